@@ -1,0 +1,45 @@
+"""Bayesian mortality forecasting on PyMC."""
+
+from importlib import import_module
+from typing import Any
+
+# Each name is imported at its first use, so that reading a file does not wait for PyMC.
+_HOMES = {
+    "errors": "ConvergenceWarning DataError",
+    "data.mortality": "MortalityData",
+    "data.combine": "concat",
+    "data.hmd": "read_hmd",
+    "data.tables": "read_table",
+    "actuarial.tables": "kannisto life_table",
+    "components.dynamics": "AR ARIMA RandomWalk",
+    "components.loadings": "Constant Free Linear Pivot Quadratic Shape Smooth Young",
+    "components.priors": "Prior",
+    "components.terms": "Age Cohort Period",
+    "results.estimate": "Estimate",
+    "results.fit": "Fit",
+    "results.forecast": "Forecast",
+    "results.summary": "summarize",
+    "models.grammar": "AgePeriodCohort",
+    "models.loading": "load",
+    "models.presets": "APC AgeCohort AgePeriod CBD LeeCarter LiLee M6 M7 M8 Plat RenshawHaberman",
+    "evaluation.criteria": "loo waic",
+    "evaluation.comparison": "compare",
+}
+_MODULES = {"datasets": "data.datasets", "plot": "reporting.plot"}
+_NAMES = {name: home for home, names in _HOMES.items() for name in names.split()}
+
+__all__ = sorted([*_NAMES, *_MODULES])
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return import_module("importlib.metadata").version(__name__)
+    if name in _MODULES:
+        return import_module(f"{__name__}.{_MODULES[name]}")
+    if name in _NAMES:
+        return getattr(import_module(f"{__name__}.{_NAMES[name]}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,1 @@
+"""Life tables, their closure and annuities: NumPy under a thin xarray layer."""

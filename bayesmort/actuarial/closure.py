@@ -1,0 +1,50 @@
+"""Kannisto's logistic closure of a table whose ages stop short of an open group."""
+
+import numpy as np
+
+from bayesmort.errors import DataError
+
+OPEN_AGE = 110
+_FIRST_OLD_AGE = 80
+_FEWEST_YEARS = 10
+
+
+def fitting_ages(ages: np.ndarray, last_width: float) -> np.ndarray:
+    """Mark the groups from age 80, or else those in the last ten years; never fewer than two."""
+    if len(ages) < 2:
+        raise DataError("Closing a life table needs at least two ages. Select more of them.")
+    return ages >= min(_FIRST_OLD_AGE, ages[-1] + last_width - _FEWEST_YEARS, ages[-2])
+
+
+def added_ages(ages: np.ndarray, last_width: float) -> np.ndarray:
+    """The single ages that close the table; none if it is open or already reaches 110."""
+    if np.isinf(last_width) or ages[-1] >= OPEN_AGE:
+        return ages[:0]
+    first = int(ages[-1] + last_width)
+    return np.arange(first, max(first, OPEN_AGE) + 1)
+
+
+def extrapolate(rates: np.ndarray, ages: np.ndarray, last_width: float) -> np.ndarray:
+    """Rates at the added ages, from a least-squares line through logit m. Age is the first axis."""
+    used = fitting_ages(ages, last_width)
+    middles = (ages + (np.append(np.diff(ages), last_width) - 1) / 2)[used]
+    rates = rates[used]
+    column = (-1,) + (1,) * (rates.ndim - 1)
+    # A rate of 0, or of 1 and more, has no logit: it is left out of the line.
+    valid = (rates > 0) & (rates < 1)
+    safe = np.where(valid, rates, 0.5)
+    logits, count = np.log(safe / (1 - safe)), np.maximum(valid.sum(0), 1)
+    centre = (valid * middles.reshape(column)).sum(0) / count
+    offsets = valid * (middles.reshape(column) - centre)
+    slope = (offsets * logits).sum(0) / np.maximum((offsets**2).sum(0), 1e-12)
+    distance = added_ages(ages, last_width).reshape(column) - centre
+    line = logits.sum(0) / count + np.maximum(slope, 0) * distance
+    return np.where(valid.any(0), np.exp(-np.logaddexp(0, -line)), rates[-1])
+
+
+def describe(ages: np.ndarray, last_width: float) -> str:
+    added = added_ages(ages, last_width)
+    if not len(added):
+        return f"none: the open group is {ages[-1]}+"
+    used = ages[fitting_ages(ages, last_width)]
+    return f"Kannisto, fitted on ages {used[0]}-{added[0] - 1}, for ages {added[0]}-{added[-1]}+"

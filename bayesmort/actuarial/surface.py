@@ -1,0 +1,92 @@
+"""Reading periods and cohorts off a surface of rates."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesmort.actuarial import closure
+from bayesmort.data.labels import year_step
+from bayesmort.data.mortality import check_adjoining
+from bayesmort.errors import DataError, check_choice, check_count
+
+
+@dataclass(frozen=True)
+class Lifelines:
+    """The cells that people of one age pass through, for each starting year.
+
+    Attributes:
+        ages: The ages of the resulting table.
+        years: The starting years whose lifelines stay on the surface.
+        closure: How the oldest ages were supplied.
+    """
+
+    ages: np.ndarray
+    years: np.ndarray
+    closure: str
+    _rows: np.ndarray
+    _columns: np.ndarray
+    _surface_ages: np.ndarray
+    _last_width: float
+
+    def follow(self, rates: np.ndarray) -> np.ndarray:
+        """Turn rates (..., age, year) into rates along the lifelines (age, ..., starting year)."""
+        rates = np.moveaxis(rates, -2, 0)
+        rows = list(rates)
+        if self._rows[-1] >= len(rates):
+            rows.extend(closure.extrapolate(rates, self._surface_ages, self._last_width))
+        return np.stack(
+            [rows[row][..., cols] for row, cols in zip(self._rows, self._columns, strict=True)]
+        )
+
+
+def lifelines(
+    ages: np.ndarray,
+    widths: np.ndarray,
+    years: np.ndarray,
+    horizon: int,
+    *,
+    age: int,
+    kind: str,
+    single_years: bool = False,
+    span: float = np.inf,
+    year: int | None = None,
+) -> Lifelines:
+    """Plan the lifelines from `age` on a surface whose last `horizon` years are forecast.
+
+    Cohorts always move by single years, with rates constant within a group and a period. `span`
+    limits how many ages are needed, and `year` picks one starting year.
+    """
+    check_choice("kind", kind, ("period", "cohort"))
+    check_count("age", age, 0)
+    check_adjoining(ages, widths, "A life table")
+    closed = np.append(ages, closure.added_ages(ages, widths[-1]))
+    if not closed[0] <= age <= closed[-1]:
+        raise DataError(
+            f"Age {age} is outside the table, which starts at age {closed[0]} and ends at "
+            f"{closed[-1]}+. Choose an age in that range, or fit data that include age {age}."
+        )
+    if single_years or kind == "cohort":
+        path = np.arange(age, min(closed[-1], age + span - 1) + 1, dtype=int)
+    else:
+        path = np.append(age, closed[closed > age])
+    step = year_step(years)
+    elapsed = (path - age) // step if kind == "cohort" else np.zeros_like(path)
+    if year is not None and year not in years:
+        raise DataError(f"{year} is not among the years {years[0]} to {years[-1]}.")
+    starts = np.arange(len(years)) if year is None else np.flatnonzero(years == year)
+    if (lacking := starts[0] + elapsed[-1] + 1 - len(years)) > 0:
+        raise DataError(
+            f"Following those aged {age} in {years[starts[0]]} to age {path[-1]} needs a horizon "
+            f"of at least {horizon + lacking}, not {horizon}. With horizon={elapsed[-1]} the "
+            "cohorts of all observed years are seen out."
+        )
+    starts = starts[starts + elapsed[-1] < len(years)]
+    return Lifelines(
+        path,
+        years[starts],
+        closure.describe(ages, widths[-1]),
+        np.searchsorted(closed, path, side="right") - 1,
+        elapsed[:, None] + starts,
+        ages,
+        widths[-1],
+    )

@@ -1,0 +1,1 @@
+"""The parts that models are made of. Each owns its priors, variables, future and equation."""

@@ -1,0 +1,59 @@
+"""What components use to put their variables into a PyMC model."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from bayesmort.components.grid import Grid
+from bayesmort.components.priors import Prior
+
+Tensor = Any
+
+
+def constant(values: Any) -> Tensor:
+    """In double precision, where PyTensor would choose the narrowest type that fits."""
+    return pt.constant(np.array(values, dtype=float))
+
+
+class Builder:
+    """Adds variables to the PyMC model in context.
+
+    Attributes:
+        scales: The parameters that are the standard deviation of other parameters' prior.
+        innovations: Each period index's innovations and unit, for later indices to follow.
+    """
+
+    def __init__(self, grid: Grid, priors: Mapping[str, Prior]) -> None:
+        self.grid, self._priors = grid, priors
+        self.model = pm.modelcontext(None)
+        self.model.add_coords({**grid.populations, "age": grid.ages, "year": grid.years})
+        self.scales: list[str] = []
+        self.innovations: dict[str, tuple[Tensor, np.ndarray]] = {}
+
+    def population_dims(self, shared: bool = False) -> tuple[str, ...]:
+        return () if shared else tuple(self.grid.populations)
+
+    def parameter(self, name: str, dims: tuple[str, ...], family: str, **default: Any) -> Tensor:
+        """Add a parameter with the user's prior, or else the given one."""
+        prior = self._priors.get(name) or Prior(family, **default)
+        shape = tuple(len(self.model.coords[dim]) for dim in dims)
+        arguments = {}
+        for key, value in prior.arguments:
+            try:
+                arguments[key] = constant(np.broadcast_to(value, shape))
+            except ValueError:
+                wanted = f"one for each {' and '.join(dims)} {shape}" if dims else "no vector"
+                raise ValueError(
+                    f"{key} of the prior for {name} has the shape {np.shape(value)}. "
+                    f"Give one number, or {wanted}."
+                ) from None
+        return getattr(pm, prior.family)(name, **arguments, dims=dims or None)
+
+    def scale(self, name: str, dims: tuple[str, ...], family: str, **default: Any) -> Tensor:
+        """Add a parameter that is the prior standard deviation of others."""
+        variable = self.parameter(name, dims, family, **default)
+        self.scales.append(variable.name)
+        return variable

@@ -1,0 +1,39 @@
+"""Mortality data as the plain arrays that fitting works on."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesmort.data.labels import year_step
+from bayesmort.data.mortality import MortalityData
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Counts over (populations..., age, year). A missing cell has no deaths and no exposure,
+    which gives it a likelihood of one.
+    """
+
+    deaths: np.ndarray
+    exposure: np.ndarray
+    ages: np.ndarray
+    years: np.ndarray
+    populations: dict[str, np.ndarray]
+
+    @classmethod
+    def of(cls, data: MortalityData) -> "Grid":
+        seen = data.observed.values
+        deaths, exposure = (np.where(seen, part.values, 0) for part in (data.deaths, data.exposure))
+        labels = {dim: data.deaths[dim].values for dim in data.population_dims}
+        return cls(deaths, exposure, data.ages, data.years, labels)
+
+    @property
+    def observed(self) -> np.ndarray:
+        return self.exposure > 0
+
+    @property
+    def step(self) -> int:
+        return year_step(self.years)
+
+    def population(self, position: tuple[int, ...]) -> "Grid":
+        return Grid(self.deaths[position], self.exposure[position], self.ages, self.years, {})

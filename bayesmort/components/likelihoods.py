@@ -1,0 +1,192 @@
+"""How deaths scatter around a rate. Every density takes fractional deaths."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from types import SimpleNamespace
+from typing import Any, ClassVar
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from scipy import special
+
+from bayesmort.components.builder import Builder, Tensor
+from bayesmort.components.priors import POSITIVE, Parameter
+from bayesmort.data.mortality import MortalityData, first_cell
+from bayesmort.errors import DataError
+
+# PyTensor's names for NumPy's functions: one formula then serves the graph and the draws.
+NUMPY = SimpleNamespace(
+    exp=np.exp,
+    log=np.log,
+    log1p=np.log1p,
+    gammaln=special.gammaln,
+    softplus=lambda x: np.logaddexp(0, x),
+)
+
+
+class Likelihood(ABC):
+    """The methods take the predictor, central exposures, and then the likelihood's parameters."""
+
+    link_name: ClassVar[str] = "log m"
+    equation: ClassVar[str]
+    parameters: ClassVar[Mapping[str, Parameter]] = {}
+
+    def rate(self, predictor: Any) -> Any:
+        return np.exp(predictor)
+
+    def link(self, rate: Any) -> Any:
+        return np.log(rate)
+
+    @abstractmethod
+    def log_density(self, deaths: Any, predictor: Any, exposure: Any, *, xp: Any = NUMPY) -> Any:
+        """The log-likelihood of each cell."""
+
+    @abstractmethod
+    def moments(self, deaths: Any, predictor: Any, exposure: Any) -> tuple[Any, Any, Any]:
+        """The mean of deaths, their variance, and the mean's slope in the predictor."""
+
+    @abstractmethod
+    def draw(self, rng: np.random.Generator, predictor: Any, exposure: Any) -> np.ndarray:
+        """Deaths, given the central exposure."""
+
+    def deviance(self, deaths: Any, predictor: Any, exposure: Any, *parameters: Any) -> Any:
+        """Twice each cell's log-likelihood ratio against a perfect fit."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            perfect = np.clip(self.link(deaths / (exposure + (exposure == 0))), -60, 60)
+        best, fitted = (
+            self.log_density(deaths, eta, exposure, *parameters) for eta in (perfect, predictor)
+        )
+        return np.maximum(2 * (best - fitted), 0)
+
+    def footing(self, rate: Any) -> Any:
+        """What to add to the log-likelihood to make it one of deaths given central exposure."""
+        return 0 * rate
+
+    def check(self, data: MortalityData) -> None:  # noqa: B027
+        """Refuse data that this likelihood cannot have produced."""
+
+    def add(self, builder: Builder, predictor: Tensor) -> None:
+        grid, dims = builder.grid, (*builder.population_dims(), "age", "year")
+        pm.CustomDist(
+            "deaths",
+            predictor,
+            pm.Data("exposure", grid.exposure, dims=dims),
+            *self._add_parameters(builder),
+            logp=lambda *arguments: self.log_density(*arguments, xp=pt),
+            random=lambda *arguments, rng, size: self.draw(
+                rng, *(np.broadcast_to(argument, size) for argument in arguments)
+            ),
+            observed=pm.Data("observed_deaths", grid.deaths, dims=dims),
+            dims=dims,
+        )
+
+    def _add_parameters(self, builder: Builder) -> list[Tensor]:
+        return []
+
+
+def _poisson(rng: np.random.Generator, mean: np.ndarray) -> np.ndarray:
+    # Prior draws can pass the generator's range, where the noise is negligible anyway.
+    huge = mean > 1e18
+    return np.where(huge, mean, rng.poisson(np.where(huge, 0, mean)))
+
+
+def _poisson_constant(deaths: Any, exposure: Any, xp: Any) -> Any:
+    return deaths * xp.log(exposure + (exposure <= 0)) - xp.gammaln(deaths + 1)
+
+
+class Poisson(Likelihood):
+    equation = "deaths ~ Poisson(exposure * m)"
+
+    def log_density(self, deaths: Any, predictor: Any, exposure: Any, *, xp: Any = NUMPY) -> Any:
+        varying = deaths * predictor - exposure * xp.exp(predictor)
+        return varying + _poisson_constant(deaths, exposure, xp)
+
+    def moments(self, deaths: Any, predictor: Any, exposure: Any) -> tuple[Any, Any, Any]:
+        mean = exposure * np.exp(predictor)
+        return mean, mean, mean
+
+    def draw(self, rng: np.random.Generator, predictor: Any, exposure: Any) -> np.ndarray:
+        return _poisson(rng, exposure * np.exp(predictor))
+
+
+class NegativeBinomial(Likelihood):
+    """`overdispersion` is the coefficient of variation of each cell's own gamma factor."""
+
+    equation = (
+        "deaths ~ NegativeBinomial(mean exposure * m, variance mean + (overdispersion mean)^2)"
+    )
+    parameters: ClassVar = {"overdispersion": Parameter("LogNormal(log 0.03, 1)", POSITIVE)}
+
+    def log_density(
+        self, deaths: Any, predictor: Any, exposure: Any, spread: Any = None, *, xp: Any = NUMPY
+    ) -> Any:
+        shape = spread**-2
+        relative = predictor - xp.log(shape)
+        varying = deaths * relative - (deaths + shape) * xp.log1p(exposure * xp.exp(relative))
+        normaliser = xp.gammaln(deaths + shape) - xp.gammaln(shape)
+        return varying + normaliser + _poisson_constant(deaths, exposure, xp)
+
+    def moments(
+        self, deaths: Any, predictor: Any, exposure: Any, spread: Any = None
+    ) -> tuple[Any, Any, Any]:
+        mean = exposure * np.exp(predictor)
+        return mean, mean + (spread * mean) ** 2, mean
+
+    def draw(
+        self, rng: np.random.Generator, predictor: Any, exposure: Any, spread: Any = None
+    ) -> np.ndarray:
+        mean = exposure * np.exp(predictor)
+        return _poisson(rng, rng.gamma(spread**-2, mean * spread**2))
+
+    def _add_parameters(self, builder: Builder) -> list[Tensor]:
+        dims = builder.population_dims()
+        spread = builder.parameter("overdispersion", dims, "LogNormal", mu=np.log(0.03), sigma=1)
+        return [spread[..., None, None]]
+
+
+class Binomial(Likelihood):
+    """Trials are the initial exposure E + D/2, so that m = q / (1 - q/2)."""
+
+    link_name = "logit q"
+    equation = "deaths ~ Binomial(exposure + deaths / 2, q), with m = q / (1 - q / 2)"
+
+    def rate(self, predictor: Any) -> Any:
+        return 1 / (np.exp(-predictor) + 0.5)
+
+    def link(self, rate: Any) -> Any:
+        return -np.log(np.maximum(1 / rate - 0.5, 0))
+
+    def log_density(self, deaths: Any, predictor: Any, exposure: Any, *, xp: Any = NUMPY) -> Any:
+        trials = exposure + deaths / 2
+        ways = xp.gammaln(trials + 1) - xp.gammaln(deaths + 1) - xp.gammaln(trials - deaths + 1)
+        return deaths * predictor - trials * xp.softplus(predictor) + ways
+
+    def moments(self, deaths: Any, predictor: Any, exposure: Any) -> tuple[Any, Any, Any]:
+        mean = (exposure + deaths / 2) * special.expit(predictor)
+        variance = mean * special.expit(-predictor)
+        return mean, variance, variance
+
+    def draw(self, rng: np.random.Generator, predictor: Any, exposure: Any) -> np.ndarray:
+        trials = exposure * (1 + self.rate(predictor) / 2)
+        whole = np.floor(trials + rng.random(trials.shape)).astype(np.int64)
+        return rng.binomial(whole, special.expit(predictor)).astype(float)
+
+    def footing(self, rate: Any) -> Any:
+        # With trials E + D/2 the binomial terms add up over D to 1 / (1 - q/2) = 1 + m/2.
+        return -np.log1p(rate / 2)
+
+    def check(self, data: MortalityData) -> None:
+        if (impossible := data.rates > 2).any():
+            raise DataError(
+                f"There are more deaths than people at risk {first_cell(impossible)[1]}, which a "
+                "binomial cannot give. Select younger ages, join the oldest with with_open_age, "
+                'or use likelihood="poisson".'
+            )
+
+
+LIKELIHOODS: dict[str, Likelihood] = {
+    "poisson": Poisson(),
+    "negative_binomial": NegativeBinomial(),
+    "binomial": Binomial(),
+}

@@ -1,0 +1,199 @@
+"""Age loadings: how strongly each age responds to an index."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from scipy.interpolate import BSpline
+
+from bayesmort.components.builder import Builder, Tensor, constant
+from bayesmort.components.paths import add_path
+from bayesmort.components.priors import POSITIVE, Parameter
+from bayesmort.components.spec import Spec
+from bayesmort.errors import check_count
+
+
+class Shape(Spec, ABC):
+    """A loading that is a known function of age. Subclass it, as a frozen dataclass, for a new one."""
+
+    @abstractmethod
+    def values(self, ages: np.ndarray) -> np.ndarray:
+        """The loading at each of the fitted ages."""
+
+    @property
+    def symbol(self) -> str:
+        """How it reads in the equation."""
+        return f"{type(self).__name__}(x)"
+
+
+@dataclass(frozen=True)
+class Constant(Shape):
+    """The same at every age."""
+
+    symbol = ""
+
+    def values(self, ages: np.ndarray) -> np.ndarray:
+        return np.ones(len(ages))
+
+
+@dataclass(frozen=True)
+class Linear(Shape):
+    """Age less the mean age."""
+
+    symbol = "(x - mean x)"
+
+    def values(self, ages: np.ndarray) -> np.ndarray:
+        return ages - ages.mean()
+
+
+@dataclass(frozen=True)
+class Quadratic(Shape):
+    """The squared distance from the mean age, less its own mean."""
+
+    symbol = "((x - mean x)^2 - var x)"
+
+    def values(self, ages: np.ndarray) -> np.ndarray:
+        return (ages - ages.mean()) ** 2 - ages.var()
+
+
+@dataclass(frozen=True)
+class Young(Shape):
+    """Years below the mean age, and zero above it."""
+
+    symbol = "max(mean x - x, 0)"
+
+    def values(self, ages: np.ndarray) -> np.ndarray:
+        return np.maximum(ages.mean() - ages, 0)
+
+
+@dataclass(frozen=True)
+class Pivot(Shape):
+    """Years left to a pivot age, by default the oldest."""
+
+    age: float | None = None
+
+    def values(self, ages: np.ndarray) -> np.ndarray:
+        return (ages[-1] if self.age is None else self.age) - ages.astype(float)
+
+    @property
+    def symbol(self) -> str:
+        return f"({'max x' if self.age is None else self.age} - x)"
+
+
+@dataclass(frozen=True)
+class Free(Spec):
+    """An estimated value at each age.
+
+    The prior is a random walk over log(age + 10) whose roughness is estimated too. Ages with many
+    deaths follow their data, and those with few follow their neighbours.
+    """
+
+    name: str = "b"
+
+    def basis(self, ages: np.ndarray) -> np.ndarray:
+        """The matrix that turns coefficients into the loading."""
+        return np.eye(len(ages))
+
+    def step_sizes(self, ages: np.ndarray) -> np.ndarray:
+        """The relative standard deviation of each step between coefficients."""
+        basis = self.basis(ages)
+        return np.sqrt(np.diff(_stretched(ages) @ basis / basis.sum(0)))
+
+    @property
+    def symbol(self) -> str:
+        return f"{self.name}[x]"
+
+    def parameters(self) -> dict[str, Parameter]:
+        return {f"{self.name}_roughness": Parameter("Gamma(2, 2)", POSITIVE)}
+
+    def add(
+        self, builder: Builder, dims: tuple[str, ...], start: np.ndarray, constraints: np.ndarray
+    ) -> Tensor:
+        """Add a loading that keeps `constraints @ loading` at its starting value."""
+        return self._add_walk(builder, self.name, (*dims, "age"), start, start, constraints)
+
+    def _add_walk(
+        self,
+        builder: Builder,
+        name: str,
+        dims: tuple[str, ...],
+        loading: np.ndarray,
+        start: np.ndarray,
+        constraints: np.ndarray,
+    ) -> Tensor:
+        size = constant(np.abs(loading).mean(-1))
+        roughness = builder.scale(f"{self.name}_roughness", dims[:-1], "Gamma", alpha=2, beta=2)
+        steps = constant(self.step_sizes(builder.grid.ages))
+        return add_path(
+            name,
+            dims,
+            start=start,
+            constraints=constraints,
+            stride=0.2 * size,
+            inputs={"steps": size[..., None] * steps, "roughness": roughness, "size": size},
+            logp=_walk_logp,
+            random=_walk_draw,
+        )
+
+
+@dataclass(frozen=True)
+class Smooth(Free):
+    """An estimated cubic spline in age, with `knots` evenly spaced over log(age + 10)."""
+
+    knots: int = 12
+
+    def __post_init__(self) -> None:
+        check_count("knots", self.knots, 2)
+
+    def basis(self, ages: np.ndarray) -> np.ndarray:
+        if self.knots + 2 >= len(ages):
+            return np.eye(len(ages))
+        position = _stretched(ages)
+        # No knot comes before its own age, so that every piece holds at least one.
+        knots = np.linspace(position[0], position[-1], self.knots)
+        knots = np.maximum(knots, position[: self.knots])
+        padded = np.concatenate([[position[0]] * 3, knots[:-1], [position[-1]] * 4])
+        return BSpline.design_matrix(position, padded, 3).toarray()
+
+    def add(
+        self, builder: Builder, dims: tuple[str, ...], start: np.ndarray, constraints: np.ndarray
+    ) -> Tensor:
+        basis, name = self.basis(builder.grid.ages), f"{self.name}_spline"
+        builder.model.add_coord(f"{self.name}_knot", np.arange(basis.shape[1]))
+        coefficients = self._add_walk(
+            builder,
+            name,
+            (*dims, f"{self.name}_knot"),
+            start,
+            start @ np.linalg.pinv(basis).T,
+            constraints @ basis,
+        )
+        loading = (coefficients[..., None, :] * constant(basis)).sum(-1)
+        return pm.Deterministic(self.name, loading, dims=(*dims, "age"))
+
+
+Loading = Shape | Free
+
+# The walk says nothing about a loading's mean; this is that mean's spread, in typical loadings.
+_MEAN_SPREAD = 3
+
+
+def _stretched(ages: np.ndarray) -> np.ndarray:
+    return np.log(ages + 10.0)
+
+
+def _walk_logp(value: Tensor, given: dict[str, Tensor]) -> Tensor:
+    spread = given["roughness"][..., None] * given["steps"]
+    walk = pm.logp(pm.Normal.dist(0, spread), value[..., 1:] - value[..., :-1]).sum(-1)
+    return walk + pm.logp(pm.Normal.dist(0, _MEAN_SPREAD * given["size"]), pt.mean(value, -1))
+
+
+def _walk_draw(
+    rng: np.random.Generator, shape: tuple[int, ...], given: dict[str, np.ndarray]
+) -> np.ndarray:
+    walk = np.zeros(shape)
+    walk[..., 1:] = rng.normal(0, given["roughness"][..., None] * given["steps"]).cumsum(-1)
+    mean = rng.normal(0, _MEAN_SPREAD * given["size"][..., None])
+    return walk - walk.mean(-1, keepdims=True) + mean

@@ -1,0 +1,105 @@
+"""Random vectors that keep to linear constraints exactly."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.logprob.transforms import Transform
+
+from bayesmort.components.builder import Tensor, constant
+
+
+def add_path(
+    name: str,
+    dims: tuple[str, ...],
+    *,
+    start: np.ndarray,
+    constraints: np.ndarray,
+    stride: Tensor,
+    inputs: Mapping[str, Tensor],
+    logp: Callable[[Tensor, dict[str, Tensor]], Tensor],
+    random: Callable[[np.random.Generator, tuple[int, ...], dict[str, np.ndarray]], np.ndarray],
+    gauge: Tensor | None = None,
+    level: Tensor | None = None,
+) -> Tensor:
+    """Add `level + (start + stride * free) / gauge`, where `constraints @ free` is zero.
+
+    Args:
+        start: Where sampling starts, (..., n).
+        constraints: (..., r, n).
+        stride: A typical size of the elements, so that the sampler's coordinates are near one.
+        inputs: What `logp` and `random` depend on.
+        random: Unconstrained draws of a given shape, which are then projected.
+        gauge: The size of whatever multiplies the path. It changes the sampler's coordinates and
+            not the distribution: the data fix the product, so the ridge along it is straight.
+    """
+    one = pt.ones_like(stride)
+    frame = [
+        constant(start),
+        constant(_mirror(constraints)),
+        stride,
+        one if gauge is None else gauge,
+        0 * one if level is None else level,
+    ]
+
+    def named(arguments: tuple) -> dict[str, Any]:
+        return dict(zip(inputs, arguments[len(frame) :], strict=True))
+
+    def draw(*arguments: np.ndarray, rng: np.random.Generator, size: Any) -> np.ndarray:
+        anchor, _, _, divisor, offset = arguments[: len(frame)]
+        anchor = anchor / divisor[..., None]
+        free = random(rng, anchor.shape, named(arguments)) - anchor
+        excess = np.linalg.pinv(constraints) @ constraints @ free[..., None]
+        return offset[..., None] + anchor + free - excess[..., 0]
+
+    arguments = [*frame, *inputs.values()]
+    cores = [",".join(f"d{i}x{j}" for j in range(arg.ndim)) for i, arg in enumerate(arguments)]
+    return pm.CustomDist(
+        name,
+        *arguments,
+        logp=lambda value, *arguments: logp(value, named(arguments)).sum(),
+        random=draw,
+        support_point=lambda rv, size, anchor, _, __, divisor, offset, *rest: (
+            offset[..., None] + anchor / divisor[..., None]
+        ),
+        signature=f"({'),('.join(cores)})->({cores[0]})",
+        default_transform=_Constrained(constraints.shape[-2]),
+        dims=dims,
+    )
+
+
+def _mirror(constraints: np.ndarray) -> np.ndarray:
+    """Y of the reflection I - 2 Y'Y that takes the first r axes onto the r constraints' span."""
+    count, size = constraints.shape[-2:]
+    span = np.linalg.qr(np.swapaxes(constraints, -1, -2))[0]
+    left, _, right = np.linalg.svd(np.swapaxes(span[..., :count, :], -1, -2))
+    halfway = span @ left @ right + np.eye(size, count)
+    return np.swapaxes(np.linalg.qr(halfway)[0], -1, -2)
+
+
+def _reflect(vector: Tensor, mirror: Tensor) -> Tensor:
+    along = (mirror * vector[..., None, :]).sum(-1)
+    return vector - 2 * (mirror * along[..., None]).sum(-2)
+
+
+class _Constrained(Transform):
+    name = "constrained"
+
+    def __init__(self, count: int) -> None:
+        self.count = count
+
+    def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        start, mirror, stride, gauge, level = inputs[2:7]
+        free = ((value - level[..., None]) * gauge[..., None] - start) / stride[..., None]
+        return _reflect(free, mirror)[..., self.count :]
+
+    def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        start, mirror, stride, gauge, level = inputs[2:7]
+        free = _reflect(pt.zeros_like(start)[..., self.count :].set(value), mirror)
+        return level[..., None] + (start + stride[..., None] * free) / gauge[..., None]
+
+    def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        start, _, stride, gauge, _ = inputs[2:7]
+        return (start.shape[-1] - self.count) * (pt.log(stride) - pt.log(gauge)).sum()

@@ -1,0 +1,103 @@
+"""Priors as printable names with arguments."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bayesmort.components.spec import Spec
+from bayesmort.errors import check_choice
+
+# PyMC's names for each family's arguments.
+_FAMILIES = {
+    "Normal": ("mu", "sigma"),
+    "StudentT": ("nu", "mu", "sigma"),
+    "TruncatedNormal": ("mu", "sigma", "lower", "upper"),
+    "Uniform": ("lower", "upper"),
+    "Beta": ("alpha", "beta"),
+    "HalfNormal": ("sigma",),
+    "HalfStudentT": ("nu", "sigma"),
+    "HalfCauchy": ("beta",),
+    "Exponential": ("lam",),
+    "Gamma": ("alpha", "beta"),
+    "InverseGamma": ("alpha", "beta"),
+    "LogNormal": ("mu", "sigma"),
+}
+_USUAL_ARGUMENTS = {"mu": 0.0, "sigma": 1.0}
+_SIGNED_ARGUMENTS = ("mu", "lower", "upper")
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class Prior(Spec):
+    """A PyMC distribution by name, such as `Prior("Normal", mu=-1, sigma=0.5)`.
+
+    An argument may be a vector, with one value for each element of the parameter.
+    """
+
+    family: str
+    arguments: tuple[tuple[str, Any], ...]
+
+    def __init__(self, family: str, arguments: tuple = (), **named: Any) -> None:
+        check_choice("prior family", family, _FAMILIES)
+        names, given = _FAMILIES[family], {**dict(arguments), **named}
+        for name in given:
+            check_choice(f"argument of {family}", name, names)
+        given = _USUAL_ARGUMENTS | given
+        if lacking := [name for name in names if name not in given]:
+            raise ValueError(f"A {family} prior needs {' and '.join(lacking)}.")
+        values = {name: np.asarray(given[name], dtype=float) for name in names}
+        for name, value in values.items():
+            signed = name in _SIGNED_ARGUMENTS
+            if not np.isfinite(value).all() or not (signed or (value > 0).all()):
+                wanted = "finite" if signed else "positive and finite"
+                raise ValueError(f"{name} of a {family} prior must be {wanted}, not {value}.")
+        if "lower" in values and (values["lower"] >= values["upper"]).any():
+            raise ValueError(f"lower of a {family} prior must lie below upper.")
+        frozen = tuple((name, _as_tuples(value.tolist())) for name, value in values.items())
+        self._settle(family=family, arguments=frozen)
+
+    @property
+    def support(self) -> tuple[float, float]:
+        given = dict(self.arguments)
+        if "lower" in given:
+            return float(np.min(given["lower"])), float(np.max(given["upper"]))
+        lowest = -np.inf if self.family in ("Normal", "StudentT") else 0.0
+        return lowest, 1.0 if self.family == "Beta" else np.inf
+
+    def __repr__(self) -> str:
+        shown = (
+            f"{name}={value:g}" if np.isscalar(value) else f"{name}=[{np.size(value)} values]"
+            for name, value in self.arguments
+        )
+        return f"{self.family}({', '.join(shown)})"
+
+
+def _as_tuples(value: Any) -> Any:
+    return tuple(map(_as_tuples, value)) if isinstance(value, list) else value
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A parameter whose prior users may replace.
+
+    Attributes:
+        default: Its default prior, in words that hold for any data.
+        support: The range that a replacement must keep to.
+    """
+
+    default: str
+    support: tuple[float, float] = (-np.inf, np.inf)
+
+    def check(self, name: str, prior: object) -> None:
+        if not isinstance(prior, Prior):
+            raise TypeError(
+                f'The prior for {name} must be a Prior, such as bm.Prior("Normal", mu=0, sigma=1).'
+            )
+        if prior.support[0] < self.support[0] or prior.support[1] > self.support[1]:
+            raise ValueError(
+                f"{name} lies between {self.support[0]:g} and {self.support[1]:g}, but "
+                f"{prior} reaches beyond that. Choose a family that keeps to the range."
+            )
+
+
+POSITIVE = (0.0, np.inf)

@@ -1,0 +1,319 @@
+"""The terms that add up to a predictor. Each is an age loading times an index."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import numpy as np
+import pytensor.tensor as pt
+import xarray as xr
+
+from bayesmort.components.builder import Builder, Tensor, constant
+from bayesmort.components.dynamics import AR, ARIMA
+from bayesmort.components.grid import Grid
+from bayesmort.components.loadings import Constant, Free, Loading, Shape
+from bayesmort.components.paths import add_path
+from bayesmort.components.priors import Parameter
+from bayesmort.components.spec import Spec
+from bayesmort.data.labels import year_step
+
+
+@dataclass(frozen=True)
+class Anchor:
+    """A term's starting values, and the linear constraints that identify it.
+
+    Arrays lead with the population dimensions of a joint model.
+
+    Attributes:
+        seen: Which of the index's positions the data reach.
+        information: How well the data fix the loading at each age.
+    """
+
+    loading: np.ndarray
+    index: np.ndarray
+    seen: np.ndarray
+    information: np.ndarray
+    loading_constraints: np.ndarray
+    index_constraints: np.ndarray
+    has_level: bool
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """What a forecast was asked for, and the period innovations that it has drawn so far."""
+
+    grid: Grid
+    years: np.ndarray
+    rng: np.random.Generator
+    drift_years: int | None = None
+    innovations: dict[str, np.ndarray] = field(default_factory=dict)
+
+
+class Term(Spec, ABC):
+    """A summand of the predictor."""
+
+    name: str
+    loading: Loading
+    shared: bool
+    dim: ClassVar[str]
+
+    @abstractmethod
+    def coordinate(self, age: Any, year: Any) -> Any:
+        """Where a cell lies on the index's axis."""
+
+    def axis(self, ages: np.ndarray, years: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The index's labels, and each cell's position among them."""
+        cells = self.coordinate(*np.meshgrid(ages, years, indexing="ij"))
+        labels = self._fill(np.unique(cells))
+        return labels, np.searchsorted(labels, cells)
+
+    def _fill(self, labels: np.ndarray) -> np.ndarray:
+        return labels
+
+    @property
+    def variables(self) -> list[str]:
+        return [self.name, self.loading.name] if isinstance(self.loading, Free) else [self.name]
+
+    @abstractmethod
+    def parameters(self, leaders: Sequence[str], has_level: bool) -> dict[str, Parameter]:
+        """The parameters whose priors can be replaced. `leaders` are the earlier period indices."""
+
+    @abstractmethod
+    def add(self, builder: Builder, anchor: Anchor) -> Tensor:
+        """Add the term's variables, and return its share of the predictor."""
+
+    def effect(self, draws: xr.Dataset, years: np.ndarray) -> xr.DataArray:
+        """The term's share of the predictor in the given years."""
+        ages = draws["age"]
+        cells = self.coordinate(ages, xr.DataArray(years, {"year": years}, "year"))
+        index = draws[self.name]
+        position = cells.copy(data=np.searchsorted(index[self.dim].values, cells.values))
+        values = index.drop_vars(self.dim).isel({self.dim: position})
+        if isinstance(self.loading, Free):
+            return draws[self.loading.name] * values
+        loading = ages.copy(data=self.loading.values(ages.values))
+        if loading.all():
+            return values * loading
+        # A classical estimate has no value for a cohort that is seen only where the loading is 0.
+        return (values * loading).where(loading != 0, 0)
+
+    def seen(self, grid: Grid) -> np.ndarray:
+        """Which of the index's positions the data reach, for each population that has its own."""
+        labels, positions = self.axis(grid.ages, grid.years)
+        observed = grid.observed.reshape(-1, *positions.shape)
+        if isinstance(self.loading, Shape):
+            observed = observed & (self.loading.values(grid.ages) != 0)[:, None]
+        seen = np.array([np.isin(np.arange(len(labels)), positions[mask]) for mask in observed])
+        return seen.any(0) if self.shared else seen.reshape(*grid.deaths.shape[:-2], -1)
+
+    def extend(self, draws: xr.Dataset, outlook: Outlook) -> dict[str, xr.DataArray]:
+        """The term's variables as the forecast years need them."""
+        return {name: draws[name] for name in self.variables}
+
+
+@dataclass(frozen=True)
+class Age(Term):
+    """The static age pattern."""
+
+    name: str = "a"
+
+    loading = Constant()
+    shared = False
+    dim = "age"
+
+    def __str__(self) -> str:
+        return f"{self.name}[x]"
+
+    def coordinate(self, age: Any, year: Any) -> Any:
+        return age
+
+    def parameters(self, leaders: Sequence[str], has_level: bool) -> dict[str, Parameter]:
+        return {self.name: Parameter("Normal(classical estimate, 1)")}
+
+    def add(self, builder: Builder, anchor: Anchor) -> Tensor:
+        dims = (*builder.population_dims(), "age")
+        return builder.parameter(self.name, dims, "Normal", mu=anchor.index)[..., None]
+
+
+@dataclass(frozen=True)
+class Indexed(Term):
+    """A loading times an index that moves through time."""
+
+    name: str
+    loading: Loading = field(default_factory=Constant)
+    index: ARIMA | None = None
+    shared: bool = False
+
+    subscript: ClassVar[str]
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.loading, Shape | Free):
+            raise TypeError(f"{self.name} needs a loading such as bm.Free() or bm.Constant().")
+        if not isinstance(self.index, ARIMA | None):
+            raise TypeError(f"{self.name} needs an index such as bm.RandomWalk() or bm.AR().")
+
+    def __str__(self) -> str:
+        return f"{self.loading.symbol} {self.name}[{self.subscript}]".strip()
+
+    @property
+    def dynamics(self) -> ARIMA:
+        """A model gives period terms its own default; a cohort effect fades out."""
+        return self.index or AR()
+
+    def _fill(self, labels: np.ndarray) -> np.ndarray:
+        return np.arange(labels[0], labels[-1] + 1, year_step(labels))
+
+    def parameters(self, leaders: Sequence[str], has_level: bool) -> dict[str, Parameter]:
+        roles = self.dynamics.parameters()
+        if has_level:
+            roles["mean"] = Parameter("Normal(classical estimate, 1 unit)")
+        roles |= {f"on_{leader}": Parameter("Normal(0, 1), in units") for leader in leaders}
+        own = {f"{self.name}_{role}": parameter for role, parameter in roles.items()}
+        return own | (self.loading.parameters() if isinstance(self.loading, Free) else {})
+
+    def add(self, builder: Builder, anchor: Anchor) -> Tensor:
+        name, dims, grid = self.name, builder.population_dims(self.shared), builder.grid
+        labels, positions = self.axis(grid.ages, grid.years)
+        builder.model.add_coord(self.dim, labels)
+        loading, gauge = self._add_loading(builder, dims, anchor)
+
+        unit = 1 / np.sqrt((anchor.loading**2).mean(-1))
+        weights = anchor.seen / anchor.seen.sum(-1, keepdims=True)
+        mean, level = (anchor.index * weights).sum(-1), None
+        if anchor.has_level:
+            level = builder.parameter(f"{name}_mean", dims, "Normal", mu=mean, sigma=unit)
+        given = self.dynamics.add(builder, name, dims, unit, year_step(labels))
+        given["weights"] = constant(weights)
+        given |= self._add_following(builder, dims, unit)
+        index = add_path(
+            name,
+            (*dims, self.dim),
+            start=anchor.index - mean[..., None],
+            constraints=anchor.index_constraints,
+            stride=constant(0.02 * unit),
+            inputs=given,
+            logp=self.dynamics.logp,
+            random=self.dynamics.draw,
+            gauge=gauge,
+            level=level,
+        )
+        return loading[..., None] * self._spread(builder, index, given, unit, positions)
+
+    def _add_loading(
+        self, builder: Builder, dims: tuple[str, ...], anchor: Anchor
+    ) -> tuple[Tensor, Tensor | None]:
+        if not isinstance(self.loading, Free):
+            return constant(self.loading.values(builder.grid.ages)), None
+        loading = self.loading.add(builder, dims, anchor.loading, anchor.loading_constraints)
+        size = (anchor.information * anchor.loading**2).sum(-1, keepdims=True)
+        weights = constant(anchor.information / size)
+        return loading, pt.sqrt((weights * loading**2).sum(-1))
+
+    def _add_following(
+        self, builder: Builder, dims: tuple[str, ...], unit: np.ndarray
+    ) -> dict[str, Tensor]:
+        return {}
+
+    @abstractmethod
+    def _spread(
+        self, builder: Builder, index: Tensor, given: dict, unit: np.ndarray, positions: np.ndarray
+    ) -> Tensor:
+        """The index in each cell."""
+
+    def extend(self, draws: xr.Dataset, outlook: Outlook) -> dict[str, xr.DataArray]:
+        grid, past = outlook.grid, draws[self.name]
+        labels, _ = self.axis(grid.ages, np.append(grid.years, outlook.years))
+        given = {role: draws[f"{self.name}_{role}"].values for role in self.dynamics.parameters()}
+        seen = self.seen(grid)
+        given["weights"] = seen / seen.sum(-1, keepdims=True)
+        shape = (*past.shape[:-1], len(labels) - past.shape[-1])
+        future = self._continue(draws, given, shape, outlook)
+        whole = past.reindex({self.dim: labels})
+        whole.values[..., past.shape[-1] :] = future
+        return super().extend(draws, outlook) | {self.name: whole}
+
+    def _continue(
+        self, draws: xr.Dataset, given: dict, shape: tuple[int, ...], outlook: Outlook
+    ) -> np.ndarray:
+        shocks = self.dynamics.draw_shocks(outlook.rng, shape, given)
+        return self.dynamics.extend(draws[self.name].values, shocks, given)
+
+
+@dataclass(frozen=True)
+class Period(Indexed):
+    """A loading times an index over calendar years.
+
+    Its innovations are correlated with those of the period terms before it: they are a regression
+    on them, `<name>_on_<other>`, plus a part of their own whose size is `<name>_volatility`.
+
+    Args:
+        index: Its dynamics; by default the model's.
+        shared: Whether all populations have this term in common, which makes the model joint.
+    """
+
+    dim = "year"
+    subscript = "t"
+
+    def coordinate(self, age: Any, year: Any) -> Any:
+        return year
+
+    def _add_following(
+        self, builder: Builder, dims: tuple[str, ...], unit: np.ndarray
+    ) -> dict[str, Tensor]:
+        parts = [
+            builder.parameter(f"{self.name}_on_{name}", dims, "Normal", sigma=unit / its_unit)[
+                ..., None
+            ]
+            * shocks[..., min(self.dynamics.d, 1) :]
+            for name, (shocks, its_unit) in builder.innovations.items()
+        ]
+        return {"expected": sum(parts)} if parts else {}
+
+    def _spread(
+        self, builder: Builder, index: Tensor, given: dict, unit: np.ndarray, positions: np.ndarray
+    ) -> Tensor:
+        shocks = self.dynamics.shocks(index, given)
+        if self.dynamics.d:
+            shocks = pt.zeros_like(given["weights"])[..., 1:].set(shocks)
+        builder.innovations[self.name] = shocks, unit
+        return index[..., None, :]
+
+    def _continue(
+        self, draws: xr.Dataset, given: dict, shape: tuple[int, ...], outlook: Outlook
+    ) -> np.ndarray:
+        path, dynamics = draws[self.name].values, self.dynamics
+        recent = (outlook.drift_years or 0) // outlook.grid.step
+        given["expected"] = 0
+        for leader, shocks in outlook.innovations.items():
+            # A shared leader lacks the population axes, which come after chain and draw.
+            shocks = np.expand_dims(shocks, tuple(range(2, 2 + len(shape) - shocks.ndim)))
+            given["expected"] += draws[f"{self.name}_on_{leader}"].values[..., None] * shocks
+        shocks = dynamics.draw_shocks(outlook.rng, (*shape[:-1], recent + shape[-1]), given)
+        outlook.innovations[self.name] = shocks
+        if recent and dynamics.drift and dynamics.d == 1:
+            given["drift"] = dynamics.recent_drift(path, shocks[..., :recent], given)
+        return dynamics.extend(path, shocks[..., recent:], given)
+
+
+@dataclass(frozen=True)
+class Cohort(Indexed):
+    """A loading times an index over cohorts: the year less the age group's lower bound.
+
+    Args:
+        index: Its dynamics; AR(1) by default.
+        shared: Whether all populations have this term in common, which makes the model joint.
+    """
+
+    name: str = "gamma"
+
+    dim = "cohort"
+    subscript = "t - x"
+
+    def coordinate(self, age: Any, year: Any) -> Any:
+        return year - age
+
+    def _spread(
+        self, builder: Builder, index: Tensor, given: dict, unit: np.ndarray, positions: np.ndarray
+    ) -> Tensor:
+        return index[..., positions]

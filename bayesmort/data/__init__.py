@@ -1,0 +1,1 @@
+"""Deaths and exposures: the container, its readers and the bundled data."""

@@ -1,0 +1,30 @@
+"""The errors and warnings that users may want to catch, and checks on plain arguments."""
+
+from collections.abc import Collection
+from difflib import get_close_matches
+from numbers import Integral
+
+
+class DataError(ValueError):
+    """The data, or a file that should hold them, cannot be used as they are."""
+
+
+class ConvergenceWarning(UserWarning):
+    """The sampler or optimiser did not reach a result that can be trusted."""
+
+
+def check_choice(what: str, value: object, choices: Collection[str]) -> None:
+    """Refuse a name that is not among the choices, and suggest the nearest one."""
+    if isinstance(value, str) and value in choices:
+        return
+    nearest = get_close_matches(str(value), list(choices), n=1)
+    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    raise ValueError(f"Unknown {what} {value!r}.{hint} Choose from: {', '.join(choices)}.")
+
+
+def check_count(what: str, value: object, least: int = 1, most: int | None = None) -> None:
+    """Refuse anything but a whole number within the bounds."""
+    whole = isinstance(value, Integral) and not isinstance(value, bool)
+    if not whole or int(value) < least or (most is not None and int(value) > most):  # type: ignore[call-overload]
+        bounds = f"of at least {least}" if most is None else f"from {least} to {most}"
+        raise ValueError(f"{what} must be a whole number {bounds}, not {value!r}.")

@@ -1,0 +1,1 @@
+"""Classical estimates, the change of coordinates, sampling and diagnostics."""

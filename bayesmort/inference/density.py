@@ -1,0 +1,97 @@
+"""A PyMC model's log-density as a function of one unconstrained vector."""
+
+from collections.abc import Collection
+from math import prod
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from pymc.initial_point import make_initial_point_expression
+
+from bayesmort.inference.lowering import evaluate, lower
+from bayesmort.inference.tape import Tape, run_rows
+
+
+class Density:
+    """The model's own density and gradient, and what the sampler must know of its coordinates.
+
+    Attributes:
+        start: The model's initial point.
+        scales: The coordinates of each named scale parameter.
+        hyper: The coordinates of all bounded parameters, the scales among them.
+        block: For each coordinate, the position along `block_dims` that it belongs to, or -1.
+            Coordinates of two different blocks share no term of the density.
+    """
+
+    def __init__(
+        self, model: pm.Model, scales: Collection[str], block_dims: tuple[str, ...]
+    ) -> None:
+        self._model = model
+        values = [model.rvs_to_values[variable] for variable in model.free_RVs]
+        self._kept = [*model.free_RVs, *model.deterministics]
+        starts = evaluate(
+            make_initial_point_expression(
+                free_rvs=model.free_RVs,
+                rvs_to_transforms=model.rvs_to_transforms,
+                initval_strategies=model.rvs_to_initial_values,
+                return_transformed=True,
+            )
+        )
+        shapes = [start.shape for start in starts]
+        self.start = np.concatenate([start.ravel() for start in starts])
+        self.tape = lower(values, shapes, [model.logp()], gradient=True)
+        self._expand = lower(values, shapes, model.replace_rvs_by_values(self._kept))
+
+        owner = np.repeat(np.arange(len(starts)), [start.size for start in starts])
+        self.block = np.full(len(owner), -1)
+        self.scales: dict[str, np.ndarray] = {}
+        bounded = []
+        for i, variable in enumerate(model.free_RVs):
+            coordinates, dims = np.flatnonzero(owner == i), _dims(model, variable.name)
+            if block_dims and dims[: len(block_dims)] == block_dims:
+                blocks = prod(shapes[i][: len(block_dims)])
+                self.block[coordinates] = np.arange(blocks).repeat(len(coordinates) // blocks)
+            if variable.name in scales:
+                self.scales[variable.name] = coordinates
+            if model.rvs_to_transforms[variable] is not None and variable.owner.op.ndim_supp == 0:
+                bounded.append(i)
+        self.hyper = np.flatnonzero(np.isin(owner, bounded))
+
+    def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The log-density and its gradient at a point, or at each row."""
+        out = _run(self.tape, points)
+        return out[..., 0], out[..., 1:]
+
+    def draws(self, points: np.ndarray) -> xr.Dataset:
+        """The model's variables at points (chain, draw, coordinate)."""
+        shapes = {variable.name: _shape(self._model, variable.name) for variable in self._kept}
+        ends = np.cumsum([prod(shape) for shape in shapes.values()])
+        parts = np.split(_run(self._expand, points), ends[:-1], axis=-1)
+        named = {
+            name: part.reshape(*points.shape[:2], *shape).copy()
+            for (name, shape), part in zip(shapes.items(), parts, strict=True)
+        }
+        return as_dataset(self._model, named)
+
+
+def as_dataset(model: pm.Model, draws: dict[str, np.ndarray]) -> xr.Dataset:
+    """Label draws (chain, draw, ...) of a model's variables."""
+    variables = {name: (("chain", "draw", *_dims(model, name)), v) for name, v in draws.items()}
+    chains, count = next(iter(draws.values())).shape[:2]
+    coords = {dim: np.array(labels) for dim, labels in model.coords.items()}
+    return xr.Dataset(variables, {"chain": np.arange(chains), "draw": np.arange(count), **coords})
+
+
+def _dims(model: pm.Model, name: str) -> tuple[str, ...]:
+    return tuple(model.named_vars_to_dims.get(name, ()))
+
+
+def _shape(model: pm.Model, name: str) -> tuple[int, ...]:
+    return tuple(len(model.coords[dim]) for dim in _dims(model, name))
+
+
+def _run(tape: Tape, points: np.ndarray) -> np.ndarray:
+    rows = np.ascontiguousarray(points).reshape(-1, points.shape[-1])
+    out = np.empty((len(rows), len(tape.results)))
+    run_rows(tape, rows, out)
+    return out.reshape(*points.shape[:-1], len(tape.results))

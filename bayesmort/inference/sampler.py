@@ -1,0 +1,77 @@
+"""The tuned path: standardise, sample, diagnose, and sample harder if that is called for."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+from threadpoolctl import threadpool_limits
+
+from bayesmort.errors import check_count
+from bayesmort.inference import nuts
+from bayesmort.inference.density import Density
+from bayesmort.inference.diagnostics import MAX_RHAT, Diagnostics, diagnose
+from bayesmort.inference.whitening import standardise
+
+_MOST_RUNS = 4
+_MOST_THINNING = 8
+# With fewer draws R-hat passes its limit by chance, and longer runs cannot cure that.
+_FEWEST_DRAWS_TO_JUDGE = 2000
+
+
+@dataclass(frozen=True)
+class Settings:
+    draws: int
+    chains: int
+    tune: int
+    target_accept: float
+    cores: int | None
+    progress: bool
+
+    def __post_init__(self) -> None:
+        check_count("draws", self.draws, 4)
+        check_count("chains", self.chains)
+        check_count("tune", self.tune, 10)
+        if self.cores is not None:
+            check_count("cores", self.cores)
+        if not 0 < self.target_accept < 1:
+            raise ValueError(f"target_accept must lie between 0 and 1, not {self.target_accept!r}.")
+
+
+def sample(
+    density: Density, settings: Settings, seed: np.random.SeedSequence
+) -> tuple[xr.Dataset, xr.Dataset, Diagnostics]:
+    """Return the posterior, the sampler's statistics and the diagnostics of the last run.
+
+    A run with divergences is repeated with smaller steps, and one that mixes slowly is repeated
+    with more transitions between kept draws. The statistics record what the last run used.
+    """
+    # The matrices are small, so BLAS threads cost time; they also make sums depend on the machine.
+    with threadpool_limits(1):
+        target = standardise(density)
+    accept, thin, kept = settings.target_accept, 1, settings.draws * settings.chains
+    for runs, run_seed in enumerate(seed.generate_state(_MOST_RUNS), 1):
+        points, statistics = nuts.run(
+            target,
+            draws=settings.draws,
+            chains=settings.chains,
+            tune=settings.tune * min(runs, 2),
+            thin=thin,
+            target_accept=accept,
+            cores=settings.cores,
+            progress_bar=settings.progress,
+            seed=int(run_seed),
+        )
+        statistics = statistics.assign(runs=runs, thinning=thin, target_accept=accept)
+        posterior = density.draws(points)
+        diagnostics = diagnose(posterior, statistics)
+        slow = kept >= _FEWEST_DRAWS_TO_JUDGE and (
+            diagnostics.max_rhat > MAX_RHAT or diagnostics.min_ess < kept / 4
+        )
+        if not diagnostics.divergences and (not slow or thin == _MOST_THINNING):
+            break
+        if diagnostics.divergences:
+            accept = 1 - (1 - accept) / 4
+        if slow:
+            wanted = np.ceil(0.35 * kept / diagnostics.min_ess)
+            thin = int(min(thin * max(wanted, 2), _MOST_THINNING))
+    return posterior, statistics, diagnostics

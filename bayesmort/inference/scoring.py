@@ -1,0 +1,166 @@
+"""Fisher scoring for a sum of products of an age loading and an index, in one population."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import linalg, sparse
+
+from bayesmort.components.grid import Grid
+from bayesmort.components.likelihoods import Likelihood
+
+
+@dataclass(frozen=True)
+class Product:
+    """`loading[age] * index[positions[age, year]]`, with `constraints @ index` held.
+
+    Attributes:
+        basis: The loading is estimated within these columns; None holds it.
+        loading_penalty, index_penalty: Quadratic forms that are added to the deviance.
+    """
+
+    loading: np.ndarray
+    index: np.ndarray
+    positions: np.ndarray
+    constraints: np.ndarray
+    basis: np.ndarray | None = None
+    loading_penalty: np.ndarray | None = None
+    index_penalty: np.ndarray | None = None
+
+    @property
+    def effect(self) -> np.ndarray:
+        return self.loading[:, None] * self.index[self.positions]
+
+    def rescaled(self, size: float) -> "Product":
+        """The same effect, with the loading divided by `size`."""
+        return replace(self, loading=self.loading / size, index=self.index * size)
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A likelihood of one population's deaths, with a known part of the predictor."""
+
+    grid: Grid
+    likelihood: Likelihood
+    offset: np.ndarray
+    parameters: tuple[float, ...] = ()
+
+    def predictor(self, products: list[Product]) -> np.ndarray:
+        return self.offset + sum(product.effect for product in products)
+
+    def score_and_weight(self, products: list[Product]) -> tuple[np.ndarray, np.ndarray]:
+        """The log-likelihood's slope and expected curvature in each cell's predictor."""
+        mean, variance, slope = self.likelihood.moments(*self.arguments(products))
+        ratio = slope / np.maximum(variance, 1e-300)
+        return (self.grid.deaths - mean) * ratio, slope * ratio
+
+    def arguments(self, products: list[Product]) -> tuple:
+        predictor = np.where(self.grid.observed, self.predictor(products), 0)
+        return self.grid.deaths, predictor, self.grid.exposure, *self.parameters
+
+    def loss(self, products: list[Product]) -> float:
+        penalty = sum(
+            values @ form @ values
+            for p in products
+            for values, form in ((p.index, p.index_penalty), (p.loading, p.loading_penalty))
+            if form is not None
+        )
+        with np.errstate(over="ignore", invalid="ignore"):
+            return penalty - 2 * self.likelihood.log_density(*self.arguments(products)).sum()
+
+
+def maximise(
+    problem: Problem, products: list[Product], tolerance: float, steps: int = 500
+) -> tuple[list[Product], bool]:
+    """Take damped scoring steps until the deviance gains less than `tolerance`."""
+    loss, damping = problem.loss(products), 1e-3
+    for _ in range(steps):
+        gradient, information, constraints = _normal_equations(problem, products)
+        scale = 1 / np.sqrt(np.diag(information) + 1e-8)
+        information, constraints = information * np.outer(scale, scale), constraints * scale
+        constraints /= np.linalg.norm(constraints, axis=1, keepdims=True)
+        size, count = len(scale), len(constraints)
+        right = np.append(gradient * scale, np.zeros(count))
+        system = np.block([[information, constraints.T], [constraints, -1e-14 * np.eye(count)]])
+        while True:
+            damped = system + np.diag(np.append(np.full(size, damping), np.zeros(count)))
+            trial = _moved(products, np.linalg.solve(damped, right)[:size] * scale)
+            gain = loss - problem.loss(trial)
+            if gain >= 0:
+                break
+            damping *= 5
+            if damping > 1e8:
+                return products, True
+        products, loss = trial, loss - gain
+        if gain < tolerance and damping < 1:
+            return products, True
+        damping = max(damping / 8, 1e-11)
+    return products, False
+
+
+def count_parameters(observed: np.ndarray, products: list[Product]) -> int:
+    """The number of directions in which the parameters move the observed cells' predictor."""
+    # At a random point, so that a near-flat ridge at the estimate is not taken for an exact one.
+    rng = np.random.default_rng(0)
+    generic = [
+        replace(
+            p,
+            index=rng.normal(size=len(p.index)),
+            loading=p.loading if p.basis is None else p.basis @ rng.normal(size=p.basis.shape[1]),
+        )
+        for p in products
+    ]
+    jacobian = _jacobian(generic)[np.flatnonzero(observed)]
+    gram = (jacobian.T @ jacobian).toarray()
+    scale = 1 / np.sqrt(np.diag(gram) + 1e-300)
+    return int((np.linalg.eigvalsh(gram * scale * scale[:, None]) > 1e-11).sum())
+
+
+def _jacobian(products: list[Product]) -> sparse.csr_array:
+    """Cells by parameters: each product's index, then the coefficients of its loading."""
+    blocks = []
+    for p in products:
+        cells = np.arange(p.positions.size)
+        ages, positions = cells // p.positions.shape[1], p.positions.ravel()
+        shape = (len(cells), len(p.index))
+        blocks.append(sparse.csr_array((p.loading[ages], (cells, positions)), shape))
+        if p.basis is not None:
+            by_age = sparse.csr_array((p.index[positions], (cells, ages)))
+            blocks.append(by_age @ sparse.csr_array(p.basis))
+    return sparse.hstack(blocks, format="csr")
+
+
+def _normal_equations(
+    problem: Problem, products: list[Product]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    score, weight = problem.score_and_weight(products)
+    jacobian = _jacobian(products)
+    pulls, penalties, constraints = [], [], []
+    for p in products:
+        parts = [(p.index, np.eye(len(p.index)), p.index_penalty, p.constraints)]
+        if p.basis is not None:
+            # Holding the loading's size leaves the scale of the product to the index.
+            size = (weight.sum(1) * p.loading @ p.basis)[None]
+            parts.append((p.loading, p.basis, p.loading_penalty, size))
+        for values, basis, form, rows in parts:
+            form = np.zeros((len(values), len(values))) if form is None else form
+            pulls.append(basis.T @ form @ values)
+            penalties.append(basis.T @ form @ basis)
+            constraints.append(rows)
+    information = (jacobian.T @ (jacobian * weight.reshape(-1, 1))).toarray()
+    return (
+        jacobian.T @ score.ravel() - np.concatenate(pulls),
+        information + linalg.block_diag(*penalties),
+        linalg.block_diag(*constraints),
+    )
+
+
+def _moved(products: list[Product], step: np.ndarray) -> list[Product]:
+    moved = []
+    for p in products:
+        change, step = np.split(step, [len(p.index)])
+        p = replace(p, index=p.index + change)
+        if p.basis is not None:
+            change, step = np.split(step, [p.basis.shape[1]])
+            p = replace(p, loading=p.loading + p.basis @ change)
+        moved.append(p)
+    return moved

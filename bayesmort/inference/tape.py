@@ -1,0 +1,191 @@
+"""A small vector machine that evaluates any model's density and gradient.
+
+It is compiled once for each installation. A model, whatever its structure or size, is then only a
+list of instructions for it, where compiling the model itself would take most of a minute.
+
+An instruction is `(code, count, out, out stride, x, x stride, y, y stride)`. Addresses run through
+the work space and on into the constants. Code 0 adds `x * y` to `out`, which covers sums,
+products and the whole backward pass. Any other code applies a function, and writes its slopes in
+`x` and `y` one and two strides beyond its value.
+"""
+
+import math
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+import numba
+import numpy as np
+
+jit = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})
+
+
+class Code(IntEnum):
+    ACCUMULATE = 0
+    EXP = 1  # Its slope is its value, so it writes none.
+    LOG = 2
+    LOG1P = 3
+    SQRT = 4
+    SOFTPLUS = 5
+    SIGMOID = 6
+    GAMMALN = 7
+    DIVIDE = 8  # From here on the functions take two arguments.
+    POWER = 9
+    MAXIMUM = 10
+    GREATER = 11
+    EQUAL = 12
+    WHEN = 13
+
+
+class Tape(NamedTuple):
+    """The point fills the start of the work space; `results` are the addresses to read back."""
+
+    instructions: np.ndarray
+    constants: np.ndarray
+    results: np.ndarray
+    space: int
+
+
+@numba.extending.intrinsic
+def pointer(typing_context: Any, address: Any) -> Any:
+    """An integer as a void pointer."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.inttoptr(arguments[0], context.get_value_type(numba.types.voidptr))
+
+    return numba.types.voidptr(address), generate
+
+
+@jit
+def _digamma(x: float) -> float:
+    total = 0.0
+    while 0 < x < 10:
+        total, x = total - 1 / x, x + 1
+    r = 1 / (x * x)
+    series = r * (1 / 12 - r * (1 / 120 - r * (1 / 252 - r * (1 / 240 - r / 132))))
+    return total + math.log(x) - 0.5 / x - series
+
+
+@jit
+def _function(code: int, x: float, y: float) -> tuple[float, float, float]:
+    if code == Code.LOG:
+        return np.log(x), 1 / x, 0.0
+    if code == Code.LOG1P:
+        return np.log1p(x), 1 / (1 + x), 0.0
+    if code == Code.SQRT:
+        return np.sqrt(x), 0.5 / np.sqrt(x), 0.0
+    if code == Code.SOFTPLUS or code == Code.SIGMOID:  # noqa: SIM109
+        small = np.exp(-abs(x))
+        sigmoid = (1 if x > 0 else small) / (1 + small)
+        if code == Code.SIGMOID:
+            return sigmoid, small / (1 + small) ** 2, 0.0
+        return max(x, 0.0) + np.log1p(small), sigmoid, 0.0
+    if code == Code.GAMMALN:
+        return math.lgamma(x), _digamma(x), 0.0
+    if code == Code.DIVIDE:
+        return x / y, 1 / y, -x / (y * y)
+    if code == Code.POWER:
+        return x**y, y * x ** (y - 1), x**y * np.log(x)
+    if code == Code.MAXIMUM:
+        return (x, 1.0, 0.0) if x >= y else (y, 0.0, 1.0)
+    if code == Code.GREATER:
+        return 1.0 * (x > y), 0.0, 0.0
+    if code == Code.EQUAL:
+        return 1.0 * (x == y), 0.0, 0.0
+    return (y, 0.0, 1.0) if x else (0.0, 0.0, 0.0)
+
+
+@numba.njit(inline="always")
+def _accumulate(count: int, out: Any, so: int, x: Any, sx: int, y: Any, sy: int) -> None:
+    """The usual strides are spelt out so that their loops vectorise. Never sx < sy."""
+    if so == 1 and sx == 1 and sy == 1:
+        for i in range(count):
+            out[i] += x[i] * y[i]
+    elif so == 1 and sx == 1 and sy == 0:
+        factor = y[0]
+        for i in range(count):
+            out[i] += x[i] * factor
+    elif so == 1 and sx == 0:
+        factor = x[0] * y[0]
+        for i in range(count):
+            out[i] += factor
+    elif so == 0 and sx == 1 and sy <= 1:
+        total = 0.0
+        if sy:
+            for i in range(count):
+                total += x[i] * y[i]
+        else:
+            for i in range(count):
+                total += x[i]
+            total *= y[0]
+        out[0] += total
+    else:
+        for i in range(count):
+            out[i * so] += x[i * sx] * y[i * sy]
+
+
+@jit
+def run(tape: Tape, point: np.ndarray, out: np.ndarray) -> None:
+    work = np.zeros(tape.space)
+    for i in range(len(point)):
+        work[i] = point[i]
+    # Raw pointers, because slicing an array counts references.
+    start = np.int64(work.ctypes.data)
+    beyond = np.int64(tape.constants.ctypes.data) - 8 * tape.space
+
+    def at(address: int) -> np.ndarray:
+        base = start if address < tape.space else beyond
+        return numba.carray(pointer(base + 8 * address), 1, np.float64)
+
+    rows = tape.instructions
+    for row in range(len(rows)):
+        code, count, so, sx, sy = (
+            rows[row, 0],
+            rows[row, 1],
+            rows[row, 3],
+            rows[row, 5],
+            rows[row, 7],
+        )
+        target, x, y = at(rows[row, 2]), at(rows[row, 4]), at(rows[row, 6])
+        if code == Code.ACCUMULATE:
+            _accumulate(count, target, so, x, sx, y, sy)
+        elif code == Code.EXP:
+            for i in range(count):
+                target[i] = np.exp(x[i * sx])
+        else:
+            for i in range(count):
+                target[i], by_x, by_y = _function(code, x[i * sx], y[i * sy])
+                # A branch that is not taken may have an infinite slope; it must not give NaN.
+                target[i + so] = by_x if np.isfinite(by_x) else 0
+                if code >= Code.DIVIDE:
+                    target[i + 2 * so] = by_y if np.isfinite(by_y) else 0
+    for i in range(len(out)):
+        address = tape.results[i]
+        out[i] = work[address] if address < tape.space else tape.constants[address - tape.space]
+
+
+@jit
+def run_rows(tape: Tape, points: np.ndarray, out: np.ndarray) -> None:
+    for row in range(len(points)):
+        run(tape, points[row], out[row])
+
+
+@jit
+def find_runs(addresses: np.ndarray, space: int) -> np.ndarray:
+    """Cut addresses (3, n) into runs of constant strides: the instructions, less their codes."""
+    size = addresses.shape[1]
+    runs, found, first = np.zeros((size, 8), np.int64), 0, 0
+    while first < size:
+        last, going = first + 1, True
+        while going and last < size:
+            for k in range(3):
+                stride = addresses[k, last] - addresses[k, last - 1]
+                going &= stride >= 0 and stride == addresses[k, first + 1] - addresses[k, first]
+                going &= (addresses[k, last] < space) == (addresses[k, first] < space)
+            last += going
+        runs[found, 1] = last - first
+        for k in range(3):
+            runs[found, 2 + 2 * k] = addresses[k, first]
+            if last > first + 1:
+                runs[found, 3 + 2 * k] = addresses[k, first + 1] - addresses[k, first]
+        found, first = found + 1, last
+    return runs[:found].copy()

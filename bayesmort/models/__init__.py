@@ -1,0 +1,1 @@
+"""Models: the grammar, its presets, and loading a saved fit."""

@@ -1,0 +1,177 @@
+"""The model grammar: a predictor that is a sum of terms."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import xarray as xr
+from threadpoolctl import threadpool_limits
+
+from bayesmort.components.builder import Builder
+from bayesmort.components.dynamics import ARIMA, RandomWalk
+from bayesmort.components.grid import Grid
+from bayesmort.components.likelihoods import LIKELIHOODS, Likelihood
+from bayesmort.components.loadings import Free
+from bayesmort.components.priors import Parameter
+from bayesmort.components.terms import Age, Cohort, Indexed, Outlook, Period, Term
+from bayesmort.data.mortality import MortalityData
+from bayesmort.errors import DataError, check_choice
+from bayesmort.inference import classical
+from bayesmort.inference.identification import absorbed_powers, leads
+from bayesmort.models.base import Model, Priors
+from bayesmort.models.estimation import estimate
+from bayesmort.results.estimate import Estimate
+
+_RESERVED = (
+    "age",
+    "year",
+    "cohort",
+    "chain",
+    "draw",
+    "sex",
+    "country",
+    "deaths",
+    "exposure",
+    "rate",
+)
+# Identification depends on the terms' shapes and not on the data, so any roomy grid shows it.
+_ANY_GRID = Grid(np.ones((20, 20)), np.ones((20, 20)), np.arange(60, 80), np.arange(20), {})
+
+
+@dataclass(frozen=True, repr=False)
+class AgePeriodCohort(Model):
+    """A model whose predictor is a sum of `Age`, `Period` and `Cohort` terms.
+
+    Args:
+        likelihood: "poisson", "negative_binomial" or "binomial".
+        index: The dynamics of each period term that has none of its own.
+        priors: Priors by parameter name; `print(model)` lists the names.
+        name: What it is called in print.
+    """
+
+    terms: Sequence[Term]
+    likelihood: str = "poisson"
+    index: ARIMA = field(default_factory=RandomWalk)
+    priors: Priors = ()
+    name: str = "Age-period-cohort model"
+
+    def __post_init__(self) -> None:
+        check_choice("likelihood", self.likelihood, LIKELIHOODS)
+        if not isinstance(self.index, ARIMA):
+            raise TypeError("index takes dynamics such as bm.RandomWalk() or bm.ARIMA(1, 1, 0).")
+        self._settle(terms=tuple(self.terms))
+        _check_terms(self.terms)
+        self._check_priors()
+
+    @property
+    def observation(self) -> Likelihood:
+        return LIKELIHOODS[self.likelihood]
+
+    @property
+    def joint(self) -> bool:
+        return any(term.shared for term in self.terms)
+
+    @property
+    def _terms(self) -> list[Term]:
+        return [
+            replace(term, index=term.index or self.index) if isinstance(term, Period) else term
+            for term in self.terms
+        ]
+
+    def parameters(self) -> dict[str, Parameter]:
+        found: dict[str, Parameter] = {}
+        leaders: list[str] = []
+        for term in self._terms:
+            follows = leaders if isinstance(term, Period) else []
+            found |= term.parameters(follows, has_level=not self._absorbed(term))
+            follows.append(term.name)
+        return found | dict(self.observation.parameters)
+
+    def declare(self, builder: Builder) -> None:
+        with threadpool_limits(1):
+            anchors = classical.anchors(self._terms, self.observation, builder.grid)
+        first, *rest = (t.add(builder, a) for t, a in zip(self._terms, anchors, strict=True))
+        self.observation.add(builder, sum(rest, first))
+
+    def predictor(self, draws: xr.Dataset, years: np.ndarray) -> xr.DataArray:
+        first, *rest = (term.effect(draws, years) for term in self.terms)
+        return sum(rest, first)
+
+    def extend(self, draws: xr.Dataset, outlook: Outlook) -> xr.Dataset:
+        periods = [term.dynamics for term in self._terms if isinstance(term, Period)]
+        if outlook.drift_years and not any(index.drift and index.d == 1 for index in periods):
+            raise ValueError("drift_years needs a period index with drift and one difference.")
+        moved = {k: v for term in self._terms for k, v in term.extend(draws, outlook).items()}
+        return draws.drop_dims(["year", "cohort"], errors="ignore").assign(moved)
+
+    def mle(self, data: MortalityData) -> Estimate:
+        """Maximum likelihood; for a joint model, shared terms on the pool and then the rest."""
+        return estimate(self, self._terms, self._prepared(data))
+
+    def _prepared(self, data: MortalityData) -> MortalityData:
+        data = super()._prepared(data)
+        periods = sum(isinstance(term, Period) for term in self.terms)
+        ages, years = (int(data.observed.any(dim).sum(other).min()) for dim, other in _AXES)
+        if ages <= periods or years <= periods:
+            raise DataError(
+                f"{self.name} has {periods} period terms, so it needs more ages and more years "
+                f"than that; the data have {ages} and {years}. Select more, or use fewer terms."
+            )
+        return data
+
+    def _absorbed(self, term: Term) -> int:
+        return absorbed_powers(term, self.terms, _ANY_GRID, nearly=True)
+
+    def _describe_constraints(self) -> list[str]:
+        lines = []
+        for term in self.terms:
+            if isinstance(term.loading, Free):
+                scale = "sums to 1" if leads(term, self.terms) else "keeps its classical scale"
+                turns = isinstance(term, Period) and any(
+                    isinstance(t, Period) and t is not term and t.shared == term.shared
+                    for t in self.terms
+                )
+                overlap = ", and keeps its overlap with the other period loadings" * turns
+                lines.append(f"{term.loading.name} {scale}{overlap}")
+            if powers := self._absorbed(term):
+                trends = ["", " and has no linear trend", " and has no linear or quadratic trend"]
+                lines.append(f"{term.name} sums to 0{trends[powers - 1]}")
+        return lines or ["none needed"]
+
+    def __repr__(self) -> str:
+        indexed = [term for term in self._terms if isinstance(term, Indexed)]
+        lines = [
+            self.observation.equation,
+            f"{self.observation.link_name}[x, t] = {' + '.join(map(str, self.terms))}",
+            *(f"{t.name}: {t.dynamics}{', shared by all populations' * t.shared}" for t in indexed),
+        ]
+        sections = {
+            self.name: lines,
+            "Priors (a unit of an index moves a typical log rate by 1)": self._describe_priors(),
+            "Constraints": self._describe_constraints(),
+        }
+        return "\n".join("\n  ".join([title, *body]) for title, body in sections.items())
+
+
+_AXES = (("year", "age"), ("age", "year"))
+
+
+def _check_terms(terms: Sequence[Term]) -> None:
+    if strays := [term for term in terms if not isinstance(term, Term)]:
+        raise TypeError(f"{strays[0]!r} is not a term. Use bm.Age, bm.Period or bm.Cohort.")
+    if not any(isinstance(term, Period | Cohort) for term in terms):
+        raise ValueError("A model needs a Period or a Cohort term, or it cannot forecast.")
+    if sum(isinstance(term, Age) for term in terms) > 1:
+        raise ValueError("Two Age terms cannot be told apart. Keep one.")
+    names = [name for term in terms for name in term.variables]
+    for name in names:
+        if not str(name).isidentifier() or name in _RESERVED or names.count(name) > 1:
+            raise ValueError(
+                f"The name {name!r} is taken or is not an identifier. Give each term and each "
+                'estimated loading a name of its own, as in Period("k2", Free("b2")).'
+            )
+    shared = [term.shared for term in terms if isinstance(term, Period)]
+    if shared != sorted(shared, reverse=True):
+        raise ValueError("List the shared period terms before the populations' own.")
+    if all(term.shared for term in terms):
+        raise ValueError("With every term shared the populations cannot differ. Add bm.Age().")

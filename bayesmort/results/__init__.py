@@ -1,0 +1,1 @@
+"""Fits, classical estimates, forecasts, their summaries and the file format."""

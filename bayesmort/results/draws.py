@@ -1,0 +1,72 @@
+"""What results need from a model, and working through draws without holding them all."""
+
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import numpy as np
+import xarray as xr
+
+from bayesmort.components.likelihoods import Likelihood
+from bayesmort.components.terms import Outlook
+from bayesmort.data.mortality import MortalityData
+
+SAMPLE = ("chain", "draw")
+CHUNK_CELLS = 2_000_000
+
+
+class Forecaster(Protocol):
+    """Draws lead with (chain, draw), and then the population dimensions if they have any."""
+
+    @property
+    def observation(self) -> Likelihood: ...
+
+    def predictor(self, draws: xr.Dataset, years: np.ndarray) -> xr.DataArray: ...
+
+    def extend(self, draws: xr.Dataset, outlook: Outlook) -> xr.Dataset: ...
+
+
+def on_grid(values: xr.DataArray, data: MortalityData) -> xr.DataArray:
+    """Put the dimensions in the data's order, and add its scalar labels such as the sex."""
+    template = data.deaths
+    labels = {name: c for name, c in template.coords.items() if name not in template.dims}
+    return values.transpose(..., *template.dims).assign_coords(labels)
+
+
+def in_chunks(
+    draws: xr.Dataset, cells: int, compute: Callable[[xr.Dataset], xr.DataArray]
+) -> xr.DataArray:
+    """Apply `compute`, which works on `cells` numbers for each draw, to a few draws at a time."""
+    count = draws.sizes["draw"]
+    size = max(CHUNK_CELLS // (cells * draws.sizes["chain"]), 1)
+    for start in range(0, count, size):
+        part = compute(draws.isel(draw=slice(start, start + size)))
+        if not start:
+            whole = np.empty((part.shape[0], count, *part.shape[2:]))
+        whole[:, start : start + size] = part.values
+    return xr.DataArray(whole, {**part.coords, "draw": draws["draw"]}, part.dims)
+
+
+def with_likelihood(
+    function: Callable[..., Any], likelihood: Likelihood, draws: xr.Dataset, *arrays: xr.DataArray
+) -> xr.DataArray:
+    """Call one of a likelihood's methods on labelled arrays, followed by its own parameters."""
+    arrays = (*arrays, *(draws[name] for name in likelihood.parameters))
+    return xr.apply_ufunc(function, *arrays, keep_attrs=False).transpose(
+        *(dim for dim in SAMPLE if dim in draws.dims), ...
+    )
+
+
+def draw_deaths(
+    likelihood: Likelihood,
+    rng: np.random.Generator,
+    draws: xr.Dataset,
+    predictor: xr.DataArray,
+    exposure: xr.DataArray,
+) -> xr.DataArray:
+    """Predictive deaths; NaN where the exposure is."""
+
+    def draw(*arguments: np.ndarray) -> np.ndarray:
+        return likelihood.draw(rng, *np.broadcast_arrays(*arguments))
+
+    deaths = with_likelihood(draw, likelihood, draws, predictor, exposure.fillna(0))
+    return deaths.where(exposure.notnull())

@@ -1,0 +1,136 @@
+"""A posterior, with the data and the model that it came from."""
+
+import numpy as np
+import xarray as xr
+
+from bayesmort.components.grid import Grid
+from bayesmort.components.terms import Outlook
+from bayesmort.data.mortality import MortalityData
+from bayesmort.data.text import FilePath
+from bayesmort.errors import check_choice, check_count
+from bayesmort.inference.diagnostics import Diagnostics, diagnose
+from bayesmort.results import storage
+from bayesmort.results.draws import (
+    SAMPLE,
+    Forecaster,
+    draw_deaths,
+    in_chunks,
+    on_grid,
+    with_likelihood,
+)
+from bayesmort.results.forecast import Forecast
+from bayesmort.results.residuals import residuals
+
+LONGEST_HORIZON = 1000
+
+
+class Fit:
+    """What `model.fit(data)` returns.
+
+    Attributes:
+        model, data: What was fitted.
+        idata: The draws, in ArviZ's groups.
+    """
+
+    def __init__(
+        self,
+        model: Forecaster,
+        data: MortalityData,
+        idata: xr.DataTree,
+        diagnostics: Diagnostics | None = None,
+    ) -> None:
+        self.model, self.data, self.idata = model, data, idata
+        self._diagnostics = diagnostics
+
+    @property
+    def posterior(self) -> xr.Dataset:
+        return self.idata["posterior"].to_dataset()
+
+    @property
+    def diagnostics(self) -> Diagnostics:
+        if self._diagnostics is None:
+            self._diagnostics = diagnose(self.posterior, self.idata["sample_stats"].to_dataset())
+        return self._diagnostics
+
+    @property
+    def rates(self) -> xr.DataArray:
+        """Central death rates (chain, draw, ..., age, year), computed at each use."""
+
+        def compute(draws: xr.Dataset) -> xr.DataArray:
+            return self.model.observation.rate(self._predictor(draws, self.data.years))
+
+        rates = in_chunks(self.posterior, self.data.deaths.size, compute)
+        return rates.rename("rate").assign_attrs(long_name="Central death rate")
+
+    def deaths(self, seed: int | None = None) -> xr.DataArray:
+        """Posterior predictive deaths at the observed exposures."""
+        rng, exposure = np.random.default_rng(seed), self.data.exposure
+
+        def compute(draws: xr.Dataset) -> xr.DataArray:
+            predictor = self._predictor(draws, self.data.years)
+            return draw_deaths(self.model.observation, rng, draws, predictor, exposure)
+
+        return in_chunks(self.posterior, exposure.size, compute).rename("deaths")
+
+    def log_likelihood(self, years: np.ndarray | None = None) -> xr.DataArray:
+        """Each cell's log-likelihood for each draw, in all or some years; NaN where unobserved."""
+        data = self.data if years is None else self.data.sel(year=years)
+        likelihood, exposure = self.model.observation, data.exposure.where(data.observed)
+
+        def compute(draws: xr.Dataset) -> xr.DataArray:
+            arrays = data.deaths, self._predictor(draws, data.years), exposure
+            return with_likelihood(likelihood.log_density, likelihood, draws, *arrays)
+
+        return in_chunks(self.posterior, exposure.size, compute).rename("deaths")
+
+    def mean_rates(self) -> xr.DataArray:
+        """The posterior mean of each rate, without holding every draw's."""
+        likelihood, draws = self.model.observation, self.posterior
+        by_year = [
+            likelihood.rate(self._predictor(draws, years)).mean(SAMPLE)
+            for years in np.array_split(self.data.years, len(self.data.years))
+        ]
+        return xr.concat(by_year, "year").rename("rate")
+
+    def residuals(self, kind: str = "deviance") -> xr.DataArray:
+        """Deviance or Pearson residuals at the posterior mean; NaN in unobserved cells."""
+        point = self.posterior.mean(SAMPLE)
+        return residuals(kind, self.model.observation, self.data, self.mean_rates(), point)
+
+    def forecast(
+        self,
+        horizon: int = 50,
+        seed: int | None = None,
+        *,
+        jump_off: str = "fitted",
+        drift_years: int | None = None,
+    ) -> Forecast:
+        """Simulate one future for each posterior draw.
+
+        Args:
+            horizon: How many periods ahead: years, for yearly data.
+            jump_off: "fitted" continues the fitted rates. "observed" applies the forecast change
+                to the last year's observed rates.
+            drift_years: Take each period index's drift from only this many last years.
+        """
+        check_count("horizon", horizon, 1, LONGEST_HORIZON)
+        check_choice("jump_off", jump_off, ("fitted", "observed"))
+        grid = Grid.of(self.data)
+        if drift_years is not None:
+            check_count("drift_years", drift_years, grid.step, grid.years[-1] - grid.years[0])
+        years = grid.years[-1] + grid.step * np.arange(1, horizon + 1)
+        outlook = Outlook(grid, years, np.random.default_rng(seed), drift_years)
+        paths = self.model.extend(self.posterior, outlook)
+        return Forecast(self.model, self.data, paths, years, jump_off)
+
+    def save(self, path: FilePath) -> None:
+        """Write the draws, the data and the model to one netCDF file, which `bm.load` reads."""
+        storage.write(path, self.model, self.data, self.idata)
+
+    def _predictor(self, draws: xr.Dataset, years: np.ndarray) -> xr.DataArray:
+        return on_grid(self.model.predictor(draws, years), self.data)
+
+    def __repr__(self) -> str:
+        sizes, title = self.posterior.sizes, str(self.model).splitlines()[0]
+        heading = f"Fit of {title}: {sizes['chain']} chains of {sizes['draw']} draws"
+        return "\n".join([heading, *repr(self.data).splitlines()[1:4], repr(self.diagnostics)])

@@ -1,0 +1,203 @@
+"""Simulated futures, and what actuaries read off them."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from bayesmort.actuarial import core
+from bayesmort.actuarial.surface import Lifelines, lifelines
+from bayesmort.actuarial.tables import life_table, sex_of
+from bayesmort.data.mortality import MortalityData, first_cell
+from bayesmort.errors import DataError, check_choice, check_count
+from bayesmort.results.draws import Forecaster, draw_deaths, in_chunks, on_grid
+
+
+class Forecast:
+    """What `fit.forecast()` returns. It holds the indices' paths and computes rates on demand.
+
+    Attributes:
+        model, data: What was fitted.
+        paths: The parameters, with each index continued through the future.
+        years: The future years.
+    """
+
+    def __init__(
+        self,
+        model: Forecaster,
+        data: MortalityData,
+        paths: xr.Dataset,
+        years: np.ndarray,
+        jump_off: str = "fitted",
+    ) -> None:
+        self.model, self.data, self.paths, self.years = model, data, paths, years
+        self._start = self._observed_start() if jump_off == "observed" else None
+
+    @property
+    def rates(self) -> xr.DataArray:
+        """Central death rates (chain, draw, ..., age, year) in the future years."""
+        return self._rates(self.years)
+
+    def joined_rates(self, ages: ArrayLike | None = None) -> xr.DataArray:
+        """Fitted and then forecast rates, at all or some ages."""
+        return self._rates(self._all_years, ages)
+
+    def deaths(self, exposure: Any, seed: int | None = None) -> xr.DataArray:
+        """Predictive deaths, with the likelihood's own noise.
+
+        Args:
+            exposure: Person-years: a number, or a DataArray whose labels choose the cells. Of its
+                years, the forecast ones are used. NaN gives NaN.
+        """
+        exposure, rng = self._as_exposure(exposure), np.random.default_rng(seed)
+        cells = {dim: exposure[dim] for dim in self.data.deaths.dims if dim in exposure.coords}
+        years = exposure["year"].values
+
+        def compute(draws: xr.Dataset) -> xr.DataArray:
+            own = draws.sel({d: c for d, c in cells.items() if d in self.data.population_dims})
+            predictor = self._predictor(draws, years).sel(cells)
+            return draw_deaths(self.model.observation, rng, own, predictor, exposure)
+
+        return in_chunks(self.paths, self._cells(years), compute).rename("deaths")
+
+    def life_expectancy(self, age: int = 0, kind: str = "period") -> xr.DataArray:
+        """Years left at `age`, (chain, draw, ..., year), over past and future years.
+
+        With `kind="cohort"`, for those who reach `age` in each year that the horizon sees out.
+        """
+        lines = self._lifelines(age, kind)
+        values = self._along(lines, lambda m, sex: core.columns(m, lines.ages, sex)["ex"][0])
+        return values.rename("life_expectancy").assign_attrs(
+            long_name=f"{kind.capitalize()} life expectancy at {age}", units="years"
+        )
+
+    def annuity(
+        self,
+        age: int,
+        interest: float,
+        *,
+        timing: str = "advance",
+        deferred: int = 0,
+        term: int | None = None,
+        kind: str = "cohort",
+    ) -> xr.DataArray:
+        """The value of 1 a year for life, bought at `age`, (chain, draw, ..., year).
+
+        Args:
+            interest: The effective yearly rate, such as 0.03.
+            timing: Payment at the start of each year, "advance", or its end, "arrears".
+            deferred: Years before the first year of payment.
+            term: The most payments that are made.
+        """
+        check_choice("timing", timing, ("advance", "arrears"))
+        check_count("deferred", deferred, 0)
+        if term is not None:
+            check_count("term", term)
+        if not -1 < interest < 1:
+            raise ValueError(f"interest is a fraction, such as 0.03 for 3%, not {interest!r}.")
+        first = deferred + (timing == "arrears")
+        stop = first + (term or np.inf)
+        lines = self._lifelines(age, kind, single_years=True, span=stop)
+
+        def value(rates: np.ndarray, sex: np.ndarray) -> np.ndarray:
+            qx = core.columns(rates, lines.ages, sex)["qx"]
+            return core.annuity(qx, rates[-1], interest, first, stop)
+
+        name = f"{kind.capitalize()} annuity at {age}, {100 * interest:g}%, in {timing}"
+        return self._along(lines, value).rename("annuity").assign_attrs(long_name=name)
+
+    def life_table(self, year: int, kind: str = "period", age: int | None = None) -> xr.Dataset:
+        """Each draw's life table for one year, or for those who reach `age` in that year.
+
+        `age` is where the table starts: by default, the youngest.
+        """
+        lines = self._lifelines(int(self.data.ages[0]) if age is None else age, kind, year=year)
+
+        def compute(draws: xr.Dataset) -> xr.DataArray:
+            surface = self.model.observation.rate(self._predictor(draws, self._all_years))
+            template = surface.isel(age=0, year=0, drop=True)
+            followed = np.moveaxis(lines.follow(surface.values)[..., 0], 0, -1)
+            return template.expand_dims(age=lines.ages, axis=-1).copy(data=followed)
+
+        rates = in_chunks(self.paths, self._cells(self._all_years), compute)
+        return life_table(rates.assign_coords(year=year).assign_attrs(closure=lines.closure))
+
+    @property
+    def _all_years(self) -> np.ndarray:
+        return np.append(self.data.years, self.years)
+
+    def _cells(self, years: np.ndarray) -> int:
+        return self.data.deaths.size // len(self.data.years) * len(years)
+
+    def _predictor(self, draws: xr.Dataset, years: np.ndarray) -> xr.DataArray:
+        predictor, last = self.model.predictor(draws, years), self.data.years[-1:]
+        if self._start is not None:
+            gap = self._start - self.model.predictor(draws, last).isel(year=0, drop=True)
+            predictor = predictor + gap.fillna(0) * (predictor["year"] > last[0])
+        return on_grid(predictor, self.data)
+
+    def _rates(self, years: np.ndarray, ages: ArrayLike | None = None) -> xr.DataArray:
+        chosen = self.data.ages if ages is None else self.data.sel(age=ages).ages
+
+        def compute(draws: xr.Dataset) -> xr.DataArray:
+            return self.model.observation.rate(self._predictor(draws, years).sel(age=chosen))
+
+        rates = in_chunks(self.paths, self._cells(years), compute).rename("rate")
+        return rates.assign_attrs(long_name="Central death rate", last_observed=self.data.years[-1])
+
+    def _lifelines(self, age: int, kind: str, **options: Any) -> Lifelines:
+        surface = self.data.ages, self.data.age_widths, self._all_years, len(self.years)
+        return lifelines(*surface, age=age, kind=kind, **options)
+
+    def _along(
+        self, lines: Lifelines, measure: Callable[[np.ndarray, np.ndarray], np.ndarray]
+    ) -> xr.DataArray:
+        def compute(draws: xr.Dataset) -> xr.DataArray:
+            surface = self.model.observation.rate(self._predictor(draws, self._all_years))
+            template = surface.isel(age=0, drop=True).sel(year=lines.years)
+            return template.copy(data=measure(lines.follow(surface.values), sex_of(template)))
+
+        values = in_chunks(self.paths, self._cells(self._all_years), compute)
+        return values.assign_attrs(closure=lines.closure, last_observed=self.data.years[-1])
+
+    def _observed_start(self) -> xr.DataArray:
+        rates = self.data.rates.isel(year=[-1])
+        with np.errstate(divide="ignore"):
+            start = self.model.observation.link(rates)
+        if (unusable := ~np.isfinite(start)).any():
+            warnings.warn(
+                f"{int(unusable.sum())} cells of the last year have no deaths or no data, the first "
+                f"{first_cell(unusable)[1]}. They jump off from their fitted rates instead.",
+                stacklevel=4,
+            )
+        return start.where(~unusable).isel(year=0, drop=True)
+
+    def _as_exposure(self, exposure: Any) -> xr.DataArray:
+        grid = self.data.deaths.isel(year=0, drop=True).expand_dims(year=self.years, axis=-1)
+        if not isinstance(exposure, xr.DataArray):
+            if np.ndim(exposure) and np.shape(exposure) not in (grid.shape, grid.shape[-2:]):
+                raise DataError(
+                    f"exposure has the shape {np.shape(exposure)}, not {grid.shape} for "
+                    f"{grid.dims}. Give that shape, one number, or a labelled DataArray."
+                )
+            exposure = grid.copy(data=np.broadcast_to(exposure, grid.shape))
+        if "year" not in exposure.dims:
+            years = [exposure["year"].item()] if "year" in exposure.coords else self.years
+            exposure = exposure.drop_vars("year", errors="ignore").expand_dims(year=years)
+        exposure = exposure.isel(year=np.isin(exposure["year"], self.years))
+        if not exposure.sizes["year"]:
+            raise DataError(f"exposure has none of the years {self.years[0]} to {self.years[-1]}.")
+        for dim in exposure.dims:
+            if dim not in grid.dims or not np.isin(exposure[dim], grid[dim]).all():
+                raise DataError(f"exposure has {dim} labels that the fit lacks. Select the fit's.")
+        if ((exposure < 0) | np.isinf(exposure)).any():
+            raise DataError("exposure has a negative or infinite value. Give person-years.")
+        return exposure.astype(float)
+
+    def __repr__(self) -> str:
+        paths = self.paths.sizes["chain"] * self.paths.sizes["draw"]
+        title = str(self.model).splitlines()[0]
+        return f"Forecast by {title}: {paths} paths from {self.years[0]} to {self.years[-1]}"
