@@ -10,6 +10,10 @@ from bayesmort.data.mortality import check_adjoining
 from bayesmort.errors import DataError, check_choice, check_count
 
 
+class ShortHorizonError(DataError):
+    """The forecast ends before a cohort does."""
+
+
 @dataclass(frozen=True)
 class Lifelines:
     """The cells that people of one age pass through, for each starting year.
@@ -75,7 +79,7 @@ def lifelines(
         raise DataError(f"{year} is not among the years {years[0]} to {years[-1]}.")
     starts = np.arange(len(years)) if year is None else np.flatnonzero(years == year)
     if (lacking := starts[0] + elapsed[-1] + 1 - len(years)) > 0:
-        raise DataError(
+        raise ShortHorizonError(
             f"Following those aged {age} in {years[starts[0]]} to age {path[-1]} needs a horizon "
             f"of at least {horizon + lacking}, not {horizon}. With horizon={elapsed[-1]} the "
             "cohorts of all observed years are seen out."

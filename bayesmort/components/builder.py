@@ -23,6 +23,9 @@ class Builder:
 
     Attributes:
         scales: The parameters that are the standard deviation of other parameters' prior.
+        coefficients: The parameters that tie such a prior's mean to other variables, each with
+            that prior's scale and its own typical size.
+        standardised: The variables whose transform makes them nearly standard normal.
         innovations: Each period index's innovations and unit, for later indices to follow.
     """
 
@@ -31,6 +34,8 @@ class Builder:
         self.model = pm.modelcontext(None)
         self.model.add_coords({**grid.populations, "age": grid.ages, "year": grid.years})
         self.scales: list[str] = []
+        self.coefficients: dict[str, tuple[str, np.ndarray]] = {}
+        self.standardised: list[str] = []
         self.innovations: dict[str, tuple[Tensor, np.ndarray]] = {}
 
     def population_dims(self, shared: bool = False) -> tuple[str, ...]:

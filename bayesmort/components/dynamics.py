@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 
 from bayesmort.components.builder import Builder, Tensor
 from bayesmort.components.innovations import INNOVATIONS, Innovations
-from bayesmort.components.priors import POSITIVE, Parameter
+from bayesmort.components.priors import POSITIVE, Parameter, Prior
 from bayesmort.components.spec import Spec
 from bayesmort.errors import check_choice, check_count
 
@@ -58,7 +58,7 @@ class ARIMA(Spec):
         roles["volatility"] = Parameter("LogNormal(log(0.015 units a year), 1)", POSITIVE)
         for role, order in (("ar", self.p), ("ma", self.q)):
             if order:
-                roles[role] = Parameter("TruncatedNormal(0, 0.7) within -1 and 1", (-1, 1))
+                roles[role] = Parameter(repr(self._lag_prior(role)), (-1, 1))
         return roles | dict(self.noise.parameters)
 
     def add(
@@ -75,14 +75,23 @@ class ARIMA(Spec):
             if order:
                 lag = f"{name}_{role}_lag"
                 builder.model.add_coord(lag, np.arange(1, order + 1))
+                prior = self._lag_prior(role)
                 given[role] = builder.parameter(
-                    f"{name}_{role}", (*dims, lag), "TruncatedNormal", sigma=0.7, lower=-1, upper=1
+                    f"{name}_{role}", (*dims, lag), prior.family, **dict(prior.arguments)
                 )
         return given | self.noise.add(builder, name, dims)
 
+    def _lag_prior(self, role: str) -> Prior:
+        """A level persists, but not for ever; changes may go either way."""
+        if role == "ar" and (self.p, self.d) == (1, 0):
+            return Prior("Beta", alpha=4, beta=2)
+        return Prior("TruncatedNormal", mu=0, sigma=0.5, lower=-1, upper=1)
+
     def shocks(self, path: Tensor, given: Given) -> Tensor:
         """The innovations behind a path: one for each period, less the first if d > 0."""
-        series = self._stationary(path, given)
+        return self._whiten(self._stationary(path, given), given)
+
+    def _whiten(self, series: Tensor, given: Given) -> Tensor:
         size, orders, p = series.shape[-1], _levinson(given.get("ar"), self.p), self.p
         parts = []
         for t, coefficients in enumerate(orders):
@@ -102,6 +111,27 @@ class ARIMA(Spec):
         own = (self.shocks(path, given) - given.get("expected", 0)) / volatility
         density = (self.noise.logp(own, given) - pt.log(volatility)).sum(-1)
         return density - sum(pt.log(self._start_spread(t, given))[..., 0] for t in range(self.p))
+
+    def log_width(self, size: int, powers: int, given: Given) -> Tensor:
+        """The log of the prior's width along the level and trends that constraints remove.
+
+        Without it each constraint would count as a perfect observation, and would drag the
+        volatility towards zero.
+        """
+        time, volatility = np.linspace(-1, 1, size), given["volatility"]
+        total = 0 * volatility
+        done: list[Tensor] = []
+        for power in range(self.d, powers):
+            if power == 1 and self.drift:
+                continue
+            series = np.diff(time**power, self.d) * pt.ones_like(volatility)[..., None]
+            left = self._whiten(series, given)
+            for earlier in done:
+                left = left - earlier * (earlier * left).sum(-1, keepdims=True)
+            length = pt.sqrt((left**2).sum(-1))
+            total += pt.log(volatility / length)
+            done.append(left / length[..., None])
+        return total
 
     def draw_shocks(
         self, rng: np.random.Generator, shape: tuple[int, ...], given: Given

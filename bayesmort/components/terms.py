@@ -193,7 +193,10 @@ class Indexed(Term):
             constraints=anchor.index_constraints,
             stride=constant(0.02 * unit),
             inputs=given,
-            logp=self.dynamics.logp,
+            logp=lambda path, given: (
+                self.dynamics.logp(path, given)
+                + self.dynamics.log_width(len(labels), anchor.index_constraints.shape[-2], given)
+            ),
             random=self.dynamics.draw,
             gauge=gauge,
             level=level,
@@ -261,13 +264,12 @@ class Period(Indexed):
     def _add_following(
         self, builder: Builder, dims: tuple[str, ...], unit: np.ndarray
     ) -> dict[str, Tensor]:
-        parts = [
-            builder.parameter(f"{self.name}_on_{name}", dims, "Normal", sigma=unit / its_unit)[
-                ..., None
-            ]
-            * shocks[..., min(self.dynamics.d, 1) :]
-            for name, (shocks, its_unit) in builder.innovations.items()
-        ]
+        parts, volatility = [], builder.scales[-1]
+        for leader, (shocks, its_unit) in builder.innovations.items():
+            size = unit / its_unit
+            slope = builder.parameter(f"{self.name}_on_{leader}", dims, "Normal", sigma=size)
+            builder.coefficients[slope.name] = volatility, size
+            parts.append(slope[..., None] * shocks[..., min(self.dynamics.d, 1) :])
         return {"expected": sum(parts)} if parts else {}
 
     def _spread(

@@ -10,7 +10,13 @@ from bayesmort.components.grid import Grid
 from bayesmort.components.likelihoods import Likelihood, Poisson
 from bayesmort.components.loadings import Free
 from bayesmort.components.terms import Age, Anchor, Cohort, Period, Term
-from bayesmort.inference.identification import absorbed_powers, anchor, separate, trend_constraints
+from bayesmort.inference.identification import (
+    absorbed_powers,
+    anchor,
+    hold_to_pool,
+    separate,
+    trend_constraints,
+)
 from bayesmort.inference.scoring import Problem, Product, count_parameters, maximise
 
 
@@ -72,8 +78,12 @@ def anchors(terms: Sequence[Term], likelihood: Likelihood, grid: Grid) -> list[A
     common, own = solve(terms, likelihood, grid, exact=False)
     shared, each = by_name(common) if common else {}, [by_name(solution) for solution in own]
     shape = grid.deaths.shape[:-2]
+    specific = {
+        t.name: _stacked([one[t.name] for one in each], shape) for t in terms if not t.shared
+    }
+    rivals = [specific[t.name] for t in terms if isinstance(t, Period) and not t.shared]
     return [
-        shared[term.name] if term.shared else _stacked([one[term.name] for one in each], shape)
+        hold_to_pool(term, shared[term.name], rivals) if term.shared else specific[term.name]
         for term in terms
     ]
 

@@ -22,7 +22,9 @@ class Layout:
 
     @classmethod
     def of(cls, density: Density) -> "Layout":
-        latent = np.setdiff1d(np.arange(len(density.start)), density.hyper)
+        latent = np.setdiff1d(
+            np.arange(len(density.start)), np.append(density.hyper, density.standard)
+        )
         block = density.block[latent]
         blocks = [latent[block == b] for b in range(block.max() + 1)]
         return cls(latent[block < 0], np.array(blocks) if blocks else np.empty((0, 0), int))
@@ -45,6 +47,10 @@ class Curvature:
         blocks = by_blocks[:, layout.blocks].transpose(1, 0, 2)
         cross = by_common[:, layout.blocks].transpose(1, 2, 0)
         return cls((common + common.T) / 2, (blocks + blocks.mT) / 2, cross)
+
+    def part(self, block: int) -> np.ndarray:
+        """One block's own matrix, or for -1 the common part's."""
+        return self.common if block < 0 else self.blocks[block]
 
     def roots(self, damping: float = 0) -> tuple[np.ndarray, np.ndarray]:
         """R with R'HR = I: for the common part once blocks are integrated out, and for each block.

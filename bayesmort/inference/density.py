@@ -1,6 +1,5 @@
 """A PyMC model's log-density as a function of one unconstrained vector."""
 
-from collections.abc import Collection
 from math import prod
 
 import numpy as np
@@ -8,6 +7,7 @@ import pymc as pm
 import xarray as xr
 from pymc.initial_point import make_initial_point_expression
 
+from bayesmort.components.builder import Builder
 from bayesmort.inference.lowering import evaluate, lower
 from bayesmort.inference.tape import Tape, run_rows
 
@@ -17,16 +17,17 @@ class Density:
 
     Attributes:
         start: The model's initial point.
-        scales: The coordinates of each named scale parameter.
-        hyper: The coordinates of all bounded parameters, the scales among them.
-        block: For each coordinate, the position along `block_dims` that it belongs to, or -1.
+        scales: The coordinates of each scale parameter, and then of its coefficients.
+        hyper: The coordinates of those, and of all other bounded parameters.
+        units: A typical size of each coordinate.
+        standard: The coordinates that the model has already made nearly standard normal.
+        block: For each coordinate, the population that it belongs to, or -1.
             Coordinates of two different blocks share no term of the density.
     """
 
-    def __init__(
-        self, model: pm.Model, scales: Collection[str], block_dims: tuple[str, ...]
-    ) -> None:
-        self._model = model
+    def __init__(self, builder: Builder) -> None:
+        self._model = model = builder.model
+        block_dims = builder.population_dims()
         values = [model.rvs_to_values[variable] for variable in model.free_RVs]
         self._kept = [*model.free_RVs, *model.deterministics]
         starts = evaluate(
@@ -37,25 +38,29 @@ class Density:
                 return_transformed=True,
             )
         )
-        shapes = [start.shape for start in starts]
+        self.shapes = shapes = [start.shape for start in starts]
         self.start = np.concatenate([start.ravel() for start in starts])
         self.tape = lower(values, shapes, [model.logp()], gradient=True)
         self._expand = lower(values, shapes, model.replace_rvs_by_values(self._kept))
 
-        owner = np.repeat(np.arange(len(starts)), [start.size for start in starts])
-        self.block = np.full(len(owner), -1)
-        self.scales: dict[str, np.ndarray] = {}
-        bounded = []
-        for i, variable in enumerate(model.free_RVs):
-            coordinates, dims = np.flatnonzero(owner == i), _dims(model, variable.name)
-            if block_dims and dims[: len(block_dims)] == block_dims:
-                blocks = prod(shapes[i][: len(block_dims)])
-                self.block[coordinates] = np.arange(blocks).repeat(len(coordinates) // blocks)
-            if variable.name in scales:
-                self.scales[variable.name] = coordinates
-            if model.rvs_to_transforms[variable] is not None and variable.owner.op.ndim_supp == 0:
-                bounded.append(i)
-        self.hyper = np.flatnonzero(np.isin(owner, bounded))
+        ends = np.cumsum([start.size for start in starts])
+        names = [variable.name for variable in model.free_RVs]
+        at = dict(zip(names, np.split(np.arange(ends[-1]), ends[:-1]), strict=True))
+        self.block, self.units = np.full(ends[-1], -1), np.ones(ends[-1])
+        is_hyper, is_standard = np.zeros((2, ends[-1]), bool)
+        self.scales = {name: [at[name]] for name in builder.scales}
+        for variable, shape in zip(model.free_RVs, shapes, strict=True):
+            name, transform = variable.name, model.rvs_to_transforms[variable]
+            if block_dims and _dims(model, name)[: len(block_dims)] == block_dims:
+                blocks = prod(shape[: len(block_dims)])
+                self.block[at[name]] = np.arange(blocks).repeat(len(at[name]) // blocks)
+            is_standard[at[name]] = name in builder.standardised
+            is_hyper[at[name]] = transform is not None and variable.owner.op.ndim_supp == 0
+            if name in builder.coefficients and transform is None:
+                scale, unit = builder.coefficients[name]
+                self.scales[scale].append(at[name])
+                self.units[at[name]], is_hyper[at[name]] = np.ravel(unit), True
+        self.hyper, self.standard = np.flatnonzero(is_hyper), np.flatnonzero(is_standard)
 
     def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The log-density and its gradient at a point, or at each row."""

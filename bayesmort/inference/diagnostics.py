@@ -1,14 +1,19 @@
 """Whether a posterior's draws can be trusted."""
 
+import os
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from arviz_stats.base import array_stats
+
+from bayesmort.inference.mixing import rhat_and_ess
 
 MAX_RHAT = 1.01
 MIN_ESS = 400
+_BATCH = 32
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -67,20 +72,19 @@ class Diagnostics:
 
 
 def diagnose(posterior: xr.Dataset, statistics: xr.Dataset) -> Diagnostics:
-    names, columns = [], []
+    names, batches = [], []
     for name, values in posterior.data_vars.items():
         labels = [values[dim].values for dim in values.dims[2:]]
-        for position in np.ndindex(values.shape[2:]):
-            where = ", ".join(str(axis[i]) for axis, i in zip(labels, position, strict=True))
-            names.append(f"{name}[{where}]" if where else str(name))
-        columns.append(values.values.reshape(*values.shape[:2], -1))
-    draws = np.ascontiguousarray(np.concatenate(columns, axis=-1).transpose(2, 0, 1))
-    with np.errstate(divide="ignore", invalid="ignore"):
-        table = {
-            "rhat": array_stats.rhat(draws, chain_axis=1, draw_axis=2),
-            "ess": array_stats.ess(draws, chain_axis=1, draw_axis=2),
-        }
-    return Diagnostics(pd.DataFrame(table, names), int(statistics["diverging"].sum()))
+        places = [", ".join(map(str, place)) for place in product(*labels)]
+        draws = np.moveaxis(values.values.reshape(*values.shape[:2], -1), -1, 0)
+        # What is the same in every draw of every chain is given by the data, and is no parameter.
+        sampled = np.flatnonzero(np.ptp(draws, axis=(1, 2)) != 0)
+        names += [f"{name}[{places[i]}]" if labels else str(name) for i in sampled]
+        batches += [(draws, sampled[at : at + _BATCH]) for at in range(0, len(sampled), _BATCH)]
+    with ThreadPoolExecutor(os.cpu_count()) as threads:
+        results = list(threads.map(lambda batch: rhat_and_ess(batch[0][batch[1]]), batches))
+    table = pd.DataFrame(np.hstack([np.empty((2, 0)), *results]).T, names, ["rhat", "ess"])
+    return Diagnostics(table, int(statistics["diverging"].sum()))
 
 
 def _worst(values: pd.Series, limit: float) -> str:

@@ -116,6 +116,26 @@ def anchor(
     return anchors
 
 
+def hold_to_pool(term: Term, common: Anchor, rivals: list[Anchor]) -> Anchor:
+    """Keep the pooled trend in a shared period term, where the populations' own could take it.
+
+    The likelihood is nearly indifferent to that trade, but forecasts are not: whatever trend
+    moves into a mean-reverting factor stops. So the index keeps its pooled slope, and the loading
+    its overlap with the two leading patterns of the populations' loadings.
+    """
+    if not (isinstance(term, Period) and rivals):
+        return common
+    common = replace(common, index_constraints=trend_constraints(common.seen, 2))
+    if not isinstance(term.loading, Free):
+        return common
+    size, root = len(common.loading), np.sqrt(common.information)
+    effects = [(r.loading * r.index.std(-1, keepdims=True)).reshape(-1, size) for r in rivals]
+    patterns = np.linalg.svd(np.vstack(effects) * root, full_matrices=False)[2]
+    room = max(size // 2 - len(common.loading_constraints), 0)
+    rows = np.vstack([common.loading_constraints, patterns[: min(2, room)] * root])
+    return replace(common, loading_constraints=rows)
+
+
 def leads(term: Term, terms: Sequence[Term]) -> bool:
     """Whether this is the first term of its kind with an estimated loading."""
     return term == next(t for t in terms if type(t) is type(term) and isinstance(t.loading, Free))

@@ -29,6 +29,7 @@ _REARRANGING = {
             "Reshape",
             "SpecifyShape",
             "Subtensor",
+            "ViewOp",
         ],
         slice(1),
     ),
@@ -78,25 +79,32 @@ class _Translator:
     def __init__(self, recorder: Recorder, known: dict, clients: dict) -> None:
         self.recorder, self.known, self.clients = recorder, known, clients
 
-    def value(self, variable: Tensor) -> Any:
-        if variable not in self.known:
-            if node := variable.owner:
-                for output, result in zip(node.outputs, self._node(node), strict=True):
-                    used_once = len(self.clients.get(output, ())) == 1
-                    self.known[output] = result if used_once else self.recorder.settle(result)
-            else:
+    def value(self, wanted: Tensor) -> Any:
+        # A stack of our own, because a recursion over years is deeper than Python's.
+        stack = [wanted]
+        while stack:
+            variable = stack.pop()
+            if variable in self.known:
+                continue
+            node = variable.owner
+            if node is None:
                 data = (
                     variable.get_value() if isinstance(variable, SharedVariable) else variable.data
                 )
                 self.known[variable] = np.asarray(data) if hasattr(variable.type, "ndim") else data
-        return self.known[variable]
+            elif lacking := [needed for needed in _needed(node) if needed not in self.known]:
+                stack += [variable, *lacking]
+            else:
+                for output, result in zip(node.outputs, self._node(node), strict=True):
+                    used_once = len(self.clients.get(output, ())) == 1
+                    self.known[output] = result if used_once else self.recorder.settle(result)
+        return self.known[wanted]
 
     def _node(self, node: Any) -> list[Any]:
         op, recorder = getattr(node.op, "core_op", node.op), self.recorder
         if isinstance(op, CheckAndRaise):
-            # The transforms keep every parameter valid.
-            return [self.value(node.inputs[0])]
-        kind, values = type(op).__name__, [self.value(variable) for variable in node.inputs]
+            return [self.known[node.inputs[0]]]
+        kind, values = type(op).__name__, [self.known[variable] for variable in node.inputs]
         if hasattr(node.op, "inner_outputs"):
             inner = _Translator(recorder, dict(zip(op.inner_inputs, values, strict=True)), {})
             return [inner.value(output) for output in op.inner_outputs]
@@ -189,7 +197,15 @@ class _Translator:
         return Cells(solved)
 
 
+def _needed(node: Any) -> list[Tensor]:
+    """The transforms keep every parameter valid, so the graph's own checks are not needed."""
+    return node.inputs[:1] if isinstance(node.op, CheckAndRaise) else node.inputs
+
+
 def _perform(node: Any, values: list[Any]) -> list[Any]:
+    if hasattr(node.op, "scalar_op") and node.outputs[0].dtype.startswith("float"):
+        # NumPy would take the log of a small integer in half precision.
+        values = [value.astype(float) for value in values]
     results: list[list[Any]] = [[None] for _ in node.outputs]
     with np.errstate(all="ignore"):
         node.op.perform(node, values, results)

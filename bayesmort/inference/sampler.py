@@ -14,6 +14,8 @@ from bayesmort.inference.whitening import standardise
 
 _MOST_RUNS = 4
 _MOST_THINNING = 8
+# A run that fails at this cost for each kept draw has a fault that more effort will not cure.
+_MOST_STEPS_TO_RETRY = 150
 # With fewer draws R-hat passes its limit by chance, and longer runs cannot cure that.
 _FEWEST_DRAWS_TO_JUDGE = 2000
 
@@ -48,7 +50,9 @@ def sample(
     # The matrices are small, so BLAS threads cost time; they also make sums depend on the machine.
     with threadpool_limits(1):
         target = standardise(density)
-    accept, thin, kept = settings.target_accept, 1, settings.draws * settings.chains
+    accept, kept = settings.target_accept, settings.draws * settings.chains
+    # Among very many parameters, one R-hat of unthinned draws would pass its limit by chance.
+    thin = 1 + (target.size > 600)
     for runs, run_seed in enumerate(seed.generate_state(_MOST_RUNS), 1):
         points, statistics = nuts.run(
             target,
@@ -56,6 +60,7 @@ def sample(
             chains=settings.chains,
             tune=settings.tune * min(runs, 2),
             thin=thin,
+            maxdepth=8,
             target_accept=accept,
             cores=settings.cores,
             progress_bar=settings.progress,
@@ -68,6 +73,8 @@ def sample(
             diagnostics.max_rhat > MAX_RHAT or diagnostics.min_ess < kept / 4
         )
         if not diagnostics.divergences and (not slow or thin == _MOST_THINNING):
+            break
+        if statistics["n_steps"].mean() * thin > _MOST_STEPS_TO_RETRY:
             break
         if diagnostics.divergences:
             accept = 1 - (1 - accept) / 4

@@ -55,6 +55,20 @@ def pointer(typing_context: Any, address: Any) -> Any:
     return numba.types.voidptr(address), generate
 
 
+@numba.njit(inline="always")
+def _exp(x: float) -> float:
+    """Good to about 1e-14, and unlike the C library's it vectorises."""
+    within = 709.0 if x > 709 else x if x > -708 else -708.0
+    power = np.floor(within * 1.4426950408889634 + 0.5)
+    r = within - power * 0.6931471805599453
+    high = 1 / 720 + r * (
+        1 / 5040 + r * (1 / 40320 + r * (1 / 362880 + r * (1 / 3628800 + r * (1 / 39916800))))
+    )
+    series = 1 + r * (1 + r * (1 / 2 + r * (1 / 6 + r * (1 / 24 + r * (1 / 120 + r * high)))))
+    scale = np.int64((np.int64(np.int32(power)) + 1023) << 52).view(np.float64)
+    return x if np.isnan(x) else series * scale
+
+
 @jit
 def _digamma(x: float) -> float:
     total = 0.0
@@ -73,7 +87,7 @@ def _function(code: int, x: float, y: float) -> tuple[float, float, float]:
         return np.log1p(x), 1 / (1 + x), 0.0
     if code == Code.SQRT:
         return np.sqrt(x), 0.5 / np.sqrt(x), 0.0
-    if code == Code.SOFTPLUS or code == Code.SIGMOID:  # noqa: SIM109
+    if code == Code.SOFTPLUS or code == Code.SIGMOID:
         small = np.exp(-abs(x))
         sigmoid = (1 if x > 0 else small) / (1 + small)
         if code == Code.SIGMOID:
@@ -150,7 +164,9 @@ def run(tape: Tape, point: np.ndarray, out: np.ndarray) -> None:
             _accumulate(count, target, so, x, sx, y, sy)
         elif code == Code.EXP:
             for i in range(count):
-                target[i] = np.exp(x[i * sx])
+                target[i] = x[i * sx]
+            for i in range(count):
+                target[i] = _exp(target[i])
         else:
             for i in range(count):
                 target[i], by_x, by_y = _function(code, x[i * sx], y[i * sy])

@@ -1,5 +1,7 @@
 """Fitting the transport to a density."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import optimize
 
@@ -20,9 +22,10 @@ def standardise(density: Density) -> Standardised:
         target = Standardised(density.tape, _transport(density, layout, point, curvature))
         best = _best_hyperparameters(target, count)
         root = _hyper_root(target, best)
-        if np.abs(np.linalg.solve(root, best)).max() < 0.7:
+        if np.abs(np.linalg.solve(root, best)).max() < 0.5:
             break
         point = target.points(np.pad(best, (0, target.size - count)))
+    root = target.transport.hyper_root @ root
     return Standardised(density.tape, target.transport._replace(hyper_root=root))
 
 
@@ -52,65 +55,106 @@ def _hyper_root(target: Standardised, best: np.ndarray) -> np.ndarray:
     return vectors / np.sqrt(np.maximum(values, 0.5)) @ vectors.T
 
 
+class _Part(NamedTuple):
+    """The common part or one block, with a row for each of its directions in the vectors."""
+
+    root: np.ndarray
+    owner: np.ndarray
+    share: np.ndarray
+    pull: np.ndarray
+    lean: np.ndarray
+    reach: np.ndarray
+
+
+class _Change(NamedTuple):
+    """What a hyperparameter adds to one part's curvature and gradient, for a weight of one."""
+
+    position: int
+    curvature: np.ndarray
+    gradient: np.ndarray
+
+
 def _transport(
     density: Density, layout: Layout, point: np.ndarray, curvature: Curvature
 ) -> Transport:
-    hyper, common, size = density.hyper, len(layout.common), layout.blocks.shape[1]
+    hyper, common = density.hyper, len(layout.common)
     common_root, block_roots = curvature.roots()
-    share = np.zeros((len(hyper), common + layout.blocks.size))
-
-    # How the curvature grows with each scale's precision. A scale acts on its own block alone.
-    of_common, of_blocks = {}, {}
-    for coordinates in density.scales.values():
-        nudged = point.copy()
-        nudged[coordinates] -= np.log1p(_NUDGE) / 2
-        rows, changed = np.searchsorted(hyper, coordinates), Curvature.at(density, layout, nudged)
-        if density.block[coordinates[0]] < 0:
-            of_common[rows[0]] = (changed.common - curvature.common) / _NUDGE
-        else:
-            of_blocks[tuple(rows)] = (changed.blocks - curvature.blocks) / _NUDGE
-    common_root, share[list(of_common), :common] = _align(common_root, list(of_common.values()))
-    for b, root in enumerate(block_roots):
-        columns = slice(common + b * size, common + (b + 1) * size)
-        block_roots[b], share[[rows[b] for rows in of_blocks], columns] = _align(
-            root, [change[b] for change in of_blocks.values()]
-        )
-
-    moves = _NUDGE * (hyper[:, None] == np.arange(len(point)))
-    slopes = (density(point - moves)[1] - density(point + moves)[1]) / (4 * _NUDGE)
-    cross = (block_roots.mT @ curvature.cross @ common_root).reshape(-1, common)
-    block_pull = (slopes[:, layout.blocks].transpose(1, 0, 2) @ block_roots).transpose(1, 0, 2)
-    block_pull = block_pull.reshape(len(hyper), -1)
-    common_pull = slopes[:, layout.common] @ common_root - block_pull @ cross
-
-    order = np.concatenate([hyper, layout.common, layout.blocks.ravel()])
-    is_scale = np.isin(hyper, np.concatenate(list(density.scales.values()))).astype(float)
-    pull = np.hstack([common_pull, block_pull])
-    return Transport(
-        order,
-        point[order],
-        np.eye(len(hyper)),
-        common_root,
-        block_roots,
-        cross,
-        is_scale,
-        share,
-        pull,
+    width = max(common, layout.blocks.shape[1])
+    owners, changes = (
+        max(map(len, density.scales.values())),
+        _changes(density, layout, point, curvature),
     )
+    parts = [
+        _align(root, scales, owners, width)
+        for root, scales in zip([common_root, *block_roots], changes, strict=True)
+    ]
+    common_root, block_roots[:] = (
+        parts[0].root,
+        np.reshape([p.root for p in parts[1:]], block_roots.shape),
+    )
+    owner, share, pull, lean, reach = map(np.concatenate, list(zip(*parts, strict=True))[1:])
+
+    units = density.units[hyper, None]
+    moves = _NUDGE * units * (hyper[:, None] == np.arange(len(point)))
+    slopes = (density(point + moves)[1] - density(point - moves)[1]) / (2 * _NUDGE * units)
+    cross = (block_roots.mT @ curvature.cross @ common_root).reshape(-1, common)
+    of_blocks = (slopes[:, layout.blocks].transpose(1, 0, 2) @ block_roots).transpose(1, 0, 2)
+    of_blocks = of_blocks.reshape(len(hyper), -1)
+    sway = np.hstack([slopes[:, layout.common] @ common_root - of_blocks @ cross, of_blocks])
+    direction, q = np.nonzero(pull)
+    sway[owner[direction, q], direction] = 0
+
+    order = np.concatenate([hyper, layout.common, layout.blocks.ravel(), density.standard])
+    roots = np.diag(units[:, 0]), common_root, block_roots
+    return Transport(order, point[order], *roots, cross, sway, owner, share, pull, lean, reach)
 
 
-def _align(root: np.ndarray, changes: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """Rotate a whitening matrix so that each change is nearly diagonal; return those diagonals.
+def _changes(
+    density: Density, layout: Layout, point: np.ndarray, curvature: Curvature
+) -> list[list[list[_Change]]]:
+    """By part and scale: the scale's change, then its coefficients'. Each acts on one part."""
+    found: list[list[list[_Change]]] = [[] for _ in range(1 + len(layout.blocks))]
+    elsewhere = point + _NUDGE * density.units * np.sin(np.arange(len(point)))
+    for group in density.scales.values():
+        for is_coefficient, coordinates in enumerate(group):
+            move = np.zeros(len(point))
+            move[coordinates] = density.units[coordinates] if is_coefficient else -np.log(2) / 2
+            changed = Curvature.at(density, layout, point + move)
+            pull = density(point + move)[1] - density(point)[1]
+            # Rounding errors must not let a scale claim coordinates that it has no bearing on.
+            touched = density(elsewhere + move)[1] != density(elsewhere)[1]
+            for coordinate, block in zip(coordinates, density.block[coordinates], strict=True):
+                own = layout.common if block < 0 else layout.blocks[block]
+                change = changed.part(block) - curvature.part(block)
+                change *= np.outer(touched[own], touched[own])
+                position, unit = (
+                    np.searchsorted(density.hyper, coordinate),
+                    density.units[coordinate],
+                )
+                if not is_coefficient:
+                    found[1 + block].append([])
+                found[1 + block][-1].append(_Change(int(position), change / unit, pull[own] / unit))
+    return found
 
-    Each scale in turn claims the directions in which it holds a real share of the curvature.
-    """
-    claimed, rest = [], root
-    for change in changes:
-        values, vectors = np.linalg.eigh(rest.T @ change @ rest)
-        claimed.append(rest @ vectors[:, values > 0.05])
-        rest = rest @ vectors[:, values <= 0.05]
-    root = np.hstack([*claimed, rest])
-    shares = np.reshape([((change @ root) * root).sum(0) for change in changes], (-1, len(root)))
-    shares = np.maximum(shares, 0)
-    # Shares that add up to less than one keep the precision positive for all hyperparameters.
-    return root, shares / np.maximum(shares.sum(0) * 1.0001, 1)
+
+def _align(root: np.ndarray, scales: list[list[_Change]], owners: int, width: int) -> _Part:
+    """Rotate a whitening matrix: each scale in turn claims the directions left that it governs."""
+    shape, start = (len(root), owners), 0
+    owner, reach = np.zeros((2, *shape), int)
+    part = _Part(
+        root.copy(), owner, np.zeros(len(root)), np.zeros(shape), np.zeros((*shape, width)), reach
+    )
+    for changes in scales:
+        rest = part.root[:, start:]
+        values, vectors = np.linalg.eigh(rest.T @ changes[0].curvature @ rest)
+        rest[:] = rest @ vectors[:, ::-1]
+        own = slice(start, start + (values > 1e-7).sum())
+        claimed = part.root[:, own]
+        # A share below one keeps the precision positive however large the scale grows.
+        part.share[own] = np.minimum(values[::-1][: claimed.shape[1]], 0.9999)
+        for q, change in enumerate(changes):
+            part.owner[own, q], part.reach[own, q] = change.position, start
+            part.pull[own, q] = change.gradient @ claimed
+            part.lean[own, q, :start] = claimed.T @ change.curvature @ part.root[:, :start]
+        start = own.stop
+    return part

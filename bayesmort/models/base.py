@@ -101,9 +101,7 @@ class Model(Spec, ABC):
         data, seeds = self._prepared(data), _seeds(seed)
         parts, runs = self._parts(data), []
         for part, own_seed in zip(parts, seeds.spawn(len(parts)), strict=True):
-            builder = self._builder(part)
-            density = Density(builder.model, builder.scales, part.population_dims)
-            runs.append(sample(density, settings, own_seed))
+            runs.append(sample(Density(self._builder(part)), settings, own_seed))
         posteriors, statistics, diagnostics = zip(*runs, strict=True)
         groups = {
             "/": xr.Dataset(attrs=_provenance(seeds)),

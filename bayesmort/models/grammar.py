@@ -136,6 +136,8 @@ class AgePeriodCohort(Model):
             if powers := self._absorbed(term):
                 trends = ["", " and has no linear trend", " and has no linear or quadratic trend"]
                 lines.append(f"{term.name} sums to 0{trends[powers - 1]}")
+            if term.shared and any(isinstance(t, Period) and not t.shared for t in self.terms):
+                lines += [f"{term} keeps the pooled populations' trend"] * isinstance(term, Period)
         return lines or ["none needed"]
 
     def __repr__(self) -> str:

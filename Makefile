@@ -1,0 +1,32 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+
+.PHONY: demo test quick lint benchmark
+
+demo: $(VENV)/.has-core
+	$(BIN)/bayesmort forecast --seed 1 --out forecast
+
+test: $(VENV)/.has-test
+	$(BIN)/pytest -n 2
+
+quick: $(VENV)/.has-test
+	$(BIN)/pytest -n 2 -m "not slow"
+
+lint: $(VENV)/.has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+benchmark: $(VENV)/.has-benchmark
+	$(BIN)/python benchmarks/speed.py
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "bayesmort needs Python 3.11 or later: run make PYTHON=python3.12")'
+	$(PYTHON) -m venv $(VENV)
+
+# The stamp .has-NAME says that the package is installed with the extra NAME.
+$(VENV)/.has-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".$(if $(filter core,$*),,[$*])"
+	touch $@

@@ -1,0 +1,3 @@
+from bayesmort.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,110 @@
+"""Estimates of how well a fit predicts a cell that it has not seen."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+from arviz_stats.base import array_stats
+from scipy.special import logsumexp
+
+from bayesmort.results.draws import CHUNK_CELLS
+from bayesmort.results.fit import Fit
+
+_LARGEST_PARETO_K = 0.7
+_LARGEST_WAIC_VARIANCE = 0.4
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Criterion:
+    """The expected log predictive density (elpd) of the deaths; higher is better.
+
+    Attributes:
+        pointwise: Each cell's share of it; NaN in cells that were not observed.
+        p: The effective number of parameters.
+        unreliable: How many cells the approximation cannot be trusted in.
+        pareto_k: For LOO, the tail index of each cell's importance weights.
+    """
+
+    method: str
+    pointwise: xr.DataArray
+    p: float
+    unreliable: int
+    pareto_k: xr.DataArray | None = None
+
+    @property
+    def elpd(self) -> float:
+        return float(self.pointwise.sum())
+
+    @property
+    def se(self) -> float:
+        return float(np.sqrt(self.pointwise.count() * self.pointwise.var()))
+
+    def __repr__(self) -> str:
+        cells = int(self.pointwise.count())
+        text = (
+            f"{self.method}: elpd {self.elpd:.1f} (se {self.se:.1f}), p {self.p:.1f}, {cells} cells"
+        )
+        if not self.unreliable:
+            return text
+        sign = "Pareto k is too high" if self.pareto_k is not None else "the variance passes 0.4"
+        return (
+            f"{text}\nIn {self.unreliable} cells {sign}, so the elpd is too optimistic there. They "
+            "pull hard on the fit: try the negative binomial likelihood, or more terms."
+        )
+
+
+def loo(fit: Fit) -> Criterion:
+    """Leave-one-cell-out cross-validation, by Pareto-smoothed importance sampling."""
+
+    def leave_out(log_likelihood: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        with warnings.catch_warnings():
+            # ArviZ warns cell by cell; the result counts those cells instead.
+            warnings.simplefilter("ignore")
+            weights, shapes = array_stats.psislw(log_likelihood, axis=-1)
+        return logsumexp(weights + log_likelihood, -1) - logsumexp(weights, -1), shapes
+
+    elpd, p, shapes = _by_cell(fit, leave_out)
+    draws = fit.posterior.sizes["chain"] * fit.posterior.sizes["draw"]
+    limit = min(_LARGEST_PARETO_K, 1 - 1 / np.log10(draws))
+    unreliable = int((elpd.notnull() & ~(shapes <= limit)).sum())
+    return Criterion("LOO", elpd, p, unreliable, shapes.rename("pareto_k"))
+
+
+def waic(fit: Fit) -> Criterion:
+    """The widely applicable information criterion, on the scale of the elpd."""
+
+    def penalise(log_likelihood: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        variance = log_likelihood.var(-1)
+        return _within_sample(log_likelihood) - variance, variance
+
+    elpd, p, variance = _by_cell(fit, penalise)
+    return Criterion("WAIC", elpd, p, int((variance > _LARGEST_WAIC_VARIANCE).sum()))
+
+
+def _within_sample(log_likelihood: np.ndarray) -> np.ndarray:
+    return logsumexp(log_likelihood, -1) - np.log(log_likelihood.shape[-1])
+
+
+def _by_cell(
+    fit: Fit, estimate: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+) -> tuple[xr.DataArray, float, xr.DataArray]:
+    """Run an estimate on log-likelihoods (cell, draw), a few years at a time."""
+    data, observed = fit.data, fit.data.observed
+    draws = fit.posterior.sizes["chain"] * fit.posterior.sizes["draw"]
+    results, p = np.full((2, *observed.shape), np.nan), 0.0
+    years = np.flatnonzero(observed.values.reshape(-1, len(data.years)).any(0))
+    for chunk in np.array_split(years, min(1 + draws * observed.size // CHUNK_CELLS, len(years))):
+        seen = np.nonzero(observed.values[..., chunk])
+        values = fit.log_likelihood(data.years[chunk]).transpose(..., "chain", "draw").values
+        values = values[seen].reshape(-1, draws)
+        elpd, trust = estimate(values)
+        results[(slice(None), *seen[:-1], chunk[seen[-1]])] = elpd, trust
+        p += (_within_sample(values) - elpd).sum()
+    footing = fit.model.observation.footing(fit.mean_rates())
+    return (
+        (observed.copy(data=results[0]) + footing).rename("elpd"),
+        p,
+        observed.copy(data=results[1]),
+    )

@@ -1,0 +1,63 @@
+"""Whole-process time of each model in baseline runs, and Li-Lee's growth with populations.
+
+Usage: python benchmarks/budgets.py presets | growth
+"""
+
+import sys
+import time
+import warnings
+
+from harness import baseline, country, process
+
+import bayesmort as bm
+from bayesmort.models.loading import BY_NAME
+
+GROUP = ("BEL", "NLD", "FRA", "SWE", "DNK", "ESP", "ITA", "CHE", "NOR", "FIN")
+
+
+def fit_preset(name: str) -> None:
+    if name == "li-lee":
+        data = country("BEL_2018", age=slice(0, 101))
+    else:
+        data = country("ENW_male", sex="male", age=slice(55, 89))
+    print(BY_NAME[name]().fit(data, seed=1, progress=False).diagnostics.ok)
+
+
+def fit_group(populations: str) -> None:
+    """Print the seconds before sampling and the milliseconds for each transition."""
+    from bayesmort.inference import nuts
+
+    codes, run = GROUP[: int(populations) // 2], nuts.run
+    data = bm.concat({c: country(c, age=slice(0, 89), year=slice(1970, 2019)) for c in codes})
+    timings = []
+
+    def timed(*arguments: object, **settings: int) -> object:
+        begun, result = time.perf_counter(), run(*arguments, **settings)
+        count = settings["chains"] * (settings["tune"] + settings["draws"] * settings["thin"])
+        timings.append((begun - start, 1000 * (time.perf_counter() - begun) / count))
+        return result
+
+    nuts.run, start = timed, time.perf_counter()
+    # The run is short on purpose: it measures cost, and convergence.py measures convergence.
+    warnings.simplefilter("ignore", bm.ConvergenceWarning)
+    bm.LiLee().fit(data, seed=1, draws=150, progress=False)
+    print("set-up {:.1f} s, {:.1f} ms a transition".format(*timings[0]))
+
+
+def presets() -> None:
+    unit = baseline().seconds
+    print(f"baseline run: {unit:.1f} s")
+    for name in BY_NAME:
+        run = process(__file__, "fit_preset", name)
+        print(f"{name}: {run.seconds / unit:.2f} baseline runs, converged: {run.last_line}")
+
+
+def growth() -> None:
+    for populations in (2, 4, 10, 20):
+        run = process(__file__, "fit_group", populations)
+        print(f"{populations} populations: {run.last_line}, {run.gigabytes:.2f} GB at the peak")
+
+
+if __name__ == "__main__":
+    commands = {f.__name__: f for f in (presets, growth, fit_preset, fit_group)}
+    commands[sys.argv[1]](*sys.argv[2:])

@@ -1,0 +1,65 @@
+"""Diagnostics of fits with default settings.
+
+Usage: python benchmarks/convergence.py countries | presets | li-lee
+"""
+
+import sys
+import time
+from collections.abc import Iterator
+
+import pandas as pd
+from harness import TIDY, country
+
+import bayesmort as bm
+from bayesmort.models.loading import BY_NAME
+
+Cases = Iterator[tuple[str, bm.AgePeriodCohort, bm.MortalityData]]
+
+
+def countries() -> Cases:
+    """Lee-Carter at all ages, from 1960, for each sex of every country."""
+    for path in sorted(TIDY.glob("*.csv.gz")):
+        code = path.name.removesuffix(".csv.gz")
+        data = country(code)
+        for sex in data.deaths["sex"].values:
+            yield f"{code} {sex}", bm.LeeCarter(), data.sel(sex=sex)
+
+
+def presets() -> Cases:
+    """Every single-population preset at ages 55-89, on large, middling and tiny countries."""
+    for code, sex in [("ENW_male", "male"), ("USA", "female"), ("NLD", "male"), ("ISL", "female")]:
+        data = country(code, sex=sex, age=slice(55, 89))
+        for name, preset in BY_NAME.items():
+            if isinstance(model := preset(), bm.AgePeriodCohort) and not model.joint:
+                yield f"{name} {code} {sex}", model, data
+
+
+def li_lee() -> Cases:
+    yield "BEL_2018 sexes", bm.LiLee(), country("BEL_2018", age=slice(0, 101))
+    codes = ("BEL", "DNK", "FRA", "NLD", "SWE")
+    men = {code: country(code, sex="male", age=slice(0, 95)) for code in codes}
+    yield "five countries", bm.LiLee(), bm.concat(men)
+
+
+def main(cases: Cases) -> None:
+    rows = []
+    for name, model, data in cases:
+        start = time.perf_counter()
+        fit = model.fit(data, seed=1, progress=False)
+        found = fit.diagnostics
+        row = {
+            "rhat": round(found.max_rhat, 4),
+            "ess": round(found.min_ess),
+            "divergences": found.divergences,
+            "runs": int(fit.idata["sample_stats"]["runs"]),
+            "seconds": round(time.perf_counter() - start, 1),
+        }
+        print(name, row, flush=True)
+        rows.append(row)
+    table = pd.DataFrame(rows)
+    print(f"{len(table)} fits, {(table['runs'] > 1).sum()} with more than one run")
+    print(table.agg(["min", "median", "max"]))
+
+
+if __name__ == "__main__":
+    main({"countries": countries, "presets": presets, "li-lee": li_lee}[sys.argv[1]]())

@@ -1,0 +1,46 @@
+"""What the benchmarks share: the data, whole-process timing, and the unit of time."""
+
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+import bayesmort as bm
+
+SHARED = Path(os.environ.get("BAYESMORT_SHARED", Path(__file__).resolve().parents[2] / "shared"))
+TIDY = SHARED / "data/tidy"
+
+
+class Run(NamedTuple):
+    seconds: float
+    gigabytes: float
+    last_line: str
+
+
+def country(code: str, **labels: object) -> bm.MortalityData:
+    return bm.read_table(TIDY / f"{code}.csv.gz").sel(**{"year": slice(1960, None), **labels})
+
+
+def process(*arguments: object, **environment: str) -> Run:
+    """Time a whole Python process, and take its peak memory."""
+    start = time.perf_counter()
+    child = subprocess.Popen(
+        [sys.executable, *map(str, arguments)],
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+        cwd=Path(__file__).parent,
+        env=os.environ | environment,
+    )
+    output = child.stdout.read()
+    _, status, usage = os.wait4(child.pid, 0)
+    if status:
+        raise RuntimeError(output)
+    return Run(time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e9, output.split("\n")[-2])
+
+
+def baseline() -> Run:
+    """Plain PyMC with nutpie. The first run warms its caches."""
+    return [process(SHARED / "reference/plain_pymc.py") for _ in range(2)][1]

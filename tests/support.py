@@ -1,0 +1,52 @@
+"""Made-up data with a known truth."""
+
+import numpy as np
+import xarray as xr
+from arviz_stats.base import array_stats
+
+import bayesmort as bm
+
+SAMPLE = ("chain", "draw")
+
+
+def grid(values, ages, years):
+    shape = len(ages), len(years)
+    coords = {"age": list(ages), "year": list(years)}
+    return xr.DataArray(np.broadcast_to(values, shape).astype(float), coords)
+
+
+def from_rates(rates, exposure=1e5, seed=0, noise=True):
+    exposure = xr.full_like(rates, exposure)
+    mean = exposure * rates
+    deaths = mean.copy(data=np.random.default_rng(seed).poisson(mean)) if noise else mean
+    return bm.MortalityData(deaths, exposure)
+
+
+def lee_carter_rates(ages=range(70, 80), years=range(1990, 2010), k=None, seed=0):
+    a = -4 + 0.09 * (np.array(ages) - 70)
+    b = np.linspace(1.4, 0.6, len(ages)) / len(ages)
+    if k is None:
+        k = len(ages) * np.random.default_rng(seed).normal(-0.02, 0.015, len(years)).cumsum()
+    return grid(np.exp(a[:, None] + np.outer(b, k - np.mean(k))), ages, years)
+
+
+def simulate(exposure=1e5, seed=0, **truth):
+    return from_rates(lee_carter_rates(seed=seed, **truth), exposure, seed)
+
+
+def changed(data, **cells):
+    """`cells` maps deaths or exposure to (labels, value)."""
+    arrays = {"deaths": data.deaths, "exposure": data.exposure}
+    for name, (labels, value) in cells.items():
+        arrays[name].loc[labels] = value
+    return bm.MortalityData(*arrays.values(), data.age_widths)
+
+
+def standard_scores(first, second, method="mean"):
+    """How far apart two samples' means or standard deviations are, in Monte Carlo errors."""
+    errors = [
+        array_stats.mcse(draws.values, chain_axis=0, draw_axis=1, method=method)
+        for draws in (first, second)
+    ]
+    one, other = (d.mean(SAMPLE) if method == "mean" else d.std(SAMPLE) for d in (first, second))
+    return np.abs(one.values - other.values) / np.hypot(*errors)
