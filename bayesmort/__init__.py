@@ -5,7 +5,7 @@ from typing import Any
 
 # Each name is imported at its first use, so that reading a file does not wait for PyMC.
 _HOMES = {
-    "errors": "ConvergenceWarning DataError",
+    "errors": "ConvergenceWarning DataError ShockWarning",
     "data.mortality": "MortalityData",
     "data.combine": "concat",
     "data.hmd": "read_hmd",
@@ -13,6 +13,7 @@ _HOMES = {
     "actuarial.tables": "kannisto life_table",
     "components.dynamics": "AR ARIMA RandomWalk",
     "components.loadings": "Constant Free Linear Pivot Quadratic Shape Smooth Young",
+    "components.nig": "NormalInverseGaussian",
     "components.priors": "Prior",
     "components.terms": "Age Cohort Period",
     "results.estimate": "Estimate",
@@ -21,6 +22,7 @@ _HOMES = {
     "results.summary": "summarize",
     "models.grammar": "AgePeriodCohort",
     "models.loading": "load",
+    "models.mortality_change": "MortalityChange",
     "models.presets": "APC AgeCohort AgePeriod CBD LeeCarter LiLee M6 M7 M8 Plat RenshawHaberman",
     "evaluation.criteria": "loo waic",
     "evaluation.comparison": "compare",

@@ -51,6 +51,9 @@ def _parser() -> argparse.ArgumentParser:
     add = forecast.add_argument
     add("--model", default="lee-carter", help="such as lee-carter (default), apc, m7 or li-lee")
     add("--likelihood", help="poisson, negative_binomial or binomial (default: the model's)")
+    add("--innovations", help="normal, student_t or nig (default: the model's)")
+    add("--shocks", type=_shocks, metavar="2020,2021", help="years with a passing effect, or auto")
+    add("--future-shocks", action="store_true", help="let the fitted shocks recur")
     add("--horizon", type=int, default=50, help="periods ahead (default: 50)")
     add("--jump-off", choices=["fitted", "observed"], default="fitted", help="default: fitted")
     add("--drift-years", type=int, metavar="N", help="take the drift from the last N years")
@@ -68,6 +71,19 @@ def _span(text: str) -> slice:
     if match is None or int(match[1]) > int(match[2]):
         raise argparse.ArgumentTypeError(f"{text!r} is not a range. Write it as FIRST-LAST.")
     return slice(int(match[1]), int(match[2]))
+
+
+def _shocks(text: str) -> str | list[int]:
+    if text == "auto":
+        return text
+    spans = [
+        _span(part if "-" in part else f"{part}-{part}")
+        for part in text.split(",")
+        if re.fullmatch(r"\d{1,4}(-\d{1,4})?", part)
+    ]
+    if len(spans) <= text.count(","):
+        raise argparse.ArgumentTypeError(f"{text!r} is not auto, or years such as 1918,2020-2021.")
+    return [year for span in spans for year in range(span.start, span.stop + 1)]
 
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:
@@ -99,13 +115,16 @@ def _forecast(options: argparse.Namespace) -> None:
 
     from bayesmort.models.loading import by_name
 
-    model = by_name(
-        options.model, **{"likelihood": options.likelihood} if options.likelihood else {}
-    )
+    chosen = {name: getattr(options, name) for name in ("likelihood", "innovations", "shocks")}
+    model = by_name(options.model, **{name: value for name, value in chosen.items() if value})
     fit = model.fit(data, options.seed, options.draws, options.chains)
     seed = int(fit.idata.attrs["seed"])
     future = fit.forecast(
-        options.horizon, seed, jump_off=options.jump_off, drift_years=options.drift_years
+        options.horizon,
+        seed,
+        jump_off=options.jump_off,
+        drift_years=options.drift_years,
+        shocks=options.future_shocks,
     )
     options.out.mkdir(parents=True, exist_ok=True)
     # Everything is written aside first, so that a failure leaves earlier results whole.
@@ -125,6 +144,8 @@ def _check_before_fitting(
         raise ValueError(
             f"--interest is a fraction, such as 0.03 for 3%, not {options.interest:g}."
         )
+    if options.future_shocks and not options.shocks:
+        raise ValueError("--future-shocks repeats fitted shocks. Give --shocks as well.")
     nearest = next(folder for folder in [options.out, *options.out.parents] if folder.exists())
     if not nearest.is_dir():
         raise ValueError(f"--out needs a folder, but {nearest} is a file. Choose another name.")

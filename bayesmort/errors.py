@@ -13,6 +13,10 @@ class ConvergenceWarning(UserWarning):
     """The sampler or optimiser did not reach a result that can be trusted."""
 
 
+class ShockWarning(UserWarning):
+    """The data end in what looks like a war or a pandemic, and the model has no shocks."""
+
+
 def check_choice(what: str, value: object, choices: Collection[str]) -> None:
     """Refuse a name that is not among the choices, and suggest the nearest one."""
     if isinstance(value, str) and value in choices:

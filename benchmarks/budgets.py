@@ -1,6 +1,6 @@
 """Whole-process time of each model in baseline runs, and Li-Lee's growth with populations.
 
-Usage: python benchmarks/budgets.py presets | growth
+Usage: python benchmarks/budgets.py presets | changes | growth
 """
 
 import sys
@@ -15,12 +15,31 @@ from bayesmort.models.loading import BY_NAME
 GROUP = ("BEL", "NLD", "FRA", "SWE", "DNK", "ESP", "ITA", "CHE", "NOR", "FIN")
 
 
-def fit_preset(name: str) -> None:
-    if name == "li-lee":
-        data = country("BEL_2018", age=slice(0, 101))
+def grouped(code: str) -> bm.MortalityData:
+    both = country(code, age=slice(0, 104), year=slice(1900, 2009)).sum_sexes()
+    return both.regroup_ages([0, 1, *range(5, 104, 5)])
+
+
+CHANGES = {
+    "France, 22 groups": lambda: (bm.MortalityChange(), grouped("FRA")),
+    "France, two factors": lambda: (bm.MortalityChange(factors=2), grouped("FRA")),
+    "France, observed changes": lambda: (bm.MortalityChange(observe="changes"), grouped("FRA")),
+    "Finland, 22 groups": lambda: (bm.MortalityChange(), grouped("FIN")),
+    "Dutch men, single ages": lambda: (
+        bm.MortalityChange(),
+        country("NLD", sex="male", age=slice(0, 99), year=slice(1960, 2019)),
+    ),
+}
+
+
+def fit_one(name: str) -> None:
+    if name in CHANGES:
+        model, data = CHANGES[name]()
+    elif name == "li-lee":
+        model, data = bm.LiLee(), country("BEL_2018", age=slice(0, 101))
     else:
-        data = country("ENW_male", sex="male", age=slice(55, 89))
-    print(BY_NAME[name]().fit(data, seed=1, progress=False).diagnostics.ok)
+        model, data = BY_NAME[name](), country("ENW_male", sex="male", age=slice(55, 89))
+    print(str(model.fit(data, seed=1, progress=False).diagnostics).splitlines()[0])
 
 
 def fit_group(populations: str) -> None:
@@ -44,12 +63,21 @@ def fit_group(populations: str) -> None:
     print("set-up {:.1f} s, {:.1f} ms a transition".format(*timings[0]))
 
 
-def presets() -> None:
+def time_each(names: list[str]) -> None:
     unit = baseline().seconds
     print(f"baseline run: {unit:.1f} s")
-    for name in BY_NAME:
-        run = process(__file__, "fit_preset", name)
-        print(f"{name}: {run.seconds / unit:.2f} baseline runs, converged: {run.last_line}")
+    for name in names:
+        run = process(__file__, "fit_one", name)
+        cost = f"{run.seconds / unit:.2f} baseline runs, {run.gigabytes:.1f} GB"
+        print(f"{name}: {cost}. {run.last_line}", flush=True)
+
+
+def presets() -> None:
+    time_each([name for name in BY_NAME if "change" not in name])
+
+
+def changes() -> None:
+    time_each(list(CHANGES))
 
 
 def growth() -> None:
@@ -59,5 +87,5 @@ def growth() -> None:
 
 
 if __name__ == "__main__":
-    commands = {f.__name__: f for f in (presets, growth, fit_preset, fit_group)}
+    commands = {f.__name__: f for f in (presets, changes, growth, fit_one, fit_group)}
     commands[sys.argv[1]](*sys.argv[2:])

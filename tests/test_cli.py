@@ -31,6 +31,13 @@ def test_a_joint_model_and_names_that_look_like_formulas(tmp_path, denmark):
     assert bm.load(tmp_path / "a/b/fit.nc").model == bm.LiLee()
 
 
+def test_shocks_and_heavy_tails(tmp_path):
+    options = "--shocks 1976,1993-1994 --future-shocks --innovations nig --ages 70-80 --sex male"
+    assert main(f"forecast {options} --horizon 2 --seed 1 --out {tmp_path}".split()) == 0
+    expected = bm.LeeCarter(shocks=[1976, 1993, 1994], innovations="nig")
+    assert bm.load(tmp_path / "fit.nc").model == expected
+
+
 def test_inspect(tmp_path, capsys):
     (tmp_path / "in.csv").write_text("year,age,deaths,exposure\n2000,0,1.5,10\n2002,1+,2,20\n")
     assert main(["inspect", str(tmp_path / "in.csv")]) == 0

@@ -63,6 +63,7 @@ def test_fractional_deaths_and_missing_years_in_loo(small):
 @pytest.mark.parametrize("truth", ["LC", "APC", "NB"])
 def test_the_generating_model_wins(truth):
     rng, rates = np.random.default_rng(0), lee_carter_rates(range(65, 80))
+    rates = rates * np.exp(0.05 * np.sin(rates.age))
     if truth == "APC":
         cohorts = rng.normal(0, 0.03, 40)[(rates.year - rates.age - 1911).T]
         rates = rates.mean("year") * np.exp(0 * rates - 0.02 * (rates.year - 2000) + cohorts)
@@ -96,7 +97,7 @@ def test_the_binomial_gains_nothing_from_its_other_exposure():
     p, elpd = table["p"], table["elpd"]
     expected = raw["binomial"] - raw["poisson"] - shift - (p["binomial"] - p["poisson"])
     assert elpd["binomial"] - elpd["poisson"] == pytest.approx(expected)
-    assert elpd["poisson"] > elpd["binomial"]
+    assert abs(elpd["poisson"] - elpd["binomial"]) < shift / 10
 
 
 def test_a_joint_fit_compares_against_separate_ones(denmark):

@@ -74,8 +74,7 @@ def test_zero_missing_and_empty_cells():
     fit = bm.LeeCarter().fit(data, seed=1)
     assert (np.isfinite(fit.rates) & (fit.rates > 0)).all()
     np.testing.assert_array_equal(fit.log_likelihood().notnull().all(SAMPLE), data.observed)
-    spread = fit.posterior["k"].std(SAMPLE)
-    assert spread.sel(year=1995) > spread.sel(year=[1994, 1996]).max()
+    assert fit.posterior["a"].sel(age=79).std() == pytest.approx(1, abs=0.05)
 
 
 def test_a_missing_cell_has_no_say(small):

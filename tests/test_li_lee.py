@@ -20,8 +20,8 @@ def test_a_constant_ratio_stays_and_its_interval_stops_widening():
     assert width[-10:].mean() < 1.15 * width[40:50].mean()
 
 
-def test_the_sex_ratio_settles_where_separate_fits_drift_apart(denmark):
-    data = denmark.sel(age=slice(40, 89)).regroup_ages(range(40, 90, 5))
+def test_the_sex_ratio_settles_where_separate_fits_drift_apart(belgium):
+    data = belgium.sel(age=slice(40, 89), year=slice(1960, None)).regroup_ages(range(40, 90, 5))
     late, width = {}, {}
     for name, model in {"joint": bm.LiLee(), "apart": bm.LeeCarter()}.items():
         ratio = log_ratio(model.fit(data, seed=1).forecast(150, seed=1), "sex", "male", "female")

@@ -39,11 +39,20 @@ def test_a_vector_prior_survives_into_a_new_process(denmark, tmp_path):
     assert bm.load(tmp_path / "fit.nc").rates["sex"] == "male"
 
 
-@pytest.mark.parametrize("name", BY_NAME)
+def test_every_argument_of_the_change_model_survives():
+    model = bm.MortalityChange(
+        factors=2, innovations="student_t", observe="changes", shocks=np.array([2021, 2020])
+    )
+    assert from_plain(json.loads(json.dumps(to_plain(model)))) == model
+    assert model.shocks == (2020, 2021)
+
+
+@pytest.mark.parametrize("name", [name for name in BY_NAME if "change" not in name])
 def test_every_argument_survives(name):
     model = BY_NAME[name](
         likelihood="negative_binomial",
-        index=bm.ARIMA(2, 1, 1, drift=False),
+        index=bm.ARIMA(2, 1, 1, drift=False, innovations="nig"),
+        shocks="auto",
         priors={"overdispersion": bm.Prior("Gamma", alpha=2, beta=9)},
     )
     assert from_plain(json.loads(json.dumps(to_plain(model)))) == model

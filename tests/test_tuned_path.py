@@ -1,4 +1,4 @@
-"""The tape against PyTensor, the transport against finite differences, and both against pm.sample."""
+"""The tape against PyTensor, the transport against differences, and both against pm.sample."""
 
 import numpy as np
 import pymc as pm
@@ -28,7 +28,10 @@ MODELS = {
     ),
     "m7": (bm.M7(index=bm.ARIMA(2, 1, 2)), ONE),
     "renshaw-haberman": (bm.RenshawHaberman(cohort_loading=True, cohort=bm.ARIMA(1, 2, 0)), ONE),
-    "li-lee": (bm.LiLee(likelihood="negative_binomial", deviation=bm.ARIMA(1, 0, 1)), PAIR),
+    "li-lee": (bm.LiLee(deviation=bm.ARIMA(1, 0, 1), shocks=[2000, 2009]), PAIR),
+    "overdispersed": (bm.LiLee(likelihood="negative_binomial", innovations="nig"), PAIR),
+    "student": (bm.CBD(innovations="student_t", shocks=[1995]), ONE),
+    "changes": (bm.MortalityChange(factors=2, observe="changes"), ONE),
 }
 
 
@@ -68,7 +71,7 @@ def test_an_unknown_operation_is_named():
         lower([x], [(2,)], [pt.cos(x)])
 
 
-@pytest.mark.parametrize("name", ["lee-carter", "li-lee"])
+@pytest.mark.parametrize("name", ["lee-carter", "m7", "li-lee"])
 def test_the_transport_has_the_exact_jacobian_and_gradient(name):
     _, density = density_of(*MODELS[name])
     target = standardise(density)

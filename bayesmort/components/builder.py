@@ -22,6 +22,8 @@ class Builder:
     """Adds variables to the PyMC model in context.
 
     Attributes:
+        tuned: Whether the model is for the tuned path, which can run transforms that PyMC's own
+            samplers cannot. The density is the same either way.
         scales: The parameters that are the standard deviation of other parameters' prior.
         coefficients: The parameters that tie such a prior's mean to other variables, each with
             that prior's scale and its own typical size.
@@ -29,8 +31,8 @@ class Builder:
         innovations: Each period index's innovations and unit, for later indices to follow.
     """
 
-    def __init__(self, grid: Grid, priors: Mapping[str, Prior]) -> None:
-        self.grid, self._priors = grid, priors
+    def __init__(self, grid: Grid, priors: Mapping[str, Prior], tuned: bool = False) -> None:
+        self.grid, self._priors, self.tuned = grid, priors, tuned
         self.model = pm.modelcontext(None)
         self.model.add_coords({**grid.populations, "age": grid.ages, "year": grid.years})
         self.scales: list[str] = []

@@ -27,7 +27,7 @@ class ARIMA(Spec):
     Args:
         drift: Whether the index has a linear trend; by default, when d > 0.
             With d = 2 the drift is the slope that it starts with.
-        innovations: The distribution of the innovations.
+        innovations: Their distribution: "normal", "student_t" or "nig".
     """
 
     p: int = 1
@@ -54,12 +54,13 @@ class ARIMA(Spec):
 
     def parameters(self) -> dict[str, Parameter]:
         """By role. A unit is the change in the index that moves a typical log rate by one."""
-        roles = {"drift": Parameter("Normal(0, 0.05 units a year)")} if self.drift else {}
+        roles = {"drift": Parameter("StudentT(4, 0, 0.05 units a year)")} if self.drift else {}
         roles["volatility"] = Parameter("LogNormal(log(0.015 units a year), 1)", POSITIVE)
         for role, order in (("ar", self.p), ("ma", self.q)):
             if order:
                 roles[role] = Parameter(repr(self._lag_prior(role)), (-1, 1))
-        return roles | dict(self.noise.parameters)
+        shapes = self.noise.shapes.items()
+        return roles | {role: Parameter(repr(prior), support) for role, (prior, support) in shapes}
 
     def add(
         self, builder: Builder, name: str, dims: tuple[str, ...], unit: np.ndarray, step: int
@@ -68,7 +69,9 @@ class ARIMA(Spec):
         given = {}
         if self.drift:
             spread = 0.05 * step * unit
-            given["drift"] = builder.parameter(f"{name}_drift", dims, "Normal", sigma=spread)
+            given["drift"] = builder.parameter(
+                f"{name}_drift", dims, "StudentT", nu=4, sigma=spread
+            )
         median = np.log(0.015 * np.sqrt(step) * unit)
         given["volatility"] = builder.scale(f"{name}_volatility", dims, "LogNormal", mu=median)
         for role, order in (("ar", self.p), ("ma", self.q)):
@@ -79,7 +82,11 @@ class ARIMA(Spec):
                 given[role] = builder.parameter(
                     f"{name}_{role}", (*dims, lag), prior.family, **dict(prior.arguments)
                 )
-        return given | self.noise.add(builder, name, dims)
+        for role, (prior, _) in self.noise.shapes.items():
+            given[role] = builder.parameter(
+                f"{name}_{role}", dims, prior.family, **dict(prior.arguments)
+            )
+        return given
 
     def _lag_prior(self, role: str) -> Prior:
         """A level persists, but not for ever; changes may go either way."""
@@ -106,7 +113,7 @@ class ARIMA(Spec):
         return pt.linalg.solve_triangular(pt.eye(size) + sum(bands), errors, lower=True, b_ndim=1)
 
     def logp(self, path: Tensor, given: Given) -> Tensor:
-        """`given["expected"]`, if there, is the part of the innovations that other indices explain."""
+        """`given["expected"]`, if there, is what other indices explain of the innovations."""
         volatility = given["volatility"][..., None]
         own = (self.shocks(path, given) - given.get("expected", 0)) / volatility
         density = (self.noise.logp(own, given) - pt.log(volatility)).sum(-1)

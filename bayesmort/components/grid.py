@@ -1,6 +1,6 @@
 """Mortality data as the plain arrays that fitting works on."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -34,6 +34,11 @@ class Grid:
     @property
     def step(self) -> int:
         return year_step(self.years)
+
+    def without(self, years: np.ndarray) -> "Grid":
+        """With those years missing."""
+        kept = ~np.isin(self.years, years)
+        return replace(self, deaths=self.deaths * kept, exposure=self.exposure * kept)
 
     def population(self, position: tuple[int, ...]) -> "Grid":
         return Grid(self.deaths[position], self.exposure[position], self.ages, self.years, {})

@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+import xarray as xr
 from scipy import special
 
 from bayesmort.components.builder import Builder, Tensor
@@ -20,6 +21,8 @@ NUMPY = SimpleNamespace(
     exp=np.exp,
     log=np.log,
     log1p=np.log1p,
+    sqrt=np.sqrt,
+    kve=special.kve,
     gammaln=special.gammaln,
     softplus=lambda x: np.logaddexp(0, x),
 )
@@ -30,6 +33,7 @@ class Likelihood(ABC):
 
     link_name: ClassVar[str] = "log m"
     equation: ClassVar[str]
+    of_counts: ClassVar[bool] = True
     parameters: ClassVar[Mapping[str, Parameter]] = {}
 
     def rate(self, predictor: Any) -> Any:
@@ -63,16 +67,20 @@ class Likelihood(ABC):
         """What to add to the log-likelihood to make it one of deaths given central exposure."""
         return 0 * rate
 
+    def scored(self, data: MortalityData) -> xr.DataArray:
+        """The cells that have a log-likelihood."""
+        return data.observed
+
     def check(self, data: MortalityData) -> None:  # noqa: B027
         """Refuse data that this likelihood cannot have produced."""
 
-    def add(self, builder: Builder, predictor: Tensor) -> None:
+    def add(self, builder: Builder, predictor: Tensor, parameters: list[Tensor]) -> None:
         grid, dims = builder.grid, (*builder.population_dims(), "age", "year")
         pm.CustomDist(
             "deaths",
             predictor,
             pm.Data("exposure", grid.exposure, dims=dims),
-            *self._add_parameters(builder),
+            *parameters,
             logp=lambda *arguments: self.log_density(*arguments, xp=pt),
             random=lambda *arguments, rng, size: self.draw(
                 rng, *(np.broadcast_to(argument, size) for argument in arguments)
@@ -81,7 +89,7 @@ class Likelihood(ABC):
             dims=dims,
         )
 
-    def _add_parameters(self, builder: Builder) -> list[Tensor]:
+    def add_parameters(self, builder: Builder) -> list[Tensor]:
         return []
 
 
@@ -139,7 +147,7 @@ class NegativeBinomial(Likelihood):
         mean = exposure * np.exp(predictor)
         return _poisson(rng, rng.gamma(spread**-2, mean * spread**2))
 
-    def _add_parameters(self, builder: Builder) -> list[Tensor]:
+    def add_parameters(self, builder: Builder) -> list[Tensor]:
         dims = builder.population_dims()
         spread = builder.parameter("overdispersion", dims, "LogNormal", mu=np.log(0.03), sigma=1)
         return [spread[..., None, None]]
@@ -182,6 +190,42 @@ class Binomial(Likelihood):
                 f"There are more deaths than people at risk {first_cell(impossible)[1]}, which a "
                 "binomial cannot give. Select younger ages, join the oldest with with_open_age, "
                 'or use likelihood="poisson".'
+            )
+
+
+class LogChanges(Likelihood):
+    """The observed log rate is normal around the predictor, which starts from the year before's."""
+
+    equation = "m is the observed rate, deaths / exposure"
+    of_counts = False
+    parameters: ClassVar = {"sigma": Parameter("set by sigma_roughness", POSITIVE)}
+
+    def log_density(
+        self, deaths: Any, predictor: Any, exposure: Any, sigma: Any = None, *, xp: Any = NUMPY
+    ) -> Any:
+        error = (xp.log(deaths / exposure) - predictor) / sigma
+        return -(error**2) / 2 - xp.log(np.sqrt(2 * np.pi) * sigma)
+
+    def moments(
+        self, deaths: Any, predictor: Any, exposure: Any, sigma: Any = None
+    ) -> tuple[Any, Any, Any]:
+        median = exposure * np.exp(predictor)
+        return median, (sigma * median) ** 2, median
+
+    def draw(
+        self, rng: np.random.Generator, predictor: Any, exposure: Any, sigma: Any = None
+    ) -> np.ndarray:
+        return exposure * np.exp(rng.normal(predictor, sigma))
+
+    def scored(self, data: MortalityData) -> xr.DataArray:
+        return data.observed & (data.deaths["year"] > data.years[0])
+
+    def check(self, data: MortalityData) -> None:
+        if (unusable := ~(data.rates > 0)).any():
+            raise DataError(
+                f"There are no deaths or no data {first_cell(unusable)[1]}, so the observed log "
+                "rate has no change there. Join or leave out such ages, or fit "
+                'MortalityChange(observe="counts"), which takes any cell.'
             )
 
 

@@ -5,18 +5,17 @@ from dataclasses import dataclass
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 from scipy.interpolate import BSpline
 
 from bayesmort.components.builder import Builder, Tensor, constant
-from bayesmort.components.paths import add_path
-from bayesmort.components.priors import POSITIVE, Parameter
+from bayesmort.components.curves import ROUGHNESS, add_curve, add_roughness, stretched
+from bayesmort.components.priors import Parameter
 from bayesmort.components.spec import Spec
 from bayesmort.errors import check_count
 
 
 class Shape(Spec, ABC):
-    """A loading that is a known function of age. Subclass it, as a frozen dataclass, for a new one."""
+    """A known function of age. Subclass it, as a frozen dataclass, for a new one."""
 
     @abstractmethod
     def values(self, ages: np.ndarray) -> np.ndarray:
@@ -84,11 +83,7 @@ class Pivot(Shape):
 
 @dataclass(frozen=True)
 class Free(Spec):
-    """An estimated value at each age.
-
-    The prior is a random walk over log(age + 10) whose roughness is estimated too. Ages with many
-    deaths follow their data, and those with few follow their neighbours.
-    """
+    """An estimated value at each age. Ages with few deaths follow their neighbours."""
 
     name: str = "b"
 
@@ -98,21 +93,25 @@ class Free(Spec):
 
     def step_sizes(self, ages: np.ndarray) -> np.ndarray:
         """The relative standard deviation of each step between coefficients."""
-        basis = self.basis(ages)
-        return np.sqrt(np.diff(_stretched(ages) @ basis / basis.sum(0)))
+        return np.sqrt(np.diff(self._positions(ages)))
 
     @property
     def symbol(self) -> str:
         return f"{self.name}[x]"
 
     def parameters(self) -> dict[str, Parameter]:
-        return {f"{self.name}_roughness": Parameter("Gamma(2, 2)", POSITIVE)}
+        return {f"{self.name}_roughness": ROUGHNESS}
 
     def add(
-        self, builder: Builder, dims: tuple[str, ...], start: np.ndarray, constraints: np.ndarray
+        self,
+        builder: Builder,
+        name: str,
+        dims: tuple[str, ...],
+        start: np.ndarray,
+        constraints: np.ndarray,
     ) -> Tensor:
-        """Add a loading that keeps `constraints @ loading` at its starting value."""
-        return self._add_walk(builder, self.name, (*dims, "age"), start, start, constraints)
+        """Add a curve that keeps `constraints @ curve` at its starting value."""
+        return self._add_walk(builder, name, (*dims, "age"), start, start, constraints)
 
     def _add_walk(
         self,
@@ -123,19 +122,21 @@ class Free(Spec):
         start: np.ndarray,
         constraints: np.ndarray,
     ) -> Tensor:
-        size = constant(np.abs(loading).mean(-1))
-        roughness = builder.scale(f"{self.name}_roughness", dims[:-1], "Gamma", alpha=2, beta=2)
-        steps = constant(self.step_sizes(builder.grid.ages))
-        return add_path(
+        size, ages = np.abs(loading).mean(-1), builder.grid.ages
+        return add_curve(
             name,
             dims,
+            self._positions(ages),
             start=start,
+            size=size,
+            roughness=add_roughness(builder, self.name, dims[:-1]),
+            mean=(0, 3 * size),
             constraints=constraints,
-            stride=0.2 * size,
-            inputs={"steps": size[..., None] * steps, "roughness": roughness, "size": size},
-            logp=_walk_logp,
-            random=_walk_draw,
         )
+
+    def _positions(self, ages: np.ndarray) -> np.ndarray:
+        basis = self.basis(ages)
+        return stretched(ages) @ basis / basis.sum(0)
 
 
 @dataclass(frozen=True)
@@ -150,7 +151,7 @@ class Smooth(Free):
     def basis(self, ages: np.ndarray) -> np.ndarray:
         if self.knots + 2 >= len(ages):
             return np.eye(len(ages))
-        position = _stretched(ages)
+        position = stretched(ages)
         # No knot comes before its own age, so that every piece holds at least one.
         knots = np.linspace(position[0], position[-1], self.knots)
         knots = np.maximum(knots, position[: self.knots])
@@ -158,42 +159,25 @@ class Smooth(Free):
         return BSpline.design_matrix(position, padded, 3).toarray()
 
     def add(
-        self, builder: Builder, dims: tuple[str, ...], start: np.ndarray, constraints: np.ndarray
+        self,
+        builder: Builder,
+        name: str,
+        dims: tuple[str, ...],
+        start: np.ndarray,
+        constraints: np.ndarray,
     ) -> Tensor:
-        basis, name = self.basis(builder.grid.ages), f"{self.name}_spline"
+        basis = self.basis(builder.grid.ages)
         builder.model.add_coord(f"{self.name}_knot", np.arange(basis.shape[1]))
         coefficients = self._add_walk(
             builder,
-            name,
+            f"{self.name}_spline",
             (*dims, f"{self.name}_knot"),
             start,
             start @ np.linalg.pinv(basis).T,
             constraints @ basis,
         )
         loading = (coefficients[..., None, :] * constant(basis)).sum(-1)
-        return pm.Deterministic(self.name, loading, dims=(*dims, "age"))
+        return pm.Deterministic(name, loading, dims=(*dims, "age"))
 
 
 Loading = Shape | Free
-
-# The walk says nothing about a loading's mean; this is that mean's spread, in typical loadings.
-_MEAN_SPREAD = 3
-
-
-def _stretched(ages: np.ndarray) -> np.ndarray:
-    return np.log(ages + 10.0)
-
-
-def _walk_logp(value: Tensor, given: dict[str, Tensor]) -> Tensor:
-    spread = given["roughness"][..., None] * given["steps"]
-    walk = pm.logp(pm.Normal.dist(0, spread), value[..., 1:] - value[..., :-1]).sum(-1)
-    return walk + pm.logp(pm.Normal.dist(0, _MEAN_SPREAD * given["size"]), pt.mean(value, -1))
-
-
-def _walk_draw(
-    rng: np.random.Generator, shape: tuple[int, ...], given: dict[str, np.ndarray]
-) -> np.ndarray:
-    walk = np.zeros(shape)
-    walk[..., 1:] = rng.normal(0, given["roughness"][..., None] * given["steps"]).cumsum(-1)
-    mean = rng.normal(0, _MEAN_SPREAD * given["size"][..., None])
-    return walk - walk.mean(-1, keepdims=True) + mean

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 
@@ -28,6 +29,7 @@ class Anchor:
     Attributes:
         seen: Which of the index's positions the data reach.
         information: How well the data fix the loading at each age.
+        leads: Whether this is the first term of its kind with an estimated loading.
     """
 
     loading: np.ndarray
@@ -37,6 +39,7 @@ class Anchor:
     loading_constraints: np.ndarray
     index_constraints: np.ndarray
     has_level: bool
+    leads: bool
 
 
 @dataclass(frozen=True)
@@ -47,6 +50,7 @@ class Outlook:
     years: np.ndarray
     rng: np.random.Generator
     drift_years: int | None = None
+    shocks: bool = False
     innovations: dict[str, np.ndarray] = field(default_factory=dict)
 
 
@@ -172,7 +176,8 @@ class Indexed(Term):
         own = {f"{self.name}_{role}": parameter for role, parameter in roles.items()}
         return own | (self.loading.parameters() if isinstance(self.loading, Free) else {})
 
-    def add(self, builder: Builder, anchor: Anchor) -> Tensor:
+    def add(self, builder: Builder, anchor: Anchor, blur: Tensor = 1) -> Tensor:
+        """`blur` is how the index's uncertainty varies with other parameters, relative to the start."""
         name, dims, grid = self.name, builder.population_dims(self.shared), builder.grid
         labels, positions = self.axis(grid.ages, grid.years)
         builder.model.add_coord(self.dim, labels)
@@ -191,7 +196,7 @@ class Indexed(Term):
             (*dims, self.dim),
             start=anchor.index - mean[..., None],
             constraints=anchor.index_constraints,
-            stride=constant(0.02 * unit),
+            stride=constant(0.02 * unit) * blur,
             inputs=given,
             logp=lambda path, given: (
                 self.dynamics.logp(path, given)
@@ -208,10 +213,17 @@ class Indexed(Term):
     ) -> tuple[Tensor, Tensor | None]:
         if not isinstance(self.loading, Free):
             return constant(self.loading.values(builder.grid.ages)), None
-        loading = self.loading.add(builder, dims, anchor.loading, anchor.loading_constraints)
-        size = (anchor.information * anchor.loading**2).sum(-1, keepdims=True)
-        weights = constant(anchor.information / size)
-        return loading, pt.sqrt((weights * loading**2).sum(-1))
+        name = self.loading.name if anchor.leads else f"{self.loading.name}_direction"
+        curve = self.loading.add(builder, name, dims, anchor.loading, anchor.loading_constraints)
+        usual = (anchor.information * anchor.loading**2).sum(-1, keepdims=True)
+        size = pt.sqrt((constant(anchor.information / usual) * curve**2).sum(-1))
+        if anchor.leads:
+            return curve, size
+        # The data may say little about a later factor. Fixing its loading's size leaves the size
+        # of the product to the index's volatility alone, where the sampler can follow it.
+        return pm.Deterministic(
+            self.loading.name, curve / size[..., None], dims=(*dims, "age")
+        ), None
 
     def _add_following(
         self, builder: Builder, dims: tuple[str, ...], unit: np.ndarray

@@ -55,9 +55,10 @@ def _split(lines: list[str], source: Source) -> pd.DataFrame:
         raise DataError(f"{source.name} is an HMD file. Give the deaths and the exposures file.")
     reader = csv.reader(lines[start:], delimiter=_delimiter(lines[start]), skipinitialspace=True)
     try:
-        rows = {start + reader.line_num: row for row in reader if "".join(row).strip()}
+        numbered = [(start + reader.line_num, row) for row in reader]
     except csv.Error as error:
         raise source.error(start + reader.line_num, f"{error}. Check the quotes.") from None
+    rows = {line: row for line, row in numbered if "".join(row).strip()}
     header = rows.pop(min(rows)) if rows else []
     _check_columns([_column_name(name) for name in header], source)
     while not header[-1].strip():

@@ -47,6 +47,12 @@ def compare(
             raise TypeError(
                 f"method={method!r} ranks results of model.{source}(); {name} is not one."
             )
+    subjects = {one.model.observation.of_counts: k for k, group in groups.items() for one in group}
+    if len(subjects) > 1:
+        raise DataError(
+            f"{subjects[False]} is a likelihood of changes in log rates and {subjects[True]} one of "
+            'death counts, so they cannot be ranked. Fit MortalityChange(observe="counts") instead.'
+        )
     _check_same_cells(groups)
     return _by_bic(groups) if method == "bic" else _by_elpd(groups, method)
 
@@ -55,7 +61,7 @@ def _cells(group: Sequence[Result], values: Sequence[xr.DataArray] = ()) -> pd.D
     """The observed cells, in an order that does not depend on how populations were labelled."""
     frames = []
     for i, result in enumerate(group):
-        data, seen = result.data, result.data.observed
+        data, seen = result.data, result.model.observation.scored(result.data)
         columns = dict(zip(_CELL, (seen.year, seen.age, data.exposure, data.deaths), strict=True))
         if values:
             columns["value"] = values[i]
@@ -128,7 +134,7 @@ def stacking_weights(log_scores: np.ndarray) -> np.ndarray:
 def _by_bic(groups: Mapping[str, Sequence[Any]]) -> pd.DataFrame:
     rows = {}
     for name, group in groups.items():
-        cells = sum(int(one.data.observed.sum()) for one in group)
+        cells = sum(int(one.model.observation.scored(one.data).sum()) for one in group)
         count = sum(int((one.n_parameters - one.n_shared).sum()) + one.n_shared for one in group)
         loglik = sum(
             float(one.loglik.sum())

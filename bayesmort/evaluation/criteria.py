@@ -91,7 +91,7 @@ def _by_cell(
     fit: Fit, estimate: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 ) -> tuple[xr.DataArray, float, xr.DataArray]:
     """Run an estimate on log-likelihoods (cell, draw), a few years at a time."""
-    data, observed = fit.data, fit.data.observed
+    data, observed = fit.data, fit.model.observation.scored(fit.data)
     draws = fit.posterior.sizes["chain"] * fit.posterior.sizes["draw"]
     results, p = np.full((2, *observed.shape), np.nan), 0.0
     years = np.flatnonzero(observed.values.reshape(-1, len(data.years)).any(0))

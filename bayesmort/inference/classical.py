@@ -92,8 +92,10 @@ def pooled(grid: Grid) -> Grid:
     """All populations added up. Where some are missing, the rest stand in at the pool's level."""
     deaths, exposure = (a.reshape(-1, *a.shape[-2:]) for a in (grid.deaths, grid.exposure))
     seen = exposure > 0
-    expected = exposure * deaths.sum(0) / np.maximum(exposure.sum(0), 1e-300)
-    level = (deaths.sum(-1, keepdims=True) + 1) / (expected.sum(-1, keepdims=True) + 1)
+    level = np.ones((*deaths.shape[:2], 1))
+    for _ in range(30):
+        expected = exposure * deaths.sum(0) / np.maximum((exposure * level).sum(0), 1e-300)
+        level = (deaths.sum(-1, keepdims=True) + 1) / (expected.sum(-1, keepdims=True) + 1)
     size = exposure.sum(-1, keepdims=True) / np.maximum(seen.sum(-1, keepdims=True), 1) + 1e-9
     present = (seen * size * level).sum(0) / np.maximum((seen * size).sum(0), 1e-300)
     relative = present / ((size * level).sum(0) / size.sum(0))

@@ -42,15 +42,9 @@ class Curvature:
     def at(cls, density: Density, layout: Layout, point: np.ndarray) -> "Curvature":
         """By central differences of the gradient, moving one coordinate of every block at once."""
         by_common = _differences(density, point, layout.common[:, None])
-        by_blocks = _differences(density, point, layout.blocks.T)
         common = by_common[:, layout.common]
-        blocks = by_blocks[:, layout.blocks].transpose(1, 0, 2)
         cross = by_common[:, layout.blocks].transpose(1, 2, 0)
-        return cls((common + common.T) / 2, (blocks + blocks.mT) / 2, cross)
-
-    def part(self, block: int) -> np.ndarray:
-        """One block's own matrix, or for -1 the common part's."""
-        return self.common if block < 0 else self.blocks[block]
+        return cls((common + common.T) / 2, within(density, point, layout.blocks), cross)
 
     def roots(self, damping: float = 0) -> tuple[np.ndarray, np.ndarray]:
         """R with R'HR = I: for the common part once blocks are integrated out, and for each block.
@@ -103,6 +97,12 @@ def find_mode(
         point, damping = trial, damping / 10 if damping > 2e-6 else 0
         logp, gradient = density(point)
     return point, curvature
+
+
+def within(density: Density, point: np.ndarray, blocks: np.ndarray) -> np.ndarray:
+    """The curvature within each row of coordinates. The rows must not interact."""
+    matrices = _differences(density, point, blocks.T)[:, blocks].transpose(1, 0, 2)
+    return (matrices + matrices.mT) / 2
 
 
 def _differences(density: Density, point: np.ndarray, moves: np.ndarray) -> np.ndarray:

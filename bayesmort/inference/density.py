@@ -1,5 +1,8 @@
 """A PyMC model's log-density as a function of one unconstrained vector."""
 
+import os
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from math import prod
 
 import numpy as np
@@ -10,6 +13,8 @@ from pymc.initial_point import make_initial_point_expression
 from bayesmort.components.builder import Builder
 from bayesmort.inference.lowering import evaluate, lower
 from bayesmort.inference.tape import Tape, run_rows
+
+_WORTH_THREADS = 2_000_000
 
 
 class Density:
@@ -61,6 +66,7 @@ class Density:
                 self.scales[scale].append(at[name])
                 self.units[at[name]], is_hyper[at[name]] = np.ravel(unit), True
         self.hyper, self.standard = np.flatnonzero(is_hyper), np.flatnonzero(is_standard)
+        self.start[self.standard] = 0
 
     def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The log-density and its gradient at a point, or at each row."""
@@ -98,5 +104,14 @@ def _shape(model: pm.Model, name: str) -> tuple[int, ...]:
 def _run(tape: Tape, points: np.ndarray) -> np.ndarray:
     rows = np.ascontiguousarray(points).reshape(-1, points.shape[-1])
     out = np.empty((len(rows), len(tape.results)))
-    run_rows(tape, rows, out)
+    if len(rows) * tape.space < _WORTH_THREADS:
+        run_rows(tape, rows, out)
+    else:
+        cores = os.cpu_count() or 1
+        with ThreadPoolExecutor(cores) as threads:
+            list(
+                threads.map(
+                    partial(run_rows, tape), *(np.array_split(a, cores) for a in (rows, out))
+                )
+            )
     return out.reshape(*points.shape[:-1], len(tape.results))

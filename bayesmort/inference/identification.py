@@ -111,6 +111,7 @@ def anchor(
                 np.reshape(rows, (-1, len(grid.ages))),
                 trend_constraints(seen, max(powers, 1)),
                 has_level=powers == 0,
+                leads=leads(term, model_terms),
             )
         )
     return anchors
@@ -138,7 +139,7 @@ def hold_to_pool(term: Term, common: Anchor, rivals: list[Anchor]) -> Anchor:
 
 def leads(term: Term, terms: Sequence[Term]) -> bool:
     """Whether this is the first term of its kind with an estimated loading."""
-    return term == next(t for t in terms if type(t) is type(term) and isinstance(t.loading, Free))
+    return [term] == [t for t in terms if type(t) is type(term) and isinstance(t.loading, Free)][:1]
 
 
 def _has_firm_sum(loading: np.ndarray, information: np.ndarray) -> bool:

@@ -6,6 +6,7 @@ are run on the values' addresses.
 
 from collections.abc import Callable, Sequence
 from functools import reduce
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from pytensor.graph.rewriting.basic import MergeOptimizer
 from pytensor.raise_op import CheckAndRaise
 
 from bayesmort.components.builder import Tensor
+from bayesmort.components.walks import Recurrence
 from bayesmort.inference.recorder import ONE, Cells, Pending, Recorder, Value
 from bayesmort.inference.tape import Code, Tape
 
@@ -124,6 +126,8 @@ class _Translator:
             return [Cells(_perform(node, values)[0].astype(np.int64))]
         if kind == "SolveTriangular" and op.lower and op.b_ndim == 1:
             return [self._forward_substitute(*map(recorder.address, values))]
+        if isinstance(op, Recurrence):
+            return [self._recur(op, *np.broadcast_arrays(*map(recorder.address, values)))]
         raise _unsupported(kind)
 
     def _elementwise(self, kind: str, values: list[Any]) -> Value:
@@ -156,6 +160,8 @@ class _Translator:
             "NEQ": lambda x, y: invert(r.apply(Code.EQUAL, x, y)),
             "Invert": invert,
         }
+        if kind == "Kve" and np.array_equal(np.ravel(values[0]), [1]):
+            return r.apply(Code.BESSEL, values[1])
         if kind in _FUNCTIONS:
             return r.apply(_FUNCTIONS[kind], *values)
         if kind in rules:
@@ -186,6 +192,14 @@ class _Translator:
         condition = r.settle(condition)
         otherwise = r.apply(Code.EQUAL, condition, np.zeros(()))
         return r.add(r.apply(Code.WHEN, condition, yes), r.apply(Code.WHEN, otherwise, no))
+
+    def _recur(self, op: Recurrence, gain: np.ndarray, offset: np.ndarray) -> Cells:
+        r = self.recorder
+        out, combine = r.total(Cells(offset), ()), self._divide if op.inverse else r.multiply
+        for previous, t in pairwise(op.order(offset.shape[-1])):
+            step = combine(Cells(gain[..., t]), Cells(out.at[..., previous]))
+            r.add_to(Cells(out.at[..., t]), step)
+        return out
 
     def _forward_substitute(self, matrix: np.ndarray, right: np.ndarray) -> Cells:
         r, solved = self.recorder, right[..., :0]

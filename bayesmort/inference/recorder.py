@@ -78,8 +78,13 @@ class Recorder:
         return Pending([(self.settle(x), self.settle(y))])
 
     def total(self, value: Value, axes: tuple[int, ...]) -> Cells:
+        out = self.new(tuple(1 if i in axes else n for i, n in enumerate(value.shape)))
+        self.add_to(out, value, axes)
+        return Cells(np.squeeze(out.at, axes))
+
+    def add_to(self, out: Cells, value: Value, axes: tuple[int, ...] = ()) -> None:
+        """Only for cells that nothing has read yet."""
         shape = value.shape
-        out = self.new(tuple(1 if i in axes else n for i, n in enumerate(shape)))
         for x, y in self.add(value).terms:
             if isinstance(x, np.ndarray) and isinstance(y, np.ndarray):
                 known = np.asarray(np.broadcast_to(x * y, shape).sum(axes, keepdims=True))
@@ -88,7 +93,6 @@ class Recorder:
             else:
                 target = np.broadcast_to(out.at, shape)
                 self._write(Code.ACCUMULATE, target, self.address(x), self.address(y))
-        return Cells(np.squeeze(out.at, axes))
 
     def apply(self, code: Code, x: Value, y: Value = ONE) -> Cells:
         blocks = 1 if code == Code.EXP else 2 + (code >= Code.DIVIDE)

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 
 import numba
 import numpy as np
+from llvmlite import ir
 
 jit = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})
 
@@ -28,12 +29,13 @@ class Code(IntEnum):
     SOFTPLUS = 5
     SIGMOID = 6
     GAMMALN = 7
-    DIVIDE = 8  # From here on the functions take two arguments.
-    POWER = 9
-    MAXIMUM = 10
-    GREATER = 11
-    EQUAL = 12
-    WHEN = 13
+    BESSEL = 8  # K1(x) exp(x)
+    DIVIDE = 9  # From here on the functions take two arguments.
+    POWER = 10
+    MAXIMUM = 11
+    GREATER = 12
+    EQUAL = 13
+    WHEN = 14
 
 
 class Tape(NamedTuple):
@@ -80,6 +82,19 @@ def _digamma(x: float) -> float:
 
 
 @jit
+def _bessel(x: float) -> tuple[float, float]:
+    """K1(x) exp(x) and its slope, by the trapezoid rule on exp(x - x cosh t) cosh t."""
+    step = np.arcsinh(np.sqrt(20 / x)) / 32
+    growth, half, value, slope = np.exp(step), 1.0, 0.5, 0.0
+    for _ in range(32):
+        half *= growth
+        excess = (half - 1 / half) ** 2 / 2
+        term = _exp(-x * excess) * (1 + excess)
+        value, slope = value + term, slope - excess * term
+    return 2 * step * value, 2 * step * slope
+
+
+@jit
 def _function(code: int, x: float, y: float) -> tuple[float, float, float]:
     if code == Code.LOG:
         return np.log(x), 1 / x, 0.0
@@ -95,6 +110,9 @@ def _function(code: int, x: float, y: float) -> tuple[float, float, float]:
         return max(x, 0.0) + np.log1p(small), sigmoid, 0.0
     if code == Code.GAMMALN:
         return math.lgamma(x), _digamma(x), 0.0
+    if code == Code.BESSEL:
+        value, slope = _bessel(x)
+        return value, slope, 0.0
     if code == Code.DIVIDE:
         return x / y, 1 / y, -x / (y * y)
     if code == Code.POWER:
@@ -138,7 +156,7 @@ def _accumulate(count: int, out: Any, so: int, x: Any, sx: int, y: Any, sy: int)
 
 
 @jit
-def run(tape: Tape, point: np.ndarray, out: np.ndarray) -> None:
+def _run(tape: Tape, point: np.ndarray, out: np.ndarray) -> None:
     work = np.zeros(tape.space)
     for i in range(len(point)):
         work[i] = point[i]
@@ -182,7 +200,45 @@ def run(tape: Tape, point: np.ndarray, out: np.ndarray) -> None:
 @jit
 def run_rows(tape: Tape, points: np.ndarray, out: np.ndarray) -> None:
     for row in range(len(points)):
-        run(tape, points[row], out[row])
+        _run(tape, points[row], out[row])
+
+
+@numba.cfunc("void(int64, int64, int64)", cache=True)
+def _run_packed(packed: int, point: int, out: int) -> None:
+    fields = numba.carray(pointer(packed), 8, np.int64)
+    tape = Tape(
+        numba.carray(pointer(fields[1]), (fields[4], 8), np.int64),
+        numba.carray(pointer(fields[2]), 1, np.float64),
+        numba.carray(pointer(fields[3]), fields[5], np.int64),
+        fields[6],
+    )
+    values = numba.carray(pointer(point), fields[7], np.float64)
+    _run(tape, values, numba.carray(pointer(out), fields[5], np.float64))
+
+
+def pack(tape: Tape, size: int) -> np.ndarray:
+    """The machine's address, then all that it needs to run a tape on points of the given size.
+
+    Other compiled code reaches the machine through this address. If it called it by name, Numba's
+    cache would keep an old copy inside that code after this file had changed.
+    """
+    addresses = [_run_packed.address, *(array.ctypes.data for array in tape[:3])]
+    sizes = [len(tape.instructions), len(tape.results), tape.space, size]
+    return np.array([*addresses, *sizes], dtype=np.int64)
+
+
+@numba.extending.intrinsic
+def call_packed(typing_context: Any, packed: Any, point: Any, out: Any) -> Any:
+    """Run a packed tape, given the addresses of it, of the point and of room for the results."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        word = ir.IntType(64)
+        machine = builder.load(builder.inttoptr(arguments[0], word.as_pointer()))
+        kind = ir.FunctionType(ir.VoidType(), [word] * 3)
+        builder.call(builder.inttoptr(machine, kind.as_pointer()), arguments)
+        return context.get_dummy_value()
+
+    return numba.void(packed, point, out), generate
 
 
 @jit

@@ -22,7 +22,7 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 
-from bayesmort.inference.tape import Tape, jit, pointer, run
+from bayesmort.inference.tape import Tape, call_packed, jit, pack, pointer
 
 
 class Transport(NamedTuple):
@@ -56,22 +56,22 @@ class Transport(NamedTuple):
 
 # Any matrices give an exact map, and in single precision the large ones stay in the cache.
 _DTYPES = ("i8", "f8", "f8", "f4", "f4", "f4", "f4", "i8", "f8", "f8", "f4", "i8")
-_PACKED = 23
+_PACKED = 19
 
 
-def _pack(transport: Transport, tape: Tape) -> np.ndarray:
-    """The sizes and addresses through which nutpie's callback finds both."""
+def _pack(transport: Transport, tape: np.ndarray) -> np.ndarray:
+    """The sizes and addresses through which nutpie's callback finds it and a packed tape."""
     sizes = [len(transport.order), len(transport.hyper_root), len(transport.common_root)]
-    sizes += [*transport.block_roots.shape[:2], len(tape.instructions), tape.space]
-    addresses = [array.ctypes.data for array in (*transport, *tape[:3])]
-    return np.array([*sizes, *addresses, transport.owner.shape[1]], dtype=np.int64)
+    sizes += [*transport.block_roots.shape[:2], transport.owner.shape[1]]
+    addresses = [array.ctypes.data for array in (tape, *transport)]
+    return np.array([*sizes, *addresses], dtype=np.int64)
 
 
 @jit
-def _unpack(packed: np.ndarray) -> tuple[Transport, Tape]:
+def _unpack(packed: np.ndarray) -> Transport:
     total, hyper, common, blocks, size = packed[0], packed[1], packed[2], packed[3], packed[4]
-    latent, owners = common + blocks * size, packed[22]
-    transport = Transport(
+    latent, owners = common + blocks * size, packed[5]
+    return Transport(
         numba.carray(pointer(packed[7]), total, np.int64),
         numba.carray(pointer(packed[8]), total, np.float64),
         numba.carray(pointer(packed[9]), (hyper, hyper), np.float64),
@@ -84,12 +84,6 @@ def _unpack(packed: np.ndarray) -> tuple[Transport, Tape]:
         numba.carray(pointer(packed[16]), (latent, owners), np.float64),
         numba.carray(pointer(packed[17]), (latent, owners, max(common, size)), np.float32),
         numba.carray(pointer(packed[18]), (latent, owners), np.int64),
-    )
-    return transport, Tape(
-        numba.carray(pointer(packed[19]), (packed[5], 8), np.int64),
-        numba.carray(pointer(packed[20]), 1, np.float64),
-        numba.carray(pointer(packed[21]), total + 1, np.int64),
-        packed[6],
     )
 
 
@@ -156,12 +150,13 @@ def _forward(t: Transport, z: np.ndarray, point: np.ndarray) -> tuple:
 @jit
 def _logp(packed: np.ndarray, z: np.ndarray, gradient: np.ndarray) -> float:
     """The log-density in standard coordinates. Fills in its gradient."""
-    t, tape = _unpack(packed)
+    t = _unpack(packed)
     hyper, latent = t.sway.shape
-    point, out = np.empty(len(z)), np.empty(len(z) + 1)
-    shift, phi, precision, mean, pulled = _forward(t, z, point)
-    run(tape, point, out)
-    slope, logp = np.empty(len(z)), out[0]
+    # One array holds the point and later its slope, so that it outlives the call by address.
+    slope, out = np.empty(len(z)), np.empty(len(z) + 1)
+    shift, phi, precision, mean, pulled = _forward(t, z, slope)
+    call_packed(packed[6], slope.ctypes.data, out.ctypes.data)
+    logp = out[0]
     for i in range(len(z)):
         gradient[i] = slope[i] = out[1 + t.order[i]]
 
@@ -195,7 +190,7 @@ def _logp(packed: np.ndarray, z: np.ndarray, gradient: np.ndarray) -> float:
 
 @jit
 def _points(packed: np.ndarray, standard: np.ndarray, out: np.ndarray) -> None:
-    transport, _ = _unpack(packed)
+    transport = _unpack(packed)
     for row in range(len(standard)):
         _forward(transport, standard[row], out[row])
 
@@ -204,9 +199,10 @@ class Standardised:
     """A density seen through a transport."""
 
     def __init__(self, tape: Tape, transport: Transport) -> None:
-        self._tape = tape
+        # Compiled code holds only their addresses, so these must be kept.
+        self._tape, self._packed_tape = tape, pack(tape, len(transport.order))
         self.transport = Transport(*map(np.ascontiguousarray, transport, _DTYPES))
-        self.packed = _pack(self.transport, tape)
+        self.packed = _pack(self.transport, self._packed_tape)
         self.size = len(transport.order)
 
     def __call__(self, z: np.ndarray) -> tuple[float, np.ndarray]:

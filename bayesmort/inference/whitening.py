@@ -5,24 +5,25 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize
 
-from bayesmort.inference.curvature import Curvature, Layout, find_mode
+from bayesmort.inference.curvature import Curvature, Layout, find_mode, within
 from bayesmort.inference.density import Density
 from bayesmort.inference.transport import Standardised, Transport
 
-_ROUNDS = 12
+_ROUNDS = 8
 _FARTHEST_MOVE = 1.5
 _NUDGE = 0.01
+_PAIRS = 4
 
 
 def standardise(density: Density) -> Standardised:
-    """Alternate between the latent mode and the hyperparameters' own, by Laplace's method."""
+    """Alternate between the latent mode and the hyperparameters' own."""
     layout, point, count = Layout.of(density), density.start, len(density.hyper)
     for _ in range(_ROUNDS):
         point, curvature = find_mode(density, layout, point)
         target = Standardised(density.tape, _transport(density, layout, point, curvature))
         best = _best_hyperparameters(target, count)
         root = _hyper_root(target, best)
-        if np.abs(np.linalg.solve(root, best)).max() < 0.5:
+        if np.abs(np.linalg.solve(root, best)).max() < 1:
             break
         point = target.points(np.pad(best, (0, target.size - count)))
     root = target.transport.hyper_root @ root
@@ -30,9 +31,16 @@ def standardise(density: Density) -> Standardised:
 
 
 def _marginal(target: Standardised, hyper: np.ndarray) -> tuple[float, np.ndarray]:
-    """Minus the log-density where the latent coordinates are at their conditional mean."""
-    logp, gradient = target(np.pad(hyper, (0, target.size - len(hyper))))
-    return -logp, -gradient[: len(hyper)]
+    """Minus the log-density, averaged over a few fixed draws of the latent coordinates.
+
+    At their mode alone, a heavy-tailed prior would seem best as a spike through it.
+    """
+    count, latent = target.transport.sway.shape
+    noise = np.random.default_rng(0).choice([-1.0, 1.0], (_PAIRS, latent))
+    points = np.pad(np.vstack([noise, -noise]), ((0, 0), (count, target.size - count - latent)))
+    points[:, :count] = hyper
+    logps, gradients = zip(*map(target, points), strict=True)
+    return -np.mean(logps), -np.mean(gradients, 0)[:count]
 
 
 def _best_hyperparameters(target: Standardised, count: int) -> np.ndarray:
@@ -119,21 +127,24 @@ def _changes(
         for is_coefficient, coordinates in enumerate(group):
             move = np.zeros(len(point))
             move[coordinates] = density.units[coordinates] if is_coefficient else -np.log(2) / 2
-            changed = Curvature.at(density, layout, point + move)
-            pull = density(point + move)[1] - density(point)[1]
-            # Rounding errors must not let a scale claim coordinates that it has no bearing on.
-            touched = density(elsewhere + move)[1] != density(elsewhere)[1]
-            for coordinate, block in zip(coordinates, density.block[coordinates], strict=True):
-                own = layout.common if block < 0 else layout.blocks[block]
-                change = changed.part(block) - curvature.part(block)
-                change *= np.outer(touched[own], touched[own])
+            parts = 1 + density.block[coordinates]
+            own = layout.blocks if parts[0] else layout.common[None]
+            before = curvature.blocks if parts[0] else curvature.common[None]
+            # Leaving out what it has no bearing on saves time, and keeps rounding errors out.
+            touched = (density(elsewhere + move)[1] != density(elsewhere)[1])[own].any(0)
+            square, changes = np.ix_(range(len(own)), touched, touched), np.zeros_like(before)
+            changes[square] = within(density, point + move, own[:, touched]) - before[square]
+            pulls = (density(point + move)[1] - density(point)[1])[own]
+            for coordinate, part, change, pull in zip(
+                coordinates, parts, changes, pulls, strict=True
+            ):
                 position, unit = (
                     np.searchsorted(density.hyper, coordinate),
                     density.units[coordinate],
                 )
                 if not is_coefficient:
-                    found[1 + block].append([])
-                found[1 + block][-1].append(_Change(int(position), change / unit, pull[own] / unit))
+                    found[part].append([])
+                found[part][-1].append(_Change(int(position), change / unit, pull / unit))
     return found
 
 

@@ -2,7 +2,7 @@
 
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from importlib.metadata import version
 from typing import Any
 
@@ -10,18 +10,23 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 from pytensor.compile.mode import Mode
+from threadpoolctl import threadpool_limits
 
+from bayesmort.components import shocks
 from bayesmort.components.builder import Builder
 from bayesmort.components.grid import Grid
 from bayesmort.components.likelihoods import Likelihood
 from bayesmort.components.priors import Parameter, Prior
 from bayesmort.components.spec import Spec
-from bayesmort.components.terms import Outlook
+from bayesmort.components.terms import Outlook, Period, Term
 from bayesmort.data.mortality import MortalityData, population_name, populations, with_all_years
 from bayesmort.errors import ConvergenceWarning, DataError, check_choice, check_count
 from bayesmort.inference.density import Density, as_dataset
 from bayesmort.inference.sampler import Settings, sample
-from bayesmort.results.draws import SAMPLE, on_grid
+from bayesmort.models import shocked
+from bayesmort.models.separate import by_population
+from bayesmort.models.shocked import Shocks
+from bayesmort.results.draws import on_grid
 from bayesmort.results.estimate import Estimate
 from bayesmort.results.fit import Fit
 
@@ -34,6 +39,8 @@ class Model(Spec, ABC):
     Unless it is joint, a model that is given several populations fits each on its own.
     """
 
+    name: str
+    shocks: Shocks
     priors: Priors
 
     @property
@@ -46,9 +53,9 @@ class Model(Spec, ABC):
         """Whether populations have parameters in common."""
         return False
 
-    @abstractmethod
     def parameters(self) -> dict[str, Parameter]:
         """The parameters whose priors can be replaced through `priors`."""
+        return self._own_parameters() | (shocks.PARAMETERS if self.shocks else {})
 
     @abstractmethod
     def declare(self, builder: Builder) -> None:
@@ -84,7 +91,7 @@ class Model(Spec, ABC):
         chains: int = 4,
         *,
         tune: int = 200,
-        target_accept: float = 0.8,
+        target_accept: float = 0.87,
         cores: int | None = None,
         progress: bool = True,
     ) -> Fit:
@@ -99,19 +106,23 @@ class Model(Spec, ABC):
         """
         settings = Settings(draws, chains, tune, target_accept, cores, progress)
         data, seeds = self._prepared(data), _seeds(seed)
-        parts, runs = self._parts(data), []
+        parts, runs, known = self._parts(data), [], data.exposure.to_dataset()
+        if self.shocks:
+            known["shock_probability"] = shocked.labelled(self.shocks, data)
+        else:
+            shocked.warn_of_an_outlying_end(data)
         for part, own_seed in zip(parts, seeds.spawn(len(parts)), strict=True):
-            runs.append(sample(Density(self._builder(part)), settings, own_seed))
+            runs.append(sample(Density(self._builder(part, tuned=True)), settings, own_seed))
         posteriors, statistics, diagnostics = zip(*runs, strict=True)
         groups = {
-            "/": xr.Dataset(attrs=_provenance(seeds)),
+            "/": xr.Dataset(attrs=_provenance(seeds, two_stage=self.shocks == "auto")),
             "posterior": self._gathered(posteriors, data),
             "sample_stats": self._gathered(statistics, data),
             "observed_data": data.deaths.to_dataset(),
-            "constant_data": data.exposure.to_dataset(),
+            "constant_data": known,
         }
-        known = diagnostics[0] if len(parts) == 1 else None
-        fit = Fit(self, data, xr.DataTree.from_dict(groups), known)
+        idata = xr.DataTree.from_dict(groups)
+        fit = Fit(self, data, idata, diagnostics[0] if len(parts) == 1 else None)
         if not fit.diagnostics.ok:
             warnings.warn(str(fit.diagnostics), ConvergenceWarning, stacklevel=2)
         return fit
@@ -133,21 +144,53 @@ class Model(Spec, ABC):
             samples.append(as_dataset(model, named))
         prior = self._gathered(samples, data)
         rates = self.observation.rate(on_grid(self.predictor(prior, data.years), data))
-        return prior.assign(rate=rates, deaths=prior["deaths"].where(data.deaths.notnull()))
+        if "deaths" in prior:
+            prior["deaths"] = prior["deaths"].where(data.deaths.notnull())
+        return prior.assign(rate=rates)
 
-    def _check_priors(self) -> None:
+    @abstractmethod
+    def _own_parameters(self) -> dict[str, Parameter]: ...
+
+    @abstractmethod
+    def _fewest_ages_and_years(self) -> tuple[int, int]: ...
+
+    @abstractmethod
+    def _equations(self) -> list[str]: ...
+
+    @abstractmethod
+    def _constraints(self) -> list[str]: ...
+
+    def __repr__(self) -> str:
+        chosen, equations = dict(self.priors), [self.observation.equation, *self._equations()]
+        if self.shocks:
+            where = "inferred from the data" if self.shocks == "auto" else str(list(self.shocks))
+            equations.append(f"shock: a passing age pattern in the years {where}, and 0 in others")
+        sections = {
+            self.name: equations,
+            "Priors (a unit of an index moves a typical log rate by 1)": [
+                f"{name} ~ {chosen.get(name, parameter.default)}"
+                for name, parameter in self.parameters().items()
+            ],
+            "Constraints": self._constraints(),
+        }
+        return "\n".join("\n  ".join([title, *body]) for title, body in sections.items())
+
+    def _check_options(self) -> None:
+        self._settle(shocks=shocked.canonical(self.shocks))
         parameters, priors = self.parameters(), dict(self.priors or {})
         for name, prior in priors.items():
             check_choice("prior name", name, parameters)
             parameters[name].check(name, prior)
         self._settle(priors=tuple(sorted(priors.items())))
 
-    def _describe_priors(self) -> list[str]:
-        chosen = dict(self.priors)
-        return [
-            f"{name} ~ {chosen.get(name, parameter.default)}"
-            for name, parameter in self.parameters().items()
-        ]
+    def _extended(self, draws: xr.Dataset, terms: Sequence[Term], outlook: Outlook) -> xr.Dataset:
+        """The draws with the terms' indices, and any shocks, continued."""
+        periods = [term.dynamics for term in terms if isinstance(term, Period)]
+        if outlook.drift_years and not any(index.drift and index.d == 1 for index in periods):
+            raise ValueError("drift_years needs a period index with drift and one difference.")
+        moved = {k: v for term in terms for k, v in term.extend(draws, outlook).items()}
+        moved |= shocks.extend(draws, outlook)
+        return draws.drop_dims(["year", "cohort"], errors="ignore").assign(moved)
 
     def _prepared(self, data: MortalityData) -> MortalityData:
         if not isinstance(data, MortalityData):
@@ -162,8 +205,9 @@ class Model(Spec, ABC):
                 "A joint model needs two or more populations. Keep both sexes, "
                 "or join countries with bm.concat."
             )
-        for part in parts:
-            _check_enough(part)
+        calm = shocked.left_out(self.shocks, data, self.joint) if self.shocks else data
+        for _, part in populations(calm):
+            _check_enough(part, *self._fewest_ages_and_years())
         self.observation.check(data)
         return data
 
@@ -172,10 +216,14 @@ class Model(Spec, ABC):
         return [data] if self.joint else [part for _, part in populations(data)]
 
     def _builder(
-        self, data: MortalityData, name: str = "", parent: pm.Model | None = None
+        self,
+        data: MortalityData,
+        name: str = "",
+        parent: pm.Model | None = None,
+        tuned: bool = False,
     ) -> Builder:
-        with pm.Model(name, model=parent):
-            builder = Builder(Grid.of(data), dict(self.priors))
+        with pm.Model(name, model=parent), threadpool_limits(1):
+            builder = Builder(Grid.of(data), dict(self.priors), tuned)
             self.declare(builder)
         return builder
 
@@ -183,30 +231,15 @@ class Model(Spec, ABC):
         return results[0] if self.joint else by_population(results, data)
 
 
-def by_population(results: Any, data: MortalityData) -> xr.Dataset:
-    """Stack each population's Dataset, putting the population dimensions after chain and draw."""
-    dims, first = data.population_dims, results[0]
-    shape, variables = data.deaths.shape[:-2], {}
-    for name, values in first.data_vars.items():
-        stacked = np.reshape([result[name].values for result in results], (*shape, *values.shape))
-        variables[name] = (*dims, *values.dims), stacked
-    labels = {dim: data.deaths[dim].values for dim in dims}
-    gathered = xr.Dataset(variables, {**first.coords, **labels})
-    return gathered.assign({name: _samples_first(gathered[name]) for name in variables})
-
-
-def _samples_first(values: xr.DataArray) -> xr.DataArray:
-    return values.transpose(*SAMPLE, ..., missing_dims="ignore")
-
-
-def _check_enough(data: MortalityData) -> None:
+def _check_enough(data: MortalityData, fewest_ages: int, fewest_years: int) -> None:
     observed, name = data.observed, population_name(data.deaths)
     ages, years = int(observed.any("year").sum()), int(observed.any("age").sum())
     deaths = float(data.deaths.where(observed).sum())
-    if ages < 2 or years < 3 or not deaths:
+    if ages < fewest_ages or years < fewest_years or not deaths:
         raise DataError(
             f"The data{f' for {name}' * bool(name)} have {deaths:g} deaths at {ages} ages in "
-            f"{years} years. A fit needs some deaths, 2 ages and 3 years: select more."
+            f"{years} years without shocks. This model needs some deaths, {fewest_ages} ages and "
+            f"{fewest_years} years: select more, or use fewer terms."
         )
 
 
@@ -218,6 +251,7 @@ def _seeds(seed: int | None) -> np.random.SeedSequence:
     )
 
 
-def _provenance(seeds: np.random.SeedSequence) -> dict[str, str]:
+def _provenance(seeds: np.random.SeedSequence, two_stage: bool) -> dict[str, str]:
     versions = {f"{name}_version": version(name) for name in ("bayesmort", "pymc", "nutpie")}
-    return {"method": "NUTS on the exact posterior", "seed": str(seeds.entropy), **versions}
+    method = "two stages: shock years, then NUTS given them" if two_stage else "exact NUTS"
+    return {"method": method, "seed": str(seeds.entropy), **versions}

@@ -13,7 +13,8 @@ from bayesmort.components.terms import Term
 from bayesmort.data.mortality import GRID, MortalityData
 from bayesmort.errors import ConvergenceWarning
 from bayesmort.inference.classical import Solution, solve
-from bayesmort.models.base import Model, by_population
+from bayesmort.models.base import Model
+from bayesmort.models.separate import by_population
 from bayesmort.results.draws import on_grid
 from bayesmort.results.estimate import Estimate
 

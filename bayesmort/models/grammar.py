@@ -5,8 +5,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 import xarray as xr
-from threadpoolctl import threadpool_limits
 
+from bayesmort.components import shocks
 from bayesmort.components.builder import Builder
 from bayesmort.components.dynamics import ARIMA, RandomWalk
 from bayesmort.components.grid import Grid
@@ -15,11 +15,13 @@ from bayesmort.components.loadings import Free
 from bayesmort.components.priors import Parameter
 from bayesmort.components.terms import Age, Cohort, Indexed, Outlook, Period, Term
 from bayesmort.data.mortality import MortalityData
-from bayesmort.errors import DataError, check_choice
+from bayesmort.errors import check_choice
 from bayesmort.inference import classical
 from bayesmort.inference.identification import absorbed_powers, leads
+from bayesmort.models import shocked
 from bayesmort.models.base import Model, Priors
 from bayesmort.models.estimation import estimate
+from bayesmort.models.shocked import Shocks
 from bayesmort.results.estimate import Estimate
 
 _RESERVED = (
@@ -33,6 +35,7 @@ _RESERVED = (
     "deaths",
     "exposure",
     "rate",
+    "shock",
 )
 # Identification depends on the terms' shapes and not on the data, so any roomy grid shows it.
 _ANY_GRID = Grid(np.ones((20, 20)), np.ones((20, 20)), np.arange(60, 80), np.arange(20), {})
@@ -45,6 +48,7 @@ class AgePeriodCohort(Model):
     Args:
         likelihood: "poisson", "negative_binomial" or "binomial".
         index: The dynamics of each period term that has none of its own.
+        shocks: Years with a passing effect of their own, or "auto" to infer them.
         priors: Priors by parameter name; `print(model)` lists the names.
         name: What it is called in print.
     """
@@ -52,6 +56,7 @@ class AgePeriodCohort(Model):
     terms: Sequence[Term]
     likelihood: str = "poisson"
     index: ARIMA = field(default_factory=RandomWalk)
+    shocks: Shocks = None
     priors: Priors = ()
     name: str = "Age-period-cohort model"
 
@@ -61,7 +66,7 @@ class AgePeriodCohort(Model):
             raise TypeError("index takes dynamics such as bm.RandomWalk() or bm.ARIMA(1, 1, 0).")
         self._settle(terms=tuple(self.terms))
         _check_terms(self.terms)
-        self._check_priors()
+        self._check_options()
 
     @property
     def observation(self) -> Likelihood:
@@ -78,7 +83,7 @@ class AgePeriodCohort(Model):
             for term in self.terms
         ]
 
-    def parameters(self) -> dict[str, Parameter]:
+    def _own_parameters(self) -> dict[str, Parameter]:
         found: dict[str, Parameter] = {}
         leaders: list[str] = []
         for term in self._terms:
@@ -88,41 +93,36 @@ class AgePeriodCohort(Model):
         return found | dict(self.observation.parameters)
 
     def declare(self, builder: Builder) -> None:
-        with threadpool_limits(1):
-            anchors = classical.anchors(self._terms, self.observation, builder.grid)
+        years = shocked.years(self.shocks, builder.grid)
+        anchors = classical.anchors(self._terms, self.observation, builder.grid.without(years))
         first, *rest = (t.add(builder, a) for t, a in zip(self._terms, anchors, strict=True))
-        self.observation.add(builder, sum(rest, first))
+        if len(years):
+            rest.append(shocks.add(builder, years))
+        self.observation.add(builder, sum(rest, first), self.observation.add_parameters(builder))
 
     def predictor(self, draws: xr.Dataset, years: np.ndarray) -> xr.DataArray:
         first, *rest = (term.effect(draws, years) for term in self.terms)
-        return sum(rest, first)
+        return sum([*rest, shocks.effect(draws, years)] if self.shocks else rest, first)
 
     def extend(self, draws: xr.Dataset, outlook: Outlook) -> xr.Dataset:
-        periods = [term.dynamics for term in self._terms if isinstance(term, Period)]
-        if outlook.drift_years and not any(index.drift and index.d == 1 for index in periods):
-            raise ValueError("drift_years needs a period index with drift and one difference.")
-        moved = {k: v for term in self._terms for k, v in term.extend(draws, outlook).items()}
-        return draws.drop_dims(["year", "cohort"], errors="ignore").assign(moved)
+        return self._extended(draws, self._terms, outlook)
 
     def mle(self, data: MortalityData) -> Estimate:
-        """Maximum likelihood; for a joint model, shared terms on the pool and then the rest."""
-        return estimate(self, self._terms, self._prepared(data))
+        """Maximum likelihood; for a joint model, shared terms on the pool and then the rest.
 
-    def _prepared(self, data: MortalityData) -> MortalityData:
-        data = super()._prepared(data)
+        Shock years are left out.
+        """
+        calm = shocked.left_out(self.shocks, self._prepared(data), self.joint)
+        return estimate(self, self._terms, calm)
+
+    def _fewest_ages_and_years(self) -> tuple[int, int]:
         periods = sum(isinstance(term, Period) for term in self.terms)
-        ages, years = (int(data.observed.any(dim).sum(other).min()) for dim, other in _AXES)
-        if ages <= periods or years <= periods:
-            raise DataError(
-                f"{self.name} has {periods} period terms, so it needs more ages and more years "
-                f"than that; the data have {ages} and {years}. Select more, or use fewer terms."
-            )
-        return data
+        return max(periods + 1, 2), max(periods + 1, 3)
 
     def _absorbed(self, term: Term) -> int:
         return absorbed_powers(term, self.terms, _ANY_GRID, nearly=True)
 
-    def _describe_constraints(self) -> list[str]:
+    def _constraints(self) -> list[str]:
         lines = []
         for term in self.terms:
             if isinstance(term.loading, Free):
@@ -140,22 +140,13 @@ class AgePeriodCohort(Model):
                 lines += [f"{term} keeps the pooled populations' trend"] * isinstance(term, Period)
         return lines or ["none needed"]
 
-    def __repr__(self) -> str:
+    def _equations(self) -> list[str]:
+        summands = [*map(str, self.terms), *["shock[x, t]"] * bool(self.shocks)]
         indexed = [term for term in self._terms if isinstance(term, Indexed)]
-        lines = [
-            self.observation.equation,
-            f"{self.observation.link_name}[x, t] = {' + '.join(map(str, self.terms))}",
+        return [
+            f"{self.observation.link_name}[x, t] = {' + '.join(summands)}",
             *(f"{t.name}: {t.dynamics}{', shared by all populations' * t.shared}" for t in indexed),
         ]
-        sections = {
-            self.name: lines,
-            "Priors (a unit of an index moves a typical log rate by 1)": self._describe_priors(),
-            "Constraints": self._describe_constraints(),
-        }
-        return "\n".join("\n  ".join([title, *body]) for title, body in sections.items())
-
-
-_AXES = (("year", "age"), ("age", "year"))
 
 
 def _check_terms(terms: Sequence[Term]) -> None:

@@ -7,6 +7,7 @@ from bayesmort.data.text import FilePath
 from bayesmort.errors import DataError, check_choice
 from bayesmort.models import presets
 from bayesmort.models.base import Model
+from bayesmort.models.mortality_change import MortalityChange
 from bayesmort.results import storage
 from bayesmort.results.fit import Fit
 
@@ -25,6 +26,8 @@ BY_NAME: dict[str, Callable[..., Model]] = {
     "plat": presets.Plat,
     "plat-3": partial(presets.Plat, factors=3),
     "li-lee": presets.LiLee,
+    "mortality-change": MortalityChange,
+    "mortality-change-2": partial(MortalityChange, factors=2),
 }
 _SHORT_NAMES = {"lc": "lee-carter", "rh": "renshaw-haberman", "h1": "renshaw-haberman"}
 

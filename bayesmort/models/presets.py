@@ -1,8 +1,13 @@
-"""The standard models. Each takes `AgePeriodCohort`'s options: likelihood, index and priors."""
+"""The standard models.
 
+Each takes `AgePeriodCohort`'s options (likelihood, index, shocks, priors), and `innovations` as a
+short way to set those of `index`.
+"""
+
+from dataclasses import replace
 from typing import Any
 
-from bayesmort.components.dynamics import AR, ARIMA
+from bayesmort.components.dynamics import AR, ARIMA, RandomWalk
 from bayesmort.components.loadings import Constant, Free, Linear, Pivot, Quadratic, Smooth, Young
 from bayesmort.components.terms import Age, Cohort, Period, Term
 from bayesmort.errors import check_count
@@ -93,6 +98,9 @@ def LiLee(
 def _preset(
     name: str, terms: list[Term], options: dict[str, Any], **defaults: Any
 ) -> AgePeriodCohort:
+    if "innovations" in options:
+        index = options.get("index") or RandomWalk()
+        options["index"] = replace(index, innovations=options.pop("innovations"))
     return AgePeriodCohort(terms, **{"name": name, **defaults, **options})
 
 

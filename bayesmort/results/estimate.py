@@ -33,7 +33,7 @@ class Estimate:
     @property
     def bic(self) -> xr.DataArray:
         """-2 loglik + n_parameters log(observed cells); lower is better."""
-        cells = self.data.observed.sum(GRID)
+        cells = self.model.observation.scored(self.data).sum(GRID)
         return (-2 * self.loglik + self.n_parameters * np.log(cells)).rename("bic")
 
     def residuals(self, kind: str = "deviance") -> xr.DataArray:

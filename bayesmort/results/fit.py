@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 
 from bayesmort.components.grid import Grid
+from bayesmort.components.shocks import effect as shock_effect
 from bayesmort.components.terms import Outlook
 from bayesmort.data.mortality import MortalityData
 from bayesmort.data.text import FilePath
@@ -75,7 +76,8 @@ class Fit:
     def log_likelihood(self, years: np.ndarray | None = None) -> xr.DataArray:
         """Each cell's log-likelihood for each draw, in all or some years; NaN where unobserved."""
         data = self.data if years is None else self.data.sel(year=years)
-        likelihood, exposure = self.model.observation, data.exposure.where(data.observed)
+        likelihood = self.model.observation
+        exposure = data.exposure.where(likelihood.scored(self.data).sel(year=data.years))
 
         def compute(draws: xr.Dataset) -> xr.DataArray:
             arrays = data.deaths, self._predictor(draws, data.years), exposure
@@ -104,6 +106,7 @@ class Fit:
         *,
         jump_off: str = "fitted",
         drift_years: int | None = None,
+        shocks: bool = False,
     ) -> Forecast:
         """Simulate one future for each posterior draw.
 
@@ -112,6 +115,7 @@ class Fit:
             jump_off: "fitted" continues the fitted rates. "observed" applies the forecast change
                 to the last year's observed rates.
             drift_years: Take each period index's drift from only this many last years.
+            shocks: Whether the future has shocks too, which repeat the fitted ones.
         """
         check_count("horizon", horizon, 1, LONGEST_HORIZON)
         check_choice("jump_off", jump_off, ("fitted", "observed"))
@@ -119,9 +123,49 @@ class Fit:
         if drift_years is not None:
             check_count("drift_years", drift_years, grid.step, grid.years[-1] - grid.years[0])
         years = grid.years[-1] + grid.step * np.arange(1, horizon + 1)
-        outlook = Outlook(grid, years, np.random.default_rng(seed), drift_years)
+        outlook = Outlook(grid, years, np.random.default_rng(seed), drift_years, shocks)
         paths = self.model.extend(self.posterior, outlook)
         return Forecast(self.model, self.data, paths, years, jump_off)
+
+    @property
+    def shock_probability(self) -> xr.DataArray:
+        """The probability that each year was a shock, (..., year); 1 for a named year."""
+        known = self.idata["constant_data"].to_dataset()
+        if "shock_probability" not in known:
+            raise AttributeError('The model has no shocks. Fit one with shocks="auto".')
+        return known["shock_probability"]
+
+    def excess_deaths(self) -> xr.DataArray:
+        """Expected deaths with the shocks less those without, in each age and shock year."""
+        if "shock" not in self.posterior:
+            raise ValueError("The fit has no shock years. Name them in the model's shocks=.")
+        years, rate = self.posterior["shock_year"].values, self.model.observation.rate
+        exposure = self.data.exposure.sel(year=years)
+
+        def compute(draws: xr.Dataset) -> xr.DataArray:
+            predictor = self._predictor(draws, years)
+            return (rate(predictor) - rate(predictor - shock_effect(draws, years))) * exposure
+
+        excess = in_chunks(self.posterior, exposure.size, compute)
+        return excess.rename("excess_deaths").assign_attrs(long_name="Excess deaths")
+
+    def stress(self, level: float = 0.995, seed: int | None = None) -> xr.DataArray:
+        """How far next year's rate at each age lies above its median at the quantile `level`.
+
+        0.15 means 15% above. Fitted shocks may recur. Each draw gives ten futures.
+        """
+        if not 0 < level < 1:
+            raise ValueError(f"level is a fraction, such as 0.995, not {level!r}.")
+        seeds = np.random.default_rng(seed).integers(2**31, size=10).tolist()
+        futures = [self.forecast(1, one, shocks="shock" in self.posterior).rates for one in seeds]
+        rates = xr.concat(futures, "draw").isel(year=0)
+        high = (
+            rates.quantile(level, SAMPLE)
+            .drop_vars("quantile")
+            .assign_coords(rates.isel(chain=0, draw=0, drop=True).coords)
+        )
+        rise = (high / rates.median(SAMPLE) - 1).rename("stress")
+        return rise.assign_attrs(long_name=f"One-year {100 * level:g}% rise in the death rate")
 
     def save(self, path: FilePath) -> None:
         """Write the draws, the data and the model to one netCDF file, which `bm.load` reads."""
@@ -133,4 +177,5 @@ class Fit:
     def __repr__(self) -> str:
         sizes, title = self.posterior.sizes, str(self.model).splitlines()[0]
         heading = f"Fit of {title}: {sizes['chain']} chains of {sizes['draw']} draws"
+        heading += f", by {self.idata.attrs['method']}"
         return "\n".join([heading, *repr(self.data).splitlines()[1:4], repr(self.diagnostics)])

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from bayesmort.actuarial import core
 from bayesmort.actuarial.surface import Lifelines, lifelines
 from bayesmort.actuarial.tables import life_table, sex_of
+from bayesmort.components.likelihoods import Poisson
 from bayesmort.data.mortality import MortalityData, first_cell
 from bayesmort.errors import DataError, check_choice, check_count
 from bayesmort.results.draws import Forecaster, draw_deaths, in_chunks, on_grid
@@ -34,7 +35,10 @@ class Forecast:
         jump_off: str = "fitted",
     ) -> None:
         self.model, self.data, self.paths, self.years = model, data, paths, years
-        self._start = self._observed_start() if jump_off == "observed" else None
+        # A model of observed rates starts from them already, and has no noise for counts.
+        self._counts = model.observation if model.observation.of_counts else Poisson()
+        moved = jump_off == "observed" and model.observation.of_counts
+        self._start = self._observed_start() if moved else None
 
     @property
     def rates(self) -> xr.DataArray:
@@ -59,7 +63,7 @@ class Forecast:
         def compute(draws: xr.Dataset) -> xr.DataArray:
             own = draws.sel({d: c for d, c in cells.items() if d in self.data.population_dims})
             predictor = self._predictor(draws, years).sel(cells)
-            return draw_deaths(self.model.observation, rng, own, predictor, exposure)
+            return draw_deaths(self._counts, rng, own, predictor, exposure)
 
         return in_chunks(self.paths, self._cells(years), compute).rename("deaths")
 
@@ -169,8 +173,8 @@ class Forecast:
             start = self.model.observation.link(rates)
         if (unusable := ~np.isfinite(start)).any():
             warnings.warn(
-                f"{int(unusable.sum())} cells of the last year have no deaths or no data, the first "
-                f"{first_cell(unusable)[1]}. They jump off from their fitted rates instead.",
+                f"{int(unusable.sum())} cells of the last year have no deaths or no data, the "
+                f"first {first_cell(unusable)[1]}. They jump off from their fitted rates instead.",
                 stacklevel=4,
             )
         return start.where(~unusable).isel(year=0, drop=True)

@@ -21,6 +21,6 @@ def residuals(
             return (deaths - mean) / np.sqrt(variance)
         return np.sign(deaths - mean) * np.sqrt(likelihood.deviance(deaths, *rest))
 
-    arrays = data.deaths, likelihood.link(rates), data.exposure.where(data.observed)
+    arrays = data.deaths, likelihood.link(rates), data.exposure.where(likelihood.scored(data))
     values = with_likelihood(residual, likelihood, point, *arrays)
     return values.rename("residual").assign_attrs(long_name=f"{kind.capitalize()} residual")

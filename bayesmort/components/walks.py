@@ -1,0 +1,151 @@
+"""Latent rates that stray from a mean surface by a random walk at each age."""
+
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.logprob.transforms import Transform
+from pytensor.graph import Apply, Op
+
+from bayesmort.components.builder import Builder, Tensor, constant
+from bayesmort.components.grid import Grid
+from bayesmort.components.likelihoods import Likelihood, Poisson
+
+_FIRST_YEAR_SPREAD = 2.0
+
+
+def add_walks(
+    builder: Builder,
+    name: str,
+    mean: Tensor,
+    sigma: Tensor,
+    start: np.ndarray,
+    likelihood: Likelihood,
+    parameters: list[Tensor],
+) -> Tensor:
+    """Add a surface (age, year) whose changes are those of `mean`, plus normal errors.
+
+    `start` is a smooth estimate of it. The tuned path expands the likelihood around that.
+    """
+    weight, pull = _pseudo_data(builder.grid, likelihood, start, *parameters)
+    first = constant(start[:, 0])
+
+    def logp(value: Tensor, mean: Tensor, sigma: Tensor, *_: Tensor) -> Tensor:
+        strayed = value - mean
+        steps = pm.logp(pm.Normal.dist(0, sigma[:, None]), strayed[:, 1:] - strayed[:, :-1])
+        return steps.sum() + pm.logp(pm.Normal.dist(first, _FIRST_YEAR_SPREAD), value[:, 0]).sum()
+
+    def draw(
+        mean: np.ndarray, sigma: np.ndarray, *_: Any, rng: np.random.Generator, size: Any
+    ) -> Any:
+        steps = rng.normal(0, sigma[:, None], mean.shape)
+        steps[:, 0] = rng.normal(start[:, 0], _FIRST_YEAR_SPREAD) - mean[:, 0]
+        return mean + steps.cumsum(-1)
+
+    surface = pm.CustomDist(
+        name,
+        mean,
+        sigma,
+        pt.as_tensor(weight),
+        pt.as_tensor(pull),
+        logp=logp,
+        random=draw,
+        support_point=lambda *_: constant(start),
+        signature="(a,t),(a),(a,t),(a,t)->(a,t)",
+        default_transform=_Smoothed() if builder.tuned else None,
+        dims=("age", "year"),
+    )
+    builder.standardised += [surface.name] * builder.tuned
+    return surface
+
+
+def smooth(grid: Grid, likelihood: Likelihood, mean: np.ndarray, sigma: np.ndarray) -> np.ndarray:
+    """The most likely surface, given the mean surface and the walks' scales."""
+    deaths, exposure = grid.deaths.sum(1), (grid.exposure * np.exp(mean)).sum(1)
+    firm = deaths > 0
+    level = np.interp(grid.ages, grid.ages[firm], np.log(deaths[firm] / exposure[firm]))
+    typical = np.exp(mean + level[:, None])
+    surface = np.log(np.minimum((grid.deaths + 1) / (grid.exposure + 1 / typical), 1.5))
+    family = Poisson() if likelihood.parameters else likelihood
+    for _ in range(8):
+        weight, pull = _pseudo_data(grid, family, surface)
+        gain, centre, _ = _condition(mean, sigma, weight, pull)
+        surface += np.clip(mean + _recur(gain, centre) - surface, -1, 1)
+    return surface
+
+
+def _pseudo_data(grid: Grid, likelihood: Likelihood, at: np.ndarray, *parameters: Any) -> tuple:
+    """The likelihood near `at` as pull * x - weight * x^2 / 2, with the first year's prior."""
+    mean, variance, slope = likelihood.moments(grid.deaths, at, grid.exposure, *parameters)
+    ratio = slope / (variance + 1e-12)
+    weight = ratio * slope + np.eye(1, at.shape[1]) / _FIRST_YEAR_SPREAD**2
+    return weight, weight * at + ratio * (grid.deaths - mean)
+
+
+def _condition(mean: Any, sigma: Any, weight: Any, pull: Any) -> tuple[Any, Any, Any]:
+    """Given the pseudo-data, a walk goes on as normal(gain * previous + centre, variance)."""
+    precision, time = (
+        sigma[:, None] ** -2,
+        (np if isinstance(weight, np.ndarray) else pt).arange(weight.shape[1]),
+    )
+    neighbours = 1.0 * (time > 0) + 1.0 * (time < time[-1])
+    pivots = _recur(-(precision**2), weight + precision * neighbours, backwards=True, inverse=True)
+    variance = 1 / pivots
+    gain = precision * variance
+    return gain, _recur(gain, variance * (pull - weight * mean), backwards=True), variance
+
+
+class _Smoothed(Transform):
+    """From nearly standard normal values to the surface, by a Kalman smoother's recursions.
+
+    Sampling these is like having the surface integrated out, with no approximation to the target.
+    """
+
+    name = "smoothed"
+
+    def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        gain, centre, variance = _condition(*inputs[2:])
+        strayed = value - inputs[2]
+        previous = pt.zeros_like(strayed)[:, 1:].set(strayed[:, :-1])
+        return (strayed - gain * previous - centre) / pt.sqrt(variance)
+
+    def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        gain, centre, variance = _condition(*inputs[2:])
+        return inputs[2] + _recur(gain, centre + value * pt.sqrt(variance))
+
+    def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        return pt.log(_condition(*inputs[2:])[2]).sum() / 2
+
+
+class Recurrence(Op):
+    """x[t] = offset[t] + gain[t] * x[t - 1] along the last axis; if `inverse`, gain[t] / x[t - 1].
+
+    Only the tuned path's tape differentiates it.
+    """
+
+    __props__ = ("backwards", "inverse")
+
+    def __init__(self, backwards: bool, inverse: bool) -> None:
+        self.backwards, self.inverse = backwards, inverse
+
+    def make_node(self, gain: Tensor, offset: Tensor) -> Apply:
+        return Apply(self, [gain, offset], [offset.type()])
+
+    def perform(self, node: Apply, inputs: list[np.ndarray], outputs: list) -> None:
+        outputs[0][0] = self.run(*inputs)
+
+    def run(self, gain: np.ndarray, offset: np.ndarray) -> np.ndarray:
+        gain, values = np.broadcast_to(gain, offset.shape), np.array(offset)
+        for previous, t in pairwise(self.order(offset.shape[-1])):
+            values[..., t] += gain[..., t] * values[..., previous] ** (-1 if self.inverse else 1)
+        return values
+
+    def order(self, size: int) -> range:
+        return range(size)[:: -1 if self.backwards else 1]
+
+
+def _recur(gain: Any, offset: Any, backwards: bool = False, inverse: bool = False) -> Any:
+    recurrence = Recurrence(backwards, inverse)
+    return (recurrence.run if isinstance(offset, np.ndarray) else recurrence)(gain, offset)

@@ -1,0 +1,119 @@
+"""Classical estimates of a factor model for changes in log rates."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import optimize
+
+from bayesmort.components import nig
+from bayesmort.components.grid import Grid
+from bayesmort.components.likelihoods import NUMPY
+from bayesmort.components.loadings import Free
+from bayesmort.components.terms import Age, Anchor, Term
+from bayesmort.inference.identification import anchor, separate
+from bayesmort.inference.scoring import Product
+
+_SMALLEST_SIGMA = 0.005
+
+
+class Start(NamedTuple):
+    alpha: np.ndarray
+    sigma: np.ndarray
+    noise: np.ndarray
+    anchors: list[Anchor]
+
+    def blur(self, factor: int, sigma: Any) -> Any:
+        """How uncertain a factor's index is under the error scales `sigma`, relative to the start.
+
+        Sampling the index in this unit keeps the search for the mode from fitting one age exactly.
+        """
+        found = self.anchors[factor]
+        from_prior = 1 / (np.diff(found.index).var() + 1e-12)
+        then, now = (
+            from_prior + (found.loading**2 / (scale**2 + self.noise)).sum()
+            for scale in (self.sigma, sigma)
+        )
+        return (then / now) ** 0.5
+
+
+def singular_factors(changes: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each age's mean change, loadings (factor, age) that sum to one, and indices (factor, year)."""
+    alpha = changes.mean(1)
+    left, values, right = np.linalg.svd(changes - alpha[:, None], full_matrices=False)
+    sums = left[:, :count].sum(0)[:, None]
+    return alpha, left.T[:count] / sums, right[:count] * values[:count, None] * sums
+
+
+def index_bic(index: np.ndarray) -> tuple[float, float]:
+    """The BIC of independent draws from a normal, and from a normal inverse Gaussian."""
+    count, spread = len(index), index.std()
+    standard = (index - index.mean()) / spread
+
+    def loss(x: np.ndarray) -> float:
+        shape = nig.from_shape(np.exp(x[2]), np.tanh(x[3]))
+        return -(nig.log_density((standard - x[0]) / np.exp(x[1]), *shape, NUMPY) - x[1]).sum()
+
+    bounds = [(-3, 3), (-8, 2), (-12, 10), (-5, 5)]
+    starts = product([0], [-0.5], [-3, 0, 3], [-0.5, 0.5])
+    best = min(optimize.minimize(loss, start, bounds=bounds).fun for start in starts)
+    shared = 2 * count * np.log(spread)
+    normal = count * np.log(2 * np.pi * np.e) + 2 * np.log(count)
+    return shared + normal, shared + 2 * best + 4 * np.log(count)
+
+
+def starting_values(periods: Sequence[Term], grid: Grid, latent: bool) -> Start:
+    """Alternating least squares, with each change weighted by its Poisson noise if `latent`."""
+    counts = grid.deaths + 0.5
+    changes = np.diff(np.log(counts / np.where(grid.observed, grid.exposure, 1)))
+    usable = grid.observed[:, 1:] & grid.observed[:, :-1]
+    noise = np.where(usable, latent / counts[:, 1:] + latent / counts[:, :-1], np.inf)
+    ages, size = len(grid.ages), changes.shape[1]
+    steps = np.diff(np.eye(ages), axis=0) / Free().step_sizes(grid.ages)[:, None]
+    roughness = steps.T @ steps + 1e-6 * np.eye(ages)
+
+    loadings = np.linspace(-1, 1, ages) ** np.arange(len(periods))[:, None]
+    indices, sigma = np.zeros((len(periods), size)), np.full(ages, 0.03)
+    for _ in range(40):
+        weight = 1 / (noise + sigma[:, None] ** 2)
+        left = changes - loadings.T @ indices
+        alpha = np.linalg.solve(
+            np.diag(weight.sum(1)) + roughness / 0.02**2, (weight * left).sum(1)
+        )
+        left -= alpha[:, None]
+        absorbed = 0
+        for loading, index in zip(loadings, indices, strict=True):
+            left += np.outer(loading, index)
+            index[:] = loading @ (weight * left) / (loading**2 @ weight + 1)
+            index -= index.mean()
+            pull = weight * left @ index + 1e-9 * loading
+            loading[:] = np.linalg.solve(np.diag(weight @ index**2) + roughness, pull)
+            scale = np.sqrt((loading**2).mean())
+            loading /= scale
+            index *= scale
+            left -= np.outer(loading, index)
+            absorbed += np.outer(loading**2, 1 / (loading**2 @ weight + 1 / (index.var() + 1e-12)))
+        excess = (weight**2 * (left**2 + absorbed - np.where(usable, noise, 0))).sum(1)
+        sigma = np.sqrt(np.maximum(excess / ((weight**2).sum(1) + 1), _SMALLEST_SIGMA**2))
+
+    positions, nothing = np.tile(np.arange(size), (ages, 1)), np.empty((0, size))
+    products = [
+        Product(*pair, positions, nothing, np.eye(ages))
+        for pair in zip(loadings, indices, strict=True)
+    ]
+    found = anchor(periods, separate(periods, products, weight), weight, grid, [Age(), *periods])
+    return Start(
+        alpha, sigma, np.median(noise, 1).clip(max=1e6) / 2, [_cumulated(one) for one in found]
+    )
+
+
+def _cumulated(changes: Anchor) -> Anchor:
+    """The anchor of the index's running sum, which ends where it began: alpha has the trend."""
+    first, last = np.flatnonzero(changes.seen)[[0, -1]]
+    time, path = np.arange(len(changes.seen)), np.append(0, changes.index.cumsum())
+    path -= (path[last] - path[first]) * (time - first) / (last - first)
+    ends = (time == last) - 1.0 * (time == first)
+    constraints = np.vstack([changes.index_constraints, ends])
+    return replace(changes, index=path - path[changes.seen].mean(), index_constraints=constraints)

@@ -1,0 +1,179 @@
+"""Mitchell et al. (2011): factors for the changes in log rates, with heavy tails."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import xarray as xr
+
+from bayesmort.components import shocks, walks
+from bayesmort.components.builder import Builder, Tensor, constant
+from bayesmort.components.curves import ROUGHNESS, add_curve, add_roughness, stretched
+from bayesmort.components.dynamics import RandomWalk
+from bayesmort.components.likelihoods import LIKELIHOODS, Likelihood, LogChanges
+from bayesmort.components.loadings import Free
+from bayesmort.components.priors import Parameter
+from bayesmort.components.terms import Outlook, Period
+from bayesmort.data.mortality import MortalityData
+from bayesmort.errors import check_choice, check_count
+from bayesmort.inference.changes import Start, starting_values
+from bayesmort.models import shocked
+from bayesmort.models.base import Model, Priors
+from bayesmort.models.change_estimation import ChangeEstimate, estimate_changes
+from bayesmort.models.shocked import Shocks
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class MortalityChange(Model):
+    """log m[x, t] - log m[x, t - 1] = alpha[x] + beta[x] k[t] + sigma[x] e[x, t].
+
+    The posterior holds the running sum of k as `K`, and the log rates as `log_rate`.
+
+    Args:
+        factors: 1, or 2 for a further beta2 k2.
+        innovations: The distribution of k: "nig", "student_t" or "normal".
+        observe: "counts" takes deaths as counts around a latent rate. "changes" is the paper's
+            model of the observed rates themselves, which needs deaths in every cell.
+        likelihood: For counts, "poisson" or "negative_binomial".
+        shocks: Years with a passing effect, or "auto".
+        priors: Priors by parameter name; `print(model)` lists the names.
+    """
+
+    factors: int = 1
+    innovations: str = "nig"
+    observe: str = "counts"
+    likelihood: str = "poisson"
+    shocks: Shocks = None
+    priors: Priors = ()
+
+    name = "Mortality change"
+
+    def __post_init__(self) -> None:
+        check_count("factors", self.factors, 1, 2)
+        check_choice("way to observe", self.observe, ("counts", "changes"))
+        counts = ["poisson", "negative_binomial"]
+        check_choice("likelihood", self.likelihood, counts if self._latent else counts[:1])
+        self._check_options()
+
+    @property
+    def observation(self) -> Likelihood:
+        return LIKELIHOODS[self.likelihood] if self._latent else LogChanges()
+
+    @property
+    def _latent(self) -> bool:
+        return self.observe == "counts"
+
+    @property
+    def _terms(self) -> list[Period]:
+        walk = RandomWalk(innovations=self.innovations)
+        return [Period(f"K{n}", Free(f"beta{n}"), walk) for n in ("", "2")[: self.factors]]
+
+    def _own_parameters(self) -> dict[str, Parameter]:
+        found = {"alpha_roughness": ROUGHNESS, "sigma_roughness": ROUGHNESS}
+        for i, term in enumerate(self._terms):
+            found |= term.parameters([leader.name for leader in self._terms[:i]], has_level=False)
+        return found | (dict(self.observation.parameters) if self._latent else {})
+
+    def declare(self, builder: Builder) -> None:
+        grid, years = builder.grid, shocked.years(self.shocks, builder.grid)
+        start, time = (
+            starting_values(self._terms, grid.without(years), self._latent),
+            np.arange(len(grid.years)),
+        )
+        alpha, sigma = _add_age_curves(builder, start)
+        mean = alpha[:, None] * constant(time)
+        for i, term in enumerate(self._terms):
+            mean += term.add(builder, start.anchors[i], start.blur(i, sigma))
+        mean += shocks.add(builder, years)
+        if not self._latent:
+            return _observe_changes(builder, mean, sigma)
+        rough = np.outer(start.alpha, time) + sum(
+            np.outer(a.loading, a.index) for a in start.anchors
+        )
+        likelihood, parameters = self.observation, self.observation.add_parameters(builder)
+        surface = walks.smooth(grid, likelihood, rough, np.maximum(start.sigma, 0.03))
+        log_rate = walks.add_walks(
+            builder, "log_rate", mean, sigma, surface, likelihood, parameters
+        )
+        return likelihood.add(builder, log_rate, parameters)
+
+    def predictor(self, draws: xr.Dataset, years: np.ndarray) -> xr.DataArray:
+        return draws["log_rate"].sel(year=years)
+
+    def extend(self, draws: xr.Dataset, outlook: Outlook) -> xr.Dataset:
+        grid, past = outlook.grid, draws["log_rate"]
+        paths = self._extended(draws, self._terms, outlook)
+        whole = past.reindex(year=np.append(grid.years, outlook.years))
+
+        def mean(year: int) -> np.ndarray:
+            total = paths["alpha"] * (year - grid.years[-1]) / grid.step
+            total = total + sum(term.effect(paths, np.array([year])) for term in self._terms)
+            total = total + shocks.effect(paths, np.array([year]))
+            return total.transpose(*past.dims).values[..., 0]
+
+        if self._latent:
+            strayed = past.values[..., -1] - mean(grid.years[-1])
+        else:
+            strayed = np.log(grid.deaths / grid.exposure)[..., -1] - mean(grid.years[-1])
+        for t, year in enumerate(outlook.years, len(grid.years)):
+            strayed += outlook.rng.normal(0, draws["sigma"].values)
+            whole.values[..., t] = mean(year) + strayed
+        return paths.assign(log_rate=whole)
+
+    def mle(self, data: MortalityData) -> ChangeEstimate:
+        """The paper's estimate: a singular value decomposition of the observed changes."""
+        if self.shocks:
+            raise ValueError("The paper's estimate has no shocks. Leave shocks out, or use fit().")
+        classical = MortalityChange(factors=self.factors, observe="changes")
+        return estimate_changes(classical, self.factors, classical._prepared(data))
+
+    def _fewest_ages_and_years(self) -> tuple[int, int]:
+        return self.factors + 2, self.factors + 3
+
+    def _equations(self) -> list[str]:
+        factors = " + ".join(
+            f"{term.loading.symbol} {term.name.lower()}[t]" for term in self._terms
+        )
+        rate = "(log m - shock)" if self.shocks else "log m"
+        return [
+            f"change in {rate}[x, t] = alpha[x] + {factors} + sigma[x] Normal(0, 1)",
+            *(f"{t.name}, the running sum of {t.name.lower()}: {t.dynamics}" for t in self._terms),
+        ]
+
+    def _constraints(self) -> list[str]:
+        second = ["beta2 keeps its classical scale, and its overlap with beta"] * (self.factors > 1)
+        return ["beta sums to 1", *second, *(f"{t.name.lower()} sums to 0" for t in self._terms)]
+
+
+def _add_age_curves(builder: Builder, start: Start) -> tuple[Tensor, Tensor]:
+    positions, step = stretched(builder.grid.ages), builder.grid.step
+    alpha = add_curve(
+        "alpha",
+        ("age",),
+        positions,
+        start=start.alpha,
+        size=0.02 * step,
+        roughness=add_roughness(builder, "alpha", ()),
+        mean=(0, 0.05 * step),
+    )
+    log_sigma = add_curve(
+        "log_sigma",
+        ("age",),
+        positions,
+        start=np.full(len(positions), np.log(np.median(start.sigma) + 0.01)),
+        size=1,
+        roughness=add_roughness(builder, "sigma", ()),
+        mean=(np.log(0.02 * np.sqrt(step)), 1),
+    )
+    return alpha, pm.Deterministic("sigma", pt.exp(log_sigma), dims="age")
+
+
+def _observe_changes(builder: Builder, mean: Tensor, sigma: Tensor) -> None:
+    grid, expected = builder.grid, mean[:, 1:] - mean[:, :-1]
+    observed = np.log(grid.deaths / grid.exposure)
+    builder.model.add_coord("change_year", grid.years[1:])
+    dims = ("age", "change_year")
+    pm.Normal("change", expected, sigma[:, None], observed=np.diff(observed), dims=dims)
+    fitted = constant(observed)[:, 1:].set(observed[:, :-1] + expected)
+    pm.Deterministic("log_rate", fitted, dims=("age", "year"))
