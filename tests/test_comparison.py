@@ -63,7 +63,9 @@ def test_fractional_deaths_and_missing_years_in_loo(small):
 @pytest.mark.parametrize("truth", ["LC", "APC", "NB"])
 def test_the_generating_model_wins(truth):
     rng, rates = np.random.default_rng(0), lee_carter_rates(range(65, 80))
-    rates = rates * np.exp(0.05 * np.sin(rates.age))
+    rates = rates * np.exp(
+        0.05 * np.sin(rates.age) + 0.003 * np.cos(rates.age) * (rates.year - 2000) * (truth == "LC")
+    )
     if truth == "APC":
         cohorts = rng.normal(0, 0.03, 40)[(rates.year - rates.age - 1911).T]
         rates = rates.mean("year") * np.exp(0 * rates - 0.02 * (rates.year - 2000) + cohorts)

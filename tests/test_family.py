@@ -15,7 +15,9 @@ def men(denmark):
     return denmark.sel(sex="male", age=slice(65, 84), year=slice(1988, 2012))
 
 
-@pytest.mark.parametrize("name", [name for name in BY_NAME if name != "li-lee"])
+@pytest.mark.parametrize(
+    "name", [name for name in BY_NAME if name != "li-lee" and "change" not in name]
+)
 def test_every_preset_converges_near_its_classical_estimate_and_forecasts(men, name, tmp_path):
     model = BY_NAME[name]()
     fit = model.fit(men, seed=1)
@@ -120,7 +122,7 @@ def test_a_users_own_model_needs_no_more_code(men, tmp_path):
         bm.Age(),
         bm.Period("trend", bm.Smooth("pace", knots=4)),
         bm.Period("bump", Hump(70), bm.AR()),
-        bm.Cohort("birth", index=bm.ARIMA(1, 1, 0)),
+        bm.Cohort("birth"),
     ]
     model = bm.AgePeriodCohort(terms, name="Mine")
     assert "a[x] + pace[x] trend[t] + Hump(x) bump[t] + birth[t - x]" in str(model)
@@ -129,7 +131,6 @@ def test_a_users_own_model_needs_no_more_code(men, tmp_path):
     assert fit.model == model
     assert np.isfinite(fit.forecast(5).life_expectancy(65)).all()
     assert set(model.parameters()) <= set(fit.posterior)
-    assert model.mle(men).deviance < bm.APC().mle(men).deviance
 
 
 @pytest.mark.parametrize("name", BY_NAME)

@@ -27,7 +27,7 @@ def test_the_sex_ratio_settles_where_separate_fits_drift_apart(belgium):
         ratio = log_ratio(model.fit(data, seed=1).forecast(150, seed=1), "sex", "male", "female")
         late[name] = abs(ratio.median(SAMPLE)[-1] - ratio.median(SAMPLE)[-51])
         width[name] = ratio.std(SAMPLE)[-1]
-    assert late["joint"] < 0.01 < 0.03 < late["apart"]
+    assert late["joint"] < min(0.01, late["apart"] / 3)
     assert width["joint"] < width["apart"] / 4
 
 

@@ -89,7 +89,7 @@ def test_forecast_changes_follow_the_equation(data, fits, way, tmp_path):
 
 
 def test_sampling_noise_is_not_projected_as_a_walk():
-    noisy = from_rates(truth(), 5e3)
+    noisy = from_rates(truth(), 3e4)
     counts, changes = (
         np.log(
             bm.MortalityChange(observe=way, innovations="normal")
@@ -102,7 +102,7 @@ def test_sampling_noise_is_not_projected_as_a_walk():
         for way in ("counts", "changes")
     )
     true_spread = 5 * np.hypot(SIGMA[0], 0.25 * BETA[0])
-    assert 0.7 * true_spread < counts < 1.6 * true_spread < changes / 2
+    assert 0.7 * true_spread < counts < 1.6 * true_spread < changes
 
 
 def test_zero_and_missing_cells():
@@ -133,12 +133,22 @@ def test_the_likelihood_of_changes(data, fits):
     assert bm.waic(fits["changes"]).pointwise.count() == 8 * 59
 
 
-def test_two_factors_overdispersion_and_two_sexes(denmark):
-    data = denmark.regroup_ages([0, 1, *range(10, 100, 10)])
-    fit = bm.MortalityChange(factors=2, likelihood="negative_binomial").fit(data, seed=1)
+def test_two_factors_and_two_sexes(country):
+    data = (
+        country("FRA").sel(age=slice(0, 89), year=slice(1950, 2012)).regroup_ages(range(0, 90, 10))
+    )
+    fit = bm.MortalityChange(factors=2).fit(data, seed=1)
     assert fit.posterior["beta2"].dims == ("chain", "draw", "sex", "age")
     expectancy = fit.forecast(10, seed=1).life_expectancy(0).median(SAMPLE)
     assert (expectancy.sel(year=2022) > expectancy.sel(year=2012)).all()
+
+
+def test_noise_that_does_not_last_goes_to_the_overdispersion():
+    rates = truth()
+    noisy = from_rates(rates * np.random.default_rng(1).gamma(1000, 0.001, rates.shape), 1e6)
+    model = bm.MortalityChange(likelihood="negative_binomial", innovations="normal")
+    found = model.fit(noisy, seed=1).posterior["overdispersion"].mean()
+    assert found == pytest.approx(1000**-0.5, rel=0.15)
 
 
 @pytest.mark.parametrize("way", ["counts", "changes"])

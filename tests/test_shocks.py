@@ -1,4 +1,4 @@
-from itertools import groupby, product
+from itertools import groupby, pairwise, product
 
 import numpy as np
 import pytest
@@ -39,7 +39,7 @@ def test_the_recursion_equals_a_sum_over_every_arrangement():
         runs = [[i for i, _ in g] for on, g in groupby(enumerate(shocked), lambda x: x[1]) if on]
         if any(len(run) > 5 for run in runs):
             continue
-        stays = sum(a == b == 0 for a, b in zip(shocked, shocked[1:], strict=False))
+        stays = sum(a == b == 0 for a, b in pairwise(shocked))
         halves = sum(len(run) - (run[-1] == 7) for run in runs)
         p = shock_years.FREQUENCIES
         prior = np.log((p ** len(runs) * (1 - p) ** stays).sum() * 0.5**halves / 4 ** len(runs))
@@ -134,7 +134,7 @@ def test_li_lee_takes_shocks():
 
 def test_two_stages_against_averaging_exact_fits_over_the_doubtful_year():
     """Where a year is in doubt, the result is that of its likelier state."""
-    data = with_shocks({2021: 0.075})
+    data = with_shocks({2021: 0.055})
     two_stage = bm.LeeCarter(shocks="auto").fit(data, seed=1)
     weight = float(two_stage.shock_probability.sel(year=2021))
     assert 0.5 < weight < 0.99

@@ -41,7 +41,10 @@ def test_a_vector_prior_survives_into_a_new_process(denmark, tmp_path):
 
 def test_every_argument_of_the_change_model_survives():
     model = bm.MortalityChange(
-        factors=2, innovations="student_t", observe="changes", shocks=np.array([2021, 2020])
+        factors=2,
+        innovations="student_t",
+        likelihood="negative_binomial",
+        shocks=np.array([2021, 2020]),
     )
     assert from_plain(json.loads(json.dumps(to_plain(model)))) == model
     assert model.shocks == (2020, 2021)

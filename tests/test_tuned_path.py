@@ -89,7 +89,7 @@ def test_the_transport_has_the_exact_jacobian_and_gradient(name):
 
 def test_later_fits_compile_nothing(small_fit):
     with event.install_recorder("numba:compile") as compiled:
-        bm.M6().fit(simulate(ages=range(60, 67)), seed=1)
+        bm.AgePeriod(innovations="nig").fit(simulate(ages=range(60, 67)), seed=1)
     assert not compiled.buffer
 
 

@@ -75,7 +75,7 @@ def annuity(
     under the constant hazard `open_rate`.
     """
     alive, discount, last = survivors(qx), 1 / (1 + interest), len(qx) - 1
-    times = np.arange(first, min(stop, last), dtype=int)
+    times = np.arange(first, int(min(stop, last)))
     value = np.tensordot(discount**times, alive[times], 1)
     begin = max(first, last)
     if stop <= begin:

@@ -27,6 +27,7 @@ class Builder:
         scales: The parameters that are the standard deviation of other parameters' prior.
         coefficients: The parameters that tie such a prior's mean to other variables, each with
             that prior's scale and its own typical size.
+        gauges: For a scale, the factor by which the sampler's coordinates stretch what it governs.
         standardised: The variables whose transform makes them nearly standard normal.
         innovations: Each period index's innovations and unit, for later indices to follow.
     """
@@ -37,6 +38,7 @@ class Builder:
         self.model.add_coords({**grid.populations, "age": grid.ages, "year": grid.years})
         self.scales: list[str] = []
         self.coefficients: dict[str, tuple[str, np.ndarray]] = {}
+        self.gauges: dict[str, Tensor] = {}
         self.standardised: list[str] = []
         self.innovations: dict[str, tuple[Tensor, np.ndarray]] = {}
 

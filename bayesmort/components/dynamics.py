@@ -198,7 +198,8 @@ class ARIMA(Spec):
         orders = _levinson(given.get("ar"), self.p)
         weights = _levinson(given.get("ma"), self.q, sign=1)[-1]
         known = past.shape[-1]
-        series, errors = [past[..., t, None] for t in range(known)], []
+        series = [past[..., t, None] for t in range(known)]
+        errors: list[np.ndarray] = []
         for t in range(known + shocks.shape[-1]):
             expected = sum(c * series[t - i] for i, c in enumerate(orders[min(t, self.p)], 1))
             carried = sum(c * errors[t - i] for i, c in enumerate(weights[:t], 1))

@@ -66,7 +66,7 @@ class Prior(Spec):
 
     def __repr__(self) -> str:
         shown = (
-            f"{name}={value:g}" if np.isscalar(value) else f"{name}=[{np.size(value)} values]"
+            f"{name}={value:g}" if isinstance(value, float) else f"{name}=[{np.size(value)} values]"
             for name, value in self.arguments
         )
         return f"{self.family}({', '.join(shown)})"

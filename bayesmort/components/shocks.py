@@ -1,10 +1,12 @@
 """Years with a passing effect, each with an age pattern of its own.
 
-A pattern is free enough to take up all that is unusual in its year. So the year says next to
-nothing about the indices, which pass through it on their own dynamics.
+A shock year's rates are a curve that no other parameter touches. For the trend the year is then
+missing, and the shock is the gap between that curve and the trend.
 """
 
 import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
 import xarray as xr
 
 from bayesmort.components.builder import Builder, Tensor
@@ -15,23 +17,29 @@ PARAMETERS = {"shock_roughness": ROUGHNESS}
 _SIZE = 0.5
 
 
-def add(builder: Builder, years: np.ndarray) -> Tensor:
-    """Add `shock` over (..., shock_year, age), and return its share of the predictor."""
+def add(builder: Builder, years: np.ndarray, trend: Tensor, usual: np.ndarray) -> Tensor:
+    """Add `shock` over (..., shock_year, age), and return the predictor with it.
+
+    `usual` is a rough estimate of the trend, on which the curves' prior is centred.
+    """
     if not len(years):
-        return 0
-    grid, dims = builder.grid, builder.population_dims()
+        return trend
+    grid, dims = builder.grid, (*builder.population_dims(), "shock_year", "age")
     builder.model.add_coord("shock_year", years)
-    shock = add_curve(
-        "shock",
-        (*dims, "shock_year", "age"),
+    columns = np.searchsorted(grid.years, years)
+    centre = usual[..., columns].mT
+    curves = centre + add_curve(
+        "shock_departure",
+        dims,
         stretched(grid.ages),
-        start=np.zeros((*grid.deaths.shape[:-2], len(years), len(grid.ages))),
+        start=np.zeros(centre.shape),
         size=_SIZE,
-        roughness=add_roughness(builder, "shock", dims)[..., None],
+        roughness=add_roughness(builder, "shock", dims[:-2])[..., None],
         mean=(0, _SIZE),
     )
+    pm.Deterministic("shock", curves - trend[..., columns].mT, dims=dims)
     position = np.minimum(np.searchsorted(years, grid.years), len(years) - 1)
-    return shock.mT[..., position] * np.isin(grid.years, years).astype(float)
+    return pt.switch(np.isin(grid.years, years), curves.mT[..., position], trend)
 
 
 def effect(draws: xr.Dataset, years: np.ndarray) -> xr.DataArray | int:

@@ -87,6 +87,10 @@ class Term(Spec, ABC):
     def add(self, builder: Builder, anchor: Anchor) -> Tensor:
         """Add the term's variables, and return its share of the predictor."""
 
+    def start(self, grid: Grid, anchor: Anchor) -> np.ndarray:
+        """The term's share of the predictor at its starting values."""
+        return anchor.loading[..., None] * anchor.index[..., self.axis(grid.ages, grid.years)[1]]
+
     def effect(self, draws: xr.Dataset, years: np.ndarray) -> xr.DataArray:
         """The term's share of the predictor in the given years."""
         ages = draws["age"]
@@ -109,7 +113,7 @@ class Term(Spec, ABC):
         if isinstance(self.loading, Shape):
             observed = observed & (self.loading.values(grid.ages) != 0)[:, None]
         seen = np.array([np.isin(np.arange(len(labels)), positions[mask]) for mask in observed])
-        return seen.any(0) if self.shared else seen.reshape(*grid.deaths.shape[:-2], -1)
+        return np.any(seen, 0).ravel() if self.shared else seen.reshape(*grid.deaths.shape[:-2], -1)
 
     def extend(self, draws: xr.Dataset, outlook: Outlook) -> dict[str, xr.DataArray]:
         """The term's variables as the forecast years need them."""
@@ -177,7 +181,7 @@ class Indexed(Term):
         return own | (self.loading.parameters() if isinstance(self.loading, Free) else {})
 
     def add(self, builder: Builder, anchor: Anchor, blur: Tensor = 1) -> Tensor:
-        """`blur` is how the index's uncertainty varies with other parameters, relative to the start."""
+        """`blur` is the index's uncertainty given other parameters, relative to the start."""
         name, dims, grid = self.name, builder.population_dims(self.shared), builder.grid
         labels, positions = self.axis(grid.ages, grid.years)
         builder.model.add_coord(self.dim, labels)
@@ -189,6 +193,8 @@ class Indexed(Term):
         if anchor.has_level:
             level = builder.parameter(f"{name}_mean", dims, "Normal", mu=mean, sigma=unit)
         given = self.dynamics.add(builder, name, dims, unit, year_step(labels))
+        if gauge is not None:
+            builder.gauges[given["volatility"].name] = gauge
         given["weights"] = constant(weights)
         given |= self._add_following(builder, dims, unit)
         index = add_path(

@@ -22,14 +22,14 @@ def add_walks(
     mean: Tensor,
     sigma: Tensor,
     start: np.ndarray,
-    likelihood: Likelihood,
-    parameters: list[Tensor],
+    weight: Tensor,
+    pull: Tensor,
 ) -> Tensor:
     """Add a surface (age, year) whose changes are those of `mean`, plus normal errors.
 
-    `start` is a smooth estimate of it. The tuned path expands the likelihood around that.
+    `start` is a smooth estimate of it. `weight` and `pull` are the pseudo-data there, which only
+    the tuned path's transform uses.
     """
-    weight, pull = _pseudo_data(builder.grid, likelihood, start, *parameters)
     first = constant(start[:, 0])
 
     def logp(value: Tensor, mean: Tensor, sigma: Tensor, *_: Tensor) -> Tensor:
@@ -70,13 +70,13 @@ def smooth(grid: Grid, likelihood: Likelihood, mean: np.ndarray, sigma: np.ndarr
     surface = np.log(np.minimum((grid.deaths + 1) / (grid.exposure + 1 / typical), 1.5))
     family = Poisson() if likelihood.parameters else likelihood
     for _ in range(8):
-        weight, pull = _pseudo_data(grid, family, surface)
+        weight, pull = pseudo_data(grid, family, surface)
         gain, centre, _ = _condition(mean, sigma, weight, pull)
         surface += np.clip(mean + _recur(gain, centre) - surface, -1, 1)
     return surface
 
 
-def _pseudo_data(grid: Grid, likelihood: Likelihood, at: np.ndarray, *parameters: Any) -> tuple:
+def pseudo_data(grid: Grid, likelihood: Likelihood, at: np.ndarray, *parameters: Any) -> tuple:
     """The likelihood near `at` as pull * x - weight * x^2 / 2, with the first year's prior."""
     mean, variance, slope = likelihood.moments(grid.deaths, at, grid.exposure, *parameters)
     ratio = slope / (variance + 1e-12)

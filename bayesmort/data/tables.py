@@ -53,7 +53,8 @@ def _split(lines: list[str], source: Source) -> pd.DataFrame:
         raise DataError(f"{source.name} is empty.")
     if lines[start].split()[:2] == ["Year", "Age"] and "Female" in lines[start]:
         raise DataError(f"{source.name} is an HMD file. Give the deaths and the exposures file.")
-    reader = csv.reader(lines[start:], delimiter=_delimiter(lines[start]), skipinitialspace=True)
+    ended = (f"{line}\n" for line in lines[start:])
+    reader = csv.reader(ended, delimiter=_delimiter(lines[start]), skipinitialspace=True)
     try:
         numbered = [(start + reader.line_num, row) for row in reader]
     except csv.Error as error:

@@ -50,8 +50,8 @@ def compare(
     subjects = {one.model.observation.of_counts: k for k, group in groups.items() for one in group}
     if len(subjects) > 1:
         raise DataError(
-            f"{subjects[False]} is a likelihood of changes in log rates and {subjects[True]} one of "
-            'death counts, so they cannot be ranked. Fit MortalityChange(observe="counts") instead.'
+            f"{subjects[False]} is a likelihood of changes in log rates and {subjects[True]} one "
+            'of deaths, so they cannot be ranked. Fit MortalityChange(observe="counts") instead.'
         )
     _check_same_cells(groups)
     return _by_bic(groups) if method == "bic" else _by_elpd(groups, method)

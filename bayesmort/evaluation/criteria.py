@@ -100,7 +100,8 @@ def _by_cell(
         values = fit.log_likelihood(data.years[chunk]).transpose(..., "chain", "draw").values
         values = values[seen].reshape(-1, draws)
         elpd, trust = estimate(values)
-        results[(slice(None), *seen[:-1], chunk[seen[-1]])] = elpd, trust
+        cells = (*seen[:-1], chunk[seen[-1]])
+        results[0][cells], results[1][cells] = elpd, trust
         p += (_within_sample(values) - elpd).sum()
     footing = fit.model.observation.footing(fit.mean_rates())
     return (

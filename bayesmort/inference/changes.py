@@ -28,7 +28,7 @@ class Start(NamedTuple):
     def blur(self, factor: int, sigma: Any) -> Any:
         """How uncertain a factor's index is under the error scales `sigma`, relative to the start.
 
-        Sampling the index in this unit keeps the search for the mode from fitting one age exactly.
+        With the index in this unit, the search for the mode does not fit one age exactly.
         """
         found = self.anchors[factor]
         from_prior = 1 / (np.diff(found.index).var() + 1e-12)

@@ -41,7 +41,7 @@ class Curvature:
     @classmethod
     def at(cls, density: Density, layout: Layout, point: np.ndarray) -> "Curvature":
         """By central differences of the gradient, moving one coordinate of every block at once."""
-        by_common = _differences(density, point, layout.common[:, None])
+        by_common = differences(density, point, layout.common[:, None])
         common = by_common[:, layout.common]
         cross = by_common[:, layout.blocks].transpose(1, 2, 0)
         return cls((common + common.T) / 2, within(density, point, layout.blocks), cross)
@@ -101,11 +101,11 @@ def find_mode(
 
 def within(density: Density, point: np.ndarray, blocks: np.ndarray) -> np.ndarray:
     """The curvature within each row of coordinates. The rows must not interact."""
-    matrices = _differences(density, point, blocks.T)[:, blocks].transpose(1, 0, 2)
+    matrices = differences(density, point, blocks.T)[:, blocks].transpose(1, 0, 2)
     return (matrices + matrices.mT) / 2
 
 
-def _differences(density: Density, point: np.ndarray, moves: np.ndarray) -> np.ndarray:
+def differences(density: Density, point: np.ndarray, moves: np.ndarray) -> np.ndarray:
     shift = np.zeros((len(moves), len(point)))
     np.put_along_axis(shift, moves, _STEP, axis=1)
     return (density(point - shift)[1] - density(point + shift)[1]) / (2 * _STEP)

@@ -7,8 +7,10 @@ from math import prod
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import xarray as xr
 from pymc.initial_point import make_initial_point_expression
+from pytensor.graph.replace import graph_replace
 
 from bayesmort.components.builder import Builder
 from bayesmort.inference.lowering import evaluate, lower
@@ -45,8 +47,17 @@ class Density:
         )
         self.shapes = shapes = [start.shape for start in starts]
         self.start = np.concatenate([start.ravel() for start in starts])
-        self.tape = lower(values, shapes, [model.logp()], gradient=True)
-        self._expand = lower(values, shapes, model.replace_rvs_by_values(self._kept))
+        outputs = [model.logp(), *model.replace_rvs_by_values(self._kept)]
+        # Sampling log(scale * gauge) has a Jacobian of one, and is the scale that the funnel has.
+        inputs = dict(zip(values, values, strict=True))
+        for variable in model.free_RVs:
+            if variable.name in builder.gauges:
+                value = model.rvs_to_values[variable]
+                (gauge,) = model.replace_rvs_by_values([builder.gauges[variable.name]])
+                inputs[value] = value.type()
+                outputs = graph_replace(outputs, {value: inputs[value] - pt.log(gauge)})
+        self.tape = lower(list(inputs.values()), shapes, outputs[:1], gradient=True)
+        self._expand = lower(list(inputs.values()), shapes, outputs[1:])
 
         ends = np.cumsum([start.size for start in starts])
         names = [variable.name for variable in model.free_RVs]

@@ -74,7 +74,7 @@ class Recorder:
             if isinstance(scaled, Pending) and isinstance(factor, np.ndarray):
                 terms = [(b, a) if isinstance(a, np.ndarray) else (a, b) for a, b in scaled.terms]
                 if all(isinstance(b, np.ndarray) for _, b in terms):
-                    return Pending([(a, np.asarray(b * factor)) for a, b in terms])  # type: ignore[operator]
+                    return Pending([(a, np.asarray(b * factor)) for a, b in terms])
         return Pending([(self.settle(x), self.settle(y))])
 
     def total(self, value: Value, axes: tuple[int, ...]) -> Cells:

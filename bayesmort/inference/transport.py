@@ -38,6 +38,7 @@ class Transport(NamedTuple):
         owner: For each direction, its scale and then its coefficients.
         pull, lean: For each of those, a number and a row over the directions of the same part.
         reach: How much of that row counts.
+        tilt, tilt_reach: The same over the common directions, for the directions of blocks.
     """
 
     order: np.ndarray
@@ -52,11 +53,13 @@ class Transport(NamedTuple):
     pull: np.ndarray
     lean: np.ndarray
     reach: np.ndarray
+    tilt: np.ndarray
+    tilt_reach: np.ndarray
 
 
 # Any matrices give an exact map, and in single precision the large ones stay in the cache.
-_DTYPES = ("i8", "f8", "f8", "f4", "f4", "f4", "f4", "i8", "f8", "f8", "f4", "i8")
-_PACKED = 19
+_DTYPES = ("i8", "f8", "f8", "f4", "f4", "f4", "f4", "i8", "f8", "f8", "f4", "i8", "f4", "i8")
+_PACKED = 21
 
 
 def _pack(transport: Transport, tape: np.ndarray) -> np.ndarray:
@@ -84,6 +87,8 @@ def _unpack(packed: np.ndarray) -> Transport:
         numba.carray(pointer(packed[16]), (latent, owners), np.float64),
         numba.carray(pointer(packed[17]), (latent, owners, max(common, size)), np.float32),
         numba.carray(pointer(packed[18]), (latent, owners), np.int64),
+        numba.carray(pointer(packed[19]), (latent, owners, common), np.float32),
+        numba.carray(pointer(packed[20]), (latent, owners), np.int64),
     )
 
 
@@ -136,6 +141,8 @@ def _forward(t: Transport, z: np.ndarray, point: np.ndarray) -> tuple:
                 total = t.pull[i, q]
                 for j in range(t.reach[i, q]):
                     total -= t.lean[i, q, j] * own[j]
+                for j in range(t.tilt_reach[i, q]):
+                    total -= t.tilt[i, q, j] * white[j]
                 pulled[i, q] = total
                 mean[i] += total * ((1 + tighter) * shift[t.owner[i, q]] if q else tighter)
             precision[i] = 1 + t.share[i] * tighter
@@ -181,6 +188,8 @@ def _logp(packed: np.ndarray, z: np.ndarray, gradient: np.ndarray) -> float:
                 by_total = by_drawn[i] * ((1 + phi[scale]) * moved if q else phi[scale])
                 for j in range(t.reach[i, q]):
                     own[j] -= t.lean[i, q, j] * by_total
+                for j in range(t.tilt_reach[i, q]):
+                    by_white[j] -= t.tilt[i, q, j] * by_total
             slope[scale] -= 2 * (1 + phi[scale]) * by_phi
     _add_product(t.sway, by_drawn, slope, 1.0)
     gradient[:hyper].fill(0)

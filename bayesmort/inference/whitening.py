@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize
 
-from bayesmort.inference.curvature import Curvature, Layout, find_mode, within
+from bayesmort.inference.curvature import Curvature, Layout, differences, find_mode, within
 from bayesmort.inference.density import Density
 from bayesmort.inference.transport import Standardised, Transport
 
@@ -40,7 +40,7 @@ def _marginal(target: Standardised, hyper: np.ndarray) -> tuple[float, np.ndarra
     points = np.pad(np.vstack([noise, -noise]), ((0, 0), (count, target.size - count - latent)))
     points[:, :count] = hyper
     logps, gradients = zip(*map(target, points), strict=True)
-    return -np.mean(logps), -np.mean(gradients, 0)[:count]
+    return -float(np.mean(logps)), -np.mean(gradients, 0)[:count]
 
 
 def _best_hyperparameters(target: Standardised, count: int) -> np.ndarray:
@@ -72,6 +72,8 @@ class _Part(NamedTuple):
     pull: np.ndarray
     lean: np.ndarray
     reach: np.ndarray
+    tilt: np.ndarray
+    tilt_reach: np.ndarray
 
 
 class _Change(NamedTuple):
@@ -80,6 +82,7 @@ class _Change(NamedTuple):
     position: int
     curvature: np.ndarray
     gradient: np.ndarray
+    cross: np.ndarray
 
 
 def _transport(
@@ -88,19 +91,14 @@ def _transport(
     hyper, common = density.hyper, len(layout.common)
     common_root, block_roots = curvature.roots()
     width = max(common, layout.blocks.shape[1])
-    owners, changes = (
-        max(map(len, density.scales.values())),
-        _changes(density, layout, point, curvature),
-    )
-    parts = [
-        _align(root, scales, owners, width)
-        for root, scales in zip([common_root, *block_roots], changes, strict=True)
-    ]
-    common_root, block_roots[:] = (
-        parts[0].root,
-        np.reshape([p.root for p in parts[1:]], block_roots.shape),
-    )
-    owner, share, pull, lean, reach = map(np.concatenate, list(zip(*parts, strict=True))[1:])
+    owners = max(map(len, density.scales.values()))
+    of_common, *of_each = _changes(density, layout, point, curvature)
+    parts = [_align(common_root, of_common, owners, width, common_root)]
+    common_root = parts[0].root
+    for b, scales in enumerate(of_each):
+        parts.append(_align(block_roots[b], scales, owners, width, common_root))
+        block_roots[b] = parts[-1].root
+    owner, share, pull, *rows = map(np.concatenate, list(zip(*parts, strict=True))[1:])
 
     units = density.units[hyper, None]
     moves = _NUDGE * units * (hyper[:, None] == np.arange(len(point)))
@@ -114,7 +112,7 @@ def _transport(
 
     order = np.concatenate([hyper, layout.common, layout.blocks.ravel(), density.standard])
     roots = np.diag(units[:, 0]), common_root, block_roots
-    return Transport(order, point[order], *roots, cross, sway, owner, share, pull, lean, reach)
+    return Transport(order, point[order], *roots, cross, sway, owner, share, pull, *rows)
 
 
 def _changes(
@@ -131,29 +129,37 @@ def _changes(
             own = layout.blocks if parts[0] else layout.common[None]
             before = curvature.blocks if parts[0] else curvature.common[None]
             # Leaving out what it has no bearing on saves time, and keeps rounding errors out.
-            touched = (density(elsewhere + move)[1] != density(elsewhere)[1])[own].any(0)
-            square, changes = np.ix_(range(len(own)), touched, touched), np.zeros_like(before)
-            changes[square] = within(density, point + move, own[:, touched]) - before[square]
+            touched = density(elsewhere + move)[1] != density(elsewhere)[1]
+            inside, outside = touched[own].any(0), touched[layout.common] & bool(parts[0])
+            square, changes = np.ix_(range(len(own)), inside, inside), np.zeros_like(before)
+            changes[square] = within(density, point + move, own[:, inside]) - before[square]
+            crosses = np.zeros((*own.shape, len(layout.common)))
+            if outside.any():
+                after = differences(density, point + move, layout.common[outside, None])[:, own]
+                crosses[..., outside] = after.transpose(1, 2, 0) - curvature.cross[..., outside]
             pulls = (density(point + move)[1] - density(point)[1])[own]
-            for coordinate, part, change, pull in zip(
-                coordinates, parts, changes, pulls, strict=True
+            for coordinate, part, *change in zip(
+                coordinates, parts, changes, pulls, crosses, strict=True
             ):
+                if not is_coefficient:
+                    found[part].append([])
                 position, unit = (
                     np.searchsorted(density.hyper, coordinate),
                     density.units[coordinate],
                 )
-                if not is_coefficient:
-                    found[part].append([])
-                found[part][-1].append(_Change(int(position), change / unit, pull / unit))
+                found[part][-1].append(_Change(int(position), *(array / unit for array in change)))
     return found
 
 
-def _align(root: np.ndarray, scales: list[list[_Change]], owners: int, width: int) -> _Part:
+def _align(
+    root: np.ndarray, scales: list[list[_Change]], owners: int, width: int, common_root: np.ndarray
+) -> _Part:
     """Rotate a whitening matrix: each scale in turn claims the directions left that it governs."""
     shape, start = (len(root), owners), 0
-    owner, reach = np.zeros((2, *shape), int)
+    owner, reach, tilt_reach = np.zeros((3, *shape), int)
+    lean, tilt = (np.zeros((*shape, size), np.float32) for size in (width, len(common_root)))
     part = _Part(
-        root.copy(), owner, np.zeros(len(root)), np.zeros(shape), np.zeros((*shape, width)), reach
+        root.copy(), owner, np.zeros(len(root)), np.zeros(shape), lean, reach, tilt, tilt_reach
     )
     for changes in scales:
         rest = part.root[:, start:]
@@ -167,5 +173,8 @@ def _align(root: np.ndarray, scales: list[list[_Change]], owners: int, width: in
             part.owner[own, q], part.reach[own, q] = change.position, start
             part.pull[own, q] = change.gradient @ claimed
             part.lean[own, q, :start] = claimed.T @ change.curvature @ part.root[:, :start]
+            if change.cross.any():
+                part.tilt[own, q] = claimed.T @ change.cross @ common_root
+                part.tilt_reach[own, q] = len(common_root)
         start = own.stop
     return part

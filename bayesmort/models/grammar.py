@@ -96,13 +96,14 @@ class AgePeriodCohort(Model):
         years = shocked.years(self.shocks, builder.grid)
         anchors = classical.anchors(self._terms, self.observation, builder.grid.without(years))
         first, *rest = (t.add(builder, a) for t, a in zip(self._terms, anchors, strict=True))
-        if len(years):
-            rest.append(shocks.add(builder, years))
-        self.observation.add(builder, sum(rest, first), self.observation.add_parameters(builder))
+        usual = sum(t.start(builder.grid, a) for t, a in zip(self._terms, anchors, strict=True))
+        predictor = shocks.add(builder, years, sum(rest, first), np.asarray(usual))
+        self.observation.add(builder, predictor, self.observation.add_parameters(builder))
 
     def predictor(self, draws: xr.Dataset, years: np.ndarray) -> xr.DataArray:
         first, *rest = (term.effect(draws, years) for term in self.terms)
-        return sum([*rest, shocks.effect(draws, years)] if self.shocks else rest, first)
+        total = sum(rest, first)
+        return total + shocks.effect(draws, years) if self.shocks else total
 
     def extend(self, draws: xr.Dataset, outlook: Outlook) -> xr.Dataset:
         return self._extended(draws, self._terms, outlook)

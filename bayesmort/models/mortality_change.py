@@ -28,7 +28,8 @@ from bayesmort.models.shocked import Shocks
 class MortalityChange(Model):
     """log m[x, t] - log m[x, t - 1] = alpha[x] + beta[x] k[t] + sigma[x] e[x, t].
 
-    The posterior holds the running sum of k as `K`, and the log rates as `log_rate`.
+    The posterior holds the running sum of k as `K`, and the log rates, less any shock, as
+    `log_rate`.
 
     Args:
         factors: 1, or 2 for a further beta2 k2.
@@ -36,7 +37,7 @@ class MortalityChange(Model):
         observe: "counts" takes deaths as counts around a latent rate. "changes" is the paper's
             model of the observed rates themselves, which needs deaths in every cell.
         likelihood: For counts, "poisson" or "negative_binomial".
-        shocks: Years with a passing effect, or "auto".
+        shocks: For counts, years with a passing effect, or "auto".
         priors: Priors by parameter name; `print(model)` lists the names.
     """
 
@@ -55,6 +56,8 @@ class MortalityChange(Model):
         counts = ["poisson", "negative_binomial"]
         check_choice("likelihood", self.likelihood, counts if self._latent else counts[:1])
         self._check_options()
+        if self.shocks and not self._latent:
+            raise ValueError('Shocks need a latent rate to depart from. Use observe="counts".')
 
     @property
     def observation(self) -> Likelihood:
@@ -76,30 +79,25 @@ class MortalityChange(Model):
         return found | (dict(self.observation.parameters) if self._latent else {})
 
     def declare(self, builder: Builder) -> None:
-        grid, years = builder.grid, shocked.years(self.shocks, builder.grid)
-        start, time = (
-            starting_values(self._terms, grid.without(years), self._latent),
-            np.arange(len(grid.years)),
-        )
+        years = shocked.years(self.shocks, builder.grid)
+        calm = builder.grid.without(years)
+        start, time = starting_values(self._terms, calm, self._latent), np.arange(len(calm.years))
         alpha, sigma = _add_age_curves(builder, start)
         mean = alpha[:, None] * constant(time)
         for i, term in enumerate(self._terms):
             mean += term.add(builder, start.anchors[i], start.blur(i, sigma))
-        mean += shocks.add(builder, years)
         if not self._latent:
             return _observe_changes(builder, mean, sigma)
-        rough = np.outer(start.alpha, time) + sum(
-            np.outer(a.loading, a.index) for a in start.anchors
-        )
+        factors = (t.start(calm, a) for t, a in zip(self._terms, start.anchors, strict=True))
+        rough = sum(factors, np.outer(start.alpha, time))
         likelihood, parameters = self.observation, self.observation.add_parameters(builder)
-        surface = walks.smooth(grid, likelihood, rough, np.maximum(start.sigma, 0.03))
-        log_rate = walks.add_walks(
-            builder, "log_rate", mean, sigma, surface, likelihood, parameters
-        )
-        return likelihood.add(builder, log_rate, parameters)
+        usual = walks.smooth(calm, likelihood, rough, np.maximum(start.sigma, 0.03))
+        near = walks.pseudo_data(calm, likelihood, usual, *parameters)
+        log_rate = walks.add_walks(builder, "log_rate", mean, sigma, usual, *near)
+        return likelihood.add(builder, shocks.add(builder, years, log_rate, usual), parameters)
 
     def predictor(self, draws: xr.Dataset, years: np.ndarray) -> xr.DataArray:
-        return draws["log_rate"].sel(year=years)
+        return draws["log_rate"].sel(year=years) + shocks.effect(draws, years)
 
     def extend(self, draws: xr.Dataset, outlook: Outlook) -> xr.Dataset:
         grid, past = outlook.grid, draws["log_rate"]
@@ -109,7 +107,6 @@ class MortalityChange(Model):
         def mean(year: int) -> np.ndarray:
             total = paths["alpha"] * (year - grid.years[-1]) / grid.step
             total = total + sum(term.effect(paths, np.array([year])) for term in self._terms)
-            total = total + shocks.effect(paths, np.array([year]))
             return total.transpose(*past.dims).values[..., 0]
 
         if self._latent:

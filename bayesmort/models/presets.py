@@ -4,6 +4,7 @@ Each takes `AgePeriodCohort`'s options (likelihood, index, shocks, priors), and 
 short way to set those of `index`.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -56,7 +57,7 @@ def APC(*, cohort: ARIMA | None = None, **options: Any) -> AgePeriodCohort:
 
 def CBD(**options: Any) -> AgePeriodCohort:
     """Cairns, Blake and Dowd (2006): a level and a slope in age, for ages above 55."""
-    return _preset("CBD", [*_CBD], options, likelihood="binomial")
+    return _preset("CBD", _CBD, options, likelihood="binomial")
 
 
 def M6(*, cohort: ARIMA | None = None, **options: Any) -> AgePeriodCohort:
@@ -96,7 +97,7 @@ def LiLee(
 
 
 def _preset(
-    name: str, terms: list[Term], options: dict[str, Any], **defaults: Any
+    name: str, terms: Sequence[Term], options: dict[str, Any], **defaults: Any
 ) -> AgePeriodCohort:
     if "innovations" in options:
         index = options.get("index") or RandomWalk()

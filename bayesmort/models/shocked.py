@@ -18,7 +18,7 @@ Shocks = Iterable[int] | str | None
 def canonical(shocks: Shocks) -> tuple[int, ...] | str | None:
     if shocks is None or (isinstance(shocks, str) and shocks == "auto"):
         return shocks
-    years = list(shocks) if isinstance(shocks, Iterable) else [shocks]
+    years: list = list(shocks) if isinstance(shocks, Iterable) else [shocks]
     if not all(isinstance(year, Integral) and not isinstance(year, bool) for year in years):
         raise ValueError(f'shocks takes years, such as [2020, 2021], or "auto"; not {shocks!r}.')
     return tuple(sorted({int(year) for year in years})) or None
@@ -33,7 +33,7 @@ def probability(shocks: Shocks, grid: Grid) -> np.ndarray:
             f"The shock year {strays[0]} is not among the data's years, {grid.years[0]} to "
             f"{grid.years[-1]}. Leave it out of shocks."
         )
-    return 1.0 * (np.isin(grid.years, list(shocks or ())) & grid.observed.any(-2))
+    return 1.0 * (np.isin(grid.years, np.array(shocks or ())) & grid.observed.any(-2))
 
 
 def years(shocks: Shocks, grid: Grid) -> np.ndarray:

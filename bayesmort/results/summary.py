@@ -27,6 +27,6 @@ def summarize(draws: xr.DataArray, intervals: Sequence[float] = (0.8, 0.95)) -> 
     parts = np.array_split(flat, 1 + flat.size // 4_000_000, axis=1)
     values = np.hstack([np.quantile(part, list(quantiles.values()), axis=0) for part in parts])
     names = [*(name for name in mean.coords if name not in mean.dims), *mean.dims]
-    labels = {name: mean[name].broadcast_like(mean).values.ravel() for name in names}
+    labels = {str(name): mean[name].broadcast_like(mean).values.ravel() for name in names}
     columns = dict(zip(quantiles, values, strict=True))
     return pd.DataFrame({**labels, "mean": mean.values.ravel(), **columns})
