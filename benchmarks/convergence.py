@@ -1,6 +1,6 @@
 """Diagnostics of fits with default settings.
 
-Usage: python benchmarks/convergence.py countries | presets | li-lee
+Usage: python benchmarks/convergence.py countries | presets [CODE:SEX ...] | li-lee
 """
 
 import sys
@@ -25,9 +25,10 @@ def countries() -> Cases:
             yield f"{code} {sex}", bm.LeeCarter(), data.sel(sex=sex)
 
 
-def presets() -> Cases:
-    """Every single-population preset at ages 55-89, on large, middling and tiny countries."""
-    for code, sex in [("ENW_male", "male"), ("USA", "female"), ("NLD", "male"), ("ISL", "female")]:
+def presets(*populations: str) -> Cases:
+    """Every single-population preset at ages 55-89."""
+    for population in populations or ("ENW_male:male", "USA:female", "NLD:male", "NOR:female"):
+        code, sex = population.split(":")
         data = country(code, sex=sex, age=slice(55, 89))
         for name, preset in BY_NAME.items():
             if isinstance(model := preset(), bm.AgePeriodCohort) and not model.joint:
@@ -62,4 +63,4 @@ def main(cases: Cases) -> None:
 
 
 if __name__ == "__main__":
-    main({"countries": countries, "presets": presets, "li-lee": li_lee}[sys.argv[1]]())
+    main({"countries": countries, "presets": presets, "li-lee": li_lee}[sys.argv[1]](*sys.argv[2:]))

@@ -18,6 +18,7 @@ def men(denmark):
 @pytest.mark.parametrize(
     "name", [name for name in BY_NAME if name != "li-lee" and "change" not in name]
 )
+@pytest.mark.slow
 def test_every_preset_converges_near_its_classical_estimate_and_forecasts(men, name, tmp_path):
     model = BY_NAME[name]()
     fit = model.fit(men, seed=1)
@@ -65,6 +66,7 @@ def test_correlated_indices_are_recovered_and_forecast():
     assert xr.corr(steps["level"], steps["slope"]) == pytest.approx(truth, abs=0.04)
 
 
+@pytest.mark.slow
 def test_arima_parameters_are_recovered():
     steps = lfilter([1, 0.5], [1, -0.6], np.random.default_rng(0).normal(0, 0.05, 150))
     data = simulate(1e8, ages=range(70, 74), years=range(1850, 2000), k=(steps - 0.02).cumsum())
@@ -86,6 +88,7 @@ def test_rare_cohorts_are_shrunk_and_new_ones_forecast(men):
     assert spread.sel(cohort=2022 - 65) > spread.sel(cohort=2012 - 65) > spread.sel(cohort=1925)
 
 
+@pytest.mark.slow
 def test_a_cohort_model_gives_the_same_rates_under_three_seeds(men):
     first, *others = (bm.RenshawHaberman().fit(men, seed=s).rates[..., ::4, ::4] for s in (1, 2, 3))
     for other in others:
@@ -117,6 +120,7 @@ class Hump(bm.Shape):
         return np.exp(-(((ages - self.peak) / 5) ** 2))
 
 
+@pytest.mark.slow
 def test_a_users_own_model_needs_no_more_code(men, tmp_path):
     terms = [
         bm.Age(),

@@ -102,6 +102,7 @@ def test_populations_are_fitted_apart(danish_fit, denmark):
     assert {"female::k", "male::k"} <= set(bm.LeeCarter().build(denmark).named_vars)
 
 
+@pytest.mark.slow
 def test_an_untouched_hmd_download_fits(belgium):
     fit = bm.LeeCarter().fit(belgium.sel(sex="male"), seed=1)
     expectancy = fit.forecast(10, seed=1).life_expectancy(65)

@@ -11,6 +11,7 @@ def log_ratio(future, dim, first, second):
     return rates.sel({dim: first}) - rates.sel({dim: second})
 
 
+@pytest.mark.slow
 def test_a_constant_ratio_stays_and_its_interval_stops_widening():
     rates = lee_carter_rates(years=range(1970, 2010))
     data = bm.concat({"low": from_rates(rates), "high": from_rates(1.5 * rates, seed=1)})
@@ -20,6 +21,7 @@ def test_a_constant_ratio_stays_and_its_interval_stops_widening():
     assert width[-10:].mean() < 1.15 * width[40:50].mean()
 
 
+@pytest.mark.slow
 def test_the_sex_ratio_settles_where_separate_fits_drift_apart(belgium):
     data = belgium.sel(age=slice(40, 89), year=slice(1960, None)).regroup_ages(range(40, 90, 5))
     late, width = {}, {}
@@ -60,6 +62,7 @@ def test_a_population_that_joins_late_makes_no_step_in_the_common_index():
     np.testing.assert_allclose(np.diff(estimate.params["K"]), -4 / 19, atol=0.1)
 
 
+@pytest.mark.slow
 def test_the_common_factor_keeps_the_pooled_trend(denmark):
     data = denmark.sel(age=slice(40, 89)).regroup_ages(range(40, 90, 5))
     posterior, pooled = bm.LiLee().fit(data, seed=1).posterior, bm.LeeCarter().mle(data.sum_sexes())

@@ -88,6 +88,7 @@ def test_forecast_changes_follow_the_equation(data, fits, way, tmp_path):
     assert future.deaths(1e4, seed=1).std() > 0
 
 
+@pytest.mark.slow
 def test_sampling_noise_is_not_projected_as_a_walk():
     noisy = from_rates(truth(), 3e4)
     counts, changes = (
@@ -105,12 +106,15 @@ def test_sampling_noise_is_not_projected_as_a_walk():
     assert 0.7 * true_spread < counts < 1.6 * true_spread < changes
 
 
+@pytest.mark.slow
 def test_zero_and_missing_cells():
-    data = changed(from_rates(truth(30), 2e3), deaths=({"age": 50, "year": 2010}, 0))
+    data, few = from_rates(truth(30), 1e6), from_rates(truth(30), 100).deaths.sel(age=50)
+    data = changed(data, deaths=({"age": 50}, few), exposure=({"age": 50}, 100))
+    assert (few == 0).sum() > 3
     data = changed(data, exposure=({"year": 2000}, np.nan))
     assert (bm.MortalityChange().fit(data, seed=1).rates > 0).all()
     for attempt in (bm.MortalityChange(observe="changes").fit, bm.MortalityChange().mle):
-        with pytest.raises(bm.DataError, match="age 50 in 2000"):
+        with pytest.raises(bm.DataError, match="no data at age 50 in 19"):
             attempt(data)
 
 
@@ -133,6 +137,7 @@ def test_the_likelihood_of_changes(data, fits):
     assert bm.waic(fits["changes"]).pointwise.count() == 8 * 59
 
 
+@pytest.mark.slow
 def test_two_factors_and_two_sexes(country):
     data = (
         country("FRA").sel(age=slice(0, 89), year=slice(1950, 2012)).regroup_ages(range(0, 90, 10))
@@ -143,6 +148,7 @@ def test_two_factors_and_two_sexes(country):
     assert (expectancy.sel(year=2022) > expectancy.sel(year=2012)).all()
 
 
+@pytest.mark.slow
 def test_noise_that_does_not_last_goes_to_the_overdispersion():
     rates = truth()
     noisy = from_rates(rates * np.random.default_rng(1).gamma(1000, 0.001, rates.shape), 1e6)

@@ -70,6 +70,7 @@ def test_runs_and_the_last_year_are_found(inferred):
 
 
 @pytest.mark.parametrize("model", [bm.LeeCarter, bm.CBD, bm.MortalityChange])
+@pytest.mark.slow
 def test_named_shocks_move_neither_the_trend_nor_the_jump_off(model):
     data = with_shocks({2020: 0.15, 2021: 0.2})
     before = model().fit(data.sel(year=slice(None, 2019)), seed=1).forecast(12, seed=1)
@@ -111,6 +112,7 @@ def test_the_one_year_stress(small_fit, inferred):
     assert inferred.stress(seed=1).sel(age=79) > 0.4
 
 
+@pytest.mark.slow
 def test_each_population_has_its_own_shocks(tmp_path):
     data = bm.concat(
         {"A": with_shocks({2021: 0.3}), "B": with_shocks({}, 1), "C": with_shocks({1980: 0.3}, 2)}
@@ -123,6 +125,7 @@ def test_each_population_has_its_own_shocks(tmp_path):
     np.testing.assert_array_equal(excess > 0, [[False, True], [False, False], [True, False]])
 
 
+@pytest.mark.slow
 def test_li_lee_takes_shocks():
     data = bm.concat({"A": with_shocks({2021: 0.3}), "B": with_shocks({2021: 0.1}, 1)})
     fit = bm.LiLee(shocks=[2021]).fit(data, seed=1)
@@ -132,9 +135,10 @@ def test_li_lee_takes_shocks():
     assert bm.LiLee(shocks=[2021]).mle(data).params["K"].sel(year=2021).isnull()
 
 
+@pytest.mark.slow
 def test_two_stages_against_averaging_exact_fits_over_the_doubtful_year():
     """Where a year is in doubt, the result is that of its likelier state."""
-    data = with_shocks({2021: 0.055})
+    data = with_shocks({2021: 0.035})
     two_stage = bm.LeeCarter(shocks="auto").fit(data, seed=1)
     weight = float(two_stage.shock_probability.sel(year=2021))
     assert 0.5 < weight < 0.99

@@ -35,8 +35,10 @@ MODELS = {
 }
 
 
-def density_of(model, data):
+def density_of(model, data, gauged=False):
     builder = model._builder(data)
+    if not gauged:
+        builder.gauges.clear()
     return builder.model, Density(builder)
 
 
@@ -65,6 +67,17 @@ def test_the_tape_takes_every_prior_family(family):
     assert_matches_pytensor(*density_of(model, ONE))
 
 
+def test_a_gauge_only_relabels_the_volatility():
+    plain, gauged = (density_of(bm.LeeCarter(), ONE, on)[1] for on in (False, True))
+    point = plain.start + 0.3 * np.random.default_rng(0).normal(size=len(plain.start))
+    same = point.copy()
+    same[plain.scales["k_volatility"][0]] = np.log(
+        gauged.draws(point[None, None])["k_volatility"].item()
+    )
+    assert not np.allclose(point, same)
+    assert gauged(point)[0] == pytest.approx(plain(same)[0], rel=1e-12)
+
+
 def test_an_unknown_operation_is_named():
     x = pt.vector()
     with pytest.raises(NotImplementedError, match="Cos"):
@@ -73,7 +86,7 @@ def test_an_unknown_operation_is_named():
 
 @pytest.mark.parametrize("name", ["lee-carter", "m7", "li-lee"])
 def test_the_transport_has_the_exact_jacobian_and_gradient(name):
-    _, density = density_of(*MODELS[name])
+    _, density = density_of(*MODELS[name], gauged=True)
     target = standardise(density)
     steps = 1e-3 * np.eye(target.size)
 
