@@ -1,6 +1,7 @@
 """Made-up data with a known truth."""
 
 import numpy as np
+import pymc as pm
 import xarray as xr
 from arviz_stats.base import array_stats
 
@@ -50,3 +51,17 @@ def standard_scores(first, second, method="mean"):
     ]
     one, other = (d.mean(SAMPLE) if method == "mean" else d.std(SAMPLE) for d in (first, second))
     return np.abs(one.values - other.values) / np.hypot(*errors)
+
+
+def largest_gap_from_plain_pymc(model, data):
+    """Over the mean and the standard deviation of every parameter, in Monte Carlo errors."""
+    tuned = model.fit(data, seed=1).posterior
+    options = {"chains": 4, "cores": 1, "target_accept": 0.95, "progressbar": False}
+    plain = pm.sample(model=model.build(data), random_seed=1, **options).posterior
+    gaps = [
+        standard_scores(tuned[name], plain[name], method).max()
+        for name in tuned.data_vars
+        for method in ("mean", "sd")
+    ]
+    print(f"largest gap {max(gaps):.2f} Monte Carlo errors")
+    return max(gaps)

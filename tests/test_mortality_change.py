@@ -1,9 +1,8 @@
 import numpy as np
-import pymc as pm
 import pytest
 import xarray as xr
 from scipy import stats
-from support import SAMPLE, changed, from_rates, grid, standard_scores
+from support import SAMPLE, changed, from_rates, grid, largest_gap_from_plain_pymc
 
 import bayesmort as bm
 
@@ -175,15 +174,4 @@ def test_the_smoothed_path_agrees_with_plain_pymc():
             "sigma_roughness": bm.Prior("LogNormal", sigma=0.2),
         },
     )
-    tuned = model.fit(data, seed=1).posterior
-    plain = pm.sample(
-        model=model.build(data),
-        chains=4,
-        cores=1,
-        target_accept=0.95,
-        random_seed=1,
-        progressbar=False,
-    ).posterior
-    for name in ("log_rate", "alpha", "beta", "K", "log_sigma"):
-        for method in ("mean", "sd"):
-            assert standard_scores(tuned[name], plain[name], method).max() < 4, (name, method)
+    assert largest_gap_from_plain_pymc(model, data) < 4

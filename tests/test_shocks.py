@@ -80,6 +80,16 @@ def test_named_shocks_move_neither_the_trend_nor_the_jump_off(model):
     np.testing.assert_allclose(*(draws.std(SAMPLE) for draws in logs), rtol=0.12)
 
 
+def test_a_shock_year_is_forecast_as_a_missing_one(pandemic):
+    """An autoregression returns to its mean over the ordinary years."""
+    fit = bm.AgePeriod(index=bm.AR(), shocks=[2020, 2021]).fit(pandemic, seed=1)
+    holed = bm.MortalityData(pandemic.deaths.where(pandemic.deaths.year < 2020), pandemic.exposure)
+    idata = fit.idata.copy()
+    idata["posterior"] = fit.posterior.drop_dims("shock_year")
+    missing = bm.Fit(bm.AgePeriod(index=bm.AR()), holed, idata)
+    xr.testing.assert_allclose(fit.forecast(9, seed=1).rates, missing.forecast(9, seed=1).rates)
+
+
 def test_an_outlying_end_is_pointed_out(pandemic):
     with pytest.warns(bm.ShockWarning, match=r"\[2020, 2021\].*shocks="):
         bm.LeeCarter().fit(pandemic, seed=1)

@@ -1,6 +1,7 @@
 import json
 import subprocess
 import sys
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -10,6 +11,8 @@ import xarray as xr
 import bayesmort as bm
 from bayesmort.components.spec import from_plain, to_plain
 from bayesmort.models.loading import BY_NAME
+
+SAVED = Path(__file__).with_name("saved")
 
 
 @pytest.fixture
@@ -95,3 +98,12 @@ def test_a_failed_save_leaves_the_old_file(small_fit, saved, monkeypatch):
         small_fit.save(saved)
     assert saved.read_bytes() == before
     assert list(saved.parent.iterdir()) == [saved]
+
+
+@pytest.mark.parametrize("path", sorted(SAVED.glob("*.nc")), ids=lambda path: path.stem)
+def test_files_of_released_versions_forecast_as_they_did(path):
+    expected = json.loads((SAVED / "expected.json").read_text())[path.stem]
+    future = bm.load(path).forecast(5, seed=1)
+    np.testing.assert_allclose(
+        future.joined_rates().mean("year").mean("draw").values.ravel(), expected
+    )

@@ -1,14 +1,13 @@
 """The tape against PyTensor, the transport against differences, and both against pm.sample."""
 
 import numpy as np
-import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
 from numba.core import event
 from pytensor.compile.mode import Mode
 from scipy import stats
-from support import from_rates, grid, simulate, standard_scores
+from support import from_rates, grid, largest_gap_from_plain_pymc, simulate
 
 import bayesmort as bm
 from bayesmort.components.priors import _FAMILIES
@@ -109,18 +108,7 @@ def test_later_fits_compile_nothing(small_fit):
 @pytest.mark.slow
 def test_the_tuned_path_agrees_with_plain_pymc():
     data, model = simulate(2e4, ages=range(70, 76), years=range(2000, 2012)), bm.LeeCarter()
-    tuned = model.fit(data, seed=1).posterior
-    plain = pm.sample(
-        model=model.build(data),
-        chains=4,
-        cores=1,
-        target_accept=0.95,
-        random_seed=1,
-        progressbar=False,
-    ).posterior
-    for name in tuned.data_vars:
-        for method in ("mean", "sd"):
-            assert standard_scores(tuned[name], plain[name], method).max() < 4, (name, method)
+    assert largest_gap_from_plain_pymc(model, data) < 4
 
 
 @pytest.mark.slow

@@ -4,6 +4,8 @@ A shock year's rates are a curve that no other parameter touches. For the trend 
 missing, and the shock is the gap between that curve and the trend.
 """
 
+from dataclasses import replace
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -11,6 +13,7 @@ import xarray as xr
 
 from bayesmort.components.builder import Builder, Tensor
 from bayesmort.components.curves import ROUGHNESS, add_curve, add_roughness, stretched
+from bayesmort.components.grid import Grid
 from bayesmort.components.terms import Outlook
 
 PARAMETERS = {"shock_roughness": ROUGHNESS}
@@ -55,6 +58,15 @@ def effect(draws: xr.Dataset, years: np.ndarray) -> xr.DataArray | int:
     return draws["shock"].drop_vars("shock_year").isel(shock_year=source) * (source >= 0)
 
 
+def calm(draws: xr.Dataset, grid: Grid) -> Grid:
+    """The grid as the trend saw it: with each population's shock years missing."""
+    if "shock" not in draws:
+        return grid
+    one = effect(draws.isel(chain=0, draw=0), grid.years)
+    kept = np.asarray(xr.DataArray(one).transpose(..., "age", "year") == 0)
+    return replace(grid, deaths=grid.deaths * kept, exposure=grid.exposure * kept)
+
+
 def extend(draws: xr.Dataset, outlook: Outlook) -> dict[str, xr.DataArray]:
     """If future shocks are wanted, `shock_source`: which fitted shock each year has, or -1.
 
@@ -72,8 +84,8 @@ def extend(draws: xr.Dataset, outlook: Outlook) -> dict[str, xr.DataArray]:
     goes_on = np.append(np.diff(years) == grid.step, False)
     firsts = np.flatnonzero(~np.roll(goes_on, 1))
     shape = draws.sizes["chain"], draws.sizes["draw"]
-    calm = grid.without(years).observed.any(-2).reshape(-1, len(grid.years)).any(0).sum()
-    chance = rng.beta(len(firsts) + 0.5, calm + 0.5, shape)
+    ordinary = grid.without(years).observed.any(-2).reshape(-1, len(grid.years)).any(0).sum()
+    chance = rng.beta(len(firsts) + 0.5, ordinary + 0.5, shape)
 
     sources = [
         np.broadcast_to(i, shape) for i in draws.indexes["shock_year"].get_indexer(grid.years)

@@ -196,7 +196,7 @@ class Indexed(Term):
         if gauge is not None:
             builder.gauges[given["volatility"].name] = gauge
         given["weights"] = constant(weights)
-        given |= self._add_following(builder, dims, unit)
+        given |= self._add_following(builder, dims, unit, given["volatility"].name)
         index = add_path(
             name,
             (*dims, self.dim),
@@ -232,7 +232,7 @@ class Indexed(Term):
         ), None
 
     def _add_following(
-        self, builder: Builder, dims: tuple[str, ...], unit: np.ndarray
+        self, builder: Builder, dims: tuple[str, ...], unit: np.ndarray, volatility: str
     ) -> dict[str, Tensor]:
         return {}
 
@@ -280,9 +280,9 @@ class Period(Indexed):
         return year
 
     def _add_following(
-        self, builder: Builder, dims: tuple[str, ...], unit: np.ndarray
+        self, builder: Builder, dims: tuple[str, ...], unit: np.ndarray, volatility: str
     ) -> dict[str, Tensor]:
-        parts, volatility = [], builder.scales[-1]
+        parts = []
         for leader, (shocks, its_unit) in builder.innovations.items():
             size = unit / its_unit
             slope = builder.parameter(f"{self.name}_on_{leader}", dims, "Normal", sigma=size)

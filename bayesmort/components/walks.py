@@ -34,7 +34,10 @@ def add_walks(
 
     def logp(value: Tensor, mean: Tensor, sigma: Tensor, *_: Tensor) -> Tensor:
         strayed = value - mean
-        steps = pm.logp(pm.Normal.dist(0, sigma[:, None]), strayed[:, 1:] - strayed[:, :-1])
+        squares = ((strayed[:, 1:] - strayed[:, :-1]) ** 2).sum(-1)
+        steps = -squares / (2 * sigma**2) - (start.shape[1] - 1) * pt.log(
+            np.sqrt(2 * np.pi) * sigma
+        )
         return steps.sum() + pm.logp(pm.Normal.dist(first, _FIRST_YEAR_SPREAD), value[:, 0]).sum()
 
     def draw(

@@ -171,7 +171,11 @@ class _Translator:
     def _divide(self, x: Value, y: Value) -> Value:
         if isinstance(y, np.ndarray):
             return self.recorder.multiply(x, np.asarray(1 / y.astype(float)))
-        return self.recorder.multiply(x, self.recorder.apply(Code.DIVIDE, ONE, y))
+        inverse = self.recorder.apply(Code.RECIPROCAL, y)
+        is_one = (
+            isinstance(x, np.ndarray) and x.size == 1 and x.item() == 1 and x.ndim <= len(y.shape)
+        )
+        return inverse if is_one else self.recorder.multiply(x, inverse)
 
     def _power(self, x: Value, y: Value) -> Value:
         if isinstance(y, np.ndarray) and y.size == 1 and y.item() == 2:
@@ -206,7 +210,7 @@ class _Translator:
         for i in range(right.shape[-1]):
             known = r.total(r.multiply(Cells(matrix[..., i, :i]), Cells(solved)), (right.ndim - 1,))
             left = r.add(Cells(right[..., i]), r.multiply(known, -ONE))
-            newest = r.apply(Code.DIVIDE, left, Cells(matrix[..., i, i]))
+            newest = r.total(self._divide(left, Cells(matrix[..., i, i])), ())
             solved = np.concatenate([solved, newest.at[..., None]], axis=-1)
         return Cells(solved)
 

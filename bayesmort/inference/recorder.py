@@ -63,7 +63,10 @@ class Recorder:
         return _FAR + self._stored - value.size + np.arange(value.size).reshape(value.shape)
 
     def settle(self, value: Value) -> Operand:
-        return self.total(value, ()) if isinstance(value, Pending) else value
+        if not isinstance(value, Pending):
+            return value
+        (x, y), *others = value.terms
+        return x if y is ONE and not others else self.total(value, ())
 
     def add(self, *values: Value) -> Pending:
         parts = [v.terms if isinstance(v, Pending) else [(v, ONE)] for v in values]
@@ -95,7 +98,7 @@ class Recorder:
                 self._write(Code.ACCUMULATE, target, self.address(x), self.address(y))
 
     def apply(self, code: Code, x: Value, y: Value = ONE) -> Cells:
-        blocks = 1 if code == Code.EXP else 2 + (code >= Code.DIVIDE)
+        blocks = 1 if code == Code.EXP else 2 + (code >= Code.POWER)
         out = np.asarray(self.new((blocks, *np.broadcast_shapes(x.shape, y.shape))).at[0])
         self._write(code, out, self.address(x), self.address(y))
         return Cells(out)

@@ -78,7 +78,8 @@ def sample(
             break
         if diagnostics.divergences:
             accept = 1 - (1 - accept) / 4
-        if slow:
+        # Divergences slow a chain by themselves, so the first retry only takes smaller steps.
+        if slow and (runs > 1 or not diagnostics.divergences):
             wanted = np.ceil(0.35 * kept / diagnostics.min_ess)
             thin = int(min(thin * max(wanted, 2), _MOST_THINNING))
     return posterior, statistics, diagnostics

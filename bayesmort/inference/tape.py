@@ -30,8 +30,8 @@ class Code(IntEnum):
     SIGMOID = 6
     GAMMALN = 7
     BESSEL = 8  # K1(x) exp(x)
-    DIVIDE = 9  # From here on the functions take two arguments.
-    POWER = 10
+    RECIPROCAL = 9
+    POWER = 10  # From here on the functions take two arguments.
     MAXIMUM = 11
     GREATER = 12
     EQUAL = 13
@@ -100,8 +100,6 @@ def _function(code: int, x: float, y: float) -> tuple[float, float, float]:
         return np.log(x), 1 / x, 0.0
     if code == Code.LOG1P:
         return np.log1p(x), 1 / (1 + x), 0.0
-    if code == Code.SQRT:
-        return np.sqrt(x), 0.5 / np.sqrt(x), 0.0
     if code == Code.SOFTPLUS or code == Code.SIGMOID:
         small = np.exp(-abs(x))
         sigmoid = (1 if x > 0 else small) / (1 + small)
@@ -113,8 +111,6 @@ def _function(code: int, x: float, y: float) -> tuple[float, float, float]:
     if code == Code.BESSEL:
         value, slope = _bessel(x)
         return value, slope, 0.0
-    if code == Code.DIVIDE:
-        return x / y, 1 / y, -x / (y * y)
     if code == Code.POWER:
         return x**y, y * x ** (y - 1), x**y * np.log(x)
     if code == Code.MAXIMUM:
@@ -155,6 +151,22 @@ def _accumulate(count: int, out: Any, so: int, x: Any, sx: int, y: Any, sy: int)
             out[i * so] += x[i * sx] * y[i * sy]
 
 
+@numba.njit(inline="always")
+def _in_place(code: int, count: int, values: Any, slopes: Any) -> None:
+    """The functions that whole grids go through, in loops that vectorise."""
+    if code == Code.EXP:
+        for i in range(count):
+            values[i] = _exp(values[i])
+    elif code == Code.RECIPROCAL:
+        for i in range(count):
+            values[i] = 1 / values[i]
+            slopes[i] = max(-values[i] * values[i], -1e300)
+    else:
+        for i in range(count):
+            values[i] = np.sqrt(values[i])
+            slopes[i] = min(0.5 / values[i], 1e300)
+
+
 @jit
 def _run(tape: Tape, point: np.ndarray, out: np.ndarray) -> None:
     work = np.zeros(tape.space)
@@ -180,17 +192,16 @@ def _run(tape: Tape, point: np.ndarray, out: np.ndarray) -> None:
         target, x, y = at(rows[row, 2]), at(rows[row, 4]), at(rows[row, 6])
         if code == Code.ACCUMULATE:
             _accumulate(count, target, so, x, sx, y, sy)
-        elif code == Code.EXP:
+        elif code == Code.EXP or code == Code.RECIPROCAL or code == Code.SQRT:
             for i in range(count):
                 target[i] = x[i * sx]
-            for i in range(count):
-                target[i] = _exp(target[i])
+            _in_place(code, count, target, at(rows[row, 2] + so))
         else:
             for i in range(count):
                 target[i], by_x, by_y = _function(code, x[i * sx], y[i * sy])
                 # A branch that is not taken may have an infinite slope; it must not give NaN.
                 target[i + so] = by_x if np.isfinite(by_x) else 0
-                if code >= Code.DIVIDE:
+                if code >= Code.POWER:
                     target[i + 2 * so] = by_y if np.isfinite(by_y) else 0
     for i in range(len(out)):
         address = tape.results[i]

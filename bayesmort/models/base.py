@@ -3,6 +3,7 @@
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from importlib.metadata import version
 from typing import Any
 
@@ -188,6 +189,7 @@ class Model(Spec, ABC):
         periods = [term.dynamics for term in terms if isinstance(term, Period)]
         if outlook.drift_years and not any(index.drift and index.d == 1 for index in periods):
             raise ValueError("drift_years needs a period index with drift and one difference.")
+        outlook = replace(outlook, grid=shocks.calm(draws, outlook.grid))
         moved = {k: v for term in terms for k, v in term.extend(draws, outlook).items()}
         moved |= shocks.extend(draws, outlook)
         return draws.drop_dims(["year", "cohort"], errors="ignore").assign(moved)
