@@ -22,13 +22,13 @@ def grouped(code: str) -> bm.MortalityData:
 
 CHANGES = {
     "France, 22 groups": lambda: (bm.MortalityChange(), grouped("FRA")),
-    "France, two factors": lambda: (bm.MortalityChange(factors=2), grouped("FRA")),
     "France, observed changes": lambda: (bm.MortalityChange(observe="changes"), grouped("FRA")),
     "Finland, 22 groups": lambda: (bm.MortalityChange(), grouped("FIN")),
     "Dutch men, single ages": lambda: (
         bm.MortalityChange(),
         country("NLD", sex="male", age=slice(0, 99), year=slice(1960, 2019)),
     ),
+    "France, two factors": lambda: (bm.MortalityChange(factors=2), grouped("FRA")),
 }
 
 

@@ -5,6 +5,7 @@ Usage: python benchmarks/convergence.py countries | presets [CODE:SEX ...] | li-
 
 import sys
 import time
+import warnings
 from collections.abc import Iterator
 
 import pandas as pd
@@ -43,6 +44,8 @@ def li_lee() -> Cases:
 
 
 def main(cases: Cases) -> None:
+    # Many records end in the pandemic, which has no bearing on convergence.
+    warnings.simplefilter("ignore", bm.ShockWarning)
     rows = []
     for name, model, data in cases:
         start = time.perf_counter()
