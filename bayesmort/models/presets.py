@@ -14,7 +14,7 @@ from bayesmort.components.terms import Age, Cohort, Period, Term
 from bayesmort.errors import check_count
 from bayesmort.models.grammar import AgePeriodCohort
 
-_TRENDING = ARIMA(1, 1, 0)
+_TRENDING = RandomWalk()
 _CBD = (Period("level", Constant()), Period("slope", Linear()))
 
 
