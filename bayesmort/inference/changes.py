@@ -40,7 +40,7 @@ class Start(NamedTuple):
 
 
 def singular_factors(changes: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each age's mean change, loadings (factor, age) that sum to one, and indices (factor, year)."""
+    """Mean changes by age, loadings (factor, age) that sum to one, and indices (factor, year)."""
     alpha = changes.mean(1)
     left, values, right = np.linalg.svd(changes - alpha[:, None], full_matrices=False)
     sums = left[:, :count].sum(0)[:, None]
