@@ -50,7 +50,7 @@ def test_zero_fractional_and_missing_cells(write):
 @pytest.mark.parametrize(
     "content",
     [
-        gzip.compress(TABLE.encode()),
+        gzip.compress(TABLE.encode(), mtime=0),
         TABLE.encode("utf-8-sig"),
         TABLE.encode("utf-16"),
         TABLE.replace("\n", "\r\n"),
