@@ -114,7 +114,9 @@ def test_a_joint_fit_compares_against_separate_ones(denmark):
     }
     table = bm.compare(fits, "waic")
     assert table.loc["list", "elpd"] == pytest.approx(sum(bm.waic(fit).elpd for fit in apart))
-    assert bm.compare({k: fits[k] for k in ("list", "one")}, "waic")["dse"].max() < 0.5
+    # Were the cells matched wrongly, the difference would be as noisy as the score itself.
+    same = bm.compare({k: fits[k] for k in ("list", "one")}, "waic")
+    assert same["dse"].max() < same["se"].min() / 10
     assert table.loc["joint", "elpd"] == pytest.approx(bm.waic(fits["joint"]).elpd)
 
 

@@ -14,7 +14,7 @@ from bayesmort.inference.whitening import standardise
 
 _MOST_RUNS = 4
 _MOST_THINNING = 8
-# A run that fails at this cost for each kept draw has a fault that more effort will not cure.
+# A run that is far off at this cost for each kept draw has a fault that effort will not cure.
 _MOST_STEPS_TO_RETRY = 150
 # With fewer draws R-hat passes its limit by chance, and longer runs cannot cure that.
 _FEWEST_DRAWS_TO_JUDGE = 2000
@@ -74,7 +74,8 @@ def sample(
         )
         if not diagnostics.divergences and (not slow or thin == _MOST_THINNING):
             break
-        if statistics["n_steps"].mean() * thin > _MOST_STEPS_TO_RETRY:
+        nearly = not slow and diagnostics.divergences <= kept / 1000
+        if statistics["n_steps"].mean() * thin > _MOST_STEPS_TO_RETRY and not nearly:
             break
         if diagnostics.divergences:
             accept = 1 - (1 - accept) / 4

@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 __all__ = ["fan", "parameters", "rates", "residuals"]
 
 _SAMPLE = ("chain", "draw")
+# Steps on the way to parameters that are drawn under their own names.
+_WORKING_VARIABLES = ("_direction", "shock_departure", "shock_source", "log_sigma")
 
 
 def fan(
@@ -90,6 +92,7 @@ def parameters(
         str(name): str(curve.dims[-1])
         for name, curve in values.data_vars.items()
         if len({"age", "year", "cohort"}.intersection(curve.dims)) == 1
+        and not str(name).endswith(_WORKING_VARIABLES)
     }
     figure, axes = style.panels(len(curves))
     for ax, (name, along) in zip(axes, curves.items(), strict=True):
