@@ -137,14 +137,16 @@ def test_the_likelihood_of_changes(data, fits):
 
 
 @pytest.mark.slow
-def test_two_factors_and_two_sexes(country):
-    data = (
-        country("FRA").sel(age=slice(0, 89), year=slice(1950, 2012)).regroup_ages(range(0, 90, 10))
+def test_a_second_factor_is_told_from_the_errors():
+    tilt = np.outer(np.linspace(-1, 1, 8), np.random.default_rng(2).normal(0, 0.05, 60).cumsum())
+    data = from_rates(truth() * np.exp(tilt), 1e6)
+    fit = bm.MortalityChange(factors=2, innovations="normal").fit(data, seed=1)
+    np.testing.assert_allclose(fit.posterior["sigma"].mean(SAMPLE), SIGMA, rtol=0.4)
+    ends = np.log(fit.forecast(1, seed=1).joined_rates([50, 85])).diff("year")[..., -1]
+    spread = (ends.sel(age=85) - ends.sel(age=50)).std()
+    assert spread == pytest.approx(
+        np.log(data.rates[-1] / data.rates[0]).diff("year").std().item(), rel=0.2
     )
-    fit = bm.MortalityChange(factors=2).fit(data, seed=1)
-    assert fit.posterior["beta2"].dims == ("chain", "draw", "sex", "age")
-    expectancy = fit.forecast(10, seed=1).life_expectancy(0).median(SAMPLE)
-    assert (expectancy.sel(year=2022) > expectancy.sel(year=2012)).all()
 
 
 @pytest.mark.slow
