@@ -15,7 +15,10 @@ def log_ratio(future, dim, first, second):
 def test_a_constant_ratio_stays_and_its_interval_stops_widening():
     rates = lee_carter_rates(years=range(1970, 2010))
     data = bm.concat({"low": from_rates(rates), "high": from_rates(1.5 * rates, seed=1)})
-    ratio = log_ratio(bm.LiLee().fit(data, seed=1).forecast(100, seed=1), "country", "high", "low")
+    # The true kappa is exactly zero. Under the default prior its volatility sinks so low that the
+    # fit warns of a rare divergence, so this takes the warning's advice and tightens that prior.
+    model = bm.LiLee(priors={"kappa_volatility": bm.Prior("LogNormal", mu=-3, sigma=0.3)})
+    ratio = log_ratio(model.fit(data, seed=1).forecast(100, seed=1), "country", "high", "low")
     np.testing.assert_allclose(ratio.median(SAMPLE), 0.405, atol=0.01)
     width = ratio.quantile(0.95, SAMPLE) - ratio.quantile(0.05, SAMPLE)
     assert width[-10:].mean() < 1.15 * width[40:50].mean()
