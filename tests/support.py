@@ -43,25 +43,24 @@ def changed(data, **cells):
     return bm.MortalityData(*arrays.values(), data.age_widths)
 
 
-def standard_scores(first, second, method="mean"):
-    """How far apart two samples' means or standard deviations are, in Monte Carlo errors."""
-    errors = [
-        array_stats.mcse(draws.values, chain_axis=0, draw_axis=1, method=method)
-        for draws in (first, second)
-    ]
-    one, other = (d.mean(SAMPLE) if method == "mean" else d.std(SAMPLE) for d in (first, second))
-    return np.abs(one.values - other.values) / np.hypot(*errors)
+def standard_scores(first, second, moment="mean"):
+    """How far apart two samples' means or variances are, in Monte Carlo errors."""
+    if moment == "variance":
+        # Squared deviations mix more slowly than the draws, so they need an error of their own.
+        first, second = ((draws - draws.mean(SAMPLE)) ** 2 for draws in (first, second))
+    errors = [array_stats.mcse(d.values, chain_axis=0, draw_axis=1) for d in (first, second)]
+    return np.abs(first.mean(SAMPLE).values - second.mean(SAMPLE).values) / np.hypot(*errors)
 
 
 def largest_gap_from_plain_pymc(model, data):
-    """Over the mean and the standard deviation of every parameter, in Monte Carlo errors."""
+    """Over the mean and the variance of every parameter, in Monte Carlo errors."""
     tuned = model.fit(data, seed=1).posterior
     options = {"chains": 4, "cores": 1, "target_accept": 0.95, "progressbar": False}
     plain = pm.sample(model=model.build(data), random_seed=1, **options).posterior
     gaps = [
-        standard_scores(tuned[name], plain[name], method).max()
+        standard_scores(tuned[name], plain[name], moment).max()
         for name in tuned.data_vars
-        for method in ("mean", "sd")
+        for moment in ("mean", "variance")
     ]
     print(f"largest gap {max(gaps):.2f} Monte Carlo errors")
     return max(gaps)

@@ -169,11 +169,10 @@ def test_prior_draws_and_printed_priors(data, way):
 @pytest.mark.slow
 def test_the_smoothed_path_agrees_with_plain_pymc():
     data = from_rates(truth(10).isel(age=slice(4)), 2e6)
-    model = bm.MortalityChange(
-        innovations="normal",
-        priors={
-            "K_volatility": bm.Prior("LogNormal", mu=-2, sigma=0.2),
-            "sigma_roughness": bm.Prior("LogNormal", sigma=0.2),
-        },
-    )
+    # Firm scales, because plain NUTS diverges in their funnels and would be no reference.
+    priors = {
+        f"{n}_roughness": bm.Prior("LogNormal", sigma=0.2) for n in ("alpha", "beta", "sigma")
+    }
+    priors["K_volatility"] = bm.Prior("LogNormal", mu=-2, sigma=0.2)
+    model = bm.MortalityChange(innovations="normal", priors=priors)
     assert largest_gap_from_plain_pymc(model, data) < 4
