@@ -37,7 +37,10 @@ class Grid:
 
     def without(self, years: np.ndarray) -> "Grid":
         """With those years missing."""
-        kept = ~np.isin(self.years, years)
+        return self.where(~np.isin(self.years, years))
+
+    def where(self, kept: np.ndarray) -> "Grid":
+        """With the other cells missing."""
         return replace(self, deaths=self.deaths * kept, exposure=self.exposure * kept)
 
     def population(self, position: tuple[int, ...]) -> "Grid":

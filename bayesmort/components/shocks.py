@@ -4,8 +4,6 @@ A shock year's rates are a curve that no other parameter touches. For the trend 
 missing, and the shock is the gap between that curve and the trend.
 """
 
-from dataclasses import replace
-
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -64,7 +62,7 @@ def calm(draws: xr.Dataset, grid: Grid) -> Grid:
         return grid
     one = effect(draws.isel(chain=0, draw=0), grid.years)
     kept = np.asarray(xr.DataArray(one).transpose(..., "age", "year") == 0)
-    return replace(grid, deaths=grid.deaths * kept, exposure=grid.exposure * kept)
+    return grid.where(kept)
 
 
 def extend(draws: xr.Dataset, outlook: Outlook) -> dict[str, xr.DataArray]:
