@@ -1,54 +1,23 @@
-"""The `bayesmort` command."""
+"""The `forecast` command."""
 
 import argparse
 import re
-import sys
 import tempfile
-import warnings
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import bayesmort as bm
+from bayesmort.cli import source
 from bayesmort.errors import check_count
 
 _OUTPUTS = ("rates.csv", "life_expectancy.csv", "annuities.csv", "fit.nc", "fan.png")
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    options = _parser().parse_args(argv)
-    try:
-        with warnings.catch_warnings():
-            warnings.showwarning = _show_warning
-            options.run(options)
-    except (ValueError, OSError) as error:
-        print(f"bayesmort: error: {error}", file=sys.stderr)
-        return 1
-    except KeyboardInterrupt:
-        print("bayesmort: interrupted", file=sys.stderr)
-        return 130
-    return 0
-
-
-def _parser() -> argparse.ArgumentParser:
-    source = argparse.ArgumentParser(add_help=False)
-    add = source.add_argument
-    add("data", nargs="?", metavar="DATA", help="a table, or HMD's deaths (default: Denmark)")
-    add("exposures", nargs="?", metavar="EXPOSURES", help="HMD's exposures")
-    add("--open-age", action="store_true", default=None, help="a table's last age is open")
-    add("--sex", type=str.lower, choices=["female", "male", "total"], help="default: each")
-    add("--ages", type=_span, metavar="0-100", help="default: all")
-    add("--years", type=_span, metavar="1960-2015", help="default: all")
-
-    parser = argparse.ArgumentParser(prog="bayesmort", description=bm.__doc__)
-    parser.add_argument("--version", action="version", version=bm.__version__)
-    commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    inspect = commands.add_parser("inspect", parents=[source], help="say what a file holds")
-    inspect.set_defaults(run=lambda options: print(_read(options)))
-
-    forecast = commands.add_parser("forecast", parents=[source], help="fit, forecast and export")
-    forecast.set_defaults(run=_forecast)
-    add = forecast.add_argument
+def register(commands: Any) -> None:
+    parser = commands.add_parser("forecast", help="fit, forecast and export")
+    parser.set_defaults(run=_forecast)
+    source.add_options(parser)
+    add = parser.add_argument
     add("--model", default="lee-carter", help="such as lee-carter (default), apc, m7 or li-lee")
     add("--likelihood", help="poisson, negative_binomial or binomial (default: the model's)")
     add("--innovations", help="normal, student_t or nig (default: the model's)")
@@ -63,21 +32,13 @@ def _parser() -> argparse.ArgumentParser:
     add("--chains", type=int, default=4, help="default: 4")
     add("--seed", type=int, help="makes the run repeatable")
     add("--out", type=Path, default=Path("forecast"), metavar="DIR", help="default: forecast")
-    return parser
-
-
-def _span(text: str) -> slice:
-    match = re.fullmatch(r"(\d+)-(\d+)\+?", text)
-    if match is None or int(match[1]) > int(match[2]):
-        raise argparse.ArgumentTypeError(f"{text!r} is not a range. Write it as FIRST-LAST.")
-    return slice(int(match[1]), int(match[2]))
 
 
 def _shocks(text: str) -> str | list[int]:
     if text == "auto":
         return text
     spans = [
-        _span(part if "-" in part else f"{part}-{part}")
+        source.span(part if "-" in part else f"{part}-{part}")
         for part in text.split(",")
         if re.fullmatch(r"\d{1,4}(-\d{1,4})?", part)
     ]
@@ -86,29 +47,8 @@ def _shocks(text: str) -> str | list[int]:
     return [year for span in spans for year in range(span.start, span.stop + 1)]
 
 
-def _show_warning(message: Any, *_: Any, **__: Any) -> None:
-    print(f"bayesmort: warning: {message}", file=sys.stderr)
-
-
-def _read(options: argparse.Namespace) -> Any:
-    if options.exposures:
-        data = bm.read_hmd(options.data, options.exposures)
-    elif options.data:
-        data = bm.read_table(options.data, open_age=options.open_age)
-    else:
-        data = bm.datasets.denmark()
-    chosen = {"sex": options.sex, "age": options.ages, "year": options.years}
-    if options.sex == "total" and data.deaths.sizes.get("sex") == 2:
-        data = data.sum_sexes()
-    elif options.sex and "sex" not in data.deaths.coords:
-        # The table has no sex column, so the option says whose it is.
-        deaths, exposure = (a.assign_coords(sex=options.sex) for a in (data.deaths, data.exposure))
-        data = bm.MortalityData(deaths, exposure, data.age_widths)
-    return data.sel(**{dim: labels for dim, labels in chosen.items() if labels is not None})
-
-
 def _forecast(options: argparse.Namespace) -> None:
-    data = _read(options)
+    data = source.read(options)
     youngest, oldest = int(data.ages[0]), int(data.ages[-1])
     age = (65 if youngest <= 65 <= oldest else youngest) if options.age is None else options.age
     _check_before_fitting(options, age, youngest, oldest)

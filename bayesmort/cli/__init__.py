@@ -1,0 +1,38 @@
+"""The `bayesmort` command. Each module adds its own commands, and imports PyMC only to run one."""
+
+import argparse
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import bayesmort as bm
+from bayesmort.cli import backtest, forecast, report, source
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    options = _parser().parse_args(argv)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            options.run(options)
+    except (ValueError, OSError) as error:
+        print(f"bayesmort: error: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("bayesmort: interrupted", file=sys.stderr)
+        return 130
+    return 0
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="bayesmort", description=bm.__doc__)
+    parser.add_argument("--version", action="version", version=bm.__version__)
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    for module in (source, forecast, backtest, report):
+        module.register(commands)
+    return parser
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    print(f"bayesmort: warning: {message}", file=sys.stderr)

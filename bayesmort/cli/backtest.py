@@ -1,0 +1,7 @@
+"""The `backtest` command."""
+
+from typing import Any
+
+
+def register(commands: Any) -> None:
+    pass

@@ -1,0 +1,7 @@
+"""The `report` and `compare` commands."""
+
+from typing import Any
+
+
+def register(commands: Any) -> None:
+    pass
