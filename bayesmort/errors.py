@@ -9,6 +9,10 @@ class DataError(ValueError):
     """The data, or a file that should hold them, cannot be used as they are."""
 
 
+class DataWarning(UserWarning):
+    """The data were read, but look as if they may not be what they should."""
+
+
 class ConvergenceWarning(UserWarning):
     """The sampler or optimiser did not reach a result that can be trusted."""
 

@@ -1,0 +1,49 @@
+"""Bounds on sizes, well above real use. They are checked before anything large is allocated."""
+
+from math import prod
+
+from bayesmort.errors import DataError
+
+LARGEST_FILE = 256 * 2**20  # bytes, as stored and again after decompression
+MOST_TABLE_CELLS = 20_000_000  # rows times columns of a text file, sheet or frame
+MOST_GRID_CELLS = 20_000_000  # populations times ages times years
+OLDEST_AGE = 150
+LONGEST_RECORD = 1000  # years from the first to the last
+LONGEST_HORIZON = 1000
+MOST_DRAWS = 100_000  # in each chain
+MOST_CHAINS = 64
+MOST_VALUES = 2**30  # in one array of draws, or in one saved fit: 8 GiB of floats
+
+
+def check_draws_size(what: str, *shape: int) -> None:
+    """Refuse an array of draws that is too large to hold, given the lengths of its axes."""
+    if (values := prod(map(int, shape))) > MOST_VALUES:
+        raise ValueError(
+            f"{what} would hold {values:,} values, above the limit of {MOST_VALUES:,}. "
+            "Use fewer draws, ages, years or populations."
+        )
+
+
+def check_grid_size(name: str, sizes: dict[str, int]) -> None:
+    if (cells := prod(sizes.values())) > MOST_GRID_CELLS:
+        shape = " by ".join(f"{size:,} {dim} labels" for dim, size in sizes.items())
+        raise DataError(
+            f"{name} spans {shape}: {cells:,} cells, above the limit of {MOST_GRID_CELLS:,}. "
+            "Look for a mistyped label, or read fewer populations at a time."
+        )
+
+
+def check_table_size(name: str, cells: int) -> None:
+    if cells > MOST_TABLE_CELLS:
+        raise DataError(
+            f"{name} has more than the limit of {MOST_TABLE_CELLS:,} cells. "
+            "Remove the rows and columns that you do not need."
+        )
+
+
+def check_file_size(name: str, size: int) -> None:
+    if size > LARGEST_FILE:
+        raise DataError(
+            f"{name} holds more than the limit of {LARGEST_FILE // 2**20} MiB, as stored or "
+            "unpacked. Give a file with only the populations that you need."
+        )
