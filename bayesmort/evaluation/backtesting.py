@@ -1,0 +1,194 @@
+"""Forecasts from past origins, scored against what then happened."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesmort.data.mortality import MortalityData, populations, with_all_years
+from bayesmort.data.text import FilePath
+from bayesmort.errors import DataError, check_choice, check_count
+from bayesmort.evaluation.cases import DIAGNOSTICS, Case, nothing_to_score
+from bayesmort.evaluation.comparison import stacking_weights
+from bayesmort.evaluation.executors import Outcome, Task, run, warn_of_trouble
+from bayesmort.evaluation.jobs import Plan, check_data, check_model, name_of, separate_fits
+from bayesmort.evaluation.scores import COLUMNS, MEASURES, averages
+from bayesmort.models.base import Model
+from bayesmort.results.fit import LONGEST_HORIZON
+
+CASE = ["model", "population", "origin"]
+CELL = ["population", "origin", "age", "year"]
+_FEWEST_PERIODS_BY_DEFAULT = 15
+_HEADLINE = "crps log_score cover_80 cover_95 width_95 bias life_crps life_cover_95"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Backtest:
+    """What `bm.backtest` returns. docs/backtests.md defines the scores.
+
+    Attributes:
+        scores: A row for each model, population and origin, with its fit's diagnostics.
+        cells: The scores of every observed age and year.
+        life: The scores of life expectancy in every observed year.
+        seed: Gives the same results again.
+    """
+
+    scores: pd.DataFrame
+    cells: pd.DataFrame
+    life: pd.DataFrame
+    seed: int
+
+    @property
+    def summary(self) -> pd.DataFrame:
+        """Each model's mean over its cases, lowest CRPS first."""
+        scored = self.scores["error"] == ""
+        counts = {"cases": scored, "converged": scored & self.scores["ok"], "failed": ~scored}
+        models = self.scores.assign(**counts).groupby("model", sort=False)
+        table = models[list(COLUMNS)].mean().join(models[list(counts)].sum())
+        return table.sort_values("crps", kind="stable")
+
+    @property
+    def by_age(self) -> pd.DataFrame:
+        return self.cells.groupby(["model", "age"])[list(MEASURES)].mean()
+
+    @property
+    def by_horizon(self) -> pd.DataFrame:
+        return averages(self.cells, self.life, ["model", "horizon"]).sort_index()
+
+    def weights(self, models: Iterable[str] | None = None, until: int | None = None) -> pd.Series:
+        """The mixture of the models with the best log score, over the cells that all forecast.
+
+        Args:
+            models: By default, all that have scores.
+            until: Leave out what happened after this year.
+        """
+        names = list(self.cells["model"].unique() if models is None else models)
+        for name in names:
+            check_choice("backtested model", name, self.scores["model"].unique().tolist())
+        cells = self.cells if until is None else self.cells[self.cells["year"] <= until]
+        table = cells.pivot(index=CELL, columns="model", values="log_score")
+        table = table.reindex(columns=names).dropna()
+        if table.empty:
+            raise DataError(
+                f"The backtest has no cell{f' up to {until}' * (until is not None)} that all of "
+                f"{names} forecast. Use earlier origins, or leave out models whose fits failed."
+            )
+        return pd.Series(stacking_weights(table.to_numpy()), table.columns, name="weight")
+
+    def __repr__(self) -> str:
+        origins = ", ".join(map(str, self.scores["origin"].unique()))
+        table = self.summary[[*_HEADLINE.split(), "cases", "converged", "failed"]]
+        text = table.rename_axis(None).to_string(float_format="{:.4f}".format)
+        return f"Backtest from {origins}: means over populations and origins\n{text}"
+
+
+def backtest(
+    models: Mapping[str, Model],
+    data: MortalityData,
+    origins: Iterable[int] | int | None = None,
+    horizon: int = 10,
+    *,
+    seed: int | None = 0,
+    paths: int = 1000,
+    executor: Any = None,
+    cache: FilePath | None = None,
+    progress: bool = True,
+    **sampler: Any,
+) -> Backtest:
+    """Fit each model to the data up to each origin, and score its forecast of what followed.
+
+    A joint model gets all populations in one fit, and any other one at a time. A fit that fails
+    is warned of, and has its reason in the `error` column.
+
+    Args:
+        origins: The last years that are fitted. By default up to three, a horizon apart.
+        horizon: How many periods to forecast. Those beyond the data are not scored.
+        seed: Each fit's own derives from this, its population and its origin. None picks one.
+        paths: How many of a forecast's paths are scored, if it has so many.
+        executor: A `concurrent.futures` executor, a Dask `Client` or a scheduler's address. By
+            default the fits run here, one after another.
+        cache: A folder that keeps finished fits, so that a run can resume.
+        progress: Whether to print a line for each finished fit.
+        sampler: `draws`, `chains`, `tune` and `target_accept`, for each model's `fit`.
+    """
+    if not isinstance(models, Mapping) or not models:
+        raise ValueError('backtest takes names and models, such as {"LC": bm.LeeCarter()}.')
+    for name, model in models.items():
+        check_model(f"models[{name!r}]", model)
+    check_data("data", data)
+    check_count("horizon", horizon, 1, LONGEST_HORIZON)
+    check_count("paths", paths, 10)
+    data = with_all_years(data)
+    years = _origins(origins, data.years, horizon)
+    plan = Plan.of(seed, sampler, cache, parallel=executor is not None)
+    cases = [
+        (str(name), Case(model, part, origin, horizon, paths, plan))
+        for name, model in models.items()
+        for part in separate_fits(model, data)
+        for origin in years
+    ]
+    tasks = [Task(f"{name}, {name_of(c.data)}, {c.origin}", c.score) for name, c in cases]
+    outcomes = run(tasks, executor, progress)
+    warn_of_trouble(tasks, outcomes, lambda scored: scored.diagnostics["ok"])
+    return _gathered(cases, outcomes, plan.seed)
+
+
+def _origins(origins: Any, years: np.ndarray, horizon: int) -> list[int]:
+    if origins is None:
+        origins = years[_FEWEST_PERIODS_BY_DEFAULT - 1 :][::-1][horizon::horizon][:3]
+        if not len(origins):
+            raise DataError(
+                f"The data have {len(years)} periods, too few to fit {_FEWEST_PERIODS_BY_DEFAULT} "
+                f"and forecast {horizon}. Give the origins, or a shorter horizon."
+            )
+    listed = isinstance(origins, Iterable) and not isinstance(origins, str)
+    chosen = list(origins) if listed else [origins]
+    if not chosen:
+        raise ValueError("origins is empty. Give the last years to fit, such as [1999, 2009].")
+    for origin in chosen:
+        check_count("An origin", origin, 0)
+        if origin not in years[:-1]:
+            raise DataError(
+                f"The origin {origin} is not one of the data's years before the last. They run "
+                f"from {years[0]} to {years[-1]}: choose one that leaves some to forecast."
+            )
+    return sorted({int(origin) for origin in chosen})
+
+
+def _gathered(
+    cases: Sequence[tuple[str, Case]], outcomes: Sequence[Outcome], seed: int
+) -> Backtest:
+    rows, cells, life = [], [], []
+    for (name, case), outcome in zip(cases, outcomes, strict=True):
+        diagnostics, tables = outcome.value or ({"ok": False}, {})
+        for _, part in populations(case.data):
+            key = {"model": name, "population": name_of(part), "origin": case.origin}
+            error = outcome.error
+            if not error:
+                if name_of(part) not in tables:
+                    continue  # It only helped to forecast the others.
+                of_cells, of_life = tables[name_of(part)]
+                error = nothing_to_score(case.origin) * of_cells.empty
+                cells.append(of_cells.assign(**key))
+                life.append(of_life.assign(**key))
+            rows.append(_labels(part) | key | diagnostics | {"seed": case.seed, "error": error})
+    by_cell = _joined(cells, ["age", "year", "horizon"])
+    by_year = _joined(life, ["year", "horizon"])
+    scores = pd.DataFrame(rows).join(averages(by_cell, by_year, CASE), on=CASE)
+    last = [*COLUMNS, *DIAGNOSTICS, "seed", "error"]
+    labels = [column for column in scores if column not in (*CASE, *last)]
+    return Backtest(scores.reindex(columns=[*CASE, *labels, *last]), by_cell, by_year, seed)
+
+
+def _labels(population: MortalityData) -> dict[Any, Any]:
+    return {name: c.item() for name, c in sorted(population.deaths.coords.items()) if not c.ndim}
+
+
+def _joined(tables: list[pd.DataFrame], place: list[str]) -> pd.DataFrame:
+    columns = [*CASE, *place, *MEASURES, "rank"]
+    if filled := [table for table in tables if len(table)]:
+        return pd.concat(filled, ignore_index=True)[columns]
+    nothing = pd.DataFrame(columns=columns, dtype=float)
+    return nothing.astype({"model": str, "population": str, "origin": int})

@@ -1,0 +1,129 @@
+"""One fit as a piece of work that can be sent to a worker, and the cache of finished ones."""
+
+import hashlib
+import json
+import uuid
+import warnings
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bayesmort.components.spec import to_plain
+from bayesmort.data.mortality import MortalityData, population_name, populations, to_dataset
+from bayesmort.data.text import FilePath
+from bayesmort.errors import check_choice, check_count
+from bayesmort.inference.sampler import Settings
+from bayesmort.models.base import Model
+from bayesmort.models.loading import load
+from bayesmort.results.fit import Fit
+
+_SAMPLER_OPTIONS = ("draws", "chains", "tune", "target_accept")
+_ANY_SETTINGS = Settings(draws=4, chains=1, tune=10, target_accept=0.9, cores=1, progress=False)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What the fits of one run have in common."""
+
+    seed: int
+    sampler: Mapping[str, Any]
+    cache: Path | None
+    cores: int | None
+
+    @classmethod
+    def of(
+        cls, seed: int | None, sampler: Mapping[str, Any], cache: FilePath | None, parallel: bool
+    ) -> "Plan":
+        """Refuse bad options here, once, and not in every fit."""
+        seed = int(np.random.default_rng().integers(2**31)) if seed is None else seed
+        check_count("seed", seed, 0)
+        for name in sampler:
+            check_choice("option", name, _SAMPLER_OPTIONS)
+        given = {name: to_plain(value) for name, value in sampler.items() if value is not None}
+        replace(_ANY_SETTINGS, **given)
+        folder = None if cache is None else Path(cache).expanduser().resolve()
+        if folder:
+            try:
+                folder.mkdir(parents=True, exist_ok=True)
+            except OSError as error:
+                raise ValueError(
+                    f"Cannot keep fits in {folder}: {error.strerror}. Choose another cache folder."
+                ) from None
+        return cls(int(seed), given, folder, 1 if parallel else None)
+
+    def seed_for(self, *case: object) -> int:
+        """Depends on the case alone: not on its place in the run, or on who runs it."""
+        return int(_digest([self.seed, *case])[:7], 16)
+
+    def fit(self, model: Model, data: MortalityData, seed: int) -> Fit:
+        """Take the fit from the cache, or else make it and keep it there."""
+        if self.cache is None:
+            return self._sampled(model, data, seed)
+        table, release = to_dataset(data).to_dict(), version("bayesmort")
+        key = _digest([table, to_plain(model), seed, self.sampler, release])
+        for entry in self.cache.glob(f"{key}-*.nc"):
+            with suppress(OSError, ValueError):
+                if entry.name == _entry_name(key, entry):
+                    return load(entry)
+            with suppress(OSError):
+                entry.unlink()
+        fit = self._sampled(model, data, seed)
+        try:
+            _keep(fit, self.cache, key)
+        except OSError as error:
+            warnings.warn(f"The fit could not be kept in {self.cache}: {error}", stacklevel=2)
+        return fit
+
+    def _sampled(self, model: Model, data: MortalityData, seed: int) -> Fit:
+        return model.fit(data, seed=seed, cores=self.cores, progress=False, **self.sampler)
+
+
+def separate_fits(model: Model, data: MortalityData) -> list[MortalityData]:
+    """The data of each fit that the model needs."""
+    return [data] if model.joint else [part for _, part in populations(data)]
+
+
+def name_of(data: MortalityData) -> str:
+    return population_name(data.deaths) or "all"
+
+
+def check_model(what: str, model: object) -> None:
+    if not isinstance(model, Model):
+        raise TypeError(
+            f"{what} must be a model that has not been fitted, such as bm.LeeCarter(), "
+            f"not a {type(model).__name__}."
+        )
+
+
+def check_data(what: str, data: object) -> None:
+    if not isinstance(data, MortalityData):
+        raise TypeError(
+            f"{what} must be MortalityData, not {type(data).__name__}. "
+            "Read it with bm.read_table or bm.read_hmd."
+        )
+
+
+def _digest(plain: object) -> str:
+    return hashlib.sha256(json.dumps(plain, sort_keys=True, default=str).encode()).hexdigest()[:32]
+
+
+def _entry_name(key: str, path: Path) -> str:
+    """The name ends in a checksum, because netCDF reads damaged numbers without complaint."""
+    with path.open("rb") as file:
+        return f"{key}-{hashlib.file_digest(file, 'sha256').hexdigest()[:16]}.nc"
+
+
+def _keep(fit: Fit, folder: Path, key: str) -> None:
+    # A worker on another machine may not have the folder yet.
+    folder.mkdir(parents=True, exist_ok=True)
+    draft = folder / f".{uuid.uuid4().hex}.partial"
+    try:
+        fit.save(draft)
+        draft.replace(folder / _entry_name(key, draft))
+    finally:
+        draft.unlink(missing_ok=True)

@@ -1,0 +1,127 @@
+"""Scoring one population's predictive deaths against what happened."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import special, stats
+
+from bayesmort.data.mortality import MortalityData
+
+LEVELS = (80, 95)
+MEASURES = ("crps", "log_score", "cover_80", "cover_95", "width_80", "width_95", "bias")
+COLUMNS = ("crps", "crps_60_up", *MEASURES[1:], *(f"life_{name}" for name in MEASURES))
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    """What was forecast for one population, beside what happened.
+
+    Attributes:
+        truth: The periods that follow the origin.
+        deaths: Predictive counts (path, age, year) at the true exposures.
+        log_density: Of the true deaths (age, year), under the forecast.
+    """
+
+    truth: MortalityData
+    deaths: np.ndarray
+    log_density: np.ndarray
+
+    def cells(self) -> pd.DataFrame:
+        """A row for each observed cell. Errors are in log rates, so that ages weigh alike."""
+        truth, seen = self.truth, self.truth.observed.values
+        observed = truth.deaths.values
+        # Half a death keeps the logarithm finite. The exposure cancels in every difference.
+        measures = _measures(
+            np.log(self.deaths + 0.5),
+            np.log(observed + 0.5),
+            _rank(self.deaths, np.round(observed)),
+            self.log_density,
+        )
+        age, step = np.nonzero(seen)
+        place = {"age": truth.ages[age], "year": truth.years[step], "horizon": step + 1}
+        return pd.DataFrame(place | {name: values[seen] for name, values in measures.items()})
+
+    def life(self) -> pd.DataFrame:
+        """A row for each observed year, which scores the years lived over the data's ages."""
+        predicted = years_lived(self.deaths, self.truth)
+        observed = years_lived(self.truth.deaths.values, self.truth)
+        rank, log_density = _rank(predicted, observed), _kernel_log_density(predicted, observed)
+        place = {"year": self.truth.years, "horizon": np.arange(len(observed)) + 1}
+        table = pd.DataFrame(place | _measures(predicted, observed, rank, log_density))
+        return table[self.truth.observed.any("age").values]
+
+
+def averages(cells: pd.DataFrame, life: pd.DataFrame, by: Sequence[str]) -> pd.DataFrame:
+    """The mean of each score within groups of rows."""
+    keys, measures = list(by), list(MEASURES)
+    old = cells.assign(crps_60_up=cells["crps"].where(cells["age"] >= 60))
+    of_cells = old.groupby(keys, sort=False)[[*measures, "crps_60_up"]].mean()
+    of_life = life.groupby(keys, sort=False)[measures].mean().add_prefix("life_")
+    return of_cells.join(of_life)[list(COLUMNS)]
+
+
+def years_lived(deaths: np.ndarray, data: MortalityData) -> np.ndarray:
+    """From the youngest age to the end of the oldest, at a constant hazard within each group.
+
+    Ages that were not observed in a year are stepped over, in forecast and outcome alike.
+    """
+    exposure, seen = data.exposure.values, data.observed.values
+    alive, lived = np.ones_like(deaths[..., 0, :], float), np.zeros_like(deaths[..., 0, :], float)
+    for i, width in enumerate(data.age_widths):
+        # Nobody would ever leave an open group that had no deaths.
+        counts = np.maximum(deaths[..., i, :], 0.5 if np.isinf(width) else 0)
+        rate = np.where(seen[i], counts / np.where(seen[i], exposure[i], 1), 1)
+        span = np.where(seen[i], width, 0)
+        lived += alive * (
+            seen[i] / rate if np.isinf(width) else span * special.exprel(-rate * span)
+        )
+        alive *= np.exp(-rate * span)
+    return lived
+
+
+def covered(rank: np.ndarray, level: float) -> np.ndarray:
+    """Whether an outcome lay in the central interval that has this probability."""
+    return np.abs(rank - 0.5) <= level / 2
+
+
+def _measures(
+    draws: np.ndarray, observed: np.ndarray, rank: np.ndarray, log_density: np.ndarray
+) -> dict[str, np.ndarray]:
+    found = {
+        "crps": _crps(draws, observed),
+        "log_score": log_density,
+        "bias": draws.mean(0) - observed,
+        "rank": rank,
+    }
+    for level in LEVELS:
+        lower, upper = np.quantile(draws, [0.5 - level / 200, 0.5 + level / 200], axis=0)
+        found[f"cover_{level}"] = 1.0 * covered(rank, level / 100)
+        found[f"width_{level}"] = upper - lower
+    return {name: found[name] for name in (*MEASURES, "rank")}
+
+
+def _crps(draws: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    """E|X - y| - E|X - X'| / 2 over distinct pairs, which has no bias at any number of draws."""
+    count = len(draws)
+    below = np.arange(1, count)
+    share_of_pairs_across = below * (count - below) / special.comb(count, 2)
+    spread = np.einsum("i,i...", share_of_pairs_across, np.diff(np.sort(draws, axis=0), axis=0))
+    return np.abs(draws - observed).mean(0) - spread / 2
+
+
+def _rank(draws: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    """The outcome's place among the draws, from 0 to 1: uniform for a calibrated forecast.
+
+    Ties are broken at random, by the same numbers for every model.
+    """
+    lowest, highest = (draws < observed).sum(0), (draws <= observed).sum(0) + 1
+    return np.random.default_rng(0).uniform(lowest, highest) / (len(draws) + 1)
+
+
+def _kernel_log_density(draws: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    """With normal kernels of Scott's width; NaN where the draws are all alike."""
+    width = draws.std(0, ddof=1) * len(draws) ** -0.2
+    kernels = stats.norm.logpdf(observed, draws, np.where(width > 0, width, np.nan))
+    return special.logsumexp(kernels, axis=0) - np.log(len(draws))
