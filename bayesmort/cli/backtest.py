@@ -1,7 +1,103 @@
 """The `backtest` command."""
 
+import argparse
+import multiprocessing
+import re
+import tempfile
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import AbstractContextManager, nullcontext
+from pathlib import Path
 from typing import Any
+
+import bayesmort as bm
+from bayesmort.cli import source
+from bayesmort.errors import check_count
+
+_MODELS = ["dynamic-trend", "lee-carter"]
 
 
 def register(commands: Any) -> None:
-    pass
+    parser = commands.add_parser("backtest", help="score past forecasts against what happened")
+    parser.set_defaults(run=_backtest)
+    source.add_options(parser)
+    add = parser.add_argument
+    add("--models", "--model", type=_names, action="extend", help=f"default: {','.join(_MODELS)}")
+    add("--origins", type=_years, metavar="1999,2009", help="default: up to 3, a horizon apart")
+    add("--horizon", type=int, default=10, help="periods ahead (default: 10)")
+    add("--draws", type=int, help="for each chain (default: the model's)")
+    add("--chains", type=int, help="default: the model's")
+    add("--seed", type=int, default=0, help="default: 0")
+    add("--out", type=Path, default=Path("backtest"), metavar="DIR", help="default: backtest")
+    add = parser.add_mutually_exclusive_group().add_argument
+    add("--workers", type=int, metavar="N", help="fit in N processes of this machine")
+    add("--scheduler", metavar="ADDRESS", help="fit on the workers of a Dask scheduler")
+    add = parser.add_mutually_exclusive_group().add_argument
+    add("--cache", type=Path, metavar="DIR", help="for finished fits (default: fits under --out)")
+    add("--no-cache", action="store_true", help="keep no fits")
+
+
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",")]
+
+
+def _years(text: str) -> list[int]:
+    if not re.fullmatch(r"\d{1,4}(, ?\d{1,4})*", text):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a list of years, such as 1999,2009.")
+    return [int(year) for year in text.split(",")]
+
+
+def _backtest(options: argparse.Namespace) -> None:
+    data = source.read(options)
+    try:
+        options.out.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise ValueError(
+            f"--out needs a folder, but {options.out} cannot be one ({error.strerror}). "
+            "Choose another name."
+        ) from None
+
+    from bayesmort.models.loading import by_name
+
+    models = {name: by_name(name) for name in options.models or _MODELS}
+    with _executor(options) as executor:
+        result = bm.backtest(
+            models,
+            data,
+            options.origins,
+            options.horizon,
+            seed=options.seed,
+            executor=executor,
+            cache=None if options.no_cache else options.cache or options.out / "fits",
+            draws=options.draws,
+            chains=options.chains,
+        )
+    if result.cells.empty:
+        raise ValueError(f"Every fit failed, the first with {result.scores['error'].iloc[0]}")
+    # Everything is written aside first, so that a failure leaves earlier results whole.
+    with tempfile.TemporaryDirectory(dir=options.out, prefix=".partial-") as draft:
+        _write(Path(draft), result)
+        names = sorted(path.name for path in Path(draft).iterdir())
+        for name in names:
+            (Path(draft) / name).replace(options.out / name)
+    print(f"{result}\n\nSeed {result.seed}. Wrote {', '.join(names)} to {options.out}")
+
+
+def _executor(options: argparse.Namespace) -> AbstractContextManager:
+    if options.workers is None:
+        return nullcontext(options.scheduler)
+    check_count("--workers", options.workers)
+    return ProcessPoolExecutor(options.workers, multiprocessing.get_context("spawn"))
+
+
+def _write(folder: Path, result: Any) -> None:
+    import matplotlib
+
+    matplotlib.use("agg")
+    from bayesmort.reporting.backtest_plots import calibration, skill
+    from bayesmort.reporting.export import write_csv
+
+    write_csv(result.scores, folder / "scores.csv")
+    for name in ("summary", "by_age", "by_horizon"):
+        write_csv(getattr(result, name).reset_index(), folder / f"{name}.csv")
+    for plot in (calibration, skill):
+        plot(result).savefig(folder / f"{plot.__name__}.png", dpi=150)

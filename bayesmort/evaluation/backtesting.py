@@ -10,7 +10,7 @@ import pandas as pd
 from bayesmort.data.mortality import MortalityData, populations, with_all_years
 from bayesmort.data.text import FilePath
 from bayesmort.errors import DataError, check_choice, check_count
-from bayesmort.evaluation.cases import DIAGNOSTICS, Case, nothing_to_score
+from bayesmort.evaluation.cases import DIAGNOSTICS, Case, Scored, nothing_to_score
 from bayesmort.evaluation.comparison import stacking_weights
 from bayesmort.evaluation.executors import Outcome, Task, run, warn_of_trouble
 from bayesmort.evaluation.jobs import Plan, check_data, check_model, name_of, separate_fits
@@ -162,7 +162,7 @@ def _gathered(
 ) -> Backtest:
     rows, cells, life = [], [], []
     for (name, case), outcome in zip(cases, outcomes, strict=True):
-        diagnostics, tables = outcome.value or ({"ok": False}, {})
+        diagnostics, tables = outcome.value or Scored({"ok": False}, {})
         for _, part in populations(case.data):
             key = {"model": name, "population": name_of(part), "origin": case.origin}
             error = outcome.error

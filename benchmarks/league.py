@@ -1,0 +1,217 @@
+"""The league table: models on the panel of reference/score.py, beside its baselines.
+
+    python benchmarks/league.py --draws 250 --chains 2 lee-carter apc
+    python benchmarks/league.py dynamic-trend dynamic-trend-pooled
+    python benchmarks/league.py --table --stack dynamic-trend,lee-carter,apc
+
+Each finished case is kept under --results, so runs resume and add up. The table has every model
+that is there. To run a model again, delete its folder.
+"""
+
+import argparse
+import json
+import multiprocessing
+import runpy
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from functools import cache, partial
+from itertools import product
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+from harness import SHARED, country
+
+import bayesmort as bm
+from bayesmort.errors import check_choice
+from bayesmort.evaluation.cases import Case
+from bayesmort.evaluation.comparison import stacking_weights
+from bayesmort.evaluation.executors import Task, run, warn_of_trouble
+from bayesmort.evaluation.jobs import Plan
+from bayesmort.evaluation.stacking import apportion
+from bayesmort.models.loading import BY_NAME
+
+PANEL = SimpleNamespace(**runpy.run_path(SHARED / "reference/score.py"))
+PATHS = 500
+CASE = ["country", "sex", "origin"]
+RIVAL = "state_space"
+# These get both sexes of a country in one fit.
+POOLED = {"li-lee": "li-lee", "dynamic-trend-pooled": "dynamic-trend"}
+# For old ages only, or for several countries.
+UNSUITED = ("cbd", "m6", "m7", "m8", "geometric", "shape-invariant")
+HEADINGS = {
+    "crps": ("CRPS", ".4f"),
+    "crps_60_up": ("CRPS, 60+", ".4f"),
+    "life_crps": ("CRPS, years lived", ".3f"),
+    "cover_80": ("80% cover", ".3f"),
+    "cover_95": ("95% cover", ".3f"),
+    "life_cover_95": ("95% cover, years lived", ".3f"),
+}
+
+
+@cache
+def panel_data(code: str) -> bm.MortalityData:
+    data = country(code, age=PANEL.AGES, year=slice(PANEL.FIRST_YEAR, None))
+    # With its country, each case gets a seed of its own.
+    return bm.concat({code: data}).sel(country=code)
+
+
+def truth(code: str, sex: str, origin: int, horizon: int) -> bm.MortalityData:
+    return panel_data(code).sel(sex=sex, year=slice(origin + 1, origin + horizon))
+
+
+def file_of(folder: Path, code: str, sex: str, origin: int) -> Path:
+    return folder / f"{code}-{sex}-{origin}.npz"
+
+
+def reference_scores(deaths: np.ndarray, happened: bm.MortalityData) -> dict[str, float]:
+    return PANEL.score(deaths, happened.deaths.values, happened.exposure.values)
+
+
+def play(case: Case, folder: Path) -> bool:
+    """Keep each population's scores, and for stacking its predictive deaths and log scores."""
+    diagnostics, predictions = case.predict()
+    for one in predictions.values():
+        labels = {name: one.truth.deaths[name].item() for name in CASE[:2]}
+        row = labels | {"origin": case.origin, "effort": effort(case.plan)} | diagnostics
+        row |= reference_scores(one.deaths, one.truth)
+        target = file_of(folder, *labels.values(), case.origin)
+        with target.with_suffix(".partial").open("wb") as file:
+            # With the paths last, neighbours are alike and compress well.
+            counts = np.moveaxis(one.deaths, 0, -1).astype(np.float32, order="C")
+            np.savez_compressed(file, row=json.dumps(row), deaths=counts, density=one.log_density)
+        target.with_suffix(".partial").replace(target)
+    return diagnostics["ok"]
+
+
+def effort(plan: Plan) -> str:
+    return ", ".join(f"{value} {name}" for name, value in plan.sampler.items()) or "default"
+
+
+def unplayed(name: str, options: argparse.Namespace, plan: Plan) -> list[Task]:
+    model, folder, tasks = BY_NAME[POOLED.get(name, name)](), options.results / name, []
+    folder.mkdir(parents=True, exist_ok=True)
+    if other := {row["effort"] for row in rows_in(folder)} - {effort(plan)}:
+        print(f"{name} keeps its cases that were run at: {'; '.join(other)}", file=sys.stderr)
+    groups = [list(PANEL.SEXES)] if name in POOLED else PANEL.SEXES
+    for code, origin, sexes in product(options.countries, options.origins, groups):
+        data = panel_data(code).sel(sex=sexes)
+        done = all(file_of(folder, code, sex, origin).exists() for sex in np.atleast_1d(sexes))
+        if not done and origin + options.horizon <= data.years[-1]:
+            case = Case(model, data, origin, options.horizon, PATHS, plan)
+            tasks.append(Task(f"{name}, {code}, {sexes}, {origin}", partial(play, case, folder)))
+    return tasks
+
+
+def read(file: Path, part: str) -> np.ndarray:
+    with np.load(file) as kept:
+        return kept[part]
+
+
+def rows_in(folder: Path) -> list[dict]:
+    files = sorted(folder.glob("*.npz"))
+    return [{"model": folder.name} | json.loads(read(file, "row").item()) for file in files]
+
+
+def stacked(members: list[str], results: Path, horizon: int) -> tuple[list[dict], pd.DataFrame]:
+    """Scores and weights. An origin's weights come from the forecasts that had ended by then."""
+    played = [{tuple(row[k] for k in CASE) for row in rows_in(results / m)} for m in members]
+    cases, rows, weights = sorted(set.intersection(*played)), [], {}
+
+    def of_members(part: str, case: tuple) -> list[np.ndarray]:
+        return [read(file_of(results / member, *case), part) for member in members]
+
+    for origin in sorted({case[-1] for case in cases}):
+        ended = [case for case in cases if case[-1] + horizon <= origin]
+        scores = [np.reshape(of_members("density", case), (len(members), -1)) for case in ended]
+        equal = np.full(len(members), 1 / len(members))
+        weights[origin] = stacking_weights(np.hstack(scores).T) if ended else equal
+    rng = np.random.default_rng(0)
+    for case in cases:
+        shares = zip(of_members("deaths", case), apportion(weights[case[-1]], PATHS), strict=True)
+        paths = [rng.choice(np.moveaxis(deaths, -1, 0), n, replace=False) for deaths, n in shares]
+        scores = reference_scores(np.concatenate(paths).astype(float), truth(*case, horizon))
+        rows.append({"model": "stack", **dict(zip(CASE, case, strict=True)), **scores})
+    return rows, pd.DataFrame(weights, members)
+
+
+def league(rows: pd.DataFrame, horizon: int) -> pd.DataFrame:
+    """The baselines exist for the panel's own horizon, and are cut to the cases that were run."""
+    rows, lines = rows.set_index(CASE), {}
+    if horizon == PANEL.HORIZON:
+        baselines = pd.read_csv(SHARED / "reference/backtest_baselines.csv", index_col=CASE)
+        rows = pd.concat([rows, baselines[baselines.index.isin(rows.index)]])
+    rival = rows.loc[rows["model"] == RIVAL, "crps"]
+    for name in rows.groupby("model")["crps"].mean().sort_values().index:
+        own = rows[rows["model"] == name]
+        line = {"Cases": len(own)}
+        line |= {title: format(own[key].mean(), form) for key, (title, form) in HEADINGS.items()}
+        if len(rival) and name != RIVAL:
+            gain = rival - own["crps"]
+            line[f"Wins-losses against {RIVAL}"] = f"{(gain > 0).sum()}-{(gain < 0).sum()}"
+        if own["ok"].notna().any():
+            line["Passed diagnostics"] = f"{int(own['ok'].sum())} of {len(own)}"
+            line["Sampler"] = "; ".join(own["effort"].unique())
+        lines[name] = line
+    columns = max(lines.values(), key=len)
+    return pd.DataFrame(list(lines.values()), list(lines), list(columns)).fillna("")
+
+
+def markdown(table: pd.DataFrame, corner: str) -> str:
+    lines = [[corner, *table.columns], ["---"] * (table.shape[1] + 1), *table.itertuples()]
+    return "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)
+
+
+def parse() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    add = parser.add_argument
+    add("models", nargs="*", help="default: all that suit ages 0-95, and the pooled ones")
+    add("--draws", type=int, help="for each chain (default: the model's)")
+    add("--chains", type=int, help="default: the model's")
+    add("--horizon", type=int, choices=[10, 20, 30], default=PANEL.HORIZON)
+    add("--countries", nargs="+", choices=PANEL.COUNTRIES, default=PANEL.COUNTRIES)
+    add("--origins", nargs="+", type=int, choices=PANEL.ORIGINS, default=PANEL.ORIGINS)
+    add("--stack", metavar="A,B", help="the members (default: every model with the most cases)")
+    add("--table", action="store_true", help="fit nothing, and print what is there")
+    add("--workers", type=int, default=2)
+    add("--results", type=Path, default=Path("league-results"), metavar="DIR")
+    options = parser.parse_args()
+    known = [*BY_NAME, *(name for name, model in POOLED.items() if model in BY_NAME)]
+    options.stack = options.stack.split(",") if options.stack else []
+    try:
+        for name in (*options.models, *options.stack):
+            check_choice("model", name, known)
+    except ValueError as error:
+        parser.error(str(error))
+    suited = [name for name in dict.fromkeys(known) if not name.startswith(UNSUITED)]
+    options.models = [] if options.table else options.models or suited
+    options.results /= f"horizon-{options.horizon}"
+    return options
+
+
+def main() -> None:
+    options = parse()
+    plan = Plan.of(0, {"chains": options.chains, "draws": options.draws}, None, parallel=True)
+    if plan.sampler.get("chains", 4) * plan.sampler.get("draws", 1000) < PATHS:
+        sys.exit(f"The panel scores {PATHS} paths. Give at least so many draws over all chains.")
+    tasks = [task for name in options.models for task in unplayed(name, options, plan)]
+    with ProcessPoolExecutor(options.workers, multiprocessing.get_context("spawn")) as pool:
+        warn_of_trouble(tasks, run(tasks, pool, progress=True), converged=bool)
+    played = {folder.name: rows_in(folder) for folder in sorted(options.results.glob("*/"))}
+    if not (rows := [row for own in played.values() for row in own]):
+        sys.exit(f"There are no results in {options.results}.")
+    most = max(map(len, played.values()))
+    members = options.stack or [name for name, own in played.items() if len(own) == most]
+    stack, weights = stacked(members, options.results, options.horizon)
+    if len(members) < 2:
+        stack = []
+    print(markdown(league(pd.DataFrame(rows + stack), options.horizon), "Model"))
+    if stack:
+        print(f"\n{markdown(weights.map('{:.2f}'.format), 'Weight in the stack from')}")
+
+
+if __name__ == "__main__":
+    main()
