@@ -5,13 +5,16 @@ from typing import Any
 
 # Each name is imported at its first use, so that reading a file does not wait for PyMC.
 _HOMES = {
-    "errors": "ConvergenceWarning DataError ShockWarning",
+    "errors": "ConvergenceWarning DataError DataWarning ShockWarning",
     "data.mortality": "MortalityData",
     "data.combine": "concat",
     "data.hmd": "read_hmd",
     "data.tables": "read_table",
+    "data.rfiles": "read_r",
     "actuarial.tables": "kannisto life_table",
     "components.dynamics": "AR ARIMA RandomWalk",
+    "components.fields": "Field",
+    "components.kernels": "Exponential Gneiting Matern Stable",
     "components.loadings": "Constant Free Linear Pivot Quadratic Shape Smooth Young",
     "components.nig": "NormalInverseGaussian",
     "components.priors": "Prior",
@@ -24,8 +27,13 @@ _HOMES = {
     "models.loading": "load",
     "models.mortality_change": "MortalityChange",
     "models.presets": "APC AgeCohort AgePeriod CBD LeeCarter LiLee M6 M7 M8 Plat RenshawHaberman",
+    "evaluation.accuracy": "accuracy",
     "evaluation.criteria": "loo waic",
     "evaluation.comparison": "compare",
+    "evaluation.backtesting": "Backtest backtest",
+    "evaluation.stacking": "stack",
+    "evaluation.batch": "fit_each",
+    "reporting.report": "report",
 }
 _MODULES = {"datasets": "data.datasets", "plot": "reporting.plot"}
 _NAMES = {name: home for home, names in _HOMES.items() for name in names.split()}

@@ -8,7 +8,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from bayesmort.components.grid import Grid
-from bayesmort.components.priors import Prior
+from bayesmort.components.priors import Parameter, Prior
 
 Tensor = Any
 
@@ -60,6 +60,16 @@ class Builder:
                     f"Give one number, or {wanted}."
                 ) from None
         return getattr(pm, prior.family)(name, **arguments, dims=dims or None)
+
+    def parameters(
+        self, wanted: Mapping[str, Parameter], dims: tuple[str, ...] = ()
+    ) -> dict[str, Tensor]:
+        """Add parameters whose default priors do not depend on the data."""
+        priors = {name: one.prior for name, one in wanted.items() if one.prior}
+        return {
+            name: self.parameter(name, dims, prior.family, **dict(prior.arguments))
+            for name, prior in priors.items()
+        }
 
     def scale(self, name: str, dims: tuple[str, ...], family: str, **default: Any) -> Tensor:
         """Add a parameter that is the prior standard deviation of others."""

@@ -12,7 +12,7 @@ import xarray as xr
 from scipy import special
 
 from bayesmort.components.builder import Builder, Tensor
-from bayesmort.components.priors import POSITIVE, Parameter
+from bayesmort.components.priors import POSITIVE, Parameter, around
 from bayesmort.data.mortality import MortalityData, first_cell
 from bayesmort.errors import DataError
 
@@ -26,12 +26,13 @@ NUMPY = SimpleNamespace(
     gammaln=special.gammaln,
     softplus=lambda x: np.logaddexp(0, x),
 )
+_NODES = 5
 
 
 class Likelihood(ABC):
     """The methods take the predictor, central exposures, and then the likelihood's parameters."""
 
-    link_name: ClassVar[str] = "log m"
+    link_name: str = "log m"
     equation: ClassVar[str]
     of_counts: ClassVar[bool] = True
     parameters: ClassVar[Mapping[str, Parameter]] = {}
@@ -41,6 +42,13 @@ class Likelihood(ABC):
 
     def link(self, rate: Any) -> Any:
         return np.log(rate)
+
+    def log_rate(self, predictor: Any, xp: Any = NUMPY) -> Any:
+        return predictor
+
+    def elasticity(self, predictor: Any) -> Any:
+        """The slope of the log rate in the predictor."""
+        return 1
 
     @abstractmethod
     def log_density(self, deaths: Any, predictor: Any, exposure: Any, *, xp: Any = NUMPY) -> Any:
@@ -53,6 +61,34 @@ class Likelihood(ABC):
     @abstractmethod
     def draw(self, rng: np.random.Generator, predictor: Any, exposure: Any) -> np.ndarray:
         """Deaths, given the central exposure."""
+
+    @property
+    def plain(self) -> "Likelihood":
+        """The likelihood of the same link that has no parameters."""
+        return Poisson() if self.parameters else self
+
+    def score_and_weight(self, deaths: Any, *arguments: Any) -> tuple[Any, Any]:
+        """The log-likelihood's slope and expected curvature in each cell's predictor."""
+        mean, variance, slope = self.moments(deaths, *arguments)
+        ratio = slope / np.maximum(variance, 1e-300)
+        return (deaths - mean) * ratio, slope * ratio
+
+    def averaged(self, deaths: Any, mean: Any, spread: Any, *arguments: Any) -> Any:
+        """Each cell's log-likelihood, integrated over a normal predictor.
+
+        By Gauss-Hermite quadrature about the integrand's mode.
+        """
+        centre = mean
+        for _ in range(4):
+            score, weight = self.score_and_weight(deaths, centre, *arguments)
+            precision = weight + spread**-2
+            centre = centre + np.clip((score - (centre - mean) / spread**2) / precision, -1, 1)
+        terms = []
+        for node, mass in zip(*special.roots_hermitenorm(_NODES), strict=True):
+            at = centre + node / np.sqrt(precision)
+            ratio = (node**2 - ((at - mean) / spread) ** 2) / 2 + np.log(mass)
+            terms.append(self.log_density(deaths, at, *arguments) + ratio)
+        return np.logaddexp.reduce(terms) - np.log(2 * np.pi * precision * spread**2) / 2
 
     def deviance(self, deaths: Any, predictor: Any, exposure: Any, *parameters: Any) -> Any:
         """Twice each cell's log-likelihood ratio against a perfect fit."""
@@ -89,8 +125,9 @@ class Likelihood(ABC):
             dims=dims,
         )
 
-    def add_parameters(self, builder: Builder) -> list[Tensor]:
-        return []
+    def add_parameters(self, builder: Builder, shared: bool = False) -> list[Tensor]:
+        added = builder.parameters(self.parameters, builder.population_dims(shared))
+        return [parameter[..., None, None] for parameter in added.values()]
 
 
 def _poisson(rng: np.random.Generator, mean: np.ndarray) -> np.ndarray:
@@ -124,7 +161,7 @@ class NegativeBinomial(Likelihood):
     equation = (
         "deaths ~ NegativeBinomial(mean exposure * m, variance mean + (overdispersion mean)^2)"
     )
-    parameters: ClassVar = {"overdispersion": Parameter("LogNormal(log 0.03, 1)", POSITIVE)}
+    parameters: ClassVar = {"overdispersion": Parameter.of(around(0.03, 1), POSITIVE)}
 
     def log_density(
         self, deaths: Any, predictor: Any, exposure: Any, spread: Any = None, *, xp: Any = NUMPY
@@ -147,11 +184,6 @@ class NegativeBinomial(Likelihood):
         mean = exposure * np.exp(predictor)
         return _poisson(rng, rng.gamma(spread**-2, mean * spread**2))
 
-    def add_parameters(self, builder: Builder) -> list[Tensor]:
-        dims = builder.population_dims()
-        spread = builder.parameter("overdispersion", dims, "LogNormal", mu=np.log(0.03), sigma=1)
-        return [spread[..., None, None]]
-
 
 class Binomial(Likelihood):
     """Trials are the initial exposure E + D/2, so that m = q / (1 - q/2)."""
@@ -164,6 +196,12 @@ class Binomial(Likelihood):
 
     def link(self, rate: Any) -> Any:
         return -np.log(np.maximum(1 / rate - 0.5, 0))
+
+    def log_rate(self, predictor: Any, xp: Any = NUMPY) -> Any:
+        return predictor - xp.log1p(xp.exp(predictor) / 2)
+
+    def elasticity(self, predictor: Any) -> Any:
+        return 1 - self.rate(predictor) / 2
 
     def log_density(self, deaths: Any, predictor: Any, exposure: Any, *, xp: Any = NUMPY) -> Any:
         trials = exposure + deaths / 2

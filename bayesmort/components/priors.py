@@ -83,10 +83,21 @@ class Parameter:
     Attributes:
         default: Its default prior, in words that hold for any data.
         support: The range that a replacement must keep to.
+        prior: The default itself, if it does not depend on the data.
     """
 
     default: str
     support: tuple[float, float] = (-np.inf, np.inf)
+    prior: Prior | None = None
+
+    @classmethod
+    def of(cls, prior: Prior, support: tuple[float, float] = (-np.inf, np.inf)) -> "Parameter":
+        given = dict(prior.arguments)
+        if prior.family == "LogNormal":
+            return cls(
+                f"LogNormal(log {np.exp(given['mu']):g}, {given['sigma']:g})", support, prior
+            )
+        return cls(repr(prior), support, prior)
 
     def check(self, name: str, prior: object) -> None:
         if not isinstance(prior, Prior):
@@ -101,3 +112,8 @@ class Parameter:
 
 
 POSITIVE = (0.0, np.inf)
+UNIT = (0.0, 1.0)
+
+
+def around(median: float, log_spread: float) -> Prior:
+    return Prior("LogNormal", mu=np.log(median), sigma=log_spread)

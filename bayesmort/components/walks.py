@@ -11,7 +11,7 @@ from pytensor.graph import Apply, Op
 
 from bayesmort.components.builder import Builder, Tensor, constant
 from bayesmort.components.grid import Grid
-from bayesmort.components.likelihoods import Likelihood, Poisson
+from bayesmort.components.likelihoods import Likelihood
 
 _FIRST_YEAR_SPREAD = 2.0
 
@@ -71,9 +71,8 @@ def smooth(grid: Grid, likelihood: Likelihood, mean: np.ndarray, sigma: np.ndarr
     level = np.interp(grid.ages, grid.ages[firm], np.log(deaths[firm] / exposure[firm]))
     typical = np.exp(mean + level[:, None])
     surface = np.log(np.minimum((grid.deaths + 1) / (grid.exposure + 1 / typical), 1.5))
-    family = Poisson() if likelihood.parameters else likelihood
     for _ in range(8):
-        weight, pull = pseudo_data(grid, family, surface)
+        weight, pull = pseudo_data(grid, likelihood.plain, surface)
         gain, centre, _ = _condition(mean, sigma, weight, pull)
         surface += np.clip(mean + _recur(gain, centre) - surface, -1, 1)
     return surface

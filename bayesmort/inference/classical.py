@@ -7,7 +7,7 @@ import numpy as np
 from scipy import optimize
 
 from bayesmort.components.grid import Grid
-from bayesmort.components.likelihoods import Likelihood, Poisson
+from bayesmort.components.likelihoods import Likelihood
 from bayesmort.components.loadings import Free
 from bayesmort.components.terms import Age, Anchor, Cohort, Period, Term
 from bayesmort.inference.identification import (
@@ -52,8 +52,7 @@ def solve(
     """
 
     def fit(own: Sequence[Term], part: Grid, offset: np.ndarray) -> Solution:
-        family = Poisson() if likelihood.parameters else likelihood
-        rough = _penalised(Problem(part, family, offset), own, terms)
+        rough = _penalised(Problem(part, likelihood.plain, offset), own, terms)
         return _exact(rough, likelihood, terms) if exact else rough
 
     offset, common = np.zeros(grid.deaths.shape[-2:]), None

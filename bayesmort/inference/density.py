@@ -84,16 +84,27 @@ class Density:
         out = _run(self.tape, points)
         return out[..., 0], out[..., 1:]
 
+    def value(self, name: str, points: np.ndarray) -> np.ndarray:
+        """One of the model's variables at a point, or at each row."""
+        return self._values(points)[name]
+
+    def scalars(self, point: np.ndarray) -> dict[str, float]:
+        """The variables of a model that has only scalars."""
+        names = (variable.name for variable in self._kept)
+        return dict(zip(names, _run(self._expand, point), strict=True))
+
     def draws(self, points: np.ndarray) -> xr.Dataset:
         """The model's variables at points (chain, draw, coordinate)."""
+        return as_dataset(self._model, self._values(points))
+
+    def _values(self, points: np.ndarray) -> dict[str, np.ndarray]:
         shapes = {variable.name: _shape(self._model, variable.name) for variable in self._kept}
         ends = np.cumsum([prod(shape) for shape in shapes.values()])
         parts = np.split(_run(self._expand, points), ends[:-1], axis=-1)
-        named = {
-            name: part.reshape(*points.shape[:2], *shape).copy()
+        return {
+            name: part.reshape((*points.shape[:-1], *shape)).copy()
             for (name, shape), part in zip(shapes.items(), parts, strict=True)
         }
-        return as_dataset(self._model, named)
 
 
 def as_dataset(model: pm.Model, draws: dict[str, np.ndarray]) -> xr.Dataset:

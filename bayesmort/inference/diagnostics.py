@@ -13,6 +13,9 @@ from bayesmort.inference.mixing import rhat_and_ess
 
 MAX_RHAT = 1.01
 MIN_ESS = 400
+MAX_PARETO_K = 0.7
+# A variable with this attribute has labels that can swap, and others stand in for it.
+UNJUDGED = "unjudged"
 _BATCH = 32
 
 
@@ -22,10 +25,14 @@ class Diagnostics:
 
     Attributes:
         table: The columns `rhat` and `ess`, with a row for each element of each parameter.
+        pareto_k, importance_ess: Of the importance weights, if the method uses any. Draws that
+            were resampled from them are worth no more than that, so it caps `min_ess`.
     """
 
     table: pd.DataFrame
     divergences: int
+    pareto_k: float | None = None
+    importance_ess: float = np.inf
 
     @property
     def max_rhat(self) -> float:
@@ -33,17 +40,20 @@ class Diagnostics:
 
     @property
     def min_ess(self) -> float:
-        return float(self.table["ess"].min(skipna=False))
+        return float(np.minimum(self.table["ess"].min(skipna=False), self.importance_ess))
 
     @property
     def ok(self) -> bool:
-        return self.max_rhat <= MAX_RHAT and self.min_ess >= MIN_ESS and not self.divergences
+        mixed = self.max_rhat <= MAX_RHAT and self.min_ess >= MIN_ESS
+        return mixed and not self.divergences and (self.pareto_k or 0) < MAX_PARETO_K
 
     def __repr__(self) -> str:
         figures = (
             f"largest R-hat {self.max_rhat:.3f}, smallest bulk ESS {self.min_ess:.0f}, "
             f"{self.divergences} divergences"
         )
+        if self.pareto_k is not None:
+            figures += f", Pareto k {self.pareto_k:.2f}"
         if self.ok:
             return f"The fit converged: {figures}."
         return "\n- ".join([f"The fit did not converge: {figures}.", *self._advice()])
@@ -63,6 +73,12 @@ class Diagnostics:
                 f"There are fewer than {MIN_ESS} effective draws of {_worst(ess, MIN_ESS)}. "
                 "Try more draws."
             )
+        if (self.pareto_k or 0) >= MAX_PARETO_K or self.importance_ess < MIN_ESS:
+            advice.append(
+                f"The hyperparameters' importance weights are worth {self.importance_ess:.0f} "
+                "draws, and may have missed a tail. Use 1000 or more draws in all. If it stays, "
+                "give the hyperparameters tighter priors."
+            )
         if self.divergences:
             advice.append(
                 "Divergences mean that part of the posterior may have been missed. Try "
@@ -74,6 +90,8 @@ class Diagnostics:
 def diagnose(posterior: xr.Dataset, statistics: xr.Dataset) -> Diagnostics:
     names, batches = [], []
     for name, values in posterior.data_vars.items():
+        if UNJUDGED in values.attrs:
+            continue
         labels = [values[dim].values for dim in values.dims[2:]]
         places = [", ".join(map(str, place)) for place in product(*labels)]
         draws = np.moveaxis(values.values.reshape(*values.shape[:2], -1), -1, 0)
@@ -84,7 +102,11 @@ def diagnose(posterior: xr.Dataset, statistics: xr.Dataset) -> Diagnostics:
     with ThreadPoolExecutor(os.cpu_count()) as threads:
         results = list(threads.map(lambda batch: rhat_and_ess(batch[0][batch[1]]), batches))
     table = pd.DataFrame(np.hstack([np.empty((2, 0)), *results]).T, names, ["rhat", "ess"])
-    return Diagnostics(table, int(statistics["diverging"].sum()))
+    divergences = int(statistics["diverging"].sum())
+    if "pareto_k" not in statistics:
+        return Diagnostics(table, divergences)
+    weights = float(statistics["pareto_k"].max()), float(statistics["importance_ess"].min())
+    return Diagnostics(table, divergences, *weights)
 
 
 def _worst(values: pd.Series, limit: float) -> str:

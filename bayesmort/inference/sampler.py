@@ -1,6 +1,7 @@
 """The tuned path: standardise, sample, diagnose, and sample harder if that is called for."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -39,9 +40,13 @@ class Settings:
             raise ValueError(f"target_accept must lie between 0 and 1, not {self.target_accept!r}.")
 
 
-def sample(
-    density: Density, settings: Settings, seed: np.random.SeedSequence
-) -> tuple[xr.Dataset, xr.Dataset, Diagnostics]:
+class Run(NamedTuple):
+    posterior: xr.Dataset
+    statistics: xr.Dataset
+    diagnostics: Diagnostics | None = None
+
+
+def sample(density: Density, settings: Settings, seed: np.random.SeedSequence) -> Run:
     """Return the posterior, the sampler's statistics and the diagnostics of the last run.
 
     A run with divergences is repeated with smaller steps, and one that mixes slowly is repeated
@@ -83,4 +88,4 @@ def sample(
         if slow and (runs > 1 or not diagnostics.divergences):
             wanted = np.ceil(0.35 * kept / diagnostics.min_ess)
             thin = int(min(thin * max(wanted, 2), _MOST_THINNING))
-    return posterior, statistics, diagnostics
+    return Run(posterior, statistics, diagnostics)

@@ -48,10 +48,7 @@ class Problem:
         return self.offset + sum(product.effect for product in products)
 
     def score_and_weight(self, products: list[Product]) -> tuple[np.ndarray, np.ndarray]:
-        """The log-likelihood's slope and expected curvature in each cell's predictor."""
-        mean, variance, slope = self.likelihood.moments(*self.arguments(products))
-        ratio = slope / np.maximum(variance, 1e-300)
-        return (self.grid.deaths - mean) * ratio, slope * ratio
+        return self.likelihood.score_and_weight(*self.arguments(products))
 
     def arguments(self, products: list[Product]) -> tuple:
         predictor = np.where(self.grid.observed, self.predictor(products), 0)

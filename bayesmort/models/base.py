@@ -2,7 +2,7 @@
 
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from importlib.metadata import version
 from typing import Any
@@ -23,7 +23,8 @@ from bayesmort.components.terms import Outlook, Period, Term
 from bayesmort.data.mortality import MortalityData, population_name, populations, with_all_years
 from bayesmort.errors import ConvergenceWarning, DataError, check_choice, check_count
 from bayesmort.inference.density import Density, as_dataset
-from bayesmort.inference.sampler import Settings, sample
+from bayesmort.inference.importance import Hyperparameters
+from bayesmort.inference.sampler import Run, Settings, sample
 from bayesmort.models import shocked
 from bayesmort.models.separate import by_population
 from bayesmort.models.shocked import Shocks
@@ -107,23 +108,13 @@ class Model(Spec, ABC):
         """
         settings = Settings(draws, chains, tune, target_accept, cores, progress)
         data, seeds = self._prepared(data), _seeds(seed)
-        parts, runs, known = self._parts(data), [], data.exposure.to_dataset()
+        known = data.exposure.to_dataset()
         if self.shocks:
             known["shock_probability"] = shocked.labelled(self.shocks, data)
         else:
             shocked.warn_of_an_outlying_end(data)
-        for part, own_seed in zip(parts, seeds.spawn(len(parts)), strict=True):
-            runs.append(sample(Density(self._builder(part, tuned=True)), settings, own_seed))
-        posteriors, statistics, diagnostics = zip(*runs, strict=True)
-        groups = {
-            "/": xr.Dataset(attrs=_provenance(seeds, two_stage=self.shocks == "auto")),
-            "posterior": self._gathered(posteriors, data),
-            "sample_stats": self._gathered(statistics, data),
-            "observed_data": data.deaths.to_dataset(),
-            "constant_data": known,
-        }
-        idata = xr.DataTree.from_dict(groups)
-        fit = Fit(self, data, idata, diagnostics[0] if len(parts) == 1 else None)
+        posterior, statistics, diagnostics = self._sample_all(data, settings, seeds)
+        fit = Fit(self, data, results(self, data, posterior, statistics, known, seeds), diagnostics)
         if not fit.diagnostics.ok:
             warnings.warn(str(fit.diagnostics), ConvergenceWarning, stacklevel=2)
         return fit
@@ -148,6 +139,30 @@ class Model(Spec, ABC):
         if "deaths" in prior:
             prior["deaths"] = prior["deaths"].where(data.deaths.notnull())
         return prior.assign(rate=rates)
+
+    def left_out(self, draws: xr.Dataset, data: MortalityData) -> tuple[np.ndarray, ...] | None:
+        """For a model with a latent value in each cell: the predictor's mean and standard
+        deviation given the other cells' deaths, (chain, draw, ..., age, year).
+        """
+        return None
+
+    @property
+    def method(self) -> str:
+        """How `fit` works, with any approximation named."""
+        return "exact NUTS"
+
+    def _sample_all(
+        self, data: MortalityData, settings: Settings, seeds: np.random.SeedSequence
+    ) -> Run:
+        parts = self._parts(data)
+        pairs = zip(parts, seeds.spawn(len(parts)), strict=True)
+        runs = [self._sample(part, settings, seed) for part, seed in pairs]
+        posteriors, statistics, diagnostics = zip(*runs, strict=True)
+        known = diagnostics[0] if len(parts) == 1 else None
+        return Run(self._gathered(posteriors, data), self._gathered(statistics, data), known)
+
+    def _sample(self, data: MortalityData, settings: Settings, seed: np.random.SeedSequence) -> Run:
+        return sample(Density(self._builder(data, tuned=True)), settings, seed)
 
     @abstractmethod
     def _own_parameters(self) -> dict[str, Parameter]: ...
@@ -223,11 +238,18 @@ class Model(Spec, ABC):
         name: str = "",
         parent: pm.Model | None = None,
         tuned: bool = False,
+        declare: Callable[[Builder], object] | None = None,
     ) -> Builder:
         with pm.Model(name, model=parent), threadpool_limits(1):
             builder = Builder(Grid.of(data), dict(self.priors), tuned)
-            self.declare(builder)
+            (declare or self.declare)(builder)
         return builder
+
+    def _hyperparameters(
+        self, data: MortalityData, parameters: Mapping[str, Parameter]
+    ) -> Hyperparameters:
+        builder = self._builder(data, declare=lambda builder: builder.parameters(parameters))
+        return Hyperparameters(Density(builder))
 
     def _gathered(self, results: Any, data: MortalityData) -> xr.Dataset:
         return results[0] if self.joint else by_population(results, data)
@@ -253,7 +275,23 @@ def _seeds(seed: int | None) -> np.random.SeedSequence:
     )
 
 
-def _provenance(seeds: np.random.SeedSequence, two_stage: bool) -> dict[str, str]:
+def results(
+    model: Model,
+    data: MortalityData,
+    posterior: xr.Dataset,
+    statistics: xr.Dataset,
+    known: xr.Dataset,
+    seeds: np.random.SeedSequence,
+) -> xr.DataTree:
     versions = {f"{name}_version": version(name) for name in ("bayesmort", "pymc", "nutpie")}
-    method = "two stages: shock years, then NUTS given them" if two_stage else "exact NUTS"
-    return {"method": method, "seed": str(seeds.entropy), **versions}
+    method = model.method
+    if model.shocks == "auto":
+        method = f"two stages: shock years, then {method.removeprefix('exact ')} given them"
+    groups = {
+        "/": xr.Dataset(attrs={"method": method, "seed": str(seeds.entropy), **versions}),
+        "posterior": posterior,
+        "sample_stats": statistics,
+        "observed_data": data.deaths.to_dataset(),
+        "constant_data": known,
+    }
+    return xr.DataTree.from_dict(groups)

@@ -8,20 +8,27 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from bayesmort.components.grid import Grid
-from bayesmort.components.loadings import Free
+from bayesmort.components.loadings import Constant, Free
 from bayesmort.components.terms import Term
 from bayesmort.data.mortality import GRID, MortalityData
 from bayesmort.errors import ConvergenceWarning
 from bayesmort.inference.classical import Solution, solve
+from bayesmort.inference.polish import polish
 from bayesmort.models.base import Model
 from bayesmort.models.separate import by_population
 from bayesmort.results.draws import on_grid
 from bayesmort.results.estimate import Estimate
 
 
-def estimate(model: Model, terms: Sequence[Term], data: MortalityData) -> Estimate:
+def estimate(model: Model, terms: Sequence[Term], data: MortalityData, robust: bool) -> Estimate:
+    if robust and any(term.shared or term.loading != Constant() for term in terms):
+        raise ValueError(
+            "The robust estimate is median polish, which needs terms without age loadings, as in "
+            "AgePeriod and APC. Leave robust out, or use fit()."
+        )
     with threadpool_limits(1):
-        common, own = solve(terms, model.observation, Grid.of(data), exact=True)
+        common, own = solve(terms, model.observation, Grid.of(data), exact=not robust)
+    own = [polish(solution) for solution in own] if robust else own
     if not all(solution.converged for solution in [*own, *filter(None, [common])]):
         warnings.warn(
             "The likelihood was still rising when the search stopped, so it may have no maximum: "

@@ -1,24 +1,28 @@
 """The model grammar: a predictor that is a sum of terms."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from bayesmort.components import shocks
-from bayesmort.components.builder import Builder
+from bayesmort.components import fields, shocks
+from bayesmort.components.builder import Builder, Tensor
 from bayesmort.components.dynamics import ARIMA, RandomWalk
+from bayesmort.components.fields import Field
 from bayesmort.components.grid import Grid
 from bayesmort.components.likelihoods import LIKELIHOODS, Likelihood
 from bayesmort.components.loadings import Free
 from bayesmort.components.priors import Parameter
+from bayesmort.components.robust import Robust
 from bayesmort.components.terms import Age, Cohort, Indexed, Outlook, Period, Term
 from bayesmort.data.mortality import MortalityData
 from bayesmort.errors import check_choice
 from bayesmort.inference import classical
 from bayesmort.inference.identification import absorbed_powers, leads
-from bayesmort.models import shocked
+from bayesmort.inference.sampler import Run, Settings
+from bayesmort.models import fielded, shocked
 from bayesmort.models.base import Model, Priors
 from bayesmort.models.estimation import estimate
 from bayesmort.models.shocked import Shocks
@@ -37,6 +41,7 @@ _RESERVED = (
     "rate",
     "shock",
 )
+_WALK = RandomWalk()
 # Identification depends on the terms' shapes and not on the data, so any roomy grid shows it.
 _ANY_GRID = Grid(np.ones((20, 20)), np.ones((20, 20)), np.arange(60, 80), np.arange(20), {})
 
@@ -51,26 +56,37 @@ class AgePeriodCohort(Model):
         shocks: Years with a passing effect of their own, or "auto" to infer them.
         priors: Priors by parameter name; `print(model)` lists the names.
         name: What it is called in print.
+        field: A `Field` for the correlation that the terms leave in the residuals.
+        robust: Whether a few wild cells are expected, and are kept from moving the fit.
     """
 
     terms: Sequence[Term]
     likelihood: str = "poisson"
-    index: ARIMA = field(default_factory=RandomWalk)
+    index: ARIMA = _WALK
     shocks: Shocks = None
     priors: Priors = ()
     name: str = "Age-period-cohort model"
+    field: Field | None = None
+    robust: bool = False
 
     def __post_init__(self) -> None:
         check_choice("likelihood", self.likelihood, LIKELIHOODS)
         if not isinstance(self.index, ARIMA):
             raise TypeError("index takes dynamics such as bm.RandomWalk() or bm.ARIMA(1, 1, 0).")
-        self._settle(terms=tuple(self.terms))
-        _check_terms(self.terms)
+        if not isinstance(self.field, Field | None):
+            raise TypeError('field takes a field such as bm.Field() or bm.Field("gneiting").')
+        self._settle(terms=tuple(self.terms), robust=bool(self.robust))
+        _check_terms(self.terms, ["field"] * bool(self.field))
         self._check_options()
 
     @property
     def observation(self) -> Likelihood:
-        return LIKELIHOODS[self.likelihood]
+        plain = LIKELIHOODS[self.likelihood]
+        return Robust(plain) if self.robust else plain
+
+    @property
+    def method(self) -> str:
+        return fielded.method(self.field) if self.field else super().method
 
     @property
     def joint(self) -> bool:
@@ -90,31 +106,61 @@ class AgePeriodCohort(Model):
             follows = leaders if isinstance(term, Period) else []
             found |= term.parameters(follows, has_level=not self._absorbed(term))
             follows.append(term.name)
+        found |= self.field.parameters() if self.field else {}
         return found | dict(self.observation.parameters)
 
     def declare(self, builder: Builder) -> None:
+        predictor, likelihood = self.add_trend(builder), self.observation
+        if self.field:
+            predictor += self.field.add(builder)
+        likelihood.add(builder, predictor, likelihood.add_parameters(builder, bool(self.field)))
+
+    def add_trend(self, builder: Builder) -> Tensor:
+        """Add the terms and the shocks, and return their sum."""
         years = shocked.years(self.shocks, builder.grid)
         anchors = classical.anchors(self._terms, self.observation, builder.grid.without(years))
         first, *rest = (t.add(builder, a) for t, a in zip(self._terms, anchors, strict=True))
+        for term, anchor in zip(self.terms, anchors, strict=True) if self.field else ():
+            fields.tether(builder, term, anchor)
         usual = sum(t.start(builder.grid, a) for t, a in zip(self._terms, anchors, strict=True))
-        predictor = shocks.add(builder, years, sum(rest, first), np.asarray(usual))
-        self.observation.add(builder, predictor, self.observation.add_parameters(builder))
+        return shocks.add(builder, years, sum(rest, first), np.asarray(usual))
 
     def predictor(self, draws: xr.Dataset, years: np.ndarray) -> xr.DataArray:
+        trend = self.trend(draws, years)
+        return trend + draws["field"].sel(year=years) if self.field else trend
+
+    def trend(self, draws: xr.Dataset, years: np.ndarray) -> xr.DataArray:
+        """The predictor without the field."""
         first, *rest = (term.effect(draws, years) for term in self.terms)
         total = sum(rest, first)
         return total + shocks.effect(draws, years) if self.shocks else total
 
     def extend(self, draws: xr.Dataset, outlook: Outlook) -> xr.Dataset:
-        return self._extended(draws, self._terms, outlook)
+        paths = self._extended(draws, self._terms, outlook)
+        return paths.assign(field=self.field.extend(draws, outlook)) if self.field else paths
+
+    def left_out(self, draws: xr.Dataset, data: MortalityData) -> tuple[np.ndarray, ...] | None:
+        return fielded.left_out(self, self.field, draws, data) if self.field else None
 
     def mle(self, data: MortalityData) -> Estimate:
         """Maximum likelihood; for a joint model, shared terms on the pool and then the rest.
 
-        Shock years are left out.
+        A robust model's estimate is median polish. Shock years are left out, and so is a field.
         """
         calm = shocked.left_out(self.shocks, self._prepared(data), self.joint)
-        return estimate(self, self._terms, calm)
+        return estimate(replace(self, **self._plainly()), self._terms, calm, self.robust)
+
+    def _plainly(self) -> dict[str, Any]:
+        """The options of the model that the classical estimate is of."""
+        likelihood = self.likelihood
+        if self.robust and LIKELIHOODS[likelihood].parameters:
+            likelihood = "poisson"
+        return {"field": None, "robust": False, "priors": (), "likelihood": likelihood}
+
+    def _sample(self, data: MortalityData, settings: Settings, seed: np.random.SeedSequence) -> Run:
+        if self.field:
+            return fielded.sample(self, self.field, data, settings, seed)
+        return super()._sample(data, settings, seed)
 
     def _fewest_ages_and_years(self) -> tuple[int, int]:
         periods = sum(isinstance(term, Period) for term in self.terms)
@@ -134,6 +180,7 @@ class AgePeriodCohort(Model):
                 )
                 overlap = ", and keeps its overlap with the other period loadings" * turns
                 lines.append(f"{term.loading.name} {scale}{overlap}")
+                lines += [f"{term.loading.name} {fields.TETHERED}"] * bool(self.field)
             if powers := self._absorbed(term):
                 trends = ["", " and has no linear trend", " and has no linear or quadratic trend"]
                 lines.append(f"{term.name} sums to 0{trends[powers - 1]}")
@@ -143,14 +190,16 @@ class AgePeriodCohort(Model):
 
     def _equations(self) -> list[str]:
         summands = [*map(str, self.terms), *["shock[x, t]"] * bool(self.shocks)]
+        summands += ["field[x, t]"] * bool(self.field)
         indexed = [term for term in self._terms if isinstance(term, Indexed)]
         return [
             f"{self.observation.link_name}[x, t] = {' + '.join(summands)}",
             *(f"{t.name}: {t.dynamics}{', shared by all populations' * t.shared}" for t in indexed),
+            *[f"field: {self.field}"] * bool(self.field),
         ]
 
 
-def _check_terms(terms: Sequence[Term]) -> None:
+def _check_terms(terms: Sequence[Term], taken: list[str]) -> None:
     if strays := [term for term in terms if not isinstance(term, Term)]:
         raise TypeError(f"{strays[0]!r} is not a term. Use bm.Age, bm.Period or bm.Cohort.")
     if not any(isinstance(term, Period | Cohort) for term in terms):
@@ -159,7 +208,7 @@ def _check_terms(terms: Sequence[Term]) -> None:
         raise ValueError("Two Age terms cannot be told apart. Keep one.")
     names = [name for term in terms for name in term.variables]
     for name in names:
-        if not str(name).isidentifier() or name in _RESERVED or names.count(name) > 1:
+        if not str(name).isidentifier() or name in (*_RESERVED, *taken) or names.count(name) > 1:
             raise ValueError(
                 f"The name {name!r} is taken or is not an identifier. Give each term and each "
                 'estimated loading a name of its own, as in Period("k2", Free("b2")).'

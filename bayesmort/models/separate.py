@@ -24,6 +24,8 @@ def by_population(results: Sequence[xr.Dataset], data: MortalityData) -> xr.Data
         parts = [
             result[name].values if name in result else np.zeros_like(like) for result in aligned
         ]
-        stacked = xr.Variable((*dims, *like.dims), np.reshape(parts, (*shape, *like.shape)))
+        stacked = xr.Variable(
+            (*dims, *like.dims), np.reshape(parts, (*shape, *like.shape)), like.attrs
+        )
         gathered[name] = stacked.transpose(*SAMPLE, ..., missing_dims="ignore")
     return gathered

@@ -41,7 +41,7 @@ def in_chunks(
     for start in range(0, count, size):
         part = compute(draws.isel(draw=slice(start, start + size)))
         if not start:
-            whole = np.empty((part.shape[0], count, *part.shape[2:]))
+            whole = np.empty((part.shape[0], count, *part.shape[2:]), part.dtype)
         whole[:, start : start + size] = part.values
     return xr.DataArray(whole, {**part.coords, "draw": draws["draw"]}, part.dims)
 

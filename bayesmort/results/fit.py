@@ -1,5 +1,7 @@
 """A posterior, with the data and the model that it came from."""
 
+from functools import cached_property
+
 import numpy as np
 import xarray as xr
 
@@ -74,16 +76,32 @@ class Fit:
         return in_chunks(self.posterior, exposure.size, compute).rename("deaths")
 
     def log_likelihood(self, years: np.ndarray | None = None) -> xr.DataArray:
-        """Each cell's log-likelihood for each draw, in all or some years; NaN where unobserved."""
+        """Each cell's log-likelihood for each draw, in all or some years; NaN where unobserved.
+
+        With a field, a cell's own value is integrated out, given the other cells' deaths.
+        """
         data = self.data if years is None else self.data.sel(year=years)
         likelihood = self.model.observation
         exposure = data.exposure.where(likelihood.scored(self.data).sel(year=data.years))
 
         def compute(draws: xr.Dataset) -> xr.DataArray:
-            arrays = data.deaths, self._predictor(draws, data.years), exposure
-            return with_likelihood(likelihood.log_density, likelihood, draws, *arrays)
+            if not self._left_out:
+                arrays = data.deaths, self._predictor(draws, data.years), exposure
+                return with_likelihood(likelihood.log_density, likelihood, draws, *arrays)
+            chosen = {"draw": draws["draw"], "year": data.years}
+            normal = [values.sel(chosen).astype(float) for values in self._left_out]
+            return with_likelihood(
+                likelihood.averaged, likelihood, draws, data.deaths, *normal, exposure
+            )
 
         return in_chunks(self.posterior, exposure.size, compute).rename("deaths")
+
+    @cached_property
+    def _left_out(self) -> list[xr.DataArray]:
+        draws, cells = self.posterior, self.data.deaths
+        coords = {**{dim: draws[dim] for dim in SAMPLE}, **cells.coords}
+        arrays = getattr(self.model, "left_out", lambda *_: None)(draws, self.data) or ()
+        return [xr.DataArray(values, coords, (*SAMPLE, *cells.dims)) for values in arrays]
 
     def mean_rates(self) -> xr.DataArray:
         """The posterior mean of each rate, without holding every draw's."""

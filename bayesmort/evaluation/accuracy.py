@@ -1,0 +1,48 @@
+"""How close fitted or forecast rates came, by the measures of Debón et al. (2010)."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayesmort.components.likelihoods import Binomial
+from bayesmort.data.mortality import MortalityData
+from bayesmort.errors import DataError
+from bayesmort.results.draws import SAMPLE
+
+
+def accuracy(rates: Any, data: MortalityData) -> xr.Dataset:
+    """Compare rates with the observed ones, in each year and population that both have.
+
+    The measures are of the death probability q = m / (1 + m/2), and draws count by their mean.
+
+    Args:
+        rates: Central death rates, or a forecast, fit or classical estimate that has them.
+
+    Returns:
+        The binomial `deviance`; `mape`, the mean absolute error in percent of the observed q, over
+        the ages with deaths; and `rmse`, the root mean square error.
+    """
+    rates = rates if isinstance(rates, xr.DataArray) else rates.rates
+    labels = {
+        dim: rates[dim].item()
+        for dim in data.population_dims
+        if dim in rates.coords and dim not in rates.dims
+    }
+    data = data.sel(**labels)
+    fitted = (rates / (1 + rates / 2)).mean([dim for dim in SAMPLE if dim in rates.dims])
+    fitted, deaths, exposure = xr.align(fitted, data.deaths, data.exposure.where(data.observed))
+    if not deaths.size:
+        raise DataError(
+            "The rates and the data have no cell in common. Give the later years' data."
+        )
+    observed = deaths / (exposure + deaths / 2)
+    error, logit = observed - fitted, np.log(fitted / (1 - fitted))
+    deviance = xr.apply_ufunc(Binomial().deviance, deaths, logit, exposure)
+    return xr.Dataset(
+        {
+            "deviance": deviance.sum("age", min_count=1),
+            "mape": 100 * (abs(error) / observed.where(deaths > 0)).mean("age"),
+            "rmse": (error**2).mean("age") ** 0.5,
+        }
+    )

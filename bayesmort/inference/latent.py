@@ -1,0 +1,185 @@
+"""Linear algebra for Gaussian states that move through time, seen through normal pseudo-data.
+
+The predictor of period t is `offset + read @ state[t] + regressors[t] @ coefficients`. The states'
+precision matrix is banded in blocks, so time and memory are linear in the number of periods.
+Arrays here lead with the period.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from bayesmort.components.autoregression import Autoregression, inverse_root
+
+
+class States:
+    """A process given data that add `information` to each period's precision matrix.
+
+    `information` is (period, element, element), or the diagonals alone. It may cover only the
+    first elements.
+    """
+
+    def __init__(self, prior: Autoregression, information: np.ndarray) -> None:
+        n, (periods, seen) = prior.size, information.shape[:2]
+        # The Cholesky factor: the inverse of each diagonal block, and the band below that block.
+        self.inverses: list[np.ndarray] = []
+        self.bands: list[np.ndarray] = []
+        for t, column in enumerate(prior.precision(periods)):
+            column = column.copy()
+            if information.ndim == 3:
+                column[:seen, :seen] += information[t]
+            else:
+                column[range(seen), range(seen)] += information[t]
+            for lag in range(1, min(t, prior.order) + 1):
+                rest = self.bands[t - lag][(lag - 1) * n :]
+                column[: len(rest)] -= rest @ rest[:n].T
+            self.inverses.append(inverse_root(column[:n]))
+            self.bands.append(column[n:] @ self.inverses[t].T)
+        diagonals = np.array([inverse.diagonal() for inverse in self.inverses])
+        self.log_shrinkage = prior.log_determinant(periods) / 2 + np.log(diagonals).sum()
+
+    def forward(self, right: np.ndarray) -> np.ndarray:
+        """Divide (period, element, column) by the factor. Elements that are left out are zero."""
+        out = np.zeros((len(right), len(self.inverses[0]), right.shape[-1]))
+        out[:, : right.shape[1]] = right
+        for t, (inverse, band) in enumerate(zip(self.inverses, self.bands, strict=True)):
+            out[t] = inverse @ out[t]
+            self._ahead(out, t)[:] -= band @ out[t]
+        return out
+
+    def backward(self, right: np.ndarray) -> np.ndarray:
+        """Divide by the factor's transpose. Standard normal columns become centred draws."""
+        out = np.array(right, dtype=float, order="C")
+        for t in reversed(range(len(out))):
+            out[t] = self.inverses[t].T @ (out[t] - self.bands[t].T @ self._ahead(out, t))
+        return out
+
+    def variances(self) -> np.ndarray:
+        """Of each element in each period, by Takahashi's recursion."""
+        later, found = np.empty((0, 0)), []
+        for inverse, band in zip(self.inverses[::-1], self.bands[::-1], strict=True):
+            later, gain = later[: len(band), : len(band)], band @ inverse
+            cross = -later @ gain
+            own = inverse.T @ inverse - gain.T @ cross
+            later = np.block([[own, cross.T], [cross, later]])
+            found.append(own.diagonal())
+        return np.array(found[::-1])
+
+    def _ahead(self, values: np.ndarray, t: int) -> np.ndarray:
+        return values[t + 1 :].reshape(-1, values.shape[-1])[: len(self.bands[t])]
+
+
+@dataclass(frozen=True)
+class Design:
+    """One population's predictor.
+
+    Attributes:
+        offset: (period, age).
+        regressors: Cells, period by period, by coefficients; dense or sparse.
+        read: Ages by the state's first elements; None if the state is the predictor's own part.
+    """
+
+    offset: np.ndarray
+    regressors: Any
+    read: np.ndarray | None = None
+
+    @cached_property
+    def _reading(self) -> Any:
+        read = sparse.csr_array(self.read)
+        return sparse.kron(sparse.eye_array(len(self.offset)), read.T, format="csr")
+
+    def predictor(self, states: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+        own = states if self.read is None else states[:, : self.read.shape[1]] @ self.read.T
+        return self.offset + own + (self.regressors @ coefficients).reshape(self.offset.shape)
+
+    def observed(self, at: np.ndarray, score: np.ndarray, weight: np.ndarray) -> "Observed":
+        """The terms of a log-likelihood that is zero at the predictor `at`, and quadratic."""
+        gap, periods = at - self.offset, len(at)
+        pull, weighted = score + weight * gap, self.regressors * weight.reshape(-1, 1)
+        if self.read is None:
+            information, cross, own = weight, weighted, pull
+        else:
+            information = self.read.T * weight[:, None] @ self.read
+            cross, own = self._reading @ weighted, pull @ self.read
+        cross = _dense(cross).reshape(periods, own.shape[1], -1)
+        return Observed(
+            information,
+            np.concatenate([cross, own[..., None]], -1),
+            _dense(self.regressors.T @ weighted),
+            self.regressors.T @ pull.ravel(),
+            -float((gap * (score + weight * gap / 2)).sum()),
+        )
+
+
+@dataclass(frozen=True)
+class Observed:
+    """A quadratic log-likelihood of the states and the coefficients.
+
+    `cross` is the states' curvature against each coefficient, and then their own slope.
+    """
+
+    information: np.ndarray
+    cross: np.ndarray
+    curvature: np.ndarray
+    slope: np.ndarray
+    constant: float
+
+
+class Posterior:
+    """Of several populations' independent states, and the coefficients that they have in common.
+
+    Args:
+        precision, slope: The coefficients' log prior is slope @ c - c @ precision @ c / 2.
+
+    Attributes:
+        log_evidence: With states and coefficients integrated out, less that prior's normaliser.
+    """
+
+    def __init__(
+        self,
+        prior: Autoregression,
+        observed: Sequence[Observed],
+        precision: np.ndarray,
+        slope: np.ndarray | float = 0.0,
+    ) -> None:
+        self._parts, self.log_evidence = [], 0.0
+        for one in observed:
+            states = States(prior, one.information)
+            passed = states.forward(one.cross)
+            flat = passed.reshape(-1, passed.shape[-1])
+            gram = flat.T @ flat
+            precision = precision + one.curvature - gram[:-1, :-1]
+            slope = slope + one.slope - gram[:-1, -1]
+            self.log_evidence += one.constant + states.log_shrinkage + gram[-1, -1] / 2
+            self._parts.append((states, passed))
+        self.root = inverse_root(precision)
+        self._centre = self.root @ slope
+        self.log_evidence += np.log(self.root.diagonal()).sum() + self._centre @ self._centre / 2
+
+    def mean(self) -> tuple[list[np.ndarray], np.ndarray]:
+        """Each population's states (period, element), and the coefficients."""
+        coefficients = self.root.T @ self._centre
+        states = self.states(coefficients[:, None])
+        return [one[..., 0] for one in states], coefficients
+
+    def coefficients(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """Draws (coefficient, draw)."""
+        return self.root.T @ (self._centre[:, None] + rng.standard_normal((len(self.root), count)))
+
+    def states(
+        self, coefficients: np.ndarray, rng: np.random.Generator | None = None
+    ) -> list[np.ndarray]:
+        """Given each column of coefficients, the states' mean; or with `rng`, a draw of them."""
+        found = []
+        for states, passed in self._parts:
+            centre = passed[..., -1:] - passed[..., :-1] @ coefficients
+            found.append(states.backward(centre + (rng.normal(size=centre.shape) if rng else 0)))
+        return found
+
+
+def _dense(matrix: Any) -> np.ndarray:
+    return matrix.toarray() if sparse.issparse(matrix) else matrix
