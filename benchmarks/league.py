@@ -152,6 +152,7 @@ def league(rows: pd.DataFrame, horizon: int) -> pd.DataFrame:
             line[f"Wins-losses against {RIVAL}"] = f"{(gain > 0).sum()}-{(gain < 0).sum()}"
         if own["ok"].notna().any():
             line["Passed diagnostics"] = f"{int(own['ok'].sum())} of {len(own)}"
+            line["Largest R-hat"] = f"{own['max_rhat'].max():.3f}"
             line["Sampler"] = "; ".join(own["effort"].unique())
         lines[name] = line
     columns = max(lines.values(), key=len)

@@ -3,6 +3,7 @@
 import multiprocessing
 import os
 import signal
+import socket
 import sys
 import time
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
@@ -123,10 +124,16 @@ def test_a_lost_task_loses_no_other(local):
     assert scores["crps"].drop(1).equals(local.scores["crps"].drop(1))
 
 
-def test_an_address_without_dask_says_what_to_install(monkeypatch):
-    monkeypatch.setitem(sys.modules, "distributed", None)
-    with pytest.raises(ValueError, match=r"bayesmort\[dask\]"):
-        backtest(executor="tcp://127.0.0.1:1")
+def test_an_address_needs_dask_and_a_scheduler(monkeypatch):
+    dask = pytest.importorskip("dask")
+    with socket.socket() as silent, dask.config.set({"distributed.comm.timeouts.connect": "0.2s"}):
+        silent.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{silent.getsockname()[1]}"
+        with pytest.raises(ConnectionError, match="No Dask scheduler answers"):
+            backtest(executor=address)
+        monkeypatch.setitem(sys.modules, "distributed", None)
+        with pytest.raises(ValueError, match=r"bayesmort\[dask\]"):
+            backtest(executor=address)
 
 
 @pytest.mark.slow
