@@ -2,25 +2,62 @@
 
 import argparse
 import re
+import warnings
+from pathlib import Path
 from typing import Any
 
 import bayesmort as bm
 
+_R_FILES = (".rda", ".rdata", ".rds")
+# Messages name the readers' arguments, so these say how to type them.
+_FLAGS = {
+    "open_age": "--open-age",
+    "sheet": "--sheet NAME",
+    "columns": "--column ROLE=NAME",
+    "labels": "--label KEY:OLD=NEW",
+    "where": "--where COLUMN=VALUE",
+    "sum_over": "--sum-over COLUMN",
+    "basis": "--basis BASIS",
+    "decimal": "--decimal MARK",
+    "missing": "--missing MARK",
+    "encoding": "--encoding NAME",
+    "name": "--object NAME",
+}
+
 
 def register(commands: Any) -> None:
-    parser = commands.add_parser("inspect", help="say what a file holds")
+    parser = commands.add_parser("inspect", help="say what a file holds, and how it was read")
     add_options(parser)
-    parser.set_defaults(run=lambda options: print(read(options)))
+    parser.set_defaults(run=_inspect)
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("data", nargs="?", metavar="DATA", help="a table, or HMD's deaths (default: Denmark)")
-    add("exposures", nargs="?", metavar="EXPOSURES", help="HMD's exposures")
-    add("--open-age", action="store_true", default=None, help="a table's last age is open")
+    add(
+        "data",
+        nargs="?",
+        metavar="DATA",
+        help="a table, an R file, or HMD's deaths, folder or zip file (default: Denmark)",
+    )
+    add("exposures", nargs="?", metavar="EXPOSURES", help="if DATA holds only deaths or rates")
     add("--sex", type=str.lower, choices=["female", "male", "total"], help="default: each")
     add("--ages", type=span, metavar="0-100", help="default: all")
     add("--years", type=span, metavar="1960-2015", help="default: all")
+    add = parser.add_argument_group("how to read the data").add_argument
+    add("--open-age", action="store_true", default=None, help="the last age is open")
+    for flag, parse, example, meaning in (
+        ("--sheet", str, "NAME", "a workbook's sheet, deaths first"),
+        ("--column", _pair, "deaths=NAME", "the column that has a role"),
+        ("--label", _relabelling, "sex:1=male", "a label to rewrite"),
+        ("--where", _pair, "COLUMN=VALUE", "rows to keep"),
+        ("--sum-over", str, "COLUMN", "a column whose parts are added up"),
+        ("--missing", str, "MARK", "another mark for a missing value"),
+    ):
+        add(flag, action="append", type=parse, metavar=example, help=f"{meaning}; repeatable")
+    add("--basis", help="of the exposures: central, initial, january or december")
+    add("--decimal", choices=[".", ","], metavar="MARK", help=". or , (default: as numbers show)")
+    add("--encoding", help="such as cp1251 (default: UTF-8 or UTF-16)")
+    add("--object", metavar="NAME", help="the object to take from an R file")
 
 
 def span(text: str) -> slice:
@@ -31,17 +68,82 @@ def span(text: str) -> slice:
 
 
 def read(options: argparse.Namespace) -> Any:
-    if options.exposures:
-        data = bm.read_hmd(options.data, options.exposures)
-    elif options.data:
-        data = bm.read_table(options.data, open_age=options.open_age)
-    else:
-        data = bm.datasets.denmark()
+    data = _read_whole(options)
     chosen = {"sex": options.sex, "age": options.ages, "year": options.years}
     if options.sex == "total" and data.deaths.sizes.get("sex") == 2:
         data = data.sum_sexes()
     elif options.sex and "sex" not in data.deaths.coords:
         # The table has no sex column, so the option says whose it is.
         deaths, exposure = (a.assign_coords(sex=options.sex) for a in (data.deaths, data.exposure))
-        data = bm.MortalityData(deaths, exposure, data.age_widths)
+        data = bm.MortalityData(deaths, exposure, data.age_widths, data.notes)
     return data.sel(**{dim: labels for dim, labels in chosen.items() if labels is not None})
+
+
+def _inspect(options: argparse.Namespace) -> None:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", bm.DataWarning)  # each is among the notes
+        data = read(options)
+    print(data)
+    if data.notes:
+        print("Notes", *(f"  - {note}" for note in data.notes), sep="\n")
+
+
+def _read_whole(options: argparse.Namespace) -> Any:
+    given = {
+        "open_age": options.open_age,
+        "sheet": options.sheet,
+        "columns": dict(options.column or ()),
+        "labels": {key: dict(pairs) for key, pairs in _grouped(options.label).items()},
+        "where": _grouped(options.where),
+        "sum_over": options.sum_over,
+        "basis": options.basis,
+        "decimal": options.decimal,
+        "missing": options.missing,
+        "encoding": options.encoding,
+        "name": options.object,
+    }
+    given = {name: value for name, value in given.items() if value}
+    files = list(filter(None, (options.data, options.exposures)))
+    if not files:
+        kind, reader, takes = "the bundled data", bm.datasets.denmark, set()
+        given.pop("open_age", None)  # it is open already
+    elif len(files) == 1 and Path(options.data).suffix.lower() in _R_FILES:
+        kind, reader, takes = "an R file", bm.read_r, {"name", "open_age"}
+    elif set(given) <= {"open_age", "decimal", "encoding"} and _is_hmd(*map(Path, files)):
+        kind, reader, takes = "HMD's files", bm.read_hmd, {"decimal", "encoding"}
+        given.pop("open_age", None)
+    else:
+        kind, reader, takes = "a table", bm.read_table, set(given) - {"name"}
+    if idle := [name for name in given if name not in takes]:
+        raise ValueError(f"{_FLAGS[idle[0]].split()[0]} does not apply to {kind}. Leave it out.")
+    try:
+        return reader(*files, **given)
+    except bm.DataError as error:
+        named = re.findall(rf"\b({'|'.join(_FLAGS)})=", str(error))
+        usage = ", ".join(dict.fromkeys(_FLAGS[name] for name in named))
+        raise bm.DataError(f"{error} On the command line: {usage}" if named else error) from None
+
+
+def _is_hmd(first: Path, second: Path | None = None) -> bool:
+    from bayesmort.data.hmd import is_hmd
+
+    # A pipe can be read only once, so there is no looking inside it first.
+    return is_hmd(first) if first.is_file() or first.is_dir() else second is not None
+
+
+def _pair(text: str) -> tuple[str, str]:
+    name, equals, value = text.partition("=")
+    if not (name and equals):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a pair. Write it as NAME=VALUE.")
+    return name, value
+
+
+def _relabelling(text: str) -> tuple[str, tuple[str, ...]]:
+    match = re.fullmatch(r"(\w+):(.*)=(.+)", text)
+    if match is None:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a change. Write it as KEY:OLD=NEW.")
+    return match[1], match.groups()[1:]
+
+
+def _grouped(pairs: list[tuple[str, Any]] | None) -> dict[str, list]:
+    return {key: [value for k, value in pairs or () if k == key] for key, _ in pairs or ()}

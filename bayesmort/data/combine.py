@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from bayesmort.data.labels import year_step
+from bayesmort.data.limits import check_grid_size
 from bayesmort.data.mortality import MortalityData, to_dataset, with_all_years
 from bayesmort.errors import DataError
 
@@ -20,10 +21,16 @@ def concat(parts: Mapping[str, MortalityData], dim: str = "country") -> Mortalit
     ]
     shared = set.intersection(*(set(table.coords) for table in tables))
     tables = [table.drop_vars(set(table.coords) - shared) for table in tables]
+    sizes = {
+        str(each): len(set().union(*(table[each].values for table in tables)))
+        for each in tables[0].dims
+    }
+    check_grid_size("The joined data", {dim: len(parts), **sizes})
     joined = xr.concat(tables, dim, join="outer", coords="different", compat="equals")
     joined = joined.assign_coords({dim: list(parts)})
     widths = next(iter(parts.values())).age_widths
-    return with_all_years(MortalityData(joined["deaths"], joined["exposure"], widths))
+    notes = [f"{name}: {note}" for name, part in parts.items() for note in part.notes]
+    return with_all_years(MortalityData(joined["deaths"], joined["exposure"], widths, notes))
 
 
 def _check_alike(parts: Mapping[str, MortalityData], dim: str) -> None:

@@ -7,18 +7,35 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayesmort.data.limits import LONGEST_RECORD, OLDEST_AGE
+from bayesmort.data.options import plain
 from bayesmort.errors import DataError
 
-# Well above real use; they stop one mistyped value from building a huge grid.
-OLDEST_AGE = 150
-LONGEST_RECORD = 1000
-
 _SPAN = re.compile(r"(\d{1,9})(?:\.0*)?(?:\s*(\+)|\s*[-\u2013]\s*(\d{1,9}))?", re.ASCII)
-_SEXES = {
-    **dict.fromkeys(["female", "females", "f", "women"], "female"),
-    **dict.fromkeys(["male", "males", "m", "men"], "male"),
-    **dict.fromkeys(["total", "both", "t"], "total"),
+# Applied in turn, these bring an age as offices write it to the form 5, 5-9 or 85+.
+_AGE_WORDING = [
+    (r"^(?:y(?=[ \d])|x(?=\d)|aged?s?|from) ?", ""),
+    (r" ?(?:years?|yrs?|y|år|ans?|años?|anni|jahre?|jaar)\b(?: old| of age)?", ""),
+    (r"(?<=\d) ?(?:to|t|--|[\u2010-\u2015\u2212]) ?(?=\d)", "-"),
+    (r" ?(?:(?:and|or|&) (?:over|older|above|more|up)|plus|et plus|ou plus|und älter|y más)$", "+"),
+    (r"^(?:>=|≥|ge) ?(\d+)$|^\[(\d+), ?inf[)\]]$", r"\1\2+"),
+    (r"^(?:<|under|less than|lt) ?(\d{1,3})$", lambda found: f"0-{int(found[1]) - 1}"),
+    (r"^\[(\d+), ?(\d{1,3})\)$", lambda found: f"{found[1]}-{int(found[2]) - 1}"),
+]
+_DATE = re.compile(r"\d{4}-\d\d-\d\d.*|\d+/\d+/\d+|\d+[-. ]+[a-z]{3}|[a-z]{3}[-. ]+\d+")
+SEXES = {
+    name: sex
+    for sex, names in {
+        "female": "female,females,f,w,women,woman,girls,femmes,mujeres,weiblich,frauen,kvinnor",
+        "male": "male,males,m,men,man,boys,hommes,hombres,männlich,männer,män",
+        "total": "total,t,both,both sexes,all,persons,all persons",
+    }.items()
+    for name in names.split(",")
 }
+TOTAL = re.compile(r"(grand |sub)?totals?:?|tot|sum|all( ages| years| races| causes)?")
+NOT_STATED = re.compile(r"not (stated|known|specified|reported)|unk(nown)?( age)?|unspecified|ns")
+# Eurostat's oldest group, which starts wherever the single ages stop.
+OPEN_ENDED = re.compile(r"y open|open-ended age class")
 
 
 class Span(NamedTuple):
@@ -36,26 +53,48 @@ class Span(NamedTuple):
 
 
 def parse_age(label: str) -> Span:
-    span = _parse_span(label)
-    if span is None or span.start > OLDEST_AGE:
+    if (span := _age_span(label)) is not None:
+        return span
+    if _DATE.fullmatch(plain(label)):
         raise DataError(
-            f"{label!r} is not an age. Write a whole number up to {OLDEST_AGE}, "
-            "a range such as 1-4, or an open group such as 85+."
+            f"{label!r} is not an age: a spreadsheet may have turned a range such as 1-4 into a "
+            "date. Write it again as text, or map it with labels=."
         )
-    return span
+    raise DataError(
+        f"{label!r} is not an age. Write a whole number up to {OLDEST_AGE}, "
+        "a range such as 1-4, or an open group such as 85+, or map it with labels=."
+    )
+
+
+def is_age(label: str) -> bool:
+    return _age_span(label) is not None
+
+
+def _age_span(label: str) -> Span | None:
+    text = plain(label)
+    if len(text) > 60:
+        return None
+    if not text.isdigit():
+        for wording, form in _AGE_WORDING:
+            text = re.sub(wording, form, text)  # type: ignore[call-overload]
+    span = _parse_span(text)
+    return span if span and span.start <= OLDEST_AGE else None
 
 
 def parse_year(label: str) -> Span:
-    span = _parse_span(label)
+    span = _parse_span(re.sub(r"( ?\([a-z ]+\)| ?\*+|-01-01( 00:00:00)?)$", "", plain(label)))
     if span is None or span.width == np.inf:
         raise DataError(f"{label!r} is not a year. Write one such as 1990, or 1990-1994.")
     return span
 
 
 def parse_sex(label: str) -> str:
-    if label.lower() not in _SEXES:
-        raise DataError(f"{label!r} is not a sex. Write female, male or total.")
-    return _SEXES[label.lower()]
+    if (name := plain(label).removesuffix(".")) not in SEXES:
+        raise DataError(
+            f"{label!r} is not a sex. Write female, male or total, or say what the codes mean, "
+            "as in labels={'sex': {1: 'male', 2: 'female'}}."
+        )
+    return SEXES[name]
 
 
 def _parse_span(label: str) -> Span | None:

@@ -1,18 +1,22 @@
 """Bounds on sizes, well above real use. They are checked before anything large is allocated."""
 
+from collections.abc import Mapping
 from math import prod
+from typing import Any
 
 from bayesmort.errors import DataError
 
 LARGEST_FILE = 256 * 2**20  # bytes, as stored and again after decompression
 MOST_TABLE_CELLS = 20_000_000  # rows times columns of a text file, sheet or frame
 MOST_GRID_CELLS = 20_000_000  # populations times ages times years
+LONGEST_LINE = 1_000_000  # characters
 OLDEST_AGE = 150
 LONGEST_RECORD = 1000  # years from the first to the last
 LONGEST_HORIZON = 1000
 MOST_DRAWS = 100_000  # in each chain
 MOST_CHAINS = 64
-MOST_VALUES = 2**30  # in one array of draws, or in one saved fit: 8 GiB of floats
+MOST_VALUES = 2**30  # in one array of draws: 8 GiB of floats
+MOST_EXPANSION = 100  # times its size on disk that a saved fit may take in memory
 
 
 def check_draws_size(what: str, *shape: int) -> None:
@@ -24,7 +28,7 @@ def check_draws_size(what: str, *shape: int) -> None:
         )
 
 
-def check_grid_size(name: str, sizes: dict[str, int]) -> None:
+def check_grid_size(name: str, sizes: Mapping[Any, int]) -> None:
     if (cells := prod(sizes.values())) > MOST_GRID_CELLS:
         shape = " by ".join(f"{size:,} {dim} labels" for dim, size in sizes.items())
         raise DataError(

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+import json
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import product
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from bayesmort.data.labels import Span, age_grid, year_grid
+from bayesmort.data.limits import check_grid_size
 from bayesmort.errors import DataError
 
 GRID = ("age", "year")
@@ -25,6 +27,8 @@ class MortalityData:
         deaths, exposure: Arrays with the same dimensions and labels.
         age_widths: Years in each age group, infinite for an open one. By default a group
             reaches to the next, and the last is as wide as the one before it.
+        notes: Sentences on what a reader inferred, left out or suspected. They follow the data
+            through selection and saving, and play no part in equality.
     """
 
     def __init__(
@@ -32,8 +36,10 @@ class MortalityData:
         deaths: xr.DataArray,
         exposure: xr.DataArray,
         age_widths: Sequence[float] | np.ndarray | None = None,
+        notes: Iterable[str] = (),
     ) -> None:
         _check_labels(deaths, exposure)
+        self._notes = tuple(dict.fromkeys(map(str, [notes] if isinstance(notes, str) else notes)))
         if age_widths is None:
             ages, widths = age_grid([Span(int(age), None) for age in deaths["age"]], None)
             age_widths = widths[np.searchsorted(ages, deaths["age"].values)]
@@ -50,6 +56,16 @@ class MortalityData:
     @property
     def exposure(self) -> xr.DataArray:
         return self._table["exposure"].transpose(*self._table["deaths"].dims).copy()
+
+    @property
+    def initial_exposure(self) -> xr.DataArray:
+        """The central exposure plus half of the deaths, as StMoMo converts it."""
+        return (self.exposure + self.deaths / 2).rename("initial_exposure")
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What the reader inferred, left out or suspected, about the data as first read."""
+        return self._notes
 
     @property
     def rates(self) -> xr.DataArray:
@@ -85,7 +101,7 @@ class MortalityData:
 
     def sel(self, **labels: Any) -> MortalityData:
         """Select by label as xarray does, except that `age` and `year` stay dimensions."""
-        table = self._table
+        table = _with_notes(self)
         for dim, wanted in labels.items():
             if dim not in table.dims:
                 if dim in table.coords and np.array_equal(table[dim], wanted):
@@ -124,7 +140,7 @@ class MortalityData:
             return values.isel(age=starts).copy(data=np.add.reduceat(values.values, starts, -2))
 
         return MortalityData(
-            added(self.deaths), added(self.exposure), np.add.reduceat(widths, starts)
+            added(self.deaths), added(self.exposure), np.add.reduceat(widths, starts), self.notes
         )
 
     def with_open_age(self, age: int) -> MortalityData:
@@ -136,7 +152,7 @@ class MortalityData:
             )
         grouped = self.regroup_ages([*self.ages[self.ages < age], age])
         widths = np.append(grouped.age_widths[:-1], np.inf)
-        return MortalityData(grouped.deaths, grouped.exposure, widths)
+        return MortalityData(grouped.deaths, grouped.exposure, widths, self.notes)
 
     def sum_sexes(self) -> MortalityData:
         """Add women and men together. A cell is missing where either sex is."""
@@ -147,7 +163,7 @@ class MortalityData:
             raise DataError("Adding the sexes needs a sex dimension with both female and male.")
         total = self._table[["deaths", "exposure"]].sum("sex", skipna=False)
         total = total.assign_coords(sex="total")
-        return MortalityData(total["deaths"], total["exposure"], self.age_widths)
+        return MortalityData(total["deaths"], total["exposure"], self.age_widths, self.notes)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, MortalityData) and self._table.equals(other._table)
@@ -169,11 +185,16 @@ class MortalityData:
 
 
 def to_dataset(data: MortalityData) -> xr.Dataset:
-    return data._table.copy(deep=True)
+    return _with_notes(data).copy(deep=True)
+
+
+def _with_notes(data: MortalityData) -> xr.Dataset:
+    return data._table.assign_attrs(notes=json.dumps(data.notes)) if data.notes else data._table
 
 
 def from_dataset(table: xr.Dataset) -> MortalityData:
-    return MortalityData(table["deaths"], table["exposure"], table["age_width"].values)
+    notes = json.loads(table.attrs.get("notes", "[]"))
+    return MortalityData(table["deaths"], table["exposure"], table["age_width"].values, notes)
 
 
 def populations(data: MortalityData) -> Iterator[tuple[dict[str, Any], MortalityData]]:
@@ -201,7 +222,9 @@ def first_cell(mask: xr.DataArray) -> tuple[dict[Any, int], str]:
 
 def with_all_years(data: MortalityData) -> MortalityData:
     """Put in, as missing, the years that a selection skipped."""
-    return from_dataset(data._table.reindex(year=year_grid(Span(y, None) for y in data.years)))
+    years = year_grid(Span(year, None) for year in data.years)
+    check_grid_size("The data", {**data._table.sizes, "year": len(years)})
+    return from_dataset(_with_notes(data).reindex(year=years))
 
 
 def check_adjoining(ages: np.ndarray, widths: np.ndarray, purpose: str) -> None:

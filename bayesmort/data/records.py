@@ -1,117 +1,186 @@
-"""From rows of text to MortalityData. Every reader ends here."""
+"""From a table's rows to records: labels parsed, counts as numbers, totals left out."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from bayesmort.data import labels
-from bayesmort.data.mortality import MortalityData, impossible_counts
+from bayesmort.data.counts import parse_counts
+from bayesmort.data.headers import role_of
+from bayesmort.data.layout import Table, each
+from bayesmort.data.options import KEYS, Options, plain, text_of
+from bayesmort.data.source import Source, counted, listed
 from bayesmort.errors import DataError
 
-POPULATION_COLUMNS = ("country", "sex")
-_MISSING = ("", ".", "na", "nan", "n/a")
 
-
-@dataclass(frozen=True)
-class Source:
-    """Where rows came from, so that an error can point at one."""
-
-    name: str
-    unit: str = "line"
-
-    def error(self, row: object, message: object) -> DataError:
-        return DataError(f"{self.name}, {self.unit} {row}: {message}")
-
-
-def parse_counts(column: pd.Series, source: Source) -> pd.Series:
-    """Numbers as they are written; an empty cell or a mark for missing becomes NaN."""
-
-    def count(text: str) -> float:
-        try:
-            return np.nan if text.lower() in _MISSING else float(text.replace("_", "?"))
-        except ValueError:
-            raise DataError(
-                f"{text!r} in the {column.name} column is not a number. Use a decimal point and "
-                "no thousands separator, or leave the cell empty to treat it as missing."
-            ) from None
-
-    return pd.Series(_parse_each(column, count, source), column.index, dtype=float)
-
-
-def assemble(rows: pd.DataFrame, source: Source, open_age: bool | None = None) -> MortalityData:
-    """Lay rows out on the grid. Labels are text, counts are numbers, the index names each row."""
+def to_records(table: Table, options: Options) -> pd.DataFrame:
+    """Ages and years become spans. Each record keeps its source, and its line as the index."""
+    source, rows = table.source, table.rows.copy()
+    keys = [key for key in KEYS if key in rows]
+    for key in set(keys) & set(options.labels):
+        changes = options.labels[key]
+        rows[key] = each(rows[key], lambda label: changes.get(plain(label), label))  # noqa: B023
+    summed = [name for wanted in options.sum_over if (name := column_named(table, wanted, options))]
+    is_total = _totals(rows, table, summed)
+    for name in [*keys, *table.others]:
+        rows.loc[~is_total, name] = _filled_down(rows[name][~is_total])
+    kept = _selected(rows, table, options)
+    rows, is_total = rows[kept].copy(), is_total[kept]
+    counts = parse_counts(rows[table.measures], source, options, table.is_standard)
+    rows = rows.assign(**{name: counts[name].to_numpy() for name in table.measures})
+    rows = leave_out(rows, is_total, "of totals", source)
+    unstated = _matches(rows, [key for key in keys if key != "country"], labels.NOT_STATED)
+    rows = leave_out(rows, unstated, "whose age, year or sex is not stated", source)
     if rows.empty:
-        raise DataError(f"{source.name} has no rows of data below its header.")
-    ages = _parse_each(rows["age"], labels.parse_age, source)
-    years = _parse_each(rows["year"], labels.parse_year, source)
-    try:
-        age_bounds, widths = labels.age_grid(ages, open_age)
-        grid = {"age": age_bounds, "year": labels.year_grid(years)}
-    except DataError as error:
-        raise DataError(f"{source.name}: {error}") from None
-    rows = rows.assign(age=[age.start for age in ages], year=[year.start for year in years])
-    rows, coords = _with_populations(rows, source)
-    coords |= grid
-    rows = rows.drop_duplicates([*coords, "deaths", "exposure"])
-    _check_rows(rows, list(coords), source)
-
-    cells = tuple(pd.Index(values).get_indexer(rows[dim]) for dim, values in coords.items())
-    counts = np.full((2, *map(len, coords.values())), np.nan)
-    counts[0][cells], counts[1][cells] = rows["deaths"], rows["exposure"]
-    deaths, exposure = (xr.DataArray(values, coords, list(coords)) for values in counts)
-    return MortalityData(deaths, exposure, widths)
+        raise DataError(f"{source.name} has only totals. Give a table by age and year.")
+    _note_marked_years(rows["year"], source)
+    rows = _with_open_ended_age(rows, table)
+    parsers = {"age": labels.parse_age, "year": labels.parse_year, "sex": labels.parse_sex}
+    for key, parse in (parsers | {"country": lambda name: _country(name, source)}).items():
+        if key in rows:
+            rows[key] = parse_each(rows[key], parse, source)
+    if summed:
+        rows = _add_up(rows, summed, table)
+    return rows.assign(source=source)
 
 
-def _with_populations(
-    rows: pd.DataFrame, source: Source
-) -> tuple[pd.DataFrame, dict[str, np.ndarray]]:
-    coords = {}
-    if "country" in rows:
-        if (unnamed := rows["country"] == "").any():
-            raise source.error(rows.index[unnamed][0], "the country is empty. Fill it in.")
-        coords["country"] = np.array(list(rows["country"].unique()))
-    if "sex" in rows:
-        rows = rows.assign(sex=_parse_each(rows["sex"], labels.parse_sex, source))
-        by_sex = rows[rows["sex"] != "total"]
-        if by_sex["deaths"].notna().any():
-            _check_totals_are_spare(rows, by_sex, source)
-            rows = by_sex
-        elif len(by_sex) < len(rows):
-            rows = rows[rows["sex"] == "total"]
-        coords["sex"] = np.array(sorted(rows["sex"].unique()))
-    return rows, coords
+def column_named(table: Table, name: str, options: Options) -> str | None:
+    """The column of labels that a user means, by its role or its own name."""
+    return next((c for c in (f"({name})", role_of(name, options)) if c in table.rows), None)
 
 
-def _check_totals_are_spare(rows: pd.DataFrame, by_sex: pd.DataFrame, source: Source) -> None:
-    """Totals may be left out only where the sexes carry the same information."""
-    keys = [key for key in ("country", "year") if key in rows]
-    covered = pd.MultiIndex.from_frame(rows[keys]).isin(pd.MultiIndex.from_frame(by_sex[keys]))
-    if not covered.all():
-        raise source.error(
-            rows.index[~covered][0],
-            "this year has only a total, where others have each sex. Keep the rows of one kind.",
-        )
-
-
-def _check_rows(rows: pd.DataFrame, dims: list[str], source: Source) -> None:
-    repeated = rows.duplicated(dims), "a second row with other counts", "Keep one, or add them up."
-    for mask, fault, fix in [*impossible_counts(rows["deaths"], rows["exposure"]), repeated]:
-        if mask.any():
-            row = rows[mask.to_numpy()].iloc[0]
-            name = ", ".join(row[dim] for dim in dims[:-2])
-            place = f"at age {int(row['age'])} in {int(row['year'])}" + f" ({name})" * bool(name)
-            found = f"deaths {row['deaths']:g}, exposure {row['exposure']:g}"
-            raise source.error(row.name, f"{fault} {place}: {found}. {fix}")
-
-
-def _parse_each(column: pd.Series, parse: Callable[[str], object], source: Source) -> list:
-    parsed = {}
-    for row, text in column.drop_duplicates().items():
+def parse_each(column: pd.Series, parse: Callable[[Any], Any], source: Source) -> np.ndarray:
+    def parsed(label: str) -> Any:
         try:
-            parsed[text] = parse(text)
+            return parse(label)
         except DataError as error:
-            raise source.error(row, error) from None
-    return [parsed[text] for text in column.tolist()]
+            raise source.error(column.index[np.argmax(column == label)], error) from None
+
+    return each(column, parsed)
+
+
+def leave_out(rows: pd.DataFrame, mask: np.ndarray, which: str, source: Source) -> pd.DataFrame:
+    if mask.any():
+        deaths = f", with {rows['deaths'][mask].sum():,.0f} deaths" if "deaths" in rows else ""
+        source.note(f"left out {counted(mask.sum(), 'record')} {which}{deaths}.")
+    return rows[~mask].copy()
+
+
+def _matches(rows: pd.DataFrame, names: list[str], kind: Any) -> np.ndarray:
+    found = np.zeros(len(rows), bool)
+    for name in names:
+        found |= each(rows[name], lambda cell: bool(kind.fullmatch(plain(cell)))).astype(bool)
+    return found
+
+
+def _totals(rows: pd.DataFrame, table: Table, summed: list[str]) -> np.ndarray:
+    """Rows that say Total for their age or year, or say it elsewhere and lack a label."""
+    keys = [key for key in KEYS if key in rows]
+    found = _matches(rows, ["age", "year", *summed], labels.TOTAL)
+    lacks_label = (rows[keys] == "").any(axis=1).to_numpy() & (rows["age"] == "").to_numpy()
+    found[lacks_label] |= _matches(rows[lacks_label], [*keys, *table.others], labels.TOTAL)
+    if "(notes)" in rows and not table.is_standard:  # where CDC WONDER marks its subtotals
+        found |= _matches(rows, ["(notes)"], labels.TOTAL)
+    return found
+
+
+def _filled_down(column: pd.Series) -> np.ndarray:
+    """Repeat labels that are written only on the first of their rows, as in a merged cell."""
+    cells = column.to_numpy(object)
+    written = each(column, text_of) != ""
+    if not len(cells) or not written[0] or written.mean() > 0.5:
+        return cells
+    if (written[1:] & written[:-1] & (cells[1:] == cells[:-1])).any():
+        return cells
+    return cells[np.maximum.accumulate(np.where(written, np.arange(len(cells)), 0))]
+
+
+def _selected(rows: pd.DataFrame, table: Table, options: Options) -> np.ndarray:
+    kept = np.ones(len(rows), bool)
+    for wanted, values in options.where.items():
+        if name := column_named(table, wanted, options):
+            held = each(rows[name], plain)
+            if absent := [value for value in values if plain(value) not in held]:
+                raise DataError(
+                    f"{table.source.name} has no rows whose {wanted} is {absent[0]!r}. "
+                    f"Choose from {listed(rows[name].unique(), 20)}."
+                )
+            kept &= pd.Index(held).isin([plain(value) for value in values])
+            table.source.note(f"kept only the rows whose {wanted} is {listed(values)}.")
+    return kept
+
+
+def _note_marked_years(years: pd.Series, source: Source) -> None:
+    if marked := [year for year in years.unique() if year.endswith((")", "*"))]:
+        say = source.doubt if any("partial" in plain(year) for year in marked) else source.note
+        say(f"some years are marked: {listed(marked)}.")
+
+
+def _with_open_ended_age(rows: pd.DataFrame, table: Table) -> pd.DataFrame:
+    """Start an open-ended class after the last age that has a number."""
+    is_open = _matches(rows, ["age"], labels.OPEN_ENDED)
+    if not is_open.any():
+        return rows
+    closed = rows[~is_open]
+    spans = parse_each(closed["age"], labels.parse_age, table.source)
+    ends = np.array([span.start + (span.width or 1) for span in spans])
+    has_count = closed[table.measures].notna().any(axis=1).to_numpy()
+    if not has_count.any() or np.isinf(start := ends[has_count].max()):
+        raise DataError(
+            f"{table.source.name} does not show where its open-ended age class starts. "
+            "Say so with labels=, as in {'age': {'Y_OPEN': '100+'}}."
+        )
+    cell = [name for name in ("country", "sex", "year") if name in rows]
+    reaching = pd.MultiIndex.from_frame(closed[has_count & (ends == start)][cell])
+    wider = is_open & ~pd.MultiIndex.from_frame(rows[cell]).isin(reaching)
+    wider &= rows[table.measures].notna().any(axis=1).to_numpy()
+    table.source.note(f"the open-ended age class is taken as {start:.0f}+.")
+    leave_out(rows, wider, "whose open-ended class starts younger", table.source)
+    rows.loc[wider, table.measures] = np.nan
+    rows.loc[is_open, "age"] = f"{start:.0f}+"
+    is_open[~is_open] = ends <= start
+    return rows[is_open].copy()
+
+
+def _country(name: str, source: Source) -> str:
+    if not name:
+        raise DataError("the country is empty. Fill it in.")
+    if source.encoding_guessed and not name.isascii():
+        raise DataError(
+            f"the file is not UTF-8, so the name {name!r} may be misspelt. "
+            "Give its code page, as in encoding='cp1252', or save it as UTF-8."
+        )
+    return name
+
+
+def _add_up(rows: pd.DataFrame, summed: list[str], table: Table) -> pd.DataFrame:
+    """Add the parts of each cell. It is missing if one of them is, or has no row."""
+    source, measures = table.source, table.measures
+    keys = [key for key in KEYS if key in rows and key not in summed]
+    names = listed(table.others.get(name, name) for name in summed)
+    if "rate" in measures or {"age", "year"} & set(summed):
+        raise DataError(f"Cannot add {source.name} over {names}: rates, ages and years do not add.")
+    rows = rows.drop_duplicates([*keys, *summed, *measures])
+    if (twice := rows.duplicated([*keys, *summed])).any():
+        raise source.error(
+            rows.index[twice][0],
+            f"a second row for the same age, year and {names}. Remove one, or name the column "
+            "that tells them apart in sum_over= or where=.",
+        )
+    groups = rows.groupby(keys, sort=False)
+    parts = len(rows.drop_duplicates(summed))
+    complete = groups[measures].transform("count") == parts
+    totals = groups[measures].transform("sum").where(complete.to_numpy())
+    first = ~rows.duplicated(keys).to_numpy()
+    source.note(f"added up {counted(parts, 'part')} by {names}.")
+    if short := (first & ~complete.all(axis=1).to_numpy()).sum():
+        source.note(f"missing, because a part is: {counted(short, 'sum')}.")
+    for name in {"exposure", "population"} & set(measures):
+        if parts > 1 and (groups[name].nunique() <= 1).all():
+            source.doubt(
+                f"every {names} has the same {name}, and it was added {parts} times. If the parts "
+                "share one population, as causes of death do, choose one with where= instead."
+            )
+    return rows[keys].assign(**{name: totals[name].to_numpy() for name in measures})[first]

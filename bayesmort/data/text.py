@@ -1,40 +1,132 @@
-"""The one place that turns a file into lines of text."""
+"""The one place that turns a file into bytes, and bytes into text."""
 
+import bz2
 import codecs
 import gzip
+import io
+import lzma
 import re
-import zlib
+import warnings
+import zipfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
+from bayesmort.data import limits
+from bayesmort.data.source import Source
 from bayesmort.errors import DataError
 
 FilePath = str | PathLike[str]
+ZIP = b"PK\x03\x04"
+
+_PACKED: dict[bytes, Callable[..., Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+}
+# UTF-32 comes first, because its mark begins with that of UTF-16.
+_MARKED = {
+    (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE): "utf-32",
+    (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE): "utf-16",
+}
 
 
-def read_lines(path: FilePath) -> list[str]:
-    """Read a text file, gzipped or not, in the encoding that it marks or else in UTF-8."""
+@contextmanager
+def parsing(name: str, kind: str) -> Iterator[None]:
+    """Turn a library's failure on a damaged file, of whatever type, into a DataError."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # they concern styles and classes, not the numbers
+            yield
+    except DataError:
+        raise
+    except Exception as error:
+        raise DataError(
+            f"Cannot read {name}: damaged {kind} ({str(error)[:100] or type(error).__name__}). "
+            "Save or download it again."
+        ) from None
+
+
+def read_bytes(path: FilePath) -> bytes:
+    """The content of a file, unpacked if it is compressed."""
     file = Path(path)
     try:
-        raw = file.read_bytes()
-        if raw.startswith(b"\x1f\x8b"):
-            raw = gzip.decompress(raw)
-    except (OSError, EOFError, zlib.error) as error:
-        cause = getattr(error, "strerror", None) or f"damaged gzip data ({error})"
-        raise DataError(f"Cannot read {file}: {cause}. Check the path and the file.") from None
-    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise DataError(f"{file.name} is a workbook or a zip file. Save the table as CSV.")
-    utf16 = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+        limits.check_file_size(file.name, file.stat().st_size)
+        with file.open("rb") as stream:
+            raw = _read_within_limit(stream, file.name)
+    except OSError as error:
+        raise DataError(
+            f"Cannot read {file}: {error.strerror}. Check the path and the file."
+        ) from None
+    return unpacked(raw, file.name)
+
+
+def unpacked(raw: bytes, name: str) -> bytes:
+    for magic, unpack in _PACKED.items():
+        if raw.startswith(magic):
+            with parsing(name, "compressed data"), unpack(io.BytesIO(raw)) as stream:
+                raw = _read_within_limit(stream, name)
+            break
+    if raw.startswith(tuple(_PACKED)):
+        raise DataError(f"{name} is compressed twice. Unpack it first.")
+    return raw
+
+
+def _read_within_limit(stream: Any, name: str) -> bytes:
+    content = io.BytesIO()
+    while piece := stream.read(2**20):
+        limits.check_file_size(name, content.tell() + len(piece))
+        content.write(piece)
+    return content.getvalue()
+
+
+def zip_members(raw: bytes, name: str) -> dict[str, int]:
+    """The unpacked size of each file in a zip file, but for the hidden ones that macOS adds."""
+    with parsing(name, "zip file or workbook"), zipfile.ZipFile(io.BytesIO(raw)) as archive:
+        files = [member for member in archive.infolist() if not member.is_dir()]
+    return {m.filename: m.file_size for m in files if not Path(m.filename).name.startswith(".")}
+
+
+def read_member(raw: bytes, name: str, member: str) -> bytes:
+    with parsing(name, "zip file"), zipfile.ZipFile(io.BytesIO(raw)) as archive:
+        limits.check_file_size(name, archive.getinfo(member).file_size)
+        with archive.open(member) as stream:
+            return unpacked(_read_within_limit(stream, name), name)
+
+
+def decode(raw: bytes, source: Source, encoding: str | None) -> tuple[str, Source]:
+    """Text with plain line ends, and the source, which now says if the encoding was a guess."""
+    marked = next((codec for marks, codec in _MARKED.items() if raw.startswith(marks)), None)
+    codec = marked or encoding or _unmarked_utf16(raw[:200]) or "utf-8"
+    raw = raw.removeprefix(codecs.BOM_UTF8)
     try:
-        text = raw.decode("utf-16" if utf16 else "utf-8-sig")
-    except UnicodeDecodeError as error:
-        line = raw.count(b"\n", 0, error.start) + 1
-        raise DataError(f"{file.name}, line {line}: not UTF-8 text. Save it as UTF-8.") from None
+        text = raw.decode(codec)
+    except LookupError:
+        raise DataError(f"{encoding!r} is not an encoding. Give one such as 'cp1252'.") from None
+    except UnicodeError:
+        if encoding or codec != "utf-8":
+            raise DataError(
+                f"{source.name} is not {codec} text. Give its encoding=, or save it as UTF-8."
+            ) from None
+        # Digits are alike in every code page. Names are not, and are refused later if they matter.
+        text, source = raw.decode("cp1252", "replace"), replace(source, encoding_guessed=True)
+        source.note("not UTF-8, so read as Windows-1252. Give encoding= if it is another.")
     if "\0" in text:
-        raise DataError(f"{file.name} is not UTF-8 text. Save it as UTF-8.")
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise source.error(line, "a NUL byte, so this is not text. Save the table as CSV or xlsx.")
     if re.search(r"<(!doctype html|html|head)\b", text[:2000], re.IGNORECASE):
         raise DataError(
-            f"{file.name} is a web page, not data: probably a sign-in page. "
+            f"{source.name} is a web page, not data: probably a sign-in page. "
             "Sign in and download the file again."
         )
-    return re.split(r"\r\n|\r|\n", text)
+    return text.replace("\r\n", "\n").replace("\r", "\n"), source
+
+
+def _unmarked_utf16(head: bytes) -> str | None:
+    for codec, high_bytes in (("utf-16-le", head[1::2]), ("utf-16-be", head[::2])):
+        if high_bytes.count(0) > 0.8 * len(high_bytes):
+            return codec
+    return None

@@ -1,0 +1,41 @@
+"""Where rows came from, and what a reader has to say about them."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+from bayesmort.errors import DataError
+
+
+class Doubt(str):
+    """A note that is also raised as a DataWarning."""
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """A file, sheet or frame. All the sources of one reading share a list of notes."""
+
+    name: str
+    notes: list[str] = field(default_factory=list)
+    unit: str = "line"
+    separator: str = ","
+    encoding_guessed: bool = False
+
+    def error(self, row: object, message: object) -> DataError:
+        return DataError(f"{self.name}, {self.unit} {row}: {message}")
+
+    def note(self, sentence: str) -> None:
+        self.notes.append(f"{self.name}: {sentence}")
+
+    def doubt(self, sentence: str) -> None:
+        self.notes.append(Doubt(f"{self.name}: {sentence}"))
+
+
+def listed(items: Iterable[object], most: int = 8) -> str:
+    """The first few distinct items, short enough for a message."""
+    names = list(dict.fromkeys(str(item)[:60] for item in items))
+    rest = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + rest
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}" + "s" * (int(number) != 1)
