@@ -3,17 +3,23 @@
 import json
 import os
 import uuid
+from collections.abc import Iterator
+from math import prod
 from pathlib import Path
 from typing import Any
 
+import h5py
+import numpy as np
 import xarray as xr
 
 from bayesmort.components.spec import from_plain, to_plain
+from bayesmort.data.limits import MOST_EXPANSION
 from bayesmort.data.mortality import MortalityData, from_dataset, to_dataset
 from bayesmort.data.text import FilePath
 from bayesmort.errors import DataError
 
 FORMAT_VERSION = 1
+_SMALL = 64 * 2**20  # bytes that any file may take in memory, however well it is compressed
 
 
 def write(path: FilePath, model: Any, data: MortalityData, idata: xr.DataTree) -> None:
@@ -41,9 +47,12 @@ def read(path: FilePath) -> tuple[Any, MortalityData, xr.DataTree]:
     if not file.is_file():
         raise FileNotFoundError(f"There is no file {file}.")
     try:
+        _check_contents(file)
         with xr.open_datatree(file, engine="h5netcdf") as opened:
             tree = opened.load()
-    except (OSError, ValueError, KeyError, RuntimeError) as error:
+    except DataError:
+        raise
+    except (OSError, ValueError, LookupError, TypeError, AttributeError, RuntimeError) as error:
         raise DataError(
             f"{file.name} is truncated, damaged or not a saved fit ({error}). "
             "Copy the file again, or refit."
@@ -62,6 +71,39 @@ def read(path: FilePath) -> tuple[Any, MortalityData, xr.DataTree]:
         for group in ("posterior", "sample_stats"):
             if group not in tree.children:
                 raise KeyError(group)
-    except (KeyError, TypeError, ValueError) as error:
+    except (LookupError, TypeError, ValueError, AttributeError, RecursionError) as error:
         raise DataError(f"Cannot load the fit in {file.name}: {error!s}.") from None
     return model, data, tree.drop_nodes("data")
+
+
+def _check_contents(file: Path) -> None:
+    """Before any array is read, refuse a file that claims far more than it stores."""
+    allowed = max(_SMALL, MOST_EXPANSION * file.stat().st_size)
+    with h5py.File(file, "r") as root:
+        for size in _sizes(root, file.name, {root.id}):
+            if (allowed := allowed - size) < 0:
+                raise DataError(
+                    f"{file.name} would take more than the limit of {MOST_EXPANSION} times its "
+                    "size in memory, which no saved fit does. Copy the file again, or refit."
+                )
+
+
+def _sizes(group: h5py.Group, name: str, seen: set) -> Iterator[int]:
+    """The bytes that reading each part would take. Parts must be in the file, and there once."""
+    for key in group:
+        is_own = isinstance(group.get(key, getlink=True), h5py.HardLink)
+        part = group[key] if is_own else None
+        is_array = isinstance(part, h5py.Dataset)
+        if part is None or part.id in seen or (is_array and (part.external or part.is_virtual)):
+            raise DataError(
+                f"{name} links {key!r} to data elsewhere, which no saved fit does. "
+                "Copy the file again, or refit."
+            )
+        seen.add(part.id)
+        if isinstance(part, h5py.Group):
+            yield from _sizes(part, name, seen)
+        elif is_array:
+            # A chunk is unpacked whole, and small numbers may be widened to floats.
+            yield max(part.size or 0, prod(part.chunks or ())) * max(part.dtype.itemsize, 8)
+            if part.dtype.hasobject and part.size:  # labels, whose lengths the shape does not show
+                yield from (len(part[index]) for index in np.ndindex(part.shape))
