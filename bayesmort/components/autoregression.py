@@ -21,9 +21,11 @@ class Autoregression:
     Attributes:
         whiteners: The q-th turns a period and the q before it, oldest first, into standard normal
             innovations. Its last square is lower triangular. The last one serves all later periods.
+        weights: Factors (period, element) on the precision, for elements that depend on no others.
     """
 
     whiteners: list[np.ndarray]
+    weights: np.ndarray | None = None
 
     @classmethod
     def matching(cls, covariances: np.ndarray) -> "Autoregression":
@@ -47,10 +49,11 @@ class Autoregression:
     def log_determinant(self, periods: int) -> float:
         """Of the precision matrix of so many periods."""
         each = [np.log(np.diag(rows[:, -self.size :])).sum() for rows in self.whiteners]
-        return 2 * sum(each[min(t, self.order)] for t in range(periods))
+        weighted = 0 if self.weights is None else np.log(self.weights).sum()
+        return 2 * sum(each[min(t, self.order)] for t in range(periods)) + weighted
 
     def precision(self, periods: int) -> list[np.ndarray]:
-        """For each period, its column of the precision matrix, from the diagonal to the band's end."""
+        """Each period's column of the precision matrix, from the diagonal to the band's end."""
         n, p = self.size, self.order
         squares = [rows.T @ rows for rows in self.whiteners]
         places = [(min(t, p), min(periods - 1 - t, p)) for t in range(periods)]
@@ -61,7 +64,12 @@ class Autoregression:
                 q = min(before + ahead, p)
                 start = (q - ahead) * n
                 column[: (ahead + 1) * n] += squares[q][start:, start : start + n]
-        return [columns[place] for place in places]
+        found = [columns[place].copy() for place in places]
+        for column, factors in zip(
+            found, () if self.weights is None else self.weights, strict=False
+        ):
+            np.einsum("ii->i", column[:n])[:] *= factors
+        return found
 
     def run(self, past: np.ndarray, noise: np.ndarray) -> np.ndarray:
         """The periods that follow `past`, given their standard normal innovations."""

@@ -62,7 +62,7 @@ class Field(Spec):
         return {role: values[f"{name}_{role}"] for role in self.kernel.priors()}
 
     def add(self, builder: Builder, name: str = "field") -> Tensor:
-        """Add the exact process. Only a kernel that is not separable needs a matrix of all cells."""
+        """Add the exact process. A kernel that is not separable needs a matrix of all cells."""
         grid, dims = builder.grid, (*builder.population_dims(), "age", "year")
         given = self.add_parameters(builder, name)
         noise = pm.Normal(f"{name}_noise", dims=dims)
@@ -100,7 +100,7 @@ class Field(Spec):
                 noise = outlook.rng.standard_normal((len(outlook.years), *recent.shape[1:]))
                 paths[rows, :, known:] = self.process(values, grid, lags).run(recent, noise).T
         return xr.DataArray(
-            whole, {**past.coords, "year": np.append(grid.years, outlook.years)}, past.dims
+            whole, {**past.coords, "year": np.append(past["year"], outlook.years)}, past.dims
         )
 
 

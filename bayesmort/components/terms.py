@@ -44,7 +44,10 @@ class Anchor:
 
 @dataclass(frozen=True)
 class Outlook:
-    """What a forecast was asked for, and the period innovations that it has drawn so far."""
+    """What a forecast was asked for, and the period innovations that it has drawn so far.
+
+    `known` is the fit's constant data.
+    """
 
     grid: Grid
     years: np.ndarray
@@ -52,6 +55,7 @@ class Outlook:
     drift_years: int | None = None
     shocks: bool = False
     innovations: dict[str, np.ndarray] = field(default_factory=dict)
+    known: xr.Dataset = field(default_factory=xr.Dataset)
 
 
 class Term(Spec, ABC):

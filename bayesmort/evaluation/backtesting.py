@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesmort.data.limits import LONGEST_HORIZON
 from bayesmort.data.mortality import MortalityData, populations, with_all_years
 from bayesmort.data.text import FilePath
 from bayesmort.errors import DataError, check_choice, check_count
@@ -16,7 +17,6 @@ from bayesmort.evaluation.executors import Outcome, Task, run, warn_of_trouble
 from bayesmort.evaluation.jobs import Plan, check_data, check_model, name_of, separate_fits
 from bayesmort.evaluation.scores import COLUMNS, MEASURES, averages
 from bayesmort.models.base import Model
-from bayesmort.results.fit import LONGEST_HORIZON
 
 CASE = ["model", "population", "origin"]
 CELL = ["population", "origin", "age", "year"]

@@ -16,6 +16,8 @@ MIN_ESS = 400
 MAX_PARETO_K = 0.7
 # A variable with this attribute has labels that can swap, and others stand in for it.
 UNJUDGED = "unjudged"
+# This attribute says what it means if the chains disagree on a variable.
+ADVICE = "advice"
 _BATCH = 32
 
 
@@ -33,6 +35,7 @@ class Diagnostics:
     divergences: int
     pareto_k: float | None = None
     importance_ess: float = np.inf
+    notes: tuple[str, ...] = ()
 
     @property
     def max_rhat(self) -> float:
@@ -59,7 +62,7 @@ class Diagnostics:
         return "\n- ".join([f"The fit did not converge: {figures}.", *self._advice()])
 
     def _advice(self) -> list[str]:
-        rhat, ess, advice = self.table["rhat"], self.table["ess"], []
+        rhat, ess, advice = self.table["rhat"], self.table["ess"], list(self.notes)
         if rhat.isna().any() or ess.isna().any():
             advice.append("R-hat and ESS need moving chains: use 2 or more, of 100 or more draws.")
         if (rhat > MAX_RHAT).any():
@@ -103,10 +106,13 @@ def diagnose(posterior: xr.Dataset, statistics: xr.Dataset) -> Diagnostics:
         results = list(threads.map(lambda batch: rhat_and_ess(batch[0][batch[1]]), batches))
     table = pd.DataFrame(np.hstack([np.empty((2, 0)), *results]).T, names, ["rhat", "ess"])
     divergences = int(statistics["diverging"].sum())
+    unmixed = table.index[(table["rhat"] > MAX_RHAT) | (table["ess"] < MIN_ESS)]
+    variables = [posterior[name] for name in {label.split("[")[0] for label in unmixed}]
+    notes = tuple(variable.attrs[ADVICE] for variable in variables if ADVICE in variable.attrs)
     if "pareto_k" not in statistics:
-        return Diagnostics(table, divergences)
+        return Diagnostics(table, divergences, notes=notes)
     weights = float(statistics["pareto_k"].max()), float(statistics["importance_ess"].min())
-    return Diagnostics(table, divergences, *weights)
+    return Diagnostics(table, divergences, *weights, notes)
 
 
 def _worst(values: pd.Series, limit: float) -> str:

@@ -29,11 +29,10 @@ class States:
         self.inverses: list[np.ndarray] = []
         self.bands: list[np.ndarray] = []
         for t, column in enumerate(prior.precision(periods)):
-            column = column.copy()
             if information.ndim == 3:
                 column[:seen, :seen] += information[t]
             else:
-                column[range(seen), range(seen)] += information[t]
+                np.einsum("ii->i", column[:n])[:] += information[t]
             for lag in range(1, min(t, prior.order) + 1):
                 rest = self.bands[t - lag][(lag - 1) * n :]
                 column[: len(rest)] -= rest @ rest[:n].T
@@ -137,6 +136,7 @@ class Posterior:
 
     Attributes:
         log_evidence: With states and coefficients integrated out, less that prior's normaliser.
+        precision, slope: The coefficients' posterior, with the states integrated out.
     """
 
     def __init__(
@@ -156,6 +156,7 @@ class Posterior:
             slope = slope + one.slope - gram[:-1, -1]
             self.log_evidence += one.constant + states.log_shrinkage + gram[-1, -1] / 2
             self._parts.append((states, passed))
+        self.precision, self.slope = precision, np.asarray(slope)
         self.root = inverse_root(precision)
         self._centre = self.root @ slope
         self.log_evidence += np.log(self.root.diagonal()).sum() + self._centre @ self._centre / 2
@@ -166,9 +167,14 @@ class Posterior:
         states = self.states(coefficients[:, None])
         return [one[..., 0] for one in states], coefficients
 
-    def coefficients(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        """Draws (coefficient, draw)."""
-        return self.root.T @ (self._centre[:, None] + rng.standard_normal((len(self.root), count)))
+    def coefficients(
+        self, rng: np.random.Generator, count: int, last: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Draws (coefficient, draw), given the `last` few rows if those are known."""
+        white = self._centre[:, None] + rng.standard_normal((len(self.root), count))
+        if last is not None:
+            white[-len(last) :] = np.linalg.solve(self.root[-len(last) :, -len(last) :].T, last)
+        return self.root.T @ white
 
     def states(
         self, coefficients: np.ndarray, rng: np.random.Generator | None = None

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
+from bayesmort.data.limits import MOST_CHAINS, MOST_DRAWS
 from bayesmort.errors import check_count
 from bayesmort.inference import nuts
 from bayesmort.inference.density import Density
@@ -31,9 +32,9 @@ class Settings:
     progress: bool
 
     def __post_init__(self) -> None:
-        check_count("draws", self.draws, 4)
-        check_count("chains", self.chains)
-        check_count("tune", self.tune, 10)
+        check_count("draws", self.draws, 4, MOST_DRAWS)
+        check_count("chains", self.chains, 1, MOST_CHAINS)
+        check_count("tune", self.tune, 10, MOST_DRAWS)
         if self.cores is not None:
             check_count("cores", self.cores)
         if not 0 < self.target_accept < 1:
@@ -44,6 +45,13 @@ class Run(NamedTuple):
     posterior: xr.Dataset
     statistics: xr.Dataset
     diagnostics: Diagnostics | None = None
+
+
+def without_transitions(settings: Settings) -> xr.Dataset:
+    """The statistics of draws that no NUTS made, and that so cannot have diverged."""
+    labels = {"chain": np.arange(settings.chains), "draw": np.arange(settings.draws)}
+    diverging = np.zeros((settings.chains, settings.draws), bool)
+    return xr.Dataset({"diverging": (tuple(labels), diverging)}, labels)
 
 
 def sample(density: Density, settings: Settings, seed: np.random.SeedSequence) -> Run:

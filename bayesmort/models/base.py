@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from importlib.metadata import version
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
@@ -20,6 +20,7 @@ from bayesmort.components.likelihoods import Likelihood
 from bayesmort.components.priors import Parameter, Prior
 from bayesmort.components.spec import Spec
 from bayesmort.components.terms import Outlook, Period, Term
+from bayesmort.data.limits import MOST_DRAWS, check_draws_size
 from bayesmort.data.mortality import MortalityData, population_name, populations, with_all_years
 from bayesmort.errors import ConvergenceWarning, DataError, check_choice, check_count
 from bayesmort.inference.density import Density, as_dataset
@@ -44,6 +45,7 @@ class Model(Spec, ABC):
     name: str
     shocks: Shocks
     priors: Priors
+    fewest_populations: ClassVar[int] = 2
 
     @property
     @abstractmethod
@@ -77,13 +79,7 @@ class Model(Spec, ABC):
 
     def build(self, data: MortalityData) -> pm.Model:
         """The PyMC model. Separately fitted populations become sub-models, as in `male::k`."""
-        parts = self._parts(self._prepared(data))
-        if len(parts) == 1:
-            return self._builder(parts[0]).model
-        with pm.Model() as model:
-            for part in parts:
-                self._builder(part, population_name(part.deaths).replace("/", "-"), model)
-        return model
+        return self._build(self._prepared(data))
 
     def fit(
         self,
@@ -108,13 +104,11 @@ class Model(Spec, ABC):
         """
         settings = Settings(draws, chains, tune, target_accept, cores, progress)
         data, seeds = self._prepared(data), _seeds(seed)
-        known = data.exposure.to_dataset()
-        if self.shocks:
-            known["shock_probability"] = shocked.labelled(self.shocks, data)
-        else:
-            shocked.warn_of_an_outlying_end(data)
+        check_draws_size("The fit", chains, draws, self._values_in_a_draw(data))
+        known, subject = self._known(data), self._subject(data)
         posterior, statistics, diagnostics = self._sample_all(data, settings, seeds)
-        fit = Fit(self, data, results(self, data, posterior, statistics, known, seeds), diagnostics)
+        idata = results(self, subject, posterior, statistics, known, seeds)
+        fit = Fit(self, subject, idata, diagnostics)
         if not fit.diagnostics.ok:
             warnings.warn(str(fit.diagnostics), ConvergenceWarning, stacklevel=2)
         return fit
@@ -123,7 +117,7 @@ class Model(Spec, ABC):
         self, data: MortalityData, draws: int = 500, seed: int | None = None
     ) -> xr.Dataset:
         """Prior draws of the parameters, the `rate`, and `deaths` at the data's exposures."""
-        check_count("draws", draws)
+        check_count("draws", draws, 1, MOST_DRAWS)
         data, rng, samples = self._prepared(data), np.random.default_rng(seed), []
         for part in self._parts(data):
             model = self._builder(part).model
@@ -135,7 +129,11 @@ class Model(Spec, ABC):
             }
             samples.append(as_dataset(model, named))
         prior = self._gathered(samples, data)
-        rates = self.observation.rate(on_grid(self.predictor(prior, data.years), data))
+        # A model whose fit has other variables than its PyMC model says what its predictor is.
+        predictor = (
+            prior["predictor"] if "predictor" in prior else self.predictor(prior, data.years)
+        )
+        rates = self.observation.rate(on_grid(predictor, data))
         if "deaths" in prior:
             prior["deaths"] = prior["deaths"].where(data.deaths.notnull())
         return prior.assign(rate=rates)
@@ -150,6 +148,33 @@ class Model(Spec, ABC):
     def method(self) -> str:
         """How `fit` works, with any approximation named."""
         return "exact NUTS"
+
+    def _build(
+        self, data: MortalityData, name: str = "", parent: pm.Model | None = None
+    ) -> pm.Model:
+        parts = self._parts(data)
+        if len(parts) == 1:
+            return self._builder(parts[0], name, parent).model
+        with pm.Model(name, model=parent) as model:
+            for part in parts:
+                self._builder(part, population_name(part.deaths).replace("/", "-"), model)
+        return model
+
+    def _values_in_a_draw(self, data: MortalityData) -> int:
+        """About as many as the posterior holds; by default, one for each cell."""
+        return self._subject(data).deaths.size
+
+    def _subject(self, data: MortalityData) -> MortalityData:
+        """The populations that a fit is about."""
+        return data
+
+    def _known(self, data: MortalityData) -> xr.Dataset:
+        """A fit's constant data."""
+        known = data.exposure.to_dataset()
+        if self.shocks:
+            return known.assign(shock_probability=shocked.labelled(self.shocks, data))
+        shocked.warn_of_an_outlying_end(data)
+        return known
 
     def _sample_all(
         self, data: MortalityData, settings: Settings, seeds: np.random.SeedSequence
@@ -181,12 +206,11 @@ class Model(Spec, ABC):
         if self.shocks:
             where = "inferred from the data" if self.shocks == "auto" else str(list(self.shocks))
             equations.append(f"shock: a passing age pattern in the years {where}, and 0 in others")
+        priors = [f"{k} ~ {chosen.get(k, one.default)}" for k, one in self.parameters().items()]
+        units = " (a unit of an index moves a typical log rate by 1)"
         sections = {
             self.name: equations,
-            "Priors (a unit of an index moves a typical log rate by 1)": [
-                f"{name} ~ {chosen.get(name, parameter.default)}"
-                for name, parameter in self.parameters().items()
-            ],
+            "Priors" + units * any("unit" in line for line in priors): priors,
             "Constraints": self._constraints(),
         }
         return "\n".join("\n  ".join([title, *body]) for title, body in sections.items())
@@ -217,7 +241,7 @@ class Model(Spec, ABC):
             )
         data = with_all_years(data)
         parts = [part for _, part in populations(data)]
-        if self.joint and len(parts) < 2:
+        if self.joint and len(parts) < self.fewest_populations:
             raise DataError(
                 "A joint model needs two or more populations. Keep both sexes, "
                 "or join countries with bm.concat."
@@ -246,9 +270,13 @@ class Model(Spec, ABC):
         return builder
 
     def _hyperparameters(
-        self, data: MortalityData, parameters: Mapping[str, Parameter]
+        self, data: MortalityData, parameters: Mapping[str, Parameter], strip: str = ""
     ) -> Hyperparameters:
-        builder = self._builder(data, declare=lambda builder: builder.parameters(parameters))
+        """Scalar parameters with the user's priors, named without the prefix `strip`."""
+        priors = {k.removeprefix(strip): v for k, v in dict(self.priors).items() if k in parameters}
+        with pm.Model():
+            builder = Builder(replace(Grid.of(data), populations={}), priors)
+            builder.parameters({k.removeprefix(strip): v for k, v in parameters.items()})
         return Hyperparameters(Density(builder))
 
     def _gathered(self, results: Any, data: MortalityData) -> xr.Dataset:

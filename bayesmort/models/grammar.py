@@ -150,6 +150,11 @@ class AgePeriodCohort(Model):
         calm = shocked.left_out(self.shocks, self._prepared(data), self.joint)
         return estimate(replace(self, **self._plainly()), self._terms, calm, self.robust)
 
+    def _values_in_a_draw(self, data: MortalityData) -> int:
+        *populations, ages, years = data.deaths.shape
+        indices = len(self.terms) * (ages + years) * int(np.prod(populations))
+        return data.deaths.size if self.field else indices
+
     def _plainly(self) -> dict[str, Any]:
         """The options of the model that the classical estimate is of."""
         likelihood = self.likelihood

@@ -3,16 +3,21 @@
 from collections.abc import Callable
 from functools import partial
 
+from bayesmort.components.fields import Field
 from bayesmort.data.text import FilePath
 from bayesmort.errors import DataError, check_choice
 from bayesmort.models import presets
 from bayesmort.models.base import Model
+from bayesmort.models.dynamic_trend import DynamicTrend
+from bayesmort.models.geometric import GeometricDifferences
 from bayesmort.models.mortality_change import MortalityChange
 from bayesmort.results import storage
 from bayesmort.results.fit import Fit
 
 BY_NAME: dict[str, Callable[..., Model]] = {
+    "dynamic-trend": DynamicTrend,
     "lee-carter": presets.LeeCarter,
+    "lee-carter-field": partial(presets.LeeCarter, field=Field()),
     "lee-carter-2": partial(presets.LeeCarter, factors=2),
     "age-cohort": presets.AgeCohort,
     "renshaw-haberman": presets.RenshawHaberman,
@@ -28,6 +33,7 @@ BY_NAME: dict[str, Callable[..., Model]] = {
     "li-lee": presets.LiLee,
     "mortality-change": MortalityChange,
     "mortality-change-2": partial(MortalityChange, factors=2),
+    "geometric-differences": GeometricDifferences,
 }
 _SHORT_NAMES = {"lc": "lee-carter", "rh": "renshaw-haberman", "h1": "renshaw-haberman"}
 

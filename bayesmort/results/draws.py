@@ -8,6 +8,7 @@ import xarray as xr
 
 from bayesmort.components.likelihoods import Likelihood
 from bayesmort.components.terms import Outlook
+from bayesmort.data.limits import check_draws_size
 from bayesmort.data.mortality import MortalityData
 
 SAMPLE = ("chain", "draw")
@@ -41,6 +42,7 @@ def in_chunks(
     for start in range(0, count, size):
         part = compute(draws.isel(draw=slice(start, start + size)))
         if not start:
+            check_draws_size("The result", part.shape[0], count, *part.shape[2:])
             whole = np.empty((part.shape[0], count, *part.shape[2:]), part.dtype)
         whole[:, start : start + size] = part.values
     return xr.DataArray(whole, {**part.coords, "draw": draws["draw"]}, part.dims)

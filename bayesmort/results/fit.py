@@ -8,6 +8,7 @@ import xarray as xr
 from bayesmort.components.grid import Grid
 from bayesmort.components.shocks import effect as shock_effect
 from bayesmort.components.terms import Outlook
+from bayesmort.data.limits import LONGEST_HORIZON, check_draws_size
 from bayesmort.data.mortality import MortalityData
 from bayesmort.data.text import FilePath
 from bayesmort.errors import check_choice, check_count
@@ -23,8 +24,6 @@ from bayesmort.results.draws import (
 )
 from bayesmort.results.forecast import Forecast
 from bayesmort.results.residuals import residuals
-
-LONGEST_HORIZON = 1000
 
 
 class Fit:
@@ -140,10 +139,13 @@ class Fit:
         grid = Grid.of(self.data)
         if drift_years is not None:
             check_count("drift_years", drift_years, grid.step, grid.years[-1] - grid.years[0])
+        moving = sum(v.size for v in self.posterior.data_vars.values() if "year" in v.dims)
+        check_draws_size("The forecast", moving // len(grid.years), len(grid.years) + horizon)
         years = grid.years[-1] + grid.step * np.arange(1, horizon + 1)
-        outlook = Outlook(grid, years, np.random.default_rng(seed), drift_years, shocks)
+        rng, known = np.random.default_rng(seed), self.idata["constant_data"].to_dataset()
+        outlook = Outlook(grid, years, rng, drift_years, shocks, known=known)
         paths = self.model.extend(self.posterior, outlook)
-        return Forecast(self.model, self.data, paths, years, jump_off)
+        return Forecast(self.model, self.data, paths, years, jump_off, known)
 
     @property
     def shock_probability(self) -> xr.DataArray:

@@ -24,6 +24,7 @@ class Forecast:
         model, data: What was fitted.
         paths: The parameters, with each index continued through the future.
         years: The future years.
+        known: The fit's constant data.
     """
 
     def __init__(
@@ -33,7 +34,9 @@ class Forecast:
         paths: xr.Dataset,
         years: np.ndarray,
         jump_off: str = "fitted",
+        known: xr.Dataset | None = None,
     ) -> None:
+        self.known = xr.Dataset() if known is None else known
         self.model, self.data, self.paths, self.years = model, data, paths, years
         # A model of observed rates starts from them already, and has no noise for counts.
         self._counts = model.observation if model.observation.of_counts else Poisson()
@@ -44,6 +47,14 @@ class Forecast:
     def rates(self) -> xr.DataArray:
         """Central death rates (chain, draw, ..., age, year) in the future years."""
         return self._rates(self.years)
+
+    @property
+    def differences(self) -> xr.DataArray:
+        """Under `GeometricDifferences`, each target's difference from the group in those years."""
+        if "difference" not in self.paths:
+            raise AttributeError("Only a forecast by GeometricDifferences has differences.")
+        values = on_grid(self.paths["difference"].sel(year=self.years), self.data)
+        return values.assign_attrs(long_name="Difference from the group")
 
     def joined_rates(self, ages: ArrayLike | None = None) -> xr.DataArray:
         """Fitted and then forecast rates, at all or some ages."""
