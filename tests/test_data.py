@@ -107,3 +107,11 @@ def test_concat_refuses_other_ages_and_periods(denmark):
         bm.concat({"A": denmark, "B": denmark.with_open_age(90)})
     with pytest.raises(bm.DataError, match="periods"):
         bm.concat({"A": denmark, "B": denmark.sel(year=slice(None, None, 5))})
+
+
+def test_notes_follow_the_data_and_leave_equality_alone(denmark):
+    noted = bm.MortalityData(denmark.deaths, denmark.exposure, denmark.age_widths, ["A note."])
+    assert (noted == denmark, denmark.notes) == (True, ())
+    reshaped = noted.sel(year=[1980, 1982, 1983]).sum_sexes().with_open_age(85).regroup_ages([0, 9])
+    assert reshaped.notes == ("A note.",)
+    assert bm.concat({"DNK": reshaped}).notes == ("DNK: A note.",)

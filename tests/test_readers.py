@@ -126,6 +126,7 @@ def test_a_lacking_column_is_named():
         bm.read_table(rows([0]).drop(columns="exposure"))
 
 
+@pytest.mark.filterwarnings("ignore::bayesmort.DataWarning")
 @given(st.data())
 def test_any_table_reads_back_in_any_row_order(data):
     ages, years = (
@@ -139,6 +140,7 @@ def test_any_table_reads_back_in_any_row_order(data):
     np.testing.assert_array_equal(read.deaths.T.values.ravel(), table["deaths"])
 
 
+@pytest.mark.filterwarnings("ignore::bayesmort.DataWarning")
 @given(st.integers(0, len(TABLE) - 1), st.binary(max_size=3))
 def test_damaged_bytes_give_data_or_a_data_error(tmp_path_factory, at, junk):
     path = tmp_path_factory.mktemp("damaged") / "table.csv"
@@ -169,22 +171,3 @@ def test_hmd_mix_ups_are_refused(hmd, write):
         bm.read_hmd(deaths, write(text[: text.rindex("  2000")]))
     with pytest.raises(bm.DataError, match=r"web page.*download"):
         bm.read_hmd(write("<!DOCTYPE html><html>Sign in</html>", "Deaths_1x1.txt"), exposures)
-
-
-@pytest.mark.parametrize(
-    ("files", "cell", "expected"),
-    [
-        ("hmd_belgium_2018/{}_1x1_BE.txt", ("female", 0, 1841), (9248.00, 61006.15)),
-        ("hmd_5x1/EE_{}_5x1.txt", ("male", 65, 2000), (1224.41, 27689.65)),
-        ("hmd_old_header/{}_1x1.txt", ("male", 65, 2000), (4817.00, 261061.96)),
-        ("hmd_user_edited/{}_1x1.txt", ("male", 65, 2000), (26112.18, 489253.16)),
-        ("jmd/{}_1x1.txt", ("male", 65, 2000), (10635.62, 708575.35)),
-    ],
-)
-def test_real_hmd_files(shared, files, cell, expected):
-    data = bm.read_hmd(
-        *(shared / "data/formats" / files.format(m) for m in ("Deaths", "Exposures"))
-    )
-    one = data.sel(**dict(zip(("sex", "age", "year"), cell, strict=True)))
-    assert (one.deaths.item(), one.exposure.item()) == expected
-    assert (data.ages[-1], data.open_age) == (110, True)

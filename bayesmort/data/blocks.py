@@ -8,9 +8,10 @@ from typing import Any
 import pandas as pd
 
 from bayesmort.data import limits
+from bayesmort.data.cells import text_of
 from bayesmort.data.counts import looks_numeric
 from bayesmort.data.headers import Heading, header_score, heading
-from bayesmort.data.options import KEYS, Options, text_of
+from bayesmort.data.options import KEYS, Options
 from bayesmort.data.source import Source
 
 Row = tuple[int, Sequence[Any]]  # its number in the file, and its cells
@@ -31,8 +32,11 @@ def to_blocks(
     rows: list[Row], start: int, source: Source, options: Options, title: str
 ) -> list[Block]:
     """Start a new block wherever the column names come again."""
+    limits.check_number(source.name, "columns", len(rows[start][1]), limits.MOST_COLUMNS)
     mark = rows[start][1][1:3]
     again = [i for i in range(start + 1, len(rows)) if rows[i][1][1:3] == mark]
+    again = again if header_score(rows[start][1], options) else []
+    limits.check_number(source.name, "tables", len(again), limits.MOST_TABLES)
     starts = [start, *(i for i in again if header_score(rows[i][1], options))]
     tops = [0, *(_top_of_titles(rows, *pair) for pair in pairwise(starts)), len(rows)]
     return [
@@ -50,8 +54,8 @@ def _with_names(
         cells = rows[position][1] if position < len(rows) else []
         return [heading(cell, options) for cell in cells]
 
-    bare = [each for each in headings(header) if each.role == "value" and any(each[1:])]
-    below = [each for each in headings(header + 1) if each.role and not each.age]
+    bare = [one for one in headings(header) if one.role == "value" and any(one[1:])]
+    below = [one for one in headings(header + 1) if one.role and not one.age]
     if header and len(set(bare)) < len(bare):
         upper = header - 1
     elif bare and len(below) > 2 and not any(map(looks_numeric, rows[header + 1][1])):

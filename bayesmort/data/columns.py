@@ -2,9 +2,10 @@
 
 from bayesmort.data import labels
 from bayesmort.data.blocks import Block
+from bayesmort.data.cells import plain, text_of
 from bayesmort.data.counts import looks_numeric
 from bayesmort.data.headers import Heading, heading, role_of
-from bayesmort.data.options import KEYS, MEASURES, Options, plain, text_of
+from bayesmort.data.options import KEYS, MEASURES, Options
 from bayesmort.data.source import Source, listed
 from bayesmort.errors import DataError
 
@@ -23,7 +24,7 @@ def find_columns(
     """The column of each label, the columns of counts, and labels stated for the whole block."""
     keys, counts = _assign(block, [heading(name, options) for name in block.names], options)
     stated = {} if is_standard(block) else _stated_above(block, options)
-    across = {key for key in KEYS[1:] if any(getattr(each, key) for each in counts.values())}
+    across = {key for key in KEYS[1:] if any(getattr(one, key) for one in counts.values())}
     if across & {"age", "year"}:
         keys |= _unnamed_keys(block, keys, min(counts), {*across, *stated})
         for i in range(min(counts), len(block.names)):
@@ -40,7 +41,7 @@ def note_columns(
     block: Block, keys: dict[str, int], counts: dict[int, Heading], options: Options
 ) -> None:
     roles = {i: key for key, i in keys.items()}
-    roles |= {i: str(each.role) for i, each in counts.items() if not any(each[1:])}
+    roles |= {i: str(one.role) for i, one in counts.items() if not any(one[1:])}
     names = dict(enumerate(block.names))
     if read := [f"{names[i]!r} as {r}" for i, r in roles.items() if plain(names[i]) not in (r, "")]:
         block.source.note(f"read the columns {listed(read)}.")
@@ -68,44 +69,44 @@ def _assign(
             "Give the deaths and exposures that it was made from."
         )
     rivals: dict[Heading, list[int]] = {}
-    for i, each in enumerate(found):
-        if each.role in COUNTS or (each.role and not any(each[1:])):
-            rivals.setdefault(each, []).append(i)
-    named = {each.role for each in rivals if not any(each[1:])}
+    for i, one in enumerate(found):
+        if one.role in COUNTS or (one.role and not any(one[1:])):
+            rivals.setdefault(one, []).append(i)
+    named = {one.role for one in rivals if not any(one[1:])}
     wanted = set(COUNTS)
     for better, worse in (("deaths", "rate"), ("exposure", "population")):
         pair = [better, worse] if worse not in options.roles.values() else [worse, better]
-        if any(each.role == pair[0] for each in rivals):
+        if any(one.role == pair[0] for one in rivals):
             wanted -= {pair[1], "value"}
     is_long = {"age", "year"} <= named
-    by_sex = any(labels.SEXES.get(each.sex or "") in ("female", "male") for each in rivals)
+    by_sex = any(one.sex in ("female", "male") for one in rivals)
     by_sex &= "sex" not in named and not is_standard(block)
     keys, counts = {}, {}
-    for each, columns in rivals.items():
-        if each.role in COUNTS and (
-            each.role not in wanted
-            or (is_long and (each.year or each.age))
-            or (each.age and "year" not in named and any(other.year for other in rivals))
-            or (each.age and "age" in named)
-            or (each.sex and not by_sex)
+    for one, columns in rivals.items():
+        if one.role in COUNTS and (
+            one.role not in wanted
+            or (is_long and (one.year or one.age))
+            or (one.age and "year" not in named and any(other.year for other in rivals))
+            or (one.age and "age" in named)
+            or (one.sex and not by_sex)
         ):
             continue
         mapped = [i for i in columns if names[i] in options.roles]
-        columns = mapped or [i for i in columns if names[i] == each.role] or columns
+        columns = mapped or [i for i in columns if names[i] == one.role] or columns
         if len(columns) > 1:
             first, second = (block.names[i] for i in columns[:2])
             raise DataError(
                 f"{block.source.name} has two columns named {first!r} and {second!r} for the same "
                 "thing. Remove one, or say what the columns hold with columns=."
             )
-        if each.role in COUNTS:
-            counts[columns[0]] = each
+        if one.role in COUNTS:
+            counts[columns[0]] = one
         else:
-            keys[str(each.role)] = columns[0]
+            keys[str(one.role)] = columns[0]
     for key in KEYS[1:]:
-        if any(getattr(each, key) for each in counts.values()):
+        if any(getattr(one, key) for one in counts.values()):
             keys.pop(key, None)
-            counts = {i: each for i, each in counts.items() if getattr(each, key)}
+            counts = {i: one for i, one in counts.items() if getattr(one, key)}
     if is_standard(block):
         _drop_idle_keys(block, keys, options)
     return keys, counts

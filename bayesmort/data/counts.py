@@ -1,14 +1,15 @@
 """Numbers as people write them."""
 
 import re
-import unicodedata
 from collections import Counter
+from collections.abc import Callable
 from numbers import Number
 
 import numpy as np
 import pandas as pd
 
-from bayesmort.data.options import Options, plain, text_of
+from bayesmort.data.cells import distinct_cells, normalised, plain, text_of
+from bayesmort.data.options import Options
 from bayesmort.data.source import Source, counted, listed
 
 # A dash is not among these: many offices write it for zero.
@@ -26,41 +27,20 @@ _NAME = {".": "point", ",": "comma"}
 
 
 def parse_counts(
-    cells: pd.DataFrame, source: Source, options: Options, point_by_default: bool = False
+    cells: pd.DataFrame, source: Source, options: Options, is_standard: bool = False
 ) -> pd.DataFrame:
     """Turn columns of cells into floats, with one decimal mark for them all."""
     codes, distinct, texts = {}, {}, {}
     for name, column in cells.items():
-        codes[name], found = pd.factorize(column.to_numpy(), use_na_sentinel=False)
-        distinct[name] = [_number_or_text(cell) for cell in found.tolist()]
+        codes[name], found = distinct_cells(column)
+        distinct[name] = [_number_or_text(cell) for cell in found]
         texts[name] = [cell for cell in distinct[name] if isinstance(cell, str)]
 
     def first_row(text: str) -> object:
         name = next(name for name in texts if text in texts[name])
         return cells.index[np.argmax(codes[name] == distinct[name].index(text))]
 
-    mark = options.decimal or _shown_mark(list(texts.values()))
-    if unclear := next((t for c in texts.values() for t in c if _EITHER_WAY.fullmatch(t)), None):
-        thousands = _grouping_mark(list(texts.values()))
-        if mark is None and "." in unclear and (point_by_default or source.separator in ", "):
-            if thousands or source.separator not in ", ":
-                source.doubt(
-                    f"{unclear} is read as a decimal number. If the point marks thousands, give "
-                    "decimal=','; if not, decimal='.'."
-                )
-        elif mark is None and thousands:
-            mark = "," if thousands == "." else "."
-        elif mark is None:
-            raise source.error(
-                first_row(unclear),
-                f"the {_NAME[unclear[-4]]} in {unclear} may mark decimals or thousands. "
-                "Say which the decimal mark is, with decimal='.' or decimal=','.",
-            )
-        if mark and mark not in unclear and not options.decimal:
-            source.note(f"the {_NAME[unclear[-4]]} in numbers such as {unclear} marks thousands.")
-    if mark == "," and not options.decimal:
-        source.note("numbers are read with a decimal comma.")
-
+    mark = options.decimal or _decimal_mark(list(texts.values()), source, is_standard, first_row)
     numbers, marks = {}, Counter[str]()
     absent = _MISSING | options.missing
     for name in distinct:
@@ -68,20 +48,20 @@ def parse_counts(
         for i, cell in enumerate(distinct[name]):
             if cell in absent or (options.missing and plain(cell) in options.missing):
                 marks[str(cell)] += times[i]
-            elif (value := _value(cell, mark or ".")) is not None:
+            elif (value := _value(cell, mark)) is not None:
                 values[i] = value
             else:
                 raise source.error(
                     cells.index[np.argmax(codes[name] == i)],
                     f"{str(cell)[:60]!r} in the {name} column is not a number with a decimal "
-                    f"{_NAME[mark or '.']}. Correct it, or list it in missing= if it marks an "
+                    f"{_NAME[mark]}. Correct it, or list it in missing= if it marks an "
                     "unknown value.",
                 )
         numbers[name] = values[codes[name]]
     marks.pop("", None)
     if marks:
-        found = listed(map(repr, marks))
-        source.note(f"missing, not zero: {counted(marks.total(), 'value')} marked {found}.")
+        written = listed(map(repr, marks))
+        source.note(f"missing, not zero: {counted(marks.total(), 'value')} marked {written}.")
     return pd.DataFrame(numbers, cells.index)
 
 
@@ -96,9 +76,7 @@ def _number_or_text(cell: object) -> float | str:
         if is_number and cell == cell:
             return float(cell)  # type: ignore[arg-type]
         cell = text_of(cell)
-    if not cell.isascii():
-        cell = unicodedata.normalize("NFKC", cell) if not re.search("[²³¹⁰-⁹]", cell) else cell
-    return cell.strip().lower()
+    return normalised(cell).strip().lower()
 
 
 def _value(cell: float | str, mark: str) -> float | None:
@@ -113,6 +91,33 @@ def _value(cell: float | str, mark: str) -> float | None:
         return float(cell)
     except ValueError:
         return None
+
+
+def _decimal_mark(
+    columns: list[list[str]], source: Source, is_standard: bool, row_of: Callable[[str], object]
+) -> str:
+    mark = _shown_mark(columns)
+    unclear = next((t for column in columns for t in column if _EITHER_WAY.fullmatch(t)), "")
+    if unclear and mark is None:
+        if "." in unclear and (is_standard or source.separator in ", "):
+            mark = "."
+            source.doubt(
+                f"{unclear} is read as a decimal number. If the point marks thousands, give "
+                "decimal=','; if not, decimal='.'."
+            )
+        elif thousands := _grouping_mark(columns):
+            mark = "," if thousands == "." else "."
+        else:
+            raise source.error(
+                row_of(unclear),
+                f"the {_NAME[unclear[-4]]} in {unclear} may mark decimals or thousands. "
+                "Say which the decimal mark is, with decimal='.' or decimal=','.",
+            )
+    if mark == ",":
+        source.note("numbers are read with a decimal comma.")
+    if mark and unclear and mark not in unclear:
+        source.note(f"the {_NAME[unclear[-4]]} in numbers such as {unclear} marks thousands.")
+    return mark or "."
 
 
 def _shown_mark(columns: list[list[str]]) -> str | None:

@@ -27,11 +27,8 @@ def from_text(raw: bytes, source: Source, options: Options) -> list[Block]:
             source.note(f"left out Eurostat's flags beside {counted(flags, 'value')}.")
     limits.check_table_size(source.name, content.count("\n") + max(map(content.count, ",;\t|")))
     lines = content.split("\n")
-    if max(map(len, lines)) > limits.LONGEST_LINE:
-        raise DataError(
-            f"{source.name} has a line above the limit of {limits.LONGEST_LINE:,} characters. "
-            "Check that it is a table."
-        )
+    longest = max(map(len, lines))
+    limits.check_number(source.name, "characters in a line", longest, limits.LONGEST_LINE)
     top = list(islice(filter(lambda pair: pair[1].strip(), enumerate(lines)), ROWS_ABOVE_HEADER))
     if not top:
         raise DataError(f"{source.name} is empty. Save or download it again.")
@@ -54,7 +51,8 @@ def _find_separator(lines: list[str], options: Options) -> tuple[str, int]:
     }
     score, start = find_header((_spaced_names(line, options) for line in lines), options)
     # HMD's columns may be lined up with any mixture of tabs and spaces.
-    is_hmd = lines[start].lower().split()[:3] == ["year", "age", "female"] and " " in lines[start]
+    names, below = lines[start].lower().split(), lines[min(start + 1, len(lines) - 1)].split()
+    is_hmd = names[:3] == ["year", "age", "female"] and len(below) == len(names)
     best = max(found, key=lambda separator: found[separator][0])
     if score and (is_hmd or not found[best][0]):
         return " ", start

@@ -56,7 +56,7 @@ def join(events: xr.Dataset, at_risk: xr.Dataset, sources: tuple[Source, Source]
             )
         if len(alone := held[0].difference(held[1])):
             dropped = float(counted_events.sel({dim: alone}).sum())
-            deaths = f", with {dropped:,.0f} deaths" * ("deaths" in events)
+            deaths = f", with {counted(dropped, 'death')}" * ("deaths" in events)
             sources[0].note(f"left out {dim} {listed(alone)} for want of exposures{deaths}.")
         if len(alone := held[1].difference(held[0])):
             sources[1].note(f"left out {dim} {listed(alone)} for want of deaths.")
@@ -116,7 +116,7 @@ def finish(grid: xr.Dataset, source: Source, basis: str | None = None) -> Mortal
         # Someone can reach an age and die between two head counts, so this is no mistake.
         source.doubt(
             f"missing, because the population is zero: {counted(int(uncounted.sum()), 'cell')} "
-            f"with {float(deaths.where(uncounted).sum()):g} deaths in all, from age "
+            f"with {counted(float(deaths.where(uncounted).sum()), 'death')}, from age "
             f"{int(uncounted['age'].where(uncounted).min())} up."
         )
         exposure = exposure.where(~uncounted)

@@ -1,6 +1,7 @@
 """From any kind of file or frame to blocks of cells."""
 
 import io
+import re
 from dataclasses import replace
 from typing import Any
 
@@ -9,11 +10,14 @@ import xarray as xr
 
 from bayesmort.data import limits, text
 from bayesmort.data.blocks import ROWS_ABOVE_HEADER, Block, to_blocks
+from bayesmort.data.cells import text_of
 from bayesmort.data.delimited import from_text
 from bayesmort.data.headers import find_header, heading, role_of
-from bayesmort.data.options import KEYS, Options, text_of
+from bayesmort.data.options import KEYS, Options
 from bayesmort.data.source import Source, listed
 from bayesmort.errors import DataError
+
+_NO_RESULT = re.compile(rb"</f>(<v ?/>|<v></v>)?</c>")
 
 
 def from_bytes(raw: bytes, source: Source, options: Options, sheets: list) -> list[list[Block]]:
@@ -22,6 +26,7 @@ def from_bytes(raw: bytes, source: Source, options: Options, sheets: list) -> li
         members = text.zip_members(raw, source.name)
         if "xl/workbook.xml" in members:
             limits.check_file_size(source.name, sum(members.values()))
+            _check_formulas(raw, source, [name for name in members if "/worksheets/" in name])
             return _from_workbook(raw, source, options, sheets)
         if len(members) != 1:
             raise DataError(
@@ -46,19 +51,21 @@ def from_frame(frame: Any, source: Source, options: Options) -> Block:
         frame = frame.to_dataframe().reset_index()
     frame = frame.to_frame() if isinstance(frame, pd.Series) else frame
     limits.check_table_size(source.name, frame.size)
+    limits.check_number(source.name, "columns", frame.shape[1], limits.MOST_COLUMNS)
     names = [" ".join(map(text_of, n)) if isinstance(n, tuple) else text_of(n) for n in frame]
-    lacking = {"age", "year"} - {role_of(name, options) for name in names}
-    found = [heading(name, options) for name in names]
-    is_wide = any(each.year or each.age for each in found)
-    if lacking and any(role_of(name, options) in KEYS for name in frame.index.names):
-        takes_index = True
-    elif takes_index := is_wide and len(lacking) == 2 and all(each.role for each in found):
-        source.note("its index is taken as the labels of its rows.")
-    if takes_index:
+    if _index_has_labels(frame.index, names, options):
         names = [*map(text_of, frame.index.names), *names]
         frame = frame.set_axis(range(frame.shape[1]), axis=1).reset_index(allow_duplicates=True)
     cells = frame.set_axis(range(len(names)), axis=1)
     return Block(replace(source, unit="row"), names, cells, title=source.name)
+
+
+def _index_has_labels(index: pd.Index, names: list[str], options: Options) -> bool:
+    found = [heading(name, options) for name in names]
+    roles = {one.role for one in found}
+    keys = {role_of(name, options) for name in index.names} & set(KEYS) - roles
+    is_wide = not roles & {None, "age", "year"} and any(one.year or one.age for one in found)
+    return is_wide or bool(keys & {"age", "year"}) or (bool(keys) and index.nunique() > 1)
 
 
 def _parquet(raw: bytes, name: str) -> pd.DataFrame:
@@ -73,6 +80,14 @@ def _parquet(raw: bytes, name: str) -> pd.DataFrame:
         # As dictionaries, labels are held once however many rows repeat them.
         file = parquet.ParquetFile(io.BytesIO(raw), read_dictionary=about.schema.names)
         return file.read(use_threads=False).to_pandas()
+
+
+def _check_formulas(raw: bytes, source: Source, members: list[str]) -> None:
+    if any(_NO_RESULT.search(text.read_member(raw, source.name, name)) for name in members):
+        source.doubt(
+            "some formulas have no saved result, and read as empty cells. Open the workbook in a "
+            "spreadsheet program and save it."
+        )
 
 
 def _from_workbook(raw: bytes, source: Source, options: Options, sheets: list) -> list[list[Block]]:

@@ -5,9 +5,9 @@ import pandas as pd
 import xarray as xr
 
 from bayesmort.data import labels, limits
-from bayesmort.data.layout import each
+from bayesmort.data.cells import each, plain
 from bayesmort.data.mortality import impossible_counts
-from bayesmort.data.options import KEYS, MEASURES, plain
+from bayesmort.data.options import KEYS, MEASURES
 from bayesmort.data.records import leave_out
 from bayesmort.data.source import Source, counted, listed
 from bayesmort.errors import DataError
@@ -30,7 +30,12 @@ def to_grid(rows: pd.DataFrame, source: Source, open_age: bool | None) -> xr.Dat
     limits.check_grid_size(source.name, {dim: len(values) for dim, values in coords.items()})
     repeated = rows.duplicated([*coords, *measures]).to_numpy()
     _check_rows(rows[~repeated], list(coords), measures)
-    rows = leave_out(rows, repeated, "that repeat an earlier one", source)
+    if repeated.any() and not rows.astype(str).duplicated().to_numpy()[repeated].all():
+        source.doubt(
+            "some rows have the same age, year and counts but differ in another column. They are "
+            "counted once; if they are parts of a whole, name that column in sum_over=."
+        )
+    rows = leave_out(rows, repeated, "given more than once", source)
     _note_gaps(rows, grid, source)
     if open_age is None and widths[-1] == 1 and age_bounds[-1] >= 80:
         source.note(f"age {age_bounds[-1]} is one year of age. If it is open, give open_age=True.")
@@ -61,7 +66,7 @@ def _with_populations(
         is_total = (rows["sex"] == "total").to_numpy()
         if rows[measure][~is_total].notna().any():
             _check_totals_are_spare(rows, rows[~is_total])
-            rows = leave_out(rows, is_total, "that add the sexes together", source)
+            rows = leave_out(rows, is_total, "for both sexes together", source)
         elif is_total.any():
             rows = rows[is_total]
         coords["sex"] = np.array(sorted(rows["sex"].unique()))
@@ -85,7 +90,7 @@ def _check_rows(rows: pd.DataFrame, dims: list[str], measures: list[str]) -> Non
     if {"deaths", "exposure"} <= set(measures):
         faults[:0] = impossible_counts(rows["deaths"], rows["exposure"])
     else:
-        faults[:0] = [each for name in measures for each in impossible_counts(rows[name], np.nan)]
+        faults[:0] = [fault for name in measures for fault in impossible_counts(rows[name], np.nan)]
     for mask, fault, fix in faults:
         if mask.any():
             row = rows[mask.to_numpy()].iloc[0]

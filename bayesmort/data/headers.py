@@ -5,7 +5,8 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from bayesmort.data import labels
-from bayesmort.data.options import Options, plain
+from bayesmort.data.cells import plain
+from bayesmort.data.options import Options
 
 _NAMES = {
     "year": "years?|yr|time( period)?|period|(calendar|reference) year|year of death|jahr|année"
@@ -22,6 +23,7 @@ _NAMES = {
     "rate": "((central )?(death|mortality) )?rates?|mxt?",
     "value": "(obs )?value|count|number",
 }
+_ROLE = re.compile("|".join(f"(?P<{role}>{usual})" for role, usual in _NAMES.items()))
 _IN_TITLES = {
     "rate": r"\b(rates?|mx)\b",
     "deaths": r"\b(deaths?(?! rate)|magec|dxt?)\b",
@@ -39,6 +41,7 @@ _BASES = {
     },
 }
 _YEAR = re.compile(r"(?<![\d.,])(?:\b[xy])?([12]\d{3}(?:[-\u2013]\d{4})?)(?![.,]?\d)")
+_MOST_CELLS_ABOVE = 3000  # so that a file with no header is soon given up
 _NUMERIC = re.compile(r"[-+]?\d[\d.,]*")
 
 
@@ -59,12 +62,14 @@ def role_of(name: object, options: Options) -> str | None:
     if plain(name) in options.roles:
         return options.roles[plain(name)]
     bare = words(re.sub(r"\((years|labels|number|persons)\)$", "", plain(name)))
-    return next((role for role, usual in _NAMES.items() if re.fullmatch(usual, bare)), None)
+    found = _ROLE.fullmatch(bare)
+    return found.lastgroup if found else None
 
 
 def heading(name: object, options: Options) -> Heading:
     """Take a name such as `Deaths`, `2019`, `Female` or `Number of deaths 2019` apart."""
-    text = plain(name)[:200]
+    if not (text := plain(name)[:200]):
+        return Heading(None)
     if role := role_of(text, options):
         return Heading(role)
     if labels.is_age(text):
@@ -82,28 +87,31 @@ def heading(name: object, options: Options) -> Heading:
     rest = " ".join(part for part in parts if part != sex)
     if not (year or sex):
         return Heading(None)
-    return Heading(role_of(rest, options) if rest else "value", year, sex)
+    return Heading(role_of(rest, options) if rest else "value", year, sex and labels.SEXES[sex])
 
 
 def header_score(cells: Sequence[object], options: Options) -> int:
     """How many cells read as column names; 0 if together they cannot head a table."""
     found = [heading(cell, options) for cell in cells[:400]]
-    roles = {each.role for each in found if not (each.year or each.sex)}
-    years = sum(bool(each.year and each.role) for each in found)
-    ages = sum(bool(each.age) for each in found)
+    roles = {one.role for one in found if not (one.year or one.sex)}
+    years = sum(bool(one.year and one.role) for one in found)
+    ages = sum(bool(one.age) for one in found)
     is_header = (
-        ("age" in roles and ("year" in roles or any(each.year for each in found)))
+        ("age" in roles and ("year" in roles or any(one.year for one in found)))
         or (years > 1 and not ages)
         or (ages > 1 and "year" in roles)
         or (ages > 2 and ages == len(found) - 1 and not plain(cells[0]))
     )
-    return sum(each.role is not None for each in found) if is_header else 0
+    return sum(one.role is not None for one in found) if is_header else 0
 
 
 def find_header(rows: Iterable[Sequence[object]], options: Options) -> tuple[int, int]:
     """The score and position of the likeliest header above the first row of numbers."""
-    best = (0, 0)
+    best, seen = (0, 0), 0
     for position, cells in enumerate(rows):
+        if seen > _MOST_CELLS_ABOVE:
+            break
+        seen += sum(map(bool, cells[:400]))
         numbers = sum(bool(_NUMERIC.fullmatch(plain(cell))) for cell in cells[:20])
         if numbers > 1 and best[0] and not _could_be_names(cells, options):
             break

@@ -13,11 +13,12 @@ import pandas as pd
 import xarray as xr
 
 from bayesmort.data import formats, text
+from bayesmort.data.cells import each, plain
 from bayesmort.data.exposure import finish, join, mean_population
 from bayesmort.data.grids import to_grid
-from bayesmort.data.layout import Table, each, to_table
+from bayesmort.data.layout import Table, to_table
 from bayesmort.data.mortality import MortalityData
-from bayesmort.data.options import Options, plain
+from bayesmort.data.options import Options
 from bayesmort.data.parts import AT_RISK, EVENTS
 from bayesmort.data.records import leave_out, to_records
 from bayesmort.data.source import Source, listed
@@ -85,12 +86,14 @@ def read_hmd(
             f"{sources[0].name} is for {first.country} but {sources[1].name} is for "
             f"{second.country}. Give two files of one country."
         )
+    events = _grid(first.table, options)
+    sexes = events["sex"].values.tolist()
     if "population" in second.table.measures:
-        at_risk = _from_populations(second.table, options)
+        at_risk = _from_populations(second.table, options, sexes)
     else:
         _check_same_rows(first.table, second.table)
-        at_risk = _grid(second.table, options)
-    grid = join(_grid(first.table, options), at_risk, sources)
+        at_risk = _grid(second.table, options, sexes)
+    grid = join(events, at_risk, sources)
     return finish(grid, sources[0], "january" if "population" in grid else None)
 
 
@@ -183,10 +186,10 @@ def _check_same_rows(first: Table, second: Table) -> None:
             )
 
 
-def _grid(table: Table, options: Options) -> xr.Dataset:
+def _grid(table: Table, options: Options, sexes: list[str] | None = None) -> xr.Dataset:
     rows = to_records(table, options)
     # Totals are in every file, so leaving them out needs no note.
-    by_sex = rows[rows["sex"] != "total"]
+    by_sex = rows[rows["sex"].isin(sexes or ["female", "male"])]
     rows = by_sex if by_sex[table.measures[0]].notna().any() else rows
     if "(cohort)" in rows:
         rows = _add_triangles(rows, table)
@@ -215,7 +218,7 @@ def _add_triangles(rows: pd.DataFrame, table: Table) -> pd.DataFrame:
     return rows.assign(**{measure: sums}).drop_duplicates(keys)
 
 
-def _from_populations(table: Table, options: Options) -> xr.Dataset:
+def _from_populations(table: Table, options: Options, sexes: list[str]) -> xr.Dataset:
     """When a territory changes, `1959-` ends the old year and `1959+` starts the new one."""
     years = table.rows["year"]
     if len(changed := years[years.str.endswith("+")].str[:-1]):
@@ -225,7 +228,7 @@ def _from_populations(table: Table, options: Options) -> xr.Dataset:
         )
     rows = table.rows.assign(year=each(years, lambda year: year.rstrip("+-")))
     start, end = (
-        _grid(replace(table, rows=rows[~years.str.endswith(other).to_numpy(bool)]), options)
+        _grid(replace(table, rows=rows[~years.str.endswith(other).to_numpy(bool)]), options, sexes)
         for other in "-+"
     )
     return mean_population(start, end, "january", table.source)

@@ -7,15 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayesmort.data.cells import plain
 from bayesmort.data.limits import LONGEST_RECORD, OLDEST_AGE
-from bayesmort.data.options import plain
 from bayesmort.errors import DataError
 
 _SPAN = re.compile(r"(\d{1,9})(?:\.0*)?(?:\s*(\+)|\s*[-\u2013]\s*(\d{1,9}))?", re.ASCII)
 # Applied in turn, these bring an age as offices write it to the form 5, 5-9 or 85+.
 _AGE_WORDING = [
     (r"^(?:y(?=[ \d])|x(?=\d)|aged?s?|from) ?", ""),
-    (r" ?(?:years?|yrs?|y|år|ans?|años?|anni|jahre?|jaar)\b(?: old| of age)?", ""),
+    (r" ?(?<![a-z])(?:years?|yrs?|y|år|ans?|años?|anni|jahre?|jaar)\b(?: old| of age)?", ""),
     (r"(?<=\d) ?(?:to|t|--|[\u2010-\u2015\u2212]) ?(?=\d)", "-"),
     (r" ?(?:(?:and|or|&) (?:over|older|above|more|up)|plus|et plus|ou plus|und älter|y más)$", "+"),
     (r"^(?:>=|≥|ge) ?(\d+)$|^\[(\d+), ?inf[)\]]$", r"\1\2+"),

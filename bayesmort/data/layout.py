@@ -1,19 +1,18 @@
 """From a block of cells, long or wide, to one row for each age, year and population."""
 
 import re
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayesmort.data import limits
 from bayesmort.data.blocks import Block
+from bayesmort.data.cells import each, plain, text_of
 from bayesmort.data.columns import COUNTS, find_columns, is_age_label, is_standard, note_columns
 from bayesmort.data.counts import looks_numeric
 from bayesmort.data.headers import Heading, heading, role_of
-from bayesmort.data.options import Options, plain, text_of
+from bayesmort.data.options import Options
 from bayesmort.data.source import Source, counted
 from bayesmort.errors import DataError
 
@@ -32,15 +31,6 @@ class Table:
     @property
     def measures(self) -> list[str]:
         return [name for name in COUNTS if name in self.rows]
-
-
-def each(column: pd.Series, function: Callable[[Any], Any]) -> np.ndarray:
-    """Apply a function once to each distinct cell."""
-    try:
-        codes, distinct = pd.factorize(column.to_numpy(object), use_na_sentinel=False)
-    except TypeError:  # a cell holds a list
-        codes, distinct = pd.factorize(column.astype(str).to_numpy(object))
-    return np.fromiter(map(function, distinct), object, len(distinct))[codes]
 
 
 def to_table(block: Block, options: Options) -> Table | None:
@@ -124,10 +114,10 @@ def _unfold(
     for key, across in zip(Heading._fields[1:], zip(*places, strict=True), strict=True):
         if any(across):
             rows[key] = np.repeat(np.array(across, object), len(fixed))
-    for role in dict.fromkeys(each.role for each in counts.values()):
+    for role in dict.fromkeys(one.role for one in counts.values()):
         values = np.full((len(places), len(fixed)), "", object)
-        for i, each in counts.items():
-            if each.role == role:
-                values[places[each[1:]]] = cells[i].to_numpy(object)
+        for i, one in counts.items():
+            if one.role == role:
+                values[places[one[1:]]] = cells[i].to_numpy(object)
         rows[role] = pd.Series(values.ravel(), rows.index, dtype=object)
     return rows

@@ -9,6 +9,8 @@ from bayesmort.errors import DataError
 LARGEST_FILE = 256 * 2**20  # bytes, as stored and again after decompression
 MOST_TABLE_CELLS = 20_000_000  # rows times columns of a text file, sheet or frame
 MOST_GRID_CELLS = 20_000_000  # populations times ages times years
+MOST_COLUMNS = 20_000
+MOST_TABLES = 1000  # one below the other in a file or sheet
 LONGEST_LINE = 1_000_000  # characters
 OLDEST_AGE = 150
 LONGEST_RECORD = 1000  # years from the first to the last
@@ -42,6 +44,14 @@ def check_table_size(name: str, cells: int) -> None:
         raise DataError(
             f"{name} has more than the limit of {MOST_TABLE_CELLS:,} cells. "
             "Remove the rows and columns that you do not need."
+        )
+
+
+def check_number(name: str, things: str, number: int, most: int) -> None:
+    if number > most:
+        raise DataError(
+            f"{name} has {number:,} {things}, above the limit of {most:,}. "
+            "Check that it is a table of deaths or exposures."
         )
 
 

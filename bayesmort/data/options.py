@@ -1,29 +1,14 @@
 """What a user can tell a reader, checked and put in one form."""
 
-import re
-import unicodedata
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-import pandas as pd
-
+from bayesmort.data.cells import plain, text_of
 from bayesmort.errors import check_choice
 
 KEYS = ("country", "sex", "age", "year")
 MEASURES = ("deaths", "rate", "exposure", "population")
 BASES = ("central", "initial", "january", "december")
-
-
-def text_of(cell: Any) -> str:
-    if isinstance(cell, str):
-        return cell.strip()
-    return "" if pd.isna(cell) is True else str(cell).strip()
-
-
-def plain(cell: object) -> str:
-    """A name or label without its letter case, underscores and spacing. 1.0 is 1."""
-    text = unicodedata.normalize("NFKC", text_of(cell)).casefold().replace("_", " ")
-    return re.sub(r"^(\d+)\.0$", r"\1", " ".join(text.split()))
 
 
 def several(value: Any) -> list:

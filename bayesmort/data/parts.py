@@ -4,7 +4,8 @@ from dataclasses import replace
 
 from bayesmort.data import headers
 from bayesmort.data.blocks import Block
-from bayesmort.data.layout import Table, each, to_table
+from bayesmort.data.cells import each
+from bayesmort.data.layout import Table, to_table
 from bayesmort.data.options import Options
 from bayesmort.data.source import listed
 from bayesmort.errors import DataError

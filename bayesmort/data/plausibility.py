@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
-_FEWEST_CELLS = 10
+_FEWEST_CELLS = 4
 _PARTIAL_SHARE = 0.8  # of the deaths in the lower of the two years before
 
 

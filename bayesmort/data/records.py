@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 
 from bayesmort.data import labels
+from bayesmort.data.cells import each, plain, text_of
 from bayesmort.data.counts import parse_counts
 from bayesmort.data.headers import role_of
-from bayesmort.data.layout import Table, each
-from bayesmort.data.options import KEYS, Options, plain, text_of
+from bayesmort.data.layout import Table
+from bayesmort.data.options import KEYS, Options
 from bayesmort.data.source import Source, counted, listed
 from bayesmort.errors import DataError
 
@@ -25,7 +26,10 @@ def to_records(table: Table, options: Options) -> pd.DataFrame:
     summed = [name for wanted in options.sum_over if (name := column_named(table, wanted, options))]
     is_total = _totals(rows, table, summed)
     for name in [*keys, *table.others]:
-        rows.loc[~is_total, name] = _filled_down(rows[name][~is_total])
+        if (filled := _filled_down(rows[name][~is_total])) is not None:
+            rows.loc[~is_total, name] = filled
+            if name in keys:
+                source.note(f"where the {name} is empty, it is that of the row above.")
     kept = _selected(rows, table, options)
     rows, is_total = rows[kept].copy(), is_total[kept]
     counts = parse_counts(rows[table.measures], source, options, table.is_standard)
@@ -63,7 +67,9 @@ def parse_each(column: pd.Series, parse: Callable[[Any], Any], source: Source) -
 
 def leave_out(rows: pd.DataFrame, mask: np.ndarray, which: str, source: Source) -> pd.DataFrame:
     if mask.any():
-        deaths = f", with {rows['deaths'][mask].sum():,.0f} deaths" if "deaths" in rows else ""
+        deaths = (
+            f", with {counted(rows['deaths'][mask].sum(), 'death')}" if "deaths" in rows else ""
+        )
         source.note(f"left out {counted(mask.sum(), 'record')} {which}{deaths}.")
     return rows[~mask].copy()
 
@@ -86,14 +92,14 @@ def _totals(rows: pd.DataFrame, table: Table, summed: list[str]) -> np.ndarray:
     return found
 
 
-def _filled_down(column: pd.Series) -> np.ndarray:
+def _filled_down(column: pd.Series) -> np.ndarray | None:
     """Repeat labels that are written only on the first of their rows, as in a merged cell."""
     cells = column.to_numpy(object)
     written = each(column, text_of) != ""
     if not len(cells) or not written[0] or written.mean() > 0.5:
-        return cells
+        return None
     if (written[1:] & written[:-1] & (cells[1:] == cells[:-1])).any():
-        return cells
+        return None
     return cells[np.maximum.accumulate(np.where(written, np.arange(len(cells)), 0))]
 
 
@@ -101,15 +107,19 @@ def _selected(rows: pd.DataFrame, table: Table, options: Options) -> np.ndarray:
     kept = np.ones(len(rows), bool)
     for wanted, values in options.where.items():
         if name := column_named(table, wanted, options):
-            held = each(rows[name], plain)
-            if absent := [value for value in values if plain(value) not in held]:
+            held = each(rows[name], _comparable)
+            if absent := [value for value in values if _comparable(value) not in held]:
                 raise DataError(
                     f"{table.source.name} has no rows whose {wanted} is {absent[0]!r}. "
                     f"Choose from {listed(rows[name].unique(), 20)}."
                 )
-            kept &= pd.Index(held).isin([plain(value) for value in values])
+            kept &= pd.Index(held).isin(map(_comparable, values))
             table.source.note(f"kept only the rows whose {wanted} is {listed(values)}.")
     return kept
+
+
+def _comparable(label: object) -> str:
+    return labels.SEXES.get(plain(label), plain(label))
 
 
 def _note_marked_years(years: pd.Series, source: Source) -> None:

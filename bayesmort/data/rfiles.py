@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 
 from bayesmort.data import labels, limits, text
+from bayesmort.data.cells import plain
 from bayesmort.data.exposure import finish
 from bayesmort.data.grids import to_grid
 from bayesmort.data.layout import Table
 from bayesmort.data.mortality import MortalityData
-from bayesmort.data.options import Options, plain
+from bayesmort.data.options import Options
 from bayesmort.data.records import to_records
 from bayesmort.data.source import Source, listed
 from bayesmort.data.text import FilePath
@@ -39,8 +40,8 @@ def read_r(
     with text.parsing(source.name, "StMoMoData or demogdata object"):
         kind = str(np.ravel(found["type"])[0])
         series = _series(found, kind, source)
-    key = "sex" if all(plain(each) in labels.SEXES for each in series) else "country"
-    rows = pd.concat([cells.assign(**{key: each}) for each, cells in series.items()])
+    key = "sex" if all(plain(one) in labels.SEXES for one in series) else "country"
+    rows = pd.concat([cells.assign(**{key: label}) for label, cells in series.items()])
     if key == "country" and len(series) == 1:
         rows = rows.drop(columns=key)
     records = to_records(Table(source, rows, [], [], {}, is_standard=False), Options())
@@ -109,7 +110,7 @@ def _series(found: Mapping, kind: str, source: Source) -> dict[str, pd.DataFrame
 
 
 def _rows(matrices: dict[str, Any], ages: Any, years: Any, source: Source) -> pd.DataFrame:
-    ages, years = ([plain(label) for label in np.ravel(each).tolist()] for each in (ages, years))
+    ages, years = ([plain(label) for label in np.ravel(one).tolist()] for one in (ages, years))
     columns: dict[str, np.ndarray] = {}
     for measure, matrix in matrices.items():
         if np.shape(matrix) != (len(ages), len(years)):

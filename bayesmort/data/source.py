@@ -37,5 +37,6 @@ def listed(items: Iterable[object], most: int = 8) -> str:
     return ", ".join(names[:most]) + rest
 
 
-def counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}" + "s" * (int(number) != 1)
+def counted(number: float, noun: str) -> str:
+    figure = f"{number:,.0f}"
+    return f"{figure} {noun}" + "s" * (figure != "1")

@@ -11,11 +11,12 @@ import xarray as xr
 
 from bayesmort.data import formats, headers
 from bayesmort.data.blocks import Block
+from bayesmort.data.cells import plain
 from bayesmort.data.exposure import finish, join, mean_population
 from bayesmort.data.grids import to_grid
 from bayesmort.data.layout import Table
 from bayesmort.data.mortality import MortalityData
-from bayesmort.data.options import Options, plain, several
+from bayesmort.data.options import Options, several
 from bayesmort.data.parts import AT_RISK, EVENTS, gather
 from bayesmort.data.records import column_named, to_records
 from bayesmort.data.source import Source, listed
@@ -75,7 +76,7 @@ def read_table(
     sheets, notes = several(sheet), list[str]()
     sources = [Source(_name(item, i), notes) for i, item in enumerate(given)]
     choices = [[name] for name in sheets] if len(sheets) == len(given) else [sheets] * len(given)
-    files = [_open(*each, options) for each in zip(given, sources, choices, strict=True)]
+    files = [_open(*one, options) for one in zip(given, sources, choices, strict=True)]
     tables, sex = gather(files, options, chosen=bool(sheets))
     _check_options_apply(tables, options)
     whole = Source(" and ".join(dict.fromkeys(source.name for source in sources)), notes)
