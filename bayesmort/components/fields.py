@@ -20,7 +20,7 @@ from bayesmort.components.spec import Spec
 from bayesmort.components.terms import Anchor, Outlook, Term
 from bayesmort.errors import check_choice, check_count
 
-FORECAST_LAGS = 8
+FORECAST_LAGS = 5
 _SLACK = 3
 TETHERED = f"has a further normal prior: its classical estimate, within {_SLACK} standard errors"
 
@@ -33,7 +33,7 @@ class Field(Spec):
         kernel: "exponential", "matern", "gneiting" or "stable"; or a kernel with options of its
             own, such as `bm.Matern(2.5)`.
         lags: With a kernel that is not separable, the fit conditions each year on this many
-            before it, and the forecast on at least eight. More are slower and more exact.
+            before it, and the forecast on at least five. More are slower and more exact.
     """
 
     kernel: Any = "exponential"

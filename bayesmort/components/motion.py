@@ -26,9 +26,10 @@ Given = Mapping[str, Any]
 
 KNOTS = np.array([8, 14, 18, 23, 30, 39, 49, 59, 70, 82, 95])
 # How much of the level and of the slope is left after a year.
-LEVEL_KEPT, SLOPE_KEPT = 0.985, 0.94
+LEVEL_KEPT, SLOPE_KEPT = 0.99, 0.94
 FREEDOM = 4
-_PATTERNS = 3
+_PASSING_AGES = np.array([0, 22, 48, 72, 95])
+_PATTERNS = 1 + len(_PASSING_AGES)
 _PROFILE_AGES = (0, 25, 60, 100)
 
 
@@ -76,8 +77,8 @@ class Motion:
     @cached_property
     def roots(self) -> dict[str, np.ndarray]:
         """Of a period's innovations, for parameters of one."""
-        level = self.covariance({0.01: 0.35, 4: 1, 30: 0.45, np.inf: 0.7}, (2.6, 2.8, 1.1, 1))
-        slope = self.covariance({25: 1, np.inf: 0.3}, (2.3, 1.9, 1.4, 1)) * self.step**2
+        level = self.covariance({0.01: 0.3, 3.5: 1, 30: 0.45, np.inf: 0.6}, (3, 3.6, 0.9, 1))
+        slope = self.covariance({26: 1, np.inf: 0.4}, (2.4, 2, 1.4, 1)) * self.step**2
         return {
             k: np.linalg.cholesky(self.step * v)
             for k, v in {"level": level, "slope": slope}.items()
@@ -85,11 +86,9 @@ class Motion:
 
     @cached_property
     def patterns(self) -> np.ndarray:
-        """Ages by passing departures: at every age, among the old, and among the young."""
-        middle = np.clip((self.ages - 50) / 50, -1, 1)
-        return (
-            0.6 * np.column_stack([1 + 0 * middle, 1 + middle, 1 - middle]) ** [1, 2, 2] / [1, 2, 4]
-        )
+        """Ages by passing departures: one at every age, and one around each of a few."""
+        around = np.exp(-(((self.ages[:, None] - _PASSING_AGES) / 15) ** 2) / 2)
+        return 0.7 * np.insert(around, 0, 1, axis=1)
 
     @property
     def read(self) -> np.ndarray:

@@ -18,8 +18,8 @@ from bayesmort.components.motion import Given, Motion, likeness
 from bayesmort.components.terms import Cohort
 
 # The usual yearly fall of log rates, by age.
-_PACE = {0: 0.035, 1: 0.035, 25: 0.024, 50: 0.023, 75: 0.021, 100: 0.002}
-_COHORT_LOADING = {0: 1.0, 25: 1.15, 60: 1.0, 100: 0.6}
+_PACE = {0: 0.035, 25: 0.021, 50: 0.018, 75: 0.019, 100: 0.002}
+_COHORT_LOADING = {0: 0.9, 25: 1.3, 60: 1.0, 100: 0.55}
 _SHOCK_SIZE = 0.4
 
 
@@ -49,11 +49,11 @@ class Trend:
     def roots(self) -> dict[str, np.ndarray]:
         """Of each block of coefficients' prior covariance; gamma's for a `cohort_size` of one."""
         motion, lags = self.motion, self.cohorts[0] - self.cohorts[0][0]
-        pace = motion.covariance({7: 1, np.inf: 1.2}) * 0.0025**2
+        pace = motion.covariance({6: 1, np.inf: 1.2}) * 0.0025**2
         shock = motion.covariance({15: 0.7, np.inf: 0.7}) * _SHOCK_SIZE**2
         covariances = {
             "a": np.eye(len(motion.ages)),
-            "gamma": linalg.toeplitz(0.92**lags + 1.2**2 * likeness(lags, 18)),
+            "gamma": linalg.toeplitz(0.925**lags + 1.2**2 * likeness(lags, 20)),
             "pace": pace if self.falls else pace[:0, :0],
             "shock": np.kron(np.eye(len(self.shock_years)), shock),
         }

@@ -74,7 +74,7 @@ def smooth(grid: Grid, likelihood: Likelihood, mean: np.ndarray, sigma: np.ndarr
     for _ in range(8):
         weight, pull = pseudo_data(grid, likelihood.plain, surface)
         gain, centre, _ = _condition(mean, sigma, weight, pull)
-        surface += np.clip(mean + _recur(gain, centre) - surface, -1, 1)
+        surface += np.clip(mean + recur(gain, centre) - surface, -1, 1)
     return surface
 
 
@@ -93,10 +93,10 @@ def _condition(mean: Any, sigma: Any, weight: Any, pull: Any) -> tuple[Any, Any,
         (np if isinstance(weight, np.ndarray) else pt).arange(weight.shape[1]),
     )
     neighbours = 1.0 * (time > 0) + 1.0 * (time < time[-1])
-    pivots = _recur(-(precision**2), weight + precision * neighbours, backwards=True, inverse=True)
+    pivots = recur(-(precision**2), weight + precision * neighbours, backwards=True, inverse=True)
     variance = 1 / pivots
     gain = precision * variance
-    return gain, _recur(gain, variance * (pull - weight * mean), backwards=True), variance
+    return gain, recur(gain, variance * (pull - weight * mean), backwards=True), variance
 
 
 class _Smoothed(Transform):
@@ -115,7 +115,7 @@ class _Smoothed(Transform):
 
     def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
         gain, centre, variance = _condition(*inputs[2:])
-        return inputs[2] + _recur(gain, centre + value * pt.sqrt(variance))
+        return inputs[2] + recur(gain, centre + value * pt.sqrt(variance))
 
     def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
         return pt.log(_condition(*inputs[2:])[2]).sum() / 2
@@ -148,6 +148,6 @@ class Recurrence(Op):
         return range(size)[:: -1 if self.backwards else 1]
 
 
-def _recur(gain: Any, offset: Any, backwards: bool = False, inverse: bool = False) -> Any:
+def recur(gain: Any, offset: Any, backwards: bool = False, inverse: bool = False) -> Any:
     recurrence = Recurrence(backwards, inverse)
     return (recurrence.run if isinstance(offset, np.ndarray) else recurrence)(gain, offset)

@@ -22,14 +22,21 @@ from bayesmort.components.bumps import Geometry
 from bayesmort.components.fields import Field, alike
 from bayesmort.components.grid import Grid
 from bayesmort.inference.bump_search import search
+from bayesmort.inference.diagnostics import ADVICE, UNJUDGED, diagnose
 from bayesmort.inference.importance import Hyperparameters, Values
 from bayesmort.inference.latent import Design, Posterior, States
-from bayesmort.inference.sampler import Settings
+from bayesmort.inference.sampler import Settings, without_transitions
 from bayesmort.inference.tempering import Ladders
 
 _NODE_SPACING = bumps.NARROWEST / 1.25
 _STARTS = 6
-_SWEEPS = 4
+_WARM_SWEEPS = 6
+# Sweeps between draws: each is tried if the chains disagreed with the one before.
+_SWEEPS = (24, 72, 144)
+_MODES = (
+    "The geometric trend has modes that disagree, and the chains have not weighed them alike. "
+    "Try more draws, or fewer bumps."
+)
 
 
 @dataclass(frozen=True)
@@ -66,21 +73,38 @@ class Sampler:
     def sample(
         self, hyper: Hyperparameters, settings: Settings, rng: np.random.Generator
     ) -> tuple[xr.Dataset, dict[str, float]]:
-        ladders = Ladders(self._geometry, self._nodes, settings.chains, rng)
+        ladders = Ladders(self._geometry, self._nodes, settings.chains, rng, settings.cores)
         trend = np.zeros(self._data.values.shape) + np.nanmean(self._data.values)
         for _ in range(2):
             ladders.observe(*self._at_nodes(trend, hyper.values))
-            shapes, heights = ladders.run(max(settings.tune // 2, 2), _SWEEPS)
+            shapes, heights = ladders.run(max(settings.tune // 2, 2), _WARM_SWEEPS)
             shapes, heights = shapes[0, -1], heights[0, -1]
             trend, evidence = self._linearised(shapes, heights)
             hyper.maximise(evidence)
         kernel, weights = hyper.sample(evidence, (settings.chains, settings.draws), rng)
         ladders.observe(*self._at_nodes(trend, hyper.values))
-        ladders.run(settings.tune, _SWEEPS)
-        named = self._geometry.named(*ladders.run(settings.draws, _SWEEPS))
-        draws = kernel.assign({k: (("chain", "draw", *dims), v) for k, (dims, v) in named.items()})
+        ladders.run(settings.tune, _WARM_SWEEPS)
+        for sweeps in _SWEEPS:
+            named = self._labelled(*ladders.run(settings.draws, sweeps))
+            if not settings.can_be_judged or diagnose(named, without_transitions(settings)).ok:
+                break
+        draws = kernel.assign(named)
         difference = ("chain", "draw", "age", "year"), self._differences(draws, rng)
         return draws.assign(difference=difference), weights
+
+    def _labelled(self, shapes: np.ndarray, heights: np.ndarray) -> xr.Dataset:
+        """The trend's parameters, and its values at a few cells, by which it is judged."""
+        grid, sample = self._grid, ("chain", "draw")
+        named = self._geometry.named(shapes, heights)
+        note = {UNJUDGED: "The bumps swap labels; see trend_surface."}
+        variables = {k: ((*sample, *dims), v, note) for k, (dims, v) in named.items()}
+        ends = {"surface_age": grid.ages[[0, -1]], "surface_year": grid.years[[0, -1]] + [0, 20]}
+        cells = {
+            dim: np.unique(np.linspace(*two, 8).round().astype(int)) for dim, two in ends.items()
+        }
+        surface = bumps.surface({k: v for k, (_, v) in named.items()}, *cells.values())
+        variables["trend_surface"] = (*sample, *cells), surface, {ADVICE: _MODES}
+        return xr.Dataset(variables, cells)
 
     def _posterior(
         self, trend: np.ndarray, regressors: np.ndarray, values: Values, *prior: np.ndarray
@@ -131,7 +155,9 @@ class Sampler:
         data, grid, shape = self._data, self._grid, draws["box_cox"].shape
         flat = {str(k): v.values.reshape(-1, *v.shape[2:]) for k, v in draws.data_vars.items()}
         found = np.empty((shape[0] * shape[1], *data.values.shape), np.float32)
-        for values, rows in alike({k: v for k, v in flat.items() if k not in bumps.NAMES}):
+        for values, rows in alike(
+            {k: v for k, v in flat.items() if k.startswith(("residual", "box"))}
+        ):
             trend = bumps.surface({k: v[rows] for k, v in flat.items()}, grid.ages, grid.years)
             transform = values["box_cox"], data.shift
             weight = self._seen / values["residual_nugget"] ** 2

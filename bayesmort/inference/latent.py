@@ -78,7 +78,7 @@ class Design:
 
     Attributes:
         offset: (period, age).
-        regressors: Cells, period by period, by coefficients; dense or sparse.
+        regressors: Cells, period by period, by coefficients: sparse if there is a `read`.
         read: Ages by the state's first elements; None if the state is the predictor's own part.
     """
 
@@ -87,9 +87,14 @@ class Design:
     read: np.ndarray | None = None
 
     @cached_property
-    def _reading(self) -> Any:
-        read = sparse.csr_array(self.read)
-        return sparse.kron(sparse.eye_array(len(self.offset)), read.T, format="csr")
+    def _pattern(self) -> tuple[Any, np.ndarray]:
+        """Sparse regressors as (period and coefficient) by age, and each entry's cell."""
+        entries, (periods, ages) = sparse.coo_array(self.regressors), self.offset.shape
+        period, age = np.divmod(entries.row, ages)
+        count = entries.shape[1]
+        rows, shape = period * count + entries.col, (periods * count, ages)
+        matrix = sparse.csr_array((entries.data, (rows, age)), shape)
+        return matrix, matrix.tocoo().row // count * ages + matrix.indices
 
     def predictor(self, states: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
         own = states if self.read is None else states[:, : self.read.shape[1]] @ self.read.T
@@ -100,11 +105,13 @@ class Design:
         gap, periods = at - self.offset, len(at)
         pull, weighted = score + weight * gap, self.regressors * weight.reshape(-1, 1)
         if self.read is None:
-            information, cross, own = weight, weighted, pull
+            information, own = weight, pull
+            cross = weighted.reshape(*weight.shape, -1)
         else:
-            information = self.read.T * weight[:, None] @ self.read
-            cross, own = self._reading @ weighted, pull @ self.read
-        cross = _dense(cross).reshape(periods, own.shape[1], -1)
+            information, own = self.read.T * weight[:, None] @ self.read, pull @ self.read
+            matrix, cells = self._pattern[0].copy(), self._pattern[1]
+            matrix.data *= weight.ravel()[cells]
+            cross = (matrix @ self.read).reshape(periods, -1, own.shape[1]).mT
         return Observed(
             information,
             np.concatenate([cross, own[..., None]], -1),

@@ -24,12 +24,16 @@ _FEWEST_DRAWS_TO_JUDGE = 2000
 
 @dataclass(frozen=True)
 class Settings:
-    draws: int
-    chains: int
-    tune: int
-    target_accept: float
-    cores: int | None
-    progress: bool
+    draws: int = 1000
+    chains: int = 4
+    tune: int = 200
+    target_accept: float = 0.87
+    cores: int | None = None
+    progress: bool = True
+
+    @property
+    def can_be_judged(self) -> bool:
+        return self.draws * self.chains >= _FEWEST_DRAWS_TO_JUDGE
 
     def __post_init__(self) -> None:
         check_count("draws", self.draws, 4, MOST_DRAWS)
@@ -82,7 +86,7 @@ def sample(density: Density, settings: Settings, seed: np.random.SeedSequence) -
         statistics = statistics.assign(runs=runs, thinning=thin, target_accept=accept)
         posterior = density.draws(points)
         diagnostics = diagnose(posterior, statistics)
-        slow = kept >= _FEWEST_DRAWS_TO_JUDGE and (
+        slow = settings.can_be_judged and (
             diagnostics.max_rhat > MAX_RHAT or diagnostics.min_ess < kept / 4
         )
         if not diagnostics.divergences and (not slow or thin == _MOST_THINNING):

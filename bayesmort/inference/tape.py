@@ -31,11 +31,14 @@ class Code(IntEnum):
     GAMMALN = 7
     BESSEL = 8  # K1(x) exp(x)
     RECIPROCAL = 9
-    POWER = 10  # From here on the functions take two arguments.
-    MAXIMUM = 11
-    GREATER = 12
-    EQUAL = 13
-    WHEN = 14
+    FLOOR = 10
+    POWER = 11  # From here on the functions take two arguments.
+    MAXIMUM = 12
+    GREATER = 13
+    EQUAL = 14
+    WHEN = 15
+    TAKE = 16  # The value x cells after y.
+    SCATTER = 17  # Its backward pass: adds y to the cell x after `out`.
 
 
 class Tape(NamedTuple):
@@ -58,7 +61,7 @@ def pointer(typing_context: Any, address: Any) -> Any:
 
 
 @numba.njit(inline="always")
-def _exp(x: float) -> float:
+def fast_exp(x: float) -> float:
     """Good to about 1e-14, and unlike the C library's it vectorises."""
     within = 709.0 if x > 709 else x if x > -708 else -708.0
     power = np.floor(within * 1.4426950408889634 + 0.5)
@@ -89,7 +92,7 @@ def _bessel(x: float) -> tuple[float, float]:
     for _ in range(32):
         half *= growth
         excess = (half - 1 / half) ** 2 / 2
-        term = _exp(-x * excess) * (1 + excess)
+        term = fast_exp(-x * excess) * (1 + excess)
         value, slope = value + term, slope - excess * term
     return 2 * step * value, 2 * step * slope
 
@@ -111,6 +114,8 @@ def _function(code: int, x: float, y: float) -> tuple[float, float, float]:
     if code == Code.BESSEL:
         value, slope = _bessel(x)
         return value, slope, 0.0
+    if code == Code.FLOOR:
+        return np.floor(x), 0.0, 0.0
     if code == Code.POWER:
         return x**y, y * x ** (y - 1), x**y * np.log(x)
     if code == Code.MAXIMUM:
@@ -156,7 +161,7 @@ def _in_place(code: int, count: int, values: Any, slopes: Any) -> None:
     """The functions that whole grids go through, in loops that vectorise."""
     if code == Code.EXP:
         for i in range(count):
-            values[i] = _exp(values[i])
+            values[i] = fast_exp(values[i])
     elif code == Code.RECIPROCAL:
         for i in range(count):
             values[i] = 1 / values[i]
@@ -196,6 +201,14 @@ def _run(tape: Tape, point: np.ndarray, out: np.ndarray) -> None:
             for i in range(count):
                 target[i] = x[i * sx]
             _in_place(code, count, target, at(rows[row, 2] + so))
+        elif code >= Code.TAKE:
+            for i in range(count):
+                # The graph keeps an index in range, but cannot keep it from being NaN.
+                position = np.int64(x[i * sx]) if x[i * sx] >= 0 else 0
+                if code == Code.TAKE:
+                    target[i] = y[position]
+                else:
+                    target[position] += y[i * sy]
         else:
             for i in range(count):
                 target[i], by_x, by_y = _function(code, x[i * sx], y[i * sy])

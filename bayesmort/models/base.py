@@ -34,6 +34,7 @@ from bayesmort.results.estimate import Estimate
 from bayesmort.results.fit import Fit
 
 Priors = Mapping[str, Prior] | tuple[tuple[str, Prior], ...]
+Sample = Callable[[MortalityData, Settings, np.random.SeedSequence], Run]
 
 
 class Model(Spec, ABC):
@@ -103,15 +104,7 @@ class Model(Spec, ABC):
             progress: Whether to show a progress bar.
         """
         settings = Settings(draws, chains, tune, target_accept, cores, progress)
-        data, seeds = self._prepared(data), _seeds(seed)
-        check_draws_size("The fit", chains, draws, self._values_in_a_draw(data))
-        known, subject = self._known(data), self._subject(data)
-        posterior, statistics, diagnostics = self._sample_all(data, settings, seeds)
-        idata = results(self, subject, posterior, statistics, known, seeds)
-        fit = Fit(self, subject, idata, diagnostics)
-        if not fit.diagnostics.ok:
-            warnings.warn(str(fit.diagnostics), ConvergenceWarning, stacklevel=2)
-        return fit
+        return self._fit(self._prepared(data), settings, seed)
 
     def sample_prior(
         self, data: MortalityData, draws: int = 500, seed: int | None = None
@@ -164,6 +157,11 @@ class Model(Spec, ABC):
         """About as many as the posterior holds; by default, one for each cell."""
         return self._subject(data).deaths.size
 
+    @property
+    def _shares_shocks(self) -> bool:
+        """Whether one population's shock year is every population's."""
+        return self.joint
+
     def _subject(self, data: MortalityData) -> MortalityData:
         """The populations that a fit is about."""
         return data
@@ -176,12 +174,34 @@ class Model(Spec, ABC):
         shocked.warn_of_an_outlying_end(data)
         return known
 
+    def _fit(
+        self, data: MortalityData, settings: Settings, seed: int | None, one: Sample | None = None
+    ) -> Fit:
+        """`one` samples a separately fitted part, in place of `_sample`."""
+        check_draws_size("The fit", settings.chains, settings.draws, self._values_in_a_draw(data))
+        seeds, known, subject = _seeds(seed), self._known(data), self._subject(data)
+        run = (
+            self._sample_parts(data, settings, seeds, one)
+            if one
+            else self._sample_all(data, settings, seeds)
+        )
+        idata = _results(self, subject, run, known, seeds)
+        fit = Fit(self, subject, idata, run.diagnostics)
+        if not fit.diagnostics.ok:
+            warnings.warn(str(fit.diagnostics), ConvergenceWarning, stacklevel=3)
+        return fit
+
     def _sample_all(
         self, data: MortalityData, settings: Settings, seeds: np.random.SeedSequence
     ) -> Run:
+        return self._sample_parts(data, settings, seeds, self._sample)
+
+    def _sample_parts(
+        self, data: MortalityData, settings: Settings, seeds: np.random.SeedSequence, one: Sample
+    ) -> Run:
         parts = self._parts(data)
         pairs = zip(parts, seeds.spawn(len(parts)), strict=True)
-        runs = [self._sample(part, settings, seed) for part, seed in pairs]
+        runs = [one(part, settings, seed) for part, seed in pairs]
         posteriors, statistics, diagnostics = zip(*runs, strict=True)
         known = diagnostics[0] if len(parts) == 1 else None
         return Run(self._gathered(posteriors, data), self._gathered(statistics, data), known)
@@ -246,7 +266,7 @@ class Model(Spec, ABC):
                 "A joint model needs two or more populations. Keep both sexes, "
                 "or join countries with bm.concat."
             )
-        calm = shocked.left_out(self.shocks, data, self.joint) if self.shocks else data
+        calm = shocked.left_out(self.shocks, data, self._shares_shocks) if self.shocks else data
         for _, part in populations(calm):
             _check_enough(part, *self._fewest_ages_and_years())
         self.observation.check(data)
@@ -303,11 +323,10 @@ def _seeds(seed: int | None) -> np.random.SeedSequence:
     )
 
 
-def results(
+def _results(
     model: Model,
     data: MortalityData,
-    posterior: xr.Dataset,
-    statistics: xr.Dataset,
+    run: Run,
     known: xr.Dataset,
     seeds: np.random.SeedSequence,
 ) -> xr.DataTree:
@@ -317,8 +336,8 @@ def results(
         method = f"two stages: shock years, then {method.removeprefix('exact ')} given them"
     groups = {
         "/": xr.Dataset(attrs={"method": method, "seed": str(seeds.entropy), **versions}),
-        "posterior": posterior,
-        "sample_stats": statistics,
+        "posterior": run.posterior,
+        "sample_stats": run.statistics,
         "observed_data": data.deaths.to_dataset(),
         "constant_data": known,
     }

@@ -33,8 +33,8 @@ _COMMON = "common_"
 # Each scale's median and log spread: of a trend, and of a departure from a common one.
 _SCALES = {
     "level_volatility": ((0.012, 0.3), (0.005, 0.5)),
-    "slope_volatility": ((0.0019, 0.15), (0.0007, 0.4)),
-    "passing_size": ((0.012, 0.5), (0.003, 0.7)),
+    "slope_volatility": ((0.0017, 0.1), (0.0007, 0.4)),
+    "passing_size": ((0.015, 0.5), (0.004, 0.7)),
     "cohort_size": ((0.04, 0.4), (0.015, 0.7)),
     "overdispersion": ((0.008, 0.5), (0.008, 0.5)),
 }
@@ -194,7 +194,7 @@ class DynamicTrend(Model):
             + " + shock[x, t]" * bool(self.shocks),
             f"level[t] = {motion.LEVEL_KEPT} level[t - 1] + slope[t - 1] + a step, smooth over age",
             f"slope[t] = {motion.SLOPE_KEPT} slope[t - 1] + a step, smooth over age",
-            f"passing: three age patterns, Student-t with {motion.FREEDOM} degrees of freedom",
+            f"passing: six age patterns, Student-t with {motion.FREEDOM} degrees of freedom",
             *["several populations: that in common, plus each one's own with no pace"] * self.pool,
         ]
 

@@ -21,7 +21,6 @@ from bayesmort.components.priors import POSITIVE, Parameter, around
 from bayesmort.components.terms import Outlook
 from bayesmort.data.mortality import MortalityData, population_name, populations
 from bayesmort.errors import DataError, check_choice, check_count
-from bayesmort.inference.diagnostics import ADVICE, UNJUDGED
 from bayesmort.inference.differences import Normalised, Sampler
 from bayesmort.inference.sampler import Run, Settings
 from bayesmort.models import groups
@@ -44,10 +43,6 @@ _PARAMETERS = _FIELD.parameters("residual") | {
 }
 _SIZES = ("age_scale", "residual_size", "box_cox_shift")
 _OWN = (*_PARAMETERS, *bumps.NAMES, *_SIZES, "difference", "trend_surface")
-_MODES = (
-    "The geometric trend has modes that disagree, and the chains have not weighed them alike. "
-    "Try more draws, or fewer bumps."
-)
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -250,13 +245,6 @@ class GeometricDifferences(Model):
         sizes = ("age", data.age_scale[:, 0]), ("age", data.residual_size[:, 0]), ((), data.shift)
         for name, size in zip(_SIZES, sizes, strict=True):
             draws[name] = xr.zeros_like(draws["box_cox"]) + xr.Variable(*size)
-        for name in set(bumps.NAMES).intersection(draws):
-            draws[name].attrs[UNJUDGED] = "The bumps swap labels; see trend_surface."
-        years = np.linspace(grid.years[0], grid.years[-1] + 20, 8).round().astype(int)
-        ages = np.unique(np.linspace(0, len(grid.ages) - 1, 8).round().astype(int))
-        surface = self.trend(draws.isel(age=ages), years)
-        surface = surface.rename(age="surface_age", year="surface_year")
-        draws["trend_surface"] = surface.assign_attrs({ADVICE: _MODES})
         return draws, xr.Dataset(weights)
 
     def _add(self, builder: Builder, values: np.ndarray) -> None:

@@ -11,6 +11,7 @@ from bayesmort.models.base import Model
 from bayesmort.models.dynamic_trend import DynamicTrend
 from bayesmort.models.geometric import GeometricDifferences
 from bayesmort.models.mortality_change import MortalityChange
+from bayesmort.models.shape_invariant import ShapeInvariant
 from bayesmort.results import storage
 from bayesmort.results.fit import Fit
 
@@ -34,6 +35,7 @@ BY_NAME: dict[str, Callable[..., Model]] = {
     "mortality-change": MortalityChange,
     "mortality-change-2": partial(MortalityChange, factors=2),
     "geometric-differences": GeometricDifferences,
+    "shape-invariant": ShapeInvariant,
 }
 _SHORT_NAMES = {"lc": "lee-carter", "rh": "renshaw-haberman", "h1": "renshaw-haberman"}
 

@@ -67,5 +67,5 @@ def warn_of_an_outlying_end(data: MortalityData) -> None:
             'will take that for a lasting change. If it is passing, give the model shocks="auto" '
             "or name the years in shocks=.",
             ShockWarning,
-            stacklevel=4,
+            stacklevel=5,
         )

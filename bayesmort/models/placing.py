@@ -1,0 +1,68 @@
+"""Placing new countries on a fitted shape-invariant curve."""
+
+from functools import partial
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import xarray as xr
+
+from bayesmort.components import alignment
+from bayesmort.components.alignment import Indices
+from bayesmort.components.builder import Builder, Tensor, constant
+from bayesmort.data.mortality import MortalityData
+from bayesmort.errors import DataError
+from bayesmort.inference.indices import Scale
+from bayesmort.results.draws import SAMPLE
+from bayesmort.results.fit import Fit
+
+METHOD = ", placed on a fitted curve by a normal approximation of its posterior"
+
+
+def check(fit: Fit, data: MortalityData) -> None:
+    others = [dim for dim in fit.data.population_dims if dim != "country"]
+    if not isinstance(data, MortalityData) or {*data.population_dims} != {"country", *others}:
+        raise DataError(
+            f"The new data need the dimensions {', '.join(['country', *others])}, like the fit's. "
+            'Name the country with bm.concat({"KOR": data}).'
+        )
+    if not np.array_equal(data.ages, fit.data.ages):
+        raise DataError("The new data have other ages than the fit. Select or regroup them alike.")
+    fit.data.sel(**{dim: data.deaths[dim].values for dim in others})
+
+
+def inherit(fit: Fit, part: MortalityData) -> tuple[Scale, partial]:
+    """What the fit has learnt: the indices' scale, and priors for new countries' alignment."""
+    others = {dim: part.deaths[dim] for dim in fit.data.population_dims if dim != "country"}
+    draws = fit.posterior.sel(others)
+    first = draws.isel(chain=0, draw=0)
+    return Scale(first["age_weight"].values, first["b"].values), partial(_add_copies, draws)
+
+
+def _add_copies(
+    draws: xr.Dataset, builder: Builder, indices: Indices
+) -> tuple[dict[str, Tensor], Tensor]:
+    knots, typical = draws["curve_year"].values, {}
+    builder.model.add_coords({"curve_year": knots, "direction": np.arange(len(knots) + 1)})
+    rows = np.column_stack(
+        [draws["curve"].values.reshape(-1, len(knots)), draws["curve_drift"].values.ravel()]
+    )
+    values, vectors = np.linalg.eigh(np.cov(rows.T))
+    root = constant(vectors * np.sqrt(np.abs(values)))
+    joint = rows.mean(0) + (root * pm.Normal("curve_noise", dims="direction")).sum(-1)
+    given = {"curve": pm.Deterministic("curve", joint[:-1], dims="curve_year")}
+    pm.Deterministic("curve_drift", joint[-1])
+    for name in ("curve_roughness", "deviation_volatility", "deviation_passing"):
+        logs = np.log(draws[name].values)
+        given[name] = builder.scale(name, (), "LogNormal", mu=logs.mean(), sigma=logs.std())
+    given["deviation_ar"] = pm.Deterministic(
+        "deviation_ar", constant(draws["deviation_ar"].median())
+    )
+    curve = np.minimum.accumulate(rows.mean(0)[:-1])
+    delays = indices.middles - np.interp(-indices.line()[1], -curve, knots)
+    for name in (name for name in alignment.SPREADS if f"{name}_spread" in draws):
+        fitted = np.log(draws["stretch"]) if name == "stretch" else draws[f"{name}_departure"]
+        centre, spread = float(fitted.mean()), float(draws[f"{name}_spread"].median(SAMPLE))
+        start = delays if name == "delay" else np.full(len(delays), centre)
+        typical[name] = alignment.add_newcomers(name, centre, spread, start)
+    return alignment.add_copies(given, typical, pt.exp(typical["stretch"]), indices, knots)

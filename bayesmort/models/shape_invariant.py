@@ -1,0 +1,302 @@
+"""Fang, Härdle and Park (2016): countries that travel one curve, each at its own time and pace."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+import xarray as xr
+from threadpoolctl import threadpool_limits
+
+from bayesmort.components import alignment, motion
+from bayesmort.components.alignment import Deviations, Indices
+from bayesmort.components.builder import Builder, Tensor
+from bayesmort.components.grid import Grid
+from bayesmort.components.likelihoods import LIKELIHOODS, Likelihood
+from bayesmort.components.motion import Motion
+from bayesmort.components.priors import POSITIVE, Parameter, around
+from bayesmort.components.terms import Outlook
+from bayesmort.components.walks import recur
+from bayesmort.data.labels import year_step
+from bayesmort.data.mortality import MortalityData, populations
+from bayesmort.inference.density import Density
+from bayesmort.inference.diagnostics import UNJUDGED
+from bayesmort.inference.indices import Country, Scale
+from bayesmort.inference.sampler import Run, Settings, sample
+from bayesmort.models import groups, placing, shocked
+from bayesmort.models.base import Model, Priors
+from bayesmort.models.separate import by_population
+from bayesmort.models.shape_estimate import estimate_shapes
+from bayesmort.models.shocked import Shocks
+from bayesmort.results.draws import SAMPLE
+from bayesmort.results.estimate import Estimate
+from bayesmort.results.fit import Fit
+
+_PROFILE = {
+    name: Parameter.of(around(median, spread), POSITIVE)
+    for name, (median, spread) in {
+        "level_volatility": (0.012, 0.3),
+        "slope_volatility": (0.002, 0.2),
+        "passing_size": (0.01, 0.5),
+        "overdispersion": (0.015, 0.7),
+    }.items()
+}
+_LOWEST_WEIGHT = 0.5
+_LOWEST_SCALE = 0.4
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class ShapeInvariant(Model):
+    """Each country's index is scale * curve((t - delay) / stretch) + shift, plus a deviation.
+
+    The index is the mean log rate over the ages, weighted by their usual share of deaths. Any
+    dimension other than `country`, such as the sex, is fitted separately.
+
+    Args:
+        reference: The country that has a scale and a stretch of 1, and no delay or shift. By
+            default that holds of the countries' means.
+        shift: Whether to estimate the vertical shift too, which trades with the delay.
+        shocks: Years to leave out of the fit, or "auto" to infer each country's.
+        priors: Priors by parameter name; `print(model)` lists the names.
+    """
+
+    reference: str | None = None
+    shift: bool = False
+    shocks: Shocks = None
+    priors: Priors = ()
+
+    name = "Shape-invariant curves"
+    fewest_populations = 1
+
+    def __post_init__(self) -> None:
+        self._check_options()
+
+    @property
+    def observation(self) -> Likelihood:
+        return LIKELIHOODS["negative_binomial"]
+
+    @property
+    def joint(self) -> bool:
+        return True
+
+    @property
+    def method(self) -> str:
+        return (
+            "stages: Laplace's approximation for each country's index, at the mode of its age "
+            "profile's scales and of the shared age pattern; NUTS for the curve and the alignment"
+        )
+
+    def parameters(self) -> dict[str, Parameter]:
+        return self._own_parameters()
+
+    def declare(self, builder: Builder) -> None:
+        grid, dims = builder.grid, ("country",)
+        scale = Scale.of(grid)
+        logs = np.log((grid.deaths + 0.5) / np.where(grid.observed, grid.exposure, np.nan))
+        seen = grid.observed.any(-2)
+        crude = np.nansum(scale.weights[:, None] * logs, -2)
+        given, copies = self._add_copies(builder, Indices(grid.years, crude, 1.0 * seen))
+        lags = np.abs(np.subtract.outer(*[np.arange(len(grid.years))] * 2))
+        ar, steps = given["deviation_ar"], pm.Normal("deviation_noise", dims=(*dims, "year"))
+        memory = pt.triu(ar**lags)
+        deviation = steps[:, 0].set(steps[:, 0] / pt.sqrt(1 - ar**2)) @ memory
+        passing = pm.Normal("deviation_passing_noise", dims=(*dims, "year"))
+        index = (
+            copies + given["volatility"][:, None] * deviation + given["deviation_passing"] * passing
+        )
+        pm.Deterministic("k", index, dims=(*dims, "year"))
+        centre = np.nan_to_num(
+            np.log(grid.deaths.sum((0, 2)) + 0.5) - np.log(grid.exposure.sum((0, 2)) + 1)
+        )
+        own, pattern = (
+            builder.parameters(_PROFILE, dims),
+            pm.Normal("pattern", centre, dims=(*dims, "age")),
+        )
+        profile = pattern[..., None] + Motion(grid.ages, grid.step).add(builder, own, dims)
+        predictor = scale.levelless(np.eye(len(grid.ages))) @ profile
+        predictor += scale.loading[:, None] * index[:, None]
+        pm.Deterministic("predictor", predictor, dims=(*dims, "age", "year"))
+        self.observation.add(builder, predictor, [own["overdispersion"][:, None, None]])
+
+    def predictor(self, draws: xr.Dataset, years: np.ndarray) -> xr.DataArray:
+        some, like = draws[["k", "level", "passing"]].sel(year=years), draws["a"]
+        moving = _motion(draws).surface({k: some[k].values for k in ("level", "passing")})
+        profile = xr.DataArray(moving, {**like.coords, "year": years}, (*like.dims, "year"))
+        level = xr.dot(profile, draws["age_weight"], dim="age")
+        return profile + like + draws["b"] * (some["k"] - level)
+
+    def extend(self, draws: xr.Dataset, outlook: Outlook) -> xr.Dataset:
+        if outlook.drift_years:
+            raise ValueError("ShapeInvariant's trend is its curve. Leave drift_years out.")
+        given, rng = {str(k): v.values for k, v in draws.data_vars.items()}, outlook.rng
+        knots, horizon = draws["curve_year"].values, len(outlook.years)
+        middle = given["middle"]
+        reach = np.max(middle - given["delay"] + (outlook.years[-1] - middle) / given["stretch"])
+        more = int(np.clip((reach - knots[-1]) / alignment.SPACING + 2, 0, 1000))
+        knots = knots[0] + alignment.SPACING * np.arange(len(knots) + more)
+        given["curve"] = alignment.continued(given["curve"], given, more, rng)
+        steps, passing = rng.standard_normal((2, *middle.shape, horizon))
+        steps = np.concatenate(
+            [given["deviation"][..., None], given["volatility"][..., None] * steps], -1
+        )
+        future = alignment.aligned(given, knots, outlook.years)
+        future += recur(given["deviation_ar"][..., None, None], steps)[..., 1:]
+        future += given["deviation_passing"][..., None, None] * passing
+        moved = _motion(draws).extend(given, horizon, rng)
+        moved |= {"k": np.concatenate([given["k"], future], -1), "curve": given["curve"]}
+        paths = self._extended(draws, [], outlook).drop_dims("curve_year")
+        labels = {"year": np.append(outlook.grid.years, outlook.years), "curve_year": knots}
+        return paths.assign_coords(labels).assign({k: (draws[k].dims, v) for k, v in moved.items()})
+
+    def mle(self, data: MortalityData) -> Estimate:
+        """The paper's procedure, with its indices each centred on the country's own years."""
+        return estimate_shapes(self, self.reference, self.shift, self._calm(self._prepared(data)))
+
+    def outliers(self, fit: Fit) -> pd.DataFrame:
+        """The countries that hardly follow the curve, with their median `weight` and `scale`."""
+        medians = fit.posterior[["weight", "scale"]].median(SAMPLE).to_dataframe()
+        table = medians[["weight", "scale"]]
+        return table[(table["weight"] < _LOWEST_WEIGHT) | (table["scale"] < _LOWEST_SCALE)]
+
+    def place(self, fit: Fit, data: MortalityData, seed: int | None = None, **options: Any) -> Fit:
+        """Fit new countries to the curve of `fit`, without refitting its own.
+
+        Args:
+            data: With a `country` dimension, and the fit's ages and other labels.
+            seed, options: As for `fit`.
+        """
+        if fit.model != self:
+            raise ValueError("place takes a fit of this model. Call fit.model.place(fit, data).")
+        placing.check(fit, data)
+
+        def stages(part: MortalityData, settings: Settings, seed: np.random.SeedSequence) -> Run:
+            return self._stages(part, *placing.inherit(fit, part), settings, seed)
+
+        placed = self._fit(super()._prepared(data), Settings(**options), seed, stages)
+        placed.idata.attrs["method"] += placing.METHOD
+        return placed
+
+    def _prepared(self, data: MortalityData) -> MortalityData:
+        data = super()._prepared(groups.with_countries(data, self.name))
+        if self.reference is not None:
+            data.sel(country=self.reference)
+        return data
+
+    def _parts(self, data: MortalityData) -> list[MortalityData]:
+        others = populations(data.sel(country=data.deaths["country"].values[0]))
+        return [data.sel(**labels) for labels, _ in others]
+
+    def _gathered(self, results: Any, data: MortalityData) -> xr.Dataset:
+        return by_population(results, data.sel(country=data.deaths["country"].values[0]))
+
+    @property
+    def _shares_shocks(self) -> bool:
+        return False
+
+    def _calm(self, data: MortalityData) -> MortalityData:
+        return shocked.left_out(self.shocks, data, self._shares_shocks)
+
+    def _values_in_a_draw(self, data: MortalityData) -> int:
+        return data.deaths.size // len(data.ages) * min(len(data.ages), 20)
+
+    def _sample(self, data: MortalityData, settings: Settings, seed: np.random.SeedSequence) -> Run:
+        return self._stages(data, Scale.of(Grid.of(data)), self._add_copies, settings, seed)
+
+    def _stages(
+        self,
+        data: MortalityData,
+        scale: Scale,
+        add_copies: Callable[[Builder, Indices], tuple[dict[str, Tensor], Tensor]],
+        settings: Settings,
+        seed: np.random.SeedSequence,
+    ) -> Run:
+        grid, hyper = Grid.of(self._calm(data)), self._hyperparameters(data, _PROFILE)
+        with threadpool_limits(1):
+            own = [Country(grid.population((i,)), scale, hyper) for i in range(len(grid.deaths))]
+        estimates = np.array([[country.index, country.precision] for country in own])
+        indices = Indices(grid.years, *estimates.swapaxes(0, 1))
+
+        def declare(builder: Builder) -> None:
+            given, copies = add_copies(builder, indices)
+            pm.Potential("indices", Deviations(indices, copies, given, pt).log_evidence())
+
+        density = Density(self._builder(data, tuned=True, declare=declare))
+        draws, statistics, _ = sample(density, settings, seed)
+        rng, given = np.random.default_rng(seed), {str(k): v.values for k, v in draws.items()}
+        copies = alignment.aligned(given, draws["curve_year"].values, grid.years)
+        deviation, passing = Deviations(indices, copies, given).draw(
+            rng, given["deviation_passing"]
+        )
+        index, dims = copies + deviation + passing, (*SAMPLE, "country")
+        draws = draws.assign(k=((*dims, "year"), index), deviation=(dims, deviation[..., -1]))
+        profiles: dict[str, np.ndarray] = {}
+        with threadpool_limits(1):
+            for i, country in enumerate(own):
+                for name, v in country.draw(
+                    index[:, :, i].reshape(-1, index.shape[-1]), rng
+                ).items():
+                    if name not in profiles:
+                        profiles[name] = np.empty((*index.shape[:3], *v.shape[1:]), v.dtype)
+                    profiles[name][:, :, i] = v.reshape(*index.shape[:2], *v.shape[1:])
+        note = {UNJUDGED: "Drawn afresh for each draw of k."}
+        last = motion.DIMS | {"a": ("age",)}
+        draws = draws.assign({k: ((*dims, *last.get(k, ())), v, note) for k, v in profiles.items()})
+        for name, values in (("b", scale.loading), ("age_weight", scale.weights)):
+            draws[name] = xr.zeros_like(draws["curve_drift"]) + xr.Variable("age", values)
+        return Run(draws, statistics)
+
+    def _add_copies(self, builder: Builder, indices: Indices) -> tuple[dict[str, Tensor], Tensor]:
+        countries, (slope, levels) = builder.grid.populations["country"], indices.line()
+        mean = np.full(len(countries), 1 / len(countries))
+        held = mean if self.reference is None else 1.0 * (countries == self.reference)
+        at_zero = levels - slope * indices.middles
+        given = builder.parameters(alignment.DEVIATION)
+        given["curve"] = alignment.add_curve(
+            builder, indices.knots, held @ at_zero + slope * indices.knots
+        )
+        starts = dict.fromkeys(self._pooled, 0 * mean) | {"delay": -at_zero / slope}
+        departures = {
+            name: alignment.add_pooled(builder, name, start, mean if name == "deviation" else held)
+            for name, start in starts.items()
+        }
+        stretch = pt.exp(departures["stretch"])
+        return alignment.add_copies(
+            given, departures, stretch / (stretch * held).sum(), indices, indices.knots
+        )
+
+    @property
+    def _pooled(self) -> list[str]:
+        return [name for name in alignment.SPREADS if name != "shift" or self.shift]
+
+    def _own_parameters(self) -> dict[str, Parameter]:
+        spreads = alignment.spread_parameters(self._pooled)
+        return alignment.CURVE | spreads | alignment.DEVIATION | _PROFILE
+
+    def _fewest_ages_and_years(self) -> tuple[int, int]:
+        return 2, 3
+
+    def _equations(self) -> list[str]:
+        return [
+            "log m[x, t] = a[x] + b[x] k[t] + profile[x, t], with b shared by the countries",
+            "k[t] = scale curve((t - delay) / stretch)"
+            + " + shift" * self.shift
+            + " + deviation[t]",
+            "curve: a spline whose slope wanders about curve_drift",
+            "deviation: AR(1) plus yearly noise, of a size that differs between countries",
+            "profile: a level and a slope that wander, smoothly over age",
+        ]
+
+    def _constraints(self) -> list[str]:
+        who = self.reference or "the countries' mean"
+        return [
+            "a and profile have a weighted mean of 0 over the ages, and b one of 1",
+            f"{who} has a scale and a stretch of 1, and no delay or shift",
+            "scale and stretch act about the middle of each country's record",
+        ]
+
+
+def _motion(draws: xr.Dataset) -> Motion:
+    return Motion(draws["age"].values, year_step(draws["year"].values))
