@@ -179,6 +179,7 @@ def parse() -> argparse.Namespace:
     add("--table", action="store_true", help="fit nothing, and print what is there")
     add("--workers", type=int, default=2)
     add("--results", type=Path, default=Path("league-results"), metavar="DIR")
+    add("--cache", type=Path, metavar="DIR", help="keep the fits too, for other horizons to use")
     options = parser.parse_args()
     known = [*BY_NAME, *(name for name, model in POOLED.items() if model in BY_NAME)]
     options.stack = options.stack.split(",") if options.stack else []
@@ -195,7 +196,9 @@ def parse() -> argparse.Namespace:
 
 def main() -> None:
     options = parse()
-    plan = Plan.of(0, {"chains": options.chains, "draws": options.draws}, None, parallel=True)
+    plan = Plan.of(
+        0, {"chains": options.chains, "draws": options.draws}, options.cache, parallel=True
+    )
     if plan.sampler.get("chains", 4) * plan.sampler.get("draws", 1000) < PATHS:
         sys.exit(f"The panel scores {PATHS} paths. Give at least so many draws over all chains.")
     tasks = [task for name in options.models for task in unplayed(name, options, plan)]

@@ -8,6 +8,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
+from scipy.spatial import KDTree
 from threadpoolctl import threadpool_limits
 
 from bayesmort.components.autoregression import Autoregression
@@ -21,6 +22,7 @@ from bayesmort.components.terms import Anchor, Outlook, Term
 from bayesmort.errors import check_choice, check_count
 
 FORECAST_LAGS = 5
+_FACTORISATIONS = 64
 _SLACK = 3
 TETHERED = f"has a further normal prior: its classical estimate, within {_SLACK} standard errors"
 
@@ -128,3 +130,16 @@ def alike(values: Mapping[str, np.ndarray]) -> Iterator[tuple[dict[str, float], 
     distinct, group = np.unique(table, axis=0, return_inverse=True)
     for i, row in enumerate(distinct):
         yield dict(zip(values, row, strict=True)), np.flatnonzero(group == i)
+
+
+def nearby(values: Mapping[str, np.ndarray]) -> Iterator[tuple[dict[str, float], np.ndarray]]:
+    """Like `alike` for positive values, but with each draw joined to the nearest of a few.
+
+    A latent surface depends little on its hyperparameters once the data are given, so its draws
+    can share those few factorisations. The few are draws themselves, evenly spaced in the run.
+    """
+    table = np.column_stack([np.ravel(column) for column in values.values()])
+    logs = np.log(table) / (np.log(table).std(0) + 1e-12)
+    chosen = np.unique(np.linspace(0, len(table) - 1, _FACTORISATIONS).astype(int))
+    nearest = chosen[KDTree(logs[chosen]).query(logs)[1]]
+    return alike(dict(zip(values, table[nearest].T, strict=True)))

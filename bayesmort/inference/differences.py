@@ -19,7 +19,7 @@ from scipy.interpolate import CubicSpline
 from bayesmort.components import box_cox, bumps
 from bayesmort.components.autoregression import Autoregression
 from bayesmort.components.bumps import Geometry
-from bayesmort.components.fields import Field, alike
+from bayesmort.components.fields import Field, nearby
 from bayesmort.components.grid import Grid
 from bayesmort.inference.bump_search import search
 from bayesmort.inference.diagnostics import ADVICE, UNJUDGED, diagnose
@@ -34,7 +34,7 @@ _WARM_SWEEPS = 6
 # Sweeps between draws: each is tried if the chains disagreed with the one before.
 _SWEEPS = (24, 72, 144)
 _MODES = (
-    "The geometric trend has modes that disagree, and the chains have not weighed them alike. "
+    "The geometric trend has modes that disagree, and the chains have not weighed them nearby. "
     "Try more draws, or fewer bumps."
 )
 
@@ -155,11 +155,11 @@ class Sampler:
         data, grid, shape = self._data, self._grid, draws["box_cox"].shape
         flat = {str(k): v.values.reshape(-1, *v.shape[2:]) for k, v in draws.data_vars.items()}
         found = np.empty((shape[0] * shape[1], *data.values.shape), np.float32)
-        for values, rows in alike(
+        for values, rows in nearby(
             {k: v for k, v in flat.items() if k.startswith(("residual", "box"))}
         ):
             trend = bumps.surface({k: v[rows] for k, v in flat.items()}, grid.ages, grid.years)
-            transform = values["box_cox"], data.shift
+            transform = flat["box_cox"][rows, None, None], data.shift
             weight = self._seen / values["residual_nugget"] ** 2
             states = States(self._process(values), weight)
             white = states.forward(

@@ -18,9 +18,9 @@ from bayesmort.inference.diagnostics import MAX_PARETO_K, MIN_ESS
 
 Values = dict[str, float]
 
-_FREEDOM = 8
-_BATCH = 150
-_MOST_BATCHES = 25
+_FREEDOM = 14
+_BATCH = 125
+_MOST_BATCHES = 30
 # How far the search may go from the priors' centre, in their unbounded coordinates.
 _REACH = 7
 
@@ -76,7 +76,7 @@ class Hyperparameters:
             mixture = special.logsumexp([proposal.logpdf(points) for proposal in proposals], 0)
             weights, pareto_k = _smoothed(heights - mixture)
             ess = 1 / (weights @ weights)
-            if ess >= min(1.05 * MIN_ESS, count / 2) and pareto_k < MAX_PARETO_K:
+            if ess >= min(MIN_ESS + 1, count / 2) and pareto_k < MAX_PARETO_K:
                 break
             # Few effective points move the proposal only part of the way.
             trust, centre = ess / (ess + 3 * size), weights @ points

@@ -17,7 +17,7 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from bayesmort.components.builder import Builder, Tensor, constant
-from bayesmort.components.fields import Field, alike
+from bayesmort.components.fields import Field, nearby
 from bayesmort.components.likelihoods import Likelihood
 from bayesmort.inference import sampler
 from bayesmort.inference.curvature import within
@@ -125,7 +125,7 @@ def _conditionals(
     """For draws that share a kernel, and each population: the field's weights and pulls."""
     names = [*field.parameters(), *expansion.likelihood.parameters]
     with threadpool_limits(1):
-        for values, rows in alike({name: draws[name].values for name in names}):
+        for values, rows in nearby({name: draws[name].values for name in names}):
             process = field.process(field.given(values), expansion.grid)
             scores, weights = expansion.score_and_weight(values)
             for i, (at, score, weight) in enumerate(

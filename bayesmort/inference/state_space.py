@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 import xarray as xr
 
-from bayesmort.components.fields import alike
+from bayesmort.components.fields import nearby
 from bayesmort.components.grid import Grid
 from bayesmort.components.likelihoods import LIKELIHOODS
 from bayesmort.components.motion import FREEDOM, Motion
@@ -53,7 +53,7 @@ class StateSpace:
     def draw(self, hyper: xr.Dataset, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """For each draw: states (chain, draw, element, period) and coefficients."""
         shape, found = (hyper.sizes["chain"], hyper.sizes["draw"]), []
-        for values, rows in alike({str(k): v.values for k, v in hyper.data_vars.items()}):
+        for values, rows in nearby({str(k): v.values for k, v in hyper.data_vars.items()}):
             found.append((rows, *draws_of(self.marginal.posterior(values), rng, len(rows))))
         rows, states, coefficients = map(np.concatenate, zip(*found, strict=True))
         order = np.argsort(rows).reshape(shape)
