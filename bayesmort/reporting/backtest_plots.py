@@ -5,11 +5,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator, PercentFormatter
+from matplotlib.ticker import PercentFormatter
 
 from bayesmort.errors import check_choice
 from bayesmort.evaluation.scores import covered
 from bayesmort.reporting import style
+from bayesmort.reporting.selection import literal
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -18,7 +19,6 @@ if TYPE_CHECKING:
 
 _SUBJECTS = {"deaths": "Deaths in each cell", "life": "Life expectancy"}
 _ALONG = {"horizon": "Periods ahead", "age": "Age"}
-_DASHES = ("-", "--", ":", "-.")
 
 
 def calibration(backtest: "Backtest", of: str | None = None, *, ax: Axes | None = None) -> "Figure":
@@ -66,13 +66,13 @@ def skill(
         for i, model in enumerate(models):
             curve = _crps_curve(crps, model, reference, along)
             _line(axes, curve.index, curve, i, model, marker="o" if len(curve) <= 20 else "", ms=3)
-        axes.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
+        axes.xaxis.set_major_locator(style.whole_numbers())
         if reference is None:
             axes.set_ylim(bottom=0)
             style.finish(axes, _ALONG[along], "CRPS of log rates (lower is better)")
         else:
             axes.yaxis.set_major_formatter(PercentFormatter(1))
-            style.finish(axes, _ALONG[along], f"CRPS saved against {_literal(reference)}")
+            style.finish(axes, _ALONG[along], f"CRPS saved against {literal(reference)}")
     return figure
 
 
@@ -102,10 +102,4 @@ def _panels(
 
 
 def _line(ax: Axes, x: Any, y: Any, position: int, name: str, **look: Any) -> None:
-    dash = _DASHES[position // len(style.COLOURS) % len(_DASHES)]
-    ax.plot(x, y, color=style.colour(position), ls=dash, lw=1.4, label=_literal(name), **look)
-
-
-def _literal(name: str) -> str:
-    """A dollar sign would start mathematics, and a leading underscore would hide the label."""
-    return " " * name.startswith("_") + name.replace("$", r"\$")
+    ax.plot(x, y, lw=1.4, label=literal(name), **style.line(position), **look)

@@ -1,27 +1,35 @@
-"""What all plots share."""
+"""The look that all plots share."""
 
-from collections.abc import Iterator, Sequence
-from itertools import product
+from collections.abc import Sequence
+from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-
-from bayesmort.data.mortality import population_name
+from matplotlib.ticker import MaxNLocator
 
 # Okabe and Ito's palette, which stays distinct under colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 QUANTILES = (0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975)
+INTERVAL = (0.025, 0.5, 0.975)
+_DASHES = ("-", "--", ":", "-.", (0, (6, 1, 1, 1, 1, 1)))
+_LONGEST_LEGEND = 8
+_WHOLE_AXES = ("Year", "Age", "Cohort")
 
 
 def colour(position: int) -> str:
     return COLOURS[position % len(COLOURS)]
 
 
-def panels(count: int, columns: int = 3) -> tuple[Figure, list[Axes]]:
-    columns = 2 if count == 4 else min(count, columns)
+def line(position: int) -> dict[str, Any]:
+    """A colour, and a dash that tells lines apart once the colours have run out."""
+    return {"color": colour(position), "ls": _DASHES[position // len(COLOURS) % len(_DASHES)]}
+
+
+def panels(count: int, columns: int | None = None) -> tuple[Figure, list[Axes]]:
+    columns = columns or (2 if count == 4 else min(count, 3))
     rows = -(-count // columns)
     size = (7.5, 4.5) if count == 1 else (4.6 * columns, 3.3 * rows)
     figure, grid = plt.subplots(rows, columns, figsize=size, squeeze=False, layout="constrained")
@@ -30,16 +38,10 @@ def panels(count: int, columns: int = 3) -> tuple[Figure, list[Axes]]:
     return figure, list(grid.flat[:count])
 
 
-def by_population(values: xr.DataArray, keep: Sequence[str]) -> Iterator[tuple[str, xr.DataArray]]:
-    """Split an array over every dimension that is not kept, and name each part."""
-    dims = [dim for dim in values.dims if dim not in keep]
-    for position in product(*(range(values.sizes[dim]) for dim in dims)):
-        part = values.isel(dict(zip(dims, position, strict=True)))
-        name = population_name(part)
-        if "age" in dims:
-            name = ", ".join(filter(None, [name, f"age {int(part['age'])}"]))
-        # A dollar sign in a user's label must not start mathematics.
-        yield name.replace("$", r"\$"), part
+def panel(ax: Axes | None) -> tuple[Any, Axes]:
+    """The user's axes and their figure, or new ones."""
+    ax = ax or panels(1)[1][0]
+    return ax.get_figure(root=True), ax
 
 
 def draw_fan(
@@ -59,17 +61,60 @@ def draw_fan(
         ax.plot(x, values[pairs], color=shade, lw=1.4, label=label)
 
 
+def heat_maps(
+    surfaces: Sequence[tuple[str, xr.DataArray]],
+    label: str,
+    *,
+    columns: int | None = None,
+    boundary: float | None = None,
+    **look: Any,
+) -> Figure:
+    """Titled (age, year) surfaces on one scale: by default a diverging one. Gaps are grey."""
+    look = look or diverging(np.concatenate([surface.values.ravel() for _, surface in surfaces]))
+    figure, axes = panels(len(surfaces), columns)
+    for ax, (title, surface) in zip(axes, surfaces, strict=True):
+        cells = surface["year"], surface["age"], surface.transpose("age", "year")
+        image = ax.pcolormesh(*cells, rasterized=True, **look)
+        ax.set(title=title, facecolor="0.75")
+        _label(ax, "Year", "Age", boundary)
+    figure.colorbar(image, ax=axes, label=label, extend="both", aspect=30)
+    return figure
+
+
+def diverging(values: Any, least: float = 1e-12) -> dict[str, Any]:
+    """A colour scale about zero that a few wild cells do not stretch."""
+    limit = max(float(np.nanquantile(np.abs(values), 0.99)), least)
+    return {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
+
+
+def titled(name: str, subject: str) -> str:
+    return f"{subject}: {name}" if name else subject
+
+
 def describe(quantiles: Sequence[float]) -> str:
     return "Quantiles: " + ", ".join(f"{100 * level:g}%" for level in sorted(quantiles))
 
 
 def finish(ax: Axes, xlabel: str, ylabel: str, boundary: float | None = None) -> None:
     """`boundary` marks the last observed year."""
-    if boundary is not None and ax.get_xlim()[0] < boundary < ax.get_xlim()[1]:
-        ax.axvline(boundary, color="0.4", lw=0.8, ls="--")
-    ax.set(xlabel=xlabel, ylabel=ylabel)
+    _label(ax, xlabel, ylabel, boundary)
     ax.spines[["top", "right"]].set_visible(False)
     ax.grid(color="0.92")
     ax.set_axisbelow(True)
-    if ax.get_legend_handles_labels()[0]:
-        ax.legend(frameon=False, fontsize="small")
+    if count := len(ax.get_legend_handles_labels()[0]):
+        size = "small" if count <= _LONGEST_LEGEND else "xx-small"
+        columns = min(-(-count // _LONGEST_LEGEND), 4)
+        ax.legend(frameon=False, fontsize=size, ncols=columns, columnspacing=0.8)
+
+
+def whole_numbers() -> MaxNLocator:
+    return MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10])
+
+
+def _label(ax: Axes, xlabel: str, ylabel: str, boundary: float | None) -> None:
+    if boundary is not None and ax.get_xlim()[0] < boundary < ax.get_xlim()[1]:
+        ax.axvline(boundary, color="0.25", lw=0.8, ls="--")
+    for axis, label in ((ax.xaxis, xlabel), (ax.yaxis, ylabel)):
+        axis.set_label_text(label)
+        if label.startswith(_WHOLE_AXES):
+            axis.set_major_locator(whole_numbers())

@@ -1,0 +1,129 @@
+"""Figures that every model has."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from bayesmort.actuarial.core import death_probability
+from bayesmort.data.mortality import GRID
+from bayesmort.errors import check_choice
+from bayesmort.reporting import style
+from bayesmort.reporting.selection import by_population, chosen, require
+from bayesmort.reporting.style import QUANTILES
+from bayesmort.results.draws import SAMPLE
+from bayesmort.results.estimate import Estimate
+from bayesmort.results.fit import Fit
+from bayesmort.results.forecast import Forecast
+
+# Steps on the way to parameters that are drawn under their own names.
+_WORKING_VARIABLES = ("_direction", "shock_departure", "shock_source", "log_sigma", "age_weight")
+_AXES = {"age": "Age", "year": "Year", "cohort": "Cohort (year of birth)", "curve_year": "Year"}
+# A variable has too many elements along these for each to have a band and a name.
+_PARTS = ("spline", "pattern")
+
+
+def fan(
+    draws: xr.DataArray, quantiles: Sequence[float] = QUANTILES, *, ax: Axes | None = None
+) -> Figure:
+    """A fan chart of draws over the years, in one colour for each population."""
+    if not {"draw", "year"} <= set(getattr(draws, "dims", ())):
+        raise ValueError("fan takes draws over years, such as future.life_expectancy(age=65).")
+    figure, axes = style.panel(ax)
+    for i, (name, part) in enumerate(by_population(draws, (*SAMPLE, "year"))):
+        style.draw_fan(axes, part, "year", quantiles, style.colour(i), name)
+    label = draws.attrs.get("long_name", str(draws.name or "Value"))
+    units = f" ({draws.attrs['units']})" if "units" in draws.attrs else ""
+    style.finish(axes, "Year", label + units, draws.attrs.get("last_observed"))
+    axes.set_title(style.describe(quantiles), loc="right", fontsize="small", color="0.35")
+    return figure
+
+
+def rates(
+    future: Forecast,
+    ages: Sequence[int] | None = None,
+    *,
+    measure: str = "m",
+    quantiles: Sequence[float] = QUANTILES,
+    **population: Any,
+) -> Figure:
+    """Observed values as dots, with fitted and forecast ones as fans: a panel for each age.
+
+    Args:
+        ages: By default, four that span the data.
+        measure: "m" for central death rates, or "q" for the probability of dying within a year.
+    """
+    require(future, Forecast, True, "a result of fit.forecast()")
+    check_choice("measure", measure, ("m", "q"))
+    data = future.data
+    if ages is None:
+        ages = np.unique(
+            np.quantile(data.ages, [0.25, 0.45, 0.65, 0.85], method="nearest")
+        ).tolist()
+    modelled, observed = (
+        chosen(m, data, population) for m in (future.joined_rates(ages), data.sel(age=ages).rates)
+    )
+    if measure == "q":
+        modelled, observed = (
+            m.copy(data=death_probability(m.values, 1)) for m in (modelled, observed)
+        )
+    figure, axes = style.panels(modelled.sizes["age"])
+    for ax, age in zip(axes, modelled["age"].values, strict=True):
+        fans = by_population(modelled.sel(age=age, drop=True), (*SAMPLE, "year"))
+        dots = by_population(observed.sel(age=age, drop=True), ("year",))
+        for i, ((name, draws), (_, seen)) in enumerate(zip(fans, dots, strict=True)):
+            style.draw_fan(ax, draws, "year", quantiles, style.colour(i), name * (ax is axes[0]))
+            ax.plot(seen["year"], seen.where(seen > 0), ".", color=style.colour(i), ms=3.5)
+        ax.set(yscale="log", title=f"Age {age}")
+        label = "Central death rate (a year)" if measure == "m" else "Probability of death"
+        style.finish(ax, "Year", label, data.years[-1])
+    figure.suptitle(f"Dots are observed. {style.describe(quantiles)}", fontsize="small")
+    return figure
+
+
+def parameters(
+    result: Fit | Forecast | Estimate,
+    quantiles: Sequence[float] = style.INTERVAL,
+    **population: Any,
+) -> Figure:
+    """Each parameter that runs over age, year or cohort, with its interval if it has one."""
+    sources = [name for name in ("posterior", "paths", "params") if hasattr(result, name)]
+    require(result, Fit | Forecast | Estimate, True, "a fit, a forecast or an estimate")
+    values = chosen(getattr(result, sources[0]), result.data, population)
+    curves = {
+        str(name): str(dims.pop())
+        for name, curve in values.data_vars.items()
+        if len(dims := set(_AXES).intersection(curve.dims)) == 1
+        and not str(name).endswith(_WORKING_VARIABLES)
+    }
+    if not curves:
+        raise ValueError("No parameter runs over age, year or cohort. Plot a stack's members.")
+    figure, axes = style.panels(len(curves))
+    levels, listed = quantiles if "draw" in values.dims else [0.5], set()
+    for ax, (name, along) in zip(axes, curves.items(), strict=True):
+        parts = list(by_population(values[name], (*SAMPLE, *_PARTS, along)))
+        labels, note = tuple(label for label, _ in parts), ""
+        for i, (label, part) in enumerate(parts):
+            shade = style.colour(i) if label or not result.data.population_dims else "0.25"
+            if within := set(_PARTS).intersection(part.dims):
+                medians, note = part.median(SAMPLE), f" (median of each {within.pop()})"
+                ax.plot(part[along], medians.transpose(along, ...), color=shade, lw=0.6)
+                ax.plot([], color=shade, label=label * (labels not in listed))
+            else:
+                style.draw_fan(ax, part, along, levels, shade, label * (labels not in listed))
+        listed.add(labels)
+        style.finish(ax, _AXES[along], name + note)
+    if "draw" in values.dims:
+        figure.suptitle(style.describe(quantiles), fontsize="small")
+    return figure
+
+
+def residuals(result: Fit | Estimate, kind: str = "deviance", **population: Any) -> Figure:
+    """A heat map of "deviance" or "pearson" residuals for each population."""
+    require(result, Fit | Estimate, True, "a fit or an estimate")
+    values = chosen(result.residuals(kind), result.data, population)
+    surfaces, look = list(by_population(values, GRID)), style.diverging(values, 2)
+    return style.heat_maps(surfaces, values.attrs["long_name"], **look)
