@@ -93,8 +93,9 @@ def _block(
     width, numbers = len(names), [number for number, _ in body]
     limits.check_table_size(source.name, width * len(body))
     lengths = [width if len(r) > width and not _filled(r[width:]) else len(r) for _, r in body]
-    cells = pd.DataFrame([row[:width] for _, row in body], numbers, dtype=object)
-    block = Block(source, names, cells.reindex(columns=range(width)), title=title)
+    padded = [[*row[:width], *[None] * (width - len(row))] for _, row in body]
+    cells = pd.DataFrame(padded, numbers, range(width), dtype=object)
+    block = Block(source, names, cells, title=title)
     block.above = [[text_of(cell) for cell in row] for _, row in above]
     if source.unit == "line":
         block.lengths = pd.Series(lengths, numbers)
