@@ -131,7 +131,7 @@ class _Covariance(pm.gp.cov.Covariance):
         return self.kernel.at(apart[..., 0], apart[..., 1], self.given, pt)
 
     def diag(self, X: Any) -> Tensor:
-        return self.kernel.at(*pt.zeros((2, X.shape[0])), self.given, pt)
+        return self.kernel.at(*[pt.zeros(X.shape[0])] * 2, self.given, pt)
 
 
 def _matern(distance: Any, smoothness: float, xp: Any) -> Any:

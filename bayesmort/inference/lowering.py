@@ -46,7 +46,6 @@ _FUNCTIONS = {
     "Sqrt": Code.SQRT,
     "Softplus": Code.SOFTPLUS,
     "Sigmoid": Code.SIGMOID,
-    "Floor": Code.FLOOR,
     "GammaLn": Code.GAMMALN,
     "Maximum": Code.MAXIMUM,
     "ScalarMaximum": Code.MAXIMUM,
@@ -120,10 +119,6 @@ class _Translator:
         if kind == "Sum":
             axes = range(len(values[0].shape)) if op.axis is None else op.axis
             return [recorder.total(values[0], tuple(axes))]
-        if kind.startswith("AdvancedSubtensor") and isinstance(values[-1], Cells | Pending):
-            if len(values) > 2 or len(values[0].shape) > 1:
-                raise _unsupported("indexing of a matrix by parameters")
-            return [recorder.take(*values)]
         if kind in _REARRANGING and getattr(op, "set_instead_of_inc", True):
             for i in range(len(values))[_REARRANGING[kind]]:
                 if kind != "Join" or node.inputs[i].ndim:

@@ -103,12 +103,6 @@ class Recorder:
         self._write(code, out, self.address(x), self.address(y))
         return Cells(out)
 
-    def take(self, vector: Value, positions: Value) -> Cells:
-        """The elements of a vector at positions that vary."""
-        first, out = self.total(vector, ()).at[0], self.new(positions.shape)
-        self._write(Code.TAKE, out.at, self.address(positions), first)
-        return out
-
     def finish(self, outputs: list[Value], gradient_of: int = 0) -> Tape:
         """With `gradient_of`, the results go on with the first output's slope in so many cells."""
         results = [self.address(output).ravel() for output in outputs]
@@ -142,9 +136,6 @@ class Recorder:
         self._used *= 2
         self._write(Code.ACCUMULATE, output + shift, one, one)
         for code, out, x, y in reversed(forward):
-            if code == Code.TAKE:
-                self._write(Code.SCATTER, y + shift, x, out + shift)
-                continue
             if code == Code.ACCUMULATE:
                 slopes = [(x, y), (y, x)]
             elif code == Code.EXP:

@@ -80,7 +80,7 @@ def sample(
         mode = target.points(np.zeros(target.size))
         kernel, weights = hyper.sample(tune(mode).log_evidence, shape, rng)
         density = collapsed(mode)
-    trend, statistics, _ = sampler.sample(density, settings, seed)
+    trend, statistics, _ = sampler.sample(density, settings, seed, grid.deaths.size)
     return trend.assign(kernel.data_vars), statistics.assign(weights), expansion
 
 

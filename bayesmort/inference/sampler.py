@@ -58,18 +58,21 @@ def without_transitions(settings: Settings) -> xr.Dataset:
     return xr.Dataset({"diverging": (tuple(labels), diverging)}, labels)
 
 
-def sample(density: Density, settings: Settings, seed: np.random.SeedSequence) -> Run:
+def sample(
+    density: Density, settings: Settings, seed: np.random.SeedSequence, further: int = 0
+) -> Run:
     """Return the posterior, the sampler's statistics and the diagnostics of the last run.
 
     A run with divergences is repeated with smaller steps, and one that mixes slowly is repeated
     with more transitions between kept draws. The statistics record what the last run used.
+    `further` counts the parameters that will be drawn given these.
     """
     # The matrices are small, so BLAS threads cost time; they also make sums depend on the machine.
     with threadpool_limits(1):
         target = standardise(density)
     accept, kept = settings.target_accept, settings.draws * settings.chains
     # Among very many parameters, one R-hat of unthinned draws would pass its limit by chance.
-    thin = 1 + (target.size > 600)
+    thin = 1 + (target.size + further > 600)
     for runs, run_seed in enumerate(seed.generate_state(_MOST_RUNS), 1):
         points, statistics = nuts.run(
             target,

@@ -31,14 +31,11 @@ class Code(IntEnum):
     GAMMALN = 7
     BESSEL = 8  # K1(x) exp(x)
     RECIPROCAL = 9
-    FLOOR = 10
-    POWER = 11  # From here on the functions take two arguments.
-    MAXIMUM = 12
-    GREATER = 13
-    EQUAL = 14
-    WHEN = 15
-    TAKE = 16  # The value x cells after y.
-    SCATTER = 17  # Its backward pass: adds y to the cell x after `out`.
+    POWER = 10  # From here on the functions take two arguments.
+    MAXIMUM = 11
+    GREATER = 12
+    EQUAL = 13
+    WHEN = 14
 
 
 class Tape(NamedTuple):
@@ -114,8 +111,6 @@ def _function(code: int, x: float, y: float) -> tuple[float, float, float]:
     if code == Code.BESSEL:
         value, slope = _bessel(x)
         return value, slope, 0.0
-    if code == Code.FLOOR:
-        return np.floor(x), 0.0, 0.0
     if code == Code.POWER:
         return x**y, y * x ** (y - 1), x**y * np.log(x)
     if code == Code.MAXIMUM:
@@ -201,14 +196,6 @@ def _run(tape: Tape, point: np.ndarray, out: np.ndarray) -> None:
             for i in range(count):
                 target[i] = x[i * sx]
             _in_place(code, count, target, at(rows[row, 2] + so))
-        elif code >= Code.TAKE:
-            for i in range(count):
-                # The graph keeps an index in range, but cannot keep it from being NaN.
-                position = np.int64(x[i * sx]) if x[i * sx] >= 0 else 0
-                if code == Code.TAKE:
-                    target[i] = y[position]
-                else:
-                    target[position] += y[i * sy]
         else:
             for i in range(count):
                 target[i], by_x, by_y = _function(code, x[i * sx], y[i * sy])

@@ -91,7 +91,7 @@ def _transport(
     hyper, common = density.hyper, len(layout.common)
     common_root, block_roots = curvature.roots()
     width = max(common, layout.blocks.shape[1])
-    owners = max(map(len, density.scales.values()))
+    owners = max(map(len, density.scales.values()), default=1)
     of_common, *of_each = _changes(density, layout, point, curvature)
     parts = [_align(common_root, of_common, owners, width, common_root)]
     common_root = parts[0].root

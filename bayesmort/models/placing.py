@@ -4,12 +4,13 @@ from functools import partial
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 import xarray as xr
 
 from bayesmort.components import alignment
 from bayesmort.components.alignment import Indices
+from bayesmort.components.autoregression import inverse_root
 from bayesmort.components.builder import Builder, Tensor, constant
+from bayesmort.components.common_curve import CurvePrior, Learnt
 from bayesmort.data.mortality import MortalityData
 from bayesmort.errors import DataError
 from bayesmort.inference.indices import Scale
@@ -36,33 +37,31 @@ def inherit(fit: Fit, part: MortalityData) -> tuple[Scale, partial]:
     others = {dim: part.deaths[dim] for dim in fit.data.population_dims if dim != "country"}
     draws = fit.posterior.sel(others)
     first = draws.isel(chain=0, draw=0)
-    return Scale(first["age_weight"].values, first["b"].values), partial(_add_copies, draws)
+    return Scale(first["age_weight"].values, first["b"].values), partial(_add_alignment, draws)
 
 
-def _add_copies(
+def _add_alignment(
     draws: xr.Dataset, builder: Builder, indices: Indices
-) -> tuple[dict[str, Tensor], Tensor]:
-    knots, typical = draws["curve_year"].values, {}
-    builder.model.add_coords({"curve_year": knots, "direction": np.arange(len(knots) + 1)})
-    rows = np.column_stack(
-        [draws["curve"].values.reshape(-1, len(knots)), draws["curve_drift"].values.ravel()]
-    )
-    values, vectors = np.linalg.eigh(np.cov(rows.T))
-    root = constant(vectors * np.sqrt(np.abs(values)))
-    joint = rows.mean(0) + (root * pm.Normal("curve_noise", dims="direction")).sum(-1)
-    given = {"curve": pm.Deterministic("curve", joint[:-1], dims="curve_year")}
-    pm.Deterministic("curve_drift", joint[-1])
+) -> tuple[dict[str, Tensor], CurvePrior]:
+    knots, given, typical = draws["curve_year"].values, {}, {}
+    builder.model.add_coord("curve_year", knots)
+    curves = draws["curve"].values.reshape(-1, len(knots))
+    # The jitter matters only for a fit with fewer draws than knots.
+    whitener = inverse_root(np.cov(curves.T) + 1e-8 * np.eye(len(knots)))
+    drift = draws["curve_drift"].values
+    given["curve_drift"] = pm.Normal("curve_drift", drift.mean(), drift.std())
     for name in ("curve_roughness", "deviation_volatility", "deviation_passing"):
         logs = np.log(draws[name].values)
-        given[name] = builder.scale(name, (), "LogNormal", mu=logs.mean(), sigma=logs.std())
+        given[name] = pm.LogNormal(name, logs.mean(), logs.std())
     given["deviation_ar"] = pm.Deterministic(
         "deviation_ar", constant(draws["deviation_ar"].median())
     )
-    curve = np.minimum.accumulate(rows.mean(0)[:-1])
+    curve = np.minimum.accumulate(curves.mean(0))
     delays = indices.middles - np.interp(-indices.line()[1], -curve, knots)
     for name in (name for name in alignment.SPREADS if f"{name}_spread" in draws):
         fitted = np.log(draws["stretch"]) if name == "stretch" else draws[f"{name}_departure"]
         centre, spread = float(fitted.mean()), float(draws[f"{name}_spread"].median(SAMPLE))
         start = delays if name == "delay" else np.full(len(delays), centre)
         typical[name] = alignment.add_newcomers(name, centre, spread, start)
-    return alignment.add_copies(given, typical, pt.exp(typical["stretch"]), indices, knots)
+    given |= alignment.add_countries(given, typical, None, indices)
+    return given, Learnt(knots, curves.mean(0), whitener)

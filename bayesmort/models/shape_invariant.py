@@ -1,7 +1,8 @@
 """Fang, Härdle and Park (2016): countries that travel one curve, each at its own time and pace."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,10 @@ import pytensor.tensor as pt
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
-from bayesmort.components import alignment, motion
-from bayesmort.components.alignment import Deviations, Indices
+from bayesmort.components import alignment, common_curve, motion
+from bayesmort.components.alignment import Indices
 from bayesmort.components.builder import Builder, Tensor
+from bayesmort.components.common_curve import CurvePrior, Wandering
 from bayesmort.components.grid import Grid
 from bayesmort.components.likelihoods import LIKELIHOODS, Likelihood
 from bayesmort.components.motion import Motion
@@ -22,6 +24,7 @@ from bayesmort.components.terms import Outlook
 from bayesmort.components.walks import recur
 from bayesmort.data.labels import year_step
 from bayesmort.data.mortality import MortalityData, populations
+from bayesmort.inference import registration
 from bayesmort.inference.density import Density
 from bayesmort.inference.diagnostics import UNJUDGED
 from bayesmort.inference.indices import Country, Scale
@@ -98,7 +101,12 @@ class ShapeInvariant(Model):
         logs = np.log((grid.deaths + 0.5) / np.where(grid.observed, grid.exposure, np.nan))
         seen = grid.observed.any(-2)
         crude = np.nansum(scale.weights[:, None] * logs, -2)
-        given, copies = self._add_copies(builder, Indices(grid.years, crude, 1.0 * seen))
+        given, prior = self._add_alignment(builder, Indices(grid.years, crude, 1.0 * seen))
+        rows, noise = prior.rows(given, pt)[0], pm.Normal("curve_noise", dims="curve_year")
+        curve = prior.start + pt.linalg.solve(rows[:, :-1], rows[:, -1] + noise)
+        pm.Deterministic("curve", curve, dims="curve_year")
+        parts = alignment.copied(partial(common_curve.basis, prior.knots, xp=pt), given, grid.years)
+        copies = (curve[:, None, None] * parts).sum(0) + given["shift"][:, None]
         lags = np.abs(np.subtract.outer(*[np.arange(len(grid.years))] * 2))
         ar, steps = given["deviation_ar"], pm.Normal("deviation_noise", dims=(*dims, "year"))
         memory = pt.triu(ar**lags)
@@ -135,9 +143,9 @@ class ShapeInvariant(Model):
         knots, horizon = draws["curve_year"].values, len(outlook.years)
         middle = given["middle"]
         reach = np.max(middle - given["delay"] + (outlook.years[-1] - middle) / given["stretch"])
-        more = int(np.clip((reach - knots[-1]) / alignment.SPACING + 2, 0, 1000))
-        knots = knots[0] + alignment.SPACING * np.arange(len(knots) + more)
-        given["curve"] = alignment.continued(given["curve"], given, more, rng)
+        more = int(np.clip((reach - knots[-1]) / common_curve.SPACING + 4, 0, 1000))
+        knots = knots[0] + common_curve.SPACING * np.arange(len(knots) + more)
+        given["curve"] = common_curve.continued(given["curve"], given, more, rng)
         steps, passing = rng.standard_normal((2, *middle.shape, horizon))
         steps = np.concatenate(
             [given["deviation"][..., None], given["volatility"][..., None] * steps], -1
@@ -203,13 +211,13 @@ class ShapeInvariant(Model):
         return data.deaths.size // len(data.ages) * min(len(data.ages), 20)
 
     def _sample(self, data: MortalityData, settings: Settings, seed: np.random.SeedSequence) -> Run:
-        return self._stages(data, Scale.of(Grid.of(data)), self._add_copies, settings, seed)
+        return self._stages(data, Scale.of(Grid.of(data)), self._add_alignment, settings, seed)
 
     def _stages(
         self,
         data: MortalityData,
         scale: Scale,
-        add_copies: Callable[[Builder, Indices], tuple[dict[str, Tensor], Tensor]],
+        add_alignment: Callable[[Builder, Indices], tuple[dict[str, Tensor], CurvePrior]],
         settings: Settings,
         seed: np.random.SeedSequence,
     ) -> Run:
@@ -219,19 +227,21 @@ class ShapeInvariant(Model):
         estimates = np.array([[country.index, country.precision] for country in own])
         indices = Indices(grid.years, *estimates.swapaxes(0, 1))
 
-        def declare(builder: Builder) -> None:
-            given, copies = add_copies(builder, indices)
-            pm.Potential("indices", Deviations(indices, copies, given, pt).log_evidence())
-
-        density = Density(self._builder(data, tuned=True, declare=declare))
-        draws, statistics, _ = sample(density, settings, seed)
-        rng, given = np.random.default_rng(seed), {str(k): v.values for k, v in draws.items()}
-        copies = alignment.aligned(given, draws["curve_year"].values, grid.years)
-        deviation, passing = Deviations(indices, copies, given).draw(
-            rng, given["deviation_passing"]
+        with pm.Model():
+            builder = Builder(grid, dict(self.priors))
+            given, prior = add_alignment(builder, indices)
+            pm.Potential("indices", registration.log_evidence(indices, prior, given))
+        # The alignment's heavy tails take small steps to follow.
+        careful = replace(settings, target_accept=1 - (1 - settings.target_accept) / 3)
+        draws, statistics, _ = sample(Density(builder), careful, seed, grid.deaths.size)
+        rng, dims = np.random.default_rng(seed), (*SAMPLE, "country")
+        rest = registration.draw(indices, prior, {str(k): v.values for k, v in draws.items()}, rng)
+        index = rest["k"]
+        draws = draws.assign(
+            curve=((*SAMPLE, "curve_year"), rest["curve"]),
+            k=((*dims, "year"), index),
+            deviation=(dims, rest["deviation"]),
         )
-        index, dims = copies + deviation + passing, (*SAMPLE, "country")
-        draws = draws.assign(k=((*dims, "year"), index), deviation=(dims, deviation[..., -1]))
         profiles: dict[str, np.ndarray] = {}
         with threadpool_limits(1):
             for i, country in enumerate(own):
@@ -248,24 +258,23 @@ class ShapeInvariant(Model):
             draws[name] = xr.zeros_like(draws["curve_drift"]) + xr.Variable("age", values)
         return Run(draws, statistics)
 
-    def _add_copies(self, builder: Builder, indices: Indices) -> tuple[dict[str, Tensor], Tensor]:
+    def _add_alignment(
+        self, builder: Builder, indices: Indices
+    ) -> tuple[dict[str, Tensor], CurvePrior]:
         countries, (slope, levels) = builder.grid.populations["country"], indices.line()
         mean = np.full(len(countries), 1 / len(countries))
         held = mean if self.reference is None else 1.0 * (countries == self.reference)
         at_zero = levels - slope * indices.middles
-        given = builder.parameters(alignment.DEVIATION)
-        given["curve"] = alignment.add_curve(
-            builder, indices.knots, held @ at_zero + slope * indices.knots
-        )
+        given = builder.parameters(alignment.DEVIATION | common_curve.PARAMETERS)
+        knots = common_curve.knots_around(indices.years)
+        builder.model.add_coord("curve_year", knots)
         starts = dict.fromkeys(self._pooled, 0 * mean) | {"delay": -at_zero / slope}
         departures = {
             name: alignment.add_pooled(builder, name, start, mean if name == "deviation" else held)
             for name, start in starts.items()
         }
-        stretch = pt.exp(departures["stretch"])
-        return alignment.add_copies(
-            given, departures, stretch / (stretch * held).sum(), indices, indices.knots
-        )
+        given |= alignment.add_countries(given, departures, held, indices)
+        return given, Wandering(knots, held @ at_zero + slope * knots)
 
     @property
     def _pooled(self) -> list[str]:
@@ -273,7 +282,7 @@ class ShapeInvariant(Model):
 
     def _own_parameters(self) -> dict[str, Parameter]:
         spreads = alignment.spread_parameters(self._pooled)
-        return alignment.CURVE | spreads | alignment.DEVIATION | _PROFILE
+        return common_curve.PARAMETERS | spreads | alignment.DEVIATION | _PROFILE
 
     def _fewest_ages_and_years(self) -> tuple[int, int]:
         return 2, 3
@@ -284,7 +293,7 @@ class ShapeInvariant(Model):
             "k[t] = scale curve((t - delay) / stretch)"
             + " + shift" * self.shift
             + " + deviation[t]",
-            "curve: a spline whose slope wanders about curve_drift",
+            "curve: smooth, with a slope that wanders about curve_drift",
             "deviation: AR(1) plus yearly noise, of a size that differs between countries",
             "profile: a level and a slope that wander, smoothly over age",
         ]

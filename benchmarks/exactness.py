@@ -1,0 +1,107 @@
+"""Each approximate `fit` against a long exact NUTS run of `model.build(data)`, on a small grid.
+
+Usage: python benchmarks/exactness.py [field | gneiting | dynamic-trend | geometric | shape ...]
+
+Gaps are in the exact posterior's standard deviations, and widths are those of 90% intervals.
+"""
+
+import sys
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from harness import country
+
+import bayesmort as bm
+from bayesmort.components import bumps
+
+SAMPLE = ("chain", "draw")
+
+
+def small(code: str, ages: slice = slice(70, 77), first: int = 1998) -> bm.MortalityData:
+    return country(code, sex="male", age=ages, year=slice(first, 2009))
+
+
+def several(*codes: str, **grid: object) -> bm.MortalityData:
+    return bm.concat({code: small(code, **grid) for code in codes})
+
+
+def exact(model: object, data: bm.MortalityData) -> xr.DataTree:
+    options = {"nuts_sampler": "nutpie", "target_accept": 0.9, "progressbar": False, "cores": 1}
+    trace = pm.sample(2000, tune=600, chains=2, model=model.build(data), random_seed=1, **options)
+    groups = {name: trace[name] for name in ("posterior", "sample_stats")}
+    groups = {k: v.to_dataset() if isinstance(v, xr.DataTree) else v for k, v in groups.items()}
+    groups["posterior"] = groups["posterior"].rename(
+        {name: name.split("::")[-1] for name in groups["posterior"].data_vars}
+    )
+    print(f"  exact run: {int(groups['sample_stats']['diverging'].sum())} divergences")
+    return xr.DataTree.from_dict(groups | {"constant_data": xr.Dataset()})
+
+
+def report(what: str, ours: xr.DataArray, theirs: xr.DataArray) -> None:
+    from arviz_stats.base import array_stats
+
+    ours, theirs = (draws.transpose(*SAMPLE, *theirs.dims[2:]).values for draws in (ours, theirs))
+    spread = theirs.std((0, 1))
+    varies = np.atleast_1d(spread > 1e-9)
+    gap = np.atleast_1d(np.abs(ours.mean((0, 1)) - theirs.mean((0, 1))))[varies]
+    gap /= np.atleast_1d(spread)[varies]
+    mine, its = (np.diff(np.quantile(d, [0.05, 0.95], (0, 1)), axis=0) for d in (ours, theirs))
+    width = mine.ravel()[varies.ravel()] / its.ravel()[varies.ravel()]
+    ess = np.nanmin(array_stats.ess(theirs, chain_axis=0, draw_axis=1))
+    print(
+        f"  {what}: means off by {gap.mean():.2f} (at most {gap.max():.2f}), widths "
+        f"{width.min():.2f} to {width.max():.2f} of the exact; exact ESS {ess:.0f}",
+        flush=True,
+    )
+
+
+def both(model: object, data: bm.MortalityData, *names: str) -> tuple[bm.Fit, xr.DataTree]:
+    fit, trace = model.fit(data, seed=1, progress=False), exact(model, data)
+    for name in names:
+        report(name, fit.posterior[name], trace["posterior"][name])
+    return fit, trace
+
+
+def field(kernel: str = "exponential") -> None:
+    model, data = bm.LeeCarter(field=bm.Field(kernel)), small("NLD")
+    fit, trace = both(model, data, "field_scale", "field_age_range", "field_year_range")
+    futures = (one.forecast(10, seed=1).rates for one in (fit, bm.Fit(model, data, trace)))
+    report("log rates, 10 years ahead", *map(np.log, futures))
+
+
+def dynamic_trend() -> None:
+    scales = "level_volatility", "passing_size", "cohort_size", "overdispersion"
+    fit, trace = both(bm.DynamicTrend(shocks=None), small("DNK"), *scales)
+    report("fitted log rates", np.log(fit.rates), trace["posterior"]["predictor"])
+
+
+def geometric() -> None:
+    model = bm.GeometricDifferences(target="NLD", bumps=1, age_term=False)
+    data = several("NLD", "BEL", "FRA")
+    fit, trace = both(model, data, "residual_scale", "residual_nugget", "box_cox")
+    ours, theirs = fit.posterior, trace["posterior"].to_dataset()
+    given = {name: theirs[name].values for name in bumps.NAMES if name in theirs}
+    years = np.arange(1998, 2020)
+    trend = xr.DataArray(bumps.surface(given, data.ages, years), dims=(*SAMPLE, "age", "year"))
+    report("trend, to 10 years ahead", model.trend(ours, years), trend)
+
+
+def shape() -> None:
+    data = several("ISL", "LUX", "EST", ages=slice(75, 79))
+    fit, trace = both(bm.ShapeInvariant(), data, "delay", "scale", "k")
+    report("fitted log rates", np.log(fit.rates), trace["posterior"]["predictor"])
+
+
+CHECKS = {
+    "field": field,
+    "gneiting": lambda: field("gneiting"),
+    "dynamic-trend": dynamic_trend,
+    "geometric": geometric,
+    "shape": shape,
+}
+
+if __name__ == "__main__":
+    for name in sys.argv[1:] or CHECKS:
+        print(name, flush=True)
+        CHECKS[name]()

@@ -1,0 +1,184 @@
+import numpy as np
+import pytest
+import xarray as xr
+from scipy import stats
+from simulations import counts, exponential_field
+from support import SAMPLE, changed, from_rates, grid, lee_carter_rates, simulate
+
+import bayesmort as bm
+from bayesmort.components.likelihoods import LIKELIHOODS
+from bayesmort.components.robust import Robust
+
+AGES, YEARS = np.arange(60, 80), np.arange(1985, 2010)
+TRUTH = {"scale": 0.06, "age_range": 6, "year_range": 4}
+MODEL = bm.LeeCarter(field=bm.Field())
+
+
+@pytest.fixture(scope="module")
+def rippled():
+    rng = np.random.default_rng(0)
+    field = exponential_field(AGES, YEARS, *TRUTH.values(), rng)
+    data = counts(np.log(lee_carter_rates(AGES, YEARS).values) + field, AGES, YEARS, 3e5, rng)
+    return changed(data, deaths=({"age": 70, "year": 2000}, np.nan))
+
+
+@pytest.fixture(scope="module")
+def fit(rippled):
+    return MODEL.fit(rippled, seed=1)
+
+
+def test_the_kernel_is_recovered_and_the_method_is_named(fit):
+    for role, value in TRUTH.items():
+        low, high = fit.posterior[f"field_{role}"].quantile([0.005, 0.995])
+        assert low < value < high < 4 * low
+    assert "Laplace" in fit.idata.attrs["method"]
+    assert fit.diagnostics.pareto_k < 0.7
+    assert fit.diagnostics.min_ess <= fit.diagnostics.importance_ess
+
+
+def test_a_missing_cell_is_filled_in_with_more_doubt(fit):
+    spread = np.log(fit.rates).std(SAMPLE).sel(age=70)
+    assert 1.3 * spread.sel(year=1999) < spread.sel(year=2000) < TRUTH["scale"]
+
+
+def test_the_field_runs_on_without_a_break(fit):
+    field = fit.forecast(60, seed=1).paths["field"]
+    steps = field.diff("year").std((*SAMPLE, "age"))
+    assert 0.8 < steps.sel(year=2010) / steps.sel(year=slice(1986, 2009)).mean() < 1.2
+    assert np.abs(field.isel(year=-1).mean(SAMPLE)).max() < 0.01
+
+
+def test_a_cells_own_residual_does_not_predict_it(fit, rippled):
+    loo, waic = bm.loo(fit), bm.waic(fit)
+    own = LIKELIHOODS["poisson"].log_density(
+        rippled.deaths, np.log(fit.mean_rates()), rippled.exposure
+    )
+    assert loo.elpd < own.sum() - 200
+    assert waic.elpd == pytest.approx(loo.elpd, abs=3)
+    assert loo.pareto_k.max() < 0.7
+    assert loo.elpd > bm.waic(bm.LeeCarter().fit(rippled, seed=1)).elpd + 500
+
+
+@pytest.mark.slow
+def test_loo_agrees_with_refits_without_the_cells(fit, rippled):
+    # Cells this far apart say next to nothing about each other.
+    held = {"age": [61, 66, 72, 78], "year": [1987, 1993, 1999, 2005]}
+    cells = {dim: xr.DataArray(labels, dims="cell") for dim, labels in held.items()}
+    rates = MODEL.fit(changed(rippled, deaths=(cells, np.nan)), seed=1).rates.sel(cells)
+    deaths, exposure = rippled.deaths.sel(cells), rippled.exposure.sel(cells)
+    exact = np.log(stats.poisson((rates * exposure).values).pmf(deaths.values).mean((0, 1)))
+    np.testing.assert_allclose(bm.loo(fit).pointwise.sel(cells), exact, atol=0.25)
+
+
+def test_a_field_on_independent_residuals_shrinks_to_nothing():
+    data = simulate(exposure=1e6)
+    fit = MODEL.fit(data, seed=1)
+    assert fit.posterior["field_scale"].median() < 0.01
+    plain = bm.LeeCarter().fit(data, seed=1).mean_rates()
+    np.testing.assert_allclose(fit.mean_rates(), plain, rtol=0.005)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "model",
+    [
+        bm.CBD(field=bm.Field("gneiting")),
+        bm.APC(field=bm.Field("stable"), robust=True, likelihood="binomial"),
+        bm.LiLee(field=bm.Field("matern"), likelihood="negative_binomial", shocks=[2003]),
+    ],
+    ids=["binomial", "robust", "joint"],
+)
+def test_a_field_on_other_models_and_likelihoods(model, denmark, tmp_path):
+    data = denmark.sel(age=slice(70, 79), year=slice(1997, None))
+    fit = model.fit(data if model.joint else data.sel(sex="male"), seed=1)
+    assert 0.5 < fit.residuals("pearson").std() < 1.2
+    assert np.isfinite(bm.waic(fit).elpd)
+    fit.save(tmp_path / "fit.nc")
+    loaded = bm.load(tmp_path / "fit.nc")
+    assert loaded.model == model
+    assert repr(loaded.diagnostics) == repr(fit.diagnostics)
+    xr.testing.assert_equal(*(one.forecast(3, seed=1).rates for one in (fit, loaded)))
+
+
+@pytest.mark.slow
+def test_the_field_halves_the_deviance_of_spanish_men(country):
+    data = country("ESP").sel(sex="male", age=slice(0, 99))
+    plain, fielded = (
+        bm.accuracy(model.fit(data.sel(year=slice(1980, 2003)), seed=1).forecast(2, seed=1), data)
+        for model in (bm.LeeCarter(), MODEL)
+    )
+    assert fielded["deviance"].sum() < plain["deviance"].sum() / 2
+
+
+@pytest.mark.parametrize("kernel", ["exponential", "gneiting"])
+def test_the_joint_model_has_the_kernels_covariance(kernel):
+    data = simulate(ages=range(70, 74), years=range(2000, 2004))
+    fixed = {"scale": 0.1, "age_range": 3, "year_range": 2}
+    priors = {
+        f"field_{k}": bm.Prior("LogNormal", mu=np.log(v), sigma=1e-6) for k, v in fixed.items()
+    }
+    field = bm.LeeCarter(field=bm.Field(kernel), priors=priors).sample_prior(data, 1500, 1)["field"]
+    assert field.std() == pytest.approx(0.1, rel=0.05)
+    assert xr.corr(field, field.shift(age=2)) == pytest.approx(np.exp(-2 / 3), abs=0.04)
+
+
+def test_median_polish_ignores_a_wild_cell():
+    rates = np.exp(
+        grid(np.add.outer(-4 + 0.1 * np.arange(7), -0.02 * np.arange(9)), range(7), range(9))
+    )
+    data = changed(from_rates(rates, noise=False), deaths=({"age": 3, "year": 4}, 3e4))
+    for preset in (bm.AgePeriod, bm.APC):
+        np.testing.assert_allclose(preset(robust=True).mle(data).rates, rates, rtol=1e-6)
+        assert np.abs(preset().mle(data).rates / rates - 1).max() > 0.5
+    with pytest.raises(ValueError, match="median polish"):
+        bm.LeeCarter(robust=True).mle(data)
+
+
+def test_median_polish_leaves_medians_of_zero(denmark):
+    data = denmark.sel(sex="male", age=slice(60, 80))
+    left = np.log(data.rates / bm.AgePeriod(robust=True).mle(data).rates)
+    assert max(np.abs(left.median(dim)).max() for dim in ("age", "year")) < 1e-3
+
+
+def test_the_robust_posterior_ignores_a_wild_cell():
+    rates = np.exp(
+        grid(np.add.outer(-4 + 0.1 * np.arange(7), -0.02 * np.arange(9)), range(7), range(9))
+    )
+    data = changed(from_rates(rates), deaths=({"age": 3, "year": 4}, 5000))
+    assert np.abs(bm.AgePeriod(robust=True).fit(data, seed=1).mean_rates() / rates - 1).max() < 0.06
+
+
+def test_the_robust_likelihood_is_its_mixture():
+    robust, deaths = Robust(LIKELIHOODS["binomial"]), np.arange(3000.0)
+    mean = 1000 * robust.rate(-2.0)
+    parts = [stats.nbinom(s**-2, 1 / (1 + mean * s**2)).pmf(deaths) for s in (0.05, 0.4)]
+    density = robust.log_density(deaths, -2.0, 1000.0, 0.05)
+    np.testing.assert_allclose(np.exp(density), 0.95 * parts[0] + 0.05 * parts[1])
+    slope = (robust.log_density(deaths, -2 + 1e-6, 1000.0, 0.05) - density) / 1e-6
+    score = robust.score_and_weight(deaths, np.full(3000, -2.0), 1000.0, 0.05)[0]
+    np.testing.assert_allclose(score, slope, atol=1e-3)
+
+
+def test_the_papers_measures():
+    # With these exposures each cell has 1000 people at the start of the year.
+    deaths = grid([[10], [200]], [60, 61], [2000])
+    data, q = bm.MortalityData(deaths, 1000 - deaths / 2), grid([[0.02], [0.15]], [60, 61], [2000])
+    measures = bm.accuracy(q / (1 - q / 2), data).squeeze()
+    assert measures["mape"] == pytest.approx(100 * (1 + 0.25) / 2)
+    assert measures["rmse"] == pytest.approx(np.sqrt((0.01**2 + 0.05**2) / 2))
+    best, fitted = (
+        stats.binom(1000, p).logpmf([10, 200]).sum() for p in ([0.01, 0.2], [0.02, 0.15])
+    )
+    assert measures["deviance"] == pytest.approx(2 * (best - fitted))
+    with pytest.raises(bm.DataError, match="no cell in common"):
+        bm.accuracy(q.assign_coords(year=[2001]), data)
+
+
+def test_a_mistaken_field_is_named():
+    with pytest.raises(ValueError, match="Did you mean 'gneiting'"):
+        bm.Field("gneitting")
+    with pytest.raises(TypeError, match=r"bm\.Field\(\)"):
+        bm.LeeCarter(field="matern")
+    with pytest.raises(ValueError, match="smoothness"):
+        bm.Matern(1)
+    assert "field_age_range ~ LogNormal" in repr(MODEL)
