@@ -3,7 +3,6 @@
 import argparse
 import multiprocessing
 import re
-import tempfile
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
@@ -28,6 +27,7 @@ def register(commands: Any) -> None:
     add("--chains", type=int, help="default: the model's")
     add("--seed", type=int, default=0, help="default: 0")
     add("--out", type=Path, default=Path("backtest"), metavar="DIR", help="default: backtest")
+    add("--report", action="store_true", help="write report.html too")
     add = parser.add_mutually_exclusive_group().add_argument
     add("--workers", type=int, metavar="N", help="fit in N processes of this machine")
     add("--scheduler", metavar="ADDRESS", help="fit on the workers of a Dask scheduler")
@@ -57,6 +57,7 @@ def _backtest(options: argparse.Namespace) -> None:
         ) from None
 
     from bayesmort.models.loading import by_name
+    from bayesmort.results.files import drafts
 
     models = {name: by_name(name) for name in options.models or _MODELS}
     with _executor(options) as executor:
@@ -73,12 +74,12 @@ def _backtest(options: argparse.Namespace) -> None:
         )
     if result.cells.empty:
         raise ValueError(f"Every fit failed, the first with {result.scores['error'].iloc[0]}")
-    # Everything is written aside first, so that a failure leaves earlier results whole.
-    with tempfile.TemporaryDirectory(dir=options.out, prefix=".partial-") as draft:
-        _write(Path(draft), result)
-        names = sorted(path.name for path in Path(draft).iterdir())
-        for name in names:
-            (Path(draft) / name).replace(options.out / name)
+    with drafts(options.out) as folder:
+        _write(folder, result)
+        names = sorted(path.name for path in folder.iterdir())
+        if options.report:
+            bm.report(result, folder / "report.html")
+            names.append("report.html")
     print(f"{result}\n\nSeed {result.seed}. Wrote {', '.join(names)} to {options.out}")
 
 
@@ -94,7 +95,7 @@ def _write(folder: Path, result: Any) -> None:
 
     matplotlib.use("agg")
     from bayesmort.reporting.backtest_plots import calibration, skill
-    from bayesmort.reporting.export import write_csv
+    from bayesmort.results.spreadsheets import write_csv
 
     write_csv(result.scores, folder / "scores.csv")
     for name in ("summary", "by_age", "by_horizon"):

@@ -1,7 +1,59 @@
-"""The `report` and `compare` commands."""
+"""The `report` and `compare` commands, which work from saved fits."""
 
+import argparse
+from pathlib import Path
 from typing import Any
+
+import bayesmort as bm
+from bayesmort.cli import forecast
 
 
 def register(commands: Any) -> None:
-    pass
+    parser = commands.add_parser("report", help="write the report of a saved fit")
+    parser.set_defaults(run=_report)
+    add = parser.add_argument
+    add("fit", type=Path, metavar="FIT", help="a saved fit, such as forecast/fit.nc")
+    forecast.add_outlook(parser)
+    add("--seed", type=int, help="of the forecast (default: the fit's)")
+    add("--out", type=Path, default="report.html", metavar="FILE", help="default: report.html")
+
+    parser = commands.add_parser("compare", help="rank saved fits of the same data")
+    parser.set_defaults(run=_compare)
+    add = parser.add_argument
+    add("fits", nargs="+", type=Path, metavar="FIT", help="two or more saved fits")
+    add("--method", choices=["loo", "waic"], default="loo", help="default: loo")
+    add("--out", type=Path, default="comparison.html", metavar="FILE", help="default: %(default)s")
+
+
+def _report(options: argparse.Namespace) -> None:
+    _prepare(options.out, [options.fit])
+    fit = bm.load(options.fit)
+    forecast.check_outlook(options, fit.data)
+    bm.report(fit, options.out, seed=options.seed, **forecast.outlook(options))
+    print(f"{fit}\n\nWrote {options.out}")
+
+
+def _compare(options: argparse.Namespace) -> None:
+    paths = list(dict.fromkeys(options.fits))
+    if len(paths) < 2:
+        raise ValueError("compare ranks two or more saved fits. Give another file.")
+    _prepare(options.out, paths)
+
+    from bayesmort.reporting.report import of_comparison
+
+    # Each run of `forecast` calls its file fit.nc, and then only the folder tells them apart.
+    distinct = len({path.stem for path in paths}) == len(paths)
+    fits = {path.stem if distinct else str(path): bm.load(path) for path in paths}
+    scores = bm.compare(fits, options.method)
+    of_comparison.page(scores, fits).write(options.out)
+    print(f"{scores.to_string(float_format='{:.2f}'.format)}\n\nWrote {options.out}")
+
+
+def _prepare(out: Path, fits: list[Path]) -> None:
+    import matplotlib
+
+    from bayesmort.results.files import check_target
+
+    matplotlib.use("agg")
+    if check_target(out).resolve() in [path.resolve() for path in fits]:
+        raise ValueError(f"--out would overwrite the fit {out}. Choose a name such as report.html.")

@@ -10,6 +10,7 @@ import pandas as pd
 from bayesmort.data.limits import LONGEST_HORIZON
 from bayesmort.data.mortality import MortalityData, populations, with_all_years
 from bayesmort.data.text import FilePath
+from bayesmort.display import as_html
 from bayesmort.errors import DataError, check_choice, check_count
 from bayesmort.evaluation.cases import DIAGNOSTICS, Case, Scored, nothing_to_score
 from bayesmort.evaluation.comparison import stacking_weights
@@ -77,11 +78,18 @@ class Backtest:
             )
         return pd.Series(stacking_weights(table.to_numpy()), table.columns, name="weight")
 
-    def __repr__(self) -> str:
+    def _headline(self) -> tuple[str, pd.DataFrame]:
         origins = ", ".join(map(str, self.scores["origin"].unique()))
-        table = self.summary[[*_HEADLINE.split(), "cases", "converged", "failed"]]
-        text = table.rename_axis(None).to_string(float_format="{:.4f}".format)
-        return f"Backtest from {origins}: means over populations and origins\n{text}"
+        table = self.summary[[*_HEADLINE.split(), "cases", "converged", "failed"]].rename_axis(None)
+        return f"Backtest from {origins}: means over populations and origins", table
+
+    def __repr__(self) -> str:
+        title, table = self._headline()
+        return f"{title}\n{table.to_string(float_format='{:.4f}'.format)}"
+
+    def _repr_html_(self) -> str:
+        title, table = self._headline()
+        return as_html(title) + table.to_html(float_format="{:.4f}".format)
 
 
 def backtest(

@@ -1,1 +1,1 @@
-"""Plots and exported tables."""
+"""Plots and the HTML report."""

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from bayesmort.data.mortality import GRID, MortalityData
+from bayesmort.display import as_html
 from bayesmort.results.draws import Forecaster
 from bayesmort.results.residuals import residuals
 
@@ -36,6 +37,7 @@ class Estimate:
         cells = self.model.observation.scored(self.data).sum(GRID)
         return (-2 * self.loglik + self.n_parameters * np.log(cells)).rename("bic")
 
+    @np.errstate(invalid="ignore")  # Unobserved cells are NaN on purpose.
     def residuals(self, kind: str = "deviance") -> xr.DataArray:
         """Deviance or Pearson residuals; NaN in cells that were not observed."""
         return residuals(kind, self.model.observation, self.data, self.rates, self.params)
@@ -46,3 +48,6 @@ class Estimate:
         frame = (table if table.dims else table.expand_dims(_=[""])).to_dataframe()
         shown = frame[list(names)].to_string(float_format="{:.2f}".format, index_names=False)
         return f"Classical estimate of {str(self.model).splitlines()[0]}\n{shown}"
+
+    def _repr_html_(self) -> str:
+        return as_html(repr(self))

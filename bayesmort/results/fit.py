@@ -11,6 +11,7 @@ from bayesmort.components.terms import Outlook
 from bayesmort.data.limits import LONGEST_HORIZON, check_draws_size
 from bayesmort.data.mortality import MortalityData
 from bayesmort.data.text import FilePath
+from bayesmort.display import as_html
 from bayesmort.errors import check_choice, check_count
 from bayesmort.inference.diagnostics import Diagnostics, diagnose
 from bayesmort.results import storage
@@ -74,6 +75,7 @@ class Fit:
 
         return in_chunks(self.posterior, exposure.size, compute).rename("deaths")
 
+    @np.errstate(invalid="ignore")  # Unobserved cells are NaN on purpose.
     def log_likelihood(self, years: np.ndarray | None = None) -> xr.DataArray:
         """Each cell's log-likelihood for each draw, in all or some years; NaN where unobserved.
 
@@ -98,7 +100,7 @@ class Fit:
     @cached_property
     def _left_out(self) -> list[xr.DataArray]:
         draws, cells = self.posterior, self.data.deaths
-        coords = {**{dim: draws[dim] for dim in SAMPLE}, **cells.coords}
+        coords = cells.coords.assign({dim: draws[dim].values for dim in SAMPLE})
         arrays = getattr(self.model, "left_out", lambda *_: None)(draws, self.data) or ()
         return [xr.DataArray(values, coords, (*SAMPLE, *cells.dims)) for values in arrays]
 
@@ -111,6 +113,7 @@ class Fit:
         ]
         return xr.concat(by_year, "year").rename("rate")
 
+    @np.errstate(invalid="ignore")  # Unobserved cells are NaN on purpose.
     def residuals(self, kind: str = "deviance") -> xr.DataArray:
         """Deviance or Pearson residuals at the posterior mean; NaN in unobserved cells."""
         point = self.posterior.mean(SAMPLE)
@@ -199,3 +202,6 @@ class Fit:
         heading = f"Fit of {title}: {sizes['chain']} chains of {sizes['draw']} draws"
         heading += f", by {self.idata.attrs['method']}"
         return "\n".join([heading, *repr(self.data).splitlines()[1:4], repr(self.diagnostics)])
+
+    def _repr_html_(self) -> str:
+        return as_html(repr(self))

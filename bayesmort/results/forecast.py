@@ -1,10 +1,11 @@
 """Simulated futures, and what actuaries read off them."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
@@ -13,8 +14,15 @@ from bayesmort.actuarial.surface import Lifelines, lifelines
 from bayesmort.actuarial.tables import life_table, sex_of
 from bayesmort.components.likelihoods import Poisson
 from bayesmort.data.mortality import MortalityData, first_cell
+from bayesmort.data.text import FilePath
+from bayesmort.display import as_html
 from bayesmort.errors import DataError, check_choice, check_count
+from bayesmort.results import projection, spreadsheets
 from bayesmort.results.draws import Forecaster, draw_deaths, in_chunks, on_grid
+from bayesmort.results.files import check_target
+from bayesmort.results.summary import INTERVALS
+
+_STATISTICS = ("median", "mean", "lower_80", "upper_80", "lower_95", "upper_95")
 
 
 class Forecast:
@@ -140,6 +148,49 @@ class Forecast:
         rates = in_chunks(self.paths, self._cells(self._all_years), compute)
         return life_table(rates.assign_coords(year=year).assign_attrs(closure=lines.closure))
 
+    def to_frame(self, measure: str = "m", intervals: Sequence[float] = INTERVALS) -> pd.DataFrame:
+        """A row for each population, age and future year, with the columns of `summarize`.
+
+        Args:
+            measure: "m" for central death rates, or "q" for the life table's death probabilities.
+        """
+        check_choice("measure", measure, ("m", "q"))
+
+        def compute(years: np.ndarray) -> xr.DataArray:
+            rates, widths = self._rates(years), self.data.age_widths
+            return rates if measure == "m" else projection.death_probabilities(rates, widths)
+
+        size = self._count * self._cells(self.years[:1])
+        return projection.summarize_by_years(compute, self.years, size, intervals)
+
+    def to_csv(
+        self, path: FilePath, measure: str = "m", intervals: Sequence[float] = INTERVALS
+    ) -> None:
+        """Write `to_frame`. A name that a spreadsheet would run gets a leading apostrophe."""
+        check_target(path)
+        spreadsheets.write_csv(self.to_frame(measure, intervals), path)
+
+    def to_excel(self, path: FilePath, statistic: str = "median") -> None:
+        """Write an xlsx projection table of q by age and year, with a sheet for each population.
+
+        Args:
+            statistic: Of each cell's draws: "median", "mean", or a bound such as "lower_95".
+        """
+        check_choice("statistic", statistic, _STATISTICS)
+        check_target(path)
+        tables = projection.by_age_and_year(self.to_frame("q")[statistic], self.data, self.years)
+        about = {
+            "Values": "q, the probability of dying within the age group; 1 in an open one",
+            "Statistic": f"{statistic} of {self._count} paths, cell by cell",
+            "Model": str(self.model).splitlines()[0],
+            "Fitted years": f"{self.data.years[0]} to {self.data.years[-1]}",
+        }
+        spreadsheets.write_workbook(tables, about, path)
+
+    @property
+    def _count(self) -> int:
+        return self.paths.sizes["chain"] * self.paths.sizes["draw"]
+
     @property
     def _all_years(self) -> np.ndarray:
         return np.append(self.data.years, self.years)
@@ -213,6 +264,9 @@ class Forecast:
         return exposure.astype(float)
 
     def __repr__(self) -> str:
-        paths = self.paths.sizes["chain"] * self.paths.sizes["draw"]
-        title = str(self.model).splitlines()[0]
-        return f"Forecast by {title}: {paths} paths from {self.years[0]} to {self.years[-1]}"
+        title, span = str(self.model).splitlines()[0], f"from {self.years[0]} to {self.years[-1]}"
+        heading = f"Forecast by {title}: {self._count} paths {span}"
+        return "\n".join([heading, *repr(self.data).splitlines()[1:3]])
+
+    def _repr_html_(self) -> str:
+        return as_html(repr(self))

@@ -6,8 +6,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+INTERVALS = (0.8, 0.95)
 
-def summarize(draws: xr.DataArray, intervals: Sequence[float] = (0.8, 0.95)) -> pd.DataFrame:
+
+def summarize(draws: xr.DataArray, intervals: Sequence[float] = INTERVALS) -> pd.DataFrame:
     """A row for each element: its labels, mean, median, and `lower_95`, `upper_95` and so on.
 
     The intervals have equal tails.

@@ -1,0 +1,89 @@
+"""The life expectancies and annuities that the report and the command line give."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesmort.actuarial.surface import ShortHorizonError
+from bayesmort.data.mortality import MortalityData
+from bayesmort.errors import check_count
+from bayesmort.results.forecast import Forecast
+from bayesmort.results.summary import summarize
+
+_USUAL_AGE = 65
+_INTERVAL = "{median:.2f} ({lower_95:.2f}-{upper_95:.2f})"
+
+
+def checked_age(data: MortalityData, age: int | None, interest: float, prefix: str = "") -> int:
+    """Check the terms of the measures, and choose an age if none is given.
+
+    `prefix` goes before their names in a message.
+    """
+    youngest, oldest = int(data.ages[0]), int(data.ages[-1])
+    if age is None:
+        age = _USUAL_AGE if youngest <= _USUAL_AGE <= oldest else youngest
+    check_count(f"{prefix}age", age, youngest, oldest)
+    if not -1 < interest < 1:
+        raise ValueError(f"{prefix}interest is a fraction, such as 0.03 for 3%, not {interest:g}.")
+    return age
+
+
+@dataclass(frozen=True, eq=False)
+class Measures:
+    """Each is by period, and also by cohort where the horizon sees one out."""
+
+    future: Forecast
+    age: int
+    interest: float
+
+    @cached_property
+    def expectancies(self) -> list[xr.DataArray]:
+        """At the youngest age and at `age`."""
+        ages = sorted({int(self.future.data.ages[0]), self.age})
+        return self._by_kind("life_expectancy", ages)
+
+    @cached_property
+    def annuities(self) -> list[xr.DataArray]:
+        """In advance, at `age`."""
+        return self._by_kind("annuity", [self.age], interest=self.interest)
+
+    def period_expectancies(self) -> list[xr.DataArray]:
+        return [
+            draws.drop_vars(["kind", "age"])
+            for draws in self.expectancies
+            if draws["kind"] == "period"
+        ]
+
+    def digest(self, measures: list[xr.DataArray], symbol: str) -> pd.DataFrame:
+        """Medians with 95% intervals, for the last observed year and every tenth period after."""
+        data, future, columns = self.future.data, self.future.years, {}
+        years = np.array([data.years[-1], *future[9::10], future[-1]])
+        for draws in measures:
+            if (shown := draws["year"].isin(years)).any():
+                rows = summarize(draws.isel(year=shown)).set_index([*data.population_dims, "year"])
+                name = f"{draws['kind'].item()} {symbol}{draws['age'].item()}"
+                columns[name] = rows.apply(_INTERVAL.format_map, axis="columns")
+        return pd.DataFrame(columns)
+
+    def __str__(self) -> str:
+        periods = [draws for draws in self.expectancies if draws["kind"] == "period"]
+        table = self.digest(periods, "e").join(self.digest(self.annuities, "annuity "))
+        title = f"Medians with 95% intervals; annuities in advance at {self.interest:.2%}"
+        return f"{title}\n{table.to_string(na_rep='')}"
+
+    def _by_kind(self, measure: str, ages: list[int], **terms: float) -> list[xr.DataArray]:
+        found = []
+        for kind in ("period", "cohort"):
+            for age in ages:
+                with suppress(ShortHorizonError):
+                    draws = getattr(self.future, measure)(age, kind=kind, **terms)
+                    found.append(draws.assign_coords(kind=kind, age=age, **terms))
+        return found
+
+
+def tidy(measures: list[xr.DataArray]) -> pd.DataFrame:
+    return pd.concat([summarize(draws) for draws in measures], ignore_index=True)

@@ -1,0 +1,58 @@
+"""ArviZ's plots, in this package's style."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import arviz_plots
+import matplotlib.pyplot as plt
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+from bayesmort.reporting import style
+from bayesmort.reporting.selection import literal
+from bayesmort.results.draws import SAMPLE
+
+_LONGEST_TITLE = 30
+_LOOK: Any = {
+    "axes.prop_cycle": plt.cycler(color=style.COLOURS + style.COLOURS),
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.titlesize": "medium",
+    "figure.constrained_layout.use": True,
+}
+
+
+def tree(**groups: Mapping[str, np.ndarray]) -> xr.DataTree:
+    """ArviZ's groups, from named arrays (chain, draw)."""
+
+    def dataset(arrays: Mapping[str, np.ndarray]) -> xr.Dataset:
+        names = map(_title, arrays)
+        draws = xr.Dataset({k: (SAMPLE, v) for k, v in zip(names, arrays.values(), strict=True)})
+        return draws.assign_coords({dim: np.arange(size) for dim, size in draws.sizes.items()})
+
+    return xr.DataTree.from_dict({name: dataset(arrays) for name, arrays in groups.items()})
+
+
+def _title(name: str) -> str:
+    # A slash would name a path in the tree.
+    lines = name.replace("/", "\N{DIVISION SLASH}").replace("[", "\n[", len(name) > _LONGEST_TITLE)
+    return literal(lines)
+
+
+def draw(plot: str, data: xr.DataTree, panels: int | None = None, **options: Any) -> Figure:
+    """Call `arviz_plots.plot_<plot>`. `panels` is how many variables get one each."""
+    size = (9.2, 3.3)
+    if panels:
+        columns = options["col_wrap"] = 2 if panels == 4 else min(panels, 3)
+        size = (max(3.7 * columns, 6.5), max(2.3 * -(-panels // columns), 3.3))
+    with plt.rc_context(_LOOK):
+        function = getattr(arviz_plots, f"plot_{plot}")
+        drawn = function(data, backend="matplotlib", figure_kwargs={"figsize": size}, **options)
+    return drawn.viz["figure"].item()
+
+
+def label(figure: Figure, x: str, y: str) -> Figure:
+    for ax in figure.axes:
+        ax.set(xlabel=x, ylabel=y)
+    return figure

@@ -1,0 +1,95 @@
+"""The report of a backtest."""
+
+from collections.abc import Iterator
+
+from bayesmort.evaluation.backtesting import CASE, CELL, Backtest
+from bayesmort.reporting import plot
+from bayesmort.reporting.report import record
+from bayesmort.reporting.report.page import Block, Finding, Level, Page, facts, picture, table, text
+
+# Outcomes are so correlated that a calibrated model's coverage strays far from 95%.
+_LEAST_COVERAGE = 0.85
+_COLUMNS = {
+    "crps": "CRPS",
+    "log_score": "log score",
+    "cover_80": "inside 80%",
+    "cover_95": "inside 95%",
+    "bias": "bias",
+    "life_crps": "life CRPS",
+    "life_cover_95": "life inside 95%",
+}
+_MEANINGS = (
+    "Means over populations and origins. CRPS is a forecast's error in log death rates; lower is "
+    "better. A higher log score is better. Inside 95% is the share of outcomes within the 95% "
+    "interval. The life columns are of life expectancy, in years."
+)
+
+
+def page(backtest: Backtest) -> Page:
+    scores = backtest.scores
+    setting = {
+        "Populations": "; ".join(scores["population"].unique()),
+        "Last fitted years": ", ".join(map(str, scores["origin"].unique())),
+        "Cells scored": f"{len(backtest.cells[CELL].drop_duplicates()):,}",
+        "Seed": backtest.seed,
+    }
+    sections = {
+        "Scores": _scores(backtest),
+        "Each forecast": _cases(backtest),
+        "Record": [facts(setting | record.software())],
+    }
+    findings = list(_findings(backtest))
+    return Page("Backtest of mortality forecasts", _verdict(backtest), findings, sections)
+
+
+def _verdict(backtest: Backtest) -> str:
+    crps = backtest.cells.pivot(index=CELL, columns="model", values="crps").dropna()
+    if backtest.cells.empty:
+        return "Every fit failed, so this backtest shows nothing."
+    if crps.empty:
+        return "The models share no forecast, so they cannot be ranked."
+    if len(crps.columns) == 1:
+        return f"Only {crps.columns[0]} was scored, so there is no ranking."
+    # As in the summary, but a model gains nothing from failing on a hard case.
+    means = crps.groupby(["population", "origin"]).mean().mean()
+    return f"{means.idxmin()} had the smallest error on the forecasts that all models made."
+
+
+def _findings(backtest: Backtest) -> Iterator[Finding]:
+    for name, row in backtest.summary.iterrows():
+        if row["failed"]:
+            fact = f"{name}: {row['failed']:.0f} of its forecasts failed, and are not in its means."
+            advice = "The reasons are under Each forecast."
+            yield Finding(Level.CAUTION if row["cases"] else Level.BAD, fact, (advice,))
+        if unconverged := row["cases"] - row["converged"]:
+            fact = f"{name}: {unconverged:.0f} of its forecasts rest on fits that did not converge."
+            yield Finding(Level.CAUTION, fact, ("Run the backtest again with more draws.",))
+        if row["cases"]:
+            fact = f"{name}: its 95% intervals held {row['cover_95']:.0%} of the outcomes."
+            if row["cover_95"] >= _LEAST_COVERAGE:
+                yield Finding(Level.GOOD, fact)
+            else:
+                yield Finding(Level.CAUTION, fact, ("They are too narrow to measure risk by.",))
+
+
+def _scores(backtest: Backtest) -> Iterator[Block]:
+    if backtest.cells.empty:
+        yield text("There are no scores.")
+        return
+    yield table(
+        backtest.summary[list(_COLUMNS)].rename(columns=_COLUMNS).reset_index(), _MEANINGS, "{:.4f}"
+    )
+    caption = "How often intervals held the outcome. Below the diagonal they are too narrow."
+    yield picture(plot.calibration(backtest), caption)
+    yield picture(plot.skill(backtest), "The error by horizon and by age.")
+
+
+def _cases(backtest: Backtest) -> Iterator[Block]:
+    scores = backtest.scores
+    failed = scores["error"] != ""
+    if not failed.all():
+        rows = scores.loc[~failed, [*CASE, "crps", "cover_95"]].rename(columns=_COLUMNS)
+        rows["converged"] = scores["ok"].map({True: "yes", False: "no"})
+        yield table(rows, "The origin is the last year that was fitted.", "{:.4f}")
+    if failed.any():
+        yield table(scores.loc[failed, [*CASE, "error"]], "The forecasts that failed.")

@@ -1,0 +1,145 @@
+"""How far the data moved each of the parameters that govern the rest."""
+
+from collections.abc import Iterator, Mapping
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+from pytensor.compile.mode import Mode
+
+from bayesmort.components.priors import POSITIVE, Parameter, Prior
+from bayesmort.data.mortality import MortalityData, population_name, populations
+from bayesmort.models.base import Model
+from bayesmort.models.geometric import GeometricDifferences
+from bayesmort.reporting.report import arviz_figures
+from bayesmort.reporting.report.page import Block, picture, table, text
+from bayesmort.reporting.report.study import Study
+from bayesmort.reporting.selection import positions
+from bayesmort.results.draws import SAMPLE
+
+_DRAWS = 1000
+_MOST_PANELS = 12
+_UNCOMPILED = Mode(linker="py", optimizer=None)
+
+
+class Pair(NamedTuple):
+    prior: np.ndarray
+    posterior: np.ndarray
+    positive: bool
+
+    @property
+    def scaled(self) -> tuple[np.ndarray, ...]:
+        """On the scale where widths compare: that of logarithms, for a positive parameter."""
+        return tuple(np.log10(v) if self.positive else v for v in (self.prior, self.posterior))
+
+
+def section(study: Study) -> Iterator[Block]:
+    found = pairs(study)
+    rows = [
+        {
+            "parameter": name,
+            "prior": _interval(pair.prior),
+            "posterior": _interval(pair.posterior),
+            "width kept": _width(pair.scaled[1]) / _width(pair.scaled[0]) or None,
+        }
+        for name, pair in found.items()
+    ]
+    caption = (
+        "Medians with 95% intervals. Where the posterior keeps most of the prior's width (in "
+        "logarithms, for a positive parameter), the prior and not the data decides the value."
+    )
+    yield table(pd.DataFrame(rows), caption, "{:.0%}")
+    moving = [(name, pair) for name, pair in found.items() if np.ptp(pair.posterior)]
+    drawn = {"log10 " * pair.positive + name: pair.scaled for name, pair in moving[:_MOST_PANELS]}
+    if not drawn:
+        yield text("None of them moved, so there are no densities to draw.")
+        return
+    groups = arviz_figures.tree(
+        prior={name: _inner(prior)[None] for name, (prior, _) in drawn.items()},
+        posterior={name: posterior[None] for name, (_, posterior) in drawn.items()},
+    )
+    figure = arviz_figures.draw("prior_posterior", groups, len(drawn), kind="kde")
+    which = f"the first {len(drawn)}" if len(drawn) < len(found) else "each"
+    yield picture(figure, f"The prior and posterior densities of {which}.")
+
+
+def pairs(study: Study) -> dict[str, Pair]:
+    """Draws of every parameter with a prior of its own, other than curves, by name and labels."""
+    fit, model, data = study.fit, study.fit.model, study.fit.data
+    assert isinstance(model, Model)
+    sources, rng = [(model, data)], np.random.default_rng(study.seed)
+    found: dict[str, Pair] = {}
+    if isinstance(model, GeometricDifferences):
+        known = fit.idata["constant_data"].to_dataset()
+        sources.append(
+            (model.common, MortalityData(known["group_deaths"], known["group_exposure"]))
+        )
+    for owner, whole in sources:
+        shown = whole.sel(**{k: v for k, v in study.show.items() if k in whole.population_dims})
+        parts = [(dict[str, Any](), whole)] if owner.joint else populations(shown)
+        for labels, part in parts:
+            draws = study.shown(fit.posterior).sel(labels)
+            found |= dict(_pairs(owner, part, draws, rng))
+    return found
+
+
+def _pairs(
+    model: Model, data: MortalityData, draws: xr.Dataset, rng: np.random.Generator
+) -> Iterator[tuple[str, Pair]]:
+    # Only a prior that depends on the data needs the PyMC model.
+    graph = cache(lambda: model.build(data))
+    for name, (own, parameter) in _by_posterior_name(model.parameters(), draws).items():
+        if {"age", "year", "cohort"}.intersection(draws[name].dims):
+            continue
+        given = dict(model.priors).get(own, parameter.prior)
+        if given and all(np.isscalar(value) for _, value in given.arguments):
+            prior = xr.DataArray(_draw(_distribution(given), rng), dims="draw")
+        else:
+            dims = graph().named_vars_to_dims.get(own, ())
+            labels = {dim: list(graph().coords[dim]) for dim in dims}
+            prior = xr.DataArray(_draw(graph()[own], rng), labels, ("draw", *dims))
+        for position in positions(draws[name], SAMPLE):
+            element = draws[name].isel(position)
+            its_prior = prior.sel({dim: element[dim] for dim in prior.dims[1:]})
+            place = population_name(element)
+            pair = Pair(its_prior.values, element.values.ravel(), parameter.support == POSITIVE)
+            yield f"{name}[{place}]" if place else name, pair
+
+
+def _by_posterior_name(
+    parameters: Mapping[str, Parameter], draws: xr.Dataset
+) -> dict[str, tuple[str, Parameter]]:
+    """In a pooled `DynamicTrend`, the prior `x` is of `common_x`, and `own_x` is of `x`."""
+    pooled = any(f"common_{name}" in draws for name in parameters)
+
+    def renamed(name: str) -> str:
+        return name.removeprefix("own_") if name.startswith("own_") else f"common_{name}"
+
+    names = {renamed(name) if pooled else name: (name, one) for name, one in parameters.items()}
+    return {name: named for name, named in names.items() if name in draws}
+
+
+def _distribution(prior: Prior) -> Any:
+    return getattr(pm, prior.family).dist(**dict(prior.arguments))
+
+
+def _draw(variable: Any, rng: np.random.Generator) -> np.ndarray:
+    return pm.draw(variable, _DRAWS, rng, mode=_UNCOMPILED)
+
+
+def _inner(values: np.ndarray) -> np.ndarray:
+    """Without the far tails, which would squeeze the posterior into a line."""
+    return np.sort(values)[len(values) // 100 : -len(values) // 100]
+
+
+def _interval(values: np.ndarray) -> str:
+    if not np.ptp(values):
+        return f"held at {values[0]:.3g}"
+    return "{:.3g} ({:.3g} to {:.3g})".format(*np.quantile(values, [0.5, 0.025, 0.975]))
+
+
+def _width(values: np.ndarray) -> float:
+    return float(np.ptp(np.quantile(values, [0.025, 0.975])))
