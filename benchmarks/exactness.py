@@ -10,6 +10,7 @@ import sys
 import numpy as np
 import pymc as pm
 import xarray as xr
+from arviz_stats.base import array_stats
 from harness import country
 
 import bayesmort as bm
@@ -27,8 +28,8 @@ def several(*codes: str, **grid: object) -> bm.MortalityData:
 
 
 def exact(model: object, data: bm.MortalityData) -> xr.DataTree:
-    options = {"nuts_sampler": "nutpie", "target_accept": 0.9, "progressbar": False, "cores": 1}
-    trace = pm.sample(2000, tune=600, chains=2, model=model.build(data), random_seed=1, **options)
+    options = {"nuts_sampler": "nutpie", "target_accept": 0.95, "progressbar": False, "cores": 1}
+    trace = pm.sample(1500, tune=500, chains=2, model=model.build(data), random_seed=1, **options)
     groups = {name: trace[name] for name in ("posterior", "sample_stats")}
     groups = {k: v.to_dataset() if isinstance(v, xr.DataTree) else v for k, v in groups.items()}
     groups["posterior"] = groups["posterior"].rename(
@@ -39,8 +40,6 @@ def exact(model: object, data: bm.MortalityData) -> xr.DataTree:
 
 
 def report(what: str, ours: xr.DataArray, theirs: xr.DataArray) -> None:
-    from arviz_stats.base import array_stats
-
     ours, theirs = (draws.transpose(*SAMPLE, *theirs.dims[2:]).values for draws in (ours, theirs))
     spread = theirs.std((0, 1))
     varies = np.atleast_1d(spread > 1e-9)
@@ -64,7 +63,7 @@ def both(model: object, data: bm.MortalityData, *names: str) -> tuple[bm.Fit, xr
 
 
 def field(kernel: str = "exponential") -> None:
-    model, data = bm.LeeCarter(field=bm.Field(kernel)), small("NLD")
+    model, data = bm.LeeCarter(field=bm.Field(kernel)), small("NOR")
     fit, trace = both(model, data, "field_scale", "field_age_range", "field_year_range")
     futures = (one.forecast(10, seed=1).rates for one in (fit, bm.Fit(model, data, trace)))
     report("log rates, 10 years ahead", *map(np.log, futures))

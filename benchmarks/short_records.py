@@ -42,12 +42,12 @@ def cut() -> None:
     print(table.unstack(0).round(4).to_string(), table.groupby(level=0).mean().round(4), sep="\n")
 
 
-def coverage(repeats: int = 12) -> None:
+def coverage(repeats: int = 10) -> None:
     """How often 90% intervals hold the parameters and the curve that made the data."""
     simulate = runpy.run_path(Path(__file__).parents[1] / "tests/simulations.py")["countries"]
     held: dict[str, list] = {}
     for seed in range(repeats):
-        data, truth = simulate(8, seed)
+        data, truth = simulate(6, seed)
         draws = bm.ShapeInvariant().fit(data, seed=seed, progress=False).posterior
         for name, values in truth.items():
             own = draws[name].sel({dim: values[dim] for dim in values.dims})

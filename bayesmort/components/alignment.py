@@ -12,14 +12,17 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from scipy import linalg
 
+from bayesmort.components import common_curve
 from bayesmort.components.builder import Builder, Tensor, constant
-from bayesmort.components.common_curve import Given, curve_at
+from bayesmort.components.common_curve import CurvePrior, Given, curve_at
 from bayesmort.components.paths import add_path
 from bayesmort.components.priors import POSITIVE, UNIT, Parameter, Prior, around
+from bayesmort.components.walks import recur
 
 # Typical spreads between countries. The data fix the pace, scale / stretch, far better than either
-# of those, so that is what is pooled. The stretch and the deviation's size vary on the log scale.
+# of those, so that is what is pooled. All but delay and shift vary on the log scale.
 SPREADS = {"pace": 0.2, "delay": 10.0, "stretch": 0.08, "shift": 0.1, "deviation": 0.4}
 DEVIATION = {
     "deviation_volatility": Parameter.of(around(0.01, 0.5), POSITIVE),
@@ -74,6 +77,41 @@ def aligned(given: Given, knots: np.ndarray, years: np.ndarray) -> np.ndarray:
     return copy + given["shift"][..., None]
 
 
+def continued(
+    given: Given, knots: np.ndarray, years: np.ndarray, rng: np.random.Generator
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """The knots that the future years need, and the `curve` and the index `k` so continued."""
+    middle, spacing = given["middle"], common_curve.SPACING
+    reach = np.max(middle - given["delay"] + (years[-1] - middle) / given["stretch"])
+    more = int(np.clip((reach - knots[-1]) / spacing + 4, 0, 1000))
+    knots = knots[0] + spacing * np.arange(len(knots) + more)
+    curve = common_curve.continued(given["curve"], given, more, rng)
+    noise, passing = rng.standard_normal((2, *middle.shape, len(years)))
+    steps = [given["deviation"][..., None], given["volatility"][..., None] * noise]
+    future = aligned({**given, "curve": curve}, knots, years)
+    future += recur(given["deviation_ar"][..., None, None], np.concatenate(steps, -1))[..., 1:]
+    future += given["deviation_passing"][..., None, None] * passing
+    return knots, {"curve": curve, "k": np.concatenate([given["k"], future], -1)}
+
+
+def add_index(given: Given, prior: CurvePrior, years: np.ndarray) -> Tensor:
+    """Add the curve and the deviations, which `fit` integrates out, and return the index."""
+    rows, dims = prior.rows(given, pt)[0], ("country", "year")
+    heights = pt.linalg.solve(
+        rows[:, :-1], rows[:, -1] + pm.Normal("curve_noise", dims="curve_year")
+    )
+    curve = pm.Deterministic("curve", prior.start + heights, dims="curve_year")
+    parts = copied(partial(common_curve.basis, prior.knots, xp=pt), given, years)
+    ar, steps = given["deviation_ar"], pm.Normal("deviation_noise", dims=dims)
+    memory = pt.triu(ar ** linalg.toeplitz(np.arange(len(years))))
+    deviation = (
+        given["volatility"][:, None] * steps[:, 0].set(steps[:, 0] / pt.sqrt(1 - ar**2)) @ memory
+    )
+    passing = given["deviation_passing"] * pm.Normal("deviation_passing_noise", dims=dims)
+    index = (curve[:, None, None] * parts).sum(0) + given["shift"][:, None] + deviation + passing
+    return pm.Deterministic("k", index, dims=dims)
+
+
 def add_pooled(builder: Builder, name: str, start: np.ndarray, held: np.ndarray) -> Tensor:
     """Countries' departures, Student-t about their own mean, with `held @ departures` zero."""
     (spread,) = builder.parameters(spread_parameters([name])).values()
@@ -115,11 +153,15 @@ def add_countries(
 
     `held` weighs the countries whose scale and stretch average one.
     """
-    stretch = pt.exp(departures["stretch"])
-    stretch /= 1 if held is None else (held * stretch).sum()
-    scale = stretch * (1 + departures["pace"])
+    # A negative scale would let a country that is alone on a part of the curve turn that part over.
+    scale, stretch = (
+        factor if held is None else factor / (held * factor).sum()
+        for factor in map(
+            pt.exp, (departures["stretch"] + departures["pace"], departures["stretch"])
+        )
+    )
     named = {
-        "scale": scale if held is None else scale + 1 - (held * scale).sum(),
+        "scale": scale,
         "delay": departures["delay"],
         "stretch": stretch,
         "shift": departures.get("shift", constant(0 * indices.middles)),

@@ -73,14 +73,15 @@ class Geometry:
 
     def named(self, shapes: Any, heights: Any) -> dict[str, tuple[tuple[str, ...], Any]]:
         """The variables, each with the dimensions that it has after the vectors' leading ones."""
-        count, found = self.bumps, {"level": ((), heights[..., -1])}
+        count = self.bumps
+        found: dict[str, tuple[tuple[str, ...], Any]] = {"difference_level": ((), heights[..., -1])}
         if count:
             found |= {n: (("bump",), shapes[..., i : 5 * count : 5]) for i, n in enumerate(BUMP)}
             found["bump_height"] = ("bump",), heights[..., :count]
         if self.has_age_term:
             found |= {name: ((), shapes[..., i - 2]) for i, name in enumerate(AGE_TERM)}
             found["age_height"] = (), heights[..., count]
-        return {name.replace("level", "difference_level"): one for name, one in found.items()}
+        return found
 
 
 NAMES = (*BUMP, *AGE_TERM, "bump_height", "age_height", "difference_level")

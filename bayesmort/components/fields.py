@@ -59,7 +59,7 @@ class Field(Spec):
         """The populations of a joint model share them."""
         return self.given(builder.parameters(self.parameters(name)), name)
 
-    def given(self, values: Mapping[str, Any], name: str = "field") -> dict[str, Any]:
+    def given(self, values: Mapping[Any, Any], name: str = "field") -> dict[str, Any]:
         """The kernel's parameters by role."""
         return {role: values[f"{name}_{role}"] for role in self.kernel.priors()}
 

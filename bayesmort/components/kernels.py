@@ -1,7 +1,7 @@
 """Stationary covariance functions on the age-period plane. Distances are in years."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -117,7 +117,12 @@ class Stable(Kernel):
         return smooth + (given["nugget"] / given["scale"]) ** 2 * ~apart if self.nugget else smooth
 
 
-KERNELS = {"exponential": Exponential, "matern": Matern, "gneiting": Gneiting, "stable": Stable}
+KERNELS: dict[str, Callable[[], Kernel]] = {
+    "exponential": Exponential,
+    "matern": Matern,
+    "gneiting": Gneiting,
+    "stable": Stable,
+}
 
 
 class _Covariance(pm.gp.cov.Covariance):
@@ -131,7 +136,8 @@ class _Covariance(pm.gp.cov.Covariance):
         return self.kernel.at(apart[..., 0], apart[..., 1], self.given, pt)
 
     def diag(self, X: Any) -> Tensor:
-        return self.kernel.at(*[pt.zeros(X.shape[0])] * 2, self.given, pt)
+        nothing = pt.zeros(X.shape[0])
+        return self.kernel.at(nothing, nothing, self.given, pt)
 
 
 def _matern(distance: Any, smoothness: float, xp: Any) -> Any:

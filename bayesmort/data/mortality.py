@@ -12,6 +12,7 @@ import xarray as xr
 
 from bayesmort.data.labels import Span, age_grid, year_grid
 from bayesmort.data.limits import check_grid_size
+from bayesmort.display import as_html
 from bayesmort.errors import DataError
 
 GRID = ("age", "year")
@@ -167,6 +168,9 @@ class MortalityData:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, MortalityData) and self._table.equals(other._table)
+
+    def _repr_html_(self) -> str:
+        return as_html(repr(self))
 
     def __repr__(self) -> str:
         groups = [Span(*group) for group in zip(self.ages, self.age_widths, strict=True)]

@@ -39,7 +39,7 @@ def search(geometry: Geometry, values: np.ndarray, starts: int, *, priors: bool)
     full, found = _Problem(geometry, ages, years, values, ridge), []
     for i in range(starts):
         bounds = np.array([low, high]) if priors else _loose(geometry, pole_above=bool(i % 2))
-        start = rng.uniform(low, high)
+        start = rng.uniform(low, high, len(low))
         if geometry.has_age_term and bounds[0, -2] > ages[-1]:
             start[-2] = ages[0] + ages[-1] - start[-2]
         found.append((rough.minimise(start, bounds), bounds))

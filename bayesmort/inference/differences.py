@@ -9,18 +9,22 @@ differences / age_scale = trend + residual_size * inverse Box-Cox(field + nugget
 3. The field is drawn given each pair of those draws.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
 import xarray as xr
 from scipy.interpolate import CubicSpline
 
 from bayesmort.components import box_cox, bumps
 from bayesmort.components.autoregression import Autoregression
+from bayesmort.components.builder import Builder
 from bayesmort.components.bumps import Geometry
 from bayesmort.components.fields import Field, nearby
 from bayesmort.components.grid import Grid
+from bayesmort.components.priors import Parameter
 from bayesmort.inference.bump_search import search
 from bayesmort.inference.diagnostics import ADVICE, UNJUDGED, diagnose
 from bayesmort.inference.importance import Hyperparameters, Values
@@ -64,6 +68,31 @@ def by_age(values: np.ndarray) -> np.ndarray:
     return np.nanstd(values, axis=-1, ddof=1, keepdims=True)
 
 
+def add_exact(
+    builder: Builder,
+    data: Normalised,
+    geometry: Geometry,
+    field: Field,
+    parameters: Mapping[str, Parameter],
+) -> None:
+    """Add the model that `Sampler` approximates. Its covariance matrix spans all the cells."""
+    grid, seen = builder.grid, np.isfinite(data.values)
+    builder.model.add_coord("bump", np.arange(geometry.bumps))
+    shapes = pm.Uniform("shapes", *geometry.bounds())
+    named = geometry.named(shapes, pm.Normal("heights", 0, geometry.height_spreads))
+    given = {k: pm.Deterministic(k, v, dims=dims or None) for k, (dims, v) in named.items()}
+    given |= builder.parameters(parameters)
+    trend = bumps.surface(given, grid.ages, grid.years, pt)
+    left = ((np.nan_to_num(data.values) - trend) / data.residual_size)[seen]
+    cells = np.stack(np.meshgrid(grid.ages, grid.years, indexing="ij"), -1)[seen].astype(float)
+    kernel = field.kernel.covariance(**field.given(given, "residual"))
+    kernel += pm.gp.cov.WhiteNoise(given["residual_nugget"])
+    process = pm.MvNormal.dist(np.zeros(len(cells)), kernel(cells))
+    transform = left, given["box_cox"], data.shift, pt
+    density = pm.logp(process, box_cox.forward(*transform))
+    pm.Potential("differences", density + box_cox.log_slope(*transform).sum())
+
+
 class Sampler:
     def __init__(self, grid: Grid, data: Normalised, geometry: Geometry, field: Field) -> None:
         self._grid, self._data, self._geometry, self._field = grid, data, geometry, field
@@ -100,7 +129,8 @@ class Sampler:
         variables = {k: ((*sample, *dims), v, note) for k, (dims, v) in named.items()}
         ends = {"surface_age": grid.ages[[0, -1]], "surface_year": grid.years[[0, -1]] + [0, 20]}
         cells = {
-            dim: np.unique(np.linspace(*two, 8).round().astype(int)) for dim, two in ends.items()
+            dim: np.unique(np.linspace(two[0], two[1], 8).round().astype(int))
+            for dim, two in ends.items()
         }
         surface = bumps.surface({k: v for k, (_, v) in named.items()}, *cells.values())
         variables["trend_surface"] = (*sample, *cells), surface, {ADVICE: _MODES}

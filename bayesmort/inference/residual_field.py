@@ -156,7 +156,8 @@ def _observe(trend: Tensor, field: Field, expansion: Expansion, values: Values) 
     pulls = scores + weights * gaps
     total = -(gaps * (scores + pulls)).sum() / 2
     for i, weight in enumerate(weights):
-        states, n, solved = States(process, weight), process.size, []
+        states, n = States(process, weight), process.size
+        solved: list[Tensor] = []
         for t, inverse in enumerate(states.inverses):
             rest = pulls[i, t]
             for lag in range(1, min(t, process.order) + 1):

@@ -12,7 +12,7 @@ from bayesmort.errors import check_count
 from bayesmort.inference import nuts
 from bayesmort.inference.density import Density
 from bayesmort.inference.diagnostics import MAX_RHAT, Diagnostics, diagnose
-from bayesmort.inference.whitening import standardise
+from bayesmort.inference.whitening import from_pilot, standardise
 
 _MOST_RUNS = 4
 _MOST_THINNING = 8
@@ -59,21 +59,32 @@ def without_transitions(settings: Settings) -> xr.Dataset:
 
 
 def sample(
-    density: Density, settings: Settings, seed: np.random.SeedSequence, further: int = 0
+    density: Density,
+    settings: Settings,
+    seed: np.random.SeedSequence,
+    further: int = 0,
+    pilot: bool = False,
 ) -> Run:
     """Return the posterior, the sampler's statistics and the diagnostics of the last run.
 
     A run with divergences is repeated with smaller steps, and one that mixes slowly is repeated
     with more transitions between kept draws. The statistics record what the last run used.
     `further` counts the parameters that will be drawn given these.
+    With `pilot`, a short first run sets the whitening.
     """
     # The matrices are small, so BLAS threads cost time; they also make sums depend on the machine.
     with threadpool_limits(1):
         target = standardise(density)
+    *run_seeds, pilot_seed = map(int, seed.generate_state(_MOST_RUNS + 1))
+    if pilot:
+        short = {"draws": 150, "tune": 100, "thin": 1, "chains": 4, "cores": settings.cores}
+        points, _ = nuts.run(target, **short, maxdepth=8, progress_bar=False, seed=pilot_seed)
+        with threadpool_limits(1):
+            target = from_pilot(density, target, points)
     accept, kept = settings.target_accept, settings.draws * settings.chains
     # Among very many parameters, one R-hat of unthinned draws would pass its limit by chance.
     thin = 1 + (target.size + further > 600)
-    for runs, run_seed in enumerate(seed.generate_state(_MOST_RUNS), 1):
+    for runs, run_seed in enumerate(run_seeds, 1):
         points, statistics = nuts.run(
             target,
             draws=settings.draws,
@@ -84,7 +95,7 @@ def sample(
             target_accept=accept,
             cores=settings.cores,
             progress_bar=settings.progress,
-            seed=int(run_seed),
+            seed=run_seed,
         )
         statistics = statistics.assign(runs=runs, thinning=thin, target_accept=accept)
         posterior = density.draws(points)

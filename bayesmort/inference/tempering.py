@@ -29,7 +29,8 @@ class Ladders:
     ) -> None:
         self._geometry, self._nodes, self._rng, self._cores = geometry, nodes, rng, cores
         self._bounds = np.ascontiguousarray(geometry.bounds(), float)
-        self._shapes = rng.uniform(*self._bounds, (chains, len(_HEATS), self._bounds.shape[1]))
+        low, high = self._bounds
+        self._shapes = rng.uniform(low, high, (chains, len(_HEATS), len(low)))
 
     def observe(self, precision: np.ndarray, slope: np.ndarray) -> None:
         """Take the log-likelihood slope @ v - v @ precision @ v / 2 of the trend's values v."""

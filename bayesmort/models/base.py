@@ -4,7 +4,6 @@ import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from importlib.metadata import version
 from typing import Any, ClassVar
 
 import numpy as np
@@ -22,11 +21,12 @@ from bayesmort.components.spec import Spec
 from bayesmort.components.terms import Outlook, Period, Term
 from bayesmort.data.limits import MOST_DRAWS, check_draws_size
 from bayesmort.data.mortality import MortalityData, population_name, populations, with_all_years
+from bayesmort.display import as_html
 from bayesmort.errors import ConvergenceWarning, DataError, check_choice, check_count
 from bayesmort.inference.density import Density, as_dataset
 from bayesmort.inference.importance import Hyperparameters
 from bayesmort.inference.sampler import Run, Settings, sample
-from bayesmort.models import shocked
+from bayesmort.models import record, shocked
 from bayesmort.models.separate import by_population
 from bayesmort.models.shocked import Shocks
 from bayesmort.results.draws import on_grid
@@ -94,7 +94,7 @@ class Model(Spec, ABC):
         cores: int | None = None,
         progress: bool = True,
     ) -> Fit:
-        """Sample the posterior by NUTS. A poor fit raises a `ConvergenceWarning`.
+        """Sample the posterior, as `method` says. A poor fit raises a `ConvergenceWarning`.
 
         Args:
             seed: The same seed gives the same draws. If None, one is chosen and recorded.
@@ -179,13 +179,16 @@ class Model(Spec, ABC):
     ) -> Fit:
         """`one` samples a separately fitted part, in place of `_sample`."""
         check_draws_size("The fit", settings.chains, settings.draws, self._values_in_a_draw(data))
-        seeds, known, subject = _seeds(seed), self._known(data), self._subject(data)
+        seeds, known, subject = record.seeds_from(seed), self._known(data), self._subject(data)
         run = (
             self._sample_parts(data, settings, seeds, one)
             if one
             else self._sample_all(data, settings, seeds)
         )
-        idata = _results(self, subject, run, known, seeds)
+        method = self.method
+        if self.shocks == "auto":
+            method = f"two stages: shock years, then {method.removeprefix('exact ')} given them"
+        idata = record.as_tree(run, subject, known, method, seeds)
         fit = Fit(self, subject, idata, run.diagnostics)
         if not fit.diagnostics.ok:
             warnings.warn(str(fit.diagnostics), ConvergenceWarning, stacklevel=3)
@@ -220,6 +223,9 @@ class Model(Spec, ABC):
 
     @abstractmethod
     def _constraints(self) -> list[str]: ...
+
+    def _repr_html_(self) -> str:
+        return as_html(repr(self))
 
     def __repr__(self) -> str:
         chosen, equations = dict(self.priors), [self.observation.equation, *self._equations()]
@@ -313,32 +319,3 @@ def _check_enough(data: MortalityData, fewest_ages: int, fewest_years: int) -> N
             f"{years} years without shocks. This model needs some deaths, {fewest_ages} ages and "
             f"{fewest_years} years: select more, or use fewer terms."
         )
-
-
-def _seeds(seed: int | None) -> np.random.SeedSequence:
-    if seed is not None:
-        check_count("seed", seed, 0)
-    return np.random.SeedSequence(
-        int(np.random.default_rng().integers(2**31)) if seed is None else seed
-    )
-
-
-def _results(
-    model: Model,
-    data: MortalityData,
-    run: Run,
-    known: xr.Dataset,
-    seeds: np.random.SeedSequence,
-) -> xr.DataTree:
-    versions = {f"{name}_version": version(name) for name in ("bayesmort", "pymc", "nutpie")}
-    method = model.method
-    if model.shocks == "auto":
-        method = f"two stages: shock years, then {method.removeprefix('exact ')} given them"
-    groups = {
-        "/": xr.Dataset(attrs={"method": method, "seed": str(seeds.entropy), **versions}),
-        "posterior": run.posterior,
-        "sample_stats": run.statistics,
-        "observed_data": data.deaths.to_dataset(),
-        "constant_data": known,
-    }
-    return xr.DataTree.from_dict(groups)

@@ -2,6 +2,8 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from math import prod
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -85,7 +87,7 @@ class DynamicTrend(Model):
         grid, dims = builder.grid, builder.population_dims()
         whole, offset = self._trend(grid), np.zeros(grid.deaths.shape[-2:])
         predictor = 0
-        if shares := np.prod(grid.deaths.shape[:-2]) > 1:
+        if shares := prod(grid.deaths.shape[:-2]) > 1:
             pattern = _pattern(whole, pooled(grid), offset)
             given = builder.parameters({k: v for k, v in _scales(False).items() if k in _MOVING})
             predictor, offset = (
@@ -105,7 +107,7 @@ class DynamicTrend(Model):
             _trend_of(draws, draws["year"].values),
             draws.indexes["year"].get_indexer(years),
         )
-        total = shocks.effect(draws, years)
+        total: Any = shocks.effect(draws, years)
         for prefix in _prefixes(draws):
             like = draws[f"{prefix}a"]
             values = whole.surface(_arrays(draws, prefix), periods)
@@ -119,15 +121,16 @@ class DynamicTrend(Model):
             raise ValueError(
                 "DynamicTrend's slope follows the recent years. Leave drift_years out."
             )
-        years, moved = np.append(outlook.grid.years, outlook.years), {}
+        years = np.append(outlook.grid.years, outlook.years)
+        moved: dict[str, tuple] = {}
         longer = _trend_of(draws, years)
         for prefix in _prefixes(draws):
             given = _arrays(draws, prefix)
             paths = longer.motion.extend(given, len(outlook.years), outlook.rng)
             paths["gamma"] = longer.continued(given, outlook.rng)
             moved |= {prefix + k: (draws[prefix + k].dims, v) for k, v in paths.items()}
-        paths = self._extended(draws, [], outlook)
-        return paths.assign_coords(year=years, cohort=longer.cohorts[0]).assign(moved)
+        rest = self._extended(draws, [], outlook)
+        return rest.assign_coords(year=years, cohort=longer.cohorts[0]).assign(moved)
 
     def mle(self, data: MortalityData) -> Estimate:
         raise TypeError(
@@ -204,7 +207,7 @@ class DynamicTrend(Model):
 
 def _scales(departure: bool) -> dict[str, Parameter]:
     return {
-        "own_" * int(departure) + name: Parameter.of(around(*priors[int(departure)]), POSITIVE)
+        "own_" * departure + name: Parameter.of(around(*priors[departure]), POSITIVE)
         for name, priors in _SCALES.items()
     }
 

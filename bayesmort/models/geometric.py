@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
@@ -21,7 +21,7 @@ from bayesmort.components.priors import POSITIVE, Parameter, around
 from bayesmort.components.terms import Outlook
 from bayesmort.data.mortality import MortalityData, population_name, populations
 from bayesmort.errors import DataError, check_choice, check_count
-from bayesmort.inference.differences import Normalised, Sampler
+from bayesmort.inference.differences import Normalised, Sampler, add_exact
 from bayesmort.inference.sampler import Run, Settings
 from bayesmort.models import groups
 from bayesmort.models.base import Model, Priors
@@ -106,7 +106,7 @@ class GeometricDifferences(Model):
             self.common._build(groups.pool(data, "country"), "common", model)
             for part, values in self._observed(data, self.scale):
                 name = population_name(part.deaths).replace("/", "-")
-                self._builder(part, name, model, declare=lambda b, v=values: self._add(b, v))
+                self._builder(part, name, model, declare=partial(self._add, values))
         return model
 
     def declare(self, builder: Builder) -> None:
@@ -247,24 +247,9 @@ class GeometricDifferences(Model):
             draws[name] = xr.zeros_like(draws["box_cox"]) + xr.Variable(*size)
         return draws, xr.Dataset(weights)
 
-    def _add(self, builder: Builder, values: np.ndarray) -> None:
-        grid, geometry = builder.grid, self._geometry(builder.grid)
-        data, seen = Normalised.of(values, geometry), np.isfinite(values)
-        builder.model.add_coord("bump", np.arange(self.bumps))
-        shapes = pm.Uniform("shapes", *geometry.bounds())
-        named = geometry.named(shapes, pm.Normal("heights", 0, geometry.height_spreads))
-        given = {k: pm.Deterministic(k, v, dims=dims or None) for k, (dims, v) in named.items()}
-        given |= builder.parameters(_PARAMETERS)
-        trend = bumps.surface(given, grid.ages, grid.years, pt)
-        left = ((np.nan_to_num(data.values) - trend) / data.residual_size)[seen]
-        cells = np.stack(np.meshgrid(grid.ages, grid.years, indexing="ij"), -1)[seen]
-        kernel = _FIELD.kernel.covariance(**_FIELD.given(given, "residual"))
-        covariance = (kernel + pm.gp.cov.WhiteNoise(given["residual_nugget"]))(cells.astype(float))
-        transform = left, given["box_cox"], data.shift, pt
-        field = pm.logp(
-            pm.MvNormal.dist(np.zeros(len(cells)), covariance), box_cox.forward(*transform)
-        )
-        pm.Potential("differences", field + box_cox.log_slope(*transform).sum())
+    def _add(self, values: np.ndarray, builder: Builder) -> None:
+        geometry = self._geometry(builder.grid)
+        add_exact(builder, Normalised.of(values, geometry), geometry, _FIELD, _PARAMETERS)
 
     def _own_parameters(self) -> dict[str, Parameter]:
         return dict(_PARAMETERS)

@@ -28,7 +28,9 @@ def pool(data: MortalityData, *dims: str) -> MortalityData:
     for at in np.ndindex(template.shape[:-2]):
         total = pooled(Grid(deaths[at], exposure[at], grid.ages, grid.years, {}))
         totals[:, *at] = np.where(total.observed, [total.deaths, total.exposure], np.nan)
-    return MortalityData(*(template.copy(data=total) for total in totals), data.age_widths)
+    return MortalityData(
+        template.copy(data=totals[0]), template.copy(data=totals[1]), data.age_widths
+    )
 
 
 def worst_weights(statistics: xr.Dataset, *others: xr.Dataset) -> xr.Dataset:

@@ -1,18 +1,14 @@
 """Fang, Härdle and Park (2016): countries that travel one curve, each at its own time and pace."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pymc as pm
-import pytensor.tensor as pt
 import xarray as xr
-from threadpoolctl import threadpool_limits
 
-from bayesmort.components import alignment, common_curve, motion
+from bayesmort.components import alignment, common_curve
 from bayesmort.components.alignment import Indices
 from bayesmort.components.builder import Builder, Tensor
 from bayesmort.components.common_curve import CurvePrior, Wandering
@@ -21,15 +17,11 @@ from bayesmort.components.likelihoods import LIKELIHOODS, Likelihood
 from bayesmort.components.motion import Motion
 from bayesmort.components.priors import POSITIVE, Parameter, around
 from bayesmort.components.terms import Outlook
-from bayesmort.components.walks import recur
 from bayesmort.data.labels import year_step
 from bayesmort.data.mortality import MortalityData, populations
-from bayesmort.inference import registration
-from bayesmort.inference.density import Density
-from bayesmort.inference.diagnostics import UNJUDGED
-from bayesmort.inference.indices import Country, Scale
-from bayesmort.inference.sampler import Run, Settings, sample
-from bayesmort.models import groups, placing, shocked
+from bayesmort.inference.indices import Scale
+from bayesmort.inference.sampler import Run, Settings
+from bayesmort.models import groups, placing, shape_stages, shocked
 from bayesmort.models.base import Model, Priors
 from bayesmort.models.separate import by_population
 from bayesmort.models.shape_estimate import estimate_shapes
@@ -99,30 +91,14 @@ class ShapeInvariant(Model):
         grid, dims = builder.grid, ("country",)
         scale = Scale.of(grid)
         logs = np.log((grid.deaths + 0.5) / np.where(grid.observed, grid.exposure, np.nan))
-        seen = grid.observed.any(-2)
-        crude = np.nansum(scale.weights[:, None] * logs, -2)
-        given, prior = self._add_alignment(builder, Indices(grid.years, crude, 1.0 * seen))
-        rows, noise = prior.rows(given, pt)[0], pm.Normal("curve_noise", dims="curve_year")
-        curve = prior.start + pt.linalg.solve(rows[:, :-1], rows[:, -1] + noise)
-        pm.Deterministic("curve", curve, dims="curve_year")
-        parts = alignment.copied(partial(common_curve.basis, prior.knots, xp=pt), given, grid.years)
-        copies = (curve[:, None, None] * parts).sum(0) + given["shift"][:, None]
-        lags = np.abs(np.subtract.outer(*[np.arange(len(grid.years))] * 2))
-        ar, steps = given["deviation_ar"], pm.Normal("deviation_noise", dims=(*dims, "year"))
-        memory = pt.triu(ar**lags)
-        deviation = steps[:, 0].set(steps[:, 0] / pt.sqrt(1 - ar**2)) @ memory
-        passing = pm.Normal("deviation_passing_noise", dims=(*dims, "year"))
-        index = (
-            copies + given["volatility"][:, None] * deviation + given["deviation_passing"] * passing
-        )
-        pm.Deterministic("k", index, dims=(*dims, "year"))
-        centre = np.nan_to_num(
-            np.log(grid.deaths.sum((0, 2)) + 0.5) - np.log(grid.exposure.sum((0, 2)) + 1)
-        )
-        own, pattern = (
+        crude, seen = np.nansum(scale.weights[:, None] * logs, -2), grid.observed.any(-2)
+        given, prior = self._add_alignment(builder, Indices(grid.years, crude, seen.astype(float)))
+        index, own = (
+            alignment.add_index(given, prior, grid.years),
             builder.parameters(_PROFILE, dims),
-            pm.Normal("pattern", centre, dims=(*dims, "age")),
         )
+        centre = np.log((grid.deaths.sum((0, 2)) + 0.5) / (grid.exposure.sum((0, 2)) + 1))
+        pattern = pm.Normal("pattern", centre, dims=(*dims, "age"))
         profile = pattern[..., None] + Motion(grid.ages, grid.step).add(builder, own, dims)
         predictor = scale.levelless(np.eye(len(grid.ages))) @ profile
         predictor += scale.loading[:, None] * index[:, None]
@@ -140,21 +116,8 @@ class ShapeInvariant(Model):
         if outlook.drift_years:
             raise ValueError("ShapeInvariant's trend is its curve. Leave drift_years out.")
         given, rng = {str(k): v.values for k, v in draws.data_vars.items()}, outlook.rng
-        knots, horizon = draws["curve_year"].values, len(outlook.years)
-        middle = given["middle"]
-        reach = np.max(middle - given["delay"] + (outlook.years[-1] - middle) / given["stretch"])
-        more = int(np.clip((reach - knots[-1]) / common_curve.SPACING + 4, 0, 1000))
-        knots = knots[0] + common_curve.SPACING * np.arange(len(knots) + more)
-        given["curve"] = common_curve.continued(given["curve"], given, more, rng)
-        steps, passing = rng.standard_normal((2, *middle.shape, horizon))
-        steps = np.concatenate(
-            [given["deviation"][..., None], given["volatility"][..., None] * steps], -1
-        )
-        future = alignment.aligned(given, knots, outlook.years)
-        future += recur(given["deviation_ar"][..., None, None], steps)[..., 1:]
-        future += given["deviation_passing"][..., None, None] * passing
-        moved = _motion(draws).extend(given, horizon, rng)
-        moved |= {"k": np.concatenate([given["k"], future], -1), "curve": given["curve"]}
+        knots, moved = alignment.continued(given, draws["curve_year"].values, outlook.years, rng)
+        moved |= _motion(draws).extend(given, len(outlook.years), rng)
         paths = self._extended(draws, [], outlook).drop_dims("curve_year")
         labels = {"year": np.append(outlook.grid.years, outlook.years), "curve_year": knots}
         return paths.assign_coords(labels).assign({k: (draws[k].dims, v) for k, v in moved.items()})
@@ -217,46 +180,13 @@ class ShapeInvariant(Model):
         self,
         data: MortalityData,
         scale: Scale,
-        add_alignment: Callable[[Builder, Indices], tuple[dict[str, Tensor], CurvePrior]],
+        add_alignment: shape_stages.AddAlignment,
         settings: Settings,
         seed: np.random.SeedSequence,
     ) -> Run:
         grid, hyper = Grid.of(self._calm(data)), self._hyperparameters(data, _PROFILE)
-        with threadpool_limits(1):
-            own = [Country(grid.population((i,)), scale, hyper) for i in range(len(grid.deaths))]
-        estimates = np.array([[country.index, country.precision] for country in own])
-        indices = Indices(grid.years, *estimates.swapaxes(0, 1))
-
-        with pm.Model():
-            builder = Builder(grid, dict(self.priors))
-            given, prior = add_alignment(builder, indices)
-            pm.Potential("indices", registration.log_evidence(indices, prior, given))
-        # The alignment's heavy tails take small steps to follow.
-        careful = replace(settings, target_accept=1 - (1 - settings.target_accept) / 3)
-        draws, statistics, _ = sample(Density(builder), careful, seed, grid.deaths.size)
-        rng, dims = np.random.default_rng(seed), (*SAMPLE, "country")
-        rest = registration.draw(indices, prior, {str(k): v.values for k, v in draws.items()}, rng)
-        index = rest["k"]
-        draws = draws.assign(
-            curve=((*SAMPLE, "curve_year"), rest["curve"]),
-            k=((*dims, "year"), index),
-            deviation=(dims, rest["deviation"]),
-        )
-        profiles: dict[str, np.ndarray] = {}
-        with threadpool_limits(1):
-            for i, country in enumerate(own):
-                for name, v in country.draw(
-                    index[:, :, i].reshape(-1, index.shape[-1]), rng
-                ).items():
-                    if name not in profiles:
-                        profiles[name] = np.empty((*index.shape[:3], *v.shape[1:]), v.dtype)
-                    profiles[name][:, :, i] = v.reshape(*index.shape[:2], *v.shape[1:])
-        note = {UNJUDGED: "Drawn afresh for each draw of k."}
-        last = motion.DIMS | {"a": ("age",)}
-        draws = draws.assign({k: ((*dims, *last.get(k, ())), v, note) for k, v in profiles.items()})
-        for name, values in (("b", scale.loading), ("age_weight", scale.weights)):
-            draws[name] = xr.zeros_like(draws["curve_drift"]) + xr.Variable("age", values)
-        return Run(draws, statistics)
+        priors = dict(self.priors)
+        return shape_stages.sample(grid, priors, hyper, scale, add_alignment, settings, seed)
 
     def _add_alignment(
         self, builder: Builder, indices: Indices

@@ -52,7 +52,7 @@ def main(folder: Path, out: Path, sex: str, cases: list[str]) -> None:
         data = bm.concat({"JPN": read("JPN", slice(1947, 2012))} | stand_in)
         case("two", bm.ShapeInvariant(reference="JPN"), data, out)
     if "all" in cases:
-        data = bm.concat({code: read(code, slice(1950, 2019)) for code in sorted(paths)} | stand_in)
+        data = bm.concat({code: read(code, slice(1960, 2019)) for code in sorted(paths)} | stand_in)
         case("all", bm.ShapeInvariant(), data, out)
 
 

@@ -1,0 +1,33 @@
+"""What a fit keeps of how it was made."""
+
+from importlib.metadata import version
+
+import numpy as np
+import xarray as xr
+
+from bayesmort.data.mortality import MortalityData
+from bayesmort.errors import check_count
+from bayesmort.inference.sampler import Run
+
+
+def seeds_from(seed: int | None) -> np.random.SeedSequence:
+    """Without a seed one is chosen, small enough to be typed in again."""
+    if seed is not None:
+        check_count("seed", seed, 0)
+    return np.random.SeedSequence(
+        int(np.random.default_rng().integers(2**31)) if seed is None else seed
+    )
+
+
+def as_tree(
+    run: Run, data: MortalityData, known: xr.Dataset, method: str, seeds: np.random.SeedSequence
+) -> xr.DataTree:
+    versions = {f"{name}_version": version(name) for name in ("bayesmort", "pymc", "nutpie")}
+    groups = {
+        "/": xr.Dataset(attrs={"method": method, "seed": str(seeds.entropy), **versions}),
+        "posterior": run.posterior,
+        "sample_stats": run.statistics,
+        "observed_data": data.deaths.to_dataset(),
+        "constant_data": known,
+    }
+    return xr.DataTree.from_dict(groups)
