@@ -10,7 +10,7 @@ import warnings
 from harness import baseline, country, process
 
 import bayesmort as bm
-from bayesmort.models.loading import BY_NAME
+from bayesmort.models.loading import PRESETS
 
 GROUP = ("BEL", "NLD", "FRA", "SWE", "DNK", "ESP", "ITA", "CHE", "NOR", "FIN")
 
@@ -38,7 +38,7 @@ def fit_one(name: str) -> None:
     elif name == "li-lee":
         model, data = bm.LiLee(), country("BEL_2018", age=slice(0, 101))
     else:
-        model, data = BY_NAME[name](), country("ENW_male", sex="male", age=slice(55, 89))
+        model, data = PRESETS[name](), country("ENW_male", sex="male", age=slice(55, 89))
     print(str(model.fit(data, seed=1, progress=False).diagnostics).splitlines()[0])
 
 
@@ -73,7 +73,7 @@ def time_each(names: list[str]) -> None:
 
 
 def presets() -> None:
-    time_each([name for name in BY_NAME if "change" not in name])
+    time_each(list(PRESETS))
 
 
 def changes() -> None:

@@ -12,7 +12,7 @@ import pandas as pd
 from harness import TIDY, country
 
 import bayesmort as bm
-from bayesmort.models.loading import BY_NAME
+from bayesmort.models.loading import PRESETS
 
 Cases = Iterator[tuple[str, bm.AgePeriodCohort, bm.MortalityData]]
 
@@ -31,8 +31,8 @@ def presets(*populations: str) -> Cases:
     for population in populations or ("ENW_male:male", "USA:female", "NLD:male", "NOR:female"):
         code, sex = population.split(":")
         data = country(code, sex=sex, age=slice(55, 89))
-        for name, preset in BY_NAME.items():
-            if isinstance(model := preset(), bm.AgePeriodCohort) and not model.joint:
+        for name, preset in PRESETS.items():
+            if not (model := preset()).joint:
                 yield f"{name} {code} {sex}", model, data
 
 

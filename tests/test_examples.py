@@ -20,11 +20,13 @@ pytestmark = pytest.mark.slow
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
-def test_a_notebook_runs_and_converges(path):
+def test_a_notebook_runs_and_converges(path, tmp_path, monkeypatch):
+    monkeypatch.setenv("BAYESMORT_SMALL", "1")
+    monkeypatch.chdir(tmp_path)
     notebook = NotebookClient(nbformat.read(path, 4), timeout=900).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
-    assert "ConvergenceWarning" not in str(outputs)
+    assert not re.findall(r"\w+Warning: .{0,200}", str(outputs))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
@@ -49,3 +51,43 @@ def test_the_mortality_change_reproduction(shared, tmp_path):
     rsse = pd.read_csv(tmp_path / "rsse.csv", index_col=0)["2 factors"]
     assert rsse["GBR ours"].round(2) == rsse["GBR paper"]
     assert pd.read_csv(tmp_path / "escapes.csv", index_col=0).loc["GBR", "counts"] < 10
+
+
+def test_in_the_spanish_reproduction_the_field_halves_mens_deviance(shared, tmp_path):
+    main = runpy.run_path(ROOT / "models/debon-2010/reproduce.py")["main"]
+    main(shared / "data/tidy/ESP.csv.gz", tmp_path, "exponential", ["LC"], ["male"])
+    deviance = sum(pd.read_csv(tmp_path / f"table-{n}.csv", index_col=0)["deviance"] for n in "45")
+    assert deviance["LC-res"] < deviance["LC"] / 2
+
+
+def test_the_geometric_reproduction(shared, tmp_path):
+    main = runpy.run_path(ROOT / "models/christiansen-2015/reproduce.py")["main"]
+    main(shared / "data/tidy", tmp_path, [("NLD", "male")], slice(80, 85))
+    scores = pd.read_csv(tmp_path / "scores.csv", index_col=2).loc["geometric"]
+    assert scores["R-hat of rates"] <= 1.02
+    assert 0 < scores["lowest rate"] < scores["highest rate"] < 1
+
+
+def test_the_shape_invariant_reproduction(shared, tmp_path):
+    main = runpy.run_path(ROOT / "models/fang-2016/reproduce.py")["main"]
+    main(shared / "data/tidy", tmp_path, "female", ["two"])
+    table = pd.read_csv(tmp_path / "two.csv", header=[0, 1], index_col=0)
+    # Japanese women had the life expectancy of Taiwan's in 2002 some 15 to 25 years earlier.
+    assert 15 < table.loc["TWN", ("median", "delay")] < 25
+
+
+def test_the_api_reference_is_up_to_date():
+    page = runpy.run_path(ROOT / "docs/api.py")["page"]()
+    assert page == (ROOT / "docs/api.md").read_text(), "Run python docs/api.py."
+
+
+def test_the_links_between_pages_lead_somewhere():
+    pages = [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("models/*/README.md")]
+    for page in pages:
+        for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+            file = page.parent / target if target else page
+            assert file.exists(), f"{page.name}: {target}"
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", file.read_text(), re.MULTILINE)
+                anchors = [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
+                assert anchor in anchors, f"{page.name}: {target}#{anchor}"

@@ -7,7 +7,7 @@ from scipy.signal import lfilter
 from support import SAMPLE, changed, from_rates, grid, lee_carter_rates, simulate, standard_scores
 
 import bayesmort as bm
-from bayesmort.models.loading import BY_NAME
+from bayesmort.models.loading import BY_NAME, PRESETS
 
 
 @pytest.fixture(scope="module")
@@ -15,9 +15,7 @@ def men(denmark):
     return denmark.sel(sex="male", age=slice(65, 84), year=slice(1988, 2012))
 
 
-@pytest.mark.parametrize(
-    "name", [name for name in BY_NAME if name != "li-lee" and "change" not in name]
-)
+@pytest.mark.parametrize("name", [name for name in PRESETS if name != "li-lee"])
 @pytest.mark.slow
 def test_every_preset_converges_near_its_classical_estimate_and_forecasts(men, name, tmp_path):
     model = BY_NAME[name]()
@@ -137,7 +135,7 @@ def test_a_users_own_model_needs_no_more_code(men, tmp_path):
     assert set(model.parameters()) <= set(fit.posterior)
 
 
-@pytest.mark.parametrize("name", BY_NAME)
+@pytest.mark.parametrize("name", [*PRESETS, "mortality-change", "mortality-change-2"])
 def test_the_printed_priors_are_the_models_own(name, denmark):
     model, data = BY_NAME[name](), denmark.sel(age=slice(60, 89))
     built = model.build(data if model.joint else data.sel(sex="male"))

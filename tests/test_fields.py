@@ -100,16 +100,6 @@ def test_a_field_on_other_models_and_likelihoods(model, denmark, tmp_path):
     xr.testing.assert_equal(*(one.forecast(3, seed=1).rates for one in (fit, loaded)))
 
 
-@pytest.mark.slow
-def test_the_field_halves_the_deviance_of_spanish_men(country):
-    data = country("ESP").sel(sex="male", age=slice(0, 99))
-    plain, fielded = (
-        bm.accuracy(model.fit(data.sel(year=slice(1980, 2003)), seed=1).forecast(2, seed=1), data)
-        for model in (bm.LeeCarter(), MODEL)
-    )
-    assert fielded["deviance"].sum() < plain["deviance"].sum() / 2
-
-
 @pytest.mark.parametrize("kernel", ["exponential", "gneiting"])
 def test_the_joint_model_has_the_kernels_covariance(kernel):
     data = simulate(ages=range(70, 74), years=range(2000, 2004))

@@ -51,23 +51,26 @@ def test_the_curve_and_the_deviations_are_integrated_out_as_dense_algebra_does()
     precision = rng.uniform(500, 5000, (2, 8)) * [0, 1, 1, 0, 1, 1, 1, 0]
     indices, seen = Indices(years, rng.normal(0, 0.1, (2, 8)), precision), precision.ravel() > 0
     given = {"deviation_ar": 0.8, "deviation_passing": 0.03, "volatility": [0.05, 0.02]}
-    given |= {"scale": [1, 1.3], "delay": [0, 6], "stretch": [1, 0.9], "shift": [0, 0.1]}
+    given |= {"scale": [1, 1.3], "delay": [0, 6], "stretch": [1, 0.9], "shift_spread": 0.1}
     given |= {"middle": [1993.5, 1993.5], "curve_drift": -0.01, "curve_roughness": 0.01}
     given = {name: np.array(value, float) for name, value in given.items()}
-    prior = Wandering(knots, rng.normal(0, 0.1, 6))
+    prior = Wandering(knots, rng.normal(0, 0.1, 6), np.array([[0.0, 1]]))
 
     slopes = 0.01**2 / 0.75 * linalg.toeplitz(0.5 ** np.arange(5))
     rises = 10 * np.tri(6, 5, -1)
     rises -= rises.mean(0)
     mean, heights = prior.start.mean() - 0.01 * rises.sum(1), rises @ slopes @ rises.T + 1
-    shift = given["shift"].repeat(8)
+    shift = np.repeat([0, 0.1], 8)
     reading = np.array(
-        [aligned(given | {"curve": one}, knots, years).ravel() - shift for one in np.eye(6)]
+        [
+            aligned(given | {"curve": one, "shift": np.zeros(2)}, knots, years).ravel()
+            for one in np.eye(6)
+        ]
     ).T
     own = np.kron(np.diag(given["volatility"] ** 2), linalg.toeplitz(0.8 ** np.arange(8)) / 0.36)
-    index = reading @ heights @ reading.T + own + 0.03**2 * np.eye(16)
+    index = reading @ heights @ reading.T + own + 0.03**2 * np.eye(16) + np.outer(shift, shift)
     total = index[seen][:, seen] + np.diag(1 / precision.ravel()[seen])
-    gaps = (indices.values.ravel() - reading @ mean - shift)[seen]
+    gaps = (indices.values.ravel() - reading @ mean)[seen]
 
     tensors = {name: constant(value) for name, value in given.items()}
     (found,) = evaluate([registration.log_evidence(indices, prior, tensors)])
@@ -79,7 +82,7 @@ def test_the_curve_and_the_deviations_are_integrated_out_as_dense_algebra_does()
     many = {name: np.broadcast_to(v, (4, 1000, *v.shape)) for name, v in given.items()}
     draws = registration.draw(indices, prior, many, rng)["k"].reshape(4000, 16)
     gain = linalg.solve(total, index[seen]).T
-    np.testing.assert_allclose(draws.mean(0), reading @ mean + shift + gain @ gaps, atol=0.004)
+    np.testing.assert_allclose(draws.mean(0), reading @ mean + gain @ gaps, atol=0.004)
     np.testing.assert_allclose(np.cov(draws.T), index - gain @ index[seen], atol=4e-4)
 
 
@@ -144,7 +147,9 @@ def test_a_delay_reads_in_years(country):
 def test_a_shift_trades_with_the_delay(simulated):
     data = simulated[0].sel(country=["C0", "C1"])
     draws = bm.ShapeInvariant(reference="C0", shift=True).fit(data, seed=1).posterior
-    assert xr.corr(draws["delay"], draws["shift"], SAMPLE).sel(country="C1") < -0.7
+    assert (draws["shift"].sel(country="C0") == 0).all()
+    ridge = draws.sel(country="C1")
+    assert xr.corr(ridge["delay"], ridge["shift"]) < -0.7
 
 
 def test_local_linear_smoothing_is_a_weighted_regression():

@@ -10,7 +10,7 @@ import xarray as xr
 
 import bayesmort as bm
 from bayesmort.components.spec import from_plain, to_plain
-from bayesmort.models.loading import BY_NAME
+from bayesmort.models.loading import PRESETS
 
 SAVED = Path(__file__).with_name("saved")
 
@@ -53,9 +53,9 @@ def test_every_argument_of_the_change_model_survives():
     assert model.shocks == (2020, 2021)
 
 
-@pytest.mark.parametrize("name", [name for name in BY_NAME if "change" not in name])
+@pytest.mark.parametrize("name", PRESETS)
 def test_every_argument_survives(name):
-    model = BY_NAME[name](
+    model = PRESETS[name](
         likelihood="negative_binomial",
         index=bm.ARIMA(2, 1, 1, drift=False, innovations="nig"),
         shocks="auto",

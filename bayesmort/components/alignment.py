@@ -24,6 +24,7 @@ from bayesmort.components.walks import recur
 # Typical spreads between countries. The data fix the pace, scale / stretch, far better than either
 # of those, so that is what is pooled. All but delay and shift vary on the log scale.
 SPREADS = {"pace": 0.2, "delay": 10.0, "stretch": 0.08, "shift": 0.1, "deviation": 0.4}
+POOLED = ("pace", "delay", "stretch", "deviation")
 DEVIATION = {
     "deviation_volatility": Parameter.of(around(0.01, 0.5), POSITIVE),
     # A deviation that lasted longer could stand in for a delay.
@@ -31,9 +32,7 @@ DEVIATION = {
     "deviation_passing": Parameter.of(around(0.012, 0.5), POSITIVE),
 }
 # Heavy tails leave room for outliers. A stretch near zero would race through the whole curve.
-_FREEDOM = dict.fromkeys(SPREADS, 4) | {"stretch": 50}
-# The data say little about these, so they are sampled in units of their spread.
-_UNCENTRED = ("stretch", "shift")
+_FREEDOM = dict.fromkeys(POOLED, 4) | {"stretch": 50}
 
 
 def spread_parameters(names: list[str]) -> dict[str, Parameter]:
@@ -108,7 +107,12 @@ def add_index(given: Given, prior: CurvePrior, years: np.ndarray) -> Tensor:
         given["volatility"][:, None] * steps[:, 0].set(steps[:, 0] / pt.sqrt(1 - ar**2)) @ memory
     )
     passing = given["deviation_passing"] * pm.Normal("deviation_passing_noise", dims=dims)
-    index = (curve[:, None, None] * parts).sum(0) + given["shift"][:, None] + deviation + passing
+    shift = constant(np.zeros(prior.shifts.shape[1]))
+    if len(prior.shifts):
+        pm.modelcontext(None).add_coord("contrast", np.arange(len(prior.shifts)))
+        shift = given["shift_spread"] * pm.Normal("shift_noise", dims="contrast") @ prior.shifts
+    shift = pm.Deterministic("shift", shift, dims="country")
+    index = (curve[:, None, None] * parts).sum(0) + shift[:, None] + deviation + passing
     return pm.Deterministic("k", index, dims=dims)
 
 
@@ -132,7 +136,8 @@ def add_pooled(builder: Builder, name: str, start: np.ndarray, held: np.ndarray)
         ("country",),
         start=start - held @ start,
         constraints=held[None],
-        stride=spread if name in _UNCENTRED else constant(SPREADS[name]),
+        # The data say little about a stretch, so it is sampled in units of its spread.
+        stride=spread if name == "stretch" else constant(SPREADS[name]),
         inputs={"spread": spread},
         logp=logp,
         random=random,
@@ -164,7 +169,6 @@ def add_countries(
         "scale": scale,
         "delay": departures["delay"],
         "stretch": stretch,
-        "shift": departures.get("shift", constant(0 * indices.middles)),
         "middle": constant(indices.middles),
         "volatility": given["deviation_volatility"] * pt.exp(departures["deviation"]),
         "weight": pt.exp(-2 * departures["deviation"]),

@@ -64,6 +64,7 @@ class Learnt:
 
     knots: np.ndarray
     start: np.ndarray
+    shifts: np.ndarray
     whitener: np.ndarray
 
     def rows(self, given: Given, xp: Any = np) -> tuple[Any, Any]:
@@ -73,10 +74,16 @@ class Learnt:
 
 @dataclass(frozen=True, eq=False)
 class Wandering:
-    """The curve's own prior. Its mean height is within about 1 of that of `start`."""
+    """The curve's own prior. Its mean height is within about 1 of that of `start`.
+
+    Attributes:
+        shifts: Rows over the countries. Each, times `shift_spread` and a standard normal, is added
+            to their vertical shifts.
+    """
 
     knots: np.ndarray
     start: np.ndarray
+    shifts: np.ndarray
 
     def rows(self, given: Given, xp: Any = np) -> tuple[Any, Any]:
         drift, roughness = (given[name][..., None, None] for name in PARAMETERS)

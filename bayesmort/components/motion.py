@@ -118,6 +118,10 @@ class Motion:
         level, passing, slope = np.split(states, [size, size + _PATTERNS], -2)
         return {"level": level, "passing": passing, "slope": slope[..., -1]}
 
+    def values_for(self, cells: int) -> int:
+        """How many numbers it takes to keep surfaces of so many cells."""
+        return cells // len(self.ages) * self.read.shape[1]
+
     def surface(self, given: Given) -> np.ndarray:
         return self.basis @ given["level"] + self.patterns @ given["passing"]
 

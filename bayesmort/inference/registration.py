@@ -1,7 +1,7 @@
-"""The likelihood of the countries' alignment, with the curve and the deviations integrated out.
+"""The likelihood of the countries' alignment, with curve, shifts and deviations integrated out.
 
 A country's index is pinned so tightly that moving it along the curve has to bend the curve too,
-and NUTS cannot follow that. Both are Gaussian given the alignment, so this is exact. The same
+and NUTS cannot follow that. All three are Gaussian given the alignment, so this is exact. The same
 formulas serve the PyTensor graph and, in NumPy, the draws. Arrays end in (country, year).
 """
 
@@ -55,12 +55,13 @@ class Deviations:
 
 
 def log_evidence(indices: Indices, prior: CurvePrior, given: Given) -> Tensor:
-    deviations, (rows, total) = Deviations(indices, given, pt), prior.rows(given, pt)
+    deviations, (rows, total) = Deviations(indices, given, pt), _rows(prior, given, pt)
     columns = deviations.whiten(_columns(indices, prior, given, pt))
-    flat = columns.reshape((len(prior.knots) + 1, indices.values.size))
+    count = len(prior.knots) + len(prior.shifts)
+    flat = columns.reshape((count + 1, indices.values.size))
     matrix = (flat[:, None] * flat).sum(-1) + (rows[:, None] * rows[..., None]).sum(0)
     # Gaussian elimination: the pivots give the determinant, and the last the sum of squares.
-    for _ in prior.knots:
+    for _ in range(count):
         total -= pt.log(matrix[0, 0]) / 2
         matrix = matrix[1:, 1:] - matrix[1:, :1] / matrix[0, 0] * matrix[:1, 1:]
     return total + deviations.log_normaliser - matrix[0, 0] / 2
@@ -69,29 +70,44 @@ def log_evidence(indices: Indices, prior: CurvePrior, given: Given) -> Tensor:
 def draw(
     indices: Indices, prior: CurvePrior, draws: Given, rng: np.random.Generator
 ) -> dict[str, np.ndarray]:
-    """The `curve`, each index `k` and its last `deviation`, given draws (chain, draw, ...)."""
-    curves, count = [], draws["delay"].shape[1]
+    """The `curve`, and each `shift`, index `k` and last `deviation`, given draws of the rest."""
+    found, count = [], draws["delay"].shape[1]
     for start in range(0, count, _DRAWS_AT_ONCE):
         given = {name: values[:, start : start + _DRAWS_AT_ONCE] for name, values in draws.items()}
         columns = Deviations(indices, given).whiten(_columns(indices, prior, given))
         flat, rows = (
             np.moveaxis(columns.reshape(*columns.shape[:3], -1), 0, 2),
-            prior.rows(given)[0],
+            _rows(prior, given)[0],
         )
         matrix = flat @ flat.mT + rows.mT @ rows
         root = np.linalg.inv(np.linalg.cholesky(matrix[..., :-1, :-1]))
         centre = root @ matrix[..., :-1, -1:]
-        curves.append(
-            prior.start + (root.mT @ (centre + rng.standard_normal(centre.shape)))[..., 0]
-        )
-    curve = np.concatenate(curves, 1)
-    copies = aligned({**draws, "curve": curve}, prior.knots, indices.years)
+        found.append((root.mT @ (centre + rng.standard_normal(centre.shape)))[..., 0])
+    heights, contrasts = np.split(np.concatenate(found, 1), [len(prior.knots)], -1)
+    spread = np.asarray(draws.get("shift_spread", 0))[..., None]
+    linear = {"curve": prior.start + heights, "shift": spread * contrasts @ prior.shifts}
+    copies = aligned({**draws, **linear}, prior.knots, indices.years)
     deviation, passing = Deviations(indices, draws).draw(indices.values - copies, rng)
-    return {"curve": curve, "k": copies + deviation + passing, "deviation": deviation[..., -1]}
+    return linear | {"k": copies + deviation + passing, "deviation": deviation[..., -1]}
 
 
 def _columns(indices: Indices, prior: CurvePrior, given: Given, xp: Any = np) -> Any:
-    """Each knot's part in the indices, and then what the curve's starting heights leave of them."""
+    """Each knot's and each shift's part in the indices, and what the starting curve leaves."""
     parts = copied(partial(basis, prior.knots, xp=xp), given, indices.years)
     start = (parts * prior.start.reshape(-1, *[1] * (parts.ndim - 1))).sum(0)
-    return xp.concatenate([parts, (indices.values - given["shift"][..., None] - start)[None]])
+    shifts = [
+        (xp.zeros_like(start) + given["shift_spread"][..., None, None] * row[:, None])[None]
+        for row in prior.shifts
+    ]
+    return xp.concatenate([parts, *shifts, (indices.values - start)[None]])
+
+
+def _rows(prior: CurvePrior, given: Given, xp: Any = np) -> tuple[Any, Any]:
+    """The curve's whitening rows and the shifts', over the same columns; and the normaliser."""
+    rows, normaliser = prior.rows(given, xp)
+    knots, count = len(prior.knots), len(prior.shifts)
+    if not count:
+        return rows, normaliser
+    padded = rows[..., np.r_[:knots, [0] * count, knots]] * np.r_[[1] * knots, [0] * count, 1]
+    shifts = 0 * padded[..., :1, :] + np.eye(count, knots + count + 1, knots)
+    return xp.concatenate([padded, shifts], -2), normaliser

@@ -185,6 +185,9 @@ class DynamicTrend(Model):
         draws = draws.assign_coords({k: v for k, v in labels.items() if k in draws.dims})
         return draws, xr.Dataset(weights), space.mode
 
+    def _values_in_a_draw(self, data: MortalityData) -> int:
+        return Motion(data.ages, 1).values_for(data.deaths.size)
+
     def _own_parameters(self) -> dict[str, Parameter]:
         return _scales(False) | (_scales(True) if self.pool else {})
 

@@ -15,10 +15,8 @@ from bayesmort.models.shape_invariant import ShapeInvariant
 from bayesmort.results import storage
 from bayesmort.results.fit import Fit
 
-BY_NAME: dict[str, Callable[..., Model]] = {
-    "dynamic-trend": DynamicTrend,
+PRESETS: dict[str, Callable[..., Model]] = {
     "lee-carter": presets.LeeCarter,
-    "lee-carter-field": partial(presets.LeeCarter, field=Field()),
     "lee-carter-2": partial(presets.LeeCarter, factors=2),
     "age-cohort": presets.AgeCohort,
     "renshaw-haberman": presets.RenshawHaberman,
@@ -32,6 +30,11 @@ BY_NAME: dict[str, Callable[..., Model]] = {
     "plat": presets.Plat,
     "plat-3": partial(presets.Plat, factors=3),
     "li-lee": presets.LiLee,
+}
+BY_NAME: dict[str, Callable[..., Model]] = {
+    "dynamic-trend": DynamicTrend,
+    **PRESETS,
+    "lee-carter-field": partial(presets.LeeCarter, field=Field()),
     "mortality-change": MortalityChange,
     "mortality-change-2": partial(MortalityChange, factors=2),
     "geometric-differences": GeometricDifferences,

@@ -50,7 +50,8 @@ def _add_alignment(
     whitener = inverse_root(np.cov(curves.T) + 1e-8 * np.eye(len(knots)))
     drift = draws["curve_drift"].values
     given["curve_drift"] = pm.Normal("curve_drift", drift.mean(), drift.std())
-    for name in ("curve_roughness", "deviation_volatility", "deviation_passing"):
+    scales = "curve_roughness", "deviation_volatility", "deviation_passing", "shift_spread"
+    for name in (name for name in scales if name in draws):
         logs = np.log(draws[name].values)
         given[name] = pm.LogNormal(name, logs.mean(), logs.std())
     given["deviation_ar"] = pm.Deterministic(
@@ -58,10 +59,11 @@ def _add_alignment(
     )
     curve = np.minimum.accumulate(curves.mean(0))
     delays = indices.middles - np.interp(-indices.line()[1], -curve, knots)
-    for name in (name for name in alignment.SPREADS if f"{name}_spread" in draws):
+    for name in alignment.POOLED:
         fitted = np.log(draws["stretch"]) if name == "stretch" else draws[f"{name}_departure"]
         centre, spread = float(fitted.mean()), float(draws[f"{name}_spread"].median(SAMPLE))
         start = delays if name == "delay" else np.full(len(delays), centre)
         typical[name] = alignment.add_newcomers(name, centre, spread, start)
     given |= alignment.add_countries(given, typical, None, indices)
-    return given, Learnt(knots, curves.mean(0), whitener)
+    shifts = np.eye(len(delays))[: len(delays) * ("shift_spread" in draws)]
+    return given, Learnt(knots, curves.mean(0), shifts, whitener)

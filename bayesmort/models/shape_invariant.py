@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
+from scipy import linalg
 
 from bayesmort.components import alignment, common_curve
 from bayesmort.components.alignment import Indices
@@ -171,7 +172,7 @@ class ShapeInvariant(Model):
         return shocked.left_out(self.shocks, data, self._shares_shocks)
 
     def _values_in_a_draw(self, data: MortalityData) -> int:
-        return data.deaths.size // len(data.ages) * min(len(data.ages), 20)
+        return Motion(data.ages, 1).values_for(data.deaths.size)
 
     def _sample(self, data: MortalityData, settings: Settings, seed: np.random.SeedSequence) -> Run:
         return self._stages(data, Scale.of(Grid.of(data)), self._add_alignment, settings, seed)
@@ -198,20 +199,19 @@ class ShapeInvariant(Model):
         given = builder.parameters(alignment.DEVIATION | common_curve.PARAMETERS)
         knots = common_curve.knots_around(indices.years)
         builder.model.add_coord("curve_year", knots)
-        starts = dict.fromkeys(self._pooled, 0 * mean) | {"delay": -at_zero / slope}
+        starts = dict.fromkeys(alignment.POOLED, 0 * mean) | {"delay": -at_zero / slope}
         departures = {
             name: alignment.add_pooled(builder, name, start, mean if name == "deviation" else held)
             for name, start in starts.items()
         }
         given |= alignment.add_countries(given, departures, held, indices)
-        return given, Wandering(knots, held @ at_zero + slope * knots)
-
-    @property
-    def _pooled(self) -> list[str]:
-        return [name for name in alignment.SPREADS if name != "shift" or self.shift]
+        given |= builder.parameters(alignment.spread_parameters(["shift"] * self.shift))
+        contrasts = linalg.helmert(len(countries))[: len(countries) * self.shift]
+        shifts = contrasts - (contrasts @ held)[:, None]
+        return given, Wandering(knots, held @ at_zero + slope * knots, shifts)
 
     def _own_parameters(self) -> dict[str, Parameter]:
-        spreads = alignment.spread_parameters(self._pooled)
+        spreads = alignment.spread_parameters([*alignment.POOLED, *["shift"] * self.shift])
         return common_curve.PARAMETERS | spreads | alignment.DEVIATION | _PROFILE
 
     def _fewest_ages_and_years(self) -> tuple[int, int]:

@@ -56,6 +56,7 @@ def sample(
     draws = draws.assign(
         curve=((*SAMPLE, "curve_year"), rest["curve"]),
         k=((*_DIMS, "year"), rest["k"]),
+        shift=(_DIMS, rest["shift"]),
         deviation=(_DIMS, rest["deviation"]),
         b=each + xr.Variable("age", scale.loading),
         age_weight=each + xr.Variable("age", scale.weights),
