@@ -14,7 +14,6 @@ from harness import SHARED, country
 import bayesmort as bm
 
 CUT = ("AUT", "CHE", "ESP", "FIN", "HUN", "JPN", "PRT", "TWN")
-OTHERS = ("FRA", "SWE")
 CHINA = [year for year in range(1994, 2011) if year not in (1996, 1997, 2001, 2006)]
 
 
@@ -23,7 +22,7 @@ def cut() -> None:
     score, rows = runpy.run_path(SHARED / "reference/score.py")["score"], {}
     for i, code in enumerate(CUT):
         grid = {"sex": ("female", "male")[i % 2], "age": slice(0, 89)}
-        records = {c: country(c, **grid, year=slice(1970, 2010)) for c in (*CUT, *OTHERS)}
+        records = {c: country(c, **grid, year=slice(1970, 2010)) for c in CUT}
         records[code] = records[code].sel(year=CHINA)
         later = country(code, **grid, year=slice(2011, 2019))
         models = {

@@ -36,7 +36,9 @@ _FREEDOM = dict.fromkeys(POOLED, 4) | {"stretch": 50}
 
 
 def spread_parameters(names: list[str]) -> dict[str, Parameter]:
-    return {f"{name}_spread": Parameter.of(around(SPREADS[name], 0.3), POSITIVE) for name in names}
+    # Widely spread stretches would let each country match its own wiggles to the curve's.
+    doubts = {name: 0.1 if name == "stretch" else 0.3 for name in names}
+    return {f"{k}_spread": Parameter.of(around(SPREADS[k], v), POSITIVE) for k, v in doubts.items()}
 
 
 @dataclass(frozen=True)
@@ -136,8 +138,7 @@ def add_pooled(builder: Builder, name: str, start: np.ndarray, held: np.ndarray)
         ("country",),
         start=start - held @ start,
         constraints=held[None],
-        # The data say little about a stretch, so it is sampled in units of its spread.
-        stride=spread if name == "stretch" else constant(SPREADS[name]),
+        stride=constant(SPREADS[name]),
         inputs={"spread": spread},
         logp=logp,
         random=random,

@@ -11,7 +11,7 @@ from bayesmort.data.limits import MOST_CHAINS, MOST_DRAWS
 from bayesmort.errors import check_count
 from bayesmort.inference import nuts
 from bayesmort.inference.density import Density
-from bayesmort.inference.diagnostics import MAX_RHAT, Diagnostics, diagnose
+from bayesmort.inference.diagnostics import MAX_RHAT, MIN_ESS, Diagnostics, diagnose
 from bayesmort.inference.whitening import from_pilot, standardise
 
 _MOST_RUNS = 4
@@ -70,7 +70,8 @@ def sample(
     A run with divergences is repeated with smaller steps, and one that mixes slowly is repeated
     with more transitions between kept draws. The statistics record what the last run used.
     `further` counts the parameters that will be drawn given these.
-    With `pilot`, a short first run sets the whitening.
+    `pilot` is for a hard posterior: a short first run sets the whitening, and a low ESS is let
+    pass if the diagnostics allow it.
     """
     # The matrices are small, so BLAS threads cost time; they also make sums depend on the machine.
     with threadpool_limits(1):
@@ -82,6 +83,7 @@ def sample(
         with threadpool_limits(1):
             target = from_pilot(density, target, points)
     accept, kept = settings.target_accept, settings.draws * settings.chains
+    enough = MIN_ESS if pilot else kept / 4
     # Among very many parameters, one R-hat of unthinned draws would pass its limit by chance.
     thin = 1 + (target.size + further > 600)
     for runs, run_seed in enumerate(run_seeds, 1):
@@ -101,7 +103,7 @@ def sample(
         posterior = density.draws(points)
         diagnostics = diagnose(posterior, statistics)
         slow = settings.can_be_judged and (
-            diagnostics.max_rhat > MAX_RHAT or diagnostics.min_ess < kept / 4
+            diagnostics.max_rhat > MAX_RHAT or diagnostics.min_ess < enough
         )
         if not diagnostics.divergences and (not slow or thin == _MOST_THINNING):
             break

@@ -45,9 +45,7 @@ def sample(
         pm.Potential("indices", registration.log_evidence(indices, prior, given))
     # The alignment's heavy tails take small steps to follow.
     careful = replace(settings, target_accept=1 - (1 - settings.target_accept) / 3)
-    draws, statistics, _ = sampler.sample(
-        Density(builder), careful, seed, grid.deaths.size, pilot=True
-    )
+    draws, statistics, _ = sampler.sample(Density(builder), careful, seed, pilot=True)
     rng = np.random.default_rng(seed)
     with threadpool_limits(1):
         rest = registration.draw(indices, prior, {str(k): v.values for k, v in draws.items()}, rng)
