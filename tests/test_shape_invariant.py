@@ -152,6 +152,17 @@ def test_a_shift_trades_with_the_delay(simulated):
     assert xr.corr(ridge["delay"], ridge["shift"]) < -0.7
 
 
+@pytest.mark.parametrize("shift", [False, True])
+def test_the_joint_pymc_model_keeps_the_constraints(simulated, shift):
+    data = simulated[0].sel(country=["C0", "C1"], year=slice(2000, None))
+    prior = bm.ShapeInvariant(reference="C1", shift=shift).sample_prior(data, 5, seed=1)
+    held = prior[["scale", "delay", "stretch", "shift"]].sel(country="C1").to_dataarray().T
+    np.testing.assert_allclose(held - [1, 0, 1, 0], 0, atol=1e-9)
+    assert (prior["shift"].sel(country="C0") != 0).all() == shift
+    weights = xr.DataArray(Scale.of(Grid.of(data)).weights, dims="age")
+    assert np.abs((np.log(prior["rate"]) * weights).sum("age") - prior["k"]).max() < 1e-9
+
+
 def test_local_linear_smoothing_is_a_weighted_regression():
     times, values = np.delete(np.arange(20.0), [3, 4]), np.random.default_rng(2).normal(size=18)
     weights = np.exp(-(((times - 2) / 3) ** 2) / 4)

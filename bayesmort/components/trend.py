@@ -68,11 +68,11 @@ class Trend:
     @cached_property
     def regressors(self) -> sparse.csr_array:
         """Cells, period by period, by coefficients."""
-        basis, positions = self.motion.basis, self.cohorts[1].T.ravel()
+        basis, positions = sparse.csr_array(self.motion.basis), self.cohorts[1].T.ravel()
         loading = np.tile(self._loading, len(self.years))
         shape = len(positions), len(self.cohorts[0])
         blocks = [
-            sparse.kron(np.ones((len(self.years), 1)), sparse.eye_array(len(basis))),
+            sparse.kron(np.ones((len(self.years), 1)), sparse.eye_array(basis.shape[0])),
             sparse.coo_array((loading, (np.arange(len(positions)), positions)), shape),
             *[sparse.kron((self.years - self.years[0])[:, None], basis)] * self.falls,
             *(sparse.kron((self.years == year)[:, None], basis) for year in self.shock_years),

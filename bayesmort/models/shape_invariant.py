@@ -99,7 +99,7 @@ class ShapeInvariant(Model):
             builder.parameters(_PROFILE, dims),
         )
         centre = np.log((grid.deaths.sum((0, 2)) + 0.5) / (grid.exposure.sum((0, 2)) + 1))
-        pattern = pm.Normal("pattern", centre, dims=(*dims, "age"))
+        pattern = pm.Normal("age_pattern", centre, dims=(*dims, "age"))
         profile = pattern[..., None] + Motion(grid.ages, grid.step).add(builder, own, dims)
         predictor = scale.levelless(np.eye(len(grid.ages))) @ profile
         predictor += scale.loading[:, None] * index[:, None]

@@ -2,7 +2,6 @@
 
 import json
 import os
-import uuid
 from collections.abc import Iterator
 from math import prod
 from pathlib import Path
@@ -17,6 +16,7 @@ from bayesmort.data.limits import MOST_EXPANSION
 from bayesmort.data.mortality import MortalityData, from_dataset, to_dataset
 from bayesmort.data.text import FilePath
 from bayesmort.errors import DataError
+from bayesmort.results.files import draft
 
 FORMAT_VERSION = 1
 _SMALL = 64 * 2**20  # bytes that any file may take in memory, however well it is compressed
@@ -24,22 +24,16 @@ _SMALL = 64 * 2**20  # bytes that any file may take in memory, however well it i
 
 def write(path: FilePath, model: Any, data: MortalityData, idata: xr.DataTree) -> None:
     """Write beside the target and then rename, so that a failure leaves an old file whole."""
-    target, tree = Path(path), idata.copy()
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"Cannot save to {target}: create the folder {target.parent}.")
+    tree = idata.copy()
     tree["data"] = to_dataset(data)
     tree.attrs = idata.attrs | {
         "format_version": FORMAT_VERSION,
         "model": json.dumps(to_plain(model)),
     }
-    draft = target.with_name(f".{uuid.uuid4().hex}.partial")
-    try:
-        tree.to_netcdf(draft, engine="h5netcdf")
-        with draft.open("rb+") as file:
+    with draft(path) as scratch:
+        tree.to_netcdf(scratch, engine="h5netcdf")
+        with scratch.open("rb+") as file:
             os.fsync(file.fileno())
-        draft.replace(target)
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 def read(path: FilePath) -> tuple[Any, MortalityData, xr.DataTree]:
