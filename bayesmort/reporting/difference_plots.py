@@ -41,7 +41,7 @@ def differences(future: Forecast, **population: Any) -> Figure:
         for row in rows
         for subject, (name, surface) in zip(columns, row, strict=True)
     ]
-    label = "Standard deviations of each age's differences"
+    label = "Each age's standard deviations"
     return style.heat_maps(surfaces, label, columns=3, boundary=future.data.years[-1] + 0.5)
 
 
