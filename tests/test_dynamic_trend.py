@@ -129,3 +129,9 @@ def test_what_it_cannot_do_is_said(fit, grouped):
         MODEL.mle(grouped)
     with pytest.raises(ValueError, match="drift_years"):
         fit.forecast(5, drift_years=10)
+
+
+@pytest.mark.filterwarnings("error:The data span")
+def test_a_very_long_record_is_warned_of_before_the_fit():
+    with pytest.raises(UserWarning, match="span 149 years"):
+        MODEL.fit(from_rates(lee_carter_rates(years=range(1860, 2010))))

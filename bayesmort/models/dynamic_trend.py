@@ -1,5 +1,6 @@
 """The recommended forecaster: a state-space model of the whole age profile."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from math import prod
@@ -32,6 +33,7 @@ from bayesmort.results.draws import SAMPLE
 from bayesmort.results.estimate import Estimate
 
 _COMMON = "common_"
+_LONGEST_SUITED = 100
 # Each scale's median and log spread: of a trend, and of a departure from a common one.
 _SCALES = {
     "level_volatility": ((0.012, 0.3), (0.005, 0.5)),
@@ -184,6 +186,16 @@ class DynamicTrend(Model):
         labels = {"cohort": own.cohorts[0], "shock_year": own.shock_years}
         draws = draws.assign_coords({k: v for k, v in labels.items() if k in draws.dims})
         return draws, xr.Dataset(weights), space.mode
+
+    def _known(self, data: MortalityData) -> xr.Dataset:
+        if (span := data.years[-1] - data.years[0]) > _LONGEST_SUITED:
+            warnings.warn(
+                f"The data span {span} years. DynamicTrend's priors describe recent decades, and "
+                "so long a record can take many minutes for each population. Select the years "
+                "from about 1950.",
+                stacklevel=4,
+            )
+        return super()._known(data)
 
     def _values_in_a_draw(self, data: MortalityData) -> int:
         return Motion(data.ages, 1).values_for(data.deaths.size)
