@@ -17,6 +17,8 @@ import bayesmort as bm
 from bayesmort.components import bumps
 
 SAMPLE = ("chain", "draw")
+# For exact models that factor a matrix of all cells at every step.
+TINY = {"ages": slice(70, 73), "first": 2003}
 
 
 def small(code: str, ages: slice = slice(70, 77), first: int = 1998) -> bm.MortalityData:
@@ -62,8 +64,8 @@ def both(model: object, data: bm.MortalityData, *names: str) -> tuple[bm.Fit, xr
     return fit, trace
 
 
-def field(kernel: str = "exponential") -> None:
-    model, data = bm.LeeCarter(field=bm.Field(kernel)), small("NOR")
+def field(kernel: str = "exponential", **grid: object) -> None:
+    model, data = bm.LeeCarter(field=bm.Field(kernel)), small("NOR", **grid)
     fit, trace = both(model, data, "field_scale", "field_age_range", "field_year_range")
     futures = (one.forecast(10, seed=1).rates for one in (fit, bm.Fit(model, data, trace)))
     report("log rates, 10 years ahead", *map(np.log, futures))
@@ -77,24 +79,24 @@ def dynamic_trend() -> None:
 
 def geometric() -> None:
     model = bm.GeometricDifferences(target="NLD", bumps=1, age_term=False)
-    data = several("NLD", "BEL", "FRA")
+    data = several("NLD", "BEL", "FRA", **TINY)
     fit, trace = both(model, data, "residual_scale", "residual_nugget", "box_cox")
     ours, theirs = fit.posterior, trace["posterior"].to_dataset()
     given = {name: theirs[name].values for name in bumps.NAMES if name in theirs}
-    years = np.arange(1998, 2020)
+    years = np.arange(data.years[0], 2020)
     trend = xr.DataArray(bumps.surface(given, data.ages, years), dims=(*SAMPLE, "age", "year"))
     report("trend, to 10 years ahead", model.trend(ours, years), trend)
 
 
 def shape() -> None:
-    data = several("ISL", "LUX", "EST", ages=slice(75, 79))
+    data = several("ISL", "LUX", "EST", ages=slice(75, 77), first=2002)
     fit, trace = both(bm.ShapeInvariant(), data, "delay", "scale", "k")
     report("fitted log rates", np.log(fit.rates), trace["posterior"]["predictor"])
 
 
 CHECKS = {
     "field": field,
-    "gneiting": lambda: field("gneiting"),
+    "gneiting": lambda: field("gneiting", **TINY),
     "dynamic-trend": dynamic_trend,
     "geometric": geometric,
     "shape": shape,
