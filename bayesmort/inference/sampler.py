@@ -78,8 +78,10 @@ def sample(
         target = standardise(density)
     *run_seeds, pilot_seed = map(int, seed.generate_state(_MOST_RUNS + 1))
     if pilot:
-        short = {"draws": 150, "tune": 100, "thin": 1, "chains": 4, "cores": settings.cores}
-        points, _ = nuts.run(target, **short, maxdepth=8, progress_bar=False, seed=pilot_seed)
+        short = {"draws": 150, "tune": 100, "thin": 1, "chains": 4, "maxdepth": 8}
+        points, _ = nuts.run(
+            target, **short, cores=settings.cores, progress_bar=False, seed=pilot_seed
+        )
         with threadpool_limits(1):
             target = from_pilot(density, target, points)
     accept, kept = settings.target_accept, settings.draws * settings.chains
