@@ -69,7 +69,11 @@ def fit_one(group: str, name: str) -> None:
 
 
 def against_gstools() -> None:
-    """Conditional simulations on the paper's grid. GSTools' kriging set-up is not counted."""
+    """Conditional simulations on the paper's grid. Ours count all of their set-up.
+
+    GSTools krigs once and then reuses the result. That step is not counted, and on all cells it
+    takes many minutes, so GSTools is given the last five years alone.
+    """
     import gstools
 
     fit = bm.load(KEPT)
@@ -77,7 +81,8 @@ def against_gstools() -> None:
     fields = fit.model.simulate(fit.forecast(51, seed=1), seed=1)
     ours = (time.perf_counter() - start) / fields[..., 0, 0].size
     point = fit.posterior.isel(chain=0, draw=0)
-    residuals = fit.model.field(point, fit.idata["constant_data"]["observed_difference"])
+    observed = fit.idata["constant_data"]["observed_difference"][:, -5:]
+    residuals = fit.model.field(point, observed)
     kernel = gstools.Stable(
         dim=2,
         var=float(point["residual_scale"]) ** 2,
@@ -85,7 +90,9 @@ def against_gstools() -> None:
         alpha=float(point["residual_power"]),
         nugget=float(point["residual_nugget"]) ** 2,
     )
-    cells = [axis.ravel() for axis in np.meshgrid(fit.data.ages, fit.data.years, indexing="ij")]
+    cells = [
+        axis.ravel() for axis in np.meshgrid(fit.data.ages, fit.data.years[-5:], indexing="ij")
+    ]
     kriging = gstools.krige.Simple(
         kernel, cells, residuals.values.ravel(), exact=True, pseudo_inv=False
     )

@@ -26,7 +26,9 @@ def test_a_notebook_runs_and_converges(path, tmp_path, monkeypatch):
     notebook = NotebookClient(nbformat.read(path, 4), timeout=900).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
-    assert not re.findall(r"\w+Warning: .{0,200}", str(outputs))
+    # One notebook is about what happens when a pandemic is not declared.
+    expected = {"ShockWarning"} if path.stem == "heavy-tails-and-covid" else set()
+    assert set(re.findall(r"(\w+Warning): ", str(outputs))) == expected
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
