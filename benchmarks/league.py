@@ -36,10 +36,11 @@ PANEL = SimpleNamespace(**runpy.run_path(SHARED / "reference/score.py"))
 PATHS = 500
 CASE = ["country", "sex", "origin"]
 RIVAL = "state_space"
-# These get both sexes of a country in one fit.
+# These get both sexes of a country in one fit, and these all the countries of a sex.
 POOLED = {"li-lee": "li-lee", "dynamic-trend-pooled": "dynamic-trend"}
-# For old ages only, or for several countries.
-UNSUITED = ("cbd", "m6", "m7", "m8", "geometric", "shape-invariant")
+INTERNATIONAL = ("geometric-differences", "shape-invariant")
+# Models of old ages are fitted and scored from 60.
+OLD = ("cbd", "m6", "m7", "m8")
 HEADINGS = {
     "crps": ("CRPS", ".4f"),
     "crps_60_up": ("CRPS, 60+", ".4f"),
@@ -52,9 +53,7 @@ HEADINGS = {
 
 @cache
 def panel_data(code: str) -> bm.MortalityData:
-    data = country(code, age=PANEL.AGES, year=slice(PANEL.FIRST_YEAR, None))
-    # With its country, each case gets a seed of its own.
-    return bm.concat({code: data}).sel(country=code)
+    return country(code, age=PANEL.AGES, year=slice(PANEL.FIRST_YEAR, None))
 
 
 def truth(code: str, sex: str, origin: int, horizon: int) -> bm.MortalityData:
@@ -66,7 +65,12 @@ def file_of(folder: Path, code: str, sex: str, origin: int) -> Path:
 
 
 def reference_scores(deaths: np.ndarray, happened: bm.MortalityData) -> dict[str, float]:
-    return PANEL.score(deaths, happened.deaths.values, happened.exposure.values)
+    if not (young := happened.ages[0]):
+        return PANEL.score(deaths, happened.deaths.values, happened.exposure.values)
+    # The rule counts its rows from age 0.
+    arrays = deaths, happened.deaths.values, happened.exposure.values
+    padded = (np.insert(array, [0] * young, 1, axis=-2) for array in arrays)
+    return {"crps_60_up": PANEL.score(*padded)["crps_60_up"]}
 
 
 def play(case: Case, folder: Path) -> bool:
@@ -94,13 +98,18 @@ def unplayed(name: str, options: argparse.Namespace, plan: Plan) -> list[Task]:
     folder.mkdir(parents=True, exist_ok=True)
     if other := {row["effort"] for row in rows_in(folder)} - {effort(plan)}:
         print(f"{name} keeps its cases that were run at: {'; '.join(other)}", file=sys.stderr)
-    groups = [list(PANEL.SEXES)] if name in POOLED else PANEL.SEXES
-    for code, origin, sexes in product(options.countries, options.origins, groups):
-        data = panel_data(code).sel(sex=sexes)
-        done = all(file_of(folder, code, sex, origin).exists() for sex in np.atleast_1d(sexes))
-        if not done and origin + options.horizon <= data.years[-1]:
+    sexes = [list(PANEL.SEXES)] if name in POOLED else PANEL.SEXES
+    groups = [options.countries] if name in INTERNATIONAL else [[c] for c in options.countries]
+    for origin, codes, sex in product(options.origins, groups, sexes):
+        data = bm.concat({code: panel_data(code) for code in codes})
+        data = data.sel(sex=sex, age=slice(60 if name in OLD else 0, None))
+        # With its country, each case gets a seed of its own.
+        data = data if name in INTERNATIONAL else data.sel(country=codes[0])
+        files = (file_of(folder, *labels, origin) for labels in product(codes, np.atleast_1d(sex)))
+        if not all(map(Path.exists, files)) and origin + options.horizon <= data.years[-1]:
             case = Case(model, data, origin, options.horizon, PATHS, plan)
-            tasks.append(Task(f"{name}, {code}, {sexes}, {origin}", partial(play, case, folder)))
+            title = f"{name}, {' '.join(codes)}, {sex}, {origin}"
+            tasks.append(Task(title, partial(play, case, folder)))
     return tasks
 
 
@@ -142,13 +151,14 @@ def league(rows: pd.DataFrame, horizon: int) -> pd.DataFrame:
     if horizon == PANEL.HORIZON:
         baselines = pd.read_csv(SHARED / "reference/backtest_baselines.csv", index_col=CASE)
         rows = pd.concat([rows, baselines[baselines.index.isin(rows.index)]])
-    rival = rows.loc[rows["model"] == RIVAL, "crps"]
+    rival = rows.loc[rows["model"] == RIVAL, ["crps", "crps_60_up"]]
     for name in rows.groupby("model")["crps"].mean().sort_values().index:
         own = rows[rows["model"] == name]
         line = {"Cases": len(own)}
-        line |= {title: format(own[key].mean(), form) for key, (title, form) in HEADINGS.items()}
+        scored = {key: heading for key, heading in HEADINGS.items() if own[key].notna().any()}
+        line |= {title: format(own[key].mean(), form) for key, (title, form) in scored.items()}
         if len(rival) and name != RIVAL:
-            gain = rival - own["crps"]
+            gain = (rival - own[rival.columns])["crps_60_up" if name in OLD else "crps"]
             line[f"Wins-losses against {RIVAL}"] = f"{(gain > 0).sum()}-{(gain < 0).sum()}"
         if own["ok"].notna().any():
             line["Passed diagnostics"] = f"{int(own['ok'].sum())} of {len(own)}"
@@ -169,13 +179,17 @@ def parse() -> argparse.Namespace:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     add = parser.add_argument
-    add("models", nargs="*", help="default: all that suit ages 0-95, and the pooled ones")
+    add("models", nargs="*", help="default: all")
     add("--draws", type=int, help="for each chain (default: the model's)")
     add("--chains", type=int, help="default: the model's")
     add("--horizon", type=int, choices=[10, 20, 30], default=PANEL.HORIZON)
     add("--countries", nargs="+", choices=PANEL.COUNTRIES, default=PANEL.COUNTRIES)
     add("--origins", nargs="+", type=int, choices=PANEL.ORIGINS, default=PANEL.ORIGINS)
-    add("--stack", metavar="A,B", help="the members (default: every model with the most cases)")
+    add(
+        "--stack",
+        metavar="A,B",
+        help="the members (default: the models of all ages with the most cases)",
+    )
     add("--table", action="store_true", help="fit nothing, and print what is there")
     add("--workers", type=int, default=2)
     add("--results", type=Path, default=Path("league-results"), metavar="DIR")
@@ -188,8 +202,7 @@ def parse() -> argparse.Namespace:
             check_choice("model", name, known)
     except ValueError as error:
         parser.error(str(error))
-    suited = [name for name in dict.fromkeys(known) if not name.startswith(UNSUITED)]
-    options.models = [] if options.table else options.models or suited
+    options.models = [] if options.table else options.models or list(dict.fromkeys(known))
     options.results /= f"horizon-{options.horizon}"
     return options
 
@@ -208,7 +221,9 @@ def main() -> None:
     if not (rows := [row for own in played.values() for row in own]):
         sys.exit(f"There are no results in {options.results}.")
     most = max(map(len, played.values()))
-    members = options.stack or [name for name, own in played.items() if len(own) == most]
+    members = options.stack or [
+        name for name, own in played.items() if len(own) == most and name not in OLD
+    ]
     stack, weights = stacked(members, options.results, options.horizon)
     if len(members) < 2:
         stack = []

@@ -11,7 +11,7 @@ import bayesmort as bm
 from bayesmort.components.fields import nearby
 from bayesmort.components.grid import Grid
 from bayesmort.components.likelihoods import LIKELIHOODS
-from bayesmort.components.terms import Outlook
+from bayesmort.components.summand import Outlook
 from bayesmort.inference import residual_field
 from bayesmort.inference.covariogram import covariogram
 from bayesmort.inference.laplace import Expansion

@@ -16,9 +16,11 @@ from bayesmort.components.priors import POSITIVE, Parameter, Prior, around
 Given = Mapping[str, Any]
 
 SPACING = 10
+# These keep the curve falling. Were it free to turn, a level would have several delays, and an
+# outlier could move to a stretch that no other country has reached and shape it as it liked.
 PARAMETERS = {
-    "curve_drift": Parameter.of(Prior("Normal", mu=-0.012, sigma=0.01)),
-    "curve_roughness": Parameter.of(around(0.006, 0.4), POSITIVE),
+    "curve_drift": Parameter.of(Prior("Normal", mu=-0.015, sigma=0.004)),
+    "curve_roughness": Parameter.of(around(0.005, 0.1), POSITIVE),
 }
 # The slope keeps this much of its departure from the drift, from one knot to the next.
 _SLOPE_KEPT = 0.5

@@ -18,7 +18,7 @@ from bayesmort.components.kernels import KERNELS, Given, Kernel
 from bayesmort.components.loadings import Free
 from bayesmort.components.priors import Parameter
 from bayesmort.components.spec import Spec
-from bayesmort.components.terms import Anchor, Outlook, Term
+from bayesmort.components.summand import Anchor, Outlook, Term
 from bayesmort.errors import check_choice, check_count
 
 FORECAST_LAGS = 5

@@ -1,5 +1,6 @@
 """Mortality data as the plain arrays that fitting works on."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -45,3 +46,12 @@ class Grid:
 
     def population(self, position: tuple[int, ...]) -> "Grid":
         return Grid(self.deaths[position], self.exposure[position], self.ages, self.years, {})
+
+    def age_pattern(self, offset: np.ndarray | float = 0.0, link: Callable = np.log) -> np.ndarray:
+        """The link of each age's rate over all years, beyond a log rate `offset`.
+
+        Ages with hardly a death take their neighbours'.
+        """
+        deaths, expected = self.deaths.sum(1), (self.exposure * np.exp(offset)).sum(1)
+        firm = deaths >= min(5, deaths.max())
+        return np.interp(self.ages, self.ages[firm], link(deaths[firm] / expected[firm]))

@@ -12,7 +12,7 @@ import xarray as xr
 from bayesmort.components.builder import Builder, Tensor
 from bayesmort.components.curves import ROUGHNESS, add_curve, add_roughness, stretched
 from bayesmort.components.grid import Grid
-from bayesmort.components.terms import Outlook
+from bayesmort.components.summand import Outlook
 
 PARAMETERS = {"shock_roughness": ROUGHNESS}
 _SIZE = 0.5

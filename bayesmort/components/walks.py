@@ -80,10 +80,9 @@ def smooth(grid: Grid, likelihood: Likelihood, mean: np.ndarray, sigma: np.ndarr
 
 def pseudo_data(grid: Grid, likelihood: Likelihood, at: np.ndarray, *parameters: Any) -> tuple:
     """The likelihood near `at` as pull * x - weight * x^2 / 2, with the first year's prior."""
-    mean, variance, slope = likelihood.moments(grid.deaths, at, grid.exposure, *parameters)
-    ratio = slope / (variance + 1e-12)
-    weight = ratio * slope + np.eye(1, at.shape[1]) / _FIRST_YEAR_SPREAD**2
-    return weight, weight * at + ratio * (grid.deaths - mean)
+    score, weight = likelihood.score_and_weight(grid.deaths, at, grid.exposure, *parameters)
+    weight = weight + np.eye(1, at.shape[1]) / _FIRST_YEAR_SPREAD**2
+    return weight, weight * at + score
 
 
 def _condition(mean: Any, sigma: Any, weight: Any, pull: Any) -> tuple[Any, Any, Any]:

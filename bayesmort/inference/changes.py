@@ -12,7 +12,8 @@ from bayesmort.components import nig
 from bayesmort.components.grid import Grid
 from bayesmort.components.likelihoods import NUMPY
 from bayesmort.components.loadings import Free
-from bayesmort.components.terms import Age, Anchor, Term
+from bayesmort.components.summand import Anchor, Term
+from bayesmort.components.terms import Age
 from bayesmort.inference.identification import anchor, separate
 from bayesmort.inference.scoring import Product
 

@@ -9,7 +9,8 @@ from scipy import optimize
 from bayesmort.components.grid import Grid
 from bayesmort.components.likelihoods import Likelihood
 from bayesmort.components.loadings import Free
-from bayesmort.components.terms import Age, Anchor, Cohort, Period, Term
+from bayesmort.components.summand import Anchor, Term
+from bayesmort.components.terms import Age, Cohort, Period
 from bayesmort.inference.identification import (
     absorbed_powers,
     anchor,
@@ -119,7 +120,10 @@ def _stacked(parts: list[Anchor], shape: tuple[int, ...]) -> Anchor:
 def _penalised(problem: Problem, terms: Sequence[Term], model_terms: Sequence[Term]) -> Solution:
     """Bring the terms in one at a time, so that each starts from what the others left."""
     grid = problem.grid
-    crude = _crude_age_pattern(problem)
+    # The cap keeps a logit finite.
+    crude = problem.grid.age_pattern(
+        problem.offset, lambda rates: problem.likelihood.link(np.minimum(rates, 1.5))
+    )
     # Age terms are fitted as departures from the crude pattern, so that they shrink towards it.
     has_age = any(isinstance(term, Age) for term in terms)
     working = replace(problem, offset=problem.offset + has_age * crude[:, None])
@@ -172,15 +176,6 @@ def _with_best_dispersion(problem: Problem, products: list[Product]) -> Problem:
 
 def _separated(solution: Solution) -> Solution:
     return replace(solution, products=separate(solution.terms, solution.products, solution.weight))
-
-
-def _crude_age_pattern(problem: Problem) -> np.ndarray:
-    """Each age's rate over all years; ages with hardly a death take their neighbours'."""
-    grid = problem.grid
-    deaths, exposure = grid.deaths.sum(1), (grid.exposure * np.exp(problem.offset)).sum(1)
-    firm = deaths >= min(5, deaths.max())
-    rates = np.minimum(deaths[firm] / exposure[firm], 1.5)
-    return np.interp(grid.ages, grid.ages[firm], problem.likelihood.link(rates))
 
 
 def _blank(term: Term, model_terms: Sequence[Term], grid: Grid) -> Product:

@@ -7,7 +7,8 @@ import numpy as np
 
 from bayesmort.components.grid import Grid
 from bayesmort.components.loadings import Free
-from bayesmort.components.terms import Age, Anchor, Cohort, Period, Term
+from bayesmort.components.summand import Anchor, Term
+from bayesmort.components.terms import Age, Cohort, Period
 from bayesmort.inference.scoring import Product
 
 

@@ -14,7 +14,7 @@ from bayesmort.components.grid import Grid
 from bayesmort.components.motion import Motion
 from bayesmort.inference.importance import Hyperparameters
 from bayesmort.inference.latent import Design
-from bayesmort.inference.state_space import StateSpace, age_pattern, draws_of
+from bayesmort.inference.state_space import StateSpace, draws_of
 
 # No cell is trusted beyond this, so that large countries do not set the age pattern alone.
 _MISFIT = 0.05
@@ -58,7 +58,7 @@ class Country:
 
     def __init__(self, grid: Grid, scale: Scale, hyper: Hyperparameters) -> None:
         self._motion, (ages, years) = Motion(grid.ages, grid.step), grid.deaths.shape
-        pattern = age_pattern(grid, np.zeros(grid.deaths.shape))
+        pattern = grid.age_pattern()
         ratio = (grid.deaths.sum(0) + 1) / (np.exp(pattern) @ grid.exposure + 1)
         self._start = np.append(scale.levelless(pattern), scale.weights @ pattern + np.log(ratio))
         regressors = sparse.hstack(

@@ -8,6 +8,7 @@ from bayesmort.inference.tape import Code, Tape, find_runs
 
 # Constants get addresses from here until the size of the work space is known.
 _FAR = 1 << 40
+_SPARSE = 0.6
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,8 +95,20 @@ class Recorder:
                 if known.any():
                     self._write(Code.ACCUMULATE, out.at, self.address(known), self.address(ONE))
             else:
-                target = np.broadcast_to(out.at, shape)
-                self._write(Code.ACCUMULATE, target, self.address(x), self.address(y))
+                self._write(Code.ACCUMULATE, *self._products(out, x, y, shape, bool(axes)))
+
+    def _products(
+        self, out: Cells, x: Operand, y: Operand, shape: tuple[int, ...], summed: bool
+    ) -> tuple[np.ndarray, ...]:
+        """The addresses of target and factors, without the zeros of a sparse constant matrix."""
+        target = np.broadcast_to(out.at, shape)
+        for matrix, other in ((x, y), (y, x)):
+            if not (summed and isinstance(matrix, np.ndarray) and matrix.shape == shape):
+                continue
+            if matrix.ndim == 2 and (live := matrix != 0).mean() < _SPARSE:
+                others = np.broadcast_to(self.address(other), shape)
+                return target[live], self.address(matrix[live]), others[live]
+        return target, self.address(x), self.address(y)
 
     def apply(self, code: Code, x: Value, y: Value = ONE) -> Cells:
         blocks = 1 if code == Code.EXP else 2 + (code >= Code.POWER)

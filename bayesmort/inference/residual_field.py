@@ -32,11 +32,14 @@ METHOD = (
     "mode, and importance sampling for the kernel"
 )
 
+Declare = Callable[[Callable[[Builder], object]], Builder]
+
 _STEP = 1e-5
+_NEGLIGIBLE = 1e-7
 
 
 def sample(
-    declare: Callable[[Callable[[Builder], object]], Builder],
+    declare: Declare,
     add_trend: Callable[[Builder], Tensor],
     field: Field,
     likelihood: Likelihood,
@@ -162,7 +165,16 @@ def _observe(trend: Tensor, field: Field, expansion: Expansion, values: Values) 
             rest = pulls[i, t]
             for lag in range(1, min(t, process.order) + 1):
                 block = states.bands[t - lag][(lag - 1) * n : lag * n]
-                rest -= (constant(block) * solved[t - lag]).sum(-1)
-            solved.append((constant(np.ascontiguousarray(inverse)) * rest).sum(-1))
+                rest -= _times(block, solved[t - lag])
+            solved.append(_times(inverse, rest))
         total += (pt.stack(solved) ** 2).sum() / 2
     pm.Potential("deaths", total)
+
+
+def _times(matrix: np.ndarray, vector: Tensor) -> Tensor:
+    """The factor is triangular and dies away from its diagonal, and the tape skips zeros."""
+    sizes = np.abs(matrix)
+    kept = sizes > _NEGLIGIBLE * sizes.max(1, keepdims=True)
+    # Each row stays one run.
+    kept = np.maximum.accumulate(kept, 1) & np.maximum.accumulate(kept[:, ::-1], 1)[:, ::-1]
+    return (constant(np.ascontiguousarray(matrix * kept)) * vector).sum(-1)

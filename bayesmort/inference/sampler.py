@@ -11,8 +11,9 @@ from bayesmort.data.limits import MOST_CHAINS, MOST_DRAWS
 from bayesmort.errors import check_count
 from bayesmort.inference import nuts
 from bayesmort.inference.density import Density
-from bayesmort.inference.diagnostics import MAX_RHAT, MIN_ESS, Diagnostics, diagnose
-from bayesmort.inference.whitening import from_pilot, standardise
+from bayesmort.inference.diagnostics import MAX_RHAT, Diagnostics, diagnose
+from bayesmort.inference.transport import Standardised
+from bayesmort.inference.whitening import standardise
 
 _MOST_RUNS = 4
 _MOST_THINNING = 8
@@ -63,32 +64,28 @@ def sample(
     settings: Settings,
     seed: np.random.SeedSequence,
     further: int = 0,
-    pilot: bool = False,
+    target: Standardised | None = None,
+    least_ess: float | None = None,
 ) -> Run:
     """Return the posterior, the sampler's statistics and the diagnostics of the last run.
 
     A run with divergences is repeated with smaller steps, and one that mixes slowly is repeated
     with more transitions between kept draws. The statistics record what the last run used.
-    `further` counts the parameters that will be drawn given these.
-    `pilot` is for a hard posterior: a short first run sets the whitening, and a low ESS is let
-    pass if the diagnostics allow it.
+
+    Args:
+        further: How many parameters will be drawn given these.
+        target: The whitened density, if the caller has it; by default from the mode.
+        least_ess: Below this a run counts as slow; by default a quarter of the draws.
     """
-    # The matrices are small, so BLAS threads cost time; they also make sums depend on the machine.
-    with threadpool_limits(1):
-        target = standardise(density)
-    *run_seeds, pilot_seed = map(int, seed.generate_state(_MOST_RUNS + 1))
-    if pilot:
-        short = {"draws": 150, "tune": 100, "thin": 1, "chains": 4, "maxdepth": 8}
-        points, _ = nuts.run(
-            target, **short, cores=settings.cores, progress_bar=False, seed=pilot_seed
-        )
+    if target is None:
+        # The matrices are small, so threads cost time; they also make sums depend on the machine.
         with threadpool_limits(1):
-            target = from_pilot(density, target, points)
+            target = standardise(density)
     accept, kept = settings.target_accept, settings.draws * settings.chains
-    enough = MIN_ESS if pilot else kept / 4
+    enough = least_ess or kept / 4
     # Among very many parameters, one R-hat of unthinned draws would pass its limit by chance.
     thin = 1 + (target.size + further > 600)
-    for runs, run_seed in enumerate(run_seeds, 1):
+    for runs, run_seed in enumerate(map(int, seed.generate_state(_MOST_RUNS)), 1):
         points, statistics = nuts.run(
             target,
             draws=settings.draws,

@@ -79,10 +79,3 @@ def draws_of(
     """States (draw, element, period) and coefficients (draw, coefficient)."""
     coefficients = posterior.coefficients(rng, count, last)
     return posterior.states(coefficients, rng)[0].T.astype(np.float32), coefficients.T
-
-
-def age_pattern(grid: Grid, offset: np.ndarray) -> np.ndarray:
-    """Each age's log rate less the offset; ages with hardly a death take their neighbours'."""
-    deaths, expected = grid.deaths.sum(1), (grid.exposure * np.exp(offset)).sum(1)
-    firm = deaths >= min(5, deaths.max())
-    return np.interp(grid.ages, grid.ages[firm], np.log(deaths[firm] / expected[firm]))

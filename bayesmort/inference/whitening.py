@@ -30,22 +30,6 @@ def standardise(density: Density) -> Standardised:
     return Standardised(density.tape, target.transport._replace(hyper_root=root))
 
 
-def from_pilot(density: Density, first: Standardised, points: np.ndarray) -> Standardised:
-    """Whiten by the covariance of a pilot run, which sees the tails that the mode hides.
-
-    The first map's own covariance counts as a draw for each coordinate, and so fills in the rest.
-    """
-    size, rows = first.size, points.reshape(-1, first.size)
-    root = (first.points(_NUDGE * np.eye(size)) - first.points(np.zeros(size))) / _NUDGE
-    values, vectors = np.linalg.eigh(
-        (len(rows) * np.cov(rows.T) + size * root.T @ root) / (len(rows) + size)
-    )
-    # With every coordinate taken as a hyperparameter, the transport is linear.
-    none = [np.empty((0,) * part.ndim) for part in first.transport]
-    linear = Transport(np.arange(size), rows.mean(0), vectors * np.sqrt(values), *none[3:])
-    return Standardised(density.tape, linear._replace(sway=np.empty((size, 0))))
-
-
 def _marginal(target: Standardised, hyper: np.ndarray) -> tuple[float, np.ndarray]:
     """Minus the log-density, averaged over a few fixed draws of the latent coordinates.
 

@@ -1,7 +1,7 @@
 """What every model does: build, fit and draw from its prior."""
 
 import warnings
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar
@@ -15,52 +15,37 @@ from threadpoolctl import threadpool_limits
 from bayesmort.components import shocks
 from bayesmort.components.builder import Builder
 from bayesmort.components.grid import Grid
-from bayesmort.components.likelihoods import Likelihood
-from bayesmort.components.priors import Parameter, Prior
-from bayesmort.components.spec import Spec
-from bayesmort.components.terms import Outlook, Period, Term
+from bayesmort.components.priors import Parameter
+from bayesmort.components.summand import Outlook, Term
+from bayesmort.components.terms import Period
 from bayesmort.data.limits import MOST_DRAWS, check_draws_size
 from bayesmort.data.mortality import MortalityData, population_name, populations, with_all_years
-from bayesmort.display import as_html
-from bayesmort.errors import ConvergenceWarning, DataError, check_choice, check_count
+from bayesmort.errors import ConvergenceWarning, DataError, check_count
 from bayesmort.inference.density import Density, as_dataset
 from bayesmort.inference.importance import Hyperparameters
 from bayesmort.inference.sampler import Run, Settings, sample
 from bayesmort.models import record, shocked
+from bayesmort.models.description import Description
 from bayesmort.models.separate import by_population
-from bayesmort.models.shocked import Shocks
 from bayesmort.results.draws import on_grid
 from bayesmort.results.estimate import Estimate
 from bayesmort.results.fit import Fit
 
-Priors = Mapping[str, Prior] | tuple[tuple[str, Prior], ...]
 Sample = Callable[[MortalityData, Settings, np.random.SeedSequence], Run]
 
 
-class Model(Spec, ABC):
+class Model(Description):
     """An immutable description, with no data in it.
 
     Unless it is joint, a model that is given several populations fits each on its own.
     """
 
-    name: str
-    shocks: Shocks
-    priors: Priors
     fewest_populations: ClassVar[int] = 2
-
-    @property
-    @abstractmethod
-    def observation(self) -> Likelihood:
-        """How deaths scatter around the rates."""
 
     @property
     def joint(self) -> bool:
         """Whether populations have parameters in common."""
         return False
-
-    def parameters(self) -> dict[str, Parameter]:
-        """The parameters whose priors can be replaced through `priors`."""
-        return self._own_parameters() | (shocks.PARAMETERS if self.shocks else {})
 
     @abstractmethod
     def declare(self, builder: Builder) -> None:
@@ -86,11 +71,11 @@ class Model(Spec, ABC):
         self,
         data: MortalityData,
         seed: int | None = None,
-        draws: int = 1000,
-        chains: int = 4,
+        draws: int = Settings.draws,
+        chains: int = Settings.chains,
         *,
-        tune: int = 200,
-        target_accept: float = 0.87,
+        tune: int = Settings.tune,
+        target_accept: float = Settings.target_accept,
         cores: int | None = None,
         progress: bool = True,
     ) -> Fit:
@@ -213,41 +198,7 @@ class Model(Spec, ABC):
         return sample(Density(self._builder(data, tuned=True)), settings, seed)
 
     @abstractmethod
-    def _own_parameters(self) -> dict[str, Parameter]: ...
-
-    @abstractmethod
     def _fewest_ages_and_years(self) -> tuple[int, int]: ...
-
-    @abstractmethod
-    def _equations(self) -> list[str]: ...
-
-    @abstractmethod
-    def _constraints(self) -> list[str]: ...
-
-    def _repr_html_(self) -> str:
-        return as_html(repr(self))
-
-    def __repr__(self) -> str:
-        chosen, equations = dict(self.priors), [self.observation.equation, *self._equations()]
-        if self.shocks:
-            where = "inferred from the data" if self.shocks == "auto" else str(list(self.shocks))
-            equations.append(f"shock: a passing age pattern in the years {where}, and 0 in others")
-        priors = [f"{k} ~ {chosen.get(k, one.default)}" for k, one in self.parameters().items()]
-        units = " (a unit of an index moves a typical log rate by 1)"
-        sections = {
-            self.name: equations,
-            "Priors" + units * any("unit" in line for line in priors): priors,
-            "Constraints": self._constraints(),
-        }
-        return "\n".join("\n  ".join([title, *body]) for title, body in sections.items())
-
-    def _check_options(self) -> None:
-        self._settle(shocks=shocked.canonical(self.shocks))
-        parameters, priors = self.parameters(), dict(self.priors or {})
-        for name, prior in priors.items():
-            check_choice("prior name", name, parameters)
-            parameters[name].check(name, prior)
-        self._settle(priors=tuple(sorted(priors.items())))
 
     def _extended(self, draws: xr.Dataset, terms: Sequence[Term], outlook: Outlook) -> xr.Dataset:
         """The draws with the terms' indices, and any shocks, continued."""

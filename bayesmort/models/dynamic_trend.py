@@ -17,16 +17,17 @@ from bayesmort.components.grid import Grid
 from bayesmort.components.likelihoods import LIKELIHOODS, Likelihood
 from bayesmort.components.motion import Motion
 from bayesmort.components.priors import POSITIVE, Parameter, around
-from bayesmort.components.terms import Outlook
+from bayesmort.components.summand import Outlook
 from bayesmort.components.trend import Trend
 from bayesmort.data.labels import year_step
 from bayesmort.data.mortality import MortalityData, populations
 from bayesmort.inference.classical import pooled
 from bayesmort.inference.latent import Design
 from bayesmort.inference.sampler import Run, Settings, without_transitions
-from bayesmort.inference.state_space import StateSpace, age_pattern
+from bayesmort.inference.state_space import StateSpace
 from bayesmort.models import groups, shocked
-from bayesmort.models.base import Model, Priors
+from bayesmort.models.base import Model
+from bayesmort.models.description import Priors
 from bayesmort.models.separate import by_population
 from bayesmort.models.shocked import Shocks
 from bayesmort.results.draws import SAMPLE
@@ -228,7 +229,7 @@ def _scales(departure: bool) -> dict[str, Parameter]:
 
 
 def _pattern(own: Trend, grid: Grid, offset: np.ndarray) -> np.ndarray:
-    return age_pattern(grid, offset + own.start(np.zeros(len(grid.ages))))
+    return grid.age_pattern(offset + own.start(np.zeros(len(grid.ages))))
 
 
 def _trend_of(draws: xr.Dataset, years: np.ndarray) -> Trend:

@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 
 from bayesmort.components.grid import Grid
 from bayesmort.components.loadings import Constant, Free
-from bayesmort.components.terms import Term
+from bayesmort.components.summand import Term
 from bayesmort.data.mortality import GRID, MortalityData
 from bayesmort.errors import ConvergenceWarning
 from bayesmort.inference.classical import Solution, solve

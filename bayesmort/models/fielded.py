@@ -1,20 +1,31 @@
 """A grammar model's `field` option: its draws, and what it means for a left-out cell."""
 
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 import xarray as xr
 
+from bayesmort.components.builder import Builder, Tensor
 from bayesmort.components.fields import Field
 from bayesmort.components.grid import Grid
+from bayesmort.components.likelihoods import Likelihood
 from bayesmort.data.mortality import MortalityData
 from bayesmort.inference import residual_field
+from bayesmort.inference.importance import Hyperparameters
 from bayesmort.inference.laplace import Expansion, by_period
 from bayesmort.inference.sampler import Run, Settings
 from bayesmort.results.draws import SAMPLE, in_chunks, on_grid
 
-if TYPE_CHECKING:
-    from bayesmort.models.grammar import AgePeriodCohort
+
+class Trended(Protocol):
+    """A model whose predictor is a trend and a field."""
+
+    @property
+    def observation(self) -> Likelihood: ...
+
+    def add_trend(self, builder: Builder) -> Tensor: ...
+
+    def trend(self, draws: xr.Dataset, years: np.ndarray) -> xr.DataArray: ...
 
 
 def method(field: Field) -> str:
@@ -23,21 +34,16 @@ def method(field: Field) -> str:
 
 
 def sample(
-    model: "AgePeriodCohort",
+    model: Trended,
     field: Field,
     data: MortalityData,
+    declare: residual_field.Declare,
+    hyper: Hyperparameters,
     settings: Settings,
     seed: np.random.SeedSequence,
 ) -> Run:
-    likelihood = model.observation
     draws, statistics, expansion = residual_field.sample(
-        lambda declare: model._builder(data, tuned=True, declare=declare),
-        model.add_trend,
-        field,
-        likelihood,
-        model._hyperparameters(data, field.parameters() | dict(likelihood.parameters)),
-        settings,
-        seed,
+        declare, model.add_trend, field, model.observation, hyper, settings, seed
     )
     rng = np.random.default_rng(seed.spawn(1)[0])
     surfaces = residual_field.draw(field, expansion, draws, _trend(model, draws, data), rng)
@@ -45,11 +51,13 @@ def sample(
 
 
 def left_out(
-    model: "AgePeriodCohort", field: Field, draws: xr.Dataset, data: MortalityData
+    model: Trended, field: Field, draws: xr.Dataset, parts: list[MortalityData]
 ) -> tuple[np.ndarray, ...]:
+    """`parts` are the data of each separate fit."""
     found = []
-    for part in model._parts(data):
-        own = draws if model.joint else draws.sel({d: part.deaths[d] for d in data.population_dims})
+    for part in parts:
+        labels = {dim: part.deaths[dim] for dim in draws["field"].dims[2:-2]}
+        own = draws.sel({dim: label for dim, label in labels.items() if not label.ndim})
         trend = _trend(model, own, part)
         mean = trend.mean((0, 1), float) + own["field"].values.mean((0, 1), float)
         expansion = Expansion(Grid.of(part), model.observation, by_period(mean))
@@ -58,7 +66,7 @@ def left_out(
     return tuple(np.stack(arrays, 2).reshape(shape) for arrays in zip(*found, strict=True))
 
 
-def _trend(model: "AgePeriodCohort", draws: xr.Dataset, data: MortalityData) -> np.ndarray:
+def _trend(model: Trended, draws: xr.Dataset, data: MortalityData) -> np.ndarray:
     """In single precision, like the field: these are the largest arrays of a fit."""
 
     def compute(some: xr.Dataset) -> xr.DataArray:

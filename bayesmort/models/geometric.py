@@ -1,6 +1,6 @@
 """Christiansen et al. (2015): countries as their group's trend plus a geometric difference."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -8,32 +8,32 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import xarray as xr
-from threadpoolctl import threadpool_limits
 
 from bayesmort.components import box_cox, bumps, differences
 from bayesmort.components.builder import Builder
 from bayesmort.components.bumps import Geometry
-from bayesmort.components.fields import FORECAST_LAGS, Field
+from bayesmort.components.fields import FORECAST_LAGS
 from bayesmort.components.grid import Grid
-from bayesmort.components.kernels import Stable
 from bayesmort.components.likelihoods import LIKELIHOODS, Likelihood
 from bayesmort.components.priors import POSITIVE, Parameter, around
-from bayesmort.components.terms import Outlook
-from bayesmort.data.mortality import MortalityData, population_name, populations
-from bayesmort.errors import DataError, check_choice, check_count
-from bayesmort.inference.differences import Normalised, Sampler, add_exact
+from bayesmort.components.summand import Outlook
+from bayesmort.data.mortality import MortalityData, population_name
+from bayesmort.errors import check_choice, check_count
+from bayesmort.inference.differences import Normalised, add_exact
 from bayesmort.inference.sampler import Run, Settings
+from bayesmort.models import geometric_stages as stages
 from bayesmort.models import groups
-from bayesmort.models.base import Model, Priors
+from bayesmort.models.base import Model
+from bayesmort.models.description import Priors
 from bayesmort.models.geometric_estimate import GeometricEstimate, estimate_differences
+from bayesmort.models.geometric_stages import FIELD
 from bayesmort.models.presets import LeeCarter
 from bayesmort.models.separate import by_population
 from bayesmort.results.draws import in_chunks
 from bayesmort.results.forecast import Forecast
 
-_FIELD = Field(Stable(nugget=False))
 _LEE_CARTER = LeeCarter()
-_PARAMETERS = _FIELD.parameters("residual") | {
+_PARAMETERS = FIELD.parameters("residual") | {
     name: Parameter.of(around(median, spread), POSITIVE)
     for name, (median, spread) in {
         "residual_scale": (0.6, 0.7),
@@ -41,8 +41,7 @@ _PARAMETERS = _FIELD.parameters("residual") | {
         "box_cox": (1, 0.4),
     }.items()
 }
-_SIZES = ("age_scale", "residual_size", "box_cox_shift")
-_OWN = (*_PARAMETERS, *bumps.NAMES, *_SIZES, "difference", "trend_surface")
+_OWN = (*_PARAMETERS, *bumps.NAMES, *stages.SIZES, "difference", "trend_surface")
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -122,7 +121,7 @@ class GeometricDifferences(Model):
         common = self.common.extend(_common(draws), replace(outlook, grid=group))
         own = draws[[name for name in _OWN if name in draws and name != "difference"]]
         recent = past.isel(year=slice(-FORECAST_LAGS, None))
-        field = _FIELD.extend(own.assign(residual=self.field(own, recent)), outlook, "residual")
+        field = FIELD.extend(own.assign(residual=self.field(own, recent)), outlook, "residual")
         future = own.assign(residual=field.sel(year=outlook.years))
 
         def compute(some: xr.Dataset) -> xr.DataArray:
@@ -193,21 +192,8 @@ class GeometricDifferences(Model):
             return data
         return data.sel(country=self.target if isinstance(self.target, str) else list(self.target))
 
-    def _observed(
-        self, data: MortalityData, scale: str
-    ) -> Iterator[tuple[MortalityData, np.ndarray]]:
-        group = groups.pool(data, "country")
-        for labels, part in populations(self._subject(data)):
-            own = group.sel(**{dim: labels[dim] for dim in group.population_dims})
-            values = differences.observed(Grid.of(part), Grid.of(own), scale)
-            varied = [len(set(row[np.isfinite(row)].round(12))) >= 3 for row in values]
-            if not all(varied):
-                raise DataError(
-                    f"{population_name(part.deaths)} differs from the group in fewer than 3 years "
-                    f"at age {part.ages[varied.index(False)]}, so its differences have no scale "
-                    "there. Select ages and years that it and another country both cover."
-                )
-            yield part, values
+    def _observed(self, data: MortalityData, scale: str) -> stages.Observed:
+        return stages.observed(self._subject(data), groups.pool(data, "country"), scale)
 
     def _known(self, data: MortalityData) -> xr.Dataset:
         group, targets = groups.pool(data, "country"), self._subject(data)
@@ -226,30 +212,18 @@ class GeometricDifferences(Model):
         common = self.common._sample_all(group, settings, seeds.spawn(1)[0])
         runs = []
         for part, values in self._observed(data, self.scale):
-            with threadpool_limits(1):
-                runs.append(self._sample_one(part, values, settings, seeds.spawn(1)[0]))
+            grid, hyper = Grid.of(part), self._hyperparameters(part, _PARAMETERS)
+            geometry, rng = self._geometry(grid), np.random.default_rng(seeds.spawn(1)[0])
+            runs.append(stages.sample(grid, values, geometry, hyper, settings, rng))
         own, weights = (by_population(results, targets) for results in zip(*runs, strict=True))
         if taken := set(common.posterior.data_vars).intersection(_OWN):
             raise ValueError(f"The common model has a variable named {taken.pop()}. Rename it.")
         posterior = common.posterior.merge(own, compat="override", join="exact")
         return Run(posterior, groups.worst_weights(common.statistics, weights))
 
-    def _sample_one(
-        self, part: MortalityData, values: np.ndarray, settings: Settings, seed: Any
-    ) -> tuple[xr.Dataset, xr.Dataset]:
-        grid, hyper = Grid.of(part), self._hyperparameters(part, _PARAMETERS)
-        geometry = self._geometry(grid)
-        data = Normalised.of(values, geometry)
-        sampler = Sampler(grid, data, geometry, _FIELD)
-        draws, weights = sampler.sample(hyper, settings, np.random.default_rng(seed))
-        sizes = ("age", data.age_scale[:, 0]), ("age", data.residual_size[:, 0]), ((), data.shift)
-        for name, size in zip(_SIZES, sizes, strict=True):
-            draws[name] = xr.zeros_like(draws["box_cox"]) + xr.Variable(*size)
-        return draws, xr.Dataset(weights)
-
     def _add(self, values: np.ndarray, builder: Builder) -> None:
         geometry = self._geometry(builder.grid)
-        add_exact(builder, Normalised.of(values, geometry), geometry, _FIELD, _PARAMETERS)
+        add_exact(builder, Normalised.of(values, geometry), geometry, FIELD, _PARAMETERS)
 
     def _own_parameters(self) -> dict[str, Parameter]:
         return dict(_PARAMETERS)

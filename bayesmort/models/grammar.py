@@ -1,6 +1,6 @@
 """The model grammar: a predictor that is a sum of terms."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,14 +16,16 @@ from bayesmort.components.likelihoods import LIKELIHOODS, Likelihood
 from bayesmort.components.loadings import Free
 from bayesmort.components.priors import Parameter
 from bayesmort.components.robust import Robust
-from bayesmort.components.terms import Age, Cohort, Indexed, Outlook, Period, Term
+from bayesmort.components.summand import Outlook, Term
+from bayesmort.components.terms import Age, Cohort, Indexed, Period
 from bayesmort.data.mortality import MortalityData
 from bayesmort.errors import check_choice
 from bayesmort.inference import classical
 from bayesmort.inference.identification import absorbed_powers, leads
 from bayesmort.inference.sampler import Run, Settings
 from bayesmort.models import fielded, shocked
-from bayesmort.models.base import Model, Priors
+from bayesmort.models.base import Model
+from bayesmort.models.description import Priors
 from bayesmort.models.estimation import estimate
 from bayesmort.models.shocked import Shocks
 from bayesmort.results.estimate import Estimate
@@ -140,7 +142,7 @@ class AgePeriodCohort(Model):
         return paths.assign(field=self.field.extend(draws, outlook)) if self.field else paths
 
     def left_out(self, draws: xr.Dataset, data: MortalityData) -> tuple[np.ndarray, ...] | None:
-        return fielded.left_out(self, self.field, draws, data) if self.field else None
+        return fielded.left_out(self, self.field, draws, self._parts(data)) if self.field else None
 
     def mle(self, data: MortalityData) -> Estimate:
         """Maximum likelihood; for a joint model, shared terms on the pool and then the rest.
@@ -163,9 +165,16 @@ class AgePeriodCohort(Model):
         return {"field": None, "robust": False, "priors": (), "likelihood": likelihood}
 
     def _sample(self, data: MortalityData, settings: Settings, seed: np.random.SeedSequence) -> Run:
-        if self.field:
-            return fielded.sample(self, self.field, data, settings, seed)
-        return super()._sample(data, settings, seed)
+        if not self.field:
+            return super()._sample(data, settings, seed)
+
+        def declare(add: Callable[[Builder], object]) -> Builder:
+            return self._builder(data, tuned=True, declare=add)
+
+        hyper = self._hyperparameters(
+            data, {**self.field.parameters(), **self.observation.parameters}
+        )
+        return fielded.sample(self, self.field, data, declare, hyper, settings, seed)
 
     def _fewest_ages_and_years(self) -> tuple[int, int]:
         periods = sum(isinstance(term, Period) for term in self.terms)

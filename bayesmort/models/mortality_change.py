@@ -14,13 +14,15 @@ from bayesmort.components.dynamics import RandomWalk
 from bayesmort.components.likelihoods import LIKELIHOODS, Likelihood, LogChanges
 from bayesmort.components.loadings import Free
 from bayesmort.components.priors import Parameter
-from bayesmort.components.terms import Outlook, Period
+from bayesmort.components.summand import Outlook
+from bayesmort.components.terms import Period
 from bayesmort.data.mortality import MortalityData
 from bayesmort.errors import check_choice, check_count
 from bayesmort.inference.changes import Start, starting_values
 from bayesmort.models import shocked
-from bayesmort.models.base import Model, Priors
+from bayesmort.models.base import Model
 from bayesmort.models.change_estimation import ChangeEstimate, estimate_changes
+from bayesmort.models.description import Priors
 from bayesmort.models.shocked import Shocks
 
 

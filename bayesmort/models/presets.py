@@ -10,7 +10,8 @@ from typing import Any
 
 from bayesmort.components.dynamics import AR, ARIMA, RandomWalk
 from bayesmort.components.loadings import Constant, Free, Linear, Pivot, Quadratic, Smooth, Young
-from bayesmort.components.terms import Age, Cohort, Period, Term
+from bayesmort.components.summand import Term
+from bayesmort.components.terms import Age, Cohort, Period
 from bayesmort.errors import check_count
 from bayesmort.models.grammar import AgePeriodCohort
 

@@ -17,13 +17,14 @@ from bayesmort.components.grid import Grid
 from bayesmort.components.likelihoods import LIKELIHOODS, Likelihood
 from bayesmort.components.motion import Motion
 from bayesmort.components.priors import POSITIVE, Parameter, around
-from bayesmort.components.terms import Outlook
+from bayesmort.components.summand import Outlook
 from bayesmort.data.labels import year_step
 from bayesmort.data.mortality import MortalityData, populations
 from bayesmort.inference.indices import Scale
 from bayesmort.inference.sampler import Run, Settings
 from bayesmort.models import groups, placing, shape_stages, shocked
-from bayesmort.models.base import Model, Priors
+from bayesmort.models.base import Model
+from bayesmort.models.description import Priors
 from bayesmort.models.separate import by_population
 from bayesmort.models.shape_estimate import estimate_shapes
 from bayesmort.models.shocked import Shocks

@@ -14,9 +14,9 @@ from bayesmort.components.builder import Builder, Tensor
 from bayesmort.components.common_curve import CurvePrior
 from bayesmort.components.grid import Grid
 from bayesmort.components.priors import Prior
-from bayesmort.inference import registration, sampler
+from bayesmort.inference import pilot, registration, sampler
 from bayesmort.inference.density import Density
-from bayesmort.inference.diagnostics import UNJUDGED
+from bayesmort.inference.diagnostics import MIN_ESS, UNJUDGED
 from bayesmort.inference.importance import Hyperparameters
 from bayesmort.inference.indices import Country, Scale
 from bayesmort.inference.sampler import Run, Settings
@@ -45,7 +45,10 @@ def sample(
         pm.Potential("indices", registration.log_evidence(indices, prior, given))
     # The alignment's heavy tails take small steps to follow.
     careful = replace(settings, target_accept=1 - (1 - settings.target_accept) / 3)
-    draws, statistics, _ = sampler.sample(Density(builder), careful, seed, pilot=True)
+    density = Density(builder)
+    with threadpool_limits(1):
+        target = pilot.whitened(density, settings.cores, seed.spawn(1)[0])
+    draws, statistics, _ = sampler.sample(density, careful, seed, target=target, least_ess=MIN_ESS)
     rng = np.random.default_rng(seed)
     with threadpool_limits(1):
         rest = registration.draw(indices, prior, {str(k): v.values for k, v in draws.items()}, rng)

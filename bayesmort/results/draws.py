@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from bayesmort.components.likelihoods import Likelihood
-from bayesmort.components.terms import Outlook
+from bayesmort.components.summand import Outlook
 from bayesmort.data.limits import check_draws_size
 from bayesmort.data.mortality import MortalityData
 

@@ -7,7 +7,7 @@ import xarray as xr
 
 from bayesmort.components.grid import Grid
 from bayesmort.components.shocks import effect as shock_effect
-from bayesmort.components.terms import Outlook
+from bayesmort.components.summand import Outlook
 from bayesmort.data.limits import LONGEST_HORIZON, check_draws_size
 from bayesmort.data.mortality import MortalityData
 from bayesmort.data.text import FilePath

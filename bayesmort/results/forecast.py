@@ -16,9 +16,10 @@ from bayesmort.components.likelihoods import Poisson
 from bayesmort.data.mortality import MortalityData, first_cell
 from bayesmort.data.text import FilePath
 from bayesmort.display import as_html
-from bayesmort.errors import DataError, check_choice, check_count
+from bayesmort.errors import check_choice, check_count
 from bayesmort.results import projection, spreadsheets
 from bayesmort.results.draws import Forecaster, draw_deaths, in_chunks, on_grid
+from bayesmort.results.exposure import future_exposure
 from bayesmort.results.files import check_target
 from bayesmort.results.summary import INTERVALS
 
@@ -75,7 +76,8 @@ class Forecast:
             exposure: Person-years: a number, or a DataArray whose labels choose the cells. Of its
                 years, the forecast ones are used. NaN gives NaN.
         """
-        exposure, rng = self._as_exposure(exposure), np.random.default_rng(seed)
+        exposure = future_exposure(exposure, self.data, self.years)
+        rng = np.random.default_rng(seed)
         cells = {dim: exposure[dim] for dim in self.data.deaths.dims if dim in exposure.coords}
         years = exposure["year"].values
 
@@ -240,28 +242,6 @@ class Forecast:
                 stacklevel=4,
             )
         return start.where(~unusable).isel(year=0, drop=True)
-
-    def _as_exposure(self, exposure: Any) -> xr.DataArray:
-        grid = self.data.deaths.isel(year=0, drop=True).expand_dims(year=self.years, axis=-1)
-        if not isinstance(exposure, xr.DataArray):
-            if np.ndim(exposure) and np.shape(exposure) not in (grid.shape, grid.shape[-2:]):
-                raise DataError(
-                    f"exposure has the shape {np.shape(exposure)}, not {grid.shape} for "
-                    f"{grid.dims}. Give that shape, one number, or a labelled DataArray."
-                )
-            exposure = grid.copy(data=np.broadcast_to(exposure, grid.shape))
-        if "year" not in exposure.dims:
-            years = [exposure["year"].item()] if "year" in exposure.coords else self.years
-            exposure = exposure.drop_vars("year", errors="ignore").expand_dims(year=years)
-        exposure = exposure.isel(year=np.isin(exposure["year"], self.years))
-        if not exposure.sizes["year"]:
-            raise DataError(f"exposure has none of the years {self.years[0]} to {self.years[-1]}.")
-        for dim in exposure.dims:
-            if dim not in grid.dims or not np.isin(exposure[dim], grid[dim]).all():
-                raise DataError(f"exposure has {dim} labels that the fit lacks. Select the fit's.")
-        if ((exposure < 0) | np.isinf(exposure)).any():
-            raise DataError("exposure has a negative or infinite value. Give person-years.")
-        return exposure.astype(float)
 
     def __repr__(self) -> str:
         title, span = str(self.model).splitlines()[0], f"from {self.years[0]} to {self.years[-1]}"

@@ -1,0 +1,66 @@
+"""What a model says of itself: its equations, its priors and its constraints."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+
+from bayesmort.components import shocks
+from bayesmort.components.likelihoods import Likelihood
+from bayesmort.components.priors import Parameter, Prior
+from bayesmort.components.spec import Spec
+from bayesmort.display import as_html
+from bayesmort.errors import check_choice
+from bayesmort.models import shocked
+from bayesmort.models.shocked import Shocks
+
+Priors = Mapping[str, Prior] | tuple[tuple[str, Prior], ...]
+
+
+class Description(Spec, ABC):
+    """The part of a model that needs no data."""
+
+    name: str
+    shocks: Shocks
+    priors: Priors
+
+    @property
+    @abstractmethod
+    def observation(self) -> Likelihood:
+        """How deaths scatter around the rates."""
+
+    def parameters(self) -> dict[str, Parameter]:
+        """The parameters whose priors can be replaced through `priors`."""
+        return self._own_parameters() | (shocks.PARAMETERS if self.shocks else {})
+
+    @abstractmethod
+    def _own_parameters(self) -> dict[str, Parameter]: ...
+
+    @abstractmethod
+    def _equations(self) -> list[str]: ...
+
+    @abstractmethod
+    def _constraints(self) -> list[str]: ...
+
+    def _repr_html_(self) -> str:
+        return as_html(repr(self))
+
+    def __repr__(self) -> str:
+        chosen, equations = dict(self.priors), [self.observation.equation, *self._equations()]
+        if self.shocks:
+            where = "inferred from the data" if self.shocks == "auto" else str(list(self.shocks))
+            equations.append(f"shock: a passing age pattern in the years {where}, and 0 in others")
+        priors = [f"{k} ~ {chosen.get(k, one.default)}" for k, one in self.parameters().items()]
+        units = " (a unit of an index moves a typical log rate by 1)"
+        sections = {
+            self.name: equations,
+            "Priors" + units * any("unit" in line for line in priors): priors,
+            "Constraints": self._constraints(),
+        }
+        return "\n".join("\n  ".join([title, *body]) for title, body in sections.items())
+
+    def _check_options(self) -> None:
+        self._settle(shocks=shocked.canonical(self.shocks))
+        parameters, priors = self.parameters(), dict(self.priors or {})
+        for name, prior in priors.items():
+            check_choice("prior name", name, parameters)
+            parameters[name].check(name, prior)
+        self._settle(priors=tuple(sorted(priors.items())))
