@@ -54,12 +54,16 @@ def test_the_curve_and_the_deviations_are_integrated_out_as_dense_algebra_does()
     given |= {"scale": [1, 1.3], "delay": [0, 6], "stretch": [1, 0.9], "shift_spread": 0.1}
     given |= {"middle": [1993.5, 1993.5], "curve_drift": -0.01, "curve_roughness": 0.01}
     given = {name: np.array(value, float) for name, value in given.items()}
-    prior = Wandering(knots, rng.normal(0, 0.1, 6), np.array([[0.0, 1]]))
+    prior = Wandering(knots, rng.normal(0, 0.1, 6), np.array([[0.0, 1]]), 1990)
 
-    slopes = 0.01**2 / 0.75 * linalg.toeplitz(0.5 ** np.arange(5))
+    # The first slope is stationary, and the two before 1990 have their own drift and spread.
+    spreads = 0.01 * np.array([0.3 / np.sqrt(0.75), 0.3, 1, 1, 1])
+    response = np.tril(linalg.toeplitz(0.5 ** np.arange(5))) * spreads
+    slopes = response @ response.T
     rises = 10 * np.tri(6, 5, -1)
     rises -= rises.mean(0)
-    mean, heights = prior.start.mean() - 0.01 * rises.sum(1), rises @ slopes @ rises.T + 1
+    expected = -0.01 - 0.005 * 0.5 ** np.array([0, 0, 1, 2, 3])
+    mean, heights = prior.start.mean() + rises @ expected, rises @ slopes @ rises.T + 1
     shift = np.repeat([0, 0.1], 8)
     reading = np.array(
         [
@@ -141,6 +145,15 @@ def test_a_delay_reads_in_years(country):
     np.testing.assert_allclose(delay.mean(SAMPLE), [0, 0, 12], atol=2)
     # The paper's centred indices put the same years decades behind themselves.
     assert model.mle(data).params["delay"].sel(country="own") > 20
+
+
+@pytest.mark.slow
+def test_countries_that_stagnated_do_not_turn_the_curve(country):
+    grid = {"sex": "female", "age": slice(70, 79), "year": slice(1960, 2019)}
+    codes = "AUT", "BLR", "GBR", "LVA", "PRT"
+    fit = MODEL.fit(bm.concat({code: country(code).sel(**grid) for code in codes}), seed=1)
+    assert (fit.posterior["curve"].mean(SAMPLE).diff("curve_year") < 0).all()
+    assert "BLR" in MODEL.outliers(fit).index
 
 
 @pytest.mark.slow

@@ -16,8 +16,7 @@ from bayesmort.components.priors import POSITIVE, Parameter, Prior, around
 Given = Mapping[str, Any]
 
 SPACING = 10
-# These keep the curve falling. Were it free to turn, a level would have several delays, and an
-# outlier could move to a stretch that no other country has reached and shape it as it liked.
+# These keep the curve falling. Were it free to turn, a level would have several delays.
 PARAMETERS = {
     "curve_drift": Parameter.of(Prior("Normal", mu=-0.015, sigma=0.004)),
     "curve_roughness": Parameter.of(around(0.005, 0.1), POSITIVE),
@@ -27,6 +26,9 @@ _SLOPE_KEPT = 0.5
 # In knots. A narrower kernel would ripple. Within three of its widths of the ends the curve bends.
 _WIDTH = 0.65
 _BEFORE, _AFTER = 60, 40
+# Only laggards reach the curve before the data's first year. So that a few odd ones cannot shape
+# it there, or set its future drift, it has a drift of its own and this share of the roughness.
+_EARLY_DRIFT, _EARLY_ROUGHNESS = -0.015, 0.3
 
 
 def knots_around(years: np.ndarray) -> np.ndarray:
@@ -81,28 +83,36 @@ class Wandering:
     Attributes:
         shifts: Rows over the countries. Each, times `shift_spread` and a standard normal, is added
             to their vertical shifts.
+        first_year: Where the data begin.
     """
 
     knots: np.ndarray
     start: np.ndarray
     shifts: np.ndarray
+    first_year: int
 
     def rows(self, given: Given, xp: Any = np) -> tuple[Any, Any]:
         drift, roughness = (given[name][..., None, None] for name in PARAMETERS)
         steps, size = self._steps, len(self.knots)
-        fixed = np.column_stack([steps, -steps @ self.start])
-        per_drift = np.outer(steps @ self.knots, np.arange(size + 1) == size)
+        line = steps @ self.knots
+        fixed = np.column_stack([steps, _EARLY_DRIFT * line * self._early - steps @ self.start])
+        per_drift = np.outer(line * ~self._early, np.arange(size + 1) == size)
         level = np.zeros_like(fixed)
         level[0, :size] = 1 / size
         normaliser = (1 - size) * xp.log(given["curve_roughness"])
         return (fixed + drift * per_drift) / roughness + level, normaliser
+
+    @property
+    def _early(self) -> np.ndarray:
+        return self.knots <= self.first_year
 
     @cached_property
     def _steps(self) -> np.ndarray:
         """From heights to the slopes' innovations, below a row that is left for the level."""
         slopes = np.diff(np.eye(len(self.knots)), axis=0) / SPACING
         first = np.sqrt(1 - _SLOPE_KEPT**2) * slopes[0]
-        return np.vstack([0 * first, first, slopes[1:] - _SLOPE_KEPT * slopes[:-1]])
+        steps = np.vstack([0 * first, first, slopes[1:] - _SLOPE_KEPT * slopes[:-1]])
+        return steps / np.where(self._early, _EARLY_ROUGHNESS, 1)[:, None]
 
 
 CurvePrior = Learnt | Wandering

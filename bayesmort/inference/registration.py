@@ -59,7 +59,7 @@ def log_evidence(indices: Indices, prior: CurvePrior, given: Given) -> Tensor:
     columns = deviations.whiten(_columns(indices, prior, given, pt))
     count = len(prior.knots) + len(prior.shifts)
     flat = columns.reshape((count + 1, indices.values.size))
-    matrix = (flat[:, None] * flat).sum(-1) + (rows[:, None] * rows[..., None]).sum(0)
+    matrix = _gram(flat, count + 1) + (rows[:, None] * rows[..., None]).sum(0)
     # Gaussian elimination: the pivots give the determinant, and the last the sum of squares.
     for _ in range(count):
         total -= pt.log(matrix[0, 0]) / 2
@@ -89,6 +89,13 @@ def draw(
     copies = aligned({**draws, **linear}, prior.knots, indices.years)
     deviation, passing = Deviations(indices, draws).draw(indices.values - copies, rng)
     return linear | {"k": copies + deviation + passing, "deviation": deviation[..., -1]}
+
+
+def _gram(rows: Tensor, count: int) -> Tensor:
+    """From one triangle, since this is most of the work."""
+    lower = pt.concatenate([(rows[: i + 1] * rows[i]).sum(-1) for i in range(count)])
+    low, high = np.sort(np.indices((count, count)), 0)
+    return lower[high * (high + 1) // 2 + low]
 
 
 def _columns(indices: Indices, prior: CurvePrior, given: Given, xp: Any = np) -> Any:

@@ -209,7 +209,7 @@ class ShapeInvariant(Model):
         given |= builder.parameters(alignment.spread_parameters(["shift"] * self.shift))
         contrasts = linalg.helmert(len(countries))[: len(countries) * self.shift]
         shifts = contrasts - (contrasts @ held)[:, None]
-        return given, Wandering(knots, held @ at_zero + slope * knots, shifts)
+        return given, Wandering(knots, held @ at_zero + slope * knots, shifts, indices.years[0])
 
     def _own_parameters(self) -> dict[str, Parameter]:
         spreads = alignment.spread_parameters([*alignment.POOLED, *["shift"] * self.shift])
