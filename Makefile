@@ -1,6 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+# With a worker on each core, BLAS threads only compete. Work stealing keeps a file's fixtures together.
+PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal
 
 .PHONY: demo test quick lint benchmark
 
@@ -8,10 +10,10 @@ demo: $(VENV)/.has-core
 	$(BIN)/bayesmort forecast --seed 1 --out forecast
 
 test: $(VENV)/.has-test
-	$(BIN)/pytest -n 2
+	$(PYTEST)
 
 quick: $(VENV)/.has-test
-	$(BIN)/pytest -n 2 -m "not slow"
+	$(PYTEST) -m "not slow"
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .

@@ -205,6 +205,11 @@ def test_priors_are_those_of_the_right_variables(small_fit):
     assert found["k_drift"].prior.mean() == pytest.approx(-3, abs=0.02)
 
 
+def test_a_fit_of_another_release_says_whose_default_priors_are_shown(page):
+    assert "made by bayesmort 0.1.0" in words(page("shape-invariant"))
+    assert "made by bayesmort" not in words(page("good"))
+
+
 def test_the_hash_follows_the_numbers(small, small_fit, tmp_path):
     small_fit.save(tmp_path / "fit.nc")
     assert data_hash(bm.load(tmp_path / "fit.nc").data) == data_hash(small)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from functools import cache
+from importlib.metadata import version
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,6 +39,11 @@ class Pair(NamedTuple):
 
 def section(study: Study) -> Iterator[Block]:
     found = pairs(study)
+    if (made_by := study.fit.idata.attrs.get("bayesmort_version")) != version("bayesmort"):
+        yield text(
+            f"This fit was made by bayesmort {made_by}. A file keeps the priors that you chose; "
+            "the default ones on this page are this release's, and may differ from that one's."
+        )
     rows = [
         {
             "parameter": name,
