@@ -31,6 +31,9 @@ def several(*codes: str, **grid: object) -> bm.MortalityData:
 
 def exact(model: object, data: bm.MortalityData) -> xr.DataTree:
     options = {"nuts_sampler": "nutpie", "target_accept": 0.95, "progressbar": False, "cores": 1}
+    if data.deaths.sizes["age"] <= 4:
+        # At the default depth of 10 the models on the tiny grids take very long.
+        options["nuts_sampler_kwargs"] = {"maxdepth": 7}
     trace = pm.sample(1500, tune=500, chains=2, model=model.build(data), random_seed=1, **options)
     groups = {name: trace[name] for name in ("posterior", "sample_stats")}
     groups = {k: v.to_dataset() if isinstance(v, xr.DataTree) else v for k, v in groups.items()}

@@ -116,5 +116,6 @@ if __name__ == "__main__":
             run = process(__file__, "fit_one", group, name)
             cost = f"{run.seconds / unit:.2f} baseline runs, {run.gigabytes:.1f} GB"
             print(f"{name}: {cost}. {run.last_line}", flush=True)
-        if group == "geometric":
-            against_gstools()
+    # Last, since it makes this process large, and a child's peak memory starts from its parent's.
+    if "geometric" in sys.argv:
+        against_gstools()

@@ -224,6 +224,14 @@ def first_cell(mask: xr.DataArray) -> tuple[dict[Any, int], str]:
     return position, f"{place} ({name})" if name else place
 
 
+def check_data(what: str, data: object) -> None:
+    if not isinstance(data, MortalityData):
+        raise TypeError(
+            f"{what} must be MortalityData, not {type(data).__name__}. "
+            "Read it with bm.read_table or bm.read_hmd."
+        )
+
+
 def with_all_years(data: MortalityData) -> MortalityData:
     """Put in, as missing, the years that a selection skipped."""
     years = year_grid(Span(year, None) for year in data.years)

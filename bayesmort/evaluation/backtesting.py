@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from bayesmort.data.limits import LONGEST_HORIZON
-from bayesmort.data.mortality import MortalityData, populations, with_all_years
+from bayesmort.data.mortality import MortalityData, check_data, populations, with_all_years
 from bayesmort.data.text import FilePath
 from bayesmort.display import as_html
 from bayesmort.errors import DataError, check_choice, check_count
 from bayesmort.evaluation.cases import DIAGNOSTICS, Case, Scored, nothing_to_score
 from bayesmort.evaluation.comparison import stacking_weights
 from bayesmort.evaluation.executors import Outcome, Task, run, warn_of_trouble
-from bayesmort.evaluation.jobs import Plan, check_data, check_model, name_of, separate_fits
+from bayesmort.evaluation.jobs import Plan, check_model, name_of, separate_fits
 from bayesmort.evaluation.scores import COLUMNS, MEASURES, averages
 from bayesmort.models.base import Model
 

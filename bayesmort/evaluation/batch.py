@@ -4,10 +4,10 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
-from bayesmort.data.mortality import MortalityData
+from bayesmort.data.mortality import MortalityData, check_data
 from bayesmort.data.text import FilePath
 from bayesmort.evaluation.executors import Task, run, warn_of_trouble
-from bayesmort.evaluation.jobs import Plan, check_data, check_model, name_of, separate_fits
+from bayesmort.evaluation.jobs import Plan, check_model, name_of, separate_fits
 from bayesmort.models.base import Model
 from bayesmort.results.fit import Fit
 

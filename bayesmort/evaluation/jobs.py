@@ -6,24 +6,22 @@ import uuid
 import warnings
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from bayesmort.components.spec import to_plain
 from bayesmort.data.mortality import MortalityData, population_name, populations, to_dataset
 from bayesmort.data.text import FilePath
-from bayesmort.errors import check_choice, check_count
+from bayesmort.errors import check_choice
 from bayesmort.inference.sampler import Settings
 from bayesmort.models.base import Model
 from bayesmort.models.loading import load
+from bayesmort.models.record import chosen_seed
 from bayesmort.results.fit import Fit
 
 _SAMPLER_OPTIONS = ("draws", "chains", "tune", "target_accept")
-_ANY_SETTINGS = Settings(draws=4, chains=1, tune=10, target_accept=0.9, cores=1, progress=False)
 
 
 @dataclass(frozen=True)
@@ -40,12 +38,11 @@ class Plan:
         cls, seed: int | None, sampler: Mapping[str, Any], cache: FilePath | None, parallel: bool
     ) -> "Plan":
         """Refuse bad options here, once, and not in every fit."""
-        seed = int(np.random.default_rng().integers(2**31)) if seed is None else seed
-        check_count("seed", seed, 0)
+        seed = chosen_seed(seed)
         for name in sampler:
             check_choice("option", name, _SAMPLER_OPTIONS)
         given = {name: to_plain(value) for name, value in sampler.items() if value is not None}
-        replace(_ANY_SETTINGS, **given)
+        Settings(**given)
         folder = None if cache is None else Path(cache).expanduser().resolve()
         if folder:
             try:
@@ -54,7 +51,7 @@ class Plan:
                 raise ValueError(
                     f"Cannot keep fits in {folder}: {error.strerror}. Choose another cache folder."
                 ) from None
-        return cls(int(seed), given, folder, 1 if parallel else None)
+        return cls(seed, given, folder, 1 if parallel else None)
 
     def seed_for(self, *case: object) -> int:
         """Depends on the case alone: not on its place in the run, or on who runs it."""
@@ -97,14 +94,6 @@ def check_model(what: str, model: object) -> None:
         raise TypeError(
             f"{what} must be a model that has not been fitted, such as bm.LeeCarter(), "
             f"not a {type(model).__name__}."
-        )
-
-
-def check_data(what: str, data: object) -> None:
-    if not isinstance(data, MortalityData):
-        raise TypeError(
-            f"{what} must be MortalityData, not {type(data).__name__}. "
-            "Read it with bm.read_table or bm.read_hmd."
         )
 
 

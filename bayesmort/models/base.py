@@ -19,7 +19,13 @@ from bayesmort.components.priors import Parameter
 from bayesmort.components.summand import Outlook, Term
 from bayesmort.components.terms import Period
 from bayesmort.data.limits import MOST_DRAWS, check_draws_size
-from bayesmort.data.mortality import MortalityData, population_name, populations, with_all_years
+from bayesmort.data.mortality import (
+    MortalityData,
+    check_data,
+    population_name,
+    populations,
+    with_all_years,
+)
 from bayesmort.errors import ConvergenceWarning, DataError, check_count
 from bayesmort.inference.density import Density, as_dataset
 from bayesmort.inference.importance import Hyperparameters
@@ -164,7 +170,8 @@ class Model(Description):
     ) -> Fit:
         """`one` samples a separately fitted part, in place of `_sample`."""
         check_draws_size("The fit", settings.chains, settings.draws, self._values_in_a_draw(data))
-        seeds, known, subject = record.seeds_from(seed), self._known(data), self._subject(data)
+        seeds = np.random.SeedSequence(record.chosen_seed(seed))
+        known, subject = self._known(data), self._subject(data)
         run = (
             self._sample_parts(data, settings, seeds, one)
             if one
@@ -211,11 +218,7 @@ class Model(Description):
         return draws.drop_dims(["year", "cohort"], errors="ignore").assign(moved)
 
     def _prepared(self, data: MortalityData) -> MortalityData:
-        if not isinstance(data, MortalityData):
-            raise TypeError(
-                f"A model takes MortalityData, not {type(data).__name__}. "
-                "Read it with bm.read_table or bm.read_hmd."
-            )
+        check_data("data", data)
         data = with_all_years(data)
         parts = [part for _, part in populations(data)]
         if self.joint and len(parts) < self.fewest_populations:

@@ -10,13 +10,12 @@ from bayesmort.errors import check_count
 from bayesmort.inference.sampler import Run
 
 
-def seeds_from(seed: int | None) -> np.random.SeedSequence:
+def chosen_seed(seed: int | None) -> int:
     """Without a seed one is chosen, small enough to be typed in again."""
-    if seed is not None:
-        check_count("seed", seed, 0)
-    return np.random.SeedSequence(
-        int(np.random.default_rng().integers(2**31)) if seed is None else seed
-    )
+    if seed is None:
+        return int(np.random.default_rng().integers(2**31))
+    check_count("seed", seed, 0)
+    return int(seed)
 
 
 def as_tree(
