@@ -80,9 +80,11 @@ def smooth(grid: Grid, likelihood: Likelihood, mean: np.ndarray, sigma: np.ndarr
 
 def pseudo_data(grid: Grid, likelihood: Likelihood, at: np.ndarray, *parameters: Any) -> tuple:
     """The likelihood near `at` as pull * x - weight * x^2 / 2, with the first year's prior."""
-    score, weight = likelihood.score_and_weight(grid.deaths, at, grid.exposure, *parameters)
-    weight = weight + np.eye(1, at.shape[1]) / _FIRST_YEAR_SPREAD**2
-    return weight, weight * at + score
+    mean, variance, slope = likelihood.moments(grid.deaths, at, grid.exposure, *parameters)
+    # Unlike `score_and_weight`, this must take tensors and keep their gradient finite.
+    ratio = slope / (variance + 1e-12)
+    weight = ratio * slope + np.eye(1, at.shape[1]) / _FIRST_YEAR_SPREAD**2
+    return weight, weight * at + ratio * (grid.deaths - mean)
 
 
 def _condition(mean: Any, sigma: Any, weight: Any, pull: Any) -> tuple[Any, Any, Any]:
