@@ -105,7 +105,7 @@ class Recorder:
         for matrix, other in ((x, y), (y, x)):
             if not (summed and isinstance(matrix, np.ndarray) and matrix.shape == shape):
                 continue
-            if matrix.ndim == 2 and (live := matrix != 0).mean() < _SPARSE:
+            if matrix.ndim == 2 and (live := matrix != 0).sum() < _SPARSE * matrix.size:
                 others = np.broadcast_to(self.address(other), shape)
                 return target[live], self.address(matrix[live]), others[live]
         return target, self.address(x), self.address(y)
