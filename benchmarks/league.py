@@ -5,7 +5,7 @@
     python benchmarks/league.py --table --stack dynamic-trend,lee-carter,apc
 
 Each finished case is kept under --results, so runs resume and add up. The table has every model
-that is there. To run a model again, delete its folder.
+that is there, on the chosen countries and origins. To run a model again, delete its folder.
 """
 
 import argparse
@@ -227,7 +227,9 @@ def main() -> None:
     stack, weights = stacked(members, options.results, options.horizon)
     if len(members) < 2:
         stack = []
-    print(markdown(league(pd.DataFrame(rows + stack), options.horizon), "Model"))
+    table = pd.DataFrame(rows + stack)
+    chosen = table["country"].isin(options.countries) & table["origin"].isin(options.origins)
+    print(markdown(league(table[chosen], options.horizon), "Model"))
     if stack:
         print(f"\n{markdown(weights.map('{:.2f}'.format), 'Weight in the stack from')}")
 
