@@ -26,7 +26,9 @@ def small(code: str, ages: slice = slice(70, 77), first: int = 1998) -> bm.Morta
 
 
 def several(*codes: str, **grid: object) -> bm.MortalityData:
-    return bm.concat({code: small(code, **grid) for code in codes})
+    data = bm.concat({code: small(code, **grid) for code in codes})
+    # nutpie cannot return a variable with a comma in its name, as in "NLD, male::k".
+    return bm.MortalityData(data.deaths.drop_vars("sex"), data.exposure.drop_vars("sex"))
 
 
 def exact(model: object, data: bm.MortalityData) -> xr.DataTree:
