@@ -8,6 +8,7 @@ from bayesmort.inference.tape import Code, Tape, find_runs
 
 # Constants get addresses from here until the size of the work space is known.
 _FAR = 1 << 40
+# A matrix with less than this share of its entries filled is applied without its zeros.
 _SPARSE = 0.6
 
 
