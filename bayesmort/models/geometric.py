@@ -101,9 +101,10 @@ class GeometricDifferences(Model):
     def build(self, data: MortalityData) -> pm.Model:
         """The group's model is the sub-model `common`, and each target is another."""
         data = self._prepared(data)
+        group = groups.pool(data, "country")
         with pm.Model() as model:
-            self.common._build(groups.pool(data, "country"), "common", model)
-            for part, values in self._observed(data, self.scale):
+            self.common._build(group, "common", model)
+            for part, values in stages.observed(self._subject(data), group, self.scale):
                 name = population_name(part.deaths).replace("/", "-")
                 self._builder(part, name, model, declare=partial(self._add, values))
         return model
@@ -165,8 +166,8 @@ class GeometricDifferences(Model):
     def mle(self, data: MortalityData) -> GeometricEstimate:
         """The paper's stepwise least squares, always of differences in the probability of death."""
         data = self._prepared(data)
-        found = [values for _, values in self._observed(data, "probability")]
         targets, group = self._subject(data), groups.pool(data, "country")
+        found = [values for _, values in stages.observed(targets, group, "probability")]
         return estimate_differences(self, self._geometry(Grid.of(data)), targets, group, found)
 
     def sample_prior(self, *_: Any, **__: Any) -> xr.Dataset:
@@ -192,12 +193,10 @@ class GeometricDifferences(Model):
             return data
         return data.sel(country=self.target if isinstance(self.target, str) else list(self.target))
 
-    def _observed(self, data: MortalityData, scale: str) -> stages.Observed:
-        return stages.observed(self._subject(data), groups.pool(data, "country"), scale)
-
     def _known(self, data: MortalityData) -> xr.Dataset:
         group, targets = groups.pool(data, "country"), self._subject(data)
-        values = np.reshape([v for _, v in self._observed(data, self.scale)], targets.deaths.shape)
+        found = [values for _, values in stages.observed(targets, group, self.scale)]
+        values = np.reshape(found, targets.deaths.shape)
         return self.common._known(group).assign(
             exposure=targets.exposure,
             group_deaths=group.deaths,
@@ -211,7 +210,7 @@ class GeometricDifferences(Model):
         group, targets = groups.pool(data, "country"), self._subject(data)
         common = self.common._sample_all(group, settings, seeds.spawn(1)[0])
         runs = []
-        for part, values in self._observed(data, self.scale):
+        for part, values in stages.observed(targets, group, self.scale):
             grid, hyper = Grid.of(part), self._hyperparameters(part, _PARAMETERS)
             geometry, rng = self._geometry(grid), np.random.default_rng(seeds.spawn(1)[0])
             runs.append(stages.sample(grid, values, geometry, hyper, settings, rng))

@@ -17,13 +17,13 @@ from bayesmort.inference.differences import Normalised, Sampler
 from bayesmort.inference.importance import Hyperparameters
 from bayesmort.inference.sampler import Settings
 
-Observed = Iterator[tuple[MortalityData, np.ndarray]]
-
 FIELD = Field(Stable(nugget=False))
 SIZES = ("age_scale", "residual_size", "box_cox_shift")
 
 
-def observed(targets: MortalityData, group: MortalityData, scale: str) -> Observed:
+def observed(
+    targets: MortalityData, group: MortalityData, scale: str
+) -> Iterator[tuple[MortalityData, np.ndarray]]:
     for labels, part in populations(targets):
         own = group.sel(**{dim: labels[dim] for dim in group.population_dims})
         values = differences.observed(Grid.of(part), Grid.of(own), scale)
