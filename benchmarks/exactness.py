@@ -19,6 +19,8 @@ from bayesmort.components import bumps
 SAMPLE = ("chain", "draw")
 # For exact models that factor a matrix of all cells at every step.
 TINY = {"ages": slice(70, 73), "first": 2003}
+# At the default tree depth of 10, even those take very long.
+SHALLOW = 7
 
 
 def small(code: str, ages: slice = slice(70, 77), first: int = 1998) -> bm.MortalityData:
@@ -31,12 +33,10 @@ def several(*codes: str, **grid: object) -> bm.MortalityData:
     return bm.MortalityData(data.deaths.drop_vars("sex"), data.exposure.drop_vars("sex"))
 
 
-def exact(model: object, data: bm.MortalityData) -> xr.DataTree:
+def exact(model: object, data: bm.MortalityData, depth: int = 10, draws: int = 1500) -> xr.DataTree:
     options = {"nuts_sampler": "nutpie", "target_accept": 0.95, "progressbar": False, "cores": 1}
-    if data.deaths.sizes["age"] <= 4:
-        # At the default depth of 10 the models on the tiny grids take very long.
-        options["nuts_sampler_kwargs"] = {"maxdepth": 7}
-    trace = pm.sample(1500, tune=500, chains=2, model=model.build(data), random_seed=1, **options)
+    options["nuts_sampler_kwargs"] = {"maxdepth": depth}
+    trace = pm.sample(draws, tune=500, chains=2, model=model.build(data), random_seed=1, **options)
     groups = {name: trace[name] for name in ("posterior", "sample_stats")}
     groups = {k: v.to_dataset() if isinstance(v, xr.DataTree) else v for k, v in groups.items()}
     groups["posterior"] = groups["posterior"].rename(
@@ -62,16 +62,20 @@ def report(what: str, ours: xr.DataArray, theirs: xr.DataArray) -> None:
     )
 
 
-def both(model: object, data: bm.MortalityData, *names: str) -> tuple[bm.Fit, xr.DataTree]:
-    fit, trace = model.fit(data, seed=1, progress=False), exact(model, data)
+def both(
+    model: object, data: bm.MortalityData, *names: str, **effort: int
+) -> tuple[bm.Fit, xr.DataTree]:
+    fit, trace = model.fit(data, seed=1, progress=False), exact(model, data, **effort)
     for name in names:
         report(name, fit.posterior[name], trace["posterior"][name])
     return fit, trace
 
 
-def field(kernel: str = "exponential", **grid: object) -> None:
+def field(kernel: str = "exponential", depth: int = 10, **grid: object) -> None:
     model, data = bm.LeeCarter(field=bm.Field(kernel)), small("NOR", **grid)
-    fit, trace = both(model, data, "field_scale", "field_age_range", "field_year_range")
+    fit, trace = both(
+        model, data, "field_scale", "field_age_range", "field_year_range", depth=depth
+    )
     futures = (one.forecast(10, seed=1).rates for one in (fit, bm.Fit(model, data, trace)))
     report("log rates, 10 years ahead", *map(np.log, futures))
 
@@ -85,7 +89,9 @@ def dynamic_trend() -> None:
 def geometric() -> None:
     model = bm.GeometricDifferences(target="NLD", bumps=1, age_term=False)
     data = several("NLD", "BEL", "FRA", **TINY)
-    fit, trace = both(model, data, "residual_scale", "residual_nugget", "box_cox")
+    names = "residual_scale", "residual_nugget", "box_cox"
+    # NUTS moves slowly between the places where a bump may lie.
+    fit, trace = both(model, data, *names, depth=SHALLOW, draws=7500)
     ours, theirs = fit.posterior, trace["posterior"].to_dataset()
     given = {name: theirs[name].values for name in bumps.NAMES if name in theirs}
     years = np.arange(data.years[0], 2020)
@@ -95,13 +101,13 @@ def geometric() -> None:
 
 def shape() -> None:
     data = several("ISL", "LUX", "EST", ages=slice(75, 77), first=2002)
-    fit, trace = both(bm.ShapeInvariant(), data, "delay", "scale", "k")
+    fit, trace = both(bm.ShapeInvariant(), data, "delay", "scale", "k", depth=SHALLOW)
     report("fitted log rates", np.log(fit.rates), trace["posterior"]["predictor"])
 
 
 CHECKS = {
     "field": field,
-    "gneiting": lambda: field("gneiting", **TINY),
+    "gneiting": lambda: field("gneiting", SHALLOW, **TINY),
     "dynamic-trend": dynamic_trend,
     "geometric": geometric,
     "shape": shape,
