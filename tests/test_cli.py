@@ -120,6 +120,7 @@ def test_inspect(tmp_path, capsys):
         ("forecast --horizon 0", "--horizon"),
         ("forecast --interest 3", "0.03 for 3%"),
         ("forecast --age 120", "from 0 to 99"),
+        ("forecast --drift-years 39", "--drift-years must be a whole number from 1 to 38"),
         ("forecast --seed -1", "seed"),
         ("forecast --out taken/sub", "taken is a file"),
         ("forecast --model dynamic-trend --field", "dynamic-trend has no --field"),

@@ -33,10 +33,14 @@ def add_outlook(parser: argparse.ArgumentParser) -> None:
 
 
 def check_outlook(options: argparse.Namespace, data: Any) -> None:
+    from bayesmort.data.labels import year_step
     from bayesmort.reporting.measures import checked_age
 
     check_count("--horizon", options.horizon, 1, LONGEST_HORIZON)
     checked_age(data, options.age, options.interest, "--")
+    if options.drift_years is not None:
+        span = data.years[-1] - data.years[0]
+        check_count("--drift-years", options.drift_years, year_step(data.years), span)
 
 
 def outlook(options: argparse.Namespace) -> dict[str, Any]:
