@@ -10,7 +10,7 @@ class DataError(ValueError):
 
 
 class DataWarning(UserWarning):
-    """The data were read, but look as if they may not be what they should."""
+    """The data look as if they may not be what they should, or hardly support a result."""
 
 
 class ConvergenceWarning(UserWarning):

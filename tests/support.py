@@ -64,3 +64,11 @@ def largest_gap_from_plain_pymc(model, data):
     ]
     print(f"largest gap {max(gaps):.2f} Monte Carlo errors")
     return max(gaps)
+
+
+def at_ages(fit, youngest):
+    """The same fit, as if its ages began at `youngest`."""
+    ages = fit.data.ages - fit.data.ages[0] + youngest
+    counts = (values.assign_coords(age=ages) for values in (fit.data.deaths, fit.data.exposure))
+    idata = fit.idata.map_over_datasets(lambda d: d.assign_coords(age=ages) if "age" in d else d)
+    return bm.Fit(fit.model, bm.MortalityData(*counts), idata)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from scipy import stats
-from support import SAMPLE, changed, from_rates, lee_carter_rates, simulate
+from support import SAMPLE, at_ages, changed, from_rates, lee_carter_rates, simulate
 
 import bayesmort as bm
 
@@ -138,6 +138,20 @@ def test_tables_that_stop_short_are_closed(small_fit):
     expected = bm.life_table(bm.kannisto(future.rates.isel(draw=[3])))["ex"].sel(age=70, drop=True)
     xr.testing.assert_allclose(expectancy.sel(year=future.years, draw=[3]), expected)
     assert expectancy.attrs["closure"] == "Kannisto, fitted on ages 70-79, for ages 80-110+"
+
+
+def test_values_that_rest_on_a_long_extrapolation_warn(small_fit, recwarn):
+    future = at_ages(small_fit, 55).forecast(60, seed=1)
+    future.annuity(55, 0.03, term=10)
+    assert not recwarn
+    for value in (
+        lambda: future.life_expectancy(55),
+        lambda: future.life_table(2010),
+        lambda: future.annuity(55, 0.03, term=12),
+    ):
+        with pytest.warns(bm.DataWarning, match="end at age 64") as caught:
+            value()
+        assert caught[0].filename == __file__
 
 
 def test_grouped_ages_and_periods_give_nearly_the_same_values(denmark, future):

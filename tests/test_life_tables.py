@@ -82,6 +82,14 @@ def test_kannisto_continues_a_logistic():
     assert closed.sel(age=97) == 1.2
 
 
+def test_a_closure_from_young_ages_warns(recwarn):
+    bm.kannisto(by_age(0.03, range(70, 80)))
+    assert not recwarn
+    with pytest.warns(bm.DataWarning, match="end at age 64") as caught:
+        bm.kannisto(by_age(0.01, range(40, 65, 5)))
+    assert caught[0].filename == __file__
+
+
 @pytest.mark.parametrize(
     ("interest", "first", "stop", "expected"),
     [

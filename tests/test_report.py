@@ -13,11 +13,10 @@ import numpy as np
 import pytest
 import xarray as xr
 from scipy import stats
-from support import SAMPLE, changed, from_rates, lee_carter_rates
+from support import SAMPLE, at_ages, changed, from_rates, lee_carter_rates
 
 import bayesmort as bm
-from bayesmort.reporting.report import of_fit, priors
-from bayesmort.reporting.report.outlook import uncertainty
+from bayesmort.reporting.report import of_fit, outlook, priors, remedies
 from bayesmort.reporting.report.record import data_hash
 from bayesmort.reporting.report.study import Study
 from bayesmort.results.pit import loo_pit
@@ -134,6 +133,38 @@ def test_an_outlying_country_is_in_the_verdict():
     assert "These hardly follow the common curve: male." in facts
 
 
+def test_young_data_get_a_caution_or_no_life_table(small_fit):
+    def outlook_of(youngest):
+        study = Study(at_ages(small_fit, youngest), horizon=1)
+        blocks = [block.content for block in outlook.section(study) if block.kind != "picture"]
+        return [finding.fact for finding in outlook.findings(study.fit.data)], blocks
+
+    with pytest.warns(bm.DataWarning):
+        (caution,), blocks = outlook_of(55)
+    assert "end at age 64" in caution and "period e55" in blocks[0]["columns"]
+    reason = "The data end before age 50, so there are no life expectancies or annuities."
+    assert outlook_of(20) == ([], [reason])
+
+
+@pytest.mark.parametrize(
+    ("model", "expected"),
+    [
+        (bm.LeeCarter(), {"negative_binomial", "DynamicTrend", "Field", "cohort"}),
+        (bm.APC(likelihood="negative_binomial"), {"DynamicTrend", "Field"}),
+        (bm.LeeCarter(field=bm.Field(), robust=True), {"DynamicTrend", "cohort"}),
+        (bm.MortalityChange(), {"negative_binomial", "DynamicTrend"}),
+        (bm.MortalityChange(observe="changes"), {"DynamicTrend"}),
+        (bm.ShapeInvariant(), {"DynamicTrend"}),
+        (bm.DynamicTrend(), {"backtest"}),
+    ],
+    ids=lambda value: getattr(value, "name", ""),
+)
+def test_advice_offers_only_what_the_model_lacks(model, expected):
+    offers = "negative_binomial|DynamicTrend|Field|cohort|backtest"
+    assert set(re.findall(offers, remedies.for_scatter(model))) == expected
+    assert set(re.findall(offers, remedies.for_pattern(model))) == expected - {"negative_binomial"}
+
+
 def browse(pages, folder):
     """What is wrong with the pages at desktop and phone widths, and the console's lines."""
     browser = shutil.which("chromium") or shutil.which("chromium-browser")
@@ -179,7 +210,7 @@ def test_loo_pit_does_not_let_a_field_predict_its_own_cell():
 
 
 def test_uncertainty_against_a_random_walks_formula(small_fit):
-    row = uncertainty(Study(small_fit, horizon=20)).set_index("year").loc[2029]
+    row = outlook.uncertainty(Study(small_fit, horizon=20)).set_index("year").loc[2029]
     draws = small_fit.posterior
     of_parameters = float((draws["k"].sel(year=2009) + 20 * draws["k_drift"]).var())
     of_path = 20 * float((draws["k_volatility"] ** 2).mean())

@@ -1,8 +1,10 @@
 """Kannisto's logistic closure of a table whose ages stop short of an open group."""
 
+import warnings
+
 import numpy as np
 
-from bayesmort.errors import DataError
+from bayesmort.errors import DataError, DataWarning
 
 OPEN_AGE = 110
 _FIRST_OLD_AGE = 80
@@ -40,6 +42,24 @@ def extrapolate(rates: np.ndarray, ages: np.ndarray, last_width: float) -> np.nd
     distance = added_ages(ages, last_width).reshape(column) - centre
     line = logits.sum(0) / count + np.maximum(slope, 0) * distance
     return np.where(valid.any(0), np.exp(-np.logaddexp(0, -line)), rates[-1])
+
+
+def doubt(ages: np.ndarray, last_width: float) -> str:
+    """Why the closure is not to be trusted; empty if the data reach old age."""
+    if ages[-1] + last_width >= _FIRST_OLD_AGE:
+        return ""
+    return (
+        f"The data end at age {ages[-1] + last_width - 1:.0f}, so the rates of all older ages are "
+        "extrapolated. Life expectancies can then be off by years, and from young ages by "
+        f"centuries. Use data that reach age {_FIRST_OLD_AGE}, or an annuity whose term= ends "
+        "within them."
+    )
+
+
+def warn_if_doubtful(ages: np.ndarray, last_width: float, stacklevel: int) -> None:
+    """`stacklevel` counts from the caller."""
+    if reason := doubt(ages, last_width):
+        warnings.warn(reason, DataWarning, stacklevel=stacklevel + 1)
 
 
 def describe(ages: np.ndarray, last_width: float) -> str:

@@ -41,6 +41,7 @@ def kannisto(rates: xr.DataArray) -> xr.DataArray:
     ages = by_age["age"].values
     last_width = ages[-1] - ages[-2] if len(ages) > 1 else 1
     added = closure.extrapolate(by_age.values, ages, last_width)
+    closure.warn_if_doubtful(ages, last_width, stacklevel=2)
     closed = by_age.reindex(age=np.append(ages, closure.added_ages(ages, last_width)))
     closed[len(ages) :] = added
     return closed.transpose(*rates.dims).assign_attrs(closure=closure.describe(ages, last_width))

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from bayesmort.actuarial import core
+from bayesmort.actuarial import closure, core
 from bayesmort.actuarial.surface import Lifelines, lifelines
 from bayesmort.actuarial.tables import life_table, sex_of
 from bayesmort.components.likelihoods import Poisson
@@ -217,8 +217,11 @@ class Forecast:
         return rates.assign_attrs(long_name="Central death rate", last_observed=self.data.years[-1])
 
     def _lifelines(self, age: int, kind: str, **options: Any) -> Lifelines:
-        surface = self.data.ages, self.data.age_widths, self._all_years, len(self.years)
-        return lifelines(*surface, age=age, kind=kind, **options)
+        ages, widths, years = self.data.ages, self.data.age_widths, self._all_years
+        lines = lifelines(ages, widths, years, len(self.years), age=age, kind=kind, **options)
+        if lines.ages[-1] >= ages[-1] + widths[-1]:
+            closure.warn_if_doubtful(ages, widths[-1], stacklevel=3)
+        return lines
 
     def _along(
         self, lines: Lifelines, measure: Callable[[np.ndarray, np.ndarray], np.ndarray]

@@ -38,6 +38,7 @@ _VERDICTS = {
 def page(study: Study) -> Page:
     fit, checks = study.fit, Checks(study)
     findings = [*convergence.findings(fit), *checks.findings(), *_data_findings(fit)]
+    findings += outlook.findings(fit.data)
     sections = {
         "Data": _data(study),
         "Model": [code(str(fit.model)), text(f"Method: {fit.idata.attrs['method']}.")],

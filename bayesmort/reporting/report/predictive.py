@@ -13,7 +13,7 @@ from bayesmort.data.mortality import GRID, population_name
 from bayesmort.evaluation.criteria import loo
 from bayesmort.evaluation.scores import covered
 from bayesmort.reporting import style
-from bayesmort.reporting.report import arviz_figures
+from bayesmort.reporting.report import arviz_figures, remedies
 from bayesmort.reporting.report.page import Block, Finding, Level, facts, picture, text
 from bayesmort.reporting.report.study import Study, with_fewer_draws
 from bayesmort.reporting.selection import by_population
@@ -29,7 +29,6 @@ _CHANCE = 0.001
 _LARGEST_CORRELATION = 0.2
 _MOST_UNRELIABLE = 0.01
 _NEIGHBOURS = {"years": {"year": 1}, "ages": {"age": 1}, "cells of a cohort": {"age": 1, "year": 1}}
-_RICHER = "bm.DynamicTrend(), field=bm.Field(), or a model with a cohort term"
 
 
 class Checks:
@@ -112,7 +111,7 @@ class Checks:
             if share < least and not by_chance:
                 advice = (
                     "The deaths scatter more than the model allows, so its intervals are too "
-                    f'narrow. Try likelihood="negative_binomial", {_RICHER}.'
+                    f"narrow. {remedies.for_scatter(self.fit.model)}"
                 )
                 return Finding(level, fact, (advice,))
         return Finding(Level.GOOD, fact)
@@ -130,7 +129,8 @@ class Checks:
         if not found:
             return Finding(Level.GOOD, "Neighbouring cells' residuals show no clear correlation.")
         fact = "Residuals have a correlation of {:.2f} between {}.".format(*max(found))
-        advice = f"The model misses a pattern, which can bias the first years ahead. Try {_RICHER}."
+        remedy = remedies.for_pattern(self.fit.model)
+        advice = f"The model misses a pattern, which can bias the first years ahead. {remedy}"
         return Finding(Level.CAUTION, fact, (advice,))
 
     def _maps(self, values: xr.DataArray, label: str, **look: Any) -> Figure:

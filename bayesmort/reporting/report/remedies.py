@@ -1,0 +1,33 @@
+"""What to try when a check fails: only what the model can take, and does not have yet."""
+
+from typing import Any
+
+from bayesmort.components.terms import Cohort
+from bayesmort.models.dynamic_trend import DynamicTrend
+from bayesmort.models.grammar import AgePeriodCohort
+
+_LAST_RESORT = "Look for faults in the data on the map of residuals, and run a backtest."
+
+
+def for_pattern(model: Any) -> str:
+    return _advice(_richer(model))
+
+
+def for_scatter(model: Any) -> str:
+    has_choice = getattr(model, "likelihood", None) in ("poisson", "binomial")
+    narrow = has_choice and model.observation.of_counts and not model.observation.parameters
+    return _advice(['likelihood="negative_binomial"'] * narrow + _richer(model))
+
+
+def _richer(model: Any) -> list[str]:
+    options = [] if isinstance(model, DynamicTrend) else ["bm.DynamicTrend()"]
+    if isinstance(model, AgePeriodCohort):
+        if model.field is None:
+            options.append("field=bm.Field()")
+        if not any(isinstance(term, Cohort) for term in model.terms):
+            options.append("a model with a cohort term")
+    return options
+
+
+def _advice(options: list[str]) -> str:
+    return f"Try {', or '.join(options)}." if options else _LAST_RESORT
