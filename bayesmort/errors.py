@@ -1,6 +1,7 @@
 """The errors and warnings that users may want to catch, and checks on plain arguments."""
 
 from collections.abc import Collection
+from contextlib import suppress
 from difflib import get_close_matches
 from numbers import Integral
 
@@ -36,3 +37,11 @@ def check_count(what: str, value: object, least: int = 1, most: int | None = Non
     if not whole or int(value) < least or (most is not None and int(value) > most):  # type: ignore[call-overload]
         bounds = f"of at least {least}" if most is None else f"from {least} to {most}"
         raise ValueError(f"{what} must be a whole number {bounds}, not {value!r}.")
+
+
+def check_interest(what: str, value: float) -> None:
+    # Text cannot be compared with a number, and several rates have no single answer.
+    with suppress(TypeError, ValueError):
+        if -1 < value < 1:
+            return
+    raise ValueError(f"{what} is one fraction, such as 0.03 for 3%, not {value!r}.")

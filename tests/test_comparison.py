@@ -137,3 +137,9 @@ def test_stacking_finds_a_known_mixture():
     points = rng.normal(np.where(rng.random(20_000) < 0.3, -2, 2))
     scores = stats.norm.logpdf(points[:, None], [-2, 2, 9])
     np.testing.assert_allclose(stacking_weights(scores), [0.3, 0.7, 0], atol=0.01)
+
+
+@pytest.mark.parametrize("criterion", [bm.loo, bm.waic])
+def test_a_criterion_needs_draws(criterion, small):
+    with pytest.raises(TypeError, match="not this Estimate"):
+        criterion(bm.LeeCarter().mle(small))

@@ -107,3 +107,12 @@ def test_files_of_released_versions_forecast_as_they_did(path):
     np.testing.assert_allclose(
         future.joined_rates().mean("year").mean("draw").values.ravel(), expected
     )
+
+
+def test_a_tilde_is_the_home_folder(small_fit, tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    small_fit.save("~/fit.nc")
+    assert (tmp_path / "fit.nc").exists() and bm.load("~/fit.nc").data == small_fit.data
+    monkeypatch.chdir(tmp_path)
+    Path("~draft.csv").write_text("year,age,deaths,exposure\n2000,0,1,10\n")
+    assert bm.read_table("~/~draft.csv") == bm.read_table("~draft.csv")

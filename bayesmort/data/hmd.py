@@ -73,7 +73,7 @@ def read_hmd(
     """
     options, notes = Options(decimal=decimal, encoding=encoding), list[str]()
     if exposures is None:
-        contents = _pair_within(Path(deaths), notes)
+        contents = _pair_within(text.as_path(deaths), notes)
     else:
         contents = [(Path(path).name, text.read_bytes(path)) for path in (deaths, exposures)]
     first, second = (
@@ -99,7 +99,7 @@ def read_hmd(
 
 def is_hmd(path: FilePath) -> bool:
     """Whether this is a folder, a zip file of HMD files, or a file with HMD's columns."""
-    if Path(path).is_dir():
+    if text.as_path(path).is_dir():
         return True
     raw = text.read_bytes(path)
     if raw.startswith(text.ZIP):

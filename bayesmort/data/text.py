@@ -5,13 +5,13 @@ import codecs
 import gzip
 import io
 import lzma
+import os
 import re
 import warnings
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +19,7 @@ from bayesmort.data import limits
 from bayesmort.data.source import Source
 from bayesmort.errors import DataError
 
-FilePath = str | PathLike[str]
+FilePath = str | os.PathLike[str]
 ZIP = b"PK\x03\x04"
 
 _PACKED: dict[bytes, Callable[..., Any]] = {
@@ -32,6 +32,12 @@ _MARKED = {
     (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE): "utf-32",
     (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE): "utf-16",
 }
+
+
+def as_path(path: FilePath) -> Path:
+    """With `~` as the home folder, which no shell has filled in for a notebook."""
+    # Path's own method fails on a file named like "~draft.csv".
+    return Path(os.path.expanduser(path))  # noqa: PTH111
 
 
 @contextmanager
@@ -52,7 +58,7 @@ def parsing(name: str, kind: str) -> Iterator[None]:
 
 def read_bytes(path: FilePath) -> bytes:
     """The content of a file, unpacked if it is compressed."""
-    file = Path(path)
+    file = as_path(path)
     try:
         limits.check_file_size(file.name, file.stat().st_size)
         with file.open("rb") as stream:

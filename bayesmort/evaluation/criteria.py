@@ -91,6 +91,11 @@ def _by_cell(
     fit: Fit, estimate: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 ) -> tuple[xr.DataArray, float, xr.DataArray]:
     """Run an estimate on log-likelihoods (cell, draw), a few years at a time."""
+    if not isinstance(fit, Fit):
+        raise TypeError(
+            f"LOO and WAIC need the draws of model.fit(), not this {type(fit).__name__}. "
+            "A classical estimate has .bic, and bm.backtest scores forecasts."
+        )
     data, observed = fit.data, fit.model.observation.scored(fit.data)
     draws = fit.posterior.sizes["chain"] * fit.posterior.sizes["draw"]
     results, p = np.full((2, *observed.shape), np.nan), 0.0

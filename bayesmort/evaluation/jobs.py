@@ -13,7 +13,7 @@ from typing import Any
 
 from bayesmort.components.spec import to_plain
 from bayesmort.data.mortality import MortalityData, population_name, populations, to_dataset
-from bayesmort.data.text import FilePath
+from bayesmort.data.text import FilePath, as_path
 from bayesmort.errors import check_choice
 from bayesmort.inference.sampler import Settings
 from bayesmort.models.base import Model
@@ -43,7 +43,7 @@ class Plan:
             check_choice("option", name, _SAMPLER_OPTIONS)
         given = {name: to_plain(value) for name, value in sampler.items() if value is not None}
         Settings(**given)
-        folder = None if cache is None else Path(cache).expanduser().resolve()
+        folder = None if cache is None else as_path(cache).resolve()
         if folder:
             try:
                 folder.mkdir(parents=True, exist_ok=True)

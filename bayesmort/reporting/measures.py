@@ -10,7 +10,7 @@ import xarray as xr
 
 from bayesmort.actuarial.surface import ShortHorizonError
 from bayesmort.data.mortality import MortalityData
-from bayesmort.errors import check_count
+from bayesmort.errors import check_count, check_interest
 from bayesmort.results.forecast import Forecast
 from bayesmort.results.summary import summarize
 
@@ -27,8 +27,7 @@ def checked_age(data: MortalityData, age: int | None, interest: float, prefix: s
     if age is None:
         age = _USUAL_AGE if youngest <= _USUAL_AGE <= oldest else youngest
     check_count(f"{prefix}age", age, youngest, oldest)
-    if not -1 < interest < 1:
-        raise ValueError(f"{prefix}interest is a fraction, such as 0.03 for 3%, not {interest:g}.")
+    check_interest(f"{prefix}interest", interest)
     return age
 
 

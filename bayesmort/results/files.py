@@ -5,12 +5,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from bayesmort.data.text import FilePath
+from bayesmort.data.text import FilePath, as_path
 
 
 def check_target(path: FilePath) -> Path:
     """Refuse a path that cannot become a file, before any work is spent on it."""
-    target = Path(path)
+    target = as_path(path)
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {target}: create the folder {target.parent}.")
     if target.is_dir():

@@ -16,7 +16,7 @@ from bayesmort.components.likelihoods import Poisson
 from bayesmort.data.mortality import MortalityData, first_cell
 from bayesmort.data.text import FilePath
 from bayesmort.display import as_html
-from bayesmort.errors import check_choice, check_count
+from bayesmort.errors import check_choice, check_count, check_interest
 from bayesmort.results import projection, spreadsheets
 from bayesmort.results.draws import Forecaster, draw_deaths, in_chunks, on_grid
 from bayesmort.results.exposure import future_exposure
@@ -121,8 +121,7 @@ class Forecast:
         check_count("deferred", deferred, 0)
         if term is not None:
             check_count("term", term)
-        if not -1 < interest < 1:
-            raise ValueError(f"interest is a fraction, such as 0.03 for 3%, not {interest!r}.")
+        check_interest("interest", interest)
         first = deferred + (timing == "arrears")
         stop = first + (term or np.inf)
         lines = self._lifelines(age, kind, single_years=True, span=stop)

@@ -14,7 +14,7 @@ import xarray as xr
 from bayesmort.components.spec import from_plain, to_plain
 from bayesmort.data.limits import MOST_EXPANSION
 from bayesmort.data.mortality import MortalityData, from_dataset, to_dataset
-from bayesmort.data.text import FilePath
+from bayesmort.data.text import FilePath, as_path
 from bayesmort.errors import DataError
 from bayesmort.results.files import draft
 
@@ -37,7 +37,7 @@ def write(path: FilePath, model: Any, data: MortalityData, idata: xr.DataTree) -
 
 
 def read(path: FilePath) -> tuple[Any, MortalityData, xr.DataTree]:
-    file = Path(path)
+    file = as_path(path)
     if not file.is_file():
         raise FileNotFoundError(f"There is no file {file}.")
     try:

@@ -51,6 +51,8 @@ def with_fewer_draws(fit: Fit, most: int, repeats: int = 1) -> Fit:
 
 def _shown(data: MortalityData, wanted: Mapping[str, Any]) -> dict[str, Any]:
     """What was asked for; and along other dimensions, the first few."""
+    if not isinstance(wanted, Mapping):
+        raise TypeError(f'show takes labels by name, such as {{"sex": "male"}}, not {wanted!r}.')
     chosen(data.deaths, data, wanted)
     show = {k: np.atleast_1d(v).tolist() for k, v in wanted.items() if k in data.population_dims}
     for dim in sorted(
