@@ -33,10 +33,10 @@ def several(*codes: str, **grid: object) -> bm.MortalityData:
     return bm.MortalityData(data.deaths.drop_vars("sex"), data.exposure.drop_vars("sex"))
 
 
-def exact(model: object, data: bm.MortalityData, depth: int = 10, draws: int = 1500) -> xr.DataTree:
+def exact(model: object, data: bm.MortalityData, depth: int) -> xr.DataTree:
     options = {"nuts_sampler": "nutpie", "target_accept": 0.95, "progressbar": False, "cores": 1}
     options["nuts_sampler_kwargs"] = {"maxdepth": depth}
-    trace = pm.sample(draws, tune=500, chains=2, model=model.build(data), random_seed=1, **options)
+    trace = pm.sample(1500, tune=500, chains=2, model=model.build(data), random_seed=1, **options)
     groups = {name: trace[name] for name in ("posterior", "sample_stats")}
     groups = {k: v.to_dataset() if isinstance(v, xr.DataTree) else v for k, v in groups.items()}
     groups["posterior"] = groups["posterior"].rename(
@@ -63,9 +63,9 @@ def report(what: str, ours: xr.DataArray, theirs: xr.DataArray) -> None:
 
 
 def both(
-    model: object, data: bm.MortalityData, *names: str, **effort: int
+    model: object, data: bm.MortalityData, *names: str, depth: int = 10
 ) -> tuple[bm.Fit, xr.DataTree]:
-    fit, trace = model.fit(data, seed=1, progress=False), exact(model, data, **effort)
+    fit, trace = model.fit(data, seed=1, progress=False), exact(model, data, depth)
     for name in names:
         report(name, fit.posterior[name], trace["posterior"][name])
     return fit, trace
@@ -90,8 +90,7 @@ def geometric() -> None:
     model = bm.GeometricDifferences(target="NLD", bumps=1, age_term=False)
     data = several("NLD", "BEL", "FRA", **TINY)
     names = "residual_scale", "residual_nugget", "box_cox"
-    # NUTS moves slowly between the places where a bump may lie.
-    fit, trace = both(model, data, *names, depth=SHALLOW, draws=7500)
+    fit, trace = both(model, data, *names, depth=SHALLOW)
     ours, theirs = fit.posterior, trace["posterior"].to_dataset()
     given = {name: theirs[name].values for name in bumps.NAMES if name in theirs}
     years = np.arange(data.years[0], 2020)
