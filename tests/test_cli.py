@@ -2,6 +2,7 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+from support import at_ages
 
 import bayesmort as bm
 from bayesmort.cli import _parser, main
@@ -11,7 +12,7 @@ SAVED = Path(__file__).parent / "saved"
 
 
 def test_forecast_writes_everything(tmp_path, capsys):
-    command = f"forecast --sex male --ages 60-75 --horizon 20 --seed 1 --out {tmp_path}"
+    command = f"forecast --sex male --ages 60-79 --horizon 20 --seed 1 --out {tmp_path}"
     assert main(command.split()) == 0
     names = {"rates.csv", "life_expectancy.csv", "annuities.csv", "fit.nc", "fan.png"}
     assert {path.name for path in tmp_path.iterdir()} == {*names, "report.html", "projection.xlsx"}
@@ -100,6 +101,14 @@ def test_a_failed_run_leaves_earlier_results_whole(small_fit, tmp_path, monkeypa
     assert main(f"forecast --horizon 2 --out {tmp_path}".split()) == 1
     assert "No space" in capsys.readouterr().err
     assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {"rates.csv": "earlier"}
+
+
+def test_a_warning_is_printed_once(small_fit, tmp_path, capsys):
+    at_ages(small_fit, 55).save(tmp_path / "fit.nc")
+    assert main(f"report {tmp_path}/fit.nc --horizon 2 --out {tmp_path}/r.html".split()) == 0
+    (line,) = capsys.readouterr().err.splitlines()
+    assert line.startswith("bayesmort: warning: The data end at age 64")
+    assert "end at age 64" in (tmp_path / "r.html").read_text()
 
 
 def test_inspect(tmp_path, capsys):

@@ -128,7 +128,8 @@ def test_forecasts_are_valid_and_their_differences_bounded(future):
     assert rhat_and_ess(some.transpose("cell", ...).values)[0].max() < 1.02
     spread = future.differences.std((*SAMPLE, "age"))
     assert (spread.isel(year=59) < 1.1 * spread.isel(year=39)).all()
-    assert np.isfinite(future.annuity(65, 0.03)).all()
+    with pytest.warns(bm.DataWarning, match="end at age 77"):
+        assert np.isfinite(future.annuity(65, 0.03)).all()
 
 
 def test_targets_share_each_draw_of_the_common_trend(future):
