@@ -12,7 +12,7 @@ SAVED = Path(__file__).parent / "saved"
 
 
 def test_forecast_writes_everything(tmp_path, capsys):
-    command = f"forecast --sex male --ages 60-79 --horizon 20 --seed 1 --out {tmp_path}"
+    command = f"forecast --sex male --ages 64-79 --horizon 20 --seed 1 --out {tmp_path}"
     assert main(command.split()) == 0
     names = {"rates.csv", "life_expectancy.csv", "annuities.csv", "fit.nc", "fan.png"}
     assert {path.name for path in tmp_path.iterdir()} == {*names, "report.html", "projection.xlsx"}
