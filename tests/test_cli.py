@@ -103,6 +103,17 @@ def test_a_failed_run_leaves_earlier_results_whole(small_fit, tmp_path, monkeypa
     assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {"rates.csv": "earlier"}
 
 
+def test_a_fit_is_kept_if_its_forecast_is_refused(small_fit, tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(bm.DynamicTrend, "fit", lambda *_: small_fit)
+    (tmp_path / "fit.nc").write_text("earlier")
+    for name in ("kept-fit-1.nc", "kept-fit-2.nc"):
+        assert main(f"forecast --shocks auto --future-shocks --out {tmp_path}".split()) == 1
+        (line,) = capsys.readouterr().err.splitlines()
+        assert "this fit has none" in line and str(tmp_path / name) in line
+        assert bm.load(tmp_path / name).posterior.equals(small_fit.posterior)
+    assert (tmp_path / "fit.nc").read_text() == "earlier"
+
+
 def test_a_warning_is_printed_once(small_fit, tmp_path, capsys):
     at_ages(small_fit, 55).save(tmp_path / "fit.nc")
     assert main(f"report {tmp_path}/fit.nc --horizon 2 --out {tmp_path}/r.html".split()) == 0

@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -181,3 +183,23 @@ def test_summarize_is_tidy(future):
     draws = values.sel(sex="male", year=2020).values
     expected = [draws.mean(), *np.quantile(draws, [0.5, 0.005, 0.995])]
     np.testing.assert_allclose(row.iloc[2:].astype(float), expected)
+
+
+@pytest.mark.parametrize("seed", [-1, 1.5, "one"])
+def test_a_wrong_seed_is_named(small_fit, seed):
+    future = small_fit.forecast(1, seed=1)
+    for draw in (
+        small_fit.forecast,
+        small_fit.deaths,
+        small_fit.stress,
+        partial(future.deaths, 1000),
+        partial(small_fit.model.sample_prior, small_fit.data),
+        partial(bm.stack, {"a": future, "b": future}, {"a": 0.5, "b": 0.5}),
+    ):
+        with pytest.raises((TypeError, ValueError), match="seed must be a whole number"):
+            draw(seed=seed)
+
+
+def test_a_generator_serves_as_a_seed(small_fit):
+    given = small_fit.forecast(2, seed=np.random.default_rng(3))
+    assert given.rates.equals(small_fit.forecast(2, seed=3).rates)

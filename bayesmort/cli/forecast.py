@@ -1,6 +1,7 @@
 """The `forecast` command."""
 
 import argparse
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -58,11 +59,10 @@ def _forecast(options: argparse.Namespace) -> None:
     import matplotlib
 
     matplotlib.use("agg")
-    from bayesmort.reporting.report.study import Study
     from bayesmort.results.files import drafts
 
-    study = Study(fit, **outlook(options))
     options.out.mkdir(parents=True, exist_ok=True)
+    study = _study(fit, options)
     with drafts(options.out) as folder:
         verdict = _write(folder, study)
         files = ", ".join(sorted(path.name for path in folder.iterdir()))
@@ -77,6 +77,22 @@ def _check_before_fitting(options: argparse.Namespace, data: Any) -> None:
     nearest = next(folder for folder in [options.out, *options.out.parents] if folder.exists())
     if not nearest.is_dir():
         raise ValueError(f"--out needs a folder, but {nearest} is a file. Choose another name.")
+
+
+def _study(fit: Any, options: argparse.Namespace) -> Any:
+    """Some options can be refused only once there is a fit, which is then kept."""
+    from bayesmort.reporting.report.study import Study
+
+    try:
+        return Study(fit, **outlook(options))
+    except ValueError as error:
+        # Not fit.nc, which belongs to the tables of an earlier run.
+        names = (options.out / f"kept-fit-{number}.nc" for number in count(1))
+        kept = next(name for name in names if not name.exists())
+        fit.save(kept)
+        raise ValueError(
+            f"{error} The fit is kept as {kept}, for `bayesmort report` or bm.load."
+        ) from None
 
 
 def _write(folder: Path, study: Any) -> str:

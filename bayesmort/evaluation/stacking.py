@@ -12,7 +12,7 @@ import xarray as xr
 from bayesmort.components.likelihoods import Poisson
 from bayesmort.errors import DataError
 from bayesmort.evaluation.backtesting import Backtest
-from bayesmort.results.draws import SAMPLE
+from bayesmort.results.draws import SAMPLE, generator
 from bayesmort.results.forecast import Forecast
 
 
@@ -38,7 +38,7 @@ class Stack(Forecast):
 
     def deaths(self, exposure: Any, seed: int | None = None) -> xr.DataArray:
         """Predictive deaths, each path with the noise of its own member's likelihood."""
-        rng = np.random.default_rng(seed)
+        rng = generator(seed)
         return self._mixed(self.paths, lambda one: one.deaths(exposure, int(rng.integers(2**63))))
 
     def _predictor(self, draws: xr.Dataset, years: np.ndarray) -> xr.DataArray:
@@ -73,7 +73,7 @@ def stack(
     if isinstance(weights, Backtest):
         last_year = int(next(iter(forecasts.values())).data.years[-1])
         weights = weights.weights(forecasts, until=last_year)
-    shares, rng = _shares(weights, list(forecasts)), np.random.default_rng(seed)
+    shares, rng = _shares(weights, list(forecasts)), generator(seed)
     sizes = {name: f.paths.sizes["chain"] * f.paths.sizes["draw"] for name, f in forecasts.items()}
     total = min(sizes.values())
     counts = apportion(shares.to_numpy(), total)

@@ -33,7 +33,7 @@ from bayesmort.inference.sampler import Run, Settings, sample
 from bayesmort.models import record, shocked
 from bayesmort.models.description import Description
 from bayesmort.models.separate import by_population
-from bayesmort.results.draws import on_grid
+from bayesmort.results.draws import generator, on_grid
 from bayesmort.results.estimate import Estimate
 from bayesmort.results.fit import Fit
 
@@ -102,7 +102,7 @@ class Model(Description):
     ) -> xr.Dataset:
         """Prior draws of the parameters, the `rate`, and `deaths` at the data's exposures."""
         check_count("draws", draws, 1, MOST_DRAWS)
-        data, rng, samples = self._prepared(data), np.random.default_rng(seed), []
+        data, rng, samples = self._prepared(data), generator(seed), []
         for part in self._parts(data):
             model = self._builder(part).model
             variables = [*model.basic_RVs, *model.deterministics]
@@ -211,7 +211,10 @@ class Model(Description):
         """The draws with the terms' indices, and any shocks, continued."""
         periods = [term.dynamics for term in terms if isinstance(term, Period)]
         if outlook.drift_years and not any(index.drift and index.d == 1 for index in periods):
-            raise ValueError("drift_years needs a period index with drift and one difference.")
+            raise ValueError(
+                "drift_years needs a period index with drift and one difference, and this model "
+                "has none. Leave it out."
+            )
         outlook = replace(outlook, grid=shocks.calm(draws, outlook.grid))
         moved = {k: v for term in terms for k, v in term.extend(draws, outlook).items()}
         moved |= shocks.extend(draws, outlook)

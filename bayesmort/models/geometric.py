@@ -29,7 +29,7 @@ from bayesmort.models.geometric_estimate import GeometricEstimate, estimate_diff
 from bayesmort.models.geometric_stages import FIELD
 from bayesmort.models.presets import LeeCarter
 from bayesmort.models.separate import by_population
-from bayesmort.results.draws import in_chunks
+from bayesmort.results.draws import generator, in_chunks
 from bayesmort.results.forecast import Forecast
 
 _LEE_CARTER = LeeCarter()
@@ -152,7 +152,7 @@ class GeometricDifferences(Model):
         They are differences as they would be observed: the data where there are any, and
         elsewhere the forecast's differences with the nugget's noise added.
         """
-        rng, observed = np.random.default_rng(seed), future.known["observed_difference"]
+        rng, observed = generator(seed), future.known["observed_difference"]
 
         def compute(draws: xr.Dataset) -> xr.DataArray:
             field = self.field(draws, draws["difference"])

@@ -26,6 +26,14 @@ class Forecaster(Protocol):
     def extend(self, draws: xr.Dataset, outlook: Outlook) -> xr.Dataset: ...
 
 
+def generator(seed: Any) -> np.random.Generator:
+    """From a user's seed: anything that NumPy takes for one."""
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"seed must be a whole number of at least 0, not {seed!r}.") from None
+
+
 def on_grid(values: xr.DataArray, data: MortalityData) -> xr.DataArray:
     """Put the dimensions in the data's order, and add its scalar labels such as the sex."""
     template = data.deaths

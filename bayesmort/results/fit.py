@@ -19,6 +19,7 @@ from bayesmort.results.draws import (
     SAMPLE,
     Forecaster,
     draw_deaths,
+    generator,
     in_chunks,
     on_grid,
     with_likelihood,
@@ -67,7 +68,7 @@ class Fit:
 
     def deaths(self, seed: int | None = None) -> xr.DataArray:
         """Posterior predictive deaths at the observed exposures."""
-        rng, exposure = np.random.default_rng(seed), self.data.exposure
+        rng, exposure = generator(seed), self.data.exposure
 
         def compute(draws: xr.Dataset) -> xr.DataArray:
             predictor = self._predictor(draws, self.data.years)
@@ -145,7 +146,7 @@ class Fit:
         moving = sum(v.size for v in self.posterior.data_vars.values() if "year" in v.dims)
         check_draws_size("The forecast", moving // len(grid.years), len(grid.years) + horizon)
         years = grid.years[-1] + grid.step * np.arange(1, horizon + 1)
-        rng, known = np.random.default_rng(seed), self.idata["constant_data"].to_dataset()
+        rng, known = generator(seed), self.idata["constant_data"].to_dataset()
         outlook = Outlook(grid, years, rng, drift_years, shocks, known=known)
         paths = self.model.extend(self.posterior, outlook)
         return Forecast(self.model, self.data, paths, years, jump_off, known)
@@ -179,7 +180,7 @@ class Fit:
         """
         if not 0 < level < 1:
             raise ValueError(f"level is a fraction, such as 0.995, not {level!r}.")
-        seeds = np.random.default_rng(seed).integers(2**31, size=10).tolist()
+        seeds = generator(seed).integers(2**31, size=10).tolist()
         futures = [self.forecast(1, one, shocks="shock" in self.posterior).rates for one in seeds]
         rates = xr.concat(futures, "draw").isel(year=0)
         high = (

@@ -18,7 +18,7 @@ from bayesmort.data.text import FilePath
 from bayesmort.display import as_html
 from bayesmort.errors import check_choice, check_count, check_interest
 from bayesmort.results import projection, spreadsheets
-from bayesmort.results.draws import Forecaster, draw_deaths, in_chunks, on_grid
+from bayesmort.results.draws import Forecaster, draw_deaths, generator, in_chunks, on_grid
 from bayesmort.results.exposure import future_exposure
 from bayesmort.results.files import check_target
 from bayesmort.results.summary import INTERVALS
@@ -77,7 +77,7 @@ class Forecast:
                 years, the forecast ones are used. NaN gives NaN.
         """
         exposure = future_exposure(exposure, self.data, self.years)
-        rng = np.random.default_rng(seed)
+        rng = generator(seed)
         cells = {dim: exposure[dim] for dim in self.data.deaths.dims if dim in exposure.coords}
         years = exposure["year"].values
 

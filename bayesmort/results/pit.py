@@ -7,7 +7,7 @@ import xarray as xr
 from arviz_stats.base import array_stats
 from scipy.special import softmax
 
-from bayesmort.results.draws import CHUNK_CELLS, SAMPLE, draw_deaths
+from bayesmort.results.draws import CHUNK_CELLS, SAMPLE, draw_deaths, generator
 from bayesmort.results.fit import Fit
 
 
@@ -16,7 +16,7 @@ def loo_pit(fit: Fit, seed: int | None = None) -> xr.DataArray:
 
     It is uniform under a model that holds. Ties between counts are broken at random.
     """
-    rng, data, likelihood = np.random.default_rng(seed), fit.data, fit.model.observation
+    rng, data, likelihood = generator(seed), fit.data, fit.model.observation
     scored, draws = likelihood.scored(data), fit.posterior
     count, pit = draws.sizes["chain"] * draws.sizes["draw"], np.full(scored.shape, np.nan)
     # Replicated counts are whole, and published ones need not be.
