@@ -61,7 +61,7 @@ def index_bic(index: np.ndarray) -> tuple[float, float]:
     starts = product([0], [-0.5], [-3, 0, 3], [-0.5, 0.5])
     best = min(optimize.minimize(loss, start, bounds=bounds).fun for start in starts)
     shared = 2 * count * np.log(spread)
-    normal = count * np.log(2 * np.pi * np.e) + 2 * np.log(count)
+    normal = count * (np.log(2 * np.pi) + 1) + 2 * np.log(count)
     return shared + normal, shared + 2 * best + 4 * np.log(count)
 
 

@@ -50,7 +50,7 @@ def estimate_changes(model: Model, factors: int, data: MortalityData) -> ChangeE
     fitted, params = on_grid(params["log_rate"], data), params.drop_vars("log_rate")
     squares = ((np.log(data.rates) - fitted) ** 2).sum(GRID)
     ages, changes = len(data.ages), len(data.years) - 1
-    loglik = -changes / 2 * xr.ufuncs.log(2 * np.pi * np.e * params["sigma"] ** 2).sum("age")
+    loglik = -changes / 2 * (xr.ufuncs.log(2 * np.pi * params["sigma"] ** 2) + 1).sum("age")
     count = xr.full_like(squares, 2 * ages + factors * (ages + changes - 1 - factors), int)
     rates = xr.ufuncs.exp(fitted).rename("rate")
     return ChangeEstimate(model, data, rates, params, squares, 0 * squares + loglik, count)
