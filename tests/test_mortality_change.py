@@ -5,6 +5,8 @@ from scipy import stats
 from support import SAMPLE, changed, from_rates, grid, largest_gap_from_plain_pymc
 
 import bayesmort as bm
+from bayesmort.components.grid import Grid
+from bayesmort.inference.changes import starting_values
 
 # Country, years, the oldest group's last age; RSSE of one and two factors; BIC, normal and NIG.
 RECOMPUTED = [
@@ -85,6 +87,21 @@ def test_forecast_changes_follow_the_equation(data, fits, way, tmp_path):
     errors = (moved - 4 * paths["alpha"] - common) / (2 * paths["sigma"])
     assert stats.kstest(errors.values.ravel(), "norm").pvalue > 0.001
     assert future.deaths(1e4, seed=1).std() > 0
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("gap", [[], [1990, 1991]])
+def test_the_start_finds_a_slow_swing_under_sampling_noise(seed, gap):
+    """Each year's share of the swing is well below the noise of the young ages that have it."""
+    ages, years = np.arange(20, 80), np.arange(1980, 2020)
+    swing = np.outer(ages < 60, 0.25 * np.sin(np.linspace(0, 2 * np.pi, len(years))))
+    winters = np.outer(ages >= 72, np.random.default_rng(seed).normal(0, 0.02, len(years)))
+    rates = grid(np.exp(-7 + 0.09 * (ages[:, None] - 20) + swing + winters), ages, years)
+    data = changed(from_rates(rates, 2e4, seed), deaths=({"year": gap}, np.nan))
+    start = starting_values(bm.MortalityChange()._terms, Grid.of(data), latent=True)
+    found = np.outer(start.anchors[0].loading, start.anchors[0].index)
+    assert np.sqrt(((found - swing) ** 2).mean()) < 0.3 * swing.std()
+    assert np.median(start.sigma) < 0.01
 
 
 @pytest.mark.slow

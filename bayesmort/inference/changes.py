@@ -7,17 +7,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import optimize
+from threadpoolctl import threadpool_limits
 
 from bayesmort.components import nig
 from bayesmort.components.grid import Grid
 from bayesmort.components.likelihoods import NUMPY
-from bayesmort.components.loadings import Free
 from bayesmort.components.summand import Anchor, Term
 from bayesmort.components.terms import Age
+from bayesmort.inference.change_factors import best_factors
 from bayesmort.inference.identification import anchor, separate
 from bayesmort.inference.scoring import Product
 
-_SMALLEST_SIGMA = 0.005
+# The variance of a log rate that was not observed.
+_UNOBSERVED = 1e6
 
 
 class Start(NamedTuple):
@@ -66,48 +68,24 @@ def index_bic(index: np.ndarray) -> tuple[float, float]:
 
 
 def starting_values(periods: Sequence[Term], grid: Grid, latent: bool) -> Start:
-    """Alternating least squares, with each change weighted by its Poisson noise if `latent`."""
+    """Factors of the changes, allowing for their Poisson noise if `latent`."""
     counts = grid.deaths + 0.5
     changes = np.diff(np.log(counts / np.where(grid.observed, grid.exposure, 1)))
+    of_levels = np.where(grid.observed, latent / counts, _UNOBSERVED)
+    # Threads would make the sums, and so the draws, depend on the machine.
+    with threadpool_limits(1):
+        factors = best_factors(changes, of_levels, grid.ages, len(periods))
     usable = grid.observed[:, 1:] & grid.observed[:, :-1]
-    noise = np.where(usable, latent / counts[:, 1:] + latent / counts[:, :-1], np.inf)
-    ages, size = len(grid.ages), changes.shape[1]
-    steps = np.diff(np.eye(ages), axis=0) / Free().step_sizes(grid.ages)[:, None]
-    roughness = steps.T @ steps + 1e-6 * np.eye(ages)
-
-    loadings = np.linspace(-1, 1, ages) ** np.arange(len(periods))[:, None]
-    indices, sigma = np.zeros((len(periods), size)), np.full(ages, 0.03)
-    for _ in range(40):
-        weight = 1 / (noise + sigma[:, None] ** 2)
-        left = changes - loadings.T @ indices
-        alpha = np.linalg.solve(
-            np.diag(weight.sum(1)) + roughness / 0.02**2, (weight * left).sum(1)
-        )
-        left -= alpha[:, None]
-        absorbed = 0
-        for loading, index in zip(loadings, indices, strict=True):
-            left += np.outer(loading, index)
-            index[:] = loading @ (weight * left) / (loading**2 @ weight + 1)
-            index -= index.mean()
-            pull = weight * left @ index + 1e-9 * loading
-            loading[:] = np.linalg.solve(np.diag(weight @ index**2) + roughness, pull)
-            scale = np.sqrt((loading**2).mean())
-            loading /= scale
-            index *= scale
-            left -= np.outer(loading, index)
-            absorbed += np.outer(loading**2, 1 / (loading**2 @ weight + 1 / (index.var() + 1e-12)))
-        excess = (weight**2 * (left**2 + absorbed - np.where(usable, noise, 0))).sum(1)
-        sigma = np.sqrt(np.maximum(excess / ((weight**2).sum(1) + 1), _SMALLEST_SIGMA**2))
-
+    noise = np.where(usable, of_levels[:, 1:] + of_levels[:, :-1], np.inf)
+    weight, (ages, size) = 1 / (noise + factors.sigma[:, None] ** 2), changes.shape
     positions, nothing = np.tile(np.arange(size), (ages, 1)), np.empty((0, size))
     products = [
         Product(*pair, positions, nothing, np.eye(ages))
-        for pair in zip(loadings, indices, strict=True)
+        for pair in zip(factors.loadings, factors.indices, strict=True)
     ]
     found = anchor(periods, separate(periods, products, weight), weight, grid, [Age(), *periods])
-    return Start(
-        alpha, sigma, np.median(noise, 1).clip(max=1e6) / 2, [_cumulated(one) for one in found]
-    )
+    usual_noise = np.median(noise, 1).clip(max=_UNOBSERVED) / 2
+    return Start(factors.alpha, factors.sigma, usual_noise, [_cumulated(one) for one in found])
 
 
 def _cumulated(changes: Anchor) -> Anchor:
