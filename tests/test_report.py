@@ -172,7 +172,9 @@ def browse(pages, folder):
         reason = "needs Chromium"
         pytest.fail(reason) if os.environ.get("CI") else pytest.skip(reason)
     (folder / "probe.html").write_text(PROBE % json.dumps([path.as_uri() for path in pages]))
-    flags = "--headless --no-sandbox --allow-file-access-from-files --enable-logging=stderr"
+    flags = "--headless --allow-file-access-from-files --enable-logging=stderr"
+    if hasattr(os, "geteuid") and os.geteuid() == 0:
+        flags += " --no-sandbox"  # Chromium refuses to start as root without it.
     offline = ["--disable-background-networking", "--host-resolver-rules=MAP * ~NOTFOUND"]
     command = [browser, *flags.split(), *offline, f"--user-data-dir={folder}/profile", "--dump-dom"]
     run = subprocess.run(
