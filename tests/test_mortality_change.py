@@ -104,6 +104,17 @@ def test_the_start_finds_a_slow_swing_under_sampling_noise(seed, gap):
     assert np.median(start.sigma) < 0.01
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("factors", [1, 2])
+@pytest.mark.parametrize("noise", [False, True])
+@pytest.mark.parametrize("latent", [False, True])
+def test_the_start_finds_no_factor_in_constant_rates(factors, noise, latent):
+    data = from_rates(grid(0.02, range(70, 74), range(2000, 2005)), 1e8, noise=noise)
+    start = starting_values(bm.MortalityChange(factors=factors)._terms, Grid.of(data), latent)
+    for found in start.anchors:
+        assert np.abs(np.outer(found.loading, found.index)).max() < 0.002
+
+
 @pytest.mark.slow
 def test_sampling_noise_is_not_projected_as_a_walk():
     noisy = from_rates(truth(), 3e4)

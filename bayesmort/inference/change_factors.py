@@ -7,12 +7,14 @@ from bayesmort.components.loadings import Free
 _ROUNDS = 40
 _SIGMAS = np.geomspace(0.005, 1, 60)
 _ALPHA_SIZE = 0.02
+# A factor that the data lack would otherwise shrink until it underflows.
+_LEAST_VARIANCE = 1e-6
 
 
 class ChangeFactors:
     """changes[x, t] = alpha[x] + loadings[:, x] @ indices[:, t] + sigma[x] e[x, t] + noise.
 
-    `sigma` is where each age's starts. A small one favours factors that swing slowly.
+    A small starting `sigma` favours factors that swing slowly.
     """
 
     def __init__(self, changes: np.ndarray, ages: np.ndarray, count: int, sigma: float) -> None:
@@ -52,12 +54,15 @@ class ChangeFactors:
         index = covariance @ (axes @ (loading * weight * left)[..., None]).sum(0)[:, 0]
         index -= index.mean()
         turned, doubt = index @ axes, (axes * (covariance @ axes)).sum(1)
-        pull = weight * left * turned + 1e-9 * loading
-        loading = self._curve(weight * (turned**2 + doubt), pull, 1)[:, None]
+        # Without an index to go by, all the loadings would be smoothed into the same flat line.
+        if np.abs(index).max() > 1e-9:
+            pull = weight * left * turned + 1e-9 * loading
+            loading = self._curve(weight * (turned**2 + doubt), pull, 1)[:, None]
         left -= loading * turned
         scale = np.sqrt((loading**2).mean())
         self.loadings[i], self.indices[i] = loading[:, 0] / scale, index * scale
-        self._variances[i] = scale**2 * (index @ index + covariance.trace()) / size
+        variance = scale**2 * (index @ index + covariance.trace()) / size
+        self._variances[i] = max(variance, _LEAST_VARIANCE)
         self._index_costs[i] = -np.linalg.slogdet(scale**2 * covariance / self._variances[i])[1]
         return loading**2 * doubt
 
