@@ -44,9 +44,9 @@ def fit_one(name: str) -> None:
 
 def fit_group(populations: str) -> None:
     """Print the seconds before sampling and the milliseconds for each transition."""
-    from bayesmort.inference import nuts
+    from bayesmort.inference.nuts import chains
 
-    codes, run = GROUP[: int(populations) // 2], nuts.run
+    codes, run = GROUP[: int(populations) // 2], chains.run
     data = bm.concat({c: country(c, age=slice(0, 89), year=slice(1970, 2019)) for c in codes})
     timings = []
 
@@ -56,7 +56,7 @@ def fit_group(populations: str) -> None:
         timings.append((begun - start, 1000 * (time.perf_counter() - begun) / count))
         return result
 
-    nuts.run, start = timed, time.perf_counter()
+    chains.run, start = timed, time.perf_counter()
     # The run is short on purpose: it measures cost, and convergence.py measures convergence.
     warnings.simplefilter("ignore", bm.ConvergenceWarning)
     bm.LiLee().fit(data, seed=1, draws=150, progress=False)

@@ -14,7 +14,7 @@ from arviz_stats.base import array_stats
 from harness import country
 
 import bayesmort as bm
-from bayesmort.components import bumps
+from bayesmort.models.geometric import bumps
 
 SAMPLE = ("chain", "draw")
 # For exact models that factor a matrix of all cells at every step.

@@ -28,7 +28,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
 
 def build(options: argparse.Namespace) -> tuple[str, Any]:
     """The model, and words that say which it is."""
-    from bayesmort.components.fields import Field
+    from bayesmort.components.terms.field import Field
     from bayesmort.models.loading import by_name
 
     given = {name: getattr(options, name) for name in (*_OF_LEE_CARTER, *_OTHERS)}

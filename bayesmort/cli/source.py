@@ -125,7 +125,7 @@ def _read_whole(options: argparse.Namespace) -> Any:
 
 
 def _is_hmd(first: Path, second: Path | None = None) -> bool:
-    from bayesmort.data.hmd import is_hmd
+    from bayesmort.data.readers.hmd import is_hmd
 
     # A pipe can be read only once, so there is no looking inside it first.
     return is_hmd(first) if first.is_file() or first.is_dir() else second is not None

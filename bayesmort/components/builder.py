@@ -49,16 +49,7 @@ class Builder:
         """Add a parameter with the user's prior, or else the given one."""
         prior = self._priors.get(name) or Prior(family, **default)
         shape = tuple(len(self.model.coords[dim]) for dim in dims)
-        arguments = {}
-        for key, value in prior.arguments:
-            try:
-                arguments[key] = constant(np.broadcast_to(value, shape))
-            except ValueError:
-                wanted = f"one for each {' and '.join(dims)} {shape}" if dims else "no vector"
-                raise ValueError(
-                    f"{key} of the prior for {name} has the shape {np.shape(value)}. "
-                    f"Give one number, or {wanted}."
-                ) from None
+        arguments = {k: constant(v) for k, v in prior.broadcast(name, dims, shape).items()}
         return getattr(pm, prior.family)(name, **arguments, dims=dims or None)
 
     def parameters(

@@ -13,7 +13,7 @@ from bayesmort.components.builder import Tensor
 from bayesmort.components.priors import POSITIVE, UNIT, Prior, around
 from bayesmort.components.spec import Spec
 
-Given = Mapping[str, Any]
+Hyperparameters = Mapping[str, Any]
 Priors = dict[str, tuple[Prior, tuple[float, float]]]
 
 # Each age has this share of the variance to itself, so that smooth kernels can be factored.
@@ -41,13 +41,13 @@ class Kernel(Spec, ABC):
             raise ValueError(f"{self} takes the parameters {', '.join(self.priors())}.")
         return _Covariance(self, parameters)
 
-    def at(self, ages: Any, years: Any, given: Given, xp: Any = np) -> Any:
+    def at(self, ages: Any, years: Any, given: Hyperparameters, xp: Any = np) -> Any:
         """The covariance of two cells that lie so many years of age and of time apart."""
         jitter = 1 + _JITTER * (ages <= 0)
         return given["scale"] ** 2 * self._correlation(ages, years, given, xp) * jitter
 
     @abstractmethod
-    def _correlation(self, ages: Any, years: Any, given: Given, xp: Any) -> Any: ...
+    def _correlation(self, ages: Any, years: Any, given: Hyperparameters, xp: Any) -> Any: ...
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ class Matern(Kernel):
     def __post_init__(self) -> None:
         _check_smoothness(self.smoothness)
 
-    def _correlation(self, ages: Any, years: Any, given: Given, xp: Any) -> Any:
+    def _correlation(self, ages: Any, years: Any, given: Hyperparameters, xp: Any) -> Any:
         over_age = _matern(ages / given["age_range"], self.smoothness, xp)
         return over_age * xp.exp(-years / given["year_range"])
 
@@ -89,7 +89,7 @@ class Gneiting(Kernel):
         shape = {"alpha": fraction, "beta": fraction, "delta": (around(1, 0.5), POSITIVE)}
         return super().priors() | shape
 
-    def _correlation(self, ages: Any, years: Any, given: Given, xp: Any) -> Any:
+    def _correlation(self, ages: Any, years: Any, given: Hyperparameters, xp: Any) -> Any:
         psi = 1 + _power(years / given["year_range"], 2 * given["alpha"], years > 0)
         distance = ages / (given["age_range"] * psi ** (given["beta"] / 2))
         return _matern(distance, self.smoothness, xp) / psi ** (given["delta"] + given["beta"] / 2)
@@ -110,7 +110,7 @@ class Stable(Kernel):
         nugget = {"nugget": (around(0.01, 1), POSITIVE)} if self.nugget else {}
         return super().priors() | shape | nugget
 
-    def _correlation(self, ages: Any, years: Any, given: Given, xp: Any) -> Any:
+    def _correlation(self, ages: Any, years: Any, given: Hyperparameters, xp: Any) -> Any:
         apart = ages + years > 0
         square = (ages / given["age_range"]) ** 2 + (years / given["year_range"]) ** 2
         smooth = xp.exp(-_power(square, given["power"] / 2, apart))
@@ -126,7 +126,7 @@ KERNELS: dict[str, Callable[[], Kernel]] = {
 
 
 class _Covariance(pm.gp.cov.Covariance):
-    def __init__(self, kernel: Kernel, given: Given) -> None:
+    def __init__(self, kernel: Kernel, given: Hyperparameters) -> None:
         super().__init__(2)
         self.kernel, self.given = kernel, given
 

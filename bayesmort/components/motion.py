@@ -19,10 +19,10 @@ import pytensor.tensor as pt
 from scipy import linalg
 from scipy.interpolate import BSpline
 
-from bayesmort.components.autoregression import Autoregression, inverse_root
 from bayesmort.components.builder import Builder, Tensor
+from bayesmort.components.dynamics.autoregression import Autoregression, inverse_root
 
-Given = Mapping[str, Any]
+Hyperparameters = Mapping[str, Any]
 
 KNOTS = np.array([8, 14, 18, 23, 30, 39, 49, 59, 70, 82, 95])
 # How much of the level and of the slope is left after a year.
@@ -94,7 +94,7 @@ class Motion:
     def read(self) -> np.ndarray:
         return np.hstack([self.basis, self.patterns])
 
-    def process(self, given: Given, weights: np.ndarray | None = None) -> Autoregression:
+    def process(self, given: Hyperparameters, weights: np.ndarray | None = None) -> Autoregression:
         """`weights` (period, pattern) scale the departures' precision: Student's t as a mixture."""
         size, (level_kept, slope_kept) = len(self.centres), self._kept
         level, slope = slice(size), slice(size + _PATTERNS, None)
@@ -122,10 +122,12 @@ class Motion:
         """How many numbers it takes to keep surfaces of so many cells."""
         return cells // len(self.ages) * self.read.shape[1]
 
-    def surface(self, given: Given) -> np.ndarray:
+    def surface(self, given: Hyperparameters) -> np.ndarray:
         return self.basis @ given["level"] + self.patterns @ given["passing"]
 
-    def extend(self, given: Given, horizon: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
+    def extend(
+        self, given: Hyperparameters, horizon: int, rng: np.random.Generator
+    ) -> dict[str, np.ndarray]:
         """The level and the departures, continued."""
         level, slope, levels = given["level"][..., -1], given["slope"], []
         for _ in range(horizon):
@@ -144,7 +146,7 @@ class Motion:
         return {k: np.concatenate([given[k], v], -1, dtype=np.float32) for k, v in future.items()}
 
     def add(
-        self, builder: Builder, given: Given, dims: tuple[str, ...], prefix: str = ""
+        self, builder: Builder, given: Hyperparameters, dims: tuple[str, ...], prefix: str = ""
     ) -> Tensor:
         """Add the variables, and return the surface."""
         time, paths = np.arange(len(builder.grid.years)), {}

@@ -48,11 +48,11 @@ def add_path(
         return dict(zip(inputs, arguments[len(frame) :], strict=True))
 
     def draw(*arguments: np.ndarray, rng: np.random.Generator, size: Any) -> np.ndarray:
-        anchor, _, _, divisor, offset = arguments[: len(frame)]
-        anchor = anchor / divisor[..., None]
-        free = random(rng, anchor.shape, named(arguments)) - anchor
+        origin, _, _, divisor, offset = arguments[: len(frame)]
+        origin = origin / divisor[..., None]
+        free = random(rng, origin.shape, named(arguments)) - origin
         excess = np.linalg.pinv(constraints) @ constraints @ free[..., None]
-        return offset[..., None] + anchor + free - excess[..., 0]
+        return offset[..., None] + origin + free - excess[..., 0]
 
     arguments = [*frame, *inputs.values()]
     cores = [",".join(f"d{i}x{j}" for j in range(arg.ndim)) for i, arg in enumerate(arguments)]
@@ -61,8 +61,8 @@ def add_path(
         *arguments,
         logp=lambda value, *arguments: logp(value, named(arguments)).sum(),
         random=draw,
-        support_point=lambda rv, size, anchor, _, __, divisor, offset, *rest: (
-            offset[..., None] + anchor / divisor[..., None]
+        support_point=lambda rv, size, origin, _, __, divisor, offset, *rest: (
+            offset[..., None] + origin / divisor[..., None]
         ),
         signature=f"({'),('.join(cores)})->({cores[0]})",
         default_transform=_Constrained(constraints.shape[-2]),

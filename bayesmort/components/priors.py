@@ -64,6 +64,22 @@ class Prior(Spec):
         lowest = -np.inf if self.family in ("Normal", "StudentT") else 0.0
         return lowest, 1.0 if self.family == "Beta" else np.inf
 
+    def broadcast(
+        self, name: str, dims: tuple[str, ...], shape: tuple[int, ...]
+    ) -> dict[str, np.ndarray]:
+        """The arguments in the shape of the parameter `name`."""
+        arguments = {}
+        for key, value in self.arguments:
+            try:
+                arguments[key] = np.broadcast_to(value, shape)
+            except ValueError:
+                wanted = f"one for each {' and '.join(dims)} {shape}" if dims else "no vector"
+                raise ValueError(
+                    f"{key} of the prior for {name} has the shape {np.shape(value)}. "
+                    f"Give one number, or {wanted}."
+                ) from None
+        return arguments
+
     def __repr__(self) -> str:
         shown = (
             f"{name}={value:g}" if isinstance(value, float) else f"{name}=[{np.size(value)} values]"

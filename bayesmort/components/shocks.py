@@ -12,7 +12,7 @@ import xarray as xr
 from bayesmort.components.builder import Builder, Tensor
 from bayesmort.components.curves import ROUGHNESS, add_curve, add_roughness, stretched
 from bayesmort.components.grid import Grid
-from bayesmort.components.summand import Outlook
+from bayesmort.components.terms.base import ForecastRequest
 
 PARAMETERS = {"shock_roughness": ROUGHNESS}
 _SIZE = 0.5
@@ -56,7 +56,7 @@ def effect(draws: xr.Dataset, years: np.ndarray) -> xr.DataArray | int:
     return draws["shock"].drop_vars("shock_year").isel(shock_year=source) * (source >= 0)
 
 
-def calm(draws: xr.Dataset, grid: Grid) -> Grid:
+def as_missing(draws: xr.Dataset, grid: Grid) -> Grid:
     """The grid as the trend saw it: with each population's shock years missing."""
     if "shock" not in draws:
         return grid
@@ -65,20 +65,20 @@ def calm(draws: xr.Dataset, grid: Grid) -> Grid:
     return grid.where(kept)
 
 
-def extend(draws: xr.Dataset, outlook: Outlook) -> dict[str, xr.DataArray]:
+def extend(draws: xr.Dataset, request: ForecastRequest) -> dict[str, xr.DataArray]:
     """If future shocks are wanted, `shock_source`: which fitted shock each year has, or -1.
 
     Runs of shock years come at the rate at which they came in the data, with that rate's own
     uncertainty, and each repeats one of the fitted runs.
     """
-    if not outlook.shocks:
+    if not request.shocks:
         return {}
     if "shock" not in draws:
         raise ValueError(
             "Future shocks repeat fitted ones, and this fit has none. Fit data that hold a war or "
             "a pandemic with shocks=, or widen the tails with innovations='nig'."
         )
-    rng, grid, years = outlook.rng, outlook.grid, draws["shock_year"].values
+    rng, grid, years = request.rng, request.grid, draws["shock_year"].values
     goes_on = np.append(np.diff(years) == grid.step, False)
     firsts = np.flatnonzero(~np.roll(goes_on, 1))
     shape = draws.sizes["chain"], draws.sizes["draw"]
@@ -89,9 +89,9 @@ def extend(draws: xr.Dataset, outlook: Outlook) -> dict[str, xr.DataArray]:
         np.broadcast_to(i, shape) for i in draws.indexes["shock_year"].get_indexer(grid.years)
     ]
     current = np.full(shape, -1)
-    for _ in outlook.years:
+    for _ in request.years:
         fresh = np.where(rng.random(shape) < chance, rng.choice(firsts, shape), -1)
         current = np.where((current >= 0) & goes_on[current], current + 1, fresh)
         sources.append(current)
-    labels = {"year": np.append(grid.years, outlook.years)}
+    labels = {"year": np.append(grid.years, request.years)}
     return {"shock_source": xr.DataArray(np.stack(sources, -1), labels, ("chain", "draw", "year"))}

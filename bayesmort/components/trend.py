@@ -12,10 +12,10 @@ import numpy as np
 import pymc as pm
 from scipy import linalg, sparse
 
-from bayesmort.components.autoregression import inverse_root
 from bayesmort.components.builder import Builder, Tensor
-from bayesmort.components.motion import Given, Motion, likeness
-from bayesmort.components.terms import Cohort
+from bayesmort.components.dynamics.autoregression import inverse_root
+from bayesmort.components.motion import Hyperparameters, Motion, likeness
+from bayesmort.components.terms.cohort import Cohort
 
 # The usual yearly fall of log rates, by age.
 _PACE = {0: 0.035, 25: 0.021, 50: 0.018, 75: 0.019, 100: 0.002}
@@ -59,7 +59,7 @@ class Trend:
         }
         return {name: np.linalg.cholesky(matrix) for name, matrix in covariances.items()}
 
-    def precision(self, given: Given) -> tuple[np.ndarray, float]:
+    def precision(self, given: Hyperparameters) -> tuple[np.ndarray, float]:
         """The coefficients' prior precision, and its log normaliser up to a constant."""
         blocks, size = dict(self._precisions), given["cohort_size"]
         blocks["gamma"] = blocks["gamma"] / size**2
@@ -93,7 +93,7 @@ class Trend:
             found["shock"] = shock.reshape(*a.shape[:-1], -1, len(basis)) @ basis
         return found
 
-    def surface(self, given: Given, periods: np.ndarray) -> np.ndarray:
+    def surface(self, given: Hyperparameters, periods: np.ndarray) -> np.ndarray:
         """Without the shocks, in the periods at those positions."""
         moving = self.motion.surface({k: given[k][..., periods] for k in ("level", "passing")})
         cohort = self._loading[:, None] * given["gamma"][..., self.cohorts[1][:, periods]]
@@ -102,7 +102,7 @@ class Trend:
             total += given["pace"][..., None] * (self.years[periods] - self.years[0])
         return total
 
-    def continued(self, given: Given, rng: np.random.Generator) -> np.ndarray:
+    def continued(self, given: Hyperparameters, rng: np.random.Generator) -> np.ndarray:
         """`gamma` over all of this trend's cohorts, given the earlier ones."""
         past, root = given["gamma"], self.roots["gamma"]
         known, size = past.shape[-1], given["cohort_size"][..., None]
@@ -111,7 +111,12 @@ class Trend:
         return np.concatenate([past, past @ gain.T + size * noise @ root[known:, known:].T], -1)
 
     def add(
-        self, builder: Builder, given: Given, pattern: np.ndarray, dims: tuple, prefix: str = ""
+        self,
+        builder: Builder,
+        given: Hyperparameters,
+        pattern: np.ndarray,
+        dims: tuple,
+        prefix: str = "",
     ) -> Tensor:
         """Add the variables, and return the surface with its shocks."""
         total = self.motion.add(builder, given, dims, prefix) + self.start(pattern)

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from bayesmort.data.mortality import MortalityData
-from bayesmort.data.tables import read_table
+from bayesmort.data.readers.table import read_table
 
 __all__ = ["denmark"]
 

@@ -15,7 +15,7 @@ from bayesmort.components.spec import to_plain
 from bayesmort.data.mortality import MortalityData, population_name, populations, to_dataset
 from bayesmort.data.text import FilePath, as_path
 from bayesmort.errors import check_choice
-from bayesmort.inference.sampler import Settings
+from bayesmort.inference.run import Settings
 from bayesmort.models.base import Model
 from bayesmort.models.loading import load
 from bayesmort.models.record import chosen_seed

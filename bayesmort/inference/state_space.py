@@ -10,13 +10,13 @@ from collections.abc import Callable
 import numpy as np
 import xarray as xr
 
-from bayesmort.components.fields import nearby
 from bayesmort.components.grid import Grid
 from bayesmort.components.likelihoods import LIKELIHOODS
 from bayesmort.components.motion import FREEDOM, Motion
-from bayesmort.inference.importance import Hyperparameters, Values
-from bayesmort.inference.laplace import Expansion, Marginal, Priors, by_period
-from bayesmort.inference.latent import Design, Posterior
+from bayesmort.components.terms.field import nearby
+from bayesmort.inference.laplace.banded import Design, Posterior
+from bayesmort.inference.laplace.importance import HyperPosterior, Values
+from bayesmort.inference.laplace.marginal import Expansion, Marginal, Priors, by_period
 
 _ROUNDS = 3
 _TRIAL_DRAWS = 100
@@ -43,7 +43,7 @@ class StateSpace:
         """The predictor (age, year)."""
         return self.marginal.expansion.at[0].T
 
-    def tune(self, hyper: Hyperparameters, rounds: int = _ROUNDS) -> Values:
+    def tune(self, hyper: HyperPosterior, rounds: int = _ROUNDS) -> Values:
         """Alternate between the hyperparameters' mode and the approximations that rest on it."""
         self._settle(hyper.values)
         for _ in range(rounds):

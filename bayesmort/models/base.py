@@ -4,7 +4,7 @@ import warnings
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -16,8 +16,8 @@ from bayesmort.components import shocks
 from bayesmort.components.builder import Builder
 from bayesmort.components.grid import Grid
 from bayesmort.components.priors import Parameter
-from bayesmort.components.summand import Outlook, Term
-from bayesmort.components.terms import Period
+from bayesmort.components.terms.base import ForecastRequest, Term
+from bayesmort.components.terms.period import Period
 from bayesmort.data.limits import MOST_DRAWS, check_draws_size
 from bayesmort.data.mortality import (
     MortalityData,
@@ -27,10 +27,12 @@ from bayesmort.data.mortality import (
     with_all_years,
 )
 from bayesmort.errors import ConvergenceWarning, DataError, check_count
-from bayesmort.inference.density import Density, as_dataset
-from bayesmort.inference.importance import Hyperparameters
-from bayesmort.inference.sampler import Run, Settings, sample
-from bayesmort.models import record, shocked
+from bayesmort.inference.laplace.hyperparameters import Coordinates
+from bayesmort.inference.laplace.importance import HyperPosterior
+from bayesmort.inference.nuts.density import Density, as_dataset
+from bayesmort.inference.nuts.sampler import sample
+from bayesmort.inference.run import Run, Settings
+from bayesmort.models import record, shock_option
 from bayesmort.models.description import Description
 from bayesmort.models.separate import by_population
 from bayesmort.results.draws import generator, on_grid
@@ -46,7 +48,10 @@ class Model(Description):
     Unless it is joint, a model that is given several populations fits each on its own.
     """
 
-    fewest_populations: ClassVar[int] = 2
+    @property
+    def fewest_populations(self) -> int:
+        """How many a joint model needs."""
+        return 2
 
     @property
     def joint(self) -> bool:
@@ -62,7 +67,7 @@ class Model(Description):
         """The link of the rates in the given years."""
 
     @abstractmethod
-    def extend(self, draws: xr.Dataset, outlook: Outlook) -> xr.Dataset:
+    def extend(self, draws: xr.Dataset, request: ForecastRequest) -> xr.Dataset:
         """The draws, with whatever moves through time continued into the future."""
 
     @abstractmethod
@@ -122,6 +127,10 @@ class Model(Description):
             prior["deaths"] = prior["deaths"].where(data.deaths.notnull())
         return prior.assign(rate=rates)
 
+    def with_covariates(self, covariates: Mapping[str, Any]) -> "Model":
+        """The same model, with further values of its covariates."""
+        raise ValueError(f"{self.name} has no covariates. Leave covariates out.")
+
     def left_out(self, draws: xr.Dataset, data: MortalityData) -> tuple[np.ndarray, ...] | None:
         """For a model with a latent value in each cell: the predictor's mean and standard
         deviation given the other cells' deaths, (chain, draw, ..., age, year).
@@ -161,8 +170,8 @@ class Model(Description):
         """A fit's constant data."""
         known = data.exposure.to_dataset()
         if self.shocks:
-            return known.assign(shock_probability=shocked.labelled(self.shocks, data))
-        shocked.warn_of_an_outlying_end(data)
+            return known.assign(shock_probability=shock_option.labelled(self.shocks, data))
+        shock_option.warn_of_an_outlying_end(data)
         return known
 
     def _fit(
@@ -207,17 +216,19 @@ class Model(Description):
     @abstractmethod
     def _fewest_ages_and_years(self) -> tuple[int, int]: ...
 
-    def _extended(self, draws: xr.Dataset, terms: Sequence[Term], outlook: Outlook) -> xr.Dataset:
+    def _extended(
+        self, draws: xr.Dataset, terms: Sequence[Term], request: ForecastRequest
+    ) -> xr.Dataset:
         """The draws with the terms' indices, and any shocks, continued."""
         periods = [term.dynamics for term in terms if isinstance(term, Period)]
-        if outlook.drift_years and not any(index.drift and index.d == 1 for index in periods):
+        if request.drift_years and not any(index.drift and index.d == 1 for index in periods):
             raise ValueError(
                 "drift_years needs a period index with drift and one difference, and this model "
                 "has none. Leave it out."
             )
-        outlook = replace(outlook, grid=shocks.calm(draws, outlook.grid))
-        moved = {k: v for term in terms for k, v in term.extend(draws, outlook).items()}
-        moved |= shocks.extend(draws, outlook)
+        request = replace(request, grid=shocks.as_missing(draws, request.grid))
+        moved = {k: v for term in terms for k, v in term.extend(draws, request).items()}
+        moved |= shocks.extend(draws, request)
         return draws.drop_dims(["year", "cohort"], errors="ignore").assign(moved)
 
     def _prepared(self, data: MortalityData) -> MortalityData:
@@ -229,8 +240,10 @@ class Model(Description):
                 "A joint model needs two or more populations. Keep both sexes, "
                 "or join countries with bm.concat."
             )
-        calm = shocked.left_out(self.shocks, data, self._shares_shocks) if self.shocks else data
-        for _, part in populations(calm):
+        ordinary = (
+            shock_option.left_out(self.shocks, data, self._shares_shocks) if self.shocks else data
+        )
+        for _, part in populations(ordinary):
             _check_enough(part, *self._fewest_ages_and_years())
         self.observation.check(data)
         return data
@@ -252,15 +265,9 @@ class Model(Description):
             (declare or self.declare)(builder)
         return builder
 
-    def _hyperparameters(
-        self, data: MortalityData, parameters: Mapping[str, Parameter], strip: str = ""
-    ) -> Hyperparameters:
-        """Scalar parameters with the user's priors, named without the prefix `strip`."""
-        priors = {k.removeprefix(strip): v for k, v in dict(self.priors).items() if k in parameters}
-        with pm.Model():
-            builder = Builder(replace(Grid.of(data), populations={}), priors)
-            builder.parameters({k.removeprefix(strip): v for k, v in parameters.items()})
-        return Hyperparameters(Density(builder))
+    def _hyperparameters(self, parameters: Mapping[str, Parameter]) -> HyperPosterior:
+        """Scalar parameters, with the user's priors."""
+        return HyperPosterior(Coordinates.of_scalars(parameters, dict(self.priors)))
 
     def _gathered(self, results: Any, data: MortalityData) -> xr.Dataset:
         return results[0] if self.joint else by_population(results, data)

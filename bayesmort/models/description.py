@@ -9,8 +9,8 @@ from bayesmort.components.priors import Parameter, Prior
 from bayesmort.components.spec import Spec
 from bayesmort.display import as_html
 from bayesmort.errors import check_choice
-from bayesmort.models import shocked
-from bayesmort.models.shocked import Shocks
+from bayesmort.models import shock_option
+from bayesmort.models.shock_option import Shocks
 
 Priors = Mapping[str, Prior] | tuple[tuple[str, Prior], ...]
 
@@ -58,7 +58,7 @@ class Description(Spec, ABC):
         return "\n".join("\n  ".join([title, *body]) for title, body in sections.items())
 
     def _check_options(self) -> None:
-        self._settle(shocks=shocked.canonical(self.shocks))
+        self._settle(shocks=shock_option.canonical(self.shocks))
         parameters, priors = self.parameters(), dict(self.priors or {})
         for name, prior in priors.items():
             check_choice("prior name", name, parameters)

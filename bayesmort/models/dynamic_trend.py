@@ -17,19 +17,21 @@ from bayesmort.components.grid import Grid
 from bayesmort.components.likelihoods import LIKELIHOODS, Likelihood
 from bayesmort.components.motion import Motion
 from bayesmort.components.priors import POSITIVE, Parameter, around
-from bayesmort.components.summand import Outlook
+from bayesmort.components.terms.base import ForecastRequest
 from bayesmort.components.trend import Trend
 from bayesmort.data.labels import year_step
 from bayesmort.data.mortality import MortalityData, populations
-from bayesmort.inference.classical import pooled
-from bayesmort.inference.latent import Design
-from bayesmort.inference.sampler import Run, Settings, without_transitions
+from bayesmort.inference.classical.estimation import pooled
+from bayesmort.inference.laplace.banded import Design
+from bayesmort.inference.laplace.hyperparameters import Coordinates
+from bayesmort.inference.laplace.importance import HyperPosterior
+from bayesmort.inference.run import Run, Settings, without_transitions
 from bayesmort.inference.state_space import StateSpace
-from bayesmort.models import groups, shocked
+from bayesmort.models import groups, shock_option
 from bayesmort.models.base import Model
 from bayesmort.models.description import Priors
 from bayesmort.models.separate import by_population
-from bayesmort.models.shocked import Shocks
+from bayesmort.models.shock_option import Shocks
 from bayesmort.results.draws import SAMPLE
 from bayesmort.results.estimate import Estimate
 
@@ -63,7 +65,6 @@ class DynamicTrend(Model):
     priors: Priors = ()
 
     name = "Dynamic trend"
-    fewest_populations = 1
 
     def __post_init__(self) -> None:
         self._check_options()
@@ -71,6 +72,10 @@ class DynamicTrend(Model):
     @property
     def observation(self) -> Likelihood:
         return LIKELIHOODS["negative_binomial"]
+
+    @property
+    def fewest_populations(self) -> int:
+        return 1
 
     @property
     def joint(self) -> bool:
@@ -119,20 +124,20 @@ class DynamicTrend(Model):
             )
         return total
 
-    def extend(self, draws: xr.Dataset, outlook: Outlook) -> xr.Dataset:
-        if outlook.drift_years:
+    def extend(self, draws: xr.Dataset, request: ForecastRequest) -> xr.Dataset:
+        if request.drift_years:
             raise ValueError(
                 "DynamicTrend's slope follows the recent years. Leave drift_years out."
             )
-        years = np.append(outlook.grid.years, outlook.years)
+        years = np.append(request.grid.years, request.years)
         moved: dict[str, tuple] = {}
         longer = _trend_of(draws, years)
         for prefix in _prefixes(draws):
             given = _arrays(draws, prefix)
-            paths = longer.motion.extend(given, len(outlook.years), outlook.rng)
-            paths["gamma"] = longer.continued(given, outlook.rng)
+            paths = longer.motion.extend(given, len(request.years), request.rng)
+            paths["gamma"] = longer.continued(given, request.rng)
             moved |= {prefix + k: (draws[prefix + k].dims, v) for k, v in paths.items()}
-        rest = self._extended(draws, [], outlook)
+        rest = self._extended(draws, [], request)
         return rest.assign_coords(year=years, cohort=longer.cohorts[0]).assign(moved)
 
     def mle(self, data: MortalityData) -> Estimate:
@@ -142,7 +147,9 @@ class DynamicTrend(Model):
         )
 
     def _trend(self, grid: Grid) -> Trend:
-        return Trend(Motion(grid.ages, grid.step), grid.years, shocked.years(self.shocks, grid))
+        return Trend(
+            Motion(grid.ages, grid.step), grid.years, shock_option.years(self.shocks, grid)
+        )
 
     def _sample(self, data: MortalityData, settings: Settings, seed: np.random.SeedSequence) -> Run:
         grid, rng = Grid.of(data), np.random.default_rng(seed)
@@ -175,7 +182,16 @@ class DynamicTrend(Model):
         """One trend's draws, their importance weights' quality, and its surface at the mode."""
         grid = Grid.of(data)
         pattern, names = _pattern(own, grid, offset), _scales(not own.falls)
-        hyper = self._hyperparameters(data, names, strip="own_")
+        hyper = HyperPosterior(
+            Coordinates(
+                {
+                    k.removeprefix("own_"): (dict(self.priors).get(k) or v.prior, ())
+                    for k, v in names.items()
+                    if v.prior
+                },
+                {},
+            )
+        )
         design = Design((offset + own.start(pattern)).T, own.regressors, own.motion.read)
         space = StateSpace(grid, own.motion, design, own.precision)
         space.tune(hyper)
@@ -184,7 +200,12 @@ class DynamicTrend(Model):
         states, coefficients = space.draw(draws, rng)
         variables = own.motion.split(states) | own.split(coefficients, pattern)
         draws = draws.assign({k: ((*SAMPLE, *_DIMS[k]), v) for k, v in variables.items()})
-        labels = {"cohort": own.cohorts[0], "shock_year": own.shock_years}
+        labels = {
+            "age": grid.ages,
+            "year": grid.years,
+            "cohort": own.cohorts[0],
+            "shock_year": own.shock_years,
+        }
         draws = draws.assign_coords({k: v for k, v in labels.items() if k in draws.dims})
         return draws, xr.Dataset(weights), space.mode
 

@@ -9,11 +9,11 @@ from threadpoolctl import threadpool_limits
 
 from bayesmort.components.grid import Grid
 from bayesmort.components.loadings import Constant, Free
-from bayesmort.components.summand import Term
+from bayesmort.components.terms.base import Term
 from bayesmort.data.mortality import GRID, MortalityData
 from bayesmort.errors import ConvergenceWarning
-from bayesmort.inference.classical import Solution, solve
-from bayesmort.inference.polish import polish
+from bayesmort.inference.classical.estimation import Solution, solve
+from bayesmort.inference.classical.polish import polish
 from bayesmort.models.base import Model
 from bayesmort.models.separate import by_population
 from bayesmort.results.draws import on_grid

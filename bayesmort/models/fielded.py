@@ -6,14 +6,14 @@ import numpy as np
 import xarray as xr
 
 from bayesmort.components.builder import Builder, Tensor
-from bayesmort.components.fields import Field
 from bayesmort.components.grid import Grid
 from bayesmort.components.likelihoods import Likelihood
+from bayesmort.components.terms.field import Field
 from bayesmort.data.mortality import MortalityData
-from bayesmort.inference import residual_field
-from bayesmort.inference.importance import Hyperparameters
-from bayesmort.inference.laplace import Expansion, by_period
-from bayesmort.inference.sampler import Run, Settings
+from bayesmort.inference.laplace import collapsed
+from bayesmort.inference.laplace.importance import HyperPosterior
+from bayesmort.inference.laplace.marginal import Expansion, by_period
+from bayesmort.inference.run import Run, Settings
 from bayesmort.results.draws import SAMPLE, in_chunks, on_grid
 
 
@@ -30,23 +30,23 @@ class Trended(Protocol):
 
 def method(field: Field) -> str:
     vecchia = f", under Vecchia's approximation with {field.lags} lags"
-    return residual_field.METHOD + vecchia * (not field.kernel.separable)
+    return collapsed.METHOD + vecchia * (not field.kernel.separable)
 
 
 def sample(
     model: Trended,
     field: Field,
     data: MortalityData,
-    declare: residual_field.Declare,
-    hyper: Hyperparameters,
+    declare: collapsed.Declare,
+    hyper: HyperPosterior,
     settings: Settings,
     seed: np.random.SeedSequence,
 ) -> Run:
-    draws, statistics, expansion = residual_field.sample(
+    draws, statistics, expansion = collapsed.sample(
         declare, model.add_trend, field, model.observation, hyper, settings, seed
     )
     rng = np.random.default_rng(seed.spawn(1)[0])
-    surfaces = residual_field.draw(field, expansion, draws, _trend(model, draws, data), rng)
+    surfaces = collapsed.draw(field, expansion, draws, _trend(model, draws, data), rng)
     return Run(draws.assign(field=((*SAMPLE, *data.deaths.dims), surfaces)), statistics)
 
 
@@ -61,7 +61,7 @@ def left_out(
         trend = _trend(model, own, part)
         mean = trend.mean((0, 1), float) + own["field"].values.mean((0, 1), float)
         expansion = Expansion(Grid.of(part), model.observation, by_period(mean))
-        found.append(residual_field.left_out(field, expansion, own, trend))
+        found.append(collapsed.left_out(field, expansion, own, trend))
     shape = draws["field"].shape
     return tuple(np.stack(arrays, 2).reshape(shape) for arrays in zip(*found, strict=True))
 

@@ -7,27 +7,31 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayesmort.components import fields, shocks
+from bayesmort.components import shocks
 from bayesmort.components.builder import Builder, Tensor
-from bayesmort.components.dynamics import ARIMA, RandomWalk
-from bayesmort.components.fields import Field
+from bayesmort.components.dynamics.arima import ARIMA, RandomWalk
 from bayesmort.components.grid import Grid
 from bayesmort.components.likelihoods import LIKELIHOODS, Likelihood
 from bayesmort.components.loadings import Free
 from bayesmort.components.priors import Parameter
 from bayesmort.components.robust import Robust
-from bayesmort.components.summand import Outlook, Term
-from bayesmort.components.terms import Age, Cohort, Indexed, Period
+from bayesmort.components.terms import field
+from bayesmort.components.terms.age import Age
+from bayesmort.components.terms.base import ForecastRequest, Term
+from bayesmort.components.terms.cohort import Cohort
+from bayesmort.components.terms.field import Field
+from bayesmort.components.terms.indexed import Indexed
+from bayesmort.components.terms.period import Period
 from bayesmort.data.mortality import MortalityData
 from bayesmort.errors import check_choice
-from bayesmort.inference import classical
-from bayesmort.inference.identification import absorbed_powers, leads
-from bayesmort.inference.sampler import Run, Settings
-from bayesmort.models import fielded, shocked
+from bayesmort.inference.classical import estimation
+from bayesmort.inference.classical.identification import absorbed_powers, leads
+from bayesmort.inference.run import Run, Settings
+from bayesmort.models import fielded, shock_option
 from bayesmort.models.base import Model
 from bayesmort.models.description import Priors
 from bayesmort.models.estimation import estimate
-from bayesmort.models.shocked import Shocks
+from bayesmort.models.shock_option import Shocks
 from bayesmort.results.estimate import Estimate
 
 _RESERVED = (
@@ -119,12 +123,14 @@ class AgePeriodCohort(Model):
 
     def add_trend(self, builder: Builder) -> Tensor:
         """Add the terms and the shocks, and return their sum."""
-        years = shocked.years(self.shocks, builder.grid)
-        anchors = classical.anchors(self._terms, self.observation, builder.grid.without(years))
-        first, *rest = (t.add(builder, a) for t, a in zip(self._terms, anchors, strict=True))
-        for term, anchor in zip(self.terms, anchors, strict=True) if self.field else ():
-            fields.tether(builder, term, anchor)
-        usual = sum(t.start(builder.grid, a) for t, a in zip(self._terms, anchors, strict=True))
+        years = shock_option.years(self.shocks, builder.grid)
+        initials = estimation.starting_values(
+            self._terms, self.observation, builder.grid.without(years)
+        )
+        first, *rest = (t.add(builder, a) for t, a in zip(self._terms, initials, strict=True))
+        for term, initial in zip(self.terms, initials, strict=True) if self.field else ():
+            field.tether(builder, term, initial)
+        usual = sum(t.start(builder.grid, a) for t, a in zip(self._terms, initials, strict=True))
         return shocks.add(builder, years, sum(rest, first), np.asarray(usual))
 
     def predictor(self, draws: xr.Dataset, years: np.ndarray) -> xr.DataArray:
@@ -137,9 +143,9 @@ class AgePeriodCohort(Model):
         total = sum(rest, first)
         return total + shocks.effect(draws, years) if self.shocks else total
 
-    def extend(self, draws: xr.Dataset, outlook: Outlook) -> xr.Dataset:
-        paths = self._extended(draws, self._terms, outlook)
-        return paths.assign(field=self.field.extend(draws, outlook)) if self.field else paths
+    def extend(self, draws: xr.Dataset, request: ForecastRequest) -> xr.Dataset:
+        paths = self._extended(draws, self._terms, request)
+        return paths.assign(field=self.field.extend(draws, request)) if self.field else paths
 
     def left_out(self, draws: xr.Dataset, data: MortalityData) -> tuple[np.ndarray, ...] | None:
         return fielded.left_out(self, self.field, draws, self._parts(data)) if self.field else None
@@ -149,8 +155,8 @@ class AgePeriodCohort(Model):
 
         A robust model's estimate is median polish. Shock years are left out, and so is a field.
         """
-        calm = shocked.left_out(self.shocks, self._prepared(data), self.joint)
-        return estimate(replace(self, **self._plainly()), self._terms, calm, self.robust)
+        ordinary = shock_option.left_out(self.shocks, self._prepared(data), self.joint)
+        return estimate(replace(self, **self._plainly()), self._terms, ordinary, self.robust)
 
     def _values_in_a_draw(self, data: MortalityData) -> int:
         *populations, ages, years = data.deaths.shape
@@ -171,9 +177,7 @@ class AgePeriodCohort(Model):
         def declare(add: Callable[[Builder], object]) -> Builder:
             return self._builder(data, tuned=True, declare=add)
 
-        hyper = self._hyperparameters(
-            data, {**self.field.parameters(), **self.observation.parameters}
-        )
+        hyper = self._hyperparameters({**self.field.parameters(), **self.observation.parameters})
         return fielded.sample(self, self.field, data, declare, hyper, settings, seed)
 
     def _fewest_ages_and_years(self) -> tuple[int, int]:
@@ -194,7 +198,7 @@ class AgePeriodCohort(Model):
                 )
                 overlap = ", and keeps its overlap with the other period loadings" * turns
                 lines.append(f"{term.loading.name} {scale}{overlap}")
-                lines += [f"{term.loading.name} {fields.TETHERED}"] * bool(self.field)
+                lines += [f"{term.loading.name} {field.TETHERED}"] * bool(self.field)
             if powers := self._absorbed(term):
                 trends = ["", " and has no linear trend", " and has no linear or quadratic trend"]
                 lines.append(f"{term.name} sums to 0{trends[powers - 1]}")

@@ -6,7 +6,7 @@ import xarray as xr
 from bayesmort.components.grid import Grid
 from bayesmort.data.mortality import GRID, MortalityData, with_all_years
 from bayesmort.errors import DataError
-from bayesmort.inference.classical import pooled
+from bayesmort.inference.classical.estimation import pooled
 
 
 def with_countries(data: MortalityData, model: str) -> MortalityData:

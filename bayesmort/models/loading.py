@@ -3,15 +3,15 @@
 from collections.abc import Callable
 from functools import partial
 
-from bayesmort.components.fields import Field
+from bayesmort.components.terms.field import Field
 from bayesmort.data.text import FilePath
 from bayesmort.errors import DataError, check_choice
 from bayesmort.models import presets
 from bayesmort.models.base import Model
 from bayesmort.models.dynamic_trend import DynamicTrend
-from bayesmort.models.geometric import GeometricDifferences
-from bayesmort.models.mortality_change import MortalityChange
-from bayesmort.models.shape_invariant import ShapeInvariant
+from bayesmort.models.geometric.model import GeometricDifferences
+from bayesmort.models.mortality_change.model import MortalityChange
+from bayesmort.models.shape_invariant.model import ShapeInvariant
 from bayesmort.results import storage
 from bayesmort.results.fit import Fit
 

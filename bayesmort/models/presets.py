@@ -8,10 +8,12 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from bayesmort.components.dynamics import AR, ARIMA, RandomWalk
+from bayesmort.components.dynamics.arima import AR, ARIMA, RandomWalk
 from bayesmort.components.loadings import Constant, Free, Linear, Pivot, Quadratic, Smooth, Young
-from bayesmort.components.summand import Term
-from bayesmort.components.terms import Age, Cohort, Period
+from bayesmort.components.terms.age import Age
+from bayesmort.components.terms.base import Term
+from bayesmort.components.terms.cohort import Cohort
+from bayesmort.components.terms.period import Period
 from bayesmort.errors import check_count
 from bayesmort.models.grammar import AgePeriodCohort
 

@@ -7,7 +7,7 @@ import xarray as xr
 
 from bayesmort.data.mortality import MortalityData
 from bayesmort.errors import check_count
-from bayesmort.inference.sampler import Run
+from bayesmort.inference.run import Run
 
 
 def chosen_seed(seed: int | None) -> int:

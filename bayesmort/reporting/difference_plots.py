@@ -9,10 +9,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import stats
 
-from bayesmort.components import box_cox
 from bayesmort.data.mortality import GRID
 from bayesmort.errors import check_count
-from bayesmort.models.geometric import GeometricDifferences
+from bayesmort.models.geometric import box_cox
+from bayesmort.models.geometric.model import GeometricDifferences
 from bayesmort.reporting import style
 from bayesmort.reporting.selection import by_population, chosen, require, thinned
 from bayesmort.results.draws import SAMPLE

@@ -7,11 +7,11 @@ import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
-from bayesmort.components.fields import Field
 from bayesmort.components.kernels import Stable
+from bayesmort.components.terms.field import Field
 from bayesmort.data.mortality import GRID
 from bayesmort.inference.covariogram import covariogram
-from bayesmort.models.geometric import GeometricDifferences
+from bayesmort.models.geometric.model import GeometricDifferences
 from bayesmort.reporting import style
 from bayesmort.reporting.selection import by_population, chosen, positions, require, thinned
 from bayesmort.results.draws import SAMPLE

@@ -8,10 +8,10 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from bayesmort.components.alignment import aligned
-from bayesmort.components.common_curve import curve_at
 from bayesmort.data.mortality import population_name
-from bayesmort.models.shape_invariant import ShapeInvariant
+from bayesmort.models.shape_invariant.alignment import aligned
+from bayesmort.models.shape_invariant.common_curve import curve_at
+from bayesmort.models.shape_invariant.model import ShapeInvariant
 from bayesmort.reporting import style
 from bayesmort.reporting.selection import (
     by_population,

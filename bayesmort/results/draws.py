@@ -1,13 +1,13 @@
 """What results need from a model, and working through draws without holding them all."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, Protocol
 
 import numpy as np
 import xarray as xr
 
 from bayesmort.components.likelihoods import Likelihood
-from bayesmort.components.summand import Outlook
+from bayesmort.components.terms.base import ForecastRequest
 from bayesmort.data.limits import check_draws_size
 from bayesmort.data.mortality import MortalityData
 
@@ -23,7 +23,9 @@ class Forecaster(Protocol):
 
     def predictor(self, draws: xr.Dataset, years: np.ndarray) -> xr.DataArray: ...
 
-    def extend(self, draws: xr.Dataset, outlook: Outlook) -> xr.Dataset: ...
+    def extend(self, draws: xr.Dataset, request: ForecastRequest) -> xr.Dataset: ...
+
+    def with_covariates(self, covariates: Mapping[str, Any]) -> "Forecaster": ...
 
 
 def generator(seed: Any) -> np.random.Generator:

@@ -1,13 +1,15 @@
 """A posterior, with the data and the model that it came from."""
 
+from collections.abc import Mapping
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from bayesmort.components.grid import Grid
 from bayesmort.components.shocks import effect as shock_effect
-from bayesmort.components.summand import Outlook
+from bayesmort.components.terms.base import ForecastRequest
 from bayesmort.data.limits import LONGEST_HORIZON, check_draws_size
 from bayesmort.data.mortality import MortalityData
 from bayesmort.data.text import FilePath
@@ -128,6 +130,7 @@ class Fit:
         jump_off: str = "fitted",
         drift_years: int | None = None,
         shocks: bool = False,
+        covariates: Mapping[str, Any] | None = None,
     ) -> Forecast:
         """Simulate one future for each posterior draw.
 
@@ -137,6 +140,7 @@ class Fit:
                 to the last year's observed rates.
             drift_years: Take each period index's drift from only this many last years.
             shocks: Whether the future has shocks too, which repeat the fitted ones.
+            covariates: Future values by name, for each `Covariate` that changes over the years.
         """
         check_count("horizon", horizon, 1, LONGEST_HORIZON)
         check_choice("jump_off", jump_off, ("fitted", "observed"))
@@ -147,9 +151,10 @@ class Fit:
         check_draws_size("The forecast", moving // len(grid.years), len(grid.years) + horizon)
         years = grid.years[-1] + grid.step * np.arange(1, horizon + 1)
         rng, known = generator(seed), self.idata["constant_data"].to_dataset()
-        outlook = Outlook(grid, years, rng, drift_years, shocks, known=known)
-        paths = self.model.extend(self.posterior, outlook)
-        return Forecast(self.model, self.data, paths, years, jump_off, known)
+        request = ForecastRequest(grid, years, rng, drift_years, shocks, known=known)
+        model = self.model.with_covariates(covariates) if covariates else self.model
+        paths = model.extend(self.posterior, request)
+        return Forecast(model, self.data, paths, years, jump_off, known)
 
     @property
     def shock_probability(self) -> xr.DataArray:

@@ -6,9 +6,9 @@ from typing import Any
 
 from bayesmort.data.plausibility import doubts
 from bayesmort.errors import ShockWarning
-from bayesmort.models.geometric import GeometricDifferences
-from bayesmort.models.shape_invariant import ShapeInvariant
-from bayesmort.models.shocked import warn_of_an_outlying_end
+from bayesmort.models.geometric.model import GeometricDifferences
+from bayesmort.models.shape_invariant.model import ShapeInvariant
+from bayesmort.models.shock_option import warn_of_an_outlying_end
 from bayesmort.reporting import plot
 from bayesmort.reporting.field_plots import has_field
 from bayesmort.reporting.report import convergence, outlook, priors, record

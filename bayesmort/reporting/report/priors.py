@@ -14,7 +14,7 @@ from pytensor.compile.mode import Mode
 from bayesmort.components.priors import POSITIVE, Parameter, Prior
 from bayesmort.data.mortality import MortalityData, population_name, populations
 from bayesmort.models.base import Model
-from bayesmort.models.geometric import GeometricDifferences
+from bayesmort.models.geometric.model import GeometricDifferences
 from bayesmort.reporting.report import arviz_figures
 from bayesmort.reporting.report.page import Block, picture, table, text
 from bayesmort.reporting.report.study import Study

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from bayesmort.components.terms import Cohort
+from bayesmort.components.terms.cohort import Cohort
 from bayesmort.models.dynamic_trend import DynamicTrend
 from bayesmort.models.grammar import AgePeriodCohort
 

@@ -1,0 +1,168 @@
+"""Tables of any layout, in one or two files, workbooks or frames."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import pandas as pd
+import xarray as xr
+
+from bayesmort.data.cells import plain
+from bayesmort.data.mortality import MortalityData
+from bayesmort.data.readers import formats
+from bayesmort.data.readers.parts import AT_RISK, EVENTS, gather
+from bayesmort.data.source import Source, listed
+from bayesmort.data.tables import headers
+from bayesmort.data.tables.blocks import Block
+from bayesmort.data.tables.exposure import finish, join, mean_population
+from bayesmort.data.tables.grids import to_grid
+from bayesmort.data.tables.layout import Table
+from bayesmort.data.tables.options import Options, several
+from bayesmort.data.tables.records import column_named, to_records
+from bayesmort.data.text import FilePath, read_bytes
+from bayesmort.errors import DataError
+
+Tabular: TypeAlias = FilePath | pd.DataFrame | pd.Series | xr.Dataset | xr.DataArray
+
+
+def read_table(
+    path_or_frame: Tabular,
+    exposures: Tabular | None = None,
+    *,
+    open_age: bool | None = None,
+    sheet: str | Iterable[str] | None = None,
+    columns: Mapping[str, str] | None = None,
+    labels: Mapping[str, Mapping[Any, Any]] | None = None,
+    where: Mapping[str, Any] | None = None,
+    sum_over: str | Iterable[str] | None = None,
+    basis: str | None = None,
+    decimal: str | None = None,
+    missing: Any = None,
+    encoding: str | None = None,
+) -> MortalityData:
+    """Read deaths and exposures by age and year, and by sex and country if they are there.
+
+    What was inferred, left out or suspected is in the result's `notes`.
+
+    Args:
+        path_or_frame: A long or wide table: text, xlsx, Parquet, or a pandas or xarray object.
+        exposures: A second table, if the first holds only deaths or rates.
+        open_age: True if the last age has no upper bound although its label lacks a `+`.
+        sheet: The name of a workbook's sheet, or of several, deaths first.
+        columns: Names that are not the usual ones, as in `{"deaths": "Döda"}`. The keys are
+            year, age, sex, country, deaths, rate, exposure and population.
+        labels: Labels to rewrite, as in `{"sex": {1: "male", 2: "female"}}`.
+        where: The rows to keep, as in `{"geo": ["AT", "BE"]}`.
+        sum_over: Columns whose parts are added up, such as `"Race"`.
+        basis: What the exposures are: "central" (person-years or a mid-year population),
+            "initial", or a population counted on 1 "january" or 31 "december".
+        decimal: The decimal mark, "." or ",", where the numbers do not show it.
+        missing: More marks for a missing value, such as "-" or -999.
+        encoding: Of a text file that is neither UTF-8 nor UTF-16, such as "cp1251".
+    """
+    options = Options(
+        open_age=open_age,
+        columns=columns,
+        labels=labels,
+        where=where,
+        sum_over=sum_over,
+        basis=basis,
+        decimal=decimal,
+        missing=missing,
+        encoding=encoding,
+    )
+    given = [path_or_frame] if exposures is None else [path_or_frame, exposures]
+    sheets, notes = several(sheet), list[str]()
+    sources = [Source(_name(item, i), notes) for i, item in enumerate(given)]
+    choices = [[name] for name in sheets] if len(sheets) == len(given) else [sheets] * len(given)
+    files = [_open(*one, options) for one in zip(given, sources, choices, strict=True)]
+    tables, sex = gather(files, options, chosen=bool(sheets))
+    _check_options_apply(tables, options)
+    whole = Source(" and ".join(dict.fromkeys(source.name for source in sources)), notes)
+    grid, basis = _combine(tables, whole, options)
+    data = finish(grid, whole, basis)
+    return data.sel(sex=sex) if sex else data
+
+
+def _name(item: Tabular, position: int) -> str:
+    if isinstance(item, str | PathLike):
+        return Path(item).name
+    if not isinstance(item, pd.DataFrame | pd.Series | xr.Dataset | xr.DataArray):
+        raise TypeError(f"Give a path, or a pandas or xarray object, not {type(item).__name__}.")
+    return "The second table" if position else "The table"
+
+
+def _open(item: Tabular, source: Source, sheets: list, options: Options) -> list[list[Block]]:
+    if not isinstance(item, str | PathLike):
+        return [[formats.from_frame(item, source, options)]]
+    found = formats.from_bytes(read_bytes(item), source, options, sheets)
+    first = found[0][0]
+    if first.source.separator == " " and {"Year", "Age", "Female", "Male"} <= set(first.names):
+        raise DataError(
+            f"{source.name} is an HMD file, which holds only one of deaths and exposures. "
+            "Give read_hmd the deaths and the exposures file."
+        )
+    return found
+
+
+def _check_options_apply(tables: list[Table], options: Options) -> None:
+    """A misspelt name must not be passed over."""
+    names = [name for table in tables for name in table.names]
+    written = " | ".join(plain(text) for table in tables for text in (*table.names, *table.titles))
+    unknown = [name for name in options.roles if name not in written] + [
+        name
+        for name in (*options.where, *options.sum_over)
+        if not any(column_named(table, name, options) for table in tables)
+    ]
+    if unknown:
+        raise DataError(
+            f"{tables[0].source.name} has no column {unknown[0]!r}. "
+            f"Its columns are {listed(map(repr, names), 12)}."
+        )
+
+
+def _combine(tables: list[Table], whole: Source, options: Options) -> tuple[xr.Dataset, str | None]:
+    """One grid of all the tables, and the basis of its exposures."""
+    events, at_risk = ([t for t in tables if set(t.measures) & side] for side in (EVENTS, AT_RISK))
+    if not (events and at_risk):
+        raise _lacking(tables, whole, "exposure" if events else "deaths")
+    basis = options.basis
+    if basis is None and "population" in at_risk[0].measures:
+        basis = headers.basis_in([*at_risk[0].names, *at_risk[0].titles, whole.name])
+    first, first_source = _stack(events, whole, options)
+    together = [id(table) for table in events] == [id(table) for table in at_risk]
+    second, second_source = (first, first_source) if together else _stack(at_risk, whole, options)
+    if basis in ("january", "december"):
+        second = mean_population(second, second, basis, second_source)
+    if second is first:
+        return first, basis
+    return join(first, second, (first_source, second_source)), basis
+
+
+def _stack(tables: list[Table], whole: Source, options: Options) -> tuple[xr.Dataset, Source]:
+    source = tables[0].source
+    if len(tables) > 1:
+        source = replace(whole, name=listed((table.source.name for table in tables), 2))
+    records = [to_records(table, options) for table in tables]
+    if len({frozenset(name for name in rows if name[0] != "(") for rows in records}) > 1:
+        raise DataError(
+            f"The tables in {source.name} have different columns. Give them the same, or read "
+            "one at a time."
+        )
+    return to_grid(pd.concat(records), source, options.open_age), source
+
+
+def _lacking(tables: list[Table], whole: Source, lacks: str) -> DataError:
+    held = tables[0].measures[0]
+    if held == "value":
+        return DataError(
+            f"{whole.name} holds one table of counts, so it lacks either deaths or exposures. "
+            "Give two files or sheets, the deaths first."
+        )
+    return DataError(
+        f"{whole.name} holds the {held} but lacks the {lacks}: it has no column named {lacks} "
+        f"among {listed(map(repr, tables[0].names), 6)}. Give two files or sheets, the deaths "
+        f"first, or name the column with columns={{{lacks!r}: 'its name'}}."
+    )

@@ -1,0 +1,1 @@
+"""Maximum likelihood, identification and median polish."""

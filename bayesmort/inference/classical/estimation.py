@@ -1,0 +1,213 @@
+"""Maximum likelihood for the model grammar, and its steadier twin that starts the sampler."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+from scipy import optimize
+
+from bayesmort.components.grid import Grid
+from bayesmort.components.likelihoods import Likelihood
+from bayesmort.components.loadings import Free
+from bayesmort.components.terms.age import Age
+from bayesmort.components.terms.base import StartingValues, Term
+from bayesmort.components.terms.cohort import Cohort
+from bayesmort.components.terms.period import Period
+from bayesmort.inference.classical.identification import (
+    absorbed_powers,
+    constrained,
+    hold_to_pool,
+    separate,
+    trend_constraints,
+)
+from bayesmort.inference.classical.scoring import Problem, Product, count_parameters, maximise
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Estimated terms of one population, or of the pool of all."""
+
+    problem: Problem
+    terms: Sequence[Term]
+    products: list[Product]
+    converged: bool = True
+
+    @property
+    def predictor(self) -> np.ndarray:
+        return self.problem.predictor(self.products)
+
+    @property
+    def weight(self) -> np.ndarray:
+        return self.problem.score_and_weight(self.products)[1]
+
+    @property
+    def parameter_count(self) -> int:
+        free = count_parameters(self.problem.grid.observed, self.products)
+        return free + len(self.problem.parameters)
+
+
+def solve(
+    terms: Sequence[Term], likelihood: Likelihood, grid: Grid, *, exact: bool
+) -> tuple[Solution | None, list[Solution]]:
+    """Estimate shared terms on the pooled populations, then each population's own given those.
+
+    Unless `exact`, light penalties keep the estimate finite and smooth where deaths are few.
+    """
+
+    def fit(own: Sequence[Term], part: Grid, offset: np.ndarray) -> Solution:
+        rough = _penalised(Problem(part, likelihood.plain, offset), own, terms)
+        return _exact(rough, likelihood, terms) if exact else rough
+
+    offset, common = np.zeros(grid.deaths.shape[-2:]), None
+    if any(term.shared for term in terms):
+        common = fit([t for t in terms if t.shared or isinstance(t, Age)], pooled(grid), offset)
+        # The pool's age pattern is left out: each population's own takes it over.
+        offset = sum((p.effect for t, p in _pairs(common) if t.shared), offset)
+    own = [term for term in terms if not term.shared]
+    positions = np.ndindex(grid.deaths.shape[:-2])
+    return common, [fit(own, grid.population(position), offset) for position in positions]
+
+
+def starting_values(
+    terms: Sequence[Term], likelihood: Likelihood, grid: Grid
+) -> list[StartingValues]:
+    """Starting values and constraints for each term."""
+
+    def by_name(solution: Solution) -> dict[str, StartingValues]:
+        found = constrained(
+            solution.terms, solution.products, solution.weight, solution.problem.grid, terms
+        )
+        return {term.name: one for term, one in zip(solution.terms, found, strict=True)}
+
+    common, own = solve(terms, likelihood, grid, exact=False)
+    shared, each = by_name(common) if common else {}, [by_name(solution) for solution in own]
+    shape = grid.deaths.shape[:-2]
+    specific = {
+        t.name: _stacked([one[t.name] for one in each], shape) for t in terms if not t.shared
+    }
+    rivals = [specific[t.name] for t in terms if isinstance(t, Period) and not t.shared]
+    return [
+        hold_to_pool(term, shared[term.name], rivals) if term.shared else specific[term.name]
+        for term in terms
+    ]
+
+
+def pooled(grid: Grid) -> Grid:
+    """All populations added up. Where some are missing, the rest stand in at the pool's level."""
+    deaths, exposure = (a.reshape(-1, *a.shape[-2:]) for a in (grid.deaths, grid.exposure))
+    seen = exposure > 0
+    level = np.ones((*deaths.shape[:2], 1))
+    for _ in range(30):
+        expected = exposure * deaths.sum(0) / np.maximum((exposure * level).sum(0), 1e-300)
+        level = (deaths.sum(-1, keepdims=True) + 1) / (expected.sum(-1, keepdims=True) + 1)
+    size = exposure.sum(-1, keepdims=True) / np.maximum(seen.sum(-1, keepdims=True), 1) + 1e-9
+    present = (seen * size * level).sum(0) / np.maximum((seen * size).sum(0), 1e-300)
+    relative = present / ((size * level).sum(0) / size.sum(0))
+    return Grid(deaths.sum(0), exposure.sum(0) * relative, grid.ages, grid.years, {})
+
+
+def _pairs(solution: Solution) -> list[tuple[Term, Product]]:
+    return list(zip(solution.terms, solution.products, strict=True))
+
+
+def _stacked(parts: list[StartingValues], shape: tuple[int, ...]) -> StartingValues:
+    arrays = {
+        field.name: np.reshape(
+            [getattr(part, field.name) for part in parts], (*shape, *first.shape)
+        )
+        for field in fields(StartingValues)
+        if isinstance(first := getattr(parts[0], field.name), np.ndarray)
+    }
+    return replace(parts[0], **arrays)  # type: ignore[arg-type]
+
+
+def _penalised(problem: Problem, terms: Sequence[Term], model_terms: Sequence[Term]) -> Solution:
+    """Bring the terms in one at a time, so that each starts from what the others left."""
+    grid = problem.grid
+    # The cap keeps a logit finite.
+    crude = problem.grid.age_pattern(
+        problem.offset, lambda rates: problem.likelihood.link(np.minimum(rates, 1.5))
+    )
+    # Age terms are fitted as departures from the crude pattern, so that they shrink towards it.
+    has_age = any(isinstance(term, Age) for term in terms)
+    working = replace(problem, offset=problem.offset + has_age * crude[:, None])
+    order = sorted(terms, key=lambda term: (isinstance(term, Cohort), not isinstance(term, Age)))
+    products: list[Product] = []
+    for term in order:
+        product = _blank(term, model_terms, grid)
+        if isinstance(term, Period) and product.basis is not None:
+            product = _from_residuals(product, product.basis, *working.score_and_weight(products))
+        elif not has_age and not products:
+            level = crude @ product.loading / (product.loading @ product.loading)
+            product = replace(product, index=product.index + level)
+        products = maximise(working, [*products, product], tolerance=0.05, steps=60)[0]
+    products = [products[order.index(term)] for term in terms]
+    if has_age:
+        i = next(i for i, term in enumerate(terms) if isinstance(term, Age))
+        products[i] = replace(products[i], index=products[i].index + crude)
+    return _separated(Solution(problem, terms, products))
+
+
+def _exact(rough: Solution, likelihood: Likelihood, model_terms: Sequence[Term]) -> Solution:
+    problem, grid = rough.problem, rough.problem.grid
+    products = [
+        replace(
+            product,
+            constraints=product.constraints[: absorbed_powers(t, model_terms, grid, nearly=False)],
+            loading_penalty=None,
+            index_penalty=None,
+        )
+        for t, product in _pairs(rough)
+    ]
+    products, converged = maximise(problem, products, tolerance=1e-7)
+    previous = np.inf
+    while likelihood.parameters and previous - problem.loss(products) > 1e-6:
+        previous = problem.loss(products)
+        problem = _with_best_dispersion(replace(problem, likelihood=likelihood), products)
+        products, converged = maximise(problem, products, tolerance=1e-7)
+    solution = _separated(Solution(problem, rough.terms, products, converged))
+    seen = grid.observed.any(1)
+    products = [p if p.basis is None else p.rescaled(p.loading @ seen) for p in solution.products]
+    return replace(solution, products=products)
+
+
+def _with_best_dispersion(problem: Problem, products: list[Product]) -> Problem:
+    def at(log_value: float) -> Problem:
+        return replace(problem, parameters=(np.exp(log_value),))
+
+    return at(optimize.minimize_scalar(lambda x: at(x).loss(products), bounds=(-8, 2)).x)
+
+
+def _separated(solution: Solution) -> Solution:
+    return replace(solution, products=separate(solution.terms, solution.products, solution.weight))
+
+
+def _blank(term: Term, model_terms: Sequence[Term], grid: Grid) -> Product:
+    labels, positions = term.axis(grid.ages, grid.years)
+    powers = absorbed_powers(term, model_terms, grid, nearly=True)
+    constraints = trend_constraints(term.seen(grid), powers)
+    if isinstance(term.loading, Free):
+        loading, basis = np.ones(len(grid.ages)), term.loading.basis(grid.ages)
+        steps = np.diff(np.linalg.pinv(basis), axis=0) / term.loading.step_sizes(grid.ages)[:, None]
+        loading_penalty = steps.T @ steps
+    else:
+        loading, basis, loading_penalty = term.loading.values(grid.ages), None, None
+    changes = np.eye(len(labels))
+    if not isinstance(term, Age):
+        # As if log rates moved by about 0.1 a period.
+        changes = np.diff(changes, axis=0) * np.sqrt((loading**2).mean()) / 0.1
+    index = np.zeros(len(labels))
+    return Product(
+        loading, index, positions, constraints, basis, loading_penalty, changes.T @ changes
+    )
+
+
+def _from_residuals(
+    product: Product, basis: np.ndarray, score: np.ndarray, weight: np.ndarray
+) -> Product:
+    """Start a loading at the residuals' leading pattern, with a typical size of one."""
+    # The constant damps ages with few deaths, whose residuals are mostly noise.
+    by_age = weight.mean(1) + 10
+    leading = np.linalg.svd(score / np.sqrt(by_age)[:, None], full_matrices=False)[0][:, 0]
+    loading = basis @ np.linalg.lstsq(basis, leading / np.sqrt(by_age))[0]
+    return replace(product, loading=loading / np.sqrt((loading**2).mean()))

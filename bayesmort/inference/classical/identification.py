@@ -1,0 +1,170 @@
+"""Which directions of a predictor the data cannot tell apart, and the constraints that fix them."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from bayesmort.components.grid import Grid
+from bayesmort.components.loadings import Free
+from bayesmort.components.terms.age import Age
+from bayesmort.components.terms.base import StartingValues, Term
+from bayesmort.components.terms.cohort import Cohort
+from bayesmort.components.terms.period import Period
+from bayesmort.inference.classical.scoring import Product
+
+
+def absorbed_powers(term: Term, terms: Sequence[Term], grid: Grid, *, nearly: bool) -> int:
+    """How many of an index's level, trend and curvature the other terms can take over.
+
+    With `nearly`, estimated loadings count as constant. That finds the near-flat ridge of
+    Renshaw-Haberman, along which a cohort trend trades with a period trend.
+    """
+    has_age = any(isinstance(other, Age) for other in terms)
+    if not isinstance(term, Cohort):
+        return int(has_age and isinstance(term, Period))
+    rng = np.random.default_rng(0)
+
+    def loading(other: Term) -> np.ndarray:
+        if not isinstance(other.loading, Free):
+            return other.loading.values(grid.ages)
+        return np.ones(len(grid.ages)) if nearly else rng.normal(size=len(grid.ages))
+
+    periods = [loading(other) for other in terms if isinstance(other, Period)]
+    span = np.reshape(periods, (-1, len(grid.ages)))
+    cohorts = _standardised(term.axis(grid.ages, grid.years)[1])
+    for power in range(3):
+        surface = loading(term)[:, None] * cohorts**power
+        left = surface - np.linalg.pinv(span) @ span @ surface
+        if has_age:
+            left -= left.mean(1, keepdims=True)
+        if np.abs(left).max() > 1e-9 * np.abs(surface).max():
+            return power
+    return 3
+
+
+def trend_constraints(seen: np.ndarray, powers: int) -> np.ndarray:
+    """Rows that hold an index's first `powers` moments, over the positions with data."""
+    return seen * _standardised(np.arange(len(seen))) ** np.arange(powers)[:, None]
+
+
+def separate(terms: Sequence[Term], products: list[Product], weight: np.ndarray) -> list[Product]:
+    """Rotate estimated period factors, without changing their sum, to be orthogonal in the weights.
+
+    Within a group of like loadings the first factor then explains the most.
+    """
+    root, products = np.sqrt(weight.sum(1) + 1e-9), list(products)
+    periods = [i for i, term in enumerate(terms) if isinstance(term, Period)]
+    fixed = [i for i in periods if products[i].basis is None]
+    groups: dict[bytes, list[int]] = {}
+    for i in periods:
+        if (basis := products[i].basis) is None:
+            continue
+        groups.setdefault(basis.tobytes(), []).append(i)
+        within = [j for j in fixed if _spans(basis, products[j].loading)]
+        span = np.reshape([products[j].loading for j in within], (-1, len(root)))
+        shares = np.linalg.lstsq((span * root).T, products[i].loading * root)[0]
+        for j, share in zip(within, shares, strict=True):
+            products[j] = replace(products[j], index=products[j].index + share * products[i].index)
+        products[i] = replace(products[i], loading=products[i].loading - shares @ span)
+    for group in groups.values():
+        loadings = np.column_stack([products[i].loading for i in group])
+        indices = np.vstack([products[i].index for i in group])
+        triangle = np.linalg.qr(root[:, None] * loadings, mode="r")
+        turn = np.linalg.svd(triangle @ indices)[0].T @ triangle
+        for i, loading, index in zip(
+            group, (loadings @ np.linalg.inv(turn)).T, turn @ indices, strict=True
+        ):
+            products[i] = replace(products[i], loading=loading, index=index)
+    return products
+
+
+def constrained(
+    terms: Sequence[Term],
+    products: list[Product],
+    weight: np.ndarray,
+    grid: Grid,
+    model_terms: Sequence[Term],
+) -> list[StartingValues]:
+    """Turn one population's estimate of `terms` into starting values with constraints."""
+    initials = []
+    for term, product in zip(terms, products, strict=True):
+        rows = []
+        if isinstance(term.loading, Free):
+            product = product.rescaled(np.abs(product.loading).sum() * _sign(product.loading.sum()))
+            information = _information(product, weight)
+            if leads(term, model_terms) and _has_firm_sum(product.loading, information):
+                product, scale = product.rescaled(product.loading.sum()), np.ones(len(grid.ages))
+            else:
+                scale = information * product.loading
+            # Holding the overlap with each other period loading stops the factors from rotating.
+            rows = [scale] + [
+                weight.sum(1) * other_product.loading
+                for other, other_product in zip(terms, products, strict=True)
+                if other is not term and isinstance(other, Period) and isinstance(term, Period)
+            ]
+        seen = term.seen(grid)
+        powers = absorbed_powers(term, model_terms, grid, nearly=True)
+        initials.append(
+            StartingValues(
+                product.loading,
+                product.index,
+                seen,
+                _information(product, weight),
+                np.reshape(rows, (-1, len(grid.ages))),
+                trend_constraints(seen, max(powers, 1)),
+                has_level=powers == 0,
+                leads=leads(term, model_terms),
+            )
+        )
+    return initials
+
+
+def hold_to_pool(
+    term: Term, common: StartingValues, rivals: list[StartingValues]
+) -> StartingValues:
+    """Keep the pooled trend in a shared period term, where the populations' own could take it.
+
+    The likelihood is nearly indifferent to that trade, but forecasts are not: whatever trend
+    moves into a mean-reverting factor stops. So the index keeps its pooled slope, and the loading
+    its overlap with the two leading patterns of the populations' loadings.
+    """
+    if not (isinstance(term, Period) and rivals):
+        return common
+    common = replace(common, index_constraints=trend_constraints(common.seen, 2))
+    if not isinstance(term.loading, Free):
+        return common
+    size, root = len(common.loading), np.sqrt(common.information)
+    effects = [(r.loading * r.index.std(-1, keepdims=True)).reshape(-1, size) for r in rivals]
+    patterns = np.linalg.svd(np.vstack(effects) * root, full_matrices=False)[2]
+    room = max(size // 2 - len(common.loading_constraints), 0)
+    rows = np.vstack([common.loading_constraints, patterns[: min(2, room)] * root])
+    return replace(common, loading_constraints=rows)
+
+
+def leads(term: Term, terms: Sequence[Term]) -> bool:
+    """Whether this is the first term of its kind with an estimated loading."""
+    return [term] == [t for t in terms if type(t) is type(term) and isinstance(t.loading, Free)][:1]
+
+
+def _has_firm_sum(loading: np.ndarray, information: np.ndarray) -> bool:
+    """Dividing by a sum that the data cannot tell from zero would split the posterior in two."""
+    typical = np.abs(loading).mean()
+    error = np.sqrt(np.minimum(1 / information, typical**2).sum())
+    return loading.sum() > min(0.5 * np.abs(loading).sum(), 8 * error)
+
+
+def _information(product: Product, weight: np.ndarray) -> np.ndarray:
+    return (weight * product.index[product.positions] ** 2).sum(1) + 1e-12
+
+
+def _spans(basis: np.ndarray, values: np.ndarray) -> bool:
+    return np.allclose(basis @ np.linalg.lstsq(basis, values)[0], values)
+
+
+def _standardised(values: np.ndarray) -> np.ndarray:
+    return (values - values.mean()) / max(values.std(), 1)
+
+
+def _sign(value: float) -> int:
+    return -1 if value < 0 else 1

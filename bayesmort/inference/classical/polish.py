@@ -1,0 +1,40 @@
+"""Tukey's median polish, with the sweep over cohorts that Debón et al. (2010) add."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from bayesmort.components.terms.age import Age
+from bayesmort.inference.classical.estimation import Solution
+
+_MOST_SWEEPS = 200
+_TOLERANCE = 1e-9
+
+
+def polish(start: Solution) -> Solution:
+    """Sweep each term's medians out of the crude rates, on the link's scale.
+
+    A cell without deaths counts as half a death. `start` gives the terms and their axes.
+    """
+    grid, seen = start.problem.grid, start.problem.grid.observed
+    crude = np.where(grid.deaths > 0, grid.deaths, 0.5)[seen] / grid.exposure[seen]
+    left = pd.Series(start.problem.likelihood.link(np.minimum(crude, 1.999)))
+    indices = [np.zeros(len(product.index)) for product in start.products]
+    spread = np.inf
+    for _ in range(_MOST_SWEEPS):
+        for product, index in zip(start.products, indices, strict=True):
+            medians = left.groupby(product.positions[seen]).median()
+            index[medians.index] += medians.to_numpy()
+            left -= medians.loc[product.positions[seen]].to_numpy()
+        previous, spread = spread, left.abs().sum()
+        if previous - spread <= _TOLERANCE * spread:
+            break
+    # The age pattern takes the levels, so that each index sums to zero.
+    for age in (i for i, term in enumerate(start.terms) if isinstance(term, Age)):
+        for term, index in zip(start.terms, indices, strict=True):
+            level = 0 if isinstance(term, Age) else index[term.seen(grid)].mean()
+            index -= level
+            indices[age] += level
+    pairs = zip(start.products, indices, strict=True)
+    return replace(start, products=[replace(product, index=index) for product, index in pairs])

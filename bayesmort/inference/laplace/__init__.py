@@ -1,0 +1,1 @@
+"""Laplace's method for Gaussian terms, with importance sampling for their hyperparameters."""

@@ -1,0 +1,75 @@
+"""The tuned path: standardise, sample, diagnose, and sample harder if that is called for."""
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from bayesmort.inference.diagnostics import MAX_RHAT, diagnose
+from bayesmort.inference.nuts import chains
+from bayesmort.inference.nuts.density import Density
+from bayesmort.inference.nuts.transport import Standardised
+from bayesmort.inference.nuts.whitening import standardise
+from bayesmort.inference.run import Run, Settings
+
+_MOST_RUNS = 4
+_MOST_THINNING = 8
+# A run that is far off at this cost for each kept draw has a fault that effort will not cure.
+_MOST_STEPS_TO_RETRY = 150
+
+
+def sample(
+    density: Density,
+    settings: Settings,
+    seed: np.random.SeedSequence,
+    further: int = 0,
+    target: Standardised | None = None,
+    least_ess: float | None = None,
+) -> Run:
+    """Return the posterior, the sampler's statistics and the diagnostics of the last run.
+
+    A run with divergences is repeated with smaller steps, and one that mixes slowly is repeated
+    with more transitions between kept draws. The statistics record what the last run used.
+
+    Args:
+        further: How many parameters will be drawn given these.
+        target: The whitened density, if the caller has it; by default from the mode.
+        least_ess: Below this a run counts as slow; by default a quarter of the draws.
+    """
+    if target is None:
+        # The matrices are small, so threads cost time; they also make sums depend on the machine.
+        with threadpool_limits(1):
+            target = standardise(density)
+    accept, kept = settings.target_accept, settings.draws * settings.chains
+    enough = least_ess or kept / 4
+    # Among very many parameters, one R-hat of unthinned draws would pass its limit by chance.
+    thin = 1 + (target.size + further > 600)
+    for runs, run_seed in enumerate(map(int, seed.generate_state(_MOST_RUNS)), 1):
+        points, statistics = chains.run(
+            target,
+            draws=settings.draws,
+            chains=settings.chains,
+            tune=settings.tune * min(runs, 2),
+            thin=thin,
+            maxdepth=8,
+            target_accept=accept,
+            cores=settings.cores,
+            progress_bar=settings.progress,
+            seed=run_seed,
+        )
+        statistics = statistics.assign(runs=runs, thinning=thin, target_accept=accept)
+        posterior = density.draws(points)
+        diagnostics = diagnose(posterior, statistics)
+        slow = settings.can_be_judged and (
+            diagnostics.max_rhat > MAX_RHAT or diagnostics.min_ess < enough
+        )
+        if not diagnostics.divergences and (not slow or thin == _MOST_THINNING):
+            break
+        nearly = not slow and diagnostics.divergences <= kept / 1000
+        if statistics["n_steps"].mean() * thin > _MOST_STEPS_TO_RETRY and not nearly:
+            break
+        if diagnostics.divergences:
+            accept = 1 - (1 - accept) / 4
+        # Divergences slow a chain by themselves, so the first retry only takes smaller steps.
+        if slow and (runs > 1 or not diagnostics.divergences):
+            wanted = np.ceil(0.35 * kept / diagnostics.min_ess)
+            thin = int(min(thin * max(wanted, 2), _MOST_THINNING))
+    return Run(posterior, statistics, diagnostics)

@@ -1,0 +1,50 @@
+"""What every engine is asked for, and what it gives back."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from bayesmort.data.limits import MOST_CHAINS, MOST_DRAWS
+from bayesmort.errors import check_count
+from bayesmort.inference.diagnostics import Diagnostics
+
+# With fewer draws R-hat passes its limit by chance, and longer runs cannot cure that.
+_FEWEST_DRAWS_TO_JUDGE = 2000
+
+
+@dataclass(frozen=True)
+class Settings:
+    draws: int = 1000
+    chains: int = 4
+    tune: int = 200
+    target_accept: float = 0.87
+    cores: int | None = None
+    progress: bool = True
+
+    @property
+    def can_be_judged(self) -> bool:
+        return self.draws * self.chains >= _FEWEST_DRAWS_TO_JUDGE
+
+    def __post_init__(self) -> None:
+        check_count("draws", self.draws, 4, MOST_DRAWS)
+        check_count("chains", self.chains, 1, MOST_CHAINS)
+        check_count("tune", self.tune, 10, MOST_DRAWS)
+        if self.cores is not None:
+            check_count("cores", self.cores)
+        if not 0 < self.target_accept < 1:
+            raise ValueError(f"target_accept must lie between 0 and 1, not {self.target_accept!r}.")
+
+
+class Run(NamedTuple):
+    posterior: xr.Dataset
+    statistics: xr.Dataset
+    diagnostics: Diagnostics | None = None
+
+
+def without_transitions(settings: Settings) -> xr.Dataset:
+    """The statistics of draws that no NUTS made, and that so cannot have diverged."""
+    labels = {"chain": np.arange(settings.chains), "draw": np.arange(settings.draws)}
+    diverging = np.zeros((settings.chains, settings.draws), bool)
+    return xr.Dataset({"diverging": (tuple(labels), diverging)}, labels)

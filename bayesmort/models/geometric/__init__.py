@@ -1,0 +1,1 @@
+"""Christiansen et al. (2015): geometric differences between countries."""

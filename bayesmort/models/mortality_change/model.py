@@ -1,0 +1,182 @@
+"""Mitchell et al. (2011): factors for the changes in log rates, with heavy tails."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import xarray as xr
+
+from bayesmort.components import shocks
+from bayesmort.components.builder import Builder, Tensor, constant
+from bayesmort.components.curves import ROUGHNESS, add_curve, add_roughness, stretched
+from bayesmort.components.dynamics.arima import RandomWalk
+from bayesmort.components.likelihoods import LIKELIHOODS, Likelihood, LogChanges
+from bayesmort.components.loadings import Free
+from bayesmort.components.priors import Parameter
+from bayesmort.components.terms.base import ForecastRequest
+from bayesmort.components.terms.period import Period
+from bayesmort.data.mortality import MortalityData
+from bayesmort.errors import check_choice, check_count
+from bayesmort.models import shock_option
+from bayesmort.models.base import Model
+from bayesmort.models.description import Priors
+from bayesmort.models.mortality_change import walks
+from bayesmort.models.mortality_change.estimate import ChangeEstimate, estimate_changes
+from bayesmort.models.mortality_change.start import Start, starting_values
+from bayesmort.models.shock_option import Shocks
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class MortalityChange(Model):
+    """log m[x, t] - log m[x, t - 1] = alpha[x] + beta[x] k[t] + sigma[x] e[x, t].
+
+    The posterior holds the running sum of k as `K`, and the log rates, less any shock, as
+    `log_rate`.
+
+    Args:
+        factors: 1, or 2 for a further beta2 k2.
+        innovations: The distribution of k: "nig", "student_t" or "normal".
+        observe: "counts" takes deaths as counts around a latent rate. "changes" is the paper's
+            model of the observed rates themselves, which needs deaths in every cell.
+        likelihood: For counts, "poisson" or "negative_binomial".
+        shocks: For counts, years with a passing effect, or "auto".
+        priors: Priors by parameter name; `print(model)` lists the names.
+    """
+
+    factors: int = 1
+    innovations: str = "nig"
+    observe: str = "counts"
+    likelihood: str = "poisson"
+    shocks: Shocks = None
+    priors: Priors = ()
+
+    name = "Mortality change"
+
+    def __post_init__(self) -> None:
+        check_count("factors", self.factors, 1, 2)
+        check_choice("way to observe", self.observe, ("counts", "changes"))
+        counts = ["poisson", "negative_binomial"]
+        check_choice("likelihood", self.likelihood, counts if self._latent else counts[:1])
+        self._check_options()
+        if self.shocks and not self._latent:
+            raise ValueError('Shocks need a latent rate to depart from. Use observe="counts".')
+
+    @property
+    def observation(self) -> Likelihood:
+        return LIKELIHOODS[self.likelihood] if self._latent else LogChanges()
+
+    @property
+    def _latent(self) -> bool:
+        return self.observe == "counts"
+
+    @property
+    def _terms(self) -> list[Period]:
+        walk = RandomWalk(innovations=self.innovations)
+        return [Period(f"K{n}", Free(f"beta{n}"), walk) for n in ("", "2")[: self.factors]]
+
+    def _own_parameters(self) -> dict[str, Parameter]:
+        found = {"alpha_roughness": ROUGHNESS, "sigma_roughness": ROUGHNESS}
+        for i, term in enumerate(self._terms):
+            found |= term.parameters([leader.name for leader in self._terms[:i]], has_level=False)
+        return found | (dict(self.observation.parameters) if self._latent else {})
+
+    def declare(self, builder: Builder) -> None:
+        years = shock_option.years(self.shocks, builder.grid)
+        ordinary = builder.grid.without(years)
+        start, time = (
+            starting_values(self._terms, ordinary, self._latent),
+            np.arange(len(ordinary.years)),
+        )
+        alpha, sigma = _add_age_curves(builder, start)
+        mean = alpha[:, None] * constant(time)
+        for i, term in enumerate(self._terms):
+            mean += term.add(builder, start.initials[i], start.blur(i, sigma))
+        if not self._latent:
+            return _observe_changes(builder, mean, sigma)
+        factors = (t.start(ordinary, a) for t, a in zip(self._terms, start.initials, strict=True))
+        rough = sum(factors, np.outer(start.alpha, time))
+        likelihood, parameters = self.observation, self.observation.add_parameters(builder)
+        usual = walks.smooth(ordinary, likelihood, rough, np.maximum(start.sigma, 0.03))
+        near = walks.pseudo_data(ordinary, likelihood, usual, *parameters)
+        log_rate = walks.add_walks(builder, "log_rate", mean, sigma, usual, *near)
+        return likelihood.add(builder, shocks.add(builder, years, log_rate, usual), parameters)
+
+    def predictor(self, draws: xr.Dataset, years: np.ndarray) -> xr.DataArray:
+        return draws["log_rate"].sel(year=years) + shocks.effect(draws, years)
+
+    def extend(self, draws: xr.Dataset, request: ForecastRequest) -> xr.Dataset:
+        grid, past = request.grid, draws["log_rate"]
+        paths = self._extended(draws, self._terms, request)
+        whole = past.reindex(year=np.append(grid.years, request.years))
+
+        def mean(year: int) -> np.ndarray:
+            total = paths["alpha"] * (year - grid.years[-1]) / grid.step
+            total = total + sum(term.effect(paths, np.array([year])) for term in self._terms)
+            return total.transpose(*past.dims).values[..., 0]
+
+        if self._latent:
+            strayed = past.values[..., -1] - mean(grid.years[-1])
+        else:
+            strayed = np.log(grid.deaths / grid.exposure)[..., -1] - mean(grid.years[-1])
+        for t, year in enumerate(request.years, len(grid.years)):
+            strayed += request.rng.normal(0, draws["sigma"].values)
+            whole.values[..., t] = mean(year) + strayed
+        return paths.assign(log_rate=whole)
+
+    def mle(self, data: MortalityData) -> ChangeEstimate:
+        """The paper's estimate: a singular value decomposition of the observed changes."""
+        if self.shocks:
+            raise ValueError("The paper's estimate has no shocks. Leave shocks out, or use fit().")
+        classical = MortalityChange(factors=self.factors, observe="changes")
+        return estimate_changes(classical, self.factors, classical._prepared(data))
+
+    def _fewest_ages_and_years(self) -> tuple[int, int]:
+        return self.factors + 2, self.factors + 3
+
+    def _equations(self) -> list[str]:
+        factors = " + ".join(
+            f"{term.loading.symbol} {term.name.lower()}[t]" for term in self._terms
+        )
+        rate = "(log m - shock)" if self.shocks else "log m"
+        return [
+            f"change in {rate}[x, t] = alpha[x] + {factors} + sigma[x] Normal(0, 1)",
+            *(f"{t.name}, the running sum of {t.name.lower()}: {t.dynamics}" for t in self._terms),
+        ]
+
+    def _constraints(self) -> list[str]:
+        second = ["beta2 keeps its classical scale, and its overlap with beta"] * (self.factors > 1)
+        return ["beta sums to 1", *second, *(f"{t.name.lower()} sums to 0" for t in self._terms)]
+
+
+def _add_age_curves(builder: Builder, start: Start) -> tuple[Tensor, Tensor]:
+    positions, step = stretched(builder.grid.ages), builder.grid.step
+    alpha = add_curve(
+        "alpha",
+        ("age",),
+        positions,
+        start=start.alpha,
+        size=0.02 * step,
+        roughness=add_roughness(builder, "alpha", ()),
+        mean=(0, 0.05 * step),
+    )
+    log_sigma = add_curve(
+        "log_sigma",
+        ("age",),
+        positions,
+        start=np.full(len(positions), np.log(np.median(start.sigma) + 0.01)),
+        size=1,
+        roughness=add_roughness(builder, "sigma", ()),
+        mean=(np.log(0.02 * np.sqrt(step)), 1),
+    )
+    return alpha, pm.Deterministic("sigma", pt.exp(log_sigma), dims="age")
+
+
+def _observe_changes(builder: Builder, mean: Tensor, sigma: Tensor) -> None:
+    grid, expected = builder.grid, mean[:, 1:] - mean[:, :-1]
+    observed = np.log(grid.deaths / grid.exposure)
+    builder.model.add_coord("change_year", grid.years[1:])
+    dims = ("age", "change_year")
+    pm.Normal("change", expected, sigma[:, None], observed=np.diff(observed), dims=dims)
+    fitted = constant(observed)[:, 1:].set(observed[:, :-1] + expected)
+    pm.Deterministic("log_rate", fitted, dims=("age", "year"))

@@ -1,0 +1,100 @@
+"""Classical estimates of a factor model for changes in log rates."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import optimize
+from threadpoolctl import threadpool_limits
+
+from bayesmort.components.dynamics import nig
+from bayesmort.components.grid import Grid
+from bayesmort.components.likelihoods import NUMPY
+from bayesmort.components.terms.age import Age
+from bayesmort.components.terms.base import StartingValues, Term
+from bayesmort.inference.classical.identification import constrained, separate
+from bayesmort.inference.classical.scoring import Product
+from bayesmort.models.mortality_change.factors import best_factors
+
+# The variance of a log rate that was not observed.
+_UNOBSERVED = 1e6
+
+
+class Start(NamedTuple):
+    alpha: np.ndarray
+    sigma: np.ndarray
+    noise: np.ndarray
+    initials: list[StartingValues]
+
+    def blur(self, factor: int, sigma: Any) -> Any:
+        """How uncertain a factor's index is under the error scales `sigma`, relative to the start.
+
+        With the index in this unit, the search for the mode does not fit one age exactly.
+        """
+        found = self.initials[factor]
+        from_prior = 1 / (np.diff(found.index).var() + 1e-12)
+        then, now = (
+            from_prior + (found.loading**2 / (scale**2 + self.noise)).sum()
+            for scale in (self.sigma, sigma)
+        )
+        return (then / now) ** 0.5
+
+
+def singular_factors(changes: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Mean changes by age, loadings (factor, age) that sum to one, and indices (factor, year)."""
+    alpha = changes.mean(1)
+    left, values, right = np.linalg.svd(changes - alpha[:, None], full_matrices=False)
+    sums = left[:, :count].sum(0)[:, None]
+    return alpha, left.T[:count] / sums, right[:count] * values[:count, None] * sums
+
+
+def index_bic(index: np.ndarray) -> tuple[float, float]:
+    """The BIC of independent draws from a normal, and from a normal inverse Gaussian."""
+    count, spread = len(index), index.std()
+    standard = (index - index.mean()) / spread
+
+    def loss(x: np.ndarray) -> float:
+        shape = nig.from_shape(np.exp(x[2]), np.tanh(x[3]))
+        return -(nig.log_density((standard - x[0]) / np.exp(x[1]), *shape, NUMPY) - x[1]).sum()
+
+    bounds = [(-3, 3), (-8, 2), (-12, 10), (-5, 5)]
+    starts = product([0], [-0.5], [-3, 0, 3], [-0.5, 0.5])
+    best = min(optimize.minimize(loss, start, bounds=bounds).fun for start in starts)
+    shared = 2 * count * np.log(spread)
+    normal = count * (np.log(2 * np.pi) + 1) + 2 * np.log(count)
+    return shared + normal, shared + 2 * best + 4 * np.log(count)
+
+
+def starting_values(periods: Sequence[Term], grid: Grid, latent: bool) -> Start:
+    """Factors of the changes, allowing for their Poisson noise if `latent`."""
+    counts = grid.deaths + 0.5
+    changes = np.diff(np.log(counts / np.where(grid.observed, grid.exposure, 1)))
+    of_levels = np.where(grid.observed, latent / counts, _UNOBSERVED)
+    # Threads would make the sums, and so the draws, depend on the machine.
+    with threadpool_limits(1):
+        factors = best_factors(changes, of_levels, grid.ages, len(periods))
+    usable = grid.observed[:, 1:] & grid.observed[:, :-1]
+    noise = np.where(usable, of_levels[:, 1:] + of_levels[:, :-1], np.inf)
+    weight, (ages, size) = 1 / (noise + factors.sigma[:, None] ** 2), changes.shape
+    positions, nothing = np.tile(np.arange(size), (ages, 1)), np.empty((0, size))
+    products = [
+        Product(*pair, positions, nothing, np.eye(ages))
+        for pair in zip(factors.loadings, factors.indices, strict=True)
+    ]
+    found = constrained(
+        periods, separate(periods, products, weight), weight, grid, [Age(), *periods]
+    )
+    usual_noise = np.median(noise, 1).clip(max=_UNOBSERVED) / 2
+    return Start(factors.alpha, factors.sigma, usual_noise, [_cumulated(one) for one in found])
+
+
+def _cumulated(changes: StartingValues) -> StartingValues:
+    """The initial of the index's running sum, which ends where it began: alpha has the trend."""
+    first, last = np.flatnonzero(changes.seen)[[0, -1]]
+    time, path = np.arange(len(changes.seen)), np.append(0, changes.index.cumsum())
+    path -= (path[last] - path[first]) * (time - first) / (last - first)
+    ends = (time == last) - 1.0 * (time == first)
+    constraints = np.vstack([changes.index_constraints, ends])
+    return replace(changes, index=path - path[changes.seen].mean(), index_constraints=constraints)

@@ -1,0 +1,1 @@
+"""Fang, Härdle and Park (2016): shape-invariant curves."""

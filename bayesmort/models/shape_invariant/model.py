@@ -1,0 +1,247 @@
+"""Fang, Härdle and Park (2016): countries that travel one curve, each at its own time and pace."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+from scipy import linalg
+
+from bayesmort.components.builder import Builder, Tensor
+from bayesmort.components.grid import Grid
+from bayesmort.components.likelihoods import LIKELIHOODS, Likelihood
+from bayesmort.components.motion import Motion
+from bayesmort.components.priors import POSITIVE, Parameter, around
+from bayesmort.components.terms.base import ForecastRequest
+from bayesmort.data.labels import year_step
+from bayesmort.data.mortality import MortalityData, populations
+from bayesmort.inference.run import Run, Settings
+from bayesmort.models import groups, shock_option
+from bayesmort.models.base import Model
+from bayesmort.models.description import Priors
+from bayesmort.models.separate import by_population
+from bayesmort.models.shape_invariant import alignment, common_curve, newcomers, stages
+from bayesmort.models.shape_invariant.alignment import Indices
+from bayesmort.models.shape_invariant.common_curve import CurvePrior, Wandering
+from bayesmort.models.shape_invariant.estimate import estimate_shapes
+from bayesmort.models.shape_invariant.indices import Scale
+from bayesmort.models.shock_option import Shocks
+from bayesmort.results.draws import SAMPLE
+from bayesmort.results.estimate import Estimate
+from bayesmort.results.fit import Fit
+
+_PROFILE = {
+    name: Parameter.of(around(median, spread), POSITIVE)
+    for name, (median, spread) in {
+        "level_volatility": (0.012, 0.3),
+        "slope_volatility": (0.002, 0.2),
+        "passing_size": (0.01, 0.5),
+        "overdispersion": (0.015, 0.7),
+    }.items()
+}
+_LOWEST_WEIGHT = 0.5
+_LOWEST_SCALE = 0.4
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class ShapeInvariant(Model):
+    """Each country's index is scale * curve((t - delay) / stretch) + shift, plus a deviation.
+
+    The index is the mean log rate over the ages, weighted by their usual share of deaths. Any
+    dimension other than `country`, such as the sex, is fitted separately.
+
+    Args:
+        reference: The country that has a scale and a stretch of 1, and no delay or shift. By
+            default that holds of the countries' means.
+        shift: Whether to estimate the vertical shift too, which trades with the delay.
+        shocks: Years to leave out of the fit, or "auto" to infer each country's.
+        priors: Priors by parameter name; `print(model)` lists the names.
+    """
+
+    reference: str | None = None
+    shift: bool = False
+    shocks: Shocks = None
+    priors: Priors = ()
+
+    name = "Shape-invariant curves"
+
+    def __post_init__(self) -> None:
+        self._check_options()
+
+    @property
+    def observation(self) -> Likelihood:
+        return LIKELIHOODS["negative_binomial"]
+
+    @property
+    def fewest_populations(self) -> int:
+        return 1
+
+    @property
+    def joint(self) -> bool:
+        return True
+
+    @property
+    def method(self) -> str:
+        return (
+            "stages: Laplace's approximation for each country's index, at the mode of its age "
+            "profile's scales and of the shared age pattern; NUTS for the curve and the alignment"
+        )
+
+    def parameters(self) -> dict[str, Parameter]:
+        return self._own_parameters()
+
+    def declare(self, builder: Builder) -> None:
+        grid, dims = builder.grid, ("country",)
+        scale = Scale.of(grid)
+        logs = np.log((grid.deaths + 0.5) / np.where(grid.observed, grid.exposure, np.nan))
+        crude, seen = np.nansum(scale.weights[:, None] * logs, -2), grid.observed.any(-2)
+        given, prior = self._add_alignment(builder, Indices(grid.years, crude, seen.astype(float)))
+        index, own = (
+            alignment.add_index(given, prior, grid.years),
+            builder.parameters(_PROFILE, dims),
+        )
+        centre = np.log((grid.deaths.sum((0, 2)) + 0.5) / (grid.exposure.sum((0, 2)) + 1))
+        pattern = pm.Normal("age_pattern", centre, dims=(*dims, "age"))
+        profile = pattern[..., None] + Motion(grid.ages, grid.step).add(builder, own, dims)
+        predictor = scale.levelless(np.eye(len(grid.ages))) @ profile
+        predictor += scale.loading[:, None] * index[:, None]
+        pm.Deterministic("predictor", predictor, dims=(*dims, "age", "year"))
+        self.observation.add(builder, predictor, [own["overdispersion"][:, None, None]])
+
+    def predictor(self, draws: xr.Dataset, years: np.ndarray) -> xr.DataArray:
+        some, like = draws[["k", "level", "passing"]].sel(year=years), draws["a"]
+        moving = _motion(draws).surface({k: some[k].values for k in ("level", "passing")})
+        profile = xr.DataArray(moving, {**like.coords, "year": years}, (*like.dims, "year"))
+        level = xr.dot(profile, draws["age_weight"], dim="age")
+        return profile + like + draws["b"] * (some["k"] - level)
+
+    def extend(self, draws: xr.Dataset, request: ForecastRequest) -> xr.Dataset:
+        if request.drift_years:
+            raise ValueError("ShapeInvariant's trend is its curve. Leave drift_years out.")
+        given, rng = {str(k): v.values for k, v in draws.data_vars.items()}, request.rng
+        knots, moved = alignment.continued(given, draws["curve_year"].values, request.years, rng)
+        moved |= _motion(draws).extend(given, len(request.years), rng)
+        paths = self._extended(draws, [], request).drop_dims("curve_year")
+        labels = {"year": np.append(request.grid.years, request.years), "curve_year": knots}
+        return paths.assign_coords(labels).assign({k: (draws[k].dims, v) for k, v in moved.items()})
+
+    def mle(self, data: MortalityData) -> Estimate:
+        """The paper's procedure, with its indices each centred on the country's own years."""
+        return estimate_shapes(
+            self, self.reference, self.shift, self._without_shocks(self._prepared(data))
+        )
+
+    def outliers(self, fit: Fit) -> pd.DataFrame:
+        """The countries that hardly follow the curve, with their median `weight` and `scale`."""
+        medians = fit.posterior[["weight", "scale"]].median(SAMPLE).to_dataframe()
+        table = medians[["weight", "scale"]]
+        return table[(table["weight"] < _LOWEST_WEIGHT) | (table["scale"] < _LOWEST_SCALE)]
+
+    def place(self, fit: Fit, data: MortalityData, seed: int | None = None, **options: Any) -> Fit:
+        """Fit new countries to the curve of `fit`, without refitting its own.
+
+        Args:
+            data: With a `country` dimension, and the fit's ages and other labels.
+            seed, options: As for `fit`.
+        """
+        if fit.model != self:
+            raise ValueError("place takes a fit of this model. Call fit.model.place(fit, data).")
+        newcomers.check(fit, data)
+
+        def stages(part: MortalityData, settings: Settings, seed: np.random.SeedSequence) -> Run:
+            return self._stages(part, *newcomers.inherit(fit, part), settings, seed)
+
+        placed = self._fit(super()._prepared(data), Settings(**options), seed, stages)
+        placed.idata.attrs["method"] += newcomers.METHOD
+        return placed
+
+    def _prepared(self, data: MortalityData) -> MortalityData:
+        data = super()._prepared(groups.with_countries(data, self.name))
+        if self.reference is not None:
+            data.sel(country=self.reference)
+        return data
+
+    def _parts(self, data: MortalityData) -> list[MortalityData]:
+        others = populations(data.sel(country=data.deaths["country"].values[0]))
+        return [data.sel(**labels) for labels, _ in others]
+
+    def _gathered(self, results: Any, data: MortalityData) -> xr.Dataset:
+        return by_population(results, data.sel(country=data.deaths["country"].values[0]))
+
+    @property
+    def _shares_shocks(self) -> bool:
+        return False
+
+    def _without_shocks(self, data: MortalityData) -> MortalityData:
+        return shock_option.left_out(self.shocks, data, self._shares_shocks)
+
+    def _values_in_a_draw(self, data: MortalityData) -> int:
+        return Motion(data.ages, 1).values_for(data.deaths.size)
+
+    def _sample(self, data: MortalityData, settings: Settings, seed: np.random.SeedSequence) -> Run:
+        return self._stages(data, Scale.of(Grid.of(data)), self._add_alignment, settings, seed)
+
+    def _stages(
+        self,
+        data: MortalityData,
+        scale: Scale,
+        add_alignment: stages.AddAlignment,
+        settings: Settings,
+        seed: np.random.SeedSequence,
+    ) -> Run:
+        grid, hyper = Grid.of(self._without_shocks(data)), self._hyperparameters(_PROFILE)
+        priors = dict(self.priors)
+        return stages.sample(grid, priors, hyper, scale, add_alignment, settings, seed)
+
+    def _add_alignment(
+        self, builder: Builder, indices: Indices
+    ) -> tuple[dict[str, Tensor], CurvePrior]:
+        countries, (slope, levels) = builder.grid.populations["country"], indices.line()
+        mean = np.full(len(countries), 1 / len(countries))
+        held = mean if self.reference is None else 1.0 * (countries == self.reference)
+        at_zero = levels - slope * indices.middles
+        given = builder.parameters(alignment.DEVIATION | common_curve.PARAMETERS)
+        knots = common_curve.knots_around(indices.years)
+        builder.model.add_coord("curve_year", knots)
+        starts = dict.fromkeys(alignment.POOLED, 0 * mean) | {"delay": -at_zero / slope}
+        departures = {
+            name: alignment.add_pooled(builder, name, start, mean if name == "deviation" else held)
+            for name, start in starts.items()
+        }
+        given |= alignment.add_countries(given, departures, held, indices)
+        given |= builder.parameters(alignment.spread_parameters(["shift"] * self.shift))
+        contrasts = linalg.helmert(len(countries))[: len(countries) * self.shift]
+        shifts = contrasts - (contrasts @ held)[:, None]
+        return given, Wandering(knots, held @ at_zero + slope * knots, shifts, indices.years[0])
+
+    def _own_parameters(self) -> dict[str, Parameter]:
+        spreads = alignment.spread_parameters([*alignment.POOLED, *["shift"] * self.shift])
+        return common_curve.PARAMETERS | spreads | alignment.DEVIATION | _PROFILE
+
+    def _fewest_ages_and_years(self) -> tuple[int, int]:
+        return 2, 3
+
+    def _equations(self) -> list[str]:
+        return [
+            "log m[x, t] = a[x] + b[x] k[t] + profile[x, t], with b shared by the countries",
+            "k[t] = scale curve((t - delay) / stretch)"
+            + " + shift" * self.shift
+            + " + deviation[t]",
+            "curve: smooth, with a slope that wanders about curve_drift",
+            "deviation: AR(1) plus yearly noise, of a size that differs between countries",
+            "profile: a level and a slope that wander, smoothly over age",
+        ]
+
+    def _constraints(self) -> list[str]:
+        who = self.reference or "the countries' mean"
+        return [
+            "a and profile have a weighted mean of 0 over the ages, and b one of 1",
+            f"{who} has a scale and a stretch of 1, and no delay or shift",
+            "scale and stretch act about the middle of each country's record",
+        ]
+
+
+def _motion(draws: xr.Dataset) -> Motion:
+    return Motion(draws["age"].values, year_step(draws["year"].values))

@@ -1,0 +1,185 @@
+"""Every fast route against dense linear algebra."""
+
+import numpy as np
+import pytest
+import xarray as xr
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import integrate, linalg, sparse, special, stats
+
+import bayesmort as bm
+from bayesmort.components.grid import Grid
+from bayesmort.components.likelihoods import LIKELIHOODS
+from bayesmort.components.terms.base import ForecastRequest
+from bayesmort.components.terms.field import nearby
+from bayesmort.inference.covariogram import covariogram
+from bayesmort.inference.laplace import collapsed
+from bayesmort.inference.laplace.banded import Design, Posterior, States
+from bayesmort.inference.laplace.marginal import Expansion
+
+AGES, YEARS = np.array([0, 1, 5, 10]), np.arange(2000, 2005)
+GRID = Grid(np.full((4, 5), 30.0), np.full((4, 5), 3000.0), AGES, YEARS, {})
+VALUES = {"scale": 0.3, "age_range": 6.0, "year_range": 3.0}
+VALUES |= {"alpha": 0.7, "beta": 0.8, "delta": 0.6, "power": 1.3, "nugget": 0.1}
+KERNELS = ["exponential", "matern", "gneiting", "stable"]
+
+
+def dense(kernel, years=YEARS, values=VALUES):
+    """Cells run period by period."""
+    year, age = (axis.ravel() for axis in np.meshgrid(years, AGES, indexing="ij"))
+    return kernel.at(*(np.abs(np.subtract.outer(a, a)) for a in (age, year)), values)
+
+
+def draws_of(field, count, /, **variables):
+    shape = 1, count
+    named = {f"field_{k}": np.full(shape, VALUES[k]) for k in field.kernel.priors()}
+    scalars = {name: (("chain", "draw"), values) for name, values in named.items()}
+    return xr.Dataset(scalars | variables, {"age": AGES, "year": YEARS})
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
+def test_the_banded_factor_equals_the_dense_one(kernel):
+    field, rng = bm.Field(kernel, lags=4), np.random.default_rng(0)
+    weight = rng.uniform(0, 30, (5, 4)) * (rng.random((5, 4)) > 0.2)
+    states, prior = States(field.process(VALUES, GRID), weight), dense(field.kernel)
+    covariance = np.linalg.inv(np.linalg.inv(prior) + np.diag(weight.ravel()))
+    found = states.backward(states.forward(np.eye(20).reshape(5, 4, 20))).reshape(20, 20)
+    np.testing.assert_allclose(found, covariance, atol=1e-10)
+    np.testing.assert_allclose(states.variances().ravel(), covariance.diagonal())
+    shrinkage = np.linalg.slogdet(covariance)[1] - np.linalg.slogdet(prior)[1]
+    assert states.log_shrinkage == pytest.approx(shrinkage / 2)
+
+
+@pytest.mark.parametrize("lags", [1, 2])
+def test_vecchia_keeps_the_covariance_at_its_own_lags(lags):
+    field = bm.Field("gneiting", lags)
+    states = States(field.process(VALUES, GRID), np.zeros((5, 4)))
+    found = states.backward(states.forward(np.eye(20).reshape(5, 4, 20))).reshape(20, 20)
+    near = np.abs(np.subtract.outer(*[np.arange(20) // 4] * 2)) <= lags
+    np.testing.assert_allclose(found[near], dense(field.kernel)[near])
+    np.testing.assert_allclose(states.variances(), found.diagonal().reshape(5, 4))
+    assert not np.allclose(found, dense(field.kernel))
+
+
+@pytest.mark.parametrize("reads", [False, True])
+def test_the_evidence_and_the_mean_with_coefficients_integrated_out(reads):
+    rng, field = np.random.default_rng(1), bm.Field()
+    read = rng.normal(size=(6, 3)) if reads else None
+    ages = 6 if reads else 4
+    offset, seen, regressors = (rng.normal(size=s) for s in ((5, ages), (5, ages), (5 * ages, 3)))
+    weight = rng.uniform(1, 9, (5, ages))
+    design = Design(offset, sparse.csr_array(regressors) if reads else regressors, read)
+    observed = design.observed(seen, 0 * weight, weight)
+    posterior = Posterior(field.process(VALUES, GRID), [observed], np.eye(3))
+    reading = np.kron(np.eye(5), np.pad(read, [(0, 0), (0, 1)])) if reads else np.eye(20)
+    signal = reading @ dense(field.kernel) @ reading.T + regressors @ regressors.T
+    total = signal + np.diag(1 / weight.ravel())
+    expected = stats.multivariate_normal(offset.ravel(), total).logpdf(seen.ravel())
+    assert posterior.log_evidence + np.log(weight / 2 / np.pi).sum() / 2 == pytest.approx(expected)
+    states, coefficients = posterior.mean()
+    mean = offset.ravel() + signal @ np.linalg.solve(total, (seen - offset).ravel())
+    np.testing.assert_allclose(design.predictor(states[0], coefficients).ravel(), mean)
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
+def test_simulations_have_the_kriging_mean_and_covariance(kernel):
+    field, rng, count = bm.Field(kernel, lags=7), np.random.default_rng(2), 40_000
+    past = rng.normal(0, 0.3, (4, 5))
+    surfaces = ("chain", "draw", "age", "year"), np.tile(past, (1, count, 1, 1))
+    request = ForecastRequest(GRID, np.arange(2005, 2008), rng)
+    whole = field.extend(draws_of(field, count, field=surfaces), request).values[0]
+    assert (whole[..., :5] == past).all()
+    future, joint = whole[..., 5:].mT.reshape(count, -1), dense(field.kernel, np.arange(2000, 2008))
+    gain = linalg.solve(joint[:20, :20], joint[:20, 20:]).T
+    np.testing.assert_allclose(future.mean(0), gain @ past.T.ravel(), atol=4 * 0.32 / count**0.5)
+    covariance = joint[20:, 20:] - gain @ joint[:20, 20:]
+    np.testing.assert_allclose(np.cov(future.T), covariance, atol=4 * 0.1 * (2 / count) ** 0.5)
+
+
+def test_a_far_future_fades_to_the_prior():
+    field, rng = bm.Field(), np.random.default_rng(3)
+    surfaces = ("chain", "draw", "age", "year"), np.ones((1, 8000, 4, 5))
+    request = ForecastRequest(GRID, np.arange(2005, 2045), rng)
+    last = field.extend(draws_of(field, 8000, field=surfaces), request).values[..., -1]
+    assert last.mean() == pytest.approx(0, abs=0.015)
+    assert last.std() == pytest.approx(0.3, rel=0.03)
+
+
+def test_a_left_out_cell_is_kriged_from_the_others():
+    field, rng = bm.Field(), np.random.default_rng(4)
+    grid = Grid(rng.poisson(30, (4, 5)).astype(float), GRID.exposure, AGES, YEARS, {})
+    at, trend = np.log(grid.deaths / grid.exposure), np.full((1, 1, 4, 5), np.log(0.01))
+    expansion = Expansion(grid, LIKELIHOODS["poisson"], at.T[None])
+    means, spreads = collapsed.left_out(field, expansion, draws_of(field, 1), trend)
+    prior, gaps = dense(field.kernel), (at - np.log(0.01)).T.ravel()
+    total = prior + np.diag(1 / grid.deaths.T.ravel())
+    for cell in range(20):
+        rest = np.arange(20) != cell
+        gain = np.linalg.solve(total[rest][:, rest], prior[rest, cell])
+        assert means[0, 0].T.flat[cell] == pytest.approx(np.log(0.01) + gain @ gaps[rest])
+        variance = prior[cell, cell] - gain @ prior[rest, cell]
+        assert spreads[0, 0].T.flat[cell] == pytest.approx(variance**0.5)
+
+
+@pytest.mark.parametrize(("deaths", "exposure"), [(0, 50), (2.5, 200), (900, 1e5), (5e4, 4e6)])
+def test_a_likelihood_averaged_over_a_normal(deaths, exposure):
+    poisson, mean = LIKELIHOODS["poisson"], np.log(0.01)
+    at = np.linspace(mean - 1, mean + 1, 20001)
+    density = np.exp(poisson.log_density(deaths, at, exposure)) * stats.norm(mean, 0.1).pdf(at)
+    expected = np.log(integrate.trapezoid(density, at))
+    assert poisson.averaged(deaths, mean, 0.1, exposure) == pytest.approx(expected, abs=1e-4)
+
+
+FRACTION, RANGE = st.floats(0.01, 1), st.floats(0.3, 100)
+
+
+@given(FRACTION, st.floats(0, 1), st.floats(0, 5), RANGE, RANGE, st.sampled_from([0.5, 1.5, 2.5]))
+def test_gneitings_kernel_is_positive_definite(alpha, beta, delta, over_age, over_time, smoothness):
+    values = {"alpha": alpha, "beta": beta, "delta": delta, "scale": 1}
+    values |= {"age_range": over_age, "year_range": over_time}
+    matrix = dense(bm.Gneiting(smoothness), np.arange(12), values)
+    assert np.linalg.eigvalsh(matrix).min() > -1e-10
+
+
+@pytest.mark.parametrize("smoothness", [0.5, 1.5, 2.5])
+def test_gneitings_kernel_is_the_papers_and_separable_at_zero(smoothness):
+    kernel, (h, u) = bm.Gneiting(smoothness), np.meshgrid([1.0, 4, 9], [0.0, 2, 7])
+    psi = (u / 3) ** 1.4 + 1
+    x = np.sqrt(2 * smoothness) / 6 * h / psi**0.4
+    matern = (
+        x**smoothness
+        * special.kv(smoothness, x)
+        / 2 ** (smoothness - 1)
+        / special.gamma(smoothness)
+    )
+    np.testing.assert_allclose(kernel.at(h, u, VALUES), 0.09 * matern / psi)
+    assert np.linalg.matrix_rank(kernel.at(h, u, VALUES), 1e-9) == 3
+    assert np.linalg.matrix_rank(kernel.at(h, u, VALUES | {"beta": 0}), 1e-9) == 1
+
+
+@pytest.mark.parametrize("name", KERNELS)
+def test_a_kernel_is_a_pymc_covariance_function(name):
+    kernel = bm.Field(name).kernel
+    function = kernel.covariance(**{role: VALUES[role] for role in kernel.priors()})
+    cells = np.array([(age, year) for year in YEARS for age in AGES], float)
+    np.testing.assert_allclose(function(cells).eval(mode="FAST_COMPILE"), dense(kernel), rtol=1e-6)
+    diagonal = function(cells, diag=True).eval(mode="FAST_COMPILE")
+    np.testing.assert_allclose(diagonal, dense(kernel).diagonal(), rtol=1e-6)
+
+
+def test_draws_share_few_factorisations_that_keep_their_spread():
+    values = dict(zip("ab", np.random.default_rng(5).lognormal(0, 0.2, (2, 4000)), strict=True))
+    shared, groups = np.full(4000, np.nan), list(nearby(values))
+    for chosen, rows in groups:
+        shared[rows] = chosen["a"]
+    assert len(groups) == 64
+    assert np.corrcoef(shared, values["a"])[0, 1] > 0.9
+
+
+def test_the_covariogram_is_the_mean_product_of_pairs():
+    values = np.random.default_rng(6).normal(size=(4, 5))
+    values[1, 2] = np.nan
+    centred = values - np.nanmean(values)
+    row = covariogram(values, AGES, YEARS).set_index(["ages", "years"]).loc[4, 1]
+    products = np.append(centred[1, 1:] * centred[2, :-1], centred[2, 1:] * centred[1, :-1])
+    assert (row["covariance"], row["pairs"]) == pytest.approx((np.nanmean(products), 6))

@@ -1,0 +1,144 @@
+"""The tape against PyTensor, the transport against differences, and both against pm.sample."""
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+import pytest
+from numba.core import event
+from pytensor.compile.mode import Mode
+from scipy import stats
+from support import from_rates, grid, largest_gap_from_plain_pymc, simulate
+
+import bayesmort as bm
+from bayesmort.components.priors import _FAMILIES
+from bayesmort.inference.nuts.density import Density
+from bayesmort.inference.nuts.lowering import lower
+from bayesmort.inference.nuts.whitening import standardise
+
+PAIR = bm.concat({"A": simulate(2e3), "B": simulate(3e3, seed=1, years=range(1995, 2010))})
+ONE = PAIR.sel(country="A")
+MODELS = {
+    "lee-carter": (bm.LeeCarter(), ONE),
+    "two smooth factors": (
+        bm.AgePeriodCohort(
+            [bm.Age(), bm.Period("k", bm.Smooth(knots=3)), bm.Period("k2", bm.Smooth("b2", 3))]
+        ),
+        ONE,
+    ),
+    "m7": (bm.M7(index=bm.ARIMA(2, 1, 2)), ONE),
+    "renshaw-haberman": (bm.RenshawHaberman(cohort_loading=True, cohort=bm.ARIMA(1, 2, 0)), ONE),
+    "li-lee": (bm.LiLee(deviation=bm.ARIMA(1, 0, 1), shocks=[2000, 2009]), PAIR),
+    "overdispersed": (bm.LiLee(likelihood="negative_binomial", innovations="nig"), PAIR),
+    "student": (bm.CBD(innovations="student_t", shocks=[1995]), ONE),
+    "changes": (bm.MortalityChange(factors=2, observe="changes"), ONE),
+}
+
+
+def density_of(model, data, gauged=False):
+    builder = model._builder(data)
+    if not gauged:
+        builder.gauges.clear()
+    return builder.model, Density(builder)
+
+
+def assert_matches_pytensor(model, density):
+    point = density.start + 0.1 * np.random.default_rng(0).normal(size=len(density.start))
+    values, logp = [model.rvs_to_values[rv] for rv in model.free_RVs], model.logp()
+    mode = Mode(linker="py", optimizer=None)
+    reference = pytensor.function(values, [logp, *pytensor.grad(logp, values)], mode=mode)
+    ends = np.cumsum([np.prod(shape, dtype=int) for shape in density.shapes])
+    parts = [p.reshape(s) for p, s in zip(np.split(point, ends[:-1]), density.shapes, strict=True)]
+    expected, *slopes = reference(*parts)
+    found, gradient = density(point)
+    assert found == pytest.approx(expected, rel=1e-9)
+    np.testing.assert_allclose(gradient, np.concatenate(slopes, axis=None), rtol=1e-7, atol=1e-7)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_the_tape_gives_the_models_own_density(name):
+    assert_matches_pytensor(*density_of(*MODELS[name]))
+
+
+@pytest.mark.parametrize("family", _FAMILIES)
+def test_the_tape_takes_every_prior_family(family):
+    arguments = {name: -2 if name == "lower" else 2 for name in _FAMILIES[family]}
+    model = bm.AgePeriod(priors={"k_drift": bm.Prior(family, **arguments)})
+    assert_matches_pytensor(*density_of(model, ONE))
+
+
+def test_a_gauge_only_relabels_the_volatility():
+    plain, gauged = (density_of(bm.LeeCarter(), ONE, on)[1] for on in (False, True))
+    point = plain.start + 0.3 * np.random.default_rng(0).normal(size=len(plain.start))
+    same = point.copy()
+    same[plain.scales["k_volatility"][0]] = np.log(
+        gauged.draws(point[None, None])["k_volatility"].item()
+    )
+    assert not np.allclose(point, same)
+    assert gauged(point)[0] == pytest.approx(plain(same)[0], rel=1e-12)
+
+
+def test_an_unknown_operation_is_named():
+    x = pt.vector()
+    with pytest.raises(NotImplementedError, match="Cos"):
+        lower([x], [(2,)], [pt.cos(x)])
+
+
+@pytest.mark.parametrize("name", ["lee-carter", "m7", "li-lee"])
+def test_the_transport_has_the_exact_jacobian_and_gradient(name):
+    _, density = density_of(*MODELS[name], gauged=True)
+    target = standardise(density)
+    steps = 1e-3 * np.eye(target.size)
+
+    def left_over(z):
+        jacobian = (target.points(z + steps) - target.points(z - steps)) / 2e-3
+        return target(z)[0] - density(target.points(z))[0] - np.linalg.slogdet(jacobian)[1]
+
+    first, second = np.random.default_rng(0).normal(size=(2, target.size))
+    assert left_over(first) == pytest.approx(left_over(second), abs=1e-5)
+    slopes = [(target(first + step)[0] - target(first - step)[0]) / 2e-3 for step in steps]
+    np.testing.assert_allclose(target(first)[1], slopes, rtol=1e-4, atol=1e-4)
+
+
+def test_later_fits_compile_nothing(small_fit):
+    with event.install_recorder("numba:compile") as compiled:
+        bm.AgePeriod(innovations="nig").fit(simulate(ages=range(60, 67)), seed=1)
+    assert not compiled.buffer
+
+
+@pytest.mark.slow
+def test_the_tuned_path_agrees_with_plain_pymc():
+    data, model = simulate(2e4, ages=range(70, 76), years=range(2000, 2012)), bm.LeeCarter()
+    assert largest_gap_from_plain_pymc(model, data) < 4
+
+
+@pytest.mark.slow
+def test_simulation_based_calibration_gives_uniform_ranks():
+    """Truth is drawn here from the documented prior, by code that shares nothing with the model."""
+    ages, years, rng = np.arange(70, 75), np.arange(2000, 2010), np.random.default_rng(0)
+    model = bm.LeeCarter(
+        priors={
+            "a": bm.Prior("Normal", mu=-4, sigma=0.3),
+            "k_drift": bm.Prior("Normal", mu=-0.2, sigma=0.05),
+            "k_volatility": bm.Prior("LogNormal", mu=-2.5, sigma=0.5),
+        }
+    )
+    ranks = []
+    for trial in range(150):
+        truth = {
+            "a": rng.normal(-4, 0.3, 5),
+            "k_drift": rng.normal(-0.2, 0.05),
+            "k_volatility": rng.lognormal(-2.5, 0.5),
+            "b_roughness": rng.gamma(2, 0.5),
+        }
+        steps = rng.normal(0, truth["b_roughness"] * np.sqrt(np.diff(np.log(ages + 10))) / 5)
+        b = np.append(0, steps.cumsum())
+        k = np.append(0, rng.normal(truth["k_drift"], truth["k_volatility"], 9).cumsum())
+        truth |= {"b": b - b.mean() + 0.2, "k": k - k.mean()}
+        rates = grid(np.exp(truth["a"][:, None] + np.outer(truth["b"], truth["k"])), ages, years)
+        draws = model.fit(from_rates(rates, 2e4, trial), seed=trial).posterior
+        draws = draws.isel(draw=slice(None, None, 5))
+        below = [(draws[name].values < value).mean((0, 1)) for name, value in truth.items()]
+        ranks.append(np.concatenate(below, axis=None))
+    p_values = [stats.kstest(column, "uniform").pvalue for column in np.transpose(ranks)]
+    print(f"{len(p_values)} parameters, smallest p-value {min(p_values):.3f}")
+    assert min(p_values) > 0.01 / len(p_values)

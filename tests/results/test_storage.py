@@ -1,0 +1,118 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+import xarray as xr
+
+import bayesmort as bm
+from bayesmort.components.spec import from_plain, to_plain
+from bayesmort.models.loading import PRESETS
+
+SAVED = Path(__file__).parents[1] / "saved"
+
+
+@pytest.fixture
+def saved(small_fit, tmp_path):
+    small_fit.save(tmp_path / "fit.nc")
+    return tmp_path / "fit.nc"
+
+
+def test_a_loaded_fit_is_the_same(danish_fit, tmp_path):
+    danish_fit.save(tmp_path / "fit.nc")
+    loaded = bm.load(tmp_path / "fit.nc")
+    assert (loaded.model, loaded.data) == (danish_fit.model, danish_fit.data)
+    xr.testing.assert_identical(loaded.idata, danish_fit.idata)
+    xr.testing.assert_identical(
+        *(f.forecast(5, 2).life_expectancy(65) for f in (loaded, danish_fit))
+    )
+
+
+def test_a_vector_prior_survives_into_a_new_process(denmark, tmp_path):
+    model = bm.LeeCarter(priors={"a": bm.Prior("Normal", mu=np.linspace(-4, -3, 10), sigma=2)})
+    fit = model.fit(denmark.sel(sex="male", age=slice(60, 69)), seed=1)
+    fit.save(tmp_path / "fit.nc")
+    code = "import bayesmort as bm, numpy; numpy.save('m', bm.load('fit.nc').forecast(5, 7).rates)"
+    subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True)
+    np.testing.assert_array_equal(np.load(tmp_path / "m.npy"), fit.forecast(5, 7).rates)
+    assert bm.load(tmp_path / "fit.nc").model == model
+    assert bm.load(tmp_path / "fit.nc").rates["sex"] == "male"
+
+
+def test_every_argument_of_the_change_model_survives():
+    model = bm.MortalityChange(
+        factors=2,
+        innovations="student_t",
+        likelihood="negative_binomial",
+        shocks=np.array([2021, 2020]),
+    )
+    assert from_plain(json.loads(json.dumps(to_plain(model)))) == model
+    assert model.shocks == (2020, 2021)
+
+
+@pytest.mark.parametrize("name", PRESETS)
+def test_every_argument_survives(name):
+    model = PRESETS[name](
+        likelihood="negative_binomial",
+        index=bm.ARIMA(2, 1, 1, drift=False, innovations="nig"),
+        shocks="auto",
+        priors={"overdispersion": bm.Prior("Gamma", alpha=2, beta=9)},
+    )
+    assert from_plain(json.loads(json.dumps(to_plain(model)))) == model
+
+
+@pytest.mark.parametrize("share", [0, 0.001, 0.5, 0.999])
+def test_a_truncated_file(saved, share):
+    content = saved.read_bytes()
+    saved.write_bytes(content[: int(share * len(content))])
+    with pytest.raises(bm.DataError, match="truncated"):
+        bm.load(saved)
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "message"),
+    [
+        ("format_version", 2, "version 2, newer.*Upgrade"),
+        ("model", '{"kind": "system", "command": "true"}', "part named 'system'"),
+        ("model", "[]", "does not describe a model"),
+    ],
+)
+def test_a_file_that_this_release_cannot_read(saved, name, value, message):
+    with h5py.File(saved, "a") as file:
+        file.attrs[name] = value
+    with pytest.raises(bm.DataError, match=message):
+        bm.load(saved)
+
+
+def test_a_failed_save_leaves_the_old_file(small_fit, saved, monkeypatch):
+    def fail(tree, path, **options):
+        path.write_bytes(b"half")
+        raise OSError("disk full")
+
+    before = saved.read_bytes()
+    monkeypatch.setattr(xr.DataTree, "to_netcdf", fail)
+    with pytest.raises(OSError, match="disk full"):
+        small_fit.save(saved)
+    assert saved.read_bytes() == before
+    assert list(saved.parent.iterdir()) == [saved]
+
+
+@pytest.mark.parametrize("path", sorted(SAVED.glob("*.nc")), ids=lambda path: path.stem)
+def test_files_of_released_versions_forecast_as_they_did(path):
+    expected = json.loads((SAVED / "expected.json").read_text())[path.stem]
+    future = bm.load(path).forecast(5, seed=1)
+    np.testing.assert_allclose(
+        future.joined_rates().mean("year").mean("draw").values.ravel(), expected
+    )
+
+
+def test_a_tilde_is_the_home_folder(small_fit, tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    small_fit.save("~/fit.nc")
+    assert (tmp_path / "fit.nc").exists() and bm.load("~/fit.nc").data == small_fit.data
+    monkeypatch.chdir(tmp_path)
+    Path("~draft.csv").write_text("year,age,deaths,exposure\n2000,0,1,10\n")
+    assert bm.read_table("~/~draft.csv") == bm.read_table("~draft.csv")
