@@ -5,7 +5,9 @@ from typing import Any
 
 # Each name is imported at its first use, so that reading a file does not wait for PyMC.
 _HOMES = {
-    "errors": "ConvergenceWarning DataError DataWarning ShockWarning",
+    "errors": (
+        "ConvergenceWarning DataError DataWarning JumpOffWarning PerformanceWarning ShockWarning"
+    ),
     "data.mortality": "MortalityData",
     "data.combine": "concat",
     "data.readers.hmd": "read_hmd",

@@ -22,6 +22,14 @@ class ShockWarning(UserWarning):
     """The data end in what looks like a war or a pandemic, and the model has no shocks."""
 
 
+class JumpOffWarning(UserWarning):
+    """A forecast starts from fitted rates that miss the last observed ones."""
+
+
+class PerformanceWarning(UserWarning):
+    """The result is right, but it takes longer than it need."""
+
+
 def check_choice(what: str, value: object, choices: Collection[str]) -> None:
     """Refuse a name that is not among the choices, and suggest the nearest one."""
     if isinstance(value, str) and value in choices:

@@ -17,7 +17,7 @@ import numba
 import numpy as np
 from llvmlite import ir
 
-jit = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})
+from bayesmort.components.compiled import compiled
 
 
 class Code(IntEnum):
@@ -71,7 +71,7 @@ def fast_exp(x: float) -> float:
     return x if np.isnan(x) else series * scale
 
 
-@jit
+@compiled
 def _digamma(x: float) -> float:
     total = 0.0
     while 0 < x < 10:
@@ -81,7 +81,7 @@ def _digamma(x: float) -> float:
     return total + math.log(x) - 0.5 / x - series
 
 
-@jit
+@compiled
 def _bessel(x: float) -> tuple[float, float]:
     """K1(x) exp(x) and its slope, by the trapezoid rule on exp(x - x cosh t) cosh t."""
     step = np.arcsinh(np.sqrt(20 / x)) / 32
@@ -94,7 +94,7 @@ def _bessel(x: float) -> tuple[float, float]:
     return 2 * step * value, 2 * step * slope
 
 
-@jit
+@compiled
 def _function(code: int, x: float, y: float) -> tuple[float, float, float]:
     if code == Code.LOG:
         return np.log(x), 1 / x, 0.0
@@ -167,7 +167,7 @@ def _in_place(code: int, count: int, values: Any, slopes: Any) -> None:
             slopes[i] = min(0.5 / values[i], 1e300)
 
 
-@jit
+@compiled
 def _run(tape: Tape, point: np.ndarray, out: np.ndarray) -> None:
     work = np.zeros(tape.space)
     for i in range(len(point)):
@@ -208,13 +208,13 @@ def _run(tape: Tape, point: np.ndarray, out: np.ndarray) -> None:
         out[i] = work[address] if address < tape.space else tape.constants[address - tape.space]
 
 
-@jit
+@compiled
 def run_rows(tape: Tape, points: np.ndarray, out: np.ndarray) -> None:
     for row in range(len(points)):
         _run(tape, points[row], out[row])
 
 
-@numba.cfunc("void(int64, int64, int64)", cache=True)
+@compiled(signature="void(int64, int64, int64)")
 def _run_packed(packed: int, point: int, out: int) -> None:
     fields = numba.carray(pointer(packed), 8, np.int64)
     tape = Tape(
@@ -252,7 +252,7 @@ def call_packed(typing_context: Any, packed: Any, point: Any, out: Any) -> Any:
     return numba.void(packed, point, out), generate
 
 
-@jit
+@compiled
 def find_runs(addresses: np.ndarray, space: int) -> np.ndarray:
     """Cut addresses (3, n) into runs of constant strides: the instructions, less their codes."""
     size = addresses.shape[1]

@@ -22,7 +22,8 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 
-from bayesmort.inference.nuts.tape import Tape, call_packed, jit, pack, pointer
+from bayesmort.components.compiled import compiled
+from bayesmort.inference.nuts.tape import Tape, call_packed, pack, pointer
 
 
 class Transport(NamedTuple):
@@ -70,7 +71,7 @@ def _pack(transport: Transport, tape: np.ndarray) -> np.ndarray:
     return np.array([*sizes, *addresses], dtype=np.int64)
 
 
-@jit
+@compiled
 def _unpack(packed: np.ndarray) -> Transport:
     total, hyper, common, blocks, size = packed[0], packed[1], packed[2], packed[3], packed[4]
     latent, owners = common + blocks * size, packed[5]
@@ -93,7 +94,7 @@ def _unpack(packed: np.ndarray) -> Transport:
 
 
 # Plain loops: they vectorise, compile quickly and start no BLAS threads beside the chains.
-@jit
+@compiled
 def _add_product(matrix: np.ndarray, vector: np.ndarray, out: np.ndarray, factor: float) -> None:
     for i in range(matrix.shape[0]):
         total = 0.0
@@ -102,7 +103,7 @@ def _add_product(matrix: np.ndarray, vector: np.ndarray, out: np.ndarray, factor
         out[i] += factor * total
 
 
-@jit
+@compiled
 def _add_transposed(matrix: np.ndarray, vector: np.ndarray, out: np.ndarray, factor: float) -> None:
     for i in range(matrix.shape[0]):
         weight = factor * vector[i]
@@ -110,7 +111,7 @@ def _add_transposed(matrix: np.ndarray, vector: np.ndarray, out: np.ndarray, fac
             out[j] += matrix[i, j] * weight
 
 
-@jit
+@compiled
 def _part(t: Transport, part: int) -> tuple[int, np.ndarray]:
     """Where the common part (0) or a block starts among the directions, and its whitening."""
     if part == 0:
@@ -118,7 +119,7 @@ def _part(t: Transport, part: int) -> tuple[int, np.ndarray]:
     return len(t.common_root) + (part - 1) * t.block_roots.shape[1], t.block_roots[part - 1]
 
 
-@jit
+@compiled
 def _forward(t: Transport, z: np.ndarray, point: np.ndarray) -> tuple:
     """Fill in the density's point, and return what the gradient needs."""
     hyper, latent = t.sway.shape
@@ -154,7 +155,7 @@ def _forward(t: Transport, z: np.ndarray, point: np.ndarray) -> tuple:
     return shift, phi, precision, mean, pulled
 
 
-@jit
+@compiled
 def _logp(packed: np.ndarray, z: np.ndarray, gradient: np.ndarray) -> float:
     """The log-density in standard coordinates. Fills in its gradient."""
     t = _unpack(packed)
@@ -197,7 +198,7 @@ def _logp(packed: np.ndarray, z: np.ndarray, gradient: np.ndarray) -> float:
     return logp
 
 
-@jit
+@compiled
 def _points(packed: np.ndarray, standard: np.ndarray, out: np.ndarray) -> None:
     transport = _unpack(packed)
     for row in range(len(standard)):
@@ -226,8 +227,8 @@ class Standardised:
         return out.reshape(z.shape)
 
 
-@numba.cfunc(
-    "int64(uint64, CPointer(float64), CPointer(float64), CPointer(float64), voidptr)", cache=True
+@compiled(
+    signature="int64(uint64, CPointer(float64), CPointer(float64), CPointer(float64), voidptr)"
 )
 def logp_callback(size: int, z: Any, gradient: Any, logp: Any, packed: Any) -> int:
     """nutpie's density callback. A positive result marks a divergence."""
@@ -236,7 +237,7 @@ def logp_callback(size: int, z: Any, gradient: Any, logp: Any, packed: Any) -> i
     return 0 if np.isfinite(logp[0]) and np.isfinite(slopes.sum()) else 1
 
 
-@numba.cfunc("int64(uint64, uint64, CPointer(float64), CPointer(float64), voidptr)", cache=True)
+@compiled(signature="int64(uint64, uint64, CPointer(float64), CPointer(float64), voidptr)")
 def store_callback(size: int, stored: int, z: Any, out: Any, packed: Any) -> int:
     """nutpie's callback for what to keep of a draw: the standard coordinates."""
     for i in range(size):

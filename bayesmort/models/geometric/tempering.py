@@ -10,7 +10,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from bayesmort.inference.nuts.tape import fast_exp, jit
+from bayesmort.components.compiled import compiled
+from bayesmort.inference.nuts.tape import fast_exp
 from bayesmort.models.geometric.bumps import Geometry
 
 _HEATS = np.geomspace(1, 0.1, 6)
@@ -64,7 +65,7 @@ class Ladders:
         return shapes, (root.mT @ (centre + self._rng.standard_normal(centre.shape)))[..., 0]
 
 
-@jit
+@compiled
 def _climb(
     shapes: np.ndarray,
     columns: np.ndarray,
@@ -121,7 +122,7 @@ def _climb(
     return kept
 
 
-@jit
+@compiled
 def _propose(
     shapes: np.ndarray, bounds: np.ndarray, first: int, last: int, heat: float, out: np.ndarray
 ) -> None:
@@ -133,7 +134,7 @@ def _propose(
         out[j - first] = low + (shapes[j] + step - low) % span
 
 
-@jit
+@compiled
 def _evaluate(shape: np.ndarray, parameters: int, cells: np.ndarray, out: np.ndarray) -> None:
     """`bumps.bump` if it has five parameters, and `bumps.age_term` if two."""
     ages, years = cells[0], cells[1]
@@ -152,7 +153,7 @@ def _evaluate(shape: np.ndarray, parameters: int, cells: np.ndarray, out: np.nda
         out[i] = fast_exp(-min(square / 2, 30.0))
 
 
-@jit
+@compiled
 def _whiten(root: np.ndarray, surface: np.ndarray, out: np.ndarray) -> None:
     for i in range(len(out)):
         row, rest, total = root[i, i:], surface[i:], np.float32(0)
@@ -161,7 +162,7 @@ def _whiten(root: np.ndarray, surface: np.ndarray, out: np.ndarray) -> None:
         out[i] = total
 
 
-@jit
+@compiled
 def _fill_row(gram: np.ndarray, i: int, columns: np.ndarray, column: np.ndarray) -> None:
     for k in range(len(columns)):
         other, total = column if k == i else columns[k], 0.0
@@ -170,7 +171,7 @@ def _fill_row(gram: np.ndarray, i: int, columns: np.ndarray, column: np.ndarray)
         gram[i, k] = gram[k, i] = total
 
 
-@jit
+@compiled
 def _log_evidence(gram: np.ndarray, heat: float, prior: np.ndarray, root: np.ndarray) -> float:
     """By a Cholesky factor, whose last pivot is the penalised sum of squares."""
     determinant = 1.0
@@ -187,7 +188,7 @@ def _log_evidence(gram: np.ndarray, heat: float, prior: np.ndarray, root: np.nda
     return -np.log(determinant) - left / 2
 
 
-@jit
+@compiled
 def _copy(source: np.ndarray, target: np.ndarray) -> None:
     for i in range(len(source)):
         target[i] = source[i]
