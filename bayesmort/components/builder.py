@@ -1,16 +1,27 @@
 """What components use to put their variables into a PyMC model."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 
+from bayesmort.components import truncation
 from bayesmort.components.grid import Grid
 from bayesmort.components.priors import Parameter, Prior
 
 Tensor = Any
+
+
+@contextmanager
+def double_precision() -> Iterator[None]:
+    """Build graphs in float64, whatever PyTensor's `floatX`. It also serves as a decorator."""
+    with pytensor.config.change_flags(floatX="float64"):
+        yield
 
 
 def constant(values: Any) -> Tensor:
@@ -29,6 +40,7 @@ class Builder:
             that prior's scale and its own typical size.
         gauges: For a scale, the factor by which the sampler's coordinates stretch what it governs.
         standardised: The variables whose transform makes them nearly standard normal.
+        starts: Where sampling starts, for parameters whose start PyMC would choose badly.
         innovations: Each period index's innovations and unit, for later indices to follow.
     """
 
@@ -40,6 +52,7 @@ class Builder:
         self.coefficients: dict[str, tuple[str, np.ndarray]] = {}
         self.gauges: dict[str, Tensor] = {}
         self.standardised: list[str] = []
+        self.starts: dict[Tensor, np.ndarray] = {}
         self.innovations: dict[str, tuple[Tensor, np.ndarray]] = {}
 
     def population_dims(self, shared: bool = False) -> tuple[str, ...]:
@@ -49,8 +62,14 @@ class Builder:
         """Add a parameter with the user's prior, or else the given one."""
         prior = self._priors.get(name) or Prior(family, **default)
         shape = tuple(len(self.model.coords[dim]) for dim in dims)
-        arguments = {k: constant(v) for k, v in prior.broadcast(name, dims, shape).items()}
-        return getattr(pm, prior.family)(name, **arguments, dims=dims or None)
+        given = prior.broadcast(name, dims, shape)
+        arguments = {key: constant(value) for key, value in given.items()}
+        add = partial(getattr(pm, prior.family), name, **arguments, dims=dims or None)
+        if name not in self._priors or prior.family != "TruncatedNormal":
+            return add()
+        variable = add(default_transform=truncation.transform(**given))
+        self.starts[variable] = truncation.median(**given)
+        return variable
 
     def parameters(
         self, wanted: Mapping[str, Parameter], dims: tuple[str, ...] = ()

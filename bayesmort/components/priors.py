@@ -23,6 +23,7 @@ _FAMILIES = {
     "InverseGamma": ("alpha", "beta"),
     "LogNormal": ("mu", "sigma"),
 }
+_OPEN_BOUNDS = {"lower": -np.inf, "upper": np.inf}
 _USUAL_ARGUMENTS = {"mu": 0.0, "sigma": 1.0}
 _SIGNED_ARGUMENTS = ("mu", "lower", "upper")
 
@@ -32,6 +33,7 @@ class Prior(Spec):
     """A PyMC distribution by name, such as `Prior("Normal", mu=-1, sigma=0.5)`.
 
     An argument may be a vector, with one value for each element of the parameter.
+    A TruncatedNormal takes `lower`, `upper` or both.
     """
 
     family: str
@@ -43,6 +45,8 @@ class Prior(Spec):
         for name in given:
             check_choice(f"argument of {family}", name, names)
         given = _USUAL_ARGUMENTS | given
+        if family == "TruncatedNormal":
+            names = ("mu", "sigma", *_closed_bounds(given))
         if lacking := [name for name in names if name not in given]:
             raise ValueError(f"A {family} prior needs {' and '.join(lacking)}.")
         values = {name: np.asarray(given[name], dtype=float) for name in names}
@@ -51,15 +55,15 @@ class Prior(Spec):
             if not np.isfinite(value).all() or not (signed or (value > 0).all()):
                 wanted = "finite" if signed else "positive and finite"
                 raise ValueError(f"{name} of a {family} prior must be {wanted}, not {value}.")
-        if "lower" in values and (values["lower"] >= values["upper"]).any():
+        if np.any(values.get("lower", -np.inf) >= values.get("upper", np.inf)):
             raise ValueError(f"lower of a {family} prior must lie below upper.")
         frozen = tuple((name, _as_tuples(value.tolist())) for name, value in values.items())
         self._settle(family=family, arguments=frozen)
 
     @property
     def support(self) -> tuple[float, float]:
-        given = dict(self.arguments)
-        if "lower" in given:
+        if "lower" in _FAMILIES[self.family]:
+            given: dict[str, Any] = _OPEN_BOUNDS | dict(self.arguments)
             return float(np.min(given["lower"])), float(np.max(given["upper"]))
         lowest = -np.inf if self.family in ("Normal", "StudentT") else 0.0
         return lowest, 1.0 if self.family == "Beta" else np.inf
@@ -86,6 +90,18 @@ class Prior(Spec):
             for name, value in self.arguments
         )
         return f"{self.family}({', '.join(shown)})"
+
+
+def _closed_bounds(given: dict[str, Any]) -> list[str]:
+    """A bound that is absent, None or infinite leaves its side open."""
+    closed = [
+        name
+        for name, infinity in _OPEN_BOUNDS.items()
+        if given.get(name) is not None and not np.all(np.equal(given[name], infinity))
+    ]
+    if not closed:
+        raise ValueError("A TruncatedNormal prior needs lower or upper. Without them, use Normal.")
+    return closed
 
 
 def _as_tuples(value: Any) -> Any:

@@ -13,7 +13,7 @@ from pytensor.compile.mode import Mode
 from threadpoolctl import threadpool_limits
 
 from bayesmort.components import shocks
-from bayesmort.components.builder import Builder
+from bayesmort.components.builder import Builder, double_precision
 from bayesmort.components.grid import Grid
 from bayesmort.components.priors import Parameter
 from bayesmort.components.terms.base import ForecastRequest, Term
@@ -252,6 +252,7 @@ class Model(Description):
         """The data of each separate fit."""
         return [data] if self.joint else [part for _, part in populations(data)]
 
+    @double_precision()
     def _builder(
         self,
         data: MortalityData,

@@ -12,7 +12,7 @@ import xarray as xr
 from pymc.initial_point import make_initial_point_expression
 from pytensor.graph.replace import graph_replace
 
-from bayesmort.components.builder import Builder
+from bayesmort.components.builder import Builder, double_precision
 from bayesmort.inference.nuts.lowering import evaluate, lower
 from bayesmort.inference.nuts.tape import Tape, run_rows
 
@@ -32,6 +32,7 @@ class Density:
             Coordinates of two different blocks share no term of the density.
     """
 
+    @double_precision()
     def __init__(self, builder: Builder) -> None:
         self._model = model = builder.model
         block_dims = builder.population_dims()
@@ -41,7 +42,7 @@ class Density:
             make_initial_point_expression(
                 free_rvs=model.free_RVs,
                 rvs_to_transforms=model.rvs_to_transforms,
-                initval_strategies=model.rvs_to_initial_values,
+                initval_strategies=model.rvs_to_initial_values | builder.starts,
                 return_transformed=True,
             )
         )

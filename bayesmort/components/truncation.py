@@ -1,0 +1,29 @@
+"""Sampling a truncated normal whose bounds may lie far from its mass."""
+
+from typing import Any
+
+import numpy as np
+from pymc.distributions.transforms import Interval
+from scipy import stats
+
+# In standard deviations. No chain meets a bound that is further out than this.
+_FAR = 10
+
+
+def median(mu: Any, sigma: Any, lower: Any = -np.inf, upper: Any = np.inf) -> np.ndarray:
+    """Where to start. PyMC starts midway between the bounds, however unlikely that is."""
+    return np.asarray(stats.truncnorm.median((lower - mu) / sigma, (upper - mu) / sigma, mu, sigma))
+
+
+def transform(mu: Any, sigma: Any, lower: Any = -np.inf, upper: Any = np.inf) -> Interval | None:
+    """Onto the near bounds only, since a far one would squeeze the posterior into a spike.
+
+    The density still keeps to both. Zero always counts as near, so a scale stays on its log.
+    """
+    mode = np.clip(mu, lower, upper)
+    reach = np.abs(mode) + _FAR * sigma
+    near_lower = lower if np.any(mode - lower <= reach) else None
+    near_upper = upper if np.any(upper - mode <= reach) else None
+    if near_lower is None and near_upper is None:
+        return None
+    return Interval(bounds_fn=lambda *inputs: (near_lower, near_upper))
