@@ -119,7 +119,7 @@ def backtest(
             default the fits run here, one after another.
         cache: A folder that keeps finished fits, so that a run can resume.
         progress: Whether to print a line for each finished fit.
-        sampler: `draws`, `chains`, `tune` and `target_accept`, for each model's `fit`.
+        sampler: `draws`, `chains`, `tune`, `target_accept` and `engine`, for each model's `fit`.
     """
     if not isinstance(models, Mapping) or not models:
         raise ValueError('backtest takes names and models, such as {"LC": bm.LeeCarter()}.')

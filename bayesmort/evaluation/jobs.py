@@ -21,7 +21,7 @@ from bayesmort.models.loading import load
 from bayesmort.models.record import chosen_seed
 from bayesmort.results.fit import Fit
 
-_SAMPLER_OPTIONS = ("draws", "chains", "tune", "target_accept")
+_SAMPLER_OPTIONS = ("draws", "chains", "tune", "target_accept", "engine")
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from bayesmort.data.limits import MOST_CHAINS, MOST_DRAWS
-from bayesmort.errors import check_count
+from bayesmort.errors import check_choice, check_count
 from bayesmort.inference.diagnostics import Diagnostics
 
 # With fewer draws R-hat passes its limit by chance, and longer runs cannot cure that.
@@ -22,12 +22,14 @@ class Settings:
     target_accept: float = 0.87
     cores: int | None = None
     progress: bool = True
+    engine: str = "auto"
 
     @property
     def can_be_judged(self) -> bool:
         return self.draws * self.chains >= _FEWEST_DRAWS_TO_JUDGE
 
     def __post_init__(self) -> None:
+        check_choice("engine", self.engine, ("auto", "pymc"))
         check_count("draws", self.draws, 4, MOST_DRAWS)
         check_count("chains", self.chains, 1, MOST_CHAINS)
         check_count("tune", self.tune, 10, MOST_DRAWS)

@@ -27,6 +27,7 @@ from bayesmort.data.mortality import (
     with_all_years,
 )
 from bayesmort.errors import ConvergenceWarning, DataError, check_count
+from bayesmort.inference import plain
 from bayesmort.inference.laplace.hyperparameters import Coordinates
 from bayesmort.inference.laplace.importance import HyperPosterior
 from bayesmort.inference.nuts.density import Density, as_dataset
@@ -35,7 +36,7 @@ from bayesmort.inference.run import Run, Settings
 from bayesmort.models import record, shock_option
 from bayesmort.models.description import Description
 from bayesmort.models.separate import by_population
-from bayesmort.results.draws import generator, on_grid
+from bayesmort.results.draws import generator, on_grid, submodel_name
 from bayesmort.results.estimate import Estimate
 from bayesmort.results.fit import Fit
 
@@ -89,6 +90,7 @@ class Model(Description):
         target_accept: float = Settings.target_accept,
         cores: int | None = None,
         progress: bool = True,
+        engine: str = Settings.engine,
     ) -> Fit:
         """Sample the posterior, as `method` says. A poor fit raises a `ConvergenceWarning`.
 
@@ -98,8 +100,10 @@ class Model(Description):
             target_accept: Where the sampler starts; it raises this itself after divergences.
             cores: How many chains run at once; by default, as many as there are processors.
             progress: Whether to show a progress bar.
+            engine: "auto" is the model's own method. "pymc" runs `pm.sample` on `build(data)`:
+                it makes no approximation, is far slower, and needs a `tune` of about 1000.
         """
-        settings = Settings(draws, chains, tune, target_accept, cores, progress)
+        settings = Settings(draws, chains, tune, target_accept, cores, progress, engine)
         return self._fit(self._prepared(data), settings, seed)
 
     def sample_prior(
@@ -137,6 +141,12 @@ class Model(Description):
         """
         return None
 
+    def model_of_deaths(self, data: MortalityData) -> pm.Model | None:
+        """The PyMC model of a fit's deaths, if `build` gives one from the fit's own data."""
+        years = {tuple(shock_option.years(self.shocks, Grid.of(one))) for one in self._parts(data)}
+        # Sub-models share their coordinates, so they cannot differ in their shock years.
+        return self.build(data) if len(years) == 1 else None
+
     @property
     def method(self) -> str:
         """How `fit` works, with any approximation named."""
@@ -150,7 +160,7 @@ class Model(Description):
             return self._builder(parts[0], name, parent).model
         with pm.Model(name, model=parent) as model:
             for part in parts:
-                self._builder(part, population_name(part.deaths).replace("/", "-"), model)
+                self._builder(part, submodel_name(part), model)
         return model
 
     def _values_in_a_draw(self, data: MortalityData) -> int:
@@ -186,7 +196,7 @@ class Model(Description):
             if one
             else self._sample_all(data, settings, seeds)
         )
-        method = self.method
+        method = plain.METHOD if settings.engine == "pymc" else self.method
         if self.shocks == "auto":
             method = f"two stages: shock years, then {method.removeprefix('exact ')} given them"
         idata = record.as_tree(run, subject, known, method, seeds)
@@ -198,7 +208,8 @@ class Model(Description):
     def _sample_all(
         self, data: MortalityData, settings: Settings, seeds: np.random.SeedSequence
     ) -> Run:
-        return self._sample_parts(data, settings, seeds, self._sample)
+        one = self._sample_plainly if settings.engine == "pymc" else self._sample
+        return self._sample_parts(data, settings, seeds, one)
 
     def _sample_parts(
         self, data: MortalityData, settings: Settings, seeds: np.random.SeedSequence, one: Sample
@@ -212,6 +223,11 @@ class Model(Description):
 
     def _sample(self, data: MortalityData, settings: Settings, seed: np.random.SeedSequence) -> Run:
         return sample(Density(self._builder(data, tuned=True)), settings, seed)
+
+    def _sample_plainly(
+        self, data: MortalityData, settings: Settings, seed: np.random.SeedSequence
+    ) -> Run:
+        return plain.sample(self._build(data), settings, seed)
 
     @abstractmethod
     def _fewest_ages_and_years(self) -> tuple[int, int]: ...

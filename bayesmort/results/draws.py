@@ -4,12 +4,13 @@ from collections.abc import Callable, Mapping
 from typing import Any, Protocol
 
 import numpy as np
+import pymc as pm
 import xarray as xr
 
 from bayesmort.components.likelihoods import Likelihood
 from bayesmort.components.terms.base import ForecastRequest
 from bayesmort.data.limits import check_draws_size
-from bayesmort.data.mortality import MortalityData
+from bayesmort.data.mortality import MortalityData, population_name
 
 SAMPLE = ("chain", "draw")
 CHUNK_CELLS = 2_000_000
@@ -26,6 +27,13 @@ class Forecaster(Protocol):
     def extend(self, draws: xr.Dataset, request: ForecastRequest) -> xr.Dataset: ...
 
     def with_covariates(self, covariates: Mapping[str, Any]) -> "Forecaster": ...
+
+    def model_of_deaths(self, data: MortalityData) -> pm.Model | None: ...
+
+
+def submodel_name(data: MortalityData) -> str:
+    """What a population's variables are prefixed with in PyMC. A slash would name a group."""
+    return population_name(data.deaths).replace("/", "-")
 
 
 def generator(seed: Any) -> np.random.Generator:

@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import xarray as xr
 
 from bayesmort.components.grid import Grid
@@ -16,7 +17,7 @@ from bayesmort.data.text import FilePath
 from bayesmort.display import as_html
 from bayesmort.errors import check_choice, check_count
 from bayesmort.inference.diagnostics import Diagnostics, diagnose
-from bayesmort.results import storage
+from bayesmort.results import arviz_export, pymc_export, storage
 from bayesmort.results.draws import (
     SAMPLE,
     Forecaster,
@@ -199,6 +200,29 @@ class Fit:
     def save(self, path: FilePath) -> None:
         """Write the draws, the data and the model to one netCDF file, which `bm.load` reads."""
         storage.write(path, self.model, self.data, self.idata)
+
+    def to_arviz(self) -> Any:
+        """The draws for `az.summary`, `az.loo`, `az.plot_trace` and the rest of ArviZ.
+
+        An `InferenceData` or a `DataTree`, whichever the installed ArviZ takes. It has the
+        log-likelihood that `bm.loo` uses, with the observed cells along the dimension `cell`.
+        """
+        likelihood = self.model.observation
+        pointwise = self.log_likelihood() + likelihood.footing(self.mean_rates())
+        return arviz_export.export(self.idata, pointwise, likelihood.scored(self.data))
+
+    def to_pymc(self) -> tuple[pm.Model, Any]:
+        """A model and a trace: `pm.sample_posterior_predictive(trace, model=model)` gives `deaths`.
+
+        The model is `model.build(data)` if the posterior holds all its free variables. Otherwise
+        it is the part from the posterior's variables to the deaths, and serves only to predict.
+        """
+        draws, data = self.posterior, self.data
+        model = self.model.model_of_deaths(data)
+        if model is not None and (pair := pymc_export.from_model(model, draws, data)):
+            return pair
+        predictor = in_chunks(draws, data.deaths.size, lambda d: self._predictor(d, data.years))
+        return pymc_export.from_predictor(self.model.observation, predictor, draws, data)
 
     def _predictor(self, draws: xr.Dataset, years: np.ndarray) -> xr.DataArray:
         return on_grid(self.model.predictor(draws, years), self.data)

@@ -15,20 +15,20 @@ from bayesmort.components.likelihoods import LIKELIHOODS, Likelihood
 from bayesmort.components.priors import POSITIVE, Parameter, around
 from bayesmort.components.terms.base import ForecastRequest
 from bayesmort.components.terms.field import FORECAST_LAGS
-from bayesmort.data.mortality import MortalityData, population_name
+from bayesmort.data.mortality import MortalityData
 from bayesmort.errors import check_choice, check_count
 from bayesmort.inference.run import Run, Settings
 from bayesmort.models import groups
 from bayesmort.models.base import Model
 from bayesmort.models.description import Priors
-from bayesmort.models.geometric import box_cox, bumps, differences, stages
+from bayesmort.models.geometric import box_cox, bumps, differences, exact, stages
 from bayesmort.models.geometric.bumps import Geometry
 from bayesmort.models.geometric.estimate import GeometricEstimate, estimate_differences
 from bayesmort.models.geometric.sampler import Normalised, add_exact
 from bayesmort.models.geometric.stages import FIELD
 from bayesmort.models.presets import LeeCarter
 from bayesmort.models.separate import by_population
-from bayesmort.results.draws import generator, in_chunks
+from bayesmort.results.draws import generator, in_chunks, submodel_name
 from bayesmort.results.forecast import Forecast
 
 _LEE_CARTER = LeeCarter()
@@ -104,9 +104,13 @@ class GeometricDifferences(Model):
         with pm.Model() as model:
             self.common._build(group, "common", model)
             for part, values in stages.observed(self._subject(data), group, self.scale):
-                name = population_name(part.deaths).replace("/", "-")
-                self._builder(part, name, model, declare=partial(self._add, values))
+                normalised = Normalised.of(values, self._geometry(Grid.of(part)))
+                declare = partial(self._add, normalised)
+                self._builder(part, submodel_name(part), model, declare=declare)
         return model
+
+    def model_of_deaths(self, data: MortalityData) -> None:
+        """`build` observes the targets' differences, and not their deaths."""
 
     def declare(self, builder: Builder) -> None:
         raise TypeError("The differences need the whole group. Use build(data).")
@@ -208,20 +212,38 @@ class GeometricDifferences(Model):
     ) -> Run:
         group, targets = groups.pool(data, "country"), self._subject(data)
         common = self.common._sample_all(group, settings, seeds.spawn(1)[0])
-        runs = []
-        for part, values in stages.observed(targets, group, self.scale):
-            grid, hyper = Grid.of(part), self._hyperparameters(_PARAMETERS)
-            geometry, rng = self._geometry(grid), np.random.default_rng(seeds.spawn(1)[0])
-            runs.append(stages.sample(grid, values, geometry, hyper, settings, rng))
-        own, weights = (by_population(results, targets) for results in zip(*runs, strict=True))
+        runs = [
+            self._sample_target(part, values, settings, seeds.spawn(1)[0])
+            for part, values in stages.observed(targets, group, self.scale)
+        ]
+        own, statistics = (by_population(results, targets) for results in zip(*runs, strict=True))
         if taken := set(common.posterior.data_vars).intersection(_OWN):
             raise ValueError(f"The common model has a variable named {taken.pop()}. Rename it.")
         posterior = common.posterior.merge(own, compat="override", join="exact")
-        return Run(posterior, groups.worst_weights(common.statistics, weights))
+        if settings.engine == "pymc":
+            diverging = common.statistics["diverging"] | statistics["diverging"]
+            return Run(posterior, statistics.assign(diverging=diverging))
+        return Run(posterior, groups.worst_weights(common.statistics, statistics))
 
-    def _add(self, values: np.ndarray, builder: Builder) -> None:
-        geometry = self._geometry(builder.grid)
-        add_exact(builder, Normalised.of(values, geometry), geometry, FIELD, _PARAMETERS)
+    def _sample_target(
+        self,
+        data: MortalityData,
+        values: np.ndarray,
+        settings: Settings,
+        seed: np.random.SeedSequence,
+    ) -> tuple[xr.Dataset, xr.Dataset]:
+        """The draws and their statistics, given one target's observed differences."""
+        grid = Grid.of(data)
+        geometry = self._geometry(grid)
+        if settings.engine == "pymc":
+            normalised = Normalised.of(values, geometry)
+            model = self._builder(data, declare=partial(self._add, normalised)).model
+            return exact.sample(model, grid, normalised, geometry, settings, seed)
+        hyper, rng = self._hyperparameters(_PARAMETERS), np.random.default_rng(seed)
+        return stages.sample(grid, values, geometry, hyper, settings, rng)
+
+    def _add(self, normalised: Normalised, builder: Builder) -> None:
+        add_exact(builder, normalised, self._geometry(builder.grid), FIELD, _PARAMETERS)
 
     def _own_parameters(self) -> dict[str, Parameter]:
         return dict(_PARAMETERS)

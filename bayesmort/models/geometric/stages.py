@@ -49,7 +49,12 @@ def sample(
     with threadpool_limits(1):
         data = Normalised.of(values, geometry)
         draws, weights = Sampler(grid, data, geometry, FIELD).sample(hyper, settings, rng)
+    return with_sizes(draws, data), xr.Dataset(weights)
+
+
+def with_sizes(draws: xr.Dataset, data: Normalised) -> xr.Dataset:
+    """The draws, with the units that the data set."""
     sizes = ("age", data.age_scale[:, 0]), ("age", data.residual_size[:, 0]), ((), data.shift)
     for name, size in zip(SIZES, sizes, strict=True):
         draws[name] = xr.zeros_like(draws["box_cox"]) + xr.Variable(*size)
-    return draws, xr.Dataset(weights)
+    return draws

@@ -124,6 +124,9 @@ class MortalityChange(Model):
             whole.values[..., t] = mean(year) + strayed
         return paths.assign(log_rate=whole)
 
+    def model_of_deaths(self, data: MortalityData) -> pm.Model | None:
+        return super().model_of_deaths(data) if self._latent else None
+
     def mle(self, data: MortalityData) -> ChangeEstimate:
         """The paper's estimate: a singular value decomposition of the observed changes."""
         if self.shocks:

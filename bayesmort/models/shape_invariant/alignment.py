@@ -108,6 +108,7 @@ def add_index(given: Hyperparameters, prior: CurvePrior, years: np.ndarray) -> T
     deviation = (
         given["volatility"][:, None] * steps[:, 0].set(steps[:, 0] / pt.sqrt(1 - ar**2)) @ memory
     )
+    pm.Deterministic("deviation", deviation[:, -1], dims="country")
     passing = given["deviation_passing"] * pm.Normal("deviation_passing_noise", dims=dims)
     shift = constant(np.zeros(prior.shifts.shape[1]))
     if len(prior.shifts):

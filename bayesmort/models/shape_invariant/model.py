@@ -9,7 +9,7 @@ import pymc as pm
 import xarray as xr
 from scipy import linalg
 
-from bayesmort.components.builder import Builder, Tensor
+from bayesmort.components.builder import Builder, Tensor, constant
 from bayesmort.components.grid import Grid
 from bayesmort.components.likelihoods import LIKELIHOODS, Likelihood
 from bayesmort.components.motion import Motion
@@ -103,10 +103,13 @@ class ShapeInvariant(Model):
             builder.parameters(_PROFILE, dims),
         )
         centre = np.log((grid.deaths.sum((0, 2)) + 0.5) / (grid.exposure.sum((0, 2)) + 1))
-        pattern = pm.Normal("age_pattern", centre, dims=(*dims, "age"))
+        pattern = centre + pm.Normal("a_noise", dims=(*dims, "age"))
+        levelless = scale.levelless(np.eye(len(grid.ages)))
+        pm.Deterministic("b", constant(scale.loading), dims="age")
+        pm.Deterministic("age_weight", constant(scale.weights), dims="age")
+        pm.Deterministic("a", pattern @ levelless.T, dims=(*dims, "age"))
         profile = pattern[..., None] + Motion(grid.ages, grid.step).add(builder, own, dims)
-        predictor = scale.levelless(np.eye(len(grid.ages))) @ profile
-        predictor += scale.loading[:, None] * index[:, None]
+        predictor = levelless @ profile + scale.loading[:, None] * index[:, None]
         pm.Deterministic("predictor", predictor, dims=(*dims, "age", "year"))
         self.observation.add(builder, predictor, [own["overdispersion"][:, None, None]])
 
@@ -126,6 +129,9 @@ class ShapeInvariant(Model):
         paths = self._extended(draws, [], request).drop_dims("curve_year")
         labels = {"year": np.append(request.grid.years, request.years), "curve_year": knots}
         return paths.assign_coords(labels).assign({k: (draws[k].dims, v) for k, v in moved.items()})
+
+    def model_of_deaths(self, data: MortalityData) -> None:
+        """`build` has no deaths in shock years, and no curve for a placed country to lie on."""
 
     def mle(self, data: MortalityData) -> Estimate:
         """The paper's procedure, with its indices each centred on the country's own years."""
@@ -148,6 +154,8 @@ class ShapeInvariant(Model):
         """
         if fit.model != self:
             raise ValueError("place takes a fit of this model. Call fit.model.place(fit, data).")
+        if options.get("engine") == "pymc":
+            raise ValueError('place has no engine="pymc". Fit all the countries together with it.')
         newcomers.check(fit, data)
 
         def stages(part: MortalityData, settings: Settings, seed: np.random.SeedSequence) -> Run:
@@ -162,6 +170,11 @@ class ShapeInvariant(Model):
         if self.reference is not None:
             data.sel(country=self.reference)
         return data
+
+    def _build(
+        self, data: MortalityData, name: str = "", parent: pm.Model | None = None
+    ) -> pm.Model:
+        return super()._build(self._without_shocks(data), name, parent)
 
     def _parts(self, data: MortalityData) -> list[MortalityData]:
         others = populations(data.sel(country=data.deaths["country"].values[0]))

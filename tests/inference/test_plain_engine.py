@@ -1,0 +1,93 @@
+"""`engine="pymc"`, on runs that are too short to converge."""
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytest
+from support import SAMPLE, simulate
+
+import bayesmort as bm
+from bayesmort.components.grid import Grid
+from bayesmort.inference.nuts import density
+from bayesmort.models.geometric import exact
+from bayesmort.models.geometric.sampler import Normalised
+
+SHORT = {"seed": 1, "draws": 6, "tune": 10, "chains": 2}
+GRID = {"ages": range(70, 74), "years": range(2000, 2006)}
+
+
+@pytest.fixture
+def sampled(monkeypatch):
+    """The models that `pm.sample` gets. It runs uncompiled and with short paths, to save time."""
+    models, sample = [], pm.sample
+
+    def shallow(*arguments, model, **options):
+        models.append(model)
+        depths = {"max_treedepth": 2, "early_max_treedepth": 2}
+        with pytensor.config.change_flags(mode="FAST_COMPILE"):
+            options |= {"nuts_sampler": "pymc", "nuts": depths, "cores": 1}
+            return sample(*arguments, model=model, **options)
+
+    monkeypatch.setattr(pm, "sample", shallow)
+    return models
+
+
+def shapes(fit):
+    return {name: (values.dims, values.shape) for name, values in fit.posterior.items()}
+
+
+@pytest.mark.parametrize(
+    ("model", "countries"),
+    [
+        (bm.AgePeriod(field=bm.Field()), "A"),
+        (bm.GeometricDifferences(target="B", common=bm.AgePeriod(), bumps=1), "AB"),
+    ],
+    ids=["field", "geometric"],
+)
+def test_it_gives_an_ordinary_fit(model, countries, sampled, monkeypatch, tmp_path):
+    data = bm.concat({name: simulate(seed=i, **GRID) for i, name in enumerate(countries)})
+    with pytest.warns(bm.ConvergenceWarning):
+        usual = model.fit(data, progress=False, **SHORT)
+    assert not sampled
+    monkeypatch.delattr(density, "lower")  # The tape.
+    with pytest.warns(bm.ConvergenceWarning):
+        model.fit(data, engine="pymc", progress=False, **SHORT).save(tmp_path / "fit.nc")
+    fit = bm.load(tmp_path / "fit.nc")
+    free = [variable.name for one in sampled for variable in one.free_RVs]
+    assert free == [variable.name.split("::")[-1] for variable in model.build(data).free_RVs]
+    assert shapes(fit) == shapes(usual)
+    assert fit.idata.attrs["method"] == "exact NUTS by pm.sample"
+    assert fit.diagnostics.pareto_k is None
+    assert np.isfinite(fit.forecast(3, seed=1).rates).all()
+
+
+def test_the_geometric_field_is_kriged_from_the_observed_cells():
+    """One of two cells is seen, through a nugget as large as the field."""
+    ones, rng = np.ones((1, 2)), np.random.default_rng(0)
+    grid = Grid(ones, ones, np.array([70]), np.array([2000, 2001]), {})
+    data = Normalised(np.array([[3.0, np.nan]]), 2 * ones[:, :1], ones[:, :1], 6.0)
+    roles = "scale", "nugget", "age_range", "year_range", "power"
+    names = [*(f"residual_{role}" for role in roles), "box_cox", "difference_level"]
+    given = dict.fromkeys(names, np.array(1.0))
+    draws = np.array([exact._difference(grid, data, given, rng)[0] for _ in range(2000)])
+    correlations = np.exp([0, -1])
+    np.testing.assert_allclose(draws.mean(0), 2 * (1 + correlations), atol=0.12)
+    np.testing.assert_allclose(draws.var(0), 4 * (1 - correlations**2 / 2), rtol=0.1)
+
+
+def test_the_shape_invariant_model_leaves_shock_years_out_of_pymc_too():
+    data = bm.concat({name: simulate(seed=i, **GRID) for i, name in enumerate("AB")})
+    exposure = bm.ShapeInvariant(shocks=[2003]).build(data)["exposure"].get_value()
+    np.testing.assert_array_equal(exposure.any((0, 1)), data.years != 2003)
+
+
+def test_fit_each_passes_the_engine_on(sampled):
+    with pytest.warns(bm.ConvergenceWarning):
+        (fit,) = bm.fit_each(bm.AgePeriod(), simulate(**GRID), engine="pymc", **SHORT).values()
+    assert len(sampled) == 1
+    assert fit.rates.dims == (*SAMPLE, "age", "year")
+
+
+def test_an_unknown_engine_is_refused(small):
+    with pytest.raises(ValueError, match="Did you mean 'pymc'"):
+        bm.LeeCarter().fit(small, engine="pymc3")

@@ -1,0 +1,100 @@
+"""What PyMC's and ArviZ's own functions make of a fit."""
+
+from pathlib import Path
+
+import arviz as az
+import matplotlib.pyplot as plt
+import numpy as np
+import pymc as pm
+import pytest
+import xarray as xr
+from pytensor.compile.mode import Mode
+from support import SAMPLE, changed
+
+import bayesmort as bm
+from bayesmort.reporting.report.study import with_fewer_draws
+
+SAVED = Path(__file__).parents[1] / "saved"
+UNCOMPILED = {"mode": Mode(linker="py", optimizer=None)}
+
+
+def predicted(model, trace, **options):
+    options |= {"random_seed": 1, "progressbar": False, "compile_kwargs": dict(UNCOMPILED)}
+    return pm.sample_posterior_predictive(trace, model=model, **options)["posterior_predictive"]
+
+
+def assert_predicts_as_the_fit_does(fit):
+    repeats = -(-240 // (fit.posterior.sizes["chain"] * fit.posterior.sizes["draw"]))
+    fit = with_fewer_draws(fit, 240, repeats)
+    theirs, ours = predicted(*fit.to_pymc())["deaths"], fit.deaths(seed=2)
+    assert (theirs.dims, theirs.shape) == (ours.dims, ours.shape)
+    theirs, ours = (deaths.where(fit.data.observed) for deaths in (theirs, ours))
+    spread = ours.std(SAMPLE)
+    assert float((theirs.std(SAMPLE) / spread).mean()) == pytest.approx(1, abs=0.05)
+    assert (abs(theirs.mean(SAMPLE) - ours.mean(SAMPLE)) / spread).max() < 0.4
+
+
+def rough_fit(model, data):
+    with pytest.warns(bm.ConvergenceWarning):
+        return model.fit(data, seed=1, draws=20, chains=2, tune=50, progress=False)
+
+
+@pytest.fixture(scope="module")
+def both(denmark):
+    return denmark.sel(age=slice(70, 74), year=slice(2003, 2012))
+
+
+@pytest.mark.parametrize("path", sorted(SAVED.glob("*.nc")), ids=lambda path: path.stem)
+def test_pymc_predicts_the_deaths_of_every_kind_of_fit(path):
+    assert_predicts_as_the_fit_does(bm.load(path))
+
+
+def test_pymc_predicts_deaths_from_a_model_of_observed_changes(both):
+    assert_predicts_as_the_fit_does(rough_fit(bm.MortalityChange(observe="changes"), both))
+
+
+def test_pymc_predicts_populations_whose_shock_years_differ(both):
+    deaths = both.deaths
+    deaths.loc[{"sex": "male", "year": 2006}] *= 2
+    deaths.loc[{"sex": "female", "year": 2009}] *= 2
+    fit = rough_fit(bm.AgePeriod(shocks="auto"), bm.MortalityData(deaths, both.exposure))
+    assert fit.posterior["shock_year"].values.tolist() == [2006, 2009]
+    assert_predicts_as_the_fit_does(fit)
+
+
+def test_the_model_is_whole_where_the_posterior_holds_its_free_variables():
+    fit = bm.load(SAVED / "1-lee-carter.nc")
+    model, trace = fit.to_pymc()
+    assert set(model.named_vars) == {*fit.model.build(fit.data).named_vars, "deaths"}
+    np.testing.assert_array_equal(trace["posterior"]["male::k"], fit.posterior["k"].sel(sex="male"))
+
+
+def test_a_cut_model_has_the_posteriors_variables_and_no_prior_to_fall_back_on():
+    model, trace = bm.load(SAVED / "1-field.nc").to_pymc()
+    assert {"a", "k", "field"} <= {variable.name for variable in model.free_RVs}
+    posterior = xr.Dataset(trace["posterior"].data_vars)
+    with pytest.raises(NotImplementedError, match="flat"):
+        predicted(model, posterior.drop_vars("field"))
+
+
+def test_arviz_scores_a_fit_with_a_missing_cell_as_we_do(small):
+    data = changed(small.sel(age=slice(70, 73)), deaths=({"age": 72, "year": 2000}, np.nan))
+    fit = bm.LeeCarter(likelihood="binomial").fit(data, seed=1, progress=False)
+    theirs = az.loo(fit.to_arviz(), pointwise=True, reff=1.0)
+    pointwise = theirs.loo_i if hasattr(theirs, "loo_i") else theirs.elpd_i
+    ours = bm.loo(fit).pointwise.values
+    np.testing.assert_allclose(pointwise, ours[np.isfinite(ours)], atol=0.005)
+
+
+@pytest.mark.parametrize(
+    ("name", "variable"), [("lee-carter", "k_drift"), ("dynamic-trend", "overdispersion")]
+)
+def test_arviz_summarises_and_plots_several_populations(name, variable):
+    fit = bm.load(SAVED / f"1-{name}.nc")
+    draws = fit.to_arviz()
+    means = az.summary(draws, var_names=variable, kind="stats", round_to=6)["mean"]
+    np.testing.assert_allclose(means.astype(float), fit.posterior[variable].mean(SAMPLE), atol=1e-5)
+    az.plot_trace(draws, var_names=[variable])
+    assert plt.gcf().axes[0].lines
+    plt.close("all")
+    assert isinstance(fit.idata, xr.DataTree) and "log_likelihood" not in fit.idata
