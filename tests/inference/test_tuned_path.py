@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytensor
-import pytensor.tensor as pt
 import pytest
 from numba.core import event
 from pytensor.compile.mode import Mode
@@ -12,7 +11,6 @@ from support import from_rates, grid, largest_gap_from_plain_pymc, simulate
 import bayesmort as bm
 from bayesmort.components.priors import _FAMILIES
 from bayesmort.inference.nuts.density import Density
-from bayesmort.inference.nuts.lowering import lower
 from bayesmort.inference.nuts.whitening import standardise
 
 PAIR = bm.concat({"A": simulate(2e3), "B": simulate(3e3, seed=1, years=range(1995, 2010))})
@@ -50,6 +48,7 @@ def assert_matches_pytensor(model, density):
     parts = [p.reshape(s) for p, s in zip(np.split(point, ends[:-1]), density.shapes, strict=True)]
     expected, *slopes = reference(*parts)
     found, gradient = density(point)
+    assert not density.lacking
     assert found == pytest.approx(expected, rel=1e-9)
     np.testing.assert_allclose(gradient, np.concatenate(slopes, axis=None), rtol=1e-7, atol=1e-7)
 
@@ -75,12 +74,6 @@ def test_a_gauge_only_relabels_the_volatility():
     )
     assert not np.allclose(point, same)
     assert gauged(point)[0] == pytest.approx(plain(same)[0], rel=1e-12)
-
-
-def test_an_unknown_operation_is_named():
-    x = pt.vector()
-    with pytest.raises(NotImplementedError, match="Cos"):
-        lower([x], [(2,)], [pt.cos(x)])
 
 
 @pytest.mark.parametrize("name", ["lee-carter", "m7", "li-lee"])

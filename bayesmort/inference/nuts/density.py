@@ -1,8 +1,5 @@
 """A PyMC model's log-density as a function of one unconstrained vector."""
 
-import os
-from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 from math import prod
 
 import numpy as np
@@ -14,9 +11,7 @@ from pytensor.graph.replace import graph_replace
 
 from bayesmort.components.builder import Builder, double_precision
 from bayesmort.inference.nuts.lowering import evaluate, lower
-from bayesmort.inference.nuts.tape import Tape, run_rows
-
-_WORTH_THREADS = 2_000_000
+from bayesmort.inference.nuts.tape import run
 
 
 class Density:
@@ -24,6 +19,7 @@ class Density:
 
     Attributes:
         start: The model's initial point.
+        lacking: The operations that the tape has no rule for, and leaves to PyTensor.
         scales: The coordinates of each scale parameter, and then of its coefficients.
         hyper: The coordinates of those, and of all other bounded parameters.
         units: A typical size of each coordinate.
@@ -58,7 +54,10 @@ class Density:
                 inputs[value] = value.type()
                 outputs = graph_replace(outputs, {value: inputs[value] - pt.log(gauge)})
         self.tape = lower(list(inputs.values()), shapes, outputs[:1], gradient=True)
-        self._expand = lower(list(inputs.values()), shapes, outputs[1:])
+        kept = zip(self._kept, outputs[1:], strict=True)
+        shaped = [output.reshape(_shape(model, variable.name)) for variable, output in kept]
+        self._expand = lower(list(inputs.values()), shapes, shaped)
+        self.lacking = sorted({*self.tape.lacking, *self._expand.lacking})
 
         ends = np.cumsum([start.size for start in starts])
         names = [variable.name for variable in model.free_RVs]
@@ -82,7 +81,7 @@ class Density:
 
     def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The log-density and its gradient at a point, or at each row."""
-        out = _run(self.tape, points)
+        out = run(self.tape, points)
         return out[..., 0], out[..., 1:]
 
     def value(self, name: str, points: np.ndarray) -> np.ndarray:
@@ -96,7 +95,7 @@ class Density:
     def _values(self, points: np.ndarray) -> dict[str, np.ndarray]:
         shapes = {variable.name: _shape(self._model, variable.name) for variable in self._kept}
         ends = np.cumsum([prod(shape) for shape in shapes.values()])
-        parts = np.split(_run(self._expand, points), ends[:-1], axis=-1)
+        parts = np.split(run(self._expand, points), ends[:-1], axis=-1)
         return {
             name: part.reshape((*points.shape[:-1], *shape)).copy()
             for (name, shape), part in zip(shapes.items(), parts, strict=True)
@@ -117,19 +116,3 @@ def _dims(model: pm.Model, name: str) -> tuple[str, ...]:
 
 def _shape(model: pm.Model, name: str) -> tuple[int, ...]:
     return tuple(len(model.coords[dim]) for dim in _dims(model, name))
-
-
-def _run(tape: Tape, points: np.ndarray) -> np.ndarray:
-    rows = np.ascontiguousarray(points).reshape(-1, points.shape[-1])
-    out = np.empty((len(rows), len(tape.results)))
-    if len(rows) * tape.space < _WORTH_THREADS:
-        run_rows(tape, rows, out)
-    else:
-        cores = os.cpu_count() or 1
-        with ThreadPoolExecutor(cores) as threads:
-            list(
-                threads.map(
-                    partial(run_rows, tape), *(np.array_split(a, cores) for a in (rows, out))
-                )
-            )
-    return out.reshape(*points.shape[:-1], len(tape.results))

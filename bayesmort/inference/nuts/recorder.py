@@ -1,10 +1,12 @@
 """Writing array arithmetic, and its gradient, onto a tape."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from bayesmort.inference.nuts.tape import Code, Tape, find_runs
+from bayesmort.inference.nuts.tape import Callback, Code, Tape, find_runs
 
 # Constants get addresses from here until the size of the work space is known.
 _FAR = 1 << 40
@@ -22,6 +24,9 @@ class Cells:
     def shape(self) -> tuple[int, ...]:
         return self.at.shape
 
+    def __getitem__(self, index: Any) -> "Cells":
+        return Cells(self.at[index])
+
 
 Operand = Cells | np.ndarray
 
@@ -38,14 +43,60 @@ class Pending:
 
 
 Value = Operand | Pending
-ONE = np.ones(())
+ONE, ZERO = np.ones(()), np.zeros(())
+
+
+class Differentiable(Protocol):
+    """A function that Python computes. Each half is made only if the tape needs it."""
+
+    def forward(self) -> Callable[..., np.ndarray]:
+        """From the arguments to the result."""
+
+    def backward(self) -> Callable[..., list[np.ndarray]]:
+        """From the result's adjoint and the arguments to the arguments' adjoints."""
+
+
+class _Call(NamedTuple):
+    """A function, and the addresses of its arguments and its result."""
+
+    function: Differentiable
+    arguments: list[np.ndarray]
+    out: np.ndarray
+
+    def forward(self) -> Callback:
+        compute = self.function.forward()
+
+        def step(work: np.ndarray) -> None:
+            work[self.out] = compute(*(work[at] for at in self.arguments))
+
+        return Callback(step)
+
+    def backward(self, shift: int) -> Callback:
+        compute = self.function.backward()
+
+        def step(work: np.ndarray) -> None:
+            adjoints = compute(work[self.out + shift], *(work[at] for at in self.arguments))
+            for at, adjoint in zip(self.arguments, adjoints, strict=True):
+                work[at + shift] += adjoint
+
+        return Callback(step)
+
+
+class _Step(NamedTuple):
+    """One operation on many cells, by their addresses."""
+
+    code: Code
+    out: np.ndarray
+    x: np.ndarray
+    y: np.ndarray
 
 
 class Recorder:
     def __init__(self) -> None:
         self._used = self._stored = 0
         self._constants: list[np.ndarray] = []
-        self._steps: list[tuple[Code, np.ndarray, np.ndarray, np.ndarray]] = []
+        self._steps: list[_Step | Callback] = []
+        self._calls: dict[Callback, _Call] = {}
 
     def new(self, shape: tuple[int, ...]) -> Cells:
         """Cells that start at zero. The first ones asked for hold the point."""
@@ -117,6 +168,14 @@ class Recorder:
         self._write(code, out, self.address(x), self.address(y))
         return Cells(out)
 
+    def call(self, function: Differentiable, values: list[Value], shape: tuple[int, ...]) -> Cells:
+        # Copies, because a callback sees the work space and not the constants.
+        arguments = [self.total(value, ()).at for value in values]
+        call = _Call(function, arguments, self.new(shape).at)
+        self._steps.append(forward := call.forward())
+        self._calls[forward] = call
+        return Cells(call.out)
+
     def finish(self, outputs: list[Value], gradient_of: int = 0) -> Tape:
         """With `gradient_of`, the results go on with the first output's slope in so many cells."""
         results = [self.address(output).ravel() for output in outputs]
@@ -128,7 +187,11 @@ class Recorder:
             return np.where(addresses >= _FAR, addresses - _FAR + self._used, addresses)
 
         instructions = [np.empty((0, 8), np.int64)]
-        for code, *addresses in self._steps:
+        for step in self._steps:
+            if isinstance(step, Callback):
+                instructions.append(np.array([[Code.CALL, step.address, *[0] * 6]], np.int64))
+                continue
+            code, *addresses = step
             runs = find_runs(placed(np.stack(addresses)), self._used)
             runs[:, 0] = code
             if code == Code.ACCUMULATE:
@@ -138,18 +201,24 @@ class Recorder:
                 runs[:, 3] = len(addresses[0])
             instructions.append(runs)
         constants = np.concatenate([*self._constants, np.zeros(1)])
-        return Tape(np.vstack(instructions), constants, placed(np.concatenate(results)), self._used)
+        callbacks = tuple(step for step in self._steps if isinstance(step, Callback))
+        read = placed(np.concatenate(results))
+        return Tape(np.vstack(instructions), constants, read, self._used, callbacks)
 
     def _write(self, code: Code, *addresses: np.ndarray) -> None:
         out, x, y = (a.ravel() for a in np.broadcast_arrays(*addresses))
-        self._steps.append((code, out, x, y))
+        self._steps.append(_Step(code, out, x, y))
 
     def _write_backward(self, output: np.ndarray) -> None:
         """Reverse-mode differentiation: each cell's adjoint lies one work space further on."""
         forward, shift, one = list(self._steps), self._used, self.address(ONE)
         self._used *= 2
-        self._write(Code.ACCUMULATE, output + shift, one, one)
-        for code, out, x, y in reversed(forward):
+        self._write(Code.ACCUMULATE, output[output < _FAR] + shift, one, one)
+        for step in reversed(forward):
+            if isinstance(step, Callback):
+                self._steps.append(self._calls[step].backward(shift))
+                continue
+            code, out, x, y = step
             if code == Code.ACCUMULATE:
                 slopes = [(x, y), (y, x)]
             elif code == Code.EXP:

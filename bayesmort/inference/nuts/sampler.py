@@ -1,8 +1,11 @@
 """The tuned path: standardise, sample, diagnose, and sample harder if that is called for."""
 
+import warnings
+
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from bayesmort.errors import PerformanceWarning
 from bayesmort.inference.diagnostics import MAX_RHAT, diagnose
 from bayesmort.inference.nuts import chains
 from bayesmort.inference.nuts.density import Density
@@ -34,6 +37,13 @@ def sample(
         target: The whitened density, if the caller has it; by default from the mode.
         least_ess: Below this a run counts as slow; by default a quarter of the draws.
     """
+    if density.lacking:
+        warnings.warn(
+            f"The tuned sampler has no rule for {', '.join(density.lacking)}, so it leaves that "
+            "part of the model to PyTensor. The posterior is the same, but sampling is slower.",
+            PerformanceWarning,
+            stacklevel=1,
+        )
     if target is None:
         # The matrices are small, so threads cost time; they also make sums depend on the machine.
         with threadpool_limits(1):

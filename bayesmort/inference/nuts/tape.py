@@ -6,11 +6,18 @@ list of instructions for it, where compiling the model itself would take most of
 An instruction is `(code, count, out, out stride, x, x stride, y, y stride)`. Addresses run through
 the work space and on into the constants. Code 0 adds `x * y` to `out`, which covers sums,
 products and the whole backward pass. Any other code applies a function, and writes its slopes in
-`x` and `y` one and two strides beyond its value.
+`x` and `y` one and two strides beyond its value. The exception is `CALL`, whose count is the
+address of a Python function that is given the whole work space.
 """
 
+import ctypes
 import math
+import os
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from enum import IntEnum
+from functools import partial
 from typing import Any, NamedTuple
 
 import numba
@@ -19,8 +26,11 @@ from llvmlite import ir
 
 from bayesmort.components.compiled import compiled
 
+_WORTH_THREADS = 2_000_000
+
 
 class Code(IntEnum):
+    CALL = -1
     ACCUMULATE = 0
     EXP = 1  # Its slope is its value, so it writes none.
     LOG = 2
@@ -31,20 +41,57 @@ class Code(IntEnum):
     GAMMALN = 7
     BESSEL = 8  # K1(x) exp(x)
     RECIPROCAL = 9
-    POWER = 10  # From here on the functions take two arguments.
-    MAXIMUM = 11
-    GREATER = 12
-    EQUAL = 13
-    WHEN = 14
+    TANH = 10
+    ERF = 11
+    TRUNCATE = 12
+    POWER = 13  # From here on the functions take two arguments.
+    MAXIMUM = 14
+    GREATER = 15
+    AT_LEAST = 16
+    EQUAL = 17
+    WHEN = 18
+
+
+class Callback:
+    """A Python function of the work space, which the machine can call from any thread.
+
+    An exception cannot pass through the machine, so it leaves NaN everywhere. If the function has
+    worked before, the point lies outside its domain and that is the answer. Otherwise `run`
+    raises the `error`, as it does an interrupt.
+    """
+
+    def __init__(self, function: Callable[[np.ndarray], None]) -> None:
+        self._function, self._turn, self._has_worked = function, threading.Lock(), False
+        self._entry = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64)(self._call)
+        self.address = ctypes.cast(self._entry, ctypes.c_void_p).value
+        self.error: BaseException | None = None
+
+    def _call(self, start: int, size: int) -> None:
+        work = np.asarray((ctypes.c_double * size).from_address(start))
+        try:
+            with self._turn, np.errstate(all="ignore"):
+                self._function(work)
+            self._has_worked = True
+        except BaseException as error:
+            work.fill(np.nan)
+            if not (self._has_worked and isinstance(error, Exception)):
+                self.error = error
 
 
 class Tape(NamedTuple):
-    """The point fills the start of the work space; `results` are the addresses to read back."""
+    """The point fills the start of the work space; `results` are the addresses to read back.
+
+    Attributes:
+        callbacks: Those whose addresses are among the instructions.
+        lacking: The names of the operations that made them necessary.
+    """
 
     instructions: np.ndarray
     constants: np.ndarray
     results: np.ndarray
     space: int
+    callbacks: tuple[Callback, ...] = ()
+    lacking: tuple[str, ...] = ()
 
 
 @numba.extending.intrinsic
@@ -55,6 +102,16 @@ def pointer(typing_context: Any, address: Any) -> Any:
         return builder.inttoptr(arguments[0], context.get_value_type(numba.types.voidptr))
 
     return numba.types.voidptr(address), generate
+
+
+@numba.extending.intrinsic
+def _call_back(typing_context: Any, address: Any, start: Any, size: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind = ir.FunctionType(ir.VoidType(), [ir.IntType(64)] * 2)
+        builder.call(builder.inttoptr(arguments[0], kind.as_pointer()), arguments[1:])
+        return context.get_dummy_value()
+
+    return numba.void(address, start, size), generate
 
 
 @numba.njit(inline="always")
@@ -74,6 +131,8 @@ def fast_exp(x: float) -> float:
 @compiled
 def _digamma(x: float) -> float:
     total = 0.0
+    if x < 0:
+        total, x = -np.pi / np.tan(np.pi * x), 1 - x
     while 0 < x < 10:
         total, x = total - 1 / x, x + 1
     r = 1 / (x * x)
@@ -106,6 +165,12 @@ def _function(code: int, x: float, y: float) -> tuple[float, float, float]:
         if code == Code.SIGMOID:
             return sigmoid, small / (1 + small) ** 2, 0.0
         return max(x, 0.0) + np.log1p(small), sigmoid, 0.0
+    if code == Code.TANH:
+        return np.tanh(x), 1 / np.cosh(x) ** 2, 0.0
+    if code == Code.ERF:
+        return math.erf(x), 2 / np.sqrt(np.pi) * np.exp(-x * x), 0.0
+    if code == Code.TRUNCATE:
+        return np.trunc(x), 0.0, 0.0
     if code == Code.GAMMALN:
         return math.lgamma(x), _digamma(x), 0.0
     if code == Code.BESSEL:
@@ -114,9 +179,11 @@ def _function(code: int, x: float, y: float) -> tuple[float, float, float]:
     if code == Code.POWER:
         return x**y, y * x ** (y - 1), x**y * np.log(x)
     if code == Code.MAXIMUM:
-        return (x, 1.0, 0.0) if x >= y else (y, 0.0, 1.0)
+        return (x, 1.0, 0.0) if x >= y or np.isnan(x) else (y, 0.0, 1.0)
     if code == Code.GREATER:
         return 1.0 * (x > y), 0.0, 0.0
+    if code == Code.AT_LEAST:
+        return 1.0 * (x >= y), 0.0, 0.0
     if code == Code.EQUAL:
         return 1.0 * (x == y), 0.0, 0.0
     return (y, 0.0, 1.0) if x else (0.0, 0.0, 0.0)
@@ -196,6 +263,8 @@ def _run(tape: Tape, point: np.ndarray, out: np.ndarray) -> None:
             for i in range(count):
                 target[i] = x[i * sx]
             _in_place(code, count, target, at(rows[row, 2] + so))
+        elif code == Code.CALL:
+            _call_back(count, start, tape.space)
         else:
             for i in range(count):
                 target[i], by_x, by_y = _function(code, x[i * sx], y[i * sy])
@@ -209,9 +278,27 @@ def _run(tape: Tape, point: np.ndarray, out: np.ndarray) -> None:
 
 
 @compiled
-def run_rows(tape: Tape, points: np.ndarray, out: np.ndarray) -> None:
+def _run_rows(tape: Tape, points: np.ndarray, out: np.ndarray) -> None:
     for row in range(len(points)):
         _run(tape, points[row], out[row])
+
+
+def run(tape: Tape, points: np.ndarray) -> np.ndarray:
+    """The results at a point, or at each row."""
+    rows = np.ascontiguousarray(points).reshape(-1, points.shape[-1])
+    out = np.empty((len(rows), len(tape.results)))
+    # Compiled code cannot be handed Python's objects.
+    machine = partial(_run_rows, tape._replace(callbacks=(), lacking=()))
+    if len(rows) * tape.space < _WORTH_THREADS:
+        machine(rows, out)
+    else:
+        cores = os.cpu_count() or 1
+        with ThreadPoolExecutor(cores) as threads:
+            list(threads.map(machine, *(np.array_split(a, cores) for a in (rows, out))))
+    for callback in tape.callbacks:
+        if callback.error:
+            raise callback.error
+    return out.reshape(*points.shape[:-1], len(tape.results))
 
 
 @compiled(signature="void(int64, int64, int64)")
@@ -222,6 +309,8 @@ def _run_packed(packed: int, point: int, out: int) -> None:
         numba.carray(pointer(fields[2]), 1, np.float64),
         numba.carray(pointer(fields[3]), fields[5], np.int64),
         fields[6],
+        (),
+        (),
     )
     values = numba.carray(pointer(point), fields[7], np.float64)
     _run(tape, values, numba.carray(pointer(out), fields[5], np.float64))

@@ -1,0 +1,65 @@
+"""A user's term fits whatever PyTensor operations it is written in."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from scipy import special
+from support import simulate
+
+import bayesmort as bm
+
+DATA = simulate(ages=range(70, 75), years=range(2000, 2008))
+
+
+@dataclass(frozen=True)
+class Rising(bm.Age):
+    """An age pattern that rises by bounded steps."""
+
+    def add(self, builder, initial):
+        count = len(builder.grid.ages)
+        raw = builder.parameter("raw", ("age",), "Normal", mu=0.1)
+        steps = pt.tanh(np.eye(count)[::-1] @ pt.erf(raw))
+        return pm.Deterministic(self.name, pt.cumsum(steps) - 4, dims="age")[:, None]
+
+
+@dataclass(frozen=True)
+class Roundabout(bm.Age):
+    """A free age pattern, by way of operations that the tape lacks."""
+
+    def add(self, builder, initial):
+        raw = builder.parameter("raw", ("age",), "Normal", mu=-2)
+        pm.Deterministic("wave", pt.cos(raw), dims="age")
+        return pm.Deterministic(self.name, pt.sinh(raw), dims="age")[:, None]
+
+
+def fit_with(term):
+    return bm.AgePeriodCohort([term, bm.Period("k")]).fit(DATA, seed=1, draws=500)
+
+
+@pytest.fixture(scope="module")
+def plain():
+    return fit_with(bm.Age()).posterior["a"]
+
+
+def assert_alike(found, plain):
+    sample = ("chain", "draw")
+    assert (abs(found.mean(sample) - plain.mean(sample)) < 0.3 * plain.std(sample)).all()
+    np.testing.assert_allclose(found.std(sample), plain.std(sample), rtol=0.25)
+
+
+def test_products_sums_tanh_and_erf_fit_with_no_notice(plain):
+    draws = fit_with(Rising()).posterior
+    steps = np.tanh(special.erf(draws["raw"].values))[..., ::-1]
+    np.testing.assert_allclose(draws["a"], steps.cumsum(-1) - 4)
+    assert_alike(draws["a"], plain)
+
+
+def test_other_operations_fit_with_one_notice(plain):
+    with pytest.warns(bm.PerformanceWarning, match="no rule for Cos, Sinh") as caught:
+        draws = fit_with(Roundabout()).posterior
+    assert len(caught) == 1
+    np.testing.assert_allclose(draws["wave"], np.cos(np.arcsinh(draws["a"])))
+    assert_alike(draws["a"], plain)
