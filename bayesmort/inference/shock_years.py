@@ -20,6 +20,8 @@ SIZES = np.array([0.1, 0.2, 0.4, 0.8])
 FREQUENCIES = np.array([0.005, 0.01, 0.02, 0.04])
 PERSISTENCE = 0.5
 _FEWEST_YEARS = 8
+# Twice the share of wild cells that a robust likelihood expects, since they may fall in one year.
+_TRIMMED = 0.1
 
 
 def shock_probability(grid: Grid) -> np.ndarray:
@@ -35,6 +37,22 @@ def shock_probability(grid: Grid) -> np.ndarray:
             times = np.flatnonzero(seen)
             result[position][seen] = _probabilities(tuple(level), tuple(times), noise)
     return result
+
+
+def trimmed(grid: Grid) -> Grid:
+    """One population without each year's highest and lowest few cells, by Pearson residual.
+
+    A shock raises many ages and so survives this. A wild cell does not.
+    """
+    rates = grid.deaths.sum(1) / np.maximum(grid.exposure.sum(1), 1e-300)
+    expected, kept = rates[:, None] * grid.exposure, np.zeros(grid.deaths.shape, bool)
+    for year in np.flatnonzero(expected.any(0)):
+        ages = np.flatnonzero(expected[:, year])
+        deaths, usual = grid.deaths[ages, year], expected[ages, year]
+        order = np.argsort((deaths - usual * deaths.sum() / usual.sum()) / np.sqrt(usual))
+        cut = min(int(np.ceil(_TRIMMED * len(ages))), (len(ages) - 1) // 2)
+        kept[ages[order[cut : len(ages) - cut]], year] = True
+    return grid.where(kept)
 
 
 def parameter_grid(

@@ -8,9 +8,11 @@ import numpy as np
 import xarray as xr
 
 from bayesmort.components.grid import Grid
+from bayesmort.components.likelihoods import Likelihood
+from bayesmort.components.robust import Robust
 from bayesmort.data.mortality import MortalityData, population_name, populations
 from bayesmort.errors import DataError, ShockWarning
-from bayesmort.inference.shock_years import shock_probability
+from bayesmort.inference.shock_years import shock_probability, trimmed
 
 Shocks = Iterable[int] | str | None
 
@@ -53,10 +55,13 @@ def left_out(shocks: Shocks, data: MortalityData, joint: bool) -> MortalityData:
     return MortalityData(data.deaths.where(ordinary), data.exposure, data.age_widths)
 
 
-def warn_of_an_outlying_end(data: MortalityData) -> None:
+def warn_of_an_outlying_end(data: MortalityData, likelihood: Likelihood | None = None) -> None:
+    """Under a robust likelihood, a few wild cells do not make their year an outlier."""
     ends = []
     for _, part in populations(data):
         grid, name = Grid.of(part), population_name(part.deaths)
+        if isinstance(likelihood, Robust):
+            grid = trimmed(grid)
         seen = grid.observed.any(0)
         run = np.logical_and.accumulate(shock_probability(grid)[seen][::-1] > 0.5)[::-1]
         if run.any():
