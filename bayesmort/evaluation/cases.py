@@ -1,5 +1,6 @@
 """One case of a backtest: fit up to an origin, forecast, and meet what happened."""
 
+import warnings
 from copy import copy
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -11,7 +12,7 @@ from scipy.special import logsumexp
 
 from bayesmort.components.likelihoods import Poisson
 from bayesmort.data.mortality import MortalityData, populations
-from bayesmort.errors import DataError
+from bayesmort.errors import DataError, JumpOffWarning
 from bayesmort.evaluation.jobs import Plan, name_of
 from bayesmort.evaluation.scores import Prediction
 from bayesmort.models.base import Model
@@ -52,7 +53,9 @@ class Case:
         if not later.observed.isel(year=slice(self.horizon)).any():
             raise DataError(nothing_to_score(self.origin))
         fit = self.plan.fit(_as_known_in(self.model, self.origin), past, self.seed)
-        future = _thinned(fit.forecast(self.horizon, seed=self.seed + 1), self.paths)
+        # The scores show what a wrong start costs.
+        with warnings.catch_warnings(action="ignore", category=JumpOffWarning):
+            future = _thinned(fit.forecast(self.horizon, seed=self.seed + 1), self.paths)
         diagnostics = {name: getattr(fit.diagnostics, name) for name in DIAGNOSTICS}
         return diagnostics, predictions(future, later, self.seed + 2)
 

@@ -16,11 +16,12 @@ from bayesmort.components.likelihoods import Poisson
 from bayesmort.data.mortality import MortalityData, first_cell
 from bayesmort.data.text import FilePath
 from bayesmort.display import as_html
-from bayesmort.errors import check_choice, check_count, check_interest
+from bayesmort.errors import JumpOffWarning, check_choice, check_count, check_interest
 from bayesmort.results import projection, spreadsheets
 from bayesmort.results.draws import Forecaster, draw_deaths, generator, in_chunks, on_grid
 from bayesmort.results.exposure import future_exposure
 from bayesmort.results.files import check_target
+from bayesmort.results.jump_off import doubt
 from bayesmort.results.summary import INTERVALS
 
 _STATISTICS = ("median", "mean", "lower_80", "upper_80", "lower_95", "upper_95")
@@ -34,6 +35,7 @@ class Forecast:
         paths: The parameters, with each index continued through the future.
         years: The future years.
         known: The fit's constant data.
+        doubt: The words of its `JumpOffWarning`, if it gave one.
     """
 
     def __init__(
@@ -42,7 +44,7 @@ class Forecast:
         data: MortalityData,
         paths: xr.Dataset,
         years: np.ndarray,
-        jump_off: str = "fitted",
+        jump_off: str | None = None,
         known: xr.Dataset | None = None,
     ) -> None:
         self.known = xr.Dataset() if known is None else known
@@ -51,6 +53,14 @@ class Forecast:
         self._counts = model.observation if model.observation.of_counts else Poisson()
         moved = jump_off == "observed" and model.observation.of_counts
         self._start = self._observed_start() if moved else None
+        # A stack has no jump-off of its own: its members have been judged already.
+        self.doubt = ""
+        if jump_off == "fitted" and model.observation.of_counts:
+            self.doubt = doubt(
+                model.observation, data, self.known, paths, self._predictor, years[0]
+            )
+        if self.doubt:
+            warnings.warn(self.doubt, JumpOffWarning, stacklevel=3)
 
     @property
     def rates(self) -> xr.DataArray:

@@ -137,7 +137,7 @@ def test_young_data_get_a_caution_or_no_life_table(small_fit):
     def outlook_of(youngest):
         study = Study(at_ages(small_fit, youngest), horizon=1)
         blocks = [block.content for block in outlook.section(study) if block.kind != "picture"]
-        return [finding.fact for finding in outlook.findings(study.fit.data)], blocks
+        return [finding.fact for finding in outlook.findings(study)], blocks
 
     with pytest.warns(bm.DataWarning):
         (caution,), blocks = outlook_of(55)

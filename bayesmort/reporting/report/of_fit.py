@@ -38,7 +38,7 @@ _VERDICTS = {
 def page(study: Study) -> Page:
     fit, checks = study.fit, Checks(study)
     findings = [*convergence.findings(fit), *checks.findings(), *_data_findings(fit)]
-    findings += outlook.findings(fit.data)
+    findings += outlook.findings(study)
     sections = {
         "Data": _data(study),
         "Model": [code(str(fit.model)), text(f"Method: {fit.idata.attrs['method']}.")],
@@ -57,7 +57,7 @@ def _data_findings(fit: Fit) -> Iterator[Finding]:
     if "shock_probability" not in fit.idata["constant_data"]:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", ShockWarning)
-            warn_of_an_outlying_end(fit.data)
+            warn_of_an_outlying_end(fit.data, fit.model.observation)
         yield from (Finding(Level.CAUTION, str(warning.message)) for warning in caught)
     if isinstance(fit.model, ShapeInvariant) and len(outliers := fit.model.outliers(fit)):
         names = "; ".join(", ".join(map(str, row)) for row in outliers.index.to_frame().values)

@@ -1,5 +1,6 @@
 """The forecast, and where its uncertainty comes from."""
 
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -8,6 +9,7 @@ import pandas as pd
 
 from bayesmort.actuarial import closure
 from bayesmort.data.mortality import GRID, MortalityData, populations
+from bayesmort.errors import JumpOffWarning
 from bayesmort.evaluation.scores import years_lived
 from bayesmort.reporting import plot
 from bayesmort.reporting.report.page import Block, Finding, Level, picture, table, text
@@ -20,7 +22,10 @@ _SOURCES = ("parameters", "future path", "sampling")
 _YOUNGEST_END = 50
 
 
-def findings(data: MortalityData) -> Iterator[Finding]:
+def findings(study: Study) -> Iterator[Finding]:
+    data = study.fit.data
+    if study.future.doubt:
+        yield Finding(Level.CAUTION, study.future.doubt)
     if not _why_no_table(data) and (reason := closure.doubt(data.ages, data.age_widths[-1])):
         yield Finding(Level.CAUTION, reason)
 
@@ -61,7 +66,9 @@ def uncertainty(study: Study) -> pd.DataFrame:
     fit, age = with_fewer_draws(study.fit, _DRAWS, _FUTURES), slice(_start(study), None)
     # With one seed for both, the deaths' noise would repeat the paths'.
     options: dict[str, Any] = {**study.options, "seed": study.seed + 1}
-    future = fit.forecast(**options)
+    # The study's own forecast has said so already.
+    with warnings.catch_warnings(action="ignore", category=JumpOffWarning):
+        future = fit.forecast(**options)
     years = np.unique([future.years[0], *future.years[9:10], future.years[-1]])
     latest = _latest(fit.data.sel(age=age))
     exposure = latest.exposure.isel(year=0, drop=True)

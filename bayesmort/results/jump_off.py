@@ -1,0 +1,89 @@
+"""Whether a forecast from fitted rates starts where the data end.
+
+An age is missed if its latest deaths lie outside a 95% interval about the fitted ones. The interval
+holds the likelihood's noise and the forecast's own spread one period ahead, so a gap that the
+forecast's first intervals cover anyway is no miss. A sound model misses at most one age in twenty,
+and a population is doubted if chance cannot explain how many it has.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import stats
+
+from bayesmort.components.likelihoods import Likelihood
+from bayesmort.data.mortality import MortalityData, population_name, populations
+from bayesmort.results.draws import SAMPLE, with_likelihood
+
+_MISS_RATE = 0.05
+# How often a sound model may be doubted, over all its populations.
+_FALSE_ALARMS = 0.001
+# Overdispersion can pass off one year's gap as noise, but not a gap that lasts. So the last year
+# is tried alone, and then together with those before it.
+_YEARS = 3
+_MOST_DRAWS = 250
+_MOST_NAMED = 3
+
+
+def doubt(
+    likelihood: Likelihood,
+    data: MortalityData,
+    known: xr.Dataset,
+    paths: xr.Dataset,
+    predictor: Callable[[xr.Dataset, np.ndarray], xr.DataArray],
+    first_year: int,
+) -> str:
+    """Why the forecast starts in the wrong place, or nothing if it does not."""
+    latest, draws = data.years[-_YEARS:], paths.isel(draw=slice(_MOST_DRAWS))
+    surface = predictor(draws, np.append(latest, first_year))
+    fitted = surface.sel(year=latest).mean(SAMPLE)
+    spread = surface.sel(year=first_year, drop=True).std(SAMPLE)
+    point = xr.Dataset({name: draws[name].mean(SAMPLE) for name in likelihood.parameters})
+    # A forecast is not meant to start from a shock.
+    ordinary = known.get("shock_probability", 0) <= 0.5
+    deaths = data.deaths.where(data.observed & ordinary).sel(year=latest)
+    exposure = data.exposure.sel(year=latest)
+
+    @np.errstate(divide="ignore", invalid="ignore")  # Unobserved cells are NaN on purpose.
+    def standard_scores(deaths: Any, spread: Any, *arguments: Any) -> Any:
+        mean, variance, slope = likelihood.moments(deaths, *arguments)
+        gap, noise, reach = map(_sums_to_the_end, (deaths - mean, variance, slope * spread))
+        # Without half a death's leeway, one death where few are expected would be a miss.
+        return (abs(gap) - 0.5) / np.sqrt(noise + reach**2)
+
+    scores = with_likelihood(standard_scores, likelihood, point, deaths, spread, fitted, exposure)
+    missed = (scores > stats.norm.isf(_MISS_RATE / 2)).sum("age")
+    chance = missed.copy(data=stats.binom.sf(missed - 1, scores.count("age"), _MISS_RATE))
+    doubted = (chance < _FALSE_ALARMS / chance.size).any("year")
+    rates = likelihood.rate(fitted.isel(year=-1))
+    examples = [
+        _worst_miss(part, rates.sel(labels))
+        for labels, part in (populations(data) if doubted.any() else ())
+        if doubted.sel(labels)
+    ]
+    return _words(latest[-1], examples) if examples else ""
+
+
+def _sums_to_the_end(values: np.ndarray) -> np.ndarray:
+    return values[..., ::-1].cumsum(-1)[..., ::-1]
+
+
+def _worst_miss(data: MortalityData, fitted: xr.DataArray) -> str:
+    """Judged without the forecast's spread, so that every seed gives the same words."""
+    observed, exposure = data.rates.isel(year=-1), data.exposure.isel(year=-1)
+    age = int((exposure * (observed**0.5 - fitted**0.5) ** 2).idxmax("age"))
+    name = population_name(data.deaths)
+    rates = f"{float(fitted.sel(age=age)):.3g} against {float(observed.sel(age=age)):.3g}"
+    return f"{rates} at age {age} ({name})" if name else f"{rates} at age {age}"
+
+
+def _words(year: int, examples: list[str]) -> str:
+    if len(examples) > _MOST_NAMED:
+        examples = [*examples[:_MOST_NAMED], f"and {len(examples) - _MOST_NAMED} more"]
+    return (
+        f"The fitted rates of {year} miss the observed ones at many ages, so the forecast's "
+        f"intervals start in the wrong place. For example: {'; '.join(examples)}. Forecast with "
+        'jump_off="observed", or fit a model that follows each age, such as bm.DynamicTrend().'
+    )
