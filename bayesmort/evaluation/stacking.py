@@ -33,7 +33,8 @@ class Stack(Forecast):
 
     def __init__(self, members: Mapping[str, Forecast], weights: pd.Series, paths: xr.Dataset):
         first, mixture = next(iter(members.values())), Mixture(weights)
-        super().__init__(mixture, first.data, paths, first.years)  # type: ignore[arg-type]
+        # The members have jumped off already, each in its own way.
+        super().__init__(mixture, first.data, paths, first.years, jump_off=None)  # type: ignore[arg-type]
         self.members, self.weights = dict(members), weights
 
     def deaths(self, exposure: Any, seed: int | None = None) -> xr.DataArray:

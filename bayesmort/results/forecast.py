@@ -44,7 +44,7 @@ class Forecast:
         data: MortalityData,
         paths: xr.Dataset,
         years: np.ndarray,
-        jump_off: str | None = None,
+        jump_off: str | None = "fitted",
         known: xr.Dataset | None = None,
     ) -> None:
         self.known = xr.Dataset() if known is None else known
@@ -53,7 +53,6 @@ class Forecast:
         self._counts = model.observation if model.observation.of_counts else Poisson()
         moved = jump_off == "observed" and model.observation.of_counts
         self._start = self._observed_start() if moved else None
-        # A stack has no jump-off of its own: its members have been judged already.
         self.doubt = ""
         if jump_off == "fitted" and model.observation.of_counts:
             self.doubt = doubt(

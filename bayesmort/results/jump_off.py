@@ -13,8 +13,10 @@ import numpy as np
 import xarray as xr
 from scipy import stats
 
+from bayesmort.components.grid import Grid
 from bayesmort.components.likelihoods import Likelihood
 from bayesmort.data.mortality import MortalityData, population_name, populations
+from bayesmort.inference.shock_years import shock_probability
 from bayesmort.results.draws import SAMPLE, with_likelihood
 
 _MISS_RATE = 0.05
@@ -41,9 +43,7 @@ def doubt(
     fitted = surface.sel(year=latest).mean(SAMPLE)
     spread = surface.sel(year=first_year, drop=True).std(SAMPLE)
     point = xr.Dataset({name: draws[name].mean(SAMPLE) for name in likelihood.parameters})
-    # A forecast is not meant to start from a shock.
-    ordinary = known.get("shock_probability", 0) <= 0.5
-    deaths = data.deaths.where(data.observed & ordinary).sel(year=latest)
+    deaths = data.deaths.where(data.observed & ~_shock_years(data, known)).sel(year=latest)
     exposure = data.exposure.sel(year=latest)
 
     @np.errstate(divide="ignore", invalid="ignore")  # Unobserved cells are NaN on purpose.
@@ -64,6 +64,13 @@ def doubt(
         if doubted.sel(labels)
     ]
     return _words(latest[-1], examples) if examples else ""
+
+
+def _shock_years(data: MortalityData, known: xr.Dataset) -> xr.DataArray:
+    """A forecast should not start from one. If the model has none, a `ShockWarning` says more."""
+    if "shock_probability" in known:
+        return known["shock_probability"] > 0.5
+    return data.deaths.isel(age=0, drop=True).copy(data=shock_probability(Grid.of(data)) > 0.5)
 
 
 def _sums_to_the_end(values: np.ndarray) -> np.ndarray:

@@ -47,6 +47,8 @@ def test_a_forecast_need_not_start_from_a_shock(fit):
     idata, known = fit.idata.copy(), fit.idata["constant_data"].to_dataset()
     idata["constant_data"] = known.assign(shock_probability=1.0 * (known["year"] == 2019))
     assert not bm.Fit(fit.model, fit.data, idata).forecast(1, seed=1).doubt
+    undeclared = changed(fit.data, deaths=({"year": 2019}, 1.5 * fit.data.deaths.sel(year=2019)))
+    assert not bm.Fit(fit.model, undeclared, fit.idata).forecast(1, seed=1).doubt
 
 
 @pytest.mark.parametrize("exposure", [5, 1e7])
