@@ -13,7 +13,7 @@ import bayesmort as bm
 from bayesmort.components.dynamics import nig
 from bayesmort.components.dynamics.innovations import INNOVATIONS
 from bayesmort.inference.nuts.lowering import evaluate, lower
-from bayesmort.inference.nuts.tape import run_rows
+from bayesmort.inference.nuts.tape import run
 
 PYTHON = Mode(linker="py", optimizer=None)
 SKEWED = {"mu": 0.7, "delta": -1.0, "theta": 2.0, "lam": 0.5}
@@ -57,8 +57,7 @@ def test_the_gradient_in_every_argument():
 
 def test_the_tapes_bessel_function():
     x, vector = np.geomspace(1e-4, 1e6, 60), pt.vector()
-    out = np.empty((60, 2))
-    run_rows(lower([vector], [(1,)], [pt.kve(1.0, vector)], gradient=True), x[:, None].copy(), out)
+    out = run(lower([vector], [(1,)], [pt.kve(1.0, vector)], gradient=True), x[:, None])
     np.testing.assert_allclose(out[:, 0], special.k1e(x), rtol=1e-8)
     slope = special.k1e(x) * (1 - 1 / x) - special.k0e(x)
     np.testing.assert_allclose(out[:, 1], slope, rtol=1e-6)
