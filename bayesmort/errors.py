@@ -3,7 +3,7 @@
 from collections.abc import Collection
 from contextlib import suppress
 from difflib import get_close_matches
-from numbers import Integral
+from numbers import Integral, Real
 
 
 class DataError(ValueError):
@@ -45,6 +45,16 @@ def check_count(what: str, value: object, least: int = 1, most: int | None = Non
     if not whole or int(value) < least or (most is not None and int(value) > most):  # type: ignore[call-overload]
         bounds = f"of at least {least}" if most is None else f"from {least} to {most}"
         raise ValueError(f"{what} must be a whole number {bounds}, not {value!r}.")
+
+
+def check_between(what: str, value: object, low: float, high: float) -> None:
+    if not (isinstance(value, Real) and low <= float(value) <= high):
+        raise ValueError(f"{what} must be a number from {low:g} to {high:g}, not {value!r}.")
+
+
+def check_positive(what: str, value: object) -> None:
+    if not (isinstance(value, Real) and 0 < float(value) < float("inf")):
+        raise ValueError(f"{what} must be a positive number, not {value!r}.")
 
 
 def check_interest(what: str, value: float) -> None:

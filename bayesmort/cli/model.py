@@ -51,7 +51,7 @@ def build(options: argparse.Namespace) -> tuple[str, Any]:
 
 
 def _takes(model: Any, option: str) -> bool:
-    names = {field.name for field in fields(model)}
+    names = {field.name for field in fields(model) if field.init}
     if option == "drift_years" and "common" in names:
         return _takes(model.common, option)
     if option in ("innovations", "drift_years"):

@@ -60,12 +60,14 @@ class Builder:
 
     def parameter(self, name: str, dims: tuple[str, ...], family: str, **default: Any) -> Tensor:
         """Add a parameter with the user's prior, or else the given one."""
-        prior = self._priors.get(name) or Prior(family, **default)
+        return self.variable(name, self._priors.get(name) or Prior(family, **default), dims)
+
+    def variable(self, name: str, prior: Prior, dims: tuple[str, ...]) -> Tensor:
         shape = tuple(len(self.model.coords[dim]) for dim in dims)
         given = prior.broadcast(name, dims, shape)
         arguments = {key: constant(value) for key, value in given.items()}
         add = partial(getattr(pm, prior.family), name, **arguments, dims=dims or None)
-        if name not in self._priors or prior.family != "TruncatedNormal":
+        if prior not in self._priors.values() or prior.family != "TruncatedNormal":
             return add()
         variable = add(default_transform=truncation.transform(**given))
         self.starts[variable] = truncation.median(**given)

@@ -1,7 +1,7 @@
 """Stationary covariance functions on the age-period plane. Distances are in years."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -12,8 +12,8 @@ import pytensor.tensor as pt
 from bayesmort.components.builder import Tensor
 from bayesmort.components.priors import POSITIVE, UNIT, Prior, around
 from bayesmort.components.spec import Spec
+from bayesmort.components.terms.gaussian import Hyperparameters
 
-Hyperparameters = Mapping[str, Any]
 Priors = dict[str, tuple[Prior, tuple[float, float]]]
 
 # Each age has this share of the variance to itself, so that smooth kernels can be factored.

@@ -116,11 +116,13 @@ class Parameter:
         default: Its default prior, in words that hold for any data.
         support: The range that a replacement must keep to.
         prior: The default itself, if it does not depend on the data.
+        family: The one family that a replacement may have, if there is such a limit.
     """
 
     default: str
     support: tuple[float, float] = (-np.inf, np.inf)
     prior: Prior | None = None
+    family: str | None = None
 
     @classmethod
     def of(cls, prior: Prior, support: tuple[float, float] = (-np.inf, np.inf)) -> "Parameter":
@@ -135,6 +137,11 @@ class Parameter:
         if not isinstance(prior, Prior):
             raise TypeError(
                 f'The prior for {name} must be a Prior, such as bm.Prior("Normal", mu=0, sigma=1).'
+            )
+        if self.family not in (None, prior.family):
+            raise ValueError(
+                f"The prior for {name} must be {self.family}, not {prior.family}: it belongs to a "
+                "Gaussian term. Set its mu and sigma."
             )
         if prior.support[0] < self.support[0] or prior.support[1] > self.support[1]:
             raise ValueError(

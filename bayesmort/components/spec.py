@@ -44,4 +44,8 @@ def from_plain(value: Any) -> Any:
     kind = fields.pop("kind")
     if kind not in Spec._kinds:
         raise ValueError(f"the model has a part named {kind!r}; import the code that defines it")
-    return Spec._kinds[kind](**fields)
+    # A preset makes some fields itself. The saved ones stand, whatever its defaults are now.
+    made = {f.name for f in dataclasses.fields(Spec._kinds[kind]) if not f.init}
+    spec = Spec._kinds[kind](**{name: item for name, item in fields.items() if name not in made})
+    spec._settle(**{name: item for name, item in fields.items() if name in made})
+    return spec

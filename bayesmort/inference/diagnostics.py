@@ -14,21 +14,31 @@ from bayesmort.inference.mixing import rhat_and_ess
 MAX_RHAT = 1.01
 MIN_ESS = 400
 MAX_PARETO_K = 0.7
-# A variable with this attribute has labels that can swap, and others stand in for it.
+MAX_MISFIT = 0.1
+# A variable with this attribute gets no R-hat and no ESS, for the reason that it gives.
 UNJUDGED = "unjudged"
+INDEPENDENT = {UNJUDGED: "Independent draws are no chains."}
 # This attribute says what it means if the chains disagree on a variable.
 ADVICE = "advice"
 _BATCH = 32
+_MEASURES = {"pareto_k": np.max, "importance_ess": np.min, "surrogate_misfit": np.max}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Diagnostics:
-    """Rank-normalised R-hat and bulk ESS of every parameter, and the count of divergences.
+    """The measures that suit the method which ran.
+
+    Chains have rank-normalised R-hat and bulk ESS, and NUTS has divergences. Independent draws
+    have neither, and are judged by their importance weights.
 
     Attributes:
-        table: The columns `rhat` and `ess`, with a row for each element of each parameter.
+        table: The columns `rhat` and `ess`, with a row for each element that a chain sampled.
         pareto_k, importance_ess: Of the importance weights, if the method uses any. Draws that
             were resampled from them are worth no more than that, so it caps `min_ess`.
+        surrogate_misfit: If a surrogate's draws of the hyperparameters stand unweighted: the
+            variance of their log importance weights, for each hyperparameter.
+        independent_draws: How many there are, if no chain ran. `max_rhat` is then NaN.
+        nuts: Whether NUTS ran, so that there could have been divergences.
     """
 
     table: pd.DataFrame
@@ -36,6 +46,9 @@ class Diagnostics:
     pareto_k: float | None = None
     importance_ess: float = np.inf
     notes: tuple[str, ...] = ()
+    surrogate_misfit: float | None = None
+    independent_draws: int | None = None
+    nuts: bool = True
 
     @property
     def max_rhat(self) -> float:
@@ -43,23 +56,37 @@ class Diagnostics:
 
     @property
     def min_ess(self) -> float:
-        return float(np.minimum(self.table["ess"].min(skipna=False), self.importance_ess))
+        own = self.independent_draws or self.table["ess"].min(skipna=False)
+        return float(np.minimum(own, self.importance_ess))
 
     @property
     def ok(self) -> bool:
-        mixed = self.max_rhat <= MAX_RHAT and self.min_ess >= MIN_ESS
-        return mixed and not self.divergences and (self.pareto_k or 0) < MAX_PARETO_K
+        mixed = self.independent_draws or (self.max_rhat <= MAX_RHAT and self.min_ess >= MIN_ESS)
+        return bool(mixed) and not (self.divergences or self._poor_weights or self._poor_surrogate)
+
+    @property
+    def _poor_weights(self) -> bool:
+        return not ((self.pareto_k or 0) < MAX_PARETO_K and self.importance_ess >= MIN_ESS)
+
+    @property
+    def _poor_surrogate(self) -> bool:
+        return not (self.surrogate_misfit or 0) <= MAX_MISFIT
 
     def __repr__(self) -> str:
-        figures = (
-            f"largest R-hat {self.max_rhat:.3f}, smallest bulk ESS {self.min_ess:.0f}, "
-            f"{self.divergences} divergences"
-        )
+        figures = [f"{self.independent_draws} independent draws"]
+        if not self.independent_draws:
+            figures = [f"largest R-hat {self.max_rhat:.3f}, smallest bulk ESS {self.min_ess:.0f}"]
+        if self.nuts:
+            figures.append(f"{self.divergences} divergences")
         if self.pareto_k is not None:
-            figures += f", Pareto k {self.pareto_k:.2f}"
+            figures.append(
+                f"importance ESS {self.importance_ess:.0f}, Pareto k {self.pareto_k:.2f}"
+            )
+        if self.surrogate_misfit is not None:
+            figures.append(f"surrogate's misfit {self.surrogate_misfit:.2f}")
         if self.ok:
-            return f"The fit converged: {figures}."
-        return "\n- ".join([f"The fit did not converge: {figures}.", *self._advice()])
+            return f"The fit converged: {', '.join(figures)}."
+        return "\n- ".join([f"The fit did not converge: {', '.join(figures)}.", *self._advice()])
 
     def _advice(self) -> list[str]:
         rhat, ess, advice = self.table["rhat"], self.table["ess"], list(self.notes)
@@ -76,11 +103,17 @@ class Diagnostics:
                 f"There are fewer than {MIN_ESS} effective draws of {_worst(ess, MIN_ESS)}. "
                 "Try more draws."
             )
-        if (self.pareto_k or 0) >= MAX_PARETO_K or self.importance_ess < MIN_ESS:
+        if self._poor_weights:
             advice.append(
                 f"The hyperparameters' importance weights are worth {self.importance_ess:.0f} "
-                "draws, and may have missed a tail. Use 1000 or more draws in all. If it stays, "
-                "give the hyperparameters tighter priors."
+                "draws, and may have missed a tail. Give the hyperparameters tighter priors, or "
+                'use engine="pymc".'
+            )
+        if self._poor_surrogate:
+            advice.append(
+                f"The surrogate misses the hyperparameters' posterior (misfit above {MAX_MISFIT}), "
+                "so their own intervals are rough. Give them tighter priors, or fit fewer "
+                "populations together."
             )
         if self.divergences:
             advice.append(
@@ -105,14 +138,28 @@ def diagnose(posterior: xr.Dataset, statistics: xr.Dataset) -> Diagnostics:
     with ThreadPoolExecutor(os.cpu_count()) as threads:
         results = list(threads.map(lambda batch: rhat_and_ess(batch[0][batch[1]]), batches))
     table = pd.DataFrame(np.hstack([np.empty((2, 0)), *results]).T, names, ["rhat", "ess"])
-    divergences = int(statistics["diverging"].sum())
+    divergences = int(statistics["diverging"].sum()) if "diverging" in statistics else 0
     unmixed = table.index[(table["rhat"] > MAX_RHAT) | (table["ess"] < MIN_ESS)]
     variables = [posterior[name] for name in {label.split("[")[0] for label in unmixed}]
     notes = tuple(variable.attrs[ADVICE] for variable in variables if ADVICE in variable.attrs)
-    if "pareto_k" not in statistics:
-        return Diagnostics(table, divergences, notes=notes)
-    weights = float(statistics["pareto_k"].max()), float(statistics["importance_ess"].min())
-    return Diagnostics(table, divergences, *weights, notes)
+    chained = any(UNJUDGED not in values.attrs for values in posterior.data_vars.values())
+    return Diagnostics(
+        table,
+        divergences,
+        notes=notes,
+        independent_draws=None if chained else posterior.sizes["chain"] * posterior.sizes["draw"],
+        nuts="diverging" in statistics,
+        **worst_measures(statistics),
+    )
+
+
+def worst_measures(*stages: xr.Dataset) -> dict[str, float]:
+    """Of the hyperparameters' draws, over all stages and separate fits."""
+    return {
+        name: float(worst(np.concatenate(found)))
+        for name, worst in _MEASURES.items()
+        if (found := [np.ravel(stage[name]) for stage in stages if name in stage])
+    }
 
 
 def _worst(values: pd.Series, limit: float) -> str:

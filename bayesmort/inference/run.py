@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import numpy as np
 import xarray as xr
 
 from bayesmort.data.limits import MOST_CHAINS, MOST_DRAWS
@@ -44,9 +43,7 @@ class Run(NamedTuple):
     statistics: xr.Dataset
     diagnostics: Diagnostics | None = None
 
-
-def without_transitions(settings: Settings) -> xr.Dataset:
-    """The statistics of draws that no NUTS made, and that so cannot have diverged."""
-    labels = {"chain": np.arange(settings.chains), "draw": np.arange(settings.draws)}
-    diverging = np.zeros((settings.chains, settings.draws), bool)
-    return xr.Dataset({"diverging": (tuple(labels), diverging)}, labels)
+    def without_noise(self) -> "Run":
+        """Without the working variables from which PyMC makes Gaussian terms."""
+        noise = [name for name in self.posterior.data_vars if str(name).endswith("_noise")]
+        return Run(self.posterior.drop_vars(noise), self.statistics) if noise else self

@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_limits
 from bayesmort.components import shocks
 from bayesmort.components.builder import Builder, double_precision
 from bayesmort.components.grid import Grid
-from bayesmort.components.priors import Parameter
+from bayesmort.components.priors import Parameter, Prior
 from bayesmort.components.terms.base import ForecastRequest, Term
 from bayesmort.components.terms.period import Period
 from bayesmort.data.limits import MOST_DRAWS, check_draws_size
@@ -131,6 +131,10 @@ class Model(Description):
             prior["deaths"] = prior["deaths"].where(data.deaths.notnull())
         return prior.assign(rate=rates)
 
+    def priors_in_posterior(self, data: MortalityData) -> dict[str, Prior]:
+        """By their names in the posterior, the priors that `parameters` may call otherwise."""
+        return {}
+
     def with_covariates(self, covariates: Mapping[str, Any]) -> "Model":
         """The same model, with further values of its covariates."""
         raise ValueError(f"{self.name} has no covariates. Leave covariates out.")
@@ -240,7 +244,7 @@ class Model(Description):
         if request.drift_years and not any(index.drift and index.d == 1 for index in periods):
             raise ValueError(
                 "drift_years needs a period index with drift and one difference, and this model "
-                "has none. Leave it out."
+                "has none. Leave drift_years out."
             )
         request = replace(request, grid=shocks.as_missing(draws, request.grid))
         moved = {k: v for term in terms for k, v in term.extend(draws, request).items()}

@@ -1,60 +1,54 @@
 """The model grammar: a predictor that is a sum of terms."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import xarray as xr
 
 from bayesmort.components import shocks
+from bayesmort.components.assembly import futures, graph, surfaces
+from bayesmort.components.assembly.effects import OWN, parameters_of
+from bayesmort.components.assembly.stack import Assembly
 from bayesmort.components.builder import Builder, Tensor
 from bayesmort.components.dynamics.arima import ARIMA, RandomWalk
 from bayesmort.components.grid import Grid
 from bayesmort.components.likelihoods import LIKELIHOODS, Likelihood
-from bayesmort.components.loadings import Free
-from bayesmort.components.priors import Parameter
+from bayesmort.components.priors import Parameter, Prior
 from bayesmort.components.robust import Robust
-from bayesmort.components.terms import field
-from bayesmort.components.terms.age import Age
+from bayesmort.components.terms.age import Age, AgePattern
 from bayesmort.components.terms.base import ForecastRequest, Term
-from bayesmort.components.terms.cohort import Cohort
+from bayesmort.components.terms.covariate import Covariate
 from bayesmort.components.terms.field import Field
+from bayesmort.components.terms.gaussian import DynamicTerm, GaussianTerm
 from bayesmort.components.terms.indexed import Indexed
 from bayesmort.components.terms.period import Period
+from bayesmort.components.terms.shock import ShockYears
 from bayesmort.data.mortality import MortalityData
 from bayesmort.errors import check_choice
 from bayesmort.inference.classical import estimation
-from bayesmort.inference.classical.identification import absorbed_powers, leads
+from bayesmort.inference.laplace import collapsed, engine
 from bayesmort.inference.run import Run, Settings
-from bayesmort.models import fielded, shock_option
+from bayesmort.models import constraints, shock_option
 from bayesmort.models.base import Model
 from bayesmort.models.description import Priors
 from bayesmort.models.estimation import estimate
+from bayesmort.models.gaussian_part import GaussianPart, in_columns
 from bayesmort.models.shock_option import Shocks
+from bayesmort.models.term_lists import check_populations, check_terms, sharing_in_words
 from bayesmort.results.estimate import Estimate
 
-_RESERVED = (
-    "age",
-    "year",
-    "cohort",
-    "chain",
-    "draw",
-    "sex",
-    "country",
-    "deaths",
-    "exposure",
-    "rate",
-    "shock",
-)
 _WALK = RandomWalk()
-# Identification depends on the terms' shapes and not on the data, so any roomy grid shows it.
-_ANY_GRID = Grid(np.ones((20, 20)), np.ones((20, 20)), np.arange(60, 80), np.arange(20), {})
 
 
 @dataclass(frozen=True, repr=False)
 class AgePeriodCohort(Model):
-    """A model whose predictor is a sum of `Age`, `Period` and `Cohort` terms.
+    """A model whose predictor is a sum of terms.
+
+    `Period` and `Cohort` are Lee-Carter's kind of term, and NUTS samples them. Without them all
+    terms are Gaussian, and Laplace's method integrates them out.
 
     Args:
         likelihood: "poisson", "negative_binomial" or "binomial".
@@ -66,7 +60,7 @@ class AgePeriodCohort(Model):
         robust: Whether a few wild cells are expected, and are kept from moving the fit.
     """
 
-    terms: Sequence[Term]
+    terms: Sequence[Term | GaussianTerm]
     likelihood: str = "poisson"
     index: ARIMA = _WALK
     shocks: Shocks = None
@@ -82,7 +76,7 @@ class AgePeriodCohort(Model):
         if not isinstance(self.field, Field | None):
             raise TypeError('field takes a field such as bm.Field() or bm.Field("gneiting").')
         self._settle(terms=tuple(self.terms), robust=bool(self.robust))
-        _check_terms(self.terms, ["field"] * bool(self.field))
+        check_terms(self._all_terms)
         self._check_options()
 
     @property
@@ -92,76 +86,216 @@ class AgePeriodCohort(Model):
 
     @property
     def method(self) -> str:
-        return fielded.method(self.field) if self.field else super().method
+        if not self._integrated:
+            return super().method
+        fields = [t for t in self._gaussian if isinstance(t, Field) and not t.kernel.separable]
+        vecchia = [f", under Vecchia's approximation with {one.lags} lags" for one in fields[:1]]
+        return "".join([collapsed.METHOD if self._classical else engine.METHOD, *vecchia])
 
     @property
     def joint(self) -> bool:
-        return any(term.shared for term in self.terms)
+        return any(term.shared for term in self._all_terms)
 
     @property
-    def _terms(self) -> list[Term]:
-        return [
-            replace(term, index=term.index or self.index) if isinstance(term, Period) else term
-            for term in self.terms
-        ]
+    def fewest_populations(self) -> int:
+        return 2 if any(term.shared for term in self._classical) else 1
 
-    def _own_parameters(self) -> dict[str, Parameter]:
-        found: dict[str, Parameter] = {}
-        leaders: list[str] = []
-        for term in self._terms:
-            follows = leaders if isinstance(term, Period) else []
-            found |= term.parameters(follows, has_level=not self._absorbed(term))
-            follows.append(term.name)
-        found |= self.field.parameters() if self.field else {}
-        return found | dict(self.observation.parameters)
+    def parameters(self) -> dict[str, Parameter]:
+        return super().parameters() if self._classical else self._own_parameters()
+
+    def priors_in_posterior(self, data: MortalityData) -> dict[str, Prior]:
+        assembly = self._assembly(self._gaussian, Grid.of(data))
+        priors = assembly.priors | self._likelihood_priors(assembly.grid)
+        return {name: prior for name, (prior, _) in priors.items()}
+
+    def with_covariates(self, covariates: Mapping[str, Any]) -> Model:
+        names = [term.name for term in self.terms if isinstance(term, Covariate)]
+        if not names:
+            return super().with_covariates(covariates)
+        for name in covariates:
+            check_choice("covariate", name, names)
+        terms: list[Any] = list(self.terms)
+        return replace(
+            self,
+            terms=[t.with_values(covariates[t.name]) if t.name in covariates else t for t in terms],
+        )
 
     def declare(self, builder: Builder) -> None:
-        predictor, likelihood = self.add_trend(builder), self.observation
-        if self.field:
-            predictor += self.field.add(builder)
-        likelihood.add(builder, predictor, likelihood.add_parameters(builder, bool(self.field)))
-
-    def add_trend(self, builder: Builder) -> Tensor:
-        """Add the terms and the shocks, and return their sum."""
-        years = shock_option.years(self.shocks, builder.grid)
-        initials = estimation.starting_values(
-            self._terms, self.observation, builder.grid.without(years)
-        )
-        first, *rest = (t.add(builder, a) for t, a in zip(self._terms, initials, strict=True))
-        for term, initial in zip(self.terms, initials, strict=True) if self.field else ():
-            field.tether(builder, term, initial)
-        usual = sum(t.start(builder.grid, a) for t, a in zip(self._terms, initials, strict=True))
-        return shocks.add(builder, years, sum(rest, first), np.asarray(usual))
+        grid, predictor = builder.grid, self._add_trend(builder) if self._classical else 0
+        predictor += graph.add_effects(builder, self._part(grid).assembly())
+        if not self._classical:
+            pm.Deterministic("predictor", predictor, dims=(*grid.populations, "age", "year"))
+        own = [builder.variable(k, *prior) for k, prior in self._likelihood_priors(grid).items()]
+        self.observation.add(builder, predictor, [parameter[..., None, None] for parameter in own])
 
     def predictor(self, draws: xr.Dataset, years: np.ndarray) -> xr.DataArray:
-        trend = self.trend(draws, years)
-        return trend + draws["field"].sel(year=years) if self.field else trend
+        return self._sum(self._gaussian, draws, years)
 
     def trend(self, draws: xr.Dataset, years: np.ndarray) -> xr.DataArray:
-        """The predictor without the field."""
-        first, *rest = (term.effect(draws, years) for term in self.terms)
-        total = sum(rest, first)
-        return total + shocks.effect(draws, years) if self.shocks else total
+        """The predictor without any field."""
+        return self._sum([t for t in self._gaussian if not isinstance(t, Field)], draws, years)
 
     def extend(self, draws: xr.Dataset, request: ForecastRequest) -> xr.Dataset:
-        paths = self._extended(draws, self._terms, request)
-        return paths.assign(field=self.field.extend(draws, request)) if self.field else paths
+        moved = futures.extend([t for t in self._gaussian if t is not self.field], draws, request)
+        paths = self._extended(draws, self._classical, request)
+        moved |= futures.extend([self.field] if self.field else [], draws, request)
+        return paths.assign(moved).assign_coords(year=np.append(request.grid.years, request.years))
 
     def left_out(self, draws: xr.Dataset, data: MortalityData) -> tuple[np.ndarray, ...] | None:
-        return fielded.left_out(self, self.field, draws, self._parts(data)) if self.field else None
+        if not self._integrated:
+            return None
+        found = []
+        for part in self._parts(data):
+            apart = [dim for dim in data.population_dims if dim not in part.population_dims]
+            own = draws.sel({dim: part.deaths[dim] for dim in apart})
+            trend = self._trend_columns(own, part) if self._classical else None
+            found.append(self._part(Grid.of(part)).left_out(own, trend))
+        if self.joint:
+            return found[0]
+        shape = *found[0][0].shape[:2], *data.deaths.shape
+        return tuple(np.stack(arrays, 2).reshape(shape) for arrays in zip(*found, strict=True))
 
     def mle(self, data: MortalityData) -> Estimate:
         """Maximum likelihood; for a joint model, shared terms on the pool and then the rest.
 
         A robust model's estimate is median polish. Shock years are left out, and so is a field.
         """
+        if names := [term.name for term in self.terms if isinstance(term, GaussianTerm)]:
+            raise TypeError(
+                f"{self.name} has no classical estimate: only their priors tell its Gaussian terms "
+                f"({', '.join(names)}) from the rest. Use fit()."
+            )
         ordinary = shock_option.left_out(self.shocks, self._prepared(data), self.joint)
-        return estimate(replace(self, **self._plainly()), self._terms, ordinary, self.robust)
+        return estimate(replace(self, **self._plainly()), self._classical, ordinary, self.robust)
+
+    @property
+    def _all_terms(self) -> list[Term | GaussianTerm]:
+        return [*self.terms, self.field] if self.field else [*self.terms]
+
+    @property
+    def _classical(self) -> list[Term]:
+        """The terms of Lee-Carter's kind, with `Age`; or none."""
+        if not any(isinstance(term, Indexed) for term in self.terms):
+            return []
+        return [
+            replace(term, index=term.index or self.index) if isinstance(term, Period) else term
+            for term in self.terms
+            if isinstance(term, Term)
+        ]
+
+    @property
+    def _gaussian(self) -> list[GaussianTerm]:
+        """All the others."""
+        terms = [term for term in self._all_terms if isinstance(term, GaussianTerm)]
+        pool, ages = any(t.pool for t in terms), [t for t in self.terms if isinstance(t, Age)]
+        patterns = [AgePattern(age.name, by=() if age.shared else None, pool=pool) for age in ages]
+        return terms if self._classical else [*patterns, *terms]
+
+    @property
+    def _integrated(self) -> list[GaussianTerm]:
+        """Those that Laplace's method takes. Beside a classical trend, NUTS takes static ones."""
+        return [t for t in self._gaussian if isinstance(t, DynamicTerm) or not self._classical]
+
+    @property
+    def _sampled(self) -> list[GaussianTerm]:
+        return [term for term in self._gaussian if term not in self._integrated]
+
+    def _assembly(self, terms: Sequence[GaussianTerm], grid: Grid) -> Assembly:
+        return Assembly(terms, grid, dict(self.priors), self.observation.link)
+
+    def _part(self, grid: Grid) -> GaussianPart:
+        terms, classical = self._integrated, bool(self._classical)
+        if not classical and len(years := shock_option.years(self.shocks, grid)):
+            terms.append(ShockYears(years=tuple(years.tolist())))
+        own = self._likelihood_priors(grid)
+        return GaussianPart(terms, grid, self.observation, dict(self.priors), own, classical)
+
+    def _add_trend(self, builder: Builder) -> Tensor:
+        """Add what NUTS samples in any case, and return its sum."""
+        terms, grid = self._classical, builder.grid
+        years = shock_option.years(self.shocks, grid)
+        initials = estimation.starting_values(terms, self.observation, grid.without(years))
+        pairs = list(zip(terms, initials, strict=True))
+        first, *rest = (term.add(builder, initial) for term, initial in pairs)
+        for term, initial in pairs if self._integrated else ():
+            collapsed.shrink(builder, term, initial)
+        if self._sampled:
+            rest.append(graph.add_effects(builder, self._assembly(self._sampled, grid)))
+        usual = sum(term.start(grid, initial) for term, initial in pairs)
+        return shocks.add(builder, years, sum(rest, first), np.asarray(usual))
+
+    def _sum(
+        self, gaussian: Sequence[GaussianTerm], draws: xr.Dataset, years: np.ndarray
+    ) -> xr.DataArray:
+        parts = [term.effect(draws, years) for term in self._classical]
+        parts += [surfaces.surface(gaussian, draws, years), shocks.effect(draws, years)]
+        first, *rest = (part for part in parts if isinstance(part, xr.DataArray))
+        return sum(rest, first)
+
+    def _trend_columns(self, draws: xr.Dataset, data: MortalityData) -> np.ndarray:
+        return in_columns(lambda some: self._sum(self._sampled, some, data.years), draws, data)
+
+    def _sample(self, data: MortalityData, settings: Settings, seed: np.random.SeedSequence) -> Run:
+        part = self._part(Grid.of(data))
+        if not self._classical:
+            return engine.sample(part.marginal(), part.hyperparameters(), settings, seed)
+        if not self._integrated:
+            return super()._sample(data, settings, seed).without_noise()
+
+        def declare(add: Callable[[Builder], object]) -> Builder:
+            return self._builder(data, tuned=True, declare=add)
+
+        trend = collapsed.Trend(
+            declare, self._add_trend, lambda draws: self._trend_columns(draws, data), part.marginal
+        )
+        return collapsed.sample(trend, part.hyperparameters(), settings, seed).without_noise()
+
+    def _prepared(self, data: MortalityData) -> MortalityData:
+        data = super()._prepared(data)
+        if self.joint:
+            check_populations(self._all_terms, data.population_dims)
+        return data
+
+    def _own_parameters(self) -> dict[str, Parameter]:
+        found: dict[str, Parameter] = {}
+        leaders: list[str] = []
+        for term in self._classical:
+            follows = leaders if isinstance(term, Period) else []
+            found |= term.parameters(follows, not constraints.absorbed(term, self._classical))
+            follows.append(term.name)
+        for gaussian in self._gaussian:
+            found |= parameters_of(gaussian)
+        suggested = [term.overdispersion for term in self._gaussian if term.overdispersion]
+        for name, usual in self.observation.parameters.items():
+            found[name] = Parameter.of(suggested[0], usual.support) if suggested else usual
+            if any(term.pool for term in self._gaussian):
+                found[OWN + name] = replace(found[name], default=f"as {name}")
+        return found
+
+    def _likelihood_priors(self, grid: Grid) -> dict[str, tuple[Prior, tuple[str, ...]]]:
+        """With a field the populations share the likelihood's parameters, as they do its own."""
+        chosen, dims = dict(self.priors), () if self.field else tuple(grid.populations)
+        several, priors = grid.deaths.size > grid.deaths.shape[-2] * grid.deaths.shape[-1], {}
+        for name in self.observation.parameters:
+            own = chosen.get(OWN + name) if several else None
+            prior = own or chosen.get(name) or self._own_parameters()[name].prior
+            assert prior is not None
+            priors[name] = prior, dims
+        return priors
 
     def _values_in_a_draw(self, data: MortalityData) -> int:
         *populations, ages, years = data.deaths.shape
-        indices = len(self.terms) * (ages + years) * int(np.prod(populations))
-        return data.deaths.size if self.field else indices
+        assembly = self._assembly(self._gaussian, Grid.of(self._parts(data)[0]))
+        moving = sum(
+            process.size
+            * years
+            * len(set(assembly.copies(effect.dims)))
+            // len(effect.term.variables)
+            for effect, process in assembly.typical.items()
+            if isinstance(effect.term, DynamicTerm)
+        )
+        still = len(self.terms) * (ages + years) * int(np.prod(populations))
+        return still + moving * len(self._parts(data))
 
     def _plainly(self) -> dict[str, Any]:
         """The options of the model that the classical estimate is of."""
@@ -170,69 +304,24 @@ class AgePeriodCohort(Model):
             likelihood = "poisson"
         return {"field": None, "robust": False, "priors": (), "likelihood": likelihood}
 
-    def _sample(self, data: MortalityData, settings: Settings, seed: np.random.SeedSequence) -> Run:
-        if not self.field:
-            return super()._sample(data, settings, seed)
-
-        def declare(add: Callable[[Builder], object]) -> Builder:
-            return self._builder(data, tuned=True, declare=add)
-
-        hyper = self._hyperparameters({**self.field.parameters(), **self.observation.parameters})
-        return fielded.sample(self, self.field, data, declare, hyper, settings, seed)
-
     def _fewest_ages_and_years(self) -> tuple[int, int]:
         periods = sum(isinstance(term, Period) for term in self.terms)
         return max(periods + 1, 2), max(periods + 1, 3)
 
-    def _absorbed(self, term: Term) -> int:
-        return absorbed_powers(term, self.terms, _ANY_GRID, nearly=True)
-
     def _constraints(self) -> list[str]:
-        lines = []
-        for term in self.terms:
-            if isinstance(term.loading, Free):
-                scale = "sums to 1" if leads(term, self.terms) else "keeps its classical scale"
-                turns = isinstance(term, Period) and any(
-                    isinstance(t, Period) and t is not term and t.shared == term.shared
-                    for t in self.terms
-                )
-                overlap = ", and keeps its overlap with the other period loadings" * turns
-                lines.append(f"{term.loading.name} {scale}{overlap}")
-                lines += [f"{term.loading.name} {field.TETHERED}"] * bool(self.field)
-            if powers := self._absorbed(term):
-                trends = ["", " and has no linear trend", " and has no linear or quadratic trend"]
-                lines.append(f"{term.name} sums to 0{trends[powers - 1]}")
-            if term.shared and any(isinstance(t, Period) and not t.shared for t in self.terms):
-                lines += [f"{term} keeps the pooled populations' trend"] * isinstance(term, Period)
-        return lines or ["none needed"]
+        if not self._classical:
+            return ["none: the priors share the surface out among the terms"]
+        return constraints.in_words(self._classical, shrunk=bool(self._integrated))
 
     def _equations(self) -> list[str]:
-        summands = [*map(str, self.terms), *["shock[x, t]"] * bool(self.shocks)]
-        summands += ["field[x, t]"] * bool(self.field)
-        indexed = [term for term in self._terms if isinstance(term, Indexed)]
+        terms = [*map(str, self._all_terms), *(["shock[x, t]"] if self.shocks else [])]
+        lines = [f"{self.observation.link_name}[x, t] = {' + '.join(terms)}"]
+        for term in self._classical:
+            if isinstance(term, Indexed):
+                sharing = ", shared by all populations" if term.shared else ""
+                lines.append(f"{term.name}: {term.dynamics}{sharing}")
         return [
-            f"{self.observation.link_name}[x, t] = {' + '.join(summands)}",
-            *(f"{t.name}: {t.dynamics}{', shared by all populations' * t.shared}" for t in indexed),
-            *[f"field: {self.field}"] * bool(self.field),
+            *lines,
+            *(line for term in self._gaussian for line in term.definition()),
+            *sharing_in_words(self._gaussian),
         ]
-
-
-def _check_terms(terms: Sequence[Term], taken: list[str]) -> None:
-    if strays := [term for term in terms if not isinstance(term, Term)]:
-        raise TypeError(f"{strays[0]!r} is not a term. Use bm.Age, bm.Period or bm.Cohort.")
-    if not any(isinstance(term, Period | Cohort) for term in terms):
-        raise ValueError("A model needs a Period or a Cohort term, or it cannot forecast.")
-    if sum(isinstance(term, Age) for term in terms) > 1:
-        raise ValueError("Two Age terms cannot be told apart. Keep one.")
-    names = [name for term in terms for name in term.variables]
-    for name in names:
-        if not str(name).isidentifier() or name in (*_RESERVED, *taken) or names.count(name) > 1:
-            raise ValueError(
-                f"The name {name!r} is taken or is not an identifier. Give each term and each "
-                'estimated loading a name of its own, as in Period("k2", Free("b2")).'
-            )
-    shared = [term.shared for term in terms if isinstance(term, Period)]
-    if shared != sorted(shared, reverse=True):
-        raise ValueError("List the shared period terms before the populations' own.")
-    if all(term.shared for term in terms):
-        raise ValueError("With every term shared the populations cannot differ. Add bm.Age().")

@@ -7,6 +7,7 @@ from bayesmort.components.grid import Grid
 from bayesmort.data.mortality import GRID, MortalityData, with_all_years
 from bayesmort.errors import DataError
 from bayesmort.inference.classical.estimation import pooled
+from bayesmort.inference.diagnostics import worst_measures
 
 
 def with_countries(data: MortalityData, model: str) -> MortalityData:
@@ -35,8 +36,4 @@ def pool(data: MortalityData, *dims: str) -> MortalityData:
 
 def worst_weights(statistics: xr.Dataset, *others: xr.Dataset) -> xr.Dataset:
     """The statistics, with the worst of several stages' importance weights."""
-    stages = [stage for stage in (statistics, *others) if "pareto_k" in stage]
-    return statistics.assign(
-        pareto_k=max(float(stage["pareto_k"].max()) for stage in stages),
-        importance_ess=min(float(stage["importance_ess"].min()) for stage in stages),
-    )
+    return statistics.assign(worst_measures(statistics, *others))

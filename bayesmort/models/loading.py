@@ -34,6 +34,7 @@ PRESETS: dict[str, Callable[..., Model]] = {
 BY_NAME: dict[str, Callable[..., Model]] = {
     "dynamic-trend": DynamicTrend,
     **PRESETS,
+    "apci": presets.APCI,
     "lee-carter-field": partial(presets.LeeCarter, field=Field()),
     "mortality-change": MortalityChange,
     "mortality-change-2": partial(MortalityChange, factors=2),

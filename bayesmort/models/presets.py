@@ -10,14 +10,17 @@ from typing import Any
 
 from bayesmort.components.dynamics.arima import AR, ARIMA, RandomWalk
 from bayesmort.components.loadings import Constant, Free, Linear, Pivot, Quadratic, Smooth, Young
+from bayesmort.components.splines import AgeCovariance
 from bayesmort.components.terms.age import Age
 from bayesmort.components.terms.base import Term
 from bayesmort.components.terms.cohort import Cohort
+from bayesmort.components.terms.drift import Drift
 from bayesmort.components.terms.period import Period
 from bayesmort.errors import check_count
 from bayesmort.models.grammar import AgePeriodCohort
 
 _TRENDING = RandomWalk()
+_IMPROVEMENT = Drift(improvement=0.015, spread=AgeCovariance({15: 1}, constant=2, profile=0.01))
 _CBD = (Period("level", Constant()), Period("slope", Linear()))
 
 
@@ -56,6 +59,15 @@ def AgePeriod(**options: Any) -> AgePeriodCohort:
 def APC(*, cohort: ARIMA | None = None, **options: Any) -> AgePeriodCohort:
     """The classical age-period-cohort model, also called M3."""
     return _preset("APC", [Age(), Period("k"), Cohort(index=cohort)], options)
+
+
+def APCI(*, cohort: ARIMA | None = None, **options: Any) -> AgePeriodCohort:
+    """The age-period-cohort-improvement model: APC, with a steady improvement at each age.
+
+    That improvement holds the trend, so `index` is by default a random walk with no drift.
+    """
+    terms = [Age(), _IMPROVEMENT, Period("k"), Cohort(index=cohort)]
+    return _preset("APCI", terms, {"index": RandomWalk(drift=False), **options})
 
 
 def CBD(**options: Any) -> AgePeriodCohort:
@@ -100,7 +112,7 @@ def LiLee(
 
 
 def _preset(
-    name: str, terms: Sequence[Term], options: dict[str, Any], **defaults: Any
+    name: str, terms: Sequence[Any], options: dict[str, Any], **defaults: Any
 ) -> AgePeriodCohort:
     if "innovations" in options:
         index = options.get("index") or RandomWalk()

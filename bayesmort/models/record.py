@@ -21,6 +21,8 @@ def chosen_seed(seed: int | None) -> int:
 def as_tree(
     run: Run, data: MortalityData, known: xr.Dataset, method: str, seeds: np.random.SeedSequence
 ) -> xr.DataTree:
+    if "surrogate_misfit" in run.statistics:
+        method += "; for speed, the draws from a surrogate of their posterior stand unweighted"
     versions = {f"{name}_version": version(name) for name in ("bayesmort", "pymc", "nutpie")}
     groups = {
         "/": xr.Dataset(attrs={"method": method, "seed": str(seeds.entropy), **versions}),

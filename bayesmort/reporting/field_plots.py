@@ -7,11 +7,11 @@ import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
-from bayesmort.components.kernels import Stable
 from bayesmort.components.terms.field import Field
 from bayesmort.data.mortality import GRID
 from bayesmort.inference.covariogram import covariogram
 from bayesmort.models.geometric.model import GeometricDifferences
+from bayesmort.models.geometric.stages import FIELD
 from bayesmort.reporting import style
 from bayesmort.reporting.selection import by_population, chosen, positions, require, thinned
 from bayesmort.results.draws import SAMPLE
@@ -24,7 +24,12 @@ _LAGS = {"ages": "Ages apart, in the same year", "years": "Years apart, at the s
 
 
 def has_field(model: Any) -> bool:
-    return isinstance(getattr(model, "field", None), Field)
+    return _field_of(model) is not None
+
+
+def _field_of(model: Any) -> Any:
+    terms = getattr(model, "field", None), *getattr(model, "terms", ())
+    return next((term for term in terms if isinstance(term, Field)), None)
 
 
 def field(future: Forecast, **population: Any) -> Figure:
@@ -32,7 +37,7 @@ def field(future: Forecast, **population: Any) -> Figure:
     suitable = has_field(getattr(future, "model", None))
     require(future, Forecast, suitable, "the forecast of a model with field=")
     surfaces = []
-    values = chosen(future.paths["field"], future.data, population)
+    values = chosen(future.paths[_field_of(future.model).name], future.data, population)
     for name, part in by_population(values, (*SAMPLE, *GRID)):
         surfaces.append((style.titled(name, "Mean"), part.mean(SAMPLE)))
         surfaces.append((style.titled(name, "One simulation"), part[0, 0]))
@@ -52,12 +57,12 @@ def covariance(fit: Fit, **population: Any) -> Figure:
     require(fit, Fit, geometric or has_field(model), wanted)
     draws = chosen(fit.posterior, fit.data, population)
     if geometric:
-        process, prefix, units = Field(Stable(nugget=False)), "residual", "transformed residuals"
+        process, units = FIELD, "transformed residuals"
         known = fit.idata["constant_data"].to_dataset()
         seen = chosen(known["observed_difference"], fit.data, population)
         left = model.field(thinned(draws, 40), seen)
     else:
-        process, prefix, units = model.field, "field", model.observation.link_name
+        process, units = _field_of(model), model.observation.link_name
         crude = fit.data.rates.where(fit.data.deaths >= _fewest_deaths(fit))
         with np.errstate(divide="ignore"):
             seen = chosen(model.observation.link(crude), fit.data, population)
@@ -67,7 +72,7 @@ def covariance(fit: Fit, **population: Any) -> Figure:
     parts = zip(positions(left, keep), by_population(left, keep), strict=True)
     for i, (position, (name, part)) in enumerate(parts):
         own: Any = draws.isel(position, missing_dims="ignore")
-        table, given = _empirical(part), process.given(own, prefix)
+        table, given = _empirical(part), process.given(own)
         for ax, along, other in zip(axes, _LAGS, reversed(_LAGS), strict=True):
             dots = table[(table[other] == 0) & (table[along] > 0) & (table["pairs"] > 0)]
             reach = max(table[along].max() / 2, dots[along].min())

@@ -23,7 +23,7 @@ from bayesmort.results.forecast import Forecast
 _WORKING_VARIABLES = ("_direction", "shock_departure", "shock_source", "log_sigma", "age_weight")
 _AXES = {"age": "Age", "year": "Year", "cohort": "Cohort (year of birth)", "curve_year": "Year"}
 # A variable has too many elements along these for each to have a band and a name.
-_PARTS = ("spline", "pattern")
+_PARTS = ("spline", "pattern", "_element")
 
 
 def fan(
@@ -104,12 +104,13 @@ def parameters(
     figure, axes = style.panels(len(curves))
     levels, listed = quantiles if "draw" in values.dims else [0.5], set()
     for ax, (name, along) in zip(axes, curves.items(), strict=True):
-        parts = list(by_population(values[name], (*SAMPLE, *_PARTS, along)))
+        within = [str(dim) for dim in values[name].dims if str(dim).endswith(_PARTS)]
+        parts = list(by_population(values[name], (*SAMPLE, *within, along)))
         labels, note = tuple(label for label, _ in parts), ""
         for i, (label, part) in enumerate(parts):
             shade = style.colour(i) if label or not result.data.population_dims else "0.25"
-            if within := set(_PARTS).intersection(part.dims):
-                medians, note = part.median(SAMPLE), f" (median of each {within.pop()})"
+            if within:
+                medians, note = part.median(SAMPLE), f" (median of each {within[0].split('_')[-1]})"
                 ax.plot(part[along], medians.transpose(along, ...), color=shade, lw=0.6)
                 ax.plot([], color=shade, label=label * (labels not in listed))
             else:

@@ -16,9 +16,10 @@ from bayesmort.data.limits import MOST_EXPANSION
 from bayesmort.data.mortality import MortalityData, from_dataset, to_dataset
 from bayesmort.data.text import FilePath, as_path
 from bayesmort.errors import DataError
+from bayesmort.results import format_1
 from bayesmort.results.files import draft
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _SMALL = 64 * 2**20  # bytes that any file may take in memory, however well it is compressed
 
 
@@ -54,13 +55,16 @@ def read(path: FilePath) -> tuple[Any, MortalityData, xr.DataTree]:
     version = tree.attrs.pop("format_version", None)
     if version is None:
         raise DataError(f"{file.name} is not a saved fit: it has no format version.")
-    if str(version) != str(FORMAT_VERSION):
+    if str(version) not in ("1", str(FORMAT_VERSION)):
         raise DataError(
             f"{file.name} has format version {version}, newer than the {FORMAT_VERSION} that this "
             "bayesmort reads. Upgrade bayesmort."
         )
     try:
-        model = from_plain(json.loads(tree.attrs.pop("model")))
+        described = json.loads(tree.attrs.pop("model"))
+        if str(version) == "1":
+            described = format_1.convert(described, tree)
+        model = from_plain(described)
         data = from_dataset(tree["data"].to_dataset())
         for group in ("posterior", "sample_stats"):
             if group not in tree.children:

@@ -2,13 +2,13 @@ import numpy as np
 import pymc as pm
 import pytest
 import xarray as xr
+from bayesmort.components.motion import Motion
 from scipy import stats
 from support import SAMPLE, changed, from_rates, lee_carter_rates
 
 import bayesmort as bm
 from bayesmort.components.builder import Builder
 from bayesmort.components.grid import Grid
-from bayesmort.components.motion import Motion
 from bayesmort.components.priors import POSITIVE, Parameter, around
 from bayesmort.inference.laplace.banded import States
 

@@ -1,23 +1,30 @@
 """The static age pattern."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
+
+import numpy as np
 
 from bayesmort.components.builder import Builder, Tensor
 from bayesmort.components.loadings import Constant
 from bayesmort.components.priors import Parameter
 from bayesmort.components.terms.base import StartingValues, Term
+from bayesmort.components.terms.gaussian import Cells, Hyperparameters, Labels, StaticTerm
 
 
 @dataclass(frozen=True)
 class Age(Term):
-    """The static age pattern."""
+    """The static age pattern.
+
+    Args:
+        shared: Whether all populations have the same one, which makes the model joint.
+    """
 
     name: str = "a"
+    shared: bool = field(default=False, kw_only=True)
 
     loading = Constant()
-    shared = False
     dim = "age"
 
     def __str__(self) -> str:
@@ -30,5 +37,30 @@ class Age(Term):
         return {self.name: Parameter("Normal(classical estimate, 1)")}
 
     def add(self, builder: Builder, initial: StartingValues) -> Tensor:
-        dims = (*builder.population_dims(), "age")
+        dims = (*builder.population_dims(self.shared), "age")
         return builder.parameter(self.name, dims, "Normal", mu=initial.index)[..., None]
+
+
+@dataclass(frozen=True)
+class AgePattern(StaticTerm):
+    """What stands for `Age` among Gaussian terms. The assembly centres it on the data."""
+
+    name: str = "a"
+
+    def default_prior(self) -> str:
+        return "Normal(classical estimate, 1)"
+
+    def __str__(self) -> str:
+        return f"{self.name}[x]"
+
+    def definition(self) -> list[str]:
+        return []
+
+    def labels(self, cells: Cells) -> Labels:
+        return {"age": cells.ages}
+
+    def design(self, cells: Cells) -> np.ndarray:
+        return np.eye(len(cells.ages))[:, None]
+
+    def covariance(self, cells: Cells, given: Hyperparameters) -> np.ndarray:
+        return np.eye(len(cells.ages))

@@ -54,7 +54,7 @@ class ForecastRequest:
 
 
 class Term(Spec, ABC):
-    """A summand of the predictor."""
+    """A term of Lee-Carter's kind: an age loading times an index, with a classical estimate."""
 
     name: str
     loading: Loading

@@ -1,14 +1,16 @@
-"""Fitting a trend together with a residual field, by integrating the field out.
+"""Fitting terms of Lee-Carter's kind together with dynamic Gaussian ones, such as a field.
 
-The likelihood is replaced by its quadratic expansion at the joint mode (Laplace's method). Then:
+The first are the trend here. The likelihood is replaced by its quadratic expansion. Then:
 
-1. The kernel's and the likelihood's parameters are importance sampled, with the field and the
-   linearised trend integrated out.
-2. The trend is sampled by NUTS, with the field integrated out at those parameters' mode.
-3. The field is drawn given each pair of those draws.
+1. The dynamic terms' and the likelihood's hyperparameters are importance sampled, with those terms
+   and the linearised trend integrated out.
+2. The trend is sampled by NUTS, with the dynamic terms integrated out at the hyperparameters' mode.
+3. The dynamic terms are drawn given each pair of those draws.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -16,159 +18,145 @@ import pytensor.tensor as pt
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
+from bayesmort.components.assembly.regression import regression
 from bayesmort.components.builder import Builder, Tensor, constant
-from bayesmort.components.likelihoods import Likelihood
-from bayesmort.components.terms.field import Field, nearby
-from bayesmort.inference.laplace.banded import Design, States
-from bayesmort.inference.laplace.importance import HyperPosterior, Values
-from bayesmort.inference.laplace.marginal import Expansion, Marginal, Priors, by_period
+from bayesmort.components.loadings import Free
+from bayesmort.components.terms.base import StartingValues, Term
+from bayesmort.components.terms.gaussian import (
+    GaussianTerm,
+    StaticTerm,
+)
+from bayesmort.inference.laplace.arrow import Part
+from bayesmort.inference.laplace.engine import draw_terms
+from bayesmort.inference.laplace.expansion import by_period
+from bayesmort.inference.laplace.importance import HyperPosterior
+from bayesmort.inference.laplace.marginal import Conditional, Marginal
+from bayesmort.inference.laplace.scoring import find_mode
 from bayesmort.inference.nuts import sampler
 from bayesmort.inference.nuts.curvature import within
 from bayesmort.inference.nuts.density import Density
 from bayesmort.inference.nuts.whitening import standardise
+from bayesmort.inference.run import Run, Settings
 
 METHOD = (
-    "Laplace's approximation, with the field integrated out: NUTS for the trend at the kernel's "
-    "mode, and importance sampling for the kernel"
+    "Laplace's approximation, with the dynamic Gaussian terms integrated out: NUTS for the trend "
+    "at their hyperparameters' mode, and importance sampling for those"
 )
-
-Declare = Callable[[Callable[[Builder], object]], Builder]
+_SLACK = 3
+SHRINKAGE = f"has a further normal prior: its classical estimate, within {_SLACK} standard errors"
 
 _STEP = 1e-5
+_FLATTEST = 1e-6
 _NEGLIGIBLE = 1e-7
 
 
-def sample(
-    declare: Declare,
-    add_trend: Callable[[Builder], Tensor],
-    field: Field,
-    likelihood: Likelihood,
-    hyper: HyperPosterior,
-    settings: sampler.Settings,
-    seed: np.random.SeedSequence,
-) -> tuple[xr.Dataset, xr.Dataset, Expansion]:
-    """Steps 1 and 2: the draws, their statistics, and the expansion that they rest on.
+@dataclass(frozen=True)
+class Trend:
+    """What this route needs of a model.
 
-    `declare` runs a function in a new PyMC model.
+    Attributes:
+        declare: Runs a function in a new PyMC model.
+        add: Adds the trend's variables, and returns its surface.
+        surfaces: The trend of its draws, (population, period, age, draw).
+        marginal: Of the dynamic terms and any further ones, about an offset.
     """
 
-    def add_predictor(builder: Builder) -> None:
-        dims = (*builder.population_dims(), "age", "year")
-        pm.Deterministic("predictor", add_trend(builder), dims=dims)
+    declare: Callable[[Callable[[Builder], object]], Builder]
+    add: Callable[[Builder], Tensor]
+    surfaces: Callable[[xr.Dataset], np.ndarray]
+    marginal: Callable[[Sequence[GaussianTerm], Any], Marginal]
 
-    builder = declare(add_predictor)
-    grid, prior = builder.grid, Density(builder)
-    expansion = Expansion(grid, likelihood, by_period(prior.value("predictor", prior.start)))
+
+def sample(
+    trend: Trend, hyper: HyperPosterior, settings: Settings, seed: np.random.SeedSequence
+) -> Run:
+    def add_predictor(builder: Builder) -> None:
+        whole = pt.broadcast_to(trend.add(builder), builder.grid.deaths.shape)
+        pm.Deterministic("predictor", whole, dims=(*builder.population_dims(), "age", "year"))
+
+    builder = trend.declare(add_predictor)
+    prior, dynamic = Density(builder), trend.marginal([], 0.0)
+
+    def tuned(point: np.ndarray) -> Marginal:
+        offset, linearised = _linearised(prior, point, builder.grid.populations)
+        joint = trend.marginal([linearised], offset)
+        joint.expansion, joint.weights = dynamic.expansion, dynamic.weights
+        find_mode(joint, hyper)
+        return joint
 
     def collapsed(start: np.ndarray) -> Density:
-        density = Density(declare(lambda b: _observe(add_trend(b), field, expansion, hyper.values)))
+        found = dynamic.given(hyper.values)
+        density = Density(trend.declare(lambda builder: _observe(trend.add(builder), found)))
         density.start = start
         return density
 
-    def tune(point: np.ndarray) -> Marginal:
-        designs, precision, slope = _linearised(prior, point)
-
-        def priors(values: Values) -> Priors:
-            return Priors(field.process(field.given(values), grid), precision, slope)
-
-        marginal = Marginal(expansion, designs, priors)
-        marginal.settle(hyper.values)
-        marginal.settle(hyper.maximise(marginal.log_evidence))
-        return marginal
-
-    rng, shape = np.random.default_rng(seed.spawn(1)[0]), (settings.chains, settings.draws)
+    rng = np.random.default_rng(seed.spawn(1)[0])
     with threadpool_limits(1):
-        tune(prior.start)
+        dynamic.expansion.at = by_period(prior.value("predictor", prior.start))
+        tuned(prior.start)
         target = standardise(collapsed(prior.start))
         mode = target.points(np.zeros(target.size))
-        kernel, weights = hyper.sample(tune(mode).log_evidence, shape, rng)
+        count = settings.chains * settings.draws
+        points, measures = hyper.sample(tuned(mode).log_evidence, count, rng)
         density = collapsed(mode)
-    trend, statistics, _ = sampler.sample(density, settings, seed, grid.deaths.size)
-    return trend.assign(kernel.data_vars), statistics.assign(weights), expansion
-
-
-def draw(
-    field: Field,
-    expansion: Expansion,
-    draws: xr.Dataset,
-    trend: np.ndarray,
-    rng: np.random.Generator,
-) -> np.ndarray:
-    """Step 3: the field given each draw's `trend`, (chain, draw, ..., age, year)."""
-    surfaces = np.empty_like(trend, order="C")
-    for place, states, _, pull in _conditionals(field, expansion, draws, trend):
-        white = states.forward(pull)
-        _flat(surfaces)[place] = states.backward(white + rng.standard_normal(white.shape)).T
-    return surfaces
-
-
-def left_out(
-    field: Field, expansion: Expansion, draws: xr.Dataset, trend: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each cell's predictor given a draw's trend and kernel and all other cells' deaths.
-
-    Returns its mean and its standard deviation, in the shape of `trend`.
-    """
-    means, deviations = np.array(trend, order="C"), np.empty_like(trend, order="C")
-    for place, states, weight, pull in _conditionals(field, expansion, draws, trend):
-        mean, variance = states.backward(states.forward(pull)), states.variances()[..., None]
-        kept = 1 - weight[..., None] * variance
-        _flat(means)[place] += ((mean - variance * pull) / kept).T
-        _flat(deviations)[place] = np.sqrt(variance / kept).T
-    return means, deviations
-
-
-def _flat(surfaces: np.ndarray) -> np.ndarray:
-    return surfaces.reshape(surfaces.shape[0] * surfaces.shape[1], -1, *surfaces.shape[-2:])
-
-
-def _conditionals(
-    field: Field, expansion: Expansion, draws: xr.Dataset, trend: np.ndarray
-) -> Iterator[tuple[tuple[np.ndarray, int], States, np.ndarray, np.ndarray]]:
-    """For draws that share a kernel, and each population: the field's weights and pulls."""
-    names = [*field.parameters(), *expansion.likelihood.parameters]
+    draws, statistics, _ = sampler.sample(density, settings, seed, builder.grid.deaths.size)
     with threadpool_limits(1):
-        for values, rows in nearby({name: draws[name].values for name in names}):
-            process = field.process(field.given(values), expansion.grid)
-            scores, weights = expansion.score_and_weight(values)
-            for i, (at, score, weight) in enumerate(
-                zip(expansion.at, scores, weights, strict=True)
-            ):
-                gap = at[..., None] - _flat(trend)[rows, i].T
-                pull = score[..., None] + weight[..., None] * gap
-                yield (rows, i), States(process, weight), weight, pull
+        known = trend.surfaces(draws)
+        terms, _ = draw_terms(dynamic, hyper.coordinates, points, settings, rng, known)
+    posterior = xr.merge([draws, hyper.coordinates.draws(points, settings), terms], join="exact")
+    return Run(posterior.drop_attrs(deep=False), statistics.assign(measures))
 
 
-def _linearised(prior: Density, point: np.ndarray) -> tuple[list[Design], np.ndarray, np.ndarray]:
-    """The trend and its log prior near a point, in its latent coordinates."""
+def shrink(builder: Builder, term: Term, initial: StartingValues) -> None:
+    """Shrink an estimated loading towards its classical estimate.
+
+    The likelihood cannot tell trend from field. Left free, the loading turns to some passing
+    pattern and the field takes the long-run decline, which a forecast would then let fade.
+    """
+    if isinstance(term.loading, Free):
+        gap = builder.model[term.loading.name] - constant(initial.loading)
+        precision = constant(initial.information / _SLACK**2)
+        pm.Potential(f"{term.loading.name}_shrinkage", -(precision * gap**2).sum() / 2)
+
+
+def _linearised(
+    prior: Density, point: np.ndarray, populations: dict[str, np.ndarray]
+) -> tuple[np.ndarray, StaticTerm]:
+    """The trend at a point, and its change near there as a term in the latent coordinates."""
     latent = np.setdiff1d(np.arange(len(point)), prior.hyper)
     moves = _STEP * (latent[:, None] == np.arange(len(point)))
-    offsets = by_period(prior.value("predictor", point))
-    moved = by_period(prior.value("predictor", point + moves)).reshape(-1, *offsets.shape)
-    slopes = ((moved - offsets) / _STEP).reshape(len(latent), len(offsets), -1)
-    designs = [Design(at, np.ascontiguousarray(slopes[:, i].T)) for i, at in enumerate(offsets)]
+    surface = prior.value("predictor", point)
+    slopes = np.moveaxis((prior.value("predictor", point + moves) - surface) / _STEP, 0, -1)
     values, vectors = np.linalg.eigh(within(prior, point, latent[None])[0])
-    return designs, vectors * np.abs(values) @ vectors.T, prior(point)[1][latent]
+    covariance = vectors / np.maximum(np.abs(values), _FLATTEST) @ vectors.T
+    mean = covariance @ prior(point)[1][latent]
+    return by_period(surface), regression("trend", slopes, mean, covariance, None, populations)
 
 
-def _observe(trend: Tensor, field: Field, expansion: Expansion, values: Values) -> None:
-    """Add the likelihood of the trend, with the field integrated out."""
-    process = field.process(field.given(values), expansion.grid)
-    scores, weights = expansion.score_and_weight(values)
-    gaps = constant(expansion.at) - trend.reshape(expansion.at.mT.shape).mT
+def _observe(trend: Tensor, found: Conditional) -> None:
+    """Add the likelihood of the trend, with the dynamic terms integrated out."""
+    _, scores, weights = found.quadratic
+    surface = pt.broadcast_to(trend, found.layout.assembly.grid.deaths.shape)
+    gaps = constant(found.at) - surface.reshape(found.at.mT.shape).mT
     pulls = scores + weights * gaps
     total = -(gaps * (scores + pulls)).sum() / 2
-    for i, weight in enumerate(weights):
-        states, n = States(process, weight), process.size
-        solved: list[Tensor] = []
-        for t, inverse in enumerate(states.inverses):
-            rest = pulls[i, t]
-            for lag in range(1, min(t, process.order) + 1):
-                block = states.bands[t - lag][(lag - 1) * n : lag * n]
-                rest -= _times(block, solved[t - lag])
-            solved.append(_times(inverse, rest))
-        total += (pt.stack(solved) ** 2).sum() / 2
+    for group, part in zip(found.layout.groups, found.posterior.parts, strict=True):
+        own = pt.concatenate([pulls[i] for i in group.members], axis=1)
+        total += (_whitened(part, own) ** 2).sum() / 2
     pm.Potential("deaths", total)
+
+
+def _whitened(part: Part, pulls: Tensor) -> Tensor:
+    """`States.forward`, as a graph."""
+    states, observation = part.states, part.design.observation
+    n, solved = observation.shape[1], list[Tensor]()
+    direct = np.array_equal(observation, np.eye(n))
+    for t, inverse in enumerate(states.inverses):
+        rest = pulls[t] if direct else _times(observation.T, pulls[t])
+        for lag in range(1, min(t, states.order) + 1):
+            rest -= _times(states.bands[t - lag][(lag - 1) * n : lag * n], solved[t - lag])
+        solved.append(_times(inverse, rest))
+    return pt.stack(solved)
 
 
 def _times(matrix: np.ndarray, vector: Tensor) -> Tensor:

@@ -1,31 +1,17 @@
 """Hyperparameters in coordinates where their prior is standard normal."""
 
-from collections.abc import Callable, Mapping
-from functools import lru_cache
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy import special, stats
 
 from bayesmort.components.priors import Parameter, Prior
+from bayesmort.components.quantiles import quantile
+from bayesmort.inference.diagnostics import INDEPENDENT
+from bayesmort.inference.run import Settings
 
 Values = dict[str, Any]
-
-# From PyMC's arguments to SciPy's distributions.
-_FAMILIES: dict[str, Callable[..., Any]] = {
-    "StudentT": lambda nu, mu, sigma: stats.t(nu, mu, sigma),
-    "TruncatedNormal": lambda mu, sigma, lower=-np.inf, upper=np.inf: stats.truncnorm(
-        (lower - mu) / sigma, (upper - mu) / sigma, mu, sigma
-    ),
-    "Uniform": lambda lower, upper: stats.uniform(lower, upper - lower),
-    "Beta": lambda alpha, beta: stats.beta(alpha, beta),
-    "HalfNormal": lambda sigma: stats.halfnorm(0, sigma),
-    "HalfCauchy": lambda beta: stats.halfcauchy(0, beta),
-    "Exponential": lambda lam: stats.expon(0, 1 / lam),
-    "Gamma": lambda alpha, beta: stats.gamma(alpha, 0, 1 / beta),
-    "InverseGamma": lambda alpha, beta: stats.invgamma(alpha, 0, beta),
-}
 
 
 class Coordinates:
@@ -65,25 +51,9 @@ class Coordinates:
             for name, place in self.places.items()
         }
 
-    def draws(self, scores: np.ndarray) -> xr.Dataset:
-        """From points (chain, draw, coordinate)."""
-        sample = {"chain": np.arange(scores.shape[0]), "draw": np.arange(scores.shape[1])}
-        values = self.values(scores).items()
-        return xr.Dataset({k: ((*sample, *self._priors[k][1]), v) for k, v in values}, sample)
-
-
-def quantile(prior: Prior, scores: np.ndarray) -> np.ndarray:
-    given = {name: np.asarray(value) for name, value in prior.arguments}
-    if prior.family in ("Normal", "LogNormal"):
-        normal = given["mu"] + given["sigma"] * scores
-        return np.asarray(np.exp(normal) if prior.family == "LogNormal" else normal)
-    if prior.family == "HalfStudentT":
-        return np.asarray(stats.t.isf(special.ndtr(-scores) / 2, given["nu"], 0, given["sigma"]))
-    # Each tail is reached from its own side, where small probabilities keep their digits.
-    tail, frozen = special.ndtr(-np.abs(scores)), _distribution(prior)
-    return np.where(scores < 0, frozen.ppf(tail), frozen.isf(tail))
-
-
-@lru_cache(maxsize=64)
-def _distribution(prior: Prior) -> Any:
-    return _FAMILIES[prior.family](**{name: np.asarray(value) for name, value in prior.arguments})
+    def draws(self, scores: np.ndarray, settings: Settings) -> xr.Dataset:
+        """From independent points (draw, coordinate), which are dealt out to the chains."""
+        sample = {"chain": np.arange(settings.chains), "draw": np.arange(settings.draws)}
+        values = self.values(scores.reshape(settings.chains, settings.draws, self.size)).items()
+        named = {k: ((*sample, *self._priors[k][1]), v, INDEPENDENT) for k, v in values}
+        return xr.Dataset(named, sample)

@@ -1,49 +1,74 @@
-"""The posterior of a few hyperparameters whose likelihood is costly and has no gradient.
+"""The posterior of a few hyperparameters whose likelihood is costly.
 
-Adaptive multiple importance sampling (Cornuet et al. 2012) from Student-t proposals, which start
-at the mode. The weights are Pareto-smoothed, and then resampled into draws.
+Importance sampling from a surrogate, where there is one. Otherwise, or if that fails, adaptive
+multiple importance sampling (Cornuet et al. 2012) from Student-t proposals, which start at the
+mode. The weights are Pareto-smoothed, and then resampled into draws.
 """
 
 import warnings
-from collections.abc import Callable
-from itertools import combinations
+from collections.abc import Callable, Iterator
+from itertools import chain, combinations
 
 import numpy as np
-import xarray as xr
 from arviz_stats.base import array_stats
 from scipy import optimize, special, stats
 
 from bayesmort.inference.diagnostics import MAX_PARETO_K, MIN_ESS
 from bayesmort.inference.laplace.hyperparameters import Coordinates, Values
+from bayesmort.inference.laplace.surrogate import Derivatives, Surrogate
+
+LogLikelihood = Callable[[Values], float]
+Target = Callable[[np.ndarray], float]
+Weighted = tuple[np.ndarray, np.ndarray]
 
 _DEGREES_OF_FREEDOM = 14
-_BATCH = 125
-_MOST_BATCHES = 30
-# How far the search may go from the priors' centre, in their unbounded coordinates.
+_SMALL_BATCH, _MOST_FROM_SURROGATE = 40, 1200
+_BATCH, _MOST_BATCHES = 125, 30
+# In the priors' standard deviations: how far a search may go from their centre, and in one step.
 _REACH = 30
+_STRIDE = 1.0
 
 
 class HyperPosterior:
-    """The scalar parameters of a PyMC model that holds their priors alone.
+    """Points are normal scores of the priors.
 
     Attributes:
-        point: The last mode that was found, in unbounded coordinates.
+        point: The last mode that was found.
+        root: Of the covariance that the curvature there implies.
+        surrogate: Of the likelihood there, if its derivatives were given.
     """
 
-    def __init__(self, prior: Coordinates) -> None:
-        self._prior, self.point = prior, np.zeros(prior.size)
-        self._root: np.ndarray | None = None
+    def __init__(self, coordinates: Coordinates) -> None:
+        self.coordinates, self.point = coordinates, np.zeros(coordinates.size)
+        self.root = np.eye(coordinates.size) / 3
+        self.surrogate: Surrogate | None = None
+        self._last_step = np.zeros(coordinates.size)
 
     @property
     def values(self) -> Values:
-        return self._prior.values(self.point)
+        return self.coordinates.values(self.point)
 
-    def maximise(self, log_likelihood: Callable[[Values], float]) -> Values:
-        """Move to the mode. Later searches are quick, because they know the curvature."""
+    def step(self, found: Derivatives) -> float:
+        """Take Newton's step, given the log-likelihood's derivatives.
+
+        Returns the distance to the mode, in the posterior's standard deviations.
+        """
+        self.surrogate = Surrogate(self.coordinates, self.point, found)
+        values, vectors = np.linalg.eigh(found.information)
+        self.root = vectors / np.sqrt(np.maximum(values, 0) + 1)
+        white = self.root.T @ (found.gradient - self.point)
+        step, last = self.root @ white, np.linalg.solve(self.root, self._last_step)
+        # A step that undoes the last one shows that the curvature was too low.
+        if (back := -white @ last) > 0:
+            step /= 1 + back / (last @ last)
+        self._last_step = step / max(np.abs(step).max(initial=0) / _STRIDE, 1)
+        self.point = np.clip(self.point + self._last_step, -_REACH, _REACH)
+        return float(np.linalg.norm(white))
+
+    def maximise(self, log_likelihood: LogLikelihood) -> Values:
+        """Move to the mode of a likelihood that has no gradient."""
         target, start = self._target(log_likelihood), self.point
-        if self._root is None:
-            self._root = _root(target, start, 0.3 * np.eye(len(start)))
-        root, base = self._root, target(start)
+        root, base = _root(target, start, self.root), target(start)
 
         def loss(z: np.ndarray) -> float:
             return min(base - target(start + root @ z), 1e8)
@@ -51,47 +76,57 @@ class HyperPosterior:
         options = {"eps": 1e-3, "gtol": 0.05, "ftol": 1e-3 / 30, "maxiter": 50}
         best = optimize.minimize(loss, 0 * start, method="L-BFGS-B", options=options)
         self.point = start + root @ best.x
-        if np.abs(best.x).max() > 3:
-            self._root = _root(target, self.point, root)
+        self.root = _root(target, self.point, root) if np.abs(best.x).max() > 1 else root
         return self.values
 
     def sample(
-        self,
-        log_likelihood: Callable[[Values], float],
-        shape: tuple[int, int],
-        rng: np.random.Generator,
-    ) -> tuple[xr.Dataset, dict[str, float]]:
-        """Draws (chain, draw), and the weights' Pareto k and effective sample size."""
-        target, count, size = self._target(log_likelihood), shape[0] * shape[1], len(self.point)
-        root = _root(target, self.point, np.eye(size) / 3 if self._root is None else self._root)
-        mean, covariance = self.point, root @ root.T
+        self, log_likelihood: LogLikelihood, count: int, rng: np.random.Generator
+    ) -> tuple[np.ndarray, dict[str, float]]:
+        """Points (draw, coordinate), and the weights' Pareto k and effective sample size."""
+        if not len(self.point):
+            return np.empty((count, 0)), {}
+        target = self._target(log_likelihood)
+        for attempt in chain(self._from_surrogate(target, rng), self._adaptive(target, rng)):
+            points, (weights, pareto_k) = attempt[0], _smoothed(attempt[1])
+            if (ess := 1 / (weights @ weights)) > MIN_ESS and pareto_k < MAX_PARETO_K:
+                break
+        rungs = (rng.random() + np.arange(count)) / count
+        chosen = np.minimum(np.searchsorted(weights.cumsum(), rungs), len(points) - 1)
+        return points[rng.permutation(chosen)], {"pareto_k": pareto_k, "importance_ess": ess}
+
+    def _from_surrogate(self, target: Target, rng: np.random.Generator) -> Iterator[Weighted]:
+        """Ever more points, with their log weights."""
+        if self.surrogate is None:
+            return
+        points, log_weights = self.surrogate.draw(_MOST_FROM_SURROGATE, rng), np.empty(0)
+        proposed = self.surrogate.log_likelihood(points) - (points**2).sum(1) / 2
+        for end in range(MIN_ESS + _SMALL_BATCH, len(points) + 1, _SMALL_BATCH):
+            fresh = slice(len(log_weights), end)
+            log_weights = np.append(log_weights, [*map(target, points[fresh])] - proposed[fresh])
+            yield points[:end], log_weights
+
+    def _adaptive(self, target: Target, rng: np.random.Generator) -> Iterator[Weighted]:
+        mean, covariance, size = self.point, self.root @ self.root.T, len(self.point)
         proposals, points, heights = [], np.empty((0, size)), np.empty(0)
         for _ in range(_MOST_BATCHES):
             proposals.append(stats.multivariate_t(mean, covariance, _DEGREES_OF_FREEDOM))
             fresh = proposals[-1].rvs(_BATCH, rng).reshape(_BATCH, size)
-            points = np.vstack([points, fresh])
-            heights = np.append(heights, [target(point) for point in fresh])
+            points, heights = np.vstack([points, fresh]), np.append(heights, [*map(target, fresh)])
             mixture = special.logsumexp([proposal.logpdf(points) for proposal in proposals], 0)
-            weights, pareto_k = _smoothed(heights - mixture)
-            ess = 1 / (weights @ weights)
-            if ess >= min(MIN_ESS + 1, count / 2) and pareto_k < MAX_PARETO_K:
-                break
+            yield points, heights - mixture
+            weights = _smoothed(heights - mixture)[0]
             # Few effective points move the proposal only part of the way.
-            trust, centre = ess / (ess + 3 * size), weights @ points
+            trust, centre = 1 / (1 + 3 * size * weights @ weights), weights @ points
             spread = (points - centre).T * weights @ (points - centre)
             mean = mean + trust * (centre - mean)
             covariance = covariance + trust * (spread - covariance)
-        rungs = (rng.random() + np.arange(count)) / count
-        chosen = np.minimum(np.searchsorted(weights.cumsum(), rungs), len(points) - 1)
-        draws = self._prior.draws(points[rng.permutation(chosen)].reshape(*shape, size))
-        return draws, {"pareto_k": pareto_k, "importance_ess": ess}
 
-    def _target(self, log_likelihood: Callable[[Values], float]) -> Callable[[np.ndarray], float]:
+    def _target(self, log_likelihood: LogLikelihood) -> Target:
         def target(point: np.ndarray) -> float:
             if np.abs(point).max() > _REACH:
                 return -np.inf
             try:
-                height = -point @ point / 2 + log_likelihood(self._prior.values(point))
+                height = -point @ point / 2 + log_likelihood(self.coordinates.values(point))
             except np.linalg.LinAlgError:
                 return -np.inf
             return float(height) if np.isfinite(height) else -np.inf
@@ -99,9 +134,7 @@ class HyperPosterior:
         return target
 
 
-def _root(
-    target: Callable[[np.ndarray], float], point: np.ndarray, steps: np.ndarray
-) -> np.ndarray:
+def _root(target: Target, point: np.ndarray, steps: np.ndarray) -> np.ndarray:
     """A root of the covariance that the curvature implies, by differences along `steps`."""
     size, centre, half = len(point), target(point), steps.T / 2
 

@@ -1,88 +1,219 @@
-"""Laplace's method for counts whose predictor is Gaussian, given a few hyperparameters."""
+"""The likelihood of the hyperparameters, with all Gaussian terms integrated out.
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+Student-t innovations are normal ones whose precision has a weight, at its variational mean.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
+from scipy import linalg
 
 from bayesmort.components.dynamics.autoregression import Autoregression
-from bayesmort.components.grid import Grid
 from bayesmort.components.likelihoods import Likelihood
-from bayesmort.inference.laplace.banded import Design, Observed, Posterior
-from bayesmort.inference.laplace.importance import Values
+from bayesmort.inference.laplace.arrow import Curvature, Part, Posterior
+from bayesmort.inference.laplace.banded import Independent, band_times, flattened
+from bayesmort.inference.laplace.expansion import Expansion, Quadratic, by_period
+from bayesmort.inference.laplace.hyperparameters import Values
+from bayesmort.inference.laplace.layout import Block, Layout
 
 _MOST_STEPS = 30
-
-
-def by_period(surfaces: np.ndarray) -> np.ndarray:
-    """From (..., age, year) to (population, period, age)."""
-    return surfaces.reshape(-1, *surfaces.shape[-2:]).mT
-
-
-@dataclass
-class Expansion:
-    """A likelihood near the predictor `at`, which is (population, period, age)."""
-
-    grid: Grid
-    likelihood: Likelihood
-    at: np.ndarray
-
-    def height(self, values: Values) -> float:
-        return self.likelihood.log_density(*self._arguments(values)).sum()
-
-    def score_and_weight(self, values: Values) -> tuple[np.ndarray, np.ndarray]:
-        return self.likelihood.score_and_weight(*self._arguments(values))
-
-    def _arguments(self, values: Values) -> tuple:
-        own = [values[name] for name in self.likelihood.parameters]
-        return by_period(self.grid.deaths), self.at, by_period(self.grid.exposure), *own
-
-
-class Priors(NamedTuple):
-    """The states' process, and the coefficients' log prior as a quadratic."""
-
-    process: Autoregression
-    precision: np.ndarray
-    slope: np.ndarray | float = 0.0
-    constant: float = 0.0
+_NEAR = 0.2
+# In posterior standard deviations.
+SETTLED = 0.1
 
 
 class Marginal:
-    """The likelihood of the hyperparameters, with states and coefficients integrated out."""
+    """`offset` is any part of the predictor that the layout's terms do not hold.
+
+    Attributes:
+        offset: The predictor where all latent values are zero.
+        weights: Of the precision of each heavy-tailed block's innovations.
+    """
 
     def __init__(
-        self, expansion: Expansion, designs: Sequence[Design], priors: Callable[[Values], Priors]
+        self, layout: Layout, likelihood: Likelihood, offset: np.ndarray | float = 0.0
     ) -> None:
-        self.expansion, self.designs, self._priors = expansion, designs, priors
-        self._last: tuple[list[float], float, list[Observed]] | None = None
+        self.layout, self.offset, grid = (
+            layout,
+            layout.assembly.offset + offset,
+            layout.assembly.grid,
+        )
+        # As if each cell had one more death, at the rate that the prior expects.
+        start = np.log(
+            (by_period(grid.deaths) + 1) / (by_period(grid.exposure) + np.exp(-self.offset))
+        )
+        self.expansion = Expansion(grid, likelihood, start)
+        self.weights: dict[tuple[str, int], np.ndarray] = {}
+        self._kept: tuple[np.ndarray, list, Quadratic, list[Curvature]] | None = None
 
-    def posterior(self, values: Values) -> Posterior:
-        expansion, priors = self.expansion, self._priors(values)
-        # The data's terms depend on the likelihood's own parameters alone.
-        own = [values[name] for name in expansion.likelihood.parameters]
-        if self._last is None or self._last[0] != own:
-            terms = zip(
-                self.designs, expansion.at, *expansion.score_and_weight(values), strict=True
-            )
-            observed = [design.observed(*arrays) for design, *arrays in terms]
-            self._last = own, expansion.height(values), observed
-        _, height, observed = self._last
-        posterior = Posterior(priors.process, observed, priors.precision, priors.slope)
-        posterior.log_evidence += height + priors.constant
-        return posterior
+    def given(self, values: Values) -> "Conditional":
+        return Conditional(self, values)
 
     def log_evidence(self, values: Values) -> float:
-        return self.posterior(values).log_evidence
+        return self.given(values).log_evidence
 
-    def settle(self, values: Values) -> None:
-        """Move the expansion to the predictor's mode, by Newton's method."""
+    def process(self, block: Block, values: Values) -> Autoregression:
+        process = self.layout.assembly.process(block.effect, block.given(values))
+        return replace(process, weights=self.weights.get((block.effect.name(), block.copy)))
+
+    def data(self, values: Values) -> tuple[Quadratic, list[Curvature]]:
+        """Only the likelihood's own parameters change these, so the last are kept."""
+        own = [np.ravel(values[name]).tolist() for name in self.expansion.likelihood.parameters]
+        kept = self._kept
+        if kept is None or kept[0] is not self.expansion.at or kept[1] != own:
+            quadratic = self.expansion.quadratic(values)
+            pairs = zip(self.layout.designs, self.layout.split(quadratic.weight), strict=True)
+            curvatures = [design.curvature(weight) for design, weight in pairs]
+            self._kept = kept = self.expansion.at, own, quadratic, curvatures
+        return kept[2:]
+
+    def approach(self, values: Values) -> None:
+        """Bring the expansion near the predictor's mode, by Newton's method."""
         for _ in range(_MOST_STEPS):
-            states, coefficients = self.posterior(values).mean()
-            pairs = zip(self.designs, states, strict=True)
-            step = [
-                design.predictor(own, coefficients) for design, own in pairs
-            ] - self.expansion.at
-            self.expansion.at, self._last = self.expansion.at + np.clip(step, -1, 1), None
-            if np.abs(step).max() < 1e-3:
+            if self._move(self.given(values).predictor) < _NEAR:
                 break
+
+    def settle(self, values: Values) -> "Conditional":
+        """The posterior, once the expansion and the weights agree with it."""
+        self.approach(values)
+        for _ in range(_MOST_STEPS):
+            if self.update(found := self.given(values)) < SETTLED:
+                break
+        return found
+
+    def update(self, found: "Conditional") -> float:
+        """Rest the approximations on a posterior. Returns how far that moved the predictor, in
+        its standard deviations.
+        """
+        for block in self.layout.blocks:
+            if freedom := getattr(block.effect.term, "degrees_of_freedom", None):
+                squares = found.processes[block].innovation_squares(found.second_moments(block))
+                self.weights[block.effect.name(), block.copy] = (freedom + 1) / (freedom + squares)
+        moved = np.abs(found.predictor - self.expansion.at) / np.sqrt(found.variance + 1e-12)
+        self.expansion.variance = found.variance
+        self._move(found.predictor)
+        return float(moved.max())
+
+    def _move(self, towards: np.ndarray) -> float:
+        step = towards - self.expansion.at
+        self.expansion.at = self.expansion.at + np.clip(step, -1, 1)
+        return float(np.abs(step).max())
+
+
+class Conditional:
+    """The normal posterior of all terms, given the hyperparameters."""
+
+    def __init__(self, marginal: Marginal, values: Values) -> None:
+        self.layout, self.values = marginal.layout, values
+        self.at, self._offset = marginal.expansion.at, marginal.offset
+        self.processes = {block: marginal.process(block, values) for block in self.layout.blocks}
+        self.quadratic, curvatures = marginal.data(values)
+        parts = [
+            Part(
+                design,
+                curvature,
+                Independent([self.processes[block] for block in group.states]),
+                self._precision(group.coefficients),
+            )
+            for group, design, curvature in zip(
+                self.layout.groups, self.layout.designs, curvatures, strict=True
+            )
+        ]
+        self.posterior = Posterior(parts, self._precision(self.layout.common))
+
+    @property
+    def log_evidence(self) -> float:
+        dense = [*self.layout.common, *(b for g in self.layout.groups for b in g.coefficients)]
+        normaliser = sum(self.processes[b].log_determinant(len(b.index)) for b in dense) / 2
+        height = self.quadratic.expected(self._offset - self.at).sum()
+        return float(height + normaliser + self.posterior.log_volume + (self._white**2).sum() / 2)
+
+    def whitened(self, pull: np.ndarray) -> np.ndarray:
+        """From slopes (population, period, age, column) of the log-likelihood."""
+        return self.posterior.forward(self.layout.split(pull))
+
+    def surfaces(self, latent: np.ndarray) -> np.ndarray:
+        return self.layout.joined(self.posterior.predictors(latent))
+
+    def draw(
+        self, rng: np.random.Generator, count: int, known: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Latent columns. `known` holds a further part of the predictor for each."""
+        white = self._white if known is None else self._white - self._pushed(known)
+        return self.posterior.backward(white + rng.standard_normal((len(white), count)))
+
+    def predictors(self, known: np.ndarray) -> np.ndarray:
+        """The predictor's mean, given each column of a further part of it."""
+        explained = self.surfaces(self.posterior.backward(self._pushed(known)))
+        return self.predictor[..., None] + known - explained
+
+    @cached_property
+    def mean(self) -> np.ndarray:
+        return self.posterior.backward(self._white)[:, 0]
+
+    @cached_property
+    def predictor(self) -> np.ndarray:
+        """Its mean."""
+        return self._offset + self.surfaces(self.mean[:, None])[..., 0]
+
+    @property
+    def variance(self) -> np.ndarray:
+        """Of each cell's predictor."""
+        return self._covariances[1]
+
+    def covariance(self, block: Block) -> np.ndarray:
+        """The band of a block's covariance matrix."""
+        return self._covariances[0][block]
+
+    def second_moments(self, block: Block) -> np.ndarray:
+        band, mean = self.covariance(block).copy(), self.mean[block.index]
+        for lag in range(min(band.shape[1], len(band))):
+            band[: len(band) - lag, lag] += mean[lag:, :, None] * mean[: len(band) - lag, None]
+        return band
+
+    @cached_property
+    def _white(self) -> np.ndarray:
+        _, score, weight = self.quadratic
+        return self.whitened((score + weight * (self.at - self._offset))[..., None])
+
+    def _pushed(self, known: np.ndarray) -> np.ndarray:
+        return self.whitened(self.quadratic.weight[..., None] * known)
+
+    @cached_property
+    def _covariances(self) -> tuple[dict[Block, np.ndarray], np.ndarray]:
+        common, variances = self.posterior.common_covariance, []
+        bands = self._bands(self.layout.common, common)
+        for group, part in zip(self.layout.groups, self.posterior.parts, strict=True):
+            band, own, variance = part.covariances(common[np.ix_(*[part.design.common] * 2)])
+            variances.append(variance)
+            bands |= self._bands(group.coefficients, own)
+            for block in group.states:
+                places = block.index[0] - group.states[0].index[0, 0]
+                bands[block] = band[:, : self.processes[block].order + 1, places[:, None], places]
+        return bands, np.maximum(self.layout.joined(variances), 0)
+
+    def _bands(self, blocks: Sequence[Block], matrix: np.ndarray) -> dict[Block, np.ndarray]:
+        """Of blocks that lie one after another in a dense matrix."""
+        bands = {}
+        for block in blocks:
+            places = block.index - blocks[0].index[0, 0]
+            periods, size = places.shape
+            band = bands[block] = np.zeros((periods, self.processes[block].order + 1, size, size))
+            for lag in range(min(band.shape[1], periods)):
+                rows, columns = places[lag:, :, None], places[: periods - lag, None]
+                band[: periods - lag, lag] = matrix[rows, columns]
+        return bands
+
+    def _precision(self, blocks: Sequence[Block]) -> np.ndarray:
+        """The prior's, as a dense matrix."""
+        matrices = []
+        for block in blocks:
+            band = self.processes[block].precision(len(block.index))
+            if block.dynamic:
+                identity = np.eye(block.index.size).reshape(*block.index.shape, -1)
+                matrices.append(flattened(band_times(band, identity)))
+            else:
+                matrices.append(band[0, 0])
+        return linalg.block_diag(np.empty((0, 0)), *matrices)

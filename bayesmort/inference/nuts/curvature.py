@@ -51,9 +51,9 @@ class Curvature:
 
         A direction of negative curvature counts by its size, which turns saddles into bowls.
         """
-        blocks = _inverse_root(self.blocks, damping)
+        blocks = _inverse_cholesky(self.blocks, damping)
         passed = (blocks.mT @ self.cross).reshape(-1, len(self.common))
-        return _inverse_root(self.common - passed.T @ passed, damping), blocks
+        return _inverse_cholesky(self.common - passed.T @ passed, damping), blocks
 
     def solve(self, layout: Layout, gradient: np.ndarray, damping: float) -> np.ndarray:
         """The Newton step."""
@@ -111,7 +111,7 @@ def differences(density: Density, point: np.ndarray, moves: np.ndarray) -> np.nd
     return (density(point - shift)[1] - density(point + shift)[1]) / (2 * _STEP)
 
 
-def _inverse_root(matrix: np.ndarray, damping: float) -> np.ndarray:
+def _inverse_cholesky(matrix: np.ndarray, damping: float) -> np.ndarray:
     scale = 1 / np.sqrt(np.abs(np.diagonal(matrix, axis1=-2, axis2=-1)) + 1e-12)[..., None]
     scaled = scale * matrix * scale.mT
     try:

@@ -43,7 +43,7 @@ def _difference(
     """By kriging, and without the nugget, which is the sampling noise of the observed rates."""
     ages, years = (axis.ravel() for axis in np.meshgrid(grid.ages, grid.years, indexing="ij"))
     gaps = (np.abs(axis[:, None] - axis) for axis in (ages, years))
-    prior = FIELD.kernel.at(*gaps, FIELD.given(given, "residual"))
+    prior = FIELD.kernel.at(*gaps, FIELD.given(given))
     seen, transform = np.isfinite(data.values).ravel(), (given["box_cox"], data.shift)
     trend = bumps.surface(given, grid.ages, grid.years)
     observed = box_cox.forward(data.residuals(trend), *transform).ravel()[seen]

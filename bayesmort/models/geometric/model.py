@@ -9,12 +9,13 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from bayesmort.components.assembly import futures
+from bayesmort.components.assembly.effects import parameters_of
 from bayesmort.components.builder import Builder
 from bayesmort.components.grid import Grid
 from bayesmort.components.likelihoods import LIKELIHOODS, Likelihood
 from bayesmort.components.priors import POSITIVE, Parameter, around
 from bayesmort.components.terms.base import ForecastRequest
-from bayesmort.components.terms.field import FORECAST_LAGS
 from bayesmort.data.mortality import MortalityData
 from bayesmort.errors import check_choice, check_count
 from bayesmort.inference.run import Run, Settings
@@ -32,7 +33,7 @@ from bayesmort.results.draws import generator, in_chunks, submodel_name
 from bayesmort.results.forecast import Forecast
 
 _LEE_CARTER = LeeCarter()
-_PARAMETERS = FIELD.parameters("residual") | {
+_PARAMETERS = parameters_of(FIELD) | {
     name: Parameter.of(around(median, spread), POSITIVE)
     for name, (median, spread) in {
         "residual_scale": (0.6, 0.7),
@@ -124,8 +125,10 @@ class GeometricDifferences(Model):
         group = Grid.of(MortalityData(known["group_deaths"], known["group_exposure"]))
         common = self.common.extend(_common(draws), replace(request, grid=group))
         own = draws[[name for name in _OWN if name in draws and name != "difference"]]
-        recent = past.isel(year=slice(-FORECAST_LAGS, None))
-        field = FIELD.extend(own.assign(residual=self.field(own, recent)), request, "residual")
+        recent = past.isel(year=slice(-futures.FORECAST_LAGS, None))
+        field = futures.extend([FIELD], own.assign(residual=self.field(own, recent)), request)[
+            "residual"
+        ]
         future = own.assign(residual=field.sel(year=request.years))
 
         def compute(some: xr.Dataset) -> xr.DataArray:

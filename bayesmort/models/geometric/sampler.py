@@ -18,15 +18,18 @@ import pytensor.tensor as pt
 import xarray as xr
 from scipy.interpolate import CubicSpline
 
+from bayesmort.components.assembly.sharing import nearby
 from bayesmort.components.builder import Builder
 from bayesmort.components.dynamics.autoregression import Autoregression
 from bayesmort.components.grid import Grid
 from bayesmort.components.priors import Parameter
-from bayesmort.components.terms.field import Field, nearby
+from bayesmort.components.terms.field import Field
+from bayesmort.components.terms.gaussian import Cells
 from bayesmort.inference.diagnostics import ADVICE, UNJUDGED, diagnose
-from bayesmort.inference.laplace.banded import Design, Posterior, States
+from bayesmort.inference.laplace.arrow import Design, Part
+from bayesmort.inference.laplace.banded import States
 from bayesmort.inference.laplace.importance import HyperPosterior, Values
-from bayesmort.inference.run import Settings, without_transitions
+from bayesmort.inference.run import Settings
 from bayesmort.models.geometric import box_cox, bumps
 from bayesmort.models.geometric.bumps import Geometry
 from bayesmort.models.geometric.search import search
@@ -85,7 +88,7 @@ def add_exact(
     trend = bumps.surface(given, grid.ages, grid.years, pt)
     left = ((np.nan_to_num(data.values) - trend) / data.residual_size)[seen]
     cells = np.stack(np.meshgrid(grid.ages, grid.years, indexing="ij"), -1)[seen].astype(float)
-    kernel = field.kernel.covariance(**field.given(given, "residual"))
+    kernel = field.kernel.covariance(**field.given(given))
     kernel += pm.gp.cov.WhiteNoise(given["residual_nugget"])
     process = pm.MvNormal.dist(np.zeros(len(cells)), kernel(cells))
     transform = left, given["box_cox"], data.shift, pt
@@ -110,12 +113,13 @@ class Sampler:
             shapes, heights = shapes[0, -1], heights[0, -1]
             trend, evidence = self._linearised(shapes, heights)
             hyper.maximise(evidence)
-        kernel, weights = hyper.sample(evidence, (settings.chains, settings.draws), rng)
+        points, weights = hyper.sample(evidence, settings.chains * settings.draws, rng)
+        kernel = hyper.coordinates.draws(points, settings)
         ladders.observe(*self._at_nodes(trend, hyper.values))
         ladders.run(settings.tune, _WARM_SWEEPS)
         for sweeps in _SWEEPS:
             named = self._labelled(*ladders.run(settings.draws, sweeps))
-            if not settings.can_be_judged or diagnose(named, without_transitions(settings)).ok:
+            if not settings.can_be_judged or diagnose(named, xr.Dataset()).ok:
                 break
         draws = kernel.assign(named).assign_coords(age=self._grid.ages, year=self._grid.years)
         difference = ("chain", "draw", "age", "year"), self._differences(draws, rng)
@@ -136,18 +140,20 @@ class Sampler:
         variables["trend_surface"] = (*sample, *cells), surface, {ADVICE: _MODES}
         return xr.Dataset(variables, cells)
 
-    def _posterior(
-        self, trend: np.ndarray, regressors: np.ndarray, values: Values, *prior: np.ndarray
-    ) -> Posterior:
-        """Of the field, and of coefficients that move the trend."""
+    def _given(
+        self, trend: np.ndarray, regressors: np.ndarray, values: Values, precision: np.ndarray
+    ) -> tuple[Part, np.ndarray, float]:
+        """The field, and coefficients with that prior precision that move the trend, eliminated.
+
+        Also the log-likelihood's slope in each cell and its height, where both are zero.
+        """
         left, weight = self._data.residuals(trend).T, self._seen / values["residual_nugget"] ** 2
         transform = left, values["box_cox"], self._data.shift
-        design = Design(np.zeros(left.shape), regressors)
-        observed = design.observed(box_cox.forward(*transform), 0 * weight, weight)
-        posterior = Posterior(self._process(values), [observed], *prior)
-        posterior.log_evidence += box_cox.log_slope(*transform).sum()
-        posterior.log_evidence -= self._seen.sum() * np.log(values["residual_nugget"])
-        return posterior
+        design, seen = Design(np.eye(left.shape[1]), regressors), box_cox.forward(*transform)
+        height = box_cox.log_slope(*transform).sum() - (weight * seen**2).sum() / 2
+        height -= self._seen.sum() * np.log(values["residual_nugget"])
+        part = Part(design, design.curvature(weight), self._process(values), precision)
+        return part, (weight * seen)[..., None], height
 
     def _linearised(self, shapes: np.ndarray, heights: np.ndarray) -> tuple[np.ndarray, Callable]:
         """A trend, and the hyperparameters' likelihood with trends near it integrated out."""
@@ -159,26 +165,31 @@ class Sampler:
         trend = (heights @ columns).reshape(self._data.values.shape)
         # A uniform prior over a span of one has a precision of 12.
         precision = np.diag(np.append(spreads**-2.0, np.full(len(span), 12)))
-        slope = np.append(-heights / spreads**2, 0 * span)
-        return trend, lambda v: self._posterior(trend, regressors, v, precision, slope).log_evidence
+        slope = np.append(-heights / spreads**2, 0 * span)[:, None]
+
+        def evidence(values: Values) -> float:
+            part, pull, height = self._given(trend, regressors, values, precision)
+            return height + part.log_volume + (part.forward(pull, slope)[0] ** 2).sum() / 2
+
+        return trend, evidence
 
     def _at_nodes(self, trend: np.ndarray, values: Values) -> tuple[np.ndarray, np.ndarray]:
         """The likelihood of a trend's values at a coarser grid, between which it is a spline."""
         axes = zip(self._nodes, (self._grid.ages, self._grid.years), strict=True)
         splines = np.kron(*(CubicSpline(nodes, np.eye(len(nodes)))(axis) for nodes, axis in axes))
         regressors = self._regressors(np.vstack([splines.T, trend.ravel()]))
-        prior = np.eye(regressors.shape[1])
-        posterior = self._posterior(trend, regressors, values, prior)
-        precision = posterior.precision - prior
+        part, pull, _ = self._given(trend, regressors, values, np.empty((0, 0)))
         # The last coefficient is -1: the departure is from `trend`.
-        return precision[:-1, :-1], posterior.slope[:-1] + precision[:-1, -1]
+        return part.information[:-1, :-1], part.forward(pull)[1][:-1, 0] + part.information[:-1, -1]
 
     def _regressors(self, surfaces: np.ndarray) -> np.ndarray:
         scaled = surfaces.reshape(-1, *self._data.values.shape) / self._data.residual_size
         return np.ascontiguousarray(scaled.T).reshape(-1, len(surfaces))
 
     def _process(self, values: Values) -> Autoregression:
-        return self._field.process(self._field.given(values, "residual"), self._grid)
+        return self._field.process(
+            Cells(self._grid.ages, self._grid.years), self._field.given(values)
+        )
 
     def _differences(self, draws: xr.Dataset, rng: np.random.Generator) -> np.ndarray:
         """Without the nugget, which is the sampling noise of the observed rates."""

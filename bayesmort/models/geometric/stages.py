@@ -17,7 +17,7 @@ from bayesmort.models.geometric import differences
 from bayesmort.models.geometric.bumps import Geometry
 from bayesmort.models.geometric.sampler import Normalised, Sampler
 
-FIELD = Field(Stable(nugget=False))
+FIELD = Field(Stable(nugget=False), name="residual")
 SIZES = ("age_scale", "residual_size", "box_cox_shift")
 
 

@@ -1,24 +1,29 @@
 """Each country's index on one scale, estimated from its deaths.
 
-log m = a[x] + b[x] k[t] + motion[x, t], where b and the ages' weights w are the same for all, and
-w @ b = 1, w @ a = 0, w @ motion = 0. So k is the weighted mean log rate, and nothing of a
+log m = a[x] + b[x] k[t] + profile[x, t], where b and the ages' weights w are the same for all, and
+w @ b = 1, w @ a = 0, w @ profile = 0. So k is the weighted mean log rate, and nothing of a
 country's own can absorb its level.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg
 
+from bayesmort.components.assembly.regression import regression
+from bayesmort.components.assembly.stack import Assembly
 from bayesmort.components.grid import Grid
-from bayesmort.components.motion import Motion
-from bayesmort.inference.laplace.banded import Design
+from bayesmort.components.likelihoods import LIKELIHOODS
+from bayesmort.components.splines import spline_basis
 from bayesmort.inference.laplace.importance import HyperPosterior
-from bayesmort.inference.state_space import StateSpace, draws_of
+from bayesmort.inference.laplace.layout import Layout
+from bayesmort.inference.laplace.marginal import Marginal
+from bayesmort.inference.laplace.scoring import find_mode
+from bayesmort.models.shape_invariant import profile
 
 # No cell is trusted beyond this, so that large countries do not set the age pattern alone.
 _MISFIT = 0.05
-_HELD = 1e8
+_COLUMNS = 500
 
 
 @dataclass(frozen=True)
@@ -35,7 +40,7 @@ class Scale:
         weights = shares.sum((0, 2)) / shares.sum()
         trust = 1 / (1 / np.maximum(grid.deaths, 1e-9) + _MISFIT**2)
         logs = np.log((grid.deaths + 0.5) / np.where(grid.observed, grid.exposure, 1))
-        basis, loading = Motion(grid.ages, grid.step).basis, np.ones(len(grid.ages))
+        basis, loading = spline_basis(grid.ages), np.ones(len(grid.ages))
         pattern = _mean(logs, trust, -1)
         for _ in range(20):
             b = loading[:, None]
@@ -57,34 +62,35 @@ class Country:
     """One country's index, and its age pattern given any value of that index."""
 
     def __init__(self, grid: Grid, scale: Scale, hyper: HyperPosterior) -> None:
-        self._motion, (ages, years) = Motion(grid.ages, grid.step), grid.deaths.shape
-        pattern = grid.age_pattern()
+        (ages, years), pattern, self._loading = grid.deaths.shape, grid.age_pattern(), scale.loading
         ratio = (grid.deaths.sum(0) + 1) / (np.exp(pattern) @ grid.exposure + 1)
-        self._start = np.append(scale.levelless(pattern), scale.weights @ pattern + np.log(ratio))
-        regressors = sparse.hstack(
-            [
-                sparse.kron(np.ones((years, 1)), sparse.eye_array(ages)),
-                sparse.kron(sparse.eye_array(years), scale.loading[:, None]),
-            ],
-            format="csr",
+        crude, contrasts = (
+            scale.weights @ pattern + np.log(ratio),
+            linalg.null_space([scale.weights]),
         )
-        offset = (regressors @ self._start).reshape(years, ages)
-        design = Design(offset, sparse.csr_array(regressors), scale.levelless(self._motion.read))
-        held = np.eye(ages) + _HELD * np.outer(scale.weights, scale.weights)
-        prior = linalg.block_diag(held, np.eye(years))
-        space = StateSpace(grid, self._motion, design, lambda _: (prior, 0))
-        self.scales = space.tune(hyper, rounds=1)
-        self._posterior = space.marginal.posterior(self.scales)
-        self.index = (self._start + self._posterior.mean()[1])[ages:]
-        self.precision = grid.observed.any(0) / (self._posterior.root[:, ages:] ** 2).sum(0)
+        a = regression(
+            "a", np.eye(ages)[:, None], scale.levelless(pattern), np.eye(ages - 1), contrasts
+        )
+        k = regression("k", scale.loading[:, None, None] * np.eye(years), crude, np.eye(years))
+        others = [a, *profile.projected(scale.levelless(np.eye(ages)))]
+        joint, self._given_index = (
+            Marginal(Layout(Assembly(terms, grid, {})), LIKELIHOODS["negative_binomial"])
+            for terms in ([k, *others], others)
+        )
+        self._given_index.expansion, self._given_index.weights = joint.expansion, joint.weights
+        found, index = find_mode(joint, hyper), joint.layout.blocks[0]
+        self.scales, self.index = found.values, crude + found.mean[index.index[0]]
+        self.precision = grid.observed.any(0) / found.covariance(index)[0, 0].diagonal()
 
-    def draw(self, index: np.ndarray, rng: np.random.Generator) -> dict[str, np.ndarray]:
-        """The other variables, given draws of the index (draw, year)."""
-        ages = len(self._start) - index.shape[1]
-        known = (index - self._start[ages:]).T
-        states, coefficients = draws_of(self._posterior, rng, len(index), known)
-        scales = {name: np.full(len(index), value) for name, value in self.scales.items()}
-        return {"a": (self._start + coefficients)[:, :ages], **self._motion.split(states), **scales}
+    def draw(self, index: np.ndarray, rng: np.random.Generator) -> dict[str, tuple]:
+        """The other variables and their dimensions, given draws of the index (draw, year)."""
+        found = self._given_index.given(self.scales)
+        latent = [
+            found.draw(rng, len(some), (self._loading[:, None] * some.T[:, None])[None])
+            for some in np.array_split(index, -(-len(index) // _COLUMNS))
+        ]
+        scales = {name: ((), np.full(len(index), value)) for name, value in self.scales.items()}
+        return found.layout.variables(np.hstack(latent)) | scales
 
 
 def _mean(values: np.ndarray, weights: np.ndarray, axis: int) -> np.ndarray:

@@ -9,20 +9,21 @@ import pymc as pm
 import xarray as xr
 from scipy import linalg
 
+from bayesmort.components.assembly import futures, graph, surfaces
+from bayesmort.components.assembly.stack import Assembly
 from bayesmort.components.builder import Builder, Tensor, constant
 from bayesmort.components.grid import Grid
 from bayesmort.components.likelihoods import LIKELIHOODS, Likelihood
-from bayesmort.components.motion import Motion
-from bayesmort.components.priors import POSITIVE, Parameter, around
+from bayesmort.components.priors import Parameter
 from bayesmort.components.terms.base import ForecastRequest
-from bayesmort.data.labels import year_step
+from bayesmort.components.terms.gaussian import Cells
 from bayesmort.data.mortality import MortalityData, populations
 from bayesmort.inference.run import Run, Settings
 from bayesmort.models import groups, shock_option
 from bayesmort.models.base import Model
 from bayesmort.models.description import Priors
 from bayesmort.models.separate import by_population
-from bayesmort.models.shape_invariant import alignment, common_curve, newcomers, stages
+from bayesmort.models.shape_invariant import alignment, common_curve, newcomers, profile, stages
 from bayesmort.models.shape_invariant.alignment import Indices
 from bayesmort.models.shape_invariant.common_curve import CurvePrior, Wandering
 from bayesmort.models.shape_invariant.estimate import estimate_shapes
@@ -32,15 +33,6 @@ from bayesmort.results.draws import SAMPLE
 from bayesmort.results.estimate import Estimate
 from bayesmort.results.fit import Fit
 
-_PROFILE = {
-    name: Parameter.of(around(median, spread), POSITIVE)
-    for name, (median, spread) in {
-        "level_volatility": (0.012, 0.3),
-        "slope_volatility": (0.002, 0.2),
-        "passing_size": (0.01, 0.5),
-        "overdispersion": (0.015, 0.7),
-    }.items()
-}
 _LOWEST_WEIGHT = 0.5
 _LOWEST_SCALE = 0.4
 
@@ -98,37 +90,37 @@ class ShapeInvariant(Model):
         logs = np.log((grid.deaths + 0.5) / np.where(grid.observed, grid.exposure, np.nan))
         crude, seen = np.nansum(scale.weights[:, None] * logs, -2), grid.observed.any(-2)
         given, prior = self._add_alignment(builder, Indices(grid.years, crude, seen.astype(float)))
-        index, own = (
-            alignment.add_index(given, prior, grid.years),
-            builder.parameters(_PROFILE, dims),
-        )
+        index = alignment.add_index(given, prior, grid.years)
+        priors = profile.priors(dict(self.priors))
+        moving = graph.add_effects(builder, Assembly(profile.TERMS, grid, priors))
+        spread = builder.variable("overdispersion", priors["overdispersion"], dims)
         centre = np.log((grid.deaths.sum((0, 2)) + 0.5) / (grid.exposure.sum((0, 2)) + 1))
         pattern = centre + pm.Normal("a_noise", dims=(*dims, "age"))
         levelless = scale.levelless(np.eye(len(grid.ages)))
         pm.Deterministic("b", constant(scale.loading), dims="age")
         pm.Deterministic("age_weight", constant(scale.weights), dims="age")
         pm.Deterministic("a", pattern @ levelless.T, dims=(*dims, "age"))
-        profile = pattern[..., None] + Motion(grid.ages, grid.step).add(builder, own, dims)
-        predictor = levelless @ profile + scale.loading[:, None] * index[:, None]
+        predictor = (
+            levelless @ (pattern[..., None] + moving) + scale.loading[:, None] * index[:, None]
+        )
         pm.Deterministic("predictor", predictor, dims=(*dims, "age", "year"))
-        self.observation.add(builder, predictor, [own["overdispersion"][:, None, None]])
+        self.observation.add(builder, predictor, [spread[:, None, None]])
 
     def predictor(self, draws: xr.Dataset, years: np.ndarray) -> xr.DataArray:
-        some, like = draws[["k", "level", "passing"]].sel(year=years), draws["a"]
-        moving = _motion(draws).surface({k: some[k].values for k in ("level", "passing")})
-        profile = xr.DataArray(moving, {**like.coords, "year": years}, (*like.dims, "year"))
-        level = xr.dot(profile, draws["age_weight"], dim="age")
-        return profile + like + draws["b"] * (some["k"] - level)
+        moving = surfaces.surface(profile.TERMS, draws, years)
+        level = xr.dot(moving, draws["age_weight"], dim="age")
+        return moving + draws["a"] + draws["b"] * (draws["k"].sel(year=years) - level)
 
     def extend(self, draws: xr.Dataset, request: ForecastRequest) -> xr.Dataset:
         if request.drift_years:
             raise ValueError("ShapeInvariant's trend is its curve. Leave drift_years out.")
         given, rng = {str(k): v.values for k, v in draws.data_vars.items()}, request.rng
         knots, moved = alignment.continued(given, draws["curve_year"].values, request.years, rng)
-        moved |= _motion(draws).extend(given, len(request.years), rng)
+        profiles = futures.extend(profile.TERMS, draws, request)
         paths = self._extended(draws, [], request).drop_dims("curve_year")
         labels = {"year": np.append(request.grid.years, request.years), "curve_year": knots}
-        return paths.assign_coords(labels).assign({k: (draws[k].dims, v) for k, v in moved.items()})
+        curves = {name: (draws[name].dims, values) for name, values in moved.items()}
+        return paths.assign_coords(labels).assign(curves | profiles)
 
     def model_of_deaths(self, data: MortalityData) -> None:
         """`build` has no deaths in shock years, and no curve for a placed country to lie on."""
@@ -191,7 +183,9 @@ class ShapeInvariant(Model):
         return shock_option.left_out(self.shocks, data, self._shares_shocks)
 
     def _values_in_a_draw(self, data: MortalityData) -> int:
-        return Motion(data.ages, 1).values_for(data.deaths.size)
+        cells = Cells(data.ages, data.years)
+        states = sum(len(axis) for term in profile.TERMS for axis in term.labels(cells).values())
+        return data.deaths.size // len(data.ages) * states
 
     def _sample(self, data: MortalityData, settings: Settings, seed: np.random.SeedSequence) -> Run:
         return self._stages(data, Scale.of(Grid.of(data)), self._add_alignment, settings, seed)
@@ -204,7 +198,7 @@ class ShapeInvariant(Model):
         settings: Settings,
         seed: np.random.SeedSequence,
     ) -> Run:
-        grid, hyper = Grid.of(self._without_shocks(data)), self._hyperparameters(_PROFILE)
+        grid, hyper = Grid.of(self._without_shocks(data)), self._hyperparameters(profile.PARAMETERS)
         priors = dict(self.priors)
         return stages.sample(grid, priors, hyper, scale, add_alignment, settings, seed)
 
@@ -231,7 +225,7 @@ class ShapeInvariant(Model):
 
     def _own_parameters(self) -> dict[str, Parameter]:
         spreads = alignment.spread_parameters([*alignment.POOLED, *["shift"] * self.shift])
-        return common_curve.PARAMETERS | spreads | alignment.DEVIATION | _PROFILE
+        return common_curve.PARAMETERS | spreads | alignment.DEVIATION | profile.PARAMETERS
 
     def _fewest_ages_and_years(self) -> tuple[int, int]:
         return 2, 3
@@ -254,7 +248,3 @@ class ShapeInvariant(Model):
             f"{who} has a scale and a stretch of 1, and no delay or shift",
             "scale and stretch act about the middle of each country's record",
         ]
-
-
-def _motion(draws: xr.Dataset) -> Motion:
-    return Motion(draws["age"].values, year_step(draws["year"].values))

@@ -7,7 +7,7 @@ import pymc as pm
 import xarray as xr
 
 from bayesmort.components.builder import Builder, Tensor, constant
-from bayesmort.components.dynamics.autoregression import inverse_root
+from bayesmort.components.dynamics.autoregression import inverse_cholesky
 from bayesmort.data.mortality import MortalityData
 from bayesmort.errors import DataError
 from bayesmort.models.shape_invariant import alignment
@@ -47,7 +47,7 @@ def _add_alignment(
     builder.model.add_coord("curve_year", knots)
     curves = draws["curve"].values.reshape(-1, len(knots))
     # The jitter matters only for a fit with fewer draws than knots.
-    whitener = inverse_root(np.cov(curves.T) + 1e-8 * np.eye(len(knots)))
+    whitener = inverse_cholesky(np.cov(curves.T) + 1e-8 * np.eye(len(knots)))
     drift = draws["curve_drift"].values
     given["curve_drift"] = pm.Normal("curve_drift", drift.mean(), drift.std())
     scales = "curve_roughness", "deviation_volatility", "deviation_passing", "shift_spread"

@@ -8,7 +8,6 @@ import pymc as pm
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
-from bayesmort.components import motion
 from bayesmort.components.builder import Builder, Tensor
 from bayesmort.components.grid import Grid
 from bayesmort.components.priors import Prior
@@ -67,12 +66,13 @@ def sample(
 
 
 def _profiles(countries: list[Country], index: np.ndarray, rng: np.random.Generator) -> dict:
-    found: dict[str, np.ndarray] = {}
+    found: dict[str, tuple] = {}
+    note = {UNJUDGED: "Drawn afresh for each draw of k."}
     for i, country in enumerate(countries):
         drawn = country.draw(index[:, :, i].reshape(-1, index.shape[-1]), rng)
-        for name, values in drawn.items():
+        for name, (dims, values) in drawn.items():
             if name not in found:
-                found[name] = np.empty((*index.shape[:3], *values.shape[1:]), values.dtype)
-            found[name][:, :, i] = values.reshape(*index.shape[:2], *values.shape[1:])
-    note, last = {UNJUDGED: "Drawn afresh for each draw of k."}, motion.DIMS | {"a": ("age",)}
-    return {name: ((*_DIMS, *last.get(name, ())), values, note) for name, values in found.items()}
+                empty = np.empty((*index.shape[:3], *values.shape[1:]), values.dtype)
+                found[name] = (*_DIMS, *dims), empty, note
+            found[name][1][:, :, i] = values.reshape(*index.shape[:2], *values.shape[1:])
+    return found

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesmort.data.mortality import population_name
-from bayesmort.inference.diagnostics import MAX_PARETO_K, MAX_RHAT, MIN_ESS, UNJUDGED
+from bayesmort.inference.diagnostics import MAX_MISFIT, MAX_PARETO_K, MAX_RHAT, MIN_ESS, UNJUDGED
 from bayesmort.reporting.report import arviz_figures
 from bayesmort.reporting.report.page import Block, Finding, Level, facts, picture, table, text
 from bayesmort.reporting.selection import by_population
@@ -31,11 +31,14 @@ def findings(fit: Fit) -> Iterator[Finding]:
 
 def section(fit: Fit) -> Iterator[Block]:
     found, energy = fit.diagnostics, _energy(fit)
-    figures = {
-        "Largest R-hat": f"{found.max_rhat:.3f} (should be at most {MAX_RHAT})",
-        "Smallest bulk ESS": f"{found.min_ess:.0f} (should be at least {MIN_ESS})",
-        "Divergences": f"{found.divergences} (should be none)",
-    }
+    figures = {"Independent draws": f"{found.independent_draws}"}
+    if not found.independent_draws:
+        figures = {
+            "Largest R-hat": f"{found.max_rhat:.3f} (should be at most {MAX_RHAT})",
+            "Smallest bulk ESS": f"{found.min_ess:.0f} (should be at least {MIN_ESS})",
+        }
+    if found.nuts:
+        figures["Divergences"] = f"{found.divergences} (should be none)"
     if energy is not None:
         figures["Smallest BFMI"] = f"{_bfmi(energy):.2f} (should be at least {_LOWEST_BFMI})"
     if found.pareto_k is not None:
@@ -43,7 +46,14 @@ def section(fit: Fit) -> Iterator[Block]:
             f"Pareto k {found.pareto_k:.2f} (should be below {MAX_PARETO_K}); "
             f"worth {found.importance_ess:.0f} draws"
         )
+    if found.surrogate_misfit is not None:
+        figures["Misfit of the hyperparameters' surrogate"] = (
+            f"{found.surrogate_misfit:.2f} (should be at most {MAX_MISFIT})"
+        )
     yield facts(figures)
+    if found.independent_draws:
+        yield text("No chains ran, so there are no traces and no energy to check.")
+        return
     unjudged = [str(k) for k, v in fit.posterior.data_vars.items() if UNJUDGED in v.attrs]
     if unjudged:
         reasons = dict.fromkeys(fit.posterior[name].attrs[UNJUDGED] for name in unjudged)

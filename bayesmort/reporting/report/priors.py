@@ -1,6 +1,6 @@
 """How far the data moved each of the parameters that govern the rest."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from functools import cache
 from importlib.metadata import version
 from typing import Any, NamedTuple
@@ -11,7 +11,7 @@ import pymc as pm
 import xarray as xr
 from pytensor.compile.mode import Mode
 
-from bayesmort.components.priors import POSITIVE, Parameter, Prior
+from bayesmort.components.priors import POSITIVE, Prior
 from bayesmort.data.mortality import MortalityData, population_name, populations
 from bayesmort.models.base import Model
 from bayesmort.models.geometric.model import GeometricDifferences
@@ -97,35 +97,24 @@ def _pairs(
 ) -> Iterator[tuple[str, Pair]]:
     # Only a prior that depends on the data needs the PyMC model.
     graph = cache(lambda: model.build(data))
-    for name, (own, parameter) in _by_posterior_name(model.parameters(), draws).items():
+    renamed, parameters = model.priors_in_posterior(data), model.parameters()
+    for name in (name for name in parameters | renamed if name in draws):
         if {"age", "year", "cohort"}.intersection(draws[name].dims):
             continue
-        given = dict(model.priors).get(own, parameter.prior)
+        given = renamed.get(name) or dict(model.priors).get(name, parameters[name].prior)
+        support = renamed[name].support if name in renamed else parameters[name].support
         if given and all(np.isscalar(value) for _, value in given.arguments):
             prior = xr.DataArray(_draw(_distribution(given), rng), dims="draw")
         else:
-            dims = graph().named_vars_to_dims.get(own, ())
+            dims = graph().named_vars_to_dims.get(name, ())
             labels = {dim: list(graph().coords[dim]) for dim in dims}
-            prior = xr.DataArray(_draw(graph()[own], rng), labels, ("draw", *dims))
+            prior = xr.DataArray(_draw(graph()[name], rng), labels, ("draw", *dims))
         for position in positions(draws[name], SAMPLE):
             element = draws[name].isel(position)
             its_prior = prior.sel({dim: element[dim] for dim in prior.dims[1:]})
             place = population_name(element)
-            pair = Pair(its_prior.values, element.values.ravel(), parameter.support == POSITIVE)
+            pair = Pair(its_prior.values, element.values.ravel(), support == POSITIVE)
             yield f"{name}[{place}]" if place else name, pair
-
-
-def _by_posterior_name(
-    parameters: Mapping[str, Parameter], draws: xr.Dataset
-) -> dict[str, tuple[str, Parameter]]:
-    """In a pooled `DynamicTrend`, the prior `x` is of `common_x`, and `own_x` is of `x`."""
-    pooled = any(f"common_{name}" in draws for name in parameters)
-
-    def renamed(name: str) -> str:
-        return name.removeprefix("own_") if name.startswith("own_") else f"common_{name}"
-
-    names = {renamed(name) if pooled else name: (name, one) for name, one in parameters.items()}
-    return {name: named for name, named in names.items() if name in draws}
 
 
 def _distribution(prior: Prior) -> Any:

@@ -3,6 +3,9 @@
 from typing import Any
 
 from bayesmort.components.terms.cohort import Cohort
+from bayesmort.components.terms.field import Field
+from bayesmort.components.terms.local_trend import LocalTrend
+from bayesmort.components.terms.smooth_cohort import SmoothCohort
 from bayesmort.models.dynamic_trend import DynamicTrend
 from bayesmort.models.grammar import AgePeriodCohort
 
@@ -20,12 +23,15 @@ def for_scatter(model: Any) -> str:
 
 
 def _richer(model: Any) -> list[str]:
-    options = [] if isinstance(model, DynamicTrend) else ["bm.DynamicTrend()"]
-    if isinstance(model, AgePeriodCohort):
-        if model.field is None:
-            options.append("field=bm.Field()")
-        if not any(isinstance(term, Cohort) for term in model.terms):
-            options.append("a model with a cohort term")
+    if not isinstance(model, AgePeriodCohort):
+        return ["bm.DynamicTrend()"]
+    terms, options = (*model.terms, model.field), []
+    if not any(isinstance(term, LocalTrend) for term in terms):
+        options.append("bm.DynamicTrend()")
+    if not isinstance(model, DynamicTrend) and not any(isinstance(t, Field) for t in terms):
+        options.append("field=bm.Field()")
+    if not any(isinstance(term, Cohort | SmoothCohort) for term in terms):
+        options.append("a model with a cohort term")
     return options
 
 

@@ -1,0 +1,146 @@
+"""Gaussian terms as PyMC variables, with no approximation."""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from bayesmort.components.assembly.effects import Effect, observed_variables
+from bayesmort.components.assembly.numerical import of_hyperparameters
+from bayesmort.components.assembly.stack import Assembly
+from bayesmort.components.builder import Builder, Tensor, constant
+from bayesmort.components.dynamics.autoregression import Autoregression
+from bayesmort.components.terms.gaussian import DynamicTerm
+
+
+def add_effects(builder: Builder, assembly: Assembly) -> Tensor:
+    """Add each effect's variables, and return the sum (..., age, year) of their surfaces."""
+    total = 0
+    for effect in assembly.effects:
+        builder.model.add_coords(effect.term.labels(assembly.cells))
+        given = {
+            role: builder.variable(name, *assembly.priors[name])
+            for role, name in effect.hyperparameters.items()
+        }
+        add = _add_dynamic if isinstance(effect.term, DynamicTerm) else _add_static
+        total += add(builder, assembly, effect, given)
+    return total
+
+
+def _add_static(
+    builder: Builder, assembly: Assembly, effect: Effect, given: Mapping[str, Tensor]
+) -> Tensor:
+    term, name, shape = effect.term, effect.name(), assembly.shape(effect.dims)
+    mean, stretch, basis = assembly.values[effect]
+    builder.model.add_coord(f"{term.name}_coefficient", np.arange(basis.shape[1]))
+    dims = (*effect.dims, f"{term.name}_coefficient")
+    scale = given[term.scale][..., None] if term.scale else 1
+    if builder.tuned and term.scale and not effect.shapes:
+        # The tuned path follows a scale's funnel itself, if the values are its coordinates.
+        builder.scales.append(given[term.scale].name)
+        coefficients = pm.Normal(f"{name}_noise", 0, scale, dims=dims)
+    else:
+        coefficients = pm.Normal(f"{name}_noise", dims=dims) * scale
+    factor = _matrix(assembly, effect, given, lambda process: basis @ process.choleskys[0])
+    flat = mean.reshape(*shape, -1) + stretch.reshape(*shape, -1) * _times(factor, coefficients)
+    labels = term.labels(assembly.cells)
+    labelled = flat.reshape((*shape, *map(len, labels.values())))
+    pm.Deterministic(name, labelled, dims=(*effect.dims, *labels) or None)
+    columns, entries = _by_cell(assembly, effect)
+    return (_among(assembly, effect, flat)[..., columns] * constant(entries)).sum(-1)
+
+
+def _by_cell(assembly: Assembly, effect: Effect) -> tuple[np.ndarray, np.ndarray]:
+    """The design as each cell's few columns, (age, year, entry), and the entries in them."""
+    varies, (_, periods, ages) = effect.term.varies_by, assembly.offset.shape
+    populations = range(len(assembly.populations) if varies else 1)
+    design = np.array([assembly.design(effect, i).toarray() for i in populations])
+    design = design.reshape(len(design), periods, ages, -1).swapaxes(1, 2)
+    unused = ~design.any(0)
+    columns = np.argsort(unused, stable=True)[..., : max((~unused).sum(-1).max(), 1)]
+    entries = np.take_along_axis(design, columns[None], -1)
+    return columns, entries.reshape(*(assembly.sizes.values() if varies else ()), *columns.shape)
+
+
+def _add_dynamic(
+    builder: Builder, assembly: Assembly, effect: Effect, given: Mapping[str, Tensor]
+) -> Tensor:
+    term, cells = effect.term, assembly.cells
+    assert isinstance(term, DynamicTerm)
+    labels, size = term.labels(cells), assembly.typical[effect].size
+    builder.model.add_coord(f"{term.name}_state", np.arange(size))
+    name, dims = f"{effect.name()}_noise", (*effect.dims, f"{term.name}_state", "year")
+    freedom = term.degrees_of_freedom
+    noise = pm.StudentT(name, freedom, dims=dims) if freedom else pm.Normal(name, dims=dims)
+    path, observations, surface = (
+        _path(assembly, effect, given, noise),
+        observed_variables(term, cells),
+        0,
+    )
+    length = size // len(term.variables)
+    for i, variable in enumerate(term.variables):
+        values, dims = path[..., i * length : (i + 1) * length, :], (*effect.dims, *labels)
+        if variable in observations:
+            pm.Deterministic(effect.name(variable), values, dims=(*dims, "year"))
+            surface += constant(observations[variable]) @ values
+        else:
+            pm.Deterministic(effect.name(variable), values[..., -1], dims=dims)
+    return _among(assembly, effect, surface)
+
+
+def _path(assembly: Assembly, effect: Effect, given: Mapping[str, Tensor], noise: Tensor) -> Tensor:
+    """The states (..., element, period) that whitened innovations lead to."""
+    typical, periods = assembly.typical[effect], len(assembly.cells.years)
+    roles = effect.term.variables.values()
+    each = pt.broadcast_arrays(*(given[role] if role else constant(1) for role in roles))
+    scales = pt.stack(each, -1)[..., np.arange(typical.size) * len(roles) // typical.size, None]
+    if typical.order > 1:
+        # It is not Markov, so every period depends on all before it.
+        factor = _matrix(assembly, effect, given, lambda p: _whole(p, periods), lags=periods - 1)
+        shape = assembly.shape(effect.dims)
+        flat = _times(factor, noise.mT.reshape((*shape, -1)))
+        return scales * flat.reshape((*shape, periods, -1)).mT
+    rules = _matrix(assembly, effect, given, lambda p: np.array([*p.choleskys, p.transitions[1]]))
+    start, innovation, transition = (rules[..., i, :, :] for i in range(3))
+    path = scales * pt.concatenate([start @ noise[..., :1], innovation @ noise[..., 1:]], -1)
+    # Each round doubles how far back the sums reach, so the graph stays small.
+    for reach in 2 ** np.arange((periods - 1).bit_length() * typical.transitions[1].any()):
+        path = path[..., reach:].inc(transition @ path[..., :-reach])
+        transition = transition @ transition
+    return path
+
+
+def _whole(process: Autoregression, periods: int) -> np.ndarray:
+    """The Cholesky factor of all periods together."""
+    size = periods * process.size
+    noise = np.eye(size).reshape(periods, process.size, size)
+    return process.run(noise[:0], noise).reshape(size, size)
+
+
+def _matrix(
+    assembly: Assembly,
+    effect: Effect,
+    given: Mapping[str, Tensor],
+    of: Callable[[Autoregression], np.ndarray],
+    lags: int = 1,
+) -> Tensor:
+    """Some matrices of the effect's process, for scales of one."""
+    roles = effect.shapes
+
+    def compute(values: np.ndarray) -> np.ndarray:
+        return of(effect.term.process(assembly.cells, dict(zip(roles, values, strict=True)), lags))
+
+    if not roles:
+        return constant(compute(np.empty(0)))
+    shape = compute(np.array([assembly.median(effect, role) for role in roles])).shape
+    return of_hyperparameters(compute, shape, pt.stack([given[role] for role in roles], -1))
+
+
+def _times(matrix: Tensor, vectors: Tensor) -> Tensor:
+    return (matrix @ vectors[..., None])[..., 0]
+
+
+def _among(assembly: Assembly, effect: Effect, values: Tensor) -> Tensor:
+    """With an axis for every population dimension."""
+    return values[tuple(slice(None) if dim in effect.dims else None for dim in assembly.sizes)]

@@ -1,0 +1,38 @@
+"""The constraints that identify terms of Lee-Carter's kind, in words."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bayesmort.components.grid import Grid
+from bayesmort.components.loadings import Free
+from bayesmort.components.terms.base import Term
+from bayesmort.components.terms.period import Period
+from bayesmort.inference.classical.identification import absorbed_powers, leads
+from bayesmort.inference.laplace.collapsed import SHRINKAGE
+
+# Identification depends on the terms' shapes and not on the data, so any roomy grid shows it.
+_ANY_GRID = Grid(np.ones((20, 20)), np.ones((20, 20)), np.arange(60, 80), np.arange(20), {})
+_TRENDS = ("", " and has no linear trend", " and has no linear or quadratic trend")
+
+
+def absorbed(term: Term, terms: Sequence[Term]) -> int:
+    """How many powers of its index's axis, from the constant up, the other terms can take over."""
+    return absorbed_powers(term, terms, _ANY_GRID, nearly=True)
+
+
+def in_words(terms: Sequence[Term], shrunk: bool) -> list[str]:
+    lines, periods = [], [term for term in terms if isinstance(term, Period)]
+    for term in terms:
+        if isinstance(term.loading, Free):
+            line = "sums to 1" if leads(term, terms) else "keeps its classical scale"
+            if term in periods and any(t is not term and t.shared == term.shared for t in periods):
+                line += ", and keeps its overlap with the other period loadings"
+            lines.append(f"{term.loading.name} {line}")
+            if shrunk:
+                lines.append(f"{term.loading.name} {SHRINKAGE}")
+        if powers := absorbed(term, terms):
+            lines.append(f"{term.name} sums to 0{_TRENDS[powers - 1]}")
+        if term in periods and term.shared and not all(t.shared for t in periods):
+            lines.append(f"{term} keeps the pooled populations' trend")
+    return lines or ["none needed"]

@@ -1,0 +1,91 @@
+"""Which lists of terms make a model, and how they treat several populations."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+from bayesmort.components.assembly.effects import COMMON, parameters_of
+from bayesmort.components.terms.age import Age
+from bayesmort.components.terms.base import Term
+from bayesmort.components.terms.gaussian import DynamicTerm, GaussianTerm, StaticTerm
+from bayesmort.components.terms.period import Period
+from bayesmort.errors import DataError
+
+_RESERVED = (
+    *("age", "year", "cohort", "chain", "draw", "sex", "country"),
+    *("deaths", "exposure", "rate", "shock", "predictor", "overdispersion"),
+)
+
+
+def check_terms(terms: Sequence[Any]) -> None:
+    if strays := [t for t in terms if not isinstance(t, Term | StaticTerm | DynamicTerm)]:
+        raise TypeError(
+            f"{strays[0]!r} is not a term. Use bm.Age, bm.Period, bm.Cohort, a Gaussian term such "
+            "as bm.LocalTrend(), or your own subclass of bm.StaticTerm or bm.DynamicTerm."
+        )
+    if all(isinstance(term, Age) for term in terms):
+        raise ValueError(
+            "A model needs a Period or a Cohort term, or a Gaussian one such as bm.Drift(), or it "
+            "cannot forecast."
+        )
+    if sum(isinstance(term, Age) for term in terms) > 1:
+        raise ValueError("Two Age terms cannot be told apart. Keep one.")
+    for term in terms:
+        _check_immutable(term)
+    names = [name for term in terms for name in _names(term)]
+    for name in names:
+        if not str(name).isidentifier() or name in _RESERVED or names.count(name) > 1:
+            raise ValueError(
+                f"The name {name!r} is taken or is not an identifier. Give each term and each "
+                'estimated loading a name of its own, as in Period("k2", Free("b2")).'
+            )
+    shared = [term.shared for term in terms if isinstance(term, Period)]
+    if shared != sorted(shared, reverse=True):
+        raise ValueError("List the shared period terms before the populations' own.")
+    if all(isinstance(term, Term) and term.shared for term in terms):
+        raise ValueError("With every term shared the populations cannot differ. Add bm.Age().")
+
+
+def check_populations(terms: Sequence[Term | GaussianTerm], dims: Sequence[str]) -> None:
+    apart: set[str] = set()
+    for term in terms:
+        if isinstance(term, Term):
+            apart.update(() if term.shared else dims)
+        elif term.departs or not term.pool:
+            apart.update(dims if term.copies is None else term.copies, term.varies_by)
+    if alike := [dim for dim in dims if dim not in apart]:
+        raise DataError(
+            f"No term lets the populations along {alike[0]!r} differ. Add one, such as bm.Age() "
+            f"or bm.RandomEffect(by={alike[0]!r}); or select one of them."
+        )
+
+
+def sharing_in_words(terms: Sequence[GaussianTerm]) -> list[str]:
+    names: dict[str, list[str]] = {}
+    for term in terms:
+        own = f"one for each {' and '.join(term.copies or ['population'])}"
+        if term.copies == () or (term.pool and not term.departs):
+            names.setdefault("shared by all populations", []).append(term.name)
+        elif term.pool:
+            names.setdefault(f"one in common, and a smaller {own}", []).append(term.name)
+        elif term.copies:
+            names.setdefault(own, []).append(term.name)
+    return [f"{', '.join(some)}: {how}" for how, some in names.items()]
+
+
+def _names(term: Term | GaussianTerm) -> list[str]:
+    if isinstance(term, Term):
+        return term.variables
+    if term.name.endswith("_noise"):
+        raise ValueError(f"Names that end in _noise are PyMC's working variables: {term.name!r}.")
+    own = list(dict.fromkeys([*term.variables, *parameters_of(term)]))
+    return [*own, *(COMMON + name for name in own)]
+
+
+def _check_immutable(term: Hashable) -> None:
+    try:
+        hash(term)
+    except TypeError:
+        raise TypeError(
+            f"{type(term).__name__} must be a frozen dataclass of numbers, text and tuples, so "
+            "that it can be saved. Turn its lists and arrays into tuples."
+        ) from None

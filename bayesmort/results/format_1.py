@@ -1,0 +1,67 @@
+"""Converting files of format 1, which left `DynamicTrend`'s constants unsaid."""
+
+from typing import Any
+
+import xarray as xr
+
+from bayesmort.inference.diagnostics import INDEPENDENT
+
+_KNOTS = [8, 14, 18, 23, 30, 39, 49, 59, 70, 82, 95]
+
+
+def convert(model: Any, tree: xr.DataTree) -> Any:
+    """Return the model's description in format 2, and bring the draws' notes up to date."""
+    if not isinstance(model, dict):
+        return model
+    if model.get("kind") == "DynamicTrend":
+        # No chains made these draws, and no NUTS.
+        for variable in tree["posterior"].data_vars.values():
+            variable.attrs |= INDEPENDENT
+        tree["sample_stats"] = tree["sample_stats"].to_dataset().drop_dims(["chain", "draw"])
+    return _with_terms(model)
+
+
+def _with_terms(model: dict) -> dict:
+    if model.get("kind") == "DynamicTrend":
+        moving = [term | {"pool": model["pool"]} for term in _MOVING]
+        return model | {"terms": [{"kind": "Age", "name": "a"}, *moving]}
+    return model | {"common": _with_terms(model["common"])} if "common" in model else model
+
+
+def _covariance(parts: dict, constant: float, profile: dict) -> dict:
+    pairs = {"parts": [*map(list, parts.items())], "profile": [*map(list, profile.items())]}
+    return {"kind": "AgeCovariance", "constant": constant, **pairs}
+
+
+_MOVING: list[dict] = [
+    {
+        "kind": "Drift",
+        "improvement": [[0, 0.035], [25, 0.021], [50, 0.018], [75, 0.019], [100, 0.002]],
+        "spread": _covariance({6: 1}, 1.2, {0: 0.0025}),
+        "knots": _KNOTS,
+    },
+    {
+        "kind": "LocalTrend",
+        "level_damping": 0.99,
+        "slope_damping": 0.94,
+        "knots": _KNOTS,
+        "level_steps": _covariance(
+            {0.01: 0.3, 3.5: 1, 30: 0.45}, 0.6, {0: 3, 25: 3.6, 60: 0.9, 100: 1}
+        ),
+        "slope_steps": _covariance({26: 1}, 0.4, {0: 2.4, 25: 2, 60: 1.4, 100: 1}),
+    },
+    {
+        "kind": "Transient",
+        "centres": [0, 22, 48, 72, 95],
+        "width": 15.0,
+        "height": 0.7,
+        "degrees_of_freedom": 4.0,
+    },
+    {
+        "kind": "SmoothCohort",
+        "persistence": 0.925,
+        "smooth_size": 1.2,
+        "length_scale": 20.0,
+        "loading": [[0, 0.9], [25, 1.3], [60, 1.0], [100, 0.55]],
+    },
+]
