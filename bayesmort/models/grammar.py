@@ -227,7 +227,7 @@ class AgePeriodCohort(Model):
     def _sum(
         self, gaussian: Sequence[GaussianTerm], draws: xr.Dataset, years: np.ndarray
     ) -> xr.DataArray:
-        parts = [term.effect(draws, years) for term in self._classical]
+        parts: list[Any] = [term.effect(draws, years) for term in self._classical]
         parts += [surfaces.surface(gaussian, draws, years), shocks.effect(draws, years)]
         first, *rest = (part for part in parts if isinstance(part, xr.DataArray))
         return sum(rest, first)

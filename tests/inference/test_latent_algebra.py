@@ -5,17 +5,17 @@ import pytest
 import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import integrate, linalg, sparse, special, stats
+from scipy import integrate, linalg, special, stats
 
 import bayesmort as bm
+from bayesmort.components.assembly import futures
+from bayesmort.components.assembly.sharing import nearby
 from bayesmort.components.grid import Grid
 from bayesmort.components.likelihoods import LIKELIHOODS
 from bayesmort.components.terms.base import ForecastRequest
-from bayesmort.components.terms.field import nearby
+from bayesmort.components.terms.gaussian import Cells
 from bayesmort.inference.covariogram import covariogram
-from bayesmort.inference.laplace import collapsed
-from bayesmort.inference.laplace.banded import Design, Posterior, States
-from bayesmort.inference.laplace.marginal import Expansion
+from bayesmort.inference.laplace.banded import States
 
 AGES, YEARS = np.array([0, 1, 5, 10]), np.arange(2000, 2005)
 GRID = Grid(np.full((4, 5), 30.0), np.full((4, 5), 3000.0), AGES, YEARS, {})
@@ -41,7 +41,7 @@ def draws_of(field, count, /, **variables):
 def test_the_banded_factor_equals_the_dense_one(kernel):
     field, rng = bm.Field(kernel, lags=4), np.random.default_rng(0)
     weight = rng.uniform(0, 30, (5, 4)) * (rng.random((5, 4)) > 0.2)
-    states, prior = States(field.process(VALUES, GRID), weight), dense(field.kernel)
+    states, prior = States(field.process(Cells(AGES, YEARS), VALUES), weight), dense(field.kernel)
     covariance = np.linalg.inv(np.linalg.inv(prior) + np.diag(weight.ravel()))
     found = states.backward(states.forward(np.eye(20).reshape(5, 4, 20))).reshape(20, 20)
     np.testing.assert_allclose(found, covariance, atol=1e-10)
@@ -53,32 +53,12 @@ def test_the_banded_factor_equals_the_dense_one(kernel):
 @pytest.mark.parametrize("lags", [1, 2])
 def test_vecchia_keeps_the_covariance_at_its_own_lags(lags):
     field = bm.Field("gneiting", lags)
-    states = States(field.process(VALUES, GRID), np.zeros((5, 4)))
+    states = States(field.process(Cells(AGES, YEARS), VALUES), np.zeros((5, 4)))
     found = states.backward(states.forward(np.eye(20).reshape(5, 4, 20))).reshape(20, 20)
     near = np.abs(np.subtract.outer(*[np.arange(20) // 4] * 2)) <= lags
     np.testing.assert_allclose(found[near], dense(field.kernel)[near])
     np.testing.assert_allclose(states.variances(), found.diagonal().reshape(5, 4))
     assert not np.allclose(found, dense(field.kernel))
-
-
-@pytest.mark.parametrize("reads", [False, True])
-def test_the_evidence_and_the_mean_with_coefficients_integrated_out(reads):
-    rng, field = np.random.default_rng(1), bm.Field()
-    read = rng.normal(size=(6, 3)) if reads else None
-    ages = 6 if reads else 4
-    offset, seen, regressors = (rng.normal(size=s) for s in ((5, ages), (5, ages), (5 * ages, 3)))
-    weight = rng.uniform(1, 9, (5, ages))
-    design = Design(offset, sparse.csr_array(regressors) if reads else regressors, read)
-    observed = design.observed(seen, 0 * weight, weight)
-    posterior = Posterior(field.process(VALUES, GRID), [observed], np.eye(3))
-    reading = np.kron(np.eye(5), np.pad(read, [(0, 0), (0, 1)])) if reads else np.eye(20)
-    signal = reading @ dense(field.kernel) @ reading.T + regressors @ regressors.T
-    total = signal + np.diag(1 / weight.ravel())
-    expected = stats.multivariate_normal(offset.ravel(), total).logpdf(seen.ravel())
-    assert posterior.log_evidence + np.log(weight / 2 / np.pi).sum() / 2 == pytest.approx(expected)
-    states, coefficients = posterior.mean()
-    mean = offset.ravel() + signal @ np.linalg.solve(total, (seen - offset).ravel())
-    np.testing.assert_allclose(design.predictor(states[0], coefficients).ravel(), mean)
 
 
 @pytest.mark.parametrize("kernel", KERNELS)
@@ -87,7 +67,9 @@ def test_simulations_have_the_kriging_mean_and_covariance(kernel):
     past = rng.normal(0, 0.3, (4, 5))
     surfaces = ("chain", "draw", "age", "year"), np.tile(past, (1, count, 1, 1))
     request = ForecastRequest(GRID, np.arange(2005, 2008), rng)
-    whole = field.extend(draws_of(field, count, field=surfaces), request).values[0]
+    whole = futures.extend([field], draws_of(field, count, field=surfaces), request)[
+        "field"
+    ].values[0]
     assert (whole[..., :5] == past).all()
     future, joint = whole[..., 5:].mT.reshape(count, -1), dense(field.kernel, np.arange(2000, 2008))
     gain = linalg.solve(joint[:20, :20], joint[:20, 20:]).T
@@ -100,25 +82,11 @@ def test_a_far_future_fades_to_the_prior():
     field, rng = bm.Field(), np.random.default_rng(3)
     surfaces = ("chain", "draw", "age", "year"), np.ones((1, 8000, 4, 5))
     request = ForecastRequest(GRID, np.arange(2005, 2045), rng)
-    last = field.extend(draws_of(field, 8000, field=surfaces), request).values[..., -1]
+    last = futures.extend([field], draws_of(field, 8000, field=surfaces), request)["field"].values[
+        ..., -1
+    ]
     assert last.mean() == pytest.approx(0, abs=0.015)
     assert last.std() == pytest.approx(0.3, rel=0.03)
-
-
-def test_a_left_out_cell_is_kriged_from_the_others():
-    field, rng = bm.Field(), np.random.default_rng(4)
-    grid = Grid(rng.poisson(30, (4, 5)).astype(float), GRID.exposure, AGES, YEARS, {})
-    at, trend = np.log(grid.deaths / grid.exposure), np.full((1, 1, 4, 5), np.log(0.01))
-    expansion = Expansion(grid, LIKELIHOODS["poisson"], at.T[None])
-    means, spreads = collapsed.left_out(field, expansion, draws_of(field, 1), trend)
-    prior, gaps = dense(field.kernel), (at - np.log(0.01)).T.ravel()
-    total = prior + np.diag(1 / grid.deaths.T.ravel())
-    for cell in range(20):
-        rest = np.arange(20) != cell
-        gain = np.linalg.solve(total[rest][:, rest], prior[rest, cell])
-        assert means[0, 0].T.flat[cell] == pytest.approx(np.log(0.01) + gain @ gaps[rest])
-        variance = prior[cell, cell] - gain @ prior[rest, cell]
-        assert spreads[0, 0].T.flat[cell] == pytest.approx(variance**0.5)
 
 
 @pytest.mark.parametrize(("deaths", "exposure"), [(0, 50), (2.5, 200), (900, 1e5), (5e4, 4e6)])

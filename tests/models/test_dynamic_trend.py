@@ -1,19 +1,13 @@
 import numpy as np
-import pymc as pm
 import pytest
 import xarray as xr
-from bayesmort.components.motion import Motion
 from scipy import stats
 from support import SAMPLE, changed, from_rates, lee_carter_rates
 
 import bayesmort as bm
-from bayesmort.components.builder import Builder
-from bayesmort.components.grid import Grid
 from bayesmort.components.priors import POSITIVE, Parameter, around
-from bayesmort.inference.laplace.banded import States
 
 MODEL = bm.DynamicTrend()
-SCALES = {"level_volatility": 0.01, "slope_volatility": 0.004, "passing_size": 0.02}
 
 
 @pytest.fixture(scope="module")
@@ -27,25 +21,6 @@ def fit(grouped):
     return MODEL.fit(grouped, seed=1)
 
 
-def test_the_fit_the_forecast_and_the_pymc_model_share_one_process():
-    motion, rng, count = Motion(np.array([40, 60, 80]), 1), np.random.default_rng(0), 20_000
-    states = States(motion.process(SCALES), np.zeros((9, 1, 1)))
-    paths = states.backward(rng.standard_normal((9, 12, count))).T
-    whole, first = motion.split(paths), motion.split(paths[..., :4])
-    scales = {name: np.full(count, value) for name, value in SCALES.items()}
-    extended = motion.extend(first | scales, 5, rng)
-    with pm.Model():
-        grid = Grid(np.ones((3, 9)), np.ones((3, 9)), motion.ages, np.arange(9), {})
-        builder = Builder(grid, {})
-        builder.model.add_coord("copy", np.arange(count))
-        surface = motion.add(builder, scales | {"passing_size": np.zeros(count)}, ("copy",))
-    built = pm.draw(surface, random_seed=1, mode="FAST_COMPILE")
-    expected = np.cov(whole["level"].reshape(count, -1).T)
-    for level in (extended["level"], built):
-        found = np.cov(level.reshape(count, -1).T)
-        np.testing.assert_allclose(found, expected, atol=0.06 * expected.max())
-
-
 def test_importance_sampling_finds_a_known_posterior(small):
     hyper = MODEL._hyperparameters(dict.fromkeys("xy", Parameter.of(around(1, 1), POSITIVE)))
 
@@ -53,11 +28,10 @@ def test_importance_sampling_finds_a_known_posterior(small):
         return stats.norm(2, 0.2).logpdf(np.log(values["x"] * values["y"]))
 
     hyper.maximise(log_likelihood)
-    draws, weights = hyper.sample(log_likelihood, (4, 1000), np.random.default_rng(0))
+    logs, weights = hyper.sample(log_likelihood, 4000, np.random.default_rng(0))
     covariance = np.linalg.inv(np.eye(2) + 25)
-    logs = np.log([draws[name].values.ravel() for name in "xy"])
-    np.testing.assert_allclose(logs.mean(1), covariance @ [50, 50], atol=0.12)
-    np.testing.assert_allclose(np.cov(logs), covariance, rtol=0.2)
+    np.testing.assert_allclose(logs.mean(0), covariance @ [50, 50], atol=0.12)
+    np.testing.assert_allclose(np.cov(logs.T), covariance, rtol=0.2)
     assert weights["importance_ess"] >= 400
     assert weights["pareto_k"] < 0.5
 

@@ -75,7 +75,7 @@ def test_a_truncated_file(saved, share):
 @pytest.mark.parametrize(
     ("name", "value", "message"),
     [
-        ("format_version", 2, "version 2, newer.*Upgrade"),
+        ("format_version", 3, "version 3, newer.*Upgrade"),
         ("model", '{"kind": "system", "command": "true"}', "part named 'system'"),
         ("model", "[]", "does not describe a model"),
     ],

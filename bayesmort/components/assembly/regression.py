@@ -8,7 +8,7 @@ from bayesmort.components.terms.gaussian import Cells, Hyperparameters, Labels, 
 
 
 class _Regression(StaticTerm):
-    __hash__, __eq__ = object.__hash__, object.__eq__  # type: ignore[assignment]
+    __hash__, __eq__ = object.__hash__, object.__eq__
 
     def __init__(self, name: str, parts: dict, populations: Mapping[str, np.ndarray]) -> None:
         super().__init__(name, by=())

@@ -138,7 +138,7 @@ class Covariate(StaticTerm):
         return (found.to_numpy() - self.centre).reshape(*shape, 1)
 
     def covariance(self, cells: Cells, given: Hyperparameters) -> np.ndarray:
-        return np.square([[self.spread]])
+        return np.array([[self.spread]]) ** 2
 
 
 def _place(dims: Any, labels: Any) -> str:

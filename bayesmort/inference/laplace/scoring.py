@@ -67,5 +67,5 @@ def derivatives(
         np.add.at(signal, places, (widening * residual**2).sum((1, 2)) / 2)
     weighted = weight[..., None] * variates
     white = found.whitened(weighted)
-    information = (np.tensordot(variates, weighted, [range(3)] * 2) - white.T @ white) / 2
+    information = (np.tensordot(variates, weighted, (range(3), range(3))) - white.T @ white) / 2
     return Derivatives(gradient, information, signal)
