@@ -11,6 +11,7 @@ import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from pytensor.compile.mode import Mode
+from pytensor.graph.replace import graph_replace
 from scipy import stats
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 
@@ -154,6 +155,12 @@ def test_the_pymc_model_has_the_same_prior(terms, sizes):
     with pm.Model() as model:
         surface = graph.add_effects(Builder(assembly.grid, {}), assembly)
     outputs = [surface, *model.deterministics]
+    if "a_noise" in model:
+        # Unlike the others, it has a mean of its own.
+        level = model["a_noise"]
+        outputs = graph_replace(
+            outputs, {level: level + level.owner.op.dist_params(level.owner)[0]}
+        )
     compute = pytensor.function(model.free_RVs, outputs, mode=UNCOMPILED, on_unused_input="ignore")
     shapes = {
         v.name: tuple(len(model.coords[d]) for d in model.named_vars_to_dims[v.name])
@@ -240,6 +247,7 @@ def test_the_local_trend_is_the_textbooks_local_linear_trend():
     cells, rng = Cells(np.array([60]), np.arange(40)), np.random.default_rng(0)
     series, noise = rng.normal(-0.02, 0.03, 40).cumsum(), 0.02**2
     peer = UnobservedComponents(series, "local linear trend", loglikelihood_burn=0)
+    peer.ssm.tolerance = 0  # It would otherwise switch to the filter's steady state.
     scales = np.array([0.01, 0.002])
     peer.initialize_known(np.zeros(2), term.start(cells, {}) * np.outer(scales, scales))
     expected = peer.smooth([noise, *term.innovation(cells, {}).diagonal() * scales**2])

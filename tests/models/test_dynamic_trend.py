@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -5,7 +7,12 @@ from scipy import stats
 from support import SAMPLE, changed, from_rates, lee_carter_rates
 
 import bayesmort as bm
+from bayesmort.components.grid import Grid
 from bayesmort.components.priors import POSITIVE, Parameter, around
+from bayesmort.inference.laplace import engine
+from bayesmort.inference.nuts import sampler
+from bayesmort.inference.nuts.density import Density
+from bayesmort.inference.run import Settings
 
 MODEL = bm.DynamicTrend()
 
@@ -19,6 +26,16 @@ def grouped(denmark):
 @pytest.fixture(scope="module")
 def fit(grouped):
     return MODEL.fit(grouped, seed=1)
+
+
+@pytest.fixture(scope="module")
+def both(denmark):
+    return denmark.sel(age=slice(70, 74), year=slice(2003, 2012))
+
+
+@pytest.fixture(scope="module")
+def pooled(both):
+    return MODEL.fit(both, seed=1)
 
 
 def test_importance_sampling_finds_a_known_posterior(small):
@@ -109,3 +126,86 @@ def test_what_it_cannot_do_is_said(fit, grouped):
 def test_a_very_long_record_is_warned_of_before_the_fit():
     with pytest.raises(UserWarning, match="span 149 years"):
         MODEL.fit(from_rates(lee_carter_rates(years=range(1860, 2010))))
+
+
+def test_its_terms_in_the_grammar_are_the_same_model(both, pooled):
+    listed = bm.AgePeriodCohort(MODEL.terms, likelihood="negative_binomial").fit(both, seed=1)
+    xr.testing.assert_equal(*(one.forecast(5, seed=1).rates for one in (listed, pooled)))
+    assert all(getattr(bm, type(term).__name__) is type(term) for term in MODEL.terms)
+
+
+@pytest.mark.parametrize("options", [{"draws": 200}, {"chains": 1}, {"draws": 50, "chains": 1}])
+def test_independent_draws_are_judged_by_their_weights_alone(both, options):
+    fit = MODEL.fit(both.sel(sex="male"), seed=1, **options)
+    assert fit.diagnostics.ok
+    assert fit.diagnostics.table.empty
+    assert "Pareto k" in repr(fit)
+    assert not re.search("R-hat|diverg", repr(fit))
+    assert "diverging" not in fit.idata["sample_stats"]
+
+
+def test_pooling_narrows_the_fitted_rates_and_fits_no_worse(denmark):
+    data = denmark.sel(age=slice(50, 64), year=slice(1998, None))
+    joint, apart = (bm.DynamicTrend(pool=pool).fit(data, seed=1) for pool in (True, False))
+    widths = [np.log(fit.rates).std(SAMPLE).mean(("age", "year")) for fit in (joint, apart)]
+    assert (widths[0] < 0.97 * widths[1]).all()
+    assert bm.waic(joint).elpd > bm.waic(apart).elpd - 1
+
+
+@pytest.mark.slow
+def test_the_pooled_posterior_is_that_of_exact_nuts(both, pooled):
+    # The model of engine="pymc", whose compiling would take longer than all the tests here.
+    run = sampler.sample(
+        Density(MODEL._builder(both)), Settings(500, progress=False), np.random.SeedSequence(1)
+    )
+    assert run.diagnostics.min_ess > 400 and not run.diagnostics.divergences
+    exact = bm.Fit(MODEL, both, pooled.idata.copy())
+    exact.idata["posterior"] = run.without_noise().posterior.drop_vars("predictor")
+    assert set(exact.posterior) == set(pooled.posterior)
+    for result in (lambda fit: fit.rates, lambda fit: fit.forecast(10, seed=1).rates):
+        ours, theirs = (np.log(result(fit)) for fit in (pooled, exact))
+        assert (abs(ours.mean(SAMPLE) - theirs.mean(SAMPLE)) < 0.2 * theirs.std(SAMPLE)).all()
+        np.testing.assert_allclose(ours.std(SAMPLE), theirs.std(SAMPLE), rtol=0.12)
+
+
+def test_with_few_deaths_the_fitted_total_is_not_biased(denmark):
+    data = denmark.sel(sex="male", age=slice(60, 89), year=slice(2003, 2012))
+    share = 230 / float(data.deaths.sum())
+    deaths = np.random.default_rng(0).binomial(data.deaths.astype(int), share)
+    thinned = bm.MortalityData(data.deaths.copy(data=deaths), data.exposure * share)
+    fit = MODEL.fit(thinned, seed=1)
+    # In the exact posterior the log density's slope in each a[x] has a mean of zero. So expected
+    # deaths are the observed ones less the pull of that standard normal prior.
+    centre = MODEL._part(Grid.of(thinned)).assembly().values
+    pull = (fit.posterior["a"].mean(SAMPLE) - [*centre.values()][-1].mean[0]).sum()
+    total = (fit.mean_rates() * thinned.exposure).sum()
+    assert float(total) == pytest.approx(deaths.sum() - float(pull), rel=0.01)
+
+
+def test_loo_agrees_with_refits_without_the_cells(country):
+    data = country("USA").sel(sex="male", age=slice(70, 79), year=slice(2003, 2012))
+    loo, rng, exact = bm.loo(MODEL.fit(data, seed=1)), np.random.default_rng(0), []
+    assert loo.pareto_k.max() < 0.7
+    cells = [0, 9, 90, 99, *rng.choice(np.r_[1:9, 10:90, 91:99], 16, replace=False)]
+    for age, year in zip(*np.unravel_index(cells, (10, 10)), strict=True):
+        cell = {"age": data.ages[age], "year": data.years[year]}
+        refit = MODEL.fit(changed(data, deaths=(cell, np.nan)), seed=1)
+        mean = refit.rates.sel(cell) * data.exposure.sel(cell)
+        arguments = data.deaths.sel(cell), np.log(mean), 1, refit.posterior["overdispersion"]
+        exact.append(float(np.log(np.exp(MODEL.observation.log_density(*arguments)).mean())))
+    np.testing.assert_allclose(loo.pointwise.values.flat[cells], exact, atol=0.2)
+
+
+def test_a_surrogates_draws_stand_for_the_weighted_ones_and_are_named(both, pooled, monkeypatch):
+    monkeypatch.setattr(engine, "_AFFORDABLE", 0)
+    quick = MODEL.fit(both, seed=1)
+    assert "surrogate" in quick.idata.attrs["method"]
+    assert 0 < quick.diagnostics.surrogate_misfit < 0.02
+    for name in MODEL.priors_in_posterior(both):
+        ours, weighted = (np.log(fit.posterior[name]) for fit in (quick, pooled))
+        assert (abs(ours.mean(SAMPLE) - weighted.mean(SAMPLE)) < 0.2 * ours.std(SAMPLE)).all()
+        np.testing.assert_allclose(ours.std(SAMPLE), weighted.std(SAMPLE), rtol=0.15)
+    monkeypatch.setattr(engine, "MAX_MISFIT", 0)
+    assert MODEL.fit(both, seed=1).diagnostics.importance_ess > 400
+    quick.idata["sample_stats"]["surrogate_misfit"] = 0.3
+    assert "surrogate misses" in repr(bm.Fit(MODEL, both, quick.idata).diagnostics)

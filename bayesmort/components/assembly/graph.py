@@ -11,39 +11,61 @@ from bayesmort.components.assembly.numerical import of_hyperparameters
 from bayesmort.components.assembly.stack import Assembly
 from bayesmort.components.builder import Builder, Tensor, constant
 from bayesmort.components.dynamics.autoregression import Autoregression
+from bayesmort.components.terms.age import AgePattern
 from bayesmort.components.terms.gaussian import DynamicTerm
 
 
 def add_effects(builder: Builder, assembly: Assembly) -> Tensor:
     """Add each effect's variables, and return the sum (..., age, year) of their surfaces."""
     total = 0
-    for effect in assembly.effects:
+    for effect in sorted(assembly.effects, key=lambda effect: _holds_the_level(assembly, effect)):
         builder.model.add_coords(effect.term.labels(assembly.cells))
         given = {
             role: builder.variable(name, *assembly.priors[name])
             for role, name in effect.hyperparameters.items()
         }
-        add = _add_dynamic if isinstance(effect.term, DynamicTerm) else _add_static
-        total += add(builder, assembly, effect, given)
+        if isinstance(effect.term, DynamicTerm):
+            total += _add_dynamic(builder, assembly, effect, given)
+        else:
+            total += _add_static(builder, assembly, effect, given, total)
     return total
 
 
+def _holds_the_level(assembly: Assembly, effect: Effect) -> bool:
+    """Whether it is each population's age pattern, with the wide default prior."""
+    own = isinstance(effect.term, AgePattern) and effect.dims == tuple(assembly.sizes)
+    return own and bool((assembly.values[effect].stretch == 1).all())
+
+
 def _add_static(
-    builder: Builder, assembly: Assembly, effect: Effect, given: Mapping[str, Tensor]
+    builder: Builder,
+    assembly: Assembly,
+    effect: Effect,
+    given: Mapping[str, Tensor],
+    others: Tensor,
 ) -> Tensor:
     term, name, shape = effect.term, effect.name(), assembly.shape(effect.dims)
     mean, stretch, basis = assembly.values[effect]
     builder.model.add_coord(f"{term.name}_coefficient", np.arange(basis.shape[1]))
     dims = (*effect.dims, f"{term.name}_coefficient")
     scale = given[term.scale][..., None] if term.scale else 1
-    if builder.tuned and term.scale and not effect.shapes:
+    if _holds_the_level(assembly, effect):
+        # The data fix each age's mean log rate far better than any one term, so that is the
+        # sampler's coordinate. The prior is the same.
+        expected = (assembly.offset - mean[:, None]).mT.reshape(assembly.grid.deaths.shape)
+        shift = (others - constant(expected)).mean(-1)
+        coefficients = pm.Normal(f"{name}_noise", shift, dims=dims) - shift
+    elif builder.tuned and term.scale and not effect.shapes:
         # The tuned path follows a scale's funnel itself, if the values are its coordinates.
         builder.scales.append(given[term.scale].name)
         coefficients = pm.Normal(f"{name}_noise", 0, scale, dims=dims)
     else:
         coefficients = pm.Normal(f"{name}_noise", dims=dims) * scale
     factor = _matrix(assembly, effect, given, lambda process: basis @ process.choleskys[0])
-    flat = mean.reshape(*shape, -1) + stretch.reshape(*shape, -1) * _times(factor, coefficients)
+    flat = (
+        mean.reshape(*shape, -1)
+        + stretch.reshape(*shape, -1) * _times(factor, coefficients[..., None, :])[..., 0, :]
+    )
     labels = term.labels(assembly.cells)
     labelled = flat.reshape((*shape, *map(len, labels.values())))
     pm.Deterministic(name, labelled, dims=(*effect.dims, *labels) or None)
@@ -66,48 +88,51 @@ def _by_cell(assembly: Assembly, effect: Effect) -> tuple[np.ndarray, np.ndarray
 def _add_dynamic(
     builder: Builder, assembly: Assembly, effect: Effect, given: Mapping[str, Tensor]
 ) -> Tensor:
-    term, cells = effect.term, assembly.cells
+    term, size = effect.term, assembly.typical[effect].size
     assert isinstance(term, DynamicTerm)
-    labels, size = term.labels(cells), assembly.typical[effect].size
     builder.model.add_coord(f"{term.name}_state", np.arange(size))
-    name, dims = f"{effect.name()}_noise", (*effect.dims, f"{term.name}_state", "year")
+    name, dims = f"{effect.name()}_noise", (*effect.dims, "year", f"{term.name}_state")
     freedom = term.degrees_of_freedom
     noise = pm.StudentT(name, freedom, dims=dims) if freedom else pm.Normal(name, dims=dims)
-    path, observations, surface = (
-        _path(assembly, effect, given, noise),
-        observed_variables(term, cells),
-        0,
+    path, length = _path(assembly, effect, given, noise), size // len(term.variables)
+    observed, dims = (
+        observed_variables(term, assembly.cells),
+        (*effect.dims, *term.labels(assembly.cells)),
     )
-    length = size // len(term.variables)
     for i, variable in enumerate(term.variables):
-        values, dims = path[..., i * length : (i + 1) * length, :], (*effect.dims, *labels)
-        if variable in observations:
+        values = path[..., i * length : (i + 1) * length].mT
+        if variable in observed:
             pm.Deterministic(effect.name(variable), values, dims=(*dims, "year"))
-            surface += constant(observations[variable]) @ values
         else:
             pm.Deterministic(effect.name(variable), values[..., -1], dims=dims)
-    return _among(assembly, effect, surface)
+    return _among(assembly, effect, _times(constant(term.observation(assembly.cells)), path).mT)
 
 
 def _path(assembly: Assembly, effect: Effect, given: Mapping[str, Tensor], noise: Tensor) -> Tensor:
-    """The states (..., element, period) that whitened innovations lead to."""
+    """The states (..., period, element) that whitened innovations lead to."""
     typical, periods = assembly.typical[effect], len(assembly.cells.years)
     roles = effect.term.variables.values()
-    each = pt.broadcast_arrays(*(given[role] if role else constant(1) for role in roles))
-    scales = pt.stack(each, -1)[..., np.arange(typical.size) * len(roles) // typical.size, None]
+    masks = np.repeat(np.eye(len(roles)), typical.size // len(roles), axis=1)
+    scales = sum(
+        mask * (given[role][..., None, None] if role else 1)
+        for role, mask in zip(roles, masks, strict=True)
+    )
     if typical.order > 1:
         # It is not Markov, so every period depends on all before it.
         factor = _matrix(assembly, effect, given, lambda p: _whole(p, periods), lags=periods - 1)
         shape = assembly.shape(effect.dims)
-        flat = _times(factor, noise.mT.reshape((*shape, -1)))
-        return scales * flat.reshape((*shape, periods, -1)).mT
+        return scales * _times(factor, noise.reshape((*shape, 1, -1))).reshape(
+            (*shape, periods, -1)
+        )
     rules = _matrix(assembly, effect, given, lambda p: np.array([*p.choleskys, p.transitions[1]]))
     start, innovation, transition = (rules[..., i, :, :] for i in range(3))
-    path = scales * pt.concatenate([start @ noise[..., :1], innovation @ noise[..., 1:]], -1)
-    # Each round doubles how far back the sums reach, so the graph stays small.
-    for reach in 2 ** np.arange((periods - 1).bit_length() * typical.transitions[1].any()):
-        path = path[..., reach:].inc(transition @ path[..., :-reach])
-        transition = transition @ transition
+    steps = _times(start, noise[..., :1, :]), _times(innovation, noise[..., 1:, :])
+    path = scales * pt.concatenate(steps, -2)
+    if effect.shapes or typical.transitions[1].any():
+        # Each round doubles how far back the sums reach, so the graph stays small.
+        for reach in (2**i for i in range((periods - 1).bit_length())):
+            path = path[..., reach:, :].inc(_times(transition, path[..., :-reach, :]))
+            transition = transition @ transition
     return path
 
 
@@ -137,8 +162,9 @@ def _matrix(
     return of_hyperparameters(compute, shape, pt.stack([given[role] for role in roles], -1))
 
 
-def _times(matrix: Tensor, vectors: Tensor) -> Tensor:
-    return (matrix @ vectors[..., None])[..., 0]
+def _times(matrix: Tensor, rows: Tensor) -> Tensor:
+    """Each row's product. PyTensor is far faster with one matrix than with a batch of them."""
+    return pt.dot(rows, matrix.T) if matrix.ndim == 2 else rows @ matrix.mT
 
 
 def _among(assembly: Assembly, effect: Effect, values: Tensor) -> Tensor:
