@@ -185,7 +185,7 @@ class Model(Description):
         known = data.exposure.to_dataset()
         if self.shocks:
             return known.assign(shock_probability=shock_option.labelled(self.shocks, data))
-        shock_option.warn_of_an_outlying_end(data)
+        shock_option.warn_of_an_outlying_end(data, self.observation)
         return known
 
     def _fit(

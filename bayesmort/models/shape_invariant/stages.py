@@ -8,7 +8,7 @@ import pymc as pm
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
-from bayesmort.components.builder import Builder, Tensor
+from bayesmort.components.builder import Builder, Tensor, double_precision
 from bayesmort.components.grid import Grid
 from bayesmort.components.priors import Prior
 from bayesmort.inference.diagnostics import MIN_ESS, UNJUDGED
@@ -39,7 +39,7 @@ def sample(
         own = [Country(grid.population((i,)), scale, hyper) for i in range(len(grid.deaths))]
     estimates = np.array([[country.index, country.precision] for country in own])
     indices = Indices(grid.years, *estimates.swapaxes(0, 1))
-    with pm.Model():
+    with double_precision(), pm.Model():
         builder = Builder(grid, priors)
         given, prior = add_alignment(builder, indices)
         pm.Potential("indices", registration.log_evidence(indices, prior, given))
