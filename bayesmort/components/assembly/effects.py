@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from math import prod
 
 import numpy as np
@@ -39,7 +40,7 @@ class Effect:
         """In the posterior."""
         return (COMMON if self.common else "") + (variable or self.term.name)
 
-    @property
+    @cached_property
     def hyperparameters(self) -> dict[str, str]:
         """The posterior's name for each role."""
         return {role: self.name(self.term.parameter_name(role)) for role in self.term.priors()}
@@ -48,7 +49,7 @@ class Effect:
     def hyperparameter_dims(self) -> tuple[str, ...]:
         return () if self.term.shares_hyperparameters else self.dims
 
-    @property
+    @cached_property
     def shapes(self) -> list[str]:
         """The roles that do more than scale it."""
         return [role for role in self.term.priors() if role not in self.term.variables.values()]
