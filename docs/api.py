@@ -11,6 +11,10 @@ import bayesmort as bm
 # Of a model's or a part's methods, users need these. The others serve the library.
 USERS_METHODS = {"build", "covariance", "fit", "mle", "outliers", "place", "sample_prior"}
 USERS_METHODS |= {"simulate", "sum_of"}
+# What a term of one's own may define.
+TERMS_METHODS = {"priors", "design", "covariance", "mean", "basis", "labels"}
+TERMS_METHODS |= {"observation", "transition", "innovation", "start"}
+BASES = (bm.StaticTerm, bm.DynamicTerm)
 RESULTS = ("Backtest", "Estimate", "Fit", "Forecast", "MortalityData")
 
 
@@ -46,10 +50,12 @@ def entries(name: str, thing: object, depth: int = 2) -> Iterator[str]:
             yield from entries(f"{name}.{member}", getattr(thing, member), 3)
     elif inspect.isclass(thing):
         # The grammar's class stands for what all models inherit.
-        owners = thing.__mro__ if thing is bm.AgePeriodCohort else [thing]
+        owners = thing.__mro__ if thing in (bm.AgePeriodCohort, *BASES) else [thing]
         for member in sorted({key for owner in owners for key in vars(owner)}):
             value = inspect.getattr_static(thing, member)
             wanted = member in USERS_METHODS or (thing.__name__ in RESULTS and member[0] != "_")
+            if issubclass(thing, BASES):
+                wanted = thing in BASES and member in TERMS_METHODS
             if wanted and isinstance(value, property | cached_property):
                 yield f"### `{thing.__name__}.{member}`\n\n{described(value)}".rstrip()
             elif wanted and callable(value):

@@ -139,6 +139,7 @@ class StaticTerm(GaussianTerm):
         """The prior covariance of the values, or of the coefficients of their `basis`."""
 
     def mean(self, cells: Cells) -> np.ndarray | float:
+        """The prior mean of the values; by default zero."""
         return 0.0
 
     def basis(self, cells: Cells) -> np.ndarray | None:
