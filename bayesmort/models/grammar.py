@@ -18,7 +18,7 @@ from bayesmort.components.grid import Grid
 from bayesmort.components.likelihoods import LIKELIHOODS, Likelihood
 from bayesmort.components.priors import Parameter, Prior
 from bayesmort.components.robust import Robust
-from bayesmort.components.terms.age import Age, AgePattern
+from bayesmort.components.terms.age import Age, as_gaussian
 from bayesmort.components.terms.base import ForecastRequest, Term
 from bayesmort.components.terms.covariate import Covariate
 from bayesmort.components.terms.field import Field
@@ -188,7 +188,7 @@ class AgePeriodCohort(Model):
         """All the others."""
         terms = [term for term in self._all_terms if isinstance(term, GaussianTerm)]
         pool, ages = any(t.pool for t in terms), [t for t in self.terms if isinstance(t, Age)]
-        patterns = [AgePattern(age.name, by=() if age.shared else None, pool=pool) for age in ages]
+        patterns = [as_gaussian(age, pool) for age in ages]
         return terms if self._classical else [*patterns, *terms]
 
     @property

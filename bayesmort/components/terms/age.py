@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -64,3 +65,9 @@ class AgePattern(StaticTerm):
 
     def covariance(self, cells: Cells, given: Hyperparameters) -> np.ndarray:
         return np.eye(len(cells.ages))
+
+
+@lru_cache(maxsize=8)
+def as_gaussian(age: Age, pool: bool) -> AgePattern:
+    """The same object each time, since a design is kept for as long as its term lives."""
+    return AgePattern(age.name, by=() if age.shared else None, pool=pool)
