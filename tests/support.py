@@ -4,6 +4,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 from arviz_stats.base import array_stats
+from scipy import stats
 
 import bayesmort as bm
 
@@ -72,3 +73,14 @@ def at_ages(fit, youngest):
     counts = (values.assign_coords(age=ages) for values in (fit.data.deaths, fit.data.exposure))
     idata = fit.idata.map_over_datasets(lambda d: d.assign_coords(age=ages) if "age" in d else d)
     return bm.Fit(fit.model, bm.MortalityData(*counts), idata)
+
+
+def held_out_scores(model, data, cells):
+    """Each cell's log predictive density, by one Poisson fit without them all.
+
+    Cells that lie far apart say next to nothing about each other.
+    """
+    refit = model.fit(changed(data, deaths=(cells, np.nan)), seed=1)
+    rates = refit.rates.sel({dim: at for dim, at in cells.items() if dim in refit.rates.dims})
+    mean = (rates * data.exposure.sel(cells)).values
+    return np.log(stats.poisson.pmf(data.deaths.sel(cells).values, mean).mean((0, 1)))

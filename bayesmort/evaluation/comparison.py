@@ -10,7 +10,7 @@ import xarray as xr
 from scipy import optimize, special
 
 from bayesmort.errors import DataError, check_choice
-from bayesmort.evaluation.criteria import loo, waic
+from bayesmort.evaluation.criteria import quiet_loo, quiet_waic
 from bayesmort.results.estimate import Estimate
 from bayesmort.results.fit import Fit
 
@@ -21,7 +21,7 @@ _CELL = ["year", "age", "exposure", "deaths"]
 def compare(
     fits: Mapping[str, Result | Sequence[Result]], method: str | None = None
 ) -> pd.DataFrame:
-    """Rank fits of the same cells, best first.
+    """Rank fits of the same cells, best first. Warns of each fit whose score is in doubt.
 
     Args:
         fits: Fits by name. A list of fits of different populations counts as one, so that
@@ -91,11 +91,14 @@ def _extent(cells: pd.DataFrame) -> str:
 
 
 def _by_elpd(groups: Mapping[str, Sequence[Any]], method: str) -> pd.DataFrame:
-    estimate, rows, columns = loo if method == "loo" else waic, {}, {}
+    estimate, rows, columns = quiet_loo if method == "loo" else quiet_waic, {}, {}
     for name, group in groups.items():
         if not all(fit.diagnostics.ok for fit in group):
             warnings.warn(f"{name} did not converge, so its rank is in doubt.", stacklevel=3)
         scores = [estimate(fit) for fit in group]
+        for score in scores:
+            if score.caveat:
+                warnings.warn(f"{name}: {score.caveat}", stacklevel=3)
         columns[name] = _cells(group, [score.pointwise for score in scores])["value"]
         rows[name] = {
             "p": sum(score.p for score in scores),

@@ -25,6 +25,7 @@ class Criterion:
         p: The effective number of parameters.
         unreliable: How many cells the approximation cannot be trusted in.
         pareto_k: For LOO, the tail index of each cell's importance weights.
+        advice: What to do about the unreliable cells.
     """
 
     method: str
@@ -32,6 +33,7 @@ class Criterion:
     p: float
     unreliable: int
     pareto_k: xr.DataArray | None = None
+    advice: str = ""
 
     @property
     def elpd(self) -> float:
@@ -41,23 +43,42 @@ class Criterion:
     def se(self) -> float:
         return float(np.sqrt(self.pointwise.count() * self.pointwise.var()))
 
+    @property
+    def caveat(self) -> str:
+        """Why the estimate is in doubt, and what to do; empty if it is not."""
+        if not self.unreliable:
+            return ""
+        sign = "Pareto k is too high" if self.pareto_k is not None else "the variance passes 0.4"
+        return (
+            f"In {self.unreliable} of {int(self.pointwise.count())} cells {sign}, so "
+            f"{self.method} is not valid there, and is likely too optimistic. {self.advice}"
+        )
+
     def __repr__(self) -> str:
         cells = int(self.pointwise.count())
         text = (
             f"{self.method}: elpd {self.elpd:.1f} (se {self.se:.1f}), p {self.p:.1f}, {cells} cells"
         )
-        if not self.unreliable:
-            return text
-        sign = "Pareto k is too high" if self.pareto_k is not None else "the variance passes 0.4"
-        return (
-            f"{text}\nIn {self.unreliable} cells {sign}, so the elpd is too optimistic there. They "
-            "pull hard on the fit: try the negative binomial likelihood, or more terms."
-        )
+        return f"{text}\n{self.caveat}".strip()
 
 
 def loo(fit: Fit) -> Criterion:
-    """Leave-one-cell-out cross-validation, by Pareto-smoothed importance sampling."""
+    """Leave-one-cell-out cross-validation, by Pareto-smoothed importance sampling.
 
+    Warns of cells in which it is not valid.
+    """
+    return _warned(quiet_loo(fit))
+
+
+def waic(fit: Fit) -> Criterion:
+    """The widely applicable information criterion, on the scale of the elpd.
+
+    Warns of cells in which it is not valid.
+    """
+    return _warned(quiet_waic(fit))
+
+
+def quiet_loo(fit: Fit) -> Criterion:
     def leave_out(log_likelihood: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         with warnings.catch_warnings():
             # ArviZ warns cell by cell; the result counts those cells instead.
@@ -69,18 +90,34 @@ def loo(fit: Fit) -> Criterion:
     draws = fit.posterior.sizes["chain"] * fit.posterior.sizes["draw"]
     limit = min(_LARGEST_PARETO_K, 1 - 1 / np.log10(draws))
     unreliable = int((elpd.notnull() & ~(shapes <= limit)).sum())
-    return Criterion("LOO", elpd, p, unreliable, shapes.rename("pareto_k"))
+    # Few draws lower the limit, which then condemns cells that more draws would clear.
+    advice = "Fit with more draws." if shapes.max() <= _LARGEST_PARETO_K else _remedy(fit)
+    return Criterion("LOO", elpd, p, unreliable, shapes.rename("pareto_k"), advice)
 
 
-def waic(fit: Fit) -> Criterion:
-    """The widely applicable information criterion, on the scale of the elpd."""
-
+def quiet_waic(fit: Fit) -> Criterion:
     def penalise(log_likelihood: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         variance = log_likelihood.var(-1)
         return _within_sample(log_likelihood) - variance, variance
 
     elpd, p, variance = _by_cell(fit, penalise)
-    return Criterion("WAIC", elpd, p, int((variance > _LARGEST_WAIC_VARIANCE).sum()))
+    unreliable = int((variance > _LARGEST_WAIC_VARIANCE).sum())
+    return Criterion("WAIC", elpd, p, unreliable, advice="Use LOO, which holds in more cells.")
+
+
+def _warned(score: Criterion) -> Criterion:
+    if score.caveat:
+        warnings.warn(score.caveat, stacklevel=3)
+    return score
+
+
+def _remedy(fit: Fit) -> str:
+    """For cells that pull hard on the fit: only what the model can take, and does not have yet."""
+    advice = "Look at those cells for faults in the data, or rank the models by bm.backtest."
+    # A likelihood with parameters has a scatter of its own already.
+    if hasattr(fit.model, "likelihood") and not fit.model.observation.parameters:
+        return f'Try likelihood="negative_binomial", under which one cell pulls less. {advice}'
+    return advice
 
 
 def _within_sample(log_likelihood: np.ndarray) -> np.ndarray:

@@ -142,6 +142,8 @@ class Model(Description):
     def left_out(self, draws: xr.Dataset, data: MortalityData) -> tuple[np.ndarray, ...] | None:
         """For a model with a latent value in each cell: the predictor's mean and standard
         deviation given the other cells' deaths, (chain, draw, ..., age, year).
+
+        `draws` holds the fit's constant data too.
         """
         return None
 

@@ -83,7 +83,7 @@ class Fit:
     def log_likelihood(self, years: np.ndarray | None = None) -> xr.DataArray:
         """Each cell's log-likelihood for each draw, in all or some years; NaN where unobserved.
 
-        With a field, a cell's own value is integrated out, given the other cells' deaths.
+        Where each cell has a latent value of its own, that is integrated out, given the others.
         """
         data = self.data if years is None else self.data.sel(year=years)
         likelihood = self.model.observation
@@ -105,7 +105,8 @@ class Fit:
     def _left_out(self) -> list[xr.DataArray]:
         draws, cells = self.posterior, self.data.deaths
         coords = cells.coords.assign({dim: draws[dim].values for dim in SAMPLE})
-        arrays = getattr(self.model, "left_out", lambda *_: None)(draws, self.data) or ()
+        known = self.idata["constant_data"].to_dataset()
+        arrays = self.model.left_out(draws.assign(known.data_vars), self.data) or ()
         return [xr.DataArray(values, coords, (*SAMPLE, *cells.dims)) for values in arrays]
 
     def mean_rates(self) -> xr.DataArray:

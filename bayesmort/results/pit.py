@@ -44,7 +44,7 @@ def loo_pit(fit: Fit, seed: int | None = None) -> xr.DataArray:
 
 
 def _predictor(fit: Fit, years: np.ndarray, rng: np.random.Generator) -> xr.DataArray:
-    """A field's own value in a cell has seen that cell's deaths, so it is drawn afresh."""
+    """A cell's own latent value has seen that cell's deaths, so it is drawn afresh."""
     if not fit._left_out:
         return fit._predictor(fit.posterior, years)
     mean, spread = (values.sel(year=years).astype(float) for values in fit._left_out)

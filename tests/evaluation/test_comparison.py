@@ -3,6 +3,7 @@ import warnings
 import arviz
 import numpy as np
 import pytest
+import xarray as xr
 from scipy import special, stats
 from support import changed, from_rates, lee_carter_rates, simulate
 
@@ -118,6 +119,29 @@ def test_a_joint_fit_compares_against_separate_ones(denmark):
     same = bm.compare({k: fits[k] for k in ("list", "one")}, "waic")
     assert same["dse"].max() < same["se"].min() / 10
     assert table.loc["joint", "elpd"] == pytest.approx(bm.waic(fits["joint"]).elpd)
+
+
+@pytest.mark.parametrize("likelihood", ["poisson", "negative_binomial"])
+def test_a_score_that_is_not_valid_is_warned_of_with_advice_that_fits(small, small_fit, likelihood):
+    """The draws have not seen the wild cell, so its weights are as bad as can be."""
+    wild, idata = changed(small, deaths=({"age": 72, "year": 2000}, 0)), small_fit.idata.copy()
+    spread = xr.full_like(small_fit.posterior["k_drift"], 1e-3)
+    idata["posterior"] = small_fit.posterior.assign(overdispersion=spread)
+    fit = bm.Fit(bm.LeeCarter(likelihood=likelihood), wild, idata, small_fit.diagnostics)
+    with pytest.warns(UserWarning, match="of 200 cells Pareto k is too high") as caught:
+        bm.loo(fit)
+    assert ("negative_binomial" in str(caught[0].message)) == (likelihood == "poisson")
+    with pytest.warns(UserWarning, match="WAIC is not valid.*Use LOO"):
+        bm.waic(fit)
+    with pytest.warns(UserWarning, match="^mine: In .* LOO is not valid"):
+        bm.compare({"mine": fit})
+
+
+def test_a_valid_score_is_not_warned_of():
+    fit = bm.AgePeriod().fit(simulate(2e3), seed=1)
+    with warnings.catch_warnings(action="error"):
+        assert not bm.compare({"AP": fit})["unreliable"].any()
+        assert not bm.loo(fit).caveat
 
 
 def test_other_cells_are_refused(small):

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -5,9 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special
 from simulations import counts, exponential_field
-from support import SAMPLE, changed
+from support import SAMPLE, changed, held_out_scores
 
 import bayesmort as bm
+from bayesmort.evaluation.criteria import quiet_loo
 from bayesmort.inference.mixing import rhat_and_ess
 from bayesmort.models.geometric import box_cox, differences
 from bayesmort.models.geometric.bumps import Geometry
@@ -167,6 +170,21 @@ def test_least_squares_reaches_the_recomputed_r_squared(country, code, sex, leas
     assert estimate.n_parameters == 22
     assert (params["bump_year"] <= 2014).all()
     assert params["sill"] + params["nugget"] == pytest.approx(1, abs=0.01)
+
+
+@pytest.mark.slow
+def test_loo_agrees_with_a_refit_without_the_cells(data, fit):
+    # One at each age, because an age's own cells set its units.
+    years = YEARS[7 * np.arange(len(AGES)) % len(YEARS)]
+    cells = {"country": "B", "age": xr.DataArray(AGES), "year": xr.DataArray(years)}
+    exact, loo = held_out_scores(replace(MODEL, target="B"), data, cells), quiet_loo(fit)
+    # LOO holds those units fixed, so it does not answer for a cell that moves them.
+    observed = fit.idata["constant_data"]["observed_difference"].sel(country="B")
+    without = observed.where(years[:, None] != YEARS)
+    steady = (without.std("year") > 0.9 * observed.std("year")).values
+    assert steady.sum() >= 16
+    np.testing.assert_allclose(loo.pointwise.sel(cells)[steady], exact[steady], atol=0.25)
+    assert loo.unreliable <= 0.01 * loo.pointwise.count()
 
 
 def test_the_pymc_model_holds_the_group_and_each_target(data):

@@ -2,11 +2,13 @@ import numpy as np
 import pytest
 import xarray as xr
 from scipy import stats
-from support import SAMPLE, changed, from_rates, grid, largest_gap_from_plain_pymc
+from support import SAMPLE, changed, from_rates, grid, held_out_scores, largest_gap_from_plain_pymc
 
 import bayesmort as bm
 from bayesmort.components.grid import Grid
+from bayesmort.evaluation.criteria import quiet_loo
 from bayesmort.models.mortality_change.start import starting_values
+from bayesmort.models.mortality_change.walks import bridge
 
 # Country, years, the oldest group's last age; RSSE of one and two factors; BIC, normal and NIG.
 RECOMPUTED = [
@@ -152,6 +154,33 @@ def test_counts_compare_with_other_models_and_changes_do_not(data, fits):
         bm.compare({"LC": rival, "paper": fits["changes"]})
     with pytest.raises(bm.DataError, match="likelihood of changes"):
         bm.compare({"LC": bm.LeeCarter().mle(data), "paper": bm.MortalityChange().mle(data)})
+
+
+def test_a_left_out_value_of_a_walk_is_its_normal_conditional():
+    strayed, steps = np.random.default_rng(0).normal(size=(1, 5)), np.diff(np.eye(5), axis=0) / 0.3
+    precision = steps.T @ steps
+    mean, deviation = bridge(strayed, np.array([0.3]))
+    np.testing.assert_allclose(mean, strayed - strayed @ precision / precision.diagonal())
+    np.testing.assert_allclose(deviation[0], precision.diagonal() ** -0.5)
+
+
+@pytest.mark.slow
+def test_loo_agrees_with_a_refit_without_the_cells(data, fits):
+    held = {"age": np.resize(data.ages, 20), "year": [*data.years[:57:3], data.years[-1]]}
+    cells = {dim: xr.DataArray(labels, dims="cell") for dim, labels in held.items()}
+    exact, loo = held_out_scores(bm.MortalityChange(), data, cells), quiet_loo(fits["counts"])
+    np.testing.assert_allclose(loo.pointwise.sel(cells), exact, atol=0.25)
+    assert loo.unreliable <= 0.01 * data.deaths.size
+
+
+def test_a_shock_years_cells_are_scored_by_the_shock(data, fits):
+    idata, year = fits["counts"].idata.copy(), int(data.years[30])
+    posterior = fits["counts"].posterior.isel(draw=slice(5))
+    shock = xr.full_like(posterior["alpha"], 0.02).expand_dims(shock_year=[year], axis=2)
+    idata["posterior"] = posterior.assign(shock=shock)
+    fit = bm.Fit(bm.MortalityChange(shocks=[year]), data, idata)
+    expected = stats.poisson.logpmf(data.deaths, fit.rates * data.exposure)[..., 30]
+    np.testing.assert_allclose(fit.log_likelihood().sel(year=year), expected, atol=1e-3)
 
 
 def test_the_likelihood_of_changes(data, fits):

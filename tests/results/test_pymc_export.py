@@ -12,6 +12,7 @@ from pytensor.compile.mode import Mode
 from support import SAMPLE, changed
 
 import bayesmort as bm
+from bayesmort.evaluation.criteria import quiet_loo
 from bayesmort.reporting.report.study import with_fewer_draws
 
 SAVED = Path(__file__).parents[1] / "saved"
@@ -82,8 +83,11 @@ def test_arviz_scores_a_fit_with_a_missing_cell_as_we_do(small):
     fit = bm.LeeCarter(likelihood="binomial").fit(data, seed=1, progress=False)
     theirs = az.loo(fit.to_arviz(), pointwise=True, reff=1.0)
     pointwise = theirs.loo_i if hasattr(theirs, "loo_i") else theirs.elpd_i
-    ours = bm.loo(fit).pointwise.values
-    np.testing.assert_allclose(pointwise, ours[np.isfinite(ours)], atol=0.005)
+    ours, seen = quiet_loo(fit), data.observed.values
+    # Releases of ArviZ smooth a tail that is too heavy in different ways.
+    valid = ours.pareto_k.values[seen] < 0.7
+    assert valid.sum() > 75
+    np.testing.assert_allclose(pointwise[valid], ours.pointwise.values[seen][valid], atol=0.005)
 
 
 @pytest.mark.parametrize(

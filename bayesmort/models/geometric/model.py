@@ -16,7 +16,7 @@ from bayesmort.components.grid import Grid
 from bayesmort.components.likelihoods import LIKELIHOODS, Likelihood
 from bayesmort.components.priors import POSITIVE, Parameter, around
 from bayesmort.components.terms.base import ForecastRequest
-from bayesmort.data.mortality import MortalityData
+from bayesmort.data.mortality import MortalityData, populations
 from bayesmort.errors import check_choice, check_count
 from bayesmort.inference.run import Run, Settings
 from bayesmort.models import groups
@@ -25,6 +25,7 @@ from bayesmort.models.description import Priors
 from bayesmort.models.geometric import box_cox, bumps, differences, exact, stages
 from bayesmort.models.geometric.bumps import Geometry
 from bayesmort.models.geometric.estimate import GeometricEstimate, estimate_differences
+from bayesmort.models.geometric.left_out import kriged
 from bayesmort.models.geometric.sampler import Normalised, add_exact
 from bayesmort.models.geometric.stages import FIELD
 from bayesmort.models.presets import LeeCarter
@@ -138,6 +139,23 @@ class GeometricDifferences(Model):
         return common.merge(own, compat="override").assign(
             difference=xr.concat([past, simulated], "year")
         )
+
+    def left_out(self, draws: xr.Dataset, data: MortalityData) -> tuple[np.ndarray, ...]:
+        found = [self._left_out(draws.sel(labels), part) for labels, part in populations(data)]
+        shape = draws["difference"].shape
+        return tuple(np.stack(arrays, 2).reshape(shape) for arrays in zip(*found, strict=True))
+
+    def _left_out(self, draws: xr.Dataset, data: MortalityData) -> tuple[np.ndarray, ...]:
+        """Of one target. Over so short a range the predictor is nearly linear in the field."""
+        observed = self.field(draws, draws["observed_difference"])
+
+        def predictor(field: np.ndarray) -> np.ndarray:
+            moved = draws.assign(difference=self._difference(draws, observed.copy(data=field)))
+            return self.predictor(moved, data.years).transpose(*observed.dims).values
+
+        mean, deviation = kriged(draws, observed)
+        low, high = predictor(mean - deviation), predictor(mean + deviation)
+        return ((high + low) / 2).astype(np.float32), ((high - low) / 2).astype(np.float32)
 
     def trend(self, draws: xr.Dataset, years: np.ndarray) -> xr.DataArray:
         """The geometric part of the differences, in standard deviations of each age's."""

@@ -26,6 +26,9 @@ from bayesmort.models.mortality_change.estimate import ChangeEstimate, estimate_
 from bayesmort.models.mortality_change.start import Start, starting_values
 from bayesmort.models.shock_option import Shocks
 
+# The standard deviation of a log rate that a draw fixes.
+_KNOWN = 1e-6
+
 
 @dataclass(frozen=True, repr=False, kw_only=True)
 class MortalityChange(Model):
@@ -123,6 +126,21 @@ class MortalityChange(Model):
             strayed += request.rng.normal(0, draws["sigma"].values)
             whole.values[..., t] = mean(year) + strayed
         return paths.assign(log_rate=whole)
+
+    def left_out(self, draws: xr.Dataset, data: MortalityData) -> tuple[np.ndarray, ...] | None:
+        if not self._latent:
+            return None
+        log_rate, years = draws["log_rate"], data.years
+        trend = draws["alpha"] * xr.DataArray(np.arange(len(years)), {"year": years})
+        trend = trend + sum(term.effect(draws, years) for term in self._terms)
+        strayed = (log_rate - trend).transpose(*log_rate.dims).values
+        mean, deviation = walks.bridge(strayed, draws["sigma"].values)
+        # A shock year's deaths see their own curve, and not the walks.
+        shock = (xr.zeros_like(log_rate) + shocks.effect(draws, years)).values
+        return (
+            log_rate.values + np.where(shock == 0, mean - strayed, shock),
+            np.where(shock == 0, deviation, _KNOWN),
+        )
 
     def model_of_deaths(self, data: MortalityData) -> pm.Model | None:
         return super().model_of_deaths(data) if self._latent else None

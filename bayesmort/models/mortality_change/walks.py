@@ -63,6 +63,17 @@ def add_walks(
     return surface
 
 
+def bridge(strayed: np.ndarray, sigma: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each value of walks (..., age, year) given the rest: its mean and standard deviation.
+
+    Beside one step, the first year's wide prior is negligible.
+    """
+    # An end has one neighbour, which the reflection counts twice.
+    padded = np.concatenate([strayed[..., 1:2], strayed, strayed[..., -2:-1]], -1)
+    neighbours = np.r_[1, np.full(strayed.shape[-1] - 2, 2), 1]
+    return (padded[..., :-2] + padded[..., 2:]) / 2, sigma[..., None] / np.sqrt(neighbours)
+
+
 def smooth(grid: Grid, likelihood: Likelihood, mean: np.ndarray, sigma: np.ndarray) -> np.ndarray:
     """The most likely surface, given the mean surface and the walks' scales."""
     deaths, exposure = grid.deaths.sum(1), (grid.exposure * np.exp(mean)).sum(1)

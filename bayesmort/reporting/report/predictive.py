@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 from bayesmort.data.mortality import GRID, population_name
-from bayesmort.evaluation.criteria import loo
+from bayesmort.evaluation.criteria import quiet_loo
 from bayesmort.evaluation.scores import covered
 from bayesmort.reporting import style
 from bayesmort.reporting.report import arviz_figures, remedies
@@ -37,7 +37,7 @@ class Checks:
         self.draws = self.fit.posterior.sizes["chain"] * self.fit.posterior.sizes["draw"]
         self.residuals, self.can_leave_out = self.fit.residuals(), self.draws >= _FEWEST_DRAWS
         if self.can_leave_out:
-            self.loo, self.pit = loo(self.fit), loo_pit(self.fit, study.seed)
+            self.loo, self.pit = quiet_loo(self.fit), loo_pit(self.fit, study.seed)
 
     def findings(self) -> Iterator[Finding]:
         yield self._correlation()
