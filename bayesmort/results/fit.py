@@ -216,7 +216,7 @@ class Fit:
         """A model and a trace: `pm.sample_posterior_predictive(trace, model=model)` gives `deaths`.
 
         The model is `model.build(data)` if the posterior holds all its free variables. Otherwise
-        it is the part from the posterior's variables to the deaths, and serves only to predict.
+        it is the likelihood alone, and the trace holds the `predictor`.
         """
         draws, data = self.posterior, self.data
         model = self.model.model_of_deaths(data)

@@ -11,8 +11,6 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
-from pytensor.graph.basic import clone_get_equiv
-from pytensor.graph.traversal import ancestors
 
 from bayesmort.components.builder import Builder, Tensor
 from bayesmort.components.grid import Grid
@@ -25,16 +23,10 @@ Pair = tuple[pm.Model, Any]
 
 
 def from_model(model: pm.Model, posterior: xr.Dataset, data: MortalityData) -> Pair | None:
-    """The model itself if the posterior holds its free variables, or else its part below those
-    that the posterior does hold. None if they do not determine the deaths' distribution.
-    """
+    """The model itself, if the posterior holds all its free variables."""
     held = _held(model, posterior, data)
     if not all(variable.name in held for variable in model.free_RVs):
-        given = [model[name] for name in held]
-        needed = set(ancestors(model.observed_RVs, blockers=given))
-        if needed.intersection(model.free_RVs).difference(given):
-            return None
-        model = _cut(model, [variable for variable in given if variable in needed])
+        return None
     if "deaths" not in model.named_vars:
         _stack_deaths(model, data)
     return model, _trace(model, held)
@@ -43,7 +35,7 @@ def from_model(model: pm.Model, posterior: xr.Dataset, data: MortalityData) -> P
 def from_predictor(
     likelihood: Likelihood, predictor: xr.DataArray, posterior: xr.Dataset, data: MortalityData
 ) -> Pair:
-    """The likelihood alone, whose inputs are the predictor and its own parameters."""
+    """The model cut at its predictor. The inputs are flat, so PyMC refuses to draw them."""
     with pm.Model() as model:
         builder, dims = Builder(Grid.of(data), {}), data.deaths.dims
         parameters = []
@@ -71,30 +63,6 @@ def _held(model: pm.Model, posterior: xr.Dataset, data: MortalityData) -> dict[s
     return held
 
 
-def _cut(model: pm.Model, inputs: list[Tensor]) -> pm.Model:
-    """What lies between the inputs and the deaths. Flat inputs make PyMC refuse to draw them."""
-    below = set(ancestors(model.observed_RVs, blockers=inputs)).difference(inputs)
-    with pm.Model(coords=model.coords) as cut:
-        new = {old: pm.Flat(old.name, dims=_dims(model, old) or None) for old in inputs}
-        for old in model.data_vars:
-            if old in below:
-                new[old] = _copied_data(model, old)
-        new = clone_get_equiv(
-            list(new), model.observed_RVs, copy_inputs=False, copy_orphans=False, memo=new
-        )
-        for old in model.deterministics:
-            if old in below:
-                pm.Deterministic(old.name, new[old], dims=_dims(model, old) or None)
-        for old in model.observed_RVs:
-            observed = _copied_data(model, model.rvs_to_values[old])
-            cut.register_rv(new[old], old.name, observed=observed, dims=_dims(model, old))
-    return cut
-
-
-def _copied_data(model: pm.Model, data: Tensor) -> Tensor:
-    return pm.Data(data.name, data.get_value(), dims=_dims(model, data) or None)
-
-
 def _stack_deaths(model: pm.Model, data: MortalityData) -> None:
     """Add `deaths` over all the populations, each of which has a sub-model."""
     model.add_coords({dim: data.deaths[dim].values for dim in data.population_dims})
@@ -105,7 +73,7 @@ def _stack_deaths(model: pm.Model, data: MortalityData) -> None:
 
 def _trace(model: pm.Model, held: Mapping[str, xr.Variable]) -> Any:
     coords = {dim: np.array(labels) for dim, labels in model.coords.items()}
-    posterior = xr.Dataset({k: v for k, v in held.items() if k in model.named_vars}, coords)
+    posterior = xr.Dataset(held, coords)
     posterior = posterior.assign_coords({dim: np.arange(posterior.sizes[dim]) for dim in SAMPLE})
     known = {one.name: (_dims(model, one), one.get_value()) for one in model.data_vars}
     return arviz_export.container(

@@ -1,5 +1,7 @@
 """`engine="pymc"`, on runs that are too short to converge."""
 
+import warnings
+
 import numpy as np
 import pymc as pm
 import pytensor
@@ -39,15 +41,16 @@ def shapes(fit):
 @pytest.mark.parametrize(
     ("model", "countries"),
     [
+        (bm.DynamicTrend(shocks=None), "A"),
         (bm.AgePeriod(field=bm.Field()), "A"),
         (bm.GeometricDifferences(target="B", common=bm.AgePeriod(), bumps=1), "AB"),
     ],
-    ids=["field", "geometric"],
+    ids=["dynamic-trend", "field", "geometric"],
 )
 def test_it_gives_an_ordinary_fit(model, countries, sampled, monkeypatch, tmp_path):
     data = bm.concat({name: simulate(seed=i, **GRID) for i, name in enumerate(countries)})
-    with pytest.warns(bm.ConvergenceWarning):
-        usual = model.fit(data, progress=False, **SHORT)
+    with warnings.catch_warnings(action="ignore", category=bm.ConvergenceWarning):
+        usual = model.fit(data, progress=False, **SHORT)  # For its variables' names alone.
     assert not sampled
     monkeypatch.delattr(density, "lower")  # The tape.
     with pytest.warns(bm.ConvergenceWarning):

@@ -70,12 +70,11 @@ def test_the_model_is_whole_where_the_posterior_holds_its_free_variables():
     np.testing.assert_array_equal(trace["posterior"]["male::k"], fit.posterior["k"].sel(sex="male"))
 
 
-def test_a_cut_model_has_the_posteriors_variables_and_no_prior_to_fall_back_on():
-    model, trace = bm.load(SAVED / "1-field.nc").to_pymc()
-    assert {"a", "k", "field"} <= {variable.name for variable in model.free_RVs}
+def test_a_cut_model_has_no_prior_to_fall_back_on():
+    model, trace = bm.load(SAVED / "1-dynamic-trend.nc").to_pymc()
     posterior = xr.Dataset(trace["posterior"].data_vars)
     with pytest.raises(NotImplementedError, match="flat"):
-        predicted(model, posterior.drop_vars("field"))
+        predicted(model, posterior.drop_vars("overdispersion"))
 
 
 def test_arviz_scores_a_fit_with_a_missing_cell_as_we_do(small):
