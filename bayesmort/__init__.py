@@ -8,6 +8,7 @@ _HOMES = {
     "errors": (
         "ConvergenceWarning DataError DataWarning JumpOffWarning PerformanceWarning ShockWarning"
     ),
+    "progress": "quiet",
     "data.mortality": "MortalityData",
     "data.combine": "concat",
     "data.readers.hmd": "read_hmd",

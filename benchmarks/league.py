@@ -162,7 +162,7 @@ def league(rows: pd.DataFrame, horizon: int) -> pd.DataFrame:
             line[f"Wins-losses against {RIVAL}"] = f"{(gain > 0).sum()}-{(gain < 0).sum()}"
         if own["ok"].notna().any():
             line["Passed diagnostics"] = f"{int(own['ok'].sum())} of {len(own)}"
-            line["Largest R-hat"] = f"{own['max_rhat'].max():.3f}"
+            line["Largest R-hat"] = f"{own['max_rhat'].max():.3f}".replace("nan", "")
             line["Sampler"] = "; ".join(own["effort"].unique())
         lines[name] = line
     columns = max(lines.values(), key=len)

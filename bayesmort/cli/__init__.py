@@ -14,7 +14,7 @@ from bayesmort.cli import backtest, forecast, report, source
 def main(argv: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(argv)
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), bm.quiet(options.quiet):
             warnings.showwarning = partial(_show_once, set())
             options.run(options)
     except (ValueError, OSError) as error:
@@ -32,6 +32,8 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     for module in (source, forecast, backtest, report):
         module.register(commands)
+    for command in commands.choices.values():
+        command.add_argument("--quiet", action="store_true", help="show no progress")
     return parser
 
 

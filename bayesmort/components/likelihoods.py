@@ -35,6 +35,7 @@ class Likelihood(ABC):
     link_name: str = "log m"
     equation: ClassVar[str]
     of_counts: ClassVar[bool] = True
+    needs_footing: ClassVar[bool] = False
     parameters: ClassVar[Mapping[str, Parameter]] = {}
 
     def rate(self, predictor: Any) -> Any:
@@ -83,12 +84,17 @@ class Likelihood(ABC):
             score, weight = self.score_and_weight(deaths, centre, *arguments)
             precision = weight + spread**-2
             centre = centre + np.clip((score - (centre - mean) / spread**2) / precision, -1, 1)
-        terms = []
-        for node, mass in zip(*special.roots_hermitenorm(_NODES), strict=True):
-            at = centre + node / np.sqrt(precision)
-            ratio = (node**2 - ((at - mean) / spread) ** 2) / 2 + np.log(mass)
-            terms.append(self.log_density(deaths, at, *arguments) + ratio)
-        return np.logaddexp.reduce(terms) - np.log(2 * np.pi * precision * spread**2) / 2
+        # With the nodes along a new axis, what does not depend on the predictor is computed once.
+        nodes, masses = (
+            v.reshape(-1, *[1] * np.ndim(centre)) for v in special.roots_hermitenorm(_NODES)
+        )
+        at = centre + nodes / np.sqrt(precision)
+        terms = self.log_density(deaths, at, *arguments) - ((at - mean) / spread) ** 2 / 2
+        terms += nodes**2 / 2 + np.log(masses)
+        peak = terms.max(0)
+        return peak + np.log(
+            np.exp(terms - peak).sum(0) / (spread * np.sqrt(2 * np.pi * precision))
+        )
 
     def deviance(self, deaths: Any, predictor: Any, exposure: Any, *parameters: Any) -> Any:
         """Twice each cell's log-likelihood ratio against a perfect fit."""
@@ -189,6 +195,7 @@ class Binomial(Likelihood):
     """Trials are the initial exposure E + D/2, so that m = q / (1 - q/2)."""
 
     link_name = "logit q"
+    needs_footing = True
     equation = "deaths ~ Binomial(exposure + deaths / 2, q), with m = q / (1 - q / 2)"
 
     def rate(self, predictor: Any) -> Any:

@@ -1,16 +1,14 @@
 """Estimates of how well a fit predicts a cell that it has not seen."""
 
 import warnings
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
-from arviz_stats.base import array_stats
-from scipy.special import logsumexp
 
-from bayesmort.results.draws import CHUNK_CELLS
+from bayesmort.inference.smoothing import smoothed
 from bayesmort.results.fit import Fit
+from bayesmort.results.pointwise import Block, by_cell
 
 _LARGEST_PARETO_K = 0.7
 _LARGEST_WAIC_VARIANCE = 0.4
@@ -79,28 +77,46 @@ def waic(fit: Fit) -> Criterion:
 
 
 def quiet_loo(fit: Fit) -> Criterion:
-    def leave_out(log_likelihood: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        with warnings.catch_warnings():
-            # ArviZ warns cell by cell; the result counts those cells instead.
-            warnings.simplefilter("ignore")
-            weights, shapes = array_stats.psislw(log_likelihood, axis=-1)
-        return logsumexp(weights + log_likelihood, -1) - logsumexp(weights, -1), shapes
+    return _loo(fit, *by_cell("Leave-one-out", fit, lambda block: _leave_out(block)[1:]))
 
-    elpd, p, shapes = _by_cell(fit, leave_out)
+
+def loo_with_pit(fit: Fit, seed: int) -> tuple[Criterion, xr.DataArray]:
+    """Also the leave-one-out probability integral transform, from the same weights."""
+
+    def estimate(block: Block) -> list[np.ndarray]:
+        weights, *scores = _leave_out(block)
+        return [block.pit(np.exp(weights), seed), *scores]
+
+    pit, *scores = by_cell("Leave-one-out", fit, estimate)
+    return _loo(fit, *scores), pit.rename("loo_pit")
+
+
+def _leave_out(block: Block) -> tuple[np.ndarray, ...]:
+    log_likelihood = block.log_likelihood()
+    weights, shapes = smoothed(-log_likelihood)
+    elpd = _log_sum(weights + log_likelihood)
+    return weights, elpd, _within_sample(log_likelihood) - elpd, shapes
+
+
+def _loo(fit: Fit, elpd: xr.DataArray, p: xr.DataArray, shapes: xr.DataArray) -> Criterion:
     draws = fit.posterior.sizes["chain"] * fit.posterior.sizes["draw"]
     limit = min(_LARGEST_PARETO_K, 1 - 1 / np.log10(draws))
     unreliable = int((elpd.notnull() & ~(shapes <= limit)).sum())
     # Few draws lower the limit, which then condemns cells that more draws would clear.
     advice = "Fit with more draws." if shapes.max() <= _LARGEST_PARETO_K else _remedy(fit)
-    return Criterion("LOO", elpd, p, unreliable, shapes.rename("pareto_k"), advice)
+    return Criterion(
+        "LOO", _of_deaths(fit, elpd), float(p.sum()), unreliable, shapes.rename("pareto_k"), advice
+    )
 
 
 def quiet_waic(fit: Fit) -> Criterion:
-    def penalise(log_likelihood: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def penalise(block: Block) -> tuple[np.ndarray, np.ndarray]:
+        log_likelihood = block.log_likelihood()
         variance = log_likelihood.var(-1)
         return _within_sample(log_likelihood) - variance, variance
 
-    elpd, p, variance = _by_cell(fit, penalise)
+    elpd, variance = by_cell("WAIC", fit, penalise)
+    elpd, p = _of_deaths(fit, elpd), float(variance.sum())
     unreliable = int((variance > _LARGEST_WAIC_VARIANCE).sum())
     return Criterion("WAIC", elpd, p, unreliable, advice="Use LOO, which holds in more cells.")
 
@@ -121,33 +137,16 @@ def _remedy(fit: Fit) -> str:
 
 
 def _within_sample(log_likelihood: np.ndarray) -> np.ndarray:
-    return logsumexp(log_likelihood, -1) - np.log(log_likelihood.shape[-1])
+    return _log_sum(log_likelihood) - np.log(log_likelihood.shape[-1])
 
 
-def _by_cell(
-    fit: Fit, estimate: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
-) -> tuple[xr.DataArray, float, xr.DataArray]:
-    """Run an estimate on log-likelihoods (cell, draw), a few years at a time."""
-    if not isinstance(fit, Fit):
-        raise TypeError(
-            f"LOO and WAIC need the draws of model.fit(), not this {type(fit).__name__}. "
-            "A classical estimate has .bic, and bm.backtest scores forecasts."
-        )
-    data, observed = fit.data, fit.model.observation.scored(fit.data)
-    draws = fit.posterior.sizes["chain"] * fit.posterior.sizes["draw"]
-    results, p = np.full((2, *observed.shape), np.nan), 0.0
-    years = np.flatnonzero(observed.values.reshape(-1, len(data.years)).any(0))
-    for chunk in np.array_split(years, min(1 + draws * observed.size // CHUNK_CELLS, len(years))):
-        seen = np.nonzero(observed.values[..., chunk])
-        values = fit.log_likelihood(data.years[chunk]).transpose(..., "chain", "draw").values
-        values = values[seen].reshape(-1, draws)
-        elpd, trust = estimate(values)
-        cells = (*seen[:-1], chunk[seen[-1]])
-        results[0][cells], results[1][cells] = elpd, trust
-        p += (_within_sample(values) - elpd).sum()
-    footing = fit.model.observation.footing(fit.mean_rates())
-    return (
-        (observed.copy(data=results[0]) + footing).rename("elpd"),
-        p,
-        observed.copy(data=results[1]),
-    )
+def _log_sum(logs: np.ndarray) -> np.ndarray:
+    """Of each row's exponents, without the copies that SciPy's makes."""
+    peak = logs.max(-1, keepdims=True)
+    return peak[:, 0] + np.log(np.exp(logs - peak).sum(-1))
+
+
+def _of_deaths(fit: Fit, elpd: xr.DataArray) -> xr.DataArray:
+    likelihood = fit.model.observation
+    footing = likelihood.footing(fit.mean_rates()) if likelihood.needs_footing else 0
+    return (elpd + footing).rename("elpd")

@@ -10,6 +10,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from bayesmort.errors import ConvergenceWarning
+from bayesmort.progress import is_quiet, quiet
 
 # Warning filters and BLAS thread limits belong to the whole process, so its tasks take turns.
 _TURN = threading.Lock()
@@ -35,7 +36,7 @@ def run(tasks: Sequence[Task], executor: Any, progress: bool) -> list[Outcome]:
     with _opened(executor) as pool, closing(_as_finished(tasks, pool)) as finished:
         for done, (position, outcome) in enumerate(finished, 1):
             outcomes[position] = outcome
-            if progress:
+            if progress and not is_quiet():
                 note = " failed" * bool(outcome.error)
                 print(f"[{done}/{len(tasks)}] {tasks[position].name}{note}", file=sys.stderr)
     return outcomes
@@ -90,7 +91,7 @@ def _as_finished(tasks: Sequence[Task], pool: Executor | None) -> Any:
 
 
 def _attempt(work: Callable[[], Any]) -> Outcome:
-    with _TURN, warnings.catch_warnings(record=True) as caught:
+    with _TURN, quiet(), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         # Judged afterwards from the diagnostics, which a fit from the cache has as well.
         warnings.simplefilter("ignore", ConvergenceWarning)

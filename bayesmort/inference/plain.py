@@ -4,6 +4,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from bayesmort import progress
 from bayesmort.data.mortality import GRID
 from bayesmort.inference.run import Run, Settings
 
@@ -17,18 +18,19 @@ def sample(model: pm.Model, settings: Settings, seed: np.random.SeedSequence) ->
     """The posterior leaves out the `*_noise` variables and the `predictor`, as every fit's does."""
     names = [variable.name for variable in (*model.free_RVs, *model.deterministics)]
     kept = [name for name in names if name != "predictor" and not name.endswith("_noise")]
-    trace = pm.sample(
-        settings.draws,
-        tune=settings.tune,
-        chains=settings.chains,
-        cores=settings.cores,
-        target_accept=settings.target_accept,
-        progressbar=settings.progress,
-        random_seed=np.random.default_rng(seed),
-        var_names=kept,
-        compute_convergence_checks=False,  # The fit makes its own.
-        model=model,
-    )
+    with progress.step("Sampling"), progress.own_bar() as bar:
+        trace = pm.sample(
+            settings.draws,
+            tune=settings.tune,
+            chains=settings.chains,
+            cores=settings.cores,
+            target_accept=settings.target_accept,
+            progressbar=bar,
+            random_seed=np.random.default_rng(seed),
+            var_names=kept,
+            compute_convergence_checks=False,  # The fit makes its own.
+            model=model,
+        )
     draws, found = trace["posterior"], trace["sample_stats"]
     if (draws.sizes["chain"], draws.sizes["draw"]) != (settings.chains, settings.draws):
         # PyMC answers an interrupt by returning what it has.

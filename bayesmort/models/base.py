@@ -36,6 +36,7 @@ from bayesmort.inference.run import Run, Settings
 from bayesmort.models import record, shock_option
 from bayesmort.models.description import Description
 from bayesmort.models.separate import by_population
+from bayesmort.progress import quiet, step
 from bayesmort.results.draws import generator, on_grid, submodel_name
 from bayesmort.results.estimate import Estimate
 from bayesmort.results.fit import Fit
@@ -98,8 +99,8 @@ class Model(Description):
             seed: The same seed gives the same draws. If None, one is chosen and recorded.
             tune: Warm-up draws for each chain.
             target_accept: Where the sampler starts; it raises this itself after divergences.
-            cores: How many chains run at once; by default, as many as there are processors.
-            progress: Whether to show a progress bar.
+            cores: How many processors to use; by default all.
+            progress: Whether to show progress.
             engine: "auto" is the model's own method. "pymc" runs `pm.sample` on `build(data)`:
                 it makes no approximation, is far slower, and needs a `tune` of about 1000.
         """
@@ -197,11 +198,12 @@ class Model(Description):
         check_draws_size("The fit", settings.chains, settings.draws, self._values_in_a_draw(data))
         seeds = np.random.SeedSequence(record.chosen_seed(seed))
         known, subject = self._known(data), self._subject(data)
-        run = (
-            self._sample_parts(data, settings, seeds, one)
-            if one
-            else self._sample_all(data, settings, seeds)
-        )
+        with quiet(not settings.progress), step("Fitting"):
+            run = (
+                self._sample_parts(data, settings, seeds, one)
+                if one
+                else self._sample_all(data, settings, seeds)
+            )
         method = plain.METHOD if settings.engine == "pymc" else self.method
         if self.shocks == "auto":
             method = f"two stages: shock years, then {method.removeprefix('exact ')} given them"

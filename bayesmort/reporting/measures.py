@@ -1,8 +1,10 @@
 """The life expectancies and annuities that the report and the command line give."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -39,16 +41,15 @@ class Measures:
     age: int
     interest: float
 
-    @cached_property
+    @property
     def expectancies(self) -> list[xr.DataArray]:
         """At the youngest age and at `age`."""
-        ages = sorted({int(self.future.data.ages[0]), self.age})
-        return self._by_kind("life_expectancy", ages)
+        return [draws for draws in self._all if draws.name == "life_expectancy"]
 
-    @cached_property
+    @property
     def annuities(self) -> list[xr.DataArray]:
         """In advance, at `age`."""
-        return self._by_kind("annuity", [self.age], interest=self.interest)
+        return [draws for draws in self._all if draws.name == "annuity"]
 
     def period_expectancies(self) -> list[xr.DataArray]:
         return [
@@ -74,14 +75,21 @@ class Measures:
         title = f"Medians with 95% intervals; annuities in advance at {self.interest:.2%}"
         return f"{title}\n{table.to_string(na_rep='')}"
 
-    def _by_kind(self, measure: str, ages: list[int], **terms: float) -> list[xr.DataArray]:
-        found = []
+    @cached_property
+    def _all(self) -> list[xr.DataArray]:
+        future, ages = self.future, sorted({int(self.future.data.ages[0]), self.age})
+        wanted: list[tuple[Callable, dict[str, Any]]] = []
         for kind in ("period", "cohort"):
-            for age in ages:
-                with suppress(ShortHorizonError):
-                    draws = getattr(self.future, measure)(age, kind=kind, **terms)
-                    found.append(draws.assign_coords(kind=kind, age=age, **terms))
-        return found
+            wanted += [(future._expectancy, {"kind": kind, "age": age}) for age in ages]
+            wanted.append(
+                (future._annuity, {"kind": kind, "age": self.age, "interest": self.interest})
+            )
+        measures, labels = [], []
+        for measure, terms in wanted:
+            with suppress(ShortHorizonError):
+                measures.append(measure(**terms))
+                labels.append(terms)
+        return list(map(xr.DataArray.assign_coords, future._along(measures), labels))
 
 
 def tidy(measures: list[xr.DataArray]) -> pd.DataFrame:

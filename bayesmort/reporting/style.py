@@ -10,6 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from bayesmort.results.summary import quantiles_of
+
 # Okabe and Ito's palette, which stays distinct under colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 QUANTILES = (0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975)
@@ -52,7 +54,7 @@ def draw_fan(
     if not levels or levels[0] <= 0 or levels[-1] >= 1:
         raise ValueError(f"quantiles are fractions between 0 and 1, not {quantiles!r}.")
     x = draws[along].values
-    values = np.quantile(draws.transpose(..., along).values.reshape(-1, len(x)), levels, axis=0)
+    values = quantiles_of(draws.transpose(..., along).values.reshape(-1, len(x)), levels)
     pairs = len(levels) // 2
     for i in range(pairs):
         name = label if i == 0 and len(levels) % 2 == 0 else None

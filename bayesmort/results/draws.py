@@ -1,12 +1,13 @@
 """What results need from a model, and working through draws without holding them all."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Protocol
 
 import numpy as np
 import pymc as pm
 import xarray as xr
 
+from bayesmort import threads
 from bayesmort.components.likelihoods import Likelihood
 from bayesmort.components.terms.base import ForecastRequest
 from bayesmort.data.limits import check_draws_size
@@ -54,18 +55,50 @@ def on_grid(values: xr.DataArray, data: MortalityData) -> xr.DataArray:
 
 
 def in_chunks(
-    draws: xr.Dataset, cells: int, compute: Callable[[xr.Dataset], xr.DataArray]
+    draws: xr.Dataset,
+    cells: int,
+    compute: Callable[[xr.Dataset], xr.DataArray],
+    random: bool = False,
 ) -> xr.DataArray:
-    """Apply `compute`, which works on `cells` numbers for each draw, to a few draws at a time."""
-    count = draws.sizes["draw"]
-    size = max(CHUNK_CELLS // (cells * draws.sizes["chain"]), 1)
-    for start in range(0, count, size):
-        part = compute(draws.isel(draw=slice(start, start + size)))
-        if not start:
-            check_draws_size("The result", part.shape[0], count, *part.shape[2:])
-            whole = np.empty((part.shape[0], count, *part.shape[2:]), part.dtype)
-        whole[:, start : start + size] = part.values
-    return xr.DataArray(whole, {**part.coords, "draw": draws["draw"]}, part.dims)
+    """Apply `compute`, which works on `cells` numbers for each draw, to a few draws at a time.
+
+    If it draws `random` numbers the chunks take turns, so that a seed gives one result.
+    """
+    return all_in_chunks(draws, cells, lambda some: [compute(some)], random)[0]
+
+
+def all_in_chunks(
+    draws: xr.Dataset,
+    cells: int,
+    compute: Callable[[xr.Dataset], Sequence[xr.DataArray]],
+    random: bool = False,
+) -> list[xr.DataArray]:
+    """The same for several results that share their work."""
+    count, room = draws.sizes["draw"], CHUNK_CELLS if random else CHUNK_CELLS // 2
+    size = max(room // (cells * draws.sizes["chain"]), 1)
+    firsts, wholes = compute(draws.isel(draw=slice(size))), []
+    for first in firsts:
+        check_draws_size("The result", first.shape[0], count, *first.shape[2:])
+        wholes.append(np.empty((first.shape[0], count, *first.shape[2:]), first.dtype))
+        wholes[-1][:, :size] = first.values
+
+    def fill(start: int) -> None:
+        some = slice(start, start + size)
+        for whole, part in zip(wholes, compute(draws.isel(draw=some)), strict=True):
+            whole[:, some] = part.values
+
+    threads.each("Working through the draws", fill, range(size, count, size), 1 if random else None)
+    return [
+        xr.DataArray(whole, {**first.coords, "draw": draws["draw"]}, first.dims)
+        for first, whole in zip(firsts, wholes, strict=True)
+    ]
+
+
+def in_blocks(years: np.ndarray, draws: xr.Dataset, data: MortalityData) -> list[np.ndarray]:
+    """The years, cut so that all draws of a block fit in a chunk, as far as they can."""
+    in_a_year = draws.sizes["chain"] * draws.sizes["draw"] * data.deaths.size // len(data.years)
+    size = max(CHUNK_CELLS // 2 // in_a_year, 1)
+    return np.split(years, range(size, len(years), size))
 
 
 def with_likelihood(

@@ -8,6 +8,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from bayesmort import progress, threads
 from bayesmort.components.grid import Grid
 from bayesmort.components.shocks import effect as shock_effect
 from bayesmort.components.terms.base import ForecastRequest
@@ -23,6 +24,7 @@ from bayesmort.results.draws import (
     Forecaster,
     draw_deaths,
     generator,
+    in_blocks,
     in_chunks,
     on_grid,
     with_likelihood,
@@ -77,7 +79,7 @@ class Fit:
             predictor = self._predictor(draws, self.data.years)
             return draw_deaths(self.model.observation, rng, draws, predictor, exposure)
 
-        return in_chunks(self.posterior, exposure.size, compute).rename("deaths")
+        return in_chunks(self.posterior, exposure.size, compute, random=True).rename("deaths")
 
     @np.errstate(invalid="ignore")  # Unobserved cells are NaN on purpose.
     def log_likelihood(self, years: np.ndarray | None = None) -> xr.DataArray:
@@ -106,16 +108,18 @@ class Fit:
         draws, cells = self.posterior, self.data.deaths
         coords = cells.coords.assign({dim: draws[dim].values for dim in SAMPLE})
         known = self.idata["constant_data"].to_dataset()
-        arrays = self.model.left_out(draws.assign(known.data_vars), self.data) or ()
+        with progress.step("Leaving each cell out"):
+            arrays = self.model.left_out(draws.assign(known.data_vars), self.data) or ()
         return [xr.DataArray(values, coords, (*SAMPLE, *cells.dims)) for values in arrays]
 
     def mean_rates(self) -> xr.DataArray:
         """The posterior mean of each rate, without holding every draw's."""
         likelihood, draws = self.model.observation, self.posterior
-        by_year = [
-            likelihood.rate(self._predictor(draws, years)).mean(SAMPLE)
-            for years in np.array_split(self.data.years, len(self.data.years))
-        ]
+        by_year = threads.each(
+            "Averaging the rates",
+            lambda years: likelihood.rate(self._predictor(draws, years)).mean(SAMPLE),
+            in_blocks(self.data.years, draws, self.data),
+        )
         return xr.concat(by_year, "year").rename("rate")
 
     @np.errstate(invalid="ignore")  # Unobserved cells are NaN on purpose.
@@ -155,7 +159,8 @@ class Fit:
         rng, known = generator(seed), self.idata["constant_data"].to_dataset()
         request = ForecastRequest(grid, years, rng, drift_years, shocks, known=known)
         model = self.model.with_covariates(covariates) if covariates else self.model
-        paths = model.extend(self.posterior, request)
+        with progress.step("Simulating futures"):
+            paths = model.extend(self.posterior, request)
         return Forecast(model, self.data, paths, years, jump_off, known)
 
     @property

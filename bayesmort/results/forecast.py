@@ -2,13 +2,14 @@
 
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from bayesmort import progress
 from bayesmort.actuarial import closure, core
 from bayesmort.actuarial.surface import Lifelines, lifelines
 from bayesmort.actuarial.tables import life_table, sex_of
@@ -18,13 +19,30 @@ from bayesmort.data.text import FilePath
 from bayesmort.display import as_html
 from bayesmort.errors import JumpOffWarning, check_choice, check_count, check_interest
 from bayesmort.results import projection, spreadsheets
-from bayesmort.results.draws import Forecaster, draw_deaths, generator, in_chunks, on_grid
+from bayesmort.results.draws import (
+    Forecaster,
+    all_in_chunks,
+    draw_deaths,
+    generator,
+    in_blocks,
+    in_chunks,
+    on_grid,
+)
 from bayesmort.results.exposure import future_exposure
 from bayesmort.results.files import check_target
 from bayesmort.results.jump_off import doubt
 from bayesmort.results.summary import INTERVALS
 
 _STATISTICS = ("median", "mean", "lower_80", "upper_80", "lower_95", "upper_95")
+
+
+class _Measure(NamedTuple):
+    """A function of the rates along some lifelines, and of the sex."""
+
+    name: str
+    attrs: dict[str, str]
+    lines: Lifelines
+    value: Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 class Forecast:
@@ -95,18 +113,14 @@ class Forecast:
             predictor = self._predictor(draws, years).sel(cells)
             return draw_deaths(self._counts, rng, own, predictor, exposure)
 
-        return in_chunks(self.paths, self._cells(years), compute).rename("deaths")
+        return in_chunks(self.paths, self._cells(years), compute, random=True).rename("deaths")
 
     def life_expectancy(self, age: int = 0, kind: str = "period") -> xr.DataArray:
         """Years left at `age`, (chain, draw, ..., year), over past and future years.
 
         With `kind="cohort"`, for those who reach `age` in each year that the horizon sees out.
         """
-        lines = self._lifelines(age, kind)
-        values = self._along(lines, lambda m, sex: core.columns(m, lines.ages, sex)["ex"][0])
-        return values.rename("life_expectancy").assign_attrs(
-            long_name=f"{kind.capitalize()} life expectancy at {age}", units="years"
-        )
+        return self._along([self._expectancy(age, kind)])[0]
 
     def annuity(
         self,
@@ -126,21 +140,7 @@ class Forecast:
             deferred: Years before the first year of payment.
             term: The most payments that are made.
         """
-        check_choice("timing", timing, ("advance", "arrears"))
-        check_count("deferred", deferred, 0)
-        if term is not None:
-            check_count("term", term)
-        check_interest("interest", interest)
-        first = deferred + (timing == "arrears")
-        stop = first + (term or np.inf)
-        lines = self._lifelines(age, kind, single_years=True, span=stop)
-
-        def value(rates: np.ndarray, sex: np.ndarray) -> np.ndarray:
-            qx = core.columns(rates, lines.ages, sex)["qx"]
-            return core.annuity(qx, rates[-1], interest, first, stop)
-
-        name = f"{kind.capitalize()} annuity at {age}, {100 * interest:g}%, in {timing}"
-        return self._along(lines, value).rename("annuity").assign_attrs(long_name=name)
+        return self._along([self._annuity(age, interest, kind, timing, deferred, term)])[0]
 
     def life_table(self, year: int, kind: str = "period", age: int | None = None) -> xr.Dataset:
         """Each draw's life table for one year, or for those who reach `age` in that year.
@@ -170,8 +170,9 @@ class Forecast:
             rates, widths = self._rates(years), self.data.age_widths
             return rates if measure == "m" else projection.death_probabilities(rates, widths)
 
-        size = self._count * self._cells(self.years[:1])
-        return projection.summarize_by_years(compute, self.years, size, intervals)
+        return projection.summarize_by_years(
+            compute, in_blocks(self.years, self.paths, self.data), intervals
+        )
 
     def to_csv(
         self, path: FilePath, measure: str = "m", intervals: Sequence[float] = INTERVALS
@@ -224,23 +225,70 @@ class Forecast:
         rates = in_chunks(self.paths, self._cells(years), compute).rename("rate")
         return rates.assign_attrs(long_name="Central death rate", last_observed=self.data.years[-1])
 
-    def _lifelines(self, age: int, kind: str, **options: Any) -> Lifelines:
+    def _lifelines(self, age: int, kind: str, stacklevel: int = 3, **options: Any) -> Lifelines:
         ages, widths, years = self.data.ages, self.data.age_widths, self._all_years
         lines = lifelines(ages, widths, years, len(self.years), age=age, kind=kind, **options)
         if lines.ages[-1] >= ages[-1] + widths[-1]:
-            closure.warn_if_doubtful(ages, widths[-1], stacklevel=3)
+            closure.warn_if_doubtful(ages, widths[-1], stacklevel=stacklevel)
         return lines
 
-    def _along(
-        self, lines: Lifelines, measure: Callable[[np.ndarray, np.ndarray], np.ndarray]
-    ) -> xr.DataArray:
-        def compute(draws: xr.Dataset) -> xr.DataArray:
-            surface = self.model.observation.rate(self._predictor(draws, self._all_years))
-            template = surface.isel(age=0, drop=True).sel(year=lines.years)
-            return template.copy(data=measure(lines.follow(surface.values), sex_of(template)))
+    def _expectancy(self, age: int, kind: str) -> _Measure:
+        lines = self._lifelines(age, kind, 4)
+        attrs = {"long_name": f"{kind.capitalize()} life expectancy at {age}", "units": "years"}
+        return _Measure(
+            "life_expectancy",
+            attrs,
+            lines,
+            lambda m, sex: core.columns(m, lines.ages, sex)["ex"][0],
+        )
 
-        values = in_chunks(self.paths, self._cells(self._all_years), compute)
-        return values.assign_attrs(closure=lines.closure, last_observed=self.data.years[-1])
+    def _annuity(
+        self,
+        age: int,
+        interest: float,
+        kind: str,
+        timing: str = "advance",
+        deferred: int = 0,
+        term: int | None = None,
+    ) -> _Measure:
+        check_choice("timing", timing, ("advance", "arrears"))
+        check_count("deferred", deferred, 0)
+        if term is not None:
+            check_count("term", term)
+        check_interest("interest", interest)
+        first = deferred + (timing == "arrears")
+        stop = first + (term or np.inf)
+        lines = self._lifelines(age, kind, 4, single_years=True, span=stop)
+
+        def value(rates: np.ndarray, sex: np.ndarray) -> np.ndarray:
+            qx = core.columns(rates, lines.ages, sex)["qx"]
+            return core.annuity(qx, rates[-1], interest, first, stop)
+
+        name = f"{kind.capitalize()} annuity at {age}, {100 * interest:g}%, in {timing}"
+        return _Measure("annuity", {"long_name": name}, lines, value)
+
+    def _along(self, measures: Sequence[_Measure]) -> list[xr.DataArray]:
+        """All from one pass over the surface."""
+
+        def compute(draws: xr.Dataset) -> list[xr.DataArray]:
+            surface, found = (
+                self.model.observation.rate(self._predictor(draws, self._all_years)),
+                [],
+            )
+            for _, _, lines, value in measures:
+                template = surface.isel(age=0, drop=True).sel(year=lines.years)
+                found.append(
+                    template.copy(data=value(lines.follow(surface.values), sex_of(template)))
+                )
+            return found
+
+        with progress.step("Life tables"):
+            values = all_in_chunks(self.paths, self._cells(self._all_years), compute)
+        last = self.data.years[-1]
+        return [
+            draws.rename(name).assign_attrs(closure=lines.closure, last_observed=last, **attrs)
+            for draws, (name, attrs, lines, _) in zip(values, measures, strict=True)
+        ]
 
     def _observed_start(self) -> xr.DataArray:
         rates = self.data.rates.isel(year=[-1])

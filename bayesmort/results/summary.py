@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 
 INTERVALS = (0.8, 0.95)
+_SORTED_AT_ONCE = 250_000
 
 
 def summarize(draws: xr.DataArray, intervals: Sequence[float] = INTERVALS) -> pd.DataFrame:
@@ -25,10 +26,25 @@ def summarize(draws: xr.DataArray, intervals: Sequence[float] = INTERVALS) -> pd
         quantiles |= {f"lower_{name}": (1 - level) / 2, f"upper_{name}": (1 + level) / 2}
     mean = draws.mean(sample, skipna=False)
     flat = draws.transpose(*sample, ...).values.reshape(-1, mean.size)
-    # A few columns at a time, because taking quantiles copies what it sorts.
-    parts = np.array_split(flat, 1 + flat.size // 4_000_000, axis=1)
-    values = np.hstack([np.quantile(part, list(quantiles.values()), axis=0) for part in parts])
+    values = quantiles_of(flat, list(quantiles.values()))
     names = [*(name for name in mean.coords if name not in mean.dims), *mean.dims]
     labels = {str(name): mean[name].broadcast_like(mean).values.ravel() for name in names}
     columns = dict(zip(quantiles, values, strict=True))
     return pd.DataFrame({**labels, "mean": mean.values.ravel(), **columns})
+
+
+def quantiles_of(draws: np.ndarray, levels: Sequence[float]) -> np.ndarray:
+    """`np.quantile` of (draw, element) along the draws. Sorting rows is several times as fast."""
+    places = np.multiply(levels, len(draws) - 1)
+    below, found = np.floor(places).astype(int), np.empty((len(levels), draws.shape[1]))
+    size = max(_SORTED_AT_ONCE // len(draws), 1)
+    for start in range(0, draws.shape[1], size):
+        rows = np.array(draws[:, start : start + size].T, float, order="C")
+        rows.sort()
+        low, high = rows[:, below], rows[:, np.ceil(places).astype(int)]
+        between = low + (places - below) * np.subtract(
+            high, low, np.zeros_like(low), where=high > low
+        )
+        # NaN sorts last.
+        found[:, start : start + size] = np.where(np.isnan(rows[:, -1:]), np.nan, between).T
+    return found

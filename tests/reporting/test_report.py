@@ -16,10 +16,10 @@ from scipy import stats
 from support import SAMPLE, at_ages, changed, from_rates, lee_carter_rates
 
 import bayesmort as bm
+from bayesmort.evaluation.criteria import loo_with_pit
 from bayesmort.reporting.report import of_fit, outlook, priors, remedies
 from bayesmort.reporting.report.record import data_hash
 from bayesmort.reporting.report.study import Study
-from bayesmort.results.pit import loo_pit
 
 SAVED = Path(__file__).parents[1] / "saved"
 NAME = "<script>alert('$a/b$')</script>"
@@ -199,7 +199,7 @@ def test_loo_pit_matches_weighted_poisson_probabilities(small_fit):
     mean, deaths = small_fit.rates * small_fit.data.exposure, small_fit.data.deaths.values
     weights = 1 / stats.poisson.pmf(deaths, mean)
     exact = np.average(stats.poisson.cdf(deaths, mean) - 0.5 / weights, (0, 1), weights)
-    assert np.abs(loo_pit(small_fit, 1) - exact).mean() < 0.01
+    assert np.abs(loo_with_pit(small_fit, 1)[1] - exact).mean() < 0.01
 
 
 def test_loo_pit_does_not_let_a_field_predict_its_own_cell():
@@ -208,7 +208,7 @@ def test_loo_pit_does_not_let_a_field_predict_its_own_cell():
     fit = short_fit(bm.LeeCarter(field=bm.Field()), from_rates(rates * np.exp(noise), 1e6))
     # The field absorbs this noise, so the cells' own values would put every PIT near a half.
     assert np.abs(fit.residuals()).mean() < 0.3
-    assert stats.kstest(loo_pit(fit, 1).values.ravel(), "uniform").pvalue > 0.01
+    assert stats.kstest(loo_with_pit(fit, 1)[1].values.ravel(), "uniform").pvalue > 0.01
 
 
 def test_uncertainty_against_a_random_walks_formula(small_fit):

@@ -8,7 +8,7 @@ import xarray as xr
 from support import SAMPLE, grid
 
 import bayesmort as bm
-from bayesmort.results import projection
+from bayesmort.results import draws
 
 NAMES = [
     "=1+1",
@@ -40,7 +40,7 @@ def named():
 
 
 def test_the_frame_is_the_summary_however_it_is_split(named, monkeypatch):
-    monkeypatch.setattr(projection, "_MOST_VALUES_AT_ONCE", 3 * named.rates[..., 0].size)
+    monkeypatch.setattr(draws, "CHUNK_CELLS", 6 * named.rates[..., 0].size)
     pd.testing.assert_frame_equal(named.to_frame(intervals=[0.5]), bm.summarize(named.rates, [0.5]))
 
 

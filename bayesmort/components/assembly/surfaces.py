@@ -85,5 +85,5 @@ def _static(
         population = dict(zip(varies_by, place, strict=True))
         design = sparse.hstack([design_of(term, cells, population) for term in terms], "csr")
         out[:] = (design[rows] @ some).T
-    sizes = {**along, **leading, "age": len(cells.ages), "year": len(periods)}
+    sizes: dict[Any, int] = {**along, **leading, "age": len(cells.ages), "year": len(periods)}
     return xr.Variable(tuple(sizes), total.reshape(*sizes.values()))

@@ -97,7 +97,10 @@ def sample(
         target = standardise(collapsed(prior.start))
         mode = target.points(np.zeros(target.size))
         count = settings.chains * settings.draws
-        points, measures = hyper.sample(tuned(mode).log_evidence, count, rng)
+        joint = tuned(mode)
+        points, measures = hyper.sample(
+            joint.log_evidence, count, rng, joint.layout.threads(settings.cores)
+        )
         density = collapsed(mode)
     draws, statistics, _ = sampler.sample(density, settings, seed, builder.grid.deaths.size)
     with threadpool_limits(1):

@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
+from bayesmort import threads
 from bayesmort.components.assembly.sharing import nearest
 from bayesmort.inference.diagnostics import INDEPENDENT, MAX_MISFIT
 from bayesmort.inference.laplace.hyperparameters import Coordinates
@@ -40,7 +41,9 @@ def sample(
         if misfit <= MAX_MISFIT or coordinates.size > _MOST_WEIGHTED:
             posterior = coordinates.draws(points, settings).merge(terms)
             return Run(posterior, xr.Dataset({"surrogate_misfit": misfit}))
-    points, measures = hyper.sample(marginal.log_evidence, count, rng)
+    points, measures = hyper.sample(
+        marginal.log_evidence, count, rng, marginal.layout.threads(settings.cores)
+    )
     terms, _ = draw_terms(marginal, coordinates, points, settings, rng)
     return Run(coordinates.draws(points, settings).merge(terms), xr.Dataset(measures))
 
@@ -57,18 +60,23 @@ def draw_terms(
 
     `known` (population, period, age, point) is a further part of the predictor.
     """
-    layout, evidence = marginal.layout, {}
+    layout, groups = marginal.layout, nearest(points, _FACTORISATIONS)
     empty = layout.variables(np.zeros((layout.size, 1)))
     found = {
         name: np.empty((len(points), *one.shape[1:]), one.dtype) for name, (_, one) in empty.items()
     }
-    for i, rows in nearest(points, _FACTORISATIONS):
+
+    def fill(job: tuple[tuple[int, np.ndarray], np.random.Generator]) -> tuple[int, float]:
+        (i, rows), own = job
         conditional = marginal.given(coordinates.values(points[i]))
-        evidence[i] = conditional.log_evidence
         for some in np.array_split(rows, -(-len(rows) // _COLUMNS)):
-            latent = conditional.draw(rng, len(some), None if known is None else known[..., some])
+            latent = conditional.draw(own, len(some), None if known is None else known[..., some])
             for name, (_, values) in layout.variables(latent).items():
                 found[name][some] = values
+        return i, conditional.log_evidence
+
+    jobs = list(zip(groups, rng.spawn(len(groups)), strict=True))
+    evidence = dict(threads.each("Drawing the terms", fill, jobs, layout.threads(settings.cores)))
     assembly, shape = layout.assembly, (settings.chains, settings.draws)
     labels = {"age": assembly.cells.ages, "year": assembly.cells.years, **assembly.grid.populations}
     for effect in assembly.effects:

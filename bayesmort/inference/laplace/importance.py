@@ -5,20 +5,21 @@ multiple importance sampling (Cornuet et al. 2012) from Student-t proposals, whi
 mode. The weights are Pareto-smoothed, and then resampled into draws.
 """
 
-import warnings
 from collections.abc import Callable, Iterator
 from itertools import chain, combinations
 
 import numpy as np
-from arviz_stats.base import array_stats
 from scipy import optimize, special, stats
 
+from bayesmort import threads
 from bayesmort.inference.diagnostics import MAX_PARETO_K, MIN_ESS
 from bayesmort.inference.laplace.hyperparameters import Coordinates, Values
 from bayesmort.inference.laplace.surrogate import Derivatives, Surrogate
+from bayesmort.inference.smoothing import smoothed
 
 LogLikelihood = Callable[[Values], float]
 Target = Callable[[np.ndarray], float]
+Targets = Callable[[np.ndarray], np.ndarray]
 Weighted = tuple[np.ndarray, np.ndarray]
 
 _DEGREES_OF_FREEDOM = 14
@@ -80,12 +81,20 @@ class HyperPosterior:
         return self.values
 
     def sample(
-        self, log_likelihood: LogLikelihood, count: int, rng: np.random.Generator
+        self,
+        log_likelihood: LogLikelihood,
+        count: int,
+        rng: np.random.Generator,
+        cores: int | None = 1,
     ) -> tuple[np.ndarray, dict[str, float]]:
         """Points (draw, coordinate), and the weights' Pareto k and effective sample size."""
         if not len(self.point):
             return np.empty((count, 0)), {}
-        target = self._target(log_likelihood)
+
+        def target(points: np.ndarray) -> np.ndarray:
+            height = self._target(log_likelihood)
+            return np.array(threads.each("Importance sampling", height, list(points), cores))
+
         for attempt in chain(self._from_surrogate(target, rng), self._adaptive(target, rng)):
             points, (weights, pareto_k) = attempt[0], _smoothed(attempt[1])
             if (ess := 1 / (weights @ weights)) > MIN_ESS and pareto_k < MAX_PARETO_K:
@@ -94,7 +103,7 @@ class HyperPosterior:
         chosen = np.minimum(np.searchsorted(weights.cumsum(), rungs), len(points) - 1)
         return points[rng.permutation(chosen)], {"pareto_k": pareto_k, "importance_ess": ess}
 
-    def _from_surrogate(self, target: Target, rng: np.random.Generator) -> Iterator[Weighted]:
+    def _from_surrogate(self, target: Targets, rng: np.random.Generator) -> Iterator[Weighted]:
         """Ever more points, with their log weights."""
         if self.surrogate is None:
             return
@@ -102,16 +111,16 @@ class HyperPosterior:
         proposed = self.surrogate.log_likelihood(points) - (points**2).sum(1) / 2
         for end in range(MIN_ESS + _SMALL_BATCH, len(points) + 1, _SMALL_BATCH):
             fresh = slice(len(log_weights), end)
-            log_weights = np.append(log_weights, [*map(target, points[fresh])] - proposed[fresh])
+            log_weights = np.append(log_weights, target(points[fresh]) - proposed[fresh])
             yield points[:end], log_weights
 
-    def _adaptive(self, target: Target, rng: np.random.Generator) -> Iterator[Weighted]:
+    def _adaptive(self, target: Targets, rng: np.random.Generator) -> Iterator[Weighted]:
         mean, covariance, size = self.point, self.root @ self.root.T, len(self.point)
         proposals, points, heights = [], np.empty((0, size)), np.empty(0)
         for _ in range(_MOST_BATCHES):
             proposals.append(stats.multivariate_t(mean, covariance, _DEGREES_OF_FREEDOM))
             fresh = proposals[-1].rvs(_BATCH, rng).reshape(_BATCH, size)
-            points, heights = np.vstack([points, fresh]), np.append(heights, [*map(target, fresh)])
+            points, heights = np.vstack([points, fresh]), np.append(heights, target(fresh))
             mixture = special.logsumexp([proposal.logpdf(points) for proposal in proposals], 0)
             yield points, heights - mixture
             weights = _smoothed(heights - mixture)[0]
@@ -150,8 +159,5 @@ def _root(target: Target, point: np.ndarray, steps: np.ndarray) -> np.ndarray:
 
 
 def _smoothed(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
-    with warnings.catch_warnings():
-        # The fit's diagnostics report a high k. ArviZ takes the weights' negative logs.
-        warnings.simplefilter("ignore")
-        smoothed, shape = array_stats.psislw(-np.maximum(log_weights - log_weights.max(), -300))
-    return special.softmax(smoothed), float(shape)
+    logs, shapes = smoothed(np.maximum(log_weights - log_weights.max(), -300)[None])
+    return np.exp(logs[0]), float(shapes[0])

@@ -15,6 +15,7 @@ from bayesmort.inference.laplace.arrow import Design
 # Up to this many populations that share states, one band for all is cheaper than an arrow.
 _MOST_STACKED = 3
 _DENSE = 0.2
+_WORTH_THREADS = 3e7
 
 
 @dataclass(eq=False)
@@ -95,6 +96,10 @@ class Layout:
             n, k = design.observation.shape[1], design.regressors.shape[1]
             total += design.periods * n * (n + k) ** 2
         return total
+
+    def threads(self, cores: int | None) -> int | None:
+        """Small factorisations would only wait for the interpreter."""
+        return cores if self.operations > _WORTH_THREADS else 1
 
     def split(self, surfaces: np.ndarray) -> list[np.ndarray]:
         return [np.concatenate(surfaces[group.members], axis=1) for group in self.groups]

@@ -7,6 +7,7 @@ hyperparameter. So a step takes a single factorisation, however many hyperparame
 
 import numpy as np
 
+from bayesmort import progress
 from bayesmort.inference.laplace.banded import States, band_times
 from bayesmort.inference.laplace.hyperparameters import Coordinates
 from bayesmort.inference.laplace.importance import HyperPosterior
@@ -19,12 +20,14 @@ _MOST_STEPS = 60
 
 def find_mode(marginal: Marginal, hyper: HyperPosterior) -> Conditional:
     """Move the hyperparameters, the expansion and the weights together, until they agree."""
-    marginal.approach(hyper.values)
-    for _ in range(_MOST_STEPS):
-        found = marginal.given(hyper.values)
-        step = hyper.step(derivatives(marginal, found, hyper.coordinates, hyper.point))
-        if max(marginal.update(found), step) < SETTLED:
-            break
+    with progress.step("Finding the mode") as search:
+        marginal.approach(hyper.values)
+        for _ in range(_MOST_STEPS):
+            found = marginal.given(hyper.values)
+            step = hyper.step(derivatives(marginal, found, hyper.coordinates, hyper.point))
+            if max(marginal.update(found), step) < SETTLED:
+                break
+            search.done += 1
     return found
 
 

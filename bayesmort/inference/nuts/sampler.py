@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from bayesmort import progress
 from bayesmort.errors import PerformanceWarning
 from bayesmort.inference.diagnostics import MAX_RHAT, diagnose
 from bayesmort.inference.nuts import chains
@@ -46,25 +47,29 @@ def sample(
         )
     if target is None:
         # The matrices are small, so threads cost time; they also make sums depend on the machine.
-        with threadpool_limits(1):
+        with threadpool_limits(1), progress.step("Finding the mode"):
             target = standardise(density)
     accept, kept = settings.target_accept, settings.draws * settings.chains
     enough = least_ess or kept / 4
     # Among very many parameters, one R-hat of unthinned draws would pass its limit by chance.
     thin = 1 + (target.size + further > 600)
     for runs, run_seed in enumerate(map(int, seed.generate_state(_MOST_RUNS)), 1):
-        points, statistics = chains.run(
-            target,
-            draws=settings.draws,
-            chains=settings.chains,
-            tune=settings.tune * min(runs, 2),
-            thin=thin,
-            maxdepth=8,
-            target_accept=accept,
-            cores=settings.cores,
-            progress_bar=settings.progress,
-            seed=run_seed,
-        )
+        with (
+            progress.step("Sampling" if runs == 1 else "Sampling again"),
+            progress.own_bar() as bar,
+        ):
+            points, statistics = chains.run(
+                target,
+                draws=settings.draws,
+                chains=settings.chains,
+                tune=settings.tune * min(runs, 2),
+                thin=thin,
+                maxdepth=8,
+                target_accept=accept,
+                cores=settings.cores,
+                progress_bar=bar,
+                seed=run_seed,
+            )
         statistics = statistics.assign(runs=runs, thinning=thin, target_accept=accept)
         posterior = density.draws(points)
         diagnostics = diagnose(posterior, statistics)

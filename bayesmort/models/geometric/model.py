@@ -185,7 +185,7 @@ class GeometricDifferences(Model):
             return self._difference(draws, field + noise).where(seen.isnull(), seen)
 
         cells = 4 * future.paths["difference"][0, 0].size
-        return in_chunks(future.paths, cells, compute).rename("difference")
+        return in_chunks(future.paths, cells, compute, random=True).rename("difference")
 
     def mle(self, data: MortalityData) -> GeometricEstimate:
         """The paper's stepwise least squares, always of differences in the probability of death."""

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Iterator
 from typing import Any
 
+from bayesmort import progress
 from bayesmort.data.plausibility import doubts
 from bayesmort.errors import ShockWarning
 from bayesmort.models.geometric.model import GeometricDifferences
@@ -36,7 +37,8 @@ _VERDICTS = {
 
 
 def page(study: Study) -> Page:
-    fit, checks = study.fit, Checks(study)
+    with progress.step("Checking the fit"):
+        fit, checks = study.fit, Checks(study)
     findings = [*convergence.findings(fit), *checks.findings(), *_data_findings(fit)]
     findings += outlook.findings(study)
     sections = {

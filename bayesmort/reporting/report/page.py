@@ -13,6 +13,7 @@ import matplotlib.pyplot as plt
 import pandas as pd
 from matplotlib.figure import Figure
 
+from bayesmort import progress
 from bayesmort.data.text import FilePath
 from bayesmort.results.files import draft
 
@@ -94,8 +95,11 @@ class Page:
         )
         findings = sorted(self.findings, key=lambda finding: -finding.level)
         # Sections draw their figures as they are read, and none should open a window.
-        with plt.ioff():
-            sections = {heading: list(blocks) for heading, blocks in self.sections.items()}
+        sections = {}
+        with plt.ioff(), progress.step("Drawing the report", len(self.sections)) as step:
+            for heading, blocks in self.sections.items():
+                sections[heading] = list(blocks)
+                step.done += 1
         html = template.render(page=self, findings=findings, sections=sections)
         with draft(path) as file:
             file.write_text(html, "utf-8")

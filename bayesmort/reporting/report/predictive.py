@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 from bayesmort.data.mortality import GRID, population_name
-from bayesmort.evaluation.criteria import quiet_loo
+from bayesmort.evaluation.criteria import loo_with_pit
 from bayesmort.evaluation.scores import covered
 from bayesmort.reporting import style
 from bayesmort.reporting.report import arviz_figures, remedies
@@ -18,7 +18,6 @@ from bayesmort.reporting.report.page import Block, Finding, Level, facts, pictur
 from bayesmort.reporting.report.study import Study, with_fewer_draws
 from bayesmort.reporting.selection import by_population
 from bayesmort.results.draws import SAMPLE
-from bayesmort.results.pit import loo_pit
 
 _DRAWS, _FEWEST_DRAWS, _REPLICAS = 1000, 100, 200
 _MOST_CELLS_DRAWN = 800
@@ -37,7 +36,7 @@ class Checks:
         self.draws = self.fit.posterior.sizes["chain"] * self.fit.posterior.sizes["draw"]
         self.residuals, self.can_leave_out = self.fit.residuals(), self.draws >= _FEWEST_DRAWS
         if self.can_leave_out:
-            self.loo, self.pit = quiet_loo(self.fit), loo_pit(self.fit, study.seed)
+            self.loo, self.pit = loo_with_pit(self.fit, study.seed)
 
     def findings(self) -> Iterator[Finding]:
         yield self._correlation()
