@@ -1,0 +1,106 @@
+"""Progress, and work in threads."""
+
+import io
+import signal
+import sys
+import threading
+import time
+
+import numpy as np
+import pytest
+
+import bayesmort as bm
+from bayesmort import progress, threads
+from bayesmort.cli import main
+
+
+class Stream(io.StringIO):
+    def __init__(self, terminal=False):
+        super().__init__()
+        self.terminal = terminal
+
+    def isatty(self):
+        return self.terminal
+
+    def wait_for(self, words):
+        deadline = time.monotonic() + 30
+        while words not in self.getvalue():
+            assert time.monotonic() < deadline, self.getvalue()
+            time.sleep(0.005)
+
+
+class Notebook(Stream):
+    __module__ = "ipykernel.iostream"
+
+
+@pytest.fixture
+def impatient(monkeypatch):
+    monkeypatch.setattr(progress, "_PATIENCE", 0)
+    monkeypatch.setattr(progress, "_TICK", 0.002)
+
+
+def test_a_log_gets_plain_lines(impatient, monkeypatch):
+    monkeypatch.setattr(sys, "stderr", log := Stream())
+    with progress.step("Fitting"), progress.step("Sampling", 4):
+        log.wait_for("Fitting: Sampling 0/4 (")
+    assert "\r" not in log.getvalue()
+    assert len(log.getvalue().splitlines()) <= 3
+
+
+@pytest.mark.parametrize(
+    "stream", [Stream(terminal=True), Notebook()], ids=["terminal", "notebook"]
+)
+def test_one_line_is_rewritten_and_then_cleared(stream, impatient, monkeypatch):
+    monkeypatch.setattr(sys, "stderr", stream)
+    with progress.step("Sampling", 4) as step:
+        stream.wait_for("\rSampling 0/4")
+        step.done = 3
+        stream.wait_for("\rSampling 3/4")
+    assert "\n" not in stream.getvalue()
+    assert stream.getvalue().split("\r")[-2].isspace()
+
+
+def test_a_short_step_shows_nothing(monkeypatch, capsys):
+    monkeypatch.setattr(progress, "_PATIENCE", 1e6)
+    monkeypatch.setattr(progress, "_TICK", 0.002)
+    with progress.step("Sampling"):
+        time.sleep(0.05)
+    assert capsys.readouterr().err == ""
+
+
+def test_a_fit_shows_progress_unless_it_is_told_not_to(impatient, small, capfd):
+    bm.DynamicTrend().fit(small, seed=1, draws=10)
+    assert "Fitting: Importance sampling" in capfd.readouterr().err
+    for model in (bm.DynamicTrend(), bm.LeeCarter()):
+        model.fit(small, seed=1, progress=False)
+    assert capfd.readouterr() == ("", "")
+
+
+def test_the_quiet_flag(impatient, small_fit, tmp_path, capfd):
+    for name in "ab":
+        small_fit.save(tmp_path / f"{name}.nc")
+    command = ["compare", *(str(tmp_path / f"{name}.nc") for name in "ab")]
+    for flags, shown in (([], True), (["--quiet"], False)):
+        assert main([*command, "--out", str(tmp_path / "page.html"), *flags]) == 0
+        assert ("Drawing the report" in capfd.readouterr().err) == shown
+
+
+@pytest.mark.parametrize("cores", [1, 2])
+def test_an_interrupt_leaves_the_rest_of_the_work_undone(cores):
+    begun = []
+
+    def work(item):
+        begun.append(item)
+        if item == 3:
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        time.sleep(0.01)
+
+    with pytest.raises(KeyboardInterrupt):
+        threads.each("Working", work, range(1000), cores)
+    assert len(begun) < 10
+
+
+def test_a_fit_does_not_depend_on_the_cores(small, monkeypatch):
+    monkeypatch.setattr("bayesmort.inference.laplace.layout._WORTH_THREADS", 0)
+    one, two = (bm.DynamicTrend().fit(small, seed=1, draws=20, cores=n).rates for n in (1, 2))
+    np.testing.assert_array_equal(one, two)
