@@ -1,6 +1,8 @@
 """Each approximate `fit` against a long exact NUTS run of `model.build(data)`, on a small grid.
 
-Usage: python benchmarks/exactness.py [field | gneiting | dynamic-trend | geometric | shape ...]
+Usage: python benchmarks/exactness.py [CHECK ...]
+
+The checks are field, gneiting, dynamic-trend, pooled, sparse, geometric and shape.
 
 Gaps are in the exact posterior's standard deviations, and widths are those of 90% intervals.
 """
@@ -80,10 +82,27 @@ def field(kernel: str = "exponential", depth: int = 10, **grid: object) -> None:
     report("log rates, 10 years ahead", *map(np.log, futures))
 
 
-def dynamic_trend() -> None:
-    scales = "level_volatility", "passing_size", "cohort_size", "overdispersion"
-    fit, trace = both(bm.DynamicTrend(shocks=None), small("DNK"), *scales)
-    report("fitted log rates", np.log(fit.rates), trace["posterior"]["predictor"])
+def dynamic_trend(data: bm.MortalityData) -> tuple[bm.Fit, bm.Fit]:
+    model, options = bm.DynamicTrend(shocks=None), {"seed": 1, "progress": False}
+    ours = model.fit(data, **options)
+    theirs = model.fit(data, draws=1000, chains=2, tune=400, engine="pymc", **options)
+    print(f"  exact run: {theirs.diagnostics.divergences} divergences")
+    report("fitted log rates", np.log(ours.rates), np.log(theirs.rates))
+    names = list(model.priors_in_posterior(data))
+    scales = (
+        np.log(fit.posterior[names].to_stacked_array("scale", SAMPLE)) for fit in (ours, theirs)
+    )
+    report("log scales", *scales)
+    return ours, theirs
+
+
+def sparse() -> None:
+    data = bm.datasets.denmark().sel(sex="male", age=slice(60, 89), year=slice(2003, 2012))
+    share = 230 / float(data.deaths.sum())
+    deaths = np.random.default_rng(0).binomial(data.deaths.astype(int), share)
+    data = bm.MortalityData(data.deaths.copy(data=deaths), data.exposure * share)
+    ours, theirs = (float((fit.mean_rates() * data.exposure).sum()) for fit in dynamic_trend(data))
+    print(f"  {deaths.sum()} deaths; expected {ours:.1f}, and {theirs:.1f} by exact NUTS")
 
 
 def geometric() -> None:
@@ -107,7 +126,11 @@ def shape() -> None:
 CHECKS = {
     "field": field,
     "gneiting": lambda: field("gneiting", SHALLOW, **TINY),
-    "dynamic-trend": dynamic_trend,
+    "dynamic-trend": lambda: dynamic_trend(small("DNK")),
+    "pooled": lambda: dynamic_trend(
+        bm.datasets.denmark().sel(age=slice(70, 74), year=slice(2003, 2012))
+    ),
+    "sparse": sparse,
     "geometric": geometric,
     "shape": shape,
 }

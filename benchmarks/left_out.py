@@ -1,6 +1,6 @@
-"""LOO against real refits, each without one cell, for the paper models with a latent surface.
+"""LOO against real refits, each without one cell, for the models with a latent surface.
 
-Usage: python benchmarks/left_out.py [change | france | denmark ...]
+Usage: python benchmarks/left_out.py [trend | change | france | denmark ...]
 """
 
 import sys
@@ -13,6 +13,7 @@ import bayesmort as bm
 CELLS = 20
 # The model, and the countries that it is given. The first is the one that is scored.
 CASES = {
+    "trend": (bm.DynamicTrend(), ["USA"]),
     "change": (bm.MortalityChange(), ["USA"]),
     "france": (bm.GeometricDifferences(target="FRA"), ["FRA", "NLD", "BEL", "ESP"]),
     "denmark": (bm.GeometricDifferences(target="DNK"), ["DNK", "NOR", "SWE"]),
@@ -25,7 +26,10 @@ def by_refit(model: object, data: bm.MortalityData, cell: dict) -> float:
     fit = model.fit(bm.MortalityData(deaths, data.exposure), seed=1, chains=2, progress=False)
     rates = fit.rates.sel(age=cell["age"], year=cell["year"]).values
     exposure = data.exposure.loc[cell].item()
-    return np.log(np.exp(model.observation.log_density(observed, np.log(rates), exposure)).mean())
+    own = (fit.posterior[name].values for name in model.observation.parameters)
+    return np.log(
+        np.exp(model.observation.log_density(observed, np.log(rates), exposure, *own)).mean()
+    )
 
 
 def check(name: str) -> None:

@@ -4,7 +4,7 @@ from support import changed
 import bayesmort as bm
 from bayesmort.models.shock_option import warn_of_an_outlying_end
 
-PLAIN, ROBUST = (bm.LeeCarter(robust=robust).observation for robust in (False, True))
+ROBUST = bm.LeeCarter(robust=True).observation
 
 
 @pytest.fixture(scope="module")
@@ -18,9 +18,9 @@ def raised(data, factor, **cells):
 
 def test_a_wild_cell_is_a_shock_only_to_a_fit_that_follows_it(men):
     data = raised(men, 5, age=64, year=2012)
-    warn_of_an_outlying_end(data, ROBUST)
+    bm.LeeCarter(robust=True)._known(data)
     with pytest.warns(bm.ShockWarning, match="2012"):
-        warn_of_an_outlying_end(data, PLAIN)
+        bm.LeeCarter()._known(data)
 
 
 def test_a_bad_year_at_all_ages_is_a_shock_to_a_robust_fit_too(men):
