@@ -1,6 +1,6 @@
 """The model grammar: a predictor that is a sum of terms."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -22,7 +22,7 @@ from bayesmort.components.terms.age import Age, as_gaussian
 from bayesmort.components.terms.base import ForecastRequest, Term
 from bayesmort.components.terms.covariate import Covariate
 from bayesmort.components.terms.field import Field
-from bayesmort.components.terms.gaussian import DynamicTerm, GaussianTerm
+from bayesmort.components.terms.gaussian import Cells, DynamicTerm, GaussianTerm
 from bayesmort.components.terms.indexed import Indexed
 from bayesmort.components.terms.period import Period
 from bayesmort.components.terms.shock import ShockYears
@@ -239,16 +239,17 @@ class AgePeriodCohort(Model):
         part = self._part(Grid.of(data))
         if not self._classical:
             return engine.sample(part.marginal(), part.hyperparameters(), settings, seed)
-        if not self._integrated:
-            return super()._sample(data, settings, seed).without_noise()
-
-        def declare(add: Callable[[Builder], object]) -> Builder:
-            return self._builder(data, tuned=True, declare=add)
-
-        trend = collapsed.Trend(
-            declare, self._add_trend, lambda draws: self._trend_columns(draws, data), part.marginal
-        )
-        return collapsed.sample(trend, part.hyperparameters(), settings, seed).without_noise()
+        if self._integrated:
+            trend = collapsed.Trend(
+                lambda add: self._builder(data, tuned=True, declare=add),
+                self._add_trend,
+                lambda draws: self._trend_columns(draws, data),
+                part.marginal,
+            )
+            run = collapsed.sample(trend, part.hyperparameters(), settings, seed)
+        else:
+            run = super()._sample(data, settings, seed)
+        return run.without_noise() if self._sampled else run
 
     def _prepared(self, data: MortalityData) -> MortalityData:
         data = super()._prepared(data)
@@ -285,17 +286,11 @@ class AgePeriodCohort(Model):
 
     def _values_in_a_draw(self, data: MortalityData) -> int:
         *populations, ages, years = data.deaths.shape
-        assembly = self._assembly(self._gaussian, Grid.of(self._parts(data)[0]))
-        moving = sum(
-            process.size
-            * years
-            * len(set(assembly.copies(effect.dims)))
-            // len(effect.term.variables)
-            for effect, process in assembly.typical.items()
-            if isinstance(effect.term, DynamicTerm)
-        )
-        still = len(self.terms) * (ages + years) * int(np.prod(populations))
-        return still + moving * len(self._parts(data))
+        cells, each = Cells(data.ages, data.years), len(self.terms) * (ages + years)
+        for term in self._gaussian:
+            if isinstance(term, DynamicTerm):
+                each += years * np.shape(term.observation(cells))[1] // len(term.variables)
+        return each * int(np.prod(populations))
 
     def _plainly(self) -> dict[str, Any]:
         """The options of the model that the classical estimate is of."""

@@ -12,7 +12,7 @@ from bayesmort.errors import DataError
 
 _RESERVED = (
     *("age", "year", "cohort", "chain", "draw", "sex", "country"),
-    *("deaths", "exposure", "rate", "shock", "predictor", "overdispersion"),
+    *("deaths", "exposure", "rate", "shock"),
 )
 
 
@@ -75,8 +75,8 @@ def sharing_in_words(terms: Sequence[GaussianTerm]) -> list[str]:
 def _names(term: Term | GaussianTerm) -> list[str]:
     if isinstance(term, Term):
         return term.variables
-    if term.name.endswith("_noise"):
-        raise ValueError(f"Names that end in _noise are PyMC's working variables: {term.name!r}.")
+    if term.name in ("predictor", "overdispersion") or term.name.endswith("_noise"):
+        raise ValueError(f"The PyMC model needs the name {term.name!r} itself. Choose another.")
     own = list(dict.fromkeys([*term.variables, *parameters_of(term)]))
     return [*own, *(COMMON + name for name in own)]
 

@@ -93,6 +93,13 @@ def test_gaussian_terms_mix_with_lee_carters(smokers, further):
     assert np.abs(np.log(fit.forecast(1, seed=1).rates / expected).mean(SAMPLE)).max() < 0.06
 
 
+def test_beside_a_shared_age_pattern_each_index_keeps_its_own_level(regions):
+    estimate = bm.AgePeriodCohort([bm.Age(shared=True), bm.Period("k")]).mle(regions)
+    levels = estimate.params["k"].mean("year")
+    np.testing.assert_allclose(levels - levels.sel(region="c"), LEVELS, atol=0.03)
+    assert "k_mean" in estimate.model.parameters()
+
+
 def test_apci_finds_each_ages_improvement():
     falls = np.linspace(0.035, 0.005, 10)
     logs = (-4 + 0.09 * np.arange(10))[:, None] - np.outer(falls, np.arange(20))

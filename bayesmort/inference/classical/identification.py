@@ -20,7 +20,8 @@ def absorbed_powers(term: Term, terms: Sequence[Term], grid: Grid, *, nearly: bo
     With `nearly`, estimated loadings count as constant. That finds the near-flat ridge of
     Renshaw-Haberman, along which a cohort trend trades with a period trend.
     """
-    has_age = any(isinstance(other, Age) for other in terms)
+    # An age pattern that all populations share cannot take over one population's level.
+    has_age = any(isinstance(other, Age) and (term.shared or not other.shared) for other in terms)
     if not isinstance(term, Cohort):
         return int(has_age and isinstance(term, Period))
     rng = np.random.default_rng(0)

@@ -4,6 +4,7 @@ It is the normal posterior, with the cell's own pseudo-datum divided out.
 """
 
 import numpy as np
+from scipy import special
 
 from bayesmort.inference.laplace.marginal import Conditional
 
@@ -27,9 +28,10 @@ def draws(found: Conditional, count: int) -> tuple[np.ndarray, np.ndarray]:
     posterior, variance = found.predictor[..., None], _variance(found)
     centre = _BETWEEN * posterior + (1 - _BETWEEN) * _mean(found, posterior)
     spread = np.sqrt(_BETWEEN**2 * found.variance + _BETWEEN * (1 - _BETWEEN) * variance)
-    # Seeded, so that a fit has one score.
-    means = np.random.default_rng(0).standard_normal((*variance.shape, count), np.float32)
-    means *= spread[..., None]
+    # Evenly spread quantiles leave no noise in the scores. The cells are scored one by one, so
+    # they can share them.
+    scores = special.ndtri((np.random.default_rng(0).permutation(count) + 0.5) / count)
+    means = np.multiply.outer(spread, scores, dtype=np.float32)
     means += centre
     return means, np.sqrt((1 - _BETWEEN) * variance)
 
