@@ -58,6 +58,13 @@ class Builder:
     def population_dims(self, shared: bool = False) -> tuple[str, ...]:
         return () if shared else tuple(self.grid.populations)
 
+    def dim(self, name: str, labels: np.ndarray) -> str:
+        """Add a dimension. Sub-models share theirs, so one with other labels gets another name."""
+        if name in self.model.coords and not np.array_equal(self.model.coords[name], labels):
+            name = f"{name} of {self.model.name}"
+        self.model.add_coord(name, labels)
+        return name
+
     def parameter(self, name: str, dims: tuple[str, ...], family: str, **default: Any) -> Tensor:
         """Add a parameter with the user's prior, or else the given one."""
         return self.variable(name, self._priors.get(name) or Prior(family, **default), dims)

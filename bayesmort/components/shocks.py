@@ -25,8 +25,7 @@ def add(builder: Builder, years: np.ndarray, trend: Tensor, usual: np.ndarray) -
     """
     if not len(years):
         return trend
-    grid, dims = builder.grid, (*builder.population_dims(), "shock_year", "age")
-    builder.model.add_coord("shock_year", years)
+    grid, dims = builder.grid, (*builder.population_dims(), builder.dim("shock_year", years), "age")
     columns = np.searchsorted(grid.years, years)
     centre = usual[..., columns].mT
     curves = centre + add_curve(

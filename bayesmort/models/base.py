@@ -151,7 +151,7 @@ class Model(Description):
     def model_of_deaths(self, data: MortalityData) -> pm.Model | None:
         """The PyMC model of a fit's deaths, if `build` gives one from the fit's own data."""
         years = {tuple(shock_option.years(self.shocks, Grid.of(one))) for one in self._parts(data)}
-        # Sub-models share their coordinates, so they cannot differ in their shock years.
+        # Otherwise the posterior has shock years that a sub-model lacks.
         return self.build(data) if len(years) == 1 else None
 
     @property

@@ -115,6 +115,16 @@ def test_the_pymc_model_observes_counts(grouped):
         assert all(np.isfinite(term).all() for term in terms)
 
 
+@pytest.mark.parametrize("model", [bm.DynamicTrend(pool=False), bm.AgePeriod(shocks="auto")])
+def test_separate_populations_may_differ_in_their_shock_years(both, model):
+    deaths = both.deaths
+    deaths.loc[{"sex": "male", "year": 2006}] *= 2
+    deaths.loc[{"sex": "female", "year": 2009}] *= 2
+    built = model.build(bm.MortalityData(deaths, both.exposure))
+    dims = (built.named_vars_to_dims[f"{sex}::shock"][0] for sex in ("male", "female"))
+    assert [list(built.coords[dim]) for dim in dims] == [[2006], [2009]]
+
+
 def test_what_it_cannot_do_is_said(fit, grouped):
     with pytest.raises(TypeError, match="no classical estimate"):
         MODEL.mle(grouped)

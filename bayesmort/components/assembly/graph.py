@@ -1,6 +1,7 @@
 """Gaussian terms as PyMC variables, with no approximation."""
 
 from collections.abc import Callable, Mapping
+from itertools import starmap
 
 import numpy as np
 import pymc as pm
@@ -19,7 +20,6 @@ def add_effects(builder: Builder, assembly: Assembly) -> Tensor:
     """Add each effect's variables, and return the sum (..., age, year) of their surfaces."""
     total = 0
     for effect in sorted(assembly.effects, key=lambda effect: _holds_the_level(assembly, effect)):
-        builder.model.add_coords(effect.term.labels(assembly.cells))
         given = {
             role: builder.variable(name, *assembly.priors[name])
             for role, name in effect.hyperparameters.items()
@@ -46,8 +46,7 @@ def _add_static(
 ) -> Tensor:
     term, name, shape = effect.term, effect.name(), assembly.shape(effect.dims)
     mean, stretch, basis = assembly.values[effect]
-    builder.model.add_coord(f"{term.name}_coefficient", np.arange(basis.shape[1]))
-    dims = (*effect.dims, f"{term.name}_coefficient")
+    dims = (*effect.dims, builder.dim(f"{term.name}_coefficient", np.arange(basis.shape[1])))
     scale = given[term.scale][..., None] if term.scale else 1
     if _holds_the_level(assembly, effect):
         # The data fix each age's mean log rate far better than any one term, so that is the
@@ -68,7 +67,9 @@ def _add_static(
     )
     labels = term.labels(assembly.cells)
     labelled = flat.reshape((*shape, *map(len, labels.values())))
-    pm.Deterministic(name, labelled, dims=(*effect.dims, *labels) or None)
+    pm.Deterministic(
+        name, labelled, dims=(*effect.dims, *starmap(builder.dim, labels.items())) or None
+    )
     columns, entries = _by_cell(assembly, effect)
     return (_among(assembly, effect, flat)[..., columns] * constant(entries)).sum(-1)
 
@@ -90,7 +91,7 @@ def _add_dynamic(
 ) -> Tensor:
     term, size = effect.term, assembly.typical[effect].size
     assert isinstance(term, DynamicTerm)
-    builder.model.add_coord(f"{term.name}_state", np.arange(size))
+    builder.model.add_coords({f"{term.name}_state": np.arange(size), **term.labels(assembly.cells)})
     name, dims = f"{effect.name()}_noise", (*effect.dims, "year", f"{term.name}_state")
     freedom = term.degrees_of_freedom
     noise = pm.StudentT(name, freedom, dims=dims) if freedom else pm.Normal(name, dims=dims)

@@ -19,7 +19,7 @@ class _Regression(StaticTerm):
         return tuple(self._populations)
 
     def labels(self, cells: Cells) -> Labels:
-        return {f"{self.name}_element": np.arange(self._parts["design"].shape[-1])}
+        return {self._parts["dim"]: np.arange(self._parts["design"].shape[-1])}
 
     def design(self, cells: Cells) -> np.ndarray:
         at = [list(self._populations[dim]).index(label) for dim, label in cells.population.items()]
@@ -37,12 +37,16 @@ class _Regression(StaticTerm):
 
 def regression(
     name: str,
+    dim: str,
     design: np.ndarray,
     mean: np.ndarray,
     covariance: np.ndarray,
     basis: np.ndarray | None = None,
     populations: Mapping[str, np.ndarray] | None = None,
 ) -> StaticTerm:
-    """Shared by all populations. `design` leads with the dimensions of any `populations`."""
-    parts = {"design": design, "mean": mean, "covariance": covariance, "basis": basis}
+    """Values along `dim` that all populations share.
+
+    `design` leads with the dimensions of any `populations`.
+    """
+    parts = {"dim": dim, "design": design, "mean": mean, "covariance": covariance, "basis": basis}
     return _Regression(name, parts, populations or {})

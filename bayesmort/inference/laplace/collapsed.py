@@ -133,7 +133,9 @@ def _linearised(
     values, vectors = np.linalg.eigh(within(prior, point, latent[None])[0])
     covariance = vectors / np.maximum(np.abs(values), _FLATTEST) @ vectors.T
     mean = covariance @ prior(point)[1][latent]
-    return by_period(surface), regression("trend", slopes, mean, covariance, None, populations)
+    return by_period(surface), regression(
+        "trend", "coordinate", slopes, mean, covariance, None, populations
+    )
 
 
 def _observe(trend: Tensor, found: Conditional) -> None:

@@ -69,9 +69,11 @@ class Country:
             linalg.null_space([scale.weights]),
         )
         a = regression(
-            "a", np.eye(ages)[:, None], scale.levelless(pattern), np.eye(ages - 1), contrasts
+            "a", "age", np.eye(ages)[:, None], scale.levelless(pattern), np.eye(ages - 1), contrasts
         )
-        k = regression("k", scale.loading[:, None, None] * np.eye(years), crude, np.eye(years))
+        k = regression(
+            "k", "year", scale.loading[:, None, None] * np.eye(years), crude, np.eye(years)
+        )
         others = [a, *profile.projected(scale.levelless(np.eye(ages)))]
         joint, self._given_index = (
             Marginal(Layout(Assembly(terms, grid, {})), LIKELIHOODS["negative_binomial"])
