@@ -1,18 +1,30 @@
+import gc
 import os
 from pathlib import Path
 
 import matplotlib
+import pytensor
 import pytest
 from hypothesis import settings
 from support import simulate
 
 import bayesmort as bm
+from bayesmort import progress
 
 matplotlib.use("agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+# A graph is very many small objects. Tracing and collecting them is a quarter of a small fit.
+pytensor.config.traceback__limit = 0
+gc.set_threshold(50_000, 20, 20)
 
 SHARED = Path(__file__).parents[2] / "shared"
+
+
+@pytest.fixture(autouse=True)
+def _patient(monkeypatch):
+    """What a test prints must not depend on how long it takes."""
+    monkeypatch.setattr(progress, "_PATIENCE", float("inf"))
 
 
 @pytest.fixture(scope="session")

@@ -28,7 +28,9 @@ def test_a_notebook_runs_and_converges(path, tmp_path, monkeypatch):
     assert any("image/png" in output.get("data", {}) for output in outputs)
     # One notebook is about what happens when a pandemic is not declared.
     expected = {"ShockWarning"} if path.stem == "heavy-tails-and-covid" else set()
-    assert set(re.findall(r"(\w+Warning): ", str(outputs))) == expected
+    # Lee-Carter's LOO is in doubt in a few cells of real data, which its notebooks discuss.
+    shown = re.sub(r"UserWarning: [\w -]+: In \d+ of \d+ cells Pareto k", "", str(outputs))
+    assert set(re.findall(r"(\w+Warning): ", shown)) == expected
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)

@@ -61,7 +61,6 @@ def test_one_line_is_rewritten_and_then_cleared(stream, impatient, monkeypatch):
 
 
 def test_a_short_step_shows_nothing(monkeypatch, capsys):
-    monkeypatch.setattr(progress, "_PATIENCE", 1e6)
     monkeypatch.setattr(progress, "_TICK", 0.002)
     with progress.step("Sampling"):
         time.sleep(0.05)
@@ -86,8 +85,10 @@ def test_the_quiet_flag(impatient, small_fit, tmp_path, capfd):
 
 
 @pytest.mark.parametrize("cores", [1, 2])
-def test_an_interrupt_leaves_the_rest_of_the_work_undone(cores):
-    begun = []
+def test_an_interrupt_leaves_the_rest_of_the_work_undone(cores, request):
+    # A job in the background starts with interrupts ignored.
+    before, begun = signal.signal(signal.SIGINT, signal.default_int_handler), []
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
 
     def work(item):
         begun.append(item)

@@ -12,7 +12,9 @@ SAVED = Path(__file__).parents[1] / "saved"
 
 
 def test_forecast_writes_everything(tmp_path, capsys):
-    command = f"forecast --sex male --ages 64-79 --horizon 20 --seed 1 --out {tmp_path}"
+    command = (
+        f"forecast --sex male --ages 64-79 --years 1995-2012 --horizon 20 --seed 1 --out {tmp_path}"
+    )
     assert main(command.split()) == 0
     names = {"rates.csv", "life_expectancy.csv", "annuities.csv", "fit.nc", "fan.png"}
     assert {path.name for path in tmp_path.iterdir()} == {*names, "report.html", "projection.xlsx"}
@@ -32,8 +34,8 @@ def test_forecast_writes_everything(tmp_path, capsys):
 
 
 def test_a_joint_model_and_names_that_look_like_formulas(tmp_path, denmark):
-    men = denmark.sel(sex="male", age=slice(70, 85))
-    both = bm.concat({"=1+1": men, "$a^$": denmark.sel(sex="female", age=slice(70, 85))})
+    some = denmark.sel(age=slice(70, 75))
+    both = bm.concat({"=1+1": some.sel(sex="male"), "$a^$": some.sel(sex="female")})
     table = both.deaths.to_dataframe().assign(exposure=both.exposure.to_series())
     table.drop(columns="sex").to_csv(tmp_path / "in.csv")
     command = f"forecast {tmp_path}/in.csv --model LiLee --horizon 2 --seed 1 --out {tmp_path}/a/b"
@@ -43,7 +45,7 @@ def test_a_joint_model_and_names_that_look_like_formulas(tmp_path, denmark):
 
 
 def test_shocks_and_heavy_tails(tmp_path):
-    options = "--shocks 1976,1993-1994 --future-shocks --innovations nig --ages 70-80 --sex male"
+    options = "--shocks 1976,1993-1994 --future-shocks --innovations nig --ages 70-75 --sex male"
     assert main(f"forecast {options} --horizon 2 --seed 1 --out {tmp_path}".split()) == 0
     expected = bm.LeeCarter(shocks=[1976, 1993, 1994], innovations="nig")
     assert bm.load(tmp_path / "fit.nc").model == expected

@@ -82,7 +82,8 @@ def page(tmp_path_factory, small_fit, small):
             warnings.simplefilter("always")
             path = bm.report(fit, folder / f"{name}.html", horizon=40)
         hidden = DeprecationWarning, PendingDeprecationWarning  # as they are from users
-        assert [str(one.message) for one in caught if not issubclass(one.category, hidden)] == []
+        shown = [one.category for one in caught if not issubclass(one.category, hidden)]
+        assert shown == ([bm.JumpOffWarning] if name == "bad" else [])
         assert plt.get_fignums() == before
         return path
 
@@ -115,7 +116,7 @@ def test_a_bad_fit_is_called_bad(page):
         ("field", ["The field.", "covariance", "field_age_range", "Importance weights"]),
         ("geometric", ["Differences from the group", "box_cox", "k_drift", "swap labels"]),
         ("shape-invariant", ["against the common curve", "outli", "delay_spread"]),
-        ("dynamic-trend", ["does not use NUTS", "excess deaths", "common_level_volatility"]),
+        ("dynamic-trend", ["No chains ran", "excess deaths", "common_level_volatility"]),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
