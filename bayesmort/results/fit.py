@@ -101,7 +101,9 @@ class Fit:
                 likelihood.averaged, likelihood, draws, data.deaths, *normal, exposure
             )
 
-        return in_chunks(self.posterior, exposure.size, compute).rename("deaths")
+        # Integrating a cell's own value out takes several arrays for each.
+        cells = exposure.size * (8 if self._left_out else 1)
+        return in_chunks(self.posterior, cells, compute).rename("deaths")
 
     @cached_property
     def _left_out(self) -> list[xr.DataArray]:
