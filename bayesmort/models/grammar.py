@@ -137,6 +137,11 @@ class AgePeriodCohort(Model):
 
     def extend(self, draws: xr.Dataset, request: ForecastRequest) -> xr.Dataset:
         moved = futures.extend([t for t in self._gaussian if t is not self.field], draws, request)
+        if replaced := sorted(dict(self.priors).keys() & moved.keys()):
+            raise ValueError(
+                f"The prior that replaces {replaced[0]}'s says nothing of its future values. "
+                "Leave it out of priors, and set it in the term's mean and covariance."
+            )
         paths = self._extended(draws, self._classical, request)
         moved |= futures.extend([self.field] if self.field else [], draws, request)
         return paths.assign(moved).assign_coords(year=np.append(request.grid.years, request.years))

@@ -223,6 +223,20 @@ def test_a_mistaken_argument_is_named(make, message):
         make()
 
 
+def test_a_replaced_prior_is_not_stretched_over_future_values(small):
+    @dataclass(frozen=True)
+    class Yearly(bm.StaticTerm):
+        def design(self, cells):
+            return np.eye(len(cells.years))
+
+        def covariance(self, cells, given):
+            return np.eye(len(cells.years))
+
+    model = with_terms(Yearly("yearly"), priors={"yearly": bm.Prior("Normal", sigma=0.01)})
+    with pytest.raises(ValueError, match="says nothing of its future values"):
+        model.fit(small, seed=1, draws=10).forecast(2)
+
+
 def test_populations_that_no_term_tells_apart_are_refused(regions):
     with pytest.raises(bm.DataError, match="along 'region' differ"):
         bm.AgePeriodCohort([bm.Age(shared=True), bm.Drift(by=())]).fit(regions)

@@ -96,10 +96,8 @@ def _add_dynamic(
     freedom = term.degrees_of_freedom
     noise = pm.StudentT(name, freedom, dims=dims) if freedom else pm.Normal(name, dims=dims)
     path, length = _path(assembly, effect, given, noise), size // len(term.variables)
-    observed, dims = (
-        observed_variables(term, assembly.cells),
-        (*effect.dims, *term.labels(assembly.cells)),
-    )
+    observed = observed_variables(term, assembly.cells)
+    dims = (*effect.dims, *term.labels(assembly.cells))
     for i, variable in enumerate(term.variables):
         values = path[..., i * length : (i + 1) * length].mT
         if variable in observed:
