@@ -4,12 +4,15 @@ BIN = $(VENV)/bin
 # With a worker on each core, BLAS threads only compete. Work stealing keeps a file's fixtures together.
 PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal
 
-.PHONY: demo test quick lint benchmark
+.PHONY: demo test test-all quick lint benchmark
 
 demo: $(VENV)/.has-core
 	$(BIN)/bayesmort forecast --seed 1 --out forecast
 
 test: $(VENV)/.has-test
+	$(PYTEST) -m "not long"
+
+test-all: $(VENV)/.has-test
 	$(PYTEST)
 
 quick: $(VENV)/.has-test

@@ -15,11 +15,15 @@ PAGES = [
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
     if "```python" in page.read_text()
 ]
+NOTEBOOKS = [
+    pytest.param(path, marks=[pytest.mark.long] if path.stem == "heavy-tails-and-covid" else [])
+    for path in sorted(ROOT.glob("notebooks/*.ipynb"))
+]
 
 pytestmark = pytest.mark.slow
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_a_notebook_runs_and_converges(path, tmp_path, monkeypatch):
     monkeypatch.setenv("BAYESMORT_SMALL", "1")
     monkeypatch.chdir(tmp_path)
@@ -41,6 +45,7 @@ def test_a_pages_code_runs(page, tmp_path, monkeypatch):
     assert "bm" in names
 
 
+@pytest.mark.long
 def test_the_belgian_reproduction(shared, tmp_path):
     main = runpy.run_path(ROOT / "models/huybrechts-2018/reproduce.py")["main"]
     main(shared / "data/formats/hmd_belgium_2018", tmp_path, 1000)
@@ -49,6 +54,7 @@ def test_the_belgian_reproduction(shared, tmp_path):
     assert len(list(tmp_path.glob("*.png"))) == 11
 
 
+@pytest.mark.long
 def test_the_mortality_change_reproduction(shared, tmp_path):
     main = runpy.run_path(ROOT / "models/mitchell-2011/reproduce.py")["main"]
     main(shared / "data/tidy", tmp_path, 1000, ["GBR"])
@@ -57,6 +63,7 @@ def test_the_mortality_change_reproduction(shared, tmp_path):
     assert pd.read_csv(tmp_path / "escapes.csv", index_col=0).loc["GBR", "counts"] < 10
 
 
+@pytest.mark.long
 def test_in_the_spanish_reproduction_the_field_halves_mens_deviance(shared, tmp_path):
     main = runpy.run_path(ROOT / "models/debon-2010/reproduce.py")["main"]
     main(shared / "data/tidy/ESP.csv.gz", tmp_path, "exponential", ["LC"], ["male"])
@@ -64,6 +71,7 @@ def test_in_the_spanish_reproduction_the_field_halves_mens_deviance(shared, tmp_
     assert deviance["LC-res"] < deviance["LC"] / 2
 
 
+@pytest.mark.long
 def test_the_geometric_reproduction(shared, tmp_path):
     main = runpy.run_path(ROOT / "models/christiansen-2015/reproduce.py")["main"]
     main(shared / "data/tidy", tmp_path, [("NLD", "male")], slice(80, 85))
@@ -72,6 +80,7 @@ def test_the_geometric_reproduction(shared, tmp_path):
     assert 0 < scores["lowest rate"] < scores["highest rate"] < 1
 
 
+@pytest.mark.long
 def test_the_shape_invariant_reproduction(shared, tmp_path):
     main = runpy.run_path(ROOT / "models/fang-2016/reproduce.py")["main"]
     main(shared / "data/tidy", tmp_path, "female", ["two"])

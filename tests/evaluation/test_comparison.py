@@ -34,6 +34,7 @@ def test_against_arviz(small_fit, oracle, method, tolerance):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_loo_agrees_with_exact_refits():
     data, model = simulate(2e4, ages=range(70, 75), years=range(2000, 2008)), bm.LeeCarter()
     approximate = bm.loo(model.fit(data, seed=1)).pointwise

@@ -99,12 +99,14 @@ def test_later_fits_compile_nothing(small_fit):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_tuned_path_agrees_with_plain_pymc():
     data, model = simulate(2e4, ages=range(70, 76), years=range(2000, 2012)), bm.LeeCarter()
     assert largest_gap_from_plain_pymc(model, data) < 4
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_simulation_based_calibration_gives_uniform_ranks():
     """Truth is drawn here from the documented prior, by code that shares nothing with the model."""
     ages, years, rng = np.arange(70, 75), np.arange(2000, 2010), np.random.default_rng(0)

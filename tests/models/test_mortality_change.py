@@ -224,6 +224,7 @@ def test_prior_draws_and_printed_priors(data, way):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_smoothed_path_agrees_with_plain_pymc():
     data = from_rates(truth(10).isel(age=slice(4)), 2e6)
     # Firm scales, because plain NUTS diverges in their funnels and would be no reference.

@@ -134,6 +134,7 @@ def test_a_new_country_is_placed_on_the_curve(fit, simulated):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_delay_reads_in_years(country):
     japan = country("JPN").sel(sex="female", age=slice(0, 89), year=slice(1947, 2012))
     late = moved(japan, 12).sel(year=slice(1990, 2012))
@@ -148,6 +149,7 @@ def test_a_delay_reads_in_years(country):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_countries_that_stagnated_do_not_turn_the_curve(country):
     grid = {"sex": "female", "age": slice(70, 79), "year": slice(1960, 2019)}
     codes = "AUT", "BLR", "GBR", "LVA", "PRT"

@@ -136,6 +136,7 @@ def test_each_population_has_its_own_shocks(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_li_lee_takes_shocks():
     data = bm.concat({"A": with_shocks({2021: 0.3}), "B": with_shocks({2021: 0.1}, 1)})
     fit = bm.LiLee(shocks=[2021]).fit(data, seed=1)
