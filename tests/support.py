@@ -56,7 +56,7 @@ def standard_scores(first, second, moment="mean"):
 def largest_gap_from_plain_pymc(model, data):
     """Over the mean and the variance of every parameter, in Monte Carlo errors."""
     tuned = model.fit(data, seed=1).posterior
-    options = {"chains": 2, "tune": 500, "cores": 1, "target_accept": 0.95, "progressbar": False}
+    options = {"chains": 4, "cores": 1, "target_accept": 0.95, "progressbar": False}
     plain = pm.sample(model=model.build(data), random_seed=1, **options).posterior
     gaps = [
         standard_scores(tuned[name], plain[name], moment).max()

@@ -118,7 +118,7 @@ def test_simulation_based_calibration_gives_uniform_ranks():
         }
     )
     ranks = []
-    for trial in range(100):
+    for trial in range(150):
         truth = {
             "a": rng.normal(-4, 0.3, 5),
             "k_drift": rng.normal(-0.2, 0.05),
