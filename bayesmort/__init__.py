@@ -27,7 +27,7 @@ _HOMES = {
     "components.terms.transient": "Transient",
     "components.kernels": "Exponential Gneiting Matern Stable",
     "components.loadings": "Constant Free Linear Pivot Quadratic Shape Smooth Young",
-    "components.dynamics.nig": "NormalInverseGaussian",
+    "components.dynamics.nig_distribution": "NormalInverseGaussian",
     "components.priors": "Prior",
     "components.terms.age": "Age",
     "components.terms.cohort": "Cohort",

@@ -6,13 +6,11 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pymc as pm
-import pytensor
-import pytensor.tensor as pt
 
 from bayesmort.components import truncation
 from bayesmort.components.grid import Grid
 from bayesmort.components.priors import Parameter, Prior
+from bayesmort.deferred import pm, pt, pytensor
 
 Tensor = Any
 

@@ -7,12 +7,11 @@ their neighbours. The stretch lets a curve turn faster in childhood than in old 
 from typing import Any
 
 import numpy as np
-import pymc as pm
-import pytensor.tensor as pt
 
 from bayesmort.components.builder import Builder, Tensor, constant
 from bayesmort.components.paths import add_path
 from bayesmort.components.priors import POSITIVE, Parameter
+from bayesmort.deferred import pm, pt
 
 ROUGHNESS = Parameter("Gamma(alpha=2, beta=2)", POSITIVE)
 

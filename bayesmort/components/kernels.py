@@ -6,13 +6,11 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
-import pymc as pm
-import pytensor.tensor as pt
 
-from bayesmort.components.builder import Tensor
 from bayesmort.components.priors import POSITIVE, UNIT, Prior, around
 from bayesmort.components.spec import Spec
 from bayesmort.components.terms.gaussian import Hyperparameters
+from bayesmort.deferred import pm
 
 Priors = dict[str, tuple[Prior, tuple[float, float]]]
 
@@ -35,11 +33,13 @@ class Kernel(Spec, ABC):
             "year_range": (around(6, 0.5), POSITIVE),
         }
 
-    def covariance(self, **parameters: Any) -> pm.gp.cov.Covariance:
+    def covariance(self, **parameters: Any) -> "pm.gp.cov.Covariance":
         """The PyMC covariance function, over points (age, year)."""
         if set(parameters) != set(self.priors()):
             raise ValueError(f"{self} takes the parameters {', '.join(self.priors())}.")
-        return _Covariance(self, parameters)
+        from bayesmort.components.gp_covariance import KernelCovariance
+
+        return KernelCovariance(self, parameters)
 
     def at(self, ages: Any, years: Any, given: Hyperparameters, xp: Any = np) -> Any:
         """The covariance of two cells that lie so many years of age and of time apart."""
@@ -123,21 +123,6 @@ KERNELS: dict[str, Callable[[], Kernel]] = {
     "gneiting": Gneiting,
     "stable": Stable,
 }
-
-
-class _Covariance(pm.gp.cov.Covariance):
-    def __init__(self, kernel: Kernel, given: Hyperparameters) -> None:
-        super().__init__(2)
-        self.kernel, self.given = kernel, given
-
-    def full(self, X: Any, Xs: Any = None) -> Tensor:
-        X, Xs = self._slice(X, Xs)
-        apart = pt.abs(X[:, None] - (X if Xs is None else Xs)[None]).astype("float64")
-        return self.kernel.at(apart[..., 0], apart[..., 1], self.given, pt)
-
-    def diag(self, X: Any) -> Tensor:
-        nothing = pt.zeros(X.shape[0])
-        return self.kernel.at(nothing, nothing, self.given, pt)
 
 
 def _matern(distance: Any, smoothness: float, xp: Any) -> Any:

@@ -6,14 +6,13 @@ from types import SimpleNamespace
 from typing import Any, ClassVar
 
 import numpy as np
-import pymc as pm
-import pytensor.tensor as pt
 import xarray as xr
 from scipy import special
 
 from bayesmort.components.builder import Builder, Tensor
 from bayesmort.components.priors import POSITIVE, Parameter, around
 from bayesmort.data.mortality import MortalityData, first_cell
+from bayesmort.deferred import pm, pt
 from bayesmort.errors import DataError
 
 # PyTensor's names for NumPy's functions: one formula then serves the graph and the draws.

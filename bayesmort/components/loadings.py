@@ -4,13 +4,13 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
-import pymc as pm
 from scipy.interpolate import BSpline
 
 from bayesmort.components.builder import Builder, Tensor, constant
 from bayesmort.components.curves import ROUGHNESS, add_curve, add_roughness, stretched
 from bayesmort.components.priors import Parameter
 from bayesmort.components.spec import Spec
+from bayesmort.deferred import pm
 from bayesmort.errors import check_count
 
 

@@ -4,11 +4,9 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
-import pymc as pm
-import pytensor.tensor as pt
-from pymc.logprob.transforms import Transform
 
 from bayesmort.components.builder import Tensor, constant
+from bayesmort.deferred import pm, pt
 
 
 def add_path(
@@ -35,6 +33,8 @@ def add_path(
         gauge: The size of whatever multiplies the path. It changes the sampler's coordinates and
             not the distribution: the data fix the product, so the ridge along it is straight.
     """
+    from bayesmort.components.path_transform import Constrained
+
     one = pt.ones_like(stride)
     frame = [
         constant(start),
@@ -65,7 +65,7 @@ def add_path(
             offset[..., None] + origin / divisor[..., None]
         ),
         signature=f"({'),('.join(cores)})->({cores[0]})",
-        default_transform=_Constrained(constraints.shape[-2]),
+        default_transform=Constrained(constraints.shape[-2]),
         dims=dims,
     )
 
@@ -77,29 +77,3 @@ def _mirror(constraints: np.ndarray) -> np.ndarray:
     left, _, right = np.linalg.svd(np.swapaxes(span[..., :count, :], -1, -2))
     halfway = span @ left @ right + np.eye(size, count)
     return np.swapaxes(np.linalg.qr(halfway)[0], -1, -2)
-
-
-def _reflect(vector: Tensor, mirror: Tensor) -> Tensor:
-    along = (mirror * vector[..., None, :]).sum(-1)
-    return vector - 2 * (mirror * along[..., None]).sum(-2)
-
-
-class _Constrained(Transform):
-    name = "constrained"
-
-    def __init__(self, count: int) -> None:
-        self.count = count
-
-    def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        start, mirror, stride, gauge, level = inputs[2:7]
-        free = ((value - level[..., None]) * gauge[..., None] - start) / stride[..., None]
-        return _reflect(free, mirror)[..., self.count :]
-
-    def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        start, mirror, stride, gauge, level = inputs[2:7]
-        free = _reflect(pt.zeros_like(start)[..., self.count :].set(value), mirror)
-        return level[..., None] + (start + stride[..., None] * free) / gauge[..., None]
-
-    def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        start, _, stride, gauge, _ = inputs[2:7]
-        return (start.shape[-1] - self.count) * (pt.log(stride) - pt.log(gauge)).sum()

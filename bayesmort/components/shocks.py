@@ -5,14 +5,13 @@ missing, and the shock is the gap between that curve and the trend.
 """
 
 import numpy as np
-import pymc as pm
-import pytensor.tensor as pt
 import xarray as xr
 
 from bayesmort.components.builder import Builder, Tensor
 from bayesmort.components.curves import ROUGHNESS, add_curve, add_roughness, stretched
 from bayesmort.components.grid import Grid
 from bayesmort.components.terms.base import ForecastRequest
+from bayesmort.deferred import pm, pt
 
 PARAMETERS = {"shock_roughness": ROUGHNESS}
 _SIZE = 0.5

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy import special, stats
+import scipy
+from scipy import special
 
 from bayesmort.data.mortality import MortalityData
 
@@ -123,5 +124,5 @@ def _rank(draws: np.ndarray, observed: np.ndarray) -> np.ndarray:
 def _kernel_log_density(draws: np.ndarray, observed: np.ndarray) -> np.ndarray:
     """With normal kernels of Scott's width; NaN where the draws are all alike."""
     width = draws.std(0, ddof=1) * len(draws) ** -0.2
-    kernels = stats.norm.logpdf(observed, draws, np.where(width > 0, width, np.nan))
+    kernels = scipy.stats.norm.logpdf(observed, draws, np.where(width > 0, width, np.nan))
     return special.logsumexp(kernels, axis=0) - np.log(len(draws))

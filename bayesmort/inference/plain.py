@@ -1,11 +1,11 @@
 """The plain engine: `pm.sample` on a PyMC model as it stands."""
 
 import numpy as np
-import pymc as pm
 import xarray as xr
 
 from bayesmort import progress
 from bayesmort.data.mortality import GRID
+from bayesmort.deferred import pm
 from bayesmort.inference.run import Run, Settings
 
 METHOD = "exact NUTS by pm.sample"
@@ -14,7 +14,7 @@ _SYNONYMS = {"depth": "tree_depth", "mean_tree_accept": "acceptance_rate", "logp
 _STATISTICS = ("diverging", "energy", "n_steps", "step_size", *_SYNONYMS.values())
 
 
-def sample(model: pm.Model, settings: Settings, seed: np.random.SeedSequence) -> Run:
+def sample(model: "pm.Model", settings: Settings, seed: np.random.SeedSequence) -> Run:
     """The posterior leaves out the `*_noise` variables and the `predictor`, as every fit's does."""
     names = [variable.name for variable in (*model.free_RVs, *model.deterministics)]
     kept = [name for name in names if name != "predictor" and not name.endswith("_noise")]

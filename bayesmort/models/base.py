@@ -7,9 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pymc as pm
 import xarray as xr
-from pytensor.compile.mode import Mode
 from threadpoolctl import threadpool_limits
 
 from bayesmort.components import shocks
@@ -26,12 +24,11 @@ from bayesmort.data.mortality import (
     populations,
     with_all_years,
 )
+from bayesmort.deferred import pm, pytensor
 from bayesmort.errors import ConvergenceWarning, DataError, check_count
 from bayesmort.inference import plain
 from bayesmort.inference.laplace.hyperparameters import Coordinates
 from bayesmort.inference.laplace.importance import HyperPosterior
-from bayesmort.inference.nuts.density import Density, as_dataset
-from bayesmort.inference.nuts.sampler import sample
 from bayesmort.inference.run import Run, Settings
 from bayesmort.models import record, shock_option
 from bayesmort.models.description import Description
@@ -76,7 +73,7 @@ class Model(Description):
     def mle(self, data: MortalityData) -> Estimate:
         """The classical estimate."""
 
-    def build(self, data: MortalityData) -> pm.Model:
+    def build(self, data: MortalityData) -> "pm.Model":
         """The PyMC model. Separately fitted populations become sub-models, as in `male::k`."""
         return self._build(self._prepared(data))
 
@@ -111,12 +108,16 @@ class Model(Description):
         self, data: MortalityData, draws: int = 500, seed: int | None = None
     ) -> xr.Dataset:
         """Prior draws of the parameters, the `rate`, and `deaths` at the data's exposures."""
+        from bayesmort.inference.nuts.density import as_dataset
+
         check_count("draws", draws, 1, MOST_DRAWS)
         data, rng, samples = self._prepared(data), generator(seed), []
         for part in self._parts(data):
             model = self._builder(part).model
             variables = [*model.basic_RVs, *model.deterministics]
-            values = pm.draw(variables, draws, rng, mode=Mode(linker="py", optimizer=None))
+            values = pm.draw(
+                variables, draws, rng, mode=pytensor.compile.Mode(linker="py", optimizer=None)
+            )
             named = {
                 variable.name: value[None] if draws > 1 else value[None, None]
                 for variable, value in zip(variables, values, strict=True)
@@ -148,7 +149,7 @@ class Model(Description):
         """
         return None
 
-    def model_of_deaths(self, data: MortalityData) -> pm.Model | None:
+    def model_of_deaths(self, data: MortalityData) -> "pm.Model | None":
         """The PyMC model of a fit's deaths, if `build` gives one from the fit's own data."""
         years = {tuple(shock_option.years(self.shocks, Grid.of(one))) for one in self._parts(data)}
         # Otherwise the posterior has shock years that a sub-model lacks.
@@ -160,8 +161,8 @@ class Model(Description):
         return "exact NUTS"
 
     def _build(
-        self, data: MortalityData, name: str = "", parent: pm.Model | None = None
-    ) -> pm.Model:
+        self, data: MortalityData, name: str = "", parent: "pm.Model | None" = None
+    ) -> "pm.Model":
         parts = self._parts(data)
         if len(parts) == 1:
             return self._builder(parts[0], name, parent).model
@@ -230,6 +231,9 @@ class Model(Description):
         return Run(self._gathered(posteriors, data), self._gathered(statistics, data), known)
 
     def _sample(self, data: MortalityData, settings: Settings, seed: np.random.SeedSequence) -> Run:
+        from bayesmort.inference.nuts.density import Density
+        from bayesmort.inference.nuts.sampler import sample
+
         return sample(Density(self._builder(data, tuned=True)), settings, seed)
 
     def _sample_plainly(
@@ -281,7 +285,7 @@ class Model(Description):
         self,
         data: MortalityData,
         name: str = "",
-        parent: pm.Model | None = None,
+        parent: "pm.Model | None" = None,
         tuned: bool = False,
         declare: Callable[[Builder], object] | None = None,
     ) -> Builder:

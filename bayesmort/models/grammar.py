@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import pymc as pm
 import xarray as xr
 
 from bayesmort.components import shocks
@@ -27,6 +26,7 @@ from bayesmort.components.terms.indexed import Indexed
 from bayesmort.components.terms.period import Period
 from bayesmort.components.terms.shock import ShockYears
 from bayesmort.data.mortality import MortalityData
+from bayesmort.deferred import pm
 from bayesmort.errors import check_choice
 from bayesmort.inference.classical import estimation
 from bayesmort.inference.laplace import collapsed, engine

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import scipy
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from scipy import stats
 
 from bayesmort.data.mortality import GRID
 from bayesmort.errors import check_count
@@ -96,8 +96,8 @@ def transform(fit: Fit, **population: Any) -> Figure:
     figure, axes = style.panels(2)
     for ax, title, values in zip(axes, ("Before", "After"), (before, after), strict=True):
         for i, (name, part) in enumerate(by_population(values.transpose(*before.dims), GRID)):
-            cells = stats.zscore(part.values[np.isfinite(part.values)])
-            points = stats.probplot(cells, fit=False)
+            cells = scipy.stats.zscore(part.values[np.isfinite(part.values)])
+            points = scipy.stats.probplot(cells, fit=False)
             ax.plot(*points, ".", color=style.colour(i), ms=3, label=name * (ax is axes[0]))
         ax.axline((0, 0), slope=1, color="0.4", lw=0.8)
         ax.set_title(f"{title} the Box-Cox transform")

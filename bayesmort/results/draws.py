@@ -4,7 +4,6 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Protocol
 
 import numpy as np
-import pymc as pm
 import xarray as xr
 
 from bayesmort import threads
@@ -12,6 +11,7 @@ from bayesmort.components.likelihoods import Likelihood
 from bayesmort.components.terms.base import ForecastRequest
 from bayesmort.data.limits import check_draws_size
 from bayesmort.data.mortality import MortalityData, population_name
+from bayesmort.deferred import pm
 
 SAMPLE = ("chain", "draw")
 CHUNK_CELLS = 2_000_000
@@ -31,7 +31,7 @@ class Forecaster(Protocol):
 
     def left_out(self, draws: xr.Dataset, data: MortalityData) -> tuple[np.ndarray, ...] | None: ...
 
-    def model_of_deaths(self, data: MortalityData) -> pm.Model | None: ...
+    def model_of_deaths(self, data: MortalityData) -> "pm.Model | None": ...
 
 
 def submodel_name(data: MortalityData) -> str:

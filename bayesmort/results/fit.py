@@ -5,7 +5,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pymc as pm
 import xarray as xr
 
 from bayesmort import progress, threads
@@ -15,6 +14,7 @@ from bayesmort.components.terms.base import ForecastRequest
 from bayesmort.data.limits import LONGEST_HORIZON, check_draws_size
 from bayesmort.data.mortality import MortalityData
 from bayesmort.data.text import FilePath
+from bayesmort.deferred import pm
 from bayesmort.display import as_html
 from bayesmort.errors import check_choice, check_count
 from bayesmort.inference.diagnostics import Diagnostics, diagnose
@@ -219,7 +219,7 @@ class Fit:
         pointwise = self.log_likelihood() + likelihood.footing(self.mean_rates())
         return arviz_export.export(self.idata, pointwise, likelihood.scored(self.data))
 
-    def to_pymc(self) -> tuple[pm.Model, Any]:
+    def to_pymc(self) -> tuple["pm.Model", Any]:
         """A model and a trace: `pm.sample_posterior_predictive(trace, model=model)` gives `deaths`.
 
         The model is `model.build(data)` if the posterior holds all its free variables. Otherwise

@@ -8,21 +8,20 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pymc as pm
-import pytensor.tensor as pt
 import xarray as xr
 
 from bayesmort.components.builder import Builder, Tensor
 from bayesmort.components.grid import Grid
 from bayesmort.components.likelihoods import Likelihood
 from bayesmort.data.mortality import GRID, MortalityData, populations
+from bayesmort.deferred import pm, pt
 from bayesmort.results import arviz_export
 from bayesmort.results.draws import SAMPLE, submodel_name
 
-Pair = tuple[pm.Model, Any]
+Pair = tuple["pm.Model", Any]
 
 
-def from_model(model: pm.Model, posterior: xr.Dataset, data: MortalityData) -> Pair | None:
+def from_model(model: "pm.Model", posterior: xr.Dataset, data: MortalityData) -> Pair | None:
     """The model itself, if the posterior holds all its free variables."""
     held = _held(model, posterior, data)
     if not all(variable.name in held for variable in model.free_RVs):
@@ -47,7 +46,7 @@ def from_predictor(
     return model, _trace(model, _held(model, posterior.assign(predictor=predictor), data))
 
 
-def _held(model: pm.Model, posterior: xr.Dataset, data: MortalityData) -> dict[str, xr.Variable]:
+def _held(model: "pm.Model", posterior: xr.Dataset, data: MortalityData) -> dict[str, xr.Variable]:
     """The draws of the model's variables: of `male::k` those of `k`, for men."""
     labels_of = {submodel_name(part): labels for labels, part in populations(data)}
     held = {}
@@ -63,7 +62,7 @@ def _held(model: pm.Model, posterior: xr.Dataset, data: MortalityData) -> dict[s
     return held
 
 
-def _stack_deaths(model: pm.Model, data: MortalityData) -> None:
+def _stack_deaths(model: "pm.Model", data: MortalityData) -> None:
     """Add `deaths` over all the populations, each of which has a sub-model."""
     model.add_coords({dim: data.deaths[dim].values for dim in data.population_dims})
     each = [model[f"{submodel_name(part)}::deaths"] for _, part in populations(data)]
@@ -71,7 +70,7 @@ def _stack_deaths(model: pm.Model, data: MortalityData) -> None:
     pm.Deterministic("deaths", stacked, model, dims=(*data.population_dims, *GRID))
 
 
-def _trace(model: pm.Model, held: Mapping[str, xr.Variable]) -> Any:
+def _trace(model: "pm.Model", held: Mapping[str, xr.Variable]) -> Any:
     coords = {dim: np.array(labels) for dim, labels in model.coords.items()}
     posterior = xr.Dataset(held, coords)
     posterior = posterior.assign_coords({dim: np.arange(posterior.sizes[dim]) for dim in SAMPLE})
@@ -81,5 +80,5 @@ def _trace(model: pm.Model, held: Mapping[str, xr.Variable]) -> Any:
     )
 
 
-def _dims(model: pm.Model, variable: Tensor) -> tuple[str, ...]:
+def _dims(model: "pm.Model", variable: Tensor) -> tuple[str, ...]:
     return tuple(model.named_vars_to_dims.get(variable.name, ()))

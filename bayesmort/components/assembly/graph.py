@@ -4,16 +4,14 @@ from collections.abc import Callable, Mapping
 from itertools import starmap
 
 import numpy as np
-import pymc as pm
-import pytensor.tensor as pt
 
 from bayesmort.components.assembly.effects import Effect, observed_variables
-from bayesmort.components.assembly.numerical import of_hyperparameters
 from bayesmort.components.assembly.stack import Assembly
 from bayesmort.components.builder import Builder, Tensor, constant
 from bayesmort.components.dynamics.autoregression import Autoregression
 from bayesmort.components.terms.age import AgePattern
 from bayesmort.components.terms.gaussian import DynamicTerm
+from bayesmort.deferred import pm, pt
 
 
 def add_effects(builder: Builder, assembly: Assembly) -> Tensor:
@@ -158,6 +156,8 @@ def _matrix(
     if not roles:
         return constant(compute(np.empty(0)))
     shape = compute(np.array([assembly.median(effect, role) for role in roles])).shape
+    from bayesmort.components.assembly.numerical import of_hyperparameters
+
     return of_hyperparameters(compute, shape, pt.stack([given[role] for role in roles], -1))
 
 

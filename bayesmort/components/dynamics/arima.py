@@ -6,12 +6,12 @@ from math import prod
 from typing import Any
 
 import numpy as np
-import pytensor.tensor as pt
 
 from bayesmort.components.builder import Builder, Tensor
 from bayesmort.components.dynamics.innovations import INNOVATIONS, Innovations
 from bayesmort.components.priors import POSITIVE, Parameter, Prior
 from bayesmort.components.spec import Spec
+from bayesmort.deferred import pt
 from bayesmort.errors import check_choice, check_count
 
 Hyperparameters = Mapping[str, Any]

@@ -4,11 +4,11 @@ from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import numpy as np
-import pytensor.tensor as pt
 
 from bayesmort.components.builder import Tensor
 from bayesmort.components.dynamics import nig
 from bayesmort.components.priors import POSITIVE, Prior
+from bayesmort.deferred import pt
 
 Hyperparameters = Mapping[str, Any]
 

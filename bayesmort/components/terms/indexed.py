@@ -6,8 +6,6 @@ from dataclasses import dataclass, field
 from typing import ClassVar
 
 import numpy as np
-import pymc as pm
-import pytensor.tensor as pt
 import xarray as xr
 
 from bayesmort.components.builder import Builder, Tensor, constant
@@ -17,6 +15,7 @@ from bayesmort.components.paths import add_path
 from bayesmort.components.priors import Parameter
 from bayesmort.components.terms.base import ForecastRequest, StartingValues, Term
 from bayesmort.data.labels import year_step
+from bayesmort.deferred import pm, pt
 
 
 @dataclass(frozen=True)

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pytensor.tensor as pt
 import xarray as xr
 
 from bayesmort.components.builder import Builder, Tensor
 from bayesmort.components.terms.base import ForecastRequest
 from bayesmort.components.terms.indexed import Indexed
+from bayesmort.deferred import pt
 
 
 @dataclass(frozen=True)

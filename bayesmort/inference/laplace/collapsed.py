@@ -10,11 +10,9 @@ The first are the trend here. The likelihood is replaced by its quadratic expans
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pymc as pm
-import pytensor.tensor as pt
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
@@ -26,17 +24,17 @@ from bayesmort.components.terms.gaussian import (
     GaussianTerm,
     StaticTerm,
 )
+from bayesmort.deferred import pm, pt
 from bayesmort.inference.laplace.arrow import Part
 from bayesmort.inference.laplace.engine import draw_terms
 from bayesmort.inference.laplace.expansion import by_period
 from bayesmort.inference.laplace.importance import HyperPosterior
 from bayesmort.inference.laplace.marginal import Conditional, Marginal
 from bayesmort.inference.laplace.scoring import find_mode
-from bayesmort.inference.nuts import sampler
-from bayesmort.inference.nuts.curvature import within
-from bayesmort.inference.nuts.density import Density
-from bayesmort.inference.nuts.whitening import standardise
 from bayesmort.inference.run import Run, Settings
+
+if TYPE_CHECKING:
+    from bayesmort.inference.nuts.density import Density
 
 METHOD = (
     "Laplace's approximation, with the dynamic Gaussian terms integrated out: NUTS for the trend "
@@ -70,6 +68,10 @@ class Trend:
 def sample(
     trend: Trend, hyper: HyperPosterior, settings: Settings, seed: np.random.SeedSequence
 ) -> Run:
+    from bayesmort.inference.nuts import sampler
+    from bayesmort.inference.nuts.density import Density
+    from bayesmort.inference.nuts.whitening import standardise
+
     def add_predictor(builder: Builder) -> None:
         whole = pt.broadcast_to(trend.add(builder), builder.grid.deaths.shape)
         pm.Deterministic("predictor", whole, dims=(*builder.population_dims(), "age", "year"))
@@ -123,9 +125,11 @@ def shrink(builder: Builder, term: Term, initial: StartingValues) -> None:
 
 
 def _linearised(
-    prior: Density, point: np.ndarray, populations: dict[str, np.ndarray]
+    prior: "Density", point: np.ndarray, populations: dict[str, np.ndarray]
 ) -> tuple[np.ndarray, StaticTerm]:
     """The trend at a point, and its change near there as a term in the latent coordinates."""
+    from bayesmort.inference.nuts.curvature import within
+
     latent = np.setdiff1d(np.arange(len(point)), prior.hyper)
     moves = _STEP * (latent[:, None] == np.arange(len(point)))
     surface = prior.value("predictor", point)

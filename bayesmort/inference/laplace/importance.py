@@ -9,7 +9,8 @@ from collections.abc import Callable, Iterator
 from itertools import chain, combinations
 
 import numpy as np
-from scipy import optimize, special, stats
+import scipy
+from scipy import optimize, special
 
 from bayesmort import threads
 from bayesmort.inference.diagnostics import MAX_PARETO_K, MIN_ESS
@@ -118,7 +119,7 @@ class HyperPosterior:
         mean, covariance, size = self.point, self.root @ self.root.T, len(self.point)
         proposals, points, heights = [], np.empty((0, size)), np.empty(0)
         for _ in range(_MOST_BATCHES):
-            proposals.append(stats.multivariate_t(mean, covariance, _DEGREES_OF_FREEDOM))
+            proposals.append(scipy.stats.multivariate_t(mean, covariance, _DEGREES_OF_FREEDOM))
             fresh = proposals[-1].rvs(_BATCH, rng).reshape(_BATCH, size)
             points, heights = np.vstack([points, fresh]), np.append(heights, target(fresh))
             mixture = special.logsumexp([proposal.logpdf(points) for proposal in proposals], 0)

@@ -19,7 +19,7 @@ from pytensor.tensor import TensorType, subtensor
 from pytensor.tensor.basic import ScalarFromTensor
 
 from bayesmort.components.builder import Tensor
-from bayesmort.components.dynamics.recurrence import Recurrence
+from bayesmort.components.dynamics.recurrence_op import Recurrence
 from bayesmort.inference.nuts.elementwise import Elementwise
 from bayesmort.inference.nuts.fallback import DEFERRED, fall_back, is_real_array
 from bayesmort.inference.nuts.recorder import ONE, Cells, Pending, Recorder, Value

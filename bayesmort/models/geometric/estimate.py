@@ -4,8 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 import xarray as xr
-from scipy import optimize, stats
+from scipy import optimize
 from threadpoolctl import threadpool_limits
 
 from bayesmort.data.mortality import GRID, MortalityData
@@ -74,8 +75,8 @@ def _params(geometry: Geometry, observed: np.ndarray) -> xr.Dataset:
     size = by_age(normalised - best.surface)
     left = (normalised - best.surface) / size
     shift, field = 1 - np.nanmin(left), np.full(left.shape, np.nan)
-    transformed, power = stats.boxcox(left[seen] + shift)
-    field[seen] = stats.zscore(transformed, ddof=1)
+    transformed, power = scipy.stats.boxcox(left[seen] + shift)
+    field[seen] = scipy.stats.zscore(transformed, ddof=1)
     variables = {
         **geometry.named(best.shapes, best.heights),
         "r_squared_by_start": ("start", best.r_squared),

@@ -1,11 +1,11 @@
 """One target's posterior by plain PyMC, with a covariance matrix of all its cells."""
 
 import numpy as np
-import pymc as pm
 import xarray as xr
 from scipy import linalg
 
 from bayesmort.components.grid import Grid
+from bayesmort.deferred import pm
 from bayesmort.inference import plain
 from bayesmort.inference.run import Settings
 from bayesmort.models.geometric import box_cox, bumps
@@ -16,7 +16,7 @@ from bayesmort.results.draws import SAMPLE
 
 
 def sample(
-    model: pm.Model,
+    model: "pm.Model",
     grid: Grid,
     data: Normalised,
     geometry: Geometry,

@@ -6,7 +6,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pymc as pm
 import xarray as xr
 
 from bayesmort.components.assembly import futures
@@ -17,6 +16,7 @@ from bayesmort.components.likelihoods import LIKELIHOODS, Likelihood
 from bayesmort.components.priors import POSITIVE, Parameter, around
 from bayesmort.components.terms.base import ForecastRequest
 from bayesmort.data.mortality import MortalityData, populations
+from bayesmort.deferred import pm
 from bayesmort.errors import check_choice, check_count
 from bayesmort.inference.run import Run, Settings
 from bayesmort.models import groups
@@ -99,7 +99,7 @@ class GeometricDifferences(Model):
             "kernel's mode, and importance sampling for the kernel"
         )
 
-    def build(self, data: MortalityData) -> pm.Model:
+    def build(self, data: MortalityData) -> "pm.Model":
         """The group's model is the sub-model `common`, and each target is another."""
         data = self._prepared(data)
         group = groups.pool(data, "country")

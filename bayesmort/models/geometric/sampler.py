@@ -13,8 +13,6 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
-import pymc as pm
-import pytensor.tensor as pt
 import xarray as xr
 from scipy.interpolate import CubicSpline
 
@@ -25,6 +23,7 @@ from bayesmort.components.grid import Grid
 from bayesmort.components.priors import Parameter
 from bayesmort.components.terms.field import Field
 from bayesmort.components.terms.gaussian import Cells
+from bayesmort.deferred import pm, pt
 from bayesmort.inference.diagnostics import ADVICE, UNJUDGED, diagnose
 from bayesmort.inference.laplace.arrow import Design, Part
 from bayesmort.inference.laplace.banded import States
@@ -33,7 +32,6 @@ from bayesmort.inference.run import Settings
 from bayesmort.models.geometric import box_cox, bumps
 from bayesmort.models.geometric.bumps import Geometry
 from bayesmort.models.geometric.search import search
-from bayesmort.models.geometric.tempering import Ladders
 
 _NODE_SPACING = bumps.NARROWEST / 1.25
 _STARTS = 6
@@ -105,6 +103,8 @@ class Sampler:
     def sample(
         self, hyper: HyperPosterior, settings: Settings, rng: np.random.Generator
     ) -> tuple[xr.Dataset, dict[str, float]]:
+        from bayesmort.models.geometric.tempering import Ladders
+
         ladders = Ladders(self._geometry, self._nodes, settings.chains, rng, settings.cores)
         trend = np.zeros(self._data.values.shape) + np.nanmean(self._data.values)
         for _ in range(2):

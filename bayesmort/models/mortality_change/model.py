@@ -3,8 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-import pymc as pm
-import pytensor.tensor as pt
 import xarray as xr
 
 from bayesmort.components import shocks
@@ -17,6 +15,7 @@ from bayesmort.components.priors import Parameter
 from bayesmort.components.terms.base import ForecastRequest
 from bayesmort.components.terms.period import Period
 from bayesmort.data.mortality import MortalityData
+from bayesmort.deferred import pm, pt
 from bayesmort.errors import check_choice, check_count
 from bayesmort.models import shock_option
 from bayesmort.models.base import Model
@@ -142,7 +141,7 @@ class MortalityChange(Model):
             np.where(shock == 0, deviation, _KNOWN),
         )
 
-    def model_of_deaths(self, data: MortalityData) -> pm.Model | None:
+    def model_of_deaths(self, data: MortalityData) -> "pm.Model | None":
         return super().model_of_deaths(data) if self._latent else None
 
     def mle(self, data: MortalityData) -> ChangeEstimate:

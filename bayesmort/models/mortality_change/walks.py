@@ -3,14 +3,12 @@
 from typing import Any
 
 import numpy as np
-import pymc as pm
-import pytensor.tensor as pt
-from pymc.logprob.transforms import Transform
 
 from bayesmort.components.builder import Builder, Tensor, constant
 from bayesmort.components.dynamics.recurrence import recur
 from bayesmort.components.grid import Grid
 from bayesmort.components.likelihoods import Likelihood
+from bayesmort.deferred import pm, pt
 
 _FIRST_YEAR_SPREAD = 2.0
 
@@ -29,6 +27,8 @@ def add_walks(
     `start` is a smooth estimate of it. `weight` and `pull` are the pseudo-data there, which only
     the tuned path's transform uses.
     """
+    from bayesmort.models.mortality_change.smoother import Smoothed
+
     first = constant(start[:, 0])
 
     def logp(value: Tensor, mean: Tensor, sigma: Tensor, *_: Tensor) -> Tensor:
@@ -56,7 +56,7 @@ def add_walks(
         random=draw,
         support_point=lambda *_: constant(start),
         signature="(a,t),(a),(a,t),(a,t)->(a,t)",
-        default_transform=_Smoothed() if builder.tuned else None,
+        default_transform=Smoothed() if builder.tuned else None,
         dims=("age", "year"),
     )
     builder.standardised += [surface.name] * builder.tuned
@@ -83,7 +83,7 @@ def smooth(grid: Grid, likelihood: Likelihood, mean: np.ndarray, sigma: np.ndarr
     surface = np.log(np.minimum((grid.deaths + 1) / (grid.exposure + 1 / typical), 1.5))
     for _ in range(8):
         weight, pull = pseudo_data(grid, likelihood.plain, surface)
-        gain, centre, _ = _condition(mean, sigma, weight, pull)
+        gain, centre, _ = condition(mean, sigma, weight, pull)
         surface += np.clip(mean + recur(gain, centre) - surface, -1, 1)
     return surface
 
@@ -97,7 +97,7 @@ def pseudo_data(grid: Grid, likelihood: Likelihood, at: np.ndarray, *parameters:
     return weight, weight * at + ratio * (grid.deaths - mean)
 
 
-def _condition(mean: Any, sigma: Any, weight: Any, pull: Any) -> tuple[Any, Any, Any]:
+def condition(mean: Any, sigma: Any, weight: Any, pull: Any) -> tuple[Any, Any, Any]:
     """Given the pseudo-data, a walk goes on as normal(gain * previous + centre, variance)."""
     precision, time = (
         sigma[:, None] ** -2,
@@ -108,25 +108,3 @@ def _condition(mean: Any, sigma: Any, weight: Any, pull: Any) -> tuple[Any, Any,
     variance = 1 / pivots
     gain = precision * variance
     return gain, recur(gain, variance * (pull - weight * mean), backwards=True), variance
-
-
-class _Smoothed(Transform):
-    """From nearly standard normal values to the surface, by a Kalman smoother's recursions.
-
-    Sampling these is like having the surface integrated out, with no approximation to the target.
-    """
-
-    name = "smoothed"
-
-    def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        gain, centre, variance = _condition(*inputs[2:])
-        strayed = value - inputs[2]
-        previous = pt.zeros_like(strayed)[:, 1:].set(strayed[:, :-1])
-        return (strayed - gain * previous - centre) / pt.sqrt(variance)
-
-    def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        gain, centre, variance = _condition(*inputs[2:])
-        return inputs[2] + recur(gain, centre + value * pt.sqrt(variance))
-
-    def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        return pt.log(_condition(*inputs[2:])[2]).sum() / 2

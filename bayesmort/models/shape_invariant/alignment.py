@@ -10,14 +10,13 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pymc as pm
-import pytensor.tensor as pt
 from scipy import linalg
 
 from bayesmort.components.builder import Builder, Tensor, constant
 from bayesmort.components.dynamics.recurrence import recur
 from bayesmort.components.paths import add_path
 from bayesmort.components.priors import POSITIVE, UNIT, Parameter, Prior, around
+from bayesmort.deferred import pm, pt
 from bayesmort.models.shape_invariant import common_curve
 from bayesmort.models.shape_invariant.common_curve import CurvePrior, Hyperparameters, curve_at
 

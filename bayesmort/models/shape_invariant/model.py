@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import pymc as pm
 import xarray as xr
 from scipy import linalg
 
@@ -18,6 +17,7 @@ from bayesmort.components.priors import Parameter
 from bayesmort.components.terms.base import ForecastRequest
 from bayesmort.components.terms.gaussian import Cells
 from bayesmort.data.mortality import MortalityData, populations
+from bayesmort.deferred import pm
 from bayesmort.inference.run import Run, Settings
 from bayesmort.models import groups, shock_option
 from bayesmort.models.base import Model
@@ -164,8 +164,8 @@ class ShapeInvariant(Model):
         return data
 
     def _build(
-        self, data: MortalityData, name: str = "", parent: pm.Model | None = None
-    ) -> pm.Model:
+        self, data: MortalityData, name: str = "", parent: "pm.Model | None" = None
+    ) -> "pm.Model":
         return super()._build(self._without_shocks(data), name, parent)
 
     def _parts(self, data: MortalityData) -> list[MortalityData]:

@@ -3,12 +3,12 @@
 from functools import partial
 
 import numpy as np
-import pymc as pm
 import xarray as xr
 
 from bayesmort.components.builder import Builder, Tensor, constant
 from bayesmort.components.dynamics.autoregression import inverse_cholesky
 from bayesmort.data.mortality import MortalityData
+from bayesmort.deferred import pm
 from bayesmort.errors import DataError
 from bayesmort.models.shape_invariant import alignment
 from bayesmort.models.shape_invariant.alignment import Indices

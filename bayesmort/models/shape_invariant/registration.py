@@ -9,10 +9,10 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pytensor.tensor as pt
 
 from bayesmort.components.builder import Tensor
 from bayesmort.components.dynamics.recurrence import recur
+from bayesmort.deferred import pt
 from bayesmort.models.shape_invariant.alignment import Indices, aligned, copied
 from bayesmort.models.shape_invariant.common_curve import CurvePrior, Hyperparameters, basis
 

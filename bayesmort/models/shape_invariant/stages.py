@@ -4,17 +4,15 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-import pymc as pm
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from bayesmort.components.builder import Builder, Tensor, double_precision
 from bayesmort.components.grid import Grid
 from bayesmort.components.priors import Prior
+from bayesmort.deferred import pm
 from bayesmort.inference.diagnostics import MIN_ESS, UNJUDGED
 from bayesmort.inference.laplace.importance import HyperPosterior
-from bayesmort.inference.nuts import pilot, sampler
-from bayesmort.inference.nuts.density import Density
 from bayesmort.inference.run import Run, Settings
 from bayesmort.models.shape_invariant import registration
 from bayesmort.models.shape_invariant.alignment import Indices
@@ -35,6 +33,9 @@ def sample(
     settings: Settings,
     seed: np.random.SeedSequence,
 ) -> Run:
+    from bayesmort.inference.nuts import pilot, sampler
+    from bayesmort.inference.nuts.density import Density
+
     with threadpool_limits(1):
         own = [Country(grid.population((i,)), scale, hyper) for i in range(len(grid.deaths))]
     estimates = np.array([[country.index, country.precision] for country in own])

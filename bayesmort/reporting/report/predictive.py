@@ -5,9 +5,9 @@ from itertools import product
 from typing import Any
 
 import numpy as np
+import scipy
 import xarray as xr
 from matplotlib.figure import Figure
-from scipy import stats
 
 from bayesmort.data.mortality import GRID, population_name
 from bayesmort.evaluation.criteria import loo_with_pit
@@ -105,7 +105,7 @@ class Checks:
         cells = min(parts, key=lambda part: float(part.mean()))
         share, where = float(cells.mean()), _where(cells, len(parts))
         fact = f"Left out in turn, {share:.0%} of cells lie inside their 95% intervals{where}."
-        by_chance = stats.binom.cdf(int(cells.sum()), int(cells.count()), 0.95) > _CHANCE
+        by_chance = scipy.stats.binom.cdf(int(cells.sum()), int(cells.count()), 0.95) > _CHANCE
         for level, least in _COVERAGE.items():
             if share < least and not by_chance:
                 advice = (
@@ -122,7 +122,7 @@ class Checks:
                 other: Any = part.shift(step)
                 pairs = int((part * other).count())
                 if pairs > 2 and (value := float(xr.corr(part, other))) > max(
-                    _LARGEST_CORRELATION, stats.norm.isf(_CHANCE) / np.sqrt(pairs)
+                    _LARGEST_CORRELATION, scipy.stats.norm.isf(_CHANCE) / np.sqrt(pairs)
                 ):
                     found.append((value, f"neighbouring {between}{_where(part, len(parts))}"))
         if not found:

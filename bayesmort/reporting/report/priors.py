@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import pymc as pm
 import xarray as xr
-from pytensor.compile.mode import Mode
+from scipy import special
 
-from bayesmort.components.priors import POSITIVE, Prior
+from bayesmort.components.priors import POSITIVE
+from bayesmort.components.quantiles import quantile
 from bayesmort.data.mortality import MortalityData, population_name, populations
+from bayesmort.deferred import pm, pytensor
 from bayesmort.models.base import Model
 from bayesmort.models.geometric.model import GeometricDifferences
 from bayesmort.reporting.report import arviz_figures
@@ -22,8 +23,9 @@ from bayesmort.reporting.selection import positions
 from bayesmort.results.draws import SAMPLE
 
 _DRAWS = 1000
+# Evenly spread quantiles stand for a prior's draws, without their noise.
+_SCORES = special.ndtri((np.arange(_DRAWS) + 0.5) / _DRAWS)
 _MOST_PANELS = 12
-_UNCOMPILED = Mode(linker="py", optimizer=None)
 
 
 class Pair(NamedTuple):
@@ -104,7 +106,7 @@ def _pairs(
         given = renamed.get(name) or dict(model.priors).get(name, parameters[name].prior)
         support = renamed[name].support if name in renamed else parameters[name].support
         if given and all(np.isscalar(value) for _, value in given.arguments):
-            prior = xr.DataArray(_draw(_distribution(given), rng), dims="draw")
+            prior = xr.DataArray(quantile(given, _SCORES), dims="draw")
         else:
             dims = graph().named_vars_to_dims.get(name, ())
             labels = {dim: list(graph().coords[dim]) for dim in dims}
@@ -117,12 +119,8 @@ def _pairs(
             yield f"{name}[{place}]" if place else name, pair
 
 
-def _distribution(prior: Prior) -> Any:
-    return getattr(pm, prior.family).dist(**dict(prior.arguments))
-
-
 def _draw(variable: Any, rng: np.random.Generator) -> np.ndarray:
-    return pm.draw(variable, _DRAWS, rng, mode=_UNCOMPILED)
+    return pm.draw(variable, _DRAWS, rng, mode=pytensor.compile.Mode(linker="py", optimizer=None))
 
 
 def _inner(values: np.ndarray) -> np.ndarray:

@@ -1,0 +1,29 @@
+"""PyMC and PyTensor, imported at their first use.
+
+They take longer to import than a small model takes to fit, and Laplace's method needs neither.
+A module that must have them at once, to derive a class, is imported by the function that uses it.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__all__ = ["pm", "pt", "pytensor"]
+
+
+class _Deferred:
+    def __init__(self, module: str) -> None:
+        self._module = module
+
+    def __getattr__(self, name: str) -> Any:
+        # Tools such as pickle and inspect ask for special names, and need no import.
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return getattr(import_module(self._module), name)
+
+
+if TYPE_CHECKING:
+    import pymc as pm
+    import pytensor
+    import pytensor.tensor as pt
+else:
+    pm, pt, pytensor = map(_Deferred, ("pymc", "pytensor.tensor", "pytensor"))
