@@ -21,20 +21,25 @@ _in_a_thread: ContextVar[bool] = ContextVar("in_a_thread", default=False)
 
 
 def each(
-    name: str, work: Callable[[Item], Result], items: Sequence[Item], cores: int | None = None
-) -> list[Result]:
+    name: str,
+    work: Callable[[Item], Result],
+    items: Sequence[Item],
+    cores: int | None = None,
+    keep: Callable[[Result], Any] = lambda result: result,
+) -> list[Any]:
     """Do the work on each item, as a step of that name. The results do not depend on `cores`.
 
-    Only a few items are begun at a time, so an interrupt waits for no others.
+    Only a few items are begun at a time, so an interrupt waits for no others. `keep` gets the
+    results one at a time and in order, and returns what is kept of each.
     """
-    cores, results = min(cores or _cores(), _MOST_THREADS), list[Result]()
+    cores, results = min(cores or _cores(), _MOST_THREADS), list[Any]()
     if _in_a_thread.get() or len(items) < 2:
-        return [work(item) for item in items]
+        return [keep(work(item)) for item in items]
     # Threads within a matrix product would only compete with these.
     with progress.step(name, len(items)) as step, _libraries().limit(limits=1, user_api="blas"):
         if cores == 1:
             for item in items:
-                results.append(copy_context().run(_quietly, work, item))
+                results.append(keep(copy_context().run(_quietly, work, item)))
                 step.done += 1
             return results
         with ThreadPoolExecutor(cores) as threads:
@@ -42,9 +47,9 @@ def each(
             for item in items:
                 begun.append(threads.submit(copy_context().run, _quietly, work, item))
                 if len(begun) > cores:
-                    results.append(begun.popleft().result())
+                    results.append(keep(begun.popleft().result()))
                     step.done += 1
-            return results + [future.result() for future in begun]
+            return results + [keep(future.result()) for future in begun]
 
 
 def _quietly(work: Callable[[Any], Result], item: Any) -> Result:

@@ -30,18 +30,19 @@ def extrapolate(rates: np.ndarray, ages: np.ndarray, last_width: float) -> np.nd
     """Rates at the added ages, from a least-squares line through logit m. Age is the first axis."""
     used = fitting_ages(ages, last_width)
     middles = (ages + (np.append(np.diff(ages), last_width) - 1) / 2)[used]
-    rates = rates[used]
-    column = (-1,) + (1,) * (rates.ndim - 1)
+    rates, column = rates[used], (-1,) + (1,) * (rates.ndim - 1)
     # A rate of 0, or of 1 and more, has no logit: it is left out of the line.
     valid = (rates > 0) & (rates < 1)
     safe = np.where(valid, rates, 0.5)
-    logits, count = np.log(safe / (1 - safe)), np.maximum(valid.sum(0), 1)
-    centre = (valid * middles.reshape(column)).sum(0) / count
-    offsets = valid * (middles.reshape(column) - centre)
-    slope = (offsets * logits).sum(0) / np.maximum((offsets**2).sum(0), 1e-12)
-    distance = added_ages(ages, last_width).reshape(column) - centre
-    line = logits.sum(0) / count + np.maximum(slope, 0) * distance
-    return np.where(valid.any(0), np.exp(-np.logaddexp(0, -line)), rates[-1])
+    logits, origin = np.log(safe / (1 - safe)), middles.mean()
+    powers = (middles - origin) ** np.arange(3)[:, None]
+    count, first, second = np.tensordot(powers, valid, 1)
+    (total, moment), count = np.tensordot(powers[:2], logits, 1), np.maximum(count, 1)
+    centre, spread = first / count, second - first**2 / count
+    slope = np.where(spread > 1e-9, (moment - centre * total) / np.maximum(spread, 1e-9), 0)
+    distance = (added_ages(ages, last_width) - origin).reshape(column) - centre
+    line = total / count + np.maximum(slope, 0) * distance
+    return np.where(valid.any(0), 1 / (1 + np.exp(np.minimum(-line, 700))), rates[-1])
 
 
 def doubt(ages: np.ndarray, last_width: float) -> str:

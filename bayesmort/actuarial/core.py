@@ -1,5 +1,9 @@
 """Life-table arithmetic on arrays whose first axis is age. The last age is open."""
 
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -23,11 +27,11 @@ def infant_years_lived(rate: np.ndarray, sex: ArrayLike) -> np.ndarray:
     return np.select([sex == "female", sex == "male"], [female, male], (female + male) / 2)
 
 
-def years_lived_by_those_who_die(rate: np.ndarray, width: float) -> np.ndarray:
+def years_lived_by_those_who_die(rate: np.ndarray, width: float) -> np.ndarray | float:
     """a(x): half of a single year, and what a constant hazard gives in a wider group."""
     if width == 1:
         # Beyond m = 1 a fixed half would drive q past 1; this joins it and keeps q below 1.
-        return 1 / (1 + np.maximum(rate, 1))
+        return 0.5 if np.max(rate, initial=0) <= 1 else 1 / (1 + np.maximum(rate, 1))
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         if np.isinf(width):
             return 1 / rate
@@ -36,28 +40,83 @@ def years_lived_by_those_who_die(rate: np.ndarray, width: float) -> np.ndarray:
 
 
 def death_probability(
-    rate: np.ndarray, width: float, lived: np.ndarray | None = None
+    rate: np.ndarray, width: float, lived: np.ndarray | float | None = None
 ) -> np.ndarray:
     """q(x) of a closed age group."""
     lived = years_lived_by_those_who_die(rate, width) if lived is None else lived
     return np.minimum(width * rate / (1 + (width - lived) * rate), 1)
 
 
+def probabilities(
+    rates: np.ndarray,
+    ages: np.ndarray,
+    widths: np.ndarray,
+    sex: ArrayLike = "total",
+    a0: float | None = None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return qx and ax. A group of infinite width is open."""
+    qx, ax = np.empty_like(rates), np.empty_like(rates)
+    for run, width, infant in _runs(ages, widths):
+        lived = years_lived_by_those_who_die(rates[run], width)
+        if infant:
+            lived = infant_years_lived(rates[run], sex) if a0 is None else a0
+        ax[run] = lived
+        qx[run] = 1 if np.isinf(width) else death_probability(rates[run], width, lived)
+    return qx, ax
+
+
+def _runs(ages: np.ndarray, widths: np.ndarray) -> Iterator[tuple[slice, float, bool]]:
+    """Neighbouring ages that follow one rule: their width, and whether they are the first year."""
+    infant = (ages == 0) & (widths == 1)
+    changes = (widths[1:] != widths[:-1]) | infant[:-1]
+    for start, stop in pairwise([0, *np.flatnonzero(changes) + 1, len(ages)]):
+        yield slice(start, stop), widths[start], infant[start]
+
+
+def open_ended(ages: np.ndarray) -> np.ndarray:
+    """The widths of groups that each reach to the next."""
+    return np.append(np.diff(ages), np.inf)
+
+
+class Yields(NamedTuple):
+    """A sum over a lifetime: what each age adds for those who reach it, and the share, survivors'
+    or discounted, in which the next age counts.
+    """
+
+    gain: np.ndarray
+    carry: np.ndarray
+
+    def total(self) -> np.ndarray:
+        total = np.array(self.gain[-1])
+        for gain, carry in zip(self.gain[-2::-1], self.carry[-2::-1], strict=True):
+            total *= carry
+            total += gain
+        return total
+
+    def joined(self, starts: np.ndarray) -> "Yields":
+        """With the ages from each of these positions to the next as one."""
+        if len(starts) == len(self.gain):
+            return self
+        parts = list(map(Yields, *(np.split(values, starts[1:]) for values in self)))
+        return Yields(
+            np.stack([p.total() for p in parts]), np.stack([p.carry.prod(0) for p in parts])
+        )
+
+
+def years_lived(qx: np.ndarray, ax: np.ndarray, ages: np.ndarray) -> Yields:
+    carry, widths = 1 - qx, np.append(np.diff(ages), 0).reshape(-1, *[1] * (qx.ndim - 1))
+    return Yields(qx * ax + carry * widths, carry)
+
+
 def columns(
     rates: np.ndarray, ages: np.ndarray, sex: ArrayLike = "total", a0: float | None = None
 ) -> dict[str, np.ndarray]:
     """Return qx, ax and ex."""
-    qx, ax, ex = np.ones_like(rates), np.empty_like(rates), np.empty_like(rates)
-    ex[-1] = ax[-1] = years_lived_by_those_who_die(rates[-1], np.inf)
+    qx, ax = probabilities(rates, ages, open_ended(ages), sex, a0)
+    ex, carry = years_lived(qx, ax, ages)
     # Backwards, so that an expectancy stays defined where nobody survives to reach it.
     for i in reversed(range(len(ages) - 1)):
-        width = ages[i + 1] - ages[i]
-        if ages[i] == 0 and width == 1:
-            ax[i] = infant_years_lived(rates[i], sex) if a0 is None else a0
-        else:
-            ax[i] = years_lived_by_those_who_die(rates[i], width)
-        qx[i] = death_probability(rates[i], width, ax[i])
-        ex[i] = qx[i] * ax[i] + (1 - qx[i]) * (width + ex[i + 1])
+        ex[i] += carry[i] * ex[i + 1]
     return {"qx": qx, "ax": ax, "ex": ex}
 
 
@@ -68,20 +127,17 @@ def survivors(qx: np.ndarray) -> np.ndarray:
 
 def annuity(
     qx: np.ndarray, open_rate: np.ndarray, interest: float, first: int, stop: float
-) -> np.ndarray:
+) -> Yields:
     """The present value of 1 paid to survivors at the times first, first + 1, ... before `stop`.
 
     `qx` is by single years. Its last entry stands for the open group, in which payments go on
     under the constant hazard `open_rate`.
     """
-    alive, discount, last = survivors(qx), 1 / (1 + interest), len(qx) - 1
-    times = np.arange(first, int(min(stop, last)))
-    value = np.tensordot(discount**times, alive[times], 1)
-    begin = max(first, last)
-    if stop <= begin:
-        return value
-    ratio = discount * np.exp(-open_rate)
-    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        count = stop - begin
-        series = np.where(ratio == 1, count, (1 - ratio**count) / (1 - ratio))
-    return value + alive[last] * discount**last * ratio ** (begin - last) * series
+    discount, last, gain = 1 / (1 + interest), len(qx) - 1, np.zeros_like(qx)
+    gain[first : int(min(stop, last))] = 1
+    if stop > (begin := max(first, last)):
+        ratio, count = discount * np.exp(-open_rate), stop - begin
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            series = np.where(ratio == 1, count, (1 - ratio**count) / (1 - ratio))
+        gain[last] = ratio ** (begin - last) * series
+    return Yields(gain, discount * (1 - qx))

@@ -22,25 +22,36 @@ class Lifelines:
         ages: The ages of the resulting table.
         years: The starting years whose lifelines stay on the surface.
         closure: How the oldest ages were supplied.
+        elapsed: For each age, the periods since the start.
+        crossed: The years that any of them passes through.
     """
 
     ages: np.ndarray
     years: np.ndarray
     closure: str
+    elapsed: np.ndarray
+    crossed: np.ndarray
     _rows: np.ndarray
-    _columns: np.ndarray
     _surface_ages: np.ndarray
     _last_width: float
 
+    @property
+    def needs_closure(self) -> bool:
+        return self._rows[-1] >= len(self._surface_ages)
+
+    def at_ages(self, rates: np.ndarray, added: np.ndarray | None = None) -> np.ndarray:
+        """Turn rates (age, ...) into those at its ages. `added` is their closure, if known."""
+        if added is None and self.needs_closure:
+            added = closure.extrapolate(rates, self._surface_ages, self._last_width)
+        within = self._rows < len(rates)
+        if added is None or within.all():
+            return rates[self._rows]
+        return np.concatenate([rates[self._rows[within]], added[self._rows[~within] - len(rates)]])
+
     def follow(self, rates: np.ndarray) -> np.ndarray:
-        """Turn rates (..., age, year) into rates along the lifelines (age, ..., starting year)."""
-        rates = np.moveaxis(rates, -2, 0)
-        rows = list(rates)
-        if self._rows[-1] >= len(rates):
-            rows.extend(closure.extrapolate(rates, self._surface_ages, self._last_width))
-        return np.stack(
-            [rows[row][..., cols] for row, cols in zip(self._rows, self._columns, strict=True)]
-        )
+        """The first lifeline's rates (..., age), from the crossed years' (..., age, year)."""
+        table = self.at_ages(np.moveaxis(rates, -2, 0))
+        return np.moveaxis(table[np.arange(len(table)), ..., self.elapsed], 0, -1)
 
 
 def lifelines(
@@ -89,8 +100,9 @@ def lifelines(
         path,
         years[starts],
         closure.describe(ages, widths[-1]),
+        elapsed,
+        years[starts[0] : starts[-1] + elapsed[-1] + 1],
         np.searchsorted(closed, path, side="right") - 1,
-        elapsed[:, None] + starts,
         ages,
         widths[-1],
     )

@@ -102,12 +102,15 @@ def _write(folder: Path, study: Any) -> str:
     from bayesmort.reporting import plot
     from bayesmort.reporting.measures import tidy
     from bayesmort.reporting.report import of_fit
+    from bayesmort.results.projection import Projection
     from bayesmort.results.spreadsheets import write_csv
 
+    future = study.future
+    study.read(rates := Projection(future.data, future.years, ("m", "q")))
     write_csv(tidy(study.measures.expectancies), folder / "life_expectancy.csv")
     write_csv(tidy(study.measures.annuities), folder / "annuities.csv")
-    study.future.to_csv(folder / "rates.csv")
-    study.future.to_excel(folder / "projection.xlsx")
+    write_csv(rates.frame("m"), folder / "rates.csv")
+    future._write_workbook(rates.frame("q"), folder / "projection.xlsx", "median")
     study.fit.save(folder / "fit.nc")
     fan = plot.fan(study.measures.period_expectancies()[-1])
     fan.savefig(folder / "fan.png", dpi=150)

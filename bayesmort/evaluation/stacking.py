@@ -1,6 +1,6 @@
 """One forecast out of several, each of whose paths is a whole path of one member."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from copy import copy
 from dataclasses import dataclass
 from typing import Any
@@ -12,8 +12,11 @@ import xarray as xr
 from bayesmort.components.likelihoods import Poisson
 from bayesmort.errors import DataError
 from bayesmort.evaluation.backtesting import Backtest
-from bayesmort.results.draws import SAMPLE, generator
+from bayesmort.results.draws import SAMPLE, Surface, generator
 from bayesmort.results.forecast import Forecast
+
+# A member with some of its paths, and their places in the stack.
+Part = tuple[Forecast, np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,20 +43,24 @@ class Stack(Forecast):
     def deaths(self, exposure: Any, seed: int | None = None) -> xr.DataArray:
         """Predictive deaths, each path with the noise of its own member's likelihood."""
         rng = generator(seed)
-        return self._mixed(self.paths, lambda one: one.deaths(exposure, int(rng.integers(2**63))))
+        parts = self._parts(self.paths)
+        each = [one.deaths(exposure, int(rng.integers(2**63))) for one, _ in parts]
+        return _mixed(each, parts, self.paths)
 
-    def _predictor(self, draws: xr.Dataset, years: np.ndarray) -> xr.DataArray:
-        return self._mixed(draws, lambda one: np.log(one._rates(years))).drop_attrs(deep=False)
+    def _surface(self, draws: xr.Dataset) -> Surface:
+        parts = self._parts(draws)
+        members = [(one.model.observation.rate, one._surface(one.paths)) for one, _ in parts]
 
-    def _mixed(self, draws: xr.Dataset, compute: Callable[[Forecast], Any]) -> xr.DataArray:
+        def log_rates(years: np.ndarray) -> xr.DataArray:
+            each: list[Any] = [np.log(rate(surface(years))) for rate, surface in members]
+            return _mixed(each, parts, draws).drop_attrs(deep=False)
+
+        return log_rates
+
+    def _parts(self, draws: xr.Dataset) -> list[Part]:
         member, source = draws["member"].values[0], draws["source"].values[0]
-        parts = []
-        for name in np.unique(member):
-            places = np.flatnonzero(member == name)
-            part = compute(_chosen(self.members[name], source[places]))
-            parts.append(part.assign_coords(draw=places))
-        whole = xr.concat(parts, "draw", coords="minimal", compat="override", join="exact")
-        return whole.sortby("draw").assign_coords(draw=draws["draw"].values)
+        places = {name: np.flatnonzero(member == name) for name in np.unique(member)}
+        return [(_chosen(self.members[name], source[own]), own) for name, own in places.items()]
 
 
 def stack(
@@ -94,6 +101,12 @@ def stack(
 def apportion(shares: np.ndarray, total: int) -> np.ndarray:
     """Whole numbers that add up to the total, each within one of its share."""
     return np.diff(np.round(total * np.cumsum(shares)), prepend=0).astype(int)
+
+
+def _mixed(each: list[xr.DataArray], parts: list[Part], draws: xr.Dataset) -> xr.DataArray:
+    placed = [one.assign_coords(draw=places) for one, (_, places) in zip(each, parts, strict=True)]
+    whole = xr.concat(placed, "draw", coords="minimal", compat="override", join="exact")
+    return whole.sortby("draw").assign_coords(draw=draws["draw"].values)
 
 
 def _chosen(member: Forecast, numbers: np.ndarray) -> Forecast:

@@ -35,8 +35,8 @@ class Diagnostics:
         table: The columns `rhat` and `ess`, with a row for each element that a chain sampled.
         pareto_k, importance_ess: Of the importance weights, if the method uses any. Draws that
             were resampled from them are worth no more than that, so it caps `min_ess`.
-        surrogate_misfit: If a surrogate's draws of the hyperparameters stand unweighted: the
-            variance of their log importance weights, for each hyperparameter.
+        surrogate_misfit: If those weights are interpolated between a few exact ones: the variance
+            of the errors in their logs, by cross-validation, for each hyperparameter.
         independent_draws: How many there are, if no chain ran. `max_rhat` is then NaN.
         nuts: Whether NUTS ran, so that there could have been divergences.
     """

@@ -4,6 +4,7 @@ import warnings
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -34,7 +35,7 @@ from bayesmort.models import record, shock_option
 from bayesmort.models.description import Description
 from bayesmort.models.separate import by_population
 from bayesmort.progress import quiet, step
-from bayesmort.results.draws import generator, on_grid, submodel_name
+from bayesmort.results.draws import Surface, generator, on_grid, submodel_name
 from bayesmort.results.estimate import Estimate
 from bayesmort.results.fit import Fit
 
@@ -72,6 +73,10 @@ class Model(Description):
     @abstractmethod
     def mle(self, data: MortalityData) -> Estimate:
         """The classical estimate."""
+
+    def surface(self, draws: xr.Dataset) -> Surface:
+        """`predictor` for those draws, with whatever all years share done once."""
+        return partial(self.predictor, draws)
 
     def build(self, data: MortalityData) -> "pm.Model":
         """The PyMC model. Separately fitted populations become sub-models, as in `male::k`."""

@@ -1,7 +1,8 @@
 """The model grammar: a predictor that is a sum of terms."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -38,6 +39,7 @@ from bayesmort.models.estimation import estimate
 from bayesmort.models.gaussian_part import GaussianPart, in_columns
 from bayesmort.models.shock_option import Shocks
 from bayesmort.models.term_lists import check_populations, check_terms, sharing_in_words
+from bayesmort.results.draws import Surface
 from bayesmort.results.estimate import Estimate
 
 _WALK = RandomWalk()
@@ -129,11 +131,14 @@ class AgePeriodCohort(Model):
         self.observation.add(builder, predictor, [parameter[..., None, None] for parameter in own])
 
     def predictor(self, draws: xr.Dataset, years: np.ndarray) -> xr.DataArray:
-        return self._sum(self._gaussian, draws, years)
+        return self.surface(draws)(years)
+
+    def surface(self, draws: xr.Dataset) -> Surface:
+        return self._sum(self._gaussian, draws)
 
     def trend(self, draws: xr.Dataset, years: np.ndarray) -> xr.DataArray:
         """The predictor without any field."""
-        return self._sum([t for t in self._gaussian if not isinstance(t, Field)], draws, years)
+        return self._sum([t for t in self._gaussian if not isinstance(t, Field)], draws)(years)
 
     def extend(self, draws: xr.Dataset, request: ForecastRequest) -> xr.Dataset:
         moved = futures.extend([t for t in self._gaussian if t is not self.field], draws, request)
@@ -229,16 +234,20 @@ class AgePeriodCohort(Model):
         usual = sum(term.start(grid, initial) for term, initial in pairs)
         return shocks.add(builder, years, sum(rest, first), np.asarray(usual))
 
-    def _sum(
-        self, gaussian: Sequence[GaussianTerm], draws: xr.Dataset, years: np.ndarray
-    ) -> xr.DataArray:
-        parts: list[Any] = [term.effect(draws, years) for term in self._classical]
-        parts += [surfaces.surface(gaussian, draws, years), shocks.effect(draws, years)]
-        first, *rest = (part for part in parts if isinstance(part, xr.DataArray))
-        return sum(rest, first)
+    def _sum(self, terms: Sequence[GaussianTerm], draws: xr.Dataset) -> Surface:
+        """Of those Gaussian terms, the classical ones and any shocks."""
+        parts: list[Callable] = [partial(term.effect, draws) for term in self._classical]
+        parts += [surfaces.Sum(terms, draws)] if terms else []
+
+        def total(years: np.ndarray) -> xr.DataArray:
+            first, *rest = (part(years) for part in parts)
+            shock = shocks.effect(draws, years)
+            return sum(rest, first + shock if isinstance(shock, xr.DataArray) else first)
+
+        return total
 
     def _trend_columns(self, draws: xr.Dataset, data: MortalityData) -> np.ndarray:
-        return in_columns(lambda some: self._sum(self._sampled, some, data.years), draws, data)
+        return in_columns(lambda some: self._sum(self._sampled, some)(data.years), draws, data)
 
     def _sample(self, data: MortalityData, settings: Settings, seed: np.random.SeedSequence) -> Run:
         part = self._part(Grid.of(data))

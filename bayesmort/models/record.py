@@ -22,7 +22,7 @@ def as_tree(
     run: Run, data: MortalityData, known: xr.Dataset, method: str, seeds: np.random.SeedSequence
 ) -> xr.DataTree:
     if "surrogate_misfit" in run.statistics:
-        method += "; for speed, the draws from a surrogate of their posterior stand unweighted"
+        method += "; the importance weights are interpolated between a few exact ones"
     versions = {f"{name}_version": version(name) for name in ("bayesmort", "pymc", "nutpie")}
     groups = {
         "/": xr.Dataset(attrs={"method": method, "seed": str(seeds.entropy), **versions}),

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bayesmort.actuarial.core import death_probability
-from bayesmort.data.mortality import GRID
+from bayesmort.data.mortality import GRID, MortalityData
 from bayesmort.errors import check_choice
 from bayesmort.reporting import style
 from bayesmort.reporting.selection import by_population, chosen, require
@@ -58,14 +58,24 @@ def rates(
     """
     require(future, Forecast, True, "a result of fit.forecast()")
     check_choice("measure", measure, ("m", "q"))
-    data = future.data
-    if ages is None:
-        ages = np.unique(
-            np.quantile(data.ages, [0.25, 0.45, 0.65, 0.85], method="nearest")
-        ).tolist()
-    modelled, observed = (
-        chosen(m, data, population) for m in (future.joined_rates(ages), data.sel(age=ages).rates)
-    )
+    modelled = future.joined_rates(spanning_ages(future.data) if ages is None else ages)
+    return rate_fans(modelled, future.data, measure, quantiles, **population)
+
+
+def spanning_ages(data: MortalityData) -> list[int]:
+    return np.unique(np.quantile(data.ages, [0.25, 0.45, 0.65, 0.85], method="nearest")).tolist()
+
+
+def rate_fans(
+    modelled: xr.DataArray,
+    data: MortalityData,
+    measure: str = "m",
+    quantiles: Sequence[float] = QUANTILES,
+    /,
+    **population: Any,
+) -> Figure:
+    observed = data.sel(age=modelled["age"].values).rates
+    modelled, observed = (chosen(m, data, population) for m in (modelled, observed))
     if measure == "q":
         modelled, observed = (
             m.copy(data=death_probability(m.values, 1)) for m in (modelled, observed)

@@ -15,6 +15,7 @@ from bayesmort.data.mortality import MortalityData
 from bayesmort.errors import check_count, check_interest
 from bayesmort.results.forecast import Forecast
 from bayesmort.results.summary import summarize
+from bayesmort.results.sweep import Lifetime
 
 _USUAL_AGE = 65
 _INTERVAL = "{median:.2f} ({lower_95:.2f}-{upper_95:.2f})"
@@ -76,7 +77,7 @@ class Measures:
         return f"{title}\n{table.to_string(na_rep='')}"
 
     @cached_property
-    def _all(self) -> list[xr.DataArray]:
+    def readers(self) -> list[Lifetime]:
         future, ages = self.future, sorted({int(self.future.data.ages[0]), self.age})
         wanted: list[tuple[Callable, dict[str, Any]]] = []
         for kind in ("period", "cohort"):
@@ -84,12 +85,17 @@ class Measures:
             wanted.append(
                 (future._annuity, {"kind": kind, "age": self.age, "interest": self.interest})
             )
-        measures, labels = [], []
+        readers = []
         for measure, terms in wanted:
             with suppress(ShortHorizonError):
-                measures.append(measure(**terms))
-                labels.append(terms)
-        return list(map(xr.DataArray.assign_coords, future._along(measures), labels))
+                readers.append(reader := measure(**terms))
+                reader.draws.coords.update(terms)
+        return readers
+
+    @property
+    def _all(self) -> list[xr.DataArray]:
+        self.future._read(*self.readers)
+        return [reader.draws for reader in self.readers]
 
 
 def tidy(measures: list[xr.DataArray]) -> pd.DataFrame:

@@ -1,6 +1,6 @@
 """What results need from a model, and working through draws without holding them all."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any, Protocol
 
 import numpy as np
@@ -15,6 +15,8 @@ from bayesmort.deferred import pm
 
 SAMPLE = ("chain", "draw")
 CHUNK_CELLS = 2_000_000
+# The predictor of some draws, in the years that it is given.
+Surface = Callable[[np.ndarray], xr.DataArray]
 
 
 class Forecaster(Protocol):
@@ -24,6 +26,8 @@ class Forecaster(Protocol):
     def observation(self) -> Likelihood: ...
 
     def predictor(self, draws: xr.Dataset, years: np.ndarray) -> xr.DataArray: ...
+
+    def surface(self, draws: xr.Dataset) -> Surface: ...
 
     def extend(self, draws: xr.Dataset, request: ForecastRequest) -> xr.Dataset: ...
 
@@ -64,34 +68,19 @@ def in_chunks(
 
     If it draws `random` numbers the chunks take turns, so that a seed gives one result.
     """
-    return all_in_chunks(draws, cells, lambda some: [compute(some)], random)[0]
-
-
-def all_in_chunks(
-    draws: xr.Dataset,
-    cells: int,
-    compute: Callable[[xr.Dataset], Sequence[xr.DataArray]],
-    random: bool = False,
-) -> list[xr.DataArray]:
-    """The same for several results that share their work."""
     count, room = draws.sizes["draw"], CHUNK_CELLS if random else CHUNK_CELLS // 2
     size = max(room // (cells * draws.sizes["chain"]), 1)
-    firsts, wholes = compute(draws.isel(draw=slice(size))), []
-    for first in firsts:
-        check_draws_size("The result", first.shape[0], count, *first.shape[2:])
-        wholes.append(np.empty((first.shape[0], count, *first.shape[2:]), first.dtype))
-        wholes[-1][:, :size] = first.values
+    first = compute(draws.isel(draw=slice(size)))
+    check_draws_size("The result", first.shape[0], count, *first.shape[2:])
+    whole = np.empty((first.shape[0], count, *first.shape[2:]), first.dtype)
+    whole[:, :size] = first.values
 
     def fill(start: int) -> None:
         some = slice(start, start + size)
-        for whole, part in zip(wholes, compute(draws.isel(draw=some)), strict=True):
-            whole[:, some] = part.values
+        whole[:, some] = compute(draws.isel(draw=some)).values
 
     threads.each("Working through the draws", fill, range(size, count, size), 1 if random else None)
-    return [
-        xr.DataArray(whole, {**first.coords, "draw": draws["draw"]}, first.dims)
-        for first, whole in zip(firsts, wholes, strict=True)
-    ]
+    return xr.DataArray(whole, {**first.coords, "draw": draws["draw"]}, first.dims)
 
 
 def in_blocks(years: np.ndarray, draws: xr.Dataset, data: MortalityData) -> list[np.ndarray]:

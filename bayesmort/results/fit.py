@@ -117,9 +117,10 @@ class Fit:
     def mean_rates(self) -> xr.DataArray:
         """The posterior mean of each rate, without holding every draw's."""
         likelihood, draws = self.model.observation, self.posterior
+        surface = self.model.surface(draws)
         by_year = threads.each(
             "Averaging the rates",
-            lambda years: likelihood.rate(self._predictor(draws, years)).mean(SAMPLE),
+            lambda years: likelihood.rate(on_grid(surface(years), self.data)).mean(SAMPLE),
             in_blocks(self.data.years, draws, self.data),
         )
         return xr.concat(by_year, "year").rename("rate")

@@ -1,48 +1,39 @@
 """Simulated futures, and what actuaries read off them."""
 
 import warnings
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from bayesmort import progress
 from bayesmort.actuarial import closure, core
 from bayesmort.actuarial.surface import Lifelines, lifelines
-from bayesmort.actuarial.tables import life_table, sex_of
+from bayesmort.actuarial.tables import life_table
 from bayesmort.components.likelihoods import Poisson
 from bayesmort.data.mortality import MortalityData, first_cell
 from bayesmort.data.text import FilePath
 from bayesmort.display import as_html
 from bayesmort.errors import JumpOffWarning, check_choice, check_count, check_interest
-from bayesmort.results import projection, spreadsheets
+from bayesmort.results import spreadsheets
 from bayesmort.results.draws import (
     Forecaster,
-    all_in_chunks,
+    Surface,
     draw_deaths,
     generator,
-    in_blocks,
     in_chunks,
     on_grid,
 )
 from bayesmort.results.exposure import future_exposure
 from bayesmort.results.files import check_target
 from bayesmort.results.jump_off import doubt
+from bayesmort.results.projection import Projection, by_age_and_year
 from bayesmort.results.summary import INTERVALS
+from bayesmort.results.sweep import Lifetime, Reader, sweep
 
 _STATISTICS = ("median", "mean", "lower_80", "upper_80", "lower_95", "upper_95")
-
-
-class _Measure(NamedTuple):
-    """A function of the rates along some lifelines, and of the sex."""
-
-    name: str
-    attrs: dict[str, str]
-    lines: Lifelines
-    value: Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 class Forecast:
@@ -120,7 +111,8 @@ class Forecast:
 
         With `kind="cohort"`, for those who reach `age` in each year that the horizon sees out.
         """
-        return self._along([self._expectancy(age, kind)])[0]
+        self._read(reader := self._expectancy(age, kind))
+        return reader.draws
 
     def annuity(
         self,
@@ -140,7 +132,8 @@ class Forecast:
             deferred: Years before the first year of payment.
             term: The most payments that are made.
         """
-        return self._along([self._annuity(age, interest, kind, timing, deferred, term)])[0]
+        self._read(reader := self._annuity(age, interest, kind, timing, deferred, term))
+        return reader.draws
 
     def life_table(self, year: int, kind: str = "period", age: int | None = None) -> xr.Dataset:
         """Each draw's life table for one year, or for those who reach `age` in that year.
@@ -150,12 +143,14 @@ class Forecast:
         lines = self._lifelines(int(self.data.ages[0]) if age is None else age, kind, year=year)
 
         def compute(draws: xr.Dataset) -> xr.DataArray:
-            surface = self.model.observation.rate(self._predictor(draws, self._all_years))
-            template = surface.isel(age=0, year=0, drop=True)
-            followed = np.moveaxis(lines.follow(surface.values)[..., 0], 0, -1)
+            surface = self.model.observation.rate(self._predictor(draws, lines.crossed))
+            template, followed = (
+                surface.isel(age=0, year=0, drop=True),
+                lines.follow(surface.values),
+            )
             return template.expand_dims(age=lines.ages, axis=-1).copy(data=followed)
 
-        rates = in_chunks(self.paths, self._cells(self._all_years), compute)
+        rates = in_chunks(self.paths, self._cells(lines.crossed), compute)
         return life_table(rates.assign_coords(year=year).assign_attrs(closure=lines.closure))
 
     def to_frame(self, measure: str = "m", intervals: Sequence[float] = INTERVALS) -> pd.DataFrame:
@@ -165,14 +160,8 @@ class Forecast:
             measure: "m" for central death rates, or "q" for the life table's death probabilities.
         """
         check_choice("measure", measure, ("m", "q"))
-
-        def compute(years: np.ndarray) -> xr.DataArray:
-            rates, widths = self._rates(years), self.data.age_widths
-            return rates if measure == "m" else projection.death_probabilities(rates, widths)
-
-        return projection.summarize_by_years(
-            compute, in_blocks(self.years, self.paths, self.data), intervals
-        )
+        self._read(reader := Projection(self.data, self.years, [measure], intervals))
+        return reader.frame(measure)
 
     def to_csv(
         self, path: FilePath, measure: str = "m", intervals: Sequence[float] = INTERVALS
@@ -189,7 +178,10 @@ class Forecast:
         """
         check_choice("statistic", statistic, _STATISTICS)
         check_target(path)
-        tables = projection.by_age_and_year(self.to_frame("q")[statistic], self.data, self.years)
+        self._write_workbook(self.to_frame("q"), path, statistic)
+
+    def _write_workbook(self, q: pd.DataFrame, path: FilePath, statistic: str) -> None:
+        tables = by_age_and_year(q[statistic], self.data, self.years)
         about = {
             "Values": "q, the probability of dying within the age group; 1 in an open one",
             "Statistic": f"{statistic} of {self._count} paths, cell by cell",
@@ -210,11 +202,25 @@ class Forecast:
         return self.data.deaths.size // len(self.data.years) * len(years)
 
     def _predictor(self, draws: xr.Dataset, years: np.ndarray) -> xr.DataArray:
-        predictor, last = self.model.predictor(draws, years), self.data.years[-1:]
-        if self._start is not None:
-            gap = self._start - self.model.predictor(draws, last).isel(year=0, drop=True)
-            predictor = predictor + gap.fillna(0) * (predictor["year"] > last[0])
-        return on_grid(predictor, self.data)
+        return self._surface(draws)(years)
+
+    def _surface(self, draws: xr.Dataset) -> Surface:
+        fitted, last = self.model.surface(draws), self.data.years[-1:]
+        if self._start is None:
+            return lambda years: on_grid(fitted(years), self.data)
+        gap = (self._start - fitted(last).isel(year=0, drop=True)).fillna(0)
+
+        def moved(years: np.ndarray) -> xr.DataArray:
+            predictor = fitted(years)
+            return on_grid(predictor + gap * (predictor["year"] > last[0]), self.data)
+
+        return moved
+
+    def _read(self, *readers: Reader) -> None:
+        """Finish those that are not yet finished, in one pass over the surface."""
+        if waiting := [reader for reader in readers if not reader.finished]:
+            surface, rate = self._surface(self.paths), self.model.observation.rate
+            sweep(lambda years: rate(surface(years)), self.paths, self.data, waiting)
 
     def _rates(self, years: np.ndarray, ages: ArrayLike | None = None) -> xr.DataArray:
         chosen = self.data.ages if ages is None else self.data.sel(age=ages).ages
@@ -232,14 +238,16 @@ class Forecast:
             closure.warn_if_doubtful(ages, widths[-1], stacklevel=stacklevel)
         return lines
 
-    def _expectancy(self, age: int, kind: str) -> _Measure:
+    def _expectancy(self, age: int, kind: str) -> Lifetime:
         lines = self._lifelines(age, kind, 4)
-        attrs = {"long_name": f"{kind.capitalize()} life expectancy at {age}", "units": "years"}
-        return _Measure(
-            "life_expectancy",
-            attrs,
+        return Lifetime(
+            self.paths,
+            self.data,
             lines,
-            lambda m, sex: core.columns(m, lines.ages, sex)["ex"][0],
+            lambda table: core.years_lived(table.qx, table.ax, lines.ages),
+            "life_expectancy",
+            long_name=f"{kind.capitalize()} life expectancy at {age}",
+            units="years",
         )
 
     def _annuity(
@@ -250,7 +258,7 @@ class Forecast:
         timing: str = "advance",
         deferred: int = 0,
         term: int | None = None,
-    ) -> _Measure:
+    ) -> Lifetime:
         check_choice("timing", timing, ("advance", "arrears"))
         check_count("deferred", deferred, 0)
         if term is not None:
@@ -259,36 +267,14 @@ class Forecast:
         first = deferred + (timing == "arrears")
         stop = first + (term or np.inf)
         lines = self._lifelines(age, kind, 4, single_years=True, span=stop)
-
-        def value(rates: np.ndarray, sex: np.ndarray) -> np.ndarray:
-            qx = core.columns(rates, lines.ages, sex)["qx"]
-            return core.annuity(qx, rates[-1], interest, first, stop)
-
-        name = f"{kind.capitalize()} annuity at {age}, {100 * interest:g}%, in {timing}"
-        return _Measure("annuity", {"long_name": name}, lines, value)
-
-    def _along(self, measures: Sequence[_Measure]) -> list[xr.DataArray]:
-        """All from one pass over the surface."""
-
-        def compute(draws: xr.Dataset) -> list[xr.DataArray]:
-            surface, found = (
-                self.model.observation.rate(self._predictor(draws, self._all_years)),
-                [],
-            )
-            for _, _, lines, value in measures:
-                template = surface.isel(age=0, drop=True).sel(year=lines.years)
-                found.append(
-                    template.copy(data=value(lines.follow(surface.values), sex_of(template)))
-                )
-            return found
-
-        with progress.step("Life tables"):
-            values = all_in_chunks(self.paths, self._cells(self._all_years), compute)
-        last = self.data.years[-1]
-        return [
-            draws.rename(name).assign_attrs(closure=lines.closure, last_observed=last, **attrs)
-            for draws, (name, attrs, lines, _) in zip(values, measures, strict=True)
-        ]
+        return Lifetime(
+            self.paths,
+            self.data,
+            lines,
+            lambda table: core.annuity(table.qx, table.mx[-1], interest, first, stop),
+            "annuity",
+            long_name=f"{kind.capitalize()} annuity at {age}, {100 * interest:g}%, in {timing}",
+        )
 
     def _observed_start(self) -> xr.DataArray:
         rates = self.data.rates.isel(year=[-1])

@@ -1,6 +1,6 @@
 """Draws as a table."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -18,33 +18,46 @@ def summarize(draws: xr.DataArray, intervals: Sequence[float] = INTERVALS) -> pd
     sample = [dim for dim in ("chain", "draw") if dim in getattr(draws, "dims", ())]
     if not isinstance(draws, xr.DataArray) or not sample:
         raise ValueError("summarize takes a DataArray of draws, with chain and draw dimensions.")
-    quantiles = {"median": 0.5}
+    levels, mean = quantile_levels(intervals), draws.mean(sample, skipna=False)
+    flat = draws.transpose(*sample, ...).values.reshape(-1, mean.size)
+    return as_table(mean, dict(zip(levels, quantiles_of(flat, [*levels.values()]), strict=True)))
+
+
+def quantile_levels(intervals: Sequence[float]) -> dict[str, float]:
+    """By the name of their column."""
+    levels = {"median": 0.5}
     for level in np.atleast_1d(intervals):
         if not 0 < level < 1:
             raise ValueError(f"An interval is a fraction, such as 0.95, not {level:g}.")
         name = f"{100 * level:g}"
-        quantiles |= {f"lower_{name}": (1 - level) / 2, f"upper_{name}": (1 + level) / 2}
-    mean = draws.mean(sample, skipna=False)
-    flat = draws.transpose(*sample, ...).values.reshape(-1, mean.size)
-    values = quantiles_of(flat, list(quantiles.values()))
+        levels |= {f"lower_{name}": (1 - level) / 2, f"upper_{name}": (1 + level) / 2}
+    return levels
+
+
+def as_table(mean: xr.DataArray, columns: Mapping[str, np.ndarray]) -> pd.DataFrame:
+    """A row for each element of `mean`, with its labels and then the further columns."""
     names = [*(name for name in mean.coords if name not in mean.dims), *mean.dims]
     labels = {str(name): mean[name].broadcast_like(mean).values.ravel() for name in names}
-    columns = dict(zip(quantiles, values, strict=True))
-    return pd.DataFrame({**labels, "mean": mean.values.ravel(), **columns})
+    further = {name: values.ravel() for name, values in columns.items()}
+    return pd.DataFrame({**labels, "mean": mean.values.ravel(), **further})
 
 
 def quantiles_of(draws: np.ndarray, levels: Sequence[float]) -> np.ndarray:
     """`np.quantile` of (draw, element) along the draws. Sorting rows is several times as fast."""
-    places = np.multiply(levels, len(draws) - 1)
-    below, found = np.floor(places).astype(int), np.empty((len(levels), draws.shape[1]))
-    size = max(_SORTED_AT_ONCE // len(draws), 1)
+    found, size = np.empty((len(levels), draws.shape[1])), max(_SORTED_AT_ONCE // len(draws), 1)
     for start in range(0, draws.shape[1], size):
         rows = np.array(draws[:, start : start + size].T, float, order="C")
         rows.sort()
-        low, high = rows[:, below], rows[:, np.ceil(places).astype(int)]
-        between = low + (places - below) * np.subtract(
-            high, low, np.zeros_like(low), where=high > low
-        )
-        # NaN sorts last.
-        found[:, start : start + size] = np.where(np.isnan(rows[:, -1:]), np.nan, between).T
+        found[:, start : start + size] = quantiles_of_sorted(rows, levels)
     return found
+
+
+def quantiles_of_sorted(rows: np.ndarray, levels: Sequence[float]) -> np.ndarray:
+    """From (..., draw) to (level, ...)."""
+    places = np.multiply(levels, rows.shape[-1] - 1)
+    below = np.floor(places).astype(int)
+    low, high = rows[..., below], rows[..., np.ceil(places).astype(int)]
+    gap = np.subtract(high, low, np.zeros_like(low), where=high > low)
+    # NaN sorts last.
+    between = np.where(np.isnan(rows[..., -1:]), np.nan, low + (places - below) * gap)
+    return np.moveaxis(between, -1, 0)

@@ -188,7 +188,7 @@ def test_the_pymc_model_has_the_same_prior(terms, sizes):
         for v, x in zip(model.deterministics, named, strict=True)
     }
     draws = xr.Dataset(variables, {dim: np.array(labels) for dim, labels in model.coords.items()})
-    found = surfaces.surface(terms, draws, YEARS).transpose(*sizes, "year", "age")
+    found = surfaces.Sum(terms, draws)(YEARS).transpose(*sizes, "year", "age")
     np.testing.assert_allclose(found.values.ravel(), whole, atol=1e-12)
 
 
@@ -207,7 +207,7 @@ def test_a_forecast_continues_the_prior(name):
     paths = (
         draws.drop_dims(["year", "cohort"], errors="ignore").assign(moved).assign_coords(year=years)
     )
-    found = surfaces.surface([term], paths, years).values.mT.reshape(count, -1)
+    found = surfaces.Sum([term], paths)(years).values.mT.reshape(count, -1)
     expected = dense.of_term(term, AGES, years, term.given(values))
     np.testing.assert_allclose(
         np.cov(found.T), expected, atol=5 * expected.max() * (2 / count) ** 0.5

@@ -3,7 +3,7 @@
 A saved fit must forecast as it did, so the order in which random numbers are drawn is fixed.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 import xarray as xr
@@ -40,20 +40,32 @@ def _dynamic(
     size, paths, horizon = like.shape[-2], like[..., 0, 0], len(request.years)
     # (period, element, path), with a path for each draw and copy.
     pasts = [draws[effect.name(v)].values.reshape(paths.size, size, -1).T for v in term.variables]
-    future = np.empty((horizon, size * len(pasts), paths.size), like.dtype)
+    # Each year's draws lie together, as results read them.
+    wholes = {
+        name: np.empty((like.shape[-1] + horizon, size, paths.size), like.dtype)
+        for name in observed
+    }
     for process, scales, rows in _processes(effect, draws, paths, cells):
         recent = np.concatenate([past[-process.order :, :, rows] for past in pasts], axis=1)
         noise = _innovations(effect, request.rng, (horizon, process.size, len(rows)))
-        future[..., rows] = process.run(recent, noise, scales)
-    moved = {}
-    for name, part in zip(term.variables, np.split(future, len(term.variables), 1), strict=True):
-        if name in observed:
-            past = draws[effect.name(name)]
-            moved[effect.name(name)] = _joined(past, part.T, "year", request.years)
+        for t, state in enumerate(process.steps(recent, noise, scales), like.shape[-1]):
+            for i, name in enumerate(term.variables):
+                if name in wholes:
+                    wholes[name][t][:, rows] = state[i * size : (i + 1) * size]
+    moved, years = {}, np.append(like["year"], request.years)
+    for name, past in zip(term.variables, pasts, strict=True):
+        if name in wholes:
+            wholes[name][:-horizon], fitted = past, draws[effect.name(name)]
+            values = wholes[name].T.reshape(*fitted.shape[:-1], -1)
+            moved[effect.name(name)] = xr.DataArray(
+                values, {**fitted.coords, "year": years}, fitted.dims
+            )
     return moved
 
 
-def _innovations(effect: Effect, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
+def _innovations(
+    effect: Effect, rng: np.random.Generator, shape: tuple[int, ...]
+) -> Iterable[np.ndarray]:
     """Whitened, (period, element, path)."""
     assert isinstance(effect.term, DynamicTerm)
     if freedom := effect.term.degrees_of_freedom:
@@ -61,7 +73,9 @@ def _innovations(effect: Effect, rng: np.random.Generator, shape: tuple[int, ...
     if effect.shapes:
         return rng.standard_normal(shape)
     (periods, size, paths), count = shape, len(effect.term.variables)
-    return rng.standard_normal((periods, count, paths, size // count)).mT.reshape(shape)
+    # All periods at once would be the largest array of a forecast.
+    each = count, paths, size // count
+    return (rng.standard_normal(each).mT.reshape(size, paths) for _ in range(periods))
 
 
 def _static(effect: Effect, draws: xr.Dataset, request: ForecastRequest) -> dict[str, xr.DataArray]:

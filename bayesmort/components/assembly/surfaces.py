@@ -14,76 +14,83 @@ from bayesmort.components.assembly.effects import effects_in, observed_variables
 from bayesmort.components.terms.gaussian import Cells, DynamicTerm, GaussianTerm, StaticTerm
 
 
-def surface(
-    terms: Sequence[GaussianTerm], draws: xr.Dataset, years: np.ndarray
-) -> xr.DataArray | int:
-    """The sum of the terms in the given years, (..., age, year)."""
-    if not terms:
-        return 0
-    cells, periods = (
-        Cells(draws["age"].values, draws["year"].values),
-        draws.indexes["year"].get_indexer(years),
-    )
-    if (periods < 0).any():
-        raise KeyError(f"The draws have no year {np.asarray(years)[periods < 0][0]}.")
-    parts = [_dynamic(t, draws, cells, periods) for t in terms if isinstance(t, DynamicTerm)]
-    if static := [term for term in terms if isinstance(term, StaticTerm)]:
-        parts.append(_static(static, draws, cells, periods))
-    total = sum(parts[1:], parts[0])
-    total = total.transpose("chain", "draw", ..., "age", "year", missing_dims="ignore")
-    labels = {dim: draws[dim].values for dim in total.dims if dim in draws.coords}
-    scalars = {name: label for name, label in draws.coords.items() if not label.ndim}
-    return xr.DataArray(total, scalars | labels | {"year": years})
+class Sum:
+    """Call it with some years for the terms' sum in those, (..., age, year).
 
+    In memory the result is (year, age, ...), so that each cell's draws lie together.
+    """
 
-def _values(term: GaussianTerm, variable: str, draws: xr.Dataset, **places: Any) -> xr.Variable:
-    """With any common copy added, which costs far less here than on the surfaces."""
-    first, *rest = (
-        draws[effect.name(variable)].variable.isel(places)
-        for effect in reversed(effects_in([term], draws))
-    )
-    return sum(rest, first.astype(float))
-
-
-def _dynamic(
-    term: DynamicTerm, draws: xr.Dataset, cells: Cells, periods: np.ndarray
-) -> xr.Variable:
-    observed = observed_variables(term, cells)
-    states = [_values(term, name, draws, year=periods) for name in observed]
-    total = np.hstack([*observed.values()]) @ np.concatenate([one.values for one in states], -2)
-    return xr.Variable((*states[0].dims[:-2], "age", "year"), total)
-
-
-def _static(
-    terms: Sequence[StaticTerm], draws: xr.Dataset, cells: Cells, periods: np.ndarray
-) -> xr.Variable:
-    """All in one product, for each population that has a design of its own."""
-    values = {term: _values(term, term.name, draws) for term in terms}
-    own = {
-        term: {dim: one.sizes[dim] for dim in term.labels(cells)} for term, one in values.items()
-    }
-    varies_by = list(dict.fromkeys(dim for term in terms for dim in term.varies_by))
-    # Draws may have been cut down to one population, whose label is then a scalar.
-    along = {dim: draws.sizes[dim] for dim in varies_by if dim in draws.dims}
-    leading = {
-        dim: size
-        for term, one in values.items()
-        for dim, size in one.sizes.items()
-        if dim not in own[term] and dim not in along
-    }
-    places = list(product(*(np.ravel(draws[dim]).tolist() for dim in varies_by)))
-    shape = len(places), -1, prod(leading.values())
-    columns = np.hstack(
-        [
-            one.set_dims({**along, **own[t], **leading}).values.reshape(shape)
-            for t, one in values.items()
+    def __init__(self, terms: Sequence[GaussianTerm], draws: xr.Dataset) -> None:
+        self._years = draws.indexes["year"]
+        self._cells = cells = Cells(draws["age"].values, self._years.values)
+        static = {t: _copies(t, t.name, draws) for t in terms if isinstance(t, StaticTerm)}
+        observed = [
+            (matrix, _copies(term, name, draws))
+            for term in terms
+            if isinstance(term, DynamicTerm)
+            for name, matrix in observed_variables(term, cells).items()
         ]
-    )
-    rows = (periods * len(cells.ages) + np.arange(len(cells.ages))[:, None]).ravel()
-    total = np.empty((len(places), shape[-1], len(rows)))
-    for place, some, out in zip(places, columns, total, strict=True):
-        population = dict(zip(varies_by, place, strict=True))
-        design = sparse.hstack([design_of(term, cells, population) for term in terms], "csr")
-        out[:] = (design[rows] @ some).T
-    sizes: dict[Any, int] = {**along, **leading, "age": len(cells.ages), "year": len(periods)}
-    return xr.Variable(tuple(sizes), total.reshape(*sizes.values()))
+        self._observation = np.hstack([np.empty((len(cells.ages), 0)), *(m for m, _ in observed)])
+        self._states = [copies for _, copies in observed]
+        varies_by = list(dict.fromkeys(dim for term in static for dim in term.varies_by))
+        leading = [dim for copies in self._states for dim in copies[0].dims[:-2]]
+        for term, copies in static.items():
+            leading += [dim for dim in copies[0].dims if dim not in term.labels(cells)]
+        # Draws may have been cut down to one population, whose label is then a scalar.
+        along = {dim: draws.sizes[dim] for dim in varies_by if dim in draws.dims}
+        rest = {dim: draws.sizes[dim] for dim in leading if dim not in along}
+        self._sizes: dict[Any, int] = along | rest
+        self._labels = {
+            name: label.variable
+            for name, label in draws.coords.items()
+            if not label.ndim or name in (*self._sizes, "age")
+        }
+        places = list(product(*(np.ravel(draws[dim]).tolist() for dim in varies_by)))
+        self._designs = [
+            sparse.hstack(
+                [design_of(t, cells, dict(zip(varies_by, p, strict=True))) for t in static], "csr"
+            )
+            for p in places
+            if static
+        ]
+        # (place, value, draw), so that all static terms are one product for each design.
+        self._values = np.empty(
+            (len(places), self._designs[0].shape[1] if static else 0, prod(rest.values()))
+        )
+        start = 0
+        for term, copies in static.items():
+            own = {dim: copies[0].sizes[dim] for dim in term.labels(cells)}
+            values = sum(copies[1:], copies[0]).set_dims({**along, **own, **rest}).values
+            some = slice(start, start := start + prod(own.values()))
+            self._values[:, some] = values.reshape(self._values[:, some].shape)
+
+    def __call__(self, years: np.ndarray) -> xr.DataArray:
+        periods, ages = self._years.get_indexer(years), len(self._cells.ages)
+        if (periods < 0).any():
+            raise KeyError(f"The draws have no year {np.asarray(years)[periods < 0][0]}.")
+        total = self._dynamic(periods).reshape(len(periods) * ages, len(self._values), -1)
+        rows = (periods[:, None] * ages + np.arange(ages)).ravel()
+        for i, design in enumerate(self._designs):
+            total[:, i] += design[rows] @ self._values[i]
+        shape, dims = (len(periods), ages, *self._sizes.values()), ("year", "age", *self._sizes)
+        whole = xr.DataArray(total.reshape(shape), self._labels | {"year": years}, dims)
+        return whole.transpose("chain", "draw", ..., "age", "year", missing_dims="ignore")
+
+    def _dynamic(self, periods: np.ndarray) -> np.ndarray:
+        """(period, age, draw). Any common copy is added to the states, where that costs least."""
+        shape = len(periods), self._observation.shape[1], *self._sizes.values()
+        states, start = np.zeros(shape), 0
+        for copies in self._states:
+            element, size = copies[0].dims[-2], copies[0].shape[-2]
+            for copy in copies:
+                ordered = copy.set_dims(("year", element, *self._sizes)).values
+                states[:, start : start + size] += ordered[periods]
+            start += size
+        return self._observation @ states.reshape(*shape[:2], prod(shape[2:]))
+
+
+def _copies(term: GaussianTerm, variable: str, draws: xr.Dataset) -> list[xr.Variable]:
+    """The populations' own first, and then any common one."""
+    return [
+        draws.variables[effect.name(variable)] for effect in reversed(effects_in([term], draws))
+    ]

@@ -1,6 +1,7 @@
 """A Gaussian vector process in which each period depends on a few before it."""
 
-from collections.abc import Iterator, Sequence
+from collections import deque
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations_with_replacement
 
@@ -107,13 +108,19 @@ class Autoregression:
 
         `scales` (element, path) does for each path what `scaled` does for all.
         """
-        past, choleskys = past[max(len(past) - self.order, 0) :], self.choleskys
-        path = np.concatenate([past, noise])
-        for t in range(len(past), len(path)):
-            q = min(t, self.order)
-            before = path[t - q : t].reshape(q * self.size, path.shape[-1])
-            path[t] = self.transitions[q] @ before + scales * (choleskys[q] @ path[t])
-        return path[len(past) :]
+        return np.reshape([*self.steps(past, noise, scales)], noise.shape)
+
+    def steps(
+        self, past: np.ndarray, noise: Iterable[np.ndarray], scales: np.ndarray | int = 1
+    ) -> Iterator[np.ndarray]:
+        """The same, period by period."""
+        recent, choleskys = deque(past, self.order), self.choleskys
+        for white in noise:
+            q = len(recent)
+            before = np.reshape(recent, (q * self.size, white.shape[-1]))
+            state = self.transitions[q] @ before + scales * (choleskys[q] @ white)
+            recent.append(state)
+            yield state
 
     def _rules(self, periods: int) -> Iterator[tuple[int, np.ndarray, slice]]:
         """For each q: what whitens a period and the q before it, and the periods that it serves."""

@@ -20,28 +20,31 @@ from bayesmort.inference.laplace.banded import Independent, States, flattened
 
 
 class Curvature(NamedTuple):
-    """What data add to the precision: of each period's state, between it and the coefficients,
-    and of those.
+    """What data add to the precision: of each period's state, between it and the slopes, and of
+    those.
     """
 
     states: np.ndarray
     cross: np.ndarray
-    coefficients: np.ndarray
+    slopes: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """A part's predictor in period t is `observation @ state[t] + regressors[t] @ coefficients`.
+    """A part's predictor in period t is `observation @ state[t] + regressors[t] @ slopes`.
 
     Surfaces are (period, cell, column).
 
     Attributes:
-        regressors: Cells, period by period, by coefficients: sparse or dense.
-        common: Which of the common coefficients the last regressors belong to.
+        regressors: Cells, period by period, by slopes: sparse or dense.
+        mixing: The slopes as sums of coefficients; sparse. Where a common term and a departure from
+            it have one slope, the costly products have fewer columns.
+        common: Which of the common coefficients the last ones are.
     """
 
     observation: np.ndarray
     regressors: Any
+    mixing: Any
     common: np.ndarray = field(default_factory=lambda: np.empty(0, int))
 
     @property
@@ -50,7 +53,7 @@ class Design:
 
     def predictor(self, states: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
         moving = self.observation @ states
-        return moving + (self.regressors @ coefficients).reshape(moving.shape)
+        return moving + (self.regressors @ (self.mixing @ coefficients)).reshape(moving.shape)
 
     def curvature(self, weight: np.ndarray) -> Curvature:
         observation, weighted = self.observation, self.regressors * weight.reshape(-1, 1)
@@ -103,7 +106,9 @@ class Part:
         self.design, self.states = design, States(process, curvature.states)
         self._own, self._shape = len(precision), curvature.states.shape[:2]
         self._passed, own = flattened(self.states.forward(curvature.cross)), self._own
-        self.information = curvature.coefficients - self._passed.T @ self._passed
+        self.information = _between(
+            design.mixing.T, curvature.slopes - self._passed.T @ self._passed
+        )
         self._whitener = inverse_cholesky(self.information[:own, :own] + precision)
         self._link = self._whitener @ self.information[:own, own:]
         self.rest = self.information[own:, own:] - self._link.T @ self._link
@@ -120,13 +125,14 @@ class Part:
         """
         states = flattened(self.states.forward(self.design.observation.T @ pull))
         slope = self.design.regressors.T @ flattened(pull) - self._passed.T @ states
+        slope = self.design.mixing.T @ slope
         own = self._whitener @ (slope[: self._own] + prior)
         return np.vstack([states, own]), slope[self._own :] - self._link.T @ own
 
     def backward(self, white: np.ndarray, common: np.ndarray) -> np.ndarray:
         states, own = np.split(white, [len(self._passed)])
         own = self._whitener.T @ (own - self._link @ common)
-        states = states - self._passed @ np.vstack([own, common])
+        states = states - self._passed @ (self.design.mixing @ np.vstack([own, common]))
         return np.vstack([flattened(self.states.backward(self._paths(states))), own])
 
     def predictor(self, latent: np.ndarray, common: np.ndarray) -> np.ndarray:
@@ -140,13 +146,13 @@ class Part:
         gain = self._whitener.T @ self._link
         cross = -gain @ common
         own = self._whitener.T @ self._whitener - cross @ gain.T
-        coefficients = np.block([[own, cross], [cross.T, common]])
-        # How the states' mean falls as the coefficients rise.
+        slopes = _between(self.design.mixing, np.block([[own, cross], [cross.T, common]]))
+        # How the states' mean falls as the slopes rise.
         gains = self.states.backward(self._paths(self._passed))
-        against, band = self._paths(flattened(gains) @ coefficients), self.states.covariances()
+        against, band = self._paths(flattened(gains) @ slopes), self.states.covariances()
         for lag in range(min(band.shape[1], len(band))):
             band[: len(band) - lag, lag] += against[lag:] @ gains[: len(band) - lag].mT
-        return band, own, self.design.variances(band[:, 0], -against, coefficients)
+        return band, own, self.design.variances(band[:, 0], -against, slopes)
 
     def _paths(self, states: np.ndarray) -> np.ndarray:
         return states.reshape(*self._shape, states.shape[-1])
@@ -191,3 +197,8 @@ class Posterior:
     @cached_property
     def common_covariance(self) -> np.ndarray:
         return self._whitener.T @ self._whitener
+
+
+def _between(outer: Any, symmetric: np.ndarray) -> np.ndarray:
+    """outer @ symmetric @ outer.T, for a sparse `outer`."""
+    return outer @ (outer @ symmetric).T

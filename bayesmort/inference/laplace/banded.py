@@ -6,6 +6,7 @@ Arrays here lead with the period.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -18,7 +19,7 @@ class Independent:
 
     processes: Sequence[Autoregression]
 
-    @property
+    @cached_property
     def order(self) -> int:
         return max((process.order for process in self.processes), default=0)
 

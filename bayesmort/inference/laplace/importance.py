@@ -1,12 +1,16 @@
 """The posterior of a few hyperparameters whose likelihood is costly.
 
-Importance sampling from a surrogate, where there is one. Otherwise, or if that fails, adaptive
-multiple importance sampling (Cornuet et al. 2012) from Student-t proposals, which start at the
-mode. The weights are Pareto-smoothed, and then resampled into draws.
+Importance sampling from a surrogate, where there is one. Its log weights are small and smooth, so
+they are computed for a few draws and interpolated for the rest, if cross-validation allows.
+Otherwise all are computed. Without a surrogate, or if that fails too, adaptive multiple importance
+sampling (Cornuet et al. 2012) from Student-t proposals, which start at the mode.
+
+The weights are Pareto-smoothed, and then resampled into draws.
 """
 
 from collections.abc import Callable, Iterator
 from itertools import chain, combinations
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -15,20 +19,35 @@ from scipy import optimize, special
 from bayesmort import threads
 from bayesmort.inference.diagnostics import MAX_PARETO_K, MIN_ESS
 from bayesmort.inference.laplace.hyperparameters import Coordinates, Values
+from bayesmort.inference.laplace.interpolation import interpolate
 from bayesmort.inference.laplace.surrogate import Derivatives, Surrogate
 from bayesmort.inference.smoothing import smoothed
 
 LogLikelihood = Callable[[Values], float]
 Target = Callable[[np.ndarray], float]
 Targets = Callable[[np.ndarray], np.ndarray]
-Weighted = tuple[np.ndarray, np.ndarray]
 
 _DEGREES_OF_FREEDOM = 14
-_SMALL_BATCH, _MOST_FROM_SURROGATE = 40, 1200
+# How many of the surrogate's draws have their weights computed, at each attempt.
+_INTERPOLATED_FROM = (32, 64, 128, 256)
+_COMPUTED = range(MIN_ESS + 40, 1201, 40)
+_FEWEST_POINTS = 600
+# Up to the first number of hyperparameters, interpolating must add less error than so many draws
+# would have. Past it a small misfit for each will do. Past the second no other weights would hold.
+_FEW, _MOST_WEIGHTED = 8, 24
+_WORTH, _SMALL_MISFIT = 2 * MIN_ESS, 0.02
 _BATCH, _MOST_BATCHES = 125, 30
 # In the priors' standard deviations: how far a search may go from their centre, and in one step.
 _REACH = 30
 _STRIDE = 1.0
+
+
+class Weighted(NamedTuple):
+    """`misfit` is the variance of interpolated log weights' errors, for each coordinate."""
+
+    points: np.ndarray
+    log_weights: np.ndarray
+    misfit: float | None = None
 
 
 class HyperPosterior:
@@ -87,8 +106,12 @@ class HyperPosterior:
         count: int,
         rng: np.random.Generator,
         cores: int | None = 1,
+        distinct: int = 0,
     ) -> tuple[np.ndarray, dict[str, float]]:
-        """Points (draw, coordinate), and the weights' Pareto k and effective sample size."""
+        """Points (draw, coordinate), and the measures of their weights.
+
+        They are resampled from a few hundred, or from `distinct` if that is more and costs nothing.
+        """
         if not len(self.point):
             return np.empty((count, 0)), {}
 
@@ -96,24 +119,44 @@ class HyperPosterior:
             height = self._target(log_likelihood)
             return np.array(threads.each("Importance sampling", height, list(points), cores))
 
-        for attempt in chain(self._from_surrogate(target, rng), self._adaptive(target, rng)):
-            points, (weights, pareto_k) = attempt[0], _smoothed(attempt[1])
-            if (ess := 1 / (weights @ weights)) > MIN_ESS and pareto_k < MAX_PARETO_K:
+        guided = self._from_surrogate(target, rng, max(distinct, _FEWEST_POINTS))
+        for attempt in chain(guided, self._adaptive(target, rng)):
+            weights, pareto_k = _smoothed(attempt.log_weights)
+            ess, last = 1 / (weights @ weights), attempt.misfit is not None and self._is_large
+            if last or (ess > MIN_ESS and pareto_k < MAX_PARETO_K):
                 break
+        points, measures = attempt.points, {"pareto_k": pareto_k, "importance_ess": ess}
+        if attempt.misfit is not None:
+            measures["surrogate_misfit"] = attempt.misfit
         rungs = (rng.random() + np.arange(count)) / count
         chosen = np.minimum(np.searchsorted(weights.cumsum(), rungs), len(points) - 1)
-        return points[rng.permutation(chosen)], {"pareto_k": pareto_k, "importance_ess": ess}
+        return points[rng.permutation(chosen)], measures
 
-    def _from_surrogate(self, target: Targets, rng: np.random.Generator) -> Iterator[Weighted]:
-        """Ever more points, with their log weights."""
+    @property
+    def _is_large(self) -> bool:
+        return self.coordinates.size > _MOST_WEIGHTED
+
+    def _from_surrogate(
+        self, target: Targets, rng: np.random.Generator, count: int
+    ) -> Iterator[Weighted]:
+        """Attempts, each with more evaluations of the target than the last."""
         if self.surrogate is None:
             return
-        points, log_weights = self.surrogate.draw(_MOST_FROM_SURROGATE, rng), np.empty(0)
-        proposed = self.surrogate.log_likelihood(points) - (points**2).sum(1) / 2
-        for end in range(MIN_ESS + _SMALL_BATCH, len(points) + 1, _SMALL_BATCH):
-            fresh = slice(len(log_weights), end)
-            log_weights = np.append(log_weights, target(points[fresh]) - proposed[fresh])
-            yield points[:end], log_weights
+        points, size = self.surrogate.draw(max(count, _COMPUTED[-1]), rng), self.coordinates.size
+        proposed, known = (
+            self.surrogate.log_likelihood(points) - (points**2).sum(1) / 2,
+            np.empty(0),
+        )
+        for end in (*_INTERPOLATED_FROM, *_COMPUTED):
+            fresh = slice(len(known), end)
+            known = np.append(known, target(points[fresh]) - proposed[fresh])
+            if end in _COMPUTED:
+                yield Weighted(points[:end], known)
+            elif np.isfinite(known).all():
+                values, error = interpolate(points[:count], known)
+                small = size > _FEW and error <= _SMALL_MISFIT * size
+                if small or error <= (size + end) / _WORTH or self._is_large:
+                    yield Weighted(points[:count], values, error / size)
 
     def _adaptive(self, target: Targets, rng: np.random.Generator) -> Iterator[Weighted]:
         mean, covariance, size = self.point, self.root @ self.root.T, len(self.point)
@@ -123,7 +166,7 @@ class HyperPosterior:
             fresh = proposals[-1].rvs(_BATCH, rng).reshape(_BATCH, size)
             points, heights = np.vstack([points, fresh]), np.append(heights, target(fresh))
             mixture = special.logsumexp([proposal.logpdf(points) for proposal in proposals], 0)
-            yield points, heights - mixture
+            yield Weighted(points, heights - mixture)
             weights = _smoothed(heights - mixture)[0]
             # Few effective points move the proposal only part of the way.
             trust, centre = 1 / (1 + 3 * size * weights @ weights), weights @ points

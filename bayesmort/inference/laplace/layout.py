@@ -160,18 +160,21 @@ class Layout:
             for block in group.states
         ]
         shared = [block for block in self.common if group.members[0] in block.members]
-        columns = [self._regressors(block, group) for block in (*group.coefficients, *shared)]
-        regressors = sparse.hstack([sparse.csc_array((periods * width, 0)), *columns], "csc")
-        regressors.eliminate_zeros()
-        common = np.concatenate([np.empty(0, int), *(block.index.ravel() for block in shared)])
-        # Common values that the data do not see, such as a slope, need no column.
-        own = regressors.shape[1] - len(common)
-        seen = np.diff(regressors.indptr)[own:] > 0
-        regressors = sparse.csr_array(regressors[:, np.r_[:own, own + np.flatnonzero(seen)]])
+        columns = {
+            block: self._regressors(block, group) for block in (*group.coefficients, *shared)
+        }
+        regressors, mixing = _distinct(columns, periods * width)
+        # Values that the data do not see, such as a common slope, need no column.
+        seen = np.diff(regressors.indptr) > 0
+        regressors, mixing = sparse.csr_array(regressors[:, seen]), mixing[seen].tocsc()
         if regressors.nnz > _DENSE * np.prod(regressors.shape):
             regressors = regressors.toarray()
+        common = np.concatenate([np.empty(0, int), *(block.index.ravel() for block in shared)])
+        own = mixing.shape[1] - len(common)
+        felt = np.flatnonzero(np.diff(mixing.indptr)[own:])
         observation = np.hstack([np.empty((width, 0)), *observations])
-        return Design(observation, regressors, common[seen] - self.first_common)
+        mixing = mixing[:, np.r_[:own, own + felt]]
+        return Design(observation, regressors, mixing, common[felt] - self.first_common)
 
     def _observation(self, block: Block) -> np.ndarray:
         assert isinstance(block.effect.term, DynamicTerm)
@@ -190,3 +193,28 @@ class Layout:
         ]
         by_period = np.arange(len(each) * periods * ages).reshape(-1, periods, ages).swapaxes(0, 1)
         return sparse.vstack(each, "csr")[by_period.ravel()]
+
+
+def _distinct(columns: Mapping[Block, Any], cells: int) -> tuple[Any, Any]:
+    """The blocks' regressors as a product, less those that are the sum of their departures'."""
+
+    def parts(block: Block) -> list[Block]:
+        own = [b for b in columns if b.effect.departure and b.effect.term is block.effect.term]
+        if block.effect.common and own and not (sum(columns[b] for b in own) != columns[block]).nnz:
+            return own
+        return [block]
+
+    sums = {block: parts(block) for block in columns}
+    kept = [block for block in columns if sums[block] == [block]]
+    regressors = sparse.hstack([sparse.csc_array((cells, 0)), *(columns[b] for b in kept)], "csc")
+    regressors.eliminate_zeros()
+    rows = [
+        [
+            sparse.eye_array(slope.index.size)
+            if slope in sums[block]
+            else sparse.coo_array((slope.index.size, block.index.size))
+            for block in columns
+        ]
+        for slope in kept
+    ]
+    return regressors, sparse.block_array(rows, format="csr") if rows else sparse.csr_array((0, 0))

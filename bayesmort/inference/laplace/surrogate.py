@@ -52,15 +52,6 @@ class Surrogate:
         moved = np.transpose([self._along(i, scores) for i, scores in enumerate(points.T)])
         return ((self._found.gradient - moved @ self._found.information / 2) * moved).sum(1)
 
-    def misfit(self, points: np.ndarray, log_likelihoods: np.ndarray) -> float:
-        """The variance of its draws' log importance weights, for each coordinate.
-
-        A centre that is off by 0.3 standard deviations in every coordinate gives about 0.1.
-        """
-        return float(
-            np.var(log_likelihoods - self.log_likelihood(points), ddof=1) / points.shape[1]
-        )
-
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """From its posterior: each is the end of a Metropolis chain of its own."""
         gradient, information, _ = self._found

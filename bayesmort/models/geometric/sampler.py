@@ -14,6 +14,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
+from scipy import sparse
 from scipy.interpolate import CubicSpline
 
 from bayesmort.components.assembly.sharing import nearby
@@ -149,7 +150,8 @@ class Sampler:
         """
         left, weight = self._data.residuals(trend).T, self._seen / values["residual_nugget"] ** 2
         transform = left, values["box_cox"], self._data.shift
-        design, seen = Design(np.eye(left.shape[1]), regressors), box_cox.forward(*transform)
+        design = Design(np.eye(left.shape[1]), regressors, sparse.eye_array(regressors.shape[1]))
+        seen = box_cox.forward(*transform)
         height = box_cox.log_slope(*transform).sum() - (weight * seen**2).sum() / 2
         height -= self._seen.sum() * np.log(values["residual_nugget"])
         part = Part(design, design.curvature(weight), self._process(values), precision)

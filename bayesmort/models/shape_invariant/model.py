@@ -29,7 +29,7 @@ from bayesmort.models.shape_invariant.common_curve import CurvePrior, Wandering
 from bayesmort.models.shape_invariant.estimate import estimate_shapes
 from bayesmort.models.shape_invariant.indices import Scale
 from bayesmort.models.shock_option import Shocks
-from bayesmort.results.draws import SAMPLE
+from bayesmort.results.draws import SAMPLE, Surface
 from bayesmort.results.estimate import Estimate
 from bayesmort.results.fit import Fit
 
@@ -107,9 +107,17 @@ class ShapeInvariant(Model):
         self.observation.add(builder, predictor, [spread[:, None, None]])
 
     def predictor(self, draws: xr.Dataset, years: np.ndarray) -> xr.DataArray:
-        moving = surfaces.surface(profile.TERMS, draws, years)
-        level = xr.dot(moving, draws["age_weight"], dim="age")
-        return moving + draws["a"] + draws["b"] * (draws["k"].sel(year=years) - level)
+        return self.surface(draws)(years)
+
+    def surface(self, draws: xr.Dataset) -> Surface:
+        profiles = surfaces.Sum(profile.TERMS, draws)
+
+        def total(years: np.ndarray) -> xr.DataArray:
+            moving = profiles(years)
+            level = xr.dot(moving, draws["age_weight"], dim="age")
+            return moving + draws["a"] + draws["b"] * (draws["k"].sel(year=years) - level)
+
+        return total
 
     def extend(self, draws: xr.Dataset, request: ForecastRequest) -> xr.Dataset:
         if request.drift_years:

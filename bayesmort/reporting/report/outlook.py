@@ -12,29 +12,29 @@ from bayesmort.data.mortality import GRID, MortalityData, populations
 from bayesmort.errors import JumpOffWarning
 from bayesmort.evaluation.scores import years_lived
 from bayesmort.reporting import plot
+from bayesmort.reporting.fit_plots import rate_fans
 from bayesmort.reporting.report.page import Block, Finding, Level, picture, table, text
 from bayesmort.reporting.report.study import Study, with_fewer_draws
 from bayesmort.results.draws import SAMPLE
 
 _DRAWS, _FUTURES = 400, 5
 _SOURCES = ("parameters", "future path", "sampling")
-# Below this age rates hardly rise, and a table that is closed from them has lives of centuries.
-_YOUNGEST_END = 50
 
 
 def findings(study: Study) -> Iterator[Finding]:
     data = study.fit.data
     if study.future.doubt:
         yield Finding(Level.CAUTION, study.future.doubt)
-    if not _why_no_table(data) and (reason := closure.doubt(data.ages, data.age_widths[-1])):
+    if not study.why_no_table and (reason := closure.doubt(data.ages, data.age_widths[-1])):
         yield Finding(Level.CAUTION, reason)
 
 
 def section(study: Study) -> Iterator[Block]:
     data, measures = study.fit.data, study.measures
     caption = "Death rates. The dashed line marks the last observed year."
-    yield picture(plot.rates(study.future, **study.show), caption)
-    if reason := _why_no_table(data):
+    study.read()
+    yield picture(rate_fans(study.rates.draws, data, **study.show), caption)
+    if reason := study.why_no_table:
         yield text(f"The data {reason}, so there are no life expectancies or annuities.")
         return
     for draws in measures.period_expectancies():
@@ -93,13 +93,6 @@ def _shares(smooth: np.ndarray, noisy: np.ndarray) -> dict[str, np.ndarray]:
     total = variances.sum(0)
     shares = dict(zip(_SOURCES, variances / total, strict=True))
     return {"standard deviation (years)": np.sqrt(total), **shares}
-
-
-def _why_no_table(data: MortalityData) -> str:
-    ends = data.ages + data.age_widths
-    if (ends[:-1] != data.ages[1:]).any():
-        return "skip some ages"
-    return f"end before age {_YOUNGEST_END}" if ends[-1] < _YOUNGEST_END else ""
 
 
 def _start(study: Study) -> int:

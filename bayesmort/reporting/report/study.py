@@ -7,12 +7,16 @@ import numpy as np
 
 from bayesmort.data.labels import year_step
 from bayesmort.data.mortality import MortalityData
+from bayesmort.reporting.fit_plots import spanning_ages
 from bayesmort.reporting.measures import Measures, checked_age
 from bayesmort.reporting.selection import chosen, thinned
 from bayesmort.results.fit import Fit
+from bayesmort.results.sweep import AtAges, Reader
 
 _MOST_SHOWN = 4
 _YEARS_AHEAD = 50
+# Below this age rates hardly rise, and a table that is closed from them has lives of centuries.
+_YOUNGEST_END = 50
 
 
 class Study:
@@ -36,6 +40,22 @@ class Study:
         self.options: dict[str, Any] = {"horizon": horizon, "seed": self.seed, **options}
         self.future = fit.forecast(**self.options)
         self.measures = Measures(self.future, age, interest)
+        years = np.append(fit.data.years, self.future.years)
+        self.rates = AtAges(self.future.paths, fit.data, years, spanning_ages(fit.data))
+
+    @property
+    def why_no_table(self) -> str:
+        data = self.fit.data
+        ends = data.ages + data.age_widths
+        if (ends[:-1] != data.ages[1:]).any():
+            return "skip some ages"
+        return f"end before age {_YOUNGEST_END}" if ends[-1] < _YOUNGEST_END else ""
+
+    def read(self, *further: Reader) -> None:
+        """Build the forecast's surface once, for the report and for any further readers."""
+        self.future._read(
+            self.rates, *([] if self.why_no_table else self.measures.readers), *further
+        )
 
     def shown(self, values: Any) -> Any:
         return chosen(values, self.fit.data, self.show)
