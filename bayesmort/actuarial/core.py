@@ -103,9 +103,10 @@ class Yields(NamedTuple):
         )
 
 
-def years_lived(qx: np.ndarray, ax: np.ndarray, ages: np.ndarray) -> Yields:
-    carry, widths = 1 - qx, np.append(np.diff(ages), 0).reshape(-1, *[1] * (qx.ndim - 1))
-    return Yields(qx * ax + carry * widths, carry)
+def years_lived(qx: np.ndarray, ax: np.ndarray, widths: np.ndarray) -> Yields:
+    """Life expectancy, in parts."""
+    px, closed = 1 - qx, np.nan_to_num(widths, posinf=0).reshape(-1, *[1] * (qx.ndim - 1))
+    return Yields(qx * ax + px * closed, px)
 
 
 def columns(
@@ -113,7 +114,7 @@ def columns(
 ) -> dict[str, np.ndarray]:
     """Return qx, ax and ex."""
     qx, ax = probabilities(rates, ages, open_ended(ages), sex, a0)
-    ex, carry = years_lived(qx, ax, ages)
+    ex, carry = years_lived(qx, ax, open_ended(ages))
     # Backwards, so that an expectancy stays defined where nobody survives to reach it.
     for i in reversed(range(len(ages) - 1)):
         ex[i] += carry[i] * ex[i + 1]
@@ -126,18 +127,18 @@ def survivors(qx: np.ndarray) -> np.ndarray:
 
 
 def annuity(
-    qx: np.ndarray, open_rate: np.ndarray, interest: float, first: int, stop: float
+    px: np.ndarray, open_rate: np.ndarray, interest: float, first: int, stop: float
 ) -> Yields:
     """The present value of 1 paid to survivors at the times first, first + 1, ... before `stop`.
 
-    `qx` is by single years. Its last entry stands for the open group, in which payments go on
-    under the constant hazard `open_rate`.
+    `px`, the chance to survive, is by single years. Its last entry stands for the open group, in
+    which payments go on under the constant hazard `open_rate`.
     """
-    discount, last, gain = 1 / (1 + interest), len(qx) - 1, np.zeros_like(qx)
+    discount, last, gain = 1 / (1 + interest), len(px) - 1, np.zeros_like(px)
     gain[first : int(min(stop, last))] = 1
     if stop > (begin := max(first, last)):
         ratio, count = discount * np.exp(-open_rate), stop - begin
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             series = np.where(ratio == 1, count, (1 - ratio**count) / (1 - ratio))
         gain[last] = ratio ** (begin - last) * series
-    return Yields(gain, discount * (1 - qx))
+    return Yields(gain, discount * px)

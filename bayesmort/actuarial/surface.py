@@ -35,23 +35,17 @@ class Lifelines:
     _surface_ages: np.ndarray
     _last_width: float
 
-    @property
-    def needs_closure(self) -> bool:
-        return self._rows[-1] >= len(self._surface_ages)
-
-    def at_ages(self, rates: np.ndarray, added: np.ndarray | None = None) -> np.ndarray:
-        """Turn rates (age, ...) into those at its ages. `added` is their closure, if known."""
-        if added is None and self.needs_closure:
-            added = closure.extrapolate(rates, self._surface_ages, self._last_width)
-        within = self._rows < len(rates)
-        if added is None or within.all():
-            return rates[self._rows]
-        return np.concatenate([rates[self._rows[within]], added[self._rows[~within] - len(rates)]])
+    def rows(self, rates: np.ndarray) -> list[np.ndarray]:
+        """From rates (age, ...): those at each of its ages."""
+        rows = list(rates)
+        if self._rows[-1] >= len(rates):
+            rows.extend(closure.extrapolate(rates, self._surface_ages, self._last_width))
+        return [rows[row] for row in self._rows]
 
     def follow(self, rates: np.ndarray) -> np.ndarray:
         """The first lifeline's rates (..., age), from the crossed years' (..., age, year)."""
-        table = self.at_ages(np.moveaxis(rates, -2, 0))
-        return np.moveaxis(table[np.arange(len(table)), ..., self.elapsed], 0, -1)
+        pairs = zip(self.rows(np.moveaxis(rates, -2, 0)), self.elapsed, strict=True)
+        return np.stack([row[..., column] for row, column in pairs], -1)
 
 
 def lifelines(

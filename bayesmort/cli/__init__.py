@@ -8,11 +8,12 @@ from functools import partial
 from typing import Any
 
 import bayesmort as bm
-from bayesmort.cli import backtest, forecast, report, source
+from bayesmort.cli import backtest, forecast, memory, report, source
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(argv)
+    memory.reuse_what_is_freed()
     try:
         with warnings.catch_warnings(), bm.quiet(options.quiet):
             warnings.showwarning = partial(_show_once, set())

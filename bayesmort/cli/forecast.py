@@ -5,7 +5,7 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-from bayesmort.cli import model, source
+from bayesmort.cli import memory, model, source
 from bayesmort.data.limits import LONGEST_HORIZON
 from bayesmort.errors import check_count
 
@@ -56,13 +56,11 @@ def _forecast(options: argparse.Namespace) -> None:
     name, chosen = model.build(options)
     fit = chosen.fit(data, options.seed, options.draws, options.chains)
 
-    import matplotlib
-
-    matplotlib.use("agg")
     from bayesmort.results.files import drafts
 
     options.out.mkdir(parents=True, exist_ok=True)
     study = _study(fit, options)
+    memory.return_what_is_freed()
     with drafts(options.out) as folder:
         verdict = _write(folder, study)
         files = ", ".join(sorted(path.name for path in folder.iterdir()))
@@ -81,10 +79,10 @@ def _check_before_fitting(options: argparse.Namespace, data: Any) -> None:
 
 def _study(fit: Any, options: argparse.Namespace) -> Any:
     """Some options can be refused only once there is a fit, which is then kept."""
-    from bayesmort.reporting.report.study import Study
+    from bayesmort.reporting.study import Study
 
     try:
-        return Study(fit, **outlook(options))
+        return Study(fit, True, **outlook(options))
     except ValueError as error:
         # Not fit.nc, which belongs to the tables of an earlier run.
         names = (options.out / f"kept-fit-{number}.nc" for number in count(1))
@@ -99,18 +97,16 @@ def _write(folder: Path, study: Any) -> str:
     """Return the report's verdict."""
     import matplotlib.pyplot as plt
 
+    plt.switch_backend("agg")
     from bayesmort.reporting import plot
     from bayesmort.reporting.measures import tidy
     from bayesmort.reporting.report import of_fit
-    from bayesmort.results.projection import Projection
     from bayesmort.results.spreadsheets import write_csv
 
-    future = study.future
-    study.read(rates := Projection(future.data, future.years, ("m", "q")))
     write_csv(tidy(study.measures.expectancies), folder / "life_expectancy.csv")
     write_csv(tidy(study.measures.annuities), folder / "annuities.csv")
-    write_csv(rates.frame("m"), folder / "rates.csv")
-    future._write_workbook(rates.frame("q"), folder / "projection.xlsx", "median")
+    write_csv(study.projection.frame("m"), folder / "rates.csv")
+    study.projection.to_excel(folder / "projection.xlsx", "median", study.fit.model)
     study.fit.save(folder / "fit.nc")
     fan = plot.fan(study.measures.period_expectancies()[-1])
     fan.savefig(folder / "fan.png", dpi=150)

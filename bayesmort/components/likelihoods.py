@@ -25,7 +25,9 @@ NUMPY = SimpleNamespace(
     gammaln=special.gammaln,
     softplus=lambda x: np.logaddexp(0, x),
 )
-_NODES = 5
+_QUADRATURE = np.polynomial.hermite_e.hermegauss(5)
+# In standard deviations. After a shorter step the next would not change the integral.
+_NEAR_MODE = 0.1
 
 
 class Likelihood(ABC):
@@ -78,17 +80,18 @@ class Likelihood(ABC):
 
         By Gauss-Hermite quadrature about the integrand's mode.
         """
-        centre = mean
+        centre, prior = mean, 1 / spread**2
         for _ in range(4):
             score, weight = self.score_and_weight(deaths, centre, *arguments)
-            precision = weight + spread**-2
-            centre = centre + np.clip((score - (centre - mean) / spread**2) / precision, -1, 1)
+            precision = weight + prior
+            step = (score - (centre - mean) * prior) / precision
+            centre = centre + np.clip(step, -1, 1)
+            if not np.any(step**2 * precision > _NEAR_MODE**2):
+                break
         # With the nodes along a new axis, what does not depend on the predictor is computed once.
-        nodes, masses = (
-            v.reshape(-1, *[1] * np.ndim(centre)) for v in special.roots_hermitenorm(_NODES)
-        )
+        nodes, masses = (v.reshape(-1, *[1] * np.ndim(centre)) for v in _QUADRATURE)
         at = centre + nodes / np.sqrt(precision)
-        terms = self.log_density(deaths, at, *arguments) - ((at - mean) / spread) ** 2 / 2
+        terms = self.log_density(deaths, at, *arguments) - (at - mean) ** 2 * (prior / 2)
         terms += nodes**2 / 2 + np.log(masses)
         peak = terms.max(0)
         return peak + np.log(

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -12,7 +11,7 @@ from bayesmort.actuarial.core import death_probability
 from bayesmort.data.mortality import GRID, MortalityData
 from bayesmort.errors import check_choice
 from bayesmort.reporting import style
-from bayesmort.reporting.selection import by_population, chosen, require
+from bayesmort.reporting.selection import by_population, chosen, require, spanning_ages
 from bayesmort.reporting.style import QUANTILES
 from bayesmort.results.draws import SAMPLE
 from bayesmort.results.estimate import Estimate
@@ -62,10 +61,6 @@ def rates(
     return rate_fans(modelled, future.data, measure, quantiles, **population)
 
 
-def spanning_ages(data: MortalityData) -> list[int]:
-    return np.unique(np.quantile(data.ages, [0.25, 0.45, 0.65, 0.85], method="nearest")).tolist()
-
-
 def rate_fans(
     modelled: xr.DataArray,
     data: MortalityData,
@@ -87,7 +82,8 @@ def rate_fans(
         for i, ((name, draws), (_, seen)) in enumerate(zip(fans, dots, strict=True)):
             style.draw_fan(ax, draws, "year", quantiles, style.colour(i), name * (ax is axes[0]))
             ax.plot(seen["year"], seen.where(seen > 0), ".", color=style.colour(i), ms=3.5)
-        ax.set(yscale="log", title=f"Age {age}")
+        ax.set(title=f"Age {age}")
+        style.log_scale(ax)
         label = "Central death rate (a year)" if measure == "m" else "Probability of death"
         style.finish(ax, "Year", label, data.years[-1])
     figure.suptitle(f"Dots are observed. {style.describe(quantiles)}", fontsize="small")
@@ -120,7 +116,10 @@ def parameters(
         for i, (label, part) in enumerate(parts):
             shade = style.colour(i) if label or not result.data.population_dims else "0.25"
             if within:
-                medians, note = part.median(SAMPLE), f" (median of each {within[0].split('_')[-1]})"
+                medians, note = (
+                    part.median(SAMPLE, skipna=False),
+                    f" (median of each {within[0].split('_')[-1]})",
+                )
                 ax.plot(part[along], medians.transpose(along, ...), color=shade, lw=0.6)
                 ax.plot([], color=shade, label=label * (labels not in listed))
             else:

@@ -2,8 +2,6 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -34,13 +32,24 @@ def checked_age(data: MortalityData, age: int | None, interest: float, prefix: s
     return age
 
 
-@dataclass(frozen=True, eq=False)
 class Measures:
-    """Each is by period, and also by cohort where the horizon sees one out."""
+    """Each is by period, and also by cohort where the horizon sees one out.
 
-    future: Forecast
-    age: int
-    interest: float
+    They have their values once the forecast has gone through the `readers`.
+    """
+
+    def __init__(self, future: Forecast, age: int, interest: float) -> None:
+        self._data, self._years, self.interest = future.data, future.years, interest
+        ages, self.readers = sorted({int(future.data.ages[0]), age}), list[Lifetime]()
+        wanted: list[tuple[Callable, dict[str, Any]]] = []
+        for kind in ("period", "cohort"):
+            wanted += [(future._expectancy, {"kind": kind, "age": one}) for one in ages]
+            wanted.append((future._annuity, {"kind": kind, "age": age, "interest": interest}))
+        for measure, terms in wanted:
+            with suppress(ShortHorizonError):
+                self.readers.append(reader := measure(**terms))
+                reader.draws.coords.update(terms)
+        self._all = [reader.draws for reader in self.readers]
 
     @property
     def expectancies(self) -> list[xr.DataArray]:
@@ -61,7 +70,7 @@ class Measures:
 
     def digest(self, measures: list[xr.DataArray], symbol: str) -> pd.DataFrame:
         """Medians with 95% intervals, for the last observed year and every tenth period after."""
-        data, future, columns = self.future.data, self.future.years, {}
+        data, future, columns = self._data, self._years, {}
         years = np.array([data.years[-1], *future[9::10], future[-1]])
         for draws in measures:
             if (shown := draws["year"].isin(years)).any():
@@ -75,27 +84,6 @@ class Measures:
         table = self.digest(periods, "e").join(self.digest(self.annuities, "annuity "))
         title = f"Medians with 95% intervals; annuities in advance at {self.interest:.2%}"
         return f"{title}\n{table.to_string(na_rep='')}"
-
-    @cached_property
-    def readers(self) -> list[Lifetime]:
-        future, ages = self.future, sorted({int(self.future.data.ages[0]), self.age})
-        wanted: list[tuple[Callable, dict[str, Any]]] = []
-        for kind in ("period", "cohort"):
-            wanted += [(future._expectancy, {"kind": kind, "age": age}) for age in ages]
-            wanted.append(
-                (future._annuity, {"kind": kind, "age": self.age, "interest": self.interest})
-            )
-        readers = []
-        for measure, terms in wanted:
-            with suppress(ShortHorizonError):
-                readers.append(reader := measure(**terms))
-                reader.draws.coords.update(terms)
-        return readers
-
-    @property
-    def _all(self) -> list[xr.DataArray]:
-        self.future._read(*self.readers)
-        return [reader.draws for reader in self.readers]
 
 
 def tidy(measures: list[xr.DataArray]) -> pd.DataFrame:

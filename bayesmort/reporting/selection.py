@@ -4,10 +4,12 @@ from collections.abc import Iterator, Mapping, Sequence
 from itertools import product
 from typing import Any, TypeVar
 
+import numpy as np
 import xarray as xr
 
 from bayesmort.data.mortality import MortalityData, population_name
 from bayesmort.errors import check_choice
+from bayesmort.results.fit import Fit
 
 Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
 
@@ -29,10 +31,22 @@ def chosen(values: Labelled, data: MortalityData, population: Mapping[str, Any])
     return values.sel({dim: labels for dim, labels in population.items() if dim in values.dims})
 
 
+def spanning_ages(data: MortalityData) -> list[int]:
+    return np.unique(np.quantile(data.ages, [0.25, 0.45, 0.65, 0.85], method="nearest")).tolist()
+
+
 def thinned(draws: Labelled, most: int = 200) -> Labelled:
     """About so many draws, spread evenly through the chains."""
     step = -(-draws.sizes["chain"] * draws.sizes["draw"] // most)
     return draws.isel(draw=slice(None, None, step))
+
+
+def with_fewer_draws(fit: Fit, most: int, repeats: int = 1) -> Fit:
+    """The fit with about `most` of its draws, each of them so many times in a row."""
+    kept = np.repeat(thinned(fit.posterior, most)["draw"].values, repeats)
+    idata = fit.idata.copy()
+    idata["posterior"] = fit.posterior.sel(draw=kept).assign_coords(draw=np.arange(len(kept)))
+    return Fit(fit.model, fit.data, idata)
 
 
 def positions(values: xr.DataArray, keep: Sequence[str]) -> Iterator[dict[Any, int]]:

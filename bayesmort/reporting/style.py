@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 from bayesmort.results.summary import quantiles_of
 
@@ -107,6 +107,18 @@ def finish(ax: Axes, xlabel: str, ylabel: str, boundary: float | None = None) ->
         size = "small" if count <= _LONGEST_LEGEND else "xx-small"
         columns = min(-(-count // _LONGEST_LEGEND), 4)
         ax.legend(frameon=False, fontsize=size, ncols=columns, columnspacing=0.8)
+
+
+def log_scale(ax: Axes) -> None:
+    """For the vertical axis, with plain numbers at round values. Call it after drawing."""
+    ax.set_yscale("log")
+    low, high = ax.get_ylim()
+    steps = (1,) if high > 300 * low else (1, 2, 5)
+    locator = LogLocator(subs=steps) if high > 5 * low else MaxNLocator(5, steps=[1, 2, 5, 10])
+    ax.yaxis.set(major_locator=locator, minor_locator=NullLocator())
+    ax.yaxis.set_major_formatter(
+        lambda value, _: np.format_float_positional(value, 3, fractional=False, trim="-")
+    )
 
 
 def whole_numbers() -> MaxNLocator:

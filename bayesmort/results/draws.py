@@ -15,6 +15,7 @@ from bayesmort.deferred import pm
 
 SAMPLE = ("chain", "draw")
 CHUNK_CELLS = 2_000_000
+_CACHED_CELLS = 100_000
 # The predictor of some draws, in the years that it is given.
 Surface = Callable[[np.ndarray], xr.DataArray]
 
@@ -83,11 +84,19 @@ def in_chunks(
     return xr.DataArray(whole, {**first.coords, "draw": draws["draw"]}, first.dims)
 
 
-def in_blocks(years: np.ndarray, draws: xr.Dataset, data: MortalityData) -> list[np.ndarray]:
-    """The years, cut so that all draws of a block fit in a chunk, as far as they can."""
+def in_blocks(
+    years: np.ndarray, draws: xr.Dataset, data: MortalityData, arrays: int = 1
+) -> list[np.ndarray]:
+    """The years, cut so that so many arrays of all a block's draws fit in a chunk, if they can."""
     in_a_year = draws.sizes["chain"] * draws.sizes["draw"] * data.deaths.size // len(data.years)
-    size = max(CHUNK_CELLS // 2 // in_a_year, 1)
+    size = max(CHUNK_CELLS // 2 // (arrays * in_a_year), 1)
     return np.split(years, range(size, len(years), size))
+
+
+def in_cache(rows: int, length: int) -> list[slice]:
+    """A few rows at a time, so that the steps of a formula stay in the processor's cache."""
+    size = max(_CACHED_CELLS // length, 1)
+    return [slice(start, start + size) for start in range(0, rows, size)]
 
 
 def with_likelihood(

@@ -120,8 +120,10 @@ class Fit:
         surface = self.model.surface(draws)
         by_year = threads.each(
             "Averaging the rates",
-            lambda years: likelihood.rate(on_grid(surface(years), self.data)).mean(SAMPLE),
-            in_blocks(self.data.years, draws, self.data),
+            lambda years: likelihood.rate(on_grid(surface(years), self.data)).mean(
+                SAMPLE, skipna=False
+            ),
+            in_blocks(self.data.years, draws, self.data, 2),
         )
         return xr.concat(by_year, "year").rename("rate")
 

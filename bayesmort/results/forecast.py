@@ -29,7 +29,7 @@ from bayesmort.results.draws import (
 from bayesmort.results.exposure import future_exposure
 from bayesmort.results.files import check_target
 from bayesmort.results.jump_off import doubt
-from bayesmort.results.projection import Projection, by_age_and_year
+from bayesmort.results.projection import Projection
 from bayesmort.results.summary import INTERVALS
 from bayesmort.results.sweep import Lifetime, Reader, sweep
 
@@ -160,7 +160,7 @@ class Forecast:
             measure: "m" for central death rates, or "q" for the life table's death probabilities.
         """
         check_choice("measure", measure, ("m", "q"))
-        self._read(reader := Projection(self.data, self.years, [measure], intervals))
+        self._read(reader := Projection(self.paths, self.data, self.years, [measure], intervals))
         return reader.frame(measure)
 
     def to_csv(
@@ -178,17 +178,8 @@ class Forecast:
         """
         check_choice("statistic", statistic, _STATISTICS)
         check_target(path)
-        self._write_workbook(self.to_frame("q"), path, statistic)
-
-    def _write_workbook(self, q: pd.DataFrame, path: FilePath, statistic: str) -> None:
-        tables = by_age_and_year(q[statistic], self.data, self.years)
-        about = {
-            "Values": "q, the probability of dying within the age group; 1 in an open one",
-            "Statistic": f"{statistic} of {self._count} paths, cell by cell",
-            "Model": str(self.model).splitlines()[0],
-            "Fitted years": f"{self.data.years[0]} to {self.data.years[-1]}",
-        }
-        spreadsheets.write_workbook(tables, about, path)
+        self._read(reader := Projection(self.paths, self.data, self.years, ["q"]))
+        reader.to_excel(path, statistic, self.model)
 
     @property
     def _count(self) -> int:
@@ -217,10 +208,9 @@ class Forecast:
         return moved
 
     def _read(self, *readers: Reader) -> None:
-        """Finish those that are not yet finished, in one pass over the surface."""
-        if waiting := [reader for reader in readers if not reader.finished]:
-            surface, rate = self._surface(self.paths), self.model.observation.rate
-            sweep(lambda years: rate(surface(years)), self.paths, self.data, waiting)
+        """All in one pass over the surface."""
+        surface, rate = self._surface(self.paths), self.model.observation.rate
+        sweep(lambda years: rate(surface(years)), self.paths, self.data, readers)
 
     def _rates(self, years: np.ndarray, ages: ArrayLike | None = None) -> xr.DataArray:
         chosen = self.data.ages if ages is None else self.data.sel(age=ages).ages
@@ -244,7 +234,7 @@ class Forecast:
             self.paths,
             self.data,
             lines,
-            lambda table: core.years_lived(table.qx, table.ax, lines.ages),
+            lambda table: core.Yields(table.lived, table.px),
             "life_expectancy",
             long_name=f"{kind.capitalize()} life expectancy at {age}",
             units="years",
@@ -271,7 +261,7 @@ class Forecast:
             self.paths,
             self.data,
             lines,
-            lambda table: core.annuity(table.qx, table.mx[-1], interest, first, stop),
+            lambda table: core.annuity(table.px, table.open_rate, interest, first, stop),
             "annuity",
             long_name=f"{kind.capitalize()} annuity at {age}, {100 * interest:g}%, in {timing}",
         )

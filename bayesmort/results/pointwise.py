@@ -2,56 +2,84 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import xarray as xr
 
 from bayesmort import threads
-from bayesmort.results.draws import SAMPLE, draw_deaths, generator, in_blocks
+from bayesmort.results.draws import SAMPLE, Surface, generator, in_blocks, in_cache
 from bayesmort.results.fit import Fit
 
 
 @dataclass(frozen=True)
 class Block:
-    """The observed cells of a few years. Arrays are (cell, draw).
+    """The observed cells of a few years. Its results are (cell, draw).
 
     Attributes:
+        columns: The years' positions.
         left_out: For a latent surface, each cell's normal given the others.
     """
 
     fit: Fit
-    years: np.ndarray
+    surface: Surface
+    columns: np.ndarray
     seen: np.ndarray
     left_out: Sequence[xr.DataArray]
 
+    @np.errstate(invalid="ignore")  # Unobserved cells are NaN on purpose.
     def log_likelihood(self) -> np.ndarray:
-        return self._by_cell(self.fit.log_likelihood(self.years))
+        likelihood, data = self.fit.model.observation, self.fit.data
+        density: Callable = likelihood.averaged if self.left_out else likelihood.log_density
+        exposure = np.where(self.seen[..., None], self._array(data.exposure), np.nan)
+        arrays = [self._array(data.deaths), *self._latent, exposure, *self._parameters]
+        found = np.empty(self._latent[0].shape)
+        # Integrating a cell's own value out takes several numbers for each.
+        for ages in in_cache(len(data.ages), 4 * found[..., 0, :, :].size):
+            parts = (a[..., ages, :, :] if a.shape[-3] > 1 else a for a in arrays)
+            found[..., ages, :, :] = density(*parts)
+        return found[self.seen]
 
     def pit(self, weights: np.ndarray, seed: int) -> np.ndarray:
         """The chance of fewer deaths than each cell had, under weights that leave it out.
 
         It is uniform under a model that holds. Ties between counts are broken at random.
         """
-        fit, likelihood = self.fit, self.fit.model.observation
-        data, rng = fit.data.sel(year=self.years), generator([seed, abs(int(self.years[0]))])
-        if self.left_out:
+        likelihood, data = self.fit.model.observation, self.fit.data
+        rng, shape = generator([seed, abs(int(data.years[self.columns[0]]))]), self._latent[0].shape
+        deaths, exposure = (self._array(v)[self.seen] for v in (data.deaths, data.exposure))
+        predictor, *spread = (values[self.seen] for values in self._latent)
+        if spread:
             # A cell's own latent value has seen that cell's deaths, so it is drawn afresh.
-            mean, spread = (values.sel(year=self.years).astype(float) for values in self.left_out)
-            predictor = mean + spread * rng.standard_normal(mean.shape)
-        else:
-            predictor = fit._predictor(fit.posterior, self.years)
-        replicas = self._by_cell(
-            draw_deaths(likelihood, rng, fit.posterior, predictor, data.exposure)
-        )
-        deaths = data.deaths.values[self.seen][:, None]
+            predictor += spread[0] * rng.standard_normal(predictor.shape)
+        parameters = (np.broadcast_to(values, shape)[self.seen] for values in self._parameters)
+        replicas = likelihood.draw(rng, predictor, exposure, *parameters)
         # Replicated counts are whole, and published ones need not be.
         deaths = deaths.round() if likelihood.of_counts else deaths
-        below = (replicas < deaths) + rng.random(deaths.shape) * (replicas == deaths)
-        return (weights * below).sum(-1).clip(0, 1)
+        below, tied = (
+            np.einsum("cd,cd->c", weights, side) for side in (replicas < deaths, replicas == deaths)
+        )
+        return (below + rng.random(len(tied)) * tied).clip(0, 1)
 
-    def _by_cell(self, values: xr.DataArray) -> np.ndarray:
-        cells = values.transpose(*self.fit.data.deaths.dims, *SAMPLE).values[self.seen]
-        return cells.reshape(len(cells), -1)
+    @cached_property
+    def _latent(self) -> list[np.ndarray]:
+        """The predictor, or its mean and standard deviation given the other cells."""
+        if self.left_out:
+            return [self._array(values) for values in self.left_out]
+        return [self._array(self.surface(self.fit.data.years[self.columns]), cut=False)]
+
+    @cached_property
+    def _parameters(self) -> list[np.ndarray]:
+        draws = self.fit.posterior
+        return [self._array(draws[name]) for name in self.fit.model.observation.parameters]
+
+    def _array(self, values: xr.DataArray, cut: bool = True) -> np.ndarray:
+        """As (..., age, year, draw), with a length of one where it has no such dimension."""
+        variable = values.variable
+        if cut and "year" in variable.dims:
+            variable = variable.isel(year=self.columns)
+        array = variable.set_dims((*self.fit.data.deaths.dims, *SAMPLE)).values
+        return np.ascontiguousarray(array, float).reshape(*array.shape[:-2], -1)
 
 
 def by_cell(
@@ -65,12 +93,16 @@ def by_cell(
         )
     data, scored = fit.data, fit.model.observation.scored(fit.data)
     years = data.years[scored.values.reshape(-1, len(data.years)).any(0)]
+    surface, left_out = fit.model.surface(fit.posterior), fit._left_out
     blocks = [
-        Block(fit, some, scored.sel(year=some).values, fit._left_out)
-        for some in in_blocks(years, fit.posterior, data)
+        np.searchsorted(data.years, some) for some in in_blocks(years, fit.posterior, data, 4)
     ]
-    found = threads.each(name, estimate, blocks)
+
+    def work(columns: np.ndarray) -> Sequence[np.ndarray]:
+        return estimate(Block(fit, surface, columns, scored.values[..., columns], left_out))
+
+    found = threads.each(name, work, blocks)
     grids = np.full((len(found[0]), *scored.shape), np.nan)
-    for block, results in zip(blocks, found, strict=True):
-        grids[:, scored.values & np.isin(data.years, block.years)] = results
+    for columns, results in zip(blocks, found, strict=True):
+        grids[:, scored.values & np.isin(range(len(data.years)), columns)] = results
     return [scored.copy(data=grid) for grid in grids]

@@ -8,6 +8,9 @@ import xarray as xr
 
 from bayesmort.actuarial import core
 from bayesmort.data.mortality import MortalityData, population_name, populations
+from bayesmort.data.text import FilePath
+from bayesmort.results.draws import in_cache
+from bayesmort.results.spreadsheets import write_workbook
 from bayesmort.results.summary import INTERVALS, as_table, quantile_levels, quantiles_of_sorted
 from bayesmort.results.sweep import Block, Reader
 
@@ -17,6 +20,7 @@ class Projection(Reader):
 
     def __init__(
         self,
+        draws: xr.Dataset,
         data: MortalityData,
         years: np.ndarray,
         measures: Sequence[str],
@@ -24,23 +28,23 @@ class Projection(Reader):
     ) -> None:
         self.years, self._data, self._measures = years, data, measures
         self._levels, self._parts = quantile_levels(intervals), list[np.ndarray]()
+        self._count = draws.sizes["chain"] * draws.sizes["draw"]
 
     def read(self, block: Block) -> np.ndarray:
         """(measure, statistic, age, year, ...)."""
-        data, (ages, years, _, _, *rest) = self._data, block.rates.shape
-        rows = np.array(np.moveaxis(block.rates, (2, 3), (-2, -1)), order="C")
-        rows = rows.reshape(ages, years, *rest, -1)
-        rows.sort()
-        found = []
-        for measure in self._measures:
-            values = rows
-            if measure == "q":
-                # It rises with the rate, so it is in order too.
-                values, _ = core.probabilities(
-                    rows, data.ages, data.age_widths, block.sex[..., None]
-                )
-            found.append([values.mean(-1), *quantiles_of_sorted(values, [*self._levels.values()])])
-        return np.array(found)
+        ages = in_cache(len(block.rates), block.rates[0].size)
+        return np.concatenate([self._statistics(block, some) for some in ages], 2)
+
+    def _statistics(self, block: Block, some: slice) -> list:
+        m = np.array(np.moveaxis(block.rates[some], (2, 3), (-2, -1)), order="C")
+        rows = {"m": m.reshape(*m.shape[:-2], -1)}
+        rows["m"].sort()
+        if "q" in self._measures:
+            # It rises with the rate, so it is in order too.
+            ages, widths = self._data.ages[some], self._data.age_widths[some]
+            rows["q"], _ = core.probabilities(rows["m"], ages, widths, block.sex[..., None])
+        levels = [*self._levels.values()]
+        return [[rows[x].mean(-1), *quantiles_of_sorted(rows[x], levels)] for x in self._measures]
 
     def keep(self, years: np.ndarray, part: np.ndarray) -> None:
         self._parts.append(part)
@@ -53,12 +57,17 @@ class Projection(Reader):
         labelled = xr.DataArray(mean, {**like.coords, "year": self.years}, self._data.deaths.dims)
         return as_table(labelled, dict(zip(self._levels, quantiles, strict=True)))
 
-
-def by_age_and_year(values: pd.Series, data: MortalityData, years: np.ndarray) -> list:
-    """Each population's name and table, from a column of a forecast's tidy frame."""
-    ages = pd.Index(data.ages, name="age")
-    surfaces = values.to_numpy().reshape(-1, len(ages), len(years))
-    return [
-        (population_name(part.deaths), pd.DataFrame(surface, ages, years))
-        for (_, part), surface in zip(populations(data), surfaces, strict=True)
-    ]
+    def to_excel(self, path: FilePath, statistic: str, model: object) -> None:
+        data, ages = self._data, pd.Index(self._data.ages, name="age")
+        surfaces = self.frame("q")[statistic].to_numpy().reshape(-1, len(ages), len(self.years))
+        tables = [
+            (population_name(part.deaths), pd.DataFrame(surface, ages, self.years))
+            for (_, part), surface in zip(populations(data), surfaces, strict=True)
+        ]
+        about = {
+            "Values": "q, the probability of dying within the age group; 1 in an open one",
+            "Statistic": f"{statistic} of {self._count} paths, cell by cell",
+            "Model": str(model).splitlines()[0],
+            "Fitted years": f"{data.years[0]} to {data.years[-1]}",
+        }
+        write_workbook(tables, about, path)

@@ -3,50 +3,52 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from bayesmort import threads
-from bayesmort.actuarial import closure, core
+from bayesmort.actuarial import core
 from bayesmort.actuarial.surface import Lifelines
 from bayesmort.actuarial.tables import sex_of
 from bayesmort.data.mortality import MortalityData
-from bayesmort.results.draws import SAMPLE, in_blocks
+from bayesmort.results.draws import SAMPLE, in_blocks, in_cache
 
 
-@dataclass(frozen=True)
-class Table:
-    """The first columns of the life tables of some years: (age, year, chain, draw, ...)."""
+class Table(NamedTuple):
+    """Life tables (age, year, chain, draw, ...): the years that each age adds for those who reach
+    it, their chance to survive it, and the last age's rate.
+    """
 
-    mx: np.ndarray
-    qx: np.ndarray
-    ax: np.ndarray
+    lived: np.ndarray
+    px: np.ndarray
+    open_rate: np.ndarray
 
 
 @dataclass
 class Block:
     """The rates (age, year, chain, draw, ...) of a few years, and what readers share of them."""
 
-    data: MortalityData
     years: np.ndarray
     rates: np.ndarray
     sex: np.ndarray
-    _added: np.ndarray | None = field(default=None, init=False)
     _tables: dict[tuple[int, ...], Table] = field(default_factory=dict, init=False)
 
     def table(self, lines: Lifelines) -> Table:
-        data, key = self.data, tuple(lines.ages.tolist())
-        if lines.needs_closure and self._added is None:
-            self._added = closure.extrapolate(self.rates, data.ages, data.age_widths[-1])
+        key = tuple(lines.ages.tolist())
         # A table from a later age is the end of one from an earlier age.
-        for ages, longer in self._tables.items():
+        for ages, (lived, px, open_rate) in self._tables.items():
             if ages[-len(key) :] == key:
-                return Table(*(column[-len(key) :] for column in vars(longer).values()))
-        mx = lines.at_ages(self.rates, self._added)
-        columns = core.probabilities(mx, lines.ages, core.open_ended(lines.ages), self.sex)
-        return self._tables.setdefault(key, Table(mx, *columns))
+                return Table(lived[-len(key) :], px[-len(key) :], open_rate)
+        rows, widths = lines.rows(self.rates), core.open_ended(lines.ages)
+        lived, px = (np.empty((len(rows), *rows[0].shape)) for _ in range(2))
+        for some in in_cache(len(rows), rows[0].size):
+            qx, ax = core.probabilities(
+                np.array(rows[some]), lines.ages[some], widths[some], self.sex
+            )
+            lived[some], px[some] = core.years_lived(qx, ax, widths[some])
+        return self._tables.setdefault(key, Table(lived, px, rows[-1]))
 
     def only(self, years: np.ndarray) -> "Block | None":
         kept = np.isin(self.years, years)
@@ -61,7 +63,6 @@ class Reader(ABC):
     """Something that is made from the rates of its `years`."""
 
     years: np.ndarray
-    finished = False
 
     @abstractmethod
     def read(self, block: Block) -> Any:
@@ -84,7 +85,7 @@ def sweep(
         rates = rates_in(years).transpose("age", "year", *SAMPLE, *data.population_dims).values
         # Whole rows of draws must lie together, whatever the order of ages and years.
         rows = rates if rates[0, 0].flags.c_contiguous else np.ascontiguousarray(rates)
-        block = Block(data, years, rows, sex)
+        block = Block(years, rows, sex)
         own = [(reader, block.only(reader.years)) for reader in readers]
         return [(reader, some.years, reader.read(some)) for reader, some in own if some]
 
@@ -94,8 +95,6 @@ def sweep(
 
     years = np.unique(np.concatenate([reader.years for reader in readers]))
     threads.each("Reading the forecast", read, in_blocks(years, draws, data), keep=keep)
-    for reader in readers:
-        reader.finished = True
 
 
 class Lifetime(Reader):
@@ -122,7 +121,8 @@ class Lifetime(Reader):
         yields, elapsed = self._yields(block.table(self._lines)), self._lines.elapsed
         if not elapsed[-1]:
             return yields.total()
-        return yields.joined(np.unique(elapsed, return_index=True)[1])
+        # Copies, which do not keep the whole table alive while they wait for their turn.
+        return core.Yields(*map(np.array, yields.joined(np.unique(elapsed, return_index=True)[1])))
 
     def keep(self, years: np.ndarray, part: Any) -> None:
         columns = np.searchsorted(self.years, years)

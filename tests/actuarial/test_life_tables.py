@@ -102,11 +102,11 @@ def test_a_closure_from_young_ages_warns(recwarn):
     ],
 )
 def test_annuities_on_a_tiny_table(interest, first, stop, expected):
-    value = core.annuity(np.array([0.5, 0.5, 1]), np.array(np.inf), interest, first, stop).total()
+    value = core.annuity(np.array([0.5, 0.5, 0]), np.array(np.inf), interest, first, stop).total()
     assert value == pytest.approx(expected, abs=5e-6)
 
 
 def test_payments_go_on_through_the_open_group():
-    value = core.annuity(np.array([0.5, 1]), np.array(0.3), 0.02, 0, np.inf).total()
+    value = core.annuity(np.array([0.5, 0]), np.array(0.3), 0.02, 0, np.inf).total()
     times = np.arange(1, 500)
     assert value == pytest.approx(1 + (0.5 * np.exp(-0.3 * (times - 1)) / 1.02**times).sum())

@@ -9,7 +9,8 @@ from support import SAMPLE, changed, from_rates, lee_carter_rates
 import bayesmort as bm
 from bayesmort.components.grid import Grid
 from bayesmort.components.priors import POSITIVE, Parameter, around
-from bayesmort.inference.laplace import engine
+from bayesmort.inference.laplace import engine, importance
+from bayesmort.inference.laplace.surrogate import Derivatives
 from bayesmort.inference.nuts import sampler
 from bayesmort.inference.nuts.density import Density
 from bayesmort.inference.run import Settings
@@ -45,7 +46,7 @@ def test_importance_sampling_finds_a_known_posterior(small):
         return stats.norm(2, 0.2).logpdf(np.log(values["x"] * values["y"]))
 
     hyper.maximise(log_likelihood)
-    logs, weights = hyper.sample(log_likelihood, 4000, np.random.default_rng(0))
+    logs, weights, _ = hyper.sample(log_likelihood, 4000, np.random.default_rng(0))
     covariance = np.linalg.inv(np.eye(2) + 25)
     np.testing.assert_allclose(logs.mean(0), covariance @ [50, 50], atol=0.12)
     np.testing.assert_allclose(np.cov(logs.T), covariance, rtol=0.2)
@@ -206,16 +207,61 @@ def test_loo_agrees_with_refits_without_the_cells(country):
     np.testing.assert_allclose(loo.pointwise.values.flat[cells], exact, atol=0.2)
 
 
-def test_a_surrogates_draws_stand_for_the_weighted_ones_and_are_named(both, pooled, monkeypatch):
-    monkeypatch.setattr(engine, "_AFFORDABLE", 0)
+@pytest.fixture(scope="module")
+def weighted(both):
+    """As when no interpolation passes its cross-validation."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(importance, "interpolate", lambda points, known: (None, np.inf))
+        return MODEL.fit(both, seed=1)
+
+
+def test_weights_that_cannot_be_interpolated_are_all_computed(weighted):
+    assert "interpolated" not in weighted.idata.attrs["method"]
+    assert weighted.diagnostics.surrogate_misfit is None
+    assert weighted.diagnostics.importance_ess > 400
+
+
+def test_weights_correct_a_surrogate_that_is_off():
+    hyper = MODEL._hyperparameters(dict.fromkeys("xyz", Parameter.of(around(1, 1), POSITIVE)))
+    hyper.step(Derivatives(np.zeros(3), 3 * np.eye(3), np.zeros(3)))
+    centres, calls = np.array([0.3, 0, -0.2]), []
+
+    def log_likelihood(values):
+        calls.append(values)
+        return -4 * ((np.log([*values.values()]) - centres) ** 2).sum() / 2
+
+    rng = np.random.default_rng(0)
+    proposal = importance.Proposal(hyper.surrogate.draw(4000, rng))
+    logs, measures, _ = hyper.sample(log_likelihood, 4000, rng, proposal=proposal)
+    assert len(calls) == 32
+    assert 1000 < measures["importance_ess"] < 3500
+    np.testing.assert_allclose(logs.mean(0), 0.8 * centres, atol=0.03)
+    np.testing.assert_allclose(logs.var(0), 0.2, rtol=0.1)
+
+
+def test_interpolation_knows_its_own_error():
+    rng = np.random.default_rng(0)
+    points = rng.standard_normal((2000, 4))
+    truth = np.sin(points[:, 0]) + points[:, 1] * points[:, 2] / 4
+    values, error = importance.interpolate(points, truth[:128])
+    assert error < truth.var() / 20
+    assert error / 3 < np.var(values - truth) < 3 * error
+    values, error = importance.interpolate(points, rng.standard_normal(128))
+    assert error == pytest.approx(1, rel=0.3)
+    assert values.var() < 0.1
+
+
+@pytest.mark.parametrize("costly", [np.inf, 0], ids=["weights first", "terms first"])
+def test_interpolated_weights_stand_for_exact_ones_and_are_named(
+    both, weighted, costly, monkeypatch
+):
+    monkeypatch.setattr(engine, "_COSTLY", costly)
     quick = MODEL.fit(both, seed=1)
-    assert "surrogate" in quick.idata.attrs["method"]
+    assert "interpolated" in quick.idata.attrs["method"]
     assert 0 < quick.diagnostics.surrogate_misfit < 0.02
-    for name in MODEL.priors_in_posterior(both):
-        ours, weighted = (np.log(fit.posterior[name]) for fit in (quick, pooled))
-        assert (abs(ours.mean(SAMPLE) - weighted.mean(SAMPLE)) < 0.2 * ours.std(SAMPLE)).all()
-        np.testing.assert_allclose(ours.std(SAMPLE), weighted.std(SAMPLE), rtol=0.15)
-    monkeypatch.setattr(engine, "MAX_MISFIT", 0)
-    assert MODEL.fit(both, seed=1).diagnostics.importance_ess > 400
+    pairs = [(quick.posterior[k], weighted.posterior[k]) for k in MODEL.priors_in_posterior(both)]
+    for ours, exact in (map(np.log, pair) for pair in [*pairs, (quick.rates, weighted.rates)]):
+        assert (abs(ours.mean(SAMPLE) - exact.mean(SAMPLE)) < 0.2 * ours.std(SAMPLE)).all()
+        np.testing.assert_allclose(ours.std(SAMPLE), exact.std(SAMPLE), rtol=0.15)
     quick.idata["sample_stats"]["surrogate_misfit"] = 0.3
     assert "surrogate misses" in repr(bm.Fit(MODEL, both, quick.idata).diagnostics)

@@ -19,7 +19,7 @@ import bayesmort as bm
 from bayesmort.evaluation.criteria import loo_with_pit
 from bayesmort.reporting.report import of_fit, outlook, priors, remedies
 from bayesmort.reporting.report.record import data_hash
-from bayesmort.reporting.report.study import Study
+from bayesmort.reporting.study import Study
 
 SAVED = Path(__file__).parents[1] / "saved"
 NAME = "<script>alert('$a/b$')</script>"
@@ -213,7 +213,7 @@ def test_loo_pit_does_not_let_a_field_predict_its_own_cell():
 
 
 def test_uncertainty_against_a_random_walks_formula(small_fit):
-    row = outlook.uncertainty(Study(small_fit, horizon=20)).set_index("year").loc[2029]
+    row = Study(small_fit, horizon=20).uncertainty.set_index("year").loc[2029]
     draws = small_fit.posterior
     of_parameters = float((draws["k"].sel(year=2009) + 20 * draws["k_drift"]).var())
     of_path = 20 * float((draws["k_volatility"] ** 2).mean())

@@ -4,7 +4,7 @@ from support import changed, from_rates, lee_carter_rates
 
 import bayesmort as bm
 from bayesmort.reporting.report import outlook
-from bayesmort.reporting.report.study import Study
+from bayesmort.reporting.study import Study
 
 pytestmark = pytest.mark.filterwarnings("error::bayesmort.JumpOffWarning")
 SAMPLER = {"seed": 1, "draws": 500}
@@ -33,7 +33,6 @@ def test_the_report_has_it_as_a_finding_and_warns_once(fit):
     with pytest.warns(bm.JumpOffWarning) as caught:
         study = Study(fit, horizon=1, age=50)
     assert str(caught[0].message) in [finding.fact for finding in outlook.findings(study)]
-    outlook.uncertainty(study)
 
 
 def test_overdispersion_does_not_hide_a_lasting_gap(fit):

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
-from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
 
 Group = tuple[dict[str, Any], np.ndarray]
 
@@ -21,16 +21,15 @@ def alike(values: Mapping[str, np.ndarray], count: int) -> Iterator[Group]:
 
 
 def nearest(points: np.ndarray, most: int) -> list[tuple[int, np.ndarray]]:
-    """A few of the points (draw, coordinate), each with the draws to which it is the nearest.
+    """The first few of the points (draw, coordinate), each with the draws to which it is nearest.
 
     A latent surface depends little on its hyperparameters once the data are given, so its draws
-    can share the factorisations of those few, which are evenly spaced in the run.
+    can share the factorisations of those few. The points must be in random order.
     """
     if not points.shape[1]:
         return [(0, np.arange(len(points)))]
     scaled = points / (points.std(0) + 1e-12)
-    few = np.unique(np.linspace(0, len(points) - 1, most).astype(int))
-    owners = few[KDTree(scaled[few]).query(scaled)[1]]
+    owners = cdist(scaled, scaled[:most], "sqeuclidean").argmin(1)
     return [(int(i), np.flatnonzero(owners == i)) for i in np.unique(owners)]
 
 

@@ -10,6 +10,7 @@ A latent vector holds each part's states and own coefficients in turn, and then 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +18,8 @@ from scipy import sparse
 
 from bayesmort.components.dynamics.autoregression import Autoregression, inverse_cholesky
 from bayesmort.inference.laplace.banded import Independent, States, flattened
+
+_AT_ONCE = 250_000
 
 
 class Curvature(NamedTuple):
@@ -67,11 +70,13 @@ class Design:
             cross = observation.T @ weighted.reshape(*weight.shape, -1)
         return Curvature(observation.T * weight[:, None] @ observation, cross, square)
 
-    def variances(self, states: np.ndarray, cross: np.ndarray, square: np.ndarray) -> np.ndarray:
-        """Of each cell's predictor, from covariances that are laid out like a `Curvature`."""
+    def variances(self, first: int, covariances: Curvature) -> np.ndarray:
+        """Of each cell's predictor in a few periods from `first`, given their covariances."""
+        (states, cross, square), width = covariances, len(self.observation)
+        regressors = self.regressors[first * width : (first + len(states)) * width]
         moving = (self.observation @ states * self.observation).sum(-1)
-        against = 2 * flattened(self.observation @ cross) + self.regressors @ square
-        return moving + (self.regressors * against).sum(1).reshape(moving.shape)
+        against = 2 * flattened(self.observation @ cross) + regressors @ square
+        return moving + (regressors * against).sum(1).reshape(moving.shape)
 
     @cached_property
     def _by_period(self) -> tuple[Any, np.ndarray]:
@@ -88,6 +93,7 @@ class Part:
     """One part, with its states and its own coefficients eliminated.
 
     Args:
+        weight: The precision of each cell's pseudo-datum.
         precision: The prior's, of the own coefficients.
 
     Attributes:
@@ -99,10 +105,11 @@ class Part:
     def __init__(
         self,
         design: Design,
-        curvature: Curvature,
+        weight: np.ndarray,
         process: Autoregression | Independent,
         precision: np.ndarray,
     ) -> None:
+        curvature = design.curvature(weight)
         self.design, self.states = design, States(process, curvature.states)
         self._own, self._shape = len(precision), curvature.states.shape[:2]
         self._passed, own = flattened(self.states.forward(curvature.cross)), self._own
@@ -149,10 +156,16 @@ class Part:
         slopes = _between(self.design.mixing, np.block([[own, cross], [cross.T, common]]))
         # How the states' mean falls as the slopes rise.
         gains = self.states.backward(self._paths(self._passed))
-        against, band = self._paths(flattened(gains) @ slopes), self.states.covariances()
-        for lag in range(min(band.shape[1], len(band))):
-            band[: len(band) - lag, lag] += against[lag:] @ gains[: len(band) - lag].mT
-        return band, own, self.design.variances(band[:, 0], -against, slopes)
+        band, variances = self.states.covariances(), []
+        size = max(_AT_ONCE // max(len(self.design.observation) * len(slopes), 1), 1)
+        for first in range(0, len(band), size):
+            against = gains[first : first + size] @ slopes
+            for (t, later), lag in product(enumerate(against, first), range(band.shape[1])):
+                if lag <= t:
+                    band[t - lag, lag] += later @ gains[t - lag].T
+            covariances = Curvature(band[first : first + size, 0], -against, slopes)
+            variances.append(self.design.variances(first, covariances))
+        return band, own, np.concatenate(variances)
 
     def _paths(self, states: np.ndarray) -> np.ndarray:
         return states.reshape(*self._shape, states.shape[-1])

@@ -100,14 +100,14 @@ def sample(
         mode = target.points(np.zeros(target.size))
         count = settings.chains * settings.draws
         joint = tuned(mode)
-        points, measures = hyper.sample(
+        points, measures, _ = hyper.sample(
             joint.log_evidence, count, rng, joint.layout.threads(settings.cores)
         )
         density = collapsed(mode)
     draws, statistics, _ = sampler.sample(density, settings, seed, builder.grid.deaths.size)
     with threadpool_limits(1):
         known = trend.surfaces(draws)
-        terms = draw_terms(dynamic, hyper.coordinates, points, settings, rng, known)
+        terms, _ = draw_terms(dynamic, hyper.coordinates, points, settings, rng, known)
     posterior = xr.merge([draws, hyper.coordinates.draws(points, settings), terms], join="exact")
     return Run(posterior.drop_attrs(deep=False), statistics.assign(measures))
 

@@ -8,7 +8,7 @@ from bayesmort import threads
 from bayesmort.components.assembly.sharing import nearest
 from bayesmort.inference.diagnostics import INDEPENDENT
 from bayesmort.inference.laplace.hyperparameters import Coordinates
-from bayesmort.inference.laplace.importance import HyperPosterior
+from bayesmort.inference.laplace.importance import FEWEST_POINTS, HyperPosterior, Proposal
 from bayesmort.inference.laplace.marginal import Marginal
 from bayesmort.inference.laplace.scoring import find_mode
 from bayesmort.inference.run import Run, Settings
@@ -19,7 +19,10 @@ METHOD = (
 )
 
 _FACTORISATIONS = 32
-_COLUMNS = 256
+# With more multiplications in one, the terms are drawn first and resampled with their
+# hyperparameters, so that the same factorisations give the importance weights.
+_COSTLY = 5e8
+_COLUMNS = 128
 
 
 @threadpool_limits.wrap(1)
@@ -29,11 +32,22 @@ def sample(
     find_mode(marginal, hyper)
     coordinates, count = hyper.coordinates, settings.chains * settings.draws
     rng = np.random.default_rng(seed)
+    layout, proposal, terms = marginal.layout, None, None
     # A forecast factorises a term once for each distinct shape, but scales cost it nothing.
-    distinct = 0 if any(effect.shapes for effect in marginal.layout.assembly.effects) else count
-    cores = marginal.layout.threads(settings.cores)
-    points, measures = hyper.sample(marginal.log_evidence, count, rng, cores, distinct)
-    terms = draw_terms(marginal, coordinates, points, settings, rng)
+    if hyper.surrogate and coordinates.size and not any(e.shapes for e in layout.assembly.effects):
+        proposal = Proposal(hyper.surrogate.draw(max(count, FEWEST_POINTS), rng))
+        if layout.operations > _COSTLY and count >= FEWEST_POINTS:
+            terms, heights = draw_terms(marginal, coordinates, proposal.points, settings, rng)
+            proposal = Proposal(proposal.points, heights)
+    points, measures, rows = hyper.sample(
+        marginal.log_evidence, count, rng, layout.threads(settings.cores), proposal
+    )
+    if terms is None or rows is None:
+        terms, _ = draw_terms(marginal, coordinates, points, settings, rng)
+    else:
+        for values in terms.data_vars.values():
+            flat = values.values.reshape(count, -1)
+            flat[:] = flat[rows]
     return Run(coordinates.draws(points, settings).merge(terms), xr.Dataset(measures))
 
 
@@ -44,8 +58,8 @@ def draw_terms(
     settings: Settings,
     rng: np.random.Generator,
     known: np.ndarray | None = None,
-) -> xr.Dataset:
-    """The terms' variables for each point.
+) -> tuple[xr.Dataset, list[float]]:
+    """The terms' variables for each point, and the log evidence at the first few points.
 
     `known` (population, period, age, point) is a further part of the predictor.
     """
@@ -55,16 +69,17 @@ def draw_terms(
         name: np.empty((len(points), *one.shape[1:]), one.dtype) for name, (_, one) in empty.items()
     }
 
-    def fill(job: tuple[tuple[int, np.ndarray], np.random.Generator]) -> None:
+    def fill(job: tuple[tuple[int, np.ndarray], np.random.Generator]) -> float:
         (i, rows), own = job
         conditional = marginal.given(coordinates.values(points[i]))
-        for some in np.array_split(rows, -(-len(rows) // _COLUMNS)):
+        for some in (rows[at : at + _COLUMNS] for at in range(0, len(rows), _COLUMNS)):
             latent = conditional.draw(own, len(some), None if known is None else known[..., some])
             for name, (_, values) in layout.variables(latent).items():
                 found[name][some] = values
+        return conditional.log_evidence
 
     jobs = list(zip(groups, rng.spawn(len(groups)), strict=True))
-    threads.each("Drawing the terms", fill, jobs, layout.threads(settings.cores))
+    evidence = threads.each("Drawing the terms", fill, jobs, layout.threads(settings.cores))
     assembly, shape = layout.assembly, (settings.chains, settings.draws)
     labels = {"age": assembly.cells.ages, "year": assembly.cells.years, **assembly.grid.populations}
     for effect in assembly.effects:
@@ -75,4 +90,4 @@ def draw_terms(
         name: (("chain", "draw", *dims), found[name].reshape(*shape, *one.shape[1:]), note)
         for name, (dims, one) in empty.items()
     }
-    return xr.Dataset(variables, labels)
+    return xr.Dataset(variables, labels), evidence

@@ -8,7 +8,7 @@ sampling (Cornuet et al. 2012) from Student-t proposals, which start at the mode
 The weights are Pareto-smoothed, and then resampled into draws.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from itertools import chain, combinations
 from typing import NamedTuple
 
@@ -31,7 +31,7 @@ _DEGREES_OF_FREEDOM = 14
 # How many of the surrogate's draws have their weights computed, at each attempt.
 _INTERPOLATED_FROM = (32, 64, 128, 256)
 _COMPUTED = range(MIN_ESS + 40, 1201, 40)
-_FEWEST_POINTS = 600
+FEWEST_POINTS = 600
 # Up to the first number of hyperparameters, interpolating must add less error than so many draws
 # would have. Past it a small misfit for each will do. Past the second no other weights would hold.
 _FEW, _MOST_WEIGHTED = 8, 24
@@ -40,6 +40,24 @@ _BATCH, _MOST_BATCHES = 125, 30
 # In the priors' standard deviations: how far a search may go from their centre, and in one step.
 _REACH = 30
 _STRIDE = 1.0
+
+
+class Proposal(NamedTuple):
+    """Draws of the surrogate, and the log-likelihoods of the first few if those are known."""
+
+    points: np.ndarray
+    heights: Sequence[float] = ()
+
+
+class Resampled(NamedTuple):
+    """Points (draw, coordinate), the measures of their weights, and their rows in the proposal.
+
+    There are no `rows` unless all the proposal's points had a weight.
+    """
+
+    points: np.ndarray
+    measures: dict[str, float]
+    rows: np.ndarray | None
 
 
 class Weighted(NamedTuple):
@@ -106,20 +124,16 @@ class HyperPosterior:
         count: int,
         rng: np.random.Generator,
         cores: int | None = 1,
-        distinct: int = 0,
-    ) -> tuple[np.ndarray, dict[str, float]]:
-        """Points (draw, coordinate), and the measures of their weights.
-
-        They are resampled from a few hundred, or from `distinct` if that is more and costs nothing.
-        """
+        proposal: Proposal | None = None,
+    ) -> Resampled:
         if not len(self.point):
-            return np.empty((count, 0)), {}
+            return Resampled(np.empty((count, 0)), {}, np.arange(count))
 
         def target(points: np.ndarray) -> np.ndarray:
             height = self._target(log_likelihood)
             return np.array(threads.each("Importance sampling", height, list(points), cores))
 
-        guided = self._from_surrogate(target, rng, max(distinct, _FEWEST_POINTS))
+        guided = self._from_surrogate(target, rng, proposal) if self.surrogate else ()
         for attempt in chain(guided, self._adaptive(target, rng)):
             weights, pareto_k = _smoothed(attempt.log_weights)
             ess, last = 1 / (weights @ weights), attempt.misfit is not None and self._is_large
@@ -130,33 +144,37 @@ class HyperPosterior:
             measures["surrogate_misfit"] = attempt.misfit
         rungs = (rng.random() + np.arange(count)) / count
         chosen = np.minimum(np.searchsorted(weights.cumsum(), rungs), len(points) - 1)
-        return points[rng.permutation(chosen)], measures
+        rows = rng.permutation(chosen)
+        return Resampled(points[rows], measures, None if attempt.misfit is None else rows)
 
     @property
     def _is_large(self) -> bool:
         return self.coordinates.size > _MOST_WEIGHTED
 
     def _from_surrogate(
-        self, target: Targets, rng: np.random.Generator, count: int
+        self, target: Targets, rng: np.random.Generator, proposal: Proposal | None
     ) -> Iterator[Weighted]:
         """Attempts, each with more evaluations of the target than the last."""
-        if self.surrogate is None:
-            return
-        points, size = self.surrogate.draw(max(count, _COMPUTED[-1]), rng), self.coordinates.size
-        proposed, known = (
-            self.surrogate.log_likelihood(points) - (points**2).sum(1) / 2,
-            np.empty(0),
+        assert self.surrogate
+        size = self.coordinates.size
+        first, heights = proposal or Proposal(self.surrogate.draw(FEWEST_POINTS, rng))
+        points, known = (
+            first,
+            np.array(heights) - self.surrogate.log_likelihood(first[: len(heights)]),
         )
         for end in (*_INTERPOLATED_FROM, *_COMPUTED):
-            fresh = slice(len(known), end)
-            known = np.append(known, target(points[fresh]) - proposed[fresh])
+            if end > len(points):
+                points = np.vstack([points, self.surrogate.draw(_COMPUTED[-1] - len(points), rng)])
+            if len(fresh := points[len(known) : end]):
+                proposed = self.surrogate.log_likelihood(fresh) - (fresh**2).sum(1) / 2
+                known = np.append(known, target(fresh) - proposed)
             if end in _COMPUTED:
                 yield Weighted(points[:end], known)
             elif np.isfinite(known).all():
-                values, error = interpolate(points[:count], known)
+                values, error = interpolate(first, known)
                 small = size > _FEW and error <= _SMALL_MISFIT * size
                 if small or error <= (size + end) / _WORTH or self._is_large:
-                    yield Weighted(points[:count], values, error / size)
+                    yield Weighted(first, values, error / size)
 
     def _adaptive(self, target: Targets, rng: np.random.Generator) -> Iterator[Weighted]:
         mean, covariance, size = self.point, self.root @ self.root.T, len(self.point)

@@ -12,9 +12,9 @@ from scipy import linalg
 
 from bayesmort.components.dynamics.autoregression import Autoregression
 from bayesmort.components.likelihoods import Likelihood
-from bayesmort.inference.laplace.arrow import Curvature, Part, Posterior
+from bayesmort.inference.laplace.arrow import Part, Posterior
 from bayesmort.inference.laplace.banded import Independent, band_times, flattened
-from bayesmort.inference.laplace.expansion import Expansion, Quadratic, by_period
+from bayesmort.inference.laplace.expansion import Expansion, by_period
 from bayesmort.inference.laplace.hyperparameters import Values
 from bayesmort.inference.laplace.layout import Block, Layout
 
@@ -46,7 +46,6 @@ class Marginal:
         )
         self.expansion = Expansion(grid, likelihood, start)
         self.weights: dict[tuple[str, int], np.ndarray] = {}
-        self._kept: tuple[np.ndarray, list, Quadratic, list[Curvature]] | None = None
 
     def given(self, values: Values) -> "Conditional":
         return Conditional(self, values)
@@ -57,17 +56,6 @@ class Marginal:
     def process(self, block: Block, values: Values) -> Autoregression:
         process = self.layout.assembly.process(block.effect, block.given(values))
         return replace(process, weights=self.weights.get((block.effect.name(), block.copy)))
-
-    def data(self, values: Values) -> tuple[Quadratic, list[Curvature]]:
-        """Only the likelihood's own parameters change these, so the last are kept."""
-        own = [np.ravel(values[name]).tolist() for name in self.expansion.likelihood.parameters]
-        kept = self._kept
-        if kept is None or kept[0] is not self.expansion.at or kept[1] != own:
-            quadratic = self.expansion.quadratic(values)
-            pairs = zip(self.layout.designs, self.layout.split(quadratic.weight), strict=True)
-            curvatures = [design.curvature(weight) for design, weight in pairs]
-            self._kept = kept = self.expansion.at, own, quadratic, curvatures
-        return kept[2:]
 
     def approach(self, values: Values) -> None:
         """Bring the expansion near the predictor's mode, by Newton's method."""
@@ -80,8 +68,9 @@ class Marginal:
         self.approach(values)
         for _ in range(_MOST_STEPS):
             if self.update(found := self.given(values)) < SETTLED:
-                break
-        return found
+                return found
+            del found
+        return self.given(values)
 
     def update(self, found: "Conditional") -> float:
         """Rest the approximations on a posterior. Returns how far that moved the predictor, in
@@ -109,16 +98,19 @@ class Conditional:
         self.layout, self.values = marginal.layout, values
         self.at, self._offset = marginal.expansion.at, marginal.offset
         self.processes = {block: marginal.process(block, values) for block in self.layout.blocks}
-        self.quadratic, curvatures = marginal.data(values)
+        self.quadratic = marginal.expansion.quadratic(values)
         parts = [
             Part(
                 design,
-                curvature,
+                weight,
                 Independent([self.processes[block] for block in group.states]),
                 self._precision(group.coefficients),
             )
-            for group, design, curvature in zip(
-                self.layout.groups, self.layout.designs, curvatures, strict=True
+            for group, design, weight in zip(
+                self.layout.groups,
+                self.layout.designs,
+                self.layout.split(self.quadratic.weight),
+                strict=True,
             )
         ]
         self.posterior = Posterior(parts, self._precision(self.layout.common))

@@ -114,7 +114,7 @@ class Sampler:
             shapes, heights = shapes[0, -1], heights[0, -1]
             trend, evidence = self._linearised(shapes, heights)
             hyper.maximise(evidence)
-        points, weights = hyper.sample(evidence, settings.chains * settings.draws, rng)
+        points, weights, _ = hyper.sample(evidence, settings.chains * settings.draws, rng)
         kernel = hyper.coordinates.draws(points, settings)
         ladders.observe(*self._at_nodes(trend, hyper.values))
         ladders.run(settings.tune, _WARM_SWEEPS)
@@ -154,7 +154,7 @@ class Sampler:
         seen = box_cox.forward(*transform)
         height = box_cox.log_slope(*transform).sum() - (weight * seen**2).sum() / 2
         height -= self._seen.sum() * np.log(values["residual_nugget"])
-        part = Part(design, design.curvature(weight), self._process(values), precision)
+        part = Part(design, weight, self._process(values), precision)
         return part, (weight * seen)[..., None], height
 
     def _linearised(self, shapes: np.ndarray, heights: np.ndarray) -> tuple[np.ndarray, Callable]:

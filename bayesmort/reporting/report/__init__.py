@@ -10,7 +10,7 @@ from bayesmort.data.text import FilePath
 from bayesmort.evaluation.backtesting import Backtest
 from bayesmort.evaluation.comparison import compare
 from bayesmort.reporting.report import of_backtest, of_comparison, of_fit
-from bayesmort.reporting.report.study import Study
+from bayesmort.reporting.study import Study
 from bayesmort.results.files import check_target
 from bayesmort.results.fit import Fit
 

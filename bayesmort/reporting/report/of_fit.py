@@ -25,7 +25,7 @@ from bayesmort.reporting.report.page import (
     worst,
 )
 from bayesmort.reporting.report.predictive import Checks
-from bayesmort.reporting.report.study import Study
+from bayesmort.reporting.study import Study
 from bayesmort.results.fit import Fit
 from bayesmort.results.summary import summarize
 
@@ -89,7 +89,7 @@ def _pictures(study: Study) -> Iterator[Block]:
     if isinstance(fit.model, GeometricDifferences):
         caption = "Differences from the group: observed up to the dashed line, then their mean."
         yield picture(plot.differences(future, **show), caption)
-        cohort = plot.cohort(future, study.measures.age, int(fit.data.years[-1]), **show)
+        cohort = plot.cohort(future, study.age, int(fit.data.years[-1]), **show)
         yield picture(cohort, "One cohort's difference from the group. Dots are observed.")
         yield picture(plot.transform(fit, **show), "On the right, dots should follow the line.")
     if has_field(fit.model) or isinstance(fit.model, GeometricDifferences):

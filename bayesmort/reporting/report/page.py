@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jinja2
 import matplotlib.pyplot as plt
 import pandas as pd
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from bayesmort import progress
@@ -73,10 +74,11 @@ def table(frame: pd.DataFrame, caption: str, numbers: str = "{:.3f}") -> Block:
 def picture(figure: Figure, caption: str) -> Block:
     """This closes the figure, so that a notebook does not show it as well."""
     file = io.BytesIO()
-    try:
-        figure.savefig(file, format="png", dpi=_DOTS_PER_INCH, metadata={"Software": None})
-    finally:
-        plt.close(figure)
+    plt.close(figure)
+    # `savefig` would draw it twice, the first time only for the layout.
+    canvas = FigureCanvasAgg(figure)
+    figure.set_dpi(_DOTS_PER_INCH)
+    canvas.print_png(file, metadata={"Software": None})
     image = {"png": base64.b64encode(file.getvalue()).decode(), "inches": figure.get_figwidth()}
     return Block("picture", image, caption)
 

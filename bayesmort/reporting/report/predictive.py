@@ -1,6 +1,7 @@
 """Whether the model describes the data that it was fitted to."""
 
 from collections.abc import Iterator
+from copy import copy
 from itertools import product
 from typing import Any
 
@@ -15,8 +16,8 @@ from bayesmort.evaluation.scores import covered
 from bayesmort.reporting import style
 from bayesmort.reporting.report import arviz_figures, remedies
 from bayesmort.reporting.report.page import Block, Finding, Level, facts, picture, text
-from bayesmort.reporting.report.study import Study, with_fewer_draws
-from bayesmort.reporting.selection import by_population
+from bayesmort.reporting.selection import by_population, with_fewer_draws
+from bayesmort.reporting.study import Study
 from bayesmort.results.draws import SAMPLE
 
 _DRAWS, _FEWEST_DRAWS, _REPLICAS = 1000, 100, 200
@@ -36,7 +37,8 @@ class Checks:
         self.draws = self.fit.posterior.sizes["chain"] * self.fit.posterior.sizes["draw"]
         self.residuals, self.can_leave_out = self.fit.residuals(), self.draws >= _FEWEST_DRAWS
         if self.can_leave_out:
-            self.loo, self.pit = loo_with_pit(self.fit, study.seed)
+            # A fit keeps its cells' left-out predictors, which are large.
+            self.loo, self.pit = loo_with_pit(copy(self.fit), study.seed)
 
     def findings(self) -> Iterator[Finding]:
         yield self._correlation()

@@ -18,8 +18,8 @@ from bayesmort.models.base import Model
 from bayesmort.models.geometric.model import GeometricDifferences
 from bayesmort.reporting.report import arviz_figures
 from bayesmort.reporting.report.page import Block, picture, table, text
-from bayesmort.reporting.report.study import Study
 from bayesmort.reporting.selection import positions
+from bayesmort.reporting.study import Study
 from bayesmort.results.draws import SAMPLE
 
 _DRAWS = 1000

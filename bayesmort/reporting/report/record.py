@@ -10,7 +10,7 @@ import numpy as np
 
 from bayesmort.data.mortality import MortalityData
 from bayesmort.reporting.report.page import Block, bullets, facts, text
-from bayesmort.reporting.report.study import Study
+from bayesmort.reporting.study import Study
 from bayesmort.results.fit import Fit
 
 _PACKAGES = ("bayesmort", "numpy", "scipy", "xarray", "arviz-stats", "arviz-plots")

@@ -7,24 +7,37 @@ import numpy as np
 
 from bayesmort.data.labels import year_step
 from bayesmort.data.mortality import MortalityData
-from bayesmort.reporting.fit_plots import spanning_ages
 from bayesmort.reporting.measures import Measures, checked_age
-from bayesmort.reporting.selection import chosen, thinned
+from bayesmort.reporting.selection import chosen, spanning_ages, thinned
+from bayesmort.reporting.uncertainty import uncertainty
 from bayesmort.results.fit import Fit
+from bayesmort.results.projection import Projection
 from bayesmort.results.sweep import AtAges, Reader
 
 _MOST_SHOWN = 4
+_PATHS_DRAWN = 500
 _YEARS_AHEAD = 50
 # Below this age rates hardly rise, and a table that is closed from them has lives of centuries.
 _YOUNGEST_END = 50
 
 
 class Study:
-    """`show` labels the populations to draw, and `options` are those of `fit.forecast`."""
+    """`show` labels the populations to draw, and `options` are those of `fit.forecast`.
+
+    The forecast's surface is built once, here. With `exports` it gives the command's tables too.
+
+    Attributes:
+        future: The forecast, with only as many paths as its pictures need.
+        measures: None if the data allow no life table, for the reason in `why_no_table`.
+        first_age: The start of the age group that holds `age`.
+        uncertainty: Of the years lived from there, if there is a life table.
+    """
 
     def __init__(
         self,
         fit: Fit,
+        exports: bool = False,
+        /,
         *,
         age: int | None = None,
         interest: float = 0.03,
@@ -33,15 +46,24 @@ class Study:
         seed: int | None = None,
         **options: Any,
     ) -> None:
-        age, self.show = checked_age(fit.data, age, interest), _shown(fit.data, show or {})
+        self.age, self.show = checked_age(fit.data, age, interest), _shown(fit.data, show or {})
         if horizon is None:
             horizon = -(-_YEARS_AHEAD // year_step(fit.data.years))
         self.fit, self.seed = fit, int(fit.idata.attrs.get("seed", 0)) if seed is None else seed
         self.options: dict[str, Any] = {"horizon": horizon, "seed": self.seed, **options}
-        self.future = fit.forecast(**self.options)
-        self.measures = Measures(self.future, age, interest)
-        years = np.append(fit.data.years, self.future.years)
-        self.rates = AtAges(self.future.paths, fit.data, years, spanning_ages(fit.data))
+        future, data = fit.forecast(**self.options), fit.data
+        self.rates = AtAges(future.paths, data, future._all_years, spanning_ages(data))
+        self.projection = Projection(future.paths, data, future.years, ("m", "q"))
+        readers: list[Reader] = [self.rates, self.projection] if exports else [self.rates]
+        self.measures = None
+        if exports or not self.why_no_table:
+            self.measures = Measures(future, self.age, interest)
+            readers += self.measures.readers
+        future._read(*readers)
+        future.paths, self.future = thinned(future.paths, _PATHS_DRAWN).copy(deep=True), future
+        self.first_age = int(data.ages[data.ages <= self.age][-1])
+        if not self.why_no_table:
+            self.uncertainty = uncertainty(fit, self.first_age, self.options)
 
     @property
     def why_no_table(self) -> str:
@@ -51,22 +73,8 @@ class Study:
             return "skip some ages"
         return f"end before age {_YOUNGEST_END}" if ends[-1] < _YOUNGEST_END else ""
 
-    def read(self, *further: Reader) -> None:
-        """Build the forecast's surface once, for the report and for any further readers."""
-        self.future._read(
-            self.rates, *([] if self.why_no_table else self.measures.readers), *further
-        )
-
     def shown(self, values: Any) -> Any:
         return chosen(values, self.fit.data, self.show)
-
-
-def with_fewer_draws(fit: Fit, most: int, repeats: int = 1) -> Fit:
-    """The fit with about `most` of its draws, each of them so many times in a row."""
-    kept = np.repeat(thinned(fit.posterior, most)["draw"].values, repeats)
-    idata = fit.idata.copy()
-    idata["posterior"] = fit.posterior.sel(draw=kept).assign_coords(draw=np.arange(len(kept)))
-    return Fit(fit.model, fit.data, idata)
 
 
 def _shown(data: MortalityData, wanted: Mapping[str, Any]) -> dict[str, Any]:
