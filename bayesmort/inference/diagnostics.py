@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesmort.inference.mixing import rhat_and_ess
+from bayesmort.inference.mixing import in_different_modes, rhat_and_ess
 
 MAX_RHAT = 1.01
 MIN_ESS = 400
@@ -21,6 +21,8 @@ INDEPENDENT = {UNJUDGED: "Independent draws are no chains."}
 # This attribute says what it means if the chains disagree on a variable.
 ADVICE = "advice"
 _BATCH = 32
+# The R-hat from which chains may be in different modes.
+_APART = 1.1
 _MEASURES = {"pareto_k": np.max, "importance_ess": np.min, "surrogate_misfit": np.max}
 
 
@@ -39,6 +41,7 @@ class Diagnostics:
             of the errors in their logs, by cross-validation, for each hyperparameter.
         independent_draws: How many there are, if no chain ran. `max_rhat` is then NaN.
         nuts: Whether NUTS ran, so that there could have been divergences.
+        separated: Parameters on which the chains sit in different modes.
     """
 
     table: pd.DataFrame
@@ -49,6 +52,7 @@ class Diagnostics:
     surrogate_misfit: float | None = None
     independent_draws: int | None = None
     nuts: bool = True
+    separated: tuple[str, ...] = ()
 
     @property
     def max_rhat(self) -> float:
@@ -92,13 +96,20 @@ class Diagnostics:
         rhat, ess, advice = self.table["rhat"], self.table["ess"], list(self.notes)
         if rhat.isna().any() or ess.isna().any():
             advice.append("R-hat and ESS need moving chains: use 2 or more, of 100 or more draws.")
-        if (rhat > MAX_RHAT).any():
+        if self.separated:
+            advice.append(
+                "The chains sit in different modes: each is steady, but they disagree on "
+                f"{', '.join(self.separated[:3])}. Sampling stopped, since longer chains would not "
+                "join them, and the draws do not weigh the modes rightly. Compare the chains' "
+                "forecasts, and try fewer terms or tighter priors."
+            )
+        elif (rhat > MAX_RHAT).any():
             advice.append(
                 f"The chains disagree (R-hat above {MAX_RHAT}) on {_worst(-rhat, -MAX_RHAT)}. "
                 "Try more draws. If it stays, the data may not support so many terms: "
                 "try a simpler model."
             )
-        if (ess < MIN_ESS).any():
+        if (ess < MIN_ESS).any() and not self.separated:
             advice.append(
                 f"There are fewer than {MIN_ESS} effective draws of {_worst(ess, MIN_ESS)}. "
                 "Try more draws."
@@ -138,6 +149,11 @@ def diagnose(posterior: xr.Dataset, statistics: xr.Dataset) -> Diagnostics:
     with ThreadPoolExecutor(os.cpu_count()) as threads:
         results = list(threads.map(lambda batch: rhat_and_ess(batch[0][batch[1]]), batches))
     table = pd.DataFrame(np.hstack([np.empty((2, 0)), *results]).T, names, ["rhat", "ess"])
+    rows = [(draws, i) for draws, some in batches for i in some]
+    suspects = [
+        i for i in np.argsort(-table["rhat"].values)[:_BATCH] if table["rhat"].iloc[i] > _APART
+    ]
+    separated = [names[i] for i in suspects if in_different_modes(rows[i][0][rows[i][1]])]
     divergences = int(statistics["diverging"].sum()) if "diverging" in statistics else 0
     unmixed = table.index[(table["rhat"] > MAX_RHAT) | (table["ess"] < MIN_ESS)]
     variables = [posterior[name] for name in {label.split("[")[0] for label in unmixed}]
@@ -149,6 +165,7 @@ def diagnose(posterior: xr.Dataset, statistics: xr.Dataset) -> Diagnostics:
         notes=notes,
         independent_draws=None if chained else posterior.sizes["chain"] * posterior.sizes["draw"],
         nuts="diverging" in statistics,
+        separated=tuple(separated),
         **worst_measures(statistics),
     )
 

@@ -7,6 +7,9 @@ large model that lasts as long as the sampling.
 import numpy as np
 from scipy import fft, special
 
+# Effective draws in a chain that has settled, and the ratio of variances that chance never gives.
+_STEADY, _FAR = 25, 25
+
 
 def rhat_and_ess(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Of draws (parameter, chain, draw). R-hat needs two chains, and is NaN without them."""
@@ -18,6 +21,17 @@ def rhat_and_ess(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         rhat, ess = np.maximum(_rhat(bulk), _rhat(folded)), _ess(bulk)
     finite = np.isfinite(draws).all((1, 2))
     return np.where(finite & (draws.shape[1] > 1), rhat, np.nan), np.where(finite, ess, np.nan)
+
+
+def in_different_modes(draws: np.ndarray) -> bool:
+    """Whether chains (chain, draw) lie far further apart than their own mixing can explain.
+
+    Slow chains disagree too, but each of them wanders. The median chain sets the scale, so that
+    one which changes its mode does not hide the others.
+    """
+    _, ess = rhat_and_ess(draws[:, None])
+    steady, between = np.median(ess), draws.mean(1).var(ddof=1)
+    return bool(steady > _STEADY and between * steady > _FAR * np.median(draws.var(1)))
 
 
 def _normal_scores(draws: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bayesmort.components.dynamics.autoregression import inverse_cholesky
 from bayesmort.inference.nuts.density import Density
 
 _STEP = 1e-4
@@ -58,12 +59,12 @@ class Curvature:
     def solve(self, layout: Layout, gradient: np.ndarray, damping: float) -> np.ndarray:
         """The Newton step."""
         common_root, block_roots = self.roots(damping)
-        inverse = block_roots @ block_roots.mT
-        alone = inverse @ gradient[layout.blocks][..., None]
+        alone = block_roots @ (block_roots.mT @ gradient[layout.blocks][..., None])
         pull = gradient[layout.common] - (self.cross.mT @ alone).sum(0)[:, 0]
         step = np.zeros(len(gradient))
         step[layout.common] = common_root @ (common_root.T @ pull)
-        step[layout.blocks] = (alone - inverse @ (self.cross @ step[layout.common, None]))[..., 0]
+        pushed = block_roots.mT @ (self.cross @ step[layout.common, None])
+        step[layout.blocks] = (alone - block_roots @ pushed)[..., 0]
         return step
 
 
@@ -113,12 +114,12 @@ def differences(density: Density, point: np.ndarray, moves: np.ndarray) -> np.nd
 
 def _inverse_cholesky(matrix: np.ndarray, damping: float) -> np.ndarray:
     scale = 1 / np.sqrt(np.abs(np.diagonal(matrix, axis1=-2, axis2=-1)) + 1e-12)[..., None]
-    scaled = scale * matrix * scale.mT
+    scaled, size = scale * matrix * scale.mT, matrix.shape[-1]
+    if not matrix.size:
+        return matrix
     try:
-        return (
-            scale
-            * np.linalg.inv(np.linalg.cholesky(scaled + damping * np.eye(scaled.shape[-1]))).mT
-        )
+        whiteners = map(inverse_cholesky, (scaled + damping * np.eye(size)).reshape(-1, size, size))
+        return scale * np.reshape([*whiteners], scaled.shape).mT
     except np.linalg.LinAlgError:
         values, vectors = np.linalg.eigh(scaled)
         return scale * vectors / np.sqrt(np.abs(values) + damping + 1e-12)[..., None, :]

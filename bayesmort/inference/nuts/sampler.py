@@ -11,13 +11,18 @@ from bayesmort.inference.diagnostics import MAX_RHAT, diagnose
 from bayesmort.inference.nuts import chains
 from bayesmort.inference.nuts.density import Density
 from bayesmort.inference.nuts.transport import Standardised
-from bayesmort.inference.nuts.whitening import standardise
+from bayesmort.inference.nuts.whitening import MANY_POPULATIONS, standardise
 from bayesmort.inference.run import Run, Settings
 
 _MOST_RUNS = 4
 _MOST_THINNING = 8
+_DEPTH, _SHORT_DEPTH = 8, 4
+# Short paths must still cross the posterior, which is about two units wide.
+_SMALLEST_STEP_IF_SHORT = 2 / 2**_SHORT_DEPTH
 # A run that is far off at this cost for each kept draw has a fault that effort will not cure.
 _MOST_STEPS_TO_RETRY = 150
+# In standard deviations of a chain's log density.
+_FAR_BELOW = 5
 
 
 def sample(
@@ -31,7 +36,8 @@ def sample(
     """Return the posterior, the sampler's statistics and the diagnostics of the last run.
 
     A run with divergences is repeated with smaller steps, and one that mixes slowly is repeated
-    with more transitions between kept draws. The statistics record what the last run used.
+    with more transitions between kept draws. No effort joins chains that sit in different modes,
+    so those end it. The statistics record what the last run used.
 
     Args:
         further: How many parameters will be drawn given these.
@@ -45,6 +51,9 @@ def sample(
             PerformanceWarning,
             stacklevel=1,
         )
+    # NUTS takes more steps in more dimensions. Where those are only more populations, it can do
+    # with as few as for two, and a draw's cost stays linear.
+    short = target is None and density.block.max() >= MANY_POPULATIONS
     if target is None:
         # The matrices are small, so threads cost time; they also make sums depend on the machine.
         with threadpool_limits(1), progress.step("Finding the mode"):
@@ -64,7 +73,7 @@ def sample(
                 chains=settings.chains,
                 tune=settings.tune * min(runs, 2),
                 thin=thin,
-                maxdepth=8,
+                maxdepth=_SHORT_DEPTH if short else _DEPTH,
                 target_accept=accept,
                 cores=settings.cores,
                 progress_bar=bar,
@@ -73,9 +82,16 @@ def sample(
         statistics = statistics.assign(runs=runs, thinning=thin, target_accept=accept)
         posterior = density.draws(points)
         diagnostics = diagnose(posterior, statistics)
+        if diagnostics.separated:
+            if runs == 1 and _one_is_trapped(statistics["lp"].values):
+                continue
+            break
         slow = settings.can_be_judged and (
             diagnostics.max_rhat > MAX_RHAT or diagnostics.min_ess < enough
         )
+        if short and (slow or statistics["step_size"].mean() < _SMALLEST_STEP_IF_SHORT):
+            short = False
+            continue
         if not diagnostics.divergences and (not slow or thin == _MOST_THINNING):
             break
         nearly = not slow and diagnostics.divergences <= kept / 1000
@@ -88,3 +104,8 @@ def sample(
             wanted = np.ceil(0.35 * kept / diagnostics.min_ess)
             thin = int(min(thin * max(wanted, 2), _MOST_THINNING))
     return Run(posterior, statistics, diagnostics)
+
+
+def _one_is_trapped(log_densities: np.ndarray) -> bool:
+    """Whether a chain lies far below the best, in a mode that a fresh start may well avoid."""
+    return bool(np.ptp(log_densities.mean(1)) > _FAR_BELOW * np.median(log_densities.std(1)))

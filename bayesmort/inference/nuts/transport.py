@@ -40,6 +40,8 @@ class Transport(NamedTuple):
         pull, lean: For each of those, a number and a row over the directions of the same part.
         reach: How much of that row counts.
         tilt, tilt_reach: The same over the common directions, for the directions of blocks.
+        swayed: For each hyperparameter, where the directions that it sways among the blocks' begin
+            and end. A population's own leave all other blocks alone.
     """
 
     order: np.ndarray
@@ -56,11 +58,12 @@ class Transport(NamedTuple):
     reach: np.ndarray
     tilt: np.ndarray
     tilt_reach: np.ndarray
+    swayed: np.ndarray
 
 
 # Any matrices give an exact map, and in single precision the large ones stay in the cache.
-_DTYPES = ("i8", "f8", "f8", "f4", "f4", "f4", "f4", "i8", "f8", "f8", "f4", "i8", "f4", "i8")
-_PACKED = 21
+_DTYPES = ("i8", *["f8"] * 2, *["f4"] * 4, "i8", "f8", "f8", "f4", "i8", "f4", "i8", "i8")
+_PACKED = 22
 
 
 def _pack(transport: Transport, tape: np.ndarray) -> np.ndarray:
@@ -90,6 +93,7 @@ def _unpack(packed: np.ndarray) -> Transport:
         numba.carray(pointer(packed[18]), (latent, owners), np.int64),
         numba.carray(pointer(packed[19]), (latent, owners, common), np.float32),
         numba.carray(pointer(packed[20]), (latent, owners), np.int64),
+        numba.carray(pointer(packed[21]), (hyper, 2), np.int64),
     )
 
 
@@ -130,7 +134,11 @@ def _forward(t: Transport, z: np.ndarray, point: np.ndarray) -> tuple:
         phi[j] = np.expm1(-2 * max(shift[j], -300.0))
     precision, pulled = np.empty(latent), np.empty(t.pull.shape)
     mean, white = np.zeros(latent), np.empty(latent)
-    _add_transposed(t.sway, shift, mean, 1.0)
+    for j in range(hyper):
+        for start, stop in ((0, len(t.common_root)), (t.swayed[j, 0], t.swayed[j, 1])):
+            sway, swayed = t.sway[j, start:stop], mean[start:stop]
+            for i in range(len(sway)):
+                swayed[i] += sway[i] * shift[j]
     for part in range(1 + len(t.block_roots)):
         start, root = _part(t, part)
         own = white[start:]
@@ -192,7 +200,12 @@ def _logp(packed: np.ndarray, z: np.ndarray, gradient: np.ndarray) -> float:
                 for j in range(t.tilt_reach[i, q]):
                     by_white[j] -= t.tilt[i, q, j] * by_total
             slope[scale] -= 2 * (1 + phi[scale]) * by_phi
-    _add_product(t.sway, by_drawn, slope, 1.0)
+    for j in range(hyper):
+        for start, stop in ((0, len(t.common_root)), (t.swayed[j, 0], t.swayed[j, 1])):
+            sway, swayed, total = t.sway[j, start:stop], by_drawn[start:stop], 0.0
+            for i in range(len(sway)):
+                total += sway[i] * swayed[i]
+            slope[j] += total
     gradient[:hyper].fill(0)
     _add_transposed(t.hyper_root, slope, gradient, 1.0)
     return logp

@@ -13,6 +13,7 @@ _ROUNDS = 8
 _FARTHEST_MOVE = 1.5
 _NUDGE = 0.01
 _PAIRS = 4
+MANY_POPULATIONS = 5
 
 
 def standardise(density: Density) -> Standardised:
@@ -22,7 +23,7 @@ def standardise(density: Density) -> Standardised:
         point, curvature = find_mode(density, layout, point)
         target = Standardised(density.tape, _transport(density, layout, point, curvature))
         best = _best_hyperparameters(target, count)
-        root = _hyper_root(target, best)
+        root = _hyper_root(target, best, density.block[density.hyper])
         if np.abs(np.linalg.solve(root, best)).max() < 1:
             break
         point = target.points(np.pad(best, (0, target.size - count)))
@@ -54,10 +55,26 @@ def _best_hyperparameters(target: Standardised, count: int) -> np.ndarray:
     return optimize.minimize(loss, np.zeros(count), jac=True, method="L-BFGS-B", bounds=bounds).x
 
 
-def _hyper_root(target: Standardised, best: np.ndarray) -> np.ndarray:
-    moves = _NUDGE * np.eye(len(best))
-    rows = [_marginal(target, best + m)[1] - _marginal(target, best - m)[1] for m in moves]
-    matrix = np.nan_to_num(rows) / (2 * _NUDGE)
+def _hyper_root(target: Standardised, best: np.ndarray, blocks: np.ndarray) -> np.ndarray:
+    """`blocks` holds each hyperparameter's population, or -1."""
+
+    def response(move: np.ndarray) -> np.ndarray:
+        above, below = (_marginal(target, best + side * _NUDGE * move)[1] for side in (1, -1))
+        return np.nan_to_num(above - below) / (2 * _NUDGE)
+
+    # Many populations' own hyperparameters hardly interact, so one of each can move at once.
+    alone = (blocks < 0) | (blocks.max(initial=0) < MANY_POPULATIONS)
+    matrix, moves = np.zeros((len(best),) * 2), np.eye(len(best))
+    for i in np.flatnonzero(alone):
+        matrix[i] = response(moves[i])
+    matrix[np.ix_(~alone, alone)] = matrix[np.ix_(alone, ~alone)].T
+    own = [np.flatnonzero((blocks == block) & ~alone) for block in np.unique(blocks[~alone])]
+    # What they do to each other then cancels.
+    signs = (-1.0) ** np.arange(len(own))
+    for together in zip(*own, strict=True):
+        found = response(signs @ moves[[*together]])
+        for i, sign, places in zip(together, signs, own, strict=True):
+            matrix[i, places] = sign * found[places]
     values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
     # The symmetric root keeps each coordinate with its own hyperparameter.
     return vectors / np.sqrt(np.maximum(values, 0.5)) @ vectors.T
@@ -112,7 +129,9 @@ def _transport(
 
     order = np.concatenate([hyper, layout.common, layout.blocks.ravel(), density.standard])
     roots = np.diag(units[:, 0]), common_root, block_roots
-    return Transport(order, point[order], *roots, cross, sway, owner, share, pull, *rows)
+    blocks, size = density.block[hyper, None], layout.blocks.shape[1]
+    swayed = np.where(blocks < 0, [common, sway.shape[1]], common + size * (blocks + np.arange(2)))
+    return Transport(order, point[order], *roots, cross, sway, owner, share, pull, *rows, swayed)
 
 
 def _changes(
