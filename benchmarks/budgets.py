@@ -5,7 +5,7 @@ Usage: python benchmarks/budgets.py presets | changes
 
 import sys
 
-from harness import country
+from harness import baseline, country, process
 
 import bayesmort as bm
 from bayesmort.models.loading import PRESETS
@@ -36,6 +36,15 @@ def fit_one(name: str) -> None:
     else:
         model, data = PRESETS[name](), country("ENW_male", sex="male", age=slice(55, 89))
     print(str(model.fit(data, seed=1, progress=False).diagnostics).splitlines()[0])
+
+
+def time_each(names: list[str]) -> None:
+    unit = baseline().seconds
+    print(f"baseline run: {unit:.1f} s")
+    for name in names:
+        run = process(__file__, "fit_one", name)
+        cost = f"{run.seconds / unit:.2f} baseline runs, {run.gigabytes:.1f} GB"
+        print(f"{name}: {cost}. {run.last_line}", flush=True)
 
 
 def presets() -> None:

@@ -6,6 +6,7 @@ Each process reads its data, fits with default settings, forecasts and takes lif
 """
 
 import sys
+import time
 import warnings
 
 from harness import country, process
@@ -28,11 +29,13 @@ def job(name: str, populations: str, years: str, draws: str) -> None:
         data = data.sel(sex="female") if populations == "1" else data
     else:
         data = bm.concat({code: country(code, **grid) for code in GROUP[: int(populations) // 2]})
-    fit = by_name(name).fit(data, 1, int(draws), progress=False)
+    model, start = by_name(name), time.perf_counter()
+    fit = model.fit(data, 1, int(draws), progress=False)
+    seconds = time.perf_counter() - start
     fit.forecast(30, seed=1).life_expectancy(65)
     runs = fit.idata["sample_stats"].to_dataset().get("runs")
     again = f" Runs: {int(runs.max())}." if runs is not None else ""
-    print(str(fit.diagnostics).splitlines()[0] + again)
+    print(f"The fit alone took {seconds:.1f} s. {str(fit.diagnostics).splitlines()[0]}{again}")
 
 
 def compare(name: str) -> None:
@@ -42,8 +45,8 @@ def compare(name: str) -> None:
     print(f"{name}: {small.seconds:.1f} s, {small.gigabytes:.2f} GB. {small.last_line}", flush=True)
     for axis, size in sizes.items():
         large = process(__file__, "job", name, *(sizes | {axis: 10 * size}).values())
-        time, memory = large.seconds / small.seconds, large.gigabytes / small.gigabytes
-        cost = f"{time:.1f} times the time, {memory:.1f} times the memory"
+        longer, larger = large.seconds / small.seconds, large.gigabytes / small.gigabytes
+        cost = f"{longer:.1f} times the time, {larger:.1f} times the memory"
         print(f"  {10 * size} {axis}: {cost}. {large.last_line}", flush=True)
 
 
