@@ -80,10 +80,6 @@ def is_live() -> bool:
     return type(stream).__module__.startswith("ipykernel") or bool(stream and stream.isatty())
 
 
-def is_quiet() -> bool:
-    return _quiet.get()
-
-
 @contextmanager
 def quiet(on: bool = True) -> Iterator[None]:
     """Inside `with bm.quiet():` nothing shows progress. Warnings still show."""
@@ -130,3 +126,10 @@ def own_bar() -> Iterator[bool]:
     finally:
         if display:
             display.paused = False
+
+
+def say(line: str) -> None:
+    """A line that stays."""
+    if not _quiet.get():
+        with own_bar():
+            print(line, file=sys.stderr)

@@ -75,6 +75,18 @@ def test_a_fit_shows_progress_unless_it_is_told_not_to(impatient, small, capfd):
     assert capfd.readouterr() == ("", "")
 
 
+def test_a_report_and_a_batch_show_progress_unless_told_not_to(
+    impatient, small_fit, tmp_path, capfd
+):
+    fits = {"a": small_fit, "b": small_fit}
+    for shown in (True, False):
+        bm.report(fits, tmp_path / "page.html", progress=shown)
+        bm.fit_each(bm.APCI(), small_fit.data, draws=100, progress=shown)
+        printed = capfd.readouterr().err
+        assert all(words in printed for words in ("Reporting", "Fitting", "[1/1]")) == shown
+        assert bool(printed) == shown
+
+
 def test_the_quiet_flag(impatient, small_fit, tmp_path, capfd):
     for name in "ab":
         small_fit.save(tmp_path / f"{name}.nc")

@@ -5,6 +5,7 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
+from bayesmort import progress
 from bayesmort.cli import memory, model, source
 from bayesmort.data.limits import LONGEST_HORIZON
 from bayesmort.errors import check_count
@@ -93,6 +94,7 @@ def _study(fit: Any, options: argparse.Namespace) -> Any:
         ) from None
 
 
+@progress.step("Writing the results")
 def _write(folder: Path, study: Any) -> str:
     """Return the report's verdict."""
     import matplotlib.pyplot as plt

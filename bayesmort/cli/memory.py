@@ -1,7 +1,7 @@
 """Tuning glibc's allocator, which only the owner of a process should do.
 
 By default it keeps a heap for each thread and maps each large array afresh. What one step has freed
-is then of no use to the next, and a command's peak is a third higher.
+is then of no use to the next, and a command's peak is higher.
 """
 
 import ctypes

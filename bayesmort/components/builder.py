@@ -18,7 +18,8 @@ Tensor = Any
 @contextmanager
 def double_precision() -> Iterator[None]:
     """Build graphs in float64, whatever PyTensor's `floatX`. It also serves as a decorator."""
-    with pytensor.config.change_flags(floatX="float64"):
+    # Keeping a traceback for each node would take a tenth of a small fit.
+    with pytensor.config.change_flags(floatX="float64", traceback__limit=0):
         yield
 
 

@@ -10,7 +10,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from bayesmort.errors import ConvergenceWarning
-from bayesmort.progress import is_quiet, quiet
+from bayesmort.progress import quiet, say, step
 
 # Warning filters and BLAS thread limits belong to the whole process, so its tasks take turns.
 _TURN = threading.Lock()
@@ -33,12 +33,16 @@ class Outcome(NamedTuple):
 def run(tasks: Sequence[Task], executor: Any, progress: bool) -> list[Outcome]:
     """The outcomes, in the order of the tasks."""
     outcomes = [Outcome()] * len(tasks)
-    with _opened(executor) as pool, closing(_as_finished(tasks, pool)) as finished:
-        for done, (position, outcome) in enumerate(finished, 1):
-            outcomes[position] = outcome
-            if progress and not is_quiet():
-                note = " failed" * bool(outcome.error)
-                print(f"[{done}/{len(tasks)}] {tasks[position].name}{note}", file=sys.stderr)
+    with (
+        _opened(executor) as pool,
+        closing(_as_finished(tasks, pool)) as finished,
+        quiet(not progress),
+        step("Fitting", len(tasks)) as fitting,
+    ):
+        for position, outcome in finished:
+            outcomes[position], fitting.done = outcome, fitting.done + 1
+            note = " failed" * bool(outcome.error)
+            say(f"[{fitting.done}/{len(tasks)}] {tasks[position].name}{note}")
     return outcomes
 
 

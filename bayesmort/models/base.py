@@ -120,9 +120,10 @@ class Model(Description):
         for part in self._parts(data):
             model = self._builder(part).model
             variables = [*model.basic_RVs, *model.deterministics]
-            values = pm.draw(
-                variables, draws, rng, mode=pytensor.compile.Mode(linker="py", optimizer=None)
-            )
+            with step("Drawing from the prior"):
+                values = pm.draw(
+                    variables, draws, rng, mode=pytensor.compile.Mode(linker="py", optimizer=None)
+                )
             named = {
                 variable.name: value[None] if draws > 1 else value[None, None]
                 for variable, value in zip(variables, values, strict=True)
@@ -294,7 +295,7 @@ class Model(Description):
         tuned: bool = False,
         declare: Callable[[Builder], object] | None = None,
     ) -> Builder:
-        with pm.Model(name, model=parent), threadpool_limits(1):
+        with pm.Model(name, model=parent), threadpool_limits(1), step("Building the model"):
             builder = Builder(Grid.of(data), dict(self.priors), tuned)
             (declare or self.declare)(builder)
         return builder

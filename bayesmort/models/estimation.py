@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
+from bayesmort import progress
 from bayesmort.components.grid import Grid
 from bayesmort.components.loadings import Constant, Free
 from bayesmort.components.terms.base import Term
@@ -26,7 +27,7 @@ def estimate(model: Model, terms: Sequence[Term], data: MortalityData, robust: b
             "The robust estimate is median polish, which needs terms without age loadings, as in "
             "AgePeriod and APC. Leave robust out, or use fit()."
         )
-    with threadpool_limits(1):
+    with threadpool_limits(1), progress.step("Estimating"):
         common, own = solve(terms, model.observation, Grid.of(data), exact=not robust)
     own = [polish(solution) for solution in own] if robust else own
     if not all(solution.converged for solution in [*own, *filter(None, [common])]):

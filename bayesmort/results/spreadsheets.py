@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from bayesmort import progress
 from bayesmort.data.text import FilePath
 from bayesmort.results.files import draft
 
@@ -18,6 +19,7 @@ _SHEET_NAME_BYTES = 2 * 25
 _ABOUT = "About"
 
 
+@progress.step("Writing the table")
 def write_csv(table: pd.DataFrame, path: FilePath) -> None:
     """Text that a spreadsheet would run as a formula gets an apostrophe, and so stays text."""
 
@@ -30,6 +32,7 @@ def write_csv(table: pd.DataFrame, path: FilePath) -> None:
         safe.rename(columns=as_text).to_csv(file, index=False, float_format="%.7g")
 
 
+@progress.step("Writing the workbook")
 def write_workbook(
     tables: Sequence[tuple[str, pd.DataFrame]], about: Mapping[str, str], path: FilePath
 ) -> None:

@@ -11,6 +11,7 @@ import h5py
 import numpy as np
 import xarray as xr
 
+from bayesmort import progress
 from bayesmort.components.spec import from_plain, to_plain
 from bayesmort.data.limits import MOST_EXPANSION
 from bayesmort.data.mortality import MortalityData, from_dataset, to_dataset
@@ -23,6 +24,7 @@ FORMAT_VERSION = 2
 _SMALL = 64 * 2**20  # bytes that any file may take in memory, however well it is compressed
 
 
+@progress.step("Saving the fit")
 def write(path: FilePath, model: Any, data: MortalityData, idata: xr.DataTree) -> None:
     """Write beside the target and then rename, so that a failure leaves an old file whole."""
     tree = idata.copy()
@@ -37,6 +39,7 @@ def write(path: FilePath, model: Any, data: MortalityData, idata: xr.DataTree) -
             os.fsync(file.fileno())
 
 
+@progress.step("Loading the fit")
 def read(path: FilePath) -> tuple[Any, MortalityData, xr.DataTree]:
     file = as_path(path)
     if not file.is_file():

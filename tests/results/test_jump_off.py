@@ -33,7 +33,7 @@ def test_the_report_has_it_as_a_finding_and_warns_once(fit):
     with pytest.warns(bm.JumpOffWarning) as caught:
         study = Study(fit, horizon=1, age=50)
     assert str(caught[0].message) in [finding.fact for finding in outlook.findings(study)]
-    assert len(caught) == 1
+    assert [warning.category for warning in caught].count(bm.JumpOffWarning) == 1
 
 
 def test_overdispersion_does_not_hide_a_lasting_gap(fit):

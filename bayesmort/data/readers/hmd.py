@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesmort import progress
 from bayesmort.data import text
 from bayesmort.data.cells import each, plain
 from bayesmort.data.mortality import MortalityData
@@ -141,6 +142,7 @@ def _pair_within(place: Path, notes: list[str]) -> list[tuple[str, bytes]]:
     return [(Path(name).name, readers[name]()) for name in names]
 
 
+@progress.step("Reading the data")
 def _read(raw: bytes, source: Source, side: set[str], options: Options) -> _File:
     found = [block for sheet in formats.from_bytes(raw, source, options, []) for block in sheet]
     names = {plain(name) for name in found[0].names}

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesmort import progress
 from bayesmort.data import labels, limits, text
 from bayesmort.data.cells import plain
 from bayesmort.data.mortality import MortalityData
@@ -49,6 +50,7 @@ def read_r(
     return finish(to_grid(records, source, open_age), source, basis)
 
 
+@progress.step("Reading the data")
 def _load(raw: bytes, name: str) -> Any:
     try:
         import rdata

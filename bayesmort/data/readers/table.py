@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 import pandas as pd
 import xarray as xr
 
+from bayesmort import progress
 from bayesmort.data.cells import plain
 from bayesmort.data.mortality import MortalityData
 from bayesmort.data.readers import formats
@@ -77,11 +78,12 @@ def read_table(
     sheets, notes = several(sheet), list[str]()
     sources = [Source(_name(item, i), notes) for i, item in enumerate(given)]
     choices = [[name] for name in sheets] if len(sheets) == len(given) else [sheets] * len(given)
-    files = [_open(*one, options) for one in zip(given, sources, choices, strict=True)]
-    tables, sex = gather(files, options, chosen=bool(sheets))
-    _check_options_apply(tables, options)
-    whole = Source(" and ".join(dict.fromkeys(source.name for source in sources)), notes)
-    grid, basis = _combine(tables, whole, options)
+    with progress.step("Reading the data"):
+        files = [_open(*one, options) for one in zip(given, sources, choices, strict=True)]
+        tables, sex = gather(files, options, chosen=bool(sheets))
+        _check_options_apply(tables, options)
+        whole = Source(" and ".join(dict.fromkeys(source.name for source in sources)), notes)
+        grid, basis = _combine(tables, whole, options)
     data = finish(grid, whole, basis)
     return data.sel(sex=sex) if sex else data
 

@@ -9,6 +9,7 @@ import xarray as xr
 from scipy import optimize
 from threadpoolctl import threadpool_limits
 
+from bayesmort import progress
 from bayesmort.data.mortality import GRID, MortalityData
 from bayesmort.inference.covariogram import covariogram
 from bayesmort.models.base import Model
@@ -45,6 +46,7 @@ class GeometricEstimate(Estimate):
         return f"{super().__repr__()}\nR-squared {best}; {starts}, and the rest found other modes."
 
 
+@progress.step("Estimating")
 def estimate_differences(
     model: Model,
     geometry: Geometry,

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 from scipy import optimize
 
+from bayesmort import progress
 from bayesmort.data.mortality import MortalityData
 from bayesmort.errors import ConvergenceWarning
 from bayesmort.models.base import Model
@@ -21,6 +22,7 @@ _MOST_ROUNDS = 100
 Curve = tuple[np.ndarray, np.ndarray]
 
 
+@progress.step("Estimating")
 def estimate_shapes(
     model: Model, reference: str | None, shift: bool, data: MortalityData
 ) -> Estimate:
@@ -123,7 +125,7 @@ def _alternate(curves: Sequence[Curve], shift: bool) -> tuple[np.ndarray, Curve]
         f"The alternation had not settled after {_MOST_ROUNDS} rounds. Nearly straight indices "
         "leave scale and stretch undetermined: name a reference, or use fit().",
         ConvergenceWarning,
-        stacklevel=5,
+        stacklevel=6,
     )
     return normalised, curve
 

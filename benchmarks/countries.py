@@ -1,0 +1,57 @@
+"""Every country, both sexes, from 1960, on a Dask cluster of two workers on this machine.
+
+Usage: python benchmarks/countries.py [TABLE.csv]
+
+Each task reads a country, fits `DynamicTrend` and forecasts it, and sends back only its life
+expectancies, which go to the table.
+"""
+
+import sys
+import time
+import warnings
+
+import numpy as np
+import pandas as pd
+from distributed import Client, LocalCluster, as_completed
+from harness import TIDY, country
+
+import bayesmort as bm
+
+WORKERS, COUNTIES, CORES = 2, 3000, 100
+
+
+def forecast(code: str) -> tuple[pd.DataFrame, float, str]:
+    start = time.perf_counter()
+    with bm.quiet(), warnings.catch_warnings(action="ignore"):  # The diagnostics are returned.
+        fit = bm.DynamicTrend().fit(country(code), seed=1, cores=1)
+        table = bm.summarize(fit.forecast(50, seed=1).life_expectancy(0))
+    return table.assign(country=code), time.perf_counter() - start, str(fit.diagnostics)
+
+
+def scheduling(client: Client, result: pd.DataFrame) -> float:
+    """The seconds that each of very many tasks takes, if it only returns such a result."""
+    start, kept = time.perf_counter(), client.scatter(result, broadcast=True)
+    client.gather([client.submit(pd.DataFrame.copy, kept, pure=False) for _ in range(COUNTIES)])
+    return (time.perf_counter() - start) / COUNTIES
+
+
+if __name__ == "__main__":
+    codes = sorted(path.name.split(".")[0] for path in TIDY.glob("*.csv.gz"))
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    start, tables, costs = time.perf_counter(), [], []
+    with LocalCluster(n_workers=WORKERS, **options) as cluster, Client(cluster) as client:
+        for task in as_completed(client.map(forecast, codes)):
+            table, seconds, diagnostics = task.result()
+            tables.append(table)
+            costs.append(seconds)
+            print(f"{table['country'][0]}: {seconds:.0f} s. {diagnostics}", flush=True)
+        whole, overhead = time.perf_counter() - start, scheduling(client, tables[0])
+    if sys.argv[1:]:
+        pd.concat(tables).to_csv(sys.argv[1], index=False)
+    cost, busy = np.mean(costs), sum(costs) / (WORKERS * whole)
+    print(f"{len(codes)} data sets in {whole:.0f} s; the workers were busy for {busy:.0%} of it")
+    print(f"each: {cost:.1f} s on average, and {max(costs):.0f} at most")
+    print(f"scheduling: {1000 * overhead:.1f} ms a task")
+    # The last task to start may be the longest, and the scheduler is one process.
+    estimate = COUNTIES * cost / CORES + max(costs) + COUNTIES * overhead
+    print(f"{COUNTIES} counties on {CORES} cores: about {estimate / 60:.0f} minutes")

@@ -1,0 +1,84 @@
+"""Chains that sit in different modes, and the sampler's rules for trying again."""
+
+import numpy as np
+import pytest
+import xarray as xr
+from scipy import signal
+from support import SAMPLE, simulate
+
+import bayesmort as bm
+from bayesmort.inference.diagnostics import diagnose
+from bayesmort.inference.nuts import chains, sampler
+
+
+def wandering(persistence, seed=0):
+    noise = np.random.default_rng(seed).standard_normal((4, 3000))
+    return signal.lfilter([np.sqrt(1 - persistence**2)], [1, -persistence], noise)[:, 2000:]
+
+
+def diagnosed(draws):
+    return diagnose(xr.Dataset({"b": (SAMPLE, draws)}), xr.Dataset())
+
+
+@pytest.mark.parametrize("gap", [2, 50])
+def test_steady_chains_that_disagree_are_in_different_modes(gap):
+    found = diagnosed(wandering(0.5) + np.array([[0], [0], [0], [gap]]))
+    assert found.separated == ("b",)
+    assert "different modes" in repr(found)
+    assert "more draws" not in repr(found)
+
+
+def test_a_chain_that_changes_its_mode_hides_nothing():
+    draws = wandering(0.5)
+    draws[0, 400:] += 10
+    assert diagnosed(draws).separated == ("b",)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_slow_chains_are_not(seed):
+    found = diagnosed(wandering(0.998, seed))
+    assert found.max_rhat > 1.1
+    assert not found.separated
+    assert "more draws" in repr(found)
+
+
+@pytest.fixture
+def runs(monkeypatch):
+    """Each run's settings. `runs.spoil(points, statistics)` may change its results."""
+
+    class Runs(list):
+        def spoil(self, points, statistics):
+            pass
+
+    made, run = Runs(), chains.run
+
+    def recorded(target, **settings):
+        made.append(settings)
+        made.spoil(*(results := run(target, **settings)))
+        return results
+
+    monkeypatch.setattr(chains, "run", recorded)
+    return made
+
+
+@pytest.mark.parametrize(("lower", "expected"), [(0, 1), (1000, 2)], ids=["equal", "trapped"])
+def test_the_sampler_stops_at_different_modes_and_says_so(runs, small, lower, expected):
+    def spoil(points, statistics):
+        points[0, :, 0] += 1
+        statistics["lp"][0] -= lower
+
+    runs.spoil = spoil
+    with pytest.warns(bm.ConvergenceWarning, match="different modes"):
+        fit = bm.LeeCarter().fit(small, seed=1, draws=500)
+    assert [run["thin"] for run in runs] == [1] * expected
+    assert bm.Fit(fit.model, fit.data, fit.idata).diagnostics.separated
+
+
+@pytest.mark.slow
+def test_many_populations_take_short_paths_unless_those_are_too_short(runs, monkeypatch):
+    grid = {"ages": range(70, 74), "years": range(2000, 2010), "k": np.linspace(0.5, -0.5, 10)}
+    data = bm.concat({str(i): simulate(seed=i, **grid) for i in range(6)})
+    monkeypatch.setattr(sampler, "_SMALLEST_STEP_IF_SHORT", np.inf)
+    with pytest.warns(bm.ConvergenceWarning):
+        bm.LiLee().fit(data, seed=1, draws=20, chains=2, tune=50)
+    assert [run["maxdepth"] for run in runs[:2]] == [4, 8]
