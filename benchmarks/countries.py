@@ -10,6 +10,7 @@ import sys
 import time
 import warnings
 
+import dask
 import numpy as np
 import pandas as pd
 from distributed import Client, LocalCluster, as_completed
@@ -38,6 +39,8 @@ def scheduling(client: Client, result: pd.DataFrame) -> float:
 if __name__ == "__main__":
     codes = sorted(path.name.split(".")[0] for path in TIDY.glob("*.csv.gz"))
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    # Dask's default makes a worker give back, and soon fault in again, every array that it frees.
+    dask.config.set({"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None})
     start, tables, costs = time.perf_counter(), [], []
     with LocalCluster(n_workers=WORKERS, **options) as cluster, Client(cluster) as client:
         for task in as_completed(client.map(forecast, codes)):

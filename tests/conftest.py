@@ -1,5 +1,6 @@
 import gc
 import os
+from functools import cache
 from pathlib import Path
 
 import matplotlib
@@ -37,7 +38,7 @@ def shared():
 
 @pytest.fixture(scope="session")
 def country(shared):
-    return lambda code: bm.read_table(shared / f"data/tidy/{code}.csv.gz")
+    return cache(lambda code: bm.read_table(shared / f"data/tidy/{code}.csv.gz"))
 
 
 @pytest.fixture(scope="session")

@@ -19,6 +19,8 @@ NOTEBOOKS = [
     pytest.param(path, marks=[pytest.mark.long] if path.stem == "heavy-tails-and-covid" else [])
     for path in sorted(ROOT.glob("notebooks/*.ipynb"))
 ]
+# As in conftest.py.
+QUICKER = ["--IPKernelApp.exec_lines=import gc; gc.set_threshold(50_000, 20, 20)"]
 
 pytestmark = pytest.mark.slow
 
@@ -27,7 +29,9 @@ pytestmark = pytest.mark.slow
 def test_a_notebook_runs_and_converges(path, tmp_path, monkeypatch):
     monkeypatch.setenv("BAYESMORT_SMALL", "1")
     monkeypatch.chdir(tmp_path)
-    notebook = NotebookClient(nbformat.read(path, 4), timeout=900).execute()
+    notebook = NotebookClient(
+        nbformat.read(path, 4), timeout=900, extra_arguments=QUICKER
+    ).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
     # One notebook is about what happens when a pandemic is not declared.

@@ -14,6 +14,7 @@ from bayesmort.cli import backtest, forecast, memory, report, source
 def main(argv: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(argv)
     memory.reuse_what_is_freed()
+    memory.collect_less()
     try:
         with warnings.catch_warnings(), bm.quiet(options.quiet):
             warnings.showwarning = partial(_show_once, set())

@@ -61,7 +61,9 @@ class GaussianPart:
         values = {name: draws[name].median(SAMPLE).values for name in names}
         with threadpool_limits(1):
             if trend is None:
-                means, spread = cavity.draws(self.marginal().settle(values), int(np.prod(sample)))
+                marginal = self.marginal()
+                marginal.cores = marginal.layout.threads(None)
+                means, spread = cavity.draws(marginal.settle(values), int(np.prod(sample)))
             else:
                 usual = trend.mean(-1, float)
                 trend -= usual[..., None]

@@ -10,8 +10,8 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import scipy
 import xarray as xr
+from scipy import special
 
 from bayesmort.components.grid import Grid
 from bayesmort.components.likelihoods import Likelihood
@@ -54,8 +54,8 @@ def doubt(
         return (abs(gap) - 0.5) / np.sqrt(noise + reach**2)
 
     scores = with_likelihood(standard_scores, likelihood, point, deaths, spread, fitted, exposure)
-    missed = (scores > scipy.stats.norm.isf(_MISS_RATE / 2)).sum("age")
-    chance = missed.copy(data=scipy.stats.binom.sf(missed - 1, scores.count("age"), _MISS_RATE))
+    missed = (scores > -special.ndtri(_MISS_RATE / 2)).sum("age")
+    chance = missed.copy(data=special.bdtrc(missed - 1, scores.count("age"), _MISS_RATE))
     doubted = (chance < _FALSE_ALARMS / chance.size).any("year")
     rates = likelihood.rate(fitted.isel(year=-1))
     examples = [

@@ -122,7 +122,7 @@ def test_simulated_parameters_are_recovered():
 def test_any_period_index_takes_heavy_tails(denmark, preset, innovations):
     model = preset(index=bm.RandomWalk(innovations=innovations))
     assert model == preset(innovations=innovations)
-    data = denmark.sel(age=slice(60, 89)).regroup_ages(range(60, 90, 5))
+    data = denmark.sel(age=slice(60, 89), year=slice(1990, None)).regroup_ages(range(60, 90, 5))
     fit = model.fit(data if model.joint else data.sel(sex="male"), seed=1)
     assert any(name.endswith("_tail") for name in fit.posterior)
     assert np.isfinite(fit.forecast(20, seed=1).rates).all()

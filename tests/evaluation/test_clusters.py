@@ -23,7 +23,7 @@ DATA = bm.concat({"../A": ONE, "B": simulate(seed=1, ages=ONE.ages, years=ONE.ye
 
 
 def backtest(**options):
-    return bm.backtest({"LC": bm.LeeCarter()}, DATA, [1998, 2000], 3, **QUICK | options)
+    return bm.backtest({"APCI": bm.APCI()}, DATA, [1998, 2000], 3, **QUICK | options)
 
 
 def assert_same(first, second):
@@ -69,16 +69,16 @@ def test_an_interrupted_run_refits_only_what_is_unfinished_or_damaged(local, sam
     cut, flipped, *_ = tmp_path.iterdir()
     cut.write_bytes(cut.read_bytes()[:1000])
     content = bytearray(flipped.read_bytes())
-    content[content.index(bm.load(flipped).posterior["k"].values[0, 0].tobytes()) + 6] ^= 1
+    content[content.index(bm.load(flipped).posterior["a"].values[0, 0].tobytes()) + 6] ^= 1
     flipped.write_bytes(content)
     assert_same(backtest(cache=tmp_path), local)
     assert sampler.count == 3 and len(list(tmp_path.iterdir())) == 4
 
 
 def test_the_cache_is_keyed_by_data_model_seed_and_sampler(sampler, tmp_path):
-    usual = {"model": bm.AgePeriod(), "data": {"../x": ONE}, "cache": tmp_path / "fits", **QUICK}
+    usual = {"model": bm.APCI(), "data": {"../x": ONE}, "cache": tmp_path / "fits", **QUICK}
     other_data = {"../x": changed(ONE, deaths=({"age": 70, "year": 1995}, 2000))}
-    changes = [{}, {"data": other_data}, {"model": bm.LeeCarter()}, {"seed": 1}, {"draws": 51}]
+    changes = [{}, {"data": other_data}, {"model": bm.DynamicTrend()}, {"seed": 1}, {"draws": 51}]
     for count, change in enumerate(changes, 1):
         first, again = (bm.fit_each(**usual | change)["../x"] for _ in range(2))
         assert sampler.count == count
@@ -92,7 +92,7 @@ def test_a_fit_that_cannot_be_kept_is_still_returned(monkeypatch, tmp_path):
 
     monkeypatch.setattr(bm.Fit, "save", save)
     with pytest.warns(UserWarning, match="could not be kept .* No space"):
-        assert bm.fit_each(bm.AgePeriod(), ONE, cache=tmp_path, **QUICK)["all"].data == ONE
+        assert bm.fit_each(bm.APCI(), ONE, cache=tmp_path, **QUICK)["all"].data == ONE
 
 
 def test_a_batch_keeps_the_fits_beside_a_failure():

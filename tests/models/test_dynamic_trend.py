@@ -167,7 +167,7 @@ def test_pooling_narrows_the_fitted_rates_and_fits_no_worse(denmark):
 def test_the_pooled_posterior_is_that_of_exact_nuts(both, pooled):
     # The model of engine="pymc", whose compiling would take longer than all the tests here.
     run = sampler.sample(
-        Density(MODEL._builder(both)), Settings(500, progress=False), np.random.SeedSequence(1)
+        Density(MODEL._builder(both)), Settings(450, progress=False), np.random.SeedSequence(1)
     )
     assert run.diagnostics.min_ess > 400 and not run.diagnostics.divergences
     exact = bm.Fit(MODEL, both, pooled.idata.copy())
@@ -200,7 +200,7 @@ def test_loo_agrees_with_refits_without_the_cells(country):
     cells = [0, 9, 90, 99, *rng.choice(np.r_[1:9, 10:90, 91:99], 16, replace=False)]
     for age, year in zip(*np.unravel_index(cells, (10, 10)), strict=True):
         cell = {"age": data.ages[age], "year": data.years[year]}
-        refit = MODEL.fit(changed(data, deaths=(cell, np.nan)), seed=1)
+        refit = MODEL.fit(changed(data, deaths=(cell, np.nan)), seed=1, draws=300)
         mean = refit.rates.sel(cell) * data.exposure.sel(cell)
         arguments = data.deaths.sel(cell), np.log(mean), 1, refit.posterior["overdispersion"]
         exact.append(float(np.log(np.exp(MODEL.observation.log_density(*arguments)).mean())))

@@ -128,7 +128,9 @@ def test_a_users_own_model_needs_no_more_code(men, tmp_path):
     ]
     model = bm.AgePeriodCohort(terms, name="Mine")
     assert "a[x] + pace[x] trend[t] + Hump(x) bump[t] + birth[t - x]" in str(model)
-    model.fit(men, seed=1).save(tmp_path / "fit.nc")
+    model.fit(men.sel(age=slice(None, 78), year=slice(1995, None)), seed=1).save(
+        tmp_path / "fit.nc"
+    )
     fit = bm.load(tmp_path / "fit.nc")
     assert fit.model == model
     assert np.isfinite(fit.forecast(5).life_expectancy(65)).all()

@@ -89,7 +89,7 @@ def test_a_field_on_independent_residuals_shrinks_to_nothing():
     ids=["binomial", "robust", "joint"],
 )
 def test_a_field_on_other_models_and_likelihoods(model, denmark, tmp_path):
-    data = denmark.sel(age=slice(70, 79), year=slice(1997, None))
+    data = denmark.sel(age=slice(72, 77), year=slice(2000, None))
     fit = model.fit(data if model.joint else data.sel(sex="male"), seed=1)
     assert 0.5 < fit.residuals("pearson").std() < 1.2
     assert np.isfinite(bm.waic(fit).elpd)

@@ -15,6 +15,7 @@ from bayesmort.inference.mixing import rhat_and_ess
 from bayesmort.models.geometric import box_cox, differences
 from bayesmort.models.geometric.bumps import Geometry
 from bayesmort.models.geometric.tempering import Ladders
+from bayesmort.reporting.selection import with_fewer_draws
 
 AGES, YEARS = np.arange(60, 78), np.arange(1985, 2010)
 WEST = "AUT BEL CHE DEUW DNK ESP FIN FRA GBR IRL ISL ITA LUX NLD NOR PRT SWE"
@@ -146,7 +147,7 @@ def test_targets_share_each_draw_of_the_common_trend(future):
 def test_another_common_model_on_the_papers_scale_saves_and_loads(data, tmp_path):
     common = bm.DynamicTrend()
     model = bm.GeometricDifferences(target="B", common=common, scale="probability", bumps=0)
-    fit = model.fit(data.sel(age=slice(70, None)), seed=1)
+    fit = with_fewer_draws(model.fit(data.sel(age=slice(72, None)), seed=1), 100)
     fit.save(tmp_path / "fit.nc")
     rates = [one.forecast(100, seed=1).rates for one in (fit, bm.load(tmp_path / "fit.nc"))]
     xr.testing.assert_equal(*rates)

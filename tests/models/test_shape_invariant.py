@@ -14,6 +14,7 @@ from bayesmort.models.shape_invariant.alignment import Indices, aligned
 from bayesmort.models.shape_invariant.common_curve import Wandering, curve_at
 from bayesmort.models.shape_invariant.estimate import smooth
 from bayesmort.models.shape_invariant.indices import Scale
+from bayesmort.reporting.selection import with_fewer_draws
 
 MODEL = bm.ShapeInvariant()
 
@@ -111,6 +112,7 @@ def test_the_index_is_the_weighted_mean_log_rate(fit):
 
 
 def test_forecasts_start_from_the_fit_and_widen(fit, tmp_path):
+    fit = with_fewer_draws(fit, 1000)
     future = fit.forecast(120, seed=1)
     index = future.paths["k"].drop_sel(country="odd")
     assert np.abs(index.diff("year").sel(year=2010).mean(SAMPLE)).max() < 0.05

@@ -72,7 +72,7 @@ def test_runs_and_the_last_year_are_found(inferred):
 @pytest.mark.parametrize("model", [bm.LeeCarter, bm.CBD, bm.MortalityChange])
 @pytest.mark.slow
 def test_named_shocks_move_neither_the_trend_nor_the_jump_off(model):
-    data = with_shocks({2020: 0.15, 2021: 0.2})
+    data = with_shocks({2020: 0.15, 2021: 0.2}).sel(age=slice(70, 75), year=slice(1992, None))
     before = model().fit(data.sel(year=slice(None, 2019)), seed=1).forecast(12, seed=1)
     after = model(shocks=[2020, 2021]).fit(data, seed=1).forecast(10, seed=1)
     logs = [np.log(future.rates.sel(year=[2022, 2031])) for future in (before, after)]
@@ -169,9 +169,9 @@ def test_two_stages_against_averaging_exact_fits_over_the_doubtful_year():
     [
         (lambda data: bm.LeeCarter(shocks="covid"), "takes years"),
         (lambda data: bm.LeeCarter(shocks=[2200]).fit(data), "2200 is not among"),
-        (lambda data: bm.LeeCarter().fit(data, seed=1).forecast(shocks=True), "has none"),
+        (lambda data: bm.APCI().fit(data, seed=1).forecast(shocks=True), "has none"),
         (
-            lambda data: bm.LeeCarter(shocks="auto").fit(data, seed=1).excess_deaths(),
+            lambda data: bm.APCI(shocks="auto").fit(data, seed=1).excess_deaths(),
             "no shock years",
         ),
     ],

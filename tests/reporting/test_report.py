@@ -17,7 +17,7 @@ from support import SAMPLE, at_ages, changed, from_rates, lee_carter_rates
 
 import bayesmort as bm
 from bayesmort.evaluation.criteria import loo_with_pit
-from bayesmort.reporting.report import of_fit, outlook, priors, remedies
+from bayesmort.reporting.report import of_fit, outlook, predictive, priors, remedies
 from bayesmort.reporting.report.record import data_hash
 from bayesmort.reporting.study import Study
 
@@ -201,6 +201,20 @@ def test_loo_pit_matches_weighted_poisson_probabilities(small_fit):
     weights = 1 / stats.poisson.pmf(deaths, mean)
     exact = np.average(stats.poisson.cdf(deaths, mean) - 0.5 / weights, (0, 1), weights)
     assert np.abs(loo_with_pit(small_fit, 1)[1] - exact).mean() < 0.01
+
+
+@pytest.mark.parametrize("count", [200, 5000])
+def test_uniform_values_keep_to_the_envelope_as_often_as_it_says(count):
+    values, edges = np.sort(np.random.default_rng(1).random((1500, count))), np.linspace(0, 1, 101)
+    gaps = np.array([np.searchsorted(row, edges) for row in values]) / count - edges
+    outside = (np.abs(gaps) > predictive.envelope(count) + 1e-12).any(1)
+    assert outside.mean() == pytest.approx(0.01, abs=0.007)
+
+
+@pytest.mark.parametrize("truth", [stats.norm(3, 0.2), stats.uniform(0, 2)])
+def test_a_drawn_density_is_the_distributions_also_at_its_bounds(truth):
+    points, heights = priors.density(truth.ppf((np.arange(4000) + 0.5) / 4000))
+    np.testing.assert_allclose(heights, truth.pdf(points), atol=0.03 * heights.max())
 
 
 def test_loo_pit_does_not_let_a_field_predict_its_own_cell():

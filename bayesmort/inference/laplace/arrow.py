@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from bayesmort import threads
 from bayesmort.components.dynamics.autoregression import Autoregression, inverse_cholesky
 from bayesmort.inference.laplace.banded import Independent, States, flattened
 
@@ -146,7 +147,9 @@ class Part:
         states, own = np.split(latent, [len(self._passed)])
         return self.design.predictor(self._paths(states), np.vstack([own, common]))
 
-    def covariances(self, common: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def covariances(
+        self, common: np.ndarray, cores: int | None = 1
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Given the common coefficients' covariance: the states' band, the own coefficients'
         matrix, and each cell's variance.
         """
@@ -156,15 +159,18 @@ class Part:
         slopes = _between(self.design.mixing, np.block([[own, cross], [cross.T, common]]))
         # How the states' mean falls as the slopes rise.
         gains = self.states.backward(self._paths(self._passed))
-        band, variances = self.states.covariances(), []
+        band = self.states.covariances()
         size = max(_AT_ONCE // max(len(self.design.observation) * len(slopes), 1), 1)
-        for first in range(0, len(band), size):
+
+        def complete(first: int) -> np.ndarray:
             against = gains[first : first + size] @ slopes
             for (t, later), lag in product(enumerate(against, first), range(band.shape[1])):
                 if lag <= t:
                     band[t - lag, lag] += later @ gains[t - lag].T
             covariances = Curvature(band[first : first + size, 0], -against, slopes)
-            variances.append(self.design.variances(first, covariances))
+            return self.design.variances(first, covariances)
+
+        variances = threads.each("Variances", complete, range(0, len(band), size), cores)
         return band, own, np.concatenate(variances)
 
     def _paths(self, states: np.ndarray) -> np.ndarray:

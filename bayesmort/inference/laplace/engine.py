@@ -29,6 +29,7 @@ _COLUMNS = 128
 def sample(
     marginal: Marginal, hyper: HyperPosterior, settings: Settings, seed: np.random.SeedSequence
 ) -> Run:
+    marginal.cores = marginal.layout.threads(settings.cores)
     find_mode(marginal, hyper)
     coordinates, count = hyper.coordinates, settings.chains * settings.draws
     rng = np.random.default_rng(seed)
@@ -40,7 +41,7 @@ def sample(
             terms, heights = draw_terms(marginal, coordinates, proposal.points, settings, rng)
             proposal = Proposal(proposal.points, heights)
     points, measures, rows = hyper.sample(
-        marginal.log_evidence, count, rng, layout.threads(settings.cores), proposal
+        marginal.log_evidence, count, rng, marginal.cores, proposal
     )
     if terms is None or rows is None:
         terms, _ = draw_terms(marginal, coordinates, points, settings, rng)

@@ -30,6 +30,7 @@ class Marginal:
     Attributes:
         offset: The predictor where all latent values are zero.
         weights: Of the precision of each heavy-tailed block's innovations.
+        cores: For the posterior's covariances.
     """
 
     def __init__(
@@ -46,6 +47,7 @@ class Marginal:
         )
         self.expansion = Expansion(grid, likelihood, start)
         self.weights: dict[tuple[str, int], np.ndarray] = {}
+        self.cores: int | None = 1
 
     def given(self, values: Values) -> "Conditional":
         return Conditional(self, values)
@@ -95,7 +97,7 @@ class Conditional:
     """The normal posterior of all terms, given the hyperparameters."""
 
     def __init__(self, marginal: Marginal, values: Values) -> None:
-        self.layout, self.values = marginal.layout, values
+        self.layout, self.values, self._cores = marginal.layout, values, marginal.cores
         self.at, self._offset = marginal.expansion.at, marginal.offset
         self.processes = {block: marginal.process(block, values) for block in self.layout.blocks}
         self.quadratic = marginal.expansion.quadratic(values)
@@ -178,7 +180,8 @@ class Conditional:
         common, variances = self.posterior.common_covariance, []
         bands = self._bands(self.layout.common, common)
         for group, part in zip(self.layout.groups, self.posterior.parts, strict=True):
-            band, own, variance = part.covariances(common[np.ix_(*[part.design.common] * 2)])
+            felt = common[np.ix_(part.design.common, part.design.common)]
+            band, own, variance = part.covariances(felt, self._cores)
             variances.append(variance)
             bands |= self._bands(group.coefficients, own)
             for block in group.states:

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import Any
 
-import arviz_plots
 import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
@@ -42,6 +41,8 @@ def _title(name: str) -> str:
 
 def draw(plot: str, data: xr.DataTree, panels: int | None = None, **options: Any) -> Figure:
     """Call `arviz_plots.plot_<plot>`. `panels` is how many variables get one each."""
+    import arviz_plots  # It takes a second, and only chains need it.
+
     size = (9.2, 3.3)
     if panels:
         columns = options["col_wrap"] = 2 if panels == 4 else min(panels, 3)

@@ -6,22 +6,24 @@ from itertools import product
 from typing import Any
 
 import numpy as np
-import scipy
 import xarray as xr
 from matplotlib.figure import Figure
+from scipy import special
 
 from bayesmort.data.mortality import GRID, population_name
 from bayesmort.evaluation.criteria import loo_with_pit
 from bayesmort.evaluation.scores import covered
 from bayesmort.reporting import style
-from bayesmort.reporting.report import arviz_figures, remedies
+from bayesmort.reporting.report import remedies
 from bayesmort.reporting.report.page import Block, Finding, Level, facts, picture, text
 from bayesmort.reporting.selection import by_population, with_fewer_draws
 from bayesmort.reporting.study import Study
 from bayesmort.results.draws import SAMPLE
 
 _DRAWS, _FEWEST_DRAWS, _REPLICAS = 1000, 100, 200
-_MOST_CELLS_DRAWN = 800
+# Such a fit's cells are left out by formula, and its draws only average over the result.
+_INDEPENDENT_DRAWS = 400
+_PIT_BINS, _ENVELOPE = 100, 0.99
 _TOO_FEW = f"Leave-one-out checks need {_FEWEST_DRAWS} draws, and this fit has fewer."
 # The share of cells inside their 95% intervals below which a fit gets each level.
 _COVERAGE = {Level.BAD: 0.5, Level.CAUTION: 0.9}
@@ -33,7 +35,8 @@ _NEIGHBOURS = {"years": {"year": 1}, "ages": {"age": 1}, "cells of a cohort": {"
 
 class Checks:
     def __init__(self, study: Study) -> None:
-        self.study, self.fit = study, with_fewer_draws(study.fit, _DRAWS)
+        most = _INDEPENDENT_DRAWS if study.fit.diagnostics.independent_draws else _DRAWS
+        self.study, self.fit = study, with_fewer_draws(study.fit, most)
         self.draws = self.fit.posterior.sizes["chain"] * self.fit.posterior.sizes["draw"]
         self.residuals, self.can_leave_out = self.fit.residuals(), self.draws >= _FEWEST_DRAWS
         if self.can_leave_out:
@@ -84,15 +87,12 @@ class Checks:
                 "Inside 95% intervals": f"{covered(pit, 0.95).mean():.1%}",
             }
         )
-        # ArviZ simulates the plot's envelope, which takes seconds for each thousand cells.
-        some = np.random.default_rng(self.study.seed).permutation(pit)[:_MOST_CELLS_DRAWN]
-        ranks = arviz_figures.tree(loo_pit={"LOO-PIT": some[None]})
-        figure = arviz_figures.draw("ecdf_pit", ranks, 1, group="loo_pit")
         caption = (
-            "LOO-PIT is the chance of fewer deaths than a cell had, given the other cells. The "
-            "line should stay near zero: high and then low means intervals that are too narrow."
-        ) + f" It is of {len(some)} cells, chosen at random." * (len(some) < len(pit))
-        yield picture(arviz_figures.label(figure, "LOO-PIT", "ECDF less the uniform's"), caption)
+            "LOO-PIT is the chance of fewer deaths than a cell had, given the other cells. By "
+            f"chance the line stays in the band {_ENVELOPE:.0%} of the time. High and then low "
+            "means intervals that are too narrow."
+        )
+        yield picture(_against_uniform(pit), caption)
         maps = self._maps(self.pit, "LOO-PIT", cmap="RdBu_r", vmin=0, vmax=1)
         yield picture(maps, "LOO-PIT on the grid, which should look like noise.")
         # An infinite k would be drawn as a missing cell.
@@ -107,7 +107,7 @@ class Checks:
         cells = min(parts, key=lambda part: float(part.mean()))
         share, where = float(cells.mean()), _where(cells, len(parts))
         fact = f"Left out in turn, {share:.0%} of cells lie inside their 95% intervals{where}."
-        by_chance = scipy.stats.binom.cdf(int(cells.sum()), int(cells.count()), 0.95) > _CHANCE
+        by_chance = special.bdtr(int(cells.sum()), int(cells.count()), 0.95) > _CHANCE
         for level, least in _COVERAGE.items():
             if share < least and not by_chance:
                 advice = (
@@ -124,7 +124,7 @@ class Checks:
                 other: Any = part.shift(step)
                 pairs = int((part * other).count())
                 if pairs > 2 and (value := float(xr.corr(part, other))) > max(
-                    _LARGEST_CORRELATION, scipy.stats.norm.isf(_CHANCE) / np.sqrt(pairs)
+                    _LARGEST_CORRELATION, -special.ndtri(_CHANCE) / np.sqrt(pairs)
                 ):
                     found.append((value, f"neighbouring {between}{_where(part, len(parts))}"))
         if not found:
@@ -162,6 +162,25 @@ class Checks:
                 ax.plot(seen[along], seen, ".", **look)
             style.finish(ax, along.capitalize(), label)
         return figure
+
+
+def envelope(count: int) -> np.ndarray:
+    """How far the ECDF of so many uniform values may stray, at all bins' edges together."""
+    edges = np.linspace(0, 1, _PIT_BINS + 1)
+    bins = np.random.default_rng(0).multinomial(count, np.diff(edges), 4000)
+    gaps, spread = bins.cumsum(1)[:, :-1] / count - edges[1:-1], np.sqrt(edges * (1 - edges))
+    return spread * np.quantile(np.abs(gaps / spread[1:-1]).max(1), _ENVELOPE)
+
+
+def _against_uniform(pit: np.ndarray) -> Figure:
+    """ArviZ's plot of this takes a second for each thousand cells."""
+    (counts, edges), reach = np.histogram(pit, _PIT_BINS, (0, 1)), envelope(len(pit))
+    figure, ax = style.panel(None)
+    figure.set_size_inches(9.2, 3.3)
+    ax.fill_between(edges, -reach, reach, color="0.9", lw=0)
+    ax.plot(edges, np.append(0, counts.cumsum()) / len(pit) - edges, color=style.colour(0))
+    style.finish(ax, "LOO-PIT", "ECDF less the uniform's")
+    return figure
 
 
 def _where(part: xr.DataArray, populations: int) -> str:

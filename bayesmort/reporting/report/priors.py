@@ -16,9 +16,9 @@ from bayesmort.data.mortality import MortalityData, population_name, populations
 from bayesmort.deferred import pm, pytensor
 from bayesmort.models.base import Model
 from bayesmort.models.geometric.model import GeometricDifferences
-from bayesmort.reporting.report import arviz_figures
+from bayesmort.reporting import style
 from bayesmort.reporting.report.page import Block, picture, table, text
-from bayesmort.reporting.selection import positions
+from bayesmort.reporting.selection import literal, positions
 from bayesmort.reporting.study import Study
 from bayesmort.results.draws import SAMPLE
 
@@ -26,6 +26,7 @@ _DRAWS = 1000
 # Evenly spread quantiles stand for a prior's draws, without their noise.
 _SCORES = special.ndtri((np.arange(_DRAWS) + 0.5) / _DRAWS)
 _MOST_PANELS = 12
+_LONGEST_TITLE = 30
 
 
 class Pair(NamedTuple):
@@ -65,11 +66,16 @@ def section(study: Study) -> Iterator[Block]:
     if not drawn:
         yield text("None of them moved, so there are no densities to draw.")
         return
-    groups = arviz_figures.tree(
-        prior={name: _inner(prior)[None] for name, (prior, _) in drawn.items()},
-        posterior={name: posterior[None] for name, (_, posterior) in drawn.items()},
-    )
-    figure = arviz_figures.draw("prior_posterior", groups, len(drawn), kind="kde")
+    figure, axes = style.panels(len(drawn))
+    figure.set_size_inches(0.8 * figure.get_size_inches() * [1, 0.9])
+    for ax, (name, samples) in zip(axes, drawn.items(), strict=True):
+        for i, (label, values) in enumerate(
+            {"prior": _inner(samples[0]), "posterior": samples[1]}.items()
+        ):
+            ax.plot(*density(values), color=style.colour(i), label=label * (ax is axes[0]))
+        ax.set_title(literal(name).replace("[", "\n[", len(name) > _LONGEST_TITLE), size="medium")
+        ax.set_yticks([])
+        style.finish(ax, "", "")
     which = f"the first {len(drawn)}" if len(drawn) < len(found) else "each"
     yield picture(figure, f"The prior and posterior densities of {which}.")
 
@@ -121,6 +127,14 @@ def _pairs(
 
 def _draw(variable: Any, rng: np.random.Generator) -> np.ndarray:
     return pm.draw(variable, _DRAWS, rng, mode=pytensor.compile.Mode(linker="py", optimizer=None))
+
+
+def density(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Points across the values' range, and a normal kernel estimate there that keeps within it."""
+    heights, edges = np.histogram(values, 200, density=True)
+    points, width = (edges[1:] + edges[:-1]) / 2, values.std() * len(values) ** -0.2
+    kernel = np.exp(-((np.subtract.outer(points, points) / (width + 1e-300)) ** 2) / 2)
+    return points, kernel @ heights / kernel.sum(1)
 
 
 def _inner(values: np.ndarray) -> np.ndarray:
