@@ -52,12 +52,12 @@ def outlook(options: argparse.Namespace) -> dict[str, Any]:
 
 
 def _forecast(options: argparse.Namespace) -> None:
+    from bayesmort.results.files import drafts
+
     data = source.read(options)
     _check_before_fitting(options, data)
     name, chosen = model.build(options)
     fit = chosen.fit(data, options.seed, options.draws, options.chains)
-
-    from bayesmort.results.files import drafts
 
     options.out.mkdir(parents=True, exist_ok=True)
     study = _study(fit, options)

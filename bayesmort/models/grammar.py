@@ -131,9 +131,11 @@ class AgePeriodCohort(Model):
         self.observation.add(builder, predictor, [parameter[..., None, None] for parameter in own])
 
     def predictor(self, draws: xr.Dataset, years: np.ndarray) -> xr.DataArray:
-        return self.surface(draws)(years)
+        return self._sum(self._gaussian, draws)(years)
 
     def surface(self, draws: xr.Dataset) -> Surface:
+        if type(self).predictor is not AgePeriodCohort.predictor:  # A subclass has its own.
+            return super().surface(draws)
         return self._sum(self._gaussian, draws)
 
     def trend(self, draws: xr.Dataset, years: np.ndarray) -> xr.DataArray:

@@ -45,24 +45,22 @@ class Sum:
             for name, label in draws.coords.items()
             if not label.ndim or name in (*self._sizes, "age")
         }
-        places = list(product(*(np.ravel(draws[dim]).tolist() for dim in varies_by)))
-        self._designs = [
-            sparse.hstack(
-                [design_of(t, cells, dict(zip(varies_by, p, strict=True))) for t in static], "csr"
-            )
-            for p in places
-            if static
+        # Each population that has a design of its own is a place.
+        places = [
+            dict(zip(varies_by, labels, strict=True))
+            for labels in product(*(np.ravel(draws[dim]).tolist() for dim in varies_by))
         ]
-        # (place, value, draw), so that all static terms are one product for each design.
-        self._values = np.empty(
-            (len(places), self._designs[0].shape[1] if static else 0, prod(rest.values()))
-        )
-        start = 0
-        for term, copies in static.items():
-            own = {dim: copies[0].sizes[dim] for dim in term.labels(cells)}
-            values = sum(copies[1:], copies[0]).set_dims({**along, **own, **rest}).values
-            some = slice(start, start := start + prod(own.values()))
-            self._values[:, some] = values.reshape(self._values[:, some].shape)
+        self._designs = [
+            sparse.hstack([design_of(term, cells, place) for term in static], "csr")
+            for place in (places if static else ())
+        ]
+        # For each term (place, value, draw), so that all are one product for each design.
+        values = [np.empty((len(places), 0, prod(rest.values())))]
+        for term, (first, *common) in static.items():
+            own = {dim: first.sizes[dim] for dim in term.labels(cells)}
+            ordered = sum(common, first).set_dims({**along, **own, **rest})
+            values.append(ordered.values.reshape(len(places), -1, prod(rest.values())))
+        self._values = np.ascontiguousarray(np.hstack(values))
 
     def __call__(self, years: np.ndarray) -> xr.DataArray:
         periods, ages = self._years.get_indexer(years), len(self._cells.ages)

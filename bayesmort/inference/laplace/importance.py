@@ -17,7 +17,7 @@ import scipy
 from scipy import optimize, special
 
 from bayesmort import threads
-from bayesmort.inference.diagnostics import MAX_PARETO_K, MIN_ESS
+from bayesmort.inference.diagnostics import MAX_MISFIT, MAX_PARETO_K, MIN_ESS
 from bayesmort.inference.laplace.hyperparameters import Coordinates, Values
 from bayesmort.inference.laplace.interpolation import interpolate
 from bayesmort.inference.laplace.surrogate import Derivatives, Surrogate
@@ -32,10 +32,10 @@ _DEGREES_OF_FREEDOM = 14
 _INTERPOLATED_FROM = (32, 64, 128, 256)
 _COMPUTED = range(MIN_ESS + 40, 1201, 40)
 FEWEST_POINTS = 600
-# Up to the first number of hyperparameters, interpolating must add less error than so many draws
-# would have. Past it a small misfit for each will do. Past the second no other weights would hold.
+# Interpolating must add less error to the hyperparameters' means than so many draws would have: the
+# first if they are few. Past `_MOST_WEIGHTED` of them no other weights would hold.
+_WORTH_IF_FEW, _WORTH = 800, 150
 _FEW, _MOST_WEIGHTED = 8, 24
-_WORTH, _SMALL_MISFIT = 2 * MIN_ESS, 0.02
 _BATCH, _MOST_BATCHES = 125, 30
 # In the priors' standard deviations: how far a search may go from their centre, and in one step.
 _REACH = 30
@@ -126,6 +126,7 @@ class HyperPosterior:
         cores: int | None = 1,
         proposal: Proposal | None = None,
     ) -> Resampled:
+        """`count` draws. By default the surrogate proposes a few hundred points for them."""
         if not len(self.point):
             return Resampled(np.empty((count, 0)), {}, np.arange(count))
 
@@ -158,10 +159,8 @@ class HyperPosterior:
         assert self.surrogate
         size = self.coordinates.size
         first, heights = proposal or Proposal(self.surrogate.draw(FEWEST_POINTS, rng))
-        points, known = (
-            first,
-            np.array(heights) - self.surrogate.log_likelihood(first[: len(heights)]),
-        )
+        points = first
+        known = np.array(heights) - self.surrogate.log_likelihood(first[: len(heights)])
         for end in (*_INTERPOLATED_FROM, *_COMPUTED):
             if end > len(points):
                 points = np.vstack([points, self.surrogate.draw(_COMPUTED[-1] - len(points), rng)])
@@ -172,8 +171,8 @@ class HyperPosterior:
                 yield Weighted(points[:end], known)
             elif np.isfinite(known).all():
                 values, error = interpolate(first, known)
-                small = size > _FEW and error <= _SMALL_MISFIT * size
-                if small or error <= (size + end) / _WORTH or self._is_large:
+                worth = _WORTH_IF_FEW if size <= _FEW else _WORTH
+                if error <= min((size + end) / worth, MAX_MISFIT * size) or self._is_large:
                     yield Weighted(first, values, error / size)
 
     def _adaptive(self, target: Targets, rng: np.random.Generator) -> Iterator[Weighted]:

@@ -75,6 +75,7 @@ def section(study: Study) -> Iterator[Block]:
             ax.plot(*density(values), color=style.colour(i), label=label * (ax is axes[0]))
         ax.set_title(literal(name).replace("[", "\n[", len(name) > _LONGEST_TITLE), size="medium")
         ax.set_yticks([])
+        ax.locator_params("x", nbins=5)
         style.finish(ax, "", "")
     which = f"the first {len(drawn)}" if len(drawn) < len(found) else "each"
     yield picture(figure, f"The prior and posterior densities of {which}.")
@@ -131,10 +132,10 @@ def _draw(variable: Any, rng: np.random.Generator) -> np.ndarray:
 
 def density(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Points across the values' range, and a normal kernel estimate there that keeps within it."""
-    heights, edges = np.histogram(values, 200, density=True)
+    heights, edges = np.histogram(values - values.min(), 200, density=True)
     points, width = (edges[1:] + edges[:-1]) / 2, values.std() * len(values) ** -0.2
     kernel = np.exp(-((np.subtract.outer(points, points) / (width + 1e-300)) ** 2) / 2)
-    return points, kernel @ heights / kernel.sum(1)
+    return values.min() + points, kernel @ heights / kernel.sum(1)
 
 
 def _inner(values: np.ndarray) -> np.ndarray:
