@@ -131,7 +131,9 @@ def _transport(
     roots = np.diag(units[:, 0]), common_root, block_roots
     blocks, size = density.block[hyper, None], layout.blocks.shape[1]
     swayed = np.where(blocks < 0, [common, sway.shape[1]], common + size * (blocks + np.arange(2)))
-    return Transport(order, point[order], *roots, cross, sway, owner, share, pull, *rows, swayed)
+    return Transport._make(
+        [order, point[order], *roots, cross, sway, owner, share, pull, *rows, swayed]
+    )
 
 
 def _changes(
