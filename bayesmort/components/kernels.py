@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
+from scipy import special
 
 from bayesmort.components.priors import POSITIVE, UNIT, Prior, around
 from bayesmort.components.spec import Spec
@@ -77,22 +78,32 @@ class Gneiting(Kernel):
 
     With psi = 1 + (years / year_range)^(2 alpha), the correlation is
     Matérn(ages / (age_range psi^(beta / 2))) / psi^(delta + beta / 2). It is separable at beta = 0.
+
+    Args:
+        smoothness: 0.5, 1.5 or 2.5; or None to estimate it, as the paper does.
     """
 
-    smoothness: float = 0.5
+    smoothness: float | None = 0.5
 
     def __post_init__(self) -> None:
-        _check_smoothness(self.smoothness)
+        if self.smoothness is not None:
+            _check_smoothness(self.smoothness)
 
     def priors(self) -> Priors:
         fraction = Prior("Beta", alpha=2, beta=2), UNIT
         shape = {"alpha": fraction, "beta": fraction, "delta": (around(1, 0.5), POSITIVE)}
+        if self.smoothness is None:
+            shape["smoothness"] = around(0.7, 0.5), POSITIVE
         return super().priors() | shape
 
     def _correlation(self, ages: Any, years: Any, given: Hyperparameters, xp: Any) -> Any:
         psi = 1 + _power(years / given["year_range"], 2 * given["alpha"], years > 0)
         distance = ages / (given["age_range"] * psi ** (given["beta"] / 2))
-        return _matern(distance, self.smoothness, xp) / psi ** (given["delta"] + given["beta"] / 2)
+        if self.smoothness is None:
+            over_age = _any_matern(distance, ages > 0, given["smoothness"], xp)
+        else:
+            over_age = _matern(distance, self.smoothness, xp)
+        return over_age / psi ** (given["delta"] + given["beta"] / 2)
 
 
 @dataclass(frozen=True)
@@ -129,6 +140,13 @@ def _matern(distance: Any, smoothness: float, xp: Any) -> Any:
     x = (2 * smoothness) ** 0.5 * distance
     first, *rest = _MATERN[smoothness]
     return sum((c * x**i for i, c in enumerate(rest, 1)), first) * xp.exp(-x)
+
+
+def _any_matern(distance: Any, positive: Any, smoothness: Any, xp: Any) -> Any:
+    functions = special if xp is np else xp
+    x = (2 * smoothness) ** 0.5 * distance + ~positive
+    log_rest = smoothness * xp.log(x / 2) - x - functions.gammaln(smoothness)
+    return 2 * functions.kve(smoothness, x) * xp.exp(log_rest) * positive + ~positive
 
 
 def _power(base: Any, exponent: Any, positive: Any) -> Any:

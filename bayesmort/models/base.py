@@ -267,13 +267,17 @@ class Model(Description):
 
     def _prepared(self, data: MortalityData) -> MortalityData:
         check_data("data", data)
-        data = with_all_years(data)
-        parts = [part for _, part in populations(data)]
-        if self.joint and len(parts) < self.fewest_populations:
+        if self.joint and len(list(populations(data))) < self.fewest_populations:
             raise DataError(
                 "A joint model needs two or more populations. Keep both sexes, "
                 "or join countries with bm.concat."
             )
+        return self._usable(data)
+
+    def _usable(self, data: MortalityData) -> MortalityData:
+        """With every year in place, if each population has enough to estimate from."""
+        check_data("data", data)
+        data = with_all_years(data)
         ordinary = (
             shock_option.left_out(self.shocks, data, self._shares_shocks) if self.shocks else data
         )

@@ -34,9 +34,12 @@ from bayesmort.inference.laplace import collapsed, engine
 from bayesmort.inference.run import Run, Settings
 from bayesmort.models import constraints, shock_option
 from bayesmort.models.base import Model
+from bayesmort.models.classical.estimate import METHODS, estimate
+from bayesmort.models.classical.forecast import Extrapolation
+from bayesmort.models.classical.group import wider
 from bayesmort.models.description import Priors
-from bayesmort.models.estimation import estimate
 from bayesmort.models.gaussian_part import GaussianPart, in_columns
+from bayesmort.models.groups import pool
 from bayesmort.models.shock_option import Shocks
 from bayesmort.models.term_lists import check_populations, check_terms, sharing_in_words
 from bayesmort.results.draws import Surface
@@ -167,18 +170,45 @@ class AgePeriodCohort(Model):
         shape = *found[0][0].shape[:2], *data.deaths.shape
         return tuple(np.stack(arrays, 2).reshape(shape) for arrays in zip(*found, strict=True))
 
-    def mle(self, data: MortalityData) -> Estimate:
-        """Maximum likelihood; for a joint model, shared terms on the pool and then the rest.
+    def mle(
+        self, data: MortalityData, *, method: str | None = None, group: MortalityData | None = None
+    ) -> Estimate:
+        """The classical estimate; for a joint model, shared terms on the pool and then the rest.
 
-        A robust model's estimate is median polish. Shock years are left out, and so is a field.
+        Shock years are left out. A field enters only the estimate's forecast.
+
+        Args:
+            method: "likelihood"; "svd", which is Lee and Carter's own; or "median_polish", which
+                is the default of a robust model.
+            group: Wider data that give the shared terms, in place of the pool. They are added up
+                over their countries, and may start earlier and end in another year.
         """
         if names := [term.name for term in self.terms if isinstance(term, GaussianTerm)]:
             raise TypeError(
                 f"{self.name} has no classical estimate: only their priors tell its Gaussian terms "
                 f"({', '.join(names)}) from the rest. Use fit()."
             )
-        ordinary = shock_option.left_out(self.shocks, self._prepared(data), self.joint)
-        return estimate(replace(self, **self._plainly()), self._classical, ordinary, self.robust)
+        method = method or ("median_polish" if self.robust else "likelihood")
+        check_choice("method", method, METHODS)
+        data = self._prepared(data) if group is None else self._usable(data)
+        data = shock_option.left_out(self.shocks, data, self.joint)
+        if group is not None and not self.joint:
+            raise ValueError(f"{self.name} has no shared terms to take from a group. Use LiLee.")
+        if self.joint:
+            group = wider(group, data, self.shocks) if group else pool(data, *data.population_dims)
+        plain = replace(self, **self._plainly())
+        refit = partial(estimate, plain, self._classical, method, group)
+        # Fields and median polish are Debón et al.'s models, whose orders are automatic.
+        orders = "auto" if (self.field or self.robust) and self.index == _WALK else "given"
+        procedure = Extrapolation(
+            replace(plain, field=self.field),
+            self._classical,
+            self.field,
+            refit,
+            METHODS[method][0],
+            orders,
+        )
+        return replace(refit(data), procedure=procedure)
 
     @property
     def _all_terms(self) -> list[Term | GaussianTerm]:
@@ -199,8 +229,8 @@ class AgePeriodCohort(Model):
     def _gaussian(self) -> list[GaussianTerm]:
         """All the others."""
         terms = [term for term in self._all_terms if isinstance(term, GaussianTerm)]
-        pool, ages = any(t.pool for t in terms), [t for t in self.terms if isinstance(t, Age)]
-        patterns = [as_gaussian(age, pool) for age in ages]
+        pooled, ages = any(t.pool for t in terms), [t for t in self.terms if isinstance(t, Age)]
+        patterns = [as_gaussian(age, pooled) for age in ages]
         return terms if self._classical else [*patterns, *terms]
 
     @property

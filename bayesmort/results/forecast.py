@@ -37,7 +37,7 @@ _STATISTICS = ("median", "mean", "lower_80", "upper_80", "lower_95", "upper_95")
 
 
 class Forecast:
-    """What `fit.forecast()` returns. It holds the indices' paths and computes rates on demand.
+    """What the `forecast()` of a fit or an estimate returns: paths, and their rates on demand.
 
     Attributes:
         model, data: What was fitted.
@@ -281,7 +281,10 @@ class Forecast:
     def __repr__(self) -> str:
         title, span = str(self.model).splitlines()[0], f"from {self.years[0]} to {self.years[-1]}"
         heading = f"Forecast by {title}: {self._count} paths {span}"
-        return "\n".join([heading, *repr(self.data).splitlines()[1:3]])
+        lines = [heading, *repr(self.data).splitlines()[1:3]]
+        if "method" in self.paths.attrs:
+            lines.append(f"Classical: {self.paths.attrs['method']}")
+        return "\n".join(lines)
 
     def _repr_html_(self) -> str:
         return as_html(repr(self))

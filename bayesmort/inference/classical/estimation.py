@@ -46,26 +46,22 @@ class Solution:
         return free + len(self.problem.parameters)
 
 
-def solve(
-    terms: Sequence[Term], likelihood: Likelihood, grid: Grid, *, exact: bool
-) -> tuple[Solution | None, list[Solution]]:
-    """Estimate shared terms on the pooled populations, then each population's own given those.
+def solve_common(
+    terms: Sequence[Term], likelihood: Likelihood, pool: Grid, exact: bool
+) -> Solution:
+    """The shared terms, with an age pattern, on the populations' sum.
 
     Unless `exact`, light penalties keep the estimate finite and smooth where deaths are few.
     """
+    common = [term for term in terms if term.shared or isinstance(term, Age)]
+    return _solve(common, terms, likelihood, pool, np.zeros(pool.deaths.shape), exact)
 
-    def fit(own: Sequence[Term], part: Grid, offset: np.ndarray) -> Solution:
-        rough = _penalised(Problem(part, likelihood.plain, offset), own, terms)
-        return _exact(rough, likelihood, terms) if exact else rough
 
-    offset, common = np.zeros(grid.deaths.shape[-2:]), None
-    if any(term.shared for term in terms):
-        common = fit([t for t in terms if t.shared or isinstance(t, Age)], pooled(grid), offset)
-        # The pool's age pattern is left out: each population's own takes it over.
-        offset = sum((p.effect for t, p in _pairs(common) if t.shared), offset)
-    own = [term for term in terms if not term.shared]
-    positions = np.ndindex(grid.deaths.shape[:-2])
-    return common, [fit(own, grid.population(position), offset) for position in positions]
+def solve_own(
+    terms: Sequence[Term], likelihood: Likelihood, grid: Grid, offset: np.ndarray, exact: bool
+) -> Solution:
+    """One population's own terms, given the shared ones' sum."""
+    return _solve([t for t in terms if not t.shared], terms, likelihood, grid, offset, exact)
 
 
 def starting_values(
@@ -79,9 +75,16 @@ def starting_values(
         )
         return {term.name: one for term, one in zip(solution.terms, found, strict=True)}
 
-    common, own = solve(terms, likelihood, grid, exact=False)
-    shared, each = by_name(common) if common else {}, [by_name(solution) for solution in own]
-    shape = grid.deaths.shape[:-2]
+    shape, offset, shared = grid.deaths.shape[:-2], np.zeros(grid.deaths.shape[-2:]), {}
+    if any(term.shared for term in terms):
+        common = solve_common(terms, likelihood, pooled(grid), exact=False)
+        # The pool's age pattern is left out: each population's own takes it over.
+        offset = sum((p.effect for t, p in _pairs(common) if t.shared), offset)
+        shared = by_name(common)
+    each = [
+        by_name(solve_own(terms, likelihood, grid.population(position), offset, exact=False))
+        for position in np.ndindex(shape)
+    ]
     specific = {
         t.name: _stacked([one[t.name] for one in each], shape) for t in terms if not t.shared
     }
@@ -104,6 +107,18 @@ def pooled(grid: Grid) -> Grid:
     present = (seen * size * level).sum(0) / np.maximum((seen * size).sum(0), 1e-300)
     relative = present / ((size * level).sum(0) / size.sum(0))
     return Grid(deaths.sum(0), exposure.sum(0) * relative, grid.ages, grid.years, {})
+
+
+def _solve(
+    terms: Sequence[Term],
+    model_terms: Sequence[Term],
+    likelihood: Likelihood,
+    grid: Grid,
+    offset: np.ndarray,
+    exact: bool,
+) -> Solution:
+    rough = _penalised(Problem(grid, likelihood.plain, offset), terms, model_terms)
+    return _exact(rough, likelihood, model_terms) if exact else rough
 
 
 def _pairs(solution: Solution) -> list[tuple[Term, Product]]:

@@ -1,0 +1,1 @@
+"""The grammar without priors: its classical estimate, and the papers' forecasts from it."""

@@ -1,0 +1,154 @@
+"""The grammar's classical estimate, labelled."""
+
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+from threadpoolctl import threadpool_limits
+
+from bayesmort import progress
+from bayesmort.components.assembly.effects import COMMON, OWN
+from bayesmort.components.grid import Grid
+from bayesmort.components.loadings import Constant, Free
+from bayesmort.components.terms.age import Age
+from bayesmort.components.terms.base import Term
+from bayesmort.components.terms.period import Period
+from bayesmort.data.mortality import GRID, MortalityData, first_cell, populations
+from bayesmort.errors import ConvergenceWarning, DataError
+from bayesmort.inference.classical.estimation import Solution, solve_common, solve_own
+from bayesmort.inference.classical.polish import polish
+from bayesmort.inference.classical.singular_values import decompose
+from bayesmort.models.base import Model
+from bayesmort.models.classical.group import carried
+from bayesmort.models.separate import by_population
+from bayesmort.results.draws import on_grid
+from bayesmort.results.estimate import Estimate
+
+METHODS = {
+    "likelihood": ("maximum likelihood", None),
+    "svd": ("singular values", decompose),
+    "median_polish": ("median polish", polish),
+}
+
+
+def estimate(
+    model: Model,
+    terms: Sequence[Term],
+    method: str,
+    group: MortalityData | None,
+    data: MortalityData,
+) -> Estimate:
+    """`group` gives any shared terms. Each of its populations serves those with its labels."""
+    _check(method, model, terms, data)
+    likelihood, finish = model.observation, METHODS[method][1]
+    with threadpool_limits(1), progress.step("Estimating"):
+        common, trend = list[Solution](), xr.Dataset()
+        if group is not None:
+            parts = [Grid.of(part) for _, part in populations(group)]
+            common = [solve_common(terms, likelihood, part, exact=True) for part in parts]
+            trend = by_population([carried(_params(c), c.terms, data) for c in common], group)
+        own = [
+            solve_own(terms, likelihood, Grid.of(part), _offset(terms, trend, part), not finish)
+            for _, part in populations(data)
+        ]
+    own = [finish(solution) for solution in own] if finish else own
+    if not all(solution.converged for solution in [*own, *common]):
+        warnings.warn(
+            "The likelihood was still rising when the search stopped, so it may have no maximum: "
+            "ages with hardly any deaths do that. Select fewer ages, or use fit().",
+            ConvergenceWarning,
+            stacklevel=3,
+        )
+    params = by_population([_params(solution) for solution in own], data)
+    params = _with_common(params, trend, terms) if common else params
+    shared = common[0].parameter_count if common else 0
+    scores = by_population([_scores(solution) for solution in own], data)
+    rates = likelihood.rate(on_grid(model.predictor(params, data.years), data))
+    scores = scores.assign_coords(rates.isel(dict.fromkeys(GRID, 0), drop=True).coords)
+    return Estimate(
+        model,
+        data,
+        rates.rename("rate"),
+        params,
+        scores["deviance"],
+        scores["loglik"],
+        scores["n_parameters"] + shared,
+        shared,
+    )
+
+
+def _check(method: str, model: Model, terms: Sequence[Term], data: MortalityData) -> None:
+    if method == "median_polish" and any(t.shared or t.loading != Constant() for t in terms):
+        raise ValueError(
+            "The robust estimate is median polish, which needs terms without age loadings, as in "
+            "AgePeriod and APC. Leave robust out, or use fit()."
+        )
+    if method != "svd":
+        return
+    factors = [t for t in terms if isinstance(t, Period) and type(t.loading) is Free]
+    plain = not model.observation.parameters and not any(term.shared for term in terms)
+    if not plain or [type(term) for term in terms if term not in factors] != [Age]:
+        raise ValueError(
+            'method="svd" is for LeeCarter with free loadings and no overdispersion. '
+            "Leave method out."
+        )
+    with np.errstate(divide="ignore"):
+        unusable = ~np.isfinite(model.observation.link(data.rates)) & data.observed.any("age")
+    if unusable.any():
+        raise DataError(
+            f"There are no deaths, no survivors or no data {first_cell(unusable)[1]}, so that "
+            "cell has no log rate to decompose. Join or leave out such ages, or leave method out."
+        )
+
+
+def _offset(terms: Sequence[Term], trend: xr.Dataset, data: MortalityData) -> np.ndarray:
+    """The shared terms. The group's age pattern is left out: each population's takes it over."""
+    own = trend.sel({dim: data.deaths[dim] for dim in trend.dims if dim in _labels(data)})
+    total = xr.zeros_like(data.deaths, float)
+    for term in terms:
+        total = total + term.effect(own, data.years).fillna(0) if term.shared else total
+    return total.values
+
+
+def _labels(data: MortalityData) -> set:
+    return set(data.deaths.coords) - set(GRID)
+
+
+def _with_common(params: xr.Dataset, trend: xr.Dataset, terms: Sequence[Term]) -> xr.Dataset:
+    names = [name for term in terms if term.shared for name in term.variables]
+    params = params.merge(trend[names], join="outer")
+    for name in (term.name for term in terms if isinstance(term, Age) and not term.shared):
+        params[COMMON + name], params[OWN + name] = trend[name], params[name] - trend[name]
+    return params
+
+
+def _params(solution: Solution) -> xr.Dataset:
+    grid, likelihood = solution.problem.grid, solution.problem.likelihood
+    params = xr.Dataset(
+        dict(zip(likelihood.parameters, solution.problem.parameters, strict=True)),
+        {"age": grid.ages, "year": grid.years},
+    )
+    for term, product in zip(solution.terms, solution.products, strict=True):
+        labels = {term.dim: term.axis(grid.ages, grid.years)[0]}
+        params[term.name] = xr.DataArray(np.where(term.seen(grid), product.index, np.nan), labels)
+        if isinstance(term.loading, Free):
+            params[term.loading.name] = (
+                "age",
+                np.where(grid.observed.any(1), product.loading, np.nan),
+            )
+    return params
+
+
+def _scores(solution: Solution) -> xr.Dataset:
+    likelihood, arguments = (
+        solution.problem.likelihood,
+        solution.problem.arguments(solution.products),
+    )
+    return xr.Dataset(
+        {
+            "deviance": likelihood.deviance(*arguments).sum(),
+            "loglik": likelihood.log_density(*arguments).sum(),
+            "n_parameters": solution.parameter_count,
+        }
+    )

@@ -1,0 +1,64 @@
+"""The populations from which a joint model's classical estimate takes its shared terms."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+
+from bayesmort.components.terms.base import Term
+from bayesmort.components.terms.indexed import Indexed
+from bayesmort.data.labels import year_step
+from bayesmort.data.mortality import MortalityData, check_data, with_all_years
+from bayesmort.errors import DataError
+from bayesmort.inference.classical.systems import estimate_system
+from bayesmort.inference.classical.time_series import Equation
+from bayesmort.models import groups, shock_option
+from bayesmort.models.shock_option import Shocks
+
+
+def wider(group: MortalityData, data: MortalityData, shocks: Shocks) -> MortalityData:
+    """A user's group, added up over its countries and over whatever the data have only one of."""
+    check_data("group", group)
+    group = with_all_years(group)
+    _check_alike(group, data)
+    kept = [d for d in group.population_dims if d != "country" and d in data.population_dims]
+    group = group.sel(**{dim: data.deaths[dim].values.tolist() for dim in kept})
+    group = groups.pool(group, *(dim for dim in group.population_dims if dim not in kept))
+    if not (reached := group.observed.any("year")).all():
+        age = group.ages[np.argwhere(~reached.values)[0, -1]]
+        raise DataError(f"The group has no data at age {age}. Select the ages that it covers.")
+    if isinstance(shocks, tuple):
+        shocks = tuple(year for year in shocks if year in group.years)
+    return shock_option.left_out(shocks, group, joint=True)
+
+
+def carried(params: xr.Dataset, terms: Sequence[Term], data: MortalityData) -> xr.Dataset:
+    """With a value of each index wherever the data need one, from its own dynamics."""
+    seen = data.years[data.observed.any([*data.population_dims, "age"]).values]
+    for term in (term for term in terms if isinstance(term, Indexed)):
+        cells = term.coordinate(*np.meshgrid(data.ages, seen))
+        labels = np.union1d(params[term.dim], term.axis(data.ages, data.years)[0])
+        params = params.reindex({term.dim: labels})
+        values, needed = params[term.name].values, np.isin(labels, cells)
+        if np.isnan(values[needed]).any():
+            (series,) = estimate_system([Equation(values, term.dynamics)]).series
+            ahead = series.continued(np.zeros(len(values) - len(series.values)))
+            params[term.name] = term.dim, np.where(needed, np.append(series.past, ahead), values)
+    return params
+
+
+def _check_alike(group: MortalityData, data: MortalityData) -> None:
+    if not np.array_equal(
+        np.append(group.ages, group.age_widths), np.append(data.ages, data.age_widths)
+    ):
+        raise DataError(
+            "The group and the data have different age groups. Make them agree with sel, "
+            "regroup_ages or with_open_age."
+        )
+    step = year_step(data.years)
+    if len(group.years) < 3 or year_step(group.years) != step or data.years[0] not in group.years:
+        raise DataError(
+            f"The group's periods, {group.years[0]} to {group.years[-1]}, must be three or more, "
+            f"as long as the data's, and include their first, {data.years[0]}. Select the data's "
+            "years from the group's first on."
+        )

@@ -1,0 +1,86 @@
+"""An estimate's indices, continued as time series."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from bayesmort.components.terms.indexed import Indexed
+from bayesmort.components.terms.period import Period
+from bayesmort.data.mortality import population_name
+from bayesmort.inference.classical.systems import estimate_system
+from bayesmort.inference.classical.time_series import Equation, TimeSeries
+from bayesmort.results.estimate import ClassicalRequest, Estimate
+
+_MOST_NAMED = 8
+
+
+class Projected(NamedTuple):
+    """All parameters over `draw`, how the indices were continued, and what is doubtful in that."""
+
+    paths: xr.Dataset
+    method: str
+    doubts: list[str]
+
+
+class _Index(NamedTuple):
+    """One population's copy of a term's index, or a shared one."""
+
+    term: Indexed
+    position: tuple[int, ...]
+
+
+def project(
+    terms: Sequence[Indexed], estimate: Estimate, request: ClassicalRequest, count: int
+) -> Projected:
+    params, years = estimate.params, np.append(estimate.data.years, request.years)
+    for term in terms:
+        labels = np.union1d(params[term.dim], term.axis(estimate.data.ages, years)[0])
+        params = params.reindex({term.dim: labels})
+    paths = params.expand_dims(draw=count).copy(deep=True)
+    methods, fitted, doubts = [], [], []
+    for members in _systems(terms, params):
+        pasts = [params[term.name][position] for term, position in members]
+        equations = [
+            Equation(past.values, term.dynamics, request.intercept)
+            for past, (term, _) in zip(pasts, members, strict=True)
+        ]
+        system = estimate_system(equations, request.orders == "auto")
+        futures = system.simulate(request.rng, count, pasts[0].size).swapaxes(0, 1)
+        for index, series, future in zip(members, system.series, futures, strict=True):
+            _keep(paths, index, series, future)
+        methods.append(system.method)
+        for past, series in zip(pasts, system.series, strict=True):
+            whose = population_name(past)
+            name = f"{past.name} ({whose})" if whose else str(past.name)
+            fitted.append(f"{name}: {series.dynamics}")
+            if not series.is_stationary:
+                doubts.append(
+                    f"The estimated autoregression of {name} is explosive, so its forecast moves "
+                    'away ever faster. Select other years, pass orders="auto", or use fit().'
+                )
+    named = fitted[:_MOST_NAMED] + ["..."] * (len(fitted) > _MOST_NAMED)
+    method = f"indices by {' and '.join(dict.fromkeys(methods))} [{'; '.join(named)}]"
+    return Projected(paths, method, doubts)
+
+
+def _systems(terms: Sequence[Indexed], params: xr.Dataset) -> list[list[_Index]]:
+    """A population's period indices move together, and in a joint model all populations' do."""
+    joint, systems = any(term.shared for term in terms), defaultdict(list)
+    for term in terms:
+        for position in np.ndindex(params[term.name].shape[:-1]):
+            key = ("", () if joint else position) if isinstance(term, Period) else (term, position)
+            systems[key].append(_Index(term, position))
+    return list(systems.values())
+
+
+def _keep(paths: xr.Dataset, index: _Index, series: TimeSeries, values: np.ndarray) -> None:
+    term, at = index
+    paths[term.name].values[:, *at] = values
+    roles = {"drift": series.drift, "volatility": series.variance**0.5, "ar": series.ar.sum()}
+    for role, value in roles.items():
+        if (name := f"{term.name}_{role}") not in paths:
+            paths[name] = xr.zeros_like(paths[term.name].isel({term.dim: 0}, drop=True))
+        paths[name].values[:, *at] = value
