@@ -6,6 +6,8 @@ import numpy as np
 
 from bayesmort.deferred import pt
 
+PARAMETERS = ("mu", "delta", "theta", "lam")
+
 
 def log_density(value: Any, mu: Any, delta: Any, theta: Any, lam: Any, xp: Any = pt) -> Any:
     offset, width = value - delta, xp.sqrt(lam)

@@ -22,6 +22,7 @@ from bayesmort.models.base import Model
 from bayesmort.models.description import Priors
 from bayesmort.models.mortality_change import walks
 from bayesmort.models.mortality_change.estimate import ChangeEstimate, estimate_changes
+from bayesmort.models.mortality_change.forecast import IndependentChanges
 from bayesmort.models.mortality_change.start import Start, starting_values
 from bayesmort.models.shock_option import Shocks
 
@@ -148,8 +149,11 @@ class MortalityChange(Model):
         """The paper's estimate: a singular value decomposition of the observed changes."""
         if self.shocks:
             raise ValueError("The paper's estimate has no shocks. Leave shocks out, or use fit().")
-        classical = MortalityChange(factors=self.factors, observe="changes")
-        return estimate_changes(classical, self.factors, classical._prepared(data))
+        classical = MortalityChange(
+            factors=self.factors, innovations=self.innovations, observe="changes"
+        )
+        procedure = IndependentChanges(self.innovations)
+        return estimate_changes(classical, self.factors, classical._prepared(data), procedure)
 
     def _fewest_ages_and_years(self) -> tuple[int, int]:
         return self.factors + 2, self.factors + 3

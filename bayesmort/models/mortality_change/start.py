@@ -1,17 +1,13 @@
-"""Classical estimates of a factor model for changes in log rates."""
+"""Where the sampler starts, and the constraints that identify the factors."""
 
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import optimize
 from threadpoolctl import threadpool_limits
 
-from bayesmort.components.dynamics import nig
 from bayesmort.components.grid import Grid
-from bayesmort.components.likelihoods import NUMPY
 from bayesmort.components.terms.age import Age
 from bayesmort.components.terms.base import StartingValues, Term
 from bayesmort.inference.classical.identification import constrained, separate
@@ -40,31 +36,6 @@ class Start(NamedTuple):
             for scale in (self.sigma, sigma)
         )
         return (then / now) ** 0.5
-
-
-def singular_factors(changes: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Mean changes by age, loadings (factor, age) that sum to one, and indices (factor, year)."""
-    alpha = changes.mean(1)
-    left, values, right = np.linalg.svd(changes - alpha[:, None], full_matrices=False)
-    sums = left[:, :count].sum(0)[:, None]
-    return alpha, left.T[:count] / sums, right[:count] * values[:count, None] * sums
-
-
-def index_bic(index: np.ndarray) -> tuple[float, float]:
-    """The BIC of independent draws from a normal, and from a normal inverse Gaussian."""
-    count, spread = len(index), index.std()
-    standard = (index - index.mean()) / spread
-
-    def loss(x: np.ndarray) -> float:
-        shape = nig.from_shape(np.exp(x[2]), np.tanh(x[3]))
-        return -(nig.log_density((standard - x[0]) / np.exp(x[1]), *shape, NUMPY) - x[1]).sum()
-
-    bounds = [(-3, 3), (-8, 2), (-12, 10), (-5, 5)]
-    starts = product([0], [-0.5], [-3, 0, 3], [-0.5, 0.5])
-    best = min(optimize.minimize(loss, start, bounds=bounds).fun for start in starts)
-    shared = 2 * count * np.log(spread)
-    normal = count * (np.log(2 * np.pi) + 1) + 2 * np.log(count)
-    return shared + normal, shared + 2 * best + 4 * np.log(count)
 
 
 def starting_values(periods: Sequence[Term], grid: Grid, latent: bool) -> Start:
