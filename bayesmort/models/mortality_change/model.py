@@ -1,5 +1,6 @@
 """Mitchell et al. (2011): factors for the changes in log rates, with heavy tails."""
 
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,7 +17,7 @@ from bayesmort.components.terms.base import ForecastRequest
 from bayesmort.components.terms.period import Period
 from bayesmort.data.mortality import MortalityData
 from bayesmort.deferred import pm, pt
-from bayesmort.errors import check_choice, check_count
+from bayesmort.errors import ConvergenceWarning, check_choice, check_count
 from bayesmort.models import shock_option
 from bayesmort.models.base import Model
 from bayesmort.models.description import Priors
@@ -28,6 +29,11 @@ from bayesmort.models.shock_option import Shocks
 
 # The standard deviation of a log rate that a draw fixes.
 _KNOWN = 1e-6
+_SECOND_MODE = (
+    "The posterior seems to have two modes: k2 can follow k in two ways, which fit about equally "
+    "well. The chains may all stay in one, and R-hat would not show it. Name the extreme years in "
+    'shocks, or use factors=1 or innovations="normal".'
+)
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -38,7 +44,7 @@ class MortalityChange(Model):
     `log_rate`.
 
     Args:
-        factors: 1, or 2 for a further beta2 k2.
+        factors: 1, or 2 for a further beta2 k2. If the data have extreme years, k takes them.
         innovations: The distribution of k: "nig", "student_t" or "normal".
         observe: "counts" takes deaths as counts around a latent rate. "changes" is the paper's
             model of the observed rates themselves, which needs deaths in every cell.
@@ -91,6 +97,8 @@ class MortalityChange(Model):
             starting_values(self._terms, ordinary, self._latent),
             np.arange(len(ordinary.years)),
         )
+        if start.second_mode and builder.tuned:
+            warnings.warn(_SECOND_MODE, ConvergenceWarning, stacklevel=2)
         alpha, sigma = _add_age_curves(builder, start)
         mean = alpha[:, None] * constant(time)
         for i, term in enumerate(self._terms):
@@ -169,7 +177,7 @@ class MortalityChange(Model):
         ]
 
     def _constraints(self) -> list[str]:
-        second = ["beta2 keeps its classical scale, and its overlap with beta"] * (self.factors > 1)
+        second = ["beta2 keeps its starting scale, and its overlap with beta"] * (self.factors > 1)
         return ["beta sums to 1", *second, *(f"{t.name.lower()} sums to 0" for t in self._terms)]
 
 

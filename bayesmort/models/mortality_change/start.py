@@ -9,10 +9,12 @@ from threadpoolctl import threadpool_limits
 
 from bayesmort.components.grid import Grid
 from bayesmort.components.terms.age import Age
-from bayesmort.components.terms.base import StartingValues, Term
+from bayesmort.components.terms.base import StartingValues
+from bayesmort.components.terms.period import Period
 from bayesmort.inference.classical.identification import constrained, separate
 from bayesmort.inference.classical.scoring import Product
 from bayesmort.models.mortality_change.factors import best_factors
+from bayesmort.models.mortality_change.rotation import independent
 
 # The variance of a log rate that was not observed.
 _UNOBSERVED = 1e6
@@ -23,6 +25,7 @@ class Start(NamedTuple):
     sigma: np.ndarray
     noise: np.ndarray
     initials: list[StartingValues]
+    second_mode: bool
 
     def blur(self, factor: int, sigma: Any) -> Any:
         """How uncertain a factor's index is under the error scales `sigma`, relative to the start.
@@ -38,7 +41,7 @@ class Start(NamedTuple):
         return (then / now) ** 0.5
 
 
-def starting_values(periods: Sequence[Term], grid: Grid, latent: bool) -> Start:
+def starting_values(periods: Sequence[Period], grid: Grid, latent: bool) -> Start:
     """Factors of the changes, allowing for their Poisson noise if `latent`."""
     counts = grid.deaths + 0.5
     changes = np.diff(np.log(counts / np.where(grid.observed, grid.exposure, 1)))
@@ -54,11 +57,13 @@ def starting_values(periods: Sequence[Term], grid: Grid, latent: bool) -> Start:
         Product(*pair, positions, nothing, np.eye(ages))
         for pair in zip(factors.loadings, factors.indices, strict=True)
     ]
-    found = constrained(
-        periods, separate(periods, products, weight), weight, grid, [Age(), *periods]
-    )
+    products, second_mode = separate(periods, products, weight), False
+    if len(periods) == 2 and periods[0].dynamics.innovations != "normal":
+        products, second_mode = independent(products, usable.any(0))
+    found = constrained(periods, products, weight, grid, [Age(), *periods])
     usual_noise = np.median(noise, 1).clip(max=_UNOBSERVED) / 2
-    return Start(factors.alpha, factors.sigma, usual_noise, [_cumulated(one) for one in found])
+    initials = [_cumulated(one) for one in found]
+    return Start(factors.alpha, factors.sigma, usual_noise, initials, second_mode)
 
 
 def _cumulated(changes: StartingValues) -> StartingValues:
