@@ -192,11 +192,16 @@ class Model(Description):
 
     def _known(self, data: MortalityData) -> xr.Dataset:
         """A fit's constant data."""
-        known = data.exposure.to_dataset()
+        own = self._gathered([self._constants(Grid.of(part)) for part in self._parts(data)], data)
+        known = data.exposure.to_dataset().assign(own.data_vars)
         if self.shocks:
             return known.assign(shock_probability=shock_option.labelled(self.shocks, data))
         shock_option.warn_of_an_outlying_end(data, self.observation)
         return known
+
+    def _constants(self, grid: Grid) -> xr.Dataset:
+        """What else a separate fit takes from its data, and a forecast needs again."""
+        return xr.Dataset()
 
     def _fit(
         self, data: MortalityData, settings: Settings, seed: int | None, one: Sample | None = None

@@ -21,7 +21,7 @@ def absorbed(term: Term, terms: Sequence[Term]) -> int:
     return absorbed_powers(term, terms, _ANY_GRID, nearly=True)
 
 
-def in_words(terms: Sequence[Term], shrunk: bool) -> list[str]:
+def in_words(terms: Sequence[Term], shrunk: bool, fields: Sequence[str] = ()) -> list[str]:
     lines, periods = [], [term for term in terms if isinstance(term, Period)]
     for term in terms:
         if isinstance(term.loading, Free):
@@ -35,4 +35,5 @@ def in_words(terms: Sequence[Term], shrunk: bool) -> list[str]:
             lines.append(f"{term.name} sums to 0{_TRENDS[powers - 1]}")
         if term in periods and term.shared and not all(t.shared for t in periods):
             lines.append(f"{term} keeps the pooled populations' trend")
+    lines += [f"{name} has no part along the loading of an index that trends" for name in fields]
     return lines or ["none needed"]

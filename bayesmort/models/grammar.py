@@ -10,7 +10,7 @@ import xarray as xr
 
 from bayesmort.components import shocks
 from bayesmort.components.assembly import futures, graph, surfaces
-from bayesmort.components.assembly.effects import OWN, parameters_of
+from bayesmort.components.assembly.effects import COMMON, OWN, parameters_of
 from bayesmort.components.assembly.stack import Assembly
 from bayesmort.components.builder import Builder, Tensor
 from bayesmort.components.dynamics.arima import ARIMA, RandomWalk
@@ -32,7 +32,7 @@ from bayesmort.errors import check_choice
 from bayesmort.inference.classical import estimation
 from bayesmort.inference.laplace import collapsed, engine
 from bayesmort.inference.run import Run, Settings
-from bayesmort.models import constraints, shock_option
+from bayesmort.models import apart, constraints, shock_option
 from bayesmort.models.base import Model
 from bayesmort.models.classical.estimate import METHODS, estimate
 from bayesmort.models.classical.forecast import Extrapolation
@@ -93,7 +93,7 @@ class AgePeriodCohort(Model):
     def method(self) -> str:
         if not self._integrated:
             return super().method
-        fields = [t for t in self._gaussian if isinstance(t, Field) and not t.kernel.separable]
+        fields = [term for term in self._fields if not term.kernel.separable]
         vecchia = [f", under Vecchia's approximation with {one.lags} lags" for one in fields[:1]]
         return "".join([collapsed.METHOD if self._classical else engine.METHOD, *vecchia])
 
@@ -154,6 +154,8 @@ class AgePeriodCohort(Model):
             )
         paths = self._extended(draws, self._classical, request)
         moved |= futures.extend([self.field] if self.field else [], draws, request)
+        for name in moved.keys() & {p + t.name for t in self._fields for p in ("", COMMON)}:
+            apart.project_future(moved[name], request.known, len(request.years))
         return paths.assign(moved).assign_coords(year=np.append(request.grid.years, request.years))
 
     def left_out(self, draws: xr.Dataset, data: MortalityData) -> tuple[np.ndarray, ...] | None:
@@ -161,10 +163,10 @@ class AgePeriodCohort(Model):
             return None
         found = []
         for part in self._parts(data):
-            apart = [dim for dim in data.population_dims if dim not in part.population_dims]
-            own = draws.sel({dim: part.deaths[dim] for dim in apart})
+            separate = [dim for dim in data.population_dims if dim not in part.population_dims]
+            own = draws.sel({dim: part.deaths[dim] for dim in separate})
             trend = self._trend_columns(own, part) if self._classical else None
-            found.append(self._part(Grid.of(part)).left_out(own, trend))
+            found.append(self._part(Grid.of(part), own).left_out(own, trend))
         if self.joint:
             return found[0]
         shape = *found[0][0].shape[:2], *data.deaths.shape
@@ -239,14 +241,27 @@ class AgePeriodCohort(Model):
         return [t for t in self._gaussian if isinstance(t, DynamicTerm) or not self._classical]
 
     @property
+    def _fields(self) -> list[Field]:
+        return [term for term in self._gaussian if isinstance(term, Field)]
+
+    @property
     def _sampled(self) -> list[GaussianTerm]:
         return [term for term in self._gaussian if term not in self._integrated]
 
     def _assembly(self, terms: Sequence[GaussianTerm], grid: Grid) -> Assembly:
         return Assembly(terms, grid, dict(self.priors), self.observation.link)
 
-    def _part(self, grid: Grid) -> GaussianPart:
-        terms, classical = self._integrated, bool(self._classical)
+    def _constants(self, grid: Grid) -> xr.Dataset:
+        """The directions that a field is kept out of."""
+        if not (self._classical and self._fields):
+            return xr.Dataset()
+        ordinary = grid.without(shock_option.years(self.shocks, grid))
+        return apart.directions(self._classical, self.observation, ordinary)
+
+    def _part(self, grid: Grid, known: xr.Dataset | None = None) -> GaussianPart:
+        projection = apart.projection(self._constants(grid) if known is None else known)
+        terms = [t.projected(projection) if isinstance(t, Field) else t for t in self._integrated]
+        classical = bool(self._classical)
         if not classical and len(years := shock_option.years(self.shocks, grid)):
             terms.append(ShockYears(years=tuple(years.tolist())))
         own = self._likelihood_priors(grid)
@@ -352,7 +367,8 @@ class AgePeriodCohort(Model):
     def _constraints(self) -> list[str]:
         if not self._classical:
             return ["none: the priors share the surface out among the terms"]
-        return constraints.in_words(self._classical, shrunk=bool(self._integrated))
+        fields = [term.name for term in self._fields]
+        return constraints.in_words(self._classical, bool(self._integrated), fields)
 
     def _equations(self) -> list[str]:
         terms = [*map(str, self._all_terms), *(["shock[x, t]"] if self.shocks else [])]

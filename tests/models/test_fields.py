@@ -48,6 +48,22 @@ def test_the_field_runs_on_without_a_break(fit):
     assert np.abs(field.isel(year=-1).mean(SAMPLE)).max() < 0.01
 
 
+def test_the_field_has_no_part_along_the_loading(fit, rippled):
+    field, b = fit.forecast(5, seed=1).paths["field"], bm.LeeCarter().mle(rippled).params["b"]
+    weights = rippled.deaths.sum("year") * b
+    along = (field * weights).sum("age") / weights.sum()
+    assert abs(along).max() < 0.05 * field.std()
+
+
+@pytest.mark.slow
+def test_the_field_leaves_the_fall_in_mortality_to_the_trend(country):
+    men = country("ESP").sel(sex="male", age=slice(20, 49), year=slice(1980, 2003))
+    rates = MODEL.fit(men, seed=1).forecast(30, seed=1).rates
+    fall = -np.log(rates).median(SAMPLE).mean("age").diff("year")[-10:].mean()
+    params = bm.LeeCarter().mle(men).params
+    assert fall == pytest.approx(-params["b"].mean() * params["k"].diff("year").mean(), rel=0.2)
+
+
 def test_a_cells_own_residual_does_not_predict_it(fit, rippled):
     loo, waic = bm.loo(fit), bm.waic(fit)
     own = LIKELIHOODS["poisson"].log_density(
@@ -107,7 +123,8 @@ def test_the_joint_model_has_the_kernels_covariance(kernel):
     priors = {
         f"field_{k}": bm.Prior("LogNormal", mu=np.log(v), sigma=1e-6) for k, v in fixed.items()
     }
-    field = bm.LeeCarter(field=bm.Field(kernel), priors=priors).sample_prior(data, 1500, 1)["field"]
+    model = bm.AgePeriod(index=bm.AR(), field=bm.Field(kernel), priors=priors)
+    field = model.sample_prior(data, 1500, 1)["field"]
     assert field.std() == pytest.approx(0.1, rel=0.05)
     assert xr.corr(field, field.shift(age=2)) == pytest.approx(np.exp(-2 / 3), abs=0.04)
 

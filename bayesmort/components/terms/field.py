@@ -1,5 +1,6 @@
 """A Gaussian-process field on the age-period grid, for what the other terms leave over."""
 
+from copy import copy
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,6 +11,9 @@ from bayesmort.components.kernels import KERNELS, Kernel
 from bayesmort.components.priors import Prior
 from bayesmort.components.terms.gaussian import Cells, DynamicTerm, Hyperparameters, Labels
 from bayesmort.errors import check_choice, check_count
+
+# This share of a projected field's variance stays free, so that its covariance has an inverse.
+_UNPROJECTED = 1e-4
 
 
 @dataclass(frozen=True)
@@ -28,6 +32,7 @@ class Field(DynamicTerm):
     lags: int = 2
 
     shares_hyperparameters = True
+    _projection = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -36,6 +41,12 @@ class Field(DynamicTerm):
             check_choice("kernel", name, KERNELS)
             self._settle(kernel=KERNELS[name]())
         check_count("lags", self.lags, 1, 100)
+
+    def projected(self, projection: np.ndarray | None) -> "Field":
+        """The same field, times a matrix over the ages. A model makes it for one set of data."""
+        field = copy(self)
+        field._settle(_projection=projection)
+        return field
 
     def definition(self) -> list[str]:
         return [f"{self.name}: a Gaussian process with the kernel {self.kernel}"]
@@ -56,4 +67,7 @@ class Field(DynamicTerm):
         order = 1 if self.kernel.separable else max(lags, self.lags)
         gaps, position = np.unique(np.abs(cells.ages[:, None] - cells.ages), return_inverse=True)
         table = self.kernel.at(gaps, cells.step * np.arange(order + 1)[:, None], given)
-        return Autoregression.matching(table[:, position])
+        covariances = table[:, position]
+        if (projection := self._projection) is not None:
+            covariances = projection @ covariances @ projection.T + _UNPROJECTED * covariances
+        return Autoregression.matching(covariances)
