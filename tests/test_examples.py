@@ -55,7 +55,7 @@ def test_the_belgian_reproduction(shared, tmp_path):
     main(shared / "data/formats/hmd_belgium_2018", tmp_path, 1000)
     table = pd.read_csv(tmp_path / "bic.csv")
     assert table["our BIC"].round(2).tolist() == table["paper's BIC"].tolist()
-    assert len(list(tmp_path.glob("*.png"))) == 11
+    assert len(list(tmp_path.glob("*.png"))) == 17
 
 
 @pytest.mark.long
@@ -70,9 +70,12 @@ def test_the_mortality_change_reproduction(shared, tmp_path):
 @pytest.mark.long
 def test_in_the_spanish_reproduction_the_field_halves_mens_deviance(shared, tmp_path):
     main = runpy.run_path(ROOT / "models/debon-2010/reproduce.py")["main"]
-    main(shared / "data/tidy/ESP.csv.gz", tmp_path, "exponential", ["LC"], ["male"])
-    deviance = sum(pd.read_csv(tmp_path / f"table-{n}.csv", index_col=0)["deviance"] for n in "45")
-    assert deviance["LC-res"] < deviance["LC"] / 2
+    main(shared / "data/tidy/ESP.csv.gz", tmp_path, "exponential", ["LC"], ["male"], 2)
+    tables = (
+        pd.read_csv(tmp_path / f"table-{n}.csv", header=[0, 1], index_col=[0, 1]) for n in "45"
+    )
+    deviance = sum(table["deviance"] for table in tables).droplevel(1)
+    assert (deviance.loc["LC-res"] < deviance.loc["LC"] / 2).all()
 
 
 @pytest.mark.long

@@ -81,7 +81,7 @@ def test_a_report_and_a_batch_show_progress_unless_told_not_to(
     fits = {"a": small_fit, "b": small_fit}
     for shown in (True, False):
         bm.report(fits, tmp_path / "page.html", progress=shown)
-        bm.fit_each(bm.APCI(), small_fit.data, draws=100, progress=shown)
+        bm.fit_each(bm.DynamicTrend(), small_fit.data, draws=100, progress=shown)
         printed = capfd.readouterr().err
         assert all(words in printed for words in ("Reporting", "Fitting", "[1/1]")) == shown
         assert bool(printed) == shown

@@ -5,6 +5,7 @@ of 25 January 2018; later releases revise them slightly.
 """
 
 import argparse
+from functools import partial
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -18,6 +19,9 @@ PAPER_BIC = {
     "Li-Lee": {"female": 53114.74, "male": 55950.46},
 }
 MODELS = {"Lee-Carter": bm.LeeCarter(), "Li-Lee": bm.LiLee()}
+# The paper's numbers for the parameters, the projected indices and rates, and the residuals.
+FIGURES = {"Lee-Carter": (2, 3, 4, 8), "Li-Lee": (5, 6, 7, 9)}
+SEXES, HORIZON = ("female", "male"), 2055 - 2015
 QUANTILES = (0.005, 0.5, 0.995)
 
 
@@ -30,37 +34,64 @@ def read(folder: Path) -> bm.MortalityData:
 
 def observed_rates(data: bm.MortalityData) -> Figure:
     figure, axes = plt.subplots(1, 2, figsize=(9, 3.6), sharey=True, layout="constrained")
-    for ax, sex in zip(axes, ("female", "male"), strict=True):
+    for ax, sex in zip(axes, SEXES, strict=True):
         rates = data.rates.sel(sex=sex, year=slice(None, None, 10))
         rates.where(rates > 0).plot.line(x="age", ax=ax, yscale="log", add_legend=ax is axes[1])
         ax.set(title=sex, xlabel="Age", ylabel="Central death rate")
     return figure
 
 
+def classical_futures(name: str, data: bm.MortalityData) -> dict[str, bm.Forecast]:
+    """The paper projects one sex at a time, in Li-Lee about the trend of both."""
+    group = {"group": data} if MODELS[name].joint else {}
+    estimates = {sex: MODELS[name].mle(data.sel(sex=sex), **group) for sex in SEXES}
+    return {sex: estimate.forecast(HORIZON, seed=1) for sex, estimate in estimates.items()}
+
+
+def projected_indices(futures: dict[str, bm.Forecast]) -> Figure:
+    names = [name for name, path in futures["male"].paths.items() if "year" in path.dims]
+    figure, axes = plt.subplots(len(names), 2, squeeze=False, layout="constrained")
+    figure.set_size_inches(9, 3.2 * len(names))
+    for row, name in zip(axes, sorted(names), strict=True):
+        for ax, (sex, future) in zip(row, futures.items(), strict=True):
+            bm.plot.fan(future.paths[name], QUANTILES, ax=ax)
+            ax.set_title(sex, loc="left")
+    return figure
+
+
+def last_expectancy(future: bm.Forecast, **labels: str) -> pd.DataFrame:
+    return bm.summarize(future.life_expectancy(0).sel(year=2055).assign_coords(labels), [0.99])
+
+
 def main(folder: Path, out: Path, draws: int) -> None:
     data, rows, fits, expectancies = read(folder), [], {}, []
     out.mkdir(parents=True, exist_ok=True)
-    observed_rates(data).savefig(out / "observed.png", dpi=130)
+    observed_rates(data).savefig(out / "figure-1.png", dpi=130)
     for name, model in MODELS.items():
-        estimate = model.mle(data)
+        estimate, classical = model.mle(data), classical_futures(name, data)
         fits[name] = fit = model.fit(data, seed=1, draws=draws)
-        future, elpd = fit.forecast(2055 - 2015, seed=1), bm.loo(fit).pointwise.sum(("age", "year"))
+        future, elpd = fit.forecast(HORIZON, seed=1), bm.loo(fit).pointwise.sum(("age", "year"))
         print(f"{name}. {fit.diagnostics}")
         rows += [
             (name, sex, bic, float(estimate.bic.sel(sex=sex)), float(elpd.sel(sex=sex)))
             for sex, bic in PAPER_BIC[name].items()
         ]
-        expectancy = future.life_expectancy(0).sel(year=2055).assign_coords(model=name)
-        expectancies.append(bm.summarize(expectancy, intervals=[0.99]))
+        expectancies += [last_expectancy(f, model=name, by="classical") for f in classical.values()]
+        expectancies.append(last_expectancy(future, model=name, by="posterior"))
+        parameters, indices, rates, residuals = FIGURES[name]
+        fans = partial(bm.plot.rates, ages=[25, 45, 65, 85], measure="q", quantiles=QUANTILES)
         figures = {
-            "classical-parameters": bm.plot.parameters(estimate),
-            "posterior-parameters": bm.plot.parameters(future, QUANTILES),
-            "classical-residuals": bm.plot.residuals(estimate, "pearson"),
-            "posterior-residuals": bm.plot.residuals(fit, "pearson"),
-            "q": bm.plot.rates(future, [25, 45, 65, 85], measure="q", quantiles=QUANTILES),
+            parameters: bm.plot.parameters(estimate),
+            indices: projected_indices(classical),
+            **{f"{rates}-{sex}": fans(one) for sex, one in classical.items()},
+            residuals: bm.plot.residuals(estimate, "pearson"),
+            f"{parameters}-{indices}-posterior": bm.plot.parameters(future, QUANTILES),
+            f"{rates}-posterior": fans(future),
+            f"{residuals}-posterior": bm.plot.residuals(fit, "pearson"),
         }
         for title, figure in figures.items():
-            figure.savefig(out / f"{name.lower()}-{title}.png", dpi=130)
+            figure.savefig(out / f"figure-{title}.png", dpi=130)
+            plt.close(figure)
     tables = {
         "bic": pd.DataFrame(rows, columns=["model", "sex", "paper's BIC", "our BIC", "LOO elpd"]),
         "life-expectancy-2055": pd.concat(expectancies),
