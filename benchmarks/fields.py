@@ -3,7 +3,7 @@
 Usage: python benchmarks/fields.py gain | deviance [CODE ...] | cohort
 
 gain: the rise of men's life expectancy over 15 years, where the trend has broken.
-deviance: of the two years after 1980-2003, as in Debón et al. (2010), for men; by default everywhere.
+deviance: of the two years after 1980-2003, as in Debón et al. (2010), for men.
 cohort: the same for Spanish men, under Renshaw-Haberman with a cohort loading.
 """
 

@@ -38,6 +38,8 @@ class Builder:
         coefficients: The parameters that tie such a prior's mean to other variables, each with
             that prior's scale and its own typical size.
         gauges: For a scale, the factor by which the sampler's coordinates stretch what it governs.
+        shears: For a variable, what the sampler adds to its coordinates. That may depend on other
+            variables, so a curved ridge becomes straight, and its Jacobian is one.
         standardised: The variables whose transform makes them nearly standard normal.
         starts: Where sampling starts, for parameters whose start PyMC would choose badly.
         innovations: Each period index's innovations and unit, for later indices to follow.
@@ -50,6 +52,7 @@ class Builder:
         self.scales: list[str] = []
         self.coefficients: dict[str, tuple[str, np.ndarray]] = {}
         self.gauges: dict[str, Tensor] = {}
+        self.shears: dict[str, Tensor] = {}
         self.standardised: list[str] = []
         self.starts: dict[Tensor, np.ndarray] = {}
         self.innovations: dict[str, tuple[Tensor, np.ndarray]] = {}

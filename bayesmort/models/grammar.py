@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayesmort.components import shocks
+from bayesmort.components import ridges, shocks
 from bayesmort.components.assembly import futures, graph, surfaces
 from bayesmort.components.assembly.effects import COMMON, OWN, parameters_of
 from bayesmort.components.assembly.stack import Assembly
@@ -180,8 +180,8 @@ class AgePeriodCohort(Model):
         Shock years are left out. A field enters only the estimate's forecast.
 
         Args:
-            method: "likelihood"; "svd", which is Lee and Carter's own; or "median_polish", which
-                is the default of a robust model.
+            method: "likelihood"; "svd", which is Lee and Carter's own; "penalised", which
+                always has a maximum; or "median_polish", the default of a robust model.
             group: Wider data that give the shared terms, in place of the pool. They are added up
                 over their countries, and may start earlier and end in another year.
         """
@@ -207,7 +207,7 @@ class AgePeriodCohort(Model):
             self._classical,
             self.field,
             refit,
-            METHODS[method][0],
+            METHODS[method],
             orders,
         )
         return replace(refit(data), procedure=procedure)
@@ -273,7 +273,8 @@ class AgePeriodCohort(Model):
         years = shock_option.years(self.shocks, grid)
         initials = estimation.starting_values(terms, self.observation, grid.without(years))
         pairs = list(zip(terms, initials, strict=True))
-        first, *rest = (term.add(builder, initial) for term, initial in pairs)
+        first, *rest = parts = [term.add(builder, initial) for term, initial in pairs]
+        ridges.straighten(builder, pairs, parts, grid.without(years))
         for term, initial in pairs if self._integrated else ():
             collapsed.shrink(builder, term, initial)
         if self._sampled:

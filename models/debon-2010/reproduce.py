@@ -24,6 +24,8 @@ TRENDS = {
     "MP": partial(bm.AgePeriod, robust=True),
     "MP-APC": partial(bm.APC, robust=True),
 }
+# Its likelihood has no maximum on these data.
+METHODS = {"LC-APC": "penalised"}
 # The paper's deviance, MAPE and root mean square error, for women and then men. Its tables 3, 4
 # and 5 are of the fit, and of the forecasts for 2004 and 2005.
 NONE = (np.nan,) * 3
@@ -145,7 +147,9 @@ def study(trend: str, data: bm.MortalityData, kernel: str, refits: int, tables: 
     fans, axes = plt.subplots(2, 4, figsize=(18, 7), sharey="row", layout="constrained")
     for name, columns in ((trend, axes.T[:2]), (f"{trend}-res", axes.T[2:])):
         kriged = name != trend
-        estimate = preset(field=PAPERS_FIELD if kriged else None).mle(past)
+        estimate = preset(field=PAPERS_FIELD if kriged else None).mle(
+            past, method=METHODS.get(trend)
+        )
         fit = preset(field=bm.Field(kernel) if kriged else None).fit(past, seed=1, progress=False)
         print(name, sex, str(fit.diagnostics).splitlines()[0], flush=True)
         if not kriged:

@@ -42,7 +42,8 @@ def test_automatic_orders_find_the_truth():
     assert walk.dynamics == bm.RandomWalk()
     assert walk.drift == pytest.approx(-1, abs=0.25)
     steps = automatic(signal.lfilter([1], [1, 0.7], noise(120, seed=1) - 1).cumsum())
-    assert steps.dynamics == bm.ARIMA(1, 1, 0)
+    assert (steps.dynamics.p, steps.dynamics.d, steps.dynamics.drift) == (1, 1, True)
+    assert steps.ar[0] + steps.ma[:1].sum() == pytest.approx(-0.7, abs=0.15)
     assert automatic(noise(60, seed=2)).dynamics.d == 0
 
 

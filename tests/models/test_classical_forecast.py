@@ -32,7 +32,7 @@ def test_lee_carter_is_a_random_walk_with_the_mean_step(estimate):
     [
         bm.M7(),
         bm.M8(),
-        bm.RenshawHaberman(),
+        bm.APC(robust=True, index=bm.ARIMA(1, 1, 0)),
         bm.LeeCarter(factors=2, likelihood="negative_binomial"),
         bm.LeeCarter(index=bm.ARIMA(0, 1, 1)),
         bm.LiLee(shocks=[2005, 2012]),
@@ -88,6 +88,15 @@ def test_singular_values_give_the_least_squares_fit(small):
         bm.LeeCarter().mle(changed(small, deaths=({"age": 72, "year": 1995}, 0)), method="svd")
     with pytest.raises(ValueError, match="is for LeeCarter"):
         bm.APC().mle(small, method="svd")
+
+
+def test_penalties_give_an_estimate_where_the_likelihood_has_no_maximum(denmark, small):
+    men = denmark.sel(sex="male", age=slice(70, 79), year=slice(1990, 2012))
+    estimate = bm.RenshawHaberman(cohort_loading=True).mle(men, method="penalised")
+    first = estimate.forecast(1, seed=1, draws=100).rates.median(SAMPLE).squeeze()
+    assert abs(np.log(first / men.rates.sel(year=2012))).max() < 0.2
+    light = bm.LeeCarter().mle(small, method="penalised")
+    np.testing.assert_allclose(light.rates, bm.LeeCarter().mle(small).rates, rtol=0.01)
 
 
 def test_the_belgian_standard(shared):

@@ -180,8 +180,12 @@ def _exact(rough: Solution, likelihood: Likelihood, model_terms: Sequence[Term])
         previous = problem.loss(products)
         problem = _with_best_dispersion(replace(problem, likelihood=likelihood), products)
         products, converged = maximise(problem, products, tolerance=1e-7)
-    solution = _separated(Solution(problem, rough.terms, products, converged))
-    seen = grid.observed.any(1)
+    return normalised(_separated(Solution(problem, rough.terms, products, converged)))
+
+
+def normalised(solution: Solution) -> Solution:
+    """With each estimated loading summing to one, over the ages that have data."""
+    seen = solution.problem.grid.observed.any(1)
     products = [p if p.basis is None else p.rescaled(p.loading @ seen) for p in solution.products]
     return replace(solution, products=products)
 

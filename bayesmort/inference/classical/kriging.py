@@ -17,11 +17,15 @@ _FARTHEST = 6.0
 
 
 def least_squares(kernel: Kernel, residuals: np.ndarray, grid: Grid) -> dict[str, float]:
-    """The kernel's parameters that best fit the empirical covariance, weighted by its pairs."""
-    table = covariogram(residuals, grid.ages, grid.years)
-    near = (table["ages"] <= np.ptp(grid.ages) / 2) & (table["years"] <= np.ptp(grid.years) / 2)
-    ages, years, pairs, empirical = table[near].to_numpy().T
-    priors, weights = kernel.priors(), np.sqrt(pairs) / (empirical[0] or 1)
+    """The kernel's parameters that best fit the empirical variogram, by Cressie's (1993) weights.
+
+    Those favour the nearest cells, on which kriging rests.
+    """
+    table = covariogram(residuals, grid.ages, grid.years)[1:]
+    reach = np.ptp(grid.ages) / 2, np.ptp(grid.years) / 2
+    table = table[(table["ages"] <= reach[0]) & (table["years"] <= reach[1])]
+    ages, years, pairs, empirical = table[["ages", "years", "pairs", "semivariance"]].to_numpy().T
+    priors, here = kernel.priors(), np.zeros(1)
 
     def named(scores: np.ndarray) -> dict[str, float]:
         """The priors' quantiles only keep each parameter in its range."""
@@ -31,7 +35,9 @@ def least_squares(kernel: Kernel, residuals: np.ndarray, grid: Grid) -> dict[str
         }
 
     def misfit(scores: np.ndarray) -> np.ndarray:
-        return (kernel.at(ages, years, named(scores)) - empirical) * weights
+        given = named(scores)
+        fitted = kernel.at(here, here, given) - kernel.at(ages, years, given)
+        return (empirical / fitted - 1) * np.sqrt(pairs)
 
     bounds = -_FARTHEST, _FARTHEST
     return named(optimize.least_squares(misfit, np.zeros(len(priors)), bounds=bounds).x)

@@ -130,20 +130,22 @@ def up_to_last_known(values: np.ndarray) -> np.ndarray:
 
 def maximum_likelihood(equation: Equation) -> tuple[TimeSeries, float]:
     """The exact normal estimate, and its AICc."""
-    from statsmodels.tsa.statespace.sarimax import SARIMAX
+    from statsmodels.tsa.arima import model
 
-    dynamics, response = equation.dynamics, equation.response
+    dynamics, response, powers = equation.dynamics, equation.response, equation.powers
     # In these units the optimiser's tolerances suit any index.
     size, unit = np.isfinite(response).sum(), np.nanstd(response) or 1.0
-    trend = (None, "c", "ct")[equation.powers]
+    time = equation.regressors[:, :powers] if powers else None
     with warnings.catch_warnings():
         # They are about its starting values, and about orders that the search then rejects.
         warnings.simplefilter("ignore")
-        order = dynamics.p, 0, dynamics.q
-        model = SARIMAX(response / unit, order=order, trend=trend, trend_offset=0)
-        found = model.fit(disp=False, maxiter=200, cov_type="none")
+        arma = model.ARIMA(response / unit, time, (dynamics.p, 0, dynamics.q), trend="n")
+        found = arma.fit(cov_type="none", method_kwargs={"maxiter": 200})
     estimates, count = found.params[:-1].copy(), len(found.params)
-    estimates[: equation.powers] *= unit
+    # Its trend is the mean of z, and ours what the autoregression leaves of that.
+    (mean, slope), ar = unit * np.pad(estimates[:powers], (0, 2 - powers)), found.arparams
+    lagged = slope * ar @ np.arange(1, len(ar) + 1)
+    estimates[:powers] = [mean * (1 - ar.sum()) + lagged, slope * (1 - ar.sum())][:powers]
     variance = found.params[-1] * unit**2 * size / (size - len(estimates))
     aicc = -2 * found.llf + 2 * count * size / max(size - count - 1, 1e-9)
     return equation.solved(estimates, found.resid * unit, variance), aicc

@@ -45,14 +45,14 @@ class Density:
         self.shapes = shapes = [start.shape for start in starts]
         self.start = np.concatenate([start.ravel() for start in starts])
         outputs = [model.logp(), *model.replace_rvs_by_values(self._kept)]
-        # Sampling log(scale * gauge) has a Jacobian of one, and is the scale that the funnel has.
+        # log(scale * gauge) is the scale that the funnel has.
+        shears = builder.shears | {name: pt.log(gauge) for name, gauge in builder.gauges.items()}
         inputs = dict(zip(values, values, strict=True))
-        for variable in model.free_RVs:
-            if variable.name in builder.gauges:
-                value = model.rvs_to_values[variable]
-                (gauge,) = model.replace_rvs_by_values([builder.gauges[variable.name]])
-                inputs[value] = value.type()
-                outputs = graph_replace(outputs, {value: inputs[value] - pt.log(gauge)})
+        for name, shear in shears.items():
+            value = model.rvs_to_values[model.named_vars[name]]
+            (shear,) = model.replace_rvs_by_values([shear])
+            inputs[value] = value.type()
+            outputs = graph_replace(outputs, {value: inputs[value] - shear})
         self.tape = lower(list(inputs.values()), shapes, outputs[:1], gradient=True)
         kept = zip(self._kept, outputs[1:], strict=True)
         shaped = [output.reshape(_shape(model, variable.name)) for variable, output in kept]

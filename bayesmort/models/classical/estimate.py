@@ -10,13 +10,19 @@ from threadpoolctl import threadpool_limits
 from bayesmort import progress
 from bayesmort.components.assembly.effects import COMMON, OWN
 from bayesmort.components.grid import Grid
+from bayesmort.components.likelihoods import Likelihood
 from bayesmort.components.loadings import Constant, Free
 from bayesmort.components.terms.age import Age
 from bayesmort.components.terms.base import Term
 from bayesmort.components.terms.period import Period
 from bayesmort.data.mortality import GRID, MortalityData, first_cell, populations
 from bayesmort.errors import ConvergenceWarning, DataError
-from bayesmort.inference.classical.estimation import Solution, solve_common, solve_own
+from bayesmort.inference.classical.estimation import (
+    Solution,
+    normalised,
+    solve_common,
+    solve_own,
+)
 from bayesmort.inference.classical.polish import polish
 from bayesmort.inference.classical.singular_values import decompose
 from bayesmort.models.base import Model
@@ -26,9 +32,10 @@ from bayesmort.results.draws import on_grid
 from bayesmort.results.estimate import Estimate
 
 METHODS = {
-    "likelihood": ("maximum likelihood", None),
-    "svd": ("singular values", decompose),
-    "median_polish": ("median polish", polish),
+    "likelihood": "maximum likelihood",
+    "penalised": "maximum likelihood with light penalties on roughness",
+    "svd": "singular values",
+    "median_polish": "median polish",
 }
 
 
@@ -41,7 +48,7 @@ def estimate(
 ) -> Estimate:
     """`group` gives any shared terms. Each of its populations serves those with its labels."""
     _check(method, model, terms, data)
-    likelihood, finish = model.observation, METHODS[method][1]
+    likelihood = model.observation
     with threadpool_limits(1), progress.step("Estimating"):
         common, trend = list[Solution](), xr.Dataset()
         if group is not None:
@@ -49,14 +56,14 @@ def estimate(
             common = [solve_common(terms, likelihood, part, exact=True) for part in parts]
             trend = by_population([carried(_params(c), c.terms, data) for c in common], group)
         own = [
-            solve_own(terms, likelihood, Grid.of(part), _offset(terms, trend, part), not finish)
+            _solved(method, terms, likelihood, Grid.of(part), _offset(terms, trend, part))
             for _, part in populations(data)
         ]
-    own = [finish(solution) for solution in own] if finish else own
     if not all(solution.converged for solution in [*own, *common]):
         warnings.warn(
             "The likelihood was still rising when the search stopped, so it may have no maximum: "
-            "ages with hardly any deaths do that. Select fewer ages, or use fit().",
+            "ages with hardly any deaths do that, and so do cohort terms beside a free loading. "
+            'Select fewer ages, pass method="penalised", or use fit().',
             ConvergenceWarning,
             stacklevel=3,
         )
@@ -78,21 +85,27 @@ def estimate(
     )
 
 
+def _solved(
+    method: str, terms: Sequence[Term], likelihood: Likelihood, grid: Grid, offset: np.ndarray
+) -> Solution:
+    solution = solve_own(terms, likelihood, grid, offset, exact=method == "likelihood")
+    finish = {"svd": decompose, "median_polish": polish, "penalised": normalised}.get(method)
+    return finish(solution) if finish else solution
+
+
 def _check(method: str, model: Model, terms: Sequence[Term], data: MortalityData) -> None:
     if method == "median_polish" and any(t.shared or t.loading != Constant() for t in terms):
         raise ValueError(
             "The robust estimate is median polish, which needs terms without age loadings, as in "
             "AgePeriod and APC. Leave robust out, or use fit()."
         )
+    if method != "likelihood" and model.observation.parameters:
+        raise ValueError(f'method="{method}" estimates no overdispersion. Leave method out.')
     if method != "svd":
         return
     factors = [t for t in terms if isinstance(t, Period) and type(t.loading) is Free]
-    plain = not model.observation.parameters and not any(term.shared for term in terms)
-    if not plain or [type(term) for term in terms if term not in factors] != [Age]:
-        raise ValueError(
-            'method="svd" is for LeeCarter with free loadings and no overdispersion. '
-            "Leave method out."
-        )
+    if model.joint or [type(term) for term in terms if term not in factors] != [Age]:
+        raise ValueError('method="svd" is for LeeCarter with free loadings. Leave method out.')
     with np.errstate(divide="ignore"):
         unusable = ~np.isfinite(model.observation.link(data.rates)) & data.observed.any("age")
     if unusable.any():
