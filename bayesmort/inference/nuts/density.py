@@ -46,7 +46,7 @@ class Density:
         self.start = np.concatenate([start.ravel() for start in starts])
         outputs = [model.logp(), *model.replace_rvs_by_values(self._kept)]
         # log(scale * gauge) is the scale that the funnel has.
-        shears = builder.shears | {name: pt.log(gauge) for name, gauge in builder.gauges.items()}
+        shears = {name: pt.log(gauge) for name, gauge in builder.gauges.items()} | builder.shears
         inputs = dict(zip(values, values, strict=True))
         for name, shear in shears.items():
             value = model.rvs_to_values[model.named_vars[name]]
