@@ -82,6 +82,18 @@ def test_ten_years_on_the_forecast_is_the_papers_sum_of_nigs_and_normals(estimat
     assert stats.spearmanr(*sums).pvalue > 0.001
 
 
+@pytest.mark.parametrize(
+    ("code", "origin", "age", "published"),
+    [("DNK", 1989, 55, (-5.04, -4.35)), ("SWE", 1990, 65, (-4.53, -3.91))],
+)
+def test_the_papers_two_factor_intervals(country, code, origin, age, published):
+    both = country(code).sel(age=slice(0, 99), year=slice(1900, origin)).sum_sexes()
+    estimate = bm.MortalityChange(factors=2).mle(both.regroup_ages([0, 1, *range(5, 100, 5)]))
+    rates = estimate.forecast(20, seed=1, draws=4000).rates.sel(age=age, year=origin + 20)
+    # Table 6. The Monte Carlo error of a bound is about 0.007.
+    np.testing.assert_allclose(np.log(rates.quantile([0.025, 0.975])), published, atol=0.025)
+
+
 def test_a_normal_index_gives_a_lognormal_rate():
     data = population(0)
     estimate = bm.MortalityChange(innovations="normal").mle(data)
