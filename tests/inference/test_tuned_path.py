@@ -36,6 +36,7 @@ def density_of(model, data, gauged=False):
     builder = model._builder(data)
     if not gauged:
         builder.gauges.clear()
+        builder.shears.clear()
     return builder.model, Density(builder)
 
 
@@ -56,6 +57,17 @@ def assert_matches_pytensor(model, density):
 @pytest.mark.parametrize("name", MODELS)
 def test_the_tape_gives_the_models_own_density(name):
     assert_matches_pytensor(*density_of(*MODELS[name]))
+
+
+def test_a_shear_moves_only_the_age_patterns_coordinates():
+    builder = bm.AgeCohort()._builder(ONE)
+    sheared = Density(builder)
+    builder.shears.clear()
+    plain = Density(builder)
+    point = plain.start + 0.1 * np.random.default_rng(0).normal(size=len(plain.start))
+    a = sheared.value("a", point)
+    assert np.abs(a - plain.value("a", point)).max() > 1e-4
+    assert sheared(point)[0] == pytest.approx(plain(np.append(a, point[len(a) :]))[0], rel=1e-12)
 
 
 @pytest.mark.parametrize("family", _FAMILIES)

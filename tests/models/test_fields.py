@@ -30,7 +30,11 @@ def fit(rippled):
 def test_the_kernel_is_recovered_and_the_method_is_named(fit):
     for role, value in TRUTH.items():
         low, high = fit.posterior[f"field_{role}"].quantile([0.005, 0.995])
-        assert low < value < high < 4 * low
+        assert low < value < high
+    # The index takes the field's broadest part, so of the age range only this ratio is well known.
+    kernel = bm.Field().given(fit.posterior)
+    for known in kernel["scale"], kernel["year_range"], kernel["scale"] ** 2 / kernel["age_range"]:
+        assert known.quantile(0.995) < 4 * known.quantile(0.005)
     assert "Laplace" in fit.idata.attrs["method"]
     assert fit.diagnostics.pareto_k < 0.7
     assert fit.diagnostics.min_ess <= fit.diagnostics.importance_ess
@@ -52,16 +56,18 @@ def test_the_field_has_no_part_along_the_loading(fit, rippled):
     field, b = fit.forecast(5, seed=1).paths["field"], bm.LeeCarter().mle(rippled).params["b"]
     weights = rippled.deaths.sum("year") * b
     along = (field * weights).sum("age") / weights.sum()
-    assert abs(along).max() < 0.05 * field.std()
+    assert (along**2).mean(SAMPLE).max() ** 0.5 < 0.02 * field.std()
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_field_leaves_the_fall_in_mortality_to_the_trend(country):
     men = country("ESP").sel(sex="male", age=slice(20, 49), year=slice(1980, 2003))
     rates = MODEL.fit(men, seed=1).forecast(30, seed=1).rates
     fall = -np.log(rates).median(SAMPLE).mean("age").diff("year")[-10:].mean()
     params = bm.LeeCarter().mle(men).params
-    assert fall == pytest.approx(-params["b"].mean() * params["k"].diff("year").mean(), rel=0.2)
+    without = -params["b"].mean() * params["k"].diff("year").mean()
+    assert float(fall) == pytest.approx(float(without), rel=0.2)
 
 
 def test_a_cells_own_residual_does_not_predict_it(fit, rippled):
