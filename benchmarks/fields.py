@@ -18,7 +18,7 @@ from harness import TIDY, country
 import bayesmort as bm
 
 BROKEN = ("HUN", "BGR", "LTU", "ESP")
-AGES = slice(0, 99)
+AGES, SAMPLE = slice(0, 99), ("chain", "draw")
 
 
 def fits(preset: Callable, data: bm.MortalityData) -> Iterator[bm.Fit]:
@@ -26,18 +26,17 @@ def fits(preset: Callable, data: bm.MortalityData) -> Iterator[bm.Fit]:
     for field in (None, bm.Field()):
         fit = preset(field=field).fit(data, seed=1, progress=False)
         if not fit.diagnostics.ok:
-            print(f"  field={field}: {fit.diagnostics}")
+            print(f"  field={field}: {fit.diagnostics}", flush=True)
         yield fit
 
 
 def gain(*codes: str) -> None:
     for code in codes or BROKEN:
-        gains = []
-        for fit in fits(bm.LeeCarter, country(code, sex="male", age=AGES, year=slice(1965, 2019))):
-            median = fit.forecast(15, seed=1).life_expectancy(0).median(("chain", "draw"))
-            gains.append(float(median[-1] - median[-16]))
-        share = gains[1] / gains[0]
-        print(f"{code}: {gains[0]:.2f} years, {gains[1]:.2f} with a field: {share:.0%}", flush=True)
+        data = country(code, sex="male", age=AGES, year=slice(1965, 2019))
+        futures = (fit.forecast(15, seed=1) for fit in fits(bm.LeeCarter, data))
+        ends = [future.life_expectancy(0).median(SAMPLE).values[[-16, -1]] for future in futures]
+        plain, with_field = (f"{last - now:+.2f} years, to {last:.2f}" for now, last in ends)
+        print(f"{code}: {plain}; with a field {with_field}", flush=True)
 
 
 def deviance(*codes: str, preset: Callable = bm.LeeCarter) -> None:

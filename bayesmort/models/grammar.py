@@ -20,6 +20,7 @@ from bayesmort.components.priors import Parameter, Prior
 from bayesmort.components.robust import Robust
 from bayesmort.components.terms.age import Age, as_gaussian
 from bayesmort.components.terms.base import ForecastRequest, Term
+from bayesmort.components.terms.cohort import Cohort
 from bayesmort.components.terms.covariate import Covariate
 from bayesmort.components.terms.field import Field
 from bayesmort.components.terms.gaussian import Cells, DynamicTerm, GaussianTerm
@@ -245,6 +246,12 @@ class AgePeriodCohort(Model):
         return [term for term in self._gaussian if isinstance(term, Field)]
 
     @property
+    def _holds_slopes(self) -> bool:
+        """Beside static Gaussian terms the classical slopes are those of another model."""
+        cohorts = any(isinstance(term, Cohort) for term in self.terms)
+        return cohorts and bool(self._fields) and not self._sampled
+
+    @property
     def _sampled(self) -> list[GaussianTerm]:
         return [term for term in self._gaussian if term not in self._integrated]
 
@@ -280,6 +287,8 @@ class AgePeriodCohort(Model):
         if self._sampled:
             rest.append(graph.add_effects(builder, self._assembly(self._sampled, grid)))
         usual = sum(term.start(grid, initial) for term, initial in pairs)
+        if self._holds_slopes:
+            collapsed.hold_slopes(sum(parts) - usual, grid.without(years))
         return shocks.add(builder, years, sum(rest, first), np.asarray(usual))
 
     def _sum(self, terms: Sequence[GaussianTerm], draws: xr.Dataset) -> Surface:
@@ -369,7 +378,8 @@ class AgePeriodCohort(Model):
         if not self._classical:
             return ["none: the priors share the surface out among the terms"]
         fields = [term.name for term in self._fields]
-        return constraints.in_words(self._classical, bool(self._integrated), fields)
+        slopes = [f"the slope at each age {collapsed.SHRINKAGE}"] if self._holds_slopes else []
+        return constraints.in_words(self._classical, bool(self._integrated), fields) + slopes
 
     def _equations(self) -> list[str]:
         terms = [*map(str, self._all_terms), *(["shock[x, t]"] if self.shocks else [])]

@@ -202,7 +202,7 @@ if __name__ == "__main__":
     parser.add_argument("table", type=Path, metavar="TABLE")
     parser.add_argument("--out", type=Path, default=Path("results/debon-2010"))
     parser.add_argument("--kernel", default="exponential", help="of the posterior's field")
-    parser.add_argument("--refits", type=int, default=20, help="of each bootstrap")
+    parser.add_argument("--refits", type=int, default=10, help="of each bootstrap")
     parser.add_argument("--trends", nargs="+", choices=TRENDS, default=list(TRENDS))
     parser.add_argument("--sexes", nargs="+", default=["female", "male"])
     main(**vars(parser.parse_args()))

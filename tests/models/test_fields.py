@@ -70,6 +70,16 @@ def test_the_field_leaves_the_fall_in_mortality_to_the_trend(country):
     assert float(fall) == pytest.approx(float(without), rel=0.2)
 
 
+@pytest.mark.slow
+@pytest.mark.long
+def test_the_field_leaves_the_fall_to_a_cohort_term_too(country):
+    men = country("ESP").sel(sex="male", age=slice(50, 79), year=slice(1980, 2003))
+    model = bm.AgeCohort(field=bm.Field())
+    field = model.fit(men, seed=1).posterior["field"].mean((*SAMPLE, "age"))
+    slope, fall = (np.polyfit(men.years, v, 1)[0] for v in (field, np.log(men.rates).mean("age")))
+    assert abs(slope) < 0.1 * abs(fall)
+
+
 def test_a_cells_own_residual_does_not_predict_it(fit, rippled):
     loo, waic = bm.loo(fit), bm.waic(fit)
     own = LIKELIHOODS["poisson"].log_density(

@@ -18,6 +18,7 @@ from threadpoolctl import threadpool_limits
 
 from bayesmort.components.assembly.regression import regression
 from bayesmort.components.builder import Builder, Tensor, constant
+from bayesmort.components.grid import Grid
 from bayesmort.components.loadings import Free
 from bayesmort.components.terms.base import StartingValues, Term
 from bayesmort.components.terms.gaussian import (
@@ -122,6 +123,19 @@ def shrink(builder: Builder, term: Term, initial: StartingValues) -> None:
         gap = builder.model[term.loading.name] - constant(initial.loading)
         precision = constant(initial.information / _SLACK**2)
         pm.Potential(f"{term.loading.name}_shrinkage", -(precision * gap**2).sum() / 2)
+
+
+def hold_slopes(departure: Tensor, grid: Grid) -> None:
+    """Shrink the trend's slope over time at each age towards that of its classical estimate.
+
+    A cohort effect can carry the fall in mortality as well as a period index, but a field cannot be
+    kept out of its shapes year by year.
+    """
+    deaths = np.maximum(grid.deaths.sum(-1, keepdims=True), 1e-9)
+    time = grid.years - (grid.deaths * grid.years).sum(-1, keepdims=True) / deaths
+    information = (grid.deaths * time**2).sum(-1, keepdims=True) + 1e-9
+    errors = (departure * constant(grid.deaths * time / np.sqrt(information))).sum(-1)
+    pm.Potential("slope_shrinkage", -((errors / _SLACK) ** 2).sum() / 2)
 
 
 def _linearised(
