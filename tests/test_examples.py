@@ -9,6 +9,8 @@ import pandas as pd
 import pytest
 from nbclient import NotebookClient
 
+import bayesmort as bm
+
 ROOT = Path(__file__).parents[1]
 PAGES = [
     page
@@ -61,10 +63,14 @@ def test_the_belgian_reproduction(shared, tmp_path):
 @pytest.mark.long
 def test_the_mortality_change_reproduction(shared, tmp_path):
     main = runpy.run_path(ROOT / "models/mitchell-2011/reproduce.py")["main"]
-    main(shared / "data/tidy", tmp_path, 1000, ["GBR"])
-    rsse = pd.read_csv(tmp_path / "rsse.csv", index_col=0)["2 factors"]
-    assert rsse["GBR ours"].round(2) == rsse["GBR paper"]
-    assert pd.read_csv(tmp_path / "escapes.csv", index_col=0).loc["GBR", "counts"] < 10
+    with pytest.warns(bm.ConvergenceWarning, match="still rising"):  # Two cohort models do.
+        main(shared / "data/tidy", tmp_path, 1000, ["USA"], counts=True)
+    unexplained = pd.read_csv(tmp_path / "table-2.csv", index_col=[0, 1]).xs("classical", level=1)
+    assert (unexplained.loc["1 factor"] < unexplained.loc["LC"]).all()
+    escapes = pd.read_csv(tmp_path / "escapes.csv", index_col=1)
+    assert escapes.loc["classical", "LC"] < 5 < escapes.loc["classical", "LC index"]
+    assert escapes.loc["posterior", "counts"] < escapes.loc["posterior", "LC index"]
+    assert len(list(tmp_path.glob("figure-*.png"))) == 6
 
 
 @pytest.mark.long
