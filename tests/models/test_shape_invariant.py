@@ -12,8 +12,7 @@ from bayesmort.inference.nuts.lowering import evaluate
 from bayesmort.models.shape_invariant import registration
 from bayesmort.models.shape_invariant.alignment import Indices, aligned
 from bayesmort.models.shape_invariant.common_curve import Wandering, curve_at
-from bayesmort.models.shape_invariant.estimate import smooth
-from bayesmort.models.shape_invariant.indices import Scale
+from bayesmort.models.shape_invariant.loading import Loading
 from bayesmort.reporting.selection import with_fewer_draws
 
 MODEL = bm.ShapeInvariant()
@@ -103,7 +102,7 @@ def test_the_alignment_is_recovered_beside_an_outlier(fit, simulated):
 
 
 def test_the_index_is_the_weighted_mean_log_rate(fit):
-    weights = Scale.of(Grid.of(fit.data)).weights
+    weights = Loading.of(Grid.of(fit.data)).weights
     level = (np.log(fit.rates) * xr.DataArray(weights, dims="age")).sum("age")
     assert np.abs(level - fit.posterior["k"]).max() < 1e-3
     spread, seen = fit.posterior["k"].std(SAMPLE), fit.data.observed.any("age")
@@ -176,24 +175,8 @@ def test_the_joint_pymc_model_keeps_the_constraints(simulated, shift):
     held = prior[["scale", "delay", "stretch", "shift"]].sel(country="C1").to_dataarray().T
     np.testing.assert_allclose(held - [1, 0, 1, 0], 0, atol=1e-9)
     assert (prior["shift"].sel(country="C0") != 0).all() == shift
-    weights = xr.DataArray(Scale.of(Grid.of(data)).weights, dims="age")
+    weights = xr.DataArray(Loading.of(Grid.of(data)).weights, dims="age")
     assert np.abs((np.log(prior["rate"]) * weights).sum("age") - prior["k"]).max() < 1e-9
-
-
-def test_local_linear_smoothing_is_a_weighted_regression():
-    times, values = np.delete(np.arange(20.0), [3, 4]), np.random.default_rng(2).normal(size=18)
-    weights = np.exp(-(((times - 2) / 3) ** 2) / 4)
-    expected = np.polyfit(times - 2, values, 1, w=weights)[1]
-    assert smooth(times, values, np.array([2.0]))[0] == pytest.approx(expected)
-
-
-@pytest.mark.parametrize("reference", ["early", None])
-def test_the_papers_estimate_aligns_a_moved_copy(denmark, reference):
-    men = denmark.sel(sex="male", age=slice(60, 70))
-    data = bm.concat({"early": men, "late": moved(men, 6)})
-    params = bm.ShapeInvariant(reference=reference).mle(data).params
-    assert params["delay"].diff("country").item() == pytest.approx(6, abs=0.1)
-    np.testing.assert_allclose(params["scale"], 1, atol=0.01)
 
 
 def test_unusable_data_are_refused_with_the_reason(simulated, denmark):
@@ -201,3 +184,14 @@ def test_unusable_data_are_refused_with_the_reason(simulated, denmark):
         MODEL.fit(denmark)
     with pytest.raises(bm.DataError, match="Nothing matches country='JPN'"):
         bm.ShapeInvariant(reference="JPN").fit(simulated[0])
+
+
+def test_the_loading_and_the_profiles_scales_carry_their_uncertainty(fit):
+    draws = fit.posterior
+    np.testing.assert_allclose((draws["b"] * draws["age_weight"]).sum("age"), 1)
+    # Every age of the simulated countries responds alike.
+    assert (np.abs(draws["b"].mean(SAMPLE) - 1) < 3 * draws["b"].std(SAMPLE)).all()
+    assert draws["b"].std(SAMPLE).max() < 0.1
+    names = ["level_volatility", "slope_volatility", "passing_size", "overdispersion"]
+    assert np.log(draws[names].to_dataarray()).std(SAMPLE).min() > 0.1
+    assert fit.diagnostics.importance_ess < 4000

@@ -80,7 +80,7 @@ def aligned(given: Hyperparameters, knots: np.ndarray, years: np.ndarray) -> np.
 def continued(
     given: Hyperparameters, knots: np.ndarray, years: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """The knots that the future years need, and the `curve` and the index `k` so continued."""
+    """The knots that the future years need, and the `curve`, `trend` and `k` so continued."""
     middle, spacing = given["middle"], common_curve.SPACING
     reach = np.max(middle - given["delay"] + (years[-1] - middle) / given["stretch"])
     more = int(np.clip((reach - knots[-1]) / spacing + 4, 0, 1000))
@@ -88,14 +88,17 @@ def continued(
     curve = common_curve.continued(given["curve"], given, more, rng)
     noise, passing = rng.standard_normal((2, *middle.shape, len(years)))
     steps = [given["deviation"][..., None], given["volatility"][..., None] * noise]
-    future = aligned({**given, "curve": curve}, knots, years)
-    future += recur(given["deviation_ar"][..., None, None], np.concatenate(steps, -1))[..., 1:]
-    future += given["deviation_passing"][..., None, None] * passing
-    return knots, {"curve": curve, "k": np.concatenate([given["k"], future], -1)}
+    trend = aligned({**given, "curve": curve}, knots, years)
+    deviation = recur(given["deviation_ar"][..., None, None], np.concatenate(steps, -1))[..., 1:]
+    index = trend + deviation + given["deviation_passing"][..., None, None] * passing
+    futures = {"trend": trend, "k": index}.items()
+    return knots, {"curve": curve} | {k: np.concatenate([given[k], v], -1) for k, v in futures}
 
 
-def add_index(given: Hyperparameters, prior: CurvePrior, years: np.ndarray) -> Tensor:
-    """Add the curve and the deviations, which `fit` integrates out, and return the index."""
+def add_index(
+    given: Hyperparameters, prior: CurvePrior, years: np.ndarray
+) -> tuple[Tensor, Tensor]:
+    """Add the curve and the deviations, which `fit` integrates out. Returns the trend and k."""
     rows, dims = prior.rows(given, pt)[0], ("country", "year")
     heights = pt.linalg.solve(
         rows[:, :-1], rows[:, -1] + pm.Normal("curve_noise", dims="curve_year")
@@ -114,8 +117,9 @@ def add_index(given: Hyperparameters, prior: CurvePrior, years: np.ndarray) -> T
         pm.modelcontext(None).add_coord("contrast", np.arange(len(prior.shifts)))
         shift = given["shift_spread"] * pm.Normal("shift_noise", dims="contrast") @ prior.shifts
     shift = pm.Deterministic("shift", shift, dims="country")
-    index = (curve[:, None, None] * parts).sum(0) + shift[:, None] + deviation + passing
-    return pm.Deterministic("k", index, dims=dims)
+    trend = (curve[:, None, None] * parts).sum(0) + shift[:, None]
+    pm.Deterministic("trend", trend, dims=dims)
+    return trend, pm.Deterministic("k", trend + deviation + passing, dims=dims)
 
 
 def add_pooled(builder: Builder, name: str, start: np.ndarray, held: np.ndarray) -> Tensor:

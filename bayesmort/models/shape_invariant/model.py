@@ -26,12 +26,14 @@ from bayesmort.models.separate import by_population
 from bayesmort.models.shape_invariant import alignment, common_curve, newcomers, profile, stages
 from bayesmort.models.shape_invariant.alignment import Indices
 from bayesmort.models.shape_invariant.common_curve import CurvePrior, Wandering
+from bayesmort.models.shape_invariant.country import age_patterns, crude_indices
 from bayesmort.models.shape_invariant.estimate import estimate_shapes
-from bayesmort.models.shape_invariant.indices import Scale
+from bayesmort.models.shape_invariant.loading import Loading, completed
 from bayesmort.models.shock_option import Shocks
 from bayesmort.results.draws import SAMPLE, Surface
 from bayesmort.results.estimate import Estimate
 from bayesmort.results.fit import Fit
+from bayesmort.results.forecast import Forecast
 
 _LOWEST_WEIGHT = 0.5
 _LOWEST_SCALE = 0.4
@@ -76,33 +78,29 @@ class ShapeInvariant(Model):
 
     @property
     def method(self) -> str:
-        return (
-            "stages: Laplace's approximation for each country's index, at the mode of its age "
-            "profile's scales and of the shared age pattern; NUTS for the curve and the alignment"
-        )
+        return stages.METHOD
 
     def parameters(self) -> dict[str, Parameter]:
         return self._own_parameters()
 
     def declare(self, builder: Builder) -> None:
         grid, dims = builder.grid, ("country",)
-        scale = Scale.of(grid)
-        logs = np.log((grid.deaths + 0.5) / np.where(grid.observed, grid.exposure, np.nan))
-        crude, seen = np.nansum(scale.weights[:, None] * logs, -2), grid.observed.any(-2)
-        given, prior = self._add_alignment(builder, Indices(grid.years, crude, seen.astype(float)))
-        index = alignment.add_index(given, prior, grid.years)
+        loading = Loading.of(grid)
+        given, prior = self._add_alignment(builder, crude_indices(grid, loading))
+        trend, index = alignment.add_index(given, prior, grid.years)
         priors = profile.priors(dict(self.priors))
         moving = graph.add_effects(builder, Assembly(profile.TERMS, grid, priors))
         spread = builder.variable("overdispersion", priors["overdispersion"], dims)
-        centre = np.log((grid.deaths.sum((0, 2)) + 0.5) / (grid.exposure.sum((0, 2)) + 1))
-        pattern = centre + pm.Normal("a_noise", dims=(*dims, "age"))
-        levelless = scale.levelless(np.eye(len(grid.ages)))
-        pm.Deterministic("b", constant(scale.loading), dims="age")
-        pm.Deterministic("age_weight", constant(scale.weights), dims="age")
-        pm.Deterministic("a", pattern @ levelless.T, dims=(*dims, "age"))
-        predictor = (
-            levelless @ (pattern[..., None] + moving) + scale.loading[:, None] * index[:, None]
-        )
+        noise = pm.Normal("b_noise", dims=builder.dim("b_term", np.arange(loading.factor.shape[1])))
+        b = pm.Deterministic("b", loading.mean + constant(loading.factor) @ noise, dims="age")
+        pm.Deterministic("b_crude", constant(loading.crude), dims="age")
+        pm.Deterministic("age_weight", constant(loading.weights), dims="age")
+        patterns, contrasts = age_patterns(grid), linalg.null_space([loading.weights])
+        own = patterns + pm.Normal("a_noise", dims=(*dims, "age")) @ (contrasts @ contrasts.T)
+        levels = patterns @ loading.weights
+        a = pm.Deterministic("a", own - b * levels[:, None], dims=(*dims, "age"))
+        deviations = loading.crude[:, None] * (index - trend)[:, None] + loading.projection @ moving
+        predictor = a[..., None] + b[:, None] * trend[:, None] + deviations
         pm.Deterministic("predictor", predictor, dims=(*dims, "age", "year"))
         self.observation.add(builder, predictor, [spread[:, None, None]])
 
@@ -110,18 +108,21 @@ class ShapeInvariant(Model):
         return self.surface(draws)(years)
 
     def surface(self, draws: xr.Dataset) -> Surface:
-        profiles = surfaces.Sum(profile.TERMS, draws)
+        profiles, draws = surfaces.Sum(profile.TERMS, draws), completed(draws)
 
         def total(years: np.ndarray) -> xr.DataArray:
             moving = profiles(years)
             level = xr.dot(moving, draws["age_weight"], dim="age")
-            return moving + draws["a"] + draws["b"] * (draws["k"].sel(year=years) - level)
+            index, trend = (draws[name].sel(year=years) for name in ("k", "trend"))
+            deviation = draws["b_crude"] * (index - trend - level)
+            return moving + draws["a"] + draws["b"] * trend + deviation
 
         return total
 
     def extend(self, draws: xr.Dataset, request: ForecastRequest) -> xr.Dataset:
         if request.drift_years:
             raise ValueError("ShapeInvariant's trend is its curve. Leave drift_years out.")
+        draws = completed(draws)
         given, rng = {str(k): v.values for k, v in draws.data_vars.items()}, request.rng
         knots, moved = alignment.continued(given, draws["curve_year"].values, request.years, rng)
         profiles = futures.extend(profile.TERMS, draws, request)
@@ -133,17 +134,39 @@ class ShapeInvariant(Model):
     def model_of_deaths(self, data: MortalityData) -> None:
         """`build` has no deaths in shock years, and no curve for a placed country to lie on."""
 
-    def mle(self, data: MortalityData) -> Estimate:
-        """The paper's procedure, with its indices each centred on the country's own years."""
-        return estimate_shapes(
-            self, self.reference, self.shift, self._without_shocks(self._prepared(data))
-        )
+    def mle(self, data: MortalityData, *, stretch: bool = True) -> Estimate:
+        """The paper's procedure, with its indices each centred on the country's own years.
+
+        Its forecast always has the paper's bootstrap, "innovations".
+
+        Args:
+            stretch: Whether to estimate it, or hold it at 1. Least squares can hardly tell it from
+                the scale, and the paper's own estimates stay within 0.02 of 1.
+        """
+        free = np.array([True, True, stretch, self.shift], bool)
+        data = self._without_shocks(self._prepared(data))
+        return estimate_shapes(self, self.reference, free, data)
 
     def outliers(self, fit: Fit) -> pd.DataFrame:
         """The countries that hardly follow the curve, with their median `weight` and `scale`."""
         medians = fit.posterior[["weight", "scale"]].median(SAMPLE).to_dataframe()
         table = medians[["weight", "scale"]]
         return table[(table["weight"] < _LOWEST_WEIGHT) | (table["scale"] < _LOWEST_SCALE)]
+
+    def theta(self, result: Fit | Estimate | Forecast) -> xr.Dataset:
+        """The alignment as the paper reports it: year t lies at `theta2 + theta3 t` on the curve.
+
+        `theta1` is the scale. A change of 0.01 in `theta3` moves `theta2` by about 20 years.
+        """
+        if isinstance(result, Forecast):
+            values = result.paths
+        else:
+            values = result.posterior if isinstance(result, Fit) else result.params
+        if "stretch" not in values:
+            raise TypeError("theta takes a fit, an estimate or a forecast of ShapeInvariant.")
+        middle, speed = values["middle"], 1 / values["stretch"]
+        origin = middle - values["delay"] - speed * middle
+        return xr.Dataset({"theta1": values["scale"], "theta2": origin, "theta3": speed})
 
     def place(self, fit: Fit, data: MortalityData, seed: int | None = None, **options: Any) -> Fit:
         """Fit new countries to the curve of `fit`, without refitting its own.
@@ -158,10 +181,11 @@ class ShapeInvariant(Model):
             raise ValueError('place has no engine="pymc". Fit all the countries together with it.')
         newcomers.check(fit, data)
 
-        def stages(part: MortalityData, settings: Settings, seed: np.random.SeedSequence) -> Run:
-            return self._stages(part, *newcomers.inherit(fit, part), settings, seed)
+        def sample(part: MortalityData, settings: Settings, seed: np.random.SeedSequence) -> Run:
+            grid, learnt = Grid.of(self._without_shocks(part)), newcomers.inherit(fit, part)
+            return stages.sample(grid, dict(self.priors), *learnt, settings, seed)
 
-        placed = self._fit(super()._prepared(data), Settings(**options), seed, stages)
+        placed = self._fit(super()._prepared(data), Settings(**options), seed, sample)
         placed.idata.attrs["method"] += newcomers.METHOD
         return placed
 
@@ -196,19 +220,8 @@ class ShapeInvariant(Model):
         return data.deaths.size // len(data.ages) * states
 
     def _sample(self, data: MortalityData, settings: Settings, seed: np.random.SeedSequence) -> Run:
-        return self._stages(data, Scale.of(Grid.of(data)), self._add_alignment, settings, seed)
-
-    def _stages(
-        self,
-        data: MortalityData,
-        scale: Scale,
-        add_alignment: stages.AddAlignment,
-        settings: Settings,
-        seed: np.random.SeedSequence,
-    ) -> Run:
-        grid, hyper = Grid.of(self._without_shocks(data)), self._hyperparameters(profile.PARAMETERS)
-        priors = dict(self.priors)
-        return stages.sample(grid, priors, hyper, scale, add_alignment, settings, seed)
+        grid, priors = Grid.of(self._without_shocks(data)), dict(self.priors)
+        return stages.sample(grid, priors, Loading.of(grid), self._add_alignment, settings, seed)
 
     def _add_alignment(
         self, builder: Builder, indices: Indices
@@ -240,10 +253,11 @@ class ShapeInvariant(Model):
 
     def _equations(self) -> list[str]:
         return [
-            "log m[x, t] = a[x] + b[x] k[t] + profile[x, t], with b shared by the countries",
-            "k[t] = scale curve((t - delay) / stretch)"
-            + " + shift" * self.shift
-            + " + deviation[t]",
+            "log m[x, t] = a[x] + b[x] trend[t] + b_crude[x] deviation[t] + profile[x, t]",
+            "trend[t] = scale curve((t - delay) / stretch)" + " + shift" * self.shift,
+            "k[t] = trend[t] + deviation[t]",
+            "b: shared by the countries; a normal spline about 1, freer at young ages",
+            "b_crude: the same by least squares, and fixed",
             "curve: smooth, with a slope that wanders about curve_drift",
             "deviation: AR(1) plus yearly noise, of a size that differs between countries",
             "profile: a level and a slope that wander, smoothly over age",

@@ -13,7 +13,7 @@ from bayesmort.errors import DataError
 from bayesmort.models.shape_invariant import alignment
 from bayesmort.models.shape_invariant.alignment import Indices
 from bayesmort.models.shape_invariant.common_curve import CurvePrior, Learnt
-from bayesmort.models.shape_invariant.indices import Scale
+from bayesmort.models.shape_invariant.loading import Loading, completed
 from bayesmort.results.draws import SAMPLE
 from bayesmort.results.fit import Fit
 
@@ -32,12 +32,17 @@ def check(fit: Fit, data: MortalityData) -> None:
     fit.data.sel(**{dim: data.deaths[dim].values for dim in others})
 
 
-def inherit(fit: Fit, part: MortalityData) -> tuple[Scale, partial]:
-    """What the fit has learnt: the indices' scale, and priors for new countries' alignment."""
+def inherit(fit: Fit, part: MortalityData) -> tuple[Loading, partial]:
+    """What the fit has learnt: priors for the loading, and for new countries' alignment."""
     others = {dim: part.deaths[dim] for dim in fit.data.population_dims if dim != "country"}
-    draws = fit.posterior.sel(others)
+    draws = completed(fit.posterior.sel(others))
     first = draws.isel(chain=0, draw=0)
-    return Scale(first["age_weight"].values, first["b"].values), partial(_add_alignment, draws)
+    b = draws["b"].values.reshape(-1, draws.sizes["age"])
+    variances, axes = np.linalg.eigh(np.cov(b.T))
+    # b is a spline with a fixed weighted mean, so it varies along few axes.
+    factor = axes * np.sqrt(np.where(variances > 1e-12, variances, 0))
+    loading = Loading(first["age_weight"].values, first["b_crude"].values, b.mean(0), factor)
+    return loading, partial(_add_alignment, draws)
 
 
 def _add_alignment(

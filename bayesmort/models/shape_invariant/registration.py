@@ -70,7 +70,7 @@ def log_evidence(indices: Indices, prior: CurvePrior, given: Hyperparameters) ->
 def draw(
     indices: Indices, prior: CurvePrior, draws: Hyperparameters, rng: np.random.Generator
 ) -> dict[str, np.ndarray]:
-    """The `curve`, and each `shift`, index `k` and last `deviation`, given draws of the rest."""
+    """The `curve`, and each `shift`, `trend`, `k` and last `deviation`, given the rest."""
     found, count = [], draws["delay"].shape[1]
     for start in range(0, count, _DRAWS_AT_ONCE):
         given = {name: values[:, start : start + _DRAWS_AT_ONCE] for name, values in draws.items()}
@@ -88,7 +88,8 @@ def draw(
     linear = {"curve": prior.start + heights, "shift": spread * contrasts @ prior.shifts}
     copies = aligned({**draws, **linear}, prior.knots, indices.years)
     deviation, passing = Deviations(indices, draws).draw(indices.values - copies, rng)
-    return linear | {"k": copies + deviation + passing, "deviation": deviation[..., -1]}
+    index = copies + deviation + passing
+    return linear | {"trend": copies, "k": index, "deviation": deviation[..., -1]}
 
 
 def _gram(rows: Tensor, count: int) -> Tensor:

@@ -1,7 +1,8 @@
-"""Fitting shape-invariant curves in stages: the indices, their alignment, the age profiles."""
+"""Fitting shape-invariant curves in stages: the indices, their alignment, the rest given those."""
 
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import starmap
 
 import numpy as np
 import xarray as xr
@@ -11,14 +12,20 @@ from bayesmort.components.builder import Builder, Tensor, double_precision
 from bayesmort.components.grid import Grid
 from bayesmort.components.priors import Prior
 from bayesmort.deferred import pm
-from bayesmort.inference.diagnostics import MIN_ESS, UNJUDGED
-from bayesmort.inference.laplace.importance import HyperPosterior
+from bayesmort.inference.diagnostics import INDEPENDENT, MIN_ESS, UNJUDGED, worst_measures
+from bayesmort.inference.laplace.hyperparameters import Coordinates
 from bayesmort.inference.run import Run, Settings
-from bayesmort.models.shape_invariant import registration
+from bayesmort.models.shape_invariant import profile, registration
 from bayesmort.models.shape_invariant.alignment import Indices
 from bayesmort.models.shape_invariant.common_curve import CurvePrior
-from bayesmort.models.shape_invariant.indices import Country, Scale
+from bayesmort.models.shape_invariant.country import Country, crude_indices
+from bayesmort.models.shape_invariant.loading import Loading
 from bayesmort.results.draws import SAMPLE
+
+METHOD = (
+    "stages: Laplace's approximation for each country's index, with importance sampling for its "
+    "age profile's scales; NUTS for the curve and the alignment; b given the trends' means"
+)
 
 AddAlignment = Callable[[Builder, Indices], tuple[dict[str, Tensor], CurvePrior]]
 _DIMS = (*SAMPLE, "country")
@@ -27,8 +34,7 @@ _DIMS = (*SAMPLE, "country")
 def sample(
     grid: Grid,
     priors: dict[str, Prior],
-    hyper: HyperPosterior,
-    scale: Scale,
+    loading: Loading,
     add_alignment: AddAlignment,
     settings: Settings,
     seed: np.random.SeedSequence,
@@ -36,44 +42,59 @@ def sample(
     from bayesmort.inference.nuts import pilot, sampler
     from bayesmort.inference.nuts.density import Density
 
+    rng, crude = np.random.default_rng(seed), crude_indices(grid, loading)
+    scales, pilot_seed = Coordinates.of_scalars(profile.PARAMETERS, priors), seed.spawn(1)[0]
     with threadpool_limits(1):
-        own = [Country(grid.population((i,)), scale, hyper) for i in range(len(grid.deaths))]
-    estimates = np.array([[country.index, country.precision] for country in own])
+        countries = [
+            Country(grid.population((i,)), loading, crude.values[i], scales, settings, own)
+            for i, own in enumerate(rng.spawn(len(grid.deaths)))
+        ]
+    estimates = np.array([[country.index, country.precision] for country in countries])
     indices = Indices(grid.years, *estimates.swapaxes(0, 1))
     with double_precision(), pm.Model():
         builder = Builder(grid, priors)
-        given, prior = add_alignment(builder, indices)
+        given, prior = add_alignment(builder, crude)
         pm.Potential("indices", registration.log_evidence(indices, prior, given))
     # The alignment's heavy tails take small steps to follow.
     careful = replace(settings, target_accept=1 - (1 - settings.target_accept) / 3)
     density = Density(builder)
     with threadpool_limits(1):
-        target = pilot.whitened(density, settings.cores, seed.spawn(1)[0])
+        target = pilot.whitened(density, settings.cores, pilot_seed)
     draws, statistics, _ = sampler.sample(density, careful, seed, target=target, least_ess=MIN_ESS)
-    rng = np.random.default_rng(seed)
     with threadpool_limits(1):
         rest = registration.draw(indices, prior, {str(k): v.values for k, v in draws.items()}, rng)
-        draws = draws.assign(_profiles(own, rest["k"], rng))
+        draws = draws.assign(_given_indices(countries, loading, rest, rng))
     each = xr.zeros_like(draws["curve_drift"])
     draws = draws.assign(
         curve=((*SAMPLE, "curve_year"), rest["curve"]),
+        trend=((*_DIMS, "year"), rest["trend"]),
         k=((*_DIMS, "year"), rest["k"]),
         shift=(_DIMS, rest["shift"]),
         deviation=(_DIMS, rest["deviation"]),
-        b=each + xr.Variable("age", scale.loading),
-        age_weight=each + xr.Variable("age", scale.weights),
+        b_crude=each + xr.Variable("age", loading.crude),
+        age_weight=each + xr.Variable("age", loading.weights),
     )
-    return Run(draws, statistics)
+    measures = worst_measures(*(xr.Dataset(country.measures) for country in countries))
+    return Run(draws, statistics.assign(measures))
 
 
-def _profiles(countries: list[Country], index: np.ndarray, rng: np.random.Generator) -> dict:
-    found: dict[str, tuple] = {}
-    note = {UNJUDGED: "Drawn afresh for each draw of k."}
+def _given_indices(
+    countries: list[Country],
+    loading: Loading,
+    given: dict[str, np.ndarray],
+    rng: np.random.Generator,
+) -> dict[str, tuple]:
+    """Draws of b and of each country's own variables, for those of `trend` and `k`."""
+    shape = given["k"].shape[:3]
+    trend, index = (given[name].reshape(-1, *given[name].shape[2:]) for name in ("trend", "k"))
+    means = zip(countries, trend.mean(0), index.mean(0), strict=True)
+    b = loading.draw(starmap(Country.likelihood_of_loading, means), len(index), rng)
+    found: dict = {"b": ((*SAMPLE, "age"), b.reshape(*shape[:2], -1), INDEPENDENT)}
+    afresh = {UNJUDGED: "Drawn afresh for each draw of k."}
     for i, country in enumerate(countries):
-        drawn = country.draw(index[:, :, i].reshape(-1, index.shape[-1]), rng)
-        for name, (dims, values) in drawn.items():
+        for name, values in country.draw(trend[:, i], index[:, i], b).items():
             if name not in found:
-                empty = np.empty((*index.shape[:3], *values.shape[1:]), values.dtype)
-                found[name] = (*_DIMS, *dims), empty, note
-            found[name][1][:, :, i] = values.reshape(*index.shape[:2], *values.shape[1:])
+                empty = np.empty((*shape, *values.shape[2:]), values.dtype)
+                found[name] = (*_DIMS, *values.dims[2:]), empty, values.attrs or afresh
+            found[name][1][:, :, i] = values
     return found
