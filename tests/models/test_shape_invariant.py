@@ -64,6 +64,9 @@ def test_the_curve_and_the_deviations_are_integrated_out_as_dense_algebra_does()
     rises -= rises.mean(0)
     expected = -0.01 - 0.005 * 0.5 ** np.array([0, 0, 1, 2, 3])
     mean, heights = prior.start.mean() + rises @ expected, rises @ slopes @ rises.T + 1
+    centre, *moved = (prior.heights(given, noise) for noise in np.eye(7, 6, -1))
+    np.testing.assert_allclose(centre, mean)
+    np.testing.assert_allclose((moved - centre).T @ (moved - centre), heights)
     shift = np.repeat([0, 0.1], 8)
     reading = np.array(
         [

@@ -1,6 +1,10 @@
 """The stages of `fit`: that they add up to the model of `build`, in any order of the countries."""
 
+from functools import partial
+
 import numpy as np
+import pymc as pm
+import pytensor
 import pytest
 import xarray as xr
 from scipy import linalg
@@ -8,6 +12,8 @@ from support import SAMPLE, changed, simulate, standard_scores
 
 import bayesmort as bm
 from bayesmort.components.grid import Grid
+from bayesmort.inference.nuts import chains, pilot
+from bayesmort.inference.nuts.density import Density
 from bayesmort.models.shape_invariant import stages
 from bayesmort.models.shape_invariant.loading import Loading
 
@@ -91,16 +97,42 @@ def test_the_order_of_the_countries_does_not_matter(country):
 
 @pytest.mark.slow
 @pytest.mark.long
-def test_plain_pymc_gives_the_same_posterior(country, tmp_path, monkeypatch):
-    data = men(country, ["NOR", "FIN"], (75, 77), (2002, 2009))
+def test_plain_pymc_gives_an_ordinary_fit(monkeypatch, tmp_path):
+    """Uncompiled and far too short to converge, since compiling this model takes minutes."""
+    grid = {"ages": range(70, 73), "years": range(2000, 2006)}
+    data = bm.concat({name: simulate(seed=i, **grid) for i, name in enumerate("AB")})
+    model = bm.ShapeInvariant(shift=True, shocks=[2003])
+    depths = {"max_treedepth": 2, "early_max_treedepth": 2}
+    monkeypatch.setattr(pm, "sample", partial(pm.sample, nuts_sampler="pymc", nuts=depths))
+    short = {"seed": 1, "draws": 6, "tune": 10, "chains": 2, "cores": 1}
+    with pytest.warns(bm.ConvergenceWarning):
+        usual = model.fit(data, **short)
+    with pytest.warns(bm.ConvergenceWarning), pytensor.config.change_flags(mode="FAST_COMPILE"):
+        model.fit(data, engine="pymc", **short).save(tmp_path / "fit.nc")
+    fit = bm.load(tmp_path / "fit.nc")
+    ours, plain = ({k: v.sizes for k, v in one.posterior.items()} for one in (usual, fit))
+    assert plain == ours
+    assert fit.idata.attrs["method"] == "exact NUTS by pm.sample"
+    assert np.isfinite(fit.forecast(3, seed=1).rates).all()
+
+
+@pytest.mark.slow
+@pytest.mark.long
+def test_exact_nuts_on_the_pymc_model_gives_the_same_posterior(country):
+    data = men(country, ["ISL", "LUX", "EST"], (75, 77), (2002, 2009))
     model = bm.ShapeInvariant(shocks=[2008])
     ours = model.fit(data, seed=1, cores=1)
-    plain = model.fit(data, 1, 1000, 2, tune=500, target_accept=0.95, cores=1, engine="pymc")
-    plain.save(tmp_path / "fit.nc")
-    plain = bm.load(tmp_path / "fit.nc")
-    assert {k: v.dims for k, v in plain.posterior.items()} == {
-        k: v.dims for k, v in ours.posterior.items()
-    }
+    # The tape runs the density of `build` without compiling it.
+    density = Density(model._builder(model._without_shocks(data)))
+    target = pilot._linear(density, density.start, 0.01 * np.eye(len(density.start)))
+    options = {"chains": 2, "cores": 1, "maxdepth": 7, "seed": 1, "progress_bar": False}
+    points, statistics = chains.run(target, draws=1500, tune=500, thin=1, **options)
+    draws = density.draws(points)
+    groups = {"posterior": draws, "sample_stats": statistics, "constant_data": xr.Dataset()}
+    plain = bm.Fit(model, data, xr.DataTree.from_dict(groups))
+    print(plain.diagnostics)
+    assert not plain.diagnostics.divergences and plain.diagnostics.min_ess > 200
+    np.testing.assert_allclose(np.log(plain.rates), draws["predictor"], atol=1e-5)
 
     def compared(fit):
         logs = {"fitted": fit.rates, "forecast": fit.forecast(10, seed=1).rates}

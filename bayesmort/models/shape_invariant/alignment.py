@@ -18,7 +18,7 @@ from bayesmort.components.paths import add_path
 from bayesmort.components.priors import POSITIVE, UNIT, Parameter, Prior, around
 from bayesmort.deferred import pm, pt
 from bayesmort.models.shape_invariant import common_curve
-from bayesmort.models.shape_invariant.common_curve import CurvePrior, Hyperparameters, curve_at
+from bayesmort.models.shape_invariant.common_curve import Hyperparameters, Wandering, curve_at
 
 # Typical spreads between countries. The data fix the pace, scale / stretch, far better than either
 # of those, so that is what is pooled. All but delay and shift vary on the log scale.
@@ -95,15 +95,10 @@ def continued(
     return knots, {"curve": curve} | {k: np.concatenate([given[k], v], -1) for k, v in futures}
 
 
-def add_index(
-    given: Hyperparameters, prior: CurvePrior, years: np.ndarray
-) -> tuple[Tensor, Tensor]:
+def add_index(given: Hyperparameters, prior: Wandering, years: np.ndarray) -> tuple[Tensor, Tensor]:
     """Add the curve and the deviations, which `fit` integrates out. Returns the trend and k."""
-    rows, dims = prior.rows(given, pt)[0], ("country", "year")
-    heights = pt.linalg.solve(
-        rows[:, :-1], rows[:, -1] + pm.Normal("curve_noise", dims="curve_year")
-    )
-    curve = pm.Deterministic("curve", prior.start + heights, dims="curve_year")
+    heights = prior.heights(given, pm.Normal("curve_noise", dims="curve_year"), pt)
+    curve, dims = pm.Deterministic("curve", heights, dims="curve_year"), ("country", "year")
     parts = copied(partial(common_curve.basis, prior.knots, xp=pt), given, years)
     ar, steps = given["deviation_ar"], pm.Normal("deviation_noise", dims=dims)
     memory = pt.triu(ar ** linalg.toeplitz(np.arange(len(years))))

@@ -104,6 +104,13 @@ class Wandering:
         normaliser = (1 - size) * xp.log(given["curve_roughness"])
         return (fixed + drift * per_drift) / roughness + level, normaliser
 
+    def heights(self, given: Hyperparameters, noise: Any, xp: Any = np) -> Any:
+        """Those that `rows` whitens to `noise`."""
+        level = np.arange(len(self.knots)) == 0
+        inverse = np.linalg.inv(self._steps + level[:, None] / len(level))
+        spreads = 1.0 * level + 1.0 * ~level * given["curve_roughness"]
+        return self.start + inverse @ (spreads * (self.rows(given, xp)[0][:, -1] + noise))
+
     @property
     def _early(self) -> np.ndarray:
         return self.knots <= self.first_year

@@ -25,7 +25,7 @@ from bayesmort.models.description import Priors
 from bayesmort.models.separate import by_population
 from bayesmort.models.shape_invariant import alignment, common_curve, newcomers, profile, stages
 from bayesmort.models.shape_invariant.alignment import Indices
-from bayesmort.models.shape_invariant.common_curve import CurvePrior, Wandering
+from bayesmort.models.shape_invariant.common_curve import Wandering
 from bayesmort.models.shape_invariant.country import age_patterns, crude_indices
 from bayesmort.models.shape_invariant.estimate import estimate_shapes
 from bayesmort.models.shape_invariant.loading import Loading, completed
@@ -96,7 +96,8 @@ class ShapeInvariant(Model):
         pm.Deterministic("b_crude", constant(loading.crude), dims="age")
         pm.Deterministic("age_weight", constant(loading.weights), dims="age")
         patterns, contrasts = age_patterns(grid), linalg.null_space([loading.weights])
-        own = patterns + pm.Normal("a_noise", dims=(*dims, "age")) @ (contrasts @ contrasts.T)
+        builder.model.add_coord("age_contrast", np.arange(contrasts.shape[1]))
+        own = patterns + pm.Normal("a_noise", dims=(*dims, "age_contrast")) @ contrasts.T
         levels = patterns @ loading.weights
         a = pm.Deterministic("a", own - b * levels[:, None], dims=(*dims, "age"))
         deviations = loading.crude[:, None] * (index - trend)[:, None] + loading.projection @ moving
@@ -225,7 +226,7 @@ class ShapeInvariant(Model):
 
     def _add_alignment(
         self, builder: Builder, indices: Indices
-    ) -> tuple[dict[str, Tensor], CurvePrior]:
+    ) -> tuple[dict[str, Tensor], Wandering]:
         countries, (slope, levels) = builder.grid.populations["country"], indices.line()
         mean = np.full(len(countries), 1 / len(countries))
         held = mean if self.reference is None else 1.0 * (countries == self.reference)
