@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
+from bayesmort import threads
 from bayesmort.components.builder import Builder, Tensor, double_precision
 from bayesmort.components.grid import Grid
 from bayesmort.components.priors import Prior
@@ -44,11 +45,15 @@ def sample(
 
     rng, crude = np.random.default_rng(seed), crude_indices(grid, loading)
     scales, pilot_seed = Coordinates.of_scalars(profile.PARAMETERS, priors), seed.spawn(1)[0]
+    streams = rng.spawn(len(grid.deaths))
+
+    def one(i: int) -> Country:
+        return Country(
+            grid.population((i,)), loading, crude.values[i], scales, settings, streams[i]
+        )
+
     with threadpool_limits(1):
-        countries = [
-            Country(grid.population((i,)), loading, crude.values[i], scales, settings, own)
-            for i, own in enumerate(rng.spawn(len(grid.deaths)))
-        ]
+        countries = threads.each("Estimating the indices", one, range(len(streams)), settings.cores)
     estimates = np.array([[country.index, country.precision] for country in countries])
     indices = Indices(grid.years, *estimates.swapaxes(0, 1))
     with double_precision(), pm.Model():
@@ -63,7 +68,7 @@ def sample(
     draws, statistics, _ = sampler.sample(density, careful, seed, target=target, least_ess=MIN_ESS)
     with threadpool_limits(1):
         rest = registration.draw(indices, prior, {str(k): v.values for k, v in draws.items()}, rng)
-        draws = draws.assign(_given_indices(countries, loading, rest, rng))
+        draws = draws.assign(_given_indices(countries, loading, rest, rng, settings.cores))
     each = xr.zeros_like(draws["curve_drift"])
     draws = draws.assign(
         curve=((*SAMPLE, "curve_year"), rest["curve"]),
@@ -83,6 +88,7 @@ def _given_indices(
     loading: Loading,
     given: dict[str, np.ndarray],
     rng: np.random.Generator,
+    cores: int | None,
 ) -> dict[str, tuple]:
     """Draws of b and of each country's own variables, for those of `trend` and `k`."""
     shape = given["k"].shape[:3]
@@ -91,10 +97,17 @@ def _given_indices(
     b = loading.draw(starmap(Country.likelihood_of_loading, means), len(index), rng)
     found: dict = {"b": ((*SAMPLE, "age"), b.reshape(*shape[:2], -1), INDEPENDENT)}
     afresh = {UNJUDGED: "Drawn afresh for each draw of k."}
-    for i, country in enumerate(countries):
-        for name, values in country.draw(trend[:, i], index[:, i], b).items():
+
+    def draw(i: int) -> tuple[int, xr.Dataset]:
+        return i, countries[i].draw(trend[:, i], index[:, i], b)
+
+    def keep(drawn: tuple[int, xr.Dataset]) -> None:
+        i, variables = drawn
+        for name, values in variables.items():
             if name not in found:
                 empty = np.empty((*shape, *values.shape[2:]), values.dtype)
                 found[name] = (*_DIMS, *values.dims[2:]), empty, values.attrs or afresh
             found[name][1][:, :, i] = values
+
+    threads.each("Drawing the age profiles", draw, range(len(countries)), cores, keep)
     return found
