@@ -4,7 +4,6 @@ from functools import partial
 
 import numpy as np
 import pymc as pm
-import pytensor
 import pytest
 import xarray as xr
 from scipy import linalg
@@ -98,7 +97,7 @@ def test_the_order_of_the_countries_does_not_matter(country):
 @pytest.mark.slow
 @pytest.mark.long
 def test_plain_pymc_gives_an_ordinary_fit(monkeypatch, tmp_path):
-    """Uncompiled and far too short to converge, since compiling this model takes minutes."""
+    """Far too short to converge. The next test has the posterior."""
     grid = {"ages": range(70, 73), "years": range(2000, 2006)}
     data = bm.concat({name: simulate(seed=i, **grid) for i, name in enumerate("AB")})
     model = bm.ShapeInvariant(shift=True, shocks=[2003])
@@ -107,7 +106,7 @@ def test_plain_pymc_gives_an_ordinary_fit(monkeypatch, tmp_path):
     short = {"seed": 1, "draws": 6, "tune": 10, "chains": 2, "cores": 1}
     with pytest.warns(bm.ConvergenceWarning):
         usual = model.fit(data, **short)
-    with pytest.warns(bm.ConvergenceWarning), pytensor.config.change_flags(mode="FAST_COMPILE"):
+    with pytest.warns(bm.ConvergenceWarning):
         model.fit(data, engine="pymc", **short).save(tmp_path / "fit.nc")
     fit = bm.load(tmp_path / "fit.nc")
     ours, plain = ({k: v.sizes for k, v in one.posterior.items()} for one in (usual, fit))
@@ -126,12 +125,14 @@ def test_exact_nuts_on_the_pymc_model_gives_the_same_posterior(country):
     density = Density(model._builder(model._without_shocks(data)))
     target = pilot._linear(density, density.start, 0.01 * np.eye(len(density.start)))
     options = {"chains": 2, "cores": 1, "maxdepth": 7, "seed": 1, "progress_bar": False}
-    points, statistics = chains.run(target, draws=1500, tune=500, thin=1, **options)
+    points, statistics = chains.run(
+        target, draws=1500, tune=500, thin=1, target_accept=0.95, **options
+    )
     draws = density.draws(points)
     groups = {"posterior": draws, "sample_stats": statistics, "constant_data": xr.Dataset()}
     plain = bm.Fit(model, data, xr.DataTree.from_dict(groups))
     print(plain.diagnostics)
-    assert not plain.diagnostics.divergences and plain.diagnostics.min_ess > 200
+    assert not plain.diagnostics.divergences and plain.diagnostics.min_ess > 400
     np.testing.assert_allclose(np.log(plain.rates), draws["predictor"], atol=1e-5)
 
     def compared(fit):
