@@ -18,7 +18,7 @@ from bayesmort.components.paths import add_path
 from bayesmort.components.priors import POSITIVE, UNIT, Parameter, Prior, around
 from bayesmort.deferred import pm, pt
 from bayesmort.models.shape_invariant import common_curve
-from bayesmort.models.shape_invariant.common_curve import CurvePrior, Hyperparameters, curve_at
+from bayesmort.models.shape_invariant.common_curve import Hyperparameters, Wandering, curve_at
 
 # Typical spreads between countries. The data fix the pace, scale / stretch, far better than either
 # of those, so that is what is pooled. All but delay and shift vary on the log scale.
@@ -80,7 +80,7 @@ def aligned(given: Hyperparameters, knots: np.ndarray, years: np.ndarray) -> np.
 def continued(
     given: Hyperparameters, knots: np.ndarray, years: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """The knots that the future years need, and the `curve` and the index `k` so continued."""
+    """The knots that the future years need, and the `curve`, `trend` and `k` so continued."""
     middle, spacing = given["middle"], common_curve.SPACING
     reach = np.max(middle - given["delay"] + (years[-1] - middle) / given["stretch"])
     more = int(np.clip((reach - knots[-1]) / spacing + 4, 0, 1000))
@@ -88,19 +88,17 @@ def continued(
     curve = common_curve.continued(given["curve"], given, more, rng)
     noise, passing = rng.standard_normal((2, *middle.shape, len(years)))
     steps = [given["deviation"][..., None], given["volatility"][..., None] * noise]
-    future = aligned({**given, "curve": curve}, knots, years)
-    future += recur(given["deviation_ar"][..., None, None], np.concatenate(steps, -1))[..., 1:]
-    future += given["deviation_passing"][..., None, None] * passing
-    return knots, {"curve": curve, "k": np.concatenate([given["k"], future], -1)}
+    trend = aligned({**given, "curve": curve}, knots, years)
+    deviation = recur(given["deviation_ar"][..., None, None], np.concatenate(steps, -1))[..., 1:]
+    index = trend + deviation + given["deviation_passing"][..., None, None] * passing
+    futures = {"trend": trend, "k": index}.items()
+    return knots, {"curve": curve} | {k: np.concatenate([given[k], v], -1) for k, v in futures}
 
 
-def add_index(given: Hyperparameters, prior: CurvePrior, years: np.ndarray) -> Tensor:
-    """Add the curve and the deviations, which `fit` integrates out, and return the index."""
-    rows, dims = prior.rows(given, pt)[0], ("country", "year")
-    heights = pt.linalg.solve(
-        rows[:, :-1], rows[:, -1] + pm.Normal("curve_noise", dims="curve_year")
-    )
-    curve = pm.Deterministic("curve", prior.start + heights, dims="curve_year")
+def add_index(given: Hyperparameters, prior: Wandering, years: np.ndarray) -> tuple[Tensor, Tensor]:
+    """Add the curve and the deviations, which `fit` integrates out. Returns the trend and k."""
+    heights = prior.heights(given, pm.Normal("curve_noise", dims="curve_year"), pt)
+    curve, dims = pm.Deterministic("curve", heights, dims="curve_year"), ("country", "year")
     parts = copied(partial(common_curve.basis, prior.knots, xp=pt), given, years)
     ar, steps = given["deviation_ar"], pm.Normal("deviation_noise", dims=dims)
     memory = pt.triu(ar ** linalg.toeplitz(np.arange(len(years))))
@@ -114,8 +112,9 @@ def add_index(given: Hyperparameters, prior: CurvePrior, years: np.ndarray) -> T
         pm.modelcontext(None).add_coord("contrast", np.arange(len(prior.shifts)))
         shift = given["shift_spread"] * pm.Normal("shift_noise", dims="contrast") @ prior.shifts
     shift = pm.Deterministic("shift", shift, dims="country")
-    index = (curve[:, None, None] * parts).sum(0) + shift[:, None] + deviation + passing
-    return pm.Deterministic("k", index, dims=dims)
+    trend = (curve[:, None, None] * parts).sum(0) + shift[:, None]
+    pm.Deterministic("trend", trend, dims=dims)
+    return trend, pm.Deterministic("k", trend + deviation + passing, dims=dims)
 
 
 def add_pooled(builder: Builder, name: str, start: np.ndarray, held: np.ndarray) -> Tensor:
