@@ -17,6 +17,7 @@ from harness import country
 
 import bayesmort as bm
 from bayesmort.models.geometric import bumps
+from bayesmort.models.shape_invariant import profile
 
 SAMPLE = ("chain", "draw")
 # For exact models that factor a matrix of all cells at every step.
@@ -119,7 +120,8 @@ def geometric() -> None:
 
 def shape() -> None:
     data = several("ISL", "LUX", "EST", ages=slice(75, 77), first=2002)
-    fit, trace = both(bm.ShapeInvariant(), data, "delay", "scale", "k", depth=SHALLOW)
+    names = "delay", "scale", "k", "b", *profile.PARAMETERS
+    fit, trace = both(bm.ShapeInvariant(), data, *names, depth=SHALLOW)
     report("fitted log rates", np.log(fit.rates), trace["posterior"]["predictor"])
 
 

@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from pathlib import Path
 
 JOB = """
 import sys
@@ -18,3 +19,19 @@ def test_the_default_job_a_saved_fit_and_a_classical_estimate_need_no_pymc(tmp_p
     done = subprocess.run([sys.executable, "-c", JOB], cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert done.stdout.splitlines()[-1] == "[]"
+
+
+def test_a_new_process_knows_every_part_that_a_saved_fit_can_have():
+    code = """
+import sys
+import bayesmort as bm
+from bayesmort.components.spec import Spec
+
+bm.load(sys.argv[1])
+known = set(Spec._kinds)
+[getattr(bm, name) for name in bm.__all__]
+assert known == set(Spec._kinds), set(Spec._kinds) - known
+"""
+    subprocess.run(
+        [sys.executable, "-c", code, Path(__file__).parent / "saved/2-terms.nc"], check=True
+    )

@@ -2,7 +2,10 @@
 
 from collections.abc import Callable
 from functools import partial
+from importlib import import_module
+from pkgutil import iter_modules
 
+from bayesmort.components import terms
 from bayesmort.components.terms.field import Field
 from bayesmort.data.text import FilePath
 from bayesmort.errors import DataError, check_choice
@@ -54,6 +57,9 @@ def by_name(name: str, **options: object) -> Model:
 
 def load(path: FilePath) -> Fit:
     """Read a fit that `fit.save` wrote. No code from the file is run."""
+    # A class is known by its name once it is imported, and no preset may have used it.
+    for module in iter_modules(terms.__path__):
+        import_module(f"{terms.__name__}.{module.name}")
     model, data, idata = storage.read(path)
     if not isinstance(model, Model):
         raise DataError(f"{path} does not describe a model. Copy the file again, or refit.")

@@ -19,7 +19,14 @@ from bayesmort.results.fit import Fit
 from bayesmort.results.forecast import Forecast
 
 # Steps on the way to parameters that are drawn under their own names.
-_WORKING_VARIABLES = ("_direction", "shock_departure", "shock_source", "log_sigma", "age_weight")
+_WORKING_VARIABLES = (
+    "_direction",
+    "shock_departure",
+    "shock_source",
+    "log_sigma",
+    "age_weight",
+    "b_crude",
+)
 _AXES = {"age": "Age", "year": "Year", "cohort": "Cohort (year of birth)", "curve_year": "Year"}
 # A variable has too many elements along these for each to have a band and a name.
 _PARTS = ("spline", "pattern", "_element")

@@ -106,7 +106,8 @@ class Estimate:
         Args:
             draws: How many paths.
             bootstrap: Without one, the estimate is taken as known. The presets have "parametric",
-                "deviance" and "link"; the card of a paper's model names its own.
+                "deviance" and "link"; the card of a paper's model names its own, which
+                `ShapeInvariant` always runs.
             refits: How many estimates a bootstrap makes. They share the paths out.
             orders: Of each index's ARIMA: the model's, "given", or "auto". By default the paper's.
             intercept: Whether a stationary index returns to an estimated level, not to its mean.

@@ -77,10 +77,10 @@ def _systems(terms: Sequence[Indexed], params: xr.Dataset) -> list[list[_Index]]
 
 
 def _keep(paths: xr.Dataset, index: _Index, series: TimeSeries, values: np.ndarray) -> None:
-    term, at = index
-    paths[term.name].values[:, *at] = values
+    term = index.term
+    np.moveaxis(paths[term.name].values, 0, -2)[index.position] = values
     roles = {"drift": series.drift, "volatility": series.variance**0.5, "ar": series.ar.sum()}
     for role, value in roles.items():
         if (name := f"{term.name}_{role}") not in paths:
             paths[name] = xr.zeros_like(paths[term.name].isel({term.dim: 0}, drop=True))
-        paths[name].values[:, *at] = value
+        np.moveaxis(paths[name].values, 0, -1)[index.position] = value
