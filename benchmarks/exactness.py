@@ -2,7 +2,8 @@
 
 Usage: python benchmarks/exactness.py [CHECK ...]
 
-The checks are field, gneiting, dynamic-trend, pooled, sparse, geometric and shape.
+The checks are field, gneiting, dynamic-trend, pooled, sparse, geometric, geometric-sparse
+and shape.
 
 Gaps are in the exact posterior's standard deviations, and widths are those of 90% intervals.
 """
@@ -10,13 +11,16 @@ Gaps are in the exact posterior's standard deviations, and widths are those of 9
 import sys
 
 import numpy as np
+import nutpie
 import pymc as pm
 import xarray as xr
 from arviz_stats.base import array_stats
 from harness import country
 
 import bayesmort as bm
-from bayesmort.models.geometric import bumps
+from bayesmort.components.grid import Grid
+from bayesmort.models import groups
+from bayesmort.models.geometric import stages
 
 SAMPLE = ("chain", "draw")
 # For exact models that factor a matrix of all cells at every step.
@@ -105,16 +109,28 @@ def sparse() -> None:
     print(f"  {deaths.sum()} deaths; expected {ours:.1f}, and {theirs:.1f} by exact NUTS")
 
 
-def geometric() -> None:
-    model = bm.GeometricDifferences(target="NLD", bumps=1, age_term=False)
-    data = several("NLD", "BEL", "FRA", **TINY)
-    names = "residual_scale", "residual_nugget", "box_cox"
-    fit, trace = both(model, data, *names, depth=SHALLOW)
-    ours, theirs = fit.posterior, trace["posterior"].to_dataset()
-    given = {name: theirs[name].values for name in bumps.NAMES if name in theirs}
-    years = np.arange(data.years[0], 2020)
-    trend = xr.DataArray(bumps.surface(given, data.ages, years), dims=(*SAMPLE, "age", "year"))
-    report("trend, to 10 years ahead", model.trend(ours, years), trend)
+def geometric(data: bm.MortalityData) -> None:
+    """The first country's sub-model of `build`, which shares nothing with the group's."""
+    target = str(data.deaths["country"].values[0])
+    model = bm.GeometricDifferences(target=target, common=bm.AgePeriod(), bumps=1)
+    ours = model.fit(data, seed=1, progress=False, cores=1)
+    own, units = model._target_model(ours.data, Grid.of(groups.pool(data, "country")))
+    options = {"target_accept": 0.9, "cores": 1, "progress_bar": False, "seed": 1}
+    trace = nutpie.sample(nutpie.compile_pymc_model(own), draws=1000, tune=400, chains=4, **options)
+    print(f"  exact run: {int(trace['sample_stats']['diverging'].sum())} divergences")
+    draws = xr.Dataset({k: trace["posterior"][k] for k in own.named_vars if k in ours.posterior})
+    idata = ours.idata.copy()
+    idata["posterior"] = ours.posterior.assign(stages.completed(draws, units).data_vars)
+    theirs = bm.Fit(model, ours.data, idata)
+    fits, years = (ours, theirs), np.arange(data.years[0], data.years[-1] + 11)
+    report("fitted differences", *(fit.posterior["difference"] for fit in fits))
+    report("trend, to 10 years ahead", *(model.trend(fit.posterior, years) for fit in fits))
+    report("differences, 10 years ahead", *(fit.forecast(10, seed=1).differences for fit in fits))
+    names = [name for name in model.parameters() if name.startswith(("residual", "box_cox"))]
+    report(
+        "log hyperparameters",
+        *(np.log(fit.posterior[names].to_stacked_array("name", SAMPLE)) for fit in fits),
+    )
 
 
 def shape() -> None:
@@ -131,7 +147,10 @@ CHECKS = {
         bm.datasets.denmark().sel(age=slice(70, 74), year=slice(2003, 2012))
     ),
     "sparse": sparse,
-    "geometric": geometric,
+    "geometric": lambda: geometric(several("NLD", "BEL", "FRA", **TINY)),
+    "geometric-sparse": lambda: geometric(
+        several("ISL", "NOR", "SWE", ages=slice(1, 4), first=2003)
+    ),
     "shape": shape,
 }
 

@@ -11,7 +11,6 @@ from matplotlib.figure import Figure
 
 from bayesmort.data.mortality import GRID
 from bayesmort.errors import check_count
-from bayesmort.models.geometric import box_cox
 from bayesmort.models.geometric.model import GeometricDifferences
 from bayesmort.reporting import style
 from bayesmort.reporting.selection import by_population, chosen, require, thinned
@@ -41,7 +40,7 @@ def differences(future: Forecast, **population: Any) -> Figure:
         for row in rows
         for subject, (name, surface) in zip(columns, row, strict=True)
     ]
-    label = "Each age's standard deviations"
+    label = "Differences over each age's age_scale"
     return style.heat_maps(surfaces, label, columns=3, boundary=future.data.years[-1] + 0.5)
 
 
@@ -56,7 +55,7 @@ def cohort(
 ) -> Figure:
     """The difference from the group through the life of those who are `age` in `year`.
 
-    Dots are observed. The band is of the underlying difference, without the nugget's noise.
+    Dots are observed. A fit's band leaves out the nugget and the sampling noise.
     """
     model, data, years = _model(future, Forecast), future.data, future.paths["year"]
     end = data.ages[-1] + (1 if data.open_age else data.age_widths[-1])
@@ -85,18 +84,19 @@ def cohort(
 
 
 def transform(fit: Fit, **population: Any) -> Figure:
-    """Normal QQ plots of the residuals from the trend, before and after the Box-Cox transform."""
-    model, draws = _model(fit, Fit), chosen(fit.posterior, fit.data, population)
-    known = fit.idata["constant_data"].to_dataset()
-    observed = chosen(known["observed_difference"], fit.data, population)
-    point = draws[["age_scale", "residual_size", "box_cox", "box_cox_shift"]].mean(SAMPLE)
-    left = observed / point["age_scale"] - _mean_trend(model, draws, fit.data.years)
-    before = left / point["residual_size"]
-    after = box_cox.forward(before, point["box_cox"], point["box_cox_shift"])
+    """Normal QQ plots of the residuals from the trend, before and after the Box-Cox transform.
+
+    They are a few posterior draws of the residuals, since observed ones hold the counts' noise too.
+    """
+    model, draws = _model(fit, Fit), thinned(chosen(fit.posterior, fit.data, population), 8)
+    left = draws["difference"] / draws["age_scale"] - model.trend(draws, fit.data.years)
+    before, after = left / draws["residual_size"], model.field(draws, draws["difference"])
     figure, axes = style.panels(2)
     for ax, title, values in zip(axes, ("Before", "After"), (before, after), strict=True):
-        for i, (name, part) in enumerate(by_population(values.transpose(*before.dims), GRID)):
-            cells = scipy.stats.zscore(part.values[np.isfinite(part.values)])
+        parts = by_population(values.transpose(*before.dims), (*SAMPLE, *GRID))
+        for i, (name, part) in enumerate(parts):
+            flat = part.values.reshape(part.sizes["chain"] * part.sizes["draw"], -1)
+            cells = np.sort(scipy.stats.zscore(flat, axis=1)).mean(0)
             points = scipy.stats.probplot(cells, fit=False)
             ax.plot(*points, ".", color=style.colour(i), ms=3, label=name * (ax is axes[0]))
         ax.axline((0, 0), slope=1, color="0.4", lw=0.8)

@@ -9,21 +9,21 @@ from typing import Any
 import numpy as np
 
 
-def forward(values: Any, power: Any, shift: Any, xp: Any = np) -> Any:
-    return shift * (_signed_power(1 + values / shift, power, xp) - 1) / power
+def forward(values: Any, power: Any, shift: Any) -> Any:
+    return shift * (_signed_power(1 + values / shift, power, np) - 1) / power
 
 
-def inverse(values: Any, power: Any, shift: Any) -> Any:
-    return shift * (_signed_power(1 + values * power / shift, 1 / power, np) - 1)
+def inverse(values: Any, power: Any, shift: Any, xp: Any = np) -> Any:
+    return shift * (_signed_power(1 + values * power / shift, 1 / power, xp) - 1)
 
 
-def log_slope(values: Any, power: Any, shift: Any, xp: Any = np) -> Any:
-    return (power - 1) * xp.log(xp.abs(1 + values / shift))
+def log_slope(values: Any, power: Any, shift: Any) -> Any:
+    return (power - 1) * np.log(np.abs(1 + values / shift))
 
 
 def shift_for(values: np.ndarray) -> float:
     """One that leaves standardised residuals positive, with room for another trend's."""
-    return max(2 - float(np.nanmin(values)), 6.0)
+    return max(2 - 2 * float(np.nanmin(values)), 6.0)
 
 
 def _signed_power(base: Any, power: Any, xp: Any) -> Any:

@@ -12,10 +12,6 @@ import numpy as np
 
 BUMP = ("bump_age", "bump_year", "bump_angle", "bump_length", "bump_width")
 AGE_TERM = ("age_pole", "age_power")
-# In standard deviations of an age's differences. Far larger bumps could only cancel each other.
-HEIGHT_SPREAD = 2.0
-LEVEL_SPREAD = 5.0
-NARROWEST, WIDEST = 5.0, 40.0
 
 
 def bump(shape: Any, ages: np.ndarray, years: np.ndarray, xp: Any = np) -> Any:
@@ -51,19 +47,13 @@ class Geometry:
         return bumps + [(slice(5 * self.bumps, None), age_term)] * self.has_age_term
 
     @property
-    def height_spreads(self) -> np.ndarray:
-        return np.array([HEIGHT_SPREAD] * self.bumps + [LEVEL_SPREAD] * (self.has_age_term + 1))
-
-    def bounds(self) -> np.ndarray:
-        """The lower and the upper ends of the shape parameters' uniform priors."""
+    def places(self) -> np.ndarray:
+        """The range of ages and that of years in which a bump is expected to peak."""
         youngest, oldest, first, last = *self.ages[[0, -1]], *self.years[[0, -1]]
-        beyond, size = (oldest - youngest) / 2, (NARROWEST, WIDEST)
-        places = (
-            (youngest - beyond, oldest + beyond),
-            (1.5 * first - last / 2, last + self.latest_peak),
+        beyond, before = (oldest - youngest) / 2, (last - first) / 2
+        return np.array(
+            [(youngest - beyond, oldest + beyond), (first - before, last + self.latest_peak)]
         )
-        term = [(youngest - 100, youngest - 2 * NARROWEST), (-3, 5)] * self.has_age_term
-        return np.reshape([*places, (0, np.pi), size, size] * self.bumps + term, (-1, 2)).T
 
     def columns(self, shapes: np.ndarray, ages: np.ndarray, years: np.ndarray) -> np.ndarray:
         """From vectors (..., parameter) to each height's surface, (..., height, cell)."""

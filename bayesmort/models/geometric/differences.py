@@ -8,12 +8,12 @@ from bayesmort.components.grid import Grid
 
 SCALES = {
     "log": "log m = log(group's m) + difference",
-    "probability": "q = group's q + difference to first order, bent to stay between 0 and 1",
+    "probability": "q = group's q + difference, bent near 0 and 1 to stay between them",
 }
 
 
 def observed(grid: Grid, group: Grid, scale: str) -> np.ndarray:
-    """NaN in missing cells. On the log scale half a death is added, so that none is zero."""
+    """NaN in missing cells. So that all can be shown, a log ratio has half a death added."""
     exposure = np.where(grid.observed & group.observed, grid.exposure, np.nan)
     with np.errstate(invalid="ignore", divide="ignore"):
         rate = group.deaths / group.exposure
@@ -22,15 +22,17 @@ def observed(grid: Grid, group: Grid, scale: str) -> np.ndarray:
     return _probability(grid.deaths / exposure) - _probability(rate)
 
 
-def log_rate(common: Any, difference: Any, scale: str) -> Any:
-    """From the group's rate. A difference in probability shrinks as it nears 0 or 1."""
+def log_rate(common: Any, difference: Any, scale: str, xp: Any = np) -> Any:
+    """From the group's rate. A difference in probability is added up to halfway to 0 or 1."""
     if scale == "log":
         return np.log(common) + difference
     q = np.minimum(_probability(common), 1 - 1e-12)
-    lower, higher = np.minimum(difference, 0), np.maximum(difference, 0)
-    # Tangent to q + difference at zero; the algebraic tail cannot underflow to a rate of zero.
-    q = q / (1 - lower / q) + (1 - q) * higher / (1 - q + higher)
-    return np.log(q / (1 - q / 2))
+    down, up = q / 2, (1 - q) / 2
+    added = q + xp.minimum(xp.maximum(difference, -down), up)
+    below, above = xp.maximum(-difference - down, 0), xp.maximum(difference - up, 0)
+    # The tails are tangent to the sum. Being algebraic, they cannot underflow to a rate of zero.
+    q = added / (1 + below / down) + up * above / (up + above)
+    return xp.log(q / (1 - q / 2))
 
 
 def _probability(rate: Any) -> Any:

@@ -1,48 +1,41 @@
 """Christiansen et al. (2015): countries as their group's trend plus a geometric difference."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from threadpoolctl import threadpool_limits
 
 from bayesmort.components.assembly import futures
-from bayesmort.components.assembly.effects import parameters_of
 from bayesmort.components.builder import Builder
 from bayesmort.components.grid import Grid
 from bayesmort.components.likelihoods import LIKELIHOODS, Likelihood
-from bayesmort.components.priors import POSITIVE, Parameter, around
+from bayesmort.components.priors import Parameter, Prior
 from bayesmort.components.terms.base import ForecastRequest
-from bayesmort.data.mortality import MortalityData, populations
+from bayesmort.data.mortality import MortalityData, population_name, populations
 from bayesmort.deferred import pm
-from bayesmort.errors import check_choice, check_count
+from bayesmort.errors import DataError, check_choice, check_count
+from bayesmort.inference import plain
 from bayesmort.inference.run import Run, Settings
 from bayesmort.models import groups
 from bayesmort.models.base import Model
 from bayesmort.models.description import Priors
-from bayesmort.models.geometric import box_cox, bumps, differences, exact, stages
+from bayesmort.models.geometric import box_cox, bumps, differences, estimate, exact, stages
 from bayesmort.models.geometric.bumps import Geometry
-from bayesmort.models.geometric.estimate import GeometricEstimate, estimate_differences
-from bayesmort.models.geometric.left_out import kriged
-from bayesmort.models.geometric.sampler import Normalised, add_exact
-from bayesmort.models.geometric.stages import FIELD
+from bayesmort.models.geometric.estimate import GeometricEstimate
+from bayesmort.models.geometric.priors import FIELD, RESIDUAL, TrendPrior, of_trend
+from bayesmort.models.geometric.target import Target, Units
 from bayesmort.models.presets import LeeCarter
 from bayesmort.models.separate import by_population
 from bayesmort.results.draws import generator, in_chunks, submodel_name
+from bayesmort.results.estimate import ClassicalRequest, Estimate, Futures
 from bayesmort.results.forecast import Forecast
 
 _LEE_CARTER = LeeCarter()
-_PARAMETERS = parameters_of(FIELD) | {
-    name: Parameter.of(around(median, spread), POSITIVE)
-    for name, (median, spread) in {
-        "residual_scale": (0.6, 0.7),
-        "residual_nugget": (0.7, 0.7),
-        "box_cox": (1, 0.4),
-    }.items()
-}
-_OWN = (*_PARAMETERS, *bumps.NAMES, *stages.SIZES, "difference", "trend_surface")
+_OWN = (*RESIDUAL, *bumps.NAMES, *Units._fields, "difference", "trend_surface")
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -94,9 +87,9 @@ class GeometricDifferences(Model):
     @property
     def method(self) -> str:
         return (
-            f"stages. The group: {self.common.method}. The differences, under Vecchia's "
-            "approximation and a linearised transform: parallel tempering for the trend at the "
-            "kernel's mode, and importance sampling for the kernel"
+            f"stages. The group: {self.common.method}. The differences, under Laplace's and "
+            "Vecchia's approximations and a linearised transform: parallel tempering for the "
+            "trend's shapes at the kernel's mode, and importance sampling for the kernel"
         )
 
     def build(self, data: MortalityData) -> "pm.Model":
@@ -105,14 +98,15 @@ class GeometricDifferences(Model):
         group = groups.pool(data, "country")
         with pm.Model() as model:
             self.common._build(group, "common", model)
-            for part, values in stages.observed(self._subject(data), group, self.scale):
-                normalised = Normalised.of(values, self._geometry(Grid.of(part)))
-                declare = partial(self._add, normalised)
-                self._builder(part, submodel_name(part), model, declare=declare)
+            for part, own in _with_groups(self._subject(data), group):
+                self._target_model(part, own, submodel_name(part), model)
         return model
 
     def model_of_deaths(self, data: MortalityData) -> None:
-        """`build` observes the targets' differences, and not their deaths."""
+        """`build` has the targets' deaths given the group's, which a fit's own data lack."""
+
+    def priors_in_posterior(self, data: MortalityData) -> dict[str, Prior]:
+        return self._trend_prior(data).named
 
     def declare(self, builder: Builder) -> None:
         raise TypeError("The differences need the whole group. Use build(data).")
@@ -122,8 +116,7 @@ class GeometricDifferences(Model):
         return differences.log_rate(common, draws["difference"].sel(year=years), self.scale)
 
     def extend(self, draws: xr.Dataset, request: ForecastRequest) -> xr.Dataset:
-        known, past = request.known, draws["difference"]
-        group = Grid.of(MortalityData(known["group_deaths"], known["group_exposure"]))
+        past, group = draws["difference"], Grid.of(_group(request.known))
         common = self.common.extend(_common(draws), replace(request, grid=group))
         own = draws[[name for name in _OWN if name in draws and name != "difference"]]
         recent = past.isel(year=slice(-futures.FORECAST_LAGS, None))
@@ -141,24 +134,27 @@ class GeometricDifferences(Model):
         )
 
     def left_out(self, draws: xr.Dataset, data: MortalityData) -> tuple[np.ndarray, ...]:
-        found = [self._left_out(draws.sel(labels), part) for labels, part in populations(data)]
+        pairs = zip(populations(data), _with_groups(data, _group(draws)), strict=True)
+        found = [self._left_out(draws.sel(labels), *pair) for (labels, _), pair in pairs]
         shape = draws["difference"].shape
         return tuple(np.stack(arrays, 2).reshape(shape) for arrays in zip(*found, strict=True))
 
-    def _left_out(self, draws: xr.Dataset, data: MortalityData) -> tuple[np.ndarray, ...]:
-        """Of one target. Over so short a range the predictor is nearly linear in the field."""
-        observed = self.field(draws, draws["observed_difference"])
+    def _left_out(
+        self, draws: xr.Dataset, data: MortalityData, group: Grid
+    ) -> tuple[np.ndarray, ...]:
+        """Of one target. Over so short a range the predictor is nearly linear in the difference."""
+        fitted = draws["difference"]
 
-        def predictor(field: np.ndarray) -> np.ndarray:
-            moved = draws.assign(difference=self._difference(draws, observed.copy(data=field)))
-            return self.predictor(moved, data.years).transpose(*observed.dims).values
+        def predictor(difference: np.ndarray) -> np.ndarray:
+            moved = draws.assign(difference=fitted.copy(data=difference))
+            return self.predictor(moved, data.years).transpose(*fitted.dims).values
 
-        mean, deviation = kriged(draws, observed)
+        mean, deviation = stages.left_out(Target(Grid.of(data), group, self.scale), draws)
         low, high = predictor(mean - deviation), predictor(mean + deviation)
         return ((high + low) / 2).astype(np.float32), ((high - low) / 2).astype(np.float32)
 
     def trend(self, draws: xr.Dataset, years: np.ndarray) -> xr.DataArray:
-        """The geometric part of the differences, in standard deviations of each age's."""
+        """The geometric part of the differences, in units of `age_scale`."""
         level, ages = draws["difference_level"], draws["age"].values
         values = bumps.surface({k: draws[k].values for k in bumps.NAMES if k in draws}, ages, years)
         coords = {**level.coords, "age": ages, "year": years}
@@ -174,25 +170,48 @@ class GeometricDifferences(Model):
         """The paper's conditional simulations, over past and future years.
 
         They are differences as they would be observed: the data where there are any, and
-        elsewhere the forecast's differences with the nugget's noise added.
+        elsewhere the forecast's differences with the nugget and the past's sampling noise added.
         """
+        if "residual_nugget" not in future.paths:  # A classical forecast's paths are just those.
+            return future.paths["difference"]
         rng, observed = generator(seed), future.known["observed_difference"]
 
         def compute(draws: xr.Dataset) -> xr.DataArray:
             field = self.field(draws, draws["difference"])
-            noise = field.copy(data=rng.standard_normal(field.shape)) * draws["residual_nugget"]
+            nugget, noise = (field.copy(data=rng.standard_normal(field.shape)) for _ in range(2))
+            whole = self._difference(draws, field + nugget * draws["residual_nugget"])
+            # In fits saved without a sampling error, the nugget holds it.
+            whole += noise * future.known.get("sampling_error", 0)
             seen = observed.reindex(year=draws["year"])
-            return self._difference(draws, field + noise).where(seen.isnull(), seen)
+            return whole.where(seen.isnull(), seen)
 
         cells = 4 * future.paths["difference"][0, 0].size
         return in_chunks(future.paths, cells, compute, random=True).rename("difference")
 
     def mle(self, data: MortalityData) -> GeometricEstimate:
-        """The paper's stepwise least squares, always of differences in the probability of death."""
+        """The paper's stepwise least squares, always of differences in the probability of death.
+
+        Its forecast adds their conditional simulations to the classical forecast of `common`,
+        which takes any options, such as a bootstrap.
+        """
         data = self._prepared(data)
         targets, group = self._subject(data), groups.pool(data, "country")
-        found = [values for _, values in stages.observed(targets, group, "probability")]
-        return estimate_differences(self, self._geometry(Grid.of(data)), targets, group, found)
+        paper = replace(self, scale="probability")
+        observed, procedure = paper._observed(targets, group), partial(paper._futures, group)
+        geometry = self._geometry(data)
+        return estimate.estimate_differences(self, geometry, targets, group, observed, procedure)
+
+    def _futures(self, group: MortalityData, found: Estimate, request: ClassicalRequest) -> Futures:
+        trend = self.common.mle(group)
+        assert trend.procedure
+        common, (own, method) = trend.procedure(trend, request), estimate.simulated(found, request)
+        assert isinstance(common.model, Model)
+        return Futures(
+            replace(self, common=common.model),
+            _joined(common.paths, own),
+            f"the group: {common.method}. The differences: {method}",
+            self._of_targets(found.data, group),
+        )
 
     def sample_prior(self, *_: Any, **__: Any) -> xr.Dataset:
         raise TypeError(
@@ -204,12 +223,22 @@ class GeometricDifferences(Model):
         left = box_cox.inverse(field, *_transform(draws)) * draws["residual_size"]
         return (self.trend(draws, field["year"].values) + left) * draws["age_scale"]
 
-    def _geometry(self, grid: Grid) -> Geometry:
-        return Geometry(grid.ages, grid.years, self.bumps, self.age_term, self.latest_peak)
+    def _geometry(self, data: MortalityData) -> Geometry:
+        return Geometry(data.ages, data.years, self.bumps, self.age_term, self.latest_peak)
+
+    def _trend_prior(self, data: MortalityData) -> TrendPrior:
+        return TrendPrior(self._geometry(data), dict(self.priors))
 
     def _prepared(self, data: MortalityData) -> MortalityData:
         data = groups.with_countries(data, self.name)
         self.common._prepared(groups.pool(data, "country"))
+        self._trend_prior(data)  # So that a prior which does not suit the grid is refused at once.
+        for _, part in populations(self._subject(data)):
+            if not (part.deaths.where(part.observed) > 0).any():
+                raise DataError(
+                    f"{population_name(part.deaths)} has no deaths in these ages and years, so its "
+                    "difference from the group is unknown. Select more, or another target."
+                )
         return data
 
     def _subject(self, data: MortalityData) -> MortalityData:
@@ -219,14 +248,26 @@ class GeometricDifferences(Model):
 
     def _known(self, data: MortalityData) -> xr.Dataset:
         group, targets = groups.pool(data, "country"), self._subject(data)
-        found = [values for _, values in stages.observed(targets, group, self.scale)]
-        values = np.reshape(found, targets.deaths.shape)
-        return self.common._known(group).assign(
+        errors = [
+            Target(Grid.of(part), own, self.scale).sampling_error()
+            for part, own in _with_groups(targets, group)
+        ]
+        by_age = targets.deaths.isel(year=0, drop=True)
+        known = self.common._known(group).assign(self._of_targets(targets, group).data_vars)
+        return known.assign(sampling_error=by_age.copy(data=np.reshape(errors, by_age.shape)))
+
+    def _of_targets(self, targets: MortalityData, group: MortalityData) -> xr.Dataset:
+        values = np.reshape(self._observed(targets, group), targets.deaths.shape)
+        return xr.Dataset().assign(
             exposure=targets.exposure,
             group_deaths=group.deaths,
             group_exposure=group.exposure,
             observed_difference=targets.deaths.copy(data=values),
         )
+
+    def _observed(self, targets: MortalityData, group: MortalityData) -> list[np.ndarray]:
+        pairs = _with_groups(targets, group)
+        return [differences.observed(Grid.of(part), own, self.scale) for part, own in pairs]
 
     def _sample_all(
         self, data: MortalityData, settings: Settings, seeds: np.random.SeedSequence
@@ -234,40 +275,38 @@ class GeometricDifferences(Model):
         group, targets = groups.pool(data, "country"), self._subject(data)
         common = self.common._sample_all(group, settings, seeds.spawn(1)[0])
         runs = [
-            self._sample_target(part, values, settings, seeds.spawn(1)[0])
-            for part, values in stages.observed(targets, group, self.scale)
+            self._sample_target(*pair, settings, seeds.spawn(1)[0])[:2]
+            for pair in _with_groups(targets, group)
         ]
         own, statistics = (by_population(results, targets) for results in zip(*runs, strict=True))
-        if taken := set(common.posterior.data_vars).intersection(_OWN):
-            raise ValueError(f"The common model has a variable named {taken.pop()}. Rename it.")
-        posterior = common.posterior.merge(own, compat="override", join="exact")
+        posterior = _joined(common.posterior, own)
         if settings.engine == "pymc":
             diverging = common.statistics["diverging"] | statistics["diverging"]
             return Run(posterior, statistics.assign(diverging=diverging))
         return Run(posterior, groups.worst_weights(common.statistics, statistics))
 
+    @threadpool_limits.wrap(1)
     def _sample_target(
-        self,
-        data: MortalityData,
-        values: np.ndarray,
-        settings: Settings,
-        seed: np.random.SeedSequence,
-    ) -> tuple[xr.Dataset, xr.Dataset]:
-        """The draws and their statistics, given one target's observed differences."""
-        grid = Grid.of(data)
-        geometry = self._geometry(grid)
+        self, data: MortalityData, group: Grid, settings: Settings, seed: np.random.SeedSequence
+    ) -> Run:
         if settings.engine == "pymc":
-            normalised = Normalised.of(values, geometry)
-            model = self._builder(data, declare=partial(self._add, normalised)).model
-            return exact.sample(model, grid, normalised, geometry, settings, seed)
-        hyper, rng = self._hyperparameters(_PARAMETERS), np.random.default_rng(seed)
-        return stages.sample(grid, values, geometry, hyper, settings, rng)
+            model, units = self._target_model(data, group)
+            run = plain.sample(model, settings, seed)
+            return Run(stages.completed(run.posterior, units), run.statistics)
+        target, hyper = Target(Grid.of(data), group, self.scale), self._hyperparameters(RESIDUAL)
+        rng = np.random.default_rng(seed)
+        return stages.Sampler(target, self._trend_prior(data), hyper, rng).sample(settings)
 
-    def _add(self, normalised: Normalised, builder: Builder) -> None:
-        add_exact(builder, normalised, self._geometry(builder.grid), FIELD, _PARAMETERS)
+    def _target_model(
+        self, data: MortalityData, group: Grid, name: str = "", parent: "pm.Model | None" = None
+    ) -> tuple["pm.Model", Units]:
+        target, prior = Target(Grid.of(data), group, self.scale), self._trend_prior(data)
+        units = target.units(prior.geometry)
+        declare = partial(exact.declare, target, units, prior)
+        return self._builder(data, name, parent, declare=declare).model, units
 
     def _own_parameters(self) -> dict[str, Parameter]:
-        return dict(_PARAMETERS)
+        return of_trend(self.bumps, self.age_term) | RESIDUAL
 
     def _fewest_ages_and_years(self) -> tuple[int, int]:
         return 2, 3
@@ -279,15 +318,31 @@ class GeometricDifferences(Model):
             f"group's m: {self.common.name}, fitted to all the countries together",
             "difference[x, t] = age_scale[x] (trend[x, t] + residual_size[x] residual[x, t])",
             f"trend: {', '.join(parts)}",
-            "Box-Cox(residual): a Gaussian process with a stable kernel, observed with a nugget",
+            "Box-Cox(residual): a Gaussian process with a stable kernel, and a nugget",
         ]
 
     def _constraints(self) -> list[str]:
-        return [
-            f"a bump peaks at most {self.latest_peak} years after the data",
-            f"it is {bumps.NARROWEST:g} to {bumps.WIDEST:g} years wide, and its height is "
-            f"Normal(0, {bumps.HEIGHT_SPREAD:g})",
-        ]
+        units = "age_scale and residual_size are smooth over age, and estimated beforehand"
+        peak = f"a bump peaks at most {self.latest_peak} years after the data"
+        return [units] if not self.bumps or "bump_year" in dict(self.priors) else [peak, units]
+
+
+def _with_groups(
+    targets: MortalityData, group: MortalityData
+) -> Iterator[tuple[MortalityData, Grid]]:
+    """Each target, and the group of its own sex."""
+    for labels, part in populations(targets):
+        yield part, Grid.of(group.sel(**{dim: labels[dim] for dim in group.population_dims}))
+
+
+def _group(known: xr.Dataset) -> MortalityData:
+    return MortalityData(known["group_deaths"], known["group_exposure"])
+
+
+def _joined(common: xr.Dataset, own: xr.Dataset) -> xr.Dataset:
+    if taken := set(common.data_vars).intersection(_OWN):
+        raise ValueError(f"The common model has a variable named {taken.pop()}. Rename it.")
+    return common.merge(own, compat="override", join="exact")
 
 
 def _common(draws: xr.Dataset) -> xr.Dataset:

@@ -1,20 +1,29 @@
 """Parallel tempering for the geometric trend's shapes, with its heights integrated out.
 
 Each chain is a ladder of copies that see ever less of the data. The top ones roam between modes,
-and hand what they find down. Every copy starts from its own draw of the prior. It takes millions
-of steps, so the loop is compiled.
+and hand what they find down. Every copy starts from its own draw of the prior, and moves in the
+priors' normal scores. A bump's modes are thin ridges far apart, which a random walk is slow to
+follow and to find. So other moves propose a whole bump, or two, from mixtures that are fitted to
+the run before. Within a run they are fixed. It takes millions of steps, so the loop is compiled.
 """
 
 import os
 from concurrent.futures import ThreadPoolExecutor
+from itertools import combinations
 
 import numpy as np
 
 from bayesmort.components.compiled import compiled
 from bayesmort.inference.nuts.tape import fast_exp
-from bayesmort.models.geometric.bumps import Geometry
+from bayesmort.models.geometric import mixture
+from bayesmort.models.geometric.mixture import Mixture
+from bayesmort.models.geometric.priors import SCORES, TrendPrior
 
-_HEATS = np.geomspace(1, 0.1, 6)
+# Modes change places over a narrow range near the top, so the rungs are evenly spaced.
+_HEATS = np.linspace(1, 0.3, 5)
+# Of the mixtures for one bump and for two.
+_COMPONENTS = 24, 32
+_LOWEST_SCORE, _SCORE_STEP = SCORES[0], SCORES[1] - SCORES[0]
 
 
 class Ladders:
@@ -22,54 +31,74 @@ class Ladders:
 
     def __init__(
         self,
-        geometry: Geometry,
+        prior: TrendPrior,
         nodes: tuple[np.ndarray, np.ndarray],
         chains: int,
         rng: np.random.Generator,
         cores: int | None = None,
     ) -> None:
-        self._geometry, self._nodes, self._rng, self._cores = geometry, nodes, rng, cores
-        self._bounds = np.ascontiguousarray(geometry.bounds(), float)
-        low, high = self._bounds
-        self._shapes = rng.uniform(low, high, (chains, len(_HEATS), len(low)))
+        self._prior, self._nodes, self._rng, self._cores = prior, nodes, rng, cores
+        self._bumps = (mixture.standard(5),) * len(_HEATS)
+        self._pairs = (mixture.standard(10),) * len(_HEATS)
+        self._scores = rng.standard_normal((chains, len(_HEATS), len(prior.quantiles)))
+        self._last: np.ndarray | None = None
 
-    def observe(self, precision: np.ndarray, slope: np.ndarray) -> None:
-        """Take the log-likelihood slope @ v - v @ precision @ v / 2 of the trend's values v."""
+    def observe(self, gram: np.ndarray) -> None:
+        """Take the log-likelihood -v @ gram @ v / 2, where v is the trend's values and then -1."""
+        precision, slope = gram[:-1, :-1], gram[:-1, -1]
         jitter = 1e-10 * precision.diagonal().max() * np.eye(len(slope))
         root = np.linalg.cholesky(precision + jitter)
-        self._root, self._target = (
-            np.ascontiguousarray(root.T, np.float32),
-            np.linalg.solve(root, slope),
+        self._root = np.ascontiguousarray(root.T, np.float32)
+        self._target = np.linalg.solve(root, slope)
+
+    def run(self, draws: int, sweeps: int) -> np.ndarray:
+        """Shapes (chain, draw, parameter), with so many sweeps between draws."""
+        if self._last is not None and self._prior.geometry.bumps:
+            self._adapt(self._last)
+        self._last = self._run(draws, sweeps)
+        return self._prior.shapes(self._last[:, :, 0])
+
+    def _adapt(self, scores: np.ndarray) -> None:
+        """Fit each rung's proposals to its draws."""
+        rng, count = self._rng, self._prior.geometry.bumps
+        rungs = np.moveaxis(scores, 2, 0).reshape(len(_HEATS), -1, scores.shape[-1])
+        bumps = rungs[..., : 5 * count].reshape(*rungs.shape[:2], count, 5)
+        self._bumps = tuple(
+            mixture.fitted(one.reshape(-1, 5), _COMPONENTS[0], rng) for one in bumps
         )
+        if count > 1:
+            ordered = np.take_along_axis(bumps, bumps[..., :1].argsort(-2), -2)
+            pairs = ordered[:, :, [*combinations(range(count), 2)]]
+            self._pairs = tuple(
+                mixture.fitted(one.reshape(-1, 10), _COMPONENTS[1], rng) for one in pairs
+            )
 
-    def run(self, draws: int, sweeps: int) -> tuple[np.ndarray, np.ndarray]:
-        """Shapes and heights (chain, draw, ...), with so many sweeps between draws."""
-        geometry, prior = self._geometry, self._geometry.height_spreads**-2.0
+    def _run(self, draws: int, sweeps: int) -> np.ndarray:
+        """Scores (chain, draw, rung, parameter)."""
+        prior = self._prior
         cells = np.reshape(np.meshgrid(*self._nodes, indexing="ij"), (2, -1)).astype(float)
+        # The heights' prior, as further rows of the regression.
+        rows = np.sqrt(prior.precision)[:, None] * np.c_[np.eye(len(prior.mean)), prior.mean]
 
-        def whitened(shapes: np.ndarray) -> np.ndarray:
-            """The target rides along as a last column, so one Gram matrix holds all that counts."""
-            columns = geometry.columns(shapes, *self._nodes) @ self._root.T
-            return np.concatenate([columns, 0 * columns[..., :1, :] + self._target], -2)
+        def climb(scores: np.ndarray, seed: int) -> np.ndarray:
+            columns = prior.geometry.columns(prior.shapes(scores), *self._nodes) @ self._root.T
+            # The target rides along as a last column, so one Gram matrix holds all that counts.
+            columns = np.concatenate([columns, 0 * columns[:, :1] + self._target], -2)
+            fixed = prior.quantiles, cells, self._root, rows.T @ rows, _HEATS
+            return _climb(scores, columns, self._bumps, self._pairs, *fixed, draws, sweeps, seed)
 
-        def climb(shapes: np.ndarray, seed: int) -> np.ndarray:
-            fixed = self._bounds, cells, self._root, prior, _HEATS
-            return _climb(shapes, whitened(shapes), *fixed, draws, sweeps, seed)
-
-        seeds = self._rng.integers(2**31, size=len(self._shapes))
+        seeds = self._rng.integers(2**31, size=len(self._scores))
         with ThreadPoolExecutor(self._cores or os.cpu_count()) as threads:
-            shapes = np.array(list(threads.map(climb, self._shapes, seeds)))
-        gram = np.array([columns @ columns.mT for columns in map(whitened, shapes)])
-        root = np.linalg.inv(np.linalg.cholesky(gram[..., :-1, :-1] + np.diag(prior)))
-        centre = root @ gram[..., :-1, -1:]
-        return shapes, (root.mT @ (centre + self._rng.standard_normal(centre.shape)))[..., 0]
+            return np.array(list(threads.map(climb, self._scores, seeds)))
 
 
 @compiled
 def _climb(
-    shapes: np.ndarray,
+    scores: np.ndarray,
     columns: np.ndarray,
-    bounds: np.ndarray,
+    bumps: tuple[Mixture, ...],
+    pairs: tuple[Mixture, ...],
+    quantiles: np.ndarray,
     cells: np.ndarray,
     root: np.ndarray,
     prior: np.ndarray,
@@ -78,35 +107,49 @@ def _climb(
     sweeps: int,
     seed: int,
 ) -> np.ndarray:
-    """Run one ladder, whose `shapes` it updates, and return the draws of its lowest rung."""
+    """Run one ladder, whose `scores` it updates, and return their draws."""
     np.random.seed(seed)
     rungs, count, size = columns.shape
-    grams, gram, work = (
-        np.empty((rungs, count, count)),
-        np.empty((count, count)),
-        np.empty((count, count)),
-    )
+    grams = np.empty((rungs, count, count))
+    gram, work = np.empty((count, count)), np.empty((count, count))
     for copy in range(rungs):
         for i in range(count):
-            _fill_row(grams[copy], i, columns[copy], columns[copy, i])
-    on_rung, kept = np.arange(rungs), np.empty((draws, shapes.shape[1]))
-    proposed, surface, column = np.empty(5), np.empty(size, np.float32), np.empty(size)
+            _fill_row(grams[copy], i, columns[copy])
+    on_rung, kept = np.arange(rungs), np.empty((draws, rungs, scores.shape[1]))
+    proposed, shape, parts = np.empty(scores.shape[1]), np.empty(5), count - 2
+    surface, trial = np.empty(size, np.float32), np.empty((count, size))
     for sweep in range(draws * sweeps):
         for rung in range(rungs):
             copy, heat = on_rung[rung], heats[rung]
             height = _log_evidence(grams[copy], heat, prior, work)
-            for i in range(count - 2):
-                first, last = 5 * i, min(5 * i + 5, shapes.shape[1])
-                _propose(shapes[copy], bounds, first, last, heat, proposed)
-                _evaluate(proposed, last - first, cells, surface)
-                _whiten(root, surface, column)
+            # Each part in turn, and then two bumps at once.
+            for move in range(parts + (len(proposed) >= 10)):
+                _copy(scores[copy], proposed)
+                one, other, own = move, move, proposed[5 * move : 5 * move + 5]
+                if move == parts:
+                    one, other, correction = _redraw_pair(pairs[rung], proposed)
+                elif len(own) == 5 and np.random.random() < 0.5:
+                    correction = _redraw(bumps[rung], own)
+                else:
+                    correction = _step(own, heat)
+                if correction == -np.inf:
+                    continue
+                _copy(columns[copy].ravel(), trial.ravel())
                 _copy(grams[copy].ravel(), gram.ravel())
-                _fill_row(gram, i, columns[copy], column)
+                for i in range(parts):
+                    if i != one and i != other:
+                        continue
+                    length = min(5, len(proposed) - 5 * i)
+                    for j in range(length):
+                        shape[j] = _quantile(quantiles[5 * i + j], proposed[5 * i + j])
+                    _evaluate(shape, length, cells, surface)
+                    _whiten(root, surface, trial[i])
+                    _fill_row(gram, i, trial)
                 new = _log_evidence(gram, heat, prior, work)
-                if new - height > np.log(np.random.random()):
+                if new - height + correction > np.log(np.random.random()):
                     height = new
-                    _copy(proposed[: last - first], shapes[copy, first:])
-                    _copy(column, columns[copy, i])
+                    _copy(proposed, scores[copy])
+                    _copy(trial.ravel(), columns[copy].ravel())
                     _copy(gram.ravel(), grams[copy].ravel())
         for rung in range(sweep % 2, rungs - 1, 2):
             low, high, gain = on_rung[rung], on_rung[rung + 1], 0.0
@@ -115,23 +158,53 @@ def _climb(
                 gain -= sign * _log_evidence(grams[low], heat, prior, work)
             if gain > np.log(np.random.random()):
                 on_rung[rung], on_rung[rung + 1] = high, low
-        _copy(shapes[on_rung[0]], kept[sweep // sweeps])
-    by_copy = shapes.copy()
-    for rung in range(rungs):
-        _copy(by_copy[on_rung[rung]], shapes[rung])
+        for rung in range(rungs):
+            _copy(scores[on_rung[rung]], kept[sweep // sweeps, rung])
+    _copy(kept[-1].ravel(), scores.ravel())
     return kept
 
 
 @compiled
-def _propose(
-    shapes: np.ndarray, bounds: np.ndarray, first: int, last: int, heat: float, out: np.ndarray
-) -> None:
-    """A symmetric step of random length in some parameters, which wraps around the priors' ends."""
-    length = 0.4 * (0.04 / np.sqrt(heat)) ** np.random.random()
-    for j in range(first, last):
-        low, span = bounds[0, j], bounds[1, j] - bounds[0, j]
-        step = length * span * np.random.standard_normal() * (np.random.random() < 0.6)
-        out[j - first] = low + (shapes[j] + step - low) % span
+def _step(scores: np.ndarray, heat: float) -> float:
+    """A Crank-Nicolson step of random length in some of the scores.
+
+    Like the other moves it returns the log of Hastings' ratio times the priors': here, zero.
+    """
+    length = (0.04 / np.sqrt(heat)) ** np.random.random()
+    for j in range(len(scores)):
+        step = length * (np.random.random() < 0.6)
+        scores[j] = np.sqrt(1 - step**2) * scores[j] + step * np.random.standard_normal()
+    return 0.0
+
+
+@compiled
+def _redraw(proposal: Mixture, scores: np.ndarray) -> float:
+    before = mixture.log_ratio(proposal, scores)
+    mixture.draw(proposal, scores)
+    return mixture.log_ratio(proposal, scores) - before
+
+
+@compiled
+def _redraw_pair(proposal: Mixture, scores: np.ndarray) -> tuple[int, int, float]:
+    """Two bumps at random. The proposal has the younger first, so the move must keep that order."""
+    count, pair = len(scores) // 5, np.empty(10)
+    one = np.random.randint(count)
+    other = (one + 1 + np.random.randint(count - 1)) % count
+    if scores[5 * one] > scores[5 * other]:
+        one, other = other, one
+    for j in range(5):
+        pair[j], pair[5 + j] = scores[5 * one + j], scores[5 * other + j]
+    correction = _redraw(proposal, pair)
+    for j in range(5):
+        scores[5 * one + j], scores[5 * other + j] = pair[j], pair[5 + j]
+    return one, other, correction if pair[0] < pair[5] else -np.inf
+
+
+@compiled
+def _quantile(table: np.ndarray, score: float) -> float:
+    place = min(max((score - _LOWEST_SCORE) / _SCORE_STEP, 0.0), len(table) - 1.001)
+    below = int(place)
+    return table[below] + (place - below) * (table[below + 1] - table[below])
 
 
 @compiled
@@ -163,11 +236,11 @@ def _whiten(root: np.ndarray, surface: np.ndarray, out: np.ndarray) -> None:
 
 
 @compiled
-def _fill_row(gram: np.ndarray, i: int, columns: np.ndarray, column: np.ndarray) -> None:
+def _fill_row(gram: np.ndarray, i: int, columns: np.ndarray) -> None:
     for k in range(len(columns)):
-        other, total = column if k == i else columns[k], 0.0
-        for j in range(len(column)):
-            total += other[j] * column[j]
+        total = 0.0
+        for j in range(columns.shape[1]):
+            total += columns[k, j] * columns[i, j]
         gram[i, k] = gram[k, i] = total
 
 
@@ -177,13 +250,13 @@ def _log_evidence(gram: np.ndarray, heat: float, prior: np.ndarray, root: np.nda
     determinant = 1.0
     for i in range(len(gram)):
         for j in range(i + 1):
-            left = heat * gram[i, j]
+            left = heat * gram[i, j] + prior[i, j]
             for k in range(j):
                 left -= root[i, k] * root[j, k]
             if j < i:
                 root[i, j] = left / root[j, j]
-        if i < len(prior):
-            root[i, i] = np.sqrt(left + prior[i])
+        if i < len(gram) - 1:
+            root[i, i] = np.sqrt(left)
             determinant *= root[i, i]
     return -np.log(determinant) - left / 2
 
