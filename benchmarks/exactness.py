@@ -109,18 +109,26 @@ def sparse() -> None:
     print(f"  {deaths.sum()} deaths; expected {ours:.1f}, and {theirs:.1f} by exact NUTS")
 
 
-def geometric(data: bm.MortalityData) -> None:
+def geometric(data: bm.MortalityData, draws: int = 1000) -> None:
     """The first country's sub-model of `build`, which shares nothing with the group's."""
     target = str(data.deaths["country"].values[0])
-    model = bm.GeometricDifferences(target=target, common=bm.AgePeriod(), bumps=1)
-    ours = model.fit(data, seed=1, progress=False, cores=1)
+    model = bm.GeometricDifferences(target=target, common=bm.AgePeriod(), bumps=1, age_term=False)
+    ours = model.fit(data, seed=1, draws=draws, progress=False, cores=1)
     own, units = model._target_model(ours.data, Grid.of(groups.pool(data, "country")))
-    options = {"target_accept": 0.9, "cores": 1, "progress_bar": False, "seed": 1}
-    trace = nutpie.sample(nutpie.compile_pymc_model(own), draws=1000, tune=400, chains=4, **options)
+    options = {
+        "target_accept": 0.9,
+        "maxdepth": 6,
+        "cores": 1,
+        "progress_bar": False,
+        "seed": 1,
+    }
+    trace = nutpie.sample(
+        nutpie.compile_pymc_model(own), draws=draws, tune=400, chains=4, **options
+    )
     print(f"  exact run: {int(trace['sample_stats']['diverging'].sum())} divergences")
-    draws = xr.Dataset({k: trace["posterior"][k] for k in own.named_vars if k in ours.posterior})
+    found = xr.Dataset({k: trace["posterior"][k] for k in own.named_vars if k in ours.posterior})
     idata = ours.idata.copy()
-    idata["posterior"] = ours.posterior.assign(stages.completed(draws, units).data_vars)
+    idata["posterior"] = ours.posterior.assign(stages.completed(found, units).data_vars)
     theirs = bm.Fit(model, ours.data, idata)
     fits, years = (ours, theirs), np.arange(data.years[0], data.years[-1] + 11)
     report("fitted differences", *(fit.posterior["difference"] for fit in fits))
@@ -147,7 +155,7 @@ CHECKS = {
         bm.datasets.denmark().sel(age=slice(70, 74), year=slice(2003, 2012))
     ),
     "sparse": sparse,
-    "geometric": lambda: geometric(several("NLD", "BEL", "FRA", **TINY)),
+    "geometric": lambda: geometric(several("NLD", "BEL", "FRA", **TINY), 4000),
     "geometric-sparse": lambda: geometric(
         several("ISL", "NOR", "SWE", ages=slice(1, 4), first=2003)
     ),

@@ -89,7 +89,7 @@ class GeometricDifferences(Model):
         return (
             f"stages. The group: {self.common.method}. The differences, under Laplace's and "
             "Vecchia's approximations and a linearised transform: parallel tempering for the "
-            "trend's shapes at the kernel's mode, and importance sampling for the kernel"
+            "trend's shapes at the kernel's centre, and importance sampling for the kernel"
         )
 
     def build(self, data: MortalityData) -> "pm.Model":

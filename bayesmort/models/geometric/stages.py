@@ -1,6 +1,7 @@
 """The posterior of one target's difference from its group, with the field integrated out.
 
-1. The trend's shapes are sampled by parallel tempering, at the hyperparameters' mode.
+1. The trend's shapes are sampled by parallel tempering, at the hyperparameters' mode; or at their
+   mean, if that proves to lie far from it.
 2. The hyperparameters are importance sampled. Their likelihood is averaged over those shapes.
 3. The heights and the field are drawn given each pair of those draws.
 
@@ -28,7 +29,7 @@ from bayesmort.results.draws import SAMPLE
 
 __all__ = ["FIELD", "Sampler", "completed", "left_out"]
 
-_MOST_ROUNDS, _MOST_STEPS = 6, 30
+_MOST_ROUNDS, _MOST_CENTRINGS, _MOST_STEPS = 6, 3, 30
 # Between draws: in the rounds, and afterwards.
 _WARM_SWEEPS, _SWEEPS = 3, 12
 # While the chains disagree they are continued to so many times their length, and thinned.
@@ -36,6 +37,7 @@ _LENGTHS = (3, 6, 10, 16)
 # How many shapes the hyperparameters' likelihood is averaged over: fewer if there are many cells.
 _AVERAGED, _AVERAGED_CELLS = (16, 128), 15_000
 _AT_ONCE = 64
+_OFF_CENTRE = 0.25
 _MODES = (
     "The geometric trend has modes that disagree, and the chains have not weighed them alike. "
     "Try more draws, or fewer bumps."
@@ -70,11 +72,18 @@ class Sampler:
             self._settle(shapes)
             if np.linalg.norm(np.linalg.solve(hyper.root, hyper.point - before)) < 2:
                 break
-        ladders.observe(self._at_nodes())
-        ladders.run(2 * settings.tune, _SWEEPS)
-        shapes = ladders.run(settings.draws, _SWEEPS)
         count = settings.chains * settings.draws
-        points, weights, _ = hyper.sample(self._evidence(shapes), count, rng)
+        for _attempt in range(_MOST_CENTRINGS):
+            ladders.observe(self._at_nodes())
+            ladders.run(2 * settings.tune, _SWEEPS)
+            shapes = ladders.run(settings.draws, _SWEEPS)
+            points, weights, _ = hyper.sample(self._evidence(shapes), count, rng)
+            # The field's scale decides how much is left to the bumps, so the shapes must be drawn
+            # near its mean. On a small grid its mode can lie far from that.
+            scales = (points - hyper.point)[:, hyper.coordinates.places["residual_scale"]]
+            if not settings.can_be_judged or abs(scales.mean()) < _OFF_CENTRE * scales.std():
+                break
+            hyper.point = points.mean(0)
         kernel = hyper.coordinates.draws(points, settings)
         draws = self._draws(shapes, kernel)
         for length in _LENGTHS if settings.can_be_judged else ():
