@@ -58,9 +58,9 @@ def covariance(fit: Fit, **population: Any) -> Figure:
     draws = chosen(fit.posterior, fit.data, population)
     if geometric:
         process, units = FIELD, "transformed residuals"
-        known = fit.idata["constant_data"].to_dataset()
-        seen = chosen(known["observed_difference"], fit.data, population)
-        left = model.field(thinned(draws, 40), seen)
+        # Observed differences hold the counts' noise too, which swamps a small population's field.
+        some = thinned(draws, 40)
+        left = model.field(some, some["difference"])
     else:
         process, units = _field_of(model), model.observation.link_name
         crude = fit.data.rates.where(fit.data.deaths >= _fewest_deaths(fit))

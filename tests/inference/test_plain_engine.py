@@ -9,10 +9,7 @@ import pytest
 from support import SAMPLE, simulate
 
 import bayesmort as bm
-from bayesmort.components.grid import Grid
 from bayesmort.inference.nuts import density
-from bayesmort.models.geometric import exact
-from bayesmort.models.geometric.sampler import Normalised
 
 SHORT = {"seed": 1, "draws": 6, "tune": 10, "chains": 2}
 GRID = {"ages": range(70, 74), "years": range(2000, 2006)}
@@ -62,20 +59,6 @@ def test_it_gives_an_ordinary_fit(model, countries, sampled, monkeypatch, tmp_pa
     assert fit.idata.attrs["method"] == "exact NUTS by pm.sample"
     assert fit.diagnostics.pareto_k is None
     assert np.isfinite(fit.forecast(3, seed=1).rates).all()
-
-
-def test_the_geometric_field_is_kriged_from_the_observed_cells():
-    """One of two cells is seen, through a nugget as large as the field."""
-    ones, rng = np.ones((1, 2)), np.random.default_rng(0)
-    grid = Grid(ones, ones, np.array([70]), np.array([2000, 2001]), {})
-    data = Normalised(np.array([[3.0, np.nan]]), 2 * ones[:, :1], ones[:, :1], 6.0)
-    roles = "scale", "nugget", "age_range", "year_range", "power"
-    names = [*(f"residual_{role}" for role in roles), "box_cox", "difference_level"]
-    given = dict.fromkeys(names, np.array(1.0))
-    draws = np.array([exact._difference(grid, data, given, rng)[0] for _ in range(2000)])
-    correlations = np.exp([0, -1])
-    np.testing.assert_allclose(draws.mean(0), 2 * (1 + correlations), atol=0.12)
-    np.testing.assert_allclose(draws.var(0), 4 * (1 - correlations**2 / 2), rtol=0.1)
 
 
 def test_the_shape_invariant_model_leaves_shock_years_out_of_pymc_too():

@@ -114,6 +114,9 @@ def _pairs(
         support = renamed[name].support if name in renamed else parameters[name].support
         if given and all(np.isscalar(value) for _, value in given.arguments):
             prior = xr.DataArray(quantile(given, _SCORES), dims="draw")
+        elif given and "bump" in draws[name].dims:
+            values = quantile(given, _SCORES[:, None]) + np.zeros(draws.sizes["bump"])
+            prior = xr.DataArray(values, dims=("draw", "bump"))
         else:
             dims = graph().named_vars_to_dims.get(name, ())
             labels = {dim: list(graph().coords[dim]) for dim in dims}
