@@ -83,6 +83,7 @@ def field(kernel: str = "exponential", depth: int = 10, **grid: object) -> None:
     fit, trace = both(
         model, data, "field_scale", "field_age_range", "field_year_range", depth=depth
     )
+    trace["constant_data"] = fit.idata["constant_data"].to_dataset()
     futures = (one.forecast(10, seed=1).rates for one in (fit, bm.Fit(model, data, trace)))
     report("log rates, 10 years ahead", *map(np.log, futures))
 

@@ -132,10 +132,13 @@ def test_a_group_that_cannot_serve_is_refused(small):
         bm.LeeCarter().mle(small, group=small)
 
 
-def test_an_explosive_index_and_mistaken_options_are_named(estimate):
+def test_a_stationary_index_never_explodes():
     runaway = simulate(k=-(1.2 ** np.arange(20)) / 5)
-    with pytest.warns(UserWarning, match="k is explosive"):
-        bm.LeeCarter(index=bm.AR()).mle(runaway).forecast(1, seed=1)
+    k = bm.LeeCarter(index=bm.AR()).mle(runaway).forecast(20, seed=1).paths["k"].median(SAMPLE)
+    assert k.sel(year=2009) < k.sel(year=2029) < 0
+
+
+def test_mistaken_options_are_named(estimate):
     with pytest.raises(ValueError, match="Did you mean 'deviance'"):
         estimate.forecast(bootstrap="deviances")
     with pytest.raises(bm.DataError, match="too short"):

@@ -64,10 +64,13 @@ def estimate_system(equations: Sequence[Equation], automatically: bool = False) 
             for one, given in zip(series, equations, strict=True)
         ]
         return System(series, _correlation(series), "orders chosen by KPSS tests and the AICc")
-    if any(equation.dynamics.q for equation in equations):
-        series = [maximum_likelihood(equation)[0] for equation in equations]
-        return System(series, _correlation(series), "maximum likelihood")
-    return seemingly_unrelated(equations)
+    if not any(equation.dynamics.q for equation in equations):
+        system = seemingly_unrelated(equations)
+        # A regression can make a smooth index explode, and the exact likelihood cannot.
+        if all(one.is_stationary for one in system.series):
+            return system
+    series = [maximum_likelihood(equation)[0] for equation in equations]
+    return System(series, _correlation(series), "maximum likelihood")
 
 
 def seemingly_unrelated(equations: Sequence[Equation]) -> System:

@@ -47,8 +47,6 @@ class Extrapolation:
         request, data = replace(request, orders=request.orders or self.orders), estimate.data
         terms = [term for term in self.terms if isinstance(term, Indexed)]
         found = indices.project(terms, estimate, request, request.draws)
-        for doubt in found.doubts:
-            warnings.warn(doubt, stacklevel=3)
         steps, fits, paths = [self.estimator, found.method], [estimate], [found.paths]
         if request.bootstrap:
             fits = self._refits(estimate, request)

@@ -18,11 +18,10 @@ _MOST_NAMED = 8
 
 
 class Projected(NamedTuple):
-    """All parameters over `draw`, how the indices were continued, and what is doubtful in that."""
+    """All parameters over `draw`, and how the indices were continued."""
 
     paths: xr.Dataset
     method: str
-    doubts: list[str]
 
 
 class _Index(NamedTuple):
@@ -40,7 +39,7 @@ def project(
         labels = np.union1d(params[term.dim], term.axis(estimate.data.ages, years)[0])
         params = params.reindex({term.dim: labels})
     paths = params.expand_dims(draw=count).copy(deep=True)
-    methods, fitted, doubts = [], [], []
+    methods, fitted = [], []
     for members in _systems(terms, params):
         pasts = [params[term.name][position] for term, position in members]
         equations = [
@@ -56,14 +55,9 @@ def project(
             whose = population_name(past)
             name = f"{past.name} ({whose})" if whose else str(past.name)
             fitted.append(f"{name}: {series.dynamics}")
-            if not series.is_stationary:
-                doubts.append(
-                    f"The estimated autoregression of {name} is explosive, so its forecast moves "
-                    'away ever faster. Select other years, pass orders="auto", or use fit().'
-                )
     named = fitted[:_MOST_NAMED] + ["..."] * (len(fitted) > _MOST_NAMED)
     method = f"indices by {' and '.join(dict.fromkeys(methods))} [{'; '.join(named)}]"
-    return Projected(paths, method, doubts)
+    return Projected(paths, method)
 
 
 def _systems(terms: Sequence[Indexed], params: xr.Dataset) -> list[list[_Index]]:
