@@ -167,7 +167,8 @@ class AgePeriodCohort(Model):
             separate = [dim for dim in data.population_dims if dim not in part.population_dims]
             own = draws.sel({dim: part.deaths[dim] for dim in separate})
             trend = self._trend_columns(own, part) if self._classical else None
-            found.append(self._part(Grid.of(part), own).left_out(own, trend))
+            # Given the indices, a projected field's other cells would fix this one's exactly.
+            found.append(self._part(Grid.of(part), projected=False).left_out(own, trend))
         if self.joint:
             return found[0]
         shape = *found[0][0].shape[:2], *data.deaths.shape
@@ -265,8 +266,8 @@ class AgePeriodCohort(Model):
         ordinary = grid.without(shock_option.years(self.shocks, grid))
         return apart.directions(self._classical, self.observation, ordinary)
 
-    def _part(self, grid: Grid, known: xr.Dataset | None = None) -> GaussianPart:
-        projection = apart.projection(self._constants(grid) if known is None else known)
+    def _part(self, grid: Grid, projected: bool = True) -> GaussianPart:
+        projection = apart.projection(self._constants(grid)) if projected else None
         terms = [t.projected(projection) if isinstance(t, Field) else t for t in self._integrated]
         classical = bool(self._classical)
         if not classical and len(years := shock_option.years(self.shocks, grid)):
