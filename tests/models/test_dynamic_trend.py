@@ -239,6 +239,22 @@ def test_weights_correct_a_surrogate_that_is_off():
     np.testing.assert_allclose(logs.var(0), 0.2, rtol=0.1)
 
 
+def test_uneven_weights_get_more_points_and_no_more_evaluations():
+    hyper = MODEL._hyperparameters(dict.fromkeys("xyz", Parameter.of(around(1, 1), POSITIVE)))
+    hyper.step(Derivatives(np.zeros(3), 3 * np.eye(3), np.zeros(3)))
+    centres, calls = np.array([0.5, 0, -0.4]), []
+
+    def log_likelihood(values):
+        calls.append(values)
+        return -4 * ((np.log([*values.values()]) - centres) ** 2).sum() / 2
+
+    logs, measures, _ = hyper.sample(log_likelihood, 4000, np.random.default_rng(0))
+    assert len(calls) == 32
+    assert measures["importance_ess"] > importance.FEWEST_POINTS
+    np.testing.assert_allclose(logs.mean(0), 0.8 * centres, atol=0.05)
+    np.testing.assert_allclose(logs.var(0), 0.2, rtol=0.15)
+
+
 def test_interpolation_knows_its_own_error():
     rng = np.random.default_rng(0)
     points = rng.standard_normal((2000, 4))

@@ -32,6 +32,8 @@ _DEGREES_OF_FREEDOM = 14
 _INTERPOLATED_FROM = (32, 64, 128, 256)
 _COMPUTED = range(MIN_ESS + 40, 1201, 40)
 FEWEST_POINTS = 600
+# Interpolated weights are free, so uneven ones can be made up for by more points.
+_MORE_POINTS = 2400
 # Interpolating must add less error to the hyperparameters' means than so many draws would have: the
 # first if they are few. Past `_MOST_WEIGHTED` of them no other weights would hold.
 _WORTH_IF_FEW, _WORTH = 800, 150
@@ -174,6 +176,9 @@ class HyperPosterior:
                 worth = _WORTH_IF_FEW if size <= _FEW else _WORTH
                 if error <= min((size + end) / worth, MAX_MISFIT * size) or self._is_large:
                     yield Weighted(first, values, error / size)
+                    if proposal is None:
+                        more = np.vstack([first, self.surrogate.draw(_MORE_POINTS, rng)])
+                        yield Weighted(more, interpolate(more, known).values, error / size)
 
     def _adaptive(self, target: Targets, rng: np.random.Generator) -> Iterator[Weighted]:
         mean, covariance, size = self.point, self.root @ self.root.T, len(self.point)
