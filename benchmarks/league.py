@@ -41,6 +41,7 @@ POOLED = {"li-lee": "li-lee", "dynamic-trend-pooled": "dynamic-trend"}
 INTERNATIONAL = ("geometric-differences", "shape-invariant")
 # Models of old ages are fitted and scored from 60.
 OLD = ("cbd", "m6", "m7", "m8")
+DIAGNOSTICS = ["max_rhat", "min_ess", "divergences"]
 HEADINGS = {
     "crps": ("CRPS", ".4f"),
     "crps_60_up": ("CRPS, 60+", ".4f"),
@@ -169,6 +170,16 @@ def league(rows: pd.DataFrame, horizon: int) -> pd.DataFrame:
     return pd.DataFrame(list(lines.values()), list(lines), list(columns)).fillna("")
 
 
+def failures(rows: pd.DataFrame) -> list[str]:
+    """The fits at default effort that did not pass their diagnostics, and what those measured."""
+    failed = rows[rows["ok"].eq(False) & rows["effort"].eq("default")].set_index(["model", *CASE])
+    measures = failed.filter(DIAGNOSTICS).astype(float)
+    return [
+        f"{' '.join(map(str, case))}: {', '.join(f'{k} {v:.4g}' for k, v in own.dropna().items())}"
+        for case, own in measures.iterrows()
+    ]
+
+
 def markdown(table: pd.DataFrame, corner: str) -> str:
     lines = [[corner, *table.columns], ["---"] * (table.shape[1] + 1), *table.itertuples()]
     return "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)
@@ -230,6 +241,8 @@ def main() -> None:
     table = pd.DataFrame(rows + stack)
     chosen = table["country"].isin(options.countries) & table["origin"].isin(options.origins)
     print(markdown(league(table[chosen], options.horizon), "Model"))
+    if failed := failures(table[chosen]):
+        print("\nDid not pass:", *failed, sep="\n")
     if stack:
         print(f"\n{markdown(weights.map('{:.2f}'.format), 'Weight in the stack from')}")
 
