@@ -13,12 +13,15 @@ import xarray as xr
 from bayesmort.components.grid import Grid
 from bayesmort.components.likelihoods import Likelihood
 from bayesmort.components.terms.base import Term
+from bayesmort.components.terms.field import Residual
+from bayesmort.components.terms.gaussian import Cells
 from bayesmort.components.terms.indexed import Indexed
 from bayesmort.inference.classical.estimation import starting_values
 
 # In a fit's constant data, (..., trend_index, age). Fits that lack them have a free field.
 LOADINGS, REGRESSION = "trend_loading", "trend_regression"
-_DIMS = "trend_index", "age"
+_INDEX = "trend_index"
+_DIMS = _INDEX, "age"
 
 
 def directions(terms: Sequence[Term], likelihood: Likelihood, grid: Grid) -> xr.Dataset:
@@ -33,22 +36,33 @@ def directions(terms: Sequence[Term], likelihood: Likelihood, grid: Grid) -> xr.
     matrix = np.reshape(loadings, (-1, ages))
     root = np.sqrt(grid.deaths.sum(-1).reshape(-1, ages).sum(0))
     regression = np.linalg.pinv((matrix * root).T) * root
-    return xr.Dataset({LOADINGS: (_DIMS, matrix), REGRESSION: (_DIMS, regression)})
+    found = {LOADINGS: (_DIMS, matrix), REGRESSION: (_DIMS, regression)}
+    return xr.Dataset(found, {"age": grid.ages})
 
 
-def projection(known: xr.Dataset) -> np.ndarray | None:
-    """The matrix over the ages that takes that regression out, for one fit's constant data."""
+def projected(term: Residual, known: xr.Dataset) -> Residual:
+    """The term without that regression, for one fit's constant data."""
     if LOADINGS not in known:
-        return None
-    return np.eye(known.sizes["age"]) - known[LOADINGS].values.T @ known[REGRESSION].values
+        return term
+    loadings, regression = _in_state(term, known)
+    return term.projected(np.eye(loadings.shape[-1]) - loadings.values.T @ regression.values)
 
 
-def project_future(field: xr.DataArray, known: xr.Dataset, horizon: int) -> None:
+def project_future(term: Residual, paths: xr.DataArray, known: xr.Dataset, horizon: int) -> None:
     """In place, year by year: a field is the largest array of a forecast."""
     if LOADINGS not in known:
         return
-    loadings, regression = known[LOADINGS].variable, known[REGRESSION].variable
+    loadings, regression = _in_state(term, known)
     for year in range(-horizon, 0):
-        own = field.variable[..., year]
-        along = ((own * regression).sum("age", skipna=False) * loadings).sum("trend_index")
-        field.values[..., year] -= along.transpose(*own.dims).values
+        own = paths.variable[..., year]
+        indices = (own * regression).sum(regression.dims[-1:], skipna=False)
+        paths.values[..., year] -= (indices * loadings).sum(_INDEX).transpose(*own.dims).values
+
+
+def _in_state(term: Residual, known: xr.Dataset) -> tuple[xr.Variable, xr.Variable]:
+    """The directions over the term's state, such as a spline's coefficients, in place of age."""
+    cells = Cells(known["age"].values, np.arange(2))
+    basis, dims = term.observation(cells), (*known[LOADINGS].dims[:-1], *term.labels(cells))
+    loadings, weights = known[LOADINGS].values @ np.linalg.pinv(basis).T, known[REGRESSION].values
+    regression = np.linalg.pinv(weights @ basis @ loadings.mT) @ weights @ basis
+    return xr.Variable(dims, loadings), xr.Variable(dims, regression)

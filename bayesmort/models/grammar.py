@@ -10,7 +10,7 @@ import xarray as xr
 
 from bayesmort.components import ridges, shocks
 from bayesmort.components.assembly import futures, graph, surfaces
-from bayesmort.components.assembly.effects import COMMON, OWN, parameters_of
+from bayesmort.components.assembly.effects import OWN, effects_in, parameters_of
 from bayesmort.components.assembly.stack import Assembly
 from bayesmort.components.builder import Builder, Tensor
 from bayesmort.components.dynamics.arima import ARIMA, RandomWalk
@@ -22,7 +22,7 @@ from bayesmort.components.terms.age import Age, as_gaussian
 from bayesmort.components.terms.base import ForecastRequest, Term
 from bayesmort.components.terms.cohort import Cohort
 from bayesmort.components.terms.covariate import Covariate
-from bayesmort.components.terms.field import Field
+from bayesmort.components.terms.field import Field, Residual
 from bayesmort.components.terms.gaussian import Cells, DynamicTerm, GaussianTerm
 from bayesmort.components.terms.indexed import Indexed
 from bayesmort.components.terms.period import Period
@@ -143,7 +143,7 @@ class AgePeriodCohort(Model):
         return self._sum(self._gaussian, draws)
 
     def trend(self, draws: xr.Dataset, years: np.ndarray) -> xr.DataArray:
-        """The predictor without any field."""
+        """The predictor without any field, other than its lasting part."""
         return self._sum([t for t in self._gaussian if not isinstance(t, Field)], draws)(years)
 
     def extend(self, draws: xr.Dataset, request: ForecastRequest) -> xr.Dataset:
@@ -155,8 +155,9 @@ class AgePeriodCohort(Model):
             )
         paths = self._extended(draws, self._classical, request)
         moved |= futures.extend([self.field] if self.field else [], draws, request)
-        for name in moved.keys() & {p + t.name for t in self._fields for p in ("", COMMON)}:
-            apart.project_future(moved[name], request.known, len(request.years))
+        for effect in effects_in(self._gaussian, draws):
+            if isinstance(term := effect.term, Residual):
+                apart.project_future(term, moved[effect.name()], request.known, len(request.years))
         return paths.assign(moved).assign_coords(year=np.append(request.grid.years, request.years))
 
     def left_out(self, draws: xr.Dataset, data: MortalityData) -> tuple[np.ndarray, ...] | None:
@@ -204,10 +205,11 @@ class AgePeriodCohort(Model):
         refit = partial(estimate, plain, self._classical, method, group)
         # Fields and median polish are Debón et al.'s models, whose orders are automatic.
         orders = "auto" if (self.field or self.robust) and self.index == _WALK else "given"
+        kriged = self.field and replace(self.field, lasting=False)
         procedure = Extrapolation(
-            replace(plain, field=self.field),
+            replace(plain, field=kriged),
             self._classical,
-            self.field,
+            kriged,
             refit,
             METHODS[method],
             orders,
@@ -216,7 +218,12 @@ class AgePeriodCohort(Model):
 
     @property
     def _all_terms(self) -> list[Term | GaussianTerm]:
-        return [*self.terms, self.field] if self.field else [*self.terms]
+        terms = [*self.terms, self.field] if self.field else [*self.terms]
+        # Populations that share a trend are meant to stay together, and walks would part them.
+        if not self._classical or any(term.shared for term in self._classical):
+            return terms
+        fields = [term for term in terms if isinstance(term, Field)]
+        return [*terms, *(part for field in fields for part in field.lasting_parts)]
 
     @property
     def _classical(self) -> list[Term]:
@@ -267,8 +274,11 @@ class AgePeriodCohort(Model):
         return apart.directions(self._classical, self.observation, ordinary)
 
     def _part(self, grid: Grid, projected: bool = True) -> GaussianPart:
-        projection = apart.projection(self._constants(grid)) if projected else None
-        terms = [t.projected(projection) if isinstance(t, Field) else t for t in self._integrated]
+        known = self._constants(grid) if projected else xr.Dataset()
+        terms = [
+            apart.projected(term, known) if isinstance(term, Residual) else term
+            for term in self._integrated
+        ]
         classical = bool(self._classical)
         if not classical and len(years := shock_option.years(self.shocks, grid)):
             terms.append(ShockYears(years=tuple(years.tolist())))

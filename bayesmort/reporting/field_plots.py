@@ -7,11 +7,12 @@ import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
+from bayesmort.components.assembly.surfaces import Sum
 from bayesmort.components.terms.field import Field
 from bayesmort.data.mortality import GRID
 from bayesmort.inference.covariogram import covariogram
 from bayesmort.models.geometric.model import GeometricDifferences
-from bayesmort.models.geometric.stages import FIELD
+from bayesmort.models.geometric.priors import FIELD
 from bayesmort.reporting import style
 from bayesmort.reporting.selection import by_population, chosen, positions, require, thinned
 from bayesmort.results.draws import SAMPLE
@@ -33,11 +34,14 @@ def _field_of(model: Any) -> Any:
 
 
 def field(future: Forecast, **population: Any) -> Figure:
-    """The field over past and future years: its mean, and one simulation."""
+    """The field, with any lasting part, over past and future: its mean, and one simulation."""
     suitable = has_field(getattr(future, "model", None))
     require(future, Forecast, suitable, "the forecast of a model with field=")
-    surfaces = []
-    values = chosen(future.paths[_field_of(future.model).name], future.data, population)
+    term, paths, surfaces = _field_of(future.model), future.paths, []
+    values = chosen(paths[term.name], future.data, population)
+    if lasting := [part for part in term.lasting_parts if part.name in paths]:
+        own = chosen(paths[[part.name for part in lasting]], future.data, population)
+        values = values + Sum(lasting, own.assign_coords(age=paths["age"]))(paths["year"].values)
     for name, part in by_population(values, (*SAMPLE, *GRID)):
         surfaces.append((style.titled(name, "Mean"), part.mean(SAMPLE)))
         surfaces.append((style.titled(name, "One simulation"), part[0, 0]))

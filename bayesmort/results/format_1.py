@@ -1,4 +1,4 @@
-"""Converting files of format 1, which left `DynamicTrend`'s constants unsaid."""
+"""Converting files of format 1: `DynamicTrend`'s constants were unsaid, and all fields faded."""
 
 from typing import Any
 
@@ -25,6 +25,8 @@ def _with_terms(model: dict) -> dict:
     if model.get("kind") == "DynamicTrend":
         moving = [term | {"pool": model["pool"]} for term in _MOVING]
         return model | {"terms": [{"kind": "Age", "name": "a"}, *moving]}
+    if model.get("field"):
+        return model | {"field": model["field"] | {"lasting": False}}
     return model | {"common": _with_terms(model["common"])} if "common" in model else model
 
 

@@ -67,6 +67,7 @@ TERMS = {
     "covariate": bm.Covariate("z", {year: year % 3 for year in range(2000, 2010)}),
     "random effect": bm.RandomEffect(by="year"),
     "field": bm.Field(),
+    "lasting part": bm.Field().lasting_parts[0],
     "non-separable field": bm.Field("gneiting", lags=9),
     "own": Cycle(),
 }

@@ -59,6 +59,33 @@ def test_the_field_has_no_part_along_the_loading(fit, rippled):
     assert (along**2).mean(SAMPLE).max() ** 0.5 < 0.02 * field.std()
 
 
+def test_the_lasting_part_has_none_either_and_is_plotted(fit, rippled):
+    future, b = fit.forecast(30, seed=1), bm.LeeCarter().mle(rippled).params["b"]
+    paths, weights = future.paths, rippled.deaths.sum("year") * b
+    whole = MODEL.predictor(paths, paths["year"].values) - paths["a"] - paths["b"] * paths["k"]
+    lasting = whole - paths["field"]
+    along = (lasting * weights).sum("age") / weights.sum()
+    assert (along**2).mean(SAMPLE).max() ** 0.5 < 0.05 * lasting.std()
+    shown = bm.plot.field(future).axes[1].collections[0].get_array()
+    np.testing.assert_allclose(shown, whole[0, 0], atol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_lasting_departure_from_the_trend_is_kept():
+    ages, years, rng = np.arange(60, 70), np.arange(1985, 2010), np.random.default_rng(0)
+    tilt = np.linspace(-1, 1, 10)[:, None] * np.interp(years, [1985, 1995, 2009], [0.15, -0.1, 0.2])
+    data = counts(np.log(lee_carter_rates(ages, years).values) + tilt, ages, years, 3e5, rng)
+
+    def lost(field):
+        """How much of the last year's tilt is gone after twenty years."""
+        fit = bm.AgePeriod(field=field).fit(data, seed=1)
+        logs = np.log(fit.forecast(20, seed=1).rates).mean(SAMPLE)
+        gap = np.log(data.rates).isel(year=-1) - logs.isel(year=-1)
+        return abs(float(gap[-1] - gap[0]))
+
+    assert lost(bm.Field()) < lost(bm.Field(lasting=False)) / 4
+
+
 @pytest.mark.slow
 @pytest.mark.long
 def test_the_field_leaves_the_fall_in_mortality_to_the_trend(country):
@@ -125,6 +152,7 @@ def test_a_field_on_other_models_and_likelihoods(model, denmark, tmp_path):
     fit = model.fit(data if model.joint else data.sel(sex="male"), seed=1)
     assert 0.5 < fit.residuals("pearson").std() < 1.2
     assert np.isfinite(bm.waic(fit).elpd)
+    assert ("field_lasting" in fit.posterior) != model.joint
     fit.save(tmp_path / "fit.nc")
     loaded = bm.load(tmp_path / "fit.nc")
     assert loaded.model == model

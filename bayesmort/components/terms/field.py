@@ -2,22 +2,69 @@
 
 from copy import copy
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
+from bayesmort.components import splines
 from bayesmort.components.dynamics.autoregression import Autoregression
 from bayesmort.components.kernels import KERNELS, Kernel
-from bayesmort.components.priors import Prior
+from bayesmort.components.priors import Prior, around
 from bayesmort.components.terms.gaussian import Cells, DynamicTerm, Hyperparameters, Labels
+from bayesmort.components.terms.local_trend import LEVEL_STEPS
 from bayesmort.errors import check_choice, check_count
 
-# This share of a projected field's variance stays free, so that its covariance has an inverse.
+# This share of a projected term's variance stays free, so that its covariance has an inverse.
 _UNPROJECTED = 1e-4
 
 
 @dataclass(frozen=True)
-class Field(DynamicTerm):
+class Residual(DynamicTerm):
+    """A term that a model can keep out of the directions in which its indices move."""
+
+    shares_hyperparameters = True
+    _projection = None
+
+    def projected(self, projection: np.ndarray | None) -> Self:
+        """The same term, with its state times a matrix. A model makes it for one set of data."""
+        term = copy(self)
+        term._settle(_projection=projection)
+        return term
+
+    def _kept_apart(self, covariances: np.ndarray) -> np.ndarray:
+        if (projection := self._projection) is None:
+            return covariances
+        return projection @ covariances @ projection.T + _UNPROJECTED * covariances
+
+
+@dataclass(frozen=True)
+class LastingPart(Residual):
+    """A random walk, smooth over age: the part of a field that a forecast keeps."""
+
+    scale = "volatility"
+
+    def definition(self) -> list[str]:
+        return [f"{self.name}: a random walk, smooth over age"]
+
+    def priors(self) -> dict[str, Prior]:
+        return {"volatility": around(0.005, 1)}
+
+    def observation(self, cells: Cells) -> np.ndarray:
+        return splines.spline_basis(cells.ages)
+
+    def transition(self, cells: Cells, given: Hyperparameters) -> np.ndarray:
+        return np.eye(self.observation(cells).shape[1])
+
+    def innovation(self, cells: Cells, given: Hyperparameters) -> np.ndarray:
+        return self._kept_apart(cells.step * LEVEL_STEPS.among(cells.ages, self.observation(cells)))
+
+    def start(self, cells: Cells, given: Hyperparameters) -> np.ndarray:
+        """One step from nothing, since the age pattern holds the first level."""
+        return self.innovation(cells, given)
+
+
+@dataclass(frozen=True)
+class Field(Residual):
     """Residuals that are correlated between neighbouring ages and years.
 
     Args:
@@ -25,14 +72,15 @@ class Field(DynamicTerm):
             own, such as `bm.Matern(2.5)`.
         lags: With a kernel that is not separable, the fit conditions each year on this many
             before it, and the forecast on at least five. More are slower and more exact.
+        lasting: Whether, beside terms of Lee-Carter's kind, it has a further part that does not
+            fade. Without that a forecast drifts back to the trend, even one that misses the data.
+            Populations that share such terms, as in Li-Lee, never have it.
     """
 
     name: str = field(default="field", kw_only=True)
     kernel: Any = "exponential"
     lags: int = 2
-
-    shares_hyperparameters = True
-    _projection = None
+    lasting: bool = field(default=True, kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -42,11 +90,10 @@ class Field(DynamicTerm):
             self._settle(kernel=KERNELS[name]())
         check_count("lags", self.lags, 1, 100)
 
-    def projected(self, projection: np.ndarray | None) -> "Field":
-        """The same field, times a matrix over the ages. A model makes it for one set of data."""
-        field = copy(self)
-        field._settle(_projection=projection)
-        return field
+    @property
+    def lasting_parts(self) -> list[LastingPart]:
+        part = LastingPart(f"{self.name}_lasting", by=self.by, pool=self.pool)
+        return [part] if self.lasting else []
 
     def definition(self) -> list[str]:
         return [f"{self.name}: a Gaussian process with the kernel {self.kernel}"]
@@ -67,7 +114,4 @@ class Field(DynamicTerm):
         order = 1 if self.kernel.separable else max(lags, self.lags)
         gaps, position = np.unique(np.abs(cells.ages[:, None] - cells.ages), return_inverse=True)
         table = self.kernel.at(gaps, cells.step * np.arange(order + 1)[:, None], given)
-        covariances = table[:, position]
-        if (projection := self._projection) is not None:
-            covariances = projection @ covariances @ projection.T + _UNPROJECTED * covariances
-        return Autoregression.matching(covariances)
+        return Autoregression.matching(self._kept_apart(table[:, position]))

@@ -11,7 +11,7 @@ from bayesmort.components.splines import AgeCovariance
 from bayesmort.components.terms.gaussian import Cells, DynamicTerm, Hyperparameters, Labels
 from bayesmort.errors import check_between
 
-_LEVEL_STEPS = AgeCovariance(
+LEVEL_STEPS = AgeCovariance(
     {0.01: 0.3, 3.5: 1, 30: 0.45}, constant=0.6, profile={0: 3, 25: 3.6, 60: 0.9, 100: 1}
 )
 _SLOPE_STEPS = AgeCovariance({26: 1}, constant=0.4, profile={0: 2.4, 25: 2, 60: 1.4, 100: 1})
@@ -36,7 +36,7 @@ class LocalTrend(DynamicTerm):
     level_damping: float = 0.99
     slope_damping: float = 0.94
     knots: tuple[float, ...] = splines.KNOTS
-    level_steps: AgeCovariance = _LEVEL_STEPS
+    level_steps: AgeCovariance = LEVEL_STEPS
     slope_steps: AgeCovariance = _SLOPE_STEPS
 
     overdispersion = around(0.008, 0.5)

@@ -23,11 +23,9 @@ from bayesmort.inference.laplace.marginal import SETTLED
 from bayesmort.inference.run import Run, Settings
 from bayesmort.models.geometric import bumps
 from bayesmort.models.geometric.conditional import Conditional, Linearised
-from bayesmort.models.geometric.priors import FIELD, RESIDUAL, TrendPrior
+from bayesmort.models.geometric.priors import RESIDUAL, TrendPrior
 from bayesmort.models.geometric.target import Target, Units
 from bayesmort.results.draws import SAMPLE
-
-__all__ = ["FIELD", "Sampler", "completed", "left_out"]
 
 _MOST_ROUNDS, _MOST_CENTRINGS, _MOST_STEPS = 6, 3, 30
 # Between draws: in the rounds, and afterwards.
