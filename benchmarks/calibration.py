@@ -21,9 +21,10 @@ import bayesmort as bm
 from bayesmort.components.grid import Grid
 from bayesmort.models import groups
 from bayesmort.models.base import Model
+from bayesmort.results.draws import SAMPLE
 
 AGES, YEARS, EXPOSURE = np.arange(70, 75), np.arange(2000, 2012), 2e4
-SAMPLE, BATCH = ("chain", "draw"), 2000
+BATCH = 2000
 # Of the first population, by their places in age and year.
 CELLS = {"First year": (0, 0), "Middle": (2, 6), "Hidden year": (4, -1)}
 # Each model, and how many countries it gets.

@@ -22,8 +22,8 @@ from bayesmort.components.grid import Grid
 from bayesmort.models import groups
 from bayesmort.models.geometric import stages
 from bayesmort.models.shape_invariant import profile
+from bayesmort.results.draws import SAMPLE
 
-SAMPLE = ("chain", "draw")
 # For exact models that factor a matrix of all cells at every step.
 TINY = {"ages": slice(70, 73), "first": 2003}
 # At the default tree depth of 10, even those take very long.

@@ -221,15 +221,22 @@ def test_weights_that_cannot_be_interpolated_are_all_computed(weighted):
     assert weighted.diagnostics.importance_ess > 400
 
 
-def test_weights_correct_a_surrogate_that_is_off():
+def misled(centres):
+    """A posterior whose surrogate is centred on 0, the true likelihood, and a list of its calls."""
     hyper = MODEL._hyperparameters(dict.fromkeys("xyz", Parameter.of(around(1, 1), POSITIVE)))
     hyper.step(Derivatives(np.zeros(3), 3 * np.eye(3), np.zeros(3)))
-    centres, calls = np.array([0.3, 0, -0.2]), []
+    calls = []
 
     def log_likelihood(values):
         calls.append(values)
         return -4 * ((np.log([*values.values()]) - centres) ** 2).sum() / 2
 
+    return hyper, log_likelihood, calls
+
+
+def test_weights_correct_a_surrogate_that_is_off():
+    centres = np.array([0.3, 0, -0.2])
+    hyper, log_likelihood, calls = misled(centres)
     rng = np.random.default_rng(0)
     proposal = importance.Proposal(hyper.surrogate.draw(4000, rng))
     logs, measures, _ = hyper.sample(log_likelihood, 4000, rng, proposal=proposal)
@@ -240,14 +247,8 @@ def test_weights_correct_a_surrogate_that_is_off():
 
 
 def test_uneven_weights_get_more_points_and_no_more_evaluations():
-    hyper = MODEL._hyperparameters(dict.fromkeys("xyz", Parameter.of(around(1, 1), POSITIVE)))
-    hyper.step(Derivatives(np.zeros(3), 3 * np.eye(3), np.zeros(3)))
-    centres, calls = np.array([0.5, 0, -0.4]), []
-
-    def log_likelihood(values):
-        calls.append(values)
-        return -4 * ((np.log([*values.values()]) - centres) ** 2).sum() / 2
-
+    centres = np.array([0.5, 0, -0.4])
+    hyper, log_likelihood, calls = misled(centres)
     logs, measures, _ = hyper.sample(log_likelihood, 4000, np.random.default_rng(0))
     assert len(calls) == 32
     assert measures["importance_ess"] > importance.FEWEST_POINTS
