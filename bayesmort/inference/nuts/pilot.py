@@ -33,7 +33,7 @@ def _linear(density: Density, centre: np.ndarray, covariance: np.ndarray) -> Sta
     """With every coordinate taken as a hyperparameter, the transport is linear."""
     size, (values, vectors) = len(centre), np.linalg.eigh(covariance)
     none = [np.empty((0,) * ndim) for ndim in (2, 3, 2, 2, 2, 1, 2, 3, 2, 3, 2)]
-    transport = Transport._make(
-        [np.arange(size), centre, vectors * np.sqrt(values), *none, np.zeros((size, 2))]
+    transport = Transport(
+        *[np.arange(size), centre, vectors * np.sqrt(values), *none, np.zeros((size, 2))]
     )
     return Standardised(density.tape, transport._replace(sway=np.empty((size, 0))))

@@ -42,6 +42,9 @@ class Transport(NamedTuple):
         tilt, tilt_reach: The same over the common directions, for the directions of blocks.
         swayed: For each hyperparameter, where the directions that it sways among the blocks' begin
             and end. A population's own leave all other blocks alone.
+        ridge, bends: Last of all: what reads a few coordinates off the shift from the mode, and
+            for each pair of those what their product adds to it. That leaves them as they were,
+            so its Jacobian is one.
     """
 
     order: np.ndarray
@@ -59,11 +62,14 @@ class Transport(NamedTuple):
     tilt: np.ndarray
     tilt_reach: np.ndarray
     swayed: np.ndarray
+    ridge: np.ndarray = np.empty((0, 0))
+    bends: np.ndarray = np.empty((0, 0))
 
 
 # Any matrices give an exact map, and in single precision the large ones stay in the cache.
 _DTYPES = ("i8", *["f8"] * 2, *["f4"] * 4, "i8", "f8", "f8", "f4", "i8", "f4", "i8", "i8")
-_PACKED = 22
+_DTYPES += ("f8", "f8")
+_PACKED = 25
 
 
 def _pack(transport: Transport, tape: np.ndarray) -> np.ndarray:
@@ -71,13 +77,13 @@ def _pack(transport: Transport, tape: np.ndarray) -> np.ndarray:
     sizes = [len(transport.order), len(transport.hyper_root), len(transport.common_root)]
     sizes += [*transport.block_roots.shape[:2], transport.owner.shape[1]]
     addresses = [array.ctypes.data for array in (tape, *transport)]
-    return np.array([*sizes, *addresses], dtype=np.int64)
+    return np.array([*sizes, *addresses, len(transport.ridge)], dtype=np.int64)
 
 
 @compiled
 def _unpack(packed: np.ndarray) -> Transport:
     total, hyper, common, blocks, size = packed[0], packed[1], packed[2], packed[3], packed[4]
-    latent, owners = common + blocks * size, packed[5]
+    latent, owners, ridges = common + blocks * size, packed[5], packed[24]
     return Transport(
         numba.carray(pointer(packed[7]), total, np.int64),
         numba.carray(pointer(packed[8]), total, np.float64),
@@ -94,6 +100,8 @@ def _unpack(packed: np.ndarray) -> Transport:
         numba.carray(pointer(packed[19]), (latent, owners, common), np.float32),
         numba.carray(pointer(packed[20]), (latent, owners), np.int64),
         numba.carray(pointer(packed[21]), (hyper, 2), np.int64),
+        numba.carray(pointer(packed[22]), (ridges, total), np.float64),
+        numba.carray(pointer(packed[23]), (ridges * (ridges + 1) // 2, total), np.float64),
     )
 
 
@@ -121,6 +129,30 @@ def _part(t: Transport, part: int) -> tuple[int, np.ndarray]:
     if part == 0:
         return 0, t.common_root
     return len(t.common_root) + (part - 1) * t.block_roots.shape[1], t.block_roots[part - 1]
+
+
+@compiled
+def _bend(t: Transport, shift: np.ndarray) -> np.ndarray:
+    """Bend a shift in place, and return its coordinates along the ridge."""
+    along, products = np.zeros(len(t.ridge)), np.empty(len(t.bends))
+    _add_product(t.ridge, shift, along, 1.0)
+    for i in range(len(along)):
+        for j in range(i + 1):
+            products[i * (i + 1) // 2 + j] = along[i] * along[j]
+    _add_transposed(t.bends, products, shift, 1.0)
+    return along
+
+
+@compiled
+def _unbend(t: Transport, along: np.ndarray, slope: np.ndarray) -> None:
+    """Turn a gradient by the bent shift into one by the straight shift."""
+    by_products, by_along = np.zeros(len(t.bends)), np.zeros(len(along))
+    _add_product(t.bends, slope, by_products, 1.0)
+    for i in range(len(along)):
+        for j in range(i + 1):
+            by_along[i] += by_products[i * (i + 1) // 2 + j] * along[j]
+            by_along[j] += by_products[i * (i + 1) // 2 + j] * along[i]
+    _add_transposed(t.ridge, by_along, slope, 1.0)
 
 
 @compiled
@@ -158,9 +190,10 @@ def _forward(t: Transport, z: np.ndarray, point: np.ndarray) -> tuple:
             mean[i] /= precision[i]
             white[i] = mean[i] + z[hyper + i] / np.sqrt(precision[i])
         _add_product(root, own, shift[hyper + start :], 1.0)
+    along = _bend(t, shift)
     for i in range(len(z)):
         point[t.order[i]] = t.centre[i] + shift[i]
-    return shift, phi, precision, mean, pulled
+    return shift, phi, precision, mean, pulled, along
 
 
 @compiled
@@ -170,11 +203,12 @@ def _logp(packed: np.ndarray, z: np.ndarray, gradient: np.ndarray) -> float:
     hyper, latent = t.sway.shape
     # One array holds the point and later its slope, so that it outlives the call by address.
     slope, out = np.empty(len(z)), np.empty(len(z) + 1)
-    shift, phi, precision, mean, pulled = _forward(t, z, slope)
+    shift, phi, precision, mean, pulled, along = _forward(t, z, slope)
     call_packed(packed[6], slope.ctypes.data, out.ctypes.data)
     logp = out[0]
     for i in range(len(z)):
         gradient[i] = slope[i] = out[1 + t.order[i]]
+    _unbend(t, along, slope)
 
     by_white, by_drawn = np.zeros(latent), np.empty(latent)
     for part in range(len(t.block_roots), -1, -1):
@@ -227,6 +261,10 @@ class Standardised:
         self.transport = Transport(*map(np.ascontiguousarray, transport, _DTYPES))
         self.packed = _pack(self.transport, self._packed_tape)
         self.size = len(transport.order)
+
+    def but(self, **parts: np.ndarray) -> "Standardised":
+        """With those parts of the transport replaced."""
+        return Standardised(self._tape, self.transport._replace(**parts))
 
     def __call__(self, z: np.ndarray) -> tuple[float, np.ndarray]:
         gradient = np.zeros(self.size)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize
 
+from bayesmort.inference.nuts import bending
 from bayesmort.inference.nuts.curvature import Curvature, Layout, differences, find_mode, within
 from bayesmort.inference.nuts.density import Density
 from bayesmort.inference.nuts.transport import Standardised, Transport
@@ -27,8 +28,8 @@ def standardise(density: Density) -> Standardised:
         if np.abs(np.linalg.solve(root, best)).max() < 1:
             break
         point = target.points(np.pad(best, (0, target.size - count)))
-    root = target.transport.hyper_root @ root
-    return Standardised(density.tape, target.transport._replace(hyper_root=root))
+    target = target.but(hyper_root=target.transport.hyper_root @ root)
+    return bending.straightened(target) if density.has_ridge else target
 
 
 def _marginal(target: Standardised, hyper: np.ndarray) -> tuple[float, np.ndarray]:
@@ -131,9 +132,8 @@ def _transport(
     roots = np.diag(units[:, 0]), common_root, block_roots
     blocks, size = density.block[hyper, None], layout.blocks.shape[1]
     swayed = np.where(blocks < 0, [common, sway.shape[1]], common + size * (blocks + np.arange(2)))
-    return Transport._make(
-        [order, point[order], *roots, cross, sway, owner, share, pull, *rows, swayed]
-    )
+    parts_in_order = order, point[order], *roots, cross, sway, owner, share, pull, *rows, swayed
+    return Transport(*parts_in_order)
 
 
 def _changes(
