@@ -43,6 +43,7 @@ class Builder:
         standardised: The variables whose transform makes them nearly standard normal.
         starts: Where sampling starts, for parameters whose start PyMC would choose badly.
         innovations: Each period index's innovations and unit, for later indices to follow.
+        second_mode: Whether the search for starting values found two modes.
     """
 
     def __init__(self, grid: Grid, priors: Mapping[str, Prior], tuned: bool = False) -> None:
@@ -56,6 +57,7 @@ class Builder:
         self.standardised: list[str] = []
         self.starts: dict[Tensor, np.ndarray] = {}
         self.innovations: dict[str, tuple[Tensor, np.ndarray]] = {}
+        self.second_mode = False
 
     def population_dims(self, shared: bool = False) -> tuple[str, ...]:
         return () if shared else tuple(self.grid.populations)

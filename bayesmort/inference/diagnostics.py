@@ -42,6 +42,7 @@ class Diagnostics:
         independent_draws: How many there are, if no chain ran. `max_rhat` is then NaN.
         nuts: Whether NUTS ran, so that there could have been divergences.
         separated: Parameters on which the chains sit in different modes.
+        second_mode: Whether other starts found a second mode, which the chains may all miss.
     """
 
     table: pd.DataFrame
@@ -53,6 +54,7 @@ class Diagnostics:
     independent_draws: int | None = None
     nuts: bool = True
     separated: tuple[str, ...] = ()
+    second_mode: bool = False
 
     @property
     def max_rhat(self) -> float:
@@ -66,7 +68,8 @@ class Diagnostics:
     @property
     def ok(self) -> bool:
         mixed = self.independent_draws or (self.max_rhat <= MAX_RHAT and self.min_ess >= MIN_ESS)
-        return bool(mixed) and not (self.divergences or self._poor_weights or self._poor_surrogate)
+        faults = self.divergences, self._poor_weights, self._poor_surrogate, self.second_mode
+        return bool(mixed) and not any(faults)
 
     @property
     def _poor_weights(self) -> bool:
@@ -113,6 +116,12 @@ class Diagnostics:
             advice.append(
                 f"There are fewer than {MIN_ESS} effective draws of {_worst(ess, MIN_ESS)}. "
                 "Try more draws."
+            )
+        if self.second_mode:
+            advice.append(
+                "Other starting values lead to a second mode, which fits about as well. The chains "
+                "may all stay in one, and R-hat would not show it, so the intervals may be too "
+                "narrow. Use fewer factors, or a constant cohort loading."
             )
         if self._poor_weights:
             advice.append(
@@ -166,6 +175,7 @@ def diagnose(posterior: xr.Dataset, statistics: xr.Dataset) -> Diagnostics:
         independent_draws=None if chained else posterior.sizes["chain"] * posterior.sizes["draw"],
         nuts="diverging" in statistics,
         separated=tuple(separated),
+        second_mode=bool(np.any(statistics.get("second_mode", 0))),
         **worst_measures(statistics),
     )
 

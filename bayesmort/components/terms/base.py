@@ -25,6 +25,7 @@ class StartingValues:
         seen: Which of the index's positions the data reach.
         information: How well the data fix the loading at each age.
         leads: Whether this is the first term of its kind with an estimated loading.
+        second_mode: Whether other starts led to another estimate that fits about as well.
     """
 
     loading: np.ndarray
@@ -35,6 +36,7 @@ class StartingValues:
     index_constraints: np.ndarray
     has_level: bool
     leads: bool
+    second_mode: np.ndarray | bool = False
 
 
 @dataclass(frozen=True)

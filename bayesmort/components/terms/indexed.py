@@ -59,6 +59,7 @@ class Indexed(Term):
         name, dims, grid = self.name, builder.population_dims(self.shared), builder.grid
         labels, positions = self.axis(grid.ages, grid.years)
         builder.model.add_coord(self.dim, labels)
+        builder.second_mode |= bool(np.any(initial.second_mode))
         loading, gauge = self._add_loading(builder, dims, initial)
 
         unit = 1 / np.sqrt((initial.loading**2).mean(-1))

@@ -13,6 +13,7 @@ from bayesmort.components.terms.age import Age
 from bayesmort.components.terms.base import StartingValues, Term
 from bayesmort.components.terms.cohort import Cohort
 from bayesmort.components.terms.period import Period
+from bayesmort.inference.classical import modes
 from bayesmort.inference.classical.identification import (
     absorbed_powers,
     constrained,
@@ -31,6 +32,7 @@ class Solution:
     terms: Sequence[Term]
     products: list[Product]
     converged: bool = True
+    second_mode: bool = False
 
     @property
     def predictor(self) -> np.ndarray:
@@ -73,7 +75,8 @@ def starting_values(
         found = constrained(
             solution.terms, solution.products, solution.weight, solution.problem.grid, terms
         )
-        return {term.name: one for term, one in zip(solution.terms, found, strict=True)}
+        pairs, doubt = zip(solution.terms, found, strict=True), np.array(solution.second_mode)
+        return {term.name: replace(one, second_mode=doubt) for term, one in pairs}
 
     shape, offset, shared = grid.deaths.shape[:-2], np.zeros(grid.deaths.shape[-2:]), {}
     if any(term.shared for term in terms):
@@ -148,6 +151,7 @@ def _penalised(problem: Problem, terms: Sequence[Term], model_terms: Sequence[Te
     working = replace(problem, offset=problem.offset + has_age * crude[:, None])
     order = sorted(terms, key=lambda term: (isinstance(term, Cohort), not isinstance(term, Age)))
     products: list[Product] = []
+    second_mode = False
     for term in order:
         product = _blank(term, model_terms, grid)
         if isinstance(term, Period) and product.basis is not None:
@@ -155,12 +159,15 @@ def _penalised(problem: Problem, terms: Sequence[Term], model_terms: Sequence[Te
         elif not has_age and not products:
             level = crude @ product.loading / (product.loading @ product.loading)
             product = replace(product, index=product.index + level)
-        products = maximise(working, [*products, product], tolerance=0.05, steps=60)[0]
+        found = maximise(working, [*products, product], tolerance=0.05, steps=60)[0]
+        if isinstance(term, Cohort) and product.basis is not None:
+            found, second_mode = modes.search(working, found, products, product)
+        products = found
     products = [products[order.index(term)] for term in terms]
     if has_age:
         i = next(i for i, term in enumerate(terms) if isinstance(term, Age))
         products[i] = replace(products[i], index=products[i].index + crude)
-    return _separated(Solution(problem, terms, products))
+    return _separated(Solution(problem, terms, products, second_mode=second_mode))
 
 
 def _exact(rough: Solution, likelihood: Likelihood, model_terms: Sequence[Term]) -> Solution:

@@ -24,7 +24,7 @@ class Density:
         hyper: The coordinates of those, and of all other bounded parameters.
         units: A typical size of each coordinate.
         standard: The coordinates that the model has already made nearly standard normal.
-        has_ridge: Whether the model knows of a curved ridge.
+        has_ridge, second_mode: Whether the model knows of a curved ridge, or of two modes.
         block: For each coordinate, the population that it belongs to, or -1.
             Coordinates of two different blocks share no term of the density.
     """
@@ -32,7 +32,8 @@ class Density:
     @double_precision()
     def __init__(self, builder: Builder) -> None:
         self._model = model = builder.model
-        block_dims, self.has_ridge = builder.population_dims(), bool(builder.shears)
+        self.has_ridge, self.second_mode = bool(builder.shears), builder.second_mode
+        block_dims = builder.population_dims()
         values = [model.rvs_to_values[variable] for variable in model.free_RVs]
         self._kept = [*model.free_RVs, *model.deterministics]
         starts = evaluate(

@@ -79,7 +79,9 @@ def sample(
                 progress_bar=bar,
                 seed=run_seed,
             )
-        statistics = statistics.assign(runs=runs, thinning=thin, target_accept=accept)
+        statistics = statistics.assign(
+            runs=runs, thinning=thin, target_accept=accept, second_mode=int(density.second_mode)
+        )
         posterior = density.draws(points)
         diagnostics = diagnose(posterior, statistics)
         if diagnostics.separated:

@@ -31,7 +31,7 @@ _MOST_ROUNDS, _MOST_CENTRINGS, _MOST_STEPS = 6, 3, 30
 # Between draws: in the rounds, and afterwards.
 _WARM_SWEEPS, _SWEEPS = 3, 12
 # While the chains disagree they are continued to so many times their length, and thinned.
-_LENGTHS = (3, 6, 10, 16)
+_LENGTHS = (3, 6, 10, 16, 26)
 # How many shapes the hyperparameters' likelihood is averaged over: fewer if there are many cells.
 _AVERAGED, _AVERAGED_CELLS = (16, 128), 15_000
 _AT_ONCE = 64

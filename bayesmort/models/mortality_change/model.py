@@ -97,6 +97,7 @@ class MortalityChange(Model):
             starting_values(self._terms, ordinary, self._latent),
             np.arange(len(ordinary.years)),
         )
+        builder.second_mode = start.second_mode
         if start.second_mode and builder.tuned:
             warnings.warn(_SECOND_MODE, ConvergenceWarning, stacklevel=2)
         alpha, sigma = _add_age_curves(builder, start)
