@@ -1,7 +1,8 @@
-"""The league table: models on the panel of reference/score.py, beside its baselines.
+"""The league table: models on a panel of backtests, the calm one beside its baselines.
 
     python benchmarks/league.py --draws 250 --chains 2 lee-carter apc
     python benchmarks/league.py dynamic-trend dynamic-trend-pooled
+    python benchmarks/league.py --panel pandemic dynamic-trend
     python benchmarks/league.py --table --stack dynamic-trend,lee-carter,apc
 
 Each finished case is kept under --results, so runs resume and add up. The table has every model
@@ -11,16 +12,15 @@ that is there, on the chosen countries and origins. To run a model again, delete
 import argparse
 import json
 import multiprocessing
-import runpy
 import sys
 from concurrent.futures import ProcessPoolExecutor
 from functools import cache, partial
 from itertools import product
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
+import panels
 from harness import SHARED, country
 
 import bayesmort as bm
@@ -32,7 +32,7 @@ from bayesmort.evaluation.jobs import Plan
 from bayesmort.evaluation.stacking import apportion
 from bayesmort.models.loading import BY_NAME
 
-PANEL = SimpleNamespace(**runpy.run_path(SHARED / "reference/score.py"))
+PANEL = panels.CALM
 PATHS = 500
 CASE = ["country", "sex", "origin"]
 RIVAL = "state_space"
@@ -46,6 +46,7 @@ HEADINGS = {
     "crps": ("CRPS", ".4f"),
     "crps_60_up": ("CRPS, 60+", ".4f"),
     "life_crps": ("CRPS, years lived", ".3f"),
+    "interval_score": ("95% interval score", ".3f"),
     "cover_80": ("80% cover", ".3f"),
     "cover_95": ("95% cover", ".3f"),
     "life_cover_95": ("95% cover, years lived", ".3f"),
@@ -54,7 +55,7 @@ HEADINGS = {
 
 @cache
 def panel_data(code: str) -> bm.MortalityData:
-    return country(code, age=PANEL.AGES, year=slice(PANEL.FIRST_YEAR, None))
+    return country(code, age=PANEL.AGES, year=slice(None))
 
 
 def truth(code: str, sex: str, origin: int, horizon: int) -> bm.MortalityData:
@@ -67,11 +68,19 @@ def file_of(folder: Path, code: str, sex: str, origin: int) -> Path:
 
 def reference_scores(deaths: np.ndarray, happened: bm.MortalityData) -> dict[str, float]:
     if not (young := happened.ages[0]):
-        return PANEL.score(deaths, happened.deaths.values, happened.exposure.values)
+        scores = PANEL.score(deaths, happened.deaths.values, happened.exposure.values)
+        return scores | {"interval_score": interval_score(deaths, happened)}
     # The rule counts its rows from age 0.
     arrays = deaths, happened.deaths.values, happened.exposure.values
     padded = (np.insert(array, [0] * young, 1, axis=-2) for array in arrays)
     return {"crps_60_up": PANEL.score(*padded)["crps_60_up"]}
+
+
+def interval_score(deaths: np.ndarray, happened: bm.MortalityData) -> float:
+    """Of log rates (Gneiting and Raftery 2007): the width, plus 40 times any miss."""
+    low, high = np.quantile(np.log(deaths + 0.5), [0.025, 0.975], axis=0)
+    outcome = np.log(happened.deaths.values + 0.5)
+    return float(np.mean(high - low + 40 * np.abs(outcome - outcome.clip(low, high))))
 
 
 def play(case: Case, folder: Path) -> bool:
@@ -101,14 +110,20 @@ def unplayed(name: str, options: argparse.Namespace, plan: Plan) -> list[Task]:
         print(f"{name} keeps its cases that were run at: {'; '.join(other)}", file=sys.stderr)
     sexes = [list(PANEL.SEXES)] if name in POOLED else PANEL.SEXES
     groups = [options.countries] if name in INTERNATIONAL else [[c] for c in options.countries]
-    for origin, codes, sex in product(options.origins, groups, sexes):
+    rounds = panels.rounds(options.panel, options.horizon)
+    games = [(codes, one) for codes in groups for one in rounds[codes[0]]]
+    for (codes, (first_year, origin, horizon, oldest)), sex in product(games, sexes):
+        if origin not in options.origins:
+            continue
         data = bm.concat({code: panel_data(code) for code in codes})
-        data = data.sel(sex=sex, age=slice(60 if name in OLD else 0, None))
+        data = data.sel(
+            sex=sex, age=slice(60 if name in OLD else 0, oldest), year=slice(first_year, None)
+        )
         # With its country, each case gets a seed of its own.
         data = data if name in INTERNATIONAL else data.sel(country=codes[0])
         files = (file_of(folder, *labels, origin) for labels in product(codes, np.atleast_1d(sex)))
-        if not all(map(Path.exists, files)) and origin + options.horizon <= data.years[-1]:
-            case = Case(model, data, origin, options.horizon, PATHS, plan)
+        if not all(map(Path.exists, files)) and origin + horizon <= data.years[-1]:
+            case = Case(model, data, origin, horizon, PATHS, plan)
             title = f"{name}, {' '.join(codes)}, {sex}, {origin}"
             tasks.append(Task(title, partial(play, case, folder)))
     return tasks
@@ -146,10 +161,10 @@ def stacked(members: list[str], results: Path, horizon: int) -> tuple[list[dict]
     return rows, pd.DataFrame(weights, members)
 
 
-def league(rows: pd.DataFrame, horizon: int) -> pd.DataFrame:
-    """The baselines exist for the panel's own horizon, and are cut to the cases that were run."""
-    rows, lines = rows.set_index(CASE), {}
-    if horizon == PANEL.HORIZON:
+def league(rows: pd.DataFrame, has_baselines: bool) -> pd.DataFrame:
+    """The baselines are cut to the cases that were run."""
+    rows, lines = rows.reindex(columns=rows.columns.union([*HEADINGS])).set_index(CASE), {}
+    if has_baselines:
         baselines = pd.read_csv(SHARED / "reference/backtest_baselines.csv", index_col=CASE)
         rows = pd.concat([rows, baselines[baselines.index.isin(rows.index)]])
     rival = rows.loc[rows["model"] == RIVAL, ["crps", "crps_60_up"]]
@@ -193,9 +208,10 @@ def parse() -> argparse.Namespace:
     add("models", nargs="*", help="default: all")
     add("--draws", type=int, help="for each chain (default: the model's)")
     add("--chains", type=int, help="default: the model's")
-    add("--horizon", type=int, choices=[10, 20, 30], default=PANEL.HORIZON)
-    add("--countries", nargs="+", choices=PANEL.COUNTRIES, default=PANEL.COUNTRIES)
-    add("--origins", nargs="+", type=int, choices=PANEL.ORIGINS, default=PANEL.ORIGINS)
+    add("--horizon", type=int, choices=[10, 20, 30], default=PANEL.HORIZON, help="if calm")
+    add("--panel", choices=panels.NAMES, default="calm")
+    add("--countries", nargs="+", help="default: the panel's")
+    add("--origins", nargs="+", help="default: the panel's")
     add(
         "--stack",
         metavar="A,B",
@@ -208,13 +224,23 @@ def parse() -> argparse.Namespace:
     options = parser.parse_args()
     known = [*BY_NAME, *(name for name, model in POOLED.items() if model in BY_NAME)]
     options.stack = options.stack.split(",") if options.stack else []
+    rounds = panels.rounds(options.panel, options.horizon)
+    origins = sorted({str(one.origin) for own in rounds.values() for one in own})
     try:
+        for code in options.countries or ():
+            check_choice("country", code, rounds)
+        for origin in options.origins or ():
+            check_choice("origin", origin, origins)
         for name in (*options.models, *options.stack):
             check_choice("model", name, known)
     except ValueError as error:
         parser.error(str(error))
     options.models = [] if options.table else options.models or list(dict.fromkeys(known))
-    options.results /= f"horizon-{options.horizon}"
+    options.countries = options.countries or list(rounds)
+    options.origins = [int(origin) for origin in options.origins or origins]
+    if options.panel != "calm" and (options.stack or set(options.models) & set(INTERNATIONAL)):
+        parser.error("Stacking and the models of many countries need the calm panel. Name models.")
+    options.results /= f"horizon-{options.horizon}" if options.panel == "calm" else options.panel
     return options
 
 
@@ -235,12 +261,12 @@ def main() -> None:
     members = options.stack or [
         name for name, own in played.items() if len(own) == most and name not in OLD
     ]
-    stack, weights = stacked(members, options.results, options.horizon)
-    if len(members) < 2:
-        stack = []
+    calm, stack = options.panel == "calm", []
+    if calm and len(members) > 1:
+        stack, weights = stacked(members, options.results, options.horizon)
     table = pd.DataFrame(rows + stack)
     chosen = table["country"].isin(options.countries) & table["origin"].isin(options.origins)
-    print(markdown(league(table[chosen], options.horizon), "Model"))
+    print(markdown(league(table[chosen], calm and options.horizon == PANEL.HORIZON), "Model"))
     if failed := failures(table[chosen]):
         print("\nDid not pass:", *failed, sep="\n")
     if stack:

@@ -1,6 +1,6 @@
 """Mortality data as the plain arrays that fitting works on."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -46,6 +46,30 @@ class Grid:
 
     def population(self, position: tuple[int, ...]) -> "Grid":
         return Grid(self.deaths[position], self.exposure[position], self.ages, self.years, {})
+
+    def pooled(self) -> "Grid":
+        """All populations added up. Where some are missing, the rest stand in for them."""
+        deaths, exposure = (a.reshape(-1, *a.shape[-2:]) for a in (self.deaths, self.exposure))
+        seen = exposure > 0
+        level = np.ones((*deaths.shape[:2], 1))
+        for _ in range(30):
+            expected = exposure * deaths.sum(0) / np.maximum((exposure * level).sum(0), 1e-300)
+            level = (deaths.sum(-1, keepdims=True) + 1) / (expected.sum(-1, keepdims=True) + 1)
+        size = exposure.sum(-1, keepdims=True) / np.maximum(seen.sum(-1, keepdims=True), 1) + 1e-9
+        present = (seen * size * level).sum(0) / np.maximum((seen * size).sum(0), 1e-300)
+        relative = present / ((size * level).sum(0) / size.sum(0))
+        return Grid(deaths.sum(0), exposure.sum(0) * relative, self.ages, self.years, {})
+
+    def pools(self, kept: Sequence[str]) -> list["Grid"]:
+        """One for each label along the dimensions `kept`, in the order of a flattened array."""
+        axes = [list(self.populations).index(dim) for dim in kept]
+        deaths, exposure = (
+            np.moveaxis(counts, axes, range(len(axes))) for counts in (self.deaths, self.exposure)
+        )
+        return [
+            Grid(deaths[at], exposure[at], self.ages, self.years, {}).pooled()
+            for at in np.ndindex(deaths.shape[: len(axes)])
+        ]
 
     def age_pattern(self, offset: np.ndarray | float = 0.0, link: Callable = np.log) -> np.ndarray:
         """The link of each age's rate over all years, beyond a log rate `offset`.

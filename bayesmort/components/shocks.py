@@ -49,28 +49,43 @@ def effect(draws: xr.Dataset, years: np.ndarray) -> xr.DataArray | int:
         source = draws["shock_source"].sel(year=years)
     else:
         source = xr.DataArray(draws.indexes["shock_year"].get_indexer(years), {"year": years})
-    if (source < 0).all():
-        return 0
-    return draws["shock"].drop_vars("shock_year").isel(shock_year=source) * (source >= 0)
+    total: xr.DataArray | int = 0
+    if (source >= 0).any():
+        total = draws["shock"].drop_vars("shock_year").isel(shock_year=source) * (source >= 0)
+    if "aftermath" in draws and years.max() >= draws["future_year"][0]:
+        later = draws["aftermath"].rename(future_year="year")
+        total = total + later.reindex(year=years, fill_value=0)
+    return total
 
 
 def as_missing(draws: xr.Dataset, grid: Grid) -> Grid:
-    """The grid as the trend saw it: with each population's shock years missing."""
+    """The grid as the trend saw it: without the years that most draws have as shocks."""
     if "shock" not in draws:
         return grid
-    one = effect(draws.isel(chain=0, draw=0), grid.years)
-    kept = np.asarray(xr.DataArray(one).transpose(..., "age", "year") == 0)
+    shocked = (draws["shock"].isel(age=0, drop=True) != 0).mean(("chain", "draw")) > 0.5
+    shocked = shocked.reindex(shock_year=grid.years, fill_value=False)
+    kept = ~shocked.transpose(..., "shock_year").values[..., None, :]
     return grid.where(kept)
 
 
 def extend(draws: xr.Dataset, request: ForecastRequest) -> dict[str, xr.DataArray]:
-    """If future shocks are wanted, `shock_source`: which fitted shock each year has, or -1.
+    """Any `aftermath` of the last year's shock, and any future shocks.
+
+    Call it after all else, so that forecasts under different views share their other draws.
+    """
+    moved = {"shock_source": _sources(draws, request)} if request.shocks else {}
+    if request.aftermath and "shock" in draws:
+        later = request.aftermath.extend(draws["shock"], request)
+        moved |= {} if later is None else {"aftermath": later.rename(year="future_year")}
+    return moved
+
+
+def _sources(draws: xr.Dataset, request: ForecastRequest) -> xr.DataArray:
+    """Which fitted shock each year has, or -1.
 
     Runs of shock years come at the rate at which they came in the data, with that rate's own
     uncertainty, and each repeats one of the fitted runs.
     """
-    if not request.shocks:
-        return {}
     if "shock" not in draws:
         raise ValueError(
             "Future shocks repeat fitted ones, and this fit has none. Fit data that hold a war or "
@@ -92,4 +107,4 @@ def extend(draws: xr.Dataset, request: ForecastRequest) -> dict[str, xr.DataArra
         current = np.where((current >= 0) & goes_on[current], current + 1, fresh)
         sources.append(current)
     labels = {"year": np.append(grid.years, request.years)}
-    return {"shock_source": xr.DataArray(np.stack(sources, -1), labels, ("chain", "draw", "year"))}
+    return xr.DataArray(np.stack(sources, -1), labels, ("chain", "draw", "year"))

@@ -47,6 +47,11 @@ def matern(distances: np.ndarray, length_scale: float) -> np.ndarray:
     return (1 + scaled) * np.exp(-scaled)
 
 
+def bells(ages: np.ndarray, centres: Iterable[float], width: float) -> np.ndarray:
+    """Ages by normal curves of height one."""
+    return np.exp(-((np.subtract.outer(ages, [*centres]) / width) ** 2) / 2)
+
+
 def spline_basis(ages: np.ndarray, knots: Iterable[float] = KNOTS) -> np.ndarray:
     """Ages by splines. Infancy has one to itself, and so has each of very few ages."""
     infant = int(ages[0] == 0 and len(ages) > 1)

@@ -15,6 +15,7 @@ from bayesmort.data.mortality import MortalityData, populations
 from bayesmort.errors import DataError, JumpOffWarning
 from bayesmort.evaluation.jobs import Plan, name_of
 from bayesmort.evaluation.scores import Prediction
+from bayesmort.models import shock_option
 from bayesmort.models.base import Model
 from bayesmort.results.draws import SAMPLE, with_likelihood
 from bayesmort.results.forecast import Forecast
@@ -98,9 +99,8 @@ def _log_density(future: Forecast, deaths: xr.DataArray, exposure: xr.DataArray)
 
 def _as_known_in(model: Any, origin: int) -> Model:
     """Without the shock years that had yet to come."""
-    if not isinstance(getattr(model, "shocks", None), tuple):
-        return model
-    return replace(model, shocks=[year for year in model.shocks if year <= origin])
+    known = shock_option.among(model.shocks, range(origin + 1))
+    return model if known == model.shocks else replace(model, shocks=known)
 
 
 def _thinned(future: Forecast, paths: int) -> Forecast:

@@ -20,6 +20,7 @@ SIZES = np.array([0.1, 0.2, 0.4, 0.8])
 FREQUENCIES = np.array([0.005, 0.01, 0.02, 0.04])
 PERSISTENCE = 0.5
 _FEWEST_YEARS = 8
+_CERTAIN = 0.95
 # Twice the share of wild cells that a robust likelihood expects, since they may fall in one year.
 _TRIMMED = 0.1
 
@@ -37,6 +38,19 @@ def shock_probability(grid: Grid) -> np.ndarray:
             times = np.flatnonzero(seen)
             result[position][seen] = _probabilities(tuple(level), tuple(times), noise)
     return result
+
+
+def with_both_sexes(own: np.ndarray, grid: Grid) -> np.ndarray:
+    """Each year takes the probability of the sexes' sum, unless it is all but certain by itself.
+
+    So a pandemic that is faint in one sex is found, and so is a war that only men died in.
+    """
+    if len(grid.populations.get("sex", ())) < 2:
+        return own
+    sums = grid.pools([dim for dim in grid.populations if dim != "sex"])
+    shape = [1 if dim == "sex" else len(labels) for dim, labels in grid.populations.items()]
+    both = np.reshape([*map(shock_probability, sums)], (*shape, -1)) * grid.observed.any(-2)
+    return np.where(own > _CERTAIN, np.maximum(own, both), both)
 
 
 def trimmed(grid: Grid) -> Grid:

@@ -2,10 +2,11 @@
 
 import warnings
 from abc import abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from copy import copy
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import xarray as xr
@@ -31,7 +32,7 @@ from bayesmort.inference import plain
 from bayesmort.inference.laplace.hyperparameters import Coordinates
 from bayesmort.inference.laplace.importance import HyperPosterior
 from bayesmort.inference.run import Run, Settings
-from bayesmort.models import record, shock_option
+from bayesmort.models import averaging, record, shock_option
 from bayesmort.models.description import Description
 from bayesmort.models.separate import by_population
 from bayesmort.progress import quiet, step
@@ -117,8 +118,8 @@ class Model(Description):
 
         check_count("draws", draws, 1, MOST_DRAWS)
         data, rng, samples = self._prepared(data), generator(seed), []
-        for part in self._parts(data):
-            model = self._builder(part).model
+        for own, part in self._separately(data):
+            model = own._builder(part).model
             variables = [*model.basic_RVs, *model.deterministics]
             with step("Drawing from the prior"):
                 values = pm.draw(
@@ -157,7 +158,7 @@ class Model(Description):
 
     def model_of_deaths(self, data: MortalityData) -> "pm.Model | None":
         """The PyMC model of a fit's deaths, if `build` gives one from the fit's own data."""
-        years = {tuple(shock_option.years(self.shocks, Grid.of(one))) for one in self._parts(data)}
+        years = {one.years for part in self._arrangements(data) for one in part}
         # Otherwise the posterior has shock years that a sub-model lacks.
         return self.build(data) if len(years) == 1 else None
 
@@ -169,12 +170,13 @@ class Model(Description):
     def _build(
         self, data: MortalityData, name: str = "", parent: "pm.Model | None" = None
     ) -> "pm.Model":
-        parts = self._parts(data)
+        parts = self._separately(data)
         if len(parts) == 1:
-            return self._builder(parts[0], name, parent).model
+            ((own, whole),) = parts
+            return own._builder(whole, name, parent).model
         with pm.Model(name, model=parent) as model:
-            for part in parts:
-                self._builder(part, submodel_name(part), model)
+            for own, part in parts:
+                own._builder(part, submodel_name(part), model)
         return model
 
     def _values_in_a_draw(self, data: MortalityData) -> int:
@@ -192,8 +194,8 @@ class Model(Description):
 
     def _known(self, data: MortalityData) -> xr.Dataset:
         """A fit's constant data."""
-        own = self._gathered([self._constants(Grid.of(part)) for part in self._parts(data)], data)
-        known = data.exposure.to_dataset().assign(own.data_vars)
+        each = [own._constants(Grid.of(part)) for own, part in self._separately(data)]
+        known = data.exposure.to_dataset().assign(self._gathered(each, data).data_vars)
         if self.shocks:
             return known.assign(shock_probability=shock_option.labelled(self.shocks, data))
         shock_option.warn_of_an_outlying_end(data, self.observation)
@@ -219,6 +221,8 @@ class Model(Description):
         method = plain.METHOD if settings.engine == "pymc" else self.method
         if self.shocks == "auto":
             method = f"two stages: shock years, then {method.removeprefix('exact ')} given them"
+        if any(len(part) > 1 for part in self._arrangements(data)):
+            method += "; averaged over the doubtful shock years"
         idata = record.as_tree(run, subject, known, method, seeds)
         fit = Fit(self, subject, idata, run.diagnostics)
         if not fit.diagnostics.ok:
@@ -228,15 +232,26 @@ class Model(Description):
     def _sample_all(
         self, data: MortalityData, settings: Settings, seeds: np.random.SeedSequence
     ) -> Run:
-        one = self._sample_plainly if settings.engine == "pymc" else self._sample
-        return self._sample_parts(data, settings, seeds, one)
+        return self._sample_parts(data, settings, seeds)
 
     def _sample_parts(
-        self, data: MortalityData, settings: Settings, seeds: np.random.SeedSequence, one: Sample
+        self,
+        data: MortalityData,
+        settings: Settings,
+        seeds: np.random.SeedSequence,
+        one: Sample | None = None,
     ) -> Run:
+        def given(part: MortalityData, years: tuple[int, ...], *arguments: Any) -> Run:
+            own = self._given_shocks(years)
+            usual = own._sample_plainly if settings.engine == "pymc" else own._sample
+            return (one or usual)(part, *arguments)
+
         parts = self._parts(data)
-        pairs = zip(parts, seeds.spawn(len(parts)), strict=True)
-        runs = [one(part, settings, seed) for part, seed in pairs]
+        each = zip(parts, self._arrangements(data), seeds.spawn(len(parts)), strict=True)
+        runs = [
+            averaging.averaged(partial(given, part), arrangements, settings, seed)
+            for part, arrangements, seed in each
+        ]
         posteriors, statistics, diagnostics = zip(*runs, strict=True)
         known = diagnostics[0] if len(parts) == 1 else None
         return Run(self._gathered(posteriors, data), self._gathered(statistics, data), known)
@@ -265,8 +280,8 @@ class Model(Description):
                 "drift_years needs a period index with drift and one difference, and this model "
                 "has none. Leave drift_years out."
             )
-        request = replace(request, grid=shocks.as_missing(draws, request.grid))
-        moved = {k: v for term in terms for k, v in term.extend(draws, request).items()}
+        ordinary = replace(request, grid=shocks.as_missing(draws, request.grid))
+        moved = {k: v for term in terms for k, v in term.extend(draws, ordinary).items()}
         moved |= shocks.extend(draws, request)
         return draws.drop_dims(["year", "cohort"], errors="ignore").assign(moved)
 
@@ -294,6 +309,37 @@ class Model(Description):
     def _parts(self, data: MortalityData) -> list[MortalityData]:
         """The data of each separate fit."""
         return [data] if self.joint else [part for _, part in populations(data)]
+
+    def _separately(
+        self, data: MortalityData, chances: xr.DataArray | None = None
+    ) -> list[tuple[Self, MortalityData]]:
+        """Those, each with the model that names its likeliest shock years."""
+        return [
+            (self._given_shocks(shock_option.likeliest(own, data.years)), part)
+            for part, own in self._shock_chances(data, chances)
+        ]
+
+    def _arrangements(self, data: MortalityData) -> list[list[shock_option.Arrangement]]:
+        """The sets of shock years that each separate fit averages over."""
+        return [
+            shock_option.arrangements(self.shocks, chances, Grid.of(part))
+            for part, chances in self._shock_chances(data)
+        ]
+
+    def _shock_chances(
+        self, data: MortalityData, chances: xr.DataArray | None = None
+    ) -> Iterator[tuple[MortalityData, np.ndarray]]:
+        """They are inferred from all the data, since one sex says something of the other."""
+        chances = shock_option.labelled(self.shocks, data) if chances is None else chances
+        for part in self._parts(data):
+            labels = {dim: part.deaths[dim] for dim in data.population_dims}
+            yield part, chances.sel(labels).values
+
+    def _given_shocks(self, years: tuple[int, ...]) -> Self:
+        """Unlike `replace` this keeps a saved preset's terms, and priors that now have no use."""
+        model = copy(self)
+        model._settle(shocks=years or None)
+        return model
 
     @double_precision()
     def _builder(

@@ -7,6 +7,7 @@ from bayesmort.components import shocks
 from bayesmort.components.likelihoods import Likelihood
 from bayesmort.components.priors import Parameter, Prior
 from bayesmort.components.spec import Spec
+from bayesmort.components.terms.aftermath import Aftermath
 from bayesmort.display import as_html
 from bayesmort.errors import check_choice
 from bayesmort.models import shock_option
@@ -27,6 +28,11 @@ class Description(Spec, ABC):
     def observation(self) -> Likelihood:
         """How deaths scatter around the rates."""
 
+    @property
+    def aftermath(self) -> Aftermath | None:
+        """What its forecasts make of a shock in the last year; None if that ends with the data."""
+        return None
+
     def parameters(self) -> dict[str, Parameter]:
         """The parameters whose priors can be replaced through `priors`."""
         return self._own_parameters() | (shocks.PARAMETERS if self.shocks else {})
@@ -46,8 +52,10 @@ class Description(Spec, ABC):
     def __repr__(self) -> str:
         chosen, equations = dict(self.priors), [self.observation.equation, *self._equations()]
         if self.shocks:
-            where = "inferred from the data" if self.shocks == "auto" else str(list(self.shocks))
+            where = shock_option.in_words(self.shocks)
             equations.append(f"shock: a passing age pattern in the years {where}, and 0 in others")
+            if self.aftermath:
+                equations.append(f"after a shock in the last year, {self.aftermath}")
         priors = [f"{k} ~ {chosen.get(k, one.default)}" for k, one in self.parameters().items()]
         units = " (a unit of an index moves a typical log rate by 1)"
         sections = {

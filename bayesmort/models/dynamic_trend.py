@@ -7,7 +7,9 @@ from typing import Any
 import xarray as xr
 
 from bayesmort.components.dynamics.arima import ARIMA, RandomWalk
+from bayesmort.components.terms.aftermath import Aftermath
 from bayesmort.components.terms.age import Age
+from bayesmort.components.terms.breaks import Breaks
 from bayesmort.components.terms.drift import Drift
 from bayesmort.components.terms.field import Field
 from bayesmort.components.terms.local_trend import LocalTrend
@@ -47,8 +49,8 @@ class DynamicTrend(AgePeriodCohort):
     robust: bool = dataclasses.field(default=False, init=False)
 
     def __post_init__(self) -> None:
-        moving = (term(pool=self.pool) for term in (Drift, LocalTrend, Transient, SmoothCohort))
-        self._settle(terms=(Age(), *moving))
+        moving = Drift, LocalTrend, Transient, SmoothCohort, Breaks
+        self._settle(terms=(Age(), *(term(pool=self.pool) for term in moving), Aftermath()))
         super().__post_init__()
 
     def _known(self, data: MortalityData) -> xr.Dataset:

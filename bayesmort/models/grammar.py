@@ -18,6 +18,7 @@ from bayesmort.components.grid import Grid
 from bayesmort.components.likelihoods import LIKELIHOODS, Likelihood
 from bayesmort.components.priors import Parameter, Prior
 from bayesmort.components.robust import Robust
+from bayesmort.components.terms.aftermath import Aftermath
 from bayesmort.components.terms.age import Age, as_gaussian
 from bayesmort.components.terms.base import ForecastRequest, Term
 from bayesmort.components.terms.cohort import Cohort
@@ -66,7 +67,7 @@ class AgePeriodCohort(Model):
         robust: Whether a few wild cells are expected, and are kept from moving the fit.
     """
 
-    terms: Sequence[Term | GaussianTerm]
+    terms: Sequence[Term | GaussianTerm | Aftermath]
     likelihood: str = "poisson"
     index: ARIMA = _WALK
     shocks: Shocks = None
@@ -82,6 +83,8 @@ class AgePeriodCohort(Model):
         if not isinstance(self.field, Field | None):
             raise TypeError('field takes a field such as bm.Field() or bm.Field("gneiting").')
         self._settle(terms=tuple(self.terms), robust=bool(self.robust))
+        if sum(isinstance(term, Aftermath) for term in self.terms) > 1:
+            raise ValueError("A shock has one Aftermath. Keep one.")
         check_terms(self._all_terms)
         self._check_options()
 
@@ -101,6 +104,12 @@ class AgePeriodCohort(Model):
     @property
     def joint(self) -> bool:
         return any(term.shared for term in self._all_terms)
+
+    @property
+    def aftermath(self) -> Aftermath | None:
+        if isinstance(self.shocks, shock_option.YearWeights):  # They set years aside, and no more.
+            return None
+        return next((term for term in self.terms if isinstance(term, Aftermath)), None)
 
     @property
     def fewest_populations(self) -> int:
@@ -123,7 +132,12 @@ class AgePeriodCohort(Model):
         terms: list[Any] = list(self.terms)
         return replace(
             self,
-            terms=[t.with_values(covariates[t.name]) if t.name in covariates else t for t in terms],
+            terms=[
+                t.with_values(covariates[t.name])
+                if isinstance(t, Covariate) and t.name in covariates
+                else t
+                for t in terms
+            ],
         )
 
     def declare(self, builder: Builder) -> None:
@@ -153,6 +167,7 @@ class AgePeriodCohort(Model):
                 f"The prior that replaces {replaced[0]}'s says nothing of its future values. "
                 "Leave it out of priors, and set it in the term's mean and covariance."
             )
+        request = replace(request, aftermath=request.aftermath or self.aftermath)
         paths = self._extended(draws, self._classical, request)
         moved |= futures.extend([self.field] if self.field else [], draws, request)
         for effect in effects_in(self._gaussian, draws):
@@ -164,12 +179,12 @@ class AgePeriodCohort(Model):
         if not self._integrated:
             return None
         found = []
-        for part in self._parts(data):
+        for model, part in self._separately(data, draws.get("shock_probability")):
             separate = [dim for dim in data.population_dims if dim not in part.population_dims]
             own = draws.sel({dim: part.deaths[dim] for dim in separate})
             trend = self._trend_columns(own, part) if self._classical else None
             # Given the indices, a projected field's other cells would fix this one's exactly.
-            found.append(self._part(Grid.of(part), projected=False).left_out(own, trend))
+            found.append(model._part(Grid.of(part), projected=False).left_out(own, trend))
         if self.joint:
             return found[0]
         shape = *found[0][0].shape[:2], *data.deaths.shape
@@ -218,7 +233,8 @@ class AgePeriodCohort(Model):
 
     @property
     def _all_terms(self) -> list[Term | GaussianTerm]:
-        terms = [*self.terms, self.field] if self.field else [*self.terms]
+        listed = [term for term in self.terms if not isinstance(term, Aftermath)]
+        terms = [*listed, self.field] if self.field else listed
         # Populations that share a trend are meant to stay together, and walks would part them.
         if not self._classical or any(term.shared for term in self._classical):
             return terms

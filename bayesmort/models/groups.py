@@ -4,9 +4,8 @@ import numpy as np
 import xarray as xr
 
 from bayesmort.components.grid import Grid
-from bayesmort.data.mortality import GRID, MortalityData, with_all_years
+from bayesmort.data.mortality import MortalityData, with_all_years
 from bayesmort.errors import DataError
-from bayesmort.inference.classical.estimation import pooled
 from bayesmort.inference.diagnostics import worst_measures
 
 
@@ -22,16 +21,13 @@ def with_countries(data: MortalityData, model: str) -> MortalityData:
 
 def pool(data: MortalityData, *dims: str) -> MortalityData:
     """Add populations up. Where some are missing, the rest stand in at the pool's level."""
-    grid, template = Grid.of(data), data.deaths.isel(dict.fromkeys(dims, 0), drop=True)
-    order = [data.deaths.dims.index(dim) for dim in (*template.dims[:-2], *dims, *GRID)]
-    deaths, exposure = (counts.transpose(order) for counts in (grid.deaths, grid.exposure))
-    totals = np.empty((2, *template.shape))
-    for at in np.ndindex(template.shape[:-2]):
-        total = pooled(Grid(deaths[at], exposure[at], grid.ages, grid.years, {}))
-        totals[:, *at] = np.where(total.observed, [total.deaths, total.exposure], np.nan)
-    return MortalityData(
-        template.copy(data=totals[0]), template.copy(data=totals[1]), data.age_widths
+    template = data.deaths.isel(dict.fromkeys(dims, 0), drop=True)
+    pools = Grid.of(data).pools([str(dim) for dim in template.dims[:-2]])
+    totals = [np.where(one.observed, [one.deaths, one.exposure], np.nan) for one in pools]
+    deaths, exposure = (
+        template.copy(data=counts.reshape(template.shape)) for counts in np.stack(totals, 1)
     )
+    return MortalityData(deaths, exposure, data.age_widths)
 
 
 def worst_weights(statistics: xr.Dataset, *others: xr.Dataset) -> xr.Dataset:

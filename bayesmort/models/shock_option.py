@@ -1,8 +1,10 @@
 """A model's `shocks` option: checking it, and finding the years that it stands for."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
 from numbers import Integral
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -10,37 +12,120 @@ import xarray as xr
 from bayesmort.components.grid import Grid
 from bayesmort.components.likelihoods import Likelihood
 from bayesmort.components.robust import Robust
+from bayesmort.components.spec import Spec
 from bayesmort.data.mortality import MortalityData, population_name, populations
-from bayesmort.errors import DataError, ShockWarning
-from bayesmort.inference.shock_years import shock_probability, trimmed
+from bayesmort.errors import DataError, ShockWarning, check_between
+from bayesmort.inference.shock_years import LONGEST_RUN, shock_probability, trimmed, with_both_sexes
 
-Shocks = Iterable[int] | str | None
+# Inferred probabilities are rounded to multiples of one over this, which is then the most fits.
+_LEVELS = 5
 
 
-def canonical(shocks: Shocks) -> tuple[int, ...] | str | None:
-    if shocks is None or (isinstance(shocks, str) and shocks == "auto"):
+@dataclass(frozen=True)
+class YearWeights(Spec):
+    """How far each year counts towards the trend. Give it to a model as `shocks=`.
+
+    A year of weight 0.25 is an ordinary one in a quarter of the draws, and is left out as a shock
+    in the rest. Years that are not listed have a weight of 1.
+
+    Args:
+        weights: From 0 to 1 by year, such as `{2020: 0, 2021: 0, 2022: 0.25}`.
+    """
+
+    weights: Mapping[int, float] | tuple[tuple[int, float], ...]
+
+    def __post_init__(self) -> None:
+        try:
+            given = dict(self.weights)
+        except (TypeError, ValueError):
+            given = {}
+        if not given or not all(map(_is_year, given)):
+            raise ValueError(
+                f"YearWeights takes weights by year, such as {{2020: 0}}; not {self.weights!r}."
+            )
+        for year, weight in given.items():
+            check_between(f"The weight of {year}", weight, 0, 1)
+        self._settle(weights=tuple(sorted((int(k), float(v)) for k, v in given.items())))
+
+
+Shocks = Iterable[int] | str | YearWeights | None
+
+
+class Arrangement(NamedTuple):
+    """Shock years, and the probability that just these were shocks."""
+
+    years: tuple[int, ...]
+    share: float
+
+
+def canonical(shocks: Shocks) -> tuple[int, ...] | str | YearWeights | None:
+    if isinstance(shocks, YearWeights | None) or (isinstance(shocks, str) and shocks == "auto"):
         return shocks
     years: list = list(shocks) if isinstance(shocks, Iterable) else [shocks]
-    if not all(isinstance(year, Integral) and not isinstance(year, bool) for year in years):
-        raise ValueError(f'shocks takes years, such as [2020, 2021], or "auto"; not {shocks!r}.')
+    if not all(map(_is_year, years)):
+        raise ValueError(
+            'shocks takes years, such as [2020, 2021], "auto", or bm.YearWeights({2020: 0}); '
+            f"not {shocks!r}."
+        )
     return tuple(sorted({int(year) for year in years})) or None
+
+
+def in_words(shocks: Shocks) -> str:
+    if isinstance(shocks, YearWeights):
+        chances = (f"{year} (probability {p:g})" for year, p in _named(shocks).items())
+        return ", ".join(chances)
+    return "inferred from the data" if shocks == "auto" else str(list(shocks or ()))
+
+
+def among(shocks: Shocks, kept: Iterable[int]) -> Shocks:
+    """Without the named years that are not `kept`."""
+    if shocks == "auto":
+        return shocks
+    kept = set(kept)
+    named = {year: p for year, p in _named(shocks).items() if year in kept}
+    if isinstance(shocks, YearWeights) and named:
+        return replace(shocks, weights={year: 1 - p for year, p in named.items()})
+    return tuple(named) or None
 
 
 def probability(shocks: Shocks, grid: Grid) -> np.ndarray:
     """For each population and year. A named year has a probability of one."""
     if shocks == "auto":
-        return shock_probability(grid)
-    if strays := [year for year in shocks or () if year not in grid.years]:
+        return with_both_sexes(shock_probability(grid), grid)
+    named = _named(shocks)
+    if strays := [year for year in named if year not in grid.years]:
         raise DataError(
             f"The shock year {strays[0]} is not among the data's years, {grid.years[0]} to "
             f"{grid.years[-1]}. Leave it out of shocks."
         )
-    return 1.0 * (np.isin(grid.years, np.array(shocks or ())) & grid.observed.any(-2))
+    return np.array([named.get(year, 0.0) for year in grid.years]) * grid.observed.any(-2)
 
 
 def years(shocks: Shocks, grid: Grid) -> np.ndarray:
     """The years that are more likely than not a shock, in any of the grid's populations."""
-    return grid.years[(probability(shocks, grid) > 0.5).reshape(-1, len(grid.years)).any(0)]
+    return np.array(likeliest(probability(shocks, grid), grid.years), int)
+
+
+def likeliest(chances: np.ndarray, years: np.ndarray) -> tuple[int, ...]:
+    """The same, from probabilities (..., year)."""
+    return tuple(years[chances.reshape(-1, len(years)).max(0) > 0.5].tolist())
+
+
+def arrangements(shocks: Shocks, chances: np.ndarray, grid: Grid) -> list[Arrangement]:
+    """Nested sets of years, such that each year is a shock with its probability.
+
+    Inferred doubt about earlier years hardly reaches a forecast, so they take their likelier state.
+    """
+    chances = chances.reshape(-1, len(grid.years)).max(0)
+    if shocks == "auto":
+        seen = np.flatnonzero(grid.observed.reshape(-1, len(grid.years)).any(0))
+        recent = np.isin(np.arange(len(chances)), seen[-LONGEST_RUN:])
+        chances = np.where(recent, np.round(chances * _LEVELS) / _LEVELS, chances > 0.5)
+    levels = np.unique([0, *chances, 1])
+    return [
+        Arrangement(tuple(grid.years[chances > low].tolist()), float(share))
+        for low, share in zip(levels[:-1], np.diff(levels), strict=True)
+    ]
 
 
 def labelled(shocks: Shocks, data: MortalityData) -> xr.DataArray:
@@ -74,3 +159,14 @@ def warn_of_an_outlying_end(data: MortalityData, likelihood: Likelihood | None =
             ShockWarning,
             stacklevel=5,
         )
+
+
+def _named(shocks: Shocks) -> dict[int, float]:
+    """The probability of each year that the user gave."""
+    if isinstance(shocks, YearWeights):
+        return {year: 1 - weight for year, weight in dict(shocks.weights).items()}
+    return dict.fromkeys(shocks or (), 1.0)  # type: ignore[arg-type]
+
+
+def _is_year(value: object) -> bool:
+    return isinstance(value, Integral) and not isinstance(value, bool)

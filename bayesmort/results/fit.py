@@ -10,6 +10,7 @@ import xarray as xr
 from bayesmort import progress, threads
 from bayesmort.components.grid import Grid
 from bayesmort.components.shocks import effect as shock_effect
+from bayesmort.components.terms.aftermath import Aftermath
 from bayesmort.components.terms.base import ForecastRequest
 from bayesmort.data.limits import LONGEST_HORIZON, check_draws_size
 from bayesmort.data.mortality import MortalityData
@@ -142,6 +143,7 @@ class Fit:
         drift_years: int | None = None,
         shocks: bool = False,
         covariates: Mapping[str, Any] | None = None,
+        aftermath: Aftermath | None = None,
     ) -> Forecast:
         """Simulate one future for each posterior draw.
 
@@ -152,9 +154,14 @@ class Fit:
             drift_years: Take each period index's drift from only this many last years.
             shocks: Whether the future has shocks too, which repeat the fitted ones.
             covariates: Future values by name, for each `Covariate` that changes over the years.
+            aftermath: Your own view of a shock in the last year, in place of the model's.
         """
         check_count("horizon", horizon, 1, LONGEST_HORIZON)
         check_choice("jump_off", jump_off, ("fitted", "observed"))
+        if not isinstance(aftermath, Aftermath | None):
+            raise TypeError(
+                f"aftermath takes bm.Aftermath(half_life=2) or the like, not {aftermath!r}."
+            )
         grid = Grid.of(self.data)
         if drift_years is not None:
             check_count("drift_years", drift_years, grid.step, grid.years[-1] - grid.years[0])
@@ -162,7 +169,14 @@ class Fit:
         check_draws_size("The forecast", moving // len(grid.years), len(grid.years) + horizon)
         years = grid.years[-1] + grid.step * np.arange(1, horizon + 1)
         rng, known = generator(seed), self.idata["constant_data"].to_dataset()
-        request = ForecastRequest(grid, years, rng, drift_years, shocks, known=known)
+        if aftermath and "shock_probability" not in known:
+            raise ValueError(
+                "aftermath is a view of shock years, and this model has none. Fit with "
+                'shocks="auto" or name the years, or leave aftermath out.'
+            )
+        request = ForecastRequest(
+            grid, years, rng, drift_years, shocks, known=known, aftermath=aftermath
+        )
         model = self.model.with_covariates(covariates) if covariates else self.model
         with progress.step("Simulating futures"):
             paths = model.extend(self.posterior, request)

@@ -9,10 +9,12 @@ import numpy as np
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
+from bayesmort.components import shocks
 from bayesmort.components.assembly.designs import design_of
-from bayesmort.components.assembly.effects import Effect, effects_in, observed_variables
+from bayesmort.components.assembly.effects import COMMON, Effect, effects_in, observed_variables
 from bayesmort.components.assembly.sharing import alike
 from bayesmort.components.dynamics.autoregression import Autoregression
+from bayesmort.components.grid import Grid
 from bayesmort.components.terms.base import ForecastRequest
 from bayesmort.components.terms.gaussian import Cells, DynamicTerm, GaussianTerm, StaticTerm
 
@@ -45,7 +47,9 @@ def _dynamic(
         name: np.empty((like.shape[-1] + horizon, size, paths.size), like.dtype)
         for name in observed
     }
-    for process, scales, rows in _processes(effect, draws, paths, cells):
+    further = _further_scales(effect, draws, paths, request.grid)
+    for process, fitted_scales, rows in _processes(effect, draws, paths, cells):
+        scales = np.hypot(fitted_scales, further[rows]) if further.any() else fitted_scales
         recent = np.concatenate([past[-process.order :, :, rows] for past in pasts], axis=1)
         noise = _innovations(effect, request.rng, (horizon, process.size, len(rows)))
         for t, state in enumerate(process.steps(recent, noise, scales), like.shape[-1]):
@@ -61,6 +65,18 @@ def _dynamic(
                 values, {**fitted.coords, "year": years}, fitted.dims
             )
     return moved
+
+
+def _further_scales(
+    effect: Effect, draws: xr.Dataset, paths: xr.DataArray, grid: Grid
+) -> np.ndarray:
+    """For each path. A departure from a common copy has none, since the common one has it."""
+    term = effect.term
+    assert isinstance(term, DynamicTerm)
+    if not effect.common and COMMON + term.name in draws:
+        return np.zeros(paths.size)
+    pools = shocks.as_missing(draws, grid).pools([str(dim) for dim in paths.dims[2:]])
+    return np.resize([term.further_scale(past) for past in pools], paths.size)
 
 
 def _innovations(

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import xarray as xr
@@ -13,6 +13,9 @@ from bayesmort.components.grid import Grid
 from bayesmort.components.loadings import Free, Loading, Shape
 from bayesmort.components.priors import Parameter
 from bayesmort.components.spec import Spec
+
+if TYPE_CHECKING:
+    from bayesmort.components.terms.aftermath import Aftermath
 
 
 @dataclass(frozen=True)
@@ -43,7 +46,7 @@ class StartingValues:
 class ForecastRequest:
     """What a forecast was asked for, and the period innovations that it has drawn so far.
 
-    `known` is the fit's constant data.
+    `known` is the fit's constant data, and `aftermath` the view of a shock in the last year.
     """
 
     grid: Grid
@@ -53,6 +56,7 @@ class ForecastRequest:
     shocks: bool = False
     innovations: dict[str, np.ndarray] = field(default_factory=dict)
     known: xr.Dataset = field(default_factory=xr.Dataset)
+    aftermath: "Aftermath | None" = None
 
 
 class Term(Spec, ABC):

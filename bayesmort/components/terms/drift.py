@@ -8,7 +8,7 @@ from bayesmort.components import splines
 from bayesmort.components.splines import AgeCovariance, Profile
 from bayesmort.components.terms.gaussian import Cells, Hyperparameters, Labels, StaticTerm
 
-_IMPROVEMENT = ((0, 0.035), (25, 0.021), (50, 0.018), (75, 0.019), (100, 0.002))
+IMPROVEMENT = ((0, 0.035), (25, 0.021), (50, 0.018), (75, 0.019), (100, 0.002))
 _SPREAD = AgeCovariance({6: 1}, constant=1.2, profile=0.0025)
 
 
@@ -26,7 +26,7 @@ class Drift(StaticTerm):
     """
 
     name: str = "pace"
-    improvement: Profile = _IMPROVEMENT
+    improvement: Profile = IMPROVEMENT
     spread: AgeCovariance = _SPREAD
     knots: tuple[float, ...] = splines.KNOTS
 

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import linalg
 
 from bayesmort.components.dynamics.autoregression import Autoregression
+from bayesmort.components.grid import Grid
 from bayesmort.components.priors import Prior
 from bayesmort.components.spec import Spec
 from bayesmort.data.labels import year_step
@@ -176,6 +177,12 @@ class DynamicTerm(GaussianTerm):
         if self.degrees_of_freedom is not None and not 0 < self.degrees_of_freedom < np.inf:
             raise ValueError("degrees_of_freedom must be positive, or None for normal innovations.")
 
+    @property
+    def tails(self) -> str:
+        """The innovations' distribution, in words."""
+        freedom = self.degrees_of_freedom
+        return f"Student-t with {freedom:g} degrees of freedom" if freedom else "normal"
+
     @abstractmethod
     def observation(self, cells: Cells) -> np.ndarray:
         """Each element's effect at each age: (age, element)."""
@@ -194,6 +201,13 @@ class DynamicTerm(GaussianTerm):
         if np.abs(np.linalg.eigvals(transition)).max() >= 1:
             raise np.linalg.LinAlgError("Its state is not stationary, so it needs a start method.")
         return linalg.solve_discrete_lyapunov(transition, _matrix(self.innovation(cells, given)))
+
+    def further_scale(self, past: Grid) -> float:
+        """What a forecast adds to the term's scale, in quadrature; by default nothing.
+
+        `past` holds the counts of a copy's populations, added up and without shock years.
+        """
+        return 0.0
 
     def labels(self, cells: Cells) -> Labels:
         size = self.observation(cells).shape[1] // len(self.variables)

@@ -36,9 +36,7 @@ class Transient(DynamicTerm):
         self._settle(centres=splines.as_ages("centres", self.centres))
 
     def definition(self) -> list[str]:
-        freedom = self.degrees_of_freedom
-        tails = f"Student-t with {freedom:g} degrees of freedom" if freedom else "normal"
-        return [f"{self.name}: transient, in {len(self.centres) + 1} age patterns; {tails}"]
+        return [f"{self.name}: transient, in {len(self.centres) + 1} age patterns; {self.tails}"]
 
     def priors(self) -> dict[str, Prior]:
         return {"size": around(0.015, 0.5)}
@@ -51,5 +49,5 @@ class Transient(DynamicTerm):
         return {dim: np.arange(len(self.centres) + 1)}
 
     def observation(self, cells: Cells) -> np.ndarray:
-        bells = np.exp(-((np.subtract.outer(cells.ages, self.centres) / self.width) ** 2) / 2)
+        bells = splines.bells(cells.ages, self.centres, self.width)
         return self.height * np.insert(bells, 0, 1, axis=1)

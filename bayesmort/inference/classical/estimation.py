@@ -80,7 +80,7 @@ def starting_values(
 
     shape, offset, shared = grid.deaths.shape[:-2], np.zeros(grid.deaths.shape[-2:]), {}
     if any(term.shared for term in terms):
-        common = solve_common(terms, likelihood, pooled(grid), exact=False)
+        common = solve_common(terms, likelihood, grid.pooled(), exact=False)
         # The pool's age pattern is left out: each population's own takes it over.
         offset = sum((p.effect for t, p in _pairs(common) if t.shared), offset)
         shared = by_name(common)
@@ -96,20 +96,6 @@ def starting_values(
         hold_to_pool(term, shared[term.name], rivals) if term.shared else specific[term.name]
         for term in terms
     ]
-
-
-def pooled(grid: Grid) -> Grid:
-    """All populations added up. Where some are missing, the rest stand in at the pool's level."""
-    deaths, exposure = (a.reshape(-1, *a.shape[-2:]) for a in (grid.deaths, grid.exposure))
-    seen = exposure > 0
-    level = np.ones((*deaths.shape[:2], 1))
-    for _ in range(30):
-        expected = exposure * deaths.sum(0) / np.maximum((exposure * level).sum(0), 1e-300)
-        level = (deaths.sum(-1, keepdims=True) + 1) / (expected.sum(-1, keepdims=True) + 1)
-    size = exposure.sum(-1, keepdims=True) / np.maximum(seen.sum(-1, keepdims=True), 1) + 1e-9
-    present = (seen * size * level).sum(0) / np.maximum((seen * size).sum(0), 1e-300)
-    relative = present / ((size * level).sum(0) / size.sum(0))
-    return Grid(deaths.sum(0), exposure.sum(0) * relative, grid.ages, grid.years, {})
 
 
 def _solve(

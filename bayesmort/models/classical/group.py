@@ -27,9 +27,7 @@ def wider(group: MortalityData, data: MortalityData, shocks: Shocks) -> Mortalit
     if not (reached := group.observed.any("year")).all():
         age = group.ages[np.argwhere(~reached.values)[0, -1]]
         raise DataError(f"The group has no data at age {age}. Select the ages that it covers.")
-    if isinstance(shocks, tuple):
-        shocks = tuple(year for year in shocks if year in group.years)
-    return shock_option.left_out(shocks, group, joint=True)
+    return shock_option.left_out(shock_option.among(shocks, group.years), group, joint=True)
 
 
 def carried(params: xr.Dataset, terms: Sequence[Term], data: MortalityData) -> xr.Dataset:

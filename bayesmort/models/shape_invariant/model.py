@@ -1,7 +1,7 @@
 """Fang, Härdle and Park (2016): countries that travel one curve, each at its own time and pace."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -211,6 +211,13 @@ class ShapeInvariant(Model):
     @property
     def _shares_shocks(self) -> bool:
         return False
+
+    def _arrangements(self, data: MortalityData) -> list[list[shock_option.Arrangement]]:
+        """Shock years are only left out here, each country's own."""
+        return [[shock_option.Arrangement((), 1.0)] for _ in self._parts(data)]
+
+    def _given_shocks(self, years: tuple[int, ...]) -> Self:
+        return self
 
     def _without_shocks(self, data: MortalityData) -> MortalityData:
         return shock_option.left_out(self.shocks, data, self._shares_shocks)

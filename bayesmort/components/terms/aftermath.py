@@ -1,0 +1,119 @@
+"""What becomes of a shock that is under way when the data end."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from bayesmort.components.grid import Grid
+from bayesmort.components.spec import Spec
+from bayesmort.components.splines import AgeCovariance
+from bayesmort.components.terms.base import ForecastRequest
+from bayesmort.errors import check_between
+
+# The share of the excess that a year keeps lies anywhere in this range.
+_DAMPING = 0.3, 0.95
+# The first year's surprises, as shares of the excess: in its own age pattern, and in a new one.
+_SAME_PATTERN, _NEW_PATTERN = 0.4, 0.2
+# What is left of the surprises' size after a year.
+_CALMING = 0.65
+# Of a shock whose typical size is one.
+_PATTERNS = AgeCovariance({20: 1}, constant=1)
+
+
+@dataclass(frozen=True)
+class Aftermath(Spec):
+    """The last year's shock, carried on into the forecast. It has no effect in the fitted years.
+
+    Give it to `fit.forecast`, or list it among a model's terms to make it the default. Without
+    one a shock ends with the data.
+
+    Args:
+        half_life: The years in which the excess halves; 0 if it is gone at once. By default this
+            is in doubt: each path has its own, and surprises that can raise the excess or turn it
+            into a deficit.
+        lasting: The share of the excess that stays for ever, while the rest fades.
+    """
+
+    half_life: float | None = None
+    lasting: float = 0.0
+
+    def __post_init__(self) -> None:
+        if self.half_life is not None:
+            check_between("half_life", self.half_life, 0, 1000)
+        check_between("lasting", self.lasting, 0, 1)
+
+    def __str__(self) -> str:
+        if self.lasting == 1:
+            return "the excess stays for ever"
+        fate = "may fade, persist or turn into a deficit"
+        if self.half_life is not None:
+            fate = f"has a half-life of {self.half_life:g} years"
+            fate = fate if self.half_life else "is gone at once"
+        if self.lasting:
+            return f"{self.lasting:.0%} of the excess stays for ever, and the rest {fate}"
+        return f"the excess {fate}"
+
+    def extend(self, shock: xr.DataArray, request: ForecastRequest) -> xr.DataArray | None:
+        """The excess (chain, draw, ..., age, year) in the future years, if there is any.
+
+        All populations share each path's damping and surprises.
+        """
+        grid = request.grid
+        ends = {at: last for at, last in last_years(grid).items() if last in shock["shock_year"]}
+        if not ends or self.half_life == self.lasting == 0:
+            return None
+        shock = shock.transpose("chain", "draw", *grid.populations, "shock_year", "age")
+        periods = (request.years[-1] - min(ends.values())) // grid.step
+        covariance = _PATTERNS.among(grid.ages, np.eye(len(grid.ages)))
+        kept, surprises = self._paths(request, (*shock.shape[:2], periods), covariance)
+        future = np.zeros((*shock.shape[:-2], len(grid.ages), len(request.years)), np.float32)
+        for at, last in ends.items():
+            deaths = grid.deaths[at][:, grid.years == last].ravel()
+            start, size = _smoothed(
+                shock.sel(shock_year=last).values[:, :, *at], deaths, covariance
+            )
+            ahead = (request.years - last) // grid.step - 1
+            future[:, :, *at] = start[..., None] * kept[..., None, ahead]
+            if surprises is not None:
+                future[:, :, *at] += size[..., None, None] * surprises[..., ahead]
+        like = shock.isel(shock_year=0, drop=True)
+        return xr.DataArray(future, {**like.coords, "year": request.years}, (*like.dims, "year"))
+
+    def _paths(
+        self, request: ForecastRequest, shape: tuple[int, ...], covariance: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """The share that is kept (chain, draw, period), and new patterns with an axis for age."""
+        rng, step, fading = request.rng, request.grid.step, 1 - self.lasting
+        if self.half_life is not None:
+            damping = 0.5 ** (step / self.half_life) if self.half_life else 0.0
+            return self.lasting + fading * damping ** np.arange(1, shape[-1] + 1), None
+        damping, root = rng.uniform(*_DAMPING, shape[:2]) ** step, np.linalg.cholesky(covariance)
+        kept, patterns = np.empty(shape), np.empty((*shape[:2], len(root), shape[-1]), np.float32)
+        share, pattern = np.ones(shape[:2]), np.zeros(patterns.shape[:-1])
+        for t in range(shape[-1]):
+            size = _CALMING ** (t * step)
+            share = damping * share + size * rng.normal(0, _SAME_PATTERN, share.shape)
+            fresh = rng.normal(0, _NEW_PATTERN, pattern.shape) @ root.T
+            pattern = damping[..., None] * pattern + size * fresh
+            kept[..., t], patterns[..., t] = self.lasting + fading * share, fading * pattern
+        return kept, patterns
+
+
+def last_years(grid: Grid) -> dict[tuple[int, ...], int]:
+    """Each population's last year with data, by its position."""
+    seen = grid.observed.any(-2)
+    return {at: int(grid.years[seen[at]][-1]) for at in np.ndindex(seen.shape[:-1])}
+
+
+def _smoothed(
+    excess: np.ndarray, deaths: np.ndarray, covariance: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each draw's age pattern without its noise, and its typical size.
+
+    The fit's prior is so wide that ages with few deaths have large shocks by chance. Here they
+    follow the others, under a prior of the size that this shock has.
+    """
+    size = np.sqrt(excess**2 @ (deaths + 1) / (deaths + 1).sum())
+    prior = (size[size > 0] ** 2).mean() * covariance if size.any() else covariance
+    return excess @ np.linalg.solve(prior + np.diag(1 / (deaths + 0.5)), prior), size
