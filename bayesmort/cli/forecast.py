@@ -8,7 +8,7 @@ from typing import Any
 from bayesmort import progress
 from bayesmort.cli import memory, model, source
 from bayesmort.data.limits import LONGEST_HORIZON
-from bayesmort.errors import check_count
+from bayesmort.errors import check_between, check_count
 
 
 def register(commands: Any) -> None:
@@ -30,6 +30,10 @@ def add_outlook(parser: argparse.ArgumentParser) -> None:
     add("--jump-off", choices=["fitted", "observed"], default="fitted", help="default: fitted")
     add("--drift-years", type=int, metavar="N", help="take the drift from the last N years")
     add("--future-shocks", action="store_true", help="let the fitted shocks recur")
+    add(
+        "--shock-half-life", type=float, metavar="YEARS", help="of the last year's; 0 if it is gone"
+    )
+    add("--shock-lasting", type=float, metavar="SHARE", help="how much of it stays for ever")
     add("--age", type=int, help="for the annuity and the chart (default: 65, if in the data)")
     add("--interest", type=float, default=0.03, help="for the annuity (default: 0.03)")
 
@@ -40,6 +44,10 @@ def check_outlook(options: argparse.Namespace, data: Any) -> None:
 
     check_count("--horizon", options.horizon, 1, LONGEST_HORIZON)
     checked_age(data, options.age, options.interest, "--")
+    if options.shock_half_life is not None:
+        check_between("--shock-half-life", options.shock_half_life, 0, 1000)
+    if options.shock_lasting is not None:
+        check_between("--shock-lasting", options.shock_lasting, 0, 1)
     if options.drift_years is not None:
         span = data.years[-1] - data.years[0]
         check_count("--drift-years", options.drift_years, year_step(data.years), span)
@@ -47,8 +55,13 @@ def check_outlook(options: argparse.Namespace, data: Any) -> None:
 
 def outlook(options: argparse.Namespace) -> dict[str, Any]:
     """The options, as `bm.report` names them."""
+    from bayesmort.components.terms.aftermath import Aftermath
+
     names = ("horizon", "jump_off", "drift_years", "age", "interest")
-    return {name: getattr(options, name) for name in names} | {"shocks": options.future_shocks}
+    chosen = {name: getattr(options, name) for name in names} | {"shocks": options.future_shocks}
+    if options.shock_half_life is not None or options.shock_lasting is not None:
+        chosen["aftermath"] = Aftermath(options.shock_half_life, options.shock_lasting or 0.0)
+    return chosen
 
 
 def _forecast(options: argparse.Namespace) -> None:

@@ -51,6 +51,8 @@ class Grid:
         """All populations added up. Where some are missing, the rest stand in for them."""
         deaths, exposure = (a.reshape(-1, *a.shape[-2:]) for a in (self.deaths, self.exposure))
         seen = exposure > 0
+        if len(deaths) == 1:
+            return Grid(deaths[0], exposure[0], self.ages, self.years, {})
         level = np.ones((*deaths.shape[:2], 1))
         for _ in range(30):
             expected = exposure * deaths.sum(0) / np.maximum((exposure * level).sum(0), 1e-300)

@@ -74,9 +74,8 @@ class Measures:
         years = np.array([data.years[-1], *future[9::10], future[-1]])
         for draws in measures:
             if (shown := draws["year"].isin(years)).any():
-                rows = summarize(draws.isel(year=shown)).set_index([*data.population_dims, "year"])
                 name = f"{draws['kind'].item()} {symbol}{draws['age'].item()}"
-                columns[name] = rows.apply(_INTERVAL.format_map, axis="columns")
+                columns[name] = intervals(draws.isel(year=shown), [*data.population_dims, "year"])
         return pd.DataFrame(columns)
 
     def __str__(self) -> str:
@@ -84,6 +83,11 @@ class Measures:
         table = self.digest(periods, "e").join(self.digest(self.annuities, "annuity "))
         title = f"Medians with 95% intervals; annuities in advance at {self.interest:.2%}"
         return f"{title}\n{table.to_string(na_rep='')}"
+
+
+def intervals(draws: xr.DataArray, dims: list[str]) -> pd.Series:
+    """Each median with its 95% interval, as text."""
+    return summarize(draws).set_index(dims).apply(_INTERVAL.format_map, axis="columns")
 
 
 def tidy(measures: list[xr.DataArray]) -> pd.DataFrame:

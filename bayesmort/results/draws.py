@@ -8,6 +8,7 @@ import xarray as xr
 
 from bayesmort import threads
 from bayesmort.components.likelihoods import Likelihood
+from bayesmort.components.terms.aftermath import Aftermath
 from bayesmort.components.terms.base import ForecastRequest
 from bayesmort.data.limits import check_draws_size
 from bayesmort.data.mortality import MortalityData, population_name
@@ -25,6 +26,9 @@ class Forecaster(Protocol):
 
     @property
     def observation(self) -> Likelihood: ...
+
+    @property
+    def aftermath(self) -> Aftermath | None: ...
 
     def predictor(self, draws: xr.Dataset, years: np.ndarray) -> xr.DataArray: ...
 

@@ -62,6 +62,7 @@ TERMS = {
     "drift": bm.Drift(),
     "local trend": bm.LocalTrend(),
     "transient": bm.Transient(degrees_of_freedom=None),
+    "breaks": bm.Breaks(degrees_of_freedom=None, improvement=None),
     "cohort": bm.SmoothCohort(),
     "shock": ShockYears(years=(2001, 2003)),
     "covariate": bm.Covariate("z", {year: year % 3 for year in range(2000, 2010)}),

@@ -93,7 +93,8 @@ def test_a_last_bad_year_does_not_move_the_trend(shocks):
     data = from_rates(rates * (1 + 0.25 * (rates["year"] == 2009)))
     fit = bm.DynamicTrend(shocks=shocks).fit(data, seed=1)
     expected = rates.isel(year=-1) ** 2 / rates.isel(year=-2)
-    assert np.log(fit.forecast(1, seed=1).rates / expected).mean() == pytest.approx(0, abs=0.04)
+    future = fit.forecast(1, seed=1, aftermath=shocks and bm.Aftermath(half_life=0))
+    assert np.log(future.rates / expected).mean() == pytest.approx(0, abs=0.04)
     if shocks:
         excess = fit.excess_deaths().sum("age").mean()
         assert excess == pytest.approx(0.25e5 * float(rates.isel(year=-1).sum()), rel=0.15)
@@ -167,7 +168,7 @@ def test_pooling_narrows_the_fitted_rates_and_fits_no_worse(denmark):
 def test_the_pooled_posterior_is_that_of_exact_nuts(both, pooled):
     # The model of engine="pymc", whose compiling would take longer than all the tests here.
     run = sampler.sample(
-        Density(MODEL._builder(both)), Settings(450, progress=False), np.random.SeedSequence(1)
+        Density(MODEL._builder(both)), Settings(500, progress=False), np.random.SeedSequence(1)
     )
     assert run.diagnostics.min_ess > 400 and not run.diagnostics.divergences
     exact = bm.Fit(MODEL, both, pooled.idata.copy())

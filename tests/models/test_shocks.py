@@ -147,21 +147,23 @@ def test_li_lee_takes_shocks():
 
 
 @pytest.mark.slow
-def test_two_stages_against_averaging_exact_fits_over_the_doubtful_year():
-    """Where a year is in doubt, the result is that of its likelier state."""
+def test_a_doubtful_year_gives_the_average_of_the_exact_fits():
     data = with_shocks({2021: 0.035})
-    two_stage = bm.LeeCarter(shocks="auto").fit(data, seed=1)
-    weight = float(two_stage.shock_probability.sel(year=2021))
-    assert 0.5 < weight < 0.99
+    averaged = bm.LeeCarter(shocks="auto").fit(data, seed=1)
+    weight = float(averaged.shock_probability.sel(year=2021))
+    assert 0.5 < weight < 0.9 and "averaged" in repr(averaged)
+    assert float((averaged.posterior["shock"].sel(shock_year=2021) != 0).mean()) == pytest.approx(
+        weight, abs=0.1
+    )
     with pytest.warns(bm.ShockWarning):
         exact = [bm.LeeCarter(shocks=shocks).fit(data, seed=2) for shocks in ([2021], None)]
     ours, shocked, ordinary = (
-        np.log(f.forecast(10, 1).rates[..., -1]).mean("age") for f in (two_stage, *exact)
+        np.log(f.forecast(10, 1).rates[..., -1]).mean("age") for f in (averaged, *exact)
     )
-    assert standard_scores(ours, shocked) < 4
     gap = abs(ours.mean() - weight * shocked.mean() - (1 - weight) * ordinary.mean()) / ours.std()
     print(f"probability {weight:.2f}, gap {float(gap):.2f} standard deviations")
-    assert gap < 0.5
+    assert gap < 0.1
+    assert standard_scores(ours, shocked) > 4
 
 
 @pytest.mark.parametrize(

@@ -125,6 +125,7 @@ class Assembly:
             mean += [self._age_pattern(copies == copy, link) for copy in range(len(mean))]
         elif not effect.departure:
             mean += np.ravel(term.mean(self.cells))
+            stretch *= [[term.widening(past)] for past in self.grid.pools(effect.dims)]
         return Values(mean, stretch, basis)
 
     def _age_pattern(self, members: np.ndarray, link: Callable) -> np.ndarray:

@@ -17,6 +17,8 @@ _DAMPING = 0.3, 0.95
 _SAME_PATTERN, _NEW_PATTERN = 0.4, 0.2
 # What is left of the surprises' size after a year.
 _CALMING = 0.65
+# Great shocks tend to stop short: half of those of this size do, and keep only this share.
+_GREAT, _REMNANT = 0.3, 0.25
 # Of a shock whose typical size is one.
 _PATTERNS = AgeCovariance({20: 1}, constant=1)
 
@@ -67,6 +69,8 @@ class Aftermath(Spec):
         periods = (request.years[-1] - min(ends.values())) // grid.step
         covariance = _PATTERNS.among(grid.ages, np.eye(len(grid.ages)))
         kept, surprises = self._paths(request, (*shock.shape[:2], periods), covariance)
+        # For each path, the size from which a shock stops short.
+        limit = _GREAT * np.exp(request.rng.logistic(0, 0.5, shock.shape[:2]))
         future = np.zeros((*shock.shape[:-2], len(grid.ages), len(request.years)), np.float32)
         for at, last in ends.items():
             deaths = grid.deaths[at][:, grid.years == last].ravel()
@@ -74,9 +78,11 @@ class Aftermath(Spec):
                 shock.sel(shock_year=last).values[:, :, *at], deaths, covariance
             )
             ahead = (request.years - last) // grid.step - 1
-            future[:, :, *at] = start[..., None] * kept[..., None, ahead]
+            fading = start[..., None] * kept[..., None, ahead]
             if surprises is not None:
-                future[:, :, *at] += size[..., None, None] * surprises[..., ahead]
+                fading += size[..., None, None] * surprises[..., ahead]
+                fading[size > limit] *= _REMNANT
+            future[:, :, *at] = self.lasting * start[..., None] + (1 - self.lasting) * fading
         like = shock.isel(shock_year=0, drop=True)
         return xr.DataArray(future, {**like.coords, "year": request.years}, (*like.dims, "year"))
 
@@ -84,10 +90,10 @@ class Aftermath(Spec):
         self, request: ForecastRequest, shape: tuple[int, ...], covariance: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray | None]:
         """The share that is kept (chain, draw, period), and new patterns with an axis for age."""
-        rng, step, fading = request.rng, request.grid.step, 1 - self.lasting
+        rng, step = request.rng, request.grid.step
         if self.half_life is not None:
             damping = 0.5 ** (step / self.half_life) if self.half_life else 0.0
-            return self.lasting + fading * damping ** np.arange(1, shape[-1] + 1), None
+            return damping ** np.arange(1, shape[-1] + 1), None
         damping, root = rng.uniform(*_DAMPING, shape[:2]) ** step, np.linalg.cholesky(covariance)
         kept, patterns = np.empty(shape), np.empty((*shape[:2], len(root), shape[-1]), np.float32)
         share, pattern = np.ones(shape[:2]), np.zeros(patterns.shape[:-1])
@@ -96,7 +102,7 @@ class Aftermath(Spec):
             share = damping * share + size * rng.normal(0, _SAME_PATTERN, share.shape)
             fresh = rng.normal(0, _NEW_PATTERN, pattern.shape) @ root.T
             pattern = damping[..., None] * pattern + size * fresh
-            kept[..., t], patterns[..., t] = self.lasting + fading * share, fading * pattern
+            kept[..., t], patterns[..., t] = share, pattern
         return kept, patterns
 
 

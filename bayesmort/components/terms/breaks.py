@@ -10,11 +10,8 @@ from bayesmort.components.priors import Prior, around
 from bayesmort.components.splines import Profile
 from bayesmort.components.terms.drift import IMPROVEMENT
 from bayesmort.components.terms.gaussian import Cells, DynamicTerm, Hyperparameters, Labels
+from bayesmort.components.trends import Trends
 from bayesmort.errors import check_between, check_positive
-
-_TREND_YEARS = 5
-# A stall of this size counts by half, if the noise in a trend is as large.
-_USUAL_STALL = 0.02
 
 
 @dataclass(frozen=True)
@@ -22,8 +19,7 @@ class Breaks(DynamicTerm):
     """A second local trend, in a few broad age patterns, whose steps have heavy tails.
 
     `breaks_size` scales them. Its prior reaches from nothing to very large, so a calm record keeps
-    narrow intervals, and one that jumped or turned gets wide ones. The slope can then overrule a
-    `Drift` for decades.
+    narrow intervals, and one that jumped or turned gets wide ones.
 
     Args:
         centres, width: The ages at which the patterns peak, and their standard deviation in years.
@@ -93,27 +89,9 @@ class Breaks(DynamicTerm):
         A smooth stagnation has no large steps for `breaks_size` to learn from, yet it is where
         crises and recoveries have come.
         """
-        if self.improvement is None:
-            return 0.0
-        level, noise = self._level(past, splines.at_ages(self.improvement, past.ages))
-        lag = -(-_TREND_YEARS // past.step)
-        lags = (level[lag:] - level[:-lag]) / (lag * past.step)
-        variances = (noise[lag:] + noise[:-lag]) / (lag * past.step) ** 2
-        if not (seen := np.isfinite(lags)).any():
-            return 0.0
-        lags, variances = lags[seen], variances[seen]
-        square = max(np.mean((lags**2 - variances) * (lags > 0)), 0)
-        return float(np.sqrt(square) / (1 + variances.mean() / _USUAL_STALL**2))
+        return 0.0 if self.improvement is None else self.trends(past).stall
 
-    def _level(self, past: Grid, falls: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each year's log ratio of deaths to those of the usual trend, and its Poisson variance."""
-        expected = past.exposure * np.exp(-np.outer(falls, past.years - past.years.mean()))
-        expected *= (past.deaths.sum(1) / np.maximum(expected.sum(1), 1e-300))[:, None]
-        # The root keeps the many deaths of the old from drowning the patterns' own ages.
-        patterns = splines.bells(past.ages, self.centres, self.width).sum(1)
-        weights = patterns / np.sqrt(past.deaths.sum(1) / len(past.years) + 1)
-        total = np.where(expected.any(0), weights @ expected, np.nan)
-        deaths = weights @ past.deaths
-        return np.log(
-            np.where(deaths > 0, deaths, np.nan) / total
-        ), weights**2 @ expected / total**2
+    def trends(self, past: Grid) -> Trends:
+        """At the ages that its patterns cover."""
+        weights = splines.bells(past.ages, self.centres, self.width).sum(1)
+        return Trends.of(past, splines.at_ages(self.improvement or 0.0, past.ages), weights)

@@ -5,11 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesmort.components import splines
+from bayesmort.components.grid import Grid
 from bayesmort.components.splines import AgeCovariance, Profile
 from bayesmort.components.terms.gaussian import Cells, Hyperparameters, Labels, StaticTerm
+from bayesmort.components.trends import Trends
 
 IMPROVEMENT = ((0, 0.035), (25, 0.021), (50, 0.018), (75, 0.019), (100, 0.002))
 _SPREAD = AgeCovariance({6: 1}, constant=1.2, profile=0.0025)
+# In the prior's standard deviations.
+_FARTHEST = 3
 
 
 @dataclass(frozen=True)
@@ -21,7 +25,8 @@ class Drift(StaticTerm):
     Args:
         improvement: The yearly fall of log rates that the prior expects: a number, or a dictionary
             by age. The default is that of rich countries since 1960.
-        spread: How far from that it may lie. The default is firm: about 0.004.
+        spread: How far from that it may lie. The default is firm: about 0.004. Where mortality
+            has stalled or risen it is widened, until the record lies within three times it.
         knots: Of the spline, in years of age.
     """
 
@@ -47,8 +52,8 @@ class Drift(StaticTerm):
     def default_prior(self) -> str:
         pairs = splines.as_pairs("improvement", self.improvement)
         means = [f"{-fall:g}" + f" at {age:g}" * (len(pairs) > 1) for age, fall in pairs]
-        spread = np.sqrt(self.spread.among(np.array([65]), np.eye(1)).item())
-        return f"Normal(mean {', '.join(means)}; standard deviation about {spread:.1g})"
+        spread = f"standard deviation about {self._typical_spread:.1g}, and more after a stall"
+        return f"Normal(mean {', '.join(means)}; {spread})"
 
     def labels(self, cells: Cells) -> Labels:
         return {"age": cells.ages}
@@ -59,8 +64,16 @@ class Drift(StaticTerm):
     def mean(self, cells: Cells) -> np.ndarray:
         return -splines.at_ages(self.improvement, cells.ages)
 
+    def widening(self, past: Grid) -> float:
+        lag = Trends.of(past, splines.at_ages(self.improvement, past.ages)).usual_lag
+        return max(lag / (_FARTHEST * self._typical_spread), 1.0)
+
     def basis(self, cells: Cells) -> np.ndarray:
         return splines.spline_basis(cells.ages, self.knots)
 
     def covariance(self, cells: Cells, given: Hyperparameters) -> np.ndarray:
         return self.spread.among(cells.ages, self.basis(cells))
+
+    @property
+    def _typical_spread(self) -> float:
+        return float(np.sqrt(self.spread.among(np.array([65]), np.eye(1)).item()))

@@ -147,6 +147,10 @@ class StaticTerm(GaussianTerm):
         """Values by coefficients, if the values lie in a smaller space such as a spline's."""
         return None
 
+    def widening(self, past: Grid) -> float:
+        """A factor on the prior's spread, from a copy's populations added up; by default one."""
+        return 1.0
+
     def default_prior(self) -> str:
         """In words, for a term without hyperparameters. Users may then replace it."""
         return "Normal, as the term gives it"

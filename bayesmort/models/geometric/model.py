@@ -14,6 +14,7 @@ from bayesmort.components.builder import Builder
 from bayesmort.components.grid import Grid
 from bayesmort.components.likelihoods import LIKELIHOODS, Likelihood
 from bayesmort.components.priors import Parameter, Prior
+from bayesmort.components.terms.aftermath import Aftermath
 from bayesmort.components.terms.base import ForecastRequest
 from bayesmort.data.mortality import MortalityData, population_name, populations
 from bayesmort.deferred import pm
@@ -79,6 +80,10 @@ class GeometricDifferences(Model):
     @property
     def observation(self) -> Likelihood:
         return LIKELIHOODS["poisson"]
+
+    @property
+    def aftermath(self) -> Aftermath | None:
+        return self.common.aftermath
 
     @property
     def joint(self) -> bool:

@@ -123,6 +123,8 @@ class ShapeInvariant(Model):
     def extend(self, draws: xr.Dataset, request: ForecastRequest) -> xr.Dataset:
         if request.drift_years:
             raise ValueError("ShapeInvariant's trend is its curve. Leave drift_years out.")
+        if request.aftermath:
+            raise ValueError("ShapeInvariant only leaves shock years out. Leave aftermath out.")
         draws = completed(draws)
         given, rng = {str(k): v.values for k, v in draws.data_vars.items()}, request.rng
         knots, moved = alignment.continued(given, draws["curve_year"].values, request.years, rng)

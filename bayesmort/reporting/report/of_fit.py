@@ -121,5 +121,7 @@ def _shocks(fit: Fit) -> Iterator[Block]:
         return
     excess = summarize(fit.excess_deaths().sum("age"), [0.95]).drop(columns="mean")
     names = {"median": "excess deaths", "lower_95": "2.5%", "upper_95": "97.5%"}
-    caption = "Shock years, whose effect passes and is kept out of the trend."
+    caption = (
+        "Shock years, whose effect is kept out of the trend. A doubtful one has none in some draws."
+    )
     yield table(excess.rename(columns=names), caption, "{:,.0f}")

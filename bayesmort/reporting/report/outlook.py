@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from bayesmort.actuarial import closure
 from bayesmort.reporting import plot
 from bayesmort.reporting.fit_plots import rate_fans
+from bayesmort.reporting.report import assumptions
 from bayesmort.reporting.report.page import Block, Finding, Level, picture, table, text
 from bayesmort.reporting.study import Study
 from bayesmort.reporting.uncertainty import SOURCES
@@ -12,6 +13,7 @@ from bayesmort.reporting.uncertainty import SOURCES
 
 def findings(study: Study) -> Iterator[Finding]:
     data = study.fit.data
+    yield from assumptions.findings(study)
     if study.future.doubt:
         yield Finding(Level.CAUTION, study.future.doubt)
     if not study.why_no_table and (reason := closure.doubt(data.ages, data.age_widths[-1])):
@@ -36,6 +38,7 @@ def section(study: Study) -> Iterator[Block]:
     yield table(measures.digest(measures.expectancies, "e").reset_index(), caption)
     caption = f"The value of 1 a year for life, in advance, at {measures.interest:.2%} interest."
     yield table(measures.digest(measures.annuities, "annuity at ").reset_index(), caption)
+    yield from assumptions.views(study)
     yield text(
         "Uncertainty has three sources. Parameters: what the data leave unknown, today's level "
         "included. The future path: changes that are yet to happen. Sampling: the chance in one "

@@ -1,0 +1,136 @@
+"""Doubt about shocks: whether a year was one, and how long the last one will last."""
+
+import numpy as np
+import pytest
+import xarray as xr
+from hypothesis import given
+from hypothesis import strategies as st
+from support import SAMPLE, changed, from_rates, lee_carter_rates
+
+import bayesmort as bm
+from bayesmort.components.grid import Grid
+from bayesmort.components.terms import aftermath
+from bayesmort.evaluation.cases import _as_known_in
+from bayesmort.inference.run import Run, Settings
+from bayesmort.inference.shock_years import shock_probability
+from bayesmort.models import averaging, shock_option
+
+CALM = lee_carter_rates(years=range(2002, 2022), k=-0.2 * np.arange(20))
+GONE = bm.Aftermath(half_life=0)
+
+
+def ending_in(size, exposure=1e6, seed=0):
+    return from_rates(CALM * np.exp(size * (CALM["year"] == 2021)), exposure, seed)
+
+
+def excess(fit, view, horizon=6):
+    """Each path's log ratio to the same path without a shock."""
+    both = [fit.forecast(horizon, seed=1, aftermath=one).rates for one in (view, GONE)]
+    return np.log(both[0] / both[1])
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return bm.DynamicTrend().fit(ending_in(0.3), seed=1)
+
+
+@pytest.mark.parametrize(("half_life", "lasting"), [(2, 0), (0, 0.5), (1, 0.25), (None, 1)])
+def test_a_stated_view_is_followed(fit, half_life, lasting):
+    fading = 0.5 ** (np.arange(1, 7) / half_life) if half_life else np.zeros(6)
+    found = excess(fit, bm.Aftermath(half_life, lasting)).mean((*SAMPLE, "age"))
+    size = float(fit.posterior["shock"].mean())
+    assert size == pytest.approx(0.3, abs=0.02)
+    np.testing.assert_allclose(found, size * (lasting + (1 - lasting) * fading), atol=0.002)
+
+
+def test_by_default_the_excess_may_fade_persist_or_turn(fit):
+    shares = excess(fit, None, 50).mean("age") / fit.posterior["shock"].mean()
+    # The mean of a uniform damping's powers. At this size half the paths keep only a quarter.
+    powers = np.arange(2, 6)
+    means = (0.95**powers - 0.3**powers) / (0.65 * powers) * (1 + 0.25) / 2
+    np.testing.assert_allclose(shares.mean(SAMPLE)[:4], means, atol=0.03)
+    assert 0.05 < (shares[..., 0] < 0).mean() < 0.2 and (shares[..., 0] > 0.9).mean() > 0.1
+    assert np.abs(shares[..., -1]).quantile(0.95) < 0.05
+
+
+def test_a_classical_model_ends_a_shock_unless_told_otherwise():
+    fit = bm.AgePeriod(shocks=[2021]).fit(ending_in(0.3), seed=1)
+    assert not excess(fit, None).any()
+    assert excess(fit, bm.Aftermath(1))[..., 0].mean() == pytest.approx(0.15, abs=0.01)
+
+
+def test_each_population_goes_on_from_its_own_last_year():
+    early = from_rates(CALM * np.exp(0.4 * (CALM["year"] == 2020)), 1e6)
+    early = changed(early, deaths=({"year": 2021}, np.nan))
+    data = bm.concat({"A": ending_in(0.2), "B": early, "C": ending_in(0)})
+    fit = bm.DynamicTrend(pool=False).fit(data, seed=1, draws=100)
+    found = excess(fit, bm.Aftermath(1))[..., 0].mean((*SAMPLE, "age"))
+    np.testing.assert_allclose(found, [0.1, 0.1, 0], atol=0.015)
+
+
+def test_the_noise_of_ages_with_few_deaths_is_not_carried_on():
+    deaths, noisy = np.array([2, 1e4, 1e4]), np.array([[0.9, 0.1, 0.2]])
+    smoothed, _ = aftermath._smoothed(noisy, deaths, np.eye(3) / 2 + 0.5)
+    np.testing.assert_allclose(smoothed, [[0.12, 0.1, 0.2]], atol=0.015)
+
+
+@given(st.lists(st.floats(0, 1), min_size=20, max_size=20))
+def test_arrangements_give_each_year_its_probability(chances):
+    grid = Grid.of(ending_in(0))
+    found = shock_option.arrangements(None, np.array(chances), grid)
+    assert sum(one.share for one in found) == pytest.approx(1)
+    total = sum(one.share * np.isin(grid.years, one.years) for one in found)
+    np.testing.assert_allclose(total, chances, atol=1e-12)
+
+
+def test_a_weight_puts_the_forecast_between_ignoring_and_counting_a_year(tmp_path):
+    def fitted(weight):
+        return bm.AgePeriod(shocks=bm.YearWeights({2021: weight})).fit(ending_in(0.1), seed=1)
+
+    fitted(0.25).save(tmp_path / "fit.nc")
+    fits = fitted(0), bm.load(tmp_path / "fit.nc"), fitted(1)
+    ignored, weighted, counted = (np.log(f.forecast(1, seed=1).rates).mean() for f in fits)
+    assert counted - ignored > 0.09
+    assert (weighted - ignored) / (counted - ignored) == pytest.approx(0.25, abs=0.02)
+    assert fits[1].shock_probability.sel(year=2021) == 0.75 and fits[1].diagnostics.ok
+
+
+def test_weights_leave_no_aftermath_and_a_backtest_drops_later_ones():
+    model = bm.DynamicTrend(shocks=bm.YearWeights({2020: 0, 2022: 0.25}))
+    assert model.aftermath is None and "2022 (probability 0.75)" in str(model)
+    assert _as_known_in(model, 2021).shocks == bm.YearWeights({2020: 0})
+    assert _as_known_in(model, 2019).shocks is None
+
+
+def test_an_average_does_not_hide_a_run_that_failed():
+    def sample(years, settings, seed):
+        draws = np.random.default_rng(seed).standard_normal((4, settings.draws))
+        draws[0] += 0.6 * bool(years)
+        return Run(xr.Dataset({"k": (SAMPLE, draws)}), xr.Dataset())
+
+    both = [shock_option.Arrangement((), 0.9), shock_option.Arrangement((2021,), 0.1)]
+    run = averaging.averaged(sample, both, Settings(), np.random.SeedSequence(1))
+    assert run.posterior.sizes["draw"] == 1000 and not run.diagnostics.ok
+
+
+def test_spanish_men_settle_the_doubt_about_the_womens_2021(country):
+    data = country("ESP").sel(age=slice(0, 100), year=slice(1960, 2021))
+    assert shock_probability(Grid.of(data.sel(sex="female")))[-1] < 0.5
+    assert shock_option.labelled("auto", data).sel(sex="female", year=2021) > 0.6
+
+
+@pytest.mark.parametrize(
+    ("attempt", "message"),
+    [
+        (lambda fit: bm.Aftermath(half_life=-1), "half_life must be"),
+        (lambda fit: bm.Aftermath(lasting=25), "lasting must be"),
+        (lambda fit: bm.YearWeights({2020: 25}), "weight of 2020"),
+        (lambda fit: bm.YearWeights([2020]), "weights by year"),
+        (lambda fit: fit.forecast(aftermath="gone"), "bm.Aftermath"),
+        (lambda fit: fit.forecast(aftermath=GONE), "this model has none"),
+        (lambda fit: bm.AgePeriodCohort([bm.Drift(), GONE, GONE]), "one Aftermath"),
+    ],
+)
+def test_mistakes_are_explained(small_fit, attempt, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        attempt(small_fit)
