@@ -19,7 +19,8 @@ class Breaks(DynamicTerm):
     """A second local trend, in a few broad age patterns, whose steps have heavy tails.
 
     `breaks_size` scales them. Its prior reaches from nothing to very large, so a calm record keeps
-    narrow intervals, and one that jumped or turned gets wide ones.
+    narrow intervals, and one that jumped or turned gets wide ones. Pooled populations have one
+    in common, and none of their own.
 
     Args:
         centres, width: The ages at which the patterns peak, and their standard deviation in years.
@@ -37,6 +38,8 @@ class Breaks(DynamicTerm):
     slope_damping: float = 0.96
     improvement: Profile | None = IMPROVEMENT
     degrees_of_freedom: float | None = field(default=3.0, kw_only=True)
+
+    departs = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -56,9 +59,6 @@ class Breaks(DynamicTerm):
 
     def priors(self) -> dict[str, Prior]:
         return {"size": around(0.005, 1.3)}
-
-    def departure_priors(self) -> dict[str, Prior]:
-        return {"size": around(0.0015, 1)}
 
     @property
     def variables(self) -> dict[str, str | None]:

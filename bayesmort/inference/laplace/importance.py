@@ -38,6 +38,8 @@ _MORE_POINTS = 2400
 # first if they are few. Past `_MOST_WEIGHTED` of them no other weights would hold.
 _WORTH_IF_FEW, _WORTH = 800, 150
 _FEW, _MOST_WEIGHTED = 8, 24
+# A log weight this far below the median is a seventh of it.
+_NEGLIGIBLE = 2
 _BATCH, _MOST_BATCHES = 125, 30
 # In the priors' standard deviations: how far a search may go from their centre, and in one step.
 _REACH = 30
@@ -172,13 +174,15 @@ class HyperPosterior:
             if end in _COMPUTED:
                 yield Weighted(points[:end], known)
             elif np.isfinite(known).all():
-                values, error = interpolate(first, known)
+                values, error = interpolate(first, _floored(known))
                 worth = _WORTH_IF_FEW if size <= _FEW else _WORTH
                 if error <= min((size + end) / worth, MAX_MISFIT * size) or self._is_large:
                     yield Weighted(first, values, error / size)
                     if proposal is None:
                         more = np.vstack([first, self.surrogate.draw(_MORE_POINTS, rng)])
-                        yield Weighted(more, interpolate(more, known).values, error / size)
+                        yield Weighted(
+                            more, interpolate(more, _floored(known)).values, error / size
+                        )
 
     def _adaptive(self, target: Targets, rng: np.random.Generator) -> Iterator[Weighted]:
         mean, covariance, size = self.point, self.root @ self.root.T, len(self.point)
@@ -222,6 +226,13 @@ def _root(target: Target, point: np.ndarray, steps: np.ndarray) -> np.ndarray:
     inverse = np.linalg.inv(steps)
     values, vectors = np.linalg.eigh(inverse.T @ matrix @ inverse)
     return vectors / np.sqrt(np.maximum(np.abs(values), 0.5))
+
+
+def _floored(log_weights: np.ndarray) -> np.ndarray:
+    """How far below the rest a weight lies hardly matters, but it would spoil an interpolation."""
+    centre = np.median(log_weights)
+    spread = 1.48 * np.median(np.abs(log_weights - centre))
+    return np.maximum(log_weights, centre - max(3 * spread, _NEGLIGIBLE))
 
 
 def _smoothed(log_weights: np.ndarray) -> tuple[np.ndarray, float]:

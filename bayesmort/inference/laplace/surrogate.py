@@ -43,6 +43,9 @@ class Surrogate:
                     slope = np.gradient(ratios, _GRID)[len(_GRID) // 2]
                     # The scale's share of the sum.
                     share = np.clip(found.information[i, i] / (found.signal[i] * slope), 1e-6, 1)
+                    # It governs many values, and those that the data see best set the shape. If
+                    # their shares fall off geometrically, this is the one that counts.
+                    share = 2 * share / (1 + share)
                     self._axes[i] = (
                         3 * (1 - (1 + share * (ratios - 1)) ** (-1 / 3)) / (share * slope)
                     )
