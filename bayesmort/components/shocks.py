@@ -53,8 +53,9 @@ def effect(draws: xr.Dataset, years: np.ndarray) -> xr.DataArray | int:
     if (source >= 0).any():
         total = draws["shock"].drop_vars("shock_year").isel(shock_year=source) * (source >= 0)
     if "aftermath" in draws and years.max() >= draws["future_year"][0]:
-        later = draws["aftermath"].rename(future_year="year")
-        total = total + later.reindex(year=years, fill_value=0)
+        shares = draws["aftermath_share"].rename(future_year="year")
+        shares = shares.reindex(year=years, fill_value=0)
+        total = total + xr.dot(draws["aftermath"], shares, dim="aftermath_pattern")
     return total
 
 
@@ -75,8 +76,7 @@ def extend(draws: xr.Dataset, request: ForecastRequest) -> dict[str, xr.DataArra
     """
     moved = {"shock_source": _sources(draws, request)} if request.shocks else {}
     if request.aftermath and "shock" in draws:
-        later = request.aftermath.extend(draws["shock"], request)
-        moved |= {} if later is None else {"aftermath": later.rename(year="future_year")}
+        moved |= request.aftermath.extend(draws["shock"], request)
     return moved
 
 

@@ -32,7 +32,8 @@ class DynamicTrend(AgePeriodCohort):
     Args:
         pool: Whether several populations share a trend, each with a departure from it that does
             not grow for ever. Otherwise each is fitted on its own.
-        shocks: Years with a passing effect of their own; "auto" infers them.
+        shocks: Years with an effect of their own, or `YearWeights`; "auto" infers them. One in
+            the last year has an `Aftermath`.
         priors: Priors by parameter name; `print(model)` lists the names.
     """
 

@@ -60,7 +60,7 @@ class AgePeriodCohort(Model):
     Args:
         likelihood: "poisson", "negative_binomial" or "binomial".
         index: The dynamics of each period term that has none of its own.
-        shocks: Years with a passing effect of their own, or "auto" to infer them.
+        shocks: Years with a passing effect of their own, `YearWeights`, or "auto" to infer them.
         priors: Priors by parameter name; `print(model)` lists the names.
         name: What it is called in print.
         field: A `Field` for the correlation that the terms leave in the residuals.

@@ -12,7 +12,7 @@ from bayesmort.errors import DataError
 
 _RESERVED = (
     *("age", "year", "cohort", "chain", "draw", "sex", "country"),
-    *("deaths", "exposure", "rate", "shock"),
+    *("deaths", "exposure", "rate", "shock", "aftermath"),
 )
 
 

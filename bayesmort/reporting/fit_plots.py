@@ -23,6 +23,8 @@ _WORKING_VARIABLES = (
     "_direction",
     "shock_departure",
     "shock_source",
+    "aftermath",
+    "aftermath_share",
     "log_sigma",
     "age_weight",
     "b_crude",

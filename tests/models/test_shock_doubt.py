@@ -1,5 +1,6 @@
 """Doubt about shocks: whether a year was one, and how long the last one will last."""
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import xarray as xr
@@ -134,3 +135,11 @@ def test_spanish_men_settle_the_doubt_about_the_womens_2021(country):
 def test_mistakes_are_explained(small_fit, attempt, message):
     with pytest.raises((ValueError, TypeError), match=message):
         attempt(small_fit)
+
+
+def test_forecasts_with_an_aftermath_are_plotted_and_stacked(fit):
+    futures = {str(view): fit.forecast(3, seed=1, aftermath=view) for view in (None, GONE)}
+    plt.close(bm.plot.parameters(futures["None"]))
+    mixed = bm.stack(futures, dict.fromkeys(futures, 0.5), seed=1)
+    mean = sum(np.log(future.rates).mean() for future in futures.values()) / 2
+    assert np.log(mixed.rates).mean() == pytest.approx(mean, abs=0.01)

@@ -56,57 +56,58 @@ class Aftermath(Spec):
             return f"{self.lasting:.0%} of the excess stays for ever, and the rest {fate}"
         return f"the excess {fate}"
 
-    def extend(self, shock: xr.DataArray, request: ForecastRequest) -> xr.DataArray | None:
-        """The excess (chain, draw, ..., age, year) in the future years, if there is any.
+    def extend(self, shock: xr.DataArray, request: ForecastRequest) -> dict[str, xr.DataArray]:
+        """Any future excess, as two age patterns with their shares in each future year.
 
-        All populations share each path's damping and surprises.
+        The first is the shock's own and the second a surprise. All populations share each path's
+        random numbers.
         """
-        grid = request.grid
-        ends = {at: last for at, last in last_years(grid).items() if last in shock["shock_year"]}
+        grid, rng = request.grid, request.rng
+        ends = {at: last for at, last in _last_years(grid).items() if last in shock["shock_year"]}
         if not ends or self.half_life == self.lasting == 0:
-            return None
+            return {}
         shock = shock.transpose("chain", "draw", *grid.populations, "shock_year", "age")
-        periods = (request.years[-1] - min(ends.values())) // grid.step
+        sample, periods = shock.shape[:2], (request.years[-1] - min(ends.values())) // grid.step
+        fading = self._fading(rng, (*sample, periods), grid.step)
         covariance = _PATTERNS.among(grid.ages, np.eye(len(grid.ages)))
-        kept, surprises = self._paths(request, (*shock.shape[:2], periods), covariance)
+        surprise = rng.standard_normal((*sample, len(grid.ages))) @ np.linalg.cholesky(covariance).T
         # For each path, the size from which a shock stops short.
-        limit = _GREAT * np.exp(request.rng.logistic(0, 0.5, shock.shape[:2]))
-        future = np.zeros((*shock.shape[:-2], len(grid.ages), len(request.years)), np.float32)
+        limit = _GREAT * np.exp(rng.logistic(0, 0.5, sample)) if self.half_life is None else np.inf
+        patterns, shares = (
+            np.zeros((*shock.shape[:-2], 2, len(axis)), np.float32)
+            for axis in (grid.ages, request.years)
+        )
         for at, last in ends.items():
             deaths = grid.deaths[at][:, grid.years == last].ravel()
-            start, size = _smoothed(
-                shock.sel(shock_year=last).values[:, :, *at], deaths, covariance
-            )
-            ahead = (request.years - last) // grid.step - 1
-            fading = start[..., None] * kept[..., None, ahead]
-            if surprises is not None:
-                fading += size[..., None, None] * surprises[..., ahead]
-                fading[size > limit] *= _REMNANT
-            future[:, :, *at] = self.lasting * start[..., None] + (1 - self.lasting) * fading
-        like = shock.isel(shock_year=0, drop=True)
-        return xr.DataArray(future, {**like.coords, "year": request.years}, (*like.dims, "year"))
+            own, size = _smoothed(shock.sel(shock_year=last).values[:, :, *at], deaths, covariance)
+            patterns[:, :, *at] = np.stack([own, size[..., None] * surprise], -2)
+            kept = fading[..., (request.years - last) // grid.step - 1]
+            kept[size > limit] *= _REMNANT
+            shares[:, :, *at] = (1 - self.lasting) * kept + [[self.lasting], [0]]
+        dims, years = (*shock.dims[:-2], "aftermath_pattern"), {"future_year": request.years}
+        return {
+            "aftermath": xr.DataArray(patterns, dims=(*dims, "age")),
+            "aftermath_share": xr.DataArray(shares, years, (*dims, "future_year")),
+        }
 
-    def _paths(
-        self, request: ForecastRequest, shape: tuple[int, ...], covariance: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray | None]:
-        """The share that is kept (chain, draw, period), and new patterns with an axis for age."""
-        rng, step = request.rng, request.grid.step
+    def _fading(self, rng: np.random.Generator, shape: tuple[int, ...], step: int) -> np.ndarray:
+        """The two patterns' shares, (chain, draw, pattern, period)."""
+        shares = np.zeros((*shape[:2], 2, shape[-1]))
         if self.half_life is not None:
             damping = 0.5 ** (step / self.half_life) if self.half_life else 0.0
-            return damping ** np.arange(1, shape[-1] + 1), None
-        damping, root = rng.uniform(*_DAMPING, shape[:2]) ** step, np.linalg.cholesky(covariance)
-        kept, patterns = np.empty(shape), np.empty((*shape[:2], len(root), shape[-1]), np.float32)
-        share, pattern = np.ones(shape[:2]), np.zeros(patterns.shape[:-1])
+            shares[..., 0, :] = damping ** np.arange(1, shape[-1] + 1)
+            return shares
+        dampings = rng.uniform(*_DAMPING, shape[:2]) ** step
+        own, new = np.ones(shape[:2]), np.zeros(shape[:2])
         for t in range(shape[-1]):
             size = _CALMING ** (t * step)
-            share = damping * share + size * rng.normal(0, _SAME_PATTERN, share.shape)
-            fresh = rng.normal(0, _NEW_PATTERN, pattern.shape) @ root.T
-            pattern = damping[..., None] * pattern + size * fresh
-            kept[..., t], patterns[..., t] = share, pattern
-        return kept, patterns
+            own = dampings * own + size * rng.normal(0, _SAME_PATTERN, own.shape)
+            new = np.hypot(dampings * new, size * _NEW_PATTERN)
+            shares[..., t] = np.stack([own, new], -1)
+        return shares
 
 
-def last_years(grid: Grid) -> dict[tuple[int, ...], int]:
+def _last_years(grid: Grid) -> dict[tuple[int, ...], int]:
     """Each population's last year with data, by its position."""
     seen = grid.observed.any(-2)
     return {at: int(grid.years[seen[at]][-1]) for at in np.ndindex(seen.shape[:-1])}
