@@ -142,4 +142,4 @@ def test_forecasts_with_an_aftermath_are_plotted_and_stacked(fit):
     plt.close(bm.plot.parameters(futures["None"]))
     mixed = bm.stack(futures, dict.fromkeys(futures, 0.5), seed=1)
     mean = sum(np.log(future.rates).mean() for future in futures.values()) / 2
-    assert np.log(mixed.rates).mean() == pytest.approx(mean, abs=0.01)
+    assert np.log(mixed.rates).mean() == pytest.approx(float(mean), abs=0.01)

@@ -18,7 +18,7 @@ def record(lift):
 
 
 def findings(fit, **options):
-    return [finding.text for finding in assumptions.findings(Study(fit, horizon=5, **options))]
+    return [finding.fact for finding in assumptions.findings(Study(fit, horizon=5, **options))]
 
 
 @pytest.fixture(scope="module")
@@ -37,7 +37,7 @@ def test_the_command_shows_the_other_views_beside_the_users(shocked, tmp_path):
     options = f"--horizon 5 --shock-half-life 1 --shock-lasting 0.1 --out {tmp_path}/report.html"
     assert main(f"report {tmp_path}/fit.nc {options}".split()) == 0
     page = (tmp_path / "report.html").read_text("utf-8")
-    assert "the rest has a half-life of 1 years (this forecast)" in page
+    assert "the rest has a half-life of 1 year (this forecast)" in page
     assert "The excess is gone at once" in page and "The excess may fade" in page
 
 

@@ -1,6 +1,7 @@
 """What becomes of a shock that is under way when the data end."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -50,7 +51,7 @@ class Aftermath(Spec):
             return "the excess stays for ever"
         fate = "may fade, persist or turn into a deficit"
         if self.half_life is not None:
-            fate = f"has a half-life of {self.half_life:g} years"
+            fate = f"has a half-life of {self.half_life:g} year{'' if self.half_life == 1 else 's'}"
             fate = fate if self.half_life else "is gone at once"
         if self.lasting:
             return f"{self.lasting:.0%} of the excess stays for ever, and the rest {fate}"
@@ -78,12 +79,13 @@ class Aftermath(Spec):
             for axis in (grid.ages, request.years)
         )
         for at, last in ends.items():
+            place: Any = slice(None), slice(None), *at
             deaths = grid.deaths[at][:, grid.years == last].ravel()
-            own, size = _smoothed(shock.sel(shock_year=last).values[:, :, *at], deaths, covariance)
-            patterns[:, :, *at] = np.stack([own, size[..., None] * surprise], -2)
+            own, size = _smoothed(shock.sel(shock_year=last).values[place], deaths, covariance)
+            patterns[place] = np.stack([own, size[..., None] * surprise], -2)
             kept = fading[..., (request.years - last) // grid.step - 1]
             kept[size > limit] *= _REMNANT
-            shares[:, :, *at] = (1 - self.lasting) * kept + [[self.lasting], [0]]
+            shares[place] = (1 - self.lasting) * kept + [[self.lasting], [0]]
         dims, years = (*shock.dims[:-2], "aftermath_pattern"), {"future_year": request.years}
         return {
             "aftermath": xr.DataArray(patterns, dims=(*dims, "age")),
@@ -109,7 +111,7 @@ class Aftermath(Spec):
 
 def _last_years(grid: Grid) -> dict[tuple[int, ...], int]:
     """Each population's last year with data, by its position."""
-    seen = grid.observed.any(-2)
+    seen = np.asarray(grid.observed.any(-2))
     return {at: int(grid.years[seen[at]][-1]) for at in np.ndindex(seen.shape[:-1])}
 
 

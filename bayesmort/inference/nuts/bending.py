@@ -38,4 +38,4 @@ def straightened(target: Standardised) -> Standardised:
 def _mixed_derivative(target: Standardised, one: np.ndarray, other: np.ndarray) -> np.ndarray:
     """Of the gradient, along two directions."""
     corners = [(a * b, a * one + b * other) for a in (1, -1) for b in (1, -1)]
-    return sum(sign * target(_STEP * z)[1] for sign, z in corners) / (2 * _STEP) ** 2
+    return np.sum([sign * target(_STEP * z)[1] for sign, z in corners], 0) / (2 * _STEP) ** 2

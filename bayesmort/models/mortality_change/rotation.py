@@ -9,7 +9,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import signal, stats
+import scipy
 
 from bayesmort.inference.classical.scoring import Product
 
@@ -55,7 +55,7 @@ def independent(principal: list[Product], seen: np.ndarray) -> Rotation:
 
 def _has_rival(loglik: np.ndarray) -> bool:
     """Whether a second peak is nearly as high as the first, with a deep valley between them."""
-    peaks, _ = signal.find_peaks(loglik, height=loglik.max() - _DECISIVE, prominence=_DEEP)
+    peaks, _ = scipy.signal.find_peaks(loglik, height=loglik.max() - _DECISIVE, prominence=_DEEP)
     return len(peaks) > 1
 
 
@@ -68,4 +68,4 @@ def _student_loglik(samples: np.ndarray) -> np.ndarray:
         squares = (samples - centre) ** 2
         variance = (weight * squares).sum(-1, keepdims=True) / total
         weight = (_FREEDOMS + 1) / (_FREEDOMS + squares / variance)
-    return stats.t.logpdf(samples, _FREEDOMS, centre, variance**0.5).sum(-1).max(0)
+    return scipy.stats.t.logpdf(samples, _FREEDOMS, centre, variance**0.5).sum(-1).max(0)

@@ -46,10 +46,11 @@ def views(study: Study) -> Iterator[Block]:
     if "shock" not in study.fit.posterior or not _shocked_ends(study.fit):
         return
     fit, own, rows = with_fewer_draws(study.fit, _DRAWS), _view(study), {}
+    options = {name: value for name, value in study.options.items() if name != "aftermath"}
     for view in dict.fromkeys([own, *_VIEWS]):
         # The report's own forecast has given any warnings of the jump-off and the closure.
         with warnings.catch_warnings(action="ignore", category=UserWarning):
-            future = fit.forecast(**study.options | {"aftermath": view})
+            future = fit.forecast(**options, aftermath=view)
             draws = study.shown(future.life_expectancy(study.first_age))
         shown = np.unique([future.years[0], *future.years[2:3], future.years[-1]])
         dims = [str(dim) for dim in draws.dims if dim not in SAMPLE]
