@@ -2,6 +2,7 @@
 
 import numpy as np
 import pymc as pm
+import pytest
 import xarray as xr
 from arviz_stats.base import array_stats
 from scipy import stats
@@ -84,3 +85,17 @@ def held_out_scores(model, data, cells):
     rates = refit.rates.sel({dim: at for dim, at in cells.items() if dim in refit.rates.dims})
     mean = (rates * data.exposure.sel(cells)).values
     return np.log(stats.poisson.pmf(data.deaths.sel(cells).values, mean).mean((0, 1)))
+
+
+def check_transport(density, target):
+    """Its Jacobian and its gradient, against differences."""
+    steps = 1e-3 * np.eye(target.size)
+
+    def left_over(z):
+        jacobian = (target.points(z + steps) - target.points(z - steps)) / 2e-3
+        return target(z)[0] - density(target.points(z))[0] - np.linalg.slogdet(jacobian)[1]
+
+    first, second = np.random.default_rng(0).normal(size=(2, target.size))
+    assert left_over(first) == pytest.approx(left_over(second), abs=1e-5)
+    slopes = [(target(first + step)[0] - target(first - step)[0]) / 2e-3 for step in steps]
+    np.testing.assert_allclose(target(first)[1], slopes, rtol=1e-4, atol=1e-4)

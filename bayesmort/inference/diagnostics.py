@@ -43,6 +43,7 @@ class Diagnostics:
         nuts: Whether NUTS ran, so that there could have been divergences.
         separated: Parameters on which the chains sit in different modes.
         second_mode: Whether other starts found a second mode, which the chains may all miss.
+        failed_part: Whether one of the fits that were averaged over shock years did not converge.
     """
 
     table: pd.DataFrame
@@ -55,6 +56,7 @@ class Diagnostics:
     nuts: bool = True
     separated: tuple[str, ...] = ()
     second_mode: bool = False
+    failed_part: bool = False
 
     @property
     def max_rhat(self) -> float:
@@ -69,7 +71,7 @@ class Diagnostics:
     def ok(self) -> bool:
         mixed = self.independent_draws or (self.max_rhat <= MAX_RHAT and self.min_ess >= MIN_ESS)
         faults = self.divergences, self._poor_weights, self._poor_surrogate, self.second_mode
-        return bool(mixed) and not any(faults)
+        return bool(mixed) and not any(faults) and not self.failed_part
 
     @property
     def _poor_weights(self) -> bool:
@@ -122,6 +124,11 @@ class Diagnostics:
                 "Other starting values lead to a second mode, which fits about as well. The chains "
                 "may all stay in one, and R-hat would not show it, so the intervals may be too "
                 "narrow. Use fewer factors, or a constant cohort loading."
+            )
+        if self.failed_part:
+            advice.append(
+                "The draws mix fits with different shock years, and one of those did not converge. "
+                "Try more draws, or name the years in shocks=."
             )
         if self._poor_weights:
             advice.append(
@@ -176,6 +183,7 @@ def diagnose(posterior: xr.Dataset, statistics: xr.Dataset) -> Diagnostics:
         nuts="diverging" in statistics,
         separated=tuple(separated),
         second_mode=bool(np.any(statistics.get("second_mode", 0))),
+        failed_part=bool(np.any(statistics.get("failed_part", 0))),
         **worst_measures(statistics),
     )
 

@@ -37,10 +37,11 @@ def averaged(
     counts, order = [n for _, n in wanted], np.random.default_rng(seed).permutation(settings.draws)
     posteriors, statistics, known = zip(*runs, strict=True)
     posterior, measures = (_mixed(parts, counts, order) for parts in (posteriors, statistics))
-    measures = measures.assign(worst_measures(*statistics))
     # The mixture could hide a run that failed.
     each = (found or diagnose(*run[:2]) for found, run in zip(known, runs, strict=True))
-    return Run(posterior, measures, next((found for found in each if not found.ok), None))
+    failed = next((found for found in each if not found.ok), None)
+    measures = measures.assign(worst_measures(*statistics), failed_part=int(failed is not None))
+    return Run(posterior, measures, failed)
 
 
 def _mixed(parts: Sequence[xr.Dataset], counts: Sequence[int], order: np.ndarray) -> xr.Dataset:

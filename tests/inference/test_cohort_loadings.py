@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import from_rates, grid
+from support import check_transport, from_rates, grid
 
 import bayesmort as bm
 from bayesmort.components.grid import Grid
@@ -35,16 +35,7 @@ def test_bends_keep_the_jacobian_and_the_gradient_exact():
     density = Density(bm.AgeCohort()._builder(data, tuned=True))
     target = standardise(density)
     assert np.abs(target.transport.bends).max() > 0
-    steps = 1e-4 * np.eye(target.size)
-
-    def left_over(z):
-        jacobian = (target.points(z + steps) - target.points(z - steps)) / 2e-4
-        return target(z)[0] - density(target.points(z))[0] - np.linalg.slogdet(jacobian)[1]
-
-    first, second = np.random.default_rng(0).normal(size=(2, target.size))
-    assert left_over(first) == pytest.approx(left_over(second), abs=1e-4)
-    slopes = [(target(first + step)[0] - target(first - step)[0]) / 2e-4 for step in steps]
-    np.testing.assert_allclose(target(first)[1], slopes, rtol=1e-4, atol=1e-3)
+    check_transport(density, target)
 
 
 def test_other_starts_find_a_better_optimum_than_a_flat_loading_does(country, monkeypatch):

@@ -6,7 +6,7 @@ import pytest
 from numba.core import event
 from pytensor.compile.mode import Mode
 from scipy import stats
-from support import from_rates, grid, largest_gap_from_plain_pymc, simulate
+from support import check_transport, from_rates, grid, largest_gap_from_plain_pymc, simulate
 
 import bayesmort as bm
 from bayesmort.components.priors import _FAMILIES
@@ -91,17 +91,7 @@ def test_a_gauge_only_relabels_the_volatility():
 @pytest.mark.parametrize("name", ["lee-carter", "m7", "li-lee"])
 def test_the_transport_has_the_exact_jacobian_and_gradient(name):
     _, density = density_of(*MODELS[name], gauged=True)
-    target = standardise(density)
-    steps = 1e-3 * np.eye(target.size)
-
-    def left_over(z):
-        jacobian = (target.points(z + steps) - target.points(z - steps)) / 2e-3
-        return target(z)[0] - density(target.points(z))[0] - np.linalg.slogdet(jacobian)[1]
-
-    first, second = np.random.default_rng(0).normal(size=(2, target.size))
-    assert left_over(first) == pytest.approx(left_over(second), abs=1e-5)
-    slopes = [(target(first + step)[0] - target(first - step)[0]) / 2e-3 for step in steps]
-    np.testing.assert_allclose(target(first)[1], slopes, rtol=1e-4, atol=1e-4)
+    check_transport(density, standardise(density))
 
 
 def test_later_fits_compile_nothing(small_fit):

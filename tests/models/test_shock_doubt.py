@@ -12,6 +12,7 @@ import bayesmort as bm
 from bayesmort.components.grid import Grid
 from bayesmort.components.terms import aftermath
 from bayesmort.evaluation.cases import _as_known_in
+from bayesmort.inference.diagnostics import diagnose
 from bayesmort.inference.run import Run, Settings
 from bayesmort.inference.shock_years import shock_probability
 from bayesmort.models import averaging, shock_option
@@ -112,6 +113,7 @@ def test_an_average_does_not_hide_a_run_that_failed():
     both = [shock_option.Arrangement((), 0.9), shock_option.Arrangement((2021,), 0.1)]
     run = averaging.averaged(sample, both, Settings(), np.random.SeedSequence(1))
     assert run.posterior.sizes["draw"] == 1000 and not run.diagnostics.ok
+    assert "did not converge. Try" in repr(diagnose(run.posterior, run.statistics))
 
 
 def test_spanish_men_settle_the_doubt_about_the_womens_2021(country):
