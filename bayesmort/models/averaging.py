@@ -40,7 +40,9 @@ def averaged(
     # The mixture could hide a run that failed.
     each = (found or diagnose(*run[:2]) for found, run in zip(known, runs, strict=True))
     failed = next((found for found in each if not found.ok), None)
-    measures = measures.assign(worst_measures(*statistics), failed_part=int(failed is not None))
+    measures = measures.assign(worst_measures(*statistics)).assign(
+        failed_part=int(failed is not None)
+    )
     return Run(posterior, measures, failed)
 
 
