@@ -1,5 +1,9 @@
-"""How far 2020 and 2021 move Lee-Carter's median life expectancy at birth in 2031."""
+"""How far 2020 and 2021 move Lee-Carter's median life expectancy at birth in 2031.
 
+Usage: python benchmarks/pandemic.py [CODE ...]
+"""
+
+import sys
 import warnings
 
 import numpy as np
@@ -17,7 +21,7 @@ def expectancy(data: bm.MortalityData, shocks: object) -> np.ndarray:
 if __name__ == "__main__":
     # One of the fits ignores the pandemic on purpose.
     warnings.simplefilter("ignore", bm.ShockWarning)
-    for code in ("ESP", "ITA", "USA"):
+    for code in sys.argv[1:] or ["ESP"]:
         both = country(code, age=slice(0, 100), year=slice(1960, 2021))
         for sex, together in zip(both.deaths["sex"].values, expectancy(both, "auto"), strict=True):
             data = both.sel(sex=sex)

@@ -20,7 +20,7 @@ SIZES = np.array([0.1, 0.2, 0.4, 0.8])
 FREQUENCIES = np.array([0.005, 0.01, 0.02, 0.04])
 PERSISTENCE = 0.5
 _FEWEST_YEARS = 8
-# How far the other sex can move the odds of a shock, either way.
+# How far the other sex can raise the odds of a shock.
 _MOST_LIFT = 30
 # Twice the share of wild cells that a robust likelihood expects, since they may fall in one year.
 _TRIMMED = 0.1
@@ -42,7 +42,7 @@ def shock_probability(grid: Grid) -> np.ndarray:
 
 
 def with_both_sexes(own: np.ndarray, grid: Grid) -> np.ndarray:
-    """Each year takes the probability of the sexes' sum, as far as its own odds allow.
+    """Each year takes the largest probability of the sexes and their sum, if its own odds allow.
 
     So a pandemic that is faint in one sex is found, and a war that only men died in stays theirs.
     """
@@ -51,8 +51,8 @@ def with_both_sexes(own: np.ndarray, grid: Grid) -> np.ndarray:
     sums = grid.pools([dim for dim in grid.populations if dim != "sex"])
     shape = [1 if dim == "sex" else len(labels) for dim, labels in grid.populations.items()]
     both = np.reshape([*map(shock_probability, sums)], (*shape, -1))
-    low, high = (own * lift / (own * lift + 1 - own) for lift in (1 / _MOST_LIFT, _MOST_LIFT))
-    return np.clip(both, low, high)
+    largest = np.maximum(both, own.max(list(grid.populations).index("sex"), keepdims=True))
+    return np.minimum(largest, own * _MOST_LIFT / (own * _MOST_LIFT + 1 - own))
 
 
 def trimmed(grid: Grid) -> Grid:

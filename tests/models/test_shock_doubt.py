@@ -119,7 +119,7 @@ def test_an_average_does_not_hide_a_run_that_failed():
 def test_spanish_men_settle_the_doubt_about_the_womens_2021(country):
     data = country("ESP").sel(age=slice(0, 100), year=slice(1960, 2021))
     assert shock_probability(Grid.of(data.sel(sex="female")))[-1] < 0.5
-    assert shock_option.labelled("auto", data).sel(sex="female", year=2021) > 0.6
+    assert shock_option.labelled("auto", data).sel(sex="female", year=2021) > 0.7
 
 
 @pytest.mark.parametrize(
@@ -145,3 +145,10 @@ def test_forecasts_with_an_aftermath_are_plotted_and_stacked(fit):
     mixed = bm.stack(futures, dict.fromkeys(futures, 0.5), seed=1)
     mean = sum(np.log(future.rates).mean() for future in futures.values()) / 2
     assert np.log(mixed.rates).mean() == pytest.approx(float(mean), abs=0.01)
+
+
+def test_gaussian_terms_are_averaged_too():
+    fit = bm.DynamicTrend(shocks=bm.YearWeights({2021: 0.25})).fit(ending_in(0.1), seed=1)
+    assert float((fit.posterior["shock"] != 0).mean()) == 0.75
+    assert fit.diagnostics.ok and fit.diagnostics.independent_draws == 4000
+    assert np.isfinite(bm.loo(fit).elpd) and "deaths" in fit.to_pymc()[0].named_vars
