@@ -59,7 +59,11 @@ def test_pymc_predicts_populations_whose_shock_years_differ(both):
     deaths.loc[{"sex": "male", "year": 2006}] *= 2
     deaths.loc[{"sex": "female", "year": 2009}] *= 2
     fit = rough_fit(bm.AgePeriod(shocks="auto"), bm.MortalityData(deaths, both.exposure))
-    assert fit.posterior["shock_year"].values.tolist() == [2006, 2009]
+    likely = (fit.posterior["shock"] != 0).mean(("chain", "draw", "age")) > 0.5
+    years = [
+        likely["shock_year"][likely.sel(sex=sex)].values.tolist() for sex in ("male", "female")
+    ]
+    assert years == [[2006], [2009]]
     assert_predicts_as_the_fit_does(fit)
 
 
