@@ -47,10 +47,13 @@ def usual_rates() -> xr.DataArray:
 
 
 def template(exposures: list[float]) -> bm.MortalityData:
-    """Some priors take their units from data. A trial's fit takes them anew from its own."""
+    """Some priors take their units from data. A trial's fit takes them anew from its own.
+
+    Constraints hold over the observed years, so the last year is hidden here as in a trial.
+    """
     rates, rng, parts = usual_rates(), np.random.default_rng(0), {}
     for name, exposure in zip("ABC", exposures, strict=False):
-        deaths = rates.copy(data=rng.poisson(rates * exposure))
+        deaths = rates.copy(data=rng.poisson(rates * exposure)).where(rates["year"] < YEARS[-1])
         parts[name] = bm.MortalityData(deaths, xr.full_like(rates, exposure))
     return bm.concat(parts) if len(parts) > 1 else parts["A"]
 
@@ -103,6 +106,7 @@ if __name__ == "__main__":
     options = parser.parse_args()
     # Ranks need few draws, and the diagnostics would warn of that in every trial.
     warnings.simplefilter("ignore", bm.ConvergenceWarning)
+    warnings.simplefilter("ignore", bm.ShockWarning)
     print(f"| Model | {' | '.join(CELLS)} | 90% cover |\n{'|---' * (len(CELLS) + 2)}|")
     with bm.quiet():
         for name in options.models or MODELS:
