@@ -27,9 +27,9 @@ import bayesmort as bm
 from bayesmort.errors import check_choice
 from bayesmort.evaluation.cases import Case
 from bayesmort.evaluation.comparison import stacking_weights
-from bayesmort.evaluation.executors import Task, run, warn_of_trouble
 from bayesmort.evaluation.jobs import Plan
 from bayesmort.evaluation.stacking import apportion
+from bayesmort.executors import Task, run, warn_of_trouble
 from bayesmort.models.loading import BY_NAME
 
 PANEL = panels.CALM
@@ -38,7 +38,7 @@ CASE = ["country", "sex", "origin"]
 RIVAL = "state_space"
 # These get both sexes of a country in one fit, and these all the countries of a sex.
 POOLED = {"li-lee": "li-lee", "dynamic-trend-pooled": "dynamic-trend"}
-INTERNATIONAL = ("geometric-differences", "shape-invariant")
+INTERNATIONAL = ("geometric-differences", "shape-invariant", "relational")
 # Models of old ages are fitted and scored from 60.
 OLD = ("cbd", "m6", "m7", "m8")
 DIAGNOSTICS = ["max_rhat", "min_ess", "divergences"]

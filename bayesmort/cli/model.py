@@ -23,13 +23,17 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add("--field", nargs="?", const="exponential", metavar="KERNEL", help=kernels)
     add("--robust", action="store_true", default=None, help="keep wild cells from moving the fit")
     add("--target", action="append", metavar="COUNTRY", help="of geometric-differences; repeatable")
-    add("--reference", metavar="COUNTRY", help="of shape-invariant (default: the countries' mean)")
+    whose = (
+        "of shape-invariant or relational (default: all); for relational, a saved fit's file too"
+    )
+    add("--reference", metavar="COUNTRY", help=whose)
 
 
 def build(options: argparse.Namespace) -> tuple[str, Any]:
     """The model, and words that say which it is."""
     from bayesmort.components.terms.field import Field
-    from bayesmort.models.loading import by_name
+    from bayesmort.models.loading import by_name, load
+    from bayesmort.models.relational.model import Relational
 
     given = {name: getattr(options, name) for name in (*_OF_LEE_CARTER, *_OTHERS)}
     given = {name: value for name, value in given.items() if value not in (None, "")}
@@ -46,6 +50,8 @@ def build(options: argparse.Namespace) -> tuple[str, Any]:
         given["field"] = Field(given["field"])
     if len(given.get("target", ())) == 1:
         (given["target"],) = given["target"]
+    if given.get("reference", "").endswith(".nc") and isinstance(by_name(name), Relational):
+        given["reference"] = load(given["reference"])
     why = f", since the default, {_DEFAULT}, has no {reasons[0]}" if reasons else " (the default)"
     return name + why * (not options.model), by_name(name, **given)
 

@@ -1,4 +1,4 @@
-"""The options that choose the data, and the `inspect` command."""
+"""The options that choose the data, and the commands `inspect` and `records`."""
 
 import argparse
 import re
@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import bayesmort as bm
+from bayesmort.cli import records
 
 _R_FILES = (".rda", ".rdata", ".rds")
 # Messages name the readers' arguments, so these say how to type them.
@@ -22,13 +23,18 @@ _FLAGS = {
     "missing": "--missing MARK",
     "encoding": "--encoding NAME",
     "name": "--object NAME",
+    **records.FLAGS,
 }
 
 
 def register(commands: Any) -> None:
     parser = commands.add_parser("inspect", help="say what a file holds, and how it was read")
     add_options(parser)
-    parser.set_defaults(run=_inspect)
+    parser.set_defaults(run=_inspect, out=None)
+    parser = commands.add_parser("records", help="turn a list of lives into deaths and exposures")
+    add_options(parser)
+    parser.add_argument("--out", type=Path, metavar="FILE", help="write them as a CSV table")
+    parser.set_defaults(run=_inspect, records=True)
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
@@ -58,6 +64,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add("--decimal", choices=[".", ","], metavar="MARK", help=". or , (default: as numbers show)")
     add("--encoding", help="such as cp1251 (default: UTF-8 or UTF-16)")
     add("--object", metavar="NAME", help="the object to take from an R file")
+    records.add_options(parser)
 
 
 def span(text: str) -> slice:
@@ -86,6 +93,19 @@ def _inspect(options: argparse.Namespace) -> None:
     print(data)
     if data.notes:
         print("Notes", *(f"  - {note}" for note in data.notes), sep="\n")
+    if options.out:
+        _write(data, options)
+
+
+def _write(data: Any, options: argparse.Namespace) -> None:
+    from bayesmort.results.files import check_target
+    from bayesmort.results.spreadsheets import write_csv
+
+    if check_target(options.out).exists() and options.out.samefile(options.data):
+        raise ValueError("--out is the list of lives itself. Choose another name.")
+    table = data.deaths.to_dataset().assign(exposure=data.exposure).to_dataframe()
+    write_csv(table.reset_index(), options.out)
+    print(f"Wrote {options.out}")
 
 
 def _read_whole(options: argparse.Namespace) -> Any:
@@ -101,10 +121,17 @@ def _read_whole(options: argparse.Namespace) -> Any:
         "missing": options.missing,
         "encoding": options.encoding,
         "name": options.object,
+        **records.arguments(options),
     }
     given = {name: value for name, value in given.items() if value}
     files = list(filter(None, (options.data, options.exposures)))
-    if not files:
+    if options.records:
+        if len(files) != 1:
+            raise ValueError("A list of lives is one file. Give it, and no other.")
+        kind, reader = "a list of lives", bm.read_records
+        takes = {*records.FLAGS, "columns", "labels", "sheet", "decimal", "encoding"}
+        given["sheet"] = options.sheet[-1] if options.sheet else given.pop("name", None)
+    elif not files:
         kind, reader, takes = "the bundled data", bm.datasets.denmark, set()
         given.pop("open_age", None)  # it is open already
     elif len(files) == 1 and Path(options.data).suffix.lower() in _R_FILES:
@@ -113,9 +140,10 @@ def _read_whole(options: argparse.Namespace) -> Any:
         kind, reader, takes = "HMD's files", bm.read_hmd, {"decimal", "encoding"}
         given.pop("open_age", None)
     else:
-        kind, reader, takes = "a table", bm.read_table, set(given) - {"name"}
+        kind, reader, takes = "a table", bm.read_table, set(given) - {"name", *records.FLAGS}
     if idle := [name for name in given if name not in takes]:
-        raise ValueError(f"{_FLAGS[idle[0]].split()[0]} does not apply to {kind}. Leave it out.")
+        fix = "Add --records, or leave it out." if idle[0] in records.FLAGS else "Leave it out."
+        raise ValueError(f"{_FLAGS[idle[0]].split()[0]} does not apply to {kind}. {fix}")
     try:
         return reader(*files, **given)
     except bm.DataError as error:
@@ -139,7 +167,7 @@ def _pair(text: str) -> tuple[str, str]:
 
 
 def _relabelling(text: str) -> tuple[str, tuple[str, ...]]:
-    match = re.fullmatch(r"(\w+):(.*)=(.+)", text)
+    match = re.fullmatch(r"([\w. ]+):(.*)=(.+)", text)
     if match is None:
         raise argparse.ArgumentTypeError(f"{text!r} is not a change. Write it as KEY:OLD=NEW.")
     return match[1], match.groups()[1:]

@@ -44,6 +44,7 @@ class Builder:
         starts: Where sampling starts, for parameters whose start PyMC would choose badly.
         innovations: Each period index's innovations and unit, for later indices to follow.
         second_mode: Whether the search for starting values found two modes.
+        predictor: That of the deaths, once they are added.
     """
 
     def __init__(self, grid: Grid, priors: Mapping[str, Prior], tuned: bool = False) -> None:
@@ -58,6 +59,7 @@ class Builder:
         self.starts: dict[Tensor, np.ndarray] = {}
         self.innovations: dict[str, tuple[Tensor, np.ndarray]] = {}
         self.second_mode = False
+        self.predictor: Tensor = None
 
     def population_dims(self, shared: bool = False) -> tuple[str, ...]:
         return () if shared else tuple(self.grid.populations)

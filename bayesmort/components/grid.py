@@ -47,6 +47,13 @@ class Grid:
     def population(self, position: tuple[int, ...]) -> "Grid":
         return Grid(self.deaths[position], self.exposure[position], self.ages, self.years, {})
 
+    def among(self, dim: str, positions: np.ndarray) -> "Grid":
+        """Those populations along one dimension."""
+        axis = list(self.populations).index(dim)
+        deaths, exposure = (a.take(positions, axis) for a in (self.deaths, self.exposure))
+        labels = self.populations | {dim: self.populations[dim][positions]}
+        return replace(self, deaths=deaths, exposure=exposure, populations=labels)
+
     def pooled(self) -> "Grid":
         """All populations added up. Where some are missing, the rest stand in for them."""
         deaths, exposure = (a.reshape(-1, *a.shape[-2:]) for a in (self.deaths, self.exposure))

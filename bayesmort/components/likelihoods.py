@@ -120,6 +120,7 @@ class Likelihood(ABC):
 
     def add(self, builder: Builder, predictor: Tensor, parameters: list[Tensor]) -> None:
         grid, dims = builder.grid, (*builder.population_dims(), "age", "year")
+        builder.predictor = predictor
         pm.CustomDist(
             "deaths",
             predictor,

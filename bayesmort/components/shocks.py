@@ -70,14 +70,8 @@ def as_missing(draws: xr.Dataset, grid: Grid) -> Grid:
 
 
 def extend(draws: xr.Dataset, request: ForecastRequest) -> dict[str, xr.DataArray]:
-    """Any `aftermath` of the last year's shock, and any future shocks.
-
-    Call it after all else, so that forecasts under different views share their other draws.
-    """
-    moved = {"shock_source": _sources(draws, request)} if request.shocks else {}
-    if request.aftermath and "shock" in draws:
-        moved |= request.aftermath.extend(draws["shock"], request)
-    return moved
+    """Any future shocks."""
+    return {"shock_source": _sources(draws, request)} if request.shocks else {}
 
 
 def _sources(draws: xr.Dataset, request: ForecastRequest) -> xr.DataArray:

@@ -24,9 +24,12 @@ def normalised(text: str) -> str:
 
 def distinct_cells(column: pd.Series) -> tuple[np.ndarray, list]:
     """The distinct cells of a column, and for each row the position of its cell among them."""
+    # Arrow's strings and categories are told apart without an object for every cell.
+    is_packed = isinstance(column.dtype, pd.ArrowDtype | pd.CategoricalDtype)
+    cells: Any = column if is_packed else column.to_numpy(object)
     try:
-        codes, distinct = pd.factorize(column.to_numpy(object), use_na_sentinel=False)
-    except TypeError:  # a cell holds a list
+        codes, distinct = pd.factorize(cells, use_na_sentinel=False)
+    except (TypeError, NotImplementedError):  # a cell holds a list
         codes, distinct = pd.factorize(column.map(str).to_numpy(object))
     return codes, distinct.tolist()
 

@@ -1,21 +1,25 @@
 """Joining populations."""
 
 from collections.abc import Mapping
+from itertools import pairwise
 
 import numpy as np
 import xarray as xr
 
-from bayesmort.data.labels import year_step
+from bayesmort.data.labels import Span, year_step
 from bayesmort.data.limits import check_grid_size
-from bayesmort.data.mortality import MortalityData, to_dataset, with_all_years
+from bayesmort.data.mortality import MortalityData, check_data, to_dataset, with_all_years
 from bayesmort.errors import DataError
 
 
 def concat(parts: Mapping[str, MortalityData], dim: str = "country") -> MortalityData:
-    """Join populations along a new dimension. Years that one of them lacks are missing."""
+    """Join populations along a new dimension. Ages and years that one of them lacks are missing."""
     if not isinstance(parts, Mapping) or not parts:
         raise DataError('concat takes names and data, such as {"NLD": dutch, "BEL": belgian}.')
+    for name, part in parts.items():
+        check_data(str(name), part)
     _check_alike(parts, dim)
+    ages, widths = all_ages(parts)
     tables = [
         to_dataset(part).drop_vars(["age_width", dim], errors="ignore") for part in parts.values()
     ]
@@ -27,10 +31,26 @@ def concat(parts: Mapping[str, MortalityData], dim: str = "country") -> Mortalit
     }
     check_grid_size("The joined data", {dim: len(parts), **sizes})
     joined = xr.concat(tables, dim, join="outer", coords="different", compat="equals")
-    joined = joined.assign_coords({dim: list(parts)})
-    widths = next(iter(parts.values())).age_widths
+    joined = joined.assign_coords({dim: list(parts)}).reindex(age=ages)
     notes = [f"{name}: {note}" for name, part in parts.items() for note in part.notes]
     return with_all_years(MortalityData(joined["deaths"], joined["exposure"], widths, notes))
+
+
+def all_ages(parts: Mapping[str, MortalityData]) -> tuple[np.ndarray, np.ndarray]:
+    """The lower bounds and widths of the age groups that any of them has, if none overlap."""
+    owners = {
+        (int(age), float(width)): name
+        for name, part in parts.items()
+        for age, width in zip(part.ages, part.age_widths, strict=True)
+    }
+    for one, later in pairwise(groups := sorted(owners)):
+        if sum(one) > later[0]:
+            raise DataError(
+                f"{owners[one]} and {owners[later]} have different age groups: {Span(*one)} "
+                f"overlaps {Span(*later)}. Make them agree with sel, regroup_ages or with_open_age."
+            )
+    ages, widths = map(np.array, zip(*groups, strict=True))
+    return ages, widths
 
 
 def _check_alike(parts: Mapping[str, MortalityData], dim: str) -> None:
@@ -43,11 +63,10 @@ def _check_alike(parts: Mapping[str, MortalityData], dim: str) -> None:
                 f"{first_name} has the dimensions {first.deaths.dims} but {name} has "
                 f"{part.deaths.dims}. Select the same way in each."
             )
-        if not np.array_equal([part.ages, part.age_widths], [first.ages, first.age_widths]):
-            raise DataError(
-                f"{first_name} and {name} have different age groups. Make them agree with "
-                "sel, regroup_ages or with_open_age."
-            )
+    check_periods(parts)
+
+
+def check_periods(parts: Mapping[str, MortalityData]) -> None:
     steps = {year_step(part.years) for part in parts.values() if len(part.years) > 1}
     steps.add(year_step(np.unique(np.concatenate([part.years for part in parts.values()]))))
     if len(steps) > 1:

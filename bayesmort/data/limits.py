@@ -9,6 +9,9 @@ from bayesmort.errors import DataError
 LARGEST_FILE = 256 * 2**20  # bytes, as stored and again after decompression
 MOST_TABLE_CELLS = 20_000_000  # rows times columns of a text file, sheet or frame
 MOST_GRID_CELLS = 20_000_000  # populations times ages times years
+LARGEST_BOOK = 2**30  # bytes of a file with a row for each life
+MOST_LIVES = 20_000_000
+MOST_BOOK_CELLS = 200_000_000
 MOST_COLUMNS = 20_000
 MOST_TABLES = 1000  # one below the other in a file or sheet
 LONGEST_LINE = 1_000_000  # characters
@@ -55,9 +58,19 @@ def check_number(name: str, things: str, number: int, most: int) -> None:
         )
 
 
-def check_file_size(name: str, size: int) -> None:
-    if size > LARGEST_FILE:
+def check_lives(name: str, rows: int, columns: int = 1) -> None:
+    check_number(name, "columns", columns, MOST_COLUMNS)
+    if rows > MOST_LIVES or rows * columns > MOST_BOOK_CELLS:
         raise DataError(
-            f"{name} holds more than the limit of {LARGEST_FILE // 2**20} MiB, as stored or "
+            f"{name} has {rows:,} rows, above the limit of {MOST_LIVES:,} rows or "
+            f"{MOST_BOOK_CELLS:,} cells. Remove the columns that you do not need, or read the "
+            "lives in parts."
+        )
+
+
+def check_file_size(name: str, size: int, limit: int | None = None) -> None:
+    if size > (limit := limit or LARGEST_FILE):
+        raise DataError(
+            f"{name} holds more than the limit of {limit // 2**20} MiB, as stored or "
             "unpacked. Give a file with only the populations that you need."
         )

@@ -1,6 +1,6 @@
 """Where rows came from, and what a reader has to say about them."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
 from bayesmort.errors import DataError
@@ -35,6 +35,10 @@ def listed(items: Iterable[object], most: int = 8) -> str:
     names = list(dict.fromkeys(str(item)[:60] for item in items))
     rest = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(names[:most]) + rest
+
+
+def first_few(items: Sequence[str], most: int = 3) -> list[str]:
+    return [*items[:most], f"and {len(items) - most} more"] if len(items) > most else [*items]
 
 
 def counted(number: float, noun: str) -> str:

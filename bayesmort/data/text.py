@@ -56,35 +56,35 @@ def parsing(name: str, kind: str) -> Iterator[None]:
         ) from None
 
 
-def read_bytes(path: FilePath) -> bytes:
-    """The content of a file, unpacked if it is compressed."""
+def read_bytes(path: FilePath, limit: int | None = None) -> bytes:
+    """The content of a file, unpacked if it is compressed. `limit` replaces that on its size."""
     file = as_path(path)
     try:
-        limits.check_file_size(file.name, file.stat().st_size)
+        limits.check_file_size(file.name, file.stat().st_size, limit)
         with file.open("rb") as stream:
-            raw = _read_within_limit(stream, file.name)
+            raw = _read_within_limit(stream, file.name, limit)
     except OSError as error:
         raise DataError(
             f"Cannot read {file}: {error.strerror}. Check the path and the file."
         ) from None
-    return unpacked(raw, file.name)
+    return unpacked(raw, file.name, limit)
 
 
-def unpacked(raw: bytes, name: str) -> bytes:
+def unpacked(raw: bytes, name: str, limit: int | None = None) -> bytes:
     for magic, unpack in _PACKED.items():
         if raw.startswith(magic):
             with parsing(name, "compressed data"), unpack(io.BytesIO(raw)) as stream:
-                raw = _read_within_limit(stream, name)
+                raw = _read_within_limit(stream, name, limit)
             break
     if raw.startswith(tuple(_PACKED)):
         raise DataError(f"{name} is compressed twice. Unpack it first.")
     return raw
 
 
-def _read_within_limit(stream: Any, name: str) -> bytes:
+def _read_within_limit(stream: Any, name: str, limit: int | None) -> bytes:
     content = io.BytesIO()
     while piece := stream.read(2**20):
-        limits.check_file_size(name, content.tell() + len(piece))
+        limits.check_file_size(name, content.tell() + len(piece), limit)
         content.write(piece)
     return content.getvalue()
 
@@ -96,11 +96,11 @@ def zip_members(raw: bytes, name: str) -> dict[str, int]:
     return {m.filename: m.file_size for m in files if not Path(m.filename).name.startswith(".")}
 
 
-def read_member(raw: bytes, name: str, member: str) -> bytes:
+def read_member(raw: bytes, name: str, member: str, limit: int | None = None) -> bytes:
     with parsing(name, "zip file"), zipfile.ZipFile(io.BytesIO(raw)) as archive:
-        limits.check_file_size(name, archive.getinfo(member).file_size)
+        limits.check_file_size(name, archive.getinfo(member).file_size, limit)
         with archive.open(member) as stream:
-            return unpacked(_read_within_limit(stream, name), name)
+            return unpacked(_read_within_limit(stream, name, limit), name, limit)
 
 
 def decode(raw: bytes, source: Source, encoding: str | None) -> tuple[str, Source]:

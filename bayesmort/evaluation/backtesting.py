@@ -14,9 +14,9 @@ from bayesmort.display import as_html
 from bayesmort.errors import DataError, check_choice, check_count
 from bayesmort.evaluation.cases import DIAGNOSTICS, Case, Scored, nothing_to_score
 from bayesmort.evaluation.comparison import stacking_weights
-from bayesmort.evaluation.executors import Outcome, Task, run, warn_of_trouble
 from bayesmort.evaluation.jobs import Plan, check_model, name_of, separate_fits
 from bayesmort.evaluation.scores import COLUMNS, MEASURES, averages
+from bayesmort.executors import Outcome, Task, run, warn_of_trouble
 from bayesmort.models.base import Model
 
 CASE = ["model", "population", "origin"]

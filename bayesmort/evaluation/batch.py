@@ -6,8 +6,8 @@ from typing import Any
 
 from bayesmort.data.mortality import MortalityData, check_data
 from bayesmort.data.text import FilePath
-from bayesmort.evaluation.executors import Task, run, warn_of_trouble
 from bayesmort.evaluation.jobs import Plan, check_model, name_of, separate_fits
+from bayesmort.executors import Task, run, warn_of_trouble
 from bayesmort.models.base import Model
 from bayesmort.results.fit import Fit
 

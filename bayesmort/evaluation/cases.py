@@ -54,6 +54,11 @@ class Case:
         if not later.observed.isel(year=slice(self.horizon)).any():
             raise DataError(nothing_to_score(self.origin))
         fit = self.plan.fit(_as_known_in(self.model, self.origin), past, self.seed)
+        if fit.data.years[-1] > past.years[-1]:
+            raise DataError(
+                f"The reference's fit has seen the years after {self.origin}. Join its data to the "
+                "rest with bm.concat, and give its label as the reference."
+            )
         # The scores show what a wrong start costs.
         with warnings.catch_warnings(action="ignore", category=JumpOffWarning):
             future = _thinned(fit.forecast(self.horizon, seed=self.seed + 1), self.paths)

@@ -44,6 +44,7 @@ class Diagnostics:
         separated: Parameters on which the chains sit in different modes.
         second_mode: Whether other starts found a second mode, which the chains may all miss.
         failed_part: Whether one of the fits that were averaged over shock years did not converge.
+        failed_reference: The same of a fit that was given as a reference.
     """
 
     table: pd.DataFrame
@@ -57,6 +58,7 @@ class Diagnostics:
     separated: tuple[str, ...] = ()
     second_mode: bool = False
     failed_part: bool = False
+    failed_reference: bool = False
 
     @property
     def max_rhat(self) -> float:
@@ -70,8 +72,9 @@ class Diagnostics:
     @property
     def ok(self) -> bool:
         mixed = self.independent_draws or (self.max_rhat <= MAX_RHAT and self.min_ess >= MIN_ESS)
-        faults = self.divergences, self._poor_weights, self._poor_surrogate, self.second_mode
-        return bool(mixed) and not any(faults) and not self.failed_part
+        poor = self._poor_weights or self._poor_surrogate
+        failed = self.failed_part or self.failed_reference
+        return bool(mixed) and not (self.divergences or poor or self.second_mode or failed)
 
     @property
     def _poor_weights(self) -> bool:
@@ -130,6 +133,8 @@ class Diagnostics:
                 "The draws mix fits with different shock years, and one of those did not converge. "
                 "Try more draws, or name the years in shocks=."
             )
+        if self.failed_reference:
+            advice.append("The reference's fit did not converge. See its diagnostics, and refit.")
         if self._poor_weights:
             advice.append(
                 f"The hyperparameters' importance weights are worth {self.importance_ess:.0f} "
@@ -184,6 +189,7 @@ def diagnose(posterior: xr.Dataset, statistics: xr.Dataset) -> Diagnostics:
         separated=tuple(separated),
         second_mode=bool(np.any(statistics.get("second_mode", 0))),
         failed_part=bool(np.any(statistics.get("failed_part", 0))),
+        failed_reference=bool(np.any(statistics.get("failed_reference", 0))),
         **worst_measures(statistics),
     )
 

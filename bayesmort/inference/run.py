@@ -1,7 +1,7 @@
 """What every engine is asked for, and what it gives back."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import xarray as xr
 
@@ -22,6 +22,7 @@ class Settings:
     cores: int | None = None
     progress: bool = True
     engine: str = "auto"
+    executor: Any = None
 
     @property
     def can_be_judged(self) -> bool:

@@ -79,6 +79,16 @@ class Model(Description):
         """`predictor` for those draws, with whatever all years share done once."""
         return partial(self.predictor, draws)
 
+    def with_aftermath(self, paths: xr.Dataset, request: ForecastRequest) -> xr.Dataset:
+        """What `extend` gave, with the last year's shock carried on.
+
+        It is drawn after all else, so that forecasts under different views share their other draws.
+        """
+        view = request.aftermath or self.aftermath
+        if not view or "shock" not in paths:
+            return paths
+        return paths.assign(view.extend(paths["shock"], request))
+
     def build(self, data: MortalityData) -> "pm.Model":
         """The PyMC model. Separately fitted populations become sub-models, as in `male::k`."""
         return self._build(self._prepared(data))

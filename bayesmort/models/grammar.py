@@ -22,7 +22,7 @@ from bayesmort.components.terms.aftermath import Aftermath
 from bayesmort.components.terms.age import Age, as_gaussian
 from bayesmort.components.terms.base import ForecastRequest, Term
 from bayesmort.components.terms.cohort import Cohort
-from bayesmort.components.terms.covariate import Covariate
+from bayesmort.components.terms.covariate import Covariate, with_further_values
 from bayesmort.components.terms.field import Field, Residual
 from bayesmort.components.terms.gaussian import Cells, DynamicTerm, GaussianTerm
 from bayesmort.components.terms.indexed import Indexed
@@ -129,16 +129,7 @@ class AgePeriodCohort(Model):
             return super().with_covariates(covariates)
         for name in covariates:
             check_choice("covariate", name, names)
-        terms: list[Any] = list(self.terms)
-        return replace(
-            self,
-            terms=[
-                t.with_values(covariates[t.name])
-                if isinstance(t, Covariate) and t.name in covariates
-                else t
-                for t in terms
-            ],
-        )
+        return replace(self, terms=with_further_values(self.terms, covariates))
 
     def declare(self, builder: Builder) -> None:
         grid, predictor = builder.grid, self._add_trend(builder) if self._classical else 0
@@ -167,7 +158,6 @@ class AgePeriodCohort(Model):
                 f"The prior that replaces {replaced[0]}'s says nothing of its future values. "
                 "Leave it out of priors, and set it in the term's mean and covariance."
             )
-        request = replace(request, aftermath=request.aftermath or self.aftermath)
         paths = self._extended(draws, self._classical, request)
         moved |= futures.extend([self.field] if self.field else [], draws, request)
         for effect in effects_in(self._gaussian, draws):

@@ -14,6 +14,7 @@ from bayesmort.models.base import Model
 from bayesmort.models.dynamic_trend import DynamicTrend
 from bayesmort.models.geometric.model import GeometricDifferences
 from bayesmort.models.mortality_change.model import MortalityChange
+from bayesmort.models.relational.model import Relational
 from bayesmort.models.shape_invariant.model import ShapeInvariant
 from bayesmort.results import storage
 from bayesmort.results.fit import Fit
@@ -43,6 +44,7 @@ BY_NAME: dict[str, Callable[..., Model]] = {
     "mortality-change-2": partial(MortalityChange, factors=2),
     "geometric-differences": GeometricDifferences,
     "shape-invariant": ShapeInvariant,
+    "relational": Relational,
 }
 _SHORT_NAMES = {"lc": "lee-carter", "rh": "renshaw-haberman", "h1": "renshaw-haberman"}
 

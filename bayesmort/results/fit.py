@@ -179,7 +179,7 @@ class Fit:
         )
         model = self.model.with_covariates(covariates) if covariates else self.model
         with progress.step("Simulating futures"):
-            paths = model.extend(self.posterior, request)
+            paths = model.with_aftermath(model.extend(self.posterior, request), request)
         return Forecast(model, self.data, paths, years, jump_off, known)
 
     @property

@@ -16,6 +16,7 @@ from scipy import special
 from bayesmort.components.grid import Grid
 from bayesmort.components.likelihoods import Likelihood
 from bayesmort.data.mortality import MortalityData, population_name, populations
+from bayesmort.data.source import first_few
 from bayesmort.inference.shock_years import shock_probability
 from bayesmort.results.draws import SAMPLE, with_likelihood
 
@@ -26,7 +27,6 @@ _FALSE_ALARMS = 0.001
 # is tried alone, and then together with those before it.
 _YEARS = 3
 _MOST_DRAWS = 250
-_MOST_NAMED = 3
 
 
 def doubt(
@@ -87,10 +87,9 @@ def _worst_miss(data: MortalityData, fitted: xr.DataArray) -> str:
 
 
 def _words(year: int, examples: list[str]) -> str:
-    if len(examples) > _MOST_NAMED:
-        examples = [*examples[:_MOST_NAMED], f"and {len(examples) - _MOST_NAMED} more"]
+    listed = "; ".join(first_few(examples))
     return (
         f"The fitted rates of {year} miss the observed ones at many ages, so the forecast's "
-        f"intervals start in the wrong place. For example: {'; '.join(examples)}. Forecast with "
+        f"intervals start in the wrong place. For example: {listed}. Forecast with "
         'jump_off="observed", or fit a model that follows each age, such as bm.DynamicTrend().'
     )

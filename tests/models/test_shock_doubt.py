@@ -45,6 +45,15 @@ def test_a_stated_view_is_followed(fit, half_life, lasting):
     np.testing.assert_allclose(found, size * (lasting + (1 - lasting) * fading), atol=0.002)
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::bayesmort.ConvergenceWarning")
+def test_views_share_the_noise_that_is_drawn_after_the_indices():
+    fit = bm.MortalityChange(shocks=[2021]).fit(ending_in(0.3), seed=1, draws=50, chains=1)
+    one, other = (fit.forecast(3, seed=1, aftermath=v).paths for v in (bm.Aftermath(), GONE))
+    assert "aftermath" in one
+    xr.testing.assert_equal(one["log_rate"], other["log_rate"])
+
+
 def test_by_default_the_excess_may_fade_persist_or_turn(fit):
     shares = excess(fit, None, 50).mean("age") / fit.posterior["shock"].mean()
     # The mean of a uniform damping's powers. At this size half the paths keep only a quarter.

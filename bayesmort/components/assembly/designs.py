@@ -12,7 +12,7 @@ from bayesmort.components.terms.gaussian import Cells, StaticTerm
 
 # Results ask for the same design for every few draws. It goes when its term does.
 _KEPT: WeakKeyDictionary[StaticTerm, dict] = WeakKeyDictionary()
-_MOST_KEPT = 256
+_MOST_KEPT = 4096
 
 
 def design_of(term: StaticTerm, cells: Cells, population: Mapping[str, Any]) -> sparse.csr_array:
@@ -30,7 +30,7 @@ def _design(term: StaticTerm, cells: Cells) -> sparse.csr_array:
     design = np.atleast_1d(term.design(cells))
     shape = len(cells.ages), len(cells.years), design.shape[-1]
     try:
-        whole = np.broadcast_to(design, shape)
+        np.broadcast_to(design, shape)
     except ValueError:
         raise ValueError(
             f"The design of {term.name} has the shape {design.shape}. It must broadcast to "
@@ -38,4 +38,9 @@ def _design(term: StaticTerm, cells: Cells) -> sparse.csr_array:
         ) from None
     if not np.isfinite(design).all():
         raise ValueError(f"The design of {term.name} is not finite in every cell. Correct it.")
-    return sparse.csr_array(whole.swapaxes(0, 1).reshape(-1, shape[-1]), dtype=float)
+    # Of a value for each of many regions, a population uses one.
+    used = np.flatnonzero(design.reshape(-1, shape[-1]).any(0))
+    cut = np.broadcast_to(design[..., used], (*shape[:2], len(used))).swapaxes(0, 1)
+    found = sparse.csr_array(cut.reshape(shape[0] * shape[1], len(used)), dtype=float)
+    columns = used.astype(found.indices.dtype)[found.indices]
+    return sparse.csr_array((found.data, columns, found.indptr), (found.shape[0], shape[-1]))

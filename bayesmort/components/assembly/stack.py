@@ -22,6 +22,8 @@ from bayesmort.components.terms.gaussian import (
     StaticTerm,
 )
 
+_MOST_KEPT = 8
+
 
 class Values(NamedTuple):
     """A static effect's values are `mean + stretch * (basis @ coefficients)`.
@@ -71,6 +73,7 @@ class Assembly:
         }
         self.typical = {effect: self._checked(effect) for effect in self.effects}
         self.offset = np.zeros((len(self.populations), len(grid.years), len(grid.ages)))
+        self._latest: dict[tuple, Autoregression] = {}
         self.values: dict[Effect, Values] = {}
         static = [effect for effect in self.effects if isinstance(effect.term, StaticTerm)]
         # An age pattern is centred on what the other terms leave.
@@ -97,13 +100,23 @@ class Assembly:
         """`given` holds one copy's hyperparameters by role."""
         unit = self.typical[effect]
         if effect.shapes:
-            unit = effect.term.process(self.cells, {role: given[role] for role in effect.shapes})
+            unit = self._shaped(effect, tuple(given[role] for role in effect.shapes))
         return unit.scaled(effect.scales(given, unit.size))
 
     def median(self, effect: Effect, role: str) -> float:
         """Of a hyperparameter's prior, for the first copy."""
         prior, _ = self.priors[effect.hyperparameters[role]]
         return float(np.ravel(quantile(prior, np.zeros(())))[0])
+
+    def _shaped(self, effect: Effect, shapes: tuple[float, ...]) -> Autoregression:
+        """The latest few are kept, since copies that share hyperparameters ask for the same."""
+        if (found := self._latest.get((effect, shapes))) is None:
+            if len(self._latest) >= _MOST_KEPT:
+                self._latest = {}
+            found = effect.term.process(self.cells, dict(zip(effect.shapes, shapes, strict=True)))
+            if effect.term.shares_hyperparameters and effect.dims:
+                self._latest[effect, shapes] = found
+        return found
 
     def _values(self, effect: Effect, chosen: Mapping[str, Prior], link: Callable) -> Values:
         term, copies = effect.term, self.copies(effect.dims)

@@ -1,6 +1,6 @@
 """Known values with an estimated coefficient."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -9,7 +9,8 @@ import pandas as pd
 import xarray as xr
 
 from bayesmort.components.spec import Spec
-from bayesmort.components.terms.gaussian import Cells, Hyperparameters, Labels, StaticTerm
+from bayesmort.components.terms.factor import Factor
+from bayesmort.components.terms.gaussian import Cells, Hyperparameters, Labels
 from bayesmort.errors import DataError
 
 _FORMS = (
@@ -63,7 +64,7 @@ class CovariateValues(Spec):
 
 
 @dataclass(frozen=True)
-class Covariate(StaticTerm):
+class Covariate(Factor):
     """A coefficient, called `name`, times known values less their centre.
 
     Args:
@@ -74,6 +75,7 @@ class Covariate(StaticTerm):
         spread: The coefficient's prior standard deviation. By default, a change of one standard
             deviation in the values may move a log rate by about 1.
         by: As for every term, but by default the populations share the coefficient.
+        profile: A factor by age, as a dictionary. By default 1; in `Relational` it fades.
     """
 
     values: Any = None
@@ -135,10 +137,18 @@ class Covariate(StaticTerm):
                 f"fit.forecast(covariates={{{self.name!r}: values}})."
             )
         shape = [len(axes[dim]) if dim in dims else 1 for dim in ("age", "year")]
-        return (found.to_numpy() - self.centre).reshape(*shape, 1)
+        return self.by_age(cells, (found.to_numpy() - self.centre).reshape(*shape, 1))
 
     def covariance(self, cells: Cells, given: Hyperparameters) -> np.ndarray:
         return np.array([[self.spread]]) ** 2
+
+
+def with_further_values(terms: Sequence[Any], values: Mapping[str, Any]) -> list[Any]:
+    """The terms, with `values` added to the covariates of those names."""
+    return [
+        t.with_values(values[t.name]) if isinstance(t, Covariate) and t.name in values else t
+        for t in terms
+    ]
 
 
 def _place(dims: Any, labels: Any) -> str:

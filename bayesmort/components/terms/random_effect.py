@@ -6,19 +6,21 @@ import numpy as np
 
 from bayesmort.components.priors import Prior, around
 from bayesmort.components.terms.cohort import Cohort
-from bayesmort.components.terms.gaussian import Cells, Hyperparameters, Labels, StaticTerm
+from bayesmort.components.terms.factor import Factor
+from bayesmort.components.terms.gaussian import Cells, Hyperparameters, Labels
 
 _AXES = ("age", "year", "cohort")
 
 
 @dataclass(frozen=True)
-class RandomEffect(StaticTerm):
+class RandomEffect(Factor):
     """An independent normal effect for each group. `<name>_size` is their standard deviation.
 
     Args:
         by: What tells the groups apart: population dimensions such as "region", and at most one
             of "age", "year" and "cohort". A future year or cohort draws a new effect.
         name: By default `region_effect`, and so on.
+        profile: A factor by age, as a dictionary. By default 1; in `Relational` it fades.
     """
 
     name: str = ""
@@ -59,8 +61,8 @@ class RandomEffect(StaticTerm):
         age, year = np.meshgrid(cells.ages, cells.years, indexing="ij")
         groups = dict(zip(_AXES, (age, year, year - age), strict=True))
         for dim, labels in self.labels(cells).items():
-            return groups[dim][..., None] == labels
-        return np.ones(1)
+            return self.by_age(cells, groups[dim][..., None] == labels)
+        return self.by_age(cells, np.ones(1))
 
     def covariance(self, cells: Cells, given: Hyperparameters) -> np.ndarray:
         return np.eye(self.design(cells).shape[-1])

@@ -12,7 +12,7 @@ from bayesmort.data import limits, text
 from bayesmort.data.cells import text_of
 from bayesmort.data.readers.delimited import from_text
 from bayesmort.data.source import Source, listed
-from bayesmort.data.tables.blocks import ROWS_ABOVE_HEADER, Block, to_blocks
+from bayesmort.data.tables.blocks import ROWS_ABOVE_HEADER, Block, Row, to_blocks
 from bayesmort.data.tables.headers import find_header, heading, role_of
 from bayesmort.data.tables.options import KEYS, Options
 from bayesmort.errors import DataError
@@ -22,23 +22,31 @@ _NO_RESULT = re.compile(rb"</f>(<v ?/>|<v></v>)?</c>")
 
 def from_bytes(raw: bytes, source: Source, options: Options, sheets: list) -> list[list[Block]]:
     """The blocks in each sheet of a file. What kind it is shows in its first bytes."""
+    raw, is_workbook = opened(raw, source)
+    if is_workbook:
+        return _from_workbook(raw, source, options, sheets)
+    if raw.startswith(b"PAR1"):
+        return [[from_frame(_parquet(raw, source.name), source, options)]]
+    return [from_text(raw, source, options)]
+
+
+def opened(raw: bytes, source: Source, limit: int | None = None) -> tuple[bytes, bool]:
+    """The file, or the only one in a zip file; and whether it is a workbook."""
     if raw.startswith(text.ZIP):
         members = text.zip_members(raw, source.name)
         if "xl/workbook.xml" in members:
             limits.check_file_size(source.name, sum(members.values()))
             _check_formulas(raw, source, [name for name in members if "/worksheets/" in name])
-            return _from_workbook(raw, source, options, sheets)
+            return raw, True
         if len(members) != 1:
             raise DataError(
                 f"{source.name} holds {listed(members) or 'nothing'}, not one table or an xlsx "
                 "workbook. Unpack it; or, if it is a country's HMD files, use read_hmd."
             )
-        raw = text.read_member(raw, source.name, *members)
+        raw = text.read_member(raw, source.name, next(iter(members)), limit)
     if raw.startswith(b"\xd0\xcf\x11\xe0"):
         raise DataError(f"{source.name} is an old or locked workbook. Save it as xlsx or CSV.")
-    if raw.startswith(b"PAR1"):
-        return [[from_frame(_parquet(raw, source.name), source, options)]]
-    return [from_text(raw, source, options)]
+    return raw, False
 
 
 def from_frame(frame: Any, source: Source, options: Options) -> Block:
@@ -90,7 +98,8 @@ def _check_formulas(raw: bytes, source: Source, members: list[str]) -> None:
         )
 
 
-def _from_workbook(raw: bytes, source: Source, options: Options, sheets: list) -> list[list[Block]]:
+def rows_by_sheet(raw: bytes, source: Source, sheets: list) -> dict[str, list[Row]]:
+    """The rows that are not empty, with their numbers: of the chosen sheets, or else of all."""
     import openpyxl
 
     with text.parsing(source.name, "workbook"):
@@ -100,15 +109,20 @@ def _from_workbook(raw: bytes, source: Source, options: Options, sheets: list) -
         raise DataError(
             f"{source.name} has no sheet {unknown[0]!r}. Its sheets are {listed(pages, 20)}."
         )
-    found, size = [], 0
-    for name in sheets or pages:
-        rows = []
+    found, size = {name: list[Row]() for name in sheets or pages}, 0
+    for name, rows in found.items():
         with text.parsing(source.name, "workbook"):
             pages[name].reset_dimensions()  # some writers record a wrong extent
             for number, cells in enumerate(pages[name].iter_rows(values_only=True), 1):
                 limits.check_table_size(source.name, size := size + len(cells) + 1)
                 if any(map(text_of, cells)):
                     rows.append((number, cells))
+    return found
+
+
+def _from_workbook(raw: bytes, source: Source, options: Options, sheets: list) -> list[list[Block]]:
+    pages, found = rows_by_sheet(raw, source, sheets), []
+    for name, rows in pages.items():
         score, start = find_header((cells for _, cells in rows[:ROWS_ABOVE_HEADER]), options)
         if rows and (score or sheets or len(pages) == 1):
             sheet = replace(source, name=f"{source.name}, sheet {name!r}", unit="row")

@@ -120,13 +120,24 @@ def finish(grid: xr.Dataset, source: Source, basis: str | None = None) -> Mortal
             f"{int(uncounted['age'].where(uncounted).min())} up."
         )
         exposure = exposure.where(~uncounted)
+    return with_notes(deaths, exposure, grid["age_width"].values, source, 4)
+
+
+def with_notes(
+    deaths: xr.DataArray,
+    exposure: xr.DataArray,
+    widths: np.ndarray,
+    source: Source,
+    stacklevel: int = 3,
+) -> MortalityData:
+    """The last step of a reader, which warns its caller of every doubt."""
     notes = [*source.notes, *(Doubt(f"{source.name}: {d}") for d in doubts(deaths, exposure))]
     try:
-        data = MortalityData(deaths, exposure, grid["age_width"].values, notes)
+        data = MortalityData(deaths, exposure, widths, notes)
     except DataError as error:
         raise DataError(f"{source.name}: {error}") from None
     for note in dict.fromkeys(note for note in notes if isinstance(note, Doubt)):
-        warnings.warn(str(note), DataWarning, stacklevel=3)
+        warnings.warn(str(note), DataWarning, stacklevel=stacklevel)
     return data
 
 

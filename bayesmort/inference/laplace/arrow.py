@@ -7,7 +7,7 @@ last the common ones. The cost is linear in the number of parts.
 A latent vector holds each part's states and own coefficients in turn, and then the common ones.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import product
@@ -193,11 +193,11 @@ class Posterior:
         self.log_volume = sum(part.log_volume for part in parts)
         self.log_volume += np.log(self._whitener.diagonal()).sum()
 
-    def forward(self, pulls: Sequence[np.ndarray]) -> np.ndarray:
-        whites, slope = [], np.zeros((len(self._whitener), pulls[0].shape[-1]))
-        for part, pull in zip(self.parts, pulls, strict=True):
-            white, rest = part.forward(pull)
-            whites.append(white)
+    def forward(self, pulls: Iterable[np.ndarray]) -> np.ndarray:
+        each = [part.forward(pull) for part, pull in zip(self.parts, pulls, strict=True)]
+        whites, rests = zip(*each, strict=True)
+        slope = np.zeros((len(self._whitener), whites[0].shape[-1]))
+        for part, rest in zip(self.parts, rests, strict=True):
             slope[part.design.common] += rest
         return np.vstack([*whites, self._whitener @ slope])
 

@@ -108,7 +108,9 @@ def sample(
     draws, statistics, _ = sampler.sample(density, settings, seed, builder.grid.deaths.size)
     with threadpool_limits(1):
         known = trend.surfaces(draws)
-        terms, _ = draw_terms(dynamic, hyper.coordinates, points, settings, rng, known)
+        terms, _ = draw_terms(
+            dynamic, hyper.coordinates, points, settings, rng, lambda rows: known[..., rows]
+        )
     posterior = xr.merge([draws, hyper.coordinates.draws(points, settings), terms], join="exact")
     return Run(posterior.drop_attrs(deep=False), statistics.assign(measures))
 

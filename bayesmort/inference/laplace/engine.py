@@ -1,5 +1,8 @@
 """The posterior of a model whose terms are all Gaussian, given a few hyperparameters."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 import xarray as xr
 from threadpoolctl import threadpool_limits
@@ -58,13 +61,15 @@ def draw_terms(
     points: np.ndarray,
     settings: Settings,
     rng: np.random.Generator,
-    known: np.ndarray | None = None,
+    known: Callable[[np.ndarray], Any] | None = None,
+    factorisations: int = _FACTORISATIONS,
 ) -> tuple[xr.Dataset, list[float]]:
     """The terms' variables for each point, and the log evidence at the first few points.
 
-    `known` (population, period, age, point) is a further part of the predictor.
+    `known` gives a further part of the predictor for some of the points: for each population,
+    (period, age, point).
     """
-    layout, groups = marginal.layout, nearest(points, _FACTORISATIONS)
+    layout, groups = marginal.layout, nearest(points, factorisations)
     empty = layout.variables(np.zeros((layout.size, 1)))
     found = {
         name: np.empty((len(points), *one.shape[1:]), one.dtype) for name, (_, one) in empty.items()
@@ -74,7 +79,7 @@ def draw_terms(
         (i, rows), own = job
         conditional = marginal.given(coordinates.values(points[i]))
         for some in (rows[at : at + _COLUMNS] for at in range(0, len(rows), _COLUMNS)):
-            latent = conditional.draw(own, len(some), None if known is None else known[..., some])
+            latent = conditional.draw(own, len(some), None if known is None else known(some))
             for name, (_, values) in layout.variables(latent).items():
                 found[name][some] = values
         return conditional.log_evidence

@@ -173,7 +173,12 @@ class Conditional:
         return self.whitened((score + weight * (self.at - self._offset))[..., None])
 
     def _pushed(self, known: np.ndarray) -> np.ndarray:
-        return self.whitened(self.quadratic.weight[..., None] * known)
+        """Part by part, since all populations' columns together could fill the memory."""
+        weight = self.quadratic.weight
+        return self.posterior.forward(
+            np.concatenate([weight[i, ..., None] * known[i] for i in group.members], axis=1)
+            for group in self.layout.groups
+        )
 
     @cached_property
     def _covariances(self) -> tuple[dict[Block, np.ndarray], np.ndarray]:

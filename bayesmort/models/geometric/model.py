@@ -138,6 +138,9 @@ class GeometricDifferences(Model):
             difference=xr.concat([past, simulated], "year")
         )
 
+    def with_aftermath(self, paths: xr.Dataset, request: ForecastRequest) -> xr.Dataset:
+        return super().with_aftermath(paths, replace(request, grid=Grid.of(_group(request.known))))
+
     def left_out(self, draws: xr.Dataset, data: MortalityData) -> tuple[np.ndarray, ...]:
         pairs = zip(populations(data), _with_groups(data, _group(draws)), strict=True)
         found = [self._left_out(draws.sel(labels), *pair) for (labels, _), pair in pairs]

@@ -89,7 +89,12 @@ class Country:
         """Its scales and its own terms, given draws (draw, year) and (draw, age) of the rest."""
         known = self._shared(trend, index, b)
         terms, _ = draw_terms(
-            self._given_index, self._scales, self._points, self._settings, self._rng, known
+            self._given_index,
+            self._scales,
+            self._points,
+            self._settings,
+            self._rng,
+            lambda rows: known[..., rows],
         )
         terms["a"] -= self._level * b.reshape(terms["a"].shape)
         return terms.merge(self._scales.draws(self._points, self._settings))

@@ -10,7 +10,9 @@ from bayesmort.components.grid import Grid
 from bayesmort.components.terms.aftermath import Aftermath
 from bayesmort.components.terms.breaks import Breaks
 from bayesmort.data.mortality import MortalityData, population_name, populations
+from bayesmort.data.source import first_few
 from bayesmort.inference.shock_years import shock_probability
+from bayesmort.models.relational.model import Relational
 from bayesmort.reporting.measures import intervals
 from bayesmort.reporting.report.page import Block, Finding, Level, table, text
 from bayesmort.reporting.selection import with_fewer_draws
@@ -20,20 +22,20 @@ from bayesmort.results.fit import Fit
 
 _GONE = Aftermath(half_life=0)
 _VIEWS = Aftermath(), _GONE, Aftermath(half_life=2), Aftermath(half_life=2, lasting=0.5)
-_DRAWS, _MOST_NAMED = 1000, 3
+_DRAWS = 1000
 # A probability that is worth a word; and a stall, or a size of steps, that is.
 _POSSIBLE, _LARGE = 0.1, 0.02
 
 
 def findings(study: Study) -> Iterator[Finding]:
-    if ends := _shocked_ends(study.fit):
+    if ends := _shocked_ends(_of_trend(study.fit)):
         advice = "See the other views under Forecast, and state your own with aftermath=."
         yield Finding(
             Level.CAUTION,
             f"The data end in a shock: {_listed(ends)}. The forecast assumes that {_view(study)}.",
             (advice,) if "shock" in study.fit.posterior else (),
         )
-    if breaks := list(_breaks(study.fit)):
+    if breaks := list(_breaks(_of_trend(study.fit))):
         assumed = "allows for steps and turns as large as the past's"
         if not _breaks_terms(study.fit):
             assumed = "does not widen its intervals for that, as bm.DynamicTrend() would"
@@ -43,7 +45,7 @@ def findings(study: Study) -> Iterator[Finding]:
 
 def views(study: Study) -> Iterator[Block]:
     """Life expectancy under other views of the shock, from the same draws."""
-    if "shock" not in study.fit.posterior or not _shocked_ends(study.fit):
+    if "shock" not in study.fit.posterior or not _shocked_ends(_of_trend(study.fit)):
         return
     fit, own, rows = with_fewer_draws(study.fit, _DRAWS), _view(study), {}
     options = {name: value for name, value in study.options.items() if name != "aftermath"}
@@ -64,6 +66,12 @@ def views(study: Study) -> Iterator[Block]:
     yield table(pd.concat(rows, names=["view"]).unstack("year", sort=False).reset_index(), caption)
 
 
+def _of_trend(fit: Fit) -> Fit:
+    """The trend of small populations is their reference's."""
+    model = fit.model
+    return model.reference_fit(fit) if isinstance(model, Relational) and model.common else fit
+
+
 def _view(study: Study) -> Aftermath:
     return study.options.get("aftermath") or study.fit.model.aftermath or _GONE
 
@@ -71,25 +79,26 @@ def _view(study: Study) -> Aftermath:
 def _shocked_ends(fit: Fit) -> list[str]:
     if "shock_probability" not in fit.idata["constant_data"]:
         return []
-    found, chances = [], fit.shock_probability
+    found = []
     for labels, part in populations(fit.data):
         year = part.years[part.observed.any("age").values][-1]
-        own = chances.sel({dim: at for dim, at in labels.items() if dim in chances.dims})
-        if (chance := float(own.sel(year=year))) >= _POSSIBLE:
+        chance = _shock_chances(fit, labels, Grid.of(part))[part.years == year].item()
+        if chance >= _POSSIBLE:
             found.append(f"{year}, with probability {chance:.2f}{_in_brackets(part)}")
     return found
 
 
 def _breaks(fit: Fit) -> Iterator[str]:
     """Where the record stalled, or the model found large steps: its most unusual five years."""
+    if isinstance(fit.model, Relational):  # Its reference is a table.
+        return
     terms = _breaks_terms(fit)
     names = [name for t in terms for name in (f"{t.name}_size", f"common_{t.name}_size")]
     sizes = fit.posterior[[name for name in names if name in fit.posterior]]
     term = next((one for one in terms if one.improvement is not None), Breaks())
     for labels, part in populations(fit.data):
-        grid = Grid.of(part)
-        past = grid.where(shock_probability(grid) <= 0.5)
-        own = sizes.sel({dim: at for dim, at in labels.items() if dim in sizes.dims})
+        grid, own = Grid.of(part), sizes.sel({d: at for d, at in labels.items() if d in sizes.dims})
+        past = grid.where(_shock_chances(fit, labels, grid) <= 0.5)
         largest = max([term.further_scale(past), *(float(v.median()) for v in own.values())])
         if largest > _LARGE and len((trends := term.trends(past)).lags):
             i = np.abs(trends.lags).argmax()
@@ -98,6 +107,14 @@ def _breaks(fit: Fit) -> Iterator[str]:
                 f"from {trends.starts[i]} to {trends.ends[i]} mortality improved by "
                 f"{abs(trends.lags[i]):.1%} a year {way} than is usual{_in_brackets(part)}"
             )
+
+
+def _shock_chances(fit: Fit, labels: dict, grid: Grid) -> np.ndarray:
+    """The fit's own, if it has them."""
+    if "shock_probability" not in fit.idata["constant_data"]:
+        return shock_probability(grid)
+    chances = fit.shock_probability
+    return chances.sel({dim: at for dim, at in labels.items() if dim in chances.dims}).values
 
 
 def _breaks_terms(fit: Fit) -> list[Breaks]:
@@ -110,5 +127,4 @@ def _in_brackets(data: MortalityData) -> str:
 
 
 def _listed(items: list[str]) -> str:
-    more = [f"and {len(items) - _MOST_NAMED} more"] if len(items) > _MOST_NAMED else []
-    return "; ".join([*items[:_MOST_NAMED], *more])
+    return "; ".join(first_few(items))

@@ -1,18 +1,19 @@
 """The report of one fit."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from bayesmort import progress
 from bayesmort.data.plausibility import doubts
 from bayesmort.errors import ShockWarning
 from bayesmort.models.geometric.model import GeometricDifferences
+from bayesmort.models.relational.model import Relational
 from bayesmort.models.shape_invariant.model import ShapeInvariant
 from bayesmort.models.shock_option import warn_of_an_outlying_end
 from bayesmort.reporting import plot
 from bayesmort.reporting.field_plots import has_field
-from bayesmort.reporting.report import convergence, outlook, priors, record
+from bayesmort.reporting.report import convergence, experience, outlook, priors, record
 from bayesmort.reporting.report.page import (
     Block,
     Finding,
@@ -41,8 +42,11 @@ def page(study: Study) -> Page:
         fit, checks = study.fit, Checks(study)
     findings = [*convergence.findings(fit), *checks.findings(), *_data_findings(fit)]
     findings += outlook.findings(study)
-    sections = {
-        "Data": _data(study),
+    sections: dict[str, Iterable[Block]] = {"Data": _data(study)}
+    if isinstance(fit.model, Relational):
+        findings += experience.findings(study, fit.model)
+        sections["Experience"] = experience.section(study, fit.model)
+    sections |= {
         "Model": [code(str(fit.model)), text(f"Method: {fit.idata.attrs['method']}.")],
         "Convergence": convergence.section(fit),
         "Prior and posterior": priors.section(study),

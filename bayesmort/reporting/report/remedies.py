@@ -8,6 +8,7 @@ from bayesmort.components.terms.local_trend import LocalTrend
 from bayesmort.components.terms.smooth_cohort import SmoothCohort
 from bayesmort.models.dynamic_trend import DynamicTrend
 from bayesmort.models.grammar import AgePeriodCohort
+from bayesmort.models.relational.model import Relational
 
 _LAST_RESORT = "Look for faults in the data on the map of residuals, and run a backtest."
 
@@ -23,6 +24,8 @@ def for_scatter(model: Any) -> str:
 
 
 def _richer(model: Any) -> list[str]:
+    if isinstance(model, Relational):
+        return ["a reference that is more like these populations", "further terms in the ratio"]
     if not isinstance(model, AgePeriodCohort):
         return ["bm.DynamicTrend()"]
     terms, options = (*model.terms, model.field), []

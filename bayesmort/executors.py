@@ -46,6 +46,26 @@ def run(tasks: Sequence[Task], executor: Any, progress: bool) -> list[Outcome]:
     return outcomes
 
 
+def each(name: str, jobs: Sequence[Callable[[], Any]], executor: Any) -> list[Any]:
+    """The results of the parts of one piece of work, which fails if any of them does."""
+    with _opened(executor) as pool, step(name, len(jobs)) as doing:
+        futures, results = [pool.submit(_quietly, job) for job in jobs] if pool else [], []
+        try:
+            for result in [future.result for future in futures] or jobs:
+                with quiet():
+                    results.append(result())
+                doing.done += 1
+        finally:
+            for future in futures:
+                future.cancel()
+    return results
+
+
+def _quietly(job: Callable[[], Any]) -> Any:
+    with quiet():
+        return job()
+
+
 def warn_of_trouble(
     tasks: Sequence[Task], outcomes: Sequence[Outcome], converged: Callable[[Any], bool]
 ) -> None:

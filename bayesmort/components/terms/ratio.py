@@ -1,0 +1,74 @@
+"""A population's log ratio to its reference."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesmort.components import splines
+from bayesmort.components.priors import Prior, around
+from bayesmort.components.splines import AgeCovariance, Profile
+from bayesmort.components.terms.gaussian import Cells, DynamicTerm, Hyperparameters, Labels
+
+# Differences between populations shrink in old age.
+FADE = ((65.0, 1.0), (115.0, 0.0))
+
+
+@dataclass(frozen=True)
+class Ratio(DynamicTerm):
+    """A spline over age about zero, which changes slowly: a stationary AR(1) in time.
+
+    `ratio_size` is its standard deviation, `ratio_length_scale` its smoothness over age, and
+    `ratio_half_life` its persistence. All populations share those. So where ratios are large they
+    may also move far, even if a small population's own deaths could not show that.
+
+    Args:
+        knots: Of the spline, in years of age.
+        profile: A factor by age. By default it fades from 1 at age 65 to nothing at 115.
+    """
+
+    name: str = "ratio"
+    knots: tuple[float, ...] = (30.0, 55.0, 80.0)
+    profile: Profile = FADE
+
+    scale = "size"
+    shares_hyperparameters = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        profile = splines.as_pairs("profile", self.profile)
+        self._settle(knots=splines.as_ages("knots", self.knots), profile=profile)
+
+    def definition(self) -> list[str]:
+        return [f"{self.name}: a Matérn spline over age times a profile, and AR(1) over the years"]
+
+    def priors(self) -> dict[str, Prior]:
+        return {
+            "size": around(0.2, 0.8),
+            "length_scale": around(40, 0.5),
+            "half_life": around(50, 0.8),
+        }
+
+    def departure_priors(self) -> dict[str, Prior]:
+        return self.priors() | {"size": around(0.1, 0.8)}
+
+    def labels(self, cells: Cells) -> Labels:
+        return {f"{self.name}_spline": np.arange(self._basis(cells).shape[1])}
+
+    def observation(self, cells: Cells) -> np.ndarray:
+        return splines.at_ages(self.profile, cells.ages)[:, None] * self._basis(cells)
+
+    def transition(self, cells: Cells, given: Hyperparameters) -> np.ndarray:
+        return _damping(cells, given) * np.eye(self._basis(cells).shape[1])
+
+    def innovation(self, cells: Cells, given: Hyperparameters) -> np.ndarray:
+        return (1 - _damping(cells, given) ** 2) * self.start(cells, given)
+
+    def start(self, cells: Cells, given: Hyperparameters) -> np.ndarray:
+        return AgeCovariance({given["length_scale"]: 1}).among(cells.ages, self._basis(cells))
+
+    def _basis(self, cells: Cells) -> np.ndarray:
+        return splines.spline_basis(cells.ages, self.knots)
+
+
+def _damping(cells: Cells, given: Hyperparameters) -> float:
+    return 0.5 ** (cells.step / given["half_life"])

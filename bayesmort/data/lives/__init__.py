@@ -1,0 +1,1 @@
+"""From one row for each life to deaths and exposures."""

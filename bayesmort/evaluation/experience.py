@@ -1,0 +1,101 @@
+"""The experience study: deaths against those that a reference expects."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import special
+
+from bayesmort.data.mortality import GRID
+from bayesmort.data.tables.options import several
+from bayesmort.errors import check_choice, check_count
+from bayesmort.models.relational import populations
+from bayesmort.models.relational.model import Relational
+from bayesmort.results.draws import SAMPLE, in_chunks
+from bayesmort.results.fit import Fit
+
+_TAIL = 0.025
+
+
+def experience(fit: Fit, by: str | Iterable[str] | None = None, band: int = 5) -> pd.DataFrame:
+    """Actual over expected deaths for a fit of `Relational`, in the cells that have data.
+
+    `ratio` is the raw A/E, with Poisson's exact 95% interval, and `fitted` the posterior's median
+    and interval. `weight` is the credibility of a row's own deaths: the share of a small change in
+    them that its fitted total would follow.
+
+    Args:
+        by: Any of "age", "year" and the dimensions of populations; by default the last. The rest
+            are added up. A reference among the populations is left out.
+        band: The years of age in a row, which is labelled by the first of them.
+    """
+    model = getattr(fit, "model", None)
+    if not (isinstance(fit, Fit) and isinstance(model, Relational)):
+        raise TypeError("experience takes a fit of bm.Relational, whose reference is expected.")
+    check_count("band", band)
+    data = populations.small(fit.data, model._label)
+    kept = list(dict.fromkeys(data.population_dims if by is None else several(by)))
+    for dim in kept:
+        check_choice("dimension", dim, [*data.population_dims, *GRID])
+    years = data.years[data.observed.any([*data.population_dims, "age"]).values]
+    if not len(years):
+        raise ValueError("The small populations have no exposure, so nothing is expected of them.")
+    actual, exposure = (
+        values.where(data.observed, 0).sel(year=years).reset_coords(drop=True)
+        for values in (data.deaths, data.exposure)
+    )
+
+    def added(values: xr.DataArray) -> xr.DataArray:
+        total = values.sum([dim for dim in actual.dims if dim not in kept], skipna=False)
+        if "age" in kept:
+            total = total.assign_coords(age=data.ages // band * band).groupby("age").sum()
+        return total.reset_coords(drop=True).transpose(..., *kept)
+
+    def totals(draws: xr.Dataset) -> xr.DataArray:
+        expected = np.exp(model._log_reference(draws)(years)) * exposure
+        fitted = expected * np.exp(model._log_ratio(draws)(years))
+        variance = fitted + (draws["overdispersion"] * fitted) ** 2
+        found = xr.concat([added(values) for values in (expected, fitted, variance)], "sum")
+        return found.transpose(*SAMPLE, "sum", *kept)
+
+    sums = in_chunks(fit.posterior, 4 * actual.size, totals)
+    return _table(added(actual), *sums.transpose("sum", ...))
+
+
+@np.errstate(divide="ignore", invalid="ignore")  # Rows without exposure are dropped.
+def _table(
+    actual: xr.DataArray, expected: xr.DataArray, fitted: xr.DataArray, variance: xr.DataArray
+) -> pd.DataFrame:
+    """The last three are draws."""
+    deaths, usual = actual.values, expected.mean(SAMPLE).values
+    low, median, high = np.quantile(fitted.values / usual, [_TAIL, 0.5, 1 - _TAIL], (0, 1))
+    # As in Bühlmann's model: the posterior's variance over that of the raw estimate.
+    weight = np.log(fitted.values).var((0, 1)) * fitted.mean(SAMPLE) ** 2 / variance.mean(SAMPLE)
+    columns = {
+        "actual": deaths,
+        "expected": usual,
+        "ratio": deaths / usual,
+        "lower_95": np.where(deaths > 0, special.gammaincinv(deaths, _TAIL), 0) / usual,
+        "upper_95": special.gammaincinv(deaths + 1, 1 - _TAIL) / usual,
+        "fitted": median,
+        "fitted_lower_95": low,
+        "fitted_upper_95": high,
+        "weight": np.minimum(weight.values, 1),
+    }
+    labels = {dim: actual[dim].broadcast_like(actual).values for dim in actual.dims}
+    table = pd.DataFrame({name: np.ravel(values) for name, values in (labels | columns).items()})
+    return table[table["expected"] > 0].reset_index(drop=True)
+
+
+def ranks(draws: xr.DataArray, dim: str = "country") -> xr.DataArray:
+    """In each draw, every population's place along `dim`, with 1 for the highest value.
+
+    `bm.summarize` of them says how uncertain a league table is.
+    """
+    if not isinstance(draws, xr.DataArray):
+        raise TypeError("ranks takes draws, such as future.life_expectancy().sel(year=2020).")
+    check_choice("dimension", dim, [str(name) for name in draws.dims if name not in SAMPLE])
+    axis = draws.get_axis_num(dim)
+    places = draws.copy(data=(-draws.values).argsort(axis).argsort(axis) + 1.0)
+    return places.where(draws.notnull()).rename("rank").drop_attrs().assign_attrs(long_name="Rank")

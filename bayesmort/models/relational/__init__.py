@@ -1,0 +1,1 @@
+"""Small populations as ratios to a reference."""

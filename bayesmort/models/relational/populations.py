@@ -1,0 +1,74 @@
+"""Which of the data are the reference, and which are set against it."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayesmort.data.mortality import MortalityData, from_dataset, to_dataset
+from bayesmort.errors import DataError
+from bayesmort.models import groups
+
+_COUNTS = ("reference_deaths", "reference_exposure")
+
+
+def along(data: MortalityData) -> list[str]:
+    return [dim for dim in data.population_dims if dim != "sex"]
+
+
+def check(data: MortalityData, label: Any) -> None:
+    """For a reference that is among the data, or is their sum."""
+    dims = along(data)
+    if np.prod([data.deaths.sizes[dim] for dim in dims]) < 2:
+        raise DataError(
+            "Relational needs two or more populations of a sex, or a Fit or a standard table as "
+            'its reference. Join them as in bm.concat({"nation": nation, "scheme": scheme}), and '
+            'give reference="nation".'
+        )
+    if label is not None and len(dims) > 1:
+        raise DataError(
+            f"The data have populations along {' and '.join(dims)}, so one label cannot name the "
+            "reference. Fit it on its own, and give that Fit as the reference."
+        )
+    if label is not None:
+        data.sel(**{dims[0]: label})  # for its message about an unknown label
+
+
+def small(data: MortalityData, label: Any) -> MortalityData:
+    return (
+        data if label is None else from_dataset(to_dataset(data).drop_sel({along(data)[0]: label}))
+    )
+
+
+def labelled(data: MortalityData, label: Any) -> MortalityData:
+    """At the ages that it has itself."""
+    (dim,) = along(data)
+    own = to_dataset(data).sel({dim: label}, drop=True)
+    held = data.ages[own["deaths"].notnull().any(set(own.dims) - {"age"}).values]
+    return from_dataset(own.sel(age=slice(held[0], held[-1])) if len(held) else own)
+
+
+def summed(data: MortalityData) -> MortalityData:
+    return groups.pool(data, *along(data))
+
+
+def check_youngest(data: MortalityData, group: MortalityData) -> None:
+    if data.ages[0] < (first := group.ages[0]):
+        raise DataError(
+            f"The reference starts at age {first}, and the data at {data.ages[0]}. Give it younger "
+            f"ages, or select the data with data.sel(age=slice({first}, None))."
+        )
+
+
+def with_reference(known: xr.Dataset, group: MortalityData, data: MortalityData) -> xr.Dataset:
+    """A fit's constant data, from those of the reference's."""
+    own = known.assign(dict(zip(_COUNTS, (group.deaths, group.exposure), strict=True)))
+    return own.reindex(age=data.ages).assign(exposure=data.exposure)
+
+
+def reference_in(known: xr.Dataset, ages: int) -> tuple[xr.Dataset, xr.DataArray, xr.DataArray]:
+    """The way back, for a reference with so many ages; with its deaths and exposure."""
+    own = known.isel(age=slice(ages)).drop_vars("exposure")
+    own = own[list(own.data_vars)]
+    deaths, exposure = (own[name] for name in _COUNTS)
+    return own.drop_vars(_COUNTS).assign(exposure=exposure), deaths, exposure

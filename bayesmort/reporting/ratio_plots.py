@@ -1,0 +1,60 @@
+"""Figures of populations against their reference."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from bayesmort.models.relational.model import Relational
+from bayesmort.reporting import style
+from bayesmort.reporting.selection import by_population, chosen, literal, require
+from bayesmort.results.draws import SAMPLE
+from bayesmort.results.fit import Fit
+from bayesmort.results.forecast import Forecast
+from bayesmort.results.summary import summarize
+
+_MOST_NAMED = 60
+
+
+def ratio(
+    result: Fit | Forecast, year: int | None = None, *, ax: Axes | None = None, **population: Any
+) -> Figure:
+    """Under `Relational`, each population's ratio to the reference over age, with 95% intervals.
+
+    Args:
+        year: By default the result's last.
+    """
+    model: Any = getattr(result, "model", None)
+    require(result, Fit | Forecast, isinstance(model, Relational), "a result of bm.Relational")
+    last = (result.data.years if isinstance(result, Fit) else result.years)[-1]
+    draws = model.ratio(result, last if year is None else year).isel(year=0)
+    (figure, axes), shown = style.panel(ax), chosen(draws, result.data, population)
+    parts = by_population(shown, (*SAMPLE, "age"))
+    for i, (name, part) in enumerate(pair for pair in parts if (pair[1] != 1).any()):
+        style.draw_fan(axes, part, "age", style.INTERVAL, style.colour(i), name)
+    axes.axhline(1, color="0.25", lw=0.8)
+    style.finish(axes, "Age", f"Ratio to the reference in {int(draws['year'])}")
+    return figure
+
+
+def league(draws: xr.DataArray, dim: str = "country", *, ax: Axes | None = None) -> Figure:
+    """The populations along `dim` in the order of their medians, with 80% and 95% intervals."""
+    if set(getattr(draws, "dims", ())) != {*SAMPLE, dim}:
+        raise ValueError(
+            f"league takes draws by {dim} alone. Select the rest, as in "
+            'future.life_expectancy().sel(year=2020, sex="male").'
+        )
+    table, (figure, axes) = summarize(draws).sort_values("median"), style.panel(ax)
+    places, shade = np.arange(len(table)), style.colour(0)
+    for level, width in ((95, 1), (80, 2.5)):
+        axes.hlines(places, table[f"lower_{level}"], table[f"upper_{level}"], shade, lw=width)
+    axes.plot(table["median"], places, "o", color=shade, ms=4)
+    named = places if len(table) <= _MOST_NAMED else []
+    axes.set_yticks(named, [literal(str(table[dim].iloc[i])) for i in named], size="small")
+    if ax is None:
+        figure.set_figheight(max(3, 1 + 0.18 * len(named)))
+    style.finish(axes, "", "")
+    axes.set_xlabel(draws.attrs.get("long_name", str(draws.name or "Value")))
+    return figure
