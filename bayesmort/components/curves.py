@@ -55,12 +55,19 @@ def add_curve(
         },
         logp=_logp,
         random=_draw,
+        directions=_directions,
     )
 
 
 def _logp(value: Tensor, given: dict[str, Tensor]) -> Tensor:
     walk = pm.logp(pm.Normal.dist(0, given["steps"]), value[..., 1:] - value[..., :-1]).sum(-1)
     return walk + pm.logp(pm.Normal.dist(given["centre"], given["spread"]), pt.mean(value, -1))
+
+
+def _directions(_: int, size: int, given: dict[str, np.ndarray]) -> np.ndarray:
+    steps = given["steps"][..., None] * (np.arange(size) > np.arange(size - 1)[:, None])
+    level = given["spread"][..., None, None] * np.ones(size)
+    return np.concatenate([level, steps - steps.mean(-1, keepdims=True)], -2)
 
 
 def _draw(

@@ -19,6 +19,7 @@ def add_path(
     inputs: Mapping[str, Tensor],
     logp: Callable[[Tensor, dict[str, Tensor]], Tensor],
     random: Callable[[np.random.Generator, tuple[int, ...], dict[str, np.ndarray]], np.ndarray],
+    directions: Callable[[int, int, dict[str, np.ndarray]], np.ndarray] | None = None,
     gauge: Tensor | None = None,
     level: Tensor | None = None,
 ) -> Tensor:
@@ -29,7 +30,9 @@ def add_path(
         constraints: (..., r, n).
         stride: A typical size of the elements, so that the sampler's coordinates are near one.
         inputs: What `logp` and `random` depend on.
-        random: Unconstrained draws of a given shape, which are then projected.
+        random: Unconstrained draws of a given shape.
+        directions: For r and n, a root (..., m, n) of their covariance, by which they are then
+            conditioned on the constraints. Without it they must keep to those themselves.
         gauge: The size of whatever multiplies the path. It changes the sampler's coordinates and
             not the distribution: the data fix the product, so the ridge along it is straight.
     """
@@ -51,8 +54,11 @@ def add_path(
         origin, _, _, divisor, offset = arguments[: len(frame)]
         origin = origin / divisor[..., None]
         free = random(rng, origin.shape, named(arguments)) - origin
-        excess = np.linalg.pinv(constraints) @ constraints @ free[..., None]
-        return offset[..., None] + origin + free - excess[..., 0]
+        if directions and constraints.size:
+            root = directions(*constraints.shape[-2:], named(arguments))
+            gain = root.mT @ np.linalg.pinv(constraints @ root.mT, 1e-13)
+            free = free - (gain @ constraints @ free[..., None])[..., 0]
+        return offset[..., None] + origin + free
 
     arguments = [*frame, *inputs.values()]
     cores = [",".join(f"d{i}x{j}" for j in range(arg.ndim)) for i, arg in enumerate(arguments)]

@@ -135,6 +135,22 @@ def test_prior_draws_follow_the_priors(small):
     assert prior["deaths"].shape == prior["rate"].shape == (1, 300, 10, 20)
 
 
+def test_prior_draws_have_no_jump_where_a_constraint_ends(small):
+    """The level is held over the observed years, and the ends of `MortalityChange`'s index too."""
+    data = changed(small, deaths=({"year": 2009}, np.nan))
+    priors = {"k_volatility": bm.Prior("Uniform", lower=0.1999, upper=0.2001)}
+    prior = bm.LeeCarter(priors=priors).sample_prior(data, 200, seed=1)
+    np.testing.assert_allclose(prior["k"].sel(year=slice(2008)).sum("year"), 0, atol=1e-6)
+    last = prior["k"].diff("year").sel(year=2009) - prior["k_drift"]
+    assert stats.kstest(last.values.ravel() / 0.2, "norm").pvalue > 0.001
+    model = bm.MortalityChange(
+        innovations="normal", priors={"K_volatility": priors["k_volatility"]}
+    )
+    steps = model.sample_prior(small, 200, seed=1)["K"].diff("year")
+    # Those of a bridge of 19 steps.
+    np.testing.assert_allclose(steps.std(SAMPLE), 0.2 * np.sqrt(18 / 19), rtol=0.2)
+
+
 @pytest.mark.slow
 def test_pymc_draws_from_the_prior_and_posterior_predictive(small, small_fit):
     with bm.LeeCarter().build(small):

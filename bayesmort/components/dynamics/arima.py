@@ -15,6 +15,8 @@ from bayesmort.deferred import pt
 from bayesmort.errors import check_choice, check_count
 
 Hyperparameters = Mapping[str, Any]
+# In innovations: a spread that leaves a level or a slope as good as free.
+_FREE = 1e3
 
 
 @dataclass(frozen=True)
@@ -151,11 +153,25 @@ class ARIMA(Spec):
     ) -> np.ndarray:
         """A path from the prior."""
         shocks = self.draw_shocks(rng, (*shape[:-1], shape[-1] - (self.d > 0)), given)
+        return self._path(shocks, given) + self._trend(np.arange(shape[-1]), given)
+
+    def directions(self, constraints: int, size: int, given: Hyperparameters) -> np.ndarray:
+        """A root (..., direction, period) of a path's covariance, up to a factor.
+
+        The level is free, and so is a drift's slope if a second constraint takes its place.
+        """
+        count, leading = size - (self.d > 0), given["volatility"].shape
+        units = np.eye(count).reshape(count, *[1] * len(leading), count) * np.ones((*leading, 1))
+        responses = np.moveaxis(self._path(units, given), 0, -2)
+        powers = np.arange(2 if self.drift and constraints > 1 else 1)
+        free = _FREE * size**self.d * np.linspace(0, 1, size) ** powers[:, None]
+        return np.concatenate([responses, np.broadcast_to(free, (*leading, *free.shape))], -2)
+
+    def _path(self, shocks: np.ndarray, given: Hyperparameters) -> np.ndarray:
         series = self._run(shocks[..., :0], shocks, given)
         for _ in range(self.d):
             series = series.cumsum(-1)
-        path = np.insert(series, 0, 0, axis=-1) if self.d else series
-        return path + self._trend(np.arange(shape[-1]), given)
+        return np.insert(series, 0, 0, axis=-1) if self.d else series
 
     def extend(self, path: np.ndarray, shocks: np.ndarray, given: Hyperparameters) -> np.ndarray:
         """The values that follow a path, given the innovations to come."""

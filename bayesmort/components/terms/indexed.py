@@ -84,6 +84,7 @@ class Indexed(Term):
                 + self.dynamics.log_width(len(labels), initial.index_constraints.shape[-2], given)
             ),
             random=self.dynamics.draw,
+            directions=self.dynamics.directions,
             gauge=gauge,
             level=level,
         )
