@@ -34,6 +34,7 @@ def main(panel: str) -> None:
     model, rows = bm.Relational("UK" if panel == "schemes" else None), []
     for name, past, later in PANELS[panel]():
         later = later.assign(country="scheme") if panel == "schemes" else later
+        past, later = (one.rename(columns={"region": "country"}) for one in (past, later))
         rows += [found | {"case": name} for found in scores(model, past, later)]
     table = pd.DataFrame(rows).groupby("case", sort=False)[[*SHOWN, "ok"]].mean()
     print(pd.concat([table, table.mean().to_frame("mean").T]).round(4).to_string())

@@ -16,6 +16,8 @@ from bayesmort.components.terms.base import ForecastRequest
 from bayesmort.components.terms.gaussian import Cells
 from bayesmort.inference.covariogram import covariogram
 from bayesmort.inference.laplace.banded import States
+from bayesmort.inference.laplace.hyperparameters import Coordinates
+from bayesmort.inference.laplace.importance import HyperPosterior
 
 AGES, YEARS = np.array([0, 1, 5, 10]), np.arange(2000, 2005)
 GRID = Grid(np.full((4, 5), 30.0), np.full((4, 5), 3000.0), AGES, YEARS, {})
@@ -151,3 +153,13 @@ def test_the_covariogram_is_the_mean_product_of_pairs():
     row = covariogram(values, AGES, YEARS).set_index(["ages", "years"]).loc[4, 1]
     products = np.append(centred[1, 1:] * centred[2, :-1], centred[2, 1:] * centred[1, :-1])
     assert (row["covariance"], row["pairs"]) == pytest.approx((np.nanmean(products), 6))
+
+
+def test_a_search_does_not_leave_the_region_that_it_trusts():
+    def log_likelihood(values):
+        """It rises to 1, and from 5 on it is nonsense."""
+        return 1e6 if values["x"] > 5 else -50 * (values["x"] - 1) ** 2
+
+    hyper = HyperPosterior(Coordinates({"x": (bm.Prior("Normal"), ())}, {}))
+    assert hyper.maximise(log_likelihood, radius=3)["x"] == pytest.approx(100 / 101, abs=0.02)
+    assert hyper.maximise(lambda values: 100 * values["x"], 3)["x"] == pytest.approx(4, abs=0.05)

@@ -10,20 +10,21 @@ from bayesmort.components.splines import AgeCovariance, Profile
 from bayesmort.components.terms.gaussian import Cells, DynamicTerm, Hyperparameters, Labels
 
 # Differences between populations shrink in old age.
-FADE = ((65.0, 1.0), (115.0, 0.0))
+FADE = ((50.0, 1.0), (120.0, 0.0))
+_HALF = np.sqrt(0.5)
 
 
 @dataclass(frozen=True)
 class Ratio(DynamicTerm):
     """A spline over age about zero, which changes slowly: a stationary AR(1) in time.
 
-    `ratio_size` is its standard deviation, `ratio_length_scale` its smoothness over age, and
-    `ratio_half_life` its persistence. All populations share those. So where ratios are large they
-    may also move far, even if a small population's own deaths could not show that.
+    `ratio_size` is its standard deviation: half of the variance is common to all ages, and half
+    has the smoothness `ratio_length_scale`. `ratio_half_life` is its persistence. All populations
+    share those. So large ratios may also move far, even if few deaths could not show that.
 
     Args:
         knots: Of the spline, in years of age.
-        profile: A factor by age. By default it fades from 1 at age 65 to nothing at 115.
+        profile: A factor by age. By default it fades from 1 at age 50 to nothing at 120.
     """
 
     name: str = "ratio"
@@ -39,13 +40,13 @@ class Ratio(DynamicTerm):
         self._settle(knots=splines.as_ages("knots", self.knots), profile=profile)
 
     def definition(self) -> list[str]:
-        return [f"{self.name}: a Matérn spline over age times a profile, and AR(1) over the years"]
+        return [f"{self.name}: a level and a Matérn spline, times a profile; AR(1) in time"]
 
     def priors(self) -> dict[str, Prior]:
         return {
-            "size": around(0.2, 0.8),
-            "length_scale": around(40, 0.5),
-            "half_life": around(50, 0.8),
+            "size": around(0.3, 0.8),
+            "length_scale": around(20, 0.7),
+            "half_life": around(60, 0.7),
         }
 
     def departure_priors(self) -> dict[str, Prior]:
@@ -64,7 +65,8 @@ class Ratio(DynamicTerm):
         return (1 - _damping(cells, given) ** 2) * self.start(cells, given)
 
     def start(self, cells: Cells, given: Hyperparameters) -> np.ndarray:
-        return AgeCovariance({given["length_scale"]: 1}).among(cells.ages, self._basis(cells))
+        halves = AgeCovariance({given["length_scale"]: _HALF}, constant=_HALF)
+        return halves.among(cells.ages, self._basis(cells))
 
     def _basis(self, cells: Cells) -> np.ndarray:
         return splines.spline_basis(cells.ages, self.knots)

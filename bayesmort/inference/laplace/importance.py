@@ -108,17 +108,22 @@ class HyperPosterior:
         self.point = np.clip(self.point + self._last_step, -_REACH, _REACH)
         return float(np.linalg.norm(white))
 
-    def maximise(self, log_likelihood: LogLikelihood) -> Values:
-        """Move to the mode of a likelihood that has no gradient."""
+    def maximise(self, log_likelihood: LogLikelihood, radius: float = np.inf) -> Values:
+        """Move to the mode of a likelihood that has no gradient.
+
+        `radius` is how far from here it can be trusted, in the priors' standard deviations.
+        """
         target, start = self._target(log_likelihood), self.point
         root, base = _root(target, start, self.root), target(start)
 
         def loss(z: np.ndarray) -> float:
-            return min(base - target(start + root @ z), 1e8)
+            step = root @ z
+            trusted = np.clip(step, -radius, radius)
+            return min(base - target(start + trusted) + ((step - trusted) ** 2).sum(), 1e8)
 
         options = {"eps": 1e-3, "gtol": 0.05, "ftol": 1e-3 / 30, "maxiter": 50}
         best = optimize.minimize(loss, 0 * start, method="L-BFGS-B", options=options)
-        self.point = start + root @ best.x
+        self.point = start + np.clip(root @ best.x, -radius, radius)
         self.root = _root(target, self.point, root) if np.abs(best.x).max() > 1 else root
         return self.values
 

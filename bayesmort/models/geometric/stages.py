@@ -36,6 +36,8 @@ _LENGTHS = (3, 6, 10, 16, 26)
 _AVERAGED, _AVERAGED_CELLS = (16, 128), 15_000
 _AT_ONCE = 64
 _OFF_CENTRE = 0.25
+# In the priors' standard deviations. Far from its tangents the linearised evidence has false peaks.
+_TRUSTED = 3
 _MODES = (
     "The geometric trend has modes that disagree, and the chains have not weighed them alike. "
     "Try more draws, or fewer bumps."
@@ -66,7 +68,7 @@ class Sampler:
             shapes = ladders.run(2 * settings.tune, _WARM_SWEEPS)[:, settings.tune :]
             before = hyper.point
             self._settle(shapes)
-            hyper.maximise(self._evidence(shapes))
+            hyper.maximise(self._evidence(shapes), _TRUSTED)
             self._settle(shapes)
             if np.linalg.norm(np.linalg.solve(hyper.root, hyper.point - before)) < 2:
                 break
