@@ -22,6 +22,7 @@ _HOMES = {
     "components.terms.aftermath": "Aftermath",
     "components.terms.breaks": "Breaks",
     "components.terms.covariate": "Covariate",
+    "components.terms.divergence": "Divergence",
     "components.terms.drift": "Drift",
     "components.terms.field": "Field",
     "components.terms.local_trend": "LocalTrend",

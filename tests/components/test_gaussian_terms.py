@@ -67,6 +67,9 @@ TERMS = {
     "shock": ShockYears(years=(2001, 2003)),
     "covariate": bm.Covariate("z", {year: year % 3 for year in range(2000, 2010)}),
     "random effect": bm.RandomEffect(by="year"),
+    "ratio": bm.Ratio(),
+    "divergence": bm.Divergence(),
+    "fading effect": bm.RandomEffect(by="year", profile={50: 1, 100: 0}),
     "field": bm.Field(),
     "lasting part": bm.Field().lasting_parts[0],
     "non-separable field": bm.Field("gneiting", lags=9),
@@ -78,6 +81,7 @@ POOLED = [
 CASES = {name: ([term], {}) for name, term in TERMS.items()} | {
     "stacked": (POOLED, {"sex": 2}),
     "arrow": (POOLED, {"region": 4}),
+    "shared hyperparameters": ([bm.Ratio(), bm.Divergence()], {"region": 3}),
     "crossed": (
         [bm.RandomEffect(by="region"), Cycle(by="sex"), bm.Field(), bm.Drift(by=())],
         {"region": 2, "sex": 2},

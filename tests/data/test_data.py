@@ -98,6 +98,13 @@ def test_concat_leaves_absent_years_missing(denmark):
     assert both.open_age
 
 
+def test_concat_leaves_absent_ages_missing(denmark):
+    old, young = denmark.sel(age=slice(90, None)), denmark.sel(age=slice(80, 92))
+    both = bm.concat({"old": old, "young": young})
+    assert both.ages.tolist() == list(range(80, 100)) and both.open_age
+    assert int(both.observed.sum()) == int(old.observed.sum() + young.observed.sum())
+
+
 def test_concat_undoes_a_selection(denmark):
     assert bm.concat({s: denmark.sel(sex=s) for s in ("female", "male")}, dim="sex") == denmark
 

@@ -10,6 +10,7 @@ from bayesmort.components.priors import Prior, around
 from bayesmort.components.splines import Profile
 from bayesmort.components.terms.drift import IMPROVEMENT
 from bayesmort.components.terms.gaussian import Cells, DynamicTerm, Hyperparameters, Labels
+from bayesmort.components.terms.local_trend import damped_trend
 from bayesmort.components.trends import Trends
 from bayesmort.errors import check_between, check_positive
 
@@ -71,8 +72,7 @@ class Breaks(DynamicTerm):
         return np.kron([1, 0], splines.bells(cells.ages, self.centres, self.width))
 
     def transition(self, cells: Cells, given: Hyperparameters) -> np.ndarray:
-        level, slope = self.level_damping**cells.step, self.slope_damping**cells.step
-        return np.kron([[level, 1], [0, slope]], np.eye(len(self.centres)))
+        return damped_trend(self.level_damping, self.slope_damping, cells.step, len(self.centres))
 
     def innovation(self, cells: Cells, given: Hyperparameters) -> np.ndarray:
         variances = cells.step, cells.step**3 * self.slope_share**2

@@ -20,6 +20,11 @@ _FIRST_LEVEL = 3.0
 _WIDEST_FIRST_SLOPE = 30.0
 
 
+def damped_trend(level: float, slope: float, step: int, size: int) -> np.ndarray:
+    """The transition of so many levels and then their slopes, from yearly dampings."""
+    return np.kron([[level**step, 1], [0, slope**step]], np.eye(size))
+
+
 @dataclass(frozen=True)
 class LocalTrend(DynamicTerm):
     """A level that takes lasting steps and follows a slope, which takes steps too.
@@ -76,8 +81,8 @@ class LocalTrend(DynamicTerm):
         return np.kron([1, 0], self._basis(cells))
 
     def transition(self, cells: Cells, given: Hyperparameters) -> np.ndarray:
-        level, slope = self.level_damping**cells.step, self.slope_damping**cells.step
-        return np.kron([[level, 1], [0, slope]], np.eye(self._basis(cells).shape[1]))
+        size = self._basis(cells).shape[1]
+        return damped_trend(self.level_damping, self.slope_damping, cells.step, size)
 
     def innovation(self, cells: Cells, given: Hyperparameters) -> np.ndarray:
         return linalg.block_diag(*self._steps(cells))

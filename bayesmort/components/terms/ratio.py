@@ -28,7 +28,7 @@ class Ratio(DynamicTerm):
     """
 
     name: str = "ratio"
-    knots: tuple[float, ...] = (30.0, 55.0, 80.0)
+    knots: tuple[float, ...] = (55.0,)
     profile: Profile = FADE
 
     scale = "size"

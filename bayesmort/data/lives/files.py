@@ -117,7 +117,7 @@ def _from_text(content: str, source: Source, score: Score) -> tuple[pd.DataFrame
             io.BytesIO(content[end + 1 :].encode(errors="replace") or b"\n"),
             arrow_csv.ReadOptions(use_threads=False, column_names=keys),
             arrow_csv.ParseOptions(
-                separator,
+                delimiter=separator,
                 newlines_in_values=True,
                 ignore_empty_lines=False,
                 invalid_row_handler=on_ragged,

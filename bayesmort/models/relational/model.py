@@ -18,6 +18,7 @@ from bayesmort.components.priors import Parameter, Prior
 from bayesmort.components.terms.aftermath import Aftermath
 from bayesmort.components.terms.base import ForecastRequest
 from bayesmort.components.terms.covariate import Covariate, with_further_values
+from bayesmort.components.terms.divergence import Divergence
 from bayesmort.components.terms.factor import Factor, as_label
 from bayesmort.components.terms.gaussian import Cells, DynamicTerm, GaussianTerm
 from bayesmort.components.terms.ratio import FADE, Ratio
@@ -58,15 +59,15 @@ class Relational(Model):
         reference: The label of one of the populations; None for their sum; a `Fit`; or a standard
             table of q by age, and by year and sex if it has them, as a pandas or xarray object.
         common: The model of a label or of the sum; by default `DynamicTrend()`.
-        terms: Gaussian terms that add up to the log ratio. Beside `Ratio()`, rating factors such
-            as `Covariate`, `RandomEffect`, `Nested` and `Neighbours`.
+        terms: Gaussian terms that add up to the log ratio. To the default ones, add rating
+            factors such as `Covariate`, `RandomEffect`, `Nested` and `Neighbours`.
         priors: Priors by parameter name; `print(model)` lists the names.
     """
 
     reference: Any = None
     common: Model | None = None
     _: KW_ONLY
-    terms: Sequence[GaussianTerm] = (Ratio(),)
+    terms: Sequence[GaussianTerm] = (Ratio(), Divergence())
     priors: Priors = ()
 
     name = "Relational model"

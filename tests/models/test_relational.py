@@ -1,0 +1,319 @@
+"""Small populations as ratios to a reference."""
+
+import re
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
+from multiprocessing import get_context
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+import xarray as xr
+from scipy import stats
+from support import SAMPLE, from_rates, grid
+
+import bayesmort as bm
+from bayesmort.cli import main
+from bayesmort.components.terms.gaussian import Cells
+from bayesmort.evaluation.cases import Case
+from bayesmort.evaluation.jobs import Plan
+from bayesmort.models.relational import ratios
+
+FEW = {"seed": 1, "draws": 150, "chains": 2}
+
+
+def national(ages=range(60, 96), years=range(2000, 2016)):
+    age, year = np.meshgrid(ages, years, indexing="ij")
+    return grid(0.01 * np.exp(0.1 * (age - 60) - 0.02 * (year - 2000)), ages, years)
+
+
+TABLE = national().sel(year=2000, drop=True).rename("m")
+NATION = from_rates(national(), 1e5)
+SCHEME = from_rates(0.7 * national(range(65, 99), range(2008, 2016)), 300)
+
+
+def regions(effects, exposure=2000, ages=range(60, 80, 2)):
+    rates = national(ages, [2000]).reindex(year=range(2000, 2004), method="ffill")
+    each = {i: from_rates(rates * np.exp(one), exposure, i) for i, one in enumerate(effects)}
+    data = bm.concat(each)
+    return bm.MortalityData(data.deaths, data.exposure, np.ones(len(ages)))
+
+
+@pytest.fixture(scope="module")
+def nation_fit():
+    return bm.DynamicTrend().fit(NATION, **FEW)
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return bm.Relational("nation").fit(bm.concat({"scheme": SCHEME, "nation": NATION}), **FEW)
+
+
+def test_a_scheme_of_8000_lives_recovers_its_ratio(nation_fit):
+    """A closed book, followed for eight years in steps of a week."""
+    rng, errors = np.random.default_rng(0), []
+
+    def ratio(age):
+        return 0.65 + 0.3 * (np.minimum(age, 95) - 60) / 35
+
+    birth = 2008 - 60 - rng.triangular(0, 0, 35, 8000)
+    moments = 2008 + (np.arange(8 * 52) + 0.5) / 52
+    age = moments - birth[:, None]
+    force = 0.01 * np.exp(0.1 * (age - 60.5) - 0.02 * (moments - 2000.5)) * ratio(age - 0.5)
+    for _ in range(3):
+        dead = force.cumsum(1) / 52 > rng.exponential(size=(8000, 1))
+        exit = np.where(dead.any(1), moments[dead.argmax(1)], 2016)
+        lives = pd.DataFrame({"birth": birth, "entry": 2008, "exit": exit, "died": dead.any(1)})
+        fit = bm.Relational(nation_fit).fit(bm.read_records(lives), **FEW)
+        found = fit.model.ratio(fit, range(2008, 2016)).median(SAMPLE).sel(age=slice(60, 95))
+        errors.append(float(np.sqrt(((found / ratio(found["age"]) - 1) ** 2).mean())))
+    print(errors)
+    assert np.mean(errors) < 0.05
+
+
+def test_a_scheme_without_deaths_gets_the_reference_with_wide_intervals(nation_fit):
+    empty = bm.MortalityData(0 * SCHEME.deaths, SCHEME.exposure / 1e4)
+    future = bm.Relational(nation_fit).fit(empty, **FEW).forecast(5, seed=1)
+    low, median, high = future.model.ratio(future).sel(age=70).quantile([0.025, 0.5, 0.975], SAMPLE)
+    np.testing.assert_allclose(median, 1, atol=0.08)
+    assert (low < 0.7).all() and (high > 1.4).all()
+
+
+def test_results_keep_the_reference_and_carry_both_doubts(fit):
+    future, alone = fit.forecast(20, seed=1), fit.model.reference_fit(fit)
+    assert alone.data == NATION and fit.diagnostics.ok
+    own = alone.forecast(20, seed=1).rates
+    np.testing.assert_allclose(future.rates.sel(country="nation", age=own["age"]), own, rtol=1e-6)
+    logs = np.log(future.rates.sel(year=2035, age=75))
+    ratio = np.log(future.model.ratio(future, 2035)).sel(country="scheme", age=75)
+    nation, scheme = (float(logs.sel(country=name).var()) for name in ("nation", "scheme"))
+    assert scheme == pytest.approx(nation + float(ratio.var()), rel=0.2) and scheme > 1.3 * nation
+
+
+def test_ages_beyond_the_reference_follow_its_closure(fit):
+    rates = fit.mean_rates().sel(country="nation", year=2010)
+    closed = bm.kannisto(rates.sel(age=slice(None, 95))).sel(age=slice(96, 98))
+    np.testing.assert_allclose(rates.sel(age=slice(96, None)), closed, rtol=1e-3)
+
+
+def test_the_ratio_fades_with_age():
+    fit = bm.Relational(TABLE).fit(from_rates(0.6 * national(range(60, 111), [2000]), 30), **FEW)
+    future = fit.forecast(100, seed=1)
+    spread = np.log(fit.model.ratio(future, 2100)).std(SAMPLE).squeeze()
+    assert spread.sel(age=110) < spread.sel(age=60) / 3
+
+
+def test_a_scheme_that_knows_more_than_its_reference_does_not_inherit_its_noise():
+    small, large = (
+        from_rates(national(range(70, 76)), 300),
+        from_rates(national(range(70, 76)), 1e6),
+    )
+    fit = bm.Relational("a").fit(bm.concat({"a": small, "b": large}), **FEW)
+    spread = np.log(fit.rates).mean("age").std(SAMPLE).mean("year")
+    assert spread.sel(country="b") < spread.sel(country="a") / 4
+
+
+@pytest.mark.slow
+def test_the_ratios_agree_with_plain_pymc():
+    rates = national(range(70, 90, 5), range(2000, 2005))
+    data = bm.concat({"all": from_rates(rates, 1e4), "few": from_rates(0.7 * rates, 150, 1)})
+    model = bm.Relational("all", bm.AgePeriodCohort([bm.Age(), bm.Drift()]))
+    exact = model.fit(data, seed=1, engine="pymc", draws=600, tune=400, target_accept=0.95, cores=1)
+    one, other = (np.log(model.ratio(f).sel(country="few")) for f in (model.fit(data, 1), exact))
+    gaps = abs(one.mean(SAMPLE) - other.mean(SAMPLE)) / other.std(SAMPLE)
+    widths = one.std(SAMPLE) / other.std(SAMPLE)
+    print(
+        f"gap {float(gaps.max()):.2f}, widths {float(widths.min()):.2f}-{float(widths.max()):.2f}"
+    )
+    assert exact.diagnostics.ok and gaps.max() < 0.15
+    np.testing.assert_allclose(widths, 1, atol=0.1)
+    assert exact.forecast(2, seed=1).rates.shape == (4, 600, 2, 4, 2)
+
+
+@pytest.mark.parametrize("reference", [None, 0, TABLE], ids=["sum", "label", "table"])
+def test_each_kind_of_reference_builds_a_pymc_model(reference):
+    both = bm.concat(dict.fromkeys(["female", "male"], regions([0, 0.1, -0.1])), "sex")
+    model = bm.Relational(reference, None if reference is TABLE else bm.LeeCarter()).build(both)
+    drawn = pm.draw(model["deaths"], random_seed=1, mode="FAST_COMPILE")
+    assert drawn.shape == (2, 2 if reference is not TABLE and reference == 0 else 3, 10, 4)
+
+
+def test_a_table_of_q_is_followed_by_sex_year_and_age_group():
+    q = xr.concat([national() * k for k in (0.5, 1)], pd.Index(["F", "M"], name="sex")).rename("q")
+    empty = xr.zeros_like(q.sel(year=[2014, 2015], age=[60, 61, 66])).assign_coords(
+        sex=["female", "male"]
+    )
+    model = bm.Relational(q.to_dataframe().reset_index())
+    future = model.fit(bm.MortalityData(empty, empty), **FEW).forecast(2, seed=1)
+    m = (future.rates / model.ratio(future)).mean(SAMPLE).sel(year=2017)
+    last = q.sel(year=2015).values
+    np.testing.assert_allclose(m.sel(age=60) / (1 + m.sel(age=60) / 2), last[:, 0])
+    alive = np.cumprod(np.c_[[1, 1], 1 - last[:, 1:6]], 1)
+    lived = (alive[:, 1:] + alive[:, :-1]).sum(1) / 2
+    np.testing.assert_allclose(m.sel(age=61), (1 - alive[:, -1]) / lived, rtol=1e-3)
+
+
+def test_a_fit_that_ends_before_the_scheme_is_carried_on():
+    early = bm.DynamicTrend().fit(NATION.sel(year=slice(None, 2010), age=slice(65, 75)), **FEW)
+    fit = bm.Relational(early).fit(SCHEME.sel(age=slice(65, 75)), **FEW)
+    spread = np.log(fit.model.reference_fit(fit).rates).std(SAMPLE).mean("age")
+    assert spread.sel(year=2015) > 3 * spread.sel(year=2010)
+    assert fit.forecast(1).years.tolist() == [2016]
+
+
+def test_a_reference_keeps_its_shock_and_its_failure():
+    rates = national(range(70, 80)) * np.exp(0.3 * (national()["year"] == 2015))
+    with pytest.warns(bm.ConvergenceWarning):
+        nation = bm.LeeCarter(shocks=[2015]).fit(from_rates(rates, 1e5), seed=1, draws=20, chains=2)
+    with pytest.warns(bm.ConvergenceWarning, match="The reference's fit did not converge"):
+        fit = bm.Relational(nation).fit(SCHEME.sel(age=slice(70, 82)), **FEW)
+    gone, stays = (
+        fit.forecast(2, 1, aftermath=bm.Aftermath(0, share)).rates for share in (0.0, 1.0)
+    )
+    np.testing.assert_allclose(np.log(stays / gone).mean(SAMPLE), 0.3, atol=0.07)
+    assert fit.excess_deaths().dims == (*SAMPLE, "age", "year")
+
+
+def test_rating_factors_are_recovered_and_saved(tmp_path):
+    rng = np.random.default_rng(0)
+    poverty, groups = rng.normal(size=16), np.arange(16) % 2
+    effects = 0.2 * (poverty - poverty.mean()) + 0.3 * (groups - 0.5)
+    terms = [
+        bm.Ratio(),
+        bm.Covariate("poverty", pd.Series(poverty).rename_axis("country"), profile=1),
+        bm.Nested("half", dict(enumerate(groups)), profile=1),
+        bm.Neighbours([(i, i + 1) for i in range(15)]),
+    ]
+    fit = bm.Relational(TABLE, terms=terms).fit(regions(effects), **FEW)
+    assert float(fit.posterior["poverty"].mean()) == pytest.approx(0.2, abs=0.03)
+    assert float(fit.posterior["half"].diff("half_group").mean()) == pytest.approx(0.3, abs=0.05)
+    fit.save(tmp_path / "fit.nc")
+    again = bm.load(tmp_path / "fit.nc")
+    assert again.model == fit.model
+    xr.testing.assert_equal(again.forecast(3, seed=1).rates, fit.forecast(3, seed=1).rates)
+
+
+def test_the_spatial_prior_is_bym2():
+    term = bm.Neighbours({"a": ["b"], "b": ["c"], "island": [], "d": "e"})
+    found = term.covariance(Cells(np.arange(2), np.arange(2)), {"share": 0.25})
+    chain = np.linalg.pinv([[1, -1, 0], [-1, 2, -1], [0, -1, 1]])
+    expected = np.eye(6)
+    expected[:3, :3], expected[4:, 4:] = chain / stats.gmean(chain.diagonal()), [[1, -1], [-1, 1]]
+    np.testing.assert_allclose(found, 0.25 * expected + 0.75 * np.eye(6), atol=1e-12)
+
+
+def test_an_area_without_data_follows_its_neighbours():
+    data = regions(np.linspace(-0.5, 0.5, 14))
+    data = bm.MortalityData(data.deaths.where(data.deaths["country"] != 12), data.exposure)
+    model = bm.Relational(TABLE, terms=[bm.Neighbours([(i, i + 1) for i in range(13)])])
+    assert model.fit(data, **FEW).posterior["spatial"].sel(spatial_area=12).mean() > 0.3
+
+
+@pytest.mark.slow
+def test_regions_are_spread_over_processes_and_dask(monkeypatch):
+    from distributed import Client
+
+    monkeypatch.setattr(ratios, "MOST_LEARNT_FROM", 8)
+    effects = np.random.default_rng(0).normal(0, 0.2, 20)
+    model, data = bm.Relational(), regions(effects)
+    here = model.fit(data, **FEW)
+    found = np.log(model.ratio(here)).mean((*SAMPLE, "age", "year"))
+    np.testing.assert_allclose(found - found.mean(), effects - effects.mean(), atol=0.08)
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        xr.testing.assert_equal(model.fit(data, executor=pool, **FEW).posterior, here.posterior)
+    with Client(processes=False, n_workers=1, dashboard_address=None) as client:
+        xr.testing.assert_equal(model.fit(data, executor=client, **FEW).posterior, here.posterior)
+
+
+def test_the_experience_study_by_hand():
+    data = regions([0, -0.3], exposure=100)
+    fit = bm.Relational(TABLE).fit(data, **FEW)
+    rows = bm.experience(fit, ["country", "age"], band=10).set_index(["country", "age"])
+    cells = data.sel(country=1, age=slice(70, None))
+    deaths, expected = float(cells.deaths.sum()), float((cells.exposure * TABLE).sum())
+    limits = stats.chi2.ppf([0.025, 0.975], [2 * deaths, 2 * deaths + 2]) / (2 * expected)
+    row = rows.loc[1, 70]
+    np.testing.assert_allclose(row[:"upper_95"], [deaths, expected, deaths / expected, *limits])
+    fitted = (fit.rates * cells.exposure).sel(country=1).sum(("age", "year")) / expected
+    assert row["fitted"] == pytest.approx(float(fitted.median()))
+
+
+def test_the_weight_is_buhlmanns():
+    size = bm.Prior("Uniform", lower=0.0999, upper=0.1001)
+    terms = [bm.RandomEffect(by="country", profile=1)]
+    priors = {"country_effect_size": size, "overdispersion": bm.Prior("HalfNormal", sigma=1e-3)}
+    fit = bm.Relational(TABLE, terms=terms, priors=priors).fit(regions([0, 0], 100), seed=1)
+    rows = bm.experience(fit)
+    deaths = rows["fitted"] * rows["expected"]
+    np.testing.assert_allclose(rows["weight"], deaths / (deaths + 1 / 0.1**2), rtol=0.07)
+
+
+def test_ranks():
+    draws = xr.DataArray([[[3.0, 1, 2], [1, np.nan, 2]]], dims=(*SAMPLE, "country"))
+    np.testing.assert_array_equal(bm.ranks(draws), [[[1, 3, 2], [2, np.nan, 1]]])
+
+
+@pytest.mark.slow
+def test_the_report_has_the_study_and_the_league(tmp_path):
+    rates = national(range(76, 86), range(2008, 2016))
+    names = {"<b>North</b>": 0.8, "$South$": 1.0, "West": 1.3}
+    data = bm.concat({name: from_rates(k * rates, 2000) for name, k in names.items()})
+    table = data.deaths.to_dataset().assign(exposure=data.exposure).to_dataframe()
+    table.to_csv(tmp_path / "regions.csv")
+    options = "--model relational --draws 50 --chains 2 --horizon 5 --seed 1"
+    assert (
+        main(["forecast", f"{tmp_path}/regions.csv", "--out", str(tmp_path), *options.split()]) == 0
+    )
+    page = (tmp_path / "report.html").read_text()
+    assert "<b>North" not in page
+    words = " ".join(re.sub("<[^>]*>", " ", page).split())
+    assert "fitted A/E weight" in words and re.search(r"West [\d.]+ \S+ 3 \(3 to 3\)", words)
+    plt.close(bm.plot.ratio(bm.load(tmp_path / "fit.nc").forecast(2), country="West"))
+
+
+def test_a_saved_fit_stands_without_its_references_file(nation_fit, tmp_path):
+    fit = bm.Relational(nation_fit).fit(SCHEME, seed=1, draws=40, chains=3)
+    fit.save(tmp_path / "fit.nc")
+    again = bm.load(tmp_path / "fit.nc")
+    xr.testing.assert_equal(again.forecast(3, seed=1).rates, fit.forecast(3, seed=1).rates)
+    with pytest.raises(ValueError, match="reference_fit"):
+        again.model.fit(SCHEME)
+    assert again.model.reference_fit(again).data == NATION
+    model, trace = again.to_pymc()
+    assert "deaths" in model.named_vars and trace["posterior"].sizes["draw"] == 40
+
+
+def test_a_backtest_refuses_a_reference_that_has_seen_the_answer(nation_fit):
+    plan = Plan.of(1, {"draws": 10}, None, False)
+    with pytest.raises(bm.DataError, match="has seen the years after 2012"):
+        Case(bm.Relational(nation_fit), SCHEME, 2012, 2, 40, plan).predict()
+
+
+PAIR = bm.concat({"a": NATION.sel(age=slice(70, None)), "b": SCHEME})
+
+
+@pytest.mark.parametrize(
+    ("attempt", "message"),
+    [
+        (lambda: bm.Relational().fit(NATION), "two or more populations"),
+        (lambda: bm.Relational("c").fit(PAIR), "Nothing matches country='c'"),
+        (lambda: bm.Relational("a").fit(PAIR), "reference starts at age 70"),
+        (lambda: bm.Relational(NATION), "Fit data first"),
+        (lambda: bm.Relational(TABLE, bm.LeeCarter()), "Leave common out"),
+        (lambda: bm.Relational(1000 * TABLE), "not per thousand"),
+        (lambda: bm.Relational(TABLE[::2]), "run of single ages"),
+        (lambda: bm.Relational(TABLE[10:]).fit(SCHEME), "table starts at the age 70"),
+        (lambda: bm.Relational(terms=[bm.Age()]), "Gaussian terms"),
+        (
+            lambda: bm.Relational(terms=[bm.Neighbours([("a", "c")])]).fit(PAIR),
+            "know the country 'b'",
+        ),
+        (lambda: bm.Neighbours(["ab", "cd"]), "lists by area"),
+        (lambda: replace(bm.Relational(), priors={"size": bm.Prior("Normal")}), "ratio_size"),
+    ],
+)
+def test_mistakes_are_explained(attempt, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        attempt()
