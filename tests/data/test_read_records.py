@@ -222,7 +222,7 @@ def test_doubts_warn_and_drop_nothing(change, message):
 
 
 def test_deaths_by_amounts_scatter_as_so_many_lives_would():
-    rng, lives, books = np.random.default_rng(0), 400, 300
+    rng, lives, books = np.random.default_rng(0), 200, 2000
     amounts, left = rng.lognormal(9, 1, lives), rng.exponential(10, books * lives)
     table = pd.DataFrame({"birth": 1940.5, "entry": 70, "exit": 70 + np.minimum(left, 1)})
     table = table.assign(died=left < 1, amount=np.tile(amounts, books), book=table.index // lives)

@@ -11,6 +11,7 @@ import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
+from pytensor.compile.mode import Mode
 from scipy import stats
 from support import SAMPLE, from_rates, grid
 
@@ -19,6 +20,9 @@ from bayesmort.cli import main
 from bayesmort.components.terms.gaussian import Cells
 from bayesmort.evaluation.cases import Case
 from bayesmort.evaluation.jobs import Plan
+from bayesmort.inference import plain
+from bayesmort.inference.nuts.density import as_dataset
+from bayesmort.inference.run import Run
 from bayesmort.models.relational import ratios
 
 FEW = {"seed": 1, "draws": 150, "chains": 2}
@@ -30,6 +34,7 @@ def national(ages=range(60, 96), years=range(2000, 2016)):
 
 
 TABLE = national().sel(year=2000, drop=True).rename("m")
+LINES = bm.AgePeriodCohort([bm.Age(), bm.Drift()])
 NATION = from_rates(national(), 1e5)
 SCHEME = from_rates(0.7 * national(range(65, 99), range(2008, 2016)), 300)
 
@@ -51,7 +56,8 @@ def fit():
     return bm.Relational("nation").fit(bm.concat({"scheme": SCHEME, "nation": NATION}), **FEW)
 
 
-def test_a_scheme_of_8000_lives_recovers_its_ratio(nation_fit):
+@pytest.mark.slow
+def test_a_scheme_of_8000_lives_recovers_its_ratio():
     """A closed book, followed for eight years in steps of a week."""
     rng, errors = np.random.default_rng(0), []
 
@@ -62,14 +68,14 @@ def test_a_scheme_of_8000_lives_recovers_its_ratio(nation_fit):
     moments = 2008 + (np.arange(8 * 52) + 0.5) / 52
     age = moments - birth[:, None]
     force = 0.01 * np.exp(0.1 * (age - 60.5) - 0.02 * (moments - 2000.5)) * ratio(age - 0.5)
-    for _ in range(3):
+    for _ in range(8):
         dead = force.cumsum(1) / 52 > rng.exponential(size=(8000, 1))
         exit = np.where(dead.any(1), moments[dead.argmax(1)], 2016)
         lives = pd.DataFrame({"birth": birth, "entry": 2008, "exit": exit, "died": dead.any(1)})
-        fit = bm.Relational(nation_fit).fit(bm.read_records(lives), **FEW)
-        found = fit.model.ratio(fit, range(2008, 2016)).median(SAMPLE).sel(age=slice(60, 95))
+        fit = bm.Relational(national().rename("m")).fit(bm.read_records(lives), **FEW)
+        found = fit.model.ratio(fit).median(SAMPLE).where(fit.data.observed).sel(age=slice(60, 95))
         errors.append(float(np.sqrt(((found / ratio(found["age"]) - 1) ** 2).mean())))
-    print(errors)
+    print(np.round(errors, 3), np.mean(errors))
     assert np.mean(errors) < 0.05
 
 
@@ -110,16 +116,17 @@ def test_a_scheme_that_knows_more_than_its_reference_does_not_inherit_its_noise(
         from_rates(national(range(70, 76)), 300),
         from_rates(national(range(70, 76)), 1e6),
     )
-    fit = bm.Relational("a").fit(bm.concat({"a": small, "b": large}), **FEW)
+    fit = bm.Relational("a", LINES).fit(bm.concat({"a": small, "b": large}), **FEW)
     spread = np.log(fit.rates).mean("age").std(SAMPLE).mean("year")
     assert spread.sel(country="b") < spread.sel(country="a") / 4
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_ratios_agree_with_plain_pymc():
     rates = national(range(70, 90, 5), range(2000, 2005))
     data = bm.concat({"all": from_rates(rates, 1e4), "few": from_rates(0.7 * rates, 150, 1)})
-    model = bm.Relational("all", bm.AgePeriodCohort([bm.Age(), bm.Drift()]))
+    model = bm.Relational("all", LINES)
     exact = model.fit(data, seed=1, engine="pymc", draws=600, tune=400, target_accept=0.95, cores=1)
     one, other = (np.log(model.ratio(f).sel(country="few")) for f in (model.fit(data, 1), exact))
     gaps = abs(one.mean(SAMPLE) - other.mean(SAMPLE)) / other.std(SAMPLE)
@@ -132,12 +139,29 @@ def test_the_ratios_agree_with_plain_pymc():
     assert exact.forecast(2, seed=1).rates.shape == (4, 600, 2, 4, 2)
 
 
-@pytest.mark.parametrize("reference", [None, 0, TABLE], ids=["sum", "label", "table"])
-def test_each_kind_of_reference_builds_a_pymc_model(reference):
-    both = bm.concat(dict.fromkeys(["female", "male"], regions([0, 0.1, -0.1])), "sex")
-    model = bm.Relational(reference, None if reference is TABLE else bm.LeeCarter()).build(both)
-    drawn = pm.draw(model["deaths"], random_seed=1, mode="FAST_COMPILE")
-    assert drawn.shape == (2, 2 if reference is not TABLE and reference == 0 else 3, 10, 4)
+@pytest.mark.parametrize("kind", ["sum", "label", "table"])
+@pytest.mark.filterwarnings("ignore::bayesmort.ConvergenceWarning")
+def test_the_pymc_model_has_the_surface_of_a_fit(kind, monkeypatch):
+    """Prior draws stand in for the sampler's."""
+    kept = []
+
+    def from_prior(model, *_):
+        named = [v for v in (*model.free_RVs, *model.deterministics) if "_noise" not in v.name]
+        wanted = [*named, model["deaths"].owner.inputs[2]]
+        *values, predictor = pm.draw(wanted, 4, 1, mode=Mode(linker="py", optimizer=None))
+        kept.append(predictor)
+        draws = {v.name: value[None] for v, value in zip(named, values, strict=True)}
+        return Run(as_dataset(model, draws), xr.Dataset())
+
+    monkeypatch.setattr(plain, "sample", from_prior)
+    data = bm.concat({"female": regions([0, 0.1, -0.1]), "male": regions([0.4, 0.5, 0.6])}, "sex")
+    arguments = {"sum": (None, bm.LeeCarter()), "label": (1, bm.LeeCarter()), "table": (TABLE,)}
+    fit = bm.Relational(*arguments[kind]).fit(data, 1, 4, 1, engine="pymc")
+    rates = fit.rates.drop_sel(country=1) if kind == "label" else fit.rates
+    if kind == "sum":
+        rates = fit.model.ratio(fit) * (data.deaths.sum("country") / data.exposure.sum("country"))
+    np.testing.assert_allclose(np.log(rates[0]), kept[0], atol=1e-6)
+    assert fit.forecast(2, seed=1, jump_off="observed").rates.shape == (1, 4, 2, 3, 10, 2)
 
 
 def test_a_table_of_q_is_followed_by_sex_year_and_age_group():

@@ -1,10 +1,12 @@
 """A population's log ratio to its reference."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
 from bayesmort.components import splines
+from bayesmort.components.dynamics.autoregression import Autoregression
 from bayesmort.components.priors import Prior, around
 from bayesmort.components.splines import AgeCovariance, Profile
 from bayesmort.components.terms.gaussian import Cells, DynamicTerm, Hyperparameters, Labels
@@ -68,8 +70,20 @@ class Ratio(DynamicTerm):
         halves = AgeCovariance({given["length_scale"]: _HALF}, constant=_HALF)
         return halves.among(cells.ages, self._basis(cells))
 
+    def process(self, cells: Cells, given: Hyperparameters, lags: int = 1) -> Autoregression:
+        """The same from one factorisation, since NUTS asks for several with each gradient."""
+        first, damping = Autoregression.starting(self.start(cells, given)), _damping(cells, given)
+        (nothing,), (whitener,) = first.transitions, first.whiteners
+        transitions = nothing, damping * np.eye(first.size)
+        return Autoregression(transitions, (whitener, whitener / np.sqrt(1 - damping**2)))
+
     def _basis(self, cells: Cells) -> np.ndarray:
-        return splines.spline_basis(cells.ages, self.knots)
+        return _basis(tuple(cells.ages.tolist()), self.knots)
+
+
+@lru_cache(maxsize=16)
+def _basis(ages: tuple[int, ...], knots: tuple[float, ...]) -> np.ndarray:
+    return splines.spline_basis(np.array(ages), knots)
 
 
 def _damping(cells: Cells, given: Hyperparameters) -> float:
