@@ -10,7 +10,7 @@ import bayesmort as bm
 
 # Of a model's or a part's methods, users need these. The others serve the library.
 USERS_METHODS = {"build", "covariance", "fit", "mle", "outliers", "place", "sample_prior"}
-USERS_METHODS |= {"simulate", "sum_of"}
+USERS_METHODS |= {"ratio", "reference_fit", "simulate", "sum_of"}
 # What a term of one's own may define.
 TERMS_METHODS = {"priors", "design", "covariance", "mean", "basis", "labels"}
 TERMS_METHODS |= {"observation", "transition", "innovation", "start"}

@@ -55,7 +55,7 @@ def add_path(
         origin = origin / divisor[..., None]
         free = random(rng, origin.shape, named(arguments)) - origin
         if directions and constraints.size:
-            root = directions(*constraints.shape[-2:], named(arguments))
+            root = directions(constraints.shape[-2], origin.shape[-1], named(arguments))
             gain = root.mT @ np.linalg.pinv(constraints @ root.mT, 1e-13)
             free = free - (gain @ constraints @ free[..., None])[..., 0]
         return offset[..., None] + origin + free

@@ -46,6 +46,8 @@ def experience(fit: Fit, by: str | Iterable[str] | None = None, band: int = 5) -
         for values in (data.deaths, data.exposure)
     )
 
+    rate = model.observation.rate
+
     def added(values: xr.DataArray) -> xr.DataArray:
         total = values.sum([dim for dim in actual.dims if dim not in kept], skipna=False)
         if "age" in kept:
@@ -53,8 +55,8 @@ def experience(fit: Fit, by: str | Iterable[str] | None = None, band: int = 5) -
         return total.reset_coords(drop=True).transpose(..., *kept)
 
     def totals(draws: xr.Dataset) -> xr.DataArray:
-        expected = np.exp(model._log_reference(draws)(years)) * exposure
-        fitted = expected * np.exp(model._log_ratio(draws)(years))
+        expected = rate(model._log_reference(draws)(years)) * exposure
+        fitted = expected * rate(model._log_ratio(draws)(years))
         variance = fitted + (draws["overdispersion"] * fitted) ** 2
         found = xr.concat([added(values) for values in (expected, fitted, variance)], "sum")
         return found.transpose(*SAMPLE, "sum", *kept)

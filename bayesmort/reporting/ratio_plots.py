@@ -51,7 +51,7 @@ def league(draws: xr.DataArray, dim: str = "country", *, ax: Axes | None = None)
     for level, width in ((95, 1), (80, 2.5)):
         axes.hlines(places, table[f"lower_{level}"], table[f"upper_{level}"], shade, lw=width)
     axes.plot(table["median"], places, "o", color=shade, ms=4)
-    named = places if len(table) <= _MOST_NAMED else []
+    named = places if len(table) <= _MOST_NAMED else places[:0]
     axes.set_yticks(named, [literal(str(table[dim].iloc[i])) for i in named], size="small")
     if ax is None:
         figure.set_figheight(max(3, 1 + 0.18 * len(named)))

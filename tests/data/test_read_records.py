@@ -231,7 +231,8 @@ def test_deaths_by_amounts_scatter_as_so_many_lives_would():
     first = table[:lives]
     rate = first["amount"] @ first["died"] / (first["amount"] @ (first["exit"] - 70))
     assert float(deaths[0] / exposure[0]) == pytest.approx(rate)
-    assert float(deaths.sum()) < 0.5 * table["died"].sum()
+    kish = amounts.mean() ** 2 / (amounts**2).mean()
+    assert float(deaths.sum()) == pytest.approx(kish * table["died"].sum(), rel=0.02)
     assert float(((deaths - 0.1 * exposure) ** 2).mean() / deaths.mean()) == pytest.approx(1, 0.2)
 
 

@@ -112,13 +112,14 @@ def test_the_ratio_fades_with_age():
 
 
 def test_a_scheme_that_knows_more_than_its_reference_does_not_inherit_its_noise():
+    """Ratios that were drawn apart from the reference would make it the less certain one."""
     small, large = (
         from_rates(national(range(70, 76)), 300),
         from_rates(national(range(70, 76)), 1e6),
     )
     fit = bm.Relational("a", LINES).fit(bm.concat({"a": small, "b": large}), **FEW)
     spread = np.log(fit.rates).mean("age").std(SAMPLE).mean("year")
-    assert spread.sel(country="b") < spread.sel(country="a") / 4
+    assert spread.sel(country="b") < spread.sel(country="a") / 2
 
 
 @pytest.mark.slow

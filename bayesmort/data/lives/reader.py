@@ -148,7 +148,7 @@ def _counts(
     lives: Lives, groups: Mapping[str, list], by_amounts: bool, source: Source
 ) -> tuple[xr.DataArray, xr.DataArray]:
     ages, years = lives.axes()
-    coords = {**groups, "age": ages, "year": years}
+    coords: dict[str, Any] = {**groups, "age": ages, "year": years}
     sizes = {dim: len(labels) for dim, labels in coords.items()}
     check_grid_size(source.name, sizes)
     cells = prod(map(len, groups.values())), ages, years

@@ -34,7 +34,7 @@ class GivenFit(Spec):
             )
         digest = hashlib.sha256()
         for values in fit.posterior.data_vars.values():
-            digest.update(np.ascontiguousarray(values))
+            digest.update(np.ascontiguousarray(values).data)
         given = cls(digest.hexdigest()[:32])
         given._settle(_fit=fit)
         return given

@@ -119,7 +119,7 @@ class Relational(Model):
             "populations, unless those share a term"
         )
 
-    def fit(  # type: ignore[override]
+    def fit(
         self,
         data: MortalityData,
         seed: int | None = None,
@@ -151,8 +151,8 @@ class Relational(Model):
             raise ValueError(f"The result has no year {min(strays)}. Forecast further, or omit it.")
 
         def compute(some: xr.Dataset) -> xr.DataArray:
-            logs = self._log_ratio(some)(years)
-            return on_grid(np.exp(logs.broadcast_like(result.data.deaths[..., 0, 0])), result.data)
+            logs = self._log_ratio(some)(years).broadcast_like(result.data.deaths[..., 0, 0])
+            return on_grid(self.observation.rate(logs), result.data)
 
         found = in_chunks(draws, result.data.deaths[..., 0].size * len(years), compute)
         return found.rename("ratio").assign_attrs(long_name="Ratio to the reference")
