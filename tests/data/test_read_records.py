@@ -153,7 +153,7 @@ DIRTY = {
     "ambiguous_date": ("7,male,01/05/1950,2010-01-01,2011-01-01,0,low,1", "a date that could be"),
     "impossible_date": ("8,male,1950-02-30,2010-01-01,2011-01-01,0,low,1", "an impossible birth"),
     "exit_before_entry": ("9,male,1950-01-05,2010-01-01,2009-01-01,1,low,1", "the exit before"),
-    "bad_amount": ("10,male,1950-01-05,2010-01-01,2011-01-01,0,low,-1", "a missing or negative"),
+    "bad_amount": ("10,male,1950-01-05,2010-01-01,2011-01-01,0,low,about 9", "no usable amount"),
     "duplicate": (TEXT.splitlines()[1], "every cell as in an earlier row"),
 }
 

@@ -1,6 +1,7 @@
 """Which column has which role, and what its labels mean."""
 
 import re
+import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -108,4 +109,5 @@ def _as_labels(cells: list, empty: list[bool]) -> list:
     """Whole numbers stay numbers, in a text file too; a code such as 01 stays text."""
     pairs = list(zip(cells, empty, strict=True))
     whole = all(blank or re.fullmatch("0|[1-9][0-9]{0,8}", plain(cell)) for cell, blank in pairs)
-    return [None if blank else int(plain(c)) if whole else text_of(c) for c, blank in pairs]
+    texts = [None if blank else unicodedata.normalize("NFC", text_of(c)) for c, blank in pairs]
+    return [text and int(plain(text)) for text in texts] if whole else texts

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesmort import progress
-from bayesmort.data.cells import plain, text_of
+from bayesmort.data.cells import each, plain, text_of
 from bayesmort.data.limits import check_grid_size
 from bayesmort.data.lives import faults, files, split, times
 from bayesmort.data.lives.book import Book
@@ -18,7 +18,7 @@ from bayesmort.data.lives.columns import NAMES, find, known_names
 from bayesmort.data.lives.split import Lives
 from bayesmort.data.mortality import GRID, MortalityData
 from bayesmort.data.source import Source, counted, listed
-from bayesmort.data.tables.counts import parse_counts
+from bayesmort.data.tables.counts import looks_numeric, parse_counts
 from bayesmort.data.tables.exposure import with_notes
 from bayesmort.data.tables.options import Options, several
 from bayesmort.data.text import FilePath
@@ -81,7 +81,7 @@ def read_records(
         unusable = ~((weight >= 0) & (weight < 1e15))
         found = [
             *book.faults(),
-            faults.Fault("bad_amount", unusable, "a missing or negative amount", "Correct it"),
+            faults.Fault("bad_amount", unusable, "no usable amount", "Give a number, 0 or more"),
             *faults.repeats(table, named.get("id"), book.entry, book.exit),
         ]
         kept = faults.settle(found, drop, book.died, table.index, source)
@@ -131,7 +131,8 @@ def _weight(
         )
     if pd.api.types.is_any_real_numeric_dtype(named["amount"]):
         return named["amount"].to_numpy(float, na_value=np.nan)
-    return parse_counts(named["amount"].to_frame("amount"), source, options).to_numpy()[:, 0]
+    numbers = named["amount"].where(each(named["amount"], looks_numeric).astype(bool))
+    return parse_counts(numbers.to_frame("amount"), source, options).to_numpy()[:, 0]
 
 
 def _doubt_labels(groups: Mapping[str, list], source: Source) -> None:

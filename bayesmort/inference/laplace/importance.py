@@ -179,15 +179,14 @@ class HyperPosterior:
             if end in _COMPUTED:
                 yield Weighted(points[:end], known)
             elif np.isfinite(known).all():
-                values, error = interpolate(first, _floored(known))
+                floored = _floored(known)
+                values, error = interpolate(first, floored)
                 worth = _WORTH_IF_FEW if size <= _FEW else _WORTH
                 if error <= min((size + end) / worth, MAX_MISFIT * size) or self._is_large:
                     yield Weighted(first, values, error / size)
                     if proposal is None:
                         more = np.vstack([first, self.surrogate.draw(_MORE_POINTS, rng)])
-                        yield Weighted(
-                            more, interpolate(more, _floored(known)).values, error / size
-                        )
+                        yield Weighted(more, interpolate(more, floored).values, error / size)
 
     def _adaptive(self, target: Targets, rng: np.random.Generator) -> Iterator[Weighted]:
         mean, covariance, size = self.point, self.root @ self.root.T, len(self.point)

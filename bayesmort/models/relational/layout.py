@@ -34,8 +34,8 @@ def beside(reference: xr.Dataset, draws: xr.Dataset) -> xr.Dataset:
     return whole.assign_coords(draws["age"].coords)
 
 
-def reference_ages(draws: xr.Dataset) -> int:
-    return int(draws[IN_REFERENCE].sum())
+def reference_widths(draws: xr.Dataset) -> np.ndarray:
+    return draws[WIDTH].values[draws[IN_REFERENCE].values]
 
 
 def joined(
@@ -69,7 +69,7 @@ def padded(ratios: xr.Dataset, dim: str, labels: np.ndarray) -> xr.Dataset:
 def of_reference(draws: xr.Dataset, others: Collection[str]) -> xr.Dataset:
     """Without the variables `others`, and as its own model names things."""
     own = draws.drop_vars([*others, NOISE], errors="ignore")
-    own = own.isel(age=slice(reference_ages(draws))).drop_vars([WIDTH, IN_REFERENCE])
+    own = own.isel(age=slice(len(reference_widths(draws)))).drop_vars([WIDTH, IN_REFERENCE])
     return own.rename({REFERENCE_NOISE: NOISE} if REFERENCE_NOISE in own else {})
 
 

@@ -32,7 +32,7 @@ from bayesmort.data.mortality import (
 from bayesmort.deferred import pm
 from bayesmort.errors import DataError
 from bayesmort.inference import plain
-from bayesmort.inference.laplace import engine
+from bayesmort.inference.laplace.engine import METHOD
 from bayesmort.inference.run import Run, Settings
 from bayesmort.models import groups
 from bayesmort.models.base import Model
@@ -112,7 +112,7 @@ class Relational(Model):
 
     @property
     def method(self) -> str:
-        own = "the same" if self._common.method == engine.METHOD else engine.METHOD
+        own = "the same" if self._common.method == METHOD else METHOD
         return (
             f"stages. The reference: {self._common.method}. The ratios, given each of its draws: "
             f"{own}. Their hyperparameters come from at most {ratios.MOST_LEARNT_FROM} "
@@ -126,8 +126,12 @@ class Relational(Model):
         draws: int = Settings.draws,
         chains: int = Settings.chains,
         *,
+        tune: int = Settings.tune,
+        target_accept: float = Settings.target_accept,
+        cores: int | None = None,
+        progress: bool = True,
+        engine: str = Settings.engine,
         executor: Any = None,
-        **options: Any,
     ) -> Fit:
         """As every model's.
 
@@ -135,7 +139,7 @@ class Relational(Model):
             executor: As in `bm.backtest`. Populations that share no term are spread over it, and
                 the draws are the same with it or without.
         """
-        settings = Settings(draws, chains, executor=executor, **options)
+        settings = Settings(draws, chains, tune, target_accept, cores, progress, engine, executor)
         return self._fit(self._prepared(data), settings, seed)
 
     def ratio(self, result: Fit | Forecast, years: Any = None) -> xr.DataArray:
@@ -161,13 +165,9 @@ class Relational(Model):
         """The reference's own fit, for its forecast and its report."""
         if self.common is None:
             raise ValueError("The reference is a standard table, which has no fit.")
-        draws = self._of_reference(fit.posterior)
-        draws, count = draws.drop_vars(populations.along(fit.data)), draws.sizes["age"]
-        known, *counts = populations.reference_in(fit.idata["constant_data"].to_dataset(), count)
-        group, idata = (
-            MortalityData(counts[0], counts[1], fit.data.age_widths[:count]),
-            fit.idata.copy(),
-        )
+        idata, widths = fit.idata.copy(), layout.reference_widths(fit.posterior)
+        known, group = populations.reference_in(idata["constant_data"].to_dataset(), widths)
+        draws = self._of_reference(fit.posterior).drop_vars(populations.along(fit.data))
         idata["posterior"], idata["constant_data"] = draws, known
         idata["observed_data"] = group.deaths.to_dataset()
         idata.attrs = idata.attrs | {"method": self.common.method}
@@ -292,8 +292,8 @@ class Relational(Model):
 
     def _request(self, draws: xr.Dataset, request: ForecastRequest) -> ForecastRequest:
         """As the reference's own forecast would have it."""
-        known, *counts = populations.reference_in(request.known, layout.reference_ages(draws))
-        return replace(request, grid=Grid.of(MortalityData(counts[0], counts[1])), known=known)
+        known, group = populations.reference_in(request.known, layout.reference_widths(draws))
+        return replace(request, grid=Grid.of(group), known=known)
 
     def _prepared(self, data: MortalityData) -> MortalityData:
         check_data("data", data)

@@ -66,9 +66,9 @@ def with_reference(known: xr.Dataset, group: MortalityData, data: MortalityData)
     return own.reindex(age=data.ages).assign(exposure=data.exposure)
 
 
-def reference_in(known: xr.Dataset, ages: int) -> tuple[xr.Dataset, xr.DataArray, xr.DataArray]:
-    """The way back, for a reference with so many ages; with its deaths and exposure."""
-    own = known.isel(age=slice(ages)).drop_vars("exposure")
+def reference_in(known: xr.Dataset, widths: np.ndarray) -> tuple[xr.Dataset, MortalityData]:
+    """The way back, for a reference with those age groups: its constant data, and its own data."""
+    own = known.isel(age=slice(len(widths))).drop_vars("exposure")
     own = own[list(own.data_vars)]
     deaths, exposure = (own[name] for name in _COUNTS)
-    return own.drop_vars(_COUNTS).assign(exposure=exposure), deaths, exposure
+    return own.drop_vars(_COUNTS).assign(exposure=exposure), MortalityData(deaths, exposure, widths)
