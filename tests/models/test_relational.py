@@ -98,6 +98,16 @@ def test_results_keep_the_reference_and_carry_both_doubts(fit):
     assert scheme == pytest.approx(nation + float(ratio.var()), rel=0.2) and scheme > 1.3 * nation
 
 
+def test_the_references_cells_are_left_out_as_in_its_own_fit(fit):
+    whole, alone = fit.log_likelihood(), fit.model.reference_fit(fit).log_likelihood()
+    np.testing.assert_allclose(whole.sel(country="nation", age=alone["age"]), alone, rtol=1e-4)
+    scheme = fit.rates.sel(country="scheme", age=70, year=2010) * 300
+    shape = fit.posterior["overdispersion"].sel(country="scheme") ** -2
+    deaths = float(SCHEME.deaths.sel(age=70, year=2010))
+    expected = stats.nbinom.logpmf(deaths, shape, shape / (shape + scheme))
+    np.testing.assert_allclose(whole.sel(country="scheme", age=70, year=2010), expected, atol=1e-3)
+
+
 def test_ages_beyond_the_reference_follow_its_closure(fit):
     rates = fit.mean_rates().sel(country="nation", year=2010)
     closed = bm.kannisto(rates.sel(age=slice(None, 95))).sel(age=slice(96, 98))

@@ -167,7 +167,7 @@ class Layout:
         # Values that the data do not see, such as a common slope, need no column.
         seen = np.diff(regressors.indptr) > 0
         regressors, mixing = sparse.csr_array(regressors[:, seen]), mixing[seen].tocsc()
-        if regressors.nnz > _DENSE * np.prod(regressors.shape):
+        if regressors.nnz >= _DENSE * np.prod(regressors.shape):
             regressors = regressors.toarray()
         common = np.concatenate([np.empty(0, int), *(block.index.ravel() for block in shared)])
         own = mixing.shape[1] - len(common)

@@ -47,6 +47,10 @@ from bayesmort.results.draws import Surface, in_chunks, on_grid
 from bayesmort.results.fit import Fit
 from bayesmort.results.forecast import Forecast
 
+_FEW_POPULATIONS = 5
+# The standard deviation of a log rate that a draw fixes.
+_KNOWN = 1e-4
+
 
 @dataclass(frozen=True, repr=False)
 class Relational(Model):
@@ -235,6 +239,31 @@ class Relational(Model):
         after = self._common.with_aftermath(before, self._request(paths, request))
         added = [name for name in after.data_vars if name not in before]
         return paths.assign(layout.beside(after[added], paths).data_vars) if added else paths
+
+    def left_out(self, draws: xr.Dataset, data: MortalityData) -> tuple[np.ndarray, ...] | None:
+        """A reference's cells pull hard on its surface, so its own model leaves them out.
+
+        The small populations' need no such help. Where they are most of the cells, none get it.
+        """
+        dim, common = self._dimension(draws), self._common
+        has_logs = common.observation.link_name == self.observation.link_name
+        if dim is None or draws.sizes[dim] > _FEW_POPULATIONS or not has_logs:
+            return None
+        known = [name for name, values in draws.data_vars.items() if "draw" not in values.dims]
+        own, group = populations.reference_in(draws[known], layout.reference_widths(draws))
+        posterior = draws.drop_vars(known)
+        found = common.left_out(self._of_reference(posterior).assign(own.data_vars), group)
+        if found is None:
+            return None
+        means = in_chunks(
+            posterior,
+            data.deaths.size,
+            lambda some: on_grid(self.predictor(some, data.years), data).astype(np.float32),
+        )
+        arrays = means, xr.full_like(means, _KNOWN)
+        for whole, part in zip(arrays, found, strict=True):
+            whole.loc[{dim: self._label, "age": group.ages}] = part
+        return tuple(whole.values for whole in arrays)
 
     def with_covariates(self, covariates: Mapping[str, Any]) -> Model:
         names = {term.name for term in self.terms if isinstance(term, Covariate)}
