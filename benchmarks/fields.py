@@ -43,6 +43,9 @@ def deviance(*codes: str, preset: Callable = bm.LeeCarter) -> None:
     rows = []
     for code in codes or sorted(path.name.split(".")[0] for path in TIDY.glob("*.csv.gz")):
         data = country(code, sex="male", age=AGES, year=slice(1980, 2005))
+        if data.years[0] > 2000:
+            print(f"{code}: its record starts too late", flush=True)
+            continue
         futures = (fit.forecast(2, seed=1) for fit in fits(preset, data.sel(year=slice(2003))))
         rows.append([float(bm.accuracy(future, data)["deviance"].sum()) for future in futures])
         print(f"{code}: {rows[-1][0]:.0f}, and {rows[-1][1]:.0f} with a field", flush=True)
