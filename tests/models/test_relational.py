@@ -320,6 +320,15 @@ def test_a_saved_fit_stands_without_its_references_file(nation_fit, tmp_path):
     assert "deaths" in model.named_vars and trace["posterior"].sizes["draw"] == 40
 
 
+def test_a_term_of_the_references_kind_serves_the_ratio_under_another_name():
+    model = bm.Relational(
+        terms=[bm.Ratio(), bm.Transient(name="local"), bm.RandomEffect(by="year")]
+    )
+    future = model.fit(regions([0, 0.2]), **FEW).forecast(2, seed=1)
+    ratio = model.ratio(future).median(SAMPLE).sel(age=60)
+    np.testing.assert_allclose(np.log(ratio).diff("country"), 0.2, atol=0.08)
+
+
 def test_a_backtest_refuses_a_reference_that_has_seen_the_answer(nation_fit):
     plan = Plan.of(1, {"draws": 10}, None, False)
     with pytest.raises(bm.DataError, match="has seen the years after 2012"):
@@ -344,6 +353,11 @@ PAIR = bm.concat({"a": NATION.sel(age=slice(70, None)), "b": SCHEME})
         (
             lambda: bm.Relational(terms=[bm.Neighbours([("a", "c")])]).fit(PAIR),
             "know the country 'b'",
+        ),
+        (lambda: bm.Relational(common=bm.Relational()), "cannot be relational itself"),
+        (
+            lambda: bm.Relational(terms=[bm.Transient()]).fit(regions([0, 0]), **FEW),
+            "named passing",
         ),
         (lambda: bm.Neighbours(["ab", "cd"]), "lists by area"),
         (lambda: replace(bm.Relational(), priors={"size": bm.Prior("Normal")}), "ratio_size"),

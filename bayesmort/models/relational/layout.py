@@ -4,7 +4,7 @@ All lie on the data's populations and ages. Where the reference is among the pop
 is zero, and at ages that it lacks its variables repeat their last value, which nothing reads.
 """
 
-from collections.abc import Collection
+from collections.abc import Collection, Hashable
 from typing import Any
 
 import numpy as np
@@ -27,6 +27,14 @@ def on_ages(reference: xr.Dataset, data: MortalityData, group: MortalityData) ->
     return whole.assign_coords({name: ("age", values) for name, values in marks.items()})
 
 
+def check_names(reference: Collection[Hashable], others: Collection[str]) -> None:
+    if taken := [name for name in others if name in reference]:
+        raise ValueError(
+            f"The reference's model has a variable named {taken[0]} too. Give the ratio's term a "
+            'name of its own, as in bm.Transient(name="local").'
+        )
+
+
 def beside(reference: xr.Dataset, draws: xr.Dataset) -> xr.Dataset:
     """What the reference's model gave, as it lies in `draws`."""
     whole = reference.rename({NOISE: REFERENCE_NOISE} if NOISE in reference else {})
@@ -43,11 +51,6 @@ def joined(
 ) -> xr.Dataset:
     """`reference` is on the data's ages."""
     reference = beside(reference, reference)
-    if taken := set(reference.data_vars).intersection(ratios.data_vars):
-        raise ValueError(
-            f"The reference's model has a variable named {taken.pop()} too. Give the ratio's term "
-            "a name of its own."
-        )
     labels = {dim: data.deaths[dim].values for dim in (*data.population_dims, "year")}
     if label is not None:
         (dim,) = (dim for dim in data.population_dims if dim != "sex")
@@ -55,9 +58,8 @@ def joined(
         is_small = xr.DataArray(labels[dim] != label, {dim: labels[dim]})
         noise = ratios[NOISE].where(is_small, reference.get(REFERENCE_NOISE, _NO_NOISE))
         order = *SAMPLE, *data.population_dims
-        ratios[NOISE] = noise.transpose(*order, missing_dims="ignore").assign_attrs(
-            ratios[NOISE].attrs
-        )
+        noise = noise.transpose(*order, missing_dims="ignore")
+        ratios[NOISE] = noise.assign_attrs(ratios[NOISE].attrs)
     whole = reference.merge(ratios, compat="override", join="exact")
     return whole.assign_coords(labels)
 

@@ -95,6 +95,8 @@ class Relational(Model):
             )
         if not (isinstance(self._common, Model) and self._common.observation.of_counts):
             raise TypeError("The reference needs a model of deaths, such as bm.DynamicTrend().")
+        if isinstance(self.common, Relational):
+            raise TypeError("A reference cannot be relational itself. For levels, use bm.Nested.")
         terms = tuple(self.terms) if isinstance(self.terms, Sequence) else ()
         if not terms or not all(isinstance(term, GaussianTerm) for term in terms):
             raise TypeError("terms takes a list of Gaussian terms, such as [bm.Ratio()].")
@@ -229,9 +231,8 @@ class Relational(Model):
             grid = grid.among(dim, np.flatnonzero(grid.populations[dim] != self._label))
         moved = xr.Dataset(futures.extend(self.terms, own, replace(request, grid=grid)))
         moved = layout.padded(moved, dim, draws[dim].values) if dim else moved
-        kept = [
-            name for name in (*self._names, layout.NOISE) if name in draws and name not in moved
-        ]
+        names = *self._names, layout.NOISE
+        kept = [name for name in names if name in draws and name not in moved]
         return layout.beside(reference, draws).assign(draws[kept].data_vars).assign(moved.data_vars)
 
     def with_aftermath(self, paths: xr.Dataset, request: ForecastRequest) -> xr.Dataset:
@@ -335,9 +336,8 @@ class Relational(Model):
         populations.check_youngest(data, group)
         if not self._is_fitted(data):
             self._common._prepared(group)
-        check_populations(
-            self.terms, [d for d in data.population_dims if d not in group.deaths.dims]
-        )
+        apart = [dim for dim in data.population_dims if dim not in group.population_dims]
+        check_populations(self.terms, apart)
         # So that a term which does not suit the data is refused before the reference is fitted.
         self._part(populations.small(data, self._label)).assembly()
         return data
@@ -372,12 +372,14 @@ class Relational(Model):
         if settings.engine == "pymc":
             run = plain.sample(self.build(data), settings, first)
             reference, own = exact.separated(run.posterior, self._common, group)
+            layout.check_names(reference, self._names)
             reference = layout.on_ages(reference, data, group)
             return Run(layout.joined(reference, own, data, self._label), run.statistics)
         if self._is_fitted(data):
             common = self.reference.run(group, settings)
         else:
             common = self._common._sample_all(group, replace(settings, executor=None), first)
+        layout.check_names(common.posterior, self._names)
         reference = layout.on_ages(common.posterior, data, group)
         like = from_dataset(to_dataset(group).reindex(age=data.ages))
         logs = in_columns(lambda some: self._log_reference(some)(data.years), reference, like)
@@ -388,12 +390,10 @@ class Relational(Model):
 
     def _values_in_a_draw(self, data: MortalityData) -> int:
         cells = Cells(data.ages, data.years)
-        sizes = [
-            term.observation(cells).shape[1] for term in self.terms if isinstance(term, DynamicTerm)
-        ]
-        return data.deaths[..., 0, :].size * sum(sizes) + self._common._values_in_a_draw(
-            self._group(data)
-        )
+        moving = [term for term in self.terms if isinstance(term, DynamicTerm)]
+        each = sum(term.observation(cells).shape[1] // len(term.variables) for term in moving)
+        reference = self._common._values_in_a_draw(self._group(data))
+        return each * data.deaths.size // len(data.ages) + reference
 
     def _own_parameters(self) -> dict[str, Parameter]:
         found = {name: one for term in self.terms for name, one in parameters_of(term).items()}
