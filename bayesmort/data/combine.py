@@ -21,7 +21,10 @@ def concat(parts: Mapping[str, MortalityData], dim: str = "country") -> Mortalit
     _check_alike(parts, dim)
     ages, widths = all_ages(parts)
     tables = [
-        to_dataset(part).drop_vars(["age_width", dim], errors="ignore") for part in parts.values()
+        to_dataset(part)
+        .assign(censored=part.censored, at_least=part.at_least)
+        .drop_vars(["age_width", dim], errors="ignore")
+        for part in parts.values()
     ]
     shared = set.intersection(*(set(table.coords) for table in tables))
     tables = [table.drop_vars(set(table.coords) - shared) for table in tables]
@@ -33,7 +36,10 @@ def concat(parts: Mapping[str, MortalityData], dim: str = "country") -> Mortalit
     joined = xr.concat(tables, dim, join="outer", coords="different", compat="equals")
     joined = joined.assign_coords({dim: list(parts)}).reindex(age=ages)
     notes = [f"{name}: {note}" for name, part in parts.items() for note in part.notes]
-    return with_all_years(MortalityData(joined["deaths"], joined["exposure"], widths, notes))
+    bounds = {name: joined[name] for name in ("censored", "at_least")}
+    return with_all_years(
+        MortalityData(joined["deaths"], joined["exposure"], widths, notes, **bounds)
+    )
 
 
 def all_ages(parts: Mapping[str, MortalityData]) -> tuple[np.ndarray, np.ndarray]:

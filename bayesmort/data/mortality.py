@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from itertools import product
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,8 @@ class MortalityData:
     """Deaths and central exposures (person-years) by age, year and population.
 
     `age` holds each group's lower bound and `year` each period's first year. Any other dimension
-    indexes populations. A cell is missing when its deaths or its exposure is NaN.
+    indexes populations. A cell is missing when its exposure is NaN, or when its deaths are and
+    it is not censored.
 
     Args:
         deaths, exposure: Arrays with the same dimensions and labels.
@@ -30,6 +32,9 @@ class MortalityData:
             reaches to the next, and the last is as wide as the one before it.
         notes: Sentences on what a reader inferred, left out or suspected. They follow the data
             through selection and saving, and play no part in equality.
+        censored: Like `deaths`: the largest count that each hidden cell may have, and NaN in the
+            other cells. A hidden cell's deaths are NaN. Models fit it as lying in its range.
+        at_least: The smallest count that a hidden cell may have, as one number or like `deaths`.
     """
 
     def __init__(
@@ -38,17 +43,33 @@ class MortalityData:
         exposure: xr.DataArray,
         age_widths: Sequence[float] | np.ndarray | None = None,
         notes: Iterable[str] = (),
+        *,
+        censored: xr.DataArray | None = None,
+        at_least: xr.DataArray | float = 0,
     ) -> None:
-        _check_labels(deaths, exposure)
-        self._notes = tuple(dict.fromkeys(map(str, [notes] if isinstance(notes, str) else notes)))
+        counts = {"deaths": deaths, "exposure": exposure}
+        if censored is not None:
+            counts["censored"] = censored
+        if isinstance(at_least, xr.DataArray):
+            counts["at_least"] = at_least
+        _check_labels(counts)
         if age_widths is None:
             ages, widths = age_grid([Span(int(age), None) for age in deaths["age"]], None)
             age_widths = widths[np.searchsorted(ages, deaths["age"].values)]
-        table = xr.Dataset({"deaths": deaths.astype(float), "exposure": exposure.astype(float)})
+        table = xr.Dataset({"at_least": at_least, **counts}).astype(float)
         table["age_width"] = ("age", np.asarray(age_widths, dtype=float))
-        table = table.assign_coords({dim: table[dim].astype(np.int64) for dim in GRID})
-        self._table = table.sortby(list(GRID)).transpose(..., *GRID).copy(deep=True)
-        _check_counts(self.deaths, self.exposure)
+        self._hold(_with_plain_labels(table), [notes] if isinstance(notes, str) else notes)
+
+    def _hold(self, table: xr.Dataset, notes: Iterable[str]) -> None:
+        self._notes = tuple(dict.fromkeys(map(str, notes)))
+        own = table[["deaths", "exposure", "age_width"]].drop_attrs(deep=False)
+        if "censored" in table and (hidden := table["censored"].notnull()).any():
+            least = table["at_least"].fillna(0).where(hidden)
+            own = own.assign(censored=table["censored"], at_least=least)
+        own = own.assign_coords({dim: own[dim].astype(np.int64) for dim in GRID})
+        dims = [dim for dim in own["deaths"].dims if dim not in GRID]
+        self._table = own.sortby(list(GRID)).transpose(*dims, *GRID).copy(deep=True)
+        _check_counts(self._table)
 
     @property
     def deaths(self) -> xr.DataArray:
@@ -56,7 +77,22 @@ class MortalityData:
 
     @property
     def exposure(self) -> xr.DataArray:
-        return self._table["exposure"].transpose(*self._table["deaths"].dims).copy()
+        return self._table["exposure"].copy()
+
+    @property
+    def censored(self) -> xr.DataArray:
+        """The largest count that each hidden cell may have; NaN in the other cells."""
+        return self._bound("censored")
+
+    @property
+    def at_least(self) -> xr.DataArray:
+        """The smallest count that each hidden cell may have; NaN in the other cells."""
+        return self._bound("at_least")
+
+    def _bound(self, name: str) -> xr.DataArray:
+        if name in self._table:
+            return self._table[name].copy()
+        return xr.full_like(self._table["deaths"], np.nan).rename(name)
 
     @property
     def initial_exposure(self) -> xr.DataArray:
@@ -75,7 +111,7 @@ class MortalityData:
 
     @property
     def observed(self) -> xr.DataArray:
-        """True in the cells that enter a likelihood."""
+        """True in the cells that have exposure and a known count of deaths."""
         return (self.deaths.notnull() & (self.exposure > 0)).rename("observed")
 
     @property
@@ -124,7 +160,8 @@ class MortalityData:
     def regroup_ages(self, lower_bounds: Sequence[int]) -> MortalityData:
         """Add up ages into wider groups. The last runs to the end of the data.
 
-        A group is missing wherever one of its parts is.
+        A group is missing wherever one of its parts is. With a censored part it is censored,
+        between the sums of its parts' bounds.
         """
         bounds, ages, widths = np.asarray(lower_bounds), self.ages, self.age_widths
         if not len(bounds) or bounds[0] != ages[0] or (np.diff(bounds) <= 0).any():
@@ -140,9 +177,7 @@ class MortalityData:
         def added(values: xr.DataArray) -> xr.DataArray:
             return values.isel(age=starts).copy(data=np.add.reduceat(values.values, starts, -2))
 
-        return MortalityData(
-            added(self.deaths), added(self.exposure), np.add.reduceat(widths, starts), self.notes
-        )
+        return self._added(added, np.add.reduceat(widths, starts))
 
     def with_open_age(self, age: int) -> MortalityData:
         """Add up all ages from `age` into one open group."""
@@ -153,7 +188,7 @@ class MortalityData:
             )
         grouped = self.regroup_ages([*self.ages[self.ages < age], age])
         widths = np.append(grouped.age_widths[:-1], np.inf)
-        return MortalityData(grouped.deaths, grouped.exposure, widths, self.notes)
+        return from_dataset(_with_notes(grouped).assign(age_width=("age", widths)))
 
     def sum_sexes(self) -> MortalityData:
         """Add women and men together. A cell is missing where either sex is."""
@@ -162,9 +197,19 @@ class MortalityData:
             "male",
         }:
             raise DataError("Adding the sexes needs a sex dimension with both female and male.")
-        total = self._table[["deaths", "exposure"]].sum("sex", skipna=False)
-        total = total.assign_coords(sex="total")
-        return MortalityData(total["deaths"], total["exposure"], self.age_widths, self.notes)
+        return self._added(
+            lambda values: values.sum("sex", skipna=False).assign_coords(sex="total"),
+            self.age_widths,
+        )
+
+    def _added(
+        self, add: Callable[[xr.DataArray], xr.DataArray], widths: np.ndarray
+    ) -> MortalityData:
+        deaths = add(self.deaths)
+        least, most = (add(self.deaths.fillna(b)) for b in (self.at_least, self.censored))
+        counts = {"deaths": deaths, "exposure": add(self.exposure), "age_width": ("age", widths)}
+        bounds = {"censored": most.where(deaths.isnull()), "at_least": least}
+        return from_dataset(xr.Dataset(counts | bounds), self.notes)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, MortalityData) and self._table.equals(other._table)
@@ -175,12 +220,14 @@ class MortalityData:
     def __repr__(self) -> str:
         groups = [Span(*group) for group in zip(self.ages, self.age_widths, strict=True)]
         names = [population_name(part.deaths) for _, part in populations(self)]
-        missing = self.deaths.isnull() | self.exposure.isnull()
+        hidden = self.censored.notnull() & self.exposure.notnull()
+        missing = (self.deaths.isnull() | self.exposure.isnull()) & ~hidden
         lines = {
             "populations": "; ".join(name or "one, unnamed" for name in names),
             "ages": f"{groups[0]} to {groups[-1]} ({len(groups)} groups)",
             "years": f"{self.years[0]} to {self.years[-1]} ({len(self.years)} periods)",
             "missing cells": f"{int(missing.sum())} of {missing.size}",
+            **({"censored cells": f"{int(hidden.sum())}"} if hidden.any() else {}),
             "zero exposure": f"{int((self.exposure == 0).sum())} cells",
             "total deaths": f"{float(self.deaths.sum()):.2f}",
             "total exposure": f"{float(self.exposure.sum()):.2f}",
@@ -196,9 +243,12 @@ def _with_notes(data: MortalityData) -> xr.Dataset:
     return data._table.assign_attrs(notes=json.dumps(data.notes)) if data.notes else data._table
 
 
-def from_dataset(table: xr.Dataset) -> MortalityData:
-    notes = json.loads(table.attrs.get("notes", "[]"))
-    return MortalityData(table["deaths"], table["exposure"], table["age_width"].values, notes)
+def from_dataset(table: xr.Dataset, notes: Iterable[str] | None = None) -> MortalityData:
+    """Data derived from others, as `to_dataset` lays them out. The notes default to the table's."""
+    _check_labels({name: table[name] for name in ("deaths", "exposure")})
+    data = object.__new__(MortalityData)
+    data._hold(table, json.loads(table.attrs.get("notes", "[]")) if notes is None else notes)
+    return data
 
 
 def populations(data: MortalityData) -> Iterator[tuple[dict[str, Any], MortalityData]]:
@@ -254,20 +304,35 @@ def _range(labels: xr.DataArray) -> str:
     return f"{labels.name} {listed}"
 
 
-def _check_labels(deaths: xr.DataArray, exposure: xr.DataArray) -> None:
-    for name, values in (("deaths", deaths), ("exposure", exposure)):
+def _check_labels(arrays: Mapping[str, xr.DataArray]) -> None:
+    deaths = arrays["deaths"]
+    for name, values in arrays.items():
         if not isinstance(values, xr.DataArray) or not set(GRID) <= set(values.dims):
             raise DataError(f"{name} must be an xarray.DataArray over age and year.")
         for dim in values.dims:
             if dim not in values.indexes or not values.indexes[dim].is_unique:
                 raise DataError(f"The {dim} dimension of {name} needs distinct labels.")
-            if dim in GRID and (values[dim].dtype.kind not in "iuf" or (values[dim] % 1).any()):
+            labels = values[dim].values
+            if dim in GRID and (labels.dtype.kind not in "iuf" or (labels % 1).any()):
                 raise DataError(f"The {dim} labels of {name} must be whole numbers.")
-    for dim in {*deaths.dims, *exposure.dims}:
-        if not (dim in deaths.dims and dim in exposure.dims) or not np.array_equal(
-            deaths[dim], exposure[dim]
-        ):
-            raise DataError(f"Deaths and exposure differ in {dim}. Give both the same labels.")
+        for dim in {*deaths.dims, *values.dims}:
+            if not (dim in deaths.dims and dim in values.dims) or not np.array_equal(
+                deaths[dim], values[dim]
+            ):
+                raise DataError(f"Deaths and {name} differ in {dim}. Give both the same labels.")
+
+
+def _with_plain_labels(table: xr.Dataset) -> xr.Dataset:
+    """With numbers or text for pandas' categories, intervals and the like, which no file holds."""
+    plain = {}
+    for name, labels in table.coords.items():
+        items = np.ravel(labels.values).tolist()
+        if isinstance(labels.dtype, np.dtype) and labels.dtype.kind != "O":
+            continue
+        if not all(isinstance(item, Real) for item in items):
+            items = [str(item) for item in items]
+        plain[name] = labels.dims, np.reshape(items, labels.shape)
+    return table.drop_vars(plain).assign_coords(plain)
 
 
 def impossible_counts(deaths: Any, exposure: Any) -> list[tuple[Any, str, str]]:
@@ -284,9 +349,28 @@ def impossible_counts(deaths: Any, exposure: Any) -> list[tuple[Any, str, str]]:
     ]
 
 
-def _check_counts(deaths: xr.DataArray, exposure: xr.DataArray) -> None:
-    for mask, fault, fix in impossible_counts(deaths, exposure):
+def _impossible_bounds(deaths: Any, least: Any, most: Any) -> list[tuple[Any, str, str]]:
+    return [
+        (
+            np.isfinite(deaths) & ~np.isnan(most),
+            "both a count and a bound",
+            "Make the deaths NaN where they are hidden, and censored NaN elsewhere.",
+        ),
+        (
+            (least < 0) | (most < least) | np.isinf(most),
+            "a hidden count with no possible value",
+            "Give finite bounds with 0 <= at_least <= censored.",
+        ),
+    ]
+
+
+def _check_counts(table: xr.Dataset) -> None:
+    counts = {str(name): v.values for name, v in table.items() if name != "age_width"}
+    faults = impossible_counts(counts["deaths"], counts["exposure"])
+    if "censored" in counts:
+        faults += _impossible_bounds(counts["deaths"], counts["at_least"], counts["censored"])
+    for mask, fault, fix in faults:
         if mask.any():
-            position, place = first_cell(mask)
-            found = f"deaths {float(deaths[position]):g}, exposure {float(exposure[position]):g}"
+            position, place = first_cell(table["deaths"].copy(data=mask))
+            found = ", ".join(f"{name} {float(table[name][position]):g}" for name in counts)
             raise DataError(f"Found {fault} {place}: {found}. {fix}")

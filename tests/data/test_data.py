@@ -1,8 +1,11 @@
 import numpy as np
+import pandas as pd
 import pytest
+import xarray as xr
 from support import changed, grid
 
 import bayesmort as bm
+from bayesmort.data.mortality import from_dataset, to_dataset
 
 
 def test_denmark_is_bundled(denmark):
@@ -122,3 +125,65 @@ def test_notes_follow_the_data_and_leave_equality_alone(denmark):
     reshaped = noted.sel(year=[1980, 1982, 1983]).sum_sexes().with_open_age(85).regroup_ages([0, 9])
     assert reshaped.notes == ("A note.",)
     assert bm.concat({"DNK": reshaped}).notes == ("DNK: A note.",)
+
+
+@pytest.fixture
+def hidden(denmark):
+    """Danish children, with counts below 10 suppressed."""
+    data = denmark.sel(age=slice(0, 19))
+    few = data.deaths < 10
+    return bm.MortalityData(data.deaths.where(~few), data.exposure, censored=(9 * few).where(few))
+
+
+def test_censored_cells_follow_selection_and_concat(hidden, denmark):
+    assert "censored cells" in repr(hidden) and "censored" not in repr(denmark)
+    assert bm.concat({s: hidden.sel(sex=s) for s in ("female", "male")}, dim="sex") == hidden
+    assert hidden.sel(age=0) == denmark.sel(age=0)
+    both = bm.concat({"open": denmark, "hidden": hidden})
+    assert both.sel(country="open").censored.isnull().all()
+    np.testing.assert_array_equal(both.censored.sel(country="hidden")[:, :20], hidden.censored)
+
+
+def test_a_sum_with_hidden_parts_lies_between_the_sums_of_their_bounds(hidden, denmark):
+    added, truth = (
+        data.sum_sexes().regroup_ages([0, 1, 5, 15])
+        for data in (hidden, denmark.sel(age=slice(0, 19)))
+    )
+    known = added.censored.isnull()
+    assert 0 < known.sum() < known.size and (added.deaths == truth.deaths).equals(known)
+    assert (known | (added.at_least <= truth.deaths) & (truth.deaths <= added.censored)).all()
+    parts = hidden.sel(age=slice(15, 19), year=2000)
+    cell = added.sel(age=15, year=2000)
+    assert cell.at_least.item() == parts.deaths.sum() > 0
+    assert cell.censored.item() == parts.deaths.sum() + 9 * parts.deaths.isnull().sum()
+
+
+def test_impossible_bounds_are_named(hidden):
+    deaths, exposure, most = hidden.deaths, hidden.exposure, hidden.censored
+    with pytest.raises(bm.DataError, match="both a count and a bound at age 0 in 1974"):
+        bm.MortalityData(deaths, exposure, censored=most.fillna(9))
+    with pytest.raises(bm.DataError, match="no possible value"):
+        bm.MortalityData(deaths, exposure, censored=most, at_least=10)
+    with pytest.raises(bm.DataError, match="censored differ in age"):
+        bm.MortalityData(deaths, exposure, censored=most[:, 1:])
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        pd.CategoricalIndex(["b", "a"]),
+        pd.CategoricalIndex([2, 1]),
+        pd.Index(["b", "a"], dtype="string"),
+        pd.Index([1, "a"]),
+        pd.interval_range(0, 2),
+    ],
+)
+def test_bounds_and_any_kind_of_label_can_be_saved(hidden, labels, tmp_path):
+    deaths, exposure, most = (
+        values.rename(sex="country").assign_coords(country=labels)
+        for values in (hidden.deaths, hidden.exposure, hidden.censored)
+    )
+    data = bm.MortalityData(deaths, exposure, censored=most, at_least=1)
+    to_dataset(data).to_netcdf(tmp_path / "data.nc", engine="h5netcdf")
+    assert from_dataset(xr.load_dataset(tmp_path / "data.nc", engine="h5netcdf")) == data
+    assert [str(label) for label in data.deaths["country"].values] == [str(x) for x in labels]
