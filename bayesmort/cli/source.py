@@ -2,6 +2,7 @@
 
 import argparse
 import re
+import textwrap
 import warnings
 from pathlib import Path
 from typing import Any
@@ -10,9 +11,10 @@ import bayesmort as bm
 from bayesmort.cli import records
 
 _R_FILES = (".rda", ".rdata", ".rds")
+_SPOTS = 5
 # Messages name the readers' arguments, so these say how to type them.
 _FLAGS = {
-    "open_age": "--open-age",
+    "open_age": "--open-age or --open-from AGE",
     "sheet": "--sheet NAME",
     "columns": "--column ROLE=NAME",
     "labels": "--label KEY:OLD=NEW",
@@ -22,6 +24,8 @@ _FLAGS = {
     "decimal": "--decimal MARK",
     "missing": "--missing MARK",
     "encoding": "--encoding NAME",
+    "suppressed": "--suppressed COUNT",
+    "unit": "--unit [MEASURE=]SIZE",
     "name": "--object NAME",
     **records.FLAGS,
 }
@@ -51,6 +55,9 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add("--years", type=span, metavar="1960-2015", help="default: all")
     add = parser.add_argument_group("how to read the data").add_argument
     add("--open-age", action="store_true", default=None, help="the last age is open")
+    add(
+        "--open-from", type=int, metavar="AGE", help="add all ages from this one into an open group"
+    )
     for flag, parse, example, meaning in (
         ("--sheet", str, "NAME", "a workbook's sheet, deaths first"),
         ("--column", _pair, "deaths=NAME", "the column that has a role"),
@@ -58,11 +65,13 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         ("--where", _pair, "COLUMN=VALUE", "rows to keep"),
         ("--sum-over", str, "COLUMN", "a column whose parts are added up"),
         ("--missing", str, "MARK", "another mark for a missing value"),
+        ("--unit", _unit, "[MEASURE=]SIZE", "what deaths and exposures, or one, are divided by"),
     ):
         add(flag, action="append", type=parse, metavar=example, help=f"{meaning}; repeatable")
     add("--basis", help="of the exposures: central, initial, january or december")
     add("--decimal", choices=[".", ","], metavar="MARK", help=". or , (default: as numbers show)")
     add("--encoding", help="such as cp1251 (default: UTF-8 or UTF-16)")
+    add("--suppressed", type=int, metavar="COUNT", help="deaths below this are hidden, such as 10")
     add("--object", metavar="NAME", help="the object to take from an R file")
     records.add_options(parser)
 
@@ -81,20 +90,43 @@ def read(options: argparse.Namespace) -> Any:
         data = data.sum_sexes()
     elif options.sex and "sex" not in data.deaths.coords:
         # The table has no sex column, so the option says whose it is.
-        deaths, exposure = (a.assign_coords(sex=options.sex) for a in (data.deaths, data.exposure))
-        data = bm.MortalityData(deaths, exposure, data.age_widths, data.notes)
+        from bayesmort.data.mortality import from_dataset, to_dataset
+
+        data = from_dataset(to_dataset(data).assign_coords(sex=options.sex))
     return data.sel(**{dim: labels for dim, labels in chosen.items() if labels is not None})
 
 
 def _inspect(options: argparse.Namespace) -> None:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", bm.DataWarning)  # each is among the notes
-        data = read(options)
-    print(data)
+        try:
+            data = read(options)
+        except bm.DataError as error:
+            if understood := getattr(error, "__notes__", None):
+                print("Understood before it was refused", *understood, sep="\n")
+            raise
+    print(data, "Some cells, to compare with the file", _spot_values(data), sep="\n")
     if data.notes:
         print("Notes", *(f"  - {note}" for note in data.notes), sep="\n")
     if options.out:
         _write(data, options)
+
+
+def _spot_values(data: Any) -> str:
+    """A few ages of the first population that has counts, in its last year with any."""
+    from bayesmort.data.labels import Span
+
+    cells = data.deaths.to_dataset().assign(exposure=data.exposure, rate=data.rates)
+    known = cells.reset_coords(drop=True).to_dataframe().dropna().reset_index()
+    for dim in (*data.population_dims, "year") if len(known) else ():
+        known = known[known[dim] == (known[dim].max() if dim == "year" else known[dim].iloc[0])]
+    groups = {
+        age: str(Span(age, width)) for age, width in zip(data.ages, data.age_widths, strict=True)
+    }
+    shown = known.iloc[:: -(-len(known) // _SPOTS) or 1].assign(
+        age=lambda rows: rows["age"].map(groups)
+    )
+    return textwrap.indent(shown.to_string(index=False, float_format="{:.8g}".format), "  ")
 
 
 def _write(data: Any, options: argparse.Namespace) -> None:
@@ -110,7 +142,7 @@ def _write(data: Any, options: argparse.Namespace) -> None:
 
 def _read_whole(options: argparse.Namespace) -> Any:
     given = {
-        "open_age": options.open_age,
+        "open_age": options.open_from or options.open_age,
         "sheet": options.sheet,
         "columns": dict(options.column or ()),
         "labels": {key: dict(pairs) for key, pairs in _grouped(options.label).items()},
@@ -120,11 +152,14 @@ def _read_whole(options: argparse.Namespace) -> Any:
         "decimal": options.decimal,
         "missing": options.missing,
         "encoding": options.encoding,
+        "suppressed": options.suppressed,
+        "unit": {measure: size for sizes in options.unit or () for measure, size in sizes.items()},
         "name": options.object,
         **records.arguments(options),
     }
     given = {name: value for name, value in given.items() if value}
     files = list(filter(None, (options.data, options.exposures)))
+    idle_open = "" if options.open_from else "open_age"  # for data that are open already
     if options.records:
         if len(files) != 1:
             raise ValueError("A list of lives is one file. Give it, and no other.")
@@ -133,23 +168,34 @@ def _read_whole(options: argparse.Namespace) -> Any:
         given["sheet"] = options.sheet[-1] if options.sheet else given.pop("name", None)
     elif not files:
         kind, reader, takes = "the bundled data", bm.datasets.denmark, set()
-        given.pop("open_age", None)  # it is open already
-    elif len(files) == 1 and Path(options.data).suffix.lower() in _R_FILES:
+        given.pop(idle_open, None)
+    elif len(files) == 1 and set(given) <= {"name", "open_age"} and _is_r_object(Path(files[0])):
         kind, reader, takes = "an R file", bm.read_r, {"name", "open_age"}
     elif set(given) <= {"open_age", "decimal", "encoding"} and _is_hmd(*map(Path, files)):
         kind, reader, takes = "HMD's files", bm.read_hmd, {"decimal", "encoding"}
-        given.pop("open_age", None)
+        given.pop(idle_open, None)
     else:
+        if "name" in given and Path(files[0]).suffix.lower() in _R_FILES:
+            given["sheet"] = given.pop("name")
         kind, reader, takes = "a table", bm.read_table, set(given) - {"name", *records.FLAGS}
     if idle := [name for name in given if name not in takes]:
         fix = "Add --records, or leave it out." if idle[0] in records.FLAGS else "Leave it out."
-        raise ValueError(f"{_FLAGS[idle[0]].split()[0]} does not apply to {kind}. {fix}")
+        flag = "--open-from" if idle[0] == "open_age" and options.open_from else _FLAGS[idle[0]]
+        raise ValueError(f"{flag.split()[0]} does not apply to {kind}. {fix}")
     try:
         return reader(*files, **given)
     except bm.DataError as error:
         named = re.findall(rf"\b({'|'.join(_FLAGS)})=", str(error))
         usage = ", ".join(dict.fromkeys(_FLAGS[name] for name in named))
-        raise bm.DataError(f"{error} On the command line: {usage}" if named else error) from None
+        error.args = (f"{error} On the command line: {usage}" if named else str(error),)
+        raise
+
+
+def _is_r_object(path: Path) -> bool:
+    from bayesmort.data import text
+    from bayesmort.data.readers.rtables import has_package_object
+
+    return path.suffix.lower() in _R_FILES and has_package_object(text.read_bytes(path), path.name)
 
 
 def _is_hmd(first: Path, second: Path | None = None) -> bool:
@@ -164,6 +210,16 @@ def _pair(text: str) -> tuple[str, str]:
     if not (name and equals):
         raise argparse.ArgumentTypeError(f"{text!r} is not a pair. Write it as NAME=VALUE.")
     return name, value
+
+
+def _unit(text: str) -> dict[str, float]:
+    measure, _, size = text.rpartition("=")
+    try:
+        return dict.fromkeys([measure] if measure else ["deaths", "exposure"], float(size))
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not a unit. Write it as 10000, or as exposure=12."
+        ) from None
 
 
 def _relabelling(text: str) -> tuple[str, tuple[str, ...]]:

@@ -2,7 +2,8 @@
 
 import re
 import unicodedata
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -38,6 +39,18 @@ def each(column: pd.Series, function: Callable[[Any], Any]) -> np.ndarray:
     """Apply a function once to each distinct cell."""
     codes, distinct = distinct_cells(column)
     return np.fromiter(map(function, distinct), object, len(distinct))[codes]
+
+
+def alike(names: Iterable[object]) -> list:
+    """The names that differ from another only in letter case, accents, spaces or punctuation."""
+
+    def bare(name: object) -> str:
+        text = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFD", plain(name)))
+        # Beside a digit, or as in "A-", a mark may carry a meaning.
+        return re.sub(r"[ '\u2019\"*]|[.,;:](?!\d)|-(?=[^\W\d])", "", text)
+
+    written = list(names)
+    return list(compress(written, pd.Index(map(bare, written)).duplicated(keep=False)))
 
 
 def plain(cell: object) -> str:

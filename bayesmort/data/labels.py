@@ -14,12 +14,19 @@ from bayesmort.errors import DataError
 _SPAN = re.compile(r"(\d{1,9})(?:\.0*)?(?:\s*(\+)|\s*[-\u2013]\s*(\d{1,9}))?", re.ASCII)
 # Applied in turn, these bring an age as offices write it to the form 5, 5-9 or 85+.
 _AGE_WORDING = [
+    (r"^(?:infants?|(?:(?:in|on) )?(?:the )?(?:1st|first) year(?: of life)?)$", "0"),
+    (r" ?-? ?jährige$", ""),
     (r"^(?:y(?=[ \d])|x(?=\d)|aged?s?|from) ?", ""),
     (r" ?(?<![a-z])(?:years?|yrs?|y|år|ans?|años?|anni|jahre?|jaar)\b(?: old| of age)?", ""),
     (r"(?<=\d) ?(?:to|t|--|[\u2010-\u2015\u2212]) ?(?=\d)", "-"),
     (r" ?(?:(?:and|or|&) (?:over|older|above|more|up)|plus|et plus|ou plus|und älter|y más)$", "+"),
+    (r" ?(?:und mehr|oder mehr|e più|e oltre|of ouder|en ouder|o más)$", "+"),
     (r"^(?:>=|≥|ge) ?(\d+)$|^\[(\d+), ?inf[)\]]$", r"\1\2+"),
-    (r"^(?:<|under|less than|lt) ?(\d{1,3})$", lambda found: f"0-{int(found[1]) - 1}"),
+    (
+        r"^(?:<|under|less than|lt|unter|moins de?|menos de) ?(\d{1,3})$",
+        lambda found: f"0-{int(found[1]) - 1}",
+    ),
+    (r"^(\d+) (?:to under|bis unter|tot) (\d+)$", r"[\1,\2)"),
     (r"^\[(\d+), ?(\d{1,3})\)$", lambda found: f"{found[1]}-{int(found[2]) - 1}"),
 ]
 _DATE = re.compile(r"\d{4}-\d\d-\d\d.*|\d+/\d+/\d+|\d+[-. ]+[a-z]{3}|[a-z]{3}[-. ]+\d+")
@@ -28,14 +35,37 @@ SEXES = {
     for sex, names in {
         "female": "female,females,f,w,women,woman,girls,femmes,mujeres,weiblich,frauen,kvinnor",
         "male": "male,males,m,men,man,boys,hommes,hombres,männlich,männer,män",
-        "total": "total,t,both,both sexes,all,persons,all persons",
+        "total": "total,t,b,both,both sexes,all,persons,all persons,insgesamt,totalt,totaal",
     }.items()
     for name in names.split(",")
 }
-TOTAL = re.compile(r"(grand |sub)?totals?:?|tot|sum|all( ages| years| races| causes)?")
-NOT_STATED = re.compile(r"not (stated|known|specified|reported)|unk(nown)?( age)?|unspecified|ns")
+TOTAL = re.compile(
+    r"(grand |sub)?totals?:?|tot|sum|all( ages| years| races| causes)?|insgesamt|totalt|totaal"
+)
+NOT_STATED = re.compile(
+    r"(age )?(not (stated|known|specified|reported)|unk(nown)?( age)?|unspecified|ns)"
+    r"|(alter )?unbekannt"
+)
 # Eurostat's oldest group, which starts wherever the single ages stop.
 OPEN_ENDED = re.compile(r"y open|open-ended age class")
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+# Beside a year, these say that its counts are not final, or are for a part of it.
+UNFINISHED = re.compile(
+    r"\*+|\b(?:prov(?:isional)?|prelim(?:inary)?|partial|incomplete|vorläufig|p|ytd"
+    r"|(?:year )?to date"
+    rf"|(?:{_MONTH} ?[-\u2013] ?|(?:{_MONTH} )?(?:to|through) ){_MONTH}|\d+ (?:months|weeks))\b"
+)
+_YEAR_MARK = re.compile(rf"(?<=\d) ?(\(.{{1,60}}\)|\[.{{1,20}}\]|p|(?:{UNFINISHED.pattern})\.?)$")
+# The days on which populations are counted, and the basis of each.
+_DAYS = {
+    "january": r"0?1[./-]0?1|1(?:st|\.)? jan[a-z]*|jan[a-z]* 1(?:st)?",
+    "december": r"31[./-]12|12[./-]31|31(?:st|\.)? de[cz][a-z]*|dec[a-z]* 31(?:st)?",
+    "central": r"30[./-]0?6|0?6[./-]30|0?1[./-]0?7|0?7[./-]0?1|30 june?|june? 30|1 july?|july? 1",
+}
+_DATED = {
+    basis: re.compile(rf"(?:{day})[./, -]+(\d{{4}})|(\d{{4}})[./ -](?:{day})(?: 00:00:00)?")
+    for basis, day in _DAYS.items()
+}
 
 
 class Span(NamedTuple):
@@ -82,10 +112,51 @@ def _age_span(label: str) -> Span | None:
 
 
 def parse_year(label: str) -> Span:
-    span = _parse_span(re.sub(r"( ?\([a-z ]+\)| ?\*+|-01-01( 00:00:00)?)$", "", plain(label)))
-    if span is None or span.width == np.inf:
-        raise DataError(f"{label!r} is not a year. Write one such as 1990, or 1990-1994.")
+    if (span := _year_span(label)) is None:
+        raise DataError(
+            f"{label!r} is not a year. Write one such as 1990, or 1990-1994, or map it with "
+            "labels=."
+        )
     return span
+
+
+def is_year(label: str) -> bool:
+    """Whether it could be nothing else, as an age or a small count could."""
+    return (span := _year_span(label)) is not None and 1000 <= span.start < 3000
+
+
+def _year_span(label: str) -> Span | None:
+    text = plain(label)[:100]
+    if not text.isdigit():
+        dated = next(filter(None, (day.fullmatch(text) for day in _DATED.values())), None)
+        text = (dated[1] or dated[2]) if dated else _YEAR_MARK.sub("", text)
+    span = _parse_span(text)
+    return span if span and span.width != np.inf else None
+
+
+def year_mark(label: str) -> str:
+    """What is written after a year, as in `2022 (provisional)`."""
+    return found[1] if (found := _YEAR_MARK.search(plain(label)[:100])) else ""
+
+
+def day_of(label: str) -> str | None:
+    """The basis of a population that was counted on this date, if it is one."""
+    text = plain(label)
+    if re.match(r"\d{4}-01-01", text):  # how programs write any year as a date
+        return None
+    return next((basis for basis, day in _DATED.items() if day.fullmatch(text)), None)
+
+
+def without_shared_ends(spans: Iterable[Span]) -> dict[Span, Span]:
+    """Ranges such as 1950-1955 and 1955-1960, each without the end at which the next starts."""
+    ends = {s.start: s.start + s.width - 1 for s in spans if s.width and 1 < s.width < np.inf}
+    starts = sorted(ends)
+    # Ranges of two years that overlap are as likely to be moving sums.
+    if len(starts) < 2 or all(end - start < 2 for start, end in ends.items()):
+        return {}
+    if any(ends[start] != following for start, following in pairwise(starts)):
+        return {}
+    return {Span(start, end - start + 1): Span(start, end - start) for start, end in ends.items()}
 
 
 def parse_sex(label: str) -> str:

@@ -13,6 +13,7 @@ LARGEST_BOOK = 2**30  # bytes of a file with a row for each life
 MOST_LIVES = 20_000_000
 MOST_BOOK_CELLS = 200_000_000
 MOST_COLUMNS = 20_000
+LONGEST_SHEET = 2**20  # rows, as in a spreadsheet program
 MOST_TABLES = 1000  # one below the other in a file or sheet
 LONGEST_LINE = 1_000_000  # characters
 OLDEST_AGE = 150

@@ -10,10 +10,11 @@ import re
 import warnings
 import zipfile
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
+from xml.parsers import expat
 
 from bayesmort.data import limits
 from bayesmort.data.source import Source
@@ -101,6 +102,24 @@ def read_member(raw: bytes, name: str, member: str, limit: int | None = None) ->
         limits.check_file_size(name, archive.getinfo(member).file_size, limit)
         with archive.open(member) as stream:
             return unpacked(_read_within_limit(stream, name, limit), name, limit)
+
+
+def refuse_doctype(raw: bytes, name: str) -> None:
+    """Only a document type can declare entities, which expand without bound or name other files."""
+
+    def refuse(*_: object) -> None:
+        raise DataError(
+            f"{name} declares a document type, whose XML entities are never expanded. Save it "
+            "again from a spreadsheet program, or as CSV."
+        )
+
+    def stop(*_: object) -> None:
+        raise expat.ExpatError  # no declaration can follow the first element
+
+    parser = expat.ParserCreate()
+    parser.StartDoctypeDeclHandler, parser.StartElementHandler = refuse, stop
+    with suppress(expat.ExpatError):
+        parser.Parse(raw, True)
 
 
 def decode(raw: bytes, source: Source, encoding: str | None) -> tuple[str, Source]:

@@ -3,14 +3,15 @@
 import csv
 import gzip
 import io
-import zipfile
+import subprocess
+import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
-import rdata
 import xarray as xr
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bayesmort as bm
@@ -92,7 +93,7 @@ def test_any_data_in_any_dialect_read_back(tmp_path_factory, data, random):
     dialect = {
         "separator": pick(",;\t|"),
         "marks": marks,
-        "missing": pick(["", "..", "NA", ":", "Suppressed"]),
+        "missing": pick(["", "..", "NA", ":", "Not Applicable"]),
         "lineterminator": pick(["\n", "\r\n", "\r"]),
         "quoting": pick([csv.QUOTE_MINIMAL, csv.QUOTE_ALL]),
     }
@@ -117,58 +118,75 @@ def test_any_data_read_back_from_binary_files(tmp_path_factory, data, layout, ki
     assert bm.read_table(*saved(tmp_path_factory.mktemp("binary"), contents)) == data
 
 
-def mutated(content, random):
-    content = bytearray(content)
-    for _ in range(random.randint(1, 3)):
-        at = random.randrange(len(content))
-        junk = random.choice(
-            [random.randbytes(1), bytes(random.choices(b'019,.;"\n +-', k=2)), b""]
-        )
-        content[at : at + random.choice([0, 1, 1, 9])] = junk
-    return bytes(content)
+def nested(table, across):
+    """A wide table with a row of names for each of `across`, each name over its first column."""
+    rest = [key for key in NAMES[0][:3] if key not in across]
+    wide = table.pivot(index=rest, columns=across, values=table.columns[-1]).sort_index(axis=1)
+    tiers = [np.array(wide.columns.get_level_values(i), object) for i in range(len(across))]
+    for tier in tiers[:-1]:
+        tier[1:][tier[1:] == tier[:-1]] = ""
+    head = "".join(",".join([*[""] * len(rest), *tier]) + "\n" for tier in tiers)
+    return head + wide.to_csv(header=False)
 
 
-def with_mutated_sheet(workbook, random):
-    """A zip file's checksums would hide nearly all damage from the workbook's reader."""
-    file = io.BytesIO()
-    with zipfile.ZipFile(io.BytesIO(workbook)) as old, zipfile.ZipFile(file, "w") as new:
-        for name in old.namelist():
-            content = old.read(name)
-            new.writestr(name, mutated(content, random) if "sheet1" in name else content)
-    return file.getvalue()
+def apart(long):
+    return [long.drop(columns=other) for other in ("exposure", "deaths")]
 
 
-@pytest.fixture(scope="module")
-def samples(denmark, tmp_path_factory):
-    data = denmark.sel(age=slice(97, None), year=slice(2010, None))
-    (long,), wide = tables_of(data, "long"), tables_of(data, "two files")
-    hmd = "U, {}\n\nYear Age Female Male Total\n2000 0 {n} {n} .\n2000 1+ {n} . .\n"
-    fields = {"Dxt": data.deaths.values[0], "Ext": data.exposure.values[0], "type": "central"}
-    path = tmp_path_factory.mktemp("r") / "a.rds"
-    rdata.write_rds(
-        path, fields | {"ages": data.ages * 1.0, "years": data.years * 1.0}, compression=None
-    )
-    return {
-        "long": [as_text(long).encode()],
-        "wide": [as_text(table, ";", (",", ".")).encode() for table in wide],
-        "gzip": [gzip.compress(as_text(long).encode(), mtime=0)],
-        "xlsx": [as_binary(long, "xlsx")],
-        "parquet": [as_binary(long, "parquet")],
-        "hmd": [hmd.format(t, n=n).encode() for t, n in (("Deaths", 2.5), ("Exposure", 90))],
-        "r": [path.read_bytes()],
-    }
+def in_parts(long, column, parts, number=4):
+    shares = long.assign(deaths=long["deaths"] / number, exposure=long["exposure"] / number)
+    return pd.concat([shares.assign(**{column: part}) for part in parts])
 
 
-@pytest.mark.parametrize("kind", ["long", "wide", "gzip", "xlsx", "parquet", "hmd", "r"])
-@given(random=st.randoms(use_true_random=True))
-def test_damage_gives_data_or_a_data_error(tmp_path_factory, samples, kind, random):
-    contents = list(samples[kind])
-    which = random.randrange(len(contents))
-    contents[which] = (with_mutated_sheet if kind == "xlsx" else mutated)(contents[which], random)
-    reader = {"hmd": bm.read_hmd, "r": bm.read_r}.get(kind, bm.read_table)
-    try:
-        data = reader(*saved(tmp_path_factory.mktemp("damaged"), contents))
-    except bm.DataError as error:
-        assert str(error).endswith((".", "?"))
-    else:
-        assert not (data.deaths < 0).any()
+def sdmx(table, labelled):
+    codes = {"sex": table["sex"].str[0].str.upper(), "age": "Y" + table["age"]}
+    codes["age"] = codes["age"].str.replace(r"Y(\d+)\+", r"Y_GE\1", regex=True)
+    rest = {"TIME_PERIOD": table["year"], "OBS_VALUE": table.iloc[:, -1]}
+    if labelled == "beside":
+        words = {"Sex": table["sex"], "Age class": table["age"], "Observation value": ""}
+        return pd.DataFrame(codes | rest | words).to_csv(index=False)
+    cells = {f"{key}:{key.title()}": codes[key] + ":" + table[key] for key in codes}
+    return pd.DataFrame(cells | rest).to_csv(index=False)
+
+
+def by_triangle(long):
+    born = long["year"].astype(int) - long["age"].str.rstrip("+").astype(int)
+    return in_parts(long, "cohort", [born, born - 1], 2)
+
+
+def by_dated_quarter(long):
+    rows = in_parts(long, "q", "1234")
+    return rows.assign(year=rows["year"] + "-Q" + rows.pop("q"))
+
+
+LAYOUTS = {
+    "years over sexes": lambda long: [nested(t, ["year", "sex"]) for t in apart(long)],
+    "sexes over years": lambda long: [nested(t, ["sex", "year"]) for t in apart(long)],
+    "years across": lambda long: [nested(t, ["year"]) for t in apart(long)],
+    "sexes across": lambda long: [nested(t, ["sex"]) for t in apart(long)],
+    "two long tables": lambda long: [
+        t.set_axis([*NAMES[0][:3], "values"], axis=1).to_csv(index=False) for t in apart(long)
+    ],
+    "marked rows": lambda long: [long.melt(NAMES[0][:3]).to_csv(index=False)],
+    "labels beside codes": lambda long: [sdmx(t, "beside") for t in apart(long)],
+    "labels in cells": lambda long: [sdmx(t, "within") for t in apart(long)],
+    "triangles": lambda long: [by_triangle(long).to_csv(index=False)],
+    "quarters": lambda long: [in_parts(long, "Quarter", "1234").to_csv(index=False)],
+    "dated quarters": lambda long: [by_dated_quarter(long).to_csv(index=False)],
+}
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+@settings(max_examples=5)
+@given(data=mortality(), title=st.sampled_from(["", "Table 7\n\n"]))
+def test_any_data_in_any_layout_read_back(tmp_path_factory, layout, data, title):
+    contents = [(title + text).encode() for text in LAYOUTS[layout](*tables_of(data, "long"))]
+    paths = saved(tmp_path_factory.mktemp("layout"), contents)
+    assert bm.read_table(*paths, decimal=".") == data
+
+
+def test_damage_gives_data_or_a_data_error():
+    """In a process of its own, which caps its memory and each case's processor time."""
+    command = [sys.executable, Path(__file__).with_name("fuzz.py"), "20"]
+    run = subprocess.run(command, capture_output=True, text=True)
+    assert run.returncode == 0, run.stdout + run.stderr

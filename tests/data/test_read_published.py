@@ -1,5 +1,8 @@
 """Files as their publishers wrote them, against the spot values in SOURCES.md."""
 
+import re
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -89,12 +92,16 @@ def test_hungarian_triangles(formats, tmp_path):
         ("read_table", "eurostat/demo_pjan__custom_12038045_spreadsheet.xlsx", "lacks the deaths"),
         ("read_table", THAI[0], "lacks either deaths or exposures"),
         ("read_table", BY_RACE, "differ in race.*sum_over='race'"),
+        ("read_table", "life_tables/PerLifeTables_M_Hist_TR2020.csv", "bm.read_life_table"),
+        ("read_table", "destatis/12613-0003.csv", r"lacks the exposure.*the deaths first\.$"),
+        ("read_r", "r_objects/FRMaleData.RData", "bm.read_table"),
         ("read_table", ONS, "'EW male deaths'.*sheet="),
     ],
 )
 def test_a_file_that_is_not_enough_says_why(formats, reader, file, message):
-    with pytest.raises(bm.DataError, match=message):
+    with pytest.raises(bm.DataError) as refusal:
         getattr(bm, reader)(formats / file)
+    assert re.search(message, str(refusal.value))
 
 
 def test_eurostat_populations_beside_deaths(formats):
@@ -153,6 +160,114 @@ def test_statistics_sweden(formats):
     assert workbook == text
     assert cell(text, 65, 2019, "male") == (541, 54363)
     assert cell(text, 65, 2019, "female") == (335, 54960)
+
+
+def in_folder(formats, *patterns):
+    return [next(formats.glob(pattern)) for pattern in patterns]
+
+
+@pytest.mark.parametrize(
+    ("files", "spots"),
+    [
+        (["stats_nz/V*", "stats_nz/D*"], {(0, 2021, "male"): (165, 31130)}),
+        (["stats_nz/V*", "stats_nz/D*"], {(95, 2022, "female"): (1593 + 372, 5890)}),
+        (
+            ["statistics_iceland/MAN05*", "statistics_iceland/MAN02*"],
+            {(0, 1998, "male"): (4, 2158.5), (65, 2020, "female"): (11, 1855)},
+        ),
+        (["r_objects/isl*"], {(0, 1998, "female"): (7, 2051), (65, 2020, "male"): (12, 1851)}),
+        (["r_objects/FR*"], {(65, 2000, "male"): (4532.95, 254631.35)}),
+        (["kannisto_thatcher/*"], {(80, 2000): (978 + 977, (43693 + 48671) / 2)}),
+    ],
+)
+def test_files_that_need_no_argument(formats, files, spots):
+    data = bm.read_table(*in_folder(formats, *files))
+    for place, counts in spots.items():
+        assert cell(data, *place) == pytest.approx(counts, abs=0.005)
+
+
+def test_triangles_that_the_user_adds_up(formats):
+    data = bm.read_table(formats / "kannisto_thatcher/faustl.txt", sum_over="Triangle")
+    assert data.rates.sel(age=80, year=2000) == pytest.approx(0.0423, abs=5e-5)
+    assert not any("do not follow" in note for note in data.notes)
+
+
+def test_destatis_deaths_by_sex_and_populations_by_state(formats):
+    files = in_folder(formats, "destatis/126*", "destatis/124*")
+    with pytest.warns(bm.DataWarning, match="sum_over='(sex|country)'"):
+        data = bm.read_table(*files)
+    with warnings.catch_warnings(action="error", category=bm.DataWarning):
+        assert bm.read_table(*files, sum_over=["sex", "country"]) == data
+    people = pd.read_csv(files[1], sep=";", skiprows=5, index_col=[0, 1]).sum(axis=1)
+    at_65 = (people["31.12.2017", "65-Jährige"] + people["31.12.2018", "65-Jährige"]) / 2
+    assert cell(data, 65, 2018)[1] == at_65
+    assert (data.years.tolist(), data.ages[-1], data.open_age) == ([2016, 2017, 2018], 90, True)
+    one = {"sex": "female", "country": "Berlin"}
+    assert cell(bm.read_table(*files, where=one), 65, 2018)[0] == 4189
+    one = {"sex": "male", "country": "Bayern"}
+    assert cell(bm.read_table(*files, where=one, basis="central"), 0, 2015) == (1297, 118832)
+
+
+def test_eurostat_workbooks(formats):
+    spain = in_folder(formats, "eurostat_browser/D*", "eurostat_browser/*nSpain*")
+    data = bm.read_table(*spain, open_age=85)
+    assert cell(data, 65, 2019) == (4251, 507388.5)
+    assert data.observed.sel(year=slice(1975, None)).all()  # the open class moves in 1981
+    ages = [*map(str, range(100)), "100+"]
+    deaths = pd.DataFrame({"year": 2019, "age": ages, "deaths": 1})
+    (poland,) = in_folder(formats, "eurostat_browser/*Poland*")
+    for sheet, sex, people in (("Sheet 2", "male", 236152), ("Sheet 3", "female", 281661)):
+        data = bm.read_table(deaths.assign(sex=sex), poland, sheet=sheet, basis="central")
+        assert cell(data, 65, 2019, sex)[1] == people
+
+
+def test_weekly_deaths_are_added_into_years(formats):
+    with pytest.warns(bm.DataWarning, match="part years.*2024"):
+        data = bm.read_table(file := formats / "hmd_weekly/AUSstmfout.csv")
+    weeks = pd.read_csv(file).query("Year == 2015 and Sex == 'm'")
+    assert cell(data, 65, 2015, "male") == pytest.approx(
+        (weeks["65-74"].sum(), 53 * 250 / 0.0131326), rel=1e-5
+    )
+    assert data.years[[0, -1]].tolist() == [2015, 2023]
+
+
+def test_the_uns_five_year_periods(formats):
+    files = in_folder(formats, "un_wpp/mx*", "un_wpp/pop*")
+    with pytest.warns(bm.DataWarning, match="thousands.*unit=0.001"):
+        bm.read_table(*files, where={"name": "Japan"})
+    data = bm.read_table(*files, where={"name": ["Japan", "Chad"]}, unit=0.001)
+    japan = data.sel(country="Japan", sex="male")
+    people = pd.read_csv(files[1], sep="\t", index_col=["name", "age"]).loc["Japan"].loc["65-69"]
+    assert japan.years.tolist() == list(range(1950, 2020, 5))
+    assert japan.rates.sel(age=65, year=2015) == pytest.approx(0.012451, abs=5e-7)
+    assert cell(japan, 65, 2015)[1] == pytest.approx(5000 * (4657.03 + people["2020"]) / 2)
+    assert japan.open_age
+
+
+def test_counties_whose_small_counts_have_no_row(formats):
+    file = formats / "cdc_wonder/california_counties.csv"
+    with pytest.warns(bm.DataWarning, match="4,763 cells.*seem suppressed.*suppressed=10"):
+        data = bm.read_table(file)
+    assert cell(data.sel(country="Alameda County, CA"), 0, 1999) == (110, 19336)
+    assert cell(data.sel(country="Los Angeles County, CA"), 65, 2010) == (8810, 568470)
+    told = bm.read_table(file, suppressed=10)
+    assert told.deaths.equals(data.deaths)
+    assert ((told.censored == 9) & (told.exposure > 0)).sum() > 1000
+
+
+def test_swedish_counties_with_suppressed_counts(shared):
+    rows = pd.read_csv(shared / "data/small/sweden_counties.csv.gz")
+    rows = rows[rows["region"].isin(["Blekinge", "Kalmar"]) & (rows["year"] >= 1996)]
+    rows = rows[
+        (rows["sex"] == "female") & rows["age"].isin([*range(60, 70), *map(str, range(60, 70))])
+    ]
+    truth, is_small = bm.read_table(rows), rows["deaths"] < 10
+    with pytest.warns(bm.DataWarning, match="between 0 and 9.*suppressed="):
+        data = bm.read_table(
+            rows.assign(deaths=rows["deaths"].astype(object).mask(is_small, "Suppressed"))
+        )
+    assert (data.censored == 9).equals(truth.deaths < 10)
+    assert data.exposure.equals(truth.exposure)
 
 
 @pytest.mark.slow

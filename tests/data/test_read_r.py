@@ -1,6 +1,7 @@
 """StMoMo's and demography's objects, written with the attributes that R gives them."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from rdata.conversion import convert_python_to_r_data
 from rdata.unparser import unparse_file
@@ -96,3 +97,42 @@ def test_one_of_several_objects(save, capsys):
 def test_other_objects_are_refused(save, content, message):
     with pytest.raises(bm.DataError, match=message):
         bm.read_r(save(content))
+
+
+def test_a_list_of_matrices_is_a_table(save, capsys):
+    assert bm.read_table(save(stmomo("initial"), "rds")) == bm.read_r(save(stmomo("initial")))
+    demography = save({"utopia": demogdata()}, "rda")
+    assert bm.read_table(demography) == bm.read_r(demography)
+    bare = {"D": DEATHS, "E": EXPOSURE, "ages": AGES, "years": YEARS}
+    path = save({"a": bare, "b": bare | {"D": 2 * DEATHS}}, "rda")
+    with pytest.raises(bm.DataError, match=r"'a\$D', 'a\$E', 'b\$D'.*sheet="):
+        bm.read_table(path)
+    np.testing.assert_array_equal(bm.read_table(path, sheet="b").deaths, 2 * DEATHS)
+    assert main(["inspect", str(path), "--object", "b"]) == 0
+    assert "40.00" in capsys.readouterr().out
+
+
+def test_data_frames_in_two_files(save):
+    cells = {"age": np.repeat(AGES, 3), "time": np.tile(YEARS, 2)}
+    paths = []
+    for name, counts in (("deaths", DEATHS), ("population", EXPOSURE)):
+        path = save({name: pd.DataFrame(cells | {"count": counts.ravel()})}, "rda")
+        paths.append(path.rename(path.with_stem(name)))
+    data = bm.read_table(*paths)
+    np.testing.assert_array_equal([data.deaths, data.exposure], [DEATHS, EXPOSURE])
+    with pytest.raises(bm.DataError, match="holds population, not deaths"):
+        bm.read_table(*reversed(paths))
+
+
+def test_an_array_is_read_by_its_dimnames(tmp_path):
+    counts = np.arange(1.0, 13).reshape(3, 2, 2)
+    data = convert_python_to_r_data(counts)
+    axes = [YEARS.astype(str), np.array(["Female", "Male"]), np.array(["64", "65+"])]
+    add_attribute(data.object, "dimnames", axes)
+    spell_out_symbols(data.object)
+    unparse_file(tmp_path / "d.rds", data)
+    people = pd.DataFrame(
+        {"exposure": 900}, pd.MultiIndex.from_product(axes, names=["year", "sex", "age"])
+    )
+    read = bm.read_table(tmp_path / "d.rds", people)
+    np.testing.assert_array_equal(read.deaths.transpose("year", "sex", "age"), counts)

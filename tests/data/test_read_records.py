@@ -114,6 +114,11 @@ def _workbook(table, path):
         table.to_excel(book, sheet_name="Members", startrow=2, index=False)
 
 
+def as_objects(table):
+    """The rdata package cannot write pandas' own type of strings."""
+    return table.astype(str).astype(object).astype({"died": int})
+
+
 WRITERS = {
     "csv": lambda table, path: path.write_text(TEXT),
     "gz": lambda table, path: path.write_bytes(gzip.compress(TEXT.encode())),
@@ -124,7 +129,7 @@ WRITERS = {
     "packed": lambda table, path: table.to_csv(path, date_format="%Y%m%d"),
     "parquet": lambda table, path: table.to_parquet(path),
     "xlsx": _workbook,
-    "rda": lambda t, path: rdata.write_rda(path, {"book": t.astype(str).astype({"died": int})}),
+    "rda": lambda t, path: rdata.write_rda(path, {"book": as_objects(t)}),
 }
 
 

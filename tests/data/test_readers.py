@@ -3,7 +3,7 @@ import gzip
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 
 import bayesmort as bm
@@ -99,8 +99,9 @@ def test_a_country_named_na_is_a_country(write):
     assert data.deaths["country"].item() == "NA"
 
 
-def test_a_repeated_row_is_harmless(write):
-    assert bm.read_table(write(TABLE + "2000,0,5,1000\n")) == bm.read_table(write(TABLE))
+def test_a_repeated_row_counts_once(write):
+    with pytest.warns(bm.DataWarning, match="line 6.*counted once"):
+        assert bm.read_table(write(TABLE + "2000,0,5,1000\n")) == bm.read_table(write(TABLE))
 
 
 @pytest.mark.parametrize(
@@ -136,6 +137,7 @@ def test_any_table_reads_back_in_any_row_order(data):
     size = len(ages) * len(years)
     counts = st.lists(st.floats(0, 1e9) | st.just(np.nan), min_size=size, max_size=size)
     table = rows(ages, years, deaths=data.draw(counts))
+    assume(table["deaths"].notna().any())
     read = bm.read_table(table.iloc[data.draw(st.permutations(range(size)))])
     np.testing.assert_array_equal(read.deaths.T.values.ravel(), table["deaths"])
 

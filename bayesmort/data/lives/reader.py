@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesmort import progress
-from bayesmort.data.cells import each, plain, text_of
+from bayesmort.data.cells import alike, each, text_of
 from bayesmort.data.limits import check_grid_size
 from bayesmort.data.lives import faults, files, split, times
 from bayesmort.data.lives.book import Book
@@ -137,10 +137,9 @@ def _weight(
 
 def _doubt_labels(groups: Mapping[str, list], source: Source) -> None:
     for dim, labels in groups.items():
-        written = pd.Series(labels, [plain(label) for label in labels])
-        if len(alike := written[written.index.duplicated(keep=False)]):
+        if near := alike(labels):
             source.doubt(
-                f"{listed(map(repr, alike))} are separate in {dim}, though alike. If they are one, "
+                f"{listed(map(repr, near))} are separate in {dim}, though alike. If they are one, "
                 "join them with labels=."
             )
 

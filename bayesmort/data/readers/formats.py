@@ -2,6 +2,7 @@
 
 import io
 import re
+import zipfile
 from dataclasses import replace
 from typing import Any
 
@@ -10,6 +11,7 @@ import xarray as xr
 
 from bayesmort.data import limits, text
 from bayesmort.data.cells import text_of
+from bayesmort.data.readers import rframes, rtables
 from bayesmort.data.readers.delimited import from_text
 from bayesmort.data.source import Source, listed
 from bayesmort.data.tables.blocks import ROWS_ABOVE_HEADER, Block, Row, to_blocks
@@ -25,6 +27,8 @@ def from_bytes(raw: bytes, source: Source, options: Options, sheets: list) -> li
     raw, is_workbook = opened(raw, source)
     if is_workbook:
         return _from_workbook(raw, source, options, sheets)
+    if raw.startswith(rframes.MARKS):
+        return [[_from_r(one, source, options)] for one in rtables.read(raw, source.name, sheets)]
     if raw.startswith(b"PAR1"):
         return [[from_frame(_parquet(raw, source.name), source, options)]]
     return [from_text(raw, source, options)]
@@ -35,8 +39,7 @@ def opened(raw: bytes, source: Source, limit: int | None = None) -> tuple[bytes,
     if raw.startswith(text.ZIP):
         members = text.zip_members(raw, source.name)
         if "xl/workbook.xml" in members:
-            limits.check_file_size(source.name, sum(members.values()))
-            _check_formulas(raw, source, [name for name in members if "/worksheets/" in name])
+            _check_workbook(raw, source)
             return raw, True
         if len(members) != 1:
             raise DataError(
@@ -68,6 +71,17 @@ def from_frame(frame: Any, source: Source, options: Options) -> Block:
     return Block(replace(source, unit="row"), names, cells, title=source.name)
 
 
+def _from_r(found: rtables.Found, file: Source, options: Options) -> Block:
+    source = (
+        file
+        if found.name == file.name
+        else replace(file, name=f"{file.name}, object {found.name!r}")
+    )
+    titles = [file.name, *found.path[:-1], *found.remarks]
+    block = from_frame(found.frame, source, options)
+    return replace(block, title=found.name, above=[[title] for title in (*titles, found.path[-1])])
+
+
 def _index_has_labels(index: pd.Index, names: list[str], options: Options) -> bool:
     found = [heading(name, options) for name in names]
     roles = {one.role for one in found}
@@ -90,8 +104,17 @@ def _parquet(raw: bytes, name: str) -> pd.DataFrame:
         return file.read(use_threads=False).to_pandas()
 
 
-def _check_formulas(raw: bytes, source: Source, members: list[str]) -> None:
-    if any(_NO_RESULT.search(text.read_member(raw, source.name, name)) for name in members):
+def _check_workbook(raw: bytes, source: Source) -> None:
+    """Any of its files may be parsed as XML, whatever its name."""
+    lacks_results = False
+    with text.parsing(source.name, "workbook"), zipfile.ZipFile(io.BytesIO(raw)) as book:
+        limits.check_file_size(source.name, sum(member.file_size for member in book.infolist()))
+        for member in book.infolist():
+            with book.open(member) as stream:
+                content = stream.read(member.file_size)  # a size that is understated ends here
+            text.refuse_doctype(content, source.name)
+            lacks_results |= "/worksheets/" in member.filename and bool(_NO_RESULT.search(content))
+    if lacks_results:
         source.doubt(
             "some formulas have no saved result, and read as empty cells. Open the workbook in a "
             "spreadsheet program and save it."
@@ -114,6 +137,7 @@ def rows_by_sheet(raw: bytes, source: Source, sheets: list) -> dict[str, list[Ro
         with text.parsing(source.name, "workbook"):
             pages[name].reset_dimensions()  # some writers record a wrong extent
             for number, cells in enumerate(pages[name].iter_rows(values_only=True), 1):
+                limits.check_number(source.name, "rows in a sheet", number, limits.LONGEST_SHEET)
                 limits.check_table_size(source.name, size := size + len(cells) + 1)
                 if any(map(text_of, cells)):
                     rows.append((number, cells))

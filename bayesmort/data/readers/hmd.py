@@ -8,8 +8,6 @@ from itertools import product
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
-import pandas as pd
 import xarray as xr
 
 from bayesmort import progress
@@ -17,13 +15,14 @@ from bayesmort.data import text
 from bayesmort.data.cells import each, plain
 from bayesmort.data.mortality import MortalityData
 from bayesmort.data.readers import formats
-from bayesmort.data.readers.parts import AT_RISK, EVENTS
 from bayesmort.data.source import Source, listed
-from bayesmort.data.tables.exposure import finish, join, mean_population
+from bayesmort.data.tables.exposure import finish, mean_population
 from bayesmort.data.tables.grids import to_grid
 from bayesmort.data.tables.layout import Table, to_table
-from bayesmort.data.tables.options import Options
-from bayesmort.data.tables.records import leave_out, to_records
+from bayesmort.data.tables.options import AT_RISK, EVENTS, Options
+from bayesmort.data.tables.pairs import join
+from bayesmort.data.tables.records import to_records
+from bayesmort.data.tables.sums.parts import leave_out
 from bayesmort.data.text import FilePath
 from bayesmort.errors import DataError
 
@@ -195,30 +194,15 @@ def _grid(table: Table, options: Options, sexes: list[str] | None = None) -> xr.
     by_sex = rows[rows["sex"].isin(sexes or ["female", "male"])]
     rows = by_sex if by_sex[table.measures[0]].notna().any() else rows
     if "(cohort)" in rows:
-        rows = _add_triangles(rows, table)
+        raise table.source.error(
+            rows.index[0], "this age and year lack their two triangles. Download it again."
+        )
     years = sorted(set(rows["year"]), key=lambda span: span.start)
     longest = max(span.width or 1 for span in years)
     short = [span for span in (years[0], years[-1]) if (span.width or 1) < longest]
     is_short = each(rows["year"], short.__contains__).astype(bool)
     rows = leave_out(rows, is_short, f"of the short periods {listed(short)}", table.source)
-    return to_grid(rows, table.source, None)
-
-
-def _add_triangles(rows: pd.DataFrame, table: Table) -> pd.DataFrame:
-    measure, keys = table.measures[0], ["sex", "age", "year"]
-    if measure == "rate":
-        raise DataError(f"{table.source.name} has rates by triangle. Give deaths, or 1x1 rates.")
-    groups = rows.groupby(keys, sort=False)[measure]
-    size = groups.transform("size").to_numpy()
-    is_open = each(rows["age"], lambda span: span.width == np.inf).astype(bool)
-    odd = rows.duplicated([*keys, "(cohort)"]).to_numpy() | (size > 2) | ((size < 2) & ~is_open)
-    if odd.any():
-        raise table.source.error(
-            rows.index[odd][0], "this age and year lack their two triangles. Download it again."
-        )
-    table.source.note("the two Lexis triangles of each age and year are added.")
-    sums = np.where(groups.transform("count") == size, groups.transform("sum"), np.nan)
-    return rows.assign(**{measure: sums}).drop_duplicates(keys)
+    return to_grid(rows, table.source, options)
 
 
 def _from_populations(table: Table, options: Options, sexes: list[str]) -> xr.Dataset:

@@ -1,28 +1,30 @@
 """Which tables to read from the files and sheets at hand, and what each of them counts."""
 
+import re
 from dataclasses import replace
 
-from bayesmort.data.cells import each
+from bayesmort.data.cells import each, plain
+from bayesmort.data.labels import day_of
 from bayesmort.data.source import listed
 from bayesmort.data.tables import headers
 from bayesmort.data.tables.blocks import Block
 from bayesmort.data.tables.layout import Table, to_table
-from bayesmort.data.tables.options import Options
+from bayesmort.data.tables.options import AT_RISK, EVENTS, MEASURES, Options
 from bayesmort.errors import DataError
 
-EVENTS = {"deaths", "rate"}
-AT_RISK = {"exposure", "population"}
 Sheets = list[list[Block]]
 
 
-def gather(files: list[Sheets], options: Options, chosen: bool) -> tuple[list[Table], str | None]:
+def gather(
+    files: list[Sheets], sides: list[Options], chosen: bool
+) -> tuple[list[Table], str | None]:
     """The tables with their measures named, and the sex if only their titles give one."""
-    groups = [_tables(sheets, options, chosen) for sheets in files]
+    groups = [_tables(*one, chosen) for one in zip(files, sides, strict=True)]
     if chosen and len(groups) == 1 and _is_pair(groups[0]):
         groups = [[table] for table in groups[0]]
     if len(groups) == 2:
         groups = [
-            [_take_side(table, side) for table in group]
+            [_take_side(table, side, sides[0]) for table in group]
             for group, side in zip(groups, (EVENTS, AT_RISK), strict=True)
         ]
     tables = [table for group in groups for table in group]
@@ -31,6 +33,9 @@ def gather(files: list[Sheets], options: Options, chosen: bool) -> tuple[list[Ta
             f"{unnamed[0].source.name} does not say whether it holds deaths or exposures. Write "
             "Deaths or Exposure above each table, or give two files or sheets, the deaths first."
         )
+    if any(AT_RISK & set(table.measures) for table in tables):
+        for table in [table for table in tables if set(table.measures) >= EVENTS]:
+            table.rows = table.rows.drop(columns="rate")
     return tables, _label_sexes(tables)
 
 
@@ -38,8 +43,9 @@ def _tables(sheets: Sheets, options: Options, chosen: bool) -> list[Table]:
     if chosen or len(sheets) == 1:
         return [table for sheet in sheets for table in _in_sheet(sheet, options)]
     names = listed((repr(sheet[0].title) for sheet in sheets), 20)
+    file, kind = re.split(r", (sheet|object) ", sheets[0][0].source.name + ", sheet ")[:2]
     undecided = DataError(
-        f"{sheets[0][0].source.name.partition(', sheet')[0]} has tables in the sheets {names}. "
+        f"{file} has tables in the {kind}s {names}. "
         "Choose with sheet=: one name, or those of the deaths and the exposures."
     )
     try:
@@ -50,7 +56,7 @@ def _tables(sheets: Sheets, options: Options, chosen: bool) -> list[Table]:
     traits = {(*table.measures, _titled_sex(table), *_sole_labels(table)) for table in tables}
     if len(traits) < len(tables) or any(map(_is_complete, tables)):
         raise undecided
-    tables[0].source.notes.append(f"The sheets {names} are read together.")
+    tables[0].source.notes.append(f"The {kind}s {names} are read together.")
     return tables
 
 
@@ -82,23 +88,37 @@ def _with_measures_named(table: Table, options: Options) -> list[Table]:
             )
             return [_named(replace(table, rows=table.rows[roles == role]), role) for role in kept]
     measure = headers.measure_in(table.titles)
-    return [_named(table, measure) if measure else table]
+    return [_named(table, _corrected(measure, options)) if measure else table]
+
+
+def _corrected(measure: str, options: Options) -> str:
+    """`columns={"rate": "deaths"}` also holds for deaths that have no column of that name."""
+    return role if (role := options.roles.get(measure)) in MEASURES else measure
 
 
 def _named(table: Table, measure: str) -> Table:
     return replace(table, rows=table.rows.rename(columns={"value": measure}))
 
 
-def _take_side(table: Table, side: set[str]) -> Table:
+def _take_side(table: Table, side: set[str], options: Options) -> Table:
     """Keep the deaths of a table that was given first, or the exposures of the second."""
     if table.measures == ["value"]:
-        return _named(table, min(side))
+        said = [role for role in options.columns if role in side]
+        # Eurostat's tables, and any that are by date, count heads and not person-years.
+        counts_heads = is_eurostat(table) or any(map(day_of, table.rows["year"].unique()))
+        usual = "population" if side == AT_RISK and counts_heads else min(side)
+        return _named(table, said[0] if said else usual)
     if not set(table.measures) & side:
         raise DataError(
             f"{table.source.name} holds {table.measures[0]}, not {min(side)}, by its name or "
             "titles. Give the deaths first and the exposures second."
         )
     return replace(table, rows=table.rows.drop(columns=list(set(table.measures) - side)))
+
+
+def is_eurostat(table: Table) -> bool:
+    names = {plain(name).partition(":")[0] for name in table.names}
+    return "geo" in names and bool(names & {"freq", "unit", "time period"})
 
 
 def _is_complete(table: Table) -> bool:
@@ -124,9 +144,12 @@ def _titled_sex(table: Table) -> str | None:
 def _label_sexes(tables: list[Table]) -> str | None:
     """Give each table the sex in its title, if it is one of several that all have one."""
     sexes = [_titled_sex(table) for table in tables]
-    if len(tables) == 1 or not all(sexes):
+    if len(tables) == 1 or not all(
+        sex or "sex" in t.rows for t, sex in zip(tables, sexes, strict=True)
+    ):
         return None
     for table, sex in zip(tables, sexes, strict=True):
-        table.rows = table.rows.assign(sex=sex)
-        table.source.note(f"taken as {sex}, from its name or title.")
+        if sex:
+            table.rows = table.rows.assign(sex=sex)
+            table.source.note(f"taken as {sex}, from its name or title.")
     return sexes[0] if len(set(sexes)) == 1 else None

@@ -45,9 +45,10 @@ def read_r(
     rows = pd.concat([cells.assign(**{key: label}) for label, cells in series.items()])
     if key == "country" and len(series) == 1:
         rows = rows.drop(columns=key)
-    records = to_records(Table(source, rows, [], [], {}, is_standard=False), Options())
+    options = Options(open_age=open_age)
+    records = to_records(Table(source, rows, [], [], {}, is_standard=False), options)
     basis = "initial" if kind == "initial" else None
-    return finish(to_grid(records, source, open_age), source, basis)
+    return finish(to_grid(records, source, options), source, basis)
 
 
 @progress.step("Reading the data")
@@ -87,7 +88,7 @@ def _choose(content: Any, name: str | None, file: str) -> Mapping:
     if not usable:
         raise DataError(
             f"{file} has no StMoMoData or demogdata object with deaths or rates, and exposures. "
-            "Save one, or write a data frame as CSV for read_table."
+            "Read data frames and other lists of matrices with bm.read_table."
         )
     if name not in usable and (name is not None or len(usable) > 1):
         raise DataError(f"{file} holds {listed(usable)}. Choose one with name=.")

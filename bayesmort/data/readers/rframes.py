@@ -22,7 +22,7 @@ _NO_INTEGER = -(2**31)
 _HEAD = struct.Struct(">ii")
 
 
-class _Vector(NamedTuple):
+class Vector(NamedTuple):
     values: Any
     attributes: dict
 
@@ -33,22 +33,24 @@ class _Vector(NamedTuple):
 def read(raw: bytes, name: str) -> dict[str, pd.DataFrame]:
     """By their names in R, with rows numbered from 1."""
     with text.parsing(name, "R data file"):
-        content = _Stream(raw, name).content()
-        objects = dict(content) if isinstance(content, list) else {name: content}
-        return {
-            key: _frame(one)
-            for key, one in objects.items()
-            if isinstance(one, _Vector) and "data.frame" in one.attribute("class")
-        }
+        found = objects(raw, name, limits.LARGEST_BOOK).items()
+        return {key: as_frame(one) for key, one in found if "data.frame" in one.attribute("class")}
 
 
-def _frame(found: _Vector) -> pd.DataFrame:
+def objects(raw: bytes, name: str, limit: int) -> dict[str, Vector]:
+    """`limit` is that on the bytes to which its sequences expand."""
+    content = _Stream(raw, name, limit).content()
+    named = dict(content) if isinstance(content, list) else {name: content}
+    return {key: one for key, one in named.items() if isinstance(one, Vector)}
+
+
+def as_frame(found: Vector) -> pd.DataFrame:
     frame = pd.DataFrame(dict(enumerate(map(_column, found.values))), copy=False)
     frame.index, frame.columns = pd.RangeIndex(1, len(frame) + 1), found.attribute("names")
     return frame
 
 
-def _column(found: _Vector) -> Any:
+def _column(found: Vector) -> Any:
     values, kinds = found.values, found.attribute("class")
     if "factor" in kinds:
         levels = found.attribute("levels")
@@ -63,10 +65,10 @@ def _column(found: _Vector) -> Any:
 
 
 class _Stream:
-    def __init__(self, raw: bytes, name: str) -> None:
+    def __init__(self, raw: bytes, name: str, limit: int) -> None:
         self._raw, self._name, self._at = raw, name, 5 * raw.startswith(b"RD")
         self._seen: list[Any] = []
-        self._expanded = 0
+        self._expanded, self._limit = 0, limit
 
     def content(self) -> Any:
         if self._take(2) != b"X\n":
@@ -89,7 +91,7 @@ class _Stream:
             return self._pairs(flags)
         values = self._compact() if kind == _COMPACT else self._values(kind)
         has_attributes = kind == _COMPACT or flags & _HAS_ATTRIBUTES
-        return _Vector(values, dict((has_attributes and self._next()) or ()))
+        return Vector(values, dict((has_attributes and self._next()) or ()))
 
     def _values(self, kind: int) -> Any:
         if kind == _POINTER:  # data.table keeps one among its attributes.
@@ -123,11 +125,11 @@ class _Stream:
         if kind.startswith("compact"):
             length, first, step = state.values
             limits.check_lives(self._name, int(length))
-            self._expanded += int(length)
-            limits.check_file_size(self._name, 8 * self._expanded, limits.LARGEST_BOOK)
+            self._expanded += abs(int(length))
+            limits.check_file_size(self._name, 8 * self._expanded, self._limit)
             return first + step * np.arange(int(length))
         if kind.startswith("wrap") or kind == "deferred_string":
-            return (state.values[0] if isinstance(state, _Vector) else state[0][1]).values
+            return (state.values[0] if isinstance(state, Vector) else state[0][1]).values
         raise self._refusal("holds more than data")
 
     def _strings(self, count: int) -> np.ndarray:

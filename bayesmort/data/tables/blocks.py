@@ -8,14 +8,15 @@ from typing import Any
 import pandas as pd
 
 from bayesmort.data import limits
-from bayesmort.data.cells import text_of
+from bayesmort.data.cells import plain, text_of
 from bayesmort.data.source import Source
 from bayesmort.data.tables.counts import looks_numeric
-from bayesmort.data.tables.headers import Heading, header_score, heading
+from bayesmort.data.tables.headers import header_score, heading
 from bayesmort.data.tables.options import KEYS, Options
 
 Row = tuple[int, Sequence[Any]]  # its number in the file, and its cells
 ROWS_ABOVE_HEADER = 1000
+_MOST_TIERS = 4  # rows of column names
 
 
 @dataclass
@@ -48,28 +49,55 @@ def to_blocks(
 def _with_names(
     rows: list[Row], header: int, options: Options
 ) -> tuple[list[Row], Sequence[Any], list[Row]]:
-    """The rows above the column names, the names, and the rows below. Names may take two rows."""
+    """The rows above the column names, the names, and the rows below. Names may take a few rows."""
+    found = [heading(cell, options) for cell in rows[header][1]]
+    bare = [i for i, one in enumerate(found) if one.role == "value" and any(one[1:])]
+    last = _last_row_of_names(rows, header, bare[0], options) if bare else header
+    tiers = [list(map(text_of, cells)) for _, cells in rows[header : last + 1]]
+    above, remarks = rows[:header], []
+    for i in range(len(tiers) - 2, 0, -1):
+        written = set(filter(None, tiers[i]))
+        if (
+            len(written) == 1 and not heading(min(written), options).role
+        ):  # it tells no columns apart
+            remarks.append((rows[header + i][0], list(written)))
+            del tiers[i]
 
-    def headings(position: int) -> list[Heading]:
-        cells = rows[position][1] if position < len(rows) else []
-        return [heading(cell, options) for cell in cells]
+    def distinct(tiers: list[list[str]]) -> int:
+        names = _joined(tiers, options)
+        return len({plain(names[i]) for i in bare})
 
-    bare = [one for one in headings(header) if one.role == "value" and any(one[1:])]
-    below = [one for one in headings(header + 1) if one.role and not one.age]
-    if header and len(set(bare)) < len(bare):
-        upper = header - 1
-    elif bare and len(below) > 2 and not any(map(looks_numeric, rows[header + 1][1])):
-        upper = header
-    else:
-        return rows[:header], rows[header][1], rows[header + 1 :]
-    names, group = [], ""
-    for over, name in zip_longest(
-        *(map(text_of, rows[upper + i][1]) for i in (0, 1)), fillvalue=""
-    ):
-        group = over or group
-        is_key = heading(name, options).role in KEYS
-        names.append(name if is_key else f"{group} {name}".strip() if name else over)
-    return rows[:upper], names, rows[upper + 2 :]
+    while bare and above and len(tiers) < _MOST_TIERS and distinct(tiers) < len(bare):
+        taller = [list(map(text_of, above[-1][1])), *tiers]
+        if distinct(taller) <= distinct(tiers):
+            break
+        above, tiers = above[:-1], taller
+    return above + remarks, _joined(tiers, options), rows[last + 1 :]
+
+
+def _last_row_of_names(rows: list[Row], header: int, first_count: int, options: Options) -> int:
+    """Rows without numbers go on with the header, down to the last that names some columns."""
+    last = header
+    for position, (_, cells) in enumerate(rows[header + 1 : header + _MOST_TIERS], header + 1):
+        if any(map(looks_numeric, cells)):
+            break
+        found = [heading(cell, options) for cell in cells]
+        names_counts = sum(bool(one.role and not one.age) for one in found[first_count:]) > 1
+        names_keys = any(one.role in KEYS for one in found) and not _filled(cells[first_count:])
+        if names_counts or names_keys:
+            last = position
+    return last
+
+
+def _joined(tiers: list[list[str]], options: Options) -> list[str]:
+    """One name for each column. A name in an upper row stands over those up to the next."""
+    names, groups = [], [""] * (len(tiers) - 1)
+    for *over, name in zip_longest(*tiers, fillvalue=""):
+        groups = [new or old for new, old in zip(over, groups, strict=True)]
+        if groups and heading(name, options).role not in KEYS:
+            name = " ".join(filter(None, [*groups, name] if name else over))
+        names.append(name)
+    return names
 
 
 def _top_of_titles(rows: list[Row], earlier_header: int, header: int) -> int:

@@ -1,12 +1,23 @@
 """Which columns of a block hold labels, and which hold counts."""
 
+import pandas as pd
+
 from bayesmort.data import labels
-from bayesmort.data.cells import plain, text_of
+from bayesmort.data.cells import each, plain, text_of
 from bayesmort.data.source import Source, listed
 from bayesmort.data.tables.blocks import Block
 from bayesmort.data.tables.counts import looks_numeric
-from bayesmort.data.tables.headers import Heading, heading, role_of
-from bayesmort.data.tables.options import KEYS, MEASURES, Options
+from bayesmort.data.tables.headers import (
+    COHORTS,
+    PLACES,
+    SEASONS,
+    TRIANGLES,
+    Heading,
+    heading,
+    role_of,
+    words,
+)
+from bayesmort.data.tables.options import AT_RISK, KEYS, MEASURES, Options
 from bayesmort.errors import DataError
 
 COUNTS = (*MEASURES, "value")
@@ -22,13 +33,16 @@ def find_columns(
     block: Block, options: Options
 ) -> tuple[dict[str, int], dict[int, Heading], dict[str, str]]:
     """The column of each label, the columns of counts, and labels stated for the whole block."""
-    keys, counts = _assign(block, [heading(name, options) for name in block.names], options)
+    found = [heading(name, options) for name in block.names]
+    _refuse_life_table(block, found, options)
+    keys, counts = _assign(block, _with_repeats_as_rates(block, found), options)
+    counts = counts or _regions_across(block, keys, options)
     stated = {} if is_standard(block) else _stated_above(block, options)
-    across = {key for key in KEYS[1:] if any(getattr(one, key) for one in counts.values())}
-    if across & {"age", "year"}:
+    across = {key for key in KEYS if any(getattr(one, key) for one in counts.values())}
+    if across & {"age", "year"} or (counts and not any(block.names[:2])):
         keys |= _unnamed_keys(block, keys, min(counts), {*across, *stated})
         for i in range(min(counts), len(block.names)):
-            if not block.names[i] and block.cells[i].iloc[:20].map(looks_numeric).any():
+            if not block.names[i] and _has_numbers(block, i):
                 raise DataError(f"{block.source.name}: column {i + 1} has no name. Write it in.")
     if lacking := [key for key in ("year", "age") if key not in {*keys, *across, *stated}]:
         raise _no_column(block.source, lacking, block.names)
@@ -46,7 +60,9 @@ def note_columns(
     if read := [f"{names[i]!r} as {r}" for i, r in roles.items() if plain(names[i]) not in (r, "")]:
         block.source.note(f"read the columns {listed(read)}.")
     asked = {"", *options.where, *options.sum_over}
-    if idle := [n for i, n in names.items() if i not in roles | counts and plain(n) not in asked]:
+    rest = [n for i, n in names.items() if i not in roles | counts and plain(n) not in asked]
+    splitting = COHORTS, TRIANGLES, PLACES, SEASONS  # noted where they are used
+    if idle := [n for n in rest if not any(kind.fullmatch(plain(n)) for kind in splitting)]:
         block.source.note(f"did not use the columns {listed(map(repr, idle), 4)}.")
 
 
@@ -63,11 +79,8 @@ def _assign(
 ) -> tuple[dict[str, int], dict[int, Heading]]:
     """The column of each label, and the columns of counts."""
     names = [plain(name) for name in block.names]
-    if {"qx", "lx"} <= set(names) and not is_standard(block) and not options.roles:
-        raise DataError(
-            f"{block.source.name} is a life table, which has no observed deaths or exposures. "
-            "Give the deaths and exposures that it was made from."
-        )
+    if Heading("sex") in found:  # so the Total in `Total 1998` is over something else
+        found = [o._replace(sex=None) if o.year and o.sex == "total" else o for o in found]
     rivals: dict[Heading, list[int]] = {}
     for i, one in enumerate(found):
         if one.role in COUNTS or (one.role and not any(one[1:])):
@@ -78,6 +91,8 @@ def _assign(
         pair = [better, worse] if worse not in options.roles.values() else [worse, better]
         if any(one.role == pair[0] for one in rivals):
             wanted -= {pair[1], "value"}
+    if not any(one.role in AT_RISK for one in rivals):
+        wanted.add("rate")  # deaths over rates may be the only way to the exposures
     is_long = {"age", "year"} <= named
     by_sex = any(one.sex in ("female", "male") for one in rivals)
     by_sex &= "sex" not in named and not is_standard(block)
@@ -93,7 +108,7 @@ def _assign(
             continue
         mapped = [i for i in columns if names[i] in options.roles]
         columns = mapped or [i for i in columns if names[i] == one.role] or columns
-        if len(columns) > 1:
+        if len(columns) > 1 and not _say_the_same(block, columns, one):
             first, second = (block.names[i] for i in columns[:2])
             raise DataError(
                 f"{block.source.name} has two columns named {first!r} and {second!r} for the same "
@@ -103,13 +118,88 @@ def _assign(
             counts[columns[0]] = one
         else:
             keys[str(one.role)] = columns[0]
-    for key in KEYS[1:]:
+    for key in KEYS:
         if any(getattr(one, key) for one in counts.values()):
             keys.pop(key, None)
             counts = {i: one for i, one in counts.items() if getattr(one, key)}
     if is_standard(block):
         _drop_idle_keys(block, keys, options)
     return keys, counts
+
+
+def _refuse_life_table(block: Block, found: list[Heading], options: Options) -> None:
+    """Its d(x) and L(x) would pass for deaths and exposures, of 100,000 imagined births."""
+
+    def symbol(name: str) -> str:
+        return words(name).replace(" ", "").removeprefix("n")
+
+    symbols, chosen = set(map(symbol, block.names)), set(map(symbol, options.roles))
+    counts = [
+        symbol(name) for name, one in zip(block.names, found, strict=True) if one.role in COUNTS
+    ]
+    own = {"dx", "ex", "mx", "lx"} if "lx" in symbols else set()
+    if "qx" in symbols and set(counts) <= own and not (chosen & own and "lx" not in chosen):
+        raise DataError(
+            f"{block.source.name} is a life table, which has no observed deaths or exposures. "
+            "Read it with bm.read_life_table, or give the counts that it was made from."
+        )
+
+
+def _say_the_same(block: Block, columns: list[int], one: Heading) -> bool:
+    """Whether the later columns only spell out the first one's codes, or are empty."""
+    parse = {"age": labels.parse_age, "year": labels.parse_year, "sex": labels.parse_sex}
+
+    def meaning(cell: str) -> object:
+        try:
+            return parse[str(one.role)](cell)
+        except (DataError, KeyError):
+            return None
+
+    for other in columns[1:]:
+        pairs = set(zip(*(each(block.cells[i], text_of) for i in (columns[0], other)), strict=True))
+        if not any(label for _, label in pairs):
+            continue
+        codes, names = (set(side) for side in zip(*pairs, strict=True))
+        if one.role in COUNTS or not len(codes) == len(names) == len(pairs):
+            return False
+        if any(len({meaning(code), meaning(label)} - {None}) > 1 for code, label in pairs):
+            return False
+    return True
+
+
+def _with_repeats_as_rates(block: Block, found: list[Heading]) -> list[Heading]:
+    """A weekly or monthly table may give its age groups twice: for deaths, and then for rates."""
+    ages = [i for i, one in enumerate(found) if one.age and one.role == "value"]
+    first, second = ages[: len(ages) // 2], ages[len(ages) // 2 :]
+    if not ages or [found[i] for i in first] != [found[i] for i in second]:
+        return found
+    if not any(SEASONS.fullmatch(plain(name)) for name in block.names):
+        return found
+    top = block.cells.iloc[:20]
+    sizes = [
+        top[run].apply(pd.to_numeric, errors="coerce").max(axis=None) for run in (first, second)
+    ]
+    if sizes[1] >= sizes[0]:
+        return found
+    block.source.note("its age groups come twice, and are taken as deaths and then as rates.")
+    roles = dict.fromkeys(first, "deaths") | dict.fromkeys(second, "rate")
+    return [one._replace(role=roles.get(i, one.role)) for i, one in enumerate(found)]
+
+
+def _regions_across(block: Block, keys: dict[str, int], options: Options) -> dict[int, Heading]:
+    """Where no name says what is counted, columns of numbers under other names are populations."""
+    rest = [i for i, name in enumerate(block.names) if name and i not in keys.values()]
+    names = [block.names[i] for i in rest]
+    if "country" in keys or not (options.is_paired or not any(block.names[:2])):
+        return {}
+    if len(set(names)) < max(len(names), 2) or not all(_has_numbers(block, i) for i in rest):
+        return {}
+    block.source.note(f"each of the columns {listed(map(repr, names), 3)} is a population.")
+    return {i: Heading("value", country=block.names[i]) for i in rest}
+
+
+def _has_numbers(block: Block, column: int) -> bool:
+    return bool(block.cells[column].iloc[:20].map(looks_numeric).any())
 
 
 def _drop_idle_keys(block: Block, keys: dict[str, int], options: Options) -> None:
@@ -127,7 +217,11 @@ def _unnamed_keys(
     block: Block, keys: dict[str, int], first_count: int, known: set[str]
 ) -> dict[str, int]:
     """A wide table often has no names above its labels, so the labels must show what they are."""
-    tests = {"age": is_age_label, "year": lambda cell: len(plain(cell)) == 4, "sex": _is_sex}
+    tests = {
+        "age": is_age_label,
+        "year": lambda cell: labels.is_year(text_of(cell)),
+        "sex": _is_sex,
+    }
     free = [i for i in range(first_count) if i not in keys.values()]
     found: dict[str, int] = {}
     for key in [key for key in tests if key not in {*keys, *known}]:
@@ -146,7 +240,7 @@ def _unnamed_keys(
             block.source.note(f"column {fitting[0] + 1} is taken as the {key}.")
     if "age" not in {*keys, *known, *found} and first_count - 1 not in {-1, *keys.values()}:
         return {"age": first_count - 1}  # where the ages would be, for a message to point at
-    if free and "age" in known and "year" in known and "country" not in keys:
+    if free and {"age", "year"} <= known and "country" not in {*keys, *known}:
         return found | {"country": free[0]}
     return found
 

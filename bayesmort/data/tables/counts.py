@@ -10,7 +10,7 @@ import pandas as pd
 
 from bayesmort.data.cells import distinct_cells, normalised, plain, text_of
 from bayesmort.data.source import Source, counted, listed
-from bayesmort.data.tables.options import Options
+from bayesmort.data.tables.options import MEASURES, Options
 
 # A dash is not among these: many offices write it for zero.
 _MISSING = {"", ".", "..", "...", ":", "na", "nan", "n/a", "n.a.", "#n/a", "<na>", "null", "none"}
@@ -55,7 +55,9 @@ def parse_counts(
                     cells.index[np.argmax(codes[name] == i)],
                     f"{str(cell)[:60]!r} in the {name} column is not a number with a decimal "
                     f"{_NAME[mark]}. Correct it, or list it in missing= if it marks an "
-                    "unknown value.",
+                    "unknown value."
+                    + f" If it means zero, give labels={{{name!r}: {{'-': 0}}}}."
+                    * (cell == "-" and name in MEASURES),
                 )
         numbers[name] = values[codes[name]]
     marks.pop("", None)

@@ -5,49 +5,59 @@ import pandas as pd
 import xarray as xr
 
 from bayesmort.data import labels, limits
-from bayesmort.data.cells import each, plain
+from bayesmort.data.cells import alike, each
 from bayesmort.data.mortality import impossible_counts
 from bayesmort.data.source import Source, counted, listed
-from bayesmort.data.tables.options import KEYS, MEASURES
-from bayesmort.data.tables.records import leave_out
+from bayesmort.data.tables.hidden import BLANK, with_blanks_hidden
+from bayesmort.data.tables.options import EVERY_ROW, HIDDEN, MEASURES, Options
+from bayesmort.data.tables.sums.oldest import with_one_open_age
+from bayesmort.data.tables.sums.parts import counts_in, leave_out, without_repeats
 from bayesmort.errors import DataError
 
 _SUSPECT_GAP = 50  # years
 
 
-def to_grid(rows: pd.DataFrame, source: Source, open_age: bool | None) -> xr.Dataset:
-    """The measures that the records hold, with `age_width` and the labels' `period` in years."""
+def to_grid(rows: pd.DataFrame, source: Source, options: Options) -> xr.Dataset:
+    """The counts that the records hold, with `age_width` and the labels' `period` in years."""
+    if HIDDEN in rows:
+        rows = rows.assign(**{HIDDEN: rows[HIDDEN].fillna(0)})
     measures = [name for name in MEASURES if name in rows]
-    ages, years = set(rows["age"]), set(rows["year"])
+    rows, coords = _with_populations(rows, measures[0], source)
+    dims = [*coords, "age", "year"]
+    rows = without_repeats(rows, dims, source)
+    _check_rows(rows, dims, measures)
     try:
-        age_bounds, widths = labels.age_grid(ages, open_age)
+        rows = with_one_open_age(rows, options.open_from, source)
+        ages, years = set(rows["age"]), set(rows["year"])
+        age_bounds, widths = labels.age_grid(ages, options.open_age)
         grid = {"age": age_bounds, "year": labels.year_grid(years)}
     except DataError as error:
         raise DataError(f"{source.name}: {error}") from None
-    starts = {key: each(rows[key], lambda span: span.start).astype(int) for key in grid}
-    rows, coords = _with_populations(rows.assign(**starts), measures[0], source)
+    rows = rows.assign(
+        **{key: each(rows[key], lambda span: span.start).astype(int) for key in grid}
+    )
+    _check_rows(rows, dims, measures)  # 1990 and 1990-1990 are one year
     coords |= grid
     limits.check_grid_size(source.name, {dim: len(values) for dim, values in coords.items()})
-    repeated = rows.duplicated([*coords, *measures]).to_numpy()
-    _check_rows(rows[~repeated], list(coords), measures)
-    if repeated.any() and not rows.astype(str).duplicated().to_numpy()[repeated].all():
-        source.doubt(
-            "some rows have the same age, year and counts but differ in another column. They are "
-            "counted once; if they are parts of a whole, name that column in sum_over=."
-        )
-    rows = leave_out(rows, repeated, "given more than once", source)
     _note_gaps(rows, grid, source)
-    if open_age is None and widths[-1] == 1 and age_bounds[-1] >= 80:
+    if options.open_age is None and widths[-1] == 1 and age_bounds[-1] >= 80:
         source.note(f"age {age_bounds[-1]} is one year of age. If it is open, give open_age=True.")
 
     cells = tuple(pd.Index(values).get_indexer(rows[dim]) for dim, values in coords.items())
-    period = int(max(span.width or 1 for span in years))
-    table = xr.Dataset({"age_width": ("age", widths)}, coords, {"period": period})
-    for name in measures:
-        values = np.full([len(values) for values in coords.values()], np.nan)
+    is_guessed = options.open_age is None and widths[-1] > 1 and (age_bounds[-1], None) in ages
+    about = {
+        "period": int(max(span.width or 1 for span in years)),
+        "last_width_is_guessed": is_guessed,
+    }
+    table = xr.Dataset({"age_width": ("age", widths)}, coords, about)
+    shape = [len(values) for values in coords.values()]
+    for name in counts_in(rows):
+        values = np.full(shape, np.nan)
         values[cells] = rows[name]
-        table[name] = list(coords), values
-    return table
+        table[name] = dims, values
+    blank = np.ones(shape, bool)
+    blank[cells] = rows[BLANK].eq(True) if BLANK in rows else False
+    return with_blanks_hidden(table.assign({BLANK: (dims, blank)}), source, options)
 
 
 def _with_populations(
@@ -56,10 +66,9 @@ def _with_populations(
     coords = {}
     if "country" in rows:
         coords["country"] = np.array(list(rows["country"].unique()))
-        alike = pd.Index([plain(name) for name in coords["country"]]).duplicated(keep=False)
-        if alike.any():
+        if near := alike(coords["country"]):
             source.doubt(
-                f"the names {listed(coords['country'][alike])} differ only in how they are typed, "
+                f"the names {listed(near)} differ only in how they are typed, "
                 "but are read as separate populations. Join them with labels=."
             )
     if "sex" in rows:
@@ -103,20 +112,22 @@ def _check_rows(rows: pd.DataFrame, dims: list[str], measures: list[str]) -> Non
 
 def _way_to_tell_apart(rows: pd.DataFrame, dims: list[str]) -> str:
     """Name the column of labels, if there is one, that splits the rows of a cell."""
-    others = [name for name in rows if name not in (*KEYS, *MEASURES, "source")]
+    others = [name for name in rows if name.startswith("(")]
     text = rows[[*dims, *others]].astype(str)
     splitting = [
         n for n in others if text.duplicated([*dims, n]).sum() < text.duplicated(dims).sum()
     ]
+    can_add = "rate" not in rows
     if not splitting:
-        return "Keep one, or add them up."
+        return "Keep one" + f", or add them up with sum_over={EVERY_ROW!r}" * can_add + "."
     name = min(splitting, key=lambda name: text[name].nunique())
     column = name[1:-1]
-    return (
-        f"The rows differ in {column} ({listed(text[name].unique(), 4)}). Add them up with "
-        f"sum_over={column!r}, choose one with where={{{column!r}: ...}}, or keep them apart "
-        f"with columns={{'country': {column!r}}}."
-    )
+    ways = [f"choose one with where={{{column!r}: ...}}"]
+    if can_add:
+        ways.insert(0, f"add them up with sum_over={column!r}")
+    if "country" not in dims:
+        ways.append(f"keep them apart with columns={{'country': {column!r}}}")
+    return f"The rows differ in {column} ({listed(text[name].unique(), 4)}): {', or '.join(ways)}."
 
 
 def _note_gaps(rows: pd.DataFrame, grid: dict[str, np.ndarray], source: Source) -> None:

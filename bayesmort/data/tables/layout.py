@@ -19,8 +19,12 @@ from bayesmort.data.tables.columns import (
 )
 from bayesmort.data.tables.counts import looks_numeric
 from bayesmort.data.tables.headers import Heading, heading, role_of
-from bayesmort.data.tables.options import Options
+from bayesmort.data.tables.options import EVERY_ROW, Options
 from bayesmort.errors import DataError
+
+# SDMX's ways to give a label beside its code, and to say which data set a row is from.
+_CODED = re.compile(r"([\w-]+): ?\S.*")
+_NAMES_THE_DATA = {"(dataflow)", "(structure id)", "(structure name)"}
 
 
 @dataclass
@@ -33,6 +37,8 @@ class Table:
     names: list[str]  # of the columns, as written
     others: dict[str, str]  # the columns without a role, and their names as written
     is_standard: bool  # it has the columns year, age, deaths and exposure, so named
+    basis: str | None = None  # of its population, where its rows show it
+    has_regions_across: bool = False
 
     @property
     def measures(self) -> list[str]:
@@ -56,16 +62,31 @@ def to_table(block: Block, options: Options) -> Table | None:
     )
     for key in keys:
         fixed[key] = pd.Series(each(fixed[key], text_of), fixed.index, dtype=object)
-    fixed = fixed.assign(**stated)
     titles = [" ".join(row) for row in reversed(block.above)]
+    titles += [text_of(fixed[name].iloc[0]) for name in others if name in _NAMES_THE_DATA]
+    if "age" in keys and all(map(_CODED.fullmatch, fixed["age"].unique())):
+        fixed = fixed.apply(_codes)
+    fixed = fixed.assign(**stated)
+    written = {name: block.names[i] for name, i in others.items()}
+    if EVERY_ROW in options.sum_over and f"({EVERY_ROW})" not in others:
+        fixed[f"({EVERY_ROW})"], written[f"({EVERY_ROW})"] = np.arange(len(fixed)), EVERY_ROW
     return Table(
         block.source,
         _unfold(fixed, cells, counts, block.source),
         [*titles, block.title],
         block.names,
-        {name: block.names[i] for name, i in others.items()},
+        written,
         is_standard(block),
+        has_regions_across=any(one.country for one in counts.values()),
     )
+
+
+def _codes(column: pd.Series) -> pd.Series:
+    """Of labels such as `Y65:65 years`, the code."""
+    codes = each(
+        column, lambda cell: found[1] if (found := _CODED.fullmatch(text_of(cell))) else cell
+    )
+    return pd.Series(codes, column.index, dtype=object)
 
 
 def _data_rows(

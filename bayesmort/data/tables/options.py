@@ -1,6 +1,9 @@
 """What a user can tell a reader, checked and put in one form."""
 
 from collections.abc import Iterable, Mapping
+from copy import copy
+from math import inf
+from numbers import Integral, Real
 from typing import Any
 
 from bayesmort.data.cells import plain, text_of
@@ -8,6 +11,11 @@ from bayesmort.errors import check_choice
 
 KEYS = ("country", "sex", "age", "year")
 MEASURES = ("deaths", "rate", "exposure", "population")
+EVENTS, AT_RISK = {"deaths", "rate"}, {"exposure", "population"}
+# Of a count that is not shown, "deaths" holds the least that it can be, and this column how much
+# more. Both add up as any count does.
+HIDDEN = "hidden"
+EVERY_ROW = "rows"  # in sum_over, each row is a part of its own
 BASES = ("central", "initial", "january", "december")
 
 
@@ -24,7 +32,7 @@ class Options:
     def __init__(
         self,
         *,
-        open_age: bool | None = None,
+        open_age: int | None = None,
         columns: Mapping[str, str] | None = None,
         labels: Mapping[str, Mapping[Any, Any]] | None = None,
         where: Mapping[str, Any] | None = None,
@@ -33,17 +41,36 @@ class Options:
         decimal: str | None = None,
         missing: Any = None,
         encoding: str | None = None,
+        suppressed: int | None = None,
+        unit: float | Mapping[str, float] | None = None,
     ) -> None:
         for role in columns or {}:
             check_choice("key of columns", role, KEYS + MEASURES)
         for key in labels or {}:
-            check_choice("key of labels", key, KEYS)
+            check_choice("key of labels", key, KEYS + MEASURES)
         if basis is not None:
             check_choice("basis", basis, BASES)
         if decimal not in (None, ".", ","):
             raise ValueError(f"decimal must be '.' or ',', not {decimal!r}.")
-        self.open_age, self.basis, self.decimal, self.encoding = open_age, basis, decimal, encoding
-        self.roles = {plain(name): role for role, name in (columns or {}).items()}
+        if suppressed is not None and not (isinstance(suppressed, Integral) and suppressed > 1):
+            raise ValueError(
+                "suppressed must be the smallest count that is shown, such as 10, not "
+                f"{suppressed!r}."
+            )
+        is_flag = open_age in (None, True, False)
+        if not (is_flag or (isinstance(open_age, Integral) and open_age > 0)):
+            raise ValueError(f"open_age must be True, False or an age, not {open_age!r}.")
+        self.open_age = None if open_age is None else bool(open_age)
+        self.open_from = None if is_flag else open_age
+        self.basis, self.decimal, self.encoding = basis, decimal, encoding
+        self.suppressed, self.units = suppressed, _units(unit)
+        self.columns = {role: plain(name) for role, name in (columns or {}).items()}
+        self.roles: dict[str, str] = {}
+        for role, name in self.columns.items():
+            # One name for both measures is that of each table's counts.
+            is_shared = role in MEASURES and self.roles.get(name) in MEASURES
+            self.roles[name] = "value" if is_shared else role
+        self.is_paired = False
         self.labels = {
             key: {plain(old): text_of(new) for old, new in changes.items()}
             for key, changes in (labels or {}).items()
@@ -51,3 +78,23 @@ class Options:
         self.where = {plain(name): several(kept) for name, kept in (where or {}).items()}
         self.sum_over = [plain(name) for name in several(sum_over)]
         self.missing = {plain(mark) for mark in several(missing)}
+
+    def for_side(self, side: set[str]) -> "Options":
+        """For one of two tables, where a column may have the name of the other table's counts."""
+        own, others = copy(self), set(MEASURES) - side
+        own.roles = {name: "value" if role in others else role for name, role in self.roles.items()}
+        own.is_paired = True
+        return own
+
+
+def _units(unit: float | Mapping[str, float] | None) -> dict[str, float]:
+    """What to divide each measure by."""
+    if unit is None:
+        return {}
+    units = dict(unit) if isinstance(unit, Mapping) else {"deaths": unit, "exposure": unit}
+    for measure, size in units.items():
+        check_choice("key of unit", measure, MEASURES)
+        if isinstance(size, bool) or not (isinstance(size, Real) and 0 < size < inf):
+            raise ValueError(f"unit must be a positive number, not {size!r}.")
+    at_risk = [units[name] for name in sorted(AT_RISK) if name in units]
+    return (dict.fromkeys(AT_RISK, at_risk[0]) if at_risk else {}) | units

@@ -1,5 +1,6 @@
 """From a table's rows to records: labels parsed, counts as numbers, totals left out."""
 
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -8,51 +9,136 @@ import pandas as pd
 
 from bayesmort.data import labels
 from bayesmort.data.cells import each, plain, text_of
-from bayesmort.data.source import Source, counted, listed
-from bayesmort.data.tables.counts import parse_counts
-from bayesmort.data.tables.headers import role_of
+from bayesmort.data.source import Source, listed
+from bayesmort.data.tables import hidden
+from bayesmort.data.tables.counts import looks_numeric, parse_counts
+from bayesmort.data.tables.headers import heading
 from bayesmort.data.tables.layout import Table
-from bayesmort.data.tables.options import KEYS, Options
+from bayesmort.data.tables.options import AT_RISK, EVENTS, EVERY_ROW, HIDDEN, KEYS, Options
+from bayesmort.data.tables.selection import column_named, selected, with_places
+from bayesmort.data.tables.sums import oldest, seasons, triangles
+from bayesmort.data.tables.sums.parts import add_parts, keys_in, leave_out
 from bayesmort.errors import DataError
+
+_STATUS = re.compile(r"\((obs )?(status|flags?( and footnotes)?)\)")
 
 
 def to_records(table: Table, options: Options) -> pd.DataFrame:
     """Ages and years become spans. Each record keeps its source, and its line as the index."""
     source, rows = table.source, table.rows.copy()
-    keys = [key for key in KEYS if key in rows]
-    for key in set(keys) & set(options.labels):
-        changes = options.labels[key]
-        rows[key] = each(rows[key], lambda label: changes.get(plain(label), label))  # noqa: B023
+    for name in set(rows) & set(options.labels):
+        changes = options.labels[name]
+        rows[name] = each(rows[name], lambda label: changes.get(plain(label), label))  # noqa: B023
     summed = [name for wanted in options.sum_over if (name := column_named(table, wanted, options))]
     is_total = _totals(rows, table, summed)
-    for name in [*keys, *table.others]:
-        if (filled := _filled_down(rows[name][~is_total])) is not None:
+    for name in [*keys_in(rows), *table.others]:
+        if (
+            not _STATUS.fullmatch(name)
+            and (filled := _filled_down(rows[name][~is_total])) is not None
+        ):
             rows.loc[~is_total, name] = filled
-            if name in keys:
+            if name in KEYS:
                 source.note(f"where the {name} is empty, it is that of the row above.")
-    kept = _selected(rows, table, options)
-    rows, is_total = rows[kept].copy(), is_total[kept]
-    counts = parse_counts(rows[table.measures], source, options, table.is_standard)
-    rows = rows.assign(**{name: counts[name].to_numpy() for name in table.measures})
+    # The whole table shows best whether 1950-1955 includes its last year.
+    shorter = {key: _shorter_ranges(rows[key], source) for key in ("age", "year")}
+    kept = selected(rows, table, options)
+    rows = _with_numbers(rows[kept].copy(), is_total[kept], table, options)
+    rows = with_places(rows, [*keys_in(rows), *summed], table)
+    _note_marked_years(rows, table, options)
+    rows = _with_labels(seasons.apart_from_years(rows), shorter, table)
+    return _added_up(rows, summed, table, options).assign(source=source)
+
+
+def _with_numbers(
+    rows: pd.DataFrame, is_total: np.ndarray, table: Table, options: Options
+) -> pd.DataFrame:
+    """The rows that are for one age and year, with their counts as numbers in the user's units."""
+    source, measures = table.source, table.measures
+    dated = [key for key in keys_in(rows) if key != "country"] + seasons.columns(rows)
+    unstated = _matches(rows, dated, labels.NOT_STATED)
+    if (unused := is_total | unstated).any():  # whatever marks they hold do not matter
+        for name in measures:
+            rows[name] = rows[name].mask(
+                unused & ~each(rows[name], looks_numeric).astype(bool), None
+            )
+    if "deaths" in rows:
+        rows = hidden.read_marks(rows, source, options)
+    counts = parse_counts(rows[measures], source, options, table.is_standard)
+    rows = rows.assign(**{name: counts[name].to_numpy() for name in measures})
     rows = leave_out(rows, is_total, "of totals", source)
-    unstated = _matches(rows, [key for key in keys if key != "country"], labels.NOT_STATED)
-    rows = leave_out(rows, unstated, "whose age, year or sex is not stated", source)
+    rows = leave_out(rows, unstated[~is_total], "whose age, year or sex is not stated", source)
     if rows.empty:
         raise DataError(f"{source.name} has only totals. Give a table by age and year.")
-    _note_marked_years(rows["year"], source)
-    rows = _with_open_ended_age(rows, table)
-    parsers = {"age": labels.parse_age, "year": labels.parse_year, "sex": labels.parse_sex}
-    for key, parse in (parsers | {"country": lambda name: _country(name, source)}).items():
+    for name in [name for name in measures if name in options.units]:
+        columns = [name, HIDDEN] if name == "deaths" and HIDDEN in rows else [name]
+        rows[columns] /= options.units[name]
+        source.note(f"its {name} column is divided by {options.units[name]:g}.")
+    return rows
+
+
+def _shorter_ranges(column: pd.Series, source: Source) -> dict[labels.Span, labels.Span]:
+    is_span, parse = {
+        "age": (labels.is_age, labels.parse_age),
+        "year": (labels.is_year, labels.parse_year),
+    }[str(column.name)]
+    shorter = labels.without_shared_ends(
+        parse(label) for label in column.unique() if is_span(label)
+    )
+    if shorter:
+        old, new = next(iter(shorter.items()))
+        source.note(f"each range of {column.name}s ends where the next starts, so {old} is {new}.")
+    return shorter
+
+
+def _with_labels(rows: pd.DataFrame, shorter: dict[str, dict], table: Table) -> pd.DataFrame:
+    def age(label: str) -> labels.Span:
+        if labels.OPEN_ENDED.fullmatch(plain(label)):
+            return oldest.UNPLACED
+        return shorter["age"].get(span := labels.parse_age(label), span)
+
+    def year(label: str) -> labels.Span:
+        return shorter["year"].get(span := labels.parse_year(label), span)
+
+    if len(days := set(map(labels.day_of, rows["year"].unique()))) == 1:
+        table.basis = days.pop()
+    elif len(days - {None}) > 1 and AT_RISK & set(rows):
+        raise DataError(
+            f"{table.source.name} has counts on different days of the year: "
+            f"{listed(rows['year'].unique(), 4)}. Keep those of one day."
+        )
+    parsers = {"age": age, "year": year, "sex": labels.parse_sex}
+    for key, parse in (parsers | {"country": lambda name: _country(name, table.source)}).items():
         if key in rows:
-            rows[key] = parse_each(rows[key], parse, source)
-    if summed:
-        rows = _add_up(rows, summed, table)
-    return rows.assign(source=source)
+            rows[key] = parse_each(rows[key], parse, table.source)
+    return rows
 
 
-def column_named(table: Table, name: str, options: Options) -> str | None:
-    """The column of labels that a user means, by its role or its own name."""
-    return next((c for c in (f"({name})", role_of(name, options)) if c in table.rows), None)
+def _added_up(
+    rows: pd.DataFrame, summed: list[str], table: Table, options: Options
+) -> pd.DataFrame:
+    """One record for each cell, if the table's columns and `sum_over` say how to get there."""
+    lexis, times = triangles.columns(rows), seasons.columns(rows)
+    rows = oldest.place_open_classes(rows, summed, table.source)
+    if {"deaths", "rate"} <= set(rows):
+        rows = seasons.exposure_from_rates(
+            rows, [name for name in summed if name not in times], table
+        )
+    if "sex" in summed and (is_total := (rows["sex"] == "total").to_numpy()).any():
+        rows = rows if is_total.all() else leave_out(rows, is_total, "for both sexes", table.source)
+    is_chosen = {column_named(table, name, options) for name in options.where} & {*lexis, *times}
+    if not is_chosen and f"({EVERY_ROW})" not in summed:
+        if (upper := triangles.which_are_upper(rows)) is not None:
+            summed = [name for name in summed if name not in lexis]
+            if rows.duplicated([*keys_in(rows), *summed]).any():
+                rows = triangles.add_triangles(rows, upper, summed, table, options)
+        parts = [name for name in summed if name not in times]
+        if (
+            times
+            and rows[times[0]].nunique() > 1
+            and rows.duplicated([*keys_in(rows), *parts]).any()
+        ):
+            rows, summed = seasons.add_seasons(rows, parts, table), parts
+    return add_parts(rows, summed, table) if summed else rows
 
 
 def parse_each(column: pd.Series, parse: Callable[[Any], Any], source: Source) -> np.ndarray:
@@ -65,15 +151,6 @@ def parse_each(column: pd.Series, parse: Callable[[Any], Any], source: Source) -
     return each(column, parsed)
 
 
-def leave_out(rows: pd.DataFrame, mask: np.ndarray, which: str, source: Source) -> pd.DataFrame:
-    if mask.any():
-        deaths = (
-            f", with {counted(rows['deaths'][mask].sum(), 'death')}" if "deaths" in rows else ""
-        )
-        source.note(f"left out {counted(mask.sum(), 'record')} {which}{deaths}.")
-    return rows[~mask].copy()
-
-
 def _matches(rows: pd.DataFrame, names: list[str], kind: Any) -> np.ndarray:
     found = np.zeros(len(rows), bool)
     for name in names:
@@ -83,8 +160,8 @@ def _matches(rows: pd.DataFrame, names: list[str], kind: Any) -> np.ndarray:
 
 def _totals(rows: pd.DataFrame, table: Table, summed: list[str]) -> np.ndarray:
     """Rows that say Total for their age or year, or say it elsewhere and lack a label."""
-    keys = [key for key in KEYS if key in rows]
-    found = _matches(rows, ["age", "year", *summed], labels.TOTAL)
+    keys = keys_in(rows)
+    found = _matches(rows, ["age", "year", *seasons.columns(rows), *summed], labels.TOTAL)
     lacks_label = (rows[keys] == "").any(axis=1).to_numpy() & (rows["age"] == "").to_numpy()
     found[lacks_label] |= _matches(rows[lacks_label], [*keys, *table.others], labels.TOTAL)
     if "(notes)" in rows and not table.is_standard:  # where CDC WONDER marks its subtotals
@@ -103,55 +180,29 @@ def _filled_down(column: pd.Series) -> np.ndarray | None:
     return cells[np.maximum.accumulate(np.where(written, np.arange(len(cells)), 0))]
 
 
-def _selected(rows: pd.DataFrame, table: Table, options: Options) -> np.ndarray:
-    kept = np.ones(len(rows), bool)
-    for wanted, values in options.where.items():
-        if name := column_named(table, wanted, options):
-            held = each(rows[name], _comparable)
-            if absent := [value for value in values if _comparable(value) not in held]:
-                raise DataError(
-                    f"{table.source.name} has no rows whose {wanted} is {absent[0]!r}. "
-                    f"Choose from {listed(rows[name].unique(), 20)}."
-                )
-            kept &= pd.Index(held).isin(map(_comparable, values))
-            table.source.note(f"kept only the rows whose {wanted} is {listed(values)}.")
-    return kept
-
-
-def _comparable(label: object) -> str:
-    return labels.SEXES.get(plain(label), plain(label))
-
-
-def _note_marked_years(years: pd.Series, source: Source) -> None:
-    if marked := [year for year in years.unique() if year.endswith((")", "*"))]:
-        say = source.doubt if any("partial" in plain(year) for year in marked) else source.note
-        say(f"some years are marked: {listed(marked)}.")
-
-
-def _with_open_ended_age(rows: pd.DataFrame, table: Table) -> pd.DataFrame:
-    """Start an open-ended class after the last age that has a number."""
-    is_open = _matches(rows, ["age"], labels.OPEN_ENDED)
-    if not is_open.any():
-        return rows
-    closed = rows[~is_open]
-    spans = parse_each(closed["age"], labels.parse_age, table.source)
-    ends = np.array([span.start + (span.width or 1) for span in spans])
-    has_count = closed[table.measures].notna().any(axis=1).to_numpy()
-    if not has_count.any() or np.isinf(start := ends[has_count].max()):
-        raise DataError(
-            f"{table.source.name} does not show where its open-ended age class starts. "
-            "Say so with labels=, as in {'age': {'Y_OPEN': '100+'}}."
+def _note_marked_years(rows: pd.DataFrame, table: Table, options: Options) -> None:
+    """Deaths that are not final are too few, and a forecast starts from the last of them."""
+    marked = [year for year in rows["year"].unique() if labels.year_mark(year)]
+    unfinished = [year for year in marked if labels.UNFINISHED.search(labels.year_mark(year))]
+    unfinished += [
+        name
+        for name in table.names
+        if labels.UNFINISHED.search(plain(name))
+        and heading(name, options).year in set(rows["year"])
+    ]
+    for name in filter(_STATUS.fullmatch, table.others):
+        flags = rows[name][(rows["year"] == rows["year"].max()).to_numpy()].unique()
+        if any(
+            re.fullmatch(r"[bde]*p", f) or labels.UNFINISHED.search(f) for f in map(plain, flags)
+        ):
+            unfinished.append(f"{rows['year'].max()} (in {table.others[name]})")
+    if unfinished and EVENTS & set(rows):
+        table.source.doubt(
+            f"some years are marked as provisional or partial: {listed(unfinished)}. Their deaths "
+            "may be too few, and a forecast would start too low. Select the years before them."
         )
-    cell = [name for name in ("country", "sex", "year") if name in rows]
-    reaching = pd.MultiIndex.from_frame(closed[has_count & (ends == start)][cell])
-    wider = is_open & ~pd.MultiIndex.from_frame(rows[cell]).isin(reaching)
-    wider &= rows[table.measures].notna().any(axis=1).to_numpy()
-    table.source.note(f"the open-ended age class is taken as {start:.0f}+.")
-    leave_out(rows, wider, "whose open-ended class starts younger", table.source)
-    rows.loc[wider, table.measures] = np.nan
-    rows.loc[is_open, "age"] = f"{start:.0f}+"
-    is_open[~is_open] = ends <= start
-    return rows[is_open].copy()
+    elif marked:
+        table.source.note(f"some years are marked: {listed(marked)}.")
 
 
 def _country(name: str, source: Source) -> str:
@@ -163,34 +214,3 @@ def _country(name: str, source: Source) -> str:
             "Give its code page, as in encoding='cp1252', or save it as UTF-8."
         )
     return name
-
-
-def _add_up(rows: pd.DataFrame, summed: list[str], table: Table) -> pd.DataFrame:
-    """Add the parts of each cell. It is missing if one of them is, or has no row."""
-    source, measures = table.source, table.measures
-    keys = [key for key in KEYS if key in rows and key not in summed]
-    names = listed(table.others.get(name, name) for name in summed)
-    if "rate" in measures or {"age", "year"} & set(summed):
-        raise DataError(f"Cannot add {source.name} over {names}: rates, ages and years do not add.")
-    rows = rows.drop_duplicates([*keys, *summed, *measures])
-    if (twice := rows.duplicated([*keys, *summed])).any():
-        raise source.error(
-            rows.index[twice][0],
-            f"a second row for the same age, year and {names}. Remove one, or name the column "
-            "that tells them apart in sum_over= or where=.",
-        )
-    groups = rows.groupby(keys, sort=False)
-    parts = len(rows.drop_duplicates(summed))
-    complete = groups[measures].transform("count") == parts
-    totals = groups[measures].transform("sum").where(complete.to_numpy())
-    first = ~rows.duplicated(keys).to_numpy()
-    source.note(f"added up {counted(parts, 'part')} by {names}.")
-    if short := (first & ~complete.all(axis=1).to_numpy()).sum():
-        source.note(f"missing, because a part is: {counted(short, 'sum')}.")
-    for name in {"exposure", "population"} & set(measures):
-        if parts > 1 and (groups[name].nunique() <= 1).all():
-            source.doubt(
-                f"every {names} has the same {name}, and it was added {parts} times. If the parts "
-                "share one population, as causes of death do, choose one with where= instead."
-            )
-    return rows[keys].assign(**{name: totals[name].to_numpy() for name in measures})[first]
