@@ -16,6 +16,9 @@ _HOMES = {
     "data.readers.rfiles": "read_r",
     "data.lives.reader": "read_records",
     "actuarial.tables": "kannisto life_table",
+    "standards.table": "ImprovementScale MortalityTable",
+    "standards.plain": "read_life_table",
+    "standards.xtbml": "read_xtbml",
     "components.dynamics.arima": "AR ARIMA RandomWalk",
     "components.splines": "AgeCovariance",
     "components.terms.gaussian": "DynamicTerm StaticTerm",
@@ -61,6 +64,8 @@ _HOMES = {
     "evaluation.backtesting": "Backtest backtest",
     "evaluation.stacking": "stack",
     "evaluation.batch": "fit_each",
+    "valuation.value": "value",
+    "valuation.capital": "Capital capital",
     "reporting.report": "report",
 }
 _MODULES = {"datasets": "data.datasets", "plot": "reporting.plot"}

@@ -1,7 +1,8 @@
 """The errors and warnings that users may want to catch, and checks on plain arguments."""
 
+import sys
+import warnings
 from collections.abc import Collection
-from contextlib import suppress
 from difflib import get_close_matches
 from numbers import Integral, Real
 
@@ -30,6 +31,14 @@ class PerformanceWarning(UserWarning):
     """The result is right, but it takes longer than it need."""
 
 
+def warn_the_caller(message: str, category: type[Warning] = DataWarning) -> None:
+    """Point at the user's own line, however deep in the package the doubt arose."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] == __package__:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
 def check_choice(what: str, value: object, choices: Collection[str]) -> None:
     """Refuse a name that is not among the choices, and suggest the nearest one."""
     if isinstance(value, str) and value in choices:
@@ -55,11 +64,3 @@ def check_between(what: str, value: object, low: float, high: float) -> None:
 def check_positive(what: str, value: object) -> None:
     if not (isinstance(value, Real) and 0 < float(value) < float("inf")):
         raise ValueError(f"{what} must be a positive number, not {value!r}.")
-
-
-def check_interest(what: str, value: float) -> None:
-    # Text cannot be compared with a number, and several rates have no single answer.
-    with suppress(TypeError, ValueError):
-        if -1 < value < 1:
-            return
-    raise ValueError(f"{what} is one fraction, such as 0.03 for 3%, not {value!r}.")

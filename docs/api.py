@@ -15,7 +15,9 @@ USERS_METHODS |= {"ratio", "reference_fit", "simulate", "sum_of"}
 TERMS_METHODS = {"priors", "design", "covariance", "mean", "basis", "labels"}
 TERMS_METHODS |= {"observation", "transition", "innovation", "start"}
 BASES = (bm.StaticTerm, bm.DynamicTerm)
-RESULTS = ("Backtest", "Estimate", "Fit", "Forecast", "MortalityData")
+# Users get these from a call, and build the others themselves.
+RETURNED = ("Backtest", "Capital", "Estimate", "Fit", "Forecast")
+RESULTS = (*RETURNED, "MortalityData", "MortalityTable")
 
 
 def arguments(function: object) -> str:
@@ -41,7 +43,7 @@ def described(thing: object) -> str:
 
 
 def entries(name: str, thing: object, depth: int = 2) -> Iterator[str]:
-    is_callable = inspect.isfunction(thing) or name.split(".")[-1] not in RESULTS[:-1]
+    is_callable = inspect.isfunction(thing) or name.split(".")[-1] not in RETURNED
     plain = inspect.isclass(thing) and ("__init__" not in vars(thing))
     call = arguments(thing) if callable(thing) and is_callable and not plain else ""
     yield f"{'#' * depth} `{name}{call}`\n\n{described(thing)}".rstrip()

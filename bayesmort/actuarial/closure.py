@@ -1,10 +1,8 @@
 """Kannisto's logistic closure of a table whose ages stop short of an open group."""
 
-import warnings
-
 import numpy as np
 
-from bayesmort.errors import DataError, DataWarning
+from bayesmort.errors import DataError, warn_the_caller
 
 OPEN_AGE = 110
 _FIRST_OLD_AGE = 80
@@ -26,23 +24,55 @@ def added_ages(ages: np.ndarray, last_width: float) -> np.ndarray:
     return np.arange(first, max(first, OPEN_AGE) + 1)
 
 
-def extrapolate(rates: np.ndarray, ages: np.ndarray, last_width: float) -> np.ndarray:
-    """Rates at the added ages, from a least-squares line through logit m. Age is the first axis."""
+def middles(ages: np.ndarray, last_width: float) -> np.ndarray:
+    """Of each group, as the single age that has its rate."""
+    return ages + (np.append(np.diff(ages), last_width) - 1) / 2
+
+
+def extrapolate(
+    rates: np.ndarray,
+    ages: np.ndarray,
+    last_width: float,
+    sex_axis: int | None = None,
+    at: np.ndarray | None = None,
+) -> np.ndarray:
+    """Rates `at` some ages, by default the added ones, from a least-squares line through logit m.
+
+    Age is the first axis. `sex_axis` counts from the last, and along it the lines are parallel.
+    """
     used = fitting_ages(ages, last_width)
-    middles = (ages + (np.append(np.diff(ages), last_width) - 1) / 2)[used]
-    rates, column = rates[used], (-1,) + (1,) * (rates.ndim - 1)
+    places, rates = middles(ages, last_width)[used], rates[used]
     # A rate of 0, or of 1 and more, has no logit: it is left out of the line.
     valid = (rates > 0) & (rates < 1)
     safe = np.where(valid, rates, 0.5)
-    logits, origin = np.log(safe / (1 - safe)), middles.mean()
-    powers = (middles - origin) ** np.arange(3)[:, None]
+    logits, origin = np.log(safe / (1 - safe)), places[-1]
+    powers = (places - origin) ** np.arange(3)[:, None]
     count, first, second = np.tensordot(powers, valid, 1)
     (total, moment), count = np.tensordot(powers[:2], logits, 1), np.maximum(count, 1)
     centre, spread = first / count, second - first**2 / count
     slope = np.where(spread > 1e-9, (moment - centre * total) / np.maximum(spread, 1e-9), 0)
-    distance = (added_ages(ages, last_width) - origin).reshape(column) - centre
-    line = total / count + np.maximum(slope, 0) * distance
+    slope, mean = np.maximum(slope, 0), total / count
+    last = mean - slope * centre
+    if sex_axis is not None:
+        parallel = _parallel(last, slope, mean, centre, sex_axis)
+        both = (spread > 1e-9).all(sex_axis, keepdims=True)
+        last, slope = np.where(both, parallel[0], last), np.where(both, parallel[1], slope)
+    at = added_ages(ages, last_width) if at is None else at
+    line = last + slope * (at - origin).reshape(-1, *[1] * (rates.ndim - 1))
     return np.where(valid.any(0), 1 / (1 + np.exp(np.minimum(-line, 700))), rates[-1])
+
+
+def _parallel(
+    last: np.ndarray, slope: np.ndarray, mean: np.ndarray, centre: np.ndarray, axis: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """From each sex's own line at the last age, both go on at their mean slope.
+
+    Lines that have crossed by then go on as one.
+    """
+    slope, middle = slope.mean(axis, keepdims=True), last.mean(axis, keepdims=True)
+    usual = mean - slope * centre
+    in_order = (last - middle) * (usual - usual.mean(axis, keepdims=True)) > 0
+    return np.where(in_order, last, middle), slope
 
 
 def doubt(ages: np.ndarray, last_width: float) -> str:
@@ -57,10 +87,9 @@ def doubt(ages: np.ndarray, last_width: float) -> str:
     )
 
 
-def warn_if_doubtful(ages: np.ndarray, last_width: float, stacklevel: int) -> None:
-    """`stacklevel` counts from the caller."""
+def warn_if_doubtful(ages: np.ndarray, last_width: float) -> None:
     if reason := doubt(ages, last_width):
-        warnings.warn(reason, DataWarning, stacklevel=stacklevel + 1)
+        warn_the_caller(reason)
 
 
 def describe(ages: np.ndarray, last_width: float) -> str:

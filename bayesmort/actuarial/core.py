@@ -7,21 +7,30 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-# Andreev and Kingkade (2015), as in HMD's Methods Protocol v6: (upper bound of m0, a, b) for
-# a0 = a + b * m0.
-_INFANT_RULES = {
-    "female": [(0.01724, 0.14903, -2.05527), (0.06891, 0.04667, 3.88089), (np.inf, 0.31411, 0)],
-    "male": [(0.0230, 0.14929, -1.99545), (0.08307, 0.02832, 3.26021), (np.inf, 0.29915, 0)],
+# (upper bound of m0, a, b) for a0 = a + b * m0, for girls and then boys.
+INFANT_RULES = {
+    # Andreev and Kingkade (2015), as in HMD's Methods Protocol v6.
+    "andreev-kingkade": (
+        [(0.01724, 0.14903, -2.05527), (0.06891, 0.04667, 3.88089), (np.inf, 0.31411, 0)],
+        [(0.0230, 0.14929, -1.99545), (0.08307, 0.02832, 3.26021), (np.inf, 0.29915, 0)],
+    ),
+    "coale-demeny": (
+        [(0.107, 0.053, 2.8), (np.inf, 0.35, 0)],
+        [(0.107, 0.045, 2.684), (np.inf, 0.33, 0)],
+    ),
 }
+_USUAL_RULE = "andreev-kingkade"
+# Of a wider group that starts at birth. Most who die in it are infants.
+_SHARE_LIVED_BY_CHILDREN = 0.2
+# A rate above 1 is near q = 1 only at infinity.
+_HIGHEST_Q = 1 - 1e-12
 
 
-def infant_years_lived(rate: np.ndarray, sex: ArrayLike) -> np.ndarray:
+def infant_years_lived(rate: np.ndarray, sex: ArrayLike, rule: str = _USUAL_RULE) -> np.ndarray:
     """The share of the first year that infants who die have lived; the sexes' mean if unknown."""
     female, male = (
-        np.select(
-            [rate < bound for bound, _, _ in rule], [a + b * rate for _, a, b in rule], np.nan
-        )
-        for rule in _INFANT_RULES.values()
+        np.select([rate < bound for bound, _, _ in own], [a + b * rate for _, a, b in own], np.nan)
+        for own in INFANT_RULES[rule]
     )
     sex = np.asarray(sex, dtype=str)
     return np.select([sex == "female", sex == "male"], [female, male], (female + male) / 2)
@@ -52,25 +61,57 @@ def probabilities(
     ages: np.ndarray,
     widths: np.ndarray,
     sex: ArrayLike = "total",
-    a0: float | None = None,
+    a0: float | str | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return qx and ax. A group of infinite width is open."""
     qx, ax = np.empty_like(rates), np.empty_like(rates)
-    for run, width, infant in _runs(ages, widths):
+    for run, width, from_birth in _runs(ages, widths):
         lived = years_lived_by_those_who_die(rates[run], width)
-        if infant:
-            lived = infant_years_lived(rates[run], sex) if a0 is None else a0
+        if from_birth:
+            lived = _lived_from_birth(rates[run], width, sex, a0)
         ax[run] = lived
         qx[run] = 1 if np.isinf(width) else death_probability(rates[run], width, lived)
     return qx, ax
 
 
+def rates_of(
+    qx: np.ndarray, ages: np.ndarray, sex: ArrayLike = "total", a0: float | str | None = None
+) -> np.ndarray:
+    """The rates that have these probabilities. The last group is as wide as the one before it,
+    and where its q is 1, it is open and those in it live for half that width.
+    """
+    widths = np.append(np.diff(ages), np.diff(ages[-2:]) if len(ages) > 1 else 1)
+    rates, below_one = np.empty_like(qx), np.minimum(qx, _HIGHEST_Q)
+    for run, width, from_birth in _runs(ages, widths):
+        q = below_one[run]
+        if width > 1:
+            rates[run] = -np.log1p(-q) / width
+        else:
+            rates[run] = np.where(q <= 2 / 3, q / (1 - q / 2), np.sqrt(0.25 + q / (1 - q)) - 0.5)
+        # The infant rule depends on the rate, but so little that this soon settles.
+        for _ in range(30 if from_birth else 0):
+            lived = _lived_from_birth(rates[run], width, sex, a0)
+            rates[run] = q / (width - (width - lived) * q)
+    rates[-1] = np.where(qx[-1] == 1, 2 / widths[-1], rates[-1])
+    return rates
+
+
+def _lived_from_birth(
+    rate: np.ndarray, width: float, sex: ArrayLike, a0: float | str | None
+) -> np.ndarray | float:
+    if not isinstance(a0, str | None):
+        return a0
+    if width > 1:
+        return _SHARE_LIVED_BY_CHILDREN * width
+    return infant_years_lived(rate, sex, a0 or _USUAL_RULE)
+
+
 def _runs(ages: np.ndarray, widths: np.ndarray) -> Iterator[tuple[slice, float, bool]]:
-    """Neighbouring ages that follow one rule: their width, and whether they are the first year."""
-    infant = (ages == 0) & (widths == 1)
-    changes = (widths[1:] != widths[:-1]) | infant[:-1]
+    """Neighbouring ages that follow one rule: their width, and whether they start at birth."""
+    first = (ages == 0) & np.isfinite(widths)
+    changes = (widths[1:] != widths[:-1]) | first[:-1]
     for start, stop in pairwise([0, *np.flatnonzero(changes) + 1, len(ages)]):
-        yield slice(start, stop), widths[start], infant[start]
+        yield slice(start, stop), widths[start], first[start]
 
 
 def open_ended(ages: np.ndarray) -> np.ndarray:
@@ -110,7 +151,7 @@ def years_lived(qx: np.ndarray, ax: np.ndarray, widths: np.ndarray) -> Yields:
 
 
 def columns(
-    rates: np.ndarray, ages: np.ndarray, sex: ArrayLike = "total", a0: float | None = None
+    rates: np.ndarray, ages: np.ndarray, sex: ArrayLike = "total", a0: float | str | None = None
 ) -> dict[str, np.ndarray]:
     """Return qx, ax and ex."""
     qx, ax = probabilities(rates, ages, open_ended(ages), sex, a0)
@@ -124,21 +165,3 @@ def columns(
 def survivors(qx: np.ndarray) -> np.ndarray:
     """The share alive at the start of each age."""
     return np.concatenate([np.ones_like(qx[:1]), np.cumprod(1 - qx[:-1], axis=0)])
-
-
-def annuity(
-    px: np.ndarray, open_rate: np.ndarray, interest: float, first: int, stop: float
-) -> Yields:
-    """The present value of 1 paid to survivors at the times first, first + 1, ... before `stop`.
-
-    `px`, the chance to survive, is by single years. Its last entry stands for the open group, in
-    which payments go on under the constant hazard `open_rate`.
-    """
-    discount, last, gain = 1 / (1 + interest), len(px) - 1, np.zeros_like(px)
-    gain[first : int(min(stop, last))] = 1
-    if stop > (begin := max(first, last)):
-        ratio, count = discount * np.exp(-open_rate), stop - begin
-        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-            series = np.where(ratio == 1, count, (1 - ratio**count) / (1 - ratio))
-        gain[last] = ratio ** (begin - last) * series
-    return Yields(gain, discount * px)

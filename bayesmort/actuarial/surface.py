@@ -7,7 +7,10 @@ import numpy as np
 from bayesmort.actuarial import closure
 from bayesmort.data.labels import year_step
 from bayesmort.data.mortality import check_adjoining
-from bayesmort.errors import DataError, check_choice, check_count
+from bayesmort.errors import DataError, check_choice
+
+# The rates of an open group that starts sooner differ too much to stand for any one age in it.
+_YOUNGEST_LEVEL_GROUP = 95
 
 
 class ShortHorizonError(DataError):
@@ -35,17 +38,56 @@ class Lifelines:
     _surface_ages: np.ndarray
     _last_width: float
 
-    def rows(self, rates: np.ndarray) -> list[np.ndarray]:
+    def rows(self, rates: np.ndarray, sex_axis: int | None) -> list[np.ndarray]:
         """From rates (age, ...): those at each of its ages."""
         rows = list(rates)
         if self._rows[-1] >= len(rates):
-            rows.extend(closure.extrapolate(rates, self._surface_ages, self._last_width))
+            rows.extend(closure.extrapolate(rates, self._surface_ages, self._last_width, sex_axis))
         return [rows[row] for row in self._rows]
 
-    def follow(self, rates: np.ndarray) -> np.ndarray:
+    def follow(self, rates: np.ndarray, sex_axis: int | None) -> np.ndarray:
         """The first lifeline's rates (..., age), from the crossed years' (..., age, year)."""
-        pairs = zip(self.rows(np.moveaxis(rates, -2, 0)), self.elapsed, strict=True)
+        pairs = zip(self.rows(np.moveaxis(rates, -2, 0), sex_axis), self.elapsed, strict=True)
         return np.stack([row[..., column] for row, column in pairs], -1)
+
+
+@dataclass(frozen=True)
+class AgeRange:
+    """The ages from which a life can be followed.
+
+    Attributes:
+        closed: The lower bounds of the groups, with those that close the table.
+        final: Whether nobody outlives the last of them.
+    """
+
+    closed: np.ndarray
+    final: bool = False
+
+    @classmethod
+    def of(cls, ages: np.ndarray, widths: np.ndarray, final: bool = False) -> "AgeRange":
+        check_adjoining(ages, widths, "A life table")
+        return cls(np.append(ages, closure.added_ages(ages, widths[-1])), final)
+
+    @property
+    def oldest(self) -> int:
+        last = int(self.closed[-1])
+        return last if self.final or last < _YOUNGEST_LEVEL_GROUP else max(last, closure.OPEN_AGE)
+
+    def __str__(self) -> str:
+        words = f"starts at age {self.closed[0]} and gives values up to {self.oldest}"
+        if self.final or self.oldest >= _YOUNGEST_LEVEL_GROUP:
+            return words
+        return (
+            f"{words}. Its open group {self.oldest}+ has no detail by age: for older lives, fit "
+            "the ages below it, which are then closed by Kannisto's law"
+        )
+
+    def check(self, age: float) -> None:
+        if not self.closed[0] <= age <= self.oldest:
+            raise DataError(
+                f"Age {age:g} is outside the table, which {self}. Choose an age in that range, or "
+                f"fit data that include age {age:g}."
+            )
 
 
 def lifelines(
@@ -66,16 +108,9 @@ def lifelines(
     limits how many ages are needed, and `year` picks one starting year.
     """
     check_choice("kind", kind, ("period", "cohort"))
-    check_count("age", age, 0)
-    check_adjoining(ages, widths, "A life table")
-    closed = np.append(ages, closure.added_ages(ages, widths[-1]))
-    if not closed[0] <= age <= closed[-1]:
-        raise DataError(
-            f"Age {age} is outside the table, which starts at age {closed[0]} and ends at "
-            f"{closed[-1]}+. Choose an age in that range, or fit data that include age {age}."
-        )
+    closed = AgeRange.of(ages, widths).closed
     if single_years or kind == "cohort":
-        path = np.arange(age, min(closed[-1], age + span - 1) + 1, dtype=int)
+        path = np.arange(age, max(min(closed[-1], age + span - 1), age) + 1, dtype=int)
     else:
         path = np.append(age, closed[closed > age])
     step = year_step(years)

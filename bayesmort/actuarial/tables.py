@@ -1,27 +1,40 @@
 """Life tables on labelled arrays."""
 
+from collections.abc import Hashable, Sequence
+
 import numpy as np
 import xarray as xr
 
 from bayesmort.actuarial import closure, core
-from bayesmort.errors import DataError
+from bayesmort.data.cells import plain
+from bayesmort.data.labels import SEXES
+from bayesmort.errors import DataError, check_between, check_choice, warn_the_caller
 
 RADIX = 100_000
+_PROBABILITIES = ("q", "qx", "q(x)", "nqx")
 
 
-def life_table(rates: xr.DataArray, *, a0: float | None = None) -> xr.Dataset:
+def life_table(rates: xr.DataArray, *, a0: float | str | None = None) -> xr.Dataset:
     """Return mx, qx, ax, lx, dx, Lx, Tx and ex over `age`, batched over the other dimensions.
 
     Args:
-        rates: Central death rates. Each group reaches to the next, and the last is open.
-            A `sex` coordinate picks the infant rule. NaN spreads to what depends on it.
-        a0: The share of the first year lived by infants who die, in place of that rule.
+        rates: Central death rates; or probabilities of death, if the array is named "q" or "qx".
+            Each group reaches to the next, and the last is open. A `sex` coordinate picks the
+            infant rule. NaN spreads to what depends on it.
+        a0: The years lived by those who die in a first group that starts at birth. Or the rule for
+            infants: "andreev-kingkade", which is the default, or "coale-demeny".
     """
     by_age = _by_age(rates)
-    if a0 is not None and not 0 <= a0 <= 1:
-        raise ValueError(f"a0 is a share of a year, from 0 to 1, not {a0!r}.")
-    mx, ages = by_age.values, by_age["age"].values
-    parts = core.columns(mx, ages, sex_of(by_age.isel(age=0)), a0)
+    mx, ages, sex = by_age.values, by_age["age"].values, sex_of(by_age.isel(age=0))
+    if isinstance(a0, str):
+        check_choice("rule for a0", a0, core.INFANT_RULES)
+    elif a0 is not None:
+        width = ages[1] if len(ages) > 1 and ages[0] == 0 else 1
+        check_between("a0, the years lived in the first group by those who die,", a0, 0, width)
+    if _holds_probabilities(by_age):
+        mx = core.rates_of(mx, ages, sex, a0)
+    _check_open_group(by_age)
+    parts = core.columns(mx, ages, sex, a0)
     qx, ax, ex = parts["qx"], parts["ax"], parts["ex"]
     lx = RADIX * core.survivors(qx)
     dx = lx * qx
@@ -35,24 +48,70 @@ def life_table(rates: xr.DataArray, *, a0: float | None = None) -> xr.Dataset:
 def kannisto(rates: xr.DataArray) -> xr.DataArray:
     """Extend rates by single years to 110+, and record the closure in `attrs["closure"]`.
 
-    The last age is taken to be closed, and as wide as the one before it.
+    The last age is taken to be closed, and as wide as the one before it. The sexes share a slope.
+    The line also stands in for old ages that have no rate, and for the last ones with no deaths.
     """
     by_age = _by_age(rates)
-    ages = by_age["age"].values
+    if _holds_probabilities(by_age):
+        raise DataError('kannisto takes rates, not q. Give it bm.life_table(q)["mx"].')
+    ages, own = by_age["age"].values, by_age.values
     last_width = ages[-1] - ages[-2] if len(ages) > 1 else 1
-    added = closure.extrapolate(by_age.values, ages, last_width)
-    closure.warn_if_doubtful(ages, last_width, stacklevel=2)
-    closed = by_age.reindex(age=np.append(ages, closure.added_ages(ages, last_width)))
-    closed[len(ages) :] = added
-    return closed.transpose(*rates.dims).assign_attrs(closure=closure.describe(ages, last_width))
+    added = closure.added_ages(ages, last_width)
+    places = np.append(closure.middles(ages, last_width), added)
+    line = closure.extrapolate(own, ages, last_width, sex_axis(by_age.dims), places)
+    closure.warn_if_doubtful(ages, last_width)
+    after_last_death = ~np.maximum.accumulate(own[::-1] > 0)[::-1]
+    empty = after_last_death | np.isnan(own)
+    empty[~closure.fitting_ages(ages, last_width)] = False
+    closed = by_age.reindex(age=np.append(ages, added))
+    closed[:] = np.concatenate([np.where(empty, line[: len(ages)], own), line[len(ages) :]])
+    words = closure.describe(ages, last_width)
+    if empty.any():
+        first = ages[np.argwhere(empty)[0, 0]]
+        words += f"; Kannisto's line where ages from {first} have no deaths or no data"
+    return closed.transpose(*rates.dims).assign_attrs(closure=words)
 
 
 def sex_of(values: xr.DataArray) -> np.ndarray:
     """The sex of each element, in a shape that broadcasts against the array."""
     if "sex" not in values.coords:
         return np.array("total")
-    sex = values["sex"].variable
-    return sex.set_dims(values.dims).values
+    return np.vectorize(sex_named, [str])(values["sex"].variable.set_dims(values.dims).values)
+
+
+def sex_named(label: object) -> str:
+    """By any label that the readers know; otherwise "total"."""
+    return SEXES.get(plain(label).removesuffix("."), "total")
+
+
+def sex_axis(dims: Sequence[Hashable]) -> int | None:
+    """Counted from the last."""
+    return dims.index("sex") - len(dims) if "sex" in dims else None
+
+
+def _holds_probabilities(by_age: xr.DataArray) -> bool:
+    if plain(by_age.name) not in _PROBABILITIES:
+        return False
+    if (impossible := by_age > 1).any():
+        age = by_age["age"].values[np.argwhere(impossible.values)[0][0]]
+        raise DataError(f"q at age {age} is above 1. Give fractions, and not per thousand.")
+    return True
+
+
+def _check_open_group(by_age: xr.DataArray) -> None:
+    last = by_age.isel(age=-1)
+    # A table with no rates at all is missing, as its user knows.
+    empty = ~(last > 0) & by_age.notnull().any("age")
+    if empty.any():
+        cell = empty[tuple(np.argwhere(empty.values)[0])]
+        labels = [f"{name} {at.item()}" for name, at in cell.coords.items() if name != "age"]
+        place = f" in {int(empty.sum())} tables, the first of {', '.join(labels)}"
+        warn_the_caller(
+            f"The open group {int(last['age'])}+ has no deaths or no data"
+            f"{place if empty.ndim else ''}, so life expectancy is infinite or unknown at every "
+            "age. Choose a lower open age with data.with_open_age, or close the rates with "
+            "bm.kannisto."
+        )
 
 
 def _by_age(rates: xr.DataArray) -> xr.DataArray:

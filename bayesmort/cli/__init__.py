@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any
 
 import bayesmort as bm
-from bayesmort.cli import backtest, forecast, memory, report, source
+from bayesmort.cli import backtest, forecast, memory, report, source, value
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -32,7 +32,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="bayesmort", description=bm.__doc__)
     parser.add_argument("--version", action="version", version=bm.__version__)
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for module in (source, forecast, backtest, report):
+    for module in (source, forecast, value, backtest, report):
         module.register(commands)
     for command in commands.choices.values():
         command.add_argument("--quiet", action="store_true", help="show no progress")

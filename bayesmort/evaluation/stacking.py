@@ -14,6 +14,7 @@ from bayesmort.errors import DataError
 from bayesmort.evaluation.backtesting import Backtest
 from bayesmort.results.draws import SAMPLE, Surface, generator
 from bayesmort.results.forecast import Forecast
+from bayesmort.results.views import View
 
 # A member with some of its paths, and their places in the stack.
 Part = tuple[Forecast, np.ndarray]
@@ -39,13 +40,18 @@ class Stack(Forecast):
         # The members have jumped off already, each in its own way.
         super().__init__(mixture, first.data, paths, first.years, jump_off=None)  # type: ignore[arg-type]
         self.members, self.weights = dict(members), weights
+        self.views = tuple(dict.fromkeys(view for one in members.values() for view in one.views))
 
     def deaths(self, exposure: Any, seed: int | None = None) -> xr.DataArray:
         """Predictive deaths, each path with the noise of its own member's likelihood."""
         rng = generator(seed)
         parts = self._parts(self.paths)
         each = [one.deaths(exposure, int(rng.integers(2**63))) for one, _ in parts]
-        return _mixed(each, parts, self.paths)
+        return self._marked(_mixed(each, parts, self.paths))
+
+    def _under(self, view: View) -> Forecast:
+        members = {name: one._under(view) for name, one in self.members.items()}
+        return Stack(members, self.weights, self.paths)
 
     def _surface(self, draws: xr.Dataset) -> Surface:
         parts = self._parts(draws)

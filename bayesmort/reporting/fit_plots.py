@@ -46,7 +46,8 @@ def fan(
     label = draws.attrs.get("long_name", str(draws.name or "Value"))
     units = f" ({draws.attrs['units']})" if "units" in draws.attrs else ""
     style.finish(axes, "Year", label + units, draws.attrs.get("last_observed"))
-    axes.set_title(style.describe(quantiles), loc="right", fontsize="small", color="0.35")
+    words = style.describe(quantiles) + style.under(draws.attrs.get("view"))
+    axes.set_title(words, loc="right", fontsize="small", color="0.35")
     return figure
 
 
@@ -95,7 +96,8 @@ def rate_fans(
         style.log_scale(ax)
         label = "Central death rate (a year)" if measure == "m" else "Probability of death"
         style.finish(ax, "Year", label, data.years[-1])
-    figure.suptitle(f"Dots are observed. {style.describe(quantiles)}", fontsize="small")
+    words = style.describe(quantiles) + style.under(modelled.attrs.get("view"))
+    figure.suptitle(f"Dots are observed. {words}", fontsize="small")
     return figure
 
 

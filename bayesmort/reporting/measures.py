@@ -2,15 +2,18 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesmort.actuarial.interest import Curve
 from bayesmort.actuarial.surface import ShortHorizonError
 from bayesmort.data.mortality import MortalityData
-from bayesmort.errors import check_count, check_interest
+from bayesmort.errors import check_count
+from bayesmort.results import lifetimes
 from bayesmort.results.forecast import Forecast
 from bayesmort.results.summary import summarize
 from bayesmort.results.sweep import Lifetime
@@ -28,7 +31,7 @@ def checked_age(data: MortalityData, age: int | None, interest: float, prefix: s
     if age is None:
         age = _USUAL_AGE if youngest <= _USUAL_AGE <= oldest else youngest
     check_count(f"{prefix}age", age, youngest, oldest)
-    check_interest(f"{prefix}interest", interest)
+    Curve.of(interest, f"{prefix}interest")
     return age
 
 
@@ -38,17 +41,21 @@ class Measures:
     They have their values once the forecast has gone through the `readers`.
     """
 
-    def __init__(self, future: Forecast, age: int, interest: float) -> None:
-        self._data, self._years, self.interest = future.data, future.years, interest
+    def __init__(self, future: Forecast, age: int, interest: Any) -> None:
+        self._data, self._years, self.curve = future.data, future.years, Curve.of(interest)
+        self._views = future.views
         ages, self.readers = sorted({int(future.data.ages[0]), age}), list[Lifetime]()
-        wanted: list[tuple[Callable, dict[str, Any]]] = []
+        annuity, words = partial(lifetimes.annuity_reader, future, self.curve), str(self.curve)
+        wanted: list[tuple[Callable, str, int]] = []
         for kind in ("period", "cohort"):
-            wanted += [(future._expectancy, {"kind": kind, "age": one}) for one in ages]
-            wanted.append((future._annuity, {"kind": kind, "age": age, "interest": interest}))
-        for measure, terms in wanted:
+            wanted += [(partial(lifetimes.expectancy, future), kind, one) for one in ages]
+            wanted.append((annuity, kind, age))
+        for measure, kind, start in wanted:
             with suppress(ShortHorizonError):
-                self.readers.append(reader := measure(**terms))
-                reader.draws.coords.update(terms)
+                self.readers.append(reader := measure(start, kind))
+                reader.draws.coords.update({"kind": kind, "age": start})
+                if measure is annuity:
+                    reader.draws.coords["interest"] = interest if np.isscalar(interest) else words
         self._all = [reader.draws for reader in self.readers]
 
     @property
@@ -81,7 +88,8 @@ class Measures:
     def __str__(self) -> str:
         periods = [draws for draws in self.expectancies if draws["kind"] == "period"]
         table = self.digest(periods, "e").join(self.digest(self.annuities, "annuity "))
-        title = f"Medians with 95% intervals; annuities in advance at {self.interest:.2%}"
+        title = f"Medians with 95% intervals; annuities in advance at {self.curve}"
+        title += f"\nUnder your view: {'; '.join(self._views)}" if self._views else ""
         return f"{title}\n{table.to_string(na_rep='')}"
 
 

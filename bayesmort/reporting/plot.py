@@ -7,6 +7,7 @@ from bayesmort.reporting.backtest_plots import calibration, skill
 from bayesmort.reporting.difference_plots import cohort, differences, transform
 from bayesmort.reporting.field_plots import covariance, field
 from bayesmort.reporting.fit_plots import fan, parameters, rates, residuals
+from bayesmort.reporting.improvement_plots import improvement
 from bayesmort.reporting.ratio_plots import league, ratio
 from bayesmort.reporting.shape_plots import alignment, curve, theta
 
@@ -19,6 +20,7 @@ __all__ = [
     "differences",
     "fan",
     "field",
+    "improvement",
     "league",
     "parameters",
     "rates",

@@ -53,13 +53,14 @@ class Study:
         self.options: dict[str, Any] = {"horizon": horizon, "seed": self.seed, **options}
         future, data = fit.forecast(**self.options), fit.data
         self.rates = AtAges(future.paths, data, future._all_years, spanning_ages(data))
-        self.projection = Projection(future.paths, data, future.years, ("m", "q"))
+        self.projection = Projection(future.paths, data, future.years, ("m", "q"), future.views)
         readers: list[Reader] = [self.rates, self.projection] if exports else [self.rates]
         self.measures = None
         if exports or not self.why_no_table:
             self.measures = Measures(future, self.age, interest)
             readers += self.measures.readers
         future._read(*readers)
+        future._marked(self.rates.draws)
         future.paths, self.future = thinned(future.paths, _PATHS_DRAWN).copy(deep=True), future
         self.first_age = int(data.ages[data.ages <= self.age][-1])
         if not self.why_no_table:

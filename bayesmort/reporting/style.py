@@ -1,6 +1,7 @@
 """The look that all plots share."""
 
 from collections.abc import Sequence
+from textwrap import fill
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -95,6 +96,11 @@ def titled(name: str, subject: str) -> str:
 
 def describe(quantiles: Sequence[float]) -> str:
     return "Quantiles: " + ", ".join(f"{100 * level:g}%" for level in sorted(quantiles))
+
+
+def under(view: str | None) -> str:
+    """A further line for a title."""
+    return "\n" + fill(f"Under your view: {view}", 90) if view else ""
 
 
 def finish(ax: Axes, xlabel: str, ylabel: str, boundary: float | None = None) -> None:

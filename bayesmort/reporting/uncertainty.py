@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesmort.data.mortality import GRID, MortalityData, populations
+from bayesmort.data.mortality import GRID, populations
 from bayesmort.errors import JumpOffWarning
 from bayesmort.evaluation.scores import years_lived
 from bayesmort.reporting.selection import with_fewer_draws
 from bayesmort.results.draws import SAMPLE
+from bayesmort.results.exposure import latest
 from bayesmort.results.fit import Fit
 
 _DRAWS, _FUTURES = 400, 5
@@ -30,12 +31,12 @@ def uncertainty(fit: Fit, age: int, options: Mapping[str, Any]) -> pd.DataFrame:
     with warnings.catch_warnings(action="ignore", category=JumpOffWarning):
         future = fit.forecast(**options)
     years = np.unique([future.years[0], *future.years[9:10], future.years[-1]])
-    latest = _latest(fit.data.sel(age=slice(age, None)))
-    exposure = latest.exposure.isel(year=0, drop=True)
-    expected = future._rates(years, latest.ages) * exposure
+    last = latest(fit.data.sel(age=slice(age, None)))
+    exposure = last.exposure.isel(year=0, drop=True)
+    expected = future._rates(years, last.ages) * exposure
     counted = future.deaths(exposure.expand_dims(year=years, axis=-1), seed)
     tables = []
-    for labels, part in populations(latest):
+    for labels, part in populations(last):
         smooth, noisy = (
             years_lived(deaths.sel(labels).fillna(0).transpose(*SAMPLE, *GRID).values, part)
             for deaths in (expected, counted)
@@ -53,13 +54,3 @@ def _shares(smooth: np.ndarray, noisy: np.ndarray) -> dict[str, np.ndarray]:
     total = variances.sum(0)
     shares = dict(zip(SOURCES, variances / total, strict=True))
     return {"standard deviation (years)": np.sqrt(total), **shares}
-
-
-def _latest(data: MortalityData) -> MortalityData:
-    """One year that holds each cell's last observation, since records end at different times."""
-    last = (data.observed * np.arange(1, len(data.years) + 1)).argmax("year")
-    deaths, exposure = (
-        values.isel(year=last).drop_vars("year").expand_dims(year=data.years[-1:])
-        for values in (data.deaths, data.exposure)
-    )
-    return MortalityData(deaths, exposure, data.age_widths)

@@ -1,4 +1,4 @@
-"""The person-years that a user gives for predictive deaths, checked and labelled."""
+"""The person-years for predictive deaths: a user's, checked and labelled, or the latest ones."""
 
 from typing import Any
 
@@ -30,3 +30,13 @@ def future_exposure(exposure: Any, data: MortalityData, years: np.ndarray) -> xr
     if ((exposure < 0) | np.isinf(exposure)).any():
         raise DataError("exposure has a negative or infinite value. Give person-years.")
     return exposure.astype(float)
+
+
+def latest(data: MortalityData) -> MortalityData:
+    """One year that holds each cell's last observation, since records end at different times."""
+    last = (data.observed * np.arange(1, len(data.years) + 1)).argmax("year")
+    deaths, exposure = (
+        values.isel(year=last).drop_vars("year").expand_dims(year=data.years[-1:])
+        for values in (data.deaths, data.exposure)
+    )
+    return MortalityData(deaths, exposure, data.age_widths)

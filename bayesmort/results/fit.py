@@ -32,6 +32,7 @@ from bayesmort.results.draws import (
 )
 from bayesmort.results.forecast import Forecast
 from bayesmort.results.residuals import residuals
+from bayesmort.results.views import check_long_term_rate
 
 
 class Fit:
@@ -144,6 +145,7 @@ class Fit:
         shocks: bool = False,
         covariates: Mapping[str, Any] | None = None,
         aftermath: Aftermath | None = None,
+        long_term_rate: float | None = None,
     ) -> Forecast:
         """Simulate one future for each posterior draw.
 
@@ -155,7 +157,11 @@ class Fit:
             shocks: Whether the future has shocks too, which repeat the fitted ones.
             covariates: Future values by name, for each `Covariate` that changes over the years.
             aftermath: Your own view of a shock in the last year, in place of the model's.
+            long_term_rate: Your own view of the yearly fall of the rates, such as 0.01. The median
+                goes over to it within 20 years, at every age, and the paths keep their spread.
         """
+        if long_term_rate is not None:
+            check_long_term_rate("long_term_rate", long_term_rate)
         check_count("horizon", horizon, 1, LONGEST_HORIZON)
         check_choice("jump_off", jump_off, ("fitted", "observed"))
         if not isinstance(aftermath, Aftermath | None):
@@ -180,7 +186,9 @@ class Fit:
         model = self.model.with_covariates(covariates) if covariates else self.model
         with progress.step("Simulating futures"):
             paths = model.with_aftermath(model.extend(self.posterior, request), request)
-        return Forecast(model, self.data, paths, years, jump_off, known)
+        future = Forecast(model, self.data, paths, years, jump_off, known)
+        future.views = (f"after the last year's shock, {aftermath}",) if aftermath else ()
+        return future if long_term_rate is None else future._with_long_term(long_term_rate)
 
     @property
     def shock_probability(self) -> xr.DataArray:

@@ -2,22 +2,23 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from copy import copy
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from bayesmort.actuarial import closure, core
-from bayesmort.actuarial.surface import Lifelines, lifelines
-from bayesmort.actuarial.tables import life_table
+from bayesmort.actuarial.interest import Curve
+from bayesmort.actuarial.tables import life_table, sex_axis
 from bayesmort.components.likelihoods import Poisson
+from bayesmort.data.labels import year_step
 from bayesmort.data.mortality import MortalityData, first_cell
 from bayesmort.data.text import FilePath
 from bayesmort.display import as_html
-from bayesmort.errors import JumpOffWarning, check_choice, check_count, check_interest
-from bayesmort.results import spreadsheets
+from bayesmort.errors import JumpOffWarning, check_choice
+from bayesmort.results import lifetimes, scenarios, spreadsheets, xtbml
 from bayesmort.results.draws import (
     Forecaster,
     Surface,
@@ -30,9 +31,11 @@ from bayesmort.results.exposure import future_exposure
 from bayesmort.results.files import check_target
 from bayesmort.results.jump_off import doubt
 from bayesmort.results.projection import Projection
-from bayesmort.results.summary import INTERVALS
-from bayesmort.results.sweep import Lifetime, Reader, sweep
+from bayesmort.results.summary import INTERVALS, named_view
+from bayesmort.results.sweep import Reader, sweep
+from bayesmort.results.views import MedianFalls, View, long_term, scaling, yearly_fall
 
+Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
 _STATISTICS = ("median", "mean", "lower_80", "upper_80", "lower_95", "upper_95")
 
 
@@ -45,7 +48,14 @@ class Forecast:
         years: The future years.
         known: The fit's constant data.
         doubt: The words of its `JumpOffWarning`, if it gave one.
+        views: Your own views that it is under, in words. Its results have them as `attrs["view"]`.
     """
+
+    views: tuple[str, ...] = ()
+    # What the views multiply the future rates by.
+    _factor: xr.DataArray | None = None
+    # Whether nobody outlives the last age, as in a standard table.
+    _final = False
 
     def __init__(
         self,
@@ -104,54 +114,101 @@ class Forecast:
             predictor = self._predictor(draws, years).sel(cells)
             return draw_deaths(self._counts, rng, own, predictor, exposure)
 
-        return in_chunks(self.paths, self._cells(years), compute, random=True).rename("deaths")
+        deaths = in_chunks(self.paths, self._cells(years), compute, random=True)
+        return self._marked(deaths.rename("deaths"))
 
-    def life_expectancy(self, age: int = 0, kind: str = "period") -> xr.DataArray:
+    def improvement(self) -> xr.DataArray:
+        """Yearly improvements (chain, draw, ..., age, year): 1 - m over the last year's m."""
+        years = self._all_years[len(self.data.years) - 1 :]
+
+        def compute(draws: xr.Dataset) -> xr.DataArray:
+            rates = self.model.observation.rate(self._predictor(draws, years))
+            later = rates[..., 1:]
+            ratio = later.values / rates.values[..., :-1]
+            return later.copy(data=yearly_fall(ratio, year_step(years)))
+
+        falls = in_chunks(self.paths, self._cells(years), compute).rename("improvement")
+        return self._marked(falls.assign_attrs(long_name="Yearly improvement"))
+
+    def scaled(self, factor: float) -> "Forecast":
+        """The same paths, with every future rate multiplied: 0.8 is a lasting fall of 20%."""
+        return self._under(scaling(factor, self.years))
+
+    def life_expectancy(self, age: float = 0, kind: str = "period") -> xr.DataArray:
         """Years left at `age`, (chain, draw, ..., year), over past and future years.
 
         With `kind="cohort"`, for those who reach `age` in each year that the horizon sees out.
         """
-        self._read(reader := self._expectancy(age, kind))
-        return reader.draws
+        return lifetimes.life_expectancy(self, age, kind)
 
     def annuity(
         self,
-        age: int,
-        interest: float,
+        age: float,
+        interest: Any,
         *,
         timing: str = "advance",
-        deferred: int = 0,
-        term: int | None = None,
+        deferred: float = 0,
+        term: float | None = None,
         kind: str = "cohort",
+        frequency: int = 1,
+        increase: float = 0,
+        guarantee: float = 0,
+        spouse_age: float | None = None,
+        spouse_share: float | None = None,
+        spouse_sex: str | None = None,
+        joint: bool = False,
     ) -> xr.DataArray:
         """The value of 1 a year for life, bought at `age`, (chain, draw, ..., year).
 
         Args:
-            interest: The effective yearly rate, such as 0.03.
-            timing: Payment at the start of each year, "advance", or its end, "arrears".
+            interest: The effective yearly rate, such as 0.03. Or spot rates: a list for the terms
+                1, 2, ..., or a dictionary or Series by term.
+            timing: Payment at the start of each period, "advance", or its end, "arrears".
             deferred: Years before the first year of payment.
-            term: The most payments that are made.
+            term: The most years of payment.
+            frequency: Payments in a year, such as 12.
+            increase: By how much they grow at each anniversary of the purchase, such as 0.02.
+            guarantee: The first years of payment that do not depend on survival.
+            spouse_age: At the purchase.
+            spouse_share: What the spouse gets after the annuitant's death; 1 for a last survivor.
+            spouse_sex: By default the other one.
+            joint: Pay only while both are alive, in place of a share.
         """
-        self._read(reader := self._annuity(age, interest, kind, timing, deferred, term))
-        return reader.draws
+        terms = lifetimes.Terms(frequency, timing, increase, deferred, term, guarantee)
+        spouse = lifetimes.Spouse.of(spouse_age, spouse_share, spouse_sex, joint)
+        return lifetimes.annuity(self, Curve.of(interest), age, kind, terms, spouse)
+
+    def assurance(
+        self, age: float, interest: Any, *, term: float | None = None, kind: str = "cohort"
+    ) -> xr.DataArray:
+        """The value of 1 at the end of the year of death, (chain, draw, ..., year).
+
+        Args:
+            interest: As for `annuity`.
+            term: The years of cover; by default the whole life.
+        """
+        return lifetimes.assurance(self, Curve.of(interest), age, kind, term)
 
     def life_table(self, year: int, kind: str = "period", age: int | None = None) -> xr.Dataset:
         """Each draw's life table for one year, or for those who reach `age` in that year.
 
         `age` is where the table starts: by default, the youngest.
         """
-        lines = self._lifelines(int(self.data.ages[0]) if age is None else age, kind, year=year)
+        start = self.data.ages[0] if age is None else lifetimes.whole("age", age)
+        lines = lifetimes.lines_of(self, start, kind, year=year)
+        sexes = sex_axis((*self.data.population_dims, "year"))
 
         def compute(draws: xr.Dataset) -> xr.DataArray:
             surface = self.model.observation.rate(self._predictor(draws, lines.crossed))
             template, followed = (
                 surface.isel(age=0, year=0, drop=True),
-                lines.follow(surface.values),
+                lines.follow(surface.values, sexes),
             )
             return template.expand_dims(age=lines.ages, axis=-1).copy(data=followed)
 
         rates = in_chunks(self.paths, self._cells(lines.crossed), compute)
-        return life_table(rates.assign_coords(year=year).assign_attrs(closure=lines.closure))
+        rates = rates.assign_coords(year=year).assign_attrs(closure=lines.closure)
+        return self._marked(life_table(rates))
 
     def to_frame(self, measure: str = "m", intervals: Sequence[float] = INTERVALS) -> pd.DataFrame:
         """A row for each population, age and future year, with the columns of `summarize`.
@@ -160,8 +217,7 @@ class Forecast:
             measure: "m" for central death rates, or "q" for the life table's death probabilities.
         """
         check_choice("measure", measure, ("m", "q"))
-        self._read(reader := Projection(self.paths, self.data, self.years, [measure], intervals))
-        return reader.frame(measure)
+        return self._projection(measure, self.years, intervals).frame(measure)
 
     def to_csv(
         self, path: FilePath, measure: str = "m", intervals: Sequence[float] = INTERVALS
@@ -178,8 +234,29 @@ class Forecast:
         """
         check_choice("statistic", statistic, _STATISTICS)
         check_target(path)
-        self._read(reader := Projection(self.paths, self.data, self.years, ["q"]))
-        reader.to_excel(path, statistic, self.model)
+        self._projection("q", self.years).to_excel(path, statistic, self.model)
+
+    def to_scenarios(
+        self, path: FilePath | None = None, draws: int | None = None
+    ) -> pd.DataFrame | None:
+        """Whole paths: a row for each `draw`, population, age and future year, with its `rate`.
+
+        Args:
+            path: Write them there, a few at a time, and return nothing. It is Parquet if the name
+                ends in .parquet, and otherwise CSV.
+            draws: Only so many paths, spread evenly over all.
+        """
+        return scenarios.frame(self, draws) if path is None else scenarios.write(self, path, draws)
+
+    def to_xtbml(self, path: FilePath, measure: str = "q", **population: Any) -> None:
+        """Write one population's median table from the last fitted year, by single ages to 120.
+
+        Args:
+            measure: "q", or "improvement" for the scale that leads from that year to the others.
+            population: Labels that choose it, such as `sex="male"`.
+        """
+        check_choice("measure", measure, ("q", "improvement"))
+        xtbml.write(self, check_target(path), measure, population)
 
     @property
     def _count(self) -> int:
@@ -196,6 +273,42 @@ class Forecast:
         return self._surface(draws)(years)
 
     def _surface(self, draws: xr.Dataset) -> Surface:
+        own, factor, likelihood = self._jumped_off(draws), self._factor, self.model.observation
+        if factor is None:
+            return own
+
+        @np.errstate(divide="ignore")  # A rate of 0, or a binomial's of 2, has an infinite link.
+        def viewed(years: np.ndarray) -> xr.DataArray:
+            rates = likelihood.rate(own(years)) * factor.reindex(year=years, fill_value=1)
+            return on_grid(likelihood.link(rates), self.data)
+
+        return viewed
+
+    def _under(self, view: View) -> "Forecast":
+        future = copy(self)
+        future.views = (*self.views, view.words)
+        future._factor = view.factor if self._factor is None else view.factor * self._factor
+        return future
+
+    def _with_long_term(self, rate: float) -> "Forecast":
+        years = self._all_years[len(self.data.years) - 1 :]
+        self._read(reader := MedianFalls(self.data, years))
+        return self._under(long_term(rate, reader.falls, year_step(years)))
+
+    def _marked(self, values: Labelled) -> Labelled:
+        parts: Any = values.data_vars.values() if isinstance(values, xr.Dataset) else ()
+        for one in (values, *parts):
+            one.attrs.update(named_view(self.views))
+        return values
+
+    def _projection(
+        self, measure: str, years: np.ndarray, intervals: Sequence[float] = INTERVALS
+    ) -> Projection:
+        reader = Projection(self.paths, self.data, years, [measure], self.views, intervals)
+        self._read(reader)
+        return reader
+
+    def _jumped_off(self, draws: xr.Dataset) -> Surface:
         fitted, last = self.model.surface(draws), self.data.years[-1:]
         if self._start is None:
             return lambda years: on_grid(fitted(years), self.data)
@@ -219,52 +332,8 @@ class Forecast:
             return self.model.observation.rate(self._predictor(draws, years).sel(age=chosen))
 
         rates = in_chunks(self.paths, self._cells(years), compute).rename("rate")
-        return rates.assign_attrs(long_name="Central death rate", last_observed=self.data.years[-1])
-
-    def _lifelines(self, age: int, kind: str, stacklevel: int = 3, **options: Any) -> Lifelines:
-        ages, widths, years = self.data.ages, self.data.age_widths, self._all_years
-        lines = lifelines(ages, widths, years, len(self.years), age=age, kind=kind, **options)
-        if lines.ages[-1] >= ages[-1] + widths[-1]:
-            closure.warn_if_doubtful(ages, widths[-1], stacklevel=stacklevel)
-        return lines
-
-    def _expectancy(self, age: int, kind: str) -> Lifetime:
-        lines = self._lifelines(age, kind, 4)
-        return Lifetime(
-            self.paths,
-            self.data,
-            lines,
-            lambda table: core.Yields(table.lived, table.px),
-            "life_expectancy",
-            long_name=f"{kind.capitalize()} life expectancy at {age}",
-            units="years",
-        )
-
-    def _annuity(
-        self,
-        age: int,
-        interest: float,
-        kind: str,
-        timing: str = "advance",
-        deferred: int = 0,
-        term: int | None = None,
-    ) -> Lifetime:
-        check_choice("timing", timing, ("advance", "arrears"))
-        check_count("deferred", deferred, 0)
-        if term is not None:
-            check_count("term", term)
-        check_interest("interest", interest)
-        first = deferred + (timing == "arrears")
-        stop = first + (term or np.inf)
-        lines = self._lifelines(age, kind, 4, single_years=True, span=stop)
-        return Lifetime(
-            self.paths,
-            self.data,
-            lines,
-            lambda table: core.annuity(table.px, table.open_rate, interest, first, stop),
-            "annuity",
-            long_name=f"{kind.capitalize()} annuity at {age}, {100 * interest:g}%, in {timing}",
-        )
+        rates.attrs = {"long_name": "Central death rate", "last_observed": self.data.years[-1]}
+        return self._marked(rates)
 
     def _observed_start(self) -> xr.DataArray:
         rates = self.data.rates.isel(year=[-1])
@@ -284,6 +353,7 @@ class Forecast:
         lines = [heading, *repr(self.data).splitlines()[1:3]]
         if "method" in self.paths.attrs:
             lines.append(f"Classical: {self.paths.attrs['method']}")
+        lines += [f"Under your view: {view}" for view in self.views]
         return "\n".join(lines)
 
     def _repr_html_(self) -> str:

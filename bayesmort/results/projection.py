@@ -10,8 +10,14 @@ from bayesmort.actuarial import core
 from bayesmort.data.mortality import MortalityData, population_name, populations
 from bayesmort.data.text import FilePath
 from bayesmort.results.draws import in_cache
-from bayesmort.results.spreadsheets import write_workbook
-from bayesmort.results.summary import INTERVALS, as_table, quantile_levels, quantiles_of_sorted
+from bayesmort.results.spreadsheets import provenance, write_workbook
+from bayesmort.results.summary import (
+    INTERVALS,
+    as_table,
+    named_view,
+    quantile_levels,
+    quantiles_of_sorted,
+)
 from bayesmort.results.sweep import Block, Reader
 
 
@@ -24,8 +30,10 @@ class Projection(Reader):
         data: MortalityData,
         years: np.ndarray,
         measures: Sequence[str],
+        views: Sequence[str],
         intervals: Sequence[float] = INTERVALS,
     ) -> None:
+        self._view = named_view(views)
         self.years, self._data, self._measures = years, data, measures
         self._levels, self._parts = quantile_levels(intervals), list[np.ndarray]()
         self._count = draws.sizes["chain"] * draws.sizes["draw"]
@@ -55,7 +63,8 @@ class Projection(Reader):
         mean, *quantiles = np.moveaxis(whole, (1, 2), (-2, -1))
         like = self._data.deaths.isel(year=0, drop=True)
         labelled = xr.DataArray(mean, {**like.coords, "year": self.years}, self._data.deaths.dims)
-        return as_table(labelled, dict(zip(self._levels, quantiles, strict=True)))
+        columns = dict(zip(self._levels, quantiles, strict=True))
+        return as_table(labelled, columns).assign(**self._view)
 
     def to_excel(self, path: FilePath, statistic: str, model: object) -> None:
         data, ages = self._data, pd.Index(self._data.ages, name="age")
@@ -70,4 +79,4 @@ class Projection(Reader):
             "Model": str(model).splitlines()[0],
             "Fitted years": f"{data.years[0]} to {data.years[-1]}",
         }
-        write_workbook(tables, about, path)
+        write_workbook(tables, [*about.items(), *provenance(self._view, data.notes)], path)

@@ -13,14 +13,24 @@ _SORTED_AT_ONCE = 250_000
 def summarize(draws: xr.DataArray, intervals: Sequence[float] = INTERVALS) -> pd.DataFrame:
     """A row for each element: its labels, mean, median, and `lower_95`, `upper_95` and so on.
 
-    The intervals have equal tails.
+    The intervals have equal tails. Draws under a view of your own get a last column that says so.
     """
     sample = [dim for dim in ("chain", "draw") if dim in getattr(draws, "dims", ())]
     if not isinstance(draws, xr.DataArray) or not sample:
         raise ValueError("summarize takes a DataArray of draws, with chain and draw dimensions.")
     levels, mean = quantile_levels(intervals), draws.mean(sample, skipna=False)
     flat = draws.transpose(*sample, ...).values.reshape(-1, mean.size)
-    return as_table(mean, dict(zip(levels, quantiles_of(flat, [*levels.values()]), strict=True)))
+    quantiles = dict(zip(levels, quantiles_of(flat, [*levels.values()]), strict=True))
+    return as_table(mean, quantiles).assign(**view_of(draws))
+
+
+def view_of(values: xr.DataArray | xr.Dataset) -> dict[str, str]:
+    return {"view": values.attrs["view"]} if "view" in values.attrs else {}
+
+
+def named_view(views: Sequence[str]) -> dict[str, str]:
+    """As an attribute or a column; nothing if there is none."""
+    return {"view": "; ".join(views)} if views else {}
 
 
 def quantile_levels(intervals: Sequence[float]) -> dict[str, float]:

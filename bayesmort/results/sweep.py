@@ -11,7 +11,7 @@ import xarray as xr
 from bayesmort import threads
 from bayesmort.actuarial import core
 from bayesmort.actuarial.surface import Lifelines
-from bayesmort.actuarial.tables import sex_of
+from bayesmort.actuarial.tables import sex_axis, sex_of
 from bayesmort.data.mortality import MortalityData
 from bayesmort.results.draws import SAMPLE, in_blocks, in_cache
 
@@ -33,6 +33,7 @@ class Block:
     years: np.ndarray
     rates: np.ndarray
     sex: np.ndarray
+    sex_axis: int | None
     _tables: dict[tuple[int, ...], Table] = field(default_factory=dict, init=False)
 
     def table(self, lines: Lifelines) -> Table:
@@ -41,7 +42,7 @@ class Block:
         for ages, (lived, px, open_rate) in self._tables.items():
             if ages[-len(key) :] == key:
                 return Table(lived[-len(key) :], px[-len(key) :], open_rate)
-        rows, widths = lines.rows(self.rates), core.open_ended(lines.ages)
+        rows, widths = lines.rows(self.rates, self.sex_axis), core.open_ended(lines.ages)
         lived, px = (np.empty((len(rows), *rows[0].shape)) for _ in range(2))
         for some in in_cache(len(rows), rows[0].size):
             qx, ax = core.probabilities(
@@ -85,7 +86,7 @@ def sweep(
         rates = rates_in(years).transpose("age", "year", *SAMPLE, *data.population_dims).values
         # Whole rows of draws must lie together, whatever the order of ages and years.
         rows = rates if rates[0, 0].flags.c_contiguous else np.ascontiguousarray(rates)
-        block = Block(years, rows, sex)
+        block = Block(years, rows, sex, sex_axis(data.population_dims))
         own = [(reader, block.only(reader.years)) for reader in readers]
         return [(reader, some.years, reader.read(some)) for reader, some in own if some]
 
@@ -110,7 +111,7 @@ class Lifetime(Reader):
         **attrs: str,
     ) -> None:
         self.years, self._lines, self._yields = lines.crossed, lines, yields
-        values = _labelled(draws, data, lines.years).rename(name)
+        values = zeros(draws, data, lines.years).rename(name)
         self.draws = values.assign_attrs(
             closure=lines.closure, last_observed=data.years[-1], **attrs
         )
@@ -145,7 +146,7 @@ class AtAges(Reader):
     ) -> None:
         self.years, chosen = years, data.sel(age=ages).ages
         self._rows = np.searchsorted(data.ages, chosen)
-        self.draws = _labelled(draws, data, years, np.float32, age=chosen)
+        self.draws = zeros(draws, data, years, np.float32, age=chosen)
 
     def read(self, block: Block) -> np.ndarray:
         return block.rates[self._rows]
@@ -155,7 +156,7 @@ class AtAges(Reader):
         by_cell[:, np.searchsorted(self.years, years)] = part
 
 
-def _labelled(
+def zeros(
     draws: xr.Dataset, data: MortalityData, years: np.ndarray, dtype: Any = float, **more: Any
 ) -> xr.DataArray:
     """Zeros (chain, draw, ..., year), in which each year's lie together."""

@@ -4,10 +4,9 @@ import pytest
 import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.special import expit
+from scipy.special import expit, logit
 
 import bayesmort as bm
-from bayesmort.actuarial import core
 
 
 def by_age(rates, ages):
@@ -90,23 +89,77 @@ def test_a_closure_from_young_ages_warns(recwarn):
     assert caught[0].filename == __file__
 
 
-@pytest.mark.parametrize(
-    ("interest", "first", "stop", "expected"),
-    [
-        (0, 0, np.inf, 1.75),
-        (0.05, 0, np.inf, 1.70295),
-        (0.05, 1, np.inf, 0.70295),
-        (0.05, 0, 2, 1.47619),
-        (0.05, 2, np.inf, 0.22676),
-        (0.05, 3, np.inf, 0),
-    ],
-)
-def test_annuities_on_a_tiny_table(interest, first, stop, expected):
-    value = core.annuity(np.array([0.5, 0.5, 0]), np.array(np.inf), interest, first, stop).total()
-    assert value == pytest.approx(expected, abs=5e-6)
+@pytest.mark.parametrize("label", ["male", "Male", "M", "Men"])
+def test_any_label_of_a_sex_picks_its_infant_rule(label):
+    table = bm.life_table(by_age([0.05, 0.01], [0, 1]).assign_coords(sex=label))
+    assert table["ax"][0] == pytest.approx(0.1913, abs=5e-5)
 
 
-def test_payments_go_on_through_the_open_group():
-    value = core.annuity(np.array([0.5, 0]), np.array(0.3), 0.02, 0, np.inf).total()
-    times = np.arange(1, 500)
-    assert value == pytest.approx(1 + (0.5 * np.exp(-0.3 * (times - 1)) / 1.02**times).sum())
+def test_coale_and_demenys_infant_rule():
+    rates = by_age(0.05, [0, 1]).expand_dims(sex=["male", "female"])
+    shares = bm.life_table(rates, a0="coale-demeny")["ax"].sel(age=0)
+    np.testing.assert_allclose(shares, [0.045 + 2.684 * 0.05, 0.053 + 2.8 * 0.05])
+    with pytest.raises(ValueError, match="Did you mean 'coale-demeny'"):
+        bm.life_table(rates, a0="coale demeny")
+
+
+def test_a_first_group_of_five_years_knows_that_most_who_die_are_infants(country):
+    men = country("SWE").sel(sex="male", year=slice(1890, 1970)).with_open_age(90)
+    grouped = men.regroup_ages([0, *range(5, 91)]).rates
+    single, found = (bm.life_table(rates)["ex"].sel(age=0) for rates in (men.rates, grouped))
+    assert found.sel(year=1900).item() == pytest.approx(50.80, abs=0.05)
+    # Single years differ by more, since the group's rate depends on how its cohorts differ in size.
+    assert abs((found - single).mean()) < 0.03
+    assert (bm.life_table(grouped, a0=1.5)["ax"][0] == 1.5).all()
+
+
+def test_an_array_named_q_holds_probabilities():
+    table = bm.life_table(by_age([0.2, 0.3, 1], [90, 91, 92]).rename("qx"))
+    np.testing.assert_allclose(table["lx"], [100_000, 80_000, 56_000])
+    assert table["ex"][0] == pytest.approx(0.5 + 0.8 + 0.56)
+    with pytest.raises(bm.DataError, match="q at age 91 is above 1"):
+        bm.life_table(by_age([0.2, 300], [90, 91]).rename("q"))
+
+
+@given(st.lists(st.tuples(st.floats(1e-6, 0.99), st.sampled_from([1, 5])), min_size=2, max_size=8))
+def test_probabilities_come_back_from_their_rates(groups):
+    q, widths = np.array(groups).T
+    table = bm.life_table(by_age(q, np.cumsum([0, *widths[:-1]]).astype(int)).rename("q"))
+    np.testing.assert_allclose(table["qx"][:-1], q[:-1], rtol=1e-4)
+
+
+@pytest.mark.parametrize("last", [0, np.nan])
+def test_an_open_group_without_deaths_is_named_and_can_be_closed(last, recwarn):
+    rates = by_age([0.1, 0.2, last], [98, 99, 100])
+    with pytest.warns(
+        bm.DataWarning, match=r"open group 100\+ .*with_open_age.*kannisto"
+    ) as caught:
+        bm.life_table(rates)
+    assert caught[0].filename == __file__
+    closed = bm.kannisto(rates)
+    assert closed.sel(age=100) == pytest.approx(0.36)  # The odds go 1/9, 1/4, 9/16.
+    assert 1 < bm.life_table(closed)["ex"][0] < 5
+    assert not recwarn
+
+
+def test_icelands_tables_can_be_closed_in_every_year(country):
+    rates = country("ISL").sel(year=slice(1950, None)).rates
+    expectancy = bm.life_table(bm.kannisto(rates))["ex"].sel(age=0)
+    assert ((expectancy > 65) & (expectancy < 86)).all()
+
+
+def test_a_closure_keeps_the_sexes_in_order(denmark):
+    rates = denmark.sel(age=slice(60, 84)).rates
+    added = logit(bm.kannisto(rates).sel(age=slice(85, None)))
+    gaps = added.sel(sex="male") - added.sel(sex="female")
+    assert (gaps > 0).all()
+    np.testing.assert_allclose(gaps.diff("age"), 0, atol=1e-9)
+    alone = [bm.kannisto(rates.sel(sex=sex, year=1980)).sel(age=100) for sex in ("female", "male")]
+    assert alone[0] > alone[1]
+
+
+def test_lines_that_have_crossed_go_on_as_one():
+    ages = np.arange(20)
+    lines = [by_age(expit(a + b * ages), 80 + ages) for a, b in [(-3, 0.14), (-2.5, 0.1)]]
+    closed = bm.kannisto(xr.concat(lines, pd.Index(["female", "male"], name="sex")))
+    np.testing.assert_allclose(closed.sel(age=110), expit(-2.75 + 0.12 * 30))

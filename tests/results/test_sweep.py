@@ -3,23 +3,14 @@
 import numpy as np
 import pytest
 import xarray as xr
+from futures import future_of
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import SAMPLE
 
 import bayesmort as bm
-from bayesmort.components.likelihoods import Poisson
 from bayesmort.reporting.study import Study
 from bayesmort.results import draws
-
-
-class Given:
-    """A model whose draws are its log rates."""
-
-    observation = Poisson()
-
-    def surface(self, paths):
-        return lambda years: paths["log_rate"].sel(year=years)
 
 
 def forecast_of(ages, widths, step, seed):
@@ -28,9 +19,7 @@ def forecast_of(ages, widths, step, seed):
     labels = {"chain": [0, 1], "draw": [0, 1, 2], **labels}
     noise = np.random.default_rng(seed).normal(0, 0.3, [*map(len, labels.values())])
     logs = xr.DataArray(noise + (np.array(ages)[:, None] - 100) / 15, labels)
-    past = logs.isel(chain=0, draw=0, year=slice(3), drop=True)
-    data = bm.MortalityData(xr.ones_like(past), xr.full_like(past, 50), widths)
-    return bm.Forecast(Given(), data, xr.Dataset({"log_rate": logs}), years[3:], None)
+    return future_of(logs, 3, widths)
 
 
 AGES = [

@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 
 from bayesmort.actuarial import closure
+from bayesmort.actuarial.tables import sex_axis
 
 # Coordinates on a posterior's ages. The reference has the first so many of them.
 WIDTH, IN_REFERENCE = "age_width", "in_reference"
@@ -15,7 +16,8 @@ def extended(log_rates: xr.DataArray, ages: xr.DataArray) -> xr.DataArray:
     if own == len(ages):
         return log_rates
     ordered, labels = log_rates.transpose("age", ...), ages.values
-    older = closure.extrapolate(np.exp(ordered.values), labels[:own], widths[own - 1])
+    rates, sexes = np.exp(ordered.values), sex_axis(ordered.dims)
+    older = closure.extrapolate(rates, labels[:own], widths[own - 1], sexes)
     first = int(labels[own - 1] + widths[own - 1])
     # A reference that reaches the end of all life tables has no closure.
     older = older if len(older) else np.exp(ordered.values[-1:])

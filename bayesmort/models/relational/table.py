@@ -9,27 +9,29 @@ import pandas as pd
 import xarray as xr
 
 from bayesmort.actuarial import closure
+from bayesmort.actuarial.tables import sex_axis
 from bayesmort.components.builder import Builder
 from bayesmort.components.likelihoods import LIKELIHOODS, Likelihood
 from bayesmort.components.priors import Parameter
 from bayesmort.components.terms.base import ForecastRequest
 from bayesmort.components.terms.covariate import CovariateValues
 from bayesmort.data.cells import plain
-from bayesmort.data.labels import parse_sex, year_step
+from bayesmort.data.labels import year_step
 from bayesmort.data.mortality import MortalityData
 from bayesmort.errors import DataError
 from bayesmort.inference.run import Run, Settings
 from bayesmort.models.base import Model
 from bayesmort.models.relational.ages import WIDTH, in_groups
 from bayesmort.results.draws import SAMPLE
+from bayesmort.results.forecast import Forecast
+from bayesmort.standards import labelled
+from bayesmort.standards.table import MortalityTable, Projected
 
-_DIMS = ("age", "year", "sex")
-_RATES, _PROBABILITIES = ("m", "mx", "rate"), ("q", "qx")
-_FORMS = (
-    "A standard table holds q by age, and by year and sex if it has them: a Series with those "
-    "names on its index, a DataArray, or a DataFrame with those columns and q. Name the values m "
-    "if they are central rates."
-)
+
+def is_table(given: object) -> bool:
+    if isinstance(given, Forecast):
+        return isinstance(given.model, Projected)
+    return isinstance(given, MortalityTable | pd.Series | pd.DataFrame | xr.DataArray)
 
 
 @dataclass(frozen=True, repr=False)
@@ -43,10 +45,12 @@ class StandardTable(Model):
     priors = ()
 
     @classmethod
-    def of(cls, table: pd.Series | pd.DataFrame | xr.DataArray) -> "StandardTable":
-        given = _as_series(table)
+    def of(cls, table: Any) -> "StandardTable":
+        if isinstance(table, Forecast):
+            table = table.joined_rates().isel(chain=0, draw=0, drop=True)
+        given = labelled.as_series(table.q if isinstance(table, MortalityTable) else table)
         values = CovariateValues.of("table", given).series
-        are_rates = plain(given.name) in _RATES
+        are_rates = plain(given.name) in labelled.RATES
         if len(wrong := values[(values <= 0) | (values > (5 if are_rates else 1))]):
             place = ", ".join(map(str, wrong.index[0]))
             raise DataError(
@@ -141,7 +145,7 @@ class StandardTable(Model):
         table = table.sortby(list(table.dims)).transpose("age", ...)
         ages = table["age"].values.astype(int)
         whole = table.reindex(age=np.append(ages, closure.added_ages(ages, 1)))
-        whole.values[len(ages) :] = closure.extrapolate(table.values, ages, 1)
+        whole.values[len(ages) :] = closure.extrapolate(table.values, ages, 1, sex_axis(table.dims))
         return whole
 
     def _own_parameters(self) -> dict[str, Parameter]:
@@ -155,27 +159,3 @@ class StandardTable(Model):
 
     def _constraints(self) -> list[str]:
         return []
-
-
-def _as_series(table: Any) -> pd.Series:
-    if isinstance(table, xr.DataArray):
-        if not table.dims or set(table.dims) - set(table.coords):
-            raise TypeError(_FORMS)
-        table = table.to_series()
-    elif isinstance(table, pd.DataFrame):
-        frame = table.reset_index(drop=table.index.names == [None]).rename(columns=plain)
-        values = [name for name in (*_PROBABILITIES, *_RATES) if name in frame]
-        if not values or "age" not in frame:
-            raise TypeError(_FORMS)
-        table = frame.set_index([dim for dim in _DIMS if dim in frame])[values[0]]
-    labels = table.index.to_frame(index=False).set_axis(map(plain, table.index.names), axis=1)
-    if "age" not in labels or set(labels) - set(_DIMS):
-        raise TypeError(_FORMS)
-    for dim in labels:
-        if dim == "sex":
-            labels[dim] = labels[dim].map(parse_sex)
-        elif ((numbers := pd.to_numeric(labels[dim], errors="coerce")) % 1 != 0).any():
-            raise DataError(f"Each {dim} of a standard table must be a whole number. Rewrite them.")
-        else:
-            labels[dim] = numbers.astype(int)
-    return table.set_axis(pd.MultiIndex.from_frame(labels))

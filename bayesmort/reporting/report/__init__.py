@@ -5,12 +5,13 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+import xarray as xr
 
 from bayesmort.data.text import FilePath
 from bayesmort.evaluation.backtesting import Backtest
 from bayesmort.evaluation.comparison import compare
 from bayesmort.progress import quiet, step
-from bayesmort.reporting.report import of_backtest, of_comparison, of_fit
+from bayesmort.reporting.report import of_backtest, of_comparison, of_fit, valuation
 from bayesmort.reporting.report.page import Page
 from bayesmort.reporting.study import Study
 from bayesmort.results.files import check_target
@@ -18,7 +19,7 @@ from bayesmort.results.fit import Fit
 
 
 def report(
-    subject: Fit | Mapping[str, Any] | pd.DataFrame | Backtest,
+    subject: Fit | Mapping[str, Any] | pd.DataFrame | Backtest | xr.Dataset,
     path: FilePath,
     *,
     progress: bool = True,
@@ -27,11 +28,14 @@ def report(
     """Write a self-contained HTML page that opens with a verdict, and return its path.
 
     Args:
-        subject: A fit; fits by name, or the table that `bm.compare` made of them; or a backtest.
+        subject: A fit; fits by name, or the table that `bm.compare` made of them; a backtest; or a
+            result of `bm.value`.
         progress: Whether to show progress.
         options: For a fit, `age` (65) and `interest` (0.03) for the annuity; `show`, the
             populations to draw, as in `{"country": ["NLD"]}`; and the arguments of `fit.forecast`,
             whose `seed` is by default the fit's. For fits by name, the `method` of `bm.compare`.
+            A fit's report gets a further section from `valuation`, a result of `bm.value`. That
+            or a valuation's own report takes `capital`, a result of `bm.capital`.
     """
     target = check_target(path)
     with quiet(not progress), step("Reporting"):
@@ -41,13 +45,21 @@ def report(
 
 def _page(subject: Any, options: dict[str, Any]) -> Page:
     if isinstance(subject, Fit):
-        page = of_fit.page(Study(subject, **options))
+        book = options.pop("valuation", None), options.pop("capital", None)
+        if any(part is not None for part in book):
+            valuation.check(*book)
+        page = of_fit.page(Study(subject, **options), *book)
+    elif isinstance(subject, xr.Dataset):
+        valuation.check(subject, capital := options.pop("capital", None))
+        if options:
+            raise TypeError(f"{next(iter(options))}= does not apply to a valuation. Leave it out.")
+        page = valuation.page(subject, capital)
     elif isinstance(subject, Mapping):
         page = of_comparison.page(compare(subject, **options), subject)
     elif not isinstance(subject, Backtest | pd.DataFrame):
         raise TypeError(
-            "report takes a result of model.fit(), fits by name, or a result of bm.compare or "
-            f"bm.backtest; not this {type(subject).__name__}."
+            "report takes a result of model.fit(), fits by name, or a result of bm.compare, "
+            f"bm.backtest or bm.value; not this {type(subject).__name__}."
         )
     elif options:
         raise TypeError(f"{next(iter(options))}= does not apply to finished scores. Leave it out.")

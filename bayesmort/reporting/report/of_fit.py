@@ -4,6 +4,8 @@ import warnings
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+import xarray as xr
+
 from bayesmort import progress
 from bayesmort.data.plausibility import doubts
 from bayesmort.errors import ShockWarning
@@ -13,7 +15,7 @@ from bayesmort.models.shape_invariant.model import ShapeInvariant
 from bayesmort.models.shock_option import warn_of_an_outlying_end
 from bayesmort.reporting import plot
 from bayesmort.reporting.field_plots import has_field
-from bayesmort.reporting.report import convergence, experience, outlook, priors, record
+from bayesmort.reporting.report import convergence, experience, outlook, priors, record, valuation
 from bayesmort.reporting.report.page import (
     Block,
     Finding,
@@ -29,6 +31,7 @@ from bayesmort.reporting.report.predictive import Checks
 from bayesmort.reporting.study import Study
 from bayesmort.results.fit import Fit
 from bayesmort.results.summary import summarize
+from bayesmort.valuation.capital import Capital
 
 _VERDICTS = {
     Level.GOOD: "This fit converged, and passed its checks.",
@@ -37,7 +40,7 @@ _VERDICTS = {
 }
 
 
-def page(study: Study) -> Page:
+def page(study: Study, book: xr.Dataset | None = None, capital: Capital | None = None) -> Page:
     with progress.step("Checking the fit"):
         fit, checks = study.fit, Checks(study)
     findings = [*convergence.findings(fit), *checks.findings(), *_data_findings(fit)]
@@ -53,8 +56,11 @@ def page(study: Study) -> Page:
         "Predictive checks": checks.section(),
         "What the model found": _pictures(study),
         "Forecast": outlook.section(study),
-        "Record": record.of_study(study),
     }
+    if book is not None:
+        findings += valuation.findings(book)
+        sections["Valuation"] = valuation.section(book, capital)
+    sections["Record"] = record.of_study(study)
     title = f"Mortality forecast: {str(fit.model).splitlines()[0]}"
     return Page(title, _VERDICTS[worst(findings)], findings, sections)
 

@@ -14,6 +14,9 @@ from bayesmort.reporting.uncertainty import SOURCES
 def findings(study: Study) -> Iterator[Finding]:
     data = study.fit.data
     yield from assumptions.findings(study)
+    if study.future.views:
+        words = f"This forecast is under your own view: {'; '.join(study.future.views)}."
+        yield Finding(Level.CAUTION, words)
     if study.future.doubt:
         yield Finding(Level.CAUTION, study.future.doubt)
     if not study.why_no_table and (reason := closure.doubt(data.ages, data.age_widths[-1])):
@@ -24,6 +27,8 @@ def section(study: Study) -> Iterator[Block]:
     data, measures = study.fit.data, study.measures
     caption = "Death rates. The dashed line marks the last observed year."
     yield picture(rate_fans(study.rates.draws, data, **study.show), caption)
+    caption = "The median yearly fall of the rates. The dashed line marks the last observed year."
+    yield picture(plot.improvement(study.future, **study.show), caption)
     if study.why_no_table or not measures:
         yield text(
             f"The data {study.why_no_table}, so there are no life expectancies or annuities."
@@ -36,7 +41,7 @@ def section(study: Study) -> Iterator[Block]:
         f"horizon sees it out. Closure of the table: {measures.expectancies[0].attrs['closure']}."
     )
     yield table(measures.digest(measures.expectancies, "e").reset_index(), caption)
-    caption = f"The value of 1 a year for life, in advance, at {measures.interest:.2%} interest."
+    caption = f"The value of 1 a year for life, in advance, with interest at {measures.curve}."
     yield table(measures.digest(measures.annuities, "annuity at ").reset_index(), caption)
     yield from assumptions.views(study)
     yield text(

@@ -1,0 +1,124 @@
+"""The `value` command."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+import bayesmort as bm
+from bayesmort.cli import source
+
+_FREQUENCIES = {"yearly": 1, "half-yearly": 2, "quarterly": 4, "monthly": 12}
+
+
+def register(commands: Any) -> None:
+    parser = commands.add_parser("value", help="value a book of pensions, and its capital")
+    parser.set_defaults(run=_value)
+    add = parser.add_argument
+    add("basis", type=Path, metavar="MORTALITY", help="a saved fit, XTbML, or a plain table of q")
+    add("members", type=Path, metavar="MEMBERS", help="a file with age, sex and amount")
+    add("--out", type=Path, default=Path("valuation"), metavar="DIR", help="default: valuation")
+    add("--seed", type=int, help="default: the fit's")
+    add("--own-deaths", action="store_true", help="draw each life's own death")
+    add("--capital", action="store_true", help="give the capital too; needs a fit")
+    rates = parser.add_mutually_exclusive_group(required=True).add_argument
+    rates("--interest", type=float, metavar="RATE", help="such as 0.03")
+    rates("--curve", type=Path, metavar="FILE", help="spot rates, in the columns term and rate")
+    add = parser.add_argument_group("the payments").add_argument
+    add("--year", type=int, help="value at its start (default: the first forecast year)")
+    add("--frequency", choices=_FREQUENCIES, default="yearly", help="default: yearly")
+    add("--timing", choices=["advance", "arrears"], default="advance", help="default: advance")
+    add("--increase", type=float, default=0, metavar="RATE", help="each year (default: 0)")
+    add = parser.add_argument_group("the mortality").add_argument
+    add("--jump-off", choices=["fitted", "observed"], help="of a fit (default: fitted)")
+    add("--long-term-rate", type=float, metavar="RATE", help="your view of a fit's yearly fall")
+    add("--scaled", type=float, metavar="FACTOR", help="multiply all future rates, as by 0.8")
+    add("--scale", type=Path, metavar="FILE", help="a table's improvement scale, in XTbML")
+    add("--base-year", type=int, metavar="YEAR", help="that the table is of")
+    add = parser.add_argument_group("how to read the members").add_argument
+    for flag, parse, example, meaning in (
+        ("--column", source._pair, "amount=NAME", "the column that has a role"),
+        ("--label", source._relabelling, "sex:1=male", "a label to rewrite"),
+        ("--population", source._pair, "country=NAME", "a label that all members have"),
+    ):
+        add(flag, action="append", type=parse, metavar=example, help=f"{meaning}; repeatable")
+    add("--dates", choices=["day_first", "month_first"], help="default: as the dates show")
+    add("--sheet", metavar="NAME", help="a workbook's sheet")
+    add("--decimal", choices=[".", ","], metavar="MARK", help=". or , (default: as numbers show)")
+    add("--encoding", help="such as cp1251 (default: UTF-8 or UTF-16)")
+
+
+def _value(options: argparse.Namespace) -> None:
+    import matplotlib
+
+    matplotlib.use("agg")
+    from bayesmort.reporting.report import convergence, valuation
+    from bayesmort.results.files import drafts
+    from bayesmort.results.lifetimes import Terms
+    from bayesmort.valuation import curves, workbook
+    from bayesmort.valuation.value import Valuation
+
+    if options.capital and (options.scaled is not None or options.year is not None):
+        raise ValueError(
+            "--capital is of the first forecast year's own rates. Leave out --scaled and --year."
+        )
+    interest = curves.read(options.curve) if options.curve else options.interest
+    fit, future, seed = _mortality(options)
+    future = future if options.scaled is None else future.scaled(options.scaled)
+    paid = _FREQUENCIES[options.frequency], options.timing, options.increase
+    reading = _reading(options, future.data)
+    book = Valuation.of(future, options.members, interest, Terms(*paid), options.year, reading)
+    result, outcome = book.on(future, options.own_deaths, seed)
+    capital = None
+    if options.capital:
+        terms = dict(zip(("frequency", "timing", "increase"), paid, strict=True))
+        view = _view(options)
+        capital = bm.capital(
+            fit, options.members, interest, seed=seed, forecast=view, **terms, **reading
+        )
+    page = valuation.page(result, capital, convergence.findings(fit) if fit else ())
+    options.out.mkdir(parents=True, exist_ok=True)
+    with drafts(options.out) as folder:
+        table = capital and capital.to_frame()
+        workbook.write(folder / "valuation.xlsx", result, book.members, outcome.by_member, table)
+        page.write(folder / "valuation.html")
+    lines = [page.verdict, *(one.fact for one in page.findings if one.level), capital or ""]
+    print(*filter(None, lines), sep="\n")
+    print(f"Seed {seed}. Wrote valuation.html, valuation.xlsx to {options.out}")
+
+
+def _mortality(options: argparse.Namespace) -> tuple[Any, Any, int]:
+    """The fit, if it is one; its future; and the seed."""
+    from bayesmort.data.labels import year_step
+    from bayesmort.results.lifetimes import horizon_for
+
+    is_fit = options.basis.suffix.lower() == ".nc"
+    idle = ("scale", "base_year") if is_fit else ("jump_off", "long_term_rate", "capital")
+    for name in idle:
+        if getattr(options, name) is not None and getattr(options, name) is not False:
+            kind = "a fit" if is_fit else "a table"
+            raise ValueError(f"--{name.replace('_', '-')} does not apply to {kind}. Leave it out.")
+    if not is_fit:
+        is_xml = options.basis.suffix.lower() == ".xml"
+        table = (bm.read_xtbml if is_xml else bm.read_life_table)(options.basis)
+        scale = options.scale and bm.read_xtbml(options.scale)
+        if not isinstance(table, bm.MortalityTable) or isinstance(scale, bm.MortalityTable):
+            raise ValueError("Give the table of mortality first, and its scale with --scale.")
+        return None, table.project(scale, options.base_year), options.seed or 0
+    fit = bm.load(options.basis)
+    seed, data = options.seed, fit.data
+    seed = int(fit.idata.attrs.get("seed", 0)) if seed is None else seed
+    ahead = max(((options.year or 0) - data.years[-1]) // year_step(data.years), 1)
+    return fit, fit.forecast(horizon_for(data, data.ages[0], ahead), seed, **_view(options)), seed
+
+
+def _view(options: argparse.Namespace) -> dict[str, Any]:
+    return {"jump_off": options.jump_off or "fitted", "long_term_rate": options.long_term_rate}
+
+
+def _reading(options: argparse.Namespace, data: Any) -> dict[str, Any]:
+    labels = {key: dict(pairs) for key, pairs in source._grouped(options.label).items()}
+    given = {name: getattr(options, name) for name in ("dates", "sheet", "decimal", "encoding")}
+    for dim, text in options.population or ():
+        known = data.deaths[dim].values.tolist() if dim in data.population_dims else []
+        given[dim] = next((label for label in known if str(label) == text), text)
+    return given | {"columns": dict(options.column or ()), "labels": labels}

@@ -1,0 +1,108 @@
+"""A book's value and capital, as a section or as a page of its own."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from bayesmort.reporting import plot
+from bayesmort.reporting.report.page import (
+    Block,
+    Finding,
+    Level,
+    Page,
+    bullets,
+    facts,
+    picture,
+    table,
+    text,
+    worst,
+)
+from bayesmort.results.summary import view_of
+from bayesmort.valuation import workbook
+from bayesmort.valuation.capital import Capital
+
+_MEASURES = {
+    "one_year": "Over one year",
+    "run_off": "In run-off",
+    "standard_formula": "Standard formula: all rates 20% lower",
+}
+
+
+def check(result: Any, capital: Any) -> None:
+    if not (isinstance(result, xr.Dataset) and {"present_value", "variance"} <= set(result)):
+        raise TypeError("A valuation in a report is a result of bm.value.")
+    if not isinstance(capital, Capital | None):
+        raise TypeError("capital takes a result of bm.capital.")
+
+
+def headline(result: xr.Dataset) -> str:
+    row = workbook.summary(result).loc["present value"]
+    words = f"The book is worth {_money(row['mean'])} on {result.attrs['valued_at']}"
+    if row["lower_95"] == row["upper_95"]:
+        return f"{words}."
+    return f"{words} (95% interval: {_money(row['lower_95'])} to {_money(row['upper_95'])})."
+
+
+def page(result: xr.Dataset, capital: Capital | None, of_fit: Iterable[Finding] = ()) -> Page:
+    found = [*findings(result), *of_fit]
+    bad = " It rests on a bad fit: do not rely on it." if worst(found) is Level.BAD else ""
+    sections = {"Valuation": section(result, capital)}
+    return Page("Valuation of a book of pensions", headline(result) + bad, found, sections)
+
+
+def findings(result: xr.Dataset) -> Iterator[Finding]:
+    about = result.attrs
+    yield Finding(Level.GOOD, f"{about['members']:,} members are valued on {about['mortality']}.")
+    for view in view_of(result).values():
+        yield Finding(Level.CAUTION, f"The valuation is under your own view: {view}.")
+    if not result["variance"].sel(source="trend"):
+        yield Finding(
+            Level.CAUTION, "The rates are taken as known, with no doubt about their trend."
+        )
+
+
+def section(result: xr.Dataset, capital: Capital | None) -> Iterator[Block]:
+    views = {"Under your view": result.attrs["view"]} if view_of(result) else {}
+    shown = {k: _money(v) if isinstance(v, float) else v for k, v in workbook.basis(result).items()}
+    yield facts(shown | views)
+    rows = workbook.summary(result)[["mean", "median", "lower_95", "upper_95", "upper_99"]]
+    rows = rows.map(_money).set_axis(["mean", "median", "2.5%", "97.5%", "99.5%"], axis=1)
+    yield table(rows.reset_index(), "The present value and its duration, over the paths.")
+    flows = result["cash_flow"]
+    # A long tail of next to nothing would fill half of the picture.
+    lasting = flows.mean(["chain", "draw"])[::-1].cumsum()[::-1] > 1e-4 * flows.sum("year").mean()
+    yield picture(plot.fan(flows.sel(year=lasting)), "The payments in each year, not discounted.")
+    if result["variance"].any():
+        parts = workbook.variance(result)
+        words = {"standard deviation": _money, "share": "{:.0%}".format}
+        caption = (
+            "The sources of the value's variance. The level is the doubt about today's rates, and "
+            "the trend that about their future. Own deaths count only if each life's is drawn."
+        )
+        yield table(parts.transform(words).reset_index(), caption)
+    if capital:
+        yield from _capital(capital)
+    if notes := result.attrs["notes"].splitlines():
+        yield bullets(notes, "Notes on the members and the data:")
+
+
+def _capital(capital: Capital) -> Iterator[Block]:
+    rows = capital.to_frame().rename(index=_MEASURES)
+    shown = {
+        "amount": rows["amount"].map(_money),
+        "share of the mean value": rows["share"].map("{:.2%}".format),
+        "Monte Carlo error": rows["error"].map("{:.2%}".format),
+    }
+    yield table(pd.DataFrame(shown).reset_index(), f"Capital, at {100 * capital.level:g}%.")
+    yield text(
+        "Over one year, the loss is the rise of the best estimate once that year's deaths are "
+        "known. An ensemble filter approximates the new fit. No measure holds the luck of the "
+        "book's own lives, or allows for the model being wrong."
+        + "".join(f" They are under your own view: {view}." for view in capital.views)
+    )
+
+
+def _money(amount: float) -> str:
+    return f"{amount:,.0f}" if abs(amount) >= 1000 else f"{amount:.2f}"

@@ -1,0 +1,1 @@
+"""Published tables and improvement scales, and the futures that they make."""

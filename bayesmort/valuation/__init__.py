@@ -1,0 +1,1 @@
+"""A book of pensions: its members, its value and its capital."""

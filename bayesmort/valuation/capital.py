@@ -1,0 +1,177 @@
+"""The capital that a book needs against longer lives."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesmort import progress
+from bayesmort.data.labels import year_step
+from bayesmort.data.text import FilePath
+from bayesmort.display import as_html
+from bayesmort.errors import DataError, JumpOffWarning, check_between, check_count
+from bayesmort.models.relational.reference import reference_apart
+from bayesmort.results import lifetimes
+from bayesmort.results.draws import generator
+from bayesmort.results.exposure import latest
+from bayesmort.results.fit import Fit
+from bayesmort.results.forecast import Forecast
+from bayesmort.valuation import regression
+from bayesmort.valuation.value import Valuation
+
+PATHS = 16_000
+_MEASURES = ("one_year", "run_off", "standard_formula")
+_STANDARD_STRESS = 0.8
+_RESAMPLES = 50
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Capital:
+    """What `bm.capital` returns. Each measure is a share of the mean value.
+
+    Attributes:
+        one_year: The rise of the best estimate that the next year's deaths can bring, at `level`.
+            It is an approximation: the estimate is updated by a filter, and not by a new fit.
+        run_off: How far the value of all payments can lie above its mean, at `level`.
+        standard_formula: The cost of a lasting fall of 20% in all rates.
+        errors: The Monte Carlo standard error of each, by its name.
+        mean_value: The best estimate.
+        views: Your own views that it is under, in words.
+    """
+
+    one_year: float
+    run_off: float
+    standard_formula: float
+    errors: Mapping[str, float]
+    mean_value: float
+    level: float
+    views: tuple[str, ...]
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each measure, with its `share`, that one's `error`, and its `amount`."""
+        shares = pd.Series({name: getattr(self, name) for name in _MEASURES})
+        table = {
+            "share": shares,
+            "error": pd.Series(self.errors),
+            "amount": shares * self.mean_value,
+        }
+        return pd.DataFrame(table).rename_axis("measure")
+
+    def __repr__(self) -> str:
+        forms = {"share": "{:.2%}".format, "error": "{:.2%}".format, "amount": "{:,.0f}".format}
+        lines = [
+            f"Capital at {100 * self.level:g}%, over a mean value of {self.mean_value:,.0f}",
+            self.to_frame().to_string(formatters=forms, index_names=False),
+            "The errors are Monte Carlo's. one_year updates the estimate by an ensemble filter.",
+        ]
+        return "\n".join([*lines, *(f"Under your view: {view}" for view in self.views)])
+
+    def _repr_html_(self) -> str:
+        return as_html(repr(self))
+
+
+class Scenarios(NamedTuple):
+    """Several futures of each posterior draw.
+
+    Attributes:
+        values: The present values (future, draw).
+        news: What the first year's deaths show, as components (future, draw, component).
+        stressed: The first future's values under the standard formula.
+    """
+
+    values: np.ndarray
+    news: np.ndarray
+    stressed: np.ndarray
+
+    def updated(self) -> np.ndarray:
+        """The best estimate after the first year, of what was paid in it and all that follows."""
+        news = self.news.reshape(self.values.size, -1)
+        return regression.expected_given(self.values.ravel(), news)
+
+    def measures(self, level: float) -> np.ndarray:
+        high = [np.quantile(values, level) for values in (self.updated(), self.values)]
+        stress = self.stressed.mean() / self.values[0].mean()
+        return np.append(high / self.values.mean(), stress) - 1
+
+    def resampled(self, rng: np.random.Generator) -> "Scenarios":
+        """Futures of one draw are alike, so they are taken together."""
+        draws = rng.integers(len(self.stressed), size=len(self.stressed))
+        return Scenarios(self.values[:, draws], self.news[:, draws], self.stressed[draws])
+
+
+def capital(
+    fit: Fit,
+    members: FilePath | pd.DataFrame,
+    interest: Any,
+    *,
+    seed: int | None = None,
+    level: float = 0.995,
+    paths: int = PATHS,
+    frequency: int = 1,
+    timing: str = "advance",
+    increase: float = 0,
+    forecast: Mapping[str, Any] | None = None,
+    **reading: Any,
+) -> Capital:
+    """The capital against longer lives: over one year, in run-off, and by the standard formula.
+
+    It covers the rates, and not the luck of the book's own lives.
+
+    Args:
+        members, interest, frequency, timing, increase, reading: As for `bm.value`.
+        level: The quantile of the losses.
+        paths: At least so many futures are simulated, equally many for each posterior draw.
+        forecast: Options of `fit.forecast`, as in `{"long_term_rate": 0.01}`.
+    """
+    if not isinstance(fit, Fit):
+        raise TypeError(f"capital takes a result of model.fit(), not this {type(fit).__name__}.")
+    check_between("level, a fraction such as 0.995,", level, 0.5, 0.9999)
+    check_count("paths", paths, 100, 1_000_000)
+    if year_step(fit.data.years) > 1:
+        raise DataError("A loss over one year needs yearly data. Fit single years.")
+    options = {k: v for k, v in (forecast or {}).items() if k not in ("horizon", "seed")}
+    rng, terms = generator(seed), lifetimes.Terms(frequency, timing, increase)
+    first = fit.forecast(1, 0, **options)
+    valuation = Valuation.of(first, members, interest, terms, None, reading)
+    with progress.step("Simulating the book's futures"):
+        scenarios, _ = simulate(fit, valuation, -(-paths // first._count), rng, options)
+    again = [scenarios.resampled(rng).measures(level) for _ in range(_RESAMPLES)]
+    errors = dict(zip(_MEASURES, np.std(again, 0, ddof=1).tolist(), strict=True))
+    one_year, run_off, standard = scenarios.measures(level).tolist()
+    mean = float(scenarios.values.mean())
+    return Capital(one_year, run_off, standard, errors, mean, level, first.views)
+
+
+def simulate(
+    fit: Fit, valuation: Valuation, count: int, rng: np.random.Generator, options: Mapping[str, Any]
+) -> tuple[Scenarios, xr.DataArray]:
+    """So many futures of each draw; and the first one's deaths in its first year."""
+    values, news, stressed, deaths = [], [], None, None
+    for seed, of_deaths in rng.integers(2**63, size=(count, 2)).tolist():
+        # The caller's own forecast has said so already.
+        with warnings.catch_warnings(action="ignore", category=JumpOffWarning):
+            horizon = lifetimes.horizon_for(fit.data, valuation.book.youngest)
+            future = fit.forecast(horizon, seed, **options)
+        values.append(valuation.present_values(future))
+        seen = _next_deaths(future, np.random.default_rng(of_deaths))
+        # The root gives counts of every size the same noise.
+        bands = [np.sqrt(regression.in_bands(one)).reshape(future._count, -1) for one in seen]
+        news.append(np.concatenate(bands, 1))
+        if stressed is None:
+            stressed, deaths = valuation.present_values(future.scaled(_STANDARD_STRESS)), seen[0]
+    assert stressed is not None and deaths is not None
+    basis = regression.components(np.concatenate(news))
+    return Scenarios(np.array(values), basis.reshape(count, len(stressed), -1), stressed), deaths
+
+
+def _next_deaths(future: Forecast, rng: np.random.Generator) -> list[xr.DataArray]:
+    """Of all that a new fit would learn from, at the latest exposures."""
+    found = []
+    for one in filter(None, (future, reference_apart(future))):
+        exposure = latest(one.data).exposure.assign_coords(year=one.years[:1])
+        found.append(one.deaths(exposure, int(rng.integers(2**63))).isel(year=0))
+    return found

@@ -1,0 +1,25 @@
+"""A yield curve from a file."""
+
+from functools import partial
+
+import pandas as pd
+
+from bayesmort.data.cells import text_of
+from bayesmort.data.lives import files
+from bayesmort.data.tables.counts import parse_counts
+from bayesmort.data.tables.options import Options
+from bayesmort.data.text import FilePath
+from bayesmort.valuation.columns import find, known_names
+
+_NAMES = {"term": "term maturity years", "rate": "rate spot spotrate yield"}
+
+
+def read(path: FilePath) -> pd.Series:
+    """Spot rates by term."""
+    table, source = files.read(path, partial(known_names, chosen={}, roles=_NAMES), None, None)
+    places = find([text_of(name) for name in table], {}, (), source, _NAMES, tuple(_NAMES))
+    cells = table.iloc[:, list(places.values())].set_axis(list(places), axis=1).dropna(how="all")
+    numbers = parse_counts(cells, source, Options(), is_standard=True)
+    if (lacking := numbers.isna().any(axis=1)).any():
+        raise source.error(lacking.idxmax(), "a term or its rate is missing. Fill it in.")
+    return numbers.set_index("term")["rate"]

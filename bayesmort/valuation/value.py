@@ -1,0 +1,156 @@
+"""The value of a book of pensions."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesmort import progress
+from bayesmort.actuarial.interest import Curve
+from bayesmort.data.text import FilePath
+from bayesmort.errors import DataError
+from bayesmort.results import lifetimes
+from bayesmort.results.draws import SAMPLE, generator, in_chunks
+from bayesmort.results.files import check_target
+from bayesmort.results.forecast import Forecast
+from bayesmort.valuation import regression, workbook
+from bayesmort.valuation.book import Book, Outcome
+from bayesmort.valuation.members import Members, Reading
+
+SOURCES = ("trend", "level", "own deaths")
+
+
+def value(
+    future: Forecast,
+    members: FilePath | pd.DataFrame,
+    interest: Any,
+    *,
+    year: int | None = None,
+    frequency: int = 1,
+    timing: str = "advance",
+    increase: float = 0,
+    own_deaths: bool = False,
+    seed: int | None = None,
+    to_excel: FilePath | None = None,
+    **reading: Any,
+) -> xr.Dataset:
+    """Value a book of pensions on each path, at the start of the first forecast year.
+
+    Args:
+        future: A forecast, or a table's projection.
+        members: A file or a frame with `age` or `birth`, `sex` and the yearly `amount`; and for
+            those who have them `deferred` or `pension_age`, `term`, `guarantee`, `increase`,
+            `spouse_age`, `spouse_share` and `spouse_sex`. Any other dimension of the forecast's
+            populations needs a column too. Faulty rows are refused by line.
+        interest, frequency, timing: As for `Forecast.annuity`.
+        year: Value at the start of this year instead.
+        increase: For members who have none of their own.
+        own_deaths: Draw each life's death, and not only the rates.
+        seed: Of those deaths.
+        to_excel: Write a workbook there, which has each member's mean value too.
+        reading: `columns`, `labels`, `dates`, `sheet`, `decimal` and `encoding`, as for
+            `read_records`; and labels that all members have, such as `country="scheme"`.
+
+    Returns:
+        present_value, duration: (chain, draw). The duration is Macaulay's, in years.
+        cash_flow: (chain, draw, year), the sum of each calendar year's payments.
+        variance: Of the present value, by `source`: trend, level and own deaths.
+    """
+    if to_excel is not None:
+        check_target(to_excel)
+    terms = lifetimes.Terms(frequency, timing, increase)
+    valuation = Valuation.of(future, members, interest, terms, year, reading)
+    result, outcome = valuation.on(future, own_deaths, seed)
+    if to_excel is not None:
+        workbook.write(to_excel, result, valuation.members, outcome.by_member)
+    return result
+
+
+@dataclass(frozen=True)
+class Valuation:
+    """Members and a basis, which any forecast of the same data can value."""
+
+    members: Members
+    book: Book
+    year: int
+    curve: Curve
+    terms: lifetimes.Terms
+
+    @classmethod
+    def of(
+        cls,
+        future: Forecast,
+        item: Any,
+        interest: Any,
+        terms: lifetimes.Terms,
+        year: int | None,
+        options: dict[str, Any],
+    ) -> "Valuation":
+        if not isinstance(future, Forecast):
+            raise TypeError(
+                "A book is valued on fit.forecast() or on table.project(), and not on this "
+                f"{type(future).__name__}."
+            )
+        year = int(future.years[0]) if year is None else lifetimes.whole("year", year)
+        curve, ages, data = Curve.of(interest), lifetimes.age_range(future), future.data
+        with progress.step("Reading the members"):
+            members = Members(item, data, ages, year, terms.increase, Reading.of(options, data))
+            if not members.terms["amount"].any():
+                raise DataError("Every member's amount is 0. Check the column of amounts.")
+            book = Book(members.terms, ages, curve, terms.frequency, terms.timing)
+        return cls(members, book, year, curve, terms)
+
+    def present_values(self, future: Forecast) -> np.ndarray:
+        """Of each path, counted through the chains."""
+        return self.book.run(future, self.year).expected.discounted.sum(-1).ravel()
+
+    def on(
+        self, future: Forecast, own_deaths: bool, seed: int | None
+    ) -> tuple[xr.Dataset, Outcome]:
+        own_seed = int(generator(seed).integers(2**63)) if own_deaths else None
+        outcome = self.book.run(future, self.year, own_seed)
+        flows = outcome.simulated or outcome.expected
+        present = flows.discounted.sum(-1)
+        with np.errstate(invalid="ignore"):  # All may die before their first payment.
+            duration = np.nan_to_num(flows.timed.sum(-1) / present)
+        variables = {
+            "present_value": (SAMPLE, present, {"long_name": "Present value"}),
+            "duration": (SAMPLE, duration, {"long_name": "Duration", "units": "years"}),
+            "cash_flow": ((*SAMPLE, "year"), flows.paid, {"long_name": "Payments in the year"}),
+            "variance": ("source", self._variances(future, outcome, present.ravel())),
+        }
+        coords = {dim: future.paths[dim].values for dim in SAMPLE}
+        coords |= {"year": self.year + np.arange(self.book.years), "source": np.array(SOURCES)}
+        return future._marked(
+            xr.Dataset(variables, coords, self._about(future, own_deaths))
+        ), outcome
+
+    def _variances(self, future: Forecast, outcome: Outcome, present: np.ndarray) -> list[float]:
+        """The level's is what the last fitted year's rates explain, and the trend's the rest."""
+        expected = outcome.expected.discounted.sum(-1).ravel()
+        own = float(np.mean((present - expected) ** 2))
+        if len(expected) < 2:
+            return [0.0, 0.0, own]
+        last, ages = future.data.years[-1:], future.data.ages
+        reached = slice(min(ages[ages <= self.book.youngest][-1], ages[-1]), None)
+
+        def today(draws: xr.Dataset) -> xr.DataArray:
+            return future._predictor(draws, last).isel(year=0).sel(age=reached)
+
+        levels = regression.in_bands(in_chunks(future.paths, future._cells(last), today))
+        level = regression.explained_variance(expected, levels[:, np.unique(self.book.populations)])
+        return [float(expected.var(ddof=1)) - level, level, own]
+
+    def _about(self, future: Forecast, own_deaths: bool) -> dict[str, Any]:
+        return {
+            "valued_at": f"1 January {self.year}",
+            "mortality": str(future.model).splitlines()[0],
+            "interest": str(self.curve),
+            "payments": str(self.terms),
+            "deaths": "drawn for each life" if own_deaths else "as expected on each path",
+            "members": len(self.members.terms),
+            "yearly_amount": float(self.members.terms["amount"].sum()),
+            "notes": "\n".join([*self.members.notes, *future.data.notes]),
+        }

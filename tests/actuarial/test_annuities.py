@@ -1,0 +1,219 @@
+"""Every kind of annuity and assurance, against closed forms and a loop over the payments."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from futures import by_loop, future_of, random_future, survivors, table_of
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import bayesmort as bm
+
+I = 0.04  # noqa: E741
+V, D = 1 / (1 + I), I / (1 + I)
+
+
+def now(values):
+    return values.sel(year=2020).item()
+
+
+def certain(years, v=V):
+    return (1 - v**years) / (1 - v)
+
+
+@pytest.fixture(scope="module")
+def de_moivre():
+    """Of those aged 60, a fortieth die in each year."""
+    return table_of(1 / np.arange(40, 0, -1))
+
+
+@pytest.fixture(scope="module")
+def level():
+    """A hazard of 0.05 at all ages, the last of which is open."""
+    labels = {"chain": [0], "draw": [0], "age": [99, 100], "year": [2019, 2020, 2021]}
+    return future_of(xr.DataArray(np.full((1, 1, 2, 3), np.log(0.05)), labels), 1, [1, np.inf])
+
+
+@pytest.mark.parametrize(
+    ("interest", "options", "expected"),
+    [
+        (0, {}, 1.75),
+        (0.05, {}, 1.70295),
+        (0.05, {"timing": "arrears"}, 0.70295),
+        (0.05, {"term": 2}, 1.47619),
+        (0.05, {"deferred": 2}, 0.22676),
+        (0.05, {"deferred": 3}, 0),
+    ],
+)
+def test_a_tiny_table(interest, options, expected):
+    value = table_of([0.5, 0.5, 1]).annuity(60, interest, **options)
+    assert now(value) == pytest.approx(expected, abs=5e-6)
+
+
+def test_de_moivres_law(de_moivre):
+    def assurance(years):
+        return V * certain(years) / 40
+
+    assert now(de_moivre.assurance(60, I)) == pytest.approx(assurance(40))
+    assert now(de_moivre.assurance(60, I, term=15)) == pytest.approx(assurance(15))
+    whole, temporary = (1 - assurance(40)) / D, (1 - assurance(15) - V**15 * 25 / 40) / D
+    assert now(de_moivre.annuity(60, I)) == pytest.approx(whole)
+    assert now(de_moivre.annuity(60, I, term=15)) == pytest.approx(temporary)
+    assert now(de_moivre.annuity(60, I, deferred=15)) == pytest.approx(whole - temporary)
+    guaranteed = certain(15) + whole - temporary
+    assert now(de_moivre.annuity(60, I, guarantee=15)) == pytest.approx(guaranteed)
+    assert now(de_moivre.life_expectancy(60)) == pytest.approx(20)
+
+
+@pytest.mark.parametrize("m", [2, 4, 12])
+def test_payments_within_the_year_under_even_deaths(de_moivre, m):
+    i_m, d_m = m * ((1 + I) ** (1 / m) - 1), m * (1 - V ** (1 / m))
+    alpha, beta = I * D / (i_m * d_m), (I - i_m) / (i_m * d_m)
+    expected = alpha * now(de_moivre.annuity(60, I)) - beta
+    assert now(de_moivre.annuity(60, I, frequency=m)) == pytest.approx(expected)
+    arrears = de_moivre.annuity(60, I, frequency=m, timing="arrears")
+    assert now(arrears) == pytest.approx(expected - 1 / m)
+
+
+def test_two_lives_under_de_moivres_law(de_moivre):
+    years = np.arange(30)
+    joint = (V**years * (1 - years / 40) * (1 - years / 30)).sum()
+    first, second = (now(de_moivre.annuity(age, I)) for age in (60, 70))
+    assert now(de_moivre.annuity(60, I, spouse_age=70, joint=True)) == pytest.approx(joint)
+    for share in (0.5, 1):
+        found = de_moivre.annuity(60, I, spouse_age=70, spouse_share=share)
+        assert now(found) == pytest.approx(first + share * (second - joint))
+
+
+def test_payments_go_on_for_ever_through_the_open_group(level):
+    p = np.exp(-0.05)
+    assert now(level.annuity(100, I)) == pytest.approx(1 / (1 - V * p))
+    assert now(level.annuity(107, I)) == pytest.approx(1 / (1 - V * p))
+    assert now(level.annuity(100, I, increase=0.02)) == pytest.approx(1 / (1 - 1.02 * V * p))
+    assert now(level.assurance(100, I)) == pytest.approx(V * (1 - p) / (1 - V * p))
+    joint = level.annuity(100, I, spouse_age=103, joint=True)
+    assert now(joint) == pytest.approx(1 / (1 - V * p * p))
+
+
+@pytest.mark.parametrize("timing", ["advance", "arrears"])
+def test_increases_are_a_lower_rate_of_interest(de_moivre, timing):
+    rising = de_moivre.annuity(60, I, increase=0.025, timing=timing, deferred=2)
+    level = de_moivre.annuity(60, (1 + I) / 1.025 - 1, timing=timing, deferred=2)
+    xr.testing.assert_allclose(rising, level)
+
+
+def test_a_curve_in_each_of_its_forms():
+    table, expected = table_of([0, 0, 0, 0, 1]), 1 + 1 / 1.01 + 1.02**-2 + 1.03**-3 + 1.03**-4
+    rates = [0.01, 0.02, 0.03]
+    by_term = pd.Series(rates, [1, 2, 3])
+    for curve in (rates, np.array(rates), by_term, by_term[::-1].to_dict(), by_term.to_xarray()):
+        assert now(table.annuity(60, curve)) == pytest.approx(expected)
+    # Between the terms, forward rates are level.
+    second = table.annuity(60, {1: 0.01, 3: 0.03}, deferred=2, term=1)
+    assert now(second) == pytest.approx((1.01 * 1.03**3) ** -0.5)
+    with pytest.raises(ValueError, match="terms in years"):
+        table.annuity(60, {2021: 0.01, 2022: 0.02})
+    with pytest.warns(bm.DataWarning, match="term 0"):
+        table.annuity(60, pd.Series(rates))
+
+
+FUTURE = random_future()
+TERMS = {
+    "frequency": st.sampled_from([1, 4, 12]),
+    "timing": st.sampled_from(["advance", "arrears"]),
+    "increase": st.sampled_from([0, 0.03]),
+    "deferred": st.integers(0, 40),
+    "term": st.none() | st.integers(1, 45),
+    "guarantee": st.integers(0, 12),
+}
+
+
+@settings(max_examples=25)
+@given(st.integers(70, 104), st.none() | st.integers(70, 104), st.fixed_dictionaries(TERMS))
+def test_any_pension_is_the_sum_of_its_payments(age, spouse_age, terms):
+    def discount(time):
+        return (
+            1.01**-time
+            if time <= 1
+            else 1.035**-time
+            if time >= 9
+            else (1.01 ** ((time - 9) / 8) * 1.035 ** (-9 * (time - 1) / 8))
+        )
+
+    path = FUTURE.joined_rates().isel(chain=1, draw=2)
+    own = survivors(path.sel(sex="male"), age)
+    expected, spouse = by_loop(own, discount, **terms), {}
+    if spouse_age:
+        widowed = survivors(path.sel(sex="female"), spouse_age) * (1 - own)
+        expected += 0.6 * by_loop(widowed, discount, **{**terms, "guarantee": 0})
+        spouse = {"spouse_age": spouse_age, "spouse_share": 0.6}
+    found = FUTURE.annuity(age, {1: 0.01, 9: 0.035}, **terms, **spouse)
+    assert now(found.isel(chain=1, draw=2).sel(sex="male")) == pytest.approx(expected, rel=1e-9)
+
+
+@pytest.mark.parametrize("kind", ["period", "cohort"])
+def test_one_life_and_two_share_a_closure_that_keeps_the_sexes_in_order(kind):
+    future = random_future(range(70, 85), is_open=False)
+    alone = future.annuity(72, I, kind=kind)
+    xr.testing.assert_allclose(
+        alone, future.annuity(72, I, kind=kind, spouse_age=75, spouse_share=0)
+    )
+    closed = future.life_table(2030)["mx"]
+    xr.testing.assert_allclose(closed, bm.kannisto(future.rates.sel(year=2030)))
+    older = closed.sel(age=slice(85, None))
+    assert (older.sel(sex="male") >= older.sel(sex="female")).all()
+
+
+def test_ages_and_years_that_are_not_whole():
+    xr.testing.assert_identical(FUTURE.annuity(80.0, I), FUTURE.annuity(80, I))
+    for measure in (
+        lambda x: FUTURE.annuity(80 + x, I),
+        lambda x: FUTURE.annuity(80, I, deferred=3 + x),
+        lambda x: FUTURE.assurance(80 + x, I, term=5),
+        lambda x: FUTURE.life_expectancy(80 + x, "cohort"),
+    ):
+        xr.testing.assert_allclose(measure(0.25), 0.75 * measure(0) + 0.25 * measure(1))
+
+
+def test_an_age_inside_a_wide_open_group_is_refused():
+    with pytest.raises(bm.DataError, match=r"70\+ has no detail by age"):
+        random_future(range(60, 71)).annuity(75, I)
+    with pytest.raises(bm.DataError, match="Age 111 is outside the table"):
+        FUTURE.annuity(111, I)
+
+
+@pytest.mark.parametrize("interest", [0.5, -0.25, [0.01, 0.75]])
+def test_a_rate_that_looks_like_a_percentage_warns(de_moivre, interest):
+    with pytest.warns(bm.DataWarning, match="If it is a percentage") as caught:
+        de_moivre.annuity(60, interest)
+    assert caught[0].filename == __file__
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"interest": "3%"}, "a fraction"),
+        ({"interest": [0.01, 2]}, "not 2.0"),
+        ({"interest": np.nan}, "a fraction"),
+        ({"age": "70"}, "number of years"),
+        ({"frequency": 0}, "frequency"),
+        ({"increase": 2}, "increase is a fraction"),
+        ({"term": 0}, "term"),
+        ({"deferred": -1}, "deferred"),
+        ({"spouse_age": 70}, "either spouse_share or joint"),
+        ({"spouse_age": 70, "spouse_share": 50}, "a fraction such as 0.5"),
+    ],
+)
+def test_wrong_terms_are_named(options, words):
+    with pytest.raises(ValueError, match=words):
+        FUTURE.annuity(**{"age": 70, "interest": I, **options})
+
+
+def test_a_spouse_needs_their_own_sexs_rates():
+    men = future_of(FUTURE.paths["log_rate"].sel(sex="male"), 1, FUTURE.data.age_widths)
+    couple = {"spouse_age": 71, "spouse_share": 0.5}
+    with pytest.raises(bm.DataError, match=r"spouse is female.*spouse_sex='male'"):
+        men.annuity(70, I, **couple)
+    same = [future.annuity(70, I, **couple, spouse_sex="M") for future in (men, FUTURE)]
+    xr.testing.assert_allclose(same[0], same[1].sel(sex="male"))

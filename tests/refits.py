@@ -1,0 +1,27 @@
+"""The best estimate after one more year, by a new fit for each scenario."""
+
+import numpy as np
+import xarray as xr
+
+import bayesmort as bm
+from bayesmort.results.lifetimes import Terms
+from bayesmort.valuation import capital
+from bayesmort.valuation.value import Valuation
+
+
+def scenarios_of(fit, members, interest, futures, seed=1):
+    """All of them, and the first year's deaths (path, ..., age) of those that come first."""
+    valuation = Valuation.of(fit.forecast(1, 0), members, interest, Terms(), None, {})
+    scenarios, deaths = capital.simulate(fit, valuation, futures, np.random.default_rng(seed), {})
+    return scenarios, deaths.stack(path=("chain", "draw")).drop_vars(["path", "chain", "draw"])
+
+
+def refitted(fit, deaths, members, interest, **effort):
+    """The mean value at the start of the year of these deaths, and its Monte Carlo error."""
+    data, year = fit.data, fit.data.years[-1] + 1
+    exposure = data.exposure.isel(year=[-1]).assign_coords(year=[year])
+    deaths = exposure.copy(data=deaths.values[..., None])
+    both = (xr.concat(pair, "year") for pair in ((data.deaths, deaths), (data.exposure, exposure)))
+    future = fit.model.fit(bm.MortalityData(*both, data.age_widths), 1, **effort).forecast(45, 1)
+    values = bm.value(future, members, interest, year=year)["present_value"].values
+    return values.mean(), values.std() / values.size**0.5
