@@ -1,0 +1,87 @@
+"""The cost of valuing a large book, and the one-year capital against new fits.
+
+Usage: python benchmarks/valuation.py book | refits [MODEL]
+
+book: a whole process that loads a fit of Denmark with 4000 draws, forecasts, and values a file of
+100,000 members: pensioners alone; then with spouses, guarantees and deferred members too.
+refits: Danish men at 85-99+ from 1993. MODEL is dynamic-trend, the default, or lee-carter.
+"""
+
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from harness import baseline, process
+
+import bayesmort as bm
+from bayesmort.models.loading import by_name
+
+sys.path.append(str(Path(__file__).parents[1] / "tests"))
+from refits import refitted, scenarios_of
+
+MEMBERS = 100_000
+# Of the first 4000 paths, so many with the highest estimates are fitted again, and so many others.
+HIGHEST, OTHERS = 60, 40
+
+
+def prepare(folder: str) -> None:
+    data, rng = bm.datasets.denmark().sel(age=slice(50, None)), np.random.default_rng(1)
+    bm.DynamicTrend().fit(data, seed=1).save(Path(folder, "fit.nc"))
+    ages = rng.uniform(55, 100, MEMBERS)
+    sexes, amounts = rng.choice(["F", "M"], MEMBERS), rng.lognormal(9, 1, MEMBERS)
+    plain = pd.DataFrame({"age": ages, "sex": sexes, "amount": amounts}).round(2)
+    plain.to_csv(Path(folder, "pensioners.csv"), index=False)
+    further = {
+        "pension_age": 65,
+        "guarantee": np.clip(70 - ages, 0, 5).round(),
+        "spouse_age": np.clip(ages + rng.normal(0, 4, MEMBERS), 50, 105).round(2),
+        "spouse_share": rng.choice([0, 0.5], MEMBERS),
+    }
+    plain.assign(**further).to_csv(Path(folder, "with spouses.csv"), index=False)
+    print("written")
+
+
+def value(fit: str, members: str) -> None:
+    result = bm.value(bm.load(fit).forecast(50, seed=1), members, 0.03, frequency=12)
+    print(f"{result['present_value'].size} values")
+
+
+def book() -> None:
+    unit = baseline().seconds
+    with tempfile.TemporaryDirectory() as folder:
+        process(__file__, "prepare", folder)
+        for members in sorted(Path(folder).glob("*.csv")):
+            run = process(__file__, "value", Path(folder, "fit.nc"), members)
+            cost = f"{run.seconds:.1f} s, {run.seconds / unit:.2f} baseline runs"
+            print(f"{members.stem}: {cost}, {run.gigabytes:.2f} GB; {run.last_line}")
+
+
+def refits(model: str = "dynamic-trend") -> None:
+    data = bm.datasets.denmark().sel(sex="male", age=slice(85, None), year=slice(1993, None))
+    members, rng = pd.DataFrame({"age": [85, 90], "amount": [2, 1]}), np.random.default_rng(0)
+    fit = by_name(model).fit(data, seed=1)
+    scenarios, deaths = scenarios_of(fit, members, 0.03, futures=4)
+    mean, count = scenarios.values.mean(), deaths.sizes["path"]
+    filtered = scenarios.updated()[:count] / mean - 1
+    order = np.argsort(-filtered)
+    chosen = np.append(order[:HIGHEST], rng.choice(order[HIGHEST:], OTHERS, replace=False))
+    exact = np.array([refitted(fit, deaths[..., i], members, 0.03)[0] for i in chosen]) / mean - 1
+    beyond = round(0.005 * count)
+    error = np.std([scenarios.resampled(rng).measures(0.995)[0] for _ in range(50)])
+    print(
+        f"99.5% loss by the filter {np.sort(filtered)[-beyond]:.3%}, with an error of {error:.3%}; "
+        f"by new fits {np.sort(exact)[-beyond]:.3%}; in run-off {scenarios.measures(0.995)[1]:.3%}"
+    )
+    own, others = filtered[chosen[HIGHEST:]], exact[HIGHEST:]
+    print(
+        f"Among the others: correlation {np.corrcoef(own, others)[0, 1]:.3f}, standard deviations "
+        f"{own.std():.3%} and {others.std():.3%}, {(others > np.sort(exact)[-beyond]).sum()} beyond"
+    )
+
+
+if __name__ == "__main__":
+    jobs = {job.__name__: job for job in (prepare, value, book, refits)}
+    with bm.quiet():
+        jobs[sys.argv[1]](*sys.argv[2:])
