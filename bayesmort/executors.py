@@ -1,16 +1,15 @@
 """Running tasks here, on an executor or on Dask, so that one failure loses no other result."""
 
-import sys
 import threading
 import warnings
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Executor, as_completed
-from contextlib import closing, contextmanager
+from collections.abc import Callable, Sequence
+from contextlib import closing
 from functools import partial
 from typing import Any, NamedTuple
 
 from bayesmort.errors import ConvergenceWarning
 from bayesmort.progress import quiet, say, step
+from bayesmort.workers import Finished, Job, Workers, opened
 
 # Warning filters and BLAS thread limits belong to the whole process, so its tasks take turns.
 _TURN = threading.Lock()
@@ -34,12 +33,14 @@ def run(tasks: Sequence[Task], executor: Any, progress: bool) -> list[Outcome]:
     """The outcomes, in the order of the tasks."""
     outcomes = [Outcome()] * len(tasks)
     with (
-        _opened(executor) as pool,
-        closing(_as_finished(tasks, pool)) as finished,
+        opened(executor) as workers,
+        closing(_as_finished([partial(_attempt, t.work) for t in tasks], workers)) as finished,
         quiet(not progress),
         step("Fitting", len(tasks)) as fitting,
     ):
-        for position, outcome in finished:
+        for position, result in finished:
+            # The worker died or was refused, or the task could not be sent.
+            outcome = _failure(result) if isinstance(result, Exception) else result
             outcomes[position], fitting.done = outcome, fitting.done + 1
             note = " failed" * bool(outcome.error)
             say(f"[{fitting.done}/{len(tasks)}] {tasks[position].name}{note}")
@@ -48,16 +49,16 @@ def run(tasks: Sequence[Task], executor: Any, progress: bool) -> list[Outcome]:
 
 def each(name: str, jobs: Sequence[Callable[[], Any]], executor: Any) -> list[Any]:
     """The results of the parts of one piece of work, which fails if any of them does."""
-    with _opened(executor) as pool, step(name, len(jobs)) as doing:
-        futures, results = [pool.submit(_quietly, job) for job in jobs] if pool else [], []
-        try:
-            for result in [future.result for future in futures] or jobs:
-                with quiet():
-                    results.append(result())
-                doing.done += 1
-        finally:
-            for future in futures:
-                future.cancel()
+    results = [None] * len(jobs)
+    with (
+        opened(executor) as workers,
+        closing(_as_finished([partial(_quietly, job) for job in jobs], workers)) as finished,
+        step(name, len(jobs)) as doing,
+    ):
+        for position, result in finished:
+            if isinstance(result, Exception):
+                raise result
+            results[position], doing.done = result, doing.done + 1
     return results
 
 
@@ -94,24 +95,11 @@ def _listed(items: list[str]) -> str:
     return "".join(f"\n- {item}" for item in [*items[:_MOST_NAMED], *more])
 
 
-def _as_finished(tasks: Sequence[Task], pool: Executor | None) -> Any:
-    if pool is None:
-        yield from enumerate(_attempt(task.work) for task in tasks)
-        return
-    positions = {}
-    try:
-        for position, task in enumerate(tasks):
-            # Dask would take arguments apart, in search of its own collections.
-            positions[pool.submit(partial(_attempt, task.work))] = position
-        for future in as_completed(positions):
-            try:
-                outcome = future.result()
-            except Exception as error:  # The worker died, or the task could not be sent.
-                outcome = _failure(error)
-            yield positions[future], outcome
-    finally:
-        for future in positions:
-            future.cancel()
+def _as_finished(jobs: Sequence[Job], workers: Workers | None) -> Finished:
+    if workers is None:
+        yield from enumerate(job() for job in jobs)
+    else:
+        yield from workers.finished(jobs)
 
 
 def _attempt(work: Callable[[], Any]) -> Outcome:
@@ -121,47 +109,11 @@ def _attempt(work: Callable[[], Any]) -> Outcome:
         warnings.simplefilter("ignore", ConvergenceWarning)
         try:
             outcome = Outcome(work())
-        except Exception as error:
+        except (Exception, SystemExit) as error:
             outcome = _failure(error)
     distinct = dict.fromkeys((warning.category, str(warning.message)) for warning in caught)
     return outcome._replace(warned=tuple(distinct))
 
 
-def _failure(error: Exception) -> Outcome:
+def _failure(error: BaseException) -> Outcome:
     return Outcome(error=f"{type(error).__name__}: {error}")
-
-
-@contextmanager
-def _opened(executor: Any) -> Iterator[Executor | None]:
-    """Only a connection that is made here is closed here."""
-    if executor is None or isinstance(executor, Executor):
-        yield executor
-    elif isinstance(executor, str):
-        with _connected(executor) as client:
-            yield client.get_executor(pure=False)
-    elif hasattr(executor, "get_executor"):
-        yield executor.get_executor(pure=False)
-    else:
-        raise TypeError(
-            "executor takes a concurrent.futures executor, a Dask Client or a scheduler's "
-            f"address, not {executor!r}. For local processes give ProcessPoolExecutor(4)."
-        )
-
-
-def _connected(address: str) -> Any:
-    try:
-        from distributed import Client
-    except ImportError:
-        raise ValueError(
-            f"The scheduler {address} needs Dask. Install it: pip install 'bayesmort[dask]'."
-        ) from None
-    try:
-        client = Client(address, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise ConnectionError(
-            f"No Dask scheduler answers at {address!r} ({error}). Start one with `dask scheduler`, "
-            "and give the address that it prints."
-        ) from None
-    if not client.nthreads():
-        print(f"Waiting for a worker. Start one with `dask worker {address}`.", file=sys.stderr)
-    return client
