@@ -1,17 +1,19 @@
 """The file format of a saved fit. docs/file-format.md describes it."""
 
+import io
 import json
-import os
 from collections.abc import Iterator
 from math import prod
 from pathlib import Path
 from typing import Any
 
+import h5netcdf
 import h5py
 import numpy as np
 import xarray as xr
 
-from bayesmort import progress
+# Every model imports this module, and `release` must see the source as it is at that time.
+from bayesmort import progress, release  # noqa: F401
 from bayesmort.components.spec import from_plain, to_plain
 from bayesmort.data.limits import MOST_EXPANSION
 from bayesmort.data.mortality import MortalityData, from_dataset, to_dataset
@@ -34,9 +36,19 @@ def write(path: FilePath, model: Any, data: MortalityData, idata: xr.DataTree) -
         "model": json.dumps(to_plain(model)),
     }
     with draft(path) as scratch:
-        tree.to_netcdf(scratch, engine="h5netcdf")
-        with scratch.open("rb+") as file:
-            os.fsync(file.fileno())
+        scratch.write_bytes(_image(tree))
+
+
+def _image(tree: xr.DataTree) -> memoryview:
+    """The file, made in memory: HDF5 crashes the process when a write to the disk fails."""
+    image = io.BytesIO()
+    # Beside a Dask client, `to_netcdf` takes a lock on the cluster, which needs a file's name.
+    with h5netcdf.File(image, "w") as file:
+        for node in tree.subtree:
+            group = file if node is tree else file.create_group(node.path)
+            store = xr.backends.H5NetCDFStore(group, mode="w", lock=False)
+            node.to_dataset(inherit=False).dump_to_store(store)
+    return image.getbuffer()
 
 
 @progress.step("Loading the fit")

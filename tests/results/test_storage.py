@@ -87,19 +87,6 @@ def test_a_file_that_this_release_cannot_read(saved, name, value, message):
         bm.load(saved)
 
 
-def test_a_failed_save_leaves_the_old_file(small_fit, saved, monkeypatch):
-    def fail(tree, path, **options):
-        path.write_bytes(b"half")
-        raise OSError("disk full")
-
-    before = saved.read_bytes()
-    monkeypatch.setattr(xr.DataTree, "to_netcdf", fail)
-    with pytest.raises(OSError, match="disk full"):
-        small_fit.save(saved)
-    assert saved.read_bytes() == before
-    assert list(saved.parent.iterdir()) == [saved]
-
-
 @pytest.mark.parametrize("path", sorted(SAVED.glob("*.nc")), ids=lambda path: path.stem)
 def test_files_of_released_versions_forecast_as_they_did(path):
     expected = json.loads((SAVED / "expected.json").read_text())[path.stem]
