@@ -9,10 +9,19 @@ from pathlib import Path
 from typing import Any
 
 import bayesmort as bm
-from bayesmort.cli import source
+from bayesmort.cli import output, source
 from bayesmort.errors import check_count
 
 _MODELS = ["dynamic-trend", "lee-carter"]
+_FILES = (
+    "by_age.csv",
+    "by_horizon.csv",
+    "scores.csv",
+    "summary.csv",
+    "calibration.png",
+    "skill.png",
+)
+_REPORT = "report.html"
 
 
 def register(commands: Any) -> None:
@@ -48,6 +57,8 @@ def _years(text: str) -> list[int]:
 
 def _backtest(options: argparse.Namespace) -> None:
     data = source.read(options)
+    names = [*_FILES, _REPORT] if options.report else _FILES
+    output.check_folder(options.out, names, [options.data, options.exposures])
     try:
         options.out.mkdir(parents=True, exist_ok=True)
     except OSError as error:
@@ -57,7 +68,6 @@ def _backtest(options: argparse.Namespace) -> None:
         ) from None
 
     from bayesmort.models.loading import by_name
-    from bayesmort.results.files import drafts
 
     models = {name: by_name(name) for name in options.models or _MODELS}
     with _executor(options) as executor:
@@ -74,13 +84,24 @@ def _backtest(options: argparse.Namespace) -> None:
         )
     if result.cells.empty:
         raise ValueError(f"Every fit failed, the first with {result.scores['error'].iloc[0]}")
-    with drafts(options.out) as folder:
+    wrote = _save(result, options.out, options.report)
+    print(f"{result}\n\nSeed {result.seed}. {wrote}")
+
+
+def _save(result: Any, out: Path, with_report: bool) -> str:
+    """Return what to say. An earlier run's report must not stay beside the new tables."""
+    from bayesmort.results.files import drafts
+
+    is_left = not with_report and (out / _REPORT).is_file()
+    outdated = [_REPORT] if is_left and output.is_signed(out / _REPORT) else []
+    with drafts(out, outdated) as folder:
         _write(folder, result)
-        names = sorted(path.name for path in folder.iterdir())
-        if options.report:
-            bm.report(result, folder / "report.html")
-            names.append("report.html")
-    print(f"{result}\n\nSeed {result.seed}. Wrote {', '.join(names)} to {options.out}")
+        if with_report:
+            output.sign(bm.report(result, folder / _REPORT))
+        wrote = output.describe(out, (path.name for path in folder.iterdir()))
+    if outdated:
+        return f"{wrote}\nRemoved the earlier {_REPORT}. Add --report for a new one"
+    return f"{wrote}\nKept {_REPORT}, which is not about this run" if is_left else wrote
 
 
 def _executor(options: argparse.Namespace) -> AbstractContextManager:

@@ -6,9 +6,19 @@ from pathlib import Path
 from typing import Any
 
 from bayesmort import progress
-from bayesmort.cli import memory, model, source
+from bayesmort.cli import memory, model, output, source
 from bayesmort.data.limits import LONGEST_HORIZON
 from bayesmort.errors import check_between, check_count
+
+_FILES = (
+    "annuities.csv",
+    "fan.png",
+    "fit.nc",
+    "life_expectancy.csv",
+    "projection.xlsx",
+    "rates.csv",
+    "report.html",
+)
 
 
 def register(commands: Any) -> None:
@@ -77,18 +87,16 @@ def _forecast(options: argparse.Namespace) -> None:
     memory.return_what_is_freed()
     with drafts(options.out) as folder:
         verdict = _write(folder, study)
-        files = ", ".join(sorted(path.name for path in folder.iterdir()))
+        wrote = output.describe(options.out, (path.name for path in folder.iterdir()))
     print(f"Model: {name}\n{fit}\n\n{study.measures}\n\n{verdict} See report.html.")
-    print(f"Seed {study.seed}. Wrote {files} to {options.out}")
+    print(f"Seed {study.seed}. {wrote}")
 
 
 def _check_before_fitting(options: argparse.Namespace, data: Any) -> None:
     check_outlook(options, data)
     if options.future_shocks and not options.shocks:
         raise ValueError("--future-shocks repeats fitted shocks. Give --shocks as well.")
-    nearest = next(folder for folder in [options.out, *options.out.parents] if folder.exists())
-    if not nearest.is_dir():
-        raise ValueError(f"--out needs a folder, but {nearest} is a file. Choose another name.")
+    output.check_folder(options.out, _FILES, [options.data, options.exposures, options.reference])
 
 
 def _study(fit: Any, options: argparse.Namespace) -> Any:
