@@ -1,5 +1,6 @@
 """One fit as a piece of work that can be sent to a worker, and the cache of finished ones."""
 
+import errno
 import hashlib
 import json
 import uuid
@@ -7,7 +8,6 @@ import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,7 @@ from bayesmort.components.spec import to_plain
 from bayesmort.data.mortality import MortalityData, population_name, populations, to_dataset
 from bayesmort.data.text import FilePath, as_path
 from bayesmort.errors import check_choice
+from bayesmort.evaluation.fingerprint import Untraceable, fingerprint
 from bayesmort.inference.run import Settings
 from bayesmort.models.base import Model
 from bayesmort.models.loading import load
@@ -48,6 +49,8 @@ class Plan:
             try:
                 folder.mkdir(parents=True, exist_ok=True)
             except OSError as error:
+                if error.errno in (errno.ENOSPC, errno.EDQUOT):
+                    raise
                 raise ValueError(
                     f"Cannot keep fits in {folder}: {error.strerror}. Choose another cache folder."
                 ) from None
@@ -61,18 +64,20 @@ class Plan:
         """Take the fit from the cache, or else make it and keep it there."""
         if self.cache is None:
             return self._sampled(model, data, seed)
-        table, release = to_dataset(data).to_dict(), version("bayesmort")
-        key = _digest([table, to_plain(model), seed, self.sampler, release])
-        for entry in self.cache.glob(f"{key}-*.nc"):
-            with suppress(OSError, ValueError):
-                if entry.name == _entry_name(key, entry):
-                    return load(entry)
-            with suppress(OSError):
-                entry.unlink()
+        try:
+            key = _digest([to_dataset(data).to_dict(), fingerprint(model), seed, self.sampler])
+        except Untraceable as error:
+            warnings.warn(
+                f"The cache is not used, since a change to the model could go unseen: {error}.",
+                stacklevel=2,
+            )
+            return self._sampled(model, data, seed)
+        if kept := _kept(model, self.cache, key):
+            return kept
         fit = self._sampled(model, data, seed)
         try:
             _keep(fit, self.cache, key)
-        except OSError as error:
+        except (OSError, TypeError, ValueError) as error:  # No room, or no form for an argument.
             warnings.warn(f"The fit could not be kept in {self.cache}: {error}", stacklevel=2)
         return fit
 
@@ -105,6 +110,19 @@ def _entry_name(key: str, path: Path) -> str:
     """The name ends in a checksum, because netCDF reads damaged numbers without complaint."""
     with path.open("rb") as file:
         return f"{key}-{hashlib.file_digest(file, 'sha256').hexdigest()[:16]}.nc"
+
+
+def _kept(model: Model, folder: Path, key: str) -> Fit | None:
+    for entry in folder.glob(f"{key}-*.nc"):
+        with suppress(OSError, ValueError):
+            if entry.name == _entry_name(key, entry):
+                fit = load(entry)
+                # A file only names its classes, and a name may since have gone to another class.
+                same = to_plain(fit.model) == to_plain(model)
+                return Fit(model, fit.data, fit.idata) if same else fit
+        with suppress(OSError):
+            entry.unlink()
+    return None
 
 
 def _keep(fit: Fit, folder: Path, key: str) -> None:
