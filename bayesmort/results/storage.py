@@ -12,13 +12,15 @@ import h5py
 import numpy as np
 import xarray as xr
 
-# Every model imports this module, and `release` must see the source as it is at that time.
-from bayesmort import progress, release  # noqa: F401
+from bayesmort import progress
 from bayesmort.components.spec import from_plain, to_plain
 from bayesmort.data.limits import MOST_EXPANSION
 from bayesmort.data.mortality import MortalityData, from_dataset, to_dataset
 from bayesmort.data.text import FilePath, as_path
 from bayesmort.errors import DataError
+
+# Every model imports this module, and `release` must see the source as it is at that time.
+from bayesmort.executors import release  # noqa: F401
 from bayesmort.results import format_1
 from bayesmort.results.files import draft
 

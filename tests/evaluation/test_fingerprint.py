@@ -10,8 +10,8 @@ import pytest
 from support import simulate
 
 import bayesmort as bm
-from bayesmort import release
 from bayesmort.evaluation.fingerprint import Untraceable, fingerprint
+from bayesmort.executors import release
 from bayesmort.models.loading import BY_NAME
 
 pytestmark = pytest.mark.filterwarnings(r"ignore:\d+ of \d+ fits did not converge")

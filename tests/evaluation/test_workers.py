@@ -17,7 +17,9 @@ SPAWN = multiprocessing.get_context("spawn")
 DIE = partial(os._exit, 1)
 # Run where this file cannot be imported.
 OTHER_VERSION = partial(exec, "import bayesmort; bayesmort.__version__ = '0.0.1'", {})
-OTHER_SOURCE = partial(exec, "from bayesmort import release; release.IMPORTED = 'edited'", {})
+OTHER_SOURCE = partial(
+    exec, "from bayesmort.executors import release; release.IMPORTED = 'edited'", {}
+)
 
 
 def run(jobs, executor):
@@ -34,8 +36,7 @@ def sound(count):
 def dask_client(workers, **options):
     distributed = pytest.importorskip("distributed")
     options |= {"host": "127.0.0.1", "scheduler_port": 0, "dashboard_address": None}
-    # By default a task may kill four workers, each of which takes a second to come back.
-    scheduler = {"dashboard": False, "dashboard_address": "127.0.0.1:0", "allowed_failures": 0}
+    scheduler = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     with (
         distributed.LocalCluster(
             n_workers=workers, threads_per_worker=1, scheduler_kwargs=scheduler, **options
@@ -80,6 +81,11 @@ def test_a_process_with_another_bayesmort_does_nothing(change, words, tmp_path):
 @pytest.mark.slow
 def test_on_dask_a_killer_fails_alone_and_another_version_is_refused(tmp_path):
     with dask_client(1) as client:
+        die = partial(exec, f"import os; os.mkdir('{tmp_path}/%d' % os.getpid()); os._exit(1)", {})
+        assert run([die, *sound(3)], client) == ["WorkerDied", 0, 1, 2]
+        assert len(list(tmp_path.iterdir())) == 2
+        # Now the scheduler fails the task that waits behind the killer, too.
+        client.cluster.scheduler.allowed_failures = 0
         assert run([DIE, *sound(3)], client) == ["WorkerDied", 0, 1, 2]
         (worker,) = client.run(OTHER_VERSION)
         for executor in (client, client.scheduler.address, client.get_executor()):

@@ -8,8 +8,8 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from bayesmort.errors import ConvergenceWarning
+from bayesmort.executors.workers import Finished, Job, Workers, opened
 from bayesmort.progress import quiet, say, step
-from bayesmort.workers import Finished, Job, Workers, opened
 
 # Warning filters and BLAS thread limits belong to the whole process, so its tasks take turns.
 _TURN = threading.Lock()

@@ -3,6 +3,7 @@
 import os
 import platform
 import sys
+import uuid
 from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from concurrent.futures import BrokenExecutor, Executor, ProcessPoolExecutor, as_completed
 from contextlib import ExitStack, closing, contextmanager
@@ -10,13 +11,18 @@ from functools import partial
 from typing import Any
 
 import bayesmort
-from bayesmort import release
+from bayesmort.executors import release
 
 Job = Callable[[], Any]
 # A job's position, and its result or else the exception that came in its place.
 Finished = Generator[tuple[int, Any], None, None]
 # The version, and the digest of the source.
 Identity = tuple[str, str]
+
+_DIED = (
+    "Its worker died, with no other fit to blame. It may have run out of memory, or the model's "
+    "own code may crash or be unknown there. See what the worker printed."
+)
 
 
 class WorkerDied(RuntimeError):
@@ -86,10 +92,7 @@ class Workers:
     def _explained(self, result: Any) -> Any:
         if not self._was_lost(result):
             return result
-        return WorkerDied(
-            "Its worker died, with no other fit to blame. It may have run out of memory, or the "
-            "model's own code may crash or be unknown there. See what the worker printed."
-        )
+        return WorkerDied(_DIED)
 
 
 class Processes(Workers):
@@ -163,7 +166,7 @@ class Cluster(Workers):
             version, source = "missing", ""
             try:
                 version = import_module("bayesmort").__version__
-                source = import_module("bayesmort.release").IMPORTED
+                source = import_module("bayesmort.executors.release").IMPORTED
             except ImportError:
                 pass
             return version, source
@@ -178,7 +181,8 @@ class Cluster(Workers):
 
     def _submit(self, job: Job) -> Any:
         among = {"workers": self._accepted, "allow_other_workers": True} if self._accepted else {}
-        return self.executor.submit(job, **among | self._options)
+        limited = partial(_at_most_twice, uuid.uuid4().hex, job)
+        return self.executor.submit(limited, **among | self._options)
 
     def _as_completed(self, futures: list[Any]) -> Iterator[Any]:
         from distributed import as_completed
@@ -226,6 +230,26 @@ def _if_same(wanted: Identity, job: Job) -> Any:
     if (found := _identity()) != wanted:
         raise _refused({f"{platform.node()}, process {os.getpid()},": found}, wanted)
     return job()
+
+
+def _at_most_twice(name: str, job: Job) -> Any:
+    """Dask would let a job kill four workers, and a worker does not always come back."""
+    from distributed import Event, get_worker
+
+    # With more threads, the deaths may have been the fault of a job that ran beside this one.
+    if get_worker().state.nthreads > 1:
+        return job()
+    # The scheduler keeps these, so they outlive a worker.
+    starts = [Event(f"bayesmort-{name}-{number}") for number in (1, 2)]
+    try:
+        for start in starts:
+            if not start.is_set():
+                start.set()
+                return job()
+        raise WorkerDied(_DIED)
+    finally:
+        for start in starts:
+            start.clear()
 
 
 def _refused(workers: Mapping[str, Identity], wanted: Identity) -> WorkerRefused:
