@@ -4,7 +4,7 @@ BIN = $(VENV)/bin
 # With a worker on each core, BLAS threads only compete. Work stealing keeps a file's fixtures together.
 PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal
 
-.PHONY: demo test test-all quick lint benchmark
+.PHONY: demo test test-all quick lint docs notebooks lock benchmark
 
 demo: $(VENV)/.has-core
 	$(BIN)/bayesmort forecast --seed 1 --out forecast
@@ -24,7 +24,19 @@ lint: $(VENV)/.has-lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-benchmark: $(VENV)/.has-benchmark
+docs: $(VENV)/.has-docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env -c docs -d $(VENV)/doctrees . site
+
+notebooks: $(VENV)/.has-docs
+	$(BIN)/python notebooks/run.py
+
+lock: $(VENV)/.has-lint
+	$(BIN)/uv pip compile --quiet --universal --python-version 3.11 --upgrade \
+		--extra test --extra lint --extra docs --no-header --no-annotate pyproject.toml --output-file requirements.lock
+
+# The rivals that it times ask for older libraries than the lock has.
+benchmark: $(VENV)/.has-core
+	$(BIN)/python -m pip install --quiet --editable ".[benchmark]"
 	$(BIN)/python benchmarks/speed.py
 
 $(BIN)/python:
@@ -32,6 +44,7 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 # The stamp .has-NAME says that the package is installed with the extra NAME.
-$(VENV)/.has-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".$(if $(filter core,$*),,[$*])"
+$(VENV)/.has-%: pyproject.toml requirements.lock | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --constraint requirements.lock \
+		--editable ".$(if $(filter core,$*),,[$*])"
 	touch $@

@@ -4,7 +4,7 @@ Usage: python benchmarks/valuation.py book | refits [MODEL]
 
 book: a whole process that loads a fit of Denmark with 4000 draws, forecasts, and values a file of
 100,000 members: pensioners alone; then with spouses, guarantees and deferred members too.
-refits: Danish men at 85-99+ from 1993. MODEL is dynamic-trend, the default, or lee-carter.
+refits: Danish men at 85-99+ from 1993. MODEL is dynamic-trend, without-transient or lee-carter.
 """
 
 import sys
@@ -16,14 +16,19 @@ import pandas as pd
 from harness import baseline, process
 
 import bayesmort as bm
-from bayesmort.models.loading import by_name
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from refits import refitted, scenarios_of
 
 MEMBERS = 100_000
 # Of the first 4000 paths, so many with the highest estimates are fitted again, and so many others.
-HIGHEST, OTHERS = 60, 40
+HIGHEST, OTHERS = 30, 20
+_STEADY = [term for term in bm.DynamicTrend().terms if not isinstance(term, bm.Transient)]
+MODELS = {
+    "dynamic-trend": bm.DynamicTrend(),
+    "without-transient": bm.AgePeriodCohort(_STEADY, "negative_binomial"),
+    "lee-carter": bm.LeeCarter(),
+}
 
 
 def prepare(folder: str) -> None:
@@ -61,7 +66,7 @@ def book() -> None:
 def refits(model: str = "dynamic-trend") -> None:
     data = bm.datasets.denmark().sel(sex="male", age=slice(85, None), year=slice(1993, None))
     members, rng = pd.DataFrame({"age": [85, 90], "amount": [2, 1]}), np.random.default_rng(0)
-    fit = by_name(model).fit(data, seed=1)
+    fit = MODELS[model].fit(data, seed=1)
     scenarios, deaths = scenarios_of(fit, members, 0.03, futures=4)
     mean, count = scenarios.values.mean(), deaths.sizes["path"]
     filtered = scenarios.updated()[:count] / mean - 1

@@ -12,15 +12,34 @@ from nbclient import NotebookClient
 import bayesmort as bm
 
 ROOT = Path(__file__).parents[1]
-PAGES = [
-    page
-    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-    if "```python" in page.read_text()
-]
+DOCS = sorted(ROOT.glob("docs/**/*.md"))
+PAGES = [page for page in [ROOT / "README.md", *DOCS] if "```python" in page.read_text()]
 NOTEBOOKS = [
     pytest.param(path, marks=[pytest.mark.long] if path.stem == "heavy-tails-and-covid" else [])
     for path in sorted(ROOT.glob("notebooks/*.ipynb"))
 ]
+# What is replaced in each notebook, so that it runs on less.
+SMALLER = {
+    "annuity-book": {
+        "slice(60, None)": "slice(88, None), year=slice(2000, None)",
+        "triangular(60, 68,": "triangular(88, 90,",
+        "clip(60,": "clip(88,",
+        "**basis, seed=1)": "**basis, seed=1, paths=100)",
+    },
+    "choosing-a-model": {"slice(55, 89)": "slice(82, 89)", "1992, 1997, 2002": "2002"},
+    "geometric-differences": {"slice(40, 85)": "slice(75, 80)", "bumps=3": "bumps=1"},
+    "heavy-tails-and-covid": {"range(5, 100, 5)": "range(5, 100, 10)"},
+    "lee-carter-and-li-lee": {"denmark()": "denmark().regroup_ages([0, 25, 45, 55, 65, 70, 85])"},
+    "pension-scheme": {
+        "slice(1980,": "slice(2000,",
+        **{f"{data}, seed=1": f"{data}, 1, 100" for data in ("nation", "scheme", "bands")},
+    },
+    "regions": {"= 4, 6": "= 2, 4", "slice(1995,": "slice(2005,", "draws=500": "draws=100"},
+    "residual-fields": {"slice(0, 98)": "slice(60, 69)"},
+    "shape-invariant-curves": {"slice(30,": "slice(84,", ', "early": -4': "", "1974": "1993"},
+    "start-here": {'sex="female"': 'sex="female", age=slice(80, None)', "age=65": "age=80"},
+    "your-own-model": {"slice(40, 89)": "slice(60, 72)"},
+}
 # As in conftest.py.
 QUICKER = ["--IPKernelApp.exec_lines=import gc; gc.set_threshold(50_000, 20, 20)"]
 
@@ -29,11 +48,13 @@ pytestmark = pytest.mark.slow
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_a_notebook_runs_and_converges(path, tmp_path, monkeypatch):
-    monkeypatch.setenv("BAYESMORT_SMALL", "1")
     monkeypatch.chdir(tmp_path)
-    notebook = NotebookClient(
-        nbformat.read(path, 4), timeout=900, extra_arguments=QUICKER
-    ).execute()
+    notebook = nbformat.read(path, 4)
+    for old, new in SMALLER[path.stem].items():
+        assert any(old in cell.source for cell in notebook.cells), old
+        for cell in notebook.cells:
+            cell.source = cell.source.replace(old, new)
+    NotebookClient(notebook, timeout=900, extra_arguments=QUICKER).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
     # One notebook is about what happens when a pandemic is not declared.
@@ -41,6 +62,14 @@ def test_a_notebook_runs_and_converges(path, tmp_path, monkeypatch):
     # Lee-Carter's LOO is in doubt in a few cells of real data, which its notebooks discuss.
     shown = re.sub(r"UserWarning: [\w -]+: In \d+ of \d+ cells Pareto k", "", str(outputs))
     assert set(re.findall(r"(\w+Warning): ", shown)) == expected
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+def test_a_notebook_is_kept_with_its_outputs(path):
+    cells = [cell for cell in nbformat.read(path, 4).cells if cell.cell_type == "code"]
+    counts = [cell.execution_count for cell in cells]
+    assert counts == list(range(1, len(cells) + 1)), "Run make notebooks."
+    assert "image/png" in path.read_text() and path.stat().st_size < 500_000
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
@@ -102,13 +131,19 @@ def test_the_shape_invariant_reproduction(shared, tmp_path):
     assert 15 < table.loc["TWN", ("median", "delay")] < 25
 
 
-def test_the_api_reference_is_up_to_date():
-    page = runpy.run_path(ROOT / "docs/api.py")["page"]()
-    assert page == (ROOT / "docs/api.md").read_text(), "Run python docs/api.py."
+def test_each_public_name_is_in_the_reference_with_an_example():
+    pages = "".join(page.read_text() for page in ROOT.glob("docs/reference/*.md"))
+    examples = "".join(re.findall(r"```py(?:thon)?\n(.*?)```", pages, re.DOTALL))
+    listed = set(re.findall(r"\.\. auto\w+:: bayesmort\.([\w.]+)", pages))
+    modules = {"datasets": ["denmark"], "plot": bm.plot.__all__}
+    public = {f"{module}.{name}" for module, names in modules.items() for name in names}
+    public |= set(bm.__all__) - set(modules)
+    assert listed == public
+    assert [name for name in sorted(public) if not re.search(rf"bm\.{name}\b", examples)] == []
 
 
 def test_the_links_between_pages_lead_somewhere():
-    pages = [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("models/*/README.md")]
+    pages = [ROOT / "README.md", *DOCS, *ROOT.glob("models/*/README.md")]
     for page in pages:
         for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
             file = page.parent / target if target else page

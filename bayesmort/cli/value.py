@@ -70,7 +70,7 @@ def _value(options: argparse.Namespace) -> None:
     result, outcome = book.on(future, options.own_deaths, seed)
     capital = None
     if options.capital:
-        terms = dict(zip(("frequency", "timing", "increase"), paid, strict=True))
+        terms: dict[str, Any] = dict(zip(("frequency", "timing", "increase"), paid, strict=True))
         view = _view(options)
         capital = bm.capital(
             fit, options.members, interest, seed=seed, forecast=view, **terms, **reading

@@ -36,9 +36,7 @@ class _Part(NamedTuple):
         return "duration" in index.names and index.get_level_values("duration").min() <= 1
 
 
-def read_xtbml(
-    path: FilePath | Mapping[str, FilePath], *, part: int | None = None
-) -> MortalityTable | ImprovementScale:
+def read_xtbml(path: FilePath | Mapping[str, FilePath], *, part: int | None = None) -> Any:
     """Read a `MortalityTable`, with its select years if it has any, or an `ImprovementScale`.
 
     Args:

@@ -45,22 +45,23 @@ def page(study: Study, book: xr.Dataset | None = None, capital: Capital | None =
         fit, checks = study.fit, Checks(study)
     findings = [*convergence.findings(fit), *checks.findings(), *_data_findings(fit)]
     findings += outlook.findings(study)
-    sections: dict[str, Iterable[Block]] = {"Data": _data(study)}
+    # The answer comes first, and then the evidence for it.
+    sections: dict[str, Iterable[Block]] = {"Forecast": outlook.section(study)}
+    if book is not None:
+        findings += valuation.findings(book)
+        sections["Valuation"] = valuation.section(book, capital)
     if isinstance(fit.model, Relational):
         findings += experience.findings(study, fit.model)
         sections["Experience"] = experience.section(study, fit.model)
     sections |= {
+        "Data": _data(study),
         "Model": [code(str(fit.model)), text(f"Method: {fit.idata.attrs['method']}.")],
+        "What the model found": _pictures(study),
+        "Predictive checks": checks.section(),
         "Convergence": convergence.section(fit),
         "Prior and posterior": priors.section(study),
-        "Predictive checks": checks.section(),
-        "What the model found": _pictures(study),
-        "Forecast": outlook.section(study),
+        "Record": record.of_study(study),
     }
-    if book is not None:
-        findings += valuation.findings(book)
-        sections["Valuation"] = valuation.section(book, capital)
-    sections["Record"] = record.of_study(study)
     title = f"Mortality forecast: {str(fit.model).splitlines()[0]}"
     return Page(title, _VERDICTS[worst(findings)], findings, sections)
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from bayesmort.actuarial import closure
 from bayesmort.reporting import plot
 from bayesmort.reporting.fit_plots import rate_fans
+from bayesmort.reporting.measures import Measures
 from bayesmort.reporting.report import assumptions
 from bayesmort.reporting.report.page import Block, Finding, Level, picture, table, text
 from bayesmort.reporting.study import Study
@@ -24,18 +25,27 @@ def findings(study: Study) -> Iterator[Finding]:
 
 
 def section(study: Study) -> Iterator[Block]:
-    data, measures = study.fit.data, study.measures
+    measures = None if study.why_no_table else study.measures
+    if measures:
+        yield from _headlines(study, measures)
     caption = "Death rates. The dashed line marks the last observed year."
-    yield picture(rate_fans(study.rates.draws, data, **study.show), caption)
-    caption = "The median yearly fall of the rates. The dashed line marks the last observed year."
+    yield picture(rate_fans(study.rates.draws, study.fit.data, **study.show), caption)
+    caption = "The median yearly fall of the rates, fitted and then forecast."
     yield picture(plot.improvement(study.future, **study.show), caption)
-    if study.why_no_table or not measures:
+    if measures:
+        yield from _uncertainty(study)
+    else:
         yield text(
             f"The data {study.why_no_table}, so there are no life expectancies or annuities."
         )
-        return
-    for draws in measures.period_expectancies():
-        yield picture(plot.fan(study.shown(draws)), f"{draws.attrs['long_name']}.")
+
+
+def _headlines(study: Study, measures: Measures) -> Iterator[Block]:
+    *younger, main = (
+        picture(plot.fan(study.shown(draws)), f"{draws.attrs['long_name']}.")
+        for draws in measures.period_expectancies()
+    )
+    yield main
     caption = (
         "Life expectancy in years: medians with 95% intervals. A cohort has a value only if the "
         f"horizon sees it out. Closure of the table: {measures.expectancies[0].attrs['closure']}."
@@ -43,6 +53,10 @@ def section(study: Study) -> Iterator[Block]:
     yield table(measures.digest(measures.expectancies, "e").reset_index(), caption)
     caption = f"The value of 1 a year for life, in advance, with interest at {measures.curve}."
     yield table(measures.digest(measures.annuities, "annuity at ").reset_index(), caption)
+    yield from younger
+
+
+def _uncertainty(study: Study) -> Iterator[Block]:
     yield from assumptions.views(study)
     yield text(
         "Uncertainty has three sources. Parameters: what the data leave unknown, today's level "

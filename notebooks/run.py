@@ -1,0 +1,53 @@
+"""Execute the notebooks, and keep their outputs in them. Each one's last picture is its thumbnail.
+
+Usage: python notebooks/run.py [NAME ...]
+"""
+
+import base64
+import io
+import sys
+import tempfile
+from pathlib import Path
+
+import nbformat
+from nbclient import NotebookClient
+from PIL import Image
+
+# What is kept must not depend on the machine: no progress, and no paths in warnings.
+START = """
+import warnings, bayesmort
+warnings.formatwarning = lambda message, category, *_: f"{category.__name__}: {message}\\n"
+_quiet = bayesmort.quiet(); _quiet.__enter__()
+"""
+
+
+def compact(png: str, widest: int) -> bytes:
+    """With 256 colours a picture has a third of the size, and is the same to the eye."""
+    picture, file = Image.open(io.BytesIO(base64.b64decode(png))).convert("RGB"), io.BytesIO()
+    picture.thumbnail((widest, widest))
+    picture.quantize(256, Image.Quantize.FASTOCTREE).save(file, "png", optimize=True)
+    return file.getvalue()
+
+
+def run(path: Path) -> None:
+    notebook = nbformat.read(path, 4)
+    with tempfile.TemporaryDirectory() as folder:
+        start = [f"--IPKernelApp.exec_lines={line}" for line in START.strip().splitlines()]
+        options = {"timeout": 3600, "record_timing": False, "coalesce_streams": True}
+        NotebookClient(notebook, extra_arguments=start, **options).execute(cwd=folder)
+    outputs = [one.get("data", {}) for cell in notebook.cells for one in cell.get("outputs", [])]
+    pictures = [shown for shown in outputs if "image/png" in shown]
+    for shown in pictures:
+        shown["image/png"] = base64.b64encode(compact(shown["image/png"], 2000)).decode()
+    thumbnail = path.parent / "pictures" / f"{path.stem}.png"
+    thumbnail.parent.mkdir(exist_ok=True)
+    thumbnail.write_bytes(compact(pictures[-1]["image/png"], 480))
+    notebook.metadata["language_info"] = {"name": "python", "pygments_lexer": "ipython3"}
+    nbformat.write(notebook, path)
+
+
+if __name__ == "__main__":
+    for path in sorted(Path(__file__).parent.glob("*.ipynb")):
+        if path.stem in sys.argv[1:] or not sys.argv[1:]:
+            print(path.stem, flush=True)
+            run(path)
