@@ -1,18 +1,22 @@
 """Mortality data as the plain arrays that fitting works on."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
+from bayesmort.components.hidden import Bounds, stand_ins
 from bayesmort.data.labels import year_step
-from bayesmort.data.mortality import MortalityData
+from bayesmort.data.mortality import MortalityData, count_bounds, informative
 
 
 @dataclass(frozen=True)
 class Grid:
     """Counts over (populations..., age, year). A missing cell has no deaths and no exposure,
     which gives it a likelihood of one.
+
+    If some cells are censored there are `bounds`, which a likelihood must take. Their `deaths`
+    only stand in.
     """
 
     deaths: np.ndarray
@@ -20,13 +24,17 @@ class Grid:
     ages: np.ndarray
     years: np.ndarray
     populations: dict[str, np.ndarray]
+    bounds: Bounds | None = None
 
     @classmethod
     def of(cls, data: MortalityData) -> "Grid":
-        seen = data.observed.values
-        deaths, exposure = (np.where(seen, part.values, 0) for part in (data.deaths, data.exposure))
+        seen, counts = informative(data).values, (*count_bounds(data), data.exposure)
+        least, most, exposure = (np.where(seen, part.values, 0) for part in counts)
         labels = {dim: data.deaths[dim].values for dim in data.population_dims}
-        return cls(deaths, exposure, data.ages, data.years, labels)
+        if not (bounds := Bounds(least, most)).hidden.any():
+            return cls(least, exposure, data.ages, data.years, labels)
+        deaths = stand_ins(bounds, exposure, data.ages)
+        return cls(deaths, exposure, data.ages, data.years, labels, bounds)
 
     @property
     def observed(self) -> np.ndarray:
@@ -42,17 +50,21 @@ class Grid:
 
     def where(self, kept: np.ndarray) -> "Grid":
         """With the other cells missing."""
-        return replace(self, deaths=self.deaths * kept, exposure=self.exposure * kept)
+        return self._mapped(lambda counts: counts * kept, self.populations)
 
     def population(self, position: tuple[int, ...]) -> "Grid":
-        return Grid(self.deaths[position], self.exposure[position], self.ages, self.years, {})
+        return self._mapped(lambda counts: counts[position], {})
 
     def among(self, dim: str, positions: np.ndarray) -> "Grid":
         """Those populations along one dimension."""
         axis = list(self.populations).index(dim)
-        deaths, exposure = (a.take(positions, axis) for a in (self.deaths, self.exposure))
         labels = self.populations | {dim: self.populations[dim][positions]}
-        return replace(self, deaths=deaths, exposure=exposure, populations=labels)
+        return self._mapped(lambda counts: counts.take(positions, axis), labels)
+
+    def _mapped(self, change: Callable, populations: dict[str, np.ndarray]) -> "Grid":
+        deaths, exposure = change(self.deaths), change(self.exposure)
+        bounds = self.bounds and self.bounds.mapped(change)
+        return Grid(deaths, exposure, self.ages, self.years, populations, bounds)
 
     def pooled(self) -> "Grid":
         """All populations added up. Where some are missing, the rest stand in for them."""

@@ -10,13 +10,23 @@ import xarray as xr
 from scipy import special
 
 from bayesmort.components.builder import Builder, Tensor
+from bayesmort.components.hidden import Bounds
 from bayesmort.components.priors import POSITIVE, Parameter, around
-from bayesmort.data.mortality import MortalityData, first_cell
+from bayesmort.data.mortality import (
+    MortalityData,
+    count_bounds,
+    first_cell,
+    hidden_cells,
+    informative,
+    refuse_censored,
+)
 from bayesmort.deferred import pm, pt
 from bayesmort.errors import DataError
 
 # PyTensor's names for NumPy's functions: one formula then serves the graph and the draws.
 NUMPY = SimpleNamespace(
+    broadcast_to=np.broadcast_to,
+    maximum=np.maximum,
     exp=np.exp,
     log=np.log,
     log1p=np.log1p,
@@ -28,6 +38,8 @@ NUMPY = SimpleNamespace(
 _QUADRATURE = np.polynomial.hermite_e.hermegauss(5)
 # In standard deviations. After a shorter step the next would not change the integral.
 _NEAR_MODE = 0.1
+# A censored cell's likelihood has a term for each count that it may have.
+_LONGEST_RANGE = 1000
 
 
 class Likelihood(ABC):
@@ -37,6 +49,7 @@ class Likelihood(ABC):
     equation: ClassVar[str]
     of_counts: ClassVar[bool] = True
     needs_footing: ClassVar[bool] = False
+    highest_rate: ClassVar[float] = np.inf
     parameters: ClassVar[Mapping[str, Parameter]] = {}
 
     def rate(self, predictor: Any) -> Any:
@@ -68,6 +81,22 @@ class Likelihood(ABC):
     def plain(self) -> "Likelihood":
         """The likelihood of the same link that has no parameters."""
         return Poisson() if self.parameters else self
+
+    def censored(self, bounds: Bounds | None, exposure: np.ndarray) -> "Likelihood":
+        """The likelihood of cells with those bounds and exposures."""
+        from bayesmort.components.censoring import Censored
+
+        if bounds is None:
+            return self
+        if np.isfinite(self.highest_rate):
+            # Half a death's room keeps a cell hidden even if it has only one count left.
+            most = np.maximum(self.highest_rate * exposure, bounds.least + 0.5)
+            bounds = Bounds(bounds.least, np.minimum(bounds.most, most))
+        return Censored(self, bounds)
+
+    def completed(self, deaths: Any, *arguments: Any) -> Any:
+        """The deaths, with each hidden count at its mean within its range."""
+        return deaths
 
     def score_and_weight(self, deaths: Any, *arguments: Any) -> tuple[Any, Any]:
         """The log-likelihood's slope and expected curvature in each cell's predictor."""
@@ -113,20 +142,25 @@ class Likelihood(ABC):
 
     def scored(self, data: MortalityData) -> xr.DataArray:
         """The cells that have a log-likelihood."""
-        return data.observed
+        return informative(data)
 
-    def check(self, data: MortalityData) -> None:  # noqa: B027
+    def check(self, data: MortalityData) -> None:
         """Refuse data that this likelihood cannot have produced."""
+        if (wide := hidden_cells(data) & (data.censored - data.at_least > _LONGEST_RANGE)).any():
+            raise DataError(
+                f"The censored count {first_cell(wide)[1]} has a range of more than "
+                f"{_LONGEST_RANGE:,}. Make the cell missing, or fit the data before adding them up."
+            )
 
     def add(self, builder: Builder, predictor: Tensor, parameters: list[Tensor]) -> None:
         grid, dims = builder.grid, (*builder.population_dims(), "age", "year")
-        builder.predictor = predictor
+        builder.predictor, own = predictor, self.censored(grid.bounds, grid.exposure)
         pm.CustomDist(
             "deaths",
             predictor,
             pm.Data("exposure", grid.exposure, dims=dims),
             *parameters,
-            logp=lambda *arguments: self.log_density(*arguments, xp=pt),
+            logp=lambda *arguments: own.log_density(*arguments, xp=pt),
             random=lambda *arguments, rng, size: self.draw(
                 rng, *(np.broadcast_to(argument, size) for argument in arguments)
             ),
@@ -199,6 +233,7 @@ class Binomial(Likelihood):
 
     link_name = "logit q"
     needs_footing = True
+    highest_rate = 2
     equation = "deaths ~ Binomial(exposure + deaths / 2, q), with m = q / (1 - q / 2)"
 
     def rate(self, predictor: Any) -> Any:
@@ -233,7 +268,8 @@ class Binomial(Likelihood):
         return -np.log1p(rate / 2)
 
     def check(self, data: MortalityData) -> None:
-        if (impossible := data.rates > 2).any():
+        super().check(data)
+        if (impossible := count_bounds(data)[0] > self.highest_rate * data.exposure).any():
             raise DataError(
                 f"There are more deaths than people at risk {first_cell(impossible)[1]}, which a "
                 "binomial cannot give. Select younger ages, join the oldest with with_open_age, "
@@ -269,6 +305,9 @@ class LogChanges(Likelihood):
         return data.observed & (data.deaths["year"] > data.years[0])
 
     def check(self, data: MortalityData) -> None:
+        refuse_censored(
+            data, "A model of observed log rates", 'Fit MortalityChange(observe="counts").'
+        )
         if (unusable := ~(data.rates > 0)).any():
             raise DataError(
                 f"There are no deaths or no data {first_cell(unusable)[1]}, so the observed log "

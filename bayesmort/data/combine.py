@@ -8,8 +8,16 @@ import xarray as xr
 
 from bayesmort.data.labels import Span, year_step
 from bayesmort.data.limits import check_grid_size
-from bayesmort.data.mortality import MortalityData, check_data, to_dataset, with_all_years
-from bayesmort.errors import DataError
+from bayesmort.data.mortality import (
+    MortalityData,
+    check_data,
+    from_dataset,
+    to_dataset,
+    with_all_years,
+    with_plain_labels,
+)
+from bayesmort.data.plausibility import alike_labels
+from bayesmort.errors import DataError, warn_the_caller
 
 
 def concat(parts: Mapping[str, MortalityData], dim: str = "country") -> MortalityData:
@@ -36,10 +44,11 @@ def concat(parts: Mapping[str, MortalityData], dim: str = "country") -> Mortalit
     joined = xr.concat(tables, dim, join="outer", coords="different", compat="equals")
     joined = joined.assign_coords({dim: list(parts)}).reindex(age=ages)
     notes = [f"{name}: {note}" for name, part in parts.items() for note in part.notes]
-    bounds = {name: joined[name] for name in ("censored", "at_least")}
-    return with_all_years(
-        MortalityData(joined["deaths"], joined["exposure"], widths, notes, **bounds)
-    )
+    for doubt in alike_labels(joined["deaths"]):
+        warn_the_caller(doubt)
+        notes.append(doubt)
+    joined = with_plain_labels(joined.assign(age_width=("age", widths)))
+    return with_all_years(from_dataset(joined, notes))
 
 
 def all_ages(parts: Mapping[str, MortalityData]) -> tuple[np.ndarray, np.ndarray]:

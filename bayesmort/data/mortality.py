@@ -13,10 +13,15 @@ import xarray as xr
 
 from bayesmort.data.labels import Span, age_grid, year_grid
 from bayesmort.data.limits import check_grid_size
+from bayesmort.data.plausibility import all_doubts
 from bayesmort.display import as_html
-from bayesmort.errors import DataError
+from bayesmort.errors import DataError, warn_the_caller
 
 GRID = ("age", "year")
+_CENSORED_SUMS = (
+    "Censored counts were added up, and such a sum is known only to lie between the sums of its "
+    "parts' bounds. That says less than the parts do, so a fit of the parts is more exact."
+)
 
 
 class MortalityData:
@@ -24,7 +29,7 @@ class MortalityData:
 
     `age` holds each group's lower bound and `year` each period's first year. Any other dimension
     indexes populations. A cell is missing when its exposure is NaN, or when its deaths are and
-    it is not censored.
+    it is not censored. Numbers that look like something else raise a `DataWarning`.
 
     Args:
         deaths, exposure: Arrays with the same dimensions and labels.
@@ -36,6 +41,8 @@ class MortalityData:
             other cells. A hidden cell's deaths are NaN. Models fit it as lying in its range.
         at_least: The smallest count that a hidden cell may have, as one number or like `deaths`.
     """
+
+    _notes: tuple[str, ...]
 
     def __init__(
         self,
@@ -58,7 +65,12 @@ class MortalityData:
             age_widths = widths[np.searchsorted(ages, deaths["age"].values)]
         table = xr.Dataset({"at_least": at_least, **counts}).astype(float)
         table["age_width"] = ("age", np.asarray(age_widths, dtype=float))
-        self._hold(_with_plain_labels(table), [notes] if isinstance(notes, str) else notes)
+        self._hold(with_plain_labels(table), [notes] if isinstance(notes, str) else notes)
+        # Whoever gives notes has looked at the data. A fit looks again in any case.
+        if not self._notes:
+            self._notes = tuple(all_doubts(self.deaths, self.exposure, self.censored))
+            for doubt in self._notes:
+                warn_the_caller(doubt)
 
     def _hold(self, table: xr.Dataset, notes: Iterable[str]) -> None:
         self._notes = tuple(dict.fromkeys(map(str, notes)))
@@ -101,7 +113,7 @@ class MortalityData:
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """What the reader inferred, left out or suspected, about the data as first read."""
+        """What was inferred, left out or suspected, from the first reading on."""
         return self._notes
 
     @property
@@ -209,7 +221,8 @@ class MortalityData:
         least, most = (add(self.deaths.fillna(b)) for b in (self.at_least, self.censored))
         counts = {"deaths": deaths, "exposure": add(self.exposure), "age_width": ("age", widths)}
         bounds = {"censored": most.where(deaths.isnull()), "at_least": least}
-        return from_dataset(xr.Dataset(counts | bounds), self.notes)
+        notes = [_CENSORED_SUMS] * bool(bounds["censored"].count())
+        return from_dataset(xr.Dataset(counts | bounds), [*self.notes, *notes])
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, MortalityData) and self._table.equals(other._table)
@@ -249,6 +262,50 @@ def from_dataset(table: xr.Dataset, notes: Iterable[str] | None = None) -> Morta
     data = object.__new__(MortalityData)
     data._hold(table, json.loads(table.attrs.get("notes", "[]")) if notes is None else notes)
     return data
+
+
+def from_counts(deaths: xr.DataArray, exposure: xr.DataArray, widths: np.ndarray) -> MortalityData:
+    """For counts that come from data which have been checked for plausibility already."""
+    return from_dataset(
+        xr.Dataset({"deaths": deaths, "exposure": exposure, "age_width": ("age", widths)})
+    )
+
+
+def count_bounds(data: MortalityData) -> tuple[xr.DataArray, xr.DataArray]:
+    """Each cell's least and most deaths, which are equal unless it is censored."""
+    if "censored" not in data._table:
+        return data.deaths, data.deaths
+    return data.deaths.fillna(data.at_least), data.deaths.fillna(data.censored)
+
+
+def informative(data: MortalityData) -> xr.DataArray:
+    """True in the cells that enter a likelihood: the observed and the censored."""
+    return (count_bounds(data)[0].notnull() & (data.exposure > 0)).rename("observed")
+
+
+def hidden_cells(data: MortalityData) -> xr.DataArray:
+    """True in the censored cells that have exposure."""
+    return data.censored.notnull() & (data.exposure > 0)
+
+
+def refuse_censored(data: MortalityData, what: str, instead: str) -> None:
+    if (hidden := hidden_cells(data)).any():
+        raise DataError(
+            f"{what} needs every count, but {int(hidden.sum())} are censored, the first "
+            f"{first_cell(hidden)[1]}. {instead}"
+        )
+
+
+def warn_if_censored(data: MortalityData, consequence: str) -> None:
+    if count := int(hidden_cells(data).sum()):
+        warn_the_caller(f"{count} counts are censored. {consequence}")
+
+
+def only_where(data: MortalityData, kept: xr.DataArray) -> MortalityData:
+    """With the other cells' deaths missing."""
+    table = _with_notes(data)
+    names = [name for name in ("deaths", "censored") if name in table]
+    return from_dataset(table.assign({name: table[name].where(kept) for name in names}))
 
 
 def populations(data: MortalityData) -> Iterator[tuple[dict[str, Any], MortalityData]]:
@@ -322,7 +379,7 @@ def _check_labels(arrays: Mapping[str, xr.DataArray]) -> None:
                 raise DataError(f"Deaths and {name} differ in {dim}. Give both the same labels.")
 
 
-def _with_plain_labels(table: xr.Dataset) -> xr.Dataset:
+def with_plain_labels(table: xr.Dataset) -> xr.Dataset:
     """With numbers or text for pandas' categories, intervals and the like, which no file holds."""
     plain = {}
     for name, labels in table.coords.items():
@@ -373,4 +430,6 @@ def _check_counts(table: xr.Dataset) -> None:
         if mask.any():
             position, place = first_cell(table["deaths"].copy(data=mask))
             found = ", ".join(f"{name} {float(table[name][position]):g}" for name in counts)
+            if np.nansum(counts["deaths"]) > np.nansum(counts["exposure"]) > 0:
+                fix += " There are more deaths than person-years in all: are the two swapped?"
             raise DataError(f"Found {fault} {place}: {found}. {fix}")

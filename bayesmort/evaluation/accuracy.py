@@ -6,11 +6,12 @@ import numpy as np
 import xarray as xr
 
 from bayesmort.components.likelihoods import Binomial
-from bayesmort.data.mortality import MortalityData
+from bayesmort.data.mortality import MortalityData, warn_if_censored
 from bayesmort.errors import DataError
 from bayesmort.results.draws import SAMPLE
 
 
+@np.errstate(invalid="ignore")  # Unobserved cells are NaN on purpose.
 def accuracy(rates: Any, data: MortalityData) -> xr.Dataset:
     """Compare rates with the observed ones, in each year and population that both have.
 
@@ -36,6 +37,10 @@ def accuracy(rates: Any, data: MortalityData) -> xr.Dataset:
         raise DataError(
             "The rates and the data have no cell in common. Give the later years' data."
         )
+    warn_if_censored(
+        data.sel(age=deaths["age"].values, year=deaths["year"].values),
+        "They are left out, so the measures favour rates that are too high.",
+    )
     observed = deaths / (exposure + deaths / 2)
     error, logit = observed - fitted, np.log(fitted / (1 - fitted))
     deviance = xr.apply_ufunc(Binomial().deviance, deaths, logit, exposure)

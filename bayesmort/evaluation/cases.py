@@ -11,7 +11,7 @@ import xarray as xr
 from scipy.special import logsumexp
 
 from bayesmort.components.likelihoods import Poisson
-from bayesmort.data.mortality import MortalityData, populations
+from bayesmort.data.mortality import MortalityData, populations, warn_if_censored
 from bayesmort.errors import DataError, JumpOffWarning
 from bayesmort.evaluation.jobs import Plan, name_of
 from bayesmort.evaluation.scores import Prediction
@@ -79,6 +79,9 @@ def predictions(future: Forecast, later: MortalityData, seed: int) -> dict[str, 
     grid, years = future.data.deaths, np.intersect1d(future.years, later.years)
     truth = later.sel(**{dim: grid[dim].values for dim in later.population_dims})
     truth = truth.sel(age=future.data.ages, year=years)
+    warn_if_censored(
+        truth, "They are not scored, so the scores favour forecasts that are too high."
+    )
     exposure = truth.exposure.where(truth.observed)
     deaths, density = future.deaths(exposure, seed), _log_density(future, truth.deaths, exposure)
     found = {}

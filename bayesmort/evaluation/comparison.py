@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 from scipy import optimize, special
 
+from bayesmort.data.mortality import count_bounds, informative
 from bayesmort.errors import DataError, check_choice
 from bayesmort.evaluation.criteria import quiet_loo, quiet_waic
 from bayesmort.results.estimate import Estimate
@@ -62,7 +63,8 @@ def _cells(group: Sequence[Result], values: Sequence[xr.DataArray] = ()) -> pd.D
     frames = []
     for i, result in enumerate(group):
         data, seen = result.data, result.model.observation.scored(result.data)
-        columns = dict(zip(_CELL, (seen.year, seen.age, data.exposure, data.deaths), strict=True))
+        _, most = count_bounds(data)
+        columns = dict(zip(_CELL, (seen.year, seen.age, data.exposure, most), strict=True))
         if values:
             columns["value"] = values[i]
         flat = {k: v.broadcast_like(seen).values[seen.values] for k, v in columns.items()}
@@ -141,7 +143,7 @@ def _by_bic(groups: Mapping[str, Sequence[Any]]) -> pd.DataFrame:
         count = sum(int((one.n_parameters - one.n_shared).sum()) + one.n_shared for one in group)
         loglik = sum(
             float(one.loglik.sum())
-            + float(one.model.observation.footing(one.rates).where(one.data.observed).sum())
+            + float(one.model.observation.footing(one.rates).where(informative(one.data)).sum())
             for one in group
         )
         bic = count * np.log(cells) - 2 * loglik

@@ -7,13 +7,14 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
-from bayesmort.data.mortality import GRID
+from bayesmort.data.mortality import GRID, hidden_cells, informative, warn_if_censored
 from bayesmort.data.tables.options import several
 from bayesmort.errors import check_choice, check_count
 from bayesmort.models.relational import populations
 from bayesmort.models.relational.model import Relational
 from bayesmort.results.draws import SAMPLE, in_chunks
 from bayesmort.results.fit import Fit
+from bayesmort.results.residuals import completed_deaths
 
 _TAIL = 0.025
 
@@ -38,12 +39,17 @@ def experience(fit: Fit, by: str | Iterable[str] | None = None, band: int = 5) -
     kept = list(dict.fromkeys(data.population_dims if by is None else several(by)))
     for dim in kept:
         check_choice("dimension", dim, [*data.population_dims, *GRID])
-    years = data.years[data.observed.any([*data.population_dims, "age"]).values]
+    seen, deaths = informative(data), data.deaths
+    if hidden_cells(data).any():
+        warn_if_censored(data, "The actual deaths hold what the fit expects of each, in its range.")
+        point, rates = fit.posterior["overdispersion"].mean().to_dataset(), fit.mean_rates()
+        deaths = completed_deaths(model.observation, data, rates.reindex_like(deaths), point)
+    years = data.years[seen.any([*data.population_dims, "age"]).values]
     if not len(years):
         raise ValueError("The small populations have no exposure, so nothing is expected of them.")
     actual, exposure = (
-        values.where(data.observed, 0).sel(year=years).reset_coords(drop=True)
-        for values in (data.deaths, data.exposure)
+        values.where(seen, 0).sel(year=years).reset_coords(drop=True)
+        for values in (deaths, data.exposure)
     )
 
     rate = model.observation.rate

@@ -22,10 +22,14 @@ from bayesmort.data.limits import MOST_DRAWS, check_draws_size
 from bayesmort.data.mortality import (
     MortalityData,
     check_data,
+    count_bounds,
+    hidden_cells,
+    informative,
     population_name,
     populations,
     with_all_years,
 )
+from bayesmort.data.review import covered, reviewed
 from bayesmort.deferred import pm, pytensor
 from bayesmort.errors import ConvergenceWarning, DataError, check_count
 from bayesmort.inference import plain
@@ -91,7 +95,7 @@ class Model(Description):
 
     def build(self, data: MortalityData) -> "pm.Model":
         """The PyMC model. Separately fitted populations become sub-models, as in `male::k`."""
-        return self._build(self._prepared(data))
+        return self._build(self._prepared(self._covered(data)))
 
     def fit(
         self,
@@ -118,7 +122,7 @@ class Model(Description):
                 it makes no approximation, is far slower, and needs a `tune` of about 1000.
         """
         settings = Settings(draws, chains, tune, target_accept, cores, progress, engine)
-        return self._fit(self._prepared(data), settings, seed)
+        return self._fit(self._prepared(self._reviewed(data)), settings, seed)
 
     def sample_prior(
         self, data: MortalityData, draws: int = 500, seed: int | None = None
@@ -147,7 +151,7 @@ class Model(Description):
         )
         rates = self.observation.rate(on_grid(predictor, data))
         if "deaths" in prior:
-            prior["deaths"] = prior["deaths"].where(data.deaths.notnull())
+            prior["deaths"] = prior["deaths"].where(count_bounds(data)[0].notnull())
         return prior.assign(rate=rates)
 
     def priors_in_posterior(self, data: MortalityData) -> dict[str, Prior]:
@@ -170,7 +174,7 @@ class Model(Description):
         """The PyMC model of a fit's deaths, if `build` gives one from the fit's own data."""
         years = {one.years for part in self._arrangements(data) for one in part}
         # Otherwise the posterior has shock years that a sub-model lacks.
-        return self.build(data) if len(years) == 1 else None
+        return self._build(self._prepared(data)) if len(years) == 1 else None
 
     @property
     def method(self) -> str:
@@ -295,6 +299,19 @@ class Model(Description):
         moved |= shocks.extend(draws, request)
         return draws.drop_dims(["year", "cohort"], errors="ignore").assign(moved)
 
+    def _reviewed(self, data: MortalityData) -> MortalityData:
+        """The user's data, once for each fit or estimate: it warns of what looks wrong in them."""
+        return reviewed(self._covered(data))
+
+    def _covered(self, data: MortalityData) -> MortalityData:
+        check_data("data", data)
+        return covered(data, by_each=not self._lends_ages)
+
+    @property
+    def _lends_ages(self) -> bool:
+        """Whether a population takes its rates from the others at ages where it has no data."""
+        return False
+
     def _prepared(self, data: MortalityData) -> MortalityData:
         check_data("data", data)
         if self.joint and len(list(populations(data))) < self.fewest_populations:
@@ -374,12 +391,13 @@ class Model(Description):
 
 
 def _check_enough(data: MortalityData, fewest_ages: int, fewest_years: int) -> None:
-    observed, name = data.observed, population_name(data.deaths)
+    observed, name = informative(data), population_name(data.deaths)
     ages, years = int(observed.any("year").sum()), int(observed.any("age").sum())
-    deaths = float(data.deaths.where(observed).sum())
+    deaths = float(count_bounds(data)[0].where(observed).sum())
     if ages < fewest_ages or years < fewest_years or not deaths:
+        known = " known" if hidden_cells(data).any() else ""
         raise DataError(
-            f"The data{f' for {name}' * bool(name)} have {deaths:g} deaths at {ages} ages in "
-            f"{years} years without shocks. This model needs some deaths, {fewest_ages} ages and "
-            f"{fewest_years} years: select more, or use fewer terms."
+            f"The data{f' for {name}' * bool(name)} have {deaths:g}{known} deaths at {ages} "
+            f"ages in {years} years without shocks. This model needs some deaths, {fewest_ages} "
+            f"ages and {fewest_years} years: select more, or use fewer terms."
         )

@@ -200,6 +200,9 @@ class AgePeriodCohort(Model):
             )
         method = method or ("median_polish" if self.robust else "likelihood")
         check_choice("method", method, METHODS)
+        given, data = data, self._reviewed(data)
+        if group is not None and np.array_equal(getattr(group, "ages", ()), given.ages):
+            group = group.sel(age=data.ages)
         data = self._prepared(data) if group is None else self._usable(data)
         data = shock_option.left_out(self.shocks, data, self.joint)
         if group is not None and not self.joint:
@@ -254,6 +257,10 @@ class AgePeriodCohort(Model):
     def _integrated(self) -> list[GaussianTerm]:
         """Those that Laplace's method takes. Beside a classical trend, NUTS takes static ones."""
         return [t for t in self._gaussian if isinstance(t, DynamicTerm) or not self._classical]
+
+    @property
+    def _lends_ages(self) -> bool:
+        return any(isinstance(term, Age) and term.shared for term in self.terms)
 
     @property
     def _fields(self) -> list[Field]:

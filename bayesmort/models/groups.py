@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 from bayesmort.components.grid import Grid
-from bayesmort.data.mortality import MortalityData, with_all_years
+from bayesmort.data.mortality import MortalityData, from_counts, with_all_years
 from bayesmort.errors import DataError
 from bayesmort.inference.diagnostics import worst_measures
 
@@ -20,14 +20,17 @@ def with_countries(data: MortalityData, model: str) -> MortalityData:
 
 
 def pool(data: MortalityData, *dims: str) -> MortalityData:
-    """Add populations up. Where some are missing, the rest stand in at the pool's level."""
+    """Add populations up. Where some are missing, the rest stand in at the pool's level.
+
+    A censored count adds its stand-in, which says far more than the sum of many bounds would.
+    """
     template = data.deaths.isel(dict.fromkeys(dims, 0), drop=True)
     pools = Grid.of(data).pools([str(dim) for dim in template.dims[:-2]])
     totals = [np.where(one.observed, [one.deaths, one.exposure], np.nan) for one in pools]
     deaths, exposure = (
         template.copy(data=counts.reshape(template.shape)) for counts in np.stack(totals, 1)
     )
-    return MortalityData(deaths, exposure, data.age_widths)
+    return from_counts(deaths, exposure, data.age_widths)
 
 
 def worst_weights(statistics: xr.Dataset, *others: xr.Dataset) -> xr.Dataset:

@@ -13,7 +13,7 @@ from bayesmort.components.grid import Grid
 from bayesmort.components.likelihoods import Likelihood
 from bayesmort.components.robust import Robust
 from bayesmort.components.spec import Spec
-from bayesmort.data.mortality import MortalityData, population_name, populations
+from bayesmort.data.mortality import MortalityData, only_where, population_name, populations
 from bayesmort.errors import DataError, ShockWarning, check_between
 from bayesmort.inference.shock_years import LONGEST_RUN, shock_probability, trimmed, with_both_sexes
 
@@ -137,7 +137,7 @@ def left_out(shocks: Shocks, data: MortalityData, joint: bool) -> MortalityData:
     """The data with the shock years missing."""
     shocked = labelled(shocks, data) > 0.5
     ordinary = ~(shocked.any(data.population_dims) if joint else shocked)
-    return MortalityData(data.deaths.where(ordinary), data.exposure, data.age_widths)
+    return only_where(data, ordinary)
 
 
 def warn_of_an_outlying_end(data: MortalityData, likelihood: Likelihood | None = None) -> None:

@@ -15,10 +15,11 @@ from scipy import special
 
 from bayesmort.components.grid import Grid
 from bayesmort.components.likelihoods import Likelihood
-from bayesmort.data.mortality import MortalityData, population_name, populations
+from bayesmort.data.mortality import MortalityData, informative, population_name, populations
 from bayesmort.data.source import first_few
 from bayesmort.inference.shock_years import shock_probability
 from bayesmort.results.draws import SAMPLE, with_likelihood
+from bayesmort.results.residuals import completed_deaths
 
 _MISS_RATE = 0.05
 # How often a sound model may be doubted, over all its populations.
@@ -43,8 +44,9 @@ def doubt(
     fitted = surface.sel(year=latest).mean(SAMPLE)
     spread = surface.sel(year=first_year, drop=True).std(SAMPLE)
     point = xr.Dataset({name: draws[name].mean(SAMPLE) for name in likelihood.parameters})
-    deaths = data.deaths.where(data.observed & ~_shock_years(data, known)).sel(year=latest)
-    exposure = data.exposure.sel(year=latest)
+    recent, usable = data.sel(year=latest), informative(data) & ~_shock_years(data, known)
+    deaths = completed_deaths(likelihood, recent, likelihood.rate(fitted), point)
+    deaths, exposure = deaths.where(usable.sel(year=latest)), recent.exposure
 
     @np.errstate(divide="ignore", invalid="ignore")  # Unobserved cells are NaN on purpose.
     def standard_scores(deaths: Any, spread: Any, *arguments: Any) -> Any:
@@ -80,6 +82,9 @@ def _sums_to_the_end(values: np.ndarray) -> np.ndarray:
 def _worst_miss(data: MortalityData, fitted: xr.DataArray) -> str:
     """Judged without the forecast's spread, so that every seed gives the same words."""
     observed, exposure = data.rates.isel(year=-1), data.exposure.isel(year=-1)
+    # A censored cell is judged by the nearer end of its range.
+    least, most = (bound.isel(year=-1) / exposure for bound in (data.at_least, data.censored))
+    observed = observed.fillna(fitted.clip(least, most))
     age = int((exposure * (observed**0.5 - fitted**0.5) ** 2).idxmax("age"))
     name = population_name(data.deaths)
     rates = f"{float(fitted.sel(age=age)):.3g} against {float(observed.sel(age=age)):.3g}"

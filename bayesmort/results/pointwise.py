@@ -8,6 +8,8 @@ import numpy as np
 import xarray as xr
 
 from bayesmort import threads
+from bayesmort.components.censoring import between
+from bayesmort.data.mortality import count_bounds
 from bayesmort.results.draws import SAMPLE, Surface, generator, in_blocks, in_cache
 from bayesmort.results.fit import Fit
 
@@ -30,9 +32,9 @@ class Block:
     @np.errstate(invalid="ignore")  # Unobserved cells are NaN on purpose.
     def log_likelihood(self) -> np.ndarray:
         likelihood, data = self.fit.model.observation, self.fit.data
-        density: Callable = likelihood.averaged if self.left_out else likelihood.log_density
+        density = between(likelihood, "averaged" if self.left_out else "log_density")
         exposure = np.where(self.seen[..., None], self._array(data.exposure), np.nan)
-        arrays = [self._array(data.deaths), *self._latent, exposure, *self._parameters]
+        arrays = [*map(self._array, count_bounds(data)), *self._latent, exposure, *self._parameters]
         found = np.empty(self._latent[0].shape)
         # Integrating a cell's own value out takes several numbers for each.
         for ages in in_cache(len(data.ages), 4 * found[..., 0, :, :].size):
@@ -43,11 +45,14 @@ class Block:
     def pit(self, weights: np.ndarray, seed: int) -> np.ndarray:
         """The chance of fewer deaths than each cell had, under weights that leave it out.
 
-        It is uniform under a model that holds. Ties between counts are broken at random.
+        It is uniform under a model that holds. Ties are broken at random, and a censored cell
+        ties with every count in its range.
         """
         likelihood, data = self.fit.model.observation, self.fit.data
         rng, shape = generator([seed, abs(int(data.years[self.columns[0]]))]), self._latent[0].shape
-        deaths, exposure = (self._array(v)[self.seen] for v in (data.deaths, data.exposure))
+        *bounds, exposure = (
+            self._array(v)[self.seen] for v in (*count_bounds(data), data.exposure)
+        )
         predictor, *spread = (values[self.seen] for values in self._latent)
         if spread:
             # A cell's own latent value has seen that cell's deaths, so it is drawn afresh.
@@ -55,10 +60,9 @@ class Block:
         parameters = (np.broadcast_to(values, shape)[self.seen] for values in self._parameters)
         replicas = likelihood.draw(rng, predictor, exposure, *parameters)
         # Replicated counts are whole, and published ones need not be.
-        deaths = deaths.round() if likelihood.of_counts else deaths
-        below, tied = (
-            np.einsum("cd,cd->c", weights, side) for side in (replicas < deaths, replicas == deaths)
-        )
+        least, most = np.round(bounds) if likelihood.of_counts else bounds
+        sides = replicas < least, (least <= replicas) & (replicas <= most)
+        below, tied = (np.einsum("cd,cd->c", weights, side) for side in sides)
         return (below + rng.random(len(tied)) * tied).clip(0, 1)
 
     @cached_property

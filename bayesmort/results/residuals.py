@@ -3,8 +3,9 @@
 import numpy as np
 import xarray as xr
 
+from bayesmort.components.censoring import between
 from bayesmort.components.likelihoods import Likelihood
-from bayesmort.data.mortality import MortalityData
+from bayesmort.data.mortality import MortalityData, count_bounds
 from bayesmort.errors import check_choice
 from bayesmort.results.draws import with_likelihood
 
@@ -12,15 +13,36 @@ from bayesmort.results.draws import with_likelihood
 def residuals(
     kind: str, likelihood: Likelihood, data: MortalityData, rates: xr.DataArray, point: xr.Dataset
 ) -> xr.DataArray:
-    """`point` holds one value of each of the likelihood's parameters."""
+    """`point` holds one value of each of the likelihood's parameters.
+
+    A censored cell has its mean Pearson residual, and the deviance of its whole range.
+    """
     check_choice("kind of residual", kind, ("deviance", "pearson"))
 
-    def residual(deaths: np.ndarray, *rest: np.ndarray) -> np.ndarray:
+    def residual(least: np.ndarray, most: np.ndarray, *rest: np.ndarray) -> np.ndarray:
+        deaths = between(likelihood, "completed")(least, most, *rest)
         mean, variance, _ = likelihood.moments(deaths, *rest)
         if kind == "pearson":
             return (deaths - mean) / np.sqrt(variance)
-        return np.sign(deaths - mean) * np.sqrt(likelihood.deviance(deaths, *rest))
+        return np.sign(deaths - mean) * np.sqrt(between(likelihood, "deviance")(least, most, *rest))
 
-    arrays = data.deaths, likelihood.link(rates), data.exposure.where(likelihood.scored(data))
-    values = with_likelihood(residual, likelihood, point, *arrays)
+    values = with_likelihood(residual, likelihood, point, *_arrays(likelihood, data, rates))
     return values.rename("residual").assign_attrs(long_name=f"{kind.capitalize()} residual")
+
+
+@np.errstate(invalid="ignore")  # Unobserved cells are NaN on purpose.
+def completed_deaths(
+    likelihood: Likelihood, data: MortalityData, rates: xr.DataArray, point: xr.Dataset
+) -> xr.DataArray:
+    """With each censored count at its mean within its range, given the rates.
+
+    Leaving those cells out of a comparison with the rates would keep only the high counts.
+    """
+    arrays = _arrays(likelihood, data, rates)
+    return with_likelihood(between(likelihood, "completed"), likelihood, point, *arrays)
+
+
+def _arrays(
+    likelihood: Likelihood, data: MortalityData, rates: xr.DataArray
+) -> tuple[xr.DataArray, ...]:
+    return *count_bounds(data), likelihood.link(rates), data.exposure.where(likelihood.scored(data))

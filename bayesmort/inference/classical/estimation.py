@@ -33,6 +33,7 @@ class Solution:
     products: list[Product]
     converged: bool = True
     second_mode: bool = False
+    no_maximum: bool = False
 
     @property
     def predictor(self) -> np.ndarray:
@@ -158,6 +159,8 @@ def _penalised(problem: Problem, terms: Sequence[Term], model_terms: Sequence[Te
 
 def _exact(rough: Solution, likelihood: Likelihood, model_terms: Sequence[Term]) -> Solution:
     problem, grid = rough.problem, rough.problem.grid
+    if _only_capped(grid, rough.products):
+        return _without_maximum(rough, likelihood)
     products = [
         replace(
             product,
@@ -168,12 +171,31 @@ def _exact(rough: Solution, likelihood: Likelihood, model_terms: Sequence[Term])
         for t, product in _pairs(rough)
     ]
     products, converged = maximise(problem, products, tolerance=1e-7)
+    if grid.bounds and grid.bounds.hidden.any() and not converged:
+        return _without_maximum(rough, likelihood)
     previous = np.inf
     while likelihood.parameters and previous - problem.loss(products) > 1e-6:
         previous = problem.loss(products)
         problem = _with_best_dispersion(replace(problem, likelihood=likelihood), products)
         products, converged = maximise(problem, products, tolerance=1e-7)
     return normalised(_separated(Solution(problem, rough.terms, products, converged)))
+
+
+def _only_capped(grid: Grid, products: list[Product]) -> bool:
+    """Whether all cells of some age, year or cohort are censored, and may have had no deaths."""
+    if grid.bounds is None:
+        return False
+    some = grid.bounds.least > 0
+    capped = grid.bounds.hidden & ~some
+    return any(np.setdiff1d(p.positions[capped], p.positions[some]).size for p in products)
+
+
+def _without_maximum(rough: Solution, likelihood: Likelihood) -> Solution:
+    """The likelihood rises as censored cells' rates go to zero, so the penalised estimate stays."""
+    problem = replace(rough.problem, likelihood=likelihood)
+    if likelihood.parameters:
+        problem = _with_best_dispersion(problem, rough.products)
+    return normalised(replace(rough, problem=problem, no_maximum=True))
 
 
 def normalised(solution: Solution) -> Solution:

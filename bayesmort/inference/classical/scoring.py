@@ -1,6 +1,7 @@
 """Fisher scoring for a sum of products of an age loading and an index, in one population."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import linalg, sparse
@@ -44,11 +45,15 @@ class Problem:
     offset: np.ndarray
     parameters: tuple[float, ...] = ()
 
+    @cached_property
+    def of_cells(self) -> Likelihood:
+        return self.likelihood.censored(self.grid.bounds, self.grid.exposure)
+
     def predictor(self, products: list[Product]) -> np.ndarray:
         return self.offset + sum(product.effect for product in products)
 
     def score_and_weight(self, products: list[Product]) -> tuple[np.ndarray, np.ndarray]:
-        return self.likelihood.score_and_weight(*self.arguments(products))
+        return self.of_cells.score_and_weight(*self.arguments(products))
 
     def arguments(self, products: list[Product]) -> tuple:
         predictor = np.where(self.grid.observed, self.predictor(products), 0)
@@ -62,7 +67,7 @@ class Problem:
             if form is not None
         )
         with np.errstate(over="ignore", invalid="ignore"):
-            return penalty - 2 * self.likelihood.log_density(*self.arguments(products)).sum()
+            return penalty - 2 * self.of_cells.log_density(*self.arguments(products)).sum()
 
 
 def maximise(

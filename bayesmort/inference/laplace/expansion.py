@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -45,10 +46,15 @@ class Expansion:
     variance: np.ndarray | float = 0.0
 
     def quadratic(self, values: Mapping[str, Any]) -> Quadratic:
-        grid, likelihood = self.grid, self.likelihood
-        own = [np.reshape(values[name], (-1, 1, 1)) for name in likelihood.parameters]
+        grid, likelihood = self.grid, self._of_cells
+        own = [np.reshape(values[name], (-1, 1, 1)) for name in self.likelihood.parameters]
         nodes = self.at + _NODES * np.sqrt(self.variance)
         arguments = by_period(grid.deaths), nodes, by_period(grid.exposure), *own
         terms = likelihood.log_density(*arguments), *likelihood.score_and_weight(*arguments)
         height, score, weight = (np.tensordot(_MASSES, term, 1) for term in terms)
         return Quadratic(height + weight * self.variance / 2, score, weight)
+
+    @cached_property
+    def _of_cells(self) -> Likelihood:
+        bounds = self.grid.bounds and self.grid.bounds.mapped(by_period)
+        return self.likelihood.censored(bounds, by_period(self.grid.exposure))

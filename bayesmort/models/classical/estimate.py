@@ -15,8 +15,8 @@ from bayesmort.components.loadings import Constant, Free
 from bayesmort.components.terms.age import Age
 from bayesmort.components.terms.base import Term
 from bayesmort.components.terms.period import Period
-from bayesmort.data.mortality import GRID, MortalityData, first_cell, populations
-from bayesmort.errors import ConvergenceWarning, DataError
+from bayesmort.data.mortality import GRID, MortalityData, first_cell, populations, refuse_censored
+from bayesmort.errors import ConvergenceWarning, DataError, warn_the_caller
 from bayesmort.inference.classical.estimation import (
     Solution,
     normalised,
@@ -67,6 +67,11 @@ def estimate(
             ConvergenceWarning,
             stacklevel=3,
         )
+    if any(solution.no_maximum for solution in own):
+        warn_the_caller(
+            "So many counts are censored that the likelihood has no maximum: it rises as some "
+            'rates go to zero. This is the estimate of method="penalised" instead.'
+        )
     params = by_population([_params(solution) for solution in own], data)
     params = _with_common(params, trend, terms) if common else params
     shared = common[0].parameter_count if common else 0
@@ -101,6 +106,8 @@ def _check(method: str, model: Model, terms: Sequence[Term], data: MortalityData
         )
     if method != "likelihood" and model.observation.parameters:
         raise ValueError(f'method="{method}" estimates no overdispersion. Leave method out.')
+    if method in ("svd", "median_polish"):
+        refuse_censored(data, f'method="{method}"', 'Pass method="likelihood", or use fit().')
     if method != "svd":
         return
     factors = [t for t in terms if isinstance(t, Period) and type(t.loading) is Free]
@@ -155,7 +162,7 @@ def _params(solution: Solution) -> xr.Dataset:
 
 def _scores(solution: Solution) -> xr.Dataset:
     likelihood, arguments = (
-        solution.problem.likelihood,
+        solution.problem.of_cells,
         solution.problem.arguments(solution.products),
     )
     return xr.Dataset(

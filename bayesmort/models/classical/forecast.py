@@ -12,7 +12,14 @@ from bayesmort.components.grid import Grid
 from bayesmort.components.terms.base import Term
 from bayesmort.components.terms.field import Field
 from bayesmort.components.terms.indexed import Indexed
-from bayesmort.data.mortality import GRID, MortalityData, populations
+from bayesmort.data.mortality import (
+    GRID,
+    MortalityData,
+    from_dataset,
+    populations,
+    refuse_censored,
+    to_dataset,
+)
 from bayesmort.errors import ConvergenceWarning, check_choice
 from bayesmort.inference.classical import bootstrap
 from bayesmort.inference.classical.kriging import Kriging
@@ -44,6 +51,9 @@ class Extrapolation:
     def __call__(self, estimate: Estimate, request: ClassicalRequest) -> Futures:
         if request.bootstrap is not None:
             check_choice("bootstrap", request.bootstrap, bootstrap.KINDS)
+        if request.bootstrap or self.field:
+            what = "A bootstrap" if request.bootstrap else "Kriging the residuals"
+            refuse_censored(estimate.data, what, "Use fit().forecast().")
         request, data = replace(request, orders=request.orders or self.orders), estimate.data
         terms = [term for term in self.terms if isinstance(term, Indexed)]
         found = indices.project(terms, estimate, request, request.draws)
@@ -93,7 +103,7 @@ def _resampled(estimate: Estimate, request: ClassicalRequest) -> MortalityData:
         own = [float(estimate.params[name].sel(labels)) for name in likelihood.parameters]
         values[seen] = bootstrap.resampled(request.bootstrap, likelihood, request.rng, *cells, *own)
         deaths.loc[labels] = values
-    return MortalityData(deaths, data.exposure, data.age_widths)
+    return from_dataset(to_dataset(data).assign(deaths=deaths))
 
 
 def _kriged(

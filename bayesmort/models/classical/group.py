@@ -8,7 +8,7 @@ import xarray as xr
 from bayesmort.components.terms.base import Term
 from bayesmort.components.terms.indexed import Indexed
 from bayesmort.data.labels import year_step
-from bayesmort.data.mortality import MortalityData, check_data, with_all_years
+from bayesmort.data.mortality import MortalityData, check_data, informative, with_all_years
 from bayesmort.errors import DataError
 from bayesmort.inference.classical.systems import estimate_system
 from bayesmort.inference.classical.time_series import Equation
@@ -32,7 +32,7 @@ def wider(group: MortalityData, data: MortalityData, shocks: Shocks) -> Mortalit
 
 def carried(params: xr.Dataset, terms: Sequence[Term], data: MortalityData) -> xr.Dataset:
     """With a value of each index wherever the data need one, from its own dynamics."""
-    seen = data.years[data.observed.any([*data.population_dims, "age"]).values]
+    seen = data.years[informative(data).any([*data.population_dims, "age"]).values]
     for term in (term for term in terms if isinstance(term, Indexed)):
         cells = term.coordinate(*np.meshgrid(data.ages, seen))
         labels = np.union1d(params[term.dim], term.axis(data.ages, data.years)[0])

@@ -13,8 +13,11 @@ SCALES = {
 
 
 def observed(grid: Grid, group: Grid, scale: str) -> np.ndarray:
-    """NaN in missing cells. So that all can be shown, a log ratio has half a death added."""
-    exposure = np.where(grid.observed & group.observed, grid.exposure, np.nan)
+    """NaN in missing and censored cells. So that all can be shown, a log ratio has half a death
+    added.
+    """
+    known = grid.observed & ~grid.bounds.hidden if grid.bounds else grid.observed
+    exposure = np.where(known & group.observed, grid.exposure, np.nan)
     with np.errstate(invalid="ignore", divide="ignore"):
         rate = group.deaths / group.exposure
     if scale == "log":

@@ -16,7 +16,15 @@ from bayesmort.components.likelihoods import LIKELIHOODS, Likelihood
 from bayesmort.components.priors import Parameter, Prior
 from bayesmort.components.terms.aftermath import Aftermath
 from bayesmort.components.terms.base import ForecastRequest
-from bayesmort.data.mortality import MortalityData, population_name, populations
+from bayesmort.data.mortality import (
+    MortalityData,
+    count_bounds,
+    from_counts,
+    informative,
+    population_name,
+    populations,
+    refuse_censored,
+)
 from bayesmort.deferred import pm
 from bayesmort.errors import DataError, check_choice, check_count
 from bayesmort.inference import plain
@@ -99,7 +107,7 @@ class GeometricDifferences(Model):
 
     def build(self, data: MortalityData) -> "pm.Model":
         """The group's model is the sub-model `common`, and each target is another."""
-        data = self._prepared(data)
+        data = self._prepared(self._covered(data))
         group = groups.pool(data, "country")
         with pm.Model() as model:
             self.common._build(group, "common", model)
@@ -202,8 +210,9 @@ class GeometricDifferences(Model):
         Its forecast adds their conditional simulations to the classical forecast of `common`,
         which takes any options, such as a bootstrap.
         """
-        data = self._prepared(data)
+        data = self._prepared(self._reviewed(data))
         targets, group = self._subject(data), groups.pool(data, "country")
+        refuse_censored(targets, "Least squares on the observed differences", "Use fit().")
         paper = replace(self, scale="probability")
         observed, procedure = paper._observed(targets, group), partial(paper._futures, group)
         geometry = self._geometry(data)
@@ -237,12 +246,16 @@ class GeometricDifferences(Model):
     def _trend_prior(self, data: MortalityData) -> TrendPrior:
         return TrendPrior(self._geometry(data), dict(self.priors))
 
+    @property
+    def _lends_ages(self) -> bool:
+        return True
+
     def _prepared(self, data: MortalityData) -> MortalityData:
         data = groups.with_countries(data, self.name)
         self.common._prepared(groups.pool(data, "country"))
         self._trend_prior(data)  # So that a prior which does not suit the grid is refused at once.
         for _, part in populations(self._subject(data)):
-            if not (part.deaths.where(part.observed) > 0).any():
+            if not (count_bounds(part)[0].where(informative(part)) > 0).any():
                 raise DataError(
                     f"{population_name(part.deaths)} has no deaths in these ages and years, so its "
                     "difference from the group is unknown. Select more, or another target."
@@ -344,7 +357,8 @@ def _with_groups(
 
 
 def _group(known: xr.Dataset) -> MortalityData:
-    return MortalityData(known["group_deaths"], known["group_exposure"])
+    """Its age groups' widths play no part."""
+    return from_counts(known["group_deaths"], known["group_exposure"], np.ones(known.sizes["age"]))
 
 
 def _joined(common: xr.Dataset, own: xr.Dataset) -> xr.Dataset:

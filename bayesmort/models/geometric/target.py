@@ -7,8 +7,10 @@ import numpy as np
 import scipy
 from scipy import optimize
 
+from bayesmort.components.censoring import share_known
 from bayesmort.components.grid import Grid
-from bayesmort.components.likelihoods import NUMPY, Poisson
+from bayesmort.components.hidden import Bounds
+from bayesmort.components.likelihoods import NUMPY, Likelihood, Poisson
 from bayesmort.inference.laplace.expansion import Expansion
 from bayesmort.models.geometric import box_cox, differences
 from bayesmort.models.geometric.bumps import Geometry
@@ -23,6 +25,7 @@ _AGE_SPACING = 20
 # Differences persist, so this many years count as one observation of their size.
 _PERSISTENCE = 10
 _STARTS = 4
+_POISSON = Poisson()
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +39,10 @@ class Counts(Poisson):
     group_rate: np.ndarray
     weight: np.ndarray
     scale: str
+    of_rates: Likelihood = _POISSON
+
+    def censored(self, bounds: Bounds | None, exposure: np.ndarray) -> Likelihood:
+        return replace(self, of_rates=_POISSON.censored(bounds, exposure))
 
     def log_rate(self, predictor: Any, xp: Any = NUMPY) -> Any:
         library = np if xp is NUMPY else xp
@@ -47,12 +54,13 @@ class Counts(Poisson):
 
     def log_density(self, deaths: Any, predictor: Any, exposure: Any, *, xp: Any = NUMPY) -> Any:
         log_rate = self.log_rate(predictor, xp)
-        return super().log_density(deaths, log_rate, exposure, xp=xp) * self.weight
+        return self.of_rates.log_density(deaths, log_rate, exposure, xp=xp) * self.weight
 
     def score_and_weight(self, deaths: Any, *arguments: Any) -> tuple[Any, Any]:
         predictor, exposure = arguments
-        mean, slope = exposure * np.exp(self.log_rate(predictor)), self.elasticity(predictor)
-        return self.weight * (deaths - mean) * slope, self.weight * mean * slope**2
+        score, weight = self.of_rates.score_and_weight(deaths, self.log_rate(predictor), exposure)
+        slope = self.elasticity(predictor)
+        return self.weight * score * slope, self.weight * weight * slope**2
 
     def draw(self, rng: np.random.Generator, predictor: Any, exposure: Any) -> np.ndarray:
         return super().draw(rng, self.log_rate(predictor), exposure)
@@ -85,7 +93,9 @@ class Target:
         rate = np.where(
             self.seen, group.deaths / exposure, group.deaths.sum() / group.exposure.sum()
         )
-        weight = self.seen / (1 - np.minimum(grid.exposure / exposure, _LARGEST_SHARE))
+        # A censored count reaches the group's only as far as it is known.
+        share = grid.exposure / exposure * share_known(_POISSON, grid, np.log(rate))
+        weight = self.seen / (1 - np.minimum(share, _LARGEST_SHARE))
         self.grid, self.likelihood = grid, Counts(rate, weight, scale)
 
     def expanded(self, at: np.ndarray, variance: np.ndarray) -> PseudoData:

@@ -162,7 +162,8 @@ class MortalityChange(Model):
             factors=self.factors, innovations=self.innovations, observe="changes"
         )
         procedure = IndependentChanges(self.innovations)
-        return estimate_changes(classical, self.factors, classical._prepared(data), procedure)
+        data = classical._prepared(self._reviewed(data))
+        return estimate_changes(classical, self.factors, data, procedure)
 
     def _fewest_ages_and_years(self) -> tuple[int, int]:
         return self.factors + 2, self.factors + 3

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from bayesmort.components.builder import Builder, Tensor, constant
+from bayesmort.components.censoring import share_known
 from bayesmort.components.dynamics.recurrence import recur
 from bayesmort.components.grid import Grid
 from bayesmort.components.likelihoods import Likelihood
@@ -90,11 +91,14 @@ def smooth(grid: Grid, likelihood: Likelihood, mean: np.ndarray, sigma: np.ndarr
 
 def pseudo_data(grid: Grid, likelihood: Likelihood, at: np.ndarray, *parameters: Any) -> tuple:
     """The likelihood near `at` as pull * x - weight * x^2 / 2, with the first year's prior."""
-    mean, variance, slope = likelihood.moments(grid.deaths, at, grid.exposure, *parameters)
+    plain = likelihood.plain
+    deaths = plain.censored(grid.bounds, grid.exposure).completed(grid.deaths, at, grid.exposure)
+    mean, variance, slope = likelihood.moments(deaths, at, grid.exposure, *parameters)
     # Unlike `score_and_weight`, this must take tensors and keep their gradient finite.
     ratio = slope / (variance + 1e-12)
-    weight = ratio * slope + np.eye(1, at.shape[1]) / _FIRST_YEAR_SPREAD**2
-    return weight, weight * at + ratio * (grid.deaths - mean)
+    known = slope * share_known(plain, grid, at)
+    weight = ratio * known + np.eye(1, at.shape[1]) / _FIRST_YEAR_SPREAD**2
+    return weight, weight * at + ratio * (deaths - mean)
 
 
 def condition(mean: Any, sigma: Any, weight: Any, pull: Any) -> tuple[Any, Any, Any]:

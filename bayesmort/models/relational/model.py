@@ -29,6 +29,7 @@ from bayesmort.data.mortality import (
     to_dataset,
     with_all_years,
 )
+from bayesmort.data.review import to_oldest_with_data, with_some
 from bayesmort.deferred import pm
 from bayesmort.errors import DataError
 from bayesmort.inference import plain
@@ -146,7 +147,7 @@ class Relational(Model):
                 the draws are the same with it or without.
         """
         settings = Settings(draws, chains, tune, target_accept, cores, progress, engine, executor)
-        return self._fit(self._prepared(data), settings, seed)
+        return self._fit(self._prepared(self._reviewed(data)), settings, seed)
 
     def ratio(self, result: Fit | Forecast, years: Any = None) -> xr.DataArray:
         """Draws of each population's rate over the reference's, in all or some of a result's years.
@@ -325,6 +326,11 @@ class Relational(Model):
         known, group = populations.reference_in(request.known, layout.reference_widths(draws))
         return replace(request, grid=Grid.of(group), known=known)
 
+    def _covered(self, data: MortalityData) -> MortalityData:
+        """All ages stay: the reference is closed beyond its own, and the ratios fade."""
+        check_data("data", data)
+        return data if isinstance(self.reference, GivenFit | StandardTable) else with_some(data)
+
     def _prepared(self, data: MortalityData) -> MortalityData:
         check_data("data", data)
         data = with_all_years(data)
@@ -347,8 +353,11 @@ class Relational(Model):
         if isinstance(self.reference, GivenFit):
             return self.reference.data_beside(data)
         if self._label is None:
-            return populations.summed(data)
-        return populations.labelled(data, self._label)
+            group = populations.summed(data)
+            return (
+                group if isinstance(self.reference, StandardTable) else to_oldest_with_data(group)
+            )
+        return to_oldest_with_data(populations.labelled(data, self._label))
 
     def _is_fitted(self, data: MortalityData) -> bool:
         """A fit that lacks some of the data's years is made again, with those as missing."""

@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayesmort.data.mortality import MortalityData, from_dataset, to_dataset
+from bayesmort.data.mortality import MortalityData, count_bounds, from_dataset, to_dataset
 from bayesmort.errors import DataError
 from bayesmort.models import groups
 
-_COUNTS = ("reference_deaths", "reference_exposure")
+_PREFIX = "reference_"
+_COUNTS = ("deaths", "exposure", "censored", "at_least")
 
 
 def along(data: MortalityData) -> list[str]:
@@ -43,9 +44,9 @@ def small(data: MortalityData, label: Any) -> MortalityData:
 def labelled(data: MortalityData, label: Any) -> MortalityData:
     """At the ages that it has itself."""
     (dim,) = along(data)
-    own = to_dataset(data).sel({dim: label}, drop=True)
-    held = data.ages[own["deaths"].notnull().any(set(own.dims) - {"age"}).values]
-    return from_dataset(own.sel(age=slice(held[0], held[-1])) if len(held) else own)
+    own = from_dataset(to_dataset(data).sel({dim: label}, drop=True))
+    held = data.ages[count_bounds(own)[0].notnull().any([*own.population_dims, "year"]).values]
+    return own.sel(age=slice(held[0], held[-1])) if len(held) else own
 
 
 def summed(data: MortalityData) -> MortalityData:
@@ -62,7 +63,8 @@ def check_youngest(data: MortalityData, group: MortalityData) -> None:
 
 def with_reference(known: xr.Dataset, group: MortalityData, data: MortalityData) -> xr.Dataset:
     """A fit's constant data, from those of the reference's."""
-    own = known.assign(dict(zip(_COUNTS, (group.deaths, group.exposure), strict=True)))
+    counts = to_dataset(group)
+    own = known.assign({_PREFIX + name: counts[name] for name in _COUNTS if name in counts})
     return own.reindex(age=data.ages).assign(exposure=data.exposure)
 
 
@@ -70,5 +72,6 @@ def reference_in(known: xr.Dataset, widths: np.ndarray) -> tuple[xr.Dataset, Mor
     """The way back, for a reference with those age groups: its constant data, and its own data."""
     own = known.isel(age=slice(len(widths))).drop_vars("exposure")
     own = own[list(own.data_vars)]
-    deaths, exposure = (own[name] for name in _COUNTS)
-    return own.drop_vars(_COUNTS).assign(exposure=exposure), MortalityData(deaths, exposure, widths)
+    names = {_PREFIX + name: name for name in _COUNTS if _PREFIX + name in own}
+    counts = own[list(names)].rename(names).assign(age_width=("age", widths))
+    return own.drop_vars(names).assign(exposure=counts["exposure"]), from_dataset(counts)

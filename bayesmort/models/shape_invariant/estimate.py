@@ -42,7 +42,7 @@ def estimate_shapes(
     params = plain.params.merge(aligned, compat="override", join="exact")
     procedure = partial(bootstrap.futures, reference, free)
     scores = plain.deviance, plain.loglik, plain.n_parameters
-    return _Estimate(model, data, plain.rates, params, *scores, procedure=procedure)
+    return _Estimate(model, plain.data, plain.rates, params, *scores, procedure=procedure)
 
 
 def _params(index: xr.DataArray, reference: str | None, free: np.ndarray) -> xr.Dataset:

@@ -147,7 +147,7 @@ class ShapeInvariant(Model):
                 the scale, and the paper's own estimates stay within 0.02 of 1.
         """
         free = np.array([True, True, stretch, self.shift], bool)
-        data = self._without_shocks(self._prepared(data))
+        data = self._without_shocks(self._prepared(self._covered(data)))
         return estimate_shapes(self, self.reference, free, data)
 
     def outliers(self, fit: Fit) -> pd.DataFrame:
@@ -183,6 +183,8 @@ class ShapeInvariant(Model):
         if options.get("engine") == "pymc":
             raise ValueError('place has no engine="pymc". Fit all the countries together with it.')
         newcomers.check(fit, data)
+        # The fit's ages must all remain.
+        newcomers.check(fit, data := self._reviewed(data))
 
         def sample(part: MortalityData, settings: Settings, seed: np.random.SeedSequence) -> Run:
             grid, learnt = Grid.of(self._without_shocks(part)), newcomers.inherit(fit, part)

@@ -10,7 +10,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 from scipy import special
 
-from bayesmort.data.mortality import GRID, population_name
+from bayesmort.data.mortality import GRID, hidden_cells, population_name
 from bayesmort.evaluation.criteria import loo_with_pit
 from bayesmort.evaluation.scores import covered
 from bayesmort.reporting import style
@@ -19,6 +19,7 @@ from bayesmort.reporting.report.page import Block, Finding, Level, facts, pictur
 from bayesmort.reporting.selection import by_population, with_fewer_draws
 from bayesmort.reporting.study import Study
 from bayesmort.results.draws import SAMPLE
+from bayesmort.results.residuals import completed_deaths
 
 _DRAWS, _FEWEST_DRAWS, _REPLICAS = 1000, 100, 200
 # Such a fit's cells are left out by formula, and its draws only average over the result.
@@ -141,7 +142,11 @@ class Checks:
         fit, shown = with_fewer_draws(self.fit, _REPLICAS), self.study.shown
         scored = shown(fit.model.observation.scored(fit.data))
         replicas = shown(fit.deaths(self.study.seed)).where(scored)
-        observed = shown(fit.data.deaths).where(scored)
+        deaths, likelihood = fit.data.deaths, fit.model.observation
+        if hidden_cells(fit.data).any():
+            point = fit.posterior.mean(SAMPLE)
+            deaths = completed_deaths(likelihood, fit.data, fit.mean_rates(), point)
+        observed = shown(deaths).where(scored)
         mean, variance = replicas.mean(SAMPLE), replicas.var(SAMPLE)
 
         def total(deaths: xr.DataArray, over: str) -> xr.DataArray:

@@ -8,7 +8,7 @@ from importlib.metadata import version
 
 import numpy as np
 
-from bayesmort.data.mortality import MortalityData
+from bayesmort.data.mortality import MortalityData, hidden_cells, informative
 from bayesmort.reporting.report.page import Block, bullets, facts, text
 from bayesmort.reporting.study import Study
 from bayesmort.results.fit import Fit
@@ -21,7 +21,8 @@ def data_hash(data: MortalityData) -> str:
     deaths = data.deaths
     labels = {str(name): values.values.tolist() for name, values in deaths.coords.items()}
     digest = hashlib.sha256(json.dumps([deaths.dims, labels], sort_keys=True, default=str).encode())
-    for values in (data.age_widths, deaths.values, data.exposure.values):
+    bounds = (data.at_least.values, data.censored.values) if data.censored.count() else ()
+    for values in (data.age_widths, deaths.values, data.exposure.values, *bounds):
         # NaN has many bit patterns, and no count is negative.
         digest.update(np.where(np.isnan(values), -1, values).astype("<f8").tobytes())
     return digest.hexdigest()
@@ -30,10 +31,15 @@ def data_hash(data: MortalityData) -> str:
 def of_data(data: MortalityData) -> Iterator[Block]:
     lines = (line.partition(":") for line in repr(data).splitlines()[1:])
     yield facts({name.strip().capitalize(): value.strip() for name, _, value in lines})
-    if left_out := int((~data.observed).sum()):
+    if left_out := int((~informative(data)).sum()):
         yield text(f"Cells left out of the fit, as missing or without exposure: {left_out}.")
+    if hidden := int(hidden_cells(data).sum()):
+        yield text(
+            f"Cells fitted as censored, since only a range of their deaths is known: {hidden}. The "
+            "total of deaths and the pictures' observed rates lack them."
+        )
     if data.notes:
-        yield bullets(data.notes, "The reader's notes, on the data as first read:")
+        yield bullets(data.notes, "Notes on the data, from their reading to the fit:")
     else:
         yield text("There are no notes of anything dropped or suspected in reading.")
 
