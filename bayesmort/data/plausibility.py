@@ -257,7 +257,8 @@ def _too_scattered(counts: Counts) -> str | None:
 
 
 def _zeros(counts: Counts) -> str | None:
-    if not (odd := counts.odd_zeros).any():
+    """A lone one is an outlier like any other."""
+    if (odd := counts.odd_zeros).sum() < 2:
         return None
     return (
         f"there are no deaths in {counted(odd.sum(), 'cell')} {counts.place(odd)}, where the "

@@ -57,7 +57,7 @@ def covered(data: MortalityData, by_each: bool = True) -> MortalityData:
 def with_some(data: MortalityData) -> MortalityData:
     if not informative(data).any():
         raise DataError(
-            "No cell has both deaths and exposure, so there is nothing to fit. print(data) and "
+            "No cell has both deaths and exposure, and a model needs some deaths. print(data) and "
             "data.notes say what is missing."
         )
     return data

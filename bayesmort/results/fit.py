@@ -8,12 +8,13 @@ import numpy as np
 import xarray as xr
 
 from bayesmort import progress, threads
+from bayesmort.components.censoring import between
 from bayesmort.components.grid import Grid
 from bayesmort.components.shocks import effect as shock_effect
 from bayesmort.components.terms.aftermath import Aftermath
 from bayesmort.components.terms.base import ForecastRequest
 from bayesmort.data.limits import LONGEST_HORIZON, check_draws_size
-from bayesmort.data.mortality import MortalityData
+from bayesmort.data.mortality import MortalityData, count_bounds
 from bayesmort.data.text import FilePath
 from bayesmort.deferred import pm
 from bayesmort.display import as_html
@@ -87,24 +88,30 @@ class Fit:
     def log_likelihood(self, years: np.ndarray | None = None) -> xr.DataArray:
         """Each cell's log-likelihood for each draw, in all or some years; NaN where unobserved.
 
-        Where each cell has a latent value of its own, that is integrated out, given the others.
+        A censored cell's is that of its range. Where each cell has a latent value of its own, that
+        is integrated out, given the others.
         """
         data = self.data if years is None else self.data.sel(year=years)
-        likelihood = self.model.observation
+        likelihood, bounds = self.model.observation, count_bounds(data)
         exposure = data.exposure.where(likelihood.scored(self.data).sel(year=data.years))
 
         def compute(draws: xr.Dataset) -> xr.DataArray:
             if not self._left_out:
-                arrays = data.deaths, self._predictor(draws, data.years), exposure
-                return with_likelihood(likelihood.log_density, likelihood, draws, *arrays)
+                arrays = *bounds, self._predictor(draws, data.years), exposure
+                return with_likelihood(
+                    between(likelihood, "log_density"), likelihood, draws, *arrays
+                )
             chosen = {"draw": draws["draw"], "year": data.years}
             normal = [values.sel(chosen).astype(float) for values in self._left_out]
             return with_likelihood(
-                likelihood.averaged, likelihood, draws, data.deaths, *normal, exposure
+                between(likelihood, "averaged"), likelihood, draws, *bounds, *normal, exposure
             )
 
         # Integrating a cell's own value out takes several arrays for each.
-        cells = exposure.size * (8 if self._left_out else 1)
+        # A censored cell takes them for each count in its range.
+        cells = (exposure.size + int((data.censored - data.at_least).sum())) * (
+            8 if self._left_out else 1
+        )
         return in_chunks(self.posterior, cells, compute).rename("deaths")
 
     @cached_property

@@ -23,7 +23,7 @@ MISTAKES = {
     "zeros_above": (lambda d, e: (d * (d.age < 85), e), "at ages 85-89 in 1993-2012.*missing"),
     "zeros_early": (lambda d, e: (d * ((d.age < 85) | (d.year > 1994)), e), "85-89 in 1993-1994"),
     "zero_year": (lambda d, e: (d * (d.year != 2000), e), "no deaths.*60-89 in 2000"),
-    "zero_cell": (lambda d, e: (d * ((d.age != 70) | (d.year != 2000)), e), "age 70 in 2000"),
+    "zero_cells": (lambda d, e: (d * ((d.age != 70) | (d.year % 10 > 0)), e), "2 cells at age 70"),
     "nine_months": (lambda d, e: (d.where(d.year < 2012, d * 3 // 4), e), "2012 .* partial"),
     "no_population": (lambda d, e: (d, e.where(e.age < 85)), "no population at ages 85-89"),
     "amounts": (lambda d, e: (1e4 * d, 1e4 * e), "amounts.*unit="),

@@ -196,6 +196,32 @@ def test_the_truth_is_recovered_and_hidden_cells_are_scored():
     assert not fit.forecast(1, seed=1).doubt
 
 
+@few_draws
+@pytest.mark.parametrize("model", [bm.AgePeriod(), bm.DynamicTrend()], ids=["nuts", "laplace"])
+def test_the_log_likelihood_has_the_hidden_cells(hidden, model):
+    fit = model.fit(hidden, **QUICK)
+    found = fit.log_likelihood()
+    assert found.notnull().all()
+    counts = stats.poisson(fit.rates * hidden.exposure)
+    plain = np.where(hidden.observed, counts.logpmf(hidden.deaths), counts.logcdf(9))
+    if model.observation.parameters:  # Little overdispersion, and one cell says little.
+        np.testing.assert_allclose(found.mean(SAMPLE), plain.mean((0, 1)), atol=0.1, rtol=0.2)
+    else:
+        np.testing.assert_allclose(found, plain, atol=1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.long
+def test_the_report_names_the_hidden_cells_and_the_notes(hidden, tmp_path):
+    data = bm.MortalityData(
+        hidden.deaths, hidden.exposure, notes="A note.", censored=hidden.censored
+    )
+    bm.report(bm.DynamicTrend().fit(data, seed=1), tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text()
+    assert "Cells fitted as censored" in page and "A note." in page
+    assert "Cells left out of the fit" not in page
+
+
 def test_the_experience_counts_hidden_cells(counties):
     fit = bm.Relational("Kalmar").fit(counties, **QUICK)
     with pytest.warns(bm.DataWarning, match="158 counts are censored"):

@@ -181,3 +181,15 @@ def test_a_doubtful_year_gives_the_average_of_the_exact_fits():
 def test_mistakes_are_explained(small, attempt, message):
     with pytest.raises(ValueError, match=message):
         attempt(small)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::bayesmort.ConvergenceWarning")
+def test_a_view_of_the_aftermath_leaves_the_fields_future_alone(denmark):
+    men = denmark.sel(sex="male", age=slice(70, 74), year=slice(2003, None))
+    fit = bm.LeeCarter(field=bm.Field(), shocks=[2012]).fit(men, seed=1, draws=100, chains=1)
+    views = None, bm.Aftermath(), bm.Aftermath(half_life=2)
+    first, *others = (fit.forecast(5, seed=1, aftermath=view) for view in views)
+    for other in others:
+        assert other.paths["field"].equals(first.paths["field"])
+        assert not other.rates.equals(first.rates)
