@@ -19,6 +19,7 @@ _AGE_WORDING = [
     (r"^(?:y(?=[ \d])|x(?=\d)|aged?s?|from) ?", ""),
     (r" ?(?<![a-z])(?:years?|yrs?|y|år|ans?|años?|anni|jahre?|jaar)\b(?: old| of age)?", ""),
     (r"(?<=\d) ?(?:to|t|--|[\u2010-\u2015\u2212]) ?(?=\d)", "-"),
+    (r"^(\d\d?) (\d\d?)$|^(1\d\d) (1\d\d)$", r"\1\3-\2\4"),  # as `plain` leaves 5_9
     (r" ?(?:(?:and|or|&) (?:over|older|above|more|up)|plus|et plus|ou plus|und älter|y más)$", "+"),
     (r" ?(?:und mehr|oder mehr|e più|e oltre|of ouder|en ouder|o más)$", "+"),
     (r"^(?:>=|≥|ge) ?(\d+)$|^\[(\d+), ?inf[)\]]$", r"\1\2+"),
@@ -52,7 +53,7 @@ _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 # Beside a year, these say that its counts are not final, or are for a part of it.
 UNFINISHED = re.compile(
     r"\*+|\b(?:prov(?:isional)?|prelim(?:inary)?|partial|incomplete|vorläufig|p|ytd"
-    r"|(?:year )?to date"
+    r"|(?:year )?to date|h[12]|(?:q1 ?[-\u2013] ?)?q[1-3]"
     rf"|(?:{_MONTH} ?[-\u2013] ?|(?:{_MONTH} )?(?:to|through) ){_MONTH}|\d+ (?:months|weeks))\b"
 )
 _YEAR_MARK = re.compile(rf"(?<=\d) ?(\(.{{1,60}}\)|\[.{{1,20}}\]|p|(?:{UNFINISHED.pattern})\.?)$")
@@ -130,6 +131,7 @@ def _year_span(label: str) -> Span | None:
     if not text.isdigit():
         dated = next(filter(None, (day.fullmatch(text) for day in _DATED.values())), None)
         text = (dated[1] or dated[2]) if dated else _YEAR_MARK.sub("", text)
+        text = re.sub(r"^(\d{4}) (?:to )?(\d{4})$", r"\1-\2", text)
     span = _parse_span(text)
     return span if span and span.width != np.inf else None
 

@@ -147,6 +147,15 @@ def test_only_one_table_is_by_country(read):
     assert counts(read(deaths, people, sum_over="country")) == ([5], [1700])
 
 
+def test_a_whole_among_its_parts_is_not_added_in_silence(read):
+    with pytest.raises(bm.DataError, match="Choose one with where="):
+        read("age,2000|0,3", ",,North,South,Utopia|2000,0,100,200,300")
+    text = f"region,{HEAD}|North,2000,0,1,100|South,2000,0,3,200|Utopia,2000,0,4,300"
+    with pytest.warns(bm.DataWarning, match="Utopia has as many as all the other parts"):
+        read(text, sum_over="region")
+    assert counts(read(text.replace("Utopia", "Total"), sum_over="rows")) == ([4], [300])
+
+
 def test_a_total_is_not_added_to_its_sexes(read):
     text = f"sex,{HEAD}|F,2000,0,1,90|M,2000,0,2,80|T,2000,0,3,170"
     assert counts(read(text, sum_over="sex")) == ([3], [170])
@@ -194,7 +203,7 @@ def test_names_that_are_nearly_the_same(read, names, warns):
     [
         *(
             [f"{HEAD}|2021,0,5,900|{year},0,5,900"]
-            for year in ("2022 (provisional)", "2022p", "2022*", "2022 (Jan-Jun)", "2022 YTD")
+            for year in ("2022 (provisional)", "2022p", "2022*", "2022 (Jan-Jun)", "2022 H1")
         ),
         ["age,2021,2022 (provisional)|0,5,5", "age,2021,2022|0,900,900"],
         ["age,Deaths 2021,Deaths 2022 (p),Exposure 2021,Exposure 2022|0,5,5,900,900"],
@@ -216,6 +225,25 @@ def test_months_are_added_and_their_populations_averaged(read, options):
     with pytest.warns(bm.DataWarning, match=r"part years.*2001 \(as few as 5 months"):
         data = read("|".join(["year,month,age,deaths,population", *rows]), **options)
     assert counts(data) == ([24], [pytest.approx(1005.5)])
+
+
+def test_months_that_are_too_few_or_repeat_one_exposure(read):
+    text = "|".join([f"month,{HEAD}", *(f"{month},2000,65,2,9{month}" for month in range(1, 7))])
+    with pytest.raises(bm.DataError, match="no year has all its months"):
+        read(text)
+    with pytest.warns(bm.DataWarning, match="not those of whole years"):
+        assert counts(read(text, sum_over="month")) == ([12], [561])
+    text = "|".join([f"month,{HEAD}", *(f"{month},2000,65,2,900" for month in range(1, 13))])
+    with pytest.warns(bm.DataWarning, match="every month has the same exposure"):
+        read(text)
+    assert counts(read(text, columns={"population": "exposure"})) == ([24], [900])
+
+
+def test_deaths_by_year_of_birth_that_omit_their_zeros(read):
+    deaths = "year,age,year of birth,deaths|2000,60,1940,1|2000,60,1939,2|2000,61,1939,4"
+    with pytest.raises(bm.DataError, match=r"line 4.*sum_over='rows'"):
+        read(deaths, people := "age,2000|60,900|61,800")
+    assert flat(read(deaths, people, sum_over="rows").deaths) == [3, 4]
 
 
 def test_a_week_without_deaths_keeps_its_exposure(read):
@@ -287,6 +315,14 @@ def test_an_x_among_the_counts_does_not_make_its_row_the_header(read):
         None,
         5,
     ]
+
+
+def test_counts_under_a_name_that_is_not_understood_are_not_lost_in_silence(read):
+    assert read(
+        "year,0_14,15_64,65+|2000,1,2,3", "year,0-14,15-64,65+|2000,90,80,70"
+    ).observed.all()
+    with pytest.warns(bm.DataWarning, match="'2OO1' have names that are not understood"):
+        read("age,2000,2OO1,2002|0,1,2,3", "age,2000,2002|0,90,70")
 
 
 def test_a_dash_may_be_zero(read):

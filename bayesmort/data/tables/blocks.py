@@ -56,10 +56,9 @@ def _with_names(
     tiers = [list(map(text_of, cells)) for _, cells in rows[header : last + 1]]
     above, remarks = rows[:header], []
     for i in range(len(tiers) - 2, 0, -1):
-        written = set(filter(None, tiers[i]))
-        if (
-            len(written) == 1 and not heading(min(written), options).role
-        ):  # it tells no columns apart
+        written = set(map(plain, tiers[i][bare[0] : bare[-1] + 1])) - {""}
+        # A row that says one unknown thing of all columns is a title.
+        if len(written) == 1 and not heading(min(written), options).role:
             remarks.append((rows[header + i][0], list(written)))
             del tiers[i]
 

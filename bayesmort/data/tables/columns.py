@@ -59,6 +59,16 @@ def note_columns(
     names = dict(enumerate(block.names))
     if read := [f"{names[i]!r} as {r}" for i, r in roles.items() if plain(names[i]) not in (r, "")]:
         block.source.note(f"read the columns {listed(read)}.")
+    if all(one.role == "value" and any(one[1:]) for one in counts.values()):
+        among = [i for i in range(min(counts), max(counts)) if i not in roles | counts]
+        unknown = [
+            i for i in among if not heading(names[i], options).role and _has_numbers(block, i)
+        ]
+        if unknown:
+            block.source.doubt(
+                f"among its counts, the columns {listed((repr(names[i]) for i in unknown), 3)} have "
+                "names that are not understood, and are left out. If they are counts, rename them."
+            )
     asked = {"", *options.where, *options.sum_over}
     rest = [n for i, n in names.items() if i not in roles | counts and plain(n) not in asked]
     splitting = COHORTS, TRIANGLES, PLACES, SEASONS  # noted where they are used
@@ -189,10 +199,11 @@ def _with_repeats_as_rates(block: Block, found: list[Heading]) -> list[Heading]:
 def _regions_across(block: Block, keys: dict[str, int], options: Options) -> dict[int, Heading]:
     """Where no name says what is counted, columns of numbers under other names are populations."""
     rest = [i for i, name in enumerate(block.names) if name and i not in keys.values()]
+    rest = [i for i in rest if _has_numbers(block, i)]
     names = [block.names[i] for i in rest]
     if "country" in keys or not (options.is_paired or not any(block.names[:2])):
         return {}
-    if len(set(names)) < max(len(names), 2) or not all(_has_numbers(block, i) for i in rest):
+    if len(set(names)) < max(len(names), 2):
         return {}
     block.source.note(f"each of the columns {listed(map(repr, names), 3)} is a population.")
     return {i: Heading("value", country=block.names[i]) for i in rest}

@@ -53,6 +53,7 @@ _YEAR = re.compile(r"(?<![\d.,])(?:\b[xy])?([12]\d{3}(?:[-\u2013]\d{4})?)(?![.,]
 _CODED_NAME = re.compile(r"(sex|age|geo|TIME_PERIOD|OBS_VALUE): ?[^:\d]+", re.IGNORECASE)  # SDMX's
 _COUNT_BY_AGES = re.compile(r"([a-z ]+?) ?(\d{1,3})(?:[ -](\d{1,3})|\+|p)")  # D0_14, Deaths 85+
 _MOST_CELLS_ABOVE = 3000  # so that a file with no header is soon given up
+_FRACTION = re.compile(r"\d+\.\d*[1-9]\d*")
 _NUMERIC = re.compile(r"[-+]?\d[\d.,]*")
 
 
@@ -88,6 +89,8 @@ def role_of(name: object, options: Options) -> str | None:
 def heading(name: object, options: Options) -> Heading:
     """Take a name such as `Deaths`, `2019`, `Female` or `Number of deaths 2019` apart."""
     if not (text := plain(name)[:200]):
+        return Heading(None)
+    if _FRACTION.fullmatch(text):
         return Heading(None)
     if role := role_of(text, options):
         return Heading(role)

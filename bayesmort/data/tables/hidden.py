@@ -23,7 +23,9 @@ def read_marks(rows: pd.DataFrame, source: Source, options: Options) -> pd.DataF
     floor = options.suppressed
 
     def most(cell: object) -> float:
-        if not isinstance(cell, str) or (mark := plain(cell)) in options.missing:
+        if not isinstance(cell, str) or cell[:1].isdigit():
+            return 0
+        if (mark := plain(cell)) in options.missing:
             return 0
         if found := _BELOW.fullmatch(mark):
             return max(int(found[2]) - (found[1] not in ("<=", "≤")), 0)

@@ -7,7 +7,7 @@ import xarray as xr
 
 from bayesmort.data.labels import Span, year_step
 from bayesmort.data.source import Source, counted, listed
-from bayesmort.data.tables.options import AT_RISK, HIDDEN
+from bayesmort.data.tables.options import AT_RISK, HIDDEN, MEASURES
 from bayesmort.errors import DataError
 
 Grids = tuple[xr.Dataset, xr.Dataset]
@@ -65,7 +65,7 @@ def _by_same_populations(dim: str, grids: Grids, sources: Sources) -> Grids:
         say = other.doubt if held[0] in ("female", "male") else other.note
         say(f"it names no {dim}, and is taken as {held[0]}, like {name}.")
         whole = _changed(whole, lambda values: values.expand_dims({dim: held}))
-    elif "rate" not in split and (dim == "sex" or split.attrs.get("has_regions_across")):
+    elif "rate" not in split and (dim == "sex" or _are_parts(split)):
         other.doubt(
             f"it names no {dim}, and is taken as the whole of {listed(held, 3)}, which are added "
             f"up in {name}. If so, give sum_over={dim!r}; if not, choose with where=."
@@ -79,6 +79,13 @@ def _by_same_populations(dim: str, grids: Grids, sources: Sources) -> Grids:
             + "."
         )
     return (whole, split) if side else (split, whole)
+
+
+def _are_parts(grid: xr.Dataset) -> bool:
+    """Regions across a table's columns make up its area, unless one of them is that whole."""
+    sizes = grid[next(name for name in MEASURES if name in grid)].groupby("country").sum(...).values
+    has_whole = len(sizes) > 2 and np.isclose(2 * sizes.max(), sizes.sum(), 0.01)
+    return bool(grid.attrs.get("has_regions_across")) and not has_whole
 
 
 def _by_same_ages(grids: Grids, sources: Sources) -> Grids:

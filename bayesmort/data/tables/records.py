@@ -43,7 +43,8 @@ def to_records(table: Table, options: Options) -> pd.DataFrame:
     shorter = {key: _shorter_ranges(rows[key], source) for key in ("age", "year")}
     kept = selected(rows, table, options)
     rows = _with_numbers(rows[kept].copy(), is_total[kept], table, options)
-    rows = with_places(rows, [*keys_in(rows), *summed], table)
+    finer = [*seasons.columns(rows), *triangles.columns(rows), *summed]
+    rows = with_places(rows, [*keys_in(rows), *finer], table)
     _note_marked_years(rows, table, options)
     rows = _with_labels(seasons.apart_from_years(rows), shorter, table)
     return _added_up(rows, summed, table, options).assign(source=source)
@@ -128,16 +129,17 @@ def _added_up(
     is_chosen = {column_named(table, name, options) for name in options.where} & {*lexis, *times}
     if not is_chosen and f"({EVERY_ROW})" not in summed:
         if (upper := triangles.which_are_upper(rows)) is not None:
+            is_asked = bool(set(summed) & set(lexis))
             summed = [name for name in summed if name not in lexis]
             if rows.duplicated([*keys_in(rows), *summed]).any():
-                rows = triangles.add_triangles(rows, upper, summed, table, options)
+                rows = triangles.add_triangles(rows, upper, summed, table, options, is_asked)
         parts = [name for name in summed if name not in times]
         if (
             times
             and rows[times[0]].nunique() > 1
             and rows.duplicated([*keys_in(rows), *parts]).any()
         ):
-            rows, summed = seasons.add_seasons(rows, parts, table), parts
+            rows, summed = seasons.add_seasons(rows, parts, table, parts != summed), parts
     return add_parts(rows, summed, table) if summed else rows
 
 
@@ -161,6 +163,7 @@ def _matches(rows: pd.DataFrame, names: list[str], kind: Any) -> np.ndarray:
 def _totals(rows: pd.DataFrame, table: Table, summed: list[str]) -> np.ndarray:
     """Rows that say Total for their age or year, or say it elsewhere and lack a label."""
     keys = keys_in(rows)
+    summed = list(table.others) if f"({EVERY_ROW})" in summed else summed
     found = _matches(rows, ["age", "year", *seasons.columns(rows), *summed], labels.TOTAL)
     lacks_label = (rows[keys] == "").any(axis=1).to_numpy() & (rows["age"] == "").to_numpy()
     found[lacks_label] |= _matches(rows[lacks_label], [*keys, *table.others], labels.TOTAL)

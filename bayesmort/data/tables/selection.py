@@ -71,6 +71,10 @@ def with_places(rows: pd.DataFrame, cell: list[str], table: Table) -> pd.DataFra
     # Names are better than codes, unless they leave far more rows alike.
     name = next(name for name in left if repeats - left[name] >= (repeats - min(left.values())) / 2)
     if left[name] == repeats:
+        if not (repeats or set(cell) & set(table.others)) and rows[name].nunique() > 1:
+            table.source.note(
+                f"its rows are read as one population, whatever their {table.others[name]}."
+            )
         return rows
     table.source.note(f"each {table.others[name]} is a population, along the dimension country.")
     return rows.assign(country=each(rows[name], text_of)).drop(columns=name)

@@ -12,6 +12,7 @@ from bayesmort.data.tables.sums.parts import added, counts_in, keys_in
 from bayesmort.errors import DataError
 
 UNPLACED = Span(-1, np.inf)  # an open class whose label does not say where it starts
+_NEARLY_ALL_DEAD = 100
 
 
 def place_open_classes(rows: pd.DataFrame, parts: list[str], source: Source) -> pd.DataFrame:
@@ -49,7 +50,13 @@ def with_one_open_age(rows: pd.DataFrame, wanted: int | None, source: Source) ->
     if wanted is None and len(set(rows["age"][is_open])) < 2:
         return rows
     starts = each(rows["age"], lambda span: span.start).astype(float)
-    is_open = is_open if is_open.any() else starts == starts.max()
+    if not is_open.any():
+        is_open = starts == starts.max()
+        if wanted and wanted < starts.max() < _NEARLY_ALL_DEAD:
+            source.doubt(
+                f"its ages stop at {starts.max():.0f}. Unless that age holds all older people, "
+                f"the group {wanted}+ lacks them and its rate is too low."
+            )
     has_count, cell = _has_count(rows), [key for key in keys_in(rows) if key != "age"]
     own = _highest(rows, np.where(is_open & has_count, starts, np.nan), cell)
     if np.isnan(own).all() or (has_count & np.where(is_open, starts < own, starts >= own)).any():

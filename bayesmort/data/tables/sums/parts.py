@@ -13,6 +13,7 @@ from bayesmort.errors import DataError
 _LIVES = re.compile(
     rf"{EVERY_ROW}|id|(policy|member|life|person|contract|insured) ?(id|no|nr|number)?"
 )
+_MOST_CELLS = 0.8
 
 
 def counts_in(rows: pd.DataFrame) -> list[str]:
@@ -87,6 +88,8 @@ def add_parts(rows: pd.DataFrame, summed: list[str], table: Table) -> pd.DataFra
         source.note("a part with no row for an age and year had nobody at risk there.")
     if short := sums[counts].isna().any(axis=1).sum():
         source.note(f"missing, because a part is: {counted(short, 'sum')}.")
+    if parts > 2 and not come_and_go:
+        _doubt_totals(rows, keys, summed, source)
     for name in AT_RISK & set(counts):
         if parts > 1 and not come_and_go and (groups[name].nunique() <= 1).all():
             source.doubt(
@@ -94,6 +97,21 @@ def add_parts(rows: pd.DataFrame, summed: list[str], table: Table) -> pd.DataFra
                 "share one population, as causes of death do, choose one with where= instead."
             )
     return sums
+
+
+def _doubt_totals(rows: pd.DataFrame, keys: list[str], summed: list[str], source: Source) -> None:
+    """A whole may stand among its parts under a name of its own, as a country does."""
+    counts = rows.filter(MEASURES).to_numpy()
+    totals = rows.groupby(keys, sort=False)[list(rows.filter(MEASURES))].transform("sum").to_numpy()
+    is_half = (np.isclose(2 * counts, totals, 1e-3) | np.isnan(counts)).all(axis=1) & (
+        counts > 0
+    ).any(axis=1)
+    shares = rows[summed].assign(half=is_half).groupby(summed, dropna=False)["half"].mean()
+    if shares.max() > _MOST_CELLS:
+        source.doubt(
+            f"{shares.idxmax()} has as many as all the other parts together, so it may be their "
+            "total, which is then counted twice. If it is, choose it with where= instead."
+        )
 
 
 def _come_and_go(rows: pd.DataFrame, summed: list[str], share_present: float) -> bool:

@@ -42,7 +42,7 @@ def apart_from_years(rows: pd.DataFrame) -> pd.DataFrame:
     return rows
 
 
-def add_seasons(rows: pd.DataFrame, parts: list[str], table: Table) -> pd.DataFrame:
+def add_seasons(rows: pd.DataFrame, parts: list[str], table: Table, is_asked: bool) -> pd.DataFrame:
     """Deaths and person-years add up, and head counts are averaged. Part years are left out."""
     source, names = table.source, columns(rows)
     cell, season = list(dict.fromkeys([*keys_in(rows), *parts])), _season(names[0])
@@ -54,19 +54,26 @@ def add_seasons(rows: pd.DataFrame, parts: list[str], table: Table) -> pd.DataFr
     groups = rows.groupby(cell, sort=False, dropna=False)
     sizes = groups[counts_in(rows)].transform("size").to_numpy()
     is_whole = sizes >= _IN_A_YEAR[season]
+    fix = f"If a {season} with no row had no deaths, give sum_over='rows'."
     if not is_whole.any():
-        raise DataError(
-            f"{source.name} has no year with all its {season}s, but at most {sizes.max()}. Give "
-            f"whole years; or, if a {season} with no row had no deaths, give sum_over='rows'."
-        )
+        short = f"no year has all its {season}s, but at most {sizes.max()}"
+        if not is_asked:
+            raise DataError(f"{source.name}: {short}. Give whole years. {fix}")
+        source.doubt(f"{short}, so its rates are not those of whole years.")
+        is_whole = sizes == sizes.max()
     source.note(f"the {season}s of each year are added.")
+    if "exposure" in table.rows and (groups["exposure"].nunique() <= 1).all():
+        source.doubt(
+            f"every {season} has the same exposure, and they were added. If it is that of the "
+            "whole year, give columns={'population': 'its name'}."
+        )
     if "population" in rows:
         rows["population"] = rows["population"].to_numpy() / sizes
         table.basis = "central"
     if not is_whole.all():
         source.doubt(
             "part years are left out, since mortality has seasons: "
-            f"{listed(rows['year'][~is_whole])} (as few as {counted(sizes.min(), season)})."
+            f"{listed(rows['year'][~is_whole])} (as few as {counted(sizes.min(), season)}). {fix}"
         )
     rows = rows.assign(whole=is_whole)
     never = ~rows.groupby("year", sort=False)["whole"].transform("any").to_numpy()

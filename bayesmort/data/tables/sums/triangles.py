@@ -43,7 +43,12 @@ def which_are_upper(rows: pd.DataFrame) -> np.ndarray | None:
 
 
 def add_triangles(
-    rows: pd.DataFrame, upper: np.ndarray, parts: list[str], table: Table, options: Options
+    rows: pd.DataFrame,
+    upper: np.ndarray,
+    parts: list[str],
+    table: Table,
+    options: Options,
+    is_asked: bool,
 ) -> pd.DataFrame:
     """Deaths and person-years add up. Head counts do not: the upper one's is that of 1 January."""
     source, cell = table.source, list(dict.fromkeys([*keys_in(rows), *parts]))
@@ -56,12 +61,20 @@ def add_triangles(
     if rows.duplicated([*cell, "upper"]).any():
         return rows.drop(columns="upper")  # another column splits them, which the grid will name
     is_open = each(rows["age"], lambda span: span.width == np.inf).astype(bool)
-    if (alone := ~rows.duplicated(cell, keep=False).to_numpy() & ~is_open).any():
-        raise source.error(
-            rows.index[alone][0],
-            "this age and year lack one of their two triangles. Write its row, with 0 if it is "
-            "empty, or download the file again.",
+    # A row that lacks takes its own exposure along, and the other triangle's rate stays right.
+    is_whole = (
+        rows.duplicated(cell, keep=False).to_numpy()
+        | is_open
+        | ({"deaths", "exposure"} <= set(rows))
+    )
+    if not is_whole.all():
+        fix = "Write its row" + "; or, if it had no deaths, give sum_over='rows'" * (
+            "population" not in rows
         )
+        lack = f"this age and year lack one of their two triangles. {fix}."
+        if not is_asked:
+            raise source.error(rows.index[~is_whole][0], lack)
+        source.doubt(f"missing, as at {source.unit} {rows.index[~is_whole][0]}: {lack}")
     source.note("the two Lexis triangles of each age and year are added.")
     if "population" in rows and options.basis in (None, "january"):
         if options.basis is None and "deaths" in rows:
@@ -69,7 +82,7 @@ def add_triangles(
         source.note("the population of each upper triangle is the count on 1 January.")
         rows["population"] = rows["population"].mask(rows["upper"].to_numpy() == 0, 0)
         table.basis = "january"
-    return added(rows, cell).drop(columns="upper")
+    return added(rows, cell, is_whole).drop(columns="upper")
 
 
 def _check_head_counts(rows: pd.DataFrame, by: list[str], table: Table) -> None:
