@@ -55,9 +55,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add("--years", type=span, metavar="1960-2015", help="default: all")
     add = parser.add_argument_group("how to read the data").add_argument
     add("--open-age", action="store_true", default=None, help="the last age is open")
-    add(
-        "--open-from", type=int, metavar="AGE", help="add all ages from this one into an open group"
-    )
+    add("--open-from", type=int, metavar="AGE", help="add up the ages from this one")
     for flag, parse, example, meaning in (
         ("--sheet", str, "NAME", "a workbook's sheet, deaths first"),
         ("--column", _pair, "deaths=NAME", "the column that has a role"),

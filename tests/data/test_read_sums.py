@@ -262,6 +262,23 @@ def test_person_years_by_triangle_are_not_taken_for_head_counts_in_silence(read)
         read(text.rpartition("|")[0])
 
 
+@pytest.mark.parametrize("sum_over", [None, "half", "rows", ["half", "cohort"]])
+def test_head_counts_by_triangle_are_never_added(read, sum_over):
+    rows = ["2000,80,1920,a,1100,20", "2000,80,1919,b,1000,20"]
+    rows += ["2001,80,1921,a,1150,20", "2001,80,1920,b,1080,20"]
+    text = "|".join(["year,age,cohort,half,population,deaths", *rows])
+    assert counts(read(text, sum_over=sum_over)) == ([40], [1040])
+    with pytest.raises(bm.DataError, match="which triangle is which"):
+        read(text.replace("cohort,half", "c,triangle"), sum_over="triangle")
+
+
+def test_a_column_of_regions_answers_to_country(read):
+    text = f"region,{HEAD}|North,2000,0,1,90|South,2000,0,2,80|Nord,2001,0,3,70"
+    assert counts(read(text, where={"country": "South"})) == ([2], [80])
+    joined = read(text, labels={"country": {"Nord": "North"}})
+    assert flat(joined.deaths.sel(country="North")) == [1, 3]
+
+
 def test_marks_give_the_range_of_a_hidden_count(read):
     text = f"{HEAD}|2000,0,<5,900|2000,1,<=5,900|2000,2,Suppressed,900|2000,3,..,900|2000,4,30,900"
     with pytest.warns(bm.DataWarning, match="between 0 and 9.*suppressed="):

@@ -60,20 +60,21 @@ def note_columns(
     if read := [f"{names[i]!r} as {r}" for i, r in roles.items() if plain(names[i]) not in (r, "")]:
         block.source.note(f"read the columns {listed(read)}.")
     if all(one.role == "value" and any(one[1:]) for one in counts.values()):
-        among = [i for i in range(min(counts), max(counts)) if i not in roles | counts]
-        unknown = [
-            i for i in among if not heading(names[i], options).role and _has_numbers(block, i)
-        ]
-        if unknown:
-            block.source.doubt(
-                f"among its counts, the columns {listed((repr(names[i]) for i in unknown), 3)} have "
-                "names that are not understood, and are left out. If they are counts, rename them."
-            )
+        _doubt_unknown(block, set(range(min(counts), max(counts))) - {*roles, *counts}, options)
     asked = {"", *options.where, *options.sum_over}
     rest = [n for i, n in names.items() if i not in roles | counts and plain(n) not in asked]
     splitting = COHORTS, TRIANGLES, PLACES, SEASONS  # noted where they are used
     if idle := [n for n in rest if not any(kind.fullmatch(plain(n)) for kind in splitting)]:
         block.source.note(f"did not use the columns {listed(map(repr, idle), 4)}.")
+
+
+def _doubt_unknown(block: Block, among_counts: set[int], options: Options) -> None:
+    numeric = [block.names[i] for i in sorted(among_counts) if _has_numbers(block, i)]
+    if unknown := [repr(name) for name in numeric if not heading(name, options).role]:
+        block.source.doubt(
+            f"among its counts, the columns {listed(unknown, 3)} have names that are not "
+            "understood, and are left out. If they are counts, rename them."
+        )
 
 
 def _no_column(source: Source, lacking: list[str], names: list[str]) -> DataError:

@@ -17,7 +17,8 @@ from bayesmort.data.tables.layout import Table
 from bayesmort.data.tables.options import AT_RISK, EVENTS, EVERY_ROW, HIDDEN, KEYS, Options
 from bayesmort.data.tables.selection import column_named, selected, with_places
 from bayesmort.data.tables.sums import oldest, seasons, triangles
-from bayesmort.data.tables.sums.parts import add_parts, keys_in, leave_out
+from bayesmort.data.tables.sums.cells import one_to_a_cell
+from bayesmort.data.tables.sums.parts import keys_in, leave_out
 from bayesmort.errors import DataError
 
 _STATUS = re.compile(r"\((obs )?(status|flags?( and footnotes)?)\)")
@@ -26,16 +27,14 @@ _STATUS = re.compile(r"\((obs )?(status|flags?( and footnotes)?)\)")
 def to_records(table: Table, options: Options) -> pd.DataFrame:
     """Ages and years become spans. Each record keeps its source, and its line as the index."""
     source, rows = table.source, table.rows.copy()
-    for name in set(rows) & set(options.labels):
-        changes = options.labels[name]
-        rows[name] = each(rows[name], lambda label: changes.get(plain(label), label))  # noqa: B023
+    for key, changes in options.labels.items():
+        if name := key if key in rows else column_named(table, key, options):
+            rows[name] = each(rows[name], lambda label: changes.get(plain(label), label))  # noqa: B023
     summed = [name for wanted in options.sum_over if (name := column_named(table, wanted, options))]
     is_total = _totals(rows, table, summed)
     for name in [*keys_in(rows), *table.others]:
-        if (
-            not _STATUS.fullmatch(name)
-            and (filled := _filled_down(rows[name][~is_total])) is not None
-        ):
+        filled = None if _STATUS.fullmatch(name) else _filled_down(rows[name][~is_total])
+        if filled is not None:
             rows.loc[~is_total, name] = filled
             if name in KEYS:
                 source.note(f"where the {name} is empty, it is that of the row above.")
@@ -47,7 +46,7 @@ def to_records(table: Table, options: Options) -> pd.DataFrame:
     rows = with_places(rows, [*keys_in(rows), *finer], table)
     _note_marked_years(rows, table, options)
     rows = _with_labels(seasons.apart_from_years(rows), shorter, table)
-    return _added_up(rows, summed, table, options).assign(source=source)
+    return one_to_a_cell(rows, summed, table, options).assign(source=source)
 
 
 def _with_numbers(
@@ -112,35 +111,6 @@ def _with_labels(rows: pd.DataFrame, shorter: dict[str, dict], table: Table) -> 
         if key in rows:
             rows[key] = parse_each(rows[key], parse, table.source)
     return rows
-
-
-def _added_up(
-    rows: pd.DataFrame, summed: list[str], table: Table, options: Options
-) -> pd.DataFrame:
-    """One record for each cell, if the table's columns and `sum_over` say how to get there."""
-    lexis, times = triangles.columns(rows), seasons.columns(rows)
-    rows = oldest.place_open_classes(rows, summed, table.source)
-    if {"deaths", "rate"} <= set(rows):
-        rows = seasons.exposure_from_rates(
-            rows, [name for name in summed if name not in times], table
-        )
-    if "sex" in summed and (is_total := (rows["sex"] == "total").to_numpy()).any():
-        rows = rows if is_total.all() else leave_out(rows, is_total, "for both sexes", table.source)
-    is_chosen = {column_named(table, name, options) for name in options.where} & {*lexis, *times}
-    if not is_chosen and f"({EVERY_ROW})" not in summed:
-        if (upper := triangles.which_are_upper(rows)) is not None:
-            is_asked = bool(set(summed) & set(lexis))
-            summed = [name for name in summed if name not in lexis]
-            if rows.duplicated([*keys_in(rows), *summed]).any():
-                rows = triangles.add_triangles(rows, upper, summed, table, options, is_asked)
-        parts = [name for name in summed if name not in times]
-        if (
-            times
-            and rows[times[0]].nunique() > 1
-            and rows.duplicated([*keys_in(rows), *parts]).any()
-        ):
-            rows, summed = seasons.add_seasons(rows, parts, table, parts != summed), parts
-    return add_parts(rows, summed, table) if summed else rows
 
 
 def parse_each(column: pd.Series, parse: Callable[[Any], Any], source: Source) -> np.ndarray:

@@ -16,7 +16,15 @@ def column_named(table: Table, name: str, options: Options) -> str | None:
     """The column of labels that a user means, by its role or its own name."""
     role = role_of(name, options)
     choices = (role, f"({name})") if role == name else (f"({name})", role)
-    return next((column for column in choices if column in table.rows), None)
+    places = _places(table) if name == "country" else []
+    return next((column for column in (*choices, *places) if column in table.rows), None)
+
+
+def _places(table: Table) -> list[str]:
+    """The columns that may hold regions, names before codes."""
+    found = [(bool(it[1]), name) for name in table.others if (it := PLACES.fullmatch(name[1:-1]))]
+    names = [name for _, name in sorted(found)]
+    return [] if names == ["(name)"] else names  # it holds places only beside their codes
 
 
 def selected(rows: pd.DataFrame, table: Table, options: Options) -> np.ndarray:
@@ -62,12 +70,10 @@ def _within(column: pd.Series, wanted: object) -> np.ndarray:
 
 def with_places(rows: pd.DataFrame, cell: list[str], table: Table) -> pd.DataFrame:
     """A column of regions is the country, if it tells rows apart that `cell` does not."""
-    found = [(bool(it[1]), name) for name in table.others if (it := PLACES.fullmatch(name[1:-1]))]
-    # A column `name` holds places only beside their codes.
-    if "country" in rows or found in ([], [(False, "(name)")]):
+    if "country" in rows or not (places := _places(table)):
         return rows
     repeats = rows.duplicated(cell).sum()
-    left = {name: rows.duplicated([*cell, name]).sum() for _, name in sorted(found)}
+    left = {name: rows.duplicated([*cell, name]).sum() for name in places}
     # Names are better than codes, unless they leave far more rows alike.
     name = next(name for name in left if repeats - left[name] >= (repeats - min(left.values())) / 2)
     if left[name] == repeats:

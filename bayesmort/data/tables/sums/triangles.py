@@ -61,16 +61,13 @@ def add_triangles(
     if rows.duplicated([*cell, "upper"]).any():
         return rows.drop(columns="upper")  # another column splits them, which the grid will name
     is_open = each(rows["age"], lambda span: span.width == np.inf).astype(bool)
-    # A row that lacks takes its own exposure along, and the other triangle's rate stays right.
-    is_whole = (
-        rows.duplicated(cell, keep=False).to_numpy()
-        | is_open
-        | ({"deaths", "exposure"} <= set(rows))
-    )
+    # An absent row takes its own exposure along, and the other triangle's rate stays right.
+    has_own_exposure = {"deaths", "exposure"} <= set(rows)
+    is_whole = rows.duplicated(cell, keep=False).to_numpy() | is_open | has_own_exposure
     if not is_whole.all():
-        fix = "Write its row" + "; or, if it had no deaths, give sum_over='rows'" * (
-            "population" not in rows
-        )
+        fix = "Write its row"
+        if "population" not in rows:
+            fix += "; or, if it had no deaths, give sum_over='rows'"
         lack = f"this age and year lack one of their two triangles. {fix}."
         if not is_asked:
             raise source.error(rows.index[~is_whole][0], lack)
