@@ -39,6 +39,7 @@ def add_outlook(parser: argparse.ArgumentParser) -> None:
     add("--horizon", type=int, default=50, help="periods ahead (default: 50)")
     add("--jump-off", choices=["fitted", "observed"], default="fitted", help="default: fitted")
     add("--drift-years", type=int, metavar="N", help="take the drift from the last N years")
+    add("--long-term-rate", type=float, metavar="RATE", help="your view of the yearly fall")
     add("--future-shocks", action="store_true", help="let the fitted shocks recur")
     add(
         "--shock-half-life", type=float, metavar="YEARS", help="of the last year's; 0 if it is gone"
@@ -51,6 +52,7 @@ def add_outlook(parser: argparse.ArgumentParser) -> None:
 def check_outlook(options: argparse.Namespace, data: Any) -> None:
     from bayesmort.data.labels import year_step
     from bayesmort.reporting.measures import checked_age
+    from bayesmort.results.views import check_long_term_rate
 
     check_count("--horizon", options.horizon, 1, LONGEST_HORIZON)
     checked_age(data, options.age, options.interest, "--")
@@ -58,6 +60,8 @@ def check_outlook(options: argparse.Namespace, data: Any) -> None:
         check_between("--shock-half-life", options.shock_half_life, 0, 1000)
     if options.shock_lasting is not None:
         check_between("--shock-lasting", options.shock_lasting, 0, 1)
+    if options.long_term_rate is not None:
+        check_long_term_rate("--long-term-rate", options.long_term_rate)
     if options.drift_years is not None:
         span = data.years[-1] - data.years[0]
         check_count("--drift-years", options.drift_years, year_step(data.years), span)
@@ -67,7 +71,7 @@ def outlook(options: argparse.Namespace) -> dict[str, Any]:
     """The options, as `bm.report` names them."""
     from bayesmort.components.terms.aftermath import Aftermath
 
-    names = ("horizon", "jump_off", "drift_years", "age", "interest")
+    names = ("horizon", "jump_off", "drift_years", "long_term_rate", "age", "interest")
     chosen = {name: getattr(options, name) for name in names} | {"shocks": options.future_shocks}
     if options.shock_half_life is not None or options.shock_lasting is not None:
         chosen["aftermath"] = Aftermath(options.shock_half_life, options.shock_lasting or 0.0)

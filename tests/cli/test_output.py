@@ -2,6 +2,8 @@
 
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 from support import simulate
 
@@ -17,17 +19,19 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-def test_a_forecast_says_what_it_replaces(monkeypatch, capsys):
+def test_a_forecast_takes_a_long_term_rate_and_says_what_it_replaces(monkeypatch, capsys):
     monkeypatch.setattr(bm.DynamicTrend, "fit", lambda *_: bm.load(SAVED / "1-lee-carter.nc"))
     Path("res").mkdir()
     for name in (*forecast._FILES[1:], "notes.txt"):
         Path("res", name).write_text("earlier")
-    assert main(["forecast", "--horizon", "2", "--out", "res"]) == 0
+    assert main(["forecast", "--horizon", "30", "--long-term-rate", "0.04", "--out", "res"]) == 0
     *_, wrote, replaced = capsys.readouterr().out.splitlines()
     assert wrote.endswith(f"Wrote {', '.join(forecast._FILES)} to res")
     assert replaced == f"Replaced the earlier {', '.join(forecast._FILES[1:])}"
     left = [path.name for path in Path("res").iterdir() if path.read_bytes() == b"earlier"]
     assert left == ["notes.txt"]
+    rates = pd.read_csv("res/rates.csv").pivot_table("median", "year", "age").to_numpy()
+    np.testing.assert_allclose(1 - (rates[-1] / rates[-9]) ** (1 / 8), 0.04, atol=0.002)
 
 
 def test_a_backtest_removes_its_earlier_report_but_never_a_users(monkeypatch, capsys):
@@ -58,10 +62,11 @@ def test_a_backtest_removes_its_earlier_report_but_never_a_users(monkeypatch, ca
         ("forecast --model relational --reference fit.nc --out .", "replace the input fit.nc"),
         ("forecast --out blocked", "blocked/fan.png: it is a folder"),
         ("backtest --report --out blocked", "blocked/report.html: it is a folder"),
+        ("forecast --long-term-rate 1.5", "--long-term-rate, a fraction such as 0.01"),
         ("forecast --out broken/new", "broken is a broken link"),
     ],
 )
-def test_a_folder_that_will_not_do_is_refused_before_the_fit(arguments, message, capsys):
+def test_what_will_not_do_is_refused_before_the_fit(arguments, message, capsys):
     rows = (f"{year},{age},100,10000" for year in range(2000, 2010) for age in (65, 66))
     table = "\n".join(["year,age,deaths,exposure", *rows])
     for name in ("rates.csv", "scores.csv", "fit.nc"):

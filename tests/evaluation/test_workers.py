@@ -97,6 +97,7 @@ def test_on_dask_a_killer_fails_alone_and_another_version_is_refused(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_dask_workers_that_join_late_are_checked_too(tmp_path, capsys):
     # The first to start has another version.
     first = f"import os, bayesmort\ntry: os.mkdir('{tmp_path}/first')\nexcept OSError: pass\n"

@@ -36,6 +36,7 @@ writers = {
     "fit.nc": fit.save,
     "rates.csv": future.to_csv,
     "table.xlsx": future.to_excel,
+    "paths.parquet": future.to_scenarios,
     "report.html": Page("Title", "Verdict", [Finding(Level.GOOD, "Fine")], {}).write,
     "fan.png": picture,
 }
@@ -86,7 +87,7 @@ def test_a_full_disk_raises_and_leaves_the_process_and_the_old_file(tmp_path):
     command = [sys.executable, "-c", WITHOUT_ROOM, SAVED]
     child = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert child.returncode == 0, child.stderr
-    names = ["fit.nc", "rates.csv", "table.xlsx", "report.html", "fan.png"]
+    names = ["fit.nc", "rates.csv", "table.xlsx", "paths.parquet", "report.html", "fan.png"]
     assert json.loads(child.stdout) == [[n, errno.EFBIG, n] for n in names for _ in range(4)]
     assert {path.name for path in tmp_path.iterdir()} == {*names, "after.nc"}
     for name in ("fit.nc", "after.nc"):
