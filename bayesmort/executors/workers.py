@@ -138,26 +138,29 @@ class Cluster(Workers):
 
     def finished(self, jobs: Sequence[Job]) -> Finished:
         """A worker may join after the check. What it fails to do goes to those that pass it."""
-        failed = {}
-        with closing(super().finished(jobs)) as results:
-            for position, result in results:
-                if isinstance(result, Exception) and not isinstance(result, WorkerDied):
-                    failed[position] = result
-                else:
-                    yield position, result
-        refusal = self._refusal() if failed else None
-        if refusal and self._accepted:
-            print(refusal, file=sys.stderr)
-            with closing(super().finished([jobs[position] for position in failed])) as results:
+        waiting = list(range(len(jobs)))
+        refusal: WorkerRefused | None = None
+        while True:
+            failed = {}
+            with closing(super().finished([jobs[position] for position in waiting])) as results:
                 for index, result in results:
-                    yield list(failed)[index], result
-        elif refusal and len(failed) == len(jobs):
+                    if isinstance(result, Exception) and not isinstance(result, WorkerDied):
+                        failed[waiting[index]] = result
+                    else:
+                        yield waiting[index], result
+            is_stuck = refusal and len(failed) == len(waiting)
+            earlier, refusal = refusal, self._refusal() if failed else None
+            if is_stuck or not (refusal and self._accepted):
+                break
+            if not earlier:
+                print(refusal, file=sys.stderr)
+            waiting = sorted(failed)
+        if refusal and len(failed) == len(jobs):
             raise refusal
-        else:
-            yield from ((position, refusal or error) for position, error in failed.items())
+        yield from ((position, refusal or error) for position, error in failed.items())
 
     def _refusal(self) -> WorkerRefused | None:
-        """Ask every worker what it runs. If any is refused, keep to the others from now on."""
+        """Ask every worker what it runs. If any is refused, prefer the others from now on."""
 
         # A local function is sent whole, so it runs where this module is missing too.
         def identity() -> tuple[str, str]:
@@ -180,6 +183,7 @@ class Cluster(Workers):
         return _refused(others, self.identity)
 
     def _submit(self, job: Job) -> Any:
+        # Only a preference, since a worker that restarts gets a new address.
         among = {"workers": self._accepted, "allow_other_workers": True} if self._accepted else {}
         limited = partial(_at_most_twice, uuid.uuid4().hex, job)
         return self.executor.submit(limited, **among | self._options)

@@ -119,7 +119,7 @@ def test_dask_workers_that_join_late_are_checked_too(tmp_path, capsys):
         client.run(exec, "import bayesmort; del bayesmort.__version__", {}, workers=[stranger])
         with executors.opened(client) as workers:
             client.run(OTHER_VERSION, workers=[stranger])
-            done = dict(workers.finished([os.getpid] * 6))
+            done = dict(workers.finished([os.getpid] * 30))
         (right,) = (pid for name, pid in client.run(os.getpid).items() if name != stranger)
-        assert done == dict.fromkeys(range(6), right)
+        assert done == dict.fromkeys(range(30), right)
         assert f"worker {stranger} has" in capsys.readouterr().err
