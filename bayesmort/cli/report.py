@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import bayesmort as bm
-from bayesmort.cli import forecast
+from bayesmort.cli import forecast, output
 
 
 def register(commands: Any) -> None:
@@ -29,8 +29,9 @@ def _report(options: argparse.Namespace) -> None:
     _prepare(options.out, [options.fit])
     fit = bm.load(options.fit)
     forecast.check_outlook(options, fit.data)
+    wrote = output.describe_file(options.out)
     bm.report(fit, options.out, seed=options.seed, **forecast.outlook(options))
-    print(f"{fit}\n\nWrote {options.out}")
+    print(f"{fit}\n\n{wrote}")
 
 
 def _compare(options: argparse.Namespace) -> None:
@@ -45,8 +46,9 @@ def _compare(options: argparse.Namespace) -> None:
     distinct = len({path.stem for path in paths}) == len(paths)
     fits = {path.stem if distinct else str(path): bm.load(path) for path in paths}
     scores = bm.compare(fits, options.method)
+    wrote = output.describe_file(options.out)
     of_comparison.page(scores, fits).write(options.out)
-    print(f"{scores.to_string(float_format='{:.2f}'.format)}\n\nWrote {options.out}")
+    print(f"{scores.to_string(float_format='{:.2f}'.format)}\n\n{wrote}")
 
 
 def _prepare(out: Path, fits: list[Path]) -> None:

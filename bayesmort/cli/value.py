@@ -5,8 +5,9 @@ from pathlib import Path
 from typing import Any
 
 import bayesmort as bm
-from bayesmort.cli import source
+from bayesmort.cli import output, source
 
+_WORKBOOK, _PAGE = _FILES = "valuation.xlsx", "valuation.html"
 _FREQUENCIES = {"yearly": 1, "half-yearly": 2, "quarterly": 4, "monthly": 12}
 
 
@@ -61,6 +62,8 @@ def _value(options: argparse.Namespace) -> None:
         raise ValueError(
             "--capital is of the first forecast year's own rates. Leave out --scaled and --year."
         )
+    inputs = options.basis, options.members, options.curve, options.scale
+    output.check_folder(options.out, _FILES, inputs)
     interest = curves.read(options.curve) if options.curve else options.interest
     fit, future, seed = _mortality(options)
     future = future if options.scaled is None else future.scaled(options.scaled)
@@ -79,11 +82,12 @@ def _value(options: argparse.Namespace) -> None:
     options.out.mkdir(parents=True, exist_ok=True)
     with drafts(options.out) as folder:
         table = capital and capital.to_frame()
-        workbook.write(folder / "valuation.xlsx", result, book.members, outcome.by_member, table)
-        page.write(folder / "valuation.html")
+        workbook.write(folder / _WORKBOOK, result, book.members, outcome.by_member, table)
+        page.write(folder / _PAGE)
+        wrote = output.describe(options.out, _FILES)
     lines = [page.verdict, *(one.fact for one in page.findings if one.level), capital or ""]
     print(*filter(None, lines), sep="\n")
-    print(f"Seed {seed}. Wrote valuation.html, valuation.xlsx to {options.out}")
+    print(f"Seed {seed}. {wrote}")
 
 
 def _mortality(options: argparse.Namespace) -> tuple[Any, Any, int]:

@@ -1,5 +1,6 @@
 """CSV files and workbooks, in which users' names stay text."""
 
+import io
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import count
@@ -62,7 +63,9 @@ def write_workbook(
     _fill(book.create_sheet(_ABOUT), [*about, *names] if subject else about)
     book[_ABOUT].column_dimensions["A"].width = 30
     with draft(path) as file:
-        book.save(file)
+        # On a full disk, a zip file that is left open would fail again as it is collected.
+        book.save(image := io.BytesIO())
+        file.write_bytes(image.getbuffer())
 
 
 def _fill(sheet: Any, rows: Iterable[Sequence[Any]]) -> None:

@@ -28,6 +28,8 @@ def test_a_book_on_a_published_table(shared, members, tmp_path, capsys):
     assert main(["value", table, members, *basis]) == 0
     assert mean_value() == pytest.approx(13809.1, abs=0.1)
     assert "worth 13,809 on 1 January 2021." in capsys.readouterr().out
+    assert main(["value", table, members, *basis]) == 0
+    assert "Replaced the earlier valuation.html, valuation.xlsx" in capsys.readouterr().out
     assert main(["value", table, members, "--interest", "0.04", "--capital"]) == 1
     assert "--capital does not apply to a table" in capsys.readouterr().err
 
