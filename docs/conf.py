@@ -17,6 +17,7 @@ myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 nb_execution_mode = "off"
 highlight_language = "none"
+smartquotes = False
 
 html_theme = "furo"
 html_static_path, html_css_files = ["static"], ["site.css"]
@@ -26,9 +27,9 @@ html_math_renderer = "mathml"
 default_role = "literal"
 autodoc_typehints = "none"
 autodoc_preserve_defaults = True
-napoleon_use_ivar = True
+autodoc_member_order = "bysource"
+napoleon_custom_sections = [("Attributes", "params_style"), ("Returns", "params_style")]
 napoleon_use_param = False
-modindex_common_prefix = ["bayesmort."]
 
 
 def formula(display: str):

@@ -1,5 +1,6 @@
 """A members' file, checked against the table that is to value it."""
 
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import partial
@@ -50,6 +51,7 @@ _RANGES = {
     "increase": (-0.1, 0.2, "a fraction from -0.1 to 0.2, such as 0.02 for 2%"),
     "spouse_share": (0, 1, "a fraction from 0 to 1, such as 0.5"),
 }
+_OF_TERMS = re.compile("defer|guarant|increas|escalat|spouse(?!name)|widow|retirementage")
 _OF_LEAVERS = {"died", "dead", "deceased", "exit", "exitdate", "dateofdeath", "deathdate"}
 
 
@@ -107,8 +109,9 @@ class Members:
         age = numbers["age"] if "age" in self._columns else self._age_from_birth(year)
         self._check_ages(age, "age", ages, np.True_)
         share = np.nan_to_num(numbers["spouse_share"])
-        if "spouse_age" in self._columns and "spouse_share" not in self._columns:
-            raise DataError(f"{self._source.name} has spouse_age, and needs spouse_share with it.")
+        unshared = ~np.isnan(numbers["spouse_age"]) & np.isnan(numbers["spouse_share"])
+        wanted = "the spouse's share of the pension, or 0 for none"
+        self._fault(unshared, "a spouse_age but no spouse_share", "spouse_share", wanted)
         self._check_ages(numbers["spouse_age"], "spouse_age", ages, share > 0)
         waiting = np.fmax(numbers["deferred"], numbers["pension_age"] - age)
         terms = {
@@ -163,7 +166,8 @@ class Members:
 
     def _check_ages(self, values: np.ndarray, role: str, ages: AgeRange, needed: Any) -> None:
         column = role if role in self._columns or role != "age" else "birth"
-        self._fault(needed & np.isnan(values), f"no usable {column}", column, "one for each life")
+        wanted = "a date such as 1950-12-31" if column == "birth" else "it in years"
+        self._fault(needed & np.isnan(values), f"no usable {column}", column, wanted)
         outside = needed & ((values < ages.closed[0]) | (values > ages.oldest))
         words = "an age" if role == "age" else "a spouse_age"
         self._fault(
@@ -259,4 +263,9 @@ def _read(
         source.note(f"these columns play no part: {listed(map(repr, unused), 20)}.")
     if leavers := [name for name in unused if squeezed(name) in _OF_LEAVERS]:
         source.doubt(f"every row is valued as alive, whatever {leavers[0]!r} says. Remove leavers.")
+    if near := [name for name in unused if _OF_TERMS.search(squeezed(name))]:
+        source.doubt(
+            f"{near[0]!r} plays no part in the value. If it is a term of the pension, name it, as "
+            f"in columns={{'guarantee': 'its name'}}. The terms are {', '.join(list(_NAMES)[4:])}."
+        )
     return table, source, {role: table.iloc[:, place] for role, place in places.items()}

@@ -164,7 +164,7 @@ def test_faulty_members_are_refused_by_line(tmp_path):
         ({"amount": [1, np.inf]}, "no usable amount"),
         ({"amount": 0}, "Every member's amount is 0"),
         ({"increase": [0, 2.5]}, "0.02 for 2%"),
-        ({"spouse_age": 70}, "needs spouse_share"),
+        ({"spouse_age": 70}, "a spouse_age but no spouse_share"),
         ({"spouse_share": 0.5}, "no usable spouse_age"),
         ({"spouse_age": [70, 40], "spouse_share": 0.5}, "a spouse_age outside the table"),
         ({"spouse_age": 70, "spouse_share": 50}, "no usable spouse_share"),
@@ -190,6 +190,8 @@ def test_doubts_warn():
         bm.value(FUTURE, PAIR, 0.5)
     with pytest.warns(bm.DataWarning, match="valued as alive, whatever 'died' says"):
         bm.value(FUTURE, PAIR.assign(died=[0, 1]), 0.03)
+    with pytest.warns(bm.DataWarning, match="'guaranteed_years' plays no part"):
+        bm.value(FUTURE, PAIR.assign(guaranteed_years=5), 0.03)
 
 
 def test_the_workbook_keeps_members_text_as_text(tmp_path):
