@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import bayesmort as bm
 
-SHARED = Path(os.environ.get("BAYESMORT_SHARED", Path(__file__).resolve().parents[2] / "shared"))
-TIDY = SHARED / "data/tidy"
+# It holds the countries in tidy/, as prepare.py writes them, and the small populations in small/.
+DATA = Path(os.environ.get("BAYESMORT_DATA", Path(__file__).resolve().parents[2] / "shared/data"))
+TIDY = DATA.resolve() / "tidy"
 
 
 class Run(NamedTuple):
@@ -43,4 +44,4 @@ def process(*arguments: object, **environment: str) -> Run:
 
 def baseline() -> Run:
     """Plain PyMC with nutpie. The first run warms its caches."""
-    return [process(SHARED / "reference/plain_pymc.py") for _ in range(2)][1]
+    return [process("plain_pymc.py", TIDY / "ENW_male.csv.gz") for _ in range(2)][1]

@@ -1,7 +1,7 @@
 """The league table: models on a panel of backtests, the calm one beside its baselines.
 
     python benchmarks/league.py --draws 250 --chains 2 lee-carter apc
-    python benchmarks/league.py dynamic-trend dynamic-trend-pooled
+    python benchmarks/league.py dynamic-trend state_space classical_lc
     python benchmarks/league.py --panel pandemic dynamic-trend
     python benchmarks/league.py --table --stack dynamic-trend,lee-carter,apc
 
@@ -21,7 +21,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import panels
-from harness import SHARED, country
+from baselines import BASELINES
+from harness import country
+from scoring import of_a_nation
 
 import bayesmort as bm
 from bayesmort.errors import check_choice
@@ -32,7 +34,6 @@ from bayesmort.evaluation.stacking import apportion
 from bayesmort.executors import Task, run, warn_of_trouble
 from bayesmort.models.loading import BY_NAME
 
-PANEL = panels.CALM
 PATHS = 500
 CASE = ["country", "sex", "origin"]
 RIVAL = "state_space"
@@ -55,7 +56,7 @@ HEADINGS = {
 
 @cache
 def panel_data(code: str) -> bm.MortalityData:
-    return country(code, age=PANEL.AGES, year=slice(None))
+    return country(code, age=slice(0, panels.OLDEST), year=slice(None))
 
 
 def truth(code: str, sex: str, origin: int, horizon: int) -> bm.MortalityData:
@@ -66,37 +67,33 @@ def file_of(folder: Path, code: str, sex: str, origin: int) -> Path:
     return folder / f"{code}-{sex}-{origin}.npz"
 
 
-def reference_scores(deaths: np.ndarray, happened: bm.MortalityData) -> dict[str, float]:
-    if not (young := happened.ages[0]):
-        scores = PANEL.score(deaths, happened.deaths.values, happened.exposure.values)
-        return scores | {"interval_score": interval_score(deaths, happened)}
-    # The rule counts its rows from age 0.
-    arrays = deaths, happened.deaths.values, happened.exposure.values
-    padded = (np.insert(array, [0] * young, 1, axis=-2) for array in arrays)
-    return {"crps_60_up": PANEL.score(*padded)["crps_60_up"]}
-
-
-def interval_score(deaths: np.ndarray, happened: bm.MortalityData) -> float:
-    """Of log rates (Gneiting and Raftery 2007): the width, plus 40 times any miss."""
-    low, high = np.quantile(np.log(deaths + 0.5), [0.025, 0.975], axis=0)
-    outcome = np.log(happened.deaths.values + 0.5)
-    return float(np.mean(high - low + 40 * np.abs(outcome - outcome.clip(low, high))))
-
-
 def play(case: Case, folder: Path) -> bool:
-    """Keep each population's scores, and for stacking its predictive deaths and log scores."""
     diagnostics, predictions = case.predict()
     for one in predictions.values():
-        labels = {name: one.truth.deaths[name].item() for name in CASE[:2]}
-        row = labels | {"origin": case.origin, "effort": effort(case.plan)} | diagnostics
-        row |= reference_scores(one.deaths, one.truth)
-        target = file_of(folder, *labels.values(), case.origin)
-        with target.with_suffix(".partial").open("wb") as file:
-            # With the paths last, neighbours are alike and compress well.
-            counts = np.moveaxis(one.deaths, 0, -1).astype(np.float32, order="C")
-            np.savez_compressed(file, row=json.dumps(row), deaths=counts, density=one.log_density)
-        target.with_suffix(".partial").replace(target)
+        about = {"effort": effort(case.plan)} | diagnostics
+        keep(folder, one.truth, one.deaths, about, density=one.log_density)
     return diagnostics["ok"]
+
+
+def play_baseline(name: str, data: bm.MortalityData, origin: int, last: int, folder: Path) -> bool:
+    later = data.sel(year=slice(origin + 1, last))
+    deaths = BASELINES[name](data.sel(year=slice(None, origin)), later.exposure, PATHS)
+    keep(folder, later, deaths, {"effort": "default"})
+    return True
+
+
+def keep(
+    folder: Path, happened: bm.MortalityData, deaths: np.ndarray, about: dict, **more: np.ndarray
+) -> None:
+    """One population's scores, and for stacking its predictive deaths and log scores."""
+    case = {name: happened.deaths[name].item() for name in CASE[:2]}
+    case["origin"] = int(happened.years[0]) - 1
+    row, target = case | about | of_a_nation(deaths, happened), file_of(folder, *case.values())
+    with target.with_suffix(".partial").open("wb") as file:
+        # With the paths last, neighbours are alike and compress well.
+        counts = np.moveaxis(deaths, 0, -1).astype(np.float32, order="C")
+        np.savez_compressed(file, row=json.dumps(row), deaths=counts, **more)
+    target.with_suffix(".partial").replace(target)
 
 
 def effort(plan: Plan) -> str:
@@ -104,11 +101,11 @@ def effort(plan: Plan) -> str:
 
 
 def unplayed(name: str, options: argparse.Namespace, plan: Plan) -> list[Task]:
-    model, folder, tasks = BY_NAME[POOLED.get(name, name)](), options.results / name, []
+    folder, tasks = options.results / name, []
     folder.mkdir(parents=True, exist_ok=True)
     if other := {row["effort"] for row in rows_in(folder)} - {effort(plan)}:
         print(f"{name} keeps its cases that were run at: {'; '.join(other)}", file=sys.stderr)
-    sexes = [list(PANEL.SEXES)] if name in POOLED else PANEL.SEXES
+    sexes = [list(panels.SEXES)] if name in POOLED else panels.SEXES
     groups = [options.countries] if name in INTERNATIONAL else [[c] for c in options.countries]
     rounds = panels.rounds(options.panel, options.horizon)
     games = [(codes, one) for codes in groups for one in rounds[codes[0]]]
@@ -123,9 +120,12 @@ def unplayed(name: str, options: argparse.Namespace, plan: Plan) -> list[Task]:
         data = data if name in INTERNATIONAL else data.sel(country=codes[0])
         files = (file_of(folder, *labels, origin) for labels in product(codes, np.atleast_1d(sex)))
         if not all(map(Path.exists, files)) and origin + horizon <= data.years[-1]:
-            case = Case(model, data, origin, horizon, PATHS, plan)
-            title = f"{name}, {' '.join(codes)}, {sex}, {origin}"
-            tasks.append(Task(title, partial(play, case, folder)))
+            if name in BASELINES:
+                work = partial(play_baseline, name, data, origin, origin + horizon, folder)
+            else:
+                model = BY_NAME[POOLED.get(name, name)]()
+                work = partial(play, Case(model, data, origin, horizon, PATHS, plan), folder)
+            tasks.append(Task(f"{name}, {' '.join(codes)}, {sex}, {origin}", work))
     return tasks
 
 
@@ -156,17 +156,18 @@ def stacked(members: list[str], results: Path, horizon: int) -> tuple[list[dict]
     for case in cases:
         shares = zip(of_members("deaths", case), apportion(weights[case[-1]], PATHS), strict=True)
         paths = [rng.choice(np.moveaxis(deaths, -1, 0), n, replace=False) for deaths, n in shares]
-        scores = reference_scores(np.concatenate(paths).astype(float), truth(*case, horizon))
+        scores = of_a_nation(np.concatenate(paths).astype(float), truth(*case, horizon))
         rows.append({"model": "stack", **dict(zip(CASE, case, strict=True)), **scores})
     return rows, pd.DataFrame(weights, members)
 
 
-def league(rows: pd.DataFrame, has_baselines: bool) -> pd.DataFrame:
-    """The baselines are cut to the cases that were run."""
-    rows, lines = rows.reindex(columns=rows.columns.union([*HEADINGS])).set_index(CASE), {}
-    if has_baselines:
-        baselines = pd.read_csv(SHARED / "reference/backtest_baselines.csv", index_col=CASE)
-        rows = pd.concat([rows, baselines[baselines.index.isin(rows.index)]])
+def league(rows: pd.DataFrame, others: Path | None) -> pd.DataFrame:
+    """`others` holds other tools' scores, which are cut to the cases that were run."""
+    rows, lines = rows.reindex(columns=rows.columns.union([*HEADINGS, "ok"])).set_index(CASE), {}
+    if others:
+        scores = pd.read_csv(others, index_col=CASE)
+        new = scores.index.isin(rows.index) & ~scores["model"].isin(rows["model"])
+        rows = pd.concat([rows, scores[new]])
     rival = rows.loc[rows["model"] == RIVAL, ["crps", "crps_60_up"]]
     for name in rows.groupby("model")["crps"].mean().sort_values().index:
         own = rows[rows["model"] == name]
@@ -187,6 +188,7 @@ def league(rows: pd.DataFrame, has_baselines: bool) -> pd.DataFrame:
 
 def failures(rows: pd.DataFrame) -> list[str]:
     """The fits at default effort that did not pass their diagnostics, and what those measured."""
+    rows = rows.reindex(columns=rows.columns.union(["ok"]))
     failed = rows[rows["ok"].eq(False) & rows["effort"].eq("default")].set_index(["model", *CASE])
     measures = failed.filter(DIAGNOSTICS).astype(float)
     return [
@@ -208,7 +210,7 @@ def parse() -> argparse.Namespace:
     add("models", nargs="*", help="default: all")
     add("--draws", type=int, help="for each chain (default: the model's)")
     add("--chains", type=int, help="default: the model's")
-    add("--horizon", type=int, choices=[10, 20, 30], default=PANEL.HORIZON, help="if calm")
+    add("--horizon", type=int, choices=[10, 20, 30], default=panels.HORIZON, help="if calm")
     add("--panel", choices=panels.NAMES, default="calm")
     add("--countries", nargs="+", help="default: the panel's")
     add("--origins", nargs="+", help="default: the panel's")
@@ -218,11 +220,12 @@ def parse() -> argparse.Namespace:
         help="the members (default: the models of all ages with the most cases)",
     )
     add("--table", action="store_true", help="fit nothing, and print what is there")
+    add("--others", type=Path, metavar="CSV", help="other tools' scores, by model and case")
     add("--workers", type=int, default=2)
     add("--results", type=Path, default=Path("league-results"), metavar="DIR")
     add("--cache", type=Path, metavar="DIR", help="keep the fits too, for other horizons to use")
     options = parser.parse_args()
-    known = [*BY_NAME, *(name for name, model in POOLED.items() if model in BY_NAME)]
+    known = [*BASELINES, *BY_NAME, *(name for name, model in POOLED.items() if model in BY_NAME)]
     options.stack = options.stack.split(",") if options.stack else []
     rounds = panels.rounds(options.panel, options.horizon)
     origins = sorted({str(one.origin) for own in rounds.values() for one in own})
@@ -259,14 +262,14 @@ def main() -> None:
         sys.exit(f"There are no results in {options.results}.")
     most = max(map(len, played.values()))
     members = options.stack or [
-        name for name, own in played.items() if len(own) == most and name not in OLD
+        name for name, own in played.items() if len(own) == most and name not in (*OLD, *BASELINES)
     ]
     calm, stack = options.panel == "calm", []
     if calm and len(members) > 1:
         stack, weights = stacked(members, options.results, options.horizon)
     table = pd.DataFrame(rows + stack)
     chosen = table["country"].isin(options.countries) & table["origin"].isin(options.origins)
-    print(markdown(league(table[chosen], calm and options.horizon == PANEL.HORIZON), "Model"))
+    print(markdown(league(table[chosen], options.others), "Model"))
     if failed := failures(table[chosen]):
         print("\nDid not pass:", *failed, sep="\n")
     if stack:

@@ -1,13 +1,13 @@
 """The league's panels: which years are fitted and forecast, for both sexes of each country."""
 
-import runpy
-from types import SimpleNamespace
 from typing import NamedTuple
 
-from harness import SHARED
-
-CALM = SimpleNamespace(**runpy.run_path(SHARED / "reference/score.py"))
-_HARD = SimpleNamespace(**runpy.run_path(SHARED / "reference/panels.py"))
+SEXES = ("female", "male")
+OLDEST, HORIZON = 95, 10
+_CALM = ("BEL", "ESP", "FRA", "GBR", "JPN", "NLD", "SWE", "USA")
+_PANDEMIC = ("BEL", "CHE", "ESP", "FRA", "JPN", "LTU", "NLD", "PRT", "SWE", "USA")
+# Each is forecast from 1989, and from this year.
+_BROKEN = {"BGR": 2009, "BLR": 2004, "HUN": 2009, "LTU": 2009, "RUS": 2004, "UKR": 2003}
 # Years of influenza and war, and the years just after them.
 _CRISES = {
     "CHE": (1918, 1919),
@@ -26,23 +26,22 @@ class Round(NamedTuple):
     first_year: int
     origin: int
     horizon: int
-    oldest: int = CALM.AGES[-1]
+    oldest: int = OLDEST
 
 
 def rounds(panel: str, horizon: int) -> dict[str, list[Round]]:
     """By country. `horizon` is that of the calm panel."""
     return {
         "calm": {
-            code: [Round(CALM.FIRST_YEAR, origin, horizon) for origin in CALM.ORIGINS]
-            for code in CALM.COUNTRIES
+            code: [Round(1960, origin, horizon) for origin in (1989, 1999, 2009)] for code in _CALM
         },
         "pandemic": {
             code: [Round(1985, origin, 2023 - origin) for origin in (2020, 2021, 2022)]
-            for code in _HARD.PANDEMIC
+            for code in _PANDEMIC
         },
         "break": {
-            code: [Round(1960, origin, 10) for origin in origins]
-            for code, origins in _HARD.TURBULENT.items()
+            code: [Round(1960, origin, 10) for origin in (1989, later)]
+            for code, later in _BROKEN.items()
         },
         "before-1950": {
             code: [Round(origin - 25, origin, 3, oldest=89) for origin in origins]

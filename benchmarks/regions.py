@@ -14,13 +14,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import xarray as xr
-from harness import SHARED, baseline, country, process
+from harness import DATA, baseline, country, process
 
 import bayesmort as bm
 from bayesmort.data.readers import rframes
 from bayesmort.data.text import read_bytes
 
-BOOK = SHARED / "data/small/freptfpermdis.rda"
+BOOK = DATA.resolve() / "small/freptfpermdis.rda"
 DRAWS = 250
 
 

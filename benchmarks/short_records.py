@@ -9,7 +9,8 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from harness import SHARED, country
+from harness import country
+from scoring import of_a_nation
 
 import bayesmort as bm
 
@@ -19,7 +20,7 @@ CHINA = [year for year in range(1994, 2011) if year not in (1996, 1997, 2001, 20
 
 def cut() -> None:
     """Each country in turn has China's years, and the others 1970-2010. The sexes alternate."""
-    score, rows = runpy.run_path(SHARED / "reference/score.py")["score"], {}
+    rows = {}
     for i, code in enumerate(CUT):
         grid = {"sex": ("female", "male")[i % 2], "age": slice(0, 89)}
         records = {c: country(c, **grid, year=slice(1970, 2010)) for c in CUT}
@@ -34,7 +35,7 @@ def cut() -> None:
             exposure = later.exposure.expand_dims(country=[code])
             deaths = fit.forecast(9, seed=1).deaths(exposure, seed=1).squeeze("country")
             paths = deaths.transpose(..., "age", "year").values.reshape(-1, *later.deaths.shape)
-            scores = score(paths[::4], later.deaths.values, later.exposure.values)
+            scores = of_a_nation(paths[::4], later)
             rows[name, f"{code} {grid['sex']}"] = scores | {"converged": fit.diagnostics.ok}
             print(name, code, f"{scores['crps']:.4f} {scores['cover_95']:.3f}", flush=True)
     table = pd.DataFrame(rows).T.astype(float)[["crps", "cover_80", "cover_95", "converged"]]

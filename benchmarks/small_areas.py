@@ -3,18 +3,51 @@
 Usage: python benchmarks/small_areas.py schemes | regions
 """
 
-import runpy
 import sys
 from collections.abc import Iterator
 
+import numpy as np
 import pandas as pd
-from harness import SHARED
+from harness import DATA, TIDY
+from panels import OLDEST, SEXES
+from scoring import of_a_small_population
 
 import bayesmort as bm
 
-sys.path.append(str(SHARED / "reference"))  # The rule imports a file beside it.
-RULE, PANELS = (runpy.run_path(SHARED / f"reference/{n}.py") for n in ("small_areas", "panels"))
+# A name, the rows to fit, and those that came later.
+Case = tuple[str, pd.DataFrame, pd.DataFrame]
 SHOWN = ["deviance", "yearly_crps", "yearly_cover_80", "yearly_cover_95", "whole_cover_95", "falls"]
+
+
+def rows_of(table: pd.DataFrame, sex: str, first: int, last: int) -> pd.DataFrame:
+    kept = table["sex"].eq(sex) & table["age"].le(OLDEST) & table["year"].between(first, last)
+    return table[kept].drop(columns="sex")
+
+
+def regions() -> Iterator[Case]:
+    table = pd.read_csv(DATA / "small/sweden_counties.csv.gz").rename(columns={"region": "country"})
+    for sex in SEXES:
+        yield sex, rows_of(table, sex, 1976, 2005), rows_of(table, sex, 2006, 2015)
+
+
+def schemes() -> Iterator[Case]:
+    """A thinned book is scored against the whole one's future, which tests the table itself."""
+    files = {"scheme": DATA / "small/uk_pensioners.csv.gz", "UK": TIDY / "GBR.csv.gz"}
+    book, uk = (pd.read_csv(path).query("age >= 60").assign(country=n) for n, path in files.items())
+    for origin in (1990, 1994, 1998):
+        past, later = (
+            rows_of(book, "male", origin - 7, origin),
+            rows_of(book, "male", origin + 1, origin + 5),
+        )
+        for share, seed in ((1, 0), (0.03, 1), (0.03, 2), (0.003, 1), (0.003, 2)):
+            whole = past["deaths"].fillna(0).round().astype(int)
+            deaths = np.random.default_rng(seed).binomial(whole, share)
+            small = past.assign(
+                deaths=past["deaths"].mask(past["deaths"].notna(), deaths),
+                exposure=share * past["exposure"],
+            )
+            both = pd.concat([rows_of(uk, "male", 1960, origin), small])
+            yield f"{share} {seed} {origin}", both, later
 
 
 def scores(model: bm.Relational, past: pd.DataFrame, later: pd.DataFrame) -> Iterator[dict]:
@@ -25,16 +58,14 @@ def scores(model: bm.Relational, past: pd.DataFrame, later: pd.DataFrame) -> Ite
     for name in truth.deaths["country"].values:
         own = truth.sel(country=name)
         paths = deaths.sel(country=name).values.reshape(-1, *own.deaths.shape)
-        found = RULE["score"](paths, own.deaths.where(own.observed).values, own.ages)
+        found = of_a_small_population(paths, own)
         adults = rates.sel(country=name, age=slice(60, None))
         yield found | {"falls": float((adults.diff("age") < 0).mean()), "ok": fit.diagnostics.ok}
 
 
 def main(panel: str) -> None:
     model, rows = bm.Relational("UK" if panel == "schemes" else None), []
-    for name, past, later in PANELS[panel]():
-        later = later.assign(country="scheme") if panel == "schemes" else later
-        past, later = (one.rename(columns={"region": "country"}) for one in (past, later))
+    for name, past, later in {"schemes": schemes, "regions": regions}[panel]():
         rows += [found | {"case": name} for found in scores(model, past, later)]
     table = pd.DataFrame(rows).groupby("case", sort=False)[[*SHOWN, "ok"]].mean()
     print(pd.concat([table, table.mean().to_frame("mean").T]).round(4).to_string())

@@ -37,7 +37,7 @@ class Prediction:
         measures = _measures(
             np.log(self.deaths + 0.5),
             np.log(observed + 0.5),
-            _rank(self.deaths, np.round(observed)),
+            rank(self.deaths, np.round(observed)),
             self.log_density,
         )
         age, step = np.nonzero(seen)
@@ -48,9 +48,9 @@ class Prediction:
         """A row for each observed year, which scores the years lived over the data's ages."""
         predicted = years_lived(self.deaths, self.truth)
         observed = years_lived(self.truth.deaths.values, self.truth)
-        rank, log_density = _rank(predicted, observed), _kernel_log_density(predicted, observed)
+        ranks, log_density = rank(predicted, observed), _kernel_log_density(predicted, observed)
         place = {"year": self.truth.years, "horizon": np.arange(len(observed)) + 1}
-        table = pd.DataFrame(place | _measures(predicted, observed, rank, log_density))
+        table = pd.DataFrame(place | _measures(predicted, observed, ranks, log_density))
         return table[self.truth.observed.any("age").values]
 
 
@@ -82,28 +82,28 @@ def years_lived(deaths: np.ndarray, data: MortalityData) -> np.ndarray:
     return lived
 
 
-def covered(rank: np.ndarray, level: float) -> np.ndarray:
+def covered(ranks: np.ndarray, level: float) -> np.ndarray:
     """Whether an outcome lay in the central interval that has this probability."""
-    return np.abs(rank - 0.5) <= level / 2
+    return np.abs(ranks - 0.5) <= level / 2
 
 
 def _measures(
-    draws: np.ndarray, observed: np.ndarray, rank: np.ndarray, log_density: np.ndarray
+    draws: np.ndarray, observed: np.ndarray, ranks: np.ndarray, log_density: np.ndarray
 ) -> dict[str, np.ndarray]:
     found = {
-        "crps": _crps(draws, observed),
+        "crps": crps(draws, observed),
         "log_score": log_density,
         "bias": draws.mean(0) - observed,
-        "rank": rank,
+        "rank": ranks,
     }
     for level in LEVELS:
         lower, upper = np.quantile(draws, [0.5 - level / 200, 0.5 + level / 200], axis=0)
-        found[f"cover_{level}"] = 1.0 * covered(rank, level / 100)
+        found[f"cover_{level}"] = 1.0 * covered(ranks, level / 100)
         found[f"width_{level}"] = upper - lower
     return {name: found[name] for name in (*MEASURES, "rank")}
 
 
-def _crps(draws: np.ndarray, observed: np.ndarray) -> np.ndarray:
+def crps(draws: np.ndarray, observed: np.ndarray) -> np.ndarray:
     """E|X - y| - E|X - X'| / 2 over distinct pairs, which has no bias at any number of draws."""
     count = len(draws)
     below = np.arange(1, count)
@@ -112,7 +112,7 @@ def _crps(draws: np.ndarray, observed: np.ndarray) -> np.ndarray:
     return np.abs(draws - observed).mean(0) - spread / 2
 
 
-def _rank(draws: np.ndarray, observed: np.ndarray) -> np.ndarray:
+def rank(draws: np.ndarray, observed: np.ndarray) -> np.ndarray:
     """The outcome's place among the draws, from 0 to 1: uniform for a calibrated forecast.
 
     Ties are broken at random, by the same numbers for every model.

@@ -1,0 +1,72 @@
+"""The benchmarks' own rules, cases and baselines, against the reference ones."""
+
+import runpy
+import shutil
+import sys
+from importlib import import_module
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bayesmort as bm
+
+
+@pytest.fixture
+def ours(monkeypatch):
+    monkeypatch.syspath_prepend(Path(__file__).parents[1] / "benchmarks")
+    return import_module
+
+
+@pytest.fixture
+def reference(shared, monkeypatch):
+    monkeypatch.setattr(sys, "path", [*sys.path, str(shared / "reference")])
+    return lambda name: runpy.run_path(shared / f"reference/{name}.py")
+
+
+def test_the_scoring_rules(ours, reference, country):
+    data = country("SWE").sel(sex="male", age=slice(0, 95), year=slice(2000, 2004))
+    deaths, exposure = data.deaths.values, data.exposure.values
+    paths = np.random.default_rng(0).poisson(1.02 * deaths + 1, (200, *deaths.shape)).astype(float)
+    expected, found = reference("score")["score"](paths, deaths, exposure), ours("scoring")
+    assert found.of_a_nation(paths, data) == pytest.approx(
+        expected | {"interval_score": found.of_a_nation(paths, data)["interval_score"]}
+    )
+    expected = reference("small_areas")["score"](paths, deaths, data.ages)
+    assert found.of_a_small_population(paths, data) == pytest.approx(expected)
+
+
+def test_the_cases(ours, reference):
+    calm, hard, rounds = reference("score"), reference("panels"), ours("panels").rounds
+
+    def origins(panel):
+        return {code: tuple(one.origin for one in own) for code, own in rounds(panel, 10).items()}
+
+    assert origins("calm") == dict.fromkeys(calm["COUNTRIES"], calm["ORIGINS"])
+    assert origins("break") == hard["TURBULENT"]
+    assert tuple(origins("pandemic")) == hard["PANDEMIC"]
+    for own, theirs in zip(ours("small_areas").schemes(), hard["schemes"](), strict=True):
+        pd.testing.assert_frame_equal(own[1], theirs[1], check_like=True, check_dtype=False)
+        assert own[2]["deaths"].equals(theirs[2]["deaths"])
+
+
+def test_the_state_space_baseline(ours, reference, country):
+    data = country("SWE").sel(sex="male", age=slice(0, 29), year=slice(1990, 1999))
+    logs, errors = np.log(data.rates.values + 1e-5), 1 / (data.deaths.values + 0.5)
+    theirs, own, shifts = reference("state_space"), ours("baselines"), np.linspace(-1, 1, 12)
+    loss, *state = theirs["_filter"](theirs["_system"](theirs["CENTRE"] + shifts, 30), logs, errors)
+    evidence, *found = own.StateSpace(30, own.Scales.at(shifts)).filtered(logs, errors)
+    assert evidence == pytest.approx(-loss)
+    for pair in zip(found, state, strict=True):
+        np.testing.assert_allclose(*pair, atol=1e-9)
+
+
+def test_hmds_downloads_become_the_benchmarks_tables(ours, shared, country, tmp_path):
+    (tmp_path / "hmd/BEL").mkdir(parents=True)
+    for name in ("Deaths", "Exposures"):
+        file = shared / f"data/formats/hmd_belgium_2018/{name}_1x1_BE.txt"
+        shutil.copyfile(file, tmp_path / f"hmd/BEL/{name}_1x1.txt")
+    ours("prepare").main(tmp_path / "hmd", tmp_path / "tidy")
+    written = bm.read_table(tmp_path / "tidy/BEL_2018.csv.gz")
+    assert written == country("BEL_2018")
