@@ -33,6 +33,8 @@ LIVES = """id,sex,birth,entry,exit,died
 1,f,1950-03-01,2010-01-01,2012-07-01,1
 2,m,1941-03-01,2011-02-01,2013-01-01,0
 """
+XTBML = """<XTbML><Table><MetaData><AxisDef id="Age"><AxisName>Age</AxisName></AxisDef></MetaData>
+<Values><Axis><Y t="60">0.1</Y><Y t="61">0.2</Y></Axis></Values></Table></XTbML>"""
 WORDS = ["", "Total", "-", ":", "<5", "Suppressed", "Y_OPEN", "85+", "0-4", "1e400", "-1", "0", "é"]
 WORDS += ["year", "age", "week", "cohort", "region", "rate", "sex", "2000", "1950-1955", "9" * 30]
 WORDS += ["31.12.2000", "2000W01", "2001 (p)", "Not stated", "male", "population", "nan", '"']
@@ -139,6 +141,8 @@ def samples():
         "r object": (bm.read_r, r_file(stmomo)),
         "r matrices": (table, r_file(stmomo)),
         "r frame": (table, r_file(long.fillna("1"))),
+        "xtbml": (bm.read_xtbml, XTBML.encode()),
+        "life table": (bm.read_life_table, lines("age,year,qx", "60,2000,0.1", "61,2000,0.2")),
         "lives": (bm.read_records, LIVES.encode()),
         "r lives": (bm.read_records, r_file(lives)),
     }
@@ -195,7 +199,8 @@ def read(reader, contents, folder):
         path.write_bytes(content)
     signal.setitimer(signal.ITIMER_PROF, SECONDS_CAP)
     try:
-        assert not (reader(*paths).deaths < 0).any()
+        data = reader(*paths)
+        assert not ((data.deaths if isinstance(data, bm.MortalityData) else data.q) < 0).any()
     finally:
         signal.setitimer(signal.ITIMER_PROF, 0)
 

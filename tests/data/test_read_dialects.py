@@ -187,6 +187,6 @@ def test_any_data_in_any_layout_read_back(tmp_path_factory, layout, data, title)
 
 def test_damage_gives_data_or_a_data_error():
     """In a process of its own, which caps its memory and each case's processor time."""
-    command = [sys.executable, Path(__file__).with_name("fuzz.py"), "20"]
+    command = [sys.executable, Path(__file__).with_name("fuzz.py"), "15"]
     run = subprocess.run(command, capture_output=True, text=True)
     assert run.returncode == 0, run.stdout + run.stderr
