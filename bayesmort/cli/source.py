@@ -4,11 +4,12 @@ import argparse
 import re
 import textwrap
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import bayesmort as bm
-from bayesmort.cli import records
+from bayesmort.cli import output, records
 
 _R_FILES = (".rda", ".rdata", ".rds")
 _SPOTS = 5
@@ -134,8 +135,9 @@ def _write(data: Any, options: argparse.Namespace) -> None:
     if check_target(options.out).exists() and options.out.samefile(options.data):
         raise ValueError("--out is the list of lives itself. Choose another name.")
     table = data.deaths.to_dataset().assign(exposure=data.exposure).to_dataframe()
+    wrote = output.describe_file(options.out)
     write_csv(table.reset_index(), options.out)
-    print(f"Wrote {options.out}")
+    print(wrote)
 
 
 def _read_whole(options: argparse.Namespace) -> Any:
@@ -158,6 +160,7 @@ def _read_whole(options: argparse.Namespace) -> Any:
     given = {name: value for name, value in given.items() if value}
     files = list(filter(None, (options.data, options.exposures)))
     idle_open = "" if options.open_from else "open_age"  # for data that are open already
+    reader: Callable[..., Any]
     if options.records:
         if len(files) != 1:
             raise ValueError("A list of lives is one file. Give it, and no other.")

@@ -6,10 +6,10 @@ import pandas as pd
 
 from bayesmort.data.cells import text_of
 from bayesmort.data.lives import files
+from bayesmort.data.lives.columns import find, known_names
 from bayesmort.data.tables.counts import parse_counts
 from bayesmort.data.tables.options import Options
 from bayesmort.data.text import FilePath
-from bayesmort.valuation.columns import find, known_names
 
 _NAMES = {"term": "term maturity years", "rate": "rate spot spotrate yield"}
 

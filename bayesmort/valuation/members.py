@@ -14,8 +14,8 @@ from bayesmort.actuarial.tables import sex_named
 from bayesmort.data.cells import each, plain, text_of
 from bayesmort.data.limits import OLDEST_AGE
 from bayesmort.data.lives import files, times
-from bayesmort.data.lives.columns import Labels, squeezed
-from bayesmort.data.lives.faults import Fault
+from bayesmort.data.lives.columns import Labels, find, known_names, squeezed
+from bayesmort.data.lives.faults import Fault, refuse
 from bayesmort.data.lives.split import YEAR
 from bayesmort.data.mortality import MortalityData
 from bayesmort.data.source import Doubt, Source, listed
@@ -23,7 +23,6 @@ from bayesmort.data.tables.counts import looks_numeric, parse_counts
 from bayesmort.data.tables.options import Options
 from bayesmort.errors import DataError, check_choice, warn_the_caller
 from bayesmort.results.lifetimes import OTHER_SEX
-from bayesmort.valuation.columns import find, known_names, refuse
 
 # The usual names of each role's column, without their spacing.
 _NAMES = {

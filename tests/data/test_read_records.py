@@ -116,7 +116,7 @@ def _workbook(table, path):
 
 def as_objects(table):
     """The rdata package cannot write pandas' own type of strings."""
-    return table.astype(str).astype(object).astype({"died": int})
+    return table.astype(str).astype(dict.fromkeys(table, object) | {"died": int})
 
 
 WRITERS = {

@@ -39,21 +39,28 @@ def squeezed(name: object) -> str:
     return re.sub(r"[ .-]", "", plain(name))
 
 
-def known_names(names: Iterable[object], chosen: Mapping[str, str]) -> int:
+def known_names(
+    names: Iterable[object], chosen: Mapping[str, str], roles: Mapping[str, str] = NAMES
+) -> int:
     """How many of a row's cells would name a column with a role."""
-    known = {*" ".join(NAMES.values()).split(), *map(squeezed, chosen.values())}
+    known = {*" ".join(roles.values()).split(), *map(squeezed, chosen.values())}
     return len(known.intersection(map(squeezed, names)))
 
 
 def find(
-    names: Sequence[str], chosen: Mapping[str, str], by: Sequence[str], source: Source
+    names: Sequence[str],
+    chosen: Mapping[str, str],
+    by: Sequence[str],
+    source: Source,
+    roles: Mapping[str, str] = NAMES,
+    needed: Sequence[str] = NEEDED,
 ) -> dict[str, int]:
     """The position of each role's column, and of each of `by`."""
     written, found = [squeezed(name) for name in names], {}
     named = {dim: dim for dim in by if dim != "sex"} | dict(chosen)
     taken = set(map(squeezed, named.values()))
-    for role in dict.fromkeys([*NAMES, *by]):
-        usual = [squeezed(named[role])] if role in named else {*NAMES[role].split()} - taken
+    for role in dict.fromkeys([*roles, *by]):
+        usual = [squeezed(named[role])] if role in named else {*roles[role].split()} - taken
         # A column that is called by the role itself comes before any other.
         places = [i for i, name in enumerate(written) if name == role and name in usual]
         places = places or [i for i, name in enumerate(written) if name in usual]
@@ -63,7 +70,7 @@ def find(
             raise DataError(f"{source.name}: both {rivals} could be the {role} column. {fix}")
         if len(places) == 1:
             found[role] = places[0]
-        elif role in (*NEEDED, *named, *by):
+        elif role in (*needed, *named, *by):
             raise DataError(
                 f"{source.name} has no column {named.get(role, role)!r} among "
                 f"{listed(map(repr, names), 12)}. {fix}"

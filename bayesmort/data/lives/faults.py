@@ -25,6 +25,14 @@ class Fault(NamedTuple):
     fix: str
     doubtful: bool = False
 
+    def found(self, lines: pd.Index, source: Source) -> str:
+        """How many rows have it, and the first of them."""
+        rows = np.flatnonzero(self.rows)
+        first = ", ".join(map(str, lines[rows[:_FIRST_LINES]]))
+        first += ", ..." if len(rows) > _FIRST_LINES else ""
+        place = f"{source.unit}{'s' if len(rows) > 1 else ''} {first}"
+        return f"{counted(len(rows), 'row')} with {self.words} ({place})"
+
 
 def settle(
     faults: Sequence[Fault],
@@ -36,11 +44,7 @@ def settle(
     """The rows to keep, if every fault that stops the reading is to be dropped."""
     kept, refused, doubted = np.ones(len(lines), bool), [], []
     for fault in (fault for fault in faults if fault.rows.any()):
-        rows = np.flatnonzero(fault.rows)
-        first = ", ".join(map(str, lines[rows[:_FIRST_LINES]]))
-        first += ", ..." if len(rows) > _FIRST_LINES else ""
-        place = f"{source.unit}{'s' if len(rows) > 1 else ''} {first}"
-        found = f"{counted(len(rows), 'row')} with {fault.words} ({place})"
+        rows, found = fault.rows, fault.found(lines, source)
         advice = f"{found}. {fault.fix}, or give drop={fault.kind!r}."
         if (drop and not fault.doubtful) if isinstance(drop, bool) else fault.kind in drop:
             source.note(f"left out {found}, holding {counted(died[rows].sum(), 'death')}.")
@@ -51,9 +55,18 @@ def settle(
         else:
             refused.append(advice)
     if refused:
-        heading = f"{source.name} has rows that cannot be used."
-        raise DataError("\n- ".join([heading, *refused, *doubted]))
+        raise _refusal([*refused, *doubted], source)
     return kept
+
+
+def refuse(faults: Sequence[Fault], lines: pd.Index, source: Source) -> None:
+    """Where no row may be left out."""
+    if found := [f"{one.found(lines, source)}. {one.fix}." for one in faults if one.rows.any()]:
+        raise _refusal(found, source)
+
+
+def _refusal(found: Sequence[str], source: Source) -> DataError:
+    return DataError("\n- ".join([f"{source.name} has rows that cannot be used.", *found]))
 
 
 def repeats(
