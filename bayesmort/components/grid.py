@@ -9,6 +9,9 @@ from bayesmort.components.hidden import Bounds, stand_ins
 from bayesmort.data.labels import year_step
 from bayesmort.data.mortality import MortalityData, count_bounds, informative
 
+# Roughly how far a log rate lies from the usual pattern, given the ages beside it.
+_CAPPED_SPREAD = 0.3
+
 
 @dataclass(frozen=True)
 class Grid:
@@ -100,3 +103,13 @@ class Grid:
         deaths, expected = self.deaths.sum(1), (self.exposure * np.exp(offset)).sum(1)
         firm = deaths >= min(5, deaths.max())
         return np.interp(self.ages, self.ages[firm], link(deaths[firm] / expected[firm]))
+
+    def age_spread(self) -> np.ndarray:
+        """The prior's standard deviation about `age_pattern`, (..., age).
+
+        Where all counts are censored and may be zero, nothing would rein a wide prior in.
+        """
+        if self.bounds is None:
+            return np.ones(self.deaths.shape[:-1])
+        capped = self.bounds.hidden.any(-1) & ~self.bounds.least.any(-1)
+        return np.where(capped, _CAPPED_SPREAD, 1.0)

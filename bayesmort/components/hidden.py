@@ -7,12 +7,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from bayesmort.data.lowest_rates import lowest_rates
+
 _STEPS, _SWEEPS, _SETTLED = 40, 3, 0.01
-# Standard deviations in log rates: of the slope's change over a year of age, of a change from one
-# age or period to the next, and of a population's departure from the rest.
-_BEND, _CHANGE, _DEPARTURE = 0.01, 0.05, 0.5
-# Below this age the slope changes fast.
-_SCHOOL_AGE = 5
+# Standard deviations in log rates: of a change from one age or period to the next, and of a
+# population's departure from the rest.
+_CHANGE, _DEPARTURE = 0.05, 0.5
+# Infants' rate over that of small children, which the lowest rates give them.
+_INFANT_FACTOR = 15
 
 
 class Bounds(NamedTuple):
@@ -47,12 +49,17 @@ def stand_ins(bounds: Bounds, exposure: np.ndarray, ages: np.ndarray) -> np.ndar
 
 @lru_cache(maxsize=4)  # A fit asks many times.
 def _stand_ins(packed: bytes, shape: tuple[int, ...], ages: tuple[int, ...]) -> np.ndarray:
-    """By Newton's method, for smooth effects of age and year: common, and each population's."""
+    """By Newton's method, for smooth effects of age and year: common, and each population's.
+
+    They multiply a usual age pattern, which so gives the shape where all counts are hidden.
+    """
     least, most, exposure = np.frombuffer(packed).reshape(3, -1, *shape[-2:])
     ranges, deaths = list(Bounds(least, most).ranges()), (least + most) / 2
     penalties = _penalties(np.array(ages, float), shape[-1])
     effects = dict.fromkeys(penalties, np.zeros(()))
-    log_rate = np.full(least.shape, np.log((deaths.sum() + 1) / (exposure.sum() + 1)))
+    usual = _usual_pattern(np.array(ages))[:, None]
+    level = (deaths.sum() + 1) / ((exposure * usual).sum() + 1)
+    log_rate = np.log(usual * level) + np.zeros(least.shape)
     for _ in range(_STEPS):
         mean = exposure * np.exp(log_rate)
         weight = mean.copy()
@@ -61,7 +68,7 @@ def _stand_ins(packed: bytes, shape: tuple[int, ...], ages: tuple[int, ...]) -> 
             chances = special.softmax(logs, -1)
             deaths[cells] = (chances * counts).sum(-1)
             weight[cells] -= (chances * (counts - deaths[cells][:, None]) ** 2).sum(-1)
-        score, weight, moved = deaths - mean, np.maximum(weight, mean / 20), np.zeros(least.shape)
+        score, weight, moved = deaths - mean, np.maximum(weight, 0), np.zeros(least.shape)
         for summed, penalty in [*penalties.items()] * _SWEEPS:
             pull, firmness = (v.sum(summed, keepdims=True) for v in (score, weight))
             rows, eye = (len(pull), -1, 1), np.eye(len(penalty))
@@ -76,15 +83,21 @@ def _stand_ins(packed: bytes, shape: tuple[int, ...], ages: tuple[int, ...]) -> 
     return deaths.reshape(shape[1:])
 
 
+def _usual_pattern(ages: np.ndarray) -> np.ndarray:
+    widths = np.append(np.diff(ages), 1)
+    middles = ages + (widths - 1) / 2
+    rates = np.sqrt(lowest_rates(middles, "female") * lowest_rates(middles, "male"))
+    return rates * (1 + (ages == 0) * (_INFANT_FACTOR - 1) / widths)
+
+
 def _penalties(ages: np.ndarray, periods: int) -> dict[tuple[int, ...], np.ndarray]:
     """Each effect's prior precision, by the axes of (population, age, year) that it lacks."""
-    gaps, by_age, by_year = np.diff(ages)[:, None], np.eye(len(ages)), np.eye(periods)
-    slopes = np.diff(by_age, axis=0) / gaps
-    bends = np.diff(slopes, axis=0) / np.sqrt(gaps[1:]) / _BEND
-    bends[ages[:-2] < _SCHOOL_AGE] *= _BEND
-    rises, changes = slopes * np.sqrt(gaps) / _CHANGE, np.diff(by_year, axis=0) / _CHANGE
+    by_age, by_year = np.eye(len(ages)), np.eye(periods)
+    rises = np.diff(by_age, axis=0) / (_CHANGE * np.sqrt(np.diff(ages)[:, None]))
+    rises[ages[:-1] == 0] *= _CHANGE  # Infants go their own way.
+    changes = np.diff(by_year, axis=0) / _CHANGE
     return {
-        (0, 2): bends.T @ bends + by_age * 1e-6,
+        (0, 2): rises.T @ rises + by_age * 1e-4,
         (0, 1): changes.T @ changes + by_year / periods,
         (2,): rises.T @ rises + by_age / (len(ages) * _DEPARTURE**2),
         (1,): changes.T @ changes + by_year / _DEPARTURE**2,

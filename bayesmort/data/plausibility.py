@@ -13,6 +13,7 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
+from bayesmort.data.lowest_rates import lowest_rates
 from bayesmort.data.source import counted, listed
 
 _FEWEST_CELLS = 4
@@ -21,13 +22,7 @@ _FEWEST_COMPARISONS = 20
 _DENSE = 0.75
 # In standard deviations: what chance in a small population cannot explain.
 _BEYOND_CHANCE = 5
-# The lowest rates of 30 countries in 2015-2024, rounded down. Women's serve for unknown sexes.
-_RECORD_AGES = (2, 12, 22, 32, 42, 52, 62, 72, 82, 92, 102)
-_RECORD_LOWS = {
-    "female": (9e-5, 4e-5, 1.3e-4, 2.4e-4, 5.6e-4, 0.0015, 0.003, 0.0086, 0.03, 0.12, 0.22),
-    "male": (1.1e-4, 4e-5, 3.5e-4, 4.6e-4, 9.4e-4, 0.0024, 0.0069, 0.018, 0.057, 0.18, 0.22),
-}
-# By band of ages, the least share of those. Newly insured lives have low rates, if they are young.
+# By band of ages, the least share of the lowest rates. Young insured lives lie far below them.
 _LOWEST_SHARES = {(0, 59): 0.25, (60, 79): 0.4, (80, 99): 0.5}
 _HIGHEST_RATES = {(0, 79): 0.5, (0, np.inf): 2, (10, 59): 0.2, (80, 99): 1.2, (100, np.inf): 3}
 _RECENT_YEARS = 10
@@ -60,8 +55,7 @@ class Counts:
     @cached_property
     def fewest(self) -> np.ndarray:
         """The deaths at the lowest rates on record."""
-        lows = np.log(_RECORD_LOWS.get(self.sex, _RECORD_LOWS["female"]))
-        rates = np.exp(np.interp(self.ages, _RECORD_AGES, lows))
+        rates = lowest_rates(self.ages, self.sex)
         return np.where(self.observed, self.exposure, 0) * rates[:, None]
 
     @cached_property

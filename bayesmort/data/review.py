@@ -14,11 +14,11 @@ from bayesmort.data.mortality import (
     to_dataset,
 )
 from bayesmort.data.plausibility import all_doubts, span
-from bayesmort.data.source import counted, listed
+from bayesmort.data.source import counted, first_few
 from bayesmort.errors import DataError, warn_the_caller
 
-# Older ages are empty in most small countries, and hardly count in a life table.
-_OLDEST_THAT_COUNTS = 100
+# Older ages are empty in many small populations, and hardly count in a life table.
+_OLDEST_THAT_COUNTS = 97
 
 
 def reviewed(data: MortalityData) -> MortalityData:
@@ -41,7 +41,7 @@ def covered(data: MortalityData, by_each: bool = True) -> MortalityData:
     if len(ages) == len(data.ages):
         return data
     names = [population_name(lacking[at]) for at in np.ndindex(lacking.shape) if lacking[at]]
-    whose = "" if lacking.all() else f" for {listed(names, 5)}"
+    whose = "" if lacking.all() else f" for {'; '.join(first_few(names))}"
     remedy = "Fit the populations apart, or use bm.Relational" if whose else "Give their data"
     if not len(ages):
         raise DataError(f"No age has data for every population. {remedy}.")

@@ -250,8 +250,10 @@ def test_what_cannot_use_hidden_cells_says_so(truth, lightly_hidden, counties):
         bm.LeeCarter().fit(wide)
 
 
-def test_ages_whose_counts_are_all_hidden_are_named(denmark):
-    girls = suppressed(denmark.sel(sex="female", age=slice(5, 25), year=slice(2007, None)))
+def test_ages_whose_counts_are_all_hidden_follow_a_usual_pattern(denmark):
+    men = denmark.sel(sex="male", age=slice(20, 70), year=slice(2005, None))
+    county = from_rates(men.rates, exposure=1500)
     with pytest.warns(bm.DataWarning, match="every count is censored"):
-        fit = bm.DynamicTrend().fit(girls, **QUICK)
-    assert (fit.mean_rates() * girls.exposure).sel(age=slice(5, 12)).max() < 9
+        fit = bm.DynamicTrend().fit(suppressed(county), **QUICK)
+    fitted, true = (rates.sel(age=slice(20, 45)).mean() for rates in (fit.mean_rates(), men.rates))
+    assert float(fitted / true) == pytest.approx(1, abs=0.25)

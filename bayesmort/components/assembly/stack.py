@@ -136,6 +136,8 @@ class Assembly:
             stretch = given["sigma"].reshape(mean.shape) / spread
         elif isinstance(term, AgePattern):
             mean += [self._age_pattern(copies == copy, link) for copy in range(len(mean))]
+            spreads = self.grid.age_spread().reshape(len(copies), -1)
+            stretch *= [spreads[copies == copy].max(0) for copy in range(len(mean))]
         elif not effect.departure:
             mean += np.ravel(term.mean(self.cells))
             stretch *= [[term.widening(past)] for past in self.grid.pools(effect.dims)]

@@ -39,7 +39,11 @@ class Age(Term):
 
     def add(self, builder: Builder, initial: StartingValues) -> Tensor:
         dims = (*builder.population_dims(self.shared), "age")
-        return builder.parameter(self.name, dims, "Normal", mu=initial.index)[..., None]
+        spread = builder.grid.age_spread()
+        spread = spread.reshape(-1, spread.shape[-1]).max(0) if self.shared else spread
+        return builder.parameter(self.name, dims, "Normal", mu=initial.index, sigma=spread)[
+            ..., None
+        ]
 
 
 @dataclass(frozen=True)

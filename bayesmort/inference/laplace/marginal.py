@@ -83,8 +83,13 @@ class Marginal:
                 squares = found.processes[block].innovation_squares(found.second_moments(block))
                 self.weights[block.effect.name(), block.copy] = (freedom + 1) / (freedom + squares)
         moved = np.abs(found.predictor - self.expansion.at) / np.sqrt(found.variance + 1e-12)
-        self.expansion.variance = found.variance
-        self._move(found.predictor)
+        variance, predictor = found.variance, found.predictor
+        if self.expansion.grid.bounds and np.any(self.expansion.variance):
+            # A censored cell's curvature changes so fast that whole steps can swing for ever.
+            variance = (variance + self.expansion.variance) / 2
+            predictor = (predictor + self.expansion.at) / 2
+        self.expansion.variance = variance
+        self._move(predictor)
         return float(moved.max())
 
     def _move(self, towards: np.ndarray) -> float:
