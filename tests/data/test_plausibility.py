@@ -62,6 +62,14 @@ def test_icelandic_amounts_point_to_the_unit(country):
         bm.MortalityData(men.deaths * 1e4, men.exposure * 1e4)
 
 
+def test_with_their_unit_they_get_the_interval_of_the_counts(country):
+    men = country("ISL").sel(sex="male", age=slice(30, 39), year=slice(2005, 2019))
+    amounts = 1e4 * xr.Dataset({"deaths": men.deaths, "exposure": men.exposure})
+    data = bm.read_table(amounts.to_dataframe().reset_index(), unit=10_000)
+    rates = bm.LeeCarter().fit(data, seed=1).forecast(10, seed=1).rates.sel(age=35, year=2029)
+    np.testing.assert_allclose(rates.quantile([0.025, 0.975]), [0.0009, 0.0032], rtol=0.15)
+
+
 def test_small_counts_that_are_all_missing_seem_suppressed(denmark):
     young = denmark.sel(sex="male", age=slice(0, 30))
     few = young.deaths < 10

@@ -190,6 +190,18 @@ def test_a_table_of_q_is_followed_by_sex_year_and_age_group():
     np.testing.assert_allclose(m.sel(age=61), (1 - alive[:, -1]) / lived, rtol=1e-3)
 
 
+@pytest.mark.parametrize("fall", [None, 0.02])
+def test_a_published_table_or_its_projection_is_a_reference(fall, tmp_path):
+    q = (1 - np.exp(-TABLE)).rename("q")
+    table = bm.MortalityTable(q)
+    model = bm.Relational(table.project(fall, 2000, horizon=30) if fall else table)
+    model.fit(SCHEME.sel(age=slice(65, 75)), **FEW).save(tmp_path / "fit.nc")
+    fit = bm.load(tmp_path / "fit.nc")
+    future = fit.forecast(5, seed=1)
+    m = (future.rates / fit.model.ratio(future)).mean(SAMPLE).sel(age=70, year=2020)
+    assert float(m / (1 + m / 2)) == pytest.approx(q.sel(age=70) * (1 - (fall or 0)) ** 20)
+
+
 def test_a_fit_that_ends_before_the_scheme_is_carried_on():
     early = bm.DynamicTrend().fit(NATION.sel(year=slice(None, 2010), age=slice(65, 75)), **FEW)
     fit = bm.Relational(early).fit(SCHEME.sel(age=slice(65, 75)), **FEW)

@@ -6,7 +6,6 @@ from functools import partial
 from typing import Any, NoReturn
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from bayesmort.components.assembly import futures, surfaces
@@ -42,7 +41,7 @@ from bayesmort.models.dynamic_trend import DynamicTrend
 from bayesmort.models.gaussian_part import GaussianPart, in_columns
 from bayesmort.models.relational import ages, exact, layout, populations, ratios
 from bayesmort.models.relational.given_fit import GivenFit
-from bayesmort.models.relational.table import StandardTable
+from bayesmort.models.relational.table import StandardTable, is_table
 from bayesmort.models.term_lists import check_populations, check_terms, sharing_in_words
 from bayesmort.results.draws import Surface, in_chunks, on_grid
 from bayesmort.results.fit import Fit
@@ -62,7 +61,8 @@ class Relational(Model):
 
     Args:
         reference: The label of one of the populations; None for their sum; a `Fit`; or a standard
-            table of q by age, and by year and sex if it has them, as a pandas or xarray object.
+            table: a `MortalityTable`, its projection, or a pandas or xarray object of q by age,
+            and by year and sex if it has them.
         common: The model of a label or of the sum; by default `DynamicTrend()`.
         terms: Gaussian terms that add up to the log ratio. To the default ones, add rating
             factors such as `Covariate`, `RandomEffect`, `Nested` and `Neighbours`.
@@ -80,11 +80,11 @@ class Relational(Model):
 
     def __post_init__(self) -> None:
         given = self.reference
-        if isinstance(given, Fit | pd.Series | pd.DataFrame | xr.DataArray) and self.common:
+        if (isinstance(given, Fit) or is_table(given)) and self.common:
             raise ValueError("A fit or a table needs no model. Leave common out.")
         if isinstance(given, Fit):
             self._settle(reference=GivenFit.of(given), common=given.model)
-        elif isinstance(given, pd.Series | pd.DataFrame | xr.DataArray):
+        elif is_table(given):
             self._settle(reference=StandardTable.of(given))
         elif isinstance(given, str | int | np.generic | None):
             label = None if given is None else as_label("reference", given)
