@@ -66,10 +66,8 @@ class Counts:
         level = 1 if none.all() else min(np.median((self.deaths / self.fewest)[~none]), 1)
         due = self.fewest * level / 2
         alone = np.minimum(_beside(self.rates) * self.exposure, _beside(self.deaths)) / 2
-        odd, tops = (
-            np.fmax(due, alone) > _FEWEST_DEATHS,
-            np.logical_and.accumulate(none[::-1])[::-1],
-        )
+        odd = np.fmax(due, alone) > _FEWEST_DEATHS
+        tops = np.logical_and.accumulate(none[::-1])[::-1]
         runs = (none.all(1, keepdims=True), 1), (tops, 0), (tops.all(1, keepdims=True), None)
         for cells, axis in runs:
             odd |= cells & ((due * cells).sum(axis, keepdims=True) > _FEWEST_DEATHS)

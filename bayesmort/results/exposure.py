@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayesmort.data.mortality import MortalityData
+from bayesmort.data.mortality import MortalityData, from_counts
 from bayesmort.errors import DataError
 
 
@@ -39,4 +39,4 @@ def latest(data: MortalityData) -> MortalityData:
         values.isel(year=last).drop_vars("year").expand_dims(year=data.years[-1:])
         for values in (data.deaths, data.exposure)
     )
-    return MortalityData(deaths, exposure, data.age_widths)
+    return from_counts(deaths, exposure, data.age_widths)

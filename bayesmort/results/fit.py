@@ -107,11 +107,9 @@ class Fit:
                 between(likelihood, "averaged"), likelihood, draws, *bounds, *normal, exposure
             )
 
-        # Integrating a cell's own value out takes several arrays for each.
-        # A censored cell takes them for each count in its range.
-        cells = (exposure.size + int((data.censored - data.at_least).sum())) * (
-            8 if self._left_out else 1
-        )
+        counts = exposure.size + int((data.censored - data.at_least).sum())
+        # Integrating a cell's own value out takes several arrays for each count that it may have.
+        cells = counts * (8 if self._left_out else 1)
         return in_chunks(self.posterior, cells, compute).rename("deaths")
 
     @cached_property

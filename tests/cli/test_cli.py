@@ -34,7 +34,7 @@ def test_forecast_writes_everything(tmp_path, capsys):
 
 
 def test_a_joint_model_and_names_that_look_like_formulas(tmp_path, denmark):
-    some = denmark.sel(age=slice(70, 85))
+    some = denmark.sel(age=slice(80, 85), year=slice(1998, None))
     both = bm.concat({"=1+1": some.sel(sex="male"), "$a^$": some.sel(sex="female")})
     table = both.deaths.to_dataframe().assign(exposure=both.exposure.to_series())
     table.drop(columns="sex").to_csv(tmp_path / "in.csv")

@@ -103,6 +103,7 @@ def test_innovations_reach_the_normal_and_draw_from_their_density(name):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_simulated_parameters_are_recovered():
     truth = {"k_tail": 3.0, "k_skew": 0.3, "k_volatility": 0.05, "k_drift": -0.01}
     steps = scipy_nig(*nig.from_shape(3.0, 0.3)).rvs(300, random_state=0) * 0.05 - 0.01

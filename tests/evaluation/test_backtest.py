@@ -86,10 +86,10 @@ def test_a_row_holds_the_reference_scores_of_its_own_forecast(shared, calls):
 
 
 def test_the_log_score_and_the_diagnostics_are_the_fits_own(pair, result, cache, calls):
-    fits, futures = calls(bm.Fit, "__init__"), calls(bm.Fit, "forecast")
+    fits, futures = calls(bm.AgePeriodCohort, "fit"), calls(bm.Fit, "forecast")
     one = pair.sel(country="A")
     again = bm.backtest({"AP": MODELS["AP"]}, one, 1999, 4, cache=cache, **QUICK)
-    assert len(fits) == 1
+    assert not fits
     later, shape = one.sel(year=slice(2000, 2003)), futures[0].paths["overdispersion"].values ** -2
     mean, shape = (futures[0].rates * later.exposure).values, shape[..., None, None]
     density = stats.nbinom.pmf(later.deaths.values, shape, shape / (shape + mean)).mean((0, 1))

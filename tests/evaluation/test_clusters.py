@@ -143,6 +143,7 @@ def test_a_process_pool_gives_the_local_scores(local):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_dask_gives_the_local_scores_also_when_a_worker_is_killed(local, sampler, tmp_path):
     distributed = pytest.importorskip("distributed")
     loopback = {"host": "127.0.0.1", "scheduler_port": 0, "dashboard_address": None}

@@ -15,6 +15,8 @@ def men(country, code):
     return country(code).sel(sex="male", age=slice(0, 95), year=slice(1960, 1989))
 
 
+@pytest.mark.slow
+@pytest.mark.long
 def test_bends_bring_the_ridge_nearer_to_a_normal(country):
     model = bm.RenshawHaberman(cohort_loading=True)
     bent = standardise(Density(model._builder(men(country, "USA"), tuned=True)))

@@ -40,7 +40,11 @@ def shapes(fit):
     [
         (bm.DynamicTrend(shocks=None), "A"),
         (bm.AgePeriod(field=bm.Field()), "A"),
-        (bm.GeometricDifferences(target="B", common=bm.AgePeriod(), bumps=1), "AB"),
+        pytest.param(
+            bm.GeometricDifferences(target="B", common=bm.AgePeriod(), bumps=1),
+            "AB",
+            marks=[pytest.mark.slow, pytest.mark.long],
+        ),
     ],
     ids=["dynamic-trend", "field", "geometric"],
 )

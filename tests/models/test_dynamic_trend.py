@@ -165,6 +165,7 @@ def test_pooling_narrows_the_fitted_rates_and_fits_no_worse(denmark):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_pooled_posterior_is_that_of_exact_nuts(both, pooled):
     # The model of engine="pymc", whose compiling would take longer than all the tests here.
     run = sampler.sample(
@@ -194,6 +195,8 @@ def test_with_few_deaths_the_fitted_total_is_not_biased(denmark):
     assert float(total) == pytest.approx(deaths.sum() - float(pull), rel=0.01)
 
 
+@pytest.mark.slow
+@pytest.mark.long
 def test_loo_agrees_with_refits_without_the_cells(country):
     data = country("USA").sel(sex="male", age=slice(70, 79), year=slice(2003, 2012))
     loo, rng, exact = bm.loo(MODEL.fit(data, seed=1)), np.random.default_rng(0), []

@@ -53,6 +53,8 @@ def test_the_binomial_refuses_more_deaths_than_lives(small):
         bm.CBD().fit(changed(small, exposure=({"age": 79, "year": 2000}, 1)))
 
 
+@pytest.mark.slow
+@pytest.mark.long
 def test_correlated_indices_are_recovered_and_forecast():
     rng, ages = np.random.default_rng(0), np.arange(60, 80)
     first, other = rng.normal(size=(2, 120))
@@ -65,6 +67,7 @@ def test_correlated_indices_are_recovered_and_forecast():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_arima_parameters_are_recovered():
     steps = lfilter([1, 0.5], [1, -0.6], np.random.default_rng(0).normal(0, 0.05, 150))
     data = simulate(1e8, ages=range(70, 74), years=range(1850, 2000), k=(steps - 0.02).cumsum())
@@ -87,6 +90,7 @@ def test_rare_cohorts_are_shrunk_and_new_ones_forecast(men):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_cohort_model_gives_the_same_rates_under_three_seeds(men):
     first, *others = (bm.RenshawHaberman().fit(men, seed=s).rates[..., ::4, ::4] for s in (1, 2, 3))
     for other in others:

@@ -71,6 +71,7 @@ def test_the_lasting_part_has_none_either_and_is_plotted(fit, rippled):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_lasting_departure_from_the_trend_is_kept():
     ages, years, rng = np.arange(60, 70), np.arange(1985, 2010), np.random.default_rng(0)
     tilt = np.linspace(-1, 1, 10)[:, None] * np.interp(years, [1985, 1995, 2009], [0.15, -0.1, 0.2])
@@ -119,6 +120,7 @@ def test_a_cells_own_residual_does_not_predict_it(fit, rippled):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_loo_agrees_with_refits_without_the_cells(fit, rippled):
     # Cells this far apart say next to nothing about each other.
     held = {"age": [61, 66, 72, 78], "year": [1987, 1993, 1999, 2005]}
@@ -143,7 +145,10 @@ def test_a_field_on_independent_residuals_shrinks_to_nothing():
     [
         bm.CBD(field=bm.Field("gneiting")),
         bm.APC(field=bm.Field("stable"), robust=True, likelihood="binomial"),
-        bm.LiLee(field=bm.Field("matern"), likelihood="negative_binomial", shocks=[2003]),
+        pytest.param(
+            bm.LiLee(field=bm.Field("matern"), likelihood="negative_binomial", shocks=[2003]),
+            marks=pytest.mark.long,
+        ),
     ],
     ids=["binomial", "robust", "joint"],
 )

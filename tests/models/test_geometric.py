@@ -92,6 +92,8 @@ def test_priors_that_cannot_be_used_are_refused(data):
         replace(MODEL, priors={"bump_age": bm.Prior("Normal", mu=[60, 70])}).fit(data)
 
 
+@pytest.mark.slow
+@pytest.mark.long
 def test_tempering_agrees_with_weighted_draws_of_the_prior():
     rng, ages, years = np.random.default_rng(0), AGES[::4], YEARS[::6]
     chosen = {
@@ -289,6 +291,7 @@ def test_another_common_model_on_the_papers_scale_saves_and_loads(data, tmp_path
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_loo_agrees_with_a_refit_without_the_cells(data, fit):
     years = YEARS[7 * np.arange(len(AGES)) % len(YEARS)]
     cells = {"country": "B", "age": xr.DataArray(AGES), "year": xr.DataArray(years)}

@@ -101,6 +101,7 @@ def test_parameters_in_the_papers_terms_give_the_same_trend():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("code", "sex", "least"), [("NLD", "male", 0.82), ("FRA", "female", 0.915)]
 )

@@ -12,6 +12,7 @@ def log_ratio(future, dim, first, second):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_constant_ratio_stays_and_its_interval_stops_widening():
     rates = lee_carter_rates(years=range(1970, 2010))
     data = bm.concat({"low": from_rates(rates), "high": from_rates(1.5 * rates, seed=1)})
@@ -44,6 +45,8 @@ def four(denmark):
     return bm.concat({"long": old, "short": scaled})
 
 
+@pytest.mark.slow
+@pytest.mark.long
 def test_countries_and_sexes_with_histories_of_different_lengths(four, tmp_path):
     fit = bm.LiLee().fit(four, seed=1)
     assert fit.posterior["K"].dims == ("chain", "draw", "year")

@@ -118,6 +118,7 @@ def test_the_start_finds_no_factor_in_constant_rates(factors, noise, latent):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_sampling_noise_is_not_projected_as_a_walk():
     noisy = from_rates(truth(), 3e4)
     counts, changes = (
@@ -165,6 +166,7 @@ def test_a_left_out_value_of_a_walk_is_its_normal_conditional():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_loo_agrees_with_a_refit_without_the_cells(data, fits):
     held = {"age": np.resize(data.ages, 20), "year": [*data.years[:57:3], data.years[-1]]}
     cells = {dim: xr.DataArray(labels, dims="cell") for dim, labels in held.items()}
@@ -194,6 +196,7 @@ def test_the_likelihood_of_changes(data, fits):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_second_factor_is_told_from_the_errors():
     tilt = np.outer(np.linspace(-1, 1, 8), np.random.default_rng(2).normal(0, 0.05, 60).cumsum())
     data = from_rates(truth() * np.exp(tilt), 1e6)
@@ -207,6 +210,7 @@ def test_a_second_factor_is_told_from_the_errors():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_noise_that_does_not_last_goes_to_the_overdispersion():
     rates = truth()
     noisy = from_rates(rates * np.random.default_rng(1).gamma(1000, 0.001, rates.shape), 1e6)

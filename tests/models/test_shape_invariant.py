@@ -163,6 +163,7 @@ def test_countries_that_stagnated_do_not_turn_the_curve(country):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_shift_trades_with_the_delay(simulated):
     data = simulated[0].sel(country=["C0", "C1"])
     draws = bm.ShapeInvariant(reference="C0", shift=True).fit(data, seed=1).posterior

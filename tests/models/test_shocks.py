@@ -69,7 +69,9 @@ def test_runs_and_the_last_year_are_found(inferred):
     assert "two stages" in repr(inferred)
 
 
-@pytest.mark.parametrize("model", [bm.LeeCarter, bm.CBD, bm.MortalityChange])
+@pytest.mark.parametrize(
+    "model", [bm.LeeCarter, bm.CBD, pytest.param(bm.MortalityChange, marks=pytest.mark.long)]
+)
 @pytest.mark.slow
 def test_named_shocks_move_neither_the_trend_nor_the_jump_off(model):
     data = with_shocks({2020: 0.15, 2021: 0.2}).sel(age=slice(70, 75), year=slice(1992, None))
@@ -147,6 +149,7 @@ def test_li_lee_takes_shocks():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_doubtful_year_gives_the_average_of_the_exact_fits():
     data = with_shocks({2021: 0.035})
     averaged = bm.LeeCarter(shocks="auto").fit(data, seed=1)

@@ -292,7 +292,7 @@ def test_mistakes_leave_an_old_report(small_fit, tmp_path):
         bm.report(small_fit, path, age=65)
     with pytest.raises(FileNotFoundError, match="create the folder"):
         bm.report(small_fit, tmp_path / "new/report.html")
-    for interest in ("3%", np.array([0.01, 0.02]), np.nan):
+    for interest in ("3%", np.array([[0.01, 0.02]]), [0.01, 2], np.nan):
         with pytest.raises(ValueError, match=r"0\.03 for 3%"):
             bm.report(small_fit, path, interest=interest)
     with pytest.raises(TypeError, match="labels by name"):

@@ -82,7 +82,7 @@ def test_a_csv_file_holds_no_formulas(named, tmp_path):
 )
 def test_a_failed_write_leaves_the_old_file(named, method, owner, writer, tmp_path, monkeypatch):
     def half(_, path, **__):
-        Path(path).write_text("half")
+        path.write(b"half") if hasattr(path, "write") else Path(path).write_text("half")
         raise OSError("No space left on device")
 
     monkeypatch.setattr(owner, writer, half)

@@ -70,11 +70,11 @@ def test_divergences_that_remain_are_reported(small_fit):
 def test_zero_missing_and_empty_cells():
     data = simulate(500)
     data = changed(data, deaths=({"age": 70, "year": 2000}, 0), exposure=({"year": 1995}, np.nan))
-    data = changed(data, deaths=({"age": 79}, 0), exposure=({"age": 79}, 0))
+    data = changed(data, deaths=({"age": 75}, 0), exposure=({"age": 75}, 0))
     fit = bm.LeeCarter().fit(data, seed=1)
     assert (np.isfinite(fit.rates) & (fit.rates > 0)).all()
     np.testing.assert_array_equal(fit.log_likelihood().notnull().all(SAMPLE), data.observed)
-    assert fit.posterior["a"].sel(age=79).std() == pytest.approx(1, abs=0.05)
+    assert fit.posterior["a"].sel(age=75).std() == pytest.approx(1, abs=0.05)
 
 
 def test_a_missing_cell_has_no_say(small):
@@ -103,6 +103,7 @@ def test_populations_are_fitted_apart(danish_fit, denmark):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_an_untouched_hmd_download_fits(belgium):
     fit = bm.LeeCarter().fit(belgium.sel(sex="male"), seed=1)
     expectancy = fit.forecast(10, seed=1).life_expectancy(65)

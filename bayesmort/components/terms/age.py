@@ -41,9 +41,8 @@ class Age(Term):
         dims = (*builder.population_dims(self.shared), "age")
         spread = builder.grid.age_spread()
         spread = spread.reshape(-1, spread.shape[-1]).max(0) if self.shared else spread
-        return builder.parameter(self.name, dims, "Normal", mu=initial.index, sigma=spread)[
-            ..., None
-        ]
+        pattern = builder.parameter(self.name, dims, "Normal", mu=initial.index, sigma=spread)
+        return pattern[..., None]
 
 
 @dataclass(frozen=True)

@@ -170,7 +170,5 @@ def _counts(
             f"weighted by amounts, its {counted(lives.died.sum(), 'death')} are worth "
             f"{deaths.sum():,.1f}. Deaths and exposures are scaled to that, in each population."
         )
-    shape = tuple(sizes.values())
-    return xr.DataArray(deaths.reshape(shape), coords), xr.DataArray(
-        exposure.reshape(shape), coords
-    )
+    died, lived = (xr.DataArray(one.reshape(*sizes.values()), coords) for one in (deaths, exposure))
+    return died, lived

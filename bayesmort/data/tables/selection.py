@@ -63,9 +63,8 @@ def _within(column: pd.Series, wanted: object) -> np.ndarray:
         return span.start, span.start + (span.width or 1)
 
     first, last = ends(wanted)
-    return each(column, lambda label: (own := ends(label))[0] >= first and own[1] <= last).astype(
-        bool
-    )
+    inside = each(column, lambda label: (own := ends(label))[0] >= first and own[1] <= last)
+    return inside.astype(bool)
 
 
 def with_places(rows: pd.DataFrame, cell: list[str], table: Table) -> pd.DataFrame:

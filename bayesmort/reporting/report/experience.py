@@ -30,10 +30,8 @@ def findings(study: Study, model: Relational) -> Iterator[Finding]:
 
 
 def section(study: Study, model: Relational) -> Iterator[Block]:
-    fit, small = (
-        with_fewer_draws(study.fit, _DRAWS),
-        populations.small(study.fit.data, model._label),
-    )
+    fit = with_fewer_draws(study.fit, _DRAWS)
+    small = populations.small(fit.data, model._label)
     caption = "Medians with 95% intervals. At ages without deaths the ratio is the prior's."
     yield picture(plot.ratio(fit, **study.show), caption)
     if not small.observed.any():
