@@ -1,5 +1,7 @@
 """The best estimate after one more year, by a new fit for each scenario."""
 
+import warnings
+
 import numpy as np
 import xarray as xr
 
@@ -22,6 +24,9 @@ def refitted(fit, deaths, members, interest, **effort):
     exposure = data.exposure.isel(year=[-1]).assign_coords(year=[year])
     deaths = exposure.copy(data=deaths.values[..., None])
     both = (xr.concat(pair, "year") for pair in ((data.deaths, deaths), (data.exposure, exposure)))
-    future = fit.model.fit(bm.MortalityData(*both, data.age_widths), 1, **effort).forecast(45, 1)
+    # An extreme year is chosen on purpose, and can look like a partial one.
+    with warnings.catch_warnings(action="ignore", category=bm.DataWarning):
+        longer = fit.model.fit(bm.MortalityData(*both, data.age_widths), 1, **effort)
+    future = longer.forecast(45, 1)
     values = bm.value(future, members, interest, year=year)["present_value"].values
     return values.mean(), values.std() / values.size**0.5

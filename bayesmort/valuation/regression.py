@@ -8,7 +8,7 @@ from bayesmort.results.draws import SAMPLE
 _MOST_FEATURES = 60
 _MOST_BANDS = 12
 _PATHS_FOR_A_FEATURE = 20
-# In standard deviations. Beyond it, a surprise may count for more.
+# In standard deviations. Beyond it, a surprise has a slope of its own.
 _LARGE_SURPRISE = 1.5
 
 
@@ -41,8 +41,9 @@ def expected_given(values: np.ndarray, basis: np.ndarray) -> np.ndarray:
     """The mean of the values given each path's features, which `basis` holds as components.
 
     The linear estimate is an ensemble Kalman filter's. Each path is left out of its own, so that
-    its future cannot leak in. Under heavy tails a large surprise can count for more, which a second
-    regression finds. It never counts for less, since it would not in a fit by Laplace's method.
+    its future cannot leak in. A second regression gives large rises and large falls slopes of their
+    own, since values are convex and tails may be heavy. A large rise never counts for less than an
+    ordinary one, as it would not in a fit by Laplace's method.
     """
     design, centred = np.column_stack([np.ones(len(basis)), basis]), values - values.mean()
     solved = np.linalg.pinv(design.T @ design) @ design.T
@@ -50,6 +51,7 @@ def expected_given(values: np.ndarray, basis: np.ndarray) -> np.ndarray:
     # Without the mean's own share, which would make the estimate fall as its value rises.
     linear = centred - residual / (1 - leverage) + centred / (len(values) - 1)
     large = _LARGE_SURPRISE * linear.std()
-    bent = np.column_stack([design[:, 0], linear, linear - np.clip(linear, -large, large)])
-    bent = bent if np.linalg.lstsq(bent, values)[0][-1] > 0 else bent[:, :-1]
-    return bent @ np.linalg.lstsq(bent, values)[0]
+    below, above = np.minimum(linear + large, 0), np.maximum(linear - large, 0)
+    bent = np.column_stack([design[:, 0], linear, below, above])
+    change = bent @ np.maximum(np.linalg.lstsq(bent, values)[0], [-np.inf, -np.inf, -np.inf, 0])
+    return values.mean() + change - change.mean()

@@ -29,11 +29,12 @@ def normal_scenarios(seed, draws=1000, futures=8):
 
 
 def test_the_measures_and_their_errors_in_a_normal_model():
-    found = np.array([normal_scenarios(seed).measures(0.995) for seed in range(25)])
+    found = np.array([normal_scenarios(seed).measures(0.995) for seed in range(150)])
     z = stats.norm.ppf(0.995)
     np.testing.assert_allclose(found.mean(0), [0.03 * z, 0.05 * z, 0.1], rtol=0.02)
-    rng, one = np.random.default_rng(0), normal_scenarios(0)
-    errors = np.std([one.resampled(rng).measures(0.995) for _ in range(40)], 0)
+    rng, some = np.random.default_rng(0), map(normal_scenarios, range(5))
+    again = [[one.resampled(rng).measures(0.995) for _ in range(20)] for one in some]
+    errors = np.std(again, 1, ddof=1).mean(0)
     np.testing.assert_allclose(errors[:2], found.std(0)[:2], rtol=0.4)
 
 
@@ -41,6 +42,15 @@ def test_news_that_say_nothing_leave_the_estimate_alone():
     rng = np.random.default_rng(0)
     basis = regression.components(rng.normal(size=(4000, 60)))
     assert regression.expected_given(rng.normal(size=4000), basis).std() < 0.05
+
+
+def test_a_convex_value_has_the_higher_quantile():
+    rng = np.random.default_rng(0)
+    news = rng.normal(size=(40_000, 1))
+    values = np.exp(0.2 * news[:, 0]) + 0.1 * rng.normal(size=len(news))
+    found = np.quantile(regression.expected_given(values, regression.components(news)), 0.995)
+    # A straight line would give 0.55.
+    assert found - 1 == pytest.approx(np.expm1(0.2 * stats.norm.ppf(0.995)), abs=0.02)
 
 
 def test_capital_against_the_values_themselves(fit):
