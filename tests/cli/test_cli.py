@@ -38,12 +38,14 @@ def test_a_joint_model_and_names_that_look_like_formulas(tmp_path, denmark):
     both = bm.concat({"=1+1": some.sel(sex="male"), "$a^$": some.sel(sex="female")})
     table = both.deaths.to_dataframe().assign(exposure=both.exposure.to_series())
     table.drop(columns="sex").to_csv(tmp_path / "in.csv")
-    command = f"forecast {tmp_path}/in.csv --model LiLee --horizon 2 --seed 1 --out {tmp_path}/a/b"
-    assert main(command.split()) == 0
+    command = f"forecast {tmp_path}/in.csv --model DynamicTrend --horizon 2 --out {tmp_path}/a/b"
+    assert main([*command.split(), "--seed", "1"]) == 0
     assert set(pd.read_csv(tmp_path / "a/b/rates.csv")["country"]) == {"'=1+1", "$a^$"}
-    assert bm.load(tmp_path / "a/b/fit.nc").model == bm.LiLee()
+    assert bm.load(tmp_path / "a/b/fit.nc").model == bm.DynamicTrend()
 
 
+@pytest.mark.slow
+@pytest.mark.long
 def test_shocks_and_heavy_tails(tmp_path):
     options = "--shocks 1976,1993-1994 --future-shocks --innovations nig --ages 70-75 --sex male"
     assert main(f"forecast {options} --horizon 2 --seed 1 --out {tmp_path}".split()) == 0

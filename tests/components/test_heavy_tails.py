@@ -118,7 +118,7 @@ def test_simulated_parameters_are_recovered():
 
 
 @pytest.mark.parametrize("innovations", ["nig", "student_t"])
-@pytest.mark.parametrize("preset", [bm.CBD, bm.LiLee])
+@pytest.mark.parametrize("preset", [pytest.param(bm.CBD, marks=pytest.mark.long), bm.LiLee])
 @pytest.mark.slow
 def test_any_period_index_takes_heavy_tails(denmark, preset, innovations):
     model = preset(index=bm.RandomWalk(innovations=innovations))

@@ -97,6 +97,7 @@ def test_the_swedish_and_french_books(shared):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_million_dirty_rows_are_described_at_once(shared):
     with pytest.raises(bm.DataError) as refusal:
         bm.read_records(shared / "data/small/freptfpermdis.rda")

@@ -137,6 +137,7 @@ def test_an_address_needs_dask_and_a_scheduler(monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_process_pool_gives_the_local_scores(local):
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         assert_same(backtest(executor=pool), local)

@@ -64,6 +64,7 @@ def test_fractional_deaths_and_missing_years_in_loo(small):
 
 @pytest.mark.parametrize("truth", ["LC", "APC", "NB"])
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_generating_model_wins(truth):
     rng, rates = np.random.default_rng(0), lee_carter_rates(range(65, 80))
     rates = rates * np.exp(
@@ -106,6 +107,7 @@ def test_the_binomial_gains_nothing_from_its_other_exposure():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_joint_fit_compares_against_separate_ones(denmark):
     data = denmark.sel(age=slice(50, 89)).regroup_ages(range(50, 90, 5))
     apart = [bm.LeeCarter().fit(data.sel(sex=sex), seed=1) for sex in ("male", "female")]

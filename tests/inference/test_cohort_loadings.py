@@ -49,6 +49,8 @@ def test_other_starts_find_a_better_optimum_than_a_flat_loading_does(country, mo
     assert searched < deviance() - 500
 
 
+@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize(("code", "doubted"), [("NLD", True), ("GBR", False)])
 def test_an_optimum_that_is_about_as_good_is_noticed(country, code, doubted):
     model, data = bm.RenshawHaberman(cohort_loading=True), men(country, code)

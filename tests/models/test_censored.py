@@ -180,6 +180,7 @@ def test_laplace_agrees_with_exact_nuts(hidden):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_truth_is_recovered_and_hidden_cells_are_scored():
     truths = [lee_carter_rates(range(70, 80), range(1980, 2010), seed=seed) for seed in range(6)]
     parts = {seed: from_rates(one, exposure=400, seed=seed) for seed, one in enumerate(truths)}

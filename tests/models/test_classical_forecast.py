@@ -52,6 +52,8 @@ def test_a_missing_last_year_is_simulated_too(small):
     assert last.sel(year=2010) == pytest.approx(2**0.5 * float(last.sel(year=2009)), rel=0.1)
 
 
+@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("kind", ["parametric", "deviance", "link"])
 def test_a_bootstrap_has_the_estimates_standard_error(estimate, small, kind):
     future = estimate.forecast(1, seed=1, draws=45, bootstrap=kind, refits=20)

@@ -15,7 +15,14 @@ def men(denmark):
     return denmark.sel(sex="male", age=slice(65, 84), year=slice(1988, 2012))
 
 
-@pytest.mark.parametrize("name", [name for name in PRESETS if name != "li-lee"])
+# One of each kind is enough for the usual run.
+USUAL = ("lee-carter", "renshaw-haberman", "cbd", "m6")
+OTHERS = [name for name in PRESETS if name not in (*USUAL, "li-lee")]
+
+
+@pytest.mark.parametrize(
+    "name", [*USUAL, *(pytest.param(name, marks=pytest.mark.long) for name in OTHERS)]
+)
 @pytest.mark.slow
 def test_every_preset_converges_near_its_classical_estimate_and_forecasts(men, name, tmp_path):
     model = BY_NAME[name]()
@@ -123,6 +130,7 @@ class Hump(bm.Shape):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_users_own_model_needs_no_more_code(men, tmp_path):
     terms = [
         bm.Age(),

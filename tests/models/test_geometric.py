@@ -128,6 +128,8 @@ def test_tempering_agrees_with_weighted_draws_of_the_prior():
     np.testing.assert_allclose(found.std(0), spread, rtol=0.1)
 
 
+@pytest.mark.slow
+@pytest.mark.long
 def test_without_data_the_moves_of_several_bumps_keep_their_prior():
     rng, nodes = np.random.default_rng(0), (AGES[::9], YEARS[::15])
     chosen = {"bump_age": bm.Prior("Normal", mu=[60, 75], sigma=[5, 2])}
@@ -279,6 +281,7 @@ def test_targets_share_each_draw_of_the_common_trend(future):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_another_common_model_on_the_papers_scale_saves_and_loads(data, tmp_path):
     common = bm.DynamicTrend()
     model = bm.GeometricDifferences(target="B", common=common, scale="probability", bumps=0)

@@ -26,6 +26,7 @@ def test_a_constant_ratio_stays_and_its_interval_stops_widening():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_sex_ratio_settles_where_separate_fits_drift_apart(belgium):
     data = belgium.sel(age=slice(40, 89), year=slice(1960, None)).regroup_ages(range(40, 90, 5))
     late, width = {}, {}

@@ -46,6 +46,8 @@ def fits(data):
     return {way: bm.MortalityChange(observe=way).fit(data, seed=1) for way in ("counts", "changes")}
 
 
+@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize(("code", "first", "last", "oldest", "rsse", "bic"), RECOMPUTED)
 def test_the_recomputed_tables(country, code, first, last, oldest, rsse, bic):
     both = country(code).sel(age=slice(0, oldest), year=slice(first, last)).sum_sexes()
@@ -91,6 +93,8 @@ def test_forecast_changes_follow_the_equation(data, fits, way, tmp_path):
     assert future.deaths(1e4, seed=1).std() > 0
 
 
+@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("gap", [[], [1990, 1991]])
 def test_the_start_finds_a_slow_swing_under_sampling_noise(seed, gap):
@@ -137,6 +141,7 @@ def test_sampling_noise_is_not_projected_as_a_walk():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_zero_and_missing_cells():
     data, few = from_rates(truth(30), 1e6), from_rates(truth(30), 100).deaths.sel(age=50)
     data = changed(data, deaths=({"age": 50}, few), exposure=({"age": 50}, 100))

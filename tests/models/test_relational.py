@@ -57,6 +57,7 @@ def fit():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_scheme_of_8000_lives_recovers_its_ratio():
     """A closed book, followed for eight years in steps of a week."""
     rng, errors = np.random.default_rng(0), []
