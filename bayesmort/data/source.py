@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
-from bayesmort.errors import DataError
+from bayesmort.errors import DataError, warn_the_caller
 
 
 class Doubt(str):
@@ -28,6 +28,11 @@ class Source:
 
     def doubt(self, sentence: str) -> None:
         self.notes.append(Doubt(f"{self.name}: {sentence}"))
+
+
+def warn_of_doubts(notes: Iterable[str]) -> None:
+    for doubt in dict.fromkeys(note for note in notes if isinstance(note, Doubt)):
+        warn_the_caller(str(doubt))
 
 
 def listed(items: Iterable[object], most: int = 8) -> str:

@@ -73,6 +73,7 @@ class Book:
         self._on_survivors = np.array([weights.on_survivors for weights in each[1]])
         cells = self._kind, self._status
         self._amounts = sparse.coo_array((self._amount, cells)).tocsr()
+        self._entries = self._amounts.tocoo()
 
     def run(self, future: Forecast, year: int, seed: int | None = None) -> Outcome:
         """From the start of `year`. With a seed, each life's own death is drawn too."""
@@ -113,7 +114,7 @@ class Book:
         lives, (first, second) = alive(chances), self._couples
         living = lives[first]
         living *= lives[second]
-        entries, (start, end, *_, growth) = self._amounts.tocoo(), self._weights[1]
+        entries, (start, end, *_, growth) = self._entries, self._weights[1]
         kinds, lasting = entries.row[:, None], chances[first, -1] * chances[second, -1]
         last = start[kinds, -1], end[kinds, -1], growth[kinds]
         later = remainder(*last, living[entries.col, -1], lasting[entries.col])
@@ -155,7 +156,7 @@ class Book:
         return ending.reshape(kinds, length, paths)[:, ::-1].cumsum(1)[:, ::-1]
 
     def _by_member(self, living: np.ndarray, later: np.ndarray) -> np.ndarray:
-        entries = self._amounts.tocoo()
+        entries = self._entries
         each = np.einsum("ey,ey->e", self._on_survivors[entries.row], living[entries.col]) + later
         unit = sparse.csr_array((each, (entries.row, entries.col)), entries.shape)
         return np.bincount(

@@ -151,10 +151,10 @@ def simulate(
 ) -> tuple[Scenarios, xr.DataArray]:
     """So many futures of each draw; and the first one's deaths in its first year."""
     values, news, stressed, deaths = [], [], None, None
+    horizon = lifetimes.horizon_for(fit.data, valuation.book.youngest)
     for seed, of_deaths in rng.integers(2**63, size=(count, 2)).tolist():
         # The caller's own forecast has said so already.
         with warnings.catch_warnings(action="ignore", category=JumpOffWarning):
-            horizon = lifetimes.horizon_for(fit.data, valuation.book.youngest)
             future = fit.forecast(horizon, seed, **options)
         values.append(valuation.present_values(future))
         seen = _next_deaths(future, np.random.default_rng(of_deaths))

@@ -18,10 +18,10 @@ from bayesmort.data.lives.columns import Labels, find, known_names, squeezed
 from bayesmort.data.lives.faults import Fault, refuse
 from bayesmort.data.lives.split import YEAR
 from bayesmort.data.mortality import MortalityData
-from bayesmort.data.source import Doubt, Source, listed
+from bayesmort.data.source import Source, listed, warn_of_doubts
 from bayesmort.data.tables.counts import looks_numeric, parse_counts
 from bayesmort.data.tables.options import Options
-from bayesmort.errors import DataError, check_choice, warn_the_caller
+from bayesmort.errors import DataError, check_choice
 from bayesmort.results.lifetimes import OTHER_SEX
 
 # The usual names of each role's column, without their spacing.
@@ -126,9 +126,7 @@ class Members:
         self.terms = pd.DataFrame(terms | self._populations(share > 0))
         refuse(self._faults, self.written.index, self._source)
         self.notes = tuple(self._source.notes)
-        for note in self.notes:
-            if isinstance(note, Doubt):
-                warn_the_caller(note)
+        warn_of_doubts(self.notes)
 
     def _numbers(self) -> dict[str, np.ndarray]:
         """NaN where a role has no column, or its cell is empty."""

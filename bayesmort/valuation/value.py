@@ -123,9 +123,8 @@ class Valuation:
         }
         coords = {dim: future.paths[dim].values for dim in SAMPLE}
         coords |= {"year": self.year + np.arange(self.book.years), "source": np.array(SOURCES)}
-        return future._marked(
-            xr.Dataset(variables, coords, self._about(future, own_deaths))
-        ), outcome
+        result = xr.Dataset(variables, coords, self._about(future, own_deaths))
+        return future._marked(result), outcome
 
     def _variances(self, future: Forecast, outcome: Outcome, present: np.ndarray) -> list[float]:
         """The level's is what the last fitted year's rates explain, and the trend's the rest."""
@@ -134,7 +133,7 @@ class Valuation:
         if len(expected) < 2:
             return [0.0, 0.0, own]
         last, ages = future.data.years[-1:], future.data.ages
-        reached = slice(min(ages[ages <= self.book.youngest][-1], ages[-1]), None)
+        reached = slice(ages[ages <= self.book.youngest][-1], None)
 
         def today(draws: xr.Dataset) -> xr.DataArray:
             return future._predictor(draws, last).isel(year=0).sel(age=reached)

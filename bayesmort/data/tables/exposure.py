@@ -1,16 +1,14 @@
 """From arrays of what a source counts to deaths and central exposures. Every reader ends here."""
 
-import warnings
-
 import numpy as np
 import xarray as xr
 
 from bayesmort.data.labels import year_step
 from bayesmort.data.mortality import MortalityData
 from bayesmort.data.plausibility import doubts
-from bayesmort.data.source import Doubt, Source, counted
+from bayesmort.data.source import Doubt, Source, counted, warn_of_doubts
 from bayesmort.data.tables.options import HIDDEN
-from bayesmort.errors import DataError, DataWarning
+from bayesmort.errors import DataError
 
 
 def mean_population(start: xr.Dataset, end: xr.Dataset, basis: str, source: Source) -> xr.Dataset:
@@ -78,7 +76,7 @@ def finish(grid: xr.Dataset, source: Source, basis: str | None = None) -> Mortal
         )
     bounds = {"censored": (deaths + hidden).where(hidden > 0), "at_least": deaths}
     widths = grid["age_width"].values
-    return with_notes(deaths.where(hidden == 0), exposure, widths, source, 4, **bounds)
+    return with_notes(deaths.where(hidden == 0), exposure, widths, source, **bounds)
 
 
 def with_notes(
@@ -86,7 +84,6 @@ def with_notes(
     exposure: xr.DataArray,
     widths: np.ndarray,
     source: Source,
-    stacklevel: int = 3,
     **bounds: xr.DataArray,
 ) -> MortalityData:
     """The last step of a reader, which warns its caller of every doubt."""
@@ -95,8 +92,7 @@ def with_notes(
         data = MortalityData(deaths, exposure, widths, notes, **bounds)
     except DataError as error:
         raise DataError(f"{source.name}: {error}") from None
-    for note in dict.fromkeys(note for note in notes if isinstance(note, Doubt)):
-        warnings.warn(str(note), DataWarning, stacklevel=stacklevel)
+    warn_of_doubts(notes)
     return data
 
 
