@@ -79,7 +79,7 @@ def outlook(options: argparse.Namespace) -> dict[str, Any]:
 
 
 def _forecast(options: argparse.Namespace) -> None:
-    from bayesmort.results.files import drafts
+    from bayesmort.results.saving.files import drafts
 
     data = source.read(options)
     _check_before_fitting(options, data)
@@ -128,7 +128,7 @@ def _write(folder: Path, study: Any) -> str:
     from bayesmort.reporting import plot
     from bayesmort.reporting.measures import tidy
     from bayesmort.reporting.report import of_fit
-    from bayesmort.results.spreadsheets import write_csv
+    from bayesmort.results.exports.spreadsheets import write_csv
 
     write_csv(tidy(study.measures.expectancies), folder / "life_expectancy.csv")
     write_csv(tidy(study.measures.annuities), folder / "annuities.csv")

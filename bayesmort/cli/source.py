@@ -129,8 +129,8 @@ def _spot_values(data: Any) -> str:
 
 
 def _write(data: Any, options: argparse.Namespace) -> None:
-    from bayesmort.results.files import check_target
-    from bayesmort.results.spreadsheets import write_csv
+    from bayesmort.results.exports.spreadsheets import write_csv
+    from bayesmort.results.saving.files import check_target
 
     if check_target(options.out).exists() and options.out.samefile(options.data):
         raise ValueError("--out is the list of lives itself. Choose another name.")

@@ -53,9 +53,10 @@ def _value(options: argparse.Namespace) -> None:
 
     matplotlib.use("agg")
     from bayesmort.reporting.report import convergence, valuation
-    from bayesmort.results.files import drafts
     from bayesmort.results.lifetimes import Terms
+    from bayesmort.results.saving.files import drafts
     from bayesmort.valuation import curves, workbook
+    from bayesmort.valuation.capital import of_book
     from bayesmort.valuation.value import Valuation
 
     if options.capital and (options.scaled is not None or options.year is not None):
@@ -67,17 +68,11 @@ def _value(options: argparse.Namespace) -> None:
     interest = curves.read(options.curve) if options.curve else options.interest
     fit, future, seed = _mortality(options)
     future = future if options.scaled is None else future.scaled(options.scaled)
-    paid = _FREQUENCIES[options.frequency], options.timing, options.increase
+    terms = Terms(_FREQUENCIES[options.frequency], options.timing, options.increase)
     reading = _reading(options, future.data)
-    book = Valuation.of(future, options.members, interest, Terms(*paid), options.year, reading)
+    book = Valuation.of(future, options.members, interest, terms, options.year, reading)
     result, outcome = book.on(future, options.own_deaths, seed)
-    capital = None
-    if options.capital:
-        terms: dict[str, Any] = dict(zip(("frequency", "timing", "increase"), paid, strict=True))
-        view = _view(options)
-        capital = bm.capital(
-            fit, options.members, interest, seed=seed, forecast=view, **terms, **reading
-        )
+    capital = of_book(fit, book, future, _view(options), seed) if options.capital else None
     page = valuation.page(result, capital, convergence.findings(fit) if fit else ())
     options.out.mkdir(parents=True, exist_ok=True)
     with drafts(options.out) as folder:

@@ -15,11 +15,11 @@ from bayesmort.components.priors import POSITIVE, Parameter, around
 from bayesmort.data.mortality import (
     MortalityData,
     count_bounds,
-    first_cell,
     hidden_cells,
     informative,
     refuse_censored,
 )
+from bayesmort.data.validity import first_cell
 from bayesmort.deferred import pm, pt
 from bayesmort.errors import DataError
 

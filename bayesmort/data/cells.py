@@ -47,7 +47,7 @@ def alike(names: Iterable[object]) -> list:
     def bare(name: object) -> str:
         text = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFD", plain(name)))
         # Beside a digit, or as in "A-", a mark may carry a meaning.
-        return re.sub(r"[ '\u2019\"*]|[.,;:](?!\d)|-(?=[^\W\d])", "", text)
+        return re.sub(r"[ '\u2019\"*()]|[.,;:](?!\d)|-(?=[^\W\d])", "", text)
 
     written = list(names)
     return list(compress(written, pd.Index(map(bare, written)).duplicated(keep=False)))

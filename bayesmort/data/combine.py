@@ -14,9 +14,9 @@ from bayesmort.data.mortality import (
     from_dataset,
     to_dataset,
     with_all_years,
-    with_plain_labels,
 )
 from bayesmort.data.plausibility import alike_labels
+from bayesmort.data.validity import with_plain_labels
 from bayesmort.errors import DataError, warn_the_caller
 
 

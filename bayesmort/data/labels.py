@@ -11,6 +11,7 @@ from bayesmort.data.cells import plain
 from bayesmort.data.limits import LONGEST_RECORD, OLDEST_AGE
 from bayesmort.errors import DataError
 
+GRID = ("age", "year")
 _SPAN = re.compile(r"(\d{1,9})(?:\.0*)?(?:\s*(\+)|\s*[-\u2013]\s*(\d{1,9}))?", re.ASCII)
 # Applied in turn, these bring an age as offices write it to the form 5, 5-9 or 85+.
 _AGE_WORDING = [

@@ -3,9 +3,6 @@
 Each check looks at one population, and gives its doubt or nothing. docs/data-checks.md lists them.
 """
 
-import re
-import unicodedata
-from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,8 +10,9 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
+from bayesmort.data.cells import alike
 from bayesmort.data.lowest_rates import lowest_rates
-from bayesmort.data.source import counted, listed
+from bayesmort.words import counted, listed
 
 _FEWEST_CELLS = 4
 _FEWEST_DEATHS = 20
@@ -110,22 +108,11 @@ def all_doubts(deaths: xr.DataArray, exposure: xr.DataArray, censored: xr.DataAr
 
 def alike_labels(deaths: xr.DataArray) -> Iterator[str]:
     for dim in (dim for dim in deaths.dims if dim not in ("age", "year")):
-        spellings = defaultdict(list)
-        for label in deaths[dim].values.tolist():
-            spellings[_bare(label)].append(label)
-        if alike := [repr(label) for same in spellings.values() if len(same) > 1 for label in same]:
+        if near := alike(deaths[dim].values.tolist()):
             yield (
-                f"The {dim} labels {listed(alike)} differ only in how they are typed, but are "
-                "separate populations. If they are one, give its data one label."
+                f"The {dim} labels {listed(map(repr, near))} differ only in how they are typed, "
+                "but are separate populations. If they are one, give its data one label."
             )
-
-
-def _bare(label: object) -> object:
-    """Without case, accents, spaces and punctuation; but <5 is not >5, nor A+ A-, nor 1.5 15."""
-    if not isinstance(label, str):
-        return label
-    letters = re.sub(r"(?<=\d)\W(?=\d)|-\W*$", "~", unicodedata.normalize("NFKD", label).casefold())
-    return "".join(c for c in letters if unicodedata.category(c)[0] in "LNS") or label
 
 
 def _by_population(

@@ -10,12 +10,12 @@ from bayesmort.data.mortality import (
     from_dataset,
     hidden_cells,
     informative,
-    population_name,
     to_dataset,
 )
 from bayesmort.data.plausibility import all_doubts, span
-from bayesmort.data.source import counted, first_few
+from bayesmort.data.validity import population_name
 from bayesmort.errors import DataError, warn_the_caller
+from bayesmort.words import counted, first_few
 
 # Older ages are empty in many small populations, and hardly count in a life table.
 _OLDEST_THAT_COUNTS = 97

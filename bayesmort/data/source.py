@@ -1,6 +1,6 @@
 """Where rows came from, and what a reader has to say about them."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from bayesmort.errors import DataError, warn_the_caller
@@ -33,19 +33,3 @@ class Source:
 def warn_of_doubts(notes: Iterable[str]) -> None:
     for doubt in dict.fromkeys(note for note in notes if isinstance(note, Doubt)):
         warn_the_caller(str(doubt))
-
-
-def listed(items: Iterable[object], most: int = 8) -> str:
-    """The first few distinct items, short enough for a message."""
-    names = list(dict.fromkeys(str(item)[:60] for item in items))
-    rest = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(names[:most]) + rest
-
-
-def first_few(items: Sequence[str], most: int = 3) -> list[str]:
-    return [*items[:most], f"and {len(items) - most} more"] if len(items) > most else [*items]
-
-
-def counted(number: float, noun: str) -> str:
-    figure = f"{number:,.0f}"
-    return f"{figure} {noun}" + "s" * (figure != "1")

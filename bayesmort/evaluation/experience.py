@@ -7,7 +7,8 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
-from bayesmort.data.mortality import GRID, hidden_cells, informative, warn_if_censored
+from bayesmort.data.labels import GRID
+from bayesmort.data.mortality import hidden_cells, informative, warn_if_censored
 from bayesmort.data.tables.options import several
 from bayesmort.errors import check_choice, check_count
 from bayesmort.models.relational import populations

@@ -12,8 +12,9 @@ from pathlib import Path
 from typing import Any
 
 from bayesmort.components.spec import to_plain
-from bayesmort.data.mortality import MortalityData, population_name, populations, to_dataset
+from bayesmort.data.mortality import MortalityData, populations, to_dataset
 from bayesmort.data.text import FilePath, as_path
+from bayesmort.data.validity import population_name
 from bayesmort.errors import check_choice
 from bayesmort.evaluation.fingerprint import Untraceable, fingerprint
 from bayesmort.inference.run import Settings

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 from bayesmort.errors import ConvergenceWarning
 from bayesmort.executors.workers import Finished, Job, Workers, opened
 from bayesmort.progress import quiet, say, step
+from bayesmort.words import first_few
 
 # Warning filters and BLAS thread limits belong to the whole process, so its tasks take turns.
 _TURN = threading.Lock()
@@ -91,8 +92,7 @@ def warn_of_trouble(
 
 
 def _listed(items: list[str]) -> str:
-    more = [f"and {len(items) - _MOST_NAMED} more"] * (len(items) > _MOST_NAMED)
-    return "".join(f"\n- {item}" for item in [*items[:_MOST_NAMED], *more])
+    return "".join(f"\n- {item}" for item in first_few(items, _MOST_NAMED))
 
 
 def _as_finished(jobs: Sequence[Job], workers: Workers | None) -> Finished:

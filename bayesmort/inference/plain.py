@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 from bayesmort import progress
-from bayesmort.data.mortality import GRID
+from bayesmort.data.labels import GRID
 from bayesmort.deferred import pm
 from bayesmort.inference.run import Run, Settings
 

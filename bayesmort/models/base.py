@@ -2,11 +2,10 @@
 
 import warnings
 from abc import abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from copy import copy
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -21,24 +20,16 @@ from bayesmort.components.terms.period import Period
 from bayesmort.data.limits import MOST_DRAWS, check_draws_size
 from bayesmort.data.mortality import (
     MortalityData,
-    check_data,
     count_bounds,
-    hidden_cells,
-    informative,
-    population_name,
-    populations,
-    with_all_years,
 )
-from bayesmort.data.review import covered, reviewed
 from bayesmort.deferred import pm, pytensor
-from bayesmort.errors import ConvergenceWarning, DataError, check_count
+from bayesmort.errors import ConvergenceWarning, check_count
 from bayesmort.inference import plain
 from bayesmort.inference.laplace.hyperparameters import Coordinates
 from bayesmort.inference.laplace.importance import HyperPosterior
 from bayesmort.inference.run import Run, Settings
 from bayesmort.models import averaging, record, shock_option
-from bayesmort.models.description import Description
-from bayesmort.models.separate import by_population
+from bayesmort.models.preparation import Preparation
 from bayesmort.progress import quiet, step
 from bayesmort.results.draws import Surface, generator, on_grid, submodel_name
 from bayesmort.results.estimate import Estimate
@@ -47,21 +38,11 @@ from bayesmort.results.fit import Fit
 Sample = Callable[[MortalityData, Settings, np.random.SeedSequence], Run]
 
 
-class Model(Description):
+class Model(Preparation):
     """An immutable description, with no data in it.
 
     Unless it is joint, a model that is given several populations fits each on its own.
     """
-
-    @property
-    def fewest_populations(self) -> int:
-        """How many a joint model needs."""
-        return 2
-
-    @property
-    def joint(self) -> bool:
-        """Whether populations have parameters in common."""
-        return False
 
     @abstractmethod
     def declare(self, builder: Builder) -> None:
@@ -197,21 +178,17 @@ class Model(Description):
         """About as many as the posterior holds; by default, one for each cell."""
         return self._subject(data).deaths.size
 
-    @property
-    def _shares_shocks(self) -> bool:
-        """Whether one population's shock year is every population's."""
-        return self.joint
-
     def _subject(self, data: MortalityData) -> MortalityData:
         """The populations that a fit is about."""
         return data
 
     def _known(self, data: MortalityData) -> xr.Dataset:
         """A fit's constant data."""
-        each = [own._constants(Grid.of(part)) for own, part in self._separately(data)]
+        chances = shock_option.labelled(self.shocks, data)
+        each = [own._constants(Grid.of(part)) for own, part in self._separately(data, chances)]
         known = data.exposure.to_dataset().assign(self._gathered(each, data).data_vars)
         if self.shocks:
-            return known.assign(shock_probability=shock_option.labelled(self.shocks, data))
+            return known.assign(shock_probability=chances)
         shock_option.warn_of_an_outlying_end(data, self.observation)
         return known
 
@@ -235,7 +212,8 @@ class Model(Description):
         method = plain.METHOD if settings.engine == "pymc" else self.method
         if self.shocks == "auto":
             method = f"two stages: shock years, then {method.removeprefix('exact ')} given them"
-        if any(len(part) > 1 for part in self._arrangements(data)):
+        chances = known.get("shock_probability")
+        if self.shocks and any(len(part) > 1 for part in self._arrangements(data, chances)):
             method += "; averaged over the doubtful shock years"
         idata = record.as_tree(run, subject, known, method, seeds)
         fit = Fit(self, subject, idata, run.diagnostics)
@@ -281,9 +259,6 @@ class Model(Description):
     ) -> Run:
         return plain.sample(self._build(data), settings, seed)
 
-    @abstractmethod
-    def _fewest_ages_and_years(self) -> tuple[int, int]: ...
-
     def _extended(
         self, draws: xr.Dataset, terms: Sequence[Term], request: ForecastRequest
     ) -> xr.Dataset:
@@ -298,75 +273,6 @@ class Model(Description):
         moved = {k: v for term in terms for k, v in term.extend(draws, ordinary).items()}
         moved |= shocks.extend(draws, request)
         return draws.drop_dims(["year", "cohort"], errors="ignore").assign(moved)
-
-    def _reviewed(self, data: MortalityData) -> MortalityData:
-        """The user's data, once for each fit or estimate: it warns of what looks wrong in them."""
-        return reviewed(self._covered(data))
-
-    def _covered(self, data: MortalityData) -> MortalityData:
-        check_data("data", data)
-        return covered(data, by_each=not self._lends_ages)
-
-    @property
-    def _lends_ages(self) -> bool:
-        """Whether a population takes its rates from the others at ages where it has no data."""
-        return False
-
-    def _prepared(self, data: MortalityData) -> MortalityData:
-        check_data("data", data)
-        if self.joint and len(list(populations(data))) < self.fewest_populations:
-            raise DataError(
-                "A joint model needs two or more populations. Keep both sexes, "
-                "or join countries with bm.concat."
-            )
-        return self._usable(data)
-
-    def _usable(self, data: MortalityData) -> MortalityData:
-        """With every year in place, if each population has enough to estimate from."""
-        check_data("data", data)
-        data = with_all_years(data)
-        ordinary = (
-            shock_option.left_out(self.shocks, data, self._shares_shocks) if self.shocks else data
-        )
-        for _, part in populations(ordinary):
-            _check_enough(part, *self._fewest_ages_and_years())
-        self.observation.check(data)
-        return data
-
-    def _parts(self, data: MortalityData) -> list[MortalityData]:
-        """The data of each separate fit."""
-        return [data] if self.joint else [part for _, part in populations(data)]
-
-    def _separately(
-        self, data: MortalityData, chances: xr.DataArray | None = None
-    ) -> list[tuple[Self, MortalityData]]:
-        """Those, each with the model that names its likeliest shock years."""
-        return [
-            (self._given_shocks(shock_option.likeliest(own, data.years)), part)
-            for part, own in self._shock_chances(data, chances)
-        ]
-
-    def _arrangements(self, data: MortalityData) -> list[list[shock_option.Arrangement]]:
-        """The sets of shock years that each separate fit averages over."""
-        return [
-            shock_option.arrangements(self.shocks, chances, Grid.of(part))
-            for part, chances in self._shock_chances(data)
-        ]
-
-    def _shock_chances(
-        self, data: MortalityData, chances: xr.DataArray | None = None
-    ) -> Iterator[tuple[MortalityData, np.ndarray]]:
-        """They are inferred from all the data, since one sex says something of the other."""
-        chances = shock_option.labelled(self.shocks, data) if chances is None else chances
-        for part in self._parts(data):
-            labels = {dim: part.deaths[dim] for dim in data.population_dims}
-            yield part, chances.sel(labels).values
-
-    def _given_shocks(self, years: tuple[int, ...]) -> Self:
-        """Unlike `replace` this keeps a saved preset's terms, and priors that now have no use."""
-        model = copy(self)
-        model._settle(shocks=years or None)
-        return model
 
     @double_precision()
     def _builder(
@@ -385,19 +291,3 @@ class Model(Description):
     def _hyperparameters(self, parameters: Mapping[str, Parameter]) -> HyperPosterior:
         """Scalar parameters, with the user's priors."""
         return HyperPosterior(Coordinates.of_scalars(parameters, dict(self.priors)))
-
-    def _gathered(self, results: Any, data: MortalityData) -> xr.Dataset:
-        return results[0] if self.joint else by_population(results, data)
-
-
-def _check_enough(data: MortalityData, fewest_ages: int, fewest_years: int) -> None:
-    observed, name = informative(data), population_name(data.deaths)
-    ages, years = int(observed.any("year").sum()), int(observed.any("age").sum())
-    deaths = float(count_bounds(data)[0].where(observed).sum())
-    if ages < fewest_ages or years < fewest_years or not deaths:
-        known = " known" if hidden_cells(data).any() else ""
-        raise DataError(
-            f"The data{f' for {name}' * bool(name)} have {deaths:g}{known} deaths at {ages} "
-            f"ages in {years} years without shocks. This model needs some deaths, {fewest_ages} "
-            f"ages and {fewest_years} years: select more, or use fewer terms."
-        )

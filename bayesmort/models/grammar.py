@@ -19,9 +19,8 @@ from bayesmort.components.likelihoods import LIKELIHOODS, Likelihood
 from bayesmort.components.priors import Parameter, Prior
 from bayesmort.components.robust import Robust
 from bayesmort.components.terms.aftermath import Aftermath
-from bayesmort.components.terms.age import Age, as_gaussian
+from bayesmort.components.terms.age import Age
 from bayesmort.components.terms.base import ForecastRequest, Term
-from bayesmort.components.terms.cohort import Cohort
 from bayesmort.components.terms.covariate import Covariate, with_further_values
 from bayesmort.components.terms.field import Field, Residual
 from bayesmort.components.terms.gaussian import Cells, DynamicTerm, GaussianTerm
@@ -42,6 +41,7 @@ from bayesmort.models.classical.group import wider
 from bayesmort.models.description import Priors
 from bayesmort.models.gaussian_part import GaussianPart, in_columns
 from bayesmort.models.groups import pool
+from bayesmort.models.roles import Roles
 from bayesmort.models.shock_option import Shocks
 from bayesmort.models.term_lists import check_populations, check_terms, sharing_in_words
 from bayesmort.results.draws import Surface
@@ -85,7 +85,7 @@ class AgePeriodCohort(Model):
         self._settle(terms=tuple(self.terms), robust=bool(self.robust))
         if sum(isinstance(term, Aftermath) for term in self.terms) > 1:
             raise ValueError("A shock has one Aftermath. Keep one.")
-        check_terms(self._all_terms)
+        check_terms(self._roles.all)
         self._check_options()
 
     @property
@@ -95,15 +95,16 @@ class AgePeriodCohort(Model):
 
     @property
     def method(self) -> str:
-        if not self._integrated:
+        roles = self._roles
+        if not roles.integrated:
             return super().method
-        fields = [term for term in self._fields if not term.kernel.separable]
+        fields = [term for term in roles.fields if not term.kernel.separable]
         vecchia = [f", under Vecchia's approximation with {one.lags} lags" for one in fields[:1]]
-        return "".join([collapsed.METHOD if self._classical else engine.METHOD, *vecchia])
+        return "".join([collapsed.METHOD if roles.classical else engine.METHOD, *vecchia])
 
     @property
     def joint(self) -> bool:
-        return any(term.shared for term in self._all_terms)
+        return any(term.shared for term in self._roles.all)
 
     @property
     def aftermath(self) -> Aftermath | None:
@@ -113,13 +114,13 @@ class AgePeriodCohort(Model):
 
     @property
     def fewest_populations(self) -> int:
-        return 2 if any(term.shared for term in self._classical) else 1
+        return 2 if any(term.shared for term in self._roles.classical) else 1
 
     def parameters(self) -> dict[str, Parameter]:
-        return super().parameters() if self._classical else self._own_parameters()
+        return super().parameters() if self._roles.classical else self._own_parameters()
 
     def priors_in_posterior(self, data: MortalityData) -> dict[str, Prior]:
-        assembly = self._assembly(self._gaussian, Grid.of(data))
+        assembly = self._assembly(self._roles.gaussian, Grid.of(data))
         priors = assembly.priors | self._likelihood_priors(assembly.grid)
         return {name: prior for name, (prior, _) in priors.items()}
 
@@ -132,47 +133,51 @@ class AgePeriodCohort(Model):
         return replace(self, terms=with_further_values(self.terms, covariates))
 
     def declare(self, builder: Builder) -> None:
-        grid, predictor = builder.grid, self._add_trend(builder) if self._classical else 0
+        roles = self._roles
+        grid, predictor = builder.grid, self._add_trend(builder) if roles.classical else 0
         predictor += graph.add_effects(builder, self._part(grid).assembly())
-        if not self._classical:
+        if not roles.classical:
             pm.Deterministic("predictor", predictor, dims=(*grid.populations, "age", "year"))
         own = [builder.variable(k, *prior) for k, prior in self._likelihood_priors(grid).items()]
         self.observation.add(builder, predictor, [parameter[..., None, None] for parameter in own])
 
     def predictor(self, draws: xr.Dataset, years: np.ndarray) -> xr.DataArray:
-        return self._sum(self._gaussian, draws)(years)
+        return self._sum(self._roles.gaussian, draws)(years)
 
     def surface(self, draws: xr.Dataset) -> Surface:
         if type(self).predictor is not AgePeriodCohort.predictor:  # A subclass has its own.
             return super().surface(draws)
-        return self._sum(self._gaussian, draws)
+        return self._sum(self._roles.gaussian, draws)
 
     def trend(self, draws: xr.Dataset, years: np.ndarray) -> xr.DataArray:
         """The predictor without any field, other than its lasting part."""
-        return self._sum([t for t in self._gaussian if not isinstance(t, Field)], draws)(years)
+        kept = [term for term in self._roles.gaussian if not isinstance(term, Field)]
+        return self._sum(kept, draws)(years)
 
     def extend(self, draws: xr.Dataset, request: ForecastRequest) -> xr.Dataset:
-        moved = futures.extend([t for t in self._gaussian if t is not self.field], draws, request)
+        roles = self._roles
+        moved = futures.extend([t for t in roles.gaussian if t is not self.field], draws, request)
         if replaced := sorted(dict(self.priors).keys() & moved.keys()):
             raise ValueError(
                 f"The prior that replaces {replaced[0]}'s says nothing of its future values. "
                 "Leave it out of priors, and set it in the term's mean and covariance."
             )
-        paths = self._extended(draws, self._classical, request)
+        paths = self._extended(draws, roles.classical, request)
         moved |= futures.extend([self.field] if self.field else [], draws, request)
-        for effect in effects_in(self._gaussian, draws):
+        for effect in effects_in(roles.gaussian, draws):
             if isinstance(term := effect.term, Residual):
                 apart.project_future(term, moved[effect.name()], request.known, len(request.years))
         return paths.assign(moved).assign_coords(year=np.append(request.grid.years, request.years))
 
     def left_out(self, draws: xr.Dataset, data: MortalityData) -> tuple[np.ndarray, ...] | None:
-        if not self._integrated:
+        roles = self._roles
+        if not roles.integrated:
             return None
         found = []
         for model, part in self._separately(data, draws.get("shock_probability")):
             separate = [dim for dim in data.population_dims if dim not in part.population_dims]
             own = draws.sel({dim: part.deaths[dim] for dim in separate})
-            trend = self._trend_columns(own, part) if self._classical else None
+            trend = self._trend_columns(own, part) if roles.classical else None
             # Given the indices, a projected field's other cells would fix this one's exactly.
             found.append(model._part(Grid.of(part), projected=False).left_out(own, trend))
         if self.joint:
@@ -193,6 +198,7 @@ class AgePeriodCohort(Model):
             group: Wider data that give the shared terms, in place of the pool. They are added up
                 over their countries, and may start earlier and end in another year.
         """
+        roles = self._roles
         if names := [term.name for term in self.terms if isinstance(term, GaussianTerm)]:
             raise TypeError(
                 f"{self.name} has no classical estimate: only their priors tell its Gaussian terms "
@@ -210,13 +216,13 @@ class AgePeriodCohort(Model):
         if self.joint:
             group = wider(group, data, self.shocks) if group else pool(data, *data.population_dims)
         plain = replace(self, **self._plainly())
-        refit = partial(estimate, plain, self._classical, method, group)
+        refit = partial(estimate, plain, roles.classical, method, group)
         # Fields and median polish are Debón et al.'s models, whose orders are automatic.
         orders = "auto" if (self.field or self.robust) and self.index == _WALK else "given"
         kriged = self.field and replace(self.field, lasting=False)
         procedure = Extrapolation(
             replace(plain, field=kriged),
-            self._classical,
+            roles.classical,
             kriged,
             refit,
             METHODS[method],
@@ -225,74 +231,32 @@ class AgePeriodCohort(Model):
         return replace(refit(data), procedure=procedure)
 
     @property
-    def _all_terms(self) -> list[Term | GaussianTerm]:
-        listed = [term for term in self.terms if not isinstance(term, Aftermath)]
-        terms = [*listed, self.field] if self.field else listed
-        # Populations that share a trend are meant to stay together, and walks would part them.
-        if not self._classical or any(term.shared for term in self._classical):
-            return terms
-        fields = [term for term in terms if isinstance(term, Field)]
-        return [*terms, *(part for field in fields for part in field.lasting_parts)]
-
-    @property
-    def _classical(self) -> list[Term]:
-        """The terms of Lee-Carter's kind, with `Age`; or none."""
-        if not any(isinstance(term, Indexed) for term in self.terms):
-            return []
-        return [
-            replace(term, index=term.index or self.index) if isinstance(term, Period) else term
-            for term in self.terms
-            if isinstance(term, Term)
-        ]
-
-    @property
-    def _gaussian(self) -> list[GaussianTerm]:
-        """All the others."""
-        terms = [term for term in self._all_terms if isinstance(term, GaussianTerm)]
-        pooled, ages = any(t.pool for t in terms), [t for t in self.terms if isinstance(t, Age)]
-        patterns = [as_gaussian(age, pooled) for age in ages]
-        return terms if self._classical else [*patterns, *terms]
-
-    @property
-    def _integrated(self) -> list[GaussianTerm]:
-        """Those that Laplace's method takes. Beside a classical trend, NUTS takes static ones."""
-        return [t for t in self._gaussian if isinstance(t, DynamicTerm) or not self._classical]
+    def _roles(self) -> Roles:
+        return Roles(self.terms, self.index, self.field)
 
     @property
     def _lends_ages(self) -> bool:
         return any(isinstance(term, Age) and term.shared for term in self.terms)
-
-    @property
-    def _fields(self) -> list[Field]:
-        return [term for term in self._gaussian if isinstance(term, Field)]
-
-    @property
-    def _holds_slopes(self) -> bool:
-        """Beside static Gaussian terms the classical slopes are those of another model."""
-        cohorts = any(isinstance(term, Cohort) for term in self.terms)
-        return cohorts and bool(self._fields) and not self._sampled
-
-    @property
-    def _sampled(self) -> list[GaussianTerm]:
-        return [term for term in self._gaussian if term not in self._integrated]
 
     def _assembly(self, terms: Sequence[GaussianTerm], grid: Grid) -> Assembly:
         return Assembly(terms, grid, dict(self.priors), self.observation.link)
 
     def _constants(self, grid: Grid) -> xr.Dataset:
         """The directions that a field is kept out of."""
-        if not (self._classical and self._fields):
+        roles = self._roles
+        if not (roles.classical and roles.fields):
             return xr.Dataset()
         ordinary = grid.without(shock_option.years(self.shocks, grid))
-        return apart.directions(self._classical, self.observation, ordinary)
+        return apart.directions(roles.classical, self.observation, ordinary)
 
     def _part(self, grid: Grid, projected: bool = True) -> GaussianPart:
+        roles = self._roles
         known = self._constants(grid) if projected else xr.Dataset()
         terms = [
             apart.projected(term, known) if isinstance(term, Residual) else term
-            for term in self._integrated
+            for term in roles.integrated
         ]
-        classical = bool(self._classical)
+        classical = bool(roles.classical)
         if not classical and len(years := shock_option.years(self.shocks, grid)):
             terms.append(ShockYears(years=tuple(years.tolist())))
         own = self._likelihood_priors(grid)
@@ -300,24 +264,25 @@ class AgePeriodCohort(Model):
 
     def _add_trend(self, builder: Builder) -> Tensor:
         """Add what NUTS samples in any case, and return its sum."""
-        terms, grid = self._classical, builder.grid
+        roles = self._roles
+        terms, grid = roles.classical, builder.grid
         years = shock_option.years(self.shocks, grid)
         initials = estimation.starting_values(terms, self.observation, grid.without(years))
         pairs = list(zip(terms, initials, strict=True))
         first, *rest = parts = [term.add(builder, initial) for term, initial in pairs]
         ridges.straighten(builder, pairs, parts, grid.without(years))
-        for term, initial in pairs if self._integrated else ():
+        for term, initial in pairs if roles.integrated else ():
             collapsed.shrink(builder, term, initial)
-        if self._sampled:
-            rest.append(graph.add_effects(builder, self._assembly(self._sampled, grid)))
+        if roles.sampled:
+            rest.append(graph.add_effects(builder, self._assembly(roles.sampled, grid)))
         usual = sum(term.start(grid, initial) for term, initial in pairs)
-        if self._holds_slopes:
+        if roles.holds_slopes:
             collapsed.hold_slopes(sum(parts) - usual, grid.without(years))
         return shocks.add(builder, years, sum(rest, first), np.asarray(usual))
 
     def _sum(self, terms: Sequence[GaussianTerm], draws: xr.Dataset) -> Surface:
         """Of those Gaussian terms, the classical ones and any shocks."""
-        parts: list[Callable] = [partial(term.effect, draws) for term in self._classical]
+        parts: list[Callable] = [partial(term.effect, draws) for term in self._roles.classical]
         parts += [surfaces.Sum(terms, draws)] if terms else []
 
         def total(years: np.ndarray) -> xr.DataArray:
@@ -328,13 +293,15 @@ class AgePeriodCohort(Model):
         return total
 
     def _trend_columns(self, draws: xr.Dataset, data: MortalityData) -> np.ndarray:
-        return in_columns(lambda some: self._sum(self._sampled, some)(data.years), draws, data)
+        sampled = self._roles.sampled
+        return in_columns(lambda some: self._sum(sampled, some)(data.years), draws, data)
 
     def _sample(self, data: MortalityData, settings: Settings, seed: np.random.SeedSequence) -> Run:
+        roles = self._roles
         part = self._part(Grid.of(data))
-        if not self._classical:
+        if not roles.classical:
             return engine.sample(part.marginal(), part.hyperparameters(), settings, seed)
-        if self._integrated:
+        if roles.integrated:
             trend = collapsed.Trend(
                 lambda add: self._builder(data, tuned=True, declare=add),
                 self._add_trend,
@@ -344,27 +311,28 @@ class AgePeriodCohort(Model):
             run = collapsed.sample(trend, part.hyperparameters(), settings, seed)
         else:
             run = super()._sample(data, settings, seed)
-        return run.without_noise() if self._sampled else run
+        return run.without_noise() if roles.sampled else run
 
     def _prepared(self, data: MortalityData) -> MortalityData:
         data = super()._prepared(data)
         if self.joint:
-            check_populations(self._all_terms, data.population_dims)
+            check_populations(self._roles.all, data.population_dims)
         return data
 
     def _own_parameters(self) -> dict[str, Parameter]:
+        roles = self._roles
         found: dict[str, Parameter] = {}
         leaders: list[str] = []
-        for term in self._classical:
+        for term in roles.classical:
             follows = leaders if isinstance(term, Period) else []
-            found |= term.parameters(follows, not constraints.absorbed(term, self._classical))
+            found |= term.parameters(follows, not constraints.absorbed(term, roles.classical))
             follows.append(term.name)
-        for gaussian in self._gaussian:
+        for gaussian in roles.gaussian:
             found |= parameters_of(gaussian)
-        suggested = [term.overdispersion for term in self._gaussian if term.overdispersion]
+        suggested = [term.overdispersion for term in roles.gaussian if term.overdispersion]
         for name, usual in self.observation.parameters.items():
             found[name] = Parameter.of(suggested[0], usual.support) if suggested else usual
-            if any(term.pool for term in self._gaussian):
+            if any(term.pool for term in roles.gaussian):
                 found[OWN + name] = replace(found[name], default=f"as {name}")
         return found
 
@@ -382,7 +350,7 @@ class AgePeriodCohort(Model):
     def _values_in_a_draw(self, data: MortalityData) -> int:
         *populations, ages, years = data.deaths.shape
         cells, each = Cells(data.ages, data.years), len(self.terms) * (ages + years)
-        for term in self._gaussian:
+        for term in self._roles.gaussian:
             if isinstance(term, DynamicTerm):
                 each += years * np.shape(term.observation(cells))[1] // len(term.variables)
         return each * int(np.prod(populations))
@@ -399,21 +367,23 @@ class AgePeriodCohort(Model):
         return max(periods + 1, 2), max(periods + 1, 3)
 
     def _constraints(self) -> list[str]:
-        if not self._classical:
+        roles = self._roles
+        if not roles.classical:
             return ["none: the priors share the surface out among the terms"]
-        fields = [term.name for term in self._fields]
-        slopes = [f"the slope at each age {collapsed.SHRINKAGE}"] if self._holds_slopes else []
-        return constraints.in_words(self._classical, bool(self._integrated), fields) + slopes
+        fields = [term.name for term in roles.fields]
+        slopes = [f"the slope at each age {collapsed.SHRINKAGE}"] if roles.holds_slopes else []
+        return constraints.in_words(roles.classical, bool(roles.integrated), fields) + slopes
 
     def _equations(self) -> list[str]:
-        terms = [*map(str, self._all_terms), *(["shock[x, t]"] if self.shocks else [])]
+        roles = self._roles
+        terms = [*map(str, roles.all), *(["shock[x, t]"] if self.shocks else [])]
         lines = [f"{self.observation.link_name}[x, t] = {' + '.join(terms)}"]
-        for term in self._classical:
+        for term in roles.classical:
             if isinstance(term, Indexed):
                 sharing = ", shared by all populations" if term.shared else ""
                 lines.append(f"{term.name}: {term.dynamics}{sharing}")
         return [
             *lines,
-            *(line for term in self._gaussian for line in term.definition()),
-            *sharing_in_words(self._gaussian),
+            *(line for term in roles.gaussian for line in term.definition()),
+            *sharing_in_words(roles.gaussian),
         ]

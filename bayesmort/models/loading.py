@@ -16,8 +16,8 @@ from bayesmort.models.geometric.model import GeometricDifferences
 from bayesmort.models.mortality_change.model import MortalityChange
 from bayesmort.models.relational.model import Relational
 from bayesmort.models.shape_invariant.model import ShapeInvariant
-from bayesmort.results import storage
 from bayesmort.results.fit import Fit
+from bayesmort.results.saving import storage
 
 PRESETS: dict[str, Callable[..., Model]] = {
     "lee-carter": presets.LeeCarter,

@@ -13,7 +13,8 @@ from bayesmort.components.grid import Grid
 from bayesmort.components.likelihoods import Likelihood
 from bayesmort.components.robust import Robust
 from bayesmort.components.spec import Spec
-from bayesmort.data.mortality import MortalityData, only_where, population_name, populations
+from bayesmort.data.mortality import MortalityData, informative, only_where, populations
+from bayesmort.data.validity import population_name
 from bayesmort.errors import DataError, ShockWarning, check_between
 from bayesmort.inference.shock_years import LONGEST_RUN, shock_probability, trimmed, with_both_sexes
 
@@ -111,19 +112,19 @@ def likeliest(chances: np.ndarray, years: np.ndarray) -> tuple[int, ...]:
     return tuple(years[chances.reshape(-1, len(years)).max(0) > 0.5].tolist())
 
 
-def arrangements(shocks: Shocks, chances: np.ndarray, grid: Grid) -> list[Arrangement]:
+def arrangements(shocks: Shocks, chances: np.ndarray, data: MortalityData) -> list[Arrangement]:
     """Nested sets of years, such that each year is a shock with its probability.
 
     Inferred doubt about earlier years hardly reaches a forecast, so they take their likelier state.
     """
-    chances = chances.reshape(-1, len(grid.years)).max(0)
+    chances = chances.reshape(-1, len(data.years)).max(0)
     if shocks == "auto":
-        seen = np.flatnonzero(grid.observed.reshape(-1, len(grid.years)).any(0))
+        seen = np.flatnonzero(informative(data).values.reshape(-1, len(data.years)).any(0))
         recent = np.isin(np.arange(len(chances)), seen[-LONGEST_RUN:])
         chances = np.where(recent, np.round(chances * _LEVELS) / _LEVELS, chances > 0.5)
     levels = np.unique([0, *chances, 1])
     return [
-        Arrangement(tuple(grid.years[chances > low].tolist()), float(share))
+        Arrangement(tuple(data.years[chances > low].tolist()), float(share))
         for low, share in zip(levels[:-1], np.diff(levels), strict=True)
     ]
 

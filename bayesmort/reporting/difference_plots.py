@@ -9,7 +9,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from bayesmort.data.mortality import GRID
+from bayesmort.data.labels import GRID
 from bayesmort.errors import check_count
 from bayesmort.models.geometric.model import GeometricDifferences
 from bayesmort.reporting import style

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from bayesmort.components.assembly.surfaces import Sum
 from bayesmort.components.terms.field import Field
-from bayesmort.data.mortality import GRID
+from bayesmort.data.labels import GRID
 from bayesmort.inference.covariogram import covariogram
 from bayesmort.models.geometric.model import GeometricDifferences
 from bayesmort.models.geometric.priors import FIELD

@@ -8,7 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bayesmort.actuarial.core import death_probability
-from bayesmort.data.mortality import GRID, MortalityData
+from bayesmort.data.labels import GRID
+from bayesmort.data.mortality import MortalityData
 from bayesmort.errors import check_choice
 from bayesmort.reporting import style
 from bayesmort.reporting.selection import by_population, chosen, require, spanning_ages

@@ -7,7 +7,8 @@ from typing import Any, TypeVar
 import numpy as np
 import xarray as xr
 
-from bayesmort.data.mortality import MortalityData, population_name
+from bayesmort.data.mortality import MortalityData
+from bayesmort.data.validity import population_name
 from bayesmort.errors import check_choice
 from bayesmort.results.fit import Fit
 

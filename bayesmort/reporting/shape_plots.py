@@ -8,7 +8,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from bayesmort.data.mortality import population_name
+from bayesmort.data.validity import population_name
 from bayesmort.models.shape_invariant.alignment import aligned
 from bayesmort.models.shape_invariant.common_curve import curve_at
 from bayesmort.models.shape_invariant.model import ShapeInvariant

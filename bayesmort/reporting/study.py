@@ -10,8 +10,8 @@ from bayesmort.data.mortality import MortalityData
 from bayesmort.reporting.measures import Measures, checked_age
 from bayesmort.reporting.selection import chosen, spanning_ages, thinned
 from bayesmort.reporting.uncertainty import uncertainty
+from bayesmort.results.exports.projection import Projection
 from bayesmort.results.fit import Fit
-from bayesmort.results.projection import Projection
 from bayesmort.results.sweep import AtAges, Reader
 
 _MOST_SHOWN = 4

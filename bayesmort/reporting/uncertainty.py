@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesmort.data.mortality import GRID, populations
+from bayesmort.data.labels import GRID
+from bayesmort.data.mortality import populations
 from bayesmort.errors import JumpOffWarning
 from bayesmort.evaluation.scores import years_lived
 from bayesmort.reporting.selection import with_fewer_draws

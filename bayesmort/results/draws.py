@@ -11,7 +11,8 @@ from bayesmort.components.likelihoods import Likelihood
 from bayesmort.components.terms.aftermath import Aftermath
 from bayesmort.components.terms.base import ForecastRequest
 from bayesmort.data.limits import check_draws_size
-from bayesmort.data.mortality import MortalityData, population_name
+from bayesmort.data.mortality import MortalityData
+from bayesmort.data.validity import population_name
 from bayesmort.deferred import pm
 
 SAMPLE = ("chain", "draw")

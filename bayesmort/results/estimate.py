@@ -8,9 +8,9 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from bayesmort import progress
-from bayesmort.data.labels import year_step
+from bayesmort.data.labels import GRID, year_step
 from bayesmort.data.limits import LONGEST_HORIZON, MOST_DRAWS, check_draws_size
-from bayesmort.data.mortality import GRID, MortalityData
+from bayesmort.data.mortality import MortalityData
 from bayesmort.display import as_html
 from bayesmort.errors import check_choice, check_count
 from bayesmort.results.draws import Forecaster, generator

@@ -20,7 +20,6 @@ from bayesmort.deferred import pm
 from bayesmort.display import as_html
 from bayesmort.errors import check_choice, check_count
 from bayesmort.inference.diagnostics import Diagnostics, diagnose
-from bayesmort.results import arviz_export, pymc_export, storage
 from bayesmort.results.draws import (
     SAMPLE,
     Forecaster,
@@ -31,8 +30,10 @@ from bayesmort.results.draws import (
     on_grid,
     with_likelihood,
 )
+from bayesmort.results.exports import arviz_export, pymc_export
 from bayesmort.results.forecast import Forecast
 from bayesmort.results.residuals import residuals
+from bayesmort.results.saving import storage
 from bayesmort.results.views import check_long_term_rate
 
 

@@ -14,11 +14,12 @@ from bayesmort.actuarial.interest import Curve
 from bayesmort.actuarial.tables import life_table, sex_axis
 from bayesmort.components.likelihoods import Poisson
 from bayesmort.data.labels import year_step
-from bayesmort.data.mortality import MortalityData, first_cell
+from bayesmort.data.mortality import MortalityData
 from bayesmort.data.text import FilePath
+from bayesmort.data.validity import first_cell
 from bayesmort.display import as_html
 from bayesmort.errors import JumpOffWarning, check_choice
-from bayesmort.results import lifetimes, scenarios, spreadsheets, xtbml
+from bayesmort.results import lifetimes
 from bayesmort.results.draws import (
     Forecaster,
     Surface,
@@ -27,10 +28,11 @@ from bayesmort.results.draws import (
     in_chunks,
     on_grid,
 )
+from bayesmort.results.exports import scenarios, spreadsheets, xtbml
+from bayesmort.results.exports.projection import Projection
 from bayesmort.results.exposure import future_exposure
-from bayesmort.results.files import check_target
 from bayesmort.results.jump_off import doubt
-from bayesmort.results.projection import Projection
+from bayesmort.results.saving.files import check_target
 from bayesmort.results.summary import INTERVALS, named_view
 from bayesmort.results.sweep import Reader, sweep
 from bayesmort.results.views import MedianFalls, View, long_term, scaling, yearly_fall

@@ -15,11 +15,12 @@ from scipy import special
 
 from bayesmort.components.grid import Grid
 from bayesmort.components.likelihoods import Likelihood
-from bayesmort.data.mortality import MortalityData, informative, population_name, populations
-from bayesmort.data.source import first_few
+from bayesmort.data.mortality import MortalityData, informative, populations
+from bayesmort.data.validity import population_name
 from bayesmort.inference.shock_years import shock_probability
 from bayesmort.results.draws import SAMPLE, with_likelihood
 from bayesmort.results.residuals import completed_deaths
+from bayesmort.words import first_few
 
 _MISS_RATE = 0.05
 # How often a sound model may be doubted, over all its populations.

@@ -11,6 +11,7 @@ from bayesmort.data.cells import plain
 from bayesmort.data.labels import parse_sex
 from bayesmort.data.limits import LONGEST_RECORD, OLDEST_AGE
 from bayesmort.errors import DataError
+from bayesmort.words import place_of
 
 DIMS = ("sex", "age", "year")
 RATES, PROBABILITIES = ("m", "mx", "rate"), ("q", "qx")
@@ -53,7 +54,7 @@ def as_grid(table: Any, name: str) -> xr.DataArray:
     if not len(series):
         raise DataError(f"{name} has no values. Save or download it again.")
     if (twice := series.index.duplicated()).any():
-        place = words(dict(zip(series.index.names, series.index[twice][0], strict=True)))
+        place = place_of(dict(zip(series.index.names, series.index[twice][0], strict=True)))
         raise DataError(f"{name} has two values at {place}. Give one table at a time.")
     labels = series.index.to_frame(index=False)
     if not labels["age"].between(0, OLDEST_AGE).all():
@@ -86,11 +87,7 @@ def from_survivors(survivors: xr.DataArray, name: str) -> xr.DataArray:
 
 def first_place(mask: xr.DataArray) -> str:
     cell = mask[tuple(np.argwhere(mask.values)[0])]
-    return words({dim: cell[dim].item() for dim in mask.dims})
-
-
-def words(labels: Mapping[Any, Any]) -> str:
-    return ", ".join(f"{dim} {label}" for dim, label in labels.items())
+    return place_of({dim: cell[dim].item() for dim in mask.dims})
 
 
 def by_sex(parts: Mapping[str, xr.DataArray]) -> xr.DataArray:

@@ -14,7 +14,7 @@ from bayesmort.data import text
 from bayesmort.data.cells import plain, text_of
 from bayesmort.data.labels import SEXES, parse_age, parse_sex, parse_year
 from bayesmort.data.lives import files
-from bayesmort.data.source import Source, listed
+from bayesmort.data.source import Source
 from bayesmort.data.tables.blocks import ROWS_ABOVE_HEADER
 from bayesmort.data.tables.counts import parse_counts
 from bayesmort.data.tables.options import Options
@@ -22,6 +22,7 @@ from bayesmort.data.text import FilePath
 from bayesmort.errors import DataError, check_choice, warn_the_caller
 from bayesmort.standards import labelled
 from bayesmort.standards.table import MortalityTable
+from bayesmort.words import listed
 
 _NAMES = {
     "age": "age x ages",
@@ -77,7 +78,6 @@ def _read(
     table, source = _spaced(item, score, encoding) or files.read(item, score, sheet, encoding)
     if isinstance(item, pd.DataFrame) and any(table.index.names):
         table = table.reset_index(allow_duplicates=True)
-    table = table[table.notna().any(axis=1).to_numpy()]
     names = [text_of(name) for name in table]
     places = {role: _place(role, names, columns, source) for role in _NAMES}
     found = {role: table.iloc[:, place] for role, place in places.items() if place is not None}

@@ -1,5 +1,6 @@
 """A published table of mortality, an improvement scale, and the future that they give."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from datetime import date
 from numbers import Real
@@ -13,7 +14,7 @@ from bayesmort.actuarial.tables import sex_of
 from bayesmort.components.likelihoods import Poisson
 from bayesmort.data.cells import plain
 from bayesmort.data.limits import LONGEST_HORIZON
-from bayesmort.data.mortality import MortalityData
+from bayesmort.data.mortality import from_counts
 from bayesmort.display import as_html
 from bayesmort.errors import DataError, check_between, check_count
 from bayesmort.results.draws import Surface
@@ -21,9 +22,12 @@ from bayesmort.results.forecast import Forecast
 from bayesmort.standards import labelled
 
 
-class _Published:
+class _Published(ABC):
     name: str
-    _values: xr.DataArray
+
+    @property
+    @abstractmethod
+    def _values(self) -> xr.DataArray: ...
 
     def __repr__(self) -> str:
         values, lines = self._values, [f"{type(self).__name__}: {self.name}"]
@@ -52,12 +56,15 @@ class ImprovementScale(_Published):
 
     def __init__(self, rates: Any, name: str = "The scale") -> None:
         self.name, self.rates = name, labelled.as_grid(rates, name).rename("improvement")
-        self._values = self.rates
         if (wrong := abs(self.rates) >= 1).any():
             raise DataError(
                 f"{name} has a change of 100% or more at {labelled.first_place(wrong)}. Give "
                 "fractions, such as 0.01 for 1%."
             )
+
+    @property
+    def _values(self) -> xr.DataArray:
+        return self.rates
 
     def _on(self, q: xr.DataArray, years: np.ndarray) -> xr.DataArray:
         rates = self.rates
@@ -106,7 +113,11 @@ class MortalityTable(_Published):
                     f"{name} has a q outside 0 to 1 at {labelled.first_place(wrong)}. Give "
                     "fractions, and not per thousand."
                 )
-        self.name, self.q, self.select, self._values = name, q.rename("q"), select, q
+        self.name, self.q, self.select = name, q.rename("q"), select
+
+    @property
+    def _values(self) -> xr.DataArray:
+        return self.q
 
     def selected(self, age: int) -> "MortalityTable":
         """The table of lives who are selected at `age`: their select years, then ultimate ones."""
@@ -209,7 +220,7 @@ def _future(q: xr.DataArray, years: np.ndarray, title: str) -> Forecast:
     unobserved = xr.full_like(logs.sel(year=slice(None, years[0] - 1)), np.nan)
     widths = np.append(np.ones(len(ages) - 1), np.inf if len(certain) else 1)
     paths = logs.expand_dims(chain=[0], draw=[0]).to_dataset(name="log_rate")
-    data = MortalityData(unobserved, unobserved, widths)
+    data = from_counts(unobserved, unobserved, widths)
     future = Forecast(Projected(title), data, paths, years, jump_off=None)  # type: ignore[arg-type]
     future._final = bool(len(certain))
     return future

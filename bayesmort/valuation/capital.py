@@ -23,7 +23,7 @@ from bayesmort.results.forecast import Forecast
 from bayesmort.valuation import regression
 from bayesmort.valuation.value import Valuation
 
-PATHS = 16_000
+LEVEL, PATHS = 0.995, 16_000
 _MEASURES = ("one_year", "run_off", "standard_formula")
 _STANDARD_STRESS = 0.8
 _RESAMPLES = 50
@@ -109,7 +109,7 @@ def capital(
     interest: Any,
     *,
     seed: int | None = None,
-    level: float = 0.995,
+    level: float = LEVEL,
     paths: int = PATHS,
     frequency: int = 1,
     timing: str = "advance",
@@ -131,19 +131,32 @@ def capital(
         raise TypeError(f"capital takes a result of model.fit(), not this {type(fit).__name__}.")
     check_between("level, a fraction such as 0.995,", level, 0.5, 0.9999)
     check_count("paths", paths, 100, 1_000_000)
+    options = {k: v for k, v in (forecast or {}).items() if k not in ("horizon", "seed")}
+    terms, first = lifetimes.Terms(frequency, timing, increase), fit.forecast(1, 0, **options)
+    valuation = Valuation.of(first, members, interest, terms, None, reading)
+    return of_book(fit, valuation, first, options, seed, level, paths)
+
+
+def of_book(
+    fit: Fit,
+    valuation: Valuation,
+    future: Forecast,
+    options: Mapping[str, Any],
+    seed: int | None,
+    level: float = LEVEL,
+    paths: int = PATHS,
+) -> Capital:
+    """`future` is any forecast of the fit with those options."""
     if year_step(fit.data.years) > 1:
         raise DataError("A loss over one year needs yearly data. Fit single years.")
-    options = {k: v for k, v in (forecast or {}).items() if k not in ("horizon", "seed")}
-    rng, terms = generator(seed), lifetimes.Terms(frequency, timing, increase)
-    first = fit.forecast(1, 0, **options)
-    valuation = Valuation.of(first, members, interest, terms, None, reading)
+    rng = generator(seed)
     with progress.step("Simulating the book's futures"):
-        scenarios, _ = simulate(fit, valuation, -(-paths // first._count), rng, options)
+        scenarios, _ = simulate(fit, valuation, -(-paths // future._count), rng, options)
     again = [scenarios.resampled(rng).measures(level) for _ in range(_RESAMPLES)]
     errors = dict(zip(_MEASURES, np.std(again, 0, ddof=1).tolist(), strict=True))
     one_year, run_off, standard = scenarios.measures(level).tolist()
     mean = float(scenarios.values.mean())
-    return Capital(one_year, run_off, standard, errors, mean, level, first.views)
+    return Capital(one_year, run_off, standard, errors, mean, level, future.views)
 
 
 def simulate(

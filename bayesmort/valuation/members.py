@@ -18,11 +18,12 @@ from bayesmort.data.lives.columns import Labels, find, known_names, squeezed
 from bayesmort.data.lives.faults import Fault, refuse
 from bayesmort.data.lives.split import YEAR
 from bayesmort.data.mortality import MortalityData
-from bayesmort.data.source import Source, listed, warn_of_doubts
+from bayesmort.data.source import Source, warn_of_doubts
 from bayesmort.data.tables.counts import looks_numeric, parse_counts
 from bayesmort.data.tables.options import Options
 from bayesmort.errors import DataError, check_choice
 from bayesmort.results.lifetimes import OTHER_SEX
+from bayesmort.words import listed
 
 # The usual names of each role's column, without their spacing.
 _NAMES = {
@@ -237,7 +238,6 @@ def _read(
 ) -> tuple[pd.DataFrame, Source, dict[str, pd.Series]]:
     score = partial(known_names, chosen=reading.columns, roles=_NAMES)
     table, source = files.read(item, score, reading.sheet, reading.encoding)
-    table = table[table.notna().any(axis=1).to_numpy()]
     names, sizes = [text_of(name) for name in table], data.deaths.sizes
     dims = [d for d in data.population_dims if d not in ("sex", *reading.population)]
     for dim in dims:

@@ -13,8 +13,8 @@ from bayesmort.data.text import FilePath
 from bayesmort.errors import DataError
 from bayesmort.results import lifetimes
 from bayesmort.results.draws import SAMPLE, generator, in_chunks
-from bayesmort.results.files import check_target
 from bayesmort.results.forecast import Forecast
+from bayesmort.results.saving.files import check_target
 from bayesmort.valuation import regression, workbook
 from bayesmort.valuation.book import Book, Outcome
 from bayesmort.valuation.members import Members, Reading

@@ -10,7 +10,7 @@ import xarray as xr
 
 from bayesmort.data.cells import each, text_of
 from bayesmort.data.text import FilePath
-from bayesmort.results.spreadsheets import provenance, write_workbook
+from bayesmort.results.exports.spreadsheets import provenance, write_workbook
 from bayesmort.results.summary import summarize, view_of
 from bayesmort.valuation.members import Members
 

@@ -15,7 +15,7 @@ import pytest
 
 import bayesmort as bm
 from bayesmort.data import limits
-from bayesmort.results import storage
+from bayesmort.results.saving import storage
 
 TABLE = pd.DataFrame({"year": 2000, "age": range(100), "deaths": 1, "exposure": 100})
 

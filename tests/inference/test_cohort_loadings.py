@@ -54,7 +54,7 @@ def test_other_starts_find_a_better_optimum_than_a_flat_loading_does(country, mo
 @pytest.mark.parametrize(("code", "doubted"), [("NLD", True), ("GBR", False)])
 def test_an_optimum_that_is_about_as_good_is_noticed(country, code, doubted):
     model, data = bm.RenshawHaberman(cohort_loading=True), men(country, code)
-    starts = estimation.starting_values(model._classical, model.observation, Grid.of(data))
+    starts = estimation.starting_values(model._roles.classical, model.observation, Grid.of(data))
     assert bool(starts[-1].second_mode) is doubted
 
 

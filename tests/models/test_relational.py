@@ -203,6 +203,14 @@ def test_a_published_table_or_its_projection_is_a_reference(fall, tmp_path):
     assert float(m / (1 + m / 2)) == pytest.approx(q.sel(age=70) * (1 - (fall or 0)) ** 20)
 
 
+def test_a_table_and_its_projection_give_a_reference_the_same_rates():
+    q = xr.DataArray([0.05, 0.01, 0.5, 0.9, 1], {"age": range(5)}, name="q")
+    table = bm.MortalityTable(q)
+    rates = bm.Relational(table).reference.rates.series
+    future = table.project(base_year=2000, horizon=1)
+    np.testing.assert_allclose(rates, future.rates.values.ravel()[:4])
+
+
 def test_a_fit_that_ends_before_the_scheme_is_carried_on():
     early = bm.DynamicTrend().fit(NATION.sel(year=slice(None, 2010), age=slice(65, 75)), **FEW)
     fit = bm.Relational(early).fit(SCHEME.sel(age=slice(65, 75)), **FEW)
@@ -360,7 +368,7 @@ PAIR = bm.concat({"a": NATION.sel(age=slice(70, None)), "b": SCHEME})
         (lambda: bm.Relational(NATION), "Fit data first"),
         (lambda: bm.Relational(TABLE, bm.LeeCarter()), "Leave common out"),
         (lambda: bm.Relational(1000 * TABLE), "not per thousand"),
-        (lambda: bm.Relational(TABLE[::2]), "run of single ages"),
+        (lambda: bm.Relational(TABLE[::2]), "no value at age 61. It needs single ages"),
         (lambda: bm.Relational(TABLE[10:]).fit(SCHEME), "table starts at the age 70"),
         (lambda: bm.Relational(terms=[bm.Age()]), "Gaussian terms"),
         (

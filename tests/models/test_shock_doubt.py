@@ -87,10 +87,10 @@ def test_the_noise_of_ages_with_few_deaths_is_not_carried_on():
 
 @given(st.lists(st.floats(0, 1), min_size=20, max_size=20))
 def test_arrangements_give_each_year_its_probability(chances):
-    grid = Grid.of(ending_in(0))
-    found = shock_option.arrangements(None, np.array(chances), grid)
+    data = ending_in(0)
+    found = shock_option.arrangements(None, np.array(chances), data)
     assert sum(one.share for one in found) == pytest.approx(1)
-    total = sum(one.share * np.isin(grid.years, one.years) for one in found)
+    total = sum(one.share * np.isin(data.years, one.years) for one in found)
     np.testing.assert_allclose(total, chances, atol=1e-12)
 
 

@@ -14,7 +14,7 @@ import pandas as pd
 import pytest
 
 import bayesmort as bm
-from bayesmort.results.files import draft, drafts
+from bayesmort.results.saving.files import draft, drafts
 
 SAVED = Path(__file__).parents[1] / "saved/1-lee-carter.nc"
 # The limit on a file's size stands for a full disk, in a process of its own.
@@ -24,7 +24,7 @@ from pathlib import Path
 import matplotlib.figure
 import bayesmort as bm
 from bayesmort.reporting.report.page import Finding, Level, Page
-from bayesmort.results.files import draft
+from bayesmort.results.saving.files import draft
 
 def picture(path):
     with draft(path) as file:
@@ -58,7 +58,7 @@ print(json.dumps(errors))
 KILLED = """
 import os, signal, sys
 from pathlib import Path
-from bayesmort.results.files import drafts
+from bayesmort.results.saving.files import drafts
 
 def replace(*paths, original=os.replace, left=[int(sys.argv[1])]):
     original(*paths)

@@ -10,7 +10,7 @@ from futures import future_of, random_future
 from support import SAMPLE
 
 import bayesmort as bm
-from bayesmort.results import scenarios
+from bayesmort.results.exports import scenarios
 
 FUTURE = random_future(years=35)
 

@@ -12,6 +12,7 @@ from bayesmort.components.spec import Spec
 from bayesmort.components.terms.factor import Factor
 from bayesmort.components.terms.gaussian import Cells, Hyperparameters, Labels
 from bayesmort.errors import DataError
+from bayesmort.words import place_of
 
 _FORMS = (
     "a pandas Series whose index is named year, age or a population dimension; a DataArray over "
@@ -153,4 +154,4 @@ def with_further_values(terms: Sequence[Any], values: Mapping[str, Any]) -> list
 
 def _place(dims: Any, labels: Any) -> str:
     labels = labels if isinstance(labels, tuple) else (labels,)
-    return ", ".join(f"{dim} {label}" for dim, label in zip(dims, labels, strict=True))
+    return place_of(dict(zip(dims, labels, strict=True)))

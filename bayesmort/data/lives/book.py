@@ -12,8 +12,9 @@ from bayesmort.data.lives.columns import Labels
 from bayesmort.data.lives.faults import Fault
 from bayesmort.data.lives.split import YEAR, Lives
 from bayesmort.data.lives.times import Times
-from bayesmort.data.source import Source, counted, listed
+from bayesmort.data.source import Source
 from bayesmort.errors import DataError
+from bayesmort.words import counted, listed
 
 # Nobody is known to have lived longer.
 _LONGEST_LIFE = 123

@@ -11,8 +11,9 @@ import pandas as pd
 from bayesmort.data.cells import distinct_cells, plain, text_of
 from bayesmort.data.labels import SEXES
 from bayesmort.data.lives.times import EMPTY
-from bayesmort.data.source import Source, listed
+from bayesmort.data.source import Source
 from bayesmort.errors import DataError
+from bayesmort.words import listed
 
 NEEDED = ("birth", "entry", "exit", "died")
 # The usual names of each role's column, without their spacing.

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayesmort.data.source import Source, counted
+from bayesmort.data.source import Source
 from bayesmort.errors import DataError
+from bayesmort.words import counted
 
 KINDS = (
     *("missing", "missing_exit", "unknown_label", "ambiguous_date", "impossible_date"),

@@ -19,9 +19,10 @@ import pandas as pd
 from bayesmort.data import limits, text
 from bayesmort.data.cells import text_of
 from bayesmort.data.readers import formats, rframes
-from bayesmort.data.source import Source, listed
+from bayesmort.data.source import Source
 from bayesmort.data.tables.blocks import ROWS_ABOVE_HEADER
 from bayesmort.errors import DataError
+from bayesmort.words import listed
 
 # How well a row's cells would do as the header.
 Score = Callable[[Sequence[Any]], int]
@@ -31,7 +32,14 @@ _FEWEST_NAMES = 2
 def read(
     item: Any, score: Score, sheet: str | None, encoding: str | None
 ) -> tuple[pd.DataFrame, Source]:
-    """`sheet` chooses among a workbook's sheets, or an R file's data frames."""
+    """Without its empty rows. `sheet` chooses among a workbook's sheets, or an R file's frames."""
+    table, source = _whole(item, score, sheet, encoding)
+    return table[table.notna().any(axis=1).to_numpy()], source
+
+
+def _whole(
+    item: Any, score: Score, sheet: str | None, encoding: str | None
+) -> tuple[pd.DataFrame, Source]:
     if isinstance(item, pd.DataFrame):
         limits.check_lives("The table", *item.shape)
         return item, Source("The table", unit="row")

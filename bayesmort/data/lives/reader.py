@@ -11,18 +11,20 @@ import xarray as xr
 
 from bayesmort import progress
 from bayesmort.data.cells import alike, each, text_of
+from bayesmort.data.labels import GRID
 from bayesmort.data.limits import check_grid_size
 from bayesmort.data.lives import faults, files, split, times
 from bayesmort.data.lives.book import Book
 from bayesmort.data.lives.columns import NAMES, find, known_names
 from bayesmort.data.lives.split import Lives
-from bayesmort.data.mortality import GRID, MortalityData
-from bayesmort.data.source import Source, counted, listed
+from bayesmort.data.mortality import MortalityData
+from bayesmort.data.source import Source
 from bayesmort.data.tables.counts import looks_numeric, parse_counts
 from bayesmort.data.tables.exposure import with_notes
 from bayesmort.data.tables.options import Options, several
 from bayesmort.data.text import FilePath
 from bayesmort.errors import DataError, check_choice
+from bayesmort.words import counted, listed
 
 _NOT_DIMENSIONS = {*GRID, *NAMES, "chain", "draw", "deaths", "exposure"} - {"sex"}
 _HALF_A_DAY = 0.5 / 365
@@ -70,7 +72,6 @@ def read_records(
     with progress.step("Reading the records"):
         score = partial(known_names, chosen=columns)
         table, source = files.read(path_or_frame, score, sheet, encoding)
-        table = table[table.notna().any(axis=1).to_numpy()]
         places = find([text_of(name) for name in table], columns, by, source)
         if not len(table):
             raise DataError(f"{source.name} has no rows under its header. Save it again.")

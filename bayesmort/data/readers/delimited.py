@@ -7,11 +7,12 @@ from dataclasses import replace
 from itertools import islice
 
 from bayesmort.data import limits, text
-from bayesmort.data.source import Source, counted
+from bayesmort.data.source import Source
 from bayesmort.data.tables.blocks import ROWS_ABOVE_HEADER, Block, Row, to_blocks
 from bayesmort.data.tables.headers import find_header, heading
 from bayesmort.data.tables.options import Options
 from bayesmort.errors import DataError
+from bayesmort.words import counted
 
 _EUROSTAT_HEADER = re.compile(r"(\w+,)+\w+\\\w+ *\t")
 _EUROSTAT_FLAG = re.compile(r"(?<=[\d:]) @?[a-zA-Z]{1,4}(?= *(\t|$))", re.MULTILINE)

@@ -13,11 +13,12 @@ from bayesmort.data import limits, text
 from bayesmort.data.cells import text_of
 from bayesmort.data.readers import rframes, rtables
 from bayesmort.data.readers.delimited import from_text
-from bayesmort.data.source import Source, listed
+from bayesmort.data.source import Source
 from bayesmort.data.tables.blocks import ROWS_ABOVE_HEADER, Block, Row, to_blocks
 from bayesmort.data.tables.headers import find_header, heading, role_of
 from bayesmort.data.tables.options import KEYS, Options
 from bayesmort.errors import DataError
+from bayesmort.words import listed
 
 _NO_RESULT = re.compile(rb"</f>(<v ?/>|<v></v>)?</c>")
 

@@ -15,7 +15,7 @@ from bayesmort.data import text
 from bayesmort.data.cells import each, plain
 from bayesmort.data.mortality import MortalityData
 from bayesmort.data.readers import formats
-from bayesmort.data.source import Source, listed
+from bayesmort.data.source import Source
 from bayesmort.data.tables.exposure import finish, mean_population
 from bayesmort.data.tables.grids import to_grid
 from bayesmort.data.tables.layout import Table, to_table
@@ -25,6 +25,7 @@ from bayesmort.data.tables.records import to_records
 from bayesmort.data.tables.sums.parts import leave_out
 from bayesmort.data.text import FilePath
 from bayesmort.errors import DataError
+from bayesmort.words import listed
 
 _COLUMNS = {"year", "age", "female", "male"}
 _MEASURES = {

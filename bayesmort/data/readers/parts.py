@@ -5,12 +5,12 @@ from dataclasses import replace
 
 from bayesmort.data.cells import each, plain
 from bayesmort.data.labels import day_of
-from bayesmort.data.source import listed
 from bayesmort.data.tables import headers
 from bayesmort.data.tables.blocks import Block
 from bayesmort.data.tables.layout import Table, to_table
 from bayesmort.data.tables.options import AT_RISK, EVENTS, MEASURES, Options
 from bayesmort.errors import DataError
+from bayesmort.words import listed
 
 Sheets = list[list[Block]]
 

@@ -12,7 +12,7 @@ from bayesmort import progress
 from bayesmort.data import labels, limits, text
 from bayesmort.data.cells import plain
 from bayesmort.data.mortality import MortalityData
-from bayesmort.data.source import Source, listed
+from bayesmort.data.source import Source
 from bayesmort.data.tables.exposure import finish
 from bayesmort.data.tables.grids import to_grid
 from bayesmort.data.tables.layout import Table
@@ -20,6 +20,7 @@ from bayesmort.data.tables.options import Options
 from bayesmort.data.tables.records import to_records
 from bayesmort.data.text import FilePath
 from bayesmort.errors import DataError
+from bayesmort.words import listed
 
 _STMOMO = {"Dxt", "Ext", "ages", "years", "type"}
 _DEMOGDATA = {"rate", "pop", "age", "year", "type"}

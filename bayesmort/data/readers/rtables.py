@@ -10,10 +10,10 @@ from bayesmort.data import labels, limits, text
 from bayesmort.data.cells import plain
 from bayesmort.data.readers import rframes
 from bayesmort.data.readers.rframes import Vector
-from bayesmort.data.source import listed
 from bayesmort.data.tables.headers import role_of
 from bayesmort.data.tables.options import KEYS, MEASURES, Options
 from bayesmort.errors import DataError
+from bayesmort.words import listed
 
 _SHOWS = {
     "year": labels.is_year,

@@ -17,7 +17,7 @@ from bayesmort.data.labels import is_year, year_step
 from bayesmort.data.mortality import MortalityData
 from bayesmort.data.readers import formats
 from bayesmort.data.readers.parts import gather, is_eurostat
-from bayesmort.data.source import Source, listed
+from bayesmort.data.source import Source
 from bayesmort.data.tables import headers
 from bayesmort.data.tables.blocks import Block
 from bayesmort.data.tables.exposure import finish, mean_population, over_periods
@@ -29,6 +29,7 @@ from bayesmort.data.tables.records import to_records
 from bayesmort.data.tables.selection import column_named
 from bayesmort.data.text import FilePath, read_bytes
 from bayesmort.errors import DataError
+from bayesmort.words import listed
 
 Tabular: TypeAlias = FilePath | pd.DataFrame | pd.Series | xr.Dataset | xr.DataArray
 

@@ -4,7 +4,7 @@ import pandas as pd
 
 from bayesmort.data import labels
 from bayesmort.data.cells import each, plain, text_of
-from bayesmort.data.source import Source, listed
+from bayesmort.data.source import Source
 from bayesmort.data.tables.blocks import Block
 from bayesmort.data.tables.counts import looks_numeric
 from bayesmort.data.tables.headers import (
@@ -19,6 +19,7 @@ from bayesmort.data.tables.headers import (
 )
 from bayesmort.data.tables.options import AT_RISK, KEYS, MEASURES, Options
 from bayesmort.errors import DataError
+from bayesmort.words import listed
 
 COUNTS = (*MEASURES, "value")
 _STANDARD = {"year", "age", "deaths", "exposure"}

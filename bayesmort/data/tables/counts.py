@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from bayesmort.data.cells import distinct_cells, normalised, plain, text_of
-from bayesmort.data.source import Source, counted, listed
+from bayesmort.data.source import Source
 from bayesmort.data.tables.options import MEASURES, Options
+from bayesmort.words import counted, listed
 
 # A dash is not among these: many offices write it for zero.
 _MISSING = {"", ".", "..", "...", ":", "na", "nan", "n/a", "n.a.", "#n/a", "<na>", "null", "none"}

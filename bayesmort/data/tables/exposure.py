@@ -6,9 +6,10 @@ import xarray as xr
 from bayesmort.data.labels import year_step
 from bayesmort.data.mortality import MortalityData
 from bayesmort.data.plausibility import doubts
-from bayesmort.data.source import Doubt, Source, counted, warn_of_doubts
+from bayesmort.data.source import Doubt, Source, warn_of_doubts
 from bayesmort.data.tables.options import HIDDEN
 from bayesmort.errors import DataError
+from bayesmort.words import counted
 
 
 def mean_population(start: xr.Dataset, end: xr.Dataset, basis: str, source: Source) -> xr.Dataset:

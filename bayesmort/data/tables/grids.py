@@ -6,13 +6,14 @@ import xarray as xr
 
 from bayesmort.data import labels, limits
 from bayesmort.data.cells import alike, each
-from bayesmort.data.mortality import impossible_counts
-from bayesmort.data.source import Source, counted, listed
+from bayesmort.data.source import Source
 from bayesmort.data.tables.hidden import BLANK, with_blanks_hidden
 from bayesmort.data.tables.options import EVERY_ROW, HIDDEN, MEASURES, Options
 from bayesmort.data.tables.sums.oldest import with_one_open_age
 from bayesmort.data.tables.sums.parts import counts_in, leave_out, without_repeats
+from bayesmort.data.validity import impossible_counts
 from bayesmort.errors import DataError
+from bayesmort.words import counted, listed
 
 _SUSPECT_GAP = 50  # years
 

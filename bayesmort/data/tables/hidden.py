@@ -7,8 +7,9 @@ import pandas as pd
 import xarray as xr
 
 from bayesmort.data.cells import each, plain
-from bayesmort.data.source import Source, counted, listed
+from bayesmort.data.source import Source
 from bayesmort.data.tables.options import HIDDEN, Options
+from bayesmort.words import counted, listed
 
 BLANK = "blank"  # marks the records whose deaths are not written, which `suppressed=` may hide
 _USUAL_FLOOR = 10  # the smallest count that CDC WONDER shows

@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayesmort.data import limits
 from bayesmort.data.cells import each, plain, text_of
-from bayesmort.data.source import Source, counted
+from bayesmort.data.source import Source
 from bayesmort.data.tables.blocks import Block
 from bayesmort.data.tables.columns import (
     COUNTS,
@@ -21,6 +21,7 @@ from bayesmort.data.tables.counts import looks_numeric
 from bayesmort.data.tables.headers import Heading, heading, role_of
 from bayesmort.data.tables.options import EVERY_ROW, Options
 from bayesmort.errors import DataError
+from bayesmort.words import counted
 
 # SDMX's ways to give a label beside its code, and to say which data set a row is from.
 _CODED = re.compile(r"([\w-]+): ?\S.*")

@@ -6,9 +6,10 @@ import numpy as np
 import xarray as xr
 
 from bayesmort.data.labels import Span, year_step
-from bayesmort.data.source import Source, counted, listed
+from bayesmort.data.source import Source
 from bayesmort.data.tables.options import AT_RISK, HIDDEN, MEASURES
 from bayesmort.errors import DataError
+from bayesmort.words import counted, listed
 
 Grids = tuple[xr.Dataset, xr.Dataset]
 Sources = tuple[Source, Source]

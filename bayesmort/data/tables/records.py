@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayesmort.data import labels
 from bayesmort.data.cells import each, plain, text_of
-from bayesmort.data.source import Source, listed
+from bayesmort.data.source import Source
 from bayesmort.data.tables import hidden
 from bayesmort.data.tables.counts import looks_numeric, parse_counts
 from bayesmort.data.tables.headers import heading
@@ -20,6 +20,7 @@ from bayesmort.data.tables.sums import oldest, seasons, triangles
 from bayesmort.data.tables.sums.cells import one_to_a_cell
 from bayesmort.data.tables.sums.parts import keys_in, leave_out
 from bayesmort.errors import DataError
+from bayesmort.words import listed
 
 _STATUS = re.compile(r"\((obs )?(status|flags?( and footnotes)?)\)")
 

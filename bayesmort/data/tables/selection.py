@@ -5,11 +5,11 @@ import pandas as pd
 
 from bayesmort.data import labels
 from bayesmort.data.cells import each, plain, text_of
-from bayesmort.data.source import listed
 from bayesmort.data.tables.headers import PLACES, role_of
 from bayesmort.data.tables.layout import Table
 from bayesmort.data.tables.options import Options
 from bayesmort.errors import DataError
+from bayesmort.words import listed
 
 
 def column_named(table: Table, name: str, options: Options) -> str | None:

@@ -15,7 +15,9 @@ from bayesmort.components.loadings import Constant, Free
 from bayesmort.components.terms.age import Age
 from bayesmort.components.terms.base import Term
 from bayesmort.components.terms.period import Period
-from bayesmort.data.mortality import GRID, MortalityData, first_cell, populations, refuse_censored
+from bayesmort.data.labels import GRID
+from bayesmort.data.mortality import MortalityData, populations, refuse_censored
+from bayesmort.data.validity import first_cell
 from bayesmort.errors import ConvergenceWarning, DataError, warn_the_caller
 from bayesmort.inference.classical.estimation import (
     Solution,

@@ -12,8 +12,8 @@ from bayesmort.components.grid import Grid
 from bayesmort.components.terms.base import Term
 from bayesmort.components.terms.field import Field
 from bayesmort.components.terms.indexed import Indexed
+from bayesmort.data.labels import GRID
 from bayesmort.data.mortality import (
-    GRID,
     MortalityData,
     from_dataset,
     populations,

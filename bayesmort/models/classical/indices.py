@@ -9,7 +9,7 @@ import xarray as xr
 
 from bayesmort.components.terms.indexed import Indexed
 from bayesmort.components.terms.period import Period
-from bayesmort.data.mortality import population_name
+from bayesmort.data.validity import population_name
 from bayesmort.inference.classical.systems import estimate_system
 from bayesmort.inference.classical.time_series import Equation, TimeSeries
 from bayesmort.results.estimate import ClassicalRequest, Estimate

@@ -12,7 +12,9 @@ from scipy import optimize
 from threadpoolctl import threadpool_limits
 
 from bayesmort import progress
-from bayesmort.data.mortality import GRID, MortalityData, population_name, populations
+from bayesmort.data.labels import GRID
+from bayesmort.data.mortality import MortalityData, populations
+from bayesmort.data.validity import population_name
 from bayesmort.errors import DataError
 from bayesmort.inference.covariogram import covariogram
 from bayesmort.models.base import Model

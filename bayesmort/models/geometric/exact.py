@@ -3,7 +3,7 @@
 import numpy as np
 
 from bayesmort.components.builder import Builder, constant
-from bayesmort.data.mortality import GRID
+from bayesmort.data.labels import GRID
 from bayesmort.deferred import pm, pt
 from bayesmort.models.geometric import box_cox, bumps
 from bayesmort.models.geometric.priors import FIELD, RESIDUAL, TrendPrior

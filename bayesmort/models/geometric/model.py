@@ -21,10 +21,10 @@ from bayesmort.data.mortality import (
     count_bounds,
     from_counts,
     informative,
-    population_name,
     populations,
     refuse_censored,
 )
+from bayesmort.data.validity import population_name
 from bayesmort.deferred import pm
 from bayesmort.errors import DataError, check_choice, check_count
 from bayesmort.inference import plain

@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 
 from bayesmort.components.assembly.sharing import nearby
 from bayesmort.components.terms.gaussian import Cells
-from bayesmort.data.mortality import GRID
+from bayesmort.data.labels import GRID
 from bayesmort.inference.diagnostics import ADVICE, UNJUDGED, diagnose
 from bayesmort.inference.laplace.importance import HyperPosterior, LogLikelihood, Values
 from bayesmort.inference.laplace.marginal import SETTLED

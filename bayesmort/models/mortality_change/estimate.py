@@ -8,7 +8,8 @@ import xarray as xr
 from bayesmort.components.dynamics import nig
 from bayesmort.components.dynamics.nig_estimate import maximum_likelihood
 from bayesmort.components.likelihoods import NUMPY
-from bayesmort.data.mortality import GRID, MortalityData, populations
+from bayesmort.data.labels import GRID
+from bayesmort.data.mortality import MortalityData, populations
 from bayesmort.models.base import Model
 from bayesmort.models.separate import by_population
 from bayesmort.results.draws import on_grid

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayesmort.data.mortality import GRID, MortalityData
+from bayesmort.data.labels import GRID
+from bayesmort.data.mortality import MortalityData
 from bayesmort.models.relational.ages import IN_REFERENCE, WIDTH
 from bayesmort.results.draws import SAMPLE
 

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesmort.actuarial import closure
-from bayesmort.actuarial.tables import sex_axis
+from bayesmort.actuarial import closure, core
+from bayesmort.actuarial.tables import sex_axis, sex_of
 from bayesmort.components.builder import Builder
 from bayesmort.components.likelihoods import LIKELIHOODS, Likelihood
 from bayesmort.components.priors import Parameter
@@ -48,24 +48,24 @@ class StandardTable(Model):
     def of(cls, table: Any) -> "StandardTable":
         if isinstance(table, Forecast):
             table = table.joined_rates().isel(chain=0, draw=0, drop=True)
-        given = labelled.as_series(table.q if isinstance(table, MortalityTable) else table)
-        values = CovariateValues.of("table", given).series
-        are_rates = plain(given.name) in labelled.RATES
-        if len(wrong := values[(values <= 0) | (values > (5 if are_rates else 1))]):
-            place = ", ".join(map(str, wrong.index[0]))
+        name = "The standard table"
+        grid = labelled.as_grid(table.q if isinstance(table, MortalityTable) else table, name)
+        grid, are_rates = grid.transpose("age", ...), plain(grid.name) in labelled.RATES
+        if (wrong := (grid <= 0) | (grid > (5 if are_rates else 1))).any():
             raise DataError(
-                f"The standard table has {wrong.iloc[0]:g} at {place}. Give values above 0 as "
-                "fractions, and not per thousand."
+                f"{name} has {grid.values[wrong.values][0]:g} at {labelled.first_place(wrong)}. "
+                "Give values above 0 as fractions, and not per thousand."
             )
-        # Tables end in a q of 1, which is no estimate.
-        values = values if are_rates else (2 * values / (2 - values))[values < 1]
-        rates = values.to_xarray().sortby("age")
-        if rates.isnull().any() or (np.diff(rates["age"]) != 1).any() or rates.sizes["age"] < 2:
-            raise DataError(
-                "The standard table needs a run of single ages, the same in every year and sex. "
-                "Fill in those that it lacks."
-            )
-        return cls(CovariateValues.of("table", values))
+        if not are_rates:
+            # Tables end in a q of 1, which is no estimate.
+            ended = (grid.values == 1).reshape(len(grid), -1).any(1)
+            grid = grid[~np.logical_or.accumulate(ended)]
+        if len(grid) < 2:
+            raise DataError(f"{name} needs a run of single ages. Give two or more.")
+        if not are_rates:
+            sex = sex_of(grid.isel(age=0))
+            grid = grid.copy(data=core.rates_of(grid.values, grid["age"].values, sex))
+        return cls(CovariateValues.of("table", grid.to_series()))
 
     @property
     def observation(self) -> Likelihood:

@@ -216,7 +216,9 @@ class ShapeInvariant(Model):
     def _shares_shocks(self) -> bool:
         return False
 
-    def _arrangements(self, data: MortalityData) -> list[list[shock_option.Arrangement]]:
+    def _arrangements(
+        self, data: MortalityData, chances: xr.DataArray | None = None
+    ) -> list[list[shock_option.Arrangement]]:
         """Shock years are only left out here, each country's own."""
         return [[shock_option.Arrangement((), 1.0)] for _ in self._parts(data)]
 

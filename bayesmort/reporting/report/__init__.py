@@ -14,8 +14,8 @@ from bayesmort.progress import quiet, step
 from bayesmort.reporting.report import of_backtest, of_comparison, of_fit, valuation
 from bayesmort.reporting.report.page import Page
 from bayesmort.reporting.study import Study
-from bayesmort.results.files import check_target
 from bayesmort.results.fit import Fit
+from bayesmort.results.saving.files import check_target
 
 
 def report(

@@ -9,8 +9,8 @@ import pandas as pd
 from bayesmort.components.grid import Grid
 from bayesmort.components.terms.aftermath import Aftermath
 from bayesmort.components.terms.breaks import Breaks
-from bayesmort.data.mortality import MortalityData, population_name, populations
-from bayesmort.data.source import first_few
+from bayesmort.data.mortality import MortalityData, populations
+from bayesmort.data.validity import population_name
 from bayesmort.inference.shock_years import shock_probability
 from bayesmort.models.relational.model import Relational
 from bayesmort.reporting.measures import intervals
@@ -19,6 +19,7 @@ from bayesmort.reporting.selection import with_fewer_draws
 from bayesmort.reporting.study import Study
 from bayesmort.results.draws import SAMPLE
 from bayesmort.results.fit import Fit
+from bayesmort.words import first_few
 
 _GONE = Aftermath(half_life=0)
 _VIEWS = Aftermath(), _GONE, Aftermath(half_life=2), Aftermath(half_life=2, lasting=0.5)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesmort.data.mortality import population_name
+from bayesmort.data.validity import population_name
 from bayesmort.inference.diagnostics import MAX_MISFIT, MAX_PARETO_K, MAX_RHAT, MIN_ESS, UNJUDGED
 from bayesmort.reporting.report import arviz_figures
 from bayesmort.reporting.report.page import Block, Finding, Level, facts, picture, table, text

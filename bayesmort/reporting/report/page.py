@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 
 from bayesmort import progress
 from bayesmort.data.text import FilePath
-from bayesmort.results.files import draft
+from bayesmort.results.saving.files import draft
 
 _DOTS_PER_INCH = 120
 

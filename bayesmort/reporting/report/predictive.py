@@ -10,7 +10,9 @@ import xarray as xr
 from matplotlib.figure import Figure
 from scipy import special
 
-from bayesmort.data.mortality import GRID, hidden_cells, population_name
+from bayesmort.data.labels import GRID
+from bayesmort.data.mortality import hidden_cells
+from bayesmort.data.validity import population_name
 from bayesmort.evaluation.criteria import loo_with_pit
 from bayesmort.evaluation.scores import covered
 from bayesmort.reporting import style

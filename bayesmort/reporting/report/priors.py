@@ -12,7 +12,8 @@ from scipy import special
 
 from bayesmort.components.priors import POSITIVE
 from bayesmort.components.quantiles import quantile
-from bayesmort.data.mortality import MortalityData, population_name, populations
+from bayesmort.data.mortality import MortalityData, populations
+from bayesmort.data.validity import population_name
 from bayesmort.deferred import pm, pytensor
 from bayesmort.models.base import Model
 from bayesmort.models.geometric.model import GeometricDifferences

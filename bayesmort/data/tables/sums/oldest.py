@@ -6,10 +6,11 @@ import pandas as pd
 from bayesmort.data import labels
 from bayesmort.data.cells import each
 from bayesmort.data.labels import Span
-from bayesmort.data.source import Source, counted
+from bayesmort.data.source import Source
 from bayesmort.data.tables.options import MEASURES
 from bayesmort.data.tables.sums.parts import added, counts_in, keys_in
 from bayesmort.errors import DataError
+from bayesmort.words import counted
 
 UNPLACED = Span(-1, np.inf)  # an open class whose label does not say where it starts
 _NEARLY_ALL_DEAD = 100

@@ -5,10 +5,11 @@ import re
 import numpy as np
 import pandas as pd
 
-from bayesmort.data.source import Source, counted, listed
+from bayesmort.data.source import Source
 from bayesmort.data.tables.layout import Table
 from bayesmort.data.tables.options import AT_RISK, EVERY_ROW, HIDDEN, KEYS, MEASURES
 from bayesmort.errors import DataError
+from bayesmort.words import counted, listed
 
 _LIVES = re.compile(
     rf"{EVERY_ROW}|id|(policy|member|life|person|contract|insured) ?(id|no|nr|number)?"

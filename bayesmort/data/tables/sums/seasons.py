@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from bayesmort.data.cells import each, plain
-from bayesmort.data.source import counted, listed
 from bayesmort.data.tables.headers import SEASONS
 from bayesmort.data.tables.layout import Table
 from bayesmort.data.tables.sums.parts import added, counts_in, keys_in, leave_out, without_repeats
 from bayesmort.errors import DataError
+from bayesmort.words import counted, listed
 
 _IN_A_YEAR = {"week": 52, "month": 12, "quarter": 4}
 _WITH_YEAR = {

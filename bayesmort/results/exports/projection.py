@@ -7,10 +7,11 @@ import pandas as pd
 import xarray as xr
 
 from bayesmort.actuarial import core
-from bayesmort.data.mortality import MortalityData, population_name, populations
+from bayesmort.data.mortality import MortalityData, populations
 from bayesmort.data.text import FilePath
+from bayesmort.data.validity import population_name
 from bayesmort.results.draws import in_cache
-from bayesmort.results.spreadsheets import provenance, write_workbook
+from bayesmort.results.exports.spreadsheets import provenance, write_workbook
 from bayesmort.results.summary import (
     INTERVALS,
     as_table,

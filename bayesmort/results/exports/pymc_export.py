@@ -13,10 +13,11 @@ import xarray as xr
 from bayesmort.components.builder import Builder, Tensor
 from bayesmort.components.grid import Grid
 from bayesmort.components.likelihoods import Likelihood
-from bayesmort.data.mortality import GRID, MortalityData, populations
+from bayesmort.data.labels import GRID
+from bayesmort.data.mortality import MortalityData, populations
 from bayesmort.deferred import pm, pt
-from bayesmort.results import arviz_export
 from bayesmort.results.draws import SAMPLE, submodel_name
+from bayesmort.results.exports import arviz_export
 
 Pair = tuple["pm.Model", Any]
 

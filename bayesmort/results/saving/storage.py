@@ -21,8 +21,8 @@ from bayesmort.errors import DataError
 
 # Every model imports this module, and `release` must see the source as it is at that time.
 from bayesmort.executors import release  # noqa: F401
-from bayesmort.results import format_1
-from bayesmort.results.files import draft
+from bayesmort.results.saving import format_1
+from bayesmort.results.saving.files import draft
 
 FORMAT_VERSION = 2
 _SMALL = 64 * 2**20  # bytes that any file may take in memory, however well it is compressed

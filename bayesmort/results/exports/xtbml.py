@@ -11,11 +11,11 @@ import xarray as xr
 from bayesmort.actuarial import closure, core
 from bayesmort.actuarial.tables import sex_axis, sex_of
 from bayesmort.data.labels import year_step
-from bayesmort.data.mortality import population_name
+from bayesmort.data.validity import population_name
 from bayesmort.errors import check_choice
 from bayesmort.results import lifetimes
-from bayesmort.results.files import draft
-from bayesmort.results.spreadsheets import NOT_IN_XML, provenance
+from bayesmort.results.exports.spreadsheets import NOT_IN_XML, provenance
+from bayesmort.results.saving.files import draft
 from bayesmort.results.summary import named_view
 
 if TYPE_CHECKING:

@@ -11,8 +11,8 @@ from bayesmort import progress
 from bayesmort.data.limits import check_draws_size
 from bayesmort.data.text import FilePath
 from bayesmort.errors import check_count
-from bayesmort.results.files import draft
-from bayesmort.results.spreadsheets import kept_as_text
+from bayesmort.results.exports.spreadsheets import kept_as_text
+from bayesmort.results.saving.files import draft
 from bayesmort.results.summary import named_view
 
 if TYPE_CHECKING:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from bayesmort import progress
 from bayesmort.data.text import FilePath
-from bayesmort.results.files import draft
+from bayesmort.results.saving.files import draft
 
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 NOT_IN_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
