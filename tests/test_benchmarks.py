@@ -12,10 +12,14 @@ import pytest
 
 import bayesmort as bm
 
+FOLDER = Path(__file__).parents[1] / "benchmarks"
+# The unit of time runs as it is imported.
+SCRIPTS = sorted({path.stem for path in FOLDER.glob("*.py")} - {"plain_pymc"})
+
 
 @pytest.fixture
 def ours(monkeypatch):
-    monkeypatch.syspath_prepend(Path(__file__).parents[1] / "benchmarks")
+    monkeypatch.syspath_prepend(FOLDER)
     return import_module
 
 
@@ -23,6 +27,11 @@ def ours(monkeypatch):
 def reference(shared, monkeypatch):
     monkeypatch.setattr(sys, "path", [*sys.path, str(shared / "reference")])
     return lambda name: runpy.run_path(shared / f"reference/{name}.py")
+
+
+@pytest.mark.parametrize("name", SCRIPTS)
+def test_a_script_finds_what_it_imports_and_says_what_it_is(ours, name):
+    assert ours(name).__doc__
 
 
 def test_the_scoring_rules(ours, reference, country):
