@@ -14,10 +14,7 @@ import bayesmort as bm
 ROOT = Path(__file__).parents[1]
 DOCS = sorted(ROOT.glob("docs/**/*.md"))
 PAGES = [page for page in [ROOT / "README.md", *DOCS] if "```python" in page.read_text()]
-NOTEBOOKS = [
-    pytest.param(path, marks=[pytest.mark.long] if path.stem == "heavy-tails-and-covid" else [])
-    for path in sorted(ROOT.glob("notebooks/*.ipynb"))
-]
+NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 # What is replaced in each notebook, so that it runs on less.
 SMALLER = {
     "annuity-book": {
@@ -28,7 +25,7 @@ SMALLER = {
     },
     "choosing-a-model": {"slice(55, 89)": "slice(82, 89)", "1992, 1997, 2002": "2002"},
     "geometric-differences": {"slice(40, 85)": "slice(75, 80)", "bumps=3": "bumps=1"},
-    "heavy-tails-and-covid": {"range(5, 100, 5)": "range(5, 100, 10)"},
+    "heavy-tails-and-covid": {"[0, 1, *range(5, 100, 5)]": "[0, 25, 45, 65, 85]"},
     "lee-carter-and-li-lee": {"denmark()": "denmark().regroup_ages([0, 25, 45, 55, 65, 70, 85])"},
     "pension-scheme": {
         "slice(1980,": "slice(2000,",
@@ -64,7 +61,7 @@ def test_a_notebook_runs_and_converges(path, tmp_path, monkeypatch):
     assert set(re.findall(r"(\w+Warning): ", shown)) == expected
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_a_notebook_is_kept_with_its_outputs(path):
     cells = [cell for cell in nbformat.read(path, 4).cells if cell.cell_type == "code"]
     counts = [cell.execution_count for cell in cells]
