@@ -101,9 +101,10 @@ def level_errors(model: bm.AgePeriodCohort, data: bm.MortalityData) -> xr.DataAr
     if model == bm.LeeCarter():
         return log_errors(data, model.mle(data, method="svd").rates)
     deaths = xr.full_like(data.deaths, 1000, float)
-    # A tenth of each rate moves only the level, and keeps the oldest ages' rates plausible.
-    even = bm.MortalityData(deaths, 10 * deaths / data.rates, data.age_widths)
-    return log_errors(even, model.mle(even).rates)
+    # These counts are only weights, so they need not look like a population's.
+    with warnings.catch_warnings(action="ignore", category=bm.DataWarning):
+        even = bm.MortalityData(deaths, deaths / data.rates, data.age_widths)
+        return log_errors(even, model.mle(even).rates)
 
 
 def rsse(errors: xr.DataArray) -> float:
