@@ -1,4 +1,4 @@
-"""`Relational` on the panels of schemes and of regions, with 2 chains of 250 draws.
+"""`Relational`, with 2 chains of 250 draws, and a plain ratio on the panels of small populations.
 
 Usage: python benchmarks/small_areas.py schemes | regions
 """
@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from harness import DATA, TIDY
 from panels import OLDEST, SEXES
+from plain_ratio import log_ratios
 from scoring import of_a_small_population
 
 import bayesmort as bm
@@ -17,6 +18,8 @@ import bayesmort as bm
 # A name, the rows to fit, and those that came later.
 Case = tuple[str, pd.DataFrame, pd.DataFrame]
 SHOWN = ["deviance", "yearly_crps", "yearly_cover_80", "yearly_cover_95", "whole_cover_95", "falls"]
+# Of the plain ratio, each picked on its own panel.
+SIZES = {"schemes": 0.35, "regions": 0.1}
 
 
 def rows_of(table: pd.DataFrame, sex: str, first: int, last: int) -> pd.DataFrame:
@@ -50,25 +53,41 @@ def schemes() -> Iterator[Case]:
             yield f"{share} {seed} {origin}", both, later
 
 
-def scores(model: bm.Relational, past: pd.DataFrame, later: pd.DataFrame) -> Iterator[dict]:
-    """For each population of `later`. `falls` is the share of ages at which the rate does."""
-    fit, truth = model.fit(bm.read_table(past), 1, 250, 2), bm.read_table(later)
-    future = fit.forecast(len(truth.years), seed=2)
-    deaths, rates = future.deaths(truth.exposure, seed=3), future.rates.median(("chain", "draw"))
+def scores(panel: str, past: pd.DataFrame, later: pd.DataFrame) -> Iterator[dict]:
+    """For each population of `later`, by the model and by the plain ratio to the same reference."""
+    model, truth = bm.Relational("UK" if panel == "schemes" else None), bm.read_table(later)
+    fit = model.fit(bm.read_table(past), 1, 250, 2)
+    future, rng = fit.forecast(len(truth.years), seed=2), np.random.default_rng(3)
+    deaths, rates = future.deaths(truth.exposure, seed=3), future.rates.sel(age=truth.ages)
+    reference = rates / model.ratio(future)
+    expected = fit.data.exposure * model.reference_fit(fit).mean_rates()
     for name in truth.deaths["country"].values:
         own = truth.sel(country=name)
-        paths = deaths.sel(country=name).values.reshape(-1, *own.deaths.shape)
-        found = of_a_small_population(paths, own)
-        adults = rates.sel(country=name, age=slice(60, None))
-        yield found | {"falls": float((adults.diff("age") < 0).mean()), "ok": fit.diagnostics.ok}
+        ours, usual, drawn = (
+            draws.sel(country=name).values.reshape(-1, *own.deaths.shape)
+            for draws in (rates, reference, deaths)
+        )
+        counts = (c.sel(country=name, age=own.ages).values for c in (fit.data.deaths, expected))
+        plain = usual * np.exp(
+            log_ratios(*counts, own.ages, len(own.years), len(usual), SIZES[panel])
+        )
+        simulated = rng.poisson(plain * own.exposure.fillna(0).values).astype(float)
+        yield score(drawn, ours, own) | {"model": "Relational", "ok": fit.diagnostics.ok}
+        yield score(simulated, plain, own) | {"model": "The plain ratio"}
+
+
+def score(deaths: np.ndarray, rates: np.ndarray, happened: bm.MortalityData) -> dict:
+    """`falls` is the share of ages from 60 at which the median rate does."""
+    steps = np.diff(np.median(rates, 0)[happened.ages >= 60], axis=0)
+    return of_a_small_population(deaths, happened) | {"falls": float((steps < 0).mean())}
 
 
 def main(panel: str) -> None:
-    model, rows = bm.Relational("UK" if panel == "schemes" else None), []
-    for name, past, later in {"schemes": schemes, "regions": regions}[panel]():
-        rows += [found | {"case": name} for found in scores(model, past, later)]
-    table = pd.DataFrame(rows).groupby("case", sort=False)[[*SHOWN, "ok"]].mean()
-    print(pd.concat([table, table.mean().to_frame("mean").T]).round(4).to_string())
+    cases = {"schemes": schemes, "regions": regions}[panel]()
+    rows = [row | {"case": name} for name, *data in cases for row in scores(panel, *data)]
+    table = pd.DataFrame(rows).astype({"ok": float})
+    for keys in (["case", "model"], "model"):
+        print(table.groupby(keys, sort=False)[[*SHOWN, "ok"]].mean().round(4).to_string())
 
 
 if __name__ == "__main__":

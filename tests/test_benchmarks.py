@@ -46,6 +46,17 @@ def test_the_scoring_rules(ours, reference, country):
     assert found.of_a_small_population(paths, data) == pytest.approx(expected)
 
 
+def test_the_plain_ratio(ours, reference):
+    ages, rng = np.arange(40, 96), np.random.default_rng(1)
+    expected = np.outer(np.exp((ages - 60) / 12), np.ones(6))
+    deaths = rng.poisson(0.7 * expected).astype(float)
+    deaths[3, 2] = np.nan
+    theirs = reference("small_areas")["log_ratio"](deaths, expected, ages, 4, 8000, rng, 0.35)
+    found = ours("plain_ratio").log_ratios(deaths, expected, ages, 4, 8000, 0.35)
+    assert (abs(found.mean(0) - theirs.mean(0)) < 0.07 * theirs.std(0)).all()
+    np.testing.assert_allclose(found.std(0), theirs.std(0), rtol=0.05)
+
+
 def test_the_cases(ours, reference):
     calm, hard, rounds = reference("score"), reference("panels"), ours("panels").rounds
 
