@@ -20,6 +20,8 @@ highlight_language = "none"
 smartquotes = False
 
 html_theme = "furo"
+# A browser cannot fetch the excerpts when the manual is opened from a folder.
+html_show_search_summary = False
 html_static_path, html_css_files = ["static"], ["site.css"]
 html_show_copyright = html_copy_source = False
 html_math_renderer = "mathml"
