@@ -44,10 +44,13 @@ def each(column: pd.Series, function: Callable[[Any], Any]) -> np.ndarray:
 def alike(names: Iterable[object]) -> list:
     """The names that differ from another only in letter case, accents, spaces or punctuation."""
 
+    def unless_punctuation(mark: re.Match) -> str:
+        return "" if unicodedata.category(mark[0])[0] in "PZ" else mark[0]
+
     def bare(name: object) -> str:
         text = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFD", plain(name)))
         # Beside a digit, or as in "A-", a mark may carry a meaning.
-        return re.sub(r"[ '\u2019\"*()]|[.,;:](?!\d)|-(?=[^\W\d])", "", text)
+        return re.sub(r"[ '\u2019\"*()]|(?!-\W*$)\W(?!\d)", unless_punctuation, text) or text
 
     written = list(names)
     return list(compress(written, pd.Index(map(bare, written)).duplicated(keep=False)))

@@ -79,7 +79,9 @@ def test_small_counts_that_are_all_missing_seem_suppressed(denmark):
     assert not bm.MortalityData(young.deaths.where(~few), young.exposure, censored=bounds).notes
 
 
-@pytest.mark.parametrize("twin", ["Côte d'Ivoire.", "cote d ivoire", " CÔTE  D'IVOIRE"])
+@pytest.mark.parametrize(
+    "twin", ["Côte d'Ivoire.", "cote d ivoire", " CÔTE  D'IVOIRE", "Côte\u2013d/Ivoire"]
+)
 def test_labels_that_differ_only_in_typing_are_doubted(men, twin):
     with pytest.warns(bm.DataWarning, match="differ only in how they are typed"):
         both = bm.concat({"Côte d'Ivoire": men, twin: men})
