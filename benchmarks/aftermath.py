@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from harness import TIDY, country
 
-from bayesmort.components.grid import Grid
 from bayesmort.data.mortality import MortalityData
+from bayesmort.data.observations import Observations
 from bayesmort.inference.shock_years import shock_probability
 
 PAST, AHEAD = 30, 5
@@ -20,7 +20,7 @@ PAST, AHEAD = 30, 5
 def cases(data: MortalityData) -> Iterator[np.ndarray]:
     """The excess in the last year, and in those after it."""
     for year in range(max(data.years[0] + PAST, 1870), min(data.years[-1] - AHEAD + 1, 2015)):
-        grid = Grid.of(data.sel(year=slice(year - PAST + 1, year + AHEAD)))
+        grid = Observations.of(data.sel(year=slice(year - PAST + 1, year + AHEAD)))
         if not grid.observed.any(0).all():
             continue
         level = np.log(grid.deaths.sum(0) / (np.exp(grid.age_pattern()) @ grid.exposure))

@@ -8,7 +8,7 @@ import sys
 from harness import baseline, country, process
 
 import bayesmort as bm
-from bayesmort.models.loading import PRESETS
+from bayesmort.catalog import PRESETS
 
 
 def grouped(code: str) -> bm.MortalityData:

@@ -18,10 +18,10 @@ import xarray as xr
 from scipy import stats
 
 import bayesmort as bm
-from bayesmort.components.grid import Grid
+from bayesmort.data.draws import SAMPLE
+from bayesmort.data.observations import Observations
 from bayesmort.models import groups
 from bayesmort.models.base import Model
-from bayesmort.results.draws import SAMPLE
 
 AGES, YEARS, EXPOSURE = np.arange(70, 75), np.arange(2000, 2012), 2e4
 BATCH = 2000
@@ -69,7 +69,9 @@ def from_prior(model: Model, countries: int, seed: int) -> Iterator[Trial]:
 def from_differences(model: bm.GeometricDifferences, seed: int) -> Iterator[Trial]:
     """The other country is so large that the group's rates are known."""
     data = template([EXPOSURE, 1e5 * EXPOSURE])
-    own, _ = model._target_model(data.sel(country="A"), Grid.of(groups.pool(data, "country")))
+    own, _ = model._target_model(
+        data.sel(country="A"), Observations.of(groups.pool(data, "country"))
+    )
     drawn = pm.draw([own["difference"], own["deaths"]], BATCH, seed)
     for difference, counts in zip(*drawn, strict=True):
         deaths = data.deaths.copy()

@@ -12,7 +12,7 @@ import pandas as pd
 from harness import TIDY, country
 
 import bayesmort as bm
-from bayesmort.models.loading import PRESETS
+from bayesmort.catalog import PRESETS
 
 Cases = Iterator[tuple[str, bm.AgePeriodCohort, bm.MortalityData]]
 

@@ -18,11 +18,11 @@ from arviz_stats.base import array_stats
 from harness import country
 
 import bayesmort as bm
-from bayesmort.components.grid import Grid
+from bayesmort.data.draws import SAMPLE
+from bayesmort.data.observations import Observations
 from bayesmort.models import groups
-from bayesmort.models.geometric import stages
-from bayesmort.models.shape_invariant import profile
-from bayesmort.results.draws import SAMPLE
+from bayesmort.papers.geometric import stages
+from bayesmort.papers.shape_invariant import profile
 
 # For exact models that factor a matrix of all cells at every step.
 TINY = {"ages": slice(70, 73), "first": 2003}
@@ -116,7 +116,7 @@ def geometric(data: bm.MortalityData, draws: int = 1000) -> None:
     target = str(data.deaths["country"].values[0])
     model = bm.GeometricDifferences(target=target, common=bm.AgePeriod(), bumps=1, age_term=False)
     ours = model.fit(data, seed=1, draws=draws, progress=False, cores=1)
-    own, units = model._target_model(ours.data, Grid.of(groups.pool(data, "country")))
+    own, units = model._target_model(ours.data, Observations.of(groups.pool(data, "country")))
     options = {
         "target_accept": 0.9,
         "maxdepth": 6,

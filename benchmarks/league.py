@@ -26,13 +26,13 @@ from harness import country
 from scoring import of_a_nation
 
 import bayesmort as bm
+from bayesmort.catalog import BY_NAME
 from bayesmort.errors import check_choice
 from bayesmort.evaluation.cases import Case
 from bayesmort.evaluation.comparison import stacking_weights
 from bayesmort.evaluation.jobs import Plan
 from bayesmort.evaluation.stacking import apportion
 from bayesmort.executors import Task, run, warn_of_trouble
-from bayesmort.models.loading import BY_NAME
 
 PATHS = 500
 CASE = ["country", "sex", "origin"]

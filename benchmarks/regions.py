@@ -17,8 +17,8 @@ import xarray as xr
 from harness import DATA, baseline, country, process
 
 import bayesmort as bm
-from bayesmort.data.readers import rframes
-from bayesmort.data.text import read_bytes
+from bayesmort.io.readers import rframes
+from bayesmort.io.text import read_bytes
 
 BOOK = DATA.resolve() / "small/freptfpermdis.rda"
 DRAWS = 250

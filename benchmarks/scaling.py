@@ -12,7 +12,7 @@ import warnings
 from harness import country, process
 
 import bayesmort as bm
-from bayesmort.models.loading import by_name
+from bayesmort.catalog import by_name
 
 MODELS = ("dynamic-trend", "li-lee", "lee-carter-field")
 GROUP = ("BEL", "NLD", "FRA", "SWE", "DNK", "ESP", "ITA", "CHE", "NOR", "FIN")

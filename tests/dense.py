@@ -5,7 +5,7 @@ from itertools import product
 import numpy as np
 
 import bayesmort as bm
-from bayesmort.components.terms.gaussian import Cells
+from bayesmort.terms.gaussian import Cells
 
 
 def of_term(term, ages, years, given):

@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 import bayesmort as bm
-from bayesmort.components.likelihoods import Poisson
+from bayesmort.likelihoods.families import Poisson
 
 
 class Given:

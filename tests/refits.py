@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 import bayesmort as bm
-from bayesmort.results.lifetimes import Terms
+from bayesmort.actuarial.lifetimes import Terms
 from bayesmort.valuation import capital
 from bayesmort.valuation.value import Valuation
 

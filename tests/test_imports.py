@@ -25,7 +25,7 @@ def test_a_new_process_knows_every_part_that_a_saved_fit_can_have():
     code = """
 import sys
 import bayesmort as bm
-from bayesmort.components.spec import Spec
+from bayesmort.spec import Spec
 
 bm.load(sys.argv[1])
 known = set(Spec._kinds)

@@ -67,7 +67,7 @@ def _backtest(options: argparse.Namespace) -> None:
             "Choose another name."
         ) from None
 
-    from bayesmort.models.loading import by_name
+    from bayesmort.catalog import by_name
 
     models = {name: by_name(name) for name in options.models or _MODELS}
     with _executor(options) as executor:
@@ -90,7 +90,7 @@ def _backtest(options: argparse.Namespace) -> None:
 
 def _save(result: Any, out: Path, with_report: bool) -> str:
     """Return what to say. An earlier run's report must not stay beside the new tables."""
-    from bayesmort.results.saving.files import drafts
+    from bayesmort.io.files import drafts
 
     is_left = not with_report and (out / _REPORT).is_file()
     outdated = [_REPORT] if is_left and output.is_signed(out / _REPORT) else []
@@ -115,8 +115,8 @@ def _write(folder: Path, result: Any) -> None:
     import matplotlib
 
     matplotlib.use("agg")
+    from bayesmort.io.spreadsheets import write_csv
     from bayesmort.reporting.backtest_plots import calibration, skill
-    from bayesmort.results.exports.spreadsheets import write_csv
 
     write_csv(result.scores, folder / "scores.csv")
     for name in ("summary", "by_age", "by_horizon"):

@@ -50,9 +50,9 @@ def add_outlook(parser: argparse.ArgumentParser) -> None:
 
 
 def check_outlook(options: argparse.Namespace, data: Any) -> None:
+    from bayesmort.actuarial.views import check_long_term_rate
     from bayesmort.data.labels import year_step
     from bayesmort.reporting.measures import checked_age
-    from bayesmort.results.views import check_long_term_rate
 
     check_count("--horizon", options.horizon, 1, LONGEST_HORIZON)
     checked_age(data, options.age, options.interest, "--")
@@ -69,7 +69,7 @@ def check_outlook(options: argparse.Namespace, data: Any) -> None:
 
 def outlook(options: argparse.Namespace) -> dict[str, Any]:
     """The options, as `bm.report` names them."""
-    from bayesmort.components.terms.aftermath import Aftermath
+    from bayesmort.terms.shocks.aftermath import Aftermath
 
     names = ("horizon", "jump_off", "drift_years", "long_term_rate", "age", "interest")
     chosen = {name: getattr(options, name) for name in names} | {"shocks": options.future_shocks}
@@ -79,7 +79,7 @@ def outlook(options: argparse.Namespace) -> dict[str, Any]:
 
 
 def _forecast(options: argparse.Namespace) -> None:
-    from bayesmort.results.saving.files import drafts
+    from bayesmort.io.files import drafts
 
     data = source.read(options)
     _check_before_fitting(options, data)
@@ -125,10 +125,10 @@ def _write(folder: Path, study: Any) -> str:
     import matplotlib.pyplot as plt
 
     plt.switch_backend("agg")
-    from bayesmort.reporting import plot
+    from bayesmort import plot
+    from bayesmort.io.spreadsheets import write_csv
     from bayesmort.reporting.measures import tidy
     from bayesmort.reporting.report import of_fit
-    from bayesmort.results.exports.spreadsheets import write_csv
 
     write_csv(tidy(study.measures.expectancies), folder / "life_expectancy.csv")
     write_csv(tidy(study.measures.annuities), folder / "annuities.csv")

@@ -31,9 +31,9 @@ def add_options(parser: argparse.ArgumentParser) -> None:
 
 def build(options: argparse.Namespace) -> tuple[str, Any]:
     """The model, and words that say which it is."""
-    from bayesmort.components.terms.field import Field
-    from bayesmort.models.loading import by_name, load
+    from bayesmort.catalog import by_name, load
     from bayesmort.models.relational.model import Relational
+    from bayesmort.terms.field import Field
 
     given = {name: getattr(options, name) for name in (*_OF_LEE_CARTER, *_OTHERS)}
     given = {name: value for name, value in given.items() if value not in (None, "")}

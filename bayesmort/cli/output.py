@@ -7,7 +7,7 @@ from pathlib import Path
 
 def check_folder(folder: Path, names: Iterable[str], inputs: Iterable[Path | str | None]) -> None:
     """Refuse, before the work, a folder that cannot take these files or has an input among them."""
-    from bayesmort.results.saving.files import check_target
+    from bayesmort.io.files import check_target
 
     nearest = next(one for one in [folder, *folder.parents] if one.exists() or one.is_symlink())
     if not nearest.is_dir():

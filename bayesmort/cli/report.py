@@ -54,7 +54,7 @@ def _compare(options: argparse.Namespace) -> None:
 def _prepare(out: Path, fits: list[Path]) -> None:
     import matplotlib
 
-    from bayesmort.results.saving.files import check_target
+    from bayesmort.io.files import check_target
 
     matplotlib.use("agg")
     if check_target(out).resolve() in [path.resolve() for path in fits]:

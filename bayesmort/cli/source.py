@@ -129,8 +129,8 @@ def _spot_values(data: Any) -> str:
 
 
 def _write(data: Any, options: argparse.Namespace) -> None:
-    from bayesmort.results.exports.spreadsheets import write_csv
-    from bayesmort.results.saving.files import check_target
+    from bayesmort.io.files import check_target
+    from bayesmort.io.spreadsheets import write_csv
 
     if check_target(options.out).exists() and options.out.samefile(options.data):
         raise ValueError("--out is the list of lives itself. Choose another name.")
@@ -193,14 +193,14 @@ def _read_whole(options: argparse.Namespace) -> Any:
 
 
 def _is_r_object(path: Path) -> bool:
-    from bayesmort.data import text
-    from bayesmort.data.readers.rtables import has_package_object
+    from bayesmort.io import text
+    from bayesmort.io.readers.rtables import has_package_object
 
     return path.suffix.lower() in _R_FILES and has_package_object(text.read_bytes(path), path.name)
 
 
 def _is_hmd(first: Path, second: Path | None = None) -> bool:
-    from bayesmort.data.readers.hmd import is_hmd
+    from bayesmort.io.readers.hmd import is_hmd
 
     # A pipe can be read only once, so there is no looking inside it first.
     return is_hmd(first) if first.is_file() or first.is_dir() else second is not None

@@ -52,9 +52,9 @@ def _value(options: argparse.Namespace) -> None:
     import matplotlib
 
     matplotlib.use("agg")
+    from bayesmort.actuarial.lifetimes import Terms
+    from bayesmort.io.files import drafts
     from bayesmort.reporting.report import convergence, valuation
-    from bayesmort.results.lifetimes import Terms
-    from bayesmort.results.saving.files import drafts
     from bayesmort.valuation import curves, workbook
     from bayesmort.valuation.capital import of_book
     from bayesmort.valuation.value import Valuation
@@ -87,8 +87,8 @@ def _value(options: argparse.Namespace) -> None:
 
 def _mortality(options: argparse.Namespace) -> tuple[Any, Any, int]:
     """The fit, if it is one; its future; and the seed."""
+    from bayesmort.actuarial.lifetimes import horizon_for
     from bayesmort.data.labels import year_step
-    from bayesmort.results.lifetimes import horizon_for
 
     is_fit = options.basis.suffix.lower() == ".nc"
     idle = ("scale", "base_year") if is_fit else ("jump_off", "long_term_rate", "capital")

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayesmort.components.likelihoods import Binomial
+from bayesmort.data.draws import SAMPLE
 from bayesmort.data.mortality import MortalityData, warn_if_censored
 from bayesmort.errors import DataError
-from bayesmort.results.draws import SAMPLE
+from bayesmort.likelihoods.families import Binomial
 
 
 @np.errstate(invalid="ignore")  # Unobserved cells are NaN on purpose.

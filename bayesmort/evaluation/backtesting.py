@@ -9,7 +9,6 @@ import pandas as pd
 
 from bayesmort.data.limits import LONGEST_HORIZON
 from bayesmort.data.mortality import MortalityData, check_data, populations, with_all_years
-from bayesmort.data.text import FilePath
 from bayesmort.display import as_html
 from bayesmort.errors import DataError, check_choice, check_count
 from bayesmort.evaluation.cases import DIAGNOSTICS, Case, Scored, nothing_to_score
@@ -17,6 +16,7 @@ from bayesmort.evaluation.comparison import stacking_weights
 from bayesmort.evaluation.jobs import Plan, check_model, name_of, separate_fits
 from bayesmort.evaluation.scores import COLUMNS, MEASURES, averages
 from bayesmort.executors import Outcome, Task, run, warn_of_trouble
+from bayesmort.io.text import FilePath
 from bayesmort.models.base import Model
 
 CASE = ["model", "population", "origin"]

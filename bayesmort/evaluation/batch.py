@@ -5,9 +5,9 @@ from functools import partial
 from typing import Any
 
 from bayesmort.data.mortality import MortalityData, check_data
-from bayesmort.data.text import FilePath
 from bayesmort.evaluation.jobs import Plan, check_model, name_of, separate_fits
 from bayesmort.executors import Task, run, warn_of_trouble
+from bayesmort.io.text import FilePath
 from bayesmort.models.base import Model
 from bayesmort.results.fit import Fit
 

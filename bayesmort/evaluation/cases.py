@@ -10,15 +10,16 @@ import pandas as pd
 import xarray as xr
 from scipy.special import logsumexp
 
-from bayesmort.components.likelihoods import Poisson
+from bayesmort.data.draws import SAMPLE
 from bayesmort.data.mortality import MortalityData, populations, warn_if_censored
 from bayesmort.errors import DataError, JumpOffWarning
 from bayesmort.evaluation.jobs import Plan, name_of
 from bayesmort.evaluation.scores import Prediction
+from bayesmort.likelihoods.families import Poisson
 from bayesmort.models import shock_option
 from bayesmort.models.base import Model
-from bayesmort.results.draws import SAMPLE, with_likelihood
 from bayesmort.results.forecast import Forecast
+from bayesmort.results.forecaster import with_likelihood
 
 DIAGNOSTICS = ("ok", "max_rhat", "min_ess", "divergences")
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from bayesmort.inference.smoothing import smoothed
+from bayesmort.inference.psis import smoothed
 from bayesmort.results.fit import Fit
 from bayesmort.results.pointwise import Block, by_cell
 

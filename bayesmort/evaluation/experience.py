@@ -7,13 +7,13 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
+from bayesmort.data.draws import SAMPLE, in_chunks
 from bayesmort.data.labels import GRID
 from bayesmort.data.mortality import hidden_cells, informative, warn_if_censored
-from bayesmort.data.tables.options import several
 from bayesmort.errors import check_choice, check_count
+from bayesmort.io.tables.options import several
 from bayesmort.models.relational import populations
 from bayesmort.models.relational.model import Relational
-from bayesmort.results.draws import SAMPLE, in_chunks
 from bayesmort.results.fit import Fit
 from bayesmort.results.residuals import completed_deaths
 
@@ -36,7 +36,7 @@ def experience(fit: Fit, by: str | Iterable[str] | None = None, band: int = 5) -
     if not (isinstance(fit, Fit) and isinstance(model, Relational)):
         raise TypeError("experience takes a fit of bm.Relational, whose reference is expected.")
     check_count("band", band)
-    data = populations.small(fit.data, model._label)
+    data = populations.small(fit.data, model.label)
     kept = list(dict.fromkeys(data.population_dims if by is None else several(by)))
     for dim in kept:
         check_choice("dimension", dim, [*data.population_dims, *GRID])
@@ -62,8 +62,8 @@ def experience(fit: Fit, by: str | Iterable[str] | None = None, band: int = 5) -
         return total.reset_coords(drop=True).transpose(..., *kept)
 
     def totals(draws: xr.Dataset) -> xr.DataArray:
-        expected = rate(model._log_reference(draws)(years)) * exposure
-        fitted = expected * rate(model._log_ratio(draws)(years))
+        expected = rate(model.log_reference(draws)(years)) * exposure
+        fitted = expected * rate(model.log_ratio(draws)(years))
         variance = fitted + (draws["overdispersion"] * fitted) ** 2
         found = xr.concat([added(values) for values in (expected, fitted, variance)], "sum")
         return found.transpose(*SAMPLE, "sum", *kept)

@@ -25,8 +25,8 @@ from typing import Any
 
 import numpy as np
 
-from bayesmort.components.spec import Spec
 from bayesmort.executors import release
+from bayesmort.spec import Spec
 
 _LIBRARIES = ("bayesmort", "numpy", "scipy", "pymc", "pytensor", "nutpie")
 _ATOMS = (type(None), bool, int, float, complex, str, bytes, type(...))

@@ -11,17 +11,17 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from bayesmort.components.spec import to_plain
+from bayesmort.catalog import load
 from bayesmort.data.mortality import MortalityData, populations, to_dataset
-from bayesmort.data.text import FilePath, as_path
 from bayesmort.data.validity import population_name
 from bayesmort.errors import check_choice
 from bayesmort.evaluation.fingerprint import Untraceable, fingerprint
 from bayesmort.inference.run import Settings
+from bayesmort.io.text import FilePath, as_path
 from bayesmort.models.base import Model
-from bayesmort.models.loading import load
 from bayesmort.models.record import chosen_seed
 from bayesmort.results.fit import Fit
+from bayesmort.spec import to_plain
 
 _SAMPLER_OPTIONS = ("draws", "chains", "tune", "target_accept", "engine")
 

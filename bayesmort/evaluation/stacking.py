@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesmort.components.likelihoods import Poisson
+from bayesmort.actuarial.views import View
+from bayesmort.data.draws import SAMPLE, generator
 from bayesmort.errors import DataError
 from bayesmort.evaluation.backtesting import Backtest
-from bayesmort.results.draws import SAMPLE, Surface, generator
+from bayesmort.likelihoods.families import Poisson
 from bayesmort.results.forecast import Forecast
-from bayesmort.results.views import View
+from bayesmort.results.forecaster import Predictor
 
 # A member with some of its paths, and their places in the stack.
 Part = tuple[Forecast, np.ndarray]
@@ -53,7 +54,7 @@ class Stack(Forecast):
         members = {name: one._under(view) for name, one in self.members.items()}
         return Stack(members, self.weights, self.paths)
 
-    def _surface(self, draws: xr.Dataset) -> Surface:
+    def _surface(self, draws: xr.Dataset) -> Predictor:
         parts = self._parts(draws)
         members = [(one.model.observation.rate, one._surface(one.paths)) for one, _ in parts]
 

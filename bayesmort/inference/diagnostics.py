@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesmort.inference.mixing import in_different_modes, rhat_and_ess
+from bayesmort.inference.convergence import in_different_modes, rhat_and_ess
 
 MAX_RHAT = 1.01
 MIN_ESS = 400

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import logsumexp
 
-from bayesmort.components.grid import Grid
+from bayesmort.data.observations import Observations
 
 LONGEST_RUN = 8
 # A run has one of these mean sizes in log mortality, and its years vary by half of that.
@@ -26,11 +26,11 @@ _MOST_LIFT = 30
 _TRIMMED = 0.1
 
 
-def shock_probability(grid: Grid) -> np.ndarray:
+def shock_probability(observations: Observations) -> np.ndarray:
     """For each population and year; zero where there are no data, or too few years to judge."""
-    result = np.zeros((*grid.deaths.shape[:-2], len(grid.years)))
+    result = np.zeros((*observations.deaths.shape[:-2], len(observations.years)))
     for position in np.ndindex(result.shape[:-1]):
-        one = grid.population(position)
+        one = observations.population(position)
         rates = one.deaths.sum(1) / np.maximum(one.exposure.sum(1), 1e-300)
         deaths, expected = one.deaths.sum(0) + 0.5, rates @ one.exposure
         seen = expected > 0
@@ -41,34 +41,37 @@ def shock_probability(grid: Grid) -> np.ndarray:
     return result
 
 
-def with_both_sexes(own: np.ndarray, grid: Grid) -> np.ndarray:
+def with_both_sexes(own: np.ndarray, observations: Observations) -> np.ndarray:
     """Each year takes the largest probability of the sexes and their sum, if its own odds allow.
 
     So a pandemic that is faint in one sex is found, and a war that only men died in stays theirs.
     """
-    if len(grid.populations.get("sex", ())) < 2:
+    if len(observations.populations.get("sex", ())) < 2:
         return own
-    sums = grid.pools([dim for dim in grid.populations if dim != "sex"])
-    shape = [1 if dim == "sex" else len(labels) for dim, labels in grid.populations.items()]
+    sums = observations.pools([dim for dim in observations.populations if dim != "sex"])
+    shape = [1 if dim == "sex" else len(labels) for dim, labels in observations.populations.items()]
     both = np.reshape([*map(shock_probability, sums)], (*shape, -1))
-    largest = np.maximum(both, own.max(list(grid.populations).index("sex"), keepdims=True))
+    largest = np.maximum(both, own.max(list(observations.populations).index("sex"), keepdims=True))
     return np.minimum(largest, own * _MOST_LIFT / (own * _MOST_LIFT + 1 - own))
 
 
-def trimmed(grid: Grid) -> Grid:
+def trimmed(observations: Observations) -> Observations:
     """One population without each year's highest and lowest few cells, by Pearson residual.
 
     A shock raises many ages and so survives this. A wild cell does not.
     """
-    rates = grid.deaths.sum(1) / np.maximum(grid.exposure.sum(1), 1e-300)
-    expected, kept = rates[:, None] * grid.exposure, np.zeros(grid.deaths.shape, bool)
+    rates = observations.deaths.sum(1) / np.maximum(observations.exposure.sum(1), 1e-300)
+    expected, kept = (
+        rates[:, None] * observations.exposure,
+        np.zeros(observations.deaths.shape, bool),
+    )
     for year in np.flatnonzero(expected.any(0)):
         ages = np.flatnonzero(expected[:, year])
-        deaths, usual = grid.deaths[ages, year], expected[ages, year]
+        deaths, usual = observations.deaths[ages, year], expected[ages, year]
         order = np.argsort((deaths - usual * deaths.sum() / usual.sum()) / np.sqrt(usual))
         cut = min(int(np.ceil(_TRIMMED * len(ages))), (len(ages) - 1) // 2)
         kept[ages[order[cut : len(ages) - cut]], year] = True
-    return grid.where(kept)
+    return observations.where(kept)
 
 
 def parameter_grid(

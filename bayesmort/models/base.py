@@ -11,29 +11,30 @@ import numpy as np
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
-from bayesmort.components import shocks
-from bayesmort.components.builder import Builder, double_precision
-from bayesmort.components.grid import Grid
-from bayesmort.components.priors import Parameter, Prior
-from bayesmort.components.terms.base import ForecastRequest, Term
-from bayesmort.components.terms.period import Period
+from bayesmort.data.draws import generator, on_grid
 from bayesmort.data.limits import MOST_DRAWS, check_draws_size
 from bayesmort.data.mortality import (
     MortalityData,
     count_bounds,
 )
+from bayesmort.data.observations import Observations
 from bayesmort.deferred import pm, pytensor
 from bayesmort.errors import ConvergenceWarning, check_count
-from bayesmort.inference import plain
+from bayesmort.inference import pymc_engine
 from bayesmort.inference.laplace.hyperparameters import Coordinates
 from bayesmort.inference.laplace.importance import HyperPosterior
 from bayesmort.inference.run import Run, Settings
 from bayesmort.models import averaging, record, shock_option
 from bayesmort.models.preparation import Preparation
+from bayesmort.priors.builder import Builder, double_precision
+from bayesmort.priors.prior import Parameter, Prior
 from bayesmort.progress import quiet, step
-from bayesmort.results.draws import Surface, generator, on_grid, submodel_name
 from bayesmort.results.estimate import Estimate
 from bayesmort.results.fit import Fit
+from bayesmort.results.forecaster import Predictor, submodel_name
+from bayesmort.terms.base import ForecastRequest, Term
+from bayesmort.terms.bilinear.period import Period
+from bayesmort.terms.shocks import shock_curves
 
 Sample = Callable[[MortalityData, Settings, np.random.SeedSequence], Run]
 
@@ -60,7 +61,7 @@ class Model(Preparation):
     def mle(self, data: MortalityData) -> Estimate:
         """The classical estimate."""
 
-    def surface(self, draws: xr.Dataset) -> Surface:
+    def surface(self, draws: xr.Dataset) -> Predictor:
         """`predictor` for those draws, with whatever all years share done once."""
         return partial(self.predictor, draws)
 
@@ -185,14 +186,16 @@ class Model(Preparation):
     def _known(self, data: MortalityData) -> xr.Dataset:
         """A fit's constant data."""
         chances = shock_option.labelled(self.shocks, data)
-        each = [own._constants(Grid.of(part)) for own, part in self._separately(data, chances)]
+        each = [
+            own._constants(Observations.of(part)) for own, part in self._separately(data, chances)
+        ]
         known = data.exposure.to_dataset().assign(self._gathered(each, data).data_vars)
         if self.shocks:
             return known.assign(shock_probability=chances)
         shock_option.warn_of_an_outlying_end(data, self.observation)
         return known
 
-    def _constants(self, grid: Grid) -> xr.Dataset:
+    def _constants(self, observations: Observations) -> xr.Dataset:
         """What else a separate fit takes from its data, and a forecast needs again."""
         return xr.Dataset()
 
@@ -209,7 +212,7 @@ class Model(Preparation):
                 if one
                 else self._sample_all(data, settings, seeds)
             )
-        method = plain.METHOD if settings.engine == "pymc" else self.method
+        method = pymc_engine.METHOD if settings.engine == "pymc" else self.method
         if self.shocks == "auto":
             method = f"two stages: shock years, then {method.removeprefix('exact ')} given them"
         chances = known.get("shock_probability")
@@ -257,7 +260,7 @@ class Model(Preparation):
     def _sample_plainly(
         self, data: MortalityData, settings: Settings, seed: np.random.SeedSequence
     ) -> Run:
-        return plain.sample(self._build(data), settings, seed)
+        return pymc_engine.sample(self._build(data), settings, seed)
 
     def _extended(
         self, draws: xr.Dataset, terms: Sequence[Term], request: ForecastRequest
@@ -269,9 +272,11 @@ class Model(Preparation):
                 "drift_years needs a period index with drift and one difference, and this model "
                 "has none. Leave drift_years out."
             )
-        ordinary = replace(request, grid=shocks.as_missing(draws, request.grid))
+        ordinary = replace(
+            request, observations=shock_curves.as_missing(draws, request.observations)
+        )
         moved = {k: v for term in terms for k, v in term.extend(draws, ordinary).items()}
-        moved |= shocks.extend(draws, request)
+        moved |= shock_curves.extend(draws, request)
         return draws.drop_dims(["year", "cohort"], errors="ignore").assign(moved)
 
     @double_precision()
@@ -284,7 +289,7 @@ class Model(Preparation):
         declare: Callable[[Builder], object] | None = None,
     ) -> Builder:
         with pm.Model(name, model=parent), threadpool_limits(1), step("Building the model"):
-            builder = Builder(Grid.of(data), dict(self.priors), tuned)
+            builder = Builder(Observations.of(data), dict(self.priors), tuned)
             (declare or self.declare)(builder)
         return builder
 

@@ -4,15 +4,18 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bayesmort.components.grid import Grid
-from bayesmort.components.loadings import Free
-from bayesmort.components.terms.base import Term
-from bayesmort.components.terms.period import Period
+from bayesmort.data.domain import Domain
+from bayesmort.data.observations import Observations
 from bayesmort.inference.classical.identification import absorbed_powers, leads
 from bayesmort.inference.laplace.collapsed import SHRINKAGE
+from bayesmort.terms.base import Term
+from bayesmort.terms.bilinear.loadings import Free
+from bayesmort.terms.bilinear.period import Period
 
 # Identification depends on the terms' shapes and not on the data, so any roomy grid shows it.
-_ANY_GRID = Grid(np.ones((20, 20)), np.ones((20, 20)), np.arange(60, 80), np.arange(20), {})
+_ANY_GRID = Observations(
+    np.ones((20, 20)), np.ones((20, 20)), Domain(np.arange(60, 80), np.ones(20), np.arange(20))
+)
 _TRENDS = ("", " and has no linear trend", " and has no linear or quadratic trend")
 
 

@@ -3,15 +3,15 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 
-from bayesmort.components import shocks
-from bayesmort.components.likelihoods import Likelihood
-from bayesmort.components.priors import Parameter, Prior
-from bayesmort.components.spec import Spec
-from bayesmort.components.terms.aftermath import Aftermath
 from bayesmort.display import as_html
 from bayesmort.errors import check_choice
+from bayesmort.likelihoods.families import Likelihood
 from bayesmort.models import shock_option
 from bayesmort.models.shock_option import Shocks
+from bayesmort.priors.prior import Parameter, Prior
+from bayesmort.spec import Spec
+from bayesmort.terms.shocks import shock_curves
+from bayesmort.terms.shocks.aftermath import Aftermath
 
 Priors = Mapping[str, Prior] | tuple[tuple[str, Prior], ...]
 
@@ -35,7 +35,7 @@ class Description(Spec, ABC):
 
     def parameters(self) -> dict[str, Parameter]:
         """The parameters whose priors can be replaced through `priors`."""
-        return self._own_parameters() | (shocks.PARAMETERS if self.shocks else {})
+        return self._own_parameters() | (shock_curves.PARAMETERS if self.shocks else {})
 
     @abstractmethod
     def _own_parameters(self) -> dict[str, Parameter]: ...
@@ -66,9 +66,9 @@ class Description(Spec, ABC):
         return "\n".join("\n  ".join([title, *body]) for title, body in sections.items())
 
     def _check_options(self) -> None:
-        self._settle(shocks=shock_option.canonical(self.shocks))
+        self.set_fields(shocks=shock_option.canonical(self.shocks))
         parameters, priors = self.parameters(), dict(self.priors or {})
         for name, prior in priors.items():
             check_choice("prior name", name, parameters)
             parameters[name].check(name, prior)
-        self._settle(priors=tuple(sorted(priors.items())))
+        self.set_fields(priors=tuple(sorted(priors.items())))

@@ -6,19 +6,19 @@ from typing import Any
 
 import xarray as xr
 
-from bayesmort.components.dynamics.arima import ARIMA, RandomWalk
-from bayesmort.components.terms.aftermath import Aftermath
-from bayesmort.components.terms.age import Age
-from bayesmort.components.terms.breaks import Breaks
-from bayesmort.components.terms.drift import Drift
-from bayesmort.components.terms.field import Field
-from bayesmort.components.terms.local_trend import LocalTrend
-from bayesmort.components.terms.smooth_cohort import SmoothCohort
-from bayesmort.components.terms.transient import Transient
 from bayesmort.data.mortality import MortalityData
 from bayesmort.models.description import Priors
 from bayesmort.models.grammar import AgePeriodCohort
 from bayesmort.models.shock_option import Shocks
+from bayesmort.priors.dynamics.arima import ARIMA, RandomWalk
+from bayesmort.terms.age import Age
+from bayesmort.terms.field import Field
+from bayesmort.terms.shocks.aftermath import Aftermath
+from bayesmort.terms.trends.breaks import Breaks
+from bayesmort.terms.trends.drift import Drift
+from bayesmort.terms.trends.local_trend import LocalTrend
+from bayesmort.terms.trends.smooth_cohort import SmoothCohort
+from bayesmort.terms.trends.transient import Transient
 
 _LONGEST_SUITED = 100
 
@@ -51,7 +51,7 @@ class DynamicTrend(AgePeriodCohort):
 
     def __post_init__(self) -> None:
         moving = Drift, LocalTrend, Transient, SmoothCohort, Breaks
-        self._settle(terms=(Age(), *(term(pool=self.pool) for term in moving), Aftermath()))
+        self.set_fields(terms=(Age(), *(term(pool=self.pool) for term in moving), Aftermath()))
         super().__post_init__()
 
     def _known(self, data: MortalityData) -> xr.Dataset:

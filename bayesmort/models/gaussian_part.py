@@ -7,18 +7,18 @@ import numpy as np
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
-from bayesmort.components.assembly.stack import Assembly
-from bayesmort.components.grid import Grid
-from bayesmort.components.likelihoods import Likelihood
-from bayesmort.components.priors import Prior
-from bayesmort.components.terms.gaussian import GaussianTerm
+from bayesmort.data.draws import SAMPLE, in_chunks, on_grid
 from bayesmort.data.mortality import MortalityData
+from bayesmort.data.observations import Observations
 from bayesmort.inference.laplace import cavity
 from bayesmort.inference.laplace.hyperparameters import Coordinates
 from bayesmort.inference.laplace.importance import HyperPosterior
 from bayesmort.inference.laplace.layout import Layout
 from bayesmort.inference.laplace.marginal import Marginal
-from bayesmort.results.draws import SAMPLE, in_chunks, on_grid
+from bayesmort.likelihoods.families import Likelihood
+from bayesmort.priors.prior import Prior
+from bayesmort.terms.assembly.stack import Assembly
+from bayesmort.terms.gaussian import GaussianTerm
 
 
 @dataclass(frozen=True)
@@ -32,14 +32,16 @@ class GaussianPart:
     """
 
     terms: Sequence[GaussianTerm]
-    grid: Grid
+    observations: Observations
     likelihood: Likelihood
     chosen: Mapping[str, Prior]
     of_likelihood: Mapping[str, tuple[Prior, tuple[str, ...]]]
     with_trend: bool = False
 
     def assembly(self, further: Sequence[GaussianTerm] = ()) -> Assembly:
-        return Assembly([*further, *self.terms], self.grid, self.chosen, self.likelihood.link)
+        return Assembly(
+            [*further, *self.terms], self.observations, self.chosen, self.likelihood.link
+        )
 
     def marginal(
         self, further: Sequence[GaussianTerm] = (), offset: np.ndarray | float = 0.0
@@ -68,7 +70,7 @@ class GaussianPart:
                 usual = trend.mean(-1, float)
                 trend -= usual[..., None]
                 means, spread = cavity.given_trend(self.marginal([], usual).settle(values), trend)
-        shape = self.grid.deaths.shape
+        shape = self.observations.deaths.shape
         spread = np.broadcast_to(spread.mT.reshape(shape), (*sample, *shape))
         return means.transpose(3, 0, 2, 1).reshape(*sample, *shape), spread
 

@@ -8,32 +8,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayesmort.components import ridges, shocks
-from bayesmort.components.assembly import futures, graph, surfaces
-from bayesmort.components.assembly.effects import OWN, effects_in, parameters_of
-from bayesmort.components.assembly.stack import Assembly
-from bayesmort.components.builder import Builder, Tensor
-from bayesmort.components.dynamics.arima import ARIMA, RandomWalk
-from bayesmort.components.grid import Grid
-from bayesmort.components.likelihoods import LIKELIHOODS, Likelihood
-from bayesmort.components.priors import Parameter, Prior
-from bayesmort.components.robust import Robust
-from bayesmort.components.terms.aftermath import Aftermath
-from bayesmort.components.terms.age import Age
-from bayesmort.components.terms.base import ForecastRequest, Term
-from bayesmort.components.terms.covariate import Covariate, with_further_values
-from bayesmort.components.terms.field import Field, Residual
-from bayesmort.components.terms.gaussian import Cells, DynamicTerm, GaussianTerm
-from bayesmort.components.terms.indexed import Indexed
-from bayesmort.components.terms.period import Period
-from bayesmort.components.terms.shock import ShockYears
 from bayesmort.data.mortality import MortalityData
+from bayesmort.data.observations import Observations
 from bayesmort.deferred import pm
 from bayesmort.errors import check_choice
 from bayesmort.inference.classical import estimation
 from bayesmort.inference.laplace import collapsed, engine
 from bayesmort.inference.run import Run, Settings
-from bayesmort.models import apart, constraints, shock_option
+from bayesmort.likelihoods.families import LIKELIHOODS, Likelihood
+from bayesmort.likelihoods.robust import Robust
+from bayesmort.models import constraints, orthogonalize, shock_option
 from bayesmort.models.base import Model
 from bayesmort.models.classical.estimate import METHODS, estimate
 from bayesmort.models.classical.forecast import Extrapolation
@@ -44,8 +28,25 @@ from bayesmort.models.groups import pool
 from bayesmort.models.roles import Roles
 from bayesmort.models.shock_option import Shocks
 from bayesmort.models.term_lists import check_populations, check_terms, sharing_in_words
-from bayesmort.results.draws import Surface
+from bayesmort.priors.builder import Builder, Tensor
+from bayesmort.priors.dynamics.arima import ARIMA, RandomWalk
+from bayesmort.priors.prior import Parameter, Prior
 from bayesmort.results.estimate import Estimate
+from bayesmort.results.forecaster import Predictor
+from bayesmort.terms.age import Age
+from bayesmort.terms.assembly import futures, graph, surfaces
+from bayesmort.terms.assembly.effects import OWN, effects_in, parameters_of
+from bayesmort.terms.assembly.stack import Assembly
+from bayesmort.terms.base import ForecastRequest, Term
+from bayesmort.terms.bilinear import ridges
+from bayesmort.terms.bilinear.indexed import Indexed
+from bayesmort.terms.bilinear.period import Period
+from bayesmort.terms.field import Field, Residual
+from bayesmort.terms.gaussian import Cells, DynamicTerm, GaussianTerm
+from bayesmort.terms.ratios.covariate import Covariate, with_further_values
+from bayesmort.terms.shocks import shock_curves
+from bayesmort.terms.shocks.aftermath import Aftermath
+from bayesmort.terms.shocks.shock_years import ShockYears
 
 _WALK = RandomWalk()
 
@@ -82,7 +83,7 @@ class AgePeriodCohort(Model):
             raise TypeError("index takes dynamics such as bm.RandomWalk() or bm.ARIMA(1, 1, 0).")
         if not isinstance(self.field, Field | None):
             raise TypeError('field takes a field such as bm.Field() or bm.Field("gneiting").')
-        self._settle(terms=tuple(self.terms), robust=bool(self.robust))
+        self.set_fields(terms=tuple(self.terms), robust=bool(self.robust))
         if sum(isinstance(term, Aftermath) for term in self.terms) > 1:
             raise ValueError("A shock has one Aftermath. Keep one.")
         check_terms(self._roles.all)
@@ -120,8 +121,8 @@ class AgePeriodCohort(Model):
         return super().parameters() if self._roles.classical else self._own_parameters()
 
     def priors_in_posterior(self, data: MortalityData) -> dict[str, Prior]:
-        assembly = self._assembly(self._roles.gaussian, Grid.of(data))
-        priors = assembly.priors | self._likelihood_priors(assembly.grid)
+        assembly = self._assembly(self._roles.gaussian, Observations.of(data))
+        priors = assembly.priors | self._likelihood_priors(assembly.observations)
         return {name: prior for name, (prior, _) in priors.items()}
 
     def with_covariates(self, covariates: Mapping[str, Any]) -> Model:
@@ -134,17 +135,25 @@ class AgePeriodCohort(Model):
 
     def declare(self, builder: Builder) -> None:
         roles = self._roles
-        grid, predictor = builder.grid, self._add_trend(builder) if roles.classical else 0
-        predictor += graph.add_effects(builder, self._part(grid).assembly())
+        observations, predictor = (
+            builder.observations,
+            self._add_trend(builder) if roles.classical else 0,
+        )
+        predictor += graph.add_effects(builder, self._part(observations).assembly())
         if not roles.classical:
-            pm.Deterministic("predictor", predictor, dims=(*grid.populations, "age", "year"))
-        own = [builder.variable(k, *prior) for k, prior in self._likelihood_priors(grid).items()]
+            pm.Deterministic(
+                "predictor", predictor, dims=(*observations.populations, "age", "year")
+            )
+        own = [
+            builder.variable(k, *prior)
+            for k, prior in self._likelihood_priors(observations).items()
+        ]
         self.observation.add(builder, predictor, [parameter[..., None, None] for parameter in own])
 
     def predictor(self, draws: xr.Dataset, years: np.ndarray) -> xr.DataArray:
         return self._sum(self._roles.gaussian, draws)(years)
 
-    def surface(self, draws: xr.Dataset) -> Surface:
+    def surface(self, draws: xr.Dataset) -> Predictor:
         if type(self).predictor is not AgePeriodCohort.predictor:  # A subclass has its own.
             return super().surface(draws)
         return self._sum(self._roles.gaussian, draws)
@@ -166,8 +175,12 @@ class AgePeriodCohort(Model):
         moved |= futures.extend([self.field] if self.field else [], draws, request)
         for effect in effects_in(roles.gaussian, draws):
             if isinstance(term := effect.term, Residual):
-                apart.project_future(term, moved[effect.name()], request.known, len(request.years))
-        return paths.assign(moved).assign_coords(year=np.append(request.grid.years, request.years))
+                orthogonalize.project_future(
+                    term, moved[effect.name()], request.known, len(request.years)
+                )
+        return paths.assign(moved).assign_coords(
+            year=np.append(request.observations.years, request.years)
+        )
 
     def left_out(self, draws: xr.Dataset, data: MortalityData) -> tuple[np.ndarray, ...] | None:
         roles = self._roles
@@ -179,7 +192,7 @@ class AgePeriodCohort(Model):
             own = draws.sel({dim: part.deaths[dim] for dim in separate})
             trend = self._trend_columns(own, part) if roles.classical else None
             # Given the indices, a projected field's other cells would fix this one's exactly.
-            found.append(model._part(Grid.of(part), projected=False).left_out(own, trend))
+            found.append(model._part(Observations.of(part), projected=False).left_out(own, trend))
         if self.joint:
             return found[0]
         shape = *found[0][0].shape[:2], *data.deaths.shape
@@ -238,56 +251,58 @@ class AgePeriodCohort(Model):
     def _lends_ages(self) -> bool:
         return any(isinstance(term, Age) and term.shared for term in self.terms)
 
-    def _assembly(self, terms: Sequence[GaussianTerm], grid: Grid) -> Assembly:
-        return Assembly(terms, grid, dict(self.priors), self.observation.link)
+    def _assembly(self, terms: Sequence[GaussianTerm], observations: Observations) -> Assembly:
+        return Assembly(terms, observations, dict(self.priors), self.observation.link)
 
-    def _constants(self, grid: Grid) -> xr.Dataset:
+    def _constants(self, observations: Observations) -> xr.Dataset:
         """The directions that a field is kept out of."""
         roles = self._roles
         if not (roles.classical and roles.fields):
             return xr.Dataset()
-        ordinary = grid.without(shock_option.years(self.shocks, grid))
-        return apart.directions(roles.classical, self.observation, ordinary)
+        ordinary = observations.without(shock_option.years(self.shocks, observations))
+        return orthogonalize.directions(roles.classical, self.observation, ordinary)
 
-    def _part(self, grid: Grid, projected: bool = True) -> GaussianPart:
+    def _part(self, observations: Observations, projected: bool = True) -> GaussianPart:
         roles = self._roles
-        known = self._constants(grid) if projected else xr.Dataset()
+        known = self._constants(observations) if projected else xr.Dataset()
         terms = [
-            apart.projected(term, known) if isinstance(term, Residual) else term
+            orthogonalize.projected(term, known) if isinstance(term, Residual) else term
             for term in roles.integrated
         ]
         classical = bool(roles.classical)
-        if not classical and len(years := shock_option.years(self.shocks, grid)):
+        if not classical and len(years := shock_option.years(self.shocks, observations)):
             terms.append(ShockYears(years=tuple(years.tolist())))
-        own = self._likelihood_priors(grid)
-        return GaussianPart(terms, grid, self.observation, dict(self.priors), own, classical)
+        own = self._likelihood_priors(observations)
+        return GaussianPart(
+            terms, observations, self.observation, dict(self.priors), own, classical
+        )
 
     def _add_trend(self, builder: Builder) -> Tensor:
         """Add what NUTS samples in any case, and return its sum."""
         roles = self._roles
-        terms, grid = roles.classical, builder.grid
-        years = shock_option.years(self.shocks, grid)
-        initials = estimation.starting_values(terms, self.observation, grid.without(years))
+        terms, observations = roles.classical, builder.observations
+        years = shock_option.years(self.shocks, observations)
+        initials = estimation.starting_values(terms, self.observation, observations.without(years))
         pairs = list(zip(terms, initials, strict=True))
         first, *rest = parts = [term.add(builder, initial) for term, initial in pairs]
-        ridges.straighten(builder, pairs, parts, grid.without(years))
+        ridges.straighten(builder, pairs, parts, observations.without(years))
         for term, initial in pairs if roles.integrated else ():
             collapsed.shrink(builder, term, initial)
         if roles.sampled:
-            rest.append(graph.add_effects(builder, self._assembly(roles.sampled, grid)))
-        usual = sum(term.start(grid, initial) for term, initial in pairs)
+            rest.append(graph.add_effects(builder, self._assembly(roles.sampled, observations)))
+        usual = sum(term.start(observations, initial) for term, initial in pairs)
         if roles.holds_slopes:
-            collapsed.hold_slopes(sum(parts) - usual, grid.without(years))
-        return shocks.add(builder, years, sum(rest, first), np.asarray(usual))
+            collapsed.hold_slopes(sum(parts) - usual, observations.without(years))
+        return shock_curves.add(builder, years, sum(rest, first), np.asarray(usual))
 
-    def _sum(self, terms: Sequence[GaussianTerm], draws: xr.Dataset) -> Surface:
+    def _sum(self, terms: Sequence[GaussianTerm], draws: xr.Dataset) -> Predictor:
         """Of those Gaussian terms, the classical ones and any shocks."""
         parts: list[Callable] = [partial(term.effect, draws) for term in self._roles.classical]
         parts += [surfaces.Sum(terms, draws)] if terms else []
 
         def total(years: np.ndarray) -> xr.DataArray:
             first, *rest = (part(years) for part in parts)
-            shock = shocks.effect(draws, years)
+            shock = shock_curves.effect(draws, years)
             return sum(rest, first + shock if isinstance(shock, xr.DataArray) else first)
 
         return total
@@ -298,7 +313,7 @@ class AgePeriodCohort(Model):
 
     def _sample(self, data: MortalityData, settings: Settings, seed: np.random.SeedSequence) -> Run:
         roles = self._roles
-        part = self._part(Grid.of(data))
+        part = self._part(Observations.of(data))
         if not roles.classical:
             return engine.sample(part.marginal(), part.hyperparameters(), settings, seed)
         if roles.integrated:
@@ -336,10 +351,16 @@ class AgePeriodCohort(Model):
                 found[OWN + name] = replace(found[name], default=f"as {name}")
         return found
 
-    def _likelihood_priors(self, grid: Grid) -> dict[str, tuple[Prior, tuple[str, ...]]]:
+    def _likelihood_priors(
+        self, observations: Observations
+    ) -> dict[str, tuple[Prior, tuple[str, ...]]]:
         """With a field the populations share the likelihood's parameters, as they do its own."""
-        chosen, dims = dict(self.priors), () if self.field else tuple(grid.populations)
-        several, priors = grid.deaths.size > grid.deaths.shape[-2] * grid.deaths.shape[-1], {}
+        chosen, dims = dict(self.priors), () if self.field else tuple(observations.populations)
+        several, priors = (
+            observations.deaths.size
+            > observations.deaths.shape[-2] * observations.deaths.shape[-1],
+            {},
+        )
         for name in self.observation.parameters:
             own = chosen.get(OWN + name) if several else None
             prior = own or chosen.get(name) or self._own_parameters()[name].prior

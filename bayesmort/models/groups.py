@@ -3,8 +3,8 @@
 import numpy as np
 import xarray as xr
 
-from bayesmort.components.grid import Grid
 from bayesmort.data.mortality import MortalityData, from_counts, with_all_years
+from bayesmort.data.observations import Observations
 from bayesmort.errors import DataError
 from bayesmort.inference.diagnostics import worst_measures
 
@@ -25,7 +25,7 @@ def pool(data: MortalityData, *dims: str) -> MortalityData:
     A censored count adds its stand-in, which says far more than the sum of many bounds would.
     """
     template = data.deaths.isel(dict.fromkeys(dims, 0), drop=True)
-    pools = Grid.of(data).pools([str(dim) for dim in template.dims[:-2]])
+    pools = Observations.of(data).pools([str(dim) for dim in template.dims[:-2]])
     totals = [np.where(one.observed, [one.deaths, one.exposure], np.nan) for one in pools]
     deaths, exposure = (
         template.copy(data=counts.reshape(template.shape)) for counts in np.stack(totals, 1)

@@ -114,7 +114,7 @@ class Preparation(Description):
     def _given_shocks(self, years: tuple[int, ...]) -> Self:
         """Unlike `replace` this keeps a saved preset's terms, and priors that now have no use."""
         model = copy(self)
-        model._settle(shocks=years or None)
+        model.set_fields(shocks=years or None)
         return model
 
     def _gathered(self, results: Any, data: MortalityData) -> xr.Dataset:

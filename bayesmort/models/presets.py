@@ -8,16 +8,24 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from bayesmort.components.dynamics.arima import AR, ARIMA, RandomWalk
-from bayesmort.components.loadings import Constant, Free, Linear, Pivot, Quadratic, Smooth, Young
-from bayesmort.components.splines import AgeCovariance
-from bayesmort.components.terms.age import Age
-from bayesmort.components.terms.base import Term
-from bayesmort.components.terms.cohort import Cohort
-from bayesmort.components.terms.drift import Drift
-from bayesmort.components.terms.period import Period
 from bayesmort.errors import check_count
 from bayesmort.models.grammar import AgePeriodCohort
+from bayesmort.priors.dynamics.arima import AR, ARIMA, RandomWalk
+from bayesmort.priors.splines import AgeCovariance
+from bayesmort.terms.age import Age
+from bayesmort.terms.base import Term
+from bayesmort.terms.bilinear.cohort import Cohort
+from bayesmort.terms.bilinear.loadings import (
+    Constant,
+    Free,
+    Linear,
+    Pivot,
+    Quadratic,
+    Smooth,
+    Young,
+)
+from bayesmort.terms.bilinear.period import Period
+from bayesmort.terms.trends.drift import Drift
 
 _TRENDING = RandomWalk()
 _IMPROVEMENT = Drift(improvement=0.015, spread=AgeCovariance({15: 1}, constant=2, profile=0.01))

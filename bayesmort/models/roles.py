@@ -3,15 +3,15 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from bayesmort.components.dynamics.arima import ARIMA
-from bayesmort.components.terms.aftermath import Aftermath
-from bayesmort.components.terms.age import Age, as_gaussian
-from bayesmort.components.terms.base import Term
-from bayesmort.components.terms.cohort import Cohort
-from bayesmort.components.terms.field import Field
-from bayesmort.components.terms.gaussian import DynamicTerm, GaussianTerm
-from bayesmort.components.terms.indexed import Indexed
-from bayesmort.components.terms.period import Period
+from bayesmort.priors.dynamics.arima import ARIMA
+from bayesmort.terms.age import Age, as_gaussian
+from bayesmort.terms.base import Term
+from bayesmort.terms.bilinear.cohort import Cohort
+from bayesmort.terms.bilinear.indexed import Indexed
+from bayesmort.terms.bilinear.period import Period
+from bayesmort.terms.field import Field
+from bayesmort.terms.gaussian import DynamicTerm, GaussianTerm
+from bayesmort.terms.shocks.aftermath import Aftermath
 
 
 class Roles:

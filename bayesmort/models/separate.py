@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
+from bayesmort.data.draws import SAMPLE
 from bayesmort.data.mortality import MortalityData
-from bayesmort.results.draws import SAMPLE
 
 
 def by_population(results: Sequence[xr.Dataset], data: MortalityData) -> xr.Dataset:

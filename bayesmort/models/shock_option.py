@@ -9,14 +9,14 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from bayesmort.components.grid import Grid
-from bayesmort.components.likelihoods import Likelihood
-from bayesmort.components.robust import Robust
-from bayesmort.components.spec import Spec
 from bayesmort.data.mortality import MortalityData, informative, only_where, populations
+from bayesmort.data.observations import Observations
 from bayesmort.data.validity import population_name
 from bayesmort.errors import DataError, ShockWarning, check_between
 from bayesmort.inference.shock_years import LONGEST_RUN, shock_probability, trimmed, with_both_sexes
+from bayesmort.likelihoods.families import Likelihood
+from bayesmort.likelihoods.robust import Robust
+from bayesmort.spec import Spec
 
 # Inferred probabilities are rounded to multiples of one over this, which is then the most fits.
 _LEVELS = 5
@@ -46,7 +46,7 @@ class YearWeights(Spec):
             )
         for year, weight in given.items():
             check_between(f"The weight of {year}", weight, 0, 1)
-        self._settle(weights=tuple(sorted((int(k), float(v)) for k, v in given.items())))
+        self.set_fields(weights=tuple(sorted((int(k), float(v)) for k, v in given.items())))
 
 
 Shocks = Iterable[int] | str | YearWeights | None
@@ -89,22 +89,24 @@ def among(shocks: Shocks, kept: Iterable[int]) -> Shocks:
     return tuple(named) or None
 
 
-def probability(shocks: Shocks, grid: Grid) -> np.ndarray:
+def probability(shocks: Shocks, observations: Observations) -> np.ndarray:
     """For each population and year. A named year has a probability of one."""
     if shocks == "auto":
-        return with_both_sexes(shock_probability(grid), grid)
+        return with_both_sexes(shock_probability(observations), observations)
     named = _named(shocks)
-    if strays := [year for year in named if year not in grid.years]:
+    if strays := [year for year in named if year not in observations.years]:
         raise DataError(
-            f"The shock year {strays[0]} is not among the data's years, {grid.years[0]} to "
-            f"{grid.years[-1]}. Leave it out of shocks."
+            f"The shock year {strays[0]} is not among the data's years, {observations.years[0]} to "
+            f"{observations.years[-1]}. Leave it out of shocks."
         )
-    return np.array([named.get(year, 0.0) for year in grid.years]) * grid.observed.any(-2)
+    return np.array(
+        [named.get(year, 0.0) for year in observations.years]
+    ) * observations.observed.any(-2)
 
 
-def years(shocks: Shocks, grid: Grid) -> np.ndarray:
+def years(shocks: Shocks, observations: Observations) -> np.ndarray:
     """The years that are more likely than not a shock, in any of the grid's populations."""
-    return np.array(likeliest(probability(shocks, grid), grid.years), int)
+    return np.array(likeliest(probability(shocks, observations), observations.years), int)
 
 
 def likeliest(chances: np.ndarray, years: np.ndarray) -> tuple[int, ...]:
@@ -131,7 +133,7 @@ def arrangements(shocks: Shocks, chances: np.ndarray, data: MortalityData) -> li
 
 def labelled(shocks: Shocks, data: MortalityData) -> xr.DataArray:
     template = data.deaths.isel(age=0, drop=True).rename("shock_probability")
-    return template.copy(data=probability(shocks, Grid.of(data)))
+    return template.copy(data=probability(shocks, Observations.of(data)))
 
 
 def left_out(shocks: Shocks, data: MortalityData, joint: bool) -> MortalityData:
@@ -145,13 +147,13 @@ def warn_of_an_outlying_end(data: MortalityData, likelihood: Likelihood | None =
     """Under a robust likelihood, a few wild cells do not make their year an outlier."""
     ends = []
     for _, part in populations(data):
-        grid, name = Grid.of(part), population_name(part.deaths)
+        observations, name = Observations.of(part), population_name(part.deaths)
         if isinstance(likelihood, Robust):
-            grid = trimmed(grid)
-        seen = grid.observed.any(0)
-        run = np.logical_and.accumulate(shock_probability(grid)[seen][::-1] > 0.5)[::-1]
+            observations = trimmed(observations)
+        seen = observations.observed.any(0)
+        run = np.logical_and.accumulate(shock_probability(observations)[seen][::-1] > 0.5)[::-1]
         if run.any():
-            ends.append(f"{grid.years[seen][run].tolist()}" + f" ({name})" * bool(name))
+            ends.append(f"{observations.years[seen][run].tolist()}" + f" ({name})" * bool(name))
     if ends:
         warnings.warn(
             f"The data end in outlying years of high mortality: {'; '.join(ends)}. The forecast "

@@ -3,12 +3,12 @@
 from collections.abc import Hashable, Sequence
 from typing import Any
 
-from bayesmort.components.assembly.effects import COMMON, parameters_of
-from bayesmort.components.terms.age import Age
-from bayesmort.components.terms.base import Term
-from bayesmort.components.terms.gaussian import DynamicTerm, GaussianTerm, StaticTerm
-from bayesmort.components.terms.period import Period
 from bayesmort.errors import DataError
+from bayesmort.terms.age import Age
+from bayesmort.terms.assembly.effects import COMMON, parameters_of
+from bayesmort.terms.base import Term
+from bayesmort.terms.bilinear.period import Period
+from bayesmort.terms.gaussian import DynamicTerm, GaussianTerm, StaticTerm
 
 _RESERVED = (
     *("age", "year", "cohort", "chain", "draw", "sex", "country"),

@@ -9,8 +9,8 @@ from matplotlib.ticker import PercentFormatter
 
 from bayesmort.errors import check_choice
 from bayesmort.evaluation.scores import covered
-from bayesmort.reporting import style
-from bayesmort.reporting.selection import literal
+from bayesmort.plotting import style
+from bayesmort.plotting.selection import literal
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

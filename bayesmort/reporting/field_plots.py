@@ -7,17 +7,17 @@ import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
-from bayesmort.components.assembly.surfaces import Sum
-from bayesmort.components.terms.field import Field
+from bayesmort.data.draws import SAMPLE
 from bayesmort.data.labels import GRID
 from bayesmort.inference.covariogram import covariogram
-from bayesmort.models.geometric.model import GeometricDifferences
-from bayesmort.models.geometric.priors import FIELD
-from bayesmort.reporting import style
-from bayesmort.reporting.selection import by_population, chosen, positions, require, thinned
-from bayesmort.results.draws import SAMPLE
+from bayesmort.papers.geometric.model import GeometricDifferences
+from bayesmort.papers.geometric.priors import FIELD
+from bayesmort.plotting import style
+from bayesmort.plotting.selection import by_population, chosen, positions, require, thinned
 from bayesmort.results.fit import Fit
 from bayesmort.results.forecast import Forecast
+from bayesmort.terms.assembly.surfaces import Sum
+from bayesmort.terms.field import Field
 
 # With fewer deaths than this, a cell's residual is nearly all counting noise.
 _FEWEST_DEATHS = 20

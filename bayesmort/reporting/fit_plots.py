@@ -8,13 +8,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bayesmort.actuarial.core import death_probability
+from bayesmort.data.draws import SAMPLE
 from bayesmort.data.labels import GRID
 from bayesmort.data.mortality import MortalityData
 from bayesmort.errors import check_choice
-from bayesmort.reporting import style
-from bayesmort.reporting.selection import by_population, chosen, require, spanning_ages
-from bayesmort.reporting.style import QUANTILES
-from bayesmort.results.draws import SAMPLE
+from bayesmort.plotting import style
+from bayesmort.plotting.selection import by_population, chosen, require, spanning_ages
+from bayesmort.plotting.style import QUANTILES
 from bayesmort.results.estimate import Estimate
 from bayesmort.results.fit import Fit
 from bayesmort.results.forecast import Forecast

@@ -4,10 +4,10 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from bayesmort.reporting import style
-from bayesmort.reporting.selection import by_population, chosen, require
+from bayesmort.actuarial.views import MedianFalls
+from bayesmort.plotting import style
+from bayesmort.plotting.selection import by_population, chosen, require
 from bayesmort.results.forecast import Forecast
-from bayesmort.results.views import MedianFalls
 
 
 def improvement(future: Forecast, **population: Any) -> Figure:

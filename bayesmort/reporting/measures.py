@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesmort.actuarial import lifetimes
 from bayesmort.actuarial.interest import Curve
-from bayesmort.actuarial.surface import ShortHorizonError
+from bayesmort.actuarial.lifelines import ShortHorizonError
+from bayesmort.actuarial.summary import summarize
+from bayesmort.actuarial.sweep import Lifetime
 from bayesmort.data.mortality import MortalityData
 from bayesmort.errors import check_count
-from bayesmort.results import lifetimes
 from bayesmort.results.forecast import Forecast
-from bayesmort.results.summary import summarize
-from bayesmort.results.sweep import Lifetime
 
 _USUAL_AGE = 65
 _INTERVAL = "{median:.2f} ({lower_95:.2f}-{upper_95:.2f})"

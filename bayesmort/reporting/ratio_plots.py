@@ -7,13 +7,13 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from bayesmort.actuarial.summary import summarize
+from bayesmort.data.draws import SAMPLE
 from bayesmort.models.relational.model import Relational
-from bayesmort.reporting import style
-from bayesmort.reporting.selection import by_population, chosen, literal, require
-from bayesmort.results.draws import SAMPLE
+from bayesmort.plotting import style
+from bayesmort.plotting.selection import by_population, chosen, literal, require
 from bayesmort.results.fit import Fit
 from bayesmort.results.forecast import Forecast
-from bayesmort.results.summary import summarize
 
 _MOST_NAMED = 60
 

@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from bayesmort.actuarial.exports.projection import Projection
+from bayesmort.actuarial.sweep import AtAges, Reader
 from bayesmort.data.labels import year_step
 from bayesmort.data.mortality import MortalityData
+from bayesmort.plotting.selection import chosen, spanning_ages, thinned
 from bayesmort.reporting.measures import Measures, checked_age
-from bayesmort.reporting.selection import chosen, spanning_ages, thinned
 from bayesmort.reporting.uncertainty import uncertainty
-from bayesmort.results.exports.projection import Projection
 from bayesmort.results.fit import Fit
-from bayesmort.results.sweep import AtAges, Reader
 
 _MOST_SHOWN = 4
 _PATHS_DRAWN = 500

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesmort.data.draws import SAMPLE
 from bayesmort.data.labels import GRID
 from bayesmort.data.mortality import populations
 from bayesmort.errors import JumpOffWarning
 from bayesmort.evaluation.scores import years_lived
-from bayesmort.reporting.selection import with_fewer_draws
-from bayesmort.results.draws import SAMPLE
+from bayesmort.plotting.selection import with_fewer_draws
 from bayesmort.results.exposure import latest
 from bayesmort.results.fit import Fit
 

@@ -8,13 +8,14 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from bayesmort import progress
+from bayesmort.data.draws import generator
 from bayesmort.data.labels import GRID, year_step
 from bayesmort.data.limits import LONGEST_HORIZON, MOST_DRAWS, check_draws_size
 from bayesmort.data.mortality import MortalityData
 from bayesmort.display import as_html
 from bayesmort.errors import check_choice, check_count
-from bayesmort.results.draws import Forecaster, generator
 from bayesmort.results.forecast import Forecast
+from bayesmort.results.forecaster import Forecaster
 from bayesmort.results.residuals import residuals
 
 

@@ -8,33 +8,25 @@ import numpy as np
 import xarray as xr
 
 from bayesmort import progress, threads
-from bayesmort.components.censoring import between
-from bayesmort.components.grid import Grid
-from bayesmort.components.shocks import effect as shock_effect
-from bayesmort.components.terms.aftermath import Aftermath
-from bayesmort.components.terms.base import ForecastRequest
+from bayesmort.actuarial.views import check_long_term_rate
+from bayesmort.data.draws import SAMPLE, generator, in_blocks, in_chunks, on_grid
 from bayesmort.data.limits import LONGEST_HORIZON, check_draws_size
 from bayesmort.data.mortality import MortalityData, count_bounds
-from bayesmort.data.text import FilePath
+from bayesmort.data.observations import Observations
 from bayesmort.deferred import pm
 from bayesmort.display import as_html
 from bayesmort.errors import check_choice, check_count
 from bayesmort.inference.diagnostics import Diagnostics, diagnose
-from bayesmort.results.draws import (
-    SAMPLE,
-    Forecaster,
-    draw_deaths,
-    generator,
-    in_blocks,
-    in_chunks,
-    on_grid,
-    with_likelihood,
-)
+from bayesmort.io.text import FilePath
+from bayesmort.likelihoods.censoring import between
 from bayesmort.results.exports import arviz_export, pymc_export
 from bayesmort.results.forecast import Forecast
+from bayesmort.results.forecaster import Forecaster, draw_deaths, with_likelihood
 from bayesmort.results.residuals import residuals
 from bayesmort.results.saving import storage
-from bayesmort.results.views import check_long_term_rate
+from bayesmort.terms.base import ForecastRequest
+from bayesmort.terms.shocks.aftermath import Aftermath
+from bayesmort.terms.shocks.shock_curves import effect as shock_effect
 
 
 class Fit:
@@ -174,12 +166,19 @@ class Fit:
             raise TypeError(
                 f"aftermath takes bm.Aftermath(half_life=2) or the like, not {aftermath!r}."
             )
-        grid = Grid.of(self.data)
+        observations = Observations.of(self.data)
         if drift_years is not None:
-            check_count("drift_years", drift_years, grid.step, grid.years[-1] - grid.years[0])
+            check_count(
+                "drift_years",
+                drift_years,
+                observations.step,
+                observations.years[-1] - observations.years[0],
+            )
         moving = sum(v.size for v in self.posterior.data_vars.values() if "year" in v.dims)
-        check_draws_size("The forecast", moving // len(grid.years), len(grid.years) + horizon)
-        years = grid.years[-1] + grid.step * np.arange(1, horizon + 1)
+        check_draws_size(
+            "The forecast", moving // len(observations.years), len(observations.years) + horizon
+        )
+        years = observations.years[-1] + observations.step * np.arange(1, horizon + 1)
         rng, known = generator(seed), self.idata["constant_data"].to_dataset()
         if aftermath and "shock_probability" not in known:
             raise ValueError(
@@ -187,7 +186,7 @@ class Fit:
                 'shocks="auto" or name the years, or leave aftermath out.'
             )
         request = ForecastRequest(
-            grid, years, rng, drift_years, shocks, known=known, aftermath=aftermath
+            observations, years, rng, drift_years, shocks, known=known, aftermath=aftermath
         )
         model = self.model.with_covariates(covariates) if covariates else self.model
         with progress.step("Simulating futures"):

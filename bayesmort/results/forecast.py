@@ -10,32 +10,27 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from bayesmort.actuarial import lifetimes
+from bayesmort.actuarial.exports import scenarios, xtbml
+from bayesmort.actuarial.exports.projection import Projection
 from bayesmort.actuarial.interest import Curve
+from bayesmort.actuarial.summary import INTERVALS, named_view
+from bayesmort.actuarial.sweep import Reader, sweep
 from bayesmort.actuarial.tables import life_table, sex_axis
-from bayesmort.components.likelihoods import Poisson
+from bayesmort.actuarial.views import MedianFalls, View, long_term, scaling, yearly_fall
+from bayesmort.data.draws import generator, in_chunks, on_grid
 from bayesmort.data.labels import year_step
 from bayesmort.data.mortality import MortalityData
-from bayesmort.data.text import FilePath
 from bayesmort.data.validity import first_cell
 from bayesmort.display import as_html
 from bayesmort.errors import JumpOffWarning, check_choice
-from bayesmort.results import lifetimes
-from bayesmort.results.draws import (
-    Forecaster,
-    Surface,
-    draw_deaths,
-    generator,
-    in_chunks,
-    on_grid,
-)
-from bayesmort.results.exports import scenarios, spreadsheets, xtbml
-from bayesmort.results.exports.projection import Projection
+from bayesmort.io import spreadsheets
+from bayesmort.io.files import check_target
+from bayesmort.io.text import FilePath
+from bayesmort.likelihoods.families import Poisson
 from bayesmort.results.exposure import future_exposure
+from bayesmort.results.forecaster import Forecaster, Predictor, draw_deaths
 from bayesmort.results.jump_off import doubt
-from bayesmort.results.saving.files import check_target
-from bayesmort.results.summary import INTERVALS, named_view
-from bayesmort.results.sweep import Reader, sweep
-from bayesmort.results.views import MedianFalls, View, long_term, scaling, yearly_fall
 
 Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
 _STATISTICS = ("median", "mean", "lower_80", "upper_80", "lower_95", "upper_95")
@@ -274,7 +269,7 @@ class Forecast:
     def _predictor(self, draws: xr.Dataset, years: np.ndarray) -> xr.DataArray:
         return self._surface(draws)(years)
 
-    def _surface(self, draws: xr.Dataset) -> Surface:
+    def _surface(self, draws: xr.Dataset) -> Predictor:
         own, factor, likelihood = self._jumped_off(draws), self._factor, self.model.observation
         if factor is None:
             return own
@@ -310,7 +305,7 @@ class Forecast:
         self._read(reader)
         return reader
 
-    def _jumped_off(self, draws: xr.Dataset) -> Surface:
+    def _jumped_off(self, draws: xr.Dataset) -> Predictor:
         fitted, last = self.model.surface(draws), self.data.years[-1:]
         if self._start is None:
             return lambda years: on_grid(fitted(years), self.data)

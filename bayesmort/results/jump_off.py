@@ -13,12 +13,13 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
-from bayesmort.components.grid import Grid
-from bayesmort.components.likelihoods import Likelihood
+from bayesmort.data.draws import SAMPLE
 from bayesmort.data.mortality import MortalityData, informative, populations
+from bayesmort.data.observations import Observations
 from bayesmort.data.validity import population_name
 from bayesmort.inference.shock_years import shock_probability
-from bayesmort.results.draws import SAMPLE, with_likelihood
+from bayesmort.likelihoods.families import Likelihood
+from bayesmort.results.forecaster import with_likelihood
 from bayesmort.results.residuals import completed_deaths
 from bayesmort.words import first_few
 
@@ -73,7 +74,9 @@ def _shock_years(data: MortalityData, known: xr.Dataset) -> xr.DataArray:
     """A forecast should not start from one. If the model has none, a `ShockWarning` says more."""
     if "shock_probability" in known:
         return known["shock_probability"] > 0.5
-    return data.deaths.isel(age=0, drop=True).copy(data=shock_probability(Grid.of(data)) > 0.5)
+    return data.deaths.isel(age=0, drop=True).copy(
+        data=shock_probability(Observations.of(data)) > 0.5
+    )
 
 
 def _sums_to_the_end(values: np.ndarray) -> np.ndarray:

@@ -8,10 +8,11 @@ import numpy as np
 import xarray as xr
 
 from bayesmort import threads
-from bayesmort.components.censoring import between
+from bayesmort.data.draws import SAMPLE, generator, in_blocks, in_cache
 from bayesmort.data.mortality import count_bounds
-from bayesmort.results.draws import SAMPLE, Surface, generator, in_blocks, in_cache
+from bayesmort.likelihoods.censoring import between
 from bayesmort.results.fit import Fit
+from bayesmort.results.forecaster import Predictor
 
 
 @dataclass(frozen=True)
@@ -24,7 +25,7 @@ class Block:
     """
 
     fit: Fit
-    surface: Surface
+    surface: Predictor
     columns: np.ndarray
     seen: np.ndarray
     left_out: Sequence[xr.DataArray]

@@ -3,11 +3,11 @@
 import numpy as np
 import xarray as xr
 
-from bayesmort.components.censoring import between
-from bayesmort.components.likelihoods import Likelihood
 from bayesmort.data.mortality import MortalityData, count_bounds
 from bayesmort.errors import check_choice
-from bayesmort.results.draws import with_likelihood
+from bayesmort.likelihoods.censoring import between
+from bayesmort.likelihoods.families import Likelihood
+from bayesmort.results.forecaster import with_likelihood
 
 
 def residuals(

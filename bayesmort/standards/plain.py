@@ -10,16 +10,16 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from bayesmort.data import text
 from bayesmort.data.cells import plain, text_of
 from bayesmort.data.labels import SEXES, parse_age, parse_sex, parse_year
-from bayesmort.data.lives import files
-from bayesmort.data.source import Source
-from bayesmort.data.tables.blocks import ROWS_ABOVE_HEADER
-from bayesmort.data.tables.counts import parse_counts
-from bayesmort.data.tables.options import Options
-from bayesmort.data.text import FilePath
 from bayesmort.errors import DataError, check_choice, warn_the_caller
+from bayesmort.io import text
+from bayesmort.io.lives import files
+from bayesmort.io.source import Source
+from bayesmort.io.tables.blocks import ROWS_ABOVE_HEADER
+from bayesmort.io.tables.counts import parse_counts
+from bayesmort.io.tables.options import Options
+from bayesmort.io.text import FilePath
 from bayesmort.standards import labelled
 from bayesmort.standards.table import MortalityTable
 from bayesmort.words import listed

@@ -11,14 +11,14 @@ import xarray as xr
 
 from bayesmort.actuarial import core
 from bayesmort.actuarial.tables import sex_of
-from bayesmort.components.likelihoods import Poisson
 from bayesmort.data.cells import plain
 from bayesmort.data.limits import LONGEST_HORIZON
 from bayesmort.data.mortality import from_counts
 from bayesmort.display import as_html
 from bayesmort.errors import DataError, check_between, check_count
-from bayesmort.results.draws import Surface
+from bayesmort.likelihoods.families import Poisson
 from bayesmort.results.forecast import Forecast
+from bayesmort.results.forecaster import Predictor
 from bayesmort.standards import labelled
 
 
@@ -193,7 +193,7 @@ class Projected:
     title: str
     observation = Poisson()
 
-    def surface(self, draws: xr.Dataset) -> Surface:
+    def surface(self, draws: xr.Dataset) -> Predictor:
         return lambda years: draws["log_rate"].sel(year=years)
 
     def __str__(self) -> str:

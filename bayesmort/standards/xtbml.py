@@ -10,11 +10,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesmort.data import limits, text
+from bayesmort.data import limits
 from bayesmort.data.cells import plain
-from bayesmort.data.source import Source
-from bayesmort.data.text import FilePath
 from bayesmort.errors import DataError, check_count
+from bayesmort.io import text
+from bayesmort.io.source import Source
+from bayesmort.io.text import FilePath
 from bayesmort.standards import labelled
 from bayesmort.standards.table import ImprovementScale, MortalityTable
 

@@ -14,12 +14,12 @@ import xarray as xr
 from scipy import sparse
 
 from bayesmort import threads
+from bayesmort.actuarial import lifetimes
 from bayesmort.actuarial.interest import Curve
+from bayesmort.actuarial.lifelines import AgeRange, Lifelines
 from bayesmort.actuarial.payments import Pension, Weights, corners, remainder
-from bayesmort.actuarial.surface import AgeRange, Lifelines
 from bayesmort.actuarial.survival import alive
-from bayesmort.results import lifetimes
-from bayesmort.results.draws import CHUNK_CELLS
+from bayesmort.data.draws import CHUNK_CELLS
 from bayesmort.results.forecast import Forecast
 
 # Cash flows run until the youngest life is so old.

@@ -10,13 +10,13 @@ import pandas as pd
 import xarray as xr
 
 from bayesmort import progress
+from bayesmort.actuarial import lifetimes
+from bayesmort.data.draws import generator
 from bayesmort.data.labels import year_step
-from bayesmort.data.text import FilePath
 from bayesmort.display import as_html
 from bayesmort.errors import DataError, JumpOffWarning, check_between, check_count
+from bayesmort.io.text import FilePath
 from bayesmort.models.relational.reference import reference_apart
-from bayesmort.results import lifetimes
-from bayesmort.results.draws import generator
 from bayesmort.results.exposure import latest
 from bayesmort.results.fit import Fit
 from bayesmort.results.forecast import Forecast

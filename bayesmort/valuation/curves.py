@@ -5,11 +5,11 @@ from functools import partial
 import pandas as pd
 
 from bayesmort.data.cells import text_of
-from bayesmort.data.lives import files
-from bayesmort.data.lives.columns import find, known_names
-from bayesmort.data.tables.counts import parse_counts
-from bayesmort.data.tables.options import Options
-from bayesmort.data.text import FilePath
+from bayesmort.io.lives import files
+from bayesmort.io.lives.columns import find, known_names
+from bayesmort.io.tables.counts import parse_counts
+from bayesmort.io.tables.options import Options
+from bayesmort.io.text import FilePath
 
 _NAMES = {"term": "term maturity years", "rate": "rate spot spotrate yield"}
 

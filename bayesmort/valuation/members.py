@@ -9,20 +9,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesmort.actuarial.surface import AgeRange
+from bayesmort.actuarial.lifelines import AgeRange
+from bayesmort.actuarial.lifetimes import OTHER_SEX
 from bayesmort.actuarial.tables import sex_named
 from bayesmort.data.cells import each, plain, text_of
 from bayesmort.data.limits import OLDEST_AGE
-from bayesmort.data.lives import files, times
-from bayesmort.data.lives.columns import Labels, find, known_names, squeezed
-from bayesmort.data.lives.faults import Fault, refuse
-from bayesmort.data.lives.split import YEAR
 from bayesmort.data.mortality import MortalityData
-from bayesmort.data.source import Source, warn_of_doubts
-from bayesmort.data.tables.counts import looks_numeric, parse_counts
-from bayesmort.data.tables.options import Options
 from bayesmort.errors import DataError, check_choice
-from bayesmort.results.lifetimes import OTHER_SEX
+from bayesmort.io.lives import files, times
+from bayesmort.io.lives.columns import Labels, find, known_names, squeezed
+from bayesmort.io.lives.faults import Fault, refuse
+from bayesmort.io.lives.split import YEAR
+from bayesmort.io.source import Source, warn_of_doubts
+from bayesmort.io.tables.counts import looks_numeric, parse_counts
+from bayesmort.io.tables.options import Options
 from bayesmort.words import listed
 
 # The usual names of each role's column, without their spacing.

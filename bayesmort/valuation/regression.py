@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from bayesmort.results.draws import SAMPLE
+from bayesmort.data.draws import SAMPLE
 
 _MOST_FEATURES = 60
 _MOST_BANDS = 12

@@ -8,13 +8,13 @@ import pandas as pd
 import xarray as xr
 
 from bayesmort import progress
+from bayesmort.actuarial import lifetimes
 from bayesmort.actuarial.interest import Curve
-from bayesmort.data.text import FilePath
+from bayesmort.data.draws import SAMPLE, generator, in_chunks
 from bayesmort.errors import DataError
-from bayesmort.results import lifetimes
-from bayesmort.results.draws import SAMPLE, generator, in_chunks
+from bayesmort.io.files import check_target
+from bayesmort.io.text import FilePath
 from bayesmort.results.forecast import Forecast
-from bayesmort.results.saving.files import check_target
 from bayesmort.valuation import regression, workbook
 from bayesmort.valuation.book import Book, Outcome
 from bayesmort.valuation.members import Members, Reading

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesmort.actuarial.summary import summarize, view_of
 from bayesmort.data.cells import each, text_of
-from bayesmort.data.text import FilePath
-from bayesmort.results.exports.spreadsheets import provenance, write_workbook
-from bayesmort.results.summary import summarize, view_of
+from bayesmort.io.spreadsheets import provenance, write_workbook
+from bayesmort.io.text import FilePath
 from bayesmort.valuation.members import Members
 
 _INTERVALS = (0.8, 0.95, 0.99)

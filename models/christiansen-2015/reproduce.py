@@ -18,7 +18,7 @@ from scipy import optimize, stats
 
 import bayesmort as bm
 from bayesmort.inference.covariogram import covariogram
-from bayesmort.reporting import style
+from bayesmort.plotting import style
 
 COUNTRIES = "AUT BEL CHE DEUW DNK ESP FIN FRA GBR IRL ISL ITA LUX NLD NOR PRT SWE"
 SAMPLE = ("chain", "draw")

@@ -19,7 +19,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 import bayesmort as bm
-from bayesmort.models.shape_invariant.least_squares import THETA, Curve, align, curve_time
+from bayesmort.papers.shape_invariant.least_squares import THETA, Curve, align, curve_time
 
 CASES = ["two", "majority", "all"]
 CHINA = [year for year in range(1994, 2011) if year not in (1996, 1997, 2001, 2006)]

@@ -10,9 +10,9 @@ import pytest
 from support import simulate
 
 import bayesmort as bm
+from bayesmort.catalog import BY_NAME
 from bayesmort.evaluation.fingerprint import Untraceable, fingerprint
 from bayesmort.executors import release
-from bayesmort.models.loading import BY_NAME
 
 pytestmark = pytest.mark.filterwarnings(r"ignore:\d+ of \d+ fits did not converge")
 DATA = simulate(ages=range(70, 75), years=range(1990, 2004))
@@ -85,7 +85,7 @@ def test_an_edit_shows_and_running_the_same_again_does_not(way):
         {"within": "    @staticmethod\n    def scale(): return N"},
         {"within": "    @functools.cached_property\n    def scale(self): return N"},
         {
-            "within": "    def __post_init__(self): self._settle(scale=next(C))",
+            "within": "    def __post_init__(self): self.set_fields(scale=next(C))",
             "before": "C = iter([N])",
         },
         {"base": "Mixin, bm.Shape", "before": "class Mixin:\n def scale(self): return N"},
@@ -148,7 +148,7 @@ def test_our_own_models_differ_from_each_other_and_with_our_source(tmp_path, mon
     copy = shutil.copytree(release.PACKAGE, tmp_path / "copy", ignore=lambda *_: ["__pycache__"])
     monkeypatch.setattr(release, "PACKAGE", copy)
     assert fingerprint(bm.LeeCarter()) == before
-    with (copy / "components/loadings.py").open("a") as file:
+    with (copy / "terms/bilinear/loadings.py").open("a") as file:
         file.write("Linear = Constant\n")
     edited = fingerprint(bm.LeeCarter())
     # A process that starts now runs the edit, and this one does not.

@@ -5,7 +5,7 @@ import pytest
 from support import check_transport, from_rates, grid
 
 import bayesmort as bm
-from bayesmort.components.grid import Grid
+from bayesmort.data.observations import Observations
 from bayesmort.inference.classical import estimation, modes
 from bayesmort.inference.nuts.density import Density
 from bayesmort.inference.nuts.whitening import standardise
@@ -54,7 +54,9 @@ def test_other_starts_find_a_better_optimum_than_a_flat_loading_does(country, mo
 @pytest.mark.parametrize(("code", "doubted"), [("NLD", True), ("GBR", False)])
 def test_an_optimum_that_is_about_as_good_is_noticed(country, code, doubted):
     model, data = bm.RenshawHaberman(cohort_loading=True), men(country, code)
-    starts = estimation.starting_values(model._roles.classical, model.observation, Grid.of(data))
+    starts = estimation.starting_values(
+        model._roles.classical, model.observation, Observations.of(data)
+    )
     assert bool(starts[-1].second_mode) is doubted
 
 

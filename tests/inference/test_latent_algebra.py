@@ -8,19 +8,20 @@ from hypothesis import strategies as st
 from scipy import integrate, linalg, special, stats
 
 import bayesmort as bm
-from bayesmort.components.assembly import futures
-from bayesmort.components.assembly.sharing import nearby
-from bayesmort.components.grid import Grid
-from bayesmort.components.likelihoods import LIKELIHOODS
-from bayesmort.components.terms.base import ForecastRequest
-from bayesmort.components.terms.gaussian import Cells
+from bayesmort.data.domain import Domain
+from bayesmort.data.observations import Observations
 from bayesmort.inference.covariogram import covariogram
 from bayesmort.inference.laplace.banded import States
 from bayesmort.inference.laplace.hyperparameters import Coordinates
 from bayesmort.inference.laplace.importance import HyperPosterior
+from bayesmort.likelihoods.families import LIKELIHOODS
+from bayesmort.terms.assembly import futures
+from bayesmort.terms.assembly.sharing import nearby
+from bayesmort.terms.base import ForecastRequest
+from bayesmort.terms.gaussian import Cells
 
 AGES, YEARS = np.array([0, 1, 5, 10]), np.arange(2000, 2005)
-GRID = Grid(np.full((4, 5), 30.0), np.full((4, 5), 3000.0), AGES, YEARS, {})
+GRID = Observations(np.full((4, 5), 30.0), np.full((4, 5), 3000.0), Domain(AGES, np.ones(4), YEARS))
 VALUES = {"scale": 0.3, "age_range": 6.0, "year_range": 3.0}
 VALUES |= {"alpha": 0.7, "beta": 0.8, "delta": 0.6, "power": 1.3, "nugget": 0.1}
 KERNELS = ["exponential", "matern", "gneiting", "stable"]

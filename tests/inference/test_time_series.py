@@ -9,12 +9,13 @@ from simulations import exponential_field
 from statsmodels.tsa.arima.model import ARIMA
 
 import bayesmort as bm
-from bayesmort.components.grid import Grid
-from bayesmort.components.likelihoods import LIKELIHOODS
+from bayesmort.data.domain import Domain
+from bayesmort.data.observations import Observations
 from bayesmort.inference.classical.bootstrap import resampled, with_deviance_residuals
 from bayesmort.inference.classical.kriging import Kriging
 from bayesmort.inference.classical.systems import estimate_system
 from bayesmort.inference.classical.time_series import Equation, automatic, maximum_likelihood
+from bayesmort.likelihoods.families import LIKELIHOODS
 
 
 def noise(*shape, seed=0):
@@ -112,7 +113,12 @@ def test_kriging_solves_the_papers_equations():
     residuals = 0.02 + exponential_field(ages, years, 0.05, 4, 3, np.random.default_rng(0))
     residuals[3, 10] = np.nan
     field, seen = bm.Field(), np.isfinite(residuals)
-    kriging = Kriging(field, residuals, Grid(residuals, residuals, ages, years, {}), future)
+    kriging = Kriging(
+        field,
+        residuals,
+        Observations(residuals, residuals, Domain(ages, np.ones(len(ages)), years)),
+        future,
+    )
     cells, wanted = (np.stack(np.meshgrid(ages, t, indexing="ij"), -1) for t in (years, future))
     scale, *ranges = kriging.given.values()
 

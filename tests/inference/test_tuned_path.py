@@ -9,9 +9,9 @@ from scipy import stats
 from support import check_transport, from_rates, grid, largest_gap_from_plain_pymc, simulate
 
 import bayesmort as bm
-from bayesmort.components.priors import _FAMILIES
 from bayesmort.inference.nuts.density import Density
 from bayesmort.inference.nuts.whitening import standardise
+from bayesmort.priors.prior import _FAMILIES
 
 PAIR = bm.concat({"A": simulate(2e3), "B": simulate(3e3, seed=1, years=range(1995, 2010))})
 ONE = PAIR.sel(country="A")

@@ -19,7 +19,7 @@ class Rising(bm.Age):
     """An age pattern that rises by bounded steps."""
 
     def add(self, builder, initial):
-        count = len(builder.grid.ages)
+        count = len(builder.observations.ages)
         raw = builder.parameter("raw", ("age",), "Normal", mu=0.1)
         steps = pt.tanh(np.eye(count)[::-1] @ pt.erf(raw))
         return pm.Deterministic(self.name, pt.cumsum(steps) - 4, dims="age")[:, None]

@@ -7,13 +7,13 @@ from scipy import stats
 from support import SAMPLE, changed, from_rates, lee_carter_rates
 
 import bayesmort as bm
-from bayesmort.components.grid import Grid
-from bayesmort.components.priors import POSITIVE, Parameter, around
+from bayesmort.data.observations import Observations
 from bayesmort.inference.laplace import engine, importance
 from bayesmort.inference.laplace.surrogate import Derivatives
 from bayesmort.inference.nuts import sampler
 from bayesmort.inference.nuts.density import Density
 from bayesmort.inference.run import Settings
+from bayesmort.priors.prior import POSITIVE, Parameter, around
 
 MODEL = bm.DynamicTrend()
 
@@ -189,7 +189,7 @@ def test_with_few_deaths_the_fitted_total_is_not_biased(denmark):
     fit = MODEL.fit(thinned, seed=1)
     # In the exact posterior the log density's slope in each a[x] has a mean of zero. So expected
     # deaths are the observed ones less the pull of that standard normal prior.
-    centre = MODEL._part(Grid.of(thinned)).assembly().values
+    centre = MODEL._part(Observations.of(thinned)).assembly().values
     pull = (fit.posterior["a"].mean(SAMPLE) - [*centre.values()][-1].mean[0]).sum()
     total = (fit.mean_rates() * thinned.exposure).sum()
     assert float(total) == pytest.approx(deaths.sum() - float(pull), rel=0.01)

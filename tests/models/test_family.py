@@ -7,7 +7,7 @@ from scipy.signal import lfilter
 from support import SAMPLE, changed, from_rates, grid, lee_carter_rates, simulate, standard_scores
 
 import bayesmort as bm
-from bayesmort.models.loading import BY_NAME, PRESETS
+from bayesmort.catalog import BY_NAME, PRESETS
 
 
 @pytest.fixture(scope="module")

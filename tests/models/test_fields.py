@@ -6,8 +6,8 @@ from simulations import counts, exponential_field
 from support import SAMPLE, changed, from_rates, grid, lee_carter_rates, simulate
 
 import bayesmort as bm
-from bayesmort.components.likelihoods import LIKELIHOODS
-from bayesmort.components.robust import Robust
+from bayesmort.likelihoods.families import LIKELIHOODS
+from bayesmort.likelihoods.robust import Robust
 
 AGES, YEARS = np.arange(60, 80), np.arange(1985, 2010)
 TRUTH = {"scale": 0.06, "age_range": 6, "year_range": 4}

@@ -17,13 +17,13 @@ from support import SAMPLE, from_rates, grid
 
 import bayesmort as bm
 from bayesmort.cli import main
-from bayesmort.components.terms.gaussian import Cells
 from bayesmort.evaluation.cases import Case
 from bayesmort.evaluation.jobs import Plan
-from bayesmort.inference import plain
+from bayesmort.inference import pymc_engine
 from bayesmort.inference.nuts.density import as_dataset
 from bayesmort.inference.run import Run
 from bayesmort.models.relational import ratios
+from bayesmort.terms.gaussian import Cells
 
 FEW = {"seed": 1, "draws": 150, "chains": 2}
 
@@ -165,7 +165,7 @@ def test_the_pymc_model_has_the_surface_of_a_fit(kind, monkeypatch):
         draws = {v.name: value[None] for v, value in zip(named, values, strict=True)}
         return Run(as_dataset(model, draws), xr.Dataset())
 
-    monkeypatch.setattr(plain, "sample", from_prior)
+    monkeypatch.setattr(pymc_engine, "sample", from_prior)
     data = bm.concat({"female": regions([0, 0.1, -0.1]), "male": regions([0.4, 0.5, 0.6])}, "sex")
     arguments = {"sum": (None, bm.LeeCarter()), "label": (1, bm.LeeCarter()), "table": (TABLE,)}
     fit = bm.Relational(*arguments[kind]).fit(data, 1, 4, 1, engine="pymc")

@@ -9,13 +9,13 @@ from hypothesis import strategies as st
 from support import SAMPLE, changed, from_rates, lee_carter_rates
 
 import bayesmort as bm
-from bayesmort.components.grid import Grid
-from bayesmort.components.terms import aftermath
+from bayesmort.data.observations import Observations
 from bayesmort.evaluation.cases import _as_known_in
 from bayesmort.inference.diagnostics import diagnose
 from bayesmort.inference.run import Run, Settings
 from bayesmort.inference.shock_years import shock_probability
 from bayesmort.models import averaging, shock_option
+from bayesmort.terms.shocks import aftermath
 
 CALM = lee_carter_rates(years=range(2002, 2022), k=-0.2 * np.arange(20))
 GONE = bm.Aftermath(half_life=0)
@@ -127,7 +127,7 @@ def test_an_average_does_not_hide_a_run_that_failed():
 
 def test_spanish_men_settle_the_doubt_about_the_womens_2021(country):
     data = country("ESP").sel(age=slice(0, 100), year=slice(1960, 2021))
-    assert shock_probability(Grid.of(data.sel(sex="female")))[-1] < 0.5
+    assert shock_probability(Observations.of(data.sel(sex="female")))[-1] < 0.5
     assert shock_option.labelled("auto", data).sel(sex="female", year=2021) > 0.7
 
 

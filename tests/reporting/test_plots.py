@@ -9,7 +9,7 @@ from scipy import stats
 from support import SAMPLE
 
 import bayesmort as bm
-from bayesmort.models.shape_invariant.alignment import aligned
+from bayesmort.papers.shape_invariant.alignment import aligned
 
 SAVED = Path(__file__).parents[1] / "saved"
 

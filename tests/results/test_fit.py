@@ -12,7 +12,7 @@ from scipy import signal, stats
 from support import SAMPLE, changed, lee_carter_rates, simulate
 
 import bayesmort as bm
-from bayesmort.inference.mixing import rhat_and_ess
+from bayesmort.inference.convergence import rhat_and_ess
 
 
 def test_the_posterior_keeps_the_usual_constraints(small_fit):

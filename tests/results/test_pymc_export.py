@@ -13,7 +13,7 @@ from support import SAMPLE, changed
 
 import bayesmort as bm
 from bayesmort.evaluation.criteria import quiet_loo
-from bayesmort.reporting.selection import with_fewer_draws
+from bayesmort.plotting.selection import with_fewer_draws
 
 SAVED = Path(__file__).parents[1] / "saved"
 UNCOMPILED = {"mode": Mode(linker="py", optimizer=None)}

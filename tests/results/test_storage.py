@@ -9,8 +9,8 @@ import pytest
 import xarray as xr
 
 import bayesmort as bm
-from bayesmort.components.spec import from_plain, to_plain
-from bayesmort.models.loading import PRESETS
+from bayesmort.catalog import PRESETS
+from bayesmort.spec import from_plain, to_plain
 
 SAVED = Path(__file__).parents[1] / "saved"
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bayesmort.components.likelihoods import Likelihood
+from bayesmort.likelihoods.families import Likelihood
 
 KINDS = {
     "parametric": "deaths drawn from the likelihood",

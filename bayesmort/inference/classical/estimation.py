@@ -6,13 +6,7 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 from scipy import optimize
 
-from bayesmort.components.grid import Grid
-from bayesmort.components.likelihoods import Likelihood
-from bayesmort.components.loadings import Free
-from bayesmort.components.terms.age import Age
-from bayesmort.components.terms.base import StartingValues, Term
-from bayesmort.components.terms.cohort import Cohort
-from bayesmort.components.terms.period import Period
+from bayesmort.data.observations import Observations
 from bayesmort.inference.classical import modes
 from bayesmort.inference.classical.identification import (
     absorbed_powers,
@@ -22,6 +16,12 @@ from bayesmort.inference.classical.identification import (
     trend_constraints,
 )
 from bayesmort.inference.classical.scoring import Problem, Product, count_parameters, maximise
+from bayesmort.likelihoods.families import Likelihood
+from bayesmort.terms.age import Age
+from bayesmort.terms.base import StartingValues, Term
+from bayesmort.terms.bilinear.cohort import Cohort
+from bayesmort.terms.bilinear.loadings import Free
+from bayesmort.terms.bilinear.period import Period
 
 
 @dataclass(frozen=True)
@@ -45,12 +45,12 @@ class Solution:
 
     @property
     def parameter_count(self) -> int:
-        free = count_parameters(self.problem.grid.observed, self.products)
+        free = count_parameters(self.problem.observations.observed, self.products)
         return free + len(self.problem.parameters)
 
 
 def solve_common(
-    terms: Sequence[Term], likelihood: Likelihood, pool: Grid, exact: bool
+    terms: Sequence[Term], likelihood: Likelihood, pool: Observations, exact: bool
 ) -> Solution:
     """The shared terms, with an age pattern, on the populations' sum.
 
@@ -61,32 +61,44 @@ def solve_common(
 
 
 def solve_own(
-    terms: Sequence[Term], likelihood: Likelihood, grid: Grid, offset: np.ndarray, exact: bool
+    terms: Sequence[Term],
+    likelihood: Likelihood,
+    observations: Observations,
+    offset: np.ndarray,
+    exact: bool,
 ) -> Solution:
     """One population's own terms, given the shared ones' sum."""
-    return _solve([t for t in terms if not t.shared], terms, likelihood, grid, offset, exact)
+    return _solve(
+        [t for t in terms if not t.shared], terms, likelihood, observations, offset, exact
+    )
 
 
 def starting_values(
-    terms: Sequence[Term], likelihood: Likelihood, grid: Grid
+    terms: Sequence[Term], likelihood: Likelihood, observations: Observations
 ) -> list[StartingValues]:
     """Starting values and constraints for each term."""
 
     def by_name(solution: Solution) -> dict[str, StartingValues]:
         found = constrained(
-            solution.terms, solution.products, solution.weight, solution.problem.grid, terms
+            solution.terms, solution.products, solution.weight, solution.problem.observations, terms
         )
         pairs, doubt = zip(solution.terms, found, strict=True), np.array(solution.second_mode)
         return {term.name: replace(one, second_mode=doubt) for term, one in pairs}
 
-    shape, offset, shared = grid.deaths.shape[:-2], np.zeros(grid.deaths.shape[-2:]), {}
+    shape, offset, shared = (
+        observations.deaths.shape[:-2],
+        np.zeros(observations.deaths.shape[-2:]),
+        {},
+    )
     if any(term.shared for term in terms):
-        common = solve_common(terms, likelihood, grid.pooled(), exact=False)
+        common = solve_common(terms, likelihood, observations.pooled(), exact=False)
         # The pool's age pattern is left out: each population's own takes it over.
         offset = sum((p.effect for t, p in _pairs(common) if t.shared), offset)
         shared = by_name(common)
     each = [
-        by_name(solve_own(terms, likelihood, grid.population(position), offset, exact=False))
+        by_name(
+            solve_own(terms, likelihood, observations.population(position), offset, exact=False)
+        )
         for position in np.ndindex(shape)
     ]
     specific = {
@@ -103,11 +115,11 @@ def _solve(
     terms: Sequence[Term],
     model_terms: Sequence[Term],
     likelihood: Likelihood,
-    grid: Grid,
+    observations: Observations,
     offset: np.ndarray,
     exact: bool,
 ) -> Solution:
-    rough = _penalised(Problem(grid, likelihood.plain, offset), terms, model_terms)
+    rough = _penalised(Problem(observations, likelihood.plain, offset), terms, model_terms)
     return _exact(rough, likelihood, model_terms) if exact else rough
 
 
@@ -128,9 +140,9 @@ def _stacked(parts: list[StartingValues], shape: tuple[int, ...]) -> StartingVal
 
 def _penalised(problem: Problem, terms: Sequence[Term], model_terms: Sequence[Term]) -> Solution:
     """Bring the terms in one at a time, so that each starts from what the others left."""
-    grid = problem.grid
+    observations = problem.observations
     # The cap keeps a logit finite.
-    crude = problem.grid.age_pattern(
+    crude = problem.observations.age_pattern(
         problem.offset, lambda rates: problem.likelihood.link(np.minimum(rates, 1.5))
     )
     # Age terms are fitted as departures from the crude pattern, so that they shrink towards it.
@@ -140,7 +152,7 @@ def _penalised(problem: Problem, terms: Sequence[Term], model_terms: Sequence[Te
     products: list[Product] = []
     second_mode = False
     for term in order:
-        product = _blank(term, model_terms, grid)
+        product = _blank(term, model_terms, observations)
         if isinstance(term, Period) and product.basis is not None:
             product = _from_residuals(product, product.basis, *working.score_and_weight(products))
         elif not has_age and not products:
@@ -158,20 +170,22 @@ def _penalised(problem: Problem, terms: Sequence[Term], model_terms: Sequence[Te
 
 
 def _exact(rough: Solution, likelihood: Likelihood, model_terms: Sequence[Term]) -> Solution:
-    problem, grid = rough.problem, rough.problem.grid
-    if _only_capped(grid, rough.products):
+    problem, observations = rough.problem, rough.problem.observations
+    if _only_capped(observations, rough.products):
         return _without_maximum(rough, likelihood)
     products = [
         replace(
             product,
-            constraints=product.constraints[: absorbed_powers(t, model_terms, grid, nearly=False)],
+            constraints=product.constraints[
+                : absorbed_powers(t, model_terms, observations, nearly=False)
+            ],
             loading_penalty=None,
             index_penalty=None,
         )
         for t, product in _pairs(rough)
     ]
     products, converged = maximise(problem, products, tolerance=1e-7)
-    if grid.bounds and grid.bounds.hidden.any() and not converged:
+    if observations.bounds and observations.bounds.hidden.any() and not converged:
         return _without_maximum(rough, likelihood)
     previous = np.inf
     while likelihood.parameters and previous - problem.loss(products) > 1e-6:
@@ -181,12 +195,12 @@ def _exact(rough: Solution, likelihood: Likelihood, model_terms: Sequence[Term])
     return normalised(_separated(Solution(problem, rough.terms, products, converged)))
 
 
-def _only_capped(grid: Grid, products: list[Product]) -> bool:
+def _only_capped(observations: Observations, products: list[Product]) -> bool:
     """Whether all cells of some age, year or cohort are censored, and may have had no deaths."""
-    if grid.bounds is None:
+    if observations.bounds is None:
         return False
-    some = grid.bounds.least > 0
-    capped = grid.bounds.hidden & ~some
+    some = observations.bounds.least > 0
+    capped = observations.bounds.hidden & ~some
     return any(np.setdiff1d(p.positions[capped], p.positions[some]).size for p in products)
 
 
@@ -200,7 +214,7 @@ def _without_maximum(rough: Solution, likelihood: Likelihood) -> Solution:
 
 def normalised(solution: Solution) -> Solution:
     """With each estimated loading summing to one, over the ages that have data."""
-    seen = solution.problem.grid.observed.any(1)
+    seen = solution.problem.observations.observed.any(1)
     products = [p if p.basis is None else p.rescaled(p.loading @ seen) for p in solution.products]
     return replace(solution, products=products)
 
@@ -216,16 +230,19 @@ def _separated(solution: Solution) -> Solution:
     return replace(solution, products=separate(solution.terms, solution.products, solution.weight))
 
 
-def _blank(term: Term, model_terms: Sequence[Term], grid: Grid) -> Product:
-    labels, positions = term.axis(grid.ages, grid.years)
-    powers = absorbed_powers(term, model_terms, grid, nearly=True)
-    constraints = trend_constraints(term.seen(grid), powers)
+def _blank(term: Term, model_terms: Sequence[Term], observations: Observations) -> Product:
+    labels, positions = term.axis(observations.ages, observations.years)
+    powers = absorbed_powers(term, model_terms, observations, nearly=True)
+    constraints = trend_constraints(term.seen(observations), powers)
     if isinstance(term.loading, Free):
-        loading, basis = np.ones(len(grid.ages)), term.loading.basis(grid.ages)
-        steps = np.diff(np.linalg.pinv(basis), axis=0) / term.loading.step_sizes(grid.ages)[:, None]
+        loading, basis = np.ones(len(observations.ages)), term.loading.basis(observations.ages)
+        steps = (
+            np.diff(np.linalg.pinv(basis), axis=0)
+            / term.loading.step_sizes(observations.ages)[:, None]
+        )
         loading_penalty = steps.T @ steps
     else:
-        loading, basis, loading_penalty = term.loading.values(grid.ages), None, None
+        loading, basis, loading_penalty = term.loading.values(observations.ages), None, None
     changes = np.eye(len(labels))
     if not isinstance(term, Age):
         # As if log rates moved by about 0.1 a period.

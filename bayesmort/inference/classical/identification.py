@@ -5,16 +5,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayesmort.components.grid import Grid
-from bayesmort.components.loadings import Free
-from bayesmort.components.terms.age import Age
-from bayesmort.components.terms.base import StartingValues, Term
-from bayesmort.components.terms.cohort import Cohort
-from bayesmort.components.terms.period import Period
+from bayesmort.data.observations import Observations
 from bayesmort.inference.classical.scoring import Product
+from bayesmort.terms.age import Age
+from bayesmort.terms.base import StartingValues, Term
+from bayesmort.terms.bilinear.cohort import Cohort
+from bayesmort.terms.bilinear.loadings import Free
+from bayesmort.terms.bilinear.period import Period
 
 
-def absorbed_powers(term: Term, terms: Sequence[Term], grid: Grid, *, nearly: bool) -> int:
+def absorbed_powers(
+    term: Term, terms: Sequence[Term], observations: Observations, *, nearly: bool
+) -> int:
     """How many of an index's level, trend and curvature the other terms can take over.
 
     With `nearly`, estimated loadings count as constant. That finds the near-flat ridge of
@@ -28,12 +30,14 @@ def absorbed_powers(term: Term, terms: Sequence[Term], grid: Grid, *, nearly: bo
 
     def loading(other: Term) -> np.ndarray:
         if not isinstance(other.loading, Free):
-            return other.loading.values(grid.ages)
-        return np.ones(len(grid.ages)) if nearly else rng.normal(size=len(grid.ages))
+            return other.loading.values(observations.ages)
+        return (
+            np.ones(len(observations.ages)) if nearly else rng.normal(size=len(observations.ages))
+        )
 
     periods = [loading(other) for other in terms if isinstance(other, Period)]
-    span = np.reshape(periods, (-1, len(grid.ages)))
-    cohorts = _standardised(term.axis(grid.ages, grid.years)[1])
+    span = np.reshape(periods, (-1, len(observations.ages)))
+    cohorts = _standardised(term.axis(observations.ages, observations.years)[1])
     for power in range(3):
         surface = loading(term)[:, None] * cohorts**power
         left = surface - np.linalg.pinv(span) @ span @ surface
@@ -84,7 +88,7 @@ def constrained(
     terms: Sequence[Term],
     products: list[Product],
     weight: np.ndarray,
-    grid: Grid,
+    observations: Observations,
     model_terms: Sequence[Term],
 ) -> list[StartingValues]:
     """Turn one population's estimate of `terms` into starting values with constraints."""
@@ -95,7 +99,10 @@ def constrained(
             product = product.rescaled(np.abs(product.loading).sum() * _sign(product.loading.sum()))
             information = _information(product, weight)
             if leads(term, model_terms) and _has_firm_sum(product.loading, information):
-                product, scale = product.rescaled(product.loading.sum()), np.ones(len(grid.ages))
+                product, scale = (
+                    product.rescaled(product.loading.sum()),
+                    np.ones(len(observations.ages)),
+                )
             else:
                 scale = information * product.loading
             # Holding the overlap with each other period loading stops the factors from rotating.
@@ -104,15 +111,15 @@ def constrained(
                 for other, other_product in zip(terms, products, strict=True)
                 if other is not term and isinstance(other, Period) and isinstance(term, Period)
             ]
-        seen = term.seen(grid)
-        powers = absorbed_powers(term, model_terms, grid, nearly=True)
+        seen = term.seen(observations)
+        powers = absorbed_powers(term, model_terms, observations, nearly=True)
         initials.append(
             StartingValues(
                 product.loading,
                 product.index,
                 seen,
                 _information(product, weight),
-                np.reshape(rows, (-1, len(grid.ages))),
+                np.reshape(rows, (-1, len(observations.ages))),
                 trend_constraints(seen, max(powers, 1)),
                 has_level=powers == 0,
                 leads=leads(term, model_terms),

@@ -3,12 +3,12 @@
 import numpy as np
 from scipy import linalg, optimize
 
-from bayesmort.components.grid import Grid
-from bayesmort.components.kernels import Kernel
-from bayesmort.components.quantiles import quantile
-from bayesmort.components.terms.field import Field
-from bayesmort.components.terms.gaussian import Cells
+from bayesmort.data.observations import Observations
 from bayesmort.inference.covariogram import covariogram
+from bayesmort.priors.kernels import Kernel
+from bayesmort.priors.quantiles import quantile
+from bayesmort.terms.field import Field
+from bayesmort.terms.gaussian import Cells
 
 # Earlier years add next to nothing to a forecast, and their matrix grows with the square.
 MOST_CELLS = 3000
@@ -16,13 +16,15 @@ _LAGS = 5
 _FARTHEST = 6.0
 
 
-def least_squares(kernel: Kernel, residuals: np.ndarray, grid: Grid) -> dict[str, float]:
+def least_squares(
+    kernel: Kernel, residuals: np.ndarray, observations: Observations
+) -> dict[str, float]:
     """The kernel's parameters that best fit the empirical variogram, by Cressie's (1993) weights.
 
     Those favour the nearest cells, on which kriging rests.
     """
-    table = covariogram(residuals, grid.ages, grid.years)[1:]
-    reach = np.ptp(grid.ages) / 2, np.ptp(grid.years) / 2
+    table = covariogram(residuals, observations.ages, observations.years)[1:]
+    reach = np.ptp(observations.ages) / 2, np.ptp(observations.years) / 2
     table = table[(table["ages"] <= reach[0]) & (table["years"] <= reach[1])]
     ages, years, pairs, empirical = table[["ages", "years", "pairs", "semivariance"]].to_numpy().T
     priors, here = kernel.priors(), np.zeros(1)
@@ -46,15 +48,21 @@ def least_squares(kernel: Kernel, residuals: np.ndarray, grid: Grid) -> dict[str
 class Kriging:
     """The residuals' future, given their values in the cells that `residuals` (age, year) has."""
 
-    def __init__(self, field: Field, residuals: np.ndarray, grid: Grid, years: np.ndarray) -> None:
-        self.given = least_squares(field.kernel, residuals, grid)
-        self._process = field.process(Cells(grid.ages, grid.years), self.given, _LAGS)
+    def __init__(
+        self, field: Field, residuals: np.ndarray, observations: Observations, years: np.ndarray
+    ) -> None:
+        self.given = least_squares(field.kernel, residuals, observations)
+        self._process = field.process(
+            Cells(observations.ages, observations.years), self.given, _LAGS
+        )
         known = np.isfinite(residuals)
         latest = known.sum(0)[::-1].cumsum()[::-1] <= MOST_CELLS
         self._used = known & latest
         rows, columns = np.nonzero(self._used)
-        gaps, self._apart = np.unique(np.abs(grid.ages[:, None] - grid.ages), return_inverse=True)
-        lags = np.append(grid.years, years) - grid.years[0]
+        gaps, self._apart = np.unique(
+            np.abs(observations.ages[:, None] - observations.ages), return_inverse=True
+        )
+        lags = np.append(observations.years, years) - observations.years[0]
         self._table = field.kernel.at(gaps[:, None], lags, self.given)
         among = self._table[self._apart[rows[:, None], rows], np.abs(columns[:, None] - columns)]
         self._factor = linalg.cho_factor(among, overwrite_a=True)

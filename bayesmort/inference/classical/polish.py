@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from bayesmort.components.terms.age import Age
 from bayesmort.inference.classical.estimation import Solution
+from bayesmort.terms.age import Age
 
 _MOST_SWEEPS = 200
 _TOLERANCE = 1e-9
@@ -17,8 +17,11 @@ def polish(start: Solution) -> Solution:
 
     A cell without deaths counts as half a death. `start` gives the terms and their axes.
     """
-    grid, seen = start.problem.grid, start.problem.grid.observed
-    crude = np.where(grid.deaths > 0, grid.deaths, 0.5)[seen] / grid.exposure[seen]
+    observations, seen = start.problem.observations, start.problem.observations.observed
+    crude = (
+        np.where(observations.deaths > 0, observations.deaths, 0.5)[seen]
+        / observations.exposure[seen]
+    )
     left = pd.Series(start.problem.likelihood.link(np.minimum(crude, 1.999)))
     indices = [np.zeros(len(product.index)) for product in start.products]
     spread = np.inf
@@ -33,7 +36,7 @@ def polish(start: Solution) -> Solution:
     # The age pattern takes the levels, so that each index sums to zero.
     for age in (i for i, term in enumerate(start.terms) if isinstance(term, Age)):
         for term, index in zip(start.terms, indices, strict=True):
-            level = 0 if isinstance(term, Age) else index[term.seen(grid)].mean()
+            level = 0 if isinstance(term, Age) else index[term.seen(observations)].mean()
             index -= level
             indices[age] += level
     pairs = zip(start.products, indices, strict=True)

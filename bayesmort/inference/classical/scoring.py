@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg, sparse
 
-from bayesmort.components.grid import Grid
-from bayesmort.components.likelihoods import Likelihood
+from bayesmort.data.observations import Observations
+from bayesmort.likelihoods.families import Likelihood
 
 
 @dataclass(frozen=True)
@@ -40,14 +40,14 @@ class Product:
 class Problem:
     """A likelihood of one population's deaths, with a known part of the predictor."""
 
-    grid: Grid
+    observations: Observations
     likelihood: Likelihood
     offset: np.ndarray
     parameters: tuple[float, ...] = ()
 
     @cached_property
     def of_cells(self) -> Likelihood:
-        return self.likelihood.censored(self.grid.bounds, self.grid.exposure)
+        return self.likelihood.censored(self.observations.bounds, self.observations.exposure)
 
     def predictor(self, products: list[Product]) -> np.ndarray:
         return self.offset + sum(product.effect for product in products)
@@ -56,8 +56,8 @@ class Problem:
         return self.of_cells.score_and_weight(*self.arguments(products))
 
     def arguments(self, products: list[Product]) -> tuple:
-        predictor = np.where(self.grid.observed, self.predictor(products), 0)
-        return self.grid.deaths, predictor, self.grid.exposure, *self.parameters
+        predictor = np.where(self.observations.observed, self.predictor(products), 0)
+        return self.observations.deaths, predictor, self.observations.exposure, *self.parameters
 
     def loss(self, products: list[Product]) -> float:
         penalty = sum(

@@ -4,15 +4,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayesmort.components.terms.age import Age
 from bayesmort.inference.classical.estimation import Solution
+from bayesmort.terms.age import Age
 
 
 def decompose(start: Solution) -> Solution:
     """`start` gives the terms. In each year with data every cell must have deaths."""
-    grid = start.problem.grid
-    seen = grid.observed.any(0)
-    crude = start.problem.likelihood.link(grid.deaths[:, seen] / grid.exposure[:, seen])
+    observations = start.problem.observations
+    seen = observations.observed.any(0)
+    crude = start.problem.likelihood.link(
+        observations.deaths[:, seen] / observations.exposure[:, seen]
+    )
     pattern = crude.mean(1)
     loadings, sizes, indices = np.linalg.svd(crude - pattern[:, None], full_matrices=False)
     factors, products = zip(loadings.T, sizes[:, None] * indices, strict=True), []
@@ -20,7 +22,7 @@ def decompose(start: Solution) -> Solution:
         if isinstance(term, Age):
             products.append(replace(product, index=pattern))
         else:
-            index = np.zeros(len(grid.years))
+            index = np.zeros(len(observations.years))
             loading, index[seen] = next(factors)
             products.append(replace(product, loading=loading, index=index).rescaled(loading.sum()))
     return replace(start, products=products)

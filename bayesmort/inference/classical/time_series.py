@@ -7,8 +7,8 @@ from functools import cache
 import numpy as np
 from numpy.polynomial import polynomial
 
-from bayesmort.components.dynamics.arima import ARIMA
 from bayesmort.errors import DataError
+from bayesmort.priors.dynamics.arima import ARIMA
 
 _HIGHEST_ORDER = 5
 # A root nearer than this to the unit circle makes a model numerically unsound.

@@ -17,8 +17,8 @@ import numpy as np
 from scipy import sparse
 
 from bayesmort import threads
-from bayesmort.components.dynamics.autoregression import Autoregression, inverse_cholesky
 from bayesmort.inference.laplace.banded import Independent, States, flattened
+from bayesmort.priors.dynamics.autoregression import Autoregression, inverse_cholesky
 
 _AT_ONCE = 250_000
 

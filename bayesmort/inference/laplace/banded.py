@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from bayesmort.components.dynamics.autoregression import Autoregression, inverse_cholesky
+from bayesmort.priors.dynamics.autoregression import Autoregression, inverse_cholesky
 
 
 @dataclass(frozen=True)

@@ -16,15 +16,7 @@ import numpy as np
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
-from bayesmort.components.assembly.regression import regression
-from bayesmort.components.builder import Builder, Tensor, constant
-from bayesmort.components.grid import Grid
-from bayesmort.components.loadings import Free
-from bayesmort.components.terms.base import StartingValues, Term
-from bayesmort.components.terms.gaussian import (
-    GaussianTerm,
-    StaticTerm,
-)
+from bayesmort.data.observations import Observations
 from bayesmort.deferred import pm, pt
 from bayesmort.inference.laplace.arrow import Part
 from bayesmort.inference.laplace.engine import draw_terms
@@ -33,6 +25,11 @@ from bayesmort.inference.laplace.importance import HyperPosterior
 from bayesmort.inference.laplace.marginal import Conditional, Marginal
 from bayesmort.inference.laplace.scoring import find_mode
 from bayesmort.inference.run import Run, Settings
+from bayesmort.priors.builder import Builder, Tensor, constant
+from bayesmort.terms.assembly.regression import regression
+from bayesmort.terms.base import StartingValues, Term
+from bayesmort.terms.bilinear.loadings import Free
+from bayesmort.terms.gaussian import GaussianTerm, StaticTerm
 
 if TYPE_CHECKING:
     from bayesmort.inference.nuts.density import Density
@@ -74,14 +71,14 @@ def sample(
     from bayesmort.inference.nuts.whitening import standardise
 
     def add_predictor(builder: Builder) -> None:
-        whole = pt.broadcast_to(trend.add(builder), builder.grid.deaths.shape)
+        whole = pt.broadcast_to(trend.add(builder), builder.observations.deaths.shape)
         pm.Deterministic("predictor", whole, dims=(*builder.population_dims(), "age", "year"))
 
     builder = trend.declare(add_predictor)
     prior, dynamic = Density(builder), trend.marginal([], 0.0)
 
     def tuned(point: np.ndarray) -> Marginal:
-        offset, linearised = _linearised(prior, point, builder.grid.populations)
+        offset, linearised = _linearised(prior, point, builder.observations.populations)
         joint = trend.marginal([linearised], offset)
         joint.expansion, joint.weights = dynamic.expansion, dynamic.weights
         find_mode(joint, hyper)
@@ -105,7 +102,7 @@ def sample(
             joint.log_evidence, count, rng, joint.layout.threads(settings.cores)
         )
         density = collapsed(mode)
-    draws, statistics, _ = sampler.sample(density, settings, seed, builder.grid.deaths.size)
+    draws, statistics, _ = sampler.sample(density, settings, seed, builder.observations.deaths.size)
     with threadpool_limits(1):
         known = trend.surfaces(draws)
         terms, _ = draw_terms(
@@ -127,16 +124,19 @@ def shrink(builder: Builder, term: Term, initial: StartingValues) -> None:
         pm.Potential(f"{term.loading.name}_shrinkage", -(precision * gap**2).sum() / 2)
 
 
-def hold_slopes(departure: Tensor, grid: Grid) -> None:
+def hold_slopes(departure: Tensor, observations: Observations) -> None:
     """Shrink the trend's slope over time at each age towards that of its classical estimate.
 
     A cohort effect can carry the fall in mortality as well as a period index, but a field cannot be
     kept out of its shapes year by year.
     """
-    deaths = np.maximum(grid.deaths.sum(-1, keepdims=True), 1e-9)
-    time = grid.years - (grid.deaths * grid.years).sum(-1, keepdims=True) / deaths
-    information = (grid.deaths * time**2).sum(-1, keepdims=True) + 1e-9
-    errors = (departure * constant(grid.deaths * time / np.sqrt(information))).sum(-1)
+    deaths = np.maximum(observations.deaths.sum(-1, keepdims=True), 1e-9)
+    time = (
+        observations.years
+        - (observations.deaths * observations.years).sum(-1, keepdims=True) / deaths
+    )
+    information = (observations.deaths * time**2).sum(-1, keepdims=True) + 1e-9
+    errors = (departure * constant(observations.deaths * time / np.sqrt(information))).sum(-1)
     pm.Potential("slope_shrinkage", -((errors / _SLACK) ** 2).sum() / 2)
 
 
@@ -161,7 +161,7 @@ def _linearised(
 def _observe(trend: Tensor, found: Conditional) -> None:
     """Add the likelihood of the trend, with the dynamic terms integrated out."""
     _, scores, weights = found.quadratic
-    surface = pt.broadcast_to(trend, found.layout.assembly.grid.deaths.shape)
+    surface = pt.broadcast_to(trend, found.layout.assembly.observations.deaths.shape)
     gaps = constant(found.at) - surface.reshape(found.at.mT.shape).mT
     pulls = scores + weights * gaps
     total = -(gaps * (scores + pulls)).sum() / 2

@@ -8,13 +8,13 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from bayesmort import threads
-from bayesmort.components.assembly.sharing import nearest
 from bayesmort.inference.diagnostics import INDEPENDENT
 from bayesmort.inference.laplace.hyperparameters import Coordinates
 from bayesmort.inference.laplace.importance import FEWEST_POINTS, HyperPosterior, Proposal
 from bayesmort.inference.laplace.marginal import Marginal
 from bayesmort.inference.laplace.scoring import find_mode
 from bayesmort.inference.run import Run, Settings
+from bayesmort.terms.assembly.sharing import nearest
 
 METHOD = (
     "Laplace's approximation, with the terms integrated out and corrected for sparse counts, "
@@ -87,7 +87,11 @@ def draw_terms(
     jobs = list(zip(groups, rng.spawn(len(groups)), strict=True))
     evidence = threads.each("Drawing the terms", fill, jobs, layout.threads(settings.cores))
     assembly, shape = layout.assembly, (settings.chains, settings.draws)
-    labels = {"age": assembly.cells.ages, "year": assembly.cells.years, **assembly.grid.populations}
+    labels = {
+        "age": assembly.cells.ages,
+        "year": assembly.cells.years,
+        **assembly.observations.populations,
+    }
     for effect in assembly.effects:
         labels |= effect.term.labels(assembly.cells)
     # Given chains of another part, they are chains too.

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayesmort.components.grid import Grid
-from bayesmort.components.likelihoods import Likelihood
+from bayesmort.data.observations import Observations
+from bayesmort.likelihoods.families import Likelihood
 
 # Gauss-Hermite quadrature of a standard normal.
 _NODES = np.sqrt(3) * np.array([-1.0, 0, 1]).reshape(3, 1, 1, 1)
@@ -40,21 +40,21 @@ class Expansion:
     its mean, and an expansion at the mode would expect too many deaths (Opper and Archambeau 2009).
     """
 
-    grid: Grid
+    observations: Observations
     likelihood: Likelihood
     at: np.ndarray
     variance: np.ndarray | float = 0.0
 
     def quadratic(self, values: Mapping[str, Any]) -> Quadratic:
-        grid, likelihood = self.grid, self._of_cells
+        observations, likelihood = self.observations, self._of_cells
         own = [np.reshape(values[name], (-1, 1, 1)) for name in self.likelihood.parameters]
         nodes = self.at + _NODES * np.sqrt(self.variance)
-        arguments = by_period(grid.deaths), nodes, by_period(grid.exposure), *own
+        arguments = by_period(observations.deaths), nodes, by_period(observations.exposure), *own
         terms = likelihood.log_density(*arguments), *likelihood.score_and_weight(*arguments)
         height, score, weight = (np.tensordot(_MASSES, term, 1) for term in terms)
         return Quadratic(height + weight * self.variance / 2, score, weight)
 
     @cached_property
     def _of_cells(self) -> Likelihood:
-        bounds = self.grid.bounds and self.grid.bounds.mapped(by_period)
-        return self.likelihood.censored(bounds, by_period(self.grid.exposure))
+        bounds = self.observations.bounds and self.observations.bounds.mapped(by_period)
+        return self.likelihood.censored(bounds, by_period(self.observations.exposure))

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayesmort.components.priors import Parameter, Prior
-from bayesmort.components.quantiles import quantile
 from bayesmort.inference.diagnostics import INDEPENDENT
 from bayesmort.inference.run import Settings
+from bayesmort.priors.prior import Parameter, Prior
+from bayesmort.priors.quantiles import quantile
 
 Values = dict[str, Any]
 

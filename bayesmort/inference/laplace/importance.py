@@ -21,7 +21,7 @@ from bayesmort.inference.diagnostics import MAX_MISFIT, MAX_PARETO_K, MIN_ESS
 from bayesmort.inference.laplace.hyperparameters import Coordinates, Values
 from bayesmort.inference.laplace.interpolation import interpolate
 from bayesmort.inference.laplace.surrogate import Derivatives, Surrogate
-from bayesmort.inference.smoothing import smoothed
+from bayesmort.inference.psis import smoothed
 
 LogLikelihood = Callable[[Values], float]
 Target = Callable[[np.ndarray], float]

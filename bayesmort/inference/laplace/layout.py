@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from bayesmort.components.assembly.effects import Effect, observed_variables
-from bayesmort.components.assembly.stack import Assembly
-from bayesmort.components.terms.gaussian import DynamicTerm
 from bayesmort.inference.laplace.arrow import Design
+from bayesmort.terms.assembly.effects import Effect, observed_variables
+from bayesmort.terms.assembly.stack import Assembly
+from bayesmort.terms.gaussian import DynamicTerm
 
 # Up to this many populations that share states, one band for all is cheaper than an arrow.
 _MOST_STACKED = 3

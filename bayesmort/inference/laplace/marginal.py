@@ -10,13 +10,13 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
-from bayesmort.components.dynamics.autoregression import Autoregression
-from bayesmort.components.likelihoods import Likelihood
 from bayesmort.inference.laplace.arrow import Part, Posterior
 from bayesmort.inference.laplace.banded import Independent, band_times, flattened
 from bayesmort.inference.laplace.expansion import Expansion, by_period
 from bayesmort.inference.laplace.hyperparameters import Values
 from bayesmort.inference.laplace.layout import Block, Layout
+from bayesmort.likelihoods.families import Likelihood
+from bayesmort.priors.dynamics.autoregression import Autoregression
 
 _MOST_STEPS = 30
 _NEAR = 0.2
@@ -36,16 +36,17 @@ class Marginal:
     def __init__(
         self, layout: Layout, likelihood: Likelihood, offset: np.ndarray | float = 0.0
     ) -> None:
-        self.layout, self.offset, grid = (
+        self.layout, self.offset, observations = (
             layout,
             layout.assembly.offset + offset,
-            layout.assembly.grid,
+            layout.assembly.observations,
         )
         # As if each cell had one more death, at the rate that the prior expects.
         start = np.log(
-            (by_period(grid.deaths) + 1) / (by_period(grid.exposure) + np.exp(-self.offset))
+            (by_period(observations.deaths) + 1)
+            / (by_period(observations.exposure) + np.exp(-self.offset))
         )
-        self.expansion = Expansion(grid, likelihood, start)
+        self.expansion = Expansion(observations, likelihood, start)
         self.weights: dict[tuple[str, int], np.ndarray] = {}
         self.cores: int | None = 1
 
@@ -84,7 +85,7 @@ class Marginal:
                 self.weights[block.effect.name(), block.copy] = (freedom + 1) / (freedom + squares)
         moved = np.abs(found.predictor - self.expansion.at) / np.sqrt(found.variance + 1e-12)
         variance, predictor = found.variance, found.predictor
-        if self.expansion.grid.bounds and np.any(self.expansion.variance):
+        if self.expansion.observations.bounds and np.any(self.expansion.variance):
             # A censored cell's curvature changes so fast that whole steps can swing for ever.
             variance = (variance + self.expansion.variance) / 2
             predictor = (predictor + self.expansion.at) / 2

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayesmort.components.dynamics.autoregression import inverse_cholesky
 from bayesmort.inference.nuts.density import Density
+from bayesmort.priors.dynamics.autoregression import inverse_cholesky
 
 _STEP = 1e-4
 

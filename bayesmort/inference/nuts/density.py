@@ -9,9 +9,9 @@ import xarray as xr
 from pymc.initial_point import make_initial_point_expression
 from pytensor.graph.replace import graph_replace
 
-from bayesmort.components.builder import Builder, double_precision
 from bayesmort.inference.nuts.lowering import evaluate, lower
 from bayesmort.inference.nuts.tape import run
+from bayesmort.priors.builder import Builder, double_precision
 
 
 class Density:

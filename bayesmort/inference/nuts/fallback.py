@@ -11,8 +11,8 @@ from pytensor.gradient import NullTypeGradError
 from pytensor.graph import Constant, ancestors, clone_replace
 from pytensor.tensor.basic import infer_static_shape
 
-from bayesmort.components.builder import Tensor
 from bayesmort.inference.nuts.recorder import Cells, Pending, Recorder, Value
+from bayesmort.priors.builder import Tensor
 
 # The value of a variable that stays inside PyTensor, because the tape cannot hold it.
 DEFERRED = object()

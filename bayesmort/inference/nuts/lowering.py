@@ -18,12 +18,12 @@ from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorType, subtensor
 from pytensor.tensor.basic import ScalarFromTensor
 
-from bayesmort.components.builder import Tensor
-from bayesmort.components.dynamics.recurrence_op import Recurrence
 from bayesmort.inference.nuts.elementwise import Elementwise
 from bayesmort.inference.nuts.fallback import DEFERRED, fall_back, is_real_array
 from bayesmort.inference.nuts.recorder import ONE, Cells, Pending, Recorder, Value
 from bayesmort.inference.nuts.tape import Tape
+from bayesmort.priors.builder import Tensor
+from bayesmort.priors.dynamics.recurrence_op import Recurrence
 
 # They set a part of an array, or add to it. Without "Inc", each name is of reading that part.
 _WRITING = ("AdvancedIncSubtensor", "AdvancedIncSubtensor1", "IncSubtensor")

@@ -24,7 +24,7 @@ import numba
 import numpy as np
 from llvmlite import ir
 
-from bayesmort.components.compiled import compiled
+from bayesmort.priors.compiled import compiled
 
 _WORTH_THREADS = 2_000_000
 

@@ -22,8 +22,8 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 
-from bayesmort.components.compiled import compiled
 from bayesmort.inference.nuts.tape import Tape, call_packed, pack, pointer
+from bayesmort.priors.compiled import compiled
 
 
 class Transport(NamedTuple):

@@ -8,15 +8,10 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from bayesmort import progress
-from bayesmort.components.assembly.effects import COMMON, OWN
-from bayesmort.components.grid import Grid
-from bayesmort.components.likelihoods import Likelihood
-from bayesmort.components.loadings import Constant, Free
-from bayesmort.components.terms.age import Age
-from bayesmort.components.terms.base import Term
-from bayesmort.components.terms.period import Period
+from bayesmort.data.draws import on_grid
 from bayesmort.data.labels import GRID
 from bayesmort.data.mortality import MortalityData, populations, refuse_censored
+from bayesmort.data.observations import Observations
 from bayesmort.data.validity import first_cell
 from bayesmort.errors import ConvergenceWarning, DataError, warn_the_caller
 from bayesmort.inference.classical.estimation import (
@@ -27,11 +22,16 @@ from bayesmort.inference.classical.estimation import (
 )
 from bayesmort.inference.classical.polish import polish
 from bayesmort.inference.classical.singular_values import decompose
+from bayesmort.likelihoods.families import Likelihood
 from bayesmort.models.base import Model
 from bayesmort.models.classical.group import carried
 from bayesmort.models.separate import by_population
-from bayesmort.results.draws import on_grid
 from bayesmort.results.estimate import Estimate
+from bayesmort.terms.age import Age
+from bayesmort.terms.assembly.effects import COMMON, OWN
+from bayesmort.terms.base import Term
+from bayesmort.terms.bilinear.loadings import Constant, Free
+from bayesmort.terms.bilinear.period import Period
 
 METHODS = {
     "likelihood": "maximum likelihood",
@@ -54,11 +54,11 @@ def estimate(
     with threadpool_limits(1), progress.step("Estimating"):
         common, trend = list[Solution](), xr.Dataset()
         if group is not None:
-            parts = [Grid.of(part) for _, part in populations(group)]
+            parts = [Observations.of(part) for _, part in populations(group)]
             common = [solve_common(terms, likelihood, part, exact=True) for part in parts]
             trend = by_population([carried(_params(c), c.terms, data) for c in common], group)
         own = [
-            _solved(method, terms, likelihood, Grid.of(part), _offset(terms, trend, part))
+            _solved(method, terms, likelihood, Observations.of(part), _offset(terms, trend, part))
             for _, part in populations(data)
         ]
     if not all(solution.converged for solution in [*own, *common]):
@@ -93,9 +93,13 @@ def estimate(
 
 
 def _solved(
-    method: str, terms: Sequence[Term], likelihood: Likelihood, grid: Grid, offset: np.ndarray
+    method: str,
+    terms: Sequence[Term],
+    likelihood: Likelihood,
+    observations: Observations,
+    offset: np.ndarray,
 ) -> Solution:
-    solution = solve_own(terms, likelihood, grid, offset, exact=method == "likelihood")
+    solution = solve_own(terms, likelihood, observations, offset, exact=method == "likelihood")
     finish = {"svd": decompose, "median_polish": polish, "penalised": normalised}.get(method)
     return finish(solution) if finish else solution
 
@@ -146,18 +150,20 @@ def _with_common(params: xr.Dataset, trend: xr.Dataset, terms: Sequence[Term]) -
 
 
 def _params(solution: Solution) -> xr.Dataset:
-    grid, likelihood = solution.problem.grid, solution.problem.likelihood
+    observations, likelihood = solution.problem.observations, solution.problem.likelihood
     params = xr.Dataset(
         dict(zip(likelihood.parameters, solution.problem.parameters, strict=True)),
-        {"age": grid.ages, "year": grid.years},
+        {"age": observations.ages, "year": observations.years},
     )
     for term, product in zip(solution.terms, solution.products, strict=True):
-        labels = {term.dim: term.axis(grid.ages, grid.years)[0]}
-        params[term.name] = xr.DataArray(np.where(term.seen(grid), product.index, np.nan), labels)
+        labels = {term.dim: term.axis(observations.ages, observations.years)[0]}
+        params[term.name] = xr.DataArray(
+            np.where(term.seen(observations), product.index, np.nan), labels
+        )
         if isinstance(term.loading, Free):
             params[term.loading.name] = (
                 "age",
-                np.where(grid.observed.any(1), product.loading, np.nan),
+                np.where(observations.observed.any(1), product.loading, np.nan),
             )
     return params
 

@@ -8,10 +8,7 @@ import numpy as np
 import xarray as xr
 
 from bayesmort import progress
-from bayesmort.components.grid import Grid
-from bayesmort.components.terms.base import Term
-from bayesmort.components.terms.field import Field
-from bayesmort.components.terms.indexed import Indexed
+from bayesmort.data.draws import SAMPLE
 from bayesmort.data.labels import GRID
 from bayesmort.data.mortality import (
     MortalityData,
@@ -20,14 +17,17 @@ from bayesmort.data.mortality import (
     refuse_censored,
     to_dataset,
 )
+from bayesmort.data.observations import Observations
 from bayesmort.errors import ConvergenceWarning, check_choice
 from bayesmort.inference.classical import bootstrap
 from bayesmort.inference.classical.kriging import Kriging
 from bayesmort.models.base import Model
 from bayesmort.models.classical import indices
 from bayesmort.models.separate import by_population
-from bayesmort.results.draws import SAMPLE
 from bayesmort.results.estimate import ClassicalRequest, Estimate, Futures
+from bayesmort.terms.base import Term
+from bayesmort.terms.bilinear.indexed import Indexed
+from bayesmort.terms.field import Field
 
 
 @dataclass(frozen=True)
@@ -122,7 +122,7 @@ def _kriged(
         cells = data.deaths.values, predictor, data.exposure.values
         return bootstrap.link_residuals(likelihood, *cells)
 
-    kriging, parts = Kriging(field, residuals(estimate), Grid.of(data), request.years), []
+    kriging, parts = Kriging(field, residuals(estimate), Observations.of(data), request.years), []
     for trend, count in trends:
         past = residuals(trend)
         parts += [np.hstack([np.nan_to_num(past), kriging.predict(past)])] * count

@@ -5,8 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
-from bayesmort.components.terms.base import Term
-from bayesmort.components.terms.indexed import Indexed
 from bayesmort.data.labels import year_step
 from bayesmort.data.mortality import MortalityData, check_data, informative, with_all_years
 from bayesmort.errors import DataError
@@ -14,6 +12,8 @@ from bayesmort.inference.classical.systems import estimate_system
 from bayesmort.inference.classical.time_series import Equation
 from bayesmort.models import groups, shock_option
 from bayesmort.models.shock_option import Shocks
+from bayesmort.terms.base import Term
+from bayesmort.terms.bilinear.indexed import Indexed
 
 
 def wider(group: MortalityData, data: MortalityData, shocks: Shocks) -> MortalityData:

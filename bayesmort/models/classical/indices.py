@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from bayesmort.components.terms.indexed import Indexed
-from bayesmort.components.terms.period import Period
 from bayesmort.data.validity import population_name
 from bayesmort.inference.classical.systems import estimate_system
 from bayesmort.inference.classical.time_series import Equation, TimeSeries
 from bayesmort.results.estimate import ClassicalRequest, Estimate
+from bayesmort.terms.bilinear.indexed import Indexed
+from bayesmort.terms.bilinear.period import Period
 
 _MOST_NAMED = 8
 

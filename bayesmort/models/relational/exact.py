@@ -5,14 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
-from bayesmort.components.assembly import graph
-from bayesmort.components.builder import Builder, Tensor, constant
-from bayesmort.components.grid import Grid
 from bayesmort.data.mortality import MortalityData
+from bayesmort.data.observations import Observations
 from bayesmort.deferred import pm, pt
 from bayesmort.models.base import Model
 from bayesmort.models.gaussian_part import GaussianPart
-from bayesmort.results.draws import submodel_name
+from bayesmort.priors.builder import Builder, Tensor, constant
+from bayesmort.results.forecaster import submodel_name
+from bayesmort.terms.assembly import graph
 
 _PREFIX = "reference"
 
@@ -27,13 +27,13 @@ def add_reference(common: Model, group: MortalityData, parent: "pm.Model") -> Te
 
 def observed(group: MortalityData) -> np.ndarray:
     """The log rates of a sum. Given its deaths, the parts say only how those were shared out."""
-    grid = Grid.of(group)
-    rates = grid.deaths / np.where(grid.observed, grid.exposure, 1)
+    observations = Observations.of(group)
+    rates = observations.deaths / np.where(observations.observed, observations.exposure, 1)
     return np.log(np.maximum(rates, 1e-12))
 
 
 def add_ratios(part: GaussianPart, reference: Tensor, builder: Builder) -> None:
-    dims, (ages, years) = list(part.grid.populations), part.grid.deaths.shape[-2:]
+    dims, (ages, years) = list(part.observations.populations), part.observations.deaths.shape[-2:]
     reference = constant(reference) if isinstance(reference, np.ndarray) else reference
     shape = [-1 if dim == "sex" else 1 for dim in dims]
     predictor = reference.reshape((*shape, ages, years)) + graph.add_effects(

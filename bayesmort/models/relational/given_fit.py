@@ -8,7 +8,6 @@ from typing import TypeVar
 import numpy as np
 import xarray as xr
 
-from bayesmort.components.spec import Spec
 from bayesmort.data.combine import all_ages, check_periods
 from bayesmort.data.limits import check_grid_size
 from bayesmort.data.mortality import MortalityData, from_dataset, to_dataset, with_all_years
@@ -16,6 +15,7 @@ from bayesmort.errors import DataError
 from bayesmort.inference.diagnostics import UNJUDGED
 from bayesmort.inference.run import Run, Settings
 from bayesmort.results.fit import Fit
+from bayesmort.spec import Spec
 
 Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
 
@@ -36,7 +36,7 @@ class GivenFit(Spec):
         for values in fit.posterior.data_vars.values():
             digest.update(np.ascontiguousarray(values).data)
         given = cls(digest.hexdigest()[:32])
-        given._settle(_fit=fit)
+        given.set_fields(_fit=fit)
         return given
 
     @property

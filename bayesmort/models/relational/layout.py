@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from bayesmort.data.draws import SAMPLE
 from bayesmort.data.labels import GRID
 from bayesmort.data.mortality import MortalityData
 from bayesmort.models.relational.ages import IN_REFERENCE, WIDTH
-from bayesmort.results.draws import SAMPLE
 
 NOISE, REFERENCE_NOISE = "overdispersion", "reference_overdispersion"
 # Counts with so little are Poisson's.

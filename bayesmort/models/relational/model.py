@@ -8,19 +8,7 @@ from typing import Any, NoReturn
 import numpy as np
 import xarray as xr
 
-from bayesmort.components.assembly import futures, surfaces
-from bayesmort.components.assembly.effects import Effect, parameters_of
-from bayesmort.components.builder import Builder
-from bayesmort.components.grid import Grid
-from bayesmort.components.likelihoods import LIKELIHOODS, Likelihood
-from bayesmort.components.priors import Parameter, Prior
-from bayesmort.components.terms.aftermath import Aftermath
-from bayesmort.components.terms.base import ForecastRequest
-from bayesmort.components.terms.covariate import Covariate, with_further_values
-from bayesmort.components.terms.divergence import Divergence
-from bayesmort.components.terms.factor import Factor, as_label
-from bayesmort.components.terms.gaussian import Cells, DynamicTerm, GaussianTerm
-from bayesmort.components.terms.ratio import FADE, Ratio
+from bayesmort.data.draws import in_chunks, on_grid
 from bayesmort.data.mortality import (
     MortalityData,
     check_data,
@@ -28,12 +16,14 @@ from bayesmort.data.mortality import (
     to_dataset,
     with_all_years,
 )
+from bayesmort.data.observations import Observations
 from bayesmort.data.review import to_oldest_with_data, with_some
 from bayesmort.deferred import pm
 from bayesmort.errors import DataError
-from bayesmort.inference import plain
+from bayesmort.inference import pymc_engine
 from bayesmort.inference.laplace.engine import METHOD
 from bayesmort.inference.run import Run, Settings
+from bayesmort.likelihoods.families import LIKELIHOODS, Likelihood
 from bayesmort.models import groups
 from bayesmort.models.base import Model
 from bayesmort.models.description import Priors
@@ -43,9 +33,20 @@ from bayesmort.models.relational import ages, exact, layout, populations, ratios
 from bayesmort.models.relational.given_fit import GivenFit
 from bayesmort.models.relational.table import StandardTable, is_table
 from bayesmort.models.term_lists import check_populations, check_terms, sharing_in_words
-from bayesmort.results.draws import Surface, in_chunks, on_grid
+from bayesmort.priors.builder import Builder
+from bayesmort.priors.prior import Parameter, Prior
 from bayesmort.results.fit import Fit
 from bayesmort.results.forecast import Forecast
+from bayesmort.results.forecaster import Predictor
+from bayesmort.terms.assembly import futures, surfaces
+from bayesmort.terms.assembly.effects import Effect, parameters_of
+from bayesmort.terms.base import ForecastRequest
+from bayesmort.terms.gaussian import Cells, DynamicTerm, GaussianTerm
+from bayesmort.terms.ratios.covariate import Covariate, with_further_values
+from bayesmort.terms.ratios.divergence import Divergence
+from bayesmort.terms.ratios.factor import Factor, as_label
+from bayesmort.terms.ratios.ratio import FADE, Ratio
+from bayesmort.terms.shocks.aftermath import Aftermath
 
 _FEW_POPULATIONS = 5
 # The standard deviation of a log rate that a draw fixes.
@@ -83,12 +84,12 @@ class Relational(Model):
         if (isinstance(given, Fit) or is_table(given)) and self.common:
             raise ValueError("A fit or a table needs no model. Leave common out.")
         if isinstance(given, Fit):
-            self._settle(reference=GivenFit.of(given), common=given.model)
+            self.set_fields(reference=GivenFit.of(given), common=given.model)
         elif is_table(given):
-            self._settle(reference=StandardTable.of(given))
+            self.set_fields(reference=StandardTable.of(given))
         elif isinstance(given, str | int | np.generic | None):
             label = None if given is None else as_label("reference", given)
-            self._settle(reference=label, common=self.common or DynamicTrend())
+            self.set_fields(reference=label, common=self.common or DynamicTrend())
         elif not isinstance(given, GivenFit | StandardTable):
             raise TypeError(
                 "reference takes a population's label, None, a Fit or a standard table; not this "
@@ -101,7 +102,7 @@ class Relational(Model):
         terms = tuple(self.terms) if isinstance(self.terms, Sequence) else ()
         if not terms or not all(isinstance(term, GaussianTerm) for term in terms):
             raise TypeError("terms takes a list of Gaussian terms, such as [bm.Ratio()].")
-        self._settle(terms=tuple(map(_fading, terms)))
+        self.set_fields(terms=tuple(map(_fading, terms)))
         check_terms(self.terms)
         self._check_options()
 
@@ -162,7 +163,7 @@ class Relational(Model):
             raise ValueError(f"The result has no year {min(strays)}. Forecast further, or omit it.")
 
         def compute(some: xr.Dataset) -> xr.DataArray:
-            logs = self._log_ratio(some)(years).broadcast_like(result.data.deaths[..., 0, 0])
+            logs = self.log_ratio(some)(years).broadcast_like(result.data.deaths[..., 0, 0])
             return on_grid(self.observation.rate(logs), result.data)
 
         found = in_chunks(draws, result.data.deaths[..., 0].size * len(years), compute)
@@ -186,7 +187,7 @@ class Relational(Model):
         The ratios to a sum are set against its observed rates, so that no death counts twice.
         """
         data = self._prepared(data)
-        group, small = self._group(data), populations.small(data, self._label)
+        group, small = self._group(data), populations.small(data, self.label)
         if len(group.ages) < len(data.ages):
             raise DataError(
                 f"The PyMC model needs a reference at every age, and this ends at {group.ages[-1]}."
@@ -194,7 +195,7 @@ class Relational(Model):
             )
         with pm.Model() as model:
             if self.common is None:
-                logs = self._log_reference(layout.on_ages(xr.Dataset(), data, group))(data.years)
+                logs = self.log_reference(layout.on_ages(xr.Dataset(), data, group))(data.years)
                 reference = on_grid(logs, group).values
             else:
                 reference = exact.add_reference(self.common, group, model)
@@ -221,16 +222,24 @@ class Relational(Model):
     def predictor(self, draws: xr.Dataset, years: np.ndarray) -> xr.DataArray:
         return self.surface(draws)(years)
 
-    def surface(self, draws: xr.Dataset) -> Surface:
-        ratio, reference = self._log_ratio(draws), self._log_reference(draws)
+    def surface(self, draws: xr.Dataset) -> Predictor:
+        ratio, reference = self.log_ratio(draws), self.log_reference(draws)
         return lambda years: ratio(years) + reference(years)
 
     def extend(self, draws: xr.Dataset, request: ForecastRequest) -> xr.Dataset:
         reference = self._common.extend(self._of_reference(draws), self._request(draws, request))
-        own, grid, dim = self._of_ratios(draws), request.grid, self._dimension(draws)
+        own, observations, dim = (
+            self._of_ratios(draws),
+            request.observations,
+            self._dimension(draws),
+        )
         if dim:
-            grid = grid.among(dim, np.flatnonzero(grid.populations[dim] != self._label))
-        moved = xr.Dataset(futures.extend(self.terms, own, replace(request, grid=grid)))
+            observations = observations.among(
+                dim, np.flatnonzero(observations.populations[dim] != self.label)
+            )
+        moved = xr.Dataset(
+            futures.extend(self.terms, own, replace(request, observations=observations))
+        )
         moved = layout.padded(moved, dim, draws[dim].values) if dim else moved
         names = *self._names, layout.NOISE
         kept = [name for name in names if name in draws and name not in moved]
@@ -264,7 +273,7 @@ class Relational(Model):
         )
         arrays = means, xr.full_like(means, _KNOWN)
         for whole, part in zip(arrays, found, strict=True):
-            whole.loc[{dim: self._label, "age": group.ages}] = part
+            whole.loc[{dim: self.label, "age": group.ages}] = part
         return tuple(whole.values for whole in arrays)
 
     def with_covariates(self, covariates: Mapping[str, Any]) -> Model:
@@ -275,7 +284,7 @@ class Relational(Model):
         return replace(self, common=common, terms=with_further_values(self.terms, own))
 
     def priors_in_posterior(self, data: MortalityData) -> dict[str, Prior]:
-        priors = self._part(populations.small(data, self._label)).assembly().priors
+        priors = self._part(populations.small(data, self.label)).assembly().priors
         coefficients = {
             term.name: dict(self.priors).get(term.name, Prior("Normal", sigma=term.spread))
             for term in self.terms
@@ -288,7 +297,7 @@ class Relational(Model):
         return self.common or self.reference
 
     @property
-    def _label(self) -> Any:
+    def label(self) -> Any:
         return None if isinstance(self.reference, GivenFit | StandardTable) else self.reference
 
     @property
@@ -299,7 +308,7 @@ class Relational(Model):
         return variables + [name for one in effects for name in one.hyperparameters.values()]
 
     def _dimension(self, draws: xr.Dataset) -> str | None:
-        return None if self._label is None else layout.dimension(draws)
+        return None if self.label is None else layout.dimension(draws)
 
     def _of_reference(self, draws: xr.Dataset) -> xr.Dataset:
         own = layout.of_reference(draws, self._names)
@@ -308,14 +317,14 @@ class Relational(Model):
     def _of_ratios(self, draws: xr.Dataset) -> xr.Dataset:
         others = [name for name in draws.data_vars if name not in self._names]
         own, dim = draws.drop_vars([*others, ages.WIDTH, ages.IN_REFERENCE]), self._dimension(draws)
-        return own.drop_sel({dim: self._label}, errors="ignore") if dim else own
+        return own.drop_sel({dim: self.label}, errors="ignore") if dim else own
 
-    def _log_reference(self, draws: xr.Dataset) -> Surface:
+    def log_reference(self, draws: xr.Dataset) -> Predictor:
         predictor = self._common.surface(self._of_reference(draws))
         log_rate = self._common.observation.plain.log_rate
         return lambda years: ages.extended(log_rate(predictor(years)), draws["age"])
 
-    def _log_ratio(self, draws: xr.Dataset) -> Surface:
+    def log_ratio(self, draws: xr.Dataset) -> Predictor:
         total, dim = surfaces.Sum(self.terms, self._of_ratios(draws)), self._dimension(draws)
         if dim is None:
             return total
@@ -324,7 +333,7 @@ class Relational(Model):
     def _request(self, draws: xr.Dataset, request: ForecastRequest) -> ForecastRequest:
         """As the reference's own forecast would have it."""
         known, group = populations.reference_in(request.known, layout.reference_widths(draws))
-        return replace(request, grid=Grid.of(group), known=known)
+        return replace(request, observations=Observations.of(group), known=known)
 
     def _covered(self, data: MortalityData) -> MortalityData:
         """All ages stay: the reference is closed beyond its own, and the ratios fade."""
@@ -337,7 +346,7 @@ class Relational(Model):
         if isinstance(self.reference, GivenFit):
             data = self.reference.widened(data)
         elif self.common:
-            populations.check(data, self._label)
+            populations.check(data, self.label)
         group = self._group(data)
         populations.check_youngest(data, group)
         if not self._is_fitted(data):
@@ -345,19 +354,19 @@ class Relational(Model):
         apart = [dim for dim in data.population_dims if dim not in group.population_dims]
         check_populations(self.terms, apart)
         # So that a term which does not suit the data is refused before the reference is fitted.
-        self._part(populations.small(data, self._label)).assembly()
+        self._part(populations.small(data, self.label)).assembly()
         return data
 
     def _group(self, data: MortalityData) -> MortalityData:
         """The reference's data. A table has none, and takes only its labels from them."""
         if isinstance(self.reference, GivenFit):
             return self.reference.data_beside(data)
-        if self._label is None:
+        if self.label is None:
             group = populations.summed(data)
             return (
                 group if isinstance(self.reference, StandardTable) else to_oldest_with_data(group)
             )
-        return to_oldest_with_data(populations.labelled(data, self._label))
+        return to_oldest_with_data(populations.labelled(data, self.label))
 
     def _is_fitted(self, data: MortalityData) -> bool:
         """A fit that lacks some of the data's years is made again, with those as missing."""
@@ -367,7 +376,9 @@ class Relational(Model):
         chosen, noise = dict(self.priors), self.observation.parameters[layout.NOISE].prior
         assert noise
         of_likelihood = {layout.NOISE: (chosen.get(layout.NOISE, noise), ())}
-        return GaussianPart(self.terms, Grid.of(small), self.observation, chosen, of_likelihood)
+        return GaussianPart(
+            self.terms, Observations.of(small), self.observation, chosen, of_likelihood
+        )
 
     def _known(self, data: MortalityData) -> xr.Dataset:
         group = self._group(data)
@@ -379,11 +390,11 @@ class Relational(Model):
     ) -> Run:
         group, (first, second) = self._group(data), seeds.spawn(2)
         if settings.engine == "pymc":
-            run = plain.sample(self.build(data), settings, first)
+            run = pymc_engine.sample(self.build(data), settings, first)
             reference, own = exact.separated(run.posterior, self._common, group)
             layout.check_names(reference, self._names)
             reference = layout.on_ages(reference, data, group)
-            return Run(layout.joined(reference, own, data, self._label), run.statistics)
+            return Run(layout.joined(reference, own, data, self.label), run.statistics)
         if self._is_fitted(data):
             common = self.reference.run(group, settings)
         else:
@@ -391,10 +402,10 @@ class Relational(Model):
         layout.check_names(common.posterior, self._names)
         reference = layout.on_ages(common.posterior, data, group)
         like = from_dataset(to_dataset(group).reindex(age=data.ages))
-        logs = in_columns(lambda some: self._log_reference(some)(data.years), reference, like)
-        part = self._part(populations.small(data, self._label))
+        logs = in_columns(lambda some: self.log_reference(some)(data.years), reference, like)
+        part = self._part(populations.small(data, self.label))
         run = ratios.sample(part, ratios.Reference.of(logs), settings, second)
-        posterior = layout.joined(reference, run.posterior, data, self._label)
+        posterior = layout.joined(reference, run.posterior, data, self.label)
         return Run(posterior, groups.worst_weights(common.statistics, run.statistics))
 
     def _values_in_a_draw(self, data: MortalityData) -> int:
@@ -415,7 +426,7 @@ class Relational(Model):
         if isinstance(self.reference, GivenFit):
             whose = f"a given fit of {self._common.name}"
         elif self.common:
-            fitted = "the populations' sum" if self._label is None else self._label
+            fitted = "the populations' sum" if self.label is None else self.label
             whose = f"{self.common.name}, fitted to {fitted}"
         else:
             whose = "; ".join([self._common.name, *self._common._equations()])

@@ -13,7 +13,7 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from bayesmort import executors
-from bayesmort.components.grid import Grid
+from bayesmort.data.observations import Observations
 from bayesmort.inference.diagnostics import INDEPENDENT
 from bayesmort.inference.laplace.engine import draw_terms
 from bayesmort.inference.laplace.marginal import Marginal
@@ -70,15 +70,19 @@ class _Batch:
         return draw_terms(marginal, coordinates, points, settings, rng, departures, most)[0]
 
     def among(self, positions: np.ndarray, dim: str) -> "_Batch":
-        return replace(self, part=replace(self.part, grid=self.part.grid.among(dim, positions)))
+        return replace(
+            self, part=replace(self.part, observations=self.part.observations.among(dim, positions))
+        )
 
     @property
     def _sexes(self) -> np.ndarray:
         """Each population's place in the reference."""
-        grid = self.part.grid
+        observations = self.part.observations
         if len(self.reference.mean) == 1:
-            return np.zeros(int(np.prod(grid.deaths.shape[:-2])), int)
-        return np.indices(grid.deaths.shape[:-2])[list(grid.populations).index("sex")].ravel()
+            return np.zeros(int(np.prod(observations.deaths.shape[:-2])), int)
+        return np.indices(observations.deaths.shape[:-2])[
+            list(observations.populations).index("sex")
+        ].ravel()
 
 
 @threadpool_limits.wrap(1)
@@ -86,13 +90,15 @@ def sample(
     part: GaussianPart, reference: Reference, settings: Settings, seed: np.random.SeedSequence
 ) -> Run:
     whole, rng, dim = _Batch(part, reference), np.random.default_rng(seed), separable(part)
-    taught = whole.among(_of_all_sizes(part.grid, dim), dim) if dim else whole
+    taught = whole.among(_of_all_sizes(part.observations, dim), dim) if dim else whole
     marginal, hyper = taught.marginal(settings.cores), taught.part.hyperparameters()
     find_mode(marginal, hyper)
     count = settings.chains * settings.draws
     points, measures, _ = hyper.sample(marginal.log_evidence, count, rng, marginal.cores)
     del marginal
-    batches = [whole.among(some, dim) for some in _batches(part.grid, dim)] if dim else [whole]
+    batches = (
+        [whole.among(some, dim) for some in _batches(part.observations, dim)] if dim else [whole]
+    )
     each = replace(settings, executor=None)
     jobs = [
         partial(batch.draw, hyper.point, points, each, own)
@@ -107,20 +113,22 @@ def sample(
 
 def separable(part: GaussianPart) -> str | None:
     """The longest dimension, if its populations have nothing but hyperparameters in common."""
-    sizes = {dim: len(labels) for dim, labels in part.grid.populations.items() if dim != "sex"}
+    sizes = {
+        dim: len(labels) for dim, labels in part.observations.populations.items() if dim != "sex"
+    }
     apart = all(term.shares_hyperparameters and not term.shared for term in part.terms)
     return max(sizes, key=sizes.__getitem__) if sizes and apart else None
 
 
-def _of_all_sizes(grid: Grid, dim: str) -> np.ndarray:
+def _of_all_sizes(observations: Observations, dim: str) -> np.ndarray:
     """Evenly spaced in the order of their exposure, which says nothing of their ratios."""
-    exposure = np.moveaxis(grid.exposure, list(grid.populations).index(dim), 0)
+    exposure = np.moveaxis(observations.exposure, list(observations.populations).index(dim), 0)
     order = exposure.reshape(len(exposure), -1).sum(1).argsort(stable=True)
     ranks = np.linspace(0, len(order) - 1, min(len(order), MOST_LEARNT_FROM)).round()
     return np.sort(order[ranks.astype(int)])
 
 
-def _batches(grid: Grid, dim: str) -> list[np.ndarray]:
+def _batches(observations: Observations, dim: str) -> list[np.ndarray]:
     """They do not depend on the executor, so neither do the draws."""
-    count = len(grid.populations[dim])
+    count = len(observations.populations[dim])
     return np.array_split(np.arange(count), np.clip(count // _SMALLEST_BATCH, 1, _MOST_BATCHES))

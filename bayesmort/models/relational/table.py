@@ -10,22 +10,22 @@ import xarray as xr
 
 from bayesmort.actuarial import closure, core
 from bayesmort.actuarial.tables import sex_axis, sex_of
-from bayesmort.components.builder import Builder
-from bayesmort.components.likelihoods import LIKELIHOODS, Likelihood
-from bayesmort.components.priors import Parameter
-from bayesmort.components.terms.base import ForecastRequest
-from bayesmort.components.terms.covariate import CovariateValues
 from bayesmort.data.cells import plain
+from bayesmort.data.draws import SAMPLE
 from bayesmort.data.labels import year_step
 from bayesmort.data.mortality import MortalityData
 from bayesmort.errors import DataError
 from bayesmort.inference.run import Run, Settings
+from bayesmort.likelihoods.families import LIKELIHOODS, Likelihood
 from bayesmort.models.base import Model
 from bayesmort.models.relational.ages import WIDTH, in_groups
-from bayesmort.results.draws import SAMPLE
+from bayesmort.priors.builder import Builder
+from bayesmort.priors.prior import Parameter
 from bayesmort.results.forecast import Forecast
 from bayesmort.standards import labelled
 from bayesmort.standards.table import MortalityTable, Projected
+from bayesmort.terms.base import ForecastRequest
+from bayesmort.terms.ratios.covariate import CovariateValues
 
 
 def is_table(given: object) -> bool:
@@ -109,7 +109,7 @@ class StandardTable(Model):
             raise ValueError(
                 "A standard table has no shocks and no drift. Leave those options out."
             )
-        return draws.assign_coords(year=np.append(request.grid.years, request.years))
+        return draws.assign_coords(year=np.append(request.observations.years, request.years))
 
     def mle(self, data: MortalityData) -> NoReturn:
         raise TypeError("A standard table has nothing to estimate.")

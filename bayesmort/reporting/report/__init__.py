@@ -7,15 +7,15 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from bayesmort.data.text import FilePath
 from bayesmort.evaluation.backtesting import Backtest
 from bayesmort.evaluation.comparison import compare
+from bayesmort.io.files import check_target
+from bayesmort.io.text import FilePath
+from bayesmort.plotting.page import Page
 from bayesmort.progress import quiet, step
 from bayesmort.reporting.report import of_backtest, of_comparison, of_fit, valuation
-from bayesmort.reporting.report.page import Page
 from bayesmort.reporting.study import Study
 from bayesmort.results.fit import Fit
-from bayesmort.results.saving.files import check_target
 
 
 def report(

@@ -8,9 +8,9 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from bayesmort.reporting import style
-from bayesmort.reporting.selection import literal
-from bayesmort.results.draws import SAMPLE
+from bayesmort.data.draws import SAMPLE
+from bayesmort.plotting import style
+from bayesmort.plotting.selection import literal
 
 _LONGEST_TITLE = 30
 _LOOK: Any = {

@@ -6,19 +6,19 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from bayesmort.components.grid import Grid
-from bayesmort.components.terms.aftermath import Aftermath
-from bayesmort.components.terms.breaks import Breaks
+from bayesmort.data.draws import SAMPLE
 from bayesmort.data.mortality import MortalityData, populations
+from bayesmort.data.observations import Observations
 from bayesmort.data.validity import population_name
 from bayesmort.inference.shock_years import shock_probability
 from bayesmort.models.relational.model import Relational
+from bayesmort.plotting.page import Block, Finding, Level, table, text
+from bayesmort.plotting.selection import with_fewer_draws
 from bayesmort.reporting.measures import intervals
-from bayesmort.reporting.report.page import Block, Finding, Level, table, text
-from bayesmort.reporting.selection import with_fewer_draws
 from bayesmort.reporting.study import Study
-from bayesmort.results.draws import SAMPLE
 from bayesmort.results.fit import Fit
+from bayesmort.terms.shocks.aftermath import Aftermath
+from bayesmort.terms.trends.breaks import Breaks
 from bayesmort.words import first_few
 
 _GONE = Aftermath(half_life=0)
@@ -83,7 +83,7 @@ def _shocked_ends(fit: Fit) -> list[str]:
     found = []
     for labels, part in populations(fit.data):
         year = part.years[part.observed.any("age").values][-1]
-        chance = _shock_chances(fit, labels, Grid.of(part))[part.years == year].item()
+        chance = _shock_chances(fit, labels, Observations.of(part))[part.years == year].item()
         if chance >= _POSSIBLE:
             found.append(f"{year}, with probability {chance:.2f}{_in_brackets(part)}")
     return found
@@ -98,8 +98,11 @@ def _breaks(fit: Fit) -> Iterator[str]:
     sizes = fit.posterior[[name for name in names if name in fit.posterior]]
     term = next((one for one in terms if one.improvement is not None), Breaks())
     for labels, part in populations(fit.data):
-        grid, own = Grid.of(part), sizes.sel({d: at for d, at in labels.items() if d in sizes.dims})
-        past = grid.where(_shock_chances(fit, labels, grid) <= 0.5)
+        observations, own = (
+            Observations.of(part),
+            sizes.sel({d: at for d, at in labels.items() if d in sizes.dims}),
+        )
+        past = observations.where(_shock_chances(fit, labels, observations) <= 0.5)
         largest = max([term.further_scale(past), *(float(v.median()) for v in own.values())])
         if largest > _LARGE and len((trends := term.trends(past)).lags):
             i = np.abs(trends.lags).argmax()
@@ -110,10 +113,10 @@ def _breaks(fit: Fit) -> Iterator[str]:
             )
 
 
-def _shock_chances(fit: Fit, labels: dict, grid: Grid) -> np.ndarray:
+def _shock_chances(fit: Fit, labels: dict, observations: Observations) -> np.ndarray:
     """The fit's own, if it has them."""
     if "shock_probability" not in fit.idata["constant_data"]:
-        return shock_probability(grid)
+        return shock_probability(observations)
     chances = fit.shock_probability
     return chances.sel({dim: at for dim, at in labels.items() if dim in chances.dims}).values
 

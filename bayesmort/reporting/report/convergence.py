@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesmort.data.draws import SAMPLE
 from bayesmort.data.validity import population_name
 from bayesmort.inference.diagnostics import MAX_MISFIT, MAX_PARETO_K, MAX_RHAT, MIN_ESS, UNJUDGED
+from bayesmort.plotting.page import Block, Finding, Level, facts, picture, table, text
+from bayesmort.plotting.selection import by_population
 from bayesmort.reporting.report import arviz_figures
-from bayesmort.reporting.report.page import Block, Finding, Level, facts, picture, table, text
-from bayesmort.reporting.selection import by_population
-from bayesmort.results.draws import SAMPLE
 from bayesmort.results.fit import Fit
 
 _LOWEST_BFMI = 0.3

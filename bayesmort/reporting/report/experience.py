@@ -4,16 +4,16 @@ from collections.abc import Iterator
 
 import pandas as pd
 
+from bayesmort import plot
+from bayesmort.actuarial.summary import summarize
+from bayesmort.data.draws import SAMPLE
 from bayesmort.evaluation.experience import experience, ranks
 from bayesmort.models.relational import populations
 from bayesmort.models.relational.model import Relational
-from bayesmort.reporting import plot
+from bayesmort.plotting.page import Block, Finding, Level, picture, table, text
+from bayesmort.plotting.selection import by_population, with_fewer_draws
 from bayesmort.reporting.measures import intervals
-from bayesmort.reporting.report.page import Block, Finding, Level, picture, table, text
-from bayesmort.reporting.selection import by_population, with_fewer_draws
 from bayesmort.reporting.study import Study
-from bayesmort.results.draws import SAMPLE
-from bayesmort.results.summary import summarize
 
 _DRAWS = 1000
 _FEWEST_RANKED = 3
@@ -31,7 +31,7 @@ def findings(study: Study, model: Relational) -> Iterator[Finding]:
 
 def section(study: Study, model: Relational) -> Iterator[Block]:
     fit = with_fewer_draws(study.fit, _DRAWS)
-    small = populations.small(fit.data, model._label)
+    small = populations.small(fit.data, model.label)
     caption = "Medians with 95% intervals. At ages without deaths the ratio is the prior's."
     yield picture(plot.ratio(fit, **study.show), caption)
     if not small.observed.any():
@@ -62,7 +62,7 @@ def _shown(rows: pd.DataFrame, by: list[str]) -> pd.DataFrame:
 
 
 def _league(study: Study, model: Relational) -> Iterator[Block]:
-    small = populations.small(study.fit.data, model._label)
+    small = populations.small(study.fit.data, model.label)
     dims = populations.along(small)
     if not study.measures or len(dims) != 1 or small.deaths.sizes[dims[0]] < _FEWEST_RANKED:
         return

@@ -2,10 +2,10 @@
 
 from collections.abc import Iterator
 
+from bayesmort import plot
 from bayesmort.evaluation.backtesting import CASE, CELL, Backtest
-from bayesmort.reporting import plot
+from bayesmort.plotting.page import Block, Finding, Level, Page, facts, picture, table, text
 from bayesmort.reporting.report import record
-from bayesmort.reporting.report.page import Block, Finding, Level, Page, facts, picture, table, text
 
 # Outcomes are so correlated that a calibrated model's coverage strays far from 95%.
 _LEAST_COVERAGE = 0.85

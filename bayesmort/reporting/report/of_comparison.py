@@ -6,9 +6,8 @@ from typing import Any
 import pandas as pd
 from matplotlib.figure import Figure
 
-from bayesmort.reporting import style
-from bayesmort.reporting.report import convergence, record
-from bayesmort.reporting.report.page import (
+from bayesmort.plotting import style
+from bayesmort.plotting.page import (
     Block,
     Finding,
     Level,
@@ -20,7 +19,8 @@ from bayesmort.reporting.report.page import (
     text,
     worst,
 )
-from bayesmort.reporting.selection import literal
+from bayesmort.plotting.selection import literal
+from bayesmort.reporting.report import convergence, record
 from bayesmort.results.fit import Fit
 
 _CLEAR = 2  # standard errors

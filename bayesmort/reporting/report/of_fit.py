@@ -6,31 +6,20 @@ from typing import Any
 
 import xarray as xr
 
-from bayesmort import progress
+from bayesmort import plot, progress
+from bayesmort.actuarial.summary import summarize
 from bayesmort.data.plausibility import doubts
 from bayesmort.errors import ShockWarning
-from bayesmort.models.geometric.model import GeometricDifferences
 from bayesmort.models.relational.model import Relational
-from bayesmort.models.shape_invariant.model import ShapeInvariant
 from bayesmort.models.shock_option import warn_of_an_outlying_end
-from bayesmort.reporting import plot
+from bayesmort.papers.geometric.model import GeometricDifferences
+from bayesmort.papers.shape_invariant.model import ShapeInvariant
+from bayesmort.plotting.page import Block, Finding, Level, Page, code, picture, table, text, worst
 from bayesmort.reporting.field_plots import has_field
 from bayesmort.reporting.report import convergence, experience, outlook, priors, record, valuation
-from bayesmort.reporting.report.page import (
-    Block,
-    Finding,
-    Level,
-    Page,
-    code,
-    picture,
-    table,
-    text,
-    worst,
-)
 from bayesmort.reporting.report.predictive import Checks
 from bayesmort.reporting.study import Study
 from bayesmort.results.fit import Fit
-from bayesmort.results.summary import summarize
 from bayesmort.valuation.capital import Capital
 
 _VERDICTS = {

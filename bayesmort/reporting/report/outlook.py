@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator
 
+from bayesmort import plot
 from bayesmort.actuarial import closure
-from bayesmort.reporting import plot
+from bayesmort.plotting.page import Block, Finding, Level, picture, table, text
 from bayesmort.reporting.fit_plots import rate_fans
 from bayesmort.reporting.measures import Measures
 from bayesmort.reporting.report import assumptions
-from bayesmort.reporting.report.page import Block, Finding, Level, picture, table, text
 from bayesmort.reporting.study import Study
 from bayesmort.reporting.uncertainty import SOURCES
 

@@ -10,17 +10,17 @@ import xarray as xr
 from matplotlib.figure import Figure
 from scipy import special
 
+from bayesmort.data.draws import SAMPLE
 from bayesmort.data.labels import GRID
 from bayesmort.data.mortality import hidden_cells
 from bayesmort.data.validity import population_name
 from bayesmort.evaluation.criteria import loo_with_pit
 from bayesmort.evaluation.scores import covered
-from bayesmort.reporting import style
+from bayesmort.plotting import style
+from bayesmort.plotting.page import Block, Finding, Level, facts, picture, text
+from bayesmort.plotting.selection import by_population, with_fewer_draws
 from bayesmort.reporting.report import remedies
-from bayesmort.reporting.report.page import Block, Finding, Level, facts, picture, text
-from bayesmort.reporting.selection import by_population, with_fewer_draws
 from bayesmort.reporting.study import Study
-from bayesmort.results.draws import SAMPLE
 from bayesmort.results.residuals import completed_deaths
 
 _DRAWS, _FEWEST_DRAWS, _REPLICAS = 1000, 100, 200

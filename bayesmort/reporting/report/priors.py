@@ -10,18 +10,18 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
-from bayesmort.components.priors import POSITIVE
-from bayesmort.components.quantiles import quantile
+from bayesmort.data.draws import SAMPLE
 from bayesmort.data.mortality import MortalityData, populations
 from bayesmort.data.validity import population_name
 from bayesmort.deferred import pm, pytensor
 from bayesmort.models.base import Model
-from bayesmort.models.geometric.model import GeometricDifferences
-from bayesmort.reporting import style
-from bayesmort.reporting.report.page import Block, picture, table, text
-from bayesmort.reporting.selection import literal, positions
+from bayesmort.papers.geometric.model import GeometricDifferences
+from bayesmort.plotting import style
+from bayesmort.plotting.page import Block, picture, table, text
+from bayesmort.plotting.selection import literal, positions
+from bayesmort.priors.prior import POSITIVE
+from bayesmort.priors.quantiles import quantile
 from bayesmort.reporting.study import Study
-from bayesmort.results.draws import SAMPLE
 
 _DRAWS = 1000
 # Evenly spread quantiles stand for a prior's draws, without their noise.

@@ -9,7 +9,7 @@ from importlib.metadata import version
 import numpy as np
 
 from bayesmort.data.mortality import MortalityData, hidden_cells, informative
-from bayesmort.reporting.report.page import Block, bullets, facts, text
+from bayesmort.plotting.page import Block, bullets, facts, text
 from bayesmort.reporting.study import Study
 from bayesmort.results.fit import Fit
 

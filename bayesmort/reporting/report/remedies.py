@@ -2,13 +2,13 @@
 
 from typing import Any
 
-from bayesmort.components.terms.cohort import Cohort
-from bayesmort.components.terms.field import Field
-from bayesmort.components.terms.local_trend import LocalTrend
-from bayesmort.components.terms.smooth_cohort import SmoothCohort
 from bayesmort.models.dynamic_trend import DynamicTrend
 from bayesmort.models.grammar import AgePeriodCohort
 from bayesmort.models.relational.model import Relational
+from bayesmort.terms.bilinear.cohort import Cohort
+from bayesmort.terms.field import Field
+from bayesmort.terms.trends.local_trend import LocalTrend
+from bayesmort.terms.trends.smooth_cohort import SmoothCohort
 
 _LAST_RESORT = "Look for faults in the data on the map of residuals, and run a backtest."
 

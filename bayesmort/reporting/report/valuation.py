@@ -6,8 +6,9 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from bayesmort.reporting import plot
-from bayesmort.reporting.report.page import (
+from bayesmort import plot
+from bayesmort.actuarial.summary import view_of
+from bayesmort.plotting.page import (
     Block,
     Finding,
     Level,
@@ -19,7 +20,6 @@ from bayesmort.reporting.report.page import (
     text,
     worst,
 )
-from bayesmort.results.summary import view_of
 from bayesmort.valuation import workbook
 from bayesmort.valuation.capital import Capital
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayesmort.results.draws import SAMPLE
+from bayesmort.data.draws import SAMPLE
 
 
 def container(groups: Mapping[str, Any]) -> Any:

@@ -10,14 +10,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayesmort.components.builder import Builder, Tensor
-from bayesmort.components.grid import Grid
-from bayesmort.components.likelihoods import Likelihood
+from bayesmort.data.draws import SAMPLE
 from bayesmort.data.labels import GRID
 from bayesmort.data.mortality import MortalityData, populations
+from bayesmort.data.observations import Observations
 from bayesmort.deferred import pm, pt
-from bayesmort.results.draws import SAMPLE, submodel_name
+from bayesmort.likelihoods.families import Likelihood
+from bayesmort.priors.builder import Builder, Tensor
 from bayesmort.results.exports import arviz_export
+from bayesmort.results.forecaster import submodel_name
 
 Pair = tuple["pm.Model", Any]
 
@@ -37,7 +38,7 @@ def from_predictor(
 ) -> Pair:
     """The model cut at its predictor. The inputs are flat, so PyMC refuses to draw them."""
     with pm.Model() as model:
-        builder, dims = Builder(Grid.of(data), {}), data.deaths.dims
+        builder, dims = Builder(Observations.of(data), {}), data.deaths.dims
         parameters = []
         for name in likelihood.parameters:
             own = [dim for dim in dims if dim in posterior[name].dims]

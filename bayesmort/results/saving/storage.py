@@ -13,16 +13,16 @@ import numpy as np
 import xarray as xr
 
 from bayesmort import progress
-from bayesmort.components.spec import from_plain, to_plain
 from bayesmort.data.limits import MOST_EXPANSION
 from bayesmort.data.mortality import MortalityData, from_dataset, to_dataset
-from bayesmort.data.text import FilePath, as_path
 from bayesmort.errors import DataError
 
 # Every model imports this module, and `release` must see the source as it is at that time.
 from bayesmort.executors import release  # noqa: F401
-from bayesmort.results.saving import format_1
-from bayesmort.results.saving.files import draft
+from bayesmort.io.files import draft
+from bayesmort.io.text import FilePath, as_path
+from bayesmort.results.saving import migrations
+from bayesmort.spec import from_plain, to_plain
 
 FORMAT_VERSION = 2
 _SMALL = 64 * 2**20  # bytes that any file may take in memory, however well it is compressed
@@ -80,7 +80,7 @@ def read(path: FilePath) -> tuple[Any, MortalityData, xr.DataTree]:
     try:
         described = json.loads(tree.attrs.pop("model"))
         if str(version) == "1":
-            described = format_1.convert(described, tree)
+            described = migrations.convert(described, tree)
         model = from_plain(described)
         data = from_dataset(tree["data"].to_dataset())
         for group in ("posterior", "sample_stats"):

@@ -1,0 +1,1 @@
+"""A surface of death rates, written as a table, as scenarios or as XTbML."""

@@ -1,1 +1,0 @@
-"""The parts that models are made of. Each owns its priors, variables, future and equation."""

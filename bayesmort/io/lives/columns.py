@@ -1,0 +1,121 @@
+"""Which column has which role, and what its labels mean."""
+
+import re
+import unicodedata
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesmort.data.cells import distinct_cells, plain, text_of
+from bayesmort.data.labels import SEXES
+from bayesmort.errors import DataError
+from bayesmort.io.lives.times import EMPTY
+from bayesmort.io.source import Source
+from bayesmort.words import listed
+
+NEEDED = ("birth", "entry", "exit", "died")
+# The usual names of each role's column, without their spacing.
+NAMES = {
+    "birth": "birth born dob birthdate dateofbirth",
+    "entry": "entry enter start datein entrydate dateofentry startdate entryage ageatentry",
+    "exit": "exit end dateout exitdate dateofexit enddate exitage ageatexit",
+    "died": "died dead death deceased event status exitstatus exitreason",
+    "sex": "sex gender",
+    "amount": "amount pension",
+    "id": "id memberid policyid personid",
+}
+_MEANINGS: dict[str, dict[str, Any]] = {
+    "sex": {name: sex for name, sex in SEXES.items() if sex != "total"},
+    # "d" is not among them: a scheme may mean deferred.
+    "died": dict.fromkeys(["1", "true", "t", "yes", "y", "dead", "died", "death", "deceased"], True)
+    | dict.fromkeys(
+        ["0", "false", "f", "no", "n", "alive", "censored", "other", "active", "in force"], False
+    ),
+}
+
+
+def squeezed(name: object) -> str:
+    return re.sub(r"[ .-]", "", plain(name))
+
+
+def known_names(
+    names: Iterable[object], chosen: Mapping[str, str], roles: Mapping[str, str] = NAMES
+) -> int:
+    """How many of a row's cells would name a column with a role."""
+    known = {*" ".join(roles.values()).split(), *map(squeezed, chosen.values())}
+    return len(known.intersection(map(squeezed, names)))
+
+
+def find(
+    names: Sequence[str],
+    chosen: Mapping[str, str],
+    by: Sequence[str],
+    source: Source,
+    roles: Mapping[str, str] = NAMES,
+    needed: Sequence[str] = NEEDED,
+) -> dict[str, int]:
+    """The position of each role's column, and of each of `by`."""
+    written, found = [squeezed(name) for name in names], {}
+    named = {dim: dim for dim in by if dim != "sex"} | dict(chosen)
+    taken = set(map(squeezed, named.values()))
+    for role in dict.fromkeys([*roles, *by]):
+        usual = [squeezed(named[role])] if role in named else {*roles[role].split()} - taken
+        # A column that is called by the role itself comes before any other.
+        places = [i for i, name in enumerate(written) if name == role and name in usual]
+        places = places or [i for i, name in enumerate(written) if name in usual]
+        fix = f"Name it with columns={{{role!r}: 'its name'}}."
+        if len(places) > 1 and role not in ("id", "amount"):
+            rivals = " and ".join(repr(names[i]) for i in places[:2])
+            raise DataError(f"{source.name}: both {rivals} could be the {role} column. {fix}")
+        if len(places) == 1:
+            found[role] = places[0]
+        elif role in (*needed, *named, *by):
+            raise DataError(
+                f"{source.name} has no column {named.get(role, role)!r} among "
+                f"{listed(map(repr, names), 12)}. {fix}"
+            )
+    guessed = [f"{names[i]!r} as {r}" for r, i in found.items() if written[i] != squeezed(r)]
+    if guessed:
+        source.note(f"read {', '.join(guessed)}.")
+    return found
+
+
+class Labels:
+    """A column of a few distinct labels.
+
+    Attributes:
+        labels: The distinct ones, in order.
+        codes: Each row's place among them, or -1.
+        empty: The rows that have none.
+        unknown: The labels that mean nothing in the column's role.
+    """
+
+    def __init__(self, column: pd.Series, role: str, changes: Mapping[Any, Any]) -> None:
+        codes, cells = distinct_cells(column)
+        changed = {plain(old): new for old, new in changes.items()}
+        cells = [changed.get(plain(cell), cell) for cell in cells]
+        # A group may well be called "none" or "NA".
+        empty = [plain(cell) in (EMPTY if role in _MEANINGS else [""]) for cell in cells]
+        if role in _MEANINGS:
+            meant = [_MEANINGS[role].get(plain(cell).removesuffix(".")) for cell in cells]
+        else:
+            meant = _as_labels(cells, empty)
+        self.labels = sorted({label for label in meant if label is not None})
+        if isinstance(column.dtype, pd.CategoricalDtype) and role not in _MEANINGS:
+            ranks = {plain(label): i for i, label in enumerate(column.cat.categories)}
+            self.labels.sort(key=lambda label: ranks.get(plain(label), len(ranks)))
+        places = {label: i for i, label in enumerate(self.labels)}
+        self.codes = np.array([places.get(label, -1) for label in meant])[codes]
+        self.empty = np.array(empty)[codes]
+        each = zip(cells, meant, empty, strict=True)
+        self.unknown = [text_of(cell) for cell, label, blank in each if label is None and not blank]
+
+
+def _as_labels(cells: list, empty: list[bool]) -> list:
+    """Whole numbers stay numbers, in a text file too; a code such as 01 stays text."""
+    pairs = list(zip(cells, empty, strict=True))
+    whole = all(blank or re.fullmatch("0|[1-9][0-9]{0,8}", plain(cell)) for cell, blank in pairs)
+    texts = [None if blank else unicodedata.normalize("NFC", text_of(c)) for c, blank in pairs]
+    return [text and int(plain(text)) for text in texts] if whole else texts

@@ -1,0 +1,172 @@
+"""Dates, decimal years and decimal ages, however they are written."""
+
+import datetime
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayesmort.data.cells import distinct_cells, normalised, text_of
+from bayesmort.data.limits import OLDEST_AGE
+from bayesmort.io.lives.split import YEAR, is_leap
+
+ORDERS = ("day_first", "month_first")
+EMPTY = {"", ".", "-", "na", "nan", "nat", "n/a", "#n/a", "<na>", "null", "none"}
+EARLIEST, LATEST = 1500, 2500
+
+_MONTHS = [
+    "january",
+    "february",
+    "march",
+    "april",
+    "may",
+    "june",
+    "july",
+    "august",
+    "september",
+    "october",
+    "november",
+    "december",
+]
+_EPOCH = datetime.date(1970, 1, 1).toordinal()
+_CLOCK = re.compile(r"[ t:]+\d\d?:\d\d(:\d\d([.,]\d+)?)? ?([ap]m|z|utc|[-+]\d\d:?\d\d)?$")
+_NUMBER = re.compile(r"[-+]?\d*[.,]?\d+(e[-+]?\d+)?", re.ASCII)
+_PART = re.compile(r"([0-9]+)(?:st|nd|rd|th)?|([a-z]+)")
+_LEAP_DAY = 59
+_NO_DAY = np.nan, np.nan
+
+
+class Times(NamedTuple):
+    """A column as it is written.
+
+    Attributes:
+        days: Since 1970, read day first and month first: (2, row). Most dates have one reading.
+        numbers: Decimal years or ages.
+    """
+
+    days: np.ndarray
+    numbers: np.ndarray
+    empty: np.ndarray
+
+    @classmethod
+    def of(cls, column: pd.Series) -> "Times":
+        empty, nothing = column.isna().to_numpy(), np.broadcast_to(np.nan, (2, len(column)))
+        if pd.api.types.is_datetime64_any_dtype(column):
+            moments = pd.DatetimeIndex(column).tz_localize(None).to_numpy()
+            days = np.where(empty, np.nan, moments.astype("datetime64[D]").astype(float))
+            return cls(np.broadcast_to(days, nothing.shape), nothing[0], empty)
+        if pd.api.types.is_any_real_numeric_dtype(column) and not (column >= 1e7).any():
+            return cls(nothing, column.to_numpy(float, na_value=np.nan), empty)
+        codes, cells = distinct_cells(column)
+        texts = [_text(cell) for cell in cells]
+        readings = np.array([_readings(text) for text in texts]).T
+        empty = np.array([text in EMPTY for text in texts])
+        return cls(readings[:2, codes], readings[2, codes], empty[codes])
+
+    @property
+    def are_dates(self) -> bool:
+        return np.isfinite(self.days).any(0).sum() > np.isfinite(self.numbers).sum()
+
+    @property
+    def are_ages(self) -> bool:
+        return not self.are_dates and 2 * (self.numbers <= OLDEST_AGE).sum() > (~self.empty).sum()
+
+    @property
+    def ambiguous(self) -> np.ndarray:
+        return np.abs(self.days[0] - self.days[1]) > 0
+
+    def ticks(self, order: str | None) -> np.ndarray:
+        """NaN where there is no reading, or where there are two and no `order`."""
+        if not self.are_dates:
+            return np.round(np.where(np.abs(self.numbers) < 1e4, self.numbers, np.nan) * YEAR)
+        if order:
+            return _in_ticks(self.days[ORDERS.index(order)])
+        return _in_ticks(np.where(self.ambiguous, np.nan, np.fmin(*self.days)))
+
+
+def shown_order(columns: Sequence[Times]) -> str | None:
+    """That of all the dates which can be read in only one way, if they agree."""
+    shown = [
+        order
+        for i, order in enumerate(ORDERS)
+        if any((np.isfinite(one.days[i]) & np.isnan(one.days[1 - i])).any() for one in columns)
+    ]
+    return shown[0] if len(shown) == 1 else None
+
+
+def birthdays(birth: np.ndarray, by_calendar: bool) -> np.ndarray:
+    """As `Lives.birthday`. By the calendar, 29 February falls on 1 March in a common year."""
+    year, within = np.divmod(birth, YEAR)
+    if not by_calendar:
+        return np.broadcast_to(within, (2, len(birth)))
+    leap = is_leap(year.astype(int))
+    day = within // (YEAR // (365 + leap))
+    in_common, in_leap = day - (leap & (day > _LEAP_DAY)), day + (~leap & (day >= _LEAP_DAY))
+    return np.array([in_common * (YEAR // 365), in_leap * (YEAR // 366)])
+
+
+def window_in_ticks(window: Any) -> tuple[float, float]:
+    """It holds its last year or its last day whole."""
+    bounds = [None, None] if window is None else window
+    if isinstance(bounds, tuple | list) and len(bounds) == 2:
+        start = -np.inf if bounds[0] is None else _bound(bounds[0], False)
+        end = np.inf if bounds[1] is None else _bound(bounds[1], True)
+        if start < end:
+            return start, end
+    raise ValueError(
+        "window takes a first and a last year or day, as in (2012, 2019) or "
+        f'("2012-04-01", "2020-03-31"), with None for an open side; not {window!r}.'
+    )
+
+
+def _bound(value: Any, is_last: bool) -> float:
+    day, other, number = _readings(_text(value))
+    if EARLIEST <= number <= LATEST:
+        return round((number + (is_last and number % 1 == 0)) * YEAR)
+    return float(_in_ticks(np.array([day + is_last]))[0]) if day == other else np.nan
+
+
+def _in_ticks(days: np.ndarray) -> np.ndarray:
+    known = np.abs(days) < 1e7
+    dates = np.where(known, days, 0).astype("datetime64[D]")
+    starts = dates.astype("datetime64[Y]")
+    year = starts.astype(int) + 1970
+    within = (dates - starts).astype(int) * (YEAR // (365 + is_leap(year)))
+    return np.where(known, year * YEAR + within, np.nan)
+
+
+def _text(cell: Any) -> str:
+    return normalised(text_of(cell)).lower().lstrip("'")
+
+
+def _readings(text: str) -> tuple[float, float, float]:
+    """The day if that comes first, the day if the month does, and the number."""
+    if packed := re.fullmatch(r"([0-9]{4})([0-9]{2})([0-9]{2})(\.0)?", text):
+        text = "-".join(packed.groups()[:3])
+    elif len(text) > 60:
+        return *_NO_DAY, np.nan
+    elif _NUMBER.fullmatch(text):
+        return *_NO_DAY, float(text.replace(",", "."))
+    parts = [digits or word for digits, word in _PART.findall(_CLOCK.sub("", text))]
+    if len(parts) != 3:
+        return *_NO_DAY, np.nan
+    first, second, third = parts
+    if len(first) == 4 and first.isdigit():
+        return (day := _day(first, second, third)), day, np.nan
+    days = _day(third, second, first), _day(third, first, second)
+    if not (first.isdigit() and second.isdigit()):  # A named month shows nothing of the order.
+        days = (np.fmin(*days),) * 2
+    return *days, np.nan
+
+
+def _day(year: str, month: str, day: str) -> float:
+    """A year of two digits could be in either century."""
+    named = [i for i, name in enumerate(_MONTHS, 1) if len(month) > 2 and name.startswith(month)]
+    with suppress(ValueError, OverflowError):
+        if len(year) == 4:
+            date = datetime.date(int(year), named[0] if named else int(month), int(day))
+            return date.toordinal() - _EPOCH
+    return np.nan

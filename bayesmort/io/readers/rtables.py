@@ -1,0 +1,119 @@
+"""The data frames and labelled arrays in an R file, as tables. Each is like a workbook's sheet."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayesmort.data import labels, limits
+from bayesmort.data.cells import plain
+from bayesmort.errors import DataError
+from bayesmort.io import text
+from bayesmort.io.readers import rframes
+from bayesmort.io.readers.rframes import Vector
+from bayesmort.io.tables.headers import role_of
+from bayesmort.io.tables.options import KEYS, MEASURES, Options
+from bayesmort.words import listed
+
+_SHOWS = {
+    "year": labels.is_year,
+    "age": labels.is_age,
+    "sex": lambda label: plain(label) in labels.SEXES,
+}
+
+
+class Found(NamedTuple):
+    path: list[str]  # the names that lead to it, as in `data$Dxt`
+    frame: pd.DataFrame
+    remarks: list[str]
+
+    @property
+    def name(self) -> str:
+        return "$".join(self.path)
+
+
+def read(raw: bytes, file: str, chosen: list[str]) -> list[Found]:
+    """Those that have a chosen name or lie in a list that has, or else all that have ages."""
+    with text.parsing(file, "R data file"):
+        objects = rframes.objects(raw, file, limits.LARGEST_FILE)
+        found = [table for name, one in objects.items() for table in _within(one, [name], {}, file)]
+    if not found:
+        raise DataError(
+            f"{file} has no data frame, and no matrix whose ages and years are given. Save one, "
+            "with dimnames if it is a matrix."
+        )
+    picked = []
+    for name in chosen:
+        if not (named := [one for one in found if f"${name}$" in f"${one.name}$"]):
+            names = listed((one.name for one in found), 20)
+            raise DataError(f"{file} has no table {name!r}. Its tables are {names}.")
+        picked += named
+    with_ages = [one for one in found if any(role_of(n, Options()) == "age" for n in one.frame)]
+    return picked or with_ages or found
+
+
+def has_package_object(raw: bytes, file: str) -> bool:
+    """Whether the file is one for `read_r`: it holds a list with a `type`, or is not read here."""
+    try:
+        with text.parsing(file, "R data file"):
+            objects = rframes.objects(raw, file, limits.LARGEST_FILE).values()
+            lists = [one for one in objects if "data.frame" not in one.attribute("class")]
+            return any("type" in one.attribute("names") for one in lists)
+    except DataError:
+        return True
+
+
+def _within(one: Vector, path: list[str], beside: dict[str, Vector], file: str) -> Iterator[Found]:
+    """`beside` holds the other members of the lists that it lies in."""
+    if "data.frame" in one.attribute("class"):
+        frame = rframes.as_frame(one)
+        ages = one.attribute("row.names")
+        if ages and all(isinstance(age, str) for age in ages) and any(map(labels.is_year, frame)):
+            frame.index = pd.Index(ages)
+        yield Found(path, frame, [])
+    elif isinstance(one.values, list):
+        named = zip(one.attribute("names"), one.values, strict=False)
+        members = {str(name): member for name, member in named if isinstance(member, Vector)}
+        for name, member in members.items():
+            yield from _within(member, [*path, name], beside | members, file)
+    elif len(one.attribute("dim")) > 1 and (axes := _axes(one, beside)):
+        yield _from_array(one, axes, path, beside, file)
+
+
+def _axes(array: Vector, beside: dict[str, Vector]) -> dict[str, list[str]] | None:
+    """The role and labels of each axis: from dimnames, or from vectors of ages and years."""
+    shape = [int(size) for size in array.attribute("dim")]
+    twins = [one for one in (array, *beside.values()) if one.attribute("dim") == shape]
+    dimnames = next(filter(None, (one.attributes.get("dimnames") for one in twins)), None)
+    vectors = {role_of(name, Options()): one for name, one in beside.items()}
+    written: list = dimnames.values if dimnames else [vectors.get("age"), vectors.get("year")]
+    if [len(one.values) if one else None for one in written] != shape:
+        return None
+    names = (dimnames.attribute("names") or [""] * len(shape)) if dimnames else ["age", "year"]
+    axes = {}
+    for name, one in zip(names, written, strict=True):
+        own = [label if isinstance(label, str) else plain(label) for label in one.values]
+        shown = next((key for key, shows in _SHOWS.items() if all(map(shows, own[:3]))), "country")
+        axes[role if (role := role_of(name, Options())) in KEYS else shown] = own
+    return axes if len(axes) == len(shape) and {"age", "year"} <= set(axes) else None
+
+
+def _from_array(
+    array: Vector, axes: dict[str, list[str]], path: list[str], beside: dict[str, Vector], file: str
+) -> Found:
+    said = {name: plain(beside[name].values[0]) for name in ("type", "series") if name in beside}
+    if said.get("type", "central") not in ("central", "initial", "mortality"):
+        raise DataError(f"{file} holds data of type {said['type']!r}. Give mortality data.")
+    limits.check_grid_size(file, {key: len(own) for key, own in axes.items()})
+    values = np.asarray(array.values, float).reshape(list(map(len, axes.values())), order="F")
+    roles = [role for name in path if (role := role_of(name, Options())) in MEASURES]
+    measure = roles[-1] if roles else "value"
+    if measure == "rate":  # R leaves Inf where nobody was exposed
+        values = np.where(np.isinf(values), np.nan, values)
+    frame = pd.MultiIndex.from_product(axes.values(), names=axes).to_frame(index=False)
+    frame[measure], frame.index = values.ravel(), pd.RangeIndex(1, values.size + 1)
+    sexes = [word for word in (*path[1:], said.get("series")) if plain(word) in labels.SEXES]
+    if sexes and "sex" not in axes:
+        frame["sex"] = sexes[0]
+    return Found(path, frame, ["initial exposure"] * (said.get("type") == "initial"))

@@ -1,0 +1,232 @@
+"""Tables of any layout, in one or two files, workbooks or frames."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesmort import progress
+from bayesmort.data.cells import plain
+from bayesmort.data.labels import is_year, year_step
+from bayesmort.data.mortality import MortalityData
+from bayesmort.errors import DataError
+from bayesmort.io.readers import formats
+from bayesmort.io.readers.parts import gather, is_eurostat
+from bayesmort.io.source import Source
+from bayesmort.io.tables import headers
+from bayesmort.io.tables.blocks import Block
+from bayesmort.io.tables.exposure import finish, mean_population, over_periods
+from bayesmort.io.tables.grids import to_grid
+from bayesmort.io.tables.layout import Table
+from bayesmort.io.tables.options import AT_RISK, EVENTS, KEYS, MEASURES, Options, several
+from bayesmort.io.tables.pairs import join
+from bayesmort.io.tables.records import to_records
+from bayesmort.io.tables.selection import column_named
+from bayesmort.io.text import FilePath, read_bytes
+from bayesmort.words import listed
+
+Tabular: TypeAlias = FilePath | pd.DataFrame | pd.Series | xr.Dataset | xr.DataArray
+
+
+def read_table(
+    path_or_frame: Tabular,
+    exposures: Tabular | None = None,
+    *,
+    open_age: bool | int | None = None,
+    sheet: str | Iterable[str] | None = None,
+    columns: Mapping[str, str] | None = None,
+    labels: Mapping[str, Mapping[Any, Any]] | None = None,
+    where: Mapping[str, Any] | None = None,
+    sum_over: str | Iterable[str] | None = None,
+    basis: str | None = None,
+    decimal: str | None = None,
+    missing: Any = None,
+    encoding: str | None = None,
+    suppressed: int | None = None,
+    unit: float | Mapping[str, float] | None = None,
+) -> MortalityData:
+    """Read deaths and exposures by age and year, and by sex and country if they are there.
+
+    What was inferred, left out or suspected is in the result's `notes`.
+
+    Args:
+        path_or_frame: A long or wide table: text, xlsx, Parquet, R's data frames or matrices,
+            or a pandas or xarray object.
+        exposures: A second table, if the first holds only deaths or rates.
+        open_age: True if the last age has no upper bound although its label lacks a `+`. Or an
+            age, from which all older ones are added into an open group.
+        sheet: The name of a workbook's sheet or an R file's object, or of several, deaths first.
+        columns: Names that are not the usual ones, as in `{"deaths": "Döda"}`. The keys are
+            year, age, sex, country, deaths, rate, exposure and population.
+        labels: Labels to rewrite, as in `{"sex": {1: "male", 2: "female"}}`.
+        where: The rows to keep, as in `{"geo": ["AT", "BE"], "age": "60-89"}`.
+        sum_over: Columns whose parts are added up, such as `"Race"`. `"rows"` adds all rows
+            with the same labels.
+        basis: What the exposures are: "central" (person-years or a mid-year population),
+            "initial", or a population counted on 1 "january" or 31 "december".
+        decimal: The decimal mark, "." or ",", where the numbers do not show it.
+        missing: More marks for a missing value, such as "-" or -999.
+        encoding: Of a text file that is neither UTF-8 nor UTF-16, such as "cp1251".
+        suppressed: The smallest count of deaths that is shown. Those that are marked as withheld,
+            are empty or have no row are censored below it.
+        unit: What deaths and exposures are both divided by, such as the mean amount by which they
+            are weighted. Or that of each measure, as in `{"exposure": 12}` for months.
+    """
+    options = Options(
+        open_age=open_age,
+        columns=columns,
+        labels=labels,
+        where=where,
+        sum_over=sum_over,
+        basis=basis,
+        decimal=decimal,
+        missing=missing,
+        encoding=encoding,
+        suppressed=suppressed,
+        unit=unit,
+    )
+    given = [path_or_frame] if exposures is None else [path_or_frame, exposures]
+    sheets, notes = several(sheet), list[str]()
+    sources = [Source(_name(item, i), notes) for i, item in enumerate(given)]
+    choices = [[name] for name in sheets] if len(sheets) == len(given) else [sheets] * len(given)
+    sides = [options] if exposures is None else list(map(options.for_side, (EVENTS, AT_RISK)))
+    with progress.step("Reading the data"), _saying_what_was_understood(notes):
+        files = [_open(*one) for one in zip(given, sources, choices, sides, strict=True)]
+        tables, sex = gather(files, sides, chosen=bool(sheets))
+        _check_options_apply(tables, options)
+        whole = Source(" and ".join(dict.fromkeys(source.name for source in sources)), notes)
+        grid, basis = _combine(tables, whole, options)
+    data = finish(grid, whole, basis)
+    return data.sel(sex=sex) if sex else data
+
+
+@contextmanager
+def _saying_what_was_understood(notes: list[str]) -> Iterator[None]:
+    try:
+        yield
+    except DataError as error:
+        for note in dict.fromkeys(notes):
+            error.add_note(f"  - {note}")
+        raise
+
+
+def _name(item: Tabular, position: int) -> str:
+    if isinstance(item, str | PathLike):
+        return Path(item).name
+    if not isinstance(item, pd.DataFrame | pd.Series | xr.Dataset | xr.DataArray):
+        raise TypeError(f"Give a path, or a pandas or xarray object, not {type(item).__name__}.")
+    return "The second table" if position else "The table"
+
+
+def _open(item: Tabular, source: Source, sheets: list, options: Options) -> list[list[Block]]:
+    if not isinstance(item, str | PathLike):
+        return [[formats.from_frame(item, source, options)]]
+    found = formats.from_bytes(read_bytes(item), source, options, sheets)
+    first = found[0][0]
+    if first.source.separator == " " and {"Year", "Age", "Female", "Male"} <= set(first.names):
+        raise DataError(
+            f"{source.name} is an HMD file, which holds only one of deaths and exposures. "
+            "Give read_hmd the deaths and the exposures file."
+        )
+    return found
+
+
+def _check_options_apply(tables: list[Table], options: Options) -> None:
+    """A misspelt name must not be passed over."""
+    names = [name for table in tables for name in table.names]
+    written = " | ".join(plain(text) for table in tables for text in (*table.names, *table.titles))
+    # Counts with no column name of their own answer to that of their measure.
+    held = MEASURES if len(tables) > 1 else ()
+    unknown = [name for name in options.roles if name not in written and name not in held] + [
+        name
+        for name in (*options.where, *options.sum_over)
+        if not any(column_named(table, name, options) for table in tables)
+    ]
+    if unknown:
+        raise DataError(
+            f"{tables[0].source.name} has no column {unknown[0]!r}. "
+            f"Its columns are {listed(map(repr, names), 12)}."
+        )
+
+
+def _combine(tables: list[Table], whole: Source, options: Options) -> tuple[xr.Dataset, str | None]:
+    """One grid of all the tables, and the basis of its exposures."""
+    events, at_risk = ([t for t in tables if set(t.measures) & side] for side in (EVENTS, AT_RISK))
+    at_risk = at_risk or [table for table in events if set(table.measures) == EVENTS]
+    if not (events and at_risk):
+        raise _lacking(tables, whole, "exposure" if events else "deaths")
+    first, first_source = _stack(events, whole, options)
+    together = [id(table) for table in events] == [id(table) for table in at_risk]
+    second, second_source = (first, first_source) if together else _stack(at_risk, whole, options)
+    basis = options.basis or _basis(at_risk[0], whole)
+    if "rate" in first and "population" in second and "population" not in options.units:
+        _doubt_thousands(second["population"], second_source)
+    period, step = first.attrs["period"], year_step(second["year"].values)
+    if "population" in second and second.attrs["period"] == 1 and period == step > 1:
+        second, basis = over_periods(second, basis, second_source), None
+    elif basis in ("january", "december"):
+        second = mean_population(second, second, basis, second_source)
+    if second is first:
+        return first, basis
+    return join(first, second, (first_source, second_source)), basis
+
+
+def _basis(table: Table, whole: Source) -> str | None:
+    titled = headers.basis_in([*table.names, *table.titles, whole.name])
+    if "population" not in table.measures:
+        return titled if titled == "initial" else None
+    if not (table.basis or titled) and is_eurostat(table):
+        table.source.doubt(
+            "it is in Eurostat's layout but does not name its data set, and is taken as exposure. "
+            "For populations on 1 January, as in demo_pjan, give basis='january'; else "
+            "basis='central'."
+        )
+    return table.basis or titled
+
+
+def _doubt_thousands(people: xr.DataArray, source: Source) -> None:
+    """Beside rates, the unit of a population shows in nothing else."""
+    counts = people.values[people.values > 0]
+    to_two, to_three = (np.isclose(counts, counts.round(n), 1e-12, 0) for n in (2, 3))
+    if to_three.all() and 2 * to_two.sum() < len(counts):
+        source.doubt(
+            "its populations have three decimals, so they look like thousands, and a fit would be "
+            "far too uncertain. If they are, give unit=0.001; if not, unit=1."
+        )
+
+
+def _stack(tables: list[Table], whole: Source, options: Options) -> tuple[xr.Dataset, Source]:
+    source = tables[0].source
+    if len(tables) > 1:
+        source = replace(whole, name=listed((table.source.name for table in tables), 2))
+    records = [to_records(table, options) for table in tables]
+    if len({frozenset(rows.columns.intersection([*KEYS, *MEASURES])) for rows in records}) > 1:
+        raise DataError(
+            f"The tables in {source.name} have different columns. Give them the same, or read "
+            "one at a time."
+        )
+    grid = to_grid(pd.concat(records), source, options)
+    return grid.assign_attrs(has_regions_across=tables[0].has_regions_across), source
+
+
+def _lacking(tables: list[Table], whole: Source, lacks: str) -> DataError:
+    held = tables[0].measures[0]
+    if held == "value":
+        return DataError(
+            f"{whole.name} holds one table of counts, so it lacks either deaths or exposures. "
+            "Give two files or sheets, the deaths first."
+        )
+    names = listed(map(repr, filter(None, tables[0].names)), 6)
+    is_wide = any(is_year(name) for name in tables[0].names)
+    return DataError(
+        f"{whole.name} holds the {held} but lacks the {lacks}: it has no column named {lacks} "
+        f"among {names}. Give two files or sheets, the deaths first"
+        + f", or name the column with columns={{{lacks!r}: 'its name'}}" * (not is_wide)
+        + "."
+    )

@@ -1,0 +1,89 @@
+"""CSV files and workbooks, in which users' names stay text."""
+
+import io
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import count
+from typing import Any
+
+import pandas as pd
+
+from bayesmort import progress
+from bayesmort.io.files import draft
+from bayesmort.io.text import FilePath
+
+_FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
+NOT_IN_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
+_NOT_IN_A_SHEET_NAME = re.compile(r"[\[\]:*?/\\'\t\n\r]")
+# Excel allows 31 units of UTF-16, and a number may have to follow.
+_SHEET_NAME_BYTES = 2 * 25
+_ABOUT = "About"
+
+
+@progress.step("Writing the table")
+def write_csv(table: pd.DataFrame, path: FilePath) -> None:
+    with draft(path) as file:
+        kept_as_text(table).to_csv(file, index=False, float_format="%.7g")
+
+
+def kept_as_text(table: pd.DataFrame) -> pd.DataFrame:
+    """Text that a spreadsheet would run as a formula gets an apostrophe."""
+
+    def as_text(cell: Any) -> Any:
+        return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
+
+    text = [name for name in table if not pd.api.types.is_numeric_dtype(table[name])]
+    safe = table.assign(**{str(name): table[name].map(as_text) for name in text})
+    return safe.rename(columns=as_text)
+
+
+def provenance(view: Mapping[str, str], notes: Iterable[str]) -> list[tuple[str, str]]:
+    """What a reader of an export must know: the user's view, and the notes on the data."""
+    return [*(("Under the view", words) for words in view.values()), *(("Note", n) for n in notes)]
+
+
+@progress.step("Writing the workbook")
+def write_workbook(
+    tables: Sequence[tuple[str, pd.DataFrame]],
+    about: Sequence[tuple[str, Any]],
+    path: FilePath,
+    subject: str | None = "Population",
+) -> None:
+    """A sheet for each named table, and a last one with `about` and the `subject` of each."""
+    from openpyxl import Workbook
+
+    book, taken = Workbook(), {_ABOUT.lower(), "history"}  # Excel keeps History for itself.
+    book.remove(book.active)
+    names: list[tuple] = [(), ("Sheet", subject)]
+    for name, table in tables:
+        sheet = book.create_sheet(_sheet_name(name, taken))
+        _fill(sheet, [[table.index.name, *table.columns], *table.itertuples()])
+        sheet.freeze_panes = "B2"
+        names.append((sheet.title, name))
+    _fill(book.create_sheet(_ABOUT), [*about, *names] if subject else about)
+    book[_ABOUT].column_dimensions["A"].width = 30
+    with draft(path) as file:
+        # On a full disk, a zip file that is left open would fail again as it is collected.
+        book.save(image := io.BytesIO())
+        file.write_bytes(image.getbuffer())
+
+
+def _fill(sheet: Any, rows: Iterable[Sequence[Any]]) -> None:
+    for i, row in enumerate(rows, 1):
+        for j, value in enumerate(row, 1):
+            if isinstance(value, str):
+                cell = sheet.cell(i, j, NOT_IN_XML.sub(" ", value))
+                # The type keeps it text on opening, and the prefix when someone edits the cell.
+                cell.data_type, cell.quotePrefix = "s", True
+            else:
+                sheet.cell(i, j, value)
+
+
+def _sheet_name(name: str, taken: set[str]) -> str:
+    """The nearest name that Excel allows and that is not yet taken, which it then is."""
+    legal = _NOT_IN_A_SHEET_NAME.sub("_", NOT_IN_XML.sub("_", name))
+    short = legal.encode("utf-16-le")[:_SHEET_NAME_BYTES].decode("utf-16-le", "ignore").strip()
+    names = ((short or "q") + f" {n}" * (n > 1) for n in count(1))
+    free = next(one for one in names if one.lower() not in taken)
+    taken.add(free.lower())
+    return free

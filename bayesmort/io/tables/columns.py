@@ -1,0 +1,275 @@
+"""Which columns of a block hold labels, and which hold counts."""
+
+import pandas as pd
+
+from bayesmort.data import labels
+from bayesmort.data.cells import each, plain, text_of
+from bayesmort.errors import DataError
+from bayesmort.io.source import Source
+from bayesmort.io.tables.blocks import Block
+from bayesmort.io.tables.counts import looks_numeric
+from bayesmort.io.tables.headers import (
+    COHORTS,
+    PLACES,
+    SEASONS,
+    TRIANGLES,
+    Heading,
+    heading,
+    role_of,
+    words,
+)
+from bayesmort.io.tables.options import AT_RISK, KEYS, MEASURES, Options
+from bayesmort.words import listed
+
+COUNTS = (*MEASURES, "value")
+_STANDARD = {"year", "age", "deaths", "exposure"}
+
+
+def is_standard(block: Block) -> bool:
+    """Whether its names leave nothing to infer."""
+    return set(map(plain, block.names)) >= _STANDARD
+
+
+def find_columns(
+    block: Block, options: Options
+) -> tuple[dict[str, int], dict[int, Heading], dict[str, str]]:
+    """The column of each label, the columns of counts, and labels stated for the whole block."""
+    found = [heading(name, options) for name in block.names]
+    _refuse_life_table(block, found, options)
+    keys, counts = _assign(block, _with_repeats_as_rates(block, found), options)
+    counts = counts or _regions_across(block, keys, options)
+    stated = {} if is_standard(block) else _stated_above(block, options)
+    across = {key for key in KEYS if any(getattr(one, key) for one in counts.values())}
+    if across & {"age", "year"} or (counts and not any(block.names[:2])):
+        keys |= _unnamed_keys(block, keys, min(counts), {*across, *stated})
+        for i in range(min(counts), len(block.names)):
+            if not block.names[i] and _has_numbers(block, i):
+                raise DataError(f"{block.source.name}: column {i + 1} has no name. Write it in.")
+    if lacking := [key for key in ("year", "age") if key not in {*keys, *across, *stated}]:
+        raise _no_column(block.source, lacking, block.names)
+    if not counts:
+        raise _no_column(block.source, ["deaths", "exposure"], block.names)
+    return keys, counts, {k: v for k, v in stated.items() if k not in {*keys, *across}}
+
+
+def note_columns(
+    block: Block, keys: dict[str, int], counts: dict[int, Heading], options: Options
+) -> None:
+    roles = {i: key for key, i in keys.items()}
+    roles |= {i: str(one.role) for i, one in counts.items() if not any(one[1:])}
+    names = dict(enumerate(block.names))
+    if read := [f"{names[i]!r} as {r}" for i, r in roles.items() if plain(names[i]) not in (r, "")]:
+        block.source.note(f"read the columns {listed(read)}.")
+    if all(one.role == "value" and any(one[1:]) for one in counts.values()):
+        _doubt_unknown(block, set(range(min(counts), max(counts))) - {*roles, *counts}, options)
+    asked = {"", *options.where, *options.sum_over}
+    rest = [n for i, n in names.items() if i not in roles | counts and plain(n) not in asked]
+    splitting = COHORTS, TRIANGLES, PLACES, SEASONS  # noted where they are used
+    if idle := [n for n in rest if not any(kind.fullmatch(plain(n)) for kind in splitting)]:
+        block.source.note(f"did not use the columns {listed(map(repr, idle), 4)}.")
+
+
+def _doubt_unknown(block: Block, among_counts: set[int], options: Options) -> None:
+    numeric = [block.names[i] for i in sorted(among_counts) if _has_numbers(block, i)]
+    if unknown := [repr(name) for name in numeric if not heading(name, options).role]:
+        block.source.doubt(
+            f"among its counts, the columns {listed(unknown, 3)} have names that are not "
+            "understood, and are left out. If they are counts, rename them."
+        )
+
+
+def _no_column(source: Source, lacking: list[str], names: list[str]) -> DataError:
+    return DataError(
+        f"{source.name} has no column named {' or '.join(lacking)}. Its columns are "
+        f"{listed(map(repr, names), 12)}. Say which is which, as in "
+        f"columns={{{lacking[0]!r}: 'its name'}}."
+    )
+
+
+def _assign(
+    block: Block, found: list[Heading], options: Options
+) -> tuple[dict[str, int], dict[int, Heading]]:
+    """The column of each label, and the columns of counts."""
+    names = [plain(name) for name in block.names]
+    if Heading("sex") in found:  # so the Total in `Total 1998` is over something else
+        found = [o._replace(sex=None) if o.year and o.sex == "total" else o for o in found]
+    rivals: dict[Heading, list[int]] = {}
+    for i, one in enumerate(found):
+        if one.role in COUNTS or (one.role and not any(one[1:])):
+            rivals.setdefault(one, []).append(i)
+    named = {one.role for one in rivals if not any(one[1:])}
+    wanted = set(COUNTS)
+    for better, worse in (("deaths", "rate"), ("exposure", "population")):
+        pair = [better, worse] if worse not in options.roles.values() else [worse, better]
+        if any(one.role == pair[0] for one in rivals):
+            wanted -= {pair[1], "value"}
+    if not any(one.role in AT_RISK for one in rivals):
+        wanted.add("rate")  # deaths over rates may be the only way to the exposures
+    is_long = {"age", "year"} <= named
+    by_sex = any(one.sex in ("female", "male") for one in rivals)
+    by_sex &= "sex" not in named and not is_standard(block)
+    keys, counts = {}, {}
+    for one, columns in rivals.items():
+        if one.role in COUNTS and (
+            one.role not in wanted
+            or (is_long and (one.year or one.age))
+            or (one.age and "year" not in named and any(other.year for other in rivals))
+            or (one.age and "age" in named)
+            or (one.sex and not by_sex)
+        ):
+            continue
+        mapped = [i for i in columns if names[i] in options.roles]
+        columns = mapped or [i for i in columns if names[i] == one.role] or columns
+        if len(columns) > 1 and not _say_the_same(block, columns, one):
+            first, second = (block.names[i] for i in columns[:2])
+            raise DataError(
+                f"{block.source.name} has two columns named {first!r} and {second!r} for the same "
+                "thing. Remove one, or say what the columns hold with columns=."
+            )
+        if one.role in COUNTS:
+            counts[columns[0]] = one
+        else:
+            keys[str(one.role)] = columns[0]
+    for key in KEYS:
+        if any(getattr(one, key) for one in counts.values()):
+            keys.pop(key, None)
+            counts = {i: one for i, one in counts.items() if getattr(one, key)}
+    if is_standard(block):
+        _drop_idle_keys(block, keys, options)
+    return keys, counts
+
+
+def _refuse_life_table(block: Block, found: list[Heading], options: Options) -> None:
+    """Its d(x) and L(x) would pass for deaths and exposures, of 100,000 imagined births."""
+
+    def symbol(name: str) -> str:
+        return words(name).replace(" ", "").removeprefix("n")
+
+    symbols, chosen = set(map(symbol, block.names)), set(map(symbol, options.roles))
+    counts = [
+        symbol(name) for name, one in zip(block.names, found, strict=True) if one.role in COUNTS
+    ]
+    own = {"dx", "ex", "mx", "lx"} if "lx" in symbols else set()
+    if "qx" in symbols and set(counts) <= own and not (chosen & own and "lx" not in chosen):
+        raise DataError(
+            f"{block.source.name} is a life table, which has no observed deaths or exposures. "
+            "Read it with bm.read_life_table, or give the counts that it was made from."
+        )
+
+
+def _say_the_same(block: Block, columns: list[int], one: Heading) -> bool:
+    """Whether the later columns only spell out the first one's codes, or are empty."""
+    parse = {"age": labels.parse_age, "year": labels.parse_year, "sex": labels.parse_sex}
+
+    def meaning(cell: str) -> object:
+        try:
+            return parse[str(one.role)](cell)
+        except (DataError, KeyError):
+            return None
+
+    for other in columns[1:]:
+        pairs = set(zip(*(each(block.cells[i], text_of) for i in (columns[0], other)), strict=True))
+        if not any(label for _, label in pairs):
+            continue
+        codes, names = (set(side) for side in zip(*pairs, strict=True))
+        if one.role in COUNTS or not len(codes) == len(names) == len(pairs):
+            return False
+        if any(len({meaning(code), meaning(label)} - {None}) > 1 for code, label in pairs):
+            return False
+    return True
+
+
+def _with_repeats_as_rates(block: Block, found: list[Heading]) -> list[Heading]:
+    """A weekly or monthly table may give its age groups twice: for deaths, and then for rates."""
+    ages = [i for i, one in enumerate(found) if one.age and one.role == "value"]
+    first, second = ages[: len(ages) // 2], ages[len(ages) // 2 :]
+    if not ages or [found[i] for i in first] != [found[i] for i in second]:
+        return found
+    if not any(SEASONS.fullmatch(plain(name)) for name in block.names):
+        return found
+    top = block.cells.iloc[:20]
+    sizes = [
+        top[run].apply(pd.to_numeric, errors="coerce").max(axis=None) for run in (first, second)
+    ]
+    if sizes[1] >= sizes[0]:
+        return found
+    block.source.note("its age groups come twice, and are taken as deaths and then as rates.")
+    roles = dict.fromkeys(first, "deaths") | dict.fromkeys(second, "rate")
+    return [one._replace(role=roles.get(i, one.role)) for i, one in enumerate(found)]
+
+
+def _regions_across(block: Block, keys: dict[str, int], options: Options) -> dict[int, Heading]:
+    """Where no name says what is counted, columns of numbers under other names are populations."""
+    rest = [i for i, name in enumerate(block.names) if name and i not in keys.values()]
+    rest = [i for i in rest if _has_numbers(block, i)]
+    names = [block.names[i] for i in rest]
+    if "country" in keys or not (options.is_paired or not any(block.names[:2])):
+        return {}
+    if len(set(names)) < max(len(names), 2):
+        return {}
+    block.source.note(f"each of the columns {listed(map(repr, names), 3)} is a population.")
+    return {i: Heading("value", country=block.names[i]) for i in rest}
+
+
+def _has_numbers(block: Block, column: int) -> bool:
+    return bool(block.cells[column].iloc[:20].map(looks_numeric).any())
+
+
+def _drop_idle_keys(block: Block, keys: dict[str, int], options: Options) -> None:
+    """In a standard table, `gender` or `location` counts only if it tells rows apart."""
+    names = {key: plain(block.names[i]) for key, i in keys.items()}
+    loose = [key for key, name in names.items() if name != key and name not in options.roles]
+    firm = [i for key, i in keys.items() if key not in loose]
+    for key in loose:
+        distinct = block.cells[[*firm, keys[key]]].astype(str).drop_duplicates()
+        if not distinct.duplicated(firm).any():
+            del keys[key]
+
+
+def _unnamed_keys(
+    block: Block, keys: dict[str, int], first_count: int, known: set[str]
+) -> dict[str, int]:
+    """A wide table often has no names above its labels, so the labels must show what they are."""
+    tests = {
+        "age": is_age_label,
+        "year": lambda cell: labels.is_year(text_of(cell)),
+        "sex": _is_sex,
+    }
+    free = [i for i in range(first_count) if i not in keys.values()]
+    found: dict[str, int] = {}
+    for key in [key for key in tests if key not in {*keys, *known}]:
+        fitting = []
+        for i in free:
+            top = list(filter(text_of, block.cells[i].iloc[:20]))
+            if 2 * sum(map(tests[key], top)) > len(top):
+                fitting.append(i)
+        if len(fitting) > 1:
+            raise DataError(
+                f"{block.source.name} has two columns that could be the {key}. Name one {key}."
+            )
+        if fitting:
+            found[key] = fitting[0]
+            free.remove(fitting[0])
+            block.source.note(f"column {fitting[0] + 1} is taken as the {key}.")
+    if "age" not in {*keys, *known, *found} and first_count - 1 not in {-1, *keys.values()}:
+        return {"age": first_count - 1}  # where the ages would be, for a message to point at
+    if free and {"age", "year"} <= known and "country" not in {*keys, *known}:
+        return found | {"country": free[0]}
+    return found
+
+
+def _is_sex(cell: object) -> bool:
+    return plain(cell) in labels.SEXES
+
+
+def _stated_above(block: Block, options: Options) -> dict[str, str]:
+    """Labels for the whole table, from rows such as `Sex | Females`."""
+    pairs = [cells for row in block.above if len(cells := list(filter(None, row))) == 2]
+    stated = {role_of(name, options): label for name, label in pairs}
+    valid = {"age": is_age_label, "sex": _is_sex}
+    return {key: stated[key] for key in valid if key in stated and valid[key](stated[key])}
+
+
+def is_age_label(cell: object) -> bool:
+    special = labels.TOTAL, labels.NOT_STATED, labels.OPEN_ENDED
+    return labels.is_age(text_of(cell)) or any(kind.fullmatch(plain(cell)) for kind in special)

@@ -1,0 +1,108 @@
+"""From arrays of what a source counts to deaths and central exposures. Every reader ends here."""
+
+import numpy as np
+import xarray as xr
+
+from bayesmort.data.labels import year_step
+from bayesmort.data.mortality import MortalityData
+from bayesmort.data.plausibility import doubts
+from bayesmort.errors import DataError
+from bayesmort.io.source import Doubt, Source, warn_of_doubts
+from bayesmort.io.tables.options import HIDDEN
+from bayesmort.words import counted
+
+
+def mean_population(start: xr.Dataset, end: xr.Dataset, basis: str, source: Source) -> xr.Dataset:
+    """Average the head counts at the two ends of each year.
+
+    `start` and `end` differ only in a year when the territory changed.
+    """
+    name = "population" if "population" in start else "exposure"
+    if start.attrs["period"] != 1 or year_step(start["year"].values) != 1:
+        raise DataError(f"{source.name} needs a population for every year to give exposures.")
+    lag = int(basis == "december")
+    first = start[name].assign_coords(year=start["year"] + lag)
+    last = end[name].assign_coords(year=end["year"] + lag - 1)
+    day = "31 December" if lag else "1 January"
+    source.note(f"exposure is the mean of the populations on {day} at the two ends of each year.")
+    mean = ((first + last) / 2).rename("population").to_dataset()
+    return mean.assign(age_width=start["age_width"]).assign_attrs(start.attrs)
+
+
+def over_periods(counts: xr.Dataset, basis: str | None, source: Source) -> xr.Dataset:
+    """Person-years between head counts that are several years apart."""
+    step, people = year_step(counts["year"].values), counts["population"]
+    people = people.assign_coords(year=people["year"] + (basis == "december"))
+    lived = step * (people + people.assign_coords(year=people["year"] - step)) / 2
+    source.note(
+        f"exposure is {step} times the mean of the populations at the two ends of each period."
+    )
+    return xr.Dataset(
+        {"exposure": lived, "age_width": counts["age_width"]}, attrs=counts.attrs | {"period": step}
+    )
+
+
+def finish(grid: xr.Dataset, source: Source, basis: str | None = None) -> MortalityData:
+    """Convert to deaths and central exposures, and warn of whatever looks wrong."""
+    exposure = grid["population" if "population" in grid else "exposure"]
+    deaths = grid["deaths"] if "deaths" in grid else _from_rates(grid["rate"], exposure, source)
+    hidden = grid[HIDDEN].fillna(0) if HIDDEN in grid else xr.zeros_like(deaths)
+    if basis == "initial":
+        if "rate" in grid or (grid["age_width"][:-1] > 1).any():
+            raise DataError(
+                f"{source.name}: initial exposures can be converted only with deaths by single "
+                "years of age. Give central exposures."
+            )
+        exposure = exposure - (deaths + hidden / 2) / 2
+        source.note("initial exposures are converted to central ones, less half of the deaths.")
+    elif "population" in grid and basis is None:
+        source.note(
+            "the population is taken as exposure, as suits a mean or mid-year population. "
+            "If it was counted at the turn of the year, give basis='january' or 'december'."
+        )
+    elif "population" in grid and basis == "central":
+        source.note("the population is taken as exposure.")
+    if "population" in grid and (uncounted := (deaths > 0) & (exposure == 0)).any():
+        # Someone can reach an age and die between two head counts, so this is no mistake.
+        source.doubt(
+            f"missing, because the population is zero: {counted(int(uncounted.sum()), 'cell')} "
+            f"with {counted(float(deaths.where(uncounted).sum()), 'death')}, from age "
+            f"{int(uncounted['age'].where(uncounted).min())} up."
+        )
+        exposure = exposure.where(~uncounted)
+    if not (deaths.notnull() & (exposure > 0)).any():
+        raise DataError(
+            f"{source.name} leaves no cell with both deaths and an exposure. Check that the rows "
+            "which you keep or add up have both."
+        )
+    bounds = {"censored": (deaths + hidden).where(hidden > 0), "at_least": deaths}
+    widths = grid["age_width"].values
+    return with_notes(deaths.where(hidden == 0), exposure, widths, source, **bounds)
+
+
+def with_notes(
+    deaths: xr.DataArray,
+    exposure: xr.DataArray,
+    widths: np.ndarray,
+    source: Source,
+    **bounds: xr.DataArray,
+) -> MortalityData:
+    """The last step of a reader, which warns its caller of every doubt."""
+    notes = [*source.notes, *(Doubt(f"{source.name}: {d}") for d in doubts(deaths, exposure))]
+    try:
+        data = MortalityData(deaths, exposure, widths, notes, **bounds)
+    except DataError as error:
+        raise DataError(f"{source.name}: {error}") from None
+    warn_of_doubts(notes)
+    return data
+
+
+def _from_rates(rates: xr.DataArray, exposure: xr.DataArray, source: Source) -> xr.DataArray:
+    deaths = (rates * exposure).where(exposure != 0, 0)
+    if deaths.sum() > exposure.where(np.isfinite(deaths)).sum():
+        raise DataError(
+            f"{source.name}: the rates average more than 1, so they may be per 1,000 or 100,000. "
+            "Say which, as in unit={'rate': 1000}, or give the deaths themselves."
+        )
+    source.note("deaths are the rates times the exposures, and carry the rates' rounding.")
+    return deaths

@@ -1,0 +1,143 @@
+"""From records to arrays over populations, ages and years."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesmort.data import labels, limits
+from bayesmort.data.cells import alike, each
+from bayesmort.data.validity import impossible_counts
+from bayesmort.errors import DataError
+from bayesmort.io.source import Source
+from bayesmort.io.tables.hidden import BLANK, with_blanks_hidden
+from bayesmort.io.tables.options import EVERY_ROW, HIDDEN, MEASURES, Options
+from bayesmort.io.tables.sums.oldest import with_one_open_age
+from bayesmort.io.tables.sums.parts import counts_in, leave_out, without_repeats
+from bayesmort.words import counted, listed
+
+_SUSPECT_GAP = 50  # years
+
+
+def to_grid(rows: pd.DataFrame, source: Source, options: Options) -> xr.Dataset:
+    """The counts that the records hold, with `age_width` and the labels' `period` in years."""
+    if HIDDEN in rows:
+        rows = rows.assign(**{HIDDEN: rows[HIDDEN].fillna(0)})
+    measures = [name for name in MEASURES if name in rows]
+    rows, coords = _with_populations(rows, measures[0], source)
+    dims = [*coords, "age", "year"]
+    rows = without_repeats(rows, dims, source)
+    _check_rows(rows, dims, measures)
+    try:
+        rows = with_one_open_age(rows, options.open_from, source)
+        ages, years = set(rows["age"]), set(rows["year"])
+        age_bounds, widths = labels.age_grid(ages, options.open_age)
+        grid = {"age": age_bounds, "year": labels.year_grid(years)}
+    except DataError as error:
+        raise DataError(f"{source.name}: {error}") from None
+    rows = rows.assign(
+        **{key: each(rows[key], lambda span: span.start).astype(int) for key in grid}
+    )
+    _check_rows(rows, dims, measures)  # 1990 and 1990-1990 are one year
+    coords |= grid
+    limits.check_grid_size(source.name, {dim: len(values) for dim, values in coords.items()})
+    _note_gaps(rows, grid, source)
+    if options.open_age is None and widths[-1] == 1 and age_bounds[-1] >= 80:
+        source.note(f"age {age_bounds[-1]} is one year of age. If it is open, give open_age=True.")
+
+    cells = tuple(pd.Index(values).get_indexer(rows[dim]) for dim, values in coords.items())
+    is_guessed = options.open_age is None and widths[-1] > 1 and (age_bounds[-1], None) in ages
+    about = {
+        "period": int(max(span.width or 1 for span in years)),
+        "last_width_is_guessed": is_guessed,
+    }
+    table = xr.Dataset({"age_width": ("age", widths)}, coords, about)
+    shape = [len(values) for values in coords.values()]
+    for name in counts_in(rows):
+        values = np.full(shape, np.nan)
+        values[cells] = rows[name]
+        table[name] = dims, values
+    blank = np.ones(shape, bool)
+    blank[cells] = rows[BLANK].eq(True) if BLANK in rows else False
+    return with_blanks_hidden(table.assign({BLANK: (dims, blank)}), source, options)
+
+
+def _with_populations(
+    rows: pd.DataFrame, measure: str, source: Source
+) -> tuple[pd.DataFrame, dict[str, np.ndarray]]:
+    coords = {}
+    if "country" in rows:
+        coords["country"] = np.array(list(rows["country"].unique()))
+        if near := alike(coords["country"]):
+            source.doubt(
+                f"the names {listed(near)} differ only in how they are typed, "
+                "but are read as separate populations. Join them with labels=."
+            )
+    if "sex" in rows:
+        is_total = (rows["sex"] == "total").to_numpy()
+        if rows[measure][~is_total].notna().any():
+            _check_totals_are_spare(rows, rows[~is_total])
+            rows = leave_out(rows, is_total, "for both sexes together", source)
+        elif is_total.any():
+            rows = rows[is_total]
+        coords["sex"] = np.array(sorted(rows["sex"].unique()))
+    return rows, coords
+
+
+def _check_totals_are_spare(rows: pd.DataFrame, by_sex: pd.DataFrame) -> None:
+    """Totals may be left out only where the sexes carry the same information."""
+    keys = [key for key in ("country", "year") if key in rows]
+    covered = pd.MultiIndex.from_frame(rows[keys]).isin(pd.MultiIndex.from_frame(by_sex[keys]))
+    if not covered.all():
+        row = rows[~covered].iloc[0]
+        raise row["source"].error(
+            row.name,
+            "this year has only a total, where others have each sex. Keep the rows of one kind.",
+        )
+
+
+def _check_rows(rows: pd.DataFrame, dims: list[str], measures: list[str]) -> None:
+    faults = [(rows.duplicated(dims), "a second row with other counts", "")]
+    if {"deaths", "exposure"} <= set(measures):
+        faults[:0] = impossible_counts(rows["deaths"], rows["exposure"])
+    else:
+        faults[:0] = [fault for name in measures for fault in impossible_counts(rows[name], np.nan)]
+    for mask, fault, fix in faults:
+        if mask.any():
+            row = rows[mask.to_numpy()].iloc[0]
+            name = ", ".join(row[dim] for dim in dims[:-2])
+            place = f"at age {row['age']} in {row['year']}" + f" ({name})" * bool(name)
+            found = ", ".join(f"{measure} {row[measure]:g}" for measure in measures)
+            fix = fix or _way_to_tell_apart(rows, dims)
+            raise row["source"].error(row.name, f"{fault} {place}: {found}. {fix}")
+
+
+def _way_to_tell_apart(rows: pd.DataFrame, dims: list[str]) -> str:
+    """Name the column of labels, if there is one, that splits the rows of a cell."""
+    others = [name for name in rows if name.startswith("(")]
+    text = rows[[*dims, *others]].astype(str)
+    splitting = [
+        n for n in others if text.duplicated([*dims, n]).sum() < text.duplicated(dims).sum()
+    ]
+    can_add = "rate" not in rows
+    if not splitting:
+        return "Keep one" + f", or add them up with sum_over={EVERY_ROW!r}" * can_add + "."
+    name = min(splitting, key=lambda name: text[name].nunique())
+    column = name[1:-1]
+    ways = [f"choose one with where={{{column!r}: ...}}"]
+    if can_add:
+        ways.insert(0, f"add them up with sum_over={column!r}")
+    if "country" not in dims:
+        ways.append(f"keep them apart with columns={{'country': {column!r}}}")
+    return f"The rows differ in {column} ({listed(text[name].unique(), 4)}): {', or '.join(ways)}."
+
+
+def _note_gaps(rows: pd.DataFrame, grid: dict[str, np.ndarray], source: Source) -> None:
+    for key, values in grid.items():
+        if len(absent := np.setdiff1d(values, rows[key].unique())):
+            source.note(
+                f"missing for want of rows: {counted(len(absent), key)} ({listed(absent)})."
+            )
+    years = np.sort(rows["year"].unique())
+    if len(years) > 2 and (gaps := np.diff(years)).max() > max(_SUSPECT_GAP, gaps.min()):
+        before, after = years[gaps.argmax() :][:2]
+        source.doubt(f"the years jump from {before} to {after}. Look for a mistyped year.")

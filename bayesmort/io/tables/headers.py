@@ -1,0 +1,195 @@
+"""What column names and titles mean, and which row holds the column names."""
+
+import re
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+from bayesmort.data import labels
+from bayesmort.data.cells import plain, text_of
+from bayesmort.io.tables.options import MEASURES, Options
+
+_NAMES = {
+    "year": "years?|yr|time( period)?|period|(calendar|reference) year|year of death|jahr|année"
+    "|año|anno|jaar|år",
+    "age": "ages?|x|age ?(group|class|band|range|interval)s?|age (in years|at death)"
+    "|(single|five|ten) year (ages|age groups)|alter|âge|edad|età|leeftijd|ålder|alder",
+    "sex": "sex|gender|geschlecht|sexe|sexo|sesso|geslacht|kön|køn",
+    "country": "country( name)?|geo|popname|location|geopolitical entity reporting",
+    "deaths": "((number|no|n|total) (of )?)?deaths?( counts?)?|d|dxt?|died",
+    "exposure": "(central )?(exposures?|exposed)( to risk)?|expos?|e|ext?|etr|person ?years|pyrs?",
+    # Statistics Sweden spells it "popuation".
+    "population": "((mean|average|mid ?year|total) )?(pop[ns]?|popul?ations?)( size| estimates?)?"
+    "( (on |at )?(1 jan(uary)?|31 dec(ember)?))?",
+    "rate": "((central )?(death|mortality) )?rates?|mxt?",
+    "value": "(obs |observation )?values?|counts?|number",
+}
+_ROLE = re.compile("|".join(f"(?P<{role}>{usual})" for role, usual in _NAMES.items()))
+# Columns of labels that may split a cell's rows in a way that needs no `sum_over`.
+COHORTS = re.compile(r"(birth )?cohort|birth year|year of birth")
+TRIANGLES = re.compile(r"lexis|(lexis )?triangle")
+PLACES = re.compile(
+    r"(?:country|region|county|state|province|municipality|district|area|canton) ?(?:name|(code))?"
+    r"|name"
+)
+SEASONS = re.compile(r"(?:iso |calendar )?(week|month|quarter)(?: number| of death| code)?")
+_IN_TITLES = {
+    "rate": r"\b(rates?|mx)\b",
+    "deaths": r"\b(deaths?(?! rate)|magec|dxt?|gestorbene|sterbefälle|décès|defunciones|decessi)\b",
+    "exposure": r"\b(exposures?|person years|ext)\b",
+    "population": r"\b(pops?|populations?|pjan(group)?|bevölkerung(sstand)?|población)\b",
+}
+_BASES = {
+    "central": r"\b(mean|average|mid ?year) (\w+ )?pop|\bmean year ended",
+    "initial": r"^initial exposure$",
+    **{
+        basis: rf"\bpop\w* (\w+ ){{0,2}}({day})\b|\b({day}) pop"
+        for basis, day in {
+            "january": "1(st)? jan(uary)?|jan(uary)? 1(st)?",
+            "december": "31(st)? dec(ember)?|dec(ember)? 31(st)?",
+        }.items()
+    },
+}
+_YEAR = re.compile(r"(?<![\d.,])(?:\b[xy])?([12]\d{3}(?:[-\u2013]\d{4})?)(?![.,]?\d)")
+_CODED_NAME = re.compile(r"(sex|age|geo|TIME_PERIOD|OBS_VALUE): ?[^:\d]+", re.IGNORECASE)  # SDMX's
+_COUNT_BY_AGES = re.compile(r"([a-z ]+?) ?(\d{1,3})(?:[ -](\d{1,3})|\+|p)")  # D0_14, Deaths 85+
+_MOST_CELLS_ABOVE = 3000  # so that a file with no header is soon given up
+_FRACTION = re.compile(r"\d+\.\d*[1-9]\d*")
+_NUMERIC = re.compile(r"[-+]?\d[\d.,]*")
+
+
+class Heading(NamedTuple):
+    """What a column holds, and the labels that its name gives to all of its cells."""
+
+    role: str | None  # None if the name is unknown, "value" if it does not say what is counted
+    year: str | None = None
+    sex: str | None = None
+    age: str | None = None
+    country: str | None = None
+
+
+def words(text: object) -> str:
+    return " ".join(re.findall(r"[^\W_]+", plain(text)))
+
+
+def _title_words(title: str) -> str:
+    """With words that run together, as in a file's name `FRMaleData`, taken apart."""
+    return words(re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", " ", title))
+
+
+def role_of(name: object, options: Options) -> str | None:
+    if plain(name) in options.roles:
+        return options.roles[plain(name)]
+    bare = words(re.sub(r"\((years|labels|number|persons)\)$", "", plain(name)))
+    found = _ROLE.fullmatch(bare)
+    if not found and (coded := _CODED_NAME.fullmatch(text_of(name))):
+        return role_of(coded[1], options)
+    return found.lastgroup if found else None
+
+
+def heading(name: object, options: Options) -> Heading:
+    """Take a name such as `Deaths`, `2019`, `Female` or `Number of deaths 2019` apart."""
+    if not (text := plain(name)[:200]):
+        return Heading(None)
+    if _FRACTION.fullmatch(text):
+        return Heading(None)
+    if role := role_of(text, options):
+        return Heading(role)
+    if labels.is_age(text):
+        return Heading("value", age=text)
+    if text.isdigit() or labels.is_year(text):
+        return Heading("value", year=text)
+    if found := _COUNT_BY_AGES.fullmatch(text):
+        role = "rate" if found[1] == "r" else role_of(found[1], options)
+        if role in MEASURES:
+            return Heading(role, age=found[2] + (f"-{found[3]}" if found[3] else "+"))
+    year = None
+    if found := _YEAR.search(text):
+        year, text = found[1], f"{text[: found.start()]} {text[found.end() :]}"
+        text = re.sub(rf"\(?(?:{labels.UNFINISHED.pattern})\)?", "", text)
+    if words(text) and (role := role_of(text, options)):
+        return Heading("value" if role == "year" else role, year)
+    parts = words(text).replace("both sexes", "both").split()
+    sex = next((part for part in parts if part in labels.SEXES), None)
+    rest = " ".join(part for part in parts if part != sex)
+    if not (year or sex):
+        return Heading(None)
+    return Heading(role_of(rest, options) if rest else "value", year, sex and labels.SEXES[sex])
+
+
+def header_score(cells: Sequence[object], options: Options) -> int:
+    """How many cells read as column names; 0 if together they cannot head a table."""
+    found = [heading(cell, options) for cell in cells[:400]]
+    roles = {one.role for one in found if not (one.year or one.sex)}
+    years = sum(bool(one.year and one.role) for one in found)
+    ages = sum(bool(one.age) for one in found)
+    is_header = (
+        ("age" in roles and ("year" in roles or any(one.year for one in found)))
+        or (years > 1 and not ages)
+        or (ages > 1 and "year" in roles)
+        or (ages > 2 and ages == len(found) - 1 and not plain(cells[0]))
+    )
+    return sum(one.role is not None for one in found) if is_header else 0
+
+
+def find_header(rows: Iterable[Sequence[object]], options: Options) -> tuple[int, int]:
+    """The score and position of the likeliest header above the first row of numbers."""
+    best, seen, above = (0, 0), 0, list[object]()
+    for position, cells in enumerate(rows):
+        if seen > _MOST_CELLS_ABOVE:
+            break
+        seen += sum(map(bool, cells[:400]))
+        numbers = sum(bool(_NUMERIC.fullmatch(plain(cell))) for cell in cells[:20])
+        if numbers > 1 and best[0] and not _could_be_names(cells, options):
+            break
+        if len(cells) > 1 and (score := header_score(cells, options)):
+            best = max(best, (score, position))
+        elif not best[0] and _are_unnamed_labels(above, cells):
+            return sum(map(bool, map(text_of, above))), position - 1
+        above = list(cells[:400])
+    return best
+
+
+def _are_unnamed_labels(names: Sequence[object], cells: Sequence[object]) -> bool:
+    """Whether a row starts with a year and an age, above which its header is empty."""
+    start = next((i for i, name in enumerate(names) if text_of(name)), 0)
+    first = list(map(text_of, cells[:start]))
+    return any(map(labels.is_year, first)) and any(map(labels.is_age, first))
+
+
+def _could_be_names(cells: Sequence[object], options: Options) -> bool:
+    all_years = all(_YEAR.fullmatch(plain(cell)) for cell in cells[1:400])
+    # After the first cell, an x among numbers marks a missing value and does not name the age.
+    names = [*cells[:1], *(cell for cell in cells[1:20] if plain(cell) != "x")]
+    return all_years or any(role_of(name, options) in ("age", "year") for name in names)
+
+
+def measure_in(titles: Iterable[str]) -> str | None:
+    """What the first title that names just one measure says is counted."""
+    for title in map(_title_words, titles):
+        named = [measure for measure, word in _IN_TITLES.items() if re.search(word, title)]
+        if len(named) == 1:
+            return named[0]
+    return None
+
+
+def sex_in(titles: Iterable[str]) -> str | None:
+    for title in titles:
+        text = _title_words(title)
+        # One letter is a sex only at the end of a name such as `mxM.txt`.
+        letter = re.findall(
+            r"\b(?:deaths|mx|exposures?|pop|population) ([fm])(?: [a-z]{2,4})?$", text
+        )
+        named = {labels.SEXES.get(word) for word in text.split() if len(word) > 2 or word in letter}
+        if len(sexes := named & {"female", "male"}) == 1:
+            return sexes.pop()
+    return None
+
+
+def basis_in(titles: Iterable[str]) -> str | None:
+    """When in the year a population was counted, by the first title that says so."""
+    for title in map(_title_words, titles):
+        if re.search(r"\bpjan", title):  # Eurostat's code for its 1 January populations
+            return "january"
+        if found := [basis for basis, day in _BASES.items() if re.search(day, title)]:
+            return found[0]
+    return None

@@ -1,0 +1,112 @@
+"""Small counts that a publisher withholds. They are not missing: each lies in a known range."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesmort.data.cells import each, plain
+from bayesmort.io.source import Source
+from bayesmort.io.tables.options import HIDDEN, Options
+from bayesmort.words import counted, listed
+
+BLANK = "blank"  # marks the records whose deaths are not written, which `suppressed=` may hide
+_USUAL_FLOOR = 10  # the smallest count that CDC WONDER shows
+_BELOW = re.compile(r"(<=|≤|<|less than|fewer than|under) ?(\d{1,4})")
+_CONFIDENTIAL = {"suppressed", "confidential", "c", "s", "x", "*", "[c]", "[x]"}
+_NEAR_THE_FLOOR = 3  # times the floor. Chance takes no larger count below it
+_FEWEST_SIGNS = 5
+
+
+def read_marks(rows: pd.DataFrame, source: Source, options: Options) -> pd.DataFrame:
+    """Deaths marked as withheld become 0, and `HIDDEN` says how many more they may be."""
+    floor = options.suppressed
+
+    def most(cell: object) -> float:
+        if not isinstance(cell, str) or cell[:1].isdigit():
+            return 0
+        if (mark := plain(cell)) in options.missing:
+            return 0
+        if found := _BELOW.fullmatch(mark):
+            return max(int(found[2]) - (found[1] not in ("<=", "≤")), 0)
+        if floor:
+            return floor - 1 if mark in _CONFIDENTIAL else 0
+        return _USUAL_FLOOR - 1 if mark == "suppressed" else 0
+
+    if floor:
+        is_blank = each(rows["deaths"], lambda cell: plain(cell) in {"", "na", "nan"})
+        rows = rows.assign(**{BLANK: is_blank.astype(bool)})
+    bounds = each(rows["deaths"], most).astype(float)
+    if not (is_hidden := bounds > 0).any():
+        return rows
+    marks = rows["deaths"][is_hidden]
+    source.note(
+        f"censored, not missing: {counted(len(marks), 'count')} marked {listed(map(repr, marks))}."
+    )
+    if not floor and "suppressed" in map(plain, marks.unique()):
+        source.doubt(
+            f"suppressed counts are taken to lie between 0 and {_USUAL_FLOOR - 1}. Give the "
+            f"smallest count that is shown, as in suppressed={_USUAL_FLOOR}; or "
+            "missing='Suppressed' if they may be of any size."
+        )
+    return rows.assign(deaths=rows["deaths"].mask(is_hidden, "0"), **{HIDDEN: bounds})
+
+
+def with_blanks_hidden(grid: xr.Dataset, source: Source, options: Options) -> xr.Dataset:
+    """Deaths with no row or an empty cell are hidden if the user says so, or else suspected."""
+    if "deaths" not in grid:
+        return grid.drop_vars(BLANK)
+    deaths, hidden = grid["deaths"], grid.get(HIDDEN, 0 * grid["deaths"])
+    shown = deaths.where((deaths > 0) & (hidden == 0))
+    # A year with no count at all was not recorded.
+    in_record = deaths.notnull().any([dim for dim in ("sex", "age") if dim in deaths.dims])
+    least = shown.fillna(np.inf).min("year")
+    if (floor := options.suppressed) is None:
+        if not (hidden > 0).any():
+            _suspect(shown, deaths.isnull(), in_record & (least < 2 * least.min()), source)
+        return grid.drop_vars(BLANK)
+    floor_in_units = floor / options.units.get("deaths", 1)
+    is_small = np.isinf(least) | (least < _NEAR_THE_FLOOR * floor_in_units)
+    hide, grid = grid[BLANK] & in_record & is_small, grid.drop_vars(BLANK)
+    if not hide.any():
+        return grid
+    source.note(f"censored below {floor}: {counted(int(hide.sum()), 'cell')} with no count.")
+    most = (floor - 1) / options.units.get("deaths", 1)
+    grid = grid.assign({"deaths": deaths.where(~hide, 0), HIDDEN: hidden.where(~hide, most)})
+    for name in {"exposure", "population"} & set(grid):
+        grid[name] = _interpolated(grid[name], hide, source)
+    return grid
+
+
+def _suspect(
+    shown: xr.DataArray, gaps: xr.DataArray, is_small: xr.DataArray, source: Source
+) -> None:
+    """Counts crowd down to a floor, and below it there are only gaps."""
+    floor = float(shown.fillna(np.inf).min())
+    if not 2 < floor < 50 or (shown % 1).fillna(0).any():
+        return
+    if min(int((gaps & is_small).sum()), int((shown < 1.3 * floor).sum())) >= _FEWEST_SIGNS:
+        source.doubt(
+            f"no count is below {floor:.0f} and {counted(int(gaps.sum()), 'cell')} have none, so "
+            "small counts seem suppressed. Left as missing, they make the rates too high. If they "
+            f"are suppressed, give suppressed={floor:.0f}."
+        )
+
+
+def _interpolated(exposure: xr.DataArray, hide: xr.DataArray, source: Source) -> xr.DataArray:
+    """A withheld row takes its exposure along. Leaving it out would keep only high rates."""
+    lacking = (hide & exposure.isnull()).transpose(*exposure.dims).values
+    if not lacking.any():
+        return exposure
+    values, years = exposure.values.copy(), exposure["year"].values
+    for series in map(tuple, np.argwhere(lacking.any(axis=-1))):
+        if (known := np.isfinite(values[series])).any():
+            between = np.interp(years, years[known], values[series][known])
+            values[series] = np.where(lacking[series], between, values[series])
+    source.doubt(
+        f"{counted(lacking.sum(), 'hidden count')} have no exposure. That of "
+        f"{np.isfinite(values[lacking]).sum():,} is interpolated from other years, and the rest "
+        "stay missing. To use the true ones, give the populations as a second table."
+    )
+    return exposure.copy(data=values)

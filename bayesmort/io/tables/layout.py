@@ -1,0 +1,151 @@
+"""From a block of cells, long or wide, to one row for each age, year and population."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from bayesmort.data import limits
+from bayesmort.data.cells import each, plain, text_of
+from bayesmort.errors import DataError
+from bayesmort.io.source import Source
+from bayesmort.io.tables.blocks import Block
+from bayesmort.io.tables.columns import (
+    COUNTS,
+    find_columns,
+    is_age_label,
+    is_standard,
+    note_columns,
+)
+from bayesmort.io.tables.counts import looks_numeric
+from bayesmort.io.tables.headers import Heading, heading, role_of
+from bayesmort.io.tables.options import EVERY_ROW, Options
+from bayesmort.words import counted
+
+# SDMX's ways to give a label beside its code, and to say which data set a row is from.
+_CODED = re.compile(r"([\w-]+): ?\S.*")
+_NAMES_THE_DATA = {"(dataflow)", "(structure id)", "(structure name)"}
+
+
+@dataclass
+class Table:
+    """Columns named by their roles, and any others as `plain` spells their own names."""
+
+    source: Source
+    rows: pd.DataFrame
+    titles: list[str]  # what is written about it, nearest first
+    names: list[str]  # of the columns, as written
+    others: dict[str, str]  # the columns without a role, and their names as written
+    is_standard: bool  # it has the columns year, age, deaths and exposure, so named
+    basis: str | None = None  # of its population, where its rows show it
+    has_regions_across: bool = False
+
+    @property
+    def measures(self) -> list[str]:
+        return [name for name in COUNTS if name in self.rows]
+
+
+def to_table(block: Block, options: Options) -> Table | None:
+    """None if the block is not by age, as with workings below a table."""
+    keys, counts, stated = find_columns(block, options)
+    cells = _data_rows(block, keys, list(counts), options)
+    if cells is None:
+        return None
+    note_columns(block, keys, counts, options)
+    others = {
+        f"({plain(name)})": i
+        for i, name in enumerate(block.names)
+        if name and i not in {*counts, *keys.values()} and not heading(name, options).year
+    }
+    fixed = pd.DataFrame(
+        {name: cells[i].to_numpy(object) for name, i in (keys | others).items()}, cells.index
+    )
+    for key in keys:
+        fixed[key] = pd.Series(each(fixed[key], text_of), fixed.index, dtype=object)
+    titles = [" ".join(row) for row in reversed(block.above)]
+    titles += [text_of(fixed[name].iloc[0]) for name in others if name in _NAMES_THE_DATA]
+    if "age" in keys and all(map(_CODED.fullmatch, fixed["age"].unique())):
+        fixed = fixed.apply(_codes)
+    fixed = fixed.assign(**stated)
+    written = {name: block.names[i] for name, i in others.items()}
+    if EVERY_ROW in options.sum_over and f"({EVERY_ROW})" not in others:
+        fixed[f"({EVERY_ROW})"], written[f"({EVERY_ROW})"] = np.arange(len(fixed)), EVERY_ROW
+    return Table(
+        block.source,
+        _unfold(fixed, cells, counts, block.source),
+        [*titles, block.title],
+        block.names,
+        written,
+        is_standard(block),
+        has_regions_across=any(one.country for one in counts.values()),
+    )
+
+
+def _codes(column: pd.Series) -> pd.Series:
+    """Of labels such as `Y65:65 years`, the code."""
+    codes = each(
+        column, lambda cell: found[1] if (found := _CODED.fullmatch(text_of(cell))) else cell
+    )
+    return pd.Series(codes, column.index, dtype=object)
+
+
+def _data_rows(
+    block: Block, keys: dict[str, int], counts: list[int], options: Options
+) -> pd.DataFrame | None:
+    """The rows between any lines of text at the top and the foot."""
+    source = block.source
+    filled = np.zeros(len(block.cells), bool)
+    for i in [*keys.values(), *counts]:
+        filled[~filled] = each(block.cells[i][~filled], text_of) != ""
+    cells = block.cells[filled]
+    is_data = np.zeros(len(cells), bool)
+    if "age" in keys:
+        is_data |= each(cells[keys["age"]], is_age_label).astype(bool)
+        if len(cells) and not is_data.any() and role_of(block.names[keys["age"]], options) != "age":
+            return None
+    for i in counts:
+        is_data[~is_data] = each(cells[i][~is_data], looks_numeric)
+    if not is_data.any():
+        raise DataError(f"{source.name} has no rows of data below its header.")
+    first, last = np.flatnonzero(is_data)[[0, -1]]
+    if last + 1 < len(cells) and _is_broken_row(cells.iloc[last + 1], keys):
+        last += 1
+    if len(text := cells.index[np.r_[:first, last + 1 : len(cells)]]):
+        source.note(f"left out {counted(len(text), source.unit)} of text, from {text[0]} on.")
+    cells = cells.iloc[first : last + 1]
+    if block.lengths is not None:
+        lengths = block.lengths[cells.index]
+        if len(uneven := lengths[lengths != len(block.names)]):
+            raise source.error(
+                uneven.index[0],
+                f"{uneven.iloc[0]} cells under {len(block.names)} column names. Complete or remove "
+                "the line, and put quotes round a number that holds the separator.",
+            )
+    return cells
+
+
+def _is_broken_row(row: pd.Series, keys: dict[str, int]) -> bool:
+    """Whether what follows the last number is a row cut short, and not the start of a footer."""
+    text = "".join(map(text_of, row))
+    has_year = "year" in keys and plain(row[keys["year"]]).isdigit()
+    return has_year or (bool(re.search(r"\d", text)) and not re.search(r"[^\W\d]", text))
+
+
+def _unfold(
+    fixed: pd.DataFrame, cells: pd.DataFrame, counts: dict[int, Heading], source: Source
+) -> pd.DataFrame:
+    """Repeat each row for every year, sex or age that runs across the columns."""
+    places = {place: i for i, place in enumerate(dict.fromkeys(e[1:] for e in counts.values()))}
+    limits.check_table_size(source.name, len(places) * len(fixed) * (fixed.shape[1] + 1))
+    rows = fixed.iloc[np.tile(np.arange(len(fixed)), len(places))].copy()
+    for key, across in zip(Heading._fields[1:], zip(*places, strict=True), strict=True):
+        if any(across):
+            rows[key] = np.repeat(np.array(across, object), len(fixed))
+    for role in dict.fromkeys(one.role for one in counts.values()):
+        values = np.full((len(places), len(fixed)), "", object)
+        for i, one in counts.items():
+            if one.role == role:
+                values[places[one[1:]]] = cells[i].to_numpy(object)
+        rows[role] = pd.Series(values.ravel(), rows.index, dtype=object)
+    return rows

@@ -1,0 +1,190 @@
+"""From a table's rows to records: labels parsed, counts as numbers, totals left out."""
+
+import re
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesmort.data import labels
+from bayesmort.data.cells import each, plain, text_of
+from bayesmort.errors import DataError
+from bayesmort.io.source import Source
+from bayesmort.io.tables import hidden
+from bayesmort.io.tables.counts import looks_numeric, parse_counts
+from bayesmort.io.tables.headers import heading
+from bayesmort.io.tables.layout import Table
+from bayesmort.io.tables.options import AT_RISK, EVENTS, EVERY_ROW, HIDDEN, KEYS, Options
+from bayesmort.io.tables.selection import column_named, selected, with_places
+from bayesmort.io.tables.sums import oldest, seasons, triangles
+from bayesmort.io.tables.sums.cells import one_to_a_cell
+from bayesmort.io.tables.sums.parts import keys_in, leave_out
+from bayesmort.words import listed
+
+_STATUS = re.compile(r"\((obs )?(status|flags?( and footnotes)?)\)")
+
+
+def to_records(table: Table, options: Options) -> pd.DataFrame:
+    """Ages and years become spans. Each record keeps its source, and its line as the index."""
+    source, rows = table.source, table.rows.copy()
+    for key, changes in options.labels.items():
+        if name := key if key in rows else column_named(table, key, options):
+            rows[name] = each(rows[name], lambda label: changes.get(plain(label), label))  # noqa: B023
+    summed = [name for wanted in options.sum_over if (name := column_named(table, wanted, options))]
+    is_total = _totals(rows, table, summed)
+    for name in [*keys_in(rows), *table.others]:
+        filled = None if _STATUS.fullmatch(name) else _filled_down(rows[name][~is_total])
+        if filled is not None:
+            rows.loc[~is_total, name] = filled
+            if name in KEYS:
+                source.note(f"where the {name} is empty, it is that of the row above.")
+    # The whole table shows best whether 1950-1955 includes its last year.
+    shorter = {key: _shorter_ranges(rows[key], source) for key in ("age", "year")}
+    kept = selected(rows, table, options)
+    rows = _with_numbers(rows[kept].copy(), is_total[kept], table, options)
+    finer = [*seasons.columns(rows), *triangles.columns(rows), *summed]
+    rows = with_places(rows, [*keys_in(rows), *finer], table)
+    _note_marked_years(rows, table, options)
+    rows = _with_labels(seasons.apart_from_years(rows), shorter, table)
+    return one_to_a_cell(rows, summed, table, options).assign(source=source)
+
+
+def _with_numbers(
+    rows: pd.DataFrame, is_total: np.ndarray, table: Table, options: Options
+) -> pd.DataFrame:
+    """The rows that are for one age and year, with their counts as numbers in the user's units."""
+    source, measures = table.source, table.measures
+    dated = [key for key in keys_in(rows) if key != "country"] + seasons.columns(rows)
+    unstated = _matches(rows, dated, labels.NOT_STATED)
+    if (unused := is_total | unstated).any():  # whatever marks they hold do not matter
+        for name in measures:
+            rows[name] = rows[name].mask(
+                unused & ~each(rows[name], looks_numeric).astype(bool), None
+            )
+    if "deaths" in rows:
+        rows = hidden.read_marks(rows, source, options)
+    counts = parse_counts(rows[measures], source, options, table.is_standard)
+    rows = rows.assign(**{name: counts[name].to_numpy() for name in measures})
+    rows = leave_out(rows, is_total, "of totals", source)
+    rows = leave_out(rows, unstated[~is_total], "whose age, year or sex is not stated", source)
+    if rows.empty:
+        raise DataError(f"{source.name} has only totals. Give a table by age and year.")
+    for name in [name for name in measures if name in options.units]:
+        columns = [name, HIDDEN] if name == "deaths" and HIDDEN in rows else [name]
+        rows[columns] /= options.units[name]
+        source.note(f"its {name} column is divided by {options.units[name]:g}.")
+    return rows
+
+
+def _shorter_ranges(column: pd.Series, source: Source) -> dict[labels.Span, labels.Span]:
+    is_span, parse = {
+        "age": (labels.is_age, labels.parse_age),
+        "year": (labels.is_year, labels.parse_year),
+    }[str(column.name)]
+    shorter = labels.without_shared_ends(
+        parse(label) for label in column.unique() if is_span(label)
+    )
+    if shorter:
+        old, new = next(iter(shorter.items()))
+        source.note(f"each range of {column.name}s ends where the next starts, so {old} is {new}.")
+    return shorter
+
+
+def _with_labels(rows: pd.DataFrame, shorter: dict[str, dict], table: Table) -> pd.DataFrame:
+    def age(label: str) -> labels.Span:
+        if labels.OPEN_ENDED.fullmatch(plain(label)):
+            return oldest.UNPLACED
+        return shorter["age"].get(span := labels.parse_age(label), span)
+
+    def year(label: str) -> labels.Span:
+        return shorter["year"].get(span := labels.parse_year(label), span)
+
+    if len(days := set(map(labels.day_of, rows["year"].unique()))) == 1:
+        table.basis = days.pop()
+    elif len(days - {None}) > 1 and AT_RISK & set(rows):
+        raise DataError(
+            f"{table.source.name} has counts on different days of the year: "
+            f"{listed(rows['year'].unique(), 4)}. Keep those of one day."
+        )
+    parsers = {"age": age, "year": year, "sex": labels.parse_sex}
+    for key, parse in (parsers | {"country": lambda name: _country(name, table.source)}).items():
+        if key in rows:
+            rows[key] = parse_each(rows[key], parse, table.source)
+    return rows
+
+
+def parse_each(column: pd.Series, parse: Callable[[Any], Any], source: Source) -> np.ndarray:
+    def parsed(label: str) -> Any:
+        try:
+            return parse(label)
+        except DataError as error:
+            raise source.error(column.index[np.argmax(column == label)], error) from None
+
+    return each(column, parsed)
+
+
+def _matches(rows: pd.DataFrame, names: list[str], kind: Any) -> np.ndarray:
+    found = np.zeros(len(rows), bool)
+    for name in names:
+        found |= each(rows[name], lambda cell: bool(kind.fullmatch(plain(cell)))).astype(bool)
+    return found
+
+
+def _totals(rows: pd.DataFrame, table: Table, summed: list[str]) -> np.ndarray:
+    """Rows that say Total for their age or year, or say it elsewhere and lack a label."""
+    keys = keys_in(rows)
+    summed = list(table.others) if f"({EVERY_ROW})" in summed else summed
+    found = _matches(rows, ["age", "year", *seasons.columns(rows), *summed], labels.TOTAL)
+    lacks_label = (rows[keys] == "").any(axis=1).to_numpy() & (rows["age"] == "").to_numpy()
+    found[lacks_label] |= _matches(rows[lacks_label], [*keys, *table.others], labels.TOTAL)
+    if "(notes)" in rows and not table.is_standard:  # where CDC WONDER marks its subtotals
+        found |= _matches(rows, ["(notes)"], labels.TOTAL)
+    return found
+
+
+def _filled_down(column: pd.Series) -> np.ndarray | None:
+    """Repeat labels that are written only on the first of their rows, as in a merged cell."""
+    cells = column.to_numpy(object)
+    written = each(column, text_of) != ""
+    if not len(cells) or not written[0] or written.mean() > 0.5:
+        return None
+    if (written[1:] & written[:-1] & (cells[1:] == cells[:-1])).any():
+        return None
+    return cells[np.maximum.accumulate(np.where(written, np.arange(len(cells)), 0))]
+
+
+def _note_marked_years(rows: pd.DataFrame, table: Table, options: Options) -> None:
+    """Deaths that are not final are too few, and a forecast starts from the last of them."""
+    marked = [year for year in rows["year"].unique() if labels.year_mark(year)]
+    unfinished = [year for year in marked if labels.UNFINISHED.search(labels.year_mark(year))]
+    unfinished += [
+        name
+        for name in table.names
+        if labels.UNFINISHED.search(plain(name))
+        and heading(name, options).year in set(rows["year"])
+    ]
+    for name in filter(_STATUS.fullmatch, table.others):
+        flags = rows[name][(rows["year"] == rows["year"].max()).to_numpy()].unique()
+        if any(
+            re.fullmatch(r"[bde]*p", f) or labels.UNFINISHED.search(f) for f in map(plain, flags)
+        ):
+            unfinished.append(f"{rows['year'].max()} (in {table.others[name]})")
+    if unfinished and EVENTS & set(rows):
+        table.source.doubt(
+            f"some years are marked as provisional or partial: {listed(unfinished)}. Their deaths "
+            "may be too few, and a forecast would start too low. Select the years before them."
+        )
+    elif marked:
+        table.source.note(f"some years are marked: {listed(marked)}.")
+
+
+def _country(name: str, source: Source) -> str:
+    if not name:
+        raise DataError("the country is empty. Fill it in.")
+    if source.encoding_guessed and not name.isascii():
+        raise DataError(
+            f"the file is not UTF-8, so the name {name!r} may be misspelt. "
+            "Give its code page, as in encoding='cp1252', or save it as UTF-8."
+        )
+    return name

@@ -1,0 +1,85 @@
+"""Which rows the user asks for, and which column tells their populations apart."""
+
+import numpy as np
+import pandas as pd
+
+from bayesmort.data import labels
+from bayesmort.data.cells import each, plain, text_of
+from bayesmort.errors import DataError
+from bayesmort.io.tables.headers import PLACES, role_of
+from bayesmort.io.tables.layout import Table
+from bayesmort.io.tables.options import Options
+from bayesmort.words import listed
+
+
+def column_named(table: Table, name: str, options: Options) -> str | None:
+    """The column of labels that a user means, by its role or its own name."""
+    role = role_of(name, options)
+    choices = (role, f"({name})") if role == name else (f"({name})", role)
+    places = _places(table) if name == "country" else []
+    return next((column for column in (*choices, *places) if column in table.rows), None)
+
+
+def _places(table: Table) -> list[str]:
+    """The columns that may hold regions, names before codes."""
+    found = [(bool(it[1]), name) for name in table.others if (it := PLACES.fullmatch(name[1:-1]))]
+    names = [name for _, name in sorted(found)]
+    return [] if names == ["(name)"] else names  # it holds places only beside their codes
+
+
+def selected(rows: pd.DataFrame, table: Table, options: Options) -> np.ndarray:
+    kept = np.ones(len(rows), bool)
+    for wanted, values in options.where.items():
+        if name := column_named(table, wanted, options):
+            held, chosen = each(rows[name], _comparable), np.zeros(len(rows), bool)
+            for value in values:
+                found = held == _comparable(value)
+                if not found.any() and name in ("age", "year"):
+                    found = _within(rows[name], value)
+                if not found.any():
+                    raise DataError(
+                        f"{table.source.name} has no rows whose {wanted} is {value!r}. "
+                        f"Choose from {listed(rows[name].unique(), 20)}."
+                    )
+                chosen |= found
+            kept &= chosen
+            table.source.note(f"kept only the rows whose {wanted} is {listed(values)}.")
+    return kept
+
+
+def _comparable(label: object) -> str:
+    return labels.SEXES.get(plain(label), plain(label))
+
+
+def _within(column: pd.Series, wanted: object) -> np.ndarray:
+    """The ages or years that lie in a range such as `60-89`, however they are written."""
+    parse = labels.parse_age if column.name == "age" else labels.parse_year
+
+    def ends(label: object) -> tuple[float, float]:
+        try:
+            span = parse(text_of(label))
+        except DataError:
+            return np.nan, np.nan
+        return span.start, span.start + (span.width or 1)
+
+    first, last = ends(wanted)
+    inside = each(column, lambda label: (own := ends(label))[0] >= first and own[1] <= last)
+    return inside.astype(bool)
+
+
+def with_places(rows: pd.DataFrame, cell: list[str], table: Table) -> pd.DataFrame:
+    """A column of regions is the country, if it tells rows apart that `cell` does not."""
+    if "country" in rows or not (places := _places(table)):
+        return rows
+    repeats = rows.duplicated(cell).sum()
+    left = {name: rows.duplicated([*cell, name]).sum() for name in places}
+    # Names are better than codes, unless they leave far more rows alike.
+    name = next(name for name in left if repeats - left[name] >= (repeats - min(left.values())) / 2)
+    if left[name] == repeats:
+        if not (repeats or set(cell) & set(table.others)) and rows[name].nunique() > 1:
+            table.source.note(
+                f"its rows are read as one population, whatever their {table.others[name]}."
+            )
+        return rows
+    table.source.note(f"each {table.others[name]} is a population, along the dimension country.")
+    return rows.assign(country=each(rows[name], text_of)).drop(columns=name)

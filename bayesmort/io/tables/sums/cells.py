@@ -1,0 +1,72 @@
+"""Which sums a table needs, and in what order."""
+
+import numpy as np
+import pandas as pd
+
+from bayesmort.errors import DataError
+from bayesmort.io.tables.headers import TRIANGLES
+from bayesmort.io.tables.layout import Table
+from bayesmort.io.tables.options import EVERY_ROW, Options
+from bayesmort.io.tables.selection import column_named
+from bayesmort.io.tables.sums import oldest, seasons, triangles
+from bayesmort.io.tables.sums.parts import add_parts, keys_in, leave_out
+
+_ROWS = f"({EVERY_ROW})"
+
+
+def one_to_a_cell(
+    rows: pd.DataFrame, summed: list[str], table: Table, options: Options
+) -> pd.DataFrame:
+    """One record for each cell, if the table's columns and `sum_over` say how to get there."""
+    times = seasons.columns(rows)
+    rows = oldest.place_open_classes(rows, summed, table.source)
+    if {"deaths", "rate"} <= set(rows):
+        rows = seasons.exposure_from_rates(rows, _without(summed, times), table)
+    if "sex" in summed and not (is_total := (rows["sex"] == "total").to_numpy()).all():
+        rows = leave_out(rows, is_total, "for both sexes together", table.source)
+    rows, summed = _over_triangles(rows, summed, table, options)
+    # A user who chooses some weeks, or adds up all rows, does not expect whole years.
+    is_chosen = any(column_named(table, name, options) in times for name in options.where)
+    if times and not is_chosen and _ROWS not in summed and rows[times[0]].nunique() > 1:
+        parts = _without(summed, times)
+        if _is_split(rows, parts):
+            rows, summed = seasons.add_seasons(rows, parts, table, parts != summed), parts
+    return add_parts(rows, summed, table) if summed else rows
+
+
+def _over_triangles(
+    rows: pd.DataFrame, summed: list[str], table: Table, options: Options
+) -> tuple[pd.DataFrame, list[str]]:
+    """The records with any Lexis triangles added, and the columns that are left to sum over."""
+    upper, has_head_counts = triangles.which_are_upper(rows), "population" in rows
+    if upper is None:
+        is_unclear = any(TRIANGLES.fullmatch(name[1:-1]) for name in summed)
+        if is_unclear and has_head_counts and options.basis != "central":
+            raise DataError(
+                f"{table.source.name} does not show which triangle is which, and head counts do "
+                "not add up over them. Write them as lower and upper; or, if its populations are "
+                "person-years, give basis='central'."
+            )
+        return rows, summed
+    if _ROWS in summed and not has_head_counts:
+        return rows, summed
+    named = [*triangles.columns(rows), _ROWS]
+    parts = [name for name in _without(summed, named) if not _follows(rows[name], upper)]
+    if len(np.unique(upper[upper >= 0])) < 2 or not _is_split(rows, parts):
+        return rows, summed
+    return triangles.add_triangles(rows, upper, parts, table, options, parts != summed), parts
+
+
+def _follows(column: pd.Series, upper: np.ndarray) -> bool:
+    """Whether a column names the triangles too, in words of its own."""
+    return (
+        column.nunique() == len(set(zip(column[upper >= 0], upper[upper >= 0], strict=True))) == 2
+    )
+
+
+def _is_split(rows: pd.DataFrame, parts: list[str]) -> bool:
+    return bool(rows.duplicated([*keys_in(rows), *parts]).any())
+
+
+def _without(names: list[str], others: list[str]) -> list[str]:
+    return [name for name in names if name not in others]

@@ -1,0 +1,95 @@
+"""One open age group for a table in which it starts at different ages."""
+
+import numpy as np
+import pandas as pd
+
+from bayesmort.data import labels
+from bayesmort.data.cells import each
+from bayesmort.data.labels import Span
+from bayesmort.errors import DataError
+from bayesmort.io.source import Source
+from bayesmort.io.tables.options import MEASURES
+from bayesmort.io.tables.sums.parts import added, counts_in, keys_in
+from bayesmort.words import counted
+
+UNPLACED = Span(-1, np.inf)  # an open class whose label does not say where it starts
+_NEARLY_ALL_DEAD = 100
+
+
+def place_open_classes(rows: pd.DataFrame, parts: list[str], source: Source) -> pd.DataFrame:
+    """Start each `UNPLACED` class after the last age that has a number in its year."""
+    is_open = each(rows["age"], UNPLACED.__eq__).astype(bool)
+    if not is_open.any():
+        return rows
+    has_count = _has_count(rows)
+    ends = each(rows["age"], lambda span: span.start + (span.width or 1)).astype(float)
+    cell = [name for name in dict.fromkeys([*keys_in(rows), *parts]) if name != "age"]
+    reach = _highest(rows, np.where(has_count & ~is_open, ends, np.nan), cell)
+    if np.isnan(reach).all() or np.isinf(reach).any():
+        raise DataError(
+            f"{source.name} does not show where its open-ended age class starts. "
+            "Say so with labels=, as in {'age': {'Y_OPEN': '100+'}}."
+        )
+    last = np.nanmax(reach)
+    source.note(
+        f"the open-ended age class starts after the last age with a number, at most {last:.0f}."
+    )
+    rows, unknown = rows.copy(), is_open & (np.isnan(reach) | ~has_count)
+    rows.loc[unknown, counts_in(rows)] = np.nan
+    starts = pd.Series(np.where(unknown, last, reach)[is_open])
+    ages = rows["age"].to_numpy(object, copy=True)
+    ages[is_open] = each(starts, lambda start: Span(int(start), np.inf))
+    return rows.assign(age=ages)[is_open | (ends <= last)]
+
+
+def with_one_open_age(rows: pd.DataFrame, wanted: int | None, source: Source) -> pd.DataFrame:
+    """Add the oldest ages up from `wanted`, or else from the highest age that suits all countries.
+
+    A year whose own open group starts younger than that has none.
+    """
+    is_open = each(rows["age"], lambda span: span.width == np.inf).astype(bool)
+    if wanted is None and len(set(rows["age"][is_open])) < 2:
+        return rows
+    starts = each(rows["age"], lambda span: span.start).astype(float)
+    if not is_open.any():
+        is_open = starts == starts.max()
+        if wanted and wanted < starts.max() < _NEARLY_ALL_DEAD:
+            source.doubt(
+                f"its ages stop at {starts.max():.0f}. Unless that age holds all older people, "
+                f"the group {wanted}+ lacks them and its rate is too low."
+            )
+    has_count, cell = _has_count(rows), [key for key in keys_in(rows) if key != "age"]
+    own = _highest(rows, np.where(is_open & has_count, starts, np.nan), cell)
+    if np.isnan(own).all() or (has_count & np.where(is_open, starts < own, starts >= own)).any():
+        return rows  # the groups overlap, which the grid will say
+    highest = _highest(rows, own, ["country"]) if "country" in rows else np.nanmax(own)
+    common = int(min(wanted or np.nanmin(highest), np.nanmax(own)))
+    top = Span(int(np.nanmax(own)), np.inf)
+    ages = labels.age_grid({*rows["age"][~is_open & (starts < top.start)], top}, None)[0]
+    if common not in ages:
+        raise DataError(f"No age group starts at {common}. Give an open_age= at which one does.")
+    is_old = (starts >= common) | is_open
+    in_sum = is_old & np.where(is_open, has_count & (own >= common), starts < own)
+    old = rows[in_sum].assign(age=each(rows["age"][in_sum], lambda _: Span(common, np.inf)))
+    needed = np.searchsorted(ages, own[in_sum]) - np.searchsorted(ages, common) + 1
+    sizes = old.groupby(cell, sort=False)["age"].transform("size").to_numpy()
+    is_whole = (sizes == needed) & ((needed == 1) | ("rate" not in rows))
+    if common < top.start:
+        why = "" if wanted else " Some countries give no more: to keep more, choose with where=."
+        source.note(f"ages from {common} up are added into one open group.{why}")
+    if (younger := is_open & has_count & (own < common)).any():
+        source.note(
+            f"missing, because their open group starts younger: {counted(younger.sum(), 'record')} "
+            f"for {common}+. Give open_age={own[younger].min():.0f} to keep them."
+        )
+    return pd.concat([rows[~is_old], added(old, cell, is_whole)])
+
+
+def _has_count(rows: pd.DataFrame) -> np.ndarray:
+    return rows.filter(MEASURES).notna().any(axis=1).to_numpy()
+
+
+def _highest(rows: pd.DataFrame, values: np.ndarray, by: list[str]) -> np.ndarray:
+    """For each record, the highest value among those with its labels."""
+    groups = rows[by].assign(value=values).groupby(by, sort=False, dropna=False)
+    return groups["value"].transform("max").to_numpy()

@@ -1,0 +1,98 @@
+"""Weeks, months or quarters, added into years."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from bayesmort.data.cells import each, plain
+from bayesmort.errors import DataError
+from bayesmort.io.tables.headers import SEASONS
+from bayesmort.io.tables.layout import Table
+from bayesmort.io.tables.sums.parts import added, counts_in, keys_in, leave_out, without_repeats
+from bayesmort.words import counted, listed
+
+_IN_A_YEAR = {"week": 52, "month": 12, "quarter": 4}
+_WITH_YEAR = {
+    "week": re.compile(r"(\d{4})[- ]?w(\d\d?)"),
+    "month": re.compile(r"(\d{4})(?:[- ]?m|-)(0[1-9]|1[0-2])"),
+    "quarter": re.compile(r"(\d{4})[- ]?q([1-4])"),
+}
+
+
+def columns(rows: pd.DataFrame) -> list[str]:
+    """Those that hold a part of the year, the shortest part first."""
+    found = [name for name in rows if SEASONS.fullmatch(name[1:-1])]
+    return sorted(found, key=lambda name: -_IN_A_YEAR[_season(name)])
+
+
+def _season(column: str) -> str:
+    return next(season for season in _IN_A_YEAR if season in column)
+
+
+def apart_from_years(rows: pd.DataFrame) -> pd.DataFrame:
+    """Labels such as `2020-W07`, as a year and a column of weeks."""
+    written = rows["year"].unique()
+    for season, form in _WITH_YEAR.items():
+        found = {label: match for label in written if (match := form.fullmatch(plain(label)))}
+        # With one label a year, 2010-11 is no month.
+        if len(found) == len(written) > len({match[1] for match in found.values()}):
+            years, parts = (each(rows["year"], lambda label: found[label][i]) for i in (1, 2))  # noqa: B023
+            return rows.assign(**{"year": years, f"({season})": parts})
+    return rows
+
+
+def add_seasons(rows: pd.DataFrame, parts: list[str], table: Table, is_asked: bool) -> pd.DataFrame:
+    """Deaths and person-years add up, and head counts are averaged. Part years are left out."""
+    source, names = table.source, columns(rows)
+    cell, season = list(dict.fromkeys([*keys_in(rows), *parts])), _season(names[0])
+    if "rate" in rows:
+        raise DataError(f"{source.name} has rates by {season}. Give deaths, or yearly rates.")
+    rows = without_repeats(rows, [*cell, names[0]], source)
+    if rows.duplicated([*cell, names[0]]).any():
+        return rows.drop(columns=names)  # another column splits them, which the grid will name
+    groups = rows.groupby(cell, sort=False, dropna=False)
+    sizes = groups[counts_in(rows)].transform("size").to_numpy()
+    is_whole = sizes >= _IN_A_YEAR[season]
+    fix = f"If a {season} with no row had no deaths, give sum_over='rows'."
+    if not is_whole.any():
+        short = f"no year has all its {season}s, but at most {sizes.max()}"
+        if not is_asked:
+            raise DataError(f"{source.name}: {short}. Give whole years. {fix}")
+        source.doubt(f"{short}, so its rates are not those of whole years.")
+        is_whole = sizes == sizes.max()
+    source.note(f"the {season}s of each year are added.")
+    if "exposure" in table.rows and (groups["exposure"].nunique() <= 1).all():
+        source.doubt(
+            f"every {season} has the same exposure, and they were added. If it is that of the "
+            "whole year, give columns={'population': 'its name'}."
+        )
+    if "population" in rows:
+        rows["population"] = rows["population"].to_numpy() / sizes
+        table.basis = "central"
+    if not is_whole.all():
+        source.doubt(
+            "part years are left out, since mortality has seasons: "
+            f"{listed(rows['year'][~is_whole])} (as few as {counted(sizes.min(), season)}). {fix}"
+        )
+    rows = rows.assign(whole=is_whole)
+    never = ~rows.groupby("year", sort=False)["whole"].transform("any").to_numpy()
+    rows = leave_out(rows, never, "of part years", source)
+    return added(rows, cell, rows["whole"].to_numpy()).drop(columns=[*names, "whole"])
+
+
+def exposure_from_rates(rows: pd.DataFrame, parts: list[str], table: Table) -> pd.DataFrame:
+    """Deaths over rates. A week without deaths has the mean exposure of its year's other weeks."""
+    exposure = (rows["deaths"] / rows["rate"]).where((rows["rate"] > 0) & (rows["deaths"] > 0))
+    rows = rows.drop(columns="rate").assign(exposure=exposure.to_numpy())
+    cell = list(dict.fromkeys([*keys_in(rows), *parts]))
+    usual = rows.groupby(cell, sort=False, dropna=False)["exposure"].transform("mean").to_numpy()
+    has_none = rows["deaths"].to_numpy() == 0
+    rows["exposure"] = np.where(has_none, usual, rows["exposure"])
+    table.source.note("exposures are the deaths over the rates, and carry the rates' rounding.")
+    if (has_none & np.isnan(usual)).any():
+        table.source.doubt(
+            "cells without deaths do not show their exposure and are missing, so the rates of the "
+            "others are too high. Give the exposures as a second table."
+        )
+    return rows

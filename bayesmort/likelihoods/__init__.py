@@ -1,0 +1,1 @@
+"""The distributions of deaths, given the death rates."""

@@ -1,0 +1,169 @@
+"""The stepwise estimate of Christiansen et al. (2015), table 1, and its forecast."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy
+import xarray as xr
+from scipy import optimize
+from threadpoolctl import threadpool_limits
+
+from bayesmort import progress
+from bayesmort.data.draws import SAMPLE, on_grid
+from bayesmort.data.labels import GRID
+from bayesmort.data.mortality import MortalityData, populations
+from bayesmort.data.validity import population_name
+from bayesmort.errors import DataError
+from bayesmort.inference.covariogram import covariogram
+from bayesmort.models.base import Model
+from bayesmort.models.separate import by_population
+from bayesmort.papers.geometric import box_cox, bumps, differences
+from bayesmort.papers.geometric.bumps import Geometry
+from bayesmort.papers.geometric.kriging import ConditionalField
+from bayesmort.papers.geometric.search import search
+from bayesmort.results.estimate import ClassicalRequest, Estimate, Procedure
+
+_STARTS = 40
+_FARTHEST = 50
+_COVARIANCE = ("sill", "decay", "power", "nugget")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class GeometricEstimate(Estimate):
+    """The rates are the group's observed ones plus the fitted trend of the differences.
+
+    `params` holds each step: the `normalised` differences, their `trend`, the transformed
+    residuals `field`, and the covariance `sill exp(-decay h^power) + nugget`.
+    """
+
+    @property
+    def r_squared(self) -> xr.DataArray:
+        """The share of the normalised differences' variance that the trend explains."""
+        return self.params["r_squared_by_start"].max("start").rename("r_squared")
+
+    def __repr__(self) -> str:
+        reached = self.params["r_squared_by_start"]
+        best = ", ".join(f"{value:.3f}" for value in self.r_squared.values.ravel())
+        agreeing = int((reached > self.r_squared - 0.002).sum("start").min())
+        starts = f"{agreeing} of {_STARTS} starts came within 0.002 of the best"
+        return f"{super().__repr__()}\nR-squared {best}; {starts}, and the rest found other modes."
+
+
+@progress.step("Estimating")
+def estimate_differences(
+    model: Model,
+    geometry: Geometry,
+    targets: MortalityData,
+    group: MortalityData,
+    observed: Sequence[np.ndarray],
+    procedure: Procedure,
+) -> GeometricEstimate:
+    for (_, part), values in zip(populations(targets), observed, strict=True):
+        _check_varied(part, values)
+    with threadpool_limits(1):
+        params = by_population([_params(geometry, values) for values in observed], targets)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        fitted = differences.log_rate(
+            group.rates, params["trend"] * params["age_scale"], "probability"
+        )
+    fitted, likelihood = on_grid(fitted, targets), model.observation
+    arrays = targets.deaths, fitted, targets.exposure.where(targets.observed)
+    deviance, loglik = (
+        xr.apply_ufunc(measure, *arrays).sum(GRID)
+        for measure in (likelihood.deviance, likelihood.log_density)
+    )
+    # A bump has a height and five shape parameters, and the age term a height and two.
+    count = xr.full_like(loglik, 6 * geometry.bumps + 3 * geometry.has_age_term + 1, int)
+    rates = xr.ufuncs.exp(fitted).rename("rate")
+    return GeometricEstimate(
+        model, targets, rates, params, deviance, loglik, count, procedure=procedure
+    )
+
+
+def simulated(estimate: Estimate, request: ClassicalRequest) -> tuple[xr.Dataset, str]:
+    """Paths of the differences over past and future years, and the method in words."""
+    years, paths, exact = np.append(estimate.data.years, request.years), [], True
+    for labels, _ in populations(estimate.data):
+        params = estimate.params.sel(labels, drop=True)
+        given = {str(name): values.values for name, values in params.data_vars.items()}
+        known, ages = params["field"].reindex(year=years).values, estimate.data.ages
+        field = ConditionalField(
+            known, ages, years, partial(_stable, [*map(given.get, _COVARIANCE)])
+        )
+        transformed = given["box_cox_mean"] + given["box_cox_sd"] * field.simulate(
+            request.rng, request.draws
+        )
+        left = 1 + box_cox.inverse(transformed, given["box_cox"], 1) - given["box_cox_shift"]
+        normalised = bumps.surface(given, ages, years) + given["residual_size"][:, None] * left
+        # A negative power makes the transform's inverse unbounded.
+        values = np.clip(given["age_scale"][:, None] * normalised, -1, 1).astype(np.float32)
+        kept = params[[name for name in (*bumps.NAMES, "age_scale") if name in params]]
+        kept = kept.expand_dims(chain=[0], draw=np.arange(request.draws))
+        paths.append(
+            kept.assign(difference=((*SAMPLE, *GRID), values[None])).assign_coords(year=years)
+        )
+        exact &= field.exact
+    embedding = "circulant embedding" + ", made positive definite," * (not exact)
+    return by_population(paths, estimate.data), f"least squares; {embedding} and simple kriging"
+
+
+def _check_varied(data: MortalityData, observed: np.ndarray) -> None:
+    varied = [len(set(row[np.isfinite(row)].round(12))) >= 3 for row in observed]
+    if not all(varied):
+        raise DataError(
+            f"{population_name(data.deaths)} differs from the group in fewer than 3 years "
+            f"at age {data.ages[varied.index(False)]}, so its differences have no scale "
+            "there. Select ages and years that it and another country both cover, or use fit()."
+        )
+
+
+def _by_age(values: np.ndarray) -> np.ndarray:
+    return np.nanstd(values, axis=-1, ddof=1, keepdims=True)
+
+
+def _params(geometry: Geometry, observed: np.ndarray) -> xr.Dataset:
+    normalised, seen = observed / _by_age(observed), np.isfinite(observed)
+    best = search(geometry, normalised, _STARTS, 1.0 * seen)
+    size = _by_age(normalised - best.surface)
+    left = (normalised - best.surface) / size
+    shift, field = 1 - np.nanmin(left), np.full(left.shape, np.nan)
+    transformed, power = scipy.stats.boxcox(left[seen] + shift)
+    field[seen] = scipy.stats.zscore(transformed, ddof=1)
+    variables = {
+        **geometry.named(best.shapes, best.heights),
+        "r_squared_by_start": ("start", best.r_squared),
+        "age_scale": ("age", _by_age(observed)[:, 0]),
+        "residual_size": ("age", size[:, 0]),
+        "normalised": (GRID, normalised),
+        "trend": (GRID, best.surface),
+        "field": (GRID, field),
+        "box_cox": power,
+        "box_cox_shift": shift,
+        "box_cox_mean": transformed.mean(),
+        "box_cox_sd": transformed.std(ddof=1),
+        **_stable_covariance(field, geometry),
+    }
+    return xr.Dataset(variables, {"age": geometry.ages, "year": geometry.years})
+
+
+def _stable_covariance(field: np.ndarray, geometry: Geometry) -> dict[str, float]:
+    """Least squares on the empirical covariance at each distance."""
+    table = covariogram(field, geometry.ages, geometry.years)
+    table["distance"] = np.hypot(table["ages"], table["years"])
+    sums = table.assign(total=table["covariance"] * table["pairs"]).groupby("distance").sum()
+    sums = sums[(sums.index <= _FARTHEST) & (sums["pairs"] > 0)]
+    distance, empirical = sums.index.to_numpy(), (sums["total"] / sums["pairs"]).to_numpy()
+
+    def misfit(x: np.ndarray) -> np.ndarray:
+        return _stable(x, distance) - empirical
+
+    best = optimize.least_squares(misfit, [0.3, 0.2, 1, 0.7], bounds=(1e-6, [9, 9, 2, 9])).x
+    return dict(zip(_COVARIANCE, best, strict=True))
+
+
+def _stable(parameters: Any, distance: np.ndarray) -> np.ndarray:
+    sill, decay, power, nugget = parameters
+    return sill * np.exp(-decay * distance**power) + nugget * (distance == 0)

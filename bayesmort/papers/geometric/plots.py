@@ -1,0 +1,117 @@
+"""Figures of `GeometricDifferences`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from bayesmort.data.draws import SAMPLE
+from bayesmort.data.labels import GRID
+from bayesmort.errors import check_count
+from bayesmort.papers.geometric.model import GeometricDifferences
+from bayesmort.plotting import style
+from bayesmort.plotting.selection import by_population, chosen, require, thinned
+from bayesmort.results.fit import Fit
+from bayesmort.results.forecast import Forecast
+
+_UNITS = {"log": "log death rate", "probability": "probability of death"}
+
+
+def differences(future: Forecast, **population: Any) -> Figure:
+    """The differences from the group, their trend, and what that leaves.
+
+    Up to the dashed line the differences are the observed ones, and after it the forecast's mean.
+    """
+    model, paths = _model(future, Forecast), chosen(future.paths, future.data, population)
+    observed = chosen(future.known["observed_difference"], future.data, population)
+    expected = paths["difference"].sel(year=future.years).mean(SAMPLE)
+    whole = observed.combine_first(expected) / paths["age_scale"].mean(SAMPLE)
+    trend = _mean_trend(model, paths, whole["year"].values).assign_coords(whole.coords)
+    columns = {"Differences": whole, "Trend": trend, "Residuals": whole - trend}
+    rows = zip(
+        *(by_population(v.transpose(*trend.dims), GRID) for v in columns.values()), strict=True
+    )
+    surfaces = [
+        (style.titled(name, subject), surface)
+        for row in rows
+        for subject, (name, surface) in zip(columns, row, strict=True)
+    ]
+    label = "Differences over each age's age_scale"
+    return style.heat_maps(surfaces, label, columns=3, boundary=future.data.years[-1] + 0.5)
+
+
+def cohort(
+    future: Forecast,
+    age: int,
+    year: int,
+    quantiles: Sequence[float] = style.INTERVAL,
+    *,
+    ax: Axes | None = None,
+    **population: Any,
+) -> Figure:
+    """The difference from the group through the life of those who are `age` in `year`.
+
+    Dots are observed. A fit's band leaves out the nugget and the sampling noise.
+    """
+    model, data, years = _model(future, Forecast), future.data, future.paths["year"]
+    end = data.ages[-1] + (1 if data.open_age else data.age_widths[-1])
+    check_count("age", age, int(data.ages[0]), int(end) - 1)
+    check_count("year", year, int(years[0]), int(years[-1]))
+    ages = age + years - year
+    ages = ages[(ages >= data.ages[0]) & (ages < end)]
+    rows = ages.copy(data=np.searchsorted(data.ages, ages, side="right") - 1)
+
+    def followed(surface: xr.DataArray) -> xr.DataArray:
+        cells = chosen(surface, data, population).reindex(year=rows["year"])
+        return cells.isel(age=rows, year=rows.copy(data=np.arange(len(rows))))
+
+    figure, ax = style.panel(ax)
+    band = followed(future.paths["difference"])
+    seen = followed(future.known["observed_difference"]).transpose(*band.dims[2:])
+    pairs = zip(by_population(band, (*SAMPLE, "year")), by_population(seen, ["year"]), strict=True)
+    for i, ((name, draws), (_, dots)) in enumerate(pairs):
+        style.draw_fan(ax, draws, "year", quantiles, style.colour(i), name)
+        ax.plot(dots["year"], dots, ".", color=style.colour(i), ms=4)
+    ax.axhline(0, color="0.6", lw=0.8)
+    style.finish(ax, "Year", f"Difference in {_UNITS[model.scale]}", data.years[-1])
+    ax.set_title(f"Aged {age} in {year}", loc="left")
+    ax.set_title(style.describe(quantiles), loc="right", fontsize="small", color="0.35")
+    return figure
+
+
+def transform(fit: Fit, **population: Any) -> Figure:
+    """Normal QQ plots of the residuals from the trend, before and after the Box-Cox transform.
+
+    They are a few posterior draws of the residuals, since observed ones hold the counts' noise too.
+    """
+    model, draws = _model(fit, Fit), thinned(chosen(fit.posterior, fit.data, population), 8)
+    left = draws["difference"] / draws["age_scale"] - model.trend(draws, fit.data.years)
+    before, after = left / draws["residual_size"], model.field(draws, draws["difference"])
+    figure, axes = style.panels(2)
+    for ax, title, values in zip(axes, ("Before", "After"), (before, after), strict=True):
+        parts = by_population(values.transpose(*before.dims), (*SAMPLE, *GRID))
+        for i, (name, part) in enumerate(parts):
+            flat = part.values.reshape(part.sizes["chain"] * part.sizes["draw"], -1)
+            cells = np.sort(scipy.stats.zscore(flat, axis=1)).mean(0)
+            points = scipy.stats.probplot(cells, fit=False)
+            ax.plot(*points, ".", color=style.colour(i), ms=3, label=name * (ax is axes[0]))
+        ax.axline((0, 0), slope=1, color="0.4", lw=0.8)
+        ax.set_title(f"{title} the Box-Cox transform")
+        style.finish(ax, "Normal quantile", "Standardised residual")
+    axes[1].sharey(axes[0])
+    axes[0].autoscale()
+    return figure
+
+
+def _model(result: Any, kind: type) -> GeometricDifferences:
+    suitable = isinstance(getattr(result, "model", None), GeometricDifferences)
+    require(result, kind, suitable, f"a {kind.__name__.lower()} of GeometricDifferences")
+    return result.model
+
+
+def _mean_trend(model: GeometricDifferences, draws: xr.Dataset, years: np.ndarray) -> xr.DataArray:
+    return model.trend(thinned(draws), years).mean(SAMPLE)

@@ -1,0 +1,124 @@
+"""Latent rates that stray from a mean surface by a random walk at each age."""
+
+from typing import Any
+
+import numpy as np
+
+from bayesmort.data.observations import Observations
+from bayesmort.deferred import pm, pt
+from bayesmort.likelihoods.censoring import share_known
+from bayesmort.likelihoods.families import Likelihood
+from bayesmort.priors.builder import Builder, Tensor, constant
+from bayesmort.priors.dynamics.recurrence import recur
+
+_FIRST_YEAR_SPREAD = 2.0
+
+
+def add_walks(
+    builder: Builder,
+    name: str,
+    mean: Tensor,
+    sigma: Tensor,
+    start: np.ndarray,
+    weight: Tensor,
+    pull: Tensor,
+) -> Tensor:
+    """Add a surface (age, year) whose changes are those of `mean`, plus normal errors.
+
+    `start` is a smooth estimate of it. `weight` and `pull` are the pseudo-data there, which only
+    the tuned path's transform uses.
+    """
+    from bayesmort.papers.mortality_change.smoother import Smoothed
+
+    first = constant(start[:, 0])
+
+    def logp(value: Tensor, mean: Tensor, sigma: Tensor, *_: Tensor) -> Tensor:
+        strayed = value - mean
+        squares = ((strayed[:, 1:] - strayed[:, :-1]) ** 2).sum(-1)
+        steps = -squares / (2 * sigma**2) - (start.shape[1] - 1) * pt.log(
+            np.sqrt(2 * np.pi) * sigma
+        )
+        return steps.sum() + pm.logp(pm.Normal.dist(first, _FIRST_YEAR_SPREAD), value[:, 0]).sum()
+
+    def draw(
+        mean: np.ndarray, sigma: np.ndarray, *_: Any, rng: np.random.Generator, size: Any
+    ) -> Any:
+        steps = rng.normal(0, sigma[:, None], mean.shape)
+        steps[:, 0] = rng.normal(start[:, 0], _FIRST_YEAR_SPREAD) - mean[:, 0]
+        return mean + steps.cumsum(-1)
+
+    surface = pm.CustomDist(
+        name,
+        mean,
+        sigma,
+        pt.as_tensor(weight),
+        pt.as_tensor(pull),
+        logp=logp,
+        random=draw,
+        support_point=lambda *_: constant(start),
+        signature="(a,t),(a),(a,t),(a,t)->(a,t)",
+        default_transform=Smoothed() if builder.tuned else None,
+        dims=("age", "year"),
+    )
+    builder.standardised += [surface.name] * builder.tuned
+    return surface
+
+
+def bridge(strayed: np.ndarray, sigma: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each value of walks (..., age, year) given the rest: its mean and standard deviation.
+
+    Beside one step, the first year's wide prior is negligible.
+    """
+    # An end has one neighbour, which the reflection counts twice.
+    padded = np.concatenate([strayed[..., 1:2], strayed, strayed[..., -2:-1]], -1)
+    neighbours = np.r_[1, np.full(strayed.shape[-1] - 2, 2), 1]
+    return (padded[..., :-2] + padded[..., 2:]) / 2, sigma[..., None] / np.sqrt(neighbours)
+
+
+def smooth(
+    observations: Observations, likelihood: Likelihood, mean: np.ndarray, sigma: np.ndarray
+) -> np.ndarray:
+    """The most likely surface, given the mean surface and the walks' scales."""
+    deaths, exposure = observations.deaths.sum(1), (observations.exposure * np.exp(mean)).sum(1)
+    firm = deaths > 0
+    level = np.interp(
+        observations.ages, observations.ages[firm], np.log(deaths[firm] / exposure[firm])
+    )
+    typical = np.exp(mean + level[:, None])
+    surface = np.log(
+        np.minimum((observations.deaths + 1) / (observations.exposure + 1 / typical), 1.5)
+    )
+    for _ in range(8):
+        weight, pull = pseudo_data(observations, likelihood.plain, surface)
+        gain, centre, _ = condition(mean, sigma, weight, pull)
+        surface += np.clip(mean + recur(gain, centre) - surface, -1, 1)
+    return surface
+
+
+def pseudo_data(
+    observations: Observations, likelihood: Likelihood, at: np.ndarray, *parameters: Any
+) -> tuple:
+    """The likelihood near `at` as pull * x - weight * x^2 / 2, with the first year's prior."""
+    plain = likelihood.plain
+    deaths = plain.censored(observations.bounds, observations.exposure).completed(
+        observations.deaths, at, observations.exposure
+    )
+    mean, variance, slope = likelihood.moments(deaths, at, observations.exposure, *parameters)
+    # Unlike `score_and_weight`, this must take tensors and keep their gradient finite.
+    ratio = slope / (variance + 1e-12)
+    known = slope * share_known(plain, observations, at)
+    weight = ratio * known + np.eye(1, at.shape[1]) / _FIRST_YEAR_SPREAD**2
+    return weight, weight * at + ratio * (deaths - mean)
+
+
+def condition(mean: Any, sigma: Any, weight: Any, pull: Any) -> tuple[Any, Any, Any]:
+    """Given the pseudo-data, a walk goes on as normal(gain * previous + centre, variance)."""
+    precision, time = (
+        sigma[:, None] ** -2,
+        (np if isinstance(weight, np.ndarray) else pt).arange(weight.shape[1]),
+    )
+    neighbours = 1.0 * (time > 0) + 1.0 * (time < time[-1])
+    pivots = recur(-(precision**2), weight + precision * neighbours, backwards=True, inverse=True)
+    variance = 1 / pivots
+    gain = precision * variance
+    return gain, recur(gain, variance * (pull - weight * mean), backwards=True), variance

@@ -1,0 +1,92 @@
+"""The forecast of Fang et al. (2016): along the curve, with an alignment from each resampled index.
+
+The paper stops where its curve ends. From there an index takes Lee and Carter's random walk.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+
+from bayesmort import progress
+from bayesmort.data.draws import SAMPLE
+from bayesmort.data.mortality import populations
+from bayesmort.errors import check_choice
+from bayesmort.inference.classical.systems import estimate_system
+from bayesmort.inference.classical.time_series import Equation, TimeSeries, automatic
+from bayesmort.models.presets import LeeCarter
+from bayesmort.models.separate import by_population
+from bayesmort.papers.shape_invariant.least_squares import THETA, Curve, align, curve_time
+from bayesmort.priors.dynamics.arima import ARIMA
+from bayesmort.results.estimate import ClassicalRequest, Estimate, Futures
+
+_WALK = ARIMA(0, 1, 0, drift=True)
+
+
+def futures(
+    reference: str | None, free: np.ndarray, estimate: Estimate, request: ClassicalRequest
+) -> Futures:
+    """The bootstrap always runs, since the paper's intervals have no other source."""
+    if request.bootstrap is not None:
+        check_choice("bootstrap", request.bootstrap, ["innovations"])
+    if request.intercept:
+        raise ValueError("ShapeInvariant's indices follow its curve. Leave intercept out.")
+    parts, found = list(populations(estimate.data)), []
+    with progress.step("Refitting", len(parts)) as step:
+        for labels, _ in parts:
+            fixed = labels["country"] == reference
+            found.append(_country(estimate.params.sel(labels), fixed, free, request))
+            step.done += 1
+    series = "a random walk" if request.orders == "given" else "an ARIMA with automatic orders"
+    method = (
+        f"each index follows the common curve, aligned anew to {len(request.shares)} bootstrap "
+        f"series of {series}; where the curve ends, a random walk with drift"
+    )
+    return Futures(LeeCarter(), by_population(found, estimate.data), method)
+
+
+def resampled(series: TimeSeries, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Equations 13 and 14: (series, period), each from the index's own first values."""
+    orders = series.dynamics
+    first, residuals = max(orders.d + orders.p, orders.q, 1), series.residuals
+    start = replace(series, values=series.values[:first], residuals=residuals[:first])
+    known = residuals[np.isfinite(residuals)]
+    rest = start.continued(rng.choice(known - known.mean(), (count, len(series.values) - first)))
+    return np.hstack([np.tile(start.values, (count, 1)), rest])
+
+
+def _country(
+    params: xr.Dataset, fixed: bool, free: np.ndarray, request: ClassicalRequest
+) -> xr.Dataset:
+    """One country's Lee-Carter parameters, with its index continued, and each path's alignment."""
+    years = np.append(params["year"].values, request.years)
+    curve = Curve.known(params["curve_year"].values, params["curve"].values)
+    seen = Curve.known(params["year"].values, params["k"].values)
+    within, ahead = (seen.years[0] <= years) & (years <= seen.years[-1]), years >= seen.years[-1]
+    # As in the paper, a moving average fills the gaps.
+    smoothed, observed = seen.smoothed(years[within]), np.isin(years[within], seen.years)
+    record = np.where(observed, np.interp(smoothed.years, *seen), smoothed.values)
+    walk = estimate_system([Equation(record, _WALK)])
+    theta = np.array([params[name] for name in THETA])
+    thetas = [theta] * len(request.shares)
+    if not fixed:
+        series = walk.series[0] if request.orders == "given" else automatic(record)
+        thetas = [
+            align(Curve(seen.years, values[observed]).smoothed(), curve, free, theta)
+            for values in resampled(series, len(request.shares), request.rng)
+        ]
+    each = np.repeat(thetas, request.shares, 0).T[..., None]
+    walks = walk.simulate(request.rng, request.draws, (years >= seen.years[0]).sum())[:, 0]
+    steps = np.diff(walks[:, len(record) - 1 :])
+    time = curve_time(years[ahead], seen.middle, each)
+    copies = each[0] * np.interp(time, *curve) + each[3]
+    # A country that is already past the curve's end starts from its own index.
+    copies[time[:, 0] >= curve.years[-1]] = smoothed.values[-1]
+    beyond = np.diff(np.maximum(time, curve.years[-1])) / np.diff(time)
+    index = np.full((request.draws, len(years)), np.nan)
+    index[:, within] = record
+    index[:, years > seen.years[-1]] = copies[:, 1:] + (beyond * steps).cumsum(1)
+    labels = {"chain": [0], "draw": np.arange(request.draws)}
+    drawn = {name: (SAMPLE, values.T) for name, values in zip(THETA, each, strict=True)}
+    known = params[["a", "b", "middle"]].reset_coords(drop=True).expand_dims(labels)
+    return known.assign(drawn).assign(k=((*SAMPLE, "year"), index[None])).assign_coords(year=years)

@@ -1,0 +1,72 @@
+"""The estimate of Fang et al. (2016): Lee-Carter, smoothing, and alternating least squares."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import xarray as xr
+
+from bayesmort import progress
+from bayesmort.data.mortality import MortalityData
+from bayesmort.models.base import Model
+from bayesmort.models.presets import LeeCarter
+from bayesmort.papers.shape_invariant import bootstrap
+from bayesmort.papers.shape_invariant.least_squares import NEUTRAL, THETA, Curve, align, alternate
+from bayesmort.results.estimate import Estimate
+
+# The start and the first updates, as in the paper's Figure 12.
+_ROUNDS_KEPT = 5
+# The curve's axis has at least so many years on either side of the data.
+_REACH = 60
+
+
+class _Estimate(Estimate):
+    def residuals(self, kind: str = "deviance") -> xr.DataArray:
+        """Lee-Carter's, which has no overdispersion."""
+        return Estimate.residuals(replace(self, model=LeeCarter()), kind)
+
+
+@progress.step("Estimating")
+def estimate_shapes(
+    model: Model, reference: str | None, free: np.ndarray, data: MortalityData
+) -> Estimate:
+    """The rates and their scores are those of each country's own Lee-Carter estimate."""
+    plain = LeeCarter().mle(data)
+    found = []
+    for part in model._parts(data):
+        labels = {dim: part.deaths[dim] for dim in data.population_dims if dim != "country"}
+        index = plain.params["k"].sel(labels).transpose("country", "year")
+        found.append(_params(index, reference, free))
+    # Each sex's curve may reach other years.
+    aligned = model._gathered(xr.align(*found, join="outer"), data)
+    params = plain.params.merge(aligned, compat="override", join="exact")
+    procedure = partial(bootstrap.futures, reference, free)
+    scores = plain.deviance, plain.loglik, plain.n_parameters
+    return _Estimate(model, plain.data, plain.rates, params, *scores, procedure=procedure)
+
+
+def _params(index: xr.DataArray, reference: str | None, free: np.ndarray) -> xr.Dataset:
+    years, countries = index["year"].values, index["country"].values.tolist()
+    indices = [Curve.known(years, values).smoothed() for values in index.values]
+    if reference is None:
+        thetas, curves = alternate(indices, free)
+    else:
+        curves = [indices[countries.index(reference)]]
+        thetas = np.array([align(own, curves[0], free) for own in indices])
+        thetas[countries.index(reference)] = NEUTRAL
+    reached = np.concatenate([years - _REACH, years + _REACH, *(curve.years for curve in curves)])
+    grid = np.arange(int(reached.min()), int(reached.max()) + 1)
+    on_grid = np.array([np.interp(grid, *curve, left=np.nan, right=np.nan) for curve in curves])
+    smoothed = np.where(index.notnull(), [np.interp(years, *own) for own in indices], np.nan)
+    variables = {name: ("country", values) for name, values in zip(THETA, thetas.T, strict=True)}
+    first = on_grid.take(range(_ROUNDS_KEPT), 0, mode="clip")
+    return xr.Dataset(
+        variables
+        | {
+            "middle": ("country", [own.middle for own in indices]),
+            "k_smooth": (index.dims, smoothed),
+            "curve": ("curve_year", on_grid[-1]),
+            "curve_by_round": (("round", "curve_year"), first),
+        },
+        {"country": countries, "year": years, "curve_year": grid, "round": range(_ROUNDS_KEPT)},
+    )

@@ -1,0 +1,46 @@
+"""The terms by which a country's age profile moves, beside its index."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from bayesmort.priors.prior import POSITIVE, Parameter, Prior, around
+from bayesmort.terms.gaussian import Cells, DynamicTerm
+from bayesmort.terms.trends.local_trend import LocalTrend
+from bayesmort.terms.trends.transient import Transient
+
+TERMS = (LocalTrend(), Transient())
+_PRIORS = {
+    "level_volatility": around(0.012, 0.3),
+    "slope_volatility": around(0.002, 0.2),
+    "passing_size": around(0.01, 0.5),
+    "overdispersion": around(0.015, 0.7),
+}
+PARAMETERS = {name: Parameter.of(prior, POSITIVE) for name, prior in _PRIORS.items()}
+
+
+def priors(chosen: Mapping[str, Prior]) -> dict[str, Prior]:
+    return {name: chosen.get(name, default) for name, default in _PRIORS.items()}
+
+
+def projected(projection: np.ndarray) -> list[DynamicTerm]:
+    """The terms, with their surfaces multiplied by a matrix over the ages."""
+    return [_ProjectedTrend(projection=projection), _ProjectedTransient(projection=projection)]
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Projected:
+    projection: Any = field(compare=False)
+
+    def observation(self, cells: Cells) -> np.ndarray:
+        return self.projection @ super().observation(cells)  # type: ignore[misc]
+
+
+@dataclass(frozen=True)
+class _ProjectedTrend(_Projected, LocalTrend): ...
+
+
+@dataclass(frozen=True)
+class _ProjectedTransient(_Projected, Transient): ...

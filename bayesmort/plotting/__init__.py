@@ -1,0 +1,1 @@
+"""The style and the page elements that all figures and reports share."""

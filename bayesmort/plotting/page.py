@@ -1,0 +1,111 @@
+"""What a page is made of. Only the template makes HTML, and it escapes all that it is given."""
+
+import base64
+import io
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from enum import IntEnum
+from importlib.resources import files
+from typing import Any, NamedTuple
+
+import jinja2
+import matplotlib.pyplot as plt
+import pandas as pd
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+
+from bayesmort import progress
+from bayesmort.io.files import draft
+from bayesmort.io.text import FilePath
+
+_DOTS_PER_INCH = 120
+
+
+class Level(IntEnum):
+    GOOD = 0
+    CAUTION = 1
+    BAD = 2
+
+
+class Finding(NamedTuple):
+    """One line of the verdict, and what to do about it."""
+
+    level: Level
+    fact: str
+    advice: tuple[str, ...] = ()
+
+
+class Block(NamedTuple):
+    """`kind` names the template's way of showing the content."""
+
+    kind: str
+    content: Any
+    caption: str = ""
+
+
+def text(words: str) -> Block:
+    return Block("text", words)
+
+
+def code(lines: str) -> Block:
+    return Block("code", lines)
+
+
+def bullets(items: Iterable[str], caption: str) -> Block:
+    return Block("bullets", list(items), caption)
+
+
+def facts(named: Mapping[str, Any]) -> Block:
+    return Block("facts", dict(named))
+
+
+def table(frame: pd.DataFrame, caption: str, numbers: str = "{:.3f}") -> Block:
+    """The index is left out. `numbers` is the format of floats."""
+
+    def shown(cell: Any) -> str:
+        return (
+            "" if pd.isna(cell) else numbers.format(cell) if isinstance(cell, float) else str(cell)
+        )
+
+    rows = [[shown(cell) for cell in row] for row in frame.itertuples(index=False)]
+    return Block("table", {"columns": list(frame.columns), "rows": rows}, caption)
+
+
+def picture(figure: Figure, caption: str) -> Block:
+    """This closes the figure, so that a notebook does not show it as well."""
+    file = io.BytesIO()
+    plt.close(figure)
+    # `savefig` would draw it twice, the first time only for the layout.
+    canvas = FigureCanvasAgg(figure)
+    figure.set_dpi(_DOTS_PER_INCH)
+    canvas.print_png(file, metadata={"Software": None})
+    image = {"png": base64.b64encode(file.getvalue()).decode(), "inches": figure.get_figwidth()}
+    return Block("picture", image, caption)
+
+
+@dataclass(frozen=True)
+class Page:
+    title: str
+    verdict: str
+    findings: list[Finding]
+    sections: Mapping[str, Iterable[Block]]
+
+    def write(self, path: FilePath) -> None:
+        source = files(__package__).joinpath("page.html").read_text("utf-8")
+        template = jinja2.Template(
+            source, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
+        )
+        findings = sorted(self.findings, key=lambda finding: -finding.level)
+        # Sections draw their figures as they are read, and none should open a window.
+        sections = {}
+        with plt.ioff(), progress.step("Drawing the report", len(self.sections)) as step:
+            for heading, blocks in self.sections.items():
+                sections[heading] = list(blocks)
+                step.done += 1
+        html = template.render(page=self, findings=findings, sections=sections)
+        with draft(path) as file:
+            file.write_text(html, "utf-8")
+
+
+def worst(findings: Iterable[Finding]) -> Level:
+    return max(finding.level for finding in findings)

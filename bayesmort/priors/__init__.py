@@ -1,0 +1,1 @@
+"""Prior distributions, and the PyMC variables that terms are built from."""

@@ -1,0 +1,102 @@
+"""Curves that are smooth over age: cubic splines, and the covariance of their coefficients."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from numbers import Real
+
+import numpy as np
+from scipy import linalg
+from scipy.interpolate import BSpline
+
+from bayesmort.spec import Spec
+
+KNOTS = (8.0, 14.0, 18.0, 23.0, 30.0, 39.0, 49.0, 59.0, 70.0, 82.0, 95.0)
+Pairs = tuple[tuple[float, float], ...]
+# One number for all ages, or values at a few ages, which straight lines join.
+Profile = float | Mapping[float, float] | Pairs
+
+_JITTER = 1e-3
+
+
+def as_pairs(what: str, profile: Profile) -> Pairs:
+    """The form in which a term keeps a profile."""
+    try:
+        given = {0: profile} if isinstance(profile, Real) else dict(profile)  # type: ignore[arg-type]
+        pairs = tuple(sorted((float(at), float(value)) for at, value in given.items()))
+    except (TypeError, ValueError):
+        pairs = ()
+    if not pairs or not np.isfinite(pairs).all():
+        raise ValueError(f"{what} takes a number, or a dictionary of numbers; not {profile!r}.")
+    return pairs
+
+
+def as_ages(what: str, ages: Iterable[float]) -> tuple[float, ...]:
+    try:
+        return tuple(sorted({float(age) for age in ages}))
+    except (TypeError, ValueError):
+        raise ValueError(f"{what} takes a list of ages, not {ages!r}.") from None
+
+
+def at_ages(profile: Profile, ages: np.ndarray) -> np.ndarray:
+    return np.interp(ages, *np.transpose(as_pairs("A profile", profile)))
+
+
+def matern(distances: np.ndarray, length_scale: float) -> np.ndarray:
+    """The Matérn correlation of smoothness 3/2."""
+    scaled = np.sqrt(3) * np.abs(distances) / length_scale
+    return (1 + scaled) * np.exp(-scaled)
+
+
+def bells(ages: np.ndarray, centres: Iterable[float], width: float) -> np.ndarray:
+    """Ages by normal curves of height one."""
+    return np.exp(-((np.subtract.outer(ages, [*centres]) / width) ** 2) / 2)
+
+
+def spline_basis(ages: np.ndarray, knots: Iterable[float] = KNOTS) -> np.ndarray:
+    """Ages by splines. Infancy has one to itself, and so has each of very few ages."""
+    infant = int(ages[0] == 0 and len(ages) > 1)
+    rest = ages[infant:].astype(float)
+    inner = [knot for knot in knots if rest[0] + 3 < knot < rest[-1] - 3]
+    if len(inner) + 4 >= len(rest):
+        return np.eye(len(ages))
+    splines = BSpline.design_matrix(rest, np.r_[[rest[0]] * 4, inner, [rest[-1]] * 4], 3).toarray()
+    return linalg.block_diag(np.eye(infant), splines[:, splines.any(0)])
+
+
+@dataclass(frozen=True)
+class AgeCovariance(Spec):
+    """How a spline's coefficients vary together: a sum of parts, times a profile over age.
+
+    Distances are taken in 60 log(age + 20), so the young differ more from their neighbours than
+    the old do. At age 40 they are years.
+
+    Args:
+        parts: For each length scale, the standard deviation of a part with Matérn correlation.
+        constant: The standard deviation of a part that all ages share.
+        profile: A factor on the sum, by age.
+    """
+
+    parts: Mapping[float, float] | Pairs
+    constant: float = 0.0
+    profile: Profile = 1.0
+
+    def __post_init__(self) -> None:
+        parts, profile = as_pairs("parts", self.parts), as_pairs("profile", self.profile)
+        if np.min(parts) <= 0 or min(factor for _, factor in profile) <= 0:
+            raise ValueError(
+                "An AgeCovariance's length scales, sizes and profile must be positive."
+            )
+        self.set_fields(parts=parts, constant=float(self.constant), profile=profile)
+
+    def among(self, ages: np.ndarray, basis: np.ndarray) -> np.ndarray:
+        centres = ages @ basis / basis.sum(0)
+        distances = np.subtract.outer(*[60 * np.log(centres + 20)] * 2)
+        smooth = sum(size**2 * matern(distances, scale) for scale, size in dict(self.parts).items())
+        factors = at_ages(self.profile, centres)
+        total = smooth + self.constant**2 + _JITTER * np.eye(len(centres))
+        return total * np.outer(factors, factors)
+
+
+def check_covariance(what: str, value: object) -> None:
+    if not isinstance(value, AgeCovariance):
+        raise TypeError(f"{what} takes a bm.AgeCovariance, such as bm.AgeCovariance({{20: 1}}).")

@@ -1,0 +1,51 @@
+"""Immutable descriptions, and their JSON form."""
+
+import dataclasses
+from typing import Any, ClassVar
+
+
+class Spec:
+    """A frozen dataclass that can be written as plain data and rebuilt by its class's name."""
+
+    _kinds: ClassVar[dict[str, type]] = {}
+
+    def __init_subclass__(cls) -> None:
+        taken = Spec._kinds.get(cls.__name__)
+        if (
+            taken
+            and taken.__module__.startswith("bayesmort.")
+            and taken.__module__ != cls.__module__
+        ):
+            raise TypeError(f"bayesmort has a component named {cls.__name__}. Choose another name.")
+        Spec._kinds[cls.__name__] = cls
+
+    def set_fields(self, **values: object) -> None:
+        """Store arguments in their canonical form, from __post_init__."""
+        for name, value in values.items():
+            object.__setattr__(self, name, value)
+
+
+def to_plain(value: Any) -> Any:
+    if isinstance(value, Spec) and dataclasses.is_dataclass(value):
+        fields = {f.name: to_plain(getattr(value, f.name)) for f in dataclasses.fields(value)}
+        return {"kind": type(value).__name__, **fields}
+    if isinstance(value, tuple | list):
+        return [to_plain(item) for item in value]
+    return value.item() if hasattr(value, "item") else value
+
+
+def from_plain(value: Any) -> Any:
+    """Rebuild a description. Only classes that derive from Spec are ever called."""
+    if isinstance(value, list):
+        return tuple(from_plain(item) for item in value)
+    if not isinstance(value, dict):
+        return value
+    fields = {name: from_plain(item) for name, item in value.items()}
+    kind = fields.pop("kind")
+    if kind not in Spec._kinds:
+        raise ValueError(f"the model has a part named {kind!r}; import the code that defines it")
+    # A preset makes some fields itself. The saved ones stand, whatever its defaults are now.
+    made = {f.name for f in dataclasses.fields(Spec._kinds[kind]) if not f.init}
+    spec = Spec._kinds[kind](**{name: item for name, item in fields.items() if name not in made})
+    spec.set_fields(**{name: item for name, item in fields.items() if name in made})
+    return spec

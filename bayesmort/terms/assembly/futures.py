@@ -1,0 +1,154 @@
+"""Gaussian terms continued through a forecast's years.
+
+A saved fit must forecast as it did, so the order in which random numbers are drawn is fixed.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
+import xarray as xr
+from threadpoolctl import threadpool_limits
+
+from bayesmort.data.observations import Observations
+from bayesmort.priors.dynamics.autoregression import Autoregression
+from bayesmort.terms.assembly.designs import design_of
+from bayesmort.terms.assembly.effects import COMMON, Effect, effects_in, observed_variables
+from bayesmort.terms.assembly.sharing import alike
+from bayesmort.terms.base import ForecastRequest
+from bayesmort.terms.gaussian import Cells, DynamicTerm, GaussianTerm, StaticTerm
+from bayesmort.terms.shocks import shock_curves
+
+FORECAST_LAGS = 5
+
+
+def extend(
+    terms: Sequence[GaussianTerm], draws: xr.Dataset, request: ForecastRequest
+) -> dict[str, xr.DataArray]:
+    """The variables that grow with the years, each simulated given its past."""
+    moved: dict[str, xr.DataArray] = {}
+    with threadpool_limits(1):
+        for effect in effects_in(terms, draws):
+            continued = _dynamic if isinstance(effect.term, DynamicTerm) else _static
+            moved |= continued(effect, draws, request)
+    return moved
+
+
+def _dynamic(
+    effect: Effect, draws: xr.Dataset, request: ForecastRequest
+) -> dict[str, xr.DataArray]:
+    term, cells = effect.term, Cells(request.observations.ages, request.observations.years)
+    assert isinstance(term, DynamicTerm)
+    like, observed = draws[effect.name()], observed_variables(term, cells)
+    size, paths, horizon = like.shape[-2], like[..., 0, 0], len(request.years)
+    # (period, element, path), with a path for each draw and copy.
+    pasts = [draws[effect.name(v)].values.reshape(paths.size, size, -1).T for v in term.variables]
+    # Each year's draws lie together, as results read them.
+    wholes = {
+        name: np.empty((like.shape[-1] + horizon, size, paths.size), like.dtype)
+        for name in observed
+    }
+    further = _further_scales(effect, draws, paths, request.observations)
+    for process, fitted_scales, rows in _processes(effect, draws, paths, cells):
+        scales = np.hypot(fitted_scales, further[rows]) if further.any() else fitted_scales
+        recent = np.concatenate([past[-process.order :, :, rows] for past in pasts], axis=1)
+        noise = _innovations(effect, request.rng, (horizon, process.size, len(rows)))
+        for t, state in enumerate(process.steps(recent, noise, scales), like.shape[-1]):
+            for i, name in enumerate(term.variables):
+                if name in wholes:
+                    wholes[name][t][:, rows] = state[i * size : (i + 1) * size]
+    moved, years = {}, np.append(like["year"], request.years)
+    for name, past in zip(term.variables, pasts, strict=True):
+        if name in wholes:
+            wholes[name][:-horizon], fitted = past, draws[effect.name(name)]
+            values = wholes[name].T.reshape(*fitted.shape[:-1], -1)
+            moved[effect.name(name)] = xr.DataArray(
+                values, {**fitted.coords, "year": years}, fitted.dims
+            )
+    return moved
+
+
+def _further_scales(
+    effect: Effect, draws: xr.Dataset, paths: xr.DataArray, observations: Observations
+) -> np.ndarray:
+    """For each path. A departure from a common copy has none, since the common one has it."""
+    term = effect.term
+    assert isinstance(term, DynamicTerm)
+    if not effect.common and COMMON + term.name in draws:
+        return np.zeros(paths.size)
+    pools = shock_curves.as_missing(draws, observations).pools([str(dim) for dim in paths.dims[2:]])
+    return np.resize([term.further_scale(past) for past in pools], paths.size)
+
+
+def _innovations(
+    effect: Effect, rng: np.random.Generator, shape: tuple[int, ...]
+) -> Iterable[np.ndarray]:
+    """Whitened, (period, element, path)."""
+    assert isinstance(effect.term, DynamicTerm)
+    if freedom := effect.term.degrees_of_freedom:
+        return rng.standard_t(freedom, shape[::-1]).T
+    if effect.shapes:
+        return rng.standard_normal(shape)
+    (periods, size, paths), count = shape, len(effect.term.variables)
+    # All periods at once would be the largest array of a forecast.
+    each = count, paths, size // count
+    return (rng.standard_normal(each).mT.reshape(size, paths) for _ in range(periods))
+
+
+def _static(effect: Effect, draws: xr.Dataset, request: ForecastRequest) -> dict[str, xr.DataArray]:
+    term, observations, past = effect.term, request.observations, draws[effect.name()]
+    assert isinstance(term, StaticTerm)
+    cells, longer = (
+        Cells(observations.ages, observations.years),
+        Cells(observations.ages, np.append(observations.years, request.years)),
+    )
+    _check_design(term, draws, cells, longer)
+    labels = term.labels(longer)
+    if all(past.sizes[dim] == len(own) for dim, own in labels.items()):
+        return {effect.name(): past} if {"year", "cohort"} & set(labels) else {}
+    if len(labels) > 1 or term.basis(longer) is not None:
+        raise ValueError(
+            f"{term.name} has more values in a forecast, so it needs one dimension and no basis."
+        )
+    ((dim, whole),), known = labels.items(), past.shape[-1]
+    mean = np.broadcast_to(term.mean(longer), len(whole))
+    if effect.departure:
+        mean = np.zeros(len(whole))
+    gaps = past.values.reshape(-1, known) - mean[:known]
+    future = np.empty((len(gaps), len(whole) - known))
+    for process, scales, rows in _processes(effect, draws, past[..., 0], longer):
+        factor, whitener = process.choleskys[0][known:], process.whiteners[0][:known, :known]
+        noise = request.rng.standard_normal((len(rows), future.shape[1]))
+        fresh = scales[known:].T * noise @ factor[:, known:].T
+        future[rows] = mean[known:] + gaps[rows] @ (factor[:, :known] @ whitener).T + fresh
+    return {effect.name(): _joined(past, future, dim, whole[known:])}
+
+
+def _check_design(term: StaticTerm, draws: xr.Dataset, cells: Cells, longer: Cells) -> None:
+    for position in np.ndindex(*(draws[dim].size for dim in term.varies_by)):
+        pairs = zip(term.varies_by, position, strict=True)
+        population = {dim: np.ravel(draws[dim]).tolist()[i] for dim, i in pairs}
+        fitted, whole = (design_of(term, some, population) for some in (cells, longer))
+        if abs(whole[: fitted.shape[0], : fitted.shape[1]] - fitted).max() > 1e-9:
+            raise ValueError(
+                f"The design of {term.name} changes in the fitted years when more years follow. "
+                "Measure time from cells.years[0] or a fixed year, and add new values at the end."
+            )
+
+
+def _processes(
+    effect: Effect, draws: xr.Dataset, paths: xr.DataArray, cells: Cells
+) -> Iterator[tuple[Autoregression, np.ndarray, np.ndarray]]:
+    """Each distinct process for scales of one, the scales of the paths that have it, and those."""
+    given = {
+        role: draws[name].variable.set_dims(dict(paths.sizes)).values.ravel()
+        for role, name in effect.hyperparameters.items()
+    }
+    for shapes, rows in alike({role: given[role] for role in effect.shapes}, paths.size):
+        process = effect.term.process(cells, shapes, FORECAST_LAGS)
+        scales = effect.scales({role: values[rows] for role, values in given.items()}, process.size)
+        yield process, scales.reshape(process.size, -1), rows
+
+
+def _joined(past: xr.DataArray, future: np.ndarray, dim: str, labels: np.ndarray) -> xr.DataArray:
+    whole = np.concatenate([past.values, future.reshape(*past.shape[:-1], -1)], -1)
+    return xr.DataArray(whole, {**past.coords, dim: np.append(past[dim], labels)}, past.dims)

@@ -1,0 +1,94 @@
+"""Gaussian terms' share of the predictor, from their draws."""
+
+from collections.abc import Sequence
+from itertools import product
+from math import prod
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import sparse
+
+from bayesmort.terms.assembly.designs import design_of
+from bayesmort.terms.assembly.effects import effects_in, observed_variables
+from bayesmort.terms.gaussian import Cells, DynamicTerm, GaussianTerm, StaticTerm
+
+
+class Sum:
+    """Call it with some years for the terms' sum in those, (..., age, year).
+
+    In memory the result is (year, age, ...), so that each cell's draws lie together.
+    """
+
+    def __init__(self, terms: Sequence[GaussianTerm], draws: xr.Dataset) -> None:
+        self._years = draws.indexes["year"]
+        self._cells = cells = Cells(draws["age"].values, self._years.values)
+        static = {t: _copies(t, t.name, draws) for t in terms if isinstance(t, StaticTerm)}
+        observed = [
+            (matrix, _copies(term, name, draws))
+            for term in terms
+            if isinstance(term, DynamicTerm)
+            for name, matrix in observed_variables(term, cells).items()
+        ]
+        self._observation = np.hstack([np.empty((len(cells.ages), 0)), *(m for m, _ in observed)])
+        self._states = [copies for _, copies in observed]
+        varies_by = list(dict.fromkeys(dim for term in static for dim in term.varies_by))
+        leading = [dim for copies in self._states for dim in copies[0].dims[:-2]]
+        for term, copies in static.items():
+            leading += [dim for dim in copies[0].dims if dim not in term.labels(cells)]
+        # Draws may have been cut down to one population, whose label is then a scalar.
+        along = {dim: draws.sizes[dim] for dim in varies_by if dim in draws.dims}
+        rest = {dim: draws.sizes[dim] for dim in leading if dim not in along}
+        self._sizes: dict[Any, int] = along | rest
+        self._labels = {
+            name: label.variable
+            for name, label in draws.coords.items()
+            if not label.ndim or name in (*self._sizes, "age")
+        }
+        # Each population that has a design of its own is a place.
+        places = [
+            dict(zip(varies_by, labels, strict=True))
+            for labels in product(*(np.ravel(draws[dim]).tolist() for dim in varies_by))
+        ]
+        self._designs = [
+            sparse.hstack([design_of(term, cells, place) for term in static], "csr")
+            for place in (places if static else ())
+        ]
+        # For each term (place, value, draw), so that all are one product for each design.
+        values = [np.empty((len(places), 0, prod(rest.values())))]
+        for term, (first, *common) in static.items():
+            own = {dim: first.sizes[dim] for dim in term.labels(cells)}
+            ordered = sum(common, first).set_dims({**along, **own, **rest})
+            values.append(ordered.values.reshape(len(places), -1, prod(rest.values())))
+        self._values = np.ascontiguousarray(np.hstack(values))
+
+    def __call__(self, years: np.ndarray) -> xr.DataArray:
+        periods, ages = self._years.get_indexer(years), len(self._cells.ages)
+        if (periods < 0).any():
+            raise KeyError(f"The draws have no year {np.asarray(years)[periods < 0][0]}.")
+        total = self._dynamic(periods).reshape(len(periods) * ages, len(self._values), -1)
+        rows = (periods[:, None] * ages + np.arange(ages)).ravel()
+        for i, design in enumerate(self._designs):
+            total[:, i] += design[rows] @ self._values[i]
+        shape, dims = (len(periods), ages, *self._sizes.values()), ("year", "age", *self._sizes)
+        whole = xr.DataArray(total.reshape(shape), self._labels | {"year": years}, dims)
+        return whole.transpose("chain", "draw", ..., "age", "year", missing_dims="ignore")
+
+    def _dynamic(self, periods: np.ndarray) -> np.ndarray:
+        """(period, age, draw). Any common copy is added to the states, where that costs least."""
+        shape = len(periods), self._observation.shape[1], *self._sizes.values()
+        states, start = np.zeros(shape), 0
+        for copies in self._states:
+            element, size = copies[0].dims[-2], copies[0].shape[-2]
+            for copy in copies:
+                ordered = copy.set_dims(("year", element, *self._sizes)).values
+                states[:, start : start + size] += ordered[periods]
+            start += size
+        return self._observation @ states.reshape(*shape[:2], prod(shape[2:]))
+
+
+def _copies(term: GaussianTerm, variable: str, draws: xr.Dataset) -> list[xr.Variable]:
+    """The populations' own first, and then any common one."""
+    return [
+        draws.variables[effect.name(variable)] for effect in reversed(effects_in([term], draws))
+    ]

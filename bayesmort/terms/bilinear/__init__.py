@@ -1,0 +1,1 @@
+"""Terms that are an age loading times an index, as in the Lee-Carter model."""

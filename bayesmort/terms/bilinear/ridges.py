@@ -1,0 +1,36 @@
+"""Straightening the ridge that a cohort term with an estimated loading makes.
+
+Each age sees only some cohorts, so the term's mean at an age is a product of two uncertain
+factors, which the age pattern must cancel exactly. The data fix their sum, so that is sampled.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bayesmort.data.observations import Observations
+from bayesmort.priors.builder import Builder, Tensor, constant
+from bayesmort.terms.age import Age
+from bayesmort.terms.base import StartingValues, Term
+from bayesmort.terms.bilinear.cohort import Cohort
+from bayesmort.terms.bilinear.loadings import Free
+
+
+def straighten(
+    builder: Builder,
+    terms: Sequence[tuple[Term, StartingValues]],
+    surfaces: Sequence[Tensor],
+    observations: Observations,
+) -> None:
+    """`surfaces` are the terms' shares of the predictor, and `grid` is what they are fitted to."""
+    ages = [term for term, _ in terms if isinstance(term, Age) and not term.shared]
+    if not ages or not any(isinstance(t, Cohort) and isinstance(t.loading, Free) for t, _ in terms):
+        return
+    moved = sum(
+        surface - constant(term.start(observations, initial))
+        for (term, initial), surface in zip(terms, surfaces, strict=True)
+        if not isinstance(term, Age)
+    )
+    weights = observations.deaths + observations.observed
+    weights /= np.maximum(weights.sum(-1, keepdims=True), 1)
+    builder.shears[builder.model[ages[0].name].name] = (moved * constant(weights)).sum(-1)

@@ -1,0 +1,1 @@
+"""The Gaussian terms by which small populations differ from a reference."""

@@ -1,0 +1,68 @@
+"""Exchangeable effects by group."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from bayesmort.priors.prior import Prior, around
+from bayesmort.terms.bilinear.cohort import Cohort
+from bayesmort.terms.gaussian import Cells, Hyperparameters, Labels
+from bayesmort.terms.ratios.factor import Factor
+
+_AXES = ("age", "year", "cohort")
+
+
+@dataclass(frozen=True)
+class RandomEffect(Factor):
+    """An independent normal effect for each group. `<name>_size` is their standard deviation.
+
+    Args:
+        by: What tells the groups apart: population dimensions such as "region", and at most one
+            of "age", "year" and "cohort". A future year or cohort draws a new effect.
+        name: By default `region_effect`, and so on.
+        profile: A factor by age, as a dictionary. By default 1; in `Relational` it fades.
+    """
+
+    name: str = ""
+    by: str | tuple[str, ...] | None = field(default=None, kw_only=True)
+
+    scale = "size"
+    shares_hyperparameters = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not self.by or len(set(self.by) & set(_AXES)) > 1:
+            raise ValueError(
+                'RandomEffect needs its groups, as in by="region" or by=("region", "year"), with '
+                "at most one of age, year and cohort. For an effect in every cell, use "
+                'likelihood="negative_binomial".'
+            )
+        self.set_fields(name=self.name or "_".join([*self.by, "effect"]))
+
+    def __str__(self) -> str:
+        return f"{self.name}[{', '.join(self.by or ())}]"
+
+    def definition(self) -> list[str]:
+        return [f"{self.name}: independent and normal, with a mean of 0"]
+
+    def priors(self) -> dict[str, Prior]:
+        return {"size": around(0.1, 1)}
+
+    @property
+    def copies(self) -> tuple[str, ...]:
+        return tuple(dim for dim in self.by or () if dim not in _AXES)
+
+    def labels(self, cells: Cells) -> Labels:
+        cohorts = Cohort().axis(cells.ages, cells.years)[0]
+        axes = dict(zip(_AXES, (cells.ages, cells.years, cohorts), strict=True))
+        return {dim: axes[dim] for dim in self.by or () if dim in axes}
+
+    def design(self, cells: Cells) -> np.ndarray:
+        age, year = np.meshgrid(cells.ages, cells.years, indexing="ij")
+        groups = dict(zip(_AXES, (age, year, year - age), strict=True))
+        for dim, labels in self.labels(cells).items():
+            return self.by_age(cells, groups[dim][..., None] == labels)
+        return self.by_age(cells, np.ones(1))
+
+    def covariance(self, cells: Cells, given: Hyperparameters) -> np.ndarray:
+        return np.eye(self.design(cells).shape[-1])

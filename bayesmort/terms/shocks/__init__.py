@@ -1,0 +1,1 @@
+"""Years of passing excess mortality, such as wars and pandemics."""

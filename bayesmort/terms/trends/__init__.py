@@ -1,0 +1,1 @@
+"""The Gaussian terms of the dynamic trend model."""

@@ -1,0 +1,79 @@
+"""The long-run change of the rates, smooth over age."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesmort.data.observations import Observations
+from bayesmort.priors import splines
+from bayesmort.priors.splines import AgeCovariance, Profile
+from bayesmort.terms.gaussian import Cells, Hyperparameters, Labels, StaticTerm
+from bayesmort.terms.trends.past_trends import Trends
+
+IMPROVEMENT = ((0, 0.035), (25, 0.021), (50, 0.018), (75, 0.019), (100, 0.002))
+_SPREAD = AgeCovariance({6: 1}, constant=1.2, profile=0.0025)
+# In the prior's standard deviations.
+_FARTHEST = 3
+
+
+@dataclass(frozen=True)
+class Drift(StaticTerm):
+    """A straight line in time at each age, whose slope `pace` is a spline over age.
+
+    Pooled populations have one in common, and none of their own: they do not diverge for ever.
+
+    Args:
+        improvement: The yearly fall of log rates that the prior expects: a number, or a dictionary
+            by age. The default is that of rich countries since 1960.
+        spread: How far from that it may lie. The default is firm: about 0.004. Where mortality
+            has stalled or risen it is widened, until the record lies within three times it.
+        knots: Of the spline, in years of age.
+    """
+
+    name: str = "pace"
+    improvement: Profile = IMPROVEMENT
+    spread: AgeCovariance = _SPREAD
+    knots: tuple[float, ...] = splines.KNOTS
+
+    departs = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        splines.check_covariance("spread", self.spread)
+        improvement = splines.as_pairs("improvement", self.improvement)
+        self.set_fields(improvement=improvement, knots=splines.as_ages("knots", self.knots))
+
+    def __str__(self) -> str:
+        return f"{self.name}[x] t"
+
+    def definition(self) -> list[str]:
+        return [f"{self.name}: the drift, or long-run yearly change; smooth over age"]
+
+    def default_prior(self) -> str:
+        pairs = splines.as_pairs("improvement", self.improvement)
+        means = [f"{-fall:g}" + f" at {age:g}" * (len(pairs) > 1) for age, fall in pairs]
+        spread = f"standard deviation about {self._typical_spread:.1g}, and more after a stall"
+        return f"Normal(mean {', '.join(means)}; {spread})"
+
+    def labels(self, cells: Cells) -> Labels:
+        return {"age": cells.ages}
+
+    def design(self, cells: Cells) -> np.ndarray:
+        return np.eye(len(cells.ages))[:, None] * (cells.years - cells.years[0])[:, None]
+
+    def mean(self, cells: Cells) -> np.ndarray:
+        return -splines.at_ages(self.improvement, cells.ages)
+
+    def widening(self, past: Observations) -> float:
+        lag = Trends.of(past, splines.at_ages(self.improvement, past.ages)).usual_lag
+        return max(lag / (_FARTHEST * self._typical_spread), 1.0)
+
+    def basis(self, cells: Cells) -> np.ndarray:
+        return splines.spline_basis(cells.ages, self.knots)
+
+    def covariance(self, cells: Cells, given: Hyperparameters) -> np.ndarray:
+        return self.spread.among(cells.ages, self.basis(cells))
+
+    @property
+    def _typical_spread(self) -> float:
+        return float(np.sqrt(self.spread.among(np.array([65]), np.eye(1)).item()))

@@ -1,0 +1,105 @@
+"""A damped local linear trend of the whole age profile."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from bayesmort.errors import check_between
+from bayesmort.priors import splines
+from bayesmort.priors.prior import Prior, around
+from bayesmort.priors.splines import AgeCovariance
+from bayesmort.terms.gaussian import Cells, DynamicTerm, Hyperparameters, Labels
+
+LEVEL_STEPS = AgeCovariance(
+    {0.01: 0.3, 3.5: 1, 30: 0.45}, constant=0.6, profile={0: 3, 25: 3.6, 60: 0.9, 100: 1}
+)
+_SLOPE_STEPS = AgeCovariance({26: 1}, constant=0.4, profile={0: 2.4, 25: 2, 60: 1.4, 100: 1})
+# In innovations. The age pattern holds most of the first level.
+_FIRST_LEVEL = 3.0
+_WIDEST_FIRST_SLOPE = 30.0
+
+
+def damped_trend(level: float, slope: float, step: int, size: int) -> np.ndarray:
+    """The transition of so many levels and then their slopes, from yearly dampings."""
+    return np.kron([[level**step, 1], [0, slope**step]], np.eye(size))
+
+
+@dataclass(frozen=True)
+class LocalTrend(DynamicTerm):
+    """A level that takes lasting steps and follows a slope, which takes steps too.
+
+    Both are splines over age. `level_volatility` and `slope_volatility` scale their steps.
+
+    Args:
+        level_damping, slope_damping: The share of each that is left after a year.
+        knots: Of the splines, in years of age.
+        level_steps, slope_steps: How a year's steps vary together over age.
+    """
+
+    name: str = "level"
+    level_damping: float = 0.99
+    slope_damping: float = 0.94
+    knots: tuple[float, ...] = splines.KNOTS
+    level_steps: AgeCovariance = LEVEL_STEPS
+    slope_steps: AgeCovariance = _SLOPE_STEPS
+
+    overdispersion = around(0.008, 0.5)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for part in ("level", "slope"):
+            check_between(f"{part}_damping", getattr(self, f"{part}_damping"), 0, 1)
+            splines.check_covariance(f"{part}_steps", getattr(self, f"{part}_steps"))
+        self.set_fields(knots=splines.as_ages("knots", self.knots))
+
+    def definition(self) -> list[str]:
+        level, slope = self.variables
+        step = "a step, smooth over age"
+        return [
+            f"{level}[t] = {self.level_damping:g} {level}[t - 1] + {slope}[t - 1] + {step}",
+            f"{slope}[t] = {self.slope_damping:g} {slope}[t - 1] + {step}",
+        ]
+
+    def priors(self) -> dict[str, Prior]:
+        return {"volatility": around(0.012, 0.3), "slope_volatility": around(0.0017, 0.1)}
+
+    def departure_priors(self) -> dict[str, Prior]:
+        return {"volatility": around(0.005, 0.5), "slope_volatility": around(0.0007, 0.4)}
+
+    def parameter_name(self, role: str) -> str:
+        return self._named(role) if role == "slope_volatility" else super().parameter_name(role)
+
+    @property
+    def variables(self) -> dict[str, str | None]:
+        return {self.name: "volatility", self._named("slope"): "slope_volatility"}
+
+    def labels(self, cells: Cells) -> Labels:
+        return {self._named("spline"): np.arange(self._basis(cells).shape[1])}
+
+    def observation(self, cells: Cells) -> np.ndarray:
+        return np.kron([1, 0], self._basis(cells))
+
+    def transition(self, cells: Cells, given: Hyperparameters) -> np.ndarray:
+        size = self._basis(cells).shape[1]
+        return damped_trend(self.level_damping, self.slope_damping, cells.step, size)
+
+    def innovation(self, cells: Cells, given: Hyperparameters) -> np.ndarray:
+        return linalg.block_diag(*self._steps(cells))
+
+    def start(self, cells: Cells, given: Hyperparameters) -> np.ndarray:
+        level, slope = self._steps(cells)
+        fading = max(1 - self.slope_damping ** (2 * cells.step), _WIDEST_FIRST_SLOPE**-2)
+        return linalg.block_diag(_FIRST_LEVEL**2 * level, slope / fading)
+
+    def _steps(self, cells: Cells) -> tuple[np.ndarray, np.ndarray]:
+        """The slope is a change over a whole period."""
+        over_age = cells.ages, self._basis(cells)
+        level, slope = self.level_steps.among(*over_age), self.slope_steps.among(*over_age)
+        return cells.step * level, cells.step**3 * slope
+
+    def _basis(self, cells: Cells) -> np.ndarray:
+        return splines.spline_basis(cells.ages, self.knots)
+
+    def _named(self, part: str) -> str:
+        return part if self.name == "level" else f"{self.name}_{part}"

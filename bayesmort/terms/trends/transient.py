@@ -1,0 +1,53 @@
+"""One period's departure from the trend, such as a bad winter."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from bayesmort.errors import check_positive
+from bayesmort.priors import splines
+from bayesmort.priors.prior import Prior, around
+from bayesmort.terms.gaussian import Cells, DynamicTerm, Labels
+
+
+@dataclass(frozen=True)
+class Transient(DynamicTerm):
+    """A few age patterns, each with a heavy-tailed effect that passes within the period.
+
+    One pattern covers all ages, and the others are bells. `passing_size` scales them.
+
+    Args:
+        centres, width: The ages at which the bells peak, and their standard deviation in years.
+        height: Of every pattern.
+    """
+
+    name: str = "passing"
+    centres: tuple[float, ...] = (0, 22, 48, 72, 95)
+    width: float = 15.0
+    height: float = 0.7
+    degrees_of_freedom: float | None = field(default=4.0, kw_only=True)
+
+    scale = "size"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_positive("width", self.width)
+        check_positive("height", self.height)
+        self.set_fields(centres=splines.as_ages("centres", self.centres))
+
+    def definition(self) -> list[str]:
+        return [f"{self.name}: transient, in {len(self.centres) + 1} age patterns; {self.tails}"]
+
+    def priors(self) -> dict[str, Prior]:
+        return {"size": around(0.015, 0.5)}
+
+    def departure_priors(self) -> dict[str, Prior]:
+        return {"size": around(0.004, 0.7)}
+
+    def labels(self, cells: Cells) -> Labels:
+        dim = "pattern" if self.name == "passing" else f"{self.name}_pattern"
+        return {dim: np.arange(len(self.centres) + 1)}
+
+    def observation(self, cells: Cells) -> np.ndarray:
+        bells = splines.bells(cells.ages, self.centres, self.width)
+        return self.height * np.insert(bells, 0, 1, axis=1)

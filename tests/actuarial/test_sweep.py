@@ -1,0 +1,81 @@
+"""What is read off a surface a few years at a time, against whole life tables."""
+
+import numpy as np
+import pytest
+import xarray as xr
+from futures import future_of
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from support import SAMPLE
+
+import bayesmort as bm
+from bayesmort.data import draws
+from bayesmort.reporting.study import Study
+
+
+def forecast_of(ages, widths, step, seed):
+    years = 1900 + step * np.arange(130 // step)
+    labels = {"sex": ["female", "male"], "age": ages, "year": years}
+    labels = {"chain": [0, 1], "draw": [0, 1, 2], **labels}
+    noise = np.random.default_rng(seed).normal(0, 0.3, [*map(len, labels.values())])
+    logs = xr.DataArray(noise + (np.array(ages)[:, None] - 100) / 15, labels)
+    return future_of(logs, 3, widths)
+
+
+AGES = [
+    ([0, 1, *range(5, 100, 5)], [1, 4, *[5] * 19]),
+    ([*range(90, 106)], [*[1] * 15, np.inf]),
+    ([*range(80, 92)], [1] * 12),
+]
+
+
+@settings(max_examples=12)
+@given(
+    st.sampled_from(AGES),
+    st.sampled_from([1, 5]),
+    st.sampled_from(["period", "cohort"]),
+    st.sampled_from([7, 30, 1000]),
+    st.integers(0, 9),
+)
+def test_sums_over_lifetimes_are_the_life_tables(groups, step, kind, years_at_once, seed):
+    future, age = forecast_of(*groups, step, seed), groups[0][0] + seed % 2
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(draws, "CHUNK_CELLS", 24 * len(groups[0]) * years_at_once)
+        patch.setattr(draws, "_CACHED_CELLS", 24 * 5 * years_at_once)
+        expectancy = future.life_expectancy(age, kind)
+        annuity = future.annuity(age, 0.03, deferred=2, term=8)
+    for year in expectancy["year"].values[[0, seed % 3, -1]]:
+        table = future.life_table(year, kind, age)
+        np.testing.assert_allclose(expectancy.sel(year=year), table["ex"].isel(age=0))
+    alive = future.life_table(1900 + step, "cohort", age)["lx"].values / 1e5
+    paid = alive[..., 2:10] @ 1.03 ** -np.arange(2, 10)
+    np.testing.assert_allclose(annuity.sel(year=1900 + step), paid)
+    assert expectancy.dims == (*SAMPLE, "sex", "year")
+
+
+def test_a_subclasss_own_predictor_is_the_one_that_is_read(small_fit):
+    class Halved(bm.AgePeriodCohort):
+        def predictor(self, draws, years):
+            return super().predictor(draws, years) - np.log(2)
+
+    halved = bm.Fit(Halved(small_fit.model.terms), small_fit.data, small_fit.idata)
+    np.testing.assert_allclose(2 * halved.mean_rates(), small_fit.mean_rates())
+
+
+def test_the_commands_results_come_from_one_pass(small_fit, monkeypatch):
+    built, surface = [], bm.Forecast._surface
+
+    def counted(future, paths):
+        build = surface(future, paths)
+        whole = paths.sizes["draw"] == small_fit.posterior.sizes["draw"]
+        return lambda years: (built.extend(years if whole else ()), build(years))[1]
+
+    monkeypatch.setattr(bm.Forecast, "_surface", counted)
+    study = Study(small_fit, True, age=75, horizon=40, seed=1)
+    assert sorted(built) == list(range(1990, 2050))
+    future = small_fit.forecast(40, seed=1)
+    for measure in "mq":
+        assert study.projection.frame(measure).equals(future.to_frame(measure))
+    np.testing.assert_allclose(study.measures.annuities[-1], future.annuity(75, 0.03))
+    ages = study.rates.draws["age"].values
+    np.testing.assert_allclose(study.rates.draws, future.joined_rates(ages), rtol=1e-6)

@@ -1,0 +1,281 @@
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import optimize, special, stats
+from support import SAMPLE, from_rates, lee_carter_rates
+
+import bayesmort as bm
+from bayesmort.evaluation.criteria import loo_with_pit
+from bayesmort.inference.nuts import sampler
+from bayesmort.inference.nuts.density import Density
+from bayesmort.inference.run import Settings
+from bayesmort.likelihoods.censoring import between
+from bayesmort.likelihoods.families import LIKELIHOODS
+
+# Of the two counties, within two standard errors.
+TRUE_RATE = pytest.approx(0.0077, abs=0.0004)
+QUICK = {"seed": 1, "draws": 200, "chains": 1}
+# So few draws do not pass for converged; the tests compare them with the truth instead.
+few_draws = pytest.mark.filterwarnings("ignore::bayesmort.ConvergenceWarning")
+
+
+def suppressed(data, below=10):
+    few = data.deaths < below
+    most = xr.full_like(data.deaths, below - 1).where(few)
+    return bm.MortalityData(data.deaths.where(~few), data.exposure, data.age_widths, censored=most)
+
+
+@pytest.fixture(scope="module")
+def truth():
+    return lee_carter_rates(range(70, 76), range(2000, 2012))
+
+
+@pytest.fixture(scope="module")
+def hidden(truth):
+    return suppressed(from_rates(truth, exposure=440))
+
+
+@pytest.fixture(scope="module")
+def lightly_hidden(truth):
+    """No age or year is hidden whole."""
+    return suppressed(from_rates(truth, exposure=600))
+
+
+@pytest.fixture(scope="module")
+def counties(shared):
+    table = pd.read_csv(shared / "data/small/sweden_counties.csv.gz").query(
+        "region in ('Blekinge', 'Kalmar') and sex == 'female' and 60 <= age < 70 and year > 1995"
+    )
+    counts = table.set_index(["region", "age", "year"]).to_xarray().rename(region="country")
+    return suppressed(bm.MortalityData(counts["deaths"], counts["exposure"]))
+
+
+def _cell(name, method, least, most, predictor, exposure):
+    own = [0.3] * len(LIKELIHOODS[name].parameters)
+    arguments = (np.array([value], float) for value in (least, most, predictor, exposure, *own))
+    return np.ravel(between(LIKELIHOODS[name], method)(*arguments))
+
+
+@given(st.integers(0, 30), st.integers(1, 300), st.floats(-8, -2))
+def test_the_chance_of_a_range_is_scipys(least, width, predictor):
+    exposure, counts = 2000, np.arange(least, least + width + 1)
+    mean, shape = exposure * np.exp(predictor), 0.3**-2
+    terms = {
+        "poisson": stats.poisson.logpmf(counts, mean),
+        "negative_binomial": stats.nbinom.logpmf(counts, shape, shape / (shape + mean)),
+        # The trials are E + D/2, and this density takes fractional ones.
+        "binomial": stats.beta.logpdf(
+            special.expit(predictor), counts + 1, exposure - counts / 2 + 1
+        )
+        - np.log(exposure + counts / 2 + 1),
+    }
+    for name, logs in terms.items():
+        found = _cell(name, "log_density", least, least + width, predictor, exposure)
+        assert found == pytest.approx(special.logsumexp(logs), abs=1e-8)
+
+
+def test_a_binomial_range_ends_where_all_have_died():
+    assert _cell("binomial", "log_density", 0, 9, -1, 1.2) == _cell(
+        "binomial", "log_density", 0, 2, -1, 1.2
+    )
+
+
+@pytest.mark.parametrize("name", LIKELIHOODS)
+@pytest.mark.parametrize("least", [0, 5])
+@pytest.mark.parametrize("predictor", [-5.2, -4.6, -3.5])
+def test_the_score_and_the_weight_are_its_derivatives(name, least, predictor):
+    below, at, above = (
+        _cell(name, "log_density", least, 9, predictor + step, 1000)[0] for step in (-1e-3, 0, 1e-3)
+    )
+    score, weight = _cell(name, "score_and_weight", least, 9, predictor, 1000)
+    assert score == pytest.approx((above - below) / 2e-3, rel=1e-4)
+    if name != "negative_binomial":  # whose weight is the expected curvature
+        assert weight == pytest.approx((2 * at - above - below) / 1e-6, rel=1e-3)
+
+
+@pytest.mark.parametrize("likelihood", ["poisson", "negative_binomial"])
+def test_the_tape_and_pymc_have_that_density(hidden, likelihood):
+    model = bm.LeeCarter(likelihood=likelihood)
+    builder = model._builder(hidden)
+    built, density = builder.model, Density(builder)
+    point = built.initial_point()
+    values = built.replace_rvs_by_values([builder.predictor, *built.free_RVs])
+    run = built.compile_fn(
+        [built.logp(), built.datalogp, *values], inputs=built.value_vars, mode="FAST_COMPILE"
+    )
+    whole, of_deaths, predictor, *free = run(point)
+    mean = hidden.exposure.values * np.exp(predictor)
+    counts = stats.poisson(mean)
+    if likelihood != "poisson":
+        shape = free[built.free_RVs.index(built["overdispersion"])] ** -2
+        counts = stats.nbinom(shape, shape / (shape + mean))
+    exact = np.where(hidden.observed, counts.logpmf(hidden.deaths), counts.logcdf(9)).sum()
+    assert of_deaths == pytest.approx(exact)
+    assert not density.lacking
+    assert density(np.concatenate([np.ravel(v) for v in point.values()]))[0] == pytest.approx(whole)
+    steps = 1e-5 * np.eye(len(density.start))
+    slopes = (density(density.start + steps)[0] - density(density.start - steps)[0]) / 2e-5
+    np.testing.assert_allclose(density(density.start)[1], slopes, rtol=1e-4, atol=1e-4)
+
+
+def test_the_estimate_is_the_maximum_that_scipy_finds(lightly_hidden):
+    data = lightly_hidden
+    deaths, exposure, (ages, years) = data.deaths.values, data.exposure.values, data.deaths.shape
+
+    def loss(x):
+        counts = stats.poisson(exposure * np.exp(x[:ages, None] + np.append(0, x[ages:])))
+        return -np.where(np.isnan(deaths), counts.logcdf(9), counts.logpmf(deaths)).sum()
+
+    best = optimize.minimize(loss, np.r_[np.full(ages, -4.0), np.zeros(years - 1)])
+    assert float(bm.AgePeriod().mle(data).loglik) == pytest.approx(-best.fun, abs=1e-4)
+
+
+@few_draws
+@pytest.mark.parametrize(
+    "model",
+    [
+        bm.LeeCarter(),
+        bm.DynamicTrend(),
+        bm.Relational(),
+        *(
+            pytest.param(model, marks=[pytest.mark.slow, pytest.mark.long])
+            for model in (
+                bm.CBD(),
+                bm.Relational("Kalmar"),
+                bm.LeeCarter(robust=True),
+                bm.LeeCarter(field=bm.Field()),
+                bm.LiLee(),
+                bm.MortalityChange(),
+                bm.GeometricDifferences(bumps=1),
+                bm.ShapeInvariant(),
+            )
+        ),
+    ],
+    ids=lambda model: type(model).__name__,
+)
+def test_two_counties_have_their_true_mean_rate(counties, model, tmp_path):
+    assert float(counties.rates.mean()) == pytest.approx(0.0104, abs=1e-4)
+    fit = model.fit(counties, **QUICK)
+    assert float(fit.mean_rates().mean()) == TRUE_RATE
+    fit.save(tmp_path / "fit.nc")
+    loaded = bm.load(tmp_path / "fit.nc")
+    assert loaded.data == counties
+    assert loaded.forecast(2, seed=1).rates.equals(fit.forecast(2, seed=1).rates)
+
+
+def test_an_estimate_that_has_no_maximum_keeps_its_penalties(counties):
+    with pytest.warns(bm.DataWarning, match="no maximum"):
+        assert float(bm.LeeCarter().mle(counties).rates.mean()) == TRUE_RATE
+
+
+@pytest.mark.slow
+@pytest.mark.long
+@pytest.mark.parametrize(
+    "model",
+    [
+        bm.AgePeriodCohort([bm.Age(), bm.Drift(), bm.LocalTrend()], "negative_binomial"),
+        pytest.param(
+            bm.DynamicTrend(shocks=None),
+            marks=pytest.mark.xfail(
+                reason="The last year is hidden whole, and variational weights lack its long tail.",
+                raises=AssertionError,
+                strict=True,
+            ),
+        ),
+    ],
+    ids=["normal", "heavy-tails"],
+)
+def test_laplace_agrees_with_exact_nuts(hidden, model):
+    settings, seed = Settings(1000, progress=False), np.random.SeedSequence(1)
+    exact = sampler.sample(Density(model._builder(hidden)), settings, seed)
+    if not exact.diagnostics.ok:
+        pytest.fail(str(exact.diagnostics))
+    nuts, laplace = exact.posterior["predictor"], np.log(model.fit(hidden, seed=1).rates)
+    widths = laplace.std(SAMPLE) / nuts.std(SAMPLE)
+    print(f"widths by year {widths.mean('age').values.round(2)}")
+    assert abs((laplace.mean(SAMPLE) - nuts.mean(SAMPLE)) / nuts.std(SAMPLE)).max() < 0.25
+    np.testing.assert_allclose(laplace.std(SAMPLE), nuts.std(SAMPLE), rtol=0.15)
+
+
+@pytest.mark.slow
+@pytest.mark.long
+def test_the_truth_is_recovered_and_hidden_cells_are_scored():
+    truths = [lee_carter_rates(range(70, 80), range(1980, 2010), seed=seed) for seed in range(6)]
+    parts = {seed: from_rates(one, exposure=400, seed=seed) for seed, one in enumerate(truths)}
+    data, truth = suppressed(bm.concat(parts)), xr.concat(truths, "country")
+    assert 0.3 < data.censored.notnull().mean() < 0.5
+    fit = bm.DynamicTrend(pool=False).fit(data, seed=1, draws=400, chains=1)
+    low, high = fit.rates.quantile([0.025, 0.975], SAMPLE)
+    assert ((low < truth) & (truth < high)).mean() > 0.9
+    assert float((fit.mean_rates() / truth).mean()) == pytest.approx(1, abs=0.04)
+    score, pit = loo_with_pit(fit, 1)
+    assert score.pointwise.notnull().all()
+    assert stats.kstest(pit.values.ravel(), "uniform").pvalue > 0.05
+    assert abs(fit.residuals("pearson").mean(skipna=False)) < 0.05
+    assert not fit.forecast(1, seed=1).doubt
+
+
+@few_draws
+@pytest.mark.parametrize("model", [bm.AgePeriod(), bm.DynamicTrend()], ids=["nuts", "laplace"])
+def test_the_log_likelihood_has_the_hidden_cells(hidden, model):
+    fit = model.fit(hidden, **QUICK)
+    found = fit.log_likelihood()
+    assert found.notnull().all()
+    counts = stats.poisson(fit.rates * hidden.exposure)
+    plain = np.where(hidden.observed, counts.logpmf(hidden.deaths), counts.logcdf(9))
+    if model.observation.parameters:  # Little overdispersion, and one cell says little.
+        np.testing.assert_allclose(found.mean(SAMPLE), plain.mean((0, 1)), atol=0.1, rtol=0.2)
+    else:
+        np.testing.assert_allclose(found, plain, atol=1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.long
+def test_the_report_names_the_hidden_cells_and_the_notes(hidden, tmp_path):
+    data = bm.MortalityData(
+        hidden.deaths, hidden.exposure, notes="A note.", censored=hidden.censored
+    )
+    bm.report(bm.DynamicTrend().fit(data, seed=1), tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text()
+    assert "Cells fitted as censored" in page and "A note." in page
+    assert "Cells left out of the fit" not in page
+
+
+def test_the_experience_counts_hidden_cells(counties):
+    fit = bm.Relational("Kalmar").fit(counties, **QUICK)
+    with pytest.warns(bm.DataWarning, match="158 counts are censored"):
+        table = bm.experience(fit)
+    assert table["ratio"].item() == pytest.approx(1.01, abs=0.04)
+    assert fit.model.reference_fit(fit).data.censored.count() == 83
+
+
+def test_what_cannot_use_hidden_cells_says_so(truth, lightly_hidden, counties):
+    data = lightly_hidden
+    for run in (
+        lambda: bm.LeeCarter().mle(data, method="svd"),
+        lambda: bm.AgePeriod(robust=True).mle(data),
+        lambda: bm.AgePeriod().mle(data).forecast(bootstrap="parametric"),
+        lambda: bm.AgePeriod(field=bm.Field()).mle(data).forecast(),
+        lambda: bm.MortalityChange().mle(data),
+        lambda: bm.MortalityChange(observe="changes").fit(data),
+        lambda: bm.GeometricDifferences().mle(counties),
+    ):
+        with pytest.raises(bm.DataError, match=r"needs every count, but \d+ are censored"):
+            run()
+    with pytest.warns(bm.DataWarning, match="censored. They are left out"):
+        bm.accuracy(truth, data)
+    wide = bm.MortalityData(data.deaths, data.exposure, censored=data.censored * 1000)
+    with pytest.raises(bm.DataError, match="range of more than 1,000"):
+        bm.LeeCarter().fit(wide)
+
+
+def test_ages_whose_counts_are_all_hidden_follow_a_usual_pattern(denmark):
+    men = denmark.sel(sex="male", age=slice(20, 70), year=slice(2005, None))
+    county = from_rates(men.rates, exposure=1500)
+    with pytest.warns(bm.DataWarning, match="every count is censored"):
+        fit = bm.DynamicTrend().fit(suppressed(county), **QUICK)
+    fitted, true = (rates.sel(age=slice(20, 45)).mean() for rates in (fit.mean_rates(), men.rates))
+    assert float(fitted / true) == pytest.approx(1, abs=0.25)
