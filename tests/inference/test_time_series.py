@@ -9,13 +9,12 @@ from simulations import exponential_field
 from statsmodels.tsa.arima.model import ARIMA
 
 import bayesmort as bm
-from bayesmort.data.domain import Domain
-from bayesmort.data.observations import Observations
 from bayesmort.inference.classical.bootstrap import resampled, with_deviance_residuals
-from bayesmort.inference.classical.kriging import Kriging
 from bayesmort.inference.classical.systems import estimate_system
 from bayesmort.inference.classical.time_series import Equation, automatic, maximum_likelihood
 from bayesmort.likelihoods.families import LIKELIHOODS
+from bayesmort.models.classical.residuals import ResidualForecast
+from bayesmort.terms.gaussian import Cells
 
 
 def noise(*shape, seed=0):
@@ -113,14 +112,9 @@ def test_kriging_solves_the_papers_equations():
     residuals = 0.02 + exponential_field(ages, years, 0.05, 4, 3, np.random.default_rng(0))
     residuals[3, 10] = np.nan
     field, seen = bm.Field(), np.isfinite(residuals)
-    kriging = Kriging(
-        field,
-        residuals,
-        Observations(residuals, residuals, Domain(ages, np.ones(len(ages)), years)),
-        future,
-    )
+    kriging = ResidualForecast(field, residuals, Cells(ages, years), future)
     cells, wanted = (np.stack(np.meshgrid(ages, t, indexing="ij"), -1) for t in (years, future))
-    scale, *ranges = kriging.given.values()
+    scale, *ranges = kriging.parameters.values()
 
     def variogram(first, second):
         return scale**2 * (1 - np.exp(-(np.abs(first[:, None] - second) / ranges).sum(-1)))

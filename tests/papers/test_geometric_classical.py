@@ -12,7 +12,7 @@ from support import changed
 
 import bayesmort as bm
 from bayesmort.papers.geometric import bumps
-from bayesmort.papers.geometric.kriging import ConditionalField
+from bayesmort.papers.geometric.simulation import CirculantEmbedding, conditional_draws
 
 AGES, YEARS = np.arange(60, 70), np.arange(1990, 2010)
 WEST = "AUT BEL CHE DEUW DNK ESP FIN FRA GBR IRL ISL ITA LUX NLD NOR PRT SWE"
@@ -42,8 +42,11 @@ def test_conditional_simulations_are_those_of_dense_kriging():
     rng, ages, years = np.random.default_rng(0), np.array([0, 1, 5]), np.arange(2000, 2012, 2)
     values = np.c_[rng.standard_normal((3, 3)), np.full((3, 3), np.nan)]
     values[1, 1] = np.nan
-    field = ConditionalField(values, ages, years, covariance)
-    draws, seen = field.simulate(rng, 20_000).reshape(-1, 18), np.isfinite(values).ravel()
+    field = CirculantEmbedding(ages, years, covariance)
+    draws, seen = (
+        conditional_draws(field, values, rng, 20_000).reshape(-1, 18),
+        np.isfinite(values).ravel(),
+    )
     cells = np.reshape(np.meshgrid(ages, years, indexing="ij"), (2, -1))
     whole = covariance(np.hypot(*(cells[:, :, None] - cells[:, None])))
     gain = whole[:, seen] @ np.linalg.inv(whole[seen][:, seen])

@@ -1,84 +1,86 @@
-"""Ordinary kriging of a trend's residuals, as in section 2.2 of Debón et al. (2010)."""
+"""Kriging on the age-period grid: the best linear prediction of a field from its observed cells."""
 
 import numpy as np
 from scipy import linalg, optimize
 
-from bayesmort.data.observations import Observations
 from bayesmort.inference.covariogram import covariogram
 from bayesmort.priors.kernels import Kernel
 from bayesmort.priors.quantiles import quantile
-from bayesmort.terms.field import Field
-from bayesmort.terms.gaussian import Cells
 
-# Earlier years add next to nothing to a forecast, and their matrix grows with the square.
-MOST_CELLS = 3000
-_LAGS = 5
-_FARTHEST = 6.0
+# A fitted parameter stays within this normal score of its prior's median.
+_LARGEST_SCORE = 6.0
 
 
-def least_squares(
-    kernel: Kernel, residuals: np.ndarray, observations: Observations
-) -> dict[str, float]:
-    """The kernel's parameters that best fit the empirical variogram, by Cressie's (1993) weights.
+class Kriging:
+    """Predictions of a field that is stationary over time, from its latest observed cells.
 
-    Those favour the nearest cells, on which kriging rests.
+    Args:
+        covariances: The field's covariances, of shape (age, age, lag in periods). The lags must
+            reach from the first period to the last one that is predicted.
+        observed: Whether each cell (age, period) has a value.
+        most_cells: The latest periods are used, as far as they hold at most this many values.
+            Earlier ones add little to a forecast, and the matrix grows with the count's square.
     """
-    table = covariogram(residuals, observations.ages, observations.years)[1:]
-    reach = np.ptp(observations.ages) / 2, np.ptp(observations.years) / 2
-    table = table[(table["ages"] <= reach[0]) & (table["years"] <= reach[1])]
-    ages, years, pairs, empirical = table[["ages", "years", "pairs", "semivariance"]].to_numpy().T
-    priors, here = kernel.priors(), np.zeros(1)
 
-    def named(scores: np.ndarray) -> dict[str, float]:
-        """The priors' quantiles only keep each parameter in its range."""
+    def __init__(self, covariances: np.ndarray, observed: np.ndarray, most_cells: int) -> None:
+        self._covariances = covariances
+        cells_from_period_on = observed.sum(0)[::-1].cumsum()[::-1]
+        self._ages, self._periods = np.nonzero(observed & (cells_from_period_on <= most_cells))
+        matrix = np.empty((len(self._ages), len(self._ages)))
+        for period in np.unique(self._periods):
+            rows = self._periods == period
+            matrix[rows] = self._covariances_with_data(period)[self._ages[rows]]
+        self._factor = linalg.cho_factor(matrix, overwrite_a=True)
+
+    def simple(self, values: np.ndarray, periods: np.ndarray) -> np.ndarray:
+        """Predict the field in the numbered `periods`, taking its mean to be zero.
+
+        Both `values` and the result have the shape (..., age, period), with at most one more axis.
+        """
+        data = values[..., self._ages, self._periods]
+        weights = linalg.cho_solve(self._factor, data.T, check_finite=False).T
+        predictions = np.empty((*values.shape[:-1], len(periods)))
+        for i, period in enumerate(periods):
+            predictions[..., i] = weights @ self._covariances_with_data(period).T
+        return predictions
+
+    def ordinary(self, values: np.ndarray, periods: np.ndarray) -> np.ndarray:
+        """Predict one field (age, period), whose mean is estimated by generalised least squares."""
+        weights = linalg.cho_solve(self._factor, np.ones(len(self._ages)))
+        mean = weights @ values[self._ages, self._periods] / weights.sum()
+        return mean + self.simple(values - mean, periods)
+
+    def _covariances_with_data(self, period: int) -> np.ndarray:
+        """Return the covariances (age, observed cell) of one period with the cells in use."""
+        return self._covariances[:, self._ages, np.abs(period - self._periods)]
+
+
+def fit_variogram(
+    kernel: Kernel, values: np.ndarray, ages: np.ndarray, years: np.ndarray
+) -> dict[str, float]:
+    """Return the kernel's parameters that best fit the empirical variogram of values (age, year).
+
+    The least squares have Cressie's (1993) weights, which favour the short distances that matter
+    most to kriging.
+    """
+    table = covariogram(values, ages, years)[1:]
+    table = table[(table["ages"] <= np.ptp(ages) / 2) & (table["years"] <= np.ptp(years) / 2)]
+    columns = table[["ages", "years", "pairs", "semivariance"]].to_numpy().T
+    age_gaps, year_gaps, pairs, empirical = columns
+    priors = kernel.priors()
+    no_gap = np.zeros(1)
+
+    def parameters_at(scores: np.ndarray) -> dict[str, float]:
+        # The priors' quantiles serve only to keep each parameter within its range.
         roles = zip(priors.items(), scores, strict=True)
         return {
             role: float(quantile(prior, np.array(score))) for (role, (prior, _)), score in roles
         }
 
     def misfit(scores: np.ndarray) -> np.ndarray:
-        given = named(scores)
-        fitted = kernel.at(here, here, given) - kernel.at(ages, years, given)
+        parameters = parameters_at(scores)
+        fitted = kernel.at(no_gap, no_gap, parameters) - kernel.at(age_gaps, year_gaps, parameters)
         return (empirical / fitted - 1) * np.sqrt(pairs)
 
-    bounds = -_FARTHEST, _FARTHEST
-    return named(optimize.least_squares(misfit, np.zeros(len(priors)), bounds=bounds).x)
-
-
-class Kriging:
-    """The residuals' future, given their values in the cells that `residuals` (age, year) has."""
-
-    def __init__(
-        self, field: Field, residuals: np.ndarray, observations: Observations, years: np.ndarray
-    ) -> None:
-        self.given = least_squares(field.kernel, residuals, observations)
-        self._process = field.process(
-            Cells(observations.ages, observations.years), self.given, _LAGS
-        )
-        known = np.isfinite(residuals)
-        latest = known.sum(0)[::-1].cumsum()[::-1] <= MOST_CELLS
-        self._used = known & latest
-        rows, columns = np.nonzero(self._used)
-        gaps, self._apart = np.unique(
-            np.abs(observations.ages[:, None] - observations.ages), return_inverse=True
-        )
-        lags = np.append(observations.years, years) - observations.years[0]
-        self._table = field.kernel.at(gaps[:, None], lags, self.given)
-        among = self._table[self._apart[rows[:, None], rows], np.abs(columns[:, None] - columns)]
-        self._factor = linalg.cho_factor(among, overwrite_a=True)
-
-    def predict(self, residuals: np.ndarray) -> np.ndarray:
-        """The best linear unbiased predictor (age, future year), with the mean unknown."""
-        (rows, columns), values = np.nonzero(self._used), residuals[self._used]
-        of_ones = linalg.cho_solve(self._factor, np.ones(len(values)))
-        mean = of_ones @ values / of_ones.sum()
-        weights = linalg.cho_solve(self._factor, values - mean)
-        periods = range(residuals.shape[1], self._table.shape[1])
-        apart = self._apart[:, rows]
-        return mean + np.transpose([self._table[apart, t - columns] @ weights for t in periods])
-
-    def errors(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        """Simulated errors of that predictor: (path, age, future year)."""
-        process, (ages, past) = self._process, self._used.shape
-        noise = rng.standard_normal((self._table.shape[1] - past, ages, count))
-        return process.run(np.zeros((min(process.order, past), ages, count)), noise).T
+    bounds = -_LARGEST_SCORE, _LARGEST_SCORE
+    return parameters_at(optimize.least_squares(misfit, np.zeros(len(priors)), bounds=bounds).x)

@@ -17,17 +17,17 @@ from bayesmort.data.mortality import (
     refuse_censored,
     to_dataset,
 )
-from bayesmort.data.observations import Observations
 from bayesmort.errors import ConvergenceWarning, check_choice
 from bayesmort.inference.classical import bootstrap
-from bayesmort.inference.classical.kriging import Kriging
 from bayesmort.models.base import Model
 from bayesmort.models.classical import indices
+from bayesmort.models.classical.residuals import ResidualForecast
 from bayesmort.models.separate import by_population
 from bayesmort.results.estimate import ClassicalRequest, Estimate, Futures
 from bayesmort.terms.base import Term
 from bayesmort.terms.bilinear.indexed import Indexed
 from bayesmort.terms.field import Field
+from bayesmort.terms.gaussian import Cells
 
 
 @dataclass(frozen=True)
@@ -122,7 +122,9 @@ def _kriged(
         cells = data.deaths.values, predictor, data.exposure.values
         return bootstrap.link_residuals(likelihood, *cells)
 
-    kriging, parts = Kriging(field, residuals(estimate), Observations.of(data), request.years), []
+    cells = Cells(data.ages, data.years)
+    kriging = ResidualForecast(field, residuals(estimate), cells, request.years)
+    parts = []
     for trend, count in trends:
         past = residuals(trend)
         parts += [np.hstack([np.nan_to_num(past), kriging.predict(past)])] * count
@@ -130,7 +132,7 @@ def _kriged(
     values[..., len(data.years) :] += kriging.errors(request.rng, request.draws)
     given = {
         field.parameter_name(role): (SAMPLE, np.full((1, request.draws), value))
-        for role, value in kriging.given.items()
+        for role, value in kriging.parameters.items()
     }
     labels = {"age": data.ages, "year": np.append(data.years, request.years)}
     return xr.Dataset({field.name: ((*SAMPLE, *GRID), values[None]), **given}, labels)

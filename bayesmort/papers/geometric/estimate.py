@@ -22,8 +22,8 @@ from bayesmort.models.base import Model
 from bayesmort.models.separate import by_population
 from bayesmort.papers.geometric import box_cox, bumps, differences
 from bayesmort.papers.geometric.bumps import Geometry
-from bayesmort.papers.geometric.kriging import ConditionalField
 from bayesmort.papers.geometric.search import search
+from bayesmort.papers.geometric.simulation import CirculantEmbedding, conditional_draws
 from bayesmort.results.estimate import ClassicalRequest, Estimate, Procedure
 
 _STARTS = 40
@@ -89,13 +89,12 @@ def simulated(estimate: Estimate, request: ClassicalRequest) -> tuple[xr.Dataset
     for labels, _ in populations(estimate.data):
         params = estimate.params.sel(labels, drop=True)
         given = {str(name): values.values for name, values in params.data_vars.items()}
-        known, ages = params["field"].reindex(year=years).values, estimate.data.ages
-        field = ConditionalField(
-            known, ages, years, partial(_stable, [*map(given.get, _COVARIANCE)])
-        )
-        transformed = given["box_cox_mean"] + given["box_cox_sd"] * field.simulate(
-            request.rng, request.draws
-        )
+        ages = estimate.data.ages
+        covariance = partial(_stable, [given[name] for name in _COVARIANCE])
+        field = CirculantEmbedding(ages, years, covariance)
+        past = params["field"].reindex(year=years).values
+        standardised = conditional_draws(field, past, request.rng, request.draws)
+        transformed = given["box_cox_mean"] + given["box_cox_sd"] * standardised
         left = 1 + box_cox.inverse(transformed, given["box_cox"], 1) - given["box_cox_shift"]
         normalised = bumps.surface(given, ages, years) + given["residual_size"][:, None] * left
         # A negative power makes the transform's inverse unbounded.

@@ -67,9 +67,9 @@ class Sampler:
             ladders.observe(self._at_nodes())
             shapes = ladders.run(2 * settings.tune, _WARM_SWEEPS)[:, settings.tune :]
             before = hyper.point
-            self.set_fields(shapes)
+            self._settle(shapes)
             hyper.maximise(self._evidence(shapes), _TRUSTED)
-            self.set_fields(shapes)
+            self._settle(shapes)
             if np.linalg.norm(np.linalg.solve(hyper.root, hyper.point - before)) < 2:
                 break
         count = settings.chains * settings.draws
@@ -106,7 +106,7 @@ class Sampler:
         splines = np.kron(*(CubicSpline(nodes, np.eye(len(nodes)))(axis) for nodes, axis in axes))
         return self._given(self._hyper.values).gram(splines.T)
 
-    def set_fields(self, shapes: np.ndarray) -> None:
+    def _settle(self, shapes: np.ndarray) -> None:
         """Move the expansion and the tangents to the posterior's mean, until they agree with it."""
         columns, seed = self._columns(_spread(shapes, _AT_ONCE)), self._rng.integers(2**31)
         for _ in range(_MOST_STEPS):

@@ -8,8 +8,8 @@ from bayesmort.data.observations import Observations
 from bayesmort.deferred import pm, pt
 from bayesmort.likelihoods.censoring import share_known
 from bayesmort.likelihoods.families import Likelihood
+from bayesmort.papers.kalman import KalmanFilter
 from bayesmort.priors.builder import Builder, Tensor, constant
-from bayesmort.priors.dynamics.recurrence import recur
 
 _FIRST_YEAR_SPREAD = 2.0
 
@@ -57,7 +57,7 @@ def add_walks(
         random=draw,
         support_point=lambda *_: constant(start),
         signature="(a,t),(a),(a,t),(a,t)->(a,t)",
-        default_transform=Smoothed() if builder.tuned else None,
+        default_transform=Smoothed(start.shape[1]) if builder.tuned else None,
         dims=("age", "year"),
     )
     builder.standardised += [surface.name] * builder.tuned
@@ -90,8 +90,9 @@ def smooth(
     )
     for _ in range(8):
         weight, pull = pseudo_data(observations, likelihood.plain, surface)
-        gain, centre, _ = condition(mean, sigma, weight, pull)
-        surface += np.clip(mean + recur(gain, centre) - surface, -1, 1)
+        kalman = KalmanFilter(1.0, sigma[:, None] ** -2, weight, mean.shape[1])
+        walks = kalman.backward_steps(pull - weight * mean).path(noise=0.0)
+        surface += np.clip(mean + walks - surface, -1, 1)
     return surface
 
 
@@ -109,16 +110,3 @@ def pseudo_data(
     known = slope * share_known(plain, observations, at)
     weight = ratio * known + np.eye(1, at.shape[1]) / _FIRST_YEAR_SPREAD**2
     return weight, weight * at + ratio * (deaths - mean)
-
-
-def condition(mean: Any, sigma: Any, weight: Any, pull: Any) -> tuple[Any, Any, Any]:
-    """Given the pseudo-data, a walk goes on as normal(gain * previous + centre, variance)."""
-    precision, time = (
-        sigma[:, None] ** -2,
-        (np if isinstance(weight, np.ndarray) else pt).arange(weight.shape[1]),
-    )
-    neighbours = 1.0 * (time > 0) + 1.0 * (time < time[-1])
-    pivots = recur(-(precision**2), weight + precision * neighbours, backwards=True, inverse=True)
-    variance = 1 / pivots
-    gain = precision * variance
-    return gain, recur(gain, variance * (pull - weight * mean), backwards=True), variance

@@ -11,47 +11,45 @@ from typing import Any
 import numpy as np
 
 from bayesmort.deferred import pt
+from bayesmort.papers.kalman import KalmanFilter
 from bayesmort.papers.shape_invariant.alignment import Indices, aligned, copied
 from bayesmort.papers.shape_invariant.common_curve import CurvePrior, Hyperparameters, basis
 from bayesmort.priors.builder import Tensor
-from bayesmort.priors.dynamics.recurrence import recur
 
 _DRAWS_AT_ONCE = 20
 
 
 class Deviations:
-    """A Kalman filter for each country's AR(1) deviation, seen through yearly noise."""
+    """The distribution of each index's gap from its country's copy of the curve.
+
+    The gap is an AR(1) deviation, plus independent yearly noise, plus the index's estimation error.
+
+    Attributes:
+        log_normaliser: The part of the gaps' log density that depends on the parameters alone.
+    """
 
     def __init__(self, indices: Indices, given: Hyperparameters, xp: Any = np) -> None:
-        self._ar, self._passing = (
-            given[f"deviation_{k}"][..., None, None] for k in ("ar", "passing")
-        )
-        self._step = given["volatility"][..., None] ** -2
-        self._inflation = 1 + indices.precision * self._passing**2
-        weight, self._onward = indices.precision / self._inflation, self._ar**2 * self._step
-        later = 1.0 * (indices.years > indices.years[0])
-        pivots = recur(
-            -self._onward * self._step, weight + self._step + later * self._onward, inverse=True
-        )
-        self._precision = pivots - self._onward
-        self._gain = weight / self._precision
-        self._whitening = np.sqrt(indices.precision) / xp.sqrt(self._inflation * (1 - self._gain))
-        self.log_normaliser = xp.log((1 - self._gain) / self._inflation).sum((-2, -1)) / 2
+        ar = given["deviation_ar"][..., None, None]
+        self._noise_sd = given["deviation_passing"][..., None, None]
+        # The yearly noise multiplies the variance of each estimated index by this factor.
+        self._inflation = 1 + indices.precision * self._noise_sd**2
+        self._weight = indices.precision / self._inflation
+        step_precision = given["volatility"][..., None] ** -2
+        self._kalman = KalmanFilter(ar, step_precision, self._weight, len(indices.years))
+        kept = 1 - self._kalman.gain
+        self._whitening = np.sqrt(indices.precision) / xp.sqrt(self._inflation * kept)
+        self.log_normaliser = xp.log(kept / self._inflation).sum((-2, -1)) / 2
 
     def whiten(self, gaps: Any) -> Any:
-        return (gaps - self._filtered(gaps)) * self._whitening
+        """Return the gaps' one-step prediction errors, in units of their standard deviations."""
+        return (gaps - self._kalman.filtered(gaps)) * self._whitening
 
     def draw(self, gaps: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """The deviations, and the departures from them that pass within the year."""
-        noise, earlier = rng.standard_normal((2, *gaps.shape)), np.arange(gaps.shape[-1])[::-1] > 0
-        pivots = self._precision + earlier * self._onward
-        own = self._precision * self._filtered(gaps) / pivots + noise[0] / np.sqrt(pivots)
-        deviation = recur(self._ar * self._step / pivots, own, backwards=True)
-        spread = self._passing / np.sqrt(self._inflation)
+        """Return posterior draws of the AR(1) deviations and of the yearly noise."""
+        noise = rng.standard_normal((2, *gaps.shape))
+        deviation = self._kalman.backward_steps(self._weight * gaps).path(noise[0])
+        spread = self._noise_sd / np.sqrt(self._inflation)
         return deviation, (1 - 1 / self._inflation) * (gaps - deviation) + spread * noise[1]
-
-    def _filtered(self, gaps: Any) -> Any:
-        return recur(self._ar * (1 - self._gain), self._gain * gaps)
 
 
 def log_evidence(indices: Indices, prior: CurvePrior, given: Hyperparameters) -> Tensor:
