@@ -1,1 +1,1 @@
-"""The style and the page elements that all figures and reports share."""
+"""What all figures and reports share: the style, the page elements, and what a model adds."""

@@ -1,4 +1,4 @@
-"""What a page is made of. Only the template makes HTML, and it escapes all that it is given."""
+"""The elements of an HTML page. Only the template makes HTML, and it escapes every value."""
 
 import base64
 import io
@@ -22,6 +22,8 @@ _DOTS_PER_INCH = 120
 
 
 class Level(IntEnum):
+    """How serious a finding is."""
+
     GOOD = 0
     CAUTION = 1
     BAD = 2
@@ -35,44 +37,44 @@ class Finding(NamedTuple):
     advice: tuple[str, ...] = ()
 
 
-class Block(NamedTuple):
-    """`kind` names the template's way of showing the content."""
+class Element(NamedTuple):
+    """A paragraph, list, table or picture. `kind` tells the template how to show the content."""
 
     kind: str
     content: Any
     caption: str = ""
 
 
-def text(words: str) -> Block:
-    return Block("text", words)
+def text(words: str) -> Element:
+    return Element("text", words)
 
 
-def code(lines: str) -> Block:
-    return Block("code", lines)
+def code(lines: str) -> Element:
+    return Element("code", lines)
 
 
-def bullets(items: Iterable[str], caption: str) -> Block:
-    return Block("bullets", list(items), caption)
+def bullets(items: Iterable[str], caption: str) -> Element:
+    return Element("bullets", list(items), caption)
 
 
-def facts(named: Mapping[str, Any]) -> Block:
-    return Block("facts", dict(named))
+def facts(named: Mapping[str, Any]) -> Element:
+    return Element("facts", dict(named))
 
 
-def table(frame: pd.DataFrame, caption: str, numbers: str = "{:.3f}") -> Block:
-    """The index is left out. `numbers` is the format of floats."""
+def table(frame: pd.DataFrame, caption: str, numbers: str = "{:.3f}") -> Element:
+    """Return a table of the frame without its index. `numbers` is the format of its floats."""
 
-    def shown(cell: Any) -> str:
-        return (
-            "" if pd.isna(cell) else numbers.format(cell) if isinstance(cell, float) else str(cell)
-        )
+    def formatted(cell: Any) -> str:
+        if pd.isna(cell):
+            return ""
+        return numbers.format(cell) if isinstance(cell, float) else str(cell)
 
-    rows = [[shown(cell) for cell in row] for row in frame.itertuples(index=False)]
-    return Block("table", {"columns": list(frame.columns), "rows": rows}, caption)
+    rows = [[formatted(cell) for cell in row] for row in frame.itertuples(index=False)]
+    return Element("table", {"columns": list(frame.columns), "rows": rows}, caption)
 
 
-def picture(figure: Figure, caption: str) -> Block:
-    """This closes the figure, so that a notebook does not show it as well."""
+def picture(figure: Figure, caption: str) -> Element:
+    """Return the figure as an embedded image, and close it so that a notebook does not show it."""
     file = io.BytesIO()
     plt.close(figure)
     # `savefig` would draw it twice, the first time only for the layout.
@@ -80,15 +82,17 @@ def picture(figure: Figure, caption: str) -> Block:
     figure.set_dpi(_DOTS_PER_INCH)
     canvas.print_png(file, metadata={"Software": None})
     image = {"png": base64.b64encode(file.getvalue()).decode(), "inches": figure.get_figwidth()}
-    return Block("picture", image, caption)
+    return Element("picture", image, caption)
 
 
 @dataclass(frozen=True)
 class Page:
+    """A report: a title, a verdict with its findings, and sections by heading."""
+
     title: str
     verdict: str
     findings: list[Finding]
-    sections: Mapping[str, Iterable[Block]]
+    sections: Mapping[str, Iterable[Element]]
 
     def write(self, path: FilePath) -> None:
         source = files(__package__).joinpath("page.html").read_text("utf-8")
@@ -96,11 +100,11 @@ class Page:
             source, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
         )
         findings = sorted(self.findings, key=lambda finding: -finding.level)
-        # Sections draw their figures as they are read, and none should open a window.
+        # Sections draw their figures as they are read, and no figure should open a window.
         sections = {}
         with plt.ioff(), progress.step("Drawing the report", len(self.sections)) as step:
-            for heading, blocks in self.sections.items():
-                sections[heading] = list(blocks)
+            for heading, elements in self.sections.items():
+                sections[heading] = list(elements)
                 step.done += 1
         html = template.render(page=self, findings=findings, sections=sections)
         with draft(path) as file:

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 from bayesmort.actuarial.summary import quantiles_of
+from bayesmort.plotting.labels import escape_label
 
 # Okabe and Ito's palette, which stays distinct under colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -19,7 +20,9 @@ QUANTILES = (0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975)
 INTERVAL = (0.025, 0.5, 0.975)
 _DASHES = ("-", "--", ":", "-.", (0, (6, 1, 1, 1, 1, 1)))
 _LONGEST_LEGEND = 8
-_WHOLE_AXES = ("Year", "Age", "Cohort")
+_LONGEST_TITLE = 30
+# An axis whose label starts with one of these words has ticks at whole numbers.
+_INTEGER_AXES = ("Year", "Age", "Cohort")
 
 
 def colour(position: int) -> str:
@@ -27,11 +30,12 @@ def colour(position: int) -> str:
 
 
 def line(position: int) -> dict[str, Any]:
-    """A colour, and a dash that tells lines apart once the colours have run out."""
+    """Return a line's colour, and a dash that tells lines apart once the colours have run out."""
     return {"color": colour(position), "ls": _DASHES[position // len(COLOURS) % len(_DASHES)]}
 
 
 def panels(count: int, columns: int | None = None) -> tuple[Figure, list[Axes]]:
+    """Return a new figure with a grid of `count` axes."""
     columns = columns or (2 if count == 4 else min(count, 3))
     rows = -(-count // columns)
     size = (7.5, 4.5) if count == 1 else (4.6 * columns, 3.3 * rows)
@@ -42,7 +46,7 @@ def panels(count: int, columns: int | None = None) -> tuple[Figure, list[Axes]]:
 
 
 def panel(ax: Axes | None) -> tuple[Any, Axes]:
-    """The user's axes and their figure, or new ones."""
+    """Return the user's axes with their figure, or a new figure with one panel if `ax` is None."""
     ax = ax or panels(1)[1][0]
     return ax.get_figure(root=True), ax
 
@@ -72,7 +76,11 @@ def heat_maps(
     boundary: float | None = None,
     **look: Any,
 ) -> Figure:
-    """Titled (age, year) surfaces on one scale: by default a diverging one. Gaps are grey."""
+    """Draw a panel for each (title, array by age and year), all on one colour scale.
+
+    `look` holds arguments of `pcolormesh`; by default the scale diverges from zero. Missing cells
+    are grey, and a dashed line marks the year `boundary`.
+    """
     look = look or diverging(np.concatenate([surface.values.ravel() for _, surface in surfaces]))
     figure, axes = panels(len(surfaces), columns)
     for ax, (title, surface) in zip(axes, surfaces, strict=True):
@@ -85,7 +93,7 @@ def heat_maps(
 
 
 def diverging(values: Any, least: float = 1e-12) -> dict[str, Any]:
-    """A colour scale about zero that a few wild cells do not stretch."""
+    """Return a colour scale centred on zero that reaches at least `least` and ignores outliers."""
     limit = max(float(np.nanquantile(np.abs(values), 0.99)), least)
     return {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
 
@@ -94,17 +102,24 @@ def titled(name: str, subject: str) -> str:
     return f"{subject}: {name}" if name else subject
 
 
+def parameter_title(name: str) -> str:
+    """Return a name such as "k_drift[male]" as a title, on two lines if it is long."""
+    if len(name) > _LONGEST_TITLE:
+        name = name.replace("[", "\n[", 1)
+    return escape_label(name)
+
+
 def describe(quantiles: Sequence[float]) -> str:
     return "Quantiles: " + ", ".join(f"{100 * level:g}%" for level in sorted(quantiles))
 
 
 def under(view: str | None) -> str:
-    """A further line for a title."""
+    """Return a further line for a title that states the user's view, or nothing without one."""
     return "\n" + fill(f"Under your view: {view}", 90) if view else ""
 
 
 def finish(ax: Axes, xlabel: str, ylabel: str, boundary: float | None = None) -> None:
-    """`boundary` marks the last observed year."""
+    """Add the axis labels, the grid and any legend. A dashed line marks the year `boundary`."""
     _label(ax, xlabel, ylabel, boundary)
     ax.spines[["top", "right"]].set_visible(False)
     ax.grid(color="0.92")
@@ -116,7 +131,7 @@ def finish(ax: Axes, xlabel: str, ylabel: str, boundary: float | None = None) ->
 
 
 def log_scale(ax: Axes) -> None:
-    """For the vertical axis, with plain numbers at round values. Call it after drawing."""
+    """Make the vertical axis logarithmic, with decimal labels. Call this after drawing."""
     ax.set_yscale("log")
     low, high = ax.get_ylim()
     steps = (1,) if high > 300 * low else (1, 2, 5)
@@ -136,5 +151,5 @@ def _label(ax: Axes, xlabel: str, ylabel: str, boundary: float | None) -> None:
         ax.axvline(boundary, color="0.25", lw=0.8, ls="--")
     for axis, label in ((ax.xaxis, xlabel), (ax.yaxis, ylabel)):
         axis.set_label_text(label)
-        if label.startswith(_WHOLE_AXES):
+        if label.startswith(_INTEGER_AXES):
             axis.set_major_locator(whole_numbers())

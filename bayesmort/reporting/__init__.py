@@ -1,1 +1,1 @@
-"""Plots and the HTML report."""
+"""The HTML report, and the figures that do not belong to one kind of model."""

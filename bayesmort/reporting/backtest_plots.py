@@ -1,33 +1,31 @@
 """Figures of a backtest. Each function returns its figure."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 from bayesmort.errors import check_choice
+from bayesmort.evaluation.backtesting import Backtest
 from bayesmort.evaluation.scores import covered
 from bayesmort.plotting import style
-from bayesmort.plotting.selection import literal
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-    from bayesmort.evaluation.backtesting import Backtest
+from bayesmort.plotting.labels import escape_label
 
 _SUBJECTS = {"deaths": "Deaths in each cell", "life": "Life expectancy"}
 _ALONG = {"horizon": "Periods ahead", "age": "Age"}
 
 
-def calibration(backtest: "Backtest", of: str | None = None, *, ax: Axes | None = None) -> "Figure":
-    """How often central intervals held the outcome. Below the diagonal they are too narrow.
+def calibration(backtest: Backtest, of: str | None = None, *, ax: Axes | None = None) -> Figure:
+    """Draw how often central intervals held the outcome. Below the diagonal they are too narrow.
 
     Args:
         of: "deaths" or "life". By default a panel for each, or with `ax` the first.
     """
-    models, levels = _models(backtest), np.linspace(0, 1, 101)
+    models = _models(backtest)
+    levels = np.linspace(0, 1, 101)
     figure, panels = _panels("subject", of, _SUBJECTS, ax)
     for subject, axes in panels:
         table = backtest.cells if subject == "deaths" else backtest.life
@@ -43,13 +41,13 @@ def calibration(backtest: "Backtest", of: str | None = None, *, ax: Axes | None 
 
 
 def skill(
-    backtest: "Backtest",
+    backtest: Backtest,
     by: str | None = None,
     *,
     reference: str | None = None,
     ax: Axes | None = None,
-) -> "Figure":
-    """Each model's CRPS, or how much of a reference model's it saves on the cells they share.
+) -> Figure:
+    """Draw each model's CRPS, or its relative gain over a reference model on their shared cells.
 
     Args:
         by: "horizon" or "age". By default a panel for each, or with `ax` the first.
@@ -72,7 +70,7 @@ def skill(
             style.finish(axes, _ALONG[along], "CRPS of log rates (lower is better)")
         else:
             axes.yaxis.set_major_formatter(PercentFormatter(1))
-            style.finish(axes, _ALONG[along], f"CRPS saved against {literal(reference)}")
+            style.finish(axes, _ALONG[along], f"CRPS saved against {escape_label(reference)}")
     return figure
 
 
@@ -83,8 +81,8 @@ def _crps_curve(crps: pd.DataFrame, model: str, reference: str | None, along: st
     return 1 - means[model] / means[reference]
 
 
-def _models(backtest: "Backtest") -> list[str]:
-    if not isinstance(getattr(backtest, "cells", None), pd.DataFrame):
+def _models(backtest: Backtest) -> list[str]:
+    if not isinstance(backtest, Backtest):
         raise TypeError(f"This plot takes a result of bm.backtest, not {type(backtest).__name__}.")
     if backtest.cells.empty:
         raise ValueError('Every fit of this backtest failed. See its scores["error"].')
@@ -94,6 +92,7 @@ def _models(backtest: "Backtest") -> list[str]:
 def _panels(
     what: str, chosen: str | None, choices: dict[str, str], ax: Axes | None
 ) -> tuple[Any, list[tuple[str, Axes]]]:
+    """Return the figure and (choice, axes) for each panel. Without `chosen`, all are drawn."""
     if chosen is not None:
         check_choice(what, chosen, choices)
     names = list(choices) if chosen is None else [chosen]
@@ -102,4 +101,4 @@ def _panels(
 
 
 def _line(ax: Axes, x: Any, y: Any, position: int, name: str, **look: Any) -> None:
-    ax.plot(x, y, lw=1.4, label=literal(name), **style.line(position), **look)
+    ax.plot(x, y, lw=1.4, label=escape_label(name), **style.line(position), **look)

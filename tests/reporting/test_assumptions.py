@@ -6,13 +6,14 @@ from support import from_rates, grid
 
 import bayesmort as bm
 from bayesmort.cli import main
-from bayesmort.reporting.report import assumptions
+from bayesmort.reporting.sections import assumptions
 from bayesmort.reporting.study import Study
 
 AGES, YEARS = np.arange(80, 90), np.arange(2000, 2022)
 
 
-def record(lift):
+def steady_data(lift):
+    """Return data with a steady trend, whose log rates are raised by `lift` in each year."""
     logs = -3 + 0.1 * (AGES[:, None] - 80) - 0.015 * (YEARS - 2000) + lift
     return from_rates(grid(np.exp(logs), AGES, YEARS), 1e6)
 
@@ -23,13 +24,14 @@ def findings(fit, **options):
 
 @pytest.fixture(scope="module")
 def shocked():
-    return bm.DynamicTrend().fit(record(0.2 * (YEARS == 2021)), seed=1, draws=100)
+    return bm.DynamicTrend().fit(steady_data(0.2 * (YEARS == 2021)), seed=1, draws=100)
 
 
 def test_a_last_shock_is_named_with_the_view_of_it(shocked):
-    (usual,), (own,) = findings(shocked), findings(shocked, aftermath=bm.Aftermath(3))
-    assert "2021, with probability 1.00" in usual and "fade, persist or turn" in usual
-    assert "half-life of 3 years" in own
+    (by_default,) = findings(shocked)
+    (with_view,) = findings(shocked, aftermath=bm.Aftermath(3))
+    assert "2021, with probability 1.00" in by_default and "fade, persist or turn" in by_default
+    assert "half-life of 3 years" in with_view
 
 
 def test_the_command_shows_the_other_views_beside_the_users(shocked, tmp_path):
@@ -47,9 +49,9 @@ def test_the_command_shows_the_other_views_beside_the_users(shocked, tmp_path):
 @pytest.mark.filterwarnings("ignore::bayesmort.ShockWarning")
 def test_a_break_is_dated(model, assumed):
     lift = 0.06 * (YEARS - 2005).clip(0, 5) + 0.02 * (YEARS - 2010).clip(0)
-    (found,) = findings(model.fit(record(lift), seed=1))
-    assert "from 2005 to 2010 mortality improved by" in found and assumed in found
+    (finding,) = findings(model.fit(steady_data(lift), seed=1))
+    assert "from 2005 to 2010 mortality improved by" in finding and assumed in finding
 
 
-def test_a_calm_record_has_nothing_to_say():
-    assert not findings(bm.DynamicTrend().fit(record(0), seed=1, draws=100))
+def test_a_steady_trend_gives_no_findings():
+    assert not findings(bm.DynamicTrend().fit(steady_data(0), seed=1, draws=100))

@@ -64,7 +64,7 @@ def test_a_heat_map_for_each_population(danish_fit):
 
 
 @pytest.mark.parametrize(
-    ("name", "some"),
+    ("name", "expected"),
     [
         ("field", {"a", "b", "k"}),
         ("geometric", {"k", "age_scale"}),
@@ -74,8 +74,10 @@ def test_a_heat_map_for_each_population(danish_fit):
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
-def test_parameters_of_other_models(name, some):
-    assert some <= {ax.get_ylabel() for ax in bm.plot.parameters(saved(name).forecast(2, 1)).axes}
+def test_parameters_of_other_models(name, expected):
+    assert expected <= {
+        ax.get_ylabel() for ax in bm.plot.parameters(saved(name).forecast(2, 1)).axes
+    }
 
 
 def test_a_field_runs_through_its_boundary():
@@ -95,20 +97,35 @@ def test_covariance_against_products_of_residuals_and_the_kernels_formula():
     psi = 1 + (lags / draws["field_year_range"]) ** (2 * draws["field_alpha"])
     fitted = draws["field_scale"] ** 2 / psi ** (draws["field_delta"] + draws["field_beta"] / 2)
     np.testing.assert_allclose(kernel.get_ydata(), fitted.median(SAMPLE), rtol=1e-4)
-    left = np.log(fit.data.rates) - draws["a"] - draws["b"] * draws["k"]
-    products = [(left * left.shift(year=int(lag))).mean() for lag in dots.get_xdata()]
+    residuals = np.log(fit.data.rates) - draws["a"] - draws["b"] * draws["k"]
+    products = [(residuals * residuals.shift(year=int(lag))).mean() for lag in dots.get_xdata()]
     # The plot centres each surface and then adds its mean back, which differs at the edges.
-    np.testing.assert_allclose(dots.get_ydata(), products, atol=0.1 * float((left**2).mean()))
+    np.testing.assert_allclose(dots.get_ydata(), products, atol=0.1 * float((residuals**2).mean()))
+
+
+def test_covariance_of_a_chosen_population():
+    fit = saved("field")
+    data = bm.concat({"first": fit.data, "second": fit.data})
+    idata = fit.idata.copy()
+    draws = fit.posterior.expand_dims(country=["first", "second"], axis=2)
+    idata["posterior"] = draws.assign(a=draws["a"] + xr.DataArray([0, 1], dims="country"))
+    both = bm.Fit(fit.model, data, idata)
+    alone = bm.plot.covariance(fit).axes[0].lines[1].get_ydata()
+    for country in ("first", ["first"]):
+        _, dots, _ = bm.plot.covariance(both, country=country).axes[0].lines
+        np.testing.assert_allclose(dots.get_ydata(), alone)
 
 
 def test_differences_are_the_trend_plus_the_residuals():
     future = saved("geometric").forecast(5, seed=1)
     axes = bm.plot.differences(future).axes[:3]
-    whole, trend, left = (ax.collections[0].get_array() for ax in axes)
-    np.testing.assert_allclose(whole, trend + left, atol=1e-6)
+    differences, trend, residuals = (ax.collections[0].get_array() for ax in axes)
+    np.testing.assert_allclose(differences, trend + residuals, atol=1e-6)
     scale = future.paths["age_scale"].values[0, 0, :, None]
-    np.testing.assert_allclose(whole[:, :12] * scale, future.known["observed_difference"])
-    np.testing.assert_allclose(whole[:, 12:] * scale, future.differences.mean(SAMPLE), rtol=1e-5)
+    np.testing.assert_allclose(differences[:, :12] * scale, future.known["observed_difference"])
+    np.testing.assert_allclose(
+        differences[:, 12:] * scale, future.differences.mean(SAMPLE), rtol=1e-5
+    )
 
 
 def test_a_cohort_moves_through_the_age_groups():
@@ -121,22 +138,22 @@ def test_a_cohort_moves_through_the_age_groups():
     assert dots[2012] == future.known["observed_difference"].sel(age=60, year=2012)
 
 
-def test_the_transform_is_box_and_coxs():
+def test_the_transform_is_box_cox():
     fit = saved("geometric")
     one = xr.ones_like(fit.posterior["box_cox"])
     before, after = (
         ax.lines[0].get_ydata() for ax in bm.plot.transform(with_draws(fit, box_cox=one)).axes
     )
     np.testing.assert_allclose(before, after, atol=1e-9)
-    bent = bm.plot.transform(with_draws(fit, box_cox=0.2 * one)).axes[1].lines[0].get_ydata()
-    assert stats.skew(bent) < stats.skew(before) - 0.1
+    transformed = bm.plot.transform(with_draws(fit, box_cox=0.2 * one)).axes[1].lines[0].get_ydata()
+    assert stats.skew(transformed) < stats.skew(before) - 0.1
 
 
 def test_exact_copies_align_with_the_curve():
     fit = saved("shape-invariant")
     draws = fit.posterior.isel(chain=[0], draw=[0])
-    given = {name: values.values for name, values in draws.items()}
-    copies = aligned(given, draws["curve_year"].values, fit.data.years)
+    arrays = {name: values.values for name, values in draws.items()}
+    copies = aligned(arrays, draws["curve_year"].values, fit.data.years)
     fit.idata["posterior"] = draws.assign(k=draws["k"].copy(data=copies))
     *countries, common = bm.plot.alignment(fit).axes[1].lines
     assert len(countries) == 2

@@ -17,8 +17,9 @@ from support import SAMPLE, at_ages, changed, from_rates, lee_carter_rates
 
 import bayesmort as bm
 from bayesmort.evaluation.criteria import loo_with_pit
-from bayesmort.reporting.report import of_fit, outlook, predictive, priors, remedies
-from bayesmort.reporting.report.record import data_hash
+from bayesmort.reporting.report import of_fit
+from bayesmort.reporting.sections import outlook, predictive, priors, remedies
+from bayesmort.reporting.sections.record import data_hash
 from bayesmort.reporting.study import Study
 
 SAVED = Path(__file__).parents[1] / "saved"
@@ -55,7 +56,7 @@ def short_fit(model, data):
         return model.fit(data, **QUICK)
 
 
-def words(path):
+def page_text(path):
     return " ".join(unescape(re.sub(r"<[^>]*>", " ", path.read_text("utf-8"))).split())
 
 
@@ -68,7 +69,7 @@ def page(tmp_path_factory, small_fit, small):
     folder = tmp_path_factory.mktemp("reports")
 
     def bad():
-        """Too few draws, and a straight line through a hump."""
+        """Fit a straight line in age to rates with a hump, with too few draws."""
         hump = lee_carter_rates() * xr.DataArray([1, 1, 1, 2, 3, 3, 2, 1, 1, 1], dims="age")
         data = changed(from_rates(hump), deaths=({"age": 71, "year": 1995}, np.nan))
         noted = bm.MortalityData(data.deaths, data.exposure, notes=["Dropped <b>7</b> deaths."])
@@ -81,8 +82,8 @@ def page(tmp_path_factory, small_fit, small):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             path = bm.report(fit, folder / f"{name}.html", horizon=40)
-        hidden = DeprecationWarning, PendingDeprecationWarning  # as they are from users
-        shown = [one.category for one in caught if not issubclass(one.category, hidden)]
+        ignored = DeprecationWarning, PendingDeprecationWarning  # Users do not see these.
+        shown = [one.category for one in caught if not issubclass(one.category, ignored)]
         assert shown == ([bm.JumpOffWarning] if name == "bad" else [])
         assert plt.get_fignums() == before
         return path
@@ -91,7 +92,8 @@ def page(tmp_path_factory, small_fit, small):
 
 
 def test_a_good_fit(page, small_fit):
-    shown, future = words(page("good")), small_fit.forecast(40, seed=1)
+    shown = page_text(page("good"))
+    future = small_fit.forecast(40, seed=1)
     assert verdict(page("good")) == "good" and "passed its checks" in shown
     for draws in (future.life_expectancy(70), future.annuity(70, 0.03)):
         quantiles = np.quantile(draws.sel(year=2009), [0.5, 0.025, 0.975])
@@ -102,7 +104,7 @@ def test_a_good_fit(page, small_fit):
 
 
 def test_a_bad_fit_is_called_bad(page):
-    shown = words(page("bad"))
+    shown = page_text(page("bad"))
     assert verdict(page("bad")) == "bad" and "This is a bad fit" in shown
     assert "Problem. The fit did not converge" in shown and "Try more draws" in shown
     assert "Problem. Left out in turn" in shown and "Residuals have a correlation" in shown
@@ -120,10 +122,19 @@ def test_a_bad_fit_is_called_bad(page):
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
-def test_each_model_has_its_own_parts(page, name, facts):
-    shown = words(page(name))
+def test_each_model_adds_its_figures_and_priors(page, name, facts):
+    shown = page_text(page(name))
     for fact in (*facts, saved(name).idata.attrs["method"], "Leave-one-out checks need 100"):
         assert fact.lower() in shown.lower()
+
+
+def test_a_subclass_of_a_model_gets_the_same_report():
+    class Custom(bm.ShapeInvariant): ...
+
+    fit = saved("shape-invariant")
+    study = Study(bm.Fit(Custom(), fit.data, fit.idata), horizon=1)
+    elements = of_fit.page(study).sections["What the model found"]
+    assert any("against the common curve" in element.caption for element in elements)
 
 
 def test_an_outlying_country_is_in_the_verdict():
@@ -131,18 +142,20 @@ def test_an_outlying_country_is_in_the_verdict():
     draws = fit.posterior
     fit.idata["posterior"] = draws.assign(weight=xr.ones_like(draws["weight"]) * [1, 0.1])
     facts = [finding.fact for finding in of_fit.page(Study(fit, horizon=1)).findings]
-    assert "These hardly follow the common curve: male." in facts
+    assert "These countries hardly follow the common curve: male." in facts
 
 
 def test_young_data_get_a_caution_or_no_life_table(small_fit):
     def outlook_of(youngest):
         study = Study(at_ages(small_fit, youngest), horizon=1)
-        blocks = [block.content for block in outlook.section(study) if block.kind != "picture"]
-        return [finding.fact for finding in outlook.findings(study)], blocks
+        contents = [
+            element.content for element in outlook.section(study) if element.kind != "picture"
+        ]
+        return [finding.fact for finding in outlook.findings(study)], contents
 
     with pytest.warns(bm.DataWarning):
-        (caution,), blocks = outlook_of(55)
-    assert "end at age 64" in caution and "period e55" in blocks[0]["columns"]
+        (caution,), contents = outlook_of(55)
+    assert "end at age 64" in caution and "period e55" in contents[0]["columns"]
     reason = "The data end before age 50, so there are no life expectancies or annuities."
     assert outlook_of(20) == ([], [reason])
 
@@ -167,11 +180,13 @@ def test_advice_offers_only_what_the_model_lacks(model, expected):
 
 
 def browse(pages, folder):
-    """What is wrong with the pages at desktop and phone widths, and the console's lines."""
+    """Return the pages' faults at desktop and phone widths, and the browser console's lines."""
     browser = shutil.which("chromium") or shutil.which("chromium-browser")
     if not browser:
         reason = "needs Chromium"
-        pytest.fail(reason) if os.environ.get("CI") else pytest.skip(reason)
+        if os.environ.get("CI"):
+            pytest.fail(reason)
+        pytest.skip(reason)
     (folder / "probe.html").write_text(PROBE % json.dumps([path.as_uri() for path in pages]))
     flags = "--headless --allow-file-access-from-files --enable-logging=stderr"
     if hasattr(os, "geteuid") and os.geteuid() == 0:
@@ -181,23 +196,25 @@ def browse(pages, folder):
     run = subprocess.run(
         [*command, (folder / "probe.html").as_uri()], capture_output=True, text=True, timeout=120
     )
-    found = json.loads(unescape(re.search("<body>(.*)</body>", run.stdout)[1]))
-    return found, [line for line in run.stderr.splitlines() if "CONSOLE" in line]
+    faults = json.loads(unescape(re.search("<body>(.*)</body>", run.stdout)[1]))
+    return faults, [line for line in run.stderr.splitlines() if "CONSOLE" in line]
 
 
 def test_in_a_browser(page, tmp_path):
     pages = [page(name) for name in ("good", "field", "shape-invariant", "bad")]
     # A spoilt copy shows that the probe can see faults. The page's policy turns any request
     # into a console error.
-    spoilt, extra = tmp_path / "spoilt.html", '<img src="x.png"><p style="width:500px">x</p>'
+    spoilt = tmp_path / "spoilt.html"
+    extra = '<img src="x.png"><p style="width:500px">x</p>'
     spoilt.write_text(pages[0].read_text("utf-8").replace("</h1>", f"</h1>{extra}"), "utf-8")
-    found, console = browse([*pages, spoilt], tmp_path)
-    assert {"broken image", "clipped"} <= {line.split(": ")[1] for line in found} and console
-    assert [line for line in [*found, *console] if "spoilt.html" not in line] == []
+    faults, console = browse([*pages, spoilt], tmp_path)
+    assert {"broken image", "clipped"} <= {line.split(": ")[1] for line in faults} and console
+    assert [line for line in [*faults, *console] if "spoilt.html" not in line] == []
 
 
 def test_loo_pit_matches_weighted_poisson_probabilities(small_fit):
-    mean, deaths = small_fit.rates * small_fit.data.exposure, small_fit.data.deaths.values
+    mean = small_fit.rates * small_fit.data.exposure
+    deaths = small_fit.data.deaths.values
     weights = 1 / stats.poisson.pmf(deaths, mean)
     exact = np.average(stats.poisson.cdf(deaths, mean) - 0.5 / weights, (0, 1), weights)
     assert np.abs(loo_with_pit(small_fit, 1)[1] - exact).mean() < 0.01
@@ -205,16 +222,27 @@ def test_loo_pit_matches_weighted_poisson_probabilities(small_fit):
 
 @pytest.mark.parametrize("count", [200, 5000])
 def test_uniform_values_keep_to_the_envelope_as_often_as_it_says(count):
-    values, edges = np.sort(np.random.default_rng(1).random((1500, count))), np.linspace(0, 1, 101)
+    values = np.sort(np.random.default_rng(1).random((1500, count)))
+    edges = np.linspace(0, 1, 101)
     gaps = np.array([np.searchsorted(row, edges) for row in values]) / count - edges
     outside = (np.abs(gaps) > predictive.envelope(count) + 1e-12).any(1)
     assert outside.mean() == pytest.approx(0.01, abs=0.007)
 
 
 @pytest.mark.parametrize("truth", [stats.norm(3, 0.2), stats.uniform(0, 2)])
-def test_a_drawn_density_is_the_distributions_also_at_its_bounds(truth):
-    points, heights = priors.density(truth.ppf((np.arange(4000) + 0.5) / 4000))
+def test_a_drawn_density_matches_the_distribution_up_to_its_bounds(truth):
+    draws = truth.ppf((np.arange(4000) + 0.5) / 4000)
+    figure = priors.density_figure({"x": priors.PriorAndPosterior(draws, draws, positive=False)})
+    plt.close(figure)
+    points, heights = figure.axes[0].lines[1].get_xydata().T
     np.testing.assert_allclose(heights, truth.pdf(points), atol=0.03 * heights.max())
+
+
+def test_draws_that_differ_only_by_rounding_have_a_density():
+    draws = np.tile([1, np.nextafter(1, 2)], 100)
+    figure = priors.density_figure({"x": priors.PriorAndPosterior(draws, draws, positive=False)})
+    plt.close(figure)
+    assert np.isfinite(figure.axes[0].lines[1].get_xydata()).all()
 
 
 def test_loo_pit_does_not_let_a_field_predict_its_own_cell():
@@ -242,20 +270,22 @@ def test_uncertainty_against_a_random_walks_formula(small_fit):
 
 
 def test_priors_are_those_of_the_right_variables(small_fit):
-    found = priors.pairs(Study(saved("dynamic-trend"), horizon=1))
-    common, own = (bm.DynamicTrend().parameters()[f"{p}cohort_size"].prior for p in ("", "own_"))
-    for name, prior in (("common_cohort_size", common), ("cohort_size[male]", own)):
-        assert np.log(found[name].prior).mean() == pytest.approx(
+    pairs = priors.pairs(Study(saved("dynamic-trend"), horizon=1))
+    common, specific = (
+        bm.DynamicTrend().parameters()[f"{p}cohort_size"].prior for p in ("", "own_")
+    )
+    for name, prior in (("common_cohort_size", common), ("cohort_size[male]", specific)):
+        assert np.log(pairs[name].prior).mean() == pytest.approx(
             dict(prior.arguments)["mu"], abs=0.1
         )
     model = bm.LeeCarter(priors={"k_drift": bm.Prior("Normal", mu=-3, sigma=0.1)})
-    found = priors.pairs(Study(bm.Fit(model, small_fit.data, small_fit.idata), horizon=1))
-    assert found["k_drift"].prior.mean() == pytest.approx(-3, abs=0.02)
+    pairs = priors.pairs(Study(bm.Fit(model, small_fit.data, small_fit.idata), horizon=1))
+    assert pairs["k_drift"].prior.mean() == pytest.approx(-3, abs=0.02)
 
 
 def test_a_fit_of_another_release_says_whose_default_priors_are_shown(page):
-    assert "made by bayesmort 0.1.0" in words(page("shape-invariant"))
-    assert "made by bayesmort" not in words(page("good"))
+    assert "made by bayesmort 0.1.0" in page_text(page("shape-invariant"))
+    assert "made by bayesmort" not in page_text(page("good"))
 
 
 def test_the_hash_follows_the_numbers(small, small_fit, tmp_path):
@@ -268,10 +298,10 @@ def test_a_comparison(small, small_fit, tmp_path):
     fits = {NAME: small_fit, "rough": short_fit(bm.AgePeriod(), small)}
     with pytest.warns(UserWarning, match="rough did not converge"):
         path = bm.report(fits, tmp_path / "fits.html")
-    assert verdict(path) == "bad" and f"{bm.loo(small_fit).elpd:.2f}" in words(path)
-    assert NAME in words(path) and "<script" not in path.read_text("utf-8")
+    assert verdict(path) == "bad" and f"{bm.loo(small_fit).elpd:.2f}" in page_text(path)
+    assert NAME in page_text(path) and "<script" not in path.read_text("utf-8")
     scores = bm.compare({"AP": bm.AgePeriod().mle(small), "LC": bm.LeeCarter().mle(small)})
-    shown = words(bm.report(scores, tmp_path / "scores.html"))
+    shown = page_text(bm.report(scores, tmp_path / "scores.html"))
     assert "LC describes these data best" in shown and f"{scores.loc['AP', 'bic']:.2f}" in shown
 
 
@@ -279,12 +309,13 @@ def test_a_backtest(small, tmp_path):
     models = {NAME: bm.LeeCarter(), "joint": bm.LiLee()}
     with pytest.warns(UserWarning):
         result = bm.backtest(models, small, 2005, 4, **QUICK)
-    shown, crps = words(bm.report(result, tmp_path / "b.html")), result.summary.loc[NAME, "crps"]
+    shown = page_text(bm.report(result, tmp_path / "b.html"))
+    crps = result.summary.loc[NAME, "crps"]
     assert f"{NAME} {crps:.4f}" in shown and "two or more populations" in shown
     assert f"{crps:.4f}" in result._repr_html_() and "<script" not in result._repr_html_()
 
 
-def test_mistakes_leave_an_old_report(small_fit, tmp_path):
+def test_bad_arguments_leave_an_existing_report_untouched(small_fit, tmp_path):
     (path := tmp_path / "report.html").write_text("old")
     with pytest.raises(TypeError, match="not this Forecast"):
         bm.report(small_fit.forecast(1), path)

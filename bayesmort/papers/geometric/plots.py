@@ -22,16 +22,17 @@ _UNITS = {"log": "log death rate", "probability": "probability of death"}
 
 
 def differences(future: Forecast, **population: Any) -> Figure:
-    """The differences from the group, their trend, and what that leaves.
+    """Draw the differences from the group, their trend, and the residuals.
 
     Up to the dashed line the differences are the observed ones, and after it the forecast's mean.
     """
-    model, paths = _model(future, Forecast), chosen(future.paths, future.data, population)
+    model = _model(future, Forecast)
+    paths = chosen(future.paths, future.data, population)
     observed = chosen(future.known["observed_difference"], future.data, population)
     expected = paths["difference"].sel(year=future.years).mean(SAMPLE)
-    whole = observed.combine_first(expected) / paths["age_scale"].mean(SAMPLE)
-    trend = _mean_trend(model, paths, whole["year"].values).assign_coords(whole.coords)
-    columns = {"Differences": whole, "Trend": trend, "Residuals": whole - trend}
+    scaled = observed.combine_first(expected) / paths["age_scale"].mean(SAMPLE)
+    trend = _mean_trend(model, paths, scaled["year"].values).assign_coords(scaled.coords)
+    columns = {"Differences": scaled, "Trend": trend, "Residuals": scaled - trend}
     rows = zip(
         *(by_population(v.transpose(*trend.dims), GRID) for v in columns.values()), strict=True
     )
@@ -53,11 +54,13 @@ def cohort(
     ax: Axes | None = None,
     **population: Any,
 ) -> Figure:
-    """The difference from the group through the life of those who are `age` in `year`.
+    """Draw the difference from the group through the life of those who are `age` in `year`.
 
-    Dots are observed. A fit's band leaves out the nugget and the sampling noise.
+    Dots are observed. In the fitted years the band leaves out the nugget and the sampling noise.
     """
-    model, data, years = _model(future, Forecast), future.data, future.paths["year"]
+    model = _model(future, Forecast)
+    data = future.data
+    years = future.paths["year"]
     end = data.ages[-1] + (1 if data.open_age else data.age_widths[-1])
     check_count("age", age, int(data.ages[0]), int(end) - 1)
     check_count("year", year, int(years[0]), int(years[-1]))
@@ -65,14 +68,17 @@ def cohort(
     ages = ages[(ages >= data.ages[0]) & (ages < end)]
     rows = ages.copy(data=np.searchsorted(data.ages, ages, side="right") - 1)
 
-    def followed(surface: xr.DataArray) -> xr.DataArray:
+    def along_cohort(surface: xr.DataArray) -> xr.DataArray:
+        """Select the cohort's cell in each year."""
         cells = chosen(surface, data, population).reindex(year=rows["year"])
         return cells.isel(age=rows, year=rows.copy(data=np.arange(len(rows))))
 
     figure, ax = style.panel(ax)
-    band = followed(future.paths["difference"])
-    seen = followed(future.known["observed_difference"]).transpose(*band.dims[2:])
-    pairs = zip(by_population(band, (*SAMPLE, "year")), by_population(seen, ["year"]), strict=True)
+    band = along_cohort(future.paths["difference"])
+    observed = along_cohort(future.known["observed_difference"]).transpose(*band.dims[2:])
+    pairs = zip(
+        by_population(band, (*SAMPLE, "year")), by_population(observed, ["year"]), strict=True
+    )
     for i, ((name, draws), (_, dots)) in enumerate(pairs):
         style.draw_fan(ax, draws, "year", quantiles, style.colour(i), name)
         ax.plot(dots["year"], dots, ".", color=style.colour(i), ms=4)
@@ -84,21 +90,23 @@ def cohort(
 
 
 def transform(fit: Fit, **population: Any) -> Figure:
-    """Normal QQ plots of the residuals from the trend, before and after the Box-Cox transform.
+    """Draw normal QQ plots of the residuals from the trend, before and after the Box-Cox transform.
 
-    They are a few posterior draws of the residuals, since observed ones hold the counts' noise too.
+    The plots use a few posterior draws, since observed residuals also include counting noise.
     """
-    model, draws = _model(fit, Fit), thinned(chosen(fit.posterior, fit.data, population), 8)
-    left = draws["difference"] / draws["age_scale"] - model.trend(draws, fit.data.years)
-    before, after = left / draws["residual_size"], model.field(draws, draws["difference"])
+    model = _model(fit, Fit)
+    draws = thinned(chosen(fit.posterior, fit.data, population), 8)
+    residuals = draws["difference"] / draws["age_scale"] - model.trend(draws, fit.data.years)
+    before = residuals / draws["residual_size"]
+    after = model.field(draws, draws["difference"])
     figure, axes = style.panels(2)
     for ax, title, values in zip(axes, ("Before", "After"), (before, after), strict=True):
-        parts = by_population(values.transpose(*before.dims), (*SAMPLE, *GRID))
-        for i, (name, part) in enumerate(parts):
-            flat = part.values.reshape(part.sizes["chain"] * part.sizes["draw"], -1)
+        populations = by_population(values.transpose(*before.dims), (*SAMPLE, *GRID))
+        for i, (name, surfaces) in enumerate(populations):
+            flat = surfaces.values.reshape(surfaces.sizes["chain"] * surfaces.sizes["draw"], -1)
             cells = np.sort(scipy.stats.zscore(flat, axis=1)).mean(0)
             points = scipy.stats.probplot(cells, fit=False)
-            ax.plot(*points, ".", color=style.colour(i), ms=3, label=name * (ax is axes[0]))
+            ax.plot(*points, ".", color=style.colour(i), ms=3, label=name if ax is axes[0] else "")
         ax.axline((0, 0), slope=1, color="0.4", lw=0.8)
         ax.set_title(f"{title} the Box-Cox transform")
         style.finish(ax, "Normal quantile", "Standardised residual")
@@ -108,6 +116,7 @@ def transform(fit: Fit, **population: Any) -> Figure:
 
 
 def _model(result: Any, kind: type) -> GeometricDifferences:
+    """Return the result's model, after checking that these plots can draw the result."""
     suitable = isinstance(getattr(result, "model", None), GeometricDifferences)
     require(result, kind, suitable, f"a {kind.__name__.lower()} of GeometricDifferences")
     return result.model

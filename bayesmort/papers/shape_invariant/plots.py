@@ -14,7 +14,8 @@ from bayesmort.papers.shape_invariant.alignment import aligned
 from bayesmort.papers.shape_invariant.common_curve import curve_at
 from bayesmort.papers.shape_invariant.model import ShapeInvariant
 from bayesmort.plotting import style
-from bayesmort.plotting.selection import by_population, chosen, literal, positions, require, thinned
+from bayesmort.plotting.labels import escape_label
+from bayesmort.plotting.selection import by_population, chosen, positions, require, thinned
 from bayesmort.results.estimate import Estimate
 from bayesmort.results.fit import Fit
 from bayesmort.results.forecast import Forecast
@@ -31,25 +32,26 @@ _NEEDED = [*_THETA, "middle", "k", "curve"]
 
 
 def alignment(result: Fit | Estimate, **population: Any) -> Figure:
-    """Each country's index as it is, and with its scale, delay, stretch and shift undone."""
+    """Draw each country's index as fitted, and with its scale, delay, stretch and shift undone."""
     _require(result, Fit | Estimate, "a fit or an estimate")
     values = result.posterior if isinstance(result, Fit) else result.params
-    values = values[_NEEDED].assign(seen=result.data.observed.any("age"))
-    if "country" in population:  # A single one stays a dimension.
+    values = values[_NEEDED].assign(observed=result.data.observed.any("age"))
+    if "country" in population:  # Keep the dimension even for a single country.
         population["country"] = np.atleast_1d(population["country"])
     groups = list(_groups(chosen(values, result.data, population)))
     figure, axes = style.panels(2 * len(groups), 2)
     label = _INDEX if isinstance(result, Fit) else "Lee-Carter index k"
-    for before, after, (name, own) in zip(axes[::2], axes[1::2], groups, strict=True):
-        own = thinned(own) if "draw" in own.dims else own
-        index, time, undone = (_mean(v).where(own["seen"]) for v in (own["k"], *_undone(own)))
-        for i, country in enumerate(own["country"].values):
+    for before, after, (name, group) in zip(axes[::2], axes[1::2], groups, strict=True):
+        group = thinned(group) if "draw" in group.dims else group
+        index = _mean(group["k"]).where(group["observed"])
+        time, aligned_index = (_mean(v).where(group["observed"]) for v in _on_common_curve(group))
+        for i, country in enumerate(group["country"].values):
             look = {"lw": 1.2, "marker": ".", "ms": 2.5, **style.line(i)}
-            legend = literal(str(country)) * (before is axes[0])
-            before.plot(own["year"], index.isel(country=i), label=legend, **look)
-            after.plot(time.isel(country=i), undone.isel(country=i), **look)
-        common = _common(own, np.linspace(float(time.min()), float(time.max()), 100))
-        levels = style.INTERVAL if "draw" in own.dims else [0.5]
+            legend = escape_label(str(country)) if before is axes[0] else ""
+            before.plot(group["year"], index.isel(country=i), label=legend, **look)
+            after.plot(time.isel(country=i), aligned_index.isel(country=i), **look)
+        common = _common_curve(group, np.linspace(float(time.min()), float(time.max()), 100))
+        levels = style.INTERVAL if "draw" in group.dims else [0.5]
         style.draw_fan(after, common, "year", levels, "0.2", "Common curve")
         before.set_title(style.titled(name, "Before alignment"))
         after.set_title(style.titled(name, "After alignment"))
@@ -59,17 +61,19 @@ def alignment(result: Fit | Estimate, **population: Any) -> Figure:
 
 
 def theta(fit: Fit, **population: Any) -> Figure:
-    """Each country's scale, delay, stretch and any shift, with 50% and 95% intervals.
+    """Draw each country's scale, delay, stretch and any shift, with 50% and 95% intervals.
 
-    With a shift, a last panel has its draws against the delay's: the ridge along which they trade.
+    With a shift, a last panel plots its draws against the delay's, since either can offset the
+    other.
     """
     model = _require(fit, Fit, "a fit")
     draws = chosen(fit.posterior[list(_THETA)], fit.data, population)
     names = [name for name in _THETA if name != "shift" or model.shift]
     labels = [label for label, _ in by_population(draws["delay"], SAMPLE)]
-    figure, axes = style.panels(len(names) + model.shift, 3)
+    figure, axes = style.panels(len(names) + 1 if model.shift else len(names), 3)
     rows = np.arange(len(labels))
-    figure.set_figheight((1 + model.shift) * max(3.0, 1 + 0.18 * len(rows)))
+    panel_rows = 2 if model.shift else 1
+    figure.set_figheight(panel_rows * max(3.0, 1 + 0.18 * len(rows)))
     for ax, name in zip(axes, names, strict=False):
         flat = draws[name].transpose(*draws["delay"].dims).values.reshape(-1, len(rows))
         low, lower, median, upper, high = np.quantile(flat, [0.025, 0.25, 0.5, 0.75, 0.975], 0)
@@ -94,52 +98,61 @@ def curve(
     ax: Axes | None = None,
     **population: Any,
 ) -> Figure:
-    """A country's index and its forecast, against the common curve and its own copy of that.
+    """Draw a country's index and forecast, with the common curve and the curve aligned to it.
 
     There is a panel for each sex, or whatever else was fitted separately; with `ax`, the first.
     """
     _require(future, Forecast, "a forecast")
     paths = chosen(future.paths[_NEEDED], future.data, {**population, "country": [country]})
-    groups, years = list(_groups(paths)), paths["year"].values
+    groups = list(_groups(paths))
+    years = paths["year"].values
     figure, axes = (style.panel(ax)[0], [ax]) if ax else style.panels(len(groups))
-    for one, (name, own) in zip(axes, groups, strict=False):
-        given = {str(k): v.values for k, v in own.data_vars.items()}
-        copy = np.median(aligned(given, own["curve_year"].values, years), (0, 1))[0]
-        style.draw_fan(one, own["k"], "year", quantiles, style.colour(0), literal(str(country)))
-        one.plot(years, copy, color=style.colour(1), ls="--", lw=1.4, label="Its copy of the curve")
-        style.draw_fan(one, _common(own, years), "year", [0.5], "0.2", "Common curve")
-        one.set_title(name, loc="left")
-        one.set_title(style.describe(quantiles), loc="right", fontsize="x-small", color="0.35")
-        style.finish(one, "Year", _INDEX, future.data.years[-1])
+    for subplot, (name, group) in zip(axes, groups, strict=False):
+        arrays = {str(k): v.values for k, v in group.data_vars.items()}
+        copy = np.median(aligned(arrays, group["curve_year"].values, years), (0, 1))[0]
+        style.draw_fan(
+            subplot, group["k"], "year", quantiles, style.colour(0), escape_label(str(country))
+        )
+        subplot.plot(
+            years, copy, color=style.colour(1), ls="--", lw=1.4, label="Its copy of the curve"
+        )
+        style.draw_fan(subplot, _common_curve(group, years), "year", [0.5], "0.2", "Common curve")
+        subplot.set_title(name, loc="left")
+        subplot.set_title(style.describe(quantiles), loc="right", fontsize="x-small", color="0.35")
+        style.finish(subplot, "Year", _INDEX, future.data.years[-1])
     return figure
 
 
 def _require(result: Any, kind: Any, wanted: str) -> ShapeInvariant:
+    """Return the result's model, after checking that these plots can draw the result."""
     suitable = isinstance(getattr(result, "model", None), ShapeInvariant)
     require(result, kind, suitable, f"{wanted} of ShapeInvariant")
     return result.model
 
 
 def _groups(values: xr.Dataset) -> Iterator[tuple[str, xr.Dataset]]:
-    """The sets of countries that each have a curve of their own."""
+    """Yield (label, values) for each set of countries that shares a curve, such as each sex."""
     for position in positions(values["curve"], (*SAMPLE, "curve_year")):
-        own = values.isel(position)
-        yield literal(population_name(own["curve"])), own
+        group = values.isel(position)
+        yield escape_label(population_name(group["curve"])), group
 
 
-def _undone(own: xr.Dataset) -> tuple[xr.DataArray, xr.DataArray]:
-    """Where each country's years lie on the common curve, and its index on the curve's scale."""
-    centre, pivot = own["middle"] - own["delay"], xr.zeros_like(own["delay"])
-    if "draw" in own.dims:  # The paper's estimate scales about zero instead.
-        at = curve_at(own["curve"].values, own["curve_year"].values, centre.values[..., None])
+def _on_common_curve(group: xr.Dataset) -> tuple[xr.DataArray, xr.DataArray]:
+    """Return where each country's years lie on the common curve, and its index on that scale."""
+    centre = group["middle"] - group["delay"]
+    pivot = xr.zeros_like(group["delay"])
+    if "draw" in group.dims:  # The paper's estimate scales about zero instead.
+        at = curve_at(group["curve"].values, group["curve_year"].values, centre.values[..., None])
         pivot += at[..., 0]
-    time = centre + (own["year"] - own["middle"]) / own["stretch"]
-    return time, pivot + (own["k"] - own["shift"] - pivot) / own["scale"]
+    time = centre + (group["year"] - group["middle"]) / group["stretch"]
+    return time, pivot + (group["k"] - group["shift"] - pivot) / group["scale"]
 
 
-def _common(own: xr.Dataset, years: np.ndarray) -> xr.DataArray:
-    knots, values = own["curve_year"].values, own["curve"].values
-    if "draw" not in own.dims:
+def _common_curve(group: xr.Dataset, years: np.ndarray) -> xr.DataArray:
+    """Return the common curve in these years, for each draw if there are draws."""
+    knots = group["curve_year"].values
+    values = group["curve"].values
+    if "draw" not in group.dims:
         return xr.DataArray(np.interp(years, knots, values), {"year": years})
     at = curve_at(values, knots, np.reshape(years, (1, 1, 1, -1)))[:, :, 0]
     return xr.DataArray(at, {"year": years}, (*SAMPLE, "year"))

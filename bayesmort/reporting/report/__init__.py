@@ -14,8 +14,11 @@ from bayesmort.io.text import FilePath
 from bayesmort.plotting.page import Page
 from bayesmort.progress import quiet, step
 from bayesmort.reporting.report import of_backtest, of_comparison, of_fit, valuation
+from bayesmort.reporting.sections import convergence, outlook
 from bayesmort.reporting.study import Study
 from bayesmort.results.fit import Fit
+
+__all__ = ["convergence", "outlook", "report"]
 
 
 def report(
@@ -34,8 +37,8 @@ def report(
         options: For a fit, `age` (65) and `interest` (0.03) for the annuity; `show`, the
             populations to draw, as in `{"country": ["NLD"]}`; and the arguments of `fit.forecast`,
             whose `seed` is by default the fit's. For fits by name, the `method` of `bm.compare`.
-            A fit's report gets a further section from `valuation`, a result of `bm.value`. That
-            or a valuation's own report takes `capital`, a result of `bm.capital`.
+            A fit's report gets a further section from `valuation`, a result of `bm.value`. Any
+            report with a valuation also takes `capital`, a result of `bm.capital`.
     """
     target = check_target(path)
     with quiet(not progress), step("Reporting"):
@@ -45,12 +48,14 @@ def report(
 
 def _page(subject: Any, options: dict[str, Any]) -> Page:
     if isinstance(subject, Fit):
-        book = options.pop("valuation", None), options.pop("capital", None)
-        if any(part is not None for part in book):
-            valuation.check(*book)
-        page = of_fit.page(Study(subject, **options), *book)
+        book = options.pop("valuation", None)
+        capital = options.pop("capital", None)
+        if book is not None or capital is not None:
+            valuation.check(book, capital)
+        page = of_fit.page(Study(subject, **options), book, capital)
     elif isinstance(subject, xr.Dataset):
-        valuation.check(subject, capital := options.pop("capital", None))
+        capital = options.pop("capital", None)
+        valuation.check(subject, capital)
         if options:
             raise TypeError(f"{next(iter(options))}= does not apply to a valuation. Leave it out.")
         page = valuation.page(subject, capital)

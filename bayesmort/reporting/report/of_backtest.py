@@ -2,10 +2,10 @@
 
 from collections.abc import Iterator
 
-from bayesmort import plot
 from bayesmort.evaluation.backtesting import CASE, CELL, Backtest
-from bayesmort.plotting.page import Block, Finding, Level, Page, facts, picture, table, text
-from bayesmort.reporting.report import record
+from bayesmort.plotting.page import Element, Finding, Level, Page, facts, picture, table, text
+from bayesmort.reporting.backtest_plots import calibration, skill
+from bayesmort.reporting.sections import record
 
 # Outcomes are so correlated that a calibrated model's coverage strays far from 95%.
 _LEAST_COVERAGE = 0.85
@@ -50,7 +50,7 @@ def _verdict(backtest: Backtest) -> str:
         return "The models share no forecast, so they cannot be ranked."
     if len(crps.columns) == 1:
         return f"Only {crps.columns[0]} was scored, so there is no ranking."
-    # As in the summary, but a model gains nothing from failing on a hard case.
+    # Only forecasts that all models made count, so a model gains nothing by failing a hard case.
     means = crps.groupby(["population", "origin"]).mean().mean()
     return f"{means.idxmin()} had the smallest error on the forecasts that all models made."
 
@@ -72,7 +72,7 @@ def _findings(backtest: Backtest) -> Iterator[Finding]:
                 yield Finding(Level.CAUTION, fact, ("They are too narrow to measure risk by.",))
 
 
-def _scores(backtest: Backtest) -> Iterator[Block]:
+def _scores(backtest: Backtest) -> Iterator[Element]:
     if backtest.cells.empty:
         yield text("There are no scores.")
         return
@@ -80,11 +80,11 @@ def _scores(backtest: Backtest) -> Iterator[Block]:
         backtest.summary[list(_COLUMNS)].rename(columns=_COLUMNS).reset_index(), _MEANINGS, "{:.4f}"
     )
     caption = "How often intervals held the outcome. Below the diagonal they are too narrow."
-    yield picture(plot.calibration(backtest), caption)
-    yield picture(plot.skill(backtest), "The error by horizon and by age.")
+    yield picture(calibration(backtest), caption)
+    yield picture(skill(backtest), "The error by horizon and by age.")
 
 
-def _cases(backtest: Backtest) -> Iterator[Block]:
+def _cases(backtest: Backtest) -> Iterator[Element]:
     scores = backtest.scores
     failed = scores["error"] != ""
     if not failed.all():

@@ -6,10 +6,9 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from bayesmort import plot
 from bayesmort.actuarial.summary import view_of
 from bayesmort.plotting.page import (
-    Block,
+    Element,
     Finding,
     Level,
     Page,
@@ -20,6 +19,7 @@ from bayesmort.plotting.page import (
     text,
     worst,
 )
+from bayesmort.reporting.figures.fit import fan
 from bayesmort.valuation import workbook
 from bayesmort.valuation.capital import Capital
 
@@ -31,6 +31,7 @@ _MEASURES = {
 
 
 def check(result: Any, capital: Any) -> None:
+    """Raise a TypeError unless these are results of `bm.value` and (or None) `bm.capital`."""
     if not (isinstance(result, xr.Dataset) and {"present_value", "variance"} <= set(result)):
         raise TypeError("A valuation in a report is a result of bm.value.")
     if not isinstance(capital, Capital | None):
@@ -46,10 +47,11 @@ def headline(result: xr.Dataset) -> str:
 
 
 def page(result: xr.Dataset, capital: Capital | None, of_fit: Iterable[Finding] = ()) -> Page:
-    found = [*findings(result), *of_fit]
-    bad = " It rests on a bad fit: do not rely on it." if worst(found) is Level.BAD else ""
+    """Return a valuation's report. `of_fit` holds findings about the fit that it rests on."""
+    all_findings = [*findings(result), *of_fit]
+    bad = " It rests on a bad fit: do not rely on it." if worst(all_findings) is Level.BAD else ""
     sections = {"Valuation": section(result, capital)}
-    return Page("Valuation of a book of pensions", headline(result) + bad, found, sections)
+    return Page("Valuation of a book of pensions", headline(result) + bad, all_findings, sections)
 
 
 def findings(result: xr.Dataset) -> Iterator[Finding]:
@@ -59,11 +61,11 @@ def findings(result: xr.Dataset) -> Iterator[Finding]:
         yield Finding(Level.CAUTION, f"The valuation is under your own view: {view}.")
     if not result["variance"].sel(source="trend"):
         yield Finding(
-            Level.CAUTION, "The rates are taken as known, with no doubt about their trend."
+            Level.CAUTION, "The rates are taken as known, with no uncertainty in their trend."
         )
 
 
-def section(result: xr.Dataset, capital: Capital | None) -> Iterator[Block]:
+def section(result: xr.Dataset, capital: Capital | None) -> Iterator[Element]:
     views = {"Under your view": result.attrs["view"]} if view_of(result) else {}
     shown = {k: _money(v) if isinstance(v, float) else v for k, v in workbook.basis(result).items()}
     yield facts(shown | views)
@@ -71,24 +73,25 @@ def section(result: xr.Dataset, capital: Capital | None) -> Iterator[Block]:
     rows = rows.map(_money).set_axis(["mean", "median", "2.5%", "97.5%", "99.5%"], axis=1)
     yield table(rows.reset_index(), "The present value and its duration, over the paths.")
     flows = result["cash_flow"]
-    # A long tail of next to nothing would fill half of the picture.
-    lasting = flows.mean(["chain", "draw"])[::-1].cumsum()[::-1] > 1e-4 * flows.sum("year").mean()
-    yield picture(plot.fan(flows.sel(year=lasting)), "The payments in each year, not discounted.")
+    # A long tail of negligible payments would fill half of the picture.
+    material = flows.mean(["chain", "draw"])[::-1].cumsum()[::-1] > 1e-4 * flows.sum("year").mean()
+    yield picture(fan(flows.sel(year=material)), "The payments in each year, not discounted.")
     if result["variance"].any():
-        parts = workbook.variance(result)
+        sources = workbook.variance(result)
         words = {"standard deviation": _money, "share": "{:.0%}".format}
         caption = (
-            "The sources of the value's variance. The level is the doubt about today's rates, and "
-            "the trend that about their future. Own deaths count only if each life's is drawn."
+            "The sources of the value's variance. The level is the uncertainty of today's rates, "
+            "and the trend is that of their future. The members' own deaths count only if each "
+            "member's death is simulated."
         )
-        yield table(parts.transform(words).reset_index(), caption)
+        yield table(sources.transform(words).reset_index(), caption)
     if capital:
         yield from _capital(capital)
     if notes := result.attrs["notes"].splitlines():
         yield bullets(notes, "Notes on the members and the data:")
 
 
-def _capital(capital: Capital) -> Iterator[Block]:
+def _capital(capital: Capital) -> Iterator[Element]:
     rows = capital.to_frame().rename(index=_MEASURES)
     shown = {
         "amount": rows["amount"].map(_money),
@@ -98,8 +101,8 @@ def _capital(capital: Capital) -> Iterator[Block]:
     yield table(pd.DataFrame(shown).reset_index(), f"Capital, at {100 * capital.level:g}%.")
     yield text(
         "Over one year, the loss is the rise of the best estimate once that year's deaths are "
-        "known. An ensemble filter approximates the new fit. No measure holds the luck of the "
-        "book's own lives, or allows for the model being wrong."
+        "known. An ensemble filter approximates the new fit. No measure includes the randomness "
+        "of the members' own deaths, or allows for the model being wrong."
         + "".join(f" They are under your own view: {view}." for view in capital.views)
     )
 

@@ -1,4 +1,4 @@
-"""Whether the model describes the data that it was fitted to."""
+"""The section on whether the model describes the data that it was fitted to."""
 
 from collections.abc import Iterator
 from copy import copy
@@ -17,33 +17,41 @@ from bayesmort.data.validity import population_name
 from bayesmort.evaluation.criteria import loo_with_pit
 from bayesmort.evaluation.scores import covered
 from bayesmort.plotting import style
-from bayesmort.plotting.page import Block, Finding, Level, facts, picture, text
+from bayesmort.plotting.page import Element, Finding, Level, facts, picture, text
 from bayesmort.plotting.selection import by_population, with_fewer_draws
-from bayesmort.reporting.report import remedies
+from bayesmort.reporting.sections import remedies
 from bayesmort.reporting.study import Study
 from bayesmort.results.residuals import completed_deaths
 
-_DRAWS, _FEWEST_DRAWS, _REPLICAS = 1000, 100, 200
-# Such a fit's cells are left out by formula, and its draws only average over the result.
+_DRAWS = 1000
+_FEWEST_DRAWS = 100
+_REPLICAS = 200
+# A fit with independent draws leaves cells out analytically, so it needs fewer draws.
 _INDEPENDENT_DRAWS = 400
-_PIT_BINS, _ENVELOPE = 100, 0.99
+_PIT_BINS = 100
+_ENVELOPE = 0.99
 _TOO_FEW = f"Leave-one-out checks need {_FEWEST_DRAWS} draws, and this fit has fewer."
 # The share of cells inside their 95% intervals below which a fit gets each level.
 _COVERAGE = {Level.BAD: 0.5, Level.CAUTION: 0.9}
-_CHANCE = 0.001
+# A check fails only if its p-value is below this as well.
+_SIGNIFICANCE = 0.001
 _LARGEST_CORRELATION = 0.2
 _MOST_UNRELIABLE = 0.01
 _NEIGHBOURS = {"years": {"year": 1}, "ages": {"age": 1}, "cells of a cohort": {"age": 1, "year": 1}}
 
 
-class Checks:
+class PredictiveChecks:
+    """Residual, posterior predictive and leave-one-out checks, on a subset of the draws."""
+
     def __init__(self, study: Study) -> None:
         most = _INDEPENDENT_DRAWS if study.fit.diagnostics.independent_draws else _DRAWS
-        self.study, self.fit = study, with_fewer_draws(study.fit, most)
+        self.study = study
+        self.fit = with_fewer_draws(study.fit, most)
         self.draws = self.fit.posterior.sizes["chain"] * self.fit.posterior.sizes["draw"]
-        self.residuals, self.can_leave_out = self.fit.residuals(), self.draws >= _FEWEST_DRAWS
+        self.residuals = self.fit.residuals()
+        self.can_leave_out = self.draws >= _FEWEST_DRAWS
         if self.can_leave_out:
-            # A fit keeps its cells' left-out predictors, which are large.
+            # A fit caches its large leave-one-out predictors. Those of a copy are freed with it.
             self.loo, self.pit = loo_with_pit(copy(self.fit), study.seed)
 
     def findings(self) -> Iterator[Finding]:
@@ -55,12 +63,12 @@ class Checks:
         if self.loo.unreliable > _MOST_UNRELIABLE * self.pit.count():
             fact = (
                 f"In {self.loo.unreliable} of {int(self.pit.count())} cells Pareto k is too high: "
-                "they pull hard on the fit, and the leave-one-out checks flatter it there."
+                "they influence the fit strongly, so its leave-one-out checks are too optimistic."
             )
             advice = "Find them on the map of Pareto k. Name any war or pandemic years in shocks=."
             yield Finding(Level.CAUTION, fact, (advice,))
 
-    def section(self) -> Iterator[Block]:
+    def section(self) -> Iterator[Element]:
         yield text(
             f"These checks use {self.draws:,} of the draws, and look only at the fitted years. "
             "To see how the model forecasts, run a backtest."
@@ -78,8 +86,9 @@ class Checks:
         else:
             yield text(_TOO_FEW)
 
-    def _left_out(self) -> Iterator[Block]:
-        pit, score = self.pit.values[np.isfinite(self.pit.values)], self.loo
+    def _left_out(self) -> Iterator[Element]:
+        pit = self.pit.values[np.isfinite(self.pit.values)]
+        score = self.loo
         assert score.pareto_k is not None
         yield facts(
             {
@@ -91,9 +100,9 @@ class Checks:
             }
         )
         caption = (
-            "LOO-PIT is the chance of fewer deaths than a cell had, given the other cells. By "
-            f"chance the line stays in the band {_ENVELOPE:.0%} of the time. High and then low "
-            "means intervals that are too narrow."
+            "LOO-PIT is the probability of fewer deaths than a cell had, given the other cells. "
+            f"If the model is right, the line stays in the band {_ENVELOPE:.0%} of the time. A "
+            "line that is high on the left and low on the right means intervals are too narrow."
         )
         yield picture(_against_uniform(pit), caption)
         maps = self._maps(self.pit, "LOO-PIT", cmap="RdBu_r", vmin=0, vmax=1)
@@ -101,16 +110,17 @@ class Checks:
         # An infinite k would be drawn as a missing cell.
         shapes = score.pareto_k.clip(max=2)
         maps = self._maps(shapes, "Pareto k", cmap="cividis", vmin=0, vmax=1)
-        yield picture(maps, "A cell with a Pareto k above 0.7 pulls hard on the fit.")
+        yield picture(maps, "A cell with a Pareto k above 0.7 influences the fit strongly.")
 
     def _coverage(self) -> Finding:
-        """Of the population that does worst, since others could hide it."""
+        """Check the coverage of the worst population, since an average could hide it."""
         inside = self.pit.copy(data=covered(self.pit.values, 0.95)).where(self.pit.notnull())
-        parts = [part for _, part in by_population(inside, GRID)]
-        cells = min(parts, key=lambda part: float(part.mean()))
-        share, where = float(cells.mean()), _where(cells, len(parts))
+        surfaces = [surface for _, surface in by_population(inside, GRID)]
+        cells = min(surfaces, key=lambda surface: float(surface.mean()))
+        share = float(cells.mean())
+        where = _where(cells, len(surfaces))
         fact = f"Left out in turn, {share:.0%} of cells lie inside their 95% intervals{where}."
-        by_chance = special.bdtr(int(cells.sum()), int(cells.count()), 0.95) > _CHANCE
+        by_chance = special.bdtr(int(cells.sum()), int(cells.count()), 0.95) > _SIGNIFICANCE
         for level, least in _COVERAGE.items():
             if share < least and not by_chance:
                 advice = (
@@ -121,18 +131,24 @@ class Checks:
         return Finding(Level.GOOD, fact)
 
     def _correlation(self) -> Finding:
-        parts, found = [part for _, part in by_population(self.residuals, GRID)], []
-        for part in parts:
+        """Check for correlation between neighbouring cells' residuals, and report the largest."""
+        surfaces = [surface for _, surface in by_population(self.residuals, GRID)]
+        correlations = []
+        for surface in surfaces:
             for between, step in _NEIGHBOURS.items():
-                other: Any = part.shift(step)
-                pairs = int((part * other).count())
-                if pairs > 2 and (value := float(xr.corr(part, other))) > max(
-                    _LARGEST_CORRELATION, -special.ndtri(_CHANCE) / np.sqrt(pairs)
+                other: Any = surface.shift(step)
+                pairs = int((surface * other).count())
+                if pairs <= 2:
+                    continue
+                value = float(xr.corr(surface, other))
+                if value > max(
+                    _LARGEST_CORRELATION, -special.ndtri(_SIGNIFICANCE) / np.sqrt(pairs)
                 ):
-                    found.append((value, f"neighbouring {between}{_where(part, len(parts))}"))
-        if not found:
+                    where = _where(surface, len(surfaces))
+                    correlations.append((value, f"neighbouring {between}{where}"))
+        if not correlations:
             return Finding(Level.GOOD, "Neighbouring cells' residuals show no clear correlation.")
-        fact = "Residuals have a correlation of {:.2f} between {}.".format(*max(found))
+        fact = "Residuals have a correlation of {:.2f} between {}.".format(*max(correlations))
         remedy = remedies.for_pattern(self.fit.model)
         advice = f"The model misses a pattern, which can bias the first years ahead. {remedy}"
         return Finding(Level.CAUTION, fact, (advice,))
@@ -141,15 +157,18 @@ class Checks:
         return style.heat_maps(list(by_population(self.study.shown(values), GRID)), label, **look)
 
     def _replicated(self) -> Figure:
-        fit, shown = with_fewer_draws(self.fit, _REPLICAS), self.study.shown
+        """Draw statistics of the data against those of posterior predictive replicates."""
+        fit = with_fewer_draws(self.fit, _REPLICAS)
+        shown = self.study.shown
         scored = shown(fit.model.observation.scored(fit.data))
         replicas = shown(fit.deaths(self.study.seed)).where(scored)
-        deaths, likelihood = fit.data.deaths, fit.model.observation
+        deaths = fit.data.deaths
         if hidden_cells(fit.data).any():
             point = fit.posterior.mean(SAMPLE)
-            deaths = completed_deaths(likelihood, fit.data, fit.mean_rates(), point)
+            deaths = completed_deaths(fit.model.observation, fit.data, fit.mean_rates(), point)
         observed = shown(deaths).where(scored)
-        mean, variance = replicas.mean(SAMPLE), replicas.var(SAMPLE)
+        mean = replicas.mean(SAMPLE)
+        variance = replicas.var(SAMPLE)
 
         def total(deaths: xr.DataArray, over: str) -> xr.DataArray:
             return deaths.sum(over) / mean.sum(over).where(lambda expected: expected > 0)
@@ -163,32 +182,36 @@ class Checks:
         for ax, ((label, measure), (over, along)) in zip(axes, panels, strict=True):
             bands = by_population(measure(replicas, over), (*SAMPLE, along))
             dots = by_population(measure(observed, over), [along])
-            for i, ((name, band), (_, seen)) in enumerate(zip(bands, dots, strict=True)):
+            for i, ((name, band), (_, statistic)) in enumerate(zip(bands, dots, strict=True)):
                 style.draw_fan(ax, band, along, (0.025, 0.975), style.colour(i), "")
-                look: Any = {"color": style.colour(i), "ms": 4, "label": name * (ax is axes[1])}
-                ax.plot(seen[along], seen, ".", **look)
+                legend = name if ax is axes[1] else ""
+                ax.plot(statistic[along], statistic, ".", color=style.colour(i), ms=4, label=legend)
             style.finish(ax, along.capitalize(), label)
         return figure
 
 
 def envelope(count: int) -> np.ndarray:
-    """How far the ECDF of so many uniform values may stray, at all bins' edges together."""
+    """Return the half-widths of a simultaneous band for the ECDF of `count` uniform values."""
     edges = np.linspace(0, 1, _PIT_BINS + 1)
     bins = np.random.default_rng(0).multinomial(count, np.diff(edges), 4000)
-    gaps, spread = bins.cumsum(1)[:, :-1] / count - edges[1:-1], np.sqrt(edges * (1 - edges))
+    gaps = bins.cumsum(1)[:, :-1] / count - edges[1:-1]
+    spread = np.sqrt(edges * (1 - edges))
     return spread * np.quantile(np.abs(gaps / spread[1:-1]).max(1), _ENVELOPE)
 
 
 def _against_uniform(pit: np.ndarray) -> Figure:
-    """ArviZ's plot of this takes a second for each thousand cells."""
-    (counts, edges), reach = np.histogram(pit, _PIT_BINS, (0, 1)), envelope(len(pit))
+    """Draw the ECDF of the PIT values less the uniform distribution function."""
+    # ArviZ has this plot, but it takes a second for each thousand cells.
+    counts, edges = np.histogram(pit, _PIT_BINS, (0, 1))
+    half_widths = envelope(len(pit))
     figure, ax = style.panel(None)
     figure.set_size_inches(9.2, 3.3)
-    ax.fill_between(edges, -reach, reach, color="0.9", lw=0)
+    ax.fill_between(edges, -half_widths, half_widths, color="0.9", lw=0)
     ax.plot(edges, np.append(0, counts.cumsum()) / len(pit) - edges, color=style.colour(0))
     style.finish(ax, "LOO-PIT", "ECDF less the uniform's")
     return figure
 
 
-def _where(part: xr.DataArray, populations: int) -> str:
-    return f" (the worst population: {population_name(part)})" * (populations > 1)
+def _where(surface: xr.DataArray, populations: int) -> str:
+    """Name the worst population in brackets, unless it is the only one."""
+    return f" (the worst population: {population_name(surface)})" if populations > 1 else ""

@@ -11,7 +11,8 @@ from bayesmort.actuarial.summary import summarize
 from bayesmort.data.draws import SAMPLE
 from bayesmort.models.relational.model import Relational
 from bayesmort.plotting import style
-from bayesmort.plotting.selection import by_population, chosen, literal, require
+from bayesmort.plotting.labels import escape_label
+from bayesmort.plotting.selection import by_population, chosen, require
 from bayesmort.results.fit import Fit
 from bayesmort.results.forecast import Forecast
 
@@ -21,7 +22,7 @@ _MOST_NAMED = 60
 def ratio(
     result: Fit | Forecast, year: int | None = None, *, ax: Axes | None = None, **population: Any
 ) -> Figure:
-    """Under `Relational`, each population's ratio to the reference over age, with 95% intervals.
+    """Draw each population's ratio to a `Relational` model's reference by age, with 95% intervals.
 
     Args:
         year: By default the result's last.
@@ -30,29 +31,33 @@ def ratio(
     require(result, Fit | Forecast, isinstance(model, Relational), "a result of bm.Relational")
     last = (result.data.years if isinstance(result, Fit) else result.years)[-1]
     draws = model.ratio(result, last if year is None else year).isel(year=0)
-    (figure, axes), shown = style.panel(ax), chosen(draws, result.data, population)
-    parts = by_population(shown, (*SAMPLE, "age"))
-    for i, (name, part) in enumerate(pair for pair in parts if (pair[1] != 1).any()):
-        style.draw_fan(axes, part, "age", style.INTERVAL, style.colour(i), name)
+    shown = chosen(draws, result.data, population)
+    figure, axes = style.panel(ax)
+    # The reference's ratio to itself is 1, and is not drawn.
+    ratios = [pair for pair in by_population(shown, (*SAMPLE, "age")) if (pair[1] != 1).any()]
+    for i, (name, values) in enumerate(ratios):
+        style.draw_fan(axes, values, "age", style.INTERVAL, style.colour(i), name)
     axes.axhline(1, color="0.25", lw=0.8)
     style.finish(axes, "Age", f"Ratio to the reference in {int(draws['year'])}")
     return figure
 
 
 def league(draws: xr.DataArray, dim: str = "country", *, ax: Axes | None = None) -> Figure:
-    """The populations along `dim` in the order of their medians, with 80% and 95% intervals."""
+    """Draw the populations along `dim` in order of their medians, with 80% and 95% intervals."""
     if set(getattr(draws, "dims", ())) != {*SAMPLE, dim}:
         raise ValueError(
             f"league takes draws by {dim} alone. Select the rest, as in "
             'future.life_expectancy().sel(year=2020, sex="male").'
         )
-    table, (figure, axes) = summarize(draws).sort_values("median"), style.panel(ax)
-    places, shade = np.arange(len(table)), style.colour(0)
+    table = summarize(draws).sort_values("median")
+    figure, axes = style.panel(ax)
+    rows = np.arange(len(table))
+    shade = style.colour(0)
     for level, width in ((95, 1), (80, 2.5)):
-        axes.hlines(places, table[f"lower_{level}"], table[f"upper_{level}"], shade, lw=width)
-    axes.plot(table["median"], places, "o", color=shade, ms=4)
-    named = places if len(table) <= _MOST_NAMED else places[:0]
-    axes.set_yticks(named, [literal(str(table[dim].iloc[i])) for i in named], size="small")
+        axes.hlines(rows, table[f"lower_{level}"], table[f"upper_{level}"], shade, lw=width)
+    axes.plot(table["median"], rows, "o", color=shade, ms=4)
+    named = rows if len(table) <= _MOST_NAMED else rows[:0]
+    axes.set_yticks(named, [escape_label(str(table[dim].iloc[i])) for i in named], size="small")
     if ax is None:
         figure.set_figheight(max(3, 1 + 0.18 * len(named)))
     style.finish(axes, "", "")

@@ -1,4 +1,4 @@
-"""Whether the draws stand for the posterior."""
+"""The section on whether the draws represent the posterior."""
 
 from collections.abc import Iterator
 from itertools import product
@@ -10,13 +10,13 @@ import xarray as xr
 from bayesmort.data.draws import SAMPLE
 from bayesmort.data.validity import population_name
 from bayesmort.inference.diagnostics import MAX_MISFIT, MAX_PARETO_K, MAX_RHAT, MIN_ESS, UNJUDGED
-from bayesmort.plotting.page import Block, Finding, Level, facts, picture, table, text
+from bayesmort.plotting.page import Element, Finding, Level, facts, picture, table, text
 from bayesmort.plotting.selection import by_population
-from bayesmort.reporting.report import arviz_figures
+from bayesmort.reporting.figures import chains
 from bayesmort.results.fit import Fit
 
 _LOWEST_BFMI = 0.3
-_WORST = 6
+_PARAMETERS_SHOWN = 6
 _MOST_RUNS_SHOWN = 2
 _FEWEST_FOR_ENERGY = 20
 
@@ -29,35 +29,36 @@ def findings(fit: Fit) -> Iterator[Finding]:
         yield Finding(Level.CAUTION, fact, ("It may have missed tails. Try tighter priors.",))
 
 
-def section(fit: Fit) -> Iterator[Block]:
-    found, energy = fit.diagnostics, _energy(fit)
-    figures = {"Independent draws": f"{found.independent_draws}"}
-    if not found.independent_draws:
+def section(fit: Fit) -> Iterator[Element]:
+    diagnostics = fit.diagnostics
+    energy = _energy(fit)
+    figures = {"Independent draws": f"{diagnostics.independent_draws}"}
+    if not diagnostics.independent_draws:
         figures = {
-            "Largest R-hat": f"{found.max_rhat:.3f} (should be at most {MAX_RHAT})",
-            "Smallest bulk ESS": f"{found.min_ess:.0f} (should be at least {MIN_ESS})",
+            "Largest R-hat": f"{diagnostics.max_rhat:.3f} (should be at most {MAX_RHAT})",
+            "Smallest bulk ESS": f"{diagnostics.min_ess:.0f} (should be at least {MIN_ESS})",
         }
-    if found.nuts:
-        figures["Divergences"] = f"{found.divergences} (should be none)"
+    if diagnostics.nuts:
+        figures["Divergences"] = f"{diagnostics.divergences} (should be none)"
     if energy is not None:
         figures["Smallest BFMI"] = f"{_bfmi(energy):.2f} (should be at least {_LOWEST_BFMI})"
-    if found.pareto_k is not None:
+    if diagnostics.pareto_k is not None:
         figures["Importance weights"] = (
-            f"Pareto k {found.pareto_k:.2f} (should be below {MAX_PARETO_K}); "
-            f"worth {found.importance_ess:.0f} draws"
+            f"Pareto k {diagnostics.pareto_k:.2f} (should be below {MAX_PARETO_K}); "
+            f"effective sample size {diagnostics.importance_ess:.0f}"
         )
-    if found.surrogate_misfit is not None:
+    if diagnostics.surrogate_misfit is not None:
         figures["Misfit of the hyperparameters' surrogate"] = (
-            f"{found.surrogate_misfit:.2f} (should be at most {MAX_MISFIT})"
+            f"{diagnostics.surrogate_misfit:.2f} (should be at most {MAX_MISFIT})"
         )
     yield facts(figures)
-    if found.independent_draws:
+    if diagnostics.independent_draws:
         yield text("No chains ran, so there are no traces and no energy to check.")
         return
-    unjudged = [str(k) for k, v in fit.posterior.data_vars.items() if UNJUDGED in v.attrs]
-    if unjudged:
-        reasons = dict.fromkeys(fit.posterior[name].attrs[UNJUDGED] for name in unjudged)
-        yield text(f"These figures leave out {', '.join(unjudged)}. {' '.join(reasons)}")
+    excluded = [str(k) for k, v in fit.posterior.data_vars.items() if UNJUDGED in v.attrs]
+    if excluded:
+        reasons = dict.fromkeys(fit.posterior[name].attrs[UNJUDGED] for name in excluded)
+        yield text(f"These figures leave out {', '.join(excluded)}. {' '.join(reasons)}")
     yield from _worst_parameters(fit)
     if "energy" not in fit.idata["sample_stats"]:
         yield text("There is no energy to check: this method does not use NUTS.")
@@ -67,13 +68,17 @@ def section(fit: Fit) -> Iterator[Block]:
         yield from _energies(energy)
 
 
-def _worst_parameters(fit: Fit) -> Iterator[Block]:
+def _worst_parameters(fit: Fit) -> Iterator[Element]:
     scores = fit.diagnostics.table
     if scores.empty:
-        yield text("No parameter moved at all, so there are no traces to show.")
+        yield text("No parameter varies between draws, so there are no traces to show.")
         return
-    by_rhat = scores.sort_values("rhat", ascending=False, na_position="first").index[: _WORST // 2]
-    names = list(dict.fromkeys([*by_rhat, *scores.sort_values("ess").index[:_WORST]]))[:_WORST]
+    by_rhat = scores.sort_values("rhat", ascending=False, na_position="first").index[
+        : _PARAMETERS_SHOWN // 2
+    ]
+    names = list(dict.fromkeys([*by_rhat, *scores.sort_values("ess").index[:_PARAMETERS_SHOWN]]))[
+        :_PARAMETERS_SHOWN
+    ]
     rows = scores.loc[names]
     columns = {
         "parameter": names,
@@ -81,17 +86,17 @@ def _worst_parameters(fit: Fit) -> Iterator[Block]:
         "bulk ESS": rows["ess"].map("{:.0f}".format),
     }
     yield table(pd.DataFrame(columns), f"The worst of {len(scores):,} parameters.")
-    traces = arviz_figures.tree(posterior={name: _element(fit.posterior, name) for name in names})
-    figure = arviz_figures.label(arviz_figures.draw("trace", traces, len(names)), "Draw", "Value")
+    traces = chains.tree(posterior={name: _element(fit.posterior, name) for name in names})
+    figure = chains.label(chains.draw("trace", traces, len(names)), "Draw", "Value")
     yield picture(figure, "Their traces, a colour for each chain. All should cover the same band.")
 
 
 def _element(posterior: xr.Dataset, label: str) -> np.ndarray:
-    """The draws of what the diagnostics' table calls, for example, `k[male, 1990]`."""
+    """Return the draws (chain, draw) of a row of the diagnostics, such as `k[male, 1990]`."""
     name, _, place = label.partition("[")
     values = posterior[name]
     axes = [values[dim].values for dim in values.dims[2:]]
-    # A lone population is diagnosed before it gets its labels, which come first.
+    # A single population is diagnosed before it is labelled, so leading labels may be absent.
     places = {
         ", ".join(map(str, labels[skipped:])): i
         for skipped in range(len(axes), -1, -1)
@@ -101,22 +106,25 @@ def _element(posterior: xr.Dataset, label: str) -> np.ndarray:
 
 
 def _energy(fit: Fit) -> xr.DataArray | None:
+    """Return the sampler's energy, or None if it has none or the chains are too short."""
     energy = fit.idata["sample_stats"].to_dataset().get("energy")
     return energy if energy is not None and energy.sizes["draw"] >= _FEWEST_FOR_ENERGY else None
 
 
 def _bfmi(energy: xr.DataArray) -> float:
-    """The smallest, over chains and separate runs."""
+    """Return the smallest Bayesian fraction of missing information of any chain and population."""
     return float(((energy.diff("draw") ** 2).mean("draw") / energy.var("draw")).min())
 
 
-def _energies(energy: xr.DataArray) -> Iterator[Block]:
+def _energies(energy: xr.DataArray) -> Iterator[Element]:
+    """Yield the energy plots of the separately fitted populations with the lowest BFMI."""
     runs = sorted(by_population(energy, SAMPLE), key=lambda run: _bfmi(run[1]))
     for _, run in runs[:_MOST_RUNS_SHOWN]:
-        statistics = arviz_figures.tree(sample_stats={"energy": run.transpose(*SAMPLE).values})
+        statistics = chains.tree(sample_stats={"energy": run.transpose(*SAMPLE).values})
         name = population_name(run)
+        subject = f"The sampler's energy for {name}" if name else "The sampler's energy"
         caption = (
-            f"The sampler's energy{f' for {name}' * bool(name)}. Its transitions should be about "
+            f"{subject}. Its transitions should be about "
             "as wide as its marginal distribution. Thinning the draws widens them."
         )
-        yield picture(arviz_figures.draw("energy", statistics), caption)
+        yield picture(chains.draw("energy", statistics), caption)

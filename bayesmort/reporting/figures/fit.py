@@ -19,8 +19,8 @@ from bayesmort.results.estimate import Estimate
 from bayesmort.results.fit import Fit
 from bayesmort.results.forecast import Forecast
 
-# Steps on the way to parameters that are drawn under their own names.
-_WORKING_VARIABLES = (
+# Intermediate variables, which are not drawn because the parameters computed from them are.
+_INTERMEDIATE_VARIABLES = (
     "_direction",
     "shock_departure",
     "shock_source",
@@ -31,19 +31,19 @@ _WORKING_VARIABLES = (
     "b_crude",
 )
 _AXES = {"age": "Age", "year": "Year", "cohort": "Cohort (year of birth)", "curve_year": "Year"}
-# A variable has too many elements along these for each to have a band and a name.
-_PARTS = ("spline", "pattern", "_element")
+# Dimensions with these endings have too many elements to give each a band and a legend entry.
+_LONG_DIMENSIONS = ("spline", "pattern", "_element")
 
 
 def fan(
     draws: xr.DataArray, quantiles: Sequence[float] = QUANTILES, *, ax: Axes | None = None
 ) -> Figure:
-    """A fan chart of draws over the years, in one colour for each population."""
+    """Draw a fan chart of draws over the years, in one colour for each population."""
     if not {"draw", "year"} <= set(getattr(draws, "dims", ())):
         raise ValueError("fan takes draws over years, such as future.life_expectancy(age=65).")
     figure, axes = style.panel(ax)
-    for i, (name, part) in enumerate(by_population(draws, (*SAMPLE, "year"))):
-        style.draw_fan(axes, part, "year", quantiles, style.colour(i), name)
+    for i, (name, series) in enumerate(by_population(draws, (*SAMPLE, "year"))):
+        style.draw_fan(axes, series, "year", quantiles, style.colour(i), name)
     label = draws.attrs.get("long_name", str(draws.name or "Value"))
     units = f" ({draws.attrs['units']})" if "units" in draws.attrs else ""
     style.finish(axes, "Year", label + units, draws.attrs.get("last_observed"))
@@ -60,7 +60,7 @@ def rates(
     quantiles: Sequence[float] = QUANTILES,
     **population: Any,
 ) -> Figure:
-    """Observed values as dots, with fitted and forecast ones as fans: a panel for each age.
+    """Draw observed rates as dots and fitted and forecast rates as fans, in a panel for each age.
 
     Args:
         ages: By default, four that span the data.
@@ -80,19 +80,20 @@ def rate_fans(
     /,
     **population: Any,
 ) -> Figure:
-    observed = data.sel(age=modelled["age"].values).rates
-    modelled, observed = (chosen(m, data, population) for m in (modelled, observed))
+    """Draw `rates` from draws of the fitted and forecast rates, (chain, draw, ..., age, year)."""
+    observed = chosen(data.sel(age=modelled["age"].values).rates, data, population)
+    modelled = chosen(modelled, data, population)
     if measure == "q":
-        modelled, observed = (
-            m.copy(data=death_probability(m.values, 1)) for m in (modelled, observed)
-        )
+        modelled = modelled.copy(data=death_probability(modelled.values, 1))
+        observed = observed.copy(data=death_probability(observed.values, 1))
     figure, axes = style.panels(modelled.sizes["age"])
     for ax, age in zip(axes, modelled["age"].values, strict=True):
         fans = by_population(modelled.sel(age=age, drop=True), (*SAMPLE, "year"))
         dots = by_population(observed.sel(age=age, drop=True), ("year",))
-        for i, ((name, draws), (_, seen)) in enumerate(zip(fans, dots, strict=True)):
-            style.draw_fan(ax, draws, "year", quantiles, style.colour(i), name * (ax is axes[0]))
-            ax.plot(seen["year"], seen.where(seen > 0), ".", color=style.colour(i), ms=3.5)
+        for i, ((name, draws), (_, crude)) in enumerate(zip(fans, dots, strict=True)):
+            legend = name if ax is axes[0] else ""
+            style.draw_fan(ax, draws, "year", quantiles, style.colour(i), legend)
+            ax.plot(crude["year"], crude.where(crude > 0), ".", color=style.colour(i), ms=3.5)
         ax.set(title=f"Age {age}")
         style.log_scale(ax)
         label = "Central death rate (a year)" if measure == "m" else "Probability of death"
@@ -107,7 +108,7 @@ def parameters(
     quantiles: Sequence[float] = style.INTERVAL,
     **population: Any,
 ) -> Figure:
-    """Each parameter that runs over age, year or cohort, with its interval if it has one."""
+    """Draw each parameter that runs over age, year or cohort, with its interval if it has one."""
     sources = [name for name in ("posterior", "paths", "params") if hasattr(result, name)]
     require(result, Fit | Forecast | Estimate, True, "a fit, a forecast or an estimate")
     values = chosen(getattr(result, sources[0]), result.data, population)
@@ -115,28 +116,28 @@ def parameters(
         str(name): str(dims.pop())
         for name, curve in values.data_vars.items()
         if len(dims := set(_AXES).intersection(curve.dims)) == 1
-        and not str(name).endswith(_WORKING_VARIABLES)
+        and not str(name).endswith(_INTERMEDIATE_VARIABLES)
     }
     if not curves:
         raise ValueError("No parameter runs over age, year or cohort. Plot a stack's members.")
     figure, axes = style.panels(len(curves))
-    levels, listed = quantiles if "draw" in values.dims else [0.5], set()
+    levels = quantiles if "draw" in values.dims else [0.5]
+    legends_shown = set()
     for ax, (name, along) in zip(axes, curves.items(), strict=True):
-        within = [str(dim) for dim in values[name].dims if str(dim).endswith(_PARTS)]
-        parts = list(by_population(values[name], (*SAMPLE, *within, along)))
-        labels, note = tuple(label for label, _ in parts), ""
-        for i, (label, part) in enumerate(parts):
+        within = [str(dim) for dim in values[name].dims if str(dim).endswith(_LONG_DIMENSIONS)]
+        by_label = list(by_population(values[name], (*SAMPLE, *within, along)))
+        labels = tuple(label for label, _ in by_label)
+        for i, (label, series) in enumerate(by_label):
             shade = style.colour(i) if label or not result.data.population_dims else "0.25"
+            legend = "" if labels in legends_shown else label
             if within:
-                medians, note = (
-                    part.median(SAMPLE, skipna=False),
-                    f" (median of each {within[0].split('_')[-1]})",
-                )
-                ax.plot(part[along], medians.transpose(along, ...), color=shade, lw=0.6)
-                ax.plot([], color=shade, label=label * (labels not in listed))
+                medians = series.median(SAMPLE, skipna=False)
+                ax.plot(series[along], medians.transpose(along, ...), color=shade, lw=0.6)
+                ax.plot([], color=shade, label=legend)
             else:
-                style.draw_fan(ax, part, along, levels, shade, label * (labels not in listed))
-        listed.add(labels)
+                style.draw_fan(ax, series, along, levels, shade, legend)
+        legends_shown.add(labels)
+        note = f" (median of each {within[0].split('_')[-1]})" if within else ""
         style.finish(ax, _AXES[along], name + note)
     if "draw" in values.dims:
         figure.suptitle(style.describe(quantiles), fontsize="small")
@@ -144,8 +145,9 @@ def parameters(
 
 
 def residuals(result: Fit | Estimate, kind: str = "deviance", **population: Any) -> Figure:
-    """A heat map of "deviance" or "pearson" residuals for each population."""
+    """Draw a heat map of "deviance" or "pearson" residuals for each population."""
     require(result, Fit | Estimate, True, "a fit or an estimate")
     values = chosen(result.residuals(kind), result.data, population)
-    surfaces, look = list(by_population(values, GRID)), style.diverging(values, 2)
+    surfaces = list(by_population(values, GRID))
+    look = style.diverging(values, 2)
     return style.heat_maps(surfaces, values.attrs["long_name"], **look)

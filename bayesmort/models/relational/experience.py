@@ -1,4 +1,4 @@
-"""The experience study: deaths against those that a reference expects."""
+"""The experience study: actual deaths against those expected at a reference's rates."""
 
 from collections.abc import Iterable
 
@@ -21,10 +21,10 @@ _TAIL = 0.025
 
 
 def experience(fit: Fit, by: str | Iterable[str] | None = None, band: int = 5) -> pd.DataFrame:
-    """Actual over expected deaths for a fit of `Relational`, in the cells that have data.
+    """Return actual over expected deaths for a fit of `Relational`, in the cells that have data.
 
-    `ratio` is the raw A/E, with Poisson's exact 95% interval, and `fitted` the posterior's median
-    and interval. `weight` is the credibility of a row's own deaths: the share of a small change in
+    `ratio` is the raw A/E, with Poisson's exact 95% interval, and `fitted` is the posterior median
+    with its interval. `weight` is the credibility of a row's deaths: the share of a small change in
     them that its fitted total would follow.
 
     Args:
@@ -34,28 +34,30 @@ def experience(fit: Fit, by: str | Iterable[str] | None = None, band: int = 5) -
     """
     model = getattr(fit, "model", None)
     if not (isinstance(fit, Fit) and isinstance(model, Relational)):
-        raise TypeError("experience takes a fit of bm.Relational, whose reference is expected.")
+        raise TypeError(
+            "experience takes a fit of bm.Relational, whose reference gives the expected deaths."
+        )
     check_count("band", band)
     data = populations.small(fit.data, model.label)
     kept = list(dict.fromkeys(data.population_dims if by is None else several(by)))
     for dim in kept:
         check_choice("dimension", dim, [*data.population_dims, *GRID])
-    seen, deaths = informative(data), data.deaths
+    has_data = informative(data)
+    deaths = data.deaths
     if hidden_cells(data).any():
-        warn_if_censored(data, "The actual deaths hold what the fit expects of each, in its range.")
-        point, rates = fit.posterior["overdispersion"].mean().to_dataset(), fit.mean_rates()
+        warn_if_censored(data, "Each counts at its expected value within its range, given the fit.")
+        point = fit.posterior["overdispersion"].mean().to_dataset()
+        rates = fit.mean_rates()
         deaths = completed_deaths(model.observation, data, rates.reindex_like(deaths), point)
-    years = data.years[seen.any([*data.population_dims, "age"]).values]
+    years = data.years[has_data.any([*data.population_dims, "age"]).values]
     if not len(years):
-        raise ValueError("The small populations have no exposure, so nothing is expected of them.")
-    actual, exposure = (
-        values.where(seen, 0).sel(year=years).reset_coords(drop=True)
-        for values in (deaths, data.exposure)
-    )
-
+        raise ValueError("The small populations have no exposure, so no deaths are expected.")
+    actual = deaths.where(has_data, 0).sel(year=years).reset_coords(drop=True)
+    exposure = data.exposure.where(has_data, 0).sel(year=years).reset_coords(drop=True)
     rate = model.observation.rate
 
-    def added(values: xr.DataArray) -> xr.DataArray:
+    def row_totals(values: xr.DataArray) -> xr.DataArray:
+        """Add up the cells that belong to each row of the table."""
         total = values.sum([dim for dim in actual.dims if dim not in kept], skipna=False)
         if "age" in kept:
             total = total.assign_coords(age=data.ages // band * band).groupby("age").sum()
@@ -65,28 +67,29 @@ def experience(fit: Fit, by: str | Iterable[str] | None = None, band: int = 5) -
         expected = rate(model.log_reference(draws)(years)) * exposure
         fitted = expected * rate(model.log_ratio(draws)(years))
         variance = fitted + (draws["overdispersion"] * fitted) ** 2
-        found = xr.concat([added(values) for values in (expected, fitted, variance)], "sum")
-        return found.transpose(*SAMPLE, "sum", *kept)
+        stacked = xr.concat([row_totals(values) for values in (expected, fitted, variance)], "sum")
+        return stacked.transpose(*SAMPLE, "sum", *kept)
 
     sums = in_chunks(fit.posterior, 4 * actual.size, totals)
-    return _table(added(actual), *sums.transpose("sum", ...))
+    return _table(row_totals(actual), *sums.transpose("sum", ...))
 
 
 @np.errstate(divide="ignore", invalid="ignore")  # Rows without exposure are dropped.
 def _table(
     actual: xr.DataArray, expected: xr.DataArray, fitted: xr.DataArray, variance: xr.DataArray
 ) -> pd.DataFrame:
-    """The last three are draws."""
-    deaths, usual = actual.values, expected.mean(SAMPLE).values
-    low, median, high = np.quantile(fitted.values / usual, [_TAIL, 0.5, 1 - _TAIL], (0, 1))
-    # As in Bühlmann's model: the posterior's variance over that of the raw estimate.
+    """Return the study's table from the row totals. All but `actual` are (chain, draw, ...)."""
+    deaths = actual.values
+    mean_expected = expected.mean(SAMPLE).values
+    low, median, high = np.quantile(fitted.values / mean_expected, [_TAIL, 0.5, 1 - _TAIL], (0, 1))
+    # As in Bühlmann's model, the weight is the posterior variance over that of the raw estimate.
     weight = np.log(fitted.values).var((0, 1)) * fitted.mean(SAMPLE) ** 2 / variance.mean(SAMPLE)
     columns = {
         "actual": deaths,
-        "expected": usual,
-        "ratio": deaths / usual,
-        "lower_95": np.where(deaths > 0, special.gammaincinv(deaths, _TAIL), 0) / usual,
-        "upper_95": special.gammaincinv(deaths + 1, 1 - _TAIL) / usual,
+        "expected": mean_expected,
+        "ratio": deaths / mean_expected,
+        "lower_95": np.where(deaths > 0, special.gammaincinv(deaths, _TAIL), 0) / mean_expected,
+        "upper_95": special.gammaincinv(deaths + 1, 1 - _TAIL) / mean_expected,
         "fitted": median,
         "fitted_lower_95": low,
         "fitted_upper_95": high,
@@ -98,13 +101,13 @@ def _table(
 
 
 def ranks(draws: xr.DataArray, dim: str = "country") -> xr.DataArray:
-    """In each draw, every population's place along `dim`, with 1 for the highest value.
+    """Return each population's rank along `dim` in each draw, with 1 for the highest value.
 
-    `bm.summarize` of them says how uncertain a league table is.
+    `bm.summarize` of the ranks shows how uncertain a league table is.
     """
     if not isinstance(draws, xr.DataArray):
         raise TypeError("ranks takes draws, such as future.life_expectancy().sel(year=2020).")
     check_choice("dimension", dim, [str(name) for name in draws.dims if name not in SAMPLE])
     axis = draws.get_axis_num(dim)
-    places = draws.copy(data=(-draws.values).argsort(axis).argsort(axis) + 1.0)
-    return places.where(draws.notnull()).rename("rank").drop_attrs().assign_attrs(long_name="Rank")
+    rank = draws.copy(data=(-draws.values).argsort(axis).argsort(axis) + 1.0)
+    return rank.where(draws.notnull()).rename("rank").drop_attrs().assign_attrs(long_name="Rank")

@@ -1,4 +1,4 @@
-"""ArviZ's plots, in this package's style."""
+"""ArviZ's plots of MCMC chains, in this package's style."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -10,9 +10,7 @@ from matplotlib.figure import Figure
 
 from bayesmort.data.draws import SAMPLE
 from bayesmort.plotting import style
-from bayesmort.plotting.selection import literal
 
-_LONGEST_TITLE = 30
 _LOOK: Any = {
     "axes.prop_cycle": plt.cycler(color=style.COLOURS + style.COLOURS),
     "axes.spines.top": False,
@@ -23,7 +21,7 @@ _LOOK: Any = {
 
 
 def tree(**groups: Mapping[str, np.ndarray]) -> xr.DataTree:
-    """ArviZ's groups, from named arrays (chain, draw)."""
+    """Return a tree of ArviZ's groups, each made from named arrays (chain, draw)."""
 
     def dataset(arrays: Mapping[str, np.ndarray]) -> xr.Dataset:
         names = map(_title, arrays)
@@ -35,17 +33,17 @@ def tree(**groups: Mapping[str, np.ndarray]) -> xr.DataTree:
 
 def _title(name: str) -> str:
     # A slash would name a path in the tree.
-    lines = name.replace("/", "\N{DIVISION SLASH}").replace("[", "\n[", len(name) > _LONGEST_TITLE)
-    return literal(lines)
+    return style.parameter_title(name.replace("/", "\N{DIVISION SLASH}"))
 
 
 def draw(plot: str, data: xr.DataTree, panels: int | None = None, **options: Any) -> Figure:
-    """Call `arviz_plots.plot_<plot>`. `panels` is how many variables get one each."""
-    import arviz_plots  # It takes a second, and only chains need it.
+    """Call `arviz_plots.plot_<plot>`. `panels` is the number of variables, if each has a panel."""
+    import arviz_plots  # The import takes a second, and only fits by MCMC need it.
 
     size = (9.2, 3.3)
     if panels:
-        columns = options["col_wrap"] = 2 if panels == 4 else min(panels, 3)
+        columns = 2 if panels == 4 else min(panels, 3)
+        options["col_wrap"] = columns
         size = (max(3.7 * columns, 6.5), max(2.3 * -(-panels // columns), 3.3))
     with plt.rc_context(_LOOK):
         function = getattr(arviz_plots, f"plot_{plot}")

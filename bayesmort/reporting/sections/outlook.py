@@ -1,13 +1,13 @@
-"""The forecast, and where its uncertainty comes from."""
+"""The section on the forecast, and on where its uncertainty comes from."""
 
 from collections.abc import Iterator
 
-from bayesmort import plot
 from bayesmort.actuarial import closure
-from bayesmort.plotting.page import Block, Finding, Level, picture, table, text
-from bayesmort.reporting.fit_plots import rate_fans
+from bayesmort.plotting.page import Element, Finding, Level, picture, table, text
+from bayesmort.reporting.figures.fit import fan, rate_fans
+from bayesmort.reporting.improvement_plots import improvement
 from bayesmort.reporting.measures import Measures
-from bayesmort.reporting.report import assumptions
+from bayesmort.reporting.sections import assumptions
 from bayesmort.reporting.study import Study
 from bayesmort.reporting.uncertainty import SOURCES
 
@@ -24,14 +24,14 @@ def findings(study: Study) -> Iterator[Finding]:
         yield Finding(Level.CAUTION, reason)
 
 
-def section(study: Study) -> Iterator[Block]:
+def section(study: Study) -> Iterator[Element]:
     measures = None if study.why_no_table else study.measures
     if measures:
         yield from _headlines(study, measures)
     caption = "Death rates. The dashed line marks the last observed year."
     yield picture(rate_fans(study.rates.draws, study.fit.data, **study.show), caption)
     caption = "The median yearly fall of the rates, fitted and then forecast."
-    yield picture(plot.improvement(study.future, **study.show), caption)
+    yield picture(improvement(study.future, **study.show), caption)
     if measures:
         yield from _uncertainty(study)
     else:
@@ -40,15 +40,16 @@ def section(study: Study) -> Iterator[Block]:
         )
 
 
-def _headlines(study: Study, measures: Measures) -> Iterator[Block]:
+def _headlines(study: Study, measures: Measures) -> Iterator[Element]:
     *younger, main = (
-        picture(plot.fan(study.shown(draws)), f"{draws.attrs['long_name']}.")
+        picture(fan(study.shown(draws)), f"{draws.attrs['long_name']}.")
         for draws in measures.period_expectancies()
     )
     yield main
     caption = (
         "Life expectancy in years: medians with 95% intervals. A cohort has a value only if the "
-        f"horizon sees it out. Closure of the table: {measures.expectancies[0].attrs['closure']}."
+        "forecast covers the rest of its life. Closure of the table: "
+        f"{measures.expectancies[0].attrs['closure']}."
     )
     yield table(measures.digest(measures.expectancies, "e").reset_index(), caption)
     caption = f"The value of 1 a year for life, in advance, with interest at {measures.curve}."
@@ -56,13 +57,13 @@ def _headlines(study: Study, measures: Measures) -> Iterator[Block]:
     yield from younger
 
 
-def _uncertainty(study: Study) -> Iterator[Block]:
-    yield from assumptions.views(study)
+def _uncertainty(study: Study) -> Iterator[Element]:
+    yield from assumptions.other_views(study)
     yield text(
-        "Uncertainty has three sources. Parameters: what the data leave unknown, today's level "
-        "included. The future path: changes that are yet to happen. Sampling: the chance in one "
-        "year's deaths, in a population as large as the last observed one. The intervals above "
-        "hold the first two. None allows for the model being wrong."
+        "Uncertainty has three sources. The parameters, including today's level, are estimated "
+        "from limited data. The future path consists of changes that are yet to happen. Sampling "
+        "is the randomness of one year's deaths, in a population as large as the last observed "
+        "one. The intervals above include the first two. None allows for the model being wrong."
     )
     shares = study.uncertainty
     shown = shares.assign(**{name: shares[name].map("{:.0%}".format) for name in SOURCES})

@@ -1,0 +1,1 @@
+"""The sections of a fit's report, and the findings that each adds to the verdict."""
