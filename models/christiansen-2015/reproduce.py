@@ -49,29 +49,35 @@ NAMES = [
 ] + ["c4", "b", "p", "d"]
 
 
-def in_papers_terms(given: Mapping, ages: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """One set of our parameters as the bumps and the rest of equation 3."""
-    ours = [np.asarray(given[f"bump_{name}"]) for name in ("height", "angle", "length", "width")]
-    peak = given["bump_year"], given["bump_age"]
+def in_papers_terms(parameters: Mapping, ages: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Convert one set of our parameters to the paper's equation 3: its bumps, and the rest."""
+    ours = [
+        np.asarray(parameters[f"bump_{name}"]) for name in ("height", "angle", "length", "width")
+    ]
+    peak = parameters["bump_year"], parameters["bump_age"]
     bumps = np.transpose([ours[0], -ours[1] % np.pi, ours[2] ** -2.0, ours[3] ** -2.0, *peak])
-    pole, power = float(given["age_pole"]), float(given["age_power"])
-    height = float(given["age_height"]) / (np.abs(ages - pole) ** -power).max()
-    return bumps, np.array([height, pole, power, float(given["difference_level"])])
+    pole = float(parameters["age_pole"])
+    power = float(parameters["age_power"])
+    height = float(parameters["age_height"]) / (np.abs(ages - pole) ** -power).max()
+    return bumps, np.array([height, pole, power, float(parameters["difference_level"])])
 
 
 def terms(bumps: Sequence, rest: Sequence, ages: np.ndarray, years: np.ndarray) -> np.ndarray:
-    """The five terms of equation 3, (term, age, year)."""
-    found = []
+    """Return the five terms of equation 3, of shape (term, age, year)."""
+    bump_terms = []
     for c, alpha, first, second, year, age in bumps:
-        t, x, cos, sin = years - year, ages[:, None] - age, np.cos(alpha), np.sin(alpha)
+        t = years - year
+        x = ages[:, None] - age
+        cos = np.cos(alpha)
+        sin = np.sin(alpha)
         square = first * (cos * t - sin * x) ** 2 + second * (sin * t + cos * x) ** 2
-        found.append(c * np.exp(-square / 2))
+        bump_terms.append(c * np.exp(-square / 2))
     c4, b, p, d = rest
-    return np.array(np.broadcast_arrays(*found, c4 * np.abs(ages[:, None] - b) ** -p, d))
+    return np.array(np.broadcast_arrays(*bump_terms, c4 * np.abs(ages[:, None] - b) ** -p, d))
 
 
 def matched(ours: tuple, papers: tuple, ages: np.ndarray, years: np.ndarray) -> np.ndarray:
-    """Our 22 numbers, with each bump in the place and the orientation of the paper's nearest."""
+    """Return our 22 parameters, with each bump ordered and oriented like the paper's nearest."""
     mine, theirs = (terms(*one, ages, years)[:3].reshape(3, -1) for one in (ours, papers))
     likeness = theirs @ mine.T / (np.linalg.norm(mine, axis=1) + 1e-300)
     likeness /= np.linalg.norm(theirs, axis=1)[:, None]
@@ -85,8 +91,10 @@ def matched(ours: tuple, papers: tuple, ages: np.ndarray, years: np.ndarray) -> 
 
 
 def table_2(papers: tuple, params: xr.Dataset, fit: bm.Fit) -> pd.DataFrame:
-    """`fit` is of differences in q. Its unit is not the paper's, so its heights are rescaled."""
-    ages, years, seen = fit.data.ages, fit.data.years, params["normalised"].values
+    """Return Table 2. `fit` is of differences in q, and its heights are put in the paper's unit."""
+    ages = fit.data.ages
+    years = fit.data.years
+    observed = params["normalised"].values
     draws = fit.posterior.isel(draw=slice(None, None, 4))
     unit = draws["age_scale"][0, 0] / params["age_scale"]
     heights = ["bump_height", "age_height", "difference_level"]
@@ -101,14 +109,14 @@ def table_2(papers: tuple, params: xr.Dataset, fit: bm.Fit) -> pd.DataFrame:
     )
 
     def explained(trend: np.ndarray) -> float:
-        return 1 - np.nanmean((seen - np.asarray(trend)) ** 2) / np.nanvar(seen)
+        return 1 - np.nanmean((observed - np.asarray(trend)) ** 2) / np.nanvar(observed)
 
     printed = terms(*papers, ages, years)
     trends = printed.sum(0), params["trend"], unit * fit.model.trend(draws, years).mean(SAMPLE)
     table.loc["R-squared", :"median"] = [explained(trend) for trend in trends]
     # The printed digits are too few for terms that cancel.
-    design = printed[:, np.isfinite(seen)].T
-    refitted = np.linalg.lstsq(design / np.abs(design).max(0), seen[np.isfinite(seen)])[0]
+    design = printed[:, np.isfinite(observed)].T
+    refitted = np.linalg.lstsq(design / np.abs(design).max(0), observed[np.isfinite(observed)])[0]
     surface = np.tensordot(refitted / np.abs(design).max(0), printed, 1)
     table.loc["R-squared, heights refitted", "paper"] = explained(surface)
     return table
@@ -120,7 +128,7 @@ def surface(values: xr.DataArray, title: str, label: str) -> Figure:
 
 
 def covariances(fields: Mapping[str, xr.DataArray]) -> Figure:
-    """Equation 10, to a distance of 50."""
+    """Plot each field's empirical covariance (equation 10), up to a distance of 50."""
     figure, ax = style.panel(None)
     for i, (name, field) in enumerate(fields.items()):
         table = covariogram(field.values, field["age"].values, field["year"].values)
@@ -133,11 +141,15 @@ def covariances(fields: Mapping[str, xr.DataArray]) -> Figure:
 
 
 def figures(estimate: bm.Estimate, future: bm.Forecast) -> Iterator[tuple[int, Figure]]:
-    """The paper's, by their numbers."""
-    params, paths = estimate.params, future.paths["difference"].isel(chain=0)
-    one, scale, size = paths.isel(draw=0), params["age_scale"], params["residual_size"]
+    """Yield the paper's figures, each with its number."""
+    params = estimate.params
+    paths = future.paths["difference"].isel(chain=0)
+    one = paths.isel(draw=0)
+    scale = params["age_scale"]
+    size = params["residual_size"]
     trend = future.model.trend(future.paths.isel(draw=[0]), paths["year"].values)[0, 0]
-    past, simulated = (params["normalised"] - params["trend"]) / size, (one / scale - trend) / size
+    past = (params["normalised"] - params["trend"]) / size
+    simulated = (one / scale - trend) / size
     field = (simulated + params["box_cox_shift"]) ** params["box_cox"] - 1
     field = (field / params["box_cox"] - params["box_cox_mean"]) / params["box_cox_sd"]
     units = "Each age's standard deviations"
@@ -148,7 +160,8 @@ def figures(estimate: bm.Estimate, future: bm.Forecast) -> Iterator[tuple[int, F
     yield 5, surface(past, "Normalised residuals", units)
 
     figure, (left, right) = style.panels(2)
-    cells, line = params["field"].values[np.isfinite(params["field"])], np.linspace(-4, 4, 200)
+    cells = params["field"].values[np.isfinite(params["field"])]
+    line = np.linspace(-4, 4, 200)
     left.hist(cells, 40, density=True, color=style.colour(0))
     left.plot(line, stats.norm.pdf(line), color=style.colour(1))
     style.finish(left, "Transformed residual", "Density")
@@ -157,7 +170,8 @@ def figures(estimate: bm.Estimate, future: bm.Forecast) -> Iterator[tuple[int, F
     style.finish(right, "Normal quantile", "Transformed residual")
     yield 6, figure
 
-    figure, distance = covariances({"Empirical": params["field"]}), np.linspace(0.01, 50, 500)
+    figure = covariances({"Empirical": params["field"]})
+    distance = np.linspace(0.01, 50, 500)
     sill, decay, power = (float(params[name]) for name in ("sill", "decay", "power"))
     figure.axes[0].plot(distance, sill * np.exp(-decay * distance**power), color=style.colour(1))
     yield 7, figure
@@ -182,20 +196,21 @@ def figures(estimate: bm.Estimate, future: bm.Forecast) -> Iterator[tuple[int, F
 
 
 def scores(future: bm.Forecast, later: bm.MortalityData) -> dict[str, float]:
-    """The CRPS of log rates with half a death added, and the cover of 95% intervals."""
+    """Return the CRPS of log rates with half a death added, and the coverage of 95% intervals."""
     exposure = later.exposure
     if "country" in future.data.population_dims:
         exposure = exposure.expand_dims("country")
     deaths = future.deaths(exposure, seed=1).values.reshape(-1, *later.deaths.shape)
-    draws, seen = np.log(deaths + 0.5), np.log(later.deaths.values + 0.5)
+    draws = np.log(deaths + 0.5)
+    observed = np.log(later.deaths.values + 0.5)
     low, high = np.quantile(draws, [0.025, 0.975], axis=0)
     others = np.random.default_rng(0).permutation(draws)
-    crps = np.abs(draws - seen).mean() - np.abs(draws - others).mean() / 2
-    return {"CRPS": crps, "95% cover": ((low <= seen) & (seen <= high)).mean()}
+    crps = np.abs(draws - observed).mean() - np.abs(draws - others).mean() / 2
+    return {"CRPS": crps, "95% cover": ((low <= observed) & (observed <= high)).mean()}
 
 
 def with_the_rest(data: bm.MortalityData, target: str) -> bm.MortalityData:
-    """The target and the sum of the others, whose pool is the group that Li-Lee needs."""
+    """Return the target and the sum of the other countries, which together are Li-Lee's group."""
     rest = (
         counts.drop_sel(country=target).sum("country") for counts in (data.deaths, data.exposure)
     )
@@ -244,13 +259,16 @@ def read(folder: Path, ages: slice) -> bm.MortalityData:
 
 def main(folder: Path, out: Path, populations: Sequence[tuple[str, str]], ages: slice) -> None:
     out.mkdir(parents=True, exist_ok=True)
-    data, rows = read(folder, ages), {}
+    data = read(folder, ages)
+    rows = {}
     for target, sex in populations:
         print(target, sex)
-        past, stem = data.sel(sex=sex, year=slice(None, LAST)), out / f"{target}-{sex}"
+        past = data.sel(sex=sex, year=slice(None, LAST))
+        stem = out / f"{target}-{sex}"
         later = data.sel(country=target, sex=sex, year=slice(LAST + 1, None))
         model = bm.GeometricDifferences(target=target)
-        estimate, li_lee = model.mle(past), fitted(bm.LiLee(), with_the_rest(past, target))
+        estimate = model.mle(past)
+        li_lee = fitted(bm.LiLee(), with_the_rest(past, target))
         rows[target, sex, "classical"] = classical(estimate, later, stem)
         rows[target, sex, "geometric"] = bayesian(fitted(model, past), later, stem)
         rows[target, sex, "Li-Lee"] = scores(li_lee.forecast(10, seed=1), later)

@@ -24,7 +24,7 @@ TRENDS = {
     "MP": partial(bm.AgePeriod, robust=True),
     "MP-APC": partial(bm.APC, robust=True),
 }
-# Its likelihood has no maximum on these data.
+# The likelihood of LC-APC has no maximum on these data.
 METHODS = {"LC-APC": "penalised"}
 # The paper's deviance, MAPE and root mean square error, for women and then men. Its tables 3, 4
 # and 5 are of the fit, and of the forecasts for 2004 and 2005.
@@ -74,12 +74,12 @@ def row(table: int, name: str, sex: str, **ours: xr.Dataset) -> dict[tuple[str, 
     cells = {}
     for measure, paper in zip(MEASURES, PAPER[table][name][sex == "male"], strict=True):
         cells[measure, "paper"] = paper
-        cells |= {(measure, by): float(found[measure]) for by, found in ours.items()}
+        cells |= {(measure, by): float(measured[measure]) for by, measured in ours.items()}
     return cells
 
 
 def logit(rates: xr.DataArray) -> xr.DataArray:
-    """Of q."""
+    """Return the logit of q, given central rates."""
     return -np.log(1 / rates - 0.5)
 
 
@@ -92,8 +92,9 @@ def residual_figure(estimate: bm.Estimate) -> Figure:
 
 
 def covariance_figure(future: bm.Forecast) -> Figure:
-    """The residuals' empirical covariance, and the kernel that least squares fitted to it."""
-    one, past = future.paths.isel(chain=0, draw=0), future.data
+    """Plot the residuals' empirical covariance, and the kernel that least squares fitted to it."""
+    one = future.paths.isel(chain=0, draw=0)
+    past = future.data
     residuals = one["field"].sel(year=past.years)
     residuals = residuals - residuals.mean()
     ages, years = (xr.DataArray(lags, {dim: lags}) for dim, lags in LAGS.items())
@@ -120,30 +121,34 @@ def error_figure(futures: dict[str, bm.Forecast], data: bm.MortalityData) -> Fig
 
 
 def intervals(future: bm.Forecast, data: bm.MortalityData, axes: np.ndarray, title: str) -> dict:
-    """Draws e65 and a65, and gives their intervals in 2023 and the years that fell inside."""
-    values, found = (future.life_expectancy(65), future.annuity(65, INTEREST, kind="period")), {}
+    """Plot e65 and a65. Return their intervals in 2023, and how many years fell inside theirs."""
+    values = (future.life_expectancy(65), future.annuity(65, INTEREST, kind="period"))
+    summary = {}
     for ax, draws, (measure, truth) in zip(axes, values, what_happened(data).items(), strict=True):
         bm.plot.fan(draws, (0.025, 0.5, 0.975), ax=ax)
         ax.plot(truth["year"], truth, "k.")
         ax.set_title(f"{title}\n", loc="left")
         low, high = draws.sel(year=future.years).quantile([0.025, 0.975], SAMPLE)
-        found[measure, "lower"], found[measure, "upper"] = float(low[-1]), float(high[-1])
-        found[measure, "observed"] = float(truth[-1])
-        found[measure, "years inside"] = int(((low < truth) & (truth < high)).sum())
-    return found
+        summary[measure, "lower"] = float(low[-1])
+        summary[measure, "upper"] = float(high[-1])
+        summary[measure, "observed"] = float(truth[-1])
+        summary[measure, "years inside"] = int(((low < truth) & (truth < high)).sum())
+    return summary
 
 
 def what_happened(data: bm.MortalityData) -> dict[str, xr.DataArray]:
-    """By period, with the table closed above age 99 as the forecasts' are."""
+    """Return the observed period e65 and a65, with the table closed as the forecasts' are."""
     table = bm.life_table(bm.kannisto(data.rates)).sel(age=slice(65, None))
     discounted = table["lx"] / (1 + INTEREST) ** (table["age"] - 65)
     return {"e65": table["ex"].sel(age=65), "a65": discounted.sum("age") / table["lx"].sel(age=65)}
 
 
 def study(trend: str, data: bm.MortalityData, kernel: str, refits: int, tables: dict) -> dict:
-    """One trend for one sex: adds its rows to the tables, and returns its figures."""
-    past, sex = data.sel(year=slice(None, 2003)), data.deaths["sex"].item()
-    preset, central = partial(TRENDS[trend], likelihood="binomial"), {}
+    """Fit one trend for one sex, add its rows to the tables, and return its figures."""
+    past = data.sel(year=slice(None, 2003))
+    sex = data.deaths["sex"].item()
+    preset = partial(TRENDS[trend], likelihood="binomial")
+    central = {}
     fans, axes = plt.subplots(2, 4, figsize=(18, 7), sharey="row", layout="constrained")
     for name, columns in ((trend, axes.T[:2]), (f"{trend}-res", axes.T[2:])):
         kriged = name != trend

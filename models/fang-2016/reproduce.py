@@ -31,7 +31,8 @@ SAMPLE = ("chain", "draw")
 
 def panels(*titles: str, x: str = "Year", y: str = "Lee-Carter index k") -> tuple[Figure, list]:
     columns = min(len(titles), 5)
-    rows, size = -(-len(titles) // columns), 5.5 if columns < 3 else 3.5
+    rows = -(-len(titles) // columns)
+    size = 5.5 if columns < 3 else 3.5
     figure = plt.figure(figsize=(size * columns, 0.75 * size * rows), layout="constrained")
     axes = [
         figure.add_subplot(rows, columns, i, title=title, xlabel=x, ylabel=y)
@@ -48,12 +49,12 @@ def save(figures: dict[str, Figure], out: Path) -> None:
         plt.close(figure)
 
 
-def known(values: xr.DataArray) -> Curve:
+def as_curve(values: xr.DataArray) -> Curve:
     return Curve.known(values[values.dims[0]].values, values.values)
 
 
 def draw_country(ax: Axes, index: Curve, curve: Curve, theta: np.ndarray | None = None) -> None:
-    """A country's index, and its copy of the curve for as long as that lasts."""
+    """Plot a country's index, and its copy of the curve as far as the curve reaches."""
     theta = align(index.smoothed(), curve, SCALE_AND_DELAY) if theta is None else theta
     years = np.arange(index.years[0] - 20, 2100)
     copy = theta[0] * np.interp(curve_time(years, index.middle, theta), *curve, np.nan, np.nan)
@@ -64,8 +65,13 @@ def draw_country(ax: Axes, index: Curve, curve: Curve, theta: np.ndarray | None 
 
 
 def draw_fitted(ax: Axes, params: xr.Dataset, country: str) -> None:
-    own = params.sel(country=country)
-    draw_country(ax, known(own["k"]), known(own["curve"]), own[list(THETA)].to_dataarray().values)
+    of_country = params.sel(country=country)
+    draw_country(
+        ax,
+        as_curve(of_country["k"]),
+        as_curve(of_country["curve"]),
+        of_country[list(THETA)].to_dataarray().values,
+    )
 
 
 def japans_rates(japan: bm.MortalityData) -> Figure:
@@ -77,17 +83,19 @@ def japans_rates(japan: bm.MortalityData) -> Figure:
 
 
 def loss(short: Curve, curve: Curve, delay: float, shift: float) -> float:
-    """Equation 5, at a scale and a stretch of 1."""
+    """Return the loss of equation 5, at a scale and a stretch of 1."""
     gaps = short.values - np.interp(short.years - delay, *curve, np.nan, np.nan) - shift
     return np.nanmean(gaps**2) if np.isfinite(gaps).any() else np.nan
 
 
 def two_country_figures(both: xr.Dataset, sex: str) -> dict[str, Figure]:
-    params, figures = both.sel(sex=sex), {}
-    short, curve = known(params["k_smooth"].sel(country="TWN")), known(params["curve"])
+    params = both.sel(sex=sex)
+    figures = {}
+    short = as_curve(params["k_smooth"].sel(country="TWN"))
+    curve = as_curve(params["curve"])
     figures["figure-3"], (left, right) = panels("Both countries", "Japan, moved later")
     for name, index in both["k"].stack(population=["country", "sex"]).groupby("population"):
-        left.plot(*known(index.squeeze()), label=", ".join(name))
+        left.plot(*as_curve(index.squeeze()), label=", ".join(name))
     right.plot(*curve, *short)
     for delay in (20, 23, 25):
         right.plot(curve.years + delay, curve.values, ":", color="C0")
@@ -95,18 +103,20 @@ def two_country_figures(both: xr.Dataset, sex: str) -> dict[str, Figure]:
     figures["figure-4"], (left, right) = panels("A delay of 23", f"A shift of {shift:.0f}")
     left.plot(*curve, *short, short.years - 23, short.values, "--")
     right.plot(*curve, *short, short.years, short.values - shift, "--")
-    delays, shifts = np.linspace(0, 46, 461), np.linspace(-100, 100, 81)
+    delays = np.linspace(0, 46, 461)
+    shifts = np.linspace(-100, 100, 81)
     losses = np.array([[loss(short, curve, d, s) for d in delays] for s in shifts])
     labels = {"xlabel": "θ2 (minus the delay)", "ylabel": "θ4 (shift)"}
-    figures["figure-5"] = figure = plt.figure(figsize=(11, 4.2), layout="constrained")
+    figure = plt.figure(figsize=(11, 4.2), layout="constrained")
+    figures["figure-5"] = figure
     surface = figure.add_subplot(121, projection="3d", title="Loss", **labels)
     surface.plot_surface(*np.meshgrid(-delays, shifts), losses, cmap="viridis")
     contours = figure.add_subplot(122, **labels)
     contours.clabel(contours.contour(-delays, shifts, losses, [100, 500, 2000, 5000, 10000, 20000]))
     figures["figure-6"], (ax,) = panels("Without a shift", x=labels["xlabel"], y="Loss")
-    plain = losses[shifts == 0][0]
-    ax.plot(-delays, plain)
-    print(f"Best delay alone: {delays[plain.argmin()]:.1f}. Best shift alone: {shift:.0f}.")
+    without_shift = losses[shifts == 0][0]
+    ax.plot(-delays, without_shift)
+    print(f"Best delay alone: {delays[without_shift.argmin()]:.1f}. Best shift alone: {shift:.0f}.")
     figures["figure-7"], (ax,) = panels("The stand-in on Japan's curve")
     draw_fitted(ax, params, "TWN")
     return figures
@@ -115,26 +125,27 @@ def two_country_figures(both: xr.Dataset, sex: str) -> dict[str, Figure]:
 def many_country_figures(
     params: xr.Dataset, shifted: xr.Dataset, outliers: xr.DataArray
 ) -> dict[str, Figure]:
-    """`shifted` is the estimate with a vertical shift."""
-    figures, curve = {}, known(params["curve"])
+    """Return the figures of many countries. `shifted` is the estimate with a vertical shift."""
+    figures = {}
+    curve = as_curve(params["curve"])
     figures["figure-8"], (raw, smoothed) = panels("Indices", "Smoothed, and the first curve")
     for ax, name, colour in (raw, "k", None), (smoothed, "k_smooth", "0.7"):
         ax.plot(params["year"], params[name].T, color=colour, lw=0.7)
     raw.plot(outliers["year"], outliers.T, lw=0.7)
-    smoothed.plot(*known(params["curve_by_round"][0]), color="C3", lw=2.5)
+    smoothed.plot(*as_curve(params["curve_by_round"][0]), color="C3", lw=2.5)
     for name, codes in {"figure-10": OUTLIERS[:2], "figure-appendix-1": OUTLIERS[2:]}.items():
         figures[name], axes = panels(*codes)
         for ax, code in zip(axes, codes, strict=True):
-            draw_country(ax, known(outliers.sel(country=code)), curve)
+            draw_country(ax, as_curve(outliers.sel(country=code)), curve)
     figures["figure-11"], axes = panels("Without a shift", "With a shift")
     for ax, one in zip(axes, (params, shifted), strict=True):
         ax.plot(one["year"], one["k_smooth"].T, color="0.8", lw=0.7)
-        ax.plot(*known(one["curve_by_round"][0]), color="C3", lw=2, label="First curve")
-        ax.plot(*known(one["curve_by_round"][1]), color="C0", lw=2, label="After a round")
+        ax.plot(*as_curve(one["curve_by_round"][0]), color="C3", lw=2, label="First curve")
+        ax.plot(*as_curve(one["curve_by_round"][1]), color="C0", lw=2, label="After a round")
     figures["figure-12"], (ax,) = panels("The curve, round by round")
     ax.plot(params["year"], params["k"].T, color="0.8", lw=0.7)
     for number, values in enumerate(params["curve_by_round"]):
-        ax.plot(*known(values), label=f"Round {number}")
+        ax.plot(*as_curve(values), label=f"Round {number}")
     ax.plot(*curve, "k--", label="Last round")
     figures["figure-13"], (ax,) = panels("The stand-in on the common curve")
     draw_fitted(ax, params, "TWN")
@@ -146,7 +157,8 @@ def many_country_figures(
 
 def bootstrap_figures(estimate: bm.Estimate, out: Path) -> dict[str, Figure]:
     stand_in = replace(estimate, data=estimate.data.sel(country=["TWN"]))
-    future, figures = stand_in.forecast(38, seed=1, refits=500), {}
+    future = stand_in.forecast(38, seed=1, refits=500)
+    figures = {}
     theta = estimate.model.theta(future)[["theta1", "theta2"]].squeeze()
     table = theta.quantile([0.025, 0.25, 0.5, 0.75, 0.975]).to_dataframe()
     table.to_csv(out / "bootstrap.csv")
@@ -172,7 +184,7 @@ def posterior(
     out: Path,
     *classical: xr.Dataset,
 ) -> None:
-    """The fit's table and figures. `classical` holds estimates without and with a stretch."""
+    """Fit, and write the table and figures. `classical` has estimates without and with stretch."""
     fit = model.fit(data, seed=1, draws=draws)
     values = fit.posterior[[*SHOWN, "weight"]]
     columns = {label: one[SHOWN] for label, one in zip(["held", "free"], classical, strict=False)}
@@ -203,14 +215,16 @@ def main(folder: Path, out: Path, sex: str, cases: list[str], draws: int = 1000)
         )
 
     if "two" in cases:
-        model, data = bm.ShapeInvariant(reference="JPN"), read(["JPN", "TWN"], 1947)
+        model = bm.ShapeInvariant(reference="JPN")
+        data = read(["JPN", "TWN"], 1947)
         held = model.mle(data, stretch=False).params
         save({"figure-1": japans_rates(data.sel(country="JPN"))}, out)
         save(two_country_figures(held, sex), out)
         data = data.sel(sex=sex)
         posterior("two", model, data, draws, out, held.sel(sex=sex), model.mle(data).params)
     if "majority" in cases:
-        model, data = bm.ShapeInvariant(), read(sorted(paths.keys() - OUTLIERS), None).sel(sex=sex)
+        model = bm.ShapeInvariant()
+        data = read(sorted(paths.keys() - OUTLIERS), None).sel(sex=sex)
         held, shifted = (
             one.mle(data, stretch=False) for one in (model, replace(model, shift=True))
         )

@@ -21,7 +21,8 @@ PAPER_BIC = {
 MODELS = {"Lee-Carter": bm.LeeCarter(), "Li-Lee": bm.LiLee()}
 # The paper's numbers for the parameters, the projected indices and rates, and the residuals.
 FIGURES = {"Lee-Carter": (2, 3, 4, 8), "Li-Lee": (5, 6, 7, 9)}
-SEXES, HORIZON = ("female", "male"), 2055 - 2015
+SEXES = ("female", "male")
+HORIZON = 2055 - 2015
 QUANTILES = (0.005, 0.5, 0.995)
 
 
@@ -42,7 +43,7 @@ def observed_rates(data: bm.MortalityData) -> Figure:
 
 
 def classical_futures(name: str, data: bm.MortalityData) -> dict[str, bm.Forecast]:
-    """The paper projects one sex at a time, in Li-Lee about the trend of both."""
+    """Forecast each sex separately, as the paper does. In Li-Lee the common trend is of both."""
     group = {"group": data} if MODELS[name].joint else {}
     estimates = {sex: MODELS[name].mle(data.sel(sex=sex), **group) for sex in SEXES}
     return {sex: estimate.forecast(HORIZON, seed=1) for sex, estimate in estimates.items()}
@@ -64,13 +65,19 @@ def last_expectancy(future: bm.Forecast, **labels: str) -> pd.DataFrame:
 
 
 def main(folder: Path, out: Path, draws: int) -> None:
-    data, rows, fits, expectancies = read(folder), [], {}, []
+    data = read(folder)
+    rows = []
+    fits = {}
+    expectancies = []
     out.mkdir(parents=True, exist_ok=True)
     observed_rates(data).savefig(out / "figure-1.png", dpi=130)
     for name, model in MODELS.items():
-        estimate, classical = model.mle(data), classical_futures(name, data)
-        fits[name] = fit = model.fit(data, seed=1, draws=draws)
-        future, elpd = fit.forecast(HORIZON, seed=1), bm.loo(fit).pointwise.sum(("age", "year"))
+        estimate = model.mle(data)
+        classical = classical_futures(name, data)
+        fit = model.fit(data, seed=1, draws=draws)
+        fits[name] = fit
+        future = fit.forecast(HORIZON, seed=1)
+        elpd = bm.loo(fit).pointwise.sum(("age", "year"))
         print(f"{name}. {fit.diagnostics}")
         rows += [
             (name, sex, bic, float(estimate.bic.sel(sex=sex)), float(elpd.sel(sex=sex)))

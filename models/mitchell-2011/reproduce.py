@@ -71,11 +71,13 @@ TABLE_6 = {
     "ITA": (85, {"LC": (-2.87, -1.25), "1 factor": (-2.60, -1.48), "2 factors": (-2.76, -1.32)}),
     "SWE": (65, {"LC": (-5.19, -3.29), "1 factor": (-4.44, -4.00), "2 factors": (-4.53, -3.91)}),
 }
-HELD_OUT, PATHS, SAMPLE = 20, 10_000, ("chain", "draw")
+HELD_OUT = 20
+PATHS = 10_000
+SAMPLE = ("chain", "draw")
 
 
 def read(path: Path, first: int, last: int, groups: int) -> bm.MortalityData:
-    """Both sexes in the paper's groups, less the oldest if that has a year with no deaths."""
+    """Read both sexes in the paper's age groups, without the oldest if it ever has no deaths."""
     both = bm.read_table(path).sum_sexes().sel(year=slice(first, last))
     if groups == len(US_AGES):
         return both.with_open_age(US_AGES[-1]).regroup_ages(US_AGES)
@@ -85,7 +87,7 @@ def read(path: Path, first: int, last: int, groups: int) -> bm.MortalityData:
 
 
 def posterior(data: bm.MortalityData, draws: int, factors: int = 1) -> bm.Fit:
-    """Of the paper's own model, which observes the changes."""
+    """Fit the paper's version of the model, which observes the changes."""
     return bm.MortalityChange(factors=factors, observe="changes").fit(data, seed=1, draws=draws)
 
 
@@ -94,7 +96,7 @@ def log_errors(data: bm.MortalityData, rates: xr.DataArray) -> xr.DataArray:
 
 
 def level_errors(model: bm.AgePeriodCohort, data: bm.MortalityData) -> xr.DataArray:
-    """With all cells weighing alike, as they do in the RSSE.
+    """Return a level model's errors in log rates, from a fit that weights all cells equally.
 
     If every cell has the same deaths, Poisson's deviance is nearly the sum of squared log errors.
     """
@@ -112,8 +114,8 @@ def rsse(errors: xr.DataArray) -> float:
 
 
 def in_sample(tables: dict, code: str, data: bm.MortalityData, fit: bm.Fit) -> None:
-    """Tables 1 to 4. The change model's errors are the same in levels and in changes."""
-    own = {
+    """Add rows to Tables 1 to 4. The change model has the same errors in levels and in changes."""
+    of_change_model = {
         name: log_errors(data, bm.MortalityChange(factors=count).mle(data).rates)[:, 1:]
         for name, count in FACTORS.items()
     }
@@ -123,22 +125,22 @@ def in_sample(tables: dict, code: str, data: bm.MortalityData, fit: bm.Fit) -> N
     paper, of_levels, of_changes = RSSE[code]
     for title, theirs, ours in ("1", of_levels, levels), ("3-and-4", of_changes, changes):
         rows = tables[f"table-{title}"]
-        rows[code, "paper"] = dict(zip(own | ours, paper + theirs, strict=True))
-        for source, found in ("classical", own | ours), ("posterior", bayesian):
-            rows[code, source] = {name: rsse(errors) for name, errors in found.items()}
+        rows[code, "paper"] = dict(zip(of_change_model | ours, paper + theirs, strict=True))
+        for source, by_model in ("classical", of_change_model | ours), ("posterior", bayesian):
+            rows[code, source] = {name: rsse(errors) for name, errors in by_model.items()}
     if code != "USA":
         return
     variance = xr.ufuncs.log(data.rates).var("year")
     for name, published in TABLE_2.items():
         tables["table-2"][name, "paper"] = dict(zip(US_AGES, published, strict=True))
-        for source, found in ("classical", own | levels), ("posterior", bayesian):
-            if name in found:
-                percent = 100 * found[name].var("year") / variance
+        for source, by_model in ("classical", of_change_model | levels), ("posterior", bayesian):
+            if name in by_model:
+                percent = 100 * by_model[name].var("year") / variance
                 tables["table-2"][name, source] = percent.to_series().to_dict()
 
 
 def index_fit(data: bm.MortalityData) -> dict[str, float]:
-    """A row of Table 5, with the NIG's parameters and the posterior's measures of its shape."""
+    """Return a row of Table 5, with the NIG's parameters and its tail and skew."""
     estimate = bm.MortalityChange().mle(data)
     row = {
         f"{score.name} {name}": value
@@ -160,17 +162,20 @@ def distributions(tables: dict, code: str, data: bm.MortalityData, fit: bm.Fit) 
 
 
 def classical_paths(past: bm.MortalityData, horizon: int) -> dict[str, xr.DataArray]:
-    """Future log rates. "LC" starts from the observed ones, and adds up its yearly errors."""
+    """Return each model's future log rates. "LC" starts from the data, and sums yearly errors."""
 
     def paths(estimate: bm.Estimate, jump_off: str = "fitted") -> xr.DataArray:
         return xr.ufuncs.log(estimate.forecast(horizon, 1, draws=PATHS, jump_off=jump_off).rates)
 
-    found = {name: paths(bm.MortalityChange(factors=n).mle(past)) for name, n in FACTORS.items()}
+    of_changes = {
+        name: paths(bm.MortalityChange(factors=n).mle(past)) for name, n in FACTORS.items()
+    }
     estimate = bm.LeeCarter().mle(past, method="svd")
-    fitted, observed = paths(estimate), paths(estimate, "observed")
+    fitted = paths(estimate)
+    observed = paths(estimate, "observed")
     errors = fitted.copy(data=np.random.default_rng(2).standard_normal(fitted.shape))
     errors *= log_errors(past, estimate.rates).std("year")
-    return found | {
+    return of_changes | {
         "LC": observed + errors.cumsum("year"),
         "LC index, from observed": observed,
         "LC index": fitted,
@@ -184,11 +189,14 @@ def interval(paths: xr.DataArray) -> xr.DataArray:
 def out_of_sample(
     tables: dict, code: str, data: bm.MortalityData, draws: int, counts: bool
 ) -> None:
-    """Table 6, and the percentage of held-out rates that leave their 95% interval."""
-    past, later = data.sel(year=data.years[:-HELD_OUT]), data.sel(year=data.years[-HELD_OUT:])
+    """Add rows to Table 6, and the percentage of held-out rates outside their 95% interval."""
+    past = data.sel(year=data.years[:-HELD_OUT])
+    later = data.sel(year=data.years[-HELD_OUT:])
     factors = FACTORS if code in TABLE_6 else {"1 factor": 1}
     rates = {n: posterior(past, draws, f).forecast(HELD_OUT, 1).rates for n, f in factors.items()}
-    models = {"LC index": bm.LeeCarter()} | ({"counts": bm.MortalityChange()} if counts else {})
+    models: dict = {"LC index": bm.LeeCarter()}
+    if counts:
+        models["counts"] = bm.MortalityChange()
     for name, model in models.items():
         future = model.fit(past, seed=1, draws=draws).forecast(HELD_OUT, seed=1)
         # The paper's model forecasts the observed rates themselves; these need their noise.
@@ -198,10 +206,10 @@ def out_of_sample(
         "posterior": {n: xr.ufuncs.log(interval(paths)) for n, paths in rates.items()},
     }
     happened = xr.ufuncs.log(later.rates)
-    for source, found in bounds.items():
+    for source, by_model in bounds.items():
         tables["escapes"][code, source] = {
             name: 100 * float(((happened < low) | (happened > high)).mean())
-            for name, (low, high) in found.items()
+            for name, (low, high) in by_model.items()
         }
     if code not in TABLE_6:
         return
@@ -209,20 +217,22 @@ def out_of_sample(
     cell = {"age": age, "year": later.years[-1]}
     ends = {
         source: {
-            name: found[name].sel(cell).values for name in [*published, "LC index"] if name in found
+            name: by_model[name].sel(cell).values
+            for name in [*published, "LC index"]
+            if name in by_model
         }
-        for source, found in bounds.items()
+        for source, by_model in bounds.items()
     }
-    for source, found in ({"paper": published} | ends).items():
+    for source, by_model in ({"paper": published} | ends).items():
         tables["table-6"][code, source] = {"age": age, "observed": float(happened.sel(cell))} | {
             f"{name} {side}": value
-            for name, pair in found.items()
+            for name, pair in by_model.items()
             for side, value in zip(("low", "high"), pair, strict=True)
         }
 
 
 def age_panels(data: bm.MortalityData, ages: list[int]) -> tuple[Figure, dict]:
-    """A panel for each age group, with its observed log rates."""
+    """Return a figure with a panel for each age group, which shows its observed log rates."""
     rows = len(ages) // 2
     figure, axes = plt.subplots(rows, 2, figsize=(10, 3.5 * rows), layout="constrained")
     for ax, age in zip(axes.flat, ages, strict=True):
@@ -264,8 +274,9 @@ def index(fit: bm.Fit) -> Figure:
 
 
 def stopped_motions(mu: float, delta: float, theta: float, lam: float) -> Figure:
-    """Four Brownian motions, whose ends are draws of a NIG. It shows the idea, and no data."""
-    rng, (figure, ax) = np.random.default_rng(1), plt.subplots(layout="constrained")
+    """Plot four Brownian motions whose end points are draws of a NIG. The figure uses no data."""
+    rng = np.random.default_rng(1)
+    figure, ax = plt.subplots(layout="constrained")
     for number, end in enumerate(rng.wald(theta, lam, 4), 1):
         time, step = np.linspace(0, end, 300, retstep=True)
         path = delta + np.append(0, rng.normal(mu * step, np.sqrt(step), len(time) - 1).cumsum())
@@ -275,15 +286,18 @@ def stopped_motions(mu: float, delta: float, theta: float, lam: float) -> Figure
 
 
 def forecasts(data: bm.MortalityData, origin: int, draws: int) -> Figure:
-    past, horizon = data.sel(year=slice(None, origin)), int(data.years[-1] - origin)
+    past = data.sel(year=slice(None, origin))
+    horizon = int(data.years[-1] - origin)
     paths = classical_paths(past, horizon)
     bayesian = xr.ufuncs.log(posterior(past, draws).forecast(horizon, 1).rates)
     figure, axes = age_panels(data, [1, 25, 55, 75])
     for age, ax in axes.items():
-        own, rival, years = paths["1 factor"].sel(age=age), paths["LC"].sel(age=age), bayesian.year
+        changes = paths["1 factor"].sel(age=age)
+        rival = paths["LC"].sel(age=age)
+        years = bayesian.year
         ax.fill_between(years, *interval(bayesian.sel(age=age)), alpha=0.2, label="Posterior, 95%")
-        ax.plot(years, own.mean(SAMPLE), "C2", label="Classical mean")
-        ax.plot(years, interval(own).T, "C0", label=["Classical, 95%", None])
+        ax.plot(years, changes.mean(SAMPLE), "C2", label="Classical mean")
+        ax.plot(years, interval(changes).T, "C0", label=["Classical, 95%", None])
         ax.plot(years, interval(rival).T, "C3--", label=["Lee-Carter, errors added up", None])
     return figure
 
@@ -327,6 +341,6 @@ if __name__ == "__main__":
     parser.add_argument(
         "--counts", action="store_true", help="also test the intervals of the model of counts"
     )
-    # What a start from fitted rates costs Lee-Carter is one of the things measured.
+    # The script measures the error of starting Lee-Carter from fitted rates on purpose.
     warnings.simplefilter("ignore", bm.JumpOffWarning)
     main(**vars(parser.parse_args()))

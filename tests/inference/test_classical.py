@@ -31,7 +31,7 @@ def study(belgium):
 @pytest.mark.parametrize(
     ("name", "link", "model", "deviance", "count"), STMOMO, ids=[r[0] for r in STMOMO]
 )
-def test_stmomo(shared, country, name, link, model, deviance, count):
+def test_the_estimate_matches_stmomo(shared, country, name, link, model, deviance, count):
     fits = pd.read_csv(shared / "reference/stmomo_fits.csv.gz")
     rows = fits[(fits["model"].str.lower() == name.lower()) & (fits["link"] == link)]
     theirs = rows.set_index(["age", "year"]).to_xarray()
@@ -44,7 +44,7 @@ def test_stmomo(shared, country, name, link, model, deviance, count):
     np.testing.assert_allclose(ours.values[included], theirs["fitted"].values[included], rtol=1e-4)
 
 
-def test_belgian_lee_carter(study):
+def test_lee_carter_matches_the_belgian_study(study):
     estimate = bm.LeeCarter().mle(study)
     params = estimate.params
     np.testing.assert_allclose(estimate.loglik, [-27351.60, -23909.94], atol=0.005, rtol=0)
@@ -55,13 +55,13 @@ def test_belgian_lee_carter(study):
     np.testing.assert_allclose(ends, [[37.098, -56.289], [46.177, -47.099]], atol=5e-4, rtol=0)
 
 
-def test_belgian_li_lee(study):
+def test_li_lee_matches_the_belgian_study(study):
     estimate = bm.LiLee().mle(study)
     np.testing.assert_allclose(estimate.loglik, [-25743.45, -24325.59], atol=0.005, rtol=0)
     np.testing.assert_allclose(estimate.bic, [55950.46, 53114.74], atol=0.005, rtol=0)
 
 
-def test_a_fractional_count_enters_whole():
+def test_a_fractional_count_is_not_truncated():
     data = bm.MortalityData(grid(2.5, [0, 1], [1, 2, 3]), grid(10, [0, 1], [1, 2, 3]))
     each = 2.5 * np.log(2.5) - 2.5 - np.log(3.3233509704478426)
     assert float(bm.AgePeriod().mle(data).loglik) == pytest.approx(6 * each)
@@ -75,7 +75,8 @@ def test_a_missing_year_has_no_estimate(small):
 
 
 def test_the_negative_binomial_maximises_scipys_likelihood():
-    rates, rng = lee_carter_rates(), np.random.default_rng(0)
+    rates = lee_carter_rates()
+    rng = np.random.default_rng(0)
     exposure = xr.full_like(rates, 1e5)
     deaths = rates.copy(data=rng.poisson(exposure * rates * rng.gamma(100, 0.01, rates.shape)))
     estimate = bm.LeeCarter(likelihood="negative_binomial").mle(bm.MortalityData(deaths, exposure))
@@ -98,7 +99,7 @@ def test_five_year_ages_share_cohorts_only_five_years_apart():
 
 
 @pytest.mark.parametrize("model", [bm.LeeCarter(), bm.CBD()], ids=["poisson", "binomial"])
-def test_residuals(small, model):
+def test_residuals_add_up_to_the_deviance_and_have_the_sign_of_the_excess(small, model):
     estimate = model.mle(small)
     assert float((estimate.residuals() ** 2).sum()) == pytest.approx(float(estimate.deviance))
     np.testing.assert_allclose(estimate.residuals("pearson"), estimate.residuals(), atol=0.1)

@@ -45,23 +45,24 @@ def test_other_starts_find_a_better_optimum_than_a_flat_loading_does(country, mo
         return float(bm.AgeCohort().mle(men(country, "ESP"), method="penalised").deviance)
 
     searched = deviance()
-    monkeypatch.setattr(modes, "search", lambda problem, found, *_: modes.Search(found, False))
+    monkeypatch.setattr(modes, "search", lambda problem, current, *_: modes.Search(current, False))
     assert searched < deviance() - 500
 
 
 @pytest.mark.slow
 @pytest.mark.long
-@pytest.mark.parametrize(("code", "doubted"), [("NLD", True), ("GBR", False)])
-def test_an_optimum_that_is_about_as_good_is_noticed(country, code, doubted):
-    model, data = bm.RenshawHaberman(cohort_loading=True), men(country, code)
+@pytest.mark.parametrize(("code", "has_second_mode"), [("NLD", True), ("GBR", False)])
+def test_an_optimum_that_is_about_as_good_is_noticed(country, code, has_second_mode):
+    model = bm.RenshawHaberman(cohort_loading=True)
+    data = men(country, code)
     starts = estimation.starting_values(
         model._roles.classical, model.observation, Observations.of(data)
     )
-    assert bool(starts[-1].second_mode) is doubted
+    assert bool(starts[-1].second_mode) is has_second_mode
 
 
 def test_a_second_mode_fails_the_diagnostics_of_a_saved_fit_too(monkeypatch, small, tmp_path):
-    monkeypatch.setattr(modes, "search", lambda problem, found, *_: modes.Search(found, True))
+    monkeypatch.setattr(modes, "search", lambda problem, current, *_: modes.Search(current, True))
     with pytest.warns(bm.ConvergenceWarning, match="second mode"):
         fit = bm.AgeCohort().fit(small, seed=1, draws=50, chains=2)
     fit.save(tmp_path / "fit.nc")

@@ -11,7 +11,7 @@ from bayesmort.inference.diagnostics import diagnose
 from bayesmort.inference.nuts import chains, sampler
 
 
-def wandering(persistence, seed=0):
+def autoregressive_chains(persistence, seed=0):
     noise = np.random.default_rng(seed).standard_normal((4, 3000))
     return signal.lfilter([np.sqrt(1 - persistence**2)], [1, -persistence], noise)[:, 2000:]
 
@@ -22,39 +22,41 @@ def diagnosed(draws):
 
 @pytest.mark.parametrize("gap", [2, 50])
 def test_steady_chains_that_disagree_are_in_different_modes(gap):
-    found = diagnosed(wandering(0.5) + np.array([[0], [0], [0], [gap]]))
-    assert found.separated == ("b",)
-    assert "different modes" in repr(found)
-    assert "more draws" not in repr(found)
+    diagnostics = diagnosed(autoregressive_chains(0.5) + np.array([[0], [0], [0], [gap]]))
+    assert diagnostics.separated == ("b",)
+    assert "different modes" in repr(diagnostics)
+    assert "more draws" not in repr(diagnostics)
 
 
-def test_a_chain_that_changes_its_mode_hides_nothing():
-    draws = wandering(0.5)
+def test_a_chain_that_changes_its_mode_is_detected():
+    draws = autoregressive_chains(0.5)
     draws[0, 400:] += 10
     assert diagnosed(draws).separated == ("b",)
 
 
 @pytest.mark.parametrize("seed", range(5))
-def test_slow_chains_are_not(seed):
-    found = diagnosed(wandering(0.998, seed))
-    assert found.max_rhat > 1.1
-    assert not found.separated
-    assert "more draws" in repr(found)
+def test_slow_chains_are_not_taken_for_different_modes(seed):
+    diagnostics = diagnosed(autoregressive_chains(0.998, seed))
+    assert diagnostics.max_rhat > 1.1
+    assert not diagnostics.separated
+    assert "more draws" in repr(diagnostics)
 
 
 @pytest.fixture
 def runs(monkeypatch):
-    """Each run's settings. `runs.spoil(points, statistics)` may change its results."""
+    """Record the settings of each NUTS run. A test can set `runs.spoil` to alter the results."""
 
     class Runs(list):
         def spoil(self, points, statistics):
             pass
 
-    made, run = Runs(), chains.run
+    made = Runs()
+    run = chains.run
 
     def recorded(target, **settings):
         made.append(settings)
-        made.spoil(*(results := run(target, **settings)))
+        results = run(target, **settings)
+        made.spoil(*results)
         return results
 
     monkeypatch.setattr(chains, "run", recorded)

@@ -49,22 +49,22 @@ def test_automatic_orders_find_the_truth():
 
 def test_seemingly_unrelated_regressions_maximise_the_joint_likelihood():
     errors = noise(40, 2) @ np.array([[1, 0.8], [0, 0.6]])
-    walk, own = (errors[:, 0] - 1).cumsum(), signal.lfilter([1], [1, -0.7], errors[:, 1] + 0.3)
+    walk = (errors[:, 0] - 1).cumsum()
+    own = signal.lfilter([1], [1, -0.7], errors[:, 1] + 0.3)
     own[:10] = np.nan
     system = estimate_system([Equation(walk, bm.RandomWalk()), Equation(own, bm.AR(), True)])
     centred = own - np.nanmean(own)
 
     def loss(x):
-        first, second = np.diff(walk) - x[0], centred[11:] - x[1] - x[2] * centred[10:-1]
+        first = np.diff(walk) - x[0]
+        second = centred[11:] - x[1] - x[2] * centred[10:-1]
         given_first = stats.norm.logpdf(second, x[3] * first[10:], np.exp(x[4]))
         return -stats.norm.logpdf(first, 0, np.exp(x[5])).sum() - given_first.sum()
 
     best = optimize.minimize(loss, np.zeros(6)).x
-    drift, (constant, _), (ar,) = (
-        system.series[0].drift,
-        system.series[1].trend,
-        system.series[1].ar,
-    )
+    drift = system.series[0].drift
+    constant, _ = system.series[1].trend
+    (ar,) = system.series[1].ar
     np.testing.assert_allclose([drift, constant, ar], best[:3], atol=1e-4)
     explained = best[3] * np.exp(best[5])
     correlation = explained / np.hypot(explained, np.exp(best[4]))
@@ -94,13 +94,14 @@ def test_deaths_have_the_deviance_residual_that_they_were_given(residual, predic
     trials = 1e4 + deaths / 2
     mean = 1e4 * np.exp(predictor) if name == "poisson" else trials * special.expit(predictor)
     rest = mean - deaths if name == "poisson" else special.rel_entr(trials - deaths, trials - mean)
-    found = np.sign(deaths - mean) * np.sqrt(2 * abs(special.rel_entr(deaths, mean) + rest))
-    assert found == pytest.approx(residual, abs=1e-3)
+    recomputed = np.sign(deaths - mean) * np.sqrt(2 * abs(special.rel_entr(deaths, mean) + rest))
+    assert recomputed == pytest.approx(residual, abs=1e-3)
 
 
 @pytest.mark.parametrize(("kind", "spread"), [("parametric", 1), ("deviance", 3), ("link", 3)])
 def test_only_resampled_residuals_keep_the_overdispersion(kind, spread):
-    rng, ones = np.random.default_rng(0), np.ones(2000)
+    rng = np.random.default_rng(0)
+    ones = np.ones(2000)
     deaths = 900 + 3 * 30 * rng.standard_normal(2000)
     again = resampled(kind, LIKELIHOODS["poisson"], rng, deaths, np.log(0.09) * ones, 1e4 * ones)
     assert again.std() == pytest.approx(30 * spread, rel=0.07)
@@ -108,10 +109,13 @@ def test_only_resampled_residuals_keep_the_overdispersion(kind, spread):
 
 
 def test_kriging_solves_the_papers_equations():
-    ages, years, future = np.arange(60, 72), np.arange(1990, 2005), np.arange(2005, 2008)
+    ages = np.arange(60, 72)
+    years = np.arange(1990, 2005)
+    future = np.arange(2005, 2008)
     residuals = 0.02 + exponential_field(ages, years, 0.05, 4, 3, np.random.default_rng(0))
     residuals[3, 10] = np.nan
-    field, seen = bm.Field(), np.isfinite(residuals)
+    field = bm.Field()
+    observed = np.isfinite(residuals)
     kriging = ResidualForecast(field, residuals, Cells(ages, years), future)
     cells, wanted = (np.stack(np.meshgrid(ages, t, indexing="ij"), -1) for t in (years, future))
     scale, *ranges = kriging.parameters.values()
@@ -120,12 +124,12 @@ def test_kriging_solves_the_papers_equations():
         return scale**2 * (1 - np.exp(-(np.abs(first[:, None] - second) / ranges).sum(-1)))
 
     # Equations 10 and 11.
-    inverse = np.linalg.inv(variogram(cells[seen], cells[seen]))
-    to = variogram(cells[seen], wanted.reshape(-1, 2))
+    inverse = np.linalg.inv(variogram(cells[observed], cells[observed]))
+    to = variogram(cells[observed], wanted.reshape(-1, 2))
     excess = inverse.sum(0) @ to - 1
     weights = inverse @ (to - excess / inverse.sum())
     np.testing.assert_allclose(
-        kriging.predict(residuals).ravel(), residuals[seen] @ weights, atol=1e-5
+        kriging.predict(residuals).ravel(), residuals[observed] @ weights, atol=1e-5
     )
     variance = (to * (inverse @ to)).sum(0) - excess**2 / inverse.sum()
     errors = kriging.errors(np.random.default_rng(0), 4000)
@@ -138,9 +142,9 @@ def test_an_estimated_smoothness_agrees_with_the_closed_forms(smoothness):
     values = dict(zip(bm.Gneiting().priors(), [0.1, 5, 3, 0.6, 0.4, 0.8], strict=True))
     points = np.array([[60.0, 2000], [60, 2003], [62, 2000], [71, 2005]])
     free = bm.Gneiting(None).covariance(**values, smoothness=smoothness)
-    apart = np.abs(points[:, None] - points).transpose(2, 0, 1)
-    fixed = bm.Gneiting(smoothness).at(*apart, values)
+    gaps = np.abs(points[:, None] - points).transpose(2, 0, 1)
+    fixed = bm.Gneiting(smoothness).at(*gaps, values)
     np.testing.assert_allclose(
-        bm.Gneiting(None).at(*apart, values | {"smoothness": smoothness}), fixed
+        bm.Gneiting(None).at(*gaps, values | {"smoothness": smoothness}), fixed
     )
     np.testing.assert_allclose(free(points).eval(mode="FAST_COMPILE"), fixed, rtol=1e-6)

@@ -1,3 +1,5 @@
+"""Classical estimates and forecasts of the models that are built from the grammar's terms."""
+
 import pickle
 
 import numpy as np
@@ -15,7 +17,8 @@ def estimate(small):
 
 
 def test_lee_carter_is_a_random_walk_with_the_mean_step(estimate):
-    future, k = estimate.forecast(25, seed=1, draws=4000), estimate.params["k"].values
+    future = estimate.forecast(25, seed=1, draws=4000)
+    k = estimate.params["k"].values
     end = future.paths["k"].sel(year=2034)
     assert end.median() == pytest.approx(k[-1] + 25 * (k[-1] - k[0]) / 19)
     assert end.std() == pytest.approx(5 * np.diff(k).std(ddof=1), rel=0.04)
@@ -58,32 +61,35 @@ def test_a_missing_last_year_is_simulated_too(small):
 def test_a_bootstrap_has_the_estimates_standard_error(estimate, small, kind):
     future = estimate.forecast(1, seed=1, draws=45, bootstrap=kind, refits=20)
     assert len(np.unique(future.paths["a"].sel(age=70))) == 20
-    # An age's level is known to one over the root of its deaths.
+    # The standard error of an age's level is one over the square root of its deaths.
     ratio = future.paths["a"].std(SAMPLE) * np.sqrt(small.deaths.sum("year"))
     assert ratio.mean() == pytest.approx(1, abs=0.2)
 
 
 @pytest.mark.slow
 def test_kriging_carries_the_last_residuals_on():
-    ages, years, rng = np.arange(60, 80), np.arange(1985, 2011), np.random.default_rng(0)
+    ages = np.arange(60, 80)
+    years = np.arange(1985, 2011)
+    rng = np.random.default_rng(0)
     logs = np.log(lee_carter_rates(ages, years).values) + exponential_field(
         ages, years, 0.06, 3, 6, rng
     )
     data = counts(logs, ages, years, 1e6, rng)
-    past, truth = data.sel(year=slice(None, 2009)), np.log(data.rates.sel(year=2010))
+    past = data.sel(year=slice(None, 2009))
+    truth = np.log(data.rates.sel(year=2010))
     future = bm.LeeCarter(field=bm.Field(bm.Gneiting(None))).mle(past).forecast(1, seed=1)
     with pytest.warns(bm.JumpOffWarning):
         without = bm.LeeCarter().mle(past).forecast(1, seed=1)
-    kriged, plain = ((np.log(f.rates).mean(SAMPLE) - truth).std() for f in (future, without))
-    assert kriged < 0.8 * plain
+    kriged, trend_only = ((np.log(f.rates).mean(SAMPLE) - truth).std() for f in (future, without))
+    assert kriged < 0.8 * trend_only
     assert "AICc" in repr(future) and "kriging" in repr(future)
 
 
 def test_singular_values_give_the_least_squares_fit(small):
     estimate = bm.LeeCarter(factors=2).mle(small, method="svd")
     logs = np.log(small.rates)
-    left = np.linalg.eigvalsh(np.cov(logs) * 19)[:-2].sum()
-    assert ((logs - np.log(estimate.rates)) ** 2).sum() == pytest.approx(left)
+    unexplained = np.linalg.eigvalsh(np.cov(logs) * 19)[:-2].sum()
+    assert ((logs - np.log(estimate.rates)) ** 2).sum() == pytest.approx(unexplained)
     assert estimate.params["b"].sum() == pytest.approx(1)
     assert estimate.deviance > bm.LeeCarter(factors=2).mle(small).deviance
     with pytest.raises(bm.DataError, match="at age 72 in 1995"):
@@ -101,19 +107,21 @@ def test_penalties_give_an_estimate_where_the_likelihood_has_no_maximum(denmark,
     np.testing.assert_allclose(light.rates, bm.LeeCarter().mle(small).rates, rtol=0.01)
 
 
-def test_the_belgian_standard(shared):
+def test_li_lee_reproduces_the_belgian_standard(shared):
     europe = bm.read_table(shared / "data/standards/europe_14.csv.gz")
     estimate = bm.LiLee().mle(europe.sel(country="BE"), group=europe.sel(year=slice(None, 2018)))
     future = estimate.forecast(111, seed=1, draws=100, intercept=True)
-    found = [future.life_expectancy(age, "cohort").sel(year=2020).median(SAMPLE) for age in (0, 65)]
-    np.testing.assert_allclose(found, [[91.47, 89.78], [23.13, 20.31]], atol=0.05, rtol=0)
+    expectancies = [
+        future.life_expectancy(age, "cohort").sel(year=2020).median(SAMPLE) for age in (0, 65)
+    ]
+    np.testing.assert_allclose(expectancies, [[91.47, 89.78], [23.13, 20.31]], atol=0.05, rtol=0)
 
 
 def test_a_group_may_start_earlier_and_end_later():
     rates = lee_carter_rates(years=range(1980, 2012))
     group = from_rates(rates, 1e8)
-    own = from_rates(1.3 * rates.sel(year=slice(1990, 2009)), 1e6)
-    estimate = bm.LiLee().mle(own, group=group)
+    country = from_rates(1.3 * rates.sel(year=slice(1990, 2009)), 1e6)
+    estimate = bm.LiLee().mle(country, group=group)
     np.testing.assert_allclose(estimate.params["own_a"], np.log(1.3), atol=0.01)
     np.testing.assert_allclose(estimate.params["common_a"], np.log(rates).mean("year"), atol=0.002)
     future = estimate.forecast(4, seed=1, draws=100)
@@ -122,7 +130,7 @@ def test_a_group_may_start_earlier_and_end_later():
     np.testing.assert_allclose(future.rates.mean(SAMPLE)[:, :2], 1.3 * rates[:, -2:], rtol=0.01)
 
 
-def test_a_group_that_cannot_serve_is_refused(small):
+def test_an_unsuitable_group_is_refused(small):
     for group, words in [
         (small.sel(age=slice(71, None)), "different age groups"),
         (small.sel(year=slice(1995, None)), "include their first, 1990"),

@@ -1,3 +1,5 @@
+"""The Bayesian fit of geometric differences, and its parts against independent calculations."""
+
 from dataclasses import replace
 
 import numpy as np
@@ -32,9 +34,16 @@ MODEL = bm.GeometricDifferences(target=["A", "B"], bumps=1, age_term=False)
 def data():
     rng = np.random.default_rng(0)
     common = np.add.outer(-4 + 0.09 * (AGES - 70), rng.normal(-0.02, 0.015, len(YEARS)).cumsum())
-    own = {"A": BUMP - 0.1, "B": 0.1 + exponential_field(AGES, YEARS, 0.03, 8, 5, rng), "rest": 0}
+    departures = {
+        "A": BUMP - 0.1,
+        "B": 0.1 + exponential_field(AGES, YEARS, 0.03, 8, 5, rng),
+        "rest": 0,
+    }
     sizes = {"A": 2e5, "B": 2e5, "rest": 1e8}
-    parts = {name: counts(common + own[name], AGES, YEARS, sizes[name], rng) for name in own}
+    parts = {
+        name: counts(common + departures[name], AGES, YEARS, sizes[name], rng)
+        for name in departures
+    }
     return changed(bm.concat(parts), deaths=({"country": "A", "age": 65, "year": 1990}, np.nan))
 
 
@@ -54,7 +63,7 @@ def test_the_transform_inverts_exactly(value, power, shift):
     assert back == pytest.approx(value, abs=1e-3 if abs(value + shift) < 0.1 else 1e-7)
 
 
-def test_the_transform_is_box_and_coxs():
+def test_the_transform_matches_scipys_box_cox():
     values = np.linspace(-3, 3, 7)
     transformed = box_cox.forward(values, 1.4, 6)
     np.testing.assert_allclose(transformed, 6 * special.boxcox(1 + values / 6, 1.4))
@@ -73,7 +82,7 @@ def test_a_difference_in_probability_is_added(difference):
     assert rate / (1 + rate / 2) == pytest.approx(0.02 + difference)
 
 
-def test_the_default_priors_reach_the_papers_table_2():
+def test_the_default_priors_cover_the_papers_table_2():
     prior = TrendPrior(Geometry(np.arange(5, 86), np.arange(1960, 2010), 1, True, 5), {})
     # Age, year, angle, length and width of a bump, then the pole and the power.
     ends = [23, 1962, -0.07, 5.8, 5.8, -178, 2.3], [111, 1991, np.pi / 2 - 1.26, 58, 58, -11, 8.7]
@@ -96,17 +105,20 @@ def test_priors_that_cannot_be_used_are_refused(data):
 @pytest.mark.slow
 @pytest.mark.long
 def test_tempering_agrees_with_weighted_draws_of_the_prior():
-    rng, ages, years = np.random.default_rng(0), AGES[::4], YEARS[::6]
+    rng = np.random.default_rng(0)
+    ages = AGES[::4]
+    years = YEARS[::6]
     chosen = {
         "bump_width": bm.Prior("Gamma", alpha=8, beta=1),
         "bump_height": bm.Prior("Normal", mu=1, sigma=0.5),
     }
     prior = TrendPrior(Geometry(ages, years, 1, True, 5), chosen)
-    seen, ladders = 10 * BUMP[::4, ::6].ravel(), Ladders(prior, (ages, years), 4, rng)
-    design = np.c_[np.eye(25), seen]
+    observed = 10 * BUMP[::4, ::6].ravel()
+    ladders = Ladders(prior, (ages, years), 4, rng)
+    design = np.c_[np.eye(25), observed]
     ladders.observe(2 * design.T @ design)
     ladders.run(300, 2)
-    found = ladders.run(1500, 3).reshape(-1, 7)
+    tempered = ladders.run(1500, 3).reshape(-1, 7)
     shapes = np.transpose(
         [
             rng.uniform(52, 84, 40_000),
@@ -120,22 +132,23 @@ def test_tempering_agrees_with_weighted_draws_of_the_prior():
     )
     columns = prior.geometry.columns(shapes, ages, years)
     covariance = columns.mT * np.array([0.5, 5, 5]) ** 2 @ columns + np.eye(25) / 2
-    gaps = seen - columns[:, 0]
+    gaps = observed - columns[:, 0]
     squares = (np.linalg.solve(covariance, gaps[..., None])[..., 0] * gaps).sum(1)
     weights = special.softmax(-(squares + np.linalg.slogdet(covariance)[1]) / 2)
     mean = weights @ shapes
     spread = np.sqrt(weights @ (shapes - mean) ** 2)
-    np.testing.assert_allclose((found.mean(0) - mean) / spread, 0, atol=0.12)
-    np.testing.assert_allclose(found.std(0), spread, rtol=0.1)
+    np.testing.assert_allclose((tempered.mean(0) - mean) / spread, 0, atol=0.12)
+    np.testing.assert_allclose(tempered.std(0), spread, rtol=0.1)
 
 
 @pytest.mark.slow
 @pytest.mark.long
 def test_without_data_the_moves_of_several_bumps_keep_their_prior():
-    rng, nodes = np.random.default_rng(0), (AGES[::9], YEARS[::15])
+    rng = np.random.default_rng(0)
+    nodes = (AGES[::9], YEARS[::15])
     chosen = {"bump_age": bm.Prior("Normal", mu=[60, 75], sigma=[5, 2])}
     ladders = Ladders(TrendPrior(Geometry(*nodes, 2, False, 5), chosen), nodes, 2, rng)
-    # The proposals learn from other data, so only their Hastings ratios can set them right.
+    # The proposals are fitted to other data, so only the Hastings ratios can correct for them.
     design = np.c_[np.eye(4), [3, 0, 0, -3]]
     ladders.observe(9 * design.T @ design)
     ladders.run(200, 2)
@@ -149,7 +162,9 @@ def test_without_data_the_moves_of_several_bumps_keep_their_prior():
 
 def test_the_conditional_posterior_is_that_of_dense_algebra():
     """Over three years Vecchia's approximation is exact."""
-    rng, ages, years = np.random.default_rng(0), AGES[:3], YEARS[:3]
+    rng = np.random.default_rng(0)
+    ages = AGES[:3]
+    years = YEARS[:3]
     units = Units(np.array([[0.1], [0.2], [0.3]]), np.array([[0.5], [0.4], [0.2]]), 6.0)
     trend, residuals = rng.standard_normal((2, 3, 3))
     values = units.age_scale * (trend + units.residual_size * residuals)
@@ -157,33 +172,36 @@ def test_the_conditional_posterior_is_that_of_dense_algebra():
     prior = TrendPrior(
         Geometry(ages, years, 0, False, 5), {"difference_level": bm.Prior("Normal", mu=1, sigma=2)}
     )
-    cells, r = np.indices((3, 3)).reshape(2, 9), residuals.ravel()
+    cells = np.indices((3, 3)).reshape(2, 9)
+    r = residuals.ravel()
     size = (units.age_scale * units.residual_size).repeat(3)
 
-    def both(scale, nugget, power):
-        given = {"scale": scale, "nugget": nugget, "age_range": 2, "year_range": 2, "power": 1}
-        given = {f"residual_{role}": value for role, value in given.items()} | {"box_cox": power}
+    def ours_and_dense(scale, nugget, power):
+        parameters = {"scale": scale, "nugget": nugget, "age_range": 2, "year_range": 2, "power": 1}
+        parameters = {f"residual_{role}": value for role, value in parameters.items()} | {
+            "box_cox": power
+        }
         slope = size / (1 + r / 6) ** (power - 1)
         unit = slope / units.residual_size.repeat(3)
         mean = values.ravel() + unit * (1 - trend.ravel())
         mean -= slope * 6 * special.boxcox(1 + r / 6, power)
         field = scale**2 * np.exp(-np.hypot(*(cells[:, :, None] - cells[:, None])) / 2)
         signal = 4 * np.outer(unit, unit) + np.outer(slope, slope) * field
-        whole = signal + np.diag((slope * nugget) ** 2 + 1 / data.precision.ravel())
-        ours = Conditional(Linearised(Cells(ages, years), units, data, trend), given)
-        density = stats.multivariate_normal(mean, whole).logpdf(values.ravel())
-        return ours, ours.log_evidence(np.ones((1, 9)), prior) - density, mean, signal, whole
+        total = signal + np.diag((slope * nugget) ** 2 + 1 / data.precision.ravel())
+        ours = Conditional(Linearised(Cells(ages, years), units, data, trend), parameters)
+        density = stats.multivariate_normal(mean, total).logpdf(values.ravel())
+        return ours, ours.log_evidence(np.ones((1, 9)), prior) - density, mean, signal, total
 
-    ours, constant, mean, signal, whole = both(1.5, 0.4, 1.6)
-    assert both(0.3, 1.0, 0.5)[1] == pytest.approx(constant, abs=1e-4)
+    ours, constant, mean, signal, total = ours_and_dense(1.5, 0.4, 1.6)
+    assert ours_and_dense(0.3, 1.0, 0.5)[1] == pytest.approx(constant, abs=1e-4)
     draws = ours.draw(np.ones((20_000, 1, 9)), prior, rng).differences.reshape(-1, 9)
-    gain = signal @ np.linalg.inv(whole)
+    gain = signal @ np.linalg.inv(total)
     np.testing.assert_allclose(draws.mean(0), mean + gain @ (values.ravel() - mean), atol=0.002)
     np.testing.assert_allclose(draws.var(0), (signal - gain @ signal).diagonal(), rtol=0.05)
 
 
 @pytest.mark.parametrize("scale", differences.SCALES)
-def test_the_counts_weigh_as_a_binomial_share_of_the_groups(scale):
+def test_the_likelihood_is_that_of_a_binomial_share_of_the_groups_deaths(scale):
     def grid(deaths, exposure):
         return Observations(
             np.array([[deaths]]), np.array([[exposure]]), Domain(AGES[:1], np.ones(1), YEARS[:1])
@@ -200,7 +218,9 @@ def test_the_counts_weigh_as_a_binomial_share_of_the_groups(scale):
 @pytest.mark.slow
 @pytest.mark.parametrize("scale", ["log", pytest.param("probability", marks=pytest.mark.long)])
 def test_cells_of_one_death_are_fitted_without_bias(scale):
-    rng, ages, years = np.random.default_rng(0), np.arange(60, 70), np.arange(1980, 2010)
+    rng = np.random.default_rng(0)
+    ages = np.arange(60, 70)
+    years = np.arange(1980, 2010)
     log_rates = np.full((10, 30), np.log(0.01))
     sizes = {"small": 100.0, "large": 1e6}
     data = bm.concat({k: counts(log_rates, ages, years, size, rng) for k, size in sizes.items()})
@@ -213,7 +233,7 @@ def test_cells_of_one_death_are_fitted_without_bias(scale):
 
 
 @pytest.mark.long
-def test_children_in_small_countries_have_their_deaths(country):
+def test_fitted_child_deaths_match_the_observed_in_small_countries(country):
     grid = {"sex": "female", "age": slice(1, 14), "year": slice(1980, 2009)}
     data = bm.concat({one: country(one).sel(**grid) for one in ("ISL", "LUX", "NOR", "SWE", "NLD")})
     fit = bm.GeometricDifferences(target=["ISL", "LUX"]).fit(data, seed=1)
@@ -228,20 +248,20 @@ def test_a_simulated_surface_is_recovered(fit):
     assert fit.posterior["bump_year"].sel(country="A").median() == pytest.approx(2000, abs=3)
 
 
-def test_the_bumps_are_judged_by_their_surface(fit):
+def test_convergence_is_judged_on_the_trend_surface_and_not_on_the_bumps(fit):
     names = {label.split("[")[0] for label in fit.diagnostics.table.index}
     assert "trend_surface" in names
     assert "bump_age" not in names
-    apart = fit.idata.copy(deep=True)
-    apart["posterior"]["trend_surface"][0] += 1
-    assert "modes that disagree" in repr(bm.Fit(MODEL, fit.data, apart).diagnostics)
+    disagreeing = fit.idata.copy(deep=True)
+    disagreeing["posterior"]["trend_surface"][0] += 1
+    assert "modes that disagree" in repr(bm.Fit(MODEL, fit.data, disagreeing).diagnostics)
 
 
 def test_simulations_equal_the_data_where_there_are_any(future, data):
     simulated = MODEL.simulate(future, seed=1).sel(country="A")
-    own = data.sel(country="A")
+    target = data.sel(country="A")
     group = data.deaths.sum("country") / data.exposure.where(data.observed).sum("country")
-    observed = np.log((own.deaths + 0.5) / (own.exposure * group + 0.5))
+    observed = np.log((target.deaths + 0.5) / (target.exposure * group + 0.5))
     assert np.abs(simulated - observed).max() < 1e-3
     spread = simulated.std(SAMPLE)
     assert int((spread.sel(year=YEARS) > 1e-6).sum()) == 1
@@ -259,8 +279,8 @@ def test_far_simulations_have_the_models_covariance(future):
         ) ** 2
         expected = draws["residual_scale"] ** 2 * np.exp(-(square ** (draws["residual_power"] / 2)))
         expected += (draws["residual_nugget"] ** 2 + (noise**2).mean("age")) * (ages + years == 0)
-        found = (field * field.shift(age=ages, year=years)).mean()
-        assert found == pytest.approx(float(expected.mean()), rel=0.1)
+        empirical = (field * field.shift(age=ages, year=years)).mean()
+        assert empirical == pytest.approx(float(expected.mean()), rel=0.1)
 
 
 def test_forecasts_are_valid_and_their_differences_bounded(future):
@@ -301,7 +321,8 @@ def test_another_common_model_on_the_papers_scale_saves_and_loads(data, tmp_path
 def test_loo_agrees_with_a_refit_without_the_cells(data, fit):
     years = YEARS[7 * np.arange(len(AGES)) % len(YEARS)]
     cells = {"country": "B", "age": xr.DataArray(AGES), "year": xr.DataArray(years)}
-    exact, loo = held_out_scores(replace(MODEL, target="B"), data, cells), quiet_loo(fit)
+    exact = held_out_scores(replace(MODEL, target="B"), data, cells)
+    loo = quiet_loo(fit)
     np.testing.assert_allclose(loo.pointwise.sel(cells), exact, atol=0.25)
     assert loo.unreliable <= 0.01 * loo.pointwise.count()
 

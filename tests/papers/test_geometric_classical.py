@@ -1,4 +1,4 @@
-"""The paper's own estimate and forecast."""
+"""The classical estimate and forecast of Christiansen et al. (2015)."""
 
 import pickle
 import runpy
@@ -24,8 +24,8 @@ def data():
     rng = np.random.default_rng(0)
     common = np.add.outer(-4 + 0.09 * (AGES - 70), rng.normal(-0.01, 0.01, len(YEARS)).cumsum())
     parts = {
-        name: counts(common + own, AGES, YEARS, size, rng)
-        for name, own, size in (("A", -0.2, 1e5), ("B", 0.1, 1e5), ("rest", 0, 1e7))
+        name: counts(common + departure, AGES, YEARS, size, rng)
+        for name, departure, size in (("A", -0.2, 1e5), ("B", 0.1, 1e5), ("rest", 0, 1e7))
     }
     return changed(bm.concat(parts), deaths=({"country": "A", "age": 65, "year": 2000}, np.nan))
 
@@ -39,20 +39,20 @@ def test_conditional_simulations_are_those_of_dense_kriging():
     def covariance(distance):
         return 0.7 * np.exp(-0.1 * distance**1.3) + 0.3 * (distance == 0)
 
-    rng, ages, years = np.random.default_rng(0), np.array([0, 1, 5]), np.arange(2000, 2012, 2)
+    rng = np.random.default_rng(0)
+    ages = np.array([0, 1, 5])
+    years = np.arange(2000, 2012, 2)
     values = np.c_[rng.standard_normal((3, 3)), np.full((3, 3), np.nan)]
     values[1, 1] = np.nan
     field = CirculantEmbedding(ages, years, covariance)
-    draws, seen = (
-        conditional_draws(field, values, rng, 20_000).reshape(-1, 18),
-        np.isfinite(values).ravel(),
-    )
+    draws = conditional_draws(field, values, rng, 20_000).reshape(-1, 18)
+    observed = np.isfinite(values).ravel()
     cells = np.reshape(np.meshgrid(ages, years, indexing="ij"), (2, -1))
-    whole = covariance(np.hypot(*(cells[:, :, None] - cells[:, None])))
-    gain = whole[:, seen] @ np.linalg.inv(whole[seen][:, seen])
+    joint = covariance(np.hypot(*(cells[:, :, None] - cells[:, None])))
+    gain = joint[:, observed] @ np.linalg.inv(joint[observed][:, observed])
     assert field.exact
-    np.testing.assert_allclose(draws.mean(0), gain @ values.ravel()[seen], atol=0.025)
-    np.testing.assert_allclose(np.cov(draws.T), whole - gain @ whole[seen], atol=0.03)
+    np.testing.assert_allclose(draws.mean(0), gain @ values.ravel()[observed], atol=0.025)
+    np.testing.assert_allclose(np.cov(draws.T), joint - gain @ joint[observed], atol=0.03)
 
 
 def test_the_forecast_continues_the_observed_differences(estimate, data):
@@ -94,13 +94,17 @@ def test_what_has_no_classical_answer_is_refused(data):
 
 def test_parameters_in_the_papers_terms_give_the_same_trend():
     script = runpy.run_path(Path(__file__).parents[2] / "models/christiansen-2015/reproduce.py")
-    rng, geometry = np.random.default_rng(0), bumps.Geometry(AGES, YEARS, 3, True, 5)
+    rng = np.random.default_rng(0)
+    geometry = bumps.Geometry(AGES, YEARS, 3, True, 5)
     shapes = np.append(rng.uniform([60, 1990, -4, 5, 5], [70, 2010, 4, 30, 30], (3, 5)), [-20, 3])
-    given = {name: v for name, (_, v) in geometry.named(shapes, rng.standard_normal(5)).items()}
-    ours, papers = script["in_papers_terms"](given, AGES), script["TABLE_2"]["NLD", "male"]
+    parameters = {
+        name: v for name, (_, v) in geometry.named(shapes, rng.standard_normal(5)).items()
+    }
+    ours = script["in_papers_terms"](parameters, AGES)
+    papers = script["TABLE_2"]["NLD", "male"]
     row = script["matched"](ours, papers, AGES, YEARS)
-    found = script["terms"](row[:18].reshape(3, 6), row[18:], AGES, YEARS).sum(0)
-    np.testing.assert_allclose(found, bumps.surface(given, AGES, YEARS))
+    converted = script["terms"](row[:18].reshape(3, 6), row[18:], AGES, YEARS).sum(0)
+    np.testing.assert_allclose(converted, bumps.surface(parameters, AGES, YEARS))
 
 
 @pytest.mark.slow

@@ -1,3 +1,5 @@
+"""The Bayesian fit of the mortality-change model, and its starting values."""
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -19,11 +21,9 @@ RECOMPUTED = [
     ("DNK", 1900, 2009, 99, (4.008, 3.396), (199.3, 175.2)),
     ("GBR", 1922, 2009, 104, (1.973, 1.486), (255.1, 233.3)),
 ]
-ALPHA, BETA, SIGMA = (
-    np.linspace(-0.02, -0.01, 8),
-    np.linspace(1.5, 0.5, 8) / 8,
-    np.linspace(0.02, 0.01, 8),
-)
+ALPHA = np.linspace(-0.02, -0.01, 8)
+BETA = np.linspace(1.5, 0.5, 8) / 8
+SIGMA = np.linspace(0.02, 0.01, 8)
 
 
 def truth(years=60, seed=0):
@@ -49,7 +49,7 @@ def fits(data):
 @pytest.mark.slow
 @pytest.mark.long
 @pytest.mark.parametrize(("code", "first", "last", "oldest", "rsse", "bic"), RECOMPUTED)
-def test_the_recomputed_tables(country, code, first, last, oldest, rsse, bic):
+def test_the_estimate_matches_the_recomputed_tables(country, code, first, last, oldest, rsse, bic):
     both = country(code).sel(age=slice(0, oldest), year=slice(first, last)).sum_sexes()
     data = both.regroup_ages([0, 1, *range(5, oldest, 5)])
     one, two = (bm.MortalityChange(factors=n).mle(data) for n in (1, 2))
@@ -57,9 +57,10 @@ def test_the_recomputed_tables(country, code, first, last, oldest, rsse, bic):
     np.testing.assert_allclose(one.index_bic.sel(index="k"), bic, rtol=0, atol=0.05)
 
 
-def test_the_classical_estimate(data):
+def test_the_classical_scores_follow_from_the_errors(data):
     estimate = bm.MortalityChange().mle(bm.concat({"A": data, "B": data}))
-    params, observed = estimate.params.sel(country="A"), np.log(data.rates)
+    params = estimate.params.sel(country="A")
+    observed = np.log(data.rates)
     errors = observed.diff("year") - params["alpha"] - params["beta"] * params["k"]
     np.testing.assert_allclose(estimate.rsse, np.sqrt((errors**2).sum()).item())
     expected = errors.var("year") / observed.var("year")
@@ -85,7 +86,8 @@ def test_forecast_changes_follow_the_equation(data, fits, way, tmp_path):
     fits[way].save(tmp_path / "fit.nc")
     future = bm.load(tmp_path / "fit.nc").forecast(4, seed=1)
     xr.testing.assert_identical(future.rates, fits[way].forecast(4, seed=1).rates)
-    paths, start = future.paths, (fits[way] if way == "counts" else data).rates.sel(year=2019)
+    paths = future.paths
+    start = (fits[way] if way == "counts" else data).rates.sel(year=2019)
     moved = np.log(future.rates.sel(year=2023) / start)
     common = paths["beta"] * (paths["K"].sel(year=2023) - paths["K"].sel(year=2019))
     errors = (moved - 4 * paths["alpha"] - common) / (2 * paths["sigma"])
@@ -105,8 +107,8 @@ def test_the_start_finds_a_slow_swing_under_sampling_noise(seed, gap):
     rates = grid(np.exp(-7 + 0.09 * (ages[:, None] - 20) + swing + winters), ages, years)
     data = changed(from_rates(rates, 2e4, seed), deaths=({"year": gap}, np.nan))
     start = starting_values(bm.MortalityChange()._terms, Observations.of(data), latent=True)
-    found = np.outer(start.initials[0].loading, start.initials[0].index)
-    assert np.sqrt(((found - swing) ** 2).mean()) < 0.3 * swing.std()
+    estimated = np.outer(start.initials[0].loading, start.initials[0].index)
+    assert np.sqrt(((estimated - swing) ** 2).mean()) < 0.3 * swing.std()
     assert np.median(start.sigma) < 0.01
 
 
@@ -119,8 +121,8 @@ def test_the_start_finds_no_factor_in_constant_rates(factors, noise, latent):
     start = starting_values(
         bm.MortalityChange(factors=factors)._terms, Observations.of(data), latent
     )
-    for found in start.initials:
-        assert np.abs(np.outer(found.loading, found.index)).max() < 0.002
+    for factor in start.initials:
+        assert np.abs(np.outer(factor.loading, factor.index)).max() < 0.002
 
 
 @pytest.mark.slow
@@ -144,8 +146,9 @@ def test_sampling_noise_is_not_projected_as_a_walk():
 
 @pytest.mark.slow
 @pytest.mark.long
-def test_zero_and_missing_cells():
-    data, few = from_rates(truth(30), 1e6), from_rates(truth(30), 100).deaths.sel(age=50)
+def test_only_the_model_of_counts_accepts_zero_and_missing_cells():
+    data = from_rates(truth(30), 1e6)
+    few = from_rates(truth(30), 100).deaths.sel(age=50)
     data = changed(data, deaths=({"age": 50}, few), exposure=({"age": 50}, 100))
     assert (few == 0).sum() > 3
     data = changed(data, exposure=({"year": 2000}, np.nan))
@@ -165,10 +168,11 @@ def test_counts_compare_with_other_models_and_changes_do_not(data, fits):
 
 
 def test_a_left_out_value_of_a_walk_is_its_normal_conditional():
-    strayed, steps = np.random.default_rng(0).normal(size=(1, 5)), np.diff(np.eye(5), axis=0) / 0.3
+    walk = np.random.default_rng(0).normal(size=(1, 5))
+    steps = np.diff(np.eye(5), axis=0) / 0.3
     precision = steps.T @ steps
-    mean, deviation = bridge(strayed, np.array([0.3]))
-    np.testing.assert_allclose(mean, strayed - strayed @ precision / precision.diagonal())
+    mean, deviation = bridge(walk, np.array([0.3]))
+    np.testing.assert_allclose(mean, walk - walk @ precision / precision.diagonal())
     np.testing.assert_allclose(deviation[0], precision.diagonal() ** -0.5)
 
 
@@ -177,13 +181,15 @@ def test_a_left_out_value_of_a_walk_is_its_normal_conditional():
 def test_loo_agrees_with_a_refit_without_the_cells(data, fits):
     held = {"age": np.resize(data.ages, 20), "year": [*data.years[:57:3], data.years[-1]]}
     cells = {dim: xr.DataArray(labels, dims="cell") for dim, labels in held.items()}
-    exact, loo = held_out_scores(bm.MortalityChange(), data, cells), quiet_loo(fits["counts"])
+    exact = held_out_scores(bm.MortalityChange(), data, cells)
+    loo = quiet_loo(fits["counts"])
     np.testing.assert_allclose(loo.pointwise.sel(cells), exact, atol=0.25)
     assert loo.unreliable <= 0.01 * data.deaths.size
 
 
 def test_a_shock_years_cells_are_scored_by_the_shock(data, fits):
-    idata, year = fits["counts"].idata.copy(), int(data.years[30])
+    idata = fits["counts"].idata.copy()
+    year = int(data.years[30])
     posterior = fits["counts"].posterior.isel(draw=slice(5))
     shock = xr.full_like(posterior["alpha"], 0.02).expand_dims(shock_year=[year], axis=2)
     idata["posterior"] = posterior.assign(shock=shock)
@@ -192,13 +198,13 @@ def test_a_shock_years_cells_are_scored_by_the_shock(data, fits):
     np.testing.assert_allclose(fit.log_likelihood().sel(year=year), expected, atol=1e-3)
 
 
-def test_the_likelihood_of_changes(data, fits):
+def test_the_likelihood_of_changes_is_scipys_normal_density(data, fits):
     posterior = fits["changes"].posterior.isel(chain=0, draw=0)
     mean = posterior["alpha"] + posterior["beta"] * posterior["K"].diff("year")
     expected = stats.norm.logpdf(np.log(data.rates).diff("year").T, mean.T, posterior["sigma"]).T
-    found = fits["changes"].log_likelihood()[0, 0]
-    assert found.isel(year=0).isnull().all()
-    np.testing.assert_allclose(found[:, 1:], expected)
+    pointwise = fits["changes"].log_likelihood()[0, 0]
+    assert pointwise.isel(year=0).isnull().all()
+    np.testing.assert_allclose(pointwise[:, 1:], expected)
     assert bm.waic(fits["changes"]).pointwise.count() == 8 * 59
 
 
@@ -222,23 +228,23 @@ def test_noise_that_does_not_last_goes_to_the_overdispersion():
     rates = truth()
     noisy = from_rates(rates * np.random.default_rng(1).gamma(1000, 0.001, rates.shape), 1e6)
     model = bm.MortalityChange(likelihood="negative_binomial", innovations="normal")
-    found = model.fit(noisy, seed=1).posterior["overdispersion"].mean()
-    assert found == pytest.approx(1000**-0.5, rel=0.15)
+    overdispersion = model.fit(noisy, seed=1).posterior["overdispersion"].mean()
+    assert overdispersion == pytest.approx(1000**-0.5, rel=0.15)
 
 
 @pytest.mark.parametrize("way", ["counts", "changes"])
-def test_prior_draws_and_printed_priors(data, way):
+def test_prior_draws_are_finite_and_every_scalar_prior_is_listed(data, way):
     model = bm.MortalityChange(observe=way)
     assert np.isfinite(model.sample_prior(data, 5, seed=1)["log_rate"]).all()
-    plain = {rv.name for rv in model.build(data).free_RVs if rv.owner.op.ndim_supp == 0}
-    assert plain == set(model.parameters())
+    scalars = {rv.name for rv in model.build(data).free_RVs if rv.owner.op.ndim_supp == 0}
+    assert scalars == set(model.parameters())
 
 
 @pytest.mark.slow
 @pytest.mark.long
-def test_the_smoothed_path_agrees_with_plain_pymc():
+def test_sampling_through_the_smoother_agrees_with_pymcs_sampler():
     data = from_rates(truth(10).isel(age=slice(4)), 2e6)
-    # Firm scales, because plain NUTS diverges in their funnels and would be no reference.
+    # The scales have tight priors, because PyMC's sampler diverges in their funnels.
     priors = {
         f"{n}_roughness": bm.Prior("LogNormal", sigma=0.2) for n in ("alpha", "beta", "sigma")
     }

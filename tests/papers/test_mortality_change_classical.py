@@ -1,4 +1,4 @@
-"""The paper's own estimate of the NIG, and its own forecast."""
+"""The classical estimate of the NIG and the classical forecast of Mitchell et al. (2011)."""
 
 import pickle
 
@@ -45,7 +45,8 @@ def estimate(pair):
 @pytest.mark.parametrize("unit", [1, 1e-3])
 def test_the_nig_is_scipys_maximum(unit):
     sample = HEAVY.rvs(200, np.random.default_rng(0)) + 1
-    ours, theirs = scipy_nig(*maximum_likelihood(unit * sample)), stats.norminvgauss.fit(sample)
+    ours = scipy_nig(*maximum_likelihood(unit * sample))
+    theirs = stats.norminvgauss.fit(sample)
     np.testing.assert_allclose(np.divide(ours.args, [1, 1, unit, unit]), theirs, rtol=2e-3)
 
 
@@ -68,15 +69,18 @@ def test_the_estimate_keeps_each_indexs_nig(estimate, index):
 
 @pytest.mark.parametrize("country", ["A", "B"])
 def test_ten_years_on_the_forecast_is_the_papers_sum_of_nigs_and_normals(estimate, country):
-    future, params = estimate.forecast(10, seed=1, draws=4000), estimate.params.sel(country=country)
+    future = estimate.forecast(10, seed=1, draws=4000)
+    params = estimate.params.sel(country=country)
     moved = np.log(future.rates.sel(year=2029) / estimate.data.rates.sel(year=2019))
-    errors, sums = moved.sel(country=country) - 10 * params["alpha"], []
+    errors = moved.sel(country=country) - 10 * params["alpha"]
+    sums = []
     for index, loading in (("k", "beta"), ("k2", "beta2")):
         total = future.paths[index].sel(country=country, year=future.years).sum("year")
         mu, delta, theta, lam = fitted_nig(params, index)
         exact = scipy_nig(mu, 10 * delta, 10 * theta, 100 * lam).rvs(40_000, 0)
         assert stats.ks_2samp(total.values.ravel(), exact).pvalue > 0.001
-        errors, sums = errors - params[loading] * total, [*sums, total.values.ravel()]
+        errors = errors - params[loading] * total
+        sums.append(total.values.ravel())
     scores = errors / (np.sqrt(10) * params["sigma"])
     assert stats.kstest(scores.values.ravel(), "norm").pvalue > 0.001
     assert stats.spearmanr(*sums).pvalue > 0.001
@@ -97,7 +101,8 @@ def test_the_papers_two_factor_intervals(country, code, origin, age, published):
 def test_a_normal_index_gives_a_lognormal_rate():
     data = population(0)
     estimate = bm.MortalityChange(innovations="normal").mle(data)
-    future, changes = estimate.forecast(4, seed=1, draws=4000), np.log(data.rates).diff("year")
+    future = estimate.forecast(4, seed=1, draws=4000)
+    changes = np.log(data.rates).diff("year")
     # The decomposition only splits each age's variance between the index and the error.
     centre = np.log(data.rates.sel(year=2019)) + 4 * changes.mean("year")
     scores = (np.log(future.rates.sel(year=2023)) - centre) / (2 * changes.std("year"))

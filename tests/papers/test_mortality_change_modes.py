@@ -32,20 +32,21 @@ def start(data, innovations="nig"):
     return starting_values(terms, Observations.of(data), latent=False)
 
 
-def effect(found):
-    return sum(np.outer(one.loading, one.index) for one in found.initials)
+def effect(fitted):
+    return sum(np.outer(factor.loading, factor.index) for factor in fitted.initials)
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_the_wars_get_the_first_factor_and_the_winters_the_second(seed):
     data = wars_and_winters(seed)
-    turned, principal = start(data), start(data, "normal")
-    war, winter = (one.loading for one in turned.initials)
+    rotated = start(data)
+    principal = start(data, "normal")
+    war, winter = (one.loading for one in rotated.initials)
     np.testing.assert_allclose(war, WAR, atol=0.02)
     np.testing.assert_allclose(winter, WINTER, atol=0.02)
     assert np.abs(principal.initials[1].loading - WINTER).max() > 0.1
-    np.testing.assert_allclose(effect(turned), effect(principal), atol=1e-9)
-    assert not turned.second_mode
+    np.testing.assert_allclose(effect(rotated), effect(principal), atol=1e-9)
+    assert not rotated.second_mode
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -64,7 +65,7 @@ def three_kinds_of_crisis():
     return record(np.column_stack([WAR, WINTER]) @ indices)
 
 
-def test_a_second_mode_is_named_before_any_chain_runs():
+def test_a_second_mode_raises_a_warning_before_any_chain_runs():
     # The project's tests turn this warning into an error.
     with pytest.raises(bm.ConvergenceWarning, match="two modes"):
         bm.MortalityChange(factors=2, observe="changes").fit(three_kinds_of_crisis(), seed=1)

@@ -1,3 +1,5 @@
+"""The Bayesian fit of shape-invariant curves, and its parts against dense linear algebra."""
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -30,7 +32,7 @@ def simulated():
 
 @pytest.fixture(scope="module")
 def fit(simulated):
-    """Of all the countries but the last, and one whose mortality swings about a rising trend."""
+    """Fit all the countries but the last, and one whose mortality swings about a rising trend."""
     data, _ = simulated
     parts = {name: data.sel(country=name) for name in data.deaths["country"].values[:-1]}
     time = data.deaths["year"] - 1990
@@ -41,19 +43,23 @@ def fit(simulated):
 
 
 def test_the_curve_keeps_a_straight_line():
-    knots, time = np.arange(1900, 2010, 10), np.linspace(1925, 1975)
-    found = curve_at(3 - 0.02 * knots, knots, time[None])[0]
-    np.testing.assert_allclose(found, 3 - 0.02 * time, atol=5e-4)
+    knots = np.arange(1900, 2010, 10)
+    time = np.linspace(1925, 1975)
+    curve = curve_at(3 - 0.02 * knots, knots, time[None])[0]
+    np.testing.assert_allclose(curve, 3 - 0.02 * time, atol=5e-4)
 
 
 def test_the_curve_and_the_deviations_are_integrated_out_as_dense_algebra_does():
-    rng, years, knots = np.random.default_rng(1), np.arange(1990, 1998), np.arange(1970, 2030, 10)
+    rng = np.random.default_rng(1)
+    years = np.arange(1990, 1998)
+    knots = np.arange(1970, 2030, 10)
     precision = rng.uniform(500, 5000, (2, 8)) * [0, 1, 1, 0, 1, 1, 1, 0]
-    indices, seen = Indices(years, rng.normal(0, 0.1, (2, 8)), precision), precision.ravel() > 0
-    given = {"deviation_ar": 0.8, "deviation_passing": 0.03, "volatility": [0.05, 0.02]}
-    given |= {"scale": [1, 1.3], "delay": [0, 6], "stretch": [1, 0.9], "shift_spread": 0.1}
-    given |= {"middle": [1993.5, 1993.5], "curve_drift": -0.01, "curve_roughness": 0.01}
-    given = {name: np.array(value, float) for name, value in given.items()}
+    indices = Indices(years, rng.normal(0, 0.1, (2, 8)), precision)
+    observed = precision.ravel() > 0
+    parameters = {"deviation_ar": 0.8, "deviation_passing": 0.03, "volatility": [0.05, 0.02]}
+    parameters |= {"scale": [1, 1.3], "delay": [0, 6], "stretch": [1, 0.9], "shift_spread": 0.1}
+    parameters |= {"middle": [1993.5, 1993.5], "curve_drift": -0.01, "curve_roughness": 0.01}
+    parameters = {name: np.array(value, float) for name, value in parameters.items()}
     prior = Wandering(knots, rng.normal(0, 0.1, 6), np.array([[0.0, 1]]), 1990)
 
     # The first slope is stationary, and the two before 1990 have their own drift and spread.
@@ -63,38 +69,44 @@ def test_the_curve_and_the_deviations_are_integrated_out_as_dense_algebra_does()
     rises = 10 * np.tri(6, 5, -1)
     rises -= rises.mean(0)
     expected = -0.01 - 0.005 * 0.5 ** np.array([0, 0, 1, 2, 3])
-    mean, heights = prior.start.mean() + rises @ expected, rises @ slopes @ rises.T + 1
-    centre, *moved = (prior.heights(given, noise) for noise in np.eye(7, 6, -1))
+    mean = prior.start.mean() + rises @ expected
+    heights = rises @ slopes @ rises.T + 1
+    centre, *moved = (prior.heights(parameters, noise) for noise in np.eye(7, 6, -1))
     np.testing.assert_allclose(centre, mean)
     np.testing.assert_allclose((moved - centre).T @ (moved - centre), heights)
     shift = np.repeat([0, 0.1], 8)
     reading = np.array(
         [
-            aligned(given | {"curve": one, "shift": np.zeros(2)}, knots, years).ravel()
+            aligned(parameters | {"curve": one, "shift": np.zeros(2)}, knots, years).ravel()
             for one in np.eye(6)
         ]
     ).T
-    own = np.kron(np.diag(given["volatility"] ** 2), linalg.toeplitz(0.8 ** np.arange(8)) / 0.36)
-    index = reading @ heights @ reading.T + own + 0.03**2 * np.eye(16) + np.outer(shift, shift)
-    total = index[seen][:, seen] + np.diag(1 / precision.ravel()[seen])
-    gaps = (indices.values.ravel() - reading @ mean)[seen]
+    deviations = np.kron(
+        np.diag(parameters["volatility"] ** 2), linalg.toeplitz(0.8 ** np.arange(8)) / 0.36
+    )
+    index = (
+        reading @ heights @ reading.T + deviations + 0.03**2 * np.eye(16) + np.outer(shift, shift)
+    )
+    total = index[observed][:, observed] + np.diag(1 / precision.ravel()[observed])
+    gaps = (indices.values.ravel() - reading @ mean)[observed]
 
-    tensors = {name: constant(value) for name, value in given.items()}
-    (found,) = evaluate([registration.log_evidence(indices, prior, tensors)])
-    # The terms that no parameter moves.
-    fixed = np.log(precision.ravel()[seen] / 2 / np.pi).sum() / 2
-    fixed += np.linalg.slogdet(prior.rows(given)[0][:, :-1])[1] + 5 * np.log(0.01)
-    assert found + fixed == pytest.approx(stats.multivariate_normal(cov=total).logpdf(gaps))
+    tensors = {name: constant(value) for name, value in parameters.items()}
+    (evidence,) = evaluate([registration.log_evidence(indices, prior, tensors)])
+    # The evidence omits these terms, which depend on no parameter.
+    fixed = np.log(precision.ravel()[observed] / 2 / np.pi).sum() / 2
+    fixed += np.linalg.slogdet(prior.rows(parameters)[0][:, :-1])[1] + 5 * np.log(0.01)
+    assert evidence + fixed == pytest.approx(stats.multivariate_normal(cov=total).logpdf(gaps))
 
-    many = {name: np.broadcast_to(v, (4, 1000, *v.shape)) for name, v in given.items()}
+    many = {name: np.broadcast_to(v, (4, 1000, *v.shape)) for name, v in parameters.items()}
     draws = registration.draw(indices, prior, many, rng)["k"].reshape(4000, 16)
-    gain = linalg.solve(total, index[seen]).T
+    gain = linalg.solve(total, index[observed]).T
     np.testing.assert_allclose(draws.mean(0), reading @ mean + gain @ gaps, atol=0.004)
-    np.testing.assert_allclose(np.cov(draws.T), index - gain @ index[seen], atol=4e-4)
+    np.testing.assert_allclose(np.cov(draws.T), index - gain @ index[observed], atol=4e-4)
 
 
 def test_the_alignment_is_recovered_beside_an_outlier(fit, simulated):
-    truth, draws = simulated[1], fit.posterior.drop_sel(country="odd")
+    truth = simulated[1]
+    draws = fit.posterior.drop_sel(country="odd")
     assert fit.posterior["delay"].mean("country").values == pytest.approx(0, abs=1e-9)
     for name in ("scale", "stretch"):
         assert fit.posterior[name].mean("country").values == pytest.approx(1)
@@ -108,9 +120,10 @@ def test_the_index_is_the_weighted_mean_log_rate(fit):
     weights = Loading.of(Observations.of(fit.data)).weights
     level = (np.log(fit.rates) * xr.DataArray(weights, dims="age")).sum("age")
     assert np.abs(level - fit.posterior["k"]).max() < 1e-3
-    spread, seen = fit.posterior["k"].std(SAMPLE), fit.data.observed.any("age")
+    spread = fit.posterior["k"].std(SAMPLE)
+    observed = fit.data.observed.any("age")
     # The deaths alone fix a year's level to about 0.007.
-    assert 0.003 < spread.where(seen).median() < 0.01 < spread.where(~seen).median()
+    assert 0.003 < spread.where(observed).median() < 0.01 < spread.where(~observed).median()
 
 
 def test_forecasts_start_from_the_fit_and_widen(fit, tmp_path):

@@ -1,4 +1,4 @@
-"""The paper's own estimate and forecast."""
+"""The classical estimate and forecast of Fang, Härdle and Park (2016)."""
 
 import pickle
 from dataclasses import replace
@@ -28,7 +28,8 @@ def country(index, years):
 @pytest.fixture(scope="module")
 def estimate():
     """The short record lies on the long one's years 1971 to 1989, whose mean is the curve's."""
-    noise, years = np.random.default_rng(0).normal(0, 0.01, 79), np.arange(1991, 2010)
+    noise = np.random.default_rng(0).normal(0, 0.01, 79)
+    years = np.arange(1991, 2010)
     long = country(0.2 * bent(YEARS) + noise[:60].cumsum(), YEARS)
     short = country(0.2 * bent(years - 20) + noise[60:], years).sel(year=np.delete(years, [3, 4]))
     return bm.ShapeInvariant(reference="long").mle(bm.concat({"long": long, "short": short}))
@@ -40,7 +41,8 @@ def future(estimate):
 
 
 def test_local_linear_smoothing_is_a_weighted_regression():
-    times, values = np.delete(np.arange(20.0), [3, 4]), np.random.default_rng(2).normal(size=18)
+    times = np.delete(np.arange(20.0), [3, 4])
+    values = np.random.default_rng(2).normal(size=18)
     weights = np.exp(-(((times - 2) / 3) ** 2) / 4)
     expected = np.polyfit(times - 2, values, 1, w=weights)[1]
     assert Curve(times, values).smoothed(np.array([2.0])).values[0] == pytest.approx(expected)
@@ -67,11 +69,12 @@ def test_the_estimate_does_not_depend_on_the_countries_order():
 
 
 def test_theta_is_the_papers_at_any_stretch(estimate):
-    years, curve = np.arange(1975, 2010), Curve(YEARS, bent(YEARS))
-    own = Curve(years, 1.2 * bent(380 + 0.8 * years))
-    scale, delay, stretch, _ = align(own, curve, np.arange(4) < 3)
-    found = {"scale": scale, "delay": delay, "stretch": stretch, "middle": own.middle}
-    theta = estimate.model.theta(replace(estimate, params=xr.Dataset(found)))
+    years = np.arange(1975, 2010)
+    curve = Curve(YEARS, bent(YEARS))
+    index = Curve(years, 1.2 * bent(380 + 0.8 * years))
+    scale, delay, stretch, _ = align(index, curve, np.arange(4) < 3)
+    aligned = {"scale": scale, "delay": delay, "stretch": stretch, "middle": index.middle}
+    theta = estimate.model.theta(replace(estimate, params=xr.Dataset(aligned)))
     np.testing.assert_allclose(theta.to_dataarray(), [1.2, 380, 0.8], rtol=0.01)
     with pytest.raises(TypeError, match="of ShapeInvariant"):
         estimate.model.theta(bm.LeeCarter().mle(estimate.data))
@@ -81,8 +84,8 @@ def test_the_stretch_can_be_held(estimate):
     held = estimate.model.mle(estimate.data, stretch=False)
     paths = held.forecast(1, seed=1, draws=4, orders="given").paths
     assert (held.params["stretch"] == 1).all() and (paths["stretch"] == 1).all()
-    found = held.params[["scale", "delay"]].sel(country="short").to_dataarray()
-    np.testing.assert_allclose(found, [1, 20], rtol=0.1)
+    aligned = held.params[["scale", "delay"]].sel(country="short").to_dataarray()
+    np.testing.assert_allclose(aligned, [1, 20], rtol=0.1)
 
 
 def test_the_residuals_are_lee_carters(estimate):
@@ -90,8 +93,10 @@ def test_the_residuals_are_lee_carters(estimate):
 
 
 def test_a_bootstrap_series_follows_the_fitted_model_with_its_own_residuals():
-    values, residuals = np.array([5.0, 4, 2, 1, 0, -3]), np.array([np.nan, np.nan, 1, 2, 3, 6])
-    trend, ar = np.array([-1.0, 0]), np.array([0.5])
+    values = np.array([5.0, 4, 2, 1, 0, -3])
+    residuals = np.array([np.nan, np.nan, 1, 2, 3, 6])
+    trend = np.array([-1.0, 0])
+    ar = np.array([0.5])
     series = TimeSeries(ARIMA(1, 1, 0), values, 0.0, trend, ar, np.empty(0), residuals, 1.0)
     drawn = resampled(series, 200, np.random.default_rng(1))
     assert (drawn[:, :2] == values[:2]).all()
@@ -100,22 +105,26 @@ def test_a_bootstrap_series_follows_the_fitted_model_with_its_own_residuals():
 
 
 def test_a_laggard_follows_the_curve_by_equation_6(estimate, future):
-    paths, theta = future.paths.sel(country="short"), estimate.model.theta(future)
-    theta, curve = theta.sel(country="short"), estimate.params["curve"].dropna("curve_year")
+    paths = future.paths.sel(country="short")
+    theta = estimate.model.theta(future)
+    theta = theta.sel(country="short")
+    curve = estimate.params["curve"].dropna("curve_year")
     time = theta["theta2"] + theta["theta3"] * 2015
     expected = theta["theta1"] * np.interp(time, curve["curve_year"], curve)
     assert (time < 2009).all()
     np.testing.assert_allclose(paths["k"].sel(year=2015), expected)
     assert len(np.unique(paths["delay"])) == 20
     assert paths["delay"].median() == pytest.approx(20, abs=2)
-    own = estimate.params.sel(country="short")
-    rates = np.exp(own["a"] + own["b"] * expected).transpose(*SAMPLE, "age")
+    short = estimate.params.sel(country="short")
+    rates = np.exp(short["a"] + short["b"] * expected).transpose(*SAMPLE, "age")
     np.testing.assert_allclose(future.rates.sel(country="short", year=2015), rates)
 
 
 def test_past_the_curves_end_an_index_takes_a_random_walk_with_drift(estimate, future):
-    params, index = estimate.params.sel(country="long"), future.paths["k"].sel(country="long")
-    steps, last = np.diff(params["k"]), index.sel(year=2069).values
+    params = estimate.params.sel(country="long")
+    index = future.paths["k"].sel(country="long")
+    steps = np.diff(params["k"])
+    last = index.sel(year=2069).values
     assert last.mean() == pytest.approx(params["k_smooth"].values[-1] + 60 * steps.mean())
     assert last.std() == pytest.approx(np.sqrt(60) * steps.std(ddof=1), rel=0.1)
     assert (future.paths["k"].sel(country="short", year=[2060, 2069]).diff("year") < 0).all()

@@ -1,4 +1,4 @@
-"""The stages of `fit`: that they add up to the model of `build`, in any order of the countries."""
+"""Tests that the stages of `fit` add up to the model of `build`, in any order of the countries."""
 
 from functools import partial
 
@@ -20,10 +20,12 @@ SCALES = ["level_volatility", "slope_volatility", "passing_size", "overdispersio
 
 
 class Stopped(Exception):
-    """With the arguments that the stages had come to."""
+    """Raised to stop a fit early. It holds the arguments of the function that it stopped at."""
 
 
 def stopped(monkeypatch, module, name, model, data):
+    """Start a fit, and return the arguments of its first call to the named function."""
+
     def stop(*arguments):
         raise Stopped(*arguments)
 
@@ -50,7 +52,8 @@ def test_no_country_inherits_anothers_mode(country, monkeypatch):
 
 def test_a_shock_year_reaches_neither_the_fit_nor_the_pymc_model(monkeypatch):
     calm = bm.concat({name: simulate(seed=i, ages=range(70, 73)) for i, name in enumerate("AB")})
-    data, model = changed(calm, deaths=({"year": 2008, "age": 70}, 9e3)), bm.ShapeInvariant
+    data = changed(calm, deaths=({"year": 2008, "age": 70}, 9e3))
+    model = bm.ShapeInvariant
     grid, _, loading, *_ = stopped(monkeypatch, stages, "sample", model(shocks=[2008]), data)
     built = model(shocks=[2008]).build(data)
     np.testing.assert_array_equal(built["exposure"].get_value(), grid.exposure)
@@ -62,14 +65,14 @@ def test_a_shock_year_reaches_neither_the_fit_nor_the_pymc_model(monkeypatch):
 
 
 def test_the_loadings_draws_are_those_of_a_normal_regression():
-    rng, loading = (
-        np.random.default_rng(1),
-        Loading.of(Observations.of(bm.concat({"A": simulate()}))),
-    )
-    designs, responses = rng.normal(0, 5, (2, 6, 10)), rng.normal(size=(2, 6))
+    rng = np.random.default_rng(1)
+    loading = Loading.of(Observations.of(bm.concat({"A": simulate()})))
+    designs = rng.normal(0, 5, (2, 6, 10))
+    responses = rng.normal(size=(2, 6))
     pairs = zip(designs @ loading.factor, responses, strict=True)
     draws = loading.draw([(x.T @ y, x.T @ x) for x, y in pairs], 20_000, rng)
-    prior, design = loading.factor @ loading.factor.T, designs.reshape(12, 10)
+    prior = loading.factor @ loading.factor.T
+    design = designs.reshape(12, 10)
     gain = linalg.solve(design @ prior @ design.T + np.eye(12), design @ prior).T
     np.testing.assert_allclose(draws @ loading.weights, 1)
     np.testing.assert_allclose(draws.mean(0), 1 + gain @ responses.ravel(), atol=2e-3)
@@ -89,7 +92,7 @@ def test_the_order_of_the_countries_does_not_matter(country):
         gaps = [standard_scores(first[name], second[name], m).max() for m in ("mean", "variance")]
         print(name, np.round(gaps, 2))
         assert max(gaps) < 4.5
-    # The scales are resampled, so they are worth only what their weights are.
+    # The scales are importance resampled, so their error follows from the weights' ESS.
     error = np.sqrt(sum(1 / fit.diagnostics.importance_ess for fit in fits))
     logs = np.log(xr.concat([first[SCALES], second[SCALES]], "order").to_dataarray())
     gaps = np.abs(logs.mean(SAMPLE).diff("order")) / logs.std(SAMPLE).mean("order") / error
@@ -99,8 +102,8 @@ def test_the_order_of_the_countries_does_not_matter(country):
 
 @pytest.mark.slow
 @pytest.mark.long
-def test_plain_pymc_gives_an_ordinary_fit(monkeypatch, tmp_path):
-    """Far too short to converge. The next test has the posterior."""
+def test_the_pymc_engine_gives_an_ordinary_fit(monkeypatch, tmp_path):
+    """The run is far too short to converge, so this checks only the form of the result."""
     grid = {"ages": range(70, 73), "years": range(2000, 2006)}
     data = bm.concat({name: simulate(seed=i, **grid) for i, name in enumerate("AB")})
     model = bm.ShapeInvariant(shift=True, shocks=[2003])
@@ -108,12 +111,12 @@ def test_plain_pymc_gives_an_ordinary_fit(monkeypatch, tmp_path):
     monkeypatch.setattr(pm, "sample", partial(pm.sample, nuts_sampler="pymc", nuts=depths))
     short = {"seed": 1, "draws": 6, "tune": 10, "chains": 2, "cores": 1}
     with pytest.warns(bm.ConvergenceWarning):
-        usual = model.fit(data, **short)
+        staged = model.fit(data, **short)
     with pytest.warns(bm.ConvergenceWarning):
         model.fit(data, engine="pymc", **short).save(tmp_path / "fit.nc")
     fit = bm.load(tmp_path / "fit.nc")
-    ours, plain = ({k: v.sizes for k, v in one.posterior.items()} for one in (usual, fit))
-    assert plain == ours
+    ours, pymcs = ({k: v.sizes for k, v in one.posterior.items()} for one in (staged, fit))
+    assert pymcs == ours
     assert fit.idata.attrs["method"] == "exact NUTS by pm.sample"
     assert np.isfinite(fit.forecast(3, seed=1).rates).all()
 
@@ -133,10 +136,10 @@ def test_exact_nuts_on_the_pymc_model_gives_the_same_posterior(country):
     )
     draws = density.draws(points)
     groups = {"posterior": draws, "sample_stats": statistics, "constant_data": xr.Dataset()}
-    plain = bm.Fit(model, data, xr.DataTree.from_dict(groups))
-    print(plain.diagnostics)
-    assert not plain.diagnostics.divergences and plain.diagnostics.min_ess > 400
-    np.testing.assert_allclose(np.log(plain.rates), draws["predictor"], atol=1e-5)
+    exact_fit = bm.Fit(model, data, xr.DataTree.from_dict(groups))
+    print(exact_fit.diagnostics)
+    assert not exact_fit.diagnostics.divergences and exact_fit.diagnostics.min_ess > 400
+    np.testing.assert_allclose(np.log(exact_fit.rates), draws["predictor"], atol=1e-5)
 
     def compared(fit):
         logs = {"fitted": fit.rates, "forecast": fit.forecast(10, seed=1).rates}
@@ -144,7 +147,9 @@ def test_exact_nuts_on_the_pymc_model_gives_the_same_posterior(country):
         others = {name: fit.posterior[name] for name in ("a", "b", "k", "delay")}
         return {name: np.log(values) for name, values in logs.items()} | others
 
-    for (name, mine), exact in zip(compared(ours).items(), compared(plain).values(), strict=True):
+    for (name, mine), exact in zip(
+        compared(ours).items(), compared(exact_fit).values(), strict=True
+    ):
         gap = np.abs(mine.mean(SAMPLE) - exact.mean(SAMPLE)) / exact.std(SAMPLE)
         width = mine.std(SAMPLE) / exact.std(SAMPLE)
         print(f"{name}: {gap.max().item():.2f}, {width.min().item():.2f}-{width.max().item():.2f}")

@@ -1,1 +1,1 @@
-"""Maximum likelihood, identification and median polish."""
+"""Estimation without priors: maximum likelihood, identification, time series and kriging."""

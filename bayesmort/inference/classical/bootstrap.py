@@ -1,4 +1,4 @@
-"""Deaths that might have been observed, about a fitted surface."""
+"""Bootstrap samples of deaths about a fitted surface."""
 
 import numpy as np
 
@@ -21,7 +21,7 @@ def resampled(
     exposure: np.ndarray,
     *parameters: float,
 ) -> np.ndarray:
-    """For one population's observed cells, along one axis."""
+    """Return a bootstrap sample of deaths. The arrays hold one population's observed cells."""
     if kind == "parametric":
         return likelihood.draw(rng, predictor, exposure, *parameters)
     if kind == "link":
@@ -36,7 +36,7 @@ def resampled(
 def link_residuals(
     likelihood: Likelihood, deaths: np.ndarray, predictor: np.ndarray, exposure: np.ndarray
 ) -> np.ndarray:
-    """NaN where the crude rate has no link, as without deaths."""
+    """Return residuals on the link's scale, with NaN where they are infinite, as without deaths."""
     with np.errstate(divide="ignore", invalid="ignore"):
         residuals = likelihood.link(deaths / exposure) - predictor
     return np.where(np.isfinite(residuals), residuals, np.nan)
@@ -49,7 +49,7 @@ def with_deviance_residuals(
     exposure: np.ndarray,
     *parameters: float,
 ) -> np.ndarray:
-    """The deaths that have those residuals; none, where even none are too many."""
+    """Return the deaths that have these deviance residuals, or zero if no count is low enough."""
     low, high = predictor - 30, predictor + 30
     for _ in range(_BISECTIONS):
         middle = (low + high) / 2

@@ -1,4 +1,4 @@
-"""Maximum likelihood for the model grammar, and its steadier twin that starts the sampler."""
+"""Maximum likelihood for the model grammar, and a penalised version that starts the sampler."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
@@ -26,7 +26,14 @@ from bayesmort.terms.bilinear.period import Period
 
 @dataclass(frozen=True)
 class Solution:
-    """Estimated terms of one population, or of the pool of all."""
+    """The estimated terms of one population, or of the sum of all populations.
+
+    Attributes:
+        products: The estimate of each term.
+        second_mode: Whether a distinct optimum fits about as well.
+        no_maximum: Whether censoring leaves the likelihood without a maximum, so that this is the
+            penalised estimate.
+    """
 
     problem: Problem
     terms: Sequence[Term]
@@ -52,7 +59,7 @@ class Solution:
 def solve_common(
     terms: Sequence[Term], likelihood: Likelihood, pool: Observations, exact: bool
 ) -> Solution:
-    """The shared terms, with an age pattern, on the populations' sum.
+    """Estimate the shared terms and an age pattern from the sum of the populations.
 
     Unless `exact`, light penalties keep the estimate finite and smooth where deaths are few.
     """
@@ -60,14 +67,14 @@ def solve_common(
     return _solve(common, terms, likelihood, pool, np.zeros(pool.deaths.shape), exact)
 
 
-def solve_own(
+def solve_specific(
     terms: Sequence[Term],
     likelihood: Likelihood,
     observations: Observations,
     offset: np.ndarray,
     exact: bool,
 ) -> Solution:
-    """One population's own terms, given the shared ones' sum."""
+    """Estimate one population's specific terms, given the sum of the shared ones as `offset`."""
     return _solve(
         [t for t in terms if not t.shared], terms, likelihood, observations, offset, exact
     )
@@ -76,37 +83,42 @@ def solve_own(
 def starting_values(
     terms: Sequence[Term], likelihood: Likelihood, observations: Observations
 ) -> list[StartingValues]:
-    """Starting values and constraints for each term."""
+    """Return the starting values and constraints of each term."""
 
     def by_name(solution: Solution) -> dict[str, StartingValues]:
-        found = constrained(
+        starts = constrained(
             solution.terms, solution.products, solution.weight, solution.problem.observations, terms
         )
-        pairs, doubt = zip(solution.terms, found, strict=True), np.array(solution.second_mode)
-        return {term.name: replace(one, second_mode=doubt) for term, one in pairs}
+        second_mode = np.array(solution.second_mode)
+        pairs = zip(solution.terms, starts, strict=True)
+        return {term.name: replace(start, second_mode=second_mode) for term, start in pairs}
 
-    shape, offset, shared = (
-        observations.deaths.shape[:-2],
-        np.zeros(observations.deaths.shape[-2:]),
-        {},
-    )
+    shape = observations.deaths.shape[:-2]
+    offset = np.zeros(observations.deaths.shape[-2:])
+    shared = {}
     if any(term.shared for term in terms):
         common = solve_common(terms, likelihood, observations.pooled(), exact=False)
-        # The pool's age pattern is left out: each population's own takes it over.
+        # The pool's age pattern is left out, because each population has an age pattern of its own.
         offset = sum((p.effect for t, p in _pairs(common) if t.shared), offset)
         shared = by_name(common)
-    each = [
+    by_population = [
         by_name(
-            solve_own(terms, likelihood, observations.population(position), offset, exact=False)
+            solve_specific(
+                terms, likelihood, observations.population(position), offset, exact=False
+            )
         )
         for position in np.ndindex(shape)
     ]
     specific = {
-        t.name: _stacked([one[t.name] for one in each], shape) for t in terms if not t.shared
+        t.name: _stacked([population[t.name] for population in by_population], shape)
+        for t in terms
+        if not t.shared
     }
-    rivals = [specific[t.name] for t in terms if isinstance(t, Period) and not t.shared]
+    specific_periods = [specific[t.name] for t in terms if isinstance(t, Period) and not t.shared]
     return [
-        hold_to_pool(term, shared[term.name], rivals) if term.shared else specific[term.name]
+        hold_to_pool(term, shared[term.name], specific_periods)
+        if term.shared
+        else specific[term.name]
         for term in terms
     ]
 
@@ -119,27 +131,28 @@ def _solve(
     offset: np.ndarray,
     exact: bool,
 ) -> Solution:
-    rough = _penalised(Problem(observations, likelihood.plain, offset), terms, model_terms)
-    return _exact(rough, likelihood, model_terms) if exact else rough
+    penalised = _penalised(Problem(observations, likelihood.plain, offset), terms, model_terms)
+    return _unpenalised(penalised, likelihood, model_terms) if exact else penalised
 
 
 def _pairs(solution: Solution) -> list[tuple[Term, Product]]:
     return list(zip(solution.terms, solution.products, strict=True))
 
 
-def _stacked(parts: list[StartingValues], shape: tuple[int, ...]) -> StartingValues:
+def _stacked(starts: list[StartingValues], shape: tuple[int, ...]) -> StartingValues:
+    """Stack the populations' starting values, with the population axes `shape` first."""
     arrays = {
         field.name: np.reshape(
-            [getattr(part, field.name) for part in parts], (*shape, *first.shape)
+            [getattr(start, field.name) for start in starts], (*shape, *first.shape)
         )
         for field in fields(StartingValues)
-        if isinstance(first := getattr(parts[0], field.name), np.ndarray)
+        if isinstance(first := getattr(starts[0], field.name), np.ndarray)
     }
-    return replace(parts[0], **arrays)  # type: ignore[arg-type]
+    return replace(starts[0], **arrays)  # type: ignore[arg-type]
 
 
 def _penalised(problem: Problem, terms: Sequence[Term], model_terms: Sequence[Term]) -> Solution:
-    """Bring the terms in one at a time, so that each starts from what the others left."""
+    """Return the penalised estimate. Terms join one at a time, each starting from the residuals."""
     observations = problem.observations
     # The cap keeps a logit finite.
     crude = problem.observations.age_pattern(
@@ -147,21 +160,21 @@ def _penalised(problem: Problem, terms: Sequence[Term], model_terms: Sequence[Te
     )
     # Age terms are fitted as departures from the crude pattern, so that they shrink towards it.
     has_age = any(isinstance(term, Age) for term in terms)
-    working = replace(problem, offset=problem.offset + has_age * crude[:, None])
+    working = replace(problem, offset=problem.offset + crude[:, None]) if has_age else problem
     order = sorted(terms, key=lambda term: (isinstance(term, Cohort), not isinstance(term, Age)))
     products: list[Product] = []
     second_mode = False
     for term in order:
-        product = _blank(term, model_terms, observations)
+        product = _initial_product(term, model_terms, observations)
         if isinstance(term, Period) and product.basis is not None:
             product = _from_residuals(product, product.basis, *working.score_and_weight(products))
         elif not has_age and not products:
             level = crude @ product.loading / (product.loading @ product.loading)
             product = replace(product, index=product.index + level)
-        found = maximise(working, [*products, product], tolerance=0.05, steps=60)[0]
+        optimum = maximise(working, [*products, product], tolerance=0.05, steps=60)[0]
         if isinstance(term, Cohort) and product.basis is not None:
-            found, second_mode = modes.search(working, found, products, product)
-        products = found
+            optimum, second_mode = modes.search(working, optimum, products, product)
+        products = optimum
     products = [products[order.index(term)] for term in terms]
     if has_age:
         i = next(i for i, term in enumerate(terms) if isinstance(term, Age))
@@ -169,10 +182,14 @@ def _penalised(problem: Problem, terms: Sequence[Term], model_terms: Sequence[Te
     return _separated(Solution(problem, terms, products, second_mode=second_mode))
 
 
-def _exact(rough: Solution, likelihood: Likelihood, model_terms: Sequence[Term]) -> Solution:
-    problem, observations = rough.problem, rough.problem.observations
-    if _only_capped(observations, rough.products):
-        return _without_maximum(rough, likelihood)
+def _unpenalised(
+    penalised: Solution, likelihood: Likelihood, model_terms: Sequence[Term]
+) -> Solution:
+    """Return the maximum-likelihood estimate, starting from the penalised one."""
+    problem = penalised.problem
+    observations = penalised.problem.observations
+    if _has_only_upper_bounds(observations, penalised.products):
+        return _without_maximum(penalised, likelihood)
     products = [
         replace(
             product,
@@ -182,40 +199,42 @@ def _exact(rough: Solution, likelihood: Likelihood, model_terms: Sequence[Term])
             loading_penalty=None,
             index_penalty=None,
         )
-        for t, product in _pairs(rough)
+        for t, product in _pairs(penalised)
     ]
     products, converged = maximise(problem, products, tolerance=1e-7)
     if observations.bounds and observations.bounds.hidden.any() and not converged:
-        return _without_maximum(rough, likelihood)
+        return _without_maximum(penalised, likelihood)
     previous = np.inf
     while likelihood.parameters and previous - problem.loss(products) > 1e-6:
         previous = problem.loss(products)
         problem = _with_best_dispersion(replace(problem, likelihood=likelihood), products)
         products, converged = maximise(problem, products, tolerance=1e-7)
-    return normalised(_separated(Solution(problem, rough.terms, products, converged)))
+    return normalised(_separated(Solution(problem, penalised.terms, products, converged)))
 
 
-def _only_capped(observations: Observations, products: list[Product]) -> bool:
+def _has_only_upper_bounds(observations: Observations, products: list[Product]) -> bool:
     """Whether all cells of some age, year or cohort are censored, and may have had no deaths."""
     if observations.bounds is None:
         return False
-    some = observations.bounds.least > 0
-    capped = observations.bounds.hidden & ~some
-    return any(np.setdiff1d(p.positions[capped], p.positions[some]).size for p in products)
+    has_deaths = observations.bounds.least > 0
+    capped = observations.bounds.hidden & ~has_deaths
+    return any(np.setdiff1d(p.positions[capped], p.positions[has_deaths]).size for p in products)
 
 
-def _without_maximum(rough: Solution, likelihood: Likelihood) -> Solution:
-    """The likelihood rises as censored cells' rates go to zero, so the penalised estimate stays."""
-    problem = replace(rough.problem, likelihood=likelihood)
+def _without_maximum(penalised: Solution, likelihood: Likelihood) -> Solution:
+    """Keep the penalised estimate, since the likelihood rises as censored rates go to zero."""
+    problem = replace(penalised.problem, likelihood=likelihood)
     if likelihood.parameters:
-        problem = _with_best_dispersion(problem, rough.products)
-    return normalised(replace(rough, problem=problem, no_maximum=True))
+        problem = _with_best_dispersion(problem, penalised.products)
+    return normalised(replace(penalised, problem=problem, no_maximum=True))
 
 
 def normalised(solution: Solution) -> Solution:
-    """With each estimated loading summing to one, over the ages that have data."""
-    seen = solution.problem.observations.observed.any(1)
-    products = [p if p.basis is None else p.rescaled(p.loading @ seen) for p in solution.products]
+    """Rescale each estimated loading to sum to one over the ages that have data."""
+    observed = solution.problem.observations.observed.any(1)
+    products = [
+        p if p.basis is None else p.rescaled(p.loading @ observed) for p in solution.products
+    ]
     return replace(solution, products=products)
 
 
@@ -230,22 +249,28 @@ def _separated(solution: Solution) -> Solution:
     return replace(solution, products=separate(solution.terms, solution.products, solution.weight))
 
 
-def _blank(term: Term, model_terms: Sequence[Term], observations: Observations) -> Product:
+def _initial_product(
+    term: Term, model_terms: Sequence[Term], observations: Observations
+) -> Product:
+    """Return a term with an index of zero, and with its constraints and roughness penalties."""
     labels, positions = term.axis(observations.ages, observations.years)
     powers = absorbed_powers(term, model_terms, observations, nearly=True)
     constraints = trend_constraints(term.seen(observations), powers)
     if isinstance(term.loading, Free):
-        loading, basis = np.ones(len(observations.ages)), term.loading.basis(observations.ages)
+        loading = np.ones(len(observations.ages))
+        basis = term.loading.basis(observations.ages)
         steps = (
             np.diff(np.linalg.pinv(basis), axis=0)
             / term.loading.step_sizes(observations.ages)[:, None]
         )
         loading_penalty = steps.T @ steps
     else:
-        loading, basis, loading_penalty = term.loading.values(observations.ages), None, None
+        loading = term.loading.values(observations.ages)
+        basis = None
+        loading_penalty = None
     changes = np.eye(len(labels))
     if not isinstance(term, Age):
-        # As if log rates moved by about 0.1 a period.
+        # The penalty is that of log rates that move by about 0.1 in a period.
         changes = np.diff(changes, axis=0) * np.sqrt((loading**2).mean()) / 0.1
     index = np.zeros(len(labels))
     return Product(

@@ -1,4 +1,4 @@
-"""Which directions of a predictor the data cannot tell apart, and the constraints that fix them."""
+"""Constraints that fix the directions in which the data cannot tell a model's terms apart."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -17,9 +17,9 @@ from bayesmort.terms.bilinear.period import Period
 def absorbed_powers(
     term: Term, terms: Sequence[Term], observations: Observations, *, nearly: bool
 ) -> int:
-    """How many of an index's level, trend and curvature the other terms can take over.
+    """Count how many of an index's level, trend and curvature the other terms can absorb.
 
-    With `nearly`, estimated loadings count as constant. That finds the near-flat ridge of
+    With `nearly`, estimated loadings count as constant. That finds the nearly flat ridge of
     Renshaw-Haberman, along which a cohort trend trades with a period trend.
     """
     # An age pattern that all populations share cannot take over one population's level.
@@ -40,17 +40,17 @@ def absorbed_powers(
     cohorts = _standardised(term.axis(observations.ages, observations.years)[1])
     for power in range(3):
         surface = loading(term)[:, None] * cohorts**power
-        left = surface - np.linalg.pinv(span) @ span @ surface
+        unexplained = surface - np.linalg.pinv(span) @ span @ surface
         if has_age:
-            left -= left.mean(1, keepdims=True)
-        if np.abs(left).max() > 1e-9 * np.abs(surface).max():
+            unexplained -= unexplained.mean(1, keepdims=True)
+        if np.abs(unexplained).max() > 1e-9 * np.abs(surface).max():
             return power
     return 3
 
 
-def trend_constraints(seen: np.ndarray, powers: int) -> np.ndarray:
-    """Rows that hold an index's first `powers` moments, over the positions with data."""
-    return seen * _standardised(np.arange(len(seen))) ** np.arange(powers)[:, None]
+def trend_constraints(observed: np.ndarray, powers: int) -> np.ndarray:
+    """Return rows that constrain an index's first `powers` moments over its observed positions."""
+    return observed * _standardised(np.arange(len(observed))) ** np.arange(powers)[:, None]
 
 
 def separate(terms: Sequence[Term], products: list[Product], weight: np.ndarray) -> list[Product]:
@@ -58,7 +58,8 @@ def separate(terms: Sequence[Term], products: list[Product], weight: np.ndarray)
 
     Within a group of like loadings the first factor then explains the most.
     """
-    root, products = np.sqrt(weight.sum(1) + 1e-9), list(products)
+    root = np.sqrt(weight.sum(1) + 1e-9)
+    products = list(products)
     periods = [i for i, term in enumerate(terms) if isinstance(term, Period)]
     fixed = [i for i in periods if products[i].basis is None]
     groups: dict[bytes, list[int]] = {}
@@ -76,9 +77,9 @@ def separate(terms: Sequence[Term], products: list[Product], weight: np.ndarray)
         loadings = np.column_stack([products[i].loading for i in group])
         indices = np.vstack([products[i].index for i in group])
         triangle = np.linalg.qr(root[:, None] * loadings, mode="r")
-        turn = np.linalg.svd(triangle @ indices)[0].T @ triangle
+        rotation = np.linalg.svd(triangle @ indices)[0].T @ triangle
         for i, loading, index in zip(
-            group, (loadings @ np.linalg.inv(turn)).T, turn @ indices, strict=True
+            group, (loadings @ np.linalg.inv(rotation)).T, rotation @ indices, strict=True
         ):
             products[i] = replace(products[i], loading=loading, index=index)
     return products
@@ -98,11 +99,9 @@ def constrained(
         if isinstance(term.loading, Free):
             product = product.rescaled(np.abs(product.loading).sum() * _sign(product.loading.sum()))
             information = _information(product, weight)
-            if leads(term, model_terms) and _has_firm_sum(product.loading, information):
-                product, scale = (
-                    product.rescaled(product.loading.sum()),
-                    np.ones(len(observations.ages)),
-                )
+            if leads(term, model_terms) and _sum_is_clearly_positive(product.loading, information):
+                product = product.rescaled(product.loading.sum())
+                scale = np.ones(len(observations.ages))
             else:
                 scale = information * product.loading
             # Holding the overlap with each other period loading stops the factors from rotating.
@@ -111,16 +110,16 @@ def constrained(
                 for other, other_product in zip(terms, products, strict=True)
                 if other is not term and isinstance(other, Period) and isinstance(term, Period)
             ]
-        seen = term.seen(observations)
+        observed = term.seen(observations)
         powers = absorbed_powers(term, model_terms, observations, nearly=True)
         initials.append(
             StartingValues(
                 product.loading,
                 product.index,
-                seen,
+                observed,
                 _information(product, weight),
                 np.reshape(rows, (-1, len(observations.ages))),
-                trend_constraints(seen, max(powers, 1)),
+                trend_constraints(observed, max(powers, 1)),
                 has_level=powers == 0,
                 leads=leads(term, model_terms),
             )
@@ -129,21 +128,22 @@ def constrained(
 
 
 def hold_to_pool(
-    term: Term, common: StartingValues, rivals: list[StartingValues]
+    term: Term, common: StartingValues, specific: list[StartingValues]
 ) -> StartingValues:
-    """Keep the pooled trend in a shared period term, where the populations' own could take it.
+    """Constrain a shared period term to keep the pooled trend, which `specific` terms could take.
 
-    The likelihood is nearly indifferent to that trade, but forecasts are not: whatever trend
-    moves into a mean-reverting factor stops. So the index keeps its pooled slope, and the loading
-    its overlap with the two leading patterns of the populations' loadings.
+    The likelihood is nearly indifferent to that trade, but forecasts are not: whatever trend moves
+    into a mean-reverting factor stops. So the index keeps its pooled slope, and the loading its
+    overlap with the two leading patterns of the populations' loadings.
     """
-    if not (isinstance(term, Period) and rivals):
+    if not (isinstance(term, Period) and specific):
         return common
     common = replace(common, index_constraints=trend_constraints(common.seen, 2))
     if not isinstance(term.loading, Free):
         return common
-    size, root = len(common.loading), np.sqrt(common.information)
-    effects = [(r.loading * r.index.std(-1, keepdims=True)).reshape(-1, size) for r in rivals]
+    size = len(common.loading)
+    root = np.sqrt(common.information)
+    effects = [(r.loading * r.index.std(-1, keepdims=True)).reshape(-1, size) for r in specific]
     patterns = np.linalg.svd(np.vstack(effects) * root, full_matrices=False)[2]
     room = max(size // 2 - len(common.loading_constraints), 0)
     rows = np.vstack([common.loading_constraints, patterns[: min(2, room)] * root])
@@ -155,14 +155,18 @@ def leads(term: Term, terms: Sequence[Term]) -> bool:
     return [term] == [t for t in terms if type(t) is type(term) and isinstance(t.loading, Free)][:1]
 
 
-def _has_firm_sum(loading: np.ndarray, information: np.ndarray) -> bool:
-    """Dividing by a sum that the data cannot tell from zero would split the posterior in two."""
+def _sum_is_clearly_positive(loading: np.ndarray, information: np.ndarray) -> bool:
+    """Whether the data tell the loading's sum from zero.
+
+    If they cannot, dividing by the sum would split the posterior into two modes.
+    """
     typical = np.abs(loading).mean()
     error = np.sqrt(np.minimum(1 / information, typical**2).sum())
     return loading.sum() > min(0.5 * np.abs(loading).sum(), 8 * error)
 
 
 def _information(product: Product, weight: np.ndarray) -> np.ndarray:
+    """Return the Fisher information about the loading at each age."""
     return (weight * product.index[product.positions] ** 2).sum(1) + 1e-12
 
 

@@ -17,20 +17,22 @@ def polish(start: Solution) -> Solution:
 
     A cell without deaths counts as half a death. `start` gives the terms and their axes.
     """
-    observations, seen = start.problem.observations, start.problem.observations.observed
+    observations = start.problem.observations
+    observed = start.problem.observations.observed
     crude = (
-        np.where(observations.deaths > 0, observations.deaths, 0.5)[seen]
-        / observations.exposure[seen]
+        np.where(observations.deaths > 0, observations.deaths, 0.5)[observed]
+        / observations.exposure[observed]
     )
-    left = pd.Series(start.problem.likelihood.link(np.minimum(crude, 1.999)))
+    residuals = pd.Series(start.problem.likelihood.link(np.minimum(crude, 1.999)))
     indices = [np.zeros(len(product.index)) for product in start.products]
     spread = np.inf
     for _ in range(_MOST_SWEEPS):
         for product, index in zip(start.products, indices, strict=True):
-            medians = left.groupby(product.positions[seen]).median()
+            medians = residuals.groupby(product.positions[observed]).median()
             index[medians.index] += medians.to_numpy()
-            left -= medians.loc[product.positions[seen]].to_numpy()
-        previous, spread = spread, left.abs().sum()
+            residuals -= medians.loc[product.positions[observed]].to_numpy()
+        previous = spread
+        spread = residuals.abs().sum()
         if previous - spread <= _TOLERANCE * spread:
             break
     # The age pattern takes the levels, so that each index sums to zero.

@@ -12,10 +12,10 @@ from bayesmort.likelihoods.families import Likelihood
 
 @dataclass(frozen=True)
 class Product:
-    """`loading[age] * index[positions[age, year]]`, with `constraints @ index` held.
+    """A term `loading[age] * index[positions[age, year]]`, with `constraints @ index` kept fixed.
 
     Attributes:
-        basis: The loading is estimated within these columns; None holds it.
+        basis: The columns within whose span the loading is estimated, or None if it is fixed.
         loading_penalty, index_penalty: Quadratic forms that are added to the deviance.
     """
 
@@ -32,13 +32,13 @@ class Product:
         return self.loading[:, None] * self.index[self.positions]
 
     def rescaled(self, size: float) -> "Product":
-        """The same effect, with the loading divided by `size`."""
+        """Return the same effect, with the loading divided by `size` and the index multiplied."""
         return replace(self, loading=self.loading / size, index=self.index * size)
 
 
 @dataclass(frozen=True)
 class Problem:
-    """A likelihood of one population's deaths, with a known part of the predictor."""
+    """The likelihood of one population's deaths, with a fixed `offset` in the predictor."""
 
     observations: Observations
     likelihood: Likelihood
@@ -47,6 +47,7 @@ class Problem:
 
     @cached_property
     def of_cells(self) -> Likelihood:
+        """The likelihood, with the bounds of any censored cells."""
         return self.likelihood.censored(self.observations.bounds, self.observations.exposure)
 
     def predictor(self, products: list[Product]) -> np.ndarray:
@@ -56,10 +57,12 @@ class Problem:
         return self.of_cells.score_and_weight(*self.arguments(products))
 
     def arguments(self, products: list[Product]) -> tuple:
+        """Return the deaths, predictor, exposure and parameters that the likelihood takes."""
         predictor = np.where(self.observations.observed, self.predictor(products), 0)
         return self.observations.deaths, predictor, self.observations.exposure, *self.parameters
 
     def loss(self, products: list[Product]) -> float:
+        """Return minus twice the log-likelihood, plus the penalties."""
         penalty = sum(
             values @ form @ values
             for p in products
@@ -73,14 +76,20 @@ class Problem:
 def maximise(
     problem: Problem, products: list[Product], tolerance: float, steps: int = 500
 ) -> tuple[list[Product], bool]:
-    """Take damped scoring steps until the deviance gains less than `tolerance`."""
-    loss, damping = problem.loss(products), 1e-3
+    """Take damped scoring steps until the deviance falls by less than `tolerance`.
+
+    Return the products, and whether they converged within `steps`.
+    """
+    loss = problem.loss(products)
+    damping = 1e-3
     for _ in range(steps):
         gradient, information, constraints = _normal_equations(problem, products)
         scale = 1 / np.sqrt(np.diag(information) + 1e-8)
-        information, constraints = information * np.outer(scale, scale), constraints * scale
+        information = information * np.outer(scale, scale)
+        constraints = constraints * scale
         constraints /= np.linalg.norm(constraints, axis=1, keepdims=True)
-        size, count = len(scale), len(constraints)
+        size = len(scale)
+        count = len(constraints)
         right = np.append(gradient * scale, np.zeros(count))
         system = np.block([[information, constraints.T], [constraints, -1e-14 * np.eye(count)]])
         while True:
@@ -92,7 +101,8 @@ def maximise(
             damping *= 5
             if damping > 1e8:
                 return products, True
-        products, loss = trial, loss - gain
+        products = trial
+        loss = loss - gain
         if gain < tolerance and damping < 1:
             return products, True
         damping = max(damping / 8, 1e-11)
@@ -100,8 +110,8 @@ def maximise(
 
 
 def count_parameters(observed: np.ndarray, products: list[Product]) -> int:
-    """The number of directions in which the parameters move the observed cells' predictor."""
-    # At a random point, so that a near-flat ridge at the estimate is not taken for an exact one.
+    """Count the directions in which the parameters move the observed cells' predictor."""
+    # A random point is used, so that a nearly flat ridge is not mistaken for an exact one.
     rng = np.random.default_rng(0)
     generic = [
         replace(
@@ -118,11 +128,15 @@ def count_parameters(observed: np.ndarray, products: list[Product]) -> int:
 
 
 def _jacobian(products: list[Product]) -> sparse.csr_array:
-    """Cells by parameters: each product's index, then the coefficients of its loading."""
+    """Return the predictor's Jacobian (cell, parameter).
+
+    The parameters are each product's index, followed by the coefficients of its loading.
+    """
     blocks = []
     for p in products:
         cells = np.arange(p.positions.size)
-        ages, positions = cells // p.positions.shape[1], p.positions.ravel()
+        ages = cells // p.positions.shape[1]
+        positions = p.positions.ravel()
         shape = (len(cells), len(p.index))
         blocks.append(sparse.csr_array((p.loading[ages], (cells, positions)), shape))
         if p.basis is not None:
@@ -134,23 +148,26 @@ def _jacobian(products: list[Product]) -> sparse.csr_array:
 def _normal_equations(
     problem: Problem, products: list[Product]
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the penalised gradient, the penalised information and the constraints' rows."""
     score, weight = problem.score_and_weight(products)
     jacobian = _jacobian(products)
-    pulls, penalties, constraints = [], [], []
+    penalty_gradients = []
+    penalties = []
+    constraints = []
     for p in products:
-        parts = [(p.index, np.eye(len(p.index)), p.index_penalty, p.constraints)]
+        unknowns = [(p.index, np.eye(len(p.index)), p.index_penalty, p.constraints)]
         if p.basis is not None:
             # Holding the loading's size leaves the scale of the product to the index.
             size = (weight.sum(1) * p.loading @ p.basis)[None]
-            parts.append((p.loading, p.basis, p.loading_penalty, size))
-        for values, basis, form, rows in parts:
+            unknowns.append((p.loading, p.basis, p.loading_penalty, size))
+        for values, basis, form, rows in unknowns:
             form = np.zeros((len(values), len(values))) if form is None else form
-            pulls.append(basis.T @ form @ values)
+            penalty_gradients.append(basis.T @ form @ values)
             penalties.append(basis.T @ form @ basis)
             constraints.append(rows)
     information = (jacobian.T @ (jacobian * weight.reshape(-1, 1))).toarray()
     return (
-        jacobian.T @ score.ravel() - np.concatenate(pulls),
+        jacobian.T @ score.ravel() - np.concatenate(penalty_gradients),
         information + linalg.block_diag(*penalties),
         linalg.block_diag(*constraints),
     )

@@ -17,14 +17,14 @@ _SMALLEST_ROOT = 1.01
 
 @dataclass(frozen=True)
 class TimeSeries:
-    """With z the d-th difference of `values - level`:
+    """A fitted ARIMA model. With z the d-th difference of `values - level`, it is
 
     z[t] = trend[0] + trend[1] t + ar @ earlier z + e[t] + ma @ earlier e
 
     Attributes:
         values: The index, up to its last known value.
-        residuals: The e of each period; NaN where there is none.
-        variance: Of e.
+        residuals: The e of each period, or NaN where there is none.
+        variance: The variance of e.
     """
 
     dynamics: ARIMA
@@ -44,7 +44,7 @@ class TimeSeries:
 
     @property
     def is_stationary(self) -> bool:
-        """After its differences."""
+        """Whether the differenced index is stationary."""
         return bool((np.abs(polynomial.polyroots([1, *-self.ar])) > 1).all())
 
     @property
@@ -54,9 +54,10 @@ class TimeSeries:
         return np.interp(np.arange(len(self.values)), known, self.values[known])
 
     def continued(self, innovations: np.ndarray) -> np.ndarray:
-        """The values that follow the last known one, given their e: (..., period)."""
+        """Return the values (..., period) that follow the last known one, given their e."""
         lags = polynomial.polymul([1, *-self.ar], polynomial.polypow([1, -1], self.dynamics.d))
-        path, errors = [*(self.past - self.level)], [*np.nan_to_num(self.residuals)]
+        path = [*(self.past - self.level)]
+        errors = [*np.nan_to_num(self.residuals)]
         for innovation in np.moveaxis(innovations, -1, 0):
             expected = polynomial.polyval(len(path), self.trend)
             expected = expected - sum(c * path[-i] for i, c in enumerate(lags[1:], 1))
@@ -81,7 +82,8 @@ class Equation:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "values", up_to_last_known(self.values))
-        dynamics, rows = self.dynamics, np.isfinite(self.regressors + self.response[:, None])
+        dynamics = self.dynamics
+        rows = np.isfinite(self.regressors + self.response[:, None])
         usable = (np.isfinite(self.response) & rows.all(1)).sum()
         if usable <= self.powers + dynamics.p + dynamics.q:
             raise DataError(
@@ -96,8 +98,9 @@ class Equation:
 
     @property
     def powers(self) -> int:
-        """How many of a constant and a slope the differenced index has."""
-        d, drift = self.dynamics.d, self.dynamics.drift
+        """The number of trend terms in the differenced index: none, a constant, or also a slope."""
+        d = self.dynamics.d
+        drift = self.dynamics.drift
         return 2 - d if drift else int(self.intercept and not d)
 
     @property
@@ -108,7 +111,7 @@ class Equation:
 
     @property
     def regressors(self) -> np.ndarray:
-        """Powers of time, and then lags: (period, regressor)."""
+        """The design (period, regressor), which has powers of time and then lags."""
         size = len(self.values)
         columns = [np.arange(size) ** power for power in range(self.powers)]
         for lag in range(1, self.dynamics.p + 1):
@@ -116,7 +119,7 @@ class Equation:
         return np.reshape(columns, (-1, size)).T
 
     def solved(self, estimates: np.ndarray, residuals: np.ndarray, variance: float) -> TimeSeries:
-        """`estimates` holds the regressors' coefficients, and then the moving average's."""
+        """Return the fitted series. `estimates` holds the regressors' coefficients, then `ma`."""
         trend, ar, ma = np.split(estimates, [self.powers, self.powers + self.dynamics.p])
         trend = np.pad(trend, (0, 2 - self.powers))
         return TimeSeries(
@@ -129,30 +132,35 @@ def up_to_last_known(values: np.ndarray) -> np.ndarray:
 
 
 def maximum_likelihood(equation: Equation) -> tuple[TimeSeries, float]:
-    """The exact normal estimate, and its AICc."""
+    """Return the exact maximum-likelihood estimate under normal errors, and its AICc."""
     from statsmodels.tsa.arima import model
 
-    dynamics, response, powers = equation.dynamics, equation.response, equation.powers
+    dynamics = equation.dynamics
+    response = equation.response
+    powers = equation.powers
     # In these units the optimiser's tolerances suit any index.
-    size, unit = np.isfinite(response).sum(), np.nanstd(response) or 1.0
+    size = np.isfinite(response).sum()
+    unit = np.nanstd(response) or 1.0
     time = equation.regressors[:, :powers] if powers else None
     with warnings.catch_warnings():
-        # They are about its starting values, and about orders that the search then rejects.
+        # The warnings concern starting values, and orders that the search goes on to reject.
         warnings.simplefilter("ignore")
         arma = model.ARIMA(response / unit, time, (dynamics.p, 0, dynamics.q), trend="n")
-        found = arma.fit(cov_type="none", method_kwargs={"maxiter": 200})
-    estimates, count = found.params[:-1].copy(), len(found.params)
-    # Its trend is the mean of z, and ours what the autoregression leaves of that.
-    (mean, slope), ar = unit * np.pad(estimates[:powers], (0, 2 - powers)), found.arparams
+        result = arma.fit(cov_type="none", method_kwargs={"maxiter": 200})
+    estimates = result.params[:-1].copy()
+    count = len(result.params)
+    # statsmodels gives the mean of z, and `TimeSeries.trend` is the regression's intercept.
+    mean, slope = unit * np.pad(estimates[:powers], (0, 2 - powers))
+    ar = result.arparams
     lagged = slope * ar @ np.arange(1, len(ar) + 1)
     estimates[:powers] = [mean * (1 - ar.sum()) + lagged, slope * (1 - ar.sum())][:powers]
-    variance = found.params[-1] * unit**2 * size / (size - len(estimates))
-    aicc = -2 * found.llf + 2 * count * size / max(size - count - 1, 1e-9)
-    return equation.solved(estimates, found.resid * unit, variance), aicc
+    variance = result.params[-1] * unit**2 * size / (size - len(estimates))
+    aicc = -2 * result.llf + 2 * count * size / max(size - count - 1, 1e-9)
+    return equation.solved(estimates, result.resid * unit, variance), aicc
 
 
 def automatic(values: np.ndarray) -> TimeSeries:
-    """The orders as Hyndman and Khandakar (2008) choose them.
+    """Fit an ARIMA model whose orders are chosen as by Hyndman and Khandakar (2008).
 
     KPSS tests give the differences. Then p, q and the drift move while that lowers the AICc.
     """
@@ -165,24 +173,30 @@ def automatic(values: np.ndarray) -> TimeSeries:
             return np.inf, None
         try:
             equation = Equation(values, ARIMA(p, d, q, constant and d == 1), constant)
-            found, aicc = maximum_likelihood(equation)
+            series, aicc = maximum_likelihood(equation)
         except (DataError, np.linalg.LinAlgError):
             return np.inf, None
-        roots = [polynomial.polyroots([1, *c]) for c in (-found.ar, found.ma)]
+        roots = [polynomial.polyroots([1, *c]) for c in (-series.ar, series.ma)]
         sound = np.isfinite(aicc) and (np.abs(np.concatenate(roots)) > _SMALLEST_ROOT).all()
-        return (aicc, found) if sound else (np.inf, None)
+        return (aicc, series) if sound else (np.inf, None)
 
     constants = (True, False) if d < 2 else (False,)
     candidates = [(p, q, constants[0]) for p, q in ((0, 0), (1, 0), (0, 1), (2, 2))]
-    best, candidates = None, [*candidates, (0, 0, False)]
-    while best != (best := min(candidates, key=lambda orders: tried(*orders)[0])):
+    candidates.append((0, 0, False))
+    best = None
+    while True:
+        lowest = min(candidates, key=lambda orders: tried(*orders)[0])
+        if lowest == best:
+            break
+        best = lowest
         p, q, constant = best
         steps = [(p + i, q + j, constant) for i in (0, -1, 1) for j in (0, -1, 1)]
         candidates = [*steps, *((p, q, other) for other in constants)]
-    return tried(*best)[1] or maximum_likelihood(Equation(values, ARIMA(0, d, 0, False)))[0]
+    return tried(*lowest)[1] or maximum_likelihood(Equation(values, ARIMA(0, d, 0, False)))[0]
 
 
 def _differences(values: np.ndarray) -> int:
+    """Return how often the values must be differenced for a KPSS test to accept stationarity."""
     from statsmodels.tsa.stattools import kpss
 
     for d in range(2):

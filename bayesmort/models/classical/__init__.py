@@ -1,1 +1,1 @@
-"""The grammar without priors: its classical estimate, and the papers' forecasts from it."""
+"""The classical estimate and forecast of the models that are built from the grammar's terms."""

@@ -1,4 +1,4 @@
-"""The grammar's classical estimate, labelled."""
+"""The classical estimate of a model of the grammar, as labelled arrays."""
 
 import warnings
 from collections.abc import Sequence
@@ -18,13 +18,13 @@ from bayesmort.inference.classical.estimation import (
     Solution,
     normalised,
     solve_common,
-    solve_own,
+    solve_specific,
 )
 from bayesmort.inference.classical.polish import polish
 from bayesmort.inference.classical.singular_values import decompose
 from bayesmort.likelihoods.families import Likelihood
 from bayesmort.models.base import Model
-from bayesmort.models.classical.group import carried
+from bayesmort.models.classical.group import fill_indices
 from bayesmort.models.separate import by_population
 from bayesmort.results.estimate import Estimate
 from bayesmort.terms.age import Age
@@ -48,20 +48,33 @@ def estimate(
     group: MortalityData | None,
     data: MortalityData,
 ) -> Estimate:
-    """`group` gives any shared terms. Each of its populations serves those with its labels."""
+    """Estimate the terms by `method`, separately for each population.
+
+    Any shared terms are estimated first, from `group`. Each of the group's populations, such as a
+    sex, supplies them to the data's populations that have the same labels.
+    """
     _check(method, model, terms, data)
     likelihood = model.observation
     with threadpool_limits(1), progress.step("Estimating"):
-        common, trend = list[Solution](), xr.Dataset()
+        common = list[Solution]()
+        trend = xr.Dataset()
         if group is not None:
-            parts = [Observations.of(part) for _, part in populations(group)]
-            common = [solve_common(terms, likelihood, part, exact=True) for part in parts]
-            trend = by_population([carried(_params(c), c.terms, data) for c in common], group)
-        own = [
-            _solved(method, terms, likelihood, Observations.of(part), _offset(terms, trend, part))
-            for _, part in populations(data)
+            pools = [Observations.of(population) for _, population in populations(group)]
+            common = [
+                solve_common(terms, likelihood, population, exact=True) for population in pools
+            ]
+            trend = by_population([fill_indices(_params(c), c.terms, data) for c in common], group)
+        specific = [
+            _solved(
+                method,
+                terms,
+                likelihood,
+                Observations.of(population),
+                _offset(terms, trend, population),
+            )
+            for _, population in populations(data)
         ]
-    if not all(solution.converged for solution in [*own, *common]):
+    if not all(solution.converged for solution in [*specific, *common]):
         warnings.warn(
             "The likelihood was still rising when the search stopped, so it may have no maximum: "
             "ages with hardly any deaths do that, and so do cohort terms beside a free loading. "
@@ -69,15 +82,15 @@ def estimate(
             ConvergenceWarning,
             stacklevel=3,
         )
-    if any(solution.no_maximum for solution in own):
+    if any(solution.no_maximum for solution in specific):
         warn_the_caller(
             "So many counts are censored that the likelihood has no maximum: it rises as some "
             'rates go to zero. This is the estimate of method="penalised" instead.'
         )
-    params = by_population([_params(solution) for solution in own], data)
+    params = by_population([_params(solution) for solution in specific], data)
     params = _with_common(params, trend, terms) if common else params
     shared = common[0].parameter_count if common else 0
-    scores = by_population([_scores(solution) for solution in own], data)
+    scores = by_population([_scores(solution) for solution in specific], data)
     rates = likelihood.rate(on_grid(model.predictor(params, data.years), data))
     scores = scores.assign_coords(rates.isel(dict.fromkeys(GRID, 0), drop=True).coords)
     return Estimate(
@@ -99,12 +112,13 @@ def _solved(
     observations: Observations,
     offset: np.ndarray,
 ) -> Solution:
-    solution = solve_own(terms, likelihood, observations, offset, exact=method == "likelihood")
+    solution = solve_specific(terms, likelihood, observations, offset, exact=method == "likelihood")
     finish = {"svd": decompose, "median_polish": polish, "penalised": normalised}.get(method)
     return finish(solution) if finish else solution
 
 
 def _check(method: str, model: Model, terms: Sequence[Term], data: MortalityData) -> None:
+    """Raise an error if the method does not suit the model or the data."""
     if method == "median_polish" and any(t.shared or t.loading != Constant() for t in terms):
         raise ValueError(
             "The robust estimate is median polish, which needs terms without age loadings, as in "
@@ -129,11 +143,15 @@ def _check(method: str, model: Model, terms: Sequence[Term], data: MortalityData
 
 
 def _offset(terms: Sequence[Term], trend: xr.Dataset, data: MortalityData) -> np.ndarray:
-    """The shared terms. The group's age pattern is left out: each population's takes it over."""
-    own = trend.sel({dim: data.deaths[dim] for dim in trend.dims if dim in _labels(data)})
+    """Return the sum of the shared terms (age, year) for one population.
+
+    The group's age pattern is left out, because each population has an age pattern of its own.
+    """
+    matching = trend.sel({dim: data.deaths[dim] for dim in trend.dims if dim in _labels(data)})
     total = xr.zeros_like(data.deaths, float)
     for term in terms:
-        total = total + term.effect(own, data.years).fillna(0) if term.shared else total
+        if term.shared:
+            total = total + term.effect(matching, data.years).fillna(0)
     return total.values
 
 
@@ -142,15 +160,18 @@ def _labels(data: MortalityData) -> set:
 
 
 def _with_common(params: xr.Dataset, trend: xr.Dataset, terms: Sequence[Term]) -> xr.Dataset:
+    """Add the shared terms, and split each age pattern into the group's and a departure from it."""
     names = [name for term in terms if term.shared for name in term.variables]
     params = params.merge(trend[names], join="outer")
     for name in (term.name for term in terms if isinstance(term, Age) and not term.shared):
-        params[COMMON + name], params[OWN + name] = trend[name], params[name] - trend[name]
+        params[COMMON + name] = trend[name]
+        params[OWN + name] = params[name] - trend[name]
     return params
 
 
 def _params(solution: Solution) -> xr.Dataset:
-    observations, likelihood = solution.problem.observations, solution.problem.likelihood
+    observations = solution.problem.observations
+    likelihood = solution.problem.likelihood
     params = xr.Dataset(
         dict(zip(likelihood.parameters, solution.problem.parameters, strict=True)),
         {"age": observations.ages, "year": observations.years},
@@ -169,10 +190,8 @@ def _params(solution: Solution) -> xr.Dataset:
 
 
 def _scores(solution: Solution) -> xr.Dataset:
-    likelihood, arguments = (
-        solution.problem.of_cells,
-        solution.problem.arguments(solution.products),
-    )
+    likelihood = solution.problem.of_cells
+    arguments = solution.problem.arguments(solution.products)
     return xr.Dataset(
         {
             "deviance": likelihood.deviance(*arguments).sum(),

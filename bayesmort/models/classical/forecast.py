@@ -32,13 +32,13 @@ from bayesmort.terms.gaussian import Cells
 
 @dataclass(frozen=True)
 class Extrapolation:
-    """The procedure of an estimate.
+    """The procedure that forecasts from a classical estimate.
 
     Attributes:
-        model: Of the forecast, with any field.
-        refit: Makes the same estimate from other deaths.
-        estimator: Its name.
-        orders: The paper's way to the indices' orders.
+        model: The forecast's model, including any field.
+        refit: A function that makes the same estimate from other deaths.
+        estimator: The estimator's name, for the description of the method.
+        orders: The default way to choose the indices' ARIMA orders: "given" or "auto".
     """
 
     model: Model
@@ -54,10 +54,13 @@ class Extrapolation:
         if request.bootstrap or self.field:
             what = "A bootstrap" if request.bootstrap else "Kriging the residuals"
             refuse_censored(estimate.data, what, "Use fit().forecast().")
-        request, data = replace(request, orders=request.orders or self.orders), estimate.data
+        request = replace(request, orders=request.orders or self.orders)
+        data = estimate.data
         terms = [term for term in self.terms if isinstance(term, Indexed)]
-        found = indices.project(terms, estimate, request, request.draws)
-        steps, fits, paths = [self.estimator, found.method], [estimate], [found.paths]
+        projected = indices.project(terms, estimate, request, request.draws)
+        steps = [self.estimator, projected.method]
+        fits = [estimate]
+        paths = [projected.paths]
         if request.bootstrap:
             fits = self._refits(estimate, request)
             pairs = zip(fits, request.shares, strict=True)
@@ -65,20 +68,21 @@ class Extrapolation:
             steps.append(
                 f"a bootstrap of {len(fits)} refits to {bootstrap.KINDS[request.bootstrap]}"
             )
-        whole = xr.concat(paths, "draw").expand_dims(chain=[0])
-        whole = whole.assign_coords(draw=np.arange(request.draws))
+        joined = xr.concat(paths, "draw").expand_dims(chain=[0])
+        joined = joined.assign_coords(draw=np.arange(request.draws))
         if self.field:
             counts = [part.sizes["draw"] for part in paths]
             fields = [
                 _kriged(self.field, estimate, labels, list(zip(fits, counts, strict=True)), request)
                 for labels, _ in populations(data)
             ]
-            whole = whole.merge(by_population(fields, data), join="outer")
+            joined = joined.merge(by_population(fields, data), join="outer")
             steps.append("ordinary kriging of the residuals, its errors by Vecchia's approximation")
-        return Futures(self.model, whole, "; ".join(steps))
+        return Futures(self.model, joined, "; ".join(steps))
 
     def _refits(self, estimate: Estimate, request: ClassicalRequest) -> list[Estimate]:
-        fits, count = [], len(request.shares)
+        fits = []
+        count = len(request.shares)
         with (
             progress.step("Refitting", count) as step,
             warnings.catch_warnings(record=True) as caught,
@@ -93,15 +97,20 @@ class Extrapolation:
 
 
 def _resampled(estimate: Estimate, request: ClassicalRequest) -> MortalityData:
+    """Return the data with a bootstrap sample in place of their deaths."""
     assert request.bootstrap
-    data, likelihood = estimate.data, estimate.model.observation
+    data = estimate.data
+    likelihood = estimate.model.observation
     deaths = data.deaths.astype(float)
-    for labels, part in populations(data):
-        seen, values = part.observed.values, part.deaths.values.astype(float)
-        predictor = likelihood.link(estimate.rates.sel(labels).values[seen])
-        cells = values[seen], predictor, part.exposure.values[seen]
-        own = [float(estimate.params[name].sel(labels)) for name in likelihood.parameters]
-        values[seen] = bootstrap.resampled(request.bootstrap, likelihood, request.rng, *cells, *own)
+    for labels, population in populations(data):
+        observed = population.observed.values
+        values = population.deaths.values.astype(float)
+        predictor = likelihood.link(estimate.rates.sel(labels).values[observed])
+        cells = values[observed], predictor, population.exposure.values[observed]
+        parameters = [float(estimate.params[name].sel(labels)) for name in likelihood.parameters]
+        values[observed] = bootstrap.resampled(
+            request.bootstrap, likelihood, request.rng, *cells, *parameters
+        )
         deaths.loc[labels] = values
     return from_dataset(to_dataset(data).assign(deaths=deaths))
 
@@ -113,26 +122,31 @@ def _kriged(
     trends: Sequence[tuple[Estimate, int]],
     request: ClassicalRequest,
 ) -> xr.Dataset:
-    """One population's field. The estimate gives its covariance, and each trend so many paths."""
-    data, likelihood = estimate.data.sel(**population), estimate.model.observation
+    """Return one population's residual field over past and future years.
+
+    The kernel is fitted to the residuals of `estimate`. `trends` pairs each estimate or bootstrap
+    refit with its number of paths.
+    """
+    data = estimate.data.sel(**population)
+    likelihood = estimate.model.observation
 
     def residuals(trend: Estimate) -> np.ndarray:
-        """Of the real deaths, even about a refit: a forecast starts from what happened."""
+        """Return the real deaths' residuals, even from a refit: a forecast starts from the data."""
         predictor = likelihood.link(trend.rates.sel(population).values)
         cells = data.deaths.values, predictor, data.exposure.values
         return bootstrap.link_residuals(likelihood, *cells)
 
     cells = Cells(data.ages, data.years)
     kriging = ResidualForecast(field, residuals(estimate), cells, request.years)
-    parts = []
+    means = []
     for trend, count in trends:
         past = residuals(trend)
-        parts += [np.hstack([np.nan_to_num(past), kriging.predict(past)])] * count
-    values = np.array(parts, np.float32)
+        means += [np.hstack([np.nan_to_num(past), kriging.predict(past)])] * count
+    values = np.array(means, np.float32)
     values[..., len(data.years) :] += kriging.errors(request.rng, request.draws)
-    given = {
+    parameters = {
         field.parameter_name(role): (SAMPLE, np.full((1, request.draws), value))
         for role, value in kriging.parameters.items()
     }
     labels = {"age": data.ages, "year": np.append(data.years, request.years)}
-    return xr.Dataset({field.name: ((*SAMPLE, *GRID), values[None]), **given}, labels)
+    return xr.Dataset({field.name: ((*SAMPLE, *GRID), values[None]), **parameters}, labels)

@@ -17,7 +17,7 @@ from bayesmort.terms.bilinear.indexed import Indexed
 
 
 def wider(group: MortalityData, data: MortalityData, shocks: Shocks) -> MortalityData:
-    """A user's group, added up over its countries and over whatever the data have only one of."""
+    """Check a user's group, and sum it over countries and over dimensions that the data lack."""
     check_data("group", group)
     group = with_all_years(group)
     _check_alike(group, data)
@@ -30,14 +30,15 @@ def wider(group: MortalityData, data: MortalityData, shocks: Shocks) -> Mortalit
     return shock_option.left_out(shock_option.among(shocks, group.years), group, joint=True)
 
 
-def carried(params: xr.Dataset, terms: Sequence[Term], data: MortalityData) -> xr.Dataset:
-    """With a value of each index wherever the data need one, from its own dynamics."""
-    seen = data.years[informative(data).any([*data.population_dims, "age"]).values]
+def fill_indices(params: xr.Dataset, terms: Sequence[Term], data: MortalityData) -> xr.Dataset:
+    """Fill in each index wherever the data need a value, by interpolation or by its dynamics."""
+    informative_years = data.years[informative(data).any([*data.population_dims, "age"]).values]
     for term in (term for term in terms if isinstance(term, Indexed)):
-        cells = term.coordinate(*np.meshgrid(data.ages, seen))
+        cells = term.coordinate(*np.meshgrid(data.ages, informative_years))
         labels = np.union1d(params[term.dim], term.axis(data.ages, data.years)[0])
         params = params.reindex({term.dim: labels})
-        values, needed = params[term.name].values, np.isin(labels, cells)
+        values = params[term.name].values
+        needed = np.isin(labels, cells)
         if np.isnan(values[needed]).any():
             (series,) = estimate_system([Equation(values, term.dynamics)]).series
             ahead = series.continued(np.zeros(len(values) - len(series.values)))

@@ -1,4 +1,4 @@
-"""An estimate's indices, continued as time series."""
+"""The continuation of an estimate's indices as time series."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -18,7 +18,7 @@ _MOST_NAMED = 8
 
 
 class Projected(NamedTuple):
-    """All parameters over `draw`, and how the indices were continued."""
+    """All parameters with a `draw` dimension, and a description of how they were continued."""
 
     paths: xr.Dataset
     method: str
@@ -34,12 +34,15 @@ class _Index(NamedTuple):
 def project(
     terms: Sequence[Indexed], estimate: Estimate, request: ClassicalRequest, count: int
 ) -> Projected:
-    params, years = estimate.params, np.append(estimate.data.years, request.years)
+    """Fit time series to the terms' indices, and simulate `count` paths of them."""
+    params = estimate.params
+    years = np.append(estimate.data.years, request.years)
     for term in terms:
         labels = np.union1d(params[term.dim], term.axis(estimate.data.ages, years)[0])
         params = params.reindex({term.dim: labels})
     paths = params.expand_dims(draw=count).copy(deep=True)
-    methods, fitted = [], []
+    methods = []
+    fitted = []
     for members in _systems(terms, params):
         pasts = [params[term.name][position] for term, position in members]
         equations = [
@@ -49,20 +52,26 @@ def project(
         system = estimate_system(equations, request.orders == "auto")
         futures = system.simulate(request.rng, count, pasts[0].size).swapaxes(0, 1)
         for index, series, future in zip(members, system.series, futures, strict=True):
-            _keep(paths, index, series, future)
+            _store(paths, index, series, future)
         methods.append(system.method)
         for past, series in zip(pasts, system.series, strict=True):
-            whose = population_name(past)
-            name = f"{past.name} ({whose})" if whose else str(past.name)
+            population = population_name(past)
+            name = f"{past.name} ({population})" if population else str(past.name)
             fitted.append(f"{name}: {series.dynamics}")
-    named = fitted[:_MOST_NAMED] + ["..."] * (len(fitted) > _MOST_NAMED)
+    named = fitted[:_MOST_NAMED]
+    if len(fitted) > _MOST_NAMED:
+        named.append("...")
     method = f"indices by {' and '.join(dict.fromkeys(methods))} [{'; '.join(named)}]"
     return Projected(paths, method)
 
 
 def _systems(terms: Sequence[Indexed], params: xr.Dataset) -> list[list[_Index]]:
-    """A population's period indices move together, and in a joint model all populations' do."""
-    joint, systems = any(term.shared for term in terms), defaultdict(list)
+    """Group the indices whose innovations are correlated.
+
+    A group holds one population's period indices, or all populations' in a joint model.
+    """
+    joint = any(term.shared for term in terms)
+    systems = defaultdict(list)
     for term in terms:
         for position in np.ndindex(params[term.name].shape[:-1]):
             key = ("", () if joint else position) if isinstance(term, Period) else (term, position)
@@ -70,7 +79,8 @@ def _systems(terms: Sequence[Indexed], params: xr.Dataset) -> list[list[_Index]]
     return list(systems.values())
 
 
-def _keep(paths: xr.Dataset, index: _Index, series: TimeSeries, values: np.ndarray) -> None:
+def _store(paths: xr.Dataset, index: _Index, series: TimeSeries, values: np.ndarray) -> None:
+    """Write an index's paths into `paths`, with its drift, volatility and AR coefficient."""
     term = index.term
     np.moveaxis(paths[term.name].values, 0, -2)[index.position] = values
     roles = {"drift": series.drift, "volatility": series.variance**0.5, "ar": series.ar.sum()}

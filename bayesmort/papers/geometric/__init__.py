@@ -1,1 +1,1 @@
-"""Christiansen et al. (2015): geometric differences between countries."""
+"""The model of Christiansen et al. (2015): geometric differences between countries."""

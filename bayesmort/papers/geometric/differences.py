@@ -13,15 +13,14 @@ SCALES = {
 
 
 def observed(observations: Observations, group: Observations, scale: str) -> np.ndarray:
-    """NaN in missing and censored cells. So that all can be shown, a log ratio has half a death
-    added.
+    """Return the observed differences (age, year), with NaN in missing and censored cells.
+
+    A log ratio has half a death added to both counts, so that a cell without deaths has one too.
     """
-    known = (
-        observations.observed & ~observations.bounds.hidden
-        if observations.bounds
-        else observations.observed
-    )
-    exposure = np.where(known & group.observed, observations.exposure, np.nan)
+    exact = observations.observed
+    if observations.bounds:
+        exact = exact & ~observations.bounds.hidden
+    exposure = np.where(exact & group.observed, observations.exposure, np.nan)
     with np.errstate(invalid="ignore", divide="ignore"):
         rate = group.deaths / group.exposure
     if scale == "log":
@@ -30,7 +29,11 @@ def observed(observations: Observations, group: Observations, scale: str) -> np.
 
 
 def log_rate(common: Any, difference: Any, scale: str, xp: Any = np) -> Any:
-    """From the group's rate. A difference in probability is added up to halfway to 0 or 1."""
+    """Return the log rate that a difference from the group's rate `common` implies.
+
+    A difference in probability is simply added as long as the sum stays within halfway to 0 or 1.
+    Beyond that the sum is bent, so that it never reaches either.
+    """
     if scale == "log":
         return np.log(common) + difference
     q = np.minimum(_probability(common), 1 - 1e-12)

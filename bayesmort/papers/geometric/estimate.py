@@ -27,16 +27,18 @@ from bayesmort.papers.geometric.simulation import CirculantEmbedding, conditiona
 from bayesmort.results.estimate import ClassicalRequest, Estimate, Procedure
 
 _STARTS = 40
+# The covariance is fitted up to this distance in years.
 _FARTHEST = 50
 _COVARIANCE = ("sill", "decay", "power", "nugget")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class GeometricEstimate(Estimate):
-    """The rates are the group's observed ones plus the fitted trend of the differences.
+    """The paper's estimate, whose rates are the group's observed ones plus the fitted trend.
 
-    `params` holds each step: the `normalised` differences, their `trend`, the transformed
-    residuals `field`, and the covariance `sill exp(-decay h^power) + nugget`.
+    `params` holds the result of each step: the `normalised` differences, their `trend`, the
+    transformed residuals `field`, and the parameters of its covariance at a distance h, which is
+    `sill exp(-decay h^power) + nugget`.
     """
 
     @property
@@ -61,15 +63,17 @@ def estimate_differences(
     observed: Sequence[np.ndarray],
     procedure: Procedure,
 ) -> GeometricEstimate:
-    for (_, part), values in zip(populations(targets), observed, strict=True):
-        _check_varied(part, values)
+    """Return the paper's estimate, given each target's `observed` differences (age, year)."""
+    for (_, target), values in zip(populations(targets), observed, strict=True):
+        _check_varied(target, values)
     with threadpool_limits(1):
         params = by_population([_params(geometry, values) for values in observed], targets)
     with np.errstate(divide="ignore", invalid="ignore"):
         fitted = differences.log_rate(
             group.rates, params["trend"] * params["age_scale"], "probability"
         )
-    fitted, likelihood = on_grid(fitted, targets), model.observation
+    fitted = on_grid(fitted, targets)
+    likelihood = model.observation
     arrays = targets.deaths, fitted, targets.exposure.where(targets.observed)
     deviance, loglik = (
         xr.apply_ufunc(measure, *arrays).sum(GRID)
@@ -84,28 +88,32 @@ def estimate_differences(
 
 
 def simulated(estimate: Estimate, request: ClassicalRequest) -> tuple[xr.Dataset, str]:
-    """Paths of the differences over past and future years, and the method in words."""
-    years, paths, exact = np.append(estimate.data.years, request.years), [], True
+    """Return paths of the differences over past and future years, and the method in words."""
+    years = np.append(estimate.data.years, request.years)
+    paths = []
+    exact = True
     for labels, _ in populations(estimate.data):
         params = estimate.params.sel(labels, drop=True)
-        given = {str(name): values.values for name, values in params.data_vars.items()}
+        arrays = {str(name): values.values for name, values in params.data_vars.items()}
         ages = estimate.data.ages
-        covariance = partial(_stable, [given[name] for name in _COVARIANCE])
+        covariance = partial(_stable_kernel, [arrays[name] for name in _COVARIANCE])
         field = CirculantEmbedding(ages, years, covariance)
         past = params["field"].reindex(year=years).values
         standardised = conditional_draws(field, past, request.rng, request.draws)
-        transformed = given["box_cox_mean"] + given["box_cox_sd"] * standardised
-        left = 1 + box_cox.inverse(transformed, given["box_cox"], 1) - given["box_cox_shift"]
-        normalised = bumps.surface(given, ages, years) + given["residual_size"][:, None] * left
+        transformed = arrays["box_cox_mean"] + arrays["box_cox_sd"] * standardised
+        residuals = 1 + box_cox.inverse(transformed, arrays["box_cox"], 1) - arrays["box_cox_shift"]
+        normalised = (
+            bumps.surface(arrays, ages, years) + arrays["residual_size"][:, None] * residuals
+        )
         # A negative power makes the transform's inverse unbounded.
-        values = np.clip(given["age_scale"][:, None] * normalised, -1, 1).astype(np.float32)
+        values = np.clip(arrays["age_scale"][:, None] * normalised, -1, 1).astype(np.float32)
         kept = params[[name for name in (*bumps.NAMES, "age_scale") if name in params]]
         kept = kept.expand_dims(chain=[0], draw=np.arange(request.draws))
         paths.append(
             kept.assign(difference=((*SAMPLE, *GRID), values[None])).assign_coords(year=years)
         )
         exact &= field.exact
-    embedding = "circulant embedding" + ", made positive definite," * (not exact)
+    embedding = "circulant embedding" if exact else "circulant embedding, made positive definite,"
     return by_population(paths, estimate.data), f"least squares; {embedding} and simple kriging"
 
 
@@ -119,22 +127,25 @@ def _check_varied(data: MortalityData, observed: np.ndarray) -> None:
         )
 
 
-def _by_age(values: np.ndarray) -> np.ndarray:
+def _sd_by_age(values: np.ndarray) -> np.ndarray:
     return np.nanstd(values, axis=-1, ddof=1, keepdims=True)
 
 
 def _params(geometry: Geometry, observed: np.ndarray) -> xr.Dataset:
-    normalised, seen = observed / _by_age(observed), np.isfinite(observed)
-    best = search(geometry, normalised, _STARTS, 1.0 * seen)
-    size = _by_age(normalised - best.surface)
-    left = (normalised - best.surface) / size
-    shift, field = 1 - np.nanmin(left), np.full(left.shape, np.nan)
-    transformed, power = scipy.stats.boxcox(left[seen] + shift)
-    field[seen] = scipy.stats.zscore(transformed, ddof=1)
+    """Run the paper's steps on one target's observed differences."""
+    normalised = observed / _sd_by_age(observed)
+    usable = np.isfinite(observed)
+    best = search(geometry, normalised, _STARTS, 1.0 * usable)
+    size = _sd_by_age(normalised - best.surface)
+    residuals = (normalised - best.surface) / size
+    shift = 1 - np.nanmin(residuals)
+    field = np.full(residuals.shape, np.nan)
+    transformed, power = scipy.stats.boxcox(residuals[usable] + shift)
+    field[usable] = scipy.stats.zscore(transformed, ddof=1)
     variables = {
         **geometry.named(best.shapes, best.heights),
         "r_squared_by_start": ("start", best.r_squared),
-        "age_scale": ("age", _by_age(observed)[:, 0]),
+        "age_scale": ("age", _sd_by_age(observed)[:, 0]),
         "residual_size": ("age", size[:, 0]),
         "normalised": (GRID, normalised),
         "trend": (GRID, best.surface),
@@ -143,26 +154,27 @@ def _params(geometry: Geometry, observed: np.ndarray) -> xr.Dataset:
         "box_cox_shift": shift,
         "box_cox_mean": transformed.mean(),
         "box_cox_sd": transformed.std(ddof=1),
-        **_stable_covariance(field, geometry),
+        **_fit_covariance(field, geometry),
     }
     return xr.Dataset(variables, {"age": geometry.ages, "year": geometry.years})
 
 
-def _stable_covariance(field: np.ndarray, geometry: Geometry) -> dict[str, float]:
-    """Least squares on the empirical covariance at each distance."""
+def _fit_covariance(field: np.ndarray, geometry: Geometry) -> dict[str, float]:
+    """Fit the stable kernel to the empirical covariance at each distance, by least squares."""
     table = covariogram(field, geometry.ages, geometry.years)
     table["distance"] = np.hypot(table["ages"], table["years"])
     sums = table.assign(total=table["covariance"] * table["pairs"]).groupby("distance").sum()
     sums = sums[(sums.index <= _FARTHEST) & (sums["pairs"] > 0)]
-    distance, empirical = sums.index.to_numpy(), (sums["total"] / sums["pairs"]).to_numpy()
+    distance = sums.index.to_numpy()
+    empirical = (sums["total"] / sums["pairs"]).to_numpy()
 
     def misfit(x: np.ndarray) -> np.ndarray:
-        return _stable(x, distance) - empirical
+        return _stable_kernel(x, distance) - empirical
 
     best = optimize.least_squares(misfit, [0.3, 0.2, 1, 0.7], bounds=(1e-6, [9, 9, 2, 9])).x
     return dict(zip(_COVARIANCE, best, strict=True))
 
 
-def _stable(parameters: Any, distance: np.ndarray) -> np.ndarray:
+def _stable_kernel(parameters: Any, distance: np.ndarray) -> np.ndarray:
     sill, decay, power, nugget = parameters
     return sill * np.exp(-decay * distance**power) + nugget * (distance == 0)

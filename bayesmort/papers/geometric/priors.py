@@ -29,7 +29,7 @@ _WIDTH = Parameter.of(Prior("TruncatedNormal", mu=0, sigma=35, lower=5), POSITIV
 
 
 def _height(spread: float) -> Parameter:
-    """Heights are integrated out, so their priors must be normal."""
+    """Return the prior of a height. It must be normal, because heights are integrated out."""
     prior = Prior("Normal", mu=0, sigma=spread)
     return Parameter(repr(prior), prior=prior, family="Normal")
 
@@ -52,25 +52,27 @@ _AGE_TERM = {
 
 
 def of_trend(bumps: int, age_term: bool) -> dict[str, Parameter]:
-    parts = (_BUMPS if bumps else {}) | (_AGE_TERM if age_term else {})
-    return parts | {"difference_level": _height(5)}
+    """Return the trend's parameters by name, with their default priors."""
+    parameters = (_BUMPS if bumps else {}) | (_AGE_TERM if age_term else {})
+    return parameters | {"difference_level": _height(5)}
 
 
 class TrendPrior:
     """The trend's priors on one grid, with the user's `chosen` ones in place of the defaults.
 
     Attributes:
-        named: By name.
-        quantiles: Of each shape parameter, at `SCORES`.
-        mean, precision: Of each height.
+        named: Each parameter's prior, by name.
+        quantiles: Each shape parameter's quantiles at the normal scores `SCORES`.
+        mean, precision: The moments of each height's normal prior.
     """
 
     def __init__(self, geometry: Geometry, chosen: Mapping[str, Prior]) -> None:
-        self.geometry, youngest = geometry, geometry.ages[0]
+        self.geometry = geometry
+        youngest = geometry.ages[0]
         poles = youngest - _FARTHEST_POLE, youngest - _NEAREST_POLE
         ranges = {
-            "bump_age": geometry.places[0],
-            "bump_year": geometry.places[1],
+            "bump_age": geometry.peak_ranges[0],
+            "bump_year": geometry.peak_ranges[1],
             "age_pole": poles,
         }
         self.named = {
@@ -103,18 +105,19 @@ class TrendPrior:
         return min((quantile(one, np.array(-2.33)).min() for one in widths), default=np.inf)
 
     def shapes(self, scores: np.ndarray) -> np.ndarray:
-        """The shape parameters (..., parameter) that have those normal scores."""
-        found = np.empty(scores.shape)
+        """Return the shape parameters (..., parameter) that have the given normal scores."""
+        shapes = np.empty(scores.shape)
         for i, row in enumerate(self.quantiles):
-            found[..., i] = np.interp(scores[..., i], SCORES, row)
-        return found
+            shapes[..., i] = np.interp(scores[..., i], SCORES, row)
+        return shapes
 
     def _quantiles(self, name: str) -> np.ndarray:
         shape = len(SCORES), max(self.geometry.bumps, 1)
         return np.broadcast_to(quantile(self.named[name], SCORES[:, None]), shape)
 
     def _check_pole(self) -> None:
-        prior, ages = self.named["age_pole"], self.geometry.ages
+        prior = self.named["age_pole"]
+        ages = self.geometry.ages
         low, high = quantile(prior, np.array([-4.0, 4.0]))
         if low <= ages[-1] and high >= ages[0]:
             raise ValueError(

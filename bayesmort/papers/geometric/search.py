@@ -7,8 +7,8 @@ from scipy import optimize
 
 from bayesmort.papers.geometric.bumps import Geometry
 
-# One start in so many is carried on from the blocks to the cells.
-_POLISHED = 10
+# Of this many starts on the coarse grid, the best one is refined on the full grid.
+_STARTS_PER_REFINEMENT = 10
 
 
 class Search(NamedTuple):
@@ -21,25 +21,32 @@ class Search(NamedTuple):
 
 
 def search(geometry: Geometry, values: np.ndarray, starts: int, weights: np.ndarray) -> Search:
-    """Fit values (age, year) from many starting points. Cells of no weight may hold NaN.
+    """Fit the trend to values (age, year) from many starts. Cells of zero weight may hold NaN.
 
-    The starts are tried on averages over blocks of cells, and the best few on the cells.
+    Each start is optimised on averages over blocks of cells, and the best few again on the cells.
     """
-    ages, years, rng = geometry.ages, geometry.years, np.random.default_rng(0)
+    ages = geometry.ages
+    years = geometry.years
+    rng = np.random.default_rng(0)
     low, high = _starts(geometry)
-    values, blocks = np.nan_to_num(values), [_averaging(len(axis)) for axis in (ages, years)]
+    values = np.nan_to_num(values)
+    blocks = [_averaging(len(axis)) for axis in (ages, years)]
     sums, shares = (blocks[0] @ cells @ blocks[1].T for cells in (weights * values, weights))
     means = sums / np.where(shares > 0, shares, 1)
-    rough = _Problem(geometry, blocks[0] @ ages, blocks[1] @ years, means, shares)
-    full, found = _Problem(geometry, ages, years, values, weights), []
+    coarse = _Problem(geometry, blocks[0] @ ages, blocks[1] @ years, means, shares)
+    full = _Problem(geometry, ages, years, values, weights)
+    candidates = []
     for i in range(starts):
-        bounds, start = _bounds(geometry, pole_above=bool(i % 2)), rng.uniform(low, high, len(low))
+        bounds = _bounds(geometry, pole_above=bool(i % 2))
+        start = rng.uniform(low, high, len(low))
         if geometry.has_age_term and bounds[0, -2] > ages[-1]:
             start[-2] = ages[0] + ages[-1] - start[-2]
-        found.append((rough.minimise(start, bounds), bounds))
-    found.sort(key=lambda one: full.loss(one[0]))
-    minima = [full.minimise(*one) for one in found[: starts // _POLISHED]]
-    minima = sorted(minima + [one[0] for one in found[len(minima) :]], key=full.loss)
+        candidates.append((coarse.minimise(start, bounds), bounds))
+    candidates.sort(key=lambda candidate: full.loss(candidate[0]))
+    refined = starts // _STARTS_PER_REFINEMENT
+    minima = [full.minimise(shapes, bounds) for shapes, bounds in candidates[:refined]]
+    minima += [shapes for shapes, _ in candidates[refined:]]
+    minima.sort(key=full.loss)
     heights = full.solve(minima[0])[0]
     surface = (heights @ geometry.columns(minima[0], ages, years)).reshape(values.shape)
     total = (weights * (values - np.average(values, weights=weights)) ** 2).sum() + 1e-300
@@ -47,7 +54,7 @@ def search(geometry: Geometry, values: np.ndarray, starts: int, weights: np.ndar
 
 
 class _Problem(NamedTuple):
-    """Variable projection: the heights are solved for at each shape."""
+    """Weighted least squares by variable projection: the heights are solved for at each shape."""
 
     geometry: Geometry
     ages: np.ndarray
@@ -56,7 +63,7 @@ class _Problem(NamedTuple):
     weights: np.ndarray
 
     def solve(self, shapes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The heights and the residuals, for one vector of shapes or for each row."""
+        """Return the best heights and the residuals, for one vector of shapes or for several."""
         roots = np.sqrt(self.weights.ravel())
         target = roots * self.values.ravel()
         columns = roots * self.geometry.columns(shapes, self.ages, self.years)
@@ -68,14 +75,15 @@ class _Problem(NamedTuple):
         return float((self.solve(shapes)[1] ** 2).sum())
 
     def minimise(self, start: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+        """Return the local minimum of the loss that is reached from the shapes `start`."""
         if not len(start):
             return start
         scale = np.diff(_starts(self.geometry), axis=0)[0]
 
         def jacobian(shapes: np.ndarray) -> np.ndarray:
             steps = 1e-6 * scale
-            left = self.solve(np.vstack([shapes, shapes + np.diag(steps)]))[1]
-            return (left[1:] - left[0]).T / steps
+            perturbed = self.solve(np.vstack([shapes, shapes + np.diag(steps)]))[1]
+            return (perturbed[1:] - perturbed[0]).T / steps
 
         def residuals(shapes: np.ndarray) -> np.ndarray:
             return self.solve(shapes)[1]
@@ -86,21 +94,32 @@ class _Problem(NamedTuple):
 
 
 def _averaging(size: int) -> np.ndarray:
+    """Return the matrix that averages an axis over about 16 blocks of neighbours."""
     groups = np.arange(size) // max(size // 16, 1)
     members = groups == np.unique(groups)[:, None]
     return members / members.sum(1, keepdims=True)
 
 
 def _starts(geometry: Geometry) -> np.ndarray:
-    """The lower and the upper ends of the shapes from which a search starts."""
-    youngest, bump = geometry.ages[0], [*geometry.places, (0, np.pi), (5, 40), (5, 40)]
+    """Return the lower and upper ends of the ranges from which starting shapes are drawn."""
+    youngest = geometry.ages[0]
+    bump = [*geometry.peak_ranges, (0, np.pi), (5, 40), (5, 40)]
     term = [(youngest - 100, youngest - 10), (-3, 5)]
-    return np.reshape(bump * geometry.bumps + term * geometry.has_age_term, (-1, 2)).T
+    return _for_all_components(geometry, bump, term)
 
 
 def _bounds(geometry: Geometry, pole_above: bool) -> np.ndarray:
-    """Only the latest peak is a real limit."""
-    youngest, oldest, last = *geometry.ages[[0, -1]], geometry.years[-1]
+    """Return the shapes' lower and upper bounds. Only the latest peak is meant to bind."""
+    youngest, oldest = geometry.ages[[0, -1]]
+    last = geometry.years[-1]
     bump = [(-500, 500), (last - 1000, last + geometry.latest_peak), (-7, 7), (1, 500), (1, 500)]
     pole = (oldest + 0.5, oldest + 500) if pole_above else (youngest - 500, youngest - 0.5)
-    return np.reshape(bump * geometry.bumps + [pole, (-30, 30)] * geometry.has_age_term, (-1, 2)).T
+    return _for_all_components(geometry, bump, [pole, (-30, 30)])
+
+
+def _for_all_components(geometry: Geometry, bump: list, age_term: list) -> np.ndarray:
+    """Return the (lower, upper) ends of all shapes, from one bump's and the age term's."""
+    ranges = bump * geometry.bumps
+    if geometry.has_age_term:
+        ranges += age_term
+    return np.reshape(ranges, (-1, 2)).T

@@ -1,12 +1,14 @@
 """The posterior of one target's difference from its group, with the field integrated out.
 
-1. The trend's shapes are sampled by parallel tempering, at the hyperparameters' mode; or at their
-   mean, if that proves to lie far from it.
+1. The trend's shapes are sampled by parallel tempering, with the hyperparameters at their mode.
+   If their mean proves to lie far from the mode, the shapes are sampled again at the mean.
 2. The hyperparameters are importance sampled. Their likelihood is averaged over those shapes.
 3. The heights and the field are drawn given each pair of those draws.
 
-The mode and the expansion of the counts are found by a few short rounds of the same steps.
+A warm-up of a few short rounds finds the mode and the expansion of the counts' likelihood.
 """
+
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
@@ -27,64 +29,58 @@ from bayesmort.papers.geometric.target import Target, Units
 from bayesmort.terms.assembly.sharing import nearby
 from bayesmort.terms.gaussian import Cells
 
-_MOST_ROUNDS, _MOST_CENTRINGS, _MOST_STEPS = 6, 3, 30
-# Between draws: in the rounds, and afterwards.
-_WARM_SWEEPS, _SWEEPS = 3, 12
-# While the chains disagree they are continued to so many times their length, and thinned.
+if TYPE_CHECKING:
+    from bayesmort.papers.geometric.tempering import Ladders
+
+_MOST_WARMUP_ROUNDS = 6
+_MOST_CENTRINGS = 3
+_MOST_EXPANSIONS = 30
+# Sweeps of the tempering between draws, during the warm-up and after it.
+_WARM_SWEEPS = 3
+_SWEEPS = 12
+# While the chains disagree, they are extended to these multiples of their length, and thinned.
 _LENGTHS = (3, 6, 10, 16, 26)
-# How many shapes the hyperparameters' likelihood is averaged over: fewer if there are many cells.
-_AVERAGED, _AVERAGED_CELLS = (16, 128), 15_000
-_AT_ONCE = 64
+# The hyperparameters' likelihood is averaged over a number of shapes within these limits, such that
+# they have about this many cells in all.
+_AVERAGED_LIMITS = (16, 128)
+_AVERAGED_CELLS = 15_000
+_DRAWS_AT_ONCE = 64
+# The shapes are drawn again if the field's mean scale is this many standard deviations away.
 _OFF_CENTRE = 0.25
-# In the priors' standard deviations. Far from its tangents the linearised evidence has false peaks.
-_TRUSTED = 3
-_MODES = (
+# The search for the mode stays within this many prior standard deviations, because the linearised
+# evidence has false peaks far from its tangents.
+_TRUST_RADIUS = 3
+_MODES_ADVICE = (
     "The geometric trend has modes that disagree, and the chains have not weighed them alike. "
     "Try more draws, or fewer bumps."
 )
 
 
 class Sampler:
+    """The sampler of one target's difference, which runs the module's three stages."""
+
     def __init__(
         self, target: Target, prior: TrendPrior, hyper: HyperPosterior, rng: np.random.Generator
     ) -> None:
-        self._target, self._prior, self._hyper, self._rng = target, prior, hyper, rng
-        self._cells, self._units = (
-            Cells(target.observations.ages, target.observations.years),
-            target.units(prior.geometry),
-        )
+        self._target = target
+        self._prior = prior
+        self._hyper = hyper
+        self._rng = rng
+        self._cells = Cells(target.observations.ages, target.observations.years)
+        self._units = target.units(prior.geometry)
         start = target.near()
         trend = start.at / self._units.age_scale
         self._linearised = Linearised(self._cells, self._units, start, trend)
         self._nodes = _nodes(prior)
 
     def sample(self, settings: Settings) -> Run:
+        # The tempering imports Numba, which is slow to load.
         from bayesmort.papers.geometric.tempering import Ladders
 
-        hyper, rng = self._hyper, self._rng
-        ladders = Ladders(self._prior, self._nodes, settings.chains, rng, settings.cores)
-        for _ in range(_MOST_ROUNDS):
-            ladders.observe(self._at_nodes())
-            shapes = ladders.run(2 * settings.tune, _WARM_SWEEPS)[:, settings.tune :]
-            before = hyper.point
-            self._settle(shapes)
-            hyper.maximise(self._evidence(shapes), _TRUSTED)
-            self._settle(shapes)
-            if np.linalg.norm(np.linalg.solve(hyper.root, hyper.point - before)) < 2:
-                break
-        count = settings.chains * settings.draws
-        for _attempt in range(_MOST_CENTRINGS):
-            ladders.observe(self._at_nodes())
-            ladders.run(2 * settings.tune, _SWEEPS)
-            shapes = ladders.run(settings.draws, _SWEEPS)
-            points, weights, _ = hyper.sample(self._evidence(shapes), count, rng)
-            # The field's scale decides how much is left to the bumps, so the shapes must be drawn
-            # near its mean. On a small grid its mode can lie far from that.
-            scales = (points - hyper.point)[:, hyper.coordinates.places["residual_scale"]]
-            if not settings.can_be_judged or abs(scales.mean()) < _OFF_CENTRE * scales.std():
-                break
-            hyper.point = points.mean(0)
-        kernel = hyper.coordinates.draws(points, settings)
+        ladders = Ladders(self._prior, self._nodes, settings.chains, self._rng, settings.cores)
+        self._warm_up(ladders, settings)
+        shapes, points, weights = self._shapes_and_hyperparameters(ladders, settings)
+        kernel = self._hyper.coordinates.draws(points, settings)
         draws = self._draws(shapes, kernel)
         for length in _LENGTHS if settings.can_be_judged else ():
             if diagnose(draws[["trend_surface"]], xr.Dataset()).ok:
@@ -94,27 +90,62 @@ class Sampler:
             draws = self._draws(shapes[:, ::length], kernel)
         return Run(draws, xr.Dataset(weights))
 
-    def _given(self, values: Values) -> Conditional:
+    def _warm_up(self, ladders: "Ladders", settings: Settings) -> None:
+        """Alternate short runs of the shapes with searches for the hyperparameters' mode."""
+        hyper = self._hyper
+        for _ in range(_MOST_WARMUP_ROUNDS):
+            ladders.observe(self._gram_at_nodes())
+            shapes = ladders.run(2 * settings.tune, _WARM_SWEEPS)[:, settings.tune :]
+            before = hyper.point
+            self._settle(shapes)
+            hyper.maximise(self._evidence(shapes), _TRUST_RADIUS)
+            self._settle(shapes)
+            if np.linalg.norm(np.linalg.solve(hyper.root, hyper.point - before)) < 2:
+                break
+
+    def _shapes_and_hyperparameters(
+        self, ladders: "Ladders", settings: Settings
+    ) -> tuple[np.ndarray, np.ndarray, dict]:
+        """Return draws of the shapes and of the hyperparameters, and their weights' diagnostics."""
+        hyper = self._hyper
+        count = settings.chains * settings.draws
+        for _attempt in range(_MOST_CENTRINGS):
+            ladders.observe(self._gram_at_nodes())
+            ladders.run(2 * settings.tune, _SWEEPS)
+            shapes = ladders.run(settings.draws, _SWEEPS)
+            points, weights, _ = hyper.sample(self._evidence(shapes), count, self._rng)
+            # The field's scale decides how much is left to the bumps, so the shapes must be drawn
+            # near its mean. On a small grid its mode can lie far from that.
+            scales = (points - hyper.point)[:, hyper.coordinates.places["residual_scale"]]
+            if not settings.can_be_judged or abs(scales.mean()) < _OFF_CENTRE * scales.std():
+                break
+            hyper.point = points.mean(0)
+        return shapes, points, weights
+
+    def _conditional(self, values: Values) -> Conditional:
         return Conditional(self._linearised, values)
 
     def _columns(self, shapes: np.ndarray) -> np.ndarray:
         return self._prior.geometry.columns(shapes, self._cells.ages, self._cells.years)
 
-    def _at_nodes(self) -> np.ndarray:
-        """The Gram matrix of a trend's values at a coarser grid, between which it is a spline."""
+    def _gram_at_nodes(self) -> np.ndarray:
+        """Return the Gram matrix of a trend that is a spline through its values at the nodes."""
         axes = zip(self._nodes, (self._cells.ages, self._cells.years), strict=True)
         splines = np.kron(*(CubicSpline(nodes, np.eye(len(nodes)))(axis) for nodes, axis in axes))
-        return self._given(self._hyper.values).gram(splines.T)
+        return self._conditional(self._hyper.values).gram(splines.T)
 
     def _settle(self, shapes: np.ndarray) -> None:
-        """Move the expansion and the tangents to the posterior's mean, until they agree with it."""
-        columns, seed = self._columns(_spread(shapes, _AT_ONCE)), self._rng.integers(2**31)
-        for _ in range(_MOST_STEPS):
-            given, at = self._given(self._hyper.values), self._linearised.data.at
-            # The same random numbers in each step, or it could not settle.
-            draws = given.draw(columns, self._prior, np.random.default_rng(seed))
-            mean, variance = given.moments(draws.differences)
-            step, slope = mean - at, self._target.likelihood.elasticity(at)
+        """Re-expand the likelihood and the transform at the posterior mean, until it stays put."""
+        columns = self._columns(_thinned(shapes, _DRAWS_AT_ONCE))
+        seed = self._rng.integers(2**31)
+        for _ in range(_MOST_EXPANSIONS):
+            conditional = self._conditional(self._hyper.values)
+            at = self._linearised.data.at
+            # Every step reuses the same random numbers. Otherwise the loop could not converge.
+            draws = conditional.draw(columns, self._prior, np.random.default_rng(seed))
+            mean, variance = conditional.moments(draws.differences)
+            step = mean - at
+            slope = self._target.likelihood.elasticity(at)
             # No rate moves by more than a factor of e.
             at = at + step / np.maximum(np.abs(step) * slope, 1)
             data = self._target.expanded(at, variance)
@@ -123,24 +154,27 @@ class Sampler:
                 break
 
     def _evidence(self, shapes: np.ndarray) -> LogLikelihood:
-        """The hyperparameters' likelihood, from shapes that were drawn at their present values."""
-        count = int(np.clip(_AVERAGED_CELLS // self._target.seen.size, *_AVERAGED))
-        columns = self._columns(_spread(shapes, count if shapes.size else 1))
-        drawn_at = self._given(self._hyper.values).log_evidence(columns, self._prior)
+        """Return the hyperparameters' log-likelihood, from shapes drawn at their present values."""
+        count = int(np.clip(_AVERAGED_CELLS // self._target.informative.size, *_AVERAGED_LIMITS))
+        columns = self._columns(_thinned(shapes, count if shapes.size else 1))
+        drawn_at = self._conditional(self._hyper.values).log_evidence(columns, self._prior)
         return lambda values: special.logsumexp(
-            self._given(values).log_evidence(columns, self._prior) - drawn_at
+            self._conditional(values).log_evidence(columns, self._prior) - drawn_at
         )
 
     def _draws(self, shapes: np.ndarray, kernel: xr.Dataset) -> xr.Dataset:
-        sample, observations = shapes.shape[:2], self._target.observations
+        """Return the whole posterior, drawing heights and field given the shapes and the kernel."""
+        sample = shapes.shape[:2]
+        observations = self._target.observations
         flat = shapes.reshape(sample[0] * sample[1], shapes.shape[2])
         heights = np.empty((len(flat), len(self._prior.mean)))
         differences = np.empty((len(flat), *observations.deaths.shape), np.float32)
         for values, rows in nearby({name: kernel[name].values for name in RESIDUAL}):
-            given = self._given(values)
-            for some in np.split(rows, range(_AT_ONCE, len(rows), _AT_ONCE)):
-                found = given.draw(self._columns(flat[some]), self._prior, self._rng)
-                heights[some], differences[some] = found.heights, found.differences
+            conditional = self._conditional(values)
+            for batch in np.split(rows, range(_DRAWS_AT_ONCE, len(rows), _DRAWS_AT_ONCE)):
+                drawn = conditional.draw(self._columns(flat[batch]), self._prior, self._rng)
+                heights[batch] = drawn.heights
+                differences[batch] = drawn.differences
         named = self._prior.geometry.named(shapes, heights.reshape(*sample, -1))
         named["difference"] = GRID, differences.reshape(*sample, *observations.deaths.shape)
         variables = {name: ((*SAMPLE, *dims), values) for name, (dims, values) in named.items()}
@@ -151,15 +185,17 @@ class Sampler:
 
 
 def completed(draws: xr.Dataset, units: Units) -> xr.Dataset:
-    """With the units, and with the trend at a few cells, by which the chains are judged."""
+    """Add the units, and the trend at a coarse grid of cells, on which convergence is judged."""
     trend = [name for name in bumps.NAMES if name in draws]
     for name in trend:
         draws[name].attrs[UNJUDGED] = "The bumps swap labels; see trend_surface."
     ages, years = draws["age"].values, draws["year"].values
     ends = {"surface_age": (ages[0], ages[-1]), "surface_year": (years[0], years[-1] + 20)}
-    cells = {dim: np.unique(np.linspace(*two, 8).round().astype(int)) for dim, two in ends.items()}
+    cells = {
+        dim: np.unique(np.linspace(*limits, 8).round().astype(int)) for dim, limits in ends.items()
+    }
     surface = bumps.surface({name: draws[name].values for name in trend}, *cells.values())
-    draws = draws.assign(trend_surface=((*SAMPLE, *cells), surface, {ADVICE: _MODES}))
+    draws = draws.assign(trend_surface=((*SAMPLE, *cells), surface, {ADVICE: _MODES_ADVICE}))
     for name, size in units._asdict().items():
         unit = xr.Variable("age", size[:, 0]) if np.ndim(size) else size
         draws[name] = xr.zeros_like(draws["box_cox"]).drop_attrs() + unit
@@ -168,13 +204,14 @@ def completed(draws: xr.Dataset, units: Units) -> xr.Dataset:
 
 @threadpool_limits.wrap(1)
 def left_out(target: Target, draws: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
-    """Each difference's mean and standard deviation, given the other cells and each trend."""
-    first, cells = (
-        draws.isel(chain=0, draw=0),
-        Cells(target.observations.ages, target.observations.years),
+    """Return each difference's leave-one-out mean and standard deviation, for each draw."""
+    first = draws.isel(chain=0, draw=0)
+    cells = Cells(target.observations.ages, target.observations.years)
+    units = Units(
+        first["age_scale"].values[:, None],
+        first["residual_size"].values[:, None],
+        float(first["box_cox_shift"]),
     )
-    sizes = (first[name].values[:, None] for name in ("age_scale", "residual_size"))
-    units = Units(next(sizes), next(sizes), float(first["box_cox_shift"]))
     named = {name: draws[name].values for name in bumps.NAMES if name in draws}
     flat = {name: values.reshape(-1, *values.shape[2:]) for name, values in named.items()}
     groups = list(nearby({name: draws[name].values for name in RESIDUAL}))
@@ -183,25 +220,26 @@ def left_out(target: Target, draws: xr.Dataset) -> tuple[np.ndarray, np.ndarray]
         return bumps.surface({k: v[rows] for k, v in flat.items()}, cells.ages, cells.years)
 
     fitted = draws["difference"].values.mean((0, 1), float)
-    # A tangent at the cell's own deaths would lean towards them.
+    # A tangent at the cell's observed difference would be biased towards that observation.
     data = target.near(fitted)._replace(at=fitted)
-    usual = trends(np.array([rows[0] for _, rows in groups])).mean(0)
-    linearised = Linearised(cells, units, data, usual)
-    means, deviations = np.empty((2, draws["box_cox"].size, *usual.shape), np.float32)
+    mean_trend = trends(np.array([rows[0] for _, rows in groups])).mean(0)
+    linearised = Linearised(cells, units, data, mean_trend)
+    means, deviations = np.empty((2, draws["box_cox"].size, *mean_trend.shape), np.float32)
     for values, rows in groups:
         means[rows], deviations[rows] = Conditional(linearised, values).left_out(trends(rows))
     return means.reshape(draws["difference"].shape), deviations.reshape(draws["difference"].shape)
 
 
-def _spread(shapes: np.ndarray, count: int) -> np.ndarray:
-    """So many of the draws (chain, draw, parameter), from all over the chains."""
+def _thinned(shapes: np.ndarray, count: int) -> np.ndarray:
+    """Return `count` of the draws (chain, draw, parameter), spaced evenly over all the chains."""
     total = shapes.shape[0] * shapes.shape[1]
     return shapes.reshape(total, shapes.shape[2])[np.linspace(0, total - 1, count).astype(int)]
 
 
 def _nodes(prior: TrendPrior) -> tuple[np.ndarray, np.ndarray]:
-    """Ages and years, close enough for a spline through them to follow the narrowest bump."""
-    geometry, spacing = prior.geometry, np.clip(prior.narrowest / 1.25, 2, 4)
+    """Return ages and years so close that a spline through them follows the narrowest bump."""
+    geometry = prior.geometry
+    spacing = np.clip(prior.narrowest / 1.25, 2, 4)
 
     def along(axis: np.ndarray, kept: int) -> np.ndarray:
         if len(axis) <= kept + 4:
@@ -210,5 +248,5 @@ def _nodes(prior: TrendPrior) -> tuple[np.ndarray, np.ndarray]:
         nodes = np.append(axis[:kept], np.linspace(axis[kept], axis[-1], count))
         return nodes if len(nodes) < len(axis) else axis
 
-    # The age term can be steep at the youngest ages.
-    return along(geometry.ages, 2 * geometry.has_age_term), along(geometry.years, 0)
+    # The age term can be steep at the youngest ages, so the first two are kept as nodes.
+    return along(geometry.ages, 2 if geometry.has_age_term else 0), along(geometry.years, 0)

@@ -1,1 +1,1 @@
-"""Mitchell et al. (2011): mortality changes with heavy tails."""
+"""The model of Mitchell et al. (2011): mortality changes with heavy tails."""

@@ -1,4 +1,4 @@
-"""The classical estimate of the mortality-change model, labelled."""
+"""The classical estimate of the mortality-change model, as labelled arrays."""
 
 from dataclasses import dataclass
 
@@ -20,11 +20,11 @@ _DISTRIBUTIONS = {"distribution": ["normal", "nig"]}
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ChangeEstimate(Estimate):
-    """Each fitted rate is the year before's observed one times the fitted change.
+    """The paper's estimate. A fitted rate is the previous observed one times the fitted change.
 
-    `loglik` and `bic` are those of normal changes with each age's own `sigma`, and `deviance` is
-    the sum of squared errors. `params` has each index's NIG, as `k_mu`, `k_delta`, `k_theta` and
-    `k_lam`.
+    `loglik` and `bic` are those of normal changes with a `sigma` for each age, and `deviance` is
+    the sum of squared errors. `params` has the parameters of each index's normal inverse Gaussian
+    (NIG) distribution, as `k_mu`, `k_delta`, `k_theta` and `k_lam`.
     """
 
     @property
@@ -34,15 +34,15 @@ class ChangeEstimate(Estimate):
 
     @property
     def unexplained_variance(self) -> xr.DataArray:
-        """At each age, the errors' variance over that of the log rates."""
+        """The variance of the errors as a share of that of the log rates, at each age."""
         ratio = self.params["sigma"] ** 2 / xr.ufuncs.log(self.data.rates).var("year")
         return ratio.rename("unexplained_variance")
 
     @property
     def index_loglik(self) -> xr.DataArray:
         """The highest log-likelihood of each `index` under each `distribution`, normal and NIG."""
-        found = {name: self._logliks(name) for name in ("k", "k2") if name in self.params}
-        return xr.Dataset(found).to_dataarray("index", "loglik")
+        logliks = {name: self._logliks(name) for name in ("k", "k2") if name in self.params}
+        return xr.Dataset(logliks).to_dataarray("index", "loglik")
 
     @property
     def index_bic(self) -> xr.DataArray:
@@ -62,10 +62,15 @@ class ChangeEstimate(Estimate):
 def estimate_changes(
     model: Model, factors: int, data: MortalityData, procedure: Procedure
 ) -> ChangeEstimate:
-    params = by_population([_params(part, factors) for _, part in populations(data)], data)
-    fitted, params = on_grid(params["log_rate"], data), params.drop_vars("log_rate")
+    """Return the paper's estimate, which is made separately for each population."""
+    params = by_population(
+        [_params(population, factors) for _, population in populations(data)], data
+    )
+    fitted = on_grid(params["log_rate"], data)
+    params = params.drop_vars("log_rate")
     squares = ((np.log(data.rates) - fitted) ** 2).sum(GRID)
-    ages, changes = len(data.ages), len(data.years) - 1
+    ages = len(data.ages)
+    changes = len(data.years) - 1
     loglik = -changes / 2 * (xr.ufuncs.log(2 * np.pi * params["sigma"] ** 2) + 1).sum("age")
     count = xr.full_like(squares, 2 * ages + factors * (ages + changes - 1 - factors), int)
     rates = xr.ufuncs.exp(fitted).rename("rate")
@@ -75,6 +80,7 @@ def estimate_changes(
 
 
 def _params(data: MortalityData, factors: int) -> xr.Dataset:
+    """Return one population's parameters, and its fitted log rates as `log_rate`."""
     observed = np.log(data.rates.values)
     alpha, loadings, indices = _singular_factors(np.diff(observed), factors)
     fitted = observed.copy()
@@ -92,7 +98,7 @@ def _params(data: MortalityData, factors: int) -> xr.Dataset:
 
 
 def _singular_factors(changes: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Mean changes by age, loadings (factor, age) that sum to one, and indices (factor, year)."""
+    """Return the mean changes, loadings (factor, age) that sum to 1, and indices (factor, year)."""
     alpha = changes.mean(1)
     left, values, right = np.linalg.svd(changes - alpha[:, None], full_matrices=False)
     sums = left[:, :count].sum(0)[:, None]

@@ -14,35 +14,39 @@ from bayesmort.results.estimate import ClassicalRequest, Estimate, Futures
 
 @dataclass(frozen=True)
 class IndependentChanges:
-    """Draws each index and each age's error anew every year, from the last observed rates on."""
+    """A forecast from the last observed rates, with new indices and errors drawn every year."""
 
     innovations: str
 
     def __call__(self, estimate: Estimate, request: ClassicalRequest) -> Futures:
         self._check(request)
-        data, params, rng = estimate.data, estimate.params, request.rng
+        data = estimate.data
+        params = estimate.params
+        rng = request.rng
         cells = data.deaths.size // len(data.years)
         check_draws_size("The forecast", request.draws, cells, len(data.years) + len(request.years))
         sample = dict(zip(SAMPLE, ([0], np.arange(request.draws)), strict=True))
         last = xr.ufuncs.log(data.rates.isel(year=-1, drop=True)).reset_coords(drop=True)
-        ahead = xr.zeros_like(last).expand_dims(sample).expand_dims(year=request.years, axis=-1)
-        changes = ahead.copy(data=rng.standard_normal(ahead.shape)) * params["sigma"]
-        changes, future = changes + params["alpha"], {}
+        template = xr.zeros_like(last).expand_dims(sample).expand_dims(year=request.years, axis=-1)
+        changes = template.copy(data=rng.standard_normal(template.shape)) * params["sigma"]
+        changes = changes + params["alpha"]
+        future = {}
         for index, loading in (("k", "beta"), ("k2", "beta2")):
             if index in params:
-                future[index] = self._index(params, index, ahead.isel(age=0, drop=True), rng)
+                future[index] = self._index(params, index, template.isel(age=0, drop=True), rng)
                 changes += params[loading] * future[index]
         future["log_rate"] = changes.cumsum("year") + last
         past = params.assign(log_rate=xr.ufuncs.log(estimate.rates).reset_coords(drop=True))
         past = past.expand_dims(sample)
-        whole = {name: xr.concat([past[name], path], "year") for name, path in future.items()}
+        joined = {name: xr.concat([past[name], path], "year") for name, path in future.items()}
         title = INNOVATIONS[self.innovations].title
         method = f"singular values; independent {title} indices by maximum likelihood"
-        return Futures(estimate.model, past.drop_dims("year").assign(whole), method)
+        return Futures(estimate.model, past.drop_dims("year").assign(joined), method)
 
     def _index(
         self, params: xr.Dataset, name: str, like: xr.DataArray, rng: np.random.Generator
     ) -> xr.DataArray:
+        """Return independent draws of the named index, with the shape and labels of `like`."""
         if self.innovations == "normal":
             return like.copy(data=rng.standard_normal(like.shape)) * params[name].std("year")
         mu, delta, theta, lam = (

@@ -1,4 +1,4 @@
-"""Latent rates that stray from a mean surface by a random walk at each age."""
+"""Latent log rates that depart from a mean surface by a random walk at each age."""
 
 from typing import Any
 
@@ -21,23 +21,22 @@ def add_walks(
     sigma: Tensor,
     start: np.ndarray,
     weight: Tensor,
-    pull: Tensor,
+    weighted_data: Tensor,
 ) -> Tensor:
     """Add a surface (age, year) whose changes are those of `mean`, plus normal errors.
 
-    `start` is a smooth estimate of it. `weight` and `pull` are the pseudo-data there, which only
-    the tuned path's transform uses.
+    `start` is a smooth estimate of the surface, and `weight` and `weighted_data` are the result of
+    `pseudo_data` there. They only choose the coordinates for the package's own NUTS.
     """
     from bayesmort.papers.mortality_change.smoother import Smoothed
 
     first = constant(start[:, 0])
 
     def logp(value: Tensor, mean: Tensor, sigma: Tensor, *_: Tensor) -> Tensor:
-        strayed = value - mean
-        squares = ((strayed[:, 1:] - strayed[:, :-1]) ** 2).sum(-1)
-        steps = -squares / (2 * sigma**2) - (start.shape[1] - 1) * pt.log(
-            np.sqrt(2 * np.pi) * sigma
-        )
+        walks = value - mean
+        squares = ((walks[:, 1:] - walks[:, :-1]) ** 2).sum(-1)
+        normaliser = (start.shape[1] - 1) * pt.log(np.sqrt(2 * np.pi) * sigma)
+        steps = -squares / (2 * sigma**2) - normaliser
         return steps.sum() + pm.logp(pm.Normal.dist(first, _FIRST_YEAR_SPREAD), value[:, 0]).sum()
 
     def draw(
@@ -52,7 +51,7 @@ def add_walks(
         mean,
         sigma,
         pt.as_tensor(weight),
-        pt.as_tensor(pull),
+        pt.as_tensor(weighted_data),
         logp=logp,
         random=draw,
         support_point=lambda *_: constant(start),
@@ -60,38 +59,42 @@ def add_walks(
         default_transform=Smoothed(start.shape[1]) if builder.tuned else None,
         dims=("age", "year"),
     )
-    builder.standardised += [surface.name] * builder.tuned
+    if builder.tuned:
+        builder.standardised.append(surface.name)
     return surface
 
 
-def bridge(strayed: np.ndarray, sigma: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each value of walks (..., age, year) given the rest: its mean and standard deviation.
+def bridge(walks: np.ndarray, sigma: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mean and standard deviation of each value of the walks, given all the others.
 
-    Beside one step, the first year's wide prior is negligible.
+    `walks` has the shape (..., age, year). The first year's wide prior is negligible, and omitted.
     """
     # An end has one neighbour, which the reflection counts twice.
-    padded = np.concatenate([strayed[..., 1:2], strayed, strayed[..., -2:-1]], -1)
-    neighbours = np.r_[1, np.full(strayed.shape[-1] - 2, 2), 1]
+    padded = np.concatenate([walks[..., 1:2], walks, walks[..., -2:-1]], -1)
+    neighbours = np.r_[1, np.full(walks.shape[-1] - 2, 2), 1]
     return (padded[..., :-2] + padded[..., 2:]) / 2, sigma[..., None] / np.sqrt(neighbours)
 
 
 def smooth(
     observations: Observations, likelihood: Likelihood, mean: np.ndarray, sigma: np.ndarray
 ) -> np.ndarray:
-    """The most likely surface, given the mean surface and the walks' scales."""
-    deaths, exposure = observations.deaths.sum(1), (observations.exposure * np.exp(mean)).sum(1)
-    firm = deaths > 0
+    """Return the most likely log rates, given their mean surface and the walks' scales."""
+    deaths = observations.deaths.sum(1)
+    exposure = (observations.exposure * np.exp(mean)).sum(1)
+    has_deaths = deaths > 0
     level = np.interp(
-        observations.ages, observations.ages[firm], np.log(deaths[firm] / exposure[firm])
+        observations.ages,
+        observations.ages[has_deaths],
+        np.log(deaths[has_deaths] / exposure[has_deaths]),
     )
     typical = np.exp(mean + level[:, None])
     surface = np.log(
         np.minimum((observations.deaths + 1) / (observations.exposure + 1 / typical), 1.5)
     )
     for _ in range(8):
-        weight, pull = pseudo_data(observations, likelihood.plain, surface)
+        weight, weighted_data = pseudo_data(observations, likelihood.plain, surface)
         kalman = KalmanFilter(1.0, sigma[:, None] ** -2, weight, mean.shape[1])
-        walks = kalman.backward_steps(pull - weight * mean).path(noise=0.0)
+        walks = kalman.backward_steps(weighted_data - weight * mean).path(noise=0.0)
         surface += np.clip(mean + walks - surface, -1, 1)
     return surface
 
@@ -99,14 +102,17 @@ def smooth(
 def pseudo_data(
     observations: Observations, likelihood: Likelihood, at: np.ndarray, *parameters: Any
 ) -> tuple:
-    """The likelihood near `at` as pull * x - weight * x^2 / 2, with the first year's prior."""
-    plain = likelihood.plain
-    deaths = plain.censored(observations.bounds, observations.exposure).completed(
+    """Return (weight, weighted_data), which approximate the log-likelihood near the log rates `at`.
+
+    The approximation is weighted_data x - weight x² / 2, and includes the first year's prior.
+    """
+    without_dispersion = likelihood.plain
+    deaths = without_dispersion.censored(observations.bounds, observations.exposure).completed(
         observations.deaths, at, observations.exposure
     )
     mean, variance, slope = likelihood.moments(deaths, at, observations.exposure, *parameters)
     # Unlike `score_and_weight`, this must take tensors and keep their gradient finite.
     ratio = slope / (variance + 1e-12)
-    known = slope * share_known(plain, observations, at)
-    weight = ratio * known + np.eye(1, at.shape[1]) / _FIRST_YEAR_SPREAD**2
+    observed_slope = slope * share_known(without_dispersion, observations, at)
+    weight = ratio * observed_slope + np.eye(1, at.shape[1]) / _FIRST_YEAR_SPREAD**2
     return weight, weight * at + ratio * (deaths - mean)

@@ -1,1 +1,1 @@
-"""Fang, Härdle and Park (2016): shape-invariant curves."""
+"""The model of Fang, Härdle and Park (2016): shape-invariant curves."""

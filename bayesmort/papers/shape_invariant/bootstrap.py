@@ -1,4 +1,4 @@
-"""The forecast of Fang et al. (2016): along the curve, with an alignment from each resampled index.
+"""The forecast of Fang et al. (2016), which follows the curve with bootstrapped alignments.
 
 The paper stops where its curve ends. From there an index takes Lee and Carter's random walk.
 """
@@ -26,67 +26,76 @@ _WALK = ARIMA(0, 1, 0, drift=True)
 def futures(
     reference: str | None, free: np.ndarray, estimate: Estimate, request: ClassicalRequest
 ) -> Futures:
-    """The bootstrap always runs, since the paper's intervals have no other source."""
+    """Return the paper's forecast. It always bootstraps, as its intervals have no other source."""
     if request.bootstrap is not None:
         check_choice("bootstrap", request.bootstrap, ["innovations"])
     if request.intercept:
         raise ValueError("ShapeInvariant's indices follow its curve. Leave intercept out.")
-    parts, found = list(populations(estimate.data)), []
-    with progress.step("Refitting", len(parts)) as step:
-        for labels, _ in parts:
-            fixed = labels["country"] == reference
-            found.append(_country(estimate.params.sel(labels), fixed, free, request))
+    all_populations = list(populations(estimate.data))
+    paths = []
+    with progress.step("Refitting", len(all_populations)) as step:
+        for labels, _ in all_populations:
+            is_reference = labels["country"] == reference
+            paths.append(_country(estimate.params.sel(labels), is_reference, free, request))
             step.done += 1
     series = "a random walk" if request.orders == "given" else "an ARIMA with automatic orders"
     method = (
         f"each index follows the common curve, aligned anew to {len(request.shares)} bootstrap "
         f"series of {series}; where the curve ends, a random walk with drift"
     )
-    return Futures(LeeCarter(), by_population(found, estimate.data), method)
+    return Futures(LeeCarter(), by_population(paths, estimate.data), method)
 
 
 def resampled(series: TimeSeries, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Equations 13 and 14: (series, period), each from the index's own first values."""
+    """Return bootstrap series (series, period) by the paper's equations 13 and 14.
+
+    Each starts from the index's first values, and continues with resampled residuals.
+    """
     orders = series.dynamics
-    first, residuals = max(orders.d + orders.p, orders.q, 1), series.residuals
+    first = max(orders.d + orders.p, orders.q, 1)
+    residuals = series.residuals
     start = replace(series, values=series.values[:first], residuals=residuals[:first])
-    known = residuals[np.isfinite(residuals)]
-    rest = start.continued(rng.choice(known - known.mean(), (count, len(series.values) - first)))
+    finite = residuals[np.isfinite(residuals)]
+    rest = start.continued(rng.choice(finite - finite.mean(), (count, len(series.values) - first)))
     return np.hstack([np.tile(start.values, (count, 1)), rest])
 
 
 def _country(
-    params: xr.Dataset, fixed: bool, free: np.ndarray, request: ClassicalRequest
+    params: xr.Dataset, is_reference: bool, free: np.ndarray, request: ClassicalRequest
 ) -> xr.Dataset:
-    """One country's Lee-Carter parameters, with its index continued, and each path's alignment."""
+    """Return a country's Lee-Carter parameters, its simulated index and each path's alignment."""
     years = np.append(params["year"].values, request.years)
     curve = Curve.known(params["curve_year"].values, params["curve"].values)
-    seen = Curve.known(params["year"].values, params["k"].values)
-    within, ahead = (seen.years[0] <= years) & (years <= seen.years[-1]), years >= seen.years[-1]
+    estimated = Curve.known(params["year"].values, params["k"].values)
+    within = (estimated.years[0] <= years) & (years <= estimated.years[-1])
+    ahead = years >= estimated.years[-1]
     # As in the paper, a moving average fills the gaps.
-    smoothed, observed = seen.smoothed(years[within]), np.isin(years[within], seen.years)
-    record = np.where(observed, np.interp(smoothed.years, *seen), smoothed.values)
+    smoothed = estimated.smoothed(years[within])
+    observed = np.isin(years[within], estimated.years)
+    record = np.where(observed, np.interp(smoothed.years, *estimated), smoothed.values)
     walk = estimate_system([Equation(record, _WALK)])
     theta = np.array([params[name] for name in THETA])
     thetas = [theta] * len(request.shares)
-    if not fixed:
+    if not is_reference:
         series = walk.series[0] if request.orders == "given" else automatic(record)
         thetas = [
-            align(Curve(seen.years, values[observed]).smoothed(), curve, free, theta)
+            align(Curve(estimated.years, values[observed]).smoothed(), curve, free, theta)
             for values in resampled(series, len(request.shares), request.rng)
         ]
-    each = np.repeat(thetas, request.shares, 0).T[..., None]
-    walks = walk.simulate(request.rng, request.draws, (years >= seen.years[0]).sum())[:, 0]
+    by_path = np.repeat(thetas, request.shares, 0).T[..., None]
+    walks = walk.simulate(request.rng, request.draws, (years >= estimated.years[0]).sum())[:, 0]
     steps = np.diff(walks[:, len(record) - 1 :])
-    time = curve_time(years[ahead], seen.middle, each)
-    copies = each[0] * np.interp(time, *curve) + each[3]
+    time = curve_time(years[ahead], estimated.middle, by_path)
+    copies = by_path[0] * np.interp(time, *curve) + by_path[3]
     # A country that is already past the curve's end starts from its own index.
     copies[time[:, 0] >= curve.years[-1]] = smoothed.values[-1]
     beyond = np.diff(np.maximum(time, curve.years[-1])) / np.diff(time)
     index = np.full((request.draws, len(years)), np.nan)
     index[:, within] = record
-    index[:, years > seen.years[-1]] = copies[:, 1:] + (beyond * steps).cumsum(1)
+    index[:, years > estimated.years[-1]] = copies[:, 1:] + (beyond * steps).cumsum(1)
     labels = {"chain": [0], "draw": np.arange(request.draws)}
-    drawn = {name: (SAMPLE, values.T) for name, values in zip(THETA, each, strict=True)}
-    known = params[["a", "b", "middle"]].reset_coords(drop=True).expand_dims(labels)
-    return known.assign(drawn).assign(k=((*SAMPLE, "year"), index[None])).assign_coords(year=years)
+    drawn = {name: (SAMPLE, values.T) for name, values in zip(THETA, by_path, strict=True)}
+    constants = params[["a", "b", "middle"]].reset_coords(drop=True).expand_dims(labels)
+    return (
+        constants.assign(drawn).assign(k=((*SAMPLE, "year"), index[None])).assign_coords(year=years)
+    )

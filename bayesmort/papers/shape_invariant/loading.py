@@ -1,12 +1,12 @@
-"""What puts all countries' indices on one scale: the ages' weights w, and the loading b.
+"""The ages' weights w and the loading b, which put all countries' indices on one scale.
 
 log m = a[x] + b[x] trend[t] + crude[x] (k[t] - trend[t]) + profile[x, t]
 
-The weighted means of b and crude are 1, and those of a and the profile 0. So k is the weighted mean
-log rate, and nothing of a country's own can absorb its level.
+The weighted means of b and crude are 1, and those of a and the profile are 0. So k is the weighted
+mean log rate, and no country-specific term can absorb its level.
 
-b multiplies only the trend, which is the country's copy of the curve. On all of k it would become
-the age pattern of bad winters, which far outnumber the trends, and forecasts need the latter's.
+b multiplies only the trend, which is the country's copy of the curve. If it multiplied all of k, it
+would become the age pattern of bad winters, whereas a forecast needs that of the trend.
 """
 
 from collections.abc import Iterable
@@ -20,17 +20,17 @@ from bayesmort.priors.splines import AgeCovariance, spline_basis
 
 # The young may respond two or three times as strongly as the old.
 _COVARIANCE = AgeCovariance({3.5: 0.15, 30: 0.5}, profile={0: 3, 25: 2, 60: 1})
-# No cell is trusted beyond this, so that large countries do not set the crude loading alone.
+# Every cell has at least this error, so that large countries do not dominate the crude loading.
 _MISFIT = 0.05
 
 
 @dataclass(frozen=True)
 class Loading:
-    """A priori b is `mean + factor @ z`, where z is standard normal.
+    """The ages' weights, and the prior of b: `mean + factor @ z`, where z is standard normal.
 
     Attributes:
-        crude: The loading by least squares. A profile loses its weighted mean along this and not
-            along b, which keeps the log rates linear in b.
+        crude: The least-squares loading. A profile's weighted mean is projected out along this and
+            not along b, which keeps the log rates linear in b.
     """
 
     weights: np.ndarray
@@ -40,9 +40,10 @@ class Loading:
 
     @classmethod
     def of(cls, observations: Observations) -> "Loading":
-        """w is the usual share of deaths, and b a spline about 1."""
+        """Weight each age by its average share of deaths, and give b a spline prior about 1."""
         shares = observations.deaths / np.maximum(observations.deaths.sum(-2, keepdims=True), 1)
-        weights, basis = shares.sum((0, 2)) / shares.sum(), spline_basis(observations.ages)
+        weights = shares.sum((0, 2)) / shares.sum()
+        basis = spline_basis(observations.ages)
         factor = basis @ np.linalg.cholesky(_COVARIANCE.among(observations.ages, basis))
         crude = _alternating_least_squares(observations, weights, factor)
         return cls(weights, crude, np.ones(len(weights)), factor - weights @ factor)
@@ -58,7 +59,7 @@ class Loading:
         count: int,
         rng: np.random.Generator,
     ) -> np.ndarray:
-        """b (draw, age), given each country's score and information for z at zero."""
+        """Return draws of b (draw, age), given each country's score and information at z = 0."""
         score, information = map(sum, zip(*likelihoods, strict=True))
         size = self.factor.shape[1]
         root = np.linalg.inv(np.linalg.cholesky(information + np.eye(size)))
@@ -75,21 +76,22 @@ def completed(draws: xr.Dataset) -> xr.Dataset:
 def _alternating_least_squares(
     observations: Observations, weights: np.ndarray, factor: np.ndarray
 ) -> np.ndarray:
-    """The loading without any profile, shrunk by its prior."""
-    trust = 1 / (1 / np.maximum(observations.deaths, 1e-9) + _MISFIT**2)
+    """Estimate the loading of a model without profiles, shrunk towards 1 by its prior."""
+    cell_weights = 1 / (1 / np.maximum(observations.deaths, 1e-9) + _MISFIT**2)
     logs = np.log(
         (observations.deaths + 0.5) / np.where(observations.observed, observations.exposure, 1)
     )
-    loading, pattern = np.ones(len(observations.ages)), _mean(logs, trust, -1)
+    loading = np.ones(len(observations.ages))
+    pattern = _mean(logs, cell_weights, -1)
     for _ in range(20):
         b = loading[:, None]
-        index = _mean((logs - pattern) * b, trust, -2) / _mean(b**2, trust, -2)
-        centred = index - _mean(index, trust, -1)
-        by_age, pull = ((trust * centred * v).sum((0, 2)) for v in (centred, logs))
+        index = _mean((logs - pattern) * b, cell_weights, -2) / _mean(b**2, cell_weights, -2)
+        centred = index - _mean(index, cell_weights, -1)
+        by_age, score = ((cell_weights * centred * v).sum((0, 2)) for v in (centred, logs))
         precision = factor.T * by_age @ factor + np.eye(factor.shape[1])
-        loading = 1 + factor @ np.linalg.solve(precision, factor.T @ (pull - by_age))
+        loading = 1 + factor @ np.linalg.solve(precision, factor.T @ (score - by_age))
         loading /= weights @ loading
-        pattern = _mean(logs - loading[:, None] * index, trust, -1)
+        pattern = _mean(logs - loading[:, None] * index, cell_weights, -1)
     return loading
 
 

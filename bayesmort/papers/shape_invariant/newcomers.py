@@ -11,7 +11,7 @@ from bayesmort.deferred import pm
 from bayesmort.errors import DataError
 from bayesmort.papers.shape_invariant import alignment
 from bayesmort.papers.shape_invariant.alignment import Indices
-from bayesmort.papers.shape_invariant.common_curve import CurvePrior, Learnt
+from bayesmort.papers.shape_invariant.common_curve import CurvePrior, FittedCurvePrior
 from bayesmort.papers.shape_invariant.loading import Loading, completed
 from bayesmort.priors.builder import Builder, Tensor, constant
 from bayesmort.priors.dynamics.autoregression import inverse_cholesky
@@ -21,6 +21,7 @@ METHOD = ", placed on a fitted curve by a normal approximation of its posterior"
 
 
 def check(fit: Fit, data: MortalityData) -> None:
+    """Raise a DataError unless the new data have the fit's dimensions, ages and other labels."""
     others = [dim for dim in fit.data.population_dims if dim != "country"]
     if not isinstance(data, MortalityData) or {*data.population_dims} != {"country", *others}:
         raise DataError(
@@ -32,9 +33,9 @@ def check(fit: Fit, data: MortalityData) -> None:
     fit.data.sel(**{dim: data.deaths[dim].values for dim in others})
 
 
-def inherit(fit: Fit, part: MortalityData) -> tuple[Loading, partial]:
-    """What the fit has learnt: priors for the loading, and for new countries' alignment."""
-    others = {dim: part.deaths[dim] for dim in fit.data.population_dims if dim != "country"}
+def inherit(fit: Fit, data: MortalityData) -> tuple[Loading, partial]:
+    """Return the loading's prior and a function that adds the alignment, both from the fit."""
+    others = {dim: data.deaths[dim] for dim in fit.data.population_dims if dim != "country"}
     draws = completed(fit.posterior.sel(others))
     first = draws.isel(chain=0, draw=0)
     b = draws["b"].values.reshape(-1, draws.sizes["age"])
@@ -48,27 +49,31 @@ def inherit(fit: Fit, part: MortalityData) -> tuple[Loading, partial]:
 def _add_alignment(
     draws: xr.Dataset, builder: Builder, indices: Indices
 ) -> tuple[dict[str, Tensor], CurvePrior]:
-    knots, given, typical = draws["curve_year"].values, {}, {}
+    """Add new countries' alignment, with priors that approximate the posterior `draws`."""
+    knots = draws["curve_year"].values
+    parameters = {}
+    departures = {}
     builder.model.add_coord("curve_year", knots)
     curves = draws["curve"].values.reshape(-1, len(knots))
     # The jitter matters only for a fit with fewer draws than knots.
     whitener = inverse_cholesky(np.cov(curves.T) + 1e-8 * np.eye(len(knots)))
     drift = draws["curve_drift"].values
-    given["curve_drift"] = pm.Normal("curve_drift", drift.mean(), drift.std())
+    parameters["curve_drift"] = pm.Normal("curve_drift", drift.mean(), drift.std())
     scales = "curve_roughness", "deviation_volatility", "deviation_passing", "shift_spread"
     for name in (name for name in scales if name in draws):
         logs = np.log(draws[name].values)
-        given[name] = pm.LogNormal(name, logs.mean(), logs.std())
-    given["deviation_ar"] = pm.Deterministic(
+        parameters[name] = pm.LogNormal(name, logs.mean(), logs.std())
+    parameters["deviation_ar"] = pm.Deterministic(
         "deviation_ar", constant(draws["deviation_ar"].median())
     )
     curve = np.minimum.accumulate(curves.mean(0))
     delays = indices.middles - np.interp(-indices.line()[1], -curve, knots)
     for name in alignment.POOLED:
         fitted = np.log(draws["stretch"]) if name == "stretch" else draws[f"{name}_departure"]
-        centre, spread = float(fitted.mean()), float(draws[f"{name}_spread"].median(SAMPLE))
+        centre = float(fitted.mean())
+        spread = float(draws[f"{name}_spread"].median(SAMPLE))
         start = delays if name == "delay" else np.full(len(delays), centre)
-        typical[name] = alignment.add_newcomers(name, centre, spread, start)
-    given |= alignment.add_countries(given, typical, None, indices)
-    shifts = np.eye(len(delays))[: len(delays) * ("shift_spread" in draws)]
-    return given, Learnt(knots, curves.mean(0), shifts, whitener)
+        departures[name] = alignment.add_newcomers(name, centre, spread, start)
+    parameters |= alignment.add_countries(parameters, departures, None, indices)
+    shifts = np.eye(len(delays)) if "shift_spread" in draws else np.empty((0, len(delays)))
+    return parameters, FittedCurvePrior(knots, curves.mean(0), shifts, whitener)

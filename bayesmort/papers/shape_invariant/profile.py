@@ -22,11 +22,12 @@ PARAMETERS = {name: Parameter.of(prior, POSITIVE) for name, prior in _PRIORS.ite
 
 
 def priors(chosen: Mapping[str, Prior]) -> dict[str, Prior]:
+    """Return the priors of the profile's scales, with the user's `chosen` ones in their place."""
     return {name: chosen.get(name, default) for name, default in _PRIORS.items()}
 
 
 def projected(projection: np.ndarray) -> list[DynamicTerm]:
-    """The terms, with their surfaces multiplied by a matrix over the ages."""
+    """Return the profile's terms, with their surfaces multiplied by a matrix over the ages."""
     return [_ProjectedTrend(projection=projection), _ProjectedTransient(projection=projection)]
 
 

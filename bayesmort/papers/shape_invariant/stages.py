@@ -1,4 +1,4 @@
-"""Fitting shape-invariant curves in stages: the indices, their alignment, the rest given those."""
+"""The fit of shape-invariant curves in three stages: indices, their alignment, and age profiles."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -40,44 +40,53 @@ def sample(
     settings: Settings,
     seed: np.random.SeedSequence,
 ) -> Run:
+    """Return the posterior. `add_alignment` adds the alignment's priors to a PyMC model."""
     from bayesmort.inference.nuts import pilot, sampler
     from bayesmort.inference.nuts.density import Density
 
-    rng, crude = np.random.default_rng(seed), crude_indices(observations, loading)
-    scales, pilot_seed = Coordinates.of_scalars(profile.PARAMETERS, priors), seed.spawn(1)[0]
+    rng = np.random.default_rng(seed)
+    crude = crude_indices(observations, loading)
+    scales = Coordinates.of_scalars(profile.PARAMETERS, priors)
+    pilot_seed = seed.spawn(1)[0]
     streams = rng.spawn(len(observations.deaths))
 
-    def one(i: int) -> Country:
+    def fit_country(i: int) -> Country:
         return Country(
             observations.population((i,)), loading, crude.values[i], scales, settings, streams[i]
         )
 
     with threadpool_limits(1):
-        countries = threads.each("Estimating the indices", one, range(len(streams)), settings.cores)
+        countries = threads.each(
+            "Estimating the indices", fit_country, range(len(streams)), settings.cores
+        )
     estimates = np.array([[country.index, country.precision] for country in countries])
     indices = Indices(observations.years, *estimates.swapaxes(0, 1))
     with double_precision(), pm.Model():
         builder = Builder(observations, priors)
-        given, prior = add_alignment(builder, crude)
-        pm.Potential("indices", registration.log_evidence(indices, prior, given))
+        parameters, prior = add_alignment(builder, crude)
+        pm.Potential("indices", registration.log_evidence(indices, prior, parameters))
     # The alignment's heavy tails take small steps to follow.
-    careful = replace(settings, target_accept=1 - (1 - settings.target_accept) / 3)
+    small_steps = replace(settings, target_accept=1 - (1 - settings.target_accept) / 3)
     density = Density(builder)
     with threadpool_limits(1):
         target = pilot.whitened(density, settings.cores, pilot_seed)
-    draws, statistics, _ = sampler.sample(density, careful, seed, target=target, least_ess=MIN_ESS)
+    draws, statistics, _ = sampler.sample(
+        density, small_steps, seed, target=target, least_ess=MIN_ESS
+    )
     with threadpool_limits(1):
-        rest = registration.draw(indices, prior, {str(k): v.values for k, v in draws.items()}, rng)
-        draws = draws.assign(_given_indices(countries, loading, rest, rng, settings.cores))
-    each = xr.zeros_like(draws["curve_drift"])
+        curves = registration.draw(
+            indices, prior, {str(k): v.values for k, v in draws.items()}, rng
+        )
+        draws = draws.assign(_given_indices(countries, loading, curves, rng, settings.cores))
+    per_draw = xr.zeros_like(draws["curve_drift"])
     draws = draws.assign(
-        curve=((*SAMPLE, "curve_year"), rest["curve"]),
-        trend=((*_DIMS, "year"), rest["trend"]),
-        k=((*_DIMS, "year"), rest["k"]),
-        shift=(_DIMS, rest["shift"]),
-        deviation=(_DIMS, rest["deviation"]),
-        b_crude=each + xr.Variable("age", loading.crude),
-        age_weight=each + xr.Variable("age", loading.weights),
+        curve=((*SAMPLE, "curve_year"), curves["curve"]),
+        trend=((*_DIMS, "year"), curves["trend"]),
+        k=((*_DIMS, "year"), curves["k"]),
+        shift=(_DIMS, curves["shift"]),
+        deviation=(_DIMS, curves["deviation"]),
+        b_crude=per_draw + xr.Variable("age", loading.crude),
+        age_weight=per_draw + xr.Variable("age", loading.weights),
     )
     measures = worst_measures(*(xr.Dataset(country.measures) for country in countries))
     return Run(draws, statistics.assign(measures))
@@ -86,16 +95,16 @@ def sample(
 def _given_indices(
     countries: list[Country],
     loading: Loading,
-    given: dict[str, np.ndarray],
+    curves: dict[str, np.ndarray],
     rng: np.random.Generator,
     cores: int | None,
 ) -> dict[str, tuple]:
-    """Draws of b and of each country's own variables, for those of `trend` and `k`."""
-    shape = given["k"].shape[:3]
-    trend, index = (given[name].reshape(-1, *given[name].shape[2:]) for name in ("trend", "k"))
+    """Draw b and each country's specific variables, once for each draw of `trend` and `k`."""
+    shape = curves["k"].shape[:3]
+    trend, index = (curves[name].reshape(-1, *curves[name].shape[2:]) for name in ("trend", "k"))
     means = zip(countries, trend.mean(0), index.mean(0), strict=True)
     b = loading.draw(starmap(Country.likelihood_of_loading, means), len(index), rng)
-    found: dict = {"b": ((*SAMPLE, "age"), b.reshape(*shape[:2], -1), INDEPENDENT)}
+    stacked: dict = {"b": ((*SAMPLE, "age"), b.reshape(*shape[:2], -1), INDEPENDENT)}
     afresh = {UNJUDGED: "Drawn afresh for each draw of k."}
 
     def draw(i: int) -> tuple[int, xr.Dataset]:
@@ -104,10 +113,10 @@ def _given_indices(
     def keep(drawn: tuple[int, xr.Dataset]) -> None:
         i, variables = drawn
         for name, values in variables.items():
-            if name not in found:
+            if name not in stacked:
                 empty = np.empty((*shape, *values.shape[2:]), values.dtype)
-                found[name] = (*_DIMS, *values.dims[2:]), empty, values.attrs or afresh
-            found[name][1][:, :, i] = values
+                stacked[name] = (*_DIMS, *values.dims[2:]), empty, values.attrs or afresh
+            stacked[name][1][:, :, i] = values
 
     threads.each("Drawing the age profiles", draw, range(len(countries)), cores, keep)
-    return found
+    return stacked
