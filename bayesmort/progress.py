@@ -1,25 +1,28 @@
-"""Saying what a long step is doing: on one line in a terminal or a notebook, and plainly in a log.
+"""Showing what a long step is doing: on one line in a terminal or a notebook, or as lines in a log.
 
 Steps nest, and nothing shows until the outermost has lasted two seconds.
 """
 
-import shutil
 import sys
 import threading
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass
+from typing import Any, TextIO
 
-_PATIENCE = 2.0
-_TICK = 0.2
-# A log gets a line when the outer steps change, or after so many seconds.
-_LOG_EVERY = 10.0
+_DELAY_SECONDS = 2.0
+_REFRESH_SECONDS = 0.2
+_LOG_INTERVAL_SECONDS = 10.0
+# A missing or closed stream must not stop the work.
+_STREAM_ERRORS = (AttributeError, OSError, ValueError)
 
 
 @dataclass
 class Step:
+    """A named stage of work, in which `done` of `total` items are finished."""
+
     name: str
     total: int | None = None
     done: int = 0
@@ -30,54 +33,121 @@ class Step:
         return f"{self.name} {self.done}" if self.done and not self.total else self.name
 
 
+def _describe(steps: Sequence[Step], seconds: float) -> str:
+    return f"{': '.join(map(str, steps))} ({seconds:.0f} s)"
+
+
+class _TerminalLine:
+    """A line that rich redraws in place."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self._stream = stream
+        self._live: Any = None
+
+    def show(self, steps: Sequence[Step], seconds: float) -> None:
+        # These imports wait until now, so that a short job does not pay for them.
+        from rich.console import Console
+        from rich.live import Live
+        from rich.text import Text
+
+        if self._live is None:
+            self._live = Live(
+                console=Console(file=self._stream),
+                auto_refresh=False,
+                transient=True,
+                redirect_stdout=False,
+                redirect_stderr=False,
+            )
+            self._live.start()
+        self._live.update(Text(_describe(steps, seconds)), refresh=True)
+
+    def clear(self) -> None:
+        if self._live is not None:
+            self._live.stop()
+            self._live = None
+
+
+class _NotebookLine:
+    """A line that is overwritten after a carriage return. rich would need ipywidgets for this."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self._stream = stream
+        self._width = 0
+
+    def show(self, steps: Sequence[Step], seconds: float) -> None:
+        line = _describe(steps, seconds).ljust(self._width)
+        print(f"\r{line}", end="", file=self._stream, flush=True)
+        self._width = len(line)
+
+    def clear(self) -> None:
+        if self._width:
+            print(f"\r{' ' * self._width}\r", end="", file=self._stream, flush=True)
+            self._width = 0
+
+
+class _Log:
+    """A new line whenever the two outermost steps change, and otherwise every few seconds."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self._stream = stream
+        self._names: list[str] = []
+        self._written_at = 0.0
+
+    def show(self, steps: Sequence[Step], seconds: float) -> None:
+        names = [step.name for step in steps[:2]]
+        if names != self._names or seconds > self._written_at + _LOG_INTERVAL_SECONDS:
+            self._stream.write(f"{_describe(steps, seconds)}\n")
+            self._stream.flush()
+            self._names = names
+            self._written_at = seconds
+
+    def clear(self) -> None:
+        """Do nothing, since a log keeps its lines."""
+
+
+def _output_for(stream: TextIO) -> _TerminalLine | _NotebookLine | _Log:
+    if type(stream).__module__.startswith("ipykernel"):
+        return _NotebookLine(stream)
+    return _TerminalLine(stream) if stream and stream.isatty() else _Log(stream)
+
+
 class _Display(threading.Thread):
-    """A thread of its own, so that it also shows steps that never return to Python."""
+    """Shows the open steps from a thread, since compiled code may not return to Python for long."""
 
     def __init__(self) -> None:
         super().__init__(daemon=True)
         self.steps: list[Step] = []
-        self.paused, self.finished, self._lock = False, threading.Event(), threading.Lock()
-        self._stream, self._live, self._began = sys.stderr, is_live(), time.monotonic()
-        self._width, self._logged, self._logged_at = 0, [""], 0.0
+        self._output = _output_for(sys.stderr)
+        self._began = time.monotonic()
+        self._finished = threading.Event()
+        self._lock = threading.Lock()
+        self._paused = False
 
     def run(self) -> None:
-        while not self.finished.wait(_TICK):
-            seconds, steps = time.monotonic() - self._began, list(self.steps)
-            if seconds < _PATIENCE or not steps:
-                continue
-            line, names = (
-                f"{': '.join(map(str, steps))} ({seconds:.0f} s)",
-                [s.name for s in steps[:2]],
-            )
-            if self._live:
-                self.rewrite(line[: shutil.get_terminal_size().columns - 1])
-            elif names != self._logged or seconds > self._logged_at + _LOG_EVERY:
-                self._logged, self._logged_at = names, seconds
-                self._write(f"{line}\n")
+        with suppress(*_STREAM_ERRORS):
+            while not self._finished.wait(_REFRESH_SECONDS):
+                seconds = time.monotonic() - self._began
+                steps = list(self.steps)
+                with self._lock:
+                    if steps and seconds >= _DELAY_SECONDS and not self._paused:
+                        self._output.show(steps, seconds)
 
-    def rewrite(self, line: str) -> None:
-        with self._lock:
-            line = "" if self.paused else line
-            if line or self._width:
-                self._write(f"\r{line:{self._width}}" if line else f"\r{'':{self._width}}\r")
-            self._width = len(line)
+    def pause(self) -> None:
+        """Clear the line, and show nothing until `resume`."""
+        with self._lock, suppress(*_STREAM_ERRORS):
+            self._paused = True
+            self._output.clear()
 
-    def _write(self, text: str) -> None:
-        try:
-            self._stream.write(text)
-            self._stream.flush()
-        except (AttributeError, OSError, ValueError):
-            self.finished.set()  # There is nowhere to write, and the work matters more.
+    def resume(self) -> None:
+        self._paused = False
+
+    def finish(self) -> None:
+        self._finished.set()
+        self.pause()
 
 
 _quiet: ContextVar[bool] = ContextVar("quiet", default=False)
 _display: ContextVar[_Display | None] = ContextVar("display", default=None)
-
-
-def is_live() -> bool:
-    """Whether a line can be rewritten."""
-    stream = sys.stderr
-    return type(stream).__module__.startswith("ipykernel") or bool(stream and stream.isatty())
 
 
 @contextmanager
@@ -92,7 +162,7 @@ def quiet(on: bool = True) -> Iterator[None]:
 
 @contextmanager
 def step(name: str, total: int | None = None) -> Iterator[Step]:
-    """The caller may count in the step's `done`."""
+    """Show a step while the block runs. The caller may count finished items in its `done`."""
     current = Step(name, total)
     if _quiet.get():
         yield current
@@ -109,27 +179,25 @@ def step(name: str, total: int | None = None) -> Iterator[Step]:
         display.steps.pop()
         _display.reset(token)
         if not outer:
-            display.finished.set()
-            display.join()
-            display.rewrite("")
+            display.finish()
 
 
 @contextmanager
 def own_bar() -> Iterator[bool]:
-    """For a sampler that has a bar: whether it should show it, while ours makes way."""
-    wanted, display = is_live() and not _quiet.get(), _display.get()
+    """Yield whether a sampler should show its progress bar, and hide our line while it does."""
+    wanted = not _quiet.get() and not isinstance(_output_for(sys.stderr), _Log)
+    display = _display.get()
     if wanted and display:
-        display.paused = True
-        display.rewrite("")
+        display.pause()
     try:
         yield wanted
     finally:
         if display:
-            display.paused = False
+            display.resume()
 
 
 def say(line: str) -> None:
-    """A line that stays."""
+    """Print a permanent line on standard error, unless progress is switched off."""
     if not _quiet.get():
         with own_bar():
             print(line, file=sys.stderr)

@@ -23,9 +23,9 @@ SHARED = Path(__file__).parents[2] / "shared"
 
 
 @pytest.fixture(autouse=True)
-def _patient(monkeypatch):
+def _no_progress(monkeypatch):
     """What a test prints must not depend on how long it takes."""
-    monkeypatch.setattr(progress, "_PATIENCE", float("inf"))
+    monkeypatch.setattr(progress, "_DELAY_SECONDS", float("inf"))
 
 
 @pytest.fixture(scope="session")
@@ -64,5 +64,5 @@ def small_fit(small):
 
 @pytest.fixture(scope="session")
 def danish_fit(denmark):
-    """Both sexes, each fitted on its own, with an open last age."""
+    """A Lee-Carter fit of each sex separately, on data whose last age group is open."""
     return bm.LeeCarter().fit(denmark.sel(age=slice(60, None)), seed=1)

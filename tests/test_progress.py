@@ -34,12 +34,12 @@ class Notebook(Stream):
 
 
 @pytest.fixture
-def impatient(monkeypatch):
-    monkeypatch.setattr(progress, "_PATIENCE", 0)
-    monkeypatch.setattr(progress, "_TICK", 0.002)
+def no_delay(monkeypatch):
+    monkeypatch.setattr(progress, "_DELAY_SECONDS", 0)
+    monkeypatch.setattr(progress, "_REFRESH_SECONDS", 0.002)
 
 
-def test_a_log_gets_plain_lines(impatient, monkeypatch):
+def test_a_log_gets_plain_lines(no_delay, monkeypatch):
     monkeypatch.setattr(sys, "stderr", log := Stream())
     with progress.step("Fitting"), progress.step("Sampling", 4):
         log.wait_for("Fitting: Sampling 0/4 (")
@@ -47,11 +47,8 @@ def test_a_log_gets_plain_lines(impatient, monkeypatch):
     assert len(log.getvalue().splitlines()) <= 3
 
 
-@pytest.mark.parametrize(
-    "stream", [Stream(terminal=True), Notebook()], ids=["terminal", "notebook"]
-)
-def test_one_line_is_rewritten_and_then_cleared(stream, impatient, monkeypatch):
-    monkeypatch.setattr(sys, "stderr", stream)
+def test_a_notebooks_line_is_rewritten_and_then_cleared(no_delay, monkeypatch):
+    monkeypatch.setattr(sys, "stderr", stream := Notebook())
     with progress.step("Sampling", 4) as step:
         stream.wait_for("\rSampling 0/4")
         step.done = 3
@@ -60,14 +57,38 @@ def test_one_line_is_rewritten_and_then_cleared(stream, impatient, monkeypatch):
     assert stream.getvalue().split("\r")[-2].isspace()
 
 
+def test_a_terminals_line_is_redrawn_and_makes_way_for_other_output(no_delay, monkeypatch):
+    erase_line = "\x1b[2K"
+    hide_cursor = "\x1b[?25l"
+    show_cursor = "\x1b[?25h"
+    monkeypatch.setenv("TERM", "xterm")
+    monkeypatch.setattr(sys, "stderr", stream := Stream(terminal=True))
+    # The brackets must not be read as rich's markup.
+    with progress.step("Fitting [/men]", 4) as step:
+        stream.wait_for("Fitting [/men] 0/4")
+        progress.say("One is done")
+        step.done = 3
+        stream.wait_for("Fitting [/men] 3/4")
+    written = stream.getvalue()
+    assert f"{erase_line}One is done" in written and written.endswith(erase_line)
+    assert written.rindex(show_cursor) > written.rindex(hide_cursor)
+
+
+def test_a_closed_stream_does_not_stop_the_work(no_delay, monkeypatch):
+    monkeypatch.setattr(sys, "stderr", stream := Notebook())
+    with progress.step("Sampling"):
+        stream.wait_for("Sampling")
+        stream.close()
+
+
 def test_a_short_step_shows_nothing(monkeypatch, capsys):
-    monkeypatch.setattr(progress, "_TICK", 0.002)
+    monkeypatch.setattr(progress, "_REFRESH_SECONDS", 0.002)
     with progress.step("Sampling"):
         time.sleep(0.05)
     assert capsys.readouterr().err == ""
 
 
-def test_a_fit_shows_progress_unless_it_is_told_not_to(impatient, small, capfd):
+def test_a_fit_shows_progress_unless_it_is_told_not_to(no_delay, small, capfd):
     bm.DynamicTrend().fit(small, seed=1, draws=10)
     assert "Fitting: Importance sampling" in capfd.readouterr().err
     for model in (bm.DynamicTrend(), bm.LeeCarter()):
@@ -76,7 +97,7 @@ def test_a_fit_shows_progress_unless_it_is_told_not_to(impatient, small, capfd):
 
 
 def test_a_report_and_a_batch_show_progress_unless_told_not_to(
-    impatient, small_fit, tmp_path, capfd
+    no_delay, small_fit, tmp_path, capfd
 ):
     fits = {"a": small_fit, "b": small_fit}
     for shown in (True, False):
@@ -87,7 +108,7 @@ def test_a_report_and_a_batch_show_progress_unless_told_not_to(
         assert bool(printed) == shown
 
 
-def test_the_quiet_flag(impatient, small_fit, tmp_path, capfd):
+def test_the_quiet_flag(no_delay, small_fit, tmp_path, capfd):
     for name in "ab":
         small_fit.save(tmp_path / f"{name}.nc")
     command = ["compare", *(str(tmp_path / f"{name}.nc") for name in "ab")]
@@ -99,18 +120,19 @@ def test_the_quiet_flag(impatient, small_fit, tmp_path, capfd):
 @pytest.mark.parametrize("cores", [1, 2])
 def test_an_interrupt_leaves_the_rest_of_the_work_undone(cores, request):
     # A job in the background starts with interrupts ignored.
-    before, begun = signal.signal(signal.SIGINT, signal.default_int_handler), []
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    started = []
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
 
     def work(item):
-        begun.append(item)
+        started.append(item)
         if item == 3:
             signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
         time.sleep(0.01)
 
     with pytest.raises(KeyboardInterrupt):
         threads.each("Working", work, range(1000), cores)
-    assert len(begun) < 10
+    assert len(started) < 10
 
 
 def test_a_fit_does_not_depend_on_the_cores(small, monkeypatch):
