@@ -1,7 +1,10 @@
 """PyMC and PyTensor, imported at their first use.
 
 They take longer to import than a small model takes to fit, and Laplace's method needs neither.
-A module that must have them at once, to derive a class, is imported by the function that uses it.
+A module that subclasses one of their classes must itself be imported inside a function.
+
+`lazy_loader.load` does not serve here. It imports PyTensor at once to find `pytensor.tensor`, and
+its placeholders sit in `sys.modules`, where a call such as `inspect.stack()` loads them all.
 """
 
 from importlib import import_module
@@ -11,6 +14,8 @@ __all__ = ["pm", "pt", "pytensor"]
 
 
 class _Deferred:
+    """Stands in for a module, and imports it when one of its public names is read."""
+
     def __init__(self, module: str) -> None:
         self._module = module
 

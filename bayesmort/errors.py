@@ -1,6 +1,6 @@
-"""The errors and warnings that users may want to catch, and checks on plain arguments."""
+"""The errors and warnings that users may want to catch, and checks on simple arguments."""
 
-import sys
+import inspect
 import warnings
 from collections.abc import Collection
 from difflib import get_close_matches
@@ -12,7 +12,7 @@ class DataError(ValueError):
 
 
 class DataWarning(UserWarning):
-    """The data look as if they may not be what they should, or hardly support a result."""
+    """The data look implausible, or are too sparse to support a result."""
 
 
 class ConvergenceWarning(UserWarning):
@@ -32,10 +32,12 @@ class PerformanceWarning(UserWarning):
 
 
 def warn_the_caller(message: str, category: type[Warning] = DataWarning) -> None:
-    """Point at the user's own line, however deep in the package the doubt arose."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] == __package__:
-        frame, level = frame.f_back, level + 1
+    """Raise a warning that points at the user's line, however deep in the package it arose."""
+    frame = inspect.currentframe()
+    level = 1
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] == __package__:
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, category, stacklevel=level)
 
 
@@ -57,10 +59,12 @@ def check_count(what: str, value: object, least: int = 1, most: int | None = Non
 
 
 def check_between(what: str, value: object, low: float, high: float) -> None:
+    """Refuse anything but a number from `low` to `high`, inclusive."""
     if not (isinstance(value, Real) and low <= float(value) <= high):
         raise ValueError(f"{what} must be a number from {low:g} to {high:g}, not {value!r}.")
 
 
 def check_positive(what: str, value: object) -> None:
+    """Refuse anything but a finite number above zero."""
     if not (isinstance(value, Real) and 0 < float(value) < float("inf")):
         raise ValueError(f"{what} must be a positive number, not {value!r}.")

@@ -1,4 +1,4 @@
-"""Using all cores for work that is mostly NumPy's."""
+"""A parallel map over threads, for work that spends its time in NumPy."""
 
 import os
 from collections import deque
@@ -15,7 +15,7 @@ from bayesmort import progress
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-# Each holds a block of work in memory, and beyond a few they wait for the interpreter.
+# Each thread holds a block of work in memory, and more than a few would only wait for the GIL.
 _MOST_THREADS = 4
 _in_a_thread: ContextVar[bool] = ContextVar("in_a_thread", default=False)
 
@@ -27,29 +27,31 @@ def each(
     cores: int | None = None,
     keep: Callable[[Result], Any] = lambda result: result,
 ) -> list[Any]:
-    """Do the work on each item, as a step of that name. The results do not depend on `cores`.
+    """Return `keep(work(item))` for each item, in order. The results do not depend on `cores`.
 
-    Only a few items are begun at a time, so an interrupt waits for no others. `keep` gets the
-    results one at a time and in order, and returns what is kept of each.
+    Only a few items are started at a time, so an interrupt does not wait for the rest. `keep` is
+    called in the calling thread and in order, so it can reduce or store each result as it arrives.
+    `name` is the name of the progress step.
     """
-    cores, results = min(cores or _cores(), _MOST_THREADS), list[Any]()
+    cores = min(cores or _available_cores(), _MOST_THREADS)
+    results = []
     if _in_a_thread.get() or len(items) < 2:
         return [keep(work(item)) for item in items]
-    # Threads within a matrix product would only compete with these.
-    with progress.step(name, len(items)) as step, _libraries().limit(limits=1, user_api="blas"):
+    # BLAS's threads would only compete with ours.
+    with progress.step(name, len(items)) as step, _thread_pools().limit(limits=1, user_api="blas"):
         if cores == 1:
             for item in items:
                 results.append(keep(copy_context().run(_quietly, work, item)))
                 step.done += 1
             return results
         with ThreadPoolExecutor(cores) as threads:
-            begun: deque[Future] = deque()
+            pending: deque[Future] = deque()
             for item in items:
-                begun.append(threads.submit(copy_context().run, _quietly, work, item))
-                if len(begun) > cores:
-                    results.append(keep(begun.popleft().result()))
+                pending.append(threads.submit(copy_context().run, _quietly, work, item))
+                if len(pending) > cores:
+                    results.append(keep(pending.popleft().result()))
                     step.done += 1
-            return results + [keep(future.result()) for future in begun]
+            return results + [keep(future.result()) for future in pending]
 
 
 def _quietly(work: Callable[[Any], Result], item: Any) -> Result:
@@ -58,11 +60,11 @@ def _quietly(work: Callable[[Any], Result], item: Any) -> Result:
         return work(item)
 
 
-def _cores() -> int:
-    """Those that this process may use."""
+def _available_cores() -> int:
+    """Return the number of cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @cache
-def _libraries() -> ThreadpoolController:
+def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()

@@ -15,7 +15,7 @@ from bayesmort.likelihoods.families import Binomial
 def accuracy(rates: Any, data: MortalityData) -> xr.Dataset:
     """Compare rates with the observed ones, in each year and population that both have.
 
-    The measures are of the death probability q = m / (1 + m/2), and draws count by their mean.
+    The measures compare death probabilities q = m / (1 + m/2), averaged over any draws.
 
     Args:
         rates: Central death rates, or a forecast, fit or classical estimate that has them.
@@ -42,7 +42,8 @@ def accuracy(rates: Any, data: MortalityData) -> xr.Dataset:
         "They are left out, so the measures favour rates that are too high.",
     )
     observed = deaths / (exposure + deaths / 2)
-    error, logit = observed - fitted, np.log(fitted / (1 - fitted))
+    error = observed - fitted
+    logit = np.log(fitted / (1 - fitted))
     deviance = xr.apply_ufunc(Binomial().deviance, deaths, logit, exposure)
     return xr.Dataset(
         {

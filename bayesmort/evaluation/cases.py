@@ -1,5 +1,6 @@
-"""One case of a backtest: fit up to an origin, forecast, and meet what happened."""
+"""One case of a backtest: fit up to an origin, forecast, and score the forecast."""
 
+import math
 import warnings
 from copy import copy
 from dataclasses import dataclass, replace
@@ -25,7 +26,12 @@ DIAGNOSTICS = ("ok", "max_rhat", "min_ess", "divergences")
 
 
 class Scored(NamedTuple):
-    """`tables` holds each forecast population's scores by cell, and those of life expectancy."""
+    """The result of one case.
+
+    Attributes:
+        diagnostics: The fit's convergence diagnostics, by name.
+        tables: For each population, its scores by cell and its scores of life expectancy by year.
+    """
 
     diagnostics: dict[str, Any]
     tables: dict[str, tuple[pd.DataFrame, pd.DataFrame]]
@@ -33,7 +39,12 @@ class Scored(NamedTuple):
 
 @dataclass(frozen=True)
 class Case:
-    """`data` are one population, or all that a joint model gets. `paths` are the most to score."""
+    """One model, fitted up to one origin and scored on the periods that follow.
+
+    Attributes:
+        data: All years of one population, or of all populations for a joint model.
+        paths: The largest number of forecast paths to score.
+    """
 
     model: Model
     data: MortalityData
@@ -47,11 +58,9 @@ class Case:
         return self.plan.seed_for(name_of(self.data), self.origin)
 
     def predict(self) -> tuple[dict[str, Any], dict[str, Prediction]]:
-        """The fit's diagnostics, and a prediction for each population that the forecast has."""
-        past, later = (
-            self.data.sel(year=years)
-            for years in (slice(None, self.origin), slice(self.origin + 1, None))
-        )
+        """Fit and forecast. Return the diagnostics, and a prediction for each population."""
+        past = self.data.sel(year=slice(None, self.origin))
+        later = self.data.sel(year=slice(self.origin + 1, None))
         if not later.observed.isel(year=slice(self.horizon)).any():
             raise DataError(nothing_to_score(self.origin))
         fit = self.plan.fit(_as_known_in(self.model, self.origin), past, self.seed)
@@ -60,7 +69,7 @@ class Case:
                 f"The reference's fit has seen the years after {self.origin}. Join its data to the "
                 "rest with bm.concat, and give its label as the reference."
             )
-        # The scores show what a wrong start costs.
+        # The scores already show the cost of a jump-off error.
         with warnings.catch_warnings(action="ignore", category=JumpOffWarning):
             future = _thinned(fit.forecast(self.horizon, seed=self.seed + 1), self.paths)
         diagnostics = {name: getattr(fit.diagnostics, name) for name in DIAGNOSTICS}
@@ -76,45 +85,49 @@ def nothing_to_score(origin: int) -> str:
 
 
 def predictions(future: Forecast, later: MortalityData, seed: int) -> dict[str, Prediction]:
-    """By population, for the forecast's cells that `later` reaches."""
-    grid, years = future.data.deaths, np.intersect1d(future.years, later.years)
+    """Return each population's prediction of the cells that the forecast and `later` share."""
+    grid = future.data.deaths
+    years = np.intersect1d(future.years, later.years)
     truth = later.sel(**{dim: grid[dim].values for dim in later.population_dims})
     truth = truth.sel(age=future.data.ages, year=years)
     warn_if_censored(
         truth, "They are not scored, so the scores favour forecasts that are too high."
     )
     exposure = truth.exposure.where(truth.observed)
-    deaths, density = future.deaths(exposure, seed), _log_density(future, truth.deaths, exposure)
-    found = {}
-    for labels, part in populations(truth):
+    deaths = future.deaths(exposure, seed)
+    density = _log_density(future, truth.deaths, exposure)
+    by_population = {}
+    for labels, population in populations(truth):
         paths = deaths.sel(labels).transpose(*SAMPLE, "age", "year").values
-        found[name_of(part)] = Prediction(
-            part,
-            paths.reshape(-1, *part.deaths.shape),
+        by_population[name_of(population)] = Prediction(
+            population,
+            paths.reshape(-1, *population.deaths.shape),
             density.sel(labels).transpose("age", "year").values,
         )
-    return found
+    return by_population
 
 
 def _log_density(future: Forecast, deaths: xr.DataArray, exposure: xr.DataArray) -> xr.DataArray:
-    """The log of each cell's likelihood, averaged over the paths."""
-    observation, rates = future.model.observation, future.rates.sel(year=deaths["year"])
+    """Return the log predictive density of each cell: the log of its mean likelihood over paths."""
+    observation = future.model.observation
+    rates = future.rates.sel(year=deaths["year"])
     counts = observation if observation.of_counts else Poisson()
     arrays = deaths, counts.link(rates), exposure
-    each = with_likelihood(counts.log_density, counts, future.paths, *arrays)
-    total = (each + counts.footing(rates)).reduce(logsumexp, SAMPLE)
+    by_path = with_likelihood(counts.log_density, counts, future.paths, *arrays)
+    total = (by_path + counts.footing(rates)).reduce(logsumexp, SAMPLE)
     return total - np.log(rates.sizes["chain"] * rates.sizes["draw"])
 
 
 def _as_known_in(model: Any, origin: int) -> Model:
-    """Without the shock years that had yet to come."""
-    known = shock_option.among(model.shocks, range(origin + 1))
-    return model if known == model.shocks else replace(model, shocks=known)
+    """Return the model without the shock years that lie after the origin."""
+    past_shocks = shock_option.among(model.shocks, range(origin + 1))
+    return model if past_shocks == model.shocks else replace(model, shocks=past_shocks)
 
 
 def _thinned(future: Forecast, paths: int) -> Forecast:
+    """Return the forecast with about `paths` evenly spaced paths, or all if it has fewer."""
     chains, draws = (future.paths.sizes[dim] for dim in SAMPLE)
-    kept = min(-(-paths // chains), draws)
+    kept = min(math.ceil(paths / chains), draws)
     thin = copy(future)
     thin.paths = future.paths.isel(draw=np.arange(kept) * draws // kept)
     return thin

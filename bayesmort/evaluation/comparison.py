@@ -22,7 +22,7 @@ _CELL = ["year", "age", "exposure", "deaths"]
 def compare(
     fits: Mapping[str, Result | Sequence[Result]], method: str | None = None
 ) -> pd.DataFrame:
-    """Rank fits of the same cells, best first. Warns of each fit whose score is in doubt.
+    """Rank fits of the same cells, best first. Warns of each fit whose score is unreliable.
 
     Args:
         fits: Fits by name. A list of fits of different populations counts as one, so that
@@ -42,39 +42,51 @@ def compare(
     if method is None:
         method = "bic" if all(isinstance(result, Estimate) for result in results) else "loo"
     check_choice("method", method, ("loo", "waic", "bic"))
-    kind, source = (Estimate, "mle") if method == "bic" else (Fit, "fit")
+    kind = Estimate if method == "bic" else Fit
+    source = "mle" if method == "bic" else "fit"
     for name, group in groups.items():
         if not group or not all(isinstance(result, kind) for result in group):
             raise TypeError(
                 f"method={method!r} ranks results of model.{source}(); {name} is not one."
             )
-    subjects = {one.model.observation.of_counts: k for k, group in groups.items() for one in group}
-    if len(subjects) > 1:
+    name_by_kind = {
+        one.model.observation.of_counts: k for k, group in groups.items() for one in group
+    }
+    if len(name_by_kind) > 1:
         raise DataError(
-            f"{subjects[False]} is a likelihood of changes in log rates and {subjects[True]} one "
-            'of deaths, so they cannot be ranked. Fit MortalityChange(observe="counts") instead.'
+            f"{name_by_kind[False]} is a likelihood of changes in log rates and "
+            f"{name_by_kind[True]} one of deaths, so they cannot be ranked. "
+            'Fit MortalityChange(observe="counts") instead.'
         )
     _check_same_cells(groups)
     return _by_bic(groups) if method == "bic" else _by_elpd(groups, method)
 
 
 def _cells(group: Sequence[Result], values: Sequence[xr.DataArray] = ()) -> pd.DataFrame:
-    """The observed cells, in an order that does not depend on how populations were labelled."""
+    """Return a row for each scored cell, in an order that does not depend on population labels.
+
+    `values`, with one array for each result, becomes the column `value`.
+    """
     frames = []
     for i, result in enumerate(group):
-        data, seen = result.data, result.model.observation.scored(result.data)
-        _, most = count_bounds(data)
-        columns = dict(zip(_CELL, (seen.year, seen.age, data.exposure, most), strict=True))
+        data = result.data
+        scored = result.model.observation.scored(data)
+        _, upper_bound = count_bounds(data)
+        columns = dict(
+            zip(_CELL, (scored.year, scored.age, data.exposure, upper_bound), strict=True)
+        )
         if values:
             columns["value"] = values[i]
-        flat = {k: v.broadcast_like(seen).values[seen.values] for k, v in columns.items()}
+        flat = {k: v.broadcast_like(scored).values[scored.values] for k, v in columns.items()}
         frames.append(pd.DataFrame(flat))
     return pd.concat(frames).sort_values(_CELL, ignore_index=True)
 
 
 def _check_same_cells(groups: Mapping[str, Sequence[Result]]) -> None:
-    (first_name, first), *others = ((name, _cells(group)) for name, group in groups.items())
-    for name, cells in others:
+    first_name, *other_names = groups
+    first = _cells(groups[first_name])
+    for name in other_names:
+        cells = _cells(groups[name])
         if len(cells) == len(first) and np.allclose(cells, first, rtol=1e-9, atol=0):
             continue
         if cells[["year", "age"]].equals(first[["year", "age"]]):
@@ -88,15 +100,18 @@ def _check_same_cells(groups: Mapping[str, Sequence[Result]]) -> None:
 
 
 def _extent(cells: pd.DataFrame) -> str:
-    age, year = cells["age"], cells["year"]
+    age = cells["age"]
+    year = cells["year"]
     return f"{len(cells)} cells at ages {age.min()}-{age.max()} in {year.min()}-{year.max()}"
 
 
 def _by_elpd(groups: Mapping[str, Sequence[Any]], method: str) -> pd.DataFrame:
-    estimate, rows, columns = quiet_loo if method == "loo" else quiet_waic, {}, {}
+    estimate = quiet_loo if method == "loo" else quiet_waic
+    rows = {}
+    columns = {}
     for name, group in groups.items():
         if not all(fit.diagnostics.ok for fit in group):
-            warnings.warn(f"{name} did not converge, so its rank is in doubt.", stacklevel=3)
+            warnings.warn(f"{name} did not converge, so its rank is unreliable.", stacklevel=3)
         scores = [estimate(fit) for fit in group]
         for score in scores:
             if score.caveat:
@@ -106,7 +121,8 @@ def _by_elpd(groups: Mapping[str, Sequence[Any]], method: str) -> pd.DataFrame:
             "p": sum(score.p for score in scores),
             "unreliable": sum(score.unreliable for score in scores),
         }
-    pointwise, extra = pd.DataFrame(columns), pd.DataFrame.from_dict(rows, orient="index")
+    pointwise = pd.DataFrame(columns)
+    extra = pd.DataFrame.from_dict(rows, orient="index")
     shortfall = pointwise.rsub(pointwise[pointwise.sum().idxmax()], axis="index")
     root = np.sqrt(len(pointwise))
     table = {
@@ -122,8 +138,12 @@ def _by_elpd(groups: Mapping[str, Sequence[Any]], method: str) -> pd.DataFrame:
 
 
 def stacking_weights(log_scores: np.ndarray) -> np.ndarray:
-    """The mixture of the columns that scores best over the rows (Yao et al. 2018)."""
-    densities, count = special.softmax(log_scores, axis=1), log_scores.shape[1]
+    """Return the weights of the mixture with the best mean log score (Yao et al. 2018).
+
+    `log_scores` has the shape (cell, model), and the result has one weight for each model.
+    """
+    densities = special.softmax(log_scores, axis=1)
+    count = log_scores.shape[1]
 
     def loss(weights: np.ndarray) -> tuple[float, np.ndarray]:
         mixed = densities @ weights + 1e-12

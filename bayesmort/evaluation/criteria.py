@@ -19,9 +19,9 @@ class Criterion:
     """The expected log predictive density (elpd) of the deaths; higher is better.
 
     Attributes:
-        pointwise: Each cell's share of it; NaN in cells that were not observed.
+        pointwise: Each cell's contribution to the elpd; NaN in cells that were not observed.
         p: The effective number of parameters.
-        unreliable: How many cells the approximation cannot be trusted in.
+        unreliable: The number of cells in which the approximation is not valid.
         pareto_k: For LOO, the tail index of each cell's importance weights.
         advice: What to do about the unreliable cells.
     """
@@ -43,12 +43,12 @@ class Criterion:
 
     @property
     def caveat(self) -> str:
-        """Why the estimate is in doubt, and what to do; empty if it is not."""
+        """A warning that says why the estimate is unreliable and what to do, or an empty string."""
         if not self.unreliable:
             return ""
-        sign = "Pareto k is too high" if self.pareto_k is not None else "the variance passes 0.4"
+        symptom = "Pareto k is too high" if self.pareto_k is not None else "the variance passes 0.4"
         return (
-            f"In {self.unreliable} of {int(self.pointwise.count())} cells {sign}, so "
+            f"In {self.unreliable} of {int(self.pointwise.count())} cells {symptom}, so "
             f"{self.method} is not valid there, and is likely too optimistic. {self.advice}"
         )
 
@@ -77,11 +77,12 @@ def waic(fit: Fit) -> Criterion:
 
 
 def quiet_loo(fit: Fit) -> Criterion:
+    """Return the leave-one-out estimate without warning of unreliable cells."""
     return _loo(fit, *by_cell("Leave-one-out", fit, lambda block: _leave_out(block)[1:]))
 
 
 def loo_with_pit(fit: Fit, seed: int) -> tuple[Criterion, xr.DataArray]:
-    """Also the leave-one-out probability integral transform, from the same weights."""
+    """Return the leave-one-out estimate and each cell's probability integral transform (PIT)."""
 
     def estimate(block: Block) -> list[np.ndarray]:
         weights, *scores = _leave_out(block)
@@ -92,9 +93,10 @@ def loo_with_pit(fit: Fit, seed: int) -> tuple[Criterion, xr.DataArray]:
 
 
 def _leave_out(block: Block) -> tuple[np.ndarray, ...]:
+    """Return the log importance weights (cell, draw), and each cell's elpd, p and Pareto k."""
     log_likelihood = block.log_likelihood()
     weights, shapes = smoothed(-log_likelihood)
-    elpd = _log_sum(weights + log_likelihood)
+    elpd = _log_sum_exp(weights + log_likelihood)
     return weights, elpd, _within_sample(log_likelihood) - elpd, shapes
 
 
@@ -102,21 +104,24 @@ def _loo(fit: Fit, elpd: xr.DataArray, p: xr.DataArray, shapes: xr.DataArray) ->
     draws = fit.posterior.sizes["chain"] * fit.posterior.sizes["draw"]
     limit = min(_LARGEST_PARETO_K, 1 - 1 / np.log10(draws))
     unreliable = int((elpd.notnull() & ~(shapes <= limit)).sum())
-    # Few draws lower the limit, which then condemns cells that more draws would clear.
+    # The limit is lower with few draws, so a cell may pass with more of them.
     advice = "Fit with more draws." if shapes.max() <= _LARGEST_PARETO_K else _remedy(fit)
     return Criterion(
-        "LOO", _of_deaths(fit, elpd), float(p.sum()), unreliable, shapes.rename("pareto_k"), advice
+        "LOO", _normalised(fit, elpd), float(p.sum()), unreliable, shapes.rename("pareto_k"), advice
     )
 
 
 def quiet_waic(fit: Fit) -> Criterion:
+    """Return WAIC without warning of unreliable cells."""
+
     def penalise(block: Block) -> tuple[np.ndarray, np.ndarray]:
         log_likelihood = block.log_likelihood()
         variance = log_likelihood.var(-1)
         return _within_sample(log_likelihood) - variance, variance
 
     elpd, variance = by_cell("WAIC", fit, penalise)
-    elpd, p = _of_deaths(fit, elpd), float(variance.sum())
+    elpd = _normalised(fit, elpd)
+    p = float(variance.sum())
     unreliable = int((variance > _LARGEST_WAIC_VARIANCE).sum())
     return Criterion("WAIC", elpd, p, unreliable, advice="Use LOO, which holds in more cells.")
 
@@ -128,25 +133,27 @@ def _warned(score: Criterion) -> Criterion:
 
 
 def _remedy(fit: Fit) -> str:
-    """For cells that pull hard on the fit: only what the model can take, and does not have yet."""
+    """Return advice on highly influential cells, naming only options that this model has."""
     advice = "Look at those cells for faults in the data, or rank the models by bm.backtest."
-    # A likelihood with parameters has a scatter of its own already.
+    # A likelihood with parameters already allows for overdispersion.
     if hasattr(fit.model, "likelihood") and not fit.model.observation.parameters:
-        return f'Try likelihood="negative_binomial", under which one cell pulls less. {advice}'
+        return f'Try likelihood="negative_binomial", which gives outliers less weight. {advice}'
     return advice
 
 
 def _within_sample(log_likelihood: np.ndarray) -> np.ndarray:
-    return _log_sum(log_likelihood) - np.log(log_likelihood.shape[-1])
+    """Return each cell's log posterior predictive density, from an array (cell, draw)."""
+    return _log_sum_exp(log_likelihood) - np.log(log_likelihood.shape[-1])
 
 
-def _log_sum(logs: np.ndarray) -> np.ndarray:
-    """Of each row's exponents, without the copies that SciPy's makes."""
+def _log_sum_exp(logs: np.ndarray) -> np.ndarray:
+    """Return the log-sum-exp of each row, with fewer copies than `scipy.special.logsumexp`."""
     peak = logs.max(-1, keepdims=True)
     return peak[:, 0] + np.log(np.exp(logs - peak).sum(-1))
 
 
-def _of_deaths(fit: Fit, elpd: xr.DataArray) -> xr.DataArray:
+def _normalised(fit: Fit, elpd: xr.DataArray) -> xr.DataArray:
+    """Add the likelihood's normalising constant, so that all likelihoods score the same deaths."""
     likelihood = fit.model.observation
-    footing = likelihood.footing(fit.mean_rates()) if likelihood.needs_footing else 0
-    return (elpd + footing).rename("elpd")
+    constant = likelihood.footing(fit.mean_rates()) if likelihood.needs_footing else 0
+    return (elpd + constant).rename("elpd")

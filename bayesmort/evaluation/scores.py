@@ -20,9 +20,9 @@ class Prediction:
     """What was forecast for one population, beside what happened.
 
     Attributes:
-        truth: The periods that follow the origin.
+        truth: The observed data of the periods that follow the origin.
         deaths: Predictive counts (path, age, year) at the true exposures.
-        log_density: Of the true deaths (age, year), under the forecast.
+        log_density: The forecast's log density of the observed deaths (age, year).
     """
 
     truth: MortalityData
@@ -30,8 +30,9 @@ class Prediction:
     log_density: np.ndarray
 
     def cells(self) -> pd.DataFrame:
-        """A row for each observed cell. Errors are in log rates, so that ages weigh alike."""
-        truth, seen = self.truth, self.truth.observed.values
+        """Return the scores of each observed cell, in log rates so that all ages weigh alike."""
+        truth = self.truth
+        is_observed = truth.observed.values
         observed = truth.deaths.values
         # Half a death keeps the logarithm finite. The exposure cancels in every difference.
         measures = _measures(
@@ -40,43 +41,50 @@ class Prediction:
             rank(self.deaths, np.round(observed)),
             self.log_density,
         )
-        age, step = np.nonzero(seen)
-        place = {"age": truth.ages[age], "year": truth.years[step], "horizon": step + 1}
-        return pd.DataFrame(place | {name: values[seen] for name, values in measures.items()})
+        age, step = np.nonzero(is_observed)
+        coordinates = {"age": truth.ages[age], "year": truth.years[step], "horizon": step + 1}
+        return pd.DataFrame(
+            coordinates | {name: values[is_observed] for name, values in measures.items()}
+        )
 
     def life(self) -> pd.DataFrame:
-        """A row for each observed year, which scores the years lived over the data's ages."""
+        """Return the scores of life expectancy over the data's ages, for each observed year."""
         predicted = years_lived(self.deaths, self.truth)
         observed = years_lived(self.truth.deaths.values, self.truth)
-        ranks, log_density = rank(predicted, observed), _kernel_log_density(predicted, observed)
-        place = {"year": self.truth.years, "horizon": np.arange(len(observed)) + 1}
-        table = pd.DataFrame(place | _measures(predicted, observed, ranks, log_density))
+        ranks = rank(predicted, observed)
+        log_density = _kernel_log_density(predicted, observed)
+        coordinates = {"year": self.truth.years, "horizon": np.arange(len(observed)) + 1}
+        table = pd.DataFrame(coordinates | _measures(predicted, observed, ranks, log_density))
         return table[self.truth.observed.any("age").values]
 
 
 def averages(cells: pd.DataFrame, life: pd.DataFrame, by: Sequence[str]) -> pd.DataFrame:
-    """The mean of each score within groups of rows."""
-    keys, measures = list(by), list(MEASURES)
+    """Return the mean of each score, grouped by the columns in `by`."""
+    keys = list(by)
+    measures = list(MEASURES)
     old = cells.assign(crps_60_up=cells["crps"].where(cells["age"] >= 60))
-    of_cells = old.groupby(keys, sort=False)[[*measures, "crps_60_up"]].mean()
-    of_life = life.groupby(keys, sort=False)[measures].mean().add_prefix("life_")
-    return of_cells.join(of_life)[list(COLUMNS)]
+    cell_means = old.groupby(keys, sort=False)[[*measures, "crps_60_up"]].mean()
+    life_means = life.groupby(keys, sort=False)[measures].mean().add_prefix("life_")
+    return cell_means.join(life_means)[list(COLUMNS)]
 
 
 def years_lived(deaths: np.ndarray, data: MortalityData) -> np.ndarray:
-    """From the youngest age to the end of the oldest, at a constant hazard within each group.
+    """Return the life expectancy from the data's youngest age to the end of its oldest group.
 
-    Ages that were not observed in a year are stepped over, in forecast and outcome alike.
+    `deaths` has the shape (..., age, year), and the result (..., year). The hazard is constant
+    within each age group. Ages that were not observed in a year are skipped.
     """
-    exposure, seen = data.exposure.values, data.observed.values
-    alive, lived = np.ones_like(deaths[..., 0, :], float), np.zeros_like(deaths[..., 0, :], float)
+    exposure = data.exposure.values
+    is_observed = data.observed.values
+    alive = np.ones_like(deaths[..., 0, :], float)
+    lived = np.zeros_like(alive)
     for i, width in enumerate(data.age_widths):
         # Nobody would ever leave an open group that had no deaths.
         counts = np.maximum(deaths[..., i, :], 0.5 if np.isinf(width) else 0)
-        rate = np.where(seen[i], counts / np.where(seen[i], exposure[i], 1), 1)
-        span = np.where(seen[i], width, 0)
+        rate = np.where(is_observed[i], counts / np.where(is_observed[i], exposure[i], 1), 1)
+        span = np.where(is_observed[i], width, 0)
         lived += alive * (
-            seen[i] / rate if np.isinf(width) else span * special.exprel(-rate * span)
+            is_observed[i] / rate if np.isinf(width) else span * special.exprel(-rate * span)
         )
         alive *= np.exp(-rate * span)
     return lived
@@ -90,7 +98,7 @@ def covered(ranks: np.ndarray, level: float) -> np.ndarray:
 def _measures(
     draws: np.ndarray, observed: np.ndarray, ranks: np.ndarray, log_density: np.ndarray
 ) -> dict[str, np.ndarray]:
-    found = {
+    measures = {
         "crps": crps(draws, observed),
         "log_score": log_density,
         "bias": draws.mean(0) - observed,
@@ -98,13 +106,16 @@ def _measures(
     }
     for level in LEVELS:
         lower, upper = np.quantile(draws, [0.5 - level / 200, 0.5 + level / 200], axis=0)
-        found[f"cover_{level}"] = 1.0 * covered(ranks, level / 100)
-        found[f"width_{level}"] = upper - lower
-    return {name: found[name] for name in (*MEASURES, "rank")}
+        measures[f"cover_{level}"] = 1.0 * covered(ranks, level / 100)
+        measures[f"width_{level}"] = upper - lower
+    return {name: measures[name] for name in (*MEASURES, "rank")}
 
 
 def crps(draws: np.ndarray, observed: np.ndarray) -> np.ndarray:
-    """E|X - y| - E|X - X'| / 2 over distinct pairs, which has no bias at any number of draws."""
+    """Return the continuous ranked probability score of draws that lie along the first axis.
+
+    It is E|X - y| - E|X - X'| / 2 over distinct pairs, which is unbiased at any number of draws.
+    """
     count = len(draws)
     below = np.arange(1, count)
     share_of_pairs_across = below * (count - below) / special.comb(count, 2)
@@ -113,16 +124,21 @@ def crps(draws: np.ndarray, observed: np.ndarray) -> np.ndarray:
 
 
 def rank(draws: np.ndarray, observed: np.ndarray) -> np.ndarray:
-    """The outcome's place among the draws, from 0 to 1: uniform for a calibrated forecast.
+    """Return the outcome's rank among the draws, scaled to lie between 0 and 1.
 
-    Ties are broken at random, by the same numbers for every model.
+    It is uniform for a calibrated forecast. Ties are broken at random, by the same numbers for
+    every model.
     """
-    lowest, highest = (draws < observed).sum(0), (draws <= observed).sum(0) + 1
+    lowest = (draws < observed).sum(0)
+    highest = (draws <= observed).sum(0) + 1
     return np.random.default_rng(0).uniform(lowest, highest) / (len(draws) + 1)
 
 
 def _kernel_log_density(draws: np.ndarray, observed: np.ndarray) -> np.ndarray:
-    """With normal kernels of Scott's width; NaN where the draws are all alike."""
+    """Return the log of a Gaussian kernel density estimate of the draws, at the outcome.
+
+    The bandwidth follows Scott's rule. The result is NaN where all draws are equal.
+    """
     width = draws.std(0, ddof=1) * len(draws) ** -0.2
     kernels = scipy.stats.norm.logpdf(observed, draws, np.where(width > 0, width, np.nan))
     return special.logsumexp(kernels, axis=0) - np.log(len(draws))

@@ -36,7 +36,8 @@ def test_against_arviz(small_fit, oracle, method, tolerance):
 @pytest.mark.slow
 @pytest.mark.long
 def test_loo_agrees_with_exact_refits():
-    data, model = simulate(2e4, ages=range(70, 75), years=range(2000, 2008)), bm.LeeCarter()
+    data = simulate(2e4, ages=range(70, 75), years=range(2000, 2008))
+    model = bm.LeeCarter()
     approximate = bm.loo(model.fit(data, seed=1)).pointwise
     exact = approximate.copy()
     for age in data.ages:
@@ -66,7 +67,8 @@ def test_fractional_deaths_and_missing_years_in_loo(small):
 @pytest.mark.slow
 @pytest.mark.long
 def test_the_generating_model_wins(truth):
-    rng, rates = np.random.default_rng(0), lee_carter_rates(range(65, 80))
+    rng = np.random.default_rng(0)
+    rates = lee_carter_rates(range(65, 80))
     rates = rates * np.exp(
         0.05 * np.sin(rates.age) + 0.003 * np.cos(rates.age) * (rates.year - 2000) * (truth == "LC")
     )
@@ -100,7 +102,8 @@ def test_the_binomial_gains_nothing_from_its_other_exposure():
     }
     table = bm.compare(fits)
     shift = float(np.log1p(fits["binomial"].mean_rates() / 2).sum())
-    p, elpd = table["p"], table["elpd"]
+    p = table["p"]
+    elpd = table["elpd"]
     expected = raw["binomial"] - raw["poisson"] - shift - (p["binomial"] - p["poisson"])
     assert elpd["binomial"] - elpd["poisson"] == pytest.approx(expected)
     assert abs(elpd["poisson"] - elpd["binomial"]) < shift / 10
@@ -110,14 +113,14 @@ def test_the_binomial_gains_nothing_from_its_other_exposure():
 @pytest.mark.long
 def test_a_joint_fit_compares_against_separate_ones(denmark):
     data = denmark.sel(age=slice(50, 89)).regroup_ages(range(50, 90, 5))
-    apart = [bm.LeeCarter().fit(data.sel(sex=sex), seed=1) for sex in ("male", "female")]
+    separate = [bm.LeeCarter().fit(data.sel(sex=sex), seed=1) for sex in ("male", "female")]
     fits = {
         "joint": bm.LiLee().fit(data, seed=1),
-        "list": apart,
+        "list": separate,
         "one": bm.LeeCarter().fit(data, seed=1),
     }
     table = bm.compare(fits, "waic")
-    assert table.loc["list", "elpd"] == pytest.approx(sum(bm.waic(fit).elpd for fit in apart))
+    assert table.loc["list", "elpd"] == pytest.approx(sum(bm.waic(fit).elpd for fit in separate))
     # Were the cells matched wrongly, the difference would be as noisy as the score itself.
     same = bm.compare({k: fits[k] for k in ("list", "one")}, "waic")
     assert same["dse"].max() < same["se"].min() / 10
@@ -126,11 +129,12 @@ def test_a_joint_fit_compares_against_separate_ones(denmark):
 
 @pytest.mark.parametrize("likelihood", ["poisson", "negative_binomial"])
 def test_a_score_that_is_not_valid_is_warned_of_with_advice_that_fits(small, small_fit, likelihood):
-    """The draws have not seen the wild cell, so its weights are as bad as can be."""
-    wild, idata = changed(small, deaths=({"age": 72, "year": 2000}, 0)), small_fit.idata.copy()
+    """The fit has not seen the outlier, so that cell's importance weights are degenerate."""
+    outlier = changed(small, deaths=({"age": 72, "year": 2000}, 0))
+    idata = small_fit.idata.copy()
     spread = xr.full_like(small_fit.posterior["k_drift"], 1e-3)
     idata["posterior"] = small_fit.posterior.assign(overdispersion=spread)
-    fit = bm.Fit(bm.LeeCarter(likelihood=likelihood), wild, idata, small_fit.diagnostics)
+    fit = bm.Fit(bm.LeeCarter(likelihood=likelihood), outlier, idata, small_fit.diagnostics)
     with pytest.warns(UserWarning, match="of 200 cells Pareto k is too high") as caught:
         bm.loo(fit)
     assert ("negative_binomial" in str(caught[0].message)) == (likelihood == "poisson")

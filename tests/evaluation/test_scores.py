@@ -10,15 +10,18 @@ from bayesmort.evaluation.scores import Prediction, averages, years_lived
 
 
 def scores_of(truth, deaths):
-    one = Prediction(truth, deaths, np.zeros(truth.deaths.shape))
-    return averages(one.cells().assign(all=0), one.life().assign(all=0), ["all"]).iloc[0]
+    prediction = Prediction(truth, deaths, np.zeros(truth.deaths.shape))
+    return averages(
+        prediction.cells().assign(all=0), prediction.life().assign(all=0), ["all"]
+    ).iloc[0]
 
 
 @pytest.mark.parametrize("code", ["ISL", "USA"])
 def test_scores_equal_the_reference_on_the_same_draws(code, shared, country):
     reference = runpy.run_path(shared / "reference/score.py")["score"]
     men = country(code).sel(sex="male", age=slice(0, 95))
-    truth, rng = men.sel(year=slice(2000, 2009)), np.random.default_rng(1)
+    truth = men.sel(year=slice(2000, 2009))
+    rng = np.random.default_rng(1)
     before = men.sel(year=slice(1995, 1999))
     rates = (before.deaths.sum("year") / before.exposure.sum("year")).values[:, None]
     deaths = rng.poisson(truth.exposure.values * rates * rng.lognormal(-0.1, 0.05, (500, 1, 10)))
@@ -29,27 +32,29 @@ def test_scores_equal_the_reference_on_the_same_draws(code, shared, country):
 
 def test_scores_of_a_normal_forecast_match_their_formulas():
     truth = from_rates(grid(0.1, [70], [2000]), exposure=1e9, noise=False)
-    centre, scale = 0.1, 0.2
+    centre = 0.1
+    scale = 0.2
     errors = stats.norm.ppf((np.arange(20_000) + 0.5) / 20_000, centre, scale)
-    found, z = scores_of(truth, 1e8 * np.exp(errors)[:, None, None]), centre / scale
+    scores = scores_of(truth, 1e8 * np.exp(errors)[:, None, None])
+    z = centre / scale
     crps = scale * (z * (2 * stats.norm.cdf(z) - 1) + 2 * stats.norm.pdf(z) - np.pi**-0.5)
-    assert found["crps"] == pytest.approx(crps, rel=1e-3)
-    assert found["bias"] == pytest.approx(centre, rel=1e-3)
-    assert found["width_95"] == pytest.approx(2 * 1.95996 * scale, rel=1e-3)
-    assert found["width_80"] == pytest.approx(2 * 1.28155 * scale, rel=1e-3)
+    assert scores["crps"] == pytest.approx(crps, rel=1e-3)
+    assert scores["bias"] == pytest.approx(centre, rel=1e-3)
+    assert scores["width_95"] == pytest.approx(2 * 1.95996 * scale, rel=1e-3)
+    assert scores["width_80"] == pytest.approx(2 * 1.28155 * scale, rel=1e-3)
     # Years lived fall with the log rate at this slope, which scales their density.
     slope = (1 - np.exp(-0.1)) / 0.1 - np.exp(-0.1)
     density = stats.norm.logpdf(0, centre, scale) - np.log(slope)
-    assert found["life_log_score"] == pytest.approx(density, abs=0.02)
-    assert found["life_bias"] < 0
+    assert scores["life_log_score"] == pytest.approx(density, abs=0.02)
+    assert scores["life_bias"] < 0
 
 
 def test_a_true_forecast_of_small_counts_covers_what_it_claims():
     truth = from_rates(grid(0.007, range(100), range(1900, 2000)), exposure=100)
-    found = scores_of(truth, np.random.default_rng(5).poisson(0.7, (199, 100, 100)))
-    assert found["cover_80"] == pytest.approx(0.80, abs=3 * 0.004)
-    assert found["cover_95"] == pytest.approx(0.95, abs=3 * 0.0022)
-    assert abs(found["bias"]) < 0.02
+    scores = scores_of(truth, np.random.default_rng(5).poisson(0.7, (199, 100, 100)))
+    assert scores["cover_80"] == pytest.approx(0.80, abs=3 * 0.004)
+    assert scores["cover_95"] == pytest.approx(0.95, abs=3 * 0.0022)
+    assert abs(scores["bias"]) < 0.02
 
 
 def test_years_lived_integrate_survival_over_grouped_and_open_ages():
@@ -69,9 +74,11 @@ def test_missing_cells_are_not_scored():
     truth = changed(whole, deaths=({"age": 71, "year": 2000}, np.nan))
     truth = changed(truth, exposure=({"year": 2001}, np.nan))
     deaths = np.random.default_rng(0).poisson(10, (50, 3, 3))
-    one = Prediction(truth, np.where(truth.observed, deaths, np.nan), np.zeros((3, 3)))
-    assert one.cells().groupby("horizon").size().to_dict() == {1: 2, 3: 3}
-    assert one.life()["year"].tolist() == [2000, 2002]
-    assert np.isfinite(one.cells()).all(axis=None) and np.isfinite(one.life()).all(axis=None)
+    prediction = Prediction(truth, np.where(truth.observed, deaths, np.nan), np.zeros((3, 3)))
+    assert prediction.cells().groupby("horizon").size().to_dict() == {1: 2, 3: 3}
+    assert prediction.life()["year"].tolist() == [2000, 2002]
+    assert np.isfinite(prediction.cells()).all(axis=None) and np.isfinite(prediction.life()).all(
+        axis=None
+    )
     expected = (1 - np.exp(-0.1 * np.array([2, 0, 3]))) / 0.1
     assert years_lived(truth.deaths.values, truth) == pytest.approx(expected)
