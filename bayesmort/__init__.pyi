@@ -99,3 +99,4 @@ from .valuation.capital import capital as capital
 from .valuation.value import value as value
 
 __version__: str
+IMPORTED_AT: float

@@ -11,7 +11,7 @@ options = ["--sex", "male", "--ages", "85-99", "--years", "2003-2012", "--draws"
 assert main(["forecast", *options, "--horizon", "5", "--seed", "1", "--quiet"]) == 0
 bm.loo(bm.load("forecast/fit.nc"))
 bm.LeeCarter().mle(bm.datasets.denmark().sel(sex="male", age=slice(85, 90)))
-print(sorted({"pymc", "pytensor", "nutpie"} & set(sys.modules)))
+print(sorted({"pymc", "pytensor", "nutpie", "rich", "loky"} & set(sys.modules)))
 """
 
 
@@ -21,16 +21,16 @@ def test_the_default_job_a_saved_fit_and_a_classical_estimate_need_no_pymc(tmp_p
     assert done.stdout.splitlines()[-1] == "[]"
 
 
-def test_a_new_process_knows_every_part_that_a_saved_fit_can_have():
+def test_a_new_process_knows_every_class_that_a_saved_fit_can_have():
     code = """
 import sys
 import bayesmort as bm
 from bayesmort.spec import Spec
 
 bm.load(sys.argv[1])
-known = set(Spec._kinds)
+registered = set(Spec._kinds)
 [getattr(bm, name) for name in bm.__all__]
-assert known == set(Spec._kinds), set(Spec._kinds) - known
+assert registered == set(Spec._kinds), set(Spec._kinds) - registered
 """
     subprocess.run(
         [sys.executable, "-c", code, Path(__file__).parent / "saved/2-terms.nc"], check=True

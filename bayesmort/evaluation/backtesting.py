@@ -27,13 +27,13 @@ _HEADLINE = "crps log_score cover_80 cover_95 width_95 bias life_crps life_cover
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Backtest:
-    """What `bm.backtest` returns. docs/backtests.md defines the scores.
+    """The result of `bm.backtest`. docs/backtests.md defines the scores.
 
     Attributes:
         scores: A row for each model, population and origin, with its fit's diagnostics.
         cells: The scores of every observed age and year.
         life: The scores of life expectancy in every observed year.
-        seed: Gives the same results again.
+        seed: The seed that reproduces these results.
     """
 
     scores: pd.DataFrame
@@ -43,7 +43,7 @@ class Backtest:
 
     @property
     def summary(self) -> pd.DataFrame:
-        """Each model's mean over its cases, lowest CRPS first."""
+        """The mean scores of each model over its cases, with the lowest CRPS first."""
         scored = self.scores["error"] == ""
         counts = {"cases": scored, "converged": scored & self.scores["ok"], "failed": ~scored}
         models = self.scores.assign(**counts).groupby("model", sort=False)
@@ -52,17 +52,19 @@ class Backtest:
 
     @property
     def by_age(self) -> pd.DataFrame:
+        """The mean scores of each model at each age."""
         return self.cells.groupby(["model", "age"])[list(MEASURES)].mean()
 
     @property
     def by_horizon(self) -> pd.DataFrame:
+        """The mean scores of each model at each number of periods ahead."""
         return averages(self.cells, self.life, ["model", "horizon"]).sort_index()
 
     def weights(self, models: Iterable[str] | None = None, until: int | None = None) -> pd.Series:
-        """The mixture of the models with the best log score, over the cells that all forecast.
+        """Return the stacking weights that give the best log score on the cells that all forecast.
 
         Args:
-            models: By default, all that have scores.
+            models: The names of the models to mix. By default, all that have scores.
             until: Leave out what happened after this year.
         """
         names = list(self.cells["model"].unique() if models is None else models)
@@ -72,8 +74,9 @@ class Backtest:
         table = cells.pivot(index=CELL, columns="model", values="log_score")
         table = table.reindex(columns=names).dropna()
         if table.empty:
+            period = "" if until is None else f" up to {until}"
             raise DataError(
-                f"The backtest has no cell{f' up to {until}' * (until is not None)} that all of "
+                f"The backtest has no cell{period} that all of "
                 f"{names} forecast. Use earlier origins, or leave out models whose fits failed."
             )
         return pd.Series(stacking_weights(table.to_numpy()), table.columns, name="weight")
@@ -107,16 +110,16 @@ def backtest(
 ) -> Backtest:
     """Fit each model to the data up to each origin, and score its forecast of what followed.
 
-    A joint model gets all populations in one fit, and any other one at a time. A fit that fails
-    is warned of, and has its reason in the `error` column.
+    A joint model fits all populations together, and any other model fits them one at a time. A
+    fit that fails raises a warning, and its reason is in the `error` column.
 
     Args:
         origins: The last years that are fitted. By default up to three, a horizon apart.
         horizon: How many periods to forecast. Those beyond the data are not scored.
-        seed: Each fit's own derives from this, its population and its origin. None picks one.
-        paths: How many of a forecast's paths are scored, if it has so many.
-        executor: A `concurrent.futures` executor, a Dask `Client` or a scheduler's address. By
-            default the fits run here, one after another.
+        seed: Each fit's seed derives from this, its population and its origin. None picks one.
+        paths: The largest number of a forecast's paths to score.
+        executor: A number of local processes, a `concurrent.futures` executor, a Dask `Client` or
+            a scheduler's address. By default the fits run here, one after another.
         cache: A folder that keeps finished fits, so that a run can resume.
         progress: Whether to print a line for each finished fit.
         sampler: `draws`, `chains`, `tune`, `target_accept` and `engine`, for each model's `fit`.
@@ -131,19 +134,21 @@ def backtest(
     data = with_all_years(data)
     years = _origins(origins, data.years, horizon)
     plan = Plan.of(seed, sampler, cache, parallel=executor is not None)
+    plans = {name: plan.for_model(name, model) for name, model in models.items()}
     cases = [
-        (str(name), Case(model, part, origin, horizon, paths, plan))
+        (str(name), Case(model, population, origin, horizon, paths, plans[name]))
         for name, model in models.items()
-        for part in separate_fits(model, data)
+        for population in separate_fits(model, data)
         for origin in years
     ]
     tasks = [Task(f"{name}, {name_of(c.data)}, {c.origin}", c.score) for name, c in cases]
     outcomes = run(tasks, executor, progress)
     warn_of_trouble(tasks, outcomes, lambda scored: scored.diagnostics["ok"])
-    return _gathered(cases, outcomes, plan.seed)
+    return _gather(cases, outcomes, plan.seed)
 
 
 def _origins(origins: Any, years: np.ndarray, horizon: int) -> list[int]:
+    """Return the user's origins, checked and sorted, or else the default ones."""
     if origins is None:
         origins = years[_FEWEST_PERIODS_BY_DEFAULT - 1 :][::-1][horizon::horizon][:3]
         if not len(origins):
@@ -151,8 +156,8 @@ def _origins(origins: Any, years: np.ndarray, horizon: int) -> list[int]:
                 f"The data have {len(years)} periods, too few to fit {_FEWEST_PERIODS_BY_DEFAULT} "
                 f"and forecast {horizon}. Give the origins, or a shorter horizon."
             )
-    listed = isinstance(origins, Iterable) and not isinstance(origins, str)
-    chosen = list(origins) if listed else [origins]
+    is_iterable = isinstance(origins, Iterable) and not isinstance(origins, str)
+    chosen = list(origins) if is_iterable else [origins]
     if not chosen:
         raise ValueError("origins is empty. Give the last years to fit, such as [1999, 2009].")
     for origin in chosen:
@@ -165,25 +170,29 @@ def _origins(origins: Any, years: np.ndarray, horizon: int) -> list[int]:
     return sorted({int(origin) for origin in chosen})
 
 
-def _gathered(
-    cases: Sequence[tuple[str, Case]], outcomes: Sequence[Outcome], seed: int
-) -> Backtest:
-    rows, cells, life = [], [], []
+def _gather(cases: Sequence[tuple[str, Case]], outcomes: Sequence[Outcome], seed: int) -> Backtest:
+    """Collect the outcomes of all cases into the tables of a `Backtest`."""
+    rows = []
+    cells = []
+    life = []
     for (name, case), outcome in zip(cases, outcomes, strict=True):
         diagnostics, tables = outcome.value or Scored({"ok": False}, {})
-        for _, part in populations(case.data):
-            key = {"model": name, "population": name_of(part), "origin": case.origin}
+        for _, population in populations(case.data):
+            key = {"model": name, "population": name_of(population), "origin": case.origin}
             error = outcome.error
             if not error:
-                if name_of(part) not in tables:
-                    continue  # It only helped to forecast the others.
-                of_cells, of_life = tables[name_of(part)]
-                error = nothing_to_score(case.origin) * of_cells.empty
-                cells.append(of_cells.assign(**key))
-                life.append(of_life.assign(**key))
-            rows.append(_labels(part) | key | diagnostics | {"seed": case.seed, "error": error})
-    by_cell = _joined(cells, ["age", "year", "horizon"])
-    by_year = _joined(life, ["year", "horizon"])
+                if name_of(population) not in tables:
+                    continue  # This population was fitted but not forecast.
+                cell_scores, life_scores = tables[name_of(population)]
+                if cell_scores.empty:
+                    error = nothing_to_score(case.origin)
+                cells.append(cell_scores.assign(**key))
+                life.append(life_scores.assign(**key))
+            rows.append(
+                _labels(population) | key | diagnostics | {"seed": case.seed, "error": error}
+            )
+    by_cell = _concatenate(cells, ["age", "year", "horizon"])
+    by_year = _concatenate(life, ["year", "horizon"])
     scores = pd.DataFrame(rows).join(averages(by_cell, by_year, CASE), on=CASE)
     last = [*COLUMNS, *DIAGNOSTICS, "seed", "error"]
     labels = [column for column in scores if column not in (*CASE, *last)]
@@ -194,8 +203,9 @@ def _labels(population: MortalityData) -> dict[Any, Any]:
     return {name: c.item() for name, c in sorted(population.deaths.coords.items()) if not c.ndim}
 
 
-def _joined(tables: list[pd.DataFrame], place: list[str]) -> pd.DataFrame:
-    columns = [*CASE, *place, *MEASURES, "rank"]
+def _concatenate(tables: list[pd.DataFrame], coordinates: list[str]) -> pd.DataFrame:
+    """Concatenate tables of scores. With no rows at all, the result still has its columns."""
+    columns = [*CASE, *coordinates, *MEASURES, "rank"]
     if filled := [table for table in tables if len(table)]:
         return pd.concat(filled, ignore_index=True)[columns]
     nothing = pd.DataFrame(columns=columns, dtype=float)

@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 from bayesmort.data.mortality import MortalityData, check_data
-from bayesmort.evaluation.jobs import Plan, check_model, name_of, separate_fits
+from bayesmort.evaluation.jobs import Plan, check_model, name_of, register_classes, separate_fits
 from bayesmort.executors import Task, run, warn_of_trouble
 from bayesmort.io.text import FilePath
 from bayesmort.models.base import Model
@@ -13,7 +13,7 @@ from bayesmort.results.fit import Fit
 
 
 class Fits(dict[str, Fit]):
-    """Fits by name. `errors` says, by name, why each of the others failed."""
+    """A dict of the successful fits by name. `errors` maps each failed fit's name to its reason."""
 
     errors: dict[str, str]
 
@@ -28,11 +28,11 @@ def fit_each(
     progress: bool = True,
     **sampler: Any,
 ) -> Fits:
-    """Fit each population as a task of its own. A failure is warned of, and loses no other fit.
+    """Fit each population as a separate task. A failure raises a warning and loses no other fit.
 
     Args:
-        data: Several populations, of which a joint model makes one fit. Or names and data, with
-            one fit for each name.
+        data: Data with several populations, which a joint model fits together and any other model
+            separately. Or a dict of data sets by name, which gives one fit for each name.
         seed, executor, cache, progress, sampler: As in `bm.backtest`.
 
     Returns:
@@ -41,20 +41,25 @@ def fit_each(
     check_model("model", model)
     if not isinstance(data, Mapping):
         check_data("data", data)
-        data = {name_of(part): part for part in separate_fits(model, data)}
-    plan, tasks = Plan.of(seed, sampler, cache, parallel=executor is not None), []
-    for name, part in data.items():
-        check_data(f"data[{name!r}]", part)
-        tasks.append(Task(name, partial(_diagnosed, plan, model, part, plan.seed_for(name))))
+        data = {name_of(subset): subset for subset in separate_fits(model, data)}
+    plan = Plan.of(seed, sampler, cache, parallel=executor is not None)
+    plan = plan.for_model("this model", model)
+    tasks = []
+    for name, subset in data.items():
+        check_data(f"data[{name!r}]", subset)
+        tasks.append(
+            Task(name, partial(_fit_and_diagnose, plan, model, subset, plan.seed_for(name)))
+        )
     outcomes = dict(zip(data, run(tasks, executor, progress), strict=True))
+    register_classes(model)
     warn_of_trouble(tasks, list(outcomes.values()), lambda fit: fit.diagnostics.ok)
-    fits = Fits({name: one.value for name, one in outcomes.items() if not one.error})
-    fits.errors = {name: one.error for name, one in outcomes.items() if one.error}
+    fits = Fits({name: outcome.value for name, outcome in outcomes.items() if not outcome.error})
+    fits.errors = {name: outcome.error for name, outcome in outcomes.items() if outcome.error}
     return fits
 
 
-def _diagnosed(plan: Plan, model: Model, data: MortalityData, seed: int) -> Fit:
+def _fit_and_diagnose(plan: Plan, model: Model, data: MortalityData, seed: int) -> Fit:
     fit = plan.fit(model, data, seed)
-    # A fit from the cache works its diagnostics out at their first use: let the worker do it.
+    # A cached fit computes its diagnostics at their first use, which should be on the worker.
     _ = fit.diagnostics
     return fit

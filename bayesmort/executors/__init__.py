@@ -1,29 +1,37 @@
-"""Running tasks here, on an executor or on Dask, so that one failure loses no other result."""
+"""Running tasks here, on processes or on Dask, so that one failure loses no other result."""
 
 import threading
 import warnings
+from collections import defaultdict
 from collections.abc import Callable, Sequence
-from contextlib import closing
 from functools import partial
 from typing import Any, NamedTuple
 
 from bayesmort.errors import ConvergenceWarning
-from bayesmort.executors.workers import Finished, Job, Workers, opened
+from bayesmort.executors.workers import Job, running
 from bayesmort.progress import quiet, say, step
 from bayesmort.words import first_few
 
 # Warning filters and BLAS thread limits belong to the whole process, so its tasks take turns.
-_TURN = threading.Lock()
-_MOST_NAMED = 5
+_ONE_TASK_AT_A_TIME = threading.Lock()
+_MOST_TASKS_NAMED = 5
 
 
 class Task(NamedTuple):
+    """A function of no arguments, with the name that progress and warnings show for it."""
+
     name: str
-    work: Callable[[], Any]
+    work: Job
 
 
 class Outcome(NamedTuple):
-    """What a task returned, or else why it failed, and what it warned of."""
+    """The result of a task.
+
+    Attributes:
+        value: What the task returned, or None if it failed.
+        error: Why the task failed, or an empty string.
+        warned: The category and message of each distinct warning that the task raised.
+    """
 
     value: Any = None
     error: str = ""
@@ -31,88 +39,88 @@ class Outcome(NamedTuple):
 
 
 def run(tasks: Sequence[Task], executor: Any, progress: bool) -> list[Outcome]:
-    """The outcomes, in the order of the tasks."""
+    """Run independent tasks and return their outcomes in order. A failure stops no other task."""
     outcomes = [Outcome()] * len(tasks)
+    jobs = [partial(_attempt, task.work) for task in tasks]
     with (
-        opened(executor) as workers,
-        closing(_as_finished([partial(_attempt, t.work) for t in tasks], workers)) as finished,
+        running(jobs, executor) as results,
         quiet(not progress),
         step("Fitting", len(tasks)) as fitting,
     ):
-        for position, result in finished:
-            # The worker died or was refused, or the task could not be sent.
+        for position, result in results:
+            # An exception here means that the worker died or was refused, or pickling failed.
             outcome = _failure(result) if isinstance(result, Exception) else result
-            outcomes[position], fitting.done = outcome, fitting.done + 1
-            note = " failed" * bool(outcome.error)
+            outcomes[position] = outcome
+            fitting.done += 1
+            note = " failed" if outcome.error else ""
             say(f"[{fitting.done}/{len(tasks)}] {tasks[position].name}{note}")
     return outcomes
 
 
-def each(name: str, jobs: Sequence[Callable[[], Any]], executor: Any) -> list[Any]:
-    """The results of the parts of one piece of work, which fails if any of them does."""
-    results = [None] * len(jobs)
+def each(name: str, jobs: Sequence[Job], executor: Any) -> list[Any]:
+    """Run the jobs as one progress step and return their results in order. Any failure raises."""
+    values = [None] * len(jobs)
     with (
-        opened(executor) as workers,
-        closing(_as_finished([partial(_quietly, job) for job in jobs], workers)) as finished,
-        step(name, len(jobs)) as doing,
+        running([partial(_quietly, job) for job in jobs], executor) as results,
+        step(name, len(jobs)) as current,
     ):
-        for position, result in finished:
+        for position, result in results:
             if isinstance(result, Exception):
                 raise result
-            results[position], doing.done = result, doing.done + 1
-    return results
-
-
-def _quietly(job: Callable[[], Any]) -> Any:
-    with quiet():
-        return job()
+            values[position] = result
+            current.done += 1
+    return values
 
 
 def warn_of_trouble(
     tasks: Sequence[Task], outcomes: Sequence[Outcome], converged: Callable[[Any], bool]
 ) -> None:
-    """Tell the caller's caller what the tasks warned of, and which failed or did not converge."""
-    failed, poor = [], []
+    """Repeat the tasks' warnings, and warn of the tasks that failed or did not converge."""
+    failed = []
+    unconverged = []
+    names_by_warning = defaultdict(list)
     for task, outcome in zip(tasks, outcomes, strict=True):
-        for category, message in outcome.warned:
-            warnings.warn(f"{task.name}: {message}", category, stacklevel=3)
+        for warning in outcome.warned:
+            names_by_warning[warning].append(task.name)
         if outcome.error:
             failed.append(f"{task.name}: {outcome.error}")
         elif not converged(outcome.value):
-            poor.append(task.name)
+            unconverged.append(task.name)
+    for (category, message), names in names_by_warning.items():
+        sources = "; ".join(first_few(names, _MOST_TASKS_NAMED))
+        warnings.warn(f"{sources}: {message}", category, stacklevel=3)
     if failed:
-        warnings.warn(f"{len(failed)} of {len(tasks)} fits failed.{_listed(failed)}", stacklevel=3)
-    if poor:
+        warnings.warn(f"{len(failed)} of {len(tasks)} fits failed.{_bullets(failed)}", stacklevel=3)
+    if unconverged:
         warnings.warn(
-            f"{len(poor)} of {len(tasks)} fits did not converge. See their diagnostics, and try "
-            f"more draws.{_listed(poor)}",
+            f"{len(unconverged)} of {len(tasks)} fits did not converge. See their diagnostics, and "
+            f"try more draws.{_bullets(unconverged)}",
             ConvergenceWarning,
             stacklevel=3,
         )
 
 
-def _listed(items: list[str]) -> str:
-    return "".join(f"\n- {item}" for item in first_few(items, _MOST_NAMED))
+def _bullets(items: list[str]) -> str:
+    return "".join(f"\n- {item}" for item in first_few(items, _MOST_TASKS_NAMED))
 
 
-def _as_finished(jobs: Sequence[Job], workers: Workers | None) -> Finished:
-    if workers is None:
-        yield from enumerate(job() for job in jobs)
-    else:
-        yield from workers.finished(jobs)
+def _quietly(job: Job) -> Any:
+    with quiet():
+        return job()
 
 
-def _attempt(work: Callable[[], Any]) -> Outcome:
-    with _TURN, quiet(), warnings.catch_warnings(record=True) as caught:
+def _attempt(work: Job) -> Outcome:
+    """Do a task's work, and record its error and warnings so that they reach the caller."""
+    with _ONE_TASK_AT_A_TIME, quiet(), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
-        # Judged afterwards from the diagnostics, which a fit from the cache has as well.
+        # Convergence is judged afterwards from the diagnostics, which a cached fit has as well.
         warnings.simplefilter("ignore", ConvergenceWarning)
         try:
             outcome = Outcome(work())
         except (Exception, SystemExit) as error:
             outcome = _failure(error)
     distinct = dict.fromkeys((warning.category, str(warning.message)) for warning in caught)
-    return outcome._replace(warned=tuple(distinct))
+    return Outcome(outcome.value, outcome.error, tuple(distinct))
 
 
 def _failure(error: BaseException) -> Outcome:

@@ -1,275 +1,164 @@
-"""Other processes that do our jobs. They must run the same bayesmort, and they may die."""
+"""Sending jobs to other processes, and recovering when one of those processes dies."""
 
 import os
 import platform
 import sys
-import uuid
 from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
-from concurrent.futures import BrokenExecutor, Executor, ProcessPoolExecutor, as_completed
-from contextlib import ExitStack, closing, contextmanager
+from concurrent.futures import Executor, Future, as_completed
+from concurrent.futures.process import BrokenProcessPool
+from contextlib import ExitStack, contextmanager
 from functools import partial
+from numbers import Integral
 from typing import Any
 
 import bayesmort
-from bayesmort.executors import release
+from bayesmort.errors import check_count
+from bayesmort.progress import say
 
 Job = Callable[[], Any]
-# A job's position, and its result or else the exception that came in its place.
-Finished = Generator[tuple[int, Any], None, None]
-# The version, and the digest of the source.
-Identity = tuple[str, str]
-
-_DIED = (
-    "Its worker died, with no other fit to blame. It may have run out of memory, or the model's "
-    "own code may crash or be unknown there. See what the worker printed."
-)
+# Jobs by their position in the caller's list.
+Jobs = Mapping[int, Job]
+Submit = Callable[[Job], Future]
+# Yields each job's position with its result, or with the exception that came in its place.
+Results = Generator[tuple[int, Any], None, None]
 
 
 class WorkerDied(RuntimeError):
-    pass
-
-
-class WorkerRefused(ValueError):
-    pass
-
-
-class Workers:
-    """Those of any executor."""
-
-    def __init__(self, executor: Any) -> None:
-        self.executor, self.identity = executor, _identity()
-
-    def finished(self, jobs: Sequence[Job]) -> Finished:
-        """As they finish. A worker's death takes others along, so those are run again, alone."""
-        waiting = dict(enumerate(jobs))
-        while waiting:
-            together = len(waiting) > 1
-            with closing(self._round(dict(waiting))) as results:
-                for position, result in results:
-                    if not (together and self._was_lost(result)):
-                        del waiting[position]
-                        yield position, self._explained(result)
-            for position in self._suspects(list(waiting)):
-                ((_, result),) = self._round({position: waiting.pop(position)})
-                yield position, self._explained(result)
-
-    def _round(self, jobs: Mapping[int, Job]) -> Finished:
-        positions = {}
-        try:
-            for position, job in jobs.items():
-                try:
-                    # Dask would take arguments apart, in search of its own collections.
-                    positions[self._submit(partial(_if_same, self.identity, job))] = position
-                except BrokenExecutor as error:
-                    yield position, error
-            for future in self._as_completed(list(positions)):
-                try:
-                    result = future.result()
-                except Exception as error:
-                    result = error
-                yield positions.pop(future), result
-                self._release(future)
-        finally:
-            for future in positions:
-                future.cancel()
-
-    def _submit(self, job: Job) -> Any:
-        return self.executor.submit(job)
-
-    def _as_completed(self, futures: list[Any]) -> Iterator[Any]:
-        return as_completed(futures)
-
-    def _release(self, future: Any) -> None:
-        """Its result has arrived."""
-
-    def _was_lost(self, result: Any) -> bool:
-        """Whether it failed in a way that may be another job's fault, and can be tried again."""
-        return False
-
-    def _suspects(self, lost: list[int]) -> list[int]:
-        return lost
-
-    def _explained(self, result: Any) -> Any:
-        if not self._was_lost(result):
-            return result
-        return WorkerDied(_DIED)
-
-
-class Processes(Workers):
-    """A process pool is broken for good by one death, so a like one takes its place."""
-
-    def __init__(self, pool: Any, cleanup: ExitStack) -> None:
-        super().__init__(pool)
-        self._cleanup, self._can_start = cleanup, True
-        # A pool has no public way to tell how it was made.
-        self._size = pool._max_workers
-        self._new_pool = partial(
-            ProcessPoolExecutor,
-            self._size,
-            pool._mp_context,
-            pool._initializer,
-            pool._initargs,
-            max_tasks_per_child=pool._max_tasks_per_child,
-        )
-
-    def _round(self, jobs: Mapping[int, Job]) -> Finished:
-        if self.executor._broken and self._can_start:
-            self.executor = self._cleanup.enter_context(self._new_pool())
-            self._can_start = self.executor.submit(int).exception() is None
-        return super()._round(jobs)
-
-    def _was_lost(self, result: Any) -> bool:
-        return isinstance(result, BrokenExecutor) and self._can_start
-
-    def _suspects(self, lost: list[int]) -> list[int]:
-        """Jobs start in order, so the rest had not begun."""
-        return lost[: self._size]
-
-
-class Cluster(Workers):
-    """Dask's. It blames a death on all tasks that the worker had, begun or not."""
-
-    def __init__(self, client: Any, **options: Any) -> None:
-        super().__init__(client)
-        self._options = options | {"pure": False}
-        self._accepted: list[str] = []
-        if refusal := self._refusal():
-            raise refusal
-
-    def finished(self, jobs: Sequence[Job]) -> Finished:
-        """A worker may join after the check. What it fails to do goes to those that pass it."""
-        waiting = list(range(len(jobs)))
-        refusal: WorkerRefused | None = None
-        while True:
-            failed = {}
-            with closing(super().finished([jobs[position] for position in waiting])) as results:
-                for index, result in results:
-                    if isinstance(result, Exception) and not isinstance(result, WorkerDied):
-                        failed[waiting[index]] = result
-                    else:
-                        yield waiting[index], result
-            is_stuck = refusal and len(failed) == len(waiting)
-            earlier, refusal = refusal, self._refusal() if failed else None
-            if is_stuck or not (refusal and self._accepted):
-                break
-            if not earlier:
-                print(refusal, file=sys.stderr)
-            waiting = sorted(failed)
-        if refusal and len(failed) == len(jobs):
-            raise refusal
-        yield from ((position, refusal or error) for position, error in failed.items())
-
-    def _refusal(self) -> WorkerRefused | None:
-        """Ask every worker what it runs. If any is refused, prefer the others from now on."""
-
-        # A local function is sent whole, so it runs where this module is missing too.
-        def identity() -> tuple[str, str]:
-            from importlib import import_module
-
-            version, source = "missing", ""
-            try:
-                version = import_module("bayesmort").__version__
-                source = import_module("bayesmort.executors.release").IMPORTED
-            except ImportError:
-                pass
-            return version, source
-
-        # One that does not answer is dying, and each job checks its own worker anyway.
-        found = self.executor.run(identity, on_error="ignore")
-        others = {name: tuple(one) for name, one in found.items() if tuple(one) != self.identity}
-        if not others:
-            return None
-        self._accepted = [name for name in found if name not in others]
-        return _refused(others, self.identity)
-
-    def _submit(self, job: Job) -> Any:
-        # Only a preference, since a worker that restarts gets a new address.
-        among = {"workers": self._accepted, "allow_other_workers": True} if self._accepted else {}
-        limited = partial(_at_most_twice, uuid.uuid4().hex, job)
-        return self.executor.submit(limited, **among | self._options)
-
-    def _as_completed(self, futures: list[Any]) -> Iterator[Any]:
-        from distributed import as_completed
-
-        return as_completed(futures, loop=self.executor.loop)
-
-    def _release(self, future: Any) -> None:
-        """Or else Dask would make it again when its worker dies."""
-        future.release()
-
-    def _was_lost(self, result: Any) -> bool:
-        from distributed import KilledWorker
-
-        return isinstance(result, KilledWorker)
+    """A job's worker died, and died again when the job was run alone."""
 
 
 @contextmanager
-def opened(executor: Any) -> Iterator[Workers | None]:
-    """Only a connection or a pool that is made here is closed here."""
+def running(jobs: Sequence[Job], executor: Any) -> Iterator[Results]:
+    """Run the jobs on the user's `executor=`, and provide their results as they finish.
+
+    Leaving the block early cancels the remaining jobs. The user's own pool or client stays open.
+    """
+    numbered = dict(enumerate(jobs))
     with ExitStack() as cleanup:
+        if isinstance(executor, str):
+            executor = cleanup.enter_context(_connect(executor))
         if executor is None:
-            yield None
-        elif isinstance(executor, ProcessPoolExecutor):
-            yield Processes(executor, cleanup)
-        elif isinstance(executor, str):
-            yield Cluster(cleanup.enter_context(_connected(executor)))
+            results = ((position, job()) for position, job in numbered.items())
+        elif isinstance(executor, Integral):
+            check_count("executor", executor)
+            results = _on_processes(numbered, int(executor))
         elif hasattr(executor, "get_executor"):
-            yield Cluster(executor)
-        elif type(executor).__name__ == "ClientExecutor":
-            yield Cluster(executor._client, **executor._kwargs)
+            results = _on_dask(numbered, executor, cleanup)
         elif isinstance(executor, Executor):
-            yield Workers(executor)
+            results = _on_executor(numbered, executor, cleanup)
         else:
             raise TypeError(
-                "executor takes a concurrent.futures executor, a Dask Client or a scheduler's "
-                f"address, not {executor!r}. For local processes give ProcessPoolExecutor(4)."
+                "executor takes a number of processes, a concurrent.futures executor, a Dask "
+                f"Client or a scheduler's address, not {executor!r}."
             )
+        cleanup.callback(results.close)
+        yield results
 
 
-def _identity() -> Identity:
-    return bayesmort.__version__, release.IMPORTED
+def _on_processes(jobs: Jobs, size: int) -> Results:
+    """Run the jobs on `size` local processes. loky replaces its pool whenever a worker has died."""
+    from loky import get_reusable_executor
+
+    def submit(job: Job) -> Future:
+        return get_reusable_executor(size).submit(job)
+
+    try:
+        while jobs:
+            lost = yield from _run_once(jobs, submit, BrokenProcessPool)
+            # Jobs start in order, so only the first few of the lost ones had begun.
+            yield from _run_alone({i: jobs[i] for i in lost[:size]}, submit, BrokenProcessPool)
+            jobs = {i: jobs[i] for i in lost[size:]}
+    except BaseException:
+        # Python would otherwise wait for the running jobs before it exits.
+        get_reusable_executor(size).shutdown(kill_workers=True)
+        raise
 
 
-def _if_same(wanted: Identity, job: Job) -> Any:
-    if (found := _identity()) != wanted:
-        raise _refused({f"{platform.node()}, process {os.getpid()},": found}, wanted)
+def _on_executor(jobs: Jobs, executor: Executor, cleanup: ExitStack) -> Results:
+    """Run the jobs on the user's executor, and finish them on loky if a death breaks it."""
+    lost = yield from _run_once(
+        jobs, partial(_submit_cancellable, executor, cleanup), BrokenProcessPool
+    )
+    if lost:
+        # A pool does not tell its size, and one process is the only size that is surely allowed.
+        say(
+            "A worker died, which broke the pool. The remaining work runs in one new process. "
+            "To keep all processes after a death, give their number, as in executor=4."
+        )
+        yield from _on_processes({i: jobs[i] for i in lost}, 1)
+
+
+def _on_dask(jobs: Jobs, client: Any, cleanup: ExitStack) -> Results:
+    """Run the jobs on a Dask cluster, whose scheduler retries those of a dead worker."""
+    from distributed import KilledWorker
+
+    for worker, info in client.get_versions(packages=["bayesmort"])["workers"].items():
+        _check_version(worker, info["packages"]["bayesmort"], bayesmort.__version__)
+    submit = partial(_submit_cancellable, client.get_executor(pure=False), cleanup)
+    lost = yield from _run_once(jobs, submit, KilledWorker)
+    # Dask also gives up on the jobs that waited behind one that kept killing workers.
+    yield from _run_alone({i: jobs[i] for i in lost}, submit, KilledWorker)
+
+
+def _submit_cancellable(executor: Executor, cleanup: ExitStack, job: Job) -> Future:
+    """Submit a job that is cancelled if it is still waiting when `cleanup` closes."""
+    future = executor.submit(job)
+    cleanup.callback(future.cancel)
+    return future
+
+
+def _run_once(
+    jobs: Jobs, submit: Submit, death: type[Exception]
+) -> Generator[tuple[int, Any], None, list[int]]:
+    """Yield the jobs' results, and return the sorted positions of those that raised `death`."""
+    positions = {}
+    lost = []
+    for position, job in jobs.items():
+        try:
+            positions[submit(partial(_run_on_worker, job, bayesmort.__version__))] = position
+        except death:
+            lost.append(position)
+    for future in as_completed(positions):
+        try:
+            result = future.result()
+        except death:
+            lost.append(positions[future])
+        except Exception as error:
+            yield positions[future], error
+        else:
+            yield positions[future], result
+    return sorted(lost)
+
+
+def _run_alone(jobs: Jobs, submit: Submit, death: type[Exception]) -> Results:
+    """Run the jobs one at a time, so that only a job that kills its worker fails."""
+    for position, job in jobs.items():
+        lost = yield from _run_once({position: job}, submit, death)
+        if lost:
+            error = WorkerDied(
+                "Its worker died, also when it ran alone. It may have run out of memory, or the "
+                "model's code may crash or be missing there. See what the worker printed."
+            )
+            yield position, error
+
+
+def _run_on_worker(job: Job, callers_version: str) -> Any:
+    worker = f"on {platform.node()}, process {os.getpid()},"
+    _check_version(worker, bayesmort.__version__, callers_version)
     return job()
 
 
-def _at_most_twice(name: str, job: Job) -> Any:
-    """Dask would let a job kill four workers, and a worker does not always come back."""
-    from distributed import Event, get_worker
-
-    # With more threads, the deaths may have been the fault of a job that ran beside this one.
-    if get_worker().state.nthreads > 1:
-        return job()
-    # The scheduler keeps these, so they outlive a worker.
-    starts = [Event(f"bayesmort-{name}-{number}") for number in (1, 2)]
-    try:
-        for start in starts:
-            if not start.is_set():
-                start.set()
-                return job()
-        raise WorkerDied(_DIED)
-    finally:
-        for start in starts:
-            start.clear()
+def _check_version(worker: str, version: str | None, callers_version: str) -> None:
+    if version != callers_version:
+        installed = f"bayesmort {version}" if version else "no bayesmort"
+        raise ValueError(
+            f"The worker {worker} has {installed}, but the caller has {callers_version}. Install "
+            "the same version everywhere, and restart the workers."
+        )
 
 
-def _refused(workers: Mapping[str, Identity], wanted: Identity) -> WorkerRefused:
-    def has(version: str) -> str:
-        if version == "missing":
-            return "no bayesmort"
-        return f"bayesmort {version}" + (" with other source code" if version == wanted[0] else "")
-
-    each = [f"The worker {name} has {has(found[0])}." for name, found in sorted(workers.items())]
-    return WorkerRefused(
-        f"{' '.join(each)} This process runs version {wanted[0]}. Install the same everywhere, "
-        "and restart whatever was running before that."
-    )
-
-
-def _connected(address: str) -> Any:
+def _connect(address: str) -> Any:
+    """Return a new Dask client for the scheduler at this address."""
     try:
         from distributed import Client
     except ImportError:

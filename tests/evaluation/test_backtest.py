@@ -38,10 +38,11 @@ def result(pair, cache):
 
 @pytest.fixture
 def calls(monkeypatch):
-    """Records what the given method returns."""
+    """Return a function that patches a method so that its results are recorded in a list."""
 
     def record(owner, name):
-        original, results = getattr(owner, name), []
+        original = getattr(owner, name)
+        results = []
 
         def recorded(*arguments, **options):
             results.append(original(*arguments, **options))
@@ -71,27 +72,29 @@ def test_a_row_for_each_model_population_and_origin(result):
     assert (widths.loc[4] > widths.loc[1]).all()
 
 
-def test_a_row_holds_the_reference_scores_of_its_own_forecast(shared, calls):
-    data, predicted = (
-        simulate(ages=range(0, 64), years=range(1990, 2002)),
-        calls(bm.Forecast, "deaths"),
-    )
+def test_a_row_holds_the_reference_scores_of_its_forecast(shared, calls):
+    data = simulate(ages=range(0, 64), years=range(1990, 2002))
+    predicted = calls(bm.Forecast, "deaths")
     with pytest.warns(bm.ConvergenceWarning, match=r"1 of 1 fits did not(.|\n)*AP, all, 1998"):
         row = bm.backtest({"AP": bm.AgePeriod()}, data, 1998, 3, paths=40, **QUICK).scores.iloc[0]
-    later, score = data.sel(year=slice(1999, None)), runpy.run_path(shared / "reference/score.py")
+    later = data.sel(year=slice(1999, None))
+    score = runpy.run_path(shared / "reference/score.py")
     draws = predicted[0].values.reshape(40, 64, 3)
     expected = score["score"](draws, later.deaths.values, later.exposure.values)
     assert row[list(expected)].to_dict() == pytest.approx(expected, rel=1e-9)
     assert not row["ok"]
 
 
-def test_the_log_score_and_the_diagnostics_are_the_fits_own(pair, result, cache, calls):
-    fits, futures = calls(bm.AgePeriodCohort, "fit"), calls(bm.Fit, "forecast")
+def test_the_log_score_and_the_diagnostics_are_those_of_the_fit(pair, result, cache, calls):
+    fits = calls(bm.AgePeriodCohort, "fit")
+    futures = calls(bm.Fit, "forecast")
     one = pair.sel(country="A")
     again = bm.backtest({"AP": MODELS["AP"]}, one, 1999, 4, cache=cache, **QUICK)
     assert not fits
-    later, shape = one.sel(year=slice(2000, 2003)), futures[0].paths["overdispersion"].values ** -2
-    mean, shape = (futures[0].rates * later.exposure).values, shape[..., None, None]
+    later = one.sel(year=slice(2000, 2003))
+    shape = futures[0].paths["overdispersion"].values ** -2
+    mean = (futures[0].rates * later.exposure).values
+    shape = shape[..., None, None]
     density = stats.nbinom.pmf(later.deaths.values, shape, shape / (shape + mean)).mean((0, 1))
     assert again.cells["log_score"].values == pytest.approx(np.log(density).ravel())
 
@@ -108,14 +111,15 @@ def test_the_log_score_and_the_diagnostics_are_the_fits_own(pair, result, cache,
     "model", [bm.LeeCarter(shocks=[1995, 2003]), bm.LiLee(shocks="auto")], ids=["alone", "joint"]
 )
 def test_nothing_after_an_origin_reaches_its_forecast(model, pair, calls):
-    futures, after = calls(bm.Fit, "forecast"), {"year": slice(2001, None)}
+    futures = calls(bm.Fit, "forecast")
+    after = {"year": slice(2001, None)}
     data = pair if model.joint else pair.sel(country="A")
     other = changed(data, deaths=(after, 9000), exposure=(after, 3e4)).sel(year=slice(None, 2004))
     first, second = (bm.backtest({"M": model}, d, 2000, 3, **QUICK).scores for d in (data, other))
     assert len(futures) == 2
     xr.testing.assert_identical(futures[0].rates, futures[1].rates)
     assert futures[0].data == data.sel(year=slice(None, 2000))
-    assert len(first) == 1 + model.joint
+    assert len(first) == (2 if model.joint else 1)
     assert (second["crps"] > 10 * first["crps"]).all()
 
 
@@ -148,20 +152,22 @@ def test_grouped_ages_periods_and_missing_cells(denmark):
 
 
 def test_a_failure_is_reported_and_loses_no_other(pair, result, cache):
-    parts = {name: pair.sel(country=name) for name in ("A", "../B")}
-    parts["late"] = parts["A"].sel(year=slice(2001, None))
-    parts["ended"] = parts["A"].sel(year=slice(None, 1999))
+    countries = {name: pair.sel(country=name) for name in ("A", "../B")}
+    countries["late"] = countries["A"].sel(year=slice(2001, None))
+    countries["ended"] = countries["A"].sel(year=slice(None, 1999))
     with pytest.warns(UserWarning, match=r"2 of 4 fits failed.\n- LC, late, 1999: DataError"):
-        found = bm.backtest({"LC": MODELS["LC"]}, bm.concat(parts), 1999, 4, cache=cache, **QUICK)
-    scores = found.scores.set_index("population")
+        partial_result = bm.backtest(
+            {"LC": MODELS["LC"]}, bm.concat(countries), 1999, 4, cache=cache, **QUICK
+        )
+    scores = partial_result.scores.set_index("population")
     assert "needs some deaths" in scores.loc["late", "error"]
     assert "No cell is observed" in scores.loc["ended", "error"]
     assert scores["crps"][:2].tolist() == result.scores["crps"][[0, 2]].tolist()
     assert scores["crps"][2:].isna().all()
-    assert found.summary.loc["LC", ["cases", "failed"]].tolist() == [2, 2]
+    assert partial_result.summary.loc["LC", ["cases", "failed"]].tolist() == [2, 2]
 
 
-def test_a_fits_own_warning_names_its_case(pair):
+def test_a_fits_warning_names_its_case(pair):
     data = pair.sel(country="A")
     data = changed(data, deaths=({"year": 2003}, 1.5 * data.deaths.sel(year=2003)))
     with pytest.warns(bm.ShockWarning, match="LC, A, 2003: The data end in outlying years"):
@@ -181,7 +187,8 @@ def test_a_fits_own_warning_names_its_case(pair):
         ({"horizon": 0}, "horizon must be"),
         ({"draws": 1}, "draws must be"),
         ({"drows": 100}, "Did you mean 'draws'"),
-        ({"executor": 4}, "ProcessPoolExecutor"),
+        ({"executor": 2.5}, "executor takes a number of processes"),
+        ({"executor": 0}, "executor must be a whole number"),
         ({"cache": __file__}, "Choose another cache folder"),
     ],
 )
@@ -210,7 +217,8 @@ def test_the_command_writes_tables_and_resumes(tmp_path, capsys, calls):
     table = data.deaths.to_dataframe().assign(exposure=data.exposure.to_series())
     table.to_csv(tmp_path / "in.csv")
     command = f"backtest {tmp_path}/in.csv --horizon 4 --draws 50 --chains 2 --out {tmp_path}/out"
-    fits, written = calls(bm.AgePeriodCohort, "fit"), []
+    fits = calls(bm.AgePeriodCohort, "fit")
+    written = []
     for _ in range(2):
         assert main([*command.split(), "--models", "lc,li-lee"]) == 0
         written.append((tmp_path / "out/scores.csv").read_text())

@@ -41,12 +41,14 @@ def local():
 class Sampler:
     """Counts the fits that are sampled in this process, and interrupts after `limit` of them."""
 
-    count, limit = 0, None
+    count = 0
+    limit = None
 
 
 @pytest.fixture
 def sampler(monkeypatch):
-    state, original = Sampler(), bm.AgePeriodCohort.fit
+    state = Sampler()
+    original = bm.AgePeriodCohort.fit
 
     def fit(*arguments, **options):
         if state.count == state.limit:
@@ -62,7 +64,8 @@ def test_an_interrupted_run_refits_only_what_is_unfinished_or_damaged(local, sam
     sampler.limit = 3
     with pytest.raises(KeyboardInterrupt):
         backtest(cache=tmp_path)
-    sampler.count, sampler.limit = 0, None
+    sampler.count = 0
+    sampler.limit = None
     assert_same(backtest(cache=tmp_path), local)
     assert sampler.count == 1
 
@@ -76,11 +79,11 @@ def test_an_interrupted_run_refits_only_what_is_unfinished_or_damaged(local, sam
 
 
 def test_the_cache_is_keyed_by_data_model_seed_and_sampler(sampler, tmp_path):
-    usual = {"model": bm.APCI(), "data": {"../x": ONE}, "cache": tmp_path / "fits", **QUICK}
+    defaults = {"model": bm.APCI(), "data": {"../x": ONE}, "cache": tmp_path / "fits", **QUICK}
     other_data = {"../x": changed(ONE, deaths=({"age": 70, "year": 1995}, 2000))}
     changes = [{}, {"data": other_data}, {"model": bm.DynamicTrend()}, {"seed": 1}, {"draws": 51}]
     for count, change in enumerate(changes, 1):
-        first, again = (bm.fit_each(**usual | change)["../x"] for _ in range(2))
+        first, again = (bm.fit_each(**defaults | change)["../x"] for _ in range(2))
         assert sampler.count == count
         xr.testing.assert_equal(first.posterior, again.posterior)
     assert [path.name for path in tmp_path.iterdir()] == ["fits"]
@@ -125,6 +128,8 @@ def test_a_lost_task_loses_no_other(local):
 
 
 def test_an_address_needs_dask_and_a_scheduler(monkeypatch):
+    # Imported first, or else leaving `config.set` would delete its default settings.
+    pytest.importorskip("distributed")
     dask = pytest.importorskip("dask")
     with socket.socket() as silent, dask.config.set({"distributed.comm.timeouts.connect": "0.2s"}):
         silent.bind(("127.0.0.1", 0))
@@ -141,6 +146,7 @@ def test_an_address_needs_dask_and_a_scheduler(monkeypatch):
 def test_a_process_pool_gives_the_local_scores(local):
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         assert_same(backtest(executor=pool), local)
+    assert_same(backtest(executor=2), local)
 
 
 @pytest.mark.slow
@@ -161,7 +167,8 @@ def test_dask_gives_the_local_scores_also_when_a_worker_is_killed(local, sampler
         fits = bm.fit_each(bm.LeeCarter(), DATA, executor=client, **QUICK)
         assert fits["B"].data == DATA.sel(country="B") and fits["B"].rates.sizes["draw"] == 50
 
-        running, busy = background.submit(backtest, executor=client, cache=tmp_path), []
+        running = background.submit(backtest, executor=client, cache=tmp_path)
+        busy = []
         while not (busy and any(tmp_path.glob("*.nc"))):
             assert not running.done()
             time.sleep(0.01)

@@ -1,7 +1,9 @@
-"""Workers that die, and workers with another bayesmort. Their tasks are trifles, for speed."""
+"""Workers that die, interrupts, and workers with another version. The tasks are trivial."""
 
 import multiprocessing
 import os
+import signal
+import subprocess
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
@@ -10,25 +12,23 @@ from functools import partial
 
 import pytest
 
+import bayesmort
 from bayesmort import executors
 from bayesmort.executors import Task
 
 SPAWN = multiprocessing.get_context("spawn")
 DIE = partial(os._exit, 1)
-# Run where this file cannot be imported.
+# Workers cannot import this file, so their code is sent as text.
 OTHER_VERSION = partial(exec, "import bayesmort; bayesmort.__version__ = '0.0.1'", {})
-OTHER_SOURCE = partial(
-    exec, "from bayesmort.executors import release; release.IMPORTED = 'edited'", {}
-)
 
 
 def run(jobs, executor):
-    """Each job's value, or the kind of its error."""
+    """Return each job's value, or the name of its error's class."""
     outcomes = executors.run([Task(str(job), job) for job in jobs], executor, progress=False)
     return [outcome.error.partition(":")[0] or outcome.value for outcome in outcomes]
 
 
-def sound(count):
+def harmless_jobs(count):
     return [partial(abs, -number) for number in range(count)]
 
 
@@ -48,78 +48,89 @@ def dask_client(workers, **options):
 
 @pytest.mark.parametrize("size", [1, 2])
 def test_a_task_that_kills_its_process_fails_alone(size):
-    jobs = [partial(time.sleep, 0.2), DIE, *sound(3), DIE, partial(os.getenv, "PREPARED")]
-    prepare = partial(exec, "import os; os.environ['PREPARED'] = 'yes'", {})
-    with ProcessPoolExecutor(size, SPAWN, prepare) as pool:
-        assert run(jobs, pool) == [None, "WorkerDied", 0, 1, 2, "WorkerDied", "yes"]
-        assert run(sound(2), pool) == [0, 1]
-        with pytest.raises(RuntimeError, match="worker died"):
-            executors.each("Parts", [*sound(2), DIE], pool)
+    jobs = [partial(time.sleep, 0.2), DIE, *harmless_jobs(3), DIE]
+    assert run(jobs, size) == [None, "WorkerDied", 0, 1, 2, "WorkerDied"]
+    with pytest.raises(RuntimeError, match="worker died"):
+        executors.each("Batches", [*harmless_jobs(2), DIE], size)
 
 
-def test_a_pool_whose_processes_cannot_start_is_not_tried_for_each_task(tmp_path):
-    crash = f"import os; open('{tmp_path}/' + str(os.getpid()), 'w'); os._exit(1)"
-    with ProcessPoolExecutor(1, SPAWN, partial(exec, crash, {})) as pool:
-        assert run(sound(20), pool) == ["BrokenProcessPool"] * 20
-    assert len(list(tmp_path.iterdir())) == 2
+def test_a_process_that_is_killed_once_loses_nothing(tmp_path):
+    def killed_the_first_time():
+        if not (tmp_path / "killed").exists():
+            (tmp_path / "killed").touch()
+            os.kill(os.getpid(), signal.SIGKILL)
+        return "done"
+
+    assert run([killed_the_first_time, *harmless_jobs(3)], 2) == ["done", 0, 1, 2]
+
+
+def test_the_work_goes_on_when_the_users_pool_breaks(capsys):
+    with ProcessPoolExecutor(2, SPAWN) as pool:
+        assert run([DIE, *harmless_jobs(3)], pool) == ["WorkerDied", 0, 1, 2]
+        assert executors.each("Batches", harmless_jobs(2), pool) == [0, 1]
+    assert "broke the pool" in capsys.readouterr().err
+
+
+INTERRUPTED = """
+import signal, time
+from functools import partial
+from bayesmort import executors
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+jobs = [int] + [partial(time.sleep, 600)] * 20
+try:
+    executors.run([executors.Task("task", job) for job in jobs], 2, progress=True)
+except KeyboardInterrupt:
+    print(executors.each("Again", [int], 2))
+"""
+
+
+def test_an_interrupt_stops_the_processes_at_once_and_a_new_run_works():
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen([sys.executable, "-c", INTERRUPTED], **pipes) as process:
+        try:
+            assert any("[1/21]" in line for line in process.stderr)
+            process.send_signal(signal.SIGINT)
+            # The pipes close only when the workers have gone too.
+            printed, errors = process.communicate(timeout=60)
+        finally:
+            process.kill()
+    assert printed == "[0]\n"
+    assert "Traceback" not in errors
+
+
+def test_a_failure_cancels_the_jobs_that_wait_on_the_users_executor():
+    started = []
+
+    def slow():
+        started.append(True)
+        time.sleep(0.1)
+
+    with ThreadPoolExecutor(1) as pool, pytest.raises(ValueError, match="invalid literal"):
+        executors.each("Batches", [partial(int, "x"), *[slow] * 50], pool)
+    assert len(started) < 50
 
 
 def test_a_task_that_exits_ends_no_other():
-    assert run([sys.exit, *sound(2)], None) == ["SystemExit", 0, 1]
+    assert run([sys.exit, *harmless_jobs(2)], None) == ["SystemExit", 0, 1]
 
 
-@pytest.mark.parametrize(
-    ("change", "words"), [(OTHER_VERSION, "0.0.1"), (OTHER_SOURCE, "with other source code")]
-)
-def test_a_process_with_another_bayesmort_does_nothing(change, words, tmp_path):
-    with ProcessPoolExecutor(1, SPAWN, change) as pool:
+def test_a_process_with_another_version_does_nothing(tmp_path):
+    with ProcessPoolExecutor(1, SPAWN, OTHER_VERSION) as pool:
         (outcome,) = executors.run([Task("a", (tmp_path / "ran").touch)], pool, progress=False)
-        assert f"process {pool.submit(os.getpid).result()}, has bayesmort" in outcome.error
-    assert words in outcome.error and not (tmp_path / "ran").exists()
-
-
-@pytest.mark.slow
-def test_on_dask_a_killer_fails_alone_and_another_version_is_refused(tmp_path):
-    with dask_client(1) as client:
-        die = partial(exec, f"import os; os.mkdir('{tmp_path}/%d' % os.getpid()); os._exit(1)", {})
-        assert run([die, *sound(3)], client) == ["WorkerDied", 0, 1, 2]
-        assert len(list(tmp_path.iterdir())) == 2
-        # Now the scheduler fails the task that waits behind the killer, too.
-        client.cluster.scheduler.allowed_failures = 0
-        assert run([DIE, *sound(3)], client) == ["WorkerDied", 0, 1, 2]
-        (worker,) = client.run(OTHER_VERSION)
-        for executor in (client, client.scheduler.address, client.get_executor()):
-            with pytest.raises(ValueError, match=f"worker {worker} has bayesmort 0.0.1"):
-                run([(tmp_path / "ran").touch], executor)
-        with pytest.raises(ValueError, match=worker):
-            executors.each("Parts", sound(2), client)
+        assert f"process {pool.submit(os.getpid).result()}, has bayesmort 0.0.1" in outcome.error
     assert not (tmp_path / "ran").exists()
 
 
 @pytest.mark.slow
-@pytest.mark.long
-def test_dask_workers_that_join_late_are_checked_too(tmp_path, capsys):
-    # The first to start has another version.
-    first = f"import os, bayesmort\ntry: os.mkdir('{tmp_path}/first')\nexcept OSError: pass\n"
-    first += "else: bayesmort.__version__ = '0.0.1'"
-    with dask_client(0, preload=[first]) as client, ThreadPoolExecutor(1) as background:
-        running = background.submit(run, sound(2), client)
-        while not client.cluster.scheduler.tasks:
-            assert not running.done()
-            time.sleep(0.01)
-        client.cluster.scale(1)
-        client.wait_for_workers(1)
-        (stranger,) = client.nthreads()
-        with pytest.raises(ValueError, match=f"worker {stranger} has bayesmort 0.0.1"):
-            running.result(timeout=60)
-
-        # Now it seems to join a cluster that has a right one.
-        client.cluster.scale(2)
-        client.wait_for_workers(2)
-        client.run(exec, "import bayesmort; del bayesmort.__version__", {}, workers=[stranger])
-        with executors.opened(client) as workers:
-            client.run(OTHER_VERSION, workers=[stranger])
-            done = dict(workers.finished([os.getpid] * 30))
-        (right,) = (pid for name, pid in client.run(os.getpid).items() if name != stranger)
-        assert done == dict.fromkeys(range(30), right)
-        assert f"worker {stranger} has" in capsys.readouterr().err
+def test_on_dask_a_killer_fails_alone_and_another_version_is_refused(tmp_path, monkeypatch):
+    with dask_client(1) as client:
+        client.cluster.scheduler.allowed_failures = 0
+        assert run([DIE, *harmless_jobs(3)], client) == ["WorkerDied", 0, 1, 2]
+        (worker,) = client.nthreads()
+        monkeypatch.setattr(bayesmort, "__version__", "0.0.1")
+        for executor in (client, client.scheduler.address):
+            with pytest.raises(ValueError, match=f"worker {worker} has .* the caller has 0.0.1"):
+                run([(tmp_path / "ran").touch], executor)
+        assert run([(tmp_path / "ran").touch], client.get_executor()) == ["ValueError"]
+    assert not (tmp_path / "ran").exists()

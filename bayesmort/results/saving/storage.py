@@ -16,9 +16,6 @@ from bayesmort import progress
 from bayesmort.data.limits import MOST_EXPANSION
 from bayesmort.data.mortality import MortalityData, from_dataset, to_dataset
 from bayesmort.errors import DataError
-
-# Every model imports this module, and `release` must see the source as it is at that time.
-from bayesmort.executors import release  # noqa: F401
 from bayesmort.io.files import draft
 from bayesmort.io.text import FilePath, as_path
 from bayesmort.results.saving import migrations
