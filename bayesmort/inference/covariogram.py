@@ -1,18 +1,25 @@
-"""The empirical covariance of a surface."""
+"""The empirical covariogram and semivariogram of a surface over age and year."""
 
 import numpy as np
 import pandas as pd
 
 
 def covariogram(values: np.ndarray, ages: np.ndarray, years: np.ndarray) -> pd.DataFrame:
-    """For cells that lie so many `ages` and `years` apart: their `pairs`, `covariance`, and
-    `semivariance`, which is half their mean squared difference.
+    """Return the covariance of values (age, year) at each distance. The values may hold NaN.
 
-    `values` is (age, year), and may hold NaN.
+    The table has a row for each distance in `ages` and in `years`. `pairs` counts the pairs of
+    cells at that distance, `covariance` is their mean centred product, and `semivariance` is half
+    their mean squared difference.
     """
-    seen, centred = 1.0 * np.isfinite(values), np.nan_to_num(values - np.nanmean(values))
+    observed = np.isfinite(values).astype(float)
+    centred = np.nan_to_num(values - np.nanmean(values))
     gaps, position = np.unique(np.abs(ages[:, None] - ages), return_inverse=True)
-    factors = (seen, seen), (centred, centred), (centred**2, seen), (seen, centred**2)
+    factors = (
+        (observed, observed),
+        (centred, centred),
+        (centred**2, observed),
+        (observed, centred**2),
+    )
     tables = []
     for lag, year in enumerate(years):
         pairs, products, *squares = (

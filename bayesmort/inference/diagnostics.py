@@ -1,4 +1,4 @@
-"""Whether a posterior's draws can be trusted."""
+"""Convergence diagnostics: whether a posterior's draws can be trusted, and what to try if not."""
 
 import os
 from concurrent.futures import ThreadPoolExecutor
@@ -15,36 +15,41 @@ MAX_RHAT = 1.01
 MIN_ESS = 400
 MAX_PARETO_K = 0.7
 MAX_MISFIT = 0.1
-# A variable with this attribute gets no R-hat and no ESS, for the reason that it gives.
+# A variable with this attribute gets no R-hat and no ESS. The attribute's value says why.
 UNJUDGED = "unjudged"
 INDEPENDENT = {UNJUDGED: "Independent draws are no chains."}
-# This attribute says what it means if the chains disagree on a variable.
+# A variable's attribute of this name holds advice to show if its chains have not mixed.
 ADVICE = "advice"
+# How many parameters one thread takes at a time, and how many are tested for separate modes.
 _BATCH = 32
-# The R-hat from which chains may be in different modes.
-_APART = 1.1
+# Only a parameter with an R-hat above this is tested for chains in different modes.
+_RHAT_OF_SEPARATED_MODES = 1.1
+# The measures of importance sampling, each with the function that picks its worst value.
 _MEASURES = {"pareto_k": np.max, "importance_ess": np.min, "surrogate_misfit": np.max}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Diagnostics:
-    """The measures that suit the method which ran.
+    """The convergence diagnostics of a fit. `ok` gives the verdict, and printing gives advice.
 
-    Chains have rank-normalised R-hat and bulk ESS, and NUTS has divergences. Independent draws
-    have neither, and are judged by their importance weights.
+    Markov chains have rank-normalised R-hat and bulk ESS, and NUTS also has divergences.
+    Independent draws have none of those, and are judged by their importance weights.
 
     Attributes:
         table: The columns `rhat` and `ess`, with a row for each element that a chain sampled.
-        pareto_k, importance_ess: Of the importance weights, if the method uses any. Draws that
-            were resampled from them are worth no more than that, so it caps `min_ess`.
-        surrogate_misfit: If those weights are interpolated between a few exact ones: the variance
-            of the errors in their logs, by cross-validation, for each hyperparameter.
-        independent_draws: How many there are, if no chain ran. `max_rhat` is then NaN.
+        divergences: The number of kept draws that followed a divergent transition.
+        pareto_k: The Pareto shape of the importance weights, if the method uses any.
+        importance_ess: The effective sample size of those weights. It caps `min_ess`, because
+            resampled draws are worth no more than that.
+        notes: The model's advice on the variables whose chains have not mixed.
+        surrogate_misfit: The cross-validated variance of the errors in the log weights, divided by
+            the number of hyperparameters. It is None unless the weights were interpolated.
+        independent_draws: The number of draws, if no chain ran. `max_rhat` is then NaN.
         nuts: Whether NUTS ran, so that there could have been divergences.
-        separated: Parameters on which the chains sit in different modes.
-        second_mode: Whether other starts found a second mode, which the chains may all miss.
+        separated: The parameters on which the chains sit in different modes.
+        second_mode: Whether other starting values found a second mode, which all chains may miss.
         failed_part: Whether one of the fits that were averaged over shock years did not converge.
-        failed_reference: The same of a fit that was given as a reference.
+        failed_reference: Whether a fit that was supplied as the reference did not converge.
     """
 
     table: pd.DataFrame
@@ -66,8 +71,8 @@ class Diagnostics:
 
     @property
     def min_ess(self) -> float:
-        own = self.independent_draws or self.table["ess"].min(skipna=False)
-        return float(np.minimum(own, self.importance_ess))
+        ess = self.independent_draws or self.table["ess"].min(skipna=False)
+        return float(np.minimum(ess, self.importance_ess))
 
     @property
     def ok(self) -> bool:
@@ -101,7 +106,8 @@ class Diagnostics:
         return "\n- ".join([f"The fit did not converge: {', '.join(figures)}.", *self._advice()])
 
     def _advice(self) -> list[str]:
-        rhat, ess, advice = self.table["rhat"], self.table["ess"], list(self.notes)
+        rhat, ess = self.table["rhat"], self.table["ess"]
+        advice = list(self.notes)
         if rhat.isna().any() or ess.isna().any():
             advice.append("R-hat and ESS need moving chains: use 2 or more, of 100 or more draws.")
         if self.separated:
@@ -113,13 +119,13 @@ class Diagnostics:
             )
         elif (rhat > MAX_RHAT).any():
             advice.append(
-                f"The chains disagree (R-hat above {MAX_RHAT}) on {_worst(-rhat, -MAX_RHAT)}. "
+                f"The chains disagree (R-hat above {MAX_RHAT}) on {_list_worst(-rhat, -MAX_RHAT)}. "
                 "Try more draws. If it stays, the data may not support so many terms: "
                 "try a simpler model."
             )
         if (ess < MIN_ESS).any() and not self.separated:
             advice.append(
-                f"There are fewer than {MIN_ESS} effective draws of {_worst(ess, MIN_ESS)}. "
+                f"There are fewer than {MIN_ESS} effective draws of {_list_worst(ess, MIN_ESS)}. "
                 "Try more draws."
             )
         if self.second_mode:
@@ -156,35 +162,40 @@ class Diagnostics:
 
 
 def diagnose(posterior: xr.Dataset, statistics: xr.Dataset) -> Diagnostics:
+    """Return the diagnostics of a posterior, given its sampler's statistics."""
     names, batches = [], []
     for name, values in posterior.data_vars.items():
         if UNJUDGED in values.attrs:
             continue
         labels = [values[dim].values for dim in values.dims[2:]]
-        places = [", ".join(map(str, place)) for place in product(*labels)]
+        elements = [", ".join(map(str, element)) for element in product(*labels)]
         draws = np.moveaxis(values.values.reshape(*values.shape[:2], -1), -1, 0)
-        # What is the same in every draw of every chain is given by the data, and is no parameter.
+        # An element that is the same in every draw is fixed by the data, and is not a parameter.
         sampled = np.flatnonzero(np.ptp(draws, axis=(1, 2)) != 0)
-        names += [f"{name}[{places[i]}]" if labels else str(name) for i in sampled]
+        names += [f"{name}[{elements[i]}]" if labels else str(name) for i in sampled]
         batches += [(draws, sampled[at : at + _BATCH]) for at in range(0, len(sampled), _BATCH)]
     with ThreadPoolExecutor(os.cpu_count()) as threads:
         results = list(threads.map(lambda batch: rhat_and_ess(batch[0][batch[1]]), batches))
     table = pd.DataFrame(np.hstack([np.empty((2, 0)), *results]).T, names, ["rhat", "ess"])
-    rows = [(draws, i) for draws, some in batches for i in some]
+    rows = [(draws, i) for draws, batch in batches for i in batch]
     suspects = [
-        i for i in np.argsort(-table["rhat"].values)[:_BATCH] if table["rhat"].iloc[i] > _APART
+        i
+        for i in np.argsort(-table["rhat"].values)[:_BATCH]
+        if table["rhat"].iloc[i] > _RHAT_OF_SEPARATED_MODES
     ]
     separated = [names[i] for i in suspects if in_different_modes(rows[i][0][rows[i][1]])]
     divergences = int(statistics["diverging"].sum()) if "diverging" in statistics else 0
     unmixed = table.index[(table["rhat"] > MAX_RHAT) | (table["ess"] < MIN_ESS)]
     variables = [posterior[name] for name in {label.split("[")[0] for label in unmixed}]
     notes = tuple(variable.attrs[ADVICE] for variable in variables if ADVICE in variable.attrs)
-    chained = any(UNJUDGED not in values.attrs for values in posterior.data_vars.values())
+    has_chains = any(UNJUDGED not in values.attrs for values in posterior.data_vars.values())
     return Diagnostics(
         table,
         divergences,
         notes=notes,
-        independent_draws=None if chained else posterior.sizes["chain"] * posterior.sizes["draw"],
+        independent_draws=None
+        if has_chains
+        else posterior.sizes["chain"] * posterior.sizes["draw"],
         nuts="diverging" in statistics,
         separated=tuple(separated),
         second_mode=bool(np.any(statistics.get("second_mode", 0))),
@@ -195,15 +206,16 @@ def diagnose(posterior: xr.Dataset, statistics: xr.Dataset) -> Diagnostics:
 
 
 def worst_measures(*stages: xr.Dataset) -> dict[str, float]:
-    """Of the hyperparameters' draws, over all stages and separate fits."""
+    """Return the worst value of each importance sampling measure in several sets of statistics."""
     return {
-        name: float(worst(np.concatenate(found)))
+        name: float(worst(np.concatenate(values)))
         for name, worst in _MEASURES.items()
-        if (found := [np.ravel(stage[name]) for stage in stages if name in stage])
+        if (values := [np.ravel(stage[name]) for stage in stages if name in stage])
     }
 
 
-def _worst(values: pd.Series, limit: float) -> str:
+def _list_worst(values: pd.Series, limit: float) -> str:
+    """Name the three parameters with the lowest values below the limit, and count the rest."""
     failing = values[values < limit].sort_values().index
     more = f" and {len(failing) - 3} more" if len(failing) > 3 else ""
     return ", ".join(failing[:3]) + more

@@ -1,7 +1,8 @@
-"""Pareto-smoothed importance weights (Vehtari et al. 2024) of many samples at once.
+"""Pareto-smoothed importance sampling (PSIS; Vehtari et al. 2024) of many samples at once.
 
-The values are ArviZ's, which the tests check. ArviZ takes the samples one by one, and for a
-national grid that lasts longer than the fit.
+A generalised Pareto distribution is fitted to each sample's largest weights, which are then
+replaced by its quantiles. The tests check that the values equal ArviZ's. ArviZ takes the samples
+one by one, which for every cell of a national grid takes longer than the fit.
 """
 
 import numpy as np
@@ -12,29 +13,37 @@ FEWEST_DRAWS = 5 * _SHORTEST_TAIL
 
 
 def smoothed(log_ratios: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """From (sample, draw): log weights whose exponents sum to one, and each sample's Pareto k."""
+    """Return the normalised, smoothed log weights of log ratios (sample, draw), and each Pareto k.
+
+    k is infinite for a sample whose tail could not be fitted.
+    """
     count = log_ratios.shape[1]
     if count < FEWEST_DRAWS:
         raise ValueError(
             f"Pareto smoothing needs {FEWEST_DRAWS} draws, not {count}. Fit with more."
         )
-    length = int(min(3 * np.sqrt(count), count / 5))
-    logs, rows = log_ratios - log_ratios.max(1, keepdims=True), np.arange(len(log_ratios))[:, None]
-    largest = np.argpartition(logs, -length - 1)[:, -length - 1 :]
-    largest = largest[rows, np.argsort(logs[rows, largest])]
-    cutoff, tail = np.split(np.exp(logs[rows, largest]), [1], axis=1)
+    tail_length = int(min(3 * np.sqrt(count), count / 5))
+    log_weights = log_ratios - log_ratios.max(1, keepdims=True)
+    rows = np.arange(len(log_ratios))[:, None]
+    largest = np.argpartition(log_weights, -tail_length - 1)[:, -tail_length - 1 :]
+    largest = largest[rows, np.argsort(log_weights[rows, largest])]
+    cutoff, tail = np.split(np.exp(log_weights[rows, largest]), [1], axis=1)
     with np.errstate(all="ignore"):
         shape, scale = _generalised_pareto(tail - cutoff)
-        rungs = np.log1p(-(np.arange(length) + 0.5) / length)
-        quantiles = np.minimum(np.log(cutoff + scale * np.expm1(-shape * rungs) / shape), 0)
-    # A tail of ties, or one beyond the range of floats, has no fit and stays as it is.
+        log_survival = np.log1p(-(np.arange(tail_length) + 0.5) / tail_length)
+        quantiles = np.minimum(np.log(cutoff + scale * np.expm1(-shape * log_survival) / shape), 0)
+    # A tail that is all ties, or that underflows, cannot be fitted and is left unsmoothed.
     fitted = np.isfinite(quantiles).all(1)
-    logs[rows[fitted], largest[fitted, 1:]] = quantiles[fitted]
-    return logs - np.log(np.exp(logs).sum(1, keepdims=True)), np.where(fitted, shape[:, 0], np.inf)
+    log_weights[rows[fitted], largest[fitted, 1:]] = quantiles[fitted]
+    log_total = np.log(np.exp(log_weights).sum(1, keepdims=True))
+    return log_weights - log_total, np.where(fitted, shape[:, 0], np.inf)
 
 
 def _generalised_pareto(excesses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Zhang and Stephens's (2009) estimate for each sorted row, with the shape shrunk to a half."""
+    """Return the shape and scale of a generalised Pareto distribution for each sorted row.
+
+    The estimate is Zhang and Stephens's (2009), with the shape shrunk towards one half.
+    """
     count = excesses.shape[1]
     size = 30 + int(np.sqrt(count))
     quartile = excesses[:, [int(count / 4 + 0.5) - 1]]

@@ -1,4 +1,4 @@
-"""Compiling loops with Numba, once for each installation where a cache can be kept."""
+"""Compile loops with Numba, and cache the result on disk where there is a writable folder."""
 
 import warnings
 from collections.abc import Callable
@@ -11,9 +11,10 @@ from bayesmort.errors import PerformanceWarning
 
 
 def compiled(function: Callable | None = None, *, signature: str = "") -> Any:
-    """`@compiled` compiles at the first call. `@compiled(signature=...)` makes a C callback.
+    """Decorate a function so that Numba compiles it.
 
-    Compiled functions release the GIL, give inf or NaN as NumPy does, and may reorder their sums.
+    `@compiled` compiles at the first call. Such a function releases the GIL, gives inf or NaN as
+    NumPy does, and may reorder its sums. `@compiled(signature=...)` makes a C callback at once.
     """
     if function is None:
         return partial(compiled, signature=signature)

@@ -9,24 +9,29 @@ import numpy as np
 from scipy import special
 
 from bayesmort.deferred import pm
-from bayesmort.priors.prior import POSITIVE, UNIT, Prior, around
+from bayesmort.priors.prior import POSITIVE, UNIT, Hyperparameters, Prior, around
 from bayesmort.spec import Spec
-from bayesmort.terms.gaussian import Hyperparameters
 
 Priors = dict[str, tuple[Prior, tuple[float, float]]]
 
-# Each age has this share of the variance to itself, so that smooth kernels can be factored.
+# This share of the variance is added independently at each age, so that the covariance matrix of a
+# smooth kernel stays positive definite.
 _JITTER = 1e-6
+# For each smoothness, the coefficients of the polynomial that multiplies the exponential.
 _MATERN = {0.5: (1.0,), 1.5: (1.0, 1.0), 2.5: (1.0, 1.0, 1 / 3)}
 
 
 class Kernel(Spec, ABC):
-    """Its parameters are `scale`, `age_range`, `year_range` and those that a family adds."""
+    """A stationary covariance function over age and time.
+
+    Every kernel has the parameters `scale`, `age_range` and `year_range`, and a family may add
+    more.
+    """
 
     separable: ClassVar[bool] = False
 
     def priors(self) -> Priors:
-        """The default prior and the range of each parameter."""
+        """Return the default prior and the allowed range of each parameter."""
         return {
             "scale": (around(0.04, 1), POSITIVE),
             "age_range": (around(15, 0.8), POSITIVE),
@@ -35,25 +40,33 @@ class Kernel(Spec, ABC):
         }
 
     def covariance(self, **parameters: Any) -> "pm.gp.cov.Covariance":
-        """The PyMC covariance function, over points (age, year)."""
+        """Return the kernel as a PyMC covariance function over points (age, year)."""
         if set(parameters) != set(self.priors()):
             raise ValueError(f"{self} takes the parameters {', '.join(self.priors())}.")
         from bayesmort.priors.gp_covariance import KernelCovariance
 
         return KernelCovariance(self, parameters)
 
-    def at(self, ages: Any, years: Any, given: Hyperparameters, xp: Any = np) -> Any:
-        """The covariance of two cells that lie so many years of age and of time apart."""
+    def at(self, ages: Any, years: Any, hyper: Hyperparameters, xp: Any = np) -> Any:
+        """Return the covariance of two cells that lie `ages` apart in age and `years` apart in
+        time.
+
+        `xp` is NumPy for arrays, or `pytensor.tensor` for graphs.
+        """
         jitter = 1 + _JITTER * (ages <= 0)
-        return given["scale"] ** 2 * self._correlation(ages, years, given, xp) * jitter
+        return hyper["scale"] ** 2 * self._correlation(ages, years, hyper, xp) * jitter
 
     @abstractmethod
-    def _correlation(self, ages: Any, years: Any, given: Hyperparameters, xp: Any) -> Any: ...
+    def _correlation(self, ages: Any, years: Any, hyper: Hyperparameters, xp: Any) -> Any: ...
 
 
 @dataclass(frozen=True)
 class Matern(Kernel):
-    """Matérn over age, with a `smoothness` of 0.5, 1.5 or 2.5, times exponential over time."""
+    """A Matérn kernel over age, times an exponential kernel over time.
+
+    Args:
+        smoothness: The smoothness over age: 0.5, 1.5 or 2.5.
+    """
 
     smoothness: float = 1.5
 
@@ -62,13 +75,13 @@ class Matern(Kernel):
     def __post_init__(self) -> None:
         _check_smoothness(self.smoothness)
 
-    def _correlation(self, ages: Any, years: Any, given: Hyperparameters, xp: Any) -> Any:
-        over_age = _matern(ages / given["age_range"], self.smoothness, xp)
-        return over_age * xp.exp(-years / given["year_range"])
+    def _correlation(self, ages: Any, years: Any, hyper: Hyperparameters, xp: Any) -> Any:
+        over_age = _matern(ages / hyper["age_range"], self.smoothness, xp)
+        return over_age * xp.exp(-years / hyper["year_range"])
 
 
 def Exponential() -> Matern:
-    """Exponential over age and over time: the Matérn kernel of smoothness 0.5."""
+    """Return the kernel that is exponential over age and time: a Matérn of smoothness 0.5."""
     return Matern(0.5)
 
 
@@ -96,22 +109,24 @@ class Gneiting(Kernel):
             shape["smoothness"] = around(0.7, 0.5), POSITIVE
         return super().priors() | shape
 
-    def _correlation(self, ages: Any, years: Any, given: Hyperparameters, xp: Any) -> Any:
-        psi = 1 + _power(years / given["year_range"], 2 * given["alpha"], years > 0)
-        distance = ages / (given["age_range"] * psi ** (given["beta"] / 2))
+    def _correlation(self, ages: Any, years: Any, hyper: Hyperparameters, xp: Any) -> Any:
+        psi = 1 + _power(years / hyper["year_range"], 2 * hyper["alpha"], years > 0)
+        distance = ages / (hyper["age_range"] * psi ** (hyper["beta"] / 2))
         if self.smoothness is None:
-            over_age = _any_matern(distance, ages > 0, given["smoothness"], xp)
+            over_age = _any_matern(distance, ages > 0, hyper["smoothness"], xp)
         else:
             over_age = _matern(distance, self.smoothness, xp)
-        return over_age / psi ** (given["delta"] + given["beta"] / 2)
+        return over_age / psi ** (hyper["delta"] + hyper["beta"] / 2)
 
 
 @dataclass(frozen=True)
 class Stable(Kernel):
-    """exp(-distance^power), with the distance measured in the two ranges.
+    """The powered exponential kernel, exp(-distance^power).
+
+    The distance is Euclidean, with age measured in `age_range` and time in `year_range`.
 
     Args:
-        nugget: Whether each cell has noise of its own too, with the standard deviation `nugget`.
+        nugget: Whether each cell also has independent noise, with the standard deviation `nugget`.
     """
 
     nugget: bool = True
@@ -121,11 +136,13 @@ class Stable(Kernel):
         nugget = {"nugget": (around(0.01, 1), POSITIVE)} if self.nugget else {}
         return super().priors() | shape | nugget
 
-    def _correlation(self, ages: Any, years: Any, given: Hyperparameters, xp: Any) -> Any:
-        apart = ages + years > 0
-        square = (ages / given["age_range"]) ** 2 + (years / given["year_range"]) ** 2
-        smooth = xp.exp(-_power(square, given["power"] / 2, apart))
-        return smooth + (given["nugget"] / given["scale"]) ** 2 * ~apart if self.nugget else smooth
+    def _correlation(self, ages: Any, years: Any, hyper: Hyperparameters, xp: Any) -> Any:
+        distinct = ages + years > 0
+        square = (ages / hyper["age_range"]) ** 2 + (years / hyper["year_range"]) ** 2
+        smooth = xp.exp(-_power(square, hyper["power"] / 2, distinct))
+        return (
+            smooth + (hyper["nugget"] / hyper["scale"]) ** 2 * ~distinct if self.nugget else smooth
+        )
 
 
 KERNELS: dict[str, Callable[[], Kernel]] = {
@@ -137,12 +154,14 @@ KERNELS: dict[str, Callable[[], Kernel]] = {
 
 
 def _matern(distance: Any, smoothness: float, xp: Any) -> Any:
+    """Return the Matérn correlation for a smoothness of 0.5, 1.5 or 2.5, in closed form."""
     x = (2 * smoothness) ** 0.5 * distance
     first, *rest = _MATERN[smoothness]
     return sum((c * x**i for i, c in enumerate(rest, 1)), first) * xp.exp(-x)
 
 
 def _any_matern(distance: Any, positive: Any, smoothness: Any, xp: Any) -> Any:
+    """Return the Matérn correlation for any smoothness. `positive` marks distances above zero."""
     functions = special if xp is np else xp
     x = (2 * smoothness) ** 0.5 * distance + ~positive
     log_rest = smoothness * xp.log(x / 2) - x - functions.gammaln(smoothness)
@@ -150,7 +169,7 @@ def _any_matern(distance: Any, positive: Any, smoothness: Any, xp: Any) -> Any:
 
 
 def _power(base: Any, exponent: Any, positive: Any) -> Any:
-    """With a finite gradient where the base is zero."""
+    """Return `base ** exponent`, with a finite gradient where `positive` says the base is zero."""
     return (base + ~positive) ** exponent * positive
 
 

@@ -1,4 +1,4 @@
-"""The free coordinates of a path that keeps to linear constraints."""
+"""The PyMC transform between a linearly constrained vector and its free coordinates."""
 
 import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
@@ -6,25 +6,32 @@ from pymc.logprob.transforms import Transform
 from bayesmort.priors.builder import Tensor
 
 
-def _reflect(vector: Tensor, mirror: Tensor) -> Tensor:
-    along = (mirror * vector[..., None, :]).sum(-1)
-    return vector - 2 * (mirror * along[..., None]).sum(-2)
+def _reflect(vector: Tensor, householder: Tensor) -> Tensor:
+    """Apply the reflection I - 2 Y'Y to a vector, where Y is `householder`."""
+    along = (householder * vector[..., None, :]).sum(-1)
+    return vector - 2 * (householder * along[..., None]).sum(-2)
 
 
 class Constrained(Transform):
+    """Maps n values under `count` linear constraints to n - count free coordinates.
+
+    Its inputs are those of the variable that `paths.add_path` makes, after PyMC's generator and
+    size.
+    """
+
     name = "constrained"
 
     def __init__(self, count: int) -> None:
         self.count = count
 
     def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        start, mirror, stride, gauge, level = inputs[2:7]
+        start, householder, stride, gauge, level = inputs[2:7]
         free = ((value - level[..., None]) * gauge[..., None] - start) / stride[..., None]
-        return _reflect(free, mirror)[..., self.count :]
+        return _reflect(free, householder)[..., self.count :]
 
     def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        start, mirror, stride, gauge, level = inputs[2:7]
-        free = _reflect(pt.zeros_like(start)[..., self.count :].set(value), mirror)
+        start, householder, stride, gauge, level = inputs[2:7]
+        free = _reflect(pt.zeros_like(start)[..., self.count :].set(value), householder)
         return level[..., None] + (start + stride[..., None] * free) / gauge[..., None]
 
     def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:

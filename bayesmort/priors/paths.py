@@ -1,4 +1,8 @@
-"""Random vectors that keep to linear constraints exactly."""
+"""Random vectors that satisfy linear constraints exactly, such as an index that sums to zero.
+
+The sampler moves in an orthonormal basis of the constraints' null space, so it has no redundant
+coordinates. `path_transform` holds that change of basis.
+"""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -23,44 +27,50 @@ def add_path(
     gauge: Tensor | None = None,
     level: Tensor | None = None,
 ) -> Tensor:
-    """Add `level + (start + stride * free) / gauge`, where `constraints @ free` is zero.
+    """Add the vector `level + (start + stride * free) / gauge` to the PyMC model in context.
+
+    `free` is the random vector, and satisfies `constraints @ free == 0`.
 
     Args:
-        start: Where sampling starts, (..., n).
-        constraints: (..., r, n).
-        stride: A typical size of the elements, so that the sampler's coordinates are near one.
-        inputs: What `logp` and `random` depend on.
-        random: Unconstrained draws of a given shape.
-        directions: For r and n, a root (..., m, n) of their covariance, by which they are then
-            conditioned on the constraints. Without it they must keep to those themselves.
-        gauge: The size of whatever multiplies the path. It changes the sampler's coordinates and
-            not the distribution: the data fix the product, so the ridge along it is straight.
+        start: The values (..., n) at which sampling starts.
+        constraints: The matrix (..., r, n) of r linear constraints.
+        stride: A typical size of the changes from `start`, so that `free` is of order one.
+        inputs: The variables on which `logp` and `random` depend, by name.
+        logp: A function from the vector and the inputs to the log density.
+        random: A function from a generator, a shape and the inputs to prior draws.
+        directions: A function from r, n and the inputs to a square root (..., m, n) of the prior's
+            covariance, with which draws are conditioned on the constraints. Without it, `random`
+            must satisfy the constraints itself.
+        gauge: The norm of the loading that multiplies the vector. The data determine the product of
+            the two, so sampling that product straightens a ridge. It changes the sampler's
+            coordinates, and not the distribution.
+        level: A value (...) that is added to every element.
     """
     from bayesmort.priors.path_transform import Constrained
 
     one = pt.ones_like(stride)
-    frame = [
+    transform_inputs = [
         constant(start),
-        constant(_mirror(constraints)),
+        constant(_householder(constraints)),
         stride,
         one if gauge is None else gauge,
         0 * one if level is None else level,
     ]
 
     def named(arguments: tuple) -> dict[str, Any]:
-        return dict(zip(inputs, arguments[len(frame) :], strict=True))
+        return dict(zip(inputs, arguments[len(transform_inputs) :], strict=True))
 
     def draw(*arguments: np.ndarray, rng: np.random.Generator, size: Any) -> np.ndarray:
-        origin, _, _, divisor, offset = arguments[: len(frame)]
+        origin, _, _, divisor, offset = arguments[: len(transform_inputs)]
         origin = origin / divisor[..., None]
         free = random(rng, origin.shape, named(arguments)) - origin
         if directions and constraints.size:
             root = directions(constraints.shape[-2], origin.shape[-1], named(arguments))
-            gain = root.mT @ np.linalg.pinv(constraints @ root.mT, 1e-13)
-            free = free - (gain @ constraints @ free[..., None])[..., 0]
+            kalman_gain = root.mT @ np.linalg.pinv(constraints @ root.mT, 1e-13)
+            free = free - (kalman_gain @ constraints @ free[..., None])[..., 0]
         return offset[..., None] + origin + free
 
-    arguments = [*frame, *inputs.values()]
+    arguments = [*transform_inputs, *inputs.values()]
     cores = [",".join(f"d{i}x{j}" for j in range(arg.ndim)) for i, arg in enumerate(arguments)]
     return pm.CustomDist(
         name,
@@ -76,8 +86,12 @@ def add_path(
     )
 
 
-def _mirror(constraints: np.ndarray) -> np.ndarray:
-    """Y of the reflection I - 2 Y'Y that takes the first r axes onto the r constraints' span."""
+def _householder(constraints: np.ndarray) -> np.ndarray:
+    """Return Y (..., r, n) of the block Householder reflection I - 2 Y'Y.
+
+    The reflection maps the first r axes onto the span of the constraints, and therefore the other
+    axes onto their null space.
+    """
     count, size = constraints.shape[-2:]
     span = np.linalg.qr(np.swapaxes(constraints, -1, -2))[0]
     left, _, right = np.linalg.svd(np.swapaxes(span[..., :count, :], -1, -2))

@@ -1,5 +1,6 @@
-"""Priors as printable names with arguments."""
+"""Prior distributions as values that can be printed, compared and saved without PyMC."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,6 +8,9 @@ import numpy as np
 
 from bayesmort.errors import check_choice
 from bayesmort.spec import Spec
+
+# The values of a term's hyperparameters by name, as numbers, arrays or PyTensor variables.
+Hyperparameters = Mapping[str, Any]
 
 # PyMC's names for each family's arguments.
 _FAMILIES = {
@@ -24,7 +28,7 @@ _FAMILIES = {
     "LogNormal": ("mu", "sigma"),
 }
 _OPEN_BOUNDS = {"lower": -np.inf, "upper": np.inf}
-_USUAL_ARGUMENTS = {"mu": 0.0, "sigma": 1.0}
+_DEFAULT_ARGUMENTS = {"mu": 0.0, "sigma": 1.0}
 _SIGNED_ARGUMENTS = ("mu", "lower", "upper")
 
 
@@ -41,20 +45,21 @@ class Prior(Spec):
 
     def __init__(self, family: str, arguments: tuple = (), **named: Any) -> None:
         check_choice("prior family", family, _FAMILIES)
-        names, given = _FAMILIES[family], {**dict(arguments), **named}
-        for name in given:
+        names = _FAMILIES[family]
+        supplied = {**dict(arguments), **named}
+        for name in supplied:
             check_choice(f"argument of {family}", name, names)
-        given = _USUAL_ARGUMENTS | given
+        supplied = _DEFAULT_ARGUMENTS | supplied
         if family == "TruncatedNormal":
-            names = ("mu", "sigma", *_closed_bounds(given))
-        if lacking := [name for name in names if name not in given]:
-            raise ValueError(f"A {family} prior needs {' and '.join(lacking)}.")
-        values = {name: np.asarray(given[name], dtype=float) for name in names}
+            names = ("mu", "sigma", *_closed_bounds(supplied))
+        if missing := [name for name in names if name not in supplied]:
+            raise ValueError(f"A {family} prior needs {' and '.join(missing)}.")
+        values = {name: np.asarray(supplied[name], dtype=float) for name in names}
         for name, value in values.items():
             signed = name in _SIGNED_ARGUMENTS
             if not np.isfinite(value).all() or not (signed or (value > 0).all()):
-                wanted = "finite" if signed else "positive and finite"
-                raise ValueError(f"{name} of a {family} prior must be {wanted}, not {value}.")
+                expected = "finite" if signed else "positive and finite"
+                raise ValueError(f"{name} of a {family} prior must be {expected}, not {value}.")
         if np.any(values.get("lower", -np.inf) >= values.get("upper", np.inf)):
             raise ValueError(f"lower of a {family} prior must lie below upper.")
         frozen = tuple((name, _as_tuples(value.tolist())) for name, value in values.items())
@@ -63,24 +68,24 @@ class Prior(Spec):
     @property
     def support(self) -> tuple[float, float]:
         if "lower" in _FAMILIES[self.family]:
-            given: dict[str, Any] = _OPEN_BOUNDS | dict(self.arguments)
-            return float(np.min(given["lower"])), float(np.max(given["upper"]))
+            supplied: dict[str, Any] = _OPEN_BOUNDS | dict(self.arguments)
+            return float(np.min(supplied["lower"])), float(np.max(supplied["upper"]))
         lowest = -np.inf if self.family in ("Normal", "StudentT") else 0.0
         return lowest, 1.0 if self.family == "Beta" else np.inf
 
     def broadcast(
         self, name: str, dims: tuple[str, ...], shape: tuple[int, ...]
     ) -> dict[str, np.ndarray]:
-        """The arguments in the shape of the parameter `name`."""
+        """Return the arguments, broadcast to the shape of the parameter called `name`."""
         arguments = {}
         for key, value in self.arguments:
             try:
                 arguments[key] = np.broadcast_to(value, shape)
             except ValueError:
-                wanted = f"one for each {' and '.join(dims)} {shape}" if dims else "no vector"
+                expected = f"one for each {' and '.join(dims)} {shape}" if dims else "no vector"
                 raise ValueError(
                     f"{key} of the prior for {name} has the shape {np.shape(value)}. "
-                    f"Give one number, or {wanted}."
+                    f"Give one number, or {expected}."
                 ) from None
         return arguments
 
@@ -92,12 +97,12 @@ class Prior(Spec):
         return f"{self.family}({', '.join(shown)})"
 
 
-def _closed_bounds(given: dict[str, Any]) -> list[str]:
-    """A bound that is absent, None or infinite leaves its side open."""
+def _closed_bounds(supplied: dict[str, Any]) -> list[str]:
+    """Return the names of the finite bounds. An absent, None or infinite one is left out."""
     closed = [
         name
         for name, infinity in _OPEN_BOUNDS.items()
-        if given.get(name) is not None and not np.all(np.equal(given[name], infinity))
+        if supplied.get(name) is not None and not np.all(np.equal(supplied[name], infinity))
     ]
     if not closed:
         raise ValueError("A TruncatedNormal prior needs lower or upper. Without them, use Normal.")
@@ -113,10 +118,10 @@ class Parameter:
     """A parameter whose prior users may replace.
 
     Attributes:
-        default: Its default prior, in words that hold for any data.
-        support: The range that a replacement must keep to.
-        prior: The default itself, if it does not depend on the data.
-        family: The one family that a replacement may have, if there is such a limit.
+        default: A description of the default prior that holds for any data.
+        support: The range within which a replacement prior must lie.
+        prior: The default prior, if it does not depend on the data.
+        family: The only family that a replacement may have, or None if it may have any.
     """
 
     default: str
@@ -126,14 +131,16 @@ class Parameter:
 
     @classmethod
     def of(cls, prior: Prior, support: tuple[float, float] = (-np.inf, np.inf)) -> "Parameter":
-        given = dict(prior.arguments)
+        """Return the parameter that has this prior as its default."""
+        supplied = dict(prior.arguments)
         if prior.family == "LogNormal":
             return cls(
-                f"LogNormal(log {np.exp(given['mu']):g}, {given['sigma']:g})", support, prior
+                f"LogNormal(log {np.exp(supplied['mu']):g}, {supplied['sigma']:g})", support, prior
             )
         return cls(repr(prior), support, prior)
 
     def check(self, name: str, prior: object) -> None:
+        """Raise an error unless `prior` may replace the default prior of the parameter `name`."""
         if not isinstance(prior, Prior):
             raise TypeError(
                 f'The prior for {name} must be a Prior, such as bm.Prior("Normal", mu=0, sigma=1).'
@@ -155,4 +162,5 @@ UNIT = (0.0, 1.0)
 
 
 def around(median: float, log_spread: float) -> Prior:
+    """Return the log-normal prior with this median, and this standard deviation of its log."""
     return Prior("LogNormal", mu=np.log(median), sigma=log_spread)

@@ -1,4 +1,4 @@
-"""Priors' quantiles, by SciPy."""
+"""The quantiles of priors, computed by SciPy."""
 
 from collections.abc import Callable
 from functools import lru_cache
@@ -10,7 +10,7 @@ from scipy import special
 
 from bayesmort.priors.prior import Prior
 
-# From PyMC's arguments to SciPy's distributions.
+# For each family, a function from PyMC's arguments to SciPy's distribution.
 _FAMILIES: dict[str, Callable[..., Any]] = {
     "StudentT": lambda nu, mu, sigma: scipy.stats.t(nu, mu, sigma),
     "TruncatedNormal": lambda mu, sigma, lower=-np.inf, upper=np.inf: scipy.stats.truncnorm(
@@ -27,18 +27,19 @@ _FAMILIES: dict[str, Callable[..., Any]] = {
 
 
 def quantile(prior: Prior, scores: np.ndarray) -> np.ndarray:
-    """Where the prior has as much below it as a standard normal has below `scores`."""
-    given = {name: np.asarray(value) for name, value in prior.arguments}
+    """Return the prior's quantiles at the probabilities of standard normal `scores`."""
+    arguments = {name: np.asarray(value) for name, value in prior.arguments}
     if prior.family in ("Normal", "LogNormal"):
-        normal = given["mu"] + given["sigma"] * scores
+        normal = arguments["mu"] + arguments["sigma"] * scores
         return np.asarray(np.exp(normal) if prior.family == "LogNormal" else normal)
     if prior.family == "HalfStudentT":
         return np.asarray(
-            scipy.stats.t.isf(special.ndtr(-scores) / 2, given["nu"], 0, given["sigma"])
+            scipy.stats.t.isf(special.ndtr(-scores) / 2, arguments["nu"], 0, arguments["sigma"])
         )
-    # Each tail is reached from its own side, where small probabilities keep their digits.
-    tail, frozen = special.ndtr(-np.abs(scores)), _distribution(prior)
-    return np.where(scores < 0, frozen.ppf(tail), frozen.isf(tail))
+    # The upper tail uses the survival function, in which small probabilities keep their digits.
+    tail = special.ndtr(-np.abs(scores))
+    distribution = _distribution(prior)
+    return np.where(scores < 0, distribution.ppf(tail), distribution.isf(tail))
 
 
 @lru_cache(maxsize=64)

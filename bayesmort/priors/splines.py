@@ -12,17 +12,20 @@ from bayesmort.spec import Spec
 
 KNOTS = (8.0, 14.0, 18.0, 23.0, 30.0, 39.0, 49.0, 59.0, 70.0, 82.0, 95.0)
 Pairs = tuple[tuple[float, float], ...]
-# One number for all ages, or values at a few ages, which straight lines join.
+# A profile is one number for all ages, or values at a few ages that are interpolated linearly.
 Profile = float | Mapping[float, float] | Pairs
 
 _JITTER = 1e-3
 
 
 def as_pairs(what: str, profile: Profile) -> Pairs:
-    """The form in which a term keeps a profile."""
+    """Return a number or a mapping as sorted (key, value) pairs, which can be hashed and saved.
+
+    `what` names the argument in the error for a bad value.
+    """
     try:
-        given = {0: profile} if isinstance(profile, Real) else dict(profile)  # type: ignore[arg-type]
-        pairs = tuple(sorted((float(at), float(value)) for at, value in given.items()))
+        by_age = {0: profile} if isinstance(profile, Real) else dict(profile)  # type: ignore[arg-type]
+        pairs = tuple(sorted((float(at), float(value)) for at, value in by_age.items()))
     except (TypeError, ValueError):
         pairs = ()
     if not pairs or not np.isfinite(pairs).all():
@@ -31,6 +34,7 @@ def as_pairs(what: str, profile: Profile) -> Pairs:
 
 
 def as_ages(what: str, ages: Iterable[float]) -> tuple[float, ...]:
+    """Return the distinct ages in order. `what` names the argument in the error for a bad value."""
     try:
         return tuple(sorted({float(age) for age in ages}))
     except (TypeError, ValueError):
@@ -38,42 +42,50 @@ def as_ages(what: str, ages: Iterable[float]) -> tuple[float, ...]:
 
 
 def at_ages(profile: Profile, ages: np.ndarray) -> np.ndarray:
+    """Return a profile's values at the ages, by linear interpolation."""
     return np.interp(ages, *np.transpose(as_pairs("A profile", profile)))
 
 
 def matern(distances: np.ndarray, length_scale: float) -> np.ndarray:
-    """The Matérn correlation of smoothness 3/2."""
+    """Return the Matérn correlation of smoothness 3/2."""
     scaled = np.sqrt(3) * np.abs(distances) / length_scale
     return (1 + scaled) * np.exp(-scaled)
 
 
 def bells(ages: np.ndarray, centres: Iterable[float], width: float) -> np.ndarray:
-    """Ages by normal curves of height one."""
+    """Return a basis (age, centre) of Gaussian curves with height one and the given width."""
     return np.exp(-((np.subtract.outer(ages, [*centres]) / width) ** 2) / 2)
 
 
 def spline_basis(ages: np.ndarray, knots: Iterable[float] = KNOTS) -> np.ndarray:
-    """Ages by splines. Infancy has one to itself, and so has each of very few ages."""
+    """Return a cubic B-spline basis (age, spline).
+
+    Age 0 has a basis function to itself. If there are no more ages than splines, every age has one.
+    """
     infant = int(ages[0] == 0 and len(ages) > 1)
-    rest = ages[infant:].astype(float)
-    inner = [knot for knot in knots if rest[0] + 3 < knot < rest[-1] - 3]
-    if len(inner) + 4 >= len(rest):
+    older = ages[infant:].astype(float)
+    inner = [knot for knot in knots if older[0] + 3 < knot < older[-1] - 3]
+    if len(inner) + 4 >= len(older):
         return np.eye(len(ages))
-    splines = BSpline.design_matrix(rest, np.r_[[rest[0]] * 4, inner, [rest[-1]] * 4], 3).toarray()
+    splines = BSpline.design_matrix(
+        older, np.r_[[older[0]] * 4, inner, [older[-1]] * 4], 3
+    ).toarray()
     return linalg.block_diag(np.eye(infant), splines[:, splines.any(0)])
 
 
 @dataclass(frozen=True)
 class AgeCovariance(Spec):
-    """How a spline's coefficients vary together: a sum of parts, times a profile over age.
+    """The prior covariance of a spline's coefficients over age.
 
-    Distances are taken in 60 log(age + 20), so the young differ more from their neighbours than
-    the old do. At age 40 they are years.
+    It is a sum of Matérn components and a constant one, scaled by a profile over age. Distances are
+    measured in 60 log(age + 20), so the young differ more from their neighbours than the old do. At
+    age 40, a unit of distance is one year of age.
 
     Args:
-        parts: For each length scale, the standard deviation of a part with Matérn correlation.
-        constant: The standard deviation of a part that all ages share.
-        profile: A factor on the sum, by age.
+        parts: For each length scale, the standard deviation of the Matérn component with that
+            scale.
+        constant: The standard deviation of the component that all ages share.
+        profile: A factor on the standard deviation: one number, or values at a few ages.
     """
 
     parts: Mapping[float, float] | Pairs
@@ -89,6 +101,7 @@ class AgeCovariance(Spec):
         self.set_fields(parts=parts, constant=float(self.constant), profile=profile)
 
     def among(self, ages: np.ndarray, basis: np.ndarray) -> np.ndarray:
+        """Return the covariance matrix of the coefficients of a basis (age, spline)."""
         centres = ages @ basis / basis.sum(0)
         distances = np.subtract.outer(*[60 * np.log(centres + 20)] * 2)
         smooth = sum(size**2 * matern(distances, scale) for scale, size in dict(self.parts).items())

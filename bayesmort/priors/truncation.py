@@ -1,4 +1,4 @@
-"""Sampling a truncated normal whose bounds may lie far from its mass."""
+"""The start and the transform for a truncated normal whose bounds may lie far from its mass."""
 
 from typing import Any
 
@@ -7,24 +7,25 @@ import scipy
 
 from bayesmort.deferred import pm
 
-# In standard deviations. No chain meets a bound that is further out than this.
-_FAR = 10
+# No chain reaches a bound that lies more than this many standard deviations away.
+_FAR_DEVIATIONS = 10
 
 
 def median(mu: Any, sigma: Any, lower: Any = -np.inf, upper: Any = np.inf) -> np.ndarray:
-    """Where to start. PyMC starts midway between the bounds, however unlikely that is."""
+    """Return the median, to start sampling from. PyMC's own start, the midpoint, may be remote."""
     return np.asarray(
         scipy.stats.truncnorm.median((lower - mu) / sigma, (upper - mu) / sigma, mu, sigma)
     )
 
 
 def transform(mu: Any, sigma: Any, lower: Any = -np.inf, upper: Any = np.inf) -> Any:
-    """Onto the near bounds only, since a far one would squeeze the posterior into a spike.
+    """Return PyMC's interval transform for the bounds that lie near the mass, or None if none do.
 
-    The density still keeps to both. Zero always counts as near, so a scale stays on its log.
+    Transforming by a far bound would squeeze the posterior into a spike. The density still respects
+    both bounds. A bound of zero always counts as near, so a scale is sampled by its logarithm.
     """
     mode = np.clip(mu, lower, upper)
-    reach = np.abs(mode) + _FAR * sigma
+    reach = np.abs(mode) + _FAR_DEVIATIONS * sigma
     near_lower = lower if np.any(mode - lower <= reach) else None
     near_upper = upper if np.any(upper - mode <= reach) else None
     if near_lower is None and near_upper is None:

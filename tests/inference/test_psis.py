@@ -12,7 +12,7 @@ from bayesmort.inference.psis import smoothed
 
 @pytest.mark.filterwarnings("ignore")
 @given(st.integers(25, 3000), st.floats(0.01, 5), st.integers(0, 99))
-def test_the_weights_are_arvizs(draws, spread, seed):
+def test_the_weights_agree_with_arviz(draws, spread, seed):
     ratios = np.random.default_rng(seed).normal(0, spread, (3, draws))
     for ours, theirs in zip(smoothed(ratios), array_stats.psislw(-ratios, axis=-1), strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-6, atol=1e-8)
@@ -27,7 +27,7 @@ def test_a_tail_that_cannot_be_fitted_is_flagged():
 
 
 @given(st.integers(1, 50), st.lists(st.floats(0, 1), min_size=1, max_size=4))
-def test_the_quantiles_are_numpys(count, levels):
+def test_the_quantiles_agree_with_numpy(count, levels):
     draws = np.random.default_rng(count).normal(size=(count, 4))
     draws[0, 1] = np.nan
     np.testing.assert_allclose(

@@ -17,8 +17,9 @@ GRID = {"ages": range(70, 74), "years": range(2000, 2006)}
 
 @pytest.fixture
 def sampled(monkeypatch):
-    """The models that `pm.sample` gets. It runs uncompiled and with short paths, to save time."""
-    models, sample = [], pm.sample
+    """Record the models that `pm.sample` gets, and run it uncompiled with short trajectories."""
+    models = []
+    sample = pm.sample
 
     def shallow(*arguments, model, **options):
         models.append(model)
@@ -51,15 +52,15 @@ def shapes(fit):
 def test_it_gives_an_ordinary_fit(model, countries, sampled, monkeypatch, tmp_path):
     data = bm.concat({name: simulate(seed=i, **GRID) for i, name in enumerate(countries)})
     with warnings.catch_warnings(action="ignore", category=bm.ConvergenceWarning):
-        usual = model.fit(data, progress=False, **SHORT)  # For its variables' names alone.
+        default = model.fit(data, progress=False, **SHORT)  # Only its shapes are compared.
     assert not sampled
-    monkeypatch.delattr(density, "lower")  # The tape.
+    monkeypatch.delattr(density, "lower")  # This engine must not use the gradient tape.
     with pytest.warns(bm.ConvergenceWarning):
         model.fit(data, engine="pymc", progress=False, **SHORT).save(tmp_path / "fit.nc")
     fit = bm.load(tmp_path / "fit.nc")
     free = [variable.name for one in sampled for variable in one.free_RVs]
     assert free == [variable.name.split("::")[-1] for variable in model.build(data).free_RVs]
-    assert shapes(fit) == shapes(usual)
+    assert shapes(fit) == shapes(default)
     assert fit.idata.attrs["method"] == "exact NUTS by pm.sample"
     assert fit.diagnostics.pareto_k is None
     assert np.isfinite(fit.forecast(3, seed=1).rates).all()

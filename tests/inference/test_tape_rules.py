@@ -1,4 +1,4 @@
-"""Each of the tape's rules, and its way of doing without one, against PyTensor."""
+"""The gradient tape's rules, and its fallback where it has none, against PyTensor."""
 
 import numpy as np
 import pymc as pm
@@ -13,8 +13,8 @@ from pytensor.compile.mode import Mode
 from pytensor.compile.ops import wrap_py
 from scipy import sparse
 
-from bayesmort.inference.nuts.lowering import lower
-from bayesmort.inference.nuts.tape import run
+from bayesmort.inference.nuts.tape.lowering import lower
+from bayesmort.inference.nuts.tape.machine import run
 
 POINT = np.array([0.7, 1.6, -1.3, 0.0])
 MATRIX = np.sin(np.arange(16.0)).reshape(4, 4)
@@ -26,14 +26,19 @@ def taped(function, size=4):
 
 
 def assert_matches_pytensor(function, point=POINT):
-    """Unequal weights make the order of the elements count. Returns what had no rule."""
+    """Compare a weighted sum of the result and its gradient, and return the ops with no rule.
+
+    The weights are unequal, so that elements in the wrong order are noticed.
+    """
 
     def total(x):
         values = function(x).ravel()
         return (values * pt.sqrt(pt.arange(1, values.size + 1, dtype="float64"))).sum()
 
-    x, tape = pt.vector(), taped(total)
-    outputs = [value := total(x), pytensor.grad(value, x, disconnected_inputs="ignore")]
+    tape = taped(total)
+    x = pt.vector()
+    value = total(x)
+    outputs = [value, pytensor.grad(value, x, disconnected_inputs="ignore")]
     reference = pytensor.function([x], outputs, mode=Mode("py", None), on_unused_input="ignore")
     with np.errstate(all="ignore"):
         expected = np.concatenate(reference(point), axis=None)
@@ -50,7 +55,7 @@ def wrapped(function, x):
     return OpFromGraph([inner], [function(inner)])(x)
 
 
-NATIVE = {
+WITH_RULE = {
     "matrix by vector": lambda x: MATRIX @ x + pt.dot(x, MATRIX) + x @ x,
     "matrices": lambda x: square(x) @ square(x**2).T,
     "batches": lambda x: pt.stack([square(x), square(-x)]) @ square(x) @ np.ones((2, 3), "int8"),
@@ -58,8 +63,8 @@ NATIVE = {
     "tanh and erf": lambda x: pt.tanh(x) * pt.erf(x + 1),
     "casts": lambda x: x.astype("int64") * x + x.astype("bool") * x + (x > 0).astype("int8"),
     "small constants": lambda x: x * 100 * 100,
-    "sums of truths": lambda x: ((x > 0) + (x > 1)) * x,
-    "joined truths": lambda x: pt.concatenate([x > 0, ~(x > 1)]) * pt.stack([x[0] > 0] * 8),
+    "sums of booleans": lambda x: ((x > 0) + (x > 1)) * x,
+    "joined booleans": lambda x: pt.concatenate([x > 0, ~(x > 1)]) * pt.stack([x[0] > 0] * 8),
     "comparisons with NaN": lambda x: ((pt.log(x + 0.1) >= 0) + 2 * (pt.log(x + 0.1) <= 0)) * x,
     "clip": lambda x: pt.clip(x, x[0] - 1, x[1] - 0.5) + pt.clip(x, 1, 0.5),
     "kinks": lambda x: abs(x) + pt.minimum(x, 0.5) + pt.maximum(x, 0.5),
@@ -74,7 +79,7 @@ NATIVE = {
     "filled indices": lambda x: x[pt.ones_like(x, dtype="int64")],
     "constant": lambda x: pt.ones_like(x),
 }
-LACKING = {
+WITHOUT_RULE = {
     "Cos": lambda x: pt.cos(x) * x + wrapped(pt.cos, 2 * x),
     "ArcTan2": lambda x: pt.arctan2(x + 2, pt.exp(x + 2)),
     "CumOp": lambda x: pt.cumprod(x + 2),
@@ -95,14 +100,14 @@ LACKING = {
 }
 
 
-@pytest.mark.parametrize("name", NATIVE)
+@pytest.mark.parametrize("name", WITH_RULE)
 def test_a_rule_agrees_with_pytensor(name):
-    assert not assert_matches_pytensor(NATIVE[name])
+    assert not assert_matches_pytensor(WITH_RULE[name])
 
 
-@pytest.mark.parametrize("name", LACKING)
+@pytest.mark.parametrize("name", WITHOUT_RULE)
 def test_an_operation_with_no_rule_is_named_and_agrees_with_pytensor(name):
-    assert name in assert_matches_pytensor(LACKING[name])
+    assert name in assert_matches_pytensor(WITHOUT_RULE[name])
 
 
 def test_a_cast_to_integers_truncates():

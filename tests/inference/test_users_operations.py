@@ -26,7 +26,7 @@ class Rising(bm.Age):
 
 
 @dataclass(frozen=True)
-class Roundabout(bm.Age):
+class Hyperbolic(bm.Age):
     """A free age pattern, by way of operations that the tape lacks."""
 
     def add(self, builder, initial):
@@ -40,26 +40,26 @@ def fit_with(term):
 
 
 @pytest.fixture(scope="module")
-def plain():
+def reference():
     return fit_with(bm.Age()).posterior["a"]
 
 
-def assert_alike(found, plain):
+def assert_alike(actual, reference):
     sample = ("chain", "draw")
-    assert (abs(found.mean(sample) - plain.mean(sample)) < 0.3 * plain.std(sample)).all()
-    np.testing.assert_allclose(found.std(sample), plain.std(sample), rtol=0.25)
+    assert (abs(actual.mean(sample) - reference.mean(sample)) < 0.3 * reference.std(sample)).all()
+    np.testing.assert_allclose(actual.std(sample), reference.std(sample), rtol=0.25)
 
 
-def test_products_sums_tanh_and_erf_fit_with_no_notice(plain):
+def test_products_sums_tanh_and_erf_fit_with_no_warning(reference):
     draws = fit_with(Rising()).posterior
     steps = np.tanh(special.erf(draws["raw"].values))[..., ::-1]
     np.testing.assert_allclose(draws["a"], steps.cumsum(-1) - 4)
-    assert_alike(draws["a"], plain)
+    assert_alike(draws["a"], reference)
 
 
-def test_other_operations_fit_with_one_notice(plain):
+def test_other_operations_fit_with_one_warning(reference):
     with pytest.warns(bm.PerformanceWarning, match="no rule for Cos, Sinh") as caught:
-        draws = fit_with(Roundabout()).posterior
+        draws = fit_with(Hyperbolic()).posterior
     assert len(caught) == 1
     np.testing.assert_allclose(draws["wave"], np.cos(np.arcsinh(draws["a"])))
-    assert_alike(draws["a"], plain)
+    assert_alike(draws["a"], reference)

@@ -1,4 +1,4 @@
-"""Against dense linear algebra and textbook forecasts."""
+"""ARIMA densities and forecasts, against dense linear algebra and textbook formulas."""
 
 import numpy as np
 import pytensor.tensor as pt
@@ -6,10 +6,10 @@ import pytest
 from scipy import linalg, signal, stats
 
 import bayesmort as bm
-from bayesmort.inference.nuts.lowering import evaluate
+from bayesmort.inference.nuts.tape.lowering import evaluate
 
 PATH = np.random.default_rng(0).normal(size=12).cumsum()
-GIVEN = {
+HYPER = {
     "drift": np.array(-0.3),
     "volatility": np.array(0.7),
     "ar": np.array([0.6, -0.4]),
@@ -21,8 +21,8 @@ AR2, MA2 = [1, -0.6 * 1.4, 0.4], [1, 0.5 * 1.2, 0.2]
 
 
 def logp(dynamics):
-    given = {role: pt.constant(value) for role, value in GIVEN.items()}
-    return evaluate([dynamics.logp(pt.constant(PATH), given)])[0]
+    hyper = {role: pt.constant(value) for role, value in HYPER.items()}
+    return evaluate([dynamics.logp(pt.constant(PATH), hyper)])[0]
 
 
 def stationary_covariance(size):
@@ -46,32 +46,31 @@ def test_moving_average_density():
     assert logp(bm.ARIMA(0, 1, 2)) == pytest.approx(stats.norm.logpdf(shocks, 0, 0.7).sum())
 
 
-def test_prior_paths_have_that_covariance():
-    steps = np.diff(bm.ARIMA(2, 1, 0).draw(np.random.default_rng(0), (100_000, 6), GIVEN))
+def test_prior_paths_have_the_stationary_covariance():
+    steps = np.diff(bm.ARIMA(2, 1, 0).draw(np.random.default_rng(0), (100_000, 6), HYPER))
     np.testing.assert_allclose(steps.mean(0), -0.3, atol=0.01)
     np.testing.assert_allclose(np.cov(steps.T), stationary_covariance(5), atol=0.02)
 
 
 def test_a_walk_continues_from_its_last_value():
-    given = {"drift": np.array(-15.0)}
-    assert bm.RandomWalk().extend(np.array([15.0, 0, -15]), np.zeros(2), given).tolist() == [
-        -30,
-        -45,
-    ]
+    hyper = {"drift": np.array(-15.0)}
+    future = bm.RandomWalk().extend(np.array([15.0, 0, -15]), np.zeros(2), hyper)
+    assert future.tolist() == [-30, -45]
 
 
 def test_an_autoregression_returns_to_its_mean():
     expected = PATH.mean() + (PATH[-1] - PATH.mean()) * 0.6 ** np.arange(1, 6)
-    np.testing.assert_allclose(bm.AR().extend(PATH, np.zeros(5), GIVEN), expected)
+    np.testing.assert_allclose(bm.AR().extend(PATH, np.zeros(5), HYPER), expected)
 
 
 @pytest.mark.parametrize("order", [(1, 1, 1), (2, 1, 2), (0, 2, 1), (1, 2, 0)])
 def test_a_forecast_is_driven_by_exactly_the_given_innovations(order):
-    dynamics, shocks = bm.ARIMA(*order), np.array([0.3, -1.0, 0.2])
-    whole = np.append(PATH, dynamics.extend(PATH, shocks, GIVEN))
-    given = {role: pt.constant(value) for role, value in GIVEN.items()}
+    dynamics = bm.ARIMA(*order)
+    shocks = np.array([0.3, -1.0, 0.2])
+    whole = np.append(PATH, dynamics.extend(PATH, shocks, HYPER))
+    hyper = {role: pt.constant(value) for role, value in HYPER.items()}
     np.testing.assert_allclose(
-        evaluate([dynamics.shocks(pt.constant(whole), given)])[0][-3:], shocks
+        evaluate([dynamics.shocks(pt.constant(whole), hyper)])[0][-3:], shocks
     )
 
 

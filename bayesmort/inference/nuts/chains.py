@@ -1,4 +1,7 @@
-"""nutpie's NUTS on a standardised density."""
+"""Run nutpie's NUTS on a standardised density.
+
+nutpie is given C callbacks, so its chains run in parallel threads without Python's lock.
+"""
 
 import dataclasses
 from typing import Any
@@ -9,8 +12,9 @@ import pyarrow
 import xarray as xr
 from nutpie.compile_pymc import CompiledPyMCModel
 
-from bayesmort.inference.nuts.transport import Standardised, logp_callback, store_callback
+from bayesmort.inference.nuts.transport import StandardisedDensity, logp_callback, store_callback
 
+# The statistics that a fit keeps, from nutpie's names to ArviZ's.
 _STATISTICS = {
     "diverging": "diverging",
     "energy": "energy",
@@ -23,11 +27,12 @@ _STATISTICS = {
 
 
 def run(
-    target: Standardised, *, draws: int, tune: int, thin: int, **settings: Any
+    target: StandardisedDensity, *, draws: int, tune: int, thin: int, **settings: Any
 ) -> tuple[np.ndarray, xr.Dataset]:
-    """Return points (chain, draw, coordinate) and the sampler's statistics.
+    """Return draws (chain, draw, coordinate) in the density's coordinates, and their statistics.
 
-    A kept draw counts as diverging if any transition since the one before it diverged.
+    Every `thin`-th transition is kept. A kept draw counts as diverging if any transition since the
+    previous kept draw diverged. `settings` go to `nutpie.sample`.
     """
     trace = nutpie.sample(
         _as_model(target), draws=draws * thin, tune=tune, return_raw_trace=True, **settings
@@ -38,19 +43,23 @@ def run(
         raise KeyboardInterrupt
 
     def column(chain: Any, name: str) -> np.ndarray:
+        """Return one column of a chain's trace as (draw, thin, element), without the warm-up."""
         values = pyarrow.array(chain.column(name))
-        values = values.flatten() if name == "z" else values
+        if name == "z":
+            values = values.flatten()
         return values.to_numpy(False).reshape(chain.num_rows, -1)[tune:].reshape(draws, thin, -1)
 
     points = np.stack([target.points(column(chain, "z")[:, -1]) for chain in positions])
     kept = {}
-    for theirs, ours in _STATISTICS.items():
-        values = np.stack([column(chain, theirs)[..., 0] for chain in statistics])
-        kept[ours] = ("chain", "draw"), values.any(-1) if ours == "diverging" else values[..., -1]
+    for nutpie_name, arviz_name in _STATISTICS.items():
+        values = np.stack([column(chain, nutpie_name)[..., 0] for chain in statistics])
+        thinned = values.any(-1) if arviz_name == "diverging" else values[..., -1]
+        kept[arviz_name] = (("chain", "draw"), thinned)
     return points, xr.Dataset(kept, {"chain": np.arange(len(points)), "draw": np.arange(draws)})
 
 
-def _as_model(target: Standardised) -> CompiledPyMCModel:
+def _as_model(target: StandardisedDensity) -> CompiledPyMCModel:
+    """Wrap the target's callbacks in the class through which nutpie takes compiled models."""
     # The fields that are left as None describe PyMC's variables, and differ between releases.
     fields = dict.fromkeys(field.name for field in dataclasses.fields(CompiledPyMCModel))
     return CompiledPyMCModel(
@@ -70,10 +79,10 @@ def _as_model(target: Standardised) -> CompiledPyMCModel:
     )
 
 
-def _initial_point(target: Standardised, seed: int) -> np.ndarray:
-    """A draw from the normal approximation, moved inwards where that is far too wide."""
-    z, peak = np.random.default_rng(seed).standard_normal(target.size), np.zeros(target.size)
-    floor = target(peak)[0] - 2 * target.size
+def _initial_point(target: StandardisedDensity, seed: int) -> np.ndarray:
+    """Return a standard normal draw, shrunk towards zero while its density is very low."""
+    z = np.random.default_rng(seed).standard_normal(target.size)
+    floor = target(np.zeros(target.size))[0] - 2 * target.size
     while not target(z)[0] > floor and np.abs(z).max() > 1e-3:
         z *= 0.7
     return z

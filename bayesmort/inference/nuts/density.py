@@ -1,4 +1,9 @@
-"""A PyMC model's log-density as a function of one unconstrained vector."""
+"""A PyMC model's log density as a function of one unconstrained vector.
+
+The vector holds the model's free variables end to end, each after PyMC's transform to the real
+line. Its coordinates are of three kinds: hyperparameters, coordinates that the model has already
+standardised, and the rest, which are called latent.
+"""
 
 from math import prod
 
@@ -9,33 +14,38 @@ import xarray as xr
 from pymc.initial_point import make_initial_point_expression
 from pytensor.graph.replace import graph_replace
 
-from bayesmort.inference.nuts.lowering import evaluate, lower
-from bayesmort.inference.nuts.tape import run
-from bayesmort.priors.builder import Builder, double_precision
+from bayesmort.inference.nuts.tape.lowering import evaluate, lower
+from bayesmort.inference.nuts.tape.machine import run
+from bayesmort.priors.builder import Builder, Tensor, double_precision
 
 
 class Density:
-    """The model's own density and gradient, and what the sampler must know of its coordinates.
+    """A model's log density and gradient, and what the sampler must know of its coordinates.
 
     Attributes:
         start: The model's initial point.
-        lacking: The operations that the tape has no rule for, and leaves to PyTensor.
-        scales: The coordinates of each scale parameter, and then of its coefficients.
-        hyper: The coordinates of those, and of all other bounded parameters.
-        units: A typical size of each coordinate.
+        shapes: The shape of each free variable within a point.
+        tape: The instructions that compute the log density and its gradient.
+        lacking: The names of the operations that the tape has no rule for, and leaves to PyTensor.
+        scales: For each scale parameter, a list of index arrays: the scale's coordinates, and then
+            those of each coefficient in the mean of the prior that it scales.
+        hyper: The coordinates of the hyperparameters: the scales, their coefficients, and all other
+            bounded parameters.
         standard: The coordinates that the model has already made nearly standard normal.
-        has_ridge, second_mode: Whether the model knows of a curved ridge, or of two modes.
-        block: For each coordinate, the population that it belongs to, or -1.
-            Coordinates of two different blocks share no term of the density.
+        units: A typical size of each coordinate.
+        population: For each coordinate, the index of its population, or -1 if it is shared.
+            Coordinates of two different populations share no term of the density.
+        has_ridge: Whether the model declares a curved ridge in its posterior.
+        second_mode: Whether the search for starting values found two modes.
     """
 
     @double_precision()
     def __init__(self, builder: Builder) -> None:
-        self._model = model = builder.model
-        self.has_ridge, self.second_mode = bool(builder.shears), builder.second_mode
-        block_dims = builder.population_dims()
-        values = [model.rvs_to_values[variable] for variable in model.free_RVs]
+        model = builder.model
+        self._model = model
         self._kept = [*model.free_RVs, *model.deterministics]
+        self.has_ridge = bool(builder.shears)
+        self.second_mode = builder.second_mode
         starts = evaluate(
             make_initial_point_expression(
                 free_rvs=model.free_RVs,
@@ -44,68 +54,90 @@ class Density:
                 return_transformed=True,
             )
         )
-        self.shapes = shapes = [start.shape for start in starts]
+        self.shapes = [start.shape for start in starts]
         self.start = np.concatenate([start.ravel() for start in starts])
-        outputs = [model.logp(), *model.replace_rvs_by_values(self._kept)]
-        # log(scale * gauge) is the scale that the funnel has.
-        shears = {name: pt.log(gauge) for name, gauge in builder.gauges.items()} | builder.shears
-        inputs = dict(zip(values, values, strict=True))
-        for name, shear in shears.items():
-            value = model.rvs_to_values[model.named_vars[name]]
-            (shear,) = model.replace_rvs_by_values([shear])
-            inputs[value] = value.type()
-            outputs = graph_replace(outputs, {value: inputs[value] - shear})
-        self.tape = lower(list(inputs.values()), shapes, outputs[:1], gradient=True)
-        kept = zip(self._kept, outputs[1:], strict=True)
-        shaped = [output.reshape(_shape(model, variable.name)) for variable, output in kept]
-        self._expand = lower(list(inputs.values()), shapes, shaped)
-        self.lacking = sorted({*self.tape.lacking, *self._expand.lacking})
 
+        inputs, (logp, *variables) = _reparameterised(builder, self._kept)
+        self.tape = lower(inputs, self.shapes, [logp], gradient=True)
+        shaped = [
+            graph.reshape(_shape(model, variable.name))
+            for variable, graph in zip(self._kept, variables, strict=True)
+        ]
+        self._variables_tape = lower(inputs, self.shapes, shaped)
+        self.lacking = sorted({*self.tape.lacking, *self._variables_tape.lacking})
+
+        size = len(self.start)
         ends = np.cumsum([start.size for start in starts])
         names = [variable.name for variable in model.free_RVs]
-        at = dict(zip(names, np.split(np.arange(ends[-1]), ends[:-1]), strict=True))
-        self.block, self.units = np.full(ends[-1], -1), np.ones(ends[-1])
-        is_hyper, is_standard = np.zeros((2, ends[-1]), bool)
-        self.scales = {name: [at[name]] for name in builder.scales}
-        for variable, shape in zip(model.free_RVs, shapes, strict=True):
-            name, transform = variable.name, model.rvs_to_transforms[variable]
-            if block_dims and _dims(model, name)[: len(block_dims)] == block_dims:
-                blocks = prod(shape[: len(block_dims)])
-                self.block[at[name]] = np.arange(blocks).repeat(len(at[name]) // blocks)
-            is_standard[at[name]] = name in builder.standardised
-            is_hyper[at[name]] = transform is not None and variable.owner.op.ndim_supp == 0
+        positions = dict(zip(names, np.split(np.arange(size), ends[:-1]), strict=True))
+        population_dims = builder.population_dims()
+        self.population = np.full(size, -1)
+        self.units = np.ones(size)
+        self.scales = {name: [positions[name]] for name in builder.scales}
+        is_hyper, is_standard = np.zeros((2, size), bool)
+        for variable, shape in zip(model.free_RVs, self.shapes, strict=True):
+            name = variable.name
+            at = positions[name]
+            transform = model.rvs_to_transforms[variable]
+            if population_dims and _dims(model, name)[: len(population_dims)] == population_dims:
+                count = prod(shape[: len(population_dims)])
+                self.population[at] = np.arange(count).repeat(len(at) // count)
+            is_standard[at] = name in builder.standardised
+            is_hyper[at] = transform is not None and variable.owner.op.ndim_supp == 0
             if name in builder.coefficients and transform is None:
                 scale, unit = builder.coefficients[name]
-                self.scales[scale].append(at[name])
-                self.units[at[name]], is_hyper[at[name]] = np.ravel(unit), True
-        self.hyper, self.standard = np.flatnonzero(is_hyper), np.flatnonzero(is_standard)
+                self.scales[scale].append(at)
+                self.units[at] = np.ravel(unit)
+                is_hyper[at] = True
+        self.hyper = np.flatnonzero(is_hyper)
+        self.standard = np.flatnonzero(is_standard)
         self.start[self.standard] = 0
 
     def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The log-density and its gradient at a point, or at each row."""
+        """Return the log density and its gradient at a point, or at each row of points."""
         out = run(self.tape, points)
         return out[..., 0], out[..., 1:]
 
     def value(self, name: str, points: np.ndarray) -> np.ndarray:
-        """One of the model's variables at a point, or at each row."""
+        """Return one of the model's variables at a point, or at each row of points."""
         return self._values(points)[name]
 
     def draws(self, points: np.ndarray) -> xr.Dataset:
-        """The model's variables at points (chain, draw, coordinate)."""
+        """Return all of the model's variables at points (chain, draw, coordinate)."""
         return as_dataset(self._model, self._values(points))
 
     def _values(self, points: np.ndarray) -> dict[str, np.ndarray]:
         shapes = {variable.name: _shape(self._model, variable.name) for variable in self._kept}
         ends = np.cumsum([prod(shape) for shape in shapes.values()])
-        parts = np.split(run(self._expand, points), ends[:-1], axis=-1)
+        pieces = np.split(run(self._variables_tape, points), ends[:-1], axis=-1)
         return {
-            name: part.reshape((*points.shape[:-1], *shape)).copy()
-            for (name, shape), part in zip(shapes.items(), parts, strict=True)
+            name: piece.reshape((*points.shape[:-1], *shape)).copy()
+            for (name, shape), piece in zip(shapes.items(), pieces, strict=True)
         }
 
 
+def _reparameterised(builder: Builder, kept: list[Tensor]) -> tuple[list[Tensor], list[Tensor]]:
+    """Return the sampler's input variables, and graphs of the log density and `kept` in those.
+
+    The builder may ask for a variable's unconstrained value to be shifted by a function of other
+    variables. Such a shear straightens a curved ridge, and its Jacobian is one.
+    """
+    model = builder.model
+    values = [model.rvs_to_values[variable] for variable in model.free_RVs]
+    inputs = dict(zip(values, values, strict=True))
+    outputs = [model.logp(), *model.replace_rvs_by_values(kept)]
+    # If a path is sampled multiplied by a factor, its scale is sampled as log(scale * factor).
+    shears = {name: pt.log(factor) for name, factor in builder.gauges.items()} | builder.shears
+    for name, shear in shears.items():
+        value = model.rvs_to_values[model.named_vars[name]]
+        (shear,) = model.replace_rvs_by_values([shear])
+        inputs[value] = value.type()
+        outputs = graph_replace(outputs, {value: inputs[value] - shear})
+    return list(inputs.values()), outputs
+
+
 def as_dataset(model: pm.Model, draws: dict[str, np.ndarray]) -> xr.Dataset:
-    """Label draws (chain, draw, ...) of a model's variables."""
+    """Label draws (chain, draw, ...) of a model's variables with its dimensions."""
     variables = {name: (("chain", "draw", *_dims(model, name)), v) for name, v in draws.items()}
     chains, count = next(iter(draws.values())).shape[:2]
     coords = {dim: np.array(labels) for dim, labels in model.coords.items()}

@@ -1,4 +1,4 @@
-"""A Gaussian vector process in which each period depends on a few before it."""
+"""A Gaussian vector autoregression, in which each period depends on a few periods before it."""
 
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
@@ -10,7 +10,7 @@ from scipy.linalg import lapack
 
 
 def inverse_cholesky(matrix: np.ndarray) -> np.ndarray:
-    """The inverse of the lower Cholesky factor."""
+    """Return the inverse of a matrix's lower Cholesky factor."""
     if not matrix.size:
         return matrix
     factor, failed = lapack.dpotrf(matrix, lower=True)
@@ -21,14 +21,15 @@ def inverse_cholesky(matrix: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Autoregression:
-    """Paths are arrays (period, element, path). A static prior is a process of one period.
+    """A vector autoregression: x[t] = transition @ (the previous x, stacked) + innovation.
 
-    A band is an array (period, lag, element, element) that holds the blocks (t + lag, t) of a
-    symmetric matrix over whole paths.
+    Paths are arrays (period, element, path). A static prior is a process of one period. A band is
+    an array (period, lag, element, element) that holds the blocks (t + lag, t) of a symmetric
+    matrix over whole paths.
 
     Attributes:
-        transitions: The q-th gives a period's mean from the q before it, oldest first. The last
-            one serves all later periods.
+        transitions: Matrix q gives the mean of period q from the q periods before it, oldest first.
+            The last matrix serves all later periods too.
         whiteners: For each transition, the inverse Cholesky factor of the innovations' covariance.
         weights: Factors (period, element) on the precision of the whitened innovations.
     """
@@ -39,14 +40,15 @@ class Autoregression:
 
     @classmethod
     def starting(cls, covariance: np.ndarray) -> "Autoregression":
-        """Periods that are independent."""
+        """Return the process whose periods are independent, each with this covariance."""
         return cls([covariance[:, :0]], [inverse_cholesky(covariance)])
 
     @classmethod
     def matching(cls, covariances: np.ndarray) -> "Autoregression":
-        """The stationary process with these covariances (lag, element, element) at its own lags.
+        """Return the process that has these covariances (lag, element, element) at lags 0, 1, ...
 
-        This is Vecchia's approximation, with whole periods as the conditioning sets.
+        This is Vecchia's approximation to a stationary process, with whole periods as the
+        conditioning sets.
         """
         count, n, _ = covariances.shape
         lags = np.abs(np.subtract.outer(range(count), range(count)))
@@ -55,7 +57,7 @@ class Autoregression:
         return cls([-_inverse(r[:, -n:]) @ r[:, :-n] for r in rows], [r[:, -n:] for r in rows])
 
     def then(self, transition: np.ndarray, innovation: np.ndarray) -> "Autoregression":
-        """With a rule for the next period, and for those after it."""
+        """Return the process of one order more, with this transition and innovation covariance."""
         whitener = inverse_cholesky(innovation)
         return Autoregression([*self.transitions, transition], [*self.whiteners, whitener])
 
@@ -72,20 +74,20 @@ class Autoregression:
         return [_inverse(whitener) for whitener in self.whiteners]
 
     def scaled(self, scales: np.ndarray) -> "Autoregression":
-        """With each element's start and innovations multiplied."""
+        """Return the process with each element's start and innovations multiplied by its scale."""
         return replace(self, whiteners=[whitener / scales for whitener in self.whiteners])
 
     def log_determinant(self, periods: int) -> float:
-        """Of the precision matrix of so many periods."""
-        each = [np.log(whitener.diagonal()).sum() for whitener in self.whiteners]
+        """Return the log determinant of the precision matrix of a path of `periods` periods."""
+        log_diagonals = [np.log(whitener.diagonal()).sum() for whitener in self.whiteners]
         weighted = 0 if self.weights is None else np.log(self.weights).sum()
-        return 2 * sum(each[min(t, self.order)] for t in range(periods)) + weighted
+        return 2 * sum(log_diagonals[min(t, self.order)] for t in range(periods)) + weighted
 
     def precision(self, periods: int) -> np.ndarray:
-        """The band of the precision matrix."""
+        """Return the band of the precision matrix of a path of `periods` periods."""
         n = self.size
         band = np.zeros((periods, self.order + 1, n, n))
-        for q, rows, times in self._rules(periods):
+        for q, rows, times in self._whitening_rows(periods):
             weighted = rows.T if self.weights is None else rows.T * self.weights[times, None]
             square = weighted @ rows
             for i in range(q + 1):
@@ -94,9 +96,9 @@ class Autoregression:
         return band
 
     def innovation_squares(self, moments: np.ndarray) -> np.ndarray:
-        """The mean square of each whitened innovation, from the band of second moments."""
+        """Return each whitened innovation's mean square, from the band of second moments."""
         squares = np.zeros((len(moments), self.size))
-        for q, rows, times in self._rules(len(moments)):
+        for q, rows, times in self._whitening_rows(len(moments)):
             blocks = np.split(rows, q + 1, axis=1)
             for i, j in combinations_with_replacement(range(q + 1), 2):
                 between = moments[times.start - q + i : times.stop - q + i, j - i]
@@ -104,17 +106,18 @@ class Autoregression:
         return squares
 
     def run(self, past: np.ndarray, noise: np.ndarray, scales: np.ndarray | int = 1) -> np.ndarray:
-        """The periods that follow `past`, given their whitened innovations.
+        """Return the periods that follow `past`, given their whitened innovations `noise`.
 
-        `scales` (element, path) does for each path what `scaled` does for all.
+        `scales` (element, path) multiplies the innovations of each path.
         """
         return np.reshape([*self.steps(past, noise, scales)], noise.shape)
 
     def steps(
         self, past: np.ndarray, noise: Iterable[np.ndarray], scales: np.ndarray | int = 1
     ) -> Iterator[np.ndarray]:
-        """The same, period by period."""
-        recent, choleskys = deque(past, self.order), self.choleskys
+        """Yield the periods that `run` returns, one at a time."""
+        recent = deque(past, self.order)
+        choleskys = self.choleskys
         for white in noise:
             q = len(recent)
             before = np.reshape(recent, (q * self.size, white.shape[-1]))
@@ -122,8 +125,11 @@ class Autoregression:
             recent.append(state)
             yield state
 
-    def _rules(self, periods: int) -> Iterator[tuple[int, np.ndarray, slice]]:
-        """For each q: what whitens a period and the q before it, and the periods that it serves."""
+    def _whitening_rows(self, periods: int) -> Iterator[tuple[int, np.ndarray, slice]]:
+        """Yield each order q, its whitening matrix, and the periods that have that order.
+
+        The matrix maps a period and the q before it to the period's whitened innovation.
+        """
         for q, whitener in enumerate(self.whiteners[:periods]):
             rows = np.hstack([-whitener @ self.transitions[q], whitener])
             yield q, rows, slice(q, periods if q == self.order else q + 1)

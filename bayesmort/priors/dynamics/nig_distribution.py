@@ -25,10 +25,11 @@ class _NormalInverseGaussianRV(RandomVariable):
 
 
 class NormalInverseGaussian(Continuous):
-    """A Brownian motion that starts at `delta` and has the drift `mu`, seen at an inverse Gaussian
-    time with the mean `theta` and the shape `lam`.
+    """The normal inverse Gaussian distribution.
 
-    Its mean is delta + mu theta, and its variance theta + mu^2 theta^3 / lam.
+    It is the value of a Brownian motion that starts at `delta` and has the drift `mu`, at an
+    inverse Gaussian time with the mean `theta` and the shape `lam`. Its mean is delta + mu theta,
+    and its variance is theta + mu^2 theta^3 / lam.
     """
 
     rv_op = _NormalInverseGaussianRV()
@@ -42,7 +43,7 @@ class NormalInverseGaussian(Continuous):
 
     @staticmethod
     def sum_of(n: Any, *, mu: Any, delta: Any, theta: Any, lam: Any) -> dict[str, Any]:
-        """The parameters of the sum of `n` independent draws."""
+        """Return the parameters of the sum of `n` independent draws."""
         return {"mu": mu, "delta": n * delta, "theta": n * theta, "lam": n**2 * lam}
 
     def support_point(

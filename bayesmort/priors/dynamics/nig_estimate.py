@@ -1,26 +1,26 @@
-"""The normal inverse Gaussian by maximum likelihood."""
+"""Fit the normal inverse Gaussian distribution by maximum likelihood."""
 
 from itertools import product
 
 import numpy as np
 from scipy import optimize
 
-from bayesmort.likelihoods.families import NUMPY
 from bayesmort.priors.dynamics import nig
 
-# Of log scale, log tail and atanh skew. A light-tailed sample's likelihood rises all the way to
-# the normal or the inverse Gaussian, and the search stops just short of them.
+# The search runs over log(scale), log(tail) and atanh(skew). The likelihood of a light-tailed
+# sample rises all the way to a normal or inverse Gaussian limit, so the bounds stop just short.
 _BOUNDS = [(-8, 2), (-12, 10), (-5, 5)]
 _STARTS = list(product([-0.5], [-3, 0, 3], [-0.5, 0.5]))
 _LEAST_SPREAD = 1e-12
 
 
 def maximum_likelihood(sample: np.ndarray) -> tuple[float, float, float, float]:
-    """mu, delta, theta and lam.
+    """Return the maximum likelihood estimates of mu, delta, theta and lam.
 
-    At the maximum the distribution has the sample's mean, which leaves three parameters to seek.
+    At the maximum the distribution has the sample's mean, which leaves three parameters to search.
     """
-    mean, spread = sample.mean(), max(sample.std(), _LEAST_SPREAD)
+    mean = sample.mean()
+    spread = max(sample.std(), _LEAST_SPREAD)
     standard = (sample - mean) / spread
 
     def parameters(x: np.ndarray, unit: float = 1) -> tuple[float, float, float, float]:
@@ -29,7 +29,7 @@ def maximum_likelihood(sample: np.ndarray) -> tuple[float, float, float, float]:
         return mu / scale, delta * scale, theta * scale**2, lam * scale**2
 
     def loss(x: np.ndarray) -> float:
-        return -nig.log_density(standard, *parameters(x), NUMPY).sum()
+        return -nig.log_density(standard, *parameters(x), np).sum()
 
     searches = (optimize.minimize(loss, start, bounds=_BOUNDS) for start in _STARTS)
     mu, delta, theta, lam = parameters(min(searches, key=lambda search: search.fun).x, spread)

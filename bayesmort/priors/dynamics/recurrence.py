@@ -1,21 +1,21 @@
-"""A first-order recursion over time, for arrays and for graphs."""
+"""A first-order recursion over time, for NumPy arrays and for PyTensor graphs."""
 
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
+from bayesmort.priors.dynamics.recurrence_loop import recur_arrays
+
 
 def recur(gain: Any, offset: Any, backwards: bool = False, inverse: bool = False) -> Any:
-    """x[t] = offset[t] + gain[t] * x[t - 1] along the last axis.
+    """Return x, where x[t] = offset[t] + gain[t] * x[t - 1] along the last axis.
 
-    If `inverse`, the gain is divided by x[t - 1].
+    The first x is the first offset. With `backwards`, the recursion starts from the last time
+    instead. With `inverse`, the gain is divided by the previous x.
     """
-    if not isinstance(offset, np.ndarray):
-        from bayesmort.priors.dynamics.recurrence_op import Recurrence
+    if isinstance(offset, np.ndarray):
+        return recur_arrays(gain, offset, backwards, inverse)
+    # This module is imported only for graphs, because it loads PyTensor.
+    from bayesmort.priors.dynamics.recurrence_op import Recurrence
 
-        return Recurrence(backwards, inverse)(gain, offset)
-    gain, values = np.broadcast_to(gain, offset.shape), np.array(offset)
-    for previous, t in pairwise(range(offset.shape[-1])[:: -1 if backwards else 1]):
-        values[..., t] += gain[..., t] * values[..., previous] ** (-1 if inverse else 1)
-    return values
+    return Recurrence(backwards, inverse)(gain, offset)

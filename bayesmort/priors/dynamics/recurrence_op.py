@@ -1,24 +1,25 @@
-"""`recur` as a step in a graph. Only the tuned path's tape differentiates it."""
+"""The first-order recursion of `recurrence.recur`, as a PyTensor operation.
+
+PyTensor cannot differentiate it. The default sampler's gradient tape has a rule for it.
+"""
 
 import numpy as np
 from pytensor.graph import Apply, Op
 
 from bayesmort.priors.builder import Tensor
-from bayesmort.priors.dynamics.recurrence import recur
+from bayesmort.priors.dynamics.recurrence_loop import recur_arrays
 
 
 class Recurrence(Op):
     __props__ = ("backwards", "inverse")
 
     def __init__(self, backwards: bool, inverse: bool) -> None:
-        self.backwards, self.inverse = backwards, inverse
+        self.backwards = backwards
+        self.inverse = inverse
 
     def make_node(self, gain: Tensor, offset: Tensor) -> Apply:
         return Apply(self, [gain, offset], [offset.type()])
 
     def perform(self, node: Apply, inputs: list[np.ndarray], outputs: list) -> None:
         gain, offset = map(np.asarray, inputs)
-        outputs[0][0] = recur(gain, offset, self.backwards, self.inverse)
-
-    def order(self, size: int) -> range:
-        return range(size)[:: -1 if self.backwards else 1]
+        outputs[0][0] = recur_arrays(gain, offset, self.backwards, self.inverse)

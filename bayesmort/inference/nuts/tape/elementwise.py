@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from bayesmort.inference.nuts.recorder import ONE, ZERO, Cells, Recorder, Value
-from bayesmort.inference.nuts.tape import Code
+from bayesmort.inference.nuts.tape.machine import Code
+from bayesmort.inference.nuts.tape.recorder import ONE, ZERO, Recorder, TapeArray, Value
 
 _FUNCTIONS = {
     "Exp": Code.EXP,
@@ -26,8 +26,11 @@ _FUNCTIONS = {
 
 
 class Elementwise:
+    """Translates PyTensor's `Elemwise` operations into calls of a recorder."""
+
     def __init__(self, recorder: Recorder) -> None:
-        self._recorder = r = recorder
+        self._recorder = recorder
+        r = recorder
         self._rules: dict[str, Callable[..., Value]] = {
             **{kind: partial(r.apply, code) for kind, code in _FUNCTIONS.items()},
             "Add": r.add,
@@ -48,7 +51,7 @@ class Elementwise:
             "LE": lambda x, y: r.apply(Code.AT_LEAST, y, x),
             "NEQ": lambda x, y: self.is_zero(r.apply(Code.EQUAL, x, y)),
         }
-        # For truth values only: on integers the last three work bit by bit.
+        # These hold for booleans only. On integers, OR, AND and Invert work bit by bit.
         self._logic: dict[str, Callable[..., Value]] = {
             "Add": self._maximum,
             "OR": self._maximum,
@@ -57,7 +60,7 @@ class Elementwise:
         }
 
     def translate(self, node: Any, values: list[Value]) -> Value | None:
-        """None if there is no rule."""
+        """Record a node's operation and return its value, or None if there is no rule for it."""
         kind = type(node.op.scalar_op).__name__.removeprefix("Scalar")
         dtype = node.outputs[0].dtype
         if kind == "Second":
@@ -89,8 +92,8 @@ class Elementwise:
     def switch(self, condition: Value, yes: Value, no: Value) -> Value:
         r = self._recorder
         if isinstance(condition, np.ndarray):
-            return Cells(np.where(condition, r.address(yes), r.address(no)))
-        condition = r.settle(condition)
+            return TapeArray(np.where(condition, r.address(yes), r.address(no)))
+        condition = r.materialise(condition)
         otherwise = self.is_zero(condition)
         return r.add(r.apply(Code.WHEN, condition, yes), r.apply(Code.WHEN, otherwise, no))
 
@@ -99,7 +102,7 @@ class Elementwise:
             return x
         if target == "bool":
             return self.is_zero(self.is_zero(x))
-        # Narrower integers wrap round.
+        # A cast to a narrower integer wraps around, which the tape cannot imitate.
         return self._recorder.apply(Code.TRUNCATE, x) if target in ("int32", "int64") else None
 
     def _product(self, *factors: Value) -> Value:
@@ -110,24 +113,25 @@ class Elementwise:
 
     def _absolute(self, x: Value) -> Value:
         r = self._recorder
-        x = r.settle(x)
+        x = r.materialise(x)
         sign = r.add(r.apply(Code.GREATER, x, ZERO), self.minus(r.apply(Code.GREATER, ZERO, x)))
         return r.multiply(x, sign)
 
     def _clip(self, x: Value, low: Value, high: Value) -> Value:
         r = self._recorder
-        x, low, high = map(r.settle, (x, low, high))
+        x, low, high = map(r.materialise, (x, low, high))
         capped = self.switch(r.apply(Code.GREATER, x, high), high, x)
         return self.switch(r.apply(Code.GREATER, low, x), low, capped)
 
     def _power(self, x: Value, y: Value) -> Value:
         if isinstance(y, np.ndarray) and y.size == 1 and y.item() == 2:
-            x = self._recorder.settle(x)
+            x = self._recorder.materialise(x)
             return self._recorder.multiply(x, x)
         return self._recorder.apply(Code.POWER, x, y)
 
     def _fill(self, template: Value, value: Value) -> Value:
+        """Broadcast `value` against `template`, as PyTensor's `Second` does."""
         shape = np.broadcast_shapes(template.shape, value.shape)
         if isinstance(value, np.ndarray):
             return np.broadcast_to(value, shape)
-        return Cells(np.broadcast_to(self._recorder.address(value), shape))
+        return TapeArray(np.broadcast_to(self._recorder.address(value), shape))

@@ -1,13 +1,16 @@
-"""A small vector machine that evaluates any model's density and gradient.
+"""The interpreter that runs a tape.
 
-It is compiled once for each installation. A model, whatever its structure or size, is then only a
-list of instructions for it, where compiling the model itself would take most of a minute.
+Numba compiles it once for each installation. A model of any structure or size is then only a list
+of instructions, and needs no compiling.
 
-An instruction is `(code, count, out, out stride, x, x stride, y, y stride)`. Addresses run through
-the work space and on into the constants. Code 0 adds `x * y` to `out`, which covers sums,
-products and the whole backward pass. Any other code applies a function, and writes its slopes in
-`x` and `y` one and two strides beyond its value. The exception is `CALL`, whose count is the
-address of a Python function that is given the whole work space.
+An instruction is `(code, count, out, out stride, x, x stride, y, y stride)`, and acts on `count`
+elements. An address is an index into the work space or, beyond its end, into the constants. There
+are three kinds of instruction:
+
+- `ACCUMULATE` adds `x * y` to `out`. This covers sums, products and the whole backward pass.
+- A function's code writes its values to `out` without gaps. Its derivatives in `x` and `y` follow
+  them, at offsets of one and two times the out stride.
+- `CALL` passes the whole work space to a callback, whose address takes the place of the count.
 """
 
 import ctypes
@@ -26,13 +29,15 @@ from llvmlite import ir
 
 from bayesmort.priors.compiled import compiled
 
-_WORTH_THREADS = 2_000_000
+_MIN_WORK_FOR_THREADS = 2_000_000
 
 
 class Code(IntEnum):
+    """The operation that an instruction performs."""
+
     CALL = -1
     ACCUMULATE = 0
-    EXP = 1  # Its slope is its value, so it writes none.
+    EXP = 1  # Its derivative is its value, so it writes no derivative.
     LOG = 2
     LOG1P = 3
     SQRT = 4
@@ -49,19 +54,21 @@ class Code(IntEnum):
     GREATER = 15
     AT_LEAST = 16
     EQUAL = 17
-    WHEN = 18
+    WHEN = 18  # y where x is true, and zero elsewhere.
 
 
 class Callback:
-    """A Python function of the work space, which the machine can call from any thread.
+    """A Python function of the work space, which the interpreter can call from any thread.
 
-    An exception cannot pass through the machine, so it leaves NaN everywhere. If the function has
-    worked before, the point lies outside its domain and that is the answer. Otherwise `run`
-    raises the `error`, as it does an interrupt.
+    An exception cannot pass through compiled code, so it fills the work space with NaN instead. If
+    the function has worked before, the point is taken to lie outside its domain, and NaN is the
+    right answer. Any other exception, and any interrupt, is kept in `error`, and `run` raises it.
     """
 
     def __init__(self, function: Callable[[np.ndarray], None]) -> None:
-        self._function, self._turn, self._has_worked = function, threading.Lock(), False
+        self._function = function
+        self._lock = threading.Lock()
+        self._has_worked = False
         self._entry = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64)(self._call)
         self.address = ctypes.cast(self._entry, ctypes.c_void_p).value
         self.error: BaseException | None = None
@@ -69,7 +76,7 @@ class Callback:
     def _call(self, start: int, size: int) -> None:
         work = np.asarray((ctypes.c_double * size).from_address(start))
         try:
-            with self._turn, np.errstate(all="ignore"):
+            with self._lock, np.errstate(all="ignore"):
                 self._function(work)
             self._has_worked = True
         except BaseException as error:
@@ -79,11 +86,15 @@ class Callback:
 
 
 class Tape(NamedTuple):
-    """The point fills the start of the work space; `results` are the addresses to read back.
+    """A program for the interpreter. The input point is copied to the start of the work space.
 
     Attributes:
-        callbacks: Those whose addresses are among the instructions.
-        lacking: The names of the operations that made them necessary.
+        instructions: The instructions, of shape (instruction, 8).
+        constants: The values that do not depend on the point.
+        results: The addresses from which the results are read.
+        space: The length of the work space.
+        callbacks: The callbacks that the `CALL` instructions refer to.
+        lacking: The names of the operations that have no rule, and so need those callbacks.
     """
 
     instructions: np.ndarray
@@ -96,7 +107,7 @@ class Tape(NamedTuple):
 
 @numba.extending.intrinsic
 def pointer(typing_context: Any, address: Any) -> Any:
-    """An integer as a void pointer."""
+    """Cast an integer address to a void pointer, in compiled code."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.inttoptr(arguments[0], context.get_value_type(numba.types.voidptr))
@@ -106,6 +117,8 @@ def pointer(typing_context: Any, address: Any) -> Any:
 
 @numba.extending.intrinsic
 def _call_back(typing_context: Any, address: Any, start: Any, size: Any) -> Any:
+    """Call the C function at `address` with the work space's address and length."""
+
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         kind = ir.FunctionType(ir.VoidType(), [ir.IntType(64)] * 2)
         builder.call(builder.inttoptr(arguments[0], kind.as_pointer()), arguments[1:])
@@ -116,10 +129,11 @@ def _call_back(typing_context: Any, address: Any, start: Any, size: Any) -> Any:
 
 @numba.njit(inline="always")
 def fast_exp(x: float) -> float:
-    """Good to about 1e-14, and unlike the C library's it vectorises."""
-    within = 709.0 if x > 709 else x if x > -708 else -708.0
-    power = np.floor(within * 1.4426950408889634 + 0.5)
-    r = within - power * 0.6931471805599453
+    """Return exp(x) to about 14 digits, by code that vectorises, unlike the C library's."""
+    # Write x = power * log(2) + r, sum the Taylor series of exp(r), and build 2^power from bits.
+    clipped = 709.0 if x > 709 else x if x > -708 else -708.0
+    power = np.floor(clipped * 1.4426950408889634 + 0.5)
+    r = clipped - power * 0.6931471805599453
     high = 1 / 720 + r * (
         1 / 5040 + r * (1 / 40320 + r * (1 / 362880 + r * (1 / 3628800 + r * (1 / 39916800))))
     )
@@ -130,11 +144,14 @@ def fast_exp(x: float) -> float:
 
 @compiled
 def _digamma(x: float) -> float:
+    """Return the digamma function, by reflection, recurrence and its asymptotic series."""
     total = 0.0
     if x < 0:
-        total, x = -np.pi / np.tan(np.pi * x), 1 - x
+        total = -np.pi / np.tan(np.pi * x)
+        x = 1 - x
     while 0 < x < 10:
-        total, x = total - 1 / x, x + 1
+        total -= 1 / x
+        x += 1
     r = 1 / (x * x)
     series = r * (1 / 12 - r * (1 / 120 - r * (1 / 252 - r * (1 / 240 - r / 132))))
     return total + math.log(x) - 0.5 / x - series
@@ -142,19 +159,27 @@ def _digamma(x: float) -> float:
 
 @compiled
 def _bessel(x: float) -> tuple[float, float]:
-    """K1(x) exp(x) and its slope, by the trapezoid rule on exp(x - x cosh t) cosh t."""
+    """Return the scaled Bessel function K1(x) exp(x), and its derivative.
+
+    The trapezoid rule integrates exp(x - x cosh t) cosh t over positive t.
+    """
     step = np.arcsinh(np.sqrt(20 / x)) / 32
-    growth, half, value, slope = np.exp(step), 1.0, 0.5, 0.0
+    growth = np.exp(step)
+    half = 1.0  # exp(t / 2)
+    value = 0.5
+    derivative = 0.0
     for _ in range(32):
         half *= growth
-        excess = (half - 1 / half) ** 2 / 2
+        excess = (half - 1 / half) ** 2 / 2  # cosh(t) - 1
         term = fast_exp(-x * excess) * (1 + excess)
-        value, slope = value + term, slope - excess * term
-    return 2 * step * value, 2 * step * slope
+        value += term
+        derivative -= excess * term
+    return 2 * step * value, 2 * step * derivative
 
 
 @compiled
 def _function(code: int, x: float, y: float) -> tuple[float, float, float]:
+    """Return a function's value, and its derivatives in x and in y."""
     if code == Code.LOG:
         return np.log(x), 1 / x, 0.0
     if code == Code.LOG1P:
@@ -174,8 +199,8 @@ def _function(code: int, x: float, y: float) -> tuple[float, float, float]:
     if code == Code.GAMMALN:
         return math.lgamma(x), _digamma(x), 0.0
     if code == Code.BESSEL:
-        value, slope = _bessel(x)
-        return value, slope, 0.0
+        value, derivative = _bessel(x)
+        return value, derivative, 0.0
     if code == Code.POWER:
         return x**y, y * x ** (y - 1), x**y * np.log(x)
     if code == Code.MAXIMUM:
@@ -190,22 +215,27 @@ def _function(code: int, x: float, y: float) -> tuple[float, float, float]:
 
 
 @numba.njit(inline="always")
-def _accumulate(count: int, out: Any, so: int, x: Any, sx: int, y: Any, sy: int) -> None:
-    """The usual strides are spelt out so that their loops vectorise. Never sx < sy."""
-    if so == 1 and sx == 1 and sy == 1:
+def _accumulate(
+    count: int, out: Any, out_stride: int, x: Any, x_stride: int, y: Any, y_stride: int
+) -> None:
+    """Add `x * y` to `out`. The stride of x must be at least that of y.
+
+    The common strides have loops of their own, which the compiler can vectorise.
+    """
+    if out_stride == 1 and x_stride == 1 and y_stride == 1:
         for i in range(count):
             out[i] += x[i] * y[i]
-    elif so == 1 and sx == 1 and sy == 0:
+    elif out_stride == 1 and x_stride == 1 and y_stride == 0:
         factor = y[0]
         for i in range(count):
             out[i] += x[i] * factor
-    elif so == 1 and sx == 0:
+    elif out_stride == 1 and x_stride == 0:
         factor = x[0] * y[0]
         for i in range(count):
             out[i] += factor
-    elif so == 0 and sx == 1 and sy <= 1:
+    elif out_stride == 0 and x_stride == 1 and y_stride <= 1:
         total = 0.0
-        if sy:
+        if y_stride:
             for i in range(count):
                 total += x[i] * y[i]
         else:
@@ -215,63 +245,59 @@ def _accumulate(count: int, out: Any, so: int, x: Any, sx: int, y: Any, sy: int)
         out[0] += total
     else:
         for i in range(count):
-            out[i * so] += x[i * sx] * y[i * sy]
+            out[i * out_stride] += x[i * x_stride] * y[i * y_stride]
 
 
 @numba.njit(inline="always")
-def _in_place(code: int, count: int, values: Any, slopes: Any) -> None:
-    """The functions that whole grids go through, in loops that vectorise."""
+def _in_place(code: int, count: int, values: Any, derivatives: Any) -> None:
+    """Apply exp, the reciprocal or the square root, which act on whole grids, in vector loops."""
     if code == Code.EXP:
         for i in range(count):
             values[i] = fast_exp(values[i])
     elif code == Code.RECIPROCAL:
         for i in range(count):
             values[i] = 1 / values[i]
-            slopes[i] = max(-values[i] * values[i], -1e300)
+            derivatives[i] = max(-values[i] * values[i], -1e300)
     else:
         for i in range(count):
             values[i] = np.sqrt(values[i])
-            slopes[i] = min(0.5 / values[i], 1e300)
+            derivatives[i] = min(0.5 / values[i], 1e300)
 
 
 @compiled
 def _run(tape: Tape, point: np.ndarray, out: np.ndarray) -> None:
+    """Run the tape at one point, and write its results to `out`."""
     work = np.zeros(tape.space)
     for i in range(len(point)):
         work[i] = point[i]
-    # Raw pointers, because slicing an array counts references.
+    # Raw pointers are used because each slice of an array would update a reference count.
     start = np.int64(work.ctypes.data)
-    beyond = np.int64(tape.constants.ctypes.data) - 8 * tape.space
+    constants_base = np.int64(tape.constants.ctypes.data) - 8 * tape.space
 
     def at(address: int) -> np.ndarray:
-        base = start if address < tape.space else beyond
+        base = start if address < tape.space else constants_base
         return numba.carray(pointer(base + 8 * address), 1, np.float64)
 
     rows = tape.instructions
     for row in range(len(rows)):
-        code, count, so, sx, sy = (
-            rows[row, 0],
-            rows[row, 1],
-            rows[row, 3],
-            rows[row, 5],
-            rows[row, 7],
-        )
+        code, count = rows[row, 0], rows[row, 1]
+        out_stride, x_stride, y_stride = rows[row, 3], rows[row, 5], rows[row, 7]
         target, x, y = at(rows[row, 2]), at(rows[row, 4]), at(rows[row, 6])
         if code == Code.ACCUMULATE:
-            _accumulate(count, target, so, x, sx, y, sy)
+            _accumulate(count, target, out_stride, x, x_stride, y, y_stride)
         elif code == Code.EXP or code == Code.RECIPROCAL or code == Code.SQRT:
             for i in range(count):
-                target[i] = x[i * sx]
-            _in_place(code, count, target, at(rows[row, 2] + so))
+                target[i] = x[i * x_stride]
+            _in_place(code, count, target, at(rows[row, 2] + out_stride))
         elif code == Code.CALL:
             _call_back(count, start, tape.space)
         else:
             for i in range(count):
-                target[i], by_x, by_y = _function(code, x[i * sx], y[i * sy])
-                # A branch that is not taken may have an infinite slope; it must not give NaN.
-                target[i + so] = by_x if np.isfinite(by_x) else 0
+                target[i], by_x, by_y = _function(code, x[i * x_stride], y[i * y_stride])
+                # A branch that is not taken may have an infinite derivative, which would give NaN.
+                target[i + out_stride] = by_x if np.isfinite(by_x) else 0
                 if code >= Code.POWER:
-                    target[i + 2 * so] = by_y if np.isfinite(by_y) else 0
+                    target[i + 2 * out_stride] = by_y if np.isfinite(by_y) else 0
     for i in range(len(out)):
         address = tape.results[i]
         out[i] = work[address] if address < tape.space else tape.constants[address - tape.space]
@@ -284,12 +310,12 @@ def _run_rows(tape: Tape, points: np.ndarray, out: np.ndarray) -> None:
 
 
 def run(tape: Tape, points: np.ndarray) -> np.ndarray:
-    """The results at a point, or at each row."""
+    """Return the tape's results at a point, or at each row of points."""
     rows = np.ascontiguousarray(points).reshape(-1, points.shape[-1])
     out = np.empty((len(rows), len(tape.results)))
     # Compiled code cannot be handed Python's objects.
     machine = partial(_run_rows, tape._replace(callbacks=(), lacking=()))
-    if len(rows) * tape.space < _WORTH_THREADS:
+    if len(rows) * tape.space < _MIN_WORK_FOR_THREADS:
         machine(rows, out)
     else:
         cores = os.cpu_count() or 1
@@ -303,6 +329,7 @@ def run(tape: Tape, points: np.ndarray) -> np.ndarray:
 
 @compiled(signature="void(int64, int64, int64)")
 def _run_packed(packed: int, point: int, out: int) -> None:
+    """Run a tape, given the addresses of its packed form, the point and the results."""
     fields = numba.carray(pointer(packed), 8, np.int64)
     tape = Tape(
         numba.carray(pointer(fields[1]), (fields[4], 8), np.int64),
@@ -317,10 +344,11 @@ def _run_packed(packed: int, point: int, out: int) -> None:
 
 
 def pack(tape: Tape, size: int) -> np.ndarray:
-    """The machine's address, then all that it needs to run a tape on points of the given size.
+    """Return the interpreter's address, followed by the addresses and sizes of a tape's arrays.
 
-    Other compiled code reaches the machine through this address. If it called it by name, Numba's
-    cache would keep an old copy inside that code after this file had changed.
+    `size` is the length of a point. Other compiled code calls the interpreter through this address.
+    If it called it by name, Numba's cache would keep an old copy inside that code after this file
+    had changed.
     """
     addresses = [_run_packed.address, *(array.ctypes.data for array in tape[:3])]
     sizes = [len(tape.instructions), len(tape.results), tape.space, size]
@@ -343,21 +371,28 @@ def call_packed(typing_context: Any, packed: Any, point: Any, out: Any) -> Any:
 
 @compiled
 def find_runs(addresses: np.ndarray, space: int) -> np.ndarray:
-    """Cut addresses (3, n) into runs of constant strides: the instructions, less their codes."""
+    """Compress the addresses (3, n) of out, x and y into instructions with a code of zero.
+
+    Each instruction covers a run of elements over which all three strides are constant.
+    """
     size = addresses.shape[1]
-    runs, found, first = np.zeros((size, 8), np.int64), 0, 0
+    runs = np.zeros((size, 8), np.int64)
+    count = 0
+    first = 0
     while first < size:
-        last, going = first + 1, True
-        while going and last < size:
+        last = first + 1
+        continues = True
+        while continues and last < size:
             for k in range(3):
                 stride = addresses[k, last] - addresses[k, last - 1]
-                going &= stride >= 0 and stride == addresses[k, first + 1] - addresses[k, first]
-                going &= (addresses[k, last] < space) == (addresses[k, first] < space)
-            last += going
-        runs[found, 1] = last - first
+                continues &= stride >= 0 and stride == addresses[k, first + 1] - addresses[k, first]
+                continues &= (addresses[k, last] < space) == (addresses[k, first] < space)
+            last += continues
+        runs[count, 1] = last - first
         for k in range(3):
-            runs[found, 2 + 2 * k] = addresses[k, first]
+            runs[count, 2 + 2 * k] = addresses[k, first]
             if last > first + 1:
-                runs[found, 3 + 2 * k] = addresses[k, first + 1] - addresses[k, first]
-        found, first = found + 1, last
-    return runs[:found].copy()
+                runs[count, 3 + 2 * k] = addresses[k, first + 1] - addresses[k, first]
+        count += 1
+        first = last
+    return runs[:count].copy()

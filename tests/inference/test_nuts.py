@@ -1,4 +1,6 @@
-"""The tape against PyTensor, the transport against differences, and both against pm.sample."""
+"""The default sampler: its tape against PyTensor, its transport against finite differences, and its
+draws against `pm.sample` and simulation-based calibration.
+"""
 
 import numpy as np
 import pytensor
@@ -32,9 +34,9 @@ MODELS = {
 }
 
 
-def density_of(model, data, gauged=False):
+def density_of(model, data, reparameterised=False):
     builder = model._builder(data)
-    if not gauged:
+    if not reparameterised:
         builder.gauges.clear()
         builder.shears.clear()
     return builder.model, Density(builder)
@@ -42,20 +44,21 @@ def density_of(model, data, gauged=False):
 
 def assert_matches_pytensor(model, density):
     point = density.start + 0.1 * np.random.default_rng(0).normal(size=len(density.start))
-    values, logp = [model.rvs_to_values[rv] for rv in model.free_RVs], model.logp()
+    values = [model.rvs_to_values[rv] for rv in model.free_RVs]
+    logp = model.logp()
     mode = Mode(linker="py", optimizer=None)
     reference = pytensor.function(values, [logp, *pytensor.grad(logp, values)], mode=mode)
     ends = np.cumsum([np.prod(shape, dtype=int) for shape in density.shapes])
     parts = [p.reshape(s) for p, s in zip(np.split(point, ends[:-1]), density.shapes, strict=True)]
-    expected, *slopes = reference(*parts)
-    found, gradient = density(point)
+    expected, *gradients = reference(*parts)
+    actual, gradient = density(point)
     assert not density.lacking
-    assert found == pytest.approx(expected, rel=1e-9)
-    np.testing.assert_allclose(gradient, np.concatenate(slopes, axis=None), rtol=1e-7, atol=1e-7)
+    assert actual == pytest.approx(expected, rel=1e-9)
+    np.testing.assert_allclose(gradient, np.concatenate(gradients, axis=None), rtol=1e-7, atol=1e-7)
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_the_tape_gives_the_models_own_density(name):
+def test_the_tape_gives_the_density_of_the_pymc_model(name):
     assert_matches_pytensor(*density_of(*MODELS[name]))
 
 
@@ -63,11 +66,11 @@ def test_a_shear_moves_only_the_age_patterns_coordinates():
     builder = bm.AgeCohort()._builder(ONE)
     sheared = Density(builder)
     builder.shears.clear()
-    plain = Density(builder)
-    point = plain.start + 0.1 * np.random.default_rng(0).normal(size=len(plain.start))
+    original = Density(builder)
+    point = original.start + 0.1 * np.random.default_rng(0).normal(size=len(original.start))
     a = sheared.value("a", point)
-    assert np.abs(a - plain.value("a", point)).max() > 1e-4
-    assert sheared(point)[0] == pytest.approx(plain(np.append(a, point[len(a) :]))[0], rel=1e-12)
+    assert np.abs(a - original.value("a", point)).max() > 1e-4
+    assert sheared(point)[0] == pytest.approx(original(np.append(a, point[len(a) :]))[0], rel=1e-12)
 
 
 @pytest.mark.parametrize("family", _FAMILIES)
@@ -77,20 +80,20 @@ def test_the_tape_takes_every_prior_family(family):
     assert_matches_pytensor(*density_of(model, ONE))
 
 
-def test_a_gauge_only_relabels_the_volatility():
-    plain, gauged = (density_of(bm.LeeCarter(), ONE, on)[1] for on in (False, True))
-    point = plain.start + 0.3 * np.random.default_rng(0).normal(size=len(plain.start))
+def test_sampling_an_index_times_its_loadings_norm_keeps_the_density():
+    original, reparameterised = (density_of(bm.LeeCarter(), ONE, on)[1] for on in (False, True))
+    point = original.start + 0.3 * np.random.default_rng(0).normal(size=len(original.start))
     same = point.copy()
-    same[plain.scales["k_volatility"][0]] = np.log(
-        gauged.draws(point[None, None])["k_volatility"].item()
+    same[original.scales["k_volatility"][0]] = np.log(
+        reparameterised.draws(point[None, None])["k_volatility"].item()
     )
     assert not np.allclose(point, same)
-    assert gauged(point)[0] == pytest.approx(plain(same)[0], rel=1e-12)
+    assert reparameterised(point)[0] == pytest.approx(original(same)[0], rel=1e-12)
 
 
 @pytest.mark.parametrize("name", ["lee-carter", "m7", "li-lee"])
 def test_the_transport_has_the_exact_jacobian_and_gradient(name):
-    _, density = density_of(*MODELS[name], gauged=True)
+    _, density = density_of(*MODELS[name], reparameterised=True)
     check_transport(density, standardise(density))
 
 
@@ -102,16 +105,18 @@ def test_later_fits_compile_nothing(small_fit):
 
 @pytest.mark.slow
 @pytest.mark.long
-def test_the_tuned_path_agrees_with_plain_pymc():
-    data, model = simulate(2e4, ages=range(70, 76), years=range(2000, 2012)), bm.LeeCarter()
-    assert largest_gap_from_plain_pymc(model, data) < 4
+def test_the_default_sampler_agrees_with_pm_sample():
+    data = simulate(2e4, ages=range(70, 76), years=range(2000, 2012))
+    assert largest_gap_from_plain_pymc(bm.LeeCarter(), data) < 4
 
 
 @pytest.mark.slow
 @pytest.mark.long
 def test_simulation_based_calibration_gives_uniform_ranks():
     """Truth is drawn here from the documented prior, by code that shares nothing with the model."""
-    ages, years, rng = np.arange(70, 75), np.arange(2000, 2010), np.random.default_rng(0)
+    ages = np.arange(70, 75)
+    years = np.arange(2000, 2010)
+    rng = np.random.default_rng(0)
     model = bm.LeeCarter(
         priors={
             "a": bm.Prior("Normal", mu=-4, sigma=0.3),
