@@ -8,13 +8,11 @@ from functools import partial
 from typing import Any
 
 import bayesmort as bm
-from bayesmort.cli import backtest, forecast, memory, report, source, value
+from bayesmort.cli import backtest, forecast, report, source, value
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(argv)
-    memory.reuse_what_is_freed()
-    memory.collect_less()
     try:
         with warnings.catch_warnings(), bm.quiet(options.quiet):
             warnings.showwarning = partial(_show_once, set())

@@ -89,19 +89,26 @@ def _backtest(options: argparse.Namespace) -> None:
 
 
 def _save(result: Any, out: Path, with_report: bool) -> str:
-    """Return what to say. An earlier run's report must not stay beside the new tables."""
+    """Write the results, and return the lines to print about them.
+
+    An earlier run's report would not match the new tables, so it is removed.
+    """
     from bayesmort.io.files import drafts
 
-    is_left = not with_report and (out / _REPORT).is_file()
-    outdated = [_REPORT] if is_left and output.is_signed(out / _REPORT) else []
-    with drafts(out, outdated) as folder:
-        _write(folder, result)
+    names = [*_FILES, _REPORT] if with_report else _FILES
+    message = output.describe(out, names)
+    outdated = []
+    if not with_report and (out / _REPORT).is_file():
+        if output.is_signed(out / _REPORT):
+            outdated.append(_REPORT)
+            message += f"\nRemoved the earlier {_REPORT}. Add --report for a new one"
+        else:
+            message += f"\nKept {_REPORT}, which is not about this run"
+    with drafts(out, names, outdated) as files:
+        _write(files, result)
         if with_report:
-            output.sign(bm.report(result, folder / _REPORT))
-        wrote = output.describe(out, (path.name for path in folder.iterdir()))
-    if outdated:
-        return f"{wrote}\nRemoved the earlier {_REPORT}. Add --report for a new one"
-    return f"{wrote}\nKept {_REPORT}, which is not about this run" if is_left else wrote
+            output.sign(bm.report(result, files[_REPORT]))
+    return message
 
 
 def _executor(options: argparse.Namespace) -> AbstractContextManager:
@@ -111,15 +118,15 @@ def _executor(options: argparse.Namespace) -> AbstractContextManager:
     return ProcessPoolExecutor(options.workers, multiprocessing.get_context("spawn"))
 
 
-def _write(folder: Path, result: Any) -> None:
+def _write(files: dict[str, Path], result: Any) -> None:
     import matplotlib
 
     matplotlib.use("agg")
     from bayesmort.io.spreadsheets import write_csv
     from bayesmort.reporting.backtest_plots import calibration, skill
 
-    write_csv(result.scores, folder / "scores.csv")
+    write_csv(result.scores, files["scores.csv"])
     for name in ("summary", "by_age", "by_horizon"):
-        write_csv(getattr(result, name).reset_index(), folder / f"{name}.csv")
+        write_csv(getattr(result, name).reset_index(), files[f"{name}.csv"])
     for plot in (calibration, skill):
-        plot(result).savefig(folder / f"{plot.__name__}.png", dpi=150)
+        plot(result).savefig(files[f"{plot.__name__}.png"], dpi=150)

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from bayesmort import progress
-from bayesmort.cli import memory, model, output, source
+from bayesmort.cli import model, output, source
 from bayesmort.data.limits import LONGEST_HORIZON
 from bayesmort.errors import check_between, check_count
 
@@ -88,10 +88,9 @@ def _forecast(options: argparse.Namespace) -> None:
 
     options.out.mkdir(parents=True, exist_ok=True)
     study = _study(fit, options)
-    memory.return_what_is_freed()
-    with drafts(options.out) as folder:
-        verdict = _write(folder, study)
-        wrote = output.describe(options.out, (path.name for path in folder.iterdir()))
+    wrote = output.describe(options.out, _FILES)
+    with drafts(options.out, _FILES) as files:
+        verdict = _write(files, study)
     print(f"Model: {name}\n{fit}\n\n{study.measures}\n\n{verdict} See report.html.")
     print(f"Seed {study.seed}. {wrote}")
 
@@ -120,8 +119,8 @@ def _study(fit: Any, options: argparse.Namespace) -> Any:
 
 
 @progress.step("Writing the results")
-def _write(folder: Path, study: Any) -> str:
-    """Return the report's verdict."""
+def _write(files: dict[str, Path], study: Any) -> str:
+    """Write each result to its path in `files`, and return the report's verdict."""
     import matplotlib.pyplot as plt
 
     plt.switch_backend("agg")
@@ -130,14 +129,14 @@ def _write(folder: Path, study: Any) -> str:
     from bayesmort.reporting.measures import tidy
     from bayesmort.reporting.report import of_fit
 
-    write_csv(tidy(study.measures.expectancies), folder / "life_expectancy.csv")
-    write_csv(tidy(study.measures.annuities), folder / "annuities.csv")
-    write_csv(study.projection.frame("m"), folder / "rates.csv")
-    study.projection.to_excel(folder / "projection.xlsx", "median", study.fit.model)
-    study.fit.save(folder / "fit.nc")
+    write_csv(tidy(study.measures.expectancies), files["life_expectancy.csv"])
+    write_csv(tidy(study.measures.annuities), files["annuities.csv"])
+    write_csv(study.projection.frame("m"), files["rates.csv"])
+    study.projection.to_excel(files["projection.xlsx"], "median", study.fit.model)
+    study.fit.save(files["fit.nc"])
     fan = plot.fan(study.measures.period_expectancies()[-1])
-    fan.savefig(folder / "fan.png", dpi=150)
+    fan.savefig(files["fan.png"], dpi=150)
     plt.close(fan)
     page = of_fit.page(study)
-    page.write(folder / "report.html")
+    page.write(files["report.html"])
     return page.verdict

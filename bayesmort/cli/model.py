@@ -5,7 +5,7 @@ import re
 from dataclasses import fields
 from typing import Any
 
-from bayesmort.cli import source
+from bayesmort.cli import arguments
 
 _DEFAULT = "dynamic-trend"
 # With no --model, these choose Lee-Carter, since the default model has none of them.
@@ -73,7 +73,7 @@ def _shocks(text: str) -> str | list[int]:
     if text == "auto":
         return text
     spans = [
-        source.span(part if "-" in part else f"{part}-{part}")
+        arguments.span(part if "-" in part else f"{part}-{part}")
         for part in text.split(",")
         if re.fullmatch(r"\d{1,4}(-\d{1,4})?", part)
     ]

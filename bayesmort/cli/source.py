@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import bayesmort as bm
-from bayesmort.cli import output, records
+from bayesmort.cli import arguments, output, records
 
 _R_FILES = (".rda", ".rdata", ".rds")
 _SPOTS = 5
@@ -52,19 +52,24 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     )
     add("exposures", nargs="?", metavar="EXPOSURES", help="if DATA holds only deaths or rates")
     add("--sex", type=str.lower, choices=["female", "male", "total"], help="default: each")
-    add("--ages", type=span, metavar="0-100", help="default: all")
-    add("--years", type=span, metavar="1960-2015", help="default: all")
+    add("--ages", type=arguments.span, metavar="0-100", help="default: all")
+    add("--years", type=arguments.span, metavar="1960-2015", help="default: all")
     add = parser.add_argument_group("how to read the data").add_argument
     add("--open-age", action="store_true", default=None, help="the last age is open")
     add("--open-from", type=int, metavar="AGE", help="add up the ages from this one")
     for flag, parse, example, meaning in (
         ("--sheet", str, "NAME", "a workbook's sheet, deaths first"),
-        ("--column", _pair, "deaths=NAME", "the column that has a role"),
-        ("--label", _relabelling, "sex:1=male", "a label to rewrite"),
-        ("--where", _pair, "COLUMN=VALUE", "rows to keep"),
+        ("--column", arguments.pair, "deaths=NAME", "the column that has a role"),
+        ("--label", arguments.relabelling, "sex:1=male", "a label to rewrite"),
+        ("--where", arguments.pair, "COLUMN=VALUE", "rows to keep"),
         ("--sum-over", str, "COLUMN", "a column whose parts are added up"),
         ("--missing", str, "MARK", "another mark for a missing value"),
-        ("--unit", _unit, "[MEASURE=]SIZE", "what deaths and exposures, or one, are divided by"),
+        (
+            "--unit",
+            arguments.unit,
+            "[MEASURE=]SIZE",
+            "what deaths and exposures, or one, are divided by",
+        ),
     ):
         add(flag, action="append", type=parse, metavar=example, help=f"{meaning}; repeatable")
     add("--basis", help="of the exposures: central, initial, january or december")
@@ -73,13 +78,6 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add("--suppressed", type=int, metavar="COUNT", help="deaths below this are hidden, such as 10")
     add("--object", metavar="NAME", help="the object to take from an R file")
     records.add_options(parser)
-
-
-def span(text: str) -> slice:
-    match = re.fullmatch(r"(\d+)-(\d+)\+?", text)
-    if match is None or int(match[1]) > int(match[2]):
-        raise argparse.ArgumentTypeError(f"{text!r} is not a range. Write it as FIRST-LAST.")
-    return slice(int(match[1]), int(match[2]))
 
 
 def read(options: argparse.Namespace) -> Any:
@@ -145,8 +143,8 @@ def _read_whole(options: argparse.Namespace) -> Any:
         "open_age": options.open_from or options.open_age,
         "sheet": options.sheet,
         "columns": dict(options.column or ()),
-        "labels": {key: dict(pairs) for key, pairs in _grouped(options.label).items()},
-        "where": _grouped(options.where),
+        "labels": arguments.label_changes(options.label),
+        "where": arguments.grouped(options.where),
         "sum_over": options.sum_over,
         "basis": options.basis,
         "decimal": options.decimal,
@@ -204,31 +202,3 @@ def _is_hmd(first: Path, second: Path | None = None) -> bool:
 
     # A pipe can be read only once, so there is no looking inside it first.
     return is_hmd(first) if first.is_file() or first.is_dir() else second is not None
-
-
-def _pair(text: str) -> tuple[str, str]:
-    name, equals, value = text.partition("=")
-    if not (name and equals):
-        raise argparse.ArgumentTypeError(f"{text!r} is not a pair. Write it as NAME=VALUE.")
-    return name, value
-
-
-def _unit(text: str) -> dict[str, float]:
-    measure, _, size = text.rpartition("=")
-    try:
-        return dict.fromkeys([measure] if measure else ["deaths", "exposure"], float(size))
-    except ValueError:
-        raise argparse.ArgumentTypeError(
-            f"{text!r} is not a unit. Write it as 10000, or as exposure=12."
-        ) from None
-
-
-def _relabelling(text: str) -> tuple[str, tuple[str, ...]]:
-    match = re.fullmatch(r"([\w. ]+):(.*)=(.+)", text)
-    if match is None:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a change. Write it as KEY:OLD=NEW.")
-    return match[1], match.groups()[1:]
-
-
-def _grouped(pairs: list[tuple[str, Any]] | None) -> dict[str, list]:
-    return {key: [value for k, value in pairs or () if k == key] for key, _ in pairs or ()}

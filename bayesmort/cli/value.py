@@ -5,9 +5,11 @@ from pathlib import Path
 from typing import Any
 
 import bayesmort as bm
-from bayesmort.cli import output, source
+from bayesmort.cli import arguments, output
 
-_WORKBOOK, _PAGE = _FILES = "valuation.xlsx", "valuation.html"
+_WORKBOOK = "valuation.xlsx"
+_PAGE = "valuation.html"
+_FILES = (_WORKBOOK, _PAGE)
 _FREQUENCIES = {"yearly": 1, "half-yearly": 2, "quarterly": 4, "monthly": 12}
 
 
@@ -37,9 +39,9 @@ def register(commands: Any) -> None:
     add("--base-year", type=int, metavar="YEAR", help="that the table is of")
     add = parser.add_argument_group("how to read the members").add_argument
     for flag, parse, example, meaning in (
-        ("--column", source._pair, "amount=NAME", "the column that has a role"),
-        ("--label", source._relabelling, "sex:1=male", "a label to rewrite"),
-        ("--population", source._pair, "country=NAME", "a label that all members have"),
+        ("--column", arguments.pair, "amount=NAME", "the column that has a role"),
+        ("--label", arguments.relabelling, "sex:1=male", "a label to rewrite"),
+        ("--population", arguments.pair, "country=NAME", "a label that all members have"),
     ):
         add(flag, action="append", type=parse, metavar=example, help=f"{meaning}; repeatable")
     add("--dates", choices=["day_first", "month_first"], help="default: as the dates show")
@@ -75,11 +77,11 @@ def _value(options: argparse.Namespace) -> None:
     capital = of_book(fit, book, future, _view(options), seed) if options.capital else None
     page = valuation.page(result, capital, convergence.findings(fit) if fit else ())
     options.out.mkdir(parents=True, exist_ok=True)
-    with drafts(options.out) as folder:
+    wrote = output.describe(options.out, _FILES)
+    with drafts(options.out, _FILES) as files:
         table = capital and capital.to_frame()
-        workbook.write(folder / _WORKBOOK, result, book.members, outcome.by_member, table)
-        page.write(folder / _PAGE)
-        wrote = output.describe(options.out, _FILES)
+        workbook.write(files[_WORKBOOK], result, book.members, outcome.by_member, table)
+        page.write(files[_PAGE])
     lines = [page.verdict, *(one.fact for one in page.findings if one.level), capital or ""]
     print(*filter(None, lines), sep="\n")
     print(f"Seed {seed}. {wrote}")
@@ -115,7 +117,7 @@ def _view(options: argparse.Namespace) -> dict[str, Any]:
 
 
 def _reading(options: argparse.Namespace, data: Any) -> dict[str, Any]:
-    labels = {key: dict(pairs) for key, pairs in source._grouped(options.label).items()}
+    labels = arguments.label_changes(options.label)
     given = {name: getattr(options, name) for name in ("dates", "sheet", "decimal", "encoding")}
     for dim, text in options.population or ():
         known = data.deaths[dim].values.tolist() if dim in data.population_dims else []

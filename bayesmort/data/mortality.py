@@ -70,22 +70,41 @@ class MortalityData:
             age_widths = widths[np.searchsorted(ages, deaths["age"].values)]
         table = xr.Dataset({"at_least": at_least, **counts}).astype(float)
         table["age_width"] = ("age", np.asarray(age_widths, dtype=float))
-        self._hold(with_plain_labels(table), [notes] if isinstance(notes, str) else notes)
+        self._store(with_plain_labels(table), [notes] if isinstance(notes, str) else notes)
         # Whoever gives notes has looked at the data. A fit looks again in any case.
         if not self._notes:
             self._notes = tuple(all_doubts(self.deaths, self.exposure, self.censored))
             for doubt in self._notes:
                 warn_the_caller(doubt)
 
-    def _hold(self, table: xr.Dataset, notes: Iterable[str]) -> None:
+    @classmethod
+    def from_dataset(cls, table: xr.Dataset, notes: Iterable[str] | None = None) -> MortalityData:
+        """Build data from a Dataset in the layout of `to_dataset`, with no plausibility warnings.
+
+        The notes default to those in the Dataset's attributes.
+        """
+        check_labels({name: table[name] for name in ("deaths", "exposure")})
+        if notes is None:
+            notes = json.loads(table.attrs.get("notes", "[]"))
+        data: MortalityData = object.__new__(cls)
+        data._store(table, notes)
+        return data
+
+    def to_dataset(self) -> xr.Dataset:
+        """Return a copy of the counts, age widths and any censoring bounds, with the notes."""
+        table = self._table.copy(deep=True)
+        return table.assign_attrs(notes=json.dumps(self.notes)) if self.notes else table
+
+    def _store(self, table: xr.Dataset, notes: Iterable[str]) -> None:
+        """Keep a sorted copy of the counts, with age and year last, and check that it is valid."""
         self._notes = tuple(dict.fromkeys(map(str, notes)))
-        own = table[["deaths", "exposure", "age_width"]].drop_attrs(deep=False)
-        if "censored" in table and (hidden := table["censored"].notnull()).any():
-            least = table["at_least"].fillna(0).where(hidden)
-            own = own.assign(censored=table["censored"], at_least=least)
-        own = own.assign_coords({dim: own[dim].astype(np.int64) for dim in GRID})
-        dims = [dim for dim in own["deaths"].dims if dim not in GRID]
-        self._table = own.sortby(list(GRID)).transpose(*dims, *GRID).copy(deep=True)
+        counts = table[["deaths", "exposure", "age_width"]].drop_attrs(deep=False)
+        if "censored" in table and (is_censored := table["censored"].notnull()).any():
+            least = table["at_least"].fillna(0).where(is_censored)
+            counts = counts.assign(censored=table["censored"], at_least=least)
+        counts = counts.assign_coords({dim: counts[dim].astype(np.int64) for dim in GRID})
+        dims = [dim for dim in counts["deaths"].dims if dim not in GRID]
+        self._table = counts.sortby(list(GRID)).transpose(*dims, *GRID).copy(deep=True)
         check_counts(self._table)
 
     @property
@@ -155,7 +174,7 @@ class MortalityData:
 
     def sel(self, **labels: Any) -> MortalityData:
         """Select by label as xarray does, except that `age` and `year` stay dimensions."""
-        table = _with_notes(self)
+        table = self.to_dataset()
         for dim, wanted in labels.items():
             if dim not in table.dims:
                 if dim in table.coords and np.array_equal(table[dim], wanted):
@@ -205,7 +224,7 @@ class MortalityData:
             )
         grouped = self.regroup_ages([*self.ages[self.ages < age], age])
         widths = np.append(grouped.age_widths[:-1], np.inf)
-        return from_dataset(_with_notes(grouped).assign(age_width=("age", widths)))
+        return from_dataset(grouped.to_dataset().assign(age_width=("age", widths)))
 
     def sum_sexes(self) -> MortalityData:
         """Add women and men together. A cell is missing where either sex is."""
@@ -253,20 +272,8 @@ class MortalityData:
         return "\n".join(["MortalityData", *(f"  {k + ':':<16}{v}" for k, v in lines.items())])
 
 
-def to_dataset(data: MortalityData) -> xr.Dataset:
-    return _with_notes(data).copy(deep=True)
-
-
-def _with_notes(data: MortalityData) -> xr.Dataset:
-    return data._table.assign_attrs(notes=json.dumps(data.notes)) if data.notes else data._table
-
-
-def from_dataset(table: xr.Dataset, notes: Iterable[str] | None = None) -> MortalityData:
-    """Data derived from others, as `to_dataset` lays them out. The notes default to the table's."""
-    check_labels({name: table[name] for name in ("deaths", "exposure")})
-    data = object.__new__(MortalityData)
-    data._hold(table, json.loads(table.attrs.get("notes", "[]")) if notes is None else notes)
-    return data
+to_dataset = MortalityData.to_dataset
+from_dataset = MortalityData.from_dataset
 
 
 def from_counts(deaths: xr.DataArray, exposure: xr.DataArray, widths: np.ndarray) -> MortalityData:
@@ -278,9 +285,12 @@ def from_counts(deaths: xr.DataArray, exposure: xr.DataArray, widths: np.ndarray
 
 def count_bounds(data: MortalityData) -> tuple[xr.DataArray, xr.DataArray]:
     """Each cell's least and most deaths, which are equal unless it is censored."""
-    if "censored" not in data._table:
-        return data.deaths, data.deaths
-    return data.deaths.fillna(data.at_least), data.deaths.fillna(data.censored)
+    deaths = data.deaths
+    least, most = (
+        deaths.copy(data=np.where(np.isnan(deaths.values), bound.values, deaths.values))
+        for bound in (data.at_least, data.censored)
+    )
+    return least, most
 
 
 def informative(data: MortalityData) -> xr.DataArray:
@@ -308,7 +318,7 @@ def warn_if_censored(data: MortalityData, consequence: str) -> None:
 
 def only_where(data: MortalityData, kept: xr.DataArray) -> MortalityData:
     """With the other cells' deaths missing."""
-    table = _with_notes(data)
+    table = data.to_dataset()
     names = [name for name in ("deaths", "censored") if name in table]
     return from_dataset(table.assign({name: table[name].where(kept) for name in names}))
 
@@ -316,7 +326,7 @@ def only_where(data: MortalityData, kept: xr.DataArray) -> MortalityData:
 def populations(data: MortalityData) -> Iterator[tuple[dict[str, Any], MortalityData]]:
     """Yield each population's labels and data, in the order of the arrays."""
     dims = data.population_dims
-    for labels in product(*(data._table[dim].values.tolist() for dim in dims)):
+    for labels in product(*(data.deaths[dim].values.tolist() for dim in dims)):
         chosen = dict(zip(dims, labels, strict=True))
         yield chosen, data.sel(**chosen)
 
@@ -332,8 +342,8 @@ def check_data(what: str, data: object) -> None:
 def with_all_years(data: MortalityData) -> MortalityData:
     """Put in, as missing, the years that a selection skipped."""
     years = year_grid(Span(year, None) for year in data.years)
-    check_grid_size("The data", {**data._table.sizes, "year": len(years)})
-    return from_dataset(_with_notes(data).reindex(year=years))
+    check_grid_size("The data", {**data.deaths.sizes, "year": len(years)})
+    return from_dataset(data.to_dataset().reindex(year=years))
 
 
 def check_adjoining(ages: np.ndarray, widths: np.ndarray, purpose: str) -> None:

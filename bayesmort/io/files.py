@@ -1,165 +1,123 @@
-"""Writing aside and then renaming, so that a failure leaves earlier results whole."""
+"""Atomic saving: each file is written beside its target under a temporary name, then renamed."""
 
-import errno
 import os
 import shutil
-import stat
-import tempfile
 import uuid
-import zipfile
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from bayesmort.io.text import FilePath, as_path
+
+# A hidden name ends in this many characters of the real one, and so stays within 255 bytes.
+_NAME_ENDING = 50
 
 
 def check_target(path: FilePath) -> Path:
     """Refuse a path that cannot become a file, before any work is spent on it."""
     target = as_path(path)
-    real = _followed(target)
-    if real.is_symlink():
-        raise OSError(f"Cannot write {target}: its links go in a circle. Choose another name.")
     if target.is_dir():
         raise IsADirectoryError(f"Cannot write {target}: it is a folder. Choose another name.")
     if target.exists() and not target.is_file():
         raise OSError(f"Cannot write {target}: it is a pipe or a device. Choose a file's name.")
-    if not real.parent.is_dir():
-        raise FileNotFoundError(f"Cannot write {target}: create the folder {real.parent}.")
+    folder = _real_path(target).parent if target.is_symlink() else target.parent
+    if not folder.is_dir():
+        raise FileNotFoundError(f"Cannot write {target}: create the folder {folder}.")
     return target
 
 
 @contextmanager
-def drafts(folder: Path, outdated: Iterable[str] = ()) -> Iterator[Path]:
-    """A scratch folder, whose files move into `folder` once all are written: all of them, or none.
-
-    Args:
-        outdated: Files of an earlier run, which go as these come.
-    """
-    with ExitStack() as scratches:
-        scratch = scratches.enter_context(_scratch_in(folder))
-        yield scratch
-        moves: dict[Path, Path] = {}
-        for file in sorted(scratch.iterdir()):
-            target = _followed(check_target(folder / file.name)).resolve()
-            if target in moves:
-                raise OSError(
-                    f"Cannot write both {moves[target].name} and {file.name} in {folder}: "
-                    "they are one file. Remove the link."
-                )
-            moves[target] = file
-            if target.parent != folder.resolve():  # A rename cannot cross to another disk.
-                beside = scratches.enter_context(_scratch_in(target.parent))
-                moves[target] = shutil.copyfile(file, beside / file.name)
-            _finish(moves[target], target)
-        _swap(moves, [(folder / name).resolve() for name in outdated])
-
-
-@contextmanager
 def draft(path: FilePath) -> Iterator[Path]:
-    """A scratch file that replaces `path` once it has been written."""
+    """Yield a temporary path, whose file replaces `path` if the block ends without an error."""
     target = check_target(path)
-    real = _followed(target)
-    with drafts(real.parent) as scratch:
-        # Writers choose the format by the name, so it is the one that was asked for.
-        file = scratch / target.name
+    with drafts(target.parent, [target.name]) as files:
         try:
-            with _watching_lxml(file):
-                yield file
+            yield files[target.name]
         except OSError as error:
             if error.errno and not error.filename:
-                error.filename = str(file)
+                error.filename = str(target)
             raise
-        file.replace(scratch / real.name)
-
-
-def _followed(path: Path) -> Path:
-    return Path(os.path.realpath(path)) if path.is_symlink() else path
 
 
 @contextmanager
-def _watching_lxml(file: Path) -> Iterator[None]:
-    """Where lxml is installed, openpyxl writes each sheet through it to a temporary file.
+def drafts(
+    folder: Path, names: Iterable[str], outdated: Iterable[str] = ()
+) -> Iterator[dict[str, Path]]:
+    """Yield a temporary path for each name. Afterwards all replace the files in `folder`, or none.
 
-    Without room for that, lxml raises an error of its own; or, near the sheet's end, none at all.
+    Args:
+        outdated: The names of an earlier run's files, which are removed in the same step.
     """
+    targets = _targets(folder, names)
+    files = {name: _hidden_path(target.parent, "partial", name) for name, target in targets.items()}
     try:
-        yield
-    except Exception as error:
-        if type(error).__name__ != "SerialisationError" or not str(error).startswith("IO_"):
-            raise
-        number = getattr(errno, str(error).removeprefix("IO_"), errno.EIO)
-        raise OSError(number, os.strerror(number)) from error
-    with file.open("rb") as opened:
-        if opened.read(4) != b"PK\x03\x04":
-            return
-        with zipfile.ZipFile(opened) as book:
-            sheets = (name for name in book.namelist() if name.startswith("xl/worksheets/sheet"))
-            if not all(book.read(name).rstrip().endswith(b"</worksheet>") for name in sheets):
-                raise OSError(errno.ENOSPC, f"No room for a sheet in {tempfile.gettempdir()}")
-
-
-@contextmanager
-def _scratch_in(folder: Path) -> Iterator[Path]:
-    """Only its owner can read it. An error names the place that the user knows instead of it."""
-    try:
-        scratch = Path(tempfile.mkdtemp(dir=folder, prefix=".partial-"))
+        yield files
+        for name, file in files.items():
+            with file.open("rb+") as opened:
+                os.fsync(opened.fileno())  # Some file systems report a full disk only now.
+            if targets[name].exists():
+                shutil.copymode(targets[name], file)
+        new_files = {targets[name]: file for name, file in files.items()}
+        _replace_all(new_files, [_real_path(folder / name) for name in outdated])
     except OSError as error:
-        raise OSError(error.errno, error.strerror, str(folder)) from None
-    try:
-        yield scratch
-    except OSError as error:
-        place = Path(str(error.filename or scratch))
-        if error.errno and place.is_relative_to(scratch):
-            error.filename = str(folder / place.relative_to(scratch))
+        if error.errno:  # The message should name a path that the user knows.
+            shown = {str(file): str(folder / name) for name, file in files.items()}
+            error.filename = shown.get(str(error.filename), error.filename or str(folder))
         raise
     finally:
-        shutil.rmtree(scratch, ignore_errors=True)
+        for file in files.values():
+            with suppress(OSError):
+                file.unlink()
 
 
-def _finish(file: Path, target: Path) -> None:
-    """Give it the permissions of the file that it replaces, and see that it is on the disk."""
-    with file.open("rb+") as opened:
-        os.fsync(opened.fileno())  # Some file systems find out only now that they are full.
-    if not target.exists():
-        return
-    old, new = target.stat(), file.stat()
-    # Only root may give a file away, and only a member to a group.
-    if old.st_gid != new.st_gid:
-        with suppress(OSError):
-            os.chown(file, -1, old.st_gid)
-    if old.st_uid != new.st_uid:
-        with suppress(OSError):
-            os.chown(file, old.st_uid, -1)
-    if old.st_mode != new.st_mode:
-        file.chmod(stat.S_IMODE(old.st_mode))
+def _targets(folder: Path, names: Iterable[str]) -> dict[str, Path]:
+    """Return the file that each name stands for. A symbolic link stays, and its file changes."""
+    names_by_target: dict[Path, str] = {}
+    for name in names:
+        target = _real_path(check_target(folder / name))
+        if target in names_by_target:
+            raise OSError(
+                f"Cannot write both {names_by_target[target]} and {name} in {folder}: "
+                "they are one file. Remove the link."
+            )
+        names_by_target[target] = name
+    return {name: target for target, name in names_by_target.items()}
 
 
-def _swap(moves: Mapping[Path, Path], outdated: list[Path]) -> None:
-    """`moves` has the new file for each target.
+def _real_path(path: Path) -> Path:
+    return Path(os.path.realpath(path))
 
-    All old files leave before any new one comes, so that not even a killed process leaves a mix.
-    They wait outside the scratch folder, which would take them along if they could not come back.
+
+def _hidden_path(folder: Path, purpose: str, name: str) -> Path:
+    """Return an unused path that ends as `name` does, since writers choose a format by suffix."""
+    return folder / f".{purpose}-{uuid.uuid4().hex[:8]}-{name[-_NAME_ENDING:]}"
+
+
+def _replace_all(new_files: Mapping[Path, Path], outdated: list[Path]) -> None:
+    """Rename each new file to its target, which is its key. On any failure, restore the old files.
+
+    All old files are moved aside before a new one arrives, so that even a killed process leaves
+    no mixture of two runs.
     """
-    if len(moves) == 1 and not outdated:
-        ((target, file),) = moves.items()
+    if len(new_files) == 1 and not outdated:
+        ((target, file),) = new_files.items()
         file.replace(target)
         return
-    prefix = f".earlier-{uuid.uuid4().hex[:8]}-"
-    aside = {old: old.with_name(prefix + old.name) for old in [*moves, *outdated] if old.exists()}
+    old_files = [path for path in [*new_files, *outdated] if path.exists()]
+    backups = {old: _hidden_path(old.parent, "earlier", old.name) for old in old_files}
     try:
-        for old, place in aside.items():
-            old.replace(place)
-        for target, file in moves.items():
+        for old, backup in backups.items():
+            old.replace(backup)
+        for target, file in new_files.items():
             file.replace(target)
     except BaseException:
-        for target, file in moves.items():
+        for target, file in new_files.items():
             if not file.exists():
                 target.unlink()
-        for old, place in aside.items():
-            if place.exists():
-                place.replace(old)
+        for old, backup in backups.items():
+            if backup.exists():
+                backup.replace(old)
         raise
-    for place in aside.values():
+    for backup in backups.values():
         with suppress(OSError):
-            place.unlink()
+            backup.unlink()

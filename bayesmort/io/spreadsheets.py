@@ -1,7 +1,11 @@
 """CSV files and workbooks, in which users' names stay text."""
 
+import errno
 import io
+import os
 import re
+import tempfile
+import zipfile
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import count
 from typing import Any
@@ -10,7 +14,7 @@ import pandas as pd
 
 from bayesmort import progress
 from bayesmort.io.files import draft
-from bayesmort.io.text import FilePath
+from bayesmort.io.text import FilePath, as_path
 
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 NOT_IN_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
@@ -22,8 +26,13 @@ _ABOUT = "About"
 
 @progress.step("Writing the table")
 def write_csv(table: pd.DataFrame, path: FilePath) -> None:
-    with draft(path) as file:
-        kept_as_text(table).to_csv(file, index=False, float_format="%.7g")
+    target = as_path(path)
+    compression: Any = "infer"
+    if target.suffix.lower() == ".zip":
+        # pandas would name the table in the archive after the temporary file.
+        compression = {"method": "zip", "archive_name": target.stem}
+    with draft(target) as file:
+        kept_as_text(table).to_csv(file, index=False, float_format="%.7g", compression=compression)
 
 
 def kept_as_text(table: pd.DataFrame) -> pd.DataFrame:
@@ -63,9 +72,29 @@ def write_workbook(
     _fill(book.create_sheet(_ABOUT), [*about, *names] if subject else about)
     book[_ABOUT].column_dimensions["A"].width = 30
     with draft(path) as file:
-        # On a full disk, a zip file that is left open would fail again as it is collected.
-        book.save(image := io.BytesIO())
-        file.write_bytes(image.getbuffer())
+        file.write_bytes(_as_bytes(book))
+
+
+def _as_bytes(book: Any) -> bytes:
+    """Return a workbook's file content, or raise OSError if the temporary folder is full.
+
+    openpyxl writes each sheet to a temporary file, through lxml if that is installed. Without room,
+    lxml raises an error of its own type, or near the sheet's end cuts the sheet short in silence.
+    """
+    # A zip file on a full disk would stay open, and fail again when it is garbage collected.
+    content = io.BytesIO()
+    try:
+        book.save(content)
+    except Exception as error:
+        if type(error).__name__ != "SerialisationError" or not str(error).startswith("IO_"):
+            raise
+        number = getattr(errno, str(error).removeprefix("IO_"), errno.EIO)
+        raise OSError(number, os.strerror(number)) from error
+    with zipfile.ZipFile(content) as archive:
+        sheets = (name for name in archive.namelist() if name.startswith("xl/worksheets/sheet"))
+        if not all(archive.read(name).rstrip().endswith(b"</worksheet>") for name in sheets):
+            raise OSError(errno.ENOSPC, f"No room for a sheet in {tempfile.gettempdir()}")
+    return content.getvalue()
 
 
 def _fill(sheet: Any, rows: Iterable[Sequence[Any]]) -> None:

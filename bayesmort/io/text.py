@@ -10,11 +10,13 @@ import re
 import warnings
 import zipfile
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
-from xml.parsers import expat
+
+import charset_normalizer
+from defusedxml import DefusedXmlException
 
 from bayesmort.data import limits
 from bayesmort.errors import DataError
@@ -28,11 +30,7 @@ _PACKED: dict[bytes, Callable[..., Any]] = {
     b"BZh": bz2.open,
     b"\xfd7zXZ": lzma.open,
 }
-# UTF-32 comes first, because its mark begins with that of UTF-16.
-_MARKED = {
-    (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE): "utf-32",
-    (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE): "utf-16",
-}
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
 
 
 def as_path(path: FilePath) -> Path:
@@ -51,6 +49,12 @@ def parsing(name: str, kind: str) -> Iterator[None]:
     except DataError:
         raise
     except Exception as error:
+        # openpyxl parses with defusedxml too, and wraps what that raises.
+        if isinstance(error.__cause__ or error, DefusedXmlException):
+            raise DataError(
+                f"{name} declares an XML document type, whose entities are never expanded. "
+                "Remove the declaration, or save or download the file again."
+            ) from None
         raise DataError(
             f"Cannot read {name}: damaged {kind} ({str(error)[:100] or type(error).__name__}). "
             "Save or download it again."
@@ -104,40 +108,20 @@ def read_member(raw: bytes, name: str, member: str, limit: int | None = None) ->
             return unpacked(_read_within_limit(stream, name, limit), name, limit)
 
 
-def refuse_doctype(raw: bytes, name: str) -> None:
-    """Only a document type can declare entities, which expand without bound or name other files."""
-
-    def refuse(*_: object) -> None:
-        raise DataError(
-            f"{name} declares a document type, whose XML entities are never expanded. Save it "
-            "again from a spreadsheet program, or as CSV."
-        )
-
-    def stop(*_: object) -> None:
-        raise expat.ExpatError  # no declaration can follow the first element
-
-    parser = expat.ParserCreate()
-    parser.StartDoctypeDeclHandler, parser.StartElementHandler = refuse, stop
-    with suppress(expat.ExpatError):
-        parser.Parse(raw, True)
-
-
 def decode(raw: bytes, source: Source, encoding: str | None) -> tuple[str, Source]:
-    """Text with plain line ends, and the source, which now says if the encoding was a guess."""
-    marked = next((codec for marks, codec in _MARKED.items() if raw.startswith(marks)), None)
-    codec = marked or encoding or _unmarked_utf16(raw[:200]) or "utf-8"
-    raw = raw.removeprefix(codecs.BOM_UTF8)
+    """Return the text with Unix line ends, and the source, marked if its code page is a guess."""
+    codec = encoding or _detect_encoding(raw, source.name)
     try:
-        text = raw.decode(codec)
+        text = raw.removeprefix(codecs.BOM_UTF8).decode(codec).removeprefix("\ufeff")
     except LookupError:
         raise DataError(f"{encoding!r} is not an encoding. Give one such as 'cp1252'.") from None
     except UnicodeError:
-        if encoding or codec != "utf-8":
-            raise DataError(
-                f"{source.name} is not {codec} text. Give its encoding=, or save it as UTF-8."
-            ) from None
+        raise DataError(
+            f"{source.name} is not {codec} text. Give its encoding=, or save it as UTF-8."
+        ) from None
+    if codec == "cp1252" and not encoding:
         # Digits are alike in every code page. Names are not, and are refused later if they matter.
-        text, source = raw.decode("cp1252", "replace"), replace(source, encoding_guessed=True)
+        source = replace(source, encoding_guessed=True)
         source.note("not UTF-8, so read as Windows-1252. Give encoding= if it is another.")
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
@@ -150,8 +134,16 @@ def decode(raw: bytes, source: Source, encoding: str | None) -> tuple[str, Sourc
     return text.replace("\r\n", "\n").replace("\r", "\n"), source
 
 
-def _unmarked_utf16(head: bytes) -> str | None:
-    for codec, high_bytes in (("utf-16-le", head[1::2]), ("utf-16-be", head[::2])):
-        if high_bytes.count(0) > 0.8 * len(high_bytes):
-            return codec
-    return None
+def _detect_encoding(raw: bytes, name: str) -> str:
+    # A table is mostly digits and punctuation, which the default threshold can reject as noise.
+    matches = charset_normalizer.from_bytes(
+        raw, cp_isolation=_ENCODINGS, threshold=100, preemptive_behaviour=False
+    )
+    ranked = [match.encoding for match in matches]
+    if not ranked:
+        raise DataError(
+            f"{name} is not UTF-8, UTF-16 or Windows-1252 text. Give its encoding=, such as "
+            "'cp1250', or save it as UTF-8."
+        )
+    # Valid UTF-8 is never an accident, but with symbols such as ≥ it can rank below Windows-1252.
+    return "utf_8" if ranked[0] == "cp1252" and "utf_8" in ranked else ranked[0]

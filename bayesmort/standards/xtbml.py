@@ -9,6 +9,7 @@ from xml.etree import ElementTree
 import numpy as np
 import pandas as pd
 import xarray as xr
+from defusedxml.ElementTree import fromstring
 
 from bayesmort.data import limits
 from bayesmort.data.cells import plain
@@ -81,13 +82,8 @@ def _read(path: FilePath, chosen: int | None) -> MortalityTable | ImprovementSca
 
 def _root(raw: bytes, file: str) -> ElementTree.Element:
     content, _ = text.decode(raw, Source(file), None)
-    if re.search("<!(DOCTYPE|ENTITY)", content):
-        raise DataError(
-            f"{file} declares a document type or entities, which XTbML has no use for. Remove "
-            "them, or download the table again."
-        )
     with text.parsing(file, "XML"):
-        root = ElementTree.fromstring(content.lstrip())
+        root = fromstring(content.lstrip(), forbid_dtd=True)
     if root.tag.rpartition("}")[2] != "XTbML":
         raise DataError(f"{file} is not XTbML. For a plain table, use bm.read_life_table.")
     return root

@@ -15,6 +15,7 @@ import pytest
 
 import bayesmort as bm
 from bayesmort.io.files import draft, drafts
+from bayesmort.io.spreadsheets import write_csv, write_workbook
 
 SAVED = Path(__file__).parents[1] / "saved/1-lee-carter.nc"
 # The limit on a file's size stands for a full disk, in a process of its own.
@@ -23,7 +24,7 @@ import json, resource, sys
 from pathlib import Path
 import matplotlib.figure
 import bayesmort as bm
-from bayesmort.reporting.report.page import Finding, Level, Page
+from bayesmort.plotting.page import Finding, Level, Page
 from bayesmort.io.files import draft
 
 def picture(path):
@@ -67,9 +68,9 @@ def replace(*paths, original=os.replace, left=[int(sys.argv[1])]):
         os.kill(os.getpid(), signal.SIGKILL)
 
 os.replace = replace
-with drafts(Path()) as scratch:
-    for name in "abc":
-        (scratch / name).write_text("new")
+with drafts(Path(), "abc") as files:
+    for file in files.values():
+        file.write_text("new")
 """
 
 
@@ -78,9 +79,9 @@ def contents(folder):
 
 
 def write_new(folder, names, outdated=()):
-    with drafts(folder, outdated) as scratch:
-        for name in names:
-            (scratch / name).write_text("new")
+    with drafts(folder, names, outdated) as files:
+        for file in files.values():
+            file.write_text("new")
 
 
 def test_a_full_disk_raises_and_leaves_the_process_and_the_old_file(tmp_path):
@@ -105,20 +106,41 @@ def test_a_disk_that_turns_out_full_only_when_flushed(tmp_path, monkeypatch):
     assert contents(tmp_path) == {"a": "old"}
 
 
-def test_a_workbook_whose_sheet_lxml_cut_short_replaces_nothing(tmp_path):
+def test_a_workbook_whose_sheet_lxml_cut_short_replaces_nothing(tmp_path, monkeypatch):
     class SerialisationError(Exception):
         pass
 
-    (tmp_path / "a").write_text("old")
-    with pytest.raises(OSError, match="No space left"), draft(tmp_path / "a"):
+    def fail(book, stream):
         raise SerialisationError("IO_ENOSPC")
-    with (
-        pytest.raises(OSError, match="No room for a sheet"),
-        draft(tmp_path / "a") as file,
-        zipfile.ZipFile(file, "w") as book,
-    ):
-        book.writestr("xl/worksheets/sheet1.xml", "<worksheet><sheetData><row>")
+
+    def cut_short(book, stream):
+        with zipfile.ZipFile(stream, "w") as archive:
+            archive.writestr("xl/worksheets/sheet1.xml", "<worksheet><sheetData><row>")
+
+    (tmp_path / "a").write_text("old")
+    for save, message in ((fail, "No space left"), (cut_short, "No room for a sheet")):
+        monkeypatch.setattr("openpyxl.Workbook.save", save)
+        with pytest.raises(OSError, match=message):
+            write_workbook([], [], tmp_path / "a")
     assert contents(tmp_path) == {"a": "old"}
+
+
+def test_ctrl_c_while_several_files_are_written_leaves_the_earlier_ones(tmp_path):
+    (tmp_path / "a").write_text("old")
+    with pytest.raises(KeyboardInterrupt), drafts(tmp_path, "ab") as files:
+        files["a"].write_text("new")
+        raise KeyboardInterrupt
+    assert contents(tmp_path) == {"a": "old"}
+
+
+def test_the_temporary_name_does_not_show_in_a_zip_file_or_shorten_the_longest_name(tmp_path):
+    table = pd.DataFrame({"age": [65]})
+    write_csv(table, tmp_path / "rates.csv.zip")
+    with zipfile.ZipFile(tmp_path / "rates.csv.zip") as archive:
+        assert archive.namelist() == ["rates.csv"]
+    longest = tmp_path / ("a" * 251 + ".csv")
+    write_csv(table, longest)
+    assert longest.read_text() == "age\n65\n"
 
 
 @pytest.fixture(scope="module")
@@ -148,20 +170,16 @@ def test_rewriting_keeps_the_mode_and_follows_a_link(writers, name, linked, tmp_
     assert set(tmp_path.rglob("*")) == {path, real, tmp_path / "store"}
 
 
-def test_a_new_file_has_the_usual_mode_and_an_old_one_keeps_its_owner(tmp_path):
-    (tmp_path / "usual").touch()
+def test_a_new_file_gets_ordinary_permissions(tmp_path):
+    (tmp_path / "ordinary").touch()
     write_new(tmp_path, "a")
-    assert (tmp_path / "a").stat().st_mode == (tmp_path / "usual").stat().st_mode
-    if os.geteuid():
-        pytest.skip("only root may give a file away")
-    os.chown(tmp_path / "a", 1234, 5678)
-    write_new(tmp_path, "ab")
-    assert ((tmp_path / "a").stat().st_uid, (tmp_path / "a").stat().st_gid) == (1234, 5678)
+    assert (tmp_path / "a").stat().st_mode == (tmp_path / "ordinary").stat().st_mode
 
 
 def test_links_among_several_results(tmp_path):
     out, store = tmp_path / "out", tmp_path / "store"
-    out.mkdir(), store.mkdir()
+    out.mkdir()
+    store.mkdir()
     (store / "old").write_text("old")
     (store / "old").chmod(0o440)
     (store / "step").symlink_to("old")
@@ -179,7 +197,6 @@ def test_links_among_several_results(tmp_path):
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda path: path.symlink_to(path.name), "in a circle"),
         (lambda path: path.symlink_to("gone/file"), "create the folder .*gone"),
         (lambda path: path.symlink_to("."), "it is a folder"),
         (os.mkfifo, "a pipe or a device"),
@@ -222,6 +239,6 @@ def test_a_killed_process_leaves_no_mix_and_loses_no_file(move, left, tmp_path):
         (tmp_path / name).write_text("old")
     child = subprocess.run([sys.executable, "-c", KILLED, str(move)], cwd=tmp_path)
     assert child.returncode == -signal.SIGKILL
-    files = {path.name: path.read_text() for path in tmp_path.iterdir() if path.is_file()}
+    files = contents(tmp_path)
     assert {name: text for name, text in files.items() if name[0] != "."} == left
     assert sorted(name[-1] for name, text in files.items() if text == "old") == list("abc")

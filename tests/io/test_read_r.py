@@ -1,5 +1,7 @@
 """StMoMo's and demography's objects, written with the attributes that R gives them."""
 
+import struct
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -42,7 +44,7 @@ def spell_out_symbols(node):
 
 @pytest.fixture
 def save(tmp_path):
-    def saved(content, kind="rds", compression="gzip"):
+    def saved(content, kind="rds", compression="gzip", file_format="xdr"):
         path = tmp_path / f"data.{kind}"
         data = convert_python_to_r_data(content, file_type=kind)
         if kind == "rds" and "Dxt" in content:
@@ -51,10 +53,38 @@ def save(tmp_path):
                 data.object.value[0], "dimnames", [np.array(["64", "65+"]), YEARS.astype(str)]
             )
             spell_out_symbols(data.object)
-        unparse_file(path, data, file_type=kind, compression=compression)
+        unparse_file(path, data, file_type=kind, compression=compression, file_format=file_format)
         return path
 
     return saved
+
+
+@pytest.mark.parametrize("kind", ["rds", "rda"])
+def test_rs_text_format_gives_the_same_data(save, kind):
+    def read(file_format):
+        content = stmomo(series="Côte d'Ivoire?", label="")
+        saved = content if kind == "rds" else {"x": content}
+        return bm.read_r(save(saved, kind, file_format=file_format))
+
+    assert read("ascii") == read("xdr")
+
+
+def test_functions_and_environments_in_a_workspace_are_skipped(save):
+    def integers(*values):
+        return struct.pack(f">{len(values)}i", *values)
+
+    def symbol(name):
+        return integers(1, 0x40009, len(name)) + name
+
+    null = integers(254)
+    environment = integers(4, 0, 253) + null * 3
+    call = integers(6) + null + integers(0) + symbol(b"sum") + integers(0) + null
+    bytecode = integers(21, 1) + integers(13, 1, 12) + integers(1) + call
+    function = integers(0x403) + environment + null + bytecode
+    path = save({"x": stmomo()}, "rda", None)
+    expected = bm.read_r(path)
+    path.write_bytes(path.read_bytes()[:-4] + integers(0x402) + symbol(b"f") + function + null)
+    assert bm.read_r(path) == expected
 
 
 def test_stmomo(save):

@@ -159,6 +159,20 @@ def test_a_code_page_is_asked_for_only_if_a_name_depends_on_it(read):
     assert read(russian, encoding="cp1251").deaths["country"] == "Россия"
 
 
+@pytest.mark.parametrize("codec", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32"])
+@pytest.mark.parametrize("name", ["≥85", "€", "Łódź", "ไทย"])
+def test_unicode_is_never_taken_for_a_code_page(read, name, codec):
+    data = read(f"country,{HEAD}{name},2000,0,1,90\n{name},2000,1,2,80".encode(codec))
+    assert data.deaths["country"].item() == name
+
+
+def test_text_in_no_known_encoding_asks_for_one(read):
+    czech = f"Ťapkov\n{CLEAN}".encode("cp1250")
+    with pytest.raises(bm.DataError, match="encoding="):
+        read(czech)
+    assert read(czech, encoding="cp1250") == read(CLEAN)
+
+
 @pytest.mark.parametrize(
     ("texts", "options", "message"),
     [

@@ -20,7 +20,7 @@ from bayesmort.data import limits
 from bayesmort.data.cells import text_of
 from bayesmort.errors import DataError
 from bayesmort.io import text
-from bayesmort.io.readers import formats, rframes
+from bayesmort.io.readers import formats, rbinary, rframes
 from bayesmort.io.source import Source
 from bayesmort.io.tables.blocks import ROWS_ABOVE_HEADER
 from bayesmort.words import listed
@@ -52,7 +52,7 @@ def _whole(
         sheets = formats.rows_by_sheet(raw, source, [sheet] if sheet else [])
         tables = {name: _from_rows(rows, score) for name, rows in sheets.items() if rows}
         return _chosen(tables, score, sheet, source), source
-    if raw.startswith(rframes.MARKS):
+    if raw.startswith(rbinary.SIGNATURES):
         return _chosen(rframes.read(raw, source.name), score, sheet, source), source
     if raw.startswith(b"PAR1"):
         return _from_parquet(raw, source.name), source

@@ -13,7 +13,7 @@ from bayesmort.data import limits
 from bayesmort.data.cells import text_of
 from bayesmort.errors import DataError
 from bayesmort.io import text
-from bayesmort.io.readers import rframes, rtables
+from bayesmort.io.readers import rbinary, rtables
 from bayesmort.io.readers.delimited import from_text
 from bayesmort.io.source import Source
 from bayesmort.io.tables.blocks import ROWS_ABOVE_HEADER, Block, Row, to_blocks
@@ -29,7 +29,7 @@ def from_bytes(raw: bytes, source: Source, options: Options, sheets: list) -> li
     raw, is_workbook = opened(raw, source)
     if is_workbook:
         return _from_workbook(raw, source, options, sheets)
-    if raw.startswith(rframes.MARKS):
+    if raw.startswith(rbinary.SIGNATURES):
         return [[_from_r(one, source, options)] for one in rtables.read(raw, source.name, sheets)]
     if raw.startswith(b"PAR1"):
         return [[from_frame(_parquet(raw, source.name), source, options)]]
@@ -107,14 +107,14 @@ def _parquet(raw: bytes, name: str) -> pd.DataFrame:
 
 
 def _check_workbook(raw: bytes, source: Source) -> None:
-    """Any of its files may be parsed as XML, whatever its name."""
+    """Refuse a workbook that unpacks past the limit, and warn of formulas with no saved result."""
     lacks_results = False
     with text.parsing(source.name, "workbook"), zipfile.ZipFile(io.BytesIO(raw)) as book:
         limits.check_file_size(source.name, sum(member.file_size for member in book.infolist()))
         for member in book.infolist():
             with book.open(member) as stream:
-                content = stream.read(member.file_size)  # a size that is understated ends here
-            text.refuse_doctype(content, source.name)
+                # Reading only the stated size keeps to the limit even if that size is false.
+                content = stream.read(member.file_size)
             lacks_results |= "/worksheets/" in member.filename and bool(_NO_RESULT.search(content))
     if lacks_results:
         source.doubt(

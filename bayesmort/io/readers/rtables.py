@@ -10,8 +10,8 @@ from bayesmort.data import labels, limits
 from bayesmort.data.cells import plain
 from bayesmort.errors import DataError
 from bayesmort.io import text
-from bayesmort.io.readers import rframes
-from bayesmort.io.readers.rframes import Vector
+from bayesmort.io.readers import rbinary, rframes
+from bayesmort.io.readers.rbinary import Vector
 from bayesmort.io.tables.headers import role_of
 from bayesmort.io.tables.options import KEYS, MEASURES, Options
 from bayesmort.words import listed
@@ -36,7 +36,7 @@ class Found(NamedTuple):
 def read(raw: bytes, file: str, chosen: list[str]) -> list[Found]:
     """Those that have a chosen name or lie in a list that has, or else all that have ages."""
     with text.parsing(file, "R data file"):
-        objects = rframes.objects(raw, file, limits.LARGEST_FILE)
+        objects = rbinary.objects(raw, file, limits.LARGEST_FILE)
         found = [table for name, one in objects.items() for table in _within(one, [name], {}, file)]
     if not found:
         raise DataError(
@@ -54,27 +54,22 @@ def read(raw: bytes, file: str, chosen: list[str]) -> list[Found]:
 
 
 def has_package_object(raw: bytes, file: str) -> bool:
-    """Whether the file is one for `read_r`: it holds a list with a `type`, or is not read here."""
-    try:
-        with text.parsing(file, "R data file"):
-            objects = rframes.objects(raw, file, limits.LARGEST_FILE).values()
-            lists = [one for one in objects if "data.frame" not in one.attribute("class")]
-            return any("type" in one.attribute("names") for one in lists)
-    except DataError:
-        return True
+    """Whether the file holds a list with a `type`, as the objects that `read_r` reads do."""
+    with text.parsing(file, "R data file"):
+        objects = rbinary.objects(raw, file, limits.LARGEST_FILE).values()
+        return any("type" in value.members for value in objects if not value.is_frame)
 
 
 def _within(one: Vector, path: list[str], beside: dict[str, Vector], file: str) -> Iterator[Found]:
     """`beside` holds the other members of the lists that it lies in."""
-    if "data.frame" in one.attribute("class"):
+    if one.is_frame:
         frame = rframes.as_frame(one)
         ages = one.attribute("row.names")
         if ages and all(isinstance(age, str) for age in ages) and any(map(labels.is_year, frame)):
             frame.index = pd.Index(ages)
         yield Found(path, frame, [])
     elif isinstance(one.values, list):
-        named = zip(one.attribute("names"), one.values, strict=False)
-        members = {str(name): member for name, member in named if isinstance(member, Vector)}
+        members = one.members
         for name, member in members.items():
             yield from _within(member, [*path, name], beside | members, file)
     elif len(one.attribute("dim")) > 1 and (axes := _axes(one, beside)):
@@ -106,7 +101,7 @@ def _from_array(
     if said.get("type", "central") not in ("central", "initial", "mortality"):
         raise DataError(f"{file} holds data of type {said['type']!r}. Give mortality data.")
     limits.check_grid_size(file, {key: len(own) for key, own in axes.items()})
-    values = np.asarray(array.values, float).reshape(list(map(len, axes.values())), order="F")
+    values = rframes.as_array(array)
     roles = [role for name in path if (role := role_of(name, Options())) in MEASURES]
     measure = roles[-1] if roles else "value"
     if measure == "rate":  # R leaves Inf where nobody was exposed
