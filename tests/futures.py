@@ -1,4 +1,4 @@
-"""Futures with known rates, and a pension's value by a plain loop over its payments."""
+"""Forecasts with known rates, and a pension's value by a simple loop over its payments."""
 
 import numpy as np
 import xarray as xr
@@ -7,7 +7,7 @@ import bayesmort as bm
 from bayesmort.likelihoods.families import Poisson
 
 
-class Given:
+class KnownRates:
     """A model whose draws are its log rates."""
 
     observation = Poisson()
@@ -20,44 +20,47 @@ class Given:
 
 
 def future_of(logs, past=1, widths=None):
-    """From log rates (chain, draw, ..., age, year), whose first years are the past."""
+    """Return a forecast of log rates (chain, draw, ..., age, year), whose first years are past."""
     like = logs.isel(chain=0, draw=0, year=slice(past), drop=True)
     data = bm.MortalityData(1e4 * np.exp(like), xr.full_like(like, 1e4), widths)
     return bm.Forecast(
-        Given(), data, xr.Dataset({"log_rate": logs}), logs["year"].values[past:], None
+        KnownRates(), data, xr.Dataset({"log_rate": logs}), logs["year"].values[past:], None
     )
 
 
 def random_future(ages=range(70, 100), is_open=True, draws=3, years=50, seed=0, **populations):
-    """Gompertz rates that fall, with noise in every cell. 2020 is the first forecast year."""
+    """Return falling Gompertz rates with noise in every cell, forecast from 2020."""
     labels = {"chain": [0, 1], "draw": range(draws), **populations, "sex": ["female", "male"]}
     labels |= {"age": ages, "year": range(2019, 2019 + years)}
     noise = np.random.default_rng(seed).normal(0, 0.1, [*map(len, labels.values())])
-    logs = xr.DataArray(noise, {dim: list(own) for dim, own in labels.items()})
+    logs = xr.DataArray(noise, {dim: list(values) for dim, values in labels.items()})
     logs = logs + (logs.age - 108) / 10 - (logs.year - 2019) / 100 + 0.4 * (logs.sex == "male")
     return future_of(logs, widths=[1] * (len(ages) - 1) + [np.inf if is_open else 1])
 
 
 def table_of(q, first_age=60):
-    """A future in which these q never change."""
+    """Return a forecast in which these q never change."""
     by_age = xr.DataArray(np.array(q, float), {"age": first_age + np.arange(len(q))})
     return bm.MortalityTable(by_age).project(base_year=2019, horizon=len(q) + 1)
 
 
 def survivors(rates, age, length=400):
-    """At whole years from 2020, from one path's rates (age, year) whose last age is open."""
-    last, found = int(rates["age"][-1]), [1.0]
+    """Return the share alive after each year from 2020. The last age of `rates` is open."""
+    last = int(rates["age"][-1])
+    alive = [1.0]
     rates = rates.sel(year=slice(2020, None)).to_pandas()
     for k in range(length):
         m = rates.at[min(age + k, last), 2020 + min(k, max(last - age, 0))]
-        found.append(found[-1] * (np.exp(-m) if age + k >= last else (1 - m / 2) / (1 + m / 2)))
-    return np.array(found)
+        alive.append(alive[-1] * (np.exp(-m) if age + k >= last else (1 - m / 2) / (1 + m / 2)))
+    return np.array(alive)
 
 
 def by_loop(
     alive, discount, frequency=1, timing="advance", increase=0, deferred=0, term=None, guarantee=0
 ):
-    total, whole = 0, np.arange(len(alive))
+    """Return a pension's value as the sum of each payment times its probability and discount."""
+    total = 0
+    whole = np.arange(len(alive))
     for number in range(frequency * (term or 300)):
         time = (frequency * deferred + number + (timing == "arrears")) / frequency
         chance = np.interp(deferred if number < frequency * guarantee else time, whole, alive)

@@ -1,1 +1,1 @@
-"""Life tables, their closure and annuities: NumPy under a thin xarray layer."""
+"""Life tables, annuities, views and exports, computed from a `Surface` of death rates."""

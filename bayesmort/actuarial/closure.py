@@ -1,82 +1,90 @@
-"""Kannisto's logistic closure of a table whose ages stop short of an open group."""
+"""Closing a table whose ages stop short of an open group, by Kannisto's logistic law.
+
+`extend` closes labelled rates and `close` closes a surface. Nothing else extrapolates in age.
+"""
+
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
+import xarray as xr
 
+from bayesmort.actuarial.surface import Surface
 from bayesmort.errors import DataError, warn_the_caller
 
+# A closed table ends in the open group from this age.
 OPEN_AGE = 110
+# Exported tables and cash flows go on through the open group to this age.
+LAST_AGE = 120
 _FIRST_OLD_AGE = 80
 _FEWEST_YEARS = 10
 
 
-def fitting_ages(ages: np.ndarray, last_width: float) -> np.ndarray:
-    """Mark the groups from age 80, or else those in the last ten years; never fewer than two."""
-    if len(ages) < 2:
-        raise DataError("Closing a life table needs at least two ages. Select more of them.")
-    return ages >= min(_FIRST_OLD_AGE, ages[-1] + last_width - _FEWEST_YEARS, ages[-2])
+def close(surface: Surface, from_age: int = 0) -> Surface:
+    """Return the surface with single ages added up to 110+, or itself if it needs none.
+
+    To save work, the result may leave out the age groups that end before `from_age`.
+    """
+    domain = surface.domain
+    added = added_ages(domain.ages, domain.widths[-1])
+    if not len(added):
+        return surface
+    first = int(np.sum(domain.ages + domain.widths <= from_age))
+    widths = np.concatenate([domain.widths[first:], np.ones(len(added) - 1), [np.inf]])
+    closed = replace(domain, ages=np.append(domain.ages[first:], added), widths=widths)
+    transform = partial(extend, last_width=domain.widths[-1], first=first)
+    return surface.map_rates(transform, domain=closed)
+
+
+def extend(rates: xr.DataArray, last_width: float, first: int = 0) -> xr.DataArray:
+    """Return the rates with single ages added up to 110+.
+
+    `last_width` is the width of the last age group. The result starts at the position `first`.
+    """
+    ages = rates["age"].values
+    added = added_ages(ages, last_width)
+    if not len(added):
+        return rates.isel(age=slice(first, None))
+    # Life tables are fastest when the draws of one age and year lie together in memory.
+    by_age = rates.transpose("age", "year", ..., missing_dims="ignore")
+    older = _kannisto_rates(by_age, last_width, added)
+    closed_ages = np.append(ages[first:], added)
+    values = np.empty((len(closed_ages), *by_age.shape[1:]))
+    np.concatenate([by_age.values[first:], older], out=values)
+    coords = {name: labels for name, labels in rates.coords.items() if "age" not in labels.dims}
+    return xr.DataArray(values, {**coords, "age": closed_ages}, by_age.dims).transpose(*rates.dims)
+
+
+def fill_and_extend(rates: xr.DataArray, last_width: float) -> xr.DataArray:
+    """Extend observed rates (age, ...), and fill in old ages that have no deaths or no data.
+
+    The result says what was done in `attrs["closure"]`.
+    """
+    ages = rates["age"].values
+    after_last_death = ~np.maximum.accumulate(rates.values[::-1] > 0)[::-1]
+    empty = after_last_death | np.isnan(rates.values)
+    empty[~_fitting_ages(ages, last_width)] = False
+    extended = extend(rates, last_width)
+    closed = rates.reindex(age=extended["age"].values).copy(data=extended.values.copy())
+    description = describe(ages, last_width)
+    if empty.any():
+        line = _kannisto_rates(rates, last_width, _midpoints(ages, last_width))
+        closed.values[: len(ages)][empty] = line[empty]
+        first = ages[np.argwhere(empty)[0, 0]]
+        description += f"; Kannisto's line where ages from {first} have no deaths or no data"
+    return closed.assign_attrs(closure=description)
 
 
 def added_ages(ages: np.ndarray, last_width: float) -> np.ndarray:
-    """The single ages that close the table; none if it is open or already reaches 110."""
+    """Return the single ages that close a table; none if it is open or already reaches 110."""
     if np.isinf(last_width) or ages[-1] >= OPEN_AGE:
         return ages[:0]
     first = int(ages[-1] + last_width)
     return np.arange(first, max(first, OPEN_AGE) + 1)
 
 
-def middles(ages: np.ndarray, last_width: float) -> np.ndarray:
-    """Of each group, as the single age that has its rate."""
-    return ages + (np.append(np.diff(ages), last_width) - 1) / 2
-
-
-def extrapolate(
-    rates: np.ndarray,
-    ages: np.ndarray,
-    last_width: float,
-    sex_axis: int | None = None,
-    at: np.ndarray | None = None,
-) -> np.ndarray:
-    """Rates `at` some ages, by default the added ones, from a least-squares line through logit m.
-
-    Age is the first axis. `sex_axis` counts from the last, and along it the lines are parallel.
-    """
-    used = fitting_ages(ages, last_width)
-    places, rates = middles(ages, last_width)[used], rates[used]
-    # A rate of 0, or of 1 and more, has no logit: it is left out of the line.
-    valid = (rates > 0) & (rates < 1)
-    safe = np.where(valid, rates, 0.5)
-    logits, origin = np.log(safe / (1 - safe)), places[-1]
-    powers = (places - origin) ** np.arange(3)[:, None]
-    count, first, second = np.tensordot(powers, valid, 1)
-    (total, moment), count = np.tensordot(powers[:2], logits, 1), np.maximum(count, 1)
-    centre, spread = first / count, second - first**2 / count
-    slope = np.where(spread > 1e-9, (moment - centre * total) / np.maximum(spread, 1e-9), 0)
-    slope, mean = np.maximum(slope, 0), total / count
-    last = mean - slope * centre
-    if sex_axis is not None:
-        parallel = _parallel(last, slope, mean, centre, sex_axis)
-        both = (spread > 1e-9).all(sex_axis, keepdims=True)
-        last, slope = np.where(both, parallel[0], last), np.where(both, parallel[1], slope)
-    at = added_ages(ages, last_width) if at is None else at
-    line = last + slope * (at - origin).reshape(-1, *[1] * (rates.ndim - 1))
-    return np.where(valid.any(0), 1 / (1 + np.exp(np.minimum(-line, 700))), rates[-1])
-
-
-def _parallel(
-    last: np.ndarray, slope: np.ndarray, mean: np.ndarray, centre: np.ndarray, axis: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """From each sex's own line at the last age, both go on at their mean slope.
-
-    Lines that have crossed by then go on as one.
-    """
-    slope, middle = slope.mean(axis, keepdims=True), last.mean(axis, keepdims=True)
-    usual = mean - slope * centre
-    in_order = (last - middle) * (usual - usual.mean(axis, keepdims=True)) > 0
-    return np.where(in_order, last, middle), slope
-
-
 def doubt(ages: np.ndarray, last_width: float) -> str:
-    """Why the closure is not to be trusted; empty if the data reach old age."""
+    """Return a warning if the ages end too young for a reliable closure, or else ""."""
     if ages[-1] + last_width >= _FIRST_OLD_AGE:
         return ""
     return (
@@ -87,14 +95,77 @@ def doubt(ages: np.ndarray, last_width: float) -> str:
     )
 
 
-def warn_if_doubtful(ages: np.ndarray, last_width: float) -> None:
-    if reason := doubt(ages, last_width):
-        warn_the_caller(reason)
+def warn_if_unreliable(ages: np.ndarray, last_width: float) -> None:
+    if message := doubt(ages, last_width):
+        warn_the_caller(message)
 
 
 def describe(ages: np.ndarray, last_width: float) -> str:
+    """Say how a table with these ages is closed."""
     added = added_ages(ages, last_width)
     if not len(added):
         return f"none: the open group is {ages[-1]}+"
-    used = ages[fitting_ages(ages, last_width)]
+    used = ages[_fitting_ages(ages, last_width)]
     return f"Kannisto, fitted on ages {used[0]}-{added[0] - 1}, for ages {added[0]}-{added[-1]}+"
+
+
+def _fitting_ages(ages: np.ndarray, last_width: float) -> np.ndarray:
+    """Mark the groups from age 80, or else those in the last ten years; never fewer than two."""
+    if len(ages) < 2:
+        raise DataError("Closing a life table needs at least two ages. Select more of them.")
+    return ages >= min(_FIRST_OLD_AGE, ages[-1] + last_width - _FEWEST_YEARS, ages[-2])
+
+
+def _midpoints(ages: np.ndarray, last_width: float) -> np.ndarray:
+    """Return the single age at the middle of each group, which is taken to have its rate."""
+    return ages + (np.append(np.diff(ages), last_width) - 1) / 2
+
+
+def _kannisto_rates(by_age: xr.DataArray, last_width: float, at: np.ndarray) -> np.ndarray:
+    """Return the rates (age, ...) at the ages `at`, from a least-squares line through logit m.
+
+    The line is fitted to the oldest ages of `by_age`. The sexes' lines are parallel.
+    """
+    ages = by_age["age"].values
+    used = _fitting_ages(ages, last_width)
+    midpoints = _midpoints(ages, last_width)[used]
+    rates = by_age.values[used]
+    # A rate of 0, or of 1 and more, has no logit: it is left out of the line.
+    valid = (rates > 0) & (rates < 1)
+    safe = np.where(valid, rates, 0.5)
+    logits = np.log(safe / (1 - safe))
+    # Ages are measured from the last midpoint, so the intercept is the line's value there.
+    powers = (midpoints - midpoints[-1]) ** np.arange(3)[:, None]
+    count, sum_x, sum_xx = np.tensordot(powers, valid, 1)
+    sum_y, sum_xy = np.tensordot(powers[:2], logits, 1)
+    count = np.maximum(count, 1)
+    mean_x = sum_x / count
+    mean_y = sum_y / count
+    spread = sum_xx - sum_x**2 / count
+    has_slope = spread > 1e-9
+    slope = np.where(has_slope, (sum_xy - mean_x * sum_y) / np.maximum(spread, 1e-9), 0)
+    slope = np.maximum(slope, 0)
+    intercept = mean_y - slope * mean_x
+    if "sex" in by_age.dims:
+        axis = by_age.dims.index("sex") - 1
+        parallel_intercept, parallel_slope = _parallel(intercept, slope, mean_x, mean_y, axis)
+        all_have_slope = has_slope.all(axis, keepdims=True)
+        intercept = np.where(all_have_slope, parallel_intercept, intercept)
+        slope = np.where(all_have_slope, parallel_slope, slope)
+    line = intercept + slope * (at - midpoints[-1]).reshape(-1, *[1] * (rates.ndim - 1))
+    return np.where(valid.any(0), 1 / (1 + np.exp(np.minimum(-line, 700))), rates[-1])
+
+
+def _parallel(
+    intercept: np.ndarray, slope: np.ndarray, mean_x: np.ndarray, mean_y: np.ndarray, axis: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the intercepts and the common slope of parallel lines for the sexes along `axis`.
+
+    Each sex goes on from its own line at the last age, at the mean of the slopes. Lines that have
+    crossed by that age go on as one.
+    """
+    slope = slope.mean(axis, keepdims=True)
+    middle = intercept.mean(axis, keepdims=True)
+    level = mean_y - slope * mean_x
+    in_order = (intercept - middle) * (level - level.mean(axis, keepdims=True)) > 0
+    return np.where(in_order, intercept, middle), slope

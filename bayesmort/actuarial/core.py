@@ -19,25 +19,30 @@ INFANT_RULES = {
         [(0.107, 0.045, 2.684), (np.inf, 0.33, 0)],
     ),
 }
-_USUAL_RULE = "andreev-kingkade"
-# Of a wider group that starts at birth. Most who die in it are infants.
+_DEFAULT_RULE = "andreev-kingkade"
+# The share of a wide first age group that those who die in it have lived. Most are infants.
 _SHARE_LIVED_BY_CHILDREN = 0.2
-# A rate above 1 is near q = 1 only at infinity.
+# q = 1 would need an infinite rate, so q is capped at this before it is converted.
 _HIGHEST_Q = 1 - 1e-12
 
 
-def infant_years_lived(rate: np.ndarray, sex: ArrayLike, rule: str = _USUAL_RULE) -> np.ndarray:
-    """The share of the first year that infants who die have lived; the sexes' mean if unknown."""
+def infant_years_lived(rate: np.ndarray, sex: ArrayLike, rule: str = _DEFAULT_RULE) -> np.ndarray:
+    """Return the share of the first year that infants who die have lived.
+
+    An unknown sex gets the mean of the two sexes' rules.
+    """
     female, male = (
-        np.select([rate < bound for bound, _, _ in own], [a + b * rate for _, a, b in own], np.nan)
-        for own in INFANT_RULES[rule]
+        np.select(
+            [rate < bound for bound, _, _ in pieces], [a + b * rate for _, a, b in pieces], np.nan
+        )
+        for pieces in INFANT_RULES[rule]
     )
     sex = np.asarray(sex, dtype=str)
     return np.select([sex == "female", sex == "male"], [female, male], (female + male) / 2)
 
 
 def years_lived_by_those_who_die(rate: np.ndarray, width: float) -> np.ndarray | float:
-    """a(x): half of a single year, and what a constant hazard gives in a wider group."""
+    """Return a(x): half of a single year, or what a constant hazard gives in a wider group."""
     if width == 1:
         # Beyond m = 1 a fixed half would drive q past 1; this joins it and keeps q below 1.
         return 0.5 if np.max(rate, initial=0) <= 1 else 1 / (1 + np.maximum(rate, 1))
@@ -51,7 +56,7 @@ def years_lived_by_those_who_die(rate: np.ndarray, width: float) -> np.ndarray |
 def death_probability(
     rate: np.ndarray, width: float, lived: np.ndarray | float | None = None
 ) -> np.ndarray:
-    """q(x) of a closed age group."""
+    """Return q(x) for a closed age group. `lived` is its a(x), if that is known."""
     lived = years_lived_by_those_who_die(rate, width) if lived is None else lived
     return np.minimum(width * rate / (1 + (width - lived) * rate), 1)
 
@@ -64,7 +69,8 @@ def probabilities(
     a0: float | str | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return qx and ax. A group of infinite width is open."""
-    qx, ax = np.empty_like(rates), np.empty_like(rates)
+    qx = np.empty_like(rates)
+    ax = np.empty_like(rates)
     for run, width, from_birth in _runs(ages, widths):
         lived = years_lived_by_those_who_die(rates[run], width)
         if from_birth:
@@ -77,18 +83,21 @@ def probabilities(
 def rates_of(
     qx: np.ndarray, ages: np.ndarray, sex: ArrayLike = "total", a0: float | str | None = None
 ) -> np.ndarray:
-    """The rates that have these probabilities. The last group is as wide as the one before it,
-    and where its q is 1, it is open and those in it live for half that width.
+    """Return the central rates that have these probabilities of death.
+
+    The last group is as wide as the one before it. Where its q is 1 it is open, and those who reach
+    it live for half that width.
     """
     widths = np.append(np.diff(ages), np.diff(ages[-2:]) if len(ages) > 1 else 1)
-    rates, below_one = np.empty_like(qx), np.minimum(qx, _HIGHEST_Q)
+    rates = np.empty_like(qx)
+    below_one = np.minimum(qx, _HIGHEST_Q)
     for run, width, from_birth in _runs(ages, widths):
         q = below_one[run]
         if width > 1:
             rates[run] = -np.log1p(-q) / width
         else:
             rates[run] = np.where(q <= 2 / 3, q / (1 - q / 2), np.sqrt(0.25 + q / (1 - q)) - 0.5)
-        # The infant rule depends on the rate, but so little that this soon settles.
+        # The infant rule depends on the rate, but so little that this iteration soon converges.
         for _ in range(30 if from_birth else 0):
             lived = _lived_from_birth(rates[run], width, sex, a0)
             rates[run] = q / (width - (width - lived) * q)
@@ -99,15 +108,16 @@ def rates_of(
 def _lived_from_birth(
     rate: np.ndarray, width: float, sex: ArrayLike, a0: float | str | None
 ) -> np.ndarray | float:
+    """Return a(x) for the group that starts at birth: the user's number, or else by rule."""
     if not isinstance(a0, str | None):
         return a0
     if width > 1:
         return _SHARE_LIVED_BY_CHILDREN * width
-    return infant_years_lived(rate, sex, a0 or _USUAL_RULE)
+    return infant_years_lived(rate, sex, a0 or _DEFAULT_RULE)
 
 
 def _runs(ages: np.ndarray, widths: np.ndarray) -> Iterator[tuple[slice, float, bool]]:
-    """Neighbouring ages that follow one rule: their width, and whether they start at birth."""
+    """Yield each run of ages that follow one rule, its width, and whether it starts at birth."""
     first = (ages == 0) & np.isfinite(widths)
     changes = (widths[1:] != widths[:-1]) | first[:-1]
     for start, stop in pairwise([0, *np.flatnonzero(changes) + 1, len(ages)]):
@@ -115,53 +125,59 @@ def _runs(ages: np.ndarray, widths: np.ndarray) -> Iterator[tuple[slice, float, 
 
 
 def open_ended(ages: np.ndarray) -> np.ndarray:
-    """The widths of groups that each reach to the next."""
+    """Return the widths of groups that each reach to the next, and of which the last is open."""
     return np.append(np.diff(ages), np.inf)
 
 
-class Yields(NamedTuple):
-    """A sum over a lifetime: what each age adds for those who reach it, and the share, survivors'
-    or discounted, in which the next age counts.
+class Summands(NamedTuple):
+    """The terms (age, ...) of a sum over a lifetime, V(x) = amount(x) + factor(x) V(x + 1).
+
+    Attributes:
+        amount: What each age adds for a life that reaches it.
+        factor: The weight of the next age, which is the probability of surviving to it.
     """
 
-    gain: np.ndarray
-    carry: np.ndarray
+    amount: np.ndarray
+    factor: np.ndarray
 
     def total(self) -> np.ndarray:
-        total = np.array(self.gain[-1])
-        for gain, carry in zip(self.gain[-2::-1], self.carry[-2::-1], strict=True):
-            total *= carry
-            total += gain
+        """Return the sum from the first age."""
+        total = np.array(self.amount[-1])
+        for amount, factor in zip(self.amount[-2::-1], self.factor[-2::-1], strict=True):
+            total *= factor
+            total += amount
         return total
 
-    def joined(self, starts: np.ndarray) -> "Yields":
-        """With the ages from each of these positions to the next as one."""
-        if len(starts) == len(self.gain):
+    def grouped(self, starts: np.ndarray) -> "Summands":
+        """Return the same sum, with the ages from each position in `starts` merged into one."""
+        if len(starts) == len(self.amount):
             return self
-        parts = list(map(Yields, *(np.split(values, starts[1:]) for values in self)))
-        return Yields(
-            np.stack([p.total() for p in parts]), np.stack([p.carry.prod(0) for p in parts])
+        groups = list(map(Summands, *(np.split(values, starts[1:]) for values in self)))
+        return Summands(
+            np.stack([group.total() for group in groups]),
+            np.stack([group.factor.prod(0) for group in groups]),
         )
 
 
-def years_lived(qx: np.ndarray, ax: np.ndarray, widths: np.ndarray) -> Yields:
-    """Life expectancy, in parts."""
-    px, closed = 1 - qx, np.nan_to_num(widths, posinf=0).reshape(-1, *[1] * (qx.ndim - 1))
-    return Yields(qx * ax + px * closed, px)
+def years_lived(qx: np.ndarray, ax: np.ndarray, widths: np.ndarray) -> Summands:
+    """Return the terms whose sum is the life expectancy."""
+    px = 1 - qx
+    closed = np.nan_to_num(widths, posinf=0).reshape(-1, *[1] * (qx.ndim - 1))
+    return Summands(qx * ax + px * closed, px)
 
 
 def columns(
     rates: np.ndarray, ages: np.ndarray, sex: ArrayLike = "total", a0: float | str | None = None
-) -> dict[str, np.ndarray]:
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return qx, ax and ex."""
     qx, ax = probabilities(rates, ages, open_ended(ages), sex, a0)
-    ex, carry = years_lived(qx, ax, open_ended(ages))
-    # Backwards, so that an expectancy stays defined where nobody survives to reach it.
+    ex, factor = years_lived(qx, ax, open_ended(ages))
+    # Summing backwards keeps an expectancy defined where nobody survives to reach it.
     for i in reversed(range(len(ages) - 1)):
-        ex[i] += carry[i] * ex[i + 1]
-    return {"qx": qx, "ax": ax, "ex": ex}
+        ex[i] += factor[i] * ex[i + 1]
+    return qx, ax, ex
 
 
 def survivors(qx: np.ndarray) -> np.ndarray:
-    """The share alive at the start of each age."""
+    """Return the share of lives that reach the start of each age."""
     return np.concatenate([np.ones_like(qx[:1]), np.cumprod(1 - qx[:-1], axis=0)])

@@ -12,13 +12,14 @@ from bayesmort.errors import warn_the_caller
 
 _LONGEST_TERM = 500
 # Beyond these, a number is more likely a percentage than a fraction.
-_USUAL = -0.1, 0.2
+_PLAUSIBLE_RATES = -0.1, 0.2
 
 
 @dataclass(frozen=True)
 class Curve:
-    """Effective yearly spot rates by term. Forward rates are level between the terms, and the
-    last spot rate holds for all longer ones.
+    """A yield curve: effective yearly spot rates by term.
+
+    Forward rates are constant between the terms, and the last spot rate holds for all longer ones.
     """
 
     terms: tuple[float, ...]
@@ -26,7 +27,7 @@ class Curve:
 
     @classmethod
     def of(cls, interest: Any, what: str = "interest") -> "Curve":
-        """From one rate, a list for the terms 1, 2, ..., or rates labelled by term."""
+        """Return the curve of one rate, a list for the terms 1, 2, ..., or rates by term."""
         if isinstance(interest, Curve):
             return interest
         terms, rates = _terms_and_rates(interest, what)
@@ -40,7 +41,9 @@ class Curve:
         return cls(tuple(terms[order].tolist()), tuple(rates[order].tolist()))
 
     def discount(self, times: Any) -> np.ndarray:
-        terms, forces = np.array(self.terms), np.log1p(self.rates)
+        """Return the present value of 1 that is paid at each of these times, in years."""
+        terms = np.array(self.terms)
+        forces = np.log1p(self.rates)
         within = np.interp(times, [0, *terms], [0, *terms * forces])
         return np.exp(-np.where(times > terms[-1], times * forces[-1], within))
 
@@ -49,16 +52,19 @@ class Curve:
         return first if len(set(self.rates)) == 1 else f"a curve from {first} to {last}"
 
 
-def check_rates(what: str, rates: Any, given: Any) -> None:
-    """Refuse yearly rates that cannot be fractions, and warn of those that hardly are."""
+def check_rates(what: str, rates: Any, argument: Any) -> None:
+    """Refuse yearly rates that cannot be fractions, and warn of likely percentages.
+
+    `argument` is the value as the user gave it, for the message.
+    """
     rates = np.atleast_1d(rates)
     if not rates.size or not (np.abs(rates) < 1).all():
-        shown = given if rates.size < 2 else rates[~(np.abs(rates) < 1)][0].item()
+        shown = argument if rates.size < 2 else rates[~(np.abs(rates) < 1)][0].item()
         raise ValueError(f"{what} is a fraction, such as 0.03 for 3%, not {shown!r}.")
-    if len(odd := rates[(rates < _USUAL[0]) | (rates > _USUAL[1])]):
+    if len(implausible := rates[(rates < _PLAUSIBLE_RATES[0]) | (rates > _PLAUSIBLE_RATES[1])]):
         warn_the_caller(
-            f"{what} of {odd[0]:g} is {100 * odd[0]:g}% a year. If it is a percentage, write "
-            f"{odd[0]:g}% as {odd[0] / 100:g}."
+            f"{what} of {implausible[0]:g} is {100 * implausible[0]:g}% a year. If it is a "
+            f"percentage, write {implausible[0]:g}% as {implausible[0] / 100:g}."
         )
 
 
@@ -67,14 +73,15 @@ def _terms_and_rates(interest: Any, what: str) -> tuple[np.ndarray, np.ndarray]:
         interest = interest.to_series()
     try:
         if isinstance(interest, Mapping | pd.Series):
-            given = pd.Series(interest)
-            terms, rates = given.index.to_numpy(float), given.to_numpy(float)
+            by_term = pd.Series(interest)
+            terms = by_term.index.to_numpy(float)
+            rates = by_term.to_numpy(float)
         else:
             rates = np.atleast_1d(np.multiply(interest, 1.0))
             terms = np.arange(1.0, len(rates) + 1)
     except (TypeError, ValueError):
-        rates = terms = np.empty((0, 0))
-    if rates.ndim != 1:
+        rates = None
+    if rates is None or rates.ndim != 1:
         raise ValueError(
             f"{what} is a fraction, such as 0.03 for 3%, or spot rates by term, such as "
             f"{{1: 0.02, 10: 0.03}}; not {interest!r}."

@@ -1,11 +1,12 @@
-"""Reading periods and cohorts off a surface of rates."""
+"""The cells of a surface that a life passes through, by period or by cohort."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from bayesmort.actuarial import closure
-from bayesmort.data.labels import year_step
+from bayesmort.actuarial.surface import Surface
+from bayesmort.data.domain import Domain
 from bayesmort.data.mortality import check_adjoining
 from bayesmort.errors import DataError, check_choice
 
@@ -22,33 +23,24 @@ class Lifelines:
     """The cells that people of one age pass through, for each starting year.
 
     Attributes:
-        ages: The ages of the resulting table.
-        years: The starting years whose lifelines stay on the surface.
-        closure: How the oldest ages were supplied.
-        elapsed: For each age, the periods since the start.
-        crossed: The years that any of them passes through.
+        ages: The ages of the resulting life table.
+        elapsed: For each age, the number of periods since the start.
+        start_years: The starting years whose lifelines stay on the surface.
+        crossed_years: The years that any of the lifelines passes through.
+        needs_closure: Whether the lifelines go past the surface's own ages.
+        closure: How the oldest ages are supplied, in words.
     """
 
     ages: np.ndarray
-    years: np.ndarray
-    closure: str
     elapsed: np.ndarray
-    crossed: np.ndarray
-    _rows: np.ndarray
-    _surface_ages: np.ndarray
-    _last_width: float
+    start_years: np.ndarray
+    crossed_years: np.ndarray
+    needs_closure: bool
+    closure: str
 
-    def rows(self, rates: np.ndarray, sex_axis: int | None) -> list[np.ndarray]:
-        """From rates (age, ...): those at each of its ages."""
-        rows = list(rates)
-        if self._rows[-1] >= len(rates):
-            rows.extend(closure.extrapolate(rates, self._surface_ages, self._last_width, sex_axis))
-        return [rows[row] for row in self._rows]
-
-    def follow(self, rates: np.ndarray, sex_axis: int | None) -> np.ndarray:
-        """The first lifeline's rates (..., age), from the crossed years' (..., age, year)."""
-        pairs = zip(self.rows(np.moveaxis(rates, -2, 0), sex_axis), self.elapsed, strict=True)
-        return np.stack([row[..., column] for row, column in pairs], -1)
+    def rows(self, groups: np.ndarray) -> np.ndarray:
+        """Return the position of each of the ages among age groups with these lower bounds."""
+        return np.searchsorted(groups, self.ages, side="right") - 1
 
 
 @dataclass(frozen=True)
@@ -56,26 +48,30 @@ class AgeRange:
     """The ages from which a life can be followed.
 
     Attributes:
-        closed: The lower bounds of the groups, with those that close the table.
-        final: Whether nobody outlives the last of them.
+        closed: The lower bounds of the age groups, including those that close the table.
+        terminal: Whether nobody outlives the last of them.
     """
 
     closed: np.ndarray
-    final: bool = False
+    terminal: bool = False
 
     @classmethod
-    def of(cls, ages: np.ndarray, widths: np.ndarray, final: bool = False) -> "AgeRange":
-        check_adjoining(ages, widths, "A life table")
-        return cls(np.append(ages, closure.added_ages(ages, widths[-1])), final)
+    def of(cls, domain: Domain, terminal: bool = False) -> "AgeRange":
+        check_adjoining(domain.ages, domain.widths, "A life table")
+        added = closure.added_ages(domain.ages, domain.widths[-1])
+        return cls(np.append(domain.ages, added), terminal)
 
     @property
     def oldest(self) -> int:
+        """The oldest age at which a life can be valued."""
         last = int(self.closed[-1])
-        return last if self.final or last < _YOUNGEST_LEVEL_GROUP else max(last, closure.OPEN_AGE)
+        if self.terminal or last < _YOUNGEST_LEVEL_GROUP:
+            return last
+        return max(last, closure.OPEN_AGE)
 
     def __str__(self) -> str:
         words = f"starts at age {self.closed[0]} and gives values up to {self.oldest}"
-        if self.final or self.oldest >= _YOUNGEST_LEVEL_GROUP:
+        if self.terminal or self.oldest >= _YOUNGEST_LEVEL_GROUP:
             return words
         return (
             f"{words}. Its open group {self.oldest}+ has no detail by age: for older lives, fit "
@@ -90,48 +86,57 @@ class AgeRange:
             )
 
 
+def age_range(surface: Surface) -> AgeRange:
+    """Return the ages from which a life can be followed on a surface."""
+    return AgeRange.of(surface.domain, surface.terminal)
+
+
 def lifelines(
-    ages: np.ndarray,
-    widths: np.ndarray,
-    years: np.ndarray,
-    horizon: int,
-    *,
+    surface: Surface,
     age: int,
     kind: str,
+    *,
     single_years: bool = False,
     span: float = np.inf,
     year: int | None = None,
 ) -> Lifelines:
-    """Plan the lifelines from `age` on a surface whose last `horizon` years are forecast.
+    """Plan the lifelines from `age`, and warn if they rest on an unreliable closure.
 
-    Cohorts always move by single years, with rates constant within a group and a period. `span`
-    limits how many ages are needed, and `year` picks one starting year.
+    Args:
+        kind: "period" or "cohort". Rates are constant within an age group and a period.
+        single_years: Whether to move by single years of age. Cohorts always do.
+        span: The most years of age that are needed.
+        year: The one starting year that is wanted; by default, all that the surface allows.
     """
+    domain = surface.domain
+    years = domain.years
+    available = age_range(surface)
+    available.check(age)
     check_choice("kind", kind, ("period", "cohort"))
-    closed = AgeRange.of(ages, widths).closed
     if single_years or kind == "cohort":
-        path = np.arange(age, max(min(closed[-1], age + span - 1), age) + 1, dtype=int)
+        ages = np.arange(age, max(min(available.closed[-1], age + span - 1), age) + 1, dtype=int)
     else:
-        path = np.append(age, closed[closed > age])
-    step = year_step(years)
-    elapsed = (path - age) // step if kind == "cohort" else np.zeros_like(path)
+        ages = np.append(age, available.closed[available.closed > age])
+    elapsed = (ages - age) // domain.step if kind == "cohort" else np.zeros_like(ages)
     if year is not None and year not in years:
         raise DataError(f"{year} is not among the years {years[0]} to {years[-1]}.")
     starts = np.arange(len(years)) if year is None else np.flatnonzero(years == year)
-    if (lacking := starts[0] + elapsed[-1] + 1 - len(years)) > 0:
+    if (shortfall := starts[0] + elapsed[-1] + 1 - len(years)) > 0:
+        horizon = len(surface.future_years)
         raise ShortHorizonError(
-            f"Following those aged {age} in {years[starts[0]]} to age {path[-1]} needs a horizon "
-            f"of at least {horizon + lacking}, not {horizon}. With horizon={elapsed[-1]} the "
-            "cohorts of all observed years are seen out."
+            f"Following those aged {age} in {years[starts[0]]} to age {ages[-1]} needs a horizon "
+            f"of at least {horizon + shortfall}, not {horizon}. With horizon={elapsed[-1]} the "
+            "cohorts of all observed years can be followed to the end."
         )
     starts = starts[starts + elapsed[-1] < len(years)]
-    return Lifelines(
-        path,
-        years[starts],
-        closure.describe(ages, widths[-1]),
-        elapsed,
-        years[starts[0] : starts[-1] + elapsed[-1] + 1],
-        np.searchsorted(closed, path, side="right") - 1,
-        ages,
-        widths[-1],
-    )
+    description = closure.describe(domain.ages, domain.widths[-1])
+    needs_closure = bool((available.closed[len(domain.ages) :] <= ages[-1]).any())
+    if needs_closure:
+        closure.warn_if_unreliable(domain.ages, domain.widths[-1])
+    crossed = years[starts[0] : starts[-1] + elapsed[-1] + 1]
+    return Lifelines(ages, elapsed, years[starts], crossed, needs_closure, description)
+
+
+def covering(surface: Surface, lines: Lifelines) -> Surface:
+    """Return a surface that has every age of the lifelines, by closing this one if need be."""
+    return closure.close(surface, lines.ages[0]) if lines.needs_closure else surface

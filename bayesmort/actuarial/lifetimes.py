@@ -1,35 +1,32 @@
-"""Life expectancies, annuities and assurances: sums over the lifetimes of a forecast."""
+"""Life tables, life expectancies, annuities and assurances along the lifelines of a surface."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from bayesmort.actuarial import closure, core
+from bayesmort.actuarial import core, tables
 from bayesmort.actuarial.interest import Curve, check_rates
-from bayesmort.actuarial.lifelines import AgeRange, Lifelines, lifelines
-from bayesmort.actuarial.payments import Assurance, Pension, corners
-from bayesmort.actuarial.survival import Survival
-from bayesmort.actuarial.sweep import Lifetime, Table, zeros
-from bayesmort.actuarial.tables import sex_axis, sex_named, sex_of
-from bayesmort.data.draws import SAMPLE, in_chunks
-from bayesmort.data.labels import parse_sex, year_step
+from bayesmort.actuarial.lifelines import AgeRange, age_range, covering, lifelines
+from bayesmort.actuarial.payments import Assurance, Pension, whole_neighbours
+from bayesmort.actuarial.surface import Surface
+from bayesmort.actuarial.survival import Survival, open_group_px
+from bayesmort.actuarial.sweep import LifetimeSum, PeriodTables, sweep, zeros
+from bayesmort.data.domain import Domain
+from bayesmort.data.labels import parse_sex
 from bayesmort.data.limits import LONGEST_HORIZON
 from bayesmort.data.mortality import MortalityData
 from bayesmort.errors import DataError, check_between, check_count
-
-if TYPE_CHECKING:
-    from bayesmort.results.forecast import Forecast
 
 OTHER_SEX = {"female": "male", "male": "female", "total": "total"}
 
 
 @dataclass(frozen=True)
 class Terms:
-    """A pension as a user gives it, whose numbers of years need not be whole."""
+    """A pension's terms as a user gives them. Its numbers of years need not be whole."""
 
     frequency: int = 1
     timing: str = "advance"
@@ -39,7 +36,7 @@ class Terms:
     guarantee: float = 0
 
     def __post_init__(self) -> None:
-        Pension(self.frequency, self.timing)
+        Pension(self.frequency, self.timing)  # This checks those two.
         check_between("increase", self.increase, -np.inf, np.inf)
         check_rates("increase", self.increase, self.increase)
         check_between("deferred", self.deferred, 0, LONGEST_HORIZON)
@@ -48,10 +45,12 @@ class Terms:
 
     @property
     def years(self) -> dict[str, float]:
+        """The terms that are numbers of years, by name."""
         term = np.inf if self.term is None else self.term
         return {"deferred": self.deferred, "term": term, "guarantee": self.guarantee}
 
     def pension(self, whole: Mapping[str, Any]) -> Pension:
+        """Return the pension that has these whole numbers in place of `years`."""
         years = int(whole["deferred"]), float(whole["term"]), int(whole["guarantee"])
         return Pension(self.frequency, self.timing, self.increase, *years)
 
@@ -68,7 +67,7 @@ class Terms:
 
 @dataclass(frozen=True)
 class Spouse:
-    """With no `share`, the annuity is paid while both are alive."""
+    """The second life of an annuity. With no `share`, it is paid only while both are alive."""
 
     age: float
     share: float | None
@@ -78,6 +77,7 @@ class Spouse:
     def of(
         cls, age: float | None, share: float | None, sex: str | None, joint: bool
     ) -> "Spouse | None":
+        """Check a user's arguments, and return the spouse, or None for an annuity on one life."""
         if age is None and share is None and sex is None and not joint:
             return None
         if age is None or (share is not None) == bool(joint):
@@ -93,187 +93,189 @@ class Spouse:
         return f"{paid} with a spouse of {self.age:g}"
 
 
-def whole(what: str, value: Any) -> int:
-    """80.0 is as whole as 80."""
+def whole_number(what: str, value: Any) -> int:
+    """Return a whole number of at least 0 as an integer, even if it was given as 80.0."""
     value = int(value) if isinstance(value, float) and value.is_integer() else value
     check_count(what, value, 0)
     return value
 
 
-def age_range(future: "Forecast") -> AgeRange:
-    return AgeRange.of(future.data.ages, future.data.age_widths, future._final)
-
-
 def horizon_for(data: MortalityData, age: int, periods_ahead: int = 1) -> int:
-    """The shortest that sees out those who have this age so many periods after the data."""
-    last = int(AgeRange.of(data.ages, data.age_widths).closed[-1])
-    return max(max(last - age, 0) // year_step(data.years) + periods_ahead, 1)
+    """Return the shortest horizon that follows a cohort to the end of the life table.
+
+    The cohort has this age `periods_ahead` periods after the data end.
+    """
+    domain = Domain.of(data)
+    last = int(AgeRange.of(domain).closed[-1])
+    return max(max(last - age, 0) // domain.step + periods_ahead, 1)
 
 
-def lines_of(future: "Forecast", age: int, kind: str, **options: Any) -> Lifelines:
-    ages, widths, years = future.data.ages, future.data.age_widths, future._all_years
-    age_range(future).check(age)
-    lines = lifelines(ages, widths, years, len(future.years), age=age, kind=kind, **options)
-    if lines.ages[-1] >= ages[-1] + widths[-1]:
-        closure.warn_if_doubtful(ages, widths[-1])
-    return lines
+def life_table(surface: Surface, year: int, kind: str, age: int | None) -> xr.Dataset:
+    """Return each draw's life table for one year, or for those who reach `age` in that year."""
+    start = surface.domain.ages[0] if age is None else whole_number("age", age)
+    lines = lifelines(surface, start, kind, year=year)
+
+    def follow(_: xr.Dataset, rates: xr.DataArray) -> xr.DataArray:
+        template = rates.isel(age=0, year=0, drop=True).expand_dims(age=lines.ages, axis=-1)
+        rows = lines.rows(rates["age"].values)
+        return template.copy(data=rates.values[..., rows, lines.elapsed])
+
+    rates = covering(surface, lines).map_draws(follow, lines.crossed_years)
+    rates = rates.assign_coords(year=year).assign_attrs(closure=lines.closure)
+    return surface.annotate(tables.life_table(rates))
 
 
-def expectancy(future: "Forecast", age: int, kind: str) -> Lifetime:
-    reader = Lifetime(
-        future.paths,
-        future.data,
-        lines_of(future, age, kind),
-        lambda table: core.Yields(table.lived, table.px),
+def expectancy_reader(surface: Surface, age: int, kind: str) -> LifetimeSum:
+    """Return the reader that sums the life expectancy at a whole age."""
+    return LifetimeSum(
+        surface,
+        lifelines(surface, age, kind),
+        lambda table: core.Summands(table.lived, table.px),
         "life_expectancy",
         long_name=f"{kind.capitalize()} life expectancy at {age}",
         units="years",
     )
-    future._marked(reader.draws)
-    return reader
 
 
-def life_expectancy(future: "Forecast", age: float, kind: str) -> xr.DataArray:
-    _check_age(future, "age", age)
-    found = _interpolated(future, {"age": age}, lambda at: expectancy(future, int(at["age"]), kind))
-    return found.assign_attrs(long_name=f"{kind.capitalize()} life expectancy at {age:g}")
+def life_expectancy(surface: Surface, age: float, kind: str) -> xr.DataArray:
+    """Return the life expectancy (chain, draw, ..., year) at any age."""
+    _check_age(surface, "age", age)
+    values = _interpolated(
+        surface, {"age": age}, lambda at: expectancy_reader(surface, int(at["age"]), kind)
+    )
+    return values.assign_attrs(long_name=f"{kind.capitalize()} life expectancy at {age:g}")
 
 
-def annuity_reader(future: "Forecast", curve: Curve, age: int, kind: str) -> Lifetime:
-    """Of 1 a year in advance."""
-    reader = _benefit(future, curve, age, kind, Pension(), "annuity")
+def annuity_reader(surface: Surface, curve: Curve, age: int, kind: str) -> LifetimeSum:
+    """Return the reader that sums the value of 1 a year for life, paid yearly in advance."""
+    reader = _benefit_reader(surface, curve, age, kind, Pension(), "annuity")
     reader.draws.attrs["long_name"] = _title("annuity", kind, age, curve, Terms())
     return reader
 
 
 def annuity(
-    future: "Forecast", curve: Curve, age: float, kind: str, terms: Terms, spouse: Spouse | None
+    surface: Surface, curve: Curve, age: float, kind: str, terms: Terms, spouse: Spouse | None
 ) -> xr.DataArray:
-    ages = {"age": age, **({"spouse_age": spouse.age} if spouse else {})}
+    """Return the value (chain, draw, ..., year) of an annuity on one life or on two."""
+    ages = {"age": age}
+    if spouse:
+        ages["spouse_age"] = spouse.age
     for name, value in ages.items():
-        _check_age(future, name, value)
+        _check_age(surface, name, value)
 
-    def one(at: Mapping[str, Any]) -> Lifetime | xr.DataArray:
+    def at_whole(at: Mapping[str, Any]) -> LifetimeSum | xr.DataArray:
+        pension = terms.pension(at)
         if spouse is None:
-            return _benefit(future, curve, int(at["age"]), kind, terms.pension(at), "annuity")
+            return _benefit_reader(surface, curve, int(at["age"]), kind, pension, "annuity")
         both = np.array([at["age"], at["spouse_age"]], int)
-        return _two_lives(future, curve, both, kind, terms.pension(at), spouse)
+        return _two_lives(surface, curve, both, kind, pension, spouse)
 
-    found = _interpolated(future, ages | terms.years, one)
-    return found.assign_attrs(long_name=_title("annuity", kind, age, curve, terms, spouse))
+    values = _interpolated(surface, ages | terms.years, at_whole)
+    return values.assign_attrs(long_name=_title("annuity", kind, age, curve, terms, spouse))
 
 
 def assurance(
-    future: "Forecast", curve: Curve, age: float, kind: str, term: float | None
+    surface: Surface, curve: Curve, age: float, kind: str, term: float | None
 ) -> xr.DataArray:
-    _check_age(future, "age", age)
+    """Return the value (chain, draw, ..., year) of 1 paid at the end of the year of death."""
+    _check_age(surface, "age", age)
     _check_term(term)
 
-    def one(at: Mapping[str, Any]) -> Lifetime:
+    def at_whole(at: Mapping[str, Any]) -> LifetimeSum:
         cover = Assurance(float(at["term"]))
-        return _benefit(future, curve, int(at["age"]), kind, cover, "assurance")
+        return _benefit_reader(surface, curve, int(at["age"]), kind, cover, "assurance")
 
-    found = _interpolated(future, {"age": age, "term": term or np.inf}, one)
+    values = _interpolated(surface, {"age": age, "term": term or np.inf}, at_whole)
     cover = f"for {term:g} years" if term else "whole life"
-    return found.assign_attrs(long_name=_title("assurance", kind, age, curve, cover))
+    return values.assign_attrs(long_name=_title("assurance", kind, age, curve, cover))
 
 
-def survival(future: "Forecast", draws: xr.Dataset, lines: Lifelines, kind: str) -> Survival:
-    """At the ages and in the years that the lines cross, with chains and draws as one axis."""
-    data = future.data
-    rates = future.model.observation.rate(future._predictor(draws, lines.crossed))
-    rates = rates.transpose("age", "year", *data.population_dims, *SAMPLE).values
-    rows = np.array(lines.rows(rates, sex_axis((*data.population_dims, *SAMPLE))), float)
-    sex = sex_of(data.deaths.isel(age=0, year=0))[..., None, None]
-    px = 1 - core.probabilities(rows, lines.ages, core.open_ended(lines.ages), sex)[0]
-    px[-1] = _open_px(future, rows[-1])
-    px = px.reshape(*px.shape[:2], -1, draws.sizes["chain"] * draws.sizes["draw"])
-    return Survival(px, lines.ages[0], year_step(future._all_years) if kind == "cohort" else None)
-
-
-def spouses_populations(data: MortalityData, sex: str | None) -> np.ndarray:
-    """For each population, the position of that of its spouses."""
-    like = data.deaths.isel(age=0, year=0)
-    places = like.copy(data=np.arange(like.size).reshape(like.shape))
-    sexes = [sex_named(label) for label in np.ravel(like.coords.get("sex", "total"))]
-    wanted = [own if sexes == ["total"] else sex or OTHER_SEX[own] for own in sexes]
-    if lacking := set(wanted) - set(sexes):
+def _spouse_populations(domain: Domain, spouse_sex: str | None) -> np.ndarray:
+    """Return, for each population, the flat position of the population of its spouses."""
+    template = domain.template()
+    positions = template.copy(data=np.arange(template.size).reshape(template.shape))
+    sexes = [tables.sex_named(label) for label in np.ravel(template.coords.get("sex", "total"))]
+    wanted = sexes if sexes == ["total"] else [spouse_sex or OTHER_SEX[sex] for sex in sexes]
+    if missing := set(wanted) - set(sexes):
         raise DataError(
-            f"The spouse is {lacking.pop()}, and the forecast is only {' and '.join(sexes)}. "
+            f"The spouse is {missing.pop()}, and the forecast is only {' and '.join(sexes)}. "
             f"Forecast both sexes, or give spouse_sex={sexes[0]!r} to use the same rates."
         )
-    if "sex" in like.dims:
-        places = places.isel(sex=[sexes.index(one) for one in wanted])
-    return places.values.ravel()
+    if "sex" in template.dims:
+        positions = positions.isel(sex=[sexes.index(sex) for sex in wanted])
+    return positions.values.ravel()
 
 
-def _benefit(
-    future: "Forecast", curve: Curve, age: int, kind: str, paid: Pension | Assurance, name: str
-) -> Lifetime:
-    weights = paid.weights(curve, max(paid.years(curve), age_range(future).oldest + 2 - age))
+def _benefit_reader(
+    surface: Surface, curve: Curve, age: int, kind: str, benefit: Pension | Assurance, name: str
+) -> LifetimeSum:
+    """Return the reader that sums the value of a benefit on one life."""
+    weights = benefit.weights(curve, max(benefit.years(curve), age_range(surface).oldest + 2 - age))
+    terminal = surface.terminal
 
-    def yields(table: Table) -> core.Yields:
-        return weights.yields(table.px, _open_px(future, table.open_rate))
+    def summands(table: PeriodTables) -> core.Summands:
+        return weights.summands(table.px, open_group_px(table.open_rate, terminal))
 
-    lines = lines_of(future, age, kind, single_years=True, span=weights.span)
-    reader = Lifetime(future.paths, future.data, lines, yields, name)
-    future._marked(reader.draws)
-    return reader
+    lines = lifelines(surface, age, kind, single_years=True, span=weights.span)
+    return LifetimeSum(surface, lines, summands, name)
 
 
 def _two_lives(
-    future: "Forecast", curve: Curve, ages: np.ndarray, kind: str, paid: Pension, spouse: Spouse
+    surface: Surface, curve: Curve, ages: np.ndarray, kind: str, pension: Pension, spouse: Spouse
 ) -> xr.DataArray:
-    data, youngest = future.data, int(ages.min())
-    years = max(paid.years(curve), age_range(future).oldest + 2 - youngest)
-    own, unguaranteed = (one.weights(curve, years) for one in (paid, paid.unguaranteed))
-    lines = lines_of(future, youngest, kind, single_years=True)
-    spouses = spouses_populations(data, spouse.sex)
-    populations, periods = np.divmod(np.arange(len(spouses) * len(lines.years)), len(lines.years))
+    """Return the value of a pension on two lives, whose whole `ages` have the annuitant's first."""
+    youngest = int(ages.min())
+    years = max(pension.years(curve), age_range(surface).oldest + 2 - youngest)
+    weights = pension.weights(curve, years)
+    unguaranteed = pension.unguaranteed.weights(curve, years)
+    lines = lifelines(surface, youngest, kind, single_years=True)
+    spouses = _spouse_populations(surface.domain, spouse.sex)
+    n_starts = len(lines.start_years)
+    populations, periods = np.divmod(np.arange(len(spouses) * n_starts), n_starts)
 
-    def compute(draws: xr.Dataset) -> xr.DataArray:
-        table = survival(future, draws, lines, kind)
+    def compute(draws: xr.Dataset, rates: xr.DataArray) -> xr.DataArray:
+        survival = Survival.of(surface, rates, lines, kind)
         first, second = (
-            table.chances(np.full(len(periods), age), periods, places, years + 1)
-            for age, places in zip(ages, (populations, spouses[populations]), strict=True)
+            survival.follow(np.full(len(periods), age), periods, positions, years + 1)
+            for age, positions in zip(ages, (populations, spouses[populations]), strict=True)
         )
         if spouse.share is None:
-            values = own.total(first * second)
+            values = weights.total(first * second)
         else:
             widowed = unguaranteed.total(second) - unguaranteed.total(first * second)
-            values = own.total(first) + spouse.share * widowed
-        labelled = zeros(draws, data, lines.years)
+            values = weights.total(first) + spouse.share * widowed
+        labelled = zeros(draws, surface.domain, lines.start_years)
         return labelled.copy(data=values.T.reshape(labelled.shape))
 
-    found = in_chunks(future.paths, len(spouses) * len(lines.crossed) * years, compute)
-    found.attrs = {"closure": lines.closure, "last_observed": data.years[-1]}
-    return future._marked(found.rename("annuity"))
+    cells = len(spouses) * len(lines.crossed_years) * years
+    values = covering(surface, lines).map_draws(compute, lines.crossed_years, cells)
+    values.attrs = {"closure": lines.closure, "last_observed": surface.last_past_year}
+    return surface.annotate(values.rename("annuity"))
 
 
 def _interpolated(
-    future: "Forecast",
+    surface: Surface,
     numbers: Mapping[str, float],
-    at_whole: Callable[[Mapping[str, Any]], Lifetime | xr.DataArray],
+    at_whole: Callable[[Mapping[str, Any]], LifetimeSum | xr.DataArray],
 ) -> xr.DataArray:
-    """In the years that all the whole numbers around these have."""
-    parts = [(at_whole(at), float(weight)) for at, weight in corners(numbers)]
-    if readers := [part for part, _ in parts if isinstance(part, Lifetime)]:
-        future._read(*readers)
-    values = [part.draws if isinstance(part, Lifetime) else part for part, _ in parts]
+    """Interpolate linearly between the values at the whole numbers around `numbers`.
+
+    `at_whole` returns a value, or a reader of one. The result has the years that all values have.
+    """
+    neighbours = [(at_whole(at), float(weight)) for at, weight in whole_neighbours(numbers)]
+    if readers := [item for item, _ in neighbours if isinstance(item, LifetimeSum)]:
+        sweep(surface, readers)
+    values = [item.draws if isinstance(item, LifetimeSum) else item for item, _ in neighbours]
     if len(values) == 1:
         return values[0]
-    weighted = [weight * one for one, (_, weight) in zip(values, parts, strict=True)]
+    weighted = [weight * value for value, (_, weight) in zip(values, neighbours, strict=True)]
     return sum(weighted[1:], weighted[0]).assign_attrs(values[0].attrs)
 
 
-def _open_px(future: "Forecast", rate: np.ndarray) -> np.ndarray:
-    return np.zeros_like(rate) if future._final else np.exp(-rate)
-
-
-def _check_age(future: "Forecast", what: str, age: Any) -> None:
+def _check_age(surface: Surface, what: str, age: Any) -> None:
     if not isinstance(age, Real) or isinstance(age, bool) or not 0 <= float(age) < np.inf:
         raise ValueError(f"{what} must be a number of years, such as 65 or 65.5, not {age!r}.")
-    age_range(future).check(float(age))
+    age_range(surface).check(float(age))
 
 
 def _check_term(term: float | None) -> None:

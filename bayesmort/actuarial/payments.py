@@ -1,7 +1,7 @@
 """What a pension or an assurance pays, as weights on those who are alive at whole years.
 
-Deaths are spread evenly over each year. So whenever a payment falls, its chance is a mix of the
-chances to be alive at the start and at the end of its year.
+Deaths are spread evenly over each year. The probability of a payment is therefore a weighted mean
+of the probabilities of being alive at the start and at the end of its year.
 """
 
 from collections.abc import Callable, Iterator, Mapping
@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayesmort.actuarial.core import Yields
+from bayesmort.actuarial.core import Summands
 from bayesmort.actuarial.interest import Curve
 from bayesmort.actuarial.survival import alive
 from bayesmort.errors import check_choice, check_count
@@ -21,10 +21,14 @@ _DAILY = 366
 
 
 class Weights(NamedTuple):
-    """Each year's payments: to those alive at its `start`, to those alive at its `end`, and for
-    `certain` to those who were alive after `deferred` years.
+    """The value of each year's payments, split by the condition on which they are paid.
 
-    After the last year they go on, each `growth` times the one before.
+    Attributes:
+        start: Paid to those who are alive at the start of the year.
+        end: Paid to those who are alive at the end of the year.
+        certain: Paid to those who were alive after `deferred` years, as under a guarantee.
+        deferred: The whole years before the first year of payment.
+        growth: After the last year, the ratio of each year's value to that of the year before.
     """
 
     start: np.ndarray
@@ -35,46 +39,54 @@ class Weights(NamedTuple):
 
     @property
     def on_survivors(self) -> np.ndarray:
-        """All of them together, by the whole year at which a life must be alive."""
+        """The total weight on being alive after 0, 1, 2, ... years."""
         weights = np.append(self.start, 0) + np.append(0, self.end)
         weights[self.deferred] += self.certain.sum()
         return weights
 
     @property
     def span(self) -> float:
-        """How many years of age they reach."""
+        """The number of years of age on which the payments depend; infinite if for life."""
         if self.start[-1] or self.end[-1]:
             return np.inf
         return int(np.flatnonzero(self.on_survivors).max(initial=0)) + 1
 
-    def total(self, chances: np.ndarray) -> np.ndarray:
-        """From the chances (life, year, draw) to survive each year, and one that stays for ever."""
-        living = alive(chances)
-        later = remainder(self.start[-1], self.end[-1], self.growth, living[:, -1], chances[:, -1])
+    def total(self, px: np.ndarray) -> np.ndarray:
+        """Return the value (life, draw), given one-year survival `px` (life, year, draw).
+
+        The last year's probability holds for all later years.
+        """
+        living = alive(px)
+        later = tail_value(self.start[-1], self.end[-1], self.growth, living[:, -1], px[:, -1])
         return self.on_survivors @ living + later
 
-    def yields(self, px: np.ndarray, open_px: np.ndarray) -> Yields:
-        """`px` is by single years. Its last entry stands for all later ones, with `open_px`."""
-        weights, last = self.on_survivors, len(px) - 1
-        gain = np.empty_like(px)
-        gain[:last] = weights[:last].reshape(-1, *[1] * (px.ndim - 1))
-        rest = remainder(self.start[-1], self.end[-1], self.growth, 1, open_px) + weights[-1]
+    def summands(self, px: np.ndarray, open_px: np.ndarray) -> Summands:
+        """Return the terms whose sum is the value, given survival `px` (age, ...) by single ages.
+
+        The last age stands for all older ones, and its probability of survival is `open_px`.
+        """
+        weights = self.on_survivors
+        last = len(px) - 1
+        amount = np.empty_like(px)
+        amount[:last] = weights[:last].reshape(-1, *[1] * (px.ndim - 1))
+        rest = tail_value(self.start[-1], self.end[-1], self.growth, 1, open_px) + weights[-1]
         for weight in weights[last:-1][::-1]:
             rest = weight + open_px * rest
-        gain[last] = rest
-        return Yields(gain, px)
+        amount[last] = rest
+        return Summands(amount, px)
 
 
-def remainder(start: Any, end: Any, growth: Any, living: Any, open_px: Any) -> np.ndarray:
-    """The value of all years after the last, to those `living` then: a geometric series."""
-    first, ratio = growth * (start + end * open_px) * living, growth * open_px
+def tail_value(start: Any, end: Any, growth: Any, living: Any, open_px: Any) -> np.ndarray:
+    """Return the value of all years after the last, a geometric series, to those `living` then."""
+    first = growth * (start + end * open_px) * living
+    ratio = growth * open_px
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.where(first == 0, 0, first / np.maximum(1 - ratio, 0))
 
 
 @dataclass(frozen=True)
 class Pension:
-    """1 a year. `deferred`, `term` and `guarantee` are whole years."""
+    """A pension of 1 a year, whose `deferred`, `term` and `guarantee` are whole years."""
 
     frequency: int = 1
     timing: str = "advance"
@@ -89,36 +101,41 @@ class Pension:
 
     @property
     def unguaranteed(self) -> "Pension":
-        """As a spouse gets it."""
+        """The same pension without its guarantee, which is how a spouse receives it."""
         return replace(self, guarantee=0)
 
     def years(self, curve: Curve) -> int:
-        """So many that in the last, nothing changes any more but by a constant factor."""
+        """Return a number of years after which the weights change only by a constant factor."""
         lasting = self.guarantee if np.isinf(self.term) else int(self.term)
         return max(self.deferred + lasting, ceil(curve.terms[-1])) + 2
 
-    def weights(self, curve: Curve, years: int, worth: Callable | None = None) -> Weights:
-        """`worth` gives that of 1 at each time; by default, its present value."""
+    def weights(self, curve: Curve, years: int, unit_value: Callable | None = None) -> Weights:
+        """Return the weights of the first `years` years.
+
+        `unit_value` gives the value of 1 paid at each time. By default it is the present value.
+        """
         number = np.arange(self.frequency * min(self.term, years - self.deferred))
         periods = self.frequency * self.deferred + number + (self.timing == "arrears")
         times = periods / self.frequency
-        year, part = np.divmod(times, 1)
-        paid = (worth or curve.discount)(times) * (1 + self.increase) ** year / self.frequency
+        year, fraction = np.divmod(times, 1)
+        paid = (unit_value or curve.discount)(times) * (1 + self.increase) ** year / self.frequency
         certain = number < self.frequency * self.guarantee
-        start, end, sure = (
+        start, end, guaranteed = (
             np.bincount(year.astype(int), paid * share, years)[:years]
-            for share in (~certain * (1 - part), ~certain * part, certain)
+            for share in (~certain * (1 - fraction), ~certain * fraction, certain)
         )
-        return Weights(start, end, sure, self.deferred, (1 + self.increase) / (1 + curve.rates[-1]))
+        return Weights(
+            start, end, guaranteed, self.deferred, (1 + self.increase) / (1 + curve.rates[-1])
+        )
 
     def __str__(self) -> str:
-        often = FREQUENCIES.get(self.frequency, f"{self.frequency} times a year")
-        return f"in {self.timing}" if self.frequency == 1 else f"{often} in {self.timing}"
+        frequency = FREQUENCIES.get(self.frequency, f"{self.frequency} times a year")
+        return f"in {self.timing}" if self.frequency == 1 else f"{frequency} in {self.timing}"
 
 
 @dataclass(frozen=True)
 class Assurance:
-    """1 at the end of the year of death, if that is within `term` years."""
+    """A payment of 1 at the end of the year of death, if that is within `term` years."""
 
     term: float = np.inf
 
@@ -131,18 +148,20 @@ class Assurance:
         return Weights(paid, -paid, np.zeros(years), 0, 1 / (1 + curve.rates[-1]))
 
 
-def corners(values: Mapping[str, Any]) -> Iterator[tuple[dict[str, np.ndarray], np.ndarray]]:
-    """The whole numbers around these, each set with its weight in a linear interpolation.
+def whole_neighbours(
+    values: Mapping[str, Any],
+) -> Iterator[tuple[dict[str, np.ndarray], np.ndarray]]:
+    """Yield each combination of the whole numbers around the values, and its interpolation weight.
 
-    The values may be arrays of one length. What is not finite stays as it is.
+    The values may be arrays of one length. A value that is not finite stays as it is.
     """
     if not values:
         yield {}, np.array(1.0)
         return
     (name, value), *rest = values.items()
     below = np.floor(value)
-    part = np.subtract(value, below, out=np.zeros_like(below, float), where=np.isfinite(value))
-    for others, weight in corners(dict(rest)):
-        yield {name: below, **others}, weight * (1 - part)
-        if part.any():
-            yield {name: np.ceil(value), **others}, weight * part
+    fraction = np.subtract(value, below, out=np.zeros_like(below, float), where=np.isfinite(value))
+    for others, weight in whole_neighbours(dict(rest)):
+        yield {name: below, **others}, weight * (1 - fraction)
+        if fraction.any():
+            yield {name: np.ceil(value), **others}, weight * fraction

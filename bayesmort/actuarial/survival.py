@@ -1,28 +1,52 @@
-"""The chances that lives of many ages are alive, year by year."""
+"""Survival probabilities for lives of many ages at once, year by year."""
 
 from dataclasses import dataclass
 
 import numpy as np
+import xarray as xr
+
+from bayesmort.actuarial import core
+from bayesmort.actuarial.lifelines import Lifelines
+from bayesmort.actuarial.surface import Surface
+from bayesmort.actuarial.tables import sex_of
+from bayesmort.data.draws import SAMPLE
 
 
 @dataclass(frozen=True)
 class Survival:
-    """The chance `px` (age, period, population, draw) to survive a year, at single ages.
+    """One-year survival probabilities at single ages.
 
-    The last age stands for all older ones. Whoever reaches it keeps that period's chance.
+    The last age stands for all older ones. Whoever reaches it keeps that period's probability.
 
     Attributes:
-        step: The years in a period; None where a life stays in the period in which it starts.
+        px: The probabilities (age, period, population, draw), with the chains joined.
+        youngest: The first age.
+        step: The years in a period; None if a life stays in the period in which it starts.
     """
 
     px: np.ndarray
     youngest: int
     step: int | None
 
-    def chances(
+    @classmethod
+    def of(cls, surface: Surface, rates: xr.DataArray, lines: Lifelines, kind: str) -> "Survival":
+        """Convert some draws' rates, which cover the ages and years that the lifelines cross."""
+        domain = surface.domain
+        by_age = rates.transpose("age", "year", *domain.populations, *SAMPLE).values
+        rows = np.array([by_age[row] for row in lines.rows(rates["age"].values)], float)
+        sex = sex_of(domain.template())[..., None, None]
+        px = 1 - core.probabilities(rows, lines.ages, core.open_ended(lines.ages), sex)[0]
+        px[-1] = open_group_px(rows[-1], surface.terminal)
+        px = px.reshape(*px.shape[:2], -1, rates.sizes["chain"] * rates.sizes["draw"])
+        return cls(px, lines.ages[0], domain.step if kind == "cohort" else None)
+
+    def follow(
         self, ages: np.ndarray, periods: np.ndarray, populations: np.ndarray, years: int
     ) -> np.ndarray:
-        """Those (life, year, draw) to survive each year, for lives that start in these cells."""
+        """Return the probability (life, year, draw) that each life survives each coming year.
+
+        `ages`, `periods` and `populations` give the cell in which each life starts.
+        """
         last = len(self.px) - 1
         first = np.minimum(ages - self.youngest, last)[:, None]
         rows = np.minimum(first + np.arange(years), last)
@@ -30,9 +54,14 @@ class Survival:
         return self.px[rows, columns, populations[:, None]]
 
 
-def alive(chances: np.ndarray) -> np.ndarray:
-    """From the chances (life, year, draw) to survive each year, those to reach its start."""
-    found = np.ones_like(chances)
-    for year in range(1, chances.shape[1]):
-        np.multiply(found[:, year - 1], chances[:, year - 1], out=found[:, year])
-    return found
+def open_group_px(rate: np.ndarray, terminal: bool) -> np.ndarray:
+    """Return the probability of surviving a year in the last age group, which has this rate."""
+    return np.zeros_like(rate) if terminal else np.exp(-rate)
+
+
+def alive(px: np.ndarray) -> np.ndarray:
+    """Turn one-year survival (life, year, draw) into the probability of reaching each year."""
+    survivors = np.ones_like(px)
+    for year in range(1, px.shape[1]):
+        np.multiply(survivors[:, year - 1], px[:, year - 1], out=survivors[:, year])
+    return survivors

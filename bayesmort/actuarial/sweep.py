@@ -1,4 +1,4 @@
-"""Building a surface of rates once, a few years at a time, for all that read it."""
+"""One pass over a surface, a few years at a time, that serves several readers."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -9,16 +9,21 @@ import numpy as np
 import xarray as xr
 
 from bayesmort import threads
-from bayesmort.actuarial import core
+from bayesmort.actuarial import closure, core
 from bayesmort.actuarial.lifelines import Lifelines
-from bayesmort.actuarial.tables import sex_axis, sex_of
-from bayesmort.data.draws import SAMPLE, in_blocks, in_cache
-from bayesmort.data.mortality import MortalityData
+from bayesmort.actuarial.surface import Surface
+from bayesmort.actuarial.tables import sex_of
+from bayesmort.data.domain import Domain
+from bayesmort.data.draws import SAMPLE, in_cache, year_blocks
 
 
-class Table(NamedTuple):
-    """Life tables (age, year, chain, draw, ...): the years that each age adds for those who reach
-    it, their chance to survive it, and the last age's rate.
+class PeriodTables(NamedTuple):
+    """The period life tables of a few years.
+
+    Attributes:
+        lived: The years lived at each age by one who reaches it, (age, year, chain, draw, ...).
+        px: The probability of surviving each age, in the same shape.
+        open_rate: The rate of the last age, (year, chain, draw, ...).
     """
 
     lived: np.ndarray
@@ -27,141 +32,179 @@ class Table(NamedTuple):
 
 
 @dataclass
-class Block:
-    """The rates (age, year, chain, draw, ...) of a few years, and what readers share of them."""
+class RateBlock:
+    """The rates (age, year, chain, draw, ...) of a few years, and each population's sex."""
 
+    ages: np.ndarray
     years: np.ndarray
     rates: np.ndarray
     sex: np.ndarray
-    sex_axis: int | None
-    _tables: dict[tuple[int, ...], Table] = field(default_factory=dict, init=False)
+    _tables: dict[tuple[int, ...], PeriodTables] = field(default_factory=dict, init=False)
 
-    def table(self, lines: Lifelines) -> Table:
+    def tables(self, lines: Lifelines) -> PeriodTables:
+        """Return the life tables at the lifelines' ages, which all readers of the block share."""
         key = tuple(lines.ages.tolist())
         # A table from a later age is the end of one from an earlier age.
         for ages, (lived, px, open_rate) in self._tables.items():
             if ages[-len(key) :] == key:
-                return Table(lived[-len(key) :], px[-len(key) :], open_rate)
-        rows, widths = lines.rows(self.rates, self.sex_axis), core.open_ended(lines.ages)
-        lived, px = (np.empty((len(rows), *rows[0].shape)) for _ in range(2))
+                return PeriodTables(lived[-len(key) :], px[-len(key) :], open_rate)
+        rows = [self.rates[row] for row in lines.rows(self.ages)]
+        widths = core.open_ended(lines.ages)
+        lived = np.empty((len(rows), *rows[0].shape))
+        px = np.empty_like(lived)
         for some in in_cache(len(rows), rows[0].size):
             qx, ax = core.probabilities(
                 np.array(rows[some]), lines.ages[some], widths[some], self.sex
             )
             lived[some], px[some] = core.years_lived(qx, ax, widths[some])
-        return self._tables.setdefault(key, Table(lived, px, rows[-1]))
+        return self._tables.setdefault(key, PeriodTables(lived, px, rows[-1]))
 
-    def only(self, years: np.ndarray) -> "Block | None":
+    def only(self, years: np.ndarray) -> "RateBlock | None":
+        """Return the part of the block that lies in these years, if there is one."""
         kept = np.isin(self.years, years)
         if kept.all():
             return self
-        return (
-            replace(self, years=self.years[kept], rates=self.rates[:, kept]) if kept.any() else None
-        )
+        if not kept.any():
+            return None
+        return replace(self, years=self.years[kept], rates=self.rates[:, kept])
 
 
 class Reader(ABC):
-    """Something that is made from the rates of its `years`."""
+    """Something that is computed from a surface's rates, block by block.
+
+    Attributes:
+        years: The years whose rates it needs.
+        needs_closure: Whether its blocks must include the ages that close the table.
+    """
 
     years: np.ndarray
+    needs_closure = False
 
     @abstractmethod
-    def read(self, block: Block) -> Any:
-        """What it needs of a block. Several may be read at once."""
+    def read(self, block: RateBlock) -> Any:
+        """Return what is needed of one block. Several threads may call this at once."""
 
     @abstractmethod
-    def keep(self, years: np.ndarray, part: Any) -> None:
-        """Take in what `read` gave. The blocks come in their order."""
+    def keep(self, years: np.ndarray, result: Any) -> None:
+        """Store what `read` returned for these years. The blocks arrive in order."""
 
 
-def sweep(
-    rates_in: Callable[[np.ndarray], xr.DataArray],
-    draws: xr.Dataset,
-    data: MortalityData,
-    readers: Sequence[Reader],
-) -> None:
-    sex = sex_of(data.deaths.isel(age=0, year=0))
+def sweep(surface: Surface, readers: Sequence[Reader]) -> None:
+    """Compute each year's rates once, and pass them to every reader that needs them."""
+    n_ages = len(surface.domain.ages)
+    if any(reader.needs_closure for reader in readers):
+        surface = closure.close(surface)
+    domain = surface.domain
+    rates_in = surface.by_year()
+    sex = sex_of(domain.template())
 
     def read(years: np.ndarray) -> list[tuple[Reader, np.ndarray, Any]]:
-        rates = rates_in(years).transpose("age", "year", *SAMPLE, *data.population_dims).values
-        # Whole rows of draws must lie together, whatever the order of ages and years.
-        rows = rates if rates[0, 0].flags.c_contiguous else np.ascontiguousarray(rates)
-        block = Block(years, rows, sex, sex_axis(data.population_dims))
-        own = [(reader, block.only(reader.years)) for reader in readers]
-        return [(reader, some.years, reader.read(some)) for reader, some in own if some]
+        rates = rates_in(years).transpose("age", "year", *SAMPLE, *domain.populations).values
+        # The draws of one cell must lie together in memory, whatever the order of ages and years.
+        if not rates[0, 0].flags.c_contiguous:
+            rates = np.ascontiguousarray(rates)
+        closed = RateBlock(domain.ages, years, rates, sex)
+        unclosed = RateBlock(domain.ages[:n_ages], years, rates[:n_ages], sex)
+        results = []
+        for reader in readers:
+            if block := (closed if reader.needs_closure else unclosed).only(reader.years):
+                results.append((reader, block.years, reader.read(block)))
+        return results
 
-    def keep(parts: list[tuple[Reader, np.ndarray, Any]]) -> None:
-        for reader, years, part in parts:
-            reader.keep(years, part)
+    def keep(results: list[tuple[Reader, np.ndarray, Any]]) -> None:
+        for reader, years, result in results:
+            reader.keep(years, result)
 
     years = np.unique(np.concatenate([reader.years for reader in readers]))
-    threads.each("Reading the forecast", read, in_blocks(years, draws, data), keep=keep)
+    blocks = year_blocks(years, surface.n_draws * domain.cells_per_year)
+    threads.each("Reading the forecast", read, blocks, keep=keep)
 
 
-class Lifetime(Reader):
-    """A sum along each lifeline, such as the years lived."""
+class LifetimeSum(Reader):
+    """A sum along each lifeline, such as the years lived or the payments of an annuity.
+
+    Attributes:
+        draws: The sums (chain, draw, ..., year), which are complete after the sweep.
+    """
 
     def __init__(
         self,
-        draws: xr.Dataset,
-        data: MortalityData,
+        surface: Surface,
         lines: Lifelines,
-        yields: Callable[[Table], core.Yields],
+        summands: Callable[[PeriodTables], core.Summands],
         name: str,
         **attrs: str,
     ) -> None:
-        self.years, self._lines, self._yields = lines.crossed, lines, yields
-        values = zeros(draws, data, lines.years).rename(name)
-        self.draws = values.assign_attrs(
-            closure=lines.closure, last_observed=data.years[-1], **attrs
+        self.years = lines.crossed_years
+        self.needs_closure = lines.needs_closure
+        self._lines = lines
+        self._summands = summands
+        values = zeros(surface.draws, surface.domain, lines.start_years).rename(name)
+        self.draws = surface.annotate(
+            values.assign_attrs(
+                closure=lines.closure, last_observed=surface.last_past_year, **attrs
+            )
         )
         self._sums = np.moveaxis(self.draws.values, -1, 0)
-        self._shares = np.ones(self._sums.shape if lines.elapsed[-1] else 0)
+        # For cohorts, the product of the factors of the ages that have been added so far.
+        self._weights = np.ones(self._sums.shape if lines.elapsed[-1] else 0)
 
-    def read(self, block: Block) -> Any:
-        yields, elapsed = self._yields(block.table(self._lines)), self._lines.elapsed
+    def read(self, block: RateBlock) -> Any:
+        summands = self._summands(block.tables(self._lines))
+        elapsed = self._lines.elapsed
         if not elapsed[-1]:
-            return yields.total()
-        # Copies, which do not keep the whole table alive while they wait for their turn.
-        return core.Yields(*map(np.array, yields.joined(np.unique(elapsed, return_index=True)[1])))
+            return summands.total()
+        by_period = summands.grouped(np.unique(elapsed, return_index=True)[1])
+        # Copies do not keep the whole table in memory while they wait to be stored.
+        return core.Summands(*map(np.array, by_period))
 
-    def keep(self, years: np.ndarray, part: Any) -> None:
+    def keep(self, years: np.ndarray, result: Any) -> None:
         columns = np.searchsorted(self.years, years)
         if not self._lines.elapsed[-1]:
-            self._sums[columns] = part
+            self._sums[columns] = result
             return
         for i, column in enumerate(columns):
             # Each lifeline that has begun, and has not ended, crosses this year.
-            starts = slice(max(column + 1 - len(part.gain), 0), min(column + 1, len(self._sums)))
+            first = max(column + 1 - len(result.amount), 0)
+            starts = slice(first, min(column + 1, len(self._sums)))
             elapsed = column - np.arange(starts.start, starts.stop)
-            self._sums[starts] += self._shares[starts] * part.gain[elapsed, i]
-            self._shares[starts] *= part.carry[elapsed, i]
+            self._sums[starts] += self._weights[starts] * result.amount[elapsed, i]
+            self._weights[starts] *= result.factor[elapsed, i]
 
 
-class AtAges(Reader):
-    """The rates of a few ages, in single precision."""
+class RatesAtAges(Reader):
+    """The rates of a few ages in all years, in single precision.
 
-    def __init__(
-        self, draws: xr.Dataset, data: MortalityData, years: np.ndarray, ages: Sequence[int]
-    ) -> None:
-        self.years, chosen = years, data.sel(age=ages).ages
-        self._rows = np.searchsorted(data.ages, chosen)
-        self.draws = zeros(draws, data, years, np.float32, age=chosen)
+    Attributes:
+        draws: The rates (chain, draw, ..., age, year), which are complete after the sweep.
+    """
 
-    def read(self, block: Block) -> np.ndarray:
+    def __init__(self, surface: Surface, ages: Sequence[int]) -> None:
+        domain = surface.domain
+        selected = domain.sel(age=ages).ages
+        self.years = domain.years
+        self._rows = np.searchsorted(domain.ages, selected)
+        self.draws = surface.annotate(
+            zeros(surface.draws, domain, self.years, np.float32, age=selected)
+        )
+
+    def read(self, block: RateBlock) -> np.ndarray:
         return block.rates[self._rows]
 
-    def keep(self, years: np.ndarray, part: np.ndarray) -> None:
+    def keep(self, years: np.ndarray, result: np.ndarray) -> None:
         by_cell = np.moveaxis(self.draws.values, (-2, -1), (0, 1))
-        by_cell[:, np.searchsorted(self.years, years)] = part
+        by_cell[:, np.searchsorted(self.years, years)] = result
 
 
 def zeros(
-    draws: xr.Dataset, data: MortalityData, years: np.ndarray, dtype: Any = float, **more: Any
+    draws: xr.Dataset, domain: Domain, years: np.ndarray, dtype: Any = float, **more: Any
 ) -> xr.DataArray:
-    """Zeros (chain, draw, ..., year), in which each year's lie together."""
-    like = data.deaths.isel(age=0, year=0, drop=True)
+    """Return zeros (chain, draw, ..., year) that are stored year by year in memory.
+
+    `more` gives the labels of any further dimensions, which come just before the year.
+    """
+    template = domain.template()
     axes = {"year": years, **more, **{dim: draws[dim].values for dim in SAMPLE}}
-    values = np.zeros((*map(len, axes.values()), *like.shape), dtype)
-    whole = xr.DataArray(values, {**axes, **like.coords}, (*axes, *like.dims))
-    return whole.transpose(*SAMPLE, *like.dims, *more, "year")
+    values = np.zeros((*map(len, axes.values()), *template.shape), dtype)
+    by_year = xr.DataArray(values, {**axes, **template.coords}, (*axes, *template.dims))
+    return by_year.transpose(*SAMPLE, *template.dims, *more, "year")

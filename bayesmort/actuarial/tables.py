@@ -1,7 +1,5 @@
 """Life tables on labelled arrays."""
 
-from collections.abc import Hashable, Sequence
-
 import numpy as np
 import xarray as xr
 
@@ -25,7 +23,9 @@ def life_table(rates: xr.DataArray, *, a0: float | str | None = None) -> xr.Data
             infants: "andreev-kingkade", which is the default, or "coale-demeny".
     """
     by_age = _by_age(rates)
-    mx, ages, sex = by_age.values, by_age["age"].values, sex_of(by_age.isel(age=0))
+    mx = by_age.values
+    ages = by_age["age"].values
+    sex = sex_of(by_age.isel(age=0))
     if isinstance(a0, str):
         check_choice("rule for a0", a0, core.INFANT_RULES)
     elif a0 is not None:
@@ -34,8 +34,7 @@ def life_table(rates: xr.DataArray, *, a0: float | str | None = None) -> xr.Data
     if _holds_probabilities(by_age):
         mx = core.rates_of(mx, ages, sex, a0)
     _check_open_group(by_age)
-    parts = core.columns(mx, ages, sex, a0)
-    qx, ax, ex = parts["qx"], parts["ax"], parts["ex"]
+    qx, ax, ex = core.columns(mx, ages, sex, a0)
     lx = RADIX * core.survivors(qx)
     dx = lx * qx
     widths = np.append(np.diff(ages), 0).reshape(-1, *[1] * (mx.ndim - 1))
@@ -54,42 +53,27 @@ def kannisto(rates: xr.DataArray) -> xr.DataArray:
     by_age = _by_age(rates)
     if _holds_probabilities(by_age):
         raise DataError('kannisto takes rates, not q. Give it bm.life_table(q)["mx"].')
-    ages, own = by_age["age"].values, by_age.values
+    ages = by_age["age"].values
     last_width = ages[-1] - ages[-2] if len(ages) > 1 else 1
-    added = closure.added_ages(ages, last_width)
-    places = np.append(closure.middles(ages, last_width), added)
-    line = closure.extrapolate(own, ages, last_width, sex_axis(by_age.dims), places)
-    closure.warn_if_doubtful(ages, last_width)
-    after_last_death = ~np.maximum.accumulate(own[::-1] > 0)[::-1]
-    empty = after_last_death | np.isnan(own)
-    empty[~closure.fitting_ages(ages, last_width)] = False
-    closed = by_age.reindex(age=np.append(ages, added))
-    closed[:] = np.concatenate([np.where(empty, line[: len(ages)], own), line[len(ages) :]])
-    words = closure.describe(ages, last_width)
-    if empty.any():
-        first = ages[np.argwhere(empty)[0, 0]]
-        words += f"; Kannisto's line where ages from {first} have no deaths or no data"
-    return closed.transpose(*rates.dims).assign_attrs(closure=words)
+    closed = closure.fill_and_extend(by_age, last_width)
+    closure.warn_if_unreliable(ages, last_width)
+    return closed.transpose(*rates.dims)
 
 
 def sex_of(values: xr.DataArray) -> np.ndarray:
-    """The sex of each element, in a shape that broadcasts against the array."""
+    """Return the sex of each element, in a shape that broadcasts against the array."""
     if "sex" not in values.coords:
         return np.array("total")
     return np.vectorize(sex_named, [str])(values["sex"].variable.set_dims(values.dims).values)
 
 
 def sex_named(label: object) -> str:
-    """By any label that the readers know; otherwise "total"."""
+    """Return "female" or "male" for any label that the readers know, and otherwise "total"."""
     return SEXES.get(plain(label).removesuffix("."), "total")
 
 
-def sex_axis(dims: Sequence[Hashable]) -> int | None:
-    """Counted from the last."""
-    return dims.index("sex") - len(dims) if "sex" in dims else None
-
-
 def _holds_probabilities(by_age: xr.DataArray) -> bool:
+    """Whether the array's name says that it holds q, in which case none may exceed 1."""
     if plain(by_age.name) not in _PROBABILITIES:
         return False
     if (impossible := by_age > 1).any():
@@ -100,7 +84,7 @@ def _holds_probabilities(by_age: xr.DataArray) -> bool:
 
 def _check_open_group(by_age: xr.DataArray) -> None:
     last = by_age.isel(age=-1)
-    # A table with no rates at all is missing, as its user knows.
+    # A table with no rates at all is simply missing, and needs no warning.
     empty = ~(last > 0) & by_age.notnull().any("age")
     if empty.any():
         cell = empty[tuple(np.argwhere(empty.values)[0])]
@@ -115,6 +99,7 @@ def _check_open_group(by_age: xr.DataArray) -> None:
 
 
 def _by_age(rates: xr.DataArray) -> xr.DataArray:
+    """Check a user's rates, and return them sorted by age with age as the first dimension."""
     if not isinstance(rates, xr.DataArray) or "age" not in rates.indexes:
         raise DataError("rates must be an xarray.DataArray with a labelled age dimension.")
     if rates["age"].dtype.kind not in "iuf" or not rates.indexes["age"].is_unique:

@@ -2,72 +2,64 @@
 
 from collections.abc import Mapping
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesmort.actuarial.surface import RatesByYear, Surface
 from bayesmort.actuarial.views import View
 from bayesmort.data.draws import SAMPLE, generator
 from bayesmort.errors import DataError
 from bayesmort.evaluation.backtesting import Backtest
-from bayesmort.likelihoods.families import Poisson
 from bayesmort.results.forecast import Forecast
-from bayesmort.results.forecaster import Predictor
-
-# A member with some of its paths, and their places in the stack.
-Part = tuple[Forecast, np.ndarray]
-
-
-@dataclass(frozen=True, eq=False)
-class Mixture:
-    """Stands in for a stack's model. Its predictor is the log rate, whatever the members' links."""
-
-    weights: pd.Series
-    observation = Poisson()
-
-    def __str__(self) -> str:
-        shares = (f"{name} ({weight:.0%})" for name, weight in self.weights.items())
-        return f"a stack of {', '.join(shares)}"
 
 
 class Stack(Forecast):
-    """`paths` holds each path's `member`, and as `source` its number among that member's."""
+    """A forecast whose paths are taken from several forecasts of the same data.
 
-    def __init__(self, members: Mapping[str, Forecast], weights: pd.Series, paths: xr.Dataset):
-        first, mixture = next(iter(members.values())), Mixture(weights)
-        # The members have jumped off already, each in its own way.
-        super().__init__(mixture, first.data, paths, first.years, jump_off=None)  # type: ignore[arg-type]
-        self.members, self.weights = dict(members), weights
-        self.views = tuple(dict.fromkeys(view for one in members.values() for view in one.views))
+    Its `paths` hold each path's `member`, and as `source` its number among that member's paths.
+
+    Attributes:
+        members: The forecasts, by name.
+        weights: Each member's share of the paths.
+    """
+
+    def __init__(
+        self, members: Mapping[str, Forecast], weights: pd.Series, paths: xr.Dataset
+    ) -> None:
+        self.members = dict(members)
+        self.weights = weights
+        first = next(iter(members.values()))
+        self.data = first.data
+        surfaces = {name: member.surface for name, member in members.items()}
+        shares = ", ".join(f"{name} ({weight:.0%})" for name, weight in weights.items())
+        self.surface = replace(
+            first.surface,
+            draws=paths,
+            source=partial(_stacked_rates, surfaces),
+            origin=f"a stack of {shares}",
+            views=tuple(dict.fromkeys(view for one in surfaces.values() for view in one.views)),
+            terminal=all(surface.terminal for surface in surfaces.values()),
+        )
 
     def deaths(self, exposure: Any, seed: int | None = None) -> xr.DataArray:
-        """Predictive deaths, each path with the noise of its own member's likelihood."""
+        """Draw future deaths, each path with the noise of its own member's likelihood."""
         rng = generator(seed)
-        parts = self._parts(self.paths)
-        each = [one.deaths(exposure, int(rng.integers(2**63))) for one, _ in parts]
-        return self._marked(_mixed(each, parts, self.paths))
+        deaths = {}
+        for name, numbers in _path_numbers(self.paths).items():
+            member = copy(self.members[name])
+            member.paths = _select(member.paths, numbers)
+            deaths[name] = member.deaths(exposure, int(rng.integers(2**63)))
+        return self.surface.annotate(_interleave(deaths, self.paths))
 
-    def _under(self, view: View) -> Forecast:
-        members = {name: one._under(view) for name, one in self.members.items()}
+    def with_view(self, view: View) -> Forecast:
+        """Return the stack of the members under this view, so that `deaths` follows it too."""
+        members = {name: member.with_view(view) for name, member in self.members.items()}
         return Stack(members, self.weights, self.paths)
-
-    def _surface(self, draws: xr.Dataset) -> Predictor:
-        parts = self._parts(draws)
-        members = [(one.model.observation.rate, one._surface(one.paths)) for one, _ in parts]
-
-        def log_rates(years: np.ndarray) -> xr.DataArray:
-            each: list[Any] = [np.log(rate(surface(years))) for rate, surface in members]
-            return _mixed(each, parts, draws).drop_attrs(deep=False)
-
-        return log_rates
-
-    def _parts(self, draws: xr.Dataset) -> list[Part]:
-        member, source = draws["member"].values[0], draws["source"].values[0]
-        places = {name: np.flatnonzero(member == name) for name in np.unique(member)}
-        return [(_chosen(self.members[name], source[own]), own) for name, own in places.items()]
 
 
 def stack(
@@ -88,12 +80,13 @@ def stack(
     if isinstance(weights, Backtest):
         last_year = int(next(iter(forecasts.values())).data.years[-1])
         weights = weights.weights(forecasts, until=last_year)
-    shares, rng = _shares(weights, list(forecasts)), generator(seed)
-    sizes = {name: f.paths.sizes["chain"] * f.paths.sizes["draw"] for name, f in forecasts.items()}
+    shares = _shares(weights, list(forecasts))
+    rng = generator(seed)
+    sizes = {name: future.surface.n_draws for name, future in forecasts.items()}
     total = min(sizes.values())
     counts = apportion(shares.to_numpy(), total)
     source = [rng.choice(n, k, replace=False) for n, k in zip(sizes.values(), counts, strict=True)]
-    # Shuffled, so that any run of draws is a sample of the whole mixture.
+    # The paths are shuffled, so that any run of draws is a sample of the whole mixture.
     order = rng.permutation(total)[None]
     paths = xr.Dataset(
         {
@@ -106,25 +99,48 @@ def stack(
 
 
 def apportion(shares: np.ndarray, total: int) -> np.ndarray:
-    """Whole numbers that add up to the total, each within one of its share."""
+    """Return whole numbers that add up to the total, each within one of its share."""
     return np.diff(np.round(total * np.cumsum(shares)), prepend=0).astype(int)
 
 
-def _mixed(each: list[xr.DataArray], parts: list[Part], draws: xr.Dataset) -> xr.DataArray:
-    placed = [one.assign_coords(draw=places) for one, (_, places) in zip(each, parts, strict=True)]
-    whole = xr.concat(placed, "draw", coords="minimal", compat="override", join="exact")
-    return whole.sortby("draw").assign_coords(draw=draws["draw"].values)
+def _stacked_rates(members: Mapping[str, Surface], paths: xr.Dataset) -> RatesByYear:
+    """Return the rates of some of a stack's paths, each from its own member's surface."""
+    readers = {
+        name: members[name].with_draws(_select(members[name].draws, numbers)).by_year()
+        for name, numbers in _path_numbers(paths).items()
+    }
+
+    def rates_in(years: np.ndarray) -> xr.DataArray:
+        rates = {name: reader(years) for name, reader in readers.items()}
+        return _interleave(rates, paths).drop_attrs(deep=False)
+
+    return rates_in
 
 
-def _chosen(member: Forecast, numbers: np.ndarray) -> Forecast:
-    """The member with only those paths, as one chain."""
-    chain, draw = np.divmod(numbers[None], member.paths.sizes["draw"])
-    picked = member.paths.drop_vars(SAMPLE).isel(
+def _path_numbers(paths: xr.Dataset) -> dict[str, np.ndarray]:
+    """Return, for each member that these paths of a stack use, the numbers of its own paths."""
+    member = paths["member"].values[0]
+    return {name: paths["source"].values[0, member == name] for name in np.unique(member)}
+
+
+def _select(draws: xr.Dataset, numbers: np.ndarray) -> xr.Dataset:
+    """Return the draws with these numbers, counted through the chains, as one chain."""
+    chain, draw = np.divmod(numbers[None], draws.sizes["draw"])
+    selected = draws.drop_vars(SAMPLE).isel(
         chain=xr.Variable(SAMPLE, chain), draw=xr.Variable(SAMPLE, draw)
     )
-    part = copy(member)
-    part.paths = picked.assign_coords(chain=[0], draw=np.arange(len(numbers)))
-    return part
+    return selected.assign_coords(chain=[0], draw=np.arange(len(numbers)))
+
+
+def _interleave(results: Mapping[str, xr.DataArray], paths: xr.Dataset) -> xr.DataArray:
+    """Join the members' results (chain, draw, ...) in the order of the stack's paths."""
+    member = paths["member"].values[0]
+    placed = [
+        values.assign_coords(draw=np.flatnonzero(member == name))
+        for name, values in results.items()
+    ]
+    joined = xr.concat(placed, "draw", coords="minimal", compat="override", join="exact")
+    return joined.sortby("draw").assign_coords(draw=paths["draw"].values)
 
 
 def _check_alike(forecasts: Mapping[str, Forecast]) -> None:
@@ -150,6 +166,7 @@ def _check_alike(forecasts: Mapping[str, Forecast]) -> None:
 
 
 def _shares(weights: Any, names: list[str]) -> pd.Series:
+    """Check the user's weights, and return them scaled to add up to 1."""
     if not isinstance(weights, Mapping | pd.Series) or set(weights.keys()) != set(names):
         raise ValueError(f"weights must be a backtest, or a number for each of {names}.")
     shares = pd.Series({name: weights[name] for name in names}, dtype=float, name="weight")

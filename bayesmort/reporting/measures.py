@@ -1,8 +1,6 @@
 """The life expectancies and annuities that the report and the command line give."""
 
-from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,62 +11,69 @@ from bayesmort.actuarial import lifetimes
 from bayesmort.actuarial.interest import Curve
 from bayesmort.actuarial.lifelines import ShortHorizonError
 from bayesmort.actuarial.summary import summarize
-from bayesmort.actuarial.sweep import Lifetime
+from bayesmort.actuarial.surface import Surface
+from bayesmort.actuarial.sweep import LifetimeSum
 from bayesmort.data.mortality import MortalityData
 from bayesmort.errors import check_count
-from bayesmort.results.forecast import Forecast
 
-_USUAL_AGE = 65
+_DEFAULT_AGE = 65
 _INTERVAL = "{median:.2f} ({lower_95:.2f}-{upper_95:.2f})"
 
 
 def checked_age(data: MortalityData, age: int | None, interest: float, prefix: str = "") -> int:
-    """Check the terms of the measures, and choose an age if none is given.
+    """Check the age and the interest, and return the age, or a default if none is given.
 
-    `prefix` goes before their names in a message.
+    `prefix` goes before the arguments' names in a message.
     """
-    youngest, oldest = int(data.ages[0]), int(data.ages[-1])
+    youngest = int(data.ages[0])
+    oldest = int(data.ages[-1])
     if age is None:
-        age = _USUAL_AGE if youngest <= _USUAL_AGE <= oldest else youngest
+        age = _DEFAULT_AGE if youngest <= _DEFAULT_AGE <= oldest else youngest
     check_count(f"{prefix}age", age, youngest, oldest)
     Curve.of(interest, f"{prefix}interest")
     return age
 
 
 class Measures:
-    """Each is by period, and also by cohort where the horizon sees one out.
+    """Life expectancies and annuities by period, and by cohort where the horizon is long enough.
 
-    They have their values once the forecast has gone through the `readers`.
+    They have their values once a sweep of the surface has served the `readers`.
     """
 
-    def __init__(self, future: Forecast, age: int, interest: Any) -> None:
-        self._data, self._years, self.curve = future.data, future.years, Curve.of(interest)
-        self._views = future.views
-        ages, self.readers = sorted({int(future.data.ages[0]), age}), list[Lifetime]()
-        annuity, words = partial(lifetimes.annuity_reader, future, self.curve), str(self.curve)
-        wanted: list[tuple[Callable, str, int]] = []
+    def __init__(self, surface: Surface, age: int, interest: Any) -> None:
+        self.curve = Curve.of(interest)
+        self.readers: list[LifetimeSum] = []
+        self._population_dims = list(surface.domain.populations)
+        self._views = surface.views
+        future = surface.future_years
+        self._digest_years = np.array([surface.last_past_year, *future[9::10], future[-1]])
+        interest_label = interest if np.isscalar(interest) else str(self.curve)
         for kind in ("period", "cohort"):
-            wanted += [(partial(lifetimes.expectancy, future), kind, one) for one in ages]
-            wanted.append((annuity, kind, age))
-        for measure, kind, start in wanted:
+            for start in sorted({int(surface.domain.ages[0]), age}):
+                with suppress(ShortHorizonError):
+                    self._add(
+                        lifetimes.expectancy_reader(surface, start, kind), kind=kind, age=start
+                    )
             with suppress(ShortHorizonError):
-                self.readers.append(reader := measure(start, kind))
-                reader.draws.coords.update({"kind": kind, "age": start})
-                if measure is annuity:
-                    reader.draws.coords["interest"] = interest if np.isscalar(interest) else words
-        self._all = [reader.draws for reader in self.readers]
+                reader = lifetimes.annuity_reader(surface, self.curve, age, kind)
+                self._add(reader, kind=kind, age=age, interest=interest_label)
+
+    def _add(self, reader: LifetimeSum, **labels: Any) -> None:
+        reader.draws.coords.update(labels)
+        self.readers.append(reader)
 
     @property
     def expectancies(self) -> list[xr.DataArray]:
-        """At the youngest age and at `age`."""
-        return [draws for draws in self._all if draws.name == "life_expectancy"]
+        """The life expectancies at the youngest age and at `age`."""
+        return [reader.draws for reader in self.readers if reader.draws.name == "life_expectancy"]
 
     @property
     def annuities(self) -> list[xr.DataArray]:
-        """In advance, at `age`."""
-        return [draws for draws in self._all if draws.name == "annuity"]
+        """The annuities at `age`, paid yearly in advance."""
+        return [reader.draws for reader in self.readers if reader.draws.name == "annuity"]
 
     def period_expectancies(self) -> list[xr.DataArray]:
+        """Return the period life expectancies, without their labels of kind and age."""
         return [
             draws.drop_vars(["kind", "age"])
             for draws in self.expectancies
@@ -76,27 +81,29 @@ class Measures:
         ]
 
     def digest(self, measures: list[xr.DataArray], symbol: str) -> pd.DataFrame:
-        """Medians with 95% intervals, for the last observed year and every tenth period after."""
-        data, future, columns = self._data, self._years, {}
-        years = np.array([data.years[-1], *future[9::10], future[-1]])
+        """Return medians with 95% intervals, for the last observed year and every tenth period."""
+        dims = [*self._population_dims, "year"]
+        columns = {}
         for draws in measures:
-            if (shown := draws["year"].isin(years)).any():
+            if (shown := draws["year"].isin(self._digest_years)).any():
                 name = f"{draws['kind'].item()} {symbol}{draws['age'].item()}"
-                columns[name] = intervals(draws.isel(year=shown), [*data.population_dims, "year"])
+                columns[name] = intervals(draws.isel(year=shown), dims)
         return pd.DataFrame(columns)
 
     def __str__(self) -> str:
         periods = [draws for draws in self.expectancies if draws["kind"] == "period"]
         table = self.digest(periods, "e").join(self.digest(self.annuities, "annuity "))
         title = f"Medians with 95% intervals; annuities in advance at {self.curve}"
-        title += f"\nUnder your view: {'; '.join(self._views)}" if self._views else ""
+        if self._views:
+            title += f"\nUnder your view: {'; '.join(self._views)}"
         return f"{title}\n{table.to_string(na_rep='')}"
 
 
 def intervals(draws: xr.DataArray, dims: list[str]) -> pd.Series:
-    """Each median with its 95% interval, as text."""
+    """Return each median with its 95% interval, as text."""
     return summarize(draws).set_index(dims).apply(_INTERVAL.format_map, axis="columns")
 
 
 def tidy(measures: list[xr.DataArray]) -> pd.DataFrame:
+    """Return the summaries of several measures as one table."""
     return pd.concat([summarize(draws) for draws in measures], ignore_index=True)

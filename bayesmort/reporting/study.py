@@ -1,12 +1,14 @@
 """A fit, with the one forecast and the settings that all sections of its report share."""
 
 from collections.abc import Mapping
+from math import ceil
 from typing import Any
 
 import numpy as np
 
 from bayesmort.actuarial.exports.projection import Projection
-from bayesmort.actuarial.sweep import AtAges, Reader
+from bayesmort.actuarial.surface import Surface
+from bayesmort.actuarial.sweep import RatesAtAges, Reader, sweep
 from bayesmort.data.labels import year_step
 from bayesmort.data.mortality import MortalityData
 from bayesmort.plotting.selection import chosen, spanning_ages, thinned
@@ -22,15 +24,19 @@ _YOUNGEST_END = 50
 
 
 class Study:
-    """`show` labels the populations to draw, and `options` are those of `fit.forecast`.
+    """A fit and the forecast results that its report shows, which are computed once, here.
 
-    The forecast's surface is built once, here. With `exports` it gives the command's tables too.
+    Args:
+        exports: Whether to compute the tables that the command line writes, too.
+        show: The labels of the populations to draw.
+        options: Further arguments of `fit.forecast`.
 
     Attributes:
         future: The forecast, with only as many paths as its pictures need.
-        measures: None if the data allow no life table, for the reason in `why_no_table`.
+        measures: The life expectancies and annuities, or None for the reason in `why_no_table`.
         first_age: The start of the age group that holds `age`.
-        uncertainty: Of the years lived from there, if there is a life table.
+        uncertainty: The sources of variance of the years lived from `first_age`, if there is a
+            life table.
     """
 
     def __init__(
@@ -46,28 +52,36 @@ class Study:
         seed: int | None = None,
         **options: Any,
     ) -> None:
-        self.age, self.show = checked_age(fit.data, age, interest), _shown(fit.data, show or {})
+        data = fit.data
+        self.fit = fit
+        self.age = checked_age(data, age, interest)
+        self.show = _shown(data, show or {})
+        self.seed = int(fit.idata.attrs.get("seed", 0)) if seed is None else seed
         if horizon is None:
-            horizon = -(-_YEARS_AHEAD // year_step(fit.data.years))
-        self.fit, self.seed = fit, int(fit.idata.attrs.get("seed", 0)) if seed is None else seed
+            horizon = ceil(_YEARS_AHEAD / year_step(data.years))
         self.options: dict[str, Any] = {"horizon": horizon, "seed": self.seed, **options}
-        future, data = fit.forecast(**self.options), fit.data
-        self.rates = AtAges(future.paths, data, future._all_years, spanning_ages(data))
-        self.projection = Projection(future.paths, data, future.years, ("m", "q"), future.views)
-        readers: list[Reader] = [self.rates, self.projection] if exports else [self.rates]
-        self.measures = None
-        if exports or not self.why_no_table:
-            self.measures = Measures(future, self.age, interest)
-            readers += self.measures.readers
-        future._read(*readers)
-        future._marked(self.rates.draws)
-        future.paths, self.future = thinned(future.paths, _PATHS_DRAWN).copy(deep=True), future
+        self.future = fit.forecast(**self.options)
+        self._read(self.future.surface, interest, exports)
+        # A deep copy lets the memory of the other paths be freed.
+        self.future.paths = thinned(self.future.paths, _PATHS_DRAWN).copy(deep=True)
         self.first_age = int(data.ages[data.ages <= self.age][-1])
         if not self.why_no_table:
             self.uncertainty = uncertainty(fit, self.first_age, self.options)
 
+    def _read(self, surface: Surface, interest: float, exports: bool) -> None:
+        """Compute all results that need every path, in one pass over the surface."""
+        self.rates = RatesAtAges(surface, spanning_ages(self.fit.data))
+        self.projection = Projection(surface, surface.future_years, ("m", "q"))
+        readers: list[Reader] = [self.rates, self.projection] if exports else [self.rates]
+        self.measures = None
+        if exports or not self.why_no_table:
+            self.measures = Measures(surface, self.age, interest)
+            readers += self.measures.readers
+        sweep(surface, readers)
+
     @property
     def why_no_table(self) -> str:
+        """Why the data allow no life table, to follow the words "The data"; or "" if they do."""
         data = self.fit.data
         ends = data.ages + data.age_widths
         if (ends[:-1] != data.ages[1:]).any():
@@ -75,11 +89,12 @@ class Study:
         return f"end before age {_YOUNGEST_END}" if ends[-1] < _YOUNGEST_END else ""
 
     def shown(self, values: Any) -> Any:
+        """Return the values of the populations that the report draws."""
         return chosen(values, self.fit.data, self.show)
 
 
 def _shown(data: MortalityData, wanted: Mapping[str, Any]) -> dict[str, Any]:
-    """What was asked for; and along other dimensions, the first few."""
+    """Return the labels to draw: those asked for, and the first few along other dimensions."""
     if not isinstance(wanted, Mapping):
         raise TypeError(f'show takes labels by name, such as {{"sex": "male"}}, not {wanted!r}.')
     chosen(data.deaths, data, wanted)

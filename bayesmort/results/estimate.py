@@ -1,4 +1,4 @@
-"""A classical estimate."""
+"""A classical point estimate of a model, and its forecast."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -8,6 +8,7 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from bayesmort import progress
+from bayesmort.actuarial.surface import Surface
 from bayesmort.data.draws import generator
 from bayesmort.data.labels import GRID, year_step
 from bayesmort.data.limits import LONGEST_HORIZON, MOST_DRAWS, check_draws_size
@@ -21,7 +22,7 @@ from bayesmort.results.residuals import residuals
 
 @dataclass(frozen=True)
 class ClassicalRequest:
-    """What `Estimate.forecast` was asked for. A procedure refuses an option that it lacks."""
+    """The arguments of `Estimate.forecast`. A procedure refuses any option that it lacks."""
 
     years: np.ndarray
     rng: np.random.Generator
@@ -33,19 +34,20 @@ class ClassicalRequest:
 
     @property
     def shares(self) -> list[int]:
-        """How many of the paths each refit of a bootstrap gives."""
-        parts = np.array_split(np.arange(self.draws), min(self.refits, self.draws))
-        return [len(part) for part in parts]
+        """The number of paths that each refit of a bootstrap gives."""
+        groups = np.array_split(np.arange(self.draws), min(self.refits, self.draws))
+        return [len(group) for group in groups]
 
 
 @dataclass(frozen=True)
 class Futures:
-    """What a procedure gives.
+    """The simulated futures that a classical procedure returns.
 
     Attributes:
         model: Turns the paths into a surface, over past and future years.
-        paths: With one chain, and the request's draws.
+        paths: The simulated parameters, in one chain of as many draws as were requested.
         method: The procedure in words, with any approximation named.
+        known: Any constant data that the forecast should carry.
     """
 
     model: Forecaster
@@ -54,19 +56,19 @@ class Futures:
     known: xr.Dataset | None = None
 
 
-# A paper's way from its estimate to a forecast. It must pickle, for the estimate to do so.
+# A paper's procedure for forecasting from its estimate. It must pickle, so that the estimate does.
 Procedure = Callable[["Estimate", ClassicalRequest], Futures]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Estimate:
-    """What `model.mle(data)` returns. The scalars keep any population dimensions.
+    """A classical estimate, as `model.mle(data)` returns it. Its statistics are by population.
 
     Attributes:
         rates: Fitted central death rates; NaN where they rest on a parameter that no cell reaches.
         params: The parameters, under the model's constraints.
         n_parameters: The free parameters behind each population's rates.
-        n_shared: How many of those all populations have in common.
+        n_shared: How many of those parameters all populations have in common.
     """
 
     model: Forecaster
@@ -80,14 +82,19 @@ class Estimate:
     procedure: Procedure | None = field(default=None, kw_only=True)
 
     @property
+    def surface(self) -> Surface:
+        """The fitted rates, as a surface with one draw."""
+        return Surface.of_rates(self.rates, self.data.age_widths, self.model, notes=self.data.notes)
+
+    @property
     def bic(self) -> xr.DataArray:
-        """-2 loglik + n_parameters log(observed cells); lower is better."""
+        """The BIC, -2 loglik + n_parameters log(observed cells). Lower is better."""
         cells = self.model.observation.scored(self.data).sum(GRID)
         return (-2 * self.loglik + self.n_parameters * np.log(cells)).rename("bic")
 
     @np.errstate(invalid="ignore")  # Unobserved cells are NaN on purpose.
     def residuals(self, kind: str = "deviance") -> xr.DataArray:
-        """Deviance or Pearson residuals; NaN in cells that were not observed."""
+        """Return deviance or Pearson residuals; NaN in cells that were not observed."""
         return residuals(kind, self.model.observation, self.data, self.rates, self.params)
 
     def forecast(
@@ -109,10 +116,11 @@ class Estimate:
             bootstrap: Without one, the estimate is taken as known. The presets have "parametric",
                 "deviance" and "link"; the card of a paper's model names its own, which
                 `ShapeInvariant` always runs.
-            refits: How many estimates a bootstrap makes. They share the paths out.
-            orders: Of each index's ARIMA: the model's, "given", or "auto". By default the paper's.
+            refits: How many estimates a bootstrap makes. The paths are divided among them.
+            orders: How each index's ARIMA orders are chosen: "given" takes the model's, and "auto"
+                selects them. The default is the paper's choice.
             intercept: Whether a stationary index returns to an estimated level, not to its mean.
-            jump_off: As in `Fit.forecast`.
+            jump_off: Whether to start from "fitted" or "observed" rates, as in `Fit.forecast`.
         """
         if self.procedure is None:
             raise TypeError("This estimate has no classical forecast. Use fit().forecast().")
@@ -123,16 +131,18 @@ class Estimate:
         if orders is not None:
             check_choice("orders", orders, ("given", "auto"))
         past = self.data.years
-        moving = sum(v.size for v in self.params.data_vars.values() if "year" in v.dims)
-        check_draws_size("The forecast", draws, max(moving // len(past), 1), len(past) + horizon)
+        time_varying = sum(v.size for v in self.params.data_vars.values() if "year" in v.dims)
+        check_draws_size(
+            "The forecast", draws, max(time_varying // len(past), 1), len(past) + horizon
+        )
         years = past[-1] + year_step(past) * np.arange(1, horizon + 1)
         request = ClassicalRequest(
             years, generator(seed), draws, bootstrap, refits, orders, bool(intercept)
         )
         with threadpool_limits(1), progress.step("Simulating futures"):
-            found = self.procedure(self, request)
-        paths = found.paths.assign_attrs(method=found.method)
-        return Forecast(found.model, self.data, paths, years, jump_off, found.known)
+            futures = self.procedure(self, request)
+        paths = futures.paths.assign_attrs(method=futures.method)
+        return Forecast(futures.model, self.data, paths, years, jump_off, futures.known)
 
     def __repr__(self) -> str:
         names = ("deviance", "loglik", "n_parameters", "bic")

@@ -1,16 +1,18 @@
-"""The person-years for predictive deaths: a user's, checked and labelled, or the latest ones."""
+"""The exposures at which future deaths are drawn: a user's, or the latest observed ones."""
 
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from bayesmort.data.domain import Domain
 from bayesmort.data.mortality import MortalityData, from_counts
 from bayesmort.errors import DataError
 
 
-def future_exposure(exposure: Any, data: MortalityData, years: np.ndarray) -> xr.DataArray:
-    grid = data.deaths.isel(year=0, drop=True).expand_dims(year=years, axis=-1)
+def future_exposure(exposure: Any, domain: Domain, years: np.ndarray) -> xr.DataArray:
+    """Check a user's person-years, and return them labelled and limited to these future years."""
+    grid = domain.template(age=domain.ages, year=years)
     if not isinstance(exposure, xr.DataArray):
         if np.ndim(exposure) and np.shape(exposure) not in (grid.shape, grid.shape[-2:]):
             raise DataError(
@@ -19,8 +21,8 @@ def future_exposure(exposure: Any, data: MortalityData, years: np.ndarray) -> xr
             )
         exposure = grid.copy(data=np.broadcast_to(exposure, grid.shape))
     if "year" not in exposure.dims:
-        own = [exposure["year"].item()] if "year" in exposure.coords else years
-        exposure = exposure.drop_vars("year", errors="ignore").expand_dims(year=own)
+        labels = [exposure["year"].item()] if "year" in exposure.coords else years
+        exposure = exposure.drop_vars("year", errors="ignore").expand_dims(year=labels)
     exposure = exposure.isel(year=np.isin(exposure["year"], years))
     if not exposure.sizes["year"]:
         raise DataError(f"exposure has none of the years {years[0]} to {years[-1]}.")
@@ -32,8 +34,8 @@ def future_exposure(exposure: Any, data: MortalityData, years: np.ndarray) -> xr
     return exposure.astype(float)
 
 
-def latest(data: MortalityData) -> MortalityData:
-    """One year that holds each cell's last observation, since records end at different times."""
+def latest_observations(data: MortalityData) -> MortalityData:
+    """Return one year of data that holds each cell's last observation, from whichever year."""
     last = (data.observed * np.arange(1, len(data.years) + 1)).argmax("year")
     deaths, exposure = (
         values.isel(year=last).drop_vars("year").expand_dims(year=data.years[-1:])

@@ -1,6 +1,7 @@
 """A posterior, with the data and the model that it came from."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -8,8 +9,10 @@ import numpy as np
 import xarray as xr
 
 from bayesmort import progress, threads
-from bayesmort.actuarial.views import check_long_term_rate
-from bayesmort.data.draws import SAMPLE, generator, in_blocks, in_chunks, on_grid
+from bayesmort.actuarial.surface import Surface
+from bayesmort.actuarial.views import check_long_term_rate, long_term
+from bayesmort.data.domain import Domain
+from bayesmort.data.draws import SAMPLE, generator, in_blocks, in_chunks
 from bayesmort.data.limits import LONGEST_HORIZON, check_draws_size
 from bayesmort.data.mortality import MortalityData, count_bounds
 from bayesmort.data.observations import Observations
@@ -22,6 +25,7 @@ from bayesmort.likelihoods.censoring import between
 from bayesmort.results.exports import arviz_export, pymc_export
 from bayesmort.results.forecast import Forecast
 from bayesmort.results.forecaster import Forecaster, draw_deaths, with_likelihood
+from bayesmort.results.model_surface import predictor_of, surface_of
 from bayesmort.results.residuals import residuals
 from bayesmort.results.saving import storage
 from bayesmort.terms.base import ForecastRequest
@@ -30,10 +34,11 @@ from bayesmort.terms.shocks.shock_curves import effect as shock_effect
 
 
 class Fit:
-    """What `model.fit(data)` returns.
+    """A fitted model, as `model.fit(data)` returns it.
 
     Attributes:
-        model, data: What was fitted.
+        model: The model that was fitted.
+        data: The data that it was fitted to.
         idata: The draws, in ArviZ's groups.
     """
 
@@ -44,32 +49,37 @@ class Fit:
         idata: xr.DataTree,
         diagnostics: Diagnostics | None = None,
     ) -> None:
-        self.model, self.data, self.idata = model, data, idata
+        self.model = model
+        self.data = data
+        self.idata = idata
         self._diagnostics = diagnostics
 
     @property
     def posterior(self) -> xr.Dataset:
+        """The posterior draws, (chain, draw, ...)."""
         return self.idata["posterior"].to_dataset()
 
     @property
     def diagnostics(self) -> Diagnostics:
+        """The sampler's convergence diagnostics."""
         if self._diagnostics is None:
             self._diagnostics = diagnose(self.posterior, self.idata["sample_stats"].to_dataset())
         return self._diagnostics
 
     @property
+    def surface(self) -> Surface:
+        """The death rates of each posterior draw, on the data's cells."""
+        return surface_of(self.model, self.data, self.posterior)
+
+    @property
     def rates(self) -> xr.DataArray:
         """Central death rates (chain, draw, ..., age, year), computed at each use."""
-
-        def compute(draws: xr.Dataset) -> xr.DataArray:
-            return self.model.observation.rate(self._predictor(draws, self.data.years))
-
-        rates = in_chunks(self.posterior, self.data.deaths.size, compute)
-        return rates.rename("rate").assign_attrs(long_name="Central death rate")
+        return self.surface.rates()
 
     def deaths(self, seed: int | None = None) -> xr.DataArray:
-        """Posterior predictive deaths at the observed exposures."""
-        rng, exposure = generator(seed), self.data.exposure
+        """Draw posterior predictive deaths at the observed exposures."""
+        rng = generator(seed)
+        exposure = self.data.exposure
 
         def compute(draws: xr.Dataset) -> xr.DataArray:
             predictor = self._predictor(draws, self.data.years)
@@ -79,13 +89,14 @@ class Fit:
 
     @np.errstate(invalid="ignore")  # Unobserved cells are NaN on purpose.
     def log_likelihood(self, years: np.ndarray | None = None) -> xr.DataArray:
-        """Each cell's log-likelihood for each draw, in all or some years; NaN where unobserved.
+        """Return each cell's log-likelihood for each draw, in all or some years.
 
-        A censored cell's is that of its range. Where each cell has a latent value of its own, that
-        is integrated out, given the others.
+        It is NaN in unobserved cells. For a censored cell it is the log probability of its range.
+        Where each cell has its own latent value, that is integrated out, given the other cells.
         """
         data = self.data if years is None else self.data.sel(year=years)
-        likelihood, bounds = self.model.observation, count_bounds(data)
+        likelihood = self.model.observation
+        bounds = count_bounds(data)
         exposure = data.exposure.where(likelihood.scored(self.data).sel(year=data.years))
 
         def compute(draws: xr.Dataset) -> xr.DataArray:
@@ -94,42 +105,45 @@ class Fit:
                 return with_likelihood(
                     between(likelihood, "log_density"), likelihood, draws, *arrays
                 )
-            chosen = {"draw": draws["draw"], "year": data.years}
-            normal = [values.sel(chosen).astype(float) for values in self._left_out]
+            selection = {"draw": draws["draw"], "year": data.years}
+            normal = [values.sel(selection).astype(float) for values in self._left_out]
             return with_likelihood(
                 between(likelihood, "averaged"), likelihood, draws, *bounds, *normal, exposure
             )
 
         counts = exposure.size + int((data.censored - data.at_least).sum())
-        # Integrating a cell's own value out takes several arrays for each count that it may have.
+        # Integrating a cell's latent value out takes several arrays for each possible count.
         cells = counts * (8 if self._left_out else 1)
         return in_chunks(self.posterior, cells, compute).rename("deaths")
 
     @cached_property
     def _left_out(self) -> list[xr.DataArray]:
-        draws, cells = self.posterior, self.data.deaths
+        """Each cell's normal distribution of its predictor, given all other cells, by draw.
+
+        The list holds its parameters, and is empty unless each cell has its own latent value.
+        """
+        draws = self.posterior
+        cells = self.data.deaths
         coords = cells.coords.assign({dim: draws[dim].values for dim in SAMPLE})
-        known = self.idata["constant_data"].to_dataset()
+        constant_data = self.idata["constant_data"].to_dataset()
         with progress.step("Leaving each cell out"):
-            arrays = self.model.left_out(draws.assign(known.data_vars), self.data) or ()
+            arrays = self.model.left_out(draws.assign(constant_data.data_vars), self.data) or ()
         return [xr.DataArray(values, coords, (*SAMPLE, *cells.dims)) for values in arrays]
 
     def mean_rates(self) -> xr.DataArray:
-        """The posterior mean of each rate, without holding every draw's."""
-        likelihood, draws = self.model.observation, self.posterior
-        surface = self.model.surface(draws)
-        by_year = threads.each(
+        """Return the posterior mean of each rate, without holding every draw's rates."""
+        surface = self.surface
+        rates_in = surface.by_year()
+        means = threads.each(
             "Averaging the rates",
-            lambda years: likelihood.rate(on_grid(surface(years), self.data)).mean(
-                SAMPLE, skipna=False
-            ),
-            in_blocks(self.data.years, draws, self.data, 2),
+            lambda years: rates_in(years).mean(SAMPLE, skipna=False),
+            in_blocks(self.data.years, surface.draws, self.data, 2),
         )
-        return xr.concat(by_year, "year").rename("rate")
+        return xr.concat(means, "year").rename("rate")
 
     @np.errstate(invalid="ignore")  # Unobserved cells are NaN on purpose.
     def residuals(self, kind: str = "deviance") -> xr.DataArray:
-        """Deviance or Pearson residuals at the posterior mean; NaN in unobserved cells."""
+        """Return deviance or Pearson residuals at the posterior mean; NaN in unobserved cells."""
         point = self.posterior.mean(SAMPLE)
         return residuals(kind, self.model.observation, self.data, self.mean_rates(), point)
 
@@ -155,8 +169,8 @@ class Fit:
             shocks: Whether the future has shocks too, which repeat the fitted ones.
             covariates: Future values by name, for each `Covariate` that changes over the years.
             aftermath: Your own view of a shock in the last year, in place of the model's.
-            long_term_rate: Your own view of the yearly fall of the rates, such as 0.01. The median
-                goes over to it within 20 years, at every age, and the paths keep their spread.
+            long_term_rate: Your own view of the yearly improvement, such as 0.01. The median
+                converges to it within 20 years, at every age, and the paths keep their spread.
         """
         if long_term_rate is not None:
             check_long_term_rate("long_term_rate", long_term_rate)
@@ -174,40 +188,48 @@ class Fit:
                 observations.step,
                 observations.years[-1] - observations.years[0],
             )
-        moving = sum(v.size for v in self.posterior.data_vars.values() if "year" in v.dims)
+        time_varying = sum(v.size for v in self.posterior.data_vars.values() if "year" in v.dims)
         check_draws_size(
-            "The forecast", moving // len(observations.years), len(observations.years) + horizon
+            "The forecast",
+            time_varying // len(observations.years),
+            len(observations.years) + horizon,
         )
         years = observations.years[-1] + observations.step * np.arange(1, horizon + 1)
-        rng, known = generator(seed), self.idata["constant_data"].to_dataset()
-        if aftermath and "shock_probability" not in known:
+        rng = generator(seed)
+        constant_data = self.idata["constant_data"].to_dataset()
+        if aftermath and "shock_probability" not in constant_data:
             raise ValueError(
                 "aftermath is a view of shock years, and this model has none. Fit with "
                 'shocks="auto" or name the years, or leave aftermath out.'
             )
         request = ForecastRequest(
-            observations, years, rng, drift_years, shocks, known=known, aftermath=aftermath
+            observations, years, rng, drift_years, shocks, known=constant_data, aftermath=aftermath
         )
         model = self.model.with_covariates(covariates) if covariates else self.model
         with progress.step("Simulating futures"):
             paths = model.with_aftermath(model.extend(self.posterior, request), request)
-        future = Forecast(model, self.data, paths, years, jump_off, known)
-        future.views = (f"after the last year's shock, {aftermath}",) if aftermath else ()
-        return future if long_term_rate is None else future._with_long_term(long_term_rate)
+        future = Forecast(model, self.data, paths, years, jump_off, constant_data)
+        if aftermath:
+            views = (f"after the last year's shock, {aftermath}",)
+            future.surface = replace(future.surface, views=views)
+        if long_term_rate is not None:
+            future = future.with_view(long_term(future.surface, long_term_rate))
+        return future
 
     @property
     def shock_probability(self) -> xr.DataArray:
         """The probability that each year was a shock, (..., year); 1 for a named year."""
-        known = self.idata["constant_data"].to_dataset()
-        if "shock_probability" not in known:
+        constant_data = self.idata["constant_data"].to_dataset()
+        if "shock_probability" not in constant_data:
             raise AttributeError('The model has no shocks. Fit one with shocks="auto".')
-        return known["shock_probability"]
+        return constant_data["shock_probability"]
 
     def excess_deaths(self) -> xr.DataArray:
-        """Expected deaths with the shocks less those without, in each age and shock year."""
+        """Return the expected deaths with the shocks less those without, by age and shock year."""
         if "shock" not in self.posterior:
             raise ValueError("The fit has no shock years. Name them in the model's shocks=.")
-        years, rate = self.posterior["shock_year"].values, self.model.observation.rate
+        years = self.posterior["shock_year"].values
+        rate = self.model.observation.rate
         exposure = self.data.exposure.sel(year=years)
 
         def compute(draws: xr.Dataset) -> xr.DataArray:
@@ -218,7 +240,7 @@ class Fit:
         return excess.rename("excess_deaths").assign_attrs(long_name="Excess deaths")
 
     def stress(self, level: float = 0.995, seed: int | None = None) -> xr.DataArray:
-        """How far next year's rate at each age lies above its median at the quantile `level`.
+        """Return how far the quantile `level` of each age's next rate lies above its median.
 
         0.15 means 15% above. Fitted shocks may recur. Each draw gives ten futures.
         """
@@ -240,9 +262,9 @@ class Fit:
         storage.write(path, self.model, self.data, self.idata)
 
     def to_arviz(self) -> Any:
-        """The draws for `az.summary`, `az.loo`, `az.plot_trace` and the rest of ArviZ.
+        """Return the draws for `az.summary`, `az.loo`, `az.plot_trace` and the rest of ArviZ.
 
-        An `InferenceData` or a `DataTree`, whichever the installed ArviZ takes. It has the
+        They are an `InferenceData` or a `DataTree`, as the installed ArviZ requires, and have the
         log-likelihood that `bm.loo` uses, with the observed cells along the dimension `cell`.
         """
         likelihood = self.model.observation
@@ -250,12 +272,13 @@ class Fit:
         return arviz_export.export(self.idata, pointwise, likelihood.scored(self.data))
 
     def to_pymc(self) -> tuple["pm.Model", Any]:
-        """A model and a trace: `pm.sample_posterior_predictive(trace, model=model)` gives `deaths`.
+        """Return a PyMC model and a trace, for `pm.sample_posterior_predictive` to draw `deaths`.
 
-        The model is `model.build(data)` if the posterior holds all its free variables. Otherwise
-        it is the likelihood alone, and the trace holds the `predictor`.
+        The model is `model.build(data)` if the posterior holds all its free variables. Otherwise it
+        is the likelihood alone, and the trace holds the `predictor`.
         """
-        draws, data = self.posterior, self.data
+        draws = self.posterior
+        data = self.data
         model = self.model.model_of_deaths(data)
         if model is not None and (pair := pymc_export.from_model(model, draws, data)):
             return pair
@@ -263,10 +286,11 @@ class Fit:
         return pymc_export.from_predictor(self.model.observation, predictor, draws, data)
 
     def _predictor(self, draws: xr.Dataset, years: np.ndarray) -> xr.DataArray:
-        return on_grid(self.model.predictor(draws, years), self.data)
+        return predictor_of(self.model, Domain.of(self.data), draws)(years)
 
     def __repr__(self) -> str:
-        sizes, title = self.posterior.sizes, str(self.model).splitlines()[0]
+        sizes = self.posterior.sizes
+        title = str(self.model).splitlines()[0]
         heading = f"Fit of {title}: {sizes['chain']} chains of {sizes['draw']} draws"
         heading += f", by {self.idata.attrs['method']}"
         return "\n".join([heading, *repr(self.data).splitlines()[1:4], repr(self.diagnostics)])

@@ -1,22 +1,25 @@
-"""Whether a forecast from fitted rates starts where the data end.
+"""Where a forecast starts: from observed rates, or from fitted ones that are checked first.
 
-An age is missed if its latest deaths lie outside a 95% interval about the fitted ones. The interval
-holds the likelihood's noise and the forecast's own spread one period ahead, so a gap that the
-forecast's first intervals cover anyway is no miss. A sound model misses at most one age in twenty,
-and a population is doubted if chance cannot explain how many it has.
+In the check, an age is missed if its latest deaths lie outside a 95% interval about the fitted
+ones. The interval includes the likelihood's noise and the forecast's spread one period ahead, so a
+gap that the forecast's first intervals cover is not a miss. A correct model misses at most one age
+in twenty, and a population is flagged if chance cannot explain its number of misses.
 """
 
-from collections.abc import Callable
+import warnings
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from scipy import special
 
+from bayesmort.actuarial.surface import RatesByYear, Source, Surface
 from bayesmort.data.draws import SAMPLE
 from bayesmort.data.mortality import MortalityData, informative, populations
 from bayesmort.data.observations import Observations
-from bayesmort.data.validity import population_name
+from bayesmort.data.validity import first_cell, population_name
 from bayesmort.inference.shock_years import shock_probability
 from bayesmort.likelihoods.families import Likelihood
 from bayesmort.results.forecaster import with_likelihood
@@ -24,68 +27,125 @@ from bayesmort.results.residuals import completed_deaths
 from bayesmort.words import first_few
 
 _MISS_RATE = 0.05
-# How often a sound model may be doubted, over all its populations.
+# The probability that a correct model gets a warning, over all its populations.
 _FALSE_ALARMS = 0.001
 # Overdispersion can pass off one year's gap as noise, but not a gap that lasts. So the last year
-# is tried alone, and then together with those before it.
+# is tested alone, and then together with those before it.
 _YEARS = 3
 _MOST_DRAWS = 250
 
 
-def doubt(
-    likelihood: Likelihood,
-    data: MortalityData,
-    known: xr.Dataset,
-    paths: xr.Dataset,
-    predictor: Callable[[xr.Dataset, np.ndarray], xr.DataArray],
-    first_year: int,
+def from_observed_rates(surface: Surface, likelihood: Likelihood, data: MortalityData) -> Surface:
+    """Return the surface with its future shifted to start from the last year's observed rates.
+
+    The shift is on the scale of the likelihood's link. Past years keep their fitted rates.
+    """
+    with np.errstate(divide="ignore"):
+        observed = likelihood.link(data.rates.isel(year=[-1]))
+    if (unusable := ~np.isfinite(observed)).any():
+        warnings.warn(
+            f"{int(unusable.sum())} cells of the last year have no deaths or no data, the "
+            f"first {first_cell(unusable)[1]}. They jump off from their fitted rates instead.",
+            stacklevel=4,
+        )
+    source = partial(_shifted_rates, surface.source, likelihood, observed.where(~unusable))
+    return replace(surface, source=source)
+
+
+def _shifted_rates(
+    source: Source, likelihood: Likelihood, observed: xr.DataArray, draws: xr.Dataset
+) -> RatesByYear:
+    """Return the draws' rates, with each draw's last fitted year shifted onto `observed`.
+
+    `observed` is the link of that year's rates, (..., age, year). Where it is NaN nothing shifts.
+    """
+    fitted_in = source(draws)
+    last_year = observed["year"].values
+    shift = (-likelihood.link(fitted_in(last_year)) + observed).fillna(0).isel(year=0, drop=True)
+    factor = np.exp(shift)
+
+    def rates_in(years: np.ndarray) -> xr.DataArray:
+        rates = fitted_in(years)
+        is_future = rates["year"] > last_year[0]
+        if not is_future.any():
+            return rates
+        # Under a log link the shift is a factor, which saves a logarithm and an exponential.
+        if likelihood.link_name == "log m":
+            shifted = rates * factor
+        else:
+            shifted = likelihood.rate(likelihood.link(rates) + shift)
+        return shifted if is_future.all() else shifted.where(is_future, rates)
+
+    return rates_in
+
+
+def jump_off_warning(
+    surface: Surface, likelihood: Likelihood, data: MortalityData, constant_data: xr.Dataset
 ) -> str:
-    """Why the forecast starts in the wrong place, or nothing if it does not."""
-    latest, draws = data.years[-_YEARS:], paths.isel(draw=slice(_MOST_DRAWS))
-    surface = predictor(draws, np.append(latest, first_year))
-    fitted = surface.sel(year=latest).mean(SAMPLE)
-    spread = surface.sel(year=first_year, drop=True).std(SAMPLE)
+    """Return a warning if the fitted rates miss the latest deaths at too many ages, or else ""."""
+    years = data.years[-_YEARS:]
+    first_future_year = surface.future_years[0]
+    draws = surface.draws.isel(draw=slice(_MOST_DRAWS))
+    rates_in = surface.with_draws(draws).by_year()
+    with np.errstate(divide="ignore"):
+        predictor = likelihood.link(rates_in(np.append(years, first_future_year)))
+    fitted = predictor.sel(year=years).mean(SAMPLE)
+    spread = predictor.sel(year=first_future_year, drop=True).std(SAMPLE)
     point = xr.Dataset({name: draws[name].mean(SAMPLE) for name in likelihood.parameters})
-    recent, usable = data.sel(year=latest), informative(data) & ~_shock_years(data, known)
+    recent = data.sel(year=years)
+    usable = informative(data) & ~_shock_years(data, constant_data)
     deaths = completed_deaths(likelihood, recent, likelihood.rate(fitted), point)
-    deaths, exposure = deaths.where(usable.sel(year=latest)), recent.exposure
+    deaths = deaths.where(usable.sel(year=years))
 
     @np.errstate(divide="ignore", invalid="ignore")  # Unobserved cells are NaN on purpose.
     def standard_scores(deaths: Any, spread: Any, *arguments: Any) -> Any:
         mean, variance, slope = likelihood.moments(deaths, *arguments)
-        gap, noise, reach = map(_sums_to_the_end, (deaths - mean, variance, slope * spread))
-        # Without half a death's leeway, one death where few are expected would be a miss.
-        return (abs(gap) - 0.5) / np.sqrt(noise + reach**2)
+        gap = _sums_to_the_end(deaths - mean)
+        noise_variance = _sums_to_the_end(variance)
+        forecast_sd = _sums_to_the_end(slope * spread)
+        # Without this continuity correction, one death where few are expected would be a miss.
+        return (abs(gap) - 0.5) / np.sqrt(noise_variance + forecast_sd**2)
 
-    scores = with_likelihood(standard_scores, likelihood, point, deaths, spread, fitted, exposure)
+    arrays = deaths, spread, fitted, recent.exposure
+    scores = with_likelihood(standard_scores, likelihood, point, *arrays)
     missed = (scores > -special.ndtri(_MISS_RATE / 2)).sum("age")
-    chance = missed.copy(data=special.bdtrc(missed - 1, scores.count("age"), _MISS_RATE))
-    doubted = (chance < _FALSE_ALARMS / chance.size).any("year")
+    p_value = missed.copy(data=special.bdtrc(missed - 1, scores.count("age"), _MISS_RATE))
+    flagged = (p_value < _FALSE_ALARMS / p_value.size).any("year")
+    if not flagged.any():
+        return ""
     rates = likelihood.rate(fitted.isel(year=-1))
     examples = [
-        _worst_miss(part, rates.sel(labels))
-        for labels, part in (populations(data) if doubted.any() else ())
-        if doubted.sel(labels)
+        _worst_miss(population, rates.sel(labels))
+        for labels, population in populations(data)
+        if flagged.sel(labels)
     ]
-    return _words(latest[-1], examples) if examples else ""
+    return _message(years[-1], examples)
 
 
-def _shock_years(data: MortalityData, known: xr.Dataset) -> xr.DataArray:
-    """A forecast should not start from one. If the model has none, a `ShockWarning` says more."""
-    if "shock_probability" in known:
-        return known["shock_probability"] > 0.5
+def _shock_years(data: MortalityData, constant_data: xr.Dataset) -> xr.DataArray:
+    """Mark the shock years (..., year), from which a forecast is not meant to start.
+
+    If the model has no shocks they are detected in the data, and a `ShockWarning` has named them.
+    """
+    if "shock_probability" in constant_data:
+        return constant_data["shock_probability"] > 0.5
     return data.deaths.isel(age=0, drop=True).copy(
         data=shock_probability(Observations.of(data)) > 0.5
     )
 
 
 def _sums_to_the_end(values: np.ndarray) -> np.ndarray:
+    """Return, for each year on the last axis, the sum over that year and all later ones."""
     return values[..., ::-1].cumsum(-1)[..., ::-1]
 
 
 def _worst_miss(data: MortalityData, fitted: xr.DataArray) -> str:
-    """Judged without the forecast's spread, so that every seed gives the same words."""
-    observed, exposure = data.rates.isel(year=-1), data.exposure.isel(year=-1)
+    """Describe the age whose fitted rate is furthest from the observed one in the last year.
+
+    The forecast's spread is ignored here, so that every seed gives the same message.
+    """
+    observed = data.rates.isel(year=-1)
+    exposure = data.exposure.isel(year=-1)
     # A censored cell is judged by the nearer end of its range.
     least, most = (bound.isel(year=-1) / exposure for bound in (data.at_least, data.censored))
     observed = observed.fillna(fitted.clip(least, most))
@@ -95,7 +155,7 @@ def _worst_miss(data: MortalityData, fitted: xr.DataArray) -> str:
     return f"{rates} at age {age} ({name})" if name else f"{rates} at age {age}"
 
 
-def _words(year: int, examples: list[str]) -> str:
+def _message(year: int, examples: list[str]) -> str:
     listed = "; ".join(first_few(examples))
     return (
         f"The fitted rates of {year} miss the observed ones at many ages, so the forecast's "

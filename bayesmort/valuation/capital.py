@@ -1,8 +1,9 @@
-"""The capital that a book needs against longer lives."""
+"""The capital that a book needs against longevity risk."""
 
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
+from math import ceil
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,13 +18,14 @@ from bayesmort.display import as_html
 from bayesmort.errors import DataError, JumpOffWarning, check_between, check_count
 from bayesmort.io.text import FilePath
 from bayesmort.models.relational.reference import reference_apart
-from bayesmort.results.exposure import latest
+from bayesmort.results.exposure import latest_observations
 from bayesmort.results.fit import Fit
 from bayesmort.results.forecast import Forecast
 from bayesmort.valuation import regression
 from bayesmort.valuation.value import Valuation
 
-LEVEL, PATHS = 0.995, 16_000
+LEVEL = 0.995
+PATHS = 16_000
 _MEASURES = ("one_year", "run_off", "standard_formula")
 _STANDARD_STRESS = 0.8
 _RESAMPLES = 50
@@ -31,7 +33,7 @@ _RESAMPLES = 50
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Capital:
-    """What `bm.capital` returns. Each measure is a share of the mean value.
+    """The capital that `bm.capital` returns. Each measure is a share of the mean value.
 
     Attributes:
         one_year: The rise of the best estimate that the next year's deaths can bring, at `level`.
@@ -52,7 +54,7 @@ class Capital:
     views: tuple[str, ...]
 
     def to_frame(self) -> pd.DataFrame:
-        """A row for each measure, with its `share`, that one's `error`, and its `amount`."""
+        """Return a row for each measure, with its `share`, the share's `error`, and `amount`."""
         shares = pd.Series({name: getattr(self, name) for name in _MEASURES})
         table = {
             "share": shares,
@@ -62,10 +64,14 @@ class Capital:
         return pd.DataFrame(table).rename_axis("measure")
 
     def __repr__(self) -> str:
-        forms = {"share": "{:.2%}".format, "error": "{:.2%}".format, "amount": "{:,.0f}".format}
+        formatters = {
+            "share": "{:.2%}".format,
+            "error": "{:.2%}".format,
+            "amount": "{:,.0f}".format,
+        }
         lines = [
             f"Capital at {100 * self.level:g}%, over a mean value of {self.mean_value:,.0f}",
-            self.to_frame().to_string(formatters=forms, index_names=False),
+            self.to_frame().to_string(formatters=formatters, index_names=False),
             "The errors are Monte Carlo's. one_year updates the estimate by an ensemble filter.",
         ]
         return "\n".join([*lines, *(f"Under your view: {view}" for view in self.views)])
@@ -79,28 +85,29 @@ class Scenarios(NamedTuple):
 
     Attributes:
         values: The present values (future, draw).
-        news: What the first year's deaths show, as components (future, draw, component).
+        signals: The principal components of the first year's deaths, (future, draw, component).
         stressed: The first future's values under the standard formula.
     """
 
     values: np.ndarray
-    news: np.ndarray
+    signals: np.ndarray
     stressed: np.ndarray
 
     def updated(self) -> np.ndarray:
-        """The best estimate after the first year, of what was paid in it and all that follows."""
-        news = self.news.reshape(self.values.size, -1)
-        return regression.expected_given(self.values.ravel(), news)
+        """Return each path's best estimate after one year, including that year's payments."""
+        signals = self.signals.reshape(self.values.size, -1)
+        return regression.expected_given(self.values.ravel(), signals)
 
     def measures(self, level: float) -> np.ndarray:
+        """Return the one-year, run-off and standard formula's capital, as shares of the mean."""
         high = [np.quantile(values, level) for values in (self.updated(), self.values)]
         stress = self.stressed.mean() / self.values[0].mean()
         return np.append(high / self.values.mean(), stress) - 1
 
     def resampled(self, rng: np.random.Generator) -> "Scenarios":
-        """Futures of one draw are alike, so they are taken together."""
+        """Return a bootstrap sample of draws. A draw's futures are dependent, so stay together."""
         draws = rng.integers(len(self.stressed), size=len(self.stressed))
-        return Scenarios(self.values[:, draws], self.news[:, draws], self.stressed[draws])
+        return Scenarios(self.values[:, draws], self.signals[:, draws], self.stressed[draws])
 
 
 def capital(
@@ -117,14 +124,14 @@ def capital(
     forecast: Mapping[str, Any] | None = None,
     **reading: Any,
 ) -> Capital:
-    """The capital against longer lives: over one year, in run-off, and by the standard formula.
+    """Return the capital for longevity risk: over one year, in run-off and by standard formula.
 
-    It covers the rates, and not the luck of the book's own lives.
+    It covers the uncertainty of the rates, and not the randomness of the book's own deaths.
 
     Args:
-        members, interest, frequency, timing, increase, reading: As for `bm.value`.
+        members, interest, frequency, timing, increase, reading: These are as in `bm.value`.
         level: The quantile of the losses.
-        paths: At least so many futures are simulated, equally many for each posterior draw.
+        paths: The fewest futures to simulate. There are equally many for each posterior draw.
         forecast: Options of `fit.forecast`, as in `{"long_term_rate": 0.01}`.
     """
     if not isinstance(fit, Fit):
@@ -132,7 +139,8 @@ def capital(
     check_between("level, a fraction such as 0.995,", level, 0.5, 0.9999)
     check_count("paths", paths, 100, 1_000_000)
     options = {k: v for k, v in (forecast or {}).items() if k not in ("horizon", "seed")}
-    terms, first = lifetimes.Terms(frequency, timing, increase), fit.forecast(1, 0, **options)
+    terms = lifetimes.Terms(frequency, timing, increase)
+    first = fit.forecast(1, 0, **options)
     valuation = Valuation.of(first, members, interest, terms, None, reading)
     return of_book(fit, valuation, first, options, seed, level, paths)
 
@@ -146,14 +154,18 @@ def of_book(
     level: float = LEVEL,
     paths: int = PATHS,
 ) -> Capital:
-    """`future` is any forecast of the fit with those options."""
+    """Return the capital of a book that has been read already.
+
+    `future` is any forecast of the fit with those `options`. It gives the views and the number of
+    draws.
+    """
     if year_step(fit.data.years) > 1:
         raise DataError("A loss over one year needs yearly data. Fit single years.")
     rng = generator(seed)
     with progress.step("Simulating the book's futures"):
-        scenarios, _ = simulate(fit, valuation, -(-paths // future._count), rng, options)
-    again = [scenarios.resampled(rng).measures(level) for _ in range(_RESAMPLES)]
-    errors = dict(zip(_MEASURES, np.std(again, 0, ddof=1).tolist(), strict=True))
+        scenarios, _ = simulate(fit, valuation, ceil(paths / future.surface.n_draws), rng, options)
+    replicates = [scenarios.resampled(rng).measures(level) for _ in range(_RESAMPLES)]
+    errors = dict(zip(_MEASURES, np.std(replicates, 0, ddof=1).tolist(), strict=True))
     one_year, run_off, standard = scenarios.measures(level).tolist()
     mean = float(scenarios.values.mean())
     return Capital(one_year, run_off, standard, errors, mean, level, future.views)
@@ -162,29 +174,30 @@ def of_book(
 def simulate(
     fit: Fit, valuation: Valuation, count: int, rng: np.random.Generator, options: Mapping[str, Any]
 ) -> tuple[Scenarios, xr.DataArray]:
-    """So many futures of each draw; and the first one's deaths in its first year."""
-    values, news, stressed, deaths = [], [], None, None
+    """Simulate `count` futures of each draw. Also return the first future's first-year deaths."""
+    values = []
+    signals = []
     horizon = lifetimes.horizon_for(fit.data, valuation.book.youngest)
-    for seed, of_deaths in rng.integers(2**63, size=(count, 2)).tolist():
-        # The caller's own forecast has said so already.
+    for number, (seed, deaths_seed) in enumerate(rng.integers(2**63, size=(count, 2)).tolist()):
+        # The caller's own forecast has given any such warning already.
         with warnings.catch_warnings(action="ignore", category=JumpOffWarning):
             future = fit.forecast(horizon, seed, **options)
-        values.append(valuation.present_values(future))
-        seen = _next_deaths(future, np.random.default_rng(of_deaths))
-        # The root gives counts of every size the same noise.
-        bands = [np.sqrt(regression.in_bands(one)).reshape(future._count, -1) for one in seen]
-        news.append(np.concatenate(bands, 1))
-        if stressed is None:
-            stressed, deaths = valuation.present_values(future.scaled(_STANDARD_STRESS)), seen[0]
-    assert stressed is not None and deaths is not None
-    basis = regression.components(np.concatenate(news))
-    return Scenarios(np.array(values), basis.reshape(count, len(stressed), -1), stressed), deaths
+        values.append(valuation.present_values(future.surface))
+        deaths = _next_deaths(future, np.random.default_rng(deaths_seed))
+        # The square root gives counts of every size the same variance.
+        bands = [np.sqrt(regression.in_bands(counts)) for counts in deaths]
+        signals.append(np.concatenate([band.reshape(len(band), -1) for band in bands], 1))
+        if number == 0:
+            stressed = valuation.present_values(future.scaled(_STANDARD_STRESS).surface)
+            first_deaths = deaths[0]
+    basis = regression.components(np.concatenate(signals)).reshape(count, len(stressed), -1)
+    return Scenarios(np.array(values), basis, stressed), first_deaths
 
 
 def _next_deaths(future: Forecast, rng: np.random.Generator) -> list[xr.DataArray]:
-    """Of all that a new fit would learn from, at the latest exposures."""
-    found = []
+    """Draw next year's deaths, at the latest exposures, wherever a new fit would see them."""
+    deaths = []
     for one in filter(None, (future, reference_apart(future))):
-        exposure = latest(one.data).exposure.assign_coords(year=one.years[:1])
-        found.append(one.deaths(exposure, int(rng.integers(2**63))).isel(year=0))
-    return found
+        exposure = latest_observations(one.data).exposure.assign_coords(year=one.years[:1])
+        deaths.append(one.deaths(exposure, int(rng.integers(2**63))).isel(year=0))
+    return deaths

@@ -15,11 +15,13 @@ _NAMES = {"term": "term maturity years", "rate": "rate spot spotrate yield"}
 
 
 def read(path: FilePath) -> pd.Series:
-    """Spot rates by term."""
+    """Read spot rates by term from a file with a column of each."""
     table, source = files.read(path, partial(known_names, chosen={}, roles=_NAMES), None, None)
-    places = find([text_of(name) for name in table], {}, (), source, _NAMES, tuple(_NAMES))
-    cells = table.iloc[:, list(places.values())].set_axis(list(places), axis=1).dropna(how="all")
+    positions = find([text_of(name) for name in table], {}, (), source, _NAMES, tuple(_NAMES))
+    cells = (
+        table.iloc[:, list(positions.values())].set_axis(list(positions), axis=1).dropna(how="all")
+    )
     numbers = parse_counts(cells, source, Options(), is_standard=True)
-    if (lacking := numbers.isna().any(axis=1)).any():
-        raise source.error(lacking.idxmax(), "a term or its rate is missing. Fill it in.")
+    if (missing := numbers.isna().any(axis=1)).any():
+        raise source.error(missing.idxmax(), "a term or its rate is missing. Fill it in.")
     return numbers.set_index("term")["rate"]

@@ -10,7 +10,9 @@ import xarray as xr
 from bayesmort import progress
 from bayesmort.actuarial import lifetimes
 from bayesmort.actuarial.interest import Curve
-from bayesmort.data.draws import SAMPLE, generator, in_chunks
+from bayesmort.actuarial.lifelines import age_range
+from bayesmort.actuarial.surface import Surface
+from bayesmort.data.draws import SAMPLE, generator
 from bayesmort.errors import DataError
 from bayesmort.io.files import check_target
 from bayesmort.io.text import FilePath
@@ -44,19 +46,19 @@ def value(
             those who have them `deferred` or `pension_age`, `term`, `guarantee`, `increase`,
             `spouse_age`, `spouse_share` and `spouse_sex`. Any other dimension of the forecast's
             populations needs a column too. Faulty rows are refused by line.
-        interest, frequency, timing: As for `Forecast.annuity`.
+        interest, frequency, timing: These mean the same as in `Forecast.annuity`.
         year: Value at the start of this year instead.
-        increase: For members who have none of their own.
+        increase: The yearly increase for members who have none of their own.
         own_deaths: Draw each life's death, and not only the rates.
-        seed: Of those deaths.
+        seed: The seed for drawing those deaths.
         to_excel: Write a workbook there, which has each member's mean value too.
         reading: `columns`, `labels`, `dates`, `sheet`, `decimal` and `encoding`, as for
             `read_records`; and labels that all members have, such as `country="scheme"`.
 
     Returns:
-        present_value, duration: (chain, draw). The duration is Macaulay's, in years.
+        present_value, duration: Arrays (chain, draw). The duration is Macaulay's, in years.
         cash_flow: (chain, draw, year), the sum of each calendar year's payments.
-        variance: Of the present value, by `source`: trend, level and own deaths.
+        variance: The present value's variance by `source`: trend, level and own deaths.
     """
     if to_excel is not None:
         check_target(to_excel)
@@ -70,7 +72,7 @@ def value(
 
 @dataclass(frozen=True)
 class Valuation:
-    """Members and a basis, which any forecast of the same data can value."""
+    """A book's members and financial basis, ready to be valued on any forecast of one domain."""
 
     members: Members
     book: Book
@@ -88,29 +90,34 @@ class Valuation:
         year: int | None,
         options: dict[str, Any],
     ) -> "Valuation":
+        """Read the members in `item`, and check them against the forecast's ages and labels."""
         if not isinstance(future, Forecast):
             raise TypeError(
                 "A book is valued on fit.forecast() or on table.project(), and not on this "
                 f"{type(future).__name__}."
             )
-        year = int(future.years[0]) if year is None else lifetimes.whole("year", year)
-        curve, ages, data = Curve.of(interest), lifetimes.age_range(future), future.data
+        year = int(future.years[0]) if year is None else lifetimes.whole_number("year", year)
+        curve = Curve.of(interest)
+        ages = age_range(future.surface)
+        domain = future.surface.domain
         with progress.step("Reading the members"):
-            members = Members(item, data, ages, year, terms.increase, Reading.of(options, data))
+            members = Members(item, domain, ages, year, terms.increase, Reading.of(options, domain))
             if not members.terms["amount"].any():
                 raise DataError("Every member's amount is 0. Check the column of amounts.")
             book = Book(members.terms, ages, curve, terms.frequency, terms.timing)
         return cls(members, book, year, curve, terms)
 
-    def present_values(self, future: Forecast) -> np.ndarray:
-        """Of each path, counted through the chains."""
-        return self.book.run(future, self.year).expected.discounted.sum(-1).ravel()
+    def present_values(self, surface: Surface) -> np.ndarray:
+        """Return each path's present value, with the chains joined."""
+        return self.book.run(surface, self.year).expected.discounted.sum(-1).ravel()
 
     def on(
         self, future: Forecast, own_deaths: bool, seed: int | None
     ) -> tuple[xr.Dataset, Outcome]:
-        own_seed = int(generator(seed).integers(2**63)) if own_deaths else None
-        outcome = self.book.run(future, self.year, own_seed)
+        """Value the book on a forecast, and return the result of `value` and the raw outcome."""
+        surface = future.surface
+        deaths_seed = int(generator(seed).integers(2**63)) if own_deaths else None
+        outcome = self.book.run(surface, self.year, deaths_seed)
         flows = outcome.simulated or outcome.expected
         present = flows.discounted.sum(-1)
         with np.errstate(invalid="ignore"):  # All may die before their first payment.
@@ -121,35 +128,43 @@ class Valuation:
             "cash_flow": ((*SAMPLE, "year"), flows.paid, {"long_name": "Payments in the year"}),
             "variance": ("source", self._variances(future, outcome, present.ravel())),
         }
-        coords = {dim: future.paths[dim].values for dim in SAMPLE}
+        coords = {dim: surface.draws[dim].values for dim in SAMPLE}
         coords |= {"year": self.year + np.arange(self.book.years), "source": np.array(SOURCES)}
-        result = xr.Dataset(variables, coords, self._about(future, own_deaths))
-        return future._marked(result), outcome
+        result = xr.Dataset(variables, coords, self._about(surface, own_deaths))
+        return surface.annotate(result), outcome
 
     def _variances(self, future: Forecast, outcome: Outcome, present: np.ndarray) -> list[float]:
-        """The level's is what the last fitted year's rates explain, and the trend's the rest."""
+        """Split the variance of the present value among the `SOURCES`.
+
+        The level's part is what the last fitted year's rates explain, on the scale of the model's
+        link. The trend's is the rest of the variance between paths.
+        """
         expected = outcome.expected.discounted.sum(-1).ravel()
-        own = float(np.mean((present - expected) ** 2))
+        own_deaths = float(np.mean((present - expected) ** 2))
         if len(expected) < 2:
-            return [0.0, 0.0, own]
-        last, ages = future.data.years[-1:], future.data.ages
+            return [0.0, 0.0, own_deaths]
+        surface = future.surface
+        ages = surface.domain.ages
         reached = slice(ages[ages <= self.book.youngest][-1], None)
 
-        def today(draws: xr.Dataset) -> xr.DataArray:
-            return future._predictor(draws, last).isel(year=0).sel(age=reached)
+        def predictor(_: xr.Dataset, rates: xr.DataArray) -> xr.DataArray:
+            return future.likelihood.link(rates.isel(year=0).sel(age=reached))
 
-        levels = regression.in_bands(in_chunks(future.paths, future._cells(last), today))
-        level = regression.explained_variance(expected, levels[:, np.unique(self.book.populations)])
-        return [float(expected.var(ddof=1)) - level, level, own]
+        bands = regression.in_bands(
+            surface.map_draws(predictor, np.array([surface.last_past_year]))
+        )
+        level = regression.explained_variance(expected, bands[:, np.unique(self.book.populations)])
+        return [float(expected.var(ddof=1)) - level, level, own_deaths]
 
-    def _about(self, future: Forecast, own_deaths: bool) -> dict[str, Any]:
+    def _about(self, surface: Surface, own_deaths: bool) -> dict[str, Any]:
+        """Return the attributes that record the basis of the valuation."""
         return {
             "valued_at": f"1 January {self.year}",
-            "mortality": str(future.model).splitlines()[0],
+            "mortality": surface.title,
             "interest": str(self.curve),
             "payments": str(self.terms),
             "deaths": "drawn for each life" if own_deaths else "as expected on each path",
             "members": len(self.members.terms),
             "yearly_amount": float(self.members.terms["amount"].sum()),
-            "notes": "\n".join([*self.members.notes, *future.data.notes]),
+            "notes": "\n".join([*self.members.notes, *surface.notes]),
         }

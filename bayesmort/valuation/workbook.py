@@ -1,4 +1,4 @@
-"""A valuation as tables, and those as a workbook."""
+"""The tables of a valuation, and the workbook that holds them."""
 
 import datetime
 from numbers import Real
@@ -15,24 +15,29 @@ from bayesmort.io.text import FilePath
 from bayesmort.valuation.members import Members
 
 _INTERVALS = (0.8, 0.95, 0.99)
-_MOST_ROWS = 1_000_000  # Excel has few more.
+_MOST_ROWS = 1_000_000  # A sheet in Excel holds 1,048,576 rows.
 
 
 def summary(result: xr.Dataset) -> pd.DataFrame:
+    """Return the mean and quantiles of the present value and of the duration."""
     names = {"present value": "present_value", "duration in years": "duration"}
-    rows = {words: _summarized(result[name]).iloc[0] for words, name in names.items()}
+    rows = {label: _summarized(result[name]).iloc[0] for label, name in names.items()}
     return pd.DataFrame(rows).T.rename_axis("measure")
 
 
 def variance(result: xr.Dataset) -> pd.DataFrame:
-    parts = result["variance"].to_series()
-    return pd.DataFrame({"standard deviation": parts**0.5, "share": parts / (parts.sum() or 1)})
+    """Return each source's standard deviation and its share of the variance."""
+    variances = result["variance"].to_series()
+    return pd.DataFrame(
+        {"standard deviation": variances**0.5, "share": variances / (variances.sum() or 1)}
+    )
 
 
 def basis(result: xr.Dataset) -> dict[str, Any]:
-    facts = {name: words for name, words in result.attrs.items() if name not in ("notes", "view")}
+    """Return the assumptions of the valuation, under headings for display."""
+    facts = {name: fact for name, fact in result.attrs.items() if name not in ("notes", "view")}
     facts["paths"] = result["present_value"].size
-    return {name.replace("_", " ").capitalize(): words for name, words in facts.items()}
+    return {name.replace("_", " ").capitalize(): fact for name, fact in facts.items()}
 
 
 def write(
@@ -42,6 +47,7 @@ def write(
     by_member: np.ndarray,
     capital: pd.DataFrame | None = None,
 ) -> None:
+    """Write the valuation's tables, and each member's row with its mean present value."""
     tables = {
         "Summary": summary(result),
         "Variance": variance(result),
@@ -66,13 +72,14 @@ def _paths(result: xr.Dataset) -> pd.DataFrame:
 
 
 def _as_written(table: pd.DataFrame) -> pd.DataFrame:
+    """Return the members' rows as the file had them, indexed by their line in it."""
     columns = {i: each(table.iloc[:, i], _cell) for i in range(table.shape[1])}
     lines = pd.Index([_cell(line) for line in table.index], name="line", tupleize_cols=False)
     return pd.DataFrame(columns, lines).set_axis([text_of(name) for name in table], axis=1)
 
 
 def _cell(cell: Any) -> Any:
-    """Numbers and dates stay what they are, and all else is text."""
+    """Return a spreadsheet's value: numbers and dates stay as they are, and all else is text."""
     is_date = isinstance(cell, datetime.date) and cell is not pd.NaT
     if is_date and not getattr(cell, "tzinfo", None):
         return cell

@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 import bayesmort as bm
 
 I = 0.04  # noqa: E741
-V, D = 1 / (1 + I), I / (1 + I)
+V = 1 / (1 + I)
+D = I / (1 + I)
 
 
 def now(values):
@@ -24,7 +25,7 @@ def certain(years, v=V):
 
 @pytest.fixture(scope="module")
 def de_moivre():
-    """Of those aged 60, a fortieth die in each year."""
+    """A table in which a fortieth of those aged 60 die in each year."""
     return table_of(1 / np.arange(40, 0, -1))
 
 
@@ -57,7 +58,8 @@ def test_de_moivres_law(de_moivre):
 
     assert now(de_moivre.assurance(60, I)) == pytest.approx(assurance(40))
     assert now(de_moivre.assurance(60, I, term=15)) == pytest.approx(assurance(15))
-    whole, temporary = (1 - assurance(40)) / D, (1 - assurance(15) - V**15 * 25 / 40) / D
+    whole = (1 - assurance(40)) / D
+    temporary = (1 - assurance(15) - V**15 * 25 / 40) / D
     assert now(de_moivre.annuity(60, I)) == pytest.approx(whole)
     assert now(de_moivre.annuity(60, I, term=15)) == pytest.approx(temporary)
     assert now(de_moivre.annuity(60, I, deferred=15)) == pytest.approx(whole - temporary)
@@ -67,9 +69,11 @@ def test_de_moivres_law(de_moivre):
 
 
 @pytest.mark.parametrize("m", [2, 4, 12])
-def test_payments_within_the_year_under_even_deaths(de_moivre, m):
-    i_m, d_m = m * ((1 + I) ** (1 / m) - 1), m * (1 - V ** (1 / m))
-    alpha, beta = I * D / (i_m * d_m), (I - i_m) / (i_m * d_m)
+def test_payments_within_the_year_under_uniform_deaths(de_moivre, m):
+    i_m = m * ((1 + I) ** (1 / m) - 1)
+    d_m = m * (1 - V ** (1 / m))
+    alpha = I * D / (i_m * d_m)
+    beta = (I - i_m) / (i_m * d_m)
     expected = alpha * now(de_moivre.annuity(60, I)) - beta
     assert now(de_moivre.annuity(60, I, frequency=m)) == pytest.approx(expected)
     arrears = de_moivre.annuity(60, I, frequency=m, timing="arrears")
@@ -82,8 +86,8 @@ def test_two_lives_under_de_moivres_law(de_moivre):
     first, second = (now(de_moivre.annuity(age, I)) for age in (60, 70))
     assert now(de_moivre.annuity(60, I, spouse_age=70, joint=True)) == pytest.approx(joint)
     for share in (0.5, 1):
-        found = de_moivre.annuity(60, I, spouse_age=70, spouse_share=share)
-        assert now(found) == pytest.approx(first + share * (second - joint))
+        value = de_moivre.annuity(60, I, spouse_age=70, spouse_share=share)
+        assert now(value) == pytest.approx(first + share * (second - joint))
 
 
 def test_payments_go_on_for_ever_through_the_open_group(level):
@@ -104,7 +108,8 @@ def test_increases_are_a_lower_rate_of_interest(de_moivre, timing):
 
 
 def test_a_curve_in_each_of_its_forms():
-    table, expected = table_of([0, 0, 0, 0, 1]), 1 + 1 / 1.01 + 1.02**-2 + 1.03**-3 + 1.03**-4
+    table = table_of([0, 0, 0, 0, 1])
+    expected = 1 + 1 / 1.01 + 1.02**-2 + 1.03**-3 + 1.03**-4
     rates = [0.01, 0.02, 0.03]
     by_term = pd.Series(rates, [1, 2, 3])
     for curve in (rates, np.array(rates), by_term, by_term[::-1].to_dict(), by_term.to_xarray()):
@@ -133,23 +138,22 @@ TERMS = {
 @given(st.integers(70, 104), st.none() | st.integers(70, 104), st.fixed_dictionaries(TERMS))
 def test_any_pension_is_the_sum_of_its_payments(age, spouse_age, terms):
     def discount(time):
-        return (
-            1.01**-time
-            if time <= 1
-            else 1.035**-time
-            if time >= 9
-            else (1.01 ** ((time - 9) / 8) * 1.035 ** (-9 * (time - 1) / 8))
-        )
+        if time <= 1:
+            return 1.01**-time
+        if time >= 9:
+            return 1.035**-time
+        return 1.01 ** ((time - 9) / 8) * 1.035 ** (-9 * (time - 1) / 8)
 
     path = FUTURE.joined_rates().isel(chain=1, draw=2)
-    own = survivors(path.sel(sex="male"), age)
-    expected, spouse = by_loop(own, discount, **terms), {}
+    annuitant = survivors(path.sel(sex="male"), age)
+    expected = by_loop(annuitant, discount, **terms)
+    spouse = {}
     if spouse_age:
-        widowed = survivors(path.sel(sex="female"), spouse_age) * (1 - own)
+        widowed = survivors(path.sel(sex="female"), spouse_age) * (1 - annuitant)
         expected += 0.6 * by_loop(widowed, discount, **{**terms, "guarantee": 0})
         spouse = {"spouse_age": spouse_age, "spouse_share": 0.6}
-    found = FUTURE.annuity(age, {1: 0.01, 9: 0.035}, **terms, **spouse)
-    assert now(found.isel(chain=1, draw=2).sel(sex="male")) == pytest.approx(expected, rel=1e-9)
+    value = FUTURE.annuity(age, {1: 0.01, 9: 0.035}, **terms, **spouse)
+    assert now(value.isel(chain=1, draw=2).sel(sex="male")) == pytest.approx(expected, rel=1e-9)
 
 
 @pytest.mark.parametrize("kind", ["period", "cohort"])

@@ -24,7 +24,7 @@ NAMES = [
 
 
 def forecast_of(rates, widths=None):
-    """Of a model whose log rates fall by exactly 0.01, 0.02 or 0.03 a year."""
+    """Return three paths whose log rates fall by exactly 0.01, 0.02 and 0.03 a year."""
     data = bm.MortalityData(1e5 * rates, xr.full_like(rates, 1e5), widths)
     years = np.arange(2000, 2006)
     pace = xr.DataArray([[0.01, 0.02, 0.03]], {"chain": [0], "draw": [0, 1, 2]})
@@ -82,7 +82,10 @@ def test_a_csv_file_holds_no_formulas(named, tmp_path):
 )
 def test_a_failed_write_leaves_the_old_file(named, method, owner, writer, tmp_path, monkeypatch):
     def half(_, path, **__):
-        path.write(b"half") if hasattr(path, "write") else Path(path).write_text("half")
+        if hasattr(path, "write"):
+            path.write(b"half")
+        else:
+            Path(path).write_text("half")
         raise OSError("No space left on device")
 
     monkeypatch.setattr(owner, writer, half)
@@ -92,7 +95,7 @@ def test_a_failed_write_leaves_the_old_file(named, method, owner, writer, tmp_pa
     assert [path.read_text() for path in tmp_path.iterdir()] == ["whole"]
 
 
-def test_mistakes(named, tmp_path):
+def test_bad_paths_and_statistics_are_refused(named, tmp_path):
     with pytest.raises(FileNotFoundError, match="create the folder"):
         named.to_csv(tmp_path / "new/m.csv")
     with pytest.raises(IsADirectoryError, match="is a folder"):

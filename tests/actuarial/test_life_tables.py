@@ -106,10 +106,10 @@ def test_coale_and_demenys_infant_rule():
 def test_a_first_group_of_five_years_knows_that_most_who_die_are_infants(country):
     men = country("SWE").sel(sex="male", year=slice(1890, 1970)).with_open_age(90)
     grouped = men.regroup_ages([0, *range(5, 91)]).rates
-    single, found = (bm.life_table(rates)["ex"].sel(age=0) for rates in (men.rates, grouped))
-    assert found.sel(year=1900).item() == pytest.approx(50.80, abs=0.05)
+    single, from_groups = (bm.life_table(rates)["ex"].sel(age=0) for rates in (men.rates, grouped))
+    assert from_groups.sel(year=1900).item() == pytest.approx(50.80, abs=0.05)
     # Single years differ by more, since the group's rate depends on how its cohorts differ in size.
-    assert abs((found - single).mean()) < 0.03
+    assert abs((from_groups - single).mean()) < 0.03
     assert (bm.life_table(grouped, a0=1.5)["ax"][0] == 1.5).all()
 
 

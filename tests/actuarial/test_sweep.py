@@ -1,4 +1,4 @@
-"""What is read off a surface a few years at a time, against whole life tables."""
+"""Results that are read from a surface a few years at a time agree with whole life tables."""
 
 import numpy as np
 import pytest
@@ -11,6 +11,7 @@ from support import SAMPLE
 import bayesmort as bm
 from bayesmort.data import draws
 from bayesmort.reporting.study import Study
+from bayesmort.results import model_surface
 
 
 def forecast_of(ages, widths, step, seed):
@@ -38,7 +39,8 @@ AGES = [
     st.integers(0, 9),
 )
 def test_sums_over_lifetimes_are_the_life_tables(groups, step, kind, years_at_once, seed):
-    future, age = forecast_of(*groups, step, seed), groups[0][0] + seed % 2
+    future = forecast_of(*groups, step, seed)
+    age = groups[0][0] + seed % 2
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(draws, "CHUNK_CELLS", 24 * len(groups[0]) * years_at_once)
         patch.setattr(draws, "_CACHED_CELLS", 24 * 5 * years_at_once)
@@ -63,14 +65,20 @@ def test_a_subclasss_own_predictor_is_the_one_that_is_read(small_fit):
 
 
 def test_the_commands_results_come_from_one_pass(small_fit, monkeypatch):
-    built, surface = [], bm.Forecast._surface
+    built = []
+    predictor_of = model_surface.predictor_of
 
-    def counted(future, paths):
-        build = surface(future, paths)
-        whole = paths.sizes["draw"] == small_fit.posterior.sizes["draw"]
-        return lambda years: (built.extend(years if whole else ()), build(years))[1]
+    def counting_predictor_of(model, domain, paths):
+        predictor_in = predictor_of(model, domain, paths)
 
-    monkeypatch.setattr(bm.Forecast, "_surface", counted)
+        def counted(years):
+            if paths.sizes["draw"] == small_fit.posterior.sizes["draw"]:
+                built.extend(years)
+            return predictor_in(years)
+
+        return counted
+
+    monkeypatch.setattr(model_surface, "predictor_of", counting_predictor_of)
     study = Study(small_fit, True, age=75, horizon=40, seed=1)
     assert sorted(built) == list(range(1990, 2050))
     future = small_fit.forecast(40, seed=1)

@@ -38,22 +38,23 @@ def test_scaling_a_binomial_model_and_a_stack(small):
 @pytest.mark.parametrize("step", [1, 5])
 def test_improvements_are_yearly(step):
     logs = FUTURE.paths["log_rate"].isel(year=0, drop=True)
-    years = xr.DataArray(years := 2019 + step * np.arange(4), {"year": years})
+    labels = 2019 + step * np.arange(4)
+    years = xr.DataArray(labels, {"year": labels})
     falls = future_of(logs + np.log(0.98) * (years - 2019)).improvement()
     assert falls["year"].values.tolist() == years.values[1:].tolist()
     np.testing.assert_allclose(falls, 0.02)
 
 
 @pytest.mark.parametrize("rate", [0.01, 0, 0.03])
-def test_the_median_fall_goes_over_to_the_long_term_rate(small_fit, rate):
-    own, viewed = (small_fit.forecast(45, 1, long_term_rate=r) for r in (None, rate))
-    before, falls = (future.improvement().median(SAMPLE) for future in (own, viewed))
+def test_the_median_improvement_converges_to_the_long_term_rate(small_fit, rate):
+    unviewed, viewed = (small_fit.forecast(45, 1, long_term_rate=r) for r in (None, rate))
+    before, falls = (future.improvement().median(SAMPLE) for future in (unviewed, viewed))
     np.testing.assert_allclose(falls[:, 19:], rate, atol=1e-6)
     np.testing.assert_allclose(falls[:, 0], before[:, 0], atol=0.0003)
     np.testing.assert_allclose(falls[:, 9], (before[:, 9] + rate) / 2, atol=0.0003)
     median = viewed.rates.median(SAMPLE)
     np.testing.assert_allclose(1 - (median[:, 44] / median[:, 39]) ** 0.2, rate, atol=0.002)
-    xr.testing.assert_allclose(*(np.log(future.rates).std(SAMPLE) for future in (own, viewed)))
+    xr.testing.assert_allclose(*(np.log(future.rates).std(SAMPLE) for future in (unviewed, viewed)))
 
 
 def test_a_long_term_rate_in_percent_is_refused(small_fit):
@@ -62,7 +63,8 @@ def test_a_long_term_rate_in_percent_is_refused(small_fit):
 
 
 def test_a_view_is_named_wherever_it_is_shown(tmp_path):
-    future, words = FUTURE.scaled(0.8), "future rates times 0.8"
+    future = FUTURE.scaled(0.8)
+    words = "future rates times 0.8"
     members = pd.DataFrame({"age": [80], "sex": "F", "amount": 1})
     results = [
         *(future.rates, future.improvement(), future.deaths(1), future.life_expectancy(70.5)),

@@ -51,20 +51,24 @@ def backtest_of(log_scores, years):
 )
 def test_each_path_is_a_whole_path_of_one_member(measure, futures):
     mixed = bm.stack(futures, WEIGHTS, seed=1)
-    found, member = measure(mixed), mixed.paths["member"].values[0]
+    stacked = measure(mixed)
+    member = mixed.paths["member"].values[0]
     assert isinstance(mixed, bm.Forecast)
     for name, count in {"CBD": 50, "NB": 150}.items():
-        own, source = measure(futures[name]), mixed.paths["source"].values[0, member == name]
-        assert found.dims == own.dims and len(set(source)) == count
-        expected = own.values.reshape(-1, *own.shape[2:])[source]
-        np.testing.assert_allclose(found.values[0, member == name], expected, rtol=1e-10)
+        of_member = measure(futures[name])
+        source = mixed.paths["source"].values[0, member == name]
+        assert stacked.dims == of_member.dims and len(set(source)) == count
+        expected = of_member.values.reshape(-1, *of_member.shape[2:])[source]
+        np.testing.assert_allclose(stacked.values[0, member == name], expected, rtol=1e-10)
 
 
 def test_each_path_keeps_its_members_noise(futures):
     mixed = bm.stack(futures, WEIGHTS, seed=1)
-    mean, member = 1e5 * mixed.rates, mixed.paths["member"].values[0]
+    mean = 1e5 * mixed.rates
+    member = mixed.paths["member"].values[0]
     squared = ((mixed.deaths(1e5, seed=1) - mean) ** 2).values[0]
-    mean, binomial = mean.values[0], member == "CBD"
+    mean = mean.values[0]
+    binomial = member == "CBD"
     rate = mean[binomial] / 1e5
     variance = mean[binomial] * (1 - rate / (1 + rate / 2))
     assert (squared[binomial] / variance).mean() == pytest.approx(1, abs=0.04)

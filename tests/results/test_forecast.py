@@ -37,7 +37,8 @@ def test_shape_and_seed(danish_fit, future):
 
 
 def test_each_path_uses_its_own_draws_drift_and_volatility(small_fit):
-    posterior, k = small_fit.posterior, small_fit.forecast(25, seed=1).paths["k"]
+    posterior = small_fit.posterior
+    k = small_fit.forecast(25, seed=1).paths["k"]
     moved = k.sel(year=2034, drop=True) - posterior["k"].sel(year=2009, drop=True)
     scores = (moved - 25 * posterior["k_drift"]) / (5 * posterior["k_volatility"])
     assert stats.kstest(scores.values.ravel(), "norm").pvalue > 0.001
@@ -201,5 +202,5 @@ def test_a_wrong_seed_is_named(small_fit, seed):
 
 
 def test_a_generator_serves_as_a_seed(small_fit):
-    given = small_fit.forecast(2, seed=np.random.default_rng(3))
-    assert given.rates.equals(small_fit.forecast(2, seed=3).rates)
+    from_generator = small_fit.forecast(2, seed=np.random.default_rng(3))
+    assert from_generator.rates.equals(small_fit.forecast(2, seed=3).rates)

@@ -44,15 +44,18 @@ def test_overdispersion_does_not_hide_a_lasting_gap(fit):
 
 
 def test_a_forecast_need_not_start_from_a_shock(fit):
-    idata, known = fit.idata.copy(), fit.idata["constant_data"].to_dataset()
-    idata["constant_data"] = known.assign(shock_probability=1.0 * (known["year"] == 2019))
+    idata = fit.idata.copy()
+    constant_data = fit.idata["constant_data"].to_dataset()
+    idata["constant_data"] = constant_data.assign(
+        shock_probability=1.0 * (constant_data["year"] == 2019)
+    )
     assert not bm.Fit(fit.model, fit.data, idata).forecast(1, seed=1).doubt
     undeclared = changed(fit.data, deaths=({"year": 2019}, 1.5 * fit.data.deaths.sel(year=2019)))
     assert not bm.Fit(fit.model, undeclared, fit.idata).forecast(1, seed=1).doubt
 
 
 @pytest.mark.parametrize("exposure", [5, 1e7])
-def test_a_sound_model_is_not_doubted(exposure):
+def test_a_correct_model_gets_no_warning(exposure):
     data = from_rates(
         lee_carter_rates(range(60, 90), range(2000, 2008), np.arange(8) * 0), exposure
     )

@@ -20,7 +20,7 @@ TABLE = """<Table><MetaData><ScalingFactor>0</ScalingFactor><TableDescription>Fr
 
 
 def xtbml(*tables, code=78, name="Made up, Female"):
-    """Each table is values by age."""
+    """Return the text of an XTbML file. Each table is a dictionary of values by age."""
     parts = [
         TABLE.format(first=min(t), cells="".join(f'<Y t="{a}">{v}</Y>' for a, v in t.items()))
         for t in tables
@@ -69,9 +69,10 @@ def test_am92s_select_and_ultimate_values(shared, published, age):
     first_two = [float(q) for q in re.findall(r">([\d.]+)</Y>", row)]
     later = [ultimate[x] for x in range(age + 2, 121)]
     table = published(2360)
-    for own, start, q in [(table.selected(age), age, first_two + later), (table, age + 2, later)]:
+    for basis, start, q in [(table.selected(age), age, first_two + later), (table, age + 2, later)]:
         alive = np.cumprod([1, *(1 - np.array(q))])[:-1]
-        discount, future = 1.04 ** -np.arange(len(q)), own.project(base_year=1992)
+        discount = 1.04 ** -np.arange(len(q))
+        future = basis.project(base_year=1992)
         assert future.annuity(start, 0.04)[0, 0, 0] == pytest.approx(alive @ discount)
         assert future.assurance(start, 0.04)[0, 0, 0] == pytest.approx(alive * q @ discount / 1.04)
         assert future.life_expectancy(start)[0, 0, 0] == pytest.approx(alive.sum() - 0.5)
@@ -93,7 +94,8 @@ def test_a_scale_stops_at_its_last_age_and_keeps_its_last_year():
 
 
 def test_a_file_for_each_sex(file):
-    women, men = file(xtbml({60: 0.1, 61: 1})), file(xtbml({60: 0.5, 61: 1}, name="Male"), "m.xml")
+    women = file(xtbml({60: 0.1, 61: 1}))
+    men = file(xtbml({60: 0.5, 61: 1}, name="Male"), "m.xml")
     scale = bm.read_xtbml(file(xtbml({60: 0.5}, code=22, name="AA Male"), "scale.xml"))
     both = bm.read_xtbml({"F": women, "M": men})
     annuities = both.project(base_year=2000).annuity(60, 0).sel(year=2001).squeeze()
@@ -148,8 +150,8 @@ PIECES = ["", "-1", "1e9", "nan", "<Axis>", "</Y>", '"', ",", "\n", "Year", "Dur
 @settings(max_examples=150)
 @given(st.booleans(), st.lists(st.tuples(st.integers(0, 999), st.sampled_from(PIECES)), max_size=3))
 def test_a_damaged_table_is_read_or_refused(tmp_path_factory, is_xml, changes):
-    plain = "age,year,q\n60,2000,0.1\n61,2000,0.2\n60,2001,0.1\n61,2001,0.2\n"
-    pieces = re.split(r'([<>",\n])', xtbml({60: 0.1, 61: 0.2, 62: 1}) if is_xml else plain)
+    csv = "age,year,q\n60,2000,0.1\n61,2000,0.2\n60,2001,0.1\n61,2001,0.2\n"
+    pieces = re.split(r'([<>",\n])', xtbml({60: 0.1, 61: 0.2, 62: 1}) if is_xml else csv)
     for place, piece in changes:
         pieces[place % len(pieces)] = piece
     path = tmp_path_factory.getbasetemp() / "damaged-table"
@@ -189,7 +191,7 @@ def test_hmds_table_and_a_graduation(shared):
         "sex,age,2020\nf,60,0.1\nf,61,0.2\nm,60,0.3\nm,61,0.4\n",
     ],
 )
-def test_plain_layouts(file, content):
+def test_layouts_of_text_tables(file, content):
     q = bm.read_life_table(file(content, "table.csv")).q
     np.testing.assert_allclose(q.squeeze(), [[0.1, 0.2], [0.3, 0.4]])
 
@@ -204,7 +206,7 @@ def test_plain_layouts(file, content):
         ("age,deaths\n60,10\n", "needs columns of age and of q"),
     ],
 )
-def test_a_faulty_plain_table_is_refused(file, content, words):
+def test_a_faulty_text_table_is_refused(file, content, words):
     with pytest.raises(bm.DataError, match=words):
         bm.read_life_table(file(content, "table.csv"))
 
@@ -223,5 +225,5 @@ def test_a_projection_comes_back_from_its_files(tmp_path, is_open):
     written = table.q.sel(age=median["age"], year=future.years)
     np.testing.assert_allclose(written, median / (1 + median / 2), atol=1e-9)
     assert table.q.sel(age=120).min() == 1 > table.q.sel(age=119).max()
-    own, scaled = (table.project(one, 2019, horizon=44).rates for one in (None, scale))
-    xr.testing.assert_allclose(own, scaled, rtol=1e-6)
+    unscaled, scaled = (table.project(one, 2019, horizon=44).rates for one in (None, scale))
+    xr.testing.assert_allclose(unscaled, scaled, rtol=1e-6)

@@ -20,25 +20,26 @@ def fit():
 
 
 def normal_scenarios(seed, draws=1000, futures=8):
-    """The value has a standard deviation of 5, and the news foretell one of 3."""
+    """Return values with a standard deviation of 5, whose predictable part has one of 3."""
     rng = np.random.default_rng(seed)
-    news = rng.normal(size=(futures * draws, 20))
-    values = 100 + 3 * news[:, :4].sum(1) / 2 + 4 * rng.normal(size=len(news))
-    basis = regression.components(news).reshape(futures, draws, -1)
+    signals = rng.normal(size=(futures * draws, 20))
+    values = 100 + 3 * signals[:, :4].sum(1) / 2 + 4 * rng.normal(size=len(signals))
+    basis = regression.components(signals).reshape(futures, draws, -1)
     return Scenarios(values.reshape(futures, draws), basis, 1.1 * values[:draws])
 
 
 def test_the_measures_and_their_errors_in_a_normal_model():
-    found = np.array([normal_scenarios(seed).measures(0.995) for seed in range(150)])
+    result = np.array([normal_scenarios(seed).measures(0.995) for seed in range(150)])
     z = stats.norm.ppf(0.995)
-    np.testing.assert_allclose(found.mean(0), [0.03 * z, 0.05 * z, 0.1], rtol=0.02)
-    rng, some = np.random.default_rng(0), map(normal_scenarios, range(5))
-    again = [[one.resampled(rng).measures(0.995) for _ in range(20)] for one in some]
-    errors = np.std(again, 1, ddof=1).mean(0)
-    np.testing.assert_allclose(errors[:2], found.std(0)[:2], rtol=0.4)
+    np.testing.assert_allclose(result.mean(0), [0.03 * z, 0.05 * z, 0.1], rtol=0.02)
+    rng = np.random.default_rng(0)
+    some = map(normal_scenarios, range(5))
+    replicates = [[one.resampled(rng).measures(0.995) for _ in range(20)] for one in some]
+    errors = np.std(replicates, 1, ddof=1).mean(0)
+    np.testing.assert_allclose(errors[:2], result.std(0)[:2], rtol=0.4)
 
 
-def test_news_that_say_nothing_leave_the_estimate_alone():
+def test_uninformative_signals_leave_the_estimate_alone():
     rng = np.random.default_rng(0)
     basis = regression.components(rng.normal(size=(4000, 60)))
     assert regression.expected_given(rng.normal(size=4000), basis).std() < 0.05
@@ -46,39 +47,39 @@ def test_news_that_say_nothing_leave_the_estimate_alone():
 
 def test_a_convex_value_has_the_higher_quantile():
     rng = np.random.default_rng(0)
-    news = rng.normal(size=(40_000, 1))
-    values = np.exp(0.2 * news[:, 0]) + 0.1 * rng.normal(size=len(news))
-    found = np.quantile(regression.expected_given(values, regression.components(news)), 0.995)
+    signals = rng.normal(size=(40_000, 1))
+    values = np.exp(0.2 * signals[:, 0]) + 0.1 * rng.normal(size=len(signals))
+    result = np.quantile(regression.expected_given(values, regression.components(signals)), 0.995)
     # A straight line would give 0.55.
-    assert found - 1 == pytest.approx(np.expm1(0.2 * stats.norm.ppf(0.995)), abs=0.02)
+    assert result - 1 == pytest.approx(np.expm1(0.2 * stats.norm.ppf(0.995)), abs=0.02)
 
 
 def test_capital_against_the_values_themselves(fit):
-    found = bm.capital(fit, MEMBERS, 0.03, seed=1, paths=6000)
+    result = bm.capital(fit, MEMBERS, 0.03, seed=1, paths=6000)
     future = fit.forecast(10, seed=2)
     values, stressed = (
         bm.value(one, MEMBERS, 0.03)["present_value"].values for one in (future, future.scaled(0.8))
     )
-    assert found.mean_value == pytest.approx(values.mean(), rel=0.002)
-    assert found.run_off == pytest.approx(np.quantile(values, 0.995) / values.mean() - 1, rel=0.15)
-    assert found.standard_formula == pytest.approx(stressed.mean() / values.mean() - 1, rel=0.005)
-    assert 0 < found.one_year < found.run_off - 3 * found.errors["one_year"]
-    assert found.to_frame().loc["run_off", "amount"] == found.run_off * found.mean_value
+    assert result.mean_value == pytest.approx(values.mean(), rel=0.002)
+    assert result.run_off == pytest.approx(np.quantile(values, 0.995) / values.mean() - 1, rel=0.15)
+    assert result.standard_formula == pytest.approx(stressed.mean() / values.mean() - 1, rel=0.005)
+    assert 0 < result.one_year < result.run_off - 3 * result.errors["one_year"]
+    assert result.to_frame().loc["run_off", "amount"] == result.run_off * result.mean_value
 
 
 @pytest.mark.slow
 def test_the_filter_agrees_with_new_fits(fit):
     scenarios, deaths = scenarios_of(fit, MEMBERS, 0.03, futures=12)
     updated = scenarios.updated()
-    own = updated[: deaths.sizes["path"]]
-    chosen = np.argsort(own)[[5, 100, 300, 700, 900, 990, 993, 995, 997]]
+    filtered = updated[: deaths.sizes["path"]]
+    chosen = np.argsort(filtered)[[5, 100, 300, 700, 900, 990, 993, 995, 997]]
     exact, errors = np.array([refitted(fit, deaths[..., i], MEMBERS, 0.03) for i in chosen]).T
     rng = np.random.default_rng(0)
     # Each path's estimate has the error of the regression, and each new fit that of its draws.
     spread = np.std([scenarios.resampled(rng).measures(0.995)[0] for _ in range(30)])
     allowed = 3 * np.hypot(errors, spread * updated.mean())
-    print(f"gaps {(own[chosen] - exact) / updated.std()}, allowed {allowed / updated.std()}")
-    assert (abs(own[chosen] - exact) < allowed).all()
+    print(f"gaps {(filtered[chosen] - exact) / updated.std()}, allowed {allowed / updated.std()}")
+    assert (abs(filtered[chosen] - exact) < allowed).all()
     assert allowed.max() < 0.5 * updated.std()
 
 
@@ -86,15 +87,17 @@ def test_a_scheme_learns_from_its_references_next_year(fit):
     scheme = bm.MortalityData(
         np.floor(0.002 * fit.data.deaths), 0.002 * fit.data.exposure, fit.data.age_widths
     )
-    given = bm.Relational(fit).fit(scheme, 1, 500, 2)
-    nation, own = (bm.capital(one, MEMBERS, 0.03, seed=1, paths=4000) for one in (fit, given))
-    assert own.one_year > 0.6 * nation.one_year
-    assert own.run_off > nation.run_off
+    scheme_fit = bm.Relational(fit).fit(scheme, 1, 500, 2)
+    nation, small = (
+        bm.capital(one, MEMBERS, 0.03, seed=1, paths=4000) for one in (fit, scheme_fit)
+    )
+    assert small.one_year > 0.6 * nation.one_year
+    assert small.run_off > nation.run_off
 
 
 def test_capital_names_its_view_and_refuses_a_forecast(fit):
-    found = bm.capital(fit, MEMBERS, 0.03, seed=1, paths=100, forecast={"long_term_rate": 0.01})
-    assert "long-term improvement of 1%" in repr(found)
+    result = bm.capital(fit, MEMBERS, 0.03, seed=1, paths=100, forecast={"long_term_rate": 0.01})
+    assert "long-term improvement of 1%" in repr(result)
     with pytest.raises(TypeError, match=r"result of model\.fit"):
         bm.capital(fit.forecast(1), MEMBERS, 0.03)
     with pytest.raises(ValueError, match=r"0\.995"):

@@ -42,12 +42,13 @@ def test_a_book_is_the_sum_of_its_annuities_on_every_path(members, paid, future)
     basis = {"interest": [0.01, 0.02, 0.03], "frequency": paid[0], "timing": paid[1]}
     total = 0
     for member in map(dict, members):
-        amount, sex = member.pop("amount"), member.pop("sex")
+        amount = member.pop("amount")
+        sex = member.pop("sex")
         total += amount * future.annuity(**member, **basis).sel(sex=sex, year=2020)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(book, "CHUNK_CELLS", 1)
-        found = bm.value(future, pd.DataFrame(members), **basis)
-    np.testing.assert_allclose(found["present_value"], total, rtol=1e-10)
+        result = bm.value(future, pd.DataFrame(members), **basis)
+    np.testing.assert_allclose(result["present_value"], total, rtol=1e-10)
 
 
 @pytest.mark.parametrize("timing", ["advance", "arrears"])
@@ -72,40 +73,45 @@ def test_monthly_cash_flows_and_their_duration():
 
 
 @pytest.fixture(scope="module")
-def known():
-    """4000 paths, on all of which a tenth die in each year."""
+def constant_rates():
+    """A forecast of 4000 paths, on all of which a tenth die in each year."""
     labels = {"chain": [0, 1], "draw": range(2000), "age": [100, 101], "year": [2019, 2020]}
     rates = xr.DataArray(np.full((2, 2000, 2, 2), -np.log(0.9)), labels)
     return future_of(np.log(rates), 1, [1, np.inf])
 
 
-def test_own_deaths_have_the_variance_of_a_lifetime(known):
+def test_own_deaths_have_the_variance_of_a_lifetime(constant_rates):
     members = pd.DataFrame({"age": 101, "amount": [1, 1, 1, 2, 2, 4], "term": 15})
-    result = bm.value(known, members, 0.03, own_deaths=True, seed=1)
+    result = bm.value(constant_rates, members, 0.03, own_deaths=True, seed=1)
     chances = np.append(0.1 * 0.9 ** np.arange(14), 0.9**14)
     values = np.cumsum(1.03 ** -np.arange(15))
-    mean, variance = chances @ values, chances @ values**2 - (chances @ values) ** 2
+    mean = chances @ values
+    variance = chances @ values**2 - (chances @ values) ** 2
     assert result["present_value"].mean() == pytest.approx(11 * mean, rel=0.015)
     assert result["present_value"].var() == pytest.approx(27 * variance, rel=0.06)
     np.testing.assert_allclose(result["variance"], [0, 0, 27 * variance], rtol=0.06, atol=1e-9)
-    assert result.equals(bm.value(known, members, 0.03, own_deaths=True, seed=1))
+    assert result.equals(bm.value(constant_rates, members, 0.03, own_deaths=True, seed=1))
 
 
-def test_a_couples_own_deaths_give_whole_pensions(known):
+def test_a_couples_own_deaths_give_whole_pensions(constant_rates):
     couple = pd.DataFrame({"age": [101.5], "amount": 10, "spouse_age": 102, "spouse_share": 0.6})
-    expected, drawn = (bm.value(known, couple, 0.03, own_deaths=d, seed=1) for d in (False, True))
+    expected, drawn = (
+        bm.value(constant_rates, couple, 0.03, own_deaths=d, seed=1) for d in (False, True)
+    )
     assert set(drawn["cash_flow"][..., :-1].values.ravel().round(9)) == {0, 6, 10}
     assert (drawn["cash_flow"][..., :-1].diff("year") < 1e-9).all()
     np.testing.assert_allclose(*(v["cash_flow"].mean(SAMPLE) for v in (drawn, expected)), atol=0.25)
 
 
 def test_the_variance_is_split_between_level_and_trend():
-    rng, base = np.random.default_rng(0), FUTURE.paths["log_rate"].mean(SAMPLE).sel(sex="male")
+    rng = np.random.default_rng(0)
+    base = FUTURE.paths["log_rate"].mean(SAMPLE).sel(sex="male")
     level, trend = (
         xr.DataArray(rng.normal(0, sd, (1, 1500)), {"chain": [0], "draw": range(1500)})
         for sd in (0.02, 0.004)
     )
-    trend, member = trend * (base["year"] - 2019), PAIR[1:]
+    trend = trend * (base["year"] - 2019)
+    member = PAIR[1:]
 
     def valued(moves):
         logs = (moves + base).transpose(*SAMPLE, "age", "year")
@@ -121,8 +127,8 @@ def test_members_are_valued_in_their_own_population():
     future = random_future(country=["North", "South"])
     each = [future.annuity(age, 0.03).sel(year=2020) for age in (70, 81.5)]
     expected = 100 * each[0].loc[..., "South", "female"] + 300 * each[1].loc[..., "North", "male"]
-    found = bm.value(future, PAIR.assign(Country=["south", "North"]), 0.03)
-    np.testing.assert_allclose(found["present_value"], expected)
+    result = bm.value(future, PAIR.assign(Country=["south", "North"]), 0.03)
+    np.testing.assert_allclose(result["present_value"], expected)
     all_north = bm.value(future, PAIR, 0.03, country="North")
     assert all_north.equals(bm.value(future, PAIR.assign(country="North"), 0.03))
     with pytest.raises(bm.DataError, match=r"which country each member is in.*country='South'"):
@@ -137,10 +143,10 @@ def test_a_file_as_an_administrator_writes_it(tmp_path):
         "007;01.01.1950;2;1.000,00;\n\n008;01.01.1948;1;300,50;75\n"
     )
     options = {"columns": {"amount": "Rente"}, "labels": {"sex": {1: "male", 2: "female"}}}
-    found = bm.value(FUTURE, tmp_path / "m.csv", 0.03, **options)
-    plain = {"age": [70, 72], "sex": ["F", "M"], "amount": [1000, 300.5], "deferred": [0, 3]}
-    xr.testing.assert_allclose(found, bm.value(FUTURE, pd.DataFrame(plain), 0.03))
-    assert "play no part: 'Nr'" in found.attrs["notes"]
+    result = bm.value(FUTURE, tmp_path / "m.csv", 0.03, **options)
+    tidy = {"age": [70, 72], "sex": ["F", "M"], "amount": [1000, 300.5], "deferred": [0, 3]}
+    xr.testing.assert_allclose(result, bm.value(FUTURE, pd.DataFrame(tidy), 0.03))
+    assert "play no part: 'Nr'" in result.attrs["notes"]
 
 
 def test_faulty_members_are_refused_by_line(tmp_path):
@@ -185,7 +191,7 @@ def test_a_forecast_that_lacks_a_sex_or_years_says_so():
         bm.value(random_future(years=10), PAIR, 0.03)
 
 
-def test_doubts_warn():
+def test_suspicious_interest_and_columns_warn():
     with pytest.warns(bm.DataWarning, match="write 0.5% as 0.005"):
         bm.value(FUTURE, PAIR, 0.5)
     with pytest.warns(bm.DataWarning, match="valued as alive, whatever 'died' says"):
@@ -202,7 +208,7 @@ def test_the_workbook_keeps_members_text_as_text(tmp_path):
     header, first, second = sheets["Members"].values
     assert (header[4], first[4], second[4]) == ("=name", "=1+1", "007")
     assert (first[5], second[5]) == (datetime.datetime(1990, 1, 2), None)
-    own = 100 * FUTURE.annuity(70, 0.03).sel(sex="female", year=2020).mean()
-    assert first[-1] == pytest.approx(own.item())
+    first_value = 100 * FUTURE.annuity(70, 0.03).sel(sex="female", year=2020).mean()
+    assert first[-1] == pytest.approx(first_value.item())
     mean = result["present_value"].mean().item()
     assert first[-1] + second[-1] == pytest.approx(mean) == sheets["Summary"]["B2"].value

@@ -1,77 +1,82 @@
-"""Whole paths as rows, a few paths at a time."""
+"""A surface's future paths as rows of a table, computed a few paths at a time."""
 
 from collections.abc import Iterator
 from itertools import chain
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from bayesmort import progress
-from bayesmort.actuarial.summary import named_view
+from bayesmort.actuarial.summary import label_columns, view_attribute
+from bayesmort.actuarial.surface import Surface
 from bayesmort.data.limits import check_draws_size
 from bayesmort.errors import check_count
 from bayesmort.io.files import draft
 from bayesmort.io.spreadsheets import kept_as_text
 from bayesmort.io.text import FilePath
 
-if TYPE_CHECKING:
-    from bayesmort.results.forecast import Forecast
-
 _ROWS_AT_ONCE = 500_000
 
 
-def frame(future: "Forecast", draws: int | None) -> pd.DataFrame:
-    numbers, cells = _numbers(future, draws), _cells(future)
+def frame(surface: Surface, draws: int | None) -> pd.DataFrame:
+    """Return a row for each path and future cell, for all paths or for `draws` of them."""
+    numbers = _path_numbers(surface, draws)
+    cells = _cell_labels(surface)
     check_draws_size("Without a path, the scenarios", len(numbers), len(cells), cells.shape[1] + 2)
-    return pd.concat(_parts(future, numbers, cells), ignore_index=True)
+    return pd.concat(_chunks(surface, numbers, cells), ignore_index=True)
 
 
 @progress.step("Writing the scenarios")
-def write(future: "Forecast", path: FilePath, draws: int | None) -> None:
+def write(surface: Surface, path: FilePath, draws: int | None) -> None:
+    """Write the rows of `frame` as Parquet or CSV, without holding them all."""
     import pyarrow
     from pyarrow import csv, parquet
 
     with draft(path) as file:
-        as_parquet, cells = file.suffix.lower() == ".parquet", _cells(future)
-        parts = _parts(
-            future, _numbers(future, draws), cells if as_parquet else kept_as_text(cells)
-        )
-        tables = (pyarrow.Table.from_pandas(part, preserve_index=False) for part in parts)
-        first, kind = next(tables), parquet.ParquetWriter if as_parquet else csv.CSVWriter
+        cells = _cell_labels(surface)
+        if file.suffix.lower() == ".parquet":
+            writer_class = parquet.ParquetWriter
+        else:
+            writer_class = csv.CSVWriter
+            cells = kept_as_text(cells)
+        chunks = _chunks(surface, _path_numbers(surface, draws), cells)
+        tables = (pyarrow.Table.from_pandas(chunk, preserve_index=False) for chunk in chunks)
+        first = next(tables)
         compression = "gzip" if file.suffix.lower() == ".gz" else None
-        with pyarrow.output_stream(file, compression) as sink, kind(sink, first.schema) as writer:
+        with (
+            pyarrow.output_stream(file, compression) as sink,
+            writer_class(sink, first.schema) as writer,
+        ):
             for table in chain([first], tables):
                 writer.write_table(table)
 
 
-def _numbers(future: "Forecast", draws: int | None) -> np.ndarray:
-    """Of the paths, counted through the chains."""
+def _path_numbers(surface: Surface, draws: int | None) -> np.ndarray:
+    """Return the numbers of evenly spread paths, counting through one chain after another."""
     if draws is None:
-        return np.arange(future._count)
-    check_count("draws", draws, 1, future._count)
-    return np.arange(draws) * future._count // draws
+        return np.arange(surface.n_draws)
+    check_count("draws", draws, 1, surface.n_draws)
+    return np.arange(draws) * surface.n_draws // draws
 
 
-def _cells(future: "Forecast") -> pd.DataFrame:
-    """The labels of one path's rows."""
-    grid = future.data.deaths.isel(year=0, drop=True).expand_dims(year=future.years, axis=-1)
-    names = [*(name for name in grid.coords if name not in grid.dims), *grid.dims]
-    labels = {str(name): grid[name].broadcast_like(grid).values.ravel() for name in names}
-    cells = pd.DataFrame(labels).assign(**named_view(future.views))
+def _cell_labels(surface: Surface) -> pd.DataFrame:
+    """Return the labels of one path's rows."""
+    grid = surface.domain.template(age=surface.domain.ages, year=surface.future_years)
+    cells = pd.DataFrame(label_columns(grid)).assign(**view_attribute(surface.views))
     return cells.astype({name: "category" for name in cells if cells[name].dtype.kind == "O"})
 
 
-def _parts(future: "Forecast", numbers: np.ndarray, cells: pd.DataFrame) -> Iterator[pd.DataFrame]:
+def _chunks(surface: Surface, numbers: np.ndarray, cells: pd.DataFrame) -> Iterator[pd.DataFrame]:
+    """Yield the rows of a few paths of one chain at a time."""
     size = max(_ROWS_AT_ONCE // len(cells), 1)
-    chains, draws = np.divmod(numbers, future.paths.sizes["draw"])
-    for one in np.unique(chains):
-        own = np.flatnonzero(chains == one)
-        for some in np.split(own, range(size, len(own), size)):
-            paths = future.paths.isel(chain=[one], draw=draws[some])
-            rates = future.model.observation.rate(future._predictor(paths, future.years))
-            part = cells.iloc[np.tile(np.arange(len(cells)), len(some))].reset_index(drop=True)
-            part.insert(0, "draw", np.repeat(numbers[some], len(cells)))
-            after_year = list(part).index("year") + 1
-            part.insert(after_year, "rate", rates.transpose("chain", "draw", ...).values.ravel())
-            yield part
+    chains, draws = np.divmod(numbers, surface.draws.sizes["draw"])
+    for chain_number in np.unique(chains):
+        in_chain = np.flatnonzero(chains == chain_number)
+        for some in np.split(in_chain, range(size, len(in_chain), size)):
+            paths = surface.draws.isel(chain=[chain_number], draw=draws[some])
+            rates = surface.with_draws(paths).by_year()(surface.future_years)
+            rows = cells.iloc[np.tile(np.arange(len(cells)), len(some))].reset_index(drop=True)
+            rows.insert(0, "draw", np.repeat(numbers[some], len(cells)))
+            after_year = list(rows).index("year") + 1
+            rows.insert(after_year, "rate", rates.transpose("chain", "draw", ...).values.ravel())
+            yield rows

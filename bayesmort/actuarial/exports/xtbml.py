@@ -1,82 +1,83 @@
-"""A median projection in the Society of Actuaries' format, XTbML."""
+"""A surface's median projection in the Society of Actuaries' format, XTbML."""
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
 import xarray as xr
 
-from bayesmort.actuarial import closure, core, lifetimes
-from bayesmort.actuarial.summary import named_view
-from bayesmort.actuarial.tables import sex_axis, sex_of
-from bayesmort.data.labels import year_step
+from bayesmort.actuarial import closure, core
+from bayesmort.actuarial.exports.projection import Projection
+from bayesmort.actuarial.lifelines import age_range
+from bayesmort.actuarial.summary import view_attribute
+from bayesmort.actuarial.surface import Surface
+from bayesmort.actuarial.tables import sex_of
+from bayesmort.data.domain import Domain
 from bayesmort.data.validity import population_name
 from bayesmort.errors import check_choice
 from bayesmort.io.files import draft
 from bayesmort.io.spreadsheets import NOT_IN_XML, provenance
 
-if TYPE_CHECKING:
-    from bayesmort.results.forecast import Forecast
-
-_LAST_AGE = 120
-# The format's own codes and words.
+# The codes and names that the format defines.
 _CONTENTS = {"q": ("84", "Population Mortality"), "improvement": ("22", "Projection Scale")}
 _AXES = {"Age": ("3", "Age"), "Year": ("2", "Ordinal Date")}
 
 
-def write(future: "Forecast", path: Path, measure: str, population: Mapping[str, Any]) -> None:
-    _check_population(future, population)
-    q = _median_q(future)
+def write(surface: Surface, path: Path, measure: str, population: Mapping[str, Any]) -> None:
+    """Write one population's median "q", or the "improvement" of that q from year to year."""
+    _check_population(surface.domain, population)
+    q = _median_q(surface)
     q = q.sel({dim: label for dim, label in population.items() if dim in q.dims})
     q = q.squeeze([dim for dim in q.dims if dim not in ("age", "year")])
     values = q if measure == "q" else (1 - q / q.shift(year=1)).isel(year=slice(1, None))
-    whose = ", ".join(filter(None, [str(future.model).splitlines()[0], population_name(q)]))
-    name = f"{'Median q' if measure == 'q' else 'Improvement of median q'}: {whose}"
-    remarks = provenance(named_view(future.views), future.data.notes)
-    comments = f"From {future._count} paths, fitted to {future.data.years[-1]}."
+    subject = ", ".join(filter(None, [surface.title, population_name(q)]))
+    name = f"{'Median q' if measure == 'q' else 'Improvement of median q'}: {subject}"
+    remarks = provenance(view_attribute(surface.views), surface.notes)
+    comments = f"From {surface.n_draws} paths, fitted to {surface.last_past_year}."
     root = _document(values, measure, name, " ".join([comments, *map(": ".join, remarks)]))
     with draft(path) as file:
         file.write_bytes(ElementTree.tostring(root, "utf-8", xml_declaration=True))
 
 
-def _check_population(future: "Forecast", population: Mapping[str, Any]) -> None:
-    like = future.data.deaths.isel(age=0, year=0, drop=True)
+def _check_population(domain: Domain, population: Mapping[str, Any]) -> None:
+    """Refuse labels that are unknown, or that leave more than one population."""
     for dim in population:
-        check_choice("kind of population", dim, list(map(str, like.coords)))
-    left = future.data.sel(**population).deaths.isel(age=0, year=0, drop=True)
-    if several := [dim for dim in left.dims if left.sizes[dim] > 1]:
-        example = left[several[0]].values.tolist()[0]
-        raise ValueError(
-            f"An XTbML file holds one population. Choose it, as in {several[0]}={example!r}."
-        )
+        check_choice("kind of population", dim, [*domain.populations, *domain.labels])
+    for dim, labels in domain.sel(**population).populations.items():
+        if len(labels) > 1:
+            example = labels.tolist()[0]
+            raise ValueError(
+                f"An XTbML file holds one population. Choose it, as in {dim}={example!r}."
+            )
 
 
-def _median_q(future: "Forecast") -> xr.DataArray:
-    """(age, ..., year), by single ages and years. Nobody outlives the last age."""
-    data, periods = future.data, future._all_years[len(future.data.years) - 1 :]
-    like = data.deaths.isel(year=0, drop=True).expand_dims(year=periods, axis=-1)
-    medians = future._projection("m", periods).frame("m")["median"].to_numpy()
-    rates = like.copy(data=medians.reshape(like.shape)).transpose("age", ...)
-    closed, width = lifetimes.age_range(future).closed, data.age_widths[-1]
-    rows = rates.values
-    if len(closed) > len(rows):
-        closure.warn_if_doubtful(data.ages, width)
-        older = closure.extrapolate(rows, data.ages, width, sex_axis(rates.dims))
-        rows = np.concatenate([rows, older])
-    ages = np.arange(closed[0], (closed[-1] if future._final else max(closed[-1], _LAST_AGE)) + 1)
-    rows = rows[np.searchsorted(closed, ages, side="right") - 1]
-    q = core.probabilities(rows, ages, core.open_ended(ages), sex_of(rates.isel(age=0)))[0]
-    # Annuities go through the open group at a constant hazard.
-    q[:-1][ages[:-1] >= closed[-1]] = -np.expm1(-rows[-1])
-    table = xr.DataArray(q, {**rates.drop_vars("age").coords, "age": ages}, rates.dims)
-    years = np.arange(periods[0], periods[-1] + year_step(periods))
-    return table.reindex(year=years, method="ffill")
+def _median_q(surface: Surface) -> xr.DataArray:
+    """Return q of the median rates (age, ..., year), by single ages and years. The last q is 1."""
+    domain = surface.domain
+    periods = np.append(surface.last_past_year, surface.future_years)
+    template = domain.template(age=domain.ages, year=periods)
+    medians = Projection.of(surface, periods, "m").frame("m")["median"].to_numpy()
+    rates = template.copy(data=medians.reshape(template.shape)).transpose("age", ...)
+    available = age_range(surface)
+    if len(available.closed) > len(domain.ages):
+        closure.warn_if_unreliable(domain.ages, domain.widths[-1])
+    rates = closure.extend(rates, domain.widths[-1])
+    open_age = available.closed[-1]
+    last_age = open_age if surface.terminal else max(open_age, closure.LAST_AGE)
+    ages = np.arange(domain.ages[0], last_age + 1)
+    rates = rates.reindex(age=ages, method="ffill")
+    q = core.probabilities(rates.values, ages, core.open_ended(ages), sex_of(rates.isel(age=0)))[0]
+    # Annuities go through the open group at a constant hazard, and this table must match them.
+    q[:-1][ages[:-1] >= open_age] = -np.expm1(-rates.values[-1])
+    years = np.arange(periods[0], periods[-1] + domain.step)
+    return rates.copy(data=q).reindex(year=years, method="ffill")
 
 
 def _document(values: xr.DataArray, measure: str, name: str, comments: str) -> ElementTree.Element:
-    root, (code, content) = ElementTree.Element("XTbML"), _CONTENTS[measure]
+    root = ElementTree.Element("XTbML")
+    code, content = _CONTENTS[measure]
     about = _add(root, "ContentClassification")
     for tag, text in (("TableIdentity", 0), ("ProviderDomain", ""), ("ProviderName", "bayesmort")):
         _add(about, tag, text)
@@ -91,7 +92,8 @@ def _document(values: xr.DataArray, measure: str, name: str, comments: str) -> E
     _add(meta, "Nation", "Unknown", tc="0")
     _add(meta, "TableDescription", name)
     for axis, (code, scale) in _AXES.items():
-        labels, definition = values[axis.lower()].values, _add(meta, "AxisDef", id=axis)
+        labels = values[axis.lower()].values
+        definition = _add(meta, "AxisDef", id=axis)
         _add(definition, "ScaleType", scale, tc=code)
         limits = {"MinScaleValue": labels[0], "MaxScaleValue": labels[-1], "Increment": 1}
         for tag, text in {"AxisName": axis, **limits}.items():

@@ -1,40 +1,41 @@
-"""A reference's rates at ages that it does not have."""
+"""A reference's rates at the ages of populations that reach older ages or use wider groups."""
 
 import numpy as np
 import xarray as xr
 
 from bayesmort.actuarial import closure
-from bayesmort.actuarial.tables import sex_axis
 
-# Coordinates on a posterior's ages. The reference has the first so many of them.
-WIDTH, IN_REFERENCE = "age_width", "in_reference"
+# Names of coordinates on a posterior's ages: each group's width, and whether the reference has it.
+WIDTH = "age_width"
+IN_REFERENCE = "in_reference"
 
 
 def extended(log_rates: xr.DataArray, ages: xr.DataArray) -> xr.DataArray:
-    """With the older `ages` too, by the closure of life tables."""
-    own, widths = log_rates.sizes["age"], ages[WIDTH].values
-    if own == len(ages):
+    """Return the reference's log rates at all `ages`, closing its table for the older ones."""
+    n_ages = log_rates.sizes["age"]
+    if n_ages == len(ages):
         return log_rates
-    ordered, labels = log_rates.transpose("age", ...), ages.values
-    rates, sexes = np.exp(ordered.values), sex_axis(ordered.dims)
-    older = closure.extrapolate(rates, labels[:own], widths[own - 1], sexes)
-    first = int(labels[own - 1] + widths[own - 1])
-    # A reference that reaches the end of all life tables has no closure.
-    older = older if len(older) else np.exp(ordered.values[-1:])
-    added = np.log(in_groups(older, first, labels[own:], widths[own:]))
-    coords = {**ordered.drop_vars("age").coords, "age": labels}
-    whole = xr.DataArray(np.concatenate([ordered.values, added]), coords, ordered.dims)
-    return whole.transpose(*log_rates.dims)
+    labels = ages.values
+    widths = ages[WIDTH].values
+    by_age = log_rates.transpose("age", ...)
+    closed = closure.extend(by_age.copy(data=np.exp(by_age.values)), widths[n_ages - 1]).values
+    # A reference that reaches the open age gets no further ages, and its last rate continues.
+    older = closed[n_ages:] if len(closed) > n_ages else closed[-1:]
+    first = int(labels[n_ages - 1] + widths[n_ages - 1])
+    added = np.log(in_groups(older, first, labels[n_ages:], widths[n_ages:]))
+    coords = {**by_age.drop_vars("age").coords, "age": labels}
+    joined = xr.DataArray(np.concatenate([by_age.values, added]), coords, by_age.dims)
+    return joined.transpose(*log_rates.dims)
 
 
 def in_groups(rates: np.ndarray, first: int, ages: np.ndarray, widths: np.ndarray) -> np.ndarray:
-    """From rates at single ages from `first`, of which the last goes on for ever.
+    """Average rates (age, ...) at the single ages from `first` over these age groups.
 
-    Age is the first axis. Within a group each age counts by those who live to it.
+    Each age is weighted by those who survive to it. The last rate holds for all older ages.
     """
-    found = []
+    averages = []
     for start, width in zip(np.minimum(ages - first, len(rates) - 1), widths, strict=True):
-        own = rates[start : int(min(start + width, len(rates)))]
-        alive = np.exp(own / 2 - own.cumsum(0))
-        found.append((alive * own).sum(0) / alive.sum(0))
-    return np.array(found)
+        in_group = rates[start : int(min(start + width, len(rates)))]
+        alive = np.exp(in_group / 2 - in_group.cumsum(0))
+        averages.append((alive * in_group).sum(0) / alive.sum(0))
+    return np.array(averages)

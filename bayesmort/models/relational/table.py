@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesmort.actuarial import closure, core
-from bayesmort.actuarial.tables import sex_axis, sex_of
+from bayesmort.actuarial.tables import sex_of
 from bayesmort.data.cells import plain
 from bayesmort.data.draws import SAMPLE
 from bayesmort.data.labels import year_step
@@ -21,22 +21,25 @@ from bayesmort.models.base import Model
 from bayesmort.models.relational.ages import WIDTH, in_groups
 from bayesmort.priors.builder import Builder
 from bayesmort.priors.prior import Parameter
-from bayesmort.results.forecast import Forecast
 from bayesmort.standards import labelled
-from bayesmort.standards.table import MortalityTable, Projected
+from bayesmort.standards.table import MortalityTable, ProjectedTable
 from bayesmort.terms.base import ForecastRequest
 from bayesmort.terms.ratios.covariate import CovariateValues
 
 
-def is_table(given: object) -> bool:
-    if isinstance(given, Forecast):
-        return isinstance(given.model, Projected)
-    return isinstance(given, MortalityTable | pd.Series | pd.DataFrame | xr.DataArray)
+def is_table(reference: object) -> bool:
+    """Whether a user's reference is a standard table, its projection, or values for one."""
+    return isinstance(
+        reference, MortalityTable | ProjectedTable | pd.Series | pd.DataFrame | xr.DataArray
+    )
 
 
 @dataclass(frozen=True, repr=False)
 class StandardTable(Model):
-    """Central rates at single ages. Later years keep its last year's, and older ages close it."""
+    """A reference whose central rates at single ages are fixed by a table.
+
+    Years after the table keep its last year's rates, and older ages come from its closure.
+    """
 
     rates: CovariateValues
 
@@ -46,18 +49,21 @@ class StandardTable(Model):
 
     @classmethod
     def of(cls, table: Any) -> "StandardTable":
-        if isinstance(table, Forecast):
+        """Check a user's table of q or m, and return it as central rates."""
+        if isinstance(table, ProjectedTable):
             table = table.joined_rates().isel(chain=0, draw=0, drop=True)
         name = "The standard table"
         grid = labelled.as_grid(table.q if isinstance(table, MortalityTable) else table, name)
-        grid, are_rates = grid.transpose("age", ...), plain(grid.name) in labelled.RATES
-        if (wrong := (grid <= 0) | (grid > (5 if are_rates else 1))).any():
+        grid = grid.transpose("age", ...)
+        are_rates = plain(grid.name) in labelled.RATES
+        if (invalid := (grid <= 0) | (grid > (5 if are_rates else 1))).any():
             raise DataError(
-                f"{name} has {grid.values[wrong.values][0]:g} at {labelled.first_place(wrong)}. "
-                "Give values above 0 as fractions, and not per thousand."
+                f"{name} has {grid.values[invalid.values][0]:g} at "
+                f"{labelled.first_place(invalid)}. Give values above 0 as fractions, and not per "
+                "thousand."
             )
         if not are_rates:
-            # Tables end in a q of 1, which is no estimate.
+            # A table's closing q of 1 is a convention and not an estimate, so it is dropped.
             ended = (grid.values == 1).reshape(len(grid), -1).any(1)
             grid = grid[~np.logical_or.accumulate(ended)]
         if len(grid) < 2:
@@ -81,6 +87,7 @@ class StandardTable(Model):
 
     @property
     def improvement(self) -> str:
+        """A clause that says when the table's rates stop changing."""
         years = self._closed.coords.get("year")
         return "it does not improve" + ("" if years is None else f" after {int(years[-1])}")
 
@@ -88,7 +95,8 @@ class StandardTable(Model):
         raise TypeError("A standard table has no variables.")
 
     def predictor(self, draws: xr.Dataset, years: np.ndarray) -> xr.DataArray:
-        table, ages = self._closed, draws["age"]
+        table = self._closed
+        ages = draws["age"]
         if "sex" in table.dims:
             table = table.sel(sex=draws["sex"])
         if "year" in table.dims:
@@ -100,9 +108,9 @@ class StandardTable(Model):
             in_groups(table.values, int(table["age"][0]), ages.values, ages[WIDTH].values)
         )
         labels = {"age": ages.values, "year": years}
-        found = xr.DataArray(logs, dims=table.dims).assign_coords(labels)
-        each = [draws[dim] for dim in (*SAMPLE, "sex") if dim in draws.dims]
-        return xr.broadcast(found, *each)[0].transpose(..., "age", "year")
+        log_rates = xr.DataArray(logs, dims=table.dims).assign_coords(labels)
+        leading_dims = [draws[dim] for dim in (*SAMPLE, "sex") if dim in draws.dims]
+        return xr.broadcast(log_rates, *leading_dims)[0].transpose(..., "age", "year")
 
     def extend(self, draws: xr.Dataset, request: ForecastRequest) -> xr.Dataset:
         if request.shocks or request.drift_years:
@@ -141,12 +149,10 @@ class StandardTable(Model):
 
     @cached_property
     def _closed(self) -> xr.DataArray:
+        """The table's rates (age, ...), closed up to the open age."""
         table = self.rates.series.to_xarray()
         table = table.sortby(list(table.dims)).transpose("age", ...)
-        ages = table["age"].values.astype(int)
-        whole = table.reindex(age=np.append(ages, closure.added_ages(ages, 1)))
-        whole.values[len(ages) :] = closure.extrapolate(table.values, ages, 1, sex_axis(table.dims))
-        return whole
+        return closure.extend(table.assign_coords(age=table["age"].astype(int)), 1)
 
     def _own_parameters(self) -> dict[str, Parameter]:
         return {}
