@@ -152,8 +152,15 @@ def _kannisto_rates(by_age: xr.DataArray, last_width: float, at: np.ndarray) -> 
         all_have_slope = has_slope.all(axis, keepdims=True)
         intercept = np.where(all_have_slope, parallel_intercept, intercept)
         slope = np.where(all_have_slope, parallel_slope, slope)
-    line = intercept + slope * (at - midpoints[-1]).reshape(-1, *[1] * (rates.ndim - 1))
-    return np.where(valid.any(0), 1 / (1 + np.exp(np.minimum(-line, 700))), rates[-1])
+    # This is 1 / (1 + exp(-line)), computed in place because the array is large.
+    result = np.multiply.outer(midpoints[-1] - at, np.broadcast_to(slope, intercept.shape))
+    result -= intercept
+    np.exp(np.minimum(result, 700, out=result), out=result)
+    result += 1
+    np.reciprocal(result, out=result)
+    # With no usable rate there is no line, and the last rate continues.
+    np.copyto(result, rates[-1], where=~valid.any(0))
+    return result
 
 
 def _parallel(
