@@ -24,7 +24,9 @@ import bayesmort as bm
 from bayesmort.data import limits
 
 MEMORY_CAP, TIME_CAP = 3 * 2**30, 300  # of address space, and in seconds, for any case
-REFUSAL_SECONDS, REFUSAL_MEGABYTES, WORST_GROWTH = 5, 1000, 12
+REFUSAL_SECONDS = 5
+REFUSAL_MEGABYTES = 1000
+WORST_GROWTH = 12
 HEADER = b"year,age,deaths,exposure\n"
 
 
@@ -35,7 +37,7 @@ def table(years: int) -> pd.DataFrame:
     return pd.DataFrame({"deaths": exposure / 100, "exposure": exposure}, index).round(2)
 
 
-def usual_files(folder: Path, years: int) -> dict[str, list]:
+def ordinary_files(folder: Path, years: int) -> dict[str, list]:
     folder.mkdir()
     rows = table(years)
     rows.to_csv(folder / "long.csv")
@@ -82,7 +84,10 @@ def oversized_files(folder: Path) -> dict[str, list]:
 
 
 def measure(function: str, *paths: str) -> dict:
-    """In the child: the best processor time of three warm calls, and the peak allocation."""
+    """Return the best processor time of three warm calls, and the peak allocation.
+
+    This runs in the child process.
+    """
     resource.setrlimit(resource.RLIMIT_AS, (MEMORY_CAP, MEMORY_CAP))
 
     def call() -> str:
@@ -110,10 +115,10 @@ def in_child(case: list) -> dict:
 
 def main(folder: Path) -> bool:
     met = True
-    usual, tenfold = (usual_files(folder / str(years), years) for years in (50, 500))
+    small, tenfold = (ordinary_files(folder / str(years), years) for years in (50, 500))
     print("| Input | 11,100 cells | 111,000 cells | Time | Memory |\n|---|---|---|---|---|")
-    for name in usual:
-        runs = in_child(usual[name]), in_child(tenfold[name])
+    for name in small:
+        runs = in_child(small[name]), in_child(tenfold[name])
         growth = [runs[1][key] / runs[0][key] for key in ("seconds", "megabytes")]
         met &= max(growth) <= WORST_GROWTH and not any(run["refusal"] for run in runs)
         costs = " | ".join(f"{run['seconds']:.2f} s, {run['megabytes']:.0f} MB" for run in runs)

@@ -1,4 +1,4 @@
-"""The `bayesmort` command. Each module adds its own commands, and imports PyMC only to run one."""
+"""The `bayesmort` command. Each module adds its subcommands, and imports PyMC only to run one."""
 
 import argparse
 import sys
@@ -38,6 +38,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _show_once(shown: set[str], message: Any, *_: Any, **__: Any) -> None:
+    """Print a warning, unless the same message has been printed before."""
     if str(message) not in shown:
         shown.add(str(message))
         print(f"bayesmort: warning: {message}", file=sys.stderr)

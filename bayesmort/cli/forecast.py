@@ -35,21 +35,21 @@ def register(commands: Any) -> None:
 
 
 def add_outlook(parser: argparse.ArgumentParser) -> None:
+    """Add the options that describe the forecast, which `report` shares."""
     add = parser.add_argument_group("the forecast").add_argument
     add("--horizon", type=int, default=50, help="periods ahead (default: 50)")
     add("--jump-off", choices=["fitted", "observed"], default="fitted", help="default: fitted")
     add("--drift-years", type=int, metavar="N", help="take the drift from the last N years")
     add("--long-term-rate", type=float, metavar="RATE", help="your view of the yearly fall")
     add("--future-shocks", action="store_true", help="let the fitted shocks recur")
-    add(
-        "--shock-half-life", type=float, metavar="YEARS", help="of the last year's; 0 if it is gone"
-    )
-    add("--shock-lasting", type=float, metavar="SHARE", help="how much of it stays for ever")
+    add("--shock-half-life", type=float, metavar="YEARS", help="of a last-year shock; 0 if over")
+    add("--shock-lasting", type=float, metavar="SHARE", help="the permanent share of that shock")
     add("--age", type=int, help="for the annuity and the chart (default: 65, if in the data)")
     add("--interest", type=float, default=0.03, help="for the annuity (default: 0.03)")
 
 
 def check_outlook(options: argparse.Namespace, data: Any) -> None:
+    """Raise ValueError for a forecast option that is out of range for these data."""
     from bayesmort.actuarial.views import check_long_term_rate
     from bayesmort.data.labels import year_step
     from bayesmort.reporting.measures import checked_age
@@ -68,7 +68,7 @@ def check_outlook(options: argparse.Namespace, data: Any) -> None:
 
 
 def outlook(options: argparse.Namespace) -> dict[str, Any]:
-    """The options, as `bm.report` names them."""
+    """Return the forecast options as keyword arguments of `bm.report`."""
     from bayesmort.terms.shocks.aftermath import Aftermath
 
     names = ("horizon", "jump_off", "drift_years", "long_term_rate", "age", "interest")
@@ -103,13 +103,13 @@ def _check_before_fitting(options: argparse.Namespace, data: Any) -> None:
 
 
 def _study(fit: Any, options: argparse.Namespace) -> Any:
-    """Some options can be refused only once there is a fit, which is then kept."""
+    """Forecast from the fit. If an option turns out to be invalid, save the fit before failing."""
     from bayesmort.reporting.study import Study
 
     try:
         return Study(fit, True, **outlook(options))
     except ValueError as error:
-        # Not fit.nc, which belongs to the tables of an earlier run.
+        # The name fit.nc is avoided, because it may belong to the tables of an earlier run.
         names = (options.out / f"kept-fit-{number}.nc" for number in count(1))
         kept = next(name for name in names if not name.exists())
         fit.save(kept)

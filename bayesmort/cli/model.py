@@ -8,9 +8,14 @@ from typing import Any
 from bayesmort.cli import arguments
 
 _DEFAULT = "dynamic-trend"
-# With no --model, these choose Lee-Carter, since the default model has none of them.
-_OF_LEE_CARTER = ("likelihood", "innovations", "drift_years", "field", "robust")
-_OTHERS = {"shocks": _DEFAULT, "target": "geometric-differences", "reference": "shape-invariant"}
+# Without --model, any of these options selects Lee-Carter, since the default model lacks them.
+_LEE_CARTER_OPTIONS = ("likelihood", "innovations", "drift_years", "field", "robust")
+# For each remaining option, the model that an error message suggests.
+_SUGGESTED_MODEL = {
+    "shocks": _DEFAULT,
+    "target": "geometric-differences",
+    "reference": "shape-invariant",
+}
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
@@ -18,45 +23,50 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add("--model", help=f"such as {_DEFAULT} (default), lee-carter, apc, m7 or li-lee")
     add("--likelihood", help="poisson, negative_binomial or binomial (default: the model's)")
     add("--innovations", help="normal, student_t or nig (default: the model's)")
-    add("--shocks", type=_shocks, metavar="2020,2021", help="years with a passing effect, or auto")
+    add("--shocks", type=_shocks, metavar="2020,2021", help="years with a transient shock, or auto")
     kernels = "correlated residuals: exponential (default), matern, gneiting or stable"
     add("--field", nargs="?", const="exponential", metavar="KERNEL", help=kernels)
-    add("--robust", action="store_true", default=None, help="keep wild cells from moving the fit")
+    add("--robust", action="store_true", default=None, help="downweight outlying cells")
     add("--target", action="append", metavar="COUNTRY", help="of geometric-differences; repeatable")
-    whose = (
+    reference_help = (
         "of shape-invariant or relational (default: all); for relational, a saved fit's file too"
     )
-    add("--reference", metavar="COUNTRY", help=whose)
+    add("--reference", metavar="COUNTRY", help=reference_help)
 
 
 def build(options: argparse.Namespace) -> tuple[str, Any]:
-    """The model, and words that say which it is."""
+    """Return the model's name, with the reason for a default choice, and the model."""
     from bayesmort.catalog import by_name, load
     from bayesmort.models.relational.model import Relational
     from bayesmort.terms.field import Field
 
-    given = {name: getattr(options, name) for name in (*_OF_LEE_CARTER, *_OTHERS)}
-    given = {name: value for name, value in given.items() if value not in (None, "")}
-    reasons = [_flag(name) for name in _OF_LEE_CARTER if name in given]
+    settings = {name: getattr(options, name) for name in (*_LEE_CARTER_OPTIONS, *_SUGGESTED_MODEL)}
+    settings = {name: value for name, value in settings.items() if value not in (None, "")}
+    reasons = [_flag(name) for name in _LEE_CARTER_OPTIONS if name in settings]
     name = options.model or ("lee-carter" if reasons else _DEFAULT)
-    for option in given:
+    for option in settings:
         if not _takes(by_name(name), option):
             raise ValueError(
                 f"The model {name} has no {_flag(option)}. Leave it out, or choose a model that "
-                f"has, such as --model {_OTHERS.get(option, 'lee-carter')}."
+                f"has, such as --model {_SUGGESTED_MODEL.get(option, 'lee-carter')}."
             )
-    given.pop("drift_years", None)  # which is the forecast's
-    if "field" in given:
-        given["field"] = Field(given["field"])
-    if len(given.get("target", ())) == 1:
-        (given["target"],) = given["target"]
-    if given.get("reference", "").endswith(".nc") and isinstance(by_name(name), Relational):
-        given["reference"] = load(given["reference"])
-    why = f", since the default, {_DEFAULT}, has no {reasons[0]}" if reasons else " (the default)"
-    return name + why * (not options.model), by_name(name, **given)
+    settings.pop("drift_years", None)  # This option belongs to the forecast, not the model.
+    if "field" in settings:
+        settings["field"] = Field(settings["field"])
+    if len(settings.get("target", ())) == 1:
+        (settings["target"],) = settings["target"]
+    if settings.get("reference", "").endswith(".nc") and isinstance(by_name(name), Relational):
+        settings["reference"] = load(settings["reference"])
+    model = by_name(name, **settings)
+    if options.model:
+        return name, model
+    if reasons:
+        return f"{name}, since the default, {_DEFAULT}, has no {reasons[0]}", model
+    return f"{name} (the default)", model
 
 
 def _takes(model: Any, option: str) -> bool:
+    """Whether a command-line option applies to the model."""
     names = {field.name for field in fields(model) if field.init}
     if option == "drift_years" and "common" in names:
         return _takes(model.common, option)

@@ -1,4 +1,4 @@
-"""Where a command's results go, and what it says of those that were there."""
+"""Checks on a command's output folder, and messages about the files that it replaces."""
 
 import hashlib
 from collections.abc import Iterable
@@ -6,7 +6,7 @@ from pathlib import Path
 
 
 def check_folder(folder: Path, names: Iterable[str], inputs: Iterable[Path | str | None]) -> None:
-    """Refuse, before the work, a folder that cannot take these files or has an input among them."""
+    """Refuse an output folder that cannot take these files, or where they would replace inputs."""
     from bayesmort.io.files import check_target
 
     nearest = next(one for one in [folder, *folder.parents] if one.exists() or one.is_symlink())
@@ -23,7 +23,7 @@ def check_folder(folder: Path, names: Iterable[str], inputs: Iterable[Path | str
 
 
 def describe(folder: Path, names: Iterable[str]) -> str:
-    """What to print once these files are written. Call it before they take the old ones' place."""
+    """Return the message that lists the written files. Call it before they are written."""
     written = sorted(names)
     line = f"Wrote {', '.join(written)} to {folder}"
     if replaced := [name for name in written if (folder / name).exists()]:
@@ -32,17 +32,18 @@ def describe(folder: Path, names: Iterable[str]) -> str:
 
 
 def describe_file(path: Path) -> str:
-    """As `describe`, for a command that writes one file."""
+    """Return the message for a command that writes one file. Call it before the file is written."""
     return f"Wrote {path}" + ("\nReplaced the earlier file" if path.exists() else "")
 
 
 def sign(page: Path) -> None:
-    """End a page in its checksum, by which a later run tells it from a user's own or edited one."""
+    """Append a checksum to a page, so that a later run can tell it from one that a user edited."""
     content = page.read_bytes()
     page.write_bytes(content + _signature(content))
 
 
 def is_signed(page: Path) -> bool:
+    """Whether the page ends in the checksum that `sign` would give it."""
     try:
         content = page.read_bytes()
     except OSError:

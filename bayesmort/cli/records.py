@@ -3,7 +3,7 @@
 import argparse
 from typing import Any
 
-# Messages name the reader's arguments, so these say how to type them.
+# Error messages name the reader's arguments. These are the equivalent command-line flags.
 FLAGS = {
     "by": "--by COLUMN",
     "window": "--window FIRST LAST",
@@ -29,10 +29,10 @@ def add_options(parser: argparse.ArgumentParser) -> None:
 
 
 def arguments(options: argparse.Namespace) -> dict[str, Any]:
-    """The options, as `bm.read_records` takes them."""
-    given = {name: getattr(options, name) for name in FLAGS}
-    if given["window"]:
-        given["window"] = [None if bound == "open" else bound for bound in given["window"]]
-    if given["drop"] == ["all"]:
-        given["drop"] = True
-    return given
+    """Return the options as keyword arguments of `bm.read_records`."""
+    keywords = {name: getattr(options, name) for name in FLAGS}
+    if keywords["window"]:
+        keywords["window"] = [None if bound == "open" else bound for bound in keywords["window"]]
+    if keywords["drop"] == ["all"]:
+        keywords["drop"] = True
+    return keywords

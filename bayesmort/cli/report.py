@@ -52,6 +52,7 @@ def _compare(options: argparse.Namespace) -> None:
 
 
 def _prepare(out: Path, fits: list[Path]) -> None:
+    """Select a backend that needs no display, and refuse an output path that is one of the fits."""
     import matplotlib
 
     from bayesmort.io.files import check_target

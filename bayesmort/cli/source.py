@@ -1,6 +1,7 @@
 """The options that choose the data, and the commands `inspect` and `records`."""
 
 import argparse
+import math
 import re
 import textwrap
 import warnings
@@ -12,8 +13,8 @@ import bayesmort as bm
 from bayesmort.cli import arguments, output, records
 
 _R_FILES = (".rda", ".rdata", ".rds")
-_SPOTS = 5
-# Messages name the readers' arguments, so these say how to type them.
+_SAMPLE_AGES = 5
+# Error messages name the readers' arguments. These are the equivalent command-line flags.
 _FLAGS = {
     "open_age": "--open-age or --open-from AGE",
     "sheet": "--sheet NAME",
@@ -74,55 +75,56 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         add(flag, action="append", type=parse, metavar=example, help=f"{meaning}; repeatable")
     add("--basis", help="of the exposures: central, initial, january or december")
     add("--decimal", choices=[".", ","], metavar="MARK", help=". or , (default: as numbers show)")
-    add("--encoding", help="such as cp1251 (default: UTF-8 or UTF-16)")
-    add("--suppressed", type=int, metavar="COUNT", help="deaths below this are hidden, such as 10")
+    add("--encoding", help="such as cp1251 (default: detected)")
+    add("--suppressed", type=int, metavar="COUNT", help="the smallest count shown, such as 10")
     add("--object", metavar="NAME", help="the object to take from an R file")
     records.add_options(parser)
 
 
 def read(options: argparse.Namespace) -> Any:
+    """Read the data that the options name, and select the requested sex, ages and years."""
     data = _read_whole(options)
     chosen = {"sex": options.sex, "age": options.ages, "year": options.years}
     if options.sex == "total" and data.deaths.sizes.get("sex") == 2:
         data = data.sum_sexes()
     elif options.sex and "sex" not in data.deaths.coords:
-        # The table has no sex column, so the option says whose it is.
-        from bayesmort.data.mortality import from_dataset, to_dataset
-
-        data = from_dataset(to_dataset(data).assign_coords(sex=options.sex))
+        # The table has no sex column, so the option supplies the label.
+        data = bm.MortalityData.from_dataset(data.to_dataset().assign_coords(sex=options.sex))
     return data.sel(**{dim: labels for dim, labels in chosen.items() if labels is not None})
 
 
 def _inspect(options: argparse.Namespace) -> None:
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", bm.DataWarning)  # each is among the notes
+        # Each warning is printed among the notes.
+        warnings.simplefilter("ignore", bm.DataWarning)
         try:
             data = read(options)
         except bm.DataError as error:
             if understood := getattr(error, "__notes__", None):
                 print("Understood before it was refused", *understood, sep="\n")
             raise
-    print(data, "Some cells, to compare with the file", _spot_values(data), sep="\n")
+    print(data, "Some cells, to compare with the file", _sample_cells(data), sep="\n")
     if data.notes:
         print("Notes", *(f"  - {note}" for note in data.notes), sep="\n")
     if options.out:
         _write(data, options)
 
 
-def _spot_values(data: Any) -> str:
-    """A few ages of the first population that has counts, in its last year with any."""
+def _sample_cells(data: Any) -> str:
+    """Format a few ages of the first population that has counts, in its last year with counts."""
     from bayesmort.data.labels import Span
 
     cells = data.deaths.to_dataset().assign(exposure=data.exposure, rate=data.rates)
-    known = cells.reset_coords(drop=True).to_dataframe().dropna().reset_index()
-    for dim in (*data.population_dims, "year") if len(known) else ():
-        known = known[known[dim] == (known[dim].max() if dim == "year" else known[dim].iloc[0])]
+    complete = cells.reset_coords(drop=True).to_dataframe().dropna().reset_index()
+    for dim in (*data.population_dims, "year") if len(complete) else ():
+        complete = complete[
+            complete[dim] == (complete[dim].max() if dim == "year" else complete[dim].iloc[0])
+        ]
     groups = {
         age: str(Span(age, width)) for age, width in zip(data.ages, data.age_widths, strict=True)
     }
-    shown = known.iloc[:: -(-len(known) // _SPOTS) or 1].assign(
-        age=lambda rows: rows["age"].map(groups)
-    )
+    step = max(math.ceil(len(complete) / _SAMPLE_AGES), 1)
+    shown = complete.iloc[::step].assign(age=lambda rows: rows["age"].map(groups))
     return textwrap.indent(shown.to_string(index=False, float_format="{:.8g}".format), "  ")
 
 
@@ -139,7 +141,8 @@ def _write(data: Any, options: argparse.Namespace) -> None:
 
 
 def _read_whole(options: argparse.Namespace) -> Any:
-    given = {
+    """Choose the reader that suits the files and options, and read all of the data."""
+    keywords = {
         "open_age": options.open_from or options.open_age,
         "sheet": options.sheet,
         "columns": dict(options.column or ()),
@@ -155,34 +158,52 @@ def _read_whole(options: argparse.Namespace) -> Any:
         "name": options.object,
         **records.arguments(options),
     }
-    given = {name: value for name, value in given.items() if value}
+    keywords = {name: value for name, value in keywords.items() if value}
     files = list(filter(None, (options.data, options.exposures)))
-    idle_open = "" if options.open_from else "open_age"  # for data that are open already
+    # The bundled data and HMD's files end in an open group already, so they ignore --open-age.
+    ignored_option = "" if options.open_from else "open_age"
     reader: Callable[..., Any]
     if options.records:
         if len(files) != 1:
             raise ValueError("A list of lives is one file. Give it, and no other.")
-        kind, reader = "a list of lives", bm.read_records
-        takes = {*records.FLAGS, "columns", "labels", "sheet", "decimal", "encoding"}
-        given["sheet"] = options.sheet[-1] if options.sheet else given.pop("name", None)
+        kind = "a list of lives"
+        reader = bm.read_records
+        accepted = {*records.FLAGS, "columns", "labels", "sheet", "decimal", "encoding"}
+        keywords["sheet"] = options.sheet[-1] if options.sheet else keywords.pop("name", None)
     elif not files:
-        kind, reader, takes = "the bundled data", bm.datasets.denmark, set()
-        given.pop(idle_open, None)
-    elif len(files) == 1 and set(given) <= {"name", "open_age"} and _is_r_object(Path(files[0])):
-        kind, reader, takes = "an R file", bm.read_r, {"name", "open_age"}
-    elif set(given) <= {"open_age", "decimal", "encoding"} and _is_hmd(*map(Path, files)):
-        kind, reader, takes = "HMD's files", bm.read_hmd, {"decimal", "encoding"}
-        given.pop(idle_open, None)
+        kind = "the bundled data"
+        reader = bm.datasets.denmark
+        accepted = set()
+        keywords.pop(ignored_option, None)
+    elif len(files) == 1 and set(keywords) <= {"name", "open_age"} and _is_r_object(Path(files[0])):
+        kind = "an R file"
+        reader = bm.read_r
+        accepted = {"name", "open_age"}
+    elif set(keywords) <= {"open_age", "decimal", "encoding"} and _is_hmd(*map(Path, files)):
+        kind = "HMD's files"
+        reader = bm.read_hmd
+        accepted = {"decimal", "encoding"}
+        keywords.pop(ignored_option, None)
     else:
-        if "name" in given and Path(files[0]).suffix.lower() in _R_FILES:
-            given["sheet"] = given.pop("name")
-        kind, reader, takes = "a table", bm.read_table, set(given) - {"name", *records.FLAGS}
-    if idle := [name for name in given if name not in takes]:
-        fix = "Add --records, or leave it out." if idle[0] in records.FLAGS else "Leave it out."
-        flag = "--open-from" if idle[0] == "open_age" and options.open_from else _FLAGS[idle[0]]
+        if "name" in keywords and Path(files[0]).suffix.lower() in _R_FILES:
+            keywords["sheet"] = keywords.pop("name")
+        kind = "a table"
+        reader = bm.read_table
+        accepted = set(keywords) - {"name", *records.FLAGS}
+    if inapplicable := [name for name in keywords if name not in accepted]:
+        fix = (
+            "Add --records, or leave it out."
+            if inapplicable[0] in records.FLAGS
+            else "Leave it out."
+        )
+        flag = (
+            "--open-from"
+            if inapplicable[0] == "open_age" and options.open_from
+            else _FLAGS[inapplicable[0]]
+        )
         raise ValueError(f"{flag.split()[0]} does not apply to {kind}. {fix}")
     try:
-        return reader(*files, **given)
+        return reader(*files, **keywords)
     except bm.DataError as error:
         named = re.findall(rf"\b({'|'.join(_FLAGS)})=", str(error))
         usage = ", ".join(dict.fromkeys(_FLAGS[name] for name in named))

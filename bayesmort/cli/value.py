@@ -21,7 +21,7 @@ def register(commands: Any) -> None:
     add("members", type=Path, metavar="MEMBERS", help="a file with age, sex and amount")
     add("--out", type=Path, default=Path("valuation"), metavar="DIR", help="default: valuation")
     add("--seed", type=int, help="default: the fit's")
-    add("--own-deaths", action="store_true", help="draw each life's own death")
+    add("--own-deaths", action="store_true", help="simulate each member's time of death")
     add("--capital", action="store_true", help="give the capital too; needs a fit")
     rates = parser.add_mutually_exclusive_group(required=True).add_argument
     rates("--interest", type=float, metavar="RATE", help="such as 0.03")
@@ -36,7 +36,7 @@ def register(commands: Any) -> None:
     add("--long-term-rate", type=float, metavar="RATE", help="your view of a fit's yearly fall")
     add("--scaled", type=float, metavar="FACTOR", help="multiply all future rates, as by 0.8")
     add("--scale", type=Path, metavar="FILE", help="a table's improvement scale, in XTbML")
-    add("--base-year", type=int, metavar="YEAR", help="that the table is of")
+    add("--base-year", type=int, metavar="YEAR", help="the year that the table describes")
     add = parser.add_argument_group("how to read the members").add_argument
     for flag, parse, example, meaning in (
         ("--column", arguments.pair, "amount=NAME", "the column that has a role"),
@@ -47,7 +47,7 @@ def register(commands: Any) -> None:
     add("--dates", choices=["day_first", "month_first"], help="default: as the dates show")
     add("--sheet", metavar="NAME", help="a workbook's sheet")
     add("--decimal", choices=[".", ","], metavar="MARK", help=". or , (default: as numbers show)")
-    add("--encoding", help="such as cp1251 (default: UTF-8 or UTF-16)")
+    add("--encoding", help="such as cp1251 (default: detected)")
 
 
 def _value(options: argparse.Namespace) -> None:
@@ -63,7 +63,8 @@ def _value(options: argparse.Namespace) -> None:
 
     if options.capital and (options.scaled is not None or options.year is not None):
         raise ValueError(
-            "--capital is of the first forecast year's own rates. Leave out --scaled and --year."
+            "--capital uses the unscaled rates from the first forecast year. "
+            "Leave out --scaled and --year."
         )
     inputs = options.basis, options.members, options.curve, options.scale
     output.check_folder(options.out, _FILES, inputs)
@@ -88,13 +89,13 @@ def _value(options: argparse.Namespace) -> None:
 
 
 def _mortality(options: argparse.Namespace) -> tuple[Any, Any, int]:
-    """The fit, if it is one; its future; and the seed."""
+    """Return the fit (None for a standard table), the projected mortality, and the seed."""
     from bayesmort.actuarial.lifetimes import horizon_for
     from bayesmort.data.labels import year_step
 
     is_fit = options.basis.suffix.lower() == ".nc"
-    idle = ("scale", "base_year") if is_fit else ("jump_off", "long_term_rate", "capital")
-    for name in idle:
+    inapplicable = ("scale", "base_year") if is_fit else ("jump_off", "long_term_rate", "capital")
+    for name in inapplicable:
         if getattr(options, name) is not None and getattr(options, name) is not False:
             kind = "a fit" if is_fit else "a table"
             raise ValueError(f"--{name.replace('_', '-')} does not apply to {kind}. Leave it out.")
@@ -106,7 +107,8 @@ def _mortality(options: argparse.Namespace) -> tuple[Any, Any, int]:
             raise ValueError("Give the table of mortality first, and its scale with --scale.")
         return None, table.project(scale, options.base_year), options.seed or 0
     fit = bm.load(options.basis)
-    seed, data = options.seed, fit.data
+    seed = options.seed
+    data = fit.data
     seed = int(fit.idata.attrs.get("seed", 0)) if seed is None else seed
     ahead = max(((options.year or 0) - data.years[-1]) // year_step(data.years), 1)
     return fit, fit.forecast(horizon_for(data, data.ages[0], ahead), seed, **_view(options)), seed
@@ -117,9 +119,10 @@ def _view(options: argparse.Namespace) -> dict[str, Any]:
 
 
 def _reading(options: argparse.Namespace, data: Any) -> dict[str, Any]:
+    """Return the keyword arguments with which the members' file is read."""
     labels = arguments.label_changes(options.label)
-    given = {name: getattr(options, name) for name in ("dates", "sheet", "decimal", "encoding")}
+    keywords = {name: getattr(options, name) for name in ("dates", "sheet", "decimal", "encoding")}
     for dim, text in options.population or ():
-        known = data.deaths[dim].values.tolist() if dim in data.population_dims else []
-        given[dim] = next((label for label in known if str(label) == text), text)
-    return given | {"columns": dict(options.column or ()), "labels": labels}
+        available = data.deaths[dim].values.tolist() if dim in data.population_dims else []
+        keywords[dim] = next((label for label in available if str(label) == text), text)
+    return keywords | {"columns": dict(options.column or ()), "labels": labels}

@@ -1,1 +1,1 @@
-"""Deaths and exposures: the container, its readers and the bundled data."""
+"""Deaths and exposures: their container, its labels, and the checks on their values."""

@@ -1,4 +1,4 @@
-"""Single cells, whatever their type, as text."""
+"""Helpers that turn table cells of any type into text that can be compared."""
 
 import re
 import unicodedata
@@ -11,21 +11,22 @@ import pandas as pd
 
 
 def text_of(cell: Any) -> str:
+    """Return a cell as stripped text. A missing value becomes the empty string."""
     if isinstance(cell, str):
         return cell.strip()
     return "" if pd.isna(cell) is True else str(cell).strip()
 
 
 def normalised(text: str) -> str:
-    """Wide letters and odd spaces made ordinary. A footnote's raised digit must not become one."""
+    """Apply Unicode's NFKC form, except that a footnote's raised digit does not become a digit."""
     if text.isascii():
         return text
     return unicodedata.normalize("NFKC", re.sub("[²³¹⁰-⁹₀-₉]", "?", text))
 
 
 def distinct_cells(column: pd.Series) -> tuple[np.ndarray, list]:
-    """The distinct cells of a column, and for each row the position of its cell among them."""
-    # Arrow's strings and categories are told apart without an object for every cell.
+    """Return each row's position among the column's distinct cells, and those cells."""
+    # Arrow strings and categories can be factorised without a Python object for every cell.
     is_packed = isinstance(column.dtype, pd.ArrowDtype | pd.CategoricalDtype)
     cells: Any = column if is_packed else column.to_numpy(object)
     try:
@@ -42,7 +43,7 @@ def each(column: pd.Series, function: Callable[[Any], Any]) -> np.ndarray:
 
 
 def alike(names: Iterable[object]) -> list:
-    """The names that differ from another only in letter case, accents, spaces or punctuation."""
+    """Return the names that differ from another only in case, accents, spaces or punctuation."""
 
     def unless_punctuation(mark: re.Match) -> str:
         return "" if unicodedata.category(mark[0])[0] in "PZ" else mark[0]
@@ -57,6 +58,6 @@ def alike(names: Iterable[object]) -> list:
 
 
 def plain(cell: object) -> str:
-    """A name or label without its letter case, underscores and spacing. 1.0 is 1."""
+    """Return a label in lower case, with single spaces for underscores and gaps, and 1.0 as 1."""
     text = normalised(text_of(cell)).casefold().replace("_", " ")
     return re.sub(r"^(\d+)\.0$", r"\1", " ".join(text.split()))

@@ -11,12 +11,10 @@ from bayesmort.data.limits import check_grid_size
 from bayesmort.data.mortality import (
     MortalityData,
     check_data,
-    from_dataset,
-    to_dataset,
     with_all_years,
 )
-from bayesmort.data.plausibility import alike_labels
-from bayesmort.data.validity import with_plain_labels
+from bayesmort.data.plausibility import similar_label_warnings
+from bayesmort.data.validity import with_storable_labels
 from bayesmort.errors import DataError, warn_the_caller
 
 
@@ -29,7 +27,7 @@ def concat(parts: Mapping[str, MortalityData], dim: str = "country") -> Mortalit
     _check_alike(parts, dim)
     ages, widths = all_ages(parts)
     tables = [
-        to_dataset(part)
+        part.to_dataset()
         .assign(censored=part.censored, at_least=part.at_least)
         .drop_vars(["age_width", dim], errors="ignore")
         for part in parts.values()
@@ -44,15 +42,15 @@ def concat(parts: Mapping[str, MortalityData], dim: str = "country") -> Mortalit
     joined = xr.concat(tables, dim, join="outer", coords="different", compat="equals")
     joined = joined.assign_coords({dim: list(parts)}).reindex(age=ages)
     notes = [f"{name}: {note}" for name, part in parts.items() for note in part.notes]
-    for doubt in alike_labels(joined["deaths"]):
-        warn_the_caller(doubt)
-        notes.append(doubt)
-    joined = with_plain_labels(joined.assign(age_width=("age", widths)))
-    return with_all_years(from_dataset(joined, notes))
+    for warning in similar_label_warnings(joined["deaths"]):
+        warn_the_caller(warning)
+        notes.append(warning)
+    joined = with_storable_labels(joined.assign(age_width=("age", widths)))
+    return with_all_years(MortalityData.from_dataset(joined, notes))
 
 
 def all_ages(parts: Mapping[str, MortalityData]) -> tuple[np.ndarray, np.ndarray]:
-    """The lower bounds and widths of the age groups that any of them has, if none overlap."""
+    """Return the lower bounds and widths of all the populations' age groups, refusing overlaps."""
     owners = {
         (int(age), float(width)): name
         for name, part in parts.items()
@@ -82,6 +80,7 @@ def _check_alike(parts: Mapping[str, MortalityData], dim: str) -> None:
 
 
 def check_periods(parts: Mapping[str, MortalityData]) -> None:
+    """Refuse populations whose periods differ in length or do not line up."""
     steps = {year_step(part.years) for part in parts.values() if len(part.years) > 1}
     steps.add(year_step(np.unique(np.concatenate([part.years for part in parts.values()]))))
     if len(steps) > 1:

@@ -13,14 +13,14 @@ from bayesmort.errors import DataError
 
 GRID = ("age", "year")
 _SPAN = re.compile(r"(\d{1,9})(?:\.0*)?(?:\s*(\+)|\s*[-\u2013]\s*(\d{1,9}))?", re.ASCII)
-# Applied in turn, these bring an age as offices write it to the form 5, 5-9 or 85+.
+# Applied in turn, these rewrite statistical offices' age labels to the form 5, 5-9 or 85+.
 _AGE_WORDING = [
     (r"^(?:infants?|(?:(?:in|on) )?(?:the )?(?:1st|first) year(?: of life)?)$", "0"),
     (r" ?-? ?jährige$", ""),
     (r"^(?:y(?=[ \d])|x(?=\d)|aged?s?|from) ?", ""),
     (r" ?(?<![a-z])(?:years?|yrs?|y|år|ans?|años?|anni|jahre?|jaar)\b(?: old| of age)?", ""),
     (r"(?<=\d) ?(?:to|t|--|[\u2010-\u2015\u2212]) ?(?=\d)", "-"),
-    (r"^(\d\d?) (\d\d?)$|^(1\d\d) (1\d\d)$", r"\1\3-\2\4"),  # as `plain` leaves 5_9
+    (r"^(\d\d?) (\d\d?)$|^(1\d\d) (1\d\d)$", r"\1\3-\2\4"),  # 5_9, after normalising
     (r" ?(?:(?:and|or|&) (?:over|older|above|more|up)|plus|et plus|ou plus|und älter|y más)$", "+"),
     (r" ?(?:und mehr|oder mehr|e più|e oltre|of ouder|en ouder|o más)$", "+"),
     (r"^(?:>=|≥|ge) ?(\d+)$|^\[(\d+), ?inf[)\]]$", r"\1\2+"),
@@ -71,7 +71,7 @@ _DATED = {
 
 
 class Span(NamedTuple):
-    """An age group or a period. A bare number says nothing about its width."""
+    """An age group or a period. Its width is None if the label is a bare number."""
 
     start: int
     width: float | None
@@ -123,7 +123,7 @@ def parse_year(label: str) -> Span:
 
 
 def is_year(label: str) -> bool:
-    """Whether it could be nothing else, as an age or a small count could."""
+    """Whether the label is clearly a calendar year or period, and not an age or a small count."""
     return (span := _year_span(label)) is not None and 1000 <= span.start < 3000
 
 
@@ -138,20 +138,24 @@ def _year_span(label: str) -> Span | None:
 
 
 def year_mark(label: str) -> str:
-    """What is written after a year, as in `2022 (provisional)`."""
+    """Return the remark that follows a year, as in `2022 (provisional)`, or an empty string."""
     return found[1] if (found := _YEAR_MARK.search(plain(label)[:100])) else ""
 
 
 def day_of(label: str) -> str | None:
-    """The basis of a population that was counted on this date, if it is one."""
+    """Return the exposure basis that a date implies, such as "january", or None."""
     text = plain(label)
-    if re.match(r"\d{4}-01-01", text):  # how programs write any year as a date
+    # Programs write a bare year as this date, so it says nothing about the basis.
+    if re.match(r"\d{4}-01-01", text):
         return None
     return next((basis for basis, day in _DATED.items() if day.fullmatch(text)), None)
 
 
 def without_shared_ends(spans: Iterable[Span]) -> dict[Span, Span]:
-    """Ranges such as 1950-1955 and 1955-1960, each without the end at which the next starts."""
+    """Map ranges that share their ends, such as 1950-1955 and 1955-1960, to disjoint ranges.
+
+    The result is empty unless every range ends where the next one starts.
+    """
     ends = {s.start: s.start + s.width - 1 for s in spans if s.width and 1 < s.width < np.inf}
     starts = sorted(ends)
     # Ranges of two years that overlap are as likely to be moving sums.
@@ -182,7 +186,7 @@ def _parse_span(label: str) -> Span | None:
 
 
 def age_grid(groups: Iterable[Span], open_age: bool | None) -> tuple[np.ndarray, np.ndarray]:
-    """Return the lower bound and width of each group. Ages that no group covers get their own."""
+    """Return each age group's lower bound and width, with groups added to fill any gaps."""
     spans = sorted(set(groups), key=lambda span: (span.start, span.width or 0))
     widths = _age_widths(spans)
     if open_age is False and widths[-1] == np.inf:
@@ -218,14 +222,15 @@ def _age_widths(spans: list[Span]) -> list[float]:
 
 
 def year_step(years: np.ndarray) -> int:
-    """The spacing of the regular grid that holds these years."""
+    """Return the spacing of the coarsest regular grid that contains these years."""
     return int(np.gcd.reduce(np.diff(years))) if len(years) > 1 else 1
 
 
 def year_grid(periods: Iterable[Span]) -> np.ndarray:
-    """Return the first year of each period, with the periods that were left out put in."""
+    """Return the first year of each period, including any periods that the labels skip."""
     spans = sorted(set(periods), key=lambda span: (span.start, span.width or 0))
-    first, last = spans[0], spans[-1]
+    first = spans[0]
+    last = spans[-1]
     if last.start - first.start > LONGEST_RECORD:
         raise DataError(
             f"The years run from {first} to {last}, more than {LONGEST_RECORD} apart. "

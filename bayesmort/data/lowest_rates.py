@@ -1,8 +1,8 @@
-"""The lowest death rates of 30 countries of the Human Mortality Database, in their last years."""
+"""The lowest recent death rates among 30 countries of the Human Mortality Database."""
 
 import numpy as np
 
-# The middles of groups of five years.
+# These are the midpoints of five-year age groups.
 _AGES = (2, 12, 22, 32, 42, 52, 62, 72, 82, 92, 102)
 _RATES = {
     "female": (9e-5, 4e-5, 1.3e-4, 2.4e-4, 5.6e-4, 0.0015, 0.003, 0.0086, 0.03, 0.12, 0.22),
@@ -11,5 +11,8 @@ _RATES = {
 
 
 def lowest_rates(ages: np.ndarray, sex: str) -> np.ndarray:
-    """Women's serve for any sex but men. Infants get the rate of the age of two."""
+    """Interpolate the lowest rates at these ages.
+
+    Any sex other than "male" gets the female rates, and infants get the rate at age two.
+    """
     return np.exp(np.interp(ages, _AGES, np.log(_RATES.get(sex, _RATES["female"]))))

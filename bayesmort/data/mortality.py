@@ -12,20 +12,20 @@ import xarray as xr
 
 from bayesmort.data.labels import GRID, Span, age_grid, year_grid
 from bayesmort.data.limits import check_grid_size
-from bayesmort.data.plausibility import all_doubts
+from bayesmort.data.plausibility import all_warnings
 from bayesmort.data.validity import (
     check_counts,
     check_labels,
     first_cell,
     population_name,
-    with_plain_labels,
+    with_storable_labels,
 )
 from bayesmort.display import as_html
 from bayesmort.errors import DataError, warn_the_caller
 
 _CENSORED_SUMS = (
     "Censored counts were added up, and such a sum is known only to lie between the sums of its "
-    "parts' bounds. That says less than the parts do, so a fit of the parts is more exact."
+    "terms' bounds. Adding loses information, so a fit of the separate cells is more precise."
 )
 
 
@@ -42,9 +42,9 @@ class MortalityData:
             reaches to the next, and the last is as wide as the one before it.
         notes: Sentences on what a reader inferred, left out or suspected. They follow the data
             through selection and saving, and play no part in equality.
-        censored: Like `deaths`: the largest count that each hidden cell may have, and NaN in the
-            other cells. A hidden cell's deaths are NaN. Models fit it as lying in its range.
-        at_least: The smallest count that a hidden cell may have, as one number or like `deaths`.
+        censored: An array like `deaths`, with the largest possible count in each censored cell and
+            NaN elsewhere. A censored cell's deaths are NaN, and models use its range instead.
+        at_least: The smallest possible count in a censored cell, as one number or such an array.
     """
 
     _notes: tuple[str, ...]
@@ -70,12 +70,12 @@ class MortalityData:
             age_widths = widths[np.searchsorted(ages, deaths["age"].values)]
         table = xr.Dataset({"at_least": at_least, **counts}).astype(float)
         table["age_width"] = ("age", np.asarray(age_widths, dtype=float))
-        self._store(with_plain_labels(table), [notes] if isinstance(notes, str) else notes)
-        # Whoever gives notes has looked at the data. A fit looks again in any case.
+        self._store(with_storable_labels(table), [notes] if isinstance(notes, str) else notes)
+        # A caller that passes notes has checked the data already. A fit checks them again.
         if not self._notes:
-            self._notes = tuple(all_doubts(self.deaths, self.exposure, self.censored))
-            for doubt in self._notes:
-                warn_the_caller(doubt)
+            self._notes = tuple(all_warnings(self.deaths, self.exposure, self.censored))
+            for warning in self._notes:
+                warn_the_caller(warning)
 
     @classmethod
     def from_dataset(cls, table: xr.Dataset, notes: Iterable[str] | None = None) -> MortalityData:
@@ -117,12 +117,12 @@ class MortalityData:
 
     @property
     def censored(self) -> xr.DataArray:
-        """The largest count that each hidden cell may have; NaN in the other cells."""
+        """The largest possible count in each censored cell, and NaN in the other cells."""
         return self._bound("censored")
 
     @property
     def at_least(self) -> xr.DataArray:
-        """The smallest count that each hidden cell may have; NaN in the other cells."""
+        """The smallest possible count in each censored cell, and NaN in the other cells."""
         return self._bound("at_least")
 
     def _bound(self, name: str) -> xr.DataArray:
@@ -137,7 +137,7 @@ class MortalityData:
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """What was inferred, left out or suspected, from the first reading on."""
+        """Sentences on what was inferred, left out or suspected since the data were first read."""
         return self._notes
 
     @property
@@ -191,15 +191,17 @@ class MortalityData:
                 raise DataError(nothing) from None
             if table.sizes.get(dim) == 0:
                 raise DataError(nothing)
-        return from_dataset(table)
+        return self.from_dataset(table)
 
     def regroup_ages(self, lower_bounds: Sequence[int]) -> MortalityData:
         """Add up ages into wider groups. The last runs to the end of the data.
 
-        A group is missing wherever one of its parts is. With a censored part it is censored,
-        between the sums of its parts' bounds.
+        A group is missing wherever one of its ages is. If one of them is censored, the group is
+        censored too, and its bounds are the sums of the bounds.
         """
-        bounds, ages, widths = np.asarray(lower_bounds), self.ages, self.age_widths
+        bounds = np.asarray(lower_bounds)
+        ages = self.ages
+        widths = self.age_widths
         if not len(bounds) or bounds[0] != ages[0] or (np.diff(bounds) <= 0).any():
             raise DataError(
                 f"Lower bounds must rise from the first age, {ages[0]}. "
@@ -224,11 +226,11 @@ class MortalityData:
             )
         grouped = self.regroup_ages([*self.ages[self.ages < age], age])
         widths = np.append(grouped.age_widths[:-1], np.inf)
-        return from_dataset(grouped.to_dataset().assign(age_width=("age", widths)))
+        return self.from_dataset(grouped.to_dataset().assign(age_width=("age", widths)))
 
     def sum_sexes(self) -> MortalityData:
         """Add women and men together. A cell is missing where either sex is."""
-        if "sex" not in self.population_dims or set(self._table["sex"].values) != {
+        if "sex" not in self.population_dims or set(self.deaths["sex"].values) != {
             "female",
             "male",
         }:
@@ -241,12 +243,15 @@ class MortalityData:
     def _added(
         self, add: Callable[[xr.DataArray], xr.DataArray], widths: np.ndarray
     ) -> MortalityData:
+        """Return the data with the summation `add` applied to the counts and censoring bounds."""
         deaths = add(self.deaths)
         least, most = (add(self.deaths.fillna(b)) for b in (self.at_least, self.censored))
         counts = {"deaths": deaths, "exposure": add(self.exposure), "age_width": ("age", widths)}
         bounds = {"censored": most.where(deaths.isnull()), "at_least": least}
-        notes = [_CENSORED_SUMS] * bool(bounds["censored"].count())
-        return from_dataset(xr.Dataset(counts | bounds), [*self.notes, *notes])
+        notes = list(self.notes)
+        if bounds["censored"].count():
+            notes.append(_CENSORED_SUMS)
+        return self.from_dataset(xr.Dataset(counts | bounds), notes)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, MortalityData) and self._table.equals(other._table)
@@ -257,14 +262,14 @@ class MortalityData:
     def __repr__(self) -> str:
         groups = [Span(*group) for group in zip(self.ages, self.age_widths, strict=True)]
         names = [population_name(part.deaths) for _, part in populations(self)]
-        hidden = self.censored.notnull() & self.exposure.notnull()
-        missing = (self.deaths.isnull() | self.exposure.isnull()) & ~hidden
+        is_censored = self.censored.notnull() & self.exposure.notnull()
+        missing = (self.deaths.isnull() | self.exposure.isnull()) & ~is_censored
         lines = {
             "populations": "; ".join(name or "one, unnamed" for name in names),
             "ages": f"{groups[0]} to {groups[-1]} ({len(groups)} groups)",
             "years": f"{self.years[0]} to {self.years[-1]} ({len(self.years)} periods)",
             "missing cells": f"{int(missing.sum())} of {missing.size}",
-            **({"censored cells": f"{int(hidden.sum())}"} if hidden.any() else {}),
+            **({"censored cells": f"{int(is_censored.sum())}"} if is_censored.any() else {}),
             "zero exposure": f"{int((self.exposure == 0).sum())} cells",
             "total deaths": f"{float(self.deaths.sum()):.2f}",
             "total exposure": f"{float(self.exposure.sum()):.2f}",
@@ -277,14 +282,14 @@ from_dataset = MortalityData.from_dataset
 
 
 def from_counts(deaths: xr.DataArray, exposure: xr.DataArray, widths: np.ndarray) -> MortalityData:
-    """For counts that come from data which have been checked for plausibility already."""
-    return from_dataset(
+    """Build data from counts that have been checked for plausibility already."""
+    return MortalityData.from_dataset(
         xr.Dataset({"deaths": deaths, "exposure": exposure, "age_width": ("age", widths)})
     )
 
 
 def count_bounds(data: MortalityData) -> tuple[xr.DataArray, xr.DataArray]:
-    """Each cell's least and most deaths, which are equal unless it is censored."""
+    """Return each cell's lower and upper bound on deaths, which differ only if it is censored."""
     deaths = data.deaths
     least, most = (
         deaths.copy(data=np.where(np.isnan(deaths.values), bound.values, deaths.values))
@@ -294,20 +299,21 @@ def count_bounds(data: MortalityData) -> tuple[xr.DataArray, xr.DataArray]:
 
 
 def informative(data: MortalityData) -> xr.DataArray:
-    """True in the cells that enter a likelihood: the observed and the censored."""
+    """Return a mask of the cells that enter a likelihood: the observed and the censored ones."""
     return (count_bounds(data)[0].notnull() & (data.exposure > 0)).rename("observed")
 
 
 def hidden_cells(data: MortalityData) -> xr.DataArray:
-    """True in the censored cells that have exposure."""
+    """Return a mask of the censored cells that have exposure."""
     return data.censored.notnull() & (data.exposure > 0)
 
 
 def refuse_censored(data: MortalityData, what: str, instead: str) -> None:
-    if (hidden := hidden_cells(data)).any():
+    """Raise DataError if a count is censored. `what` names the method, and `instead` the fix."""
+    if (censored := hidden_cells(data)).any():
         raise DataError(
-            f"{what} needs every count, but {int(hidden.sum())} are censored, the first "
-            f"{first_cell(hidden)[1]}. {instead}"
+            f"{what} needs every count, but {int(censored.sum())} are censored, the first "
+            f"{first_cell(censored)[1]}. {instead}"
         )
 
 
@@ -317,10 +323,12 @@ def warn_if_censored(data: MortalityData, consequence: str) -> None:
 
 
 def only_where(data: MortalityData, kept: xr.DataArray) -> MortalityData:
-    """With the other cells' deaths missing."""
+    """Return the data with the deaths made missing wherever `kept` is false."""
     table = data.to_dataset()
     names = [name for name in ("deaths", "censored") if name in table]
-    return from_dataset(table.assign({name: table[name].where(kept) for name in names}))
+    return MortalityData.from_dataset(
+        table.assign({name: table[name].where(kept) for name in names})
+    )
 
 
 def populations(data: MortalityData) -> Iterator[tuple[dict[str, Any], MortalityData]]:
@@ -340,13 +348,14 @@ def check_data(what: str, data: object) -> None:
 
 
 def with_all_years(data: MortalityData) -> MortalityData:
-    """Put in, as missing, the years that a selection skipped."""
+    """Return the data on a regular grid of years, with any skipped years as missing cells."""
     years = year_grid(Span(year, None) for year in data.years)
     check_grid_size("The data", {**data.deaths.sizes, "year": len(years)})
-    return from_dataset(data.to_dataset().reindex(year=years))
+    return MortalityData.from_dataset(data.to_dataset().reindex(year=years))
 
 
 def check_adjoining(ages: np.ndarray, widths: np.ndarray, purpose: str) -> None:
+    """Refuse age groups with gaps between them. `purpose` names the step that needs every age."""
     gaps = np.flatnonzero(ages[:-1] + widths[:-1] != ages[1:])
     if len(gaps):
         raise DataError(

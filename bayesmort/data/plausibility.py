@@ -1,6 +1,7 @@
 """Signs that numbers which were read correctly are not what a model needs.
 
-Each check looks at one population, and gives its doubt or nothing. docs/data-checks.md lists them.
+Each check takes the counts of one population, and returns a warning's text or None.
+docs/data-checks.md lists the checks.
 """
 
 from collections.abc import Callable, Iterator
@@ -17,24 +18,30 @@ from bayesmort.words import counted, listed
 _FEWEST_CELLS = 4
 _FEWEST_DEATHS = 20
 _FEWEST_COMPARISONS = 20
-_DENSE = 0.75
-# In standard deviations: what chance in a small population cannot explain.
+_MOST = 0.75  # the share of cells that counts as "most of them"
+# A difference of this many standard deviations is not put down to chance.
 _BEYOND_CHANCE = 5
-# By band of ages, the least share of the lowest rates. Young insured lives lie far below them.
+# For each band of ages, the smallest plausible ratio to the lowest national rates. It is lowest for
+# the young, because young insured lives have far lower rates than any nation.
 _LOWEST_SHARES = {(0, 59): 0.25, (60, 79): 0.4, (80, 99): 0.5}
 _HIGHEST_RATES = {(0, 79): 0.5, (0, np.inf): 2, (10, 59): 0.2, (80, 99): 1.2, (100, np.inf): 3}
 _RECENT_YEARS = 10
-_LEAST_RISE = 0.02  # of the log rate, with each year of age
-# Of the deaths in the lowest of the years before, which must reach back past a pandemic.
-_PARTIAL_SHARE, _PARTIAL_SHARE_OF_YOUNG, _YEARS_BEFORE = 0.86, 0.7, 4
-# Real counts have at most this coefficient of variation, within these multiples of their variance.
-_MOST_VARIATION, _MOST_SCATTER = 0.1, (50, 2000)
-_MEDIAN_SQUARE = 0.455  # of a standard normal
+_LEAST_RISE = 0.02  # in the log rate, for each year of age
+# A last year looks partial if it has less than this share of the fewest deaths in the years before
+# it. Those years must reach back past a pandemic.
+_PARTIAL_SHARE = 0.86
+_PARTIAL_SHARE_OF_YOUNG = 0.7
+_YEARS_BEFORE = 4
+# Real counts have at most this extra coefficient of variation. The limit on their variance that
+# follows is clipped to this range of multiples of the Poisson variance.
+_MOST_VARIATION = 0.1
+_MOST_SCATTER = (50, 2000)
+_MEDIAN_SQUARE = 0.455  # the median of a chi-squared variable with one degree of freedom
 
 
 @dataclass(frozen=True)
 class Counts:
-    """Of one population, over (age, year)."""
+    """The deaths and exposures of one population, each with shape (age, year)."""
 
     deaths: np.ndarray
     exposure: np.ndarray
@@ -52,35 +59,50 @@ class Counts:
 
     @cached_property
     def fewest(self) -> np.ndarray:
-        """The deaths at the lowest rates on record."""
+        """The expected deaths in each cell at the lowest national rates on record."""
         rates = lowest_rates(self.ages, self.sex)
         return np.where(self.observed, self.exposure, 0) * rates[:, None]
 
     @cached_property
-    def odd_zeros(self) -> np.ndarray:
-        """Where many deaths are due: in a cell, at an age, at the top of a year or of all years."""
-        none = ~(self.rates > 0)
+    def implausible_zeros(self) -> np.ndarray:
+        """A mask of the cells with zero deaths where many are expected.
+
+        The expected deaths are summed over a single cell, over an age that has none in any year,
+        and over a run of the oldest ages that have none in one year or in all years.
+        """
+        no_deaths = ~(self.rates > 0)
         # If all counts are too low, the zeros among them are no stranger than the rest.
-        level = 1 if none.all() else min(np.median((self.deaths / self.fewest)[~none]), 1)
-        due = self.fewest * level / 2
-        alone = np.minimum(_beside(self.rates) * self.exposure, _beside(self.deaths)) / 2
-        odd = np.fmax(due, alone) > _FEWEST_DEATHS
-        tops = np.logical_and.accumulate(none[::-1])[::-1]
-        runs = (none.all(1, keepdims=True), 1), (tops, 0), (tops.all(1, keepdims=True), None)
+        level = 1 if no_deaths.all() else min(np.median((self.deaths / self.fewest)[~no_deaths]), 1)
+        expected = self.fewest * level / 2
+        from_neighbours = (
+            np.minimum(_lower_neighbour(self.rates) * self.exposure, _lower_neighbour(self.deaths))
+            / 2
+        )
+        implausible = np.fmax(expected, from_neighbours) > _FEWEST_DEATHS
+        oldest_run = np.logical_and.accumulate(no_deaths[::-1])[::-1]
+        runs = (
+            (no_deaths.all(1, keepdims=True), 1),
+            (oldest_run, 0),
+            (oldest_run.all(1, keepdims=True), None),
+        )
         for cells, axis in runs:
-            odd |= cells & ((due * cells).sum(axis, keepdims=True) > _FEWEST_DEATHS)
-        return odd & (self.rates == 0)
+            implausible |= cells & ((expected * cells).sum(axis, keepdims=True) > _FEWEST_DEATHS)
+        return implausible & (self.rates == 0)
 
     def band(self, youngest: float, oldest: float) -> np.ndarray:
+        """Return a mask of the observed cells in this range of ages, both ends included."""
         return self.observed & ((youngest <= self.ages) & (self.ages <= oldest))[:, None]
 
     def place(self, cells: np.ndarray) -> str:
-        ages, years = self.ages[cells.any(1)], self.years[cells.any(0)]
-        return f"at age{'s' * (len(ages) > 1)} {span(ages)} in {span(years)}"
+        """Describe the ages and years that a mask covers, for a message."""
+        ages = self.ages[cells.any(1)]
+        years = self.years[cells.any(0)]
+        noun = "ages" if len(ages) > 1 else "age"
+        return f"at {noun} {span(ages)} in {span(years)}"
 
 
-def _beside(values: np.ndarray) -> np.ndarray:
-    """The lower of the years before and after."""
+def _lower_neighbour(values: np.ndarray) -> np.ndarray:
+    """Return, for each cell, the lower of the values in the year before and the year after."""
     padded = np.pad(values, ((0, 0), (1, 1)), constant_values=np.nan)
     return np.fmin(padded[:, :-2], padded[:, 2:])
 
@@ -90,23 +112,24 @@ def span(labels: np.ndarray) -> str:
 
 
 def doubts(deaths: xr.DataArray, exposure: xr.DataArray) -> Iterator[str]:
-    """One sentence for each kind of doubt, to follow a colon."""
-    # A wrong unit trips several checks, and only the first of them names the cause.
-    units = _rates_as_deaths, _too_high, _whole_as_rates, _too_scattered, _too_low, _zeros
+    """Yield a warning for each kind of implausible count, in lower case to follow a colon."""
+    # A wrong unit fails several checks, and only the first of them names the cause.
+    units = _rates_as_deaths, _too_high, _scaled_rates_as_deaths, _too_scattered, _too_low, _zeros
     for checks in (units, [_partial_end], [_no_population]):
         yield from _by_population(deaths, exposure, *checks)
 
 
-def all_doubts(deaths: xr.DataArray, exposure: xr.DataArray, censored: xr.DataArray) -> list[str]:
-    """Whole sentences, with the doubts that readers raise in words of their own too."""
-    found = [
+def all_warnings(deaths: xr.DataArray, exposure: xr.DataArray, censored: xr.DataArray) -> list[str]:
+    """Return every warning as a full sentence, including those that readers word for themselves."""
+    warnings = [
         *doubts(deaths, exposure),
         *_by_population(deaths, exposure.where(censored.isnull(), 0), _suppressed),
     ]
-    return [*(doubt[0].upper() + doubt[1:] for doubt in found), *alike_labels(deaths)]
+    return [*(text[0].upper() + text[1:] for text in warnings), *similar_label_warnings(deaths)]
 
 
-def alike_labels(deaths: xr.DataArray) -> Iterator[str]:
+def similar_label_warnings(deaths: xr.DataArray) -> Iterator[str]:
+    """Yield a warning for each dimension whose labels differ only in how they are typed."""
     for dim in (dim for dim in deaths.dims if dim not in ("age", "year")):
         if near := alike(deaths[dim].values.tolist()):
             yield (
@@ -118,31 +141,45 @@ def alike_labels(deaths: xr.DataArray) -> Iterator[str]:
 def _by_population(
     deaths: xr.DataArray, exposure: xr.DataArray, *checks: Callable[[Counts], str | None]
 ) -> Iterator[str]:
-    """The first doubt that each population raises, in the words of the first to raise it."""
+    """Run the checks on each population until one fails, and yield a warning for each such check.
+
+    The warning describes the first population that failed, and lists the others by name.
+    """
     deaths = deaths.transpose(..., "age", "year")
-    died, lived = deaths.values, exposure.transpose(*deaths.dims).values
-    ages, years, sex = deaths["age"].values, deaths["year"].values, deaths.coords.get("sex", "")
+    death_values = deaths.values
+    exposure_values = exposure.transpose(*deaths.dims).values
+    ages = deaths["age"].values
+    years = deaths["year"].values
+    sex = deaths.coords.get("sex", "")
     labels = {dim: deaths[dim].values for dim in deaths.dims[:-2]}
-    found: dict[Callable, dict[str, str]] = {}
-    for at in np.ndindex(died.shape[:-2]):
-        own = {dim: str(values[i]) for (dim, values), i in zip(labels.items(), at, strict=True)}
-        counts = Counts(died[at], lived[at], ages, years, own.get("sex") or str(np.asarray(sex)))
+    by_check: dict[Callable, dict[str, str]] = {}
+    for at in np.ndindex(death_values.shape[:-2]):
+        population = {
+            dim: str(values[i]) for (dim, values), i in zip(labels.items(), at, strict=True)
+        }
+        counts = Counts(
+            death_values[at],
+            exposure_values[at],
+            ages,
+            years,
+            population.get("sex") or str(np.asarray(sex)),
+        )
         for check in checks:
             with np.errstate(all="ignore"):
-                doubt = check(counts)
-            if doubt:
-                found.setdefault(check, {})[" ".join(own.values())] = doubt
+                warning = check(counts)
+            if warning:
+                by_check.setdefault(check, {})[" ".join(population.values())] = warning
                 break
-    for each in found.values():
-        (name, doubt), *others = each.items()
-        also = f" So too for {listed((other for other, _ in others), 5)}." if others else ""
-        yield f"for {name}, {doubt}{also}" if name else doubt
+    for by_population in by_check.values():
+        (name, warning), *others = by_population.items()
+        also = f" The same holds for {listed((other for other, _ in others), 5)}." if others else ""
+        yield f"for {name}, {warning}{also}" if name else warning
 
 
 def _rates_as_deaths(counts: Counts) -> str | None:
     positive = counts.deaths[counts.rates > 0]
     # Deaths by amounts can be as small as rates, but most of their cells then have none.
-    dense = len(positive) >= max(_FEWEST_CELLS, _DENSE * counts.observed.sum())
+    dense = len(positive) >= max(_FEWEST_CELLS, _MOST * counts.observed.sum())
     if not dense or np.median(positive) >= 1 or positive.sum() > counts.fewest.sum():
         return None
     return (
@@ -151,8 +188,11 @@ def _rates_as_deaths(counts: Counts) -> str | None:
     )
 
 
-def _whole_as_rates(counts: Counts) -> str | None:
-    """Times the exposures, rates give whole deaths back. Round numbers would do so anyway."""
+def _scaled_rates_as_deaths(counts: Counts) -> str | None:
+    """Detect rates per 1,000 or so in place of deaths, because they multiply back to whole deaths.
+
+    Round exposures would give whole numbers anyway, so those cells are ignored.
+    """
     fractional = abs(counts.deaths - counts.deaths.round()) > 1e-6
     cells = counts.observed & fractional & (counts.exposure % 10 > 0)
     if cells.sum() < counts.observed.sum() / 2:
@@ -160,7 +200,7 @@ def _whole_as_rates(counts: Counts) -> str | None:
     for unit in (1_000, 10_000, 100_000):
         deaths = (counts.deaths * counts.exposure)[cells] / unit
         whole = abs(deaths - deaths.round())[deaths > 0.5] < 0.05
-        if len(np.unique(deaths[deaths > 0.5])) >= _FEWEST_COMPARISONS and whole.mean() > _DENSE:
+        if len(np.unique(deaths[deaths > 0.5])) >= _FEWEST_COMPARISONS and whole.mean() > _MOST:
             return (
                 f"the deaths look like rates per {unit:,}. If they are, say so, as in "
                 f"columns={{'rate': 'deaths'}} and unit={{'rate': {unit}}}."
@@ -171,7 +211,8 @@ def _whole_as_rates(counts: Counts) -> str | None:
 def _too_high(counts: Counts) -> str | None:
     for band, highest in _HIGHEST_RATES.items():
         cells = counts.band(*band)
-        died, lived = counts.deaths[cells].sum(), counts.exposure[cells].sum()
+        died = counts.deaths[cells].sum()
+        lived = counts.exposure[cells].sum()
         if died > max(highest * lived, _FEWEST_DEATHS):
             return (
                 f"the death rate {counts.place(cells)} is {died / lived:.3g} a year, so the "
@@ -182,15 +223,21 @@ def _too_high(counts: Counts) -> str | None:
 
 
 def _too_low(counts: Counts) -> str | None:
-    """A wrong unit keeps the rise with age. Without one, these are no human deaths to judge."""
+    """Detect rates far below the lowest national ones.
+
+    A wrong unit preserves the rise of mortality with age. Rates without that rise are not ordinary
+    human mortality, and are not judged.
+    """
     adults = counts.band(30, 99) & (counts.rates > 0)
-    ages, logs = counts.ages[np.nonzero(adults)[0]], np.log(counts.rates[adults])
+    ages = counts.ages[np.nonzero(adults)[0]]
+    logs = np.log(counts.rates[adults])
     if len(ages) < _FEWEST_COMPARISONS or not np.cov(ages, logs)[0, 1] > _LEAST_RISE * ages.var():
         return None
     recent = counts.years >= counts.years[counts.observed.any(0)][-_RECENT_YEARS:].min(initial=9999)
     for band, share in _LOWEST_SHARES.items():
-        cells = counts.band(*band) & recent & ~counts.odd_zeros
-        died, fewest = counts.deaths[cells].sum(), counts.fewest[cells].sum()
+        cells = counts.band(*band) & recent & ~counts.implausible_zeros
+        died = counts.deaths[cells].sum()
+        fewest = counts.fewest[cells].sum()
         if _clearly_below(died, share * fewest):
             return (
                 f"the death rates {counts.place(cells)} are {died / fewest:.0%} of the lowest that "
@@ -202,12 +249,16 @@ def _too_low(counts: Counts) -> str | None:
 
 
 def _clearly_below(deaths: float, expected: float) -> bool:
-    """On the scale of roots, a count has a standard deviation of a half."""
+    """Whether the deaths are too few for chance. A Poisson count's square root has sd 1/2."""
     return bool(np.sqrt(expected) - np.sqrt(deaths) > _BEYOND_CHANCE / 2)
 
 
 def _too_scattered(counts: Counts) -> str | None:
-    """Beyond the effects of age and year, real change is smooth in some direction. Noise is not."""
+    """Detect deaths that vary far more than Poisson counts, as deaths weighted by amounts do.
+
+    After removing age and year effects, real change is smooth along years, ages or cohorts. So the
+    smallest second differences among those three directions measure the noise.
+    """
     deaths, expected = (np.where(counts.observed, v, 0) for v in (counts.deaths, counts.exposure))
     for axis in (1, 0):
         level = deaths.sum(axis, keepdims=True) / expected.sum(axis, keepdims=True)
@@ -225,8 +276,8 @@ def _too_scattered(counts: Counts) -> str | None:
             scatters.append(np.median(squares) / _MEDIAN_SQUARE)
     if not scatters:
         return None
-    usual = np.median(counts.deaths[counts.observed])
-    if min(scatters) < np.clip(_MOST_VARIATION**2 * usual, *_MOST_SCATTER):
+    median_deaths = np.median(counts.deaths[counts.observed])
+    if min(scatters) < np.clip(_MOST_VARIATION**2 * median_deaths, *_MOST_SCATTER):
         return None
     return (
         f"the deaths vary about {float(f'{min(scatters):.1g}'):,.0f} times as much as counts do, "
@@ -236,8 +287,8 @@ def _too_scattered(counts: Counts) -> str | None:
 
 
 def _zeros(counts: Counts) -> str | None:
-    """A lone one is an outlier like any other."""
-    if (odd := counts.odd_zeros).sum() < 2:
+    """Detect zeros that stand for missing values. A single one is treated as an outlier."""
+    if (odd := counts.implausible_zeros).sum() < 2:
         return None
     return (
         f"there are no deaths in {counted(odd.sum(), 'cell')} {counts.place(odd)}, where the "
@@ -247,6 +298,7 @@ def _zeros(counts: Counts) -> str | None:
 
 
 def _partial_end(counts: Counts) -> str | None:
+    """Detect a last year whose deaths cover only a part of the year."""
     years = np.flatnonzero(counts.observed.any(0))[-_YEARS_BEFORE - 1 :]
     if len(years) < 2:
         return None
@@ -256,10 +308,12 @@ def _partial_end(counts: Counts) -> str | None:
     *before, last = totals * np.minimum(at_risk[-1] / np.maximum(at_risk, 1e-300), 1)
     # The deaths of the young do fall by a quarter in some years.
     young = counts.deaths[ages & (counts.ages < 60)][:, years].sum() > totals.sum() / 2
-    share, usual = _PARTIAL_SHARE_OF_YOUNG if young else _PARTIAL_SHARE, min(before)
-    if len(before) > 2:  # A steady fall goes on.
-        usual *= np.fmin(np.median(np.divide(before[1:], before[:-1])), 1)
-    if last >= share * usual or usual - last <= _BEYOND_CHANCE * usual**0.5:
+    share = _PARTIAL_SHARE_OF_YOUNG if young else _PARTIAL_SHARE
+    expected = min(before)
+    # A steady fall is expected to continue.
+    if len(before) > 2:
+        expected *= np.fmin(np.median(np.divide(before[1:], before[:-1])), 1)
+    if last >= share * expected or expected - last <= _BEYOND_CHANCE * expected**0.5:
         return None
     return (
         f"{counts.years[years[-1]]} has only {last / min(before[-2:]):.0%} of the deaths of the "
@@ -278,19 +332,20 @@ def _no_population(counts: Counts) -> str | None:
 
 
 def _suppressed(counts: Counts) -> str | None:
-    """Counts pile up at a floor well above zero, and the cells next to them are missing."""
-    known = counts.deaths[counts.rates > 0]
-    if not len(known) or not 3 <= (floor := known.min()) <= 30:
+    """Detect suppression: counts cluster at a minimum above zero, next to missing cells."""
+    positive = counts.deaths[counts.rates > 0]
+    if not len(positive) or not 3 <= (floor := positive.min()) <= 30:
         return None
     missing = np.isnan(counts.deaths) & (counts.exposure != 0)
     # The years before a record starts and after it ends are missing for another reason.
     missing &= counts.observed.any(0)
-    after, before = counts.deaths[:, 1:][missing[:, :-1]], counts.deaths[:, :-1][missing[:, 1:]]
-    beside = np.append(after, before)
-    beside = beside[beside > 0]
-    if len(beside) < 2 * _FEWEST_CELLS or np.median(beside) > floor + 2 * floor**0.5:
+    after = counts.deaths[:, 1:][missing[:, :-1]]
+    before = counts.deaths[:, :-1][missing[:, 1:]]
+    neighbours = np.append(after, before)
+    neighbours = neighbours[neighbours > 0]
+    if len(neighbours) < 2 * _FEWEST_CELLS or np.median(neighbours) > floor + 2 * floor**0.5:
         return None
-    if (known < floor + 1).sum() < _FEWEST_CELLS:
+    if (positive < floor + 1).sum() < _FEWEST_CELLS:
         return None
     return (
         f"no count lies between 0 and {floor:g}, and {counted(missing.sum(), 'cell')} "

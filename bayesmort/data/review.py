@@ -1,4 +1,4 @@
-"""The last look at data before a model takes them."""
+"""The checks and the trimming of empty ages that run just before a model is fitted."""
 
 from collections.abc import Iterable
 
@@ -7,54 +7,56 @@ import xarray as xr
 
 from bayesmort.data.mortality import (
     MortalityData,
-    from_dataset,
     hidden_cells,
     informative,
-    to_dataset,
 )
-from bayesmort.data.plausibility import all_doubts, span
+from bayesmort.data.plausibility import all_warnings, span
 from bayesmort.data.validity import population_name
 from bayesmort.errors import DataError, warn_the_caller
 from bayesmort.words import counted, first_few
 
-# Older ages are empty in many small populations, and hardly count in a life table.
+# Older ages are empty in many small populations, and hardly affect a life table.
 _OLDEST_THAT_COUNTS = 97
 
 
 def reviewed(data: MortalityData) -> MortalityData:
-    """Warn of whatever looks wrong, and keep that among the notes."""
-    doubts = all_doubts(data.deaths, data.exposure, data.censored)
-    return _warned(data, [*doubts, *_only_bounded(data)])
+    """Warn of anything implausible, and return the data with those warnings among their notes."""
+    warnings = all_warnings(data.deaths, data.exposure, data.censored)
+    return _with_warnings(data, [*warnings, *_censored_age_warnings(data)])
 
 
 def covered(data: MortalityData, by_each: bool = True) -> MortalityData:
-    """Without the youngest and the oldest ages if they have no data, and with a warning of that.
+    """Drop the youngest and the oldest ages if they have no data, with a warning.
 
-    A model would give them the rate of the nearest age that has. Life tables close them instead.
+    A model would give them the rate of the nearest age with data. A life table's closure
+    extrapolates the old ages better.
 
     Args:
         by_each: Whether each population needs data, or only one of each sex.
     """
-    seen = _seen(with_some(data), by_each)
+    seen = _has_data(with_some(data), by_each)
     kept = _from_youngest(seen) & _to_oldest(seen)
-    ages, lacking = data.ages[kept.all(set(kept.dims) - {"age"}).values], ~kept.all("age")
+    ages = data.ages[kept.all(set(kept.dims) - {"age"}).values]
+    lacking = ~kept.all("age")
     if len(ages) == len(data.ages):
         return data
     names = [population_name(lacking[at]) for at in np.ndindex(lacking.shape) if lacking[at]]
-    whose = "" if lacking.all() else f" for {'; '.join(first_few(names))}"
-    remedy = "Fit the populations apart, or use bm.Relational" if whose else "Give their data"
+    for_whom = "" if lacking.all() else f" for {'; '.join(first_few(names))}"
+    remedy = "Fit the populations apart, or use bm.Relational" if for_whom else "Give their data"
     if not len(ages):
         raise DataError(f"No age has data for every population. {remedy}.")
     outside = data.ages[data.ages < ages[0]], data.ages[data.ages > ages[-1]]
     closed = ", and life tables close it by Kannisto's law" if len(outside[1]) else ""
+    dropped = " and ".join(span(run) for run in outside if len(run))
     note = (
-        f"There are no data{whose} at ages {' and '.join(span(a) for a in outside if len(a))}, so "
+        f"There are no data{for_whom} at ages {dropped}, so "
         f"the fit has only the ages {span(ages)}{closed}. {remedy}, or select those ages."
     )
-    return _warned(data.sel(age=ages), [note])
+    return _with_warnings(data.sel(age=ages), [note])
 
 
 def with_some(data: MortalityData) -> MortalityData:
+    """Return the data unchanged, or raise DataError if no cell has both deaths and exposure."""
     if not informative(data).any():
         raise DataError(
             "No cell has both deaths and exposure, and a model needs some deaths. print(data) and "
@@ -64,31 +66,34 @@ def with_some(data: MortalityData) -> MortalityData:
 
 
 def to_oldest_with_data(data: MortalityData) -> MortalityData:
-    """As `covered`, for a reference: its model gives the older ages by a closure."""
-    kept = _to_oldest(_seen(data, True))
+    """Drop the oldest ages of a reference population if they have no data, without a warning."""
+    kept = _to_oldest(_has_data(data, True))
     return data if kept.all() else data.sel(age=data.ages[kept.all(data.population_dims).values])
 
 
-def _seen(data: MortalityData, by_each: bool) -> xr.DataArray:
+def _has_data(data: MortalityData, by_each: bool) -> xr.DataArray:
+    """Return whether each age has data in any year, for each population or for each sex."""
     pooled = [] if by_each else [dim for dim in data.population_dims if dim != "sex"]
     return informative(data).any([*pooled, "year"])
 
 
 def _from_youngest(seen: xr.DataArray) -> xr.DataArray:
-    """A population with no data at all is left for the model to judge."""
+    """Mask the ages from the youngest with data upwards, or all ages if none has data."""
     return seen.copy(data=np.logical_or.accumulate(seen.values, -1)) | ~seen.any("age")
 
 
 def _to_oldest(seen: xr.DataArray) -> xr.DataArray:
+    """Mask the ages up to the oldest with data, or all ages if only the very oldest lack data."""
     kept = _from_youngest(seen[..., ::-1])[..., ::-1]
     return kept | (kept | (kept["age"] > _OLDEST_THAT_COUNTS)).all("age")
 
 
-def _only_bounded(data: MortalityData) -> Iterable[str]:
-    hidden = hidden_cells(data)
-    if not hidden.any():
+def _censored_age_warnings(data: MortalityData) -> Iterable[str]:
+    """Yield a warning if several ages have only upper bounds on their deaths."""
+    censored = hidden_cells(data)
+    if not censored.any():
         return
-    unknown = hidden.any("year") & ~(data.observed | (data.at_least > 0)).any("year")
+    unknown = censored.any("year") & ~(data.observed | (data.at_least > 0)).any("year")
     # One or two such ages follow from their neighbours.
     if (unknown := unknown.all(set(data.population_dims) - {"sex"})).sum("age").max() > 2:
         ages = data.ages[unknown.any(set(unknown.dims) - {"age"}).values]
@@ -99,9 +104,10 @@ def _only_bounded(data: MortalityData) -> Iterable[str]:
         )
 
 
-def _warned(data: MortalityData, doubts: list[str]) -> MortalityData:
-    for doubt in doubts:
-        warn_the_caller(doubt)
+def _with_warnings(data: MortalityData, warnings: list[str]) -> MortalityData:
+    """Raise each warning, and return the data with the new ones added to their notes."""
+    for warning in warnings:
+        warn_the_caller(warning)
     # A reader's note has the file's name in front.
-    new = [doubt for doubt in doubts if not any(doubt[1:] in note for note in data.notes)]
-    return from_dataset(to_dataset(data), [*data.notes, *new]) if new else data
+    new = [warning for warning in warnings if not any(warning[1:] in note for note in data.notes)]
+    return MortalityData.from_dataset(data.to_dataset(), [*data.notes, *new]) if new else data

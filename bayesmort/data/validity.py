@@ -1,4 +1,4 @@
-"""Labels and counts that no data can have, and words for where they are."""
+"""Checks for impossible labels and counts, and descriptions of cells for error messages."""
 
 from collections.abc import Mapping
 from numbers import Real
@@ -12,13 +12,13 @@ from bayesmort.errors import DataError
 
 
 def population_name(values: xr.DataArray) -> str:
-    """The population that an array or a cell belongs to, such as 'NLD, male'."""
+    """Return the name of the population that an array or a cell belongs to, as in 'NLD, male'."""
     labels = {str(k): v for k, v in values.coords.items() if k not in GRID and v.ndim == 0}
     return ", ".join(str(labels[name].item()) for name in sorted(labels))
 
 
 def first_cell(mask: xr.DataArray) -> tuple[dict[Any, int], str]:
-    """The position of the first true cell, and words that say where it is."""
+    """Return the position of the first true cell, and a description of it for a message."""
     position = dict(zip(mask.dims, np.argwhere(mask.values)[0], strict=True))
     cell = mask.isel(position)
     name = population_name(cell)
@@ -44,21 +44,21 @@ def check_labels(arrays: Mapping[str, xr.DataArray]) -> None:
                 raise DataError(f"Deaths and {name} differ in {dim}. Give both the same labels.")
 
 
-def with_plain_labels(table: xr.Dataset) -> xr.Dataset:
-    """With numbers or text for pandas' categories, intervals and the like, which no file holds."""
-    plain = {}
+def with_storable_labels(table: xr.Dataset) -> xr.Dataset:
+    """Convert pandas' categories, intervals and the like to numbers or text, which can be saved."""
+    converted = {}
     for name, labels in table.coords.items():
         items = np.ravel(labels.values).tolist()
         if isinstance(labels.dtype, np.dtype) and labels.dtype.kind != "O":
             continue
         if not all(isinstance(item, Real) for item in items):
             items = [str(item) for item in items]
-        plain[name] = labels.dims, np.reshape(items, labels.shape)
-    return table.drop_vars(plain).assign_coords(plain)
+        converted[name] = labels.dims, np.reshape(items, labels.shape)
+    return table.drop_vars(converted).assign_coords(converted)
 
 
 def impossible_counts(deaths: Any, exposure: Any) -> list[tuple[Any, str, str]]:
-    """Each kind of impossible cell: its mask, the fault and the fix."""
+    """Return (mask, description, fix) for each kind of impossible count."""
     missing = "Leave the cell empty to treat it as missing"
     return [
         ((deaths < 0) | (exposure < 0), "a negative count", f"{missing}, or correct it."),
@@ -76,11 +76,11 @@ def _impossible_bounds(deaths: Any, least: Any, most: Any) -> list[tuple[Any, st
         (
             np.isfinite(deaths) & ~np.isnan(most),
             "both a count and a bound",
-            "Make the deaths NaN where they are hidden, and censored NaN elsewhere.",
+            "Make the deaths NaN where they are censored, and censored NaN elsewhere.",
         ),
         (
             (least < 0) | (most < least) | np.isinf(most),
-            "a hidden count with no possible value",
+            "a censored count with no possible value",
             "Give finite bounds with 0 <= at_least <= censored.",
         ),
     ]

@@ -1,1 +1,1 @@
-"""Reading users' files, and writing ours."""
+"""Reading users' files, and writing results."""

@@ -1,4 +1,4 @@
-"""Where rows came from, and what a reader has to say about them."""
+"""The origin of rows, and the notes and warnings that a reader collects about them."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from bayesmort.errors import DataError, warn_the_caller
 
 
-class Doubt(str):
+class WarningNote(str):
     """A note that is also raised as a DataWarning."""
 
 
@@ -27,9 +27,11 @@ class Source:
         self.notes.append(f"{self.name}: {sentence}")
 
     def doubt(self, sentence: str) -> None:
-        self.notes.append(Doubt(f"{self.name}: {sentence}"))
+        """Add a note that will also be raised as a DataWarning when the reading ends."""
+        self.notes.append(WarningNote(f"{self.name}: {sentence}"))
 
 
 def warn_of_doubts(notes: Iterable[str]) -> None:
-    for doubt in dict.fromkeys(note for note in notes if isinstance(note, Doubt)):
-        warn_the_caller(str(doubt))
+    """Raise a DataWarning for each distinct note that was added as a warning."""
+    for warning in dict.fromkeys(note for note in notes if isinstance(note, WarningNote)):
+        warn_the_caller(str(warning))

@@ -36,7 +36,7 @@ def write_csv(table: pd.DataFrame, path: FilePath) -> None:
 
 
 def kept_as_text(table: pd.DataFrame) -> pd.DataFrame:
-    """Text that a spreadsheet would run as a formula gets an apostrophe."""
+    """Put an apostrophe before any text that a spreadsheet would run as a formula."""
 
     def as_text(cell: Any) -> Any:
         return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
@@ -47,7 +47,7 @@ def kept_as_text(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def provenance(view: Mapping[str, str], notes: Iterable[str]) -> list[tuple[str, str]]:
-    """What a reader of an export must know: the user's view, and the notes on the data."""
+    """Return the (heading, text) rows that give an export's views and the notes on its data."""
     return [*(("Under the view", words) for words in view.values()), *(("Note", n) for n in notes)]
 
 
@@ -58,10 +58,14 @@ def write_workbook(
     path: FilePath,
     subject: str | None = "Population",
 ) -> None:
-    """A sheet for each named table, and a last one with `about` and the `subject` of each."""
+    """Write a sheet for each named table, and a last sheet with the rows of `about`.
+
+    Unless `subject` is None, the last sheet also lists each sheet's full name under that heading.
+    """
     from openpyxl import Workbook
 
-    book, taken = Workbook(), {_ABOUT.lower(), "history"}  # Excel keeps History for itself.
+    book = Workbook()
+    taken = {_ABOUT.lower(), "history"}  # Excel keeps History for itself.
     book.remove(book.active)
     names: list[tuple] = [(), ("Sheet", subject)]
     for name, table in tables:
@@ -103,16 +107,18 @@ def _fill(sheet: Any, rows: Iterable[Sequence[Any]]) -> None:
             if isinstance(value, str):
                 cell = sheet.cell(i, j, NOT_IN_XML.sub(" ", value))
                 # The type keeps it text on opening, and the prefix when someone edits the cell.
-                cell.data_type, cell.quotePrefix = "s", True
+                cell.data_type = "s"
+                cell.quotePrefix = True
             else:
                 sheet.cell(i, j, value)
 
 
 def _sheet_name(name: str, taken: set[str]) -> str:
-    """The nearest name that Excel allows and that is not yet taken, which it then is."""
+    """Return the closest unused name that Excel allows, and add it to `taken`."""
     legal = _NOT_IN_A_SHEET_NAME.sub("_", NOT_IN_XML.sub("_", name))
     short = legal.encode("utf-16-le")[:_SHEET_NAME_BYTES].decode("utf-16-le", "ignore").strip()
-    names = ((short or "q") + f" {n}" * (n > 1) for n in count(1))
+    base = short or "q"
+    names = (base if number == 1 else f"{base} {number}" for number in count(1))
     free = next(one for one in names if one.lower() not in taken)
     taken.add(free.lower())
     return free

@@ -34,7 +34,7 @@ _ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
 
 
 def as_path(path: FilePath) -> Path:
-    """With `~` as the home folder, which no shell has filled in for a notebook."""
+    """Return a Path with `~` expanded, since no shell has done that for a notebook."""
     # Path's own method fails on a file named like "~draft.csv".
     return Path(os.path.expanduser(path))  # noqa: PTH111
 
@@ -62,7 +62,7 @@ def parsing(name: str, kind: str) -> Iterator[None]:
 
 
 def read_bytes(path: FilePath, limit: int | None = None) -> bytes:
-    """The content of a file, unpacked if it is compressed. `limit` replaces that on its size."""
+    """Return a file's content, unpacked if it is compressed. `limit` overrides the size limit."""
     file = as_path(path)
     try:
         limits.check_file_size(file.name, file.stat().st_size, limit)
@@ -95,7 +95,7 @@ def _read_within_limit(stream: Any, name: str, limit: int | None) -> bytes:
 
 
 def zip_members(raw: bytes, name: str) -> dict[str, int]:
-    """The unpacked size of each file in a zip file, but for the hidden ones that macOS adds."""
+    """Return the unpacked size of each file in a zip file, except macOS's hidden ones."""
     with parsing(name, "zip file or workbook"), zipfile.ZipFile(io.BytesIO(raw)) as archive:
         files = [member for member in archive.infolist() if not member.is_dir()]
     return {m.filename: m.file_size for m in files if not Path(m.filename).name.startswith(".")}

@@ -1,4 +1,4 @@
-"""Values by age, and by year and sex if they have them, from any labelled form."""
+"""Converting pandas and xarray objects to arrays by age, and optionally by year and sex."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -14,7 +14,8 @@ from bayesmort.errors import DataError
 from bayesmort.words import place_of
 
 DIMS = ("sex", "age", "year")
-RATES, PROBABILITIES = ("m", "mx", "rate"), ("q", "qx")
+RATES = ("m", "mx", "rate")
+PROBABILITIES = ("q", "qx")
 _FORMS = (
     "A standard table holds q by age, and by year and sex if it has them: a Series with those "
     "names on its index, a DataArray, or a DataFrame with those columns and q. Name the values m "
@@ -23,6 +24,7 @@ _FORMS = (
 
 
 def as_series(table: Any) -> pd.Series:
+    """Return the table as a Series indexed by age, and by sex and year if it has them."""
     if isinstance(table, xr.DataArray):
         if not table.dims or set(table.dims) - set(table.coords):
             raise TypeError(_FORMS)
@@ -49,7 +51,7 @@ def as_series(table: Any) -> pd.Series:
 
 
 def as_grid(table: Any, name: str) -> xr.DataArray:
-    """With a value in every cell of a run of single ages, in each year that has any."""
+    """Return the table as an array over consecutive single ages, refusing gaps and duplicates."""
     series = as_series(table).astype(float).dropna()
     if not len(series):
         raise DataError(f"{name} has no values. Save or download it again.")
@@ -75,8 +77,9 @@ def as_grid(table: Any, name: str) -> xr.DataArray:
 
 
 def from_survivors(survivors: xr.DataArray, name: str) -> xr.DataArray:
-    """The last age gives no q. Where nobody is left, q is 1."""
-    now, then = survivors.isel(age=slice(-1)), survivors.shift(age=-1).isel(age=slice(-1))
+    """Compute q from the survivors l(x). The last age gets none, and q is 1 where l(x) is 0."""
+    now = survivors.isel(age=slice(-1))
+    then = survivors.shift(age=-1).isel(age=slice(-1))
     if (rising := then > now).any():
         raise DataError(
             f"{name}: the survivors rise after {first_place(rising)}. Check that "
@@ -86,19 +89,21 @@ def from_survivors(survivors: xr.DataArray, name: str) -> xr.DataArray:
 
 
 def first_place(mask: xr.DataArray) -> str:
+    """Describe the first true cell of a mask, for a message."""
     cell = mask[tuple(np.argwhere(mask.values)[0])]
     return place_of({dim: cell[dim].item() for dim in mask.dims})
 
 
 def by_sex(parts: Mapping[str, xr.DataArray]) -> xr.DataArray:
-    each = [part.drop_vars("sex", errors="ignore") for part in parts.values()]
+    """Stack one table for each sex along a `sex` dimension."""
+    tables = [part.drop_vars("sex", errors="ignore") for part in parts.values()]
     sexes = pd.Index([parse_sex(label) for label in parts], name="sex")
     for sex, part in zip(sexes, parts.values(), strict=True):
-        if set(own := np.ravel(part.coords.get("sex", sex))) != {sex}:
+        if set(stated := np.ravel(part.coords.get("sex", sex))) != {sex}:
             raise DataError(
-                f"The table given as {sex} is for {' and '.join(own)}. Check the files."
+                f"The table given as {sex} is for {' and '.join(stated)}. Check the files."
             )
-    if len({part.dims for part in each}) > 1:
+    if len({part.dims for part in tables}) > 1:
         raise DataError("The sexes' tables are of different kinds. Read them one at a time.")
-    whole = xr.concat(each, sexes, join="outer")
+    whole = xr.concat(tables, sexes, join="outer")
     return whole if len(sexes) > 1 else whole.squeeze("sex")

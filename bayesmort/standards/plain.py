@@ -1,4 +1,4 @@
-"""A life table in rows and columns."""
+"""Reading a life table from a text file, a workbook or a data frame."""
 
 import re
 from collections.abc import Iterable, Mapping
@@ -53,7 +53,7 @@ def read_life_table(
     Args:
         path_or_frame: Text, xlsx, Parquet, an R data frame or a pandas one; or one for each sex,
             as in `{"male": ..., "female": ...}`.
-        columns: Names that are not the usual ones, as in `{"q": "graduated"}`.
+        columns: Column names that are not recognised, as in `{"q": "graduated"}`.
         sheet, decimal, encoding: As for `read_records`.
     """
     columns = columns or {}
@@ -62,9 +62,9 @@ def read_life_table(
     read = partial(_read, columns=columns, sheet=sheet, decimal=decimal, encoding=encoding)
     if not isinstance(path_or_frame, Mapping):
         return read(path_or_frame)
-    each = {sex: read(one) for sex, one in path_or_frame.items()}
-    name = " and ".join(one.name for one in each.values())
-    return MortalityTable(labelled.by_sex({sex: one.q for sex, one in each.items()}), name)
+    tables = {sex: read(one) for sex, one in path_or_frame.items()}
+    name = " and ".join(one.name for one in tables.values())
+    return MortalityTable(labelled.by_sex({sex: one.q for sex, one in tables.items()}), name)
 
 
 def _read(
@@ -80,15 +80,19 @@ def _read(
         table = table.reset_index(allow_duplicates=True)
     names = [text_of(name) for name in table]
     places = {role: _place(role, names, columns, source) for role in _NAMES}
-    found = {role: table.iloc[:, place] for role, place in places.items() if place is not None}
-    measure = next((one for one in (*columns, *_MEASURES) if one in _MEASURES and one in found), "")
+    by_role = {role: table.iloc[:, place] for role, place in places.items() if place is not None}
+    measure = next(
+        (one for one in (*columns, *_MEASURES) if one in _MEASURES and one in by_role), ""
+    )
     across = {} if measure else _across(names)
-    if "age" not in found or not (measure or across):
+    if "age" not in by_role or not (measure or across):
         raise DataError(
             f"{source.name} needs columns of age and of q, l or m, and has "
             f"{listed(map(repr, names), 12)}. Name them, as in columns={{'q': 'its name'}}."
         )
-    labels = pd.DataFrame({d: _labels(found[d], d, source) for d in labelled.DIMS if d in found})
+    labels = pd.DataFrame(
+        {d: _labels(by_role[d], d, source) for d in labelled.DIMS if d in by_role}
+    )
     cells = table.iloc[:, [places[measure]] if measure else list(across)]
     cells = cells.set_axis([measure] if measure else [names[i] for i in across], axis=1)
     numbers = parse_counts(cells, source, Options(decimal=decimal), is_standard=True).to_numpy()
@@ -110,17 +114,18 @@ def _bare(name: object) -> str:
 
 
 def _known_names(names: Iterable[object], chosen: Mapping[str, str]) -> int:
-    known = {*" ".join(_NAMES.values()).split(), *(plain(_bare(n)) for n in chosen.values())}
+    recognised = {*" ".join(_NAMES.values()).split(), *(plain(_bare(n)) for n in chosen.values())}
     written = [text_of(name) for name in names]
-    roles = len(known.intersection(plain(_bare(name)) for name in written))
+    roles = len(recognised.intersection(plain(_bare(name)) for name in written))
     return roles + bool(roles and _across(written))
 
 
 def _place(role: str, names: list[str], chosen: Mapping[str, str], source: Source) -> int | None:
-    usual = [plain(_bare(chosen[role]))] if role in chosen else _NAMES[role].split()
-    places = [i for i, name in enumerate(names) if plain(_bare(name)) in usual]
+    """Return the position of the column that has this role, or None."""
+    accepted = [plain(_bare(chosen[role]))] if role in chosen else _NAMES[role].split()
+    places = [i for i, name in enumerate(names) if plain(_bare(name)) in accepted]
     # l(x) and L(x), or m(x) and M(x), are different columns.
-    exact = [_bare(chosen[role])] if role in chosen else usual
+    exact = [_bare(chosen[role])] if role in chosen else accepted
     places = [i for i in places if _bare(names[i]) in exact] or places
     if len(places) > 1 or (role in chosen and not places):
         raise DataError(
@@ -131,14 +136,15 @@ def _place(role: str, names: list[str], chosen: Mapping[str, str], source: Sourc
 
 
 def _across(names: list[str]) -> dict[int, dict[str, Any]]:
-    """The year or the sex that heads each column of values."""
+    """Return the year or sex that heads each column of a wide table, by the column's position."""
     written = {i: plain(name) for i, name in enumerate(names) if names.count(name) == 1}
     years = {i: {"year": int(name)} for i, name in written.items() if _YEAR.fullmatch(name)}
     return years or {i: {"sex": SEXES[name]} for i, name in written.items() if name in SEXES}
 
 
 def _labels(column: pd.Series, dim: str, source: Source) -> np.ndarray:
-    cells, meanings = column.astype(object).map(text_of), {}
+    cells = column.astype(object).map(text_of)
+    meanings = {}
     cells = cells.replace(_UNISEX, "total", regex=True) if dim == "sex" else cells
     for row, cell in cells.drop_duplicates().items():
         try:
@@ -152,7 +158,7 @@ def _labels(column: pd.Series, dim: str, source: Source) -> np.ndarray:
 def _spaced(
     item: Any, score: files.Score, encoding: str | None
 ) -> tuple[pd.DataFrame, Source] | None:
-    """A text file whose columns are lined up by spaces, as HMD's are."""
+    """Read a text file whose columns are aligned by spaces, as HMD's are, or else return None."""
     if isinstance(item, pd.DataFrame) or Path(item).suffix.lower() != ".txt":
         return None
     content, source = text.decode(text.read_bytes(item), Source(Path(item).name), encoding)

@@ -21,13 +21,14 @@ from bayesmort.standards import labelled
 from bayesmort.standards.table import ImprovementScale, MortalityTable
 
 _LARGEST_FILE = 32 * 2**20
-_SCALE, _SURVIVORS = "22", "57"
+_SCALE = "22"
+_SURVIVORS = "57"
 # The format's codes for tables of lapses, claims, recoveries and the like.
 _NOT_MORTALITY = {"5", "8", "14", "18", "50", "80", "82", "86"}
 
 
 class _Part(NamedTuple):
-    """One of a file's tables."""
+    """One of the tables in an XTbML file."""
 
     values: pd.Series
     description: str
@@ -48,15 +49,15 @@ def read_xtbml(path: FilePath | Mapping[str, FilePath], *, part: int | None = No
     """
     if not isinstance(path, Mapping):
         return _read(path, part)
-    each: dict[str, Any] = {sex: _read(one, part) for sex, one in path.items()}
-    name = " and ".join(one.name for one in each.values())
-    if len({type(one) for one in each.values()}) != 1:
+    tables: dict[str, Any] = {sex: _read(one, part) for sex, one in path.items()}
+    name = " and ".join(one.name for one in tables.values())
+    if len({type(one) for one in tables.values()}) != 1:
         raise DataError("Give either a table for each sex, or a scale for each.")
-    if all(isinstance(one, ImprovementScale) for one in each.values()):
-        return ImprovementScale(labelled.by_sex({s: one.rates for s, one in each.items()}), name)
-    select = {sex: one.select for sex, one in each.items() if one.select is not None}
-    q = labelled.by_sex({sex: one.q for sex, one in each.items()})
-    return MortalityTable(q, name, labelled.by_sex(select) if len(select) == len(each) else None)
+    if all(isinstance(one, ImprovementScale) for one in tables.values()):
+        return ImprovementScale(labelled.by_sex({s: one.rates for s, one in tables.items()}), name)
+    select = {sex: one.select for sex, one in tables.items() if one.select is not None}
+    q = labelled.by_sex({sex: one.q for sex, one in tables.items()})
+    return MortalityTable(q, name, labelled.by_sex(select) if len(select) == len(tables) else None)
 
 
 def _read(path: FilePath, chosen: int | None) -> MortalityTable | ImprovementScale:
@@ -130,6 +131,7 @@ def _number(written: str | None, kind: type, what: str, file: str) -> Any:
 
 
 def _ultimate(parts: list[_Part], chosen: int | None, file: str) -> pd.Series:
+    """Return the values of the ultimate table, which is the one that is not by select duration."""
     numbered = {i: one for i, one in enumerate(parts, 1) if not one.is_select}
     if chosen is not None:
         check_count("part", chosen, 1, len(parts))
@@ -155,6 +157,7 @@ def _by_single_ages(values: pd.Series) -> bool:
 
 
 def _select(parts: list[pd.Series], file: str) -> xr.DataArray:
+    """Return the select rates as an array over (age, duration), with durations counted from 1."""
     if any(set(one.index.names) != {"age", "duration"} for one in parts):
         raise DataError(f"{file} has a select table that is not by age and duration. Remove it.")
     labels = pd.concat([one.rename("q").reset_index() for one in parts])

@@ -35,7 +35,8 @@ def test_a_forecast_takes_a_long_term_rate_and_says_what_it_replaces(monkeypatch
 
 
 def test_a_backtest_removes_its_earlier_report_but_never_a_users(monkeypatch, capsys):
-    data, report = simulate(ages=range(70, 73)), Path("backtest/report.html")
+    data = simulate(ages=range(70, 73))
+    report = Path("backtest/report.html")
     result = bm.backtest({"APCI": bm.APCI()}, data, 2005, 2, draws=20, chains=2, progress=False)
     monkeypatch.setattr("bayesmort.evaluation.backtesting.backtest", lambda *_, **__: result)
 
@@ -66,7 +67,7 @@ def test_a_backtest_removes_its_earlier_report_but_never_a_users(monkeypatch, ca
         ("forecast --out broken/new", "broken is a broken link"),
     ],
 )
-def test_what_will_not_do_is_refused_before_the_fit(arguments, message, capsys):
+def test_an_invalid_option_is_refused_before_the_fit(arguments, message, capsys):
     rows = (f"{year},{age},100,10000" for year in range(2000, 2010) for age in (65, 66))
     table = "\n".join(["year,age,deaths,exposure", *rows])
     for name in ("rates.csv", "scores.csv", "fit.nc"):

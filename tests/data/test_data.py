@@ -5,7 +5,6 @@ import xarray as xr
 from support import changed, grid
 
 import bayesmort as bm
-from bayesmort.data.mortality import from_dataset, to_dataset
 
 
 def test_denmark_is_bundled(denmark):
@@ -92,7 +91,8 @@ def test_the_sexes_add_up(denmark):
 
 
 def test_concat_leaves_absent_years_missing(denmark):
-    early, late = denmark.sel(year=slice(1974, 1980)), denmark.sel(year=slice(1985, 1990))
+    early = denmark.sel(year=slice(1974, 1980))
+    late = denmark.sel(year=slice(1985, 1990))
     both = bm.concat({"NLD": early, "BEL": late})
     assert both.deaths.dims == ("country", "sex", "age", "year")
     assert both.years.tolist() == list(range(1974, 1991))
@@ -102,7 +102,8 @@ def test_concat_leaves_absent_years_missing(denmark):
 
 
 def test_concat_leaves_absent_ages_missing(denmark):
-    old, young = denmark.sel(age=slice(90, None)), denmark.sel(age=slice(80, 92))
+    old = denmark.sel(age=slice(90, None))
+    young = denmark.sel(age=slice(80, 92))
     both = bm.concat({"old": old, "young": young})
     assert both.ages.tolist() == list(range(80, 100)) and both.open_age
     assert int(both.observed.sum()) == int(old.observed.sum() + young.observed.sum())
@@ -128,38 +129,45 @@ def test_notes_follow_the_data_and_leave_equality_alone(denmark):
 
 
 @pytest.fixture
-def hidden(denmark):
+def censored_data(denmark):
     """Danish children, with counts below 10 suppressed."""
     data = denmark.sel(age=slice(0, 19))
     few = data.deaths < 10
     return bm.MortalityData(data.deaths.where(~few), data.exposure, censored=(9 * few).where(few))
 
 
-def test_censored_cells_follow_selection_and_concat(hidden, denmark):
-    assert "censored cells" in repr(hidden) and "censored" not in repr(denmark)
-    assert bm.concat({s: hidden.sel(sex=s) for s in ("female", "male")}, dim="sex") == hidden
-    assert hidden.sel(age=0) == denmark.sel(age=0)
-    both = bm.concat({"open": denmark, "hidden": hidden})
+def test_censored_cells_follow_selection_and_concat(censored_data, denmark):
+    assert "censored cells" in repr(censored_data) and "censored" not in repr(denmark)
+    assert (
+        bm.concat({s: censored_data.sel(sex=s) for s in ("female", "male")}, dim="sex")
+        == censored_data
+    )
+    assert censored_data.sel(age=0) == denmark.sel(age=0)
+    both = bm.concat({"open": denmark, "hidden": censored_data})
     assert both.sel(country="open").censored.isnull().all()
-    np.testing.assert_array_equal(both.censored.sel(country="hidden")[:, :20], hidden.censored)
+    np.testing.assert_array_equal(
+        both.censored.sel(country="hidden")[:, :20], censored_data.censored
+    )
 
 
-def test_a_sum_with_hidden_parts_lies_between_the_sums_of_their_bounds(hidden, denmark):
+def test_a_sum_with_censored_terms_lies_between_the_sums_of_their_bounds(censored_data, denmark):
     added, truth = (
         data.sum_sexes().regroup_ages([0, 1, 5, 15])
-        for data in (hidden, denmark.sel(age=slice(0, 19)))
+        for data in (censored_data, denmark.sel(age=slice(0, 19)))
     )
     known = added.censored.isnull()
     assert 0 < known.sum() < known.size and (added.deaths == truth.deaths).equals(known)
     assert (known | (added.at_least <= truth.deaths) & (truth.deaths <= added.censored)).all()
-    parts = hidden.sel(age=slice(15, 19), year=2000)
+    parts = censored_data.sel(age=slice(15, 19), year=2000)
     cell = added.sel(age=15, year=2000)
     assert cell.at_least.item() == parts.deaths.sum() > 0
     assert cell.censored.item() == parts.deaths.sum() + 9 * parts.deaths.isnull().sum()
 
 
-def test_impossible_bounds_are_named(hidden):
-    deaths, exposure, most = hidden.deaths, hidden.exposure, hidden.censored
+def test_impossible_bounds_are_named(censored_data):
+    deaths = censored_data.deaths
+    exposure = censored_data.exposure
+    most = censored_data.censored
     with pytest.raises(bm.DataError, match="both a count and a bound at age 0 in 1974"):
         bm.MortalityData(deaths, exposure, censored=most.fillna(9))
     with pytest.raises(bm.DataError, match="no possible value"):
@@ -178,12 +186,15 @@ def test_impossible_bounds_are_named(hidden):
         pd.interval_range(0, 2),
     ],
 )
-def test_bounds_and_any_kind_of_label_can_be_saved(hidden, labels, tmp_path):
+def test_bounds_and_any_kind_of_label_can_be_saved(censored_data, labels, tmp_path):
     deaths, exposure, most = (
         values.rename(sex="country").assign_coords(country=labels)
-        for values in (hidden.deaths, hidden.exposure, hidden.censored)
+        for values in (censored_data.deaths, censored_data.exposure, censored_data.censored)
     )
     data = bm.MortalityData(deaths, exposure, censored=most, at_least=1)
-    to_dataset(data).to_netcdf(tmp_path / "data.nc", engine="h5netcdf")
-    assert from_dataset(xr.load_dataset(tmp_path / "data.nc", engine="h5netcdf")) == data
+    data.to_dataset().to_netcdf(tmp_path / "data.nc", engine="h5netcdf")
+    assert (
+        bm.MortalityData.from_dataset(xr.load_dataset(tmp_path / "data.nc", engine="h5netcdf"))
+        == data
+    )
     assert [str(label) for label in data.deaths["country"].values] == [str(x) for x in labels]

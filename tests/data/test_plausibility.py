@@ -62,7 +62,7 @@ def test_icelandic_amounts_point_to_the_unit(country):
         bm.MortalityData(men.deaths * 1e4, men.exposure * 1e4)
 
 
-def test_with_their_unit_they_get_the_interval_of_the_counts(country):
+def test_amounts_with_their_unit_get_the_interval_of_the_counts(country):
     men = country("ISL").sel(sex="male", age=slice(30, 39), year=slice(2005, 2019))
     amounts = 1e4 * xr.Dataset({"deaths": men.deaths, "exposure": men.exposure})
     data = bm.read_table(amounts.to_dataframe().reset_index(), unit=10_000)
@@ -82,14 +82,14 @@ def test_small_counts_that_are_all_missing_seem_suppressed(denmark):
 @pytest.mark.parametrize(
     "twin", ["Côte d'Ivoire.", "cote d ivoire", " CÔTE  D'IVOIRE", "Côte\u2013d/Ivoire"]
 )
-def test_labels_that_differ_only_in_typing_are_doubted(men, twin):
+def test_labels_that_differ_only_in_typing_raise_a_warning(men, twin):
     with pytest.warns(bm.DataWarning, match="differ only in how they are typed"):
         both = bm.concat({"Côte d'Ivoire": men, twin: men})
     with pytest.warns(bm.DataWarning, match="differ only in how they are typed"):
         assert bm.MortalityData(both.deaths, both.exposure).notes == both.notes
 
 
-def test_labels_whose_signs_have_a_meaning_are_not(men):
+def test_labels_whose_signs_have_a_meaning_raise_no_warning(men):
     labels = [
         "<5",
         ">5",
@@ -108,7 +108,7 @@ def test_labels_whose_signs_have_a_meaning_are_not(men):
     assert not bm.concat(dict.fromkeys(labels, men)).notes
 
 
-def test_a_fit_looks_at_its_own_selection_and_keeps_the_note(men, tmp_path):
+def test_a_fit_checks_the_selected_data_and_keeps_the_note(men, tmp_path):
     halved = men.deaths.where(men.deaths.year != 2005, men.deaths // 2)
     data = bm.MortalityData(halved, men.exposure).sel(age=slice(70, 74), year=slice(2000, 2005))
     with pytest.warns(bm.DataWarning, match="2005 .* partial") as caught:
@@ -188,16 +188,18 @@ def test_a_reference_without_a_population_is_closed_and_the_scheme_keeps_its_age
 
 
 @given(st.data())
-def test_sound_counts_of_any_size_raise_no_doubt(denmark, choices):
-    youngest, first = choices.draw(st.integers(0, 95)), choices.draw(st.integers(1974, 2010))
+def test_sound_counts_of_any_size_raise_no_warning(denmark, choices):
+    youngest = choices.draw(st.integers(0, 95))
+    first = choices.draw(st.integers(1974, 2010))
     part = denmark.sel(age=slice(youngest, youngest + 30), year=slice(first, None))
     share = 10 ** choices.draw(st.floats(-4, 0))
     deaths = np.random.default_rng(0).binomial(part.deaths.astype(int), share)
     assert not bm.MortalityData(part.deaths.copy(data=deaths), part.exposure * share).notes
 
 
-def test_made_up_round_numbers_raise_no_doubt():
-    ages, years = range(60, 90), range(2000, 2010)
+def test_made_up_round_numbers_raise_no_warning():
+    ages = range(60, 90)
+    years = range(2000, 2010)
     assert not bm.MortalityData(grid(12.5, ages, years), grid(1000, ages, years)).notes
 
 

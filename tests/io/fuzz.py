@@ -25,7 +25,8 @@ import rdata
 
 import bayesmort as bm
 
-MEMORY_CAP, SECONDS_CAP = 3 * 2**30, 10
+MEMORY_CAP = 3 * 2**30
+SECONDS_CAP = 10
 LONG = (
     "sex,age,year,deaths,exposure\nf,0,2000,5,900\nf,1+,2000,2.5,80\nm,0,2000,,90\nm,1+,2000,1,9\n"
 )
@@ -41,7 +42,7 @@ WORDS += ["31.12.2000", "2000W01", "2001 (p)", "Not stated", "male", "population
 
 
 class TooSlow(BaseException):
-    """Not an Exception, which a reader would turn into a DataError."""
+    """Raised when a case takes too long. A reader would turn an Exception into a DataError."""
 
 
 def lines(*parts):
@@ -55,7 +56,7 @@ def written(write):
 
 
 def samples():
-    """For each format, its reader and the contents of its files."""
+    """Return each format's reader, and the contents of its sample files."""
     long, lives = (pd.read_csv(io.StringIO(text), dtype=object) for text in (LONG, LIVES))
     matrices = {"Dxt": np.array([[4.0, 6], [2, 1]]), "Ext": np.array([[90.0, 80], [50, 40]])}
     stmomo = matrices | {
@@ -116,7 +117,7 @@ def samples():
                 *(f"{y},{a},{t},90,2" for y in (2000, 2001) for a in (80, 81) for t in (1, 2)),
             ),
         ),
-        "hidden": (
+        "suppressed": (
             partial(table, suppressed=10, sum_over="race", open_age=2),
             lines(
                 "county,race,year,age,deaths,population",
@@ -158,10 +159,12 @@ def with_other_bytes(content, rng):
 
 
 def with_other_cells(content, rng):
-    """Damage that keeps a table readable reaches further into the reader."""
+    """Change cells and rows but keep the table readable, which tests the reader's later steps."""
     rows = [re.split(r"([,;\t])", line) for line in content.decode().split("\n")]
     for _ in range(rng.randint(1, 3)):
-        row, word, kind = rng.choice(rows), rng.choice(WORDS), rng.randrange(5)
+        row = rng.choice(rows)
+        word = rng.choice(WORDS)
+        kind = rng.randrange(5)
         at = rng.randrange(0, len(row), 2)
         if kind == 0:
             rows.insert(rng.randrange(len(rows)), list(row))
@@ -219,7 +222,8 @@ def main(cases, first=0):
             read(reader, sound, Path(folder))
             refused = 0
             for seed in range(first, first + cases):
-                rng, contents = random.Random(f"{kind} {seed}"), list(sound)
+                rng = random.Random(f"{kind} {seed}")
+                contents = list(sound)
                 which = rng.randrange(len(contents))
                 contents[which] = damaged(contents[which], rng)
                 try:

@@ -18,7 +18,7 @@ from bayesmort.io.files import draft, drafts
 from bayesmort.io.spreadsheets import write_csv, write_workbook
 
 SAVED = Path(__file__).parents[1] / "saved/1-lee-carter.nc"
-# The limit on a file's size stands for a full disk, in a process of its own.
+# A limit on the size of files simulates a full disk, in a separate process.
 WITHOUT_ROOM = """
 import json, resource, sys
 from pathlib import Path
@@ -157,7 +157,8 @@ def writers():
 @pytest.mark.parametrize("name", ["fit.nc", "rates.csv", "table.xlsx"])
 @pytest.mark.parametrize("linked", [False, True], ids=["file", "link"])
 def test_rewriting_keeps_the_mode_and_follows_a_link(writers, name, linked, tmp_path):
-    (write, is_right), path = writers[name], tmp_path / name
+    (write, is_right) = writers[name]
+    path = tmp_path / name
     (tmp_path / "store").mkdir()
     real = tmp_path / "store/latest.gz.old" if linked else path
     real.write_text("old")
@@ -177,7 +178,8 @@ def test_a_new_file_gets_ordinary_permissions(tmp_path):
 
 
 def test_links_among_several_results(tmp_path):
-    out, store = tmp_path / "out", tmp_path / "store"
+    out = tmp_path / "out"
+    store = tmp_path / "store"
     out.mkdir()
     store.mkdir()
     (store / "old").write_text("old")
@@ -212,8 +214,11 @@ def test_what_cannot_become_a_file_is_left_alone(make, message, tmp_path):
 
 @pytest.mark.parametrize("move", range(1, 7))
 @pytest.mark.parametrize("trouble", [PermissionError, KeyboardInterrupt])
-def test_trouble_at_any_move_brings_the_earlier_files_back(move, trouble, tmp_path, monkeypatch):
-    earlier, moves = {"a": "old a", "c": "old c", "stale": "old", "own": "mine"}, []
+def test_a_failure_at_any_rename_brings_the_earlier_files_back(
+    move, trouble, tmp_path, monkeypatch
+):
+    earlier = {"a": "old a", "c": "old c", "stale": "old", "own": "mine"}
+    moves = []
     for name, text in earlier.items():
         (tmp_path / name).write_text(text)
 

@@ -28,7 +28,8 @@ MARKS = [(".", ""), (".", ","), (",", ""), (",", "."), (",", "\u00a0"), (".", "'
 
 @st.composite
 def mortality(draw):
-    age, year = draw(st.integers(0, 100)), draw(st.integers(1750, 2030))
+    age = draw(st.integers(0, 100))
+    year = draw(st.integers(1750, 2030))
     coords = {
         "sex": ["female", "male"],
         "age": np.arange(age, age + draw(st.integers(1, 3))),
@@ -45,7 +46,7 @@ def mortality(draw):
 
 
 def tables_of(data, layout, names=NAMES[0], style=AGE_STYLES[0]):
-    """One or two frames. Labels are text, and counts are floats."""
+    """Return the data as one or two frames, with labels as text and counts as floats."""
     ages = [style[age == int(data.ages[-1])].format(age) for age in data.ages.tolist()]
     both = xr.merge([data.deaths, data.exposure]).assign_coords(age=ages)
     long = (
@@ -89,7 +90,8 @@ def saved(folder, contents):
 @given(mortality(), st.randoms(use_true_random=True))
 def test_any_data_in_any_dialect_read_back(tmp_path_factory, data, random):
     pick = random.choice
-    layout, marks = pick(["long", "two files", "side by side"]), pick(MARKS)
+    layout = pick(["long", "two files", "side by side"])
+    marks = pick(MARKS)
     dialect = {
         "separator": pick(",;\t|"),
         "marks": marks,
@@ -119,7 +121,7 @@ def test_any_data_read_back_from_binary_files(tmp_path_factory, data, layout, ki
 
 
 def nested(table, across):
-    """A wide table with a row of names for each of `across`, each name over its first column."""
+    """Return a wide CSV table with a header row for each of `across`, as merged cells export."""
     rest = [key for key in NAMES[0][:3] if key not in across]
     wide = table.pivot(index=rest, columns=across, values=table.columns[-1]).sort_index(axis=1)
     tiers = [np.array(wide.columns.get_level_values(i), object) for i in range(len(across))]
@@ -186,7 +188,7 @@ def test_any_data_in_any_layout_read_back(tmp_path_factory, layout, data, title)
 
 
 def test_damage_gives_data_or_a_data_error():
-    """In a process of its own, which caps its memory and each case's processor time."""
+    """The fuzzer runs in a separate process, which caps its memory and each case's CPU time."""
     command = [sys.executable, Path(__file__).with_name("fuzz.py"), "15"]
     run = subprocess.run(command, capture_output=True, text=True)
     assert run.returncode == 0, run.stdout + run.stderr

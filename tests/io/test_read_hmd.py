@@ -40,7 +40,8 @@ def test_a_change_of_territory(hmd):
 
 
 def test_five_year_periods_leave_out_the_short_ones(hmd):
-    periods, ages = ["1988-1989", "1990-1994", "1995-1999", "2000-2000"], ("0", "1-4", "5+")
+    periods = ["1988-1989", "1990-1994", "1995-1999", "2000-2000"]
+    ages = ("0", "1-4", "5+")
     deaths = hmd("Deaths_5x5", dict.fromkeys(periods, 2), ages=ages)
     data = bm.read_hmd(deaths, hmd("Exposures_5x5", dict.fromkeys(periods, 500), ages=ages))
     assert (data.years.tolist(), data.age_widths.tolist()) == ([1990, 1995], [1, 4, np.inf])
@@ -54,7 +55,7 @@ def test_rates_with_exposures(hmd):
     assert first_age(data.deaths) == [20]
 
 
-def test_a_triangle_that_is_lacking(hmd, tmp_path):
+def test_a_missing_triangle_is_refused(hmd, tmp_path):
     text = "Year Age Cohort Female Male Total\n2000 0 2000 1 1 2\n2000 1+ . 1 1 2\n"
     (tmp_path / "lexis.txt").write_text(text)
     with pytest.raises(bm.DataError, match=r"line 2.*two triangles"):

@@ -261,7 +261,8 @@ def test_swedish_counties_with_suppressed_counts(shared):
     rows = rows[
         (rows["sex"] == "female") & rows["age"].isin([*range(60, 70), *map(str, range(60, 70))])
     ]
-    truth, is_small = bm.read_table(rows), rows["deaths"] < 10
+    truth = bm.read_table(rows)
+    is_small = rows["deaths"] < 10
     with pytest.warns(bm.DataWarning, match="between 0 and 9.*suppressed="):
         data = bm.read_table(
             rows.assign(deaths=rows["deaths"].astype(object).mask(is_small, "Suppressed"))

@@ -11,8 +11,10 @@ from rdata.unparser import unparse_file
 import bayesmort as bm
 from bayesmort.cli import main
 
-DEATHS, EXPOSURE = np.array([[4, 6, 8], [2, np.nan, 0]]), np.array([[100, 200, 400], [50, 40, 0.0]])
-AGES, YEARS = np.array([64.0, 65]), np.arange(2000, 2003, dtype=np.int32)
+DEATHS = np.array([[4, 6, 8], [2, np.nan, 0]])
+EXPOSURE = np.array([[100, 200, 400], [50, 40, 0.0]])
+AGES = np.array([64.0, 65])
+YEARS = np.arange(2000, 2003, dtype=np.int32)
 
 
 def stmomo(kind="central", **changes):
@@ -30,7 +32,8 @@ def demogdata(kind="mortality"):
 def add_attribute(target, name, value):
     holder = convert_python_to_r_data({name: value}, file_type="rda").object
     holder.value = holder.value[0], target.attributes or holder.value[1]
-    target.attributes, target.info.attributes = holder, True
+    target.attributes = holder
+    target.info.attributes = True
 
 
 def spell_out_symbols(node):

@@ -64,7 +64,8 @@ LIFE = st.tuples(awkward_days(range(1898, 1906)), STUDY, STUDY, st.booleans())
 def test_the_split_is_that_of_a_loop_over_days(lives, window):
     lives = [(birth, *sorted(ends), died) for birth, *ends, died in lives]
     first, last = window or (date.min, date.max)
-    deaths, exposure = Counter(), Counter()
+    deaths = Counter()
+    exposure = Counter()
     for birth, entry, exit, died in lives:
         for day in (entry + timedelta(i) for i in range((exit - entry).days)):
             if first <= day <= last:
@@ -141,13 +142,15 @@ def test_every_kind_of_file_gives_the_same(kind, tmp_path):
 
 
 def test_the_users_own_names_and_labels():
-    own = frame().assign(sex=[1, 2, 1], died=["W", "D", "D"]).rename(columns={"birth": "Född"})
+    renamed = frame().assign(sex=[1, 2, 1], died=["W", "D", "D"]).rename(columns={"birth": "Född"})
     with pytest.raises(bm.DataError, match=r"no column 'birth' among .*columns="):
-        bm.read_records(own)
+        bm.read_records(renamed)
     with pytest.raises(bm.DataError, match=r"(?s)label for sex: '1', '2'.*for died: 'W', 'D'"):
-        bm.read_records(own, columns={"birth": "född"})
+        bm.read_records(renamed, columns={"birth": "född"})
     labels = {"sex": {1: "m", 2: "f"}, "died": {"D": True, "W": False}}
-    data = bm.read_records(own, "class", columns={"birth": "Född", "class": "band"}, labels=labels)
+    data = bm.read_records(
+        renamed, "class", columns={"birth": "Född", "class": "band"}, labels=labels
+    )
     assert data.deaths.sum(("age", "year")).values.tolist() == [[1, 0], [0, 1]]
     assert data.deaths["class"].values.tolist() == ["high", "low"]
 
@@ -221,15 +224,18 @@ def test_those_in_force_are_at_risk_to_the_windows_end(read, exit):
         (lambda t: t.assign(birth=2090.5, entry=2150, exit=2151), "yet to come"),
     ],
 )
-def test_doubts_warn_and_drop_nothing(change, message):
+def test_suspect_rows_warn_and_drop_nothing(change, message):
     table = change(frame())
     with pytest.warns(bm.DataWarning, match=message):
         assert float(bm.read_records(table, "band").deaths.sum()) == table["died"].sum()
 
 
 def test_deaths_by_amounts_scatter_as_so_many_lives_would():
-    rng, lives, books = np.random.default_rng(0), 200, 2000
-    amounts, left = rng.lognormal(9, 1, lives), rng.exponential(10, books * lives)
+    rng = np.random.default_rng(0)
+    lives = 200
+    books = 2000
+    amounts = rng.lognormal(9, 1, lives)
+    left = rng.exponential(10, books * lives)
     table = pd.DataFrame({"birth": 1940.5, "entry": 70, "exit": 70 + np.minimum(left, 1)})
     table = table.assign(died=left < 1, amount=np.tile(amounts, books), book=table.index // lives)
     data = bm.read_records(table, "book", weights="amount")
@@ -244,7 +250,8 @@ def test_deaths_by_amounts_scatter_as_so_many_lives_would():
 
 def test_limits_and_damage(read, tmp_path, monkeypatch):
     WRITERS["rda"](frame(), path := tmp_path / "book.rda")
-    whole, rng = gzip.decompress(path.read_bytes()), np.random.default_rng(0)
+    whole = gzip.decompress(path.read_bytes())
+    rng = np.random.default_rng(0)
     for length in rng.integers(len(whole) - 8, size=30):
         path.write_bytes(whole[:length])
         with pytest.raises(bm.DataError):

@@ -17,7 +17,7 @@ HEAD = "year,age,deaths,exposure"
 @pytest.fixture
 def read(tmp_path):
     def from_texts(*texts, **options):
-        """Rows are written with a bar between them."""
+        """Read tables that are written with a bar between their rows."""
         paths = [tmp_path / name for name in ("a.csv", "b.csv")[: len(texts)]]
         for path, text in zip(paths, texts, strict=True):
             path.write_text(text.replace("|", "\n"))
@@ -36,7 +36,8 @@ def counts(data):
 
 def sdmx(values, flow=None):
     rows = [f"A,Y65,AT,{2000 + i},{value}" for i, value in enumerate(values)]
-    head, flow = "freq,age,geo,TIME_PERIOD,OBS_VALUE", f"ESTAT:{flow}(1.0)," if flow else ""
+    head = "freq,age,geo,TIME_PERIOD,OBS_VALUE"
+    flow = f"ESTAT:{flow}(1.0)," if flow else ""
     return "|".join(["DATAFLOW," * bool(flow) + head, *(flow + row for row in rows)])
 
 
@@ -45,7 +46,8 @@ def bulk(values):
 
 
 def test_a_dataflow_says_that_a_population_is_of_1_january(read):
-    deaths, people = sdmx([11, 12, 13], "DEMO_MAGEC"), sdmx([1000, 1200, 1400], "DEMO_PJAN")
+    deaths = sdmx([11, 12, 13], "DEMO_MAGEC")
+    people = sdmx([1000, 1200, 1400], "DEMO_PJAN")
     assert counts(read(deaths, people)) == ([11, 12], [1100, 1300])
     with pytest.raises(bm.DataError, match="holds population, not deaths"):
         read(people, deaths)
@@ -140,7 +142,8 @@ def test_ranges_that_share_their_ends(read):
 
 
 def test_only_one_table_is_by_country(read):
-    deaths, people = "age,2000|0,5", "geo,age,2000|AT,0,900|BE,0,800"
+    deaths = "age,2000|0,5"
+    people = "geo,age,2000|AT,0,900|BE,0,800"
     with pytest.raises(bm.DataError, match=r"where=\{'country'.*sum_over='country'"):
         read(deaths, people)
     assert counts(read(deaths, people, where={"country": "BE"})) == ([5], [800])
@@ -272,14 +275,14 @@ def test_head_counts_by_triangle_are_never_added(read, sum_over):
         read(text.replace("cohort,half", "c,triangle"), sum_over="triangle")
 
 
-def test_a_column_of_regions_answers_to_country(read):
+def test_a_column_of_regions_can_be_selected_as_country(read):
     text = f"region,{HEAD}|North,2000,0,1,90|South,2000,0,2,80|Nord,2001,0,3,70"
     assert counts(read(text, where={"country": "South"})) == ([2], [80])
     joined = read(text, labels={"country": {"Nord": "North"}})
     assert flat(joined.deaths.sel(country="North")) == [1, 3]
 
 
-def test_marks_give_the_range_of_a_hidden_count(read):
+def test_marks_give_the_range_of_a_censored_count(read):
     text = f"{HEAD}|2000,0,<5,900|2000,1,<=5,900|2000,2,Suppressed,900|2000,3,..,900|2000,4,30,900"
     with pytest.warns(bm.DataWarning, match="between 0 and 9.*suppressed="):
         assert flat(read(text).censored) == [4, 5, 9, None, None]
@@ -289,7 +292,7 @@ def test_marks_give_the_range_of_a_hidden_count(read):
     assert (flat(added.censored), flat(added.deaths)) == ([18, None, None], [None, None, 30])
 
 
-def test_absent_rows_are_hidden_only_where_they_can_be_small(read):
+def test_absent_rows_are_censored_only_where_they_can_be_small(read):
     shown = "year,age,deaths|2000,0,12|2000,1,500|2001,1,500|2003,0,10|2003,1,"
     data = read(
         shown, "age,2000,2001,2002,2003|0" + ",9000" * 4 + "|1" + ",9000" * 4, suppressed=10

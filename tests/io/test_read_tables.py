@@ -16,7 +16,8 @@ pytestmark = pytest.mark.filterwarnings("error::bayesmort.DataWarning")
 
 HEAD = "year,age,deaths,exposure\n"
 CLEAN = HEAD + "2000,0,5,1000\n2000,1,2,900\n2001,0,6,800\n2001,1,3,700\n"
-DEATHS, EXPOSURES = "0,5,6\n1,2,3\n", "0,1000,800\n1,900,700\n"
+DEATHS = "0,5,6\n1,2,3\n"
+EXPOSURES = "0,1000,800\n1,900,700\n"
 
 
 @pytest.fixture
@@ -229,7 +230,7 @@ def test_eurostat_bulk_files(tmp_path):
     np.testing.assert_array_equal(data.deaths, [[3, 4], [np.nan, np.nan], [np.nan, np.nan]])
     assert data.open_age
     assert noted(data, "1 January")
-    assert noted(data, "left out year 2002 for want of exposures, with 9 deaths")
+    assert noted(data, "left out year 2002 because it has no exposures, with 9 deaths")
 
 
 def test_conversions_to_central_exposure(read):

@@ -122,7 +122,7 @@ def test_bad_rows_are_named(write, line, message):
         bm.read_table(write(f"{TABLE}{line}\n"))
 
 
-def test_a_lacking_column_is_named():
+def test_a_missing_column_is_named():
     with pytest.raises(bm.DataError, match="no column named exposure"):
         bm.read_table(rows([0]).drop(columns="exposure"))
 
@@ -130,10 +130,8 @@ def test_a_lacking_column_is_named():
 @pytest.mark.filterwarnings("ignore::bayesmort.DataWarning")
 @given(st.data())
 def test_any_table_reads_back_in_any_row_order(data):
-    ages, years = (
-        range(data.draw(st.integers(1, 4))),
-        range(2000, data.draw(st.integers(2001, 2004))),
-    )
+    ages = range(data.draw(st.integers(1, 4)))
+    years = range(2000, data.draw(st.integers(2001, 2004)))
     size = len(ages) * len(years)
     counts = st.lists(st.floats(0, 1e9) | st.just(np.nan), min_size=size, max_size=size)
     table = rows(ages, years, deaths=data.draw(counts))

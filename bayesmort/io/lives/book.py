@@ -1,4 +1,4 @@
-"""A frame of lives, understood cell by cell, with all that is wrong in it."""
+"""A parsed list of lives, and the faults in its rows."""
 
 from collections.abc import Iterator, Mapping
 from datetime import date
@@ -26,10 +26,17 @@ _EXAMPLES = {"sex": "{1: 'male', 2: 'female'}", "died": "{'D': True, 'lapsed': F
 
 
 class Book:
-    """`columns` are by role, and `dims` are the roles that tell populations apart.
+    """The parsed columns of a list of lives.
+
+    Args:
+        columns: The column for each role, such as "birth" or "sex".
+        dims: The roles that distinguish populations.
+        labels: For each role, the labels that the user wants rewritten.
+        order: "day_first" or "month_first", or None to infer it from the dates.
+        end: The end of the study in ticks (see `split.YEAR`), or infinity.
 
     Attributes:
-        birth, entry, exit: In ticks; NaN where unknown.
+        birth, entry, exit: Each life's times in ticks, or NaN where they are unknown.
     """
 
     def __init__(
@@ -41,7 +48,9 @@ class Book:
         end: float,
         source: Source,
     ) -> None:
-        self._source, self._end, self._columns = source, end, columns
+        self._source = source
+        self._end = end
+        self._columns = columns
         self._labelled = {r: Labels(columns[r], r, labels.get(r, {})) for r in (*dims, "died")}
         self.groups = {dim: self._labelled[dim] for dim in dims}
         status = self._labelled["died"]
@@ -58,7 +67,7 @@ class Book:
         if self._in_force.any():
             rows = counted(self._in_force.sum(), "row")
             source.note(f"at risk to the window's end: {rows} with no exit.")
-        self._doubt()
+        self._warn_of_suspect_dates()
 
     def faults(self) -> Iterator[Fault]:
         for role, column in (self._labelled | self._times).items():
@@ -93,6 +102,7 @@ class Book:
         )
 
     def _moments(self, role: str) -> np.ndarray:
+        """Return a column's times in ticks. Ages are counted from each life's birth."""
         column = self._times[role]
         if not column.are_ages:
             return column.ticks(self._order)
@@ -110,7 +120,8 @@ class Book:
         fix = "Write it as 1950-12-31, as a decimal year, or for entry and exit as a decimal age"
         for role, column in self._times.items():
             year = getattr(self, role) / YEAR
-            if column.are_ages:  # Without a birth it has no year, which is not its own fault.
+            # A missing birth is reported once, and not again for each age that depends on it.
+            if column.are_ages:
                 year = np.where(np.isnan(self.birth) & (column.numbers >= 0), times.EARLIEST, year)
             absent = self._no_exit if role == "exit" else column.empty
             rows = ~((year >= times.EARLIEST) & (year <= times.LATEST) | absent | ambiguous)
@@ -124,7 +135,7 @@ class Book:
         too_old = last - self.birth > _LONGEST_LIFE * YEAR
         yield Fault("impossible_date", too_old, f"an impossible age, over {_LONGEST_LIFE}", fix)
 
-    def _doubt(self) -> None:
+    def _warn_of_suspect_dates(self) -> None:
         if len(self.birth) >= _FEWEST_TO_SUSPECT and not (self.birth % YEAR > 0).any():
             self._source.doubt(
                 "everyone is born on 1 January. If only the year is known, add 0.5 to it: "

@@ -16,7 +16,7 @@ from bayesmort.io.source import Source
 from bayesmort.words import listed
 
 NEEDED = ("birth", "entry", "exit", "died")
-# The usual names of each role's column, without their spacing.
+# The recognised names of each role's column, with their spaces removed.
 NAMES = {
     "birth": "birth born dob birthdate dateofbirth",
     "entry": "entry enter start datein entrydate dateofentry startdate entryage ageatentry",
@@ -37,15 +37,16 @@ _MEANINGS: dict[str, dict[str, Any]] = {
 
 
 def squeezed(name: object) -> str:
+    """Return a column's name in lower case, without spaces, points, hyphens or underscores."""
     return re.sub(r"[ .-]", "", plain(name))
 
 
 def known_names(
     names: Iterable[object], chosen: Mapping[str, str], roles: Mapping[str, str] = NAMES
 ) -> int:
-    """How many of a row's cells would name a column with a role."""
-    known = {*" ".join(roles.values()).split(), *map(squeezed, chosen.values())}
-    return len(known.intersection(map(squeezed, names)))
+    """Count the cells of a row that are recognised as column names."""
+    recognised = {*" ".join(roles.values()).split(), *map(squeezed, chosen.values())}
+    return len(recognised.intersection(map(squeezed, names)))
 
 
 def find(
@@ -56,40 +57,41 @@ def find(
     roles: Mapping[str, str] = NAMES,
     needed: Sequence[str] = NEEDED,
 ) -> dict[str, int]:
-    """The position of each role's column, and of each of `by`."""
-    written, found = [squeezed(name) for name in names], {}
+    """Return the column position of each role, and of each dimension in `by`."""
+    written = [squeezed(name) for name in names]
+    positions = {}
     named = {dim: dim for dim in by if dim != "sex"} | dict(chosen)
     taken = set(map(squeezed, named.values()))
     for role in dict.fromkeys([*roles, *by]):
-        usual = [squeezed(named[role])] if role in named else {*roles[role].split()} - taken
+        accepted = [squeezed(named[role])] if role in named else {*roles[role].split()} - taken
         # A column that is called by the role itself comes before any other.
-        places = [i for i, name in enumerate(written) if name == role and name in usual]
-        places = places or [i for i, name in enumerate(written) if name in usual]
+        places = [i for i, name in enumerate(written) if name == role and name in accepted]
+        places = places or [i for i, name in enumerate(written) if name in accepted]
         fix = f"Name it with columns={{{role!r}: 'its name'}}."
         if len(places) > 1 and role not in ("id", "amount"):
             rivals = " and ".join(repr(names[i]) for i in places[:2])
             raise DataError(f"{source.name}: both {rivals} could be the {role} column. {fix}")
         if len(places) == 1:
-            found[role] = places[0]
+            positions[role] = places[0]
         elif role in (*needed, *named, *by):
             raise DataError(
                 f"{source.name} has no column {named.get(role, role)!r} among "
                 f"{listed(map(repr, names), 12)}. {fix}"
             )
-    guessed = [f"{names[i]!r} as {r}" for r, i in found.items() if written[i] != squeezed(r)]
+    guessed = [f"{names[i]!r} as {r}" for r, i in positions.items() if written[i] != squeezed(r)]
     if guessed:
         source.note(f"read {', '.join(guessed)}.")
-    return found
+    return positions
 
 
 class Labels:
-    """A column of a few distinct labels.
+    """A column with a few distinct labels, encoded as integers.
 
     Attributes:
-        labels: The distinct ones, in order.
-        codes: Each row's place among them, or -1.
-        empty: The rows that have none.
-        unknown: The labels that mean nothing in the column's role.
+        labels: The distinct labels, sorted.
+        codes: Each row's position in `labels`, or -1 if it has no valid label.
+        empty: A mask of the rows whose cell is empty.
+        unknown: The labels that have no meaning in the column's role.
     """
 
     def __init__(self, column: pd.Series, role: str, changes: Mapping[Any, Any]) -> None:
@@ -109,12 +111,14 @@ class Labels:
         places = {label: i for i, label in enumerate(self.labels)}
         self.codes = np.array([places.get(label, -1) for label in meant])[codes]
         self.empty = np.array(empty)[codes]
-        each = zip(cells, meant, empty, strict=True)
-        self.unknown = [text_of(cell) for cell, label, blank in each if label is None and not blank]
+        parsed = zip(cells, meant, empty, strict=True)
+        self.unknown = [
+            text_of(cell) for cell, label, blank in parsed if label is None and not blank
+        ]
 
 
 def _as_labels(cells: list, empty: list[bool]) -> list:
-    """Whole numbers stay numbers, in a text file too; a code such as 01 stays text."""
+    """Return the cells as integers if all are whole numbers, or else as text, as for a code 01."""
     pairs = list(zip(cells, empty, strict=True))
     whole = all(blank or re.fullmatch("0|[1-9][0-9]{0,8}", plain(cell)) for cell, blank in pairs)
     texts = [None if blank else unicodedata.normalize("NFC", text_of(c)) for c, blank in pairs]

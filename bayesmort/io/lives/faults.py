@@ -1,4 +1,4 @@
-"""What can be wrong with a row, and telling the user of all of it at once."""
+"""Faults in the rows of a list of lives, and one error message that reports them all."""
 
 from collections.abc import Collection, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -11,58 +11,79 @@ from bayesmort.io.source import Source
 from bayesmort.words import counted
 
 KINDS = (
-    *("missing", "missing_exit", "unknown_label", "ambiguous_date", "impossible_date"),
-    *("exit_before_entry", "bad_amount", "duplicate", "overlap"),
+    "missing",
+    "missing_exit",
+    "unknown_label",
+    "ambiguous_date",
+    "impossible_date",
+    "exit_before_entry",
+    "bad_amount",
+    "duplicate",
+    "overlap",
 )
 _FIRST_LINES = 3
 
 
 class Fault(NamedTuple):
-    """Rows that are only `doubtful` are kept, with a warning, unless `drop` names their kind."""
+    """One kind of fault, and the rows that have it.
+
+    Attributes:
+        kind: The name by which `drop=` refers to it.
+        rows: A mask of the rows that have it.
+        words: Its description, to follow "rows with".
+        fix: A sentence that says how to correct it, without the full stop.
+        only_warns: Whether the rows are kept with a warning, unless `drop=` names the kind.
+    """
 
     kind: str
     rows: np.ndarray
     words: str
     fix: str
-    doubtful: bool = False
+    only_warns: bool = False
 
-    def found(self, lines: pd.Index, source: Source) -> str:
-        """How many rows have it, and the first of them."""
+    def describe(self, lines: pd.Index, source: Source) -> str:
+        """Say how many rows have the fault, and on which lines the first of them are."""
         rows = np.flatnonzero(self.rows)
         first = ", ".join(map(str, lines[rows[:_FIRST_LINES]]))
         first += ", ..." if len(rows) > _FIRST_LINES else ""
-        place = f"{source.unit}{'s' if len(rows) > 1 else ''} {first}"
+        place = f"{source.unit}s {first}" if len(rows) > 1 else f"{source.unit} {first}"
         return f"{counted(len(rows), 'row')} with {self.words} ({place})"
 
 
-def settle(
+def rows_to_keep(
     faults: Sequence[Fault],
     drop: Collection[str] | bool,
     died: np.ndarray,
     lines: pd.Index,
     source: Source,
 ) -> np.ndarray:
-    """The rows to keep, if every fault that stops the reading is to be dropped."""
-    kept, refused, doubted = np.ones(len(lines), bool), [], []
+    """Return a mask of the rows to keep, or raise DataError for the faults that `drop` omits."""
+    kept = np.ones(len(lines), bool)
+    refused = []
+    warnings = []
     for fault in (fault for fault in faults if fault.rows.any()):
-        rows, found = fault.rows, fault.found(lines, source)
-        advice = f"{found}. {fault.fix}, or give drop={fault.kind!r}."
-        if (drop and not fault.doubtful) if isinstance(drop, bool) else fault.kind in drop:
-            source.note(f"left out {found}, holding {counted(died[rows].sum(), 'death')}.")
+        rows = fault.rows
+        description = fault.describe(lines, source)
+        advice = f"{description}. {fault.fix}, or give drop={fault.kind!r}."
+        is_dropped = (
+            (drop and not fault.only_warns) if isinstance(drop, bool) else fault.kind in drop
+        )
+        if is_dropped:
+            source.note(f"left out {description}, holding {counted(died[rows].sum(), 'death')}.")
             kept[rows] = False
-        elif fault.doubtful:
+        elif fault.only_warns:
             source.doubt(f"kept {advice}")
-            doubted.append(f"Only a doubt: {advice}")
+            warnings.append(f"Only a warning: {advice}")
         else:
             refused.append(advice)
     if refused:
-        raise _refusal([*refused, *doubted], source)
+        raise _refusal([*refused, *warnings], source)
     return kept
 
 
 def refuse(faults: Sequence[Fault], lines: pd.Index, source: Source) -> None:
-    """Where no row may be left out."""
-    if found := [f"{one.found(lines, source)}. {one.fix}." for one in faults if one.rows.any()]:
+    """Raise DataError if any row has a fault. This is for files in which every row must be used."""
+    if found := [f"{one.describe(lines, source)}. {one.fix}." for one in faults if one.rows.any()]:
         raise _refusal(found, source)
 
 
@@ -73,6 +94,7 @@ def _refusal(found: Sequence[str], source: Source) -> DataError:
 def repeats(
     table: pd.DataFrame, ids: pd.Series | None, entry: np.ndarray, exit: np.ndarray
 ) -> Iterator[Fault]:
+    """Yield the faults of duplicated rows, and of rows with one id whose times overlap."""
     if ids is None:
         fix = "They may be different lives: add an id column that tells"
         yield Fault("duplicate", _duplicated(table), "every cell as in an earlier row", fix, True)

@@ -1,4 +1,4 @@
-"""A list of lives as a frame, whose index holds the line numbers.
+"""Reading a list of lives into a frame whose index holds the line numbers.
 
 Such a list is far longer than a table of counts, and is read column by column.
 """
@@ -25,7 +25,7 @@ from bayesmort.io.source import Source
 from bayesmort.io.tables.blocks import ROWS_ABOVE_HEADER
 from bayesmort.words import listed
 
-# How well a row's cells would do as the header.
+# A function that scores how much a row's cells look like column names.
 Score = Callable[[Sequence[Any]], int]
 _FEWEST_NAMES = 2
 
@@ -33,7 +33,10 @@ _FEWEST_NAMES = 2
 def read(
     item: Any, score: Score, sheet: str | None, encoding: str | None
 ) -> tuple[pd.DataFrame, Source]:
-    """Without its empty rows. `sheet` chooses among a workbook's sheets, or an R file's frames."""
+    """Read a file or frame, and drop its empty rows.
+
+    `sheet` chooses among a workbook's sheets, or among an R file's data frames.
+    """
     table, source = _whole(item, score, sheet, encoding)
     return table[table.notna().any(axis=1).to_numpy()], source
 
@@ -46,7 +49,8 @@ def _whole(
         return item, Source("The table", unit="row")
     if not isinstance(item, str | PathLike):
         raise TypeError(f"Give a path or a pandas DataFrame, not {type(item).__name__}.")
-    raw, source = text.read_bytes(item, limits.LARGEST_BOOK), Source(Path(item).name, unit="row")
+    raw = text.read_bytes(item, limits.LARGEST_BOOK)
+    source = Source(Path(item).name, unit="row")
     raw, is_workbook = formats.opened(raw, source, limits.LARGEST_BOOK)
     if is_workbook:
         sheets = formats.rows_by_sheet(raw, source, [sheet] if sheet else [])
@@ -62,6 +66,7 @@ def _whole(
 def _chosen(
     tables: dict[str, pd.DataFrame], score: Score, name: str | None, source: Source
 ) -> pd.DataFrame:
+    """Return the table called `name`, or else the only one that looks like a list of lives."""
     likely = [key for key, table in tables.items() if score(list(table)) >= _FEWEST_NAMES]
     candidates = [name] if name else likely or list(tables)
     if len(candidates) != 1 or candidates[0] not in tables:
@@ -73,7 +78,7 @@ def _chosen(
 
 
 def _header(rows: Iterable[Sequence[Any]], score: Score) -> tuple[int, int]:
-    """The best score among the first rows, and its row: by default the first."""
+    """Return the best header score among the first rows, and its row, or row 0 if it is too low."""
     scores = [score(cells) for cells in islice(rows, ROWS_ABOVE_HEADER)]
     return max(scores), int(np.argmax(scores)) if max(scores) >= _FEWEST_NAMES else 0
 
@@ -109,12 +114,14 @@ def _from_text(content: str, source: Source, score: Score) -> tuple[pd.DataFrame
         separator: [next(csv.reader([line[0]], delimiter=separator)) for line in top]
         for separator in ",;\t|"
     }
-    found = {separator: _header(cells, score) for separator, cells in rows.items()}
-    separator = max(found, key=lambda one: (found[one][0], len(rows[one][found[one][1]])))
-    names, end = rows[separator][found[separator][1]], top[found[separator][1]].end()
+    headers = {separator: _header(cells, score) for separator, cells in rows.items()}
+    separator = max(headers, key=lambda one: (headers[one][0], len(rows[one][headers[one][1]])))
+    names = rows[separator][headers[separator][1]]
+    end = top[headers[separator][1]].end()
     first_line = content.count("\n", 0, end) + 2
     limits.check_lives(source.name, content.count("\n"), len(names))
-    source, ragged = replace(source, separator=separator), []
+    source = replace(source, separator=separator)
+    ragged = []
 
     def on_ragged(row: Any) -> str:
         ragged.append(row)

@@ -28,7 +28,7 @@ from bayesmort.words import counted, listed
 
 _NOT_DIMENSIONS = {*GRID, *NAMES, "chain", "draw", "deaths", "exposure"} - {"sex"}
 _HALF_A_DAY = 0.5 / 365
-# Of log rates over adult ages. It only weighs the ages against each other.
+# The slope of adult log rates with age. It is used only to weight ages against each other.
 _GOMPERTZ_SLOPE = 0.1
 
 
@@ -57,18 +57,21 @@ def read_records(
         by: Further columns, each of which becomes a dimension of populations.
         window: The study's first and last year or day. Lives with no exit are at risk to its end.
         weights: "lives", or "amount". Amounts are scaled to as many deaths as they are worth.
-        columns: Names that are not the usual ones, as in `{"birth": "Geburtstag"}`.
+        columns: Column names that are not recognised, as in `{"birth": "Geburtstag"}`.
         labels: Labels to rewrite, as in `{"died": {"D": True, "W": False}}`.
         dates: "day_first" or "month_first", where the dates do not show it.
         drop: The kinds of faulty rows to leave out, or True for all that would be refused.
         sheet: A workbook's sheet, or an R file's data frame.
         decimal: The amounts' decimal mark, "." or ",", where they do not show it.
-        encoding: Of a text file that is neither UTF-8 nor UTF-16.
+        encoding: The encoding of a text file, such as "cp1251". By default it is detected.
     """
-    by, columns, labels = list(dict.fromkeys(several(by))), columns or {}, labels or {}
+    by = list(dict.fromkeys(several(by)))
+    columns = columns or {}
+    labels = labels or {}
     drop = drop if isinstance(drop, bool) else several(drop)
     _check_options(by, weights, columns, labels, dates, drop)
-    (start, end), options = times.window_in_ticks(window), Options(decimal=decimal)
+    (start, end) = times.window_in_ticks(window)
+    options = Options(decimal=decimal)
     with progress.step("Reading the records"):
         score = partial(known_names, chosen=columns)
         table, source = files.read(path_or_frame, score, sheet, encoding)
@@ -76,24 +79,28 @@ def read_records(
         if not len(table):
             raise DataError(f"{source.name} has no rows under its header. Save it again.")
         named = {role: table.iloc[:, place] for role, place in places.items()}
-        dims = [dim for dim in by if dim != "sex"] + ["sex"] * ("sex" in named)
+        dims = [dim for dim in by if dim != "sex"]
+        if "sex" in named:
+            dims.append("sex")
         book = Book(named, dims, labels, dates, end, source)
         weight = _weight(named, weights, source, options)
         unusable = ~((weight >= 0) & (weight < 1e15))
-        found = [
+        all_faults = [
             *book.faults(),
             faults.Fault("bad_amount", unusable, "no usable amount", "Give a number, 0 or more"),
             *faults.repeats(table, named.get("id"), book.entry, book.exit),
         ]
-        kept = faults.settle(found, drop, book.died, table.index, source)
+        kept = faults.rows_to_keep(all_faults, drop, book.died, table.index, source)
         groups = {dim: group.labels for dim, group in book.groups.items()}
-        check_grid_size(source.name, {dim: len(own) for dim, own in groups.items()})
+        check_grid_size(
+            source.name, {dim: len(labels_of_dim) for dim, labels_of_dim in groups.items()}
+        )
         lives = book.lives(kept, weight).between(start, end)
         if not len(lives.died):
             raise DataError(f"{source.name} has no life left at risk. Check window= and drop=.")
         if outside := kept.sum() - len(lives.died):
             source.note(f"no time at risk and no death in the study: {counted(outside, 'row')}.")
-        _doubt_labels(groups, source)
+        _warn_of_similar_labels(groups, source)
         deaths, exposure = _counts(lives, groups, weights == "amount", source)
     return with_notes(deaths, exposure, np.ones(deaths.sizes["age"]), source)
 
@@ -136,7 +143,7 @@ def _weight(
     return parse_counts(numbers.to_frame("amount"), source, options).to_numpy()[:, 0]
 
 
-def _doubt_labels(groups: Mapping[str, list], source: Source) -> None:
+def _warn_of_similar_labels(groups: Mapping[str, list], source: Source) -> None:
     for dim, labels in groups.items():
         if near := alike(labels):
             source.doubt(
@@ -153,7 +160,8 @@ def _counts(
     sizes = {dim: len(labels) for dim, labels in coords.items()}
     check_grid_size(source.name, sizes)
     cells = prod(map(len, groups.values())), ages, years
-    deaths, exposure = split.deaths(lives, *cells), split.exposure(lives, *cells)
+    deaths = split.deaths(lives, *cells)
+    exposure = split.exposure(lives, *cells)
     if (sudden := (deaths > 0) & (exposure == 0)).any():
         exposure[sudden] = _HALF_A_DAY * deaths[sudden]
         source.note(
@@ -166,7 +174,8 @@ def _counts(
         risk = np.exp(_GOMPERTZ_SLOPE * ages)
         first, second = (moment.sum(-1) @ risk for moment in (exposure, squares))
         factor = np.divide(first, second, np.zeros(len(first)), where=second > 0)[:, None, None]
-        deaths, exposure = factor * deaths, factor * exposure
+        deaths = factor * deaths
+        exposure = factor * exposure
         source.note(
             f"weighted by amounts, its {counted(lives.died.sum(), 'death')} are worth "
             f"{deaths.sum():,.1f}. Deaths and exposures are scaled to that, in each population."

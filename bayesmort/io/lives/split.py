@@ -1,4 +1,4 @@
-"""Lives cut at their birthdays and at the turns of the year.
+"""Splitting lives at their birthdays and at each new year, into deaths and exposures.
 
 Time is counted in whole ticks, so that no rounding puts a moment on the wrong side of a boundary.
 """
@@ -13,11 +13,13 @@ YEAR = 365 * 366 * 10_000
 
 
 class Lives(NamedTuple):
-    """Each is at risk from `entry` up to `exit`.
+    """Lives as arrays with one entry each. A life is at risk from `entry` up to `exit`, in ticks.
 
     Attributes:
         cohort: The year of birth.
-        birthday: How far into a common year it falls, and into a leap year: (2, life).
+        birthday: The ticks from 1 January to the birthday, with shape (2, life): the first row
+            for a common year and the second for a leap year.
+        population: The position of the life's population among all populations.
     """
 
     cohort: np.ndarray
@@ -32,19 +34,20 @@ class Lives(NamedTuple):
         return Lives(*(values[..., kept] for values in self))
 
     def between(self, start: float, end: float) -> "Lives":
-        """The parts that lie in a window."""
+        """Return the lives with their time at risk and their deaths restricted to a window."""
         died = self.died & (start <= self.exit) & (self.exit < end)
-        entry, exit = np.maximum(self.entry, start), np.minimum(self.exit, end)
+        entry = np.maximum(self.entry, start)
+        exit = np.minimum(self.exit, end)
         return self._replace(entry=entry, exit=exit, died=died).where(died | (entry < exit))
 
     def cell(self, moments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each one's age last birthday at its moment, and the calendar year."""
+        """Return each life's age last birthday and calendar year at its entry in `moments`."""
         year = (moments // YEAR).astype(int)
         birthday = np.where(is_leap(year), self.birthday[1], self.birthday[0])
         return year - self.cohort - (moments - year * YEAR < birthday), year
 
     def axes(self) -> tuple[np.ndarray, np.ndarray]:
-        """The ages and the years in which any lived or died."""
+        """Return the ranges of ages and of years in which anyone was at risk or died."""
         ends = zip(self.cell(self.entry), self.cell(self.exit - ~self.died), strict=True)
         ages, years = (np.arange(first.min(), last.max() + 1) for first, last in ends)
         return ages, years
@@ -55,25 +58,29 @@ def is_leap(years: np.ndarray) -> np.ndarray:
 
 
 def deaths(lives: Lives, populations: int, ages: np.ndarray, years: np.ndarray) -> np.ndarray:
-    """Weighted, (population, age, year)."""
-    dead, found = lives.where(lives.died), np.zeros((populations, len(ages), len(years)))
+    """Return the weighted deaths, with shape (population, age, year)."""
+    dead = lives.where(lives.died)
+    totals = np.zeros((populations, len(ages), len(years)))
     age, year = dead.cell(dead.exit)
-    np.add.at(found, (dead.population, age - ages[0], year - years[0]), dead.weight)
-    return found
+    np.add.at(totals, (dead.population, age - ages[0], year - years[0]), dead.weight)
+    return totals
 
 
 def exposure(lives: Lives, populations: int, ages: np.ndarray, years: np.ndarray) -> np.ndarray:
-    """Weighted years, (population, age, year)."""
-    # A part of no length may lie at the age below the first, or above the last.
+    """Return the weighted person-years, with shape (population, age, year)."""
+    # An interval of zero length may fall one age below the first, or one above the last.
     width = len(ages) + 2
-    found = np.zeros((len(years), populations * width))
+    totals = np.zeros((len(years), populations * width))
     places = lives.population * width + 1 - ages[0] - lives.cohort
-    for total, year in zip(found, years.tolist(), strict=True):
-        first, last = year * YEAR, (year + 1) * YEAR
-        some = np.flatnonzero((lives.entry < last) & (lives.exit > first))
-        start, stop = np.maximum(lives.entry[some], first), np.minimum(lives.exit[some], last)
-        turn = np.clip(first + lives.birthday[int(isleap(year))][some], start, stop)
-        older, weight = places[some] + year, lives.weight[some]
-        total += np.bincount(older - 1, weight * (turn - start), len(total))
-        total += np.bincount(older, weight * (stop - turn), len(total))
-    return found.T.reshape(populations, width, -1)[:, 1:-1] / YEAR
+    for total, year in zip(totals, years.tolist(), strict=True):
+        first = year * YEAR
+        last = (year + 1) * YEAR
+        at_risk = np.flatnonzero((lives.entry < last) & (lives.exit > first))
+        start = np.maximum(lives.entry[at_risk], first)
+        stop = np.minimum(lives.exit[at_risk], last)
+        birthday = np.clip(first + lives.birthday[int(isleap(year))][at_risk], start, stop)
+        older = places[at_risk] + year
+        weight = lives.weight[at_risk]
+        total += np.bincount(older - 1, weight * (birthday - start), len(total))
+        total += np.bincount(older, weight * (stop - birthday), len(total))
+    return totals.T.reshape(populations, width, -1)[:, 1:-1] / YEAR

@@ -15,7 +15,8 @@ from bayesmort.io.lives.split import YEAR, is_leap
 
 ORDERS = ("day_first", "month_first")
 EMPTY = {"", ".", "-", "na", "nan", "nat", "n/a", "#n/a", "<na>", "null", "none"}
-EARLIEST, LATEST = 1500, 2500
+EARLIEST = 1500
+LATEST = 2500
 
 _MONTHS = [
     "january",
@@ -40,11 +41,13 @@ _NO_DAY = np.nan, np.nan
 
 
 class Times(NamedTuple):
-    """A column as it is written.
+    """A column of times, with every possible reading of each cell.
 
     Attributes:
-        days: Since 1970, read day first and month first: (2, row). Most dates have one reading.
-        numbers: Decimal years or ages.
+        days: Days since 1970, with shape (2, row): read day first, and read month first. An
+            impossible reading is NaN, and the two are equal where the order does not matter.
+        numbers: The cells that are decimal years or ages, and NaN elsewhere.
+        empty: A mask of the empty cells.
     """
 
     days: np.ndarray
@@ -53,7 +56,8 @@ class Times(NamedTuple):
 
     @classmethod
     def of(cls, column: pd.Series) -> "Times":
-        empty, nothing = column.isna().to_numpy(), np.broadcast_to(np.nan, (2, len(column)))
+        empty = column.isna().to_numpy()
+        nothing = np.broadcast_to(np.nan, (2, len(column)))
         if pd.api.types.is_datetime64_any_dtype(column):
             moments = pd.DatetimeIndex(column).tz_localize(None).to_numpy()
             days = np.where(empty, np.nan, moments.astype("datetime64[D]").astype(float))
@@ -79,7 +83,7 @@ class Times(NamedTuple):
         return np.abs(self.days[0] - self.days[1]) > 0
 
     def ticks(self, order: str | None) -> np.ndarray:
-        """NaN where there is no reading, or where there are two and no `order`."""
+        """Return the times in ticks, with NaN for invalid dates and unresolved ambiguous ones."""
         if not self.are_dates:
             return np.round(np.where(np.abs(self.numbers) < 1e4, self.numbers, np.nan) * YEAR)
         if order:
@@ -88,7 +92,7 @@ class Times(NamedTuple):
 
 
 def shown_order(columns: Sequence[Times]) -> str | None:
-    """That of all the dates which can be read in only one way, if they agree."""
+    """Return the order of day and month that all unambiguous dates share, or None."""
     shown = [
         order
         for i, order in enumerate(ORDERS)
@@ -98,18 +102,23 @@ def shown_order(columns: Sequence[Times]) -> str | None:
 
 
 def birthdays(birth: np.ndarray, by_calendar: bool) -> np.ndarray:
-    """As `Lives.birthday`. By the calendar, 29 February falls on 1 March in a common year."""
+    """Return each birthday's offset from 1 January, in the layout of `Lives.birthday`.
+
+    With `by_calendar`, a birthday keeps its date, and 29 February falls on 1 March in a common
+    year. Otherwise it falls at the same fraction of every year.
+    """
     year, within = np.divmod(birth, YEAR)
     if not by_calendar:
         return np.broadcast_to(within, (2, len(birth)))
     leap = is_leap(year.astype(int))
     day = within // (YEAR // (365 + leap))
-    in_common, in_leap = day - (leap & (day > _LEAP_DAY)), day + (~leap & (day >= _LEAP_DAY))
+    in_common = day - (leap & (day > _LEAP_DAY))
+    in_leap = day + (~leap & (day >= _LEAP_DAY))
     return np.array([in_common * (YEAR // 365), in_leap * (YEAR // 366)])
 
 
 def window_in_ticks(window: Any) -> tuple[float, float]:
-    """It holds its last year or its last day whole."""
+    """Return the start and end of the study in ticks. It includes all of its last year or day."""
     bounds = [None, None] if window is None else window
     if isinstance(bounds, tuple | list) and len(bounds) == 2:
         start = -np.inf if bounds[0] is None else _bound(bounds[0], False)
@@ -130,12 +139,12 @@ def _bound(value: Any, is_last: bool) -> float:
 
 
 def _in_ticks(days: np.ndarray) -> np.ndarray:
-    known = np.abs(days) < 1e7
-    dates = np.where(known, days, 0).astype("datetime64[D]")
+    is_valid = np.abs(days) < 1e7
+    dates = np.where(is_valid, days, 0).astype("datetime64[D]")
     starts = dates.astype("datetime64[Y]")
     year = starts.astype(int) + 1970
     within = (dates - starts).astype(int) * (YEAR // (365 + is_leap(year)))
-    return np.where(known, year * YEAR + within, np.nan)
+    return np.where(is_valid, year * YEAR + within, np.nan)
 
 
 def _text(cell: Any) -> str:
@@ -143,7 +152,7 @@ def _text(cell: Any) -> str:
 
 
 def _readings(text: str) -> tuple[float, float, float]:
-    """The day if that comes first, the day if the month does, and the number."""
+    """Return a cell read as a day-first date, as a month-first date and as a number, or NaNs."""
     if packed := re.fullmatch(r"([0-9]{4})([0-9]{2})([0-9]{2})(\.0)?", text):
         text = "-".join(packed.groups()[:3])
     elif len(text) > 60:
@@ -155,7 +164,8 @@ def _readings(text: str) -> tuple[float, float, float]:
         return *_NO_DAY, np.nan
     first, second, third = parts
     if len(first) == 4 and first.isdigit():
-        return (day := _day(first, second, third)), day, np.nan
+        day = _day(first, second, third)
+        return day, day, np.nan
     days = _day(third, second, first), _day(third, first, second)
     if not (first.isdigit() and second.isdigit()):  # A named month shows nothing of the order.
         days = (np.fmin(*days),) * 2
@@ -163,7 +173,7 @@ def _readings(text: str) -> tuple[float, float, float]:
 
 
 def _day(year: str, month: str, day: str) -> float:
-    """A year of two digits could be in either century."""
+    """Return the days since 1970, or NaN for an invalid date or an ambiguous two-digit year."""
     named = [i for i, name in enumerate(_MONTHS, 1) if len(month) > 2 and name.startswith(month)]
     with suppress(ValueError, OverflowError):
         if len(year) == 4:

@@ -46,26 +46,27 @@ def from_text(raw: bytes, source: Source, options: Options) -> list[Block]:
 
 
 def _find_separator(lines: list[str], options: Options) -> tuple[str, int]:
-    """The separator under which some line reads best as a header, and that line's position."""
-    found = {
+    """Return the separator under which some line reads best as a header, and that line's index."""
+    headers = {
         separator: find_header((_cut(line, separator) for line in lines), options)
         for separator in "\t;,|"
     }
     score, start = find_header((_spaced_names(line, options) for line in lines), options)
     # HMD's columns may be lined up with any mixture of tabs and spaces.
-    names, below = lines[start].lower().split(), lines[min(start + 1, len(lines) - 1)].split()
+    names = lines[start].lower().split()
+    below = lines[min(start + 1, len(lines) - 1)].split()
     is_hmd = names[:3] == ["year", "age", "female"] and len(below) == len(names)
-    best = max(found, key=lambda separator: found[separator][0])
-    if score and (is_hmd or not found[best][0]):
+    best = max(headers, key=lambda separator: headers[separator][0])
+    if score and (is_hmd or not headers[best][0]):
         return " ", start
-    return (best, found[best][1]) if found[best][0] else (max(",;\t|", key=lines[0].count), 0)
+    return (best, headers[best][1]) if headers[best][0] else (max(",;\t|", key=lines[0].count), 0)
 
 
 def _spaced_names(line: str, options: Options) -> list[str]:
-    """Spaces cut titles into words too, so a line counts only if enough words are known."""
+    """Split a line at spaces if enough of its words are column names, which a title's are not."""
     cells = [] if re.search("[,;|]", line) else _cut(line, " ")[:400]
-    known = sum(heading(cell, options).role is not None for cell in cells[:20])
-    return cells if 3 * known >= len(cells[:20]) else []
+    recognised = sum(heading(cell, options).role is not None for cell in cells[:20])
+    return cells if 3 * recognised >= len(cells[:20]) else []
 
 
 def _cut(line: str, separator: str) -> list[str]:
@@ -87,7 +88,8 @@ def _rows(lines: list[str], start: int, source: Source) -> Iterator[Row]:
         return
     ended = (f"{line}\n" for line in lines[start:])
     reader = csv.reader(ended, delimiter=source.separator, skipinitialspace=True)
-    width, first = max(len(_cut(lines[start], source.separator)) - 1, 1), start
+    width = max(len(_cut(lines[start], source.separator)) - 1, 1)
+    first = start
     try:
         for cells in reader:
             last = start + reader.line_num

@@ -25,7 +25,7 @@ _NO_RESULT = re.compile(rb"</f>(<v ?/>|<v></v>)?</c>")
 
 
 def from_bytes(raw: bytes, source: Source, options: Options, sheets: list) -> list[list[Block]]:
-    """The blocks in each sheet of a file. What kind it is shows in its first bytes."""
+    """Return the blocks in each sheet of a file, whose format is recognised by its first bytes."""
     raw, is_workbook = opened(raw, source)
     if is_workbook:
         return _from_workbook(raw, source, options, sheets)
@@ -37,7 +37,7 @@ def from_bytes(raw: bytes, source: Source, options: Options, sheets: list) -> li
 
 
 def opened(raw: bytes, source: Source, limit: int | None = None) -> tuple[bytes, bool]:
-    """The file, or the only one in a zip file; and whether it is a workbook."""
+    """Return the file's content, unzipped if it is a single file, and whether it is a workbook."""
     if raw.startswith(text.ZIP):
         members = text.zip_members(raw, source.name)
         if "xl/workbook.xml" in members:
@@ -73,22 +73,23 @@ def from_frame(frame: Any, source: Source, options: Options) -> Block:
     return Block(replace(source, unit="row"), names, cells, title=source.name)
 
 
-def _from_r(found: rtables.Found, file: Source, options: Options) -> Block:
+def _from_r(table: rtables.RTable, file: Source, options: Options) -> Block:
     source = (
         file
-        if found.name == file.name
-        else replace(file, name=f"{file.name}, object {found.name!r}")
+        if table.name == file.name
+        else replace(file, name=f"{file.name}, object {table.name!r}")
     )
-    titles = [file.name, *found.path[:-1], *found.remarks]
-    block = from_frame(found.frame, source, options)
-    return replace(block, title=found.name, above=[[title] for title in (*titles, found.path[-1])])
+    titles = [file.name, *table.path[:-1], *table.remarks]
+    block = from_frame(table.frame, source, options)
+    return replace(block, title=table.name, above=[[title] for title in (*titles, table.path[-1])])
 
 
 def _index_has_labels(index: pd.Index, names: list[str], options: Options) -> bool:
-    found = [heading(name, options) for name in names]
-    roles = {one.role for one in found}
+    """Whether a frame's index holds ages, years or other labels, and not just row numbers."""
+    headings = [heading(name, options) for name in names]
+    roles = {one.role for one in headings}
     keys = {role_of(name, options) for name in index.names} & set(KEYS) - roles
-    is_wide = not roles & {None, "age", "year"} and any(one.year or one.age for one in found)
+    is_wide = not roles & {None, "age", "year"} and any(one.year or one.age for one in headings)
     return is_wide or bool(keys & {"age", "year"}) or (bool(keys) and index.nunique() > 1)
 
 
@@ -124,7 +125,7 @@ def _check_workbook(raw: bytes, source: Source) -> None:
 
 
 def rows_by_sheet(raw: bytes, source: Source, sheets: list) -> dict[str, list[Row]]:
-    """The rows that are not empty, with their numbers: of the chosen sheets, or else of all."""
+    """Return the non-empty rows, with their numbers, of the chosen sheets or else of all sheets."""
     import openpyxl
 
     with text.parsing(source.name, "workbook"):
@@ -134,8 +135,9 @@ def rows_by_sheet(raw: bytes, source: Source, sheets: list) -> dict[str, list[Ro
         raise DataError(
             f"{source.name} has no sheet {unknown[0]!r}. Its sheets are {listed(pages, 20)}."
         )
-    found, size = {name: list[Row]() for name in sheets or pages}, 0
-    for name, rows in found.items():
+    sheet_rows = {name: list[Row]() for name in sheets or pages}
+    size = 0
+    for name, rows in sheet_rows.items():
         with text.parsing(source.name, "workbook"):
             pages[name].reset_dimensions()  # some writers record a wrong extent
             for number, cells in enumerate(pages[name].iter_rows(values_only=True), 1):
@@ -143,19 +145,20 @@ def rows_by_sheet(raw: bytes, source: Source, sheets: list) -> dict[str, list[Ro
                 limits.check_table_size(source.name, size := size + len(cells) + 1)
                 if any(map(text_of, cells)):
                     rows.append((number, cells))
-    return found
+    return sheet_rows
 
 
 def _from_workbook(raw: bytes, source: Source, options: Options, sheets: list) -> list[list[Block]]:
-    pages, found = rows_by_sheet(raw, source, sheets), []
+    pages = rows_by_sheet(raw, source, sheets)
+    blocks = []
     for name, rows in pages.items():
         score, start = find_header((cells for _, cells in rows[:ROWS_ABOVE_HEADER]), options)
         if rows and (score or sheets or len(pages) == 1):
             sheet = replace(source, name=f"{source.name}, sheet {name!r}", unit="row")
-            found.append(to_blocks(rows, start, sheet, options, name))
-    if not found:
+            blocks.append(to_blocks(rows, start, sheet, options, name))
+    if not blocks:
         raise DataError(
             f"No sheet of {source.name} has a table by age and year. Choose one of "
             f"{listed(pages, 20)} with sheet=, and name its columns with columns=."
         )
-    return found
+    return blocks

@@ -4,7 +4,6 @@ import re
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from itertools import product
 from pathlib import Path
 from typing import NamedTuple
 
@@ -41,16 +40,22 @@ _FILE = re.compile(
 _STEMS = {"deaths": "deaths", "mx": "rate", "exposures": "exposure", "population": "population"}
 # The pairs of files that give data, best first.
 _PAIRS = [
-    pair
-    for grid, population in zip(
-        ("1x1", "5x1", "1x5", "5x5"), ("population", "population5") * 2, strict=True
-    )
-    for pair in (
-        *product([f"deaths_{grid}", *["deaths_lexis"] * (grid == "1x1")], [f"exposures_{grid}"]),
-        (f"mx_{grid}", f"exposures_{grid}"),
-        (f"deaths_{grid}", population),
-    )
-] + [("deaths_lexis", "exposures_lexis"), ("deaths_lexis", "population")]
+    ("deaths_1x1", "exposures_1x1"),
+    ("deaths_lexis", "exposures_1x1"),
+    ("mx_1x1", "exposures_1x1"),
+    ("deaths_1x1", "population"),
+    ("deaths_5x1", "exposures_5x1"),
+    ("mx_5x1", "exposures_5x1"),
+    ("deaths_5x1", "population5"),
+    ("deaths_1x5", "exposures_1x5"),
+    ("mx_1x5", "exposures_1x5"),
+    ("deaths_1x5", "population"),
+    ("deaths_5x5", "exposures_5x5"),
+    ("mx_5x5", "exposures_5x5"),
+    ("deaths_5x5", "population5"),
+    ("deaths_lexis", "exposures_lexis"),
+    ("deaths_lexis", "population"),
+]
 
 
 class _File(NamedTuple):
@@ -73,7 +78,8 @@ def read_hmd(
         exposures: Exposures, or populations on 1 January.
         decimal, encoding: As for `read_table`, for files that were saved again.
     """
-    options, notes = Options(decimal=decimal, encoding=encoding), list[str]()
+    options = Options(decimal=decimal, encoding=encoding)
+    notes = list[str]()
     if exposures is None:
         contents = _pair_within(text.as_path(deaths), notes)
     else:
@@ -111,6 +117,7 @@ def is_hmd(path: FilePath) -> bool:
 
 
 def _pair_within(place: Path, notes: list[str]) -> list[tuple[str, bytes]]:
+    """Return the name and content of the best pair of files in a folder or zip file."""
     readers: dict[str, Callable[[], bytes]]
     if place.is_dir():
         files = [*place.glob("*"), *place.glob("STATS/*"), *place.glob("*/STATS/*")]
@@ -127,8 +134,8 @@ def _pair_within(place: Path, notes: list[str]) -> list[tuple[str, bytes]]:
     kinds: dict[str, list[str]] = {}
     for name in readers:
         file = Path(name).name.lower()
-        if (found := _FILE.search(file)) and re.fullmatch(r"[^.].*\.txt(\.gz)?", file):
-            kinds.setdefault(found[1], []).append(name)
+        if (match := _FILE.search(file)) and re.fullmatch(r"[^.].*\.txt(\.gz)?", file):
+            kinds.setdefault(match[1], []).append(name)
     pair = next((pair for pair in _PAIRS if set(pair) <= set(kinds)), None)
     if pair is None:
         raise DataError(
@@ -144,15 +151,16 @@ def _pair_within(place: Path, notes: list[str]) -> list[tuple[str, bytes]]:
 
 @progress.step("Reading the data")
 def _read(raw: bytes, source: Source, side: set[str], options: Options) -> _File:
-    found = [block for sheet in formats.from_bytes(raw, source, options, []) for block in sheet]
-    names = {plain(name) for name in found[0].names}
-    table = to_table(found[0], options) if names >= _COLUMNS or "qx" in names else None
-    if table is None or len(found) > 1 or table.measures != ["value"]:
+    """Read one HMD file, which must hold one of the measures in `side`."""
+    blocks = [block for sheet in formats.from_bytes(raw, source, options, []) for block in sheet]
+    names = {plain(name) for name in blocks[0].names}
+    table = to_table(blocks[0], options) if names >= _COLUMNS or "qx" in names else None
+    if table is None or len(blocks) > 1 or table.measures != ["value"]:
         raise DataError(
             f"{source.name} is not one table under the line 'Year Age Female Male Total' of an "
             "HMD deaths or exposures file. Give such a file, or read a table with read_table."
         )
-    title = _TITLE.match(" ".join(filter(None, (c for row in found[0].above for c in row)))[:1000])
+    title = _TITLE.match(" ".join(filter(None, (c for row in blocks[0].above for c in row)))[:1000])
     file = _FILE.search(source.name.lower())
     stem = re.split(r"[_5]", file[1])[0] if file else ""
     if "cohort" in title[3].lower() if title else stem.startswith("c"):
@@ -207,7 +215,10 @@ def _grid(table: Table, options: Options, sexes: list[str] | None = None) -> xr.
 
 
 def _from_populations(table: Table, options: Options, sexes: list[str]) -> xr.Dataset:
-    """When a territory changes, `1959-` ends the old year and `1959+` starts the new one."""
+    """Return the mean populations of each year, from the head counts on 1 January.
+
+    When a territory changes, `1959-` ends the old year and `1959+` starts the new one.
+    """
     years = table.rows["year"]
     if len(changed := years[years.str.endswith("+")].str[:-1]):
         table.source.note(

@@ -27,12 +27,14 @@ def as_array(vector: Vector) -> np.ndarray:
 
 def as_frame(vector: Vector) -> pd.DataFrame:
     frame = pd.DataFrame(dict(enumerate(map(_column, vector.values))), copy=False)
-    frame.index, frame.columns = pd.RangeIndex(1, len(frame) + 1), vector.attribute("names")
+    frame.index = pd.RangeIndex(1, len(frame) + 1)
+    frame.columns = vector.attribute("names")
     return frame
 
 
 def _column(vector: Vector) -> Any:
-    values, classes = vector.values, vector.attribute("class")
+    values = vector.values
+    classes = vector.attribute("class")
     if "factor" in classes:
         levels = vector.attribute("levels")
         labels = pd.Categorical(levels, pd.Index(levels).dropna().unique())

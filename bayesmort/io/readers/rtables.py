@@ -1,4 +1,4 @@
-"""The data frames and labelled arrays in an R file, as tables. Each is like a workbook's sheet."""
+"""The data frames and labelled arrays in an R file, each read like a sheet of a workbook."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -23,7 +23,9 @@ _SHOWS = {
 }
 
 
-class Found(NamedTuple):
+class RTable(NamedTuple):
+    """A data frame or array from an R file. `remarks` are read like the titles above a table."""
+
     path: list[str]  # the names that lead to it, as in `data$Dxt`
     frame: pd.DataFrame
     remarks: list[str]
@@ -33,24 +35,26 @@ class Found(NamedTuple):
         return "$".join(self.path)
 
 
-def read(raw: bytes, file: str, chosen: list[str]) -> list[Found]:
-    """Those that have a chosen name or lie in a list that has, or else all that have ages."""
+def read(raw: bytes, file: str, chosen: list[str]) -> list[RTable]:
+    """Return the tables that `chosen` names, directly or by their list, or else all with ages."""
     with text.parsing(file, "R data file"):
         objects = rbinary.objects(raw, file, limits.LARGEST_FILE)
-        found = [table for name, one in objects.items() for table in _within(one, [name], {}, file)]
-    if not found:
+        tables = [
+            table for name, one in objects.items() for table in _within(one, [name], {}, file)
+        ]
+    if not tables:
         raise DataError(
             f"{file} has no data frame, and no matrix whose ages and years are given. Save one, "
             "with dimnames if it is a matrix."
         )
     picked = []
     for name in chosen:
-        if not (named := [one for one in found if f"${name}$" in f"${one.name}$"]):
-            names = listed((one.name for one in found), 20)
+        if not (named := [one for one in tables if f"${name}$" in f"${one.name}$"]):
+            names = listed((one.name for one in tables), 20)
             raise DataError(f"{file} has no table {name!r}. Its tables are {names}.")
         picked += named
-    with_ages = [one for one in found if any(role_of(n, Options()) == "age" for n in one.frame)]
-    return picked or with_ages or found
+    with_ages = [one for one in tables if any(role_of(n, Options()) == "age" for n in one.frame)]
+    return picked or with_ages or tables
 
 
 def has_package_object(raw: bytes, file: str) -> bool:
@@ -60,55 +64,67 @@ def has_package_object(raw: bytes, file: str) -> bool:
         return any("type" in value.members for value in objects if not value.is_frame)
 
 
-def _within(one: Vector, path: list[str], beside: dict[str, Vector], file: str) -> Iterator[Found]:
-    """`beside` holds the other members of the lists that it lies in."""
-    if one.is_frame:
-        frame = rframes.as_frame(one)
-        ages = one.attribute("row.names")
+def _within(
+    vector: Vector, path: list[str], siblings: dict[str, Vector], file: str
+) -> Iterator[RTable]:
+    """Yield the tables in an R object. `siblings` has the members of the lists that enclose it."""
+    if vector.is_frame:
+        frame = rframes.as_frame(vector)
+        ages = vector.attribute("row.names")
         if ages and all(isinstance(age, str) for age in ages) and any(map(labels.is_year, frame)):
             frame.index = pd.Index(ages)
-        yield Found(path, frame, [])
-    elif isinstance(one.values, list):
-        members = one.members
+        yield RTable(path, frame, [])
+    elif isinstance(vector.values, list):
+        members = vector.members
         for name, member in members.items():
-            yield from _within(member, [*path, name], beside | members, file)
-    elif len(one.attribute("dim")) > 1 and (axes := _axes(one, beside)):
-        yield _from_array(one, axes, path, beside, file)
+            yield from _within(member, [*path, name], siblings | members, file)
+    elif len(vector.attribute("dim")) > 1 and (axes := _axes(vector, siblings)):
+        yield _from_array(vector, axes, path, siblings, file)
 
 
-def _axes(array: Vector, beside: dict[str, Vector]) -> dict[str, list[str]] | None:
-    """The role and labels of each axis: from dimnames, or from vectors of ages and years."""
+def _axes(array: Vector, siblings: dict[str, Vector]) -> dict[str, list[str]] | None:
+    """Return each axis's role and labels, from dimnames or from vectors of ages and years."""
     shape = [int(size) for size in array.attribute("dim")]
-    twins = [one for one in (array, *beside.values()) if one.attribute("dim") == shape]
+    twins = [one for one in (array, *siblings.values()) if one.attribute("dim") == shape]
     dimnames = next(filter(None, (one.attributes.get("dimnames") for one in twins)), None)
-    vectors = {role_of(name, Options()): one for name, one in beside.items()}
+    vectors = {role_of(name, Options()): one for name, one in siblings.items()}
     written: list = dimnames.values if dimnames else [vectors.get("age"), vectors.get("year")]
     if [len(one.values) if one else None for one in written] != shape:
         return None
     names = (dimnames.attribute("names") or [""] * len(shape)) if dimnames else ["age", "year"]
     axes = {}
     for name, one in zip(names, written, strict=True):
-        own = [label if isinstance(label, str) else plain(label) for label in one.values]
-        shown = next((key for key, shows in _SHOWS.items() if all(map(shows, own[:3]))), "country")
-        axes[role if (role := role_of(name, Options())) in KEYS else shown] = own
+        axis_labels = [label if isinstance(label, str) else plain(label) for label in one.values]
+        shown = next(
+            (key for key, shows in _SHOWS.items() if all(map(shows, axis_labels[:3]))), "country"
+        )
+        axes[role if (role := role_of(name, Options())) in KEYS else shown] = axis_labels
     return axes if len(axes) == len(shape) and {"age", "year"} <= set(axes) else None
 
 
 def _from_array(
-    array: Vector, axes: dict[str, list[str]], path: list[str], beside: dict[str, Vector], file: str
-) -> Found:
-    said = {name: plain(beside[name].values[0]) for name in ("type", "series") if name in beside}
-    if said.get("type", "central") not in ("central", "initial", "mortality"):
-        raise DataError(f"{file} holds data of type {said['type']!r}. Give mortality data.")
-    limits.check_grid_size(file, {key: len(own) for key, own in axes.items()})
+    array: Vector,
+    axes: dict[str, list[str]],
+    path: list[str],
+    siblings: dict[str, Vector],
+    file: str,
+) -> RTable:
+    stated = {
+        name: plain(siblings[name].values[0]) for name in ("type", "series") if name in siblings
+    }
+    if stated.get("type", "central") not in ("central", "initial", "mortality"):
+        raise DataError(f"{file} holds data of type {stated['type']!r}. Give mortality data.")
+    limits.check_grid_size(file, {key: len(axis_labels) for key, axis_labels in axes.items()})
     values = rframes.as_array(array)
     roles = [role for name in path if (role := role_of(name, Options())) in MEASURES]
     measure = roles[-1] if roles else "value"
     if measure == "rate":  # R leaves Inf where nobody was exposed
         values = np.where(np.isinf(values), np.nan, values)
     frame = pd.MultiIndex.from_product(axes.values(), names=axes).to_frame(index=False)
-    frame[measure], frame.index = values.ravel(), pd.RangeIndex(1, values.size + 1)
-    sexes = [word for word in (*path[1:], said.get("series")) if plain(word) in labels.SEXES]
+    frame[measure] = values.ravel()
+    frame.index = pd.RangeIndex(1, values.size + 1)
+    sexes = [word for word in (*path[1:], stated.get("series")) if plain(word) in labels.SEXES]
     if sexes and "sex" not in axes:
         frame["sex"] = sexes[0]
-    return Found(path, frame, ["initial exposure"] * (said.get("type") == "initial"))
+    remarks = ["initial exposure"] if stated.get("type") == "initial" else []
+    return RTable(path, frame, remarks)

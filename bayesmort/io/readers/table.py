@@ -17,7 +17,7 @@ from bayesmort.data.labels import is_year, year_step
 from bayesmort.data.mortality import MortalityData
 from bayesmort.errors import DataError
 from bayesmort.io.readers import formats
-from bayesmort.io.readers.parts import gather, is_eurostat
+from bayesmort.io.readers.gather import gather, is_eurostat
 from bayesmort.io.source import Source
 from bayesmort.io.tables import headers
 from bayesmort.io.tables.blocks import Block
@@ -62,7 +62,7 @@ def read_table(
         open_age: True if the last age has no upper bound although its label lacks a `+`. Or an
             age, from which all older ones are added into an open group.
         sheet: The name of a workbook's sheet or an R file's object, or of several, deaths first.
-        columns: Names that are not the usual ones, as in `{"deaths": "Döda"}`. The keys are
+        columns: Column names that are not recognised, as in `{"deaths": "Döda"}`. The keys are
             year, age, sex, country, deaths, rate, exposure and population.
         labels: Labels to rewrite, as in `{"sex": {1: "male", 2: "female"}}`.
         where: The rows to keep, as in `{"geo": ["AT", "BE"], "age": "60-89"}`.
@@ -72,7 +72,7 @@ def read_table(
             "initial", or a population counted on 1 "january" or 31 "december".
         decimal: The decimal mark, "." or ",", where the numbers do not show it.
         missing: More marks for a missing value, such as "-" or -999.
-        encoding: Of a text file that is neither UTF-8 nor UTF-16, such as "cp1251".
+        encoding: The encoding of a text file, such as "cp1251". By default it is detected.
         suppressed: The smallest count of deaths that is shown. Those that are marked as withheld,
             are empty or have no row are censored below it.
         unit: What deaths and exposures are both divided by, such as the mean amount by which they
@@ -91,13 +91,14 @@ def read_table(
         suppressed=suppressed,
         unit=unit,
     )
-    given = [path_or_frame] if exposures is None else [path_or_frame, exposures]
-    sheets, notes = several(sheet), list[str]()
-    sources = [Source(_name(item, i), notes) for i, item in enumerate(given)]
-    choices = [[name] for name in sheets] if len(sheets) == len(given) else [sheets] * len(given)
+    inputs = [path_or_frame] if exposures is None else [path_or_frame, exposures]
+    sheets = several(sheet)
+    notes = list[str]()
+    sources = [Source(_name(item, i), notes) for i, item in enumerate(inputs)]
+    choices = [[name] for name in sheets] if len(sheets) == len(inputs) else [sheets] * len(inputs)
     sides = [options] if exposures is None else list(map(options.for_side, (EVENTS, AT_RISK)))
-    with progress.step("Reading the data"), _saying_what_was_understood(notes):
-        files = [_open(*one) for one in zip(given, sources, choices, sides, strict=True)]
+    with progress.step("Reading the data"), _notes_on_error(notes):
+        files = [_open(*one) for one in zip(inputs, sources, choices, sides, strict=True)]
         tables, sex = gather(files, sides, chosen=bool(sheets))
         _check_options_apply(tables, options)
         whole = Source(" and ".join(dict.fromkeys(source.name for source in sources)), notes)
@@ -107,7 +108,8 @@ def read_table(
 
 
 @contextmanager
-def _saying_what_was_understood(notes: list[str]) -> Iterator[None]:
+def _notes_on_error(notes: list[str]) -> Iterator[None]:
+    """Attach the notes so far to any DataError, so that the user sees how the file was read."""
     try:
         yield
     except DataError as error:
@@ -127,21 +129,21 @@ def _name(item: Tabular, position: int) -> str:
 def _open(item: Tabular, source: Source, sheets: list, options: Options) -> list[list[Block]]:
     if not isinstance(item, str | PathLike):
         return [[formats.from_frame(item, source, options)]]
-    found = formats.from_bytes(read_bytes(item), source, options, sheets)
-    first = found[0][0]
+    blocks = formats.from_bytes(read_bytes(item), source, options, sheets)
+    first = blocks[0][0]
     if first.source.separator == " " and {"Year", "Age", "Female", "Male"} <= set(first.names):
         raise DataError(
             f"{source.name} is an HMD file, which holds only one of deaths and exposures. "
             "Give read_hmd the deaths and the exposures file."
         )
-    return found
+    return blocks
 
 
 def _check_options_apply(tables: list[Table], options: Options) -> None:
-    """A misspelt name must not be passed over."""
+    """Refuse an option that names a column which no table has, since it may be misspelt."""
     names = [name for table in tables for name in table.names]
     written = " | ".join(plain(text) for table in tables for text in (*table.names, *table.titles))
-    # Counts with no column name of their own answer to that of their measure.
+    # Counts without a column name can be referred to by the name of their measure.
     held = MEASURES if len(tables) > 1 else ()
     unknown = [name for name in options.roles if name not in written and name not in held] + [
         name
@@ -156,20 +158,22 @@ def _check_options_apply(tables: list[Table], options: Options) -> None:
 
 
 def _combine(tables: list[Table], whole: Source, options: Options) -> tuple[xr.Dataset, str | None]:
-    """One grid of all the tables, and the basis of its exposures."""
+    """Combine the tables into one grid, and return it with the basis of its exposures."""
     events, at_risk = ([t for t in tables if set(t.measures) & side] for side in (EVENTS, AT_RISK))
     at_risk = at_risk or [table for table in events if set(table.measures) == EVENTS]
     if not (events and at_risk):
-        raise _lacking(tables, whole, "exposure" if events else "deaths")
+        raise _missing_measure_error(tables, whole, "exposure" if events else "deaths")
     first, first_source = _stack(events, whole, options)
     together = [id(table) for table in events] == [id(table) for table in at_risk]
     second, second_source = (first, first_source) if together else _stack(at_risk, whole, options)
     basis = options.basis or _basis(at_risk[0], whole)
     if "rate" in first and "population" in second and "population" not in options.units:
-        _doubt_thousands(second["population"], second_source)
-    period, step = first.attrs["period"], year_step(second["year"].values)
+        _warn_of_thousands(second["population"], second_source)
+    period = first.attrs["period"]
+    step = year_step(second["year"].values)
     if "population" in second and second.attrs["period"] == 1 and period == step > 1:
-        second, basis = over_periods(second, basis, second_source), None
+        second = over_periods(second, basis, second_source)
+        basis = None
     elif basis in ("january", "december"):
         second = mean_population(second, second, basis, second_source)
     if second is first:
@@ -190,8 +194,8 @@ def _basis(table: Table, whole: Source) -> str | None:
     return table.basis or titled
 
 
-def _doubt_thousands(people: xr.DataArray, source: Source) -> None:
-    """Beside rates, the unit of a population shows in nothing else."""
+def _warn_of_thousands(people: xr.DataArray, source: Source) -> None:
+    """Warn of populations that look like thousands. Beside rates, only their decimals show that."""
     counts = people.values[people.values > 0]
     to_two, to_three = (np.isclose(counts, counts.round(n), 1e-12, 0) for n in (2, 3))
     if to_three.all() and 2 * to_two.sum() < len(counts):
@@ -202,6 +206,7 @@ def _doubt_thousands(people: xr.DataArray, source: Source) -> None:
 
 
 def _stack(tables: list[Table], whole: Source, options: Options) -> tuple[xr.Dataset, Source]:
+    """Return one grid from tables that hold the same measures, and a source that names them."""
     source = tables[0].source
     if len(tables) > 1:
         source = replace(whole, name=listed((table.source.name for table in tables), 2))
@@ -215,7 +220,7 @@ def _stack(tables: list[Table], whole: Source, options: Options) -> tuple[xr.Dat
     return grid.assign_attrs(has_regions_across=tables[0].has_regions_across), source
 
 
-def _lacking(tables: list[Table], whole: Source, lacks: str) -> DataError:
+def _missing_measure_error(tables: list[Table], whole: Source, lacks: str) -> DataError:
     held = tables[0].measures[0]
     if held == "value":
         return DataError(
@@ -223,10 +228,10 @@ def _lacking(tables: list[Table], whole: Source, lacks: str) -> DataError:
             "Give two files or sheets, the deaths first."
         )
     names = listed(map(repr, filter(None, tables[0].names)), 6)
-    is_wide = any(is_year(name) for name in tables[0].names)
+    fix = "Give two files or sheets, the deaths first"
+    if not any(is_year(name) for name in tables[0].names):
+        fix += f", or name the column with columns={{{lacks!r}: 'its name'}}"
     return DataError(
         f"{whole.name} holds the {held} but lacks the {lacks}: it has no column named {lacks} "
-        f"among {names}. Give two files or sheets, the deaths first"
-        + f", or name the column with columns={{{lacks!r}: 'its name'}}" * (not is_wide)
-        + "."
+        f"among {names}. {fix}."
     )

@@ -21,18 +21,20 @@ _MOST_TIERS = 4  # rows of column names
 
 @dataclass
 class Block:
+    """The cells of one table in a file, with its column names and the rows above them."""
+
     source: Source
     names: list[str]
     cells: pd.DataFrame  # columns by position; the index says where each row is in the source
     above: list[list[str]] = field(default_factory=list)
     title: str = ""  # the name of the sheet or file
-    lengths: pd.Series | None = None  # of each line of text, which can be short of cells
+    lengths: pd.Series | None = None  # the number of cells on each line of a text file
 
 
 def to_blocks(
     rows: list[Row], start: int, source: Source, options: Options, title: str
 ) -> list[Block]:
-    """Start a new block wherever the column names come again."""
+    """Split rows into blocks, starting a new one wherever the column names are repeated."""
     limits.check_number(source.name, "columns", len(rows[start][1]), limits.MOST_COLUMNS)
     mark = rows[start][1][1:3]
     again = [i for i in range(start + 1, len(rows)) if rows[i][1][1:3] == mark]
@@ -49,15 +51,19 @@ def to_blocks(
 def _with_names(
     rows: list[Row], header: int, options: Options
 ) -> tuple[list[Row], Sequence[Any], list[Row]]:
-    """The rows above the column names, the names, and the rows below. Names may take a few rows."""
-    found = [heading(cell, options) for cell in rows[header][1]]
-    bare = [i for i, one in enumerate(found) if one.role == "value" and any(one[1:])]
+    """Return the rows above the header, the column names, and the rows below the header.
+
+    A header may take several rows, which are called tiers here.
+    """
+    headings = [heading(cell, options) for cell in rows[header][1]]
+    bare = [i for i, one in enumerate(headings) if one.role == "value" and any(one[1:])]
     last = _last_row_of_names(rows, header, bare[0], options) if bare else header
     tiers = [list(map(text_of, cells)) for _, cells in rows[header : last + 1]]
-    above, remarks = rows[:header], []
+    above = rows[:header]
+    remarks = []
     for i in range(len(tiers) - 2, 0, -1):
         written = set(map(plain, tiers[i][bare[0] : bare[-1] + 1])) - {""}
-        # A row that says one unknown thing of all columns is a title.
+        # A tier with the same unrecognised text over all columns is a title.
         if len(written) == 1 and not heading(min(written), options).role:
             remarks.append((rows[header + i][0], list(written)))
             del tiers[i]
@@ -70,27 +76,32 @@ def _with_names(
         taller = [list(map(text_of, above[-1][1])), *tiers]
         if distinct(taller) <= distinct(tiers):
             break
-        above, tiers = above[:-1], taller
+        above = above[:-1]
+        tiers = taller
     return above + remarks, _joined(tiers, options), rows[last + 1 :]
 
 
 def _last_row_of_names(rows: list[Row], header: int, first_count: int, options: Options) -> int:
-    """Rows without numbers go on with the header, down to the last that names some columns."""
+    """Return the header's last row: the last one that names columns before any row of numbers."""
     last = header
     for position, (_, cells) in enumerate(rows[header + 1 : header + _MOST_TIERS], header + 1):
         if any(map(looks_numeric, cells)):
             break
-        found = [heading(cell, options) for cell in cells]
-        names_counts = sum(bool(one.role and not one.age) for one in found[first_count:]) > 1
-        names_keys = any(one.role in KEYS for one in found) and not _filled(cells[first_count:])
+        headings = [heading(cell, options) for cell in cells]
+        names_counts = sum(bool(one.role and not one.age) for one in headings[first_count:]) > 1
+        names_keys = any(one.role in KEYS for one in headings) and not _filled(cells[first_count:])
         if names_counts or names_keys:
             last = position
     return last
 
 
 def _joined(tiers: list[list[str]], options: Options) -> list[str]:
-    """One name for each column. A name in an upper row stands over those up to the next."""
-    names, groups = [], [""] * (len(tiers) - 1)
+    """Join the header's tiers into one name for each column.
+
+    A name in an upper tier applies to all columns up to the next name, as a merged cell does.
+    """
+    names = []
+    groups = [""] * (len(tiers) - 1)
     for *over, name in zip_longest(*tiers, fillvalue=""):
         groups = [new or old for new, old in zip(over, groups, strict=True)]
         if groups and heading(name, options).role not in KEYS:
@@ -117,7 +128,8 @@ def _block(
         names.pop()
     if body and len(body[0][1]) == len(header) + 1 and all(map(str.isdigit, names)):
         names.insert(0, "")  # R writes no name above the names of its rows
-    width, numbers = len(names), [number for number, _ in body]
+    width = len(names)
+    numbers = [number for number, _ in body]
     limits.check_table_size(source.name, width * len(body))
     lengths = [width if len(r) > width and not _filled(r[width:]) else len(r) for _, r in body]
     padded = [[*row[:width], *[None] * (width - len(row))] for _, row in body]

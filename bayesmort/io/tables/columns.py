@@ -26,17 +26,17 @@ _STANDARD = {"year", "age", "deaths", "exposure"}
 
 
 def is_standard(block: Block) -> bool:
-    """Whether its names leave nothing to infer."""
+    """Whether the block has columns named exactly year, age, deaths and exposure."""
     return set(map(plain, block.names)) >= _STANDARD
 
 
 def find_columns(
     block: Block, options: Options
 ) -> tuple[dict[str, int], dict[int, Heading], dict[str, str]]:
-    """The column of each label, the columns of counts, and labels stated for the whole block."""
-    found = [heading(name, options) for name in block.names]
-    _refuse_life_table(block, found, options)
-    keys, counts = _assign(block, _with_repeats_as_rates(block, found), options)
+    """Return the column of each key, the columns of counts, and labels stated above the block."""
+    headings = [heading(name, options) for name in block.names]
+    _refuse_life_table(block, headings, options)
+    keys, counts = _assign(block, _with_repeats_as_rates(block, headings), options)
     counts = counts or _regions_across(block, keys, options)
     stated = {} if is_standard(block) else _stated_above(block, options)
     across = {key for key in KEYS if any(getattr(one, key) for one in counts.values())}
@@ -55,21 +55,24 @@ def find_columns(
 def note_columns(
     block: Block, keys: dict[str, int], counts: dict[int, Heading], options: Options
 ) -> None:
+    """Note which columns were read in which role, and which were not used."""
     roles = {i: key for key, i in keys.items()}
     roles |= {i: str(one.role) for i, one in counts.items() if not any(one[1:])}
     names = dict(enumerate(block.names))
     if read := [f"{names[i]!r} as {r}" for i, r in roles.items() if plain(names[i]) not in (r, "")]:
         block.source.note(f"read the columns {listed(read)}.")
     if all(one.role == "value" and any(one[1:]) for one in counts.values()):
-        _doubt_unknown(block, set(range(min(counts), max(counts))) - {*roles, *counts}, options)
+        _warn_of_unknown_columns(
+            block, set(range(min(counts), max(counts))) - {*roles, *counts}, options
+        )
     asked = {"", *options.where, *options.sum_over}
     rest = [n for i, n in names.items() if i not in roles | counts and plain(n) not in asked]
     splitting = COHORTS, TRIANGLES, PLACES, SEASONS  # noted where they are used
-    if idle := [n for n in rest if not any(kind.fullmatch(plain(n)) for kind in splitting)]:
-        block.source.note(f"did not use the columns {listed(map(repr, idle), 4)}.")
+    if unused := [n for n in rest if not any(kind.fullmatch(plain(n)) for kind in splitting)]:
+        block.source.note(f"did not use the columns {listed(map(repr, unused), 4)}.")
 
 
-def _doubt_unknown(block: Block, among_counts: set[int], options: Options) -> None:
+def _warn_of_unknown_columns(block: Block, among_counts: set[int], options: Options) -> None:
     numeric = [block.names[i] for i in sorted(among_counts) if _has_numbers(block, i)]
     if unknown := [repr(name) for name in numeric if not heading(name, options).role]:
         block.source.doubt(
@@ -87,14 +90,15 @@ def _no_column(source: Source, lacking: list[str], names: list[str]) -> DataErro
 
 
 def _assign(
-    block: Block, found: list[Heading], options: Options
+    block: Block, headings: list[Heading], options: Options
 ) -> tuple[dict[str, int], dict[int, Heading]]:
-    """The column of each label, and the columns of counts."""
+    """Return the column of each key, such as age or sex, and the columns of counts."""
     names = [plain(name) for name in block.names]
-    if Heading("sex") in found:  # so the Total in `Total 1998` is over something else
-        found = [o._replace(sex=None) if o.year and o.sex == "total" else o for o in found]
+    # With a column of sexes, the Total in `Total 1998` does not refer to the sexes.
+    if Heading("sex") in headings:
+        headings = [o._replace(sex=None) if o.year and o.sex == "total" else o for o in headings]
     rivals: dict[Heading, list[int]] = {}
-    for i, one in enumerate(found):
+    for i, one in enumerate(headings):
         if one.role in COUNTS or (one.role and not any(one[1:])):
             rivals.setdefault(one, []).append(i)
     named = {one.role for one in rivals if not any(one[1:])}
@@ -108,7 +112,8 @@ def _assign(
     is_long = {"age", "year"} <= named
     by_sex = any(one.sex in ("female", "male") for one in rivals)
     by_sex &= "sex" not in named and not is_standard(block)
-    keys, counts = {}, {}
+    keys = {}
+    counts = {}
     for one, columns in rivals.items():
         if one.role in COUNTS and (
             one.role not in wanted
@@ -120,7 +125,7 @@ def _assign(
             continue
         mapped = [i for i in columns if names[i] in options.roles]
         columns = mapped or [i for i in columns if names[i] == one.role] or columns
-        if len(columns) > 1 and not _say_the_same(block, columns, one):
+        if len(columns) > 1 and not _are_equivalent(block, columns, one):
             first, second = (block.names[i] for i in columns[:2])
             raise DataError(
                 f"{block.source.name} has two columns named {first!r} and {second!r} for the same "
@@ -135,29 +140,34 @@ def _assign(
             keys.pop(key, None)
             counts = {i: one for i, one in counts.items() if getattr(one, key)}
     if is_standard(block):
-        _drop_idle_keys(block, keys, options)
+        _drop_unneeded_keys(block, keys, options)
     return keys, counts
 
 
-def _refuse_life_table(block: Block, found: list[Heading], options: Options) -> None:
-    """Its d(x) and L(x) would pass for deaths and exposures, of 100,000 imagined births."""
+def _refuse_life_table(block: Block, headings: list[Heading], options: Options) -> None:
+    """Refuse a life table, whose d(x) and L(x) would be mistaken for deaths and exposures."""
 
     def symbol(name: str) -> str:
         return words(name).replace(" ", "").removeprefix("n")
 
-    symbols, chosen = set(map(symbol, block.names)), set(map(symbol, options.roles))
+    symbols = set(map(symbol, block.names))
+    chosen = set(map(symbol, options.roles))
     counts = [
-        symbol(name) for name, one in zip(block.names, found, strict=True) if one.role in COUNTS
+        symbol(name) for name, one in zip(block.names, headings, strict=True) if one.role in COUNTS
     ]
-    own = {"dx", "ex", "mx", "lx"} if "lx" in symbols else set()
-    if "qx" in symbols and set(counts) <= own and not (chosen & own and "lx" not in chosen):
+    life_table_counts = {"dx", "ex", "mx", "lx"} if "lx" in symbols else set()
+    if (
+        "qx" in symbols
+        and set(counts) <= life_table_counts
+        and not (chosen & life_table_counts and "lx" not in chosen)
+    ):
         raise DataError(
             f"{block.source.name} is a life table, which has no observed deaths or exposures. "
             "Read it with bm.read_life_table, or give the counts that it was made from."
         )
 
 
-def _say_the_same(block: Block, columns: list[int], one: Heading) -> bool:
+def _are_equivalent(block: Block, columns: list[int], one: Heading) -> bool:
     """Whether the later columns only spell out the first one's codes, or are empty."""
     parse = {"age": labels.parse_age, "year": labels.parse_year, "sex": labels.parse_sex}
 
@@ -179,27 +189,28 @@ def _say_the_same(block: Block, columns: list[int], one: Heading) -> bool:
     return True
 
 
-def _with_repeats_as_rates(block: Block, found: list[Heading]) -> list[Heading]:
-    """A weekly or monthly table may give its age groups twice: for deaths, and then for rates."""
-    ages = [i for i, one in enumerate(found) if one.age and one.role == "value"]
-    first, second = ages[: len(ages) // 2], ages[len(ages) // 2 :]
-    if not ages or [found[i] for i in first] != [found[i] for i in second]:
-        return found
+def _with_repeats_as_rates(block: Block, headings: list[Heading]) -> list[Heading]:
+    """Read a second run of the same age groups as rates, as weekly and monthly tables give them."""
+    ages = [i for i, one in enumerate(headings) if one.age and one.role == "value"]
+    first = ages[: len(ages) // 2]
+    second = ages[len(ages) // 2 :]
+    if not ages or [headings[i] for i in first] != [headings[i] for i in second]:
+        return headings
     if not any(SEASONS.fullmatch(plain(name)) for name in block.names):
-        return found
+        return headings
     top = block.cells.iloc[:20]
     sizes = [
         top[run].apply(pd.to_numeric, errors="coerce").max(axis=None) for run in (first, second)
     ]
     if sizes[1] >= sizes[0]:
-        return found
+        return headings
     block.source.note("its age groups come twice, and are taken as deaths and then as rates.")
     roles = dict.fromkeys(first, "deaths") | dict.fromkeys(second, "rate")
-    return [one._replace(role=roles.get(i, one.role)) for i, one in enumerate(found)]
+    return [one._replace(role=roles.get(i, one.role)) for i, one in enumerate(headings)]
 
 
 def _regions_across(block: Block, keys: dict[str, int], options: Options) -> dict[int, Heading]:
-    """Where no name says what is counted, columns of numbers under other names are populations."""
+    """Read numeric columns with unrecognised names as regions, if no column names a measure."""
     rest = [i for i, name in enumerate(block.names) if name and i not in keys.values()]
     rest = [i for i in rest if _has_numbers(block, i)]
     names = [block.names[i] for i in rest]
@@ -215,29 +226,29 @@ def _has_numbers(block: Block, column: int) -> bool:
     return bool(block.cells[column].iloc[:20].map(looks_numeric).any())
 
 
-def _drop_idle_keys(block: Block, keys: dict[str, int], options: Options) -> None:
-    """In a standard table, `gender` or `location` counts only if it tells rows apart."""
+def _drop_unneeded_keys(block: Block, keys: dict[str, int], options: Options) -> None:
+    """Drop keys such as `gender` from a standard table, unless they distinguish its rows."""
     names = {key: plain(block.names[i]) for key, i in keys.items()}
-    loose = [key for key, name in names.items() if name != key and name not in options.roles]
-    firm = [i for key, i in keys.items() if key not in loose]
-    for key in loose:
-        distinct = block.cells[[*firm, keys[key]]].astype(str).drop_duplicates()
-        if not distinct.duplicated(firm).any():
+    inferred = [key for key, name in names.items() if name != key and name not in options.roles]
+    certain = [i for key, i in keys.items() if key not in inferred]
+    for key in inferred:
+        distinct = block.cells[[*certain, keys[key]]].astype(str).drop_duplicates()
+        if not distinct.duplicated(certain).any():
             del keys[key]
 
 
 def _unnamed_keys(
-    block: Block, keys: dict[str, int], first_count: int, known: set[str]
+    block: Block, keys: dict[str, int], first_count: int, elsewhere: set[str]
 ) -> dict[str, int]:
-    """A wide table often has no names above its labels, so the labels must show what they are."""
+    """Infer which unnamed columns hold ages, years or sexes, from the labels in them."""
     tests = {
         "age": is_age_label,
         "year": lambda cell: labels.is_year(text_of(cell)),
         "sex": _is_sex,
     }
     free = [i for i in range(first_count) if i not in keys.values()]
-    found: dict[str, int] = {}
-    for key in [key for key in tests if key not in {*keys, *known}]:
+    inferred: dict[str, int] = {}
+    for key in [key for key in tests if key not in {*keys, *elsewhere}]:
         fitting = []
         for i in free:
             top = list(filter(text_of, block.cells[i].iloc[:20]))
@@ -248,14 +259,15 @@ def _unnamed_keys(
                 f"{block.source.name} has two columns that could be the {key}. Name one {key}."
             )
         if fitting:
-            found[key] = fitting[0]
+            inferred[key] = fitting[0]
             free.remove(fitting[0])
             block.source.note(f"column {fitting[0] + 1} is taken as the {key}.")
-    if "age" not in {*keys, *known, *found} and first_count - 1 not in {-1, *keys.values()}:
-        return {"age": first_count - 1}  # where the ages would be, for a message to point at
-    if free and {"age", "year"} <= known and "country" not in {*keys, *known}:
-        return found | {"country": free[0]}
-    return found
+    if "age" not in {*keys, *elsewhere, *inferred} and first_count - 1 not in {-1, *keys.values()}:
+        # No column fits, so let the error message point at where the ages would be.
+        return {"age": first_count - 1}
+    if free and {"age", "year"} <= elsewhere and "country" not in {*keys, *elsewhere}:
+        return inferred | {"country": free[0]}
+    return inferred
 
 
 def _is_sex(cell: object) -> bool:
@@ -263,7 +275,7 @@ def _is_sex(cell: object) -> bool:
 
 
 def _stated_above(block: Block, options: Options) -> dict[str, str]:
-    """Labels for the whole table, from rows such as `Sex | Females`."""
+    """Return the labels that apply to the whole table, from rows such as `Sex | Females`."""
     pairs = [cells for row in block.above if len(cells := list(filter(None, row))) == 2]
     stated = {role_of(name, options): label for name, label in pairs}
     valid = {"age": is_age_label, "sex": _is_sex}

@@ -1,4 +1,4 @@
-"""Numbers as people write them."""
+"""Parsing numbers with any decimal mark, thousands separator or mark for a missing value."""
 
 import re
 from collections import Counter
@@ -31,7 +31,9 @@ def parse_counts(
     cells: pd.DataFrame, source: Source, options: Options, is_standard: bool = False
 ) -> pd.DataFrame:
     """Turn columns of cells into floats, with one decimal mark for them all."""
-    codes, distinct, texts = {}, {}, {}
+    codes = {}
+    distinct = {}
+    texts = {}
     for name, column in cells.items():
         codes[name], found = distinct_cells(column)
         distinct[name] = [_number_or_text(cell) for cell in found]
@@ -42,24 +44,26 @@ def parse_counts(
         return cells.index[np.argmax(codes[name] == distinct[name].index(text))]
 
     mark = options.decimal or _decimal_mark(list(texts.values()), source, is_standard, first_row)
-    numbers, marks = {}, Counter[str]()
+    numbers = {}
+    marks = Counter[str]()
     absent = _MISSING | options.missing
     for name in distinct:
-        values, times = np.full(len(distinct[name]), np.nan), np.bincount(codes[name])
+        values = np.full(len(distinct[name]), np.nan)
+        times = np.bincount(codes[name])
         for i, cell in enumerate(distinct[name]):
             if cell in absent or (options.missing and plain(cell) in options.missing):
                 marks[str(cell)] += times[i]
             elif (value := _value(cell, mark)) is not None:
                 values[i] = value
             else:
-                raise source.error(
-                    cells.index[np.argmax(codes[name] == i)],
+                message = (
                     f"{str(cell)[:60]!r} in the {name} column is not a number with a decimal "
                     f"{_NAME[mark]}. Correct it, or list it in missing= if it marks an "
                     "unknown value."
-                    + f" If it means zero, give labels={{{name!r}: {{'-': 0}}}}."
-                    * (cell == "-" and name in MEASURES),
                 )
+                if cell == "-" and name in MEASURES:
+                    message += f" If it means zero, give labels={{{name!r}: {{'-': 0}}}}."
+                raise source.error(cells.index[np.argmax(codes[name] == i)], message)
         numbers[name] = values[codes[name]]
     marks.pop("", None)
     if marks:
@@ -69,8 +73,8 @@ def parse_counts(
 
 
 def looks_numeric(cell: object) -> bool:
-    found = _number_or_text(cell)
-    return any(_value(found, mark) is not None for mark in ".,") and found not in _MISSING
+    value = _number_or_text(cell)
+    return any(_value(value, mark) is not None for mark in ".,") and value not in _MISSING
 
 
 def _number_or_text(cell: object) -> float | str:
@@ -86,8 +90,8 @@ def _value(cell: float | str, mark: str) -> float | None:
     if not isinstance(cell, str):
         return cell
     if mark == "," or not cell.replace(".", "", 1).isdigit():
-        if found := _NUMBER[mark].fullmatch(cell):
-            cell = (cell.replace(found[2], "") if found[2] else cell).replace(",", ".")
+        if match := _NUMBER[mark].fullmatch(cell):
+            cell = (cell.replace(match[2], "") if match[2] else cell).replace(",", ".")
         elif mark == "," or "_" in cell:
             return None
     try:
@@ -99,6 +103,7 @@ def _value(cell: float | str, mark: str) -> float | None:
 def _decimal_mark(
     columns: list[list[str]], source: Source, is_standard: bool, row_of: Callable[[str], object]
 ) -> str:
+    """Infer the decimal mark, or raise DataError if the numbers allow both."""
     mark = _shown_mark(columns)
     unclear = next((t for column in columns for t in column if _EITHER_WAY.fullmatch(t)), "")
     if unclear and mark is None:
@@ -124,7 +129,7 @@ def _decimal_mark(
 
 
 def _shown_mark(columns: list[list[str]]) -> str | None:
-    """The decimal mark of most of the numbers that can be read in only one way."""
+    """Return the decimal mark of most of the unambiguous numbers, or None if there are none."""
     votes = Counter[str]()
     for column in columns:
         for text in column[:10_000]:
@@ -135,7 +140,10 @@ def _shown_mark(columns: list[list[str]]) -> str | None:
 
 
 def _grouping_mark(columns: list[list[str]]) -> str | None:
-    """The mark in 1,060 groups digits if its column also has 57, which would else be 57,000."""
+    """Return the thousands separator, if the formatting shows it.
+
+    A column with both 1,060 and 57 has no fixed three decimals, or the second would be 57,000.
+    """
     for column in columns:
         padded = next((t for t in column if t.endswith("0") and _EITHER_WAY.fullmatch(t)), None)
         if padded and any(text.isdigit() and 0 < len(text.lstrip("0")) < 4 for text in column):

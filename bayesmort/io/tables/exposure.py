@@ -1,4 +1,4 @@
-"""From arrays of what a source counts to deaths and central exposures. Every reader ends here."""
+"""The last step of every reader: converting a source's counts to deaths and central exposures."""
 
 import numpy as np
 import xarray as xr
@@ -7,8 +7,8 @@ from bayesmort.data.labels import year_step
 from bayesmort.data.mortality import MortalityData
 from bayesmort.data.plausibility import doubts
 from bayesmort.errors import DataError
-from bayesmort.io.source import Doubt, Source, warn_of_doubts
-from bayesmort.io.tables.options import HIDDEN
+from bayesmort.io.source import Source, WarningNote, warn_of_doubts
+from bayesmort.io.tables.options import CENSORED_RANGE
 from bayesmort.words import counted
 
 
@@ -30,8 +30,9 @@ def mean_population(start: xr.Dataset, end: xr.Dataset, basis: str, source: Sour
 
 
 def over_periods(counts: xr.Dataset, basis: str | None, source: Source) -> xr.Dataset:
-    """Person-years between head counts that are several years apart."""
-    step, people = year_step(counts["year"].values), counts["population"]
+    """Return the person-years between head counts that are several years apart."""
+    step = year_step(counts["year"].values)
+    people = counts["population"]
     people = people.assign_coords(year=people["year"] + (basis == "december"))
     lived = step * (people + people.assign_coords(year=people["year"] - step)) / 2
     source.note(
@@ -46,14 +47,16 @@ def finish(grid: xr.Dataset, source: Source, basis: str | None = None) -> Mortal
     """Convert to deaths and central exposures, and warn of whatever looks wrong."""
     exposure = grid["population" if "population" in grid else "exposure"]
     deaths = grid["deaths"] if "deaths" in grid else _from_rates(grid["rate"], exposure, source)
-    hidden = grid[HIDDEN].fillna(0) if HIDDEN in grid else xr.zeros_like(deaths)
+    censored_range = (
+        grid[CENSORED_RANGE].fillna(0) if CENSORED_RANGE in grid else xr.zeros_like(deaths)
+    )
     if basis == "initial":
         if "rate" in grid or (grid["age_width"][:-1] > 1).any():
             raise DataError(
                 f"{source.name}: initial exposures can be converted only with deaths by single "
                 "years of age. Give central exposures."
             )
-        exposure = exposure - (deaths + hidden / 2) / 2
+        exposure = exposure - (deaths + censored_range / 2) / 2
         source.note("initial exposures are converted to central ones, less half of the deaths.")
     elif "population" in grid and basis is None:
         source.note(
@@ -75,9 +78,9 @@ def finish(grid: xr.Dataset, source: Source, basis: str | None = None) -> Mortal
             f"{source.name} leaves no cell with both deaths and an exposure. Check that the rows "
             "which you keep or add up have both."
         )
-    bounds = {"censored": (deaths + hidden).where(hidden > 0), "at_least": deaths}
+    bounds = {"censored": (deaths + censored_range).where(censored_range > 0), "at_least": deaths}
     widths = grid["age_width"].values
-    return with_notes(deaths.where(hidden == 0), exposure, widths, source, **bounds)
+    return with_notes(deaths.where(censored_range == 0), exposure, widths, source, **bounds)
 
 
 def with_notes(
@@ -87,8 +90,8 @@ def with_notes(
     source: Source,
     **bounds: xr.DataArray,
 ) -> MortalityData:
-    """The last step of a reader, which warns its caller of every doubt."""
-    notes = [*source.notes, *(Doubt(f"{source.name}: {d}") for d in doubts(deaths, exposure))]
+    """Build the data with the reader's notes, check their plausibility, and raise any warnings."""
+    notes = [*source.notes, *(WarningNote(f"{source.name}: {d}") for d in doubts(deaths, exposure))]
     try:
         data = MortalityData(deaths, exposure, widths, notes, **bounds)
     except DataError as error:

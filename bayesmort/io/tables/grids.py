@@ -9,19 +9,19 @@ from bayesmort.data.cells import alike, each
 from bayesmort.data.validity import impossible_counts
 from bayesmort.errors import DataError
 from bayesmort.io.source import Source
-from bayesmort.io.tables.hidden import BLANK, with_blanks_hidden
-from bayesmort.io.tables.options import EVERY_ROW, HIDDEN, MEASURES, Options
+from bayesmort.io.tables.options import CENSORED_RANGE, EVERY_ROW, MEASURES, Options
 from bayesmort.io.tables.sums.oldest import with_one_open_age
 from bayesmort.io.tables.sums.parts import counts_in, leave_out, without_repeats
+from bayesmort.io.tables.suppressed import BLANK, with_blanks_censored
 from bayesmort.words import counted, listed
 
 _SUSPECT_GAP = 50  # years
 
 
 def to_grid(rows: pd.DataFrame, source: Source, options: Options) -> xr.Dataset:
-    """The counts that the records hold, with `age_width` and the labels' `period` in years."""
-    if HIDDEN in rows:
-        rows = rows.assign(**{HIDDEN: rows[HIDDEN].fillna(0)})
+    """Return the counts on a grid, with `age_width` and the attribute `period` in years."""
+    if CENSORED_RANGE in rows:
+        rows = rows.assign(**{CENSORED_RANGE: rows[CENSORED_RANGE].fillna(0)})
     measures = [name for name in MEASURES if name in rows]
     rows, coords = _with_populations(rows, measures[0], source)
     dims = [*coords, "age", "year"]
@@ -29,7 +29,8 @@ def to_grid(rows: pd.DataFrame, source: Source, options: Options) -> xr.Dataset:
     _check_rows(rows, dims, measures)
     try:
         rows = with_one_open_age(rows, options.open_from, source)
-        ages, years = set(rows["age"]), set(rows["year"])
+        ages = set(rows["age"])
+        years = set(rows["year"])
         age_bounds, widths = labels.age_grid(ages, options.open_age)
         grid = {"age": age_bounds, "year": labels.year_grid(years)}
     except DataError as error:
@@ -58,12 +59,13 @@ def to_grid(rows: pd.DataFrame, source: Source, options: Options) -> xr.Dataset:
         table[name] = dims, values
     blank = np.ones(shape, bool)
     blank[cells] = rows[BLANK].eq(True) if BLANK in rows else False
-    return with_blanks_hidden(table.assign({BLANK: (dims, blank)}), source, options)
+    return with_blanks_censored(table.assign({BLANK: (dims, blank)}), source, options)
 
 
 def _with_populations(
     rows: pd.DataFrame, measure: str, source: Source
 ) -> tuple[pd.DataFrame, dict[str, np.ndarray]]:
+    """Return the rows without redundant totals over the sexes, and the populations' labels."""
     coords = {}
     if "country" in rows:
         coords["country"] = np.array(list(rows["country"].unique()))
@@ -75,7 +77,7 @@ def _with_populations(
     if "sex" in rows:
         is_total = (rows["sex"] == "total").to_numpy()
         if rows[measure][~is_total].notna().any():
-            _check_totals_are_spare(rows, rows[~is_total])
+            _check_totals_are_redundant(rows, rows[~is_total])
             rows = leave_out(rows, is_total, "for both sexes together", source)
         elif is_total.any():
             rows = rows[is_total]
@@ -83,8 +85,8 @@ def _with_populations(
     return rows, coords
 
 
-def _check_totals_are_spare(rows: pd.DataFrame, by_sex: pd.DataFrame) -> None:
-    """Totals may be left out only where the sexes carry the same information."""
+def _check_totals_are_redundant(rows: pd.DataFrame, by_sex: pd.DataFrame) -> None:
+    """Refuse a year that has only a total over the sexes, since dropping totals would lose it."""
     keys = [key for key in ("country", "year") if key in rows]
     covered = pd.MultiIndex.from_frame(rows[keys]).isin(pd.MultiIndex.from_frame(by_sex[keys]))
     if not covered.all():
@@ -105,14 +107,16 @@ def _check_rows(rows: pd.DataFrame, dims: list[str], measures: list[str]) -> Non
         if mask.any():
             row = rows[mask.to_numpy()].iloc[0]
             name = ", ".join(row[dim] for dim in dims[:-2])
-            place = f"at age {row['age']} in {row['year']}" + f" ({name})" * bool(name)
+            place = f"at age {row['age']} in {row['year']}"
+            if name:
+                place += f" ({name})"
             found = ", ".join(f"{measure} {row[measure]:g}" for measure in measures)
-            fix = fix or _way_to_tell_apart(rows, dims)
+            fix = fix or _advice_on_duplicates(rows, dims)
             raise row["source"].error(row.name, f"{fault} {place}: {found}. {fix}")
 
 
-def _way_to_tell_apart(rows: pd.DataFrame, dims: list[str]) -> str:
-    """Name the column of labels, if there is one, that splits the rows of a cell."""
+def _advice_on_duplicates(rows: pd.DataFrame, dims: list[str]) -> str:
+    """Return advice for rows that share a cell, naming any column that distinguishes them."""
     others = [name for name in rows if name.startswith("(")]
     text = rows[[*dims, *others]].astype(str)
     splitting = [
@@ -120,7 +124,7 @@ def _way_to_tell_apart(rows: pd.DataFrame, dims: list[str]) -> str:
     ]
     can_add = "rate" not in rows
     if not splitting:
-        return "Keep one" + f", or add them up with sum_over={EVERY_ROW!r}" * can_add + "."
+        return f"Keep one, or add them up with sum_over={EVERY_ROW!r}." if can_add else "Keep one."
     name = min(splitting, key=lambda name: text[name].nunique())
     column = name[1:-1]
     ways = [f"choose one with where={{{column!r}: ...}}"]
@@ -134,9 +138,8 @@ def _way_to_tell_apart(rows: pd.DataFrame, dims: list[str]) -> str:
 def _note_gaps(rows: pd.DataFrame, grid: dict[str, np.ndarray], source: Source) -> None:
     for key, values in grid.items():
         if len(absent := np.setdiff1d(values, rows[key].unique())):
-            source.note(
-                f"missing for want of rows: {counted(len(absent), key)} ({listed(absent)})."
-            )
+            which = f"{counted(len(absent), key)} ({listed(absent)})"
+            source.note(f"missing, because there are no rows: {which}.")
     years = np.sort(rows["year"].unique())
     if len(years) > 2 and (gaps := np.diff(years)).max() > max(_SUSPECT_GAP, gaps.min()):
         before, after = years[gaps.argmax() :][:2]

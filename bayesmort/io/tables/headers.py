@@ -23,7 +23,7 @@ _NAMES = {
     "rate": "((central )?(death|mortality) )?rates?|mxt?",
     "value": "(obs |observation )?values?|counts?|number",
 }
-_ROLE = re.compile("|".join(f"(?P<{role}>{usual})" for role, usual in _NAMES.items()))
+_ROLE = re.compile("|".join(f"(?P<{role}>{names})" for role, names in _NAMES.items()))
 # Columns of labels that may split a cell's rows in a way that needs no `sum_over`.
 COHORTS = re.compile(r"(birth )?cohort|birth year|year of birth")
 TRIANGLES = re.compile(r"lexis|(lexis )?triangle")
@@ -52,7 +52,7 @@ _BASES = {
 _YEAR = re.compile(r"(?<![\d.,])(?:\b[xy])?([12]\d{3}(?:[-\u2013]\d{4})?)(?![.,]?\d)")
 _CODED_NAME = re.compile(r"(sex|age|geo|TIME_PERIOD|OBS_VALUE): ?[^:\d]+", re.IGNORECASE)  # SDMX's
 _COUNT_BY_AGES = re.compile(r"([a-z ]+?) ?(\d{1,3})(?:[ -](\d{1,3})|\+|p)")  # D0_14, Deaths 85+
-_MOST_CELLS_ABOVE = 3000  # so that a file with no header is soon given up
+_MOST_CELLS_ABOVE = 3000  # The search for a header gives up after this many cells.
 _FRACTION = re.compile(r"\d+\.\d*[1-9]\d*")
 _NUMERIC = re.compile(r"[-+]?\d[\d.,]*")
 
@@ -72,22 +72,23 @@ def words(text: object) -> str:
 
 
 def _title_words(title: str) -> str:
-    """With words that run together, as in a file's name `FRMaleData`, taken apart."""
+    """Return a title's words, with joined ones such as `FRMaleData` separated."""
     return words(re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", " ", title))
 
 
 def role_of(name: object, options: Options) -> str | None:
+    """Return the role that a column name stands for, such as "age" or "deaths", or None."""
     if plain(name) in options.roles:
         return options.roles[plain(name)]
     bare = words(re.sub(r"\((years|labels|number|persons)\)$", "", plain(name)))
-    found = _ROLE.fullmatch(bare)
-    if not found and (coded := _CODED_NAME.fullmatch(text_of(name))):
+    match = _ROLE.fullmatch(bare)
+    if not match and (coded := _CODED_NAME.fullmatch(text_of(name))):
         return role_of(coded[1], options)
-    return found.lastgroup if found else None
+    return match.lastgroup if match else None
 
 
 def heading(name: object, options: Options) -> Heading:
-    """Take a name such as `Deaths`, `2019`, `Female` or `Number of deaths 2019` apart."""
+    """Parse a column name such as `Deaths`, `2019`, `Female` or `Number of deaths 2019`."""
     if not (text := plain(name)[:200]):
         return Heading(None)
     if _FRACTION.fullmatch(text):
@@ -98,13 +99,14 @@ def heading(name: object, options: Options) -> Heading:
         return Heading("value", age=text)
     if text.isdigit() or labels.is_year(text):
         return Heading("value", year=text)
-    if found := _COUNT_BY_AGES.fullmatch(text):
-        role = "rate" if found[1] == "r" else role_of(found[1], options)
+    if match := _COUNT_BY_AGES.fullmatch(text):
+        role = "rate" if match[1] == "r" else role_of(match[1], options)
         if role in MEASURES:
-            return Heading(role, age=found[2] + (f"-{found[3]}" if found[3] else "+"))
+            return Heading(role, age=match[2] + (f"-{match[3]}" if match[3] else "+"))
     year = None
-    if found := _YEAR.search(text):
-        year, text = found[1], f"{text[: found.start()]} {text[found.end() :]}"
+    if match := _YEAR.search(text):
+        year = match[1]
+        text = f"{text[: match.start()]} {text[match.end() :]}"
         text = re.sub(rf"\(?(?:{labels.UNFINISHED.pattern})\)?", "", text)
     if words(text) and (role := role_of(text, options)):
         return Heading("value" if role == "year" else role, year)
@@ -117,23 +119,25 @@ def heading(name: object, options: Options) -> Heading:
 
 
 def header_score(cells: Sequence[object], options: Options) -> int:
-    """How many cells read as column names; 0 if together they cannot head a table."""
-    found = [heading(cell, options) for cell in cells[:400]]
-    roles = {one.role for one in found if not (one.year or one.sex)}
-    years = sum(bool(one.year and one.role) for one in found)
-    ages = sum(bool(one.age) for one in found)
+    """Count the cells that are column names, or return 0 if together they are not a header."""
+    headings = [heading(cell, options) for cell in cells[:400]]
+    roles = {one.role for one in headings if not (one.year or one.sex)}
+    years = sum(bool(one.year and one.role) for one in headings)
+    ages = sum(bool(one.age) for one in headings)
     is_header = (
-        ("age" in roles and ("year" in roles or any(one.year for one in found)))
+        ("age" in roles and ("year" in roles or any(one.year for one in headings)))
         or (years > 1 and not ages)
         or (ages > 1 and "year" in roles)
-        or (ages > 2 and ages == len(found) - 1 and not plain(cells[0]))
+        or (ages > 2 and ages == len(headings) - 1 and not plain(cells[0]))
     )
-    return sum(one.role is not None for one in found) if is_header else 0
+    return sum(one.role is not None for one in headings) if is_header else 0
 
 
 def find_header(rows: Iterable[Sequence[object]], options: Options) -> tuple[int, int]:
-    """The score and position of the likeliest header above the first row of numbers."""
-    best, seen, above = (0, 0), 0, list[object]()
+    """Return the score and position of the likeliest header above the first row of numbers."""
+    best = (0, 0)
+    seen = 0
+    above = list[object]()
     for position, cells in enumerate(rows):
         if seen > _MOST_CELLS_ABOVE:
             break
@@ -164,7 +168,7 @@ def _could_be_names(cells: Sequence[object], options: Options) -> bool:
 
 
 def measure_in(titles: Iterable[str]) -> str | None:
-    """What the first title that names just one measure says is counted."""
+    """Return the measure in the first title that names exactly one, or None."""
     for title in map(_title_words, titles):
         named = [measure for measure, word in _IN_TITLES.items() if re.search(word, title)]
         if len(named) == 1:
@@ -186,7 +190,7 @@ def sex_in(titles: Iterable[str]) -> str | None:
 
 
 def basis_in(titles: Iterable[str]) -> str | None:
-    """When in the year a population was counted, by the first title that says so."""
+    """Return the exposure basis, such as "january", from the first title that states one."""
     for title in map(_title_words, titles):
         if re.search(r"\bpjan", title):  # Eurostat's code for its 1 January populations
             return "january"

@@ -30,15 +30,15 @@ _NAMES_THE_DATA = {"(dataflow)", "(structure id)", "(structure name)"}
 
 @dataclass
 class Table:
-    """Columns named by their roles, and any others as `plain` spells their own names."""
+    """A long table. A column is named by its role, or else by its own name in parentheses."""
 
     source: Source
     rows: pd.DataFrame
-    titles: list[str]  # what is written about it, nearest first
-    names: list[str]  # of the columns, as written
+    titles: list[str]  # the text above it, nearest first
+    names: list[str]  # the column names, as written
     others: dict[str, str]  # the columns without a role, and their names as written
-    is_standard: bool  # it has the columns year, age, deaths and exposure, so named
-    basis: str | None = None  # of its population, where its rows show it
+    is_standard: bool  # whether it has columns named year, age, deaths and exposure
+    basis: str | None = None  # the exposure basis, if its dates show one
     has_regions_across: bool = False
 
     @property
@@ -47,7 +47,7 @@ class Table:
 
 
 def to_table(block: Block, options: Options) -> Table | None:
-    """None if the block is not by age, as with workings below a table."""
+    """Turn a block into a long table, or return None if it has no ages."""
     keys, counts, stated = find_columns(block, options)
     cells = _data_rows(block, keys, list(counts), options)
     if cells is None:
@@ -70,7 +70,8 @@ def to_table(block: Block, options: Options) -> Table | None:
     fixed = fixed.assign(**stated)
     written = {name: block.names[i] for name, i in others.items()}
     if EVERY_ROW in options.sum_over and f"({EVERY_ROW})" not in others:
-        fixed[f"({EVERY_ROW})"], written[f"({EVERY_ROW})"] = np.arange(len(fixed)), EVERY_ROW
+        fixed[f"({EVERY_ROW})"] = np.arange(len(fixed))
+        written[f"({EVERY_ROW})"] = EVERY_ROW
     return Table(
         block.source,
         _unfold(fixed, cells, counts, block.source),
@@ -83,9 +84,9 @@ def to_table(block: Block, options: Options) -> Table | None:
 
 
 def _codes(column: pd.Series) -> pd.Series:
-    """Of labels such as `Y65:65 years`, the code."""
+    """Return only the code of each label such as `Y65:65 years`."""
     codes = each(
-        column, lambda cell: found[1] if (found := _CODED.fullmatch(text_of(cell))) else cell
+        column, lambda cell: match[1] if (match := _CODED.fullmatch(text_of(cell))) else cell
     )
     return pd.Series(codes, column.index, dtype=object)
 
@@ -93,7 +94,7 @@ def _codes(column: pd.Series) -> pd.Series:
 def _data_rows(
     block: Block, keys: dict[str, int], counts: list[int], options: Options
 ) -> pd.DataFrame | None:
-    """The rows between any lines of text at the top and the foot."""
+    """Return the rows of data, without the lines of text at the top and the foot of the block."""
     source = block.source
     filled = np.zeros(len(block.cells), bool)
     for i in [*keys.values(), *counts]:

@@ -1,4 +1,4 @@
-"""What a user can tell a reader, checked and put in one form."""
+"""The options of the table readers, validated and normalised."""
 
 from collections.abc import Iterable, Mapping
 from copy import copy
@@ -11,23 +11,24 @@ from bayesmort.errors import check_choice
 
 KEYS = ("country", "sex", "age", "year")
 MEASURES = ("deaths", "rate", "exposure", "population")
-EVENTS, AT_RISK = {"deaths", "rate"}, {"exposure", "population"}
-# Of a count that is not shown, "deaths" holds the least that it can be, and this column how much
-# more. Both add up as any count does.
-HIDDEN = "hidden"
-EVERY_ROW = "rows"  # in sum_over, each row is a part of its own
+EVENTS = {"deaths", "rate"}
+AT_RISK = {"exposure", "population"}
+# For a censored count, the "deaths" column holds the lower bound and this column holds the upper
+# bound minus the lower. Both can be summed like any count.
+CENSORED_RANGE = "censored_range"
+EVERY_ROW = "rows"  # the value of sum_over that adds all rows with the same labels
 BASES = ("central", "initial", "january", "december")
 
 
 def several(value: Any) -> list:
-    """One value or many, as a list."""
+    """Return a single value, an iterable or None as a list."""
     if value is None:
         return []
     return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
 
 
 class Options:
-    """The arguments of `read_table`, which describes them."""
+    """The options of `read_table`, whose docstring describes them."""
 
     def __init__(
         self,
@@ -62,12 +63,15 @@ class Options:
             raise ValueError(f"open_age must be True, False or an age, not {open_age!r}.")
         self.open_age = None if open_age is None else bool(open_age)
         self.open_from = None if is_flag else open_age
-        self.basis, self.decimal, self.encoding = basis, decimal, encoding
-        self.suppressed, self.units = suppressed, _units(unit)
+        self.basis = basis
+        self.decimal = decimal
+        self.encoding = encoding
+        self.suppressed = suppressed
+        self.units = _units(unit)
         self.columns = {role: plain(name) for role, name in (columns or {}).items()}
         self.roles: dict[str, str] = {}
         for role, name in self.columns.items():
-            # One name for both measures is that of each table's counts.
+            # A name given for both measures refers to the column of counts in each of two tables.
             is_shared = role in MEASURES and self.roles.get(name) in MEASURES
             self.roles[name] = "value" if is_shared else role
         self.is_paired = False
@@ -80,15 +84,21 @@ class Options:
         self.missing = {plain(mark) for mark in several(missing)}
 
     def for_side(self, side: set[str]) -> "Options":
-        """For one of two tables, where a column may have the name of the other table's counts."""
-        own, others = copy(self), set(MEASURES) - side
-        own.roles = {name: "value" if role in others else role for name, role in self.roles.items()}
-        own.is_paired = True
-        return own
+        """Return the options for one of two tables, which holds the measures in `side`.
+
+        A column that is named for the other table's measure is then read as this table's counts.
+        """
+        options = copy(self)
+        others = set(MEASURES) - side
+        options.roles = {
+            name: "value" if role in others else role for name, role in self.roles.items()
+        }
+        options.is_paired = True
+        return options
 
 
 def _units(unit: float | Mapping[str, float] | None) -> dict[str, float]:
-    """What to divide each measure by."""
+    """Return the divisor of each measure."""
     if unit is None:
         return {}
     units = dict(unit) if isinstance(unit, Mapping) else {"deaths": unit, "exposure": unit}

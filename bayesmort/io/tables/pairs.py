@@ -8,7 +8,7 @@ import xarray as xr
 from bayesmort.data.labels import Span, year_step
 from bayesmort.errors import DataError
 from bayesmort.io.source import Source
-from bayesmort.io.tables.options import AT_RISK, HIDDEN, MEASURES
+from bayesmort.io.tables.options import AT_RISK, CENSORED_RANGE, MEASURES
 from bayesmort.words import counted, listed
 
 Grids = tuple[xr.Dataset, xr.Dataset]
@@ -34,10 +34,10 @@ def join(events: xr.Dataset, at_risk: xr.Dataset, sources: Sources) -> xr.Datase
             )
         if len(alone := held[0].difference(held[1])):
             dropped = float(counted_events.sel({dim: alone}).sum())
-            deaths = f", with {counted(dropped, 'death')}" * ("deaths" in events)
-            sources[0].note(f"left out {dim} {listed(alone)} for want of exposures{deaths}.")
+            deaths = f", with {counted(dropped, 'death')}" if "deaths" in events else ""
+            sources[0].note(f"left out {dim} {listed(alone)} because it has no exposures{deaths}.")
         if len(alone := held[1].difference(held[0])):
-            sources[1].note(f"left out {dim} {listed(alone)} for want of deaths.")
+            sources[1].note(f"left out {dim} {listed(alone)} because it has no deaths.")
     events, exposure = xr.align(events, exposure, join="inner")
     if "deaths" in events and names[0] != names[1]:
         both = events["deaths"].notnull() & exposure.notnull()
@@ -56,11 +56,14 @@ def _changed(grid: xr.Dataset, change: Callable[[xr.DataArray], xr.DataArray]) -
 
 
 def _by_same_populations(dim: str, grids: Grids, sources: Sources) -> Grids:
-    """Where only one table is by sex or by country, the other is for all that it holds."""
+    """Give both grids the same `dim`. If only one has it, the other is taken as its total."""
     if (dim in grids[0].dims) == (dim in grids[1].dims):
         return grids
     side = int(dim in grids[1].dims)
-    split, whole, name, other = grids[side], grids[1 - side], sources[side].name, sources[1 - side]
+    split = grids[side]
+    whole = grids[1 - side]
+    name = sources[side].name
+    other = sources[1 - side]
     held = split[dim].values.tolist()
     if len(held) == 1:
         say = other.doubt if held[0] in ("female", "male") else other.note
@@ -73,34 +76,37 @@ def _by_same_populations(dim: str, grids: Grids, sources: Sources) -> Grids:
         )
         split = _changed(split, lambda values: values.sum(dim, skipna=False))
     else:
+        fix = f"Choose one with where={{{dim!r}: ...}}"
+        if "rate" not in split:
+            fix += f", or add them up with sum_over={dim!r}"
         raise DataError(
             f"Only one of {sources[0].name} and {sources[1].name} is by {dim}: {listed(held, 3)}. "
-            f"Choose one with where={{{dim!r}: ...}}"
-            + f", or add them up with sum_over={dim!r}" * ("rate" not in split)
-            + "."
+            f"{fix}."
         )
     return (whole, split) if side else (split, whole)
 
 
 def _are_parts(grid: xr.Dataset) -> bool:
-    """Regions across a table's columns make up its area, unless one of them is that whole."""
+    """Whether the regions across a table's columns can be summed, because none is their total."""
     sizes = grid[next(name for name in MEASURES if name in grid)].groupby("country").sum(...).values
     has_whole = len(sizes) > 2 and np.isclose(2 * sizes.max(), sizes.sum(), 0.01)
     return bool(grid.attrs.get("has_regions_across")) and not has_whole
 
 
 def _by_same_ages(grids: Grids, sources: Sources) -> Grids:
-    """The narrowest groups into which those of both tables add up."""
+    """Regroup both grids into the narrowest age groups that both can be summed into."""
     groups = [list(map(Span, g["age"].values, g["age_width"].values)) for g in grids]
     if groups[0] == groups[1]:
         return grids
     for side in (0, 1):
-        last, others = groups[side][-1], groups[1 - side][-1]
+        last = groups[side][-1]
+        others = groups[1 - side][-1]
         if grids[side].attrs.get("last_width_is_guessed") and others == (last.start, np.inf):
             sources[side].note(f"age {last.start} is taken as {others}, as in the other table.")
             groups[side][-1] = Span(last.start, np.inf)
     edges = [
-        {span.start for span in own} | {own[-1].start + (own[-1].width or 1)} for own in groups
+        {span.start for span in spans} | {spans[-1].start + (spans[-1].width or 1)}
+        for spans in groups
     ]
     shared = sorted(edges[0] & edges[1])
     if len(shared) < 2 or max(edges[0]) != max(edges[1]):
@@ -126,7 +132,8 @@ def _regrouped(grid: xr.Dataset, source: Source, edges: list[float]) -> xr.Datas
         source.note(f"left out the ages below {edges[0]}, which the other table lacks.")
         grid = grid.sel(age=slice(edges[0], None))
     starts = np.searchsorted(grid["age"].values, edges[:-1])
-    widths, merged = np.diff(edges).astype(float), np.diff([*starts, grid.sizes["age"]]) > 1
+    widths = np.diff(edges).astype(float)
+    merged = np.diff([*starts, grid.sizes["age"]]) > 1
     if merged.any():
         wider = listed(map(Span, np.array(edges[:-1], int)[merged], widths[merged]), 4)
         how = "rates are averaged, as in a life table," if "rate" in grid else "ages are added"
@@ -136,7 +143,7 @@ def _regrouped(grid: xr.Dataset, source: Source, edges: list[float]) -> xr.Datas
         return np.add.reduceat(values, starts, axis=-2)
 
     result = grid.isel(age=starts).assign(age_width=("age", widths))
-    for name in {"deaths", HIDDEN, *AT_RISK} & set(grid):
+    for name in {"deaths", CENSORED_RANGE, *AT_RISK} & set(grid):
         result[name] = result[name].copy(data=total(grid[name].values))
     if "rate" in grid:
         rates = grid["rate"].values
@@ -148,7 +155,7 @@ def _regrouped(grid: xr.Dataset, source: Source, edges: list[float]) -> xr.Datas
 
 
 def _years_lived(rates: np.ndarray, widths: np.ndarray, starts: np.ndarray) -> np.ndarray:
-    """At each age, by one who enters the wider group that it is in."""
+    """Return the person-years lived at each age, per person who enters its wider age group."""
     with np.errstate(invalid="ignore", divide="ignore"):
         hazard = rates * widths[:, None]
         within = np.where(rates > 0, -np.expm1(-hazard) / rates, widths[:, None])
@@ -159,6 +166,7 @@ def _years_lived(rates: np.ndarray, widths: np.ndarray, starts: np.ndarray) -> n
 
 
 def _by_period(values: xr.DataArray, step: int, events: xr.Dataset, source: Source) -> xr.DataArray:
+    """Return the exposures summed into the periods of the deaths."""
     period = events.attrs["period"]
     if period == step or not values.size:
         if period == 1 and year_step(events["year"].values) > year_step(values["year"].values):

@@ -11,14 +11,14 @@ from bayesmort.data import labels
 from bayesmort.data.cells import each, plain, text_of
 from bayesmort.errors import DataError
 from bayesmort.io.source import Source
-from bayesmort.io.tables import hidden
+from bayesmort.io.tables import suppressed
 from bayesmort.io.tables.counts import looks_numeric, parse_counts
 from bayesmort.io.tables.headers import heading
 from bayesmort.io.tables.layout import Table
-from bayesmort.io.tables.options import AT_RISK, EVENTS, EVERY_ROW, HIDDEN, KEYS, Options
+from bayesmort.io.tables.options import AT_RISK, CENSORED_RANGE, EVENTS, EVERY_ROW, KEYS, Options
 from bayesmort.io.tables.selection import column_named, selected, with_places
 from bayesmort.io.tables.sums import oldest, seasons, triangles
-from bayesmort.io.tables.sums.cells import one_to_a_cell
+from bayesmort.io.tables.sums.cells import sum_to_cells
 from bayesmort.io.tables.sums.parts import keys_in, leave_out
 from bayesmort.words import listed
 
@@ -26,8 +26,12 @@ _STATUS = re.compile(r"\((obs )?(status|flags?( and footnotes)?)\)")
 
 
 def to_records(table: Table, options: Options) -> pd.DataFrame:
-    """Ages and years become spans. Each record keeps its source, and its line as the index."""
-    source, rows = table.source, table.rows.copy()
+    """Parse a table's rows into records, one for each cell.
+
+    Ages and years become spans. Each record keeps its source, and has its line number as the index.
+    """
+    source = table.source
+    rows = table.rows.copy()
     for key, changes in options.labels.items():
         if name := key if key in rows else column_named(table, key, options):
             rows[name] = each(rows[name], lambda label: changes.get(plain(label), label))  # noqa: B023
@@ -39,22 +43,24 @@ def to_records(table: Table, options: Options) -> pd.DataFrame:
             rows.loc[~is_total, name] = filled
             if name in KEYS:
                 source.note(f"where the {name} is empty, it is that of the row above.")
-    # The whole table shows best whether 1950-1955 includes its last year.
+    # Decide before selecting rows whether 1950-1955 includes its last year, since the whole table
+    # shows that best.
     shorter = {key: _shorter_ranges(rows[key], source) for key in ("age", "year")}
     kept = selected(rows, table, options)
     rows = _with_numbers(rows[kept].copy(), is_total[kept], table, options)
     finer = [*seasons.columns(rows), *triangles.columns(rows), *summed]
     rows = with_places(rows, [*keys_in(rows), *finer], table)
     _note_marked_years(rows, table, options)
-    rows = _with_labels(seasons.apart_from_years(rows), shorter, table)
-    return one_to_a_cell(rows, summed, table, options).assign(source=source)
+    rows = _with_labels(seasons.split_from_years(rows), shorter, table)
+    return sum_to_cells(rows, summed, table, options).assign(source=source)
 
 
 def _with_numbers(
     rows: pd.DataFrame, is_total: np.ndarray, table: Table, options: Options
 ) -> pd.DataFrame:
-    """The rows that are for one age and year, with their counts as numbers in the user's units."""
-    source, measures = table.source, table.measures
+    """Drop the totals and unstated labels, and parse the counts in the user's units."""
+    source = table.source
+    measures = table.measures
     dated = [key for key in keys_in(rows) if key != "country"] + seasons.columns(rows)
     unstated = _matches(rows, dated, labels.NOT_STATED)
     if (unused := is_total | unstated).any():  # whatever marks they hold do not matter
@@ -63,7 +69,7 @@ def _with_numbers(
                 unused & ~each(rows[name], looks_numeric).astype(bool), None
             )
     if "deaths" in rows:
-        rows = hidden.read_marks(rows, source, options)
+        rows = suppressed.read_marks(rows, source, options)
     counts = parse_counts(rows[measures], source, options, table.is_standard)
     rows = rows.assign(**{name: counts[name].to_numpy() for name in measures})
     rows = leave_out(rows, is_total, "of totals", source)
@@ -71,7 +77,7 @@ def _with_numbers(
     if rows.empty:
         raise DataError(f"{source.name} has only totals. Give a table by age and year.")
     for name in [name for name in measures if name in options.units]:
-        columns = [name, HIDDEN] if name == "deaths" and HIDDEN in rows else [name]
+        columns = [name, CENSORED_RANGE] if name == "deaths" and CENSORED_RANGE in rows else [name]
         rows[columns] /= options.units[name]
         source.note(f"its {name} column is divided by {options.units[name]:g}.")
     return rows
@@ -125,22 +131,22 @@ def parse_each(column: pd.Series, parse: Callable[[Any], Any], source: Source) -
 
 
 def _matches(rows: pd.DataFrame, names: list[str], kind: Any) -> np.ndarray:
-    found = np.zeros(len(rows), bool)
+    matches = np.zeros(len(rows), bool)
     for name in names:
-        found |= each(rows[name], lambda cell: bool(kind.fullmatch(plain(cell)))).astype(bool)
-    return found
+        matches |= each(rows[name], lambda cell: bool(kind.fullmatch(plain(cell)))).astype(bool)
+    return matches
 
 
 def _totals(rows: pd.DataFrame, table: Table, summed: list[str]) -> np.ndarray:
-    """Rows that say Total for their age or year, or say it elsewhere and lack a label."""
+    """Mask the rows that say Total for their age or year, or say it elsewhere and have no age."""
     keys = keys_in(rows)
     summed = list(table.others) if f"({EVERY_ROW})" in summed else summed
-    found = _matches(rows, ["age", "year", *seasons.columns(rows), *summed], labels.TOTAL)
+    is_total = _matches(rows, ["age", "year", *seasons.columns(rows), *summed], labels.TOTAL)
     lacks_label = (rows[keys] == "").any(axis=1).to_numpy() & (rows["age"] == "").to_numpy()
-    found[lacks_label] |= _matches(rows[lacks_label], [*keys, *table.others], labels.TOTAL)
+    is_total[lacks_label] |= _matches(rows[lacks_label], [*keys, *table.others], labels.TOTAL)
     if "(notes)" in rows and not table.is_standard:  # where CDC WONDER marks its subtotals
-        found |= _matches(rows, ["(notes)"], labels.TOTAL)
-    return found
+        is_total |= _matches(rows, ["(notes)"], labels.TOTAL)
+    return is_total
 
 
 def _filled_down(column: pd.Series) -> np.ndarray | None:
@@ -155,7 +161,7 @@ def _filled_down(column: pd.Series) -> np.ndarray | None:
 
 
 def _note_marked_years(rows: pd.DataFrame, table: Table, options: Options) -> None:
-    """Deaths that are not final are too few, and a forecast starts from the last of them."""
+    """Warn of provisional years, whose deaths are too few and would start a forecast too low."""
     marked = [year for year in rows["year"].unique() if labels.year_mark(year)]
     unfinished = [year for year in marked if labels.UNFINISHED.search(labels.year_mark(year))]
     unfinished += [

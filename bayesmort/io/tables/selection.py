@@ -13,7 +13,7 @@ from bayesmort.words import listed
 
 
 def column_named(table: Table, name: str, options: Options) -> str | None:
-    """The column of labels that a user means, by its role or its own name."""
+    """Return the column of labels that a user means by a role or a column name, or None."""
     role = role_of(name, options)
     choices = (role, f"({name})") if role == name else (f"({name})", role)
     places = _places(table) if name == "country" else []
@@ -21,27 +21,32 @@ def column_named(table: Table, name: str, options: Options) -> str | None:
 
 
 def _places(table: Table) -> list[str]:
-    """The columns that may hold regions, names before codes."""
-    found = [(bool(it[1]), name) for name in table.others if (it := PLACES.fullmatch(name[1:-1]))]
-    names = [name for _, name in sorted(found)]
-    return [] if names == ["(name)"] else names  # it holds places only beside their codes
+    """Return the columns that may hold regions, with names before codes."""
+    candidates = [
+        (bool(match[1]), name) for name in table.others if (match := PLACES.fullmatch(name[1:-1]))
+    ]
+    names = [name for _, name in sorted(candidates)]
+    # A column called just "name" holds regions only if it stands beside their codes.
+    return [] if names == ["(name)"] else names
 
 
 def selected(rows: pd.DataFrame, table: Table, options: Options) -> np.ndarray:
+    """Return a mask of the rows that `where=` keeps."""
     kept = np.ones(len(rows), bool)
     for wanted, values in options.where.items():
         if name := column_named(table, wanted, options):
-            held, chosen = each(rows[name], _comparable), np.zeros(len(rows), bool)
+            held = each(rows[name], _comparable)
+            chosen = np.zeros(len(rows), bool)
             for value in values:
-                found = held == _comparable(value)
-                if not found.any() and name in ("age", "year"):
-                    found = _within(rows[name], value)
-                if not found.any():
+                matches = held == _comparable(value)
+                if not matches.any() and name in ("age", "year"):
+                    matches = _within(rows[name], value)
+                if not matches.any():
                     raise DataError(
                         f"{table.source.name} has no rows whose {wanted} is {value!r}. "
                         f"Choose from {listed(rows[name].unique(), 20)}."
                     )
-                chosen |= found
+                chosen |= matches
             kept &= chosen
             table.source.note(f"kept only the rows whose {wanted} is {listed(values)}.")
     return kept
@@ -52,7 +57,7 @@ def _comparable(label: object) -> str:
 
 
 def _within(column: pd.Series, wanted: object) -> np.ndarray:
-    """The ages or years that lie in a range such as `60-89`, however they are written."""
+    """Mask the ages or years that lie in a range such as `60-89`, however they are written."""
     parse = labels.parse_age if column.name == "age" else labels.parse_year
 
     def ends(label: object) -> tuple[float, float]:
@@ -63,12 +68,16 @@ def _within(column: pd.Series, wanted: object) -> np.ndarray:
         return span.start, span.start + (span.width or 1)
 
     first, last = ends(wanted)
-    inside = each(column, lambda label: (own := ends(label))[0] >= first and own[1] <= last)
-    return inside.astype(bool)
+
+    def is_inside(label: object) -> bool:
+        start, end = ends(label)
+        return start >= first and end <= last
+
+    return each(column, is_inside).astype(bool)
 
 
 def with_places(rows: pd.DataFrame, cell: list[str], table: Table) -> pd.DataFrame:
-    """A column of regions is the country, if it tells rows apart that `cell` does not."""
+    """Use a column of regions as the country, if it separates rows that `cell` does not."""
     if "country" in rows or not (places := _places(table)):
         return rows
     repeats = rows.duplicated(cell).sum()

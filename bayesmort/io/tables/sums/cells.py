@@ -14,10 +14,10 @@ from bayesmort.io.tables.sums.parts import add_parts, keys_in, leave_out
 _ROWS = f"({EVERY_ROW})"
 
 
-def one_to_a_cell(
+def sum_to_cells(
     rows: pd.DataFrame, summed: list[str], table: Table, options: Options
 ) -> pd.DataFrame:
-    """One record for each cell, if the table's columns and `sum_over` say how to get there."""
+    """Sum the records until each cell has one, as far as the columns and `sum_over` allow."""
     times = seasons.columns(rows)
     rows = oldest.place_open_classes(rows, summed, table.source)
     if {"deaths", "rate"} <= set(rows):
@@ -30,15 +30,17 @@ def one_to_a_cell(
     if times and not is_chosen and _ROWS not in summed and rows[times[0]].nunique() > 1:
         parts = _without(summed, times)
         if _is_split(rows, parts):
-            rows, summed = seasons.add_seasons(rows, parts, table, parts != summed), parts
+            rows = seasons.add_seasons(rows, parts, table, parts != summed)
+            summed = parts
     return add_parts(rows, summed, table) if summed else rows
 
 
 def _over_triangles(
     rows: pd.DataFrame, summed: list[str], table: Table, options: Options
 ) -> tuple[pd.DataFrame, list[str]]:
-    """The records with any Lexis triangles added, and the columns that are left to sum over."""
-    upper, has_head_counts = triangles.which_are_upper(rows), "population" in rows
+    """Return the records with any Lexis triangles summed, and the columns still to sum over."""
+    upper = triangles.which_are_upper(rows)
+    has_head_counts = "population" in rows
     if upper is None:
         is_unclear = any(TRIANGLES.fullmatch(name[1:-1]) for name in summed)
         if is_unclear and has_head_counts and options.basis != "central":
@@ -51,14 +53,14 @@ def _over_triangles(
     if _ROWS in summed and not has_head_counts:
         return rows, summed
     named = [*triangles.columns(rows), _ROWS]
-    parts = [name for name in _without(summed, named) if not _follows(rows[name], upper)]
+    parts = [name for name in _without(summed, named) if not _names_triangles(rows[name], upper)]
     if len(np.unique(upper[upper >= 0])) < 2 or not _is_split(rows, parts):
         return rows, summed
     return triangles.add_triangles(rows, upper, parts, table, options, parts != summed), parts
 
 
-def _follows(column: pd.Series, upper: np.ndarray) -> bool:
-    """Whether a column names the triangles too, in words of its own."""
+def _names_triangles(column: pd.Series, upper: np.ndarray) -> bool:
+    """Whether a column's two labels correspond to the upper and the lower triangles."""
     return (
         column.nunique() == len(set(zip(column[upper >= 0], upper[upper >= 0], strict=True))) == 2
     )

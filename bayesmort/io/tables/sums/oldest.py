@@ -34,7 +34,8 @@ def place_open_classes(rows: pd.DataFrame, parts: list[str], source: Source) -> 
     source.note(
         f"the open-ended age class starts after the last age with a number, at most {last:.0f}."
     )
-    rows, unknown = rows.copy(), is_open & (np.isnan(reach) | ~has_count)
+    rows = rows.copy()
+    unknown = is_open & (np.isnan(reach) | ~has_count)
     rows.loc[unknown, counts_in(rows)] = np.nan
     starts = pd.Series(np.where(unknown, last, reach)[is_open])
     ages = rows["age"].to_numpy(object, copy=True)
@@ -43,9 +44,10 @@ def place_open_classes(rows: pd.DataFrame, parts: list[str], source: Source) -> 
 
 
 def with_one_open_age(rows: pd.DataFrame, wanted: int | None, source: Source) -> pd.DataFrame:
-    """Add the oldest ages up from `wanted`, or else from the highest age that suits all countries.
+    """Sum the oldest ages into one open group.
 
-    A year whose own open group starts younger than that has none.
+    It starts at `wanted`, or else at the highest age that all countries reach. It is missing in a
+    year whose open group starts at a younger age.
     """
     is_open = each(rows["age"], lambda span: span.width == np.inf).astype(bool)
     if wanted is None and len(set(rows["age"][is_open])) < 2:
@@ -58,29 +60,35 @@ def with_one_open_age(rows: pd.DataFrame, wanted: int | None, source: Source) ->
                 f"its ages stop at {starts.max():.0f}. Unless that age holds all older people, "
                 f"the group {wanted}+ lacks them and its rate is too low."
             )
-    has_count, cell = _has_count(rows), [key for key in keys_in(rows) if key != "age"]
-    own = _highest(rows, np.where(is_open & has_count, starts, np.nan), cell)
-    if np.isnan(own).all() or (has_count & np.where(is_open, starts < own, starts >= own)).any():
-        return rows  # the groups overlap, which the grid will say
-    highest = _highest(rows, own, ["country"]) if "country" in rows else np.nanmax(own)
-    common = int(min(wanted or np.nanmin(highest), np.nanmax(own)))
-    top = Span(int(np.nanmax(own)), np.inf)
+    has_count = _has_count(rows)
+    cell = [key for key in keys_in(rows) if key != "age"]
+    open_start = _highest(rows, np.where(is_open & has_count, starts, np.nan), cell)
+    if (
+        np.isnan(open_start).all()
+        or (has_count & np.where(is_open, starts < open_start, starts >= open_start)).any()
+    ):
+        return rows  # The groups overlap, which `to_grid` reports.
+    highest = (
+        _highest(rows, open_start, ["country"]) if "country" in rows else np.nanmax(open_start)
+    )
+    common = int(min(wanted or np.nanmin(highest), np.nanmax(open_start)))
+    top = Span(int(np.nanmax(open_start)), np.inf)
     ages = labels.age_grid({*rows["age"][~is_open & (starts < top.start)], top}, None)[0]
     if common not in ages:
         raise DataError(f"No age group starts at {common}. Give an open_age= at which one does.")
     is_old = (starts >= common) | is_open
-    in_sum = is_old & np.where(is_open, has_count & (own >= common), starts < own)
+    in_sum = is_old & np.where(is_open, has_count & (open_start >= common), starts < open_start)
     old = rows[in_sum].assign(age=each(rows["age"][in_sum], lambda _: Span(common, np.inf)))
-    needed = np.searchsorted(ages, own[in_sum]) - np.searchsorted(ages, common) + 1
+    needed = np.searchsorted(ages, open_start[in_sum]) - np.searchsorted(ages, common) + 1
     sizes = old.groupby(cell, sort=False)["age"].transform("size").to_numpy()
     is_whole = (sizes == needed) & ((needed == 1) | ("rate" not in rows))
     if common < top.start:
         why = "" if wanted else " Some countries give no more: to keep more, choose with where=."
         source.note(f"ages from {common} up are added into one open group.{why}")
-    if (younger := is_open & has_count & (own < common)).any():
+    if (younger := is_open & has_count & (open_start < common)).any():
         source.note(
             f"missing, because their open group starts younger: {counted(younger.sum(), 'record')} "
-            f"for {common}+. Give open_age={own[younger].min():.0f} to keep them."
+            f"for {common}+. Give open_age={open_start[younger].min():.0f} to keep them."
         )
     return pd.concat([rows[~is_old], added(old, cell, is_whole)])
 
@@ -90,6 +98,6 @@ def _has_count(rows: pd.DataFrame) -> np.ndarray:
 
 
 def _highest(rows: pd.DataFrame, values: np.ndarray, by: list[str]) -> np.ndarray:
-    """For each record, the highest value among those with its labels."""
+    """Return, for each record, the highest value among the records with the same `by` labels."""
     groups = rows[by].assign(value=values).groupby(by, sort=False, dropna=False)
     return groups["value"].transform("max").to_numpy()

@@ -21,36 +21,39 @@ _WITH_YEAR = {
 
 
 def columns(rows: pd.DataFrame) -> list[str]:
-    """Those that hold a part of the year, the shortest part first."""
-    found = [name for name in rows if SEASONS.fullmatch(name[1:-1])]
-    return sorted(found, key=lambda name: -_IN_A_YEAR[_season(name)])
+    """Return the columns that hold weeks, months or quarters, with the shortest period first."""
+    names = [name for name in rows if SEASONS.fullmatch(name[1:-1])]
+    return sorted(names, key=lambda name: -_IN_A_YEAR[_season(name)])
 
 
 def _season(column: str) -> str:
     return next(season for season in _IN_A_YEAR if season in column)
 
 
-def apart_from_years(rows: pd.DataFrame) -> pd.DataFrame:
-    """Labels such as `2020-W07`, as a year and a column of weeks."""
+def split_from_years(rows: pd.DataFrame) -> pd.DataFrame:
+    """Split labels such as `2020-W07` into a year and a column of weeks, months or quarters."""
     written = rows["year"].unique()
     for season, form in _WITH_YEAR.items():
-        found = {label: match for label in written if (match := form.fullmatch(plain(label)))}
+        matches = {label: match for label in written if (match := form.fullmatch(plain(label)))}
         # With one label a year, 2010-11 is no month.
-        if len(found) == len(written) > len({match[1] for match in found.values()}):
-            years, parts = (each(rows["year"], lambda label: found[label][i]) for i in (1, 2))  # noqa: B023
+        if len(matches) == len(written) > len({match[1] for match in matches.values()}):
+            years, parts = (each(rows["year"], lambda label: matches[label][i]) for i in (1, 2))  # noqa: B023
             return rows.assign(**{"year": years, f"({season})": parts})
     return rows
 
 
 def add_seasons(rows: pd.DataFrame, parts: list[str], table: Table, is_asked: bool) -> pd.DataFrame:
-    """Deaths and person-years add up, and head counts are averaged. Part years are left out."""
-    source, names = table.source, columns(rows)
-    cell, season = list(dict.fromkeys([*keys_in(rows), *parts])), _season(names[0])
+    """Sum deaths and person-years into years, average head counts, and drop incomplete years."""
+    source = table.source
+    names = columns(rows)
+    cell = list(dict.fromkeys([*keys_in(rows), *parts]))
+    season = _season(names[0])
     if "rate" in rows:
         raise DataError(f"{source.name} has rates by {season}. Give deaths, or yearly rates.")
     rows = without_repeats(rows, [*cell, names[0]], source)
     if rows.duplicated([*cell, names[0]]).any():
-        return rows.drop(columns=names)  # another column splits them, which the grid will name
+        # Another column splits the rows, and `to_grid` will name it in its error.
+        return rows.drop(columns=names)
     groups = rows.groupby(cell, sort=False, dropna=False)
     sizes = groups[counts_in(rows)].transform("size").to_numpy()
     is_whole = sizes >= _IN_A_YEAR[season]
@@ -82,15 +85,20 @@ def add_seasons(rows: pd.DataFrame, parts: list[str], table: Table, is_asked: bo
 
 
 def exposure_from_rates(rows: pd.DataFrame, parts: list[str], table: Table) -> pd.DataFrame:
-    """Deaths over rates. A week without deaths has the mean exposure of its year's other weeks."""
+    """Compute exposures as deaths divided by rates.
+
+    A week without deaths gets the mean exposure of the other weeks of its year.
+    """
     exposure = (rows["deaths"] / rows["rate"]).where((rows["rate"] > 0) & (rows["deaths"] > 0))
     rows = rows.drop(columns="rate").assign(exposure=exposure.to_numpy())
     cell = list(dict.fromkeys([*keys_in(rows), *parts]))
-    usual = rows.groupby(cell, sort=False, dropna=False)["exposure"].transform("mean").to_numpy()
+    mean_exposure = (
+        rows.groupby(cell, sort=False, dropna=False)["exposure"].transform("mean").to_numpy()
+    )
     has_none = rows["deaths"].to_numpy() == 0
-    rows["exposure"] = np.where(has_none, usual, rows["exposure"])
+    rows["exposure"] = np.where(has_none, mean_exposure, rows["exposure"])
     table.source.note("exposures are the deaths over the rates, and carry the rates' rounding.")
-    if (has_none & np.isnan(usual)).any():
+    if (has_none & np.isnan(mean_exposure)).any():
         table.source.doubt(
             "cells without deaths do not show their exposure and are missing, so the rates of the "
             "others are too high. Give the exposures as a second table."

@@ -21,12 +21,15 @@ _FLOWS_AGREE = 0.2  # share of a triangle's deaths by which migration may upset 
 
 
 def columns(rows: pd.DataFrame) -> list[str]:
-    """Those that may tell triangles apart, the surer first."""
+    """Return the columns that may distinguish triangles, with the more reliable one first."""
     return [name for kind in (COHORTS, TRIANGLES) for name in rows if kind.fullmatch(name[1:-1])]
 
 
 def which_are_upper(rows: pd.DataFrame) -> np.ndarray | None:
-    """1 for an upper triangle, 0 for a lower one and NaN for an open age; None if they are none."""
+    """Return 1 for each upper triangle, 0 for a lower one and NaN for an open age group.
+
+    The result is None if the rows are not Lexis triangles.
+    """
     if not (names := columns(rows)):
         return None
     is_open = each(rows["age"], lambda span: span.width == np.inf).astype(bool)
@@ -50,8 +53,13 @@ def add_triangles(
     options: Options,
     is_asked: bool,
 ) -> pd.DataFrame:
-    """Deaths and person-years add up. Head counts do not: the upper one's is that of 1 January."""
-    source, cell = table.source, list(dict.fromkeys([*keys_in(rows), *parts]))
+    """Sum the two triangles of each age and year.
+
+    Deaths and person-years are added. Head counts are not: that of the upper triangle is the
+    population on 1 January.
+    """
+    source = table.source
+    cell = list(dict.fromkeys([*keys_in(rows), *parts]))
     if "rate" in rows:
         raise DataError(
             f"{source.name} has rates by triangle. Give deaths, or rates by age and year."
@@ -59,9 +67,10 @@ def add_triangles(
     rows = rows.drop(columns=columns(rows)).assign(upper=upper)
     rows = without_repeats(rows, [*cell, "upper"], source)
     if rows.duplicated([*cell, "upper"]).any():
-        return rows.drop(columns="upper")  # another column splits them, which the grid will name
+        # Another column splits the rows, and `to_grid` will name it in its error.
+        return rows.drop(columns="upper")
     is_open = each(rows["age"], lambda span: span.width == np.inf).astype(bool)
-    # An absent row takes its own exposure along, and the other triangle's rate stays right.
+    # If a row is absent, so is its exposure, and the other triangle's rate is still valid.
     has_own_exposure = {"deaths", "exposure"} <= set(rows)
     is_whole = rows.duplicated(cell, keep=False).to_numpy() | is_open | has_own_exposure
     if not is_whole.all():
@@ -83,7 +92,7 @@ def add_triangles(
 
 
 def _check_head_counts(rows: pd.DataFrame, by: list[str], table: Table) -> None:
-    """Those who outlive an upper triangle are the ones who enter the next age's lower one."""
+    """Warn unless the survivors of each upper triangle match the next age's lower triangle."""
     reached = each(rows["age"], lambda span: span.start) + rows["upper"].to_numpy()
     upper, lower = (rows.assign(age=reached)[rows["upper"].to_numpy() == side] for side in (1, 0))
     both = upper.merge(lower[[*by, "age", "population"]], on=[*by, "age"], suffixes=("", " next"))

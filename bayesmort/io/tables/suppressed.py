@@ -8,19 +8,20 @@ import xarray as xr
 
 from bayesmort.data.cells import each, plain
 from bayesmort.io.source import Source
-from bayesmort.io.tables.options import HIDDEN, Options
+from bayesmort.io.tables.options import CENSORED_RANGE, Options
 from bayesmort.words import counted, listed
 
-BLANK = "blank"  # marks the records whose deaths are not written, which `suppressed=` may hide
-_USUAL_FLOOR = 10  # the smallest count that CDC WONDER shows
+BLANK = "blank"  # marks the records whose deaths are not written, which `suppressed=` may censor
+_DEFAULT_FLOOR = 10  # the smallest count that CDC WONDER shows
 _BELOW = re.compile(r"(<=|≤|<|less than|fewer than|under) ?(\d{1,4})")
 _CONFIDENTIAL = {"suppressed", "confidential", "c", "s", "x", "*", "[c]", "[x]"}
-_NEAR_THE_FLOOR = 3  # times the floor. Chance takes no larger count below it
+# At an age whose counts are all this many times the floor, a missing count was not a small one.
+_NEAR_THE_FLOOR = 3
 _FEWEST_SIGNS = 5
 
 
 def read_marks(rows: pd.DataFrame, source: Source, options: Options) -> pd.DataFrame:
-    """Deaths marked as withheld become 0, and `HIDDEN` says how many more they may be."""
+    """Set the deaths that are marked as suppressed to 0, and add the width of their range."""
     floor = options.suppressed
 
     def most(cell: object) -> float:
@@ -28,61 +29,67 @@ def read_marks(rows: pd.DataFrame, source: Source, options: Options) -> pd.DataF
             return 0
         if (mark := plain(cell)) in options.missing:
             return 0
-        if found := _BELOW.fullmatch(mark):
-            return max(int(found[2]) - (found[1] not in ("<=", "≤")), 0)
+        if match := _BELOW.fullmatch(mark):
+            return max(int(match[2]) - (match[1] not in ("<=", "≤")), 0)
         if floor:
             return floor - 1 if mark in _CONFIDENTIAL else 0
-        return _USUAL_FLOOR - 1 if mark == "suppressed" else 0
+        return _DEFAULT_FLOOR - 1 if mark == "suppressed" else 0
 
     if floor:
         is_blank = each(rows["deaths"], lambda cell: plain(cell) in {"", "na", "nan"})
         rows = rows.assign(**{BLANK: is_blank.astype(bool)})
     bounds = each(rows["deaths"], most).astype(float)
-    if not (is_hidden := bounds > 0).any():
+    if not (is_censored := bounds > 0).any():
         return rows
-    marks = rows["deaths"][is_hidden]
+    marks = rows["deaths"][is_censored]
     source.note(
         f"censored, not missing: {counted(len(marks), 'count')} marked {listed(map(repr, marks))}."
     )
     if not floor and "suppressed" in map(plain, marks.unique()):
         source.doubt(
-            f"suppressed counts are taken to lie between 0 and {_USUAL_FLOOR - 1}. Give the "
-            f"smallest count that is shown, as in suppressed={_USUAL_FLOOR}; or "
+            f"suppressed counts are taken to lie between 0 and {_DEFAULT_FLOOR - 1}. Give the "
+            f"smallest count that is shown, as in suppressed={_DEFAULT_FLOOR}; or "
             "missing='Suppressed' if they may be of any size."
         )
-    return rows.assign(deaths=rows["deaths"].mask(is_hidden, "0"), **{HIDDEN: bounds})
+    return rows.assign(deaths=rows["deaths"].mask(is_censored, "0"), **{CENSORED_RANGE: bounds})
 
 
-def with_blanks_hidden(grid: xr.Dataset, source: Source, options: Options) -> xr.Dataset:
-    """Deaths with no row or an empty cell are hidden if the user says so, or else suspected."""
+def with_blanks_censored(grid: xr.Dataset, source: Source, options: Options) -> xr.Dataset:
+    """Censor the blank cells if `suppressed=` is given. Otherwise warn if they look suppressed."""
     if "deaths" not in grid:
         return grid.drop_vars(BLANK)
-    deaths, hidden = grid["deaths"], grid.get(HIDDEN, 0 * grid["deaths"])
-    shown = deaths.where((deaths > 0) & (hidden == 0))
+    deaths = grid["deaths"]
+    ranges = grid.get(CENSORED_RANGE, 0 * grid["deaths"])
+    shown = deaths.where((deaths > 0) & (ranges == 0))
     # A year with no count at all was not recorded.
     in_record = deaths.notnull().any([dim for dim in ("sex", "age") if dim in deaths.dims])
     least = shown.fillna(np.inf).min("year")
     if (floor := options.suppressed) is None:
-        if not (hidden > 0).any():
-            _suspect(shown, deaths.isnull(), in_record & (least < 2 * least.min()), source)
+        if not (ranges > 0).any():
+            _warn_of_suppression(
+                shown, deaths.isnull(), in_record & (least < 2 * least.min()), source
+            )
         return grid.drop_vars(BLANK)
     floor_in_units = floor / options.units.get("deaths", 1)
     is_small = np.isinf(least) | (least < _NEAR_THE_FLOOR * floor_in_units)
-    hide, grid = grid[BLANK] & in_record & is_small, grid.drop_vars(BLANK)
-    if not hide.any():
+    is_censored = grid[BLANK] & in_record & is_small
+    grid = grid.drop_vars(BLANK)
+    if not is_censored.any():
         return grid
-    source.note(f"censored below {floor}: {counted(int(hide.sum()), 'cell')} with no count.")
+    source.note(f"censored below {floor}: {counted(int(is_censored.sum()), 'cell')} with no count.")
     most = (floor - 1) / options.units.get("deaths", 1)
-    grid = grid.assign({"deaths": deaths.where(~hide, 0), HIDDEN: hidden.where(~hide, most)})
+    grid = grid.assign(
+        {"deaths": deaths.where(~is_censored, 0), CENSORED_RANGE: ranges.where(~is_censored, most)}
+    )
     for name in {"exposure", "population"} & set(grid):
-        grid[name] = _interpolated(grid[name], hide, source)
+        grid[name] = _interpolated(grid[name], is_censored, source)
     return grid
 
 
-def _suspect(
+def _warn_of_suppression(
     shown: xr.DataArray, gaps: xr.DataArray, is_small: xr.DataArray, source: Source
 ) -> None:
-    """Counts crowd down to a floor, and below it there are only gaps."""
+    """Warn if many counts lie just above a minimum, none lie below it, and cells are missing."""
     floor = float(shown.fillna(np.inf).min())
     if not 2 < floor < 50 or (shown % 1).fillna(0).any():
         return
@@ -94,18 +101,21 @@ def _suspect(
         )
 
 
-def _interpolated(exposure: xr.DataArray, hide: xr.DataArray, source: Source) -> xr.DataArray:
-    """A withheld row takes its exposure along. Leaving it out would keep only high rates."""
-    lacking = (hide & exposure.isnull()).transpose(*exposure.dims).values
+def _interpolated(
+    exposure: xr.DataArray, is_censored: xr.DataArray, source: Source
+) -> xr.DataArray:
+    """Interpolate the exposures of suppressed rows. Dropping them would bias the rates upwards."""
+    lacking = (is_censored & exposure.isnull()).transpose(*exposure.dims).values
     if not lacking.any():
         return exposure
-    values, years = exposure.values.copy(), exposure["year"].values
+    values = exposure.values.copy()
+    years = exposure["year"].values
     for series in map(tuple, np.argwhere(lacking.any(axis=-1))):
-        if (known := np.isfinite(values[series])).any():
-            between = np.interp(years, years[known], values[series][known])
+        if (has_value := np.isfinite(values[series])).any():
+            between = np.interp(years, years[has_value], values[series][has_value])
             values[series] = np.where(lacking[series], between, values[series])
     source.doubt(
-        f"{counted(lacking.sum(), 'hidden count')} have no exposure. That of "
+        f"{counted(lacking.sum(), 'censored count')} have no exposure. That of "
         f"{np.isfinite(values[lacking]).sum():,} is interpolated from other years, and the rest "
         "stay missing. To use the true ones, give the populations as a second table."
     )

@@ -1,4 +1,4 @@
-"""Which tables to read from the files and sheets at hand, and what each of them counts."""
+"""Choosing the tables to read from files and sheets, and deciding what each one counts."""
 
 import re
 from dataclasses import replace
@@ -18,7 +18,10 @@ Sheets = list[list[Block]]
 def gather(
     files: list[Sheets], sides: list[Options], chosen: bool
 ) -> tuple[list[Table], str | None]:
-    """The tables with their measures named, and the sex if only their titles give one."""
+    """Return the tables with their measures named, and the sex if all their titles give the same.
+
+    `sides` has the options for each file, and `chosen` says whether the user named the sheets.
+    """
     groups = [_tables(*one, chosen) for one in zip(files, sides, strict=True)]
     if chosen and len(groups) == 1 and _is_pair(groups[0]):
         groups = [[table] for table in groups[0]]
@@ -76,7 +79,7 @@ def _in_sheet(sheet: list[Block], options: Options) -> list[Table]:
 
 
 def _with_measures_named(table: Table, options: Options) -> list[Table]:
-    """Find what bare numbers count: in a column that says so for each row, or in a title."""
+    """Name a table's unnamed counts, from a column that labels each row or from a title."""
     if table.measures != ["value"]:
         return [table]
     for name in table.others:
@@ -92,7 +95,7 @@ def _with_measures_named(table: Table, options: Options) -> list[Table]:
 
 
 def _corrected(measure: str, options: Options) -> str:
-    """`columns={"rate": "deaths"}` also holds for deaths that have no column of that name."""
+    """Apply a mapping such as `columns={"rate": "deaths"}` to a measure that a title names."""
     return role if (role := options.roles.get(measure)) in MEASURES else measure
 
 
@@ -101,13 +104,13 @@ def _named(table: Table, measure: str) -> Table:
 
 
 def _take_side(table: Table, side: set[str], options: Options) -> Table:
-    """Keep the deaths of a table that was given first, or the exposures of the second."""
+    """Keep only the measures in `side`: deaths for the first table, exposures for the second."""
     if table.measures == ["value"]:
-        said = [role for role in options.columns if role in side]
+        requested = [role for role in options.columns if role in side]
         # Eurostat's tables, and any that are by date, count heads and not person-years.
         counts_heads = is_eurostat(table) or any(map(day_of, table.rows["year"].unique()))
-        usual = "population" if side == AT_RISK and counts_heads else min(side)
-        return _named(table, said[0] if said else usual)
+        default = "population" if side == AT_RISK and counts_heads else min(side)
+        return _named(table, requested[0] if requested else default)
     if not set(table.measures) & side:
         raise DataError(
             f"{table.source.name} holds {table.measures[0]}, not {min(side)}, by its name or "
@@ -142,7 +145,10 @@ def _titled_sex(table: Table) -> str | None:
 
 
 def _label_sexes(tables: list[Table]) -> str | None:
-    """Give each table the sex in its title, if it is one of several that all have one."""
+    """Add the sex in each table's title as a column, if there are several and all have a sex.
+
+    Return that sex if it is the same for all the tables.
+    """
     sexes = [_titled_sex(table) for table in tables]
     if len(tables) == 1 or not all(
         sex or "sex" in t.rows for t, sex in zip(tables, sexes, strict=True)
