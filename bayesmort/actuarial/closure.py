@@ -45,14 +45,18 @@ def extend(rates: xr.DataArray, last_width: float, first: int = 0) -> xr.DataArr
     added = added_ages(ages, last_width)
     if not len(added):
         return rates.isel(age=slice(first, None))
-    # Life tables are fastest when the draws of one age and year lie together in memory.
-    by_age = rates.transpose("age", "year", ..., missing_dims="ignore")
-    older = _kannisto_rates(by_age, last_width, added)
+    # This runs on every block of a surface, so it avoids the overhead of labelled operations.
+    by_age = rates.variable.transpose("age", ...)
     closed_ages = np.append(ages[first:], added)
-    values = np.empty((len(closed_ages), *by_age.shape[1:]))
-    np.concatenate([by_age.values[first:], older], out=values)
-    coords = {name: labels for name, labels in rates.coords.items() if "age" not in labels.dims}
-    return xr.DataArray(values, {**coords, "age": closed_ages}, by_age.dims).transpose(*rates.dims)
+    # Keeping the rates' own memory layout makes the copy fast.
+    values = np.empty_like(by_age.values, float, shape=(len(closed_ages), *by_age.shape[1:]))
+    values[: -len(added)] = by_age.values[first:]
+    values[-len(added) :] = _kannisto_rates(by_age, ages, last_width, added)
+    labels = rates.coords.variables
+    indexes = {name: index for name, index in rates.xindexes.items() if name != "age"}
+    coords = xr.Coordinates({n: v for n, v in labels.items() if "age" not in v.dims}, indexes)
+    closed = xr.Variable(by_age.dims, values).transpose(*rates.dims)
+    return xr.DataArray(closed, coords.assign(age=closed_ages))
 
 
 def fill_and_extend(rates: xr.DataArray, last_width: float) -> xr.DataArray:
@@ -68,7 +72,7 @@ def fill_and_extend(rates: xr.DataArray, last_width: float) -> xr.DataArray:
     closed = rates.reindex(age=extended["age"].values).copy(data=extended.values.copy())
     description = describe(ages, last_width)
     if empty.any():
-        line = _kannisto_rates(rates, last_width, _midpoints(ages, last_width))
+        line = _kannisto_rates(rates.variable, ages, last_width, _midpoints(ages, last_width))
         closed.values[: len(ages)][empty] = line[empty]
         first = ages[np.argwhere(empty)[0, 0]]
         description += f"; Kannisto's line where ages from {first} have no deaths or no data"
@@ -121,19 +125,21 @@ def _midpoints(ages: np.ndarray, last_width: float) -> np.ndarray:
     return ages + (np.append(np.diff(ages), last_width) - 1) / 2
 
 
-def _kannisto_rates(by_age: xr.DataArray, last_width: float, at: np.ndarray) -> np.ndarray:
+def _kannisto_rates(
+    by_age: xr.Variable, ages: np.ndarray, last_width: float, at: np.ndarray
+) -> np.ndarray:
     """Return the rates (age, ...) at the ages `at`, from a least-squares line through logit m.
 
     The line is fitted to the oldest ages of `by_age`. The sexes' lines are parallel.
     """
-    ages = by_age["age"].values
-    used = _fitting_ages(ages, last_width)
+    used = slice(_fitting_ages(ages, last_width).argmax(), None)
     midpoints = _midpoints(ages, last_width)[used]
-    rates = by_age.values[used]
+    rates = np.ascontiguousarray(by_age.values[used])
     # A rate of 0, or of 1 and more, has no logit: it is left out of the line.
     valid = (rates > 0) & (rates < 1)
-    safe = np.where(valid, rates, 0.5)
-    logits = np.log(safe / (1 - safe))
+    odds = np.where(valid, rates, 0.5)
+    odds /= 1 - odds
+    logits = np.log(odds, out=odds)
     # Ages are measured from the last midpoint, so the intercept is the line's value there.
     powers = (midpoints - midpoints[-1]) ** np.arange(3)[:, None]
     count, sum_x, sum_xx = np.tensordot(powers, valid, 1)

@@ -120,7 +120,8 @@ def life_table(surface: Surface, year: int, kind: str, age: int | None) -> xr.Da
         rows = lines.rows(rates["age"].values)
         return template.copy(data=rates.values[..., rows, lines.elapsed])
 
-    rates = covering(surface, lines).map_draws(follow, lines.crossed_years)
+    cells = surface.domain.cells_per_year * len(lines.crossed_years)
+    rates = covering(surface, lines).map_draws(follow, lines.crossed_years, cells)
     rates = rates.assign_coords(year=year).assign_attrs(closure=lines.closure)
     return surface.annotate(tables.life_table(rates))
 

@@ -91,6 +91,8 @@ class Reader(ABC):
 
 def sweep(surface: Surface, readers: Sequence[Reader]) -> None:
     """Compute each year's rates once, and pass them to every reader that needs them."""
+    years = np.unique(np.concatenate([reader.years for reader in readers]))
+    blocks = year_blocks(years, surface.n_draws * surface.domain.cells_per_year)
     n_ages = len(surface.domain.ages)
     if any(reader.needs_closure for reader in readers):
         surface = closure.close(surface)
@@ -115,8 +117,6 @@ def sweep(surface: Surface, readers: Sequence[Reader]) -> None:
         for reader, years, result in results:
             reader.keep(years, result)
 
-    years = np.unique(np.concatenate([reader.years for reader in readers]))
-    blocks = year_blocks(years, surface.n_draws * domain.cells_per_year)
     threads.each("Reading the forecast", read, blocks, keep=keep)
 
 
