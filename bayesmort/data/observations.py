@@ -1,40 +1,67 @@
-"""Mortality data as the plain arrays that fitting works on."""
+"""Counts of deaths as the arrays that fitting works on, and the cells that each count covers."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
+import scipy
+import xarray as xr
 
+from bayesmort.data.age_sums import CELL_AGE, AgeSums
 from bayesmort.data.censored import Bounds, stand_ins
 from bayesmort.data.domain import Domain
 from bayesmort.data.mortality import MortalityData, count_bounds, informative
 
 # Roughly how far a log rate lies from the usual pattern, given the ages beside it.
-_CAPPED_SPREAD = 0.3
+_CENSORED_SPREAD = 0.3
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Observations:
-    """Counts over (populations..., age, year). A missing cell has no deaths and no exposure,
-    which gives it a likelihood of one.
+    """Deaths and exposures, (..., count, year), with a map to them from a model's domain.
 
-    If some cells are censored there are `bounds`, which a likelihood must take. Their `deaths`
-    only stand in.
+    Usually there is one count for each cell. A missing count has no deaths and no exposure, which
+    gives it a likelihood of one. The ages, years and populations are those of the domain.
+
+    Attributes:
+        bounds: The range of each count, if some are censored. A likelihood must then use those, as
+            a censored count's `deaths` are only a rough estimate.
+        sums: Which ages each count covers, if the domain has finer ages than the data.
     """
 
     deaths: np.ndarray
     exposure: np.ndarray
     domain: Domain
     bounds: Bounds | None = None
+    sums: AgeSums | None = None
 
     @classmethod
-    def of(cls, data: MortalityData) -> "Observations":
-        seen, counts = informative(data).values, (*count_bounds(data), data.exposure)
-        least, most, exposure = (np.where(seen, part.values, 0) for part in counts)
-        if not (bounds := Bounds(least, most)).hidden.any():
-            return cls(least, exposure, Domain.of(data))
-        deaths = stand_ins(bounds, exposure, data.ages)
-        return cls(deaths, exposure, Domain.of(data), bounds)
+    def of(cls, data: MortalityData, cell_exposure: xr.DataArray | None = None) -> "Observations":
+        """Take the counts of the data.
+
+        Args:
+            cell_exposure: By the data's populations and years, and by finer ages along `cell_age`.
+                Those are then the domain's ages. By default the domain is the data's own cells.
+        """
+        seen = informative(data).values
+        least, most = (np.where(seen, bound.values, 0) for bound in count_bounds(data))
+        exposure = np.where(seen, data.exposure.values, 0)
+        observations = cls(least, exposure, Domain.of(data))
+        if (bounds := Bounds(least, most)).hidden.any():
+            deaths = stand_ins(bounds, exposure, data.ages)
+            observations = replace(observations, deaths=deaths, bounds=bounds)
+        if cell_exposure is None:
+            return observations
+        ages = cell_exposure[CELL_AGE].values
+        widths = np.diff(ages, append=data.ages[-1] + data.age_widths[-1])
+        ordered = cell_exposure.transpose(*data.population_dims, CELL_AGE, "year")
+        return replace(
+            observations,
+            domain=replace(observations.domain, ages=ages, widths=widths),
+            sums=AgeSums.of(data.ages, data.age_widths, ordered),
+        )
 
     @property
     def observed(self) -> np.ndarray:
@@ -56,71 +83,109 @@ class Observations:
     def populations(self) -> dict[str, np.ndarray]:
         return self.domain.populations
 
+    @property
+    def by_cell(self) -> "Observations":
+        """The same deaths with one count for each cell, which is only rough if they are sums.
+
+        It serves for starting values and the centres of priors, and never in a likelihood.
+        """
+        return self if self.sums is None else self._apportioned
+
     def without(self, years: np.ndarray) -> "Observations":
-        """With those years missing."""
+        """Return the observations with those years missing."""
         return self.where(~np.isin(self.years, years))
 
     def where(self, kept: np.ndarray) -> "Observations":
-        """With the other cells missing."""
-        return self._mapped(lambda counts: counts * kept, self.populations)
+        """Return the observations with all but the kept counts missing."""
+        bounds = self.bounds and self.bounds.mapped(lambda counts: counts * kept)
+        return replace(
+            self, deaths=self.deaths * kept, exposure=self.exposure * kept, bounds=bounds
+        )
 
     def population(self, position: tuple[int, ...]) -> "Observations":
-        return self._mapped(lambda counts: counts[position], {})
+        """Return the observations of the one population at that position."""
+        return self._selected(position, {})
 
     def among(self, dim: str, positions: np.ndarray) -> "Observations":
-        """Those populations along one dimension."""
-        axis = list(self.populations).index(dim)
+        """Return the observations of the populations at those positions along one dimension."""
+        before = [slice(None)] * list(self.populations).index(dim)
         labels = self.populations | {dim: self.populations[dim][positions]}
-        return self._mapped(lambda counts: counts.take(positions, axis), labels)
-
-    def _mapped(self, change: Callable, populations: dict[str, np.ndarray]) -> "Observations":
-        deaths, exposure = change(self.deaths), change(self.exposure)
-        bounds = self.bounds and self.bounds.mapped(change)
-        return Observations(deaths, exposure, replace(self.domain, populations=populations), bounds)
+        return self._selected((*before, positions), labels)
 
     def pooled(self) -> "Observations":
-        """All populations added up. Where some are missing, the rest stand in for them."""
-        deaths, exposure = (a.reshape(-1, *a.shape[-2:]) for a in (self.deaths, self.exposure))
-        seen = exposure > 0
+        """Add all populations up, cell by cell. Where some are missing, the rest stand in."""
+        cells = self.by_cell
+        deaths, exposure = (a.reshape(-1, *a.shape[-2:]) for a in (cells.deaths, cells.exposure))
+        domain = replace(self.domain, populations={})
         if len(deaths) == 1:
-            return Observations(deaths[0], exposure[0], replace(self.domain, populations={}))
+            return Observations(deaths[0], exposure[0], domain)
+        # Each population's rates relative to the pool's, by iterative proportional fitting.
         level = np.ones((*deaths.shape[:2], 1))
         for _ in range(30):
             expected = exposure * deaths.sum(0) / np.maximum((exposure * level).sum(0), 1e-300)
             level = (deaths.sum(-1, keepdims=True) + 1) / (expected.sum(-1, keepdims=True) + 1)
+        seen = exposure > 0
         size = exposure.sum(-1, keepdims=True) / np.maximum(seen.sum(-1, keepdims=True), 1) + 1e-9
         present = (seen * size * level).sum(0) / np.maximum((seen * size).sum(0), 1e-300)
         relative = present / ((size * level).sum(0) / size.sum(0))
-        return Observations(
-            deaths.sum(0), exposure.sum(0) * relative, replace(self.domain, populations={})
-        )
+        return Observations(deaths.sum(0), exposure.sum(0) * relative, domain)
 
     def pools(self, kept: Sequence[str]) -> list["Observations"]:
-        """One for each label along the dimensions `kept`, in the order of a flattened array."""
+        """Return one pool for each label along the dimensions `kept`, in array order."""
+        cells = self.by_cell
         axes = [list(self.populations).index(dim) for dim in kept]
         deaths, exposure = (
-            np.moveaxis(counts, axes, range(len(axes))) for counts in (self.deaths, self.exposure)
+            np.moveaxis(counts, axes, range(len(axes))) for counts in (cells.deaths, cells.exposure)
         )
         return [
-            Observations(deaths[at], exposure[at], replace(self.domain, populations={})).pooled()
+            Observations(deaths[at], exposure[at], self.domain).pooled()
             for at in np.ndindex(deaths.shape[: len(axes)])
         ]
 
-    def age_pattern(self, offset: np.ndarray | float = 0.0, link: Callable = np.log) -> np.ndarray:
-        """The link of each age's rate over all years, beyond a log rate `offset`.
+    def age_pattern(self, offset: np.ndarray | float = 0.0, link: Any = np.log) -> np.ndarray:
+        """Return the link of one population's rate at each age, relative to log rates `offset`.
 
-        Ages with hardly a death take their neighbours'.
+        The rate is that of all years together. Ages with hardly a death take their neighbours'.
         """
-        deaths, expected = self.deaths.sum(1), (self.exposure * np.exp(offset)).sum(1)
-        firm = deaths >= min(5, deaths.max())
-        return np.interp(self.ages, self.ages[firm], link(deaths[firm] / expected[firm]))
+        cells = self.by_cell
+        deaths = cells.deaths.sum(1)
+        expected = (cells.exposure * np.exp(offset)).sum(1)
+        reliable = deaths >= min(5, deaths.max())
+        return np.interp(
+            self.ages, self.ages[reliable], link(deaths[reliable] / expected[reliable])
+        )
 
     def age_spread(self) -> np.ndarray:
-        """The prior's standard deviation about `age_pattern`, (..., age).
+        """Return the prior's standard deviation about `age_pattern`, (..., age).
 
-        Where all counts are censored and may be zero, nothing would rein a wide prior in.
+        It is narrower where all counts are censored and may be zero, since the data then set no
+        lower limit.
         """
         if self.bounds is None:
-            return np.ones(self.deaths.shape[:-1])
-        capped = self.bounds.hidden.any(-1) & ~self.bounds.least.any(-1)
-        return np.where(capped, _CAPPED_SPREAD, 1.0)
+            return np.ones(self.by_cell.deaths.shape[:-1])
+        unbounded = self.bounds.hidden.any(-1) & ~self.bounds.least.any(-1)
+        if self.sums:
+            unbounded = unbounded @ self.sums.covers > 0
+        return np.where(unbounded, _CENSORED_SPREAD, 1.0)
+
+    def _selected(self, index: Any, populations: dict[str, np.ndarray]) -> "Observations":
+        return Observations(
+            self.deaths[index],
+            self.exposure[index],
+            replace(self.domain, populations=populations),
+            self.bounds and self.bounds.mapped(lambda counts: counts[index]),
+            self.sums and self.sums.among(index),
+        )
+
+    @cached_property
+    def _apportioned(self) -> "Observations":
+        """Divide each count among its ages, by log rates that are linear between the counts'."""
+        sums = self.sums
+        assert sums
+        others = (*range(self.deaths.ndim - 2), -1)
+        log_rates = np.log((self.deaths.sum(others) + 0.5) / (self.exposure.sum(others) + 1))
+        weights = sums.covers * sums.exposure.sum(others)
+        mean_ages = weights @ self.ages / weights.sum(1)
+        pattern = scipy.interpolate.make_interp_spline(mean_ages, log_rates, k=1)(self.ages)
+        deaths = sums.spread(self.deaths, pattern[:, None])
+        return Observations(deaths, sums.spread(self.exposure), self.domain)

@@ -8,7 +8,6 @@ import xarray as xr
 
 from bayesmort.inference.diagnostics import diagnose, worst_measures
 from bayesmort.inference.run import Run, Settings
-from bayesmort.models.separate import aligned
 from bayesmort.models.shock_option import Arrangement
 
 # So that a rare arrangement's chains can still be judged.
@@ -59,3 +58,22 @@ def _mixed(parts: Sequence[xr.Dataset], counts: Sequence[int], order: np.ndarray
         else:
             whole[name] = like.copy(data=np.max(variables, 0))
     return whole.assign_coords(draw=np.arange(len(order))) if "draw" in whole.dims else whole
+
+
+def aligned(results: Sequence[xr.Dataset]) -> list[xr.Dataset]:
+    """Give the Datasets the same variables and labels, with zeros where one lacked them."""
+    results = xr.align(*results, join="outer", fill_value=0, copy=False, exclude="draw")
+    coords = {name: labels for result in results for name, labels in result.coords.items()}
+    likes = {name: v.variable for result in results for name, v in result.data_vars.items()}
+
+    def zeros(like: xr.Variable, result: xr.Dataset) -> xr.Variable:
+        shape = [result.sizes.get(dim, size) for dim, size in like.sizes.items()]
+        return xr.Variable(like.dims, np.zeros(shape, like.dtype), like.attrs)
+
+    return [
+        xr.Dataset(
+            {k: one[k].variable if k in one else zeros(like, one) for k, like in likes.items()},
+            coords,
+        )
+        for one in results
+    ]

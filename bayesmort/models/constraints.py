@@ -8,7 +8,7 @@ from bayesmort.data.domain import Domain
 from bayesmort.data.observations import Observations
 from bayesmort.inference.classical.identification import absorbed_powers, leads
 from bayesmort.inference.laplace.collapsed import SHRINKAGE
-from bayesmort.terms.base import Term
+from bayesmort.terms.bilinear.base import BilinearTerm
 from bayesmort.terms.bilinear.loadings import Free
 from bayesmort.terms.bilinear.period import Period
 
@@ -19,12 +19,12 @@ _ANY_GRID = Observations(
 _TRENDS = ("", " and has no linear trend", " and has no linear or quadratic trend")
 
 
-def absorbed(term: Term, terms: Sequence[Term]) -> int:
+def absorbed(term: BilinearTerm, terms: Sequence[BilinearTerm]) -> int:
     """How many powers of its index's axis, from the constant up, the other terms can take over."""
     return absorbed_powers(term, terms, _ANY_GRID, nearly=True)
 
 
-def in_words(terms: Sequence[Term], shrunk: bool, fields: Sequence[str] = ()) -> list[str]:
+def in_words(terms: Sequence[BilinearTerm], shrunk: bool, fields: Sequence[str] = ()) -> list[str]:
     lines, periods = [], [term for term in terms if isinstance(term, Period)]
     for term in terms:
         if isinstance(term.loading, Free):

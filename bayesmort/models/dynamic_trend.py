@@ -1,14 +1,13 @@
 """The recommended forecaster: a state-space model of the whole age profile."""
 
 import dataclasses
-import warnings
 from typing import Any
 
-import xarray as xr
-
 from bayesmort.data.mortality import MortalityData
-from bayesmort.models.description import Priors
+from bayesmort.errors import warn_the_caller
+from bayesmort.models.base import Priors
 from bayesmort.models.grammar import AgePeriodCohort
+from bayesmort.models.separate import SeparateFits
 from bayesmort.models.shock_option import Shocks
 from bayesmort.priors.dynamics.arima import ARIMA, RandomWalk
 from bayesmort.terms.age import Age
@@ -54,12 +53,12 @@ class DynamicTrend(AgePeriodCohort):
         self.set_fields(terms=(Age(), *(term(pool=self.pool) for term in moving), Aftermath()))
         super().__post_init__()
 
-    def _known(self, data: MortalityData) -> xr.Dataset:
+    def compile(self, data: MortalityData) -> SeparateFits:
         if (span := data.years[-1] - data.years[0]) > _LONGEST_SUITED:
-            warnings.warn(
+            warn_the_caller(
                 f"The data span {span} years. DynamicTrend's priors describe recent decades, and "
                 "so long a record can take many minutes for each population. Select the years "
                 "from about 1950.",
-                stacklevel=4,
+                UserWarning,
             )
-        return super()._known(data)
+        return super().compile(data)

@@ -1,6 +1,6 @@
 """The model grammar: a predictor that is a sum of terms."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -8,45 +8,43 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from bayesmort.data.age_sums import CELL_EXPOSURE
 from bayesmort.data.mortality import MortalityData
 from bayesmort.data.observations import Observations
+from bayesmort.data.review import covered
 from bayesmort.deferred import pm
 from bayesmort.errors import check_choice
-from bayesmort.inference.classical import estimation
 from bayesmort.inference.laplace import collapsed, engine
-from bayesmort.inference.run import Run, Settings
 from bayesmort.likelihoods.families import LIKELIHOODS, Likelihood
 from bayesmort.likelihoods.robust import Robust
 from bayesmort.models import constraints, orthogonalize, shock_option
-from bayesmort.models.base import Model
+from bayesmort.models.base import Model, Priors, reviewed_for
 from bayesmort.models.classical.estimate import METHODS, estimate
 from bayesmort.models.classical.forecast import Extrapolation
 from bayesmort.models.classical.group import wider
-from bayesmort.models.description import Priors
-from bayesmort.models.gaussian_part import GaussianPart, in_columns
 from bayesmort.models.groups import pool
-from bayesmort.models.roles import Roles
+from bayesmort.models.preparation import check_several_populations, usable
+from bayesmort.models.separate import SeparateFits
 from bayesmort.models.shock_option import Shocks
-from bayesmort.models.term_lists import check_populations, check_terms, sharing_in_words
-from bayesmort.priors.builder import Builder, Tensor
+from bayesmort.models.term_checks import check_populations, check_terms, sharing_in_words
+from bayesmort.models.term_list import TermList, extend_indices
+from bayesmort.models.terms_problem import TermsProblem
 from bayesmort.priors.dynamics.arima import ARIMA, RandomWalk
 from bayesmort.priors.prior import Parameter, Prior
 from bayesmort.results.estimate import Estimate
 from bayesmort.results.forecaster import Predictor
 from bayesmort.terms.age import Age
-from bayesmort.terms.assembly import futures, graph, surfaces
-from bayesmort.terms.assembly.effects import OWN, effects_in, parameters_of
+from bayesmort.terms.assembly import futures
+from bayesmort.terms.assembly.effects import effects_in
 from bayesmort.terms.assembly.stack import Assembly
 from bayesmort.terms.base import ForecastRequest, Term
-from bayesmort.terms.bilinear import ridges
-from bayesmort.terms.bilinear.indexed import Indexed
+from bayesmort.terms.bilinear.base import BilinearTerm
 from bayesmort.terms.bilinear.period import Period
 from bayesmort.terms.field import Field, Residual
-from bayesmort.terms.gaussian import Cells, DynamicTerm, GaussianTerm
+from bayesmort.terms.gaussian import OWN
 from bayesmort.terms.ratios.covariate import Covariate, with_further_values
 from bayesmort.terms.shocks import shock_curves
 from bayesmort.terms.shocks.aftermath import Aftermath
-from bayesmort.terms.shocks.shock_years import ShockYears
 
 _WALK = RandomWalk()
 
@@ -55,7 +53,7 @@ _WALK = RandomWalk()
 class AgePeriodCohort(Model):
     """A model whose predictor is a sum of terms.
 
-    `Period` and `Cohort` are Lee-Carter's kind of term, and NUTS samples them. Without them all
+    `Period` and `Cohort` are bilinear terms, and NUTS samples them. Without them all
     terms are Gaussian, and Laplace's method integrates them out.
 
     Args:
@@ -68,7 +66,7 @@ class AgePeriodCohort(Model):
         robust: Whether a few wild cells are expected, and are kept from moving the fit.
     """
 
-    terms: Sequence[Term | GaussianTerm | Aftermath]
+    terms: Sequence[Term]
     likelihood: str = "poisson"
     index: ARIMA = _WALK
     shocks: Shocks = None
@@ -84,28 +82,32 @@ class AgePeriodCohort(Model):
         if not isinstance(self.field, Field | None):
             raise TypeError('field takes a field such as bm.Field() or bm.Field("gneiting").')
         self.set_fields(terms=tuple(self.terms), robust=bool(self.robust))
-        if sum(isinstance(term, Aftermath) for term in self.terms) > 1:
-            raise ValueError("A shock has one Aftermath. Keep one.")
-        check_terms(self._roles.all)
-        self._check_options()
+        check_terms(self._listed_terms)
+        super().__post_init__()
+
+    @property
+    def term_list(self) -> TermList:
+        """The terms of the predictor, sorted by kind."""
+        return TermList.of(self._listed_terms, self.index)
 
     @property
     def observation(self) -> Likelihood:
-        plain = LIKELIHOODS[self.likelihood]
-        return Robust(plain) if self.robust else plain
+        likelihood = LIKELIHOODS[self.likelihood]
+        return Robust(likelihood) if self.robust else likelihood
 
     @property
     def method(self) -> str:
-        roles = self._roles
-        if not roles.integrated:
+        terms = self.term_list
+        if not terms.integrated:
             return super().method
-        fields = [term for term in roles.fields if not term.kernel.separable]
-        vecchia = [f", under Vecchia's approximation with {one.lags} lags" for one in fields[:1]]
-        return "".join([collapsed.METHOD if roles.classical else engine.METHOD, *vecchia])
+        method = collapsed.METHOD if terms.bilinear else engine.METHOD
+        if lags := [field.lags for field in terms.fields if not field.kernel.separable]:
+            method += f", under Vecchia's approximation with {lags[0]} lags"
+        return method
 
     @property
     def joint(self) -> bool:
-        return any(term.shared for term in self._roles.all)
+        return any(term.shared for term in self.term_list.all)
 
     @property
     def aftermath(self) -> Aftermath | None:
@@ -113,90 +115,70 @@ class AgePeriodCohort(Model):
             return None
         return next((term for term in self.terms if isinstance(term, Aftermath)), None)
 
-    @property
-    def fewest_populations(self) -> int:
-        return 2 if any(term.shared for term in self._roles.classical) else 1
-
     def parameters(self) -> dict[str, Parameter]:
-        return super().parameters() if self._roles.classical else self._own_parameters()
+        terms = self.term_list
+        parameters = terms.parameters()
+        suggested = [term.overdispersion for term in terms.gaussian if term.overdispersion]
+        for name, default in self.observation.parameters.items():
+            parameters[name] = Parameter.of(suggested[0], default.support) if suggested else default
+            if any(term.pool for term in terms.gaussian):
+                parameters[OWN + name] = replace(parameters[name], default=f"as {name}")
+        if self.shocks and terms.bilinear:
+            parameters |= shock_curves.PARAMETERS
+        return parameters
+
+    def equations(self) -> list[str]:
+        terms = self.term_list
+        places = {term.name: i for i, term in enumerate(self._listed_terms)}
+        listed = sorted(terms.all, key=lambda term: places.get(term.name, len(places)))
+        symbols = [str(term) for term in listed]
+        if self.shocks:
+            symbols.append("shock[x, t]")
+        return [
+            f"{self.observation.link_name}[x, t] = {' + '.join(symbols)}",
+            *(line for term in terms.all for line in term.definition()),
+            *sharing_in_words(terms.gaussian),
+        ]
+
+    def constraints(self) -> list[str]:
+        terms = self.term_list
+        if not terms.bilinear:
+            return ["none: the priors share the surface out among the terms"]
+        fields = [field.name for field in terms.fields]
+        lines = constraints.in_words(terms.bilinear, bool(terms.integrated), fields)
+        if terms.holds_slopes:
+            lines.append(f"the slope at each age {collapsed.SHRINKAGE}")
+        return lines
 
     def priors_in_posterior(self, data: MortalityData) -> dict[str, Prior]:
-        assembly = self._assembly(self._roles.gaussian, Observations.of(data))
-        priors = assembly.priors | self._likelihood_priors(assembly.observations)
+        assembly = Assembly(
+            self.term_list.gaussian, Observations.of(data), dict(self.priors), self.observation.link
+        )
+        priors = assembly.priors | self._likelihood_priors(data)
         return {name: prior for name, (prior, _) in priors.items()}
 
-    def with_covariates(self, covariates: Mapping[str, Any]) -> Model:
-        names = [term.name for term in self.terms if isinstance(term, Covariate)]
-        if not names:
-            return super().with_covariates(covariates)
-        for name in covariates:
-            check_choice("covariate", name, names)
-        return replace(self, terms=with_further_values(self.terms, covariates))
+    def without_empty_ages(self, data: MortalityData) -> MortalityData:
+        # With a shared age pattern, a population takes its rates from the others where it has none.
+        shares_ages = any(isinstance(term, Age) and term.shared for term in self.terms)
+        return covered(data, by_each=not shares_ages)
 
-    def declare(self, builder: Builder) -> None:
-        roles = self._roles
-        observations, predictor = (
-            builder.observations,
-            self._add_trend(builder) if roles.classical else 0,
-        )
-        predictor += graph.add_effects(builder, self._part(observations).assembly())
-        if not roles.classical:
-            pm.Deterministic(
-                "predictor", predictor, dims=(*observations.populations, "age", "year")
-            )
-        own = [
-            builder.variable(k, *prior)
-            for k, prior in self._likelihood_priors(observations).items()
-        ]
-        self.observation.add(builder, predictor, [parameter[..., None, None] for parameter in own])
+    def cell_exposure(self, data: MortalityData) -> xr.DataArray | None:
+        """Return the exposure at the ages that the model describes, if those divide the data's.
 
-    def predictor(self, draws: xr.Dataset, years: np.ndarray) -> xr.DataArray:
-        return self._sum(self._roles.gaussian, draws)(years)
+        It is (..., cell_age, year), and each count is then a sum over its ages. By default there is
+        none, and the model describes the data's own age groups.
+        """
+        return None
 
-    def surface(self, draws: xr.Dataset) -> Predictor:
-        if type(self).predictor is not AgePeriodCohort.predictor:  # A subclass has its own.
-            return super().surface(draws)
-        return self._sum(self._roles.gaussian, draws)
-
-    def trend(self, draws: xr.Dataset, years: np.ndarray) -> xr.DataArray:
-        """The predictor without any field, other than its lasting part."""
-        kept = [term for term in self._roles.gaussian if not isinstance(term, Field)]
-        return self._sum(kept, draws)(years)
-
-    def extend(self, draws: xr.Dataset, request: ForecastRequest) -> xr.Dataset:
-        roles = self._roles
-        moved = futures.extend([t for t in roles.gaussian if t is not self.field], draws, request)
-        if replaced := sorted(dict(self.priors).keys() & moved.keys()):
+    def compile(self, data: MortalityData) -> SeparateFits:
+        data = self._usable(data)
+        cell_exposure = self.cell_exposure(data)
+        if cell_exposure is not None and (self.term_list.bilinear or self.likelihood == "binomial"):
             raise ValueError(
-                f"The prior that replaces {replaced[0]}'s says nothing of its future values. "
-                "Leave it out of priors, and set it in the term's mean and covariance."
+                "Deaths that are sums over ages need Gaussian terms alone, and a log link. Leave "
+                'out Period and Cohort, and use likelihood="poisson" or "negative_binomial".'
             )
-        paths = self._extended(draws, roles.classical, request)
-        moved |= futures.extend([self.field] if self.field else [], draws, request)
-        for effect in effects_in(roles.gaussian, draws):
-            if isinstance(term := effect.term, Residual):
-                orthogonalize.project_future(
-                    term, moved[effect.name()], request.known, len(request.years)
-                )
-        return paths.assign(moved).assign_coords(
-            year=np.append(request.observations.years, request.years)
-        )
-
-    def left_out(self, draws: xr.Dataset, data: MortalityData) -> tuple[np.ndarray, ...] | None:
-        roles = self._roles
-        if not roles.integrated:
-            return None
-        found = []
-        for model, part in self._separately(data, draws.get("shock_probability")):
-            separate = [dim for dim in data.population_dims if dim not in part.population_dims]
-            own = draws.sel({dim: part.deaths[dim] for dim in separate})
-            trend = self._trend_columns(own, part) if roles.classical else None
-            # Given the indices, a projected field's other cells would fix this one's exactly.
-            found.append(model._part(Observations.of(part), projected=False).left_out(own, trend))
-        if self.joint:
-            return found[0]
-        shape = *found[0][0].shape[:2], *data.deaths.shape
-        return tuple(np.stack(arrays, 2).reshape(shape) for arrays in zip(*found, strict=True))
+        return self._plan(data, shock_option.labelled(self.shocks, data), cell_exposure)
 
     def mle(
         self, data: MortalityData, *, method: str | None = None, group: MortalityData | None = None
@@ -211,200 +193,137 @@ class AgePeriodCohort(Model):
             group: Wider data that give the shared terms, in place of the pool. They are added up
                 over their countries, and may start earlier and end in another year.
         """
-        roles = self._roles
-        if names := [term.name for term in self.terms if isinstance(term, GaussianTerm)]:
+        terms = self.term_list.bilinear
+        if names := [t.name for t in self.terms if not isinstance(t, BilinearTerm | Aftermath)]:
             raise TypeError(
                 f"{self.name} has no classical estimate: only their priors tell its Gaussian terms "
                 f"({', '.join(names)}) from the rest. Use fit()."
             )
         method = method or ("median_polish" if self.robust else "likelihood")
         check_choice("method", method, METHODS)
-        given, data = data, self._reviewed(data)
-        if group is not None and np.array_equal(getattr(group, "ages", ()), given.ages):
-            group = group.sel(age=data.ages)
-        data = self._prepared(data) if group is None else self._usable(data)
-        data = shock_option.left_out(self.shocks, data, self.joint)
         if group is not None and not self.joint:
             raise ValueError(f"{self.name} has no shared terms to take from a group. Use LiLee.")
+
+        reviewed = reviewed_for(self, data)
+        if group is not None and np.array_equal(getattr(group, "ages", ()), data.ages):
+            group = group.sel(age=reviewed.ages)
+        data = self._usable(reviewed, has_group=group is not None)
+        data = shock_option.left_out(self.shocks, data, self.joint)
         if self.joint:
             group = wider(group, data, self.shocks) if group else pool(data, *data.population_dims)
-        plain = replace(self, **self._plainly())
-        refit = partial(estimate, plain, roles.classical, method, group)
+
+        likelihood = self.likelihood
+        if self.robust and LIKELIHOODS[likelihood].parameters:
+            likelihood = "poisson"
+        classical = replace(self, field=None, robust=False, priors=(), likelihood=likelihood)
+        refit = partial(estimate, classical, terms, method, group)
         # Fields and median polish are Debón et al.'s models, whose orders are automatic.
         orders = "auto" if (self.field or self.robust) and self.index == _WALK else "given"
         kriged = self.field and replace(self.field, lasting=False)
         procedure = Extrapolation(
-            replace(plain, field=kriged),
-            roles.classical,
-            kriged,
-            refit,
-            METHODS[method],
-            orders,
+            replace(classical, field=kriged), terms, kriged, refit, METHODS[method], orders
         )
         return replace(refit(data), procedure=procedure)
 
-    @property
-    def _roles(self) -> Roles:
-        return Roles(self.terms, self.index, self.field)
+    def predictor(self, draws: xr.Dataset) -> Predictor:
+        return self.term_list.predictor(draws)
 
-    @property
-    def _lends_ages(self) -> bool:
-        return any(isinstance(term, Age) and term.shared for term in self.terms)
+    def trend(self, draws: xr.Dataset, years: np.ndarray) -> xr.DataArray:
+        """Return the predictor without any field, other than its lasting part."""
+        kept = [term for term in self.term_list.gaussian if not isinstance(term, Field)]
+        return replace(self.term_list, gaussian=kept).predictor(draws)(years)
 
-    def _assembly(self, terms: Sequence[GaussianTerm], observations: Observations) -> Assembly:
-        return Assembly(terms, observations, dict(self.priors), self.observation.link)
-
-    def _constants(self, observations: Observations) -> xr.Dataset:
-        """The directions that a field is kept out of."""
-        roles = self._roles
-        if not (roles.classical and roles.fields):
-            return xr.Dataset()
-        ordinary = observations.without(shock_option.years(self.shocks, observations))
-        return orthogonalize.directions(roles.classical, self.observation, ordinary)
-
-    def _part(self, observations: Observations, projected: bool = True) -> GaussianPart:
-        roles = self._roles
-        known = self._constants(observations) if projected else xr.Dataset()
-        terms = [
-            orthogonalize.projected(term, known) if isinstance(term, Residual) else term
-            for term in roles.integrated
-        ]
-        classical = bool(roles.classical)
-        if not classical and len(years := shock_option.years(self.shocks, observations)):
-            terms.append(ShockYears(years=tuple(years.tolist())))
-        own = self._likelihood_priors(observations)
-        return GaussianPart(
-            terms, observations, self.observation, dict(self.priors), own, classical
-        )
-
-    def _add_trend(self, builder: Builder) -> Tensor:
-        """Add what NUTS samples in any case, and return its sum."""
-        roles = self._roles
-        terms, observations = roles.classical, builder.observations
-        years = shock_option.years(self.shocks, observations)
-        initials = estimation.starting_values(terms, self.observation, observations.without(years))
-        pairs = list(zip(terms, initials, strict=True))
-        first, *rest = parts = [term.add(builder, initial) for term, initial in pairs]
-        ridges.straighten(builder, pairs, parts, observations.without(years))
-        for term, initial in pairs if roles.integrated else ():
-            collapsed.shrink(builder, term, initial)
-        if roles.sampled:
-            rest.append(graph.add_effects(builder, self._assembly(roles.sampled, observations)))
-        usual = sum(term.start(observations, initial) for term, initial in pairs)
-        if roles.holds_slopes:
-            collapsed.hold_slopes(sum(parts) - usual, observations.without(years))
-        return shock_curves.add(builder, years, sum(rest, first), np.asarray(usual))
-
-    def _sum(self, terms: Sequence[GaussianTerm], draws: xr.Dataset) -> Predictor:
-        """Of those Gaussian terms, the classical ones and any shocks."""
-        parts: list[Callable] = [partial(term.effect, draws) for term in self._roles.classical]
-        parts += [surfaces.Sum(terms, draws)] if terms else []
-
-        def total(years: np.ndarray) -> xr.DataArray:
-            first, *rest = (part(years) for part in parts)
-            shock = shock_curves.effect(draws, years)
-            return sum(rest, first + shock if isinstance(shock, xr.DataArray) else first)
-
-        return total
-
-    def _trend_columns(self, draws: xr.Dataset, data: MortalityData) -> np.ndarray:
-        sampled = self._roles.sampled
-        return in_columns(lambda some: self._sum(sampled, some)(data.years), draws, data)
-
-    def _sample(self, data: MortalityData, settings: Settings, seed: np.random.SeedSequence) -> Run:
-        roles = self._roles
-        part = self._part(Observations.of(data))
-        if not roles.classical:
-            return engine.sample(part.marginal(), part.hyperparameters(), settings, seed)
-        if roles.integrated:
-            trend = collapsed.Trend(
-                lambda add: self._builder(data, tuned=True, declare=add),
-                self._add_trend,
-                lambda draws: self._trend_columns(draws, data),
-                part.marginal,
+    def extend(self, draws: xr.Dataset, request: ForecastRequest) -> xr.Dataset:
+        terms = self.term_list
+        paths = extend_indices(terms.bilinear, draws, request)
+        continued = futures.extend(terms.gaussian, draws, request)
+        if replaced := sorted(dict(self.priors).keys() & continued.keys()):
+            raise ValueError(
+                f"The prior that replaces {replaced[0]}'s says nothing of its future values. "
+                "Leave it out of priors, and set it in the term's mean and covariance."
             )
-            run = collapsed.sample(trend, part.hyperparameters(), settings, seed)
-        else:
-            run = super()._sample(data, settings, seed)
-        return run.without_noise() if roles.sampled else run
+        for effect in effects_in(terms.gaussian, draws):
+            if isinstance(effect.term, Residual):
+                orthogonalize.project_future(
+                    effect.term, continued[effect.name()], request.constant_data, len(request.years)
+                )
+        years = np.append(request.observations.years, request.years)
+        return paths.assign(continued).assign_coords(year=years)
 
-    def _prepared(self, data: MortalityData) -> MortalityData:
-        data = super()._prepared(data)
+    def with_covariates(self, covariates: Mapping[str, Any]) -> Model:
+        names = [term.name for term in self.terms if isinstance(term, Covariate)]
+        if not names:
+            return super().with_covariates(covariates)
+        for name in covariates:
+            check_choice("covariate", name, names)
+        return replace(self, terms=with_further_values(self.terms, covariates))
+
+    def left_out(
+        self, draws: xr.Dataset, data: MortalityData, constant_data: xr.Dataset
+    ) -> tuple[np.ndarray, ...] | None:
+        if not self.term_list.integrated:
+            return None
+        probability = constant_data.get("shock_probability", shock_option.labelled(None, data))
+        each = []
+        for part in self._plan(data, probability, constant_data.get(CELL_EXPOSURE)).parts:
+            assert isinstance(part.problem, TermsProblem)
+            each.append(part.problem.left_out(draws.sel(part.labels)))
         if self.joint:
-            check_populations(self._roles.all, data.population_dims)
+            return each[0]
+        shape = *each[0][0].shape[:2], *data.deaths.shape
+        return tuple(np.stack(arrays, 2).reshape(shape) for arrays in zip(*each, strict=True))
+
+    def model_of_deaths(self, data: MortalityData) -> "pm.Model | None":
+        return self.compile(data).model_of_deaths()
+
+    @property
+    def _listed_terms(self) -> list[Term]:
+        return [*self.terms, self.field] if self.field else list(self.terms)
+
+    def _usable(self, data: MortalityData, has_group: bool = False) -> MortalityData:
+        """Check the data. A group from which shared terms are estimated counts as a population."""
+        if not has_group and any(term.shared for term in self.term_list.bilinear):
+            check_several_populations(data)
+        periods = sum(isinstance(term, Period) for term in self.terms)
+        ages, years = max(periods + 1, 2), max(periods + 1, 3)
+        data = usable(data, self.observation, ages, years, self.shocks, self.joint)
+        if self.joint:
+            check_populations(self.term_list.all, data.population_dims)
         return data
 
-    def _own_parameters(self) -> dict[str, Parameter]:
-        roles = self._roles
-        found: dict[str, Parameter] = {}
-        leaders: list[str] = []
-        for term in roles.classical:
-            follows = leaders if isinstance(term, Period) else []
-            found |= term.parameters(follows, not constraints.absorbed(term, roles.classical))
-            follows.append(term.name)
-        for gaussian in roles.gaussian:
-            found |= parameters_of(gaussian)
-        suggested = [term.overdispersion for term in roles.gaussian if term.overdispersion]
-        for name, usual in self.observation.parameters.items():
-            found[name] = Parameter.of(suggested[0], usual.support) if suggested else usual
-            if any(term.pool for term in roles.gaussian):
-                found[OWN + name] = replace(found[name], default=f"as {name}")
-        return found
+    def _plan(
+        self,
+        data: MortalityData,
+        shock_probability: xr.DataArray,
+        cell_exposure: xr.DataArray | None,
+    ) -> SeparateFits:
+        dims = () if self.joint else data.population_dims
 
-    def _likelihood_priors(
-        self, observations: Observations
-    ) -> dict[str, tuple[Prior, tuple[str, ...]]]:
-        """With a field the populations share the likelihood's parameters, as they do its own."""
-        chosen, dims = dict(self.priors), () if self.field else tuple(observations.populations)
-        several, priors = (
-            observations.deaths.size
-            > observations.deaths.shape[-2] * observations.deaths.shape[-1],
-            {},
-        )
+        def problem(part: MortalityData, shock_years: tuple[int, ...]) -> TermsProblem:
+            labels = {dim: part.deaths[dim] for dim in dims}
+            exposure = None if cell_exposure is None else cell_exposure.sel(labels, drop=True)
+            return TermsProblem(
+                Observations.of(part, exposure),
+                dict(self.priors),
+                part,
+                self.term_list,
+                self.observation,
+                self._likelihood_priors(part),
+                shock_years,
+            )
+
+        return SeparateFits(data, dims, problem, self.observation, self.shocks, shock_probability)
+
+    def _likelihood_priors(self, data: MortalityData) -> dict[str, tuple[Prior, tuple[str, ...]]]:
+        """Return the prior and the dimensions of each of the likelihood's parameters."""
+        chosen = dict(self.priors)
+        # With a field the populations share these parameters, as they do the field's own.
+        dims = () if self.field else data.population_dims
+        several = np.prod(data.deaths.shape[:-2]) > 1
+        priors = {}
         for name in self.observation.parameters:
-            own = chosen.get(OWN + name) if several else None
-            prior = own or chosen.get(name) or self._own_parameters()[name].prior
+            prior = chosen.get(OWN + name) if several else None
+            prior = prior or chosen.get(name) or self.parameters()[name].prior
             assert prior is not None
             priors[name] = prior, dims
         return priors
-
-    def _values_in_a_draw(self, data: MortalityData) -> int:
-        *populations, ages, years = data.deaths.shape
-        cells, each = Cells(data.ages, data.years), len(self.terms) * (ages + years)
-        for term in self._roles.gaussian:
-            if isinstance(term, DynamicTerm):
-                each += years * np.shape(term.observation(cells))[1] // len(term.variables)
-        return each * int(np.prod(populations))
-
-    def _plainly(self) -> dict[str, Any]:
-        """The options of the model that the classical estimate is of."""
-        likelihood = self.likelihood
-        if self.robust and LIKELIHOODS[likelihood].parameters:
-            likelihood = "poisson"
-        return {"field": None, "robust": False, "priors": (), "likelihood": likelihood}
-
-    def _fewest_ages_and_years(self) -> tuple[int, int]:
-        periods = sum(isinstance(term, Period) for term in self.terms)
-        return max(periods + 1, 2), max(periods + 1, 3)
-
-    def _constraints(self) -> list[str]:
-        roles = self._roles
-        if not roles.classical:
-            return ["none: the priors share the surface out among the terms"]
-        fields = [term.name for term in roles.fields]
-        slopes = [f"the slope at each age {collapsed.SHRINKAGE}"] if roles.holds_slopes else []
-        return constraints.in_words(roles.classical, bool(roles.integrated), fields) + slopes
-
-    def _equations(self) -> list[str]:
-        roles = self._roles
-        terms = [*map(str, roles.all), *(["shock[x, t]"] if self.shocks else [])]
-        lines = [f"{self.observation.link_name}[x, t] = {' + '.join(terms)}"]
-        for term in roles.classical:
-            if isinstance(term, Indexed):
-                sharing = ", shared by all populations" if term.shared else ""
-                lines.append(f"{term.name}: {term.dynamics}{sharing}")
-        return [
-            *lines,
-            *(line for term in roles.gaussian for line in term.definition()),
-            *sharing_in_words(roles.gaussian),
-        ]

@@ -1,12 +1,10 @@
 """Populations taken together."""
 
 import numpy as np
-import xarray as xr
 
 from bayesmort.data.mortality import MortalityData, from_counts, with_all_years
 from bayesmort.data.observations import Observations
 from bayesmort.errors import DataError
-from bayesmort.inference.diagnostics import worst_measures
 
 
 def with_countries(data: MortalityData, model: str) -> MortalityData:
@@ -31,8 +29,3 @@ def pool(data: MortalityData, *dims: str) -> MortalityData:
         template.copy(data=counts.reshape(template.shape)) for counts in np.stack(totals, 1)
     )
     return from_counts(deaths, exposure, data.age_widths)
-
-
-def worst_weights(statistics: xr.Dataset, *others: xr.Dataset) -> xr.Dataset:
-    """The statistics, with the worst of several stages' importance weights."""
-    return statistics.assign(worst_measures(statistics, *others))

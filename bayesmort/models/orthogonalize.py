@@ -13,7 +13,7 @@ import xarray as xr
 from bayesmort.data.observations import Observations
 from bayesmort.inference.classical.estimation import starting_values
 from bayesmort.likelihoods.families import Likelihood
-from bayesmort.terms.base import Term
+from bayesmort.terms.bilinear.base import BilinearTerm
 from bayesmort.terms.bilinear.indexed import Indexed
 from bayesmort.terms.field import Residual
 from bayesmort.terms.gaussian import Cells
@@ -25,7 +25,7 @@ _DIMS = _INDEX, "age"
 
 
 def directions(
-    terms: Sequence[Term], likelihood: Likelihood, observations: Observations
+    terms: Sequence[BilinearTerm], likelihood: Likelihood, observations: Observations
 ) -> xr.Dataset:
     """The classical loadings, and the weights that regress an age profile on them."""
     pairs = zip(terms, starting_values(terms, likelihood, observations), strict=True)

@@ -13,7 +13,7 @@ from bayesmort.models.grammar import AgePeriodCohort
 from bayesmort.priors.dynamics.arima import AR, ARIMA, RandomWalk
 from bayesmort.priors.splines import AgeCovariance
 from bayesmort.terms.age import Age
-from bayesmort.terms.base import Term
+from bayesmort.terms.bilinear.base import BilinearTerm
 from bayesmort.terms.bilinear.cohort import Cohort
 from bayesmort.terms.bilinear.loadings import (
     Constant,
@@ -132,7 +132,7 @@ def _loading(name: str, smooth: bool) -> Free:
     return Smooth(name) if smooth else Free(name)
 
 
-def _factors(loading: str, index: str, count: int, smooth: bool) -> list[Term]:
+def _factors(loading: str, index: str, count: int, smooth: bool) -> list[BilinearTerm]:
     check_count("factors", count, 1, 5)
     suffixes = ["", *range(2, count + 1)]
     return [Period(f"{index}{n}", _loading(f"{loading}{n}", smooth)) for n in suffixes]

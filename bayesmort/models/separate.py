@@ -1,46 +1,173 @@
-"""Putting the results of separately fitted populations together."""
+"""Fitting populations one by one, and putting their results together."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from itertools import product
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
+from bayesmort import progress
 from bayesmort.data.draws import SAMPLE
 from bayesmort.data.mortality import MortalityData
+from bayesmort.deferred import pm, pytensor
+from bayesmort.inference.problem import Problem
+from bayesmort.inference.run import Run, Settings
+from bayesmort.likelihoods.families import Likelihood
+from bayesmort.models import shock_option
+from bayesmort.models.averaging import aligned, averaged
+from bayesmort.models.plan import FitPlan
+from bayesmort.models.shock_option import Arrangement, Shocks
+from bayesmort.results.forecaster import submodel_name
 
 
-def by_population(results: Sequence[xr.Dataset], data: MortalityData) -> xr.Dataset:
-    """Stack each population's Dataset, putting the population dimensions after chain and draw.
+class Part(NamedTuple):
+    """The populations of one separate fit.
 
-    A shock that only some populations have is zero in the others.
+    Attributes:
+        labels: Their label along each dimension that is fitted separately.
+        problem: Their posterior, given the likeliest shock years.
+        arrangements: The sets of shock years over which their fit is averaged.
     """
-    dims, shape = data.population_dims, data.deaths.shape[:-2]
+
+    labels: dict[str, Any]
+    data: MortalityData
+    problem: Problem
+    arrangements: list[Arrangement]
+
+
+@dataclass(frozen=True, eq=False)
+class SeparateFits(FitPlan):
+    """One problem for each label along some population dimensions, or one for a joint model.
+
+    Attributes:
+        dims: The dimensions along which populations are fitted separately.
+        compile_part: Returns the problem of some of the data, given their shock years.
+        shocks: The model's option.
+        shock_probability: For each population and year. It is inferred from all the data, since
+            one sex says something of the other.
+        models_shocks: Whether shock years have an effect of their own. If not, `compile_part`
+            leaves them out by itself, and there is nothing to average over.
+    """
+
+    data: MortalityData
+    dims: tuple[str, ...]
+    compile_part: Callable[[MortalityData, tuple[int, ...]], Problem]
+    likelihood: Likelihood
+    shocks: Shocks
+    shock_probability: xr.DataArray
+    models_shocks: bool = True
+
+    @cached_property
+    def parts(self) -> list[Part]:
+        return [self._part(labels, data) for labels, data in split(self.data, self.dims)]
+
+    @property
+    def constant_data(self) -> xr.Dataset:
+        derived = self.gather([part.problem.constant_data for part in self.parts])
+        whole = self.data.exposure.to_dataset().assign(derived.data_vars)
+        return whole.assign(shock_probability=self.shock_probability) if self.shocks else whole
+
+    @property
+    def values_per_draw(self) -> int:
+        return sum(part.problem.values_per_draw for part in self.parts)
+
+    def describe(self, method: str) -> str:
+        if self.shocks == "auto":
+            method = f"two stages: shock years, then {method.removeprefix('exact ')} given them"
+        if any(len(part.arrangements) > 1 for part in self.parts):
+            method += "; averaged over the doubtful shock years"
+        return method
+
+    def build(self, name: str = "", parent: "pm.Model | None" = None) -> "pm.Model":
+        if len(self.parts) == 1:
+            return self.parts[0].problem.builder(name, parent).model
+        with pm.Model(name, model=parent) as model:
+            for part in self.parts:
+                part.problem.builder(submodel_name(part.data), model)
+        return model
+
+    def model_of_deaths(self) -> "pm.Model | None":
+        """Return the PyMC model, unless the posterior has shock years that a sub-model lacks."""
+        years = {one.years for part in self.parts for one in part.arrangements}
+        return self.build() if len(years) == 1 else None
+
+    def sample(self, settings: Settings, seed: np.random.SeedSequence) -> Run:
+        if not self.shocks:
+            shock_option.warn_of_an_outlying_end(self.data, self.likelihood)
+        runs = [
+            averaged(partial(self._sample_part, part), part.arrangements, settings, part_seed)
+            for part, part_seed in zip(self.parts, seed.spawn(len(self.parts)), strict=True)
+        ]
+        posteriors, statistics, diagnostics = zip(*runs, strict=True)
+        diagnosed = diagnostics[0] if len(runs) == 1 else None
+        return Run(self.gather(posteriors), self.gather(statistics), diagnosed)
+
+    def sample_prior(self, draws: int, rng: np.random.Generator) -> xr.Dataset:
+        """Return prior draws of all the variables of the PyMC model, as one chain."""
+        from bayesmort.inference.nuts.density import as_dataset
+
+        # Compiling the graph would take longer than interpreting it.
+        mode = pytensor.compile.Mode(linker="py", optimizer=None)
+        samples = []
+        for part in self.parts:
+            model = part.problem.builder().model
+            variables = [*model.basic_RVs, *model.deterministics]
+            with progress.step("Drawing from the prior"):
+                values = pm.draw(variables, draws, rng, mode=mode)
+            named = {
+                variable.name: value[None] if draws > 1 else value[None, None]
+                for variable, value in zip(variables, values, strict=True)
+            }
+            samples.append(as_dataset(model, named))
+        return self.gather(samples)
+
+    def gather(self, results: Sequence[xr.Dataset]) -> xr.Dataset:
+        """Stack one Dataset for each part along the dimensions that are fitted separately."""
+        return by_population(results, self.data, self.dims)
+
+    def _part(self, labels: dict[str, Any], data: MortalityData) -> Part:
+        if not self.models_shocks:
+            return Part(labels, data, self.compile_part(data, ()), [Arrangement((), 1.0)])
+        probability = self.shock_probability.sel(labels).values
+        problem = self.compile_part(data, shock_option.likeliest(probability, data.years))
+        arrangements = shock_option.arrangements(self.shocks, probability, data)
+        return Part(labels, data, problem, arrangements)
+
+    def _sample_part(
+        self, part: Part, years: tuple[int, ...], settings: Settings, seed: np.random.SeedSequence
+    ) -> Run:
+        if len(part.arrangements) == 1:
+            return part.problem.sample(settings, seed)
+        return self.compile_part(part.data, years).sample(settings, seed)
+
+
+def split(data: MortalityData, dims: Sequence[str]) -> list[tuple[dict[str, Any], MortalityData]]:
+    """Return the labels and the data at each position along the dimensions, in array order."""
+    positions = product(*(data.deaths[dim].values.tolist() for dim in dims))
+    labels = [dict(zip(dims, position, strict=True)) for position in positions]
+    return [(chosen, data.sel(**chosen)) for chosen in labels]
+
+
+def by_population(
+    results: Sequence[xr.Dataset], data: MortalityData, dims: Sequence[str] | None = None
+) -> xr.Dataset:
+    """Stack one Dataset for each population along `dims`, by default all population dimensions.
+
+    Those dimensions come after chain and draw. A variable or a label that only some populations
+    have, such as a shock year, is zero in the others.
+    """
+    dims = data.population_dims if dims is None else dims
     if not dims:
         return results[0]
     parts = aligned(results)
     labels = {dim: data.deaths[dim].values for dim in dims}
+    shape = tuple(map(len, labels.values()))
     gathered = xr.Dataset(coords={**parts[0].coords, **labels})
     for name, like in parts[0].data_vars.items():
         values = np.reshape([part[name].values for part in parts], (*shape, *like.shape))
         stacked = xr.Variable((*dims, *like.dims), values, like.attrs)
         gathered[name] = stacked.transpose(*SAMPLE, ..., missing_dims="ignore")
     return gathered
-
-
-def aligned(results: Sequence[xr.Dataset]) -> list[xr.Dataset]:
-    """With the same variables and labels in each, and zeros where one lacked them."""
-    results = xr.align(*results, join="outer", fill_value=0, copy=False, exclude="draw")
-    coords = {name: labels for result in results for name, labels in result.coords.items()}
-    likes = {name: v.variable for result in results for name, v in result.data_vars.items()}
-
-    def zeros(like: xr.Variable, result: xr.Dataset) -> xr.Variable:
-        shape = [result.sizes.get(dim, size) for dim, size in like.sizes.items()]
-        return xr.Variable(like.dims, np.zeros(shape, like.dtype), like.attrs)
-
-    return [
-        xr.Dataset(
-            {k: one[k].variable if k in one else zeros(like, one) for k, like in likes.items()},
-            coords,
-        )
-        for one in results
-    ]

@@ -1,6 +1,5 @@
 """A model's `shocks` option: checking it, and finding the years that it stands for."""
 
-import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from numbers import Integral
@@ -12,7 +11,7 @@ import xarray as xr
 from bayesmort.data.mortality import MortalityData, informative, only_where, populations
 from bayesmort.data.observations import Observations
 from bayesmort.data.validity import population_name
-from bayesmort.errors import DataError, ShockWarning, check_between
+from bayesmort.errors import DataError, ShockWarning, check_between, warn_the_caller
 from bayesmort.inference.shock_years import LONGEST_RUN, shock_probability, trimmed, with_both_sexes
 from bayesmort.likelihoods.families import Likelihood
 from bayesmort.likelihoods.robust import Robust
@@ -155,12 +154,11 @@ def warn_of_an_outlying_end(data: MortalityData, likelihood: Likelihood | None =
         if run.any():
             ends.append(f"{observations.years[seen][run].tolist()}" + f" ({name})" * bool(name))
     if ends:
-        warnings.warn(
+        warn_the_caller(
             f"The data end in outlying years of high mortality: {'; '.join(ends)}. The forecast "
             'will take that for a lasting change. If it is passing, give the model shocks="auto" '
             "or name the years in shocks=.",
             ShockWarning,
-            stacklevel=5,
         )
 
 

@@ -1,12 +1,14 @@
 """What components use to put their variables into a PyMC model."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
+from bayesmort import progress
 from bayesmort.data.observations import Observations
 from bayesmort.deferred import pm, pt, pytensor
 from bayesmort.priors import truncation
@@ -105,3 +107,23 @@ class Builder:
         variable = self.parameter(name, dims, family, **default)
         self.scales.append(variable.name)
         return variable
+
+
+def build_model(
+    declare: Callable[[Builder], object],
+    observations: Observations,
+    priors: Mapping[str, Prior],
+    name: str = "",
+    parent: "pm.Model | None" = None,
+    tuned: bool = False,
+) -> Builder:
+    """Run `declare` in a new PyMC model, or in a sub-model of `parent`, and return its builder."""
+    with (
+        double_precision(),
+        pm.Model(name, model=parent),
+        threadpool_limits(1),
+        progress.step("Building the model"),
+    ):
+        builder = Builder(observations, priors, tuned)
+        declare(builder)
+    return builder

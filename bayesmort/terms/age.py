@@ -1,41 +1,53 @@
 """The static age pattern."""
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass, field
-from functools import lru_cache
-from typing import Any
+from functools import cached_property
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from bayesmort.priors.builder import Builder, Tensor
 from bayesmort.priors.prior import Parameter
-from bayesmort.terms.base import StartingValues, Term
+from bayesmort.terms.bilinear.base import BilinearTerm, StartingValues
 from bayesmort.terms.bilinear.loadings import Constant
 from bayesmort.terms.gaussian import Cells, Hyperparameters, Labels, StaticTerm
 
 
 @dataclass(frozen=True)
-class Age(Term):
-    """The static age pattern.
+class Age(BilinearTerm, StaticTerm):
+    """The static age pattern: a free level at each age, with a wide prior about the data's own.
 
     Args:
         shared: Whether all populations have the same one, which makes the model joint.
     """
 
+    # Beside a Period or a Cohort it is a bilinear term, whose index runs over age. Without one it
+    # is a static Gaussian term.
     name: str = "a"
     shared: bool = field(default=False, kw_only=True)
 
+    # `shared` takes the place of these arguments of a Gaussian term.
+    by: ClassVar[None] = None  # type: ignore[misc]
+    pool: ClassVar[bool] = False  # type: ignore[misc]
     loading = Constant()
     dim = "age"
 
     def __str__(self) -> str:
         return f"{self.name}[x]"
 
+    def definition(self) -> list[str]:
+        return []
+
+    def default_prior(self) -> str:
+        return "Normal(classical estimate, 1)"
+
     def coordinate(self, age: Any, year: Any) -> Any:
         return age
 
-    def parameters(self, leaders: Sequence[str], has_level: bool) -> dict[str, Parameter]:
-        return {self.name: Parameter("Normal(classical estimate, 1)")}
+    def sampled_parameters(self, leaders: Sequence[str], has_level: bool) -> dict[str, Parameter]:
+        return {self.name: Parameter(self.default_prior())}
 
     def add(self, builder: Builder, initial: StartingValues) -> Tensor:
         dims = (*builder.population_dims(self.shared), "age")
@@ -44,21 +56,16 @@ class Age(Term):
         pattern = builder.parameter(self.name, dims, "Normal", mu=initial.index, sigma=spread)
         return pattern[..., None]
 
+    @cached_property  # A term's design is kept for only as long as the term lives.
+    def pooled(self) -> Self:
+        """The same term with a common copy too, as it has beside other pooled terms."""
+        term = copy(self)
+        term.set_fields(pool=True)
+        return term
 
-@dataclass(frozen=True)
-class AgePattern(StaticTerm):
-    """What stands for `Age` among Gaussian terms. The assembly centres it on the data."""
-
-    name: str = "a"
-
-    def default_prior(self) -> str:
-        return "Normal(classical estimate, 1)"
-
-    def __str__(self) -> str:
-        return f"{self.name}[x]"
-
-    def definition(self) -> list[str]:
-        return []
+    @property
+    def copies(self) -> tuple[str, ...] | None:
+        return () if self.shared else None
 
     def labels(self, cells: Cells) -> Labels:
         return {"age": cells.ages}
@@ -68,9 +75,3 @@ class AgePattern(StaticTerm):
 
     def covariance(self, cells: Cells, given: Hyperparameters) -> np.ndarray:
         return np.eye(len(cells.ages))
-
-
-@lru_cache(maxsize=8)
-def as_gaussian(age: Age, pool: bool) -> AgePattern:
-    """The same object each time, since a design is kept for as long as its term lives."""
-    return AgePattern(age.name, by=() if age.shared else None, pool=pool)

@@ -1,52 +1,56 @@
-"""What a term of the predictor must do, and what it is given to fit and to forecast."""
+"""What every term of a model says of itself, and what it is given to make a forecast."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import xarray as xr
 
 from bayesmort.data.observations import Observations
-from bayesmort.priors.builder import Builder, Tensor
-from bayesmort.priors.prior import Parameter
 from bayesmort.spec import Spec
-from bayesmort.terms.bilinear.loadings import Free, Loading, Shape
-
-if TYPE_CHECKING:
-    from bayesmort.terms.shocks.aftermath import Aftermath
 
 
-@dataclass(frozen=True)
-class StartingValues:
-    """A term's starting values, and the linear constraints that identify it.
+class Term(Spec, ABC):
+    """An entry in a model's list of terms.
 
-    Arrays lead with the population dimensions of a joint model.
-
-    Attributes:
-        seen: Which of the index's positions the data reach.
-        information: How well the data fix the loading at each age.
-        leads: Whether this is the first term of its kind with an estimated loading.
-        second_mode: Whether other starts led to another estimate that fits about as well.
+    A `BilinearTerm` is an age loading times an index, and a `GaussianTerm` is normal given a few
+    hyperparameters. An `Aftermath` acts only in a forecast.
     """
 
-    loading: np.ndarray
-    index: np.ndarray
-    seen: np.ndarray
-    information: np.ndarray
-    loading_constraints: np.ndarray
-    index_constraints: np.ndarray
-    has_level: bool
-    leads: bool
-    second_mode: np.ndarray | bool = False
+    name: str
+
+    @property
+    def shared(self) -> bool:
+        """Whether the term ties populations together, so that they must be fitted jointly."""
+        return False
+
+    @property
+    @abstractmethod
+    def posterior_names(self) -> list[str]:
+        """The names that the term takes in the posterior, which no other term may use."""
+
+    @abstractmethod
+    def differs_along(self, dims: Sequence[str]) -> set[str]:
+        """Return those of the population dimensions along which the term's value can differ."""
+
+    def definition(self) -> list[str]:
+        """Return the lines that define the term in a printed model."""
+        return []
 
 
 @dataclass(frozen=True)
 class ForecastRequest:
-    """What a forecast was asked for, and the period innovations that it has drawn so far.
+    """What a forecast was asked for, with the period innovations that it has drawn so far.
 
-    `known` is the fit's constant data, and `aftermath` the view of a shock in the last year.
+    Attributes:
+        observations: The fitted deaths and exposures, with one count for each cell.
+        years: The future years.
+        drift_years: How many of the last years give each period index its drift; by default all.
+        shocks: Whether the future has shocks too.
+        innovations: The future innovations of each period index, which later indices follow.
+        constant_data: The fit's constant data.
+        aftermath: The `Aftermath` that carries on a shock in the last year, if there is one.
     """
 
     observations: Observations
@@ -55,78 +59,5 @@ class ForecastRequest:
     drift_years: int | None = None
     shocks: bool = False
     innovations: dict[str, np.ndarray] = field(default_factory=dict)
-    known: xr.Dataset = field(default_factory=xr.Dataset)
-    aftermath: "Aftermath | None" = None
-
-
-class Term(Spec, ABC):
-    """A term of Lee-Carter's kind: an age loading times an index, with a classical estimate."""
-
-    name: str
-    loading: Loading
-    shared: bool
-    dim: ClassVar[str]
-
-    @abstractmethod
-    def coordinate(self, age: Any, year: Any) -> Any:
-        """Where a cell lies on the index's axis."""
-
-    def axis(self, ages: np.ndarray, years: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The index's labels, and each cell's position among them."""
-        cells = self.coordinate(*np.meshgrid(ages, years, indexing="ij"))
-        labels = self._fill(np.unique(cells))
-        return labels, np.searchsorted(labels, cells)
-
-    def _fill(self, labels: np.ndarray) -> np.ndarray:
-        return labels
-
-    @property
-    def variables(self) -> list[str]:
-        return [self.name, self.loading.name] if isinstance(self.loading, Free) else [self.name]
-
-    @abstractmethod
-    def parameters(self, leaders: Sequence[str], has_level: bool) -> dict[str, Parameter]:
-        """The parameters whose priors can be replaced. `leaders` are the earlier period indices."""
-
-    @abstractmethod
-    def add(self, builder: Builder, initial: StartingValues) -> Tensor:
-        """Add the term's variables, and return its share of the predictor."""
-
-    def start(self, observations: Observations, initial: StartingValues) -> np.ndarray:
-        """The term's share of the predictor at its starting values."""
-        return (
-            initial.loading[..., None]
-            * initial.index[..., self.axis(observations.ages, observations.years)[1]]
-        )
-
-    def effect(self, draws: xr.Dataset, years: np.ndarray) -> xr.DataArray:
-        """The term's share of the predictor in the given years."""
-        ages = draws["age"]
-        cells = self.coordinate(ages, xr.DataArray(years, {"year": years}, "year"))
-        index = draws[self.name]
-        position = cells.copy(data=np.searchsorted(index[self.dim].values, cells.values))
-        values = index.drop_vars(self.dim).isel({self.dim: position})
-        if isinstance(self.loading, Free):
-            return draws[self.loading.name] * values
-        loading = ages.copy(data=self.loading.values(ages.values))
-        if loading.all():
-            return values * loading
-        # A classical estimate has no value for a cohort that is seen only where the loading is 0.
-        return (values * loading).where(loading != 0, 0)
-
-    def seen(self, observations: Observations) -> np.ndarray:
-        """Which of the index's positions the data reach, for each population that has its own."""
-        labels, positions = self.axis(observations.ages, observations.years)
-        observed = observations.observed.reshape(-1, *positions.shape)
-        if isinstance(self.loading, Shape):
-            observed = observed & (self.loading.values(observations.ages) != 0)[:, None]
-        seen = np.array([np.isin(np.arange(len(labels)), positions[mask]) for mask in observed])
-        return (
-            np.any(seen, 0).ravel()
-            if self.shared
-            else seen.reshape(*observations.deaths.shape[:-2], -1)
-        )
-
-    def extend(self, draws: xr.Dataset, request: ForecastRequest) -> dict[str, xr.DataArray]:
-        """The term's variables as the forecast years need them."""
-        return {name: draws[name] for name in self.variables}
+    constant_data: xr.Dataset = field(default_factory=xr.Dataset)
+    aftermath: Term | None = None

@@ -95,6 +95,11 @@ class Field(Residual):
         part = LastingPart(f"{self.name}_lasting", by=self.by, pool=self.pool)
         return [part] if self.lasting else []
 
+    @property
+    def posterior_names(self) -> list[str]:
+        lasting = [name for part in self.lasting_parts for name in part.posterior_names]
+        return [*super().posterior_names, *lasting]
+
     def definition(self) -> list[str]:
         return [f"{self.name}: a Gaussian process with the kernel {self.kernel}"]
 

@@ -3,8 +3,8 @@
 Generic code makes their PyMC variables, evidence, draws, fitted surface and forecast.
 """
 
-from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
@@ -14,8 +14,12 @@ from scipy import linalg
 from bayesmort.data.labels import year_step
 from bayesmort.data.observations import Observations
 from bayesmort.priors.dynamics.autoregression import Autoregression
-from bayesmort.priors.prior import Prior
-from bayesmort.spec import Spec
+from bayesmort.priors.prior import Parameter, Prior
+from bayesmort.terms.base import Term
+
+# A pooled term's common copy has this first prefix in the posterior. The priors of the
+# populations' own copies have the second.
+COMMON, OWN = "common_", "own_"
 
 Hyperparameters = Mapping[str, Any]
 Labels = dict[str, np.ndarray]
@@ -40,7 +44,7 @@ class Cells:
 
 
 @dataclass(frozen=True)
-class GaussianTerm(Spec, ABC):
+class GaussianTerm(Term):
     """What static and dynamic terms have in common.
 
     Attributes:
@@ -87,6 +91,27 @@ class GaussianTerm(Spec, ABC):
     def support(self, role: str) -> tuple[float, float]:
         """The range to which a user's prior must keep: by default, the default's."""
         return self.priors()[role].support
+
+    def parameters(self) -> dict[str, Parameter]:
+        """Return the parameters whose priors users may replace, by the model's names for them."""
+        defaults = {"": self.priors()}
+        if self.pool and self.departs:
+            defaults[OWN] = self.priors() | self.departure_priors()
+        return {
+            prefix + self.parameter_name(role): Parameter.of(prior, self.support(role))
+            for prefix, priors in defaults.items()
+            for role, prior in priors.items()
+        }
+
+    @property
+    def posterior_names(self) -> list[str]:
+        names = list(dict.fromkeys([*self.variables, *self.parameters()]))
+        return [*names, *(COMMON + name for name in names)]
+
+    def differs_along(self, dims: Sequence[str]) -> set[str]:
+        if self.pool and not self.departs:
+            return set()
+        return {*(dims if self.copies is None else self.copies), *self.varies_by}
 
     def parameter_name(self, role: str) -> str:
         return f"{self.name}_{role}"
@@ -150,6 +175,11 @@ class StaticTerm(GaussianTerm):
     def widening(self, past: Observations) -> float:
         """A factor on the prior's spread, from a copy's populations added up; by default one."""
         return 1.0
+
+    def parameters(self) -> dict[str, Parameter]:
+        if self.priors():
+            return super().parameters()
+        return {self.name: Parameter(self.default_prior(), family="Normal")}
 
     def default_prior(self) -> str:
         """In words, for a term without hyperparameters. Users may then replace it."""

@@ -8,7 +8,7 @@ A latent vector holds each part's states and own coefficients in turn, and then 
 """
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import product
 from typing import Any, NamedTuple
@@ -40,6 +40,7 @@ class Design:
     Surfaces are (period, cell, column).
 
     Attributes:
+        observation: (cell, element), or (period, cell, element) if it changes over time.
         regressors: Cells, period by period, by slopes: sparse or dense.
         mixing: The slopes as sums of coefficients; sparse. Where a common term and a departure from
             it have one slope, the costly products have fewer columns.
@@ -52,8 +53,20 @@ class Design:
     common: np.ndarray = field(default_factory=lambda: np.empty(0, int))
 
     @property
+    def width(self) -> int:
+        """The number of cells in a period."""
+        return self.observation.shape[-2]
+
+    @property
     def periods(self) -> int:
-        return self.regressors.shape[0] // len(self.observation)
+        return self.regressors.shape[0] // self.width
+
+    def combined(self, weights: np.ndarray) -> "Design":
+        """Return the design of weighted sums of each period's cells: (period, sum, cell)."""
+        each_period = sparse.block_diag([sparse.csr_array(one) for one in weights], "csr")
+        regressors = each_period @ self.regressors
+        dense = regressors.toarray() if sparse.issparse(regressors) else regressors
+        return replace(self, observation=weights @ self.observation, regressors=dense)
 
     def predictor(self, states: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
         moving = self.observation @ states
@@ -68,21 +81,24 @@ class Design:
             shape = len(weight), weighted.shape[1], observation.shape[1]
             cross, square = (matrix @ observation).reshape(shape).mT, square.toarray()
         else:
-            cross = observation.T @ weighted.reshape(*weight.shape, -1)
-        return Curvature(observation.T * weight[:, None] @ observation, cross, square)
+            cross = observation.mT @ weighted.reshape(*weight.shape, -1)
+        return Curvature(observation.mT * weight[:, None] @ observation, cross, square)
 
     def variances(self, first: int, covariances: Curvature) -> np.ndarray:
         """Of each cell's predictor in a few periods from `first`, given their covariances."""
-        (states, cross, square), width = covariances, len(self.observation)
+        (states, cross, square), width = covariances, self.width
         regressors = self.regressors[first * width : (first + len(states)) * width]
-        moving = (self.observation @ states * self.observation).sum(-1)
-        against = 2 * flattened(self.observation @ cross) + regressors @ square
+        observation = self.observation
+        if observation.ndim == 3:
+            observation = observation[first : first + len(states)]
+        moving = (observation @ states * observation).sum(-1)
+        against = 2 * flattened(observation @ cross) + regressors @ square
         return moving + (regressors * against).sum(1).reshape(moving.shape)
 
     @cached_property
     def _by_period(self) -> tuple[Any, np.ndarray]:
         """Sparse regressors as (period and coefficient) by cell, and each entry's place."""
-        entries, width = sparse.coo_array(self.regressors), len(self.observation)
+        entries, width = sparse.coo_array(self.regressors), self.width
         period, cell = np.divmod(entries.row, width)
         count = entries.shape[1]
         rows, shape = period * count + entries.col, (self.periods * count, width)
@@ -131,7 +147,7 @@ class Part:
         `pull` is the log-likelihood's slope in each cell, and `prior` the log prior's in the own
         coefficients, where all latent values are zero.
         """
-        states = flattened(self.states.forward(self.design.observation.T @ pull))
+        states = flattened(self.states.forward(self.design.observation.mT @ pull))
         slope = self.design.regressors.T @ flattened(pull) - self._passed.T @ states
         slope = self.design.mixing.T @ slope
         own = self._whitener @ (slope[: self._own] + prior)
@@ -143,12 +159,12 @@ class Part:
         states = states - self._passed @ (self.design.mixing @ np.vstack([own, common]))
         return np.vstack([flattened(self.states.backward(self._paths(states))), own])
 
-    def predictor(self, latent: np.ndarray, common: np.ndarray) -> np.ndarray:
+    def predictor(self, design: Design, latent: np.ndarray, common: np.ndarray) -> np.ndarray:
         states, own = np.split(latent, [len(self._passed)])
-        return self.design.predictor(self._paths(states), np.vstack([own, common]))
+        return design.predictor(self._paths(states), np.vstack([own, common]))
 
     def covariances(
-        self, common: np.ndarray, cores: int | None = 1
+        self, design: Design, common: np.ndarray, cores: int | None = 1
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Given the common coefficients' covariance: the states' band, the own coefficients'
         matrix, and each cell's variance.
@@ -160,7 +176,7 @@ class Part:
         # How the states' mean falls as the slopes rise.
         gains = self.states.backward(self._paths(self._passed))
         band = self.states.covariances()
-        size = max(_AT_ONCE // max(len(self.design.observation) * len(slopes), 1), 1)
+        size = max(_AT_ONCE // max(design.width * len(slopes), 1), 1)
 
         def complete(first: int) -> np.ndarray:
             against = gains[first : first + size] @ slopes
@@ -168,7 +184,7 @@ class Part:
                 if lag <= t:
                     band[t - lag, lag] += later @ gains[t - lag].T
             covariances = Curvature(band[first : first + size, 0], -against, slopes)
-            return self.design.variances(first, covariances)
+            return design.variances(first, covariances)
 
         variances = threads.each("Variances", complete, range(0, len(band), size), cores)
         return band, own, np.concatenate(variances)
@@ -207,10 +223,12 @@ class Posterior:
         pairs = zip(self.parts, own, strict=True)
         return np.vstack([*(p.backward(w, common[p.design.common]) for p, w in pairs), common])
 
-    def predictors(self, latent: np.ndarray) -> list[np.ndarray]:
-        *own, common = np.split(latent, self._ends)
+    def predictors(self, designs: Sequence[Design], latent: np.ndarray) -> list[np.ndarray]:
+        """Return each part's predictor under its design, for each column of latent values."""
+        *of_parts, common = np.split(latent, self._ends)
         return [
-            p.predictor(x, common[p.design.common]) for p, x in zip(self.parts, own, strict=True)
+            part.predictor(design, values, common[design.common])
+            for part, design, values in zip(self.parts, designs, of_parts, strict=True)
         ]
 
     @cached_property

@@ -27,7 +27,7 @@ from bayesmort.inference.laplace.scoring import find_mode
 from bayesmort.inference.run import Run, Settings
 from bayesmort.priors.builder import Builder, Tensor, constant
 from bayesmort.terms.assembly.regression import regression
-from bayesmort.terms.base import StartingValues, Term
+from bayesmort.terms.bilinear.base import BilinearTerm, StartingValues
 from bayesmort.terms.bilinear.loadings import Free
 from bayesmort.terms.gaussian import GaussianTerm, StaticTerm
 
@@ -112,7 +112,7 @@ def sample(
     return Run(posterior.drop_attrs(deep=False), statistics.assign(measures))
 
 
-def shrink(builder: Builder, term: Term, initial: StartingValues) -> None:
+def shrink(builder: Builder, term: BilinearTerm, initial: StartingValues) -> None:
     """Shrink an estimated loading towards its classical estimate.
 
     The likelihood cannot tell trend from field. Left free, the loading turns to some passing

@@ -10,11 +10,12 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
-from bayesmort.inference.laplace.arrow import Part, Posterior
+from bayesmort.inference.laplace.arrow import Design, Part, Posterior
 from bayesmort.inference.laplace.banded import Independent, band_times, flattened
 from bayesmort.inference.laplace.expansion import Expansion, by_period
 from bayesmort.inference.laplace.hyperparameters import Values
 from bayesmort.inference.laplace.layout import Block, Layout
+from bayesmort.inference.laplace.linearisation import linearise
 from bayesmort.likelihoods.families import Likelihood
 from bayesmort.priors.dynamics.autoregression import Autoregression
 
@@ -28,7 +29,8 @@ class Marginal:
     """`offset` is any part of the predictor that the layout's terms do not hold.
 
     Attributes:
-        offset: The predictor where all latent values are zero.
+        cell_offset: The cells' predictor where all latent values are zero.
+        designs, offset: The counts' predictor, as a linear function of the latent values.
         weights: Of the precision of each heavy-tailed block's innovations.
         cores: For the posterior's covariances.
     """
@@ -36,11 +38,12 @@ class Marginal:
     def __init__(
         self, layout: Layout, likelihood: Likelihood, offset: np.ndarray | float = 0.0
     ) -> None:
-        self.layout, self.offset, observations = (
-            layout,
-            layout.assembly.offset + offset,
-            layout.assembly.observations,
-        )
+        observations = layout.assembly.observations
+        self.layout = layout
+        self.cell_offset = layout.assembly.offset + offset
+        self._cell_mean = self.cell_offset
+        self._cell_variance: np.ndarray | float = 0.0
+        self.designs, self.offset = linearise(layout, self.cell_offset, self._cell_mean)
         # As if each cell had one more death, at the rate that the prior expects.
         start = np.log(
             (by_period(observations.deaths) + 1)
@@ -63,7 +66,8 @@ class Marginal:
     def approach(self, values: Values) -> None:
         """Bring the expansion near the predictor's mode, by Newton's method."""
         for _ in range(_MOST_STEPS):
-            if self._move(self.given(values).predictor) < _NEAR:
+            found = self.given(values)
+            if max(self._move(found.predictor), self._relinearise(found)) < _NEAR:
                 break
 
     def settle(self, values: Values) -> "Conditional":
@@ -91,7 +95,27 @@ class Marginal:
             predictor = (predictor + self.expansion.at) / 2
         self.expansion.variance = variance
         self._move(predictor)
+        if self.expansion.observations.sums:
+            self._cell_variance = found.cell_variance
+            deviation = np.sqrt(found.cell_variance + 1e-12)
+            moved = np.append(moved, np.abs(found.cell_predictor - self._cell_mean) / deviation)
+            self._relinearise(found)
         return float(moved.max())
+
+    def _relinearise(self, found: "Conditional") -> float:
+        """Linearise any sums over ages nearer to the posterior, and return the largest step."""
+        if self.expansion.observations.sums is None:
+            return 0.0
+        step = found.cell_predictor - self._cell_mean
+        self._cell_mean = self._cell_mean + np.clip(step, -1, 1)
+        self.designs, self.offset = linearise(
+            self.layout,
+            self.cell_offset,
+            self._cell_mean,
+            self._cell_variance,
+            self.expansion.variance,
+        )
+        return float(np.abs(step).max())
 
     def _move(self, towards: np.ndarray) -> float:
         step = towards - self.expansion.at
@@ -105,6 +129,7 @@ class Conditional:
     def __init__(self, marginal: Marginal, values: Values) -> None:
         self.layout, self.values, self._cores = marginal.layout, values, marginal.cores
         self.at, self._offset = marginal.expansion.at, marginal.offset
+        self._designs, self._cell_offset = marginal.designs, marginal.cell_offset
         self.processes = {block: marginal.process(block, values) for block in self.layout.blocks}
         self.quadratic = marginal.expansion.quadratic(values)
         parts = [
@@ -116,7 +141,7 @@ class Conditional:
             )
             for group, design, weight in zip(
                 self.layout.groups,
-                self.layout.designs,
+                self._designs,
                 self.layout.split(self.quadratic.weight),
                 strict=True,
             )
@@ -135,7 +160,7 @@ class Conditional:
         return self.posterior.forward(self.layout.split(pull))
 
     def surfaces(self, latent: np.ndarray) -> np.ndarray:
-        return self.layout.joined(self.posterior.predictors(latent))
+        return self.layout.joined(self.posterior.predictors(self._designs, latent))
 
     def draw(
         self, rng: np.random.Generator, count: int, known: np.ndarray | None = None
@@ -163,6 +188,17 @@ class Conditional:
         """Of each cell's predictor."""
         return self._covariances[1]
 
+    @cached_property
+    def cell_predictor(self) -> np.ndarray:
+        """The mean of the predictor in the domain's cells, which the counts may be sums of."""
+        parts = self.posterior.predictors(self.layout.designs, self.mean[:, None])
+        return self._cell_offset + self.layout.joined(parts)[..., 0]
+
+    @cached_property
+    def cell_variance(self) -> np.ndarray:
+        """The variance of the predictor in the domain's cells."""
+        return self._covariances_under(self.layout.designs)[1]
+
     def covariance(self, block: Block) -> np.ndarray:
         """The band of a block's covariance matrix."""
         return self._covariances[0][block]
@@ -188,11 +224,19 @@ class Conditional:
 
     @cached_property
     def _covariances(self) -> tuple[dict[Block, np.ndarray], np.ndarray]:
+        return self._covariances_under(self._designs)
+
+    def _covariances_under(
+        self, designs: Sequence[Design]
+    ) -> tuple[dict[Block, np.ndarray], np.ndarray]:
+        """Return the band of each block's covariance, and the variance of each predictor."""
         common, variances = self.posterior.common_covariance, []
         bands = self._bands(self.layout.common, common)
-        for group, part in zip(self.layout.groups, self.posterior.parts, strict=True):
+        for group, part, design in zip(
+            self.layout.groups, self.posterior.parts, designs, strict=True
+        ):
             felt = common[np.ix_(part.design.common, part.design.common)]
-            band, own, variance = part.covariances(felt, self._cores)
+            band, own, variance = part.covariances(design, felt, self._cores)
             variances.append(variance)
             bands |= self._bands(group.coefficients, own)
             for block in group.states:

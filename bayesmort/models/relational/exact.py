@@ -8,8 +8,8 @@ import xarray as xr
 from bayesmort.data.mortality import MortalityData
 from bayesmort.data.observations import Observations
 from bayesmort.deferred import pm, pt
-from bayesmort.models.base import Model
 from bayesmort.models.gaussian_part import GaussianPart
+from bayesmort.models.separate import SeparateFits
 from bayesmort.priors.builder import Builder, Tensor, constant
 from bayesmort.results.forecaster import submodel_name
 from bayesmort.terms.assembly import graph
@@ -17,12 +17,12 @@ from bayesmort.terms.assembly import graph
 _PREFIX = "reference"
 
 
-def add_reference(common: Model, group: MortalityData, parent: "pm.Model") -> Tensor:
-    """Add its sub-models, and return their log rates (sex, age, year)."""
-    each = zip(common._separately(group), _prefixes(common, group), strict=True)
-    predictors = [own._builder(part, name, parent).predictor for (own, part), name in each]
-    stacked = pt.stack(predictors).reshape((-1, *group.deaths.shape[-2:]))
-    return common.observation.plain.log_rate(stacked, pt)
+def add_reference(reference: SeparateFits, parent: "pm.Model") -> Tensor:
+    """Add the reference's sub-models, and return their log rates as (sex, age, year)."""
+    named = zip(reference.parts, _prefixes(reference), strict=True)
+    predictors = [part.problem.builder(name, parent).predictor for part, name in named]
+    stacked = pt.stack(predictors).reshape((-1, *reference.data.deaths.shape[-2:]))
+    return reference.likelihood.plain.log_rate(stacked, pt)
 
 
 def observed(group: MortalityData) -> np.ndarray:
@@ -43,18 +43,18 @@ def add_ratios(part: GaussianPart, reference: Tensor, builder: Builder) -> None:
     part.likelihood.add(builder, predictor, own)
 
 
-def separated(
-    draws: xr.Dataset, common: Model, group: MortalityData
-) -> tuple[xr.Dataset, xr.Dataset]:
-    """The reference's variables, as in a fit of its own, and the ratios'."""
-    parts = [_named(draws, f"{name}::") for name in _prefixes(common, group)]
-    others = [name for name in draws.data_vars if "::" not in str(name)]
-    return common._gathered(parts, group), _with_grid(draws, others)
+def separated(draws: xr.Dataset, reference: SeparateFits | None) -> tuple[xr.Dataset, xr.Dataset]:
+    """Split the PyMC model's draws into the reference's, as in its own fit, and the ratios'."""
+    ratios = _with_grid(draws, [name for name in draws.data_vars if "::" not in str(name)])
+    if reference is None:
+        return _with_grid(draws, []), ratios
+    return reference.gather([_named(draws, f"{name}::") for name in _prefixes(reference)]), ratios
 
 
-def _prefixes(common: Model, group: MortalityData) -> list[str]:
-    parts = common._parts(group)
-    return [f"{_PREFIX}_{submodel_name(part)}" if len(parts) > 1 else _PREFIX for part in parts]
+def _prefixes(reference: SeparateFits) -> list[str]:
+    if len(reference.parts) == 1:
+        return [_PREFIX]
+    return [f"{_PREFIX}_{submodel_name(part.data)}" for part in reference.parts]
 
 
 def _named(draws: xr.Dataset, prefix: str) -> xr.Dataset:

@@ -11,9 +11,12 @@ import xarray as xr
 from bayesmort.data.combine import all_ages, check_periods
 from bayesmort.data.limits import check_grid_size
 from bayesmort.data.mortality import MortalityData, from_dataset, to_dataset, with_all_years
+from bayesmort.deferred import pm
 from bayesmort.errors import DataError
 from bayesmort.inference.diagnostics import UNJUDGED
 from bayesmort.inference.run import Run, Settings
+from bayesmort.models.base import Model
+from bayesmort.models.plan import FitPlan
 from bayesmort.results.fit import Fit
 from bayesmort.spec import Spec
 
@@ -63,20 +66,42 @@ class GivenFit(Spec):
         return from_dataset(_of_sexes(own, data.deaths))
 
     def covers(self, data: MortalityData) -> bool:
+        """Whether the fit has all the years. If not, it is made again with the others missing."""
         return np.array_equal(self.fit.data.years, data.years)
 
-    def known(self, group: MortalityData) -> xr.Dataset:
-        return _of_sexes(self.fit.idata["constant_data"].to_dataset(), group.deaths)
 
-    def run(self, group: MortalityData, settings: Settings) -> Run:
-        """As many of its draws as are asked for, repeated if it has fewer."""
+@dataclass(frozen=True, eq=False)
+class FittedAlready(FitPlan):
+    """The plan of a reference whose draws are taken from a given fit.
+
+    Attributes:
+        data: The fit's data, for the sexes that are wanted.
+    """
+
+    data: MortalityData
+    fit: Fit
+
+    @property
+    def constant_data(self) -> xr.Dataset:
+        return _of_sexes(self.fit.idata["constant_data"].to_dataset(), self.data.deaths)
+
+    @property
+    def values_per_draw(self) -> int:
+        return sum(values[0, 0].size for values in self.fit.posterior.data_vars.values())
+
+    def build(self, name: str = "", parent: "pm.Model | None" = None) -> "pm.Model":
+        assert isinstance(self.fit.model, Model)
+        return self.fit.model.compile(self.data).build(name, parent)
+
+    def sample(self, settings: Settings, seed: np.random.SeedSequence) -> Run:
+        """Return as many of the fit's draws as are asked for, repeated if it has fewer."""
         draws, shape = self.fit.posterior, (settings.chains, settings.draws)
         held, count = draws.sizes["chain"] * draws.sizes["draw"], settings.chains * settings.draws
         # Repeats do not follow each other, so that thinning loses no more draws than it must.
         chosen = np.arange(count) * held // count if count <= held else np.arange(count) % held
         sample = partial(xr.Variable, ("chain", "draw"))
         chain, draw = map(sample, np.divmod(chosen.reshape(shape), draws.sizes["draw"]))
-        draws = _of_sexes(draws, group.deaths).drop_vars(["chain", "draw"])
+        draws = _of_sexes(draws, self.data.deaths).drop_vars(["chain", "draw"])
         draws = draws.isel(chain=chain, draw=draw)
         for values in draws.data_vars.values():
             values.attrs = {UNJUDGED: "The reference's own fit has their diagnostics."}

@@ -9,9 +9,6 @@ from bayesmort.data.mortality import MortalityData, count_bounds, from_dataset, 
 from bayesmort.errors import DataError
 from bayesmort.models import groups
 
-_PREFIX = "reference_"
-_COUNTS = ("deaths", "exposure", "censored", "at_least")
-
 
 def along(data: MortalityData) -> list[str]:
     return [dim for dim in data.population_dims if dim != "sex"]
@@ -61,17 +58,6 @@ def check_youngest(data: MortalityData, group: MortalityData) -> None:
         )
 
 
-def with_reference(known: xr.Dataset, group: MortalityData, data: MortalityData) -> xr.Dataset:
-    """A fit's constant data, from those of the reference's."""
-    counts = to_dataset(group)
-    own = known.assign({_PREFIX + name: counts[name] for name in _COUNTS if name in counts})
-    return own.reindex(age=data.ages).assign(exposure=data.exposure)
-
-
-def reference_in(known: xr.Dataset, widths: np.ndarray) -> tuple[xr.Dataset, MortalityData]:
-    """The way back, for a reference with those age groups: its constant data, and its own data."""
-    own = known.isel(age=slice(len(widths))).drop_vars("exposure")
-    own = own[list(own.data_vars)]
-    names = {_PREFIX + name: name for name in _COUNTS if _PREFIX + name in own}
-    counts = own[list(names)].rename(names).assign(age_width=("age", widths))
-    return own.drop_vars(names).assign(exposure=counts["exposure"]), from_dataset(counts)
+def padded(ratios: xr.Dataset, dim: str, labels: np.ndarray) -> xr.Dataset:
+    """Return the log ratios' draws for all the labels, with zeros for the reference itself."""
+    return ratios.reindex({dim: labels}, fill_value=0) if dim in ratios.dims else ratios

@@ -10,6 +10,7 @@ from bayesmort import progress
 from bayesmort.data.mortality import MortalityData
 from bayesmort.models.base import Model
 from bayesmort.models.presets import LeeCarter
+from bayesmort.models.separate import by_population, split
 from bayesmort.papers.shape_invariant import bootstrap
 from bayesmort.papers.shape_invariant.least_squares import NEUTRAL, THETA, Curve, align, alternate
 from bayesmort.results.estimate import Estimate
@@ -31,18 +32,18 @@ def estimate_shapes(
     model: Model, reference: str | None, free: np.ndarray, data: MortalityData
 ) -> Estimate:
     """The rates and their scores are those of each country's own Lee-Carter estimate."""
-    plain = LeeCarter().mle(data)
-    found = []
-    for part in model._parts(data):
-        labels = {dim: part.deaths[dim] for dim in data.population_dims if dim != "country"}
-        index = plain.params["k"].sel(labels).transpose("country", "year")
-        found.append(_params(index, reference, free))
+    lee_carter = LeeCarter().mle(data)
+    dims = [dim for dim in data.population_dims if dim != "country"]
+    each = [
+        _params(lee_carter.params["k"].sel(labels).transpose("country", "year"), reference, free)
+        for labels, _ in split(data, dims)
+    ]
     # Each sex's curve may reach other years.
-    aligned = model._gathered(xr.align(*found, join="outer"), data)
-    params = plain.params.merge(aligned, compat="override", join="exact")
+    aligned = by_population(xr.align(*each, join="outer"), data, dims)
+    params = lee_carter.params.merge(aligned, compat="override", join="exact")
     procedure = partial(bootstrap.futures, reference, free)
-    scores = plain.deviance, plain.loglik, plain.n_parameters
-    return _Estimate(model, plain.data, plain.rates, params, *scores, procedure=procedure)
+    scores = lee_carter.deviance, lee_carter.loglik, lee_carter.n_parameters
+    return _Estimate(model, lee_carter.data, lee_carter.rates, params, *scores, procedure=procedure)
 
 
 def _params(index: xr.DataArray, reference: str | None, free: np.ndarray) -> xr.Dataset:

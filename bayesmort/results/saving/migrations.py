@@ -1,4 +1,4 @@
-"""Converting files of format 1: `DynamicTrend`'s constants were unsaid, and all fields faded."""
+"""Bringing what earlier releases saved up to date. This runs once, when a file is loaded."""
 
 from typing import Any
 
@@ -9,10 +9,26 @@ from bayesmort.inference.diagnostics import INDEPENDENT
 _KNOTS = [8, 14, 18, 23, 30, 39, 49, 59, 70, 82, 95]
 
 
-def convert(model: Any, tree: xr.DataTree) -> Any:
-    """Return the model's description in format 2, and bring the draws' notes up to date."""
+def migrate(version: int, model: Any, tree: xr.DataTree) -> Any:
+    """Return the model's description as it is now written, and update the tree in place."""
     if not isinstance(model, dict):
         return model
+    if version == 1:
+        model = _from_format_1(model, tree)
+    posterior = tree["posterior"]
+    if model.get("kind") == "ShapeInvariant" and "trend" not in posterior:
+        # Such a fit has a fixed loading b, which multiplies the whole of the index k.
+        posterior["b_crude"] = posterior["b"]
+        posterior["trend"] = posterior["k"]
+    constant_data = tree["constant_data"]
+    if model.get("kind") == "GeometricDifferences" and "sampling_error" not in constant_data:
+        # In such a fit the nugget holds the sampling error.
+        constant_data["sampling_error"] = 0.0
+    return model
+
+
+def _from_format_1(model: dict, tree: xr.DataTree) -> dict:
+    """Fill in what format 1 left unsaid: `DynamicTrend`'s terms, and that all fields fade."""
     if model.get("kind") == "DynamicTrend":
         # No chains made these draws, and no NUTS.
         for variable in tree["posterior"].data_vars.values():

@@ -75,14 +75,12 @@ def read(path: FilePath) -> tuple[Any, MortalityData, xr.DataTree]:
             "bayesmort reads. Upgrade bayesmort."
         )
     try:
-        described = json.loads(tree.attrs.pop("model"))
-        if str(version) == "1":
-            described = migrations.convert(described, tree)
-        model = from_plain(described)
-        data = from_dataset(tree["data"].to_dataset())
-        for group in ("posterior", "sample_stats"):
+        for group in ("posterior", "sample_stats", "constant_data"):
             if group not in tree.children:
                 raise KeyError(group)
+        described = migrations.migrate(int(version), json.loads(tree.attrs.pop("model")), tree)
+        model = from_plain(described)
+        data = from_dataset(tree["data"].to_dataset())
     except (LookupError, TypeError, ValueError, AttributeError, RecursionError) as error:
         raise DataError(f"Cannot load the fit in {file.name}: {error!s}.") from None
     return model, data, tree.drop_nodes("data")

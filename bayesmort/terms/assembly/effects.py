@@ -9,10 +9,8 @@ import numpy as np
 import xarray as xr
 
 from bayesmort.errors import DataError
-from bayesmort.priors.prior import Parameter, Prior
-from bayesmort.terms.gaussian import Cells, DynamicTerm, GaussianTerm, Hyperparameters, StaticTerm
-
-COMMON, OWN = "common_", "own_"
+from bayesmort.priors.prior import Prior
+from bayesmort.terms.gaussian import COMMON, OWN, Cells, DynamicTerm, GaussianTerm, Hyperparameters
 
 
 @dataclass(frozen=True)
@@ -83,18 +81,6 @@ def effects_in(terms: Sequence[GaussianTerm], draws: xr.Dataset) -> list[Effect]
     """As `effects_of`, but read from draws, whose leading dimensions stand for the copies."""
     effects = [Effect(term, common=common) for common in (True, False) for term in terms]
     return [effect for effect in effects if effect.name() in draws]
-
-
-def parameters_of(term: GaussianTerm) -> dict[str, Parameter]:
-    """Those whose priors users may replace."""
-    if isinstance(term, StaticTerm) and not term.priors():
-        return {term.name: Parameter(term.default_prior(), family="Normal")}
-    departures = [Effect(term, departure=True)] if term.pool and term.departs else []
-    return {
-        effect.prior_name(role): Parameter.of(prior, term.support(role))
-        for effect in [Effect(term), *departures]
-        for role, prior in effect.default_priors().items()
-    }
 
 
 def observed_variables(term: DynamicTerm, cells: Cells) -> dict[str, np.ndarray]:

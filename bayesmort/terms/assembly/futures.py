@@ -1,9 +1,6 @@
-"""Gaussian terms continued through a forecast's years.
+"""Gaussian terms continued through a forecast's years."""
 
-A saved fit must forecast as it did, so the order in which random numbers are drawn is fixed.
-"""
-
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import xarray as xr
@@ -12,10 +9,10 @@ from threadpoolctl import threadpool_limits
 from bayesmort.data.observations import Observations
 from bayesmort.priors.dynamics.autoregression import Autoregression
 from bayesmort.terms.assembly.designs import design_of
-from bayesmort.terms.assembly.effects import COMMON, Effect, effects_in, observed_variables
+from bayesmort.terms.assembly.effects import Effect, effects_in, observed_variables
 from bayesmort.terms.assembly.sharing import alike
 from bayesmort.terms.base import ForecastRequest
-from bayesmort.terms.gaussian import Cells, DynamicTerm, GaussianTerm, StaticTerm
+from bayesmort.terms.gaussian import COMMON, Cells, DynamicTerm, GaussianTerm, StaticTerm
 from bayesmort.terms.shocks import shock_curves
 
 FORECAST_LAGS = 5
@@ -51,7 +48,7 @@ def _dynamic(
     for process, fitted_scales, rows in _processes(effect, draws, paths, cells):
         scales = np.hypot(fitted_scales, further[rows]) if further.any() else fitted_scales
         recent = np.concatenate([past[-process.order :, :, rows] for past in pasts], axis=1)
-        noise = _innovations(effect, request.rng, (horizon, process.size, len(rows)))
+        noise = _innovations(term, request.rng, horizon, (process.size, len(rows)))
         for t, state in enumerate(process.steps(recent, noise, scales), like.shape[-1]):
             for i, name in enumerate(term.variables):
                 if name in wholes:
@@ -80,18 +77,15 @@ def _further_scales(
 
 
 def _innovations(
-    effect: Effect, rng: np.random.Generator, shape: tuple[int, ...]
-) -> Iterable[np.ndarray]:
-    """Whitened, (period, element, path)."""
-    assert isinstance(effect.term, DynamicTerm)
-    if freedom := effect.term.degrees_of_freedom:
-        return rng.standard_t(freedom, shape[::-1]).T
-    if effect.shapes:
-        return rng.standard_normal(shape)
-    (periods, size, paths), count = shape, len(effect.term.variables)
-    # All periods at once would be the largest array of a forecast.
-    each = count, paths, size // count
-    return (rng.standard_normal(each).mT.reshape(size, paths) for _ in range(periods))
+    term: DynamicTerm, rng: np.random.Generator, periods: int, shape: tuple[int, int]
+) -> Iterator[np.ndarray]:
+    """Yield each period's standardised innovations, (element, path).
+
+    All periods at once would be the largest array of a forecast.
+    """
+    freedom = term.degrees_of_freedom
+    for _ in range(periods):
+        yield rng.standard_t(freedom, shape) if freedom else rng.standard_normal(shape)
 
 
 def _static(effect: Effect, draws: xr.Dataset, request: ForecastRequest) -> dict[str, xr.DataArray]:

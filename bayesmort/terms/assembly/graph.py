@@ -8,7 +8,7 @@ import numpy as np
 from bayesmort.deferred import pm, pt
 from bayesmort.priors.builder import Builder, Tensor, constant
 from bayesmort.priors.dynamics.autoregression import Autoregression
-from bayesmort.terms.age import AgePattern
+from bayesmort.terms.age import Age
 from bayesmort.terms.assembly.effects import Effect, observed_variables
 from bayesmort.terms.assembly.stack import Assembly
 from bayesmort.terms.gaussian import DynamicTerm
@@ -31,7 +31,7 @@ def add_effects(builder: Builder, assembly: Assembly) -> Tensor:
 
 def _holds_the_level(assembly: Assembly, effect: Effect) -> bool:
     """Whether it is each population's age pattern, with the wide default prior."""
-    own = isinstance(effect.term, AgePattern) and effect.dims == tuple(assembly.sizes)
+    own = isinstance(effect.term, Age) and effect.dims == tuple(assembly.sizes)
     return own and bool((assembly.values[effect].stretch == 1).all())
 
 
@@ -49,7 +49,9 @@ def _add_static(
     if _holds_the_level(assembly, effect):
         # The data fix each age's mean log rate far better than any one term, so that is the
         # sampler's coordinate. The prior is the same.
-        expected = (assembly.offset - mean[:, None]).mT.reshape(assembly.observations.deaths.shape)
+        expected = (assembly.offset - mean[:, None]).mT.reshape(
+            assembly.observations.by_cell.deaths.shape
+        )
         shift = (others - constant(expected)).mean(-1)
         coefficients = pm.Normal(f"{name}_noise", shift, dims=dims) - shift
     elif builder.tuned and term.scale and not effect.shapes:

@@ -12,7 +12,7 @@ from bayesmort.data.observations import Observations
 from bayesmort.priors.dynamics.autoregression import Autoregression
 from bayesmort.priors.prior import Prior
 from bayesmort.priors.quantiles import quantile
-from bayesmort.terms.age import AgePattern
+from bayesmort.terms.age import Age
 from bayesmort.terms.assembly.designs import design_of
 from bayesmort.terms.assembly.effects import Effect, effects_of
 from bayesmort.terms.gaussian import Cells, DynamicTerm, GaussianTerm, Hyperparameters, StaticTerm
@@ -76,7 +76,7 @@ class Assembly:
         self.values: dict[Effect, Values] = {}
         static = [effect for effect in self.effects if isinstance(effect.term, StaticTerm)]
         # An age pattern is centred on what the other terms leave.
-        for effect in sorted(static, key=lambda effect: isinstance(effect.term, AgePattern)):
+        for effect in sorted(static, key=lambda effect: isinstance(effect.term, Age)):
             self.values[effect] = self._values(effect, chosen, link)
             for i, copy in enumerate(self.copies(effect.dims)):
                 surface = self.design(effect, i) @ self.values[effect].mean[copy]
@@ -133,7 +133,7 @@ class Assembly:
             spread = np.linalg.norm(basis @ self.typical[effect].choleskys[0], axis=1)
             mean += given["mu"].reshape(mean.shape)
             stretch = given["sigma"].reshape(mean.shape) / spread
-        elif isinstance(term, AgePattern):
+        elif isinstance(term, Age):
             mean += [self._age_pattern(copies == copy, link) for copy in range(len(mean))]
             spreads = self.observations.age_spread().reshape(len(copies), -1)
             stretch *= [spreads[copies == copy].max(0) for copy in range(len(mean))]
@@ -143,7 +143,7 @@ class Assembly:
         return Values(mean, stretch, basis)
 
     def _age_pattern(self, members: np.ndarray, link: Callable) -> np.ndarray:
-        observations, offset = self.observations, self.offset[members].mT
+        observations, offset = self.observations.by_cell, self.offset[members].mT
         deaths, exposure = (
             counts.reshape(-1, *counts.shape[-2:])[members]
             for counts in (observations.deaths, observations.exposure)

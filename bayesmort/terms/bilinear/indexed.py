@@ -14,12 +14,13 @@ from bayesmort.priors.builder import Builder, Tensor, constant
 from bayesmort.priors.dynamics.arima import AR, ARIMA
 from bayesmort.priors.paths import add_path
 from bayesmort.priors.prior import Parameter
-from bayesmort.terms.base import ForecastRequest, StartingValues, Term
+from bayesmort.terms.base import ForecastRequest
+from bayesmort.terms.bilinear.base import BilinearTerm, StartingValues
 from bayesmort.terms.bilinear.loadings import Constant, Free, Loading, Shape
 
 
 @dataclass(frozen=True)
-class Indexed(Term):
+class Indexed(BilinearTerm):
     """A loading times an index that moves through time."""
 
     name: str
@@ -38,6 +39,10 @@ class Indexed(Term):
     def __str__(self) -> str:
         return f"{self.loading.symbol} {self.name}[{self.subscript}]".strip()
 
+    def definition(self) -> list[str]:
+        sharing = ", shared by all populations" if self.shared else ""
+        return [f"{self.name}: {self.dynamics}{sharing}"]
+
     @property
     def dynamics(self) -> ARIMA:
         """A model gives period terms its own default; a cohort effect fades out."""
@@ -46,7 +51,7 @@ class Indexed(Term):
     def _fill(self, labels: np.ndarray) -> np.ndarray:
         return np.arange(labels[0], labels[-1] + 1, year_step(labels))
 
-    def parameters(self, leaders: Sequence[str], has_level: bool) -> dict[str, Parameter]:
+    def sampled_parameters(self, leaders: Sequence[str], has_level: bool) -> dict[str, Parameter]:
         roles = self.dynamics.parameters()
         if has_level:
             roles["mean"] = Parameter("Normal(classical estimate, 1 unit)")

@@ -11,14 +11,14 @@ import numpy as np
 from bayesmort.data.observations import Observations
 from bayesmort.priors.builder import Builder, Tensor, constant
 from bayesmort.terms.age import Age
-from bayesmort.terms.base import StartingValues, Term
+from bayesmort.terms.bilinear.base import BilinearTerm, StartingValues
 from bayesmort.terms.bilinear.cohort import Cohort
 from bayesmort.terms.bilinear.loadings import Free
 
 
 def straighten(
     builder: Builder,
-    terms: Sequence[tuple[Term, StartingValues]],
+    terms: Sequence[tuple[BilinearTerm, StartingValues]],
     surfaces: Sequence[Tensor],
     observations: Observations,
 ) -> None:

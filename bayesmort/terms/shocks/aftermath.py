@@ -1,5 +1,6 @@
 """What becomes of a shock that is under way when the data end."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,8 +10,7 @@ import xarray as xr
 from bayesmort.data.observations import Observations
 from bayesmort.errors import check_between
 from bayesmort.priors.splines import AgeCovariance
-from bayesmort.spec import Spec
-from bayesmort.terms.base import ForecastRequest
+from bayesmort.terms.base import ForecastRequest, Term
 
 # The share of the excess that a year keeps lies anywhere in this range.
 _DAMPING = 0.3, 0.95
@@ -25,7 +25,7 @@ _PATTERNS = AgeCovariance({20: 1}, constant=1)
 
 
 @dataclass(frozen=True)
-class Aftermath(Spec):
+class Aftermath(Term):
     """The last year's shock, carried on into the forecast. It has no effect in the fitted years.
 
     Give it to `fit.forecast`, or list it among a model's terms to make it the default. Without
@@ -40,6 +40,8 @@ class Aftermath(Spec):
 
     half_life: float | None = None
     lasting: float = 0.0
+
+    name = "aftermath"
 
     def __post_init__(self) -> None:
         if self.half_life is not None:
@@ -56,6 +58,13 @@ class Aftermath(Spec):
         if self.lasting:
             return f"{self.lasting:.0%} of the excess stays for ever, and the rest {fate}"
         return f"the excess {fate}"
+
+    @property
+    def posterior_names(self) -> list[str]:
+        return []
+
+    def differs_along(self, dims: Sequence[str]) -> set[str]:
+        return set()
 
     def extend(self, shock: xr.DataArray, request: ForecastRequest) -> dict[str, xr.DataArray]:
         """Any future excess, as two age patterns with their shares in each future year.

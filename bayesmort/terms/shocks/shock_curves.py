@@ -4,6 +4,8 @@ A shock year's rates are a curve that no other parameter touches. For the trend 
 missing, and the shock is the gap between that curve and the trend.
 """
 
+from dataclasses import replace
+
 import numpy as np
 import xarray as xr
 
@@ -12,6 +14,7 @@ from bayesmort.deferred import pm, pt
 from bayesmort.priors.builder import Builder, Tensor
 from bayesmort.priors.curves import ROUGHNESS, add_curve, add_roughness, stretched
 from bayesmort.terms.base import ForecastRequest
+from bayesmort.terms.shocks.aftermath import Aftermath
 
 PARAMETERS = {"shock_roughness": ROUGHNESS}
 _SIZE = 0.5
@@ -73,8 +76,14 @@ def as_missing(draws: xr.Dataset, observations: Observations) -> Observations:
 
 
 def extend(draws: xr.Dataset, request: ForecastRequest) -> dict[str, xr.DataArray]:
-    """Any future shocks."""
-    return {"shock_source": _sources(draws, request)} if request.shocks else {}
+    """Return the variables of any future shocks, and of the aftermath of one in the last year."""
+    # The aftermath has a generator of its own, so forecasts under different views of it share all
+    # their other draws.
+    aftermath_rng = np.random.default_rng(request.rng.integers(2**63))
+    future = {"shock_source": _sources(draws, request)} if request.shocks else {}
+    if isinstance(request.aftermath, Aftermath) and "shock" in draws:
+        future |= request.aftermath.extend(draws["shock"], replace(request, rng=aftermath_rng))
+    return future
 
 
 def _sources(draws: xr.Dataset, request: ForecastRequest) -> xr.DataArray:

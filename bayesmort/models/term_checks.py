@@ -5,10 +5,11 @@ from typing import Any
 
 from bayesmort.errors import DataError
 from bayesmort.terms.age import Age
-from bayesmort.terms.assembly.effects import COMMON, parameters_of
 from bayesmort.terms.base import Term
+from bayesmort.terms.bilinear.base import BilinearTerm
 from bayesmort.terms.bilinear.period import Period
-from bayesmort.terms.gaussian import DynamicTerm, GaussianTerm, StaticTerm
+from bayesmort.terms.gaussian import GaussianTerm
+from bayesmort.terms.shocks.aftermath import Aftermath
 
 _RESERVED = (
     *("age", "year", "cohort", "chain", "draw", "sex", "country"),
@@ -17,42 +18,36 @@ _RESERVED = (
 
 
 def check_terms(terms: Sequence[Any]) -> None:
-    if strays := [t for t in terms if not isinstance(t, Term | StaticTerm | DynamicTerm)]:
+    """Refuse a list of terms that cannot be fitted, forecast or saved."""
+    if strays := [term for term in terms if not isinstance(term, Term)]:
         raise TypeError(
             f"{strays[0]!r} is not a term. Use bm.Age, bm.Period, bm.Cohort, a Gaussian term such "
             "as bm.LocalTrend(), or your own subclass of bm.StaticTerm or bm.DynamicTerm."
         )
-    if all(isinstance(term, Age) for term in terms):
+    if all(isinstance(term, Age | Aftermath) for term in terms):
         raise ValueError(
             "A model needs a Period or a Cohort term, or a Gaussian one such as bm.Drift(), or it "
             "cannot forecast."
         )
     if sum(isinstance(term, Age) for term in terms) > 1:
         raise ValueError("Two Age terms cannot be told apart. Keep one.")
+    if sum(isinstance(term, Aftermath) for term in terms) > 1:
+        raise ValueError("A shock has one Aftermath. Keep one.")
     for term in terms:
         _check_immutable(term)
-    names = [name for term in terms for name in _names(term)]
-    for name in names:
-        if not str(name).isidentifier() or name in _RESERVED or names.count(name) > 1:
-            raise ValueError(
-                f"The name {name!r} is taken or is not an identifier. Give each term and each "
-                'estimated loading a name of its own, as in Period("k2", Free("b2")).'
-            )
+    _check_names(terms)
     shared = [term.shared for term in terms if isinstance(term, Period)]
     if shared != sorted(shared, reverse=True):
         raise ValueError("List the shared period terms before the populations' own.")
-    if all(isinstance(term, Term) and term.shared for term in terms):
+    fitted = [term for term in terms if not isinstance(term, Aftermath)]
+    if all(isinstance(term, BilinearTerm) and term.shared for term in fitted):
         raise ValueError("With every term shared the populations cannot differ. Add bm.Age().")
 
 
-def check_populations(terms: Sequence[Term | GaussianTerm], dims: Sequence[str]) -> None:
-    apart: set[str] = set()
-    for term in terms:
-        if isinstance(term, Term):
-            apart.update(() if term.shared else dims)
-        elif term.departs or not term.pool:
-            apart.update(dims if term.copies is None else term.copies, term.varies_by)
-    if alike := [dim for dim in dims if dim not in apart]:
+def check_populations(terms: Sequence[Term], dims: Sequence[str]) -> None:
+    """Refuse terms that would give every population along some dimension the same rates."""
+    differing = {dim for term in terms for dim in term.differs_along(dims)}
+    if alike := [dim for dim in dims if dim not in differing]:
         raise DataError(
             f"No term lets the populations along {alike[0]!r} differ. Add one, such as bm.Age() "
             f"or bm.RandomEffect(by={alike[0]!r}); or select one of them."
@@ -60,6 +55,7 @@ def check_populations(terms: Sequence[Term | GaussianTerm], dims: Sequence[str])
 
 
 def sharing_in_words(terms: Sequence[GaussianTerm]) -> list[str]:
+    """Return a line for each way in which the terms are shared between populations."""
     names: dict[str, list[str]] = {}
     for term in terms:
         own = f"one for each {' and '.join(term.copies or ['population'])}"
@@ -72,13 +68,17 @@ def sharing_in_words(terms: Sequence[GaussianTerm]) -> list[str]:
     return [f"{', '.join(some)}: {how}" for how, some in names.items()]
 
 
-def _names(term: Term | GaussianTerm) -> list[str]:
-    if isinstance(term, Term):
-        return term.variables
-    if term.name in ("predictor", "overdispersion") or term.name.endswith("_noise"):
-        raise ValueError(f"The PyMC model needs the name {term.name!r} itself. Choose another.")
-    own = list(dict.fromkeys([*term.variables, *parameters_of(term)]))
-    return [*own, *(COMMON + name for name in own)]
+def _check_names(terms: Sequence[Term]) -> None:
+    for name in (term.name for term in terms if isinstance(term, GaussianTerm)):
+        if name in ("predictor", "overdispersion") or name.endswith("_noise"):
+            raise ValueError(f"The PyMC model needs the name {name!r} itself. Choose another.")
+    names = [name for term in terms for name in term.posterior_names]
+    for name in names:
+        if not str(name).isidentifier() or name in _RESERVED or names.count(name) > 1:
+            raise ValueError(
+                f"The name {name!r} is taken or is not an identifier. Give each term and each "
+                'estimated loading a name of its own, as in Period("k2", Free("b2")).'
+            )
 
 
 def _check_immutable(term: Hashable) -> None:

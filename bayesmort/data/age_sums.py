@@ -1,0 +1,69 @@
+"""Counts of deaths that are each a sum over several ages of a model's domain."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayesmort.errors import DataError
+
+# In a fit's constant data, if its counts are sums: the exposure in each cell of the model's domain.
+CELL_EXPOSURE, CELL_AGE = "cell_exposure", "cell_age"
+
+
+@dataclass(frozen=True, eq=False)
+class AgeSums:
+    """A count's mean is the sum of exposure times rate over the ages that it covers in its year.
+
+    Attributes:
+        covers: Ones and zeros, (count, age), that say which ages each count covers.
+        exposure: Of each cell, (..., age, year). Only the shares within each count matter, since
+            the count has an exposure of its own.
+    """
+
+    covers: np.ndarray
+    exposure: np.ndarray
+
+    @classmethod
+    def of(cls, groups: np.ndarray, widths: np.ndarray, exposure: xr.DataArray) -> "AgeSums":
+        """Map the ages of `exposure`, along `cell_age`, to groups with these bounds and widths."""
+        ages = exposure[CELL_AGE].values
+        if lacking := sorted(set(groups.tolist()) - set(ages.tolist())):
+            raise DataError(
+                f"An age group starts at {lacking[0]}, and none of the model's ages does. Give the "
+                "model ages that divide every group."
+            )
+        covers = (groups[:, None] <= ages) & (ages < (groups + widths)[:, None])
+        sums = cls(covers.astype(float), exposure.transpose(..., CELL_AGE, "year").values)
+        if not ((sums.exposure >= 0).all() and (sums.covers @ sums.exposure > 0).all()):
+            raise DataError(
+                "The exposure by the model's ages must be known and not negative, and each age "
+                "group needs some in every year. Estimate it where it is missing."
+            )
+        return sums
+
+    def log_rates(self, cells: Any, xp: Any = np) -> Any:
+        """Return each count's log rate, (..., count, year), from those of the cells."""
+        return xp.log(self.covers @ (self.exposure * xp.exp(cells)) / self._totals)
+
+    def shares(self, log_rates: np.ndarray | float) -> np.ndarray:
+        """Return each age's share of each count's expected deaths, (..., year, count, age).
+
+        That is also the gradient of a count's log rate in the log rates of its cells.
+        """
+        expected = (self.exposure * np.exp(log_rates)).mT[..., None, :] * self.covers
+        return expected / expected.sum(-1, keepdims=True)
+
+    def spread(self, counts: np.ndarray, log_rates: np.ndarray | float = 0.0) -> np.ndarray:
+        """Divide counts, (..., count, year), among their cells by exposure times those rates."""
+        return np.einsum("...cy,...yca->...ay", counts, self.shares(log_rates))
+
+    def among(self, index: Any) -> "AgeSums":
+        """Return the sums of the populations that the index selects."""
+        return replace(self, exposure=self.exposure[index])
+
+    @cached_property
+    def _totals(self) -> np.ndarray:
+        return self.covers @ self.exposure

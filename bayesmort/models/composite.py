@@ -1,0 +1,170 @@
+"""Models of a reference plus a departure from it, fitted in two stages.
+
+The reference is fitted first, and the departure is then fitted given its draws. Both lie in one
+posterior, so that ArviZ, the diagnostics and the results see a single model. The reference's
+variables keep their names there, and its counts are kept in the constant data.
+"""
+
+from abc import abstractmethod
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple, NoReturn
+
+import numpy as np
+import xarray as xr
+
+from bayesmort.data.draws import SAMPLE
+from bayesmort.data.labels import GRID
+from bayesmort.data.mortality import MortalityData, from_dataset, to_dataset
+from bayesmort.data.observations import Observations
+from bayesmort.inference.diagnostics import worst_measures
+from bayesmort.inference.run import Run, Settings
+from bayesmort.models.base import Model
+from bayesmort.models.plan import FitPlan
+from bayesmort.terms.base import ForecastRequest
+from bayesmort.terms.shocks.aftermath import Aftermath
+
+# A coordinate on the posterior's ages, if the reference may lack the oldest of them. At those ages
+# its variables repeat their last value, which nothing reads.
+IN_REFERENCE = "in_reference"
+_COUNTS = ("deaths", "exposure", "censored", "at_least")
+
+
+class ReferenceData(NamedTuple):
+    """The data and the constant data that a fit of the reference alone would have."""
+
+    data: MortalityData
+    constant_data: xr.Dataset
+
+
+class Composite(Model):
+    """The rates of a reference, from which each population departs.
+
+    Attributes:
+        counts_prefix: Starts the names of the reference's counts in the constant data.
+    """
+
+    shocks = None
+    counts_prefix: ClassVar[str]
+
+    @property
+    @abstractmethod
+    def reference_model(self) -> Model:
+        """The model of the reference's rates."""
+
+    @property
+    @abstractmethod
+    def departure_names(self) -> Collection[str]:
+        """The names that the departure's variables may have in a posterior."""
+
+    @abstractmethod
+    def extend_departure(self, draws: xr.Dataset, request: ForecastRequest) -> xr.Dataset:
+        """Return the departure's variables, continued into the future."""
+
+    @property
+    def joint(self) -> bool:
+        return True
+
+    @property
+    def aftermath(self) -> Aftermath | None:
+        return self.reference_model.aftermath
+
+    def sample_prior(self, *_: Any, **__: Any) -> NoReturn:
+        raise TypeError(
+            f"{self.name} has no prior draws of rates, since its priors describe departures from a "
+            "reference that the data set. For the reference's, use model.common.sample_prior."
+        )
+
+    def extend(self, draws: xr.Dataset, request: ForecastRequest) -> xr.Dataset:
+        data, constant_data = self.reference_data(
+            draws, request.constant_data, request.observations.domain.widths
+        )
+        of_reference = replace(
+            request, observations=Observations.of(data), constant_data=constant_data
+        )
+        reference = self.reference_model.extend(self.reference_draws(draws), of_reference)
+        return self.joined(reference, self.extend_departure(draws, request))
+
+    def joined(self, reference: xr.Dataset, departure: xr.Dataset) -> xr.Dataset:
+        """Return the reference's draws and the departure's as one Dataset, on the latter's ages."""
+        reference = reference.rename({k: v for k, v in self._renamed.items() if k in reference})
+        if taken := [name for name in self.departure_names if name in reference]:
+            raise ValueError(
+                f"The reference's model has a variable named {taken[0]}, and so has {self.name}. "
+                'Give one of the terms a name of its own, as in bm.Transient(name="local").'
+            )
+        padded = reference.reindex(age=departure["age"].values, method="nearest", copy=False)
+        return departure.merge(padded, compat="override", join="exact")
+
+    def reference_draws(self, draws: xr.Dataset) -> xr.Dataset:
+        """Return the reference's draws, as a fit of its model alone would hold them."""
+        reference = draws.drop_vars(self.departure_names, errors="ignore")
+        reference = reference.isel(age=slice(_reference_ages(draws)))
+        used = {dim for values in reference.data_vars.values() for dim in values.dims}
+        unused = set(reference.coords) - used - {*SAMPLE, *GRID, "sex"}
+        names = {new: old for old, new in self._renamed.items() if new in reference}
+        return reference.drop_vars(unused).rename(names)
+
+    def reference_data(
+        self, draws: xr.Dataset, constant_data: xr.Dataset, widths: np.ndarray
+    ) -> ReferenceData:
+        """Recover the reference's data from a fit whose age groups have these widths."""
+        ages = _reference_ages(draws)
+        kept = constant_data.isel(age=slice(ages)).drop_vars("exposure")
+        kept = kept[list(kept.data_vars)]  # This drops the labels that only the exposure had.
+        names = {self.counts_prefix + name: name for name in _COUNTS}
+        names = {stored: name for stored, name in names.items() if stored in kept}
+        counts = kept[list(names)].rename(names).assign(age_width=("age", widths[:ages]))
+        constants = kept.drop_vars(names).assign(exposure=counts["exposure"])
+        return ReferenceData(from_dataset(counts), constants)
+
+    def stored(self, reference: ReferenceData, data: MortalityData) -> xr.Dataset:
+        """Return the constant data of a fit to `data`, from which `reference_data` can read."""
+        counts = to_dataset(reference.data)
+        named = {self.counts_prefix + name: counts[name] for name in _COUNTS if name in counts}
+        whole = reference.constant_data.assign(named).reindex(age=data.ages)
+        return whole.assign(exposure=data.exposure)
+
+    @property
+    def _renamed(self) -> dict[str, str]:
+        """The reference's names for the likelihood parameters that the departure has as well."""
+        return {name: f"reference_{name}" for name in self.observation.parameters}
+
+
+@dataclass(frozen=True, eq=False)
+class TwoStages(FitPlan):
+    """The plan of a `Composite`: first the reference, and then the departure given its draws.
+
+    Attributes:
+        reference: The plan of the reference's own fit.
+    """
+
+    data: MortalityData
+    model: Composite
+    reference: FitPlan
+
+    @abstractmethod
+    def sample_departure(
+        self, reference: xr.Dataset, settings: Settings, seed: np.random.SeedSequence
+    ) -> Run:
+        """Sample the departure, given the reference's draws."""
+
+    @property
+    def constant_data(self) -> xr.Dataset:
+        reference = ReferenceData(self.reference.data, self.reference.constant_data)
+        return self.model.stored(reference, self.data)
+
+    def sample(self, settings: Settings, seed: np.random.SeedSequence) -> Run:
+        first = self.reference.sample(replace(settings, executor=None), seed.spawn(1)[0])
+        second = self.sample_departure(first.posterior, settings, seed)
+        posterior = self.model.joined(first.posterior, second.posterior)
+        if settings.engine == "pymc":
+            diverging = first.statistics["diverging"] | second.statistics["diverging"]
+            return Run(posterior, second.statistics.assign(diverging=diverging))
+        measures = worst_measures(first.statistics, second.statistics)
+        return Run(posterior, first.statistics.assign(measures))
+
+
+def _reference_ages(draws: xr.Dataset) -> int:
+    """Return how many of the draws' ages, from the youngest, the reference has."""
+    return int(draws[IN_REFERENCE].sum()) if IN_REFERENCE in draws.coords else draws.sizes["age"]

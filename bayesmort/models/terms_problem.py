@@ -1,0 +1,151 @@
+"""The posterior of a list of terms, and the choice of its engine."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+import xarray as xr
+
+from bayesmort.data.age_sums import CELL_AGE, CELL_EXPOSURE
+from bayesmort.data.mortality import MortalityData
+from bayesmort.deferred import pm
+from bayesmort.inference.classical import estimation
+from bayesmort.inference.laplace import collapsed, engine
+from bayesmort.inference.problem import Problem
+from bayesmort.inference.run import Run, Settings
+from bayesmort.likelihoods.families import Likelihood
+from bayesmort.models import orthogonalize
+from bayesmort.models.gaussian_part import GaussianPart, in_columns
+from bayesmort.models.term_list import TermList
+from bayesmort.priors.builder import Builder, Tensor, build_model
+from bayesmort.priors.prior import Prior
+from bayesmort.terms.assembly import graph
+from bayesmort.terms.assembly.stack import Assembly
+from bayesmort.terms.bilinear import ridges
+from bayesmort.terms.field import Residual
+from bayesmort.terms.gaussian import Cells, DynamicTerm
+from bayesmort.terms.shocks import shock_curves
+from bayesmort.terms.shocks.shock_years import ShockYears
+
+
+@dataclass(frozen=True, eq=False)
+class TermsProblem(Problem):
+    """A sum of terms, for populations that are fitted together and whose shock years are given.
+
+    NUTS samples bilinear terms, and Laplace's method integrates Gaussian ones out. The "trend" here
+    is all that NUTS samples: the bilinear terms, the static Gaussian ones beside them, and shocks.
+
+    Attributes:
+        likelihood_priors: The prior and the dimensions of each of the likelihood's parameters.
+    """
+
+    data: MortalityData
+    terms: TermList
+    likelihood: Likelihood
+    likelihood_priors: dict[str, tuple[Prior, tuple[str, ...]]]
+    shock_years: tuple[int, ...]
+
+    def declare(self, builder: Builder) -> None:
+        predictor = self._add_trend(builder) if self.terms.bilinear else 0
+        predictor += graph.add_effects(builder, self.gaussian_part().assembly())
+        if not self.terms.bilinear:
+            dims = (*builder.population_dims(), "age", "year")
+            pm.Deterministic("predictor", predictor, dims=dims)
+        parameters = [
+            builder.variable(name, *prior)[..., None, None]
+            for name, prior in self.likelihood_priors.items()
+        ]
+        self.likelihood.add(builder, predictor, parameters)
+
+    def sample_by_default(self, settings: Settings, seed: np.random.SeedSequence) -> Run:
+        part = self.gaussian_part()
+        if not self.terms.bilinear:
+            return engine.sample(part.marginal(), part.hyperparameters(), settings, seed)
+        if self.terms.integrated:
+            build = partial(
+                build_model, observations=self.observations, priors=self.priors, tuned=True
+            )
+            trend = collapsed.Trend(build, self._add_trend, self._trend_columns, part.marginal)
+            run = collapsed.sample(trend, part.hyperparameters(), settings, seed)
+        else:
+            run = super().sample_by_default(settings, seed)
+        return run.without_noise() if self.terms.sampled else run
+
+    def left_out(self, draws: xr.Dataset) -> tuple[np.ndarray, ...]:
+        """Return the mean and standard deviation of each count's predictor, given the others."""
+        trend = self._trend_columns(draws) if self.terms.bilinear else None
+        # Given the indices, an orthogonalised field's other cells would fix this one's exactly.
+        return self.gaussian_part(orthogonal=False).left_out(draws, trend)
+
+    @property
+    def constant_data(self) -> xr.Dataset:
+        sums, domain = self.observations.sums, self.observations.domain
+        if sums is None:
+            return self._trend_directions
+        labels = {**domain.populations, CELL_AGE: domain.ages, "year": domain.years}
+        return xr.DataArray(sums.exposure, labels).to_dataset(name=CELL_EXPOSURE)
+
+    @property
+    def values_per_draw(self) -> int:
+        domain = self.observations.domain
+        cells = Cells(domain.ages, domain.years)
+        count = len(self.terms.all) * (len(domain.ages) + len(domain.years))
+        for term in self.terms.gaussian:
+            if isinstance(term, DynamicTerm):
+                elements = np.shape(term.observation(cells))[1] // len(term.variables)
+                count += len(domain.years) * elements
+        return count * int(np.prod(self.observations.deaths.shape[:-2]))
+
+    def gaussian_part(self, orthogonal: bool = True) -> GaussianPart:
+        """Set up the terms that are integrated out, by default with fields kept off the trend."""
+        directions = self._trend_directions if orthogonal else xr.Dataset()
+        terms = [
+            orthogonalize.projected(term, directions) if isinstance(term, Residual) else term
+            for term in self.terms.integrated
+        ]
+        has_trend = bool(self.terms.bilinear)
+        if self.shock_years and not has_trend:
+            terms.append(ShockYears(years=self.shock_years))
+        return GaussianPart(
+            terms,
+            self.observations,
+            self.likelihood,
+            self.priors,
+            self.likelihood_priors,
+            has_trend,
+        )
+
+    @cached_property
+    def _trend_directions(self) -> xr.Dataset:
+        """The age patterns along which the trend moves, and which a field is kept out of."""
+        if not (self.terms.bilinear and self.terms.fields):
+            return xr.Dataset()
+        ordinary = self.observations.without(np.array(self.shock_years))
+        return orthogonalize.directions(self.terms.bilinear, self.likelihood, ordinary)
+
+    def _add_trend(self, builder: Builder) -> Tensor:
+        """Add the trend's variables to the PyMC model, and return its share of the predictor."""
+        terms = self.terms
+        shock_years = np.array(self.shock_years, int)
+        ordinary = self.observations.without(shock_years)
+        initials = estimation.starting_values(terms.bilinear, self.likelihood, ordinary)
+        pairs = list(zip(terms.bilinear, initials, strict=True))
+        products = [term.add(builder, initial) for term, initial in pairs]
+        ridges.straighten(builder, pairs, products, ordinary)
+        if terms.integrated:
+            for term, initial in pairs:
+                collapsed.shrink(builder, term, initial)
+
+        trend = sum(products[1:], products[0])
+        if terms.sampled:
+            static = Assembly(terms.sampled, self.observations, self.priors, self.likelihood.link)
+            trend = trend + graph.add_effects(builder, static)
+        start = np.asarray(sum(term.start(self.observations, initial) for term, initial in pairs))
+        if terms.holds_slopes:
+            collapsed.hold_slopes(trend - start, ordinary)
+        return shock_curves.add(builder, shock_years, trend, start)
+
+    def _trend_columns(self, draws: xr.Dataset) -> np.ndarray:
+        """Return the draws' trend as (population, period, age, draw)."""
+        trend = replace(self.terms, gaussian=self.terms.sampled)
+        return in_columns(lambda some: trend.predictor(some)(self.data.years), draws, self.data)
