@@ -7,6 +7,7 @@ import h5py
 import numpy as np
 import pytest
 import xarray as xr
+from saved import record
 
 import bayesmort as bm
 from bayesmort.catalog import PRESETS
@@ -87,13 +88,32 @@ def test_a_file_that_this_release_cannot_read(saved, name, value, message):
         bm.load(saved)
 
 
-@pytest.mark.parametrize("path", sorted(SAVED.glob("*.nc")), ids=lambda path: path.stem)
-def test_files_of_released_versions_forecast_as_they_did(path):
-    expected = json.loads((SAVED / "expected.json").read_text())[path.stem]
-    future = bm.load(path).forecast(5, seed=1)
-    np.testing.assert_allclose(
-        future.joined_rates().mean("year").mean("draw").values.ravel(), expected
-    )
+released_files = pytest.mark.parametrize(
+    "path", sorted(SAVED.glob("*.nc")), ids=lambda path: path.stem
+)
+
+
+@released_files
+def test_a_released_file_gives_its_stored_draws_and_fitted_rates(path, tmp_path):
+    bm.load(path).save(tmp_path / "again.nc")
+    for fit in (bm.load(path), bm.load(tmp_path / "again.nc")):
+        with xr.open_datatree(path, engine="h5netcdf") as stored:
+            for group in ("posterior", "observed_data", "constant_data"):
+                for name, values in stored[group].data_vars.items():
+                    xr.testing.assert_equal(fit.idata[group][name], values)
+        expected = np.load(SAVED / "expected.npz")[f"{path.stem} rates"]
+        np.testing.assert_allclose(
+            fit.rates, expected, rtol=1e-12 if expected.dtype == float else 1e-6
+        )
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::bayesmort.JumpOffWarning")  # It needs more than a few draws.
+@released_files
+def test_a_released_file_forecasts_the_distribution_that_it_did(path):
+    then, then_error = np.load(SAVED / "expected.npz")[f"{path.stem} forecast"]
+    now, now_error = record.moments(record.future_log_rates(bm.load(path), record.FORECASTS))
+    assert (np.abs(now - then) <= 4 * np.hypot(now_error, then_error)).all()
 
 
 def test_a_tilde_is_the_home_folder(small_fit, tmp_path, monkeypatch):
