@@ -19,8 +19,6 @@ from scipy import stats
 
 import bayesmort as bm
 from bayesmort.data.draws import SAMPLE
-from bayesmort.data.observations import Observations
-from bayesmort.models import groups
 from bayesmort.models.base import Model
 
 AGES, YEARS, EXPOSURE = np.arange(70, 75), np.arange(2000, 2012), 2e4
@@ -69,9 +67,7 @@ def from_prior(model: Model, countries: int, seed: int) -> Iterator[Trial]:
 def from_differences(model: bm.GeometricDifferences, seed: int) -> Iterator[Trial]:
     """The other country is so large that the group's rates are known."""
     data = template([EXPOSURE, 1e5 * EXPOSURE])
-    own, _ = model._target_model(
-        data.sel(country="A"), Observations.of(groups.pool(data, "country"))
-    )
+    own = model.compile(data).problems[0].builder().model
     drawn = pm.draw([own["difference"], own["deaths"]], BATCH, seed)
     for difference, counts in zip(*drawn, strict=True):
         deaths = data.deaths.copy()

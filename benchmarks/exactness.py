@@ -19,8 +19,6 @@ from harness import country
 
 import bayesmort as bm
 from bayesmort.data.draws import SAMPLE
-from bayesmort.data.observations import Observations
-from bayesmort.models import groups
 from bayesmort.papers.geometric import stages
 from bayesmort.papers.shape_invariant import profile
 
@@ -116,7 +114,8 @@ def geometric(data: bm.MortalityData, draws: int = 1000) -> None:
     target = str(data.deaths["country"].values[0])
     model = bm.GeometricDifferences(target=target, common=bm.AgePeriod(), bumps=1, age_term=False)
     ours = model.fit(data, seed=1, draws=draws, progress=False, cores=1)
-    own, units = model._target_model(ours.data, Observations.of(groups.pool(data, "country")))
+    (problem,) = model.compile(data).problems
+    own, units = problem.builder().model, problem.units
     options = {
         "target_accept": 0.9,
         "maxdepth": 6,

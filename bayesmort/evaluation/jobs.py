@@ -21,7 +21,7 @@ from bayesmort.evaluation.fingerprint import Uncacheable, source_digests, specs_
 from bayesmort.inference.run import Settings
 from bayesmort.io.text import FilePath, as_path
 from bayesmort.models.base import Model
-from bayesmort.models.record import chosen_seed
+from bayesmort.models.plan import chosen_seed
 from bayesmort.results.fit import Fit
 from bayesmort.spec import to_plain
 

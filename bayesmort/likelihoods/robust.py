@@ -6,7 +6,8 @@ import numpy as np
 from scipy import special
 
 from bayesmort.data.mortality import MortalityData
-from bayesmort.likelihoods.families import NUMPY, Likelihood, NegativeBinomial
+from bayesmort.likelihoods.base import NUMPY, Likelihood
+from bayesmort.likelihoods.families import NegativeBinomial
 
 _WILD_SHARE = 0.05
 _WILDNESS = 8

@@ -15,7 +15,7 @@ from bayesmort.deferred import pm
 from bayesmort.display import as_html
 from bayesmort.errors import check_choice, check_count
 from bayesmort.inference.run import Settings
-from bayesmort.likelihoods.families import Likelihood
+from bayesmort.likelihoods.base import Likelihood
 from bayesmort.models import shock_option
 from bayesmort.models.plan import FitPlan, run_plan
 from bayesmort.models.separate import SeparateFits

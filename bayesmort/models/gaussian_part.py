@@ -15,7 +15,7 @@ from bayesmort.inference.laplace.hyperparameters import Coordinates
 from bayesmort.inference.laplace.importance import HyperPosterior
 from bayesmort.inference.laplace.layout import Layout
 from bayesmort.inference.laplace.marginal import Marginal
-from bayesmort.likelihoods.families import Likelihood
+from bayesmort.likelihoods.base import Likelihood
 from bayesmort.priors.prior import Prior
 from bayesmort.terms.assembly.stack import Assembly
 from bayesmort.terms.gaussian import GaussianTerm

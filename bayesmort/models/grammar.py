@@ -15,7 +15,8 @@ from bayesmort.data.review import covered
 from bayesmort.deferred import pm
 from bayesmort.errors import check_choice
 from bayesmort.inference.laplace import collapsed, engine
-from bayesmort.likelihoods.families import LIKELIHOODS, Likelihood
+from bayesmort.likelihoods.base import Likelihood
+from bayesmort.likelihoods.families import LIKELIHOODS
 from bayesmort.likelihoods.robust import Robust
 from bayesmort.models import constraints, orthogonalize, shock_option
 from bayesmort.models.base import Model, Priors, reviewed_for

@@ -12,7 +12,7 @@ import xarray as xr
 
 from bayesmort.data.observations import Observations
 from bayesmort.inference.classical.estimation import starting_values
-from bayesmort.likelihoods.families import Likelihood
+from bayesmort.likelihoods.base import Likelihood
 from bayesmort.terms.bilinear.base import BilinearTerm
 from bayesmort.terms.bilinear.indexed import Indexed
 from bayesmort.terms.field import Residual

@@ -12,7 +12,7 @@ from bayesmort.data.mortality import (
 )
 from bayesmort.data.validity import population_name
 from bayesmort.errors import DataError
-from bayesmort.likelihoods.families import Likelihood
+from bayesmort.likelihoods.base import Likelihood
 from bayesmort.models import shock_option
 from bayesmort.models.shock_option import Shocks
 

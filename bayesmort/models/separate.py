@@ -15,7 +15,7 @@ from bayesmort.data.mortality import MortalityData
 from bayesmort.deferred import pm, pytensor
 from bayesmort.inference.problem import Problem
 from bayesmort.inference.run import Run, Settings
-from bayesmort.likelihoods.families import Likelihood
+from bayesmort.likelihoods.base import Likelihood
 from bayesmort.models import shock_option
 from bayesmort.models.averaging import aligned, averaged
 from bayesmort.models.plan import FitPlan

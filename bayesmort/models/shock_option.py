@@ -13,7 +13,7 @@ from bayesmort.data.observations import Observations
 from bayesmort.data.validity import population_name
 from bayesmort.errors import DataError, ShockWarning, check_between, warn_the_caller
 from bayesmort.inference.shock_years import LONGEST_RUN, shock_probability, trimmed, with_both_sexes
-from bayesmort.likelihoods.families import Likelihood
+from bayesmort.likelihoods.base import Likelihood
 from bayesmort.likelihoods.robust import Robust
 from bayesmort.spec import Spec
 

@@ -13,7 +13,7 @@ from bayesmort.inference.classical import estimation
 from bayesmort.inference.laplace import collapsed, engine
 from bayesmort.inference.problem import Problem
 from bayesmort.inference.run import Run, Settings
-from bayesmort.likelihoods.families import Likelihood
+from bayesmort.likelihoods.base import Likelihood
 from bayesmort.models import orthogonalize
 from bayesmort.models.gaussian_part import GaussianPart, in_columns
 from bayesmort.models.term_list import TermList

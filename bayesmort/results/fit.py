@@ -11,6 +11,7 @@ import xarray as xr
 from bayesmort import progress, threads
 from bayesmort.actuarial.surface import Surface
 from bayesmort.actuarial.views import check_long_term_rate, long_term
+from bayesmort.data.age_sums import CELL_EXPOSURE
 from bayesmort.data.domain import Domain
 from bayesmort.data.draws import SAMPLE, generator, in_blocks, in_chunks
 from bayesmort.data.limits import LONGEST_HORIZON, check_draws_size
@@ -24,8 +25,8 @@ from bayesmort.io.text import FilePath
 from bayesmort.likelihoods.censoring import between
 from bayesmort.results.exports import arviz_export, pymc_export
 from bayesmort.results.forecast import Forecast
-from bayesmort.results.forecaster import Forecaster, draw_deaths, with_likelihood
-from bayesmort.results.model_surface import predictor_of, surface_of
+from bayesmort.results.forecaster import Forecaster, Predictor, draw_deaths, with_likelihood
+from bayesmort.results.model_surface import on_data_cells, surface_of
 from bayesmort.results.residuals import residuals
 from bayesmort.results.saving import storage
 from bayesmort.terms.base import ForecastRequest
@@ -60,6 +61,11 @@ class Fit:
         return self.idata["posterior"].to_dataset()
 
     @property
+    def constant_data(self) -> xr.Dataset:
+        """The exposures, and whatever else the model derived from the data."""
+        return self.idata["constant_data"].to_dataset()
+
+    @property
     def diagnostics(self) -> Diagnostics:
         """The sampler's convergence diagnostics."""
         if self._diagnostics is None:
@@ -69,12 +75,19 @@ class Fit:
     @property
     def surface(self) -> Surface:
         """The death rates of each posterior draw, on the data's cells."""
-        return surface_of(self.model, self.data, self.posterior)
+        return surface_of(self.model, self.data, self.posterior, self.constant_data)
 
     @property
     def rates(self) -> xr.DataArray:
         """Central death rates (chain, draw, ..., age, year), computed at each use."""
         return self.surface.rates()
+
+    def predictor(self, draws: xr.Dataset) -> Predictor:
+        """Return a function from years to the link of the rates, for some of the `posterior`."""
+        predictor = self.model.predictor(draws)
+        domain = Domain.of(self.data)
+        constant_data = self.constant_data
+        return lambda years: on_data_cells(predictor(years), domain, constant_data)
 
     def deaths(self, seed: int | None = None) -> xr.DataArray:
         """Draw posterior predictive deaths at the observed exposures."""
@@ -82,7 +95,7 @@ class Fit:
         exposure = self.data.exposure
 
         def compute(draws: xr.Dataset) -> xr.DataArray:
-            predictor = self._predictor(draws, self.data.years)
+            predictor = self.predictor(draws)(self.data.years)
             return draw_deaths(self.model.observation, rng, draws, predictor, exposure)
 
         return in_chunks(self.posterior, exposure.size, compute, random=True).rename("deaths")
@@ -100,24 +113,24 @@ class Fit:
         exposure = data.exposure.where(likelihood.scored(self.data).sel(year=data.years))
 
         def compute(draws: xr.Dataset) -> xr.DataArray:
-            if not self._left_out:
-                arrays = *bounds, self._predictor(draws, data.years), exposure
+            if not self.left_out:
+                arrays = *bounds, self.predictor(draws)(data.years), exposure
                 return with_likelihood(
                     between(likelihood, "log_density"), likelihood, draws, *arrays
                 )
             selection = {"draw": draws["draw"], "year": data.years}
-            normal = [values.sel(selection).astype(float) for values in self._left_out]
+            normal = [values.sel(selection).astype(float) for values in self.left_out]
             return with_likelihood(
                 between(likelihood, "averaged"), likelihood, draws, *bounds, *normal, exposure
             )
 
         counts = exposure.size + int((data.censored - data.at_least).sum())
         # Integrating a cell's latent value out takes several arrays for each possible count.
-        cells = counts * (8 if self._left_out else 1)
+        cells = counts * (8 if self.left_out else 1)
         return in_chunks(self.posterior, cells, compute).rename("deaths")
 
     @cached_property
-    def _left_out(self) -> list[xr.DataArray]:
+    def left_out(self) -> list[xr.DataArray]:
         """Each cell's normal distribution of its predictor, given all other cells, by draw.
 
         The list holds its parameters, and is empty unless each cell has its own latent value.
@@ -125,9 +138,8 @@ class Fit:
         draws = self.posterior
         cells = self.data.deaths
         coords = cells.coords.assign({dim: draws[dim].values for dim in SAMPLE})
-        constant_data = self.idata["constant_data"].to_dataset()
         with progress.step("Leaving each cell out"):
-            arrays = self.model.left_out(draws.assign(constant_data.data_vars), self.data) or ()
+            arrays = self.model.left_out(draws, self.data, self.constant_data) or ()
         return [xr.DataArray(values, coords, (*SAMPLE, *cells.dims)) for values in arrays]
 
     def mean_rates(self) -> xr.DataArray:
@@ -180,7 +192,8 @@ class Fit:
             raise TypeError(
                 f"aftermath takes bm.Aftermath(half_life=2) or the like, not {aftermath!r}."
             )
-        observations = Observations.of(self.data)
+        constant_data = self.constant_data
+        observations = Observations.of(self.data, constant_data.get(CELL_EXPOSURE)).by_cell
         if drift_years is not None:
             check_count(
                 "drift_years",
@@ -196,18 +209,23 @@ class Fit:
         )
         years = observations.years[-1] + observations.step * np.arange(1, horizon + 1)
         rng = generator(seed)
-        constant_data = self.idata["constant_data"].to_dataset()
         if aftermath and "shock_probability" not in constant_data:
             raise ValueError(
                 "aftermath is a view of shock years, and this model has none. Fit with "
                 'shocks="auto" or name the years, or leave aftermath out.'
             )
         request = ForecastRequest(
-            observations, years, rng, drift_years, shocks, known=constant_data, aftermath=aftermath
+            observations,
+            years,
+            rng,
+            drift_years,
+            shocks,
+            constant_data=constant_data,
+            aftermath=aftermath or self.model.aftermath,
         )
         model = self.model.with_covariates(covariates) if covariates else self.model
         with progress.step("Simulating futures"):
-            paths = model.with_aftermath(model.extend(self.posterior, request), request)
+            paths = model.extend(self.posterior, request)
         future = Forecast(model, self.data, paths, years, jump_off, constant_data)
         if aftermath:
             views = (f"after the last year's shock, {aftermath}",)
@@ -219,7 +237,7 @@ class Fit:
     @property
     def shock_probability(self) -> xr.DataArray:
         """The probability that each year was a shock, (..., year); 1 for a named year."""
-        constant_data = self.idata["constant_data"].to_dataset()
+        constant_data = self.constant_data
         if "shock_probability" not in constant_data:
             raise AttributeError('The model has no shocks. Fit one with shocks="auto".')
         return constant_data["shock_probability"]
@@ -230,11 +248,16 @@ class Fit:
             raise ValueError("The fit has no shock years. Name them in the model's shocks=.")
         years = self.posterior["shock_year"].values
         rate = self.model.observation.rate
+        domain = Domain.of(self.data)
         exposure = self.data.exposure.sel(year=years)
 
         def compute(draws: xr.Dataset) -> xr.DataArray:
-            predictor = self._predictor(draws, years)
-            return (rate(predictor) - rate(predictor - shock_effect(draws, years))) * exposure
+            shocked = self.model.predictor(draws)(years)
+            with_shocks, without = (
+                rate(on_data_cells(predictor, domain, self.constant_data))
+                for predictor in (shocked, shocked - shock_effect(draws, years))
+            )
+            return (with_shocks - without) * exposure
 
         excess = in_chunks(self.posterior, exposure.size, compute)
         return excess.rename("excess_deaths").assign_attrs(long_name="Excess deaths")
@@ -282,11 +305,8 @@ class Fit:
         model = self.model.model_of_deaths(data)
         if model is not None and (pair := pymc_export.from_model(model, draws, data)):
             return pair
-        predictor = in_chunks(draws, data.deaths.size, lambda d: self._predictor(d, data.years))
+        predictor = in_chunks(draws, data.deaths.size, lambda d: self.predictor(d)(data.years))
         return pymc_export.from_predictor(self.model.observation, predictor, draws, data)
-
-    def _predictor(self, draws: xr.Dataset, years: np.ndarray) -> xr.DataArray:
-        return predictor_of(self.model, Domain.of(self.data), draws)(years)
 
     def __repr__(self) -> str:
         sizes = self.posterior.sizes

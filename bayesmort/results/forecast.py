@@ -25,7 +25,8 @@ from bayesmort.errors import JumpOffWarning, check_choice
 from bayesmort.io import spreadsheets
 from bayesmort.io.files import check_target
 from bayesmort.io.text import FilePath
-from bayesmort.likelihoods.families import Likelihood, Poisson
+from bayesmort.likelihoods.base import Likelihood
+from bayesmort.likelihoods.families import Poisson
 from bayesmort.results.exposure import future_exposure
 from bayesmort.results.forecaster import Forecaster, draw_deaths
 from bayesmort.results.jump_off import from_observed_rates, jump_off_warning
@@ -67,7 +68,7 @@ class Forecast:
         self.model = model
         self.data = data
         self.known = xr.Dataset() if known is None else known
-        self.surface = surface_of(model, data, paths, years)
+        self.surface = surface_of(model, data, paths, self.known, years)
         likelihood = model.observation
         # A model of observed rates starts from them already, and has no likelihood for counts.
         if not likelihood.of_counts:

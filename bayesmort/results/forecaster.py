@@ -10,7 +10,7 @@ from bayesmort.data.draws import SAMPLE
 from bayesmort.data.mortality import MortalityData
 from bayesmort.data.validity import population_name
 from bayesmort.deferred import pm
-from bayesmort.likelihoods.families import Likelihood
+from bayesmort.likelihoods.base import Likelihood
 from bayesmort.terms.base import ForecastRequest
 from bayesmort.terms.shocks.aftermath import Aftermath
 

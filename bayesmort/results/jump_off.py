@@ -21,7 +21,7 @@ from bayesmort.data.mortality import MortalityData, informative, populations
 from bayesmort.data.observations import Observations
 from bayesmort.data.validity import first_cell, population_name
 from bayesmort.inference.shock_years import shock_probability
-from bayesmort.likelihoods.families import Likelihood
+from bayesmort.likelihoods.base import Likelihood
 from bayesmort.results.forecaster import with_likelihood
 from bayesmort.results.residuals import completed_deaths
 from bayesmort.words import first_few

@@ -98,7 +98,7 @@ def by_cell(
         )
     data, scored = fit.data, fit.model.observation.scored(fit.data)
     years = data.years[scored.values.reshape(-1, len(data.years)).any(0)]
-    surface, left_out = fit.model.predictor(fit.posterior), fit._left_out
+    surface, left_out = fit.predictor(fit.posterior), fit.left_out
     blocks = [
         np.searchsorted(data.years, some) for some in in_blocks(years, fit.posterior, data, 4)
     ]

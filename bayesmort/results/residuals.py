@@ -5,8 +5,8 @@ import xarray as xr
 
 from bayesmort.data.mortality import MortalityData, count_bounds
 from bayesmort.errors import check_choice
+from bayesmort.likelihoods.base import Likelihood
 from bayesmort.likelihoods.censoring import between
-from bayesmort.likelihoods.families import Likelihood
 from bayesmort.results.forecaster import with_likelihood
 
 

@@ -8,7 +8,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import SAMPLE
 
-import bayesmort as bm
 from bayesmort.data import draws
 from bayesmort.reporting.study import Study
 from bayesmort.results import model_surface
@@ -53,15 +52,6 @@ def test_sums_over_lifetimes_are_the_life_tables(groups, step, kind, years_at_on
     paid = alive[..., 2:10] @ 1.03 ** -np.arange(2, 10)
     np.testing.assert_allclose(annuity.sel(year=1900 + step), paid)
     assert expectancy.dims == (*SAMPLE, "sex", "year")
-
-
-def test_a_subclasss_own_predictor_is_the_one_that_is_read(small_fit):
-    class Halved(bm.AgePeriodCohort):
-        def predictor(self, draws, years):
-            return super().predictor(draws, years) - np.log(2)
-
-    halved = bm.Fit(Halved(small_fit.model.terms), small_fit.data, small_fit.idata)
-    np.testing.assert_allclose(2 * halved.mean_rates(), small_fit.mean_rates())
 
 
 def test_the_commands_results_come_from_one_pass(small_fit, monkeypatch):

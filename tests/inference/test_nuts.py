@@ -35,7 +35,7 @@ MODELS = {
 
 
 def density_of(model, data, reparameterised=False):
-    builder = model._builder(data)
+    builder = model.compile(data).parts[0].problem.builder()
     if not reparameterised:
         builder.gauges.clear()
         builder.shears.clear()
@@ -63,7 +63,7 @@ def test_the_tape_gives_the_density_of_the_pymc_model(name):
 
 
 def test_a_shear_moves_only_the_age_patterns_coordinates():
-    builder = bm.AgeCohort()._builder(ONE)
+    builder = bm.AgeCohort().compile(ONE).parts[0].problem.builder()
     sheared = Density(builder)
     builder.shears.clear()
     original = Density(builder)

@@ -99,7 +99,7 @@ def test_the_score_and_the_weight_are_its_derivatives(name, least, predictor):
 @pytest.mark.parametrize("likelihood", ["poisson", "negative_binomial"])
 def test_the_tape_and_pymc_have_that_density(hidden, likelihood):
     model = bm.LeeCarter(likelihood=likelihood)
-    builder = model._builder(hidden)
+    builder = model.compile(hidden).parts[0].problem.builder()
     built, density = builder.model, Density(builder)
     point = built.initial_point()
     values = built.replace_rvs_by_values([builder.predictor, *built.free_RVs])
@@ -190,7 +190,9 @@ def test_an_estimate_that_has_no_maximum_keeps_its_penalties(counties):
 )
 def test_laplace_agrees_with_exact_nuts(hidden, model):
     settings, seed = Settings(1000, progress=False), np.random.SeedSequence(1)
-    exact = sampler.sample(Density(model._builder(hidden)), settings, seed)
+    exact = sampler.sample(
+        Density(model.compile(hidden).parts[0].problem.builder()), settings, seed
+    )
     if not exact.diagnostics.ok:
         pytest.fail(str(exact.diagnostics))
     nuts, laplace = exact.posterior["predictor"], np.log(model.fit(hidden, seed=1).rates)

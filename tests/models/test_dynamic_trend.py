@@ -7,8 +7,9 @@ from scipy import stats
 from support import SAMPLE, changed, from_rates, lee_carter_rates
 
 import bayesmort as bm
-from bayesmort.data.observations import Observations
 from bayesmort.inference.laplace import engine, importance
+from bayesmort.inference.laplace.hyperparameters import Coordinates
+from bayesmort.inference.laplace.importance import HyperPosterior
 from bayesmort.inference.laplace.surrogate import Derivatives
 from bayesmort.inference.nuts import sampler
 from bayesmort.inference.nuts.density import Density
@@ -40,7 +41,9 @@ def pooled(both):
 
 
 def test_importance_sampling_finds_a_known_posterior(small):
-    hyper = MODEL._hyperparameters(dict.fromkeys("xy", Parameter.of(around(1, 1), POSITIVE)))
+    hyper = HyperPosterior(
+        Coordinates.of_scalars(dict.fromkeys("xy", Parameter.of(around(1, 1), POSITIVE)), {})
+    )
 
     def log_likelihood(values):
         return stats.norm(2, 0.2).logpdf(np.log(values["x"] * values["y"]))
@@ -169,7 +172,9 @@ def test_pooling_narrows_the_fitted_rates_and_fits_no_worse(denmark):
 def test_the_pooled_posterior_is_that_of_exact_nuts(both, pooled):
     # The model of engine="pymc", whose compiling would take longer than all the tests here.
     run = sampler.sample(
-        Density(MODEL._builder(both)), Settings(500, progress=False), np.random.SeedSequence(1)
+        Density(MODEL.compile(both).parts[0].problem.builder()),
+        Settings(500, progress=False),
+        np.random.SeedSequence(1),
     )
     assert run.diagnostics.min_ess > 400 and not run.diagnostics.divergences
     exact = bm.Fit(MODEL, both, pooled.idata.copy())
@@ -189,7 +194,7 @@ def test_with_few_deaths_the_fitted_total_is_not_biased(denmark):
     fit = MODEL.fit(thinned, seed=1)
     # In the exact posterior the log density's slope in each a[x] has a mean of zero. So expected
     # deaths are the observed ones less the pull of that standard normal prior.
-    centre = MODEL._part(Observations.of(thinned)).assembly().values
+    centre = MODEL.compile(thinned).parts[0].problem.gaussian_part().assembly().values
     pull = (fit.posterior["a"].mean(SAMPLE) - [*centre.values()][-1].mean[0]).sum()
     total = (fit.mean_rates() * thinned.exposure).sum()
     assert float(total) == pytest.approx(deaths.sum() - float(pull), rel=0.01)
@@ -227,7 +232,9 @@ def test_weights_that_cannot_be_interpolated_are_all_computed(weighted):
 
 def misled(centres):
     """A posterior whose surrogate is centred on 0, the true likelihood, and a list of its calls."""
-    hyper = MODEL._hyperparameters(dict.fromkeys("xyz", Parameter.of(around(1, 1), POSITIVE)))
+    hyper = HyperPosterior(
+        Coordinates.of_scalars(dict.fromkeys("xyz", Parameter.of(around(1, 1), POSITIVE)), {})
+    )
     hyper.step(Derivatives(np.zeros(3), 3 * np.eye(3), np.zeros(3)))
     calls = []
 

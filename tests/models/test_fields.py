@@ -62,7 +62,7 @@ def test_the_field_has_no_part_along_the_loading(fit, rippled):
 def test_the_lasting_part_has_none_either_and_is_plotted(fit, rippled):
     future, b = fit.forecast(30, seed=1), bm.LeeCarter().mle(rippled).params["b"]
     paths, weights = future.paths, rippled.deaths.sum("year") * b
-    whole = MODEL.predictor(paths, paths["year"].values) - paths["a"] - paths["b"] * paths["k"]
+    whole = MODEL.predictor(paths)(paths["year"].values) - paths["a"] - paths["b"] * paths["k"]
     lasting = whole - paths["field"]
     along = (lasting * weights).sum("age") / weights.sum()
     assert (along**2).mean(SAMPLE).max() ** 0.5 < 0.05 * lasting.std()

@@ -18,9 +18,9 @@ def raised(data, factor, **cells):
 
 def test_a_wild_cell_is_a_shock_only_to_a_fit_that_follows_it(men):
     data = raised(men, 5, age=64, year=2012)
-    bm.LeeCarter(robust=True)._known(data)
+    warn_of_an_outlying_end(data, bm.LeeCarter(robust=True).observation)
     with pytest.warns(bm.ShockWarning, match="2012"):
-        bm.LeeCarter()._known(data)
+        warn_of_an_outlying_end(data, bm.LeeCarter().observation)
 
 
 def test_a_bad_year_at_all_ages_is_a_shock_to_a_robust_fit_too(men):

@@ -106,7 +106,7 @@ def test_the_start_finds_a_slow_swing_under_sampling_noise(seed, gap):
     winters = np.outer(ages >= 72, np.random.default_rng(seed).normal(0, 0.02, len(years)))
     rates = grid(np.exp(-7 + 0.09 * (ages[:, None] - 20) + swing + winters), ages, years)
     data = changed(from_rates(rates, 2e4, seed), deaths=({"year": gap}, np.nan))
-    start = starting_values(bm.MortalityChange()._terms, Observations.of(data), latent=True)
+    start = starting_values(bm.MortalityChange().factor_terms, Observations.of(data), latent=True)
     estimated = np.outer(start.initials[0].loading, start.initials[0].index)
     assert np.sqrt(((estimated - swing) ** 2).mean()) < 0.3 * swing.std()
     assert np.median(start.sigma) < 0.01
@@ -119,7 +119,7 @@ def test_the_start_finds_a_slow_swing_under_sampling_noise(seed, gap):
 def test_the_start_finds_no_factor_in_constant_rates(factors, noise, latent):
     data = from_rates(grid(0.02, range(70, 74), range(2000, 2005)), 1e8, noise=noise)
     start = starting_values(
-        bm.MortalityChange(factors=factors)._terms, Observations.of(data), latent
+        bm.MortalityChange(factors=factors).factor_terms, Observations.of(data), latent
     )
     for factor in start.initials:
         assert np.abs(np.outer(factor.loading, factor.index)).max() < 0.002

@@ -28,7 +28,7 @@ def wars_and_winters(seed, years=100):
 
 
 def start(data, innovations="nig"):
-    terms = bm.MortalityChange(factors=2, innovations=innovations)._terms
+    terms = bm.MortalityChange(factors=2, innovations=innovations).factor_terms
     return starting_values(terms, Observations.of(data), latent=False)
 
 

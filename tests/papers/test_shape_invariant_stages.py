@@ -128,7 +128,7 @@ def test_exact_nuts_on_the_pymc_model_gives_the_same_posterior(country):
     model = bm.ShapeInvariant(shocks=[2008])
     ours = model.fit(data, seed=1, cores=1)
     # The tape runs the density of `build` without compiling it.
-    density = Density(model._builder(model._without_shocks(data)))
+    density = Density(model.compile(data).parts[0].problem.builder())
     target = pilot._linear(density, density.start, 0.01 * np.eye(len(density.start)))
     options = {"chains": 2, "cores": 1, "maxdepth": 7, "seed": 1, "progress_bar": False}
     points, statistics = chains.run(

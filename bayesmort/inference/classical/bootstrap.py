@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bayesmort.likelihoods.families import Likelihood
+from bayesmort.likelihoods.base import Likelihood
 
 KINDS = {
     "parametric": "deaths drawn from the likelihood",

@@ -16,9 +16,9 @@ from bayesmort.inference.classical.identification import (
     trend_constraints,
 )
 from bayesmort.inference.classical.scoring import Problem, Product, count_parameters, maximise
-from bayesmort.likelihoods.families import Likelihood
+from bayesmort.likelihoods.base import Likelihood
 from bayesmort.terms.age import Age
-from bayesmort.terms.base import StartingValues, Term
+from bayesmort.terms.bilinear.base import BilinearTerm, StartingValues
 from bayesmort.terms.bilinear.cohort import Cohort
 from bayesmort.terms.bilinear.loadings import Free
 from bayesmort.terms.bilinear.period import Period
@@ -36,7 +36,7 @@ class Solution:
     """
 
     problem: Problem
-    terms: Sequence[Term]
+    terms: Sequence[BilinearTerm]
     products: list[Product]
     converged: bool = True
     second_mode: bool = False
@@ -57,7 +57,7 @@ class Solution:
 
 
 def solve_common(
-    terms: Sequence[Term], likelihood: Likelihood, pool: Observations, exact: bool
+    terms: Sequence[BilinearTerm], likelihood: Likelihood, pool: Observations, exact: bool
 ) -> Solution:
     """Estimate the shared terms and an age pattern from the sum of the populations.
 
@@ -68,7 +68,7 @@ def solve_common(
 
 
 def solve_specific(
-    terms: Sequence[Term],
+    terms: Sequence[BilinearTerm],
     likelihood: Likelihood,
     observations: Observations,
     offset: np.ndarray,
@@ -81,7 +81,7 @@ def solve_specific(
 
 
 def starting_values(
-    terms: Sequence[Term], likelihood: Likelihood, observations: Observations
+    terms: Sequence[BilinearTerm], likelihood: Likelihood, observations: Observations
 ) -> list[StartingValues]:
     """Return the starting values and constraints of each term."""
 
@@ -124,8 +124,8 @@ def starting_values(
 
 
 def _solve(
-    terms: Sequence[Term],
-    model_terms: Sequence[Term],
+    terms: Sequence[BilinearTerm],
+    model_terms: Sequence[BilinearTerm],
     likelihood: Likelihood,
     observations: Observations,
     offset: np.ndarray,
@@ -135,7 +135,7 @@ def _solve(
     return _unpenalised(penalised, likelihood, model_terms) if exact else penalised
 
 
-def _pairs(solution: Solution) -> list[tuple[Term, Product]]:
+def _pairs(solution: Solution) -> list[tuple[BilinearTerm, Product]]:
     return list(zip(solution.terms, solution.products, strict=True))
 
 
@@ -151,7 +151,9 @@ def _stacked(starts: list[StartingValues], shape: tuple[int, ...]) -> StartingVa
     return replace(starts[0], **arrays)  # type: ignore[arg-type]
 
 
-def _penalised(problem: Problem, terms: Sequence[Term], model_terms: Sequence[Term]) -> Solution:
+def _penalised(
+    problem: Problem, terms: Sequence[BilinearTerm], model_terms: Sequence[BilinearTerm]
+) -> Solution:
     """Return the penalised estimate. Terms join one at a time, each starting from the residuals."""
     observations = problem.observations
     # The cap keeps a logit finite.
@@ -183,7 +185,7 @@ def _penalised(problem: Problem, terms: Sequence[Term], model_terms: Sequence[Te
 
 
 def _unpenalised(
-    penalised: Solution, likelihood: Likelihood, model_terms: Sequence[Term]
+    penalised: Solution, likelihood: Likelihood, model_terms: Sequence[BilinearTerm]
 ) -> Solution:
     """Return the maximum-likelihood estimate, starting from the penalised one."""
     problem = penalised.problem
@@ -250,7 +252,7 @@ def _separated(solution: Solution) -> Solution:
 
 
 def _initial_product(
-    term: Term, model_terms: Sequence[Term], observations: Observations
+    term: BilinearTerm, model_terms: Sequence[BilinearTerm], observations: Observations
 ) -> Product:
     """Return a term with an index of zero, and with its constraints and roughness penalties."""
     labels, positions = term.axis(observations.ages, observations.years)

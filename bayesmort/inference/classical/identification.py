@@ -8,14 +8,14 @@ import numpy as np
 from bayesmort.data.observations import Observations
 from bayesmort.inference.classical.scoring import Product
 from bayesmort.terms.age import Age
-from bayesmort.terms.base import StartingValues, Term
+from bayesmort.terms.bilinear.base import BilinearTerm, StartingValues
 from bayesmort.terms.bilinear.cohort import Cohort
 from bayesmort.terms.bilinear.loadings import Free
 from bayesmort.terms.bilinear.period import Period
 
 
 def absorbed_powers(
-    term: Term, terms: Sequence[Term], observations: Observations, *, nearly: bool
+    term: BilinearTerm, terms: Sequence[BilinearTerm], observations: Observations, *, nearly: bool
 ) -> int:
     """Count how many of an index's level, trend and curvature the other terms can absorb.
 
@@ -28,7 +28,7 @@ def absorbed_powers(
         return int(has_age and isinstance(term, Period))
     rng = np.random.default_rng(0)
 
-    def loading(other: Term) -> np.ndarray:
+    def loading(other: BilinearTerm) -> np.ndarray:
         if not isinstance(other.loading, Free):
             return other.loading.values(observations.ages)
         return (
@@ -53,7 +53,9 @@ def trend_constraints(observed: np.ndarray, powers: int) -> np.ndarray:
     return observed * _standardised(np.arange(len(observed))) ** np.arange(powers)[:, None]
 
 
-def separate(terms: Sequence[Term], products: list[Product], weight: np.ndarray) -> list[Product]:
+def separate(
+    terms: Sequence[BilinearTerm], products: list[Product], weight: np.ndarray
+) -> list[Product]:
     """Rotate estimated period factors, without changing their sum, to be orthogonal in the weights.
 
     Within a group of like loadings the first factor then explains the most.
@@ -86,11 +88,11 @@ def separate(terms: Sequence[Term], products: list[Product], weight: np.ndarray)
 
 
 def constrained(
-    terms: Sequence[Term],
+    terms: Sequence[BilinearTerm],
     products: list[Product],
     weight: np.ndarray,
     observations: Observations,
-    model_terms: Sequence[Term],
+    model_terms: Sequence[BilinearTerm],
 ) -> list[StartingValues]:
     """Turn one population's estimate of `terms` into starting values with constraints."""
     initials = []
@@ -128,7 +130,7 @@ def constrained(
 
 
 def hold_to_pool(
-    term: Term, common: StartingValues, specific: list[StartingValues]
+    term: BilinearTerm, common: StartingValues, specific: list[StartingValues]
 ) -> StartingValues:
     """Constrain a shared period term to keep the pooled trend, which `specific` terms could take.
 
@@ -150,7 +152,7 @@ def hold_to_pool(
     return replace(common, loading_constraints=rows)
 
 
-def leads(term: Term, terms: Sequence[Term]) -> bool:
+def leads(term: BilinearTerm, terms: Sequence[BilinearTerm]) -> bool:
     """Whether this is the first term of its kind with an estimated loading."""
     return [term] == [t for t in terms if type(t) is type(term) and isinstance(t.loading, Free)][:1]
 

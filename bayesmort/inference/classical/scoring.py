@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from bayesmort.data.observations import Observations
-from bayesmort.likelihoods.families import Likelihood
+from bayesmort.likelihoods.base import Likelihood
 
 
 @dataclass(frozen=True)

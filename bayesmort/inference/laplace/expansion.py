@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayesmort.data.observations import Observations
-from bayesmort.likelihoods.families import Likelihood
+from bayesmort.likelihoods.base import Likelihood
 
 # Gauss-Hermite quadrature of a standard normal.
 _NODES = np.sqrt(3) * np.array([-1.0, 0, 1]).reshape(3, 1, 1, 1)

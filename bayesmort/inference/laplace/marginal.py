@@ -16,7 +16,7 @@ from bayesmort.inference.laplace.expansion import Expansion, by_period
 from bayesmort.inference.laplace.hyperparameters import Values
 from bayesmort.inference.laplace.layout import Block, Layout
 from bayesmort.inference.laplace.linearisation import linearise
-from bayesmort.likelihoods.families import Likelihood
+from bayesmort.likelihoods.base import Likelihood
 from bayesmort.priors.dynamics.autoregression import Autoregression
 
 _MOST_STEPS = 30

@@ -22,16 +22,16 @@ from bayesmort.inference.classical.estimation import (
 )
 from bayesmort.inference.classical.polish import polish
 from bayesmort.inference.classical.singular_values import decompose
-from bayesmort.likelihoods.families import Likelihood
+from bayesmort.likelihoods.base import Likelihood
 from bayesmort.models.base import Model
 from bayesmort.models.classical.group import fill_indices
 from bayesmort.models.separate import by_population
 from bayesmort.results.estimate import Estimate
 from bayesmort.terms.age import Age
-from bayesmort.terms.assembly.effects import COMMON, OWN
-from bayesmort.terms.base import Term
+from bayesmort.terms.bilinear.base import BilinearTerm
 from bayesmort.terms.bilinear.loadings import Constant, Free
 from bayesmort.terms.bilinear.period import Period
+from bayesmort.terms.gaussian import COMMON, OWN
 
 METHODS = {
     "likelihood": "maximum likelihood",
@@ -43,7 +43,7 @@ METHODS = {
 
 def estimate(
     model: Model,
-    terms: Sequence[Term],
+    terms: Sequence[BilinearTerm],
     method: str,
     group: MortalityData | None,
     data: MortalityData,
@@ -91,7 +91,7 @@ def estimate(
     params = _with_common(params, trend, terms) if common else params
     shared = common[0].parameter_count if common else 0
     scores = by_population([_scores(solution) for solution in specific], data)
-    rates = likelihood.rate(on_grid(model.predictor(params, data.years), data))
+    rates = likelihood.rate(on_grid(model.predictor(params)(data.years), data))
     scores = scores.assign_coords(rates.isel(dict.fromkeys(GRID, 0), drop=True).coords)
     return Estimate(
         model,
@@ -107,7 +107,7 @@ def estimate(
 
 def _solved(
     method: str,
-    terms: Sequence[Term],
+    terms: Sequence[BilinearTerm],
     likelihood: Likelihood,
     observations: Observations,
     offset: np.ndarray,
@@ -117,7 +117,7 @@ def _solved(
     return finish(solution) if finish else solution
 
 
-def _check(method: str, model: Model, terms: Sequence[Term], data: MortalityData) -> None:
+def _check(method: str, model: Model, terms: Sequence[BilinearTerm], data: MortalityData) -> None:
     """Raise an error if the method does not suit the model or the data."""
     if method == "median_polish" and any(t.shared or t.loading != Constant() for t in terms):
         raise ValueError(
@@ -142,7 +142,7 @@ def _check(method: str, model: Model, terms: Sequence[Term], data: MortalityData
         )
 
 
-def _offset(terms: Sequence[Term], trend: xr.Dataset, data: MortalityData) -> np.ndarray:
+def _offset(terms: Sequence[BilinearTerm], trend: xr.Dataset, data: MortalityData) -> np.ndarray:
     """Return the sum of the shared terms (age, year) for one population.
 
     The group's age pattern is left out, because each population has an age pattern of its own.
@@ -159,9 +159,11 @@ def _labels(data: MortalityData) -> set:
     return set(data.deaths.coords) - set(GRID)
 
 
-def _with_common(params: xr.Dataset, trend: xr.Dataset, terms: Sequence[Term]) -> xr.Dataset:
+def _with_common(
+    params: xr.Dataset, trend: xr.Dataset, terms: Sequence[BilinearTerm]
+) -> xr.Dataset:
     """Add the shared terms, and split each age pattern into the group's and a departure from it."""
-    names = [name for term in terms if term.shared for name in term.variables]
+    names = [name for term in terms if term.shared for name in term.posterior_names]
     params = params.merge(trend[names], join="outer")
     for name in (term.name for term in terms if isinstance(term, Age) and not term.shared):
         params[COMMON + name] = trend[name]

@@ -24,7 +24,7 @@ from bayesmort.models.classical import indices
 from bayesmort.models.classical.residuals import ResidualForecast
 from bayesmort.models.separate import by_population
 from bayesmort.results.estimate import ClassicalRequest, Estimate, Futures
-from bayesmort.terms.base import Term
+from bayesmort.terms.bilinear.base import BilinearTerm
 from bayesmort.terms.bilinear.indexed import Indexed
 from bayesmort.terms.field import Field
 from bayesmort.terms.gaussian import Cells
@@ -42,7 +42,7 @@ class Extrapolation:
     """
 
     model: Model
-    terms: Sequence[Term]
+    terms: Sequence[BilinearTerm]
     field: Field | None
     refit: Callable[[MortalityData], Estimate]
     estimator: str

@@ -12,7 +12,7 @@ from bayesmort.inference.classical.systems import estimate_system
 from bayesmort.inference.classical.time_series import Equation
 from bayesmort.models import groups, shock_option
 from bayesmort.models.shock_option import Shocks
-from bayesmort.terms.base import Term
+from bayesmort.terms.bilinear.base import BilinearTerm
 from bayesmort.terms.bilinear.indexed import Indexed
 
 
@@ -30,7 +30,9 @@ def wider(group: MortalityData, data: MortalityData, shocks: Shocks) -> Mortalit
     return shock_option.left_out(shock_option.among(shocks, group.years), group, joint=True)
 
 
-def fill_indices(params: xr.Dataset, terms: Sequence[Term], data: MortalityData) -> xr.Dataset:
+def fill_indices(
+    params: xr.Dataset, terms: Sequence[BilinearTerm], data: MortalityData
+) -> xr.Dataset:
     """Fill in each index wherever the data need a value, by interpolation or by its dynamics."""
     informative_years = data.years[informative(data).any([*data.population_dims, "age"]).values]
     for term in (term for term in terms if isinstance(term, Indexed)):

@@ -5,9 +5,8 @@ import xarray as xr
 
 from bayesmort.actuarial import closure
 
-# Names of coordinates on a posterior's ages: each group's width, and whether the reference has it.
+# The name of a coordinate on a posterior's ages, which holds each group's width.
 WIDTH = "age_width"
-IN_REFERENCE = "in_reference"
 
 
 def extended(log_rates: xr.DataArray, ages: xr.DataArray) -> xr.DataArray:

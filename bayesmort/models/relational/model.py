@@ -18,7 +18,8 @@ from bayesmort.data.review import to_oldest_with_data, with_some
 from bayesmort.deferred import pm
 from bayesmort.inference.laplace.engine import METHOD
 from bayesmort.inference.run import Settings
-from bayesmort.likelihoods.families import LIKELIHOODS, Likelihood
+from bayesmort.likelihoods.base import Likelihood
+from bayesmort.likelihoods.families import LIKELIHOODS
 from bayesmort.models.base import Model, Priors, reviewed_for
 from bayesmort.models.composite import IN_REFERENCE, Composite
 from bayesmort.models.dynamic_trend import DynamicTrend
@@ -126,11 +127,12 @@ class Relational(Composite):
 
     @property
     def method(self) -> str:
-        own = "the same" if self.reference_model.method == METHOD else METHOD
+        reference = self.reference_model.method
+        ratio = "the same" if reference == METHOD else METHOD
         return (
-            f"stages. The reference: {self.reference_model.method}. The ratios, given each of its draws: "
-            f"{own}. Their hyperparameters come from at most {ratios.MOST_LEARNT_FROM} "
-            "populations, unless those share a term"
+            f"stages. The reference: {reference}. The ratios, given each of its draws: {ratio}. "
+            f"Their hyperparameters come from at most {ratios.MOST_LEARNT_FROM} populations, "
+            "unless those share a term"
         )
 
     def fit(

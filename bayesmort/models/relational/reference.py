@@ -1,6 +1,5 @@
 """The forecast of the reference that lies within a relational forecast."""
 
-from bayesmort.models.relational import layout, populations
 from bayesmort.models.relational.given_fit import GivenFit
 from bayesmort.models.relational.model import Relational
 from bayesmort.results.forecast import Forecast
@@ -15,8 +14,6 @@ def reference_apart(future: Forecast) -> Forecast | None:
     paths = future.paths
     if not (isinstance(model, Relational) and isinstance(model.reference, GivenFit)):
         return None
-    constant_data, group = populations.reference_in(future.known, layout.reference_widths(paths))
-    reference_paths = model._of_reference(paths).drop_vars(
-        populations.along(future.data), errors="ignore"
-    )
-    return Forecast(model._common, group, reference_paths, future.years, None, constant_data)
+    data, constant_data = model.reference_data(paths, future.known, future.data.age_widths)
+    draws = model.reference_draws(paths)
+    return Forecast(model.reference_model, data, draws, future.years, None, constant_data)

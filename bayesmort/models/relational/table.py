@@ -1,8 +1,8 @@
 """A standard table as a model with nothing to estimate."""
 
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, NoReturn
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,13 +14,16 @@ from bayesmort.data.cells import plain
 from bayesmort.data.draws import SAMPLE
 from bayesmort.data.labels import year_step
 from bayesmort.data.mortality import MortalityData
+from bayesmort.deferred import pm
 from bayesmort.errors import DataError
 from bayesmort.inference.run import Run, Settings
-from bayesmort.likelihoods.families import LIKELIHOODS, Likelihood
+from bayesmort.likelihoods.base import Likelihood
+from bayesmort.likelihoods.families import LIKELIHOODS
 from bayesmort.models.base import Model
+from bayesmort.models.plan import FitPlan
 from bayesmort.models.relational.ages import WIDTH, in_groups
-from bayesmort.priors.builder import Builder
 from bayesmort.priors.prior import Parameter
+from bayesmort.results.forecaster import Predictor
 from bayesmort.standards import labelled
 from bayesmort.standards.table import MortalityTable, ProjectedTable
 from bayesmort.terms.base import ForecastRequest
@@ -91,10 +94,19 @@ class StandardTable(Model):
         years = self._closed.coords.get("year")
         return "it does not improve" + ("" if years is None else f" after {int(years[-1])}")
 
-    def declare(self, builder: Builder) -> None:
-        raise TypeError("A standard table has no variables.")
+    def parameters(self) -> dict[str, Parameter]:
+        return {}
 
-    def predictor(self, draws: xr.Dataset, years: np.ndarray) -> xr.DataArray:
+    def equations(self) -> list[str]:
+        return [self.improvement]
+
+    def constraints(self) -> list[str]:
+        return []
+
+    def predictor(self, draws: xr.Dataset) -> Predictor:
+        return partial(self._log_rates, draws)
+
+    def _log_rates(self, draws: xr.Dataset, years: np.ndarray) -> xr.DataArray:
         table = self._closed
         ages = draws["age"]
         if "sex" in table.dims:
@@ -119,10 +131,7 @@ class StandardTable(Model):
             )
         return draws.assign_coords(year=np.append(request.observations.years, request.years))
 
-    def mle(self, data: MortalityData) -> NoReturn:
-        raise TypeError("A standard table has nothing to estimate.")
-
-    def _prepared(self, data: MortalityData) -> MortalityData:
+    def compile(self, data: MortalityData) -> "NothingToFit":
         table = self._closed
         for dim, labels in (("age", data.ages), ("year", data.years)):
             if dim in table.dims and labels[0] < (first := int(table[dim][0])):
@@ -136,16 +145,7 @@ class StandardTable(Model):
                 f"The standard table is for {' and '.join(table['sex'].values)}, but the data's "
                 f"sex is {' and '.join(sexes)}. Give the table of that sex, without a sex label."
             )
-        return data
-
-    def _known(self, data: MortalityData) -> xr.Dataset:
-        return xr.Dataset()
-
-    def _sample_all(
-        self, data: MortalityData, settings: Settings, seeds: np.random.SeedSequence
-    ) -> Run:
-        sample = {"chain": np.arange(settings.chains), "draw": np.arange(settings.draws)}
-        return Run(xr.Dataset(coords=sample), xr.Dataset())
+        return NothingToFit(data)
 
     @cached_property
     def _closed(self) -> xr.DataArray:
@@ -154,14 +154,19 @@ class StandardTable(Model):
         table = table.sortby(list(table.dims)).transpose("age", ...)
         return closure.extend(table.assign_coords(age=table["age"].astype(int)), 1)
 
-    def _own_parameters(self) -> dict[str, Parameter]:
-        return {}
 
-    def _fewest_ages_and_years(self) -> tuple[int, int]:
-        return 1, 1
+@dataclass(frozen=True, eq=False)
+class NothingToFit(FitPlan):
+    """The plan of a standard table, which has no variables. Its data give only the labels."""
 
-    def _equations(self) -> list[str]:
-        return [self.improvement]
+    data: MortalityData
 
-    def _constraints(self) -> list[str]:
-        return []
+    constant_data = xr.Dataset()
+    values_per_draw = 0
+
+    def build(self, name: str = "", parent: "pm.Model | None" = None) -> "pm.Model":
+        return pm.Model(name, model=parent)
+
+    def sample(self, settings: Settings, seed: np.random.SeedSequence) -> Run:
+        sample = {"chain": np.arange(settings.chains), "draw": np.arange(settings.draws)}
+        return Run(xr.Dataset(coords=sample).assign_coords(age=self.data.ages), xr.Dataset())

@@ -19,7 +19,8 @@ from bayesmort.data.review import covered
 from bayesmort.data.validity import population_name
 from bayesmort.deferred import pm
 from bayesmort.errors import DataError, check_choice, check_count
-from bayesmort.likelihoods.families import LIKELIHOODS, Likelihood
+from bayesmort.likelihoods.base import Likelihood
+from bayesmort.likelihoods.families import LIKELIHOODS
 from bayesmort.models import groups
 from bayesmort.models.base import Model, Priors, reviewed_for
 from bayesmort.models.composite import Composite, ReferenceData

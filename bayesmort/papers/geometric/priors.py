@@ -8,11 +8,10 @@ from bayesmort.papers.geometric.bumps import AGE_TERM, BUMP, Geometry
 from bayesmort.priors.kernels import Stable
 from bayesmort.priors.prior import POSITIVE, Parameter, Prior, around
 from bayesmort.priors.quantiles import quantile
-from bayesmort.terms.assembly.effects import parameters_of
 from bayesmort.terms.field import Field
 
 FIELD = Field(Stable(nugget=False), name="residual")
-RESIDUAL = parameters_of(FIELD) | {
+RESIDUAL = FIELD.parameters() | {
     "residual_scale": Parameter.of(around(1, 0.7), POSITIVE),
     # Near a power of 2 the field is a polynomial, which a forecast would follow without bound.
     "residual_power": Parameter.of(

@@ -10,8 +10,9 @@ from scipy import optimize
 from bayesmort.data.censored import Bounds
 from bayesmort.data.observations import Observations
 from bayesmort.inference.laplace.expansion import Expansion
+from bayesmort.likelihoods.base import NUMPY, Likelihood
 from bayesmort.likelihoods.censoring import share_known
-from bayesmort.likelihoods.families import NUMPY, Likelihood, Poisson
+from bayesmort.likelihoods.families import Poisson
 from bayesmort.papers.geometric import box_cox, differences
 from bayesmort.papers.geometric.bumps import Geometry
 from bayesmort.papers.geometric.search import search

@@ -8,7 +8,7 @@ import xarray as xr
 from bayesmort.data.draws import on_grid
 from bayesmort.data.labels import GRID
 from bayesmort.data.mortality import MortalityData, populations
-from bayesmort.likelihoods.families import NUMPY
+from bayesmort.likelihoods.base import NUMPY
 from bayesmort.models.base import Model
 from bayesmort.models.separate import by_population
 from bayesmort.priors.dynamics import nig

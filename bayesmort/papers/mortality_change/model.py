@@ -9,7 +9,8 @@ from bayesmort.data.mortality import MortalityData
 from bayesmort.data.observations import Observations
 from bayesmort.deferred import pm
 from bayesmort.errors import check_choice, check_count
-from bayesmort.likelihoods.families import LIKELIHOODS, Likelihood, LogChanges
+from bayesmort.likelihoods.base import Likelihood
+from bayesmort.likelihoods.families import LIKELIHOODS, LogChanges
 from bayesmort.models import shock_option
 from bayesmort.models.base import Model, Priors, reviewed_for
 from bayesmort.models.preparation import usable

@@ -8,7 +8,7 @@ import numpy as np
 from bayesmort.deferred import pm, pt
 from bayesmort.errors import ConvergenceWarning
 from bayesmort.inference.problem import Problem
-from bayesmort.likelihoods.families import Likelihood
+from bayesmort.likelihoods.base import Likelihood
 from bayesmort.papers.mortality_change import walks
 from bayesmort.papers.mortality_change.start import Start, starting_values
 from bayesmort.priors.builder import Builder, Tensor, constant

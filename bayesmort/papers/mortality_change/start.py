@@ -13,7 +13,7 @@ from bayesmort.inference.classical.scoring import Product
 from bayesmort.papers.mortality_change.factors import best_factors
 from bayesmort.papers.mortality_change.rotation import independent
 from bayesmort.terms.age import Age
-from bayesmort.terms.base import StartingValues
+from bayesmort.terms.bilinear.base import StartingValues
 from bayesmort.terms.bilinear.period import Period
 
 # The variance of a log rate that was not observed.

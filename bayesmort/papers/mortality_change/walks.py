@@ -6,8 +6,8 @@ import numpy as np
 
 from bayesmort.data.observations import Observations
 from bayesmort.deferred import pm, pt
+from bayesmort.likelihoods.base import Likelihood
 from bayesmort.likelihoods.censoring import share_known
-from bayesmort.likelihoods.families import Likelihood
 from bayesmort.papers.kalman import KalmanFilter
 from bayesmort.priors.builder import Builder, Tensor, constant
 

@@ -13,7 +13,6 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
-import xarray as xr
 
 from bayesmort.data.observations import Observations
 from bayesmort.priors.splines import AgeCovariance, spline_basis
@@ -66,11 +65,6 @@ class Loading:
         return (
             self.mean + (root @ score + rng.standard_normal((count, size))) @ root @ self.factor.T
         )
-
-
-def completed(draws: xr.Dataset) -> xr.Dataset:
-    """In files from before b was sampled it is the crude loading, so any trend will do."""
-    return draws if "trend" in draws else draws.assign(b_crude=draws["b"], trend=draws["k"])
 
 
 def _alternating_least_squares(

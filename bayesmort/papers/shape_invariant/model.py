@@ -13,7 +13,7 @@ from bayesmort.data.draws import SAMPLE
 from bayesmort.data.mortality import MortalityData, check_data
 from bayesmort.data.observations import Observations
 from bayesmort.inference.run import Settings
-from bayesmort.likelihoods.families import Likelihood
+from bayesmort.likelihoods.base import Likelihood
 from bayesmort.models import groups, shock_option
 from bayesmort.models.base import Model, Priors, reviewed_for
 from bayesmort.models.plan import run_plan

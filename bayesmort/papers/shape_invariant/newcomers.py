@@ -12,7 +12,7 @@ from bayesmort.errors import DataError
 from bayesmort.papers.shape_invariant import alignment
 from bayesmort.papers.shape_invariant.alignment import Indices
 from bayesmort.papers.shape_invariant.common_curve import CurvePrior, FittedCurvePrior
-from bayesmort.papers.shape_invariant.loading import Loading, completed
+from bayesmort.papers.shape_invariant.loading import Loading
 from bayesmort.priors.builder import Builder, Tensor, constant
 from bayesmort.priors.dynamics.autoregression import inverse_cholesky
 from bayesmort.results.fit import Fit
@@ -36,7 +36,7 @@ def check(fit: Fit, data: MortalityData) -> None:
 def inherit(fit: Fit, data: MortalityData) -> tuple[Loading, partial]:
     """Return the loading's prior and a function that adds the alignment, both from the fit."""
     others = {dim: data.deaths[dim] for dim in fit.data.population_dims if dim != "country"}
-    draws = completed(fit.posterior.sel(others))
+    draws = fit.posterior.sel(others)
     first = draws.isel(chain=0, draw=0)
     b = draws["b"].values.reshape(-1, draws.sizes["age"])
     variances, axes = np.linalg.eigh(np.cov(b.T))

@@ -44,7 +44,7 @@ class ShapeProblem(Problem):
 
     def sample_by_default(self, settings: Settings, seed: np.random.SeedSequence) -> Run:
         return stages.sample(
-            self.observations, self.priors, self.loading, self.add_alignment, settings, seed
+            self.observations, dict(self.priors), self.loading, self.add_alignment, settings, seed
         )
 
     def declare(self, builder: Builder) -> None:
@@ -52,6 +52,7 @@ class ShapeProblem(Problem):
         dims = ("country",)
         loading = self.loading
         given, prior = self.add_alignment(builder, crude_indices(observations, loading))
+        assert isinstance(prior, Wandering)  # Countries that are placed have no PyMC model.
         trend, index = alignment.add_index(given, prior, observations.years)
         priors = profile.priors(dict(self.priors))
         moving = graph.add_effects(builder, Assembly(profile.TERMS, observations, priors))

@@ -15,7 +15,7 @@ from bayesmort.data.labels import GRID
 from bayesmort.data.mortality import MortalityData, populations
 from bayesmort.data.observations import Observations
 from bayesmort.deferred import pm, pt
-from bayesmort.likelihoods.families import Likelihood
+from bayesmort.likelihoods.base import Likelihood
 from bayesmort.priors.builder import Builder, Tensor
 from bayesmort.results.exports import arviz_export
 from bayesmort.results.forecaster import submodel_name
