@@ -27,7 +27,7 @@ from .io.readers.hmd import read_hmd as read_hmd
 from .io.readers.rfiles import read_r as read_r
 from .io.readers.table import read_table as read_table
 from .models.dynamic_trend import DynamicTrend as DynamicTrend
-from .models.grammar import AgePeriodCohort as AgePeriodCohort
+from .models.grammar.model import AgePeriodCohort as AgePeriodCohort
 from .models.presets import APC as APC
 from .models.presets import APCI as APCI
 from .models.presets import CBD as CBD
@@ -64,7 +64,7 @@ from .reporting.report import report as report
 from .results.estimate import Estimate as Estimate
 from .results.fit import Fit as Fit
 from .results.forecast import Forecast as Forecast
-from .standards.plain import read_life_table as read_life_table
+from .standards.life_table import read_life_table as read_life_table
 from .standards.table import ImprovementScale as ImprovementScale
 from .standards.table import MortalityTable as MortalityTable
 from .standards.xtbml import read_xtbml as read_xtbml

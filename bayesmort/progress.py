@@ -183,7 +183,7 @@ def step(name: str, total: int | None = None) -> Iterator[Step]:
 
 
 @contextmanager
-def own_bar() -> Iterator[bool]:
+def sampler_bar() -> Iterator[bool]:
     """Yield whether a sampler should show its progress bar, and hide our line while it does."""
     wanted = not _quiet.get() and not isinstance(_output_for(sys.stderr), _Log)
     display = _display.get()
@@ -199,5 +199,5 @@ def own_bar() -> Iterator[bool]:
 def say(line: str) -> None:
     """Print a permanent line on standard error, unless progress is switched off."""
     if not _quiet.get():
-        with own_bar():
+        with sampler_bar():
             print(line, file=sys.stderr)

@@ -1,23 +1,24 @@
 """Immutable descriptions, and their JSON form."""
 
 import dataclasses
-from typing import Any, ClassVar
+from typing import Any
+
+# Every subclass of Spec that has been defined, by its name.
+KINDS: dict[str, type] = {}
 
 
 class Spec:
     """A frozen dataclass that can be written as plain data and rebuilt by its class's name."""
 
-    _kinds: ClassVar[dict[str, type]] = {}
-
     def __init_subclass__(cls) -> None:
-        taken = Spec._kinds.get(cls.__name__)
+        taken = KINDS.get(cls.__name__)
         if (
             taken
             and taken.__module__.startswith("bayesmort.")
             and taken.__module__ != cls.__module__
         ):
             raise TypeError(f"bayesmort has a component named {cls.__name__}. Choose another name.")
-        Spec._kinds[cls.__name__] = cls
+        KINDS[cls.__name__] = cls
 
     def set_fields(self, **values: object) -> None:
         """Store arguments in their canonical form, from __post_init__."""
@@ -42,10 +43,10 @@ def from_plain(value: Any) -> Any:
         return value
     fields = {name: from_plain(item) for name, item in value.items()}
     kind = fields.pop("kind")
-    if kind not in Spec._kinds:
+    if kind not in KINDS:
         raise ValueError(f"the model has a part named {kind!r}; import the code that defines it")
     # A preset makes some fields itself. The saved ones stand, whatever its defaults are now.
-    made = {f.name for f in dataclasses.fields(Spec._kinds[kind]) if not f.init}
-    spec = Spec._kinds[kind](**{name: item for name, item in fields.items() if name not in made})
+    made = {f.name for f in dataclasses.fields(KINDS[kind]) if not f.init}
+    spec = KINDS[kind](**{name: item for name, item in fields.items() if name not in made})
     spec.set_fields(**{name: item for name, item in fields.items() if name in made})
     return spec

@@ -129,7 +129,9 @@ def geometric(data: bm.MortalityData, draws: int = 1000) -> None:
     print(f"  exact run: {int(trace['sample_stats']['diverging'].sum())} divergences")
     found = xr.Dataset({k: trace["posterior"][k] for k in own.named_vars if k in ours.posterior})
     idata = ours.idata.copy()
-    idata["posterior"] = ours.posterior.assign(stages.completed(found, units).data_vars)
+    idata["posterior"] = ours.posterior.assign(
+        stages.with_units_and_surface(found, units).data_vars
+    )
     theirs = bm.Fit(model, ours.data, idata)
     fits, years = (ours, theirs), np.arange(data.years[0], data.years[-1] + 11)
     report("fitted differences", *(fit.posterior["difference"] for fit in fits))

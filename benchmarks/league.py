@@ -11,9 +11,7 @@ that is there, on the chosen countries and origins. To run a model again, delete
 
 import argparse
 import json
-import multiprocessing
 import sys
-from concurrent.futures import ProcessPoolExecutor
 from functools import cache, partial
 from itertools import product
 from pathlib import Path
@@ -32,7 +30,7 @@ from bayesmort.evaluation.cases import Case
 from bayesmort.evaluation.comparison import stacking_weights
 from bayesmort.evaluation.jobs import Plan
 from bayesmort.evaluation.stacking import apportion
-from bayesmort.executors import Task, run, warn_of_trouble
+from bayesmort.executors import Task, report_warnings, run
 
 PATHS = 500
 CASE = ["country", "sex", "origin"]
@@ -255,8 +253,7 @@ def main() -> None:
     if plan.sampler.get("chains", 4) * plan.sampler.get("draws", 1000) < PATHS:
         sys.exit(f"The panel scores {PATHS} paths. Give at least so many draws over all chains.")
     tasks = [task for name in options.models for task in unplayed(name, options, plan)]
-    with ProcessPoolExecutor(options.workers, multiprocessing.get_context("spawn")) as pool:
-        warn_of_trouble(tasks, run(tasks, pool, progress=True), converged=bool)
+    report_warnings(tasks, run(tasks, options.workers, progress=True), converged=bool)
     played = {folder.name: rows_in(folder) for folder in sorted(options.results.glob("*/"))}
     if not (rows := [row for own in played.values() for row in own]):
         sys.exit(f"There are no results in {options.results}.")

@@ -25,12 +25,12 @@ def test_a_new_process_knows_every_class_that_a_saved_fit_can_have():
     code = """
 import sys
 import bayesmort as bm
-from bayesmort.spec import Spec
+from bayesmort.spec import KINDS
 
 bm.load(sys.argv[1])
-registered = set(Spec._kinds)
+registered = set(KINDS)
 [getattr(bm, name) for name in bm.__all__]
-assert registered == set(Spec._kinds), set(Spec._kinds) - registered
+assert registered == set(KINDS), set(KINDS) - registered
 """
     subprocess.run(
         [sys.executable, "-c", code, Path(__file__).parent / "saved/2-terms.nc"], check=True

@@ -23,7 +23,7 @@ def imports(path):
 
 def test_every_imported_library_is_declared_with_a_lower_bound():
     extras = PROJECT["optional-dependencies"]
-    wanted = [*PROJECT["dependencies"], *extras["r"], *extras["dask"]]
+    wanted = [*PROJECT["dependencies"], *extras["dask"]]
     bounded = {found[1] for line in wanted if (found := re.match(r"([\w-]+)>=", line))}
     used = {name.split(".")[0] for path in ROOT.glob("bayesmort/**/*.py") for name in imports(path)}
     owners = packages_distributions()

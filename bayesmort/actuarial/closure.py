@@ -87,7 +87,7 @@ def added_ages(ages: np.ndarray, last_width: float) -> np.ndarray:
     return np.arange(first, max(first, OPEN_AGE) + 1)
 
 
-def doubt(ages: np.ndarray, last_width: float) -> str:
+def reliability_warning(ages: np.ndarray, last_width: float) -> str:
     """Return a warning if the ages end too young for a reliable closure, or else ""."""
     if ages[-1] + last_width >= _FIRST_OLD_AGE:
         return ""
@@ -100,7 +100,7 @@ def doubt(ages: np.ndarray, last_width: float) -> str:
 
 
 def warn_if_unreliable(ages: np.ndarray, last_width: float) -> None:
-    if message := doubt(ages, last_width):
+    if message := reliability_warning(ages, last_width):
         warn_the_caller(message)
 
 

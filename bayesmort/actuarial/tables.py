@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 from bayesmort.actuarial import closure, core
-from bayesmort.data.cells import plain
+from bayesmort.data.cells import canonical
 from bayesmort.data.labels import SEXES
 from bayesmort.errors import DataError, check_between, check_choice, warn_the_caller
 
@@ -69,12 +69,12 @@ def sex_of(values: xr.DataArray) -> np.ndarray:
 
 def sex_named(label: object) -> str:
     """Return "female" or "male" for any label that the readers know, and otherwise "total"."""
-    return SEXES.get(plain(label).removesuffix("."), "total")
+    return SEXES.get(canonical(label).removesuffix("."), "total")
 
 
 def _holds_probabilities(by_age: xr.DataArray) -> bool:
     """Whether the array's name says that it holds q, in which case none may exceed 1."""
-    if plain(by_age.name) not in _PROBABILITIES:
+    if canonical(by_age.name) not in _PROBABILITIES:
         return False
     if (impossible := by_age > 1).any():
         age = by_age["age"].values[np.argwhere(impossible.values)[0][0]]

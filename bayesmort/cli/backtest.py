@@ -1,10 +1,7 @@
 """The `backtest` command."""
 
 import argparse
-import multiprocessing
 import re
-from concurrent.futures import ProcessPoolExecutor
-from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -70,18 +67,19 @@ def _backtest(options: argparse.Namespace) -> None:
     from bayesmort.catalog import by_name
 
     models = {name: by_name(name) for name in options.models or _MODELS}
-    with _executor(options) as executor:
-        result = bm.backtest(
-            models,
-            data,
-            options.origins,
-            options.horizon,
-            seed=options.seed,
-            executor=executor,
-            cache=None if options.no_cache else options.cache or options.out / "fits",
-            draws=options.draws,
-            chains=options.chains,
-        )
+    if options.workers is not None:
+        check_count("--workers", options.workers)
+    result = bm.backtest(
+        models,
+        data,
+        options.origins,
+        options.horizon,
+        seed=options.seed,
+        executor=options.workers or options.scheduler,
+        cache=None if options.no_cache else options.cache or options.out / "fits",
+        draws=options.draws,
+        chains=options.chains,
+    )
     if result.cells.empty:
         raise ValueError(f"Every fit failed, the first with {result.scores['error'].iloc[0]}")
     wrote = _save(result, options.out, options.report)
@@ -111,19 +109,12 @@ def _save(result: Any, out: Path, with_report: bool) -> str:
     return message
 
 
-def _executor(options: argparse.Namespace) -> AbstractContextManager:
-    if options.workers is None:
-        return nullcontext(options.scheduler)
-    check_count("--workers", options.workers)
-    return ProcessPoolExecutor(options.workers, multiprocessing.get_context("spawn"))
-
-
 def _write(files: dict[str, Path], result: Any) -> None:
     import matplotlib
 
     matplotlib.use("agg")
     from bayesmort.io.spreadsheets import write_csv
-    from bayesmort.reporting.backtest_plots import calibration, skill
+    from bayesmort.reporting.figures.backtest import calibration, skill
 
     write_csv(result.scores, files["scores.csv"])
     for name in ("summary", "by_age", "by_horizon"):

@@ -132,7 +132,7 @@ def _write(files: dict[str, Path], study: Any) -> str:
     write_csv(tidy(study.measures.expectancies), files["life_expectancy.csv"])
     write_csv(tidy(study.measures.annuities), files["annuities.csv"])
     write_csv(study.projection.frame("m"), files["rates.csv"])
-    study.projection.to_excel(files["projection.xlsx"], "median", study.fit.model)
+    study.projection.to_excel(files["projection.xlsx"], "median")
     study.fit.save(files["fit.nc"])
     fan = plot.fan(study.measures.period_expectancies()[-1])
     fan.savefig(files["fan.png"], dpi=150)

@@ -56,7 +56,8 @@ def _value(options: argparse.Namespace) -> None:
     matplotlib.use("agg")
     from bayesmort.actuarial.lifetimes import Terms
     from bayesmort.io.files import drafts
-    from bayesmort.reporting.report import convergence, valuation
+    from bayesmort.reporting.report import valuation
+    from bayesmort.reporting.sections import convergence
     from bayesmort.valuation import curves, workbook
     from bayesmort.valuation.capital import of_book
     from bayesmort.valuation.value import Valuation
@@ -72,7 +73,7 @@ def _value(options: argparse.Namespace) -> None:
     fit, future, seed = _mortality(options)
     future = future if options.scaled is None else future.scaled(options.scaled)
     terms = Terms(_FREQUENCIES[options.frequency], options.timing, options.increase)
-    reading = _reading(options, future.data)
+    reading = _reading(options, future.surface.domain.populations)
     book = Valuation.of(future, options.members, interest, terms, options.year, reading)
     result, outcome = book.on(future, options.own_deaths, seed)
     capital = of_book(fit, book, future, _view(options), seed) if options.capital else None
@@ -118,11 +119,11 @@ def _view(options: argparse.Namespace) -> dict[str, Any]:
     return {"jump_off": options.jump_off or "fitted", "long_term_rate": options.long_term_rate}
 
 
-def _reading(options: argparse.Namespace, data: Any) -> dict[str, Any]:
+def _reading(options: argparse.Namespace, populations: dict[str, Any]) -> dict[str, Any]:
     """Return the keyword arguments with which the members' file is read."""
     labels = arguments.label_changes(options.label)
     keywords = {name: getattr(options, name) for name in ("dates", "sheet", "decimal", "encoding")}
     for dim, text in options.population or ():
-        available = data.deaths[dim].values.tolist() if dim in data.population_dims else []
+        available = populations[dim].tolist() if dim in populations else []
         keywords[dim] = next((label for label in available if str(label) == text), text)
     return keywords | {"columns": dict(options.column or ()), "labels": labels}

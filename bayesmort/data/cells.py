@@ -36,7 +36,7 @@ def distinct_cells(column: pd.Series) -> tuple[np.ndarray, list]:
     return codes, distinct.tolist()
 
 
-def each(column: pd.Series, function: Callable[[Any], Any]) -> np.ndarray:
+def map_distinct(column: pd.Series, function: Callable[[Any], Any]) -> np.ndarray:
     """Apply a function once to each distinct cell."""
     codes, distinct = distinct_cells(column)
     return np.fromiter(map(function, distinct), object, len(distinct))[codes]
@@ -49,7 +49,7 @@ def alike(names: Iterable[object]) -> list:
         return "" if unicodedata.category(mark[0])[0] in "PZ" else mark[0]
 
     def bare(name: object) -> str:
-        text = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFD", plain(name)))
+        text = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFD", canonical(name)))
         # Beside a digit, or as in "A-", a mark may carry a meaning.
         return re.sub(r"[ '\u2019\"*()]|(?!-\W*$)\W(?!\d)", unless_punctuation, text) or text
 
@@ -57,7 +57,7 @@ def alike(names: Iterable[object]) -> list:
     return list(compress(written, pd.Index(map(bare, written)).duplicated(keep=False)))
 
 
-def plain(cell: object) -> str:
+def canonical(cell: object) -> str:
     """Return a label in lower case, with single spaces for underscores and gaps, and 1.0 as 1."""
     text = normalised(text_of(cell)).casefold().replace("_", " ")
     return re.sub(r"^(\d+)\.0$", r"\1", " ".join(text.split()))

@@ -24,7 +24,7 @@ class Bounds(NamedTuple):
     most: np.ndarray
 
     @property
-    def hidden(self) -> np.ndarray:
+    def censored(self) -> np.ndarray:
         return self.most > self.least
 
     def mapped(self, change: Callable[[np.ndarray], np.ndarray]) -> "Bounds":
@@ -32,7 +32,7 @@ class Bounds(NamedTuple):
 
     def ranges(self) -> Iterator[tuple[tuple[np.ndarray, ...], np.ndarray]]:
         """For each length of range: its cells' positions, and their counts (cell, possibility)."""
-        lengths = np.where(self.hidden, np.floor(self.most - self.least + 1e-9) + 1, 0)
+        lengths = np.where(self.censored, np.floor(self.most - self.least + 1e-9) + 1, 0)
         for length in np.unique(lengths[lengths > 0]):
             cells = np.nonzero(lengths == length)
             yield cells, self.least[cells][:, None] + np.arange(length)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesmort.data.cells import plain
+from bayesmort.data.cells import canonical
 from bayesmort.data.limits import LONGEST_RECORD, OLDEST_AGE
 from bayesmort.errors import DataError
 
@@ -87,7 +87,7 @@ class Span(NamedTuple):
 def parse_age(label: str) -> Span:
     if (span := _age_span(label)) is not None:
         return span
-    if _DATE.fullmatch(plain(label)):
+    if _DATE.fullmatch(canonical(label)):
         raise DataError(
             f"{label!r} is not an age: a spreadsheet may have turned a range such as 1-4 into a "
             "date. Write it again as text, or map it with labels=."
@@ -103,7 +103,7 @@ def is_age(label: str) -> bool:
 
 
 def _age_span(label: str) -> Span | None:
-    text = plain(label)
+    text = canonical(label)
     if len(text) > 60:
         return None
     if not text.isdigit():
@@ -128,7 +128,7 @@ def is_year(label: str) -> bool:
 
 
 def _year_span(label: str) -> Span | None:
-    text = plain(label)[:100]
+    text = canonical(label)[:100]
     if not text.isdigit():
         dated = next(filter(None, (day.fullmatch(text) for day in _DATED.values())), None)
         text = (dated[1] or dated[2]) if dated else _YEAR_MARK.sub("", text)
@@ -139,12 +139,12 @@ def _year_span(label: str) -> Span | None:
 
 def year_mark(label: str) -> str:
     """Return the remark that follows a year, as in `2022 (provisional)`, or an empty string."""
-    return found[1] if (found := _YEAR_MARK.search(plain(label)[:100])) else ""
+    return found[1] if (found := _YEAR_MARK.search(canonical(label)[:100])) else ""
 
 
 def day_of(label: str) -> str | None:
     """Return the exposure basis that a date implies, such as "january", or None."""
-    text = plain(label)
+    text = canonical(label)
     # Programs write a bare year as this date, so it says nothing about the basis.
     if re.match(r"\d{4}-01-01", text):
         return None
@@ -167,7 +167,7 @@ def without_shared_ends(spans: Iterable[Span]) -> dict[Span, Span]:
 
 
 def parse_sex(label: str) -> str:
-    if (name := plain(label).removesuffix(".")) not in SEXES:
+    if (name := canonical(label).removesuffix(".")) not in SEXES:
         raise DataError(
             f"{label!r} is not a sex. Write female, male or total, or say what the codes mean, "
             "as in labels={'sex': {1: 'male', 2: 'female'}}."

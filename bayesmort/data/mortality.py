@@ -277,10 +277,6 @@ class MortalityData:
         return "\n".join(["MortalityData", *(f"  {k + ':':<16}{v}" for k, v in lines.items())])
 
 
-to_dataset = MortalityData.to_dataset
-from_dataset = MortalityData.from_dataset
-
-
 def from_counts(deaths: xr.DataArray, exposure: xr.DataArray, widths: np.ndarray) -> MortalityData:
     """Build data from counts that have been checked for plausibility already."""
     return MortalityData.from_dataset(
@@ -303,14 +299,14 @@ def informative(data: MortalityData) -> xr.DataArray:
     return (count_bounds(data)[0].notnull() & (data.exposure > 0)).rename("observed")
 
 
-def hidden_cells(data: MortalityData) -> xr.DataArray:
+def censored_cells(data: MortalityData) -> xr.DataArray:
     """Return a mask of the censored cells that have exposure."""
     return data.censored.notnull() & (data.exposure > 0)
 
 
 def refuse_censored(data: MortalityData, what: str, instead: str) -> None:
     """Raise DataError if a count is censored. `what` names the method, and `instead` the fix."""
-    if (censored := hidden_cells(data)).any():
+    if (censored := censored_cells(data)).any():
         raise DataError(
             f"{what} needs every count, but {int(censored.sum())} are censored, the first "
             f"{first_cell(censored)[1]}. {instead}"
@@ -318,7 +314,7 @@ def refuse_censored(data: MortalityData, what: str, instead: str) -> None:
 
 
 def warn_if_censored(data: MortalityData, consequence: str) -> None:
-    if count := int(hidden_cells(data).sum()):
+    if count := int(censored_cells(data).sum()):
         warn_the_caller(f"{count} counts are censored. {consequence}")
 
 

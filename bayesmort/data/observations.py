@@ -49,7 +49,7 @@ class Observations:
         least, most = (np.where(seen, bound.values, 0) for bound in count_bounds(data))
         exposure = np.where(seen, data.exposure.values, 0)
         observations = cls(least, exposure, Domain.of(data))
-        if (bounds := Bounds(least, most)).hidden.any():
+        if (bounds := Bounds(least, most)).censored.any():
             deaths = stand_ins(bounds, exposure, data.ages)
             observations = replace(observations, deaths=deaths, bounds=bounds)
         if cell_exposure is None:
@@ -163,7 +163,7 @@ class Observations:
         """
         if self.bounds is None:
             return np.ones(self.by_cell.deaths.shape[:-1])
-        unbounded = self.bounds.hidden.any(-1) & ~self.bounds.least.any(-1)
+        unbounded = self.bounds.censored.any(-1) & ~self.bounds.least.any(-1)
         if self.sums:
             unbounded = unbounded @ self.sums.covers > 0
         return np.where(unbounded, _CENSORED_SPREAD, 1.0)

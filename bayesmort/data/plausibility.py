@@ -111,7 +111,7 @@ def span(labels: np.ndarray) -> str:
     return f"{labels[0]}-{labels[-1]}" if len(labels) > 1 else str(labels[0])
 
 
-def doubts(deaths: xr.DataArray, exposure: xr.DataArray) -> Iterator[str]:
+def count_warnings(deaths: xr.DataArray, exposure: xr.DataArray) -> Iterator[str]:
     """Yield a warning for each kind of implausible count, in lower case to follow a colon."""
     # A wrong unit fails several checks, and only the first of them names the cause.
     units = _rates_as_deaths, _too_high, _scaled_rates_as_deaths, _too_scattered, _too_low, _zeros
@@ -122,7 +122,7 @@ def doubts(deaths: xr.DataArray, exposure: xr.DataArray) -> Iterator[str]:
 def all_warnings(deaths: xr.DataArray, exposure: xr.DataArray, censored: xr.DataArray) -> list[str]:
     """Return every warning as a full sentence, including those that readers word for themselves."""
     warnings = [
-        *doubts(deaths, exposure),
+        *count_warnings(deaths, exposure),
         *_by_population(deaths, exposure.where(censored.isnull(), 0), _suppressed),
     ]
     return [*(text[0].upper() + text[1:] for text in warnings), *similar_label_warnings(deaths)]

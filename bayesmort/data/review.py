@@ -7,7 +7,7 @@ import xarray as xr
 
 from bayesmort.data.mortality import (
     MortalityData,
-    hidden_cells,
+    censored_cells,
     informative,
 )
 from bayesmort.data.plausibility import all_warnings, span
@@ -19,13 +19,13 @@ from bayesmort.words import counted, first_few
 _OLDEST_THAT_COUNTS = 97
 
 
-def reviewed(data: MortalityData) -> MortalityData:
+def with_plausibility_notes(data: MortalityData) -> MortalityData:
     """Warn of anything implausible, and return the data with those warnings among their notes."""
     warnings = all_warnings(data.deaths, data.exposure, data.censored)
     return _with_warnings(data, [*warnings, *_censored_age_warnings(data)])
 
 
-def covered(data: MortalityData, by_each: bool = True) -> MortalityData:
+def drop_empty_ages(data: MortalityData, by_each: bool = True) -> MortalityData:
     """Drop the youngest and the oldest ages if they have no data, with a warning.
 
     A model would give them the rate of the nearest age with data. A life table's closure
@@ -34,7 +34,7 @@ def covered(data: MortalityData, by_each: bool = True) -> MortalityData:
     Args:
         by_each: Whether each population needs data, or only one of each sex.
     """
-    seen = _has_data(with_some(data), by_each)
+    seen = _has_data(require_observations(data), by_each)
     kept = _from_youngest(seen) & _to_oldest(seen)
     ages = data.ages[kept.all(set(kept.dims) - {"age"}).values]
     lacking = ~kept.all("age")
@@ -55,7 +55,7 @@ def covered(data: MortalityData, by_each: bool = True) -> MortalityData:
     return _with_warnings(data.sel(age=ages), [note])
 
 
-def with_some(data: MortalityData) -> MortalityData:
+def require_observations(data: MortalityData) -> MortalityData:
     """Return the data unchanged, or raise DataError if no cell has both deaths and exposure."""
     if not informative(data).any():
         raise DataError(
@@ -90,7 +90,7 @@ def _to_oldest(seen: xr.DataArray) -> xr.DataArray:
 
 def _censored_age_warnings(data: MortalityData) -> Iterable[str]:
     """Yield a warning if several ages have only upper bounds on their deaths."""
-    censored = hidden_cells(data)
+    censored = censored_cells(data)
     if not censored.any():
         return
     unknown = censored.any("year") & ~(data.observed | (data.at_least > 0)).any("year")

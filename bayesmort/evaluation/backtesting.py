@@ -15,7 +15,7 @@ from bayesmort.evaluation.cases import DIAGNOSTICS, Case, Scored, nothing_to_sco
 from bayesmort.evaluation.comparison import stacking_weights
 from bayesmort.evaluation.jobs import Plan, check_model, name_of, separate_fits
 from bayesmort.evaluation.scores import COLUMNS, MEASURES, averages
-from bayesmort.executors import Outcome, Task, run, warn_of_trouble
+from bayesmort.executors import Outcome, Task, report_warnings, run
 from bayesmort.io.text import FilePath
 from bayesmort.models.base import Model
 
@@ -143,7 +143,7 @@ def backtest(
     ]
     tasks = [Task(f"{name}, {name_of(c.data)}, {c.origin}", c.score) for name, c in cases]
     outcomes = run(tasks, executor, progress)
-    warn_of_trouble(tasks, outcomes, lambda scored: scored.diagnostics["ok"])
+    report_warnings(tasks, outcomes, lambda scored: scored.diagnostics["ok"])
     return _gather(cases, outcomes, plan.seed)
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from bayesmort.data.mortality import MortalityData, check_data
 from bayesmort.evaluation.jobs import Plan, check_model, name_of, register_classes, separate_fits
-from bayesmort.executors import Task, run, warn_of_trouble
+from bayesmort.executors import Task, report_warnings, run
 from bayesmort.io.text import FilePath
 from bayesmort.models.base import Model
 from bayesmort.results.fit import Fit
@@ -52,7 +52,7 @@ def fit_each(
         )
     outcomes = dict(zip(data, run(tasks, executor, progress), strict=True))
     register_classes(model)
-    warn_of_trouble(tasks, list(outcomes.values()), lambda fit: fit.diagnostics.ok)
+    report_warnings(tasks, list(outcomes.values()), lambda fit: fit.diagnostics.ok)
     fits = Fits({name: outcome.value for name, outcome in outcomes.items() if not outcome.error})
     fits.errors = {name: outcome.error for name, outcome in outcomes.items() if outcome.error}
     return fits

@@ -63,7 +63,7 @@ class Case:
         later = self.data.sel(year=slice(self.origin + 1, None))
         if not later.observed.isel(year=slice(self.horizon)).any():
             raise DataError(nothing_to_score(self.origin))
-        fit = self.plan.fit(_as_known_in(self.model, self.origin), past, self.seed)
+        fit = self.plan.fit(without_later_shocks(self.model, self.origin), past, self.seed)
         if fit.data.years[-1] > past.years[-1]:
             raise DataError(
                 f"The reference's fit has seen the years after {self.origin}. Join its data to the "
@@ -114,11 +114,11 @@ def _log_density(future: Forecast, deaths: xr.DataArray, exposure: xr.DataArray)
     counts = observation if observation.of_counts else Poisson()
     arrays = deaths, counts.link(rates), exposure
     by_path = with_likelihood(counts.log_density, counts, future.paths, *arrays)
-    total = (by_path + counts.footing(rates)).reduce(logsumexp, SAMPLE)
+    total = (by_path + counts.normalising_constant(rates)).reduce(logsumexp, SAMPLE)
     return total - np.log(rates.sizes["chain"] * rates.sizes["draw"])
 
 
-def _as_known_in(model: Any, origin: int) -> Model:
+def without_later_shocks(model: Any, origin: int) -> Model:
     """Return the model without the shock years that lie after the origin."""
     past_shocks = shock_option.among(model.shocks, range(origin + 1))
     return model if past_shocks == model.shocks else replace(model, shocks=past_shocks)

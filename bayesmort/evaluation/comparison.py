@@ -163,7 +163,11 @@ def _by_bic(groups: Mapping[str, Sequence[Any]]) -> pd.DataFrame:
         count = sum(int((one.n_parameters - one.n_shared).sum()) + one.n_shared for one in group)
         loglik = sum(
             float(one.loglik.sum())
-            + float(one.model.observation.footing(one.rates).where(informative(one.data)).sum())
+            + float(
+                one.model.observation.normalising_constant(one.rates)
+                .where(informative(one.data))
+                .sum()
+            )
             for one in group
         )
         bic = count * np.log(cells) - 2 * loglik

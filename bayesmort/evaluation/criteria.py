@@ -8,7 +8,7 @@ import xarray as xr
 
 from bayesmort.inference.psis import smoothed
 from bayesmort.results.fit import Fit
-from bayesmort.results.pointwise import Block, by_cell
+from bayesmort.results.pointwise import YearBlock, by_cell
 
 _LARGEST_PARETO_K = 0.7
 _LARGEST_WAIC_VARIANCE = 0.4
@@ -84,7 +84,7 @@ def quiet_loo(fit: Fit) -> Criterion:
 def loo_with_pit(fit: Fit, seed: int) -> tuple[Criterion, xr.DataArray]:
     """Return the leave-one-out estimate and each cell's probability integral transform (PIT)."""
 
-    def estimate(block: Block) -> list[np.ndarray]:
+    def estimate(block: YearBlock) -> list[np.ndarray]:
         weights, *scores = _leave_out(block)
         return [block.pit(np.exp(weights), seed), *scores]
 
@@ -92,7 +92,7 @@ def loo_with_pit(fit: Fit, seed: int) -> tuple[Criterion, xr.DataArray]:
     return _loo(fit, *scores), pit.rename("loo_pit")
 
 
-def _leave_out(block: Block) -> tuple[np.ndarray, ...]:
+def _leave_out(block: YearBlock) -> tuple[np.ndarray, ...]:
     """Return the log importance weights (cell, draw), and each cell's elpd, p and Pareto k."""
     log_likelihood = block.log_likelihood()
     weights, shapes = smoothed(-log_likelihood)
@@ -114,7 +114,7 @@ def _loo(fit: Fit, elpd: xr.DataArray, p: xr.DataArray, shapes: xr.DataArray) ->
 def quiet_waic(fit: Fit) -> Criterion:
     """Return WAIC without warning of unreliable cells."""
 
-    def penalise(block: Block) -> tuple[np.ndarray, np.ndarray]:
+    def penalise(block: YearBlock) -> tuple[np.ndarray, np.ndarray]:
         log_likelihood = block.log_likelihood()
         variance = log_likelihood.var(-1)
         return _within_sample(log_likelihood) - variance, variance
@@ -155,5 +155,7 @@ def _log_sum_exp(logs: np.ndarray) -> np.ndarray:
 def _normalised(fit: Fit, elpd: xr.DataArray) -> xr.DataArray:
     """Add the likelihood's normalising constant, so that all likelihoods score the same deaths."""
     likelihood = fit.model.observation
-    constant = likelihood.footing(fit.mean_rates()) if likelihood.needs_footing else 0
+    constant = (
+        likelihood.normalising_constant(fit.mean_rates()) if likelihood.needs_normalising else 0
+    )
     return (elpd + constant).rename("elpd")

@@ -14,14 +14,14 @@ from pathlib import Path
 from typing import Any
 
 from bayesmort.catalog import load
-from bayesmort.data.mortality import MortalityData, populations, to_dataset
+from bayesmort.data.mortality import MortalityData, populations
 from bayesmort.data.validity import population_name
 from bayesmort.errors import check_choice, warn_the_caller
 from bayesmort.evaluation.fingerprint import Uncacheable, source_digests, specs_in
 from bayesmort.inference.run import Settings
 from bayesmort.io.text import FilePath, as_path
 from bayesmort.models.base import Model
-from bayesmort.models.plan import chosen_seed
+from bayesmort.models.fitting.plan import chosen_seed
 from bayesmort.results.fit import Fit
 from bayesmort.spec import to_plain
 
@@ -96,7 +96,7 @@ class Plan:
         if self.sources is None:
             return self.for_model("this model", model).fit(model, data, seed)
         code = [_versions(), self.sources]
-        key = _digest([to_dataset(data).to_dict(), to_plain(model), code, seed, self.sampler])
+        key = _digest([data.to_dataset().to_dict(), to_plain(model), code, seed, self.sampler])
         if cached := _read_entry(model, self.cache, key):
             if self.sources:
                 warnings.warn(

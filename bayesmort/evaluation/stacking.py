@@ -78,7 +78,7 @@ def stack(
     """
     _check_alike(forecasts)
     if isinstance(weights, Backtest):
-        last_year = int(next(iter(forecasts.values())).data.years[-1])
+        last_year = int(next(iter(forecasts.values())).surface.last_past_year)
         weights = weights.weights(forecasts, until=last_year)
     shares = _shares(weights, list(forecasts))
     rng = generator(seed)
@@ -143,6 +143,13 @@ def _interleave(results: Mapping[str, xr.DataArray], paths: xr.Dataset) -> xr.Da
     return joined.sortby("draw").assign_coords(draw=paths["draw"].values)
 
 
+def _cells(future: Forecast) -> xr.DataArray:
+    """Return a forecast's populations, ages and past years, as the labels of an array."""
+    domain = future.surface.domain
+    past = domain.years[domain.years <= future.surface.last_past_year]
+    return domain.template(age=domain.ages, year=past)
+
+
 def _check_alike(forecasts: Mapping[str, Forecast]) -> None:
     if not isinstance(forecasts, Mapping) or not forecasts:
         raise ValueError('stack takes names and forecasts, such as {"LC": fit.forecast()}.')
@@ -153,7 +160,7 @@ def _check_alike(forecasts: Mapping[str, Forecast]) -> None:
                 f"stack takes names as text, and results of fit.forecast(); it got {name!r} and a "
                 f"{type(future).__name__}."
             )
-        if future.data != first.data:
+        if future.data != first.data or not _cells(future).equals(_cells(first)):
             raise DataError(
                 f"{first_name} and {name} were fitted to different data, so their paths do not "
                 "mix. Fit both to the same populations, ages and years."

@@ -72,7 +72,7 @@ def each(name: str, jobs: Sequence[Job], executor: Any) -> list[Any]:
     return values
 
 
-def warn_of_trouble(
+def report_warnings(
     tasks: Sequence[Task], outcomes: Sequence[Outcome], converged: Callable[[Any], bool]
 ) -> None:
     """Repeat the tasks' warnings, and warn of the tasks that failed or did not converge."""

@@ -21,7 +21,7 @@ def sample(model: "pm.Model", settings: Settings, seed: np.random.SeedSequence) 
     """
     names = [variable.name for variable in (*model.free_RVs, *model.deterministics)]
     kept = [name for name in names if name != "predictor" and not name.endswith("_noise")]
-    with progress.step("Sampling"), progress.own_bar() as bar:
+    with progress.step("Sampling"), progress.sampler_bar() as bar:
         trace = pm.sample(
             settings.draws,
             tune=settings.tune,

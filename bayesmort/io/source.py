@@ -26,12 +26,12 @@ class Source:
     def note(self, sentence: str) -> None:
         self.notes.append(f"{self.name}: {sentence}")
 
-    def doubt(self, sentence: str) -> None:
+    def warn(self, sentence: str) -> None:
         """Add a note that will also be raised as a DataWarning when the reading ends."""
         self.notes.append(WarningNote(f"{self.name}: {sentence}"))
 
 
-def warn_of_doubts(notes: Iterable[str]) -> None:
+def raise_warnings(notes: Iterable[str]) -> None:
     """Raise a DataWarning for each distinct note that was added as a warning."""
     for warning in dict.fromkeys(note for note in notes if isinstance(note, WarningNote)):
         warn_the_caller(str(warning))

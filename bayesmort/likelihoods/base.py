@@ -12,7 +12,7 @@ from scipy import special
 from bayesmort.data.censored import Bounds
 from bayesmort.data.mortality import (
     MortalityData,
-    hidden_cells,
+    censored_cells,
     informative,
 )
 from bayesmort.data.validity import first_cell
@@ -48,7 +48,7 @@ class Likelihood(ABC):
     link_name: str = "log m"
     equation: ClassVar[str]
     of_counts: ClassVar[bool] = True
-    needs_footing: ClassVar[bool] = False
+    needs_normalising: ClassVar[bool] = False
     highest_rate: ClassVar[float] = np.inf
     parameters: ClassVar[Mapping[str, Parameter]] = {}
 
@@ -78,7 +78,7 @@ class Likelihood(ABC):
         """Deaths, given the central exposure."""
 
     @property
-    def plain(self) -> "Likelihood":
+    def without_parameters(self) -> "Likelihood":
         """The likelihood of the same link that has no parameters."""
         return self
 
@@ -134,7 +134,7 @@ class Likelihood(ABC):
         )
         return np.maximum(2 * (best - fitted), 0)
 
-    def footing(self, rate: Any) -> Any:
+    def normalising_constant(self, rate: Any) -> Any:
         """What to add to the log-likelihood to make it one of deaths given central exposure."""
         return 0 * rate
 
@@ -144,7 +144,7 @@ class Likelihood(ABC):
 
     def check(self, data: MortalityData) -> None:
         """Refuse data that this likelihood cannot have produced."""
-        if (wide := hidden_cells(data) & (data.censored - data.at_least > _LONGEST_RANGE)).any():
+        if (wide := censored_cells(data) & (data.censored - data.at_least > _LONGEST_RANGE)).any():
             raise DataError(
                 f"The censored count {first_cell(wide)[1]} has a range of more than "
                 f"{_LONGEST_RANGE:,}. Make the cell missing, or fit the data before adding them up."

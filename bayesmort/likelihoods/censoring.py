@@ -10,7 +10,7 @@ from bayesmort.data.observations import Observations
 from bayesmort.likelihoods.base import Likelihood
 
 
-def share_known(
+def information_share(
     likelihood: Likelihood, observations: Observations, predictor: np.ndarray
 ) -> np.ndarray:
     """What each cell says of its predictor, over what its count would: 1 unless it is hidden."""
@@ -22,7 +22,7 @@ def share_known(
     return np.divide(own, whole, out=np.ones_like(own), where=whole > 0).clip(max=1)
 
 
-def between(likelihood: Likelihood, method: str) -> Callable[..., Any]:
+def with_bounds(likelihood: Likelihood, method: str) -> Callable[..., Any]:
     """One of its methods, with each cell's least and most deaths in place of its deaths."""
 
     def call(least: Any, most: Any, *arguments: Any) -> Any:

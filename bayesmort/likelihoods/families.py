@@ -14,7 +14,7 @@ from bayesmort.data.mortality import (
 from bayesmort.data.validity import first_cell
 from bayesmort.errors import DataError
 from bayesmort.likelihoods.base import NUMPY, Likelihood
-from bayesmort.priors.prior import POSITIVE, Parameter, around
+from bayesmort.priors.prior import POSITIVE, Parameter, lognormal
 
 
 def _poisson(rng: np.random.Generator, mean: np.ndarray) -> np.ndarray:
@@ -48,10 +48,10 @@ class NegativeBinomial(Likelihood):
     equation = (
         "deaths ~ NegativeBinomial(mean exposure * m, variance mean + (overdispersion mean)^2)"
     )
-    parameters: ClassVar = {"overdispersion": Parameter.of(around(0.03, 1), POSITIVE)}
+    parameters: ClassVar = {"overdispersion": Parameter.of(lognormal(0.03, 1), POSITIVE)}
 
     @property
-    def plain(self) -> Likelihood:
+    def without_parameters(self) -> Likelihood:
         return Poisson()
 
     def log_density(
@@ -80,7 +80,7 @@ class Binomial(Likelihood):
     """Trials are the initial exposure E + D/2, so that m = q / (1 - q/2)."""
 
     link_name = "logit q"
-    needs_footing = True
+    needs_normalising = True
     highest_rate = 2
     equation = "deaths ~ Binomial(exposure + deaths / 2, q), with m = q / (1 - q / 2)"
 
@@ -111,7 +111,7 @@ class Binomial(Likelihood):
         whole = np.floor(trials + rng.random(trials.shape)).astype(np.int64)
         return rng.binomial(whole, special.expit(predictor)).astype(float)
 
-    def footing(self, rate: Any) -> Any:
+    def normalising_constant(self, rate: Any) -> Any:
         # With trials E + D/2 the binomial terms add up over D to 1 / (1 - q/2) = 1 + m/2.
         return -np.log1p(rate / 2)
 
@@ -133,7 +133,7 @@ class LogChanges(Likelihood):
     parameters: ClassVar = {"sigma": Parameter("set by sigma_roughness", POSITIVE)}
 
     @property
-    def plain(self) -> Likelihood:
+    def without_parameters(self) -> Likelihood:
         return Poisson()
 
     def log_density(

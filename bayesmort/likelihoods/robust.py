@@ -24,10 +24,10 @@ class Robust(Likelihood):
     parameters = _COUNTS.parameters
 
     def __init__(self, base: Likelihood) -> None:
-        self._base, self.link_name = base.plain, base.link_name
+        self._base, self.link_name = base.without_parameters, base.link_name
 
     @property
-    def plain(self) -> Likelihood:
+    def without_parameters(self) -> Likelihood:
         return self._base
 
     def rate(self, predictor: Any) -> Any:

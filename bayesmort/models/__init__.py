@@ -1,1 +1,1 @@
-"""Models: the grammar, its presets, and loading a saved fit."""
+"""What a model is, the grammar of terms, its presets, and the relational model."""

@@ -10,15 +10,15 @@ import xarray as xr
 from bayesmort.data.draws import generator, on_grid
 from bayesmort.data.limits import MOST_DRAWS
 from bayesmort.data.mortality import MortalityData, check_data, count_bounds
-from bayesmort.data.review import covered, reviewed
+from bayesmort.data.review import drop_empty_ages, with_plausibility_notes
 from bayesmort.deferred import pm
 from bayesmort.display import as_html
 from bayesmort.errors import check_choice, check_count
 from bayesmort.inference.run import Settings
 from bayesmort.likelihoods.base import Likelihood
 from bayesmort.models import shock_option
-from bayesmort.models.plan import FitPlan, run_plan
-from bayesmort.models.separate import SeparateFits
+from bayesmort.models.fitting.plan import FitPlan, run_plan
+from bayesmort.models.fitting.separate import SeparateFits
 from bayesmort.models.shock_option import Shocks
 from bayesmort.priors.prior import Parameter, Prior
 from bayesmort.results.estimate import Estimate
@@ -93,7 +93,7 @@ class Model(Spec, ABC):
 
     def without_empty_ages(self, data: MortalityData) -> MortalityData:
         """Drop the youngest and oldest ages that the model cannot estimate for lack of data."""
-        return covered(data)
+        return drop_empty_ages(data)
 
     @abstractmethod
     def compile(self, data: MortalityData) -> FitPlan:
@@ -203,4 +203,4 @@ class Model(Spec, ABC):
 def reviewed_for(model: Model, data: MortalityData) -> MortalityData:
     """Return a user's data at the ages that the model can estimate, and warn of what looks odd."""
     check_data("data", data)
-    return reviewed(model.without_empty_ages(data))
+    return with_plausibility_notes(model.without_empty_ages(data))

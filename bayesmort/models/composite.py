@@ -15,12 +15,12 @@ import xarray as xr
 
 from bayesmort.data.draws import SAMPLE
 from bayesmort.data.labels import GRID
-from bayesmort.data.mortality import MortalityData, from_dataset, to_dataset
+from bayesmort.data.mortality import MortalityData
 from bayesmort.data.observations import Observations
 from bayesmort.inference.diagnostics import worst_measures
 from bayesmort.inference.run import Run, Settings
 from bayesmort.models.base import Model
-from bayesmort.models.plan import FitPlan
+from bayesmort.models.fitting.plan import FitPlan
 from bayesmort.terms.base import ForecastRequest
 from bayesmort.terms.shocks.aftermath import Aftermath
 
@@ -116,11 +116,11 @@ class Composite(Model):
         names = {stored: name for stored, name in names.items() if stored in kept}
         counts = kept[list(names)].rename(names).assign(age_width=("age", widths[:ages]))
         constants = kept.drop_vars(names).assign(exposure=counts["exposure"])
-        return ReferenceData(from_dataset(counts), constants)
+        return ReferenceData(MortalityData.from_dataset(counts), constants)
 
     def stored(self, reference: ReferenceData, data: MortalityData) -> xr.Dataset:
         """Return the constant data of a fit to `data`, from which `reference_data` can read."""
-        counts = to_dataset(reference.data)
+        counts = reference.data.to_dataset()
         named = {self.counts_prefix + name: counts[name] for name in _COUNTS if name in counts}
         whole = reference.constant_data.assign(named).reindex(age=data.ages)
         return whole.assign(exposure=data.exposure)

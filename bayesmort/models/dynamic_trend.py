@@ -6,8 +6,8 @@ from typing import Any
 from bayesmort.data.mortality import MortalityData
 from bayesmort.errors import warn_the_caller
 from bayesmort.models.base import Priors
-from bayesmort.models.grammar import AgePeriodCohort
-from bayesmort.models.separate import SeparateFits
+from bayesmort.models.fitting.separate import SeparateFits
+from bayesmort.models.grammar.model import AgePeriodCohort
 from bayesmort.models.shock_option import Shocks
 from bayesmort.priors.dynamics.arima import ARIMA, RandomWalk
 from bayesmort.terms.age import Age

@@ -9,7 +9,7 @@ from dataclasses import replace
 from typing import Any
 
 from bayesmort.errors import check_count
-from bayesmort.models.grammar import AgePeriodCohort
+from bayesmort.models.grammar.model import AgePeriodCohort
 from bayesmort.priors.dynamics.arima import AR, ARIMA, RandomWalk
 from bayesmort.priors.splines import AgeCovariance
 from bayesmort.terms.age import Age

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 import xarray as xr
 
-from bayesmort.data.mortality import MortalityData
+from bayesmort.data.domain import Domain
 from bayesmort.data.validity import population_name
 from bayesmort.errors import check_choice
 from bayesmort.plotting.labels import escape_label
@@ -30,18 +30,17 @@ def unsuitable(result: Any, wanted: str) -> TypeError:
     return TypeError(f"This plot takes {wanted}, not this {description}.")
 
 
-def chosen(values: Labelled, data: MortalityData, population: Mapping[str, Any]) -> Labelled:
+def select_populations(values: Labelled, domain: Domain, population: Mapping[str, Any]) -> Labelled:
     """Select the populations with these labels. Values that all populations share are kept."""
     for dim in population:
-        labels = [str(name) for name in data.deaths.coords if name not in ("age", "year")]
-        check_choice("kind of population", dim, labels)
-    data.sel(**population)  # This raises a clear error for an unknown label.
+        check_choice("kind of population", dim, [*domain.populations, *domain.labels])
+    domain.sel(**population)  # This raises a clear error for an unknown label.
     return values.sel({dim: labels for dim, labels in population.items() if dim in values.dims})
 
 
-def spanning_ages(data: MortalityData) -> list[int]:
-    """Return up to four of the data's ages, spread over their range."""
-    return np.unique(np.quantile(data.ages, [0.25, 0.45, 0.65, 0.85], method="nearest")).tolist()
+def spanning_ages(domain: Domain) -> list[int]:
+    """Return up to four of the domain's ages, spread over their range."""
+    return np.unique(np.quantile(domain.ages, [0.25, 0.45, 0.65, 0.85], method="nearest")).tolist()
 
 
 def thinned(draws: Labelled, most: int = 200) -> Labelled:

@@ -113,7 +113,7 @@ def describe(quantiles: Sequence[float]) -> str:
     return "Quantiles: " + ", ".join(f"{100 * level:g}%" for level in sorted(quantiles))
 
 
-def under(view: str | None) -> str:
+def view_caption(view: str | None) -> str:
     """Return a further line for a title that states the user's view, or nothing without one."""
     return "\n" + fill(f"Under your view: {view}", 90) if view else ""
 

@@ -59,7 +59,7 @@ class Builder:
         )
         self.scales: list[str] = []
         self.coefficients: dict[str, tuple[str, np.ndarray]] = {}
-        self.gauges: dict[str, Tensor] = {}
+        self.loading_norms: dict[str, Tensor] = {}
         self.shears: dict[str, Tensor] = {}
         self.standardised: list[str] = []
         self.starts: dict[Tensor, np.ndarray] = {}

@@ -52,7 +52,7 @@ def add_curve(
         dims,
         start=start,
         constraints=constraints,
-        stride=constant(0.2 * size),
+        step_size=constant(0.2 * size),
         inputs={
             "steps": roughness[..., None] * steps,
             "centre": constant(np.broadcast_to(mean[0], size.shape)),

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from bayesmort.deferred import pm
-from bayesmort.priors.prior import POSITIVE, UNIT, Hyperparameters, Prior, around
+from bayesmort.priors.prior import POSITIVE, UNIT, Hyperparameters, Prior, lognormal
 from bayesmort.spec import Spec
 
 Priors = dict[str, tuple[Prior, tuple[float, float]]]
@@ -33,10 +33,10 @@ class Kernel(Spec, ABC):
     def priors(self) -> Priors:
         """Return the default prior and the allowed range of each parameter."""
         return {
-            "scale": (around(0.04, 1), POSITIVE),
-            "age_range": (around(15, 0.8), POSITIVE),
+            "scale": (lognormal(0.04, 1), POSITIVE),
+            "age_range": (lognormal(15, 0.8), POSITIVE),
             # Over much longer times a field could not be told from the trend.
-            "year_range": (around(6, 0.5), POSITIVE),
+            "year_range": (lognormal(6, 0.5), POSITIVE),
         }
 
     def covariance(self, **parameters: Any) -> "pm.gp.cov.Covariance":
@@ -104,9 +104,9 @@ class Gneiting(Kernel):
 
     def priors(self) -> Priors:
         fraction = Prior("Beta", alpha=2, beta=2), UNIT
-        shape = {"alpha": fraction, "beta": fraction, "delta": (around(1, 0.5), POSITIVE)}
+        shape = {"alpha": fraction, "beta": fraction, "delta": (lognormal(1, 0.5), POSITIVE)}
         if self.smoothness is None:
-            shape["smoothness"] = around(0.7, 0.5), POSITIVE
+            shape["smoothness"] = lognormal(0.7, 0.5), POSITIVE
         return super().priors() | shape
 
     def _correlation(self, ages: Any, years: Any, hyper: Hyperparameters, xp: Any) -> Any:
@@ -133,7 +133,7 @@ class Stable(Kernel):
 
     def priors(self) -> Priors:
         shape = {"power": (Prior("TruncatedNormal", mu=1, sigma=0.4, lower=0, upper=2), (0.0, 2.0))}
-        nugget = {"nugget": (around(0.01, 1), POSITIVE)} if self.nugget else {}
+        nugget = {"nugget": (lognormal(0.01, 1), POSITIVE)} if self.nugget else {}
         return super().priors() | shape | nugget
 
     def _correlation(self, ages: Any, years: Any, hyper: Hyperparameters, xp: Any) -> Any:

@@ -25,15 +25,15 @@ class Constrained(Transform):
         self.count = count
 
     def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        start, householder, stride, gauge, level = inputs[2:7]
-        free = ((value - level[..., None]) * gauge[..., None] - start) / stride[..., None]
+        start, householder, step_size, loading_norm, level = inputs[2:7]
+        free = ((value - level[..., None]) * loading_norm[..., None] - start) / step_size[..., None]
         return _reflect(free, householder)[..., self.count :]
 
     def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        start, householder, stride, gauge, level = inputs[2:7]
+        start, householder, step_size, loading_norm, level = inputs[2:7]
         free = _reflect(pt.zeros_like(start)[..., self.count :].set(value), householder)
-        return level[..., None] + (start + stride[..., None] * free) / gauge[..., None]
+        return level[..., None] + (start + step_size[..., None] * free) / loading_norm[..., None]
 
     def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        start, _, stride, gauge, _ = inputs[2:7]
-        return (start.shape[-1] - self.count) * (pt.log(stride) - pt.log(gauge)).sum()
+        start, _, step_size, loading_norm, _ = inputs[2:7]
+        return (start.shape[-1] - self.count) * (pt.log(step_size) - pt.log(loading_norm)).sum()

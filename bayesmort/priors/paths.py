@@ -19,12 +19,12 @@ def add_path(
     *,
     start: np.ndarray,
     constraints: np.ndarray,
-    stride: Tensor,
+    step_size: Tensor,
     inputs: Mapping[str, Tensor],
     logp: Callable[[Tensor, dict[str, Tensor]], Tensor],
     random: Callable[[np.random.Generator, tuple[int, ...], dict[str, np.ndarray]], np.ndarray],
     directions: Callable[[int, int, dict[str, np.ndarray]], np.ndarray] | None = None,
-    gauge: Tensor | None = None,
+    loading_norm: Tensor | None = None,
     level: Tensor | None = None,
 ) -> Tensor:
     """Add the vector `level + (start + stride * free) / gauge` to the PyMC model in context.
@@ -48,12 +48,12 @@ def add_path(
     """
     from bayesmort.priors.path_transform import Constrained
 
-    one = pt.ones_like(stride)
+    one = pt.ones_like(step_size)
     transform_inputs = [
         constant(start),
         constant(_householder(constraints)),
-        stride,
-        one if gauge is None else gauge,
+        step_size,
+        one if loading_norm is None else loading_norm,
         0 * one if level is None else level,
     ]
 

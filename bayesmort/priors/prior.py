@@ -161,6 +161,6 @@ POSITIVE = (0.0, np.inf)
 UNIT = (0.0, 1.0)
 
 
-def around(median: float, log_spread: float) -> Prior:
+def lognormal(median: float, log_spread: float) -> Prior:
     """Return the log-normal prior with this median, and this standard deviation of its log."""
     return Prior("LogNormal", mu=np.log(median), sigma=log_spread)

@@ -15,9 +15,9 @@ from bayesmort.actuarial.surface import Surface
 from bayesmort.actuarial.sweep import LifetimeSum
 from bayesmort.data.mortality import MortalityData
 from bayesmort.errors import check_count
+from bayesmort.plotting.labels import intervals
 
 _DEFAULT_AGE = 65
-_INTERVAL = "{median:.2f} ({lower_95:.2f}-{upper_95:.2f})"
 
 
 def checked_age(data: MortalityData, age: int | None, interest: float, prefix: str = "") -> int:
@@ -97,11 +97,6 @@ class Measures:
         if self._views:
             title += f"\nUnder your view: {'; '.join(self._views)}"
         return f"{title}\n{table.to_string(na_rep='')}"
-
-
-def intervals(draws: xr.DataArray, dims: list[str]) -> pd.Series:
-    """Return each median with its 95% interval, as text."""
-    return summarize(draws).set_index(dims).apply(_INTERVAL.format_map, axis="columns")
 
 
 def tidy(measures: list[xr.DataArray]) -> pd.DataFrame:

@@ -9,9 +9,10 @@ import numpy as np
 from bayesmort.actuarial.exports.projection import Projection
 from bayesmort.actuarial.surface import Surface
 from bayesmort.actuarial.sweep import RatesAtAges, Reader, sweep
+from bayesmort.data.domain import Domain
 from bayesmort.data.labels import year_step
 from bayesmort.data.mortality import MortalityData
-from bayesmort.plotting.selection import chosen, spanning_ages, thinned
+from bayesmort.plotting.selection import select_populations, spanning_ages, thinned
 from bayesmort.reporting.measures import Measures, checked_age
 from bayesmort.reporting.uncertainty import uncertainty
 from bayesmort.results.fit import Fit
@@ -70,7 +71,7 @@ class Study:
 
     def _read(self, surface: Surface, interest: float, exports: bool) -> None:
         """Compute all results that need every path, in one pass over the surface."""
-        self.rates = RatesAtAges(surface, spanning_ages(self.fit.data))
+        self.rates = RatesAtAges(surface, spanning_ages(self.fit.surface.domain))
         self.projection = Projection(surface, surface.future_years, ("m", "q"))
         readers: list[Reader] = [self.rates, self.projection] if exports else [self.rates]
         self.measures = None
@@ -88,16 +89,16 @@ class Study:
             return "skip some ages"
         return f"end before age {_YOUNGEST_END}" if ends[-1] < _YOUNGEST_END else ""
 
-    def shown(self, values: Any) -> Any:
+    def select_shown(self, values: Any) -> Any:
         """Return the values of the populations that the report draws."""
-        return chosen(values, self.fit.data, self.show)
+        return select_populations(values, self.fit.surface.domain, self.show)
 
 
 def _shown(data: MortalityData, wanted: Mapping[str, Any]) -> dict[str, Any]:
     """Return the labels to draw: those asked for, and the first few along other dimensions."""
     if not isinstance(wanted, Mapping):
         raise TypeError(f'show takes labels by name, such as {{"sex": "male"}}, not {wanted!r}.')
-    chosen(data.deaths, data, wanted)
+    select_populations(data.deaths, Domain.of(data), wanted)
     show = {k: np.atleast_1d(v).tolist() for k, v in wanted.items() if k in data.population_dims}
     for dim in sorted(
         set(data.population_dims) - set(show), key=lambda d: (data.deaths[d].size, d)

@@ -22,7 +22,7 @@ from bayesmort.display import as_html
 from bayesmort.errors import check_choice, check_count
 from bayesmort.inference.diagnostics import Diagnostics, diagnose
 from bayesmort.io.text import FilePath
-from bayesmort.likelihoods.censoring import between
+from bayesmort.likelihoods.censoring import with_bounds
 from bayesmort.results.exports import arviz_export, pymc_export
 from bayesmort.results.forecast import Forecast
 from bayesmort.results.forecaster import Forecaster, Predictor, draw_deaths, with_likelihood
@@ -116,12 +116,12 @@ class Fit:
             if not self.left_out:
                 arrays = *bounds, self.predictor(draws)(data.years), exposure
                 return with_likelihood(
-                    between(likelihood, "log_density"), likelihood, draws, *arrays
+                    with_bounds(likelihood, "log_density"), likelihood, draws, *arrays
                 )
             selection = {"draw": draws["draw"], "year": data.years}
             normal = [values.sel(selection).astype(float) for values in self.left_out]
             return with_likelihood(
-                between(likelihood, "averaged"), likelihood, draws, *bounds, *normal, exposure
+                with_bounds(likelihood, "averaged"), likelihood, draws, *bounds, *normal, exposure
             )
 
         counts = exposure.size + int((data.censored - data.at_least).sum())
@@ -291,7 +291,7 @@ class Fit:
         log-likelihood that `bm.loo` uses, with the observed cells along the dimension `cell`.
         """
         likelihood = self.model.observation
-        pointwise = self.log_likelihood() + likelihood.footing(self.mean_rates())
+        pointwise = self.log_likelihood() + likelihood.normalising_constant(self.mean_rates())
         return arviz_export.export(self.idata, pointwise, likelihood.scored(self.data))
 
     def to_pymc(self) -> tuple["pm.Model", Any]:

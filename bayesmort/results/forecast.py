@@ -43,7 +43,7 @@ class Forecast:
     Attributes:
         surface: The death rates of each path, in past and future years.
         model: The model that was fitted; None for a stack or a standard table.
-        data: The data that were fitted.
+        data: The data that were fitted; None for a standard table.
         likelihood: The distribution of future deaths: the model's, or else Poisson.
         known: The fit's constant data.
         doubt: The message of the forecast's `JumpOffWarning`, or "" if it gave none.
@@ -52,6 +52,7 @@ class Forecast:
     surface: Surface
     # A subclass that has no model sets only the surface, and keeps these defaults.
     model: Any = None
+    data: Any = None
     known = xr.Dataset()
     doubt = ""
     likelihood: Likelihood = Poisson()
@@ -243,7 +244,7 @@ class Forecast:
         """
         check_choice("statistic", statistic, _STATISTICS)
         check_target(path)
-        Projection.of(self.surface, self.years, "q").to_excel(path, statistic, self.surface.title)
+        Projection.of(self.surface, self.years, "q").to_excel(path, statistic)
 
     def to_scenarios(
         self, path: FilePath | None = None, draws: int | None = None

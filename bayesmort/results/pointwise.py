@@ -10,13 +10,13 @@ import xarray as xr
 from bayesmort import threads
 from bayesmort.data.draws import SAMPLE, generator, in_blocks, in_cache
 from bayesmort.data.mortality import count_bounds
-from bayesmort.likelihoods.censoring import between
+from bayesmort.likelihoods.censoring import with_bounds
 from bayesmort.results.fit import Fit
 from bayesmort.results.forecaster import Predictor
 
 
 @dataclass(frozen=True)
-class Block:
+class YearBlock:
     """The observed cells of a few years. Its results are (cell, draw).
 
     Attributes:
@@ -33,7 +33,7 @@ class Block:
     @np.errstate(invalid="ignore")  # Unobserved cells are NaN on purpose.
     def log_likelihood(self) -> np.ndarray:
         likelihood, data = self.fit.model.observation, self.fit.data
-        density = between(likelihood, "averaged" if self.left_out else "log_density")
+        density = with_bounds(likelihood, "averaged" if self.left_out else "log_density")
         exposure = np.where(self.seen[..., None], self._array(data.exposure), np.nan)
         arrays = [*map(self._array, count_bounds(data)), *self._latent, exposure, *self._parameters]
         found = np.empty(self._latent[0].shape)
@@ -88,7 +88,7 @@ class Block:
 
 
 def by_cell(
-    name: str, fit: Fit, estimate: Callable[[Block], Sequence[np.ndarray]]
+    name: str, fit: Fit, estimate: Callable[[YearBlock], Sequence[np.ndarray]]
 ) -> list[xr.DataArray]:
     """Each of the estimate's results on the data's grid; NaN in cells that were not observed."""
     if not isinstance(fit, Fit):
@@ -104,7 +104,7 @@ def by_cell(
     ]
 
     def work(columns: np.ndarray) -> Sequence[np.ndarray]:
-        return estimate(Block(fit, surface, columns, scored.values[..., columns], left_out))
+        return estimate(YearBlock(fit, surface, columns, scored.values[..., columns], left_out))
 
     found = threads.each(name, work, blocks)
     grids = np.full((len(found[0]), *scored.shape), np.nan)

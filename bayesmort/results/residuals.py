@@ -6,7 +6,7 @@ import xarray as xr
 from bayesmort.data.mortality import MortalityData, count_bounds
 from bayesmort.errors import check_choice
 from bayesmort.likelihoods.base import Likelihood
-from bayesmort.likelihoods.censoring import between
+from bayesmort.likelihoods.censoring import with_bounds
 from bayesmort.results.forecaster import with_likelihood
 
 
@@ -20,11 +20,13 @@ def residuals(
     check_choice("kind of residual", kind, ("deviance", "pearson"))
 
     def residual(least: np.ndarray, most: np.ndarray, *rest: np.ndarray) -> np.ndarray:
-        deaths = between(likelihood, "completed")(least, most, *rest)
+        deaths = with_bounds(likelihood, "completed")(least, most, *rest)
         mean, variance, _ = likelihood.moments(deaths, *rest)
         if kind == "pearson":
             return (deaths - mean) / np.sqrt(variance)
-        return np.sign(deaths - mean) * np.sqrt(between(likelihood, "deviance")(least, most, *rest))
+        return np.sign(deaths - mean) * np.sqrt(
+            with_bounds(likelihood, "deviance")(least, most, *rest)
+        )
 
     values = with_likelihood(residual, likelihood, point, *_arrays(likelihood, data, rates))
     return values.rename("residual").assign_attrs(long_name=f"{kind.capitalize()} residual")
@@ -39,7 +41,7 @@ def completed_deaths(
     Leaving those cells out of a comparison with the rates would keep only the high counts.
     """
     arrays = _arrays(likelihood, data, rates)
-    return with_likelihood(between(likelihood, "completed"), likelihood, point, *arrays)
+    return with_likelihood(with_bounds(likelihood, "completed"), likelihood, point, *arrays)
 
 
 def _arrays(

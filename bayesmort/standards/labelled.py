@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesmort.data.cells import plain
+from bayesmort.data.cells import canonical
 from bayesmort.data.labels import parse_sex
 from bayesmort.data.limits import LONGEST_RECORD, OLDEST_AGE
 from bayesmort.errors import DataError
@@ -30,14 +30,14 @@ def as_series(table: Any) -> pd.Series:
             raise TypeError(_FORMS)
         table = table.to_series()
     elif isinstance(table, pd.DataFrame):
-        frame = table.reset_index(drop=table.index.names == [None]).rename(columns=plain)
+        frame = table.reset_index(drop=table.index.names == [None]).rename(columns=canonical)
         values = [name for name in (*PROBABILITIES, *RATES) if name in frame]
         if not values or "age" not in frame:
             raise TypeError(_FORMS)
         table = frame.set_index([dim for dim in DIMS if dim in frame])[values[0]]
     elif not isinstance(table, pd.Series):
         raise TypeError(_FORMS)
-    labels = table.index.to_frame(index=False).set_axis(map(plain, table.index.names), axis=1)
+    labels = table.index.to_frame(index=False).set_axis(map(canonical, table.index.names), axis=1)
     if "age" not in labels or set(labels) - set(DIMS):
         raise TypeError(_FORMS)
     for dim in labels:

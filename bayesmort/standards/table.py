@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from datetime import date
-from functools import cached_property
 from numbers import Real
 from typing import Any
 
@@ -12,9 +11,8 @@ import xarray as xr
 from bayesmort.actuarial import core
 from bayesmort.actuarial.surface import Surface
 from bayesmort.actuarial.tables import sex_of
-from bayesmort.data.cells import plain
+from bayesmort.data.cells import canonical
 from bayesmort.data.limits import LONGEST_HORIZON
-from bayesmort.data.mortality import MortalityData, from_counts
 from bayesmort.display import as_html
 from bayesmort.errors import DataError, check_between, check_count
 from bayesmort.results.forecast import Forecast
@@ -85,7 +83,7 @@ class MortalityTable(_Published):
 
     def __init__(self, q: Any, name: str = "The table", select: xr.DataArray | None = None) -> None:
         q = labelled.as_grid(q, name)
-        if plain(q.name) in labelled.RATES:
+        if canonical(q.name) in labelled.RATES:
             by_age = q.transpose("age", ...)
             ages = q["age"].values
             sex = sex_of(by_age.isel(age=0))
@@ -183,14 +181,6 @@ class ProjectedTable(Forecast):
 
     def __init__(self, surface: Surface) -> None:
         self.surface = surface
-
-    @cached_property
-    def data(self) -> MortalityData:  # type: ignore[override]
-        """The table's past cells, none of them observed, for plots that show data beside rates."""
-        domain = self.surface.domain
-        past = domain.years[domain.years <= self.surface.last_past_year]
-        missing = xr.full_like(domain.template(age=domain.ages, year=past), np.nan)
-        return from_counts(missing, missing, domain.widths)
 
 
 def _improvements(scale: ImprovementScale, q: xr.DataArray, years: np.ndarray) -> xr.DataArray:

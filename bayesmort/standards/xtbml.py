@@ -12,7 +12,7 @@ import xarray as xr
 from defusedxml.ElementTree import fromstring
 
 from bayesmort.data import limits
-from bayesmort.data.cells import plain
+from bayesmort.data.cells import canonical
 from bayesmort.errors import DataError, check_count
 from bayesmort.io import text
 from bayesmort.io.source import Source
@@ -65,7 +65,7 @@ def _read(path: FilePath, chosen: int | None) -> MortalityTable | ImprovementSca
     root = _root(text.read_bytes(path, _LARGEST_FILE), file)
     name = " ".join((root.findtext(".//{*}TableName") or file).split())[:200]
     content = root.find(".//{*}ContentType")
-    code, kind = ("", "") if content is None else (content.get("tc"), plain(content.text))
+    code, kind = ("", "") if content is None else (content.get("tc"), canonical(content.text))
     if code in _NOT_MORTALITY:
         raise DataError(f"{file} is a table of {kind[:60]}. Give one of mortality, or a scale.")
     parts = [_part(table, file) for table in root.findall("{*}Table")]
@@ -92,7 +92,7 @@ def _root(raw: bytes, file: str) -> ElementTree.Element:
 
 def _part(table: ElementTree.Element, file: str) -> _Part:
     definitions = table.findall(".//{*}AxisDef")
-    axes = [plain(one.findtext("{*}AxisName") or one.get("id")) for one in definitions]
+    axes = [canonical(one.findtext("{*}AxisName") or one.get("id")) for one in definitions]
     if (factor := (table.findtext(".//{*}ScalingFactor") or "0").strip()) not in ("0", "0.0"):
         raise DataError(
             f"{file} has a ScalingFactor of {factor[:20]}. Write its values as plain fractions, "

@@ -9,10 +9,10 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from bayesmort.priors.builder import Builder, Tensor
-from bayesmort.priors.prior import Parameter
+from bayesmort.priors.prior import Hyperparameters, Parameter
 from bayesmort.terms.bilinear.base import BilinearTerm, StartingValues
 from bayesmort.terms.bilinear.loadings import Constant
-from bayesmort.terms.gaussian import Cells, Hyperparameters, Labels, StaticTerm
+from bayesmort.terms.gaussian import Cells, Labels, StaticTerm
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,8 @@ from bayesmort.errors import check_choice, check_count
 from bayesmort.priors import splines
 from bayesmort.priors.dynamics.autoregression import Autoregression
 from bayesmort.priors.kernels import KERNELS, Kernel
-from bayesmort.priors.prior import Prior, around
-from bayesmort.terms.gaussian import Cells, DynamicTerm, Hyperparameters, Labels
+from bayesmort.priors.prior import Hyperparameters, Prior, lognormal
+from bayesmort.terms.gaussian import Cells, DynamicTerm, Labels
 from bayesmort.terms.trends.local_trend import LEVEL_STEPS
 
 # This share of a projected term's variance stays free, so that its covariance has an inverse.
@@ -47,7 +47,7 @@ class LastingPart(Residual):
         return [f"{self.name}: a random walk, smooth over age"]
 
     def priors(self) -> dict[str, Prior]:
-        return {"volatility": around(0.005, 1)}
+        return {"volatility": lognormal(0.005, 1)}
 
     def observation(self, cells: Cells) -> np.ndarray:
         return splines.spline_basis(cells.ages)
@@ -119,4 +119,4 @@ class Field(Residual):
         order = 1 if self.kernel.separable else max(lags, self.lags)
         gaps, position = np.unique(np.abs(cells.ages[:, None] - cells.ages), return_inverse=True)
         table = self.kernel.at(gaps, cells.step * np.arange(order + 1)[:, None], given)
-        return Autoregression.matching(self._kept_apart(table[:, position]))
+        return Autoregression.from_covariances(self._kept_apart(table[:, position]))

@@ -14,14 +14,13 @@ from scipy import linalg
 from bayesmort.data.labels import year_step
 from bayesmort.data.observations import Observations
 from bayesmort.priors.dynamics.autoregression import Autoregression
-from bayesmort.priors.prior import Parameter, Prior
+from bayesmort.priors.prior import Hyperparameters, Parameter, Prior
 from bayesmort.terms.base import Term
 
 # A pooled term's common copy has this first prefix in the posterior. The priors of the
 # populations' own copies have the second.
 COMMON, OWN = "common_", "own_"
 
-Hyperparameters = Mapping[str, Any]
 Labels = dict[str, np.ndarray]
 
 
@@ -189,7 +188,7 @@ class StaticTerm(GaussianTerm):
         return {f"{self.name}_element": np.arange(np.shape(self.design(cells))[-1])}
 
     def process(self, cells: Cells, given: Hyperparameters, lags: int = 1) -> Autoregression:
-        return Autoregression.starting(_matrix(self.covariance(cells, given)))
+        return Autoregression.independent(_matrix(self.covariance(cells, given)))
 
 
 @dataclass(frozen=True)
@@ -248,7 +247,7 @@ class DynamicTerm(GaussianTerm):
         return {f"{self.name}_element": np.arange(size)}
 
     def process(self, cells: Cells, given: Hyperparameters, lags: int = 1) -> Autoregression:
-        first = Autoregression.starting(_matrix(self.start(cells, given)))
+        first = Autoregression.independent(_matrix(self.start(cells, given)))
         rule = self.transition(cells, given), self.innovation(cells, given)
         return first.then(*map(_matrix, rule))
 

@@ -6,7 +6,7 @@ import pandas as pd
 
 from bayesmort.data.cells import text_of
 from bayesmort.io.lives import files
-from bayesmort.io.lives.columns import find, known_names
+from bayesmort.io.lives.columns import count_column_names, find
 from bayesmort.io.tables.counts import parse_counts
 from bayesmort.io.tables.options import Options
 from bayesmort.io.text import FilePath
@@ -16,7 +16,9 @@ _NAMES = {"term": "term maturity years", "rate": "rate spot spotrate yield"}
 
 def read(path: FilePath) -> pd.Series:
     """Read spot rates by term from a file with a column of each."""
-    table, source = files.read(path, partial(known_names, chosen={}, roles=_NAMES), None, None)
+    table, source = files.read(
+        path, partial(count_column_names, chosen={}, roles=_NAMES), None, None
+    )
     positions = find([text_of(name) for name in table], {}, (), source, _NAMES, tuple(_NAMES))
     cells = (
         table.iloc[:, list(positions.values())].set_axis(list(positions), axis=1).dropna(how="all")

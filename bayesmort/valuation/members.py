@@ -12,15 +12,15 @@ import pandas as pd
 from bayesmort.actuarial.lifelines import AgeRange
 from bayesmort.actuarial.lifetimes import OTHER_SEX
 from bayesmort.actuarial.tables import sex_named
-from bayesmort.data.cells import each, plain, text_of
+from bayesmort.data.cells import canonical, map_distinct, text_of
 from bayesmort.data.domain import Domain
 from bayesmort.data.limits import OLDEST_AGE
 from bayesmort.errors import DataError, check_choice
 from bayesmort.io.lives import files, times
-from bayesmort.io.lives.columns import Labels, find, known_names, squeezed
+from bayesmort.io.lives.columns import Labels, compact_name, count_column_names, find
 from bayesmort.io.lives.faults import Fault, refuse
 from bayesmort.io.lives.split import YEAR
-from bayesmort.io.source import Source, warn_of_doubts
+from bayesmort.io.source import Source, raise_warnings
 from bayesmort.io.tables.counts import looks_numeric, parse_counts
 from bayesmort.io.tables.options import Options
 from bayesmort.words import listed
@@ -134,14 +134,14 @@ class Members:
         self.terms = pd.DataFrame(terms | self._populations(share > 0))
         refuse(self._faults, self.written.index, self._source)
         self.notes = tuple(self._source.notes)
-        warn_of_doubts(self.notes)
+        raise_warnings(self.notes)
 
     def _numbers(self) -> dict[str, np.ndarray]:
         """Return each numeric role's values; NaN where it has no column or its cell is empty."""
         roles = ["age", "spouse_age", *_RANGES]
         stated = {role: self._columns[role] for role in roles if role in self._columns}
         text = {r: c for r, c in stated.items() if not pd.api.types.is_any_real_numeric_dtype(c)}
-        cells = {r: c.where(each(c, looks_numeric).astype(bool)) for r, c in text.items()}
+        cells = {r: c.where(map_distinct(c, looks_numeric).astype(bool)) for r, c in text.items()}
         frame = pd.DataFrame({r: c.array for r, c in cells.items()}, self.written.index)
         parsed = parse_counts(frame, self._source, Options(decimal=self._reading.decimal))
         numbers = dict.fromkeys(roles, np.full(len(self.written), np.nan))
@@ -152,7 +152,9 @@ class Members:
                 low, high, wanted = _RANGES[role]
                 blank = np.isnan(values)
                 if role in text:
-                    blank = each(column, lambda cell: plain(cell) in times.EMPTY).astype(bool)
+                    blank = map_distinct(
+                        column, lambda cell: canonical(cell) in times.EMPTY
+                    ).astype(bool)
                 invalid = ~((values >= low) & (values <= high) | blank & (role != "amount"))
                 negative = role == "amount" and (values[invalid] < 0).all()
                 self._fault(
@@ -230,11 +232,11 @@ class Members:
         if dim not in self._columns:
             position = available.index(self._reading.population.get(dim, available[0]))
             return np.full(len(self.written), position)
-        positions = {plain(label): i for i, label in enumerate(available)}
+        positions = {canonical(label): i for i, label in enumerate(available)}
         positions |= {text_of(label): i for i, label in enumerate(available)}
         column = Labels(self._columns[dim], dim, self._reading.labels.get(dim, {}))
         matches = [
-            positions.get(text_of(one), positions.get(plain(one), -1)) for one in column.labels
+            positions.get(text_of(one), positions.get(canonical(one), -1)) for one in column.labels
         ]
         codes = np.array([*matches, -1])[column.codes]
         self._fault(
@@ -254,13 +256,15 @@ def _read(
     item: Any, domain: Domain, reading: Reading
 ) -> tuple[pd.DataFrame, Source, dict[str, pd.Series]]:
     """Read the file, and return its table, its source, and the column of each role."""
-    score = partial(known_names, chosen=reading.columns, roles=_NAMES)
+    score = partial(count_column_names, chosen=reading.columns, roles=_NAMES)
     table, source = files.read(item, score, reading.sheet, reading.encoding)
     names = [text_of(name) for name in table]
     sizes = domain.template().sizes
     dims = [d for d in domain.populations if d not in ("sex", *reading.population)]
     for dim in dims:
-        if sizes[dim] > 1 and squeezed(reading.columns.get(dim, dim)) not in map(squeezed, names):
+        if sizes[dim] > 1 and compact_name(reading.columns.get(dim, dim)) not in map(
+            compact_name, names
+        ):
             labels = domain.populations[dim].tolist()
             raise DataError(
                 f"{source.name} does not say which {dim} each member is in: {listed(labels)}. Add "
@@ -277,10 +281,10 @@ def _read(
         raise DataError(f"{source.name} has no rows under its header. Save it again.")
     if unused := [name for i, name in enumerate(names) if i not in positions.values()]:
         source.note(f"these columns play no part: {listed(map(repr, unused), 20)}.")
-    if leavers := [name for name in unused if squeezed(name) in _LEAVER_NAMES]:
-        source.doubt(f"every row is valued as alive, whatever {leavers[0]!r} says. Remove leavers.")
-    if term_like := [name for name in unused if _TERM_LIKE_NAMES.search(squeezed(name))]:
-        source.doubt(
+    if leavers := [name for name in unused if compact_name(name) in _LEAVER_NAMES]:
+        source.warn(f"every row is valued as alive, whatever {leavers[0]!r} says. Remove leavers.")
+    if term_like := [name for name in unused if _TERM_LIKE_NAMES.search(compact_name(name))]:
+        source.warn(
             f"{term_like[0]!r} plays no part in the value. If it is a term of the pension, name "
             f"it, as in columns={{'guarantee': 'its name'}}. "
             f"The terms are {', '.join(list(_NAMES)[4:])}."

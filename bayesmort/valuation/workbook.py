@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesmort.actuarial.summary import summarize, view_of
-from bayesmort.data.cells import each, text_of
+from bayesmort.data.cells import map_distinct, text_of
 from bayesmort.io.spreadsheets import provenance, write_workbook
 from bayesmort.io.text import FilePath
 from bayesmort.valuation.members import Members
@@ -73,7 +73,7 @@ def _paths(result: xr.Dataset) -> pd.DataFrame:
 
 def _as_written(table: pd.DataFrame) -> pd.DataFrame:
     """Return the members' rows as the file had them, indexed by their line in it."""
-    columns = {i: each(table.iloc[:, i], _cell) for i in range(table.shape[1])}
+    columns = {i: map_distinct(table.iloc[:, i], _cell) for i in range(table.shape[1])}
     lines = pd.Index([_cell(line) for line in table.index], name="line", tupleize_cols=False)
     return pd.DataFrame(columns, lines).set_axis([text_of(name) for name in table], axis=1)
 

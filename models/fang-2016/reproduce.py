@@ -50,7 +50,7 @@ def save(figures: dict[str, Figure], out: Path) -> None:
 
 
 def as_curve(values: xr.DataArray) -> Curve:
-    return Curve.known(values[values.dims[0]].values, values.values)
+    return Curve.without_gaps(values[values.dims[0]].values, values.values)
 
 
 def draw_country(ax: Axes, index: Curve, curve: Curve, theta: np.ndarray | None = None) -> None:

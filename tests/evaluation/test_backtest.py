@@ -12,7 +12,7 @@ from support import changed, simulate
 import bayesmort as bm
 from bayesmort.cli import main
 from bayesmort.evaluation.scores import COLUMNS
-from bayesmort.reporting.backtest_plots import calibration, skill
+from bayesmort.reporting.figures.backtest import calibration, skill
 
 # Short runs keep these tests quick. One test checks that they are warned of.
 pytestmark = pytest.mark.filterwarnings(r"ignore:\d+ of \d+ fits did not converge")

@@ -22,7 +22,7 @@ def test_bends_bring_the_ridge_nearer_to_a_normal(country):
     bent = standardise(
         Density(model.compile(men(country, "USA")).parts[0].problem.builder(tuned=True))
     )
-    straight = bent.but(bends=0 * bent.transport.bends)
+    straight = bent.replace(bends=0 * bent.transport.bends)
     points = np.random.default_rng(1).standard_normal((200, bent.size))
 
     def misfit(target):

@@ -37,7 +37,7 @@ MODELS = {
 def density_of(model, data, reparameterised=False):
     builder = model.compile(data).parts[0].problem.builder()
     if not reparameterised:
-        builder.gauges.clear()
+        builder.loading_norms.clear()
         builder.shears.clear()
     return builder.model, Density(builder)
 
@@ -52,7 +52,7 @@ def assert_matches_pytensor(model, density):
     parts = [p.reshape(s) for p, s in zip(np.split(point, ends[:-1]), density.shapes, strict=True)]
     expected, *gradients = reference(*parts)
     actual, gradient = density(point)
-    assert not density.lacking
+    assert not density.unsupported_ops
     assert actual == pytest.approx(expected, rel=1e-9)
     np.testing.assert_allclose(gradient, np.concatenate(gradients, axis=None), rtol=1e-7, atol=1e-7)
 

@@ -43,7 +43,7 @@ def assert_matches_pytensor(function, point=POINT):
     with np.errstate(all="ignore"):
         expected = np.concatenate(reference(point), axis=None)
     np.testing.assert_allclose(run(tape, point), expected, rtol=1e-9, atol=1e-9)
-    return set(tape.lacking)
+    return set(tape.unsupported_ops)
 
 
 def square(x):
@@ -122,7 +122,7 @@ def test_a_maximum_keeps_nan():
 def test_an_invalid_parameter_has_no_density():
     tape = taped(lambda x: pm.logp(pm.Beta.dist(x[0], 1.0), 0.25), 1)
     assert run(tape, np.array([[2.0], [-0.5]]))[:, 0] == pytest.approx([np.log(0.5), -np.inf])
-    assert not tape.lacking
+    assert not tape.unsupported_ops
 
 
 def test_an_operation_with_no_gradient_is_differenced():

@@ -12,7 +12,7 @@ from bayesmort.evaluation.criteria import loo_with_pit
 from bayesmort.inference.nuts import sampler
 from bayesmort.inference.nuts.density import Density
 from bayesmort.inference.run import Settings
-from bayesmort.likelihoods.censoring import between
+from bayesmort.likelihoods.censoring import with_bounds
 from bayesmort.likelihoods.families import LIKELIHOODS
 
 # Of the two counties, within two standard errors.
@@ -56,7 +56,7 @@ def counties(shared):
 def _cell(name, method, least, most, predictor, exposure):
     own = [0.3] * len(LIKELIHOODS[name].parameters)
     arguments = (np.array([value], float) for value in (least, most, predictor, exposure, *own))
-    return np.ravel(between(LIKELIHOODS[name], method)(*arguments))
+    return np.ravel(with_bounds(LIKELIHOODS[name], method)(*arguments))
 
 
 @given(st.integers(0, 30), st.integers(1, 300), st.floats(-8, -2))
@@ -114,7 +114,7 @@ def test_the_tape_and_pymc_have_that_density(hidden, likelihood):
         counts = stats.nbinom(shape, shape / (shape + mean))
     exact = np.where(hidden.observed, counts.logpmf(hidden.deaths), counts.logcdf(9)).sum()
     assert of_deaths == pytest.approx(exact)
-    assert not density.lacking
+    assert not density.unsupported_ops
     assert density(np.concatenate([np.ravel(v) for v in point.values()]))[0] == pytest.approx(whole)
     steps = 1e-5 * np.eye(len(density.start))
     slopes = (density(density.start + steps)[0] - density(density.start - steps)[0]) / 2e-5

@@ -35,7 +35,7 @@ def test_on_the_common_footing_each_is_a_distribution_with_the_rates_mean(name):
     likelihood, deaths = LIKELIHOODS[name], np.arange(150.0)
     rate = likelihood.rate(PREDICTOR)
     density = likelihood.log_density(deaths, PREDICTOR, EXPOSURE, *CASES[name])
-    probability = np.exp(density + likelihood.footing(rate))
+    probability = np.exp(density + likelihood.normalising_constant(rate))
     assert probability.sum() == pytest.approx(1)
     assert probability @ deaths == pytest.approx(EXPOSURE * rate, rel=0.005)
     assert likelihood.link(rate) == pytest.approx(PREDICTOR)

@@ -14,7 +14,7 @@ from bayesmort.inference.laplace.surrogate import Derivatives
 from bayesmort.inference.nuts import sampler
 from bayesmort.inference.nuts.density import Density
 from bayesmort.inference.run import Settings
-from bayesmort.priors.prior import POSITIVE, Parameter, around
+from bayesmort.priors.prior import POSITIVE, Parameter, lognormal
 
 MODEL = bm.DynamicTrend()
 
@@ -42,7 +42,7 @@ def pooled(both):
 
 def test_importance_sampling_finds_a_known_posterior(small):
     hyper = HyperPosterior(
-        Coordinates.of_scalars(dict.fromkeys("xy", Parameter.of(around(1, 1), POSITIVE)), {})
+        Coordinates.of_scalars(dict.fromkeys("xy", Parameter.of(lognormal(1, 1), POSITIVE)), {})
     )
 
     def log_likelihood(values):
@@ -105,7 +105,7 @@ def test_a_last_bad_year_does_not_move_the_trend(shocks):
 
 @pytest.mark.slow
 def test_without_pooling_the_futures_are_independent(grouped):
-    model = bm.DynamicTrend(pool=False, priors={"level_volatility": around(0.05, 0.01)})
+    model = bm.DynamicTrend(pool=False, priors={"level_volatility": lognormal(0.05, 0.01)})
     fit = model.fit(grouped.sel(age=slice(65, None), year=slice(2000, None)), seed=1)
     assert fit.posterior["level_volatility"].mean() == pytest.approx(0.05, rel=0.02)
     last = np.log(fit.forecast(20, seed=1).rates).isel(age=1, year=-1)
@@ -233,7 +233,7 @@ def test_weights_that_cannot_be_interpolated_are_all_computed(weighted):
 def misled(centres):
     """A posterior whose surrogate is centred on 0, the true likelihood, and a list of its calls."""
     hyper = HyperPosterior(
-        Coordinates.of_scalars(dict.fromkeys("xyz", Parameter.of(around(1, 1), POSITIVE)), {})
+        Coordinates.of_scalars(dict.fromkeys("xyz", Parameter.of(lognormal(1, 1), POSITIVE)), {})
     )
     hyper.step(Derivatives(np.zeros(3), 3 * np.eye(3), np.zeros(3)))
     calls = []

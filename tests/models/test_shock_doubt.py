@@ -10,11 +10,12 @@ from support import SAMPLE, changed, from_rates, lee_carter_rates
 
 import bayesmort as bm
 from bayesmort.data.observations import Observations
-from bayesmort.evaluation.cases import _as_known_in
+from bayesmort.evaluation.cases import without_later_shocks
 from bayesmort.inference.diagnostics import diagnose
 from bayesmort.inference.run import Run, Settings
 from bayesmort.inference.shock_years import shock_probability
-from bayesmort.models import averaging, shock_option
+from bayesmort.models import shock_option
+from bayesmort.models.fitting import averaging
 from bayesmort.terms.shocks import aftermath
 
 CALM = lee_carter_rates(years=range(2002, 2022), k=-0.2 * np.arange(20))
@@ -109,8 +110,8 @@ def test_a_weight_puts_the_forecast_between_ignoring_and_counting_a_year(tmp_pat
 def test_weights_leave_no_aftermath_and_a_backtest_drops_later_ones():
     model = bm.DynamicTrend(shocks=bm.YearWeights({2020: 0, 2022: 0.25}))
     assert model.aftermath is None and "2022 (probability 0.75)" in str(model)
-    assert _as_known_in(model, 2021).shocks == bm.YearWeights({2020: 0})
-    assert _as_known_in(model, 2019).shocks is None
+    assert without_later_shocks(model, 2021).shocks == bm.YearWeights({2020: 0})
+    assert without_later_shocks(model, 2019).shocks is None
 
 
 def test_an_average_does_not_hide_a_run_that_failed():

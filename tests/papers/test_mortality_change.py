@@ -10,7 +10,7 @@ import bayesmort as bm
 from bayesmort.data.observations import Observations
 from bayesmort.evaluation.criteria import quiet_loo
 from bayesmort.papers.mortality_change.start import starting_values
-from bayesmort.papers.mortality_change.walks import bridge
+from bayesmort.papers.mortality_change.walks import leave_one_out
 
 # Country, years, the oldest group's last age; RSSE of one and two factors; BIC, normal and NIG.
 RECOMPUTED = [
@@ -171,7 +171,7 @@ def test_a_left_out_value_of_a_walk_is_its_normal_conditional():
     walk = np.random.default_rng(0).normal(size=(1, 5))
     steps = np.diff(np.eye(5), axis=0) / 0.3
     precision = steps.T @ steps
-    mean, deviation = bridge(walk, np.array([0.3]))
+    mean, deviation = leave_one_out(walk, np.array([0.3]))
     np.testing.assert_allclose(mean, walk - walk @ precision / precision.diagonal())
     np.testing.assert_allclose(deviation[0], precision.diagonal() ** -0.5)
 

@@ -9,10 +9,10 @@ from support import SAMPLE
 
 import bayesmort as bm
 from bayesmort.data.observations import Observations
-from bayesmort.inference.nuts.lowering import evaluate
+from bayesmort.inference.nuts.tape.lowering import evaluate
 from bayesmort.papers.shape_invariant import registration
 from bayesmort.papers.shape_invariant.alignment import Indices, aligned
-from bayesmort.papers.shape_invariant.common_curve import Wandering, curve_at
+from bayesmort.papers.shape_invariant.common_curve import DriftingCurvePrior, curve_at
 from bayesmort.papers.shape_invariant.loading import Loading
 from bayesmort.plotting.selection import with_fewer_draws
 from bayesmort.priors.builder import constant
@@ -60,7 +60,7 @@ def test_the_curve_and_the_deviations_are_integrated_out_as_dense_algebra_does()
     parameters |= {"scale": [1, 1.3], "delay": [0, 6], "stretch": [1, 0.9], "shift_spread": 0.1}
     parameters |= {"middle": [1993.5, 1993.5], "curve_drift": -0.01, "curve_roughness": 0.01}
     parameters = {name: np.array(value, float) for name, value in parameters.items()}
-    prior = Wandering(knots, rng.normal(0, 0.1, 6), np.array([[0.0, 1]]), 1990)
+    prior = DriftingCurvePrior(knots, rng.normal(0, 0.1, 6), np.array([[0.0, 1]]), 1990)
 
     # The first slope is stationary, and the two before 1990 have their own drift and spread.
     spreads = 0.01 * np.array([0.3 / np.sqrt(0.75), 0.3, 1, 1, 1])

@@ -3,7 +3,7 @@ import pytest
 from support import changed, from_rates, lee_carter_rates
 
 import bayesmort as bm
-from bayesmort.reporting.report import outlook
+from bayesmort.reporting.sections import outlook
 from bayesmort.reporting.study import Study
 
 pytestmark = pytest.mark.filterwarnings("error::bayesmort.JumpOffWarning")

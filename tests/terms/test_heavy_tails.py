@@ -10,8 +10,8 @@ from scipy import special, stats
 from support import SAMPLE, simulate
 
 import bayesmort as bm
-from bayesmort.inference.nuts.lowering import evaluate, lower
 from bayesmort.inference.nuts.tape import run
+from bayesmort.inference.nuts.tape.lowering import evaluate, lower
 from bayesmort.priors.dynamics import nig
 from bayesmort.priors.dynamics.innovations import INNOVATIONS
 

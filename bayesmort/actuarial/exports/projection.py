@@ -41,6 +41,7 @@ class Projection(Reader):
         self._domain = surface.domain
         self._past_years = self._domain.years[self._domain.years <= surface.last_past_year]
         self._view = view_attribute(surface.views)
+        self._title = surface.title
         self._notes = surface.notes
         self._n_draws = surface.n_draws
 
@@ -88,11 +89,8 @@ class Projection(Reader):
         columns = dict(zip(self._levels, quantiles, strict=True))
         return as_table(template.copy(data=mean), columns).assign(**self._view)
 
-    def to_excel(self, path: FilePath, statistic: str, origin: object) -> None:
-        """Write one statistic of q by age and year, with a sheet for each population.
-
-        The first line of the text of `origin` names the model.
-        """
+    def to_excel(self, path: FilePath, statistic: str) -> None:
+        """Write one statistic of q by age and year, with a sheet for each population."""
         ages = pd.Index(self._domain.ages, name="age")
         grids = self.frame("q")[statistic].to_numpy().reshape(-1, len(ages), len(self.years))
         tables = [
@@ -102,7 +100,7 @@ class Projection(Reader):
         about = {
             "Values": "q, the probability of dying within the age group; 1 in an open one",
             "Statistic": f"{statistic} of {self._n_draws} paths, cell by cell",
-            "Model": str(origin).partition("\n")[0],
+            "Model": self._title,
             "Fitted years": f"{self._past_years[0]} to {self._past_years[-1]}",
         }
         write_workbook(tables, [*about.items(), *provenance(self._view, self._notes)], path)

@@ -131,7 +131,9 @@ def _solve(
     offset: np.ndarray,
     exact: bool,
 ) -> Solution:
-    penalised = _penalised(Problem(observations, likelihood.plain, offset), terms, model_terms)
+    penalised = _penalised(
+        Problem(observations, likelihood.without_parameters, offset), terms, model_terms
+    )
     return _unpenalised(penalised, likelihood, model_terms) if exact else penalised
 
 
@@ -204,7 +206,7 @@ def _unpenalised(
         for t, product in _pairs(penalised)
     ]
     products, converged = maximise(problem, products, tolerance=1e-7)
-    if observations.bounds and observations.bounds.hidden.any() and not converged:
+    if observations.bounds and observations.bounds.censored.any() and not converged:
         return _without_maximum(penalised, likelihood)
     previous = np.inf
     while likelihood.parameters and previous - problem.loss(products) > 1e-6:
@@ -219,7 +221,7 @@ def _has_only_upper_bounds(observations: Observations, products: list[Product]) 
     if observations.bounds is None:
         return False
     has_deaths = observations.bounds.least > 0
-    capped = observations.bounds.hidden & ~has_deaths
+    capped = observations.bounds.censored & ~has_deaths
     return any(np.setdiff1d(p.positions[capped], p.positions[has_deaths]).size for p in products)
 
 

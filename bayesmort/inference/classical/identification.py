@@ -101,7 +101,9 @@ def constrained(
         if isinstance(term.loading, Free):
             product = product.rescaled(np.abs(product.loading).sum() * _sign(product.loading.sum()))
             information = _information(product, weight)
-            if leads(term, model_terms) and _sum_is_clearly_positive(product.loading, information):
+            if is_first_free_loading(term, model_terms) and _sum_is_clearly_positive(
+                product.loading, information
+            ):
                 product = product.rescaled(product.loading.sum())
                 scale = np.ones(len(observations.ages))
             else:
@@ -123,7 +125,7 @@ def constrained(
                 np.reshape(rows, (-1, len(observations.ages))),
                 trend_constraints(observed, max(powers, 1)),
                 has_level=powers == 0,
-                leads=leads(term, model_terms),
+                leads=is_first_free_loading(term, model_terms),
             )
         )
     return initials
@@ -152,7 +154,7 @@ def hold_to_pool(
     return replace(common, loading_constraints=rows)
 
 
-def leads(term: BilinearTerm, terms: Sequence[BilinearTerm]) -> bool:
+def is_first_free_loading(term: BilinearTerm, terms: Sequence[BilinearTerm]) -> bool:
     """Whether this is the first term of its kind with an estimated loading."""
     return [term] == [t for t in terms if type(t) is type(term) and isinstance(t.loading, Free)][:1]
 

@@ -144,13 +144,13 @@ def _linearised(
     prior: "Density", point: np.ndarray, populations: dict[str, np.ndarray]
 ) -> tuple[np.ndarray, StaticTerm]:
     """The trend at a point, and its change near there as a term in the latent coordinates."""
-    from bayesmort.inference.nuts.curvature import within
+    from bayesmort.inference.nuts.curvature import block_curvature
 
     latent = np.setdiff1d(np.arange(len(point)), prior.hyper)
     moves = _STEP * (latent[:, None] == np.arange(len(point)))
     surface = prior.value("predictor", point)
     slopes = np.moveaxis((prior.value("predictor", point + moves) - surface) / _STEP, 0, -1)
-    values, vectors = np.linalg.eigh(within(prior, point, latent[None])[0])
+    values, vectors = np.linalg.eigh(block_curvature(prior, point, latent[None])[0])
     covariance = vectors / np.maximum(np.abs(values), _FLATTEST) @ vectors.T
     mean = covariance @ prior(point)[1][latent]
     return by_period(surface), regression(

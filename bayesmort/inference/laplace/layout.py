@@ -19,7 +19,7 @@ _WORTH_THREADS = 3e7
 
 
 @dataclass(eq=False)
-class Block:
+class EffectCopy:
     """One copy of an effect.
 
     Attributes:
@@ -51,8 +51,8 @@ class Group:
     """The populations of one part, with the blocks that no others have."""
 
     members: list[int]
-    states: list[Block] = field(default_factory=list)
-    coefficients: list[Block] = field(default_factory=list)
+    states: list[EffectCopy] = field(default_factory=list)
+    coefficients: list[EffectCopy] = field(default_factory=list)
 
 
 class Layout:
@@ -71,7 +71,7 @@ class Layout:
         share_states = any(block.dynamic and len(block.members) > 1 for block in self.blocks)
         stacked = share_states and (banded or len(everyone) <= _MOST_STACKED)
         self.groups = [Group(everyone)] if stacked else [Group([i]) for i in everyone]
-        self.common: list[Block] = []
+        self.common: list[EffectCopy] = []
         for block in self.blocks:
             if stacked or len(block.members) == 1:
                 group = self.groups[0 if stacked else block.members[0]]
@@ -135,15 +135,17 @@ class Layout:
                     found[effect.name(name)] = dims, part[..., -1].reshape(shape)
         return found
 
-    def _blocks(self, effect: Effect) -> list[Block]:
+    def _blocks(self, effect: Effect) -> list[EffectCopy]:
         copies, size = self.assembly.copies(effect.dims), self.assembly.typical[effect].size
         periods = len(self.assembly.cells.years) if isinstance(effect.term, DynamicTerm) else 1
         return [
-            Block(effect, copy, np.flatnonzero(copies == copy).tolist(), np.empty((periods, size)))
+            EffectCopy(
+                effect, copy, np.flatnonzero(copies == copy).tolist(), np.empty((periods, size))
+            )
             for copy in range(copies[-1] + 1)
         ]
 
-    def _place(self, blocks: Sequence[Block]) -> None:
+    def _place(self, blocks: Sequence[EffectCopy]) -> None:
         """Side by side, period by period."""
         if blocks:
             ends = np.cumsum([block.index.shape[1] for block in blocks])
@@ -176,11 +178,11 @@ class Layout:
         mixing = mixing[:, np.r_[:own, own + felt]]
         return Design(observation, regressors, mixing, common[felt] - self.first_common)
 
-    def _observation(self, block: Block) -> np.ndarray:
+    def _observation(self, block: EffectCopy) -> np.ndarray:
         assert isinstance(block.effect.term, DynamicTerm)
         return np.asarray(block.effect.term.observation(self.assembly.cells), dtype=float)
 
-    def _regressors(self, block: Block, group: Group) -> Any:
+    def _regressors(self, block: EffectCopy, group: Group) -> Any:
         assembly, (_, periods, ages) = self.assembly, self.assembly.offset.shape
         if block.dynamic:
             return sparse.kron(
@@ -195,10 +197,10 @@ class Layout:
         return sparse.vstack(each, "csr")[by_period.ravel()]
 
 
-def _distinct(columns: Mapping[Block, Any], cells: int) -> tuple[Any, Any]:
+def _distinct(columns: Mapping[EffectCopy, Any], cells: int) -> tuple[Any, Any]:
     """The blocks' regressors as a product, less those that are the sum of their departures'."""
 
-    def parts(block: Block) -> list[Block]:
+    def parts(block: EffectCopy) -> list[EffectCopy]:
         own = [b for b in columns if b.effect.departure and b.effect.term is block.effect.term]
         if block.effect.common and own and not (sum(columns[b] for b in own) != columns[block]).nnz:
             return own

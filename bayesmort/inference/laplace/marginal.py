@@ -14,7 +14,7 @@ from bayesmort.inference.laplace.arrow import Design, Part, Posterior
 from bayesmort.inference.laplace.banded import Independent, band_times, flattened
 from bayesmort.inference.laplace.expansion import Expansion, by_period
 from bayesmort.inference.laplace.hyperparameters import Values
-from bayesmort.inference.laplace.layout import Block, Layout
+from bayesmort.inference.laplace.layout import EffectCopy, Layout
 from bayesmort.inference.laplace.linearisation import linearise
 from bayesmort.likelihoods.base import Likelihood
 from bayesmort.priors.dynamics.autoregression import Autoregression
@@ -59,7 +59,7 @@ class Marginal:
     def log_evidence(self, values: Values) -> float:
         return self.given(values).log_evidence
 
-    def process(self, block: Block, values: Values) -> Autoregression:
+    def process(self, block: EffectCopy, values: Values) -> Autoregression:
         process = self.layout.assembly.process(block.effect, block.given(values))
         return replace(process, weights=self.weights.get((block.effect.name(), block.copy)))
 
@@ -199,11 +199,11 @@ class Conditional:
         """The variance of the predictor in the domain's cells."""
         return self._covariances_under(self.layout.designs)[1]
 
-    def covariance(self, block: Block) -> np.ndarray:
+    def covariance(self, block: EffectCopy) -> np.ndarray:
         """The band of a block's covariance matrix."""
         return self._covariances[0][block]
 
-    def second_moments(self, block: Block) -> np.ndarray:
+    def second_moments(self, block: EffectCopy) -> np.ndarray:
         band, mean = self.covariance(block).copy(), self.mean[block.index]
         for lag in range(min(band.shape[1], len(band))):
             band[: len(band) - lag, lag] += mean[lag:, :, None] * mean[: len(band) - lag, None]
@@ -223,12 +223,12 @@ class Conditional:
         )
 
     @cached_property
-    def _covariances(self) -> tuple[dict[Block, np.ndarray], np.ndarray]:
+    def _covariances(self) -> tuple[dict[EffectCopy, np.ndarray], np.ndarray]:
         return self._covariances_under(self._designs)
 
     def _covariances_under(
         self, designs: Sequence[Design]
-    ) -> tuple[dict[Block, np.ndarray], np.ndarray]:
+    ) -> tuple[dict[EffectCopy, np.ndarray], np.ndarray]:
         """Return the band of each block's covariance, and the variance of each predictor."""
         common, variances = self.posterior.common_covariance, []
         bands = self._bands(self.layout.common, common)
@@ -244,7 +244,9 @@ class Conditional:
                 bands[block] = band[:, : self.processes[block].order + 1, places[:, None], places]
         return bands, np.maximum(self.layout.joined(variances), 0)
 
-    def _bands(self, blocks: Sequence[Block], matrix: np.ndarray) -> dict[Block, np.ndarray]:
+    def _bands(
+        self, blocks: Sequence[EffectCopy], matrix: np.ndarray
+    ) -> dict[EffectCopy, np.ndarray]:
         """Of blocks that lie one after another in a dense matrix."""
         bands = {}
         for block in blocks:
@@ -256,7 +258,7 @@ class Conditional:
                 band[: periods - lag, lag] = matrix[rows, columns]
         return bands
 
-    def _precision(self, blocks: Sequence[Block]) -> np.ndarray:
+    def _precision(self, blocks: Sequence[EffectCopy]) -> np.ndarray:
         """The prior's, as a dense matrix."""
         matrices = []
         for block in blocks:

@@ -36,7 +36,7 @@ def straightened(target: StandardisedDensity) -> StandardisedDensity:
     # At fixed hyperparameters the map is linear and the Hessian is minus the identity, so a change
     # in the gradient moves the conditional mode by the same amount.
     moved = target.points(coefficients - coefficients @ directions.T @ directions)
-    bent = target.but(ridge=ridge, bends=moved[:, transport.order] - transport.centre)
+    bent = target.replace(ridge=ridge, bends=moved[:, transport.order] - transport.centre)
 
     points = np.random.default_rng(0).standard_normal((_TEST_POINTS, target.size))
     # The mean gain in log density estimates the fall in Kullback-Leibler divergence.

@@ -62,7 +62,7 @@ class Curvature:
         by_common = hessian_rows(density, point, layout.common[:, None])
         common = by_common[:, layout.common]
         cross = by_common[:, layout.blocks].transpose(1, 2, 0)
-        return cls((common + common.T) / 2, within(density, point, layout.blocks), cross)
+        return cls((common + common.T) / 2, block_curvature(density, point, layout.blocks), cross)
 
     def roots(self, damping: float = 0) -> tuple[np.ndarray, np.ndarray]:
         """Return whitening matrices R, with R'HR = I, for the common part and for each block.
@@ -122,7 +122,7 @@ def find_mode(
     return point, curvature
 
 
-def within(density: Density, point: np.ndarray, blocks: np.ndarray) -> np.ndarray:
+def block_curvature(density: Density, point: np.ndarray, blocks: np.ndarray) -> np.ndarray:
     """Return the curvature (block, position, position) within each block of coordinates.
 
     `blocks` holds indices (block, position). Different blocks must not interact.

@@ -64,7 +64,9 @@ class Density:
             for variable, graph in zip(self._kept, variables, strict=True)
         ]
         self._variables_tape = lower(inputs, self.shapes, shaped)
-        self.lacking = sorted({*self.tape.lacking, *self._variables_tape.lacking})
+        self.unsupported_ops = sorted(
+            {*self.tape.unsupported_ops, *self._variables_tape.unsupported_ops}
+        )
 
         size = len(self.start)
         ends = np.cumsum([start.size for start in starts])
@@ -127,7 +129,9 @@ def _reparameterised(builder: Builder, kept: list[Tensor]) -> tuple[list[Tensor]
     inputs = dict(zip(values, values, strict=True))
     outputs = [model.logp(), *model.replace_rvs_by_values(kept)]
     # If a path is sampled multiplied by a factor, its scale is sampled as log(scale * factor).
-    shears = {name: pt.log(factor) for name, factor in builder.gauges.items()} | builder.shears
+    shears = {
+        name: pt.log(factor) for name, factor in builder.loading_norms.items()
+    } | builder.shears
     for name, shear in shears.items():
         value = model.rvs_to_values[model.named_vars[name]]
         (shear,) = model.replace_rvs_by_values([shear])

@@ -46,9 +46,9 @@ def sample(
             mode.
         least_ess: The ESS below which a run is repeated. By default it is a quarter of the draws.
     """
-    if density.lacking:
+    if unsupported := ", ".join(density.unsupported_ops):
         warnings.warn(
-            f"The default sampler has no rule for {', '.join(density.lacking)}, so it leaves that "
+            f"The default sampler has no rule for {unsupported}, so it leaves that "
             "part of the model to PyTensor. The posterior is the same, but sampling is slower.",
             PerformanceWarning,
             stacklevel=1,
@@ -68,7 +68,7 @@ def sample(
     for runs, run_seed in enumerate(map(int, seed.generate_state(_MAX_RUNS)), 1):
         with (
             progress.step("Sampling" if runs == 1 else "Sampling again"),
-            progress.own_bar() as bar,
+            progress.sampler_bar() as bar,
         ):
             points, statistics = chains.run(
                 target,

@@ -358,7 +358,7 @@ class StandardisedDensity:
         self.packed = _pack(self.transport, self._packed_tape)
         self.size = len(transport.order)
 
-    def but(self, **fields: np.ndarray) -> "StandardisedDensity":
+    def replace(self, **fields: np.ndarray) -> "StandardisedDensity":
         """Return a copy with the named fields of the transport replaced."""
         return StandardisedDensity(self._tape, self.transport._replace(**fields))
 

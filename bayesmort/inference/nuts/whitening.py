@@ -21,9 +21,9 @@ from bayesmort.inference.nuts import bending
 from bayesmort.inference.nuts.curvature import (
     Curvature,
     LatentLayout,
+    block_curvature,
     find_mode,
     hessian_rows,
-    within,
 )
 from bayesmort.inference.nuts.density import Density
 from bayesmort.inference.nuts.transport import StandardisedDensity, Transport
@@ -51,7 +51,7 @@ def standardise(density: Density) -> StandardisedDensity:
         if np.abs(np.linalg.solve(root, best)).max() < 1:
             break
         point = target.points(np.pad(best, (0, target.size - count)))
-    target = target.but(hyper_root=target.transport.hyper_root @ root)
+    target = target.replace(hyper_root=target.transport.hyper_root @ root)
     return bending.straightened(target) if density.has_ridge else target
 
 
@@ -225,7 +225,9 @@ def _effects(
             inside = affected[latent].any(0)
             square = np.ix_(range(len(latent)), inside, inside)
             curvatures = np.zeros_like(before)
-            curvatures[square] = within(density, point + move, latent[:, inside]) - before[square]
+            curvatures[square] = (
+                block_curvature(density, point + move, latent[:, inside]) - before[square]
+            )
             crosses = np.zeros((*latent.shape, len(layout.common)))
             common = affected[layout.common]
             if not is_shared and common.any():

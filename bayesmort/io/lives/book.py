@@ -137,13 +137,13 @@ class Book:
 
     def _warn_of_suspect_dates(self) -> None:
         if len(self.birth) >= _FEWEST_TO_SUSPECT and not (self.birth % YEAR > 0).any():
-            self._source.doubt(
+            self._source.warn(
                 "everyone is born on 1 January. If only the year is known, add 0.5 to it: "
                 "otherwise ages are half a year too high, and rates about 5% too low."
             )
         latest = np.minimum(self.exit, self._end) / YEAR
         if to_come := ((latest > date.today().year + 1) & (latest <= times.LATEST)).sum():
-            self._source.doubt(
+            self._source.warn(
                 f"time that has yet to come counts as lived, in {counted(to_come, 'row')}. End the "
                 "study where the deaths are complete, with window=."
             )

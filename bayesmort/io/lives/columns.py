@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesmort.data.cells import distinct_cells, plain, text_of
+from bayesmort.data.cells import canonical, distinct_cells, text_of
 from bayesmort.data.labels import SEXES
 from bayesmort.errors import DataError
 from bayesmort.io.lives.times import EMPTY
@@ -36,17 +36,17 @@ _MEANINGS: dict[str, dict[str, Any]] = {
 }
 
 
-def squeezed(name: object) -> str:
+def compact_name(name: object) -> str:
     """Return a column's name in lower case, without spaces, points, hyphens or underscores."""
-    return re.sub(r"[ .-]", "", plain(name))
+    return re.sub(r"[ .-]", "", canonical(name))
 
 
-def known_names(
+def count_column_names(
     names: Iterable[object], chosen: Mapping[str, str], roles: Mapping[str, str] = NAMES
 ) -> int:
     """Count the cells of a row that are recognised as column names."""
-    recognised = {*" ".join(roles.values()).split(), *map(squeezed, chosen.values())}
-    return len(recognised.intersection(map(squeezed, names)))
+    recognised = {*" ".join(roles.values()).split(), *map(compact_name, chosen.values())}
+    return len(recognised.intersection(map(compact_name, names)))
 
 
 def find(
@@ -58,12 +58,12 @@ def find(
     needed: Sequence[str] = NEEDED,
 ) -> dict[str, int]:
     """Return the column position of each role, and of each dimension in `by`."""
-    written = [squeezed(name) for name in names]
+    written = [compact_name(name) for name in names]
     positions = {}
     named = {dim: dim for dim in by if dim != "sex"} | dict(chosen)
-    taken = set(map(squeezed, named.values()))
+    taken = set(map(compact_name, named.values()))
     for role in dict.fromkeys([*roles, *by]):
-        accepted = [squeezed(named[role])] if role in named else {*roles[role].split()} - taken
+        accepted = [compact_name(named[role])] if role in named else {*roles[role].split()} - taken
         # A column that is called by the role itself comes before any other.
         places = [i for i, name in enumerate(written) if name == role and name in accepted]
         places = places or [i for i, name in enumerate(written) if name in accepted]
@@ -78,7 +78,9 @@ def find(
                 f"{source.name} has no column {named.get(role, role)!r} among "
                 f"{listed(map(repr, names), 12)}. {fix}"
             )
-    guessed = [f"{names[i]!r} as {r}" for r, i in positions.items() if written[i] != squeezed(r)]
+    guessed = [
+        f"{names[i]!r} as {r}" for r, i in positions.items() if written[i] != compact_name(r)
+    ]
     if guessed:
         source.note(f"read {', '.join(guessed)}.")
     return positions
@@ -96,18 +98,18 @@ class Labels:
 
     def __init__(self, column: pd.Series, role: str, changes: Mapping[Any, Any]) -> None:
         codes, cells = distinct_cells(column)
-        changed = {plain(old): new for old, new in changes.items()}
-        cells = [changed.get(plain(cell), cell) for cell in cells]
+        changed = {canonical(old): new for old, new in changes.items()}
+        cells = [changed.get(canonical(cell), cell) for cell in cells]
         # A group may well be called "none" or "NA".
-        empty = [plain(cell) in (EMPTY if role in _MEANINGS else [""]) for cell in cells]
+        empty = [canonical(cell) in (EMPTY if role in _MEANINGS else [""]) for cell in cells]
         if role in _MEANINGS:
-            meant = [_MEANINGS[role].get(plain(cell).removesuffix(".")) for cell in cells]
+            meant = [_MEANINGS[role].get(canonical(cell).removesuffix(".")) for cell in cells]
         else:
             meant = _as_labels(cells, empty)
         self.labels = sorted({label for label in meant if label is not None})
         if isinstance(column.dtype, pd.CategoricalDtype) and role not in _MEANINGS:
-            ranks = {plain(label): i for i, label in enumerate(column.cat.categories)}
-            self.labels.sort(key=lambda label: ranks.get(plain(label), len(ranks)))
+            ranks = {canonical(label): i for i, label in enumerate(column.cat.categories)}
+            self.labels.sort(key=lambda label: ranks.get(canonical(label), len(ranks)))
         places = {label: i for i, label in enumerate(self.labels)}
         self.codes = np.array([places.get(label, -1) for label in meant])[codes]
         self.empty = np.array(empty)[codes]
@@ -120,6 +122,8 @@ class Labels:
 def _as_labels(cells: list, empty: list[bool]) -> list:
     """Return the cells as integers if all are whole numbers, or else as text, as for a code 01."""
     pairs = list(zip(cells, empty, strict=True))
-    whole = all(blank or re.fullmatch("0|[1-9][0-9]{0,8}", plain(cell)) for cell, blank in pairs)
+    whole = all(
+        blank or re.fullmatch("0|[1-9][0-9]{0,8}", canonical(cell)) for cell, blank in pairs
+    )
     texts = [None if blank else unicodedata.normalize("NFC", text_of(c)) for c, blank in pairs]
-    return [text and int(plain(text)) for text in texts] if whole else texts
+    return [text and int(canonical(text)) for text in texts] if whole else texts

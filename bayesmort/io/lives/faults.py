@@ -72,7 +72,7 @@ def rows_to_keep(
             source.note(f"left out {description}, holding {counted(died[rows].sum(), 'death')}.")
             kept[rows] = False
         elif fault.only_warns:
-            source.doubt(f"kept {advice}")
+            source.warn(f"kept {advice}")
             warnings.append(f"Only a warning: {advice}")
         else:
             refused.append(advice)

@@ -10,14 +10,14 @@ import pandas as pd
 import xarray as xr
 
 from bayesmort import progress
-from bayesmort.data.cells import alike, each, text_of
+from bayesmort.data.cells import alike, map_distinct, text_of
 from bayesmort.data.labels import GRID
 from bayesmort.data.limits import check_grid_size
 from bayesmort.data.mortality import MortalityData
 from bayesmort.errors import DataError, check_choice
 from bayesmort.io.lives import faults, files, split, times
 from bayesmort.io.lives.book import Book
-from bayesmort.io.lives.columns import NAMES, find, known_names
+from bayesmort.io.lives.columns import NAMES, count_column_names, find
 from bayesmort.io.lives.split import Lives
 from bayesmort.io.source import Source
 from bayesmort.io.tables.counts import looks_numeric, parse_counts
@@ -73,7 +73,7 @@ def read_records(
     (start, end) = times.window_in_ticks(window)
     options = Options(decimal=decimal)
     with progress.step("Reading the records"):
-        score = partial(known_names, chosen=columns)
+        score = partial(count_column_names, chosen=columns)
         table, source = files.read(path_or_frame, score, sheet, encoding)
         places = find([text_of(name) for name in table], columns, by, source)
         if not len(table):
@@ -139,14 +139,14 @@ def _weight(
         )
     if pd.api.types.is_any_real_numeric_dtype(named["amount"]):
         return named["amount"].to_numpy(float, na_value=np.nan)
-    numbers = named["amount"].where(each(named["amount"], looks_numeric).astype(bool))
+    numbers = named["amount"].where(map_distinct(named["amount"], looks_numeric).astype(bool))
     return parse_counts(numbers.to_frame("amount"), source, options).to_numpy()[:, 0]
 
 
 def _warn_of_similar_labels(groups: Mapping[str, list], source: Source) -> None:
     for dim, labels in groups.items():
         if near := alike(labels):
-            source.doubt(
+            source.warn(
                 f"{listed(map(repr, near))} are separate in {dim}, though alike. If they are one, "
                 "join them with labels=."
             )

@@ -118,7 +118,7 @@ def _check_workbook(raw: bytes, source: Source) -> None:
                 content = stream.read(member.file_size)
             lacks_results |= "/worksheets/" in member.filename and bool(_NO_RESULT.search(content))
     if lacks_results:
-        source.doubt(
+        source.warn(
             "some formulas have no saved result, and read as empty cells. Open the workbook in a "
             "spreadsheet program and save it."
         )

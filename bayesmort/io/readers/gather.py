@@ -3,7 +3,7 @@
 import re
 from dataclasses import replace
 
-from bayesmort.data.cells import each, plain
+from bayesmort.data.cells import canonical, map_distinct
 from bayesmort.data.labels import day_of
 from bayesmort.errors import DataError
 from bayesmort.io.tables import headers
@@ -83,7 +83,7 @@ def _with_measures_named(table: Table, options: Options) -> list[Table]:
     if table.measures != ["value"]:
         return [table]
     for name in table.others:
-        roles = each(table.rows[name], lambda cell: headers.role_of(cell, options))
+        roles = map_distinct(table.rows[name], lambda cell: headers.role_of(cell, options))
         if set(roles) & EVENTS and set(roles) & AT_RISK:
             kept = [min(set(roles) & side) for side in (EVENTS, AT_RISK)]
             table.source.note(
@@ -120,7 +120,7 @@ def _take_side(table: Table, side: set[str], options: Options) -> Table:
 
 
 def is_eurostat(table: Table) -> bool:
-    names = {plain(name).partition(":")[0] for name in table.names}
+    names = {canonical(name).partition(":")[0] for name in table.names}
     return "geo" in names and bool(names & {"freq", "unit", "time period"})
 
 

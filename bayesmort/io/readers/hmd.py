@@ -10,7 +10,7 @@ from typing import NamedTuple
 import xarray as xr
 
 from bayesmort import progress
-from bayesmort.data.cells import each, plain
+from bayesmort.data.cells import canonical, map_distinct
 from bayesmort.data.mortality import MortalityData
 from bayesmort.errors import DataError
 from bayesmort.io import text
@@ -89,7 +89,7 @@ def read_hmd(
         for (name, raw), side in zip(contents, (EVENTS, AT_RISK), strict=True)
     )
     sources = first.table.source, second.table.source
-    if first.country and second.country and plain(first.country) != plain(second.country):
+    if first.country and second.country and canonical(first.country) != canonical(second.country):
         raise DataError(
             f"{sources[0].name} is for {first.country} but {sources[1].name} is for "
             f"{second.country}. Give two files of one country."
@@ -153,7 +153,7 @@ def _pair_within(place: Path, notes: list[str]) -> list[tuple[str, bytes]]:
 def _read(raw: bytes, source: Source, side: set[str], options: Options) -> _File:
     """Read one HMD file, which must hold one of the measures in `side`."""
     blocks = [block for sheet in formats.from_bytes(raw, source, options, []) for block in sheet]
-    names = {plain(name) for name in blocks[0].names}
+    names = {canonical(name) for name in blocks[0].names}
     table = to_table(blocks[0], options) if names >= _COLUMNS or "qx" in names else None
     if table is None or len(blocks) > 1 or table.measures != ["value"]:
         raise DataError(
@@ -184,7 +184,9 @@ def _read(raw: bytes, source: Source, side: set[str], options: Options) -> _File
 def _check_same_rows(first: Table, second: Table) -> None:
     def cells(table: Table) -> dict[tuple[str, str], None]:
         rows = table.rows[["age", "year"]].drop_duplicates()
-        pairs = zip(each(rows["age"], plain), each(rows["year"], plain), strict=True)
+        pairs = zip(
+            map_distinct(rows["age"], canonical), map_distinct(rows["year"], canonical), strict=True
+        )
         return dict.fromkeys(pair for pair in pairs if pair[0] and pair[1][:1].isdigit())
 
     held = cells(first), cells(second)
@@ -209,7 +211,7 @@ def _grid(table: Table, options: Options, sexes: list[str] | None = None) -> xr.
     years = sorted(set(rows["year"]), key=lambda span: span.start)
     longest = max(span.width or 1 for span in years)
     short = [span for span in (years[0], years[-1]) if (span.width or 1) < longest]
-    is_short = each(rows["year"], short.__contains__).astype(bool)
+    is_short = map_distinct(rows["year"], short.__contains__).astype(bool)
     rows = leave_out(rows, is_short, f"of the short periods {listed(short)}", table.source)
     return to_grid(rows, table.source, options)
 
@@ -225,7 +227,7 @@ def _from_populations(table: Table, options: Options, sexes: list[str]) -> xr.Da
             f"the territory changed in {listed(changed.unique())}. Each year's exposure is for "
             "its own territory."
         )
-    rows = table.rows.assign(year=each(years, lambda year: year.rstrip("+-")))
+    rows = table.rows.assign(year=map_distinct(years, lambda year: year.rstrip("+-")))
     start, end = (
         _grid(replace(table, rows=rows[~years.str.endswith(other).to_numpy(bool)]), options, sexes)
         for other in "-+"

@@ -7,7 +7,7 @@ import pandas as pd
 
 from bayesmort import progress
 from bayesmort.data import labels, limits
-from bayesmort.data.cells import plain
+from bayesmort.data.cells import canonical
 from bayesmort.data.mortality import MortalityData
 from bayesmort.errors import DataError
 from bayesmort.io import text
@@ -44,7 +44,7 @@ def read_r(
     with text.parsing(source.name, "StMoMoData or demogdata object"):
         kind = str(fields["type"].values[0])
         series = _series(fields, kind, source)
-    key = "sex" if all(plain(one) in labels.SEXES for one in series) else "country"
+    key = "sex" if all(canonical(one) in labels.SEXES for one in series) else "country"
     rows = pd.concat([cells.assign(**{key: label}) for label, cells in series.items()])
     if key == "country" and len(series) == 1:
         rows = rows.drop(columns=key)
@@ -97,8 +97,8 @@ def _rows(
     matrices: dict[str, Vector], age_vector: Vector, year_vector: Vector, source: Source
 ) -> pd.DataFrame:
     """Turn matrices over (age, year) into a long table, indexed by the matrices' row numbers."""
-    ages = [plain(label) for label in age_vector.values]
-    years = [plain(label) for label in year_vector.values]
+    ages = [canonical(label) for label in age_vector.values]
+    years = [canonical(label) for label in year_vector.values]
     columns: dict[str, np.ndarray] = {}
     for measure, vector in matrices.items():
         matrix = rframes.as_array(vector)
@@ -108,7 +108,7 @@ def _rows(
                 f"{measure} of shape {matrix.shape}. Build the object again."
             )
         row_names = next(iter(vector.attribute("dimnames")), None)
-        if row_names and plain(row_names.values[-1]) == f"{ages[-1]}+":
+        if row_names and canonical(row_names.values[-1]) == f"{ages[-1]}+":
             ages[-1] += "+"
         columns[measure] = matrix.ravel()
     if "rate" in columns:  # R leaves Inf or NaN where nobody was exposed

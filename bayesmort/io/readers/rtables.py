@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmort.data import labels, limits
-from bayesmort.data.cells import plain
+from bayesmort.data.cells import canonical
 from bayesmort.errors import DataError
 from bayesmort.io import text
 from bayesmort.io.readers import rbinary, rframes
@@ -19,7 +19,7 @@ from bayesmort.words import listed
 _SHOWS = {
     "year": labels.is_year,
     "age": labels.is_age,
-    "sex": lambda label: plain(label) in labels.SEXES,
+    "sex": lambda label: canonical(label) in labels.SEXES,
 }
 
 
@@ -94,7 +94,9 @@ def _axes(array: Vector, siblings: dict[str, Vector]) -> dict[str, list[str]] | 
     names = (dimnames.attribute("names") or [""] * len(shape)) if dimnames else ["age", "year"]
     axes = {}
     for name, one in zip(names, written, strict=True):
-        axis_labels = [label if isinstance(label, str) else plain(label) for label in one.values]
+        axis_labels = [
+            label if isinstance(label, str) else canonical(label) for label in one.values
+        ]
         shown = next(
             (key for key, shows in _SHOWS.items() if all(map(shows, axis_labels[:3]))), "country"
         )
@@ -110,7 +112,7 @@ def _from_array(
     file: str,
 ) -> RTable:
     stated = {
-        name: plain(siblings[name].values[0]) for name in ("type", "series") if name in siblings
+        name: canonical(siblings[name].values[0]) for name in ("type", "series") if name in siblings
     }
     if stated.get("type", "central") not in ("central", "initial", "mortality"):
         raise DataError(f"{file} holds data of type {stated['type']!r}. Give mortality data.")
@@ -123,7 +125,7 @@ def _from_array(
     frame = pd.MultiIndex.from_product(axes.values(), names=axes).to_frame(index=False)
     frame[measure] = values.ravel()
     frame.index = pd.RangeIndex(1, values.size + 1)
-    sexes = [word for word in (*path[1:], stated.get("series")) if plain(word) in labels.SEXES]
+    sexes = [word for word in (*path[1:], stated.get("series")) if canonical(word) in labels.SEXES]
     if sexes and "sex" not in axes:
         frame["sex"] = sexes[0]
     remarks = ["initial exposure"] if stated.get("type") == "initial" else []

@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesmort import progress
-from bayesmort.data.cells import plain
+from bayesmort.data.cells import canonical
 from bayesmort.data.labels import is_year, year_step
 from bayesmort.data.mortality import MortalityData
 from bayesmort.errors import DataError
@@ -142,7 +142,9 @@ def _open(item: Tabular, source: Source, sheets: list, options: Options) -> list
 def _check_options_apply(tables: list[Table], options: Options) -> None:
     """Refuse an option that names a column which no table has, since it may be misspelt."""
     names = [name for table in tables for name in table.names]
-    written = " | ".join(plain(text) for table in tables for text in (*table.names, *table.titles))
+    written = " | ".join(
+        canonical(text) for table in tables for text in (*table.names, *table.titles)
+    )
     # Counts without a column name can be referred to by the name of their measure.
     held = MEASURES if len(tables) > 1 else ()
     unknown = [name for name in options.roles if name not in written and name not in held] + [
@@ -186,7 +188,7 @@ def _basis(table: Table, whole: Source) -> str | None:
     if "population" not in table.measures:
         return titled if titled == "initial" else None
     if not (table.basis or titled) and is_eurostat(table):
-        table.source.doubt(
+        table.source.warn(
             "it is in Eurostat's layout but does not name its data set, and is taken as exposure. "
             "For populations on 1 January, as in demo_pjan, give basis='january'; else "
             "basis='central'."
@@ -199,7 +201,7 @@ def _warn_of_thousands(people: xr.DataArray, source: Source) -> None:
     counts = people.values[people.values > 0]
     to_two, to_three = (np.isclose(counts, counts.round(n), 1e-12, 0) for n in (2, 3))
     if to_three.all() and 2 * to_two.sum() < len(counts):
-        source.doubt(
+        source.warn(
             "its populations have three decimals, so they look like thousands, and a fit would be "
             "far too uncertain. If they are, give unit=0.001; if not, unit=1."
         )

@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from bayesmort.data import limits
-from bayesmort.data.cells import plain, text_of
+from bayesmort.data.cells import canonical, text_of
 from bayesmort.io.source import Source
 from bayesmort.io.tables.counts import looks_numeric
 from bayesmort.io.tables.headers import header_score, heading
@@ -62,7 +62,7 @@ def _with_names(
     above = rows[:header]
     remarks = []
     for i in range(len(tiers) - 2, 0, -1):
-        written = set(map(plain, tiers[i][bare[0] : bare[-1] + 1])) - {""}
+        written = set(map(canonical, tiers[i][bare[0] : bare[-1] + 1])) - {""}
         # A tier with the same unrecognised text over all columns is a title.
         if len(written) == 1 and not heading(min(written), options).role:
             remarks.append((rows[header + i][0], list(written)))
@@ -70,7 +70,7 @@ def _with_names(
 
     def distinct(tiers: list[list[str]]) -> int:
         names = _joined(tiers, options)
-        return len({plain(names[i]) for i in bare})
+        return len({canonical(names[i]) for i in bare})
 
     while bare and above and len(tiers) < _MOST_TIERS and distinct(tiers) < len(bare):
         taller = [list(map(text_of, above[-1][1])), *tiers]

@@ -3,7 +3,7 @@
 import pandas as pd
 
 from bayesmort.data import labels
-from bayesmort.data.cells import each, plain, text_of
+from bayesmort.data.cells import canonical, map_distinct, text_of
 from bayesmort.errors import DataError
 from bayesmort.io.source import Source
 from bayesmort.io.tables.blocks import Block
@@ -27,7 +27,7 @@ _STANDARD = {"year", "age", "deaths", "exposure"}
 
 def is_standard(block: Block) -> bool:
     """Whether the block has columns named exactly year, age, deaths and exposure."""
-    return set(map(plain, block.names)) >= _STANDARD
+    return set(map(canonical, block.names)) >= _STANDARD
 
 
 def find_columns(
@@ -59,23 +59,25 @@ def note_columns(
     roles = {i: key for key, i in keys.items()}
     roles |= {i: str(one.role) for i, one in counts.items() if not any(one[1:])}
     names = dict(enumerate(block.names))
-    if read := [f"{names[i]!r} as {r}" for i, r in roles.items() if plain(names[i]) not in (r, "")]:
+    if read := [
+        f"{names[i]!r} as {r}" for i, r in roles.items() if canonical(names[i]) not in (r, "")
+    ]:
         block.source.note(f"read the columns {listed(read)}.")
     if all(one.role == "value" and any(one[1:]) for one in counts.values()):
         _warn_of_unknown_columns(
             block, set(range(min(counts), max(counts))) - {*roles, *counts}, options
         )
     asked = {"", *options.where, *options.sum_over}
-    rest = [n for i, n in names.items() if i not in roles | counts and plain(n) not in asked]
+    rest = [n for i, n in names.items() if i not in roles | counts and canonical(n) not in asked]
     splitting = COHORTS, TRIANGLES, PLACES, SEASONS  # noted where they are used
-    if unused := [n for n in rest if not any(kind.fullmatch(plain(n)) for kind in splitting)]:
+    if unused := [n for n in rest if not any(kind.fullmatch(canonical(n)) for kind in splitting)]:
         block.source.note(f"did not use the columns {listed(map(repr, unused), 4)}.")
 
 
 def _warn_of_unknown_columns(block: Block, among_counts: set[int], options: Options) -> None:
     numeric = [block.names[i] for i in sorted(among_counts) if _has_numbers(block, i)]
     if unknown := [repr(name) for name in numeric if not heading(name, options).role]:
-        block.source.doubt(
+        block.source.warn(
             f"among its counts, the columns {listed(unknown, 3)} have names that are not "
             "understood, and are left out. If they are counts, rename them."
         )
@@ -93,7 +95,7 @@ def _assign(
     block: Block, headings: list[Heading], options: Options
 ) -> tuple[dict[str, int], dict[int, Heading]]:
     """Return the column of each key, such as age or sex, and the columns of counts."""
-    names = [plain(name) for name in block.names]
+    names = [canonical(name) for name in block.names]
     # With a column of sexes, the Total in `Total 1998` does not refer to the sexes.
     if Heading("sex") in headings:
         headings = [o._replace(sex=None) if o.year and o.sex == "total" else o for o in headings]
@@ -178,7 +180,9 @@ def _are_equivalent(block: Block, columns: list[int], one: Heading) -> bool:
             return None
 
     for other in columns[1:]:
-        pairs = set(zip(*(each(block.cells[i], text_of) for i in (columns[0], other)), strict=True))
+        pairs = set(
+            zip(*(map_distinct(block.cells[i], text_of) for i in (columns[0], other)), strict=True)
+        )
         if not any(label for _, label in pairs):
             continue
         codes, names = (set(side) for side in zip(*pairs, strict=True))
@@ -196,7 +200,7 @@ def _with_repeats_as_rates(block: Block, headings: list[Heading]) -> list[Headin
     second = ages[len(ages) // 2 :]
     if not ages or [headings[i] for i in first] != [headings[i] for i in second]:
         return headings
-    if not any(SEASONS.fullmatch(plain(name)) for name in block.names):
+    if not any(SEASONS.fullmatch(canonical(name)) for name in block.names):
         return headings
     top = block.cells.iloc[:20]
     sizes = [
@@ -228,7 +232,7 @@ def _has_numbers(block: Block, column: int) -> bool:
 
 def _drop_unneeded_keys(block: Block, keys: dict[str, int], options: Options) -> None:
     """Drop keys such as `gender` from a standard table, unless they distinguish its rows."""
-    names = {key: plain(block.names[i]) for key, i in keys.items()}
+    names = {key: canonical(block.names[i]) for key, i in keys.items()}
     inferred = [key for key, name in names.items() if name != key and name not in options.roles]
     certain = [i for key, i in keys.items() if key not in inferred]
     for key in inferred:
@@ -271,7 +275,7 @@ def _unnamed_keys(
 
 
 def _is_sex(cell: object) -> bool:
-    return plain(cell) in labels.SEXES
+    return canonical(cell) in labels.SEXES
 
 
 def _stated_above(block: Block, options: Options) -> dict[str, str]:
@@ -284,4 +288,4 @@ def _stated_above(block: Block, options: Options) -> dict[str, str]:
 
 def is_age_label(cell: object) -> bool:
     special = labels.TOTAL, labels.NOT_STATED, labels.OPEN_ENDED
-    return labels.is_age(text_of(cell)) or any(kind.fullmatch(plain(cell)) for kind in special)
+    return labels.is_age(text_of(cell)) or any(kind.fullmatch(canonical(cell)) for kind in special)

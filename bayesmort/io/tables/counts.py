@@ -8,7 +8,7 @@ from numbers import Number
 import numpy as np
 import pandas as pd
 
-from bayesmort.data.cells import distinct_cells, normalised, plain, text_of
+from bayesmort.data.cells import canonical, distinct_cells, normalised, text_of
 from bayesmort.io.source import Source
 from bayesmort.io.tables.options import MEASURES, Options
 from bayesmort.words import counted, listed
@@ -51,7 +51,7 @@ def parse_counts(
         values = np.full(len(distinct[name]), np.nan)
         times = np.bincount(codes[name])
         for i, cell in enumerate(distinct[name]):
-            if cell in absent or (options.missing and plain(cell) in options.missing):
+            if cell in absent or (options.missing and canonical(cell) in options.missing):
                 marks[str(cell)] += times[i]
             elif (value := _value(cell, mark)) is not None:
                 values[i] = value
@@ -109,7 +109,7 @@ def _decimal_mark(
     if unclear and mark is None:
         if "." in unclear and (is_standard or source.separator in ", "):
             mark = "."
-            source.doubt(
+            source.warn(
                 f"{unclear} is read as a decimal number. If the point marks thousands, give "
                 "decimal=','; if not, decimal='.'."
             )

@@ -5,9 +5,9 @@ import xarray as xr
 
 from bayesmort.data.labels import year_step
 from bayesmort.data.mortality import MortalityData
-from bayesmort.data.plausibility import doubts
+from bayesmort.data.plausibility import count_warnings
 from bayesmort.errors import DataError
-from bayesmort.io.source import Source, WarningNote, warn_of_doubts
+from bayesmort.io.source import Source, WarningNote, raise_warnings
 from bayesmort.io.tables.options import CENSORED_RANGE
 from bayesmort.words import counted
 
@@ -67,7 +67,7 @@ def finish(grid: xr.Dataset, source: Source, basis: str | None = None) -> Mortal
         source.note("the population is taken as exposure.")
     if "population" in grid and (uncounted := (deaths > 0) & (exposure == 0)).any():
         # Someone can reach an age and die between two head counts, so this is no mistake.
-        source.doubt(
+        source.warn(
             f"missing, because the population is zero: {counted(int(uncounted.sum()), 'cell')} "
             f"with {counted(float(deaths.where(uncounted).sum()), 'death')}, from age "
             f"{int(uncounted['age'].where(uncounted).min())} up."
@@ -91,12 +91,15 @@ def with_notes(
     **bounds: xr.DataArray,
 ) -> MortalityData:
     """Build the data with the reader's notes, check their plausibility, and raise any warnings."""
-    notes = [*source.notes, *(WarningNote(f"{source.name}: {d}") for d in doubts(deaths, exposure))]
+    notes = [
+        *source.notes,
+        *(WarningNote(f"{source.name}: {d}") for d in count_warnings(deaths, exposure)),
+    ]
     try:
         data = MortalityData(deaths, exposure, widths, notes, **bounds)
     except DataError as error:
         raise DataError(f"{source.name}: {error}") from None
-    warn_of_doubts(notes)
+    raise_warnings(notes)
     return data
 
 

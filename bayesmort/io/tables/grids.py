@@ -5,7 +5,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesmort.data import labels, limits
-from bayesmort.data.cells import alike, each
+from bayesmort.data.cells import alike, map_distinct
 from bayesmort.data.validity import impossible_counts
 from bayesmort.errors import DataError
 from bayesmort.io.source import Source
@@ -36,7 +36,7 @@ def to_grid(rows: pd.DataFrame, source: Source, options: Options) -> xr.Dataset:
     except DataError as error:
         raise DataError(f"{source.name}: {error}") from None
     rows = rows.assign(
-        **{key: each(rows[key], lambda span: span.start).astype(int) for key in grid}
+        **{key: map_distinct(rows[key], lambda span: span.start).astype(int) for key in grid}
     )
     _check_rows(rows, dims, measures)  # 1990 and 1990-1990 are one year
     coords |= grid
@@ -70,7 +70,7 @@ def _with_populations(
     if "country" in rows:
         coords["country"] = np.array(list(rows["country"].unique()))
         if near := alike(coords["country"]):
-            source.doubt(
+            source.warn(
                 f"the names {listed(near)} differ only in how they are typed, "
                 "but are read as separate populations. Join them with labels=."
             )
@@ -143,4 +143,4 @@ def _note_gaps(rows: pd.DataFrame, grid: dict[str, np.ndarray], source: Source) 
     years = np.sort(rows["year"].unique())
     if len(years) > 2 and (gaps := np.diff(years)).max() > max(_SUSPECT_GAP, gaps.min()):
         before, after = years[gaps.argmax() :][:2]
-        source.doubt(f"the years jump from {before} to {after}. Look for a mistyped year.")
+        source.warn(f"the years jump from {before} to {after}. Look for a mistyped year.")

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from bayesmort.data import labels
-from bayesmort.data.cells import plain, text_of
+from bayesmort.data.cells import canonical, text_of
 from bayesmort.io.tables.options import MEASURES, Options
 
 _NAMES = {
@@ -68,7 +68,7 @@ class Heading(NamedTuple):
 
 
 def words(text: object) -> str:
-    return " ".join(re.findall(r"[^\W_]+", plain(text)))
+    return " ".join(re.findall(r"[^\W_]+", canonical(text)))
 
 
 def _title_words(title: str) -> str:
@@ -78,9 +78,9 @@ def _title_words(title: str) -> str:
 
 def role_of(name: object, options: Options) -> str | None:
     """Return the role that a column name stands for, such as "age" or "deaths", or None."""
-    if plain(name) in options.roles:
-        return options.roles[plain(name)]
-    bare = words(re.sub(r"\((years|labels|number|persons)\)$", "", plain(name)))
+    if canonical(name) in options.roles:
+        return options.roles[canonical(name)]
+    bare = words(re.sub(r"\((years|labels|number|persons)\)$", "", canonical(name)))
     match = _ROLE.fullmatch(bare)
     if not match and (coded := _CODED_NAME.fullmatch(text_of(name))):
         return role_of(coded[1], options)
@@ -89,7 +89,7 @@ def role_of(name: object, options: Options) -> str | None:
 
 def heading(name: object, options: Options) -> Heading:
     """Parse a column name such as `Deaths`, `2019`, `Female` or `Number of deaths 2019`."""
-    if not (text := plain(name)[:200]):
+    if not (text := canonical(name)[:200]):
         return Heading(None)
     if _FRACTION.fullmatch(text):
         return Heading(None)
@@ -128,7 +128,7 @@ def header_score(cells: Sequence[object], options: Options) -> int:
         ("age" in roles and ("year" in roles or any(one.year for one in headings)))
         or (years > 1 and not ages)
         or (ages > 1 and "year" in roles)
-        or (ages > 2 and ages == len(headings) - 1 and not plain(cells[0]))
+        or (ages > 2 and ages == len(headings) - 1 and not canonical(cells[0]))
     )
     return sum(one.role is not None for one in headings) if is_header else 0
 
@@ -142,7 +142,7 @@ def find_header(rows: Iterable[Sequence[object]], options: Options) -> tuple[int
         if seen > _MOST_CELLS_ABOVE:
             break
         seen += sum(map(bool, cells[:400]))
-        numbers = sum(bool(_NUMERIC.fullmatch(plain(cell))) for cell in cells[:20])
+        numbers = sum(bool(_NUMERIC.fullmatch(canonical(cell))) for cell in cells[:20])
         if numbers > 1 and best[0] and not _could_be_names(cells, options):
             break
         if len(cells) > 1 and (score := header_score(cells, options)):
@@ -161,9 +161,9 @@ def _are_unnamed_labels(names: Sequence[object], cells: Sequence[object]) -> boo
 
 
 def _could_be_names(cells: Sequence[object], options: Options) -> bool:
-    all_years = all(_YEAR.fullmatch(plain(cell)) for cell in cells[1:400])
+    all_years = all(_YEAR.fullmatch(canonical(cell)) for cell in cells[1:400])
     # After the first cell, an x among numbers marks a missing value and does not name the age.
-    names = [*cells[:1], *(cell for cell in cells[1:20] if plain(cell) != "x")]
+    names = [*cells[:1], *(cell for cell in cells[1:20] if canonical(cell) != "x")]
     return all_years or any(role_of(name, options) in ("age", "year") for name in names)
 
 

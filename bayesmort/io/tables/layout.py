@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmort.data import limits
-from bayesmort.data.cells import each, plain, text_of
+from bayesmort.data.cells import canonical, map_distinct, text_of
 from bayesmort.errors import DataError
 from bayesmort.io.source import Source
 from bayesmort.io.tables.blocks import Block
@@ -54,7 +54,7 @@ def to_table(block: Block, options: Options) -> Table | None:
         return None
     note_columns(block, keys, counts, options)
     others = {
-        f"({plain(name)})": i
+        f"({canonical(name)})": i
         for i, name in enumerate(block.names)
         if name and i not in {*counts, *keys.values()} and not heading(name, options).year
     }
@@ -62,7 +62,7 @@ def to_table(block: Block, options: Options) -> Table | None:
         {name: cells[i].to_numpy(object) for name, i in (keys | others).items()}, cells.index
     )
     for key in keys:
-        fixed[key] = pd.Series(each(fixed[key], text_of), fixed.index, dtype=object)
+        fixed[key] = pd.Series(map_distinct(fixed[key], text_of), fixed.index, dtype=object)
     titles = [" ".join(row) for row in reversed(block.above)]
     titles += [text_of(fixed[name].iloc[0]) for name in others if name in _NAMES_THE_DATA]
     if "age" in keys and all(map(_CODED.fullmatch, fixed["age"].unique())):
@@ -85,7 +85,7 @@ def to_table(block: Block, options: Options) -> Table | None:
 
 def _codes(column: pd.Series) -> pd.Series:
     """Return only the code of each label such as `Y65:65 years`."""
-    codes = each(
+    codes = map_distinct(
         column, lambda cell: match[1] if (match := _CODED.fullmatch(text_of(cell))) else cell
     )
     return pd.Series(codes, column.index, dtype=object)
@@ -98,15 +98,15 @@ def _data_rows(
     source = block.source
     filled = np.zeros(len(block.cells), bool)
     for i in [*keys.values(), *counts]:
-        filled[~filled] = each(block.cells[i][~filled], text_of) != ""
+        filled[~filled] = map_distinct(block.cells[i][~filled], text_of) != ""
     cells = block.cells[filled]
     is_data = np.zeros(len(cells), bool)
     if "age" in keys:
-        is_data |= each(cells[keys["age"]], is_age_label).astype(bool)
+        is_data |= map_distinct(cells[keys["age"]], is_age_label).astype(bool)
         if len(cells) and not is_data.any() and role_of(block.names[keys["age"]], options) != "age":
             return None
     for i in counts:
-        is_data[~is_data] = each(cells[i][~is_data], looks_numeric)
+        is_data[~is_data] = map_distinct(cells[i][~is_data], looks_numeric)
     if not is_data.any():
         raise DataError(f"{source.name} has no rows of data below its header.")
     first, last = np.flatnonzero(is_data)[[0, -1]]
@@ -129,7 +129,7 @@ def _data_rows(
 def _is_broken_row(row: pd.Series, keys: dict[str, int]) -> bool:
     """Whether what follows the last number is a row cut short, and not the start of a footer."""
     text = "".join(map(text_of, row))
-    has_year = "year" in keys and plain(row[keys["year"]]).isdigit()
+    has_year = "year" in keys and canonical(row[keys["year"]]).isdigit()
     return has_year or (bool(re.search(r"\d", text)) and not re.search(r"[^\W\d]", text))
 
 

@@ -6,7 +6,7 @@ from math import inf
 from numbers import Integral, Real
 from typing import Any
 
-from bayesmort.data.cells import plain, text_of
+from bayesmort.data.cells import canonical, text_of
 from bayesmort.errors import check_choice
 
 KEYS = ("country", "sex", "age", "year")
@@ -68,7 +68,7 @@ class Options:
         self.encoding = encoding
         self.suppressed = suppressed
         self.units = _units(unit)
-        self.columns = {role: plain(name) for role, name in (columns or {}).items()}
+        self.columns = {role: canonical(name) for role, name in (columns or {}).items()}
         self.roles: dict[str, str] = {}
         for role, name in self.columns.items():
             # A name given for both measures refers to the column of counts in each of two tables.
@@ -76,12 +76,12 @@ class Options:
             self.roles[name] = "value" if is_shared else role
         self.is_paired = False
         self.labels = {
-            key: {plain(old): text_of(new) for old, new in changes.items()}
+            key: {canonical(old): text_of(new) for old, new in changes.items()}
             for key, changes in (labels or {}).items()
         }
-        self.where = {plain(name): several(kept) for name, kept in (where or {}).items()}
-        self.sum_over = [plain(name) for name in several(sum_over)]
-        self.missing = {plain(mark) for mark in several(missing)}
+        self.where = {canonical(name): several(kept) for name, kept in (where or {}).items()}
+        self.sum_over = [canonical(name) for name in several(sum_over)]
+        self.missing = {canonical(mark) for mark in several(missing)}
 
     def for_side(self, side: set[str]) -> "Options":
         """Return the options for one of two tables, which holds the measures in `side`.

@@ -66,11 +66,11 @@ def _by_same_populations(dim: str, grids: Grids, sources: Sources) -> Grids:
     other = sources[1 - side]
     held = split[dim].values.tolist()
     if len(held) == 1:
-        say = other.doubt if held[0] in ("female", "male") else other.note
+        say = other.warn if held[0] in ("female", "male") else other.note
         say(f"it names no {dim}, and is taken as {held[0]}, like {name}.")
         whole = _changed(whole, lambda values: values.expand_dims({dim: held}))
     elif "rate" not in split and (dim == "sex" or _are_parts(split)):
-        other.doubt(
+        other.warn(
             f"it names no {dim}, and is taken as the whole of {listed(held, 3)}, which are added "
             f"up in {name}. If so, give sum_over={dim!r}; if not, choose with where=."
         )
@@ -170,7 +170,7 @@ def _by_period(values: xr.DataArray, step: int, events: xr.Dataset, source: Sour
     period = events.attrs["period"]
     if period == step or not values.size:
         if period == 1 and year_step(events["year"].values) > year_step(values["year"].values):
-            source.doubt(
+            source.warn(
                 "its years are closer together than those of the deaths, which are taken as single "
                 "years. If they are periods, label them as in 1990-1994."
             )

@@ -1,14 +1,15 @@
 """From a table's rows to records: labels parsed, counts as numbers, totals left out."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayesmort.data import labels
-from bayesmort.data.cells import each, plain, text_of
+from bayesmort.data.cells import canonical, map_distinct, text_of
 from bayesmort.errors import DataError
 from bayesmort.io.source import Source
 from bayesmort.io.tables import suppressed
@@ -34,7 +35,7 @@ def to_records(table: Table, options: Options) -> pd.DataFrame:
     rows = table.rows.copy()
     for key, changes in options.labels.items():
         if name := key if key in rows else column_named(table, key, options):
-            rows[name] = each(rows[name], lambda label: changes.get(plain(label), label))  # noqa: B023
+            rows[name] = map_distinct(rows[name], partial(_relabelled, changes))
     summed = [name for wanted in options.sum_over if (name := column_named(table, wanted, options))]
     is_total = _totals(rows, table, summed)
     for name in [*keys_in(rows), *table.others]:
@@ -66,7 +67,7 @@ def _with_numbers(
     if (unused := is_total | unstated).any():  # whatever marks they hold do not matter
         for name in measures:
             rows[name] = rows[name].mask(
-                unused & ~each(rows[name], looks_numeric).astype(bool), None
+                unused & ~map_distinct(rows[name], looks_numeric).astype(bool), None
             )
     if "deaths" in rows:
         rows = suppressed.read_marks(rows, source, options)
@@ -99,7 +100,7 @@ def _shorter_ranges(column: pd.Series, source: Source) -> dict[labels.Span, labe
 
 def _with_labels(rows: pd.DataFrame, shorter: dict[str, dict], table: Table) -> pd.DataFrame:
     def age(label: str) -> labels.Span:
-        if labels.OPEN_ENDED.fullmatch(plain(label)):
+        if labels.OPEN_ENDED.fullmatch(canonical(label)):
             return oldest.UNPLACED
         return shorter["age"].get(span := labels.parse_age(label), span)
 
@@ -127,13 +128,15 @@ def parse_each(column: pd.Series, parse: Callable[[Any], Any], source: Source) -
         except DataError as error:
             raise source.error(column.index[np.argmax(column == label)], error) from None
 
-    return each(column, parsed)
+    return map_distinct(column, parsed)
 
 
 def _matches(rows: pd.DataFrame, names: list[str], kind: Any) -> np.ndarray:
     matches = np.zeros(len(rows), bool)
     for name in names:
-        matches |= each(rows[name], lambda cell: bool(kind.fullmatch(plain(cell)))).astype(bool)
+        matches |= map_distinct(
+            rows[name], lambda cell: bool(kind.fullmatch(canonical(cell)))
+        ).astype(bool)
     return matches
 
 
@@ -152,7 +155,7 @@ def _totals(rows: pd.DataFrame, table: Table, summed: list[str]) -> np.ndarray:
 def _filled_down(column: pd.Series) -> np.ndarray | None:
     """Repeat labels that are written only on the first of their rows, as in a merged cell."""
     cells = column.to_numpy(object)
-    written = each(column, text_of) != ""
+    written = map_distinct(column, text_of) != ""
     if not len(cells) or not written[0] or written.mean() > 0.5:
         return None
     if (written[1:] & written[:-1] & (cells[1:] == cells[:-1])).any():
@@ -167,17 +170,18 @@ def _note_marked_years(rows: pd.DataFrame, table: Table, options: Options) -> No
     unfinished += [
         name
         for name in table.names
-        if labels.UNFINISHED.search(plain(name))
+        if labels.UNFINISHED.search(canonical(name))
         and heading(name, options).year in set(rows["year"])
     ]
     for name in filter(_STATUS.fullmatch, table.others):
         flags = rows[name][(rows["year"] == rows["year"].max()).to_numpy()].unique()
         if any(
-            re.fullmatch(r"[bde]*p", f) or labels.UNFINISHED.search(f) for f in map(plain, flags)
+            re.fullmatch(r"[bde]*p", f) or labels.UNFINISHED.search(f)
+            for f in map(canonical, flags)
         ):
             unfinished.append(f"{rows['year'].max()} (in {table.others[name]})")
     if unfinished and EVENTS & set(rows):
-        table.source.doubt(
+        table.source.warn(
             f"some years are marked as provisional or partial: {listed(unfinished)}. Their deaths "
             "may be too few, and a forecast would start too low. Select the years before them."
         )
@@ -194,3 +198,7 @@ def _country(name: str, source: Source) -> str:
             "Give its code page, as in encoding='cp1252', or save it as UTF-8."
         )
     return name
+
+
+def _relabelled(changes: Mapping[str, Any], label: Any) -> Any:
+    return changes.get(canonical(label), label)

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmort.data import labels
-from bayesmort.data.cells import each, plain, text_of
+from bayesmort.data.cells import canonical, map_distinct, text_of
 from bayesmort.errors import DataError
 from bayesmort.io.tables.headers import PLACES, role_of
 from bayesmort.io.tables.layout import Table
@@ -35,7 +35,7 @@ def selected(rows: pd.DataFrame, table: Table, options: Options) -> np.ndarray:
     kept = np.ones(len(rows), bool)
     for wanted, values in options.where.items():
         if name := column_named(table, wanted, options):
-            held = each(rows[name], _comparable)
+            held = map_distinct(rows[name], _comparable)
             chosen = np.zeros(len(rows), bool)
             for value in values:
                 matches = held == _comparable(value)
@@ -53,7 +53,7 @@ def selected(rows: pd.DataFrame, table: Table, options: Options) -> np.ndarray:
 
 
 def _comparable(label: object) -> str:
-    return labels.SEXES.get(plain(label), plain(label))
+    return labels.SEXES.get(canonical(label), canonical(label))
 
 
 def _within(column: pd.Series, wanted: object) -> np.ndarray:
@@ -73,7 +73,7 @@ def _within(column: pd.Series, wanted: object) -> np.ndarray:
         start, end = ends(label)
         return start >= first and end <= last
 
-    return each(column, is_inside).astype(bool)
+    return map_distinct(column, is_inside).astype(bool)
 
 
 def with_places(rows: pd.DataFrame, cell: list[str], table: Table) -> pd.DataFrame:
@@ -91,4 +91,4 @@ def with_places(rows: pd.DataFrame, cell: list[str], table: Table) -> pd.DataFra
             )
         return rows
     table.source.note(f"each {table.others[name]} is a population, along the dimension country.")
-    return rows.assign(country=each(rows[name], text_of)).drop(columns=name)
+    return rows.assign(country=map_distinct(rows[name], text_of)).drop(columns=name)

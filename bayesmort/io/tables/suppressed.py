@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesmort.data.cells import each, plain
+from bayesmort.data.cells import canonical, map_distinct
 from bayesmort.io.source import Source
 from bayesmort.io.tables.options import CENSORED_RANGE, Options
 from bayesmort.words import counted, listed
@@ -27,7 +27,7 @@ def read_marks(rows: pd.DataFrame, source: Source, options: Options) -> pd.DataF
     def most(cell: object) -> float:
         if not isinstance(cell, str) or cell[:1].isdigit():
             return 0
-        if (mark := plain(cell)) in options.missing:
+        if (mark := canonical(cell)) in options.missing:
             return 0
         if match := _BELOW.fullmatch(mark):
             return max(int(match[2]) - (match[1] not in ("<=", "≤")), 0)
@@ -36,17 +36,17 @@ def read_marks(rows: pd.DataFrame, source: Source, options: Options) -> pd.DataF
         return _DEFAULT_FLOOR - 1 if mark == "suppressed" else 0
 
     if floor:
-        is_blank = each(rows["deaths"], lambda cell: plain(cell) in {"", "na", "nan"})
+        is_blank = map_distinct(rows["deaths"], lambda cell: canonical(cell) in {"", "na", "nan"})
         rows = rows.assign(**{BLANK: is_blank.astype(bool)})
-    bounds = each(rows["deaths"], most).astype(float)
+    bounds = map_distinct(rows["deaths"], most).astype(float)
     if not (is_censored := bounds > 0).any():
         return rows
     marks = rows["deaths"][is_censored]
     source.note(
         f"censored, not missing: {counted(len(marks), 'count')} marked {listed(map(repr, marks))}."
     )
-    if not floor and "suppressed" in map(plain, marks.unique()):
-        source.doubt(
+    if not floor and "suppressed" in map(canonical, marks.unique()):
+        source.warn(
             f"suppressed counts are taken to lie between 0 and {_DEFAULT_FLOOR - 1}. Give the "
             f"smallest count that is shown, as in suppressed={_DEFAULT_FLOOR}; or "
             "missing='Suppressed' if they may be of any size."
@@ -94,7 +94,7 @@ def _warn_of_suppression(
     if not 2 < floor < 50 or (shown % 1).fillna(0).any():
         return
     if min(int((gaps & is_small).sum()), int((shown < 1.3 * floor).sum())) >= _FEWEST_SIGNS:
-        source.doubt(
+        source.warn(
             f"no count is below {floor:.0f} and {counted(int(gaps.sum()), 'cell')} have none, so "
             "small counts seem suppressed. Left as missing, they make the rates too high. If they "
             f"are suppressed, give suppressed={floor:.0f}."
@@ -114,7 +114,7 @@ def _interpolated(
         if (has_value := np.isfinite(values[series])).any():
             between = np.interp(years, years[has_value], values[series][has_value])
             values[series] = np.where(lacking[series], between, values[series])
-    source.doubt(
+    source.warn(
         f"{counted(lacking.sum(), 'censored count')} have no exposure. That of "
         f"{np.isfinite(values[lacking]).sum():,} is interpolated from other years, and the rest "
         "stay missing. To use the true ones, give the populations as a second table."

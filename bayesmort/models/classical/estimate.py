@@ -25,7 +25,7 @@ from bayesmort.inference.classical.singular_values import decompose
 from bayesmort.likelihoods.base import Likelihood
 from bayesmort.models.base import Model
 from bayesmort.models.classical.group import fill_indices
-from bayesmort.models.separate import by_population
+from bayesmort.models.fitting.separate import by_population
 from bayesmort.results.estimate import Estimate
 from bayesmort.terms.age import Age
 from bayesmort.terms.bilinear.base import BilinearTerm

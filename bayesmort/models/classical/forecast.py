@@ -12,17 +12,15 @@ from bayesmort.data.draws import SAMPLE
 from bayesmort.data.labels import GRID
 from bayesmort.data.mortality import (
     MortalityData,
-    from_dataset,
     populations,
     refuse_censored,
-    to_dataset,
 )
 from bayesmort.errors import ConvergenceWarning, check_choice
 from bayesmort.inference.classical import bootstrap
 from bayesmort.models.base import Model
 from bayesmort.models.classical import indices
 from bayesmort.models.classical.residuals import ResidualForecast
-from bayesmort.models.separate import by_population
+from bayesmort.models.fitting.separate import by_population
 from bayesmort.results.estimate import ClassicalRequest, Estimate, Futures
 from bayesmort.terms.bilinear.base import BilinearTerm
 from bayesmort.terms.bilinear.indexed import Indexed
@@ -112,7 +110,7 @@ def _resampled(estimate: Estimate, request: ClassicalRequest) -> MortalityData:
             request.bootstrap, likelihood, request.rng, *cells, *parameters
         )
         deaths.loc[labels] = values
-    return from_dataset(to_dataset(data).assign(deaths=deaths))
+    return MortalityData.from_dataset(data.to_dataset().assign(deaths=deaths))
 
 
 def _kriged(

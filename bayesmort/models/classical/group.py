@@ -16,7 +16,7 @@ from bayesmort.terms.bilinear.base import BilinearTerm
 from bayesmort.terms.bilinear.indexed import Indexed
 
 
-def wider(group: MortalityData, data: MortalityData, shocks: Shocks) -> MortalityData:
+def pooled_group(group: MortalityData, data: MortalityData, shocks: Shocks) -> MortalityData:
     """Check a user's group, and sum it over countries and over dimensions that the data lack."""
     check_data("group", group)
     group = with_all_years(group)

@@ -8,8 +8,8 @@ import xarray as xr
 from bayesmort.data.mortality import MortalityData
 from bayesmort.data.observations import Observations
 from bayesmort.deferred import pm, pt
+from bayesmort.models.fitting.separate import SeparateFits
 from bayesmort.models.gaussian_part import GaussianPart
-from bayesmort.models.separate import SeparateFits
 from bayesmort.priors.builder import Builder, Tensor, constant
 from bayesmort.results.forecaster import submodel_name
 from bayesmort.terms.assembly import graph
@@ -22,7 +22,7 @@ def add_reference(reference: SeparateFits, parent: "pm.Model") -> Tensor:
     named = zip(reference.parts, _prefixes(reference), strict=True)
     predictors = [part.problem.builder(name, parent).predictor for part, name in named]
     stacked = pt.stack(predictors).reshape((-1, *reference.data.deaths.shape[-2:]))
-    return reference.likelihood.plain.log_rate(stacked, pt)
+    return reference.likelihood.without_parameters.log_rate(stacked, pt)
 
 
 def observed(group: MortalityData) -> np.ndarray:

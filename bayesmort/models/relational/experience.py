@@ -9,7 +9,7 @@ from scipy import special
 
 from bayesmort.data.draws import SAMPLE, in_chunks
 from bayesmort.data.labels import GRID
-from bayesmort.data.mortality import hidden_cells, informative, warn_if_censored
+from bayesmort.data.mortality import censored_cells, informative, warn_if_censored
 from bayesmort.errors import check_choice, check_count
 from bayesmort.io.tables.options import several
 from bayesmort.models.relational import populations
@@ -44,7 +44,7 @@ def experience(fit: Fit, by: str | Iterable[str] | None = None, band: int = 5) -
         check_choice("dimension", dim, [*data.population_dims, *GRID])
     has_data = informative(data)
     deaths = data.deaths
-    if hidden_cells(data).any():
+    if censored_cells(data).any():
         warn_if_censored(data, "Each counts at its expected value within its range, given the fit.")
         point = fit.posterior["overdispersion"].mean().to_dataset()
         rates = fit.mean_rates()

@@ -10,13 +10,13 @@ import xarray as xr
 
 from bayesmort.data.combine import all_ages, check_periods
 from bayesmort.data.limits import check_grid_size
-from bayesmort.data.mortality import MortalityData, from_dataset, to_dataset, with_all_years
+from bayesmort.data.mortality import MortalityData, with_all_years
 from bayesmort.deferred import pm
 from bayesmort.errors import DataError
 from bayesmort.inference.diagnostics import UNJUDGED
 from bayesmort.inference.run import Run, Settings
 from bayesmort.models.base import Model
-from bayesmort.models.plan import FitPlan
+from bayesmort.models.fitting.plan import FitPlan
 from bayesmort.results.fit import Fit
 from bayesmort.spec import Spec
 
@@ -57,13 +57,13 @@ class GivenFit(Spec):
         check_periods(both)
         (ages, widths), years = all_ages(both), np.union1d(self.fit.data.years, data.years)
         check_grid_size("The data", {**data.deaths.sizes, "age": len(ages), "year": len(years)})
-        table = to_dataset(data).reindex(age=ages, year=years).assign(age_width=("age", widths))
-        return with_all_years(from_dataset(table))
+        table = data.to_dataset().reindex(age=ages, year=years).assign(age_width=("age", widths))
+        return with_all_years(MortalityData.from_dataset(table))
 
     def data_beside(self, data: MortalityData) -> MortalityData:
         """The reference's own, for the sexes and the years of widened data."""
-        own = to_dataset(self.fit.data).reindex(year=data.years)
-        return from_dataset(_of_sexes(own, data.deaths))
+        own = self.fit.data.to_dataset().reindex(year=data.years)
+        return MortalityData.from_dataset(_of_sexes(own, data.deaths))
 
     def covers(self, data: MortalityData) -> bool:
         """Whether the fit has all the years. If not, it is made again with the others missing."""

@@ -14,7 +14,7 @@ from bayesmort.data.mortality import (
     with_all_years,
 )
 from bayesmort.data.observations import Observations
-from bayesmort.data.review import to_oldest_with_data, with_some
+from bayesmort.data.review import require_observations, to_oldest_with_data
 from bayesmort.deferred import pm
 from bayesmort.inference.laplace.engine import METHOD
 from bayesmort.inference.run import Settings
@@ -23,14 +23,14 @@ from bayesmort.likelihoods.families import LIKELIHOODS
 from bayesmort.models.base import Model, Priors, reviewed_for
 from bayesmort.models.composite import IN_REFERENCE, Composite
 from bayesmort.models.dynamic_trend import DynamicTrend
+from bayesmort.models.fitting.plan import FitPlan, run_plan
+from bayesmort.models.fitting.separate import SeparateFits
 from bayesmort.models.gaussian_part import GaussianPart
-from bayesmort.models.plan import FitPlan, run_plan
+from bayesmort.models.grammar.term_checks import check_populations, check_terms, sharing_in_words
 from bayesmort.models.relational import ages, populations, ratios
 from bayesmort.models.relational.given_fit import FittedAlready, GivenFit
 from bayesmort.models.relational.plan import RelationalPlan
 from bayesmort.models.relational.table import StandardTable, is_table
-from bayesmort.models.separate import SeparateFits
-from bayesmort.models.term_checks import check_populations, check_terms, sharing_in_words
 from bayesmort.priors.prior import Parameter, Prior
 from bayesmort.results.fit import Fit
 from bayesmort.results.forecast import Forecast
@@ -233,7 +233,11 @@ class Relational(Composite):
 
     def without_empty_ages(self, data: MortalityData) -> MortalityData:
         # All ages stay: the reference is closed beyond its own, and the ratios fade.
-        return data if isinstance(self.reference, GivenFit | StandardTable) else with_some(data)
+        return (
+            data
+            if isinstance(self.reference, GivenFit | StandardTable)
+            else require_observations(data)
+        )
 
     def compile(self, data: MortalityData) -> RelationalPlan:
         data = with_all_years(data)
@@ -271,7 +275,7 @@ class Relational(Composite):
         """Return a function that gives the reference's log rates at all the draws' ages."""
         model = self.reference_model
         predictor = model.predictor(self.reference_draws(draws))
-        log_rate = model.observation.plain.log_rate
+        log_rate = model.observation.without_parameters.log_rate
         return lambda years: ages.extended(log_rate(predictor(years)), draws["age"])
 
     def log_ratio(self, draws: xr.Dataset) -> Predictor:

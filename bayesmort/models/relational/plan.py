@@ -9,16 +9,16 @@ import numpy as np
 import xarray as xr
 
 from bayesmort.data.draws import SAMPLE, on_grid
-from bayesmort.data.mortality import from_dataset, to_dataset
+from bayesmort.data.mortality import MortalityData
 from bayesmort.deferred import pm
 from bayesmort.errors import DataError
 from bayesmort.inference import pymc_engine
 from bayesmort.inference.run import Run, Settings
 from bayesmort.models.composite import IN_REFERENCE, TwoStages
+from bayesmort.models.fitting.separate import SeparateFits
 from bayesmort.models.gaussian_part import GaussianPart, in_columns
 from bayesmort.models.relational import exact, populations, ratios
 from bayesmort.models.relational.ages import WIDTH
-from bayesmort.models.separate import SeparateFits
 from bayesmort.priors.builder import build_model
 from bayesmort.results.forecaster import Predictor
 from bayesmort.terms.gaussian import Cells, DynamicTerm
@@ -84,7 +84,9 @@ class RelationalPlan(TwoStages):
         self, reference: xr.Dataset, settings: Settings, seed: np.random.SeedSequence
     ) -> Run:
         draws = self.model.joined(reference, self._labels())
-        all_ages = from_dataset(to_dataset(self.reference.data).reindex(age=self.data.ages))
+        all_ages = MortalityData.from_dataset(
+            self.reference.data.to_dataset().reindex(age=self.data.ages)
+        )
         logs = in_columns(lambda some: self.log_reference(some)(self.data.years), draws, all_ages)
         run = ratios.sample(self.ratio, ratios.Reference.of(logs), settings, seed.spawn(1)[0])
         return Run(self._on_all_populations(run.posterior, reference), run.statistics)

@@ -12,7 +12,7 @@ from bayesmort.data.draws import SAMPLE
 from bayesmort.models.relational.model import Relational
 from bayesmort.plotting import style
 from bayesmort.plotting.labels import escape_label
-from bayesmort.plotting.selection import by_population, chosen, require
+from bayesmort.plotting.selection import by_population, require, select_populations
 from bayesmort.results.fit import Fit
 from bayesmort.results.forecast import Forecast
 
@@ -31,7 +31,7 @@ def ratio(
     require(result, Fit | Forecast, isinstance(model, Relational), "a result of bm.Relational")
     last = (result.data.years if isinstance(result, Fit) else result.years)[-1]
     draws = model.ratio(result, last if year is None else year).isel(year=0)
-    shown = chosen(draws, result.data, population)
+    shown = select_populations(draws, result.surface.domain, population)
     figure, axes = style.panel(ax)
     # The reference's ratio to itself is 1, and is not drawn.
     ratios = [pair for pair in by_population(shown, (*SAMPLE, "age")) if (pair[1] != 1).any()]

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayesmort.data.mortality import MortalityData, count_bounds, from_dataset, to_dataset
+from bayesmort.data.mortality import MortalityData, count_bounds
 from bayesmort.errors import DataError
 from bayesmort.models import groups
 
@@ -34,14 +34,16 @@ def check(data: MortalityData, label: Any) -> None:
 
 def small(data: MortalityData, label: Any) -> MortalityData:
     return (
-        data if label is None else from_dataset(to_dataset(data).drop_sel({along(data)[0]: label}))
+        data
+        if label is None
+        else MortalityData.from_dataset(data.to_dataset().drop_sel({along(data)[0]: label}))
     )
 
 
 def labelled(data: MortalityData, label: Any) -> MortalityData:
     """At the ages that it has itself."""
     (dim,) = along(data)
-    own = from_dataset(to_dataset(data).sel({dim: label}, drop=True))
+    own = MortalityData.from_dataset(data.to_dataset().sel({dim: label}, drop=True))
     held = data.ages[count_bounds(own)[0].notnull().any([*own.population_dims, "year"]).values]
     return own.sel(age=slice(held[0], held[-1])) if len(held) else own
 

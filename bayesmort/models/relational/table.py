@@ -10,7 +10,7 @@ import xarray as xr
 
 from bayesmort.actuarial import closure, core
 from bayesmort.actuarial.tables import sex_of
-from bayesmort.data.cells import plain
+from bayesmort.data.cells import canonical
 from bayesmort.data.draws import SAMPLE
 from bayesmort.data.labels import year_step
 from bayesmort.data.mortality import MortalityData
@@ -20,7 +20,7 @@ from bayesmort.inference.run import Run, Settings
 from bayesmort.likelihoods.base import Likelihood
 from bayesmort.likelihoods.families import LIKELIHOODS
 from bayesmort.models.base import Model
-from bayesmort.models.plan import FitPlan
+from bayesmort.models.fitting.plan import FitPlan
 from bayesmort.models.relational.ages import WIDTH, in_groups
 from bayesmort.priors.prior import Parameter
 from bayesmort.results.forecaster import Predictor
@@ -58,7 +58,7 @@ class StandardTable(Model):
         name = "The standard table"
         grid = labelled.as_grid(table.q if isinstance(table, MortalityTable) else table, name)
         grid = grid.transpose("age", ...)
-        are_rates = plain(grid.name) in labelled.RATES
+        are_rates = canonical(grid.name) in labelled.RATES
         if (invalid := (grid <= 0) | (grid > (5 if are_rates else 1))).any():
             raise DataError(
                 f"{name} has {grid.values[invalid.values][0]:g} at "

@@ -19,7 +19,7 @@ def observed(observations: Observations, group: Observations, scale: str) -> np.
     """
     exact = observations.observed
     if observations.bounds:
-        exact = exact & ~observations.bounds.hidden
+        exact = exact & ~observations.bounds.censored
     exposure = np.where(exact & group.observed, observations.exposure, np.nan)
     with np.errstate(invalid="ignore", divide="ignore"):
         rate = group.deaths / group.exposure

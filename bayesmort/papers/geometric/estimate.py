@@ -19,7 +19,7 @@ from bayesmort.data.validity import population_name
 from bayesmort.errors import DataError
 from bayesmort.inference.covariogram import covariogram
 from bayesmort.models.base import Model
-from bayesmort.models.separate import by_population
+from bayesmort.models.fitting.separate import by_population
 from bayesmort.papers.geometric import box_cox, bumps, differences
 from bayesmort.papers.geometric.bumps import Geometry
 from bayesmort.papers.geometric.search import search

@@ -15,7 +15,7 @@ from bayesmort.data.mortality import (
     populations,
     refuse_censored,
 )
-from bayesmort.data.review import covered
+from bayesmort.data.review import drop_empty_ages
 from bayesmort.data.validity import population_name
 from bayesmort.deferred import pm
 from bayesmort.errors import DataError, check_choice, check_count
@@ -108,7 +108,7 @@ class GeometricDifferences(Composite):
 
     def without_empty_ages(self, data: MortalityData) -> MortalityData:
         # A target takes its rates from the group at ages where it has no data.
-        return covered(data, by_each=False)
+        return drop_empty_ages(data, by_each=False)
 
     def compile(self, data: MortalityData) -> GeometricPlan:
         data = groups.with_countries(data, self.name)

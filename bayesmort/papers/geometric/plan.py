@@ -16,7 +16,7 @@ from bayesmort.inference.laplace.importance import HyperPosterior
 from bayesmort.inference.problem import Problem
 from bayesmort.inference.run import Run, Settings
 from bayesmort.models.composite import TwoStages
-from bayesmort.models.separate import by_population
+from bayesmort.models.fitting.separate import by_population
 from bayesmort.papers.geometric import differences, exact, stages
 from bayesmort.papers.geometric.priors import RESIDUAL, TrendPrior
 from bayesmort.papers.geometric.target import Target, Units
@@ -44,7 +44,7 @@ class DifferenceProblem(Problem):
     def sample(self, settings: Settings, seed: np.random.SeedSequence) -> Run:
         run = super().sample(settings, seed)
         if settings.engine == "pymc":
-            return Run(stages.completed(run.posterior, self.units), run.statistics)
+            return Run(stages.with_units_and_surface(run.posterior, self.units), run.statistics)
         return run
 
     def sample_by_default(self, settings: Settings, seed: np.random.SeedSequence) -> Run:

@@ -14,7 +14,7 @@ from bayesmort.data.labels import GRID
 from bayesmort.errors import check_count
 from bayesmort.papers.geometric.model import GeometricDifferences
 from bayesmort.plotting import style
-from bayesmort.plotting.selection import by_population, chosen, require, thinned
+from bayesmort.plotting.selection import by_population, require, select_populations, thinned
 from bayesmort.results.fit import Fit
 from bayesmort.results.forecast import Forecast
 
@@ -27,8 +27,10 @@ def differences(future: Forecast, **population: Any) -> Figure:
     Up to the dashed line the differences are the observed ones, and after it the forecast's mean.
     """
     model = _model(future, Forecast)
-    paths = chosen(future.paths, future.data, population)
-    observed = chosen(future.known["observed_difference"], future.data, population)
+    paths = select_populations(future.paths, future.surface.domain, population)
+    observed = select_populations(
+        future.known["observed_difference"], future.surface.domain, population
+    )
     expected = paths["difference"].sel(year=future.years).mean(SAMPLE)
     scaled = observed.combine_first(expected) / paths["age_scale"].mean(SAMPLE)
     trend = _mean_trend(model, paths, scaled["year"].values).assign_coords(scaled.coords)
@@ -70,7 +72,9 @@ def cohort(
 
     def along_cohort(surface: xr.DataArray) -> xr.DataArray:
         """Select the cohort's cell in each year."""
-        cells = chosen(surface, data, population).reindex(year=rows["year"])
+        cells = select_populations(surface, future.surface.domain, population).reindex(
+            year=rows["year"]
+        )
         return cells.isel(age=rows, year=rows.copy(data=np.arange(len(rows))))
 
     figure, ax = style.panel(ax)
@@ -95,7 +99,7 @@ def transform(fit: Fit, **population: Any) -> Figure:
     The plots use a few posterior draws, since observed residuals also include counting noise.
     """
     model = _model(fit, Fit)
-    draws = thinned(chosen(fit.posterior, fit.data, population), 8)
+    draws = thinned(select_populations(fit.posterior, fit.surface.domain, population), 8)
     residuals = draws["difference"] / draws["age_scale"] - model.trend(draws, fit.data.years)
     before = residuals / draws["residual_size"]
     after = model.field(draws, draws["difference"])

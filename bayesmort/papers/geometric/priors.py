@@ -6,19 +6,19 @@ import numpy as np
 
 from bayesmort.papers.geometric.bumps import AGE_TERM, BUMP, Geometry
 from bayesmort.priors.kernels import Stable
-from bayesmort.priors.prior import POSITIVE, Parameter, Prior, around
+from bayesmort.priors.prior import POSITIVE, Parameter, Prior, lognormal
 from bayesmort.priors.quantiles import quantile
 from bayesmort.terms.field import Field
 
 FIELD = Field(Stable(nugget=False), name="residual")
 RESIDUAL = FIELD.parameters() | {
-    "residual_scale": Parameter.of(around(1, 0.7), POSITIVE),
+    "residual_scale": Parameter.of(lognormal(1, 0.7), POSITIVE),
     # Near a power of 2 the field is a polynomial, which a forecast would follow without bound.
     "residual_power": Parameter.of(
         Prior("TruncatedNormal", mu=1, sigma=0.4, lower=0, upper=1.8), (0.0, 2.0)
     ),
-    "residual_nugget": Parameter.of(around(0.3, 0.7), POSITIVE),
-    "box_cox": Parameter.of(around(1, 0.4), POSITIVE),
+    "residual_nugget": Parameter.of(lognormal(0.3, 0.7), POSITIVE),
+    "box_cox": Parameter.of(lognormal(1, 0.4), POSITIVE),
 }
 # The normal scores at which the shapes' quantiles are tabulated.
 SCORES = np.linspace(-8, 8, 641)

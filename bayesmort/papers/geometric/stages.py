@@ -181,10 +181,10 @@ class Sampler:
         draws = kernel.assign(variables).assign_coords(
             age=observations.ages, year=observations.years
         )
-        return completed(draws, self._units)
+        return with_units_and_surface(draws, self._units)
 
 
-def completed(draws: xr.Dataset, units: Units) -> xr.Dataset:
+def with_units_and_surface(draws: xr.Dataset, units: Units) -> xr.Dataset:
     """Add the units, and the trend at a coarse grid of cells, on which convergence is judged."""
     trend = [name for name in bumps.NAMES if name in draws]
     for name in trend:

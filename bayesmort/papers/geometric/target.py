@@ -11,7 +11,7 @@ from bayesmort.data.censored import Bounds
 from bayesmort.data.observations import Observations
 from bayesmort.inference.laplace.expansion import Expansion
 from bayesmort.likelihoods.base import NUMPY, Likelihood
-from bayesmort.likelihoods.censoring import share_known
+from bayesmort.likelihoods.censoring import information_share
 from bayesmort.likelihoods.families import Poisson
 from bayesmort.papers.geometric import box_cox, differences
 from bayesmort.papers.geometric.bumps import Geometry
@@ -109,7 +109,11 @@ class Target:
             self.informative, group.deaths / exposure, group.deaths.sum() / group.exposure.sum()
         )
         # A censored count enters the group's total only with the share of it that is known.
-        share = observations.exposure / exposure * share_known(_POISSON, observations, np.log(rate))
+        share = (
+            observations.exposure
+            / exposure
+            * information_share(_POISSON, observations, np.log(rate))
+        )
         weight = self.informative / (1 - np.minimum(share, _LARGEST_SHARE))
         self.observations = observations
         self.likelihood = Counts(rate, weight, scale)

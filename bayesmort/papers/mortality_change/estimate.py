@@ -10,7 +10,7 @@ from bayesmort.data.labels import GRID
 from bayesmort.data.mortality import MortalityData, populations
 from bayesmort.likelihoods.base import NUMPY
 from bayesmort.models.base import Model
-from bayesmort.models.separate import by_population
+from bayesmort.models.fitting.separate import by_population
 from bayesmort.priors.dynamics import nig
 from bayesmort.priors.dynamics.nig_estimate import maximum_likelihood
 from bayesmort.results.estimate import Estimate, Procedure

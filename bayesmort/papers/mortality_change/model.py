@@ -13,10 +13,10 @@ from bayesmort.likelihoods.base import Likelihood
 from bayesmort.likelihoods.families import LIKELIHOODS, LogChanges
 from bayesmort.models import shock_option
 from bayesmort.models.base import Model, Priors, reviewed_for
-from bayesmort.models.preparation import usable
-from bayesmort.models.separate import SeparateFits
+from bayesmort.models.fitting.preparation import usable
+from bayesmort.models.fitting.separate import SeparateFits
+from bayesmort.models.grammar.term_list import extend_indices
 from bayesmort.models.shock_option import Shocks
-from bayesmort.models.term_list import extend_indices
 from bayesmort.papers.mortality_change import walks
 from bayesmort.papers.mortality_change.estimate import ChangeEstimate, estimate_changes
 from bayesmort.papers.mortality_change.forecast import IndependentChanges
@@ -142,7 +142,7 @@ class MortalityChange(Model):
         trend = draws["alpha"] * xr.DataArray(np.arange(len(years)), {"year": years})
         trend = trend + sum(term.effect(draws, years) for term in self.factor_terms)
         walk = (log_rate - trend).transpose(*log_rate.dims).values
-        mean, deviation = walks.bridge(walk, draws["sigma"].values)
+        mean, deviation = walks.leave_one_out(walk, draws["sigma"].values)
         # A shock year's deaths see their own curve, and not the walks.
         shock = (xr.zeros_like(log_rate) + shock_curves.effect(draws, years)).values
         return (

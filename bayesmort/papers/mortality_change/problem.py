@@ -49,7 +49,7 @@ class ChangeProblem(Problem):
         alpha, sigma = _add_age_curves(builder, start)
         mean = alpha[:, None] * constant(time)
         for i, term in enumerate(self.factors):
-            mean += term.add(builder, start.initials[i], start.blur(i, sigma))
+            mean += term.add(builder, start.initials[i], start.index_uncertainty(i, sigma))
         if not likelihood.of_counts:
             _observe_changes(builder, mean, sigma)
             return

@@ -36,7 +36,7 @@ class Start(NamedTuple):
     initials: list[StartingValues]
     second_mode: bool
 
-    def blur(self, factor: int, sigma: Any) -> Any:
+    def index_uncertainty(self, factor: int, sigma: Any) -> Any:
         """Return a factor's index's uncertainty under `sigma`, relative to that at the start.
 
         With the index in this unit, the search for the mode does not fit one age exactly.

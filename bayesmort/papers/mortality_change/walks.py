@@ -7,7 +7,7 @@ import numpy as np
 from bayesmort.data.observations import Observations
 from bayesmort.deferred import pm, pt
 from bayesmort.likelihoods.base import Likelihood
-from bayesmort.likelihoods.censoring import share_known
+from bayesmort.likelihoods.censoring import information_share
 from bayesmort.papers.kalman import KalmanFilter
 from bayesmort.priors.builder import Builder, Tensor, constant
 
@@ -64,7 +64,7 @@ def add_walks(
     return surface
 
 
-def bridge(walks: np.ndarray, sigma: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def leave_one_out(walks: np.ndarray, sigma: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the mean and standard deviation of each value of the walks, given all the others.
 
     `walks` has the shape (..., age, year). The first year's wide prior is negligible, and omitted.
@@ -92,7 +92,7 @@ def smooth(
         np.minimum((observations.deaths + 1) / (observations.exposure + 1 / typical), 1.5)
     )
     for _ in range(8):
-        weight, weighted_data = pseudo_data(observations, likelihood.plain, surface)
+        weight, weighted_data = pseudo_data(observations, likelihood.without_parameters, surface)
         kalman = KalmanFilter(1.0, sigma[:, None] ** -2, weight, mean.shape[1])
         walks = kalman.backward_steps(weighted_data - weight * mean).path(noise=0.0)
         surface += np.clip(mean + walks - surface, -1, 1)
@@ -106,13 +106,13 @@ def pseudo_data(
 
     The approximation is weighted_data x - weight x² / 2, and includes the first year's prior.
     """
-    without_dispersion = likelihood.plain
+    without_dispersion = likelihood.without_parameters
     deaths = without_dispersion.censored(observations.bounds, observations.exposure).completed(
         observations.deaths, at, observations.exposure
     )
     mean, variance, slope = likelihood.moments(deaths, at, observations.exposure, *parameters)
     # Unlike `score_and_weight`, this must take tensors and keep their gradient finite.
     ratio = slope / (variance + 1e-12)
-    observed_slope = slope * share_known(without_dispersion, observations, at)
+    observed_slope = slope * information_share(without_dispersion, observations, at)
     weight = ratio * observed_slope + np.eye(1, at.shape[1]) / _FIRST_YEAR_SPREAD**2
     return weight, weight * at + ratio * (deaths - mean)

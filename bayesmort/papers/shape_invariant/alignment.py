@@ -14,21 +14,25 @@ from scipy import linalg
 
 from bayesmort.deferred import pm, pt
 from bayesmort.papers.shape_invariant import common_curve
-from bayesmort.papers.shape_invariant.common_curve import Hyperparameters, Wandering, curve_at
+from bayesmort.papers.shape_invariant.common_curve import (
+    DriftingCurvePrior,
+    Hyperparameters,
+    curve_at,
+)
 from bayesmort.priors.builder import Builder, Tensor, constant
 from bayesmort.priors.dynamics.recurrence import recur
 from bayesmort.priors.paths import add_path
-from bayesmort.priors.prior import POSITIVE, UNIT, Parameter, Prior, around
+from bayesmort.priors.prior import POSITIVE, UNIT, Parameter, Prior, lognormal
 
 # These are the typical spreads between countries. The data determine the pace, scale / stretch, far
 # better than either factor, so the pace is pooled. All but delay and shift are logarithms.
 SPREADS = {"pace": 0.2, "delay": 10.0, "stretch": 0.08, "shift": 0.1, "deviation": 0.4}
 POOLED = ("pace", "delay", "stretch", "deviation")
 DEVIATION = {
-    "deviation_volatility": Parameter.of(around(0.01, 0.5), POSITIVE),
+    "deviation_volatility": Parameter.of(lognormal(0.01, 0.5), POSITIVE),
     # A deviation that lasted longer could stand in for a delay.
     "deviation_ar": Parameter.of(Prior("Uniform", lower=0.6, upper=0.93), UNIT),
-    "deviation_passing": Parameter.of(around(0.012, 0.5), POSITIVE),
+    "deviation_passing": Parameter.of(lognormal(0.012, 0.5), POSITIVE),
 }
 # Heavy tails leave room for outliers. A stretch near zero would race through the whole curve.
 _DEGREES_OF_FREEDOM = dict.fromkeys(POOLED, 4) | {"stretch": 50}
@@ -39,7 +43,7 @@ def spread_parameters(names: list[str]) -> dict[str, Parameter]:
     # Widely spread stretches would let each country match its own wiggles to the curve's.
     log_sds = {name: 0.1 if name == "stretch" else 0.3 for name in names}
     return {
-        f"{name}_spread": Parameter.of(around(SPREADS[name], log_sd), POSITIVE)
+        f"{name}_spread": Parameter.of(lognormal(SPREADS[name], log_sd), POSITIVE)
         for name, log_sd in log_sds.items()
     }
 
@@ -108,7 +112,7 @@ def continued(
 
 
 def add_index(
-    parameters: Hyperparameters, prior: Wandering, years: np.ndarray
+    parameters: Hyperparameters, prior: DriftingCurvePrior, years: np.ndarray
 ) -> tuple[Tensor, Tensor]:
     """Add the curve and the deviations to a PyMC model, and return the trend and the index k.
 
@@ -165,7 +169,7 @@ def add_pooled(
         ("country",),
         start=start - reference_weights @ start,
         constraints=reference_weights[None],
-        stride=constant(SPREADS[name]),
+        step_size=constant(SPREADS[name]),
         inputs={"spread": spread},
         logp=logp,
         random=random,

@@ -14,8 +14,8 @@ from bayesmort.data.mortality import populations
 from bayesmort.errors import check_choice
 from bayesmort.inference.classical.systems import estimate_system
 from bayesmort.inference.classical.time_series import Equation, TimeSeries, automatic
+from bayesmort.models.fitting.separate import by_population
 from bayesmort.models.presets import LeeCarter
-from bayesmort.models.separate import by_population
 from bayesmort.papers.shape_invariant.least_squares import THETA, Curve, align, curve_time
 from bayesmort.priors.dynamics.arima import ARIMA
 from bayesmort.results.estimate import ClassicalRequest, Estimate, Futures
@@ -65,8 +65,8 @@ def _country(
 ) -> xr.Dataset:
     """Return a country's Lee-Carter parameters, its simulated index and each path's alignment."""
     years = np.append(params["year"].values, request.years)
-    curve = Curve.known(params["curve_year"].values, params["curve"].values)
-    estimated = Curve.known(params["year"].values, params["k"].values)
+    curve = Curve.without_gaps(params["curve_year"].values, params["curve"].values)
+    estimated = Curve.without_gaps(params["year"].values, params["k"].values)
     within = (estimated.years[0] <= years) & (years <= estimated.years[-1])
     ahead = years >= estimated.years[-1]
     # As in the paper, a moving average fills the gaps.

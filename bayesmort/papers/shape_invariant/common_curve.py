@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from bayesmort.priors.prior import POSITIVE, Parameter, Prior, around
+from bayesmort.priors.prior import POSITIVE, Parameter, Prior, lognormal
 
 Hyperparameters = Mapping[str, Any]
 
@@ -19,7 +19,7 @@ SPACING = 10
 # These priors keep the curve falling. If it could turn, one level would have several delays.
 PARAMETERS = {
     "curve_drift": Parameter.of(Prior("Normal", mu=-0.015, sigma=0.004)),
-    "curve_roughness": Parameter.of(around(0.005, 0.1), POSITIVE),
+    "curve_roughness": Parameter.of(lognormal(0.005, 0.1), POSITIVE),
 }
 # The slope keeps this much of its departure from the drift, from one knot to the next.
 _SLOPE_KEPT = 0.5
@@ -86,7 +86,7 @@ class FittedCurvePrior:
 
 
 @dataclass(frozen=True, eq=False)
-class Wandering:
+class DriftingCurvePrior:
     """The prior of the heights, under which the curve's slope is an AR(1) about its drift.
 
     Attributes:
@@ -137,4 +137,4 @@ class Wandering:
         return steps / np.where(self._early, _EARLY_ROUGHNESS, 1)[:, None]
 
 
-CurvePrior = FittedCurvePrior | Wandering
+CurvePrior = FittedCurvePrior | DriftingCurvePrior

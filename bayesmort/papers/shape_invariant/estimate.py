@@ -9,8 +9,8 @@ import xarray as xr
 from bayesmort import progress
 from bayesmort.data.mortality import MortalityData
 from bayesmort.models.base import Model
+from bayesmort.models.fitting.separate import by_population, split
 from bayesmort.models.presets import LeeCarter
-from bayesmort.models.separate import by_population, split
 from bayesmort.papers.shape_invariant import bootstrap
 from bayesmort.papers.shape_invariant.least_squares import NEUTRAL, THETA, Curve, align, alternate
 from bayesmort.results.estimate import Estimate
@@ -48,7 +48,7 @@ def estimate_shapes(
 
 def _params(index: xr.DataArray, reference: str | None, free: np.ndarray) -> xr.Dataset:
     years, countries = index["year"].values, index["country"].values.tolist()
-    indices = [Curve.known(years, values).smoothed() for values in index.values]
+    indices = [Curve.without_gaps(years, values).smoothed() for values in index.values]
     if reference is None:
         thetas, curves = alternate(indices, free)
     else:

@@ -28,7 +28,7 @@ class Curve(NamedTuple):
     values: np.ndarray
 
     @classmethod
-    def known(cls, years: np.ndarray, values: np.ndarray) -> "Curve":
+    def without_gaps(cls, years: np.ndarray, values: np.ndarray) -> "Curve":
         """Return the curve through those values that are not NaN."""
         finite = np.isfinite(values)
         return cls(years[finite], values[finite])

@@ -16,11 +16,11 @@ from bayesmort.inference.run import Settings
 from bayesmort.likelihoods.base import Likelihood
 from bayesmort.models import groups, shock_option
 from bayesmort.models.base import Model, Priors, reviewed_for
-from bayesmort.models.plan import run_plan
-from bayesmort.models.preparation import usable
-from bayesmort.models.separate import SeparateFits
+from bayesmort.models.fitting.plan import run_plan
+from bayesmort.models.fitting.preparation import usable
+from bayesmort.models.fitting.separate import SeparateFits
+from bayesmort.models.grammar.term_list import extend_indices
 from bayesmort.models.shock_option import Shocks
-from bayesmort.models.term_list import extend_indices
 from bayesmort.papers.shape_invariant import alignment, common_curve, newcomers, profile, stages
 from bayesmort.papers.shape_invariant.estimate import estimate_shapes
 from bayesmort.papers.shape_invariant.loading import Loading

@@ -15,7 +15,13 @@ from bayesmort.papers.shape_invariant.common_curve import curve_at
 from bayesmort.papers.shape_invariant.model import ShapeInvariant
 from bayesmort.plotting import style
 from bayesmort.plotting.labels import escape_label
-from bayesmort.plotting.selection import by_population, chosen, positions, require, thinned
+from bayesmort.plotting.selection import (
+    by_population,
+    positions,
+    require,
+    select_populations,
+    thinned,
+)
 from bayesmort.results.estimate import Estimate
 from bayesmort.results.fit import Fit
 from bayesmort.results.forecast import Forecast
@@ -38,7 +44,7 @@ def alignment(result: Fit | Estimate, **population: Any) -> Figure:
     values = values[_NEEDED].assign(observed=result.data.observed.any("age"))
     if "country" in population:  # Keep the dimension even for a single country.
         population["country"] = np.atleast_1d(population["country"])
-    groups = list(_groups(chosen(values, result.data, population)))
+    groups = list(_groups(select_populations(values, result.surface.domain, population)))
     figure, axes = style.panels(2 * len(groups), 2)
     label = _INDEX if isinstance(result, Fit) else "Lee-Carter index k"
     for before, after, (name, group) in zip(axes[::2], axes[1::2], groups, strict=True):
@@ -67,7 +73,7 @@ def theta(fit: Fit, **population: Any) -> Figure:
     other.
     """
     model = _require(fit, Fit, "a fit")
-    draws = chosen(fit.posterior[list(_THETA)], fit.data, population)
+    draws = select_populations(fit.posterior[list(_THETA)], fit.surface.domain, population)
     names = [name for name in _THETA if name != "shift" or model.shift]
     labels = [label for label, _ in by_population(draws["delay"], SAMPLE)]
     figure, axes = style.panels(len(names) + 1 if model.shift else len(names), 3)
@@ -103,7 +109,9 @@ def curve(
     There is a panel for each sex, or whatever else was fitted separately; with `ax`, the first.
     """
     _require(future, Forecast, "a forecast")
-    paths = chosen(future.paths[_NEEDED], future.data, {**population, "country": [country]})
+    paths = select_populations(
+        future.paths[_NEEDED], future.data, {**population, "country": [country]}
+    )
     groups = list(_groups(paths))
     years = paths["year"].values
     figure, axes = (style.panel(ax)[0], [ax]) if ax else style.panels(len(groups))

@@ -12,7 +12,7 @@ from bayesmort.inference.run import Run, Settings
 from bayesmort.likelihoods.families import LIKELIHOODS
 from bayesmort.papers.shape_invariant import alignment, common_curve, profile, stages
 from bayesmort.papers.shape_invariant.alignment import Indices
-from bayesmort.papers.shape_invariant.common_curve import CurvePrior, Wandering
+from bayesmort.papers.shape_invariant.common_curve import CurvePrior, DriftingCurvePrior
 from bayesmort.papers.shape_invariant.country import age_patterns, crude_indices
 from bayesmort.papers.shape_invariant.loading import Loading
 from bayesmort.priors.builder import Builder, Tensor, constant
@@ -52,7 +52,9 @@ class ShapeProblem(Problem):
         dims = ("country",)
         loading = self.loading
         given, prior = self.add_alignment(builder, crude_indices(observations, loading))
-        assert isinstance(prior, Wandering)  # Countries that are placed have no PyMC model.
+        assert isinstance(
+            prior, DriftingCurvePrior
+        )  # Countries that are placed have no PyMC model.
         trend, index = alignment.add_index(given, prior, observations.years)
         priors = profile.priors(dict(self.priors))
         moving = graph.add_effects(builder, Assembly(profile.TERMS, observations, priors))
@@ -74,7 +76,7 @@ class ShapeProblem(Problem):
 
 def add_alignment(
     reference: str | None, shift: bool, builder: Builder, indices: Indices
-) -> tuple[dict[str, Tensor], Wandering]:
+) -> tuple[dict[str, Tensor], DriftingCurvePrior]:
     """Add the countries' scales, delays and stretches; return them and the curve's prior."""
     countries, (slope, levels) = builder.observations.populations["country"], indices.line()
     mean = np.full(len(countries), 1 / len(countries))
@@ -92,4 +94,6 @@ def add_alignment(
     given |= builder.parameters(alignment.spread_parameters(["shift"] if shift else []))
     contrasts = linalg.helmert(len(countries))[: len(countries) if shift else 0]
     shifts = contrasts - (contrasts @ held)[:, None]
-    return given, Wandering(knots, held @ at_zero + slope * knots, shifts, indices.years[0])
+    return given, DriftingCurvePrior(
+        knots, held @ at_zero + slope * knots, shifts, indices.years[0]
+    )

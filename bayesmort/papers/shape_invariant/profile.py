@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from bayesmort.priors.prior import POSITIVE, Parameter, Prior, around
+from bayesmort.priors.prior import POSITIVE, Parameter, Prior, lognormal
 from bayesmort.terms.gaussian import Cells, DynamicTerm
 from bayesmort.terms.trends.local_trend import LocalTrend
 from bayesmort.terms.trends.transient import Transient
 
 TERMS = (LocalTrend(), Transient())
 _PRIORS = {
-    "level_volatility": around(0.012, 0.3),
-    "slope_volatility": around(0.002, 0.2),
-    "passing_size": around(0.01, 0.5),
-    "overdispersion": around(0.015, 0.7),
+    "level_volatility": lognormal(0.012, 0.3),
+    "slope_volatility": lognormal(0.002, 0.2),
+    "passing_size": lognormal(0.01, 0.5),
+    "overdispersion": lognormal(0.015, 0.7),
 }
 PARAMETERS = {name: Parameter.of(prior, POSITIVE) for name, prior in _PRIORS.items()}
 

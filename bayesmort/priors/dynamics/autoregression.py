@@ -39,12 +39,12 @@ class Autoregression:
     weights: np.ndarray | None = None
 
     @classmethod
-    def starting(cls, covariance: np.ndarray) -> "Autoregression":
+    def independent(cls, covariance: np.ndarray) -> "Autoregression":
         """Return the process whose periods are independent, each with this covariance."""
         return cls([covariance[:, :0]], [inverse_cholesky(covariance)])
 
     @classmethod
-    def matching(cls, covariances: np.ndarray) -> "Autoregression":
+    def from_covariances(cls, covariances: np.ndarray) -> "Autoregression":
         """Return the process that has these covariances (lag, element, element) at lags 0, 1, ...
 
         This is Vecchia's approximation to a stationary process, with whole periods as the

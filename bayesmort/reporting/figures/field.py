@@ -11,7 +11,13 @@ from bayesmort.data.draws import SAMPLE
 from bayesmort.data.labels import GRID
 from bayesmort.inference.covariogram import covariogram
 from bayesmort.plotting import style
-from bayesmort.plotting.selection import by_population, chosen, positions, thinned, unsuitable
+from bayesmort.plotting.selection import (
+    by_population,
+    positions,
+    select_populations,
+    thinned,
+    unsuitable,
+)
 from bayesmort.reporting.model_reports import report_for
 from bayesmort.results.fit import Fit
 from bayesmort.results.forecast import Forecast
@@ -27,9 +33,11 @@ def field(future: Forecast, **population: Any) -> Figure:
     if term is None:
         raise unsuitable(future, "the forecast of a model with field=")
     paths = future.paths
-    values = chosen(paths[term.name], future.data, population)
+    values = select_populations(paths[term.name], future.surface.domain, population)
     if lasting := [one for one in term.lasting_parts if one.name in paths]:
-        states = chosen(paths[[one.name for one in lasting]], future.data, population)
+        states = select_populations(
+            paths[[one.name for one in lasting]], future.surface.domain, population
+        )
         values = values + Sum(lasting, states.assign_coords(age=paths["age"]))(paths["year"].values)
     surfaces = []
     for name, draws in by_population(values, (*SAMPLE, *GRID)):
@@ -48,7 +56,7 @@ def covariance(fit: Fit, **population: Any) -> Figure:
     source = report_for(fit.model).field_covariance() if isinstance(fit, Fit) else None
     if source is None:
         raise unsuitable(fit, "the fit of GeometricDifferences or of a model with field=")
-    draws = chosen(fit.posterior, fit.data, population)
+    draws = select_populations(fit.posterior, fit.surface.domain, population)
     residuals = source.residuals(fit, thinned(draws, _RESIDUAL_DRAWS))
     figure, axes = style.panels(2)
     keep = (*SAMPLE, *GRID)

@@ -10,10 +10,9 @@ from matplotlib.figure import Figure
 from bayesmort.actuarial.core import death_probability
 from bayesmort.data.draws import SAMPLE
 from bayesmort.data.labels import GRID
-from bayesmort.data.mortality import MortalityData
 from bayesmort.errors import check_choice
 from bayesmort.plotting import style
-from bayesmort.plotting.selection import by_population, chosen, require, spanning_ages
+from bayesmort.plotting.selection import by_population, require, select_populations, spanning_ages
 from bayesmort.plotting.style import QUANTILES
 from bayesmort.results.estimate import Estimate
 from bayesmort.results.fit import Fit
@@ -47,7 +46,7 @@ def fan(
     label = draws.attrs.get("long_name", str(draws.name or "Value"))
     units = f" ({draws.attrs['units']})" if "units" in draws.attrs else ""
     style.finish(axes, "Year", label + units, draws.attrs.get("last_observed"))
-    words = style.describe(quantiles) + style.under(draws.attrs.get("view"))
+    words = style.describe(quantiles) + style.view_caption(draws.attrs.get("view"))
     axes.set_title(words, loc="right", fontsize="small", color="0.35")
     return figure
 
@@ -68,21 +67,26 @@ def rates(
     """
     require(future, Forecast, True, "a result of fit.forecast()")
     check_choice("measure", measure, ("m", "q"))
-    modelled = future.joined_rates(spanning_ages(future.data) if ages is None else ages)
-    return rate_fans(modelled, future.data, measure, quantiles, **population)
+    modelled = future.joined_rates(spanning_ages(future.surface.domain) if ages is None else ages)
+    return rate_fans(modelled, future, measure, quantiles, **population)
 
 
 def rate_fans(
     modelled: xr.DataArray,
-    data: MortalityData,
+    future: Forecast,
     measure: str = "m",
     quantiles: Sequence[float] = QUANTILES,
     /,
     **population: Any,
 ) -> Figure:
     """Draw `rates` from draws of the fitted and forecast rates, (chain, draw, ..., age, year)."""
-    observed = chosen(data.sel(age=modelled["age"].values).rates, data, population)
-    modelled = chosen(modelled, data, population)
+    domain = future.surface.domain
+    modelled = select_populations(modelled, domain, population)
+    if future.data is None:  # A standard table has no observed rates, and so no dots.
+        observed = modelled.isel(chain=0, draw=0, year=slice(0), drop=True)
+    else:
+        observed = future.data.sel(age=modelled["age"].values).rates
+        observed = select_populations(observed, domain, population)
     if measure == "q":
         modelled = modelled.copy(data=death_probability(modelled.values, 1))
         observed = observed.copy(data=death_probability(observed.values, 1))
@@ -97,8 +101,8 @@ def rate_fans(
         ax.set(title=f"Age {age}")
         style.log_scale(ax)
         label = "Central death rate (a year)" if measure == "m" else "Probability of death"
-        style.finish(ax, "Year", label, data.years[-1])
-    words = style.describe(quantiles) + style.under(modelled.attrs.get("view"))
+        style.finish(ax, "Year", label, future.surface.last_past_year)
+    words = style.describe(quantiles) + style.view_caption(modelled.attrs.get("view"))
     figure.suptitle(f"Dots are observed. {words}", fontsize="small")
     return figure
 
@@ -111,7 +115,7 @@ def parameters(
     """Draw each parameter that runs over age, year or cohort, with its interval if it has one."""
     sources = [name for name in ("posterior", "paths", "params") if hasattr(result, name)]
     require(result, Fit | Forecast | Estimate, True, "a fit, a forecast or an estimate")
-    values = chosen(getattr(result, sources[0]), result.data, population)
+    values = select_populations(getattr(result, sources[0]), result.surface.domain, population)
     curves = {
         str(name): str(dims.pop())
         for name, curve in values.data_vars.items()
@@ -147,7 +151,7 @@ def parameters(
 def residuals(result: Fit | Estimate, kind: str = "deviance", **population: Any) -> Figure:
     """Draw a heat map of "deviance" or "pearson" residuals for each population."""
     require(result, Fit | Estimate, True, "a fit or an estimate")
-    values = chosen(result.residuals(kind), result.data, population)
+    values = select_populations(result.residuals(kind), result.surface.domain, population)
     surfaces = list(by_population(values, GRID))
     look = style.diverging(values, 2)
     return style.heat_maps(surfaces, values.attrs["long_name"], **look)

@@ -14,11 +14,8 @@ from bayesmort.io.text import FilePath
 from bayesmort.plotting.page import Page
 from bayesmort.progress import quiet, step
 from bayesmort.reporting.report import of_backtest, of_comparison, of_fit, valuation
-from bayesmort.reporting.sections import convergence, outlook
 from bayesmort.reporting.study import Study
 from bayesmort.results.fit import Fit
-
-__all__ = ["convergence", "outlook", "report"]
 
 
 def report(

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from bayesmort.evaluation.backtesting import CASE, CELL, Backtest
 from bayesmort.plotting.page import Element, Finding, Level, Page, facts, picture, table, text
-from bayesmort.reporting.backtest_plots import calibration, skill
+from bayesmort.reporting.figures.backtest import calibration, skill
 from bayesmort.reporting.sections import record
 
 # Outcomes are so correlated that a calibrated model's coverage strays far from 95%.

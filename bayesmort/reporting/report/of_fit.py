@@ -7,7 +7,7 @@ import xarray as xr
 
 from bayesmort import progress
 from bayesmort.actuarial.summary import summarize
-from bayesmort.data.plausibility import doubts
+from bayesmort.data.plausibility import count_warnings
 from bayesmort.errors import ShockWarning
 from bayesmort.models.shock_option import warn_of_an_outlying_end
 from bayesmort.plotting.model_report import ModelReport, ReportInputs
@@ -74,7 +74,7 @@ def _data_findings(fit: Fit) -> Iterator[Finding]:
             warnings.simplefilter("always", ShockWarning)
             warn_of_an_outlying_end(fit.data, fit.model.observation)
         yield from (Finding(Level.CAUTION, str(warning.message)) for warning in caught)
-    for message in doubts(fit.data.deaths, fit.data.exposure):
+    for message in count_warnings(fit.data.deaths, fit.data.exposure):
         yield Finding(Level.CAUTION, f"In the data, {message}")
 
 

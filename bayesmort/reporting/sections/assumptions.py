@@ -65,7 +65,7 @@ def other_views(study: Study) -> Iterator[Element]:
         # The report's main forecast has already given any warnings about jump-off and closure.
         with warnings.catch_warnings(action="ignore", category=UserWarning):
             future = fit.forecast(**options, aftermath=view)
-            draws = study.shown(future.life_expectancy(study.first_age))
+            draws = study.select_shown(future.life_expectancy(study.first_age))
         years = np.unique([future.years[0], *future.years[2:3], future.years[-1]])
         dims = [str(dim) for dim in draws.dims if dim not in SAMPLE]
         name = str(view).capitalize()

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from bayesmort.actuarial import closure
 from bayesmort.plotting.page import Element, Finding, Level, picture, table, text
 from bayesmort.reporting.figures.fit import fan, rate_fans
-from bayesmort.reporting.improvement_plots import improvement
+from bayesmort.reporting.figures.improvement import improvement
 from bayesmort.reporting.measures import Measures
 from bayesmort.reporting.sections import assumptions
 from bayesmort.reporting.study import Study
@@ -20,7 +20,9 @@ def findings(study: Study) -> Iterator[Finding]:
         yield Finding(Level.CAUTION, words)
     if study.future.doubt:
         yield Finding(Level.CAUTION, study.future.doubt)
-    if not study.why_no_table and (reason := closure.doubt(data.ages, data.age_widths[-1])):
+    if not study.why_no_table and (
+        reason := closure.reliability_warning(data.ages, data.age_widths[-1])
+    ):
         yield Finding(Level.CAUTION, reason)
 
 
@@ -29,7 +31,7 @@ def section(study: Study) -> Iterator[Element]:
     if measures:
         yield from _headlines(study, measures)
     caption = "Death rates. The dashed line marks the last observed year."
-    yield picture(rate_fans(study.rates.draws, study.fit.data, **study.show), caption)
+    yield picture(rate_fans(study.rates.draws, study.future, **study.show), caption)
     caption = "The median yearly fall of the rates, fitted and then forecast."
     yield picture(improvement(study.future, **study.show), caption)
     if measures:
@@ -42,7 +44,7 @@ def section(study: Study) -> Iterator[Element]:
 
 def _headlines(study: Study, measures: Measures) -> Iterator[Element]:
     *younger, main = (
-        picture(fan(study.shown(draws)), f"{draws.attrs['long_name']}.")
+        picture(fan(study.select_shown(draws)), f"{draws.attrs['long_name']}.")
         for draws in measures.period_expectancies()
     )
     yield main

@@ -12,7 +12,7 @@ from scipy import special
 
 from bayesmort.data.draws import SAMPLE
 from bayesmort.data.labels import GRID
-from bayesmort.data.mortality import hidden_cells
+from bayesmort.data.mortality import censored_cells
 from bayesmort.data.validity import population_name
 from bayesmort.evaluation.criteria import loo_with_pit
 from bayesmort.evaluation.scores import covered
@@ -154,16 +154,18 @@ class PredictiveChecks:
         return Finding(Level.CAUTION, fact, (advice,))
 
     def _maps(self, values: xr.DataArray, label: str, **look: Any) -> Figure:
-        return style.heat_maps(list(by_population(self.study.shown(values), GRID)), label, **look)
+        return style.heat_maps(
+            list(by_population(self.study.select_shown(values), GRID)), label, **look
+        )
 
     def _replicated(self) -> Figure:
         """Draw statistics of the data against those of posterior predictive replicates."""
         fit = with_fewer_draws(self.fit, _REPLICAS)
-        shown = self.study.shown
+        shown = self.study.select_shown
         scored = shown(fit.model.observation.scored(fit.data))
         replicas = shown(fit.deaths(self.study.seed)).where(scored)
         deaths = fit.data.deaths
-        if hidden_cells(fit.data).any():
+        if censored_cells(fit.data).any():
             point = fit.posterior.mean(SAMPLE)
             deaths = completed_deaths(fit.model.observation, fit.data, fit.mean_rates(), point)
         observed = shown(deaths).where(scored)

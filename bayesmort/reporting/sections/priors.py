@@ -109,7 +109,7 @@ def pairs(study: Study) -> dict[str, PriorAndPosterior]:
         shown = data.sel(**{k: v for k, v in study.show.items() if k in data.population_dims})
         separate_fits = [(dict[str, Any](), data)] if model.joint else populations(shown)
         for labels, fitted_data in separate_fits:
-            draws = study.shown(fit.posterior).sel(labels)
+            draws = study.select_shown(fit.posterior).sel(labels)
             by_name.update(_pairs_of_model(model, fitted_data, draws, rng))
     return by_name
 

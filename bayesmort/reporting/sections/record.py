@@ -8,7 +8,7 @@ from importlib.metadata import version
 
 import numpy as np
 
-from bayesmort.data.mortality import MortalityData, hidden_cells, informative
+from bayesmort.data.mortality import MortalityData, censored_cells, informative
 from bayesmort.plotting.page import Element, bullets, facts, text
 from bayesmort.reporting.study import Study
 from bayesmort.results.fit import Fit
@@ -33,7 +33,7 @@ def describe_data(data: MortalityData) -> Iterator[Element]:
     yield facts({name.strip().capitalize(): value.strip() for name, _, value in lines})
     if left_out := int((~informative(data)).sum()):
         yield text(f"Cells left out of the fit, as missing or without exposure: {left_out}.")
-    if censored := int(hidden_cells(data).sum()):
+    if censored := int(censored_cells(data).sum()):
         yield text(
             f"Cells fitted as censored, since only a range of their deaths is known: {censored}. "
             "The total of deaths and the observed rates in the pictures leave them out."

@@ -14,7 +14,7 @@ import xarray as xr
 
 from bayesmort import progress
 from bayesmort.data.limits import MOST_EXPANSION
-from bayesmort.data.mortality import MortalityData, from_dataset, to_dataset
+from bayesmort.data.mortality import MortalityData
 from bayesmort.errors import DataError
 from bayesmort.io.files import draft
 from bayesmort.io.text import FilePath, as_path
@@ -29,7 +29,7 @@ _SMALL = 64 * 2**20  # bytes that any file may take in memory, however well it i
 def write(path: FilePath, model: Any, data: MortalityData, idata: xr.DataTree) -> None:
     """Write beside the target and then rename, so that a failure leaves an old file whole."""
     tree = idata.copy()
-    tree["data"] = to_dataset(data)
+    tree["data"] = data.to_dataset()
     tree.attrs = idata.attrs | {
         "format_version": FORMAT_VERSION,
         "model": json.dumps(to_plain(model)),
@@ -80,7 +80,7 @@ def read(path: FilePath) -> tuple[Any, MortalityData, xr.DataTree]:
                 raise KeyError(group)
         described = migrations.migrate(int(version), json.loads(tree.attrs.pop("model")), tree)
         model = from_plain(described)
-        data = from_dataset(tree["data"].to_dataset())
+        data = MortalityData.from_dataset(tree["data"].to_dataset())
     except (LookupError, TypeError, ValueError, AttributeError, RecursionError) as error:
         raise DataError(f"Cannot load the fit in {file.name}: {error!s}.") from None
     return model, data, tree.drop_nodes("data")

@@ -9,8 +9,8 @@ import numpy as np
 import xarray as xr
 
 from bayesmort.errors import DataError
-from bayesmort.priors.prior import Prior
-from bayesmort.terms.gaussian import COMMON, OWN, Cells, DynamicTerm, GaussianTerm, Hyperparameters
+from bayesmort.priors.prior import Hyperparameters, Prior
+from bayesmort.terms.gaussian import COMMON, OWN, Cells, DynamicTerm, GaussianTerm
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from bayesmort.terms.gaussian import Cells, Hyperparameters, Labels, StaticTerm
+from bayesmort.priors.prior import Hyperparameters
+from bayesmort.terms.gaussian import Cells, Labels, StaticTerm
 
 
 class _Regression(StaticTerm):

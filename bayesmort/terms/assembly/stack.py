@@ -10,12 +10,12 @@ from scipy import sparse
 
 from bayesmort.data.observations import Observations
 from bayesmort.priors.dynamics.autoregression import Autoregression
-from bayesmort.priors.prior import Prior
+from bayesmort.priors.prior import Hyperparameters, Prior
 from bayesmort.priors.quantiles import quantile
 from bayesmort.terms.age import Age
 from bayesmort.terms.assembly.designs import design_of
 from bayesmort.terms.assembly.effects import Effect, effects_of
-from bayesmort.terms.gaussian import Cells, DynamicTerm, GaussianTerm, Hyperparameters, StaticTerm
+from bayesmort.terms.gaussian import Cells, DynamicTerm, GaussianTerm, StaticTerm
 
 _MOST_KEPT = 8
 

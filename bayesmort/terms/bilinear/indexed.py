@@ -59,7 +59,9 @@ class Indexed(BilinearTerm):
         own = {f"{self.name}_{role}": parameter for role, parameter in roles.items()}
         return own | (self.loading.parameters() if isinstance(self.loading, Free) else {})
 
-    def add(self, builder: Builder, initial: StartingValues, blur: Tensor = 1) -> Tensor:
+    def add(
+        self, builder: Builder, initial: StartingValues, index_uncertainty: Tensor = 1
+    ) -> Tensor:
         """`blur` is the index's uncertainty given other parameters, relative to the start."""
         name, dims, observations = (
             self.name,
@@ -69,7 +71,7 @@ class Indexed(BilinearTerm):
         labels, positions = self.axis(observations.ages, observations.years)
         builder.model.add_coord(self.dim, labels)
         builder.second_mode |= bool(np.any(initial.second_mode))
-        loading, gauge = self._add_loading(builder, dims, initial)
+        loading, loading_norm = self._add_loading(builder, dims, initial)
 
         unit = 1 / np.sqrt((initial.loading**2).mean(-1))
         weights = initial.seen / initial.seen.sum(-1, keepdims=True)
@@ -77,8 +79,8 @@ class Indexed(BilinearTerm):
         if initial.has_level:
             level = builder.parameter(f"{name}_mean", dims, "Normal", mu=mean, sigma=unit)
         given = self.dynamics.add(builder, name, dims, unit, year_step(labels))
-        if gauge is not None:
-            builder.gauges[given["volatility"].name] = gauge
+        if loading_norm is not None:
+            builder.loading_norms[given["volatility"].name] = loading_norm
         given["weights"] = constant(weights)
         given |= self._add_following(builder, dims, unit, given["volatility"].name)
         index = add_path(
@@ -86,7 +88,7 @@ class Indexed(BilinearTerm):
             (*dims, self.dim),
             start=initial.index - mean[..., None],
             constraints=initial.index_constraints,
-            stride=constant(0.02 * unit) * blur,
+            step_size=constant(0.02 * unit) * index_uncertainty,
             inputs=given,
             logp=lambda path, given: (
                 self.dynamics.logp(path, given)
@@ -94,7 +96,7 @@ class Indexed(BilinearTerm):
             ),
             random=self.dynamics.draw,
             directions=self.dynamics.directions,
-            gauge=gauge,
+            loading_norm=loading_norm,
             level=level,
         )
         return loading[..., None] * self._spread(builder, index, given, unit, positions)

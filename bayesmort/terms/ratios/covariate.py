@@ -9,8 +9,9 @@ import pandas as pd
 import xarray as xr
 
 from bayesmort.errors import DataError
+from bayesmort.priors.prior import Hyperparameters
 from bayesmort.spec import Spec
-from bayesmort.terms.gaussian import Cells, Hyperparameters, Labels
+from bayesmort.terms.gaussian import Cells, Labels
 from bayesmort.terms.ratios.factor import Factor
 from bayesmort.words import place_of
 

@@ -6,9 +6,9 @@ import numpy as np
 
 from bayesmort.errors import check_between
 from bayesmort.priors import splines
-from bayesmort.priors.prior import Prior, around
+from bayesmort.priors.prior import Hyperparameters, Prior, lognormal
 from bayesmort.priors.splines import Profile
-from bayesmort.terms.gaussian import Cells, DynamicTerm, Hyperparameters, Labels
+from bayesmort.terms.gaussian import Cells, DynamicTerm, Labels
 from bayesmort.terms.ratios.ratio import FADE
 from bayesmort.terms.trends.local_trend import damped_trend
 
@@ -49,7 +49,7 @@ class Divergence(DynamicTerm):
         ]
 
     def priors(self) -> dict[str, Prior]:
-        return {"size": around(0.002, 0.8)}
+        return {"size": lognormal(0.002, 0.8)}
 
     @property
     def variables(self) -> dict[str, str | None]:

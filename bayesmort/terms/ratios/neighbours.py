@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy.sparse import csgraph
 
-from bayesmort.priors.prior import Prior, around
-from bayesmort.terms.gaussian import Cells, Hyperparameters, Labels
+from bayesmort.priors.prior import Hyperparameters, Prior, lognormal
+from bayesmort.terms.gaussian import Cells, Labels
 from bayesmort.terms.ratios.factor import Factor, as_label
 
 _FORMS = (
@@ -65,7 +65,7 @@ class Neighbours(Factor):
         return [f"{self.name}: BYM2 among {len(self._places)} areas"]
 
     def priors(self) -> dict[str, Prior]:
-        return {"size": around(0.1, 1), "share": Prior("Beta", alpha=1.5, beta=1.5)}
+        return {"size": lognormal(0.1, 1), "share": Prior("Beta", alpha=1.5, beta=1.5)}
 
     @property
     def varies_by(self) -> tuple[str, ...]:

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from bayesmort.errors import DataError
-from bayesmort.priors.prior import Prior, around
-from bayesmort.terms.gaussian import Cells, Hyperparameters, Labels
+from bayesmort.priors.prior import Hyperparameters, Prior, lognormal
+from bayesmort.terms.gaussian import Cells, Labels
 from bayesmort.terms.ratios.factor import Factor, as_label
 
 
@@ -47,7 +47,7 @@ class Nested(Factor):
         return [f"{self.name}: independent and normal, for {len(self._names)} groups"]
 
     def priors(self) -> dict[str, Prior]:
-        return {"size": around(0.1, 1)}
+        return {"size": lognormal(0.1, 1)}
 
     @property
     def varies_by(self) -> tuple[str, ...]:

@@ -4,9 +4,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from bayesmort.priors.prior import Prior, around
+from bayesmort.priors.prior import Hyperparameters, Prior, lognormal
 from bayesmort.terms.bilinear.cohort import Cohort
-from bayesmort.terms.gaussian import Cells, Hyperparameters, Labels
+from bayesmort.terms.gaussian import Cells, Labels
 from bayesmort.terms.ratios.factor import Factor
 
 _AXES = ("age", "year", "cohort")
@@ -46,7 +46,7 @@ class RandomEffect(Factor):
         return [f"{self.name}: independent and normal, with a mean of 0"]
 
     def priors(self) -> dict[str, Prior]:
-        return {"size": around(0.1, 1)}
+        return {"size": lognormal(0.1, 1)}
 
     @property
     def copies(self) -> tuple[str, ...]:

@@ -7,9 +7,9 @@ import numpy as np
 
 from bayesmort.priors import splines
 from bayesmort.priors.dynamics.autoregression import Autoregression
-from bayesmort.priors.prior import Prior, around
+from bayesmort.priors.prior import Hyperparameters, Prior, lognormal
 from bayesmort.priors.splines import AgeCovariance, Profile
-from bayesmort.terms.gaussian import Cells, DynamicTerm, Hyperparameters, Labels
+from bayesmort.terms.gaussian import Cells, DynamicTerm, Labels
 
 # Differences between populations shrink in old age.
 FADE = ((50.0, 1.0), (120.0, 0.0))
@@ -46,13 +46,13 @@ class Ratio(DynamicTerm):
 
     def priors(self) -> dict[str, Prior]:
         return {
-            "size": around(0.3, 0.8),
-            "length_scale": around(20, 0.7),
-            "half_life": around(60, 0.7),
+            "size": lognormal(0.3, 0.8),
+            "length_scale": lognormal(20, 0.7),
+            "half_life": lognormal(60, 0.7),
         }
 
     def departure_priors(self) -> dict[str, Prior]:
-        return self.priors() | {"size": around(0.1, 0.8)}
+        return self.priors() | {"size": lognormal(0.1, 0.8)}
 
     def labels(self, cells: Cells) -> Labels:
         return {f"{self.name}_spline": np.arange(self._basis(cells).shape[1])}
@@ -72,7 +72,10 @@ class Ratio(DynamicTerm):
 
     def process(self, cells: Cells, given: Hyperparameters, lags: int = 1) -> Autoregression:
         """The same from one factorisation, since NUTS asks for several with each gradient."""
-        first, damping = Autoregression.starting(self.start(cells, given)), _damping(cells, given)
+        first, damping = (
+            Autoregression.independent(self.start(cells, given)),
+            _damping(cells, given),
+        )
         (nothing,), (whitener,) = first.transitions, first.whiteners
         transitions = nothing, damping * np.eye(first.size)
         return Autoregression(transitions, (whitener, whitener / np.sqrt(1 - damping**2)))

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesmort.priors import splines
-from bayesmort.terms.gaussian import Cells, Hyperparameters, Labels, StaticTerm
+from bayesmort.priors.prior import Hyperparameters
+from bayesmort.terms.gaussian import Cells, Labels, StaticTerm
 
 _SPREAD = splines.AgeCovariance({15: 0.7}, constant=0.7, profile=0.4)
 

@@ -7,9 +7,9 @@ import numpy as np
 from bayesmort.data.observations import Observations
 from bayesmort.errors import check_between, check_positive
 from bayesmort.priors import splines
-from bayesmort.priors.prior import Prior, around
+from bayesmort.priors.prior import Hyperparameters, Prior, lognormal
 from bayesmort.priors.splines import Profile
-from bayesmort.terms.gaussian import Cells, DynamicTerm, Hyperparameters, Labels
+from bayesmort.terms.gaussian import Cells, DynamicTerm, Labels
 from bayesmort.terms.trends.drift import IMPROVEMENT
 from bayesmort.terms.trends.local_trend import damped_trend
 from bayesmort.terms.trends.past_trends import Trends
@@ -59,7 +59,7 @@ class Breaks(DynamicTerm):
         ]
 
     def priors(self) -> dict[str, Prior]:
-        return {"size": around(0.005, 1.3)}
+        return {"size": lognormal(0.005, 1.3)}
 
     @property
     def variables(self) -> dict[str, str | None]:

@@ -6,8 +6,9 @@ import numpy as np
 
 from bayesmort.data.observations import Observations
 from bayesmort.priors import splines
+from bayesmort.priors.prior import Hyperparameters
 from bayesmort.priors.splines import AgeCovariance, Profile
-from bayesmort.terms.gaussian import Cells, Hyperparameters, Labels, StaticTerm
+from bayesmort.terms.gaussian import Cells, Labels, StaticTerm
 from bayesmort.terms.trends.past_trends import Trends
 
 IMPROVEMENT = ((0, 0.035), (25, 0.021), (50, 0.018), (75, 0.019), (100, 0.002))

@@ -7,9 +7,9 @@ from scipy import linalg
 
 from bayesmort.errors import check_between
 from bayesmort.priors import splines
-from bayesmort.priors.prior import Prior, around
+from bayesmort.priors.prior import Hyperparameters, Prior, lognormal
 from bayesmort.priors.splines import AgeCovariance
-from bayesmort.terms.gaussian import Cells, DynamicTerm, Hyperparameters, Labels
+from bayesmort.terms.gaussian import Cells, DynamicTerm, Labels
 
 LEVEL_STEPS = AgeCovariance(
     {0.01: 0.3, 3.5: 1, 30: 0.45}, constant=0.6, profile={0: 3, 25: 3.6, 60: 0.9, 100: 1}
@@ -44,7 +44,7 @@ class LocalTrend(DynamicTerm):
     level_steps: AgeCovariance = LEVEL_STEPS
     slope_steps: AgeCovariance = _SLOPE_STEPS
 
-    overdispersion = around(0.008, 0.5)
+    overdispersion = lognormal(0.008, 0.5)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -62,10 +62,10 @@ class LocalTrend(DynamicTerm):
         ]
 
     def priors(self) -> dict[str, Prior]:
-        return {"volatility": around(0.012, 0.3), "slope_volatility": around(0.0017, 0.1)}
+        return {"volatility": lognormal(0.012, 0.3), "slope_volatility": lognormal(0.0017, 0.1)}
 
     def departure_priors(self) -> dict[str, Prior]:
-        return {"volatility": around(0.005, 0.5), "slope_volatility": around(0.0007, 0.4)}
+        return {"volatility": lognormal(0.005, 0.5), "slope_volatility": lognormal(0.0007, 0.4)}
 
     def parameter_name(self, role: str) -> str:
         return self._named(role) if role == "slope_volatility" else super().parameter_name(role)

@@ -7,10 +7,10 @@ from scipy import linalg
 
 from bayesmort.errors import check_between, check_positive
 from bayesmort.priors import splines
-from bayesmort.priors.prior import Prior, around
+from bayesmort.priors.prior import Hyperparameters, Prior, lognormal
 from bayesmort.priors.splines import Profile
 from bayesmort.terms.bilinear.cohort import Cohort
-from bayesmort.terms.gaussian import Cells, Hyperparameters, Labels, StaticTerm
+from bayesmort.terms.gaussian import Cells, Labels, StaticTerm
 
 
 @dataclass(frozen=True)
@@ -49,10 +49,10 @@ class SmoothCohort(StaticTerm):
         ]
 
     def priors(self) -> dict[str, Prior]:
-        return {"size": around(0.04, 0.4)}
+        return {"size": lognormal(0.04, 0.4)}
 
     def departure_priors(self) -> dict[str, Prior]:
-        return {"size": around(0.015, 0.7)}
+        return {"size": lognormal(0.015, 0.7)}
 
     def parameter_name(self, role: str) -> str:
         return f"cohort_{role}" if self.name == "gamma" else super().parameter_name(role)

@@ -6,7 +6,7 @@ import numpy as np
 
 from bayesmort.errors import check_positive
 from bayesmort.priors import splines
-from bayesmort.priors.prior import Prior, around
+from bayesmort.priors.prior import Prior, lognormal
 from bayesmort.terms.gaussian import Cells, DynamicTerm, Labels
 
 
@@ -39,10 +39,10 @@ class Transient(DynamicTerm):
         return [f"{self.name}: transient, in {len(self.centres) + 1} age patterns; {self.tails}"]
 
     def priors(self) -> dict[str, Prior]:
-        return {"size": around(0.015, 0.5)}
+        return {"size": lognormal(0.015, 0.5)}
 
     def departure_priors(self) -> dict[str, Prior]:
-        return {"size": around(0.004, 0.7)}
+        return {"size": lognormal(0.004, 0.7)}
 
     def labels(self, cells: Cells) -> Labels:
         dim = "pattern" if self.name == "passing" else f"{self.name}_pattern"

@@ -71,7 +71,7 @@ def lower(
     if any(result is DEFERRED for result in results):
         raise ValueError("The outputs of a tape must be real arrays of a fixed shape.")
     tape = recorder.finish(results, size if gradient else 0)
-    return tape._replace(lacking=tuple(translator.lacking))
+    return tape._replace(unsupported_ops=tuple(translator.unsupported_ops))
 
 
 def evaluate(outputs: Sequence[Tensor]) -> list[np.ndarray]:
@@ -93,7 +93,7 @@ class _Translator:
         self.recorder = recorder
         self.translated = translated
         self.clients = clients
-        self.lacking: list[str] = []
+        self.unsupported_ops: list[str] = []
         self.elementwise = Elementwise(recorder)
 
     def value(self, wanted: Tensor) -> Any:
@@ -138,7 +138,7 @@ class _Translator:
             return _perform(node, values)
         result = self._rule(node, values) if all(map(is_real_array, node.outputs)) else None
         if result is None:
-            self.lacking.append(_name(node))
+            self.unsupported_ops.append(_name(node))
             return None
         return [result]
 
@@ -184,7 +184,7 @@ class _Translator:
         """Translate an operation's inner graph, or return None if any of it has no rule."""
         inner = _InnerTranslator(self.recorder, dict(zip(op.inner_inputs, values, strict=True)), {})
         results = [inner.value(output) for output in op.inner_outputs]
-        self.lacking += inner.lacking
+        self.unsupported_ops += inner.unsupported_ops
         return None if any(result is DEFERRED for result in results) else results
 
     def _rearranged(self, node: Any, values: list[Any], data: slice) -> TapeArray | None:

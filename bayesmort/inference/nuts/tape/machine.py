@@ -102,7 +102,7 @@ class Tape(NamedTuple):
     results: np.ndarray
     space: int
     callbacks: tuple[Callback, ...] = ()
-    lacking: tuple[str, ...] = ()
+    unsupported_ops: tuple[str, ...] = ()
 
 
 @numba.extending.intrinsic
@@ -314,7 +314,7 @@ def run(tape: Tape, points: np.ndarray) -> np.ndarray:
     rows = np.ascontiguousarray(points).reshape(-1, points.shape[-1])
     out = np.empty((len(rows), len(tape.results)))
     # Compiled code cannot be handed Python's objects.
-    machine = partial(_run_rows, tape._replace(callbacks=(), lacking=()))
+    machine = partial(_run_rows, tape._replace(callbacks=(), unsupported_ops=()))
     if len(rows) * tape.space < _MIN_WORK_FOR_THREADS:
         machine(rows, out)
     else:
@@ -384,8 +384,10 @@ def find_runs(addresses: np.ndarray, space: int) -> np.ndarray:
         continues = True
         while continues and last < size:
             for k in range(3):
-                stride = addresses[k, last] - addresses[k, last - 1]
-                continues &= stride >= 0 and stride == addresses[k, first + 1] - addresses[k, first]
+                step_size = addresses[k, last] - addresses[k, last - 1]
+                continues &= (
+                    step_size >= 0 and step_size == addresses[k, first + 1] - addresses[k, first]
+                )
                 continues &= (addresses[k, last] < space) == (addresses[k, first] < space)
             last += continues
         runs[count, 1] = last - first

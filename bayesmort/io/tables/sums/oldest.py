@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmort.data import labels
-from bayesmort.data.cells import each
+from bayesmort.data.cells import map_distinct
 from bayesmort.data.labels import Span
 from bayesmort.errors import DataError
 from bayesmort.io.source import Source
@@ -18,11 +18,11 @@ _NEARLY_ALL_DEAD = 100
 
 def place_open_classes(rows: pd.DataFrame, parts: list[str], source: Source) -> pd.DataFrame:
     """Start each `UNPLACED` class after the last age that has a number in its year."""
-    is_open = each(rows["age"], UNPLACED.__eq__).astype(bool)
+    is_open = map_distinct(rows["age"], UNPLACED.__eq__).astype(bool)
     if not is_open.any():
         return rows
     has_count = _has_count(rows)
-    ends = each(rows["age"], lambda span: span.start + (span.width or 1)).astype(float)
+    ends = map_distinct(rows["age"], lambda span: span.start + (span.width or 1)).astype(float)
     cell = [name for name in dict.fromkeys([*keys_in(rows), *parts]) if name != "age"]
     reach = _highest(rows, np.where(has_count & ~is_open, ends, np.nan), cell)
     if np.isnan(reach).all() or np.isinf(reach).any():
@@ -39,7 +39,7 @@ def place_open_classes(rows: pd.DataFrame, parts: list[str], source: Source) -> 
     rows.loc[unknown, counts_in(rows)] = np.nan
     starts = pd.Series(np.where(unknown, last, reach)[is_open])
     ages = rows["age"].to_numpy(object, copy=True)
-    ages[is_open] = each(starts, lambda start: Span(int(start), np.inf))
+    ages[is_open] = map_distinct(starts, lambda start: Span(int(start), np.inf))
     return rows.assign(age=ages)[is_open | (ends <= last)]
 
 
@@ -49,14 +49,14 @@ def with_one_open_age(rows: pd.DataFrame, wanted: int | None, source: Source) ->
     It starts at `wanted`, or else at the highest age that all countries reach. It is missing in a
     year whose open group starts at a younger age.
     """
-    is_open = each(rows["age"], lambda span: span.width == np.inf).astype(bool)
+    is_open = map_distinct(rows["age"], lambda span: span.width == np.inf).astype(bool)
     if wanted is None and len(set(rows["age"][is_open])) < 2:
         return rows
-    starts = each(rows["age"], lambda span: span.start).astype(float)
+    starts = map_distinct(rows["age"], lambda span: span.start).astype(float)
     if not is_open.any():
         is_open = starts == starts.max()
         if wanted and wanted < starts.max() < _NEARLY_ALL_DEAD:
-            source.doubt(
+            source.warn(
                 f"its ages stop at {starts.max():.0f}. Unless that age holds all older people, "
                 f"the group {wanted}+ lacks them and its rate is too low."
             )
@@ -78,7 +78,7 @@ def with_one_open_age(rows: pd.DataFrame, wanted: int | None, source: Source) ->
         raise DataError(f"No age group starts at {common}. Give an open_age= at which one does.")
     is_old = (starts >= common) | is_open
     in_sum = is_old & np.where(is_open, has_count & (open_start >= common), starts < open_start)
-    old = rows[in_sum].assign(age=each(rows["age"][in_sum], lambda _: Span(common, np.inf)))
+    old = rows[in_sum].assign(age=map_distinct(rows["age"][in_sum], lambda _: Span(common, np.inf)))
     needed = np.searchsorted(ages, open_start[in_sum]) - np.searchsorted(ages, common) + 1
     sizes = old.groupby(cell, sort=False)["age"].transform("size").to_numpy()
     is_whole = (sizes == needed) & ((needed == 1) | ("rate" not in rows))

@@ -61,7 +61,7 @@ def without_repeats(rows: pd.DataFrame, cell: list[str], source: Source) -> pd.D
             if are_equal
             else ("differ only in another column", "name that column in sum_over=")
         )
-        source.doubt(
+        source.warn(
             f"some rows with the same age, year and counts {which}, as at {source.unit} "
             f"{rows.index[repeated][0]}. They are counted once; if they are parts of a whole, "
             f"{fix}."
@@ -98,7 +98,7 @@ def add_parts(rows: pd.DataFrame, summed: list[str], table: Table) -> pd.DataFra
         _warn_of_total_among_parts(rows, keys, summed, source)
     for name in AT_RISK & set(counts):
         if parts > 1 and not are_sparse and (groups[name].nunique() <= 1).all():
-            source.doubt(
+            source.warn(
                 f"every {names} has the same {name}, and it was added {parts} times. If the parts "
                 "share one population, as causes of death do, choose one with where= instead."
             )
@@ -115,7 +115,7 @@ def _warn_of_total_among_parts(
     is_half = is_half_or_missing.all(axis=1) & (counts > 0).any(axis=1)
     shares = rows[summed].assign(half=is_half).groupby(summed, dropna=False)["half"].mean()
     if shares.max() > _MOST_CELLS:
-        source.doubt(
+        source.warn(
             f"{shares.idxmax()} has as many as all the other parts together, so it may be their "
             "total, which is then counted twice. If it is, choose it with where= instead."
         )

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from bayesmort.data.cells import each, plain
+from bayesmort.data.cells import canonical, map_distinct
 from bayesmort.errors import DataError
 from bayesmort.io.tables.headers import SEASONS
 from bayesmort.io.tables.layout import Table
@@ -34,10 +34,11 @@ def split_from_years(rows: pd.DataFrame) -> pd.DataFrame:
     """Split labels such as `2020-W07` into a year and a column of weeks, months or quarters."""
     written = rows["year"].unique()
     for season, form in _WITH_YEAR.items():
-        matches = {label: match for label in written if (match := form.fullmatch(plain(label)))}
+        matches = {label: match for label in written if (match := form.fullmatch(canonical(label)))}
         # With one label a year, 2010-11 is no month.
         if len(matches) == len(written) > len({match[1] for match in matches.values()}):
-            years, parts = (each(rows["year"], lambda label: matches[label][i]) for i in (1, 2))  # noqa: B023
+            years = map_distinct(rows["year"], {k: match[1] for k, match in matches.items()}.get)
+            parts = map_distinct(rows["year"], {k: match[2] for k, match in matches.items()}.get)
             return rows.assign(**{"year": years, f"({season})": parts})
     return rows
 
@@ -62,11 +63,11 @@ def add_seasons(rows: pd.DataFrame, parts: list[str], table: Table, is_asked: bo
         short = f"no year has all its {season}s, but at most {sizes.max()}"
         if not is_asked:
             raise DataError(f"{source.name}: {short}. Give whole years. {fix}")
-        source.doubt(f"{short}, so its rates are not those of whole years.")
+        source.warn(f"{short}, so its rates are not those of whole years.")
         is_whole = sizes == sizes.max()
     source.note(f"the {season}s of each year are added.")
     if "exposure" in table.rows and (groups["exposure"].nunique() <= 1).all():
-        source.doubt(
+        source.warn(
             f"every {season} has the same exposure, and they were added. If it is that of the "
             "whole year, give columns={'population': 'its name'}."
         )
@@ -74,7 +75,7 @@ def add_seasons(rows: pd.DataFrame, parts: list[str], table: Table, is_asked: bo
         rows["population"] = rows["population"].to_numpy() / sizes
         table.basis = "central"
     if not is_whole.all():
-        source.doubt(
+        source.warn(
             "part years are left out, since mortality has seasons: "
             f"{listed(rows['year'][~is_whole])} (as few as {counted(sizes.min(), season)}). {fix}"
         )
@@ -99,7 +100,7 @@ def exposure_from_rates(rows: pd.DataFrame, parts: list[str], table: Table) -> p
     rows["exposure"] = np.where(has_none, mean_exposure, rows["exposure"])
     table.source.note("exposures are the deaths over the rates, and carry the rates' rounding.")
     if (has_none & np.isnan(mean_exposure)).any():
-        table.source.doubt(
+        table.source.warn(
             "cells without deaths do not show their exposure and are missing, so the rates of the "
             "others are too high. Give the exposures as a second table."
         )

@@ -7,7 +7,7 @@ The lower one holds those who reach the age within the year, and the upper one t
 import numpy as np
 import pandas as pd
 
-from bayesmort.data.cells import each, plain
+from bayesmort.data.cells import canonical, map_distinct
 from bayesmort.errors import DataError
 from bayesmort.io.tables.headers import COHORTS, TRIANGLES
 from bayesmort.io.tables.layout import Table
@@ -32,13 +32,19 @@ def which_are_upper(rows: pd.DataFrame) -> np.ndarray | None:
     """
     if not (names := columns(rows)):
         return None
-    is_open = each(rows["age"], lambda span: span.width == np.inf).astype(bool)
-    ages, years = (each(rows[key], lambda span: span.start).astype(int) for key in ("age", "year"))
+    is_open = map_distinct(rows["age"], lambda span: span.width == np.inf).astype(bool)
+    ages, years = (
+        map_distinct(rows[key], lambda span: span.start).astype(int) for key in ("age", "year")
+    )
     for name in names:
         if COHORTS.fullmatch(name[1:-1]):
-            upper = years - ages - pd.to_numeric(each(rows[name], plain), errors="coerce")
+            upper = (
+                years - ages - pd.to_numeric(map_distinct(rows[name], canonical), errors="coerce")
+            )
         else:
-            upper = each(rows[name], lambda cell: _IS_UPPER.get(plain(cell), np.nan)).astype(float)
+            upper = map_distinct(
+                rows[name], lambda cell: _IS_UPPER.get(canonical(cell), np.nan)
+            ).astype(float)
         is_either = np.isin(upper, (0, 1))
         if is_either.any() and (is_either | is_open).all():
             return np.where(is_either, upper, np.nan)
@@ -69,7 +75,7 @@ def add_triangles(
     if rows.duplicated([*cell, "upper"]).any():
         # Another column splits the rows, and `to_grid` will name it in its error.
         return rows.drop(columns="upper")
-    is_open = each(rows["age"], lambda span: span.width == np.inf).astype(bool)
+    is_open = map_distinct(rows["age"], lambda span: span.width == np.inf).astype(bool)
     # If a row is absent, so is its exposure, and the other triangle's rate is still valid.
     has_own_exposure = {"deaths", "exposure"} <= set(rows)
     is_whole = rows.duplicated(cell, keep=False).to_numpy() | is_open | has_own_exposure
@@ -80,7 +86,7 @@ def add_triangles(
         lack = f"this age and year lack one of their two triangles. {fix}."
         if not is_asked:
             raise source.error(rows.index[~is_whole][0], lack)
-        source.doubt(f"missing, as at {source.unit} {rows.index[~is_whole][0]}: {lack}")
+        source.warn(f"missing, as at {source.unit} {rows.index[~is_whole][0]}: {lack}")
     source.note("the two Lexis triangles of each age and year are added.")
     if "population" in rows and options.basis in (None, "january"):
         if options.basis is None and "deaths" in rows:
@@ -93,12 +99,12 @@ def add_triangles(
 
 def _check_head_counts(rows: pd.DataFrame, by: list[str], table: Table) -> None:
     """Warn unless the survivors of each upper triangle match the next age's lower triangle."""
-    reached = each(rows["age"], lambda span: span.start) + rows["upper"].to_numpy()
+    reached = map_distinct(rows["age"], lambda span: span.start) + rows["upper"].to_numpy()
     upper, lower = (rows.assign(age=reached)[rows["upper"].to_numpy() == side] for side in (1, 0))
     both = upper.merge(lower[[*by, "age", "population"]], on=[*by, "age"], suffixes=("", " next"))
     unexplained = (both["population"] - both["deaths"] - both["population next"]).abs()
     if unexplained.sum() > _FLOWS_AGREE * both["deaths"].sum():
-        table.source.doubt(
+        table.source.warn(
             "the populations of its triangles do not follow from each other as head counts do. If "
             "they are person-years, give basis='central'; if not, basis='january'."
         )

@@ -11,25 +11,26 @@ import xarray as xr
 from bayesmort.data.age_sums import CELL_EXPOSURE
 from bayesmort.data.mortality import MortalityData
 from bayesmort.data.observations import Observations
-from bayesmort.data.review import covered
+from bayesmort.data.review import drop_empty_ages
 from bayesmort.deferred import pm
 from bayesmort.errors import check_choice
 from bayesmort.inference.laplace import collapsed, engine
 from bayesmort.likelihoods.base import Likelihood
 from bayesmort.likelihoods.families import LIKELIHOODS
 from bayesmort.likelihoods.robust import Robust
-from bayesmort.models import constraints, orthogonalize, shock_option
+from bayesmort.models import shock_option
 from bayesmort.models.base import Model, Priors, reviewed_for
 from bayesmort.models.classical.estimate import METHODS, estimate
 from bayesmort.models.classical.forecast import Extrapolation
-from bayesmort.models.classical.group import wider
+from bayesmort.models.classical.group import pooled_group
+from bayesmort.models.fitting.preparation import check_several_populations, usable
+from bayesmort.models.fitting.separate import SeparateFits
+from bayesmort.models.grammar import constraints, orthogonalize
+from bayesmort.models.grammar.problem import TermsProblem
+from bayesmort.models.grammar.term_checks import check_populations, check_terms, sharing_in_words
+from bayesmort.models.grammar.term_list import TermList, extend_indices
 from bayesmort.models.groups import pool
-from bayesmort.models.preparation import check_several_populations, usable
-from bayesmort.models.separate import SeparateFits
 from bayesmort.models.shock_option import Shocks
-from bayesmort.models.term_checks import check_populations, check_terms, sharing_in_words
-from bayesmort.models.term_list import TermList, extend_indices
-from bayesmort.models.terms_problem import TermsProblem
 from bayesmort.priors.dynamics.arima import ARIMA, RandomWalk
 from bayesmort.priors.prior import Parameter, Prior
 from bayesmort.results.estimate import Estimate
@@ -161,7 +162,7 @@ class AgePeriodCohort(Model):
     def without_empty_ages(self, data: MortalityData) -> MortalityData:
         # With a shared age pattern, a population takes its rates from the others where it has none.
         shares_ages = any(isinstance(term, Age) and term.shared for term in self.terms)
-        return covered(data, by_each=not shares_ages)
+        return drop_empty_ages(data, by_each=not shares_ages)
 
     def cell_exposure(self, data: MortalityData) -> xr.DataArray | None:
         """Return the exposure at the ages that the model describes, if those divide the data's.
@@ -211,7 +212,11 @@ class AgePeriodCohort(Model):
         data = self._usable(reviewed, has_group=group is not None)
         data = shock_option.left_out(self.shocks, data, self.joint)
         if self.joint:
-            group = wider(group, data, self.shocks) if group else pool(data, *data.population_dims)
+            group = (
+                pooled_group(group, data, self.shocks)
+                if group
+                else pool(data, *data.population_dims)
+            )
 
         likelihood = self.likelihood
         if self.robust and LIKELIHOODS[likelihood].parameters:

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from bayesmort.models import constraints
+from bayesmort.models.grammar import constraints
 from bayesmort.priors.dynamics.arima import ARIMA
 from bayesmort.priors.prior import Parameter
 from bayesmort.results.forecaster import Predictor

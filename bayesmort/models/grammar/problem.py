@@ -14,14 +14,13 @@ from bayesmort.inference.laplace import collapsed, engine
 from bayesmort.inference.problem import Problem
 from bayesmort.inference.run import Run, Settings
 from bayesmort.likelihoods.base import Likelihood
-from bayesmort.models import orthogonalize
 from bayesmort.models.gaussian_part import GaussianPart, in_columns
-from bayesmort.models.term_list import TermList
+from bayesmort.models.grammar import orthogonalize, ridges
+from bayesmort.models.grammar.term_list import TermList
 from bayesmort.priors.builder import Builder, Tensor, build_model
 from bayesmort.priors.prior import Prior
 from bayesmort.terms.assembly import graph
 from bayesmort.terms.assembly.stack import Assembly
-from bayesmort.terms.bilinear import ridges
 from bayesmort.terms.field import Residual
 from bayesmort.terms.gaussian import Cells, DynamicTerm
 from bayesmort.terms.shocks import shock_curves

@@ -9,7 +9,7 @@ import xarray as xr
 
 from bayesmort.data.labels import GRID
 from bayesmort.models.dynamic_trend import DynamicTrend
-from bayesmort.models.grammar import AgePeriodCohort
+from bayesmort.models.grammar.model import AgePeriodCohort
 from bayesmort.plotting.model_report import FieldCovariance, ModelReport, report_for
 from bayesmort.results.fit import Fit
 from bayesmort.terms.bilinear.cohort import Cohort

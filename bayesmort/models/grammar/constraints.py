@@ -6,7 +6,7 @@ import numpy as np
 
 from bayesmort.data.domain import Domain
 from bayesmort.data.observations import Observations
-from bayesmort.inference.classical.identification import absorbed_powers, leads
+from bayesmort.inference.classical.identification import absorbed_powers, is_first_free_loading
 from bayesmort.inference.laplace.collapsed import SHRINKAGE
 from bayesmort.terms.bilinear.base import BilinearTerm
 from bayesmort.terms.bilinear.loadings import Free
@@ -28,7 +28,9 @@ def in_words(terms: Sequence[BilinearTerm], shrunk: bool, fields: Sequence[str] 
     lines, periods = [], [term for term in terms if isinstance(term, Period)]
     for term in terms:
         if isinstance(term.loading, Free):
-            line = "sums to 1" if leads(term, terms) else "keeps its classical scale"
+            line = (
+                "sums to 1" if is_first_free_loading(term, terms) else "keeps its classical scale"
+            )
             if term in periods and any(t is not term and t.shared == term.shared for t in periods):
                 line += ", and keeps its overlap with the other period loadings"
             lines.append(f"{term.loading.name} {line}")

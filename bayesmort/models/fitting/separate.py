@@ -17,8 +17,8 @@ from bayesmort.inference.problem import Problem
 from bayesmort.inference.run import Run, Settings
 from bayesmort.likelihoods.base import Likelihood
 from bayesmort.models import shock_option
-from bayesmort.models.averaging import aligned, averaged
-from bayesmort.models.plan import FitPlan
+from bayesmort.models.fitting.averaging import aligned, averaged
+from bayesmort.models.fitting.plan import FitPlan
 from bayesmort.models.shock_option import Arrangement, Shocks
 from bayesmort.results.forecaster import submodel_name
 

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 
 from bayesmort.actuarial.views import median_improvement
 from bayesmort.plotting import style
-from bayesmort.plotting.selection import by_population, chosen, require
+from bayesmort.plotting.selection import by_population, require, select_populations
 from bayesmort.results.forecast import Forecast
 
 
@@ -14,8 +14,8 @@ def improvement(future: Forecast, **population: Any) -> Figure:
     """Plot the median yearly improvement by age and year, fitted and then forecast."""
     require(future, Forecast, True, "a result of fit.forecast()")
     surface = future.surface
-    percent = 100 * chosen(
-        median_improvement(surface, surface.domain.years), future.data, population
+    percent = 100 * select_populations(
+        median_improvement(surface, surface.domain.years), future.surface.domain, population
     )
     # The future sets the colour scale: past years vary far more, and would leave it pale.
     colours = style.diverging(1.5 * percent.sel(year=future.years), 0.5)
@@ -27,5 +27,5 @@ def improvement(future: Forecast, **population: Any) -> Figure:
         **colours,
     )
     if future.views:
-        figure.suptitle(style.under("; ".join(future.views)).lstrip(), fontsize="small")
+        figure.suptitle(style.view_caption("; ".join(future.views)).lstrip(), fontsize="small")
     return figure

@@ -4,8 +4,8 @@ import numpy as np
 
 from bayesmort.data.mortality import (
     MortalityData,
+    censored_cells,
     count_bounds,
-    hidden_cells,
     informative,
     populations,
     with_all_years,
@@ -54,7 +54,7 @@ def _check_enough(data: MortalityData, fewest_ages: int, fewest_years: int) -> N
         return
     name = population_name(data.deaths)
     subject = f"The data for {name}" if name else "The data"
-    known = " known" if hidden_cells(data).any() else ""
+    known = " known" if censored_cells(data).any() else ""
     raise DataError(
         f"{subject} have {deaths:g}{known} deaths at {ages} ages in {years} years without shocks. "
         f"This model needs some deaths, {fewest_ages} ages and {fewest_years} years: select more, "

@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from bayesmort.data.cells import plain, text_of
+from bayesmort.data.cells import canonical, text_of
 from bayesmort.data.labels import SEXES, parse_age, parse_sex, parse_year
 from bayesmort.errors import DataError, check_choice, warn_the_caller
 from bayesmort.io import text
@@ -114,16 +114,19 @@ def _bare(name: object) -> str:
 
 
 def _known_names(names: Iterable[object], chosen: Mapping[str, str]) -> int:
-    recognised = {*" ".join(_NAMES.values()).split(), *(plain(_bare(n)) for n in chosen.values())}
+    recognised = {
+        *" ".join(_NAMES.values()).split(),
+        *(canonical(_bare(n)) for n in chosen.values()),
+    }
     written = [text_of(name) for name in names]
-    roles = len(recognised.intersection(plain(_bare(name)) for name in written))
+    roles = len(recognised.intersection(canonical(_bare(name)) for name in written))
     return roles + bool(roles and _across(written))
 
 
 def _place(role: str, names: list[str], chosen: Mapping[str, str], source: Source) -> int | None:
     """Return the position of the column that has this role, or None."""
-    accepted = [plain(_bare(chosen[role]))] if role in chosen else _NAMES[role].split()
-    places = [i for i, name in enumerate(names) if plain(_bare(name)) in accepted]
+    accepted = [canonical(_bare(chosen[role]))] if role in chosen else _NAMES[role].split()
+    places = [i for i, name in enumerate(names) if canonical(_bare(name)) in accepted]
     # l(x) and L(x), or m(x) and M(x), are different columns.
     exact = [_bare(chosen[role])] if role in chosen else accepted
     places = [i for i in places if _bare(names[i]) in exact] or places
@@ -137,7 +140,7 @@ def _place(role: str, names: list[str], chosen: Mapping[str, str], source: Sourc
 
 def _across(names: list[str]) -> dict[int, dict[str, Any]]:
     """Return the year or sex that heads each column of a wide table, by the column's position."""
-    written = {i: plain(name) for i, name in enumerate(names) if names.count(name) == 1}
+    written = {i: canonical(name) for i, name in enumerate(names) if names.count(name) == 1}
     years = {i: {"year": int(name)} for i, name in written.items() if _YEAR.fullmatch(name)}
     return years or {i: {"sex": SEXES[name]} for i, name in written.items() if name in SEXES}
 

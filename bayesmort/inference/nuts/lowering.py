@@ -1,5 +1,0 @@
-"""Re-exports of `tape.lowering`."""
-
-from bayesmort.inference.nuts.tape.lowering import evaluate, lower
-
-__all__ = ["evaluate", "lower"]

@@ -1,0 +1,1 @@
+"""Models whose predictor is a list of terms."""
