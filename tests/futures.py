@@ -12,7 +12,7 @@ class KnownRates:
 
     observation = Poisson()
 
-    def surface(self, paths):
+    def predictor(self, paths):
         return lambda years: paths["log_rate"].sel(year=years)
 
     def __str__(self):

@@ -1,10 +1,17 @@
 """`report_for`, with every kind of model registered. Importing a module registers its report."""
 
-import bayesmort.models.relational.report
-import bayesmort.papers.geometric.report
-import bayesmort.papers.mortality_change.report
-import bayesmort.papers.shape_invariant.report
-import bayesmort.reporting.grammar_report  # noqa: F401
+from bayesmort.models import grammar_report
+from bayesmort.models.relational import report as relational
+from bayesmort.papers.geometric import report as geometric
+from bayesmort.papers.mortality_change import report as mortality_change
+from bayesmort.papers.shape_invariant import report as shape_invariant
 from bayesmort.plotting.model_report import report_for
 
-__all__ = ["report_for"]
+__all__ = [
+    "geometric",
+    "grammar_report",
+    "mortality_change",
+    "relational",
+    "report_for",
+    "shape_invariant",
+]

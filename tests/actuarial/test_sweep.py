@@ -8,9 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import SAMPLE
 
+import bayesmort as bm
 from bayesmort.data import draws
 from bayesmort.reporting.study import Study
-from bayesmort.results import model_surface
 
 
 def forecast_of(ages, widths, step, seed):
@@ -56,10 +56,10 @@ def test_sums_over_lifetimes_are_the_life_tables(groups, step, kind, years_at_on
 
 def test_the_commands_results_come_from_one_pass(small_fit, monkeypatch):
     built = []
-    predictor_of = model_surface.predictor_of
+    predictor_of = bm.AgePeriodCohort.predictor
 
-    def counting_predictor_of(model, domain, paths):
-        predictor_in = predictor_of(model, domain, paths)
+    def counting_predictor_of(model, paths):
+        predictor_in = predictor_of(model, paths)
 
         def counted(years):
             if paths.sizes["draw"] == small_fit.posterior.sizes["draw"]:
@@ -68,7 +68,7 @@ def test_the_commands_results_come_from_one_pass(small_fit, monkeypatch):
 
         return counted
 
-    monkeypatch.setattr(model_surface, "predictor_of", counting_predictor_of)
+    monkeypatch.setattr(bm.AgePeriodCohort, "predictor", counting_predictor_of)
     study = Study(small_fit, True, age=75, horizon=40, seed=1)
     assert sorted(built) == list(range(1990, 2050))
     future = small_fit.forecast(40, seed=1)

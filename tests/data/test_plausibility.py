@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from support import grid
 
 import bayesmort as bm
-from bayesmort.data.review import drop_empty_ages, reviewed
+from bayesmort.data.review import drop_empty_ages, with_plausibility_notes
 
 pytestmark = pytest.mark.filterwarnings("error::bayesmort.DataWarning")
 
@@ -212,7 +212,9 @@ def test_no_country_raises_a_false_alarm(shared, country):
         parts = [data.sel(age=slice(*ages)) for ages in spans] + [data.sel(year=slice(2005, None))]
         parts += [data.sum_sexes()] if data.deaths.sizes.get("sex") == 2 else []
         parts += [data.sel(year=data.years[-5:]).regroup_ages([0, 1, *range(5, 90, 5)])]
-        assert all(reviewed(drop_empty_ages(part)) is part for part in parts), file.name
+        assert all(with_plausibility_notes(drop_empty_ages(part)) is part for part in parts), (
+            file.name
+        )
     assert len(files) > 30
 
 
@@ -221,4 +223,4 @@ def test_regions_and_pensioners_raise_no_false_alarm(shared):
         table = pd.read_csv(shared / f"data/small/{name}.csv.gz")
         counts = table.set_index([c for c in table if c not in ("deaths", "exposure")]).to_xarray()
         data = bm.MortalityData(counts["deaths"], counts["exposure"].where(counts["exposure"] > 0))
-        assert not reviewed(drop_empty_ages(data)).notes
+        assert not with_plausibility_notes(drop_empty_ages(data)).notes

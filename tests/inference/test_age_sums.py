@@ -23,7 +23,7 @@ SIZES = np.exp(-0.05 * (AGES - 60))[:, None] * (1 + 0.3 * np.sin(AGES[:, None] -
 
 
 @dataclass(frozen=True)
-class Curve(bm.StaticTerm):
+class GompertzCurve(bm.StaticTerm):
     """A smooth age pattern about Gompertz's law."""
 
     name: str = "curve"
@@ -43,7 +43,7 @@ class Curve(bm.StaticTerm):
 
 
 @dataclass(frozen=True)
-class Walk(bm.DynamicTerm):
+class LevelAndTilt(bm.DynamicTerm):
     """A level and a tilt over age that each wander."""
 
     name: str = "walk"
@@ -69,7 +69,7 @@ class BySingleAges(bm.AgePeriodCohort):
         return sizes * xr.ones_like(data.exposure.isel(age=0, drop=True))
 
 
-MODEL = BySingleAges([Curve(), Walk()], "negative_binomial")
+MODEL = BySingleAges([GompertzCurve(), LevelAndTilt()], "negative_binomial")
 
 
 def truth(seed):
@@ -136,14 +136,16 @@ def test_laplace_agrees_with_exact_nuts(people, pool):
     data, model = grouped(people), MODEL
     if pool:
         data = bm.concat({"female": data, "male": grouped(people, seed=2)}, "sex")
-        model = replace(MODEL, terms=[Curve(), Walk(pool=True)])
+        model = replace(MODEL, terms=[GompertzCurve(), LevelAndTilt(pool=True)])
     density = Density(model.compile(data).parts[0].problem.builder())
     run = sampler.sample(density, Settings(1000, progress=False), np.random.SeedSequence(1))
     assert run.diagnostics.ok
     quick = model.fit(data, seed=1).posterior
     exact, ours = (cell_log_rates(model, draws) for draws in (run.posterior, quick))
     pairs = [(exact, ours), (by_hand(np.exp(exact)), by_hand(np.exp(ours)))]
-    pairs += [(run.posterior[k].values, quick[k].values) for k in ("walk_size", "overdispersion")]
+    # Scales are compared as logarithms, since a few draws in the tail decide their own spread.
+    for scale in ("walk_size", "overdispersion"):
+        pairs.append((np.log(run.posterior[scale].values), np.log(quick[scale].values)))
     for right, found in pairs:
         spread = right.std((0, 1))
         gap = np.abs(found.mean((0, 1)) - right.mean((0, 1))) / spread
@@ -192,7 +194,7 @@ def test_loo_agrees_with_refits_without_a_count(fit):
 
 def test_the_default_terms_fit_two_sexes_with_a_shock():
     both = bm.concat({"female": grouped(20_000), "male": grouped(20_000, seed=2)}, "sex")
-    terms = [Curve(), *bm.DynamicTrend().terms[1:]]
+    terms = [GompertzCurve(), *bm.DynamicTrend().terms[1:]]
     fit = BySingleAges(terms, "negative_binomial", shocks=[2009]).fit(both, seed=1, draws=250)
     expected = (fit.mean_rates() * both.exposure).sum("year")
     np.testing.assert_allclose(expected, both.deaths.sum("year"), rtol=0.01)

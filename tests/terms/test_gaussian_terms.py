@@ -25,7 +25,6 @@ from bayesmort.inference.laplace.layout import Layout
 from bayesmort.inference.laplace.marginal import Marginal
 from bayesmort.likelihoods.families import LIKELIHOODS
 from bayesmort.priors.builder import Builder
-from bayesmort.terms.age import AgePattern
 from bayesmort.terms.assembly import futures, graph, surfaces
 from bayesmort.terms.assembly.stack import Assembly
 from bayesmort.terms.base import ForecastRequest
@@ -59,7 +58,7 @@ class Cycle(bm.DynamicTerm):
 
 
 TERMS = {
-    "age": AgePattern(),
+    "age": bm.Age(),
     "drift": bm.Drift(),
     "local trend": bm.LocalTrend(),
     "transient": bm.Transient(degrees_of_freedom=None),
@@ -77,7 +76,8 @@ TERMS = {
     "own": Cycle(),
 }
 POOLED = [
-    replace(TERMS[k], pool=True) for k in ("age", "drift", "local trend", "transient", "cohort")
+    bm.Age().pooled,
+    *(replace(TERMS[k], pool=True) for k in ("drift", "local trend", "transient", "cohort")),
 ]
 CASES = {name: ([term], {}) for name, term in TERMS.items()} | {
     "stacked": (POOLED, {"sex": 2}),

@@ -110,7 +110,7 @@ def curve(
     """
     _require(future, Forecast, "a forecast")
     paths = select_populations(
-        future.paths[_NEEDED], future.data, {**population, "country": [country]}
+        future.paths[_NEEDED], future.surface.domain, {**population, "country": [country]}
     )
     groups = list(_groups(paths))
     years = paths["year"].values
