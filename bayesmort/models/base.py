@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayesmort.data.draws import generator, on_grid
+from bayesmort.data.draws import SAMPLE, generator, on_grid
 from bayesmort.data.limits import MOST_DRAWS
 from bayesmort.data.mortality import MortalityData, check_data, count_bounds
 from bayesmort.data.review import drop_empty_ages, with_plausibility_notes
@@ -146,7 +146,8 @@ class Model(Spec, ABC):
         else:
             predictor = self.predictor(prior)(plan.data.years)
         if "deaths" in prior:
-            prior["deaths"] = prior["deaths"].where(count_bounds(plan.data)[0].notnull().values)
+            deaths = prior["deaths"].transpose(*SAMPLE, *plan.data.population_dims, ...)
+            prior["deaths"] = deaths.where(count_bounds(plan.data)[0].notnull().values)
         return prior.assign(rate=self.observation.rate(on_grid(predictor, plan.data)))
 
     def mle(self, data: MortalityData) -> Estimate:

@@ -72,7 +72,8 @@ class Composite(Model):
     def sample_prior(self, *_: Any, **__: Any) -> NoReturn:
         raise TypeError(
             f"{self.name} has no prior draws of rates, since its priors describe departures from a "
-            "reference that the data set. For the reference's, use model.common.sample_prior."
+            "reference that is estimated from the data. Use model.common.sample_prior for the "
+            "reference, or give model.build(data) to pm.sample_prior_predictive."
         )
 
     def extend(self, draws: xr.Dataset, request: ForecastRequest) -> xr.Dataset:
@@ -102,6 +103,7 @@ class Composite(Model):
         reference = reference.isel(age=slice(_reference_ages(draws)))
         used = {dim for values in reference.data_vars.values() for dim in values.dims}
         unused = set(reference.coords) - used - {*SAMPLE, *GRID, "sex"}
+        unused = {name for name in unused if reference[name].dims != ("age",)}
         names = {new: old for old, new in self._renamed.items() if new in reference}
         return reference.drop_vars(unused).rename(names)
 
@@ -153,6 +155,9 @@ class TwoStages(FitPlan):
     def constant_data(self) -> xr.Dataset:
         reference = ReferenceData(self.reference.data, self.reference.constant_data)
         return self.model.stored(reference, self.data)
+
+    def warn(self) -> None:
+        self.reference.warn()
 
     def sample(self, settings: Settings, seed: np.random.SeedSequence) -> Run:
         first = self.reference.sample(replace(settings, executor=None), seed.spawn(1)[0])

@@ -4,7 +4,6 @@ import dataclasses
 from typing import Any
 
 from bayesmort.data.mortality import MortalityData
-from bayesmort.errors import warn_the_caller
 from bayesmort.models.base import Priors
 from bayesmort.models.fitting.separate import SeparateFits
 from bayesmort.models.grammar.model import AgePeriodCohort
@@ -54,11 +53,13 @@ class DynamicTrend(AgePeriodCohort):
         super().__post_init__()
 
     def compile(self, data: MortalityData) -> SeparateFits:
-        if (span := data.years[-1] - data.years[0]) > _LONGEST_SUITED:
-            warn_the_caller(
-                f"The data span {span} years. DynamicTrend's priors describe recent decades, and "
-                "so long a record can take many minutes for each population. Select the years "
-                "from about 1950.",
-                UserWarning,
-            )
-        return super().compile(data)
+        plan = super().compile(data)
+        span = data.years[-1] - data.years[0]
+        if span <= _LONGEST_SUITED:
+            return plan
+        warning = (
+            f"The data span {span} years. DynamicTrend's priors describe recent decades, and so "
+            "long a record can take many minutes for each population. Select the years from about "
+            "1950."
+        )
+        return dataclasses.replace(plan, warning=warning)

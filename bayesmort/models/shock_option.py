@@ -103,11 +103,6 @@ def probability(shocks: Shocks, observations: Observations) -> np.ndarray:
     ) * observations.observed.any(-2)
 
 
-def years(shocks: Shocks, observations: Observations) -> np.ndarray:
-    """The years that are more likely than not a shock, in any of the grid's populations."""
-    return np.array(likeliest(probability(shocks, observations), observations.years), int)
-
-
 def likeliest(chances: np.ndarray, years: np.ndarray) -> tuple[int, ...]:
     """The same, from probabilities (..., year)."""
     return tuple(years[chances.reshape(-1, len(years)).max(0) > 0.5].tolist())

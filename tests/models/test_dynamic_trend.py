@@ -138,9 +138,11 @@ def test_what_it_cannot_do_is_said(fit, grouped):
 
 
 @pytest.mark.filterwarnings("error:The data span")
-def test_a_very_long_record_is_warned_of_before_the_fit():
+def test_a_very_long_record_is_warned_of_before_a_fit_and_only_then():
+    data = from_rates(lee_carter_rates(years=range(1860, 2010)))
+    MODEL.compile(data)  # So do build, sample_prior and a fit's to_pymc.
     with pytest.raises(UserWarning, match="span 149 years"):
-        MODEL.fit(from_rates(lee_carter_rates(years=range(1860, 2010))))
+        MODEL.fit(data)
 
 
 def test_its_terms_in_the_grammar_are_the_same_model(both, pooled):

@@ -157,6 +157,14 @@ def test_the_printed_priors_are_the_models_own(name, denmark):
     assert plain == set(model.parameters())
 
 
+def test_prior_deaths_are_missing_just_where_the_data_are(denmark):
+    """The model stacks its separate fits by sex, whereas the data lead with the country."""
+    both = denmark.sel(age=slice(70, 74), year=slice(2001, None))
+    data = bm.concat({"long": both, "short": both.sel(year=slice(2004, None))})
+    missing = bm.ShapeInvariant().sample_prior(data, 2, seed=1)["deaths"].isnull()
+    assert (missing == data.deaths.isnull()).all()
+
+
 @pytest.mark.parametrize(
     ("terms", "message"),
     [

@@ -251,6 +251,33 @@ def test_rating_factors_are_recovered_and_saved(tmp_path):
     xr.testing.assert_equal(again.forecast(3, seed=1).rates, fit.forecast(3, seed=1).rates)
 
 
+@pytest.mark.filterwarnings("ignore::bayesmort.JumpOffWarning")
+def test_a_ratio_that_is_a_covariate_alone_is_forecast():
+    poverty = pd.Series([-1.0, 0, 1]).rename_axis("country")
+    model = bm.Relational(TABLE, terms=[bm.Covariate("poverty", poverty, profile=1)])
+    future = model.fit(regions(0.2 * poverty), **FEW).forecast(2, seed=1)
+    steps = np.log(future.rates).mean(SAMPLE).diff("country")
+    np.testing.assert_allclose(steps, 0.2, atol=0.04)
+
+
+@pytest.mark.filterwarnings("ignore::bayesmort.ConvergenceWarning")
+def test_a_relational_model_can_be_the_reference_of_another_composite():
+    model = bm.GeometricDifferences(target=[0], common=bm.Relational(TABLE), bumps=0)
+    data = bm.concat({i: from_rates(national(range(70, 75)), 1e4, i) for i in range(2)})
+    rates = model.fit(data, seed=1, draws=20, chains=1).forecast(1, seed=1).rates
+    truth = national(range(70, 75), [2016])
+    np.testing.assert_allclose(rates.median(SAMPLE).squeeze("country"), truth, rtol=0.15)
+
+
+@pytest.mark.parametrize("engine", ["auto", "pymc"])
+@pytest.mark.filterwarnings("error::bayesmort.ShockWarning")
+def test_a_reference_that_ends_in_a_shock_is_warned_of_under_either_engine(engine):
+    rates = national(range(70, 75)) * np.exp(0.3 * (national()["year"] == 2015))
+    data = bm.concat({"nation": from_rates(rates, 1e6), "scheme": from_rates(rates, 300)})
+    with pytest.raises(bm.ShockWarning, match="2015"):
+        bm.Relational("nation", LINES).fit(data, engine=engine)
+
+
 def test_the_spatial_prior_is_bym2():
     term = bm.Neighbours({"a": ["b"], "b": ["c"], "island": [], "d": "e"})
     found = term.covariance(Cells(np.arange(2), np.arange(2)), {"share": 0.25})

@@ -44,6 +44,9 @@ class FitPlan(ABC):
     def sample(self, settings: Settings, seed: np.random.SeedSequence) -> Run:
         """Sample every problem, and return their draws as one posterior."""
 
+    def warn(self) -> None:  # noqa: B027
+        """Warn of data that suit the model badly. A fit calls this once, whatever its engine."""
+
     def describe(self, method: str) -> str:
         """Return an engine's method in words, with any stages that this plan adds to it."""
         return method
@@ -53,6 +56,7 @@ def run_plan(model: Forecaster, plan: FitPlan, settings: Settings, seed: int | N
     """Sample a model's plan and return the fit, with a warning if it has not converged."""
     check_draws_size("The fit", settings.chains, settings.draws, plan.values_per_draw)
     seed = chosen_seed(seed)
+    plan.warn()
     constant_data = plan.constant_data
     with progress.quiet(not settings.progress), progress.step("Fitting"):
         run = plan.sample(settings, np.random.SeedSequence(seed))

@@ -13,6 +13,7 @@ from bayesmort import progress
 from bayesmort.data.draws import SAMPLE
 from bayesmort.data.mortality import MortalityData
 from bayesmort.deferred import pm, pytensor
+from bayesmort.errors import warn_the_caller
 from bayesmort.inference.problem import Problem
 from bayesmort.inference.run import Run, Settings
 from bayesmort.likelihoods.base import Likelihood
@@ -50,6 +51,7 @@ class SeparateFits(FitPlan):
             one sex says something of the other.
         models_shocks: Whether shock years have an effect of their own. If not, `compile_part`
             leaves them out by itself, and there is nothing to average over.
+        warning: Anything else that a fit should say about the data before it starts.
     """
 
     data: MortalityData
@@ -59,6 +61,7 @@ class SeparateFits(FitPlan):
     shocks: Shocks
     shock_probability: xr.DataArray
     models_shocks: bool = True
+    warning: str | None = None
 
     @cached_property
     def parts(self) -> list[Part]:
@@ -73,6 +76,12 @@ class SeparateFits(FitPlan):
     @property
     def values_per_draw(self) -> int:
         return sum(part.problem.values_per_draw for part in self.parts)
+
+    def warn(self) -> None:
+        if self.warning:
+            warn_the_caller(self.warning, UserWarning)
+        if not self.shocks:
+            shock_option.warn_of_an_outlying_end(self.data, self.likelihood)
 
     def describe(self, method: str) -> str:
         if self.shocks == "auto":
@@ -95,8 +104,6 @@ class SeparateFits(FitPlan):
         return self.build() if len(years) == 1 else None
 
     def sample(self, settings: Settings, seed: np.random.SeedSequence) -> Run:
-        if not self.shocks:
-            shock_option.warn_of_an_outlying_end(self.data, self.likelihood)
         runs = [
             averaged(partial(self._sample_part, part), part.arrangements, settings, part_seed)
             for part, part_seed in zip(self.parts, seed.spawn(len(self.parts)), strict=True)

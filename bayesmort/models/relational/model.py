@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,7 +23,6 @@ from bayesmort.models.base import Model, Priors, reviewed_for
 from bayesmort.models.composite import IN_REFERENCE, Composite
 from bayesmort.models.dynamic_trend import DynamicTrend
 from bayesmort.models.fitting.plan import FitPlan, run_plan
-from bayesmort.models.fitting.separate import SeparateFits
 from bayesmort.models.gaussian_part import GaussianPart
 from bayesmort.models.grammar.term_checks import check_populations, check_terms, sharing_in_words
 from bayesmort.models.relational import ages, populations, ratios
@@ -264,7 +262,6 @@ class Relational(Composite):
             self.label,
             is_sum=self.reference is None,
             log_reference=self.log_reference,
-            reference_problems=partial(self._reference_problems, group),
         )
 
     def predictor(self, draws: xr.Dataset) -> Predictor:
@@ -286,10 +283,9 @@ class Relational(Composite):
         return lambda years: total(years).reindex({dim: draws[dim].values}, fill_value=0)
 
     def reference_draws(self, draws: xr.Dataset) -> xr.Dataset:
-        reference = super().reference_draws(draws)
-        # A table needs the age groups' widths, to average its single ages over them.
-        widths = {} if self.common else {ages.WIDTH: draws[ages.WIDTH].variable}
-        return reference.assign_coords(widths)
+        # Only a table needs the age groups' widths, to average its single ages over them.
+        unneeded = [IN_REFERENCE, ages.WIDTH] if self.common else [IN_REFERENCE]
+        return super().reference_draws(draws).drop_vars(unneeded)
 
     def extend_departure(self, draws: xr.Dataset, request: ForecastRequest) -> xr.Dataset:
         observations = request.observations
@@ -300,7 +296,9 @@ class Relational(Composite):
         if dim:
             continued = populations.padded(continued, dim, draws[dim].values)
         kept = [name for name in self.departure_names if name in draws and name not in continued]
-        return draws[kept].assign_coords(draws["age"].coords).assign(continued.data_vars)
+        # A covariate needs the populations' labels, though none of its variables lies along them.
+        labels = {**observations.populations, **draws["age"].coords}
+        return draws[kept].assign_coords(labels).assign(continued.data_vars)
 
     def with_covariates(self, covariates: Mapping[str, Any]) -> Model:
         names = {term.name for term in self.terms if isinstance(term, Covariate)}
@@ -358,13 +356,6 @@ class Relational(Composite):
         if self.label is None:
             return to_oldest_with_data(populations.summed(data))
         return to_oldest_with_data(populations.labelled(data, self.label))
-
-    def _reference_problems(self, group: MortalityData) -> SeparateFits | None:
-        if self.common is None:
-            return None
-        plan = self.common.compile(group)
-        assert isinstance(plan, SeparateFits)
-        return plan
 
     def _ratio_terms(self, data: MortalityData) -> GaussianPart:
         """Set the terms up on the populations other than the reference."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from bayesmort.models.fitting.separate import SeparateFits
 from bayesmort.models.gaussian_part import GaussianPart, in_columns
 from bayesmort.models.relational import exact, populations, ratios
 from bayesmort.models.relational.ages import WIDTH
+from bayesmort.models.relational.given_fit import FittedAlready
 from bayesmort.priors.builder import build_model
 from bayesmort.results.forecaster import Predictor
 from bayesmort.terms.gaussian import Cells, DynamicTerm
@@ -36,14 +37,12 @@ class RelationalPlan(TwoStages):
         label: The reference's label, if it is one of the data's populations.
         is_sum: Whether the reference is the sum of the data's populations.
         log_reference: Gives the reference's log rates at all the data's ages, from joined draws.
-        reference_problems: Gives the reference's problems for the PyMC model; None for a table.
     """
 
     ratio: GaussianPart
     label: Any
     is_sum: bool
     log_reference: Callable[[xr.Dataset], Predictor]
-    reference_problems: Callable[[], SeparateFits | None]
 
     @property
     def values_per_draw(self) -> int:
@@ -61,8 +60,8 @@ class RelationalPlan(TwoStages):
                 f" Select the data with data.sel(age=slice(None, {group.ages[-1]}))."
             )
         with pm.Model(name, model=parent) as model:
-            if problems := self.reference_problems():
-                log_rates = exact.add_reference(problems, model)
+            if self._reference_fits:
+                log_rates = exact.add_reference(self._reference_fits, model)
             else:
                 table = self.log_reference(self._labels())(self.data.years)
                 log_rates = on_grid(table, group).values
@@ -76,7 +75,7 @@ class RelationalPlan(TwoStages):
         if settings.engine != "pymc":
             return super().sample(settings, seed)
         run = pymc_engine.sample(self.build(), settings, seed.spawn(1)[0])
-        reference, departure = exact.separated(run.posterior, self.reference_problems())
+        reference, departure = exact.separated(run.posterior, self._reference_fits)
         posterior = self.model.joined(reference, self._on_all_populations(departure, reference))
         return Run(posterior, run.statistics)
 
@@ -90,6 +89,14 @@ class RelationalPlan(TwoStages):
         logs = in_columns(lambda some: self.log_reference(some)(self.data.years), draws, all_ages)
         run = ratios.sample(self.ratio, ratios.Reference.of(logs), settings, seed.spawn(1)[0])
         return Run(self._on_all_populations(run.posterior, reference), run.statistics)
+
+    @cached_property
+    def _reference_fits(self) -> SeparateFits | None:
+        """The reference's problems, for the PyMC model. A standard table has none."""
+        plan = self.reference
+        if isinstance(plan, FittedAlready):
+            plan = self.model.reference_model.compile(plan.data)
+        return plan if isinstance(plan, SeparateFits) else None
 
     def _labels(self) -> xr.Dataset:
         """Return a Dataset with no variables, and the labels that the reference's rates need."""
