@@ -1,4 +1,4 @@
-"""Models from their names and from saved fits."""
+"""Making a model from its name, and loading a saved fit."""
 
 from collections.abc import Callable
 from functools import partial
@@ -50,16 +50,16 @@ _SHORT_NAMES = {"lc": "lee-carter", "rh": "renshaw-haberman", "h1": "renshaw-hab
 
 
 def by_name(name: str, **options: object) -> Model:
-    """Letter case, hyphens and underscores make no difference."""
-    known = {_squeezed(full): full for full in BY_NAME} | _SHORT_NAMES
-    name = known.get(_squeezed(name), name)
+    """Return the model of that name, ignoring letter case, hyphens and underscores."""
+    full_names = {_normalised(full): full for full in BY_NAME} | _SHORT_NAMES
+    name = full_names.get(_normalised(name), name)
     check_choice("model", name, BY_NAME)
     return BY_NAME[name](**options)
 
 
 def load(path: FilePath) -> Fit:
     """Read a fit that `fit.save` wrote. No code from the file is run."""
-    # A class is known by its name once it is imported, and no preset may have used it.
+    # A saved term is found by its class's name, so every module of terms must have been imported.
     for module in walk_packages(terms.__path__, f"{terms.__name__}."):
         if ".assembly" not in module.name:
             import_module(module.name)
@@ -69,5 +69,5 @@ def load(path: FilePath) -> Fit:
     return Fit(model, data, idata)
 
 
-def _squeezed(name: str) -> str:
+def _normalised(name: str) -> str:
     return name.lower().replace("-", "").replace("_", "")

@@ -14,19 +14,23 @@ from bayesmort.data.mortality import MortalityData
 from bayesmort.data.observations import Observations
 from bayesmort.inference.shock_years import shock_probability
 
-PAST, AHEAD = 30, 5
+PAST = 30
+AHEAD = 5
 
 
 def cases(data: MortalityData) -> Iterator[np.ndarray]:
-    """The excess in the last year, and in those after it."""
+    """Yield the excess in each shock year, followed by the excess in the years after it."""
     for year in range(max(data.years[0] + PAST, 1870), min(data.years[-1] - AHEAD + 1, 2015)):
-        grid = Observations.of(data.sel(year=slice(year - PAST + 1, year + AHEAD)))
-        if not grid.observed.any(0).all():
+        observations = Observations.of(data.sel(year=slice(year - PAST + 1, year + AHEAD)))
+        if not observations.observed.any(0).all():
             continue
-        level = np.log(grid.deaths.sum(0) / (np.exp(grid.age_pattern()) @ grid.exposure))
-        if level[PAST - 1] < level[PAST - 7 : PAST - 1].min() + 0.04:  # To save time.
+        level = np.log(
+            observations.deaths.sum(0)
+            / (np.exp(observations.age_pattern()) @ observations.exposure)
+        )
+        if level[PAST - 1] < level[PAST - 7 : PAST - 1].min() + 0.04:  # Plainly no shock.
             continue
-        shocked = shock_probability(grid.without(grid.years[PAST:]))[:PAST] > 0.5
+        shocked = shock_probability(observations.without(observations.years[PAST:]))[:PAST] > 0.5
         if shocked[-1]:
             ordinary = np.flatnonzero(~shocked)
             level -= np.polyfit(ordinary, level[ordinary], 1)[0] * np.arange(len(level))

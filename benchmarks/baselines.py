@@ -16,7 +16,11 @@ import bayesmort as bm
 
 
 class Scales(NamedTuple):
-    """The defaults are the priors' medians. On a log or logit scale, each has a spread of 1."""
+    """The state-space model's hyperparameters.
+
+    The defaults are the priors' medians. Each prior has a standard deviation of 1 on the log or
+    logit scale.
+    """
 
     level: float = 0.01
     rough_level: float = 0.003
@@ -33,7 +37,7 @@ class Scales(NamedTuple):
 
     @classmethod
     def at(cls, shifts: np.ndarray) -> "Scales":
-        """So many prior standard deviations from the medians."""
+        """Return the values that lie `shifts` prior standard deviations from the medians."""
         sizes, dampings = np.split(np.array(cls()), [-2])
         moved = special.expit(special.logit(dampings) + shifts[-2:])
         return cls(*sizes * np.exp(shifts[:-2]), *moved)
@@ -43,10 +47,12 @@ class StateSpace:
     _INTERVALS = 10
 
     def __init__(self, count: int, scales: Scales) -> None:
-        ages, by_age = np.arange(count), np.eye(count)
+        ages = np.arange(count)
+        by_age = np.eye(count)
         knots = np.pad(np.linspace(0, count - 1, self._INTERVALS + 1), 3, "edge")
         splines = interpolate.BSpline.design_matrix(ages, knots, 3).toarray()
-        peaks, by_spline = ages @ splines / splines.sum(0), np.eye(splines.shape[1])
+        peaks = ages @ splines / splines.sum(0)
+        by_spline = np.eye(splines.shape[1])
         sizes = scales.among_the_young ** (1 - peaks / count)
         smooth, of_shocks = (
             np.outer(sizes, sizes) * _matern(peaks, length)
@@ -64,38 +70,43 @@ class StateSpace:
         self.observation = sparse.csr_array(np.hstack([by_age, 0 * splines, 0 * splines, by_age]))
         self.noise = scales.shock**2 * splines @ of_shocks @ splines.T + scales.noise**2 * by_age
         steps = scales.level**2 * splines @ smooth @ splines.T + scales.rough_level**2 * by_age
-        slopes, newborn = scales.slope**2 * smooth, scales.cohort**2 * np.diag(by_age[0])
+        slopes = scales.slope**2 * smooth
+        newborn = scales.cohort**2 * np.diag(by_age[0])
         self.innovation = linalg.block_diag(steps, slopes, scales.long_run**2 * smooth, newborn)
-        apart = np.abs(ages[:, None] - ages)
+        distances = np.abs(ages[:, None] - ages)
         self.start = linalg.block_diag(
             by_age,
             slopes / (1 - scales.slope_damping**2),
             0.015**2 + 0.005**2 * smooth,
-            scales.cohort**2 * scales.cohort_damping**apart / (1 - scales.cohort_damping**2),
+            scales.cohort**2 * scales.cohort_damping**distances / (1 - scales.cohort_damping**2),
         )
 
     def filtered(
         self, logs: np.ndarray, errors: np.ndarray
     ) -> tuple[float, np.ndarray, np.ndarray]:
-        """Kalman's filter: the log evidence, and the last state's mean and covariance."""
-        state, spread, evidence = np.zeros(len(self.start)), self.start, 0.0
+        """Run the Kalman filter; return the log evidence, and the last mean and covariance."""
+        state = np.zeros(len(self.start))
+        covariance = self.start
+        evidence = 0.0
         state[: len(logs)] = logs[:, 0]
-        for year, (seen, variances) in enumerate(zip(logs.T, errors.T, strict=True)):
+        for year, (observed, variances) in enumerate(zip(logs.T, errors.T, strict=True)):
             if year:
                 state = self.transition @ state
-                spread = self.transition @ spread @ self.transition.T + self.innovation
-            with_state = self.observation @ spread
+                covariance = self.transition @ covariance @ self.transition.T + self.innovation
+            with_state = self.observation @ covariance
             total = with_state @ self.observation.T + self.noise + np.diag(variances)
-            factor, news = linalg.cho_factor(total), seen - self.observation @ state
-            weights = linalg.cho_solve(factor, np.column_stack([news, with_state]))
-            evidence -= np.log(factor[0].diagonal()).sum() + news @ weights[:, 0] / 2
+            factor = linalg.cho_factor(total)
+            residual = observed - self.observation @ state
+            weights = linalg.cho_solve(factor, np.column_stack([residual, with_state]))
+            evidence -= np.log(factor[0].diagonal()).sum() + residual @ weights[:, 0] / 2
             state = state + with_state.T @ weights[:, 0]
-            spread = spread - with_state.T @ weights[:, 1:]
-        return evidence, state, spread
+            covariance = covariance - with_state.T @ weights[:, 1:]
+        return evidence, state, covariance
 
 
 def state_space(past: bm.MortalityData, exposure: xr.DataArray, paths: int) -> np.ndarray:
-    deaths, count = past.deaths.values, len(past.ages)
+    deaths = past.deaths.values
+    count = len(past.ages)
     logs = np.log((deaths + 0.5) / past.exposure.values)
     errors = 1 / (ndimage.uniform_filter1d(deaths, 5, mode="nearest") + 0.5)
 
@@ -104,9 +115,11 @@ def state_space(past: bm.MortalityData, exposure: xr.DataArray, paths: int) -> n
 
     start = np.zeros(len(Scales()))
     mode = optimize.minimize(loss, start, bounds=[(-4, 4)] * len(start), options={"maxiter": 20}).x
-    model, rng = StateSpace(count, Scales.at(mode)), np.random.default_rng(0)
+    model = StateSpace(count, Scales.at(mode))
+    rng = np.random.default_rng(0)
     normal = partial(rng.multivariate_normal, method="eigh", check_valid="ignore")
-    states, rates = normal(*model.filtered(logs, errors)[1:], paths), []
+    states = normal(*model.filtered(logs, errors)[1:], paths)
+    rates = []
     for _ in exposure["year"]:
         states = states @ model.transition.T + normal(0 * states[0], model.innovation, paths)
         rates.append(
@@ -116,7 +129,7 @@ def state_space(past: bm.MortalityData, exposure: xr.DataArray, paths: int) -> n
 
 
 def classical(past: bm.MortalityData, exposure: xr.DataArray, paths: int, start: str) -> np.ndarray:
-    """Lee-Carter as StMoMo simulates it: the estimate is taken as known."""
+    """Simulate Lee-Carter as StMoMo does, without uncertainty in the estimated parameters."""
     future = (
         bm.LeeCarter().mle(past).forecast(exposure.sizes["year"], 0, draws=paths, jump_off=start)
     )

@@ -32,9 +32,11 @@ def fit_one(name: str) -> None:
     if name in CHANGES:
         model, data = CHANGES[name]()
     elif name == "li-lee":
-        model, data = bm.LiLee(), country("BEL_2018", age=slice(0, 101))
+        model = bm.LiLee()
+        data = country("BEL_2018", age=slice(0, 101))
     else:
-        model, data = PRESETS[name](), country("ENW_male", sex="male", age=slice(55, 89))
+        model = PRESETS[name]()
+        data = country("ENW_male", sex="male", age=slice(55, 89))
     print(str(model.fit(data, seed=1, progress=False).diagnostics).splitlines()[0])
 
 

@@ -2,9 +2,9 @@
 
 Usage: python benchmarks/calibration.py [--trials N] [MODEL ...]
 
-Each trial draws rates and deaths from the prior of the exact PyMC model, hides the last year's
+Each trial draws rates and deaths from the prior of the exact PyMC model, removes the last year's
 deaths, and fits. If `fit` finds the posterior, the true rates' ranks in it are uniform. Trials are
-kept only where the deaths look like a population's: a choice by the data alone leaves that so.
+kept only if their deaths are plausible. Selecting by the data alone keeps the ranks uniform.
 """
 
 import argparse
@@ -21,9 +21,11 @@ import bayesmort as bm
 from bayesmort.data.draws import SAMPLE
 from bayesmort.models.base import Model
 
-AGES, YEARS, EXPOSURE = np.arange(70, 75), np.arange(2000, 2012), 2e4
+AGES = np.arange(70, 75)
+YEARS = np.arange(2000, 2012)
+EXPOSURE = 2e4
 BATCH = 2000
-# Of the first population, by their places in age and year.
+# The cells of the first population whose ranks are tested, by position in age and year.
 CELLS = {"First year": (0, 0), "Middle": (2, 6), "Hidden year": (4, -1)}
 # Each model, and how many countries it gets.
 MODELS = {
@@ -39,21 +41,23 @@ MODELS = {
 Trial = tuple[xr.DataArray, xr.DataArray, xr.DataArray]
 
 
-def usual_rates() -> xr.DataArray:
+def typical_rates() -> xr.DataArray:
     logs = -4 + 0.1 * (AGES - AGES[0])[:, None] - 0.02 * (YEARS - YEARS[0])
     return xr.DataArray(np.exp(logs), {"age": AGES, "year": YEARS})
 
 
 def template(exposures: list[float]) -> bm.MortalityData:
-    """Some priors take their units from data. A trial's fit takes them anew from its own.
+    """Return data on which to build the prior, since some priors take their units from data.
 
-    Constraints hold over the observed years, so the last year is hidden here as in a trial.
+    Constraints hold over the observed years, so the last year is missing here as in a trial.
     """
-    rates, rng, parts = usual_rates(), np.random.default_rng(0), {}
+    rates = typical_rates()
+    rng = np.random.default_rng(0)
+    countries = {}
     for name, exposure in zip("ABC", exposures, strict=False):
         deaths = rates.copy(data=rng.poisson(rates * exposure)).where(rates["year"] < YEARS[-1])
-        parts[name] = bm.MortalityData(deaths, xr.full_like(rates, exposure))
-    return bm.concat(parts) if len(parts) > 1 else parts["A"]
+        countries[name] = bm.MortalityData(deaths, xr.full_like(rates, exposure))
+    return bm.concat(countries) if len(countries) > 1 else countries["A"]
 
 
 def from_prior(model: Model, countries: int, seed: int) -> Iterator[Trial]:
@@ -65,14 +69,14 @@ def from_prior(model: Model, countries: int, seed: int) -> Iterator[Trial]:
 
 
 def from_differences(model: bm.GeometricDifferences, seed: int) -> Iterator[Trial]:
-    """The other country is so large that the group's rates are known."""
+    """Yield trials of one target. The other country is so large that it fixes the group's rates."""
     data = template([EXPOSURE, 1e5 * EXPOSURE])
-    own = model.compile(data).problems[0].builder().model
-    drawn = pm.draw([own["difference"], own["deaths"]], BATCH, seed)
+    pymc_model = model.compile(data).problems[0].builder().model
+    drawn = pm.draw([pymc_model["difference"], pymc_model["deaths"]], BATCH, seed)
     for difference, counts in zip(*drawn, strict=True):
         deaths = data.deaths.copy()
         deaths[0] = counts.reshape(difference.shape)
-        yield usual_rates() * np.exp(difference), deaths, data.exposure
+        yield typical_rates() * np.exp(difference), deaths, data.exposure
 
 
 def trials(model: Model, countries: int) -> Iterator[tuple[xr.DataArray, bm.MortalityData]]:
@@ -80,13 +84,15 @@ def trials(model: Model, countries: int) -> Iterator[tuple[xr.DataArray, bm.Mort
     for seed in count():
         drawn = from_differences(model, seed) if geometric else from_prior(model, countries, seed)
         for rates, deaths, exposure in drawn:
-            seen = deaths.where(deaths["year"] < YEARS[-1])
-            if (seen / exposure).min() > 1e-3 and (seen / exposure).max() < 0.5:
-                yield rates, bm.MortalityData(seen, exposure)
+            observed = deaths.where(deaths["year"] < YEARS[-1])
+            if (observed / exposure).min() > 1e-3 and (observed / exposure).max() < 0.5:
+                yield rates, bm.MortalityData(observed, exposure)
 
 
 def calibrate(name: str, number: int) -> None:
-    (model, countries), ranks, covered = MODELS[name], [], []
+    model, countries = MODELS[name]
+    ranks = []
+    covered = []
     for seed, (truth, data) in enumerate(islice(trials(model, countries), number)):
         rates = model.fit(data, seed, draws=200, chains=2, cores=1).rates
         below = (rates < truth).mean(SAMPLE).transpose(..., "age", "year").values

@@ -13,12 +13,13 @@ from harness import TIDY, country
 
 import bayesmort as bm
 from bayesmort.catalog import PRESETS
+from bayesmort.models.base import Model
 
-Cases = Iterator[tuple[str, bm.AgePeriodCohort, bm.MortalityData]]
+Cases = Iterator[tuple[str, Model, bm.MortalityData]]
 
 
 def countries() -> Cases:
-    """Lee-Carter at all ages, from 1960, for each sex of every country."""
+    """Yield Lee-Carter at all ages, from 1960, for each sex of every country."""
     for path in sorted(TIDY.glob("*.csv.gz")):
         code = path.name.removesuffix(".csv.gz")
         data = country(code)
@@ -27,7 +28,7 @@ def countries() -> Cases:
 
 
 def presets(*populations: str) -> Cases:
-    """Every single-population preset at ages 55-89."""
+    """Yield every single-population preset at ages 55-89."""
     for population in populations or ("ENW_male:male", "USA:female", "NLD:male", "NOR:female"):
         code, sex = population.split(":")
         data = country(code, sex=sex, age=slice(55, 89))
@@ -50,11 +51,11 @@ def main(cases: Cases) -> None:
     for name, model, data in cases:
         start = time.perf_counter()
         fit = model.fit(data, seed=1, progress=False)
-        found = fit.diagnostics
+        diagnostics = fit.diagnostics
         row = {
-            "rhat": round(found.max_rhat, 4),
-            "ess": round(found.min_ess),
-            "divergences": found.divergences,
+            "rhat": round(diagnostics.max_rhat, 4),
+            "ess": round(diagnostics.min_ess),
+            "divergences": diagnostics.divergences,
             "runs": int(fit.idata["sample_stats"]["runs"]),
             "seconds": round(time.perf_counter() - start, 1),
         }

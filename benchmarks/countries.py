@@ -18,7 +18,9 @@ from harness import TIDY, country
 
 import bayesmort as bm
 
-WORKERS, COUNTIES, CORES = 2, 3000, 100
+WORKERS = 2
+COUNTIES = 3000
+CORES = 100
 
 
 def forecast(code: str) -> tuple[pd.DataFrame, float, str]:
@@ -30,29 +32,36 @@ def forecast(code: str) -> tuple[pd.DataFrame, float, str]:
 
 
 def scheduling(client: Client, result: pd.DataFrame) -> float:
-    """The seconds that each of very many tasks takes, if it only returns such a result."""
-    start, kept = time.perf_counter(), client.scatter(result, broadcast=True)
-    client.gather([client.submit(pd.DataFrame.copy, kept, pure=False) for _ in range(COUNTIES)])
+    """Return the scheduler's seconds per task, over many tasks that only return a result."""
+    start = time.perf_counter()
+    scattered = client.scatter(result, broadcast=True)
+    client.gather(
+        [client.submit(pd.DataFrame.copy, scattered, pure=False) for _ in range(COUNTIES)]
+    )
     return (time.perf_counter() - start) / COUNTIES
 
 
 if __name__ == "__main__":
     codes = sorted(path.name.split(".")[0] for path in TIDY.glob("*.csv.gz"))
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-    # Dask's default makes a worker give back, and soon fault in again, every array that it frees.
+    # By default a Dask worker returns freed memory to the system, and pays page faults to reuse it.
     dask.config.set({"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None})
-    start, tables, costs = time.perf_counter(), [], []
+    start = time.perf_counter()
+    tables = []
+    costs = []
     with LocalCluster(n_workers=WORKERS, **options) as cluster, Client(cluster) as client:
         for task in as_completed(client.map(forecast, codes)):
             table, seconds, diagnostics = task.result()
             tables.append(table)
             costs.append(seconds)
             print(f"{table['country'][0]}: {seconds:.0f} s. {diagnostics}", flush=True)
-        whole, overhead = time.perf_counter() - start, scheduling(client, tables[0])
+        elapsed = time.perf_counter() - start
+        overhead = scheduling(client, tables[0])
     if sys.argv[1:]:
         pd.concat(tables).to_csv(sys.argv[1], index=False)
-    cost, busy = np.mean(costs), sum(costs) / (WORKERS * whole)
-    print(f"{len(codes)} data sets in {whole:.0f} s; the workers were busy for {busy:.0%} of it")
+    cost = np.mean(costs)
+    busy = sum(costs) / (WORKERS * elapsed)
+    print(f"{len(codes)} data sets in {elapsed:.0f} s; the workers were busy for {busy:.0%} of it")
     print(f"each: {cost:.1f} s on average, and {max(costs):.0f} at most")
     print(f"scheduling: {1000 * overhead:.1f} ms a task")
     # The last task to start may be the longest, and the scheduler is one process.

@@ -27,7 +27,9 @@ if __name__ == "__main__":
     print(f"baseline run: {unit:.1f} s", flush=True)
     with tempfile.TemporaryDirectory() as cache:
         show("with an empty cache", forecast(NUMBA_CACHE_DIR=cache), unit)
-        show("with a warm one", ours := forecast(NUMBA_CACHE_DIR=cache), unit)
+        ours = forecast(NUMBA_CACHE_DIR=cache)
+        show("with a warm one", ours, unit)
     for other in sys.argv[1:]:
-        show(other, theirs := forecast(PYTHONPATH=str(Path(other).resolve())), unit)
+        theirs = forecast(PYTHONPATH=str(Path(other).resolve()))
+        show(other, theirs, unit)
         print(f"this checkout is {theirs.seconds / ours.seconds:.1f} times as fast")

@@ -19,12 +19,13 @@ from harness import country
 
 import bayesmort as bm
 from bayesmort.data.draws import SAMPLE
+from bayesmort.models.base import Model
 from bayesmort.papers.geometric import stages
 from bayesmort.papers.shape_invariant import profile
 
-# For exact models that factor a matrix of all cells at every step.
+# This grid is for exact models that factor a matrix of all cells at every step.
 TINY = {"ages": slice(70, 73), "first": 2003}
-# At the default tree depth of 10, even those take very long.
+# NUTS's tree depth for those models, which take very long at the default of 10.
 SHALLOW = 7
 
 
@@ -38,7 +39,7 @@ def several(*codes: str, **grid: object) -> bm.MortalityData:
     return bm.MortalityData(data.deaths.drop_vars("sex"), data.exposure.drop_vars("sex"))
 
 
-def exact(model: object, data: bm.MortalityData, depth: int) -> xr.DataTree:
+def exact(model: Model, data: bm.MortalityData, depth: int) -> xr.DataTree:
     options = {"nuts_sampler": "nutpie", "target_accept": 0.95, "progressbar": False, "cores": 1}
     options["nuts_sampler_kwargs"] = {"maxdepth": depth}
     trace = pm.sample(1500, tune=500, chains=2, model=model.build(data), random_seed=1, **options)
@@ -67,18 +68,20 @@ def report(what: str, ours: xr.DataArray, theirs: xr.DataArray) -> None:
     )
 
 
-def both(
-    model: object, data: bm.MortalityData, *names: str, depth: int = 10
+def compare(
+    model: Model, data: bm.MortalityData, *names: str, depth: int = 10
 ) -> tuple[bm.Fit, xr.DataTree]:
-    fit, trace = model.fit(data, seed=1, progress=False), exact(model, data, depth)
+    fit = model.fit(data, seed=1, progress=False)
+    trace = exact(model, data, depth)
     for name in names:
         report(name, fit.posterior[name], trace["posterior"][name])
     return fit, trace
 
 
 def field(kernel: str = "exponential", depth: int = 10, **grid: object) -> None:
-    model, data = bm.LeeCarter(field=bm.Field(kernel)), small("NOR", **grid)
-    fit, trace = both(
+    model = bm.LeeCarter(field=bm.Field(kernel))
+    data = small("NOR", **grid)
+    fit, trace = compare(
         model, data, "field_scale", "field_age_range", "field_year_range", depth=depth
     )
     trace["constant_data"] = fit.idata["constant_data"].to_dataset()
@@ -87,7 +90,8 @@ def field(kernel: str = "exponential", depth: int = 10, **grid: object) -> None:
 
 
 def dynamic_trend(data: bm.MortalityData) -> tuple[bm.Fit, bm.Fit]:
-    model, options = bm.DynamicTrend(shocks=None), {"seed": 1, "progress": False}
+    model = bm.DynamicTrend(shocks=None)
+    options = {"seed": 1, "progress": False}
     ours = model.fit(data, **options)
     theirs = model.fit(data, draws=1000, chains=2, tune=400, engine="pymc", **options)
     print(f"  exact run: {theirs.diagnostics.divergences} divergences")
@@ -110,12 +114,13 @@ def sparse() -> None:
 
 
 def geometric(data: bm.MortalityData, draws: int = 1000) -> None:
-    """The first country's sub-model of `build`, which shares nothing with the group's."""
+    """Check the first country's sub-model, which shares no variable with the group's."""
     target = str(data.deaths["country"].values[0])
     model = bm.GeometricDifferences(target=target, common=bm.AgePeriod(), bumps=1, age_term=False)
     ours = model.fit(data, seed=1, draws=draws, progress=False, cores=1)
     (problem,) = model.compile(data).problems
-    own, units = problem.builder().model, problem.units
+    pymc_model = problem.builder().model
+    units = problem.units
     options = {
         "target_accept": 0.9,
         "maxdepth": 6,
@@ -124,16 +129,19 @@ def geometric(data: bm.MortalityData, draws: int = 1000) -> None:
         "seed": 1,
     }
     trace = nutpie.sample(
-        nutpie.compile_pymc_model(own), draws=draws, tune=400, chains=4, **options
+        nutpie.compile_pymc_model(pymc_model), draws=draws, tune=400, chains=4, **options
     )
     print(f"  exact run: {int(trace['sample_stats']['diverging'].sum())} divergences")
-    found = xr.Dataset({k: trace["posterior"][k] for k in own.named_vars if k in ours.posterior})
+    draws_by_nuts = xr.Dataset(
+        {k: trace["posterior"][k] for k in pymc_model.named_vars if k in ours.posterior}
+    )
     idata = ours.idata.copy()
     idata["posterior"] = ours.posterior.assign(
-        stages.with_units_and_surface(found, units).data_vars
+        stages.with_units_and_surface(draws_by_nuts, units).data_vars
     )
     theirs = bm.Fit(model, ours.data, idata)
-    fits, years = (ours, theirs), np.arange(data.years[0], data.years[-1] + 11)
+    fits = (ours, theirs)
+    years = np.arange(data.years[0], data.years[-1] + 11)
     report("fitted differences", *(fit.posterior["difference"] for fit in fits))
     report("trend, to 10 years ahead", *(model.trend(fit.posterior, years) for fit in fits))
     report("differences, 10 years ahead", *(fit.forecast(10, seed=1).differences for fit in fits))
@@ -147,7 +155,7 @@ def geometric(data: bm.MortalityData, draws: int = 1000) -> None:
 def shape() -> None:
     data = several("ISL", "LUX", "EST", ages=slice(75, 77), first=2002)
     names = "delay", "scale", "k", "b", *profile.PARAMETERS
-    fit, trace = both(bm.ShapeInvariant(), data, *names, depth=SHALLOW)
+    fit, trace = compare(bm.ShapeInvariant(), data, *names, depth=SHALLOW)
     report("fitted log rates", np.log(fit.rates), trace["posterior"]["predictor"])
 
 

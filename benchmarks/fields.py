@@ -3,7 +3,7 @@
 Usage: python benchmarks/fields.py gain | deviance [CODE ...] | cohort
 
 gain: the rise of men's life expectancy over 15 years, where the trend has broken.
-deviance: of the two years after 1980-2003, as in Debón et al. (2010), for men.
+deviance: that of the two years after 1980-2003, as in Debón et al. (2010), for men.
 cohort: the same for Spanish men, under Renshaw-Haberman with a cohort loading.
 """
 
@@ -18,11 +18,12 @@ from harness import TIDY, country
 import bayesmort as bm
 
 BROKEN = ("HUN", "BGR", "LTU", "ESP")
-AGES, SAMPLE = slice(0, 99), ("chain", "draw")
+AGES = slice(0, 99)
+SAMPLE = ("chain", "draw")
 
 
 def fits(preset: Callable, data: bm.MortalityData) -> Iterator[bm.Fit]:
-    """Without a field, and with one."""
+    """Yield the preset's fit without a field, and then with one."""
     for field in (None, bm.Field()):
         fit = preset(field=field).fit(data, seed=1, progress=False)
         if not fit.diagnostics.ok:
@@ -35,8 +36,8 @@ def gain(*codes: str) -> None:
         data = country(code, sex="male", age=AGES, year=slice(1965, 2019))
         futures = (fit.forecast(15, seed=1) for fit in fits(bm.LeeCarter, data))
         ends = [future.life_expectancy(0).median(SAMPLE).values[[-16, -1]] for future in futures]
-        plain, with_field = (f"{last - now:+.2f} years, to {last:.2f}" for now, last in ends)
-        print(f"{code}: {plain}; with a field {with_field}", flush=True)
+        without, with_field = (f"{last - now:+.2f} years, to {last:.2f}" for now, last in ends)
+        print(f"{code}: {without}; with a field {with_field}", flush=True)
 
 
 def deviance(*codes: str, preset: Callable = bm.LeeCarter) -> None:
@@ -49,9 +50,9 @@ def deviance(*codes: str, preset: Callable = bm.LeeCarter) -> None:
         futures = (fit.forecast(2, seed=1) for fit in fits(preset, data.sel(year=slice(2003))))
         rows.append([float(bm.accuracy(future, data)["deviance"].sum()) for future in futures])
         print(f"{code}: {rows[-1][0]:.0f}, and {rows[-1][1]:.0f} with a field", flush=True)
-    plain, with_field = np.transpose(rows)
-    print(f"mean: {plain.mean():.0f}, and {with_field.mean():.0f} with a field")
-    print(f"lower in {(with_field < plain).sum()} of {len(rows)}")
+    without, with_field = np.transpose(rows)
+    print(f"mean: {without.mean():.0f}, and {with_field.mean():.0f} with a field")
+    print(f"lower in {(with_field < without).sum()} of {len(rows)}")
 
 
 def cohort() -> None:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import bayesmort as bm
 
-# It holds the countries in tidy/, as prepare.py writes them, and the small populations in small/.
+# This folder has countries in tidy/, as prepare.py writes them, and small populations in small/.
 DATA = Path(os.environ.get("BAYESMORT_DATA", Path(__file__).resolve().parents[2] / "shared/data"))
 TIDY = DATA.resolve() / "tidy"
 
@@ -43,5 +43,5 @@ def process(*arguments: object, **environment: str) -> Run:
 
 
 def baseline() -> Run:
-    """Plain PyMC with nutpie. The first run warms its caches."""
+    """Time a baseline run: plain_pymc.py, after a first run has warmed its caches."""
     return [process("plain_pymc.py", TIDY / "ENW_male.csv.gz") for _ in range(2)][1]

@@ -14,8 +14,10 @@ from harness import TIDY, baseline, country, process
 import bayesmort as bm
 
 WEST = "AUT BEL CHE DEUW DNK ESP FIN FRA GBR IRL ISL ITA LUX NLD NOR PRT SWE"
-KEPT = Path(tempfile.gettempdir(), "bayesmort-geometric.nc")
-EVERY = sorted(path.name.split(".")[0] for path in TIDY.glob("*.csv.gz") if "_" not in path.name)
+SAVED_FIT = Path(tempfile.gettempdir(), "bayesmort-geometric.nc")
+ALL_COUNTRIES = sorted(
+    path.name.split(".")[0] for path in TIDY.glob("*.csv.gz") if "_" not in path.name
+)
 
 
 def field(code: str, sex: str, kernel: str, years: int = 60) -> tuple:
@@ -32,7 +34,7 @@ def geometric() -> tuple:
 
 def shapes(count: int) -> tuple:
     grid = {"sex": "female", "age": slice(0, 89), "year": slice(1960, 2019)}
-    codes = EVERY[:: len(EVERY) // count][:count]
+    codes = ALL_COUNTRIES[:: len(ALL_COUNTRIES) // count][:count]
     return bm.ShapeInvariant(), bm.concat({code: country(code, **grid) for code in codes})
 
 
@@ -60,23 +62,24 @@ GROUPS = {
 def fit_one(group: str, name: str) -> None:
     model, data = GROUPS[group][name]()
     fit = model.fit(data, seed=1, progress=False)
-    line, statistics = str(fit.diagnostics).splitlines()[0], fit.idata["sample_stats"]
+    line = str(fit.diagnostics).splitlines()[0]
+    statistics = fit.idata["sample_stats"]
     if "runs" in statistics:
         line += f" NUTS ran {int(statistics['runs'])} times."
     if group == "geometric":
-        fit.save(KEPT)
+        fit.save(SAVED_FIT)
     print(line)
 
 
 def against_gstools() -> None:
-    """Conditional simulations on the paper's grid. Ours count all of their set-up.
+    """Time conditional simulations on the paper's grid. Our time includes all of the set-up.
 
     GSTools krigs once and then reuses the result. That step is not counted, and on all cells it
     takes many minutes, so GSTools is given the last five years alone.
     """
     import gstools
 
-    fit = bm.load(KEPT)
+    fit = bm.load(SAVED_FIT)
     start = time.perf_counter()
     fields = fit.model.simulate(fit.forecast(51, seed=1), seed=1)
     ours = (time.perf_counter() - start) / fields[..., 0, 0].size
@@ -116,6 +119,6 @@ if __name__ == "__main__":
             run = process(__file__, "fit_one", group, name)
             cost = f"{run.seconds / unit:.2f} baseline runs, {run.gigabytes:.1f} GB"
             print(f"{name}: {cost}. {run.last_line}", flush=True)
-    # Last, since it makes this process large, and a child's peak memory starts from its parent's.
+    # This comes last: it makes this process large, and a child's peak memory includes its parent's.
     if "geometric" in sys.argv:
         against_gstools()

@@ -7,6 +7,8 @@
 
 Each finished case is kept under --results, so runs resume and add up. The table has every model
 that is there, on the chosen countries and origins. To run a model again, delete its folder.
+Neither those results nor the fits in --cache notice edits to bayesmort's own source, so delete
+both after changing a model.
 """
 
 import argparse
@@ -21,7 +23,7 @@ import pandas as pd
 import panels
 from baselines import BASELINES
 from harness import country
-from scoring import of_a_nation
+from scoring import score_nation
 
 import bayesmort as bm
 from bayesmort.catalog import BY_NAME
@@ -35,8 +37,9 @@ from bayesmort.executors import Task, report_warnings, run
 PATHS = 500
 CASE = ["country", "sex", "origin"]
 RIVAL = "state_space"
-# These get both sexes of a country in one fit, and these all the countries of a sex.
+# These models get both sexes of a country in one fit.
 POOLED = {"li-lee": "li-lee", "dynamic-trend-pooled": "dynamic-trend"}
+# These get all the countries of a sex in one fit.
 INTERNATIONAL = ("geometric-differences", "shape-invariant", "relational")
 # Models of old ages are fitted and scored from 60.
 OLD = ("cbd", "m6", "m7", "m8")
@@ -65,28 +68,29 @@ def file_of(folder: Path, code: str, sex: str, origin: int) -> Path:
     return folder / f"{code}-{sex}-{origin}.npz"
 
 
-def play(case: Case, folder: Path) -> bool:
+def run_case(case: Case, folder: Path) -> bool:
     diagnostics, predictions = case.predict()
     for one in predictions.values():
         about = {"effort": effort(case.plan)} | diagnostics
-        keep(folder, one.truth, one.deaths, about, density=one.log_density)
+        save(folder, one.truth, one.deaths, about, density=one.log_density)
     return diagnostics["ok"]
 
 
-def play_baseline(name: str, data: bm.MortalityData, origin: int, last: int, folder: Path) -> bool:
+def run_baseline(name: str, data: bm.MortalityData, origin: int, last: int, folder: Path) -> bool:
     later = data.sel(year=slice(origin + 1, last))
     deaths = BASELINES[name](data.sel(year=slice(None, origin)), later.exposure, PATHS)
-    keep(folder, later, deaths, {"effort": "default"})
+    save(folder, later, deaths, {"effort": "default"})
     return True
 
 
-def keep(
-    folder: Path, happened: bm.MortalityData, deaths: np.ndarray, about: dict, **more: np.ndarray
+def save(
+    folder: Path, actual: bm.MortalityData, deaths: np.ndarray, about: dict, **more: np.ndarray
 ) -> None:
-    """One population's scores, and for stacking its predictive deaths and log scores."""
-    case = {name: happened.deaths[name].item() for name in CASE[:2]}
-    case["origin"] = int(happened.years[0]) - 1
-    row, target = case | about | of_a_nation(deaths, happened), file_of(folder, *case.values())
+    """Save one population's scores, with the predictive deaths and log scores for stacking."""
+    case = {name: actual.deaths[name].item() for name in CASE[:2]}
+    case["origin"] = int(actual.years[0]) - 1
+    row = case | about | score_nation(deaths, actual)
+    target = file_of(folder, *case.values())
     with target.with_suffix(".partial").open("wb") as file:
         # With the paths last, neighbours are alike and compress well.
         counts = np.moveaxis(deaths, 0, -1).astype(np.float32, order="C")
@@ -98,16 +102,17 @@ def effort(plan: Plan) -> str:
     return ", ".join(f"{value} {name}" for name, value in plan.sampler.items()) or "default"
 
 
-def unplayed(name: str, options: argparse.Namespace, plan: Plan) -> list[Task]:
-    folder, tasks = options.results / name, []
+def remaining_tasks(name: str, options: argparse.Namespace, plan: Plan) -> list[Task]:
+    folder = options.results / name
+    tasks = []
     folder.mkdir(parents=True, exist_ok=True)
     if other := {row["effort"] for row in rows_in(folder)} - {effort(plan)}:
         print(f"{name} keeps its cases that were run at: {'; '.join(other)}", file=sys.stderr)
     sexes = [list(panels.SEXES)] if name in POOLED else panels.SEXES
     groups = [options.countries] if name in INTERNATIONAL else [[c] for c in options.countries]
     rounds = panels.rounds(options.panel, options.horizon)
-    games = [(codes, one) for codes in groups for one in rounds[codes[0]]]
-    for (codes, (first_year, origin, horizon, oldest)), sex in product(games, sexes):
+    backtests = [(codes, one) for codes in groups for one in rounds[codes[0]]]
+    for (codes, (first_year, origin, horizon, oldest)), sex in product(backtests, sexes):
         if origin not in options.origins:
             continue
         data = bm.concat({code: panel_data(code) for code in codes})
@@ -119,17 +124,17 @@ def unplayed(name: str, options: argparse.Namespace, plan: Plan) -> list[Task]:
         files = (file_of(folder, *labels, origin) for labels in product(codes, np.atleast_1d(sex)))
         if not all(map(Path.exists, files)) and origin + horizon <= data.years[-1]:
             if name in BASELINES:
-                work = partial(play_baseline, name, data, origin, origin + horizon, folder)
+                work = partial(run_baseline, name, data, origin, origin + horizon, folder)
             else:
                 model = BY_NAME[POOLED.get(name, name)]()
-                work = partial(play, Case(model, data, origin, horizon, PATHS, plan), folder)
+                work = partial(run_case, Case(model, data, origin, horizon, PATHS, plan), folder)
             tasks.append(Task(f"{name}, {' '.join(codes)}, {sex}, {origin}", work))
     return tasks
 
 
 def read(file: Path, part: str) -> np.ndarray:
-    with np.load(file) as kept:
-        return kept[part]
+    with np.load(file) as saved:
+        return saved[part]
 
 
 def rows_in(folder: Path) -> list[dict]:
@@ -138,9 +143,11 @@ def rows_in(folder: Path) -> list[dict]:
 
 
 def stacked(members: list[str], results: Path, horizon: int) -> tuple[list[dict], pd.DataFrame]:
-    """Scores and weights. An origin's weights come from the forecasts that had ended by then."""
-    played = [{tuple(row[k] for k in CASE) for row in rows_in(results / m)} for m in members]
-    cases, rows, weights = sorted(set.intersection(*played)), [], {}
+    """Return the stack's scores and weights. Each origin's weights use only earlier forecasts."""
+    finished = [{tuple(row[k] for k in CASE) for row in rows_in(results / m)} for m in members]
+    cases = sorted(set.intersection(*finished))
+    rows = []
+    weights = {}
 
     def of_members(part: str, case: tuple) -> list[np.ndarray]:
         return [read(file_of(results / member, *case), part) for member in members]
@@ -154,44 +161,46 @@ def stacked(members: list[str], results: Path, horizon: int) -> tuple[list[dict]
     for case in cases:
         shares = zip(of_members("deaths", case), apportion(weights[case[-1]], PATHS), strict=True)
         paths = [rng.choice(np.moveaxis(deaths, -1, 0), n, replace=False) for deaths, n in shares]
-        scores = of_a_nation(np.concatenate(paths).astype(float), truth(*case, horizon))
-        rows.append({"model": "stack", **dict(zip(CASE, case, strict=True)), **scores})
+        code, sex, origin = case
+        row = score_nation(np.concatenate(paths).astype(float), truth(code, sex, origin, horizon))
+        rows.append({"model": "stack", "country": code, "sex": sex, "origin": origin, **row})
     return rows, pd.DataFrame(weights, members)
 
 
 def league(rows: pd.DataFrame, others: Path | None) -> pd.DataFrame:
-    """`others` holds other tools' scores, which are cut to the cases that were run."""
-    rows, lines = rows.reindex(columns=rows.columns.union([*HEADINGS, "ok"])).set_index(CASE), {}
+    """Return the league table. Other tools' scores in `others` count only for the same cases."""
+    rows = rows.reindex(columns=rows.columns.union([*HEADINGS, "ok"])).set_index(CASE)
+    lines = {}
     if others:
         scores = pd.read_csv(others, index_col=CASE)
         new = scores.index.isin(rows.index) & ~scores["model"].isin(rows["model"])
         rows = pd.concat([rows, scores[new]])
     rival = rows.loc[rows["model"] == RIVAL, ["crps", "crps_60_up"]]
     for name in rows.groupby("model")["crps"].mean().sort_values().index:
-        own = rows[rows["model"] == name]
-        line = {"Cases": len(own)}
-        scored = {key: heading for key, heading in HEADINGS.items() if own[key].notna().any()}
-        line |= {title: format(own[key].mean(), form) for key, (title, form) in scored.items()}
+        subset = rows[rows["model"] == name]
+        line = {"Cases": len(subset)}
+        scored = {key: heading for key, heading in HEADINGS.items() if subset[key].notna().any()}
+        line |= {title: format(subset[key].mean(), form) for key, (title, form) in scored.items()}
         if len(rival) and name != RIVAL:
-            gain = (rival - own[rival.columns])["crps_60_up" if name in OLD else "crps"]
+            gain = (rival - subset[rival.columns])["crps_60_up" if name in OLD else "crps"]
             line[f"Wins-losses against {RIVAL}"] = f"{(gain > 0).sum()}-{(gain < 0).sum()}"
-        if own["ok"].notna().any():
-            line["Passed diagnostics"] = f"{int(own['ok'].sum())} of {len(own)}"
-            line["Largest R-hat"] = f"{own['max_rhat'].max():.3f}".replace("nan", "")
-            line["Sampler"] = "; ".join(own["effort"].unique())
+        if subset["ok"].notna().any():
+            line["Passed diagnostics"] = f"{int(subset['ok'].sum())} of {len(subset)}"
+            line["Largest R-hat"] = f"{subset['max_rhat'].max():.3f}".replace("nan", "")
+            line["Sampler"] = "; ".join(subset["effort"].unique())
         lines[name] = line
     columns = max(lines.values(), key=len)
     return pd.DataFrame(list(lines.values()), list(lines), list(columns)).fillna("")
 
 
 def failures(rows: pd.DataFrame) -> list[str]:
-    """The fits at default effort that did not pass their diagnostics, and what those measured."""
+    """Return a line for each fit with default settings that did not pass its diagnostics."""
     rows = rows.reindex(columns=rows.columns.union(["ok"]))
     failed = rows[rows["ok"].eq(False) & rows["effort"].eq("default")].set_index(["model", *CASE])
     measures = failed.filter(DIAGNOSTICS).astype(float)
     return [
-        f"{' '.join(map(str, case))}: {', '.join(f'{k} {v:.4g}' for k, v in own.dropna().items())}"
-        for case, own in measures.iterrows()
+        f"{' '.join(map(str, case))}: {', '.join(f'{k} {v:.4g}' for k, v in row.dropna().items())}"
+        for case, row in measures.iterrows()
     ]
 
 
@@ -223,20 +232,20 @@ def parse() -> argparse.Namespace:
     add("--results", type=Path, default=Path("league-results"), metavar="DIR")
     add("--cache", type=Path, metavar="DIR", help="keep the fits too, for other horizons to use")
     options = parser.parse_args()
-    known = [*BASELINES, *BY_NAME, *(name for name, model in POOLED.items() if model in BY_NAME)]
+    choices = [*BASELINES, *BY_NAME, *(name for name, model in POOLED.items() if model in BY_NAME)]
     options.stack = options.stack.split(",") if options.stack else []
     rounds = panels.rounds(options.panel, options.horizon)
-    origins = sorted({str(one.origin) for own in rounds.values() for one in own})
+    origins = sorted({str(one.origin) for subset in rounds.values() for one in subset})
     try:
         for code in options.countries or ():
             check_choice("country", code, rounds)
         for origin in options.origins or ():
             check_choice("origin", origin, origins)
         for name in (*options.models, *options.stack):
-            check_choice("model", name, known)
+            check_choice("model", name, choices)
     except ValueError as error:
         parser.error(str(error))
-    options.models = [] if options.table else options.models or list(dict.fromkeys(known))
+    options.models = [] if options.table else options.models or list(dict.fromkeys(choices))
     options.countries = options.countries or list(rounds)
     options.origins = [int(origin) for origin in options.origins or origins]
     if options.panel != "calm" and (options.stack or set(options.models) & set(INTERNATIONAL)):
@@ -252,16 +261,19 @@ def main() -> None:
     )
     if plan.sampler.get("chains", 4) * plan.sampler.get("draws", 1000) < PATHS:
         sys.exit(f"The panel scores {PATHS} paths. Give at least so many draws over all chains.")
-    tasks = [task for name in options.models for task in unplayed(name, options, plan)]
+    tasks = [task for name in options.models for task in remaining_tasks(name, options, plan)]
     report_warnings(tasks, run(tasks, options.workers, progress=True), converged=bool)
-    played = {folder.name: rows_in(folder) for folder in sorted(options.results.glob("*/"))}
-    if not (rows := [row for own in played.values() for row in own]):
+    finished = {folder.name: rows_in(folder) for folder in sorted(options.results.glob("*/"))}
+    if not (rows := [row for subset in finished.values() for row in subset]):
         sys.exit(f"There are no results in {options.results}.")
-    most = max(map(len, played.values()))
+    most = max(map(len, finished.values()))
     members = options.stack or [
-        name for name, own in played.items() if len(own) == most and name not in (*OLD, *BASELINES)
+        name
+        for name, subset in finished.items()
+        if len(subset) == most and name not in (*OLD, *BASELINES)
     ]
-    calm, stack = options.panel == "calm", []
+    calm = options.panel == "calm"
+    stack = []
     if calm and len(members) > 1:
         stack, weights = stacked(members, options.results, options.horizon)
     table = pd.DataFrame(rows + stack)

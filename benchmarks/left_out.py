@@ -9,6 +9,7 @@ import numpy as np
 from harness import country
 
 import bayesmort as bm
+from bayesmort.models.base import Model
 
 CELLS = 20
 # The model, and the countries that it is given. The first is the one that is scored.
@@ -20,16 +21,17 @@ CASES = {
 }
 
 
-def by_refit(model: object, data: bm.MortalityData, cell: dict) -> float:
+def by_refit(model: Model, data: bm.MortalityData, cell: dict) -> float:
+    """Return the log predictive density of one cell's deaths, from a fit without that cell."""
     deaths = data.deaths
-    observed, deaths.loc[cell] = deaths.loc[cell].item(), np.nan
+    observed = deaths.loc[cell].item()
+    deaths.loc[cell] = np.nan
     fit = model.fit(bm.MortalityData(deaths, data.exposure), seed=1, chains=2, progress=False)
     rates = fit.rates.sel(age=cell["age"], year=cell["year"]).values
     exposure = data.exposure.loc[cell].item()
-    own = (fit.posterior[name].values for name in model.observation.parameters)
-    return np.log(
-        np.exp(model.observation.log_density(observed, np.log(rates), exposure, *own)).mean()
-    )
+    parameters = (fit.posterior[name].values for name in model.observation.parameters)
+    log_density = model.observation.log_density(observed, np.log(rates), exposure, *parameters)
+    return np.log(np.exp(log_density).mean())
 
 
 def check(name: str) -> None:

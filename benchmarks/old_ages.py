@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from league import PATHS, panel_data
 from panels import HORIZON, SEXES, Round, rounds
-from scoring import of_a_nation
+from scoring import score_nation
 
 import bayesmort as bm
 
@@ -23,21 +23,26 @@ MODELS |= {
 }
 
 
-def case(name: str, sex: str, code: str, played: Round) -> dict:
-    first_year, origin, horizon, oldest = played
+def case(name: str, sex: str, code: str, backtest: Round) -> dict:
+    first_year, origin, horizon, oldest = backtest
     data = panel_data(code).sel(sex=sex, age=slice(60, oldest), year=slice(first_year, None))
-    happened = data.sel(year=slice(origin + 1, origin + horizon))
+    actual = data.sel(year=slice(origin + 1, origin + horizon))
     estimate = MODELS[name].mle(data.sel(year=slice(origin)))
-    deaths = estimate.forecast(horizon, seed=1, draws=PATHS).deaths(happened.exposure, seed=1)
+    deaths = estimate.forecast(horizon, seed=1, draws=PATHS).deaths(actual.exposure, seed=1)
     gamma = estimate.params["gamma"].values
-    left = gamma - np.polynomial.Polynomial.fit(range(len(gamma)), gamma, 3).linspace(len(gamma))[1]
-    shape = {"spread of gamma": gamma.std(), "its cubic share": 1 - left.var() / gamma.var()}
-    return {"model": name, **of_a_nation(deaths.values[0], happened), **shape}
+    _, cubic = np.polynomial.Polynomial.fit(range(len(gamma)), gamma, 3).linspace(len(gamma))
+    residual = gamma - cubic
+    shape = {"spread of gamma": gamma.std(), "its cubic share": 1 - residual.var() / gamma.var()}
+    return {"model": name, **score_nation(deaths.values[0], actual), **shape}
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", bm.JumpOffWarning)
-    games = [(code, one) for code, own in rounds("calm", HORIZON).items() for one in own]
+    panel = rounds("calm", HORIZON)
     with bm.quiet():
-        rows = [case(name, sex, *game) for name, sex, game in product(MODELS, SEXES, games)]
+        rows = [
+            case(name, sex, code, backtest)
+            for name, sex, code in product(MODELS, SEXES, panel)
+            for backtest in panel[code]
+        ]
     print(pd.DataFrame(rows).groupby("model").mean().round(4))

@@ -30,5 +30,5 @@ if __name__ == "__main__":
             shifts = (
                 f"{way} {expectancy(data, shocks) - before:+.2f}" for way, shocks in ways.items()
             )
-            found = f"{', '.join(shifts)}, inferred from both sexes {together - before:+.2f}"
-            print(f"{code} {sex}: {before:.2f} through 2019; {found}", flush=True)
+            summary = f"{', '.join(shifts)}, inferred from both sexes {together - before:+.2f}"
+            print(f"{code} {sex}: {before:.2f} through 2019; {summary}", flush=True)

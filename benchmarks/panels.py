@@ -3,10 +3,11 @@
 from typing import NamedTuple
 
 SEXES = ("female", "male")
-OLDEST, HORIZON = 95, 10
+OLDEST = 95
+HORIZON = 10
 _CALM = ("BEL", "ESP", "FRA", "GBR", "JPN", "NLD", "SWE", "USA")
 _PANDEMIC = ("BEL", "CHE", "ESP", "FRA", "JPN", "LTU", "NLD", "PRT", "SWE", "USA")
-# Each is forecast from 1989, and from this year.
+# Countries whose trends broke. Each is forecast from 1989, and from the year given here.
 _BROKEN = {"BGR": 2009, "BLR": 2004, "HUN": 2009, "LTU": 2009, "RUS": 2004, "UKR": 2003}
 # Years of influenza and war, and the years just after them.
 _CRISES = {
@@ -30,7 +31,7 @@ class Round(NamedTuple):
 
 
 def rounds(panel: str, horizon: int) -> dict[str, list[Round]]:
-    """By country. `horizon` is that of the calm panel."""
+    """Return a panel's backtests by country. Only the calm panel uses `horizon`."""
     return {
         "calm": {
             code: [Round(1960, origin, horizon) for origin in (1989, 1999, 2009)] for code in _CALM

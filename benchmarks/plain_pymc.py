@@ -15,7 +15,8 @@ from arviz_stats.base import array_stats
 counts = pd.read_csv(sys.argv[1], index_col=["age", "year"])
 observed, at_risk = (counts[name].unstack().values for name in ("deaths", "exposure"))
 crude = np.log(observed / at_risk)
-pattern, (ages, years) = crude.mean(axis=1), crude.shape
+pattern = crude.mean(axis=1)
+ages, years = crude.shape
 
 with pm.Model() as model:
     index = pm.ZeroSumNormal("k", sigma=100, shape=years, initval=crude.sum(0) - pattern.sum())

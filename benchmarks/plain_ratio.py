@@ -7,9 +7,10 @@ import numpy as np
 from scipy import interpolate, optimize
 
 KNOTS = np.array([0, 25, 50, 65, 80, 95])
-# Of the prior's standard deviation at each knot, as multiples of the size.
+# The prior's standard deviation at each knot, as a multiple of the size.
 WIDTHS = np.array([1.5, 1.35, 1.2, 14 / 15, 2 / 3, 0.4])
-AGE_RANGE, MEMORY = 40, 0.99
+AGE_RANGE = 40
+MEMORY = 0.99
 
 
 def log_ratios(
@@ -20,19 +21,21 @@ def log_ratios(
     paths: int,
     size: float,
 ) -> np.ndarray:
-    """Future draws (path, age, year), from actual and expected deaths (age, year)."""
+    """Return future log ratios (path, age, year), from actual and expected deaths (age, year)."""
     hats = interpolate.make_interp_spline(KNOTS, np.eye(len(KNOTS)), k=1)(ages.clip(max=KNOTS[-1]))
-    years, seen = np.arange(deaths.shape[1] + horizon), np.isfinite(deaths + expected)
+    years = np.arange(deaths.shape[1] + horizon)
+    observed = np.isfinite(deaths + expected)
     by_age = np.outer(WIDTHS, WIDTHS) * np.exp(-abs(KNOTS[:, None] - KNOTS) / AGE_RANGE)
     prior = np.linalg.inv(size**2 * np.kron(by_age, MEMORY ** abs(years[:, None] - years)))
-    design = np.kron(hats, np.eye(deaths.shape[1], len(years)))[seen.ravel()]
+    design = np.kron(hats, np.eye(deaths.shape[1], len(years)))[observed.ravel()]
 
-    def slope(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The gradient and the Hessian of minus the log posterior."""
-        mean = expected[seen] * np.exp(design @ values)
-        return prior @ values + (mean - deaths[seen]) @ design, prior + design.T * mean @ design
+    def derivatives(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the gradient and the Hessian of minus the log posterior."""
+        mean = expected[observed] * np.exp(design @ values)
+        return prior @ values + (mean - deaths[observed]) @ design, prior + design.T * mean @ design
 
-    mode = optimize.root(slope, np.zeros(len(prior)), jac=True, method="lm").x
-    rng, spread = np.random.default_rng(0), np.linalg.inv(slope(mode)[1])
-    values = rng.multivariate_normal(mode, spread, paths, method="cholesky")
+    mode = optimize.root(derivatives, np.zeros(len(prior)), jac=True, method="lm").x
+    rng = np.random.default_rng(0)
+    covariance = np.linalg.inv(derivatives(mode)[1])
+    values = rng.multivariate_normal(mode, covariance, paths, method="cholesky")
     return hats @ values.reshape(paths, len(KNOTS), -1)[..., -horizon:]

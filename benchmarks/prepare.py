@@ -37,7 +37,8 @@ def main(downloads: Path, folder: Path) -> None:
         sys.exit(f"{downloads} has no folder or zip file of a country.")
     folder.mkdir(parents=True, exist_ok=True)
     for path in countries:
-        code, data = _OUR_CODES.get(path.stem, path.stem), bm.read_hmd(path)
+        code = _OUR_CODES.get(path.stem, path.stem)
+        data = bm.read_hmd(path)
         if code != "ENW":  # The United Kingdom has them already.
             write(code, data, folder)
         if code in _EXCERPTS:

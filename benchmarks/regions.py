@@ -3,7 +3,7 @@
 Usage: python benchmarks/regions.py regions | lives
 
 regions: a whole process that fits Swedish men of 1976-2005 at ages 0-95, whole and split at random.
-lives: one that reads the million rows of freptfpermdis.rda; and as Parquet, once and ten times.
+lives: a process that reads freptfpermdis.rda's million rows, and one and ten copies as Parquet.
 """
 
 import sys
@@ -26,7 +26,9 @@ DRAWS = 250
 
 def fit(count: str) -> None:
     nation = country("SWE", sex="male", age=slice(0, 95), year=slice(1976, 2005))
-    model, data, rng = bm.DynamicTrend(), nation, np.random.default_rng(0)
+    model = bm.DynamicTrend()
+    data = nation
+    rng = np.random.default_rng(0)
     if regions := int(count):
         sizes, levels = (
             xr.DataArray(values, {"country": np.arange(regions)})
@@ -56,7 +58,7 @@ def regions() -> None:
 
 
 def copies(folder: str) -> None:
-    """Each copy has ids of its own."""
+    """Write the book as Parquet, once and ten times over. Each copy has its own policy ids."""
     (rows,) = rframes.read(read_bytes(BOOK), BOOK.name).values()
     ids = pd.factorize(rows["PolicyID"])[0]
     for count in (1, 10):

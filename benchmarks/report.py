@@ -20,7 +20,8 @@ def save_fit(path: Path) -> None:
 
 def write_report(path: Path) -> None:
     """Print the seconds that `bm.report` takes, with its own imports."""
-    fit, start = bm.load(path), time.perf_counter()
+    fit = bm.load(path)
+    start = time.perf_counter()
     bm.report(fit, path.with_suffix(".html"))
     print(time.perf_counter() - start)
 
@@ -29,7 +30,8 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "fit.nc"
         save_fit(path)
-        unit, run = baseline().seconds, process(__file__, path)
+        unit = baseline().seconds
+        run = process(__file__, path)
         size = path.with_suffix(".html").stat().st_size
     print(f"baseline run: {unit:.1f} s")
     for name, seconds in (("bm.report", float(run.last_line)), ("whole process", run.seconds)):
@@ -38,4 +40,7 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    write_report(Path(sys.argv[1])) if sys.argv[1:] else main()
+    if sys.argv[1:]:
+        write_report(Path(sys.argv[1]))
+    else:
+        main()

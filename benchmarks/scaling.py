@@ -17,7 +17,7 @@ from bayesmort.catalog import by_name
 MODELS = ("dynamic-trend", "li-lee", "lee-carter-field")
 GROUP = ("BEL", "NLD", "FRA", "SWE", "DNK", "ESP", "ITA", "CHE", "NOR", "FIN")
 AGES = slice(50, 89)
-# Populations, years, and draws in each of four chains. A field is fitted to each population apart.
+# Populations, years, and draws in each of four chains. A field model fits populations separately.
 SMALL = {"populations": 2, "years": 25, "draws": 1000}
 
 
@@ -29,7 +29,8 @@ def job(name: str, populations: str, years: str, draws: str) -> None:
         data = data.sel(sex="female") if populations == "1" else data
     else:
         data = bm.concat({code: country(code, **grid) for code in GROUP[: int(populations) // 2]})
-    model, start = by_name(name), time.perf_counter()
+    model = by_name(name)
+    start = time.perf_counter()
     fit = model.fit(data, 1, int(draws), progress=False)
     seconds = time.perf_counter() - start
     fit.forecast(30, seed=1).life_expectancy(65)
@@ -40,12 +41,13 @@ def job(name: str, populations: str, years: str, draws: str) -> None:
 
 def compare(name: str) -> None:
     sizes = SMALL | ({"populations": 1} if "field" in name else {})
-    process(__file__, "job", name, *(sizes | {"draws": 50}).values())  # to warm the caches
+    process(__file__, "job", name, *(sizes | {"draws": 50}).values())  # This warms the caches.
     small = process(__file__, "job", name, *sizes.values())
     print(f"{name}: {small.seconds:.1f} s, {small.gigabytes:.2f} GB. {small.last_line}", flush=True)
     for axis, size in sizes.items():
         large = process(__file__, "job", name, *(sizes | {axis: 10 * size}).values())
-        longer, larger = large.seconds / small.seconds, large.gigabytes / small.gigabytes
+        longer = large.seconds / small.seconds
+        larger = large.gigabytes / small.gigabytes
         cost = f"{longer:.1f} times the time, {larger:.1f} times the memory"
         print(f"  {10 * size} {axis}: {cost}. {large.last_line}", flush=True)
 

@@ -10,38 +10,40 @@ from bayesmort.evaluation import scores
 BANDS = (0, 50, 65, 80)
 
 
-def of_a_nation(deaths: np.ndarray, happened: bm.MortalityData) -> dict[str, float]:
-    """A backtest's scores. A forecast of old ages alone has only theirs."""
-    prediction = scores.Prediction(happened, deaths, np.zeros(happened.deaths.shape))
-    cells, life = prediction.cells(), prediction.life()
+def score_nation(deaths: np.ndarray, truth: bm.MortalityData) -> dict[str, float]:
+    """Return a backtest's scores. A forecast of old ages alone gets only the CRPS from age 60."""
+    prediction = scores.Prediction(truth, deaths, np.zeros(truth.deaths.shape))
+    cells = prediction.cells()
+    life = prediction.life()
     old = {"crps_60_up": cells.loc[cells["age"] >= 60, "crps"].mean()}
-    if happened.ages[0]:
+    if truth.ages[0]:
         return old
-    found = cells[["crps", "cover_80", "cover_95"]].mean().to_dict() | old
-    found |= life[["crps", "cover_95"]].mean().add_prefix("life_").to_dict()
-    return found | {"interval_score": _interval_score(deaths, happened.deaths.values)}
+    result = cells[["crps", "cover_80", "cover_95"]].mean().to_dict() | old
+    result |= life[["crps", "cover_95"]].mean().add_prefix("life_").to_dict()
+    return result | {"interval_score": _interval_score(deaths, truth.deaths.values)}
 
 
-def of_a_small_population(deaths: np.ndarray, happened: bm.MortalityData) -> dict[str, float]:
-    """The deviance of each cell's mean; and scores of each band, by year and over all years."""
-    seen, actual = happened.observed.values, np.nan_to_num(happened.deaths.values)
+def score_small_population(deaths: np.ndarray, truth: bm.MortalityData) -> dict[str, float]:
+    """Return the cells' mean deviance, and the age bands' scores by year and over all years."""
+    observed = truth.observed.values
+    actual = np.nan_to_num(truth.deaths.values)
     # Half a death over all paths keeps the mean above zero.
     mean = (np.nansum(deaths, 0) + 0.5) / len(deaths)
-    found = {"deviance": 2 * special.kl_div(actual, mean)[seen].mean()}
-    starts = np.unique(np.digitize(happened.ages, BANDS), return_index=True)[1]
+    result = {"deviance": 2 * special.kl_div(actual, mean)[observed].mean()}
+    starts = np.unique(np.digitize(truth.ages, BANDS), return_index=True)[1]
     paths, outcome = (
-        np.add.reduceat(np.where(seen, one, 0), starts, -2) for one in (deaths, actual)
+        np.add.reduceat(np.where(observed, one, 0), starts, -2) for one in (deaths, actual)
     )
     outcome = outcome.round()
     for name, pair in (("yearly", (paths, outcome)), ("whole", (paths.sum(-1), outcome.sum(-1)))):
-        found[f"{name}_crps"] = scores.crps(*(np.log(one + 0.5) for one in pair)).mean()
+        result[f"{name}_crps"] = scores.crps(*(np.log(one + 0.5) for one in pair)).mean()
         for level in scores.LEVELS:
-            found[f"{name}_cover_{level}"] = scores.covered(scores.rank(*pair), level / 100).mean()
-    return found
+            result[f"{name}_cover_{level}"] = scores.covered(scores.rank(*pair), level / 100).mean()
+    return result
 
 
 def _interval_score(deaths: np.ndarray, actual: np.ndarray) -> float:
-    """Of log rates (Gneiting and Raftery 2007): the width, plus 40 times any miss."""
+    """Return the 95% interval score of log rates (Gneiting and Raftery 2007)."""
     low, high = np.quantile(np.log(deaths + 0.5), [0.025, 0.975], axis=0)
     outcome = np.log(actual + 0.5)
     return float(np.mean(high - low + 40 * np.abs(outcome - outcome.clip(low, high))))

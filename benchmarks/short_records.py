@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from harness import country
-from scoring import of_a_nation
+from scoring import score_nation
 
 import bayesmort as bm
 
@@ -19,7 +19,7 @@ CHINA = [year for year in range(1994, 2011) if year not in (1996, 1997, 2001, 20
 
 
 def cut() -> None:
-    """Each country in turn has China's years, and the others 1970-2010. The sexes alternate."""
+    """Score each country when cut to China's years, beside the others' 1970-2010."""
     rows = {}
     for i, code in enumerate(CUT):
         grid = {"sex": ("female", "male")[i % 2], "age": slice(0, 89)}
@@ -35,7 +35,7 @@ def cut() -> None:
             exposure = later.exposure.expand_dims(country=[code])
             deaths = fit.forecast(9, seed=1).deaths(exposure, seed=1).squeeze("country")
             paths = deaths.transpose(..., "age", "year").values.reshape(-1, *later.deaths.shape)
-            scores = of_a_nation(paths[::4], later)
+            scores = score_nation(paths[::4], later)
             rows[name, f"{code} {grid['sex']}"] = scores | {"converged": fit.diagnostics.ok}
             print(name, code, f"{scores['crps']:.4f} {scores['cover_95']:.3f}", flush=True)
     table = pd.DataFrame(rows).T.astype(float)[["crps", "cover_80", "cover_95", "converged"]]
@@ -43,17 +43,17 @@ def cut() -> None:
 
 
 def coverage(repeats: int = 10) -> None:
-    """How often 90% intervals hold the parameters and the curve that made the data."""
+    """Print how often 90% intervals cover the parameters and the curve that made the data."""
     simulate = runpy.run_path(Path(__file__).parents[1] / "tests/simulations.py")["countries"]
-    held: dict[str, list] = {}
+    covered: dict[str, list] = {}
     for seed in range(repeats):
         data, truth = simulate(6, seed)
         draws = bm.ShapeInvariant().fit(data, seed=seed, progress=False).posterior
         for name, values in truth.items():
-            own = draws[name].sel({dim: values[dim] for dim in values.dims})
-            low, high = own.quantile([0.05, 0.95], ("chain", "draw"))
-            held.setdefault(name, []).extend(((low < values) & (values < high)).values.ravel())
-    for name, hits in held.items():
+            posterior = draws[name].sel({dim: values[dim] for dim in values.dims})
+            low, high = posterior.quantile([0.05, 0.95], ("chain", "draw"))
+            covered.setdefault(name, []).extend(((low < values) & (values < high)).values.ravel())
+    for name, hits in covered.items():
         print(f"{name}: {np.mean(hits):.3f} of {len(hits)}")
 
 

@@ -11,14 +11,14 @@ import pandas as pd
 from harness import DATA, TIDY
 from panels import OLDEST, SEXES
 from plain_ratio import log_ratios
-from scoring import of_a_small_population
+from scoring import score_small_population
 
 import bayesmort as bm
 
 # A name, the rows to fit, and those that came later.
 Case = tuple[str, pd.DataFrame, pd.DataFrame]
 SHOWN = ["deviance", "yearly_crps", "yearly_cover_80", "yearly_cover_95", "whole_cover_95", "falls"]
-# Of the plain ratio, each picked on its own panel.
+# The prior size of the plain ratio, which was tuned on each panel.
 SIZES = {"schemes": 0.35, "regions": 0.1}
 
 
@@ -34,14 +34,12 @@ def regions() -> Iterator[Case]:
 
 
 def schemes() -> Iterator[Case]:
-    """A thinned book is scored against the whole one's future, which tests the table itself."""
+    """Yield thinned books. Each is scored on the whole book's future, which has little noise."""
     files = {"scheme": DATA / "small/uk_pensioners.csv.gz", "UK": TIDY / "GBR.csv.gz"}
     book, uk = (pd.read_csv(path).query("age >= 60").assign(country=n) for n, path in files.items())
     for origin in (1990, 1994, 1998):
-        past, later = (
-            rows_of(book, "male", origin - 7, origin),
-            rows_of(book, "male", origin + 1, origin + 5),
-        )
+        past = rows_of(book, "male", origin - 7, origin)
+        later = rows_of(book, "male", origin + 1, origin + 5)
         for share, seed in ((1, 0), (0.03, 1), (0.03, 2), (0.003, 1), (0.003, 2)):
             whole = past["deaths"].fillna(0).round().astype(int)
             deaths = np.random.default_rng(seed).binomial(whole, share)
@@ -54,32 +52,37 @@ def schemes() -> Iterator[Case]:
 
 
 def scores(panel: str, past: pd.DataFrame, later: pd.DataFrame) -> Iterator[dict]:
-    """For each population of `later`, by the model and by the plain ratio to the same reference."""
-    model, truth = bm.Relational("UK" if panel == "schemes" else None), bm.read_table(later)
+    """Yield each population's scores under the model, and under the plain ratio."""
+    model = bm.Relational("UK" if panel == "schemes" else None)
+    truth = bm.read_table(later)
     fit = model.fit(bm.read_table(past), 1, 250, 2)
-    future, rng = fit.forecast(len(truth.years), seed=2), np.random.default_rng(3)
-    deaths, rates = future.deaths(truth.exposure, seed=3), future.rates.sel(age=truth.ages)
+    future = fit.forecast(len(truth.years), seed=2)
+    rng = np.random.default_rng(3)
+    deaths = future.deaths(truth.exposure, seed=3)
+    rates = future.rates.sel(age=truth.ages)
     reference = rates / model.ratio(future)
     expected = fit.data.exposure * model.reference_fit(fit).mean_rates()
     for name in truth.deaths["country"].values:
-        own = truth.sel(country=name)
-        ours, usual, drawn = (
-            draws.sel(country=name).values.reshape(-1, *own.deaths.shape)
+        population = truth.sel(country=name)
+        ours, of_reference, drawn = (
+            draws.sel(country=name).values.reshape(-1, *population.deaths.shape)
             for draws in (rates, reference, deaths)
         )
-        counts = (c.sel(country=name, age=own.ages).values for c in (fit.data.deaths, expected))
-        plain = usual * np.exp(
-            log_ratios(*counts, own.ages, len(own.years), len(usual), SIZES[panel])
+        cells = {"country": name, "age": population.ages}
+        counts = fit.data.deaths.sel(cells).values, expected.sel(cells).values
+        logs = log_ratios(
+            *counts, population.ages, len(population.years), len(of_reference), SIZES[panel]
         )
-        simulated = rng.poisson(plain * own.exposure.fillna(0).values).astype(float)
-        yield score(drawn, ours, own) | {"model": "Relational", "ok": fit.diagnostics.ok}
-        yield score(simulated, plain, own) | {"model": "The plain ratio"}
+        plain = of_reference * np.exp(logs)
+        simulated = rng.poisson(plain * population.exposure.fillna(0).values).astype(float)
+        yield score(drawn, ours, population) | {"model": "Relational", "ok": fit.diagnostics.ok}
+        yield score(simulated, plain, population) | {"model": "The plain ratio"}
 
 
-def score(deaths: np.ndarray, rates: np.ndarray, happened: bm.MortalityData) -> dict:
-    """`falls` is the share of ages from 60 at which the median rate does."""
-    steps = np.diff(np.median(rates, 0)[happened.ages >= 60], axis=0)
-    return of_a_small_population(deaths, happened) | {"falls": float((steps < 0).mean())}
+def score(deaths: np.ndarray, rates: np.ndarray, truth: bm.MortalityData) -> dict:
+    """Return the scores, with `falls`: the share of ages from 60 at which the median rate falls."""
+    steps = np.diff(np.median(rates, 0)[truth.ages >= 60], axis=0)
+    return score_small_population(deaths, truth) | {"falls": float((steps < 0).mean())}
 
 
 def main(panel: str) -> None:

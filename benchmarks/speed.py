@@ -10,7 +10,7 @@ import bayesmort as bm
 
 
 def fit(seed: int = 1) -> tuple[bm.Fit, float]:
-    """A fit, and its smallest bulk ESS over a, b and k."""
+    """Return a fit, and its smallest bulk ESS over a, b and k."""
     result = bm.LeeCarter().fit(country("ENW_male", sex="male"), seed=seed, progress=False)
     ess = result.diagnostics.table["ess"]
     return result, ess[ess.index.str.match(r"[abk]\[")].min()

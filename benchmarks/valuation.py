@@ -21,8 +21,9 @@ sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from refits import refitted, scenarios_of
 
 MEMBERS = 100_000
-# Of the first 4000 paths, so many with the highest estimates are fitted again, and so many others.
-HIGHEST, OTHERS = 30, 20
+# How many of the first 4000 paths are refitted: those with the highest estimates, and others.
+HIGHEST = 30
+OTHERS = 20
 _STEADY = [term for term in bm.DynamicTrend().terms if not isinstance(term, bm.Transient)]
 MODELS = {
     "dynamic-trend": bm.DynamicTrend(),
@@ -32,19 +33,21 @@ MODELS = {
 
 
 def prepare(folder: str) -> None:
-    data, rng = bm.datasets.denmark().sel(age=slice(50, None)), np.random.default_rng(1)
+    data = bm.datasets.denmark().sel(age=slice(50, None))
+    rng = np.random.default_rng(1)
     bm.DynamicTrend().fit(data, seed=1).save(Path(folder, "fit.nc"))
     ages = rng.uniform(55, 100, MEMBERS)
-    sexes, amounts = rng.choice(["F", "M"], MEMBERS), rng.lognormal(9, 1, MEMBERS)
-    plain = pd.DataFrame({"age": ages, "sex": sexes, "amount": amounts}).round(2)
-    plain.to_csv(Path(folder, "pensioners.csv"), index=False)
+    sexes = rng.choice(["F", "M"], MEMBERS)
+    amounts = rng.lognormal(9, 1, MEMBERS)
+    pensioners = pd.DataFrame({"age": ages, "sex": sexes, "amount": amounts}).round(2)
+    pensioners.to_csv(Path(folder, "pensioners.csv"), index=False)
     further = {
         "pension_age": 65,
         "guarantee": np.clip(70 - ages, 0, 5).round(),
         "spouse_age": np.clip(ages + rng.normal(0, 4, MEMBERS), 50, 105).round(2),
         "spouse_share": rng.choice([0, 0.5], MEMBERS),
     }
-    plain.assign(**further).to_csv(Path(folder, "with spouses.csv"), index=False)
+    pensioners.assign(**further).to_csv(Path(folder, "with spouses.csv"), index=False)
     print("written")
 
 
@@ -65,10 +68,12 @@ def book() -> None:
 
 def refits(model: str = "dynamic-trend") -> None:
     data = bm.datasets.denmark().sel(sex="male", age=slice(85, None), year=slice(1993, None))
-    members, rng = pd.DataFrame({"age": [85, 90], "amount": [2, 1]}), np.random.default_rng(0)
+    members = pd.DataFrame({"age": [85, 90], "amount": [2, 1]})
+    rng = np.random.default_rng(0)
     fit = MODELS[model].fit(data, seed=1)
     scenarios, deaths = scenarios_of(fit, members, 0.03, futures=4)
-    mean, count = scenarios.values.mean(), deaths.sizes["path"]
+    mean = scenarios.values.mean()
+    count = deaths.sizes["path"]
     filtered = scenarios.updated()[:count] / mean - 1
     order = np.argsort(-filtered)
     chosen = np.append(order[:HIGHEST], rng.choice(order[HIGHEST:], OTHERS, replace=False))
@@ -79,10 +84,13 @@ def refits(model: str = "dynamic-trend") -> None:
         f"99.5% loss by the filter {np.sort(filtered)[-beyond]:.3%}, with an error of {error:.3%}; "
         f"by new fits {np.sort(exact)[-beyond]:.3%}; in run-off {scenarios.measures(0.995)[1]:.3%}"
     )
-    own, others = filtered[chosen[HIGHEST:]], exact[HIGHEST:]
+    estimated = filtered[chosen[HIGHEST:]]
+    others = exact[HIGHEST:]
+    correlation = np.corrcoef(estimated, others)[0, 1]
+    missed = (others > np.sort(exact)[-beyond]).sum()
     print(
-        f"Among the others: correlation {np.corrcoef(own, others)[0, 1]:.3f}, standard deviations "
-        f"{own.std():.3%} and {others.std():.3%}, {(others > np.sort(exact)[-beyond]).sum()} beyond"
+        f"Among the others: correlation {correlation:.3f}, standard deviations "
+        f"{estimated.std():.3%} and {others.std():.3%}, {missed} beyond"
     )
 
 

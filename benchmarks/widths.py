@@ -25,5 +25,5 @@ if __name__ == "__main__":
         for sex in ("female", "male"):
             with bm.quiet():
                 data = country(code, sex=sex, age=slice(0, 95), year=slice(1960, 2019))
-                found = np.transpose([widths(model, data) for model in (WITHOUT, MODEL)])
-            print(f"| {code}, {sex} | {' | '.join(f'{w:.1f}' for w in found.flat)} |", flush=True)
+                row = np.transpose([widths(model, data) for model in (WITHOUT, MODEL)])
+            print(f"| {code}, {sex} | {' | '.join(f'{w:.1f}' for w in row.flat)} |", flush=True)

@@ -13,7 +13,7 @@ import nbformat
 from nbclient import NotebookClient
 from PIL import Image
 
-# What is kept must not depend on the machine: no progress, and no paths in warnings.
+# Saved outputs must not depend on the machine, so they show no progress and no paths in warnings.
 START = """
 import warnings, bayesmort
 warnings.formatwarning = lambda message, category, *_: f"{category.__name__}: {message}\\n"
@@ -22,8 +22,9 @@ _quiet = bayesmort.quiet(); _quiet.__enter__()
 
 
 def compact(png: str, widest: int) -> bytes:
-    """With 256 colours a picture has a third of the size, and is the same to the eye."""
-    picture, file = Image.open(io.BytesIO(base64.b64decode(png))).convert("RGB"), io.BytesIO()
+    """Shrink a base64 PNG to `widest` pixels and 256 colours, which is a third of the bytes."""
+    picture = Image.open(io.BytesIO(base64.b64decode(png))).convert("RGB")
+    file = io.BytesIO()
     picture.thumbnail((widest, widest))
     picture.quantize(256, Image.Quantize.FASTOCTREE).save(file, "png", optimize=True)
     return file.getvalue()

@@ -1,4 +1,4 @@
-"""The benchmarks' own rules, cases and baselines, against the reference ones."""
+"""The benchmarks' scoring rules, cases and baselines agree with the reference implementations."""
 
 import runpy
 import shutil
@@ -13,7 +13,7 @@ import pytest
 import bayesmort as bm
 
 FOLDER = Path(__file__).parents[1] / "benchmarks"
-# The unit of time runs as it is imported.
+# plain_pymc.py would start sampling if it were imported.
 SCRIPTS = sorted({path.stem for path in FOLDER.glob("*.py")} - {"plain_pymc"})
 
 
@@ -30,55 +30,63 @@ def reference(shared, monkeypatch):
 
 
 @pytest.mark.parametrize("name", SCRIPTS)
-def test_a_script_finds_what_it_imports_and_says_what_it_is(ours, name):
+def test_a_script_imports_and_has_a_docstring(ours, name):
     assert ours(name).__doc__
 
 
 def test_the_scoring_rules(ours, reference, country):
     data = country("SWE").sel(sex="male", age=slice(0, 95), year=slice(2000, 2004))
-    deaths, exposure = data.deaths.values, data.exposure.values
+    deaths = data.deaths.values
+    exposure = data.exposure.values
     paths = np.random.default_rng(0).poisson(1.02 * deaths + 1, (200, *deaths.shape)).astype(float)
-    expected, found = reference("score")["score"](paths, deaths, exposure), ours("scoring")
-    assert found.of_a_nation(paths, data) == pytest.approx(
-        expected | {"interval_score": found.of_a_nation(paths, data)["interval_score"]}
-    )
+    scoring = ours("scoring")
+    actual = scoring.score_nation(paths, data)
+    del actual["interval_score"]  # The reference has none.
+    assert actual == pytest.approx(reference("score")["score"](paths, deaths, exposure))
     expected = reference("small_areas")["score"](paths, deaths, data.ages)
-    assert found.of_a_small_population(paths, data) == pytest.approx(expected)
+    assert scoring.score_small_population(paths, data) == pytest.approx(expected)
 
 
 def test_the_plain_ratio(ours, reference):
-    ages, rng = np.arange(40, 96), np.random.default_rng(1)
+    ages = np.arange(40, 96)
+    rng = np.random.default_rng(1)
     expected = np.outer(np.exp((ages - 60) / 12), np.ones(6))
     deaths = rng.poisson(0.7 * expected).astype(float)
     deaths[3, 2] = np.nan
     theirs = reference("small_areas")["log_ratio"](deaths, expected, ages, 4, 8000, rng, 0.35)
-    found = ours("plain_ratio").log_ratios(deaths, expected, ages, 4, 8000, 0.35)
-    assert (abs(found.mean(0) - theirs.mean(0)) < 0.07 * theirs.std(0)).all()
-    np.testing.assert_allclose(found.std(0), theirs.std(0), rtol=0.05)
+    actual = ours("plain_ratio").log_ratios(deaths, expected, ages, 4, 8000, 0.35)
+    assert (abs(actual.mean(0) - theirs.mean(0)) < 0.07 * theirs.std(0)).all()
+    np.testing.assert_allclose(actual.std(0), theirs.std(0), rtol=0.05)
 
 
 def test_the_cases(ours, reference):
-    calm, hard, rounds = reference("score"), reference("panels"), ours("panels").rounds
+    calm = reference("score")
+    hard = reference("panels")
+    rounds = ours("panels").rounds
 
     def origins(panel):
-        return {code: tuple(one.origin for one in own) for code, own in rounds(panel, 10).items()}
+        by_country = rounds(panel, 10).items()
+        return {code: tuple(one.origin for one in cases) for code, cases in by_country}
 
     assert origins("calm") == dict.fromkeys(calm["COUNTRIES"], calm["ORIGINS"])
     assert origins("break") == hard["TURBULENT"]
     assert tuple(origins("pandemic")) == hard["PANDEMIC"]
-    for own, theirs in zip(ours("small_areas").schemes(), hard["schemes"](), strict=True):
-        pd.testing.assert_frame_equal(own[1], theirs[1], check_like=True, check_dtype=False)
-        assert own[2]["deaths"].equals(theirs[2]["deaths"])
+    for case, theirs in zip(ours("small_areas").schemes(), hard["schemes"](), strict=True):
+        pd.testing.assert_frame_equal(case[1], theirs[1], check_like=True, check_dtype=False)
+        assert case[2]["deaths"].equals(theirs[2]["deaths"])
 
 
 def test_the_state_space_baseline(ours, reference, country):
     data = country("SWE").sel(sex="male", age=slice(0, 29), year=slice(1990, 1999))
-    logs, errors = np.log(data.rates.values + 1e-5), 1 / (data.deaths.values + 0.5)
-    theirs, own, shifts = reference("state_space"), ours("baselines"), np.linspace(-1, 1, 12)
+    logs = np.log(data.rates.values + 1e-5)
+    errors = 1 / (data.deaths.values + 0.5)
+    theirs = reference("state_space")
+    baselines = ours("baselines")
+    shifts = np.linspace(-1, 1, 12)
     loss, *state = theirs["_filter"](theirs["_system"](theirs["CENTRE"] + shifts, 30), logs, errors)
-    evidence, *found = own.StateSpace(30, own.Scales.at(shifts)).filtered(logs, errors)
+    evidence, *actual = baselines.StateSpace(30, baselines.Scales.at(shifts)).filtered(logs, errors)
     assert evidence == pytest.approx(-loss)
-    for pair in zip(found, state, strict=True):
+    for pair in zip(actual, state, strict=True):
         np.testing.assert_allclose(*pair, atol=1e-9)
 
 

@@ -15,7 +15,7 @@ ROOT = Path(__file__).parents[1]
 DOCS = sorted(ROOT.glob("docs/**/*.md"))
 PAGES = [page for page in [ROOT / "README.md", *DOCS] if "```python" in page.read_text()]
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
-# What is replaced in each notebook, so that it runs on less.
+# These replacements make each notebook run on less data or with fewer draws.
 SMALLER = {
     "annuity-book": {
         "slice(60, None)": "slice(88, None), year=slice(2000, None)",
@@ -37,7 +37,7 @@ SMALLER = {
     "start-here": {'sex="female"': 'sex="female", age=slice(80, None)', "age=65": "age=80"},
     "your-own-model": {"slice(40, 89)": "slice(60, 72)"},
 }
-# As in conftest.py.
+# The kernel collects garbage less often, as conftest.py makes the tests do.
 QUICKER = ["--IPKernelApp.exec_lines=import gc; gc.set_threshold(50_000, 20, 20)"]
 
 pytestmark = pytest.mark.slow
@@ -56,7 +56,7 @@ def test_a_notebook_runs_and_converges(path, tmp_path, monkeypatch):
     assert any("image/png" in output.get("data", {}) for output in outputs)
     # One notebook is about what happens when a pandemic is not declared.
     expected = {"ShockWarning"} if path.stem == "heavy-tails-and-covid" else set()
-    # Lee-Carter's LOO is in doubt in a few cells of real data, which its notebooks discuss.
+    # Lee-Carter's LOO is unreliable in a few cells of real data, which its notebooks discuss.
     shown = re.sub(r"UserWarning: [\w -]+: In \d+ of \d+ cells Pareto k", "", str(outputs))
     assert set(re.findall(r"(\w+Warning): ", shown)) == expected
 

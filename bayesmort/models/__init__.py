@@ -1,1 +1,1 @@
-"""What a model is, the grammar of terms, its presets, and the relational model."""
+"""The base class of models, the grammar of terms, its presets, and the relational model."""

@@ -1,4 +1,4 @@
-"""What every model is: an immutable description that can be compiled for data and fitted."""
+"""The base class of models: an immutable description that is compiled for data and fitted."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
@@ -65,12 +65,12 @@ class Model(Spec, ABC):
 
     @property
     def joint(self) -> bool:
-        """Whether populations have parameters in common. If not, each is fitted on its own."""
+        """Whether populations have parameters in common. If not, each is fitted separately."""
         return False
 
     @property
     def aftermath(self) -> Aftermath | None:
-        """What forecasts make of a shock in the last year; None if it ends with the data."""
+        """How a shock in the last year continues in forecasts, or None if it ends with the data."""
         return None
 
     @abstractmethod
@@ -86,7 +86,7 @@ class Model(Spec, ABC):
         """Return the constraints that identify the parameters, in words."""
 
     def priors_in_posterior(self, data: MortalityData) -> dict[str, Prior]:
-        """Return the priors that `parameters` lists under other names than the posterior's."""
+        """Return priors by their names in the posterior, where `parameters` may use others."""
         return {}
 
     # From data to a fit.
@@ -117,7 +117,7 @@ class Model(Spec, ABC):
         Args:
             seed: The same seed gives the same draws. If None, one is chosen and recorded.
             tune: Warm-up draws for each chain.
-            target_accept: Where the sampler starts; it raises this itself after divergences.
+            target_accept: The sampler's first target, which it raises after divergences.
             cores: How many processors to use; by default all.
             progress: Whether to show progress.
             engine: "auto" is the model's own method. "pymc" runs `pm.sample` on `build(data)`:
@@ -158,11 +158,11 @@ class Model(Spec, ABC):
 
     @abstractmethod
     def predictor(self, draws: xr.Dataset) -> Predictor:
-        """Return a function that gives the link of those draws' rates in any of their years."""
+        """Return a function from years to the draws' rates on the link scale, such as log m."""
 
     @abstractmethod
     def extend(self, draws: xr.Dataset, request: ForecastRequest) -> xr.Dataset:
-        """Return the draws, with whatever moves through time continued into the future."""
+        """Return the draws, with each time-varying variable simulated over the future years."""
 
     def with_covariates(self, covariates: Mapping[str, Any]) -> "Model":
         """Return the same model, with further values of its covariates."""
@@ -190,7 +190,10 @@ class Model(Spec, ABC):
             if self.aftermath:
                 equations.append(f"after a shock in the last year, {self.aftermath}")
         chosen = dict(self.priors)
-        priors = [f"{k} ~ {chosen.get(k, one.default)}" for k, one in self.parameters().items()]
+        priors = [
+            f"{name} ~ {chosen.get(name, parameter.default)}"
+            for name, parameter in self.parameters().items()
+        ]
         heading = "Priors"
         if any("unit" in line for line in priors):
             heading += " (a unit of an index moves a typical log rate by 1)"
@@ -202,6 +205,6 @@ class Model(Spec, ABC):
 
 
 def reviewed_for(model: Model, data: MortalityData) -> MortalityData:
-    """Return a user's data at the ages that the model can estimate, and warn of what looks odd."""
+    """Return the data at the ages that the model can estimate, and warn of implausible values."""
     check_data("data", data)
     return with_plausibility_notes(model.without_empty_ages(data))

@@ -24,8 +24,8 @@ from bayesmort.models.fitting.plan import FitPlan
 from bayesmort.terms.base import ForecastRequest
 from bayesmort.terms.shocks.aftermath import Aftermath
 
-# A coordinate on the posterior's ages, if the reference may lack the oldest of them. At those ages
-# its variables repeat their last value, which nothing reads.
+# A coordinate of the posterior that says which ages the reference has. It may lack the oldest, and
+# there its variables repeat their last value, which nothing reads.
 IN_REFERENCE = "in_reference"
 _COUNTS = ("deaths", "exposure", "censored", "at_least")
 
@@ -38,10 +38,10 @@ class ReferenceData(NamedTuple):
 
 
 class Composite(Model):
-    """The rates of a reference, from which each population departs.
+    """A model of a reference's rates, and of each population's departure from them.
 
     Attributes:
-        counts_prefix: Starts the names of the reference's counts in the constant data.
+        counts_prefix: The prefix of the names of the reference's counts in the constant data.
     """
 
     shocks = None
@@ -80,15 +80,16 @@ class Composite(Model):
         data, constant_data = self.reference_data(
             draws, request.constant_data, request.observations.domain.widths
         )
-        of_reference = replace(
+        reference_request = replace(
             request, observations=Observations.of(data), constant_data=constant_data
         )
-        reference = self.reference_model.extend(self.reference_draws(draws), of_reference)
-        return self.joined(reference, self.extend_departure(draws, request))
+        reference = self.reference_model.extend(self.reference_draws(draws), reference_request)
+        return self.join_draws(reference, self.extend_departure(draws, request))
 
-    def joined(self, reference: xr.Dataset, departure: xr.Dataset) -> xr.Dataset:
+    def join_draws(self, reference: xr.Dataset, departure: xr.Dataset) -> xr.Dataset:
         """Return the reference's draws and the departure's as one Dataset, on the latter's ages."""
-        reference = reference.rename({k: v for k, v in self._renamed.items() if k in reference})
+        names = {old: new for old, new in self._renamed.items() if old in reference}
+        reference = reference.rename(names)
         if taken := [name for name in self.departure_names if name in reference]:
             raise ValueError(
                 f"The reference's model has a variable named {taken[0]}, and so has {self.name}. "
@@ -102,8 +103,8 @@ class Composite(Model):
         reference = draws.drop_vars(self.departure_names, errors="ignore")
         reference = reference.isel(age=slice(_reference_ages(draws)))
         used = {dim for values in reference.data_vars.values() for dim in values.dims}
-        unused = set(reference.coords) - used - {*SAMPLE, *GRID, "sex"}
-        unused = {name for name in unused if reference[name].dims != ("age",)}
+        used |= {*SAMPLE, *GRID, "sex"}
+        unused = [k for k, v in reference.coords.items() if k not in used and v.dims != ("age",)]
         names = {new: old for old, new in self._renamed.items() if new in reference}
         return reference.drop_vars(unused).rename(names)
 
@@ -115,21 +116,25 @@ class Composite(Model):
         kept = constant_data.isel(age=slice(ages)).drop_vars("exposure")
         kept = kept[list(kept.data_vars)]  # This drops the labels that only the exposure had.
         names = {self.counts_prefix + name: name for name in _COUNTS}
-        names = {stored: name for stored, name in names.items() if stored in kept}
+        names = {
+            constant_data_with: name
+            for constant_data_with, name in names.items()
+            if constant_data_with in kept
+        }
         counts = kept[list(names)].rename(names).assign(age_width=("age", widths[:ages]))
         constants = kept.drop_vars(names).assign(exposure=counts["exposure"])
         return ReferenceData(MortalityData.from_dataset(counts), constants)
 
-    def stored(self, reference: ReferenceData, data: MortalityData) -> xr.Dataset:
+    def constant_data_with(self, reference: ReferenceData, data: MortalityData) -> xr.Dataset:
         """Return the constant data of a fit to `data`, from which `reference_data` can read."""
         counts = reference.data.to_dataset()
         named = {self.counts_prefix + name: counts[name] for name in _COUNTS if name in counts}
-        whole = reference.constant_data.assign(named).reindex(age=data.ages)
-        return whole.assign(exposure=data.exposure)
+        constant_data = reference.constant_data.assign(named).reindex(age=data.ages)
+        return constant_data.assign(exposure=data.exposure)
 
     @property
     def _renamed(self) -> dict[str, str]:
-        """The reference's names for the likelihood parameters that the departure has as well."""
+        """New names for the reference's likelihood parameters, where the departure has the same."""
         return {name: f"reference_{name}" for name in self.observation.parameters}
 
 
@@ -154,7 +159,7 @@ class TwoStages(FitPlan):
     @property
     def constant_data(self) -> xr.Dataset:
         reference = ReferenceData(self.reference.data, self.reference.constant_data)
-        return self.model.stored(reference, self.data)
+        return self.model.constant_data_with(reference, self.data)
 
     def warn(self) -> None:
         self.reference.warn()
@@ -162,7 +167,7 @@ class TwoStages(FitPlan):
     def sample(self, settings: Settings, seed: np.random.SeedSequence) -> Run:
         first = self.reference.sample(replace(settings, executor=None), seed.spawn(1)[0])
         second = self.sample_departure(first.posterior, settings, seed)
-        posterior = self.model.joined(first.posterior, second.posterior)
+        posterior = self.model.join_draws(first.posterior, second.posterior)
         if settings.engine == "pymc":
             diverging = first.statistics["diverging"] | second.statistics["diverging"]
             return Run(posterior, second.statistics.assign(diverging=diverging))

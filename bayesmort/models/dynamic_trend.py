@@ -18,12 +18,13 @@ from bayesmort.terms.trends.local_trend import LocalTrend
 from bayesmort.terms.trends.smooth_cohort import SmoothCohort
 from bayesmort.terms.trends.transient import Transient
 
+# The priors suit records of at most this many years.
 _LONGEST_SUITED = 100
 
 
 @dataclasses.dataclass(frozen=True, repr=False, kw_only=True)
 class DynamicTrend(AgePeriodCohort):
-    """Log rates whose level and slope both wander, smoothly over age, with cohort effects.
+    """Log rates whose level and slope change at random, smoothly over age, with cohort effects.
 
     To change or add a term, give its `terms` to `AgePeriodCohort`.
 
@@ -48,8 +49,8 @@ class DynamicTrend(AgePeriodCohort):
     robust: bool = dataclasses.field(default=False, init=False)
 
     def __post_init__(self) -> None:
-        moving = Drift, LocalTrend, Transient, SmoothCohort, Breaks
-        self.set_fields(terms=(Age(), *(term(pool=self.pool) for term in moving), Aftermath()))
+        kinds = Drift, LocalTrend, Transient, SmoothCohort, Breaks
+        self.set_fields(terms=(Age(), *(kind(pool=self.pool) for kind in kinds), Aftermath()))
         super().__post_init__()
 
     def compile(self, data: MortalityData) -> SeparateFits:

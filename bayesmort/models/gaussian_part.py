@@ -23,65 +23,70 @@ from bayesmort.terms.gaussian import GaussianTerm
 
 @dataclass(frozen=True)
 class GaussianPart:
-    """Those terms that are integrated out.
+    """The terms of a predictor that Laplace's method integrates out.
 
     Attributes:
-        chosen: The user's priors.
-        of_likelihood: The prior and the dimensions of each of the likelihood's parameters.
-        with_trend: Whether terms of Lee-Carter's kind make up the rest of the predictor.
+        priors: The priors that the user chose, by parameter name.
+        likelihood_priors: The prior and the dimensions of each of the likelihood's parameters.
+        with_trend: Whether bilinear terms make up the rest of the predictor.
     """
 
     terms: Sequence[GaussianTerm]
     observations: Observations
     likelihood: Likelihood
-    chosen: Mapping[str, Prior]
-    of_likelihood: Mapping[str, tuple[Prior, tuple[str, ...]]]
+    priors: Mapping[str, Prior]
+    likelihood_priors: Mapping[str, tuple[Prior, tuple[str, ...]]]
     with_trend: bool = False
 
-    def assembly(self, further: Sequence[GaussianTerm] = ()) -> Assembly:
+    def assembly(self, extra_terms: Sequence[GaussianTerm] = ()) -> Assembly:
         return Assembly(
-            [*further, *self.terms], self.observations, self.chosen, self.likelihood.link
+            [*extra_terms, *self.terms], self.observations, self.priors, self.likelihood.link
         )
 
     def marginal(
-        self, further: Sequence[GaussianTerm] = (), offset: np.ndarray | float = 0.0
+        self, extra_terms: Sequence[GaussianTerm] = (), offset: np.ndarray | float = 0.0
     ) -> Marginal:
-        return Marginal(Layout(self.assembly(further), self.with_trend), self.likelihood, offset)
+        return Marginal(
+            Layout(self.assembly(extra_terms), self.with_trend), self.likelihood, offset
+        )
 
     def hyperparameters(self) -> HyperPosterior:
         assembly = self.assembly()
         return HyperPosterior(
-            Coordinates({**assembly.priors, **self.of_likelihood}, assembly.sizes)
+            Coordinates({**assembly.priors, **self.likelihood_priors}, assembly.sizes)
         )
 
     def left_out(self, draws: xr.Dataset, trend: np.ndarray | None) -> tuple[np.ndarray, ...]:
-        """As `Model.left_out`, at the hyperparameters' medians.
+        """Return what `Model.left_out` does, with the hyperparameters at their posterior medians.
 
-        `trend` is the rest of the predictor, (population, period, age, draw).
+        `trend` is the rest of the predictor, (population, period, age, draw). It is overwritten.
         """
-        names, sample = self.hyperparameters().coordinates.places, [draws.sizes[d] for d in SAMPLE]
-        values = {name: draws[name].median(SAMPLE).values for name in names}
+        names = self.hyperparameters().coordinates.places
+        medians = {name: draws[name].median(SAMPLE).values for name in names}
+        sample = [draws.sizes[dim] for dim in SAMPLE]
         with threadpool_limits(1):
             if trend is None:
                 marginal = self.marginal()
                 marginal.cores = marginal.layout.threads(None)
-                means, spread = cavity.draws(marginal.settle(values), int(np.prod(sample)))
+                means, sd = cavity.draws(marginal.settle(medians), int(np.prod(sample)))
             else:
-                usual = trend.mean(-1, float)
-                trend -= usual[..., None]
-                means, spread = cavity.given_trend(self.marginal([], usual).settle(values), trend)
+                mean_trend = trend.mean(-1, float)
+                trend -= mean_trend[..., None]
+                means, sd = cavity.given_trend(self.marginal([], mean_trend).settle(medians), trend)
         shape = self.observations.deaths.shape
-        spread = np.broadcast_to(spread.mT.reshape(shape), (*sample, *shape))
-        return means.transpose(3, 0, 2, 1).reshape(*sample, *shape), spread
+        sd = np.broadcast_to(sd.mT.reshape(shape), (*sample, *shape))
+        return means.transpose(3, 0, 2, 1).reshape(*sample, *shape), sd
 
 
 def in_columns(
-    surface: Callable[[xr.Dataset], xr.DataArray], draws: xr.Dataset, data: MortalityData
+    evaluate: Callable[[xr.Dataset], xr.DataArray], draws: xr.Dataset, data: MortalityData
 ) -> np.ndarray:
-    """As (population, period, age, draw). In single precision: it is the largest array of a fit."""
-    whole = in_chunks(
-        draws, data.deaths.size, lambda some: on_grid(surface(some), data).astype(np.float32)
+    """Evaluate a predictor on the data's cells, and return it as (population, period, age, draw).
+
+    The result has single precision, because it is the largest array of a fit.
+    """
+    values = in_chunks(
+        draws, data.deaths.size, lambda chunk: on_grid(evaluate(chunk), data).astype(np.float32)
     ).values
-    return whole.reshape(whole.shape[0] * whole.shape[1], -1, *whole.shape[-2:]).transpose(
-        1, 3, 2, 0
-    )
+    chains, per_chain, *_, ages, years = values.shape
+    return values.reshape(chains * per_chain, -1, ages, years).transpose(1, 3, 2, 0)

@@ -1,6 +1,7 @@
-"""Populations taken together."""
+"""Checking and pooling data that hold several populations."""
 
 import numpy as np
+import xarray as xr
 
 from bayesmort.data.mortality import MortalityData, from_counts, with_all_years
 from bayesmort.data.observations import Observations
@@ -8,7 +9,7 @@ from bayesmort.errors import DataError
 
 
 def with_countries(data: MortalityData, model: str) -> MortalityData:
-    """The data with every year in place, if they hold two or more countries."""
+    """Return the data with any skipped years as missing, or refuse fewer than two countries."""
     if not isinstance(data, MortalityData) or data.deaths.sizes.get("country", 0) < 2:
         raise DataError(
             f"{model} needs MortalityData with two or more countries. Join them with "
@@ -18,14 +19,18 @@ def with_countries(data: MortalityData, model: str) -> MortalityData:
 
 
 def pool(data: MortalityData, *dims: str) -> MortalityData:
-    """Add populations up. Where some are missing, the rest stand in at the pool's level.
+    """Add up the populations along `dims`.
 
-    A censored count adds its stand-in, which says far more than the sum of many bounds would.
+    Where some are missing, the others are scaled to the level of the whole pool. A censored count
+    adds its imputed value, which is far more informative than a sum of many bounds.
     """
     template = data.deaths.isel(dict.fromkeys(dims, 0), drop=True)
     pools = Observations.of(data).pools([str(dim) for dim in template.dims[:-2]])
-    totals = [np.where(one.observed, [one.deaths, one.exposure], np.nan) for one in pools]
-    deaths, exposure = (
-        template.copy(data=counts.reshape(template.shape)) for counts in np.stack(totals, 1)
-    )
+
+    def stacked(counts: list[np.ndarray]) -> xr.DataArray:
+        observed = [total.observed for total in pools]
+        return template.copy(data=np.where(observed, counts, np.nan).reshape(template.shape))
+
+    deaths = stacked([total.deaths for total in pools])
+    exposure = stacked([total.exposure for total in pools])
     return from_counts(deaths, exposure, data.age_widths)

@@ -56,11 +56,11 @@ def RenshawHaberman(
     """Lee-Carter plus a cohort effect: H1, or Renshaw and Haberman (2006) with `cohort_loading`."""
     loading = _loading("c", smooth) if cohort_loading else Constant()
     terms = [Age(), *_factors("b", "k", factors, smooth), Cohort("gamma", loading, cohort)]
-    return _preset("Renshaw-Haberman" + " H1" * (not cohort_loading), terms, options)
+    return _preset("Renshaw-Haberman" if cohort_loading else "Renshaw-Haberman H1", terms, options)
 
 
 def AgePeriod(**options: Any) -> AgePeriodCohort:
-    """An age pattern that moves up and down as a whole."""
+    """The age-period model: an age pattern that moves up and down as a whole."""
     return _preset("Age-period", [Age(), Period("k")], options)
 
 
@@ -115,8 +115,8 @@ def LiLee(
     `index` is the dynamics of K, and `deviation` those of each kappa: AR(1) by default.
     """
     common = Period("K", _loading("B", smooth), shared=True)
-    own = Period("kappa", _loading("beta", smooth), deviation or AR())
-    return _preset("Li-Lee", [Age(), common, own], options)
+    specific = Period("kappa", _loading("beta", smooth), deviation or AR())
+    return _preset("Li-Lee", [Age(), common, specific], options)
 
 
 def _preset(

@@ -81,7 +81,7 @@ def test_at_50_years_the_profile_is_plausible_and_the_sexes_stay_together(fit):
     assert xr.corr(last.sel(sex="male"), last.sel(sex="female"), SAMPLE).min() > 0.7
 
 
-def test_a_saved_fit_forecasts_alike(fit, tmp_path):
+def test_a_saved_fit_gives_the_same_forecast(fit, tmp_path):
     fit.save(tmp_path / "fit.nc")
     loaded = bm.load(tmp_path / "fit.nc")
     xr.testing.assert_equal(*(one.forecast(3, seed=1).rates for one in (fit, loaded)))
@@ -130,7 +130,7 @@ def test_separate_populations_may_differ_in_their_shock_years(both, model):
     assert [list(built.coords[dim]) for dim in dims] == [[2006], [2009]]
 
 
-def test_what_it_cannot_do_is_said(fit, grouped):
+def test_unsupported_options_are_refused(fit, grouped):
     with pytest.raises(TypeError, match="no classical estimate"):
         MODEL.mle(grouped)
     with pytest.raises(ValueError, match="drift_years"):
@@ -140,7 +140,7 @@ def test_what_it_cannot_do_is_said(fit, grouped):
 @pytest.mark.filterwarnings("error:The data span")
 def test_a_very_long_record_is_warned_of_before_a_fit_and_only_then():
     data = from_rates(lee_carter_rates(years=range(1860, 2010)))
-    MODEL.compile(data)  # So do build, sample_prior and a fit's to_pymc.
+    MODEL.compile(data)  # This must not warn, since build, sample_prior and to_pymc call it too.
     with pytest.raises(UserWarning, match="span 149 years"):
         MODEL.fit(data)
 
@@ -163,16 +163,16 @@ def test_independent_draws_are_judged_by_their_weights_alone(both, options):
 
 def test_pooling_narrows_the_fitted_rates_and_fits_no_worse(denmark):
     data = denmark.sel(age=slice(50, 64), year=slice(1998, None))
-    joint, apart = (bm.DynamicTrend(pool=pool).fit(data, seed=1) for pool in (True, False))
-    widths = [np.log(fit.rates).std(SAMPLE).mean(("age", "year")) for fit in (joint, apart)]
+    joint, separate = (bm.DynamicTrend(pool=pool).fit(data, seed=1) for pool in (True, False))
+    widths = [np.log(fit.rates).std(SAMPLE).mean(("age", "year")) for fit in (joint, separate)]
     assert (widths[0] < 0.97 * widths[1]).all()
-    assert bm.waic(joint).elpd > bm.waic(apart).elpd - 1
+    assert bm.waic(joint).elpd > bm.waic(separate).elpd - 1
 
 
 @pytest.mark.slow
 @pytest.mark.long
 def test_the_pooled_posterior_is_that_of_exact_nuts(both, pooled):
-    # The model of engine="pymc", whose compiling would take longer than all the tests here.
+    # This samples the model of engine="pymc" with our NUTS, since PyMC's compiling is very slow.
     run = sampler.sample(
         Density(MODEL.compile(both).parts[0].problem.builder()),
         Settings(500, progress=False),
@@ -195,18 +195,20 @@ def test_with_few_deaths_the_fitted_total_is_not_biased(denmark):
     thinned = bm.MortalityData(data.deaths.copy(data=deaths), data.exposure * share)
     fit = MODEL.fit(thinned, seed=1)
     # In the exact posterior the log density's slope in each a[x] has a mean of zero. So expected
-    # deaths are the observed ones less the pull of that standard normal prior.
-    centre = MODEL.compile(thinned).parts[0].problem.gaussian_part().assembly().values
-    pull = (fit.posterior["a"].mean(SAMPLE) - [*centre.values()][-1].mean[0]).sum()
+    # deaths are the observed ones plus the gradient of that standard normal prior.
+    priors = MODEL.compile(thinned).parts[0].problem.gaussian_part().assembly().values
+    gradient = ([*priors.values()][-1].mean[0] - fit.posterior["a"].mean(SAMPLE)).sum()
     total = (fit.mean_rates() * thinned.exposure).sum()
-    assert float(total) == pytest.approx(deaths.sum() - float(pull), rel=0.01)
+    assert float(total) == pytest.approx(deaths.sum() + float(gradient), rel=0.01)
 
 
 @pytest.mark.slow
 @pytest.mark.long
 def test_loo_agrees_with_refits_without_the_cells(country):
     data = country("USA").sel(sex="male", age=slice(70, 79), year=slice(2003, 2012))
-    loo, rng, exact = bm.loo(MODEL.fit(data, seed=1)), np.random.default_rng(0), []
+    loo = bm.loo(MODEL.fit(data, seed=1))
+    rng = np.random.default_rng(0)
+    exact = []
     assert loo.pareto_k.max() < 0.7
     cells = [0, 9, 90, 99, *rng.choice(np.r_[1:9, 10:90, 91:99], 16, replace=False)]
     for age, year in zip(*np.unravel_index(cells, (10, 10)), strict=True):
@@ -219,21 +221,21 @@ def test_loo_agrees_with_refits_without_the_cells(country):
 
 
 @pytest.fixture(scope="module")
-def weighted(both):
-    """As when no interpolation passes its cross-validation."""
+def exactly_weighted(both):
+    """Return a fit with exact weights, as when no interpolation passes its cross-validation."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(importance, "interpolate", lambda points, known: (None, np.inf))
         return MODEL.fit(both, seed=1)
 
 
-def test_weights_that_cannot_be_interpolated_are_all_computed(weighted):
-    assert "interpolated" not in weighted.idata.attrs["method"]
-    assert weighted.diagnostics.surrogate_misfit is None
-    assert weighted.diagnostics.importance_ess > 400
+def test_weights_that_cannot_be_interpolated_are_all_computed(exactly_weighted):
+    assert "interpolated" not in exactly_weighted.idata.attrs["method"]
+    assert exactly_weighted.diagnostics.surrogate_misfit is None
+    assert exactly_weighted.diagnostics.importance_ess > 400
 
 
-def misled(centres):
-    """A posterior whose surrogate is centred on 0, the true likelihood, and a list of its calls."""
+def with_biased_surrogate(centres):
+    """Return a posterior whose surrogate is centred on 0, the true likelihood, and its calls."""
     hyper = HyperPosterior(
         Coordinates.of_scalars(dict.fromkeys("xyz", Parameter.of(lognormal(1, 1), POSITIVE)), {})
     )
@@ -249,7 +251,7 @@ def misled(centres):
 
 def test_weights_correct_a_surrogate_that_is_off():
     centres = np.array([0.3, 0, -0.2])
-    hyper, log_likelihood, calls = misled(centres)
+    hyper, log_likelihood, calls = with_biased_surrogate(centres)
     rng = np.random.default_rng(0)
     proposal = importance.Proposal(hyper.surrogate.draw(4000, rng))
     logs, measures, _ = hyper.sample(log_likelihood, 4000, rng, proposal=proposal)
@@ -261,7 +263,7 @@ def test_weights_correct_a_surrogate_that_is_off():
 
 def test_uneven_weights_get_more_points_and_no_more_evaluations():
     centres = np.array([0.5, 0, -0.4])
-    hyper, log_likelihood, calls = misled(centres)
+    hyper, log_likelihood, calls = with_biased_surrogate(centres)
     logs, measures, _ = hyper.sample(log_likelihood, 4000, np.random.default_rng(0))
     assert len(calls) == 32
     assert measures["importance_ess"] > importance.FEWEST_POINTS
@@ -269,7 +271,7 @@ def test_uneven_weights_get_more_points_and_no_more_evaluations():
     np.testing.assert_allclose(logs.var(0), 0.2, rtol=0.15)
 
 
-def test_interpolation_knows_its_own_error():
+def test_interpolation_estimates_its_error():
     rng = np.random.default_rng(0)
     points = rng.standard_normal((2000, 4))
     truth = np.sin(points[:, 0]) + points[:, 1] * points[:, 2] / 4
@@ -282,15 +284,19 @@ def test_interpolation_knows_its_own_error():
 
 
 @pytest.mark.parametrize("costly", [np.inf, 0], ids=["weights first", "terms first"])
-def test_interpolated_weights_stand_for_exact_ones_and_are_named(
-    both, weighted, costly, monkeypatch
+def test_interpolated_weights_match_exact_ones_and_are_reported(
+    both, exactly_weighted, costly, monkeypatch
 ):
     monkeypatch.setattr(engine, "_COSTLY", costly)
     quick = MODEL.fit(both, seed=1)
     assert "interpolated" in quick.idata.attrs["method"]
     assert 0 < quick.diagnostics.surrogate_misfit < 0.02
-    pairs = [(quick.posterior[k], weighted.posterior[k]) for k in MODEL.priors_in_posterior(both)]
-    for ours, exact in (map(np.log, pair) for pair in [*pairs, (quick.rates, weighted.rates)]):
+    pairs = [
+        (quick.posterior[k], exactly_weighted.posterior[k]) for k in MODEL.priors_in_posterior(both)
+    ]
+    for ours, exact in (
+        map(np.log, pair) for pair in [*pairs, (quick.rates, exactly_weighted.rates)]
+    ):
         assert (abs(ours.mean(SAMPLE) - exact.mean(SAMPLE)) < 0.2 * ours.std(SAMPLE)).all()
         np.testing.assert_allclose(ours.std(SAMPLE), exact.std(SAMPLE), rtol=0.15)
     quick.idata["sample_stats"]["surrogate_misfit"] = 0.3

@@ -9,13 +9,14 @@ import bayesmort as bm
 from bayesmort.likelihoods.families import LIKELIHOODS
 from bayesmort.likelihoods.robust import Robust
 
-AGES, YEARS = np.arange(60, 80), np.arange(1985, 2010)
+AGES = np.arange(60, 80)
+YEARS = np.arange(1985, 2010)
 TRUTH = {"scale": 0.06, "age_range": 6, "year_range": 4}
 MODEL = bm.LeeCarter(field=bm.Field())
 
 
 @pytest.fixture(scope="module")
-def rippled():
+def correlated():
     rng = np.random.default_rng(0)
     field = exponential_field(AGES, YEARS, *TRUTH.values(), rng)
     data = counts(np.log(lee_carter_rates(AGES, YEARS).values) + field, AGES, YEARS, 3e5, rng)
@@ -23,45 +24,48 @@ def rippled():
 
 
 @pytest.fixture(scope="module")
-def fit(rippled):
-    return MODEL.fit(rippled, seed=1)
+def fit(correlated):
+    return MODEL.fit(correlated, seed=1)
 
 
 def test_the_kernel_is_recovered_and_the_method_is_named(fit):
     for role, value in TRUTH.items():
         low, high = fit.posterior[f"field_{role}"].quantile([0.005, 0.995])
         assert low < value < high
-    # The index takes the field's broadest part, so of the age range only this ratio is well known.
+    # The index absorbs the field's broadest pattern, so the data fix only scale**2 / age_range.
     kernel = bm.Field().given(fit.posterior)
-    for known in kernel["scale"], kernel["year_range"], kernel["scale"] ** 2 / kernel["age_range"]:
-        assert known.quantile(0.995) < 4 * known.quantile(0.005)
+    for draws in kernel["scale"], kernel["year_range"], kernel["scale"] ** 2 / kernel["age_range"]:
+        assert draws.quantile(0.995) < 4 * draws.quantile(0.005)
     assert "Laplace" in fit.idata.attrs["method"]
     assert fit.diagnostics.pareto_k < 0.7
     assert fit.diagnostics.min_ess <= fit.diagnostics.importance_ess
 
 
-def test_a_missing_cell_is_filled_in_with_more_doubt(fit):
+def test_a_missing_cell_is_filled_in_with_more_uncertainty(fit):
     spread = np.log(fit.rates).std(SAMPLE).sel(age=70)
     assert 1.3 * spread.sel(year=1999) < spread.sel(year=2000) < TRUTH["scale"]
 
 
-def test_the_field_runs_on_without_a_break(fit):
+def test_the_field_continues_into_the_future_without_a_break(fit):
     field = fit.forecast(60, seed=1).paths["field"]
     steps = field.diff("year").std((*SAMPLE, "age"))
     assert 0.8 < steps.sel(year=2010) / steps.sel(year=slice(1986, 2009)).mean() < 1.2
     assert np.abs(field.isel(year=-1).mean(SAMPLE)).max() < 0.01
 
 
-def test_the_field_has_no_part_along_the_loading(fit, rippled):
-    field, b = fit.forecast(5, seed=1).paths["field"], bm.LeeCarter().mle(rippled).params["b"]
-    weights = rippled.deaths.sum("year") * b
+def test_the_field_is_orthogonal_to_the_loading(fit, correlated):
+    field = fit.forecast(5, seed=1).paths["field"]
+    b = bm.LeeCarter().mle(correlated).params["b"]
+    weights = correlated.deaths.sum("year") * b
     along = (field * weights).sum("age") / weights.sum()
     assert (along**2).mean(SAMPLE).max() ** 0.5 < 0.02 * field.std()
 
 
-def test_the_lasting_part_has_none_either_and_is_plotted(fit, rippled):
-    future, b = fit.forecast(30, seed=1), bm.LeeCarter().mle(rippled).params["b"]
-    paths, weights = future.paths, rippled.deaths.sum("year") * b
+def test_the_lasting_field_is_orthogonal_to_the_loading_and_is_plotted(fit, correlated):
+    future = fit.forecast(30, seed=1)
+    b = bm.LeeCarter().mle(correlated).params["b"]
+    paths = future.paths
+    weights = correlated.deaths.sum("year") * b
     whole = MODEL.predictor(paths)(paths["year"].values) - paths["a"] - paths["b"] * paths["k"]
     lasting = whole - paths["field"]
     along = (lasting * weights).sum("age") / weights.sum()
@@ -73,12 +77,14 @@ def test_the_lasting_part_has_none_either_and_is_plotted(fit, rippled):
 @pytest.mark.slow
 @pytest.mark.long
 def test_a_lasting_departure_from_the_trend_is_kept():
-    ages, years, rng = np.arange(60, 70), np.arange(1985, 2010), np.random.default_rng(0)
+    ages = np.arange(60, 70)
+    years = np.arange(1985, 2010)
+    rng = np.random.default_rng(0)
     tilt = np.linspace(-1, 1, 10)[:, None] * np.interp(years, [1985, 1995, 2009], [0.15, -0.1, 0.2])
     data = counts(np.log(lee_carter_rates(ages, years).values) + tilt, ages, years, 3e5, rng)
 
     def lost(field):
-        """How much of the last year's tilt is gone after twenty years."""
+        """Return how much of the last year's tilt is gone after twenty years."""
         fit = bm.AgePeriod(field=field).fit(data, seed=1)
         logs = np.log(fit.forecast(20, seed=1).rates).mean(SAMPLE)
         gap = np.log(data.rates).isel(year=-1) - logs.isel(year=-1)
@@ -108,25 +114,27 @@ def test_the_field_leaves_the_fall_to_a_cohort_term_too(country):
     assert abs(slope) < 0.1 * abs(fall)
 
 
-def test_a_cells_own_residual_does_not_predict_it(fit, rippled):
-    loo, waic = bm.loo(fit), bm.waic(fit)
-    own = LIKELIHOODS["poisson"].log_density(
-        rippled.deaths, np.log(fit.mean_rates()), rippled.exposure
+def test_a_cells_own_residual_does_not_predict_it(fit, correlated):
+    loo = bm.loo(fit)
+    waic = bm.waic(fit)
+    in_sample = LIKELIHOODS["poisson"].log_density(
+        correlated.deaths, np.log(fit.mean_rates()), correlated.exposure
     )
-    assert loo.elpd < own.sum() - 200
+    assert loo.elpd < in_sample.sum() - 200
     assert waic.elpd == pytest.approx(loo.elpd, abs=3)
     assert loo.pareto_k.max() < 0.7
-    assert loo.elpd > bm.waic(bm.LeeCarter().fit(rippled, seed=1)).elpd + 500
+    assert loo.elpd > bm.waic(bm.LeeCarter().fit(correlated, seed=1)).elpd + 500
 
 
 @pytest.mark.slow
 @pytest.mark.long
-def test_loo_agrees_with_refits_without_the_cells(fit, rippled):
+def test_loo_agrees_with_refits_without_the_cells(fit, correlated):
     # Cells this far apart say next to nothing about each other.
-    held = {"age": [61, 66, 72, 78], "year": [1987, 1993, 1999, 2005]}
-    cells = {dim: xr.DataArray(labels, dims="cell") for dim, labels in held.items()}
-    rates = MODEL.fit(changed(rippled, deaths=(cells, np.nan)), seed=1).rates.sel(cells)
-    deaths, exposure = rippled.deaths.sel(cells), rippled.exposure.sel(cells)
+    held_out = {"age": [61, 66, 72, 78], "year": [1987, 1993, 1999, 2005]}
+    cells = {dim: xr.DataArray(labels, dims="cell") for dim, labels in held_out.items()}
+    rates = MODEL.fit(changed(correlated, deaths=(cells, np.nan)), seed=1).rates.sel(cells)
+    deaths = correlated.deaths.sel(cells)
+    exposure = correlated.exposure.sel(cells)
     exact = np.log(stats.poisson((rates * exposure).values).pmf(deaths.values).mean((0, 1)))
     np.testing.assert_allclose(bm.loo(fit).pointwise.sel(cells), exact, atol=0.25)
 
@@ -135,8 +143,8 @@ def test_a_field_on_independent_residuals_shrinks_to_nothing():
     data = simulate(exposure=1e6)
     fit = MODEL.fit(data, seed=1)
     assert fit.posterior["field_scale"].median() < 0.01
-    plain = bm.LeeCarter().fit(data, seed=1).mean_rates()
-    np.testing.assert_allclose(fit.mean_rates(), plain, rtol=0.005)
+    without_field = bm.LeeCarter().fit(data, seed=1).mean_rates()
+    np.testing.assert_allclose(fit.mean_rates(), without_field, rtol=0.005)
 
 
 @pytest.mark.slow
@@ -178,7 +186,7 @@ def test_the_joint_model_has_the_kernels_covariance(kernel):
     assert xr.corr(field, field.shift(age=2)) == pytest.approx(np.exp(-2 / 3), abs=0.04)
 
 
-def test_median_polish_ignores_a_wild_cell():
+def test_median_polish_ignores_an_outlying_cell():
     rates = np.exp(
         grid(np.add.outer(-4 + 0.1 * np.arange(7), -0.02 * np.arange(9)), range(7), range(9))
     )
@@ -196,7 +204,7 @@ def test_median_polish_leaves_medians_of_zero(denmark):
     assert max(np.abs(left.median(dim)).max() for dim in ("age", "year")) < 1e-3
 
 
-def test_the_robust_posterior_ignores_a_wild_cell():
+def test_the_robust_posterior_ignores_an_outlying_cell():
     rates = np.exp(
         grid(np.add.outer(-4 + 0.1 * np.arange(7), -0.02 * np.arange(9)), range(7), range(9))
     )
@@ -205,7 +213,8 @@ def test_the_robust_posterior_ignores_a_wild_cell():
 
 
 def test_the_robust_likelihood_is_its_mixture():
-    robust, deaths = Robust(LIKELIHOODS["binomial"]), np.arange(3000.0)
+    robust = Robust(LIKELIHOODS["binomial"])
+    deaths = np.arange(3000.0)
     mean = 1000 * robust.rate(-2.0)
     parts = [stats.nbinom(s**-2, 1 / (1 + mean * s**2)).pmf(deaths) for s in (0.05, 0.4)]
     density = robust.log_density(deaths, -2.0, 1000.0, 0.05)
@@ -215,10 +224,11 @@ def test_the_robust_likelihood_is_its_mixture():
     np.testing.assert_allclose(score, slope, atol=1e-3)
 
 
-def test_the_papers_measures():
+def test_the_accuracy_measures_of_debon_et_al():
     # With these exposures each cell has 1000 people at the start of the year.
     deaths = grid([[10], [200]], [60, 61], [2000])
-    data, q = bm.MortalityData(deaths, 1000 - deaths / 2), grid([[0.02], [0.15]], [60, 61], [2000])
+    data = bm.MortalityData(deaths, 1000 - deaths / 2)
+    q = grid([[0.02], [0.15]], [60, 61], [2000])
     measures = bm.accuracy(q / (1 - q / 2), data).squeeze()
     assert measures["mape"] == pytest.approx(100 * (1 + 0.25) / 2)
     assert measures["rmse"] == pytest.approx(np.sqrt((0.01**2 + 0.05**2) / 2))

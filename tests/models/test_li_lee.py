@@ -29,13 +29,14 @@ def test_a_constant_ratio_stays_and_its_interval_stops_widening():
 @pytest.mark.long
 def test_the_sex_ratio_settles_where_separate_fits_drift_apart(belgium):
     data = belgium.sel(age=slice(40, 89), year=slice(1960, None)).regroup_ages(range(40, 90, 5))
-    late, width = {}, {}
-    for name, model in {"joint": bm.LiLee(), "apart": bm.LeeCarter()}.items():
+    late = {}
+    width = {}
+    for name, model in {"joint": bm.LiLee(), "separate": bm.LeeCarter()}.items():
         ratio = log_ratio(model.fit(data, seed=1).forecast(150, seed=1), "sex", "male", "female")
         late[name] = abs(ratio.median(SAMPLE)[-1] - ratio.median(SAMPLE)[-51])
         width[name] = ratio.std(SAMPLE)[-1]
-    assert late["joint"] < min(0.01, late["apart"] / 3)
-    assert width["joint"] < width["apart"] / 4
+    assert late["joint"] < min(0.01, late["separate"] / 3)
+    assert width["joint"] < width["separate"] / 4
 
 
 @pytest.fixture(scope="module")
@@ -72,8 +73,10 @@ def test_a_population_that_joins_late_makes_no_step_in_the_common_index():
 @pytest.mark.slow
 def test_the_common_factor_keeps_the_pooled_trend(denmark):
     data = denmark.sel(age=slice(40, 89)).regroup_ages(range(40, 90, 5))
-    posterior, pooled = bm.LiLee().fit(data, seed=1).posterior, bm.LeeCarter().mle(data.sum_sexes())
-    common, expected = (posterior["B"] * posterior["K"]).mean(SAMPLE), np.log(pooled.rates)
+    posterior = bm.LiLee().fit(data, seed=1).posterior
+    pooled = bm.LeeCarter().mle(data.sum_sexes())
+    common = (posterior["B"] * posterior["K"]).mean(SAMPLE)
+    expected = np.log(pooled.rates)
     slopes = [np.polyfit(data.years, surface.T, 1)[0].mean() for surface in (common, expected)]
     assert slopes[0] == pytest.approx(slopes[1], rel=0.05)
 

@@ -59,8 +59,9 @@ def fit():
 @pytest.mark.slow
 @pytest.mark.long
 def test_a_scheme_of_8000_lives_recovers_its_ratio():
-    """A closed book, followed for eight years in steps of a week."""
-    rng, errors = np.random.default_rng(0), []
+    """The scheme is a closed book, followed for eight years in steps of a week."""
+    rng = np.random.default_rng(0)
+    errors = []
 
     def ratio(age):
         return 0.65 + 0.3 * (np.minimum(age, 95) - 60) / 35
@@ -74,8 +75,8 @@ def test_a_scheme_of_8000_lives_recovers_its_ratio():
         exit = np.where(dead.any(1), moments[dead.argmax(1)], 2016)
         lives = pd.DataFrame({"birth": birth, "entry": 2008, "exit": exit, "died": dead.any(1)})
         fit = bm.Relational(national().rename("m")).fit(bm.read_records(lives), **FEW)
-        found = fit.model.ratio(fit).median(SAMPLE).where(fit.data.observed).sel(age=slice(60, 95))
-        errors.append(float(np.sqrt(((found / ratio(found["age"]) - 1) ** 2).mean())))
+        actual = fit.model.ratio(fit).median(SAMPLE).where(fit.data.observed).sel(age=slice(60, 95))
+        errors.append(float(np.sqrt(((actual / ratio(actual["age"]) - 1) ** 2).mean())))
     print(np.round(errors, 3), np.mean(errors))
     assert np.mean(errors) < 0.05
 
@@ -88,11 +89,13 @@ def test_a_scheme_without_deaths_gets_the_reference_with_wide_intervals(nation_f
     assert (low < 0.7).all() and (high > 1.4).all()
 
 
-def test_results_keep_the_reference_and_carry_both_doubts(fit):
-    future, alone = fit.forecast(20, seed=1), fit.model.reference_fit(fit)
+def test_results_keep_the_reference_and_add_its_uncertainty_to_the_ratios(fit):
+    future = fit.forecast(20, seed=1)
+    alone = fit.model.reference_fit(fit)
     assert alone.data == NATION and fit.diagnostics.ok
-    own = alone.forecast(20, seed=1).rates
-    np.testing.assert_allclose(future.rates.sel(country="nation", age=own["age"]), own, rtol=1e-6)
+    expected = alone.forecast(20, seed=1).rates
+    actual = future.rates.sel(country="nation", age=expected["age"])
+    np.testing.assert_allclose(actual, expected, rtol=1e-6)
     logs = np.log(future.rates.sel(year=2035, age=75))
     ratio = np.log(future.model.ratio(future, 2035)).sel(country="scheme", age=75)
     nation, scheme = (float(logs.sel(country=name).var()) for name in ("nation", "scheme"))
@@ -100,7 +103,8 @@ def test_results_keep_the_reference_and_carry_both_doubts(fit):
 
 
 def test_the_references_cells_are_left_out_as_in_its_own_fit(fit):
-    whole, alone = fit.log_likelihood(), fit.model.reference_fit(fit).log_likelihood()
+    whole = fit.log_likelihood()
+    alone = fit.model.reference_fit(fit).log_likelihood()
     np.testing.assert_allclose(whole.sel(country="nation", age=alone["age"]), alone, rtol=1e-4)
     scheme = fit.rates.sel(country="scheme", age=70, year=2010) * 300
     shape = fit.posterior["overdispersion"].sel(country="scheme") ** -2
@@ -122,12 +126,10 @@ def test_the_ratio_fades_with_age():
     assert spread.sel(age=110) < spread.sel(age=60) / 3
 
 
-def test_a_scheme_that_knows_more_than_its_reference_does_not_inherit_its_noise():
-    """Ratios that were drawn apart from the reference would make it the less certain one."""
-    small, large = (
-        from_rates(national(range(70, 76)), 300),
-        from_rates(national(range(70, 76)), 1e6),
-    )
+def test_a_scheme_that_is_larger_than_its_reference_does_not_inherit_its_noise():
+    """Ratios drawn independently of the reference would make the scheme the less certain one."""
+    small = from_rates(national(range(70, 76)), 300)
+    large = from_rates(national(range(70, 76)), 1e6)
     fit = bm.Relational("a", LINES).fit(bm.concat({"a": small, "b": large}), **FEW)
     spread = np.log(fit.rates).mean("age").std(SAMPLE).mean("year")
     assert spread.sel(country="b") < spread.sel(country="a") / 2
@@ -135,7 +137,7 @@ def test_a_scheme_that_knows_more_than_its_reference_does_not_inherit_its_noise(
 
 @pytest.mark.slow
 @pytest.mark.long
-def test_the_ratios_agree_with_plain_pymc():
+def test_the_ratios_agree_with_pymcs_sampler():
     rates = national(range(70, 90, 5), range(2000, 2005))
     data = bm.concat({"all": from_rates(rates, 1e4), "few": from_rates(0.7 * rates, 150, 1)})
     model = bm.Relational("all", LINES)
@@ -211,7 +213,7 @@ def test_a_table_and_its_projection_give_a_reference_the_same_rates():
     np.testing.assert_allclose(rates, future.rates.values.ravel()[:4])
 
 
-def test_a_fit_that_ends_before_the_scheme_is_carried_on():
+def test_a_reference_fit_that_ends_before_the_scheme_is_extended():
     early = bm.DynamicTrend().fit(NATION.sel(year=slice(None, 2010), age=slice(65, 75)), **FEW)
     fit = bm.Relational(early).fit(SCHEME.sel(age=slice(65, 75)), **FEW)
     spread = np.log(fit.model.reference_fit(fit).rates).std(SAMPLE).mean("age")
@@ -219,7 +221,7 @@ def test_a_fit_that_ends_before_the_scheme_is_carried_on():
     assert fit.forecast(1).years.tolist() == [2016]
 
 
-def test_a_reference_keeps_its_shock_and_its_failure():
+def test_a_reference_keeps_its_shock_and_its_convergence_warning():
     rates = national(range(70, 80)) * np.exp(0.3 * (national()["year"] == 2015))
     with pytest.warns(bm.ConvergenceWarning):
         nation = bm.LeeCarter(shocks=[2015]).fit(from_rates(rates, 1e5), seed=1, draws=20, chains=2)
@@ -234,7 +236,8 @@ def test_a_reference_keeps_its_shock_and_its_failure():
 
 def test_rating_factors_are_recovered_and_saved(tmp_path):
     rng = np.random.default_rng(0)
-    poverty, groups = rng.normal(size=16), np.arange(16) % 2
+    poverty = rng.normal(size=16)
+    groups = np.arange(16) % 2
     effects = 0.2 * (poverty - poverty.mean()) + 0.3 * (groups - 0.5)
     terms = [
         bm.Ratio(),
@@ -280,11 +283,12 @@ def test_a_reference_that_ends_in_a_shock_is_warned_of_under_either_engine(engin
 
 def test_the_spatial_prior_is_bym2():
     term = bm.Neighbours({"a": ["b"], "b": ["c"], "island": [], "d": "e"})
-    found = term.covariance(Cells(np.arange(2), np.arange(2)), {"share": 0.25})
+    actual = term.covariance(Cells(np.arange(2), np.arange(2)), {"share": 0.25})
     chain = np.linalg.pinv([[1, -1, 0], [-1, 2, -1], [0, -1, 1]])
     expected = np.eye(6)
-    expected[:3, :3], expected[4:, 4:] = chain / stats.gmean(chain.diagonal()), [[1, -1], [-1, 1]]
-    np.testing.assert_allclose(found, 0.25 * expected + 0.75 * np.eye(6), atol=1e-12)
+    expected[:3, :3] = chain / stats.gmean(chain.diagonal())
+    expected[4:, 4:] = [[1, -1], [-1, 1]]
+    np.testing.assert_allclose(actual, 0.25 * expected + 0.75 * np.eye(6), atol=1e-12)
 
 
 def test_an_area_without_data_follows_its_neighbours():
@@ -300,10 +304,11 @@ def test_regions_are_spread_over_processes_and_dask(monkeypatch):
 
     monkeypatch.setattr(ratios, "MOST_LEARNT_FROM", 8)
     effects = np.random.default_rng(0).normal(0, 0.2, 20)
-    model, data = bm.Relational(), regions(effects)
+    model = bm.Relational()
+    data = regions(effects)
     here = model.fit(data, **FEW)
-    found = np.log(model.ratio(here)).mean((*SAMPLE, "age", "year"))
-    np.testing.assert_allclose(found - found.mean(), effects - effects.mean(), atol=0.08)
+    actual = np.log(model.ratio(here)).mean((*SAMPLE, "age", "year"))
+    np.testing.assert_allclose(actual - actual.mean(), effects - effects.mean(), atol=0.08)
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
         xr.testing.assert_equal(model.fit(data, executor=pool, **FEW).posterior, here.posterior)
     with Client(processes=False, n_workers=1, dashboard_address=None) as client:
@@ -315,7 +320,8 @@ def test_the_experience_study_by_hand():
     fit = bm.Relational(TABLE).fit(data, **FEW)
     rows = bm.experience(fit, ["country", "age"], band=10).set_index(["country", "age"])
     cells = data.sel(country=1, age=slice(70, None))
-    deaths, expected = float(cells.deaths.sum()), float((cells.exposure * TABLE).sum())
+    deaths = float(cells.deaths.sum())
+    expected = float((cells.exposure * TABLE).sum())
     limits = stats.chi2.ppf([0.025, 0.975], [2 * deaths, 2 * deaths + 2]) / (2 * expected)
     row = rows.loc[1, 70]
     np.testing.assert_allclose(row[:"upper_95"], [deaths, expected, deaths / expected, *limits])
@@ -346,9 +352,8 @@ def test_the_report_has_the_study_and_the_league(tmp_path):
     table = data.deaths.to_dataset().assign(exposure=data.exposure).to_dataframe()
     table.to_csv(tmp_path / "regions.csv")
     options = "--model relational --draws 50 --chains 2 --horizon 5 --seed 1"
-    assert (
-        main(["forecast", f"{tmp_path}/regions.csv", "--out", str(tmp_path), *options.split()]) == 0
-    )
+    command = ["forecast", f"{tmp_path}/regions.csv", "--out", str(tmp_path), *options.split()]
+    assert main(command) == 0
     page = (tmp_path / "report.html").read_text()
     assert "<b>North" not in page
     words = " ".join(re.sub("<[^>]*>", " ", page).split())
@@ -356,7 +361,7 @@ def test_the_report_has_the_study_and_the_league(tmp_path):
     plt.close(bm.plot.ratio(bm.load(tmp_path / "fit.nc").forecast(2), country="West"))
 
 
-def test_a_saved_fit_stands_without_its_references_file(nation_fit, tmp_path):
+def test_a_saved_fit_loads_without_its_references_file(nation_fit, tmp_path):
     fit = bm.Relational(nation_fit).fit(SCHEME, seed=1, draws=40, chains=3)
     fit.save(tmp_path / "fit.nc")
     again = bm.load(tmp_path / "fit.nc")

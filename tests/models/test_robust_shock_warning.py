@@ -16,9 +16,9 @@ def raised(data, factor, **cells):
     return changed(data, deaths=(cells, factor * data.deaths.sel(cells)))
 
 
-def test_a_wild_cell_is_a_shock_only_to_a_fit_that_follows_it(men):
+def test_one_outlying_cell_is_a_shock_only_to_a_fit_that_is_not_robust(men):
     data = raised(men, 5, age=64, year=2012)
-    warn_of_an_outlying_end(data, bm.LeeCarter(robust=True).observation)
+    warn_of_an_outlying_end(data, ROBUST)
     with pytest.warns(bm.ShockWarning, match="2012"):
         warn_of_an_outlying_end(data, bm.LeeCarter().observation)
 

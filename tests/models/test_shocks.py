@@ -13,11 +13,11 @@ CALM = lee_carter_rates(years=range(1972, 2022))
 
 
 def with_shocks(sizes, seed=0):
-    """Each shock grows with age, unlike the trend."""
-    lift = xr.zeros_like(CALM)
+    """Return data with shocks of the given sizes by year. Unlike the trend, they grow with age."""
+    excess = xr.zeros_like(CALM)
     for year, size in sizes.items():
-        lift.loc[:, year] = size * np.linspace(0.6, 1.4, 10)
-    return from_rates(CALM * np.exp(lift), seed=seed)
+        excess.loc[:, year] = size * np.linspace(0.6, 1.4, 10)
+    return from_rates(CALM * np.exp(excess), seed=seed)
 
 
 @pytest.fixture(scope="module")
@@ -34,7 +34,10 @@ def test_the_recursion_equals_a_sum_over_every_arrangement():
     times = np.array([0, 1, 2, 4, 5, 6, 7, 8])
     level = np.array([0.08, -0.02, -0.05, -0.06, 0.01, -0.11, -0.12, -0.06])
     drifts, scales = shock_years.parameter_grid(level, times, 0.01)
-    changes, gaps, totals, arrangements = np.diff(level), np.diff(times), [], []
+    changes = np.diff(level)
+    gaps = np.diff(times)
+    totals = []
+    arrangements = []
     for shocked in product([0, 1], repeat=8):
         runs = [[i for i, _ in g] for on, g in groupby(enumerate(shocked), lambda x: x[1]) if on]
         if any(len(run) > 5 for run in runs):
@@ -85,14 +88,16 @@ def test_named_shocks_move_neither_the_trend_nor_the_jump_off(model):
 def test_a_shock_year_is_forecast_as_a_missing_one(pandemic):
     """An autoregression returns to its mean over the ordinary years."""
     fit = bm.AgePeriod(index=bm.AR(), shocks=[2020, 2021]).fit(pandemic, seed=1)
-    holed = bm.MortalityData(pandemic.deaths.where(pandemic.deaths.year < 2020), pandemic.exposure)
+    with_gap = bm.MortalityData(
+        pandemic.deaths.where(pandemic.deaths.year < 2020), pandemic.exposure
+    )
     idata = fit.idata.copy()
     idata["posterior"] = fit.posterior.drop_dims("shock_year")
-    missing = bm.Fit(bm.AgePeriod(index=bm.AR()), holed, idata)
+    missing = bm.Fit(bm.AgePeriod(index=bm.AR()), with_gap, idata)
     xr.testing.assert_allclose(fit.forecast(9, seed=1).rates, missing.forecast(9, seed=1).rates)
 
 
-def test_an_outlying_end_is_pointed_out(pandemic):
+def test_data_that_end_in_a_shock_raise_a_warning(pandemic):
     with pytest.warns(bm.ShockWarning, match=r"\[2020, 2021\].*shocks="):
         bm.LeeCarter().fit(pandemic, seed=1)
 
@@ -106,18 +111,19 @@ def test_excess_deaths_cover_the_truth(pandemic, inferred):
 
 def test_future_shocks_repeat_whole_runs_at_their_past_rate(inferred):
     without, including = (inferred.forecast(40, seed=1, shocks=on) for on in (False, True))
-    lift = np.log(including.rates / without.rates).mean("age")
+    excess = np.log(including.rates / without.rates).mean("age")
     source = including.paths["shock_source"].sel(year=including.years)
-    np.testing.assert_array_equal(lift > 0.05, source >= 0)
-    now, then = source.values[..., :-1], source.values[..., 1:]
-    assert (
-        (then[now == 0] == 1).all() and (then[now == 1] == 2).all() and (then[now == 3] == 4).all()
-    )
+    np.testing.assert_array_equal(excess > 0.05, source >= 0)
+    this_year = source.values[..., :-1]
+    next_year = source.values[..., 1:]
+    for position in (0, 1, 3):  # The runs are the shock years 0 to 2, and 3 and 4.
+        assert (next_year[this_year == position] == position + 1).all()
     assert float((source[..., 0] >= 0).mean()) == pytest.approx(2.5 / 48, abs=0.012)
 
 
 def test_the_one_year_stress(small_fit, inferred):
-    posterior, stress = small_fit.posterior, small_fit.stress(seed=1)
+    posterior = small_fit.posterior
+    stress = small_fit.stress(seed=1)
     spread = np.log(small_fit.forecast(1, seed=2).rates).std(SAMPLE).squeeze("year")
     np.testing.assert_allclose(np.log1p(stress), stats.norm.ppf(0.995) * spread, rtol=0.12)
     assert stress.dims == ("age",) and "shock" not in posterior
@@ -150,7 +156,7 @@ def test_li_lee_takes_shocks():
 
 @pytest.mark.slow
 @pytest.mark.long
-def test_a_doubtful_year_gives_the_average_of_the_exact_fits():
+def test_an_uncertain_year_gives_the_average_of_the_exact_fits():
     data = with_shocks({2021: 0.035})
     averaged = bm.LeeCarter(shocks="auto").fit(data, seed=1)
     weight = float(averaged.shock_probability.sel(year=2021))

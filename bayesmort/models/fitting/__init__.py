@@ -1,1 +1,1 @@
-"""From a compiled model to a fit: separate populations, shock years, and the record."""
+"""Running a compiled model: separate fits, averages over shock years, and the final `Fit`."""

@@ -29,7 +29,7 @@ class FitPlan(ABC):
     @property
     @abstractmethod
     def constant_data(self) -> xr.Dataset:
-        """The exposures, and whatever else results need from the data."""
+        """The exposures, and the other values that results need from the data."""
 
     @property
     @abstractmethod

@@ -25,7 +25,7 @@ def usable(
     shocks: Shocks = None,
     shares_shocks: bool = False,
 ) -> MortalityData:
-    """Return the data with every year in place, or refuse them if a population has too few.
+    """Return the data with any skipped years as missing, or refuse a population with too little.
 
     Shock years do not count. With `shares_shocks`, a shock in one population is a shock in all.
     """
@@ -54,9 +54,9 @@ def _check_enough(data: MortalityData, fewest_ages: int, fewest_years: int) -> N
         return
     name = population_name(data.deaths)
     subject = f"The data for {name}" if name else "The data"
-    known = " known" if censored_cells(data).any() else ""
+    counted = "known deaths" if censored_cells(data).any() else "deaths"
     raise DataError(
-        f"{subject} have {deaths:g}{known} deaths at {ages} ages in {years} years without shocks. "
+        f"{subject} have {deaths:g} {counted} at {ages} ages in {years} years without shocks. "
         f"This model needs some deaths, {fewest_ages} ages and {fewest_years} years: select more, "
         "or use fewer terms."
     )

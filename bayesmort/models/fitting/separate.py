@@ -24,13 +24,13 @@ from bayesmort.models.shock_option import Arrangement, Shocks
 from bayesmort.results.forecaster import submodel_name
 
 
-class Part(NamedTuple):
-    """The populations of one separate fit.
+class SeparateFit(NamedTuple):
+    """One population, or one group of jointly modelled populations, that is fitted on its own.
 
     Attributes:
-        labels: Their label along each dimension that is fitted separately.
-        problem: Their posterior, given the likeliest shock years.
-        arrangements: The sets of shock years over which their fit is averaged.
+        labels: Its label along each dimension that is fitted separately.
+        problem: Its posterior, given the likeliest shock years.
+        arrangements: The sets of shock years over which its fit is averaged.
     """
 
     labels: dict[str, Any]
@@ -46,9 +46,9 @@ class SeparateFits(FitPlan):
     Attributes:
         dims: The dimensions along which populations are fitted separately.
         compile_part: Returns the problem of some of the data, given their shock years.
-        shocks: The model's option.
-        shock_probability: For each population and year. It is inferred from all the data, since
-            one sex says something of the other.
+        shocks: The model's `shocks` option.
+        shock_probability: The probability that each year was a shock, (..., year). It is inferred
+            from all the data together, since a shock in one sex is evidence of one in the other.
         models_shocks: Whether shock years have an effect of their own. If not, `compile_part`
             leaves them out by itself, and there is nothing to average over.
         warning: Anything else that a fit should say about the data before it starts.
@@ -64,14 +64,16 @@ class SeparateFits(FitPlan):
     warning: str | None = None
 
     @cached_property
-    def parts(self) -> list[Part]:
+    def parts(self) -> list[SeparateFit]:
         return [self._part(labels, data) for labels, data in split(self.data, self.dims)]
 
     @property
     def constant_data(self) -> xr.Dataset:
         derived = self.gather([part.problem.constant_data for part in self.parts])
-        whole = self.data.exposure.to_dataset().assign(derived.data_vars)
-        return whole.assign(shock_probability=self.shock_probability) if self.shocks else whole
+        constant_data = self.data.exposure.to_dataset().assign(derived.data_vars)
+        if self.shocks:
+            constant_data["shock_probability"] = self.shock_probability
+        return constant_data
 
     @property
     def values_per_draw(self) -> int:
@@ -87,7 +89,7 @@ class SeparateFits(FitPlan):
         if self.shocks == "auto":
             method = f"two stages: shock years, then {method.removeprefix('exact ')} given them"
         if any(len(part.arrangements) > 1 for part in self.parts):
-            method += "; averaged over the doubtful shock years"
+            method += "; averaged over the uncertain shock years"
         return method
 
     def build(self, name: str = "", parent: "pm.Model | None" = None) -> "pm.Model":
@@ -109,8 +111,9 @@ class SeparateFits(FitPlan):
             for part, part_seed in zip(self.parts, seed.spawn(len(self.parts)), strict=True)
         ]
         posteriors, statistics, diagnostics = zip(*runs, strict=True)
-        diagnosed = diagnostics[0] if len(runs) == 1 else None
-        return Run(self.gather(posteriors), self.gather(statistics), diagnosed)
+        # With several runs, the fit computes its diagnostics from the gathered draws.
+        overall = diagnostics[0] if len(runs) == 1 else None
+        return Run(self.gather(posteriors), self.gather(statistics), overall)
 
     def sample_prior(self, draws: int, rng: np.random.Generator) -> xr.Dataset:
         """Return prior draws of all the variables of the PyMC model, as one chain."""
@@ -135,16 +138,20 @@ class SeparateFits(FitPlan):
         """Stack one Dataset for each part along the dimensions that are fitted separately."""
         return by_population(results, self.data, self.dims)
 
-    def _part(self, labels: dict[str, Any], data: MortalityData) -> Part:
+    def _part(self, labels: dict[str, Any], data: MortalityData) -> SeparateFit:
         if not self.models_shocks:
-            return Part(labels, data, self.compile_part(data, ()), [Arrangement((), 1.0)])
+            return SeparateFit(labels, data, self.compile_part(data, ()), [Arrangement((), 1.0)])
         probability = self.shock_probability.sel(labels).values
         problem = self.compile_part(data, shock_option.likeliest(probability, data.years))
         arrangements = shock_option.arrangements(self.shocks, probability, data)
-        return Part(labels, data, problem, arrangements)
+        return SeparateFit(labels, data, problem, arrangements)
 
     def _sample_part(
-        self, part: Part, years: tuple[int, ...], settings: Settings, seed: np.random.SeedSequence
+        self,
+        part: SeparateFit,
+        years: tuple[int, ...],
+        settings: Settings,
+        seed: np.random.SeedSequence,
     ) -> Run:
         if len(part.arrangements) == 1:
             return part.problem.sample(settings, seed)
@@ -169,12 +176,12 @@ def by_population(
     dims = data.population_dims if dims is None else dims
     if not dims:
         return results[0]
-    parts = aligned(results)
+    results = aligned(results)
     labels = {dim: data.deaths[dim].values for dim in dims}
     shape = tuple(map(len, labels.values()))
-    gathered = xr.Dataset(coords={**parts[0].coords, **labels})
-    for name, like in parts[0].data_vars.items():
-        values = np.reshape([part[name].values for part in parts], (*shape, *like.shape))
-        stacked = xr.Variable((*dims, *like.dims), values, like.attrs)
+    gathered = xr.Dataset(coords={**results[0].coords, **labels})
+    for name, template in results[0].data_vars.items():
+        values = np.reshape([result[name].values for result in results], (*shape, *template.shape))
+        stacked = xr.Variable((*dims, *template.dims), values, template.attrs)
         gathered[name] = stacked.transpose(*SAMPLE, ..., missing_dims="ignore")
     return gathered

@@ -1,4 +1,4 @@
-"""The constraints that identify terms of Lee-Carter's kind, in words."""
+"""The constraints that identify bilinear terms, in words."""
 
 from collections.abc import Sequence
 
@@ -12,7 +12,7 @@ from bayesmort.terms.bilinear.base import BilinearTerm
 from bayesmort.terms.bilinear.loadings import Free
 from bayesmort.terms.bilinear.period import Period
 
-# Identification depends on the terms' shapes and not on the data, so any roomy grid shows it.
+# Identification depends on the terms' shapes and not on the data, so any large grid shows it.
 _ANY_GRID = Observations(
     np.ones((20, 20)), np.ones((20, 20)), Domain(np.arange(60, 80), np.ones(20), np.arange(20))
 )
@@ -20,17 +20,23 @@ _TRENDS = ("", " and has no linear trend", " and has no linear or quadratic tren
 
 
 def absorbed(term: BilinearTerm, terms: Sequence[BilinearTerm]) -> int:
-    """How many powers of its index's axis, from the constant up, the other terms can take over."""
+    """Return how many of the index's level, trend and curvature the other terms can absorb."""
     return absorbed_powers(term, terms, _ANY_GRID, nearly=True)
 
 
 def in_words(terms: Sequence[BilinearTerm], shrunk: bool, fields: Sequence[str] = ()) -> list[str]:
-    lines, periods = [], [term for term in terms if isinstance(term, Period)]
+    """Return a line for each constraint.
+
+    Args:
+        shrunk: Whether the estimated loadings are shrunk towards their classical estimates.
+        fields: The names of the model's fields.
+    """
+    periods = [term for term in terms if isinstance(term, Period)]
+    lines = []
     for term in terms:
         if isinstance(term.loading, Free):
-            line = (
-                "sums to 1" if is_first_free_loading(term, terms) else "keeps its classical scale"
-            )
+            is_first = is_first_free_loading(term, terms)
+            line = "sums to 1" if is_first else "keeps its classical scale"
             if term in periods and any(t is not term and t.shared == term.shared for t in periods):
                 line += ", and keeps its overlap with the other period loadings"
             lines.append(f"{term.loading.name} {line}")

@@ -63,9 +63,9 @@ class AgePeriodCohort(Model):
         index: The dynamics of each period term that has none of its own.
         shocks: Years with a passing effect of their own, `YearWeights`, or "auto" to infer them.
         priors: Priors by parameter name; `print(model)` lists the names.
-        name: What it is called in print.
+        name: The model's name in print and in reports.
         field: A `Field` for the correlation that the terms leave in the residuals.
-        robust: Whether a few wild cells are expected, and are kept from moving the fit.
+        robust: Whether to expect a few outlying cells, and to keep them from moving the fit.
     """
 
     terms: Sequence[Term]
@@ -113,7 +113,8 @@ class AgePeriodCohort(Model):
 
     @property
     def aftermath(self) -> Aftermath | None:
-        if isinstance(self.shocks, shock_option.YearWeights):  # They set years aside, and no more.
+        # Weights only set years aside, so nothing of those years continues into a forecast.
+        if isinstance(self.shocks, shock_option.YearWeights):
             return None
         return next((term for term in self.terms if isinstance(term, Aftermath)), None)
 
@@ -180,13 +181,14 @@ class AgePeriodCohort(Model):
                 "Deaths that are sums over ages need Gaussian terms alone, and a log link. Leave "
                 'out Period and Cohort, and use likelihood="poisson" or "negative_binomial".'
             )
-        return self._plan(data, shock_option.labelled(self.shocks, data), cell_exposure)
+        return self._plan(data, shock_option.probability(self.shocks, data), cell_exposure)
 
     def mle(
         self, data: MortalityData, *, method: str | None = None, group: MortalityData | None = None
     ) -> Estimate:
-        """The classical estimate; for a joint model, shared terms on the pool and then the rest.
+        """Return the classical estimate.
 
+        A joint model estimates its shared terms from the pooled populations, and then the others.
         Shock years are left out. A field enters only the estimate's forecast.
 
         Args:
@@ -211,19 +213,17 @@ class AgePeriodCohort(Model):
             group = group.sel(age=reviewed.ages)
         data = self._usable(reviewed, has_group=group is not None)
         data = shock_option.left_out(self.shocks, data, self.joint)
-        if self.joint:
-            group = (
-                pooled_group(group, data, self.shocks)
-                if group
-                else pool(data, *data.population_dims)
-            )
+        if group:
+            group = pooled_group(group, data, self.shocks)
+        elif self.joint:
+            group = pool(data, *data.population_dims)
 
         likelihood = self.likelihood
         if self.robust and LIKELIHOODS[likelihood].parameters:
             likelihood = "poisson"
         classical = replace(self, field=None, robust=False, priors=(), likelihood=likelihood)
         refit = partial(estimate, classical, terms, method, group)
-        # Fields and median polish are Debón et al.'s models, whose orders are automatic.
+        # Fields and median polish are Debón et al.'s models, which select their ARIMA orders.
         orders = "auto" if (self.field or self.robust) and self.index == _WALK else "given"
         kriged = self.field and replace(self.field, lasting=False)
         procedure = Extrapolation(
@@ -269,15 +269,15 @@ class AgePeriodCohort(Model):
     ) -> tuple[np.ndarray, ...] | None:
         if not self.term_list.integrated:
             return None
-        probability = constant_data.get("shock_probability", shock_option.labelled(None, data))
-        each = []
+        probability = constant_data.get("shock_probability", shock_option.probability(None, data))
+        moments = []
         for part in self._plan(data, probability, constant_data.get(CELL_EXPOSURE)).parts:
             assert isinstance(part.problem, TermsProblem)
-            each.append(part.problem.left_out(draws.sel(part.labels)))
+            moments.append(part.problem.left_out(draws.sel(part.labels)))
         if self.joint:
-            return each[0]
-        shape = *each[0][0].shape[:2], *data.deaths.shape
-        return tuple(np.stack(arrays, 2).reshape(shape) for arrays in zip(*each, strict=True))
+            return moments[0]
+        shape = *moments[0][0].shape[:2], *data.deaths.shape
+        return tuple(np.stack(arrays, 2).reshape(shape) for arrays in zip(*moments, strict=True))
 
     def model_of_deaths(self, data: MortalityData) -> "pm.Model | None":
         return self.compile(data).model_of_deaths()
@@ -291,8 +291,9 @@ class AgePeriodCohort(Model):
         if not has_group and any(term.shared for term in self.term_list.bilinear):
             check_several_populations(data)
         periods = sum(isinstance(term, Period) for term in self.terms)
-        ages, years = max(periods + 1, 2), max(periods + 1, 3)
-        data = usable(data, self.observation, ages, years, self.shocks, self.joint)
+        fewest_ages = max(periods + 1, 2)
+        fewest_years = max(periods + 1, 3)
+        data = usable(data, self.observation, fewest_ages, fewest_years, self.shocks, self.joint)
         if self.joint:
             check_populations(self.term_list.all, data.population_dims)
         return data

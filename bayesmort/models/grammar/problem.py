@@ -78,7 +78,8 @@ class TermsProblem(Problem):
 
     @property
     def constant_data(self) -> xr.Dataset:
-        sums, domain = self.observations.sums, self.observations.domain
+        sums = self.observations.sums
+        domain = self.observations.domain
         if sums is None:
             return self._trend_directions
         labels = {**domain.populations, CELL_AGE: domain.ages, "year": domain.years}
@@ -96,7 +97,7 @@ class TermsProblem(Problem):
         return count * int(np.prod(self.observations.deaths.shape[:-2]))
 
     def gaussian_part(self, orthogonal: bool = True) -> GaussianPart:
-        """Set up the terms that are integrated out, by default with fields kept off the trend."""
+        """Set up the terms that are integrated out, with any field orthogonal to the trend."""
         directions = self._trend_directions if orthogonal else xr.Dataset()
         terms = [
             orthogonalize.projected(term, directions) if isinstance(term, Residual) else term
@@ -116,7 +117,7 @@ class TermsProblem(Problem):
 
     @cached_property
     def _trend_directions(self) -> xr.Dataset:
-        """The age patterns along which the trend moves, and which a field is kept out of."""
+        """The age patterns along which the trend moves, to which a field is made orthogonal."""
         if not (self.terms.bilinear and self.terms.fields):
             return xr.Dataset()
         ordinary = self.observations.without(np.array(self.shock_years))
@@ -147,4 +148,4 @@ class TermsProblem(Problem):
     def _trend_columns(self, draws: xr.Dataset) -> np.ndarray:
         """Return the draws' trend as (population, period, age, draw)."""
         trend = replace(self.terms, gaussian=self.terms.sampled)
-        return in_columns(lambda some: trend.predictor(some)(self.data.years), draws, self.data)
+        return in_columns(lambda chunk: trend.predictor(chunk)(self.data.years), draws, self.data)

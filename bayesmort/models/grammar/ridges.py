@@ -22,15 +22,18 @@ def straighten(
     surfaces: Sequence[Tensor],
     observations: Observations,
 ) -> None:
-    """`surfaces` are the terms' shares of the predictor, and `grid` is what they are fitted to."""
+    """Tell the sampler to shear the age pattern by the other terms' weighted mean at each age.
+
+    `surfaces` holds each term's share of the predictor, (..., age, year).
+    """
     ages = [term for term, _ in terms if isinstance(term, Age) and not term.shared]
     if not ages or not any(isinstance(t, Cohort) and isinstance(t.loading, Free) for t, _ in terms):
         return
-    moved = sum(
+    change = sum(
         surface - constant(term.start(observations, initial))
         for (term, initial), surface in zip(terms, surfaces, strict=True)
         if not isinstance(term, Age)
     )
     weights = observations.deaths + observations.observed
     weights /= np.maximum(weights.sum(-1, keepdims=True), 1)
-    builder.shears[builder.model[ages[0].name].name] = (moved * constant(weights)).sum(-1)
+    builder.shears[builder.model[ages[0].name].name] = (change * constant(weights)).sum(-1)

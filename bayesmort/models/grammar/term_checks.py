@@ -1,4 +1,4 @@
-"""Which lists of terms make a model, and how they treat several populations."""
+"""Checks on a list of terms, and a description of how the terms are shared by populations."""
 
 from collections.abc import Hashable, Sequence
 from typing import Any
@@ -19,9 +19,9 @@ _RESERVED = (
 
 def check_terms(terms: Sequence[Any]) -> None:
     """Refuse a list of terms that cannot be fitted, forecast or saved."""
-    if strays := [term for term in terms if not isinstance(term, Term)]:
+    if invalid := [term for term in terms if not isinstance(term, Term)]:
         raise TypeError(
-            f"{strays[0]!r} is not a term. Use bm.Age, bm.Period, bm.Cohort, a Gaussian term such "
+            f"{invalid[0]!r} is not a term. Use bm.Age, bm.Period, bm.Cohort, a Gaussian term such "
             "as bm.LocalTrend(), or your own subclass of bm.StaticTerm or bm.DynamicTerm."
         )
     if all(isinstance(term, Age | Aftermath) for term in terms):
@@ -58,14 +58,14 @@ def sharing_in_words(terms: Sequence[GaussianTerm]) -> list[str]:
     """Return a line for each way in which the terms are shared between populations."""
     names: dict[str, list[str]] = {}
     for term in terms:
-        own = f"one for each {' and '.join(term.copies or ['population'])}"
+        separate = f"one for each {' and '.join(term.copies or ['population'])}"
         if term.copies == () or (term.pool and not term.departs):
             names.setdefault("shared by all populations", []).append(term.name)
         elif term.pool:
-            names.setdefault(f"one in common, and a smaller {own}", []).append(term.name)
+            names.setdefault(f"one in common, and a smaller {separate}", []).append(term.name)
         elif term.copies:
-            names.setdefault(own, []).append(term.name)
-    return [f"{', '.join(some)}: {how}" for how, some in names.items()]
+            names.setdefault(separate, []).append(term.name)
+    return [f"{', '.join(group)}: {sharing}" for sharing, group in names.items()]
 
 
 def _check_names(terms: Sequence[Term]) -> None:

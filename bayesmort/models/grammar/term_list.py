@@ -28,7 +28,7 @@ class TermList:
     """The terms of a predictor. Each is in just one of the two lists, in the model's own order.
 
     Attributes:
-        bilinear: The `Period` and `Cohort` terms, and beside them `Age`. NUTS samples them.
+        bilinear: The `Period` and `Cohort` terms, with `Age` if there are any. NUTS samples them.
         gaussian: All the others, with the lasting part of each field.
     """
 
@@ -48,7 +48,7 @@ class TermList:
             for term in terms
             if isinstance(term, BilinearTerm)
         ]
-        # Populations that share a trend are meant to stay together, and walks would part them.
+        # Populations that share a trend are meant to stay together, and random walks would not.
         if not any(term.shared for term in bilinear):
             gaussian += [part for t in gaussian if isinstance(t, Field) for part in t.lasting_parts]
         return cls(bilinear, gaussian)
@@ -63,12 +63,15 @@ class TermList:
 
     @property
     def integrated(self) -> list[GaussianTerm]:
-        """The Gaussian terms that Laplace's method takes: the dynamic ones beside bilinear ones."""
+        """The Gaussian terms that Laplace's method integrates out.
+
+        In a model with bilinear terms these are the dynamic ones, and otherwise all of them.
+        """
         return [t for t in self.gaussian if isinstance(t, DynamicTerm) or not self.bilinear]
 
     @property
     def sampled(self) -> list[GaussianTerm]:
-        """The other Gaussian terms, which NUTS samples."""
+        """The static Gaussian terms that NUTS samples together with the bilinear ones."""
         return [term for term in self.gaussian if term not in self.integrated]
 
     @property
@@ -97,14 +100,16 @@ class TermList:
 
     def predictor(self, draws: xr.Dataset) -> Predictor:
         """Return a function that adds up the terms and any shocks in the years that it is given."""
-        parts: list[Callable] = [partial(term.effect, draws) for term in self.bilinear]
+        effects: list[Callable] = [partial(term.effect, draws) for term in self.bilinear]
         if self.gaussian:
-            parts.append(surfaces.Sum(self.gaussian, draws))
+            effects.append(surfaces.Sum(self.gaussian, draws))
 
         def total(years: np.ndarray) -> xr.DataArray:
-            first, *rest = (part(years) for part in parts)
+            first = effects[0](years)
             shock = shock_curves.effect(draws, years)
-            return sum(rest, first + shock if isinstance(shock, xr.DataArray) else first)
+            if isinstance(shock, xr.DataArray):
+                first = first + shock
+            return sum((effect(years) for effect in effects[1:]), first)
 
         return total
 

@@ -25,30 +25,37 @@ def add_reference(reference: SeparateFits, parent: "pm.Model") -> Tensor:
     return reference.likelihood.without_parameters.log_rate(stacked, pt)
 
 
-def observed(group: MortalityData) -> np.ndarray:
-    """The log rates of a sum. Given its deaths, the parts say only how those were shared out."""
+def observed_log_rates(group: MortalityData) -> np.ndarray:
+    """Return the observed log rates of the populations' sum.
+
+    The ratios are set against these, and not against fitted rates, so that no death counts twice.
+    """
     observations = Observations.of(group)
     rates = observations.deaths / np.where(observations.observed, observations.exposure, 1)
     return np.log(np.maximum(rates, 1e-12))
 
 
 def add_ratios(part: GaussianPart, reference: Tensor, builder: Builder) -> None:
-    dims, (ages, years) = list(part.observations.populations), part.observations.deaths.shape[-2:]
-    reference = constant(reference) if isinstance(reference, np.ndarray) else reference
-    shape = [-1 if dim == "sex" else 1 for dim in dims]
-    predictor = reference.reshape((*shape, ages, years)) + graph.add_effects(
-        builder, part.assembly()
-    )
-    own = [builder.variable(name, *prior) for name, prior in part.of_likelihood.items()]
-    part.likelihood.add(builder, predictor, own)
+    """Add the ratios and their deaths, given the reference's log rates (sex, age, year)."""
+    if isinstance(reference, np.ndarray):
+        reference = constant(reference)
+    observations = part.observations
+    by_population = [-1 if dim == "sex" else 1 for dim in observations.populations]
+    reference = reference.reshape((*by_population, *observations.deaths.shape[-2:]))
+    predictor = reference + graph.add_effects(builder, part.assembly())
+    parameters = [builder.variable(name, *prior) for name, prior in part.likelihood_priors.items()]
+    part.likelihood.add(builder, predictor, parameters)
 
 
 def separated(draws: xr.Dataset, reference: SeparateFits | None) -> tuple[xr.Dataset, xr.Dataset]:
     """Split the PyMC model's draws into the reference's, as in its own fit, and the ratios'."""
-    ratios = _with_grid(draws, [name for name in draws.data_vars if "::" not in str(name)])
+    ratios = _with_ages_and_years(
+        draws, [name for name in draws.data_vars if "::" not in str(name)]
+    )
     if reference is None:
-        return _with_grid(draws, []), ratios
-    return reference.gather([_named(draws, f"{name}::") for name in _prefixes(reference)]), ratios
+        return _with_ages_and_years(draws, []), ratios
+    submodels = [_submodel_draws(draws, f"{name}::") for name in _prefixes(reference)]
+    return reference.gather(submodels), ratios
 
 
 def _prefixes(reference: SeparateFits) -> list[str]:
@@ -57,13 +64,16 @@ def _prefixes(reference: SeparateFits) -> list[str]:
     return [f"{_PREFIX}_{submodel_name(part.data)}" for part in reference.parts]
 
 
-def _named(draws: xr.Dataset, prefix: str) -> xr.Dataset:
+def _submodel_draws(draws: xr.Dataset, prefix: str) -> xr.Dataset:
+    """Return the variables whose names start with the prefix, without that prefix."""
     names = [str(name) for name in draws.data_vars if str(name).startswith(prefix)]
-    own = _with_grid(draws, names).rename({name: name.removeprefix(prefix) for name in names})
+    draws = _with_ages_and_years(draws, names).rename(
+        {name: name.removeprefix(prefix) for name in names}
+    )
     # A sub-model has a name of its own for a dimension whose labels differ from the others'.
-    dims = {dim: str(dim).partition(" of ")[0] for dim in own.dims if " of " in str(dim)}
-    return own.rename(dims).drop_vars("predictor", errors="ignore")
+    dims = {dim: str(dim).partition(" of ")[0] for dim in draws.dims if " of " in str(dim)}
+    return draws.rename(dims).drop_vars("predictor", errors="ignore")
 
 
-def _with_grid(draws: xr.Dataset, names: Sequence) -> xr.Dataset:
+def _with_ages_and_years(draws: xr.Dataset, names: Sequence) -> xr.Dataset:
     return draws[list(names)].assign_coords(age=draws["age"], year=draws["year"])

@@ -2,13 +2,13 @@
 
 import hashlib
 from dataclasses import dataclass
-from functools import partial
 from typing import TypeVar
 
 import numpy as np
 import xarray as xr
 
 from bayesmort.data.combine import all_ages, check_periods
+from bayesmort.data.draws import SAMPLE
 from bayesmort.data.limits import check_grid_size
 from bayesmort.data.mortality import MortalityData, with_all_years
 from bayesmort.deferred import pm
@@ -25,7 +25,10 @@ Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
 
 @dataclass(frozen=True)
 class GivenFit(Spec):
-    """A saved model keeps only the `digest`, since its own posterior holds the reference's."""
+    """A user's fit that serves as the reference.
+
+    Only its hash, `digest`, is saved with the model: the relational posterior holds its draws.
+    """
 
     digest: str
 
@@ -38,9 +41,9 @@ class GivenFit(Spec):
         digest = hashlib.sha256()
         for values in fit.posterior.data_vars.values():
             digest.update(np.ascontiguousarray(values).data)
-        given = cls(digest.hexdigest()[:32])
-        given.set_fields(_fit=fit)
-        return given
+        reference = cls(digest.hexdigest()[:32])
+        reference.set_fields(_fit=fit)
+        return reference
 
     @property
     def fit(self) -> Fit:
@@ -52,21 +55,22 @@ class GivenFit(Spec):
         return vars(self)["_fit"]
 
     def widened(self, data: MortalityData) -> MortalityData:
-        """With the reference's ages and years too, as missing."""
+        """Return the data with the reference's other ages and years added as missing cells."""
         both = {"The reference": self.fit.data, "the data": data}
         check_periods(both)
-        (ages, widths), years = all_ages(both), np.union1d(self.fit.data.years, data.years)
+        ages, widths = all_ages(both)
+        years = np.union1d(self.fit.data.years, data.years)
         check_grid_size("The data", {**data.deaths.sizes, "age": len(ages), "year": len(years)})
         table = data.to_dataset().reindex(age=ages, year=years).assign(age_width=("age", widths))
         return with_all_years(MortalityData.from_dataset(table))
 
-    def data_beside(self, data: MortalityData) -> MortalityData:
-        """The reference's own, for the sexes and the years of widened data."""
-        own = self.fit.data.to_dataset().reindex(year=data.years)
-        return MortalityData.from_dataset(_of_sexes(own, data.deaths))
+    def data_matching(self, data: MortalityData) -> MortalityData:
+        """Return the reference's data, for the sexes and the years of the widened `data`."""
+        table = self.fit.data.to_dataset().reindex(year=data.years)
+        return MortalityData.from_dataset(_of_sexes(table, data.deaths))
 
     def covers(self, data: MortalityData) -> bool:
-        """Whether the fit has all the years. If not, it is made again with the others missing."""
+        """Whether the fit has all the data's years. If not, its model must be fitted again."""
         return np.array_equal(self.fit.data.years, data.years)
 
 
@@ -95,12 +99,13 @@ class FittedAlready(FitPlan):
 
     def sample(self, settings: Settings, seed: np.random.SeedSequence) -> Run:
         """Return as many of the fit's draws as are asked for, repeated if it has fewer."""
-        draws, shape = self.fit.posterior, (settings.chains, settings.draws)
-        held, count = draws.sizes["chain"] * draws.sizes["draw"], settings.chains * settings.draws
+        draws = self.fit.posterior
+        available = draws.sizes["chain"] * draws.sizes["draw"]
+        wanted = settings.chains * settings.draws
+        positions = np.arange(wanted).reshape(settings.chains, settings.draws)
         # Repeats do not follow each other, so that thinning loses no more draws than it must.
-        chosen = np.arange(count) * held // count if count <= held else np.arange(count) % held
-        sample = partial(xr.Variable, ("chain", "draw"))
-        chain, draw = map(sample, np.divmod(chosen.reshape(shape), draws.sizes["draw"]))
+        chosen = positions * available // wanted if wanted <= available else positions % available
+        chain, draw = (xr.Variable(SAMPLE, i) for i in np.divmod(chosen, draws.sizes["draw"]))
         draws = _of_sexes(draws, self.data.deaths).drop_vars(["chain", "draw"])
         draws = draws.isel(chain=chain, draw=draw)
         for values in draws.data_vars.values():
@@ -111,16 +116,20 @@ class FittedAlready(FitPlan):
 
 
 def _of_sexes(values: Labelled, like: xr.DataArray) -> Labelled:
-    """A reference of no sex, or of both together, serves any. Its other names are dropped."""
+    """Select the sexes of `like` from a reference's values, and drop their other scalar labels.
+
+    A reference that has no sex, or is of both together, serves for any sex.
+    """
     names = [name for name, labels in values.coords.items() if not labels.ndim and name != "sex"]
-    values, wanted = values.drop_vars(names), like.coords.get("sex")
-    held = np.ravel(values.coords.get("sex", "total")).tolist()
-    if held == ["total"] or (wanted is None and len(held) == 1):
+    values = values.drop_vars(names)
+    wanted = like.coords.get("sex")
+    available = np.ravel(values.coords.get("sex", "total")).tolist()
+    if available == ["total"] or (wanted is None and len(available) == 1):
         return values.isel(sex=0, missing_dims="ignore").drop_vars("sex", errors="ignore")
-    if wanted is None or not np.isin(wanted, held).all():
+    if wanted is None or not np.isin(wanted, available).all():
         sexes = "unknown" if wanted is None else " and ".join(np.ravel(wanted))
         raise DataError(
-            f"The reference's fit is of {' and '.join(held)}, but the data's sex is {sexes}. "
+            f"The reference's fit is of {' and '.join(available)}, but the data's sex is {sexes}. "
             "Select the same sexes in both."
         )
     return values.sel(sex=wanted.values) if "sex" in values.dims else values.drop_vars("sex")

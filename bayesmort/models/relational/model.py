@@ -43,8 +43,9 @@ from bayesmort.terms.ratios.divergence import Divergence
 from bayesmort.terms.ratios.factor import Factor, as_label
 from bayesmort.terms.ratios.ratio import FADE, Ratio
 
+# With more populations than this, LOO treats the reference's cells like the others.
 _FEW_POPULATIONS = 5
-# The standard deviation of a log rate that a draw fixes.
+# The standard deviation that LOO gives to a log rate which each draw determines exactly.
 _NEGLIGIBLE_SD = 1e-4
 
 
@@ -75,20 +76,21 @@ class Relational(Composite):
     counts_prefix = "reference_"
 
     def __post_init__(self) -> None:
-        given = self.reference
-        if (isinstance(given, Fit) or is_table(given)) and self.common:
+        reference = self.reference
+        if (isinstance(reference, Fit) or is_table(reference)) and self.common:
             raise ValueError("A fit or a table needs no model. Leave common out.")
-        if isinstance(given, Fit):
-            self.set_fields(reference=GivenFit.of(given), common=given.model)
-        elif is_table(given):
-            self.set_fields(reference=StandardTable.of(given))
-        elif isinstance(given, str | int | np.generic | None):
-            label = None if given is None else as_label("reference", given)
+        if isinstance(reference, Fit):
+            self.set_fields(reference=GivenFit.of(reference), common=reference.model)
+        elif is_table(reference):
+            self.set_fields(reference=StandardTable.of(reference))
+        elif isinstance(reference, str | int | np.generic | None):
+            label = None if reference is None else as_label("reference", reference)
             self.set_fields(reference=label, common=self.common or DynamicTrend())
-        elif not isinstance(given, GivenFit | StandardTable):
+        elif not isinstance(reference, GivenFit | StandardTable):
             raise TypeError(
                 "reference takes a population's label, None, a Fit or a standard table; not this "
-                f"{type(given).__name__}. Fit data first, or join them to the rest with bm.concat."
+                f"{type(reference).__name__}. Fit data first, or join them to the rest with "
+                "bm.concat."
             )
         if not (
             isinstance(self.reference_model, Model) and self.reference_model.observation.of_counts
@@ -99,7 +101,7 @@ class Relational(Composite):
         terms = tuple(self.terms) if isinstance(self.terms, Sequence) else ()
         if not terms or any(not isinstance(t, GaussianTerm) or isinstance(t, Age) for t in terms):
             raise TypeError("terms takes a list of Gaussian terms, such as [bm.Ratio()].")
-        self.set_fields(terms=tuple(map(_fading, terms)))
+        self.set_fields(terms=tuple(map(_with_fade, terms)))
         check_terms(self.terms)
         super().__post_init__()
 
@@ -157,23 +159,27 @@ class Relational(Composite):
         return run_plan(self, self.compile(reviewed_for(self, data)), settings, seed)
 
     def ratio(self, result: Fit | Forecast, years: Any = None) -> xr.DataArray:
-        """Draws of each population's rate over the reference's, in all or some of a result's years.
+        """Return draws of each population's rate divided by the reference's.
 
         Args:
             result: A fit of this model, or its forecast.
+            years: By default, all the result's years.
         """
         draws = result.posterior if isinstance(result, Fit) else result.paths
-        own = result.data.years if isinstance(result, Fit) else result.years
-        years = own if years is None else np.atleast_1d(years)
-        if strays := set(years.tolist()) - set(draws["year"].values.tolist()):
-            raise ValueError(f"The result has no year {min(strays)}. Forecast further, or omit it.")
+        if years is None:
+            years = result.data.years if isinstance(result, Fit) else result.years
+        years = np.atleast_1d(years)
+        if missing := set(years.tolist()) - set(draws["year"].values.tolist()):
+            raise ValueError(
+                f"The result has no year {min(missing)}. Forecast further, or omit it."
+            )
 
-        def compute(some: xr.Dataset) -> xr.DataArray:
-            logs = self.log_ratio(some)(years).broadcast_like(result.data.deaths[..., 0, 0])
+        def compute(chunk: xr.Dataset) -> xr.DataArray:
+            logs = self.log_ratio(chunk)(years).broadcast_like(result.data.deaths[..., 0, 0])
             return on_grid(self.observation.rate(logs), result.data)
 
-        found = in_chunks(draws, result.data.deaths[..., 0].size * len(years), compute)
-        return found.rename("ratio").assign_attrs(long_name="Ratio to the reference")
+        values = in_chunks(draws, result.data.deaths[..., 0].size * len(years), compute)
+        return values.rename("ratio").assign_attrs(long_name="Ratio to the reference")
 
     def reference_fit(self, fit: Fit) -> Fit:
         """Return the reference's own fit, for its forecast and its report."""
@@ -198,8 +204,10 @@ class Relational(Composite):
         return super().build(data)
 
     def parameters(self) -> dict[str, Parameter]:
-        of_terms = {name: one for term in self.terms for name, one in term.parameters().items()}
-        return of_terms | dict(self.observation.parameters)
+        parameters: dict[str, Parameter] = {}
+        for term in self.terms:
+            parameters |= term.parameters()
+        return parameters | dict(self.observation.parameters)
 
     def equations(self) -> list[str]:
         model = self.reference_model
@@ -231,19 +239,17 @@ class Relational(Composite):
 
     def without_empty_ages(self, data: MortalityData) -> MortalityData:
         # All ages stay: the reference is closed beyond its own, and the ratios fade.
-        return (
-            data
-            if isinstance(self.reference, GivenFit | StandardTable)
-            else require_observations(data)
-        )
+        if isinstance(self.reference, GivenFit | StandardTable):
+            return data
+        return require_observations(data)
 
     def compile(self, data: MortalityData) -> RelationalPlan:
         data = with_all_years(data)
         if isinstance(self.reference, GivenFit):
             data = self.reference.widened(data)
         elif self.common:
-            populations.check(data, self.label)
-        group = self._group(data)
+            populations.check_reference(data, self.label)
+        group = self._reference_counts(data)
         populations.check_youngest(data, group)
         reference: FitPlan
         if isinstance(self.reference, GivenFit) and self.reference.covers(data):
@@ -265,7 +271,8 @@ class Relational(Composite):
         )
 
     def predictor(self, draws: xr.Dataset) -> Predictor:
-        ratio, reference = self.log_ratio(draws), self.log_reference(draws)
+        ratio = self.log_ratio(draws)
+        reference = self.log_reference(draws)
         return lambda years: ratio(years) + reference(years)
 
     def log_reference(self, draws: xr.Dataset) -> Predictor:
@@ -297,8 +304,8 @@ class Relational(Composite):
             continued = populations.padded(continued, dim, draws[dim].values)
         kept = [name for name in self.departure_names if name in draws and name not in continued]
         # A covariate needs the populations' labels, though none of its variables lies along them.
-        labels = {**observations.populations, **draws["age"].coords}
-        return draws[kept].assign_coords(labels).assign(continued.data_vars)
+        paths = draws[kept].assign_coords(observations.populations)
+        return paths.assign_coords(draws["age"].coords).assign(continued.data_vars)
 
     def with_covariates(self, covariates: Mapping[str, Any]) -> Model:
         names = {term.name for term in self.terms if isinstance(term, Covariate)}
@@ -310,9 +317,10 @@ class Relational(Composite):
     def left_out(
         self, draws: xr.Dataset, data: MortalityData, constant_data: xr.Dataset
     ) -> tuple[np.ndarray, ...] | None:
-        """Leave out the cells of a labelled reference by its own model, since each moves its fit.
+        """Return leave-one-out moments, if the reference is one of only a few populations.
 
-        The small populations' cells need no such help. If they are most of the cells, none get it.
+        Each of the reference's cells strongly influences its fit, so its own model supplies their
+        moments. The small populations' cells have little influence, and keep their fitted rates.
         """
         dim = self._labelled_dimension(draws)
         model = self.reference_model
@@ -326,12 +334,12 @@ class Relational(Composite):
         means = in_chunks(
             draws,
             data.deaths.size,
-            lambda some: on_grid(self.predictor(some)(data.years), data).astype(np.float32),
+            lambda chunk: on_grid(self.predictor(chunk)(data.years), data).astype(np.float32),
         )
         arrays = means, xr.full_like(means, _NEGLIGIBLE_SD)
-        for whole, part in zip(arrays, of_reference, strict=True):
-            whole.loc[{dim: self.label, "age": reference.data.ages}] = part
-        return tuple(whole.values for whole in arrays)
+        for array, values in zip(arrays, of_reference, strict=True):
+            array.loc[{dim: self.label, "age": reference.data.ages}] = values
+        return tuple(array.values for array in arrays)
 
     def _labelled_dimension(self, draws: xr.Dataset) -> str | None:
         """Return the dimension on which the reference has its label, if it has one."""
@@ -347,10 +355,10 @@ class Relational(Composite):
         dim = self._labelled_dimension(draws)
         return ratio.drop_sel({dim: self.label}, errors="ignore") if dim else ratio
 
-    def _group(self, data: MortalityData) -> MortalityData:
+    def _reference_counts(self, data: MortalityData) -> MortalityData:
         """Return the reference's data. A table has none, and takes only its labels from them."""
         if isinstance(self.reference, GivenFit):
-            return self.reference.data_beside(data)
+            return self.reference.data_matching(data)
         if isinstance(self.reference, StandardTable):
             return populations.summed(data)
         if self.label is None:
@@ -368,6 +376,6 @@ class Relational(Composite):
         )
 
 
-def _fading(term: GaussianTerm) -> GaussianTerm:
+def _with_fade(term: GaussianTerm) -> GaussianTerm:
     """Let a rating factor fade at old ages, as the ratio does, unless it has a profile."""
     return replace(term, profile=FADE) if isinstance(term, Factor) and not term.profile else term

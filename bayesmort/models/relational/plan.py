@@ -24,7 +24,7 @@ from bayesmort.priors.builder import build_model
 from bayesmort.results.forecaster import Predictor
 from bayesmort.terms.gaussian import Cells, DynamicTerm
 
-# Counts with so little overdispersion are Poisson's.
+# Counts with so little overdispersion are practically Poisson.
 _NO_OVERDISPERSION = 1e-4
 
 
@@ -66,9 +66,9 @@ class RelationalPlan(TwoStages):
                 table = self.log_reference(self._labels())(self.data.years)
                 log_rates = on_grid(table, group).values
             if self.is_sum:
-                log_rates = exact.observed(group)
+                log_rates = exact.observed_log_rates(group)
             declare = partial(exact.add_ratios, self.ratio, log_rates)
-            build_model(declare, self.ratio.observations, self.ratio.chosen, "", model)
+            build_model(declare, self.ratio.observations, self.ratio.priors, "", model)
         return model
 
     def sample(self, settings: Settings, seed: np.random.SeedSequence) -> Run:
@@ -76,18 +76,18 @@ class RelationalPlan(TwoStages):
             return super().sample(settings, seed)
         run = pymc_engine.sample(self.build(), settings, seed.spawn(1)[0])
         reference, departure = exact.separated(run.posterior, self._reference_fits)
-        posterior = self.model.joined(reference, self._on_all_populations(departure, reference))
+        posterior = self.model.join_draws(reference, self._on_all_populations(departure, reference))
         return Run(posterior, run.statistics)
 
     def sample_departure(
         self, reference: xr.Dataset, settings: Settings, seed: np.random.SeedSequence
     ) -> Run:
-        draws = self.model.joined(reference, self._labels())
+        draws = self.model.join_draws(reference, self._labels())
         all_ages = MortalityData.from_dataset(
             self.reference.data.to_dataset().reindex(age=self.data.ages)
         )
-        logs = in_columns(lambda some: self.log_reference(some)(self.data.years), draws, all_ages)
-        run = ratios.sample(self.ratio, ratios.Reference.of(logs), settings, seed.spawn(1)[0])
+        logs = in_columns(lambda chunk: self.log_reference(chunk)(self.data.years), draws, all_ages)
+        run = ratios.sample(self.ratio, ratios.ReferenceRates.of(logs), settings, seed.spawn(1)[0])
         return Run(self._on_all_populations(run.posterior, reference), run.statistics)
 
     @cached_property
@@ -100,13 +100,14 @@ class RelationalPlan(TwoStages):
 
     def _labels(self) -> xr.Dataset:
         """Return a Dataset with no variables, and the labels that the reference's rates need."""
-        data, group = self.data, self.reference.data
+        data = self.data
+        group = self.reference.data
         sex = {"sex": group.deaths["sex"].variable} if "sex" in group.deaths.coords else {}
-        marks = {
+        by_age = {
             WIDTH: ("age", data.age_widths),
             IN_REFERENCE: ("age", np.isin(data.ages, group.ages)),
         }
-        return xr.Dataset(coords={**sex, "age": data.ages, "year": data.years, **marks})
+        return xr.Dataset(coords={**sex, "age": data.ages, "year": data.years, **by_age})
 
     def _on_all_populations(self, departure: xr.Dataset, reference: xr.Dataset) -> xr.Dataset:
         """Add the data's labels, and give a labelled reference its own overdispersion."""
@@ -116,7 +117,7 @@ class RelationalPlan(TwoStages):
             departure = populations.padded(departure, dim, labels[dim])
             is_small = xr.DataArray(labels[dim] != self.label, {dim: labels[dim]})
             small = departure["overdispersion"]
-            everyone = small.where(is_small, reference.get("overdispersion", _NO_OVERDISPERSION))
-            everyone = everyone.transpose(*SAMPLE, *labels, missing_dims="ignore")
-            departure["overdispersion"] = everyone.assign_attrs(small.attrs)
+            combined = small.where(is_small, reference.get("overdispersion", _NO_OVERDISPERSION))
+            combined = combined.transpose(*SAMPLE, *labels, missing_dims="ignore")
+            departure["overdispersion"] = combined.assign_attrs(small.attrs)
         return departure.assign_coords(self._labels().coords).assign_coords(labels)

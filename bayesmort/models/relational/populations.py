@@ -1,4 +1,4 @@
-"""Which of the data are the reference, and which are set against it."""
+"""Dividing the data into the reference and the populations that are compared with it."""
 
 from typing import Any
 
@@ -11,11 +11,12 @@ from bayesmort.models import groups
 
 
 def along(data: MortalityData) -> list[str]:
+    """Return the dimensions along which populations share a reference: all but the sex."""
     return [dim for dim in data.population_dims if dim != "sex"]
 
 
-def check(data: MortalityData, label: Any) -> None:
-    """For a reference that is among the data, or is their sum."""
+def check_reference(data: MortalityData, label: Any) -> None:
+    """Refuse data that cannot supply a reference: the population `label`, or if None their sum."""
     dims = along(data)
     if np.prod([data.deaths.sizes[dim] for dim in dims]) < 2:
         raise DataError(
@@ -29,31 +30,32 @@ def check(data: MortalityData, label: Any) -> None:
             "reference. Fit it on its own, and give that Fit as the reference."
         )
     if label is not None:
-        data.sel(**{dims[0]: label})  # for its message about an unknown label
+        data.sel(**{dims[0]: label})  # It refuses an unknown label.
 
 
 def small(data: MortalityData, label: Any) -> MortalityData:
-    return (
-        data
-        if label is None
-        else MortalityData.from_dataset(data.to_dataset().drop_sel({along(data)[0]: label}))
-    )
+    """Return the populations other than the reference, if it is among them under `label`."""
+    if label is None:
+        return data
+    return MortalityData.from_dataset(data.to_dataset().drop_sel({along(data)[0]: label}))
 
 
 def labelled(data: MortalityData, label: Any) -> MortalityData:
-    """At the ages that it has itself."""
+    """Return the population with that label, from its youngest to its oldest age with counts."""
     (dim,) = along(data)
-    own = MortalityData.from_dataset(data.to_dataset().sel({dim: label}, drop=True))
-    held = data.ages[count_bounds(own)[0].notnull().any([*own.population_dims, "year"]).values]
-    return own.sel(age=slice(held[0], held[-1])) if len(held) else own
+    reference = MortalityData.from_dataset(data.to_dataset().sel({dim: label}, drop=True))
+    counted = count_bounds(reference)[0].notnull().any([*reference.population_dims, "year"])
+    ages = data.ages[counted.values]
+    return reference.sel(age=slice(ages[0], ages[-1])) if len(ages) else reference
 
 
 def summed(data: MortalityData) -> MortalityData:
+    """Return the sum of the populations of each sex."""
     return groups.pool(data, *along(data))
 
 
-def check_youngest(data: MortalityData, group: MortalityData) -> None:
-    if data.ages[0] < (first := group.ages[0]):
+def check_youngest(data: MortalityData, reference: MortalityData) -> None:
+    if data.ages[0] < (first := reference.ages[0]):
         raise DataError(
             f"The reference starts at age {first}, and the data at {data.ages[0]}. Give it younger "
             f"ages, or select the data with data.sel(age=slice({first}, None))."

@@ -52,7 +52,7 @@ class GeometricDifferences(Composite):
         target: A country, or several; by default all.
         common: The model of the group's trend.
         scale: Differences in "log" rates, or in the "probability" of death as in the paper.
-        bumps: How many.
+        bumps: The number of bumps.
         age_term: Whether a power of age is added to them.
         latest_peak: How many years after the data a bump may peak: the paper's tau.
         priors: Priors by parameter name; `print(model)` lists the names.
@@ -127,10 +127,10 @@ class GeometricDifferences(Composite):
         return GeometricPlan(targets, self, reference, self.scale, prior, dict(self.priors))
 
     def predictor(self, draws: xr.Dataset) -> Predictor:
-        of_group = self.common.predictor(self.reference_draws(draws))
+        group_predictor = self.common.predictor(self.reference_draws(draws))
 
         def log_rates(years: np.ndarray) -> xr.DataArray:
-            rates = self.common.observation.rate(of_group(years))
+            rates = self.common.observation.rate(group_predictor(years))
             return differences.log_rate(rates, draws["difference"].sel(year=years), self.scale)
 
         return log_rates
@@ -143,8 +143,8 @@ class GeometricDifferences(Composite):
         field = futures.extend([FIELD], parameters.assign(residual=recent), request)["residual"]
         future = parameters.assign(residual=field.sel(year=request.years))
 
-        def compute(some: xr.Dataset) -> xr.DataArray:
-            return self._difference(some, some["residual"]).astype(np.float32)
+        def compute(chunk: xr.Dataset) -> xr.DataArray:
+            return self._difference(chunk, chunk["residual"]).astype(np.float32)
 
         simulated = in_chunks(future, 4 * future["residual"][0, 0].size, compute)
         return parameters.assign(difference=xr.concat([past, simulated], "year"))
@@ -153,12 +153,12 @@ class GeometricDifferences(Composite):
         self, draws: xr.Dataset, data: MortalityData, constant_data: xr.Dataset
     ) -> tuple[np.ndarray, ...]:
         group = self.reference_data(draws, constant_data, data.age_widths).data
-        each = [
+        moments = [
             self._left_out(draws.sel(labels), Target(*counts, self.scale), data.years)
             for (labels, _), counts in zip(populations(data), with_groups(data, group), strict=True)
         ]
         shape = draws["difference"].shape
-        return tuple(np.stack(arrays, 2).reshape(shape) for arrays in zip(*each, strict=True))
+        return tuple(np.stack(arrays, 2).reshape(shape) for arrays in zip(*moments, strict=True))
 
     def _left_out(
         self, draws: xr.Dataset, target: Target, years: np.ndarray
@@ -172,20 +172,22 @@ class GeometricDifferences(Composite):
 
         # Over so short a range the predictor is nearly linear in the difference.
         mean, deviation = stages.left_out(target, draws)
-        low, high = predictor(mean - deviation), predictor(mean + deviation)
+        low = predictor(mean - deviation)
+        high = predictor(mean + deviation)
         return ((high + low) / 2).astype(np.float32), ((high - low) / 2).astype(np.float32)
 
     def trend(self, draws: xr.Dataset, years: np.ndarray) -> xr.DataArray:
         """Return the geometric part of the differences, in units of `age_scale`."""
-        level, ages = draws["difference_level"], draws["age"].values
+        level = draws["difference_level"]
+        ages = draws["age"].values
         values = bumps.surface({k: draws[k].values for k in bumps.NAMES if k in draws}, ages, years)
         coords = {**level.coords, "age": ages, "year": years}
         return xr.DataArray(values, coords, (*level.dims, "age", "year"))
 
     def field(self, draws: xr.Dataset, difference: xr.DataArray) -> xr.DataArray:
         """Return the Box-Cox transform of what the geometric trend leaves of the differences."""
-        left = difference / draws["age_scale"] - self.trend(draws, difference["year"].values)
-        values = box_cox.forward(left / draws["residual_size"], *_transform(draws))
+        residual = difference / draws["age_scale"] - self.trend(draws, difference["year"].values)
+        values = box_cox.forward(residual / draws["residual_size"], *_box_cox_parameters(draws))
         return values.transpose(*draws["difference_level"].dims, "age", "year")
 
     def simulate(self, future: Forecast, seed: int | None = None) -> xr.DataArray:
@@ -194,18 +196,20 @@ class GeometricDifferences(Composite):
         They are differences as they would be observed: the data where there are any, and
         elsewhere the forecast's differences with the nugget and the past's sampling noise added.
         """
-        if "residual_nugget" not in future.paths:  # A classical forecast's paths are just those.
+        # A classical forecast's paths are conditional simulations already.
+        if "residual_nugget" not in future.paths:
             return future.paths["difference"]
-        rng, observed = generator(seed), future.known["observed_difference"]
+        rng = generator(seed)
+        constant_data = future.known
 
         def compute(draws: xr.Dataset) -> xr.DataArray:
             field = self.field(draws, draws["difference"])
-            nugget, noise = (field.copy(data=rng.standard_normal(field.shape)) for _ in range(2))
-            whole = self._difference(draws, field + nugget * draws["residual_nugget"])
-
-            whole += noise * future.known["sampling_error"]
-            seen = observed.reindex(year=draws["year"])
-            return whole.where(seen.isnull(), seen)
+            nugget = field.copy(data=rng.standard_normal(field.shape))
+            noise = field.copy(data=rng.standard_normal(field.shape))
+            simulated = self._difference(draws, field + nugget * draws["residual_nugget"])
+            simulated += noise * constant_data["sampling_error"]
+            observed = constant_data["observed_difference"].reindex(year=draws["year"])
+            return simulated.where(observed.isnull(), observed)
 
         cells = 4 * future.paths["difference"][0, 0].size
         return in_chunks(future.paths, cells, compute, random=True).rename("difference")
@@ -217,13 +221,14 @@ class GeometricDifferences(Composite):
         which takes any options, such as a bootstrap.
         """
         plan = self.compile(reviewed_for(self, data))
-        targets, group = plan.data, plan.reference.data
+        targets = plan.data
+        group = plan.reference.data
         refuse_censored(targets, "Least squares on the observed differences", "Use fit().")
         observed = observed_differences(targets, group, "probability").values
-        each = list(observed.reshape(-1, *observed.shape[-2:]))
+        by_target = list(observed.reshape(-1, *observed.shape[-2:]))
         procedure = partial(replace(self, scale="probability").classical_futures, group)
         geometry = plan.trend_prior.geometry
-        return estimate.estimate_differences(self, geometry, targets, group, each, procedure)
+        return estimate.estimate_differences(self, geometry, targets, group, by_target, procedure)
 
     def classical_futures(
         self, group: MortalityData, estimated: Estimate, request: ClassicalRequest
@@ -234,18 +239,19 @@ class GeometricDifferences(Composite):
         common = trend.procedure(trend, request)
         paths, method = estimate.simulated(estimated, request)
         assert isinstance(common.model, Model)
-        constant_data = self.stored(ReferenceData(group, xr.Dataset()), estimated.data)
+        constant_data = self.constant_data_with(ReferenceData(group, xr.Dataset()), estimated.data)
         observed = observed_differences(estimated.data, group, self.scale)
         return Futures(
             replace(self, common=common.model),
-            self.joined(common.paths, paths),
+            self.join_draws(common.paths, paths),
             f"the group: {common.method}. The differences: {method}",
             constant_data.assign(observed_difference=observed),
         )
 
     def _difference(self, draws: xr.Dataset, field: xr.DataArray) -> xr.DataArray:
-        left = box_cox.inverse(field, *_transform(draws)) * draws["residual_size"]
-        return (self.trend(draws, field["year"].values) + left) * draws["age_scale"]
+        """Return the differences that a field gives. This is the inverse of `field`."""
+        residual = box_cox.inverse(field, *_box_cox_parameters(draws)) * draws["residual_size"]
+        return (self.trend(draws, field["year"].values) + residual) * draws["age_scale"]
 
     def _trend_prior(self, data: MortalityData) -> TrendPrior:
         geometry = Geometry(data.ages, data.years, self.bumps, self.age_term, self.latest_peak)
@@ -270,5 +276,5 @@ class GeometricDifferences(Composite):
         return [units] if not self.bumps or "bump_year" in dict(self.priors) else [peak, units]
 
 
-def _transform(draws: xr.Dataset) -> tuple[xr.DataArray, xr.DataArray]:
+def _box_cox_parameters(draws: xr.Dataset) -> tuple[xr.DataArray, xr.DataArray]:
     return draws["box_cox"], draws["box_cox_shift"]

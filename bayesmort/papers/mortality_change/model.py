@@ -30,7 +30,7 @@ from bayesmort.terms.bilinear.loadings import Free
 from bayesmort.terms.bilinear.period import Period
 from bayesmort.terms.shocks import shock_curves
 
-# The standard deviation of a log rate that a draw fixes.
+# The standard deviation that LOO gives to a log rate which each draw determines exactly.
 _NEGLIGIBLE_SD = 1e-6
 
 
@@ -94,7 +94,7 @@ class MortalityChange(Model):
 
     def compile(self, data: MortalityData) -> SeparateFits:
         data = usable(data, self.observation, self.factors + 2, self.factors + 3, self.shocks)
-        probability = shock_option.labelled(self.shocks, data)
+        probability = shock_option.probability(self.shocks, data)
         return SeparateFits(
             data, data.population_dims, self._problem, self.observation, self.shocks, probability
         )
@@ -115,7 +115,7 @@ class MortalityChange(Model):
         observations = request.observations
         past = draws["log_rate"]
         paths = extend_indices(self.factor_terms, draws, request)
-        whole = past.reindex(year=np.append(observations.years, request.years))
+        log_rate = past.reindex(year=np.append(observations.years, request.years))
 
         def mean(year: int) -> np.ndarray:
             total = paths["alpha"] * (year - observations.years[-1]) / observations.step
@@ -123,27 +123,27 @@ class MortalityChange(Model):
             return total.transpose(*past.dims).values[..., 0]
 
         if self._latent:
-            walk = past.values[..., -1] - mean(observations.years[-1])
+            last = past.values[..., -1]
         else:
-            walk = np.log(observations.deaths / observations.exposure)[..., -1] - mean(
-                observations.years[-1]
-            )
+            last = np.log(observations.deaths / observations.exposure)[..., -1]
+        walk = last - mean(observations.years[-1])
         for t, year in enumerate(request.years, len(observations.years)):
             walk += request.rng.normal(0, draws["sigma"].values)
-            whole.values[..., t] = mean(year) + walk
-        return paths.assign(log_rate=whole)
+            log_rate.values[..., t] = mean(year) + walk
+        return paths.assign(log_rate=log_rate)
 
     def left_out(
         self, draws: xr.Dataset, data: MortalityData, constant_data: xr.Dataset
     ) -> tuple[np.ndarray, ...] | None:
         if not self._latent:
             return None
-        log_rate, years = draws["log_rate"], data.years
+        log_rate = draws["log_rate"]
+        years = data.years
         trend = draws["alpha"] * xr.DataArray(np.arange(len(years)), {"year": years})
         trend = trend + sum(term.effect(draws, years) for term in self.factor_terms)
         walk = (log_rate - trend).transpose(*log_rate.dims).values
         mean, deviation = walks.leave_one_out(walk, draws["sigma"].values)
-        # A shock year's deaths see their own curve, and not the walks.
+        # A shock year's deaths depend on that year's own curve, and not on the random walks.
         shock = (xr.zeros_like(log_rate) + shock_curves.effect(draws, years)).values
         return (
             log_rate.values + np.where(shock == 0, mean - walk, shock),

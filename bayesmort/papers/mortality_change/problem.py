@@ -1,12 +1,11 @@
 """The PyMC model of the changes in one population's log rates."""
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
 
 from bayesmort.deferred import pm, pt
-from bayesmort.errors import ConvergenceWarning
+from bayesmort.errors import ConvergenceWarning, warn_the_caller
 from bayesmort.inference.problem import Problem
 from bayesmort.likelihoods.base import Likelihood
 from bayesmort.papers.mortality_change import walks
@@ -29,7 +28,7 @@ class ChangeProblem(Problem):
 
     Attributes:
         factors: The period terms, whose indices are the running sums of the paper's k.
-        likelihood: Of counts about latent rates, or of the observed changes themselves.
+        likelihood: The distribution of counts about latent rates, or of the observed changes.
     """
 
     factors: list[Period]
@@ -43,7 +42,7 @@ class ChangeProblem(Problem):
         start = starting_values(self.factors, ordinary, likelihood.of_counts)
         builder.second_mode = start.second_mode
         if start.second_mode and builder.tuned:
-            warnings.warn(_SECOND_MODE, ConvergenceWarning, stacklevel=2)
+            warn_the_caller(_SECOND_MODE, ConvergenceWarning)
 
         time = np.arange(len(ordinary.years))
         alpha, sigma = _add_age_curves(builder, start)
@@ -67,7 +66,8 @@ class ChangeProblem(Problem):
 
 def _add_age_curves(builder: Builder, start: Start) -> tuple[Tensor, Tensor]:
     """Add each age's steady change `alpha` and volatility `sigma`, both smooth over age."""
-    positions, step = stretched(builder.observations.ages), builder.observations.step
+    positions = stretched(builder.observations.ages)
+    step = builder.observations.step
     alpha = add_curve(
         "alpha",
         ("age",),
@@ -91,7 +91,8 @@ def _add_age_curves(builder: Builder, start: Start) -> tuple[Tensor, Tensor]:
 
 def _observe_changes(builder: Builder, mean: Tensor, sigma: Tensor) -> None:
     """Add the paper's likelihood, in which the changes in the observed log rates are normal."""
-    observations, expected = builder.observations, mean[:, 1:] - mean[:, :-1]
+    observations = builder.observations
+    expected = mean[:, 1:] - mean[:, :-1]
     observed = np.log(observations.deaths / observations.exposure)
     builder.model.add_coord("change_year", observations.years[1:])
     dims = ("age", "change_year")

@@ -33,6 +33,7 @@ from bayesmort.results.forecaster import Predictor
 from bayesmort.terms.assembly import futures, surfaces
 from bayesmort.terms.base import ForecastRequest
 
+# A country whose median weight or scale is below these limits is reported as an outlier.
 _LOWEST_WEIGHT = 0.5
 _LOWEST_SCALE = 0.4
 
@@ -41,7 +42,7 @@ _LOWEST_SCALE = 0.4
 class ShapeInvariant(Model):
     """Each country's index is scale * curve((t - delay) / stretch) + shift, plus a deviation.
 
-    The index is the mean log rate over the ages, weighted by their usual share of deaths. Any
+    The index is the mean log rate over the ages, weighted by their average share of deaths. Any
     dimension other than `country`, such as the sex, is fitted separately.
 
     Args:
@@ -91,11 +92,11 @@ class ShapeInvariant(Model):
         profiles = surfaces.Sum(profile.TERMS, draws)
 
         def total(years: np.ndarray) -> xr.DataArray:
-            moving = profiles(years)
-            level = xr.dot(moving, draws["age_weight"], dim="age")
+            profile_effect = profiles(years)
+            level = xr.dot(profile_effect, draws["age_weight"], dim="age")
             index, trend = (draws[name].sel(year=years) for name in ("k", "trend"))
             deviation = draws["b_crude"] * (index - trend - level)
-            return moving + draws["a"] + draws["b"] * trend + deviation
+            return profile_effect + draws["a"] + draws["b"] * trend + deviation
 
         return total
 
@@ -105,13 +106,13 @@ class ShapeInvariant(Model):
         if request.aftermath:
             raise ValueError("ShapeInvariant only leaves shock years out. Leave aftermath out.")
         arrays = {str(name): values.values for name, values in draws.data_vars.items()}
-        knots, moved = alignment.continued(
+        knots, continued = alignment.continued(
             arrays, draws["curve_year"].values, request.years, request.rng
         )
         profiles = futures.extend(profile.TERMS, draws, request)
         paths = extend_indices([], draws, request).drop_dims("curve_year")
         labels = {"year": np.append(request.observations.years, request.years), "curve_year": knots}
-        curves = {name: (draws[name].dims, values) for name, values in moved.items()}
+        curves = {name: (draws[name].dims, values) for name, values in continued.items()}
         return paths.assign_coords(labels).assign(curves | profiles)
 
     def mle(self, data: MortalityData, *, stretch: bool = True) -> Estimate:
@@ -145,7 +146,8 @@ class ShapeInvariant(Model):
             values = result.posterior if isinstance(result, Fit) else result.params
         if "stretch" not in values:
             raise TypeError("theta takes a fit, an estimate or a forecast of ShapeInvariant.")
-        middle, speed = values["middle"], 1 / values["stretch"]
+        middle = values["middle"]
+        speed = 1 / values["stretch"]
         origin = middle - values["delay"] - speed * middle
         return xr.Dataset({"theta1": values["scale"], "theta2": origin, "theta3": speed})
 
@@ -153,16 +155,16 @@ class ShapeInvariant(Model):
         """Fit new countries to the curve of `fit`, without refitting its own.
 
         Args:
-            data: With a `country` dimension, and the fit's ages and other labels.
-            seed, options: As for `fit`.
+            data: The new countries, along `country`, with the fit's ages and other labels.
+            seed, options: The seed and the sampler's options, as in `fit`.
         """
         if fit.model != self:
             raise ValueError("place takes a fit of this model. Call fit.model.place(fit, data).")
         if options.get("engine") == "pymc":
             raise ValueError('place has no engine="pymc". Fit all the countries together with it.')
         newcomers.check(fit, data)
-        # The fit's ages must all remain.
-        newcomers.check(fit, data := reviewed_for(self, data))
+        data = reviewed_for(self, data)
+        newcomers.check(fit, data)  # The review may have dropped some of the fit's ages.
 
         def problem(observations: Observations, part: MortalityData) -> ShapeProblem:
             return ShapeProblem(observations, dict(self.priors), *newcomers.inherit(fit, part))
@@ -182,7 +184,7 @@ class ShapeInvariant(Model):
             lambda part, _: problem(Observations.of(self._without_shocks(part)), part),
             LIKELIHOOD,
             self.shocks,
-            shock_option.labelled(self.shocks, data),
+            shock_option.probability(self.shocks, data),
             models_shocks=False,
         )
 
@@ -203,9 +205,9 @@ class ShapeInvariant(Model):
         ]
 
     def constraints(self) -> list[str]:
-        who = self.reference or "the countries' mean"
+        anchor = self.reference or "the countries' mean"
         return [
             "a and profile have a weighted mean of 0 over the ages, and b one of 1",
-            f"{who} has a scale and a stretch of 1, and no delay or shift",
+            f"{anchor} has a scale and a stretch of 1, and no delay or shift",
             "scale and stretch act about the middle of each country's record",
         ]

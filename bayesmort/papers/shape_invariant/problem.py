@@ -37,8 +37,8 @@ class ShapeProblem(Problem):
 
     @property
     def values_per_draw(self) -> int:
-        ages, years = self.observations.ages, self.observations.years
-        labels = [term.labels(Cells(ages, years)) for term in profile.TERMS]
+        ages = self.observations.ages
+        labels = [term.labels(Cells(ages, self.observations.years)) for term in profile.TERMS]
         states = sum(len(axis) for of_term in labels for axis in of_term.values())
         return self.observations.deaths.size // len(ages) * states
 
@@ -51,49 +51,55 @@ class ShapeProblem(Problem):
         observations = self.observations
         dims = ("country",)
         loading = self.loading
-        given, prior = self.add_alignment(builder, crude_indices(observations, loading))
-        assert isinstance(
-            prior, DriftingCurvePrior
-        )  # Countries that are placed have no PyMC model.
-        trend, index = alignment.add_index(given, prior, observations.years)
+        parameters, prior = self.add_alignment(builder, crude_indices(observations, loading))
+        # Only `place` has another prior, and it refuses to build this model.
+        assert isinstance(prior, DriftingCurvePrior)
+        trend, index = alignment.add_index(parameters, prior, observations.years)
         priors = profile.priors(dict(self.priors))
-        moving = graph.add_effects(builder, Assembly(profile.TERMS, observations, priors))
-        spread = builder.variable("overdispersion", priors["overdispersion"], dims)
+        profiles = graph.add_effects(builder, Assembly(profile.TERMS, observations, priors))
+        overdispersion = builder.variable("overdispersion", priors["overdispersion"], dims)
+
         noise = pm.Normal("b_noise", dims=builder.dim("b_term", np.arange(loading.factor.shape[1])))
         b = pm.Deterministic("b", loading.mean + constant(loading.factor) @ noise, dims="age")
         pm.Deterministic("b_crude", constant(loading.crude), dims="age")
         pm.Deterministic("age_weight", constant(loading.weights), dims="age")
-        patterns, contrasts = age_patterns(observations), linalg.null_space([loading.weights])
+
+        # The index holds each country's level, so its age pattern has a weighted mean of zero.
+        crude = age_patterns(observations)
+        contrasts = linalg.null_space([loading.weights])
         builder.model.add_coord("age_contrast", np.arange(contrasts.shape[1]))
-        own = patterns + pm.Normal("a_noise", dims=(*dims, "age_contrast")) @ contrasts.T
-        levels = patterns @ loading.weights
-        a = pm.Deterministic("a", own - b * levels[:, None], dims=(*dims, "age"))
-        deviations = loading.crude[:, None] * (index - trend)[:, None] + loading.projection @ moving
+        patterns = crude + pm.Normal("a_noise", dims=(*dims, "age_contrast")) @ contrasts.T
+        levels = crude @ loading.weights
+        a = pm.Deterministic("a", patterns - b * levels[:, None], dims=(*dims, "age"))
+
+        deviations = loading.crude[:, None] * (index - trend)[:, None]
+        deviations += loading.projection @ profiles
         predictor = a[..., None] + b[:, None] * trend[:, None] + deviations
         pm.Deterministic("predictor", predictor, dims=(*dims, "age", "year"))
-        LIKELIHOOD.add(builder, predictor, [spread[:, None, None]])
+        LIKELIHOOD.add(builder, predictor, [overdispersion[:, None, None]])
 
 
 def add_alignment(
     reference: str | None, shift: bool, builder: Builder, indices: Indices
 ) -> tuple[dict[str, Tensor], DriftingCurvePrior]:
     """Add the countries' scales, delays and stretches; return them and the curve's prior."""
-    countries, (slope, levels) = builder.observations.populations["country"], indices.line()
+    countries = builder.observations.populations["country"]
+    slope, levels = indices.line()
     mean = np.full(len(countries), 1 / len(countries))
-    held = mean if reference is None else 1.0 * (countries == reference)
-    at_zero = levels - slope * indices.middles
-    given = builder.parameters(alignment.DEVIATION | common_curve.PARAMETERS)
+    # These weights pick out what has no delay, scale or stretch: one country, or the mean of all.
+    anchor = mean if reference is None else (countries == reference).astype(float)
+    intercepts = levels - slope * indices.middles
+    parameters = builder.parameters(alignment.DEVIATION | common_curve.PARAMETERS)
     knots = common_curve.knots_around(indices.years)
     builder.model.add_coord("curve_year", knots)
-    starts = dict.fromkeys(alignment.POOLED, 0 * mean) | {"delay": -at_zero / slope}
+    starts = dict.fromkeys(alignment.POOLED, 0 * mean) | {"delay": -intercepts / slope}
     departures = {
-        name: alignment.add_pooled(builder, name, start, mean if name == "deviation" else held)
+        name: alignment.add_pooled(builder, name, start, mean if name == "deviation" else anchor)
         for name, start in starts.items()
     }
-    given |= alignment.add_countries(given, departures, held, indices)
-    given |= builder.parameters(alignment.spread_parameters(["shift"] if shift else []))
+    parameters |= alignment.add_countries(parameters, departures, anchor, indices)
+    parameters |= builder.parameters(alignment.spread_parameters(["shift"] if shift else []))
     contrasts = linalg.helmert(len(countries))[: len(countries) if shift else 0]
-    shifts = contrasts - (contrasts @ held)[:, None]
-    return given, DriftingCurvePrior(
-        knots, held @ at_zero + slope * knots, shifts, indices.years[0]
-    )
+    shifts = contrasts - (contrasts @ anchor)[:, None]
+    curve = anchor @ intercepts + slope * knots
+    return parameters, DriftingCurvePrior(knots, curve, shifts, indices.years[0])

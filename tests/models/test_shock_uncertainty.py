@@ -1,4 +1,4 @@
-"""Doubt about shocks: whether a year was one, and how long the last one will last."""
+"""Uncertainty about shocks: whether a year was one, and how long the last one will last."""
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -27,7 +27,7 @@ def ending_in(size, exposure=1e6, seed=0):
 
 
 def excess(fit, view, horizon=6):
-    """Each path's log ratio to the same path without a shock."""
+    """Return each path's log ratio to the same path with a shock that ends at once."""
     both = [fit.forecast(horizon, seed=1, aftermath=one).rates for one in (view, GONE)]
     return np.log(both[0] / both[1])
 
@@ -40,10 +40,10 @@ def fit():
 @pytest.mark.parametrize(("half_life", "lasting"), [(2, 0), (0, 0.5), (1, 0.25), (None, 1)])
 def test_a_stated_view_is_followed(fit, half_life, lasting):
     fading = 0.5 ** (np.arange(1, 7) / half_life) if half_life else np.zeros(6)
-    found = excess(fit, bm.Aftermath(half_life, lasting)).mean((*SAMPLE, "age"))
+    actual = excess(fit, bm.Aftermath(half_life, lasting)).mean((*SAMPLE, "age"))
     size = float(fit.posterior["shock"].mean())
     assert size == pytest.approx(0.3, abs=0.02)
-    np.testing.assert_allclose(found, size * (lasting + (1 - lasting) * fading), atol=0.002)
+    np.testing.assert_allclose(actual, size * (lasting + (1 - lasting) * fading), atol=0.002)
 
 
 @pytest.mark.slow
@@ -55,9 +55,10 @@ def test_views_share_the_noise_that_is_drawn_after_the_indices():
     xr.testing.assert_equal(one["log_rate"], other["log_rate"])
 
 
-def test_by_default_the_excess_may_fade_persist_or_turn(fit):
+def test_by_default_the_excess_may_fade_persist_or_become_a_deficit(fit):
     shares = excess(fit, None, 50).mean("age") / fit.posterior["shock"].mean()
-    # The mean of a uniform damping's powers. At this size half the paths keep only a quarter.
+    # These are the means of the powers of a uniform damping factor. After a shock of this size,
+    # half the paths keep only a quarter of the excess.
     powers = np.arange(2, 6)
     means = (0.95**powers - 0.3**powers) / (0.65 * powers) * (1 + 0.25) / 2
     np.testing.assert_allclose(shares.mean(SAMPLE)[:4], means, atol=0.03)
@@ -71,28 +72,29 @@ def test_a_classical_model_ends_a_shock_unless_told_otherwise():
     assert excess(fit, bm.Aftermath(1))[..., 0].mean() == pytest.approx(0.15, abs=0.01)
 
 
-def test_each_population_goes_on_from_its_own_last_year():
+def test_each_population_continues_from_its_own_last_year():
     early = from_rates(CALM * np.exp(0.4 * (CALM["year"] == 2020)), 1e6)
     early = changed(early, deaths=({"year": 2021}, np.nan))
     data = bm.concat({"A": ending_in(0.2), "B": early, "C": ending_in(0)})
     fit = bm.DynamicTrend(pool=False).fit(data, seed=1, draws=100)
-    found = excess(fit, bm.Aftermath(1))[..., 0].mean((*SAMPLE, "age"))
-    np.testing.assert_allclose(found, [0.1, 0.1, 0], atol=0.015)
+    actual = excess(fit, bm.Aftermath(1))[..., 0].mean((*SAMPLE, "age"))
+    np.testing.assert_allclose(actual, [0.1, 0.1, 0], atol=0.015)
 
 
-def test_the_noise_of_ages_with_few_deaths_is_not_carried_on():
-    deaths, noisy = np.array([2, 1e4, 1e4]), np.array([[0.9, 0.1, 0.2]])
+def test_the_noise_of_ages_with_few_deaths_does_not_enter_the_aftermath():
+    deaths = np.array([2, 1e4, 1e4])
+    noisy = np.array([[0.9, 0.1, 0.2]])
     smoothed, _ = aftermath._smoothed(noisy, deaths, np.eye(3) / 2 + 0.5)
     np.testing.assert_allclose(smoothed, [[0.12, 0.1, 0.2]], atol=0.015)
 
 
 @given(st.lists(st.floats(0, 1), min_size=20, max_size=20))
-def test_arrangements_give_each_year_its_probability(chances):
+def test_arrangements_give_each_year_its_probability(probabilities):
     data = ending_in(0)
-    found = shock_option.arrangements(None, np.array(chances), data)
-    assert sum(one.share for one in found) == pytest.approx(1)
-    total = sum(one.share * np.isin(data.years, one.years) for one in found)
-    np.testing.assert_allclose(total, chances, atol=1e-12)
+    actual = shock_option.arrangements(None, np.array(probabilities), data)
+    assert sum(one.share for one in actual) == pytest.approx(1)
+    total = sum(one.share * np.isin(data.years, one.years) for one in actual)
+    np.testing.assert_allclose(total, probabilities, atol=1e-12)
 
 
 def test_a_weight_puts_the_forecast_between_ignoring_and_counting_a_year(tmp_path):
@@ -117,7 +119,8 @@ def test_weights_leave_no_aftermath_and_a_backtest_drops_later_ones():
 def test_an_average_does_not_hide_a_run_that_failed():
     def sample(years, settings, seed):
         draws = np.random.default_rng(seed).standard_normal((4, settings.draws))
-        draws[0] += 0.6 * bool(years)
+        if years:
+            draws[0] += 0.6
         return Run(xr.Dataset({"k": (SAMPLE, draws)}), xr.Dataset())
 
     both = [shock_option.Arrangement((), 0.9), shock_option.Arrangement((2021,), 0.1)]
@@ -126,10 +129,10 @@ def test_an_average_does_not_hide_a_run_that_failed():
     assert "did not converge. Try" in repr(diagnose(run.posterior, run.statistics))
 
 
-def test_spanish_men_settle_the_doubt_about_the_womens_2021(country):
+def test_spanish_mens_shock_in_2021_makes_the_womens_likely(country):
     data = country("ESP").sel(age=slice(0, 100), year=slice(1960, 2021))
     assert shock_probability(Observations.of(data.sel(sex="female")))[-1] < 0.5
-    assert shock_option.labelled("auto", data).sel(sex="female", year=2021) > 0.7
+    assert shock_option.probability("auto", data).sel(sex="female", year=2021) > 0.7
 
 
 @pytest.mark.parametrize(

@@ -15,13 +15,13 @@ def men(denmark):
     return denmark.sel(sex="male", age=slice(65, 84), year=slice(1988, 2012))
 
 
-# One of each kind is enough for the usual run.
-USUAL = ("lee-carter", "renshaw-haberman", "cbd", "m6")
-OTHERS = [name for name in PRESETS if name not in (*USUAL, "li-lee")]
+# One preset of each kind is tested by default, and the others among the long tests.
+REPRESENTATIVE = ("lee-carter", "renshaw-haberman", "cbd", "m6")
+OTHERS = [name for name in PRESETS if name not in (*REPRESENTATIVE, "li-lee")]
 
 
 @pytest.mark.parametrize(
-    "name", [*USUAL, *(pytest.param(name, marks=pytest.mark.long) for name in OTHERS)]
+    "name", [*REPRESENTATIVE, *(pytest.param(name, marks=pytest.mark.long) for name in OTHERS)]
 )
 @pytest.mark.slow
 def test_every_preset_converges_near_its_classical_estimate_and_forecasts(men, name, tmp_path):
@@ -63,9 +63,11 @@ def test_the_binomial_refuses_more_deaths_than_lives(small):
 @pytest.mark.slow
 @pytest.mark.long
 def test_correlated_indices_are_recovered_and_forecast():
-    rng, ages = np.random.default_rng(0), np.arange(60, 80)
+    rng = np.random.default_rng(0)
+    ages = np.arange(60, 80)
     first, other = rng.normal(size=(2, 120))
-    level, slope = (0.02 * first).cumsum() - 4, (0.001 * (0.8 * first + 0.6 * other)).cumsum() + 0.1
+    level = (0.02 * first).cumsum() - 4
+    slope = (0.001 * (0.8 * first + 0.6 * other)).cumsum() + 0.1
     rates = grid(np.exp(level + np.outer(ages - ages.mean(), slope)), ages, range(1900, 2020))
     paths = bm.CBD(likelihood="poisson").fit(from_rates(rates, 1e7), seed=1).forecast(1, 1).paths
     steps = paths[["level", "slope"]].diff("year").isel(year=-1)
@@ -84,7 +86,8 @@ def test_arima_parameters_are_recovered():
 
 
 def test_rare_cohorts_are_shrunk_and_new_ones_forecast(men):
-    fit, estimate = bm.APC().fit(men, seed=1), bm.APC().mle(men)
+    fit = bm.APC().fit(men, seed=1)
+    estimate = bm.APC().mle(men)
     gamma = fit.posterior["gamma"]
     roughness = [
         abs(g.diff("cohort")).mean() for g in (gamma.mean(SAMPLE), estimate.params["gamma"])
@@ -112,7 +115,8 @@ def test_grouped_ages_with_a_cohort_term(men):
 
 
 def test_a_loading_that_sums_to_zero_is_still_identified():
-    ages, years = range(70, 80), range(1990, 2010)
+    ages = range(70, 80)
+    years = range(1990, 2010)
     rates = grid(
         np.exp(-4 + np.outer(np.linspace(-1, 1, 10), np.linspace(-0.3, 0.3, 20))), ages, years
     )
@@ -151,10 +155,11 @@ def test_a_users_own_model_needs_no_more_code(men, tmp_path):
 
 @pytest.mark.parametrize("name", [*PRESETS, "mortality-change", "mortality-change-2"])
 def test_the_printed_priors_are_the_models_own(name, denmark):
-    model, data = BY_NAME[name](), denmark.sel(age=slice(60, 89))
+    model = BY_NAME[name]()
+    data = denmark.sel(age=slice(60, 89))
     built = model.build(data if model.joint else data.sel(sex="male"))
-    plain = {rv.name for rv in built.free_RVs if rv.owner.op.ndim_supp == 0}
-    assert plain == set(model.parameters())
+    scalar_priors = {rv.name for rv in built.free_RVs if rv.owner.op.ndim_supp == 0}
+    assert scalar_priors == set(model.parameters())
 
 
 def test_prior_deaths_are_missing_just_where_the_data_are(denmark):
