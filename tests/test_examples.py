@@ -143,6 +143,8 @@ def test_the_links_between_pages_lead_somewhere():
     pages = [ROOT / "README.md", *DOCS, *ROOT.glob("models/*/README.md")]
     for page in pages:
         for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+            if target.startswith("https://"):
+                continue
             file = page.parent / target if target else page
             assert file.exists(), f"{page.name}: {target}"
             if anchor:
