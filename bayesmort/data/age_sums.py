@@ -30,12 +30,14 @@ class AgeSums:
     def of(cls, groups: np.ndarray, widths: np.ndarray, exposure: xr.DataArray) -> "AgeSums":
         """Map the ages of `exposure`, along `cell_age`, to groups with these bounds and widths."""
         ages = exposure[CELL_AGE].values
-        if lacking := sorted(set(groups.tolist()) - set(ages.tolist())):
-            raise DataError(
-                f"An age group starts at {lacking[0]}, and none of the model's ages does. Give the "
-                "model ages that divide every group."
-            )
-        covers = (groups[:, None] <= ages) & (ages < (groups + widths)[:, None])
+        ends = groups + widths
+        for verb, bounds in (("starts at", groups), ("ends before", ends[ends < ages[-1]])):
+            if len(lacking := np.setdiff1d(bounds, ages)):
+                raise DataError(
+                    f"An age group {verb} {lacking[0]:g}, which is not one of the model's ages. "
+                    "Give the model ages that divide every group."
+                )
+        covers = (groups[:, None] <= ages) & (ages < ends[:, None])
         sums = cls(covers.astype(float), exposure.transpose(..., CELL_AGE, "year").values)
         if not ((sums.exposure >= 0).all() and (sums.covers @ sums.exposure > 0).all()):
             raise DataError(

@@ -55,7 +55,7 @@ class Observations:
         if cell_exposure is None:
             return observations
         ages = cell_exposure[CELL_AGE].values
-        widths = np.diff(ages, append=data.ages[-1] + data.age_widths[-1])
+        widths = np.diff(ages, append=max(data.ages[-1] + data.age_widths[-1], ages[-1] + 1))
         ordered = cell_exposure.transpose(*data.population_dims, CELL_AGE, "year")
         return replace(
             observations,
@@ -183,9 +183,13 @@ class Observations:
         sums = self.sums
         assert sums
         others = (*range(self.deaths.ndim - 2), -1)
-        log_rates = np.log((self.deaths.sum(others) + 0.5) / (self.exposure.sum(others) + 1))
-        weights = sums.covers * sums.exposure.sum(others)
-        mean_ages = weights @ self.ages / weights.sum(1)
-        pattern = scipy.interpolate.make_interp_spline(mean_ages, log_rates, k=1)(self.ages)
+        observed = self.observed.any(others)
+        pattern = np.zeros(len(self.ages))
+        if observed.sum() > 1:
+            rates = (self.deaths.sum(others) + 0.5) / (self.exposure.sum(others) + 1)
+            weights = sums.covers[observed] * sums.exposure.sum(others)
+            mean_ages = weights @ self.ages / weights.sum(1)
+            line = scipy.interpolate.make_interp_spline(mean_ages, np.log(rates[observed]), k=1)
+            pattern = line(self.ages)
         deaths = sums.spread(self.deaths, pattern[:, None])
         return Observations(deaths, sums.spread(self.exposure), self.domain)

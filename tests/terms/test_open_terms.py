@@ -223,6 +223,52 @@ def test_a_mistaken_argument_is_named(make, message):
         make()
 
 
+@dataclass(frozen=True)
+class YearlySince(bm.StaticTerm):
+    """One value for each year from `first`: an AR(1) with mean 0.1 and standard deviation 0.1."""
+
+    name: str = "yearly"
+    first: int = 2007
+
+    def design(self, cells):
+        return np.equal.outer(cells.years, cells.years[cells.years >= self.first])
+
+    def mean(self, cells):
+        return 0.1
+
+    def covariance(self, cells, given):
+        years = cells.years[cells.years >= self.first]
+        return 0.05**2 * 0.6 ** np.abs(np.subtract.outer(years, years))
+
+    def widening(self, past):
+        return 2.0
+
+
+def test_a_static_terms_new_values_are_drawn_given_the_fitted_ones():
+    fit = with_terms(YearlySince()).fit(from_rates(STEADY), seed=1)
+    last = fit.posterior["yearly"][..., -1]
+    log_rates = np.log(fit.forecast(3, seed=1).rates)
+    line = fit.posterior["a"] + fit.posterior["pace"] * (log_rates["year"] - YEARS[0])
+    values = log_rates - line
+    kept = xr.DataArray(0.6 ** np.arange(1, 4), {"year": [2010, 2011, 2012]})
+    errors = (values - 0.1 - kept * (last - 0.1)) / (0.1 * np.sqrt(1 - kept**2))
+    np.testing.assert_allclose(errors.mean(SAMPLE), 0, atol=0.07)
+    np.testing.assert_allclose(errors.std(SAMPLE), 1, atol=0.05)
+
+
+def test_a_static_term_without_values_in_the_fitted_years_is_refused():
+    with pytest.raises(ValueError, match="yearly has no values in the years 1995 to 2009"):
+        with_terms(YearlySince(first=2011)).fit(from_rates(STEADY))
+
+
+def test_only_the_common_copy_of_a_pooled_term_has_its_mean_in_a_forecast(regions):
+    model = bm.AgePeriodCohort([bm.Age(), bm.Drift(), YearlySince(pool=True)])
+    paths = model.fit(regions, seed=1).forecast(15, seed=1).paths
+    for name, mean, deviation in (("common_yearly", 0.1, 0.1), ("yearly", 0, 0.05)):
+        last = paths[name].values[..., -1]
+        assert (last.mean(), last.std()) == pytest.approx((mean, deviation), abs=0.007)
+
+
 def test_a_replaced_prior_is_not_stretched_over_future_values(small):
     @dataclass(frozen=True)
     class Yearly(bm.StaticTerm):

@@ -36,10 +36,15 @@ def _design(term: StaticTerm, cells: Cells) -> sparse.csr_array:
             f"The design of {term.name} has the shape {design.shape}. It must broadcast to "
             f"(age, year, value), which is {shape} here."
         ) from None
+    if not design.shape[-1]:
+        raise ValueError(
+            f"{term.name} has no values in the years {cells.years[0]} to {cells.years[-1]}. Leave "
+            "the term out, or always give it its first value, with a column of zeros in the design."
+        )
     if not np.isfinite(design).all():
         raise ValueError(f"The design of {term.name} is not finite in every cell. Correct it.")
     # Of a value for each of many regions, a population uses one.
-    used = np.flatnonzero(design.reshape(-1, shape[-1]).any(0))
+    used = np.flatnonzero(design.any(axis=tuple(range(design.ndim - 1))))
     cut = np.broadcast_to(design[..., used], (*shape[:2], len(used))).swapaxes(0, 1)
     found = sparse.csr_array(cut.reshape(shape[0] * shape[1], len(used)), dtype=float)
     columns = used.astype(found.indices.dtype)[found.indices]

@@ -12,6 +12,10 @@ from bayesmort.errors import DataError
 from bayesmort.priors.prior import Hyperparameters, Prior
 from bayesmort.terms.gaussian import COMMON, OWN, Cells, DynamicTerm, GaussianTerm
 
+# If a forecast adds values to a static term, their dimension gets this prefix. Under its fitted
+# name, xarray would align the values with the fitted labels and drop the new ones.
+EXTENDED = "extended_"
+
 
 @dataclass(frozen=True)
 class Effect:
@@ -79,8 +83,9 @@ def effects_of(terms: Sequence[GaussianTerm], sizes: Mapping[str, int]) -> list[
 
 def effects_in(terms: Sequence[GaussianTerm], draws: xr.Dataset) -> list[Effect]:
     """As `effects_of`, but read from draws, whose leading dimensions stand for the copies."""
-    effects = [Effect(term, common=common) for common in (True, False) for term in terms]
-    return [effect for effect in effects if effect.name() in draws]
+    common = [Effect(term, common=True) for term in terms]
+    specific = [Effect(term, departure=COMMON + term.name in draws) for term in terms]
+    return [effect for effect in common + specific if effect.name() in draws]
 
 
 def observed_variables(term: DynamicTerm, cells: Cells) -> dict[str, np.ndarray]:

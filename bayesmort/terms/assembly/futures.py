@@ -1,6 +1,6 @@
 """Gaussian terms continued through a forecast's years."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 import xarray as xr
@@ -9,13 +9,16 @@ from threadpoolctl import threadpool_limits
 from bayesmort.data.observations import Observations
 from bayesmort.priors.dynamics.autoregression import Autoregression
 from bayesmort.terms.assembly.designs import design_of
-from bayesmort.terms.assembly.effects import Effect, effects_in, observed_variables
+from bayesmort.terms.assembly.effects import EXTENDED, Effect, effects_in, observed_variables
 from bayesmort.terms.assembly.sharing import alike
 from bayesmort.terms.base import ForecastRequest
-from bayesmort.terms.gaussian import COMMON, Cells, DynamicTerm, GaussianTerm, StaticTerm
+from bayesmort.terms.gaussian import Cells, DynamicTerm, GaussianTerm, StaticTerm
 from bayesmort.terms.shocks import shock_curves
 
+# A term that is not Markov conditions each future period on at least this many before it.
 FORECAST_LAGS = 5
+# A forecast replaces these dimensions by longer ones, with every variable that lies along them.
+_TIME_DIMS = {"year", "cohort"}
 
 
 def extend(
@@ -44,7 +47,10 @@ def _dynamic(
         name: np.empty((like.shape[-1] + horizon, size, paths.size), like.dtype)
         for name in observed
     }
-    further = _further_scales(effect, draws, paths, request.observations)
+    further = np.zeros(paths.size)
+    if not effect.departure:  # Of a pooled term, only the common copy is scaled up.
+        without_shocks = shock_curves.as_missing(draws, request.observations)
+        further = _for_each_path(term.further_scale, without_shocks, paths)
     for process, fitted_scales, rows in _processes(effect, draws, paths, cells):
         scales = np.hypot(fitted_scales, further[rows]) if further.any() else fitted_scales
         recent = np.concatenate([past[-process.order :, :, rows] for past in pasts], axis=1)
@@ -64,16 +70,12 @@ def _dynamic(
     return moved
 
 
-def _further_scales(
-    effect: Effect, draws: xr.Dataset, paths: xr.DataArray, observations: Observations
+def _for_each_path(
+    statistic: Callable[[Observations], float], observations: Observations, paths: xr.DataArray
 ) -> np.ndarray:
-    """For each path. A departure from a common copy has none, since the common one has it."""
-    term = effect.term
-    assert isinstance(term, DynamicTerm)
-    if not effect.common and COMMON + term.name in draws:
-        return np.zeros(paths.size)
-    pools = shock_curves.as_missing(draws, observations).pools([str(dim) for dim in paths.dims[2:]])
-    return np.resize([term.further_scale(past) for past in pools], paths.size)
+    """Return, for each path, a statistic of the summed counts of its copy's populations."""
+    pools = observations.pools([str(dim) for dim in paths.dims[2:]])
+    return np.resize([statistic(pool) for pool in pools], paths.size)
 
 
 def _innovations(
@@ -89,32 +91,54 @@ def _innovations(
 
 
 def _static(effect: Effect, draws: xr.Dataset, request: ForecastRequest) -> dict[str, xr.DataArray]:
-    term, observations, past = effect.term, request.observations, draws[effect.name()]
+    """Return a static term's values, followed by any that the forecast's years add."""
+    term = effect.term
     assert isinstance(term, StaticTerm)
-    cells, longer = (
-        Cells(observations.ages, observations.years),
-        Cells(observations.ages, np.append(observations.years, request.years)),
-    )
-    _check_design(term, draws, cells, longer)
+    observations = request.observations
+    past = draws[effect.name()]
+    longer = Cells(observations.ages, np.append(observations.years, request.years))
+    _check_design(term, draws, Cells(observations.ages, observations.years), longer)
     labels = term.labels(longer)
-    if all(past.sizes[dim] == len(own) for dim, own in labels.items()):
-        return {effect.name(): past} if {"year", "cohort"} & set(labels) else {}
+    if all(past.sizes[dim] == len(labels[dim]) for dim in labels):
+        return {effect.name(): past} if _TIME_DIMS & set(labels) else {}
     if len(labels) > 1 or term.basis(longer) is not None:
         raise ValueError(
             f"{term.name} has more values in a forecast, so it needs one dimension and no basis."
         )
-    ((dim, whole),), known = labels.items(), past.shape[-1]
-    mean = np.broadcast_to(term.mean(longer), len(whole))
-    if effect.departure:
-        mean = np.zeros(len(whole))
-    gaps = past.values.reshape(-1, known) - mean[:known]
-    future = np.empty((len(gaps), len(whole) - known))
-    for process, scales, rows in _processes(effect, draws, past[..., 0], longer):
-        factor, whitener = process.choleskys[0][known:], process.whiteners[0][:known, :known]
-        noise = request.rng.standard_normal((len(rows), future.shape[1]))
-        fresh = scales[known:].T * noise @ factor[:, known:].T
-        future[rows] = mean[known:] + gaps[rows] @ (factor[:, :known] @ whitener).T + fresh
-    return {effect.name(): _joined(past, future, dim, whole[known:])}
+    (dim,) = labels
+    future = _new_values(effect, draws, request, longer, len(labels[dim]))
+    values = np.concatenate([past.values, future.reshape(*past.shape[:-1], -1)], -1)
+    coords = {**past.coords, dim: np.append(past[dim], labels[dim][past.shape[-1] :])}
+    extended = xr.DataArray(values, coords, past.dims)
+    return {
+        effect.name(): extended if dim in _TIME_DIMS else extended.rename({dim: EXTENDED + dim})
+    }
+
+
+def _new_values(
+    effect: Effect, draws: xr.Dataset, request: ForecastRequest, cells: Cells, size: int
+) -> np.ndarray:
+    """Draw those of a static term's `size` values that were not fitted, as (path, value)."""
+    term = effect.term
+    assert isinstance(term, StaticTerm)
+    past = draws[effect.name()]
+    fitted = past.shape[-1]
+    paths = past.count(past.dims[-1])  # Only its dimensions matter.
+    # As in the fit, only the common copy of a pooled term has the mean and the widening.
+    mean = np.zeros(size)
+    widening = np.ones(paths.size)
+    if not effect.departure:
+        mean = np.broadcast_to(term.mean(cells), size)
+        widening = _for_each_path(term.widening, request.observations, paths)
+    deviations = past.values.reshape(paths.size, fitted) - mean[:fitted]
+    future = np.empty((paths.size, size - fitted))
+    for process, scales, rows in _processes(effect, draws, paths, cells):
+        factor = process.choleskys[0][fitted:]
+        regression = factor[:, :fitted] @ process.whiteners[0][:fitted, :fitted]
+        noise = request.rng.standard_normal((len(rows), size - fitted)) * widening[rows, None]
+        residuals = scales[fitted:].T * noise @ factor[:, fitted:].T
+        future[rows] = mean[fitted:] + deviations[rows] @ regression.T + residuals
+    return future
 
 
 def _check_design(term: StaticTerm, draws: xr.Dataset, cells: Cells, longer: Cells) -> None:
@@ -141,8 +165,3 @@ def _processes(
         process = effect.term.process(cells, shapes, FORECAST_LAGS)
         scales = effect.scales({role: values[rows] for role, values in given.items()}, process.size)
         yield process, scales.reshape(process.size, -1), rows
-
-
-def _joined(past: xr.DataArray, future: np.ndarray, dim: str, labels: np.ndarray) -> xr.DataArray:
-    whole = np.concatenate([past.values, future.reshape(*past.shape[:-1], -1)], -1)
-    return xr.DataArray(whole, {**past.coords, dim: np.append(past[dim], labels)}, past.dims)

@@ -10,7 +10,7 @@ import xarray as xr
 from scipy import sparse
 
 from bayesmort.terms.assembly.designs import design_of
-from bayesmort.terms.assembly.effects import effects_in, observed_variables
+from bayesmort.terms.assembly.effects import EXTENDED, effects_in, observed_variables
 from bayesmort.terms.gaussian import Cells, DynamicTerm, GaussianTerm, StaticTerm
 
 
@@ -34,8 +34,9 @@ class Sum:
         self._states = [copies for _, copies in observed]
         varies_by = list(dict.fromkeys(dim for term in static for dim in term.varies_by))
         leading = [dim for copies in self._states for dim in copies[0].dims[:-2]]
-        for term, copies in static.items():
-            leading += [dim for dim in copies[0].dims if dim not in term.labels(cells)]
+        for term, (first, *_) in static.items():
+            value_sizes = _value_sizes(term, cells, first)
+            leading += [dim for dim in first.dims if dim not in value_sizes]
         # Draws may have been cut down to one population, whose label is then a scalar.
         along = {dim: draws.sizes[dim] for dim in varies_by if dim in draws.dims}
         rest = {dim: draws.sizes[dim] for dim in leading if dim not in along}
@@ -57,8 +58,7 @@ class Sum:
         # For each term (place, value, draw), so that all are one product for each design.
         values = [np.empty((len(places), 0, prod(rest.values())))]
         for term, (first, *common) in static.items():
-            own = {dim: first.sizes[dim] for dim in term.labels(cells)}
-            ordered = sum(common, first).set_dims({**along, **own, **rest})
+            ordered = sum(common, first).set_dims(along | _value_sizes(term, cells, first) | rest)
             values.append(ordered.values.reshape(len(places), -1, prod(rest.values())))
         self._values = np.ascontiguousarray(np.hstack(values))
 
@@ -85,6 +85,12 @@ class Sum:
                 states[:, start : start + size] += ordered[periods]
             start += size
         return self._observation @ states.reshape(*shape[:2], prod(shape[2:]))
+
+
+def _value_sizes(term: StaticTerm, cells: Cells, variable: xr.Variable) -> dict[Any, int]:
+    """Return the size of each dimension along which a static term's values lie."""
+    dims = [dim if dim in variable.dims else EXTENDED + dim for dim in term.labels(cells)]
+    return {dim: variable.sizes[dim] for dim in dims}
 
 
 def _copies(term: GaussianTerm, variable: str, draws: xr.Dataset) -> list[xr.Variable]:
