@@ -1,4 +1,4 @@
-"""Gaussian terms' covariances by dense linear algebra, apart from the package's assembly."""
+"""Gaussian terms' prior covariances by dense algebra, independent of the package's assembly."""
 
 from itertools import product
 
@@ -9,7 +9,7 @@ from bayesmort.terms.gaussian import Cells
 
 
 def of_term(term, ages, years, given):
-    """Over cells, period by period."""
+    """Return one copy's covariance between cells, which run over ages within each period."""
     cells = Cells(ages, years)
     if isinstance(term, bm.Field):
         year, age = (axis.ravel() for axis in np.meshgrid(years, ages, indexing="ij"))
@@ -21,40 +21,46 @@ def of_term(term, ages, years, given):
         design = design.swapaxes(0, 1).reshape(-1, design.shape[-1]).astype(float)
         design = design if term.basis(cells) is None else design @ term.basis(cells)
         return scales[0] ** 2 * design @ term.covariance(cells, given) @ design.T
-    move, observation = term.transition(cells, given), term.observation(cells)
-    scales = np.repeat(scales, len(move) // len(scales))
+    transition = term.transition(cells, given)
+    observation = term.observation(cells)
+    scales = np.repeat(scales, len(transition) // len(scales))
     variances = [term.start(cells, given) * np.outer(scales, scales)]
     for _ in years[1:]:
-        fresh = term.innovation(cells, given) * np.outer(scales, scales)
-        variances.append(move @ variances[-1] @ move.T + fresh)
+        innovation = term.innovation(cells, given) * np.outer(scales, scales)
+        variances.append(transition @ variances[-1] @ transition.T + innovation)
 
     def between(t, s):
         if t < s:
             return between(s, t).T
-        return observation @ np.linalg.matrix_power(move, t - s) @ variances[s] @ observation.T
+        return (
+            observation @ np.linalg.matrix_power(transition, t - s) @ variances[s] @ observation.T
+        )
 
     return np.block([[between(t, s) for s in range(len(years))] for t in range(len(years))])
 
 
 def of_model(terms, grid, values):
-    """Over populations, then cells. `values` has the hyperparameters by the posterior's names."""
-    dims = list(grid.populations)
-    places = list(product(*(range(len(labels)) for labels in grid.populations.values())))
+    """Return the covariance of the terms' sum, over populations and then cells.
 
-    def one(term, prefix="", at=()):
+    `values` has the hyperparameters by their names in the posterior.
+    """
+    dims = list(grid.populations)
+    populations = list(product(*(range(len(labels)) for labels in grid.populations.values())))
+
+    def of_copy(term, prefix="", at=()):
         names = {role: prefix + term.parameter_name(role) for role in term.priors()}
         given = {r: values[n][at] if np.ndim(values[n]) else values[n] for r, n in names.items()}
         return of_term(term, grid.ages, grid.years, given)
 
     total = 0
     for term in terms:
-        pooled = term.pool and len(places) > 1
+        pooled = term.pool and len(populations) > 1
         if pooled:
-            total = total + np.kron(np.ones((len(places),) * 2), one(term, "common_"))
+            total = total + np.kron(np.ones((len(populations),) * 2), of_copy(term, "common_"))
         if term.departs or not pooled:
-            own = [i for i, dim in enumerate(dims) if term.copies is None or dim in term.copies]
-            copies = [tuple(place[i] for i in own) for place in places]
+            axes = [i for i, dim in enumerate(dims) if term.copies is None or dim in term.copies]
+            copies = [tuple(population[i] for i in axes) for population in populations]
             for copy in set(copies):
-                has = [other == copy for other in copies]
-                total = total + np.kron(np.outer(has, has), one(term, at=copy))
+                members = [other == copy for other in copies]
+                total = total + np.kron(np.outer(members, members), of_copy(term, at=copy))
     return total

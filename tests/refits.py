@@ -12,15 +12,19 @@ from bayesmort.valuation.value import Valuation
 
 
 def scenarios_of(fit, members, interest, futures, seed=1):
-    """All of them, and the first year's deaths (path, ..., age) of those that come first."""
+    """Return the capital's scenarios, and next year's deaths (..., age, path) in the first ones."""
     valuation = Valuation.of(fit.forecast(1, 0), members, interest, Terms(), None, {})
     scenarios, deaths = capital.simulate(fit, valuation, futures, np.random.default_rng(seed), {})
     return scenarios, deaths.stack(path=("chain", "draw")).drop_vars(["path", "chain", "draw"])
 
 
 def refitted(fit, deaths, members, interest, **effort):
-    """The mean value at the start of the year of these deaths, and its Monte Carlo error."""
-    data, year = fit.data, fit.data.years[-1] + 1
+    """Refit with a further year of these deaths, and return the mean value and its standard error.
+
+    The book is valued at the start of that year.
+    """
+    data = fit.data
+    year = data.years[-1] + 1
     exposure = data.exposure.isel(year=[-1]).assign_coords(year=[year])
     deaths = exposure.copy(data=deaths.values[..., None])
     both = (xr.concat(pair, "year") for pair in ((data.deaths, deaths), (data.exposure, exposure)))

@@ -1,4 +1,4 @@
-"""Made-up data with a known truth."""
+"""Simulated data with a known truth, and checks that several test files share."""
 
 import numpy as np
 import pymc as pm
@@ -38,7 +38,7 @@ def simulate(exposure=1e5, seed=0, **truth):
 
 
 def changed(data, **cells):
-    """`cells` maps deaths or exposure to (labels, value)."""
+    """Return the data with cells replaced. `cells` maps deaths or exposure to (labels, value)."""
     arrays = {"deaths": data.deaths, "exposure": data.exposure}
     for name, (labels, value) in cells.items():
         arrays[name].loc[labels] = value
@@ -46,7 +46,7 @@ def changed(data, **cells):
 
 
 def standard_scores(first, second, moment="mean"):
-    """How far apart two samples' means or variances are, in Monte Carlo errors."""
+    """Return the gap between two samples' means or variances, in Monte Carlo errors."""
     if moment == "variance":
         # Squared deviations mix more slowly than the draws, so they need an error of their own.
         first, second = ((draws - draws.mean(SAMPLE)) ** 2 for draws in (first, second))
@@ -55,13 +55,16 @@ def standard_scores(first, second, moment="mean"):
 
 
 def largest_gap_from_plain_pymc(model, data):
-    """Over the mean and the variance of every parameter, in Monte Carlo errors."""
-    tuned = model.fit(data, seed=1).posterior
+    """Return the largest gap between our sampler and PyMC's, in Monte Carlo errors.
+
+    It is taken over the mean and the variance of every parameter.
+    """
+    ours = model.fit(data, seed=1).posterior
     options = {"chains": 4, "cores": 1, "target_accept": 0.95, "progressbar": False}
-    plain = pm.sample(model=model.build(data), random_seed=1, **options).posterior
+    by_pymc = pm.sample(model=model.build(data), random_seed=1, **options).posterior
     gaps = [
-        standard_scores(tuned[name], plain[name], moment).max()
-        for name in tuned.data_vars
+        standard_scores(ours[name], by_pymc[name], moment).max()
+        for name in ours.data_vars
         for moment in ("mean", "variance")
     ]
     print(f"largest gap {max(gaps):.2f} Monte Carlo errors")
@@ -69,7 +72,7 @@ def largest_gap_from_plain_pymc(model, data):
 
 
 def at_ages(fit, youngest):
-    """The same fit, as if its ages began at `youngest`."""
+    """Return the fit with its ages relabelled to begin at `youngest`."""
     ages = fit.data.ages - fit.data.ages[0] + youngest
     counts = (values.assign_coords(age=ages) for values in (fit.data.deaths, fit.data.exposure))
     idata = fit.idata.map_over_datasets(lambda d: d.assign_coords(age=ages) if "age" in d else d)
@@ -77,9 +80,9 @@ def at_ages(fit, youngest):
 
 
 def held_out_scores(model, data, cells):
-    """Each cell's log predictive density, by one Poisson fit without them all.
+    """Return each cell's log predictive density, from one Poisson fit that leaves them all out.
 
-    Cells that lie far apart say next to nothing about each other.
+    That is close to leaving out one at a time, if the cells lie far apart.
     """
     refit = model.fit(changed(data, deaths=(cells, np.nan)), seed=1)
     rates = refit.rates.sel({dim: at for dim, at in cells.items() if dim in refit.rates.dims})
@@ -88,14 +91,14 @@ def held_out_scores(model, data, cells):
 
 
 def check_transport(density, target):
-    """Its Jacobian and its gradient, against differences."""
+    """Check a transformed density's Jacobian and gradient against finite differences."""
     steps = 1e-3 * np.eye(target.size)
 
-    def left_over(z):
+    def discrepancy(z):
         jacobian = (target.points(z + steps) - target.points(z - steps)) / 2e-3
         return target(z)[0] - density(target.points(z))[0] - np.linalg.slogdet(jacobian)[1]
 
     first, second = np.random.default_rng(0).normal(size=(2, target.size))
-    assert left_over(first) == pytest.approx(left_over(second), abs=1e-5)
-    slopes = [(target(first + step)[0] - target(first - step)[0]) / 2e-3 for step in steps]
-    np.testing.assert_allclose(target(first)[1], slopes, rtol=1e-4, atol=1e-4)
+    assert discrepancy(first) == pytest.approx(discrepancy(second), abs=1e-5)
+    differences = [(target(first + step)[0] - target(first - step)[0]) / 2e-3 for step in steps]
+    np.testing.assert_allclose(target(first)[1], differences, rtol=1e-4, atol=1e-4)

@@ -1,6 +1,7 @@
 """A user's script, which `.ci/run` gives to mypy beside the installed wheel.
 
-An ignored error that does not occur is an error itself.
+mypy reports a `type: ignore` that is not needed, so the marked lines check that mistakes are
+caught.
 """
 
 from typing import assert_type

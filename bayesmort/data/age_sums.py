@@ -9,8 +9,9 @@ import xarray as xr
 
 from bayesmort.errors import DataError
 
-# In a fit's constant data, if its counts are sums: the exposure in each cell of the model's domain.
-CELL_EXPOSURE, CELL_AGE = "cell_exposure", "cell_age"
+# If a fit's counts are sums, its constant data hold each cell's exposure under these names.
+CELL_EXPOSURE = "cell_exposure"
+CELL_AGE = "cell_age"
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,8 +20,8 @@ class AgeSums:
 
     Attributes:
         covers: Ones and zeros, (count, age), that say which ages each count covers.
-        exposure: Of each cell, (..., age, year). Only the shares within each count matter, since
-            the count has an exposure of its own.
+        exposure: Each cell's exposure, (..., age, year). Only the shares within each count matter,
+            since the count's total exposure comes from the data.
     """
 
     covers: np.ndarray

@@ -1,4 +1,4 @@
-"""Counts that are known only to lie in a range, and rough values that can stand in for them."""
+"""Censored counts, which are known only to lie in a range, and rough imputations of them."""
 
 from collections.abc import Callable, Iterator
 from functools import lru_cache
@@ -9,16 +9,20 @@ from scipy import special
 
 from bayesmort.data.lowest_rates import lowest_rates
 
-_STEPS, _SWEEPS, _SETTLED = 40, 3, 0.01
-# Standard deviations in log rates: of a change from one age or period to the next, and of a
-# population's departure from the rest.
-_CHANGE, _DEPARTURE = 0.05, 0.5
-# Infants' rate over that of small children, which the lowest rates give them.
+_NEWTON_STEPS = 40
+# Each Newton step is solved by this many sweeps over the effects.
+_SWEEPS = 3
+_TOLERANCE = 0.01
+# The prior standard deviation of a log rate's change from one age or period to the next.
+_CHANGE = 0.05
+# The prior standard deviation of a population's departure from the common log rates.
+_DEPARTURE = 0.5
+# `lowest_rates` gives infants the rate of small children. Theirs is about this many times as high.
 _INFANT_FACTOR = 15
 
 
 class Bounds(NamedTuple):
-    """The smallest and the largest count of each cell. They are equal unless it is hidden."""
+    """The smallest and the largest possible count of each cell, which are equal unless censored."""
 
     least: np.ndarray
     most: np.ndarray
@@ -28,62 +32,72 @@ class Bounds(NamedTuple):
         return self.most > self.least
 
     def mapped(self, change: Callable[[np.ndarray], np.ndarray]) -> "Bounds":
+        """Return the bounds with a function applied to both arrays."""
         return Bounds(change(self.least), change(self.most))
 
     def ranges(self) -> Iterator[tuple[tuple[np.ndarray, ...], np.ndarray]]:
-        """For each length of range: its cells' positions, and their counts (cell, possibility)."""
+        """Yield (positions, counts) for the censored cells with each length of range.
+
+        The counts are (cell, possible count).
+        """
         lengths = np.where(self.censored, np.floor(self.most - self.least + 1e-9) + 1, 0)
         for length in np.unique(lengths[lengths > 0]):
             cells = np.nonzero(lengths == length)
             yield cells, self.least[cells][:, None] + np.arange(length)
 
 
-def stand_ins(bounds: Bounds, exposure: np.ndarray, ages: np.ndarray) -> np.ndarray:
-    """The counts, with each hidden one at its mean within its range under a rough, smooth fit.
+def imputed_counts(bounds: Bounds, exposure: np.ndarray, ages: np.ndarray) -> np.ndarray:
+    """Return the counts, with each censored one at its conditional mean under a rough, smooth fit.
 
     They serve where counts must be numbers: in starting values, the centres of priors, and sums.
     """
     packed = np.array([*bounds, exposure], float)
-    return _stand_ins(packed.tobytes(), packed.shape, tuple(ages)).copy()
+    return _imputed_counts(packed.tobytes(), packed.shape, tuple(ages)).copy()
 
 
-@lru_cache(maxsize=4)  # A fit asks many times.
-def _stand_ins(packed: bytes, shape: tuple[int, ...], ages: tuple[int, ...]) -> np.ndarray:
-    """By Newton's method, for smooth effects of age and year: common, and each population's.
+@lru_cache(maxsize=4)  # One fit asks many times for the same counts.
+def _imputed_counts(packed: bytes, shape: tuple[int, ...], ages: tuple[int, ...]) -> np.ndarray:
+    """Fit a penalised Poisson model by Newton's method, and return the completed counts.
 
-    They multiply a usual age pattern, which so gives the shape where all counts are hidden.
+    The model has smooth effects of age and of year, both common and population-specific. They
+    multiply a standard age pattern, which so gives the shape where all counts are censored.
     """
     least, most, exposure = np.frombuffer(packed).reshape(3, -1, *shape[-2:])
-    ranges, deaths = list(Bounds(least, most).ranges()), (least + most) / 2
+    ranges = list(Bounds(least, most).ranges())
+    deaths = (least + most) / 2
     penalties = _penalties(np.array(ages, float), shape[-1])
     effects = dict.fromkeys(penalties, np.zeros(()))
-    usual = _usual_pattern(np.array(ages))[:, None]
-    level = (deaths.sum() + 1) / ((exposure * usual).sum() + 1)
-    log_rate = np.log(usual * level) + np.zeros(least.shape)
-    for _ in range(_STEPS):
+    standard = _standard_pattern(np.array(ages))[:, None]
+    level = (deaths.sum() + 1) / ((exposure * standard).sum() + 1)
+    log_rate = np.log(standard * level) + np.zeros(least.shape)
+    for _ in range(_NEWTON_STEPS):
         mean = exposure * np.exp(log_rate)
         weight = mean.copy()
         for cells, counts in ranges:
             logs = special.xlogy(counts, mean[cells][:, None]) - special.gammaln(counts + 1)
-            chances = special.softmax(logs, -1)
-            deaths[cells] = (chances * counts).sum(-1)
-            weight[cells] -= (chances * (counts - deaths[cells][:, None]) ** 2).sum(-1)
-        score, weight, moved = deaths - mean, np.maximum(weight, 0), np.zeros(least.shape)
-        for summed, penalty in [*penalties.items()] * _SWEEPS:
-            pull, firmness = (v.sum(summed, keepdims=True) for v in (score, weight))
-            rows, eye = (len(pull), -1, 1), np.eye(len(penalty))
-            slope = pull.reshape(rows) - penalty @ (effects[summed] + 0 * pull).reshape(rows)
-            step = np.linalg.solve(penalty + eye * firmness.reshape(rows), slope)
-            step = step.reshape(pull.shape) / max(np.abs(step).max(), 1)
-            effects[summed] = effects[summed] + step
-            score, moved = score - weight * step, moved + step
-        log_rate += moved
-        if np.abs(moved).max() < _SETTLED:
+            probabilities = special.softmax(logs, -1)
+            deaths[cells] = (probabilities * counts).sum(-1)
+            weight[cells] -= (probabilities * (counts - deaths[cells][:, None]) ** 2).sum(-1)
+        score = deaths - mean
+        weight = np.maximum(weight, 0)
+        change = np.zeros(least.shape)
+        for axes, penalty in [*penalties.items()] * _SWEEPS:
+            gradient = score.sum(axes, keepdims=True)
+            rows = len(gradient), -1, 1
+            curvature = np.eye(len(penalty)) * weight.sum(axes, keepdims=True).reshape(rows)
+            effect = (effects[axes] + np.zeros_like(gradient)).reshape(rows)
+            step = np.linalg.solve(penalty + curvature, gradient.reshape(rows) - penalty @ effect)
+            step = step.reshape(gradient.shape) / max(np.abs(step).max(), 1)
+            effects[axes] = effects[axes] + step
+            score = score - weight * step
+            change = change + step
+        log_rate += change
+        if np.abs(change).max() < _TOLERANCE:
             break
     return deaths.reshape(shape[1:])
 
 
-def _usual_pattern(ages: np.ndarray) -> np.ndarray:
+def _standard_pattern(ages: np.ndarray) -> np.ndarray:
     widths = np.append(np.diff(ages), 1)
     middles = ages + (widths - 1) / 2
     rates = np.sqrt(lowest_rates(middles, "female") * lowest_rates(middles, "male"))
@@ -91,10 +105,11 @@ def _usual_pattern(ages: np.ndarray) -> np.ndarray:
 
 
 def _penalties(ages: np.ndarray, periods: int) -> dict[tuple[int, ...], np.ndarray]:
-    """Each effect's prior precision, by the axes of (population, age, year) that it lacks."""
-    by_age, by_year = np.eye(len(ages)), np.eye(periods)
+    """Return each effect's prior precision, by the axes of (population, age, year) it lacks."""
+    by_age = np.eye(len(ages))
+    by_year = np.eye(periods)
     rises = np.diff(by_age, axis=0) / (_CHANGE * np.sqrt(np.diff(ages)[:, None]))
-    rises[ages[:-1] == 0] *= _CHANGE  # Infants go their own way.
+    rises[ages[:-1] == 0] *= _CHANGE  # Infant mortality is hardly tied to that of the next age.
     changes = np.diff(by_year, axis=0) / _CHANGE
     return {
         (0, 2): rises.T @ rises + by_age * 1e-4,

@@ -10,11 +10,11 @@ import scipy
 import xarray as xr
 
 from bayesmort.data.age_sums import CELL_AGE, AgeSums
-from bayesmort.data.censored import Bounds, stand_ins
+from bayesmort.data.censored import Bounds, imputed_counts
 from bayesmort.data.domain import Domain
 from bayesmort.data.mortality import MortalityData, count_bounds, informative
 
-# Roughly how far a log rate lies from the usual pattern, given the ages beside it.
+# Roughly how far a log rate lies from a standard age pattern, given the ages beside it.
 _CENSORED_SPREAD = 0.3
 
 
@@ -39,18 +39,19 @@ class Observations:
 
     @classmethod
     def of(cls, data: MortalityData, cell_exposure: xr.DataArray | None = None) -> "Observations":
-        """Take the counts of the data.
+        """Return the observations that the data hold.
 
         Args:
-            cell_exposure: By the data's populations and years, and by finer ages along `cell_age`.
-                Those are then the domain's ages. By default the domain is the data's own cells.
+            cell_exposure: The exposure by the data's populations and years, and by finer ages along
+                `cell_age`, which become the domain's ages. By default the domain is the data's
+                cells.
         """
-        seen = informative(data).values
-        least, most = (np.where(seen, bound.values, 0) for bound in count_bounds(data))
-        exposure = np.where(seen, data.exposure.values, 0)
+        usable = informative(data).values
+        least, most = (np.where(usable, bound.values, 0) for bound in count_bounds(data))
+        exposure = np.where(usable, data.exposure.values, 0)
         observations = cls(least, exposure, Domain.of(data))
         if (bounds := Bounds(least, most)).censored.any():
-            deaths = stand_ins(bounds, exposure, data.ages)
+            deaths = imputed_counts(bounds, exposure, data.ages)
             observations = replace(observations, deaths=deaths, bounds=bounds)
         if cell_exposure is None:
             return observations
@@ -85,9 +86,9 @@ class Observations:
 
     @property
     def by_cell(self) -> "Observations":
-        """The same deaths with one count for each cell, which is only rough if they are sums.
+        """The observations with one count for each cell. Sums over ages are divided roughly.
 
-        It serves for starting values and the centres of priors, and never in a likelihood.
+        This serves for starting values and the centres of priors, and never in a likelihood.
         """
         return self if self.sums is None else self._apportioned
 
@@ -113,7 +114,11 @@ class Observations:
         return self._selected((*before, positions), labels)
 
     def pooled(self) -> "Observations":
-        """Add all populations up, cell by cell. Where some are missing, the rest stand in."""
+        """Return the sum of all populations, cell by cell.
+
+        Where a population is missing, the exposure is adjusted for the level of those that remain,
+        so that the pooled rate does not jump.
+        """
         cells = self.by_cell
         deaths, exposure = (a.reshape(-1, *a.shape[-2:]) for a in (cells.deaths, cells.exposure))
         domain = replace(self.domain, populations={})
@@ -124,28 +129,30 @@ class Observations:
         for _ in range(30):
             expected = exposure * deaths.sum(0) / np.maximum((exposure * level).sum(0), 1e-300)
             level = (deaths.sum(-1, keepdims=True) + 1) / (expected.sum(-1, keepdims=True) + 1)
-        seen = exposure > 0
-        size = exposure.sum(-1, keepdims=True) / np.maximum(seen.sum(-1, keepdims=True), 1) + 1e-9
-        present = (seen * size * level).sum(0) / np.maximum((seen * size).sum(0), 1e-300)
+        observed = exposure > 0
+        size = (
+            exposure.sum(-1, keepdims=True) / np.maximum(observed.sum(-1, keepdims=True), 1) + 1e-9
+        )
+        present = (observed * size * level).sum(0) / np.maximum((observed * size).sum(0), 1e-300)
         relative = present / ((size * level).sum(0) / size.sum(0))
         return Observations(deaths.sum(0), exposure.sum(0) * relative, domain)
 
     def pools(self, kept: Sequence[str]) -> list["Observations"]:
-        """Return one pool for each label along the dimensions `kept`, in array order."""
+        """Return the pooled observations for each label along the dimensions `kept`, in order."""
         cells = self.by_cell
         axes = [list(self.populations).index(dim) for dim in kept]
         deaths, exposure = (
             np.moveaxis(counts, axes, range(len(axes))) for counts in (cells.deaths, cells.exposure)
         )
         return [
-            Observations(deaths[at], exposure[at], self.domain).pooled()
-            for at in np.ndindex(deaths.shape[: len(axes)])
+            Observations(deaths[position], exposure[position], self.domain).pooled()
+            for position in np.ndindex(deaths.shape[: len(axes)])
         ]
 
     def age_pattern(self, offset: np.ndarray | float = 0.0, link: Any = np.log) -> np.ndarray:
         """Return the link of one population's rate at each age, relative to log rates `offset`.
 
-        The rate is that of all years together. Ages with hardly a death take their neighbours'.
+        The rate is that of all years together. It is interpolated at ages with very few deaths.
         """
         cells = self.by_cell
         deaths = cells.deaths.sum(1)
@@ -179,7 +186,7 @@ class Observations:
 
     @cached_property
     def _apportioned(self) -> "Observations":
-        """Divide each count among its ages, by log rates that are linear between the counts'."""
+        """The counts divided among their ages, by log rates that are linear between the groups'."""
         sums = self.sums
         assert sums
         others = (*range(self.deaths.ndim - 2), -1)

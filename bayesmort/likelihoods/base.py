@@ -1,4 +1,4 @@
-"""What every likelihood of deaths does, and its form for counts that are censored."""
+"""The interface of a likelihood of deaths, and its form for censored counts."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
@@ -34,16 +34,29 @@ NUMPY = SimpleNamespace(
     softplus=lambda x: np.logaddexp(0, x),
 )
 _QUADRATURE = np.polynomial.hermite_e.hermegauss(5)
-# In standard deviations. After a shorter step the next would not change the integral.
+# The search for the integrand's mode stops after a step of fewer standard deviations than this.
 _NEAR_MODE = 0.1
 # A censored cell's likelihood has a term for each count that it may have.
 _LONGEST_RANGE = 1000
-# A hidden cell may say next to nothing, but Newton's steps need some curvature.
-_LONGEST_STEP, _LEAST_SHARE = 10, 1e-6
+# A censored cell may hold almost no information, but Newton's method needs some curvature. So its
+# weight limits the step to this length, and is at least this share of an exact count's weight.
+_LONGEST_STEP = 10
+_LEAST_INFORMATION = 1e-6
 
 
 class Likelihood(ABC):
-    """The methods take the predictor, central exposures, and then the likelihood's parameters."""
+    """The distribution of a cell's deaths, given its predictor and its central exposure.
+
+    The methods take the predictor, the exposure and then the values of any `parameters`, as arrays
+    that broadcast together. Those with `xp` also build a graph if it is `pytensor.tensor`.
+
+    Attributes:
+        link_name: What the predictor is, for a printed model.
+        equation: The distribution, for a printed model.
+        of_counts: Whether this is a distribution of counts, and not of observed log rates.
+        needs_normalising: Whether `normalising_constant` is other than zero.
+        highest_rate: The highest central death rate that the distribution allows.
+    """
 
     link_name: str = "log m"
     equation: ClassVar[str]
@@ -62,52 +75,54 @@ class Likelihood(ABC):
         return predictor
 
     def elasticity(self, predictor: Any) -> Any:
-        """The slope of the log rate in the predictor."""
+        """Return the derivative of the log rate with respect to the predictor."""
         return 1
 
     @abstractmethod
     def log_density(self, deaths: Any, predictor: Any, exposure: Any, *, xp: Any = NUMPY) -> Any:
-        """The log-likelihood of each cell."""
+        """Return the log-likelihood of each cell."""
 
     @abstractmethod
     def moments(self, deaths: Any, predictor: Any, exposure: Any) -> tuple[Any, Any, Any]:
-        """The mean of deaths, their variance, and the mean's slope in the predictor."""
+        """Return the deaths' mean, their variance, and the mean's derivative in the predictor."""
 
     @abstractmethod
     def draw(self, rng: np.random.Generator, predictor: Any, exposure: Any) -> np.ndarray:
-        """Deaths, given the central exposure."""
+        """Return random deaths."""
 
     @property
     def without_parameters(self) -> "Likelihood":
-        """The likelihood of the same link that has no parameters."""
+        """The likelihood that has the same link and no parameters."""
         return self
 
     def censored(self, bounds: Bounds | None, exposure: np.ndarray) -> "Likelihood":
-        """The likelihood of cells with those bounds and exposures."""
+        """Return the likelihood of counts within `bounds`, or this one if no bounds are given."""
         if bounds is None:
             return self
         if np.isfinite(self.highest_rate):
-            # Half a death's room keeps a cell hidden even if it has only one count left.
-            most = np.maximum(self.highest_rate * exposure, bounds.least + 0.5)
-            bounds = Bounds(bounds.least, np.minimum(bounds.most, most))
+            # A margin of half a death keeps a cell censored even if only one count is possible.
+            upper = np.maximum(self.highest_rate * exposure, bounds.least + 0.5)
+            bounds = Bounds(bounds.least, np.minimum(bounds.most, upper))
         return Censored(self, bounds)
 
     def completed(self, deaths: Any, *arguments: Any) -> Any:
-        """The deaths, with each hidden count at its mean within its range."""
+        """Return the deaths, with each censored count at its conditional mean within its range."""
         return deaths
 
     def score_and_weight(self, deaths: Any, *arguments: Any) -> tuple[Any, Any]:
-        """The log-likelihood's slope and expected curvature in each cell's predictor."""
+        """Return the log-likelihood's gradient and expected curvature in each cell's predictor."""
         mean, variance, slope = self.moments(deaths, *arguments)
         ratio = slope / np.maximum(variance, 1e-300)
         return (deaths - mean) * ratio, slope * ratio
 
     def averaged(self, deaths: Any, mean: Any, spread: Any, *arguments: Any) -> Any:
-        """Each cell's log-likelihood, integrated over a normal predictor.
+        """Return the log of each cell's likelihood, integrated over a normal predictor.
 
-        By Gauss-Hermite quadrature about the integrand's mode.
+        The predictor has the given `mean` and the standard deviation `spread`. The integral is by
+        Gauss-Hermite quadrature about the integrand's mode.
         """
-        centre, prior = mean, 1 / spread**2
+        centre = mean
+        prior = 1 / spread**2
         for _ in range(4):
             score, weight = self.score_and_weight(deaths, centre, *arguments)
             precision = weight + prior
@@ -117,29 +132,27 @@ class Likelihood(ABC):
                 break
         # With the nodes along a new axis, what does not depend on the predictor is computed once.
         nodes, masses = (v.reshape(-1, *[1] * np.ndim(centre)) for v in _QUADRATURE)
-        at = centre + nodes / np.sqrt(precision)
-        terms = self.log_density(deaths, at, *arguments) - (at - mean) ** 2 * (prior / 2)
+        points = centre + nodes / np.sqrt(precision)
+        terms = self.log_density(deaths, points, *arguments) - (points - mean) ** 2 * (prior / 2)
         terms += nodes**2 / 2 + np.log(masses)
         peak = terms.max(0)
-        return peak + np.log(
-            np.exp(terms - peak).sum(0) / (spread * np.sqrt(2 * np.pi * precision))
-        )
+        total = np.exp(terms - peak).sum(0)
+        return peak + np.log(total / (spread * np.sqrt(2 * np.pi * precision)))
 
     def deviance(self, deaths: Any, predictor: Any, exposure: Any, *parameters: Any) -> Any:
-        """Twice each cell's log-likelihood ratio against a perfect fit."""
+        """Return twice each cell's log-likelihood ratio against a perfect fit."""
         with np.errstate(divide="ignore", invalid="ignore"):
             perfect = np.clip(self.link(deaths / (exposure + (exposure == 0))), -60, 60)
-        best, fitted = (
-            self.log_density(deaths, eta, exposure, *parameters) for eta in (perfect, predictor)
-        )
+        best = self.log_density(deaths, perfect, exposure, *parameters)
+        fitted = self.log_density(deaths, predictor, exposure, *parameters)
         return np.maximum(2 * (best - fitted), 0)
 
     def normalising_constant(self, rate: Any) -> Any:
-        """What to add to the log-likelihood to make it one of deaths given central exposure."""
+        """Return the term that makes the log-likelihood one of deaths given central exposure."""
         return 0 * rate
 
     def scored(self, data: MortalityData) -> xr.DataArray:
-        """The cells that have a log-likelihood."""
+        """Return a mask of the cells that have a log-likelihood."""
         return informative(data)
 
     def check(self, data: MortalityData) -> None:
@@ -162,13 +175,13 @@ class Likelihood(ABC):
             predictor = sums.log_rates(predictor, pt)
             age = builder.dim("age_group", observations.ages[sums.covers.argmax(1)])
         dims = (*builder.population_dims(), age, "year")
-        of_counts = self.censored(observations.bounds, observations.exposure)
+        likelihood = self.censored(observations.bounds, observations.exposure)
         pm.CustomDist(
             "deaths",
             predictor,
             pm.Data("exposure", observations.exposure, dims=dims),
             *parameters,
-            logp=lambda *arguments: of_counts.log_density(*arguments, xp=pt),
+            logp=lambda *arguments: likelihood.log_density(*arguments, xp=pt),
             random=lambda *arguments, rng, size: self.draw(
                 rng, *(np.broadcast_to(argument, size) for argument in arguments)
             ),
@@ -182,47 +195,57 @@ class Likelihood(ABC):
 
 
 class Censored(Likelihood):
-    """Another likelihood, added up over the counts that each hidden cell may have.
+    """A likelihood that sums another over the counts that each censored cell may have.
 
-    The bounds have the last axes of the methods' arguments. A hidden cell's `deaths` are ignored.
+    The bounds have the last axes of the methods' arguments. A censored cell's `deaths` are ignored.
     """
 
     def __init__(self, base: Likelihood, bounds: Bounds) -> None:
-        self._base, self._bounds, self._ranges = base, bounds, list(bounds.ranges())
+        self._base = base
+        self._bounds = bounds
+        self._ranges = list(bounds.ranges())
 
     def log_density(self, deaths: Any, *arguments: Any, xp: Any = NUMPY) -> Any:
-        found = self._base.log_density(deaths, *arguments, xp=xp)
-        for cells, counts, own in self._hidden(arguments, xp):
-            terms = self._base.log_density(counts, *own, xp=xp)
-            # The tape has no maximum along an axis. Ranges are short, so the ends' will do.
+        result = self._base.log_density(deaths, *arguments, xp=xp)
+        for cells, counts, columns in self._censored_cells(arguments, xp):
+            terms = self._base.log_density(counts, *columns, xp=xp)
+            # The gradient tape has no maximum along an axis. Ranges are short, so the larger of the
+            # two ends is near enough to keep the sum of exponentials finite.
             peak = xp.maximum(terms[..., :1], terms[..., -1:])
             total = peak[..., 0] + xp.log(xp.exp(terms - peak).sum(-1))
             if xp is NUMPY:
-                found[cells] = total
+                result[cells] = total
             else:
-                found = found[cells].set(total)
-        return found
+                result = result[cells].set(total)
+        return result
 
     def score_and_weight(self, deaths: Any, *arguments: Any) -> tuple[Any, Any]:
-        """A hidden cell has the mean score, and the mean weight less the score's variance."""
+        """Return the score and the weight, by Louis's identity in a censored cell.
+
+        Such a cell has the mean score of its possible counts, and their mean weight less the
+        variance of their scores.
+        """
         score, weight = map(np.array, self._base.score_and_weight(deaths, *arguments))
-        for cells, counts, own in self._hidden(arguments):
-            chances = special.softmax(self._base.log_density(counts, *own), -1)
-            scores, weights = self._base.score_and_weight(counts, *own)
-            mean, square, whole = ((chances * v).sum(-1) for v in (scores, scores**2, weights))
-            least = np.abs(mean) / _LONGEST_STEP + _LEAST_SHARE * whole
-            score[cells], weight[cells] = mean, np.maximum(whole - square + mean**2, least)
+        for cells, counts, columns in self._censored_cells(arguments):
+            probabilities = special.softmax(self._base.log_density(counts, *columns), -1)
+            scores, weights = self._base.score_and_weight(counts, *columns)
+            mean_score = (probabilities * scores).sum(-1)
+            mean_square = (probabilities * scores**2).sum(-1)
+            mean_weight = (probabilities * weights).sum(-1)
+            least = np.abs(mean_score) / _LONGEST_STEP + _LEAST_INFORMATION * mean_weight
+            score[cells] = mean_score
+            weight[cells] = np.maximum(mean_weight - mean_square + mean_score**2, least)
         return score, weight
 
     def completed(self, deaths: Any, *arguments: Any) -> Any:
-        found = np.array(deaths, float)
-        for cells, counts, own in self._hidden(arguments):
-            chances = special.softmax(self._base.log_density(counts, *own), -1)
-            found[cells] = (chances * counts).sum(-1)
-        return found
+        result = np.array(deaths, float)
+        for cells, counts, columns in self._censored_cells(arguments):
+            probabilities = special.softmax(self._base.log_density(counts, *columns), -1)
+            result[cells] = (probabilities * counts).sum(-1)
+        return result
 
     def deviance(self, deaths: Any, *arguments: Any) -> Any:
-        """A range is likeliest under a Poisson mean at the geometric mean of its counts."""
+        """Return the deviance. A range is likeliest at the geometric mean of its counts."""
         best = np.array(deaths, float)
         for cells, counts in self._ranges:
             with np.errstate(divide="ignore"):
@@ -238,12 +261,21 @@ class Censored(Likelihood):
     def draw(self, rng: np.random.Generator, *arguments: Any) -> np.ndarray:
         return self._base.draw(rng, *arguments)
 
-    def _hidden(self, arguments: tuple, xp: Any = NUMPY) -> Iterator[tuple[Any, Any, list]]:
-        """For each length of range: its cells, their counts, and their arguments as columns."""
+    def _censored_cells(self, arguments: tuple, xp: Any = NUMPY) -> Iterator[tuple[Any, Any, list]]:
+        """Yield (index, counts, arguments) for the censored cells with each length of range.
+
+        The counts are (cell, possible count), and each argument is (..., cell, 1).
+        """
         shape = self._bounds.least.shape
-        whole = [
-            xp.broadcast_to(one, (*np.shape(one)[: -len(shape)], *shape) if xp is NUMPY else shape)
-            for one in arguments
+        broadcast = [
+            xp.broadcast_to(
+                argument, (*np.shape(argument)[: -len(shape)], *shape) if xp is NUMPY else shape
+            )
+            for argument in arguments
         ]
         for cells, counts in self._ranges:
-            yield (..., *cells), counts, [one[..., *cells][..., None] for one in whole]
+            yield (
+                (..., *cells),
+                counts,
+                [argument[..., *cells][..., None] for argument in broadcast],
+            )

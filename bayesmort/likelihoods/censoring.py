@@ -1,4 +1,4 @@
-"""The likelihood of a count that is known only to lie in a range."""
+"""Functions of a likelihood whose counts may be censored."""
 
 from collections.abc import Callable
 from typing import Any
@@ -13,23 +13,22 @@ from bayesmort.likelihoods.base import Likelihood
 def information_share(
     likelihood: Likelihood, observations: Observations, predictor: np.ndarray
 ) -> np.ndarray:
-    """What each cell says of its predictor, over what its count would: 1 unless it is hidden."""
+    """Return each cell's information as a share of an exact count's: 1 unless it is censored."""
     arguments = observations.deaths, predictor, observations.exposure
-    own, whole = (
-        one.score_and_weight(*arguments)[1]
-        for one in (likelihood.censored(observations.bounds, observations.exposure), likelihood)
-    )
-    return np.divide(own, whole, out=np.ones_like(own), where=whole > 0).clip(max=1)
+    censored = likelihood.censored(observations.bounds, observations.exposure)
+    _, actual = censored.score_and_weight(*arguments)
+    _, exact = likelihood.score_and_weight(*arguments)
+    return np.divide(actual, exact, out=np.ones_like(actual), where=exact > 0).clip(max=1)
 
 
 def with_bounds(likelihood: Likelihood, method: str) -> Callable[..., Any]:
-    """One of its methods, with each cell's least and most deaths in place of its deaths."""
+    """Return the likelihood's `method`, taking each cell's lower and upper bound for its deaths."""
 
     def call(least: Any, most: Any, *arguments: Any) -> Any:
         if not (most > least).any():
             return getattr(likelihood, method)(least, *arguments)
         least, most, *rest = np.broadcast_arrays(least, most, *arguments)
-        # `averaged` has a spread before the exposure.
+        # Count from the end, because `averaged` has one more argument before the exposure.
         exposure = rest[-1 - len(likelihood.parameters)]
         return getattr(likelihood.censored(Bounds(least, most), exposure), method)(least, *rest)
 

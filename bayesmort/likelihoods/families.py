@@ -1,4 +1,4 @@
-"""How deaths scatter around a rate. Every density takes fractional deaths."""
+"""The distributions of deaths about a rate. Every density accepts fractional deaths."""
 
 from typing import Any, ClassVar
 
@@ -18,7 +18,7 @@ from bayesmort.priors.prior import POSITIVE, Parameter, lognormal
 
 
 def _poisson(rng: np.random.Generator, mean: np.ndarray) -> np.ndarray:
-    # Prior draws can pass the generator's range, where the noise is negligible anyway.
+    # Prior draws can exceed the generator's range, where the noise is negligible anyway.
     huge = mean > 1e18
     return np.where(huge, mean, rng.poisson(np.where(huge, 0, mean)))
 
@@ -43,7 +43,10 @@ class Poisson(Likelihood):
 
 
 class NegativeBinomial(Likelihood):
-    """`overdispersion` is the coefficient of variation of each cell's own gamma factor."""
+    """A Poisson whose mean has an independent gamma factor in each cell.
+
+    `overdispersion`, which the methods call `spread`, is that factor's coefficient of variation.
+    """
 
     equation = (
         "deaths ~ NegativeBinomial(mean exposure * m, variance mean + (overdispersion mean)^2)"
@@ -77,7 +80,7 @@ class NegativeBinomial(Likelihood):
 
 
 class Binomial(Likelihood):
-    """Trials are the initial exposure E + D/2, so that m = q / (1 - q/2)."""
+    """A binomial whose trials are the initial exposure E + D/2, so that m = q / (1 - q/2)."""
 
     link_name = "logit q"
     needs_normalising = True
@@ -108,8 +111,8 @@ class Binomial(Likelihood):
 
     def draw(self, rng: np.random.Generator, predictor: Any, exposure: Any) -> np.ndarray:
         trials = exposure * (1 + self.rate(predictor) / 2)
-        whole = np.floor(trials + rng.random(trials.shape)).astype(np.int64)
-        return rng.binomial(whole, special.expit(predictor)).astype(float)
+        rounded = np.floor(trials + rng.random(trials.shape)).astype(np.int64)
+        return rng.binomial(rounded, special.expit(predictor)).astype(float)
 
     def normalising_constant(self, rate: Any) -> Any:
         # With trials E + D/2 the binomial terms add up over D to 1 / (1 - q/2) = 1 + m/2.
@@ -126,7 +129,10 @@ class Binomial(Likelihood):
 
 
 class LogChanges(Likelihood):
-    """The observed log rate is normal around the predictor, which starts from the year before's."""
+    """A normal distribution of the observed log rate, for a model of its yearly changes.
+
+    The predictor is the previous year's observed log rate plus the expected change.
+    """
 
     equation = "m is the observed rate, deaths / exposure"
     of_counts = False

@@ -1,4 +1,4 @@
-"""A likelihood under which a few wild cells do not move the fit."""
+"""A likelihood under which a few outlying cells do not move the fit."""
 
 from typing import Any
 
@@ -9,22 +9,23 @@ from bayesmort.data.mortality import MortalityData
 from bayesmort.likelihoods.base import NUMPY, Likelihood
 from bayesmort.likelihoods.families import NegativeBinomial
 
-_WILD_SHARE = 0.05
-_WILDNESS = 8
-_COUNTS = NegativeBinomial()
+_OUTLIER_SHARE = 0.05
+_OUTLIER_FACTOR = 8
+_COMPONENT = NegativeBinomial()
 
 
 class Robust(Likelihood):
-    """A mixture of two negative binomials about the rate of another likelihood's link."""
+    """A mixture of two negative binomials, for ordinary cells and outliers, with `base`'s link."""
 
     equation = (
         "deaths ~ NegativeBinomial(mean exposure * m), whose overdispersion is "
-        f"{_WILDNESS} times as large in {_WILD_SHARE:.0%} of cells"
+        f"{_OUTLIER_FACTOR} times as large in {_OUTLIER_SHARE:.0%} of cells"
     )
-    parameters = _COUNTS.parameters
+    parameters = _COMPONENT.parameters
 
     def __init__(self, base: Likelihood) -> None:
-        self._base, self.link_name = base.without_parameters, base.link_name
+        self._base = base.without_parameters
+        self.link_name = base.link_name
 
     @property
     def without_parameters(self) -> Likelihood:
@@ -42,35 +43,42 @@ class Robust(Likelihood):
     def log_density(
         self, deaths: Any, predictor: Any, exposure: Any, spread: Any = None, *, xp: Any = NUMPY
     ) -> Any:
-        usual, wild = self._parts(deaths, self._base.log_rate(predictor, xp), exposure, spread, xp)
-        return wild + xp.softplus(usual - wild)
+        log_rate = self._base.log_rate(predictor, xp)
+        ordinary, outlier = self._log_components(deaths, log_rate, exposure, spread, xp)
+        return outlier + xp.softplus(ordinary - outlier)
 
     def score_and_weight(self, deaths: Any, *arguments: Any) -> tuple[Any, Any]:
         predictor, exposure, spread = arguments
-        log_rate, slope = self._base.log_rate(predictor), self._base.elasticity(predictor)
-        chance = special.expit(np.subtract(*self._parts(deaths, log_rate, exposure, spread, NUMPY)))
-        usual, wild = (
-            np.array(_COUNTS.score_and_weight(deaths, log_rate, exposure, factor * spread))
-            for factor in (1, _WILDNESS)
+        log_rate = self._base.log_rate(predictor)
+        slope = self._base.elasticity(predictor)
+        components = self._log_components(deaths, log_rate, exposure, spread, NUMPY)
+        probability = special.expit(np.subtract(*components))
+        ordinary, outlier = (
+            np.array(_COMPONENT.score_and_weight(deaths, log_rate, exposure, factor * spread))
+            for factor in (1, _OUTLIER_FACTOR)
         )
-        score, weight = chance * usual + (1 - chance) * wild
+        score, weight = probability * ordinary + (1 - probability) * outlier
         return score * slope, weight * slope**2
 
     def moments(
         self, deaths: Any, predictor: Any, exposure: Any, spread: Any = None
     ) -> tuple[Any, Any, Any]:
         mean = exposure * self.rate(predictor)
-        extra = (1 + _WILD_SHARE * (_WILDNESS**2 - 1)) * (spread * mean) ** 2
+        extra = (1 + _OUTLIER_SHARE * (_OUTLIER_FACTOR**2 - 1)) * (spread * mean) ** 2
         return mean, mean + extra, mean * self._base.elasticity(predictor)
 
     def draw(
         self, rng: np.random.Generator, predictor: Any, exposure: Any, spread: Any = None
     ) -> np.ndarray:
-        factor = np.where(rng.random(np.shape(predictor)) < _WILD_SHARE, _WILDNESS, 1)
-        return _COUNTS.draw(rng, self._base.log_rate(predictor), exposure, factor * spread)
+        factor = np.where(rng.random(np.shape(predictor)) < _OUTLIER_SHARE, _OUTLIER_FACTOR, 1)
+        return _COMPONENT.draw(rng, self._base.log_rate(predictor), exposure, factor * spread)
 
-    def _parts(self, deaths: Any, log_rate: Any, exposure: Any, spread: Any, xp: Any) -> list:
+    def _log_components(
+        self, deaths: Any, log_rate: Any, exposure: Any, spread: Any, xp: Any
+    ) -> list:
+        """Return the log of each component's share times its density: ordinary, then outlier."""
         return [
-            np.log(share) + _COUNTS.log_density(deaths, log_rate, exposure, factor * spread, xp=xp)
-            for share, factor in ((1 - _WILD_SHARE, 1), (_WILD_SHARE, _WILDNESS))
+            np.log(share)
+            + _COMPONENT.log_density(deaths, log_rate, exposure, factor * spread, xp=xp)
+            for share, factor in ((1 - _OUTLIER_SHARE, 1), (_OUTLIER_SHARE, _OUTLIER_FACTOR))
         ]

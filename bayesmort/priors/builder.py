@@ -1,4 +1,4 @@
-"""What components use to put their variables into a PyMC model."""
+"""The builder, through which terms and likelihoods add their variables to a PyMC model."""
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -26,33 +26,36 @@ def double_precision() -> Iterator[None]:
 
 
 def constant(values: Any) -> Tensor:
-    """In double precision, where PyTensor would choose the narrowest type that fits."""
+    """Return a float64 constant. PyTensor would choose the narrowest type that fits."""
     return pt.constant(np.array(values, dtype=float))
 
 
 class Builder:
-    """Adds variables to the PyMC model in context.
+    """Adds variables to the PyMC model in context, and collects hints for the sampler.
 
     Attributes:
-        tuned: Whether the model is for the tuned path, which can run transforms that PyMC's own
+        tuned: Whether the model is for the package's sampler, which can run transforms that PyMC's
             samplers cannot. The density is the same either way.
         scales: The parameters that are the standard deviation of other parameters' prior.
-        coefficients: The parameters that tie such a prior's mean to other variables, each with
-            that prior's scale and its own typical size.
-        gauges: For a scale, the factor by which the sampler's coordinates stretch what it governs.
+        coefficients: The regression coefficients in the mean of such a prior. Each maps to the name
+            of that prior's scale, and to the coefficient's typical size.
+        loading_norms: For an index's volatility, the norm of the loading. The sampler works on the
+            index and its volatility multiplied by that norm.
         shears: For a variable, what the sampler adds to its coordinates. That may depend on other
             variables, so a curved ridge becomes straight, and its Jacobian is one.
         standardised: The variables whose transform makes them nearly standard normal.
         starts: Where sampling starts, for parameters whose start PyMC would choose badly.
-        innovations: Each period index's innovations and unit, for later indices to follow.
+        innovations: Each period index's innovations and unit, on which later indices are regressed.
         second_mode: Whether the search for starting values found two modes.
-        predictor: That of the deaths, once they are added.
+        predictor: The predictor in each cell, once the deaths have been added.
     """
 
     def __init__(
         self, observations: Observations, priors: Mapping[str, Prior], tuned: bool = False
     ) -> None:
-        self.observations, self._priors, self.tuned = observations, priors, tuned
+        self.observations = observations
+        self._priors = priors
+        self.tuned = tuned
         self.model = pm.modelcontext(None)
         self.model.add_coords(
             {**observations.populations, "age": observations.ages, "year": observations.years}
@@ -71,32 +74,37 @@ class Builder:
         return () if shared else tuple(self.observations.populations)
 
     def dim(self, name: str, labels: np.ndarray) -> str:
-        """Add a dimension. Sub-models share theirs, so one with other labels gets another name."""
+        """Add a dimension, and return its name.
+
+        Sub-models share their dimensions, so the name changes if it is taken with other labels.
+        """
         if name in self.model.coords and not np.array_equal(self.model.coords[name], labels):
             name = f"{name} of {self.model.name}"
         self.model.add_coord(name, labels)
         return name
 
     def parameter(self, name: str, dims: tuple[str, ...], family: str, **default: Any) -> Tensor:
-        """Add a parameter with the user's prior, or else the given one."""
+        """Add a parameter with the user's prior, or else with `Prior(family, **default)`."""
         return self.variable(name, self._priors.get(name) or Prior(family, **default), dims)
 
     def variable(self, name: str, prior: Prior, dims: tuple[str, ...]) -> Tensor:
         shape = tuple(len(self.model.coords[dim]) for dim in dims)
-        given = prior.broadcast(name, dims, shape)
-        arguments = {key: constant(value) for key, value in given.items()}
+        values = prior.broadcast(name, dims, shape)
+        arguments = {key: constant(value) for key, value in values.items()}
         add = partial(getattr(pm, prior.family), name, **arguments, dims=dims or None)
         if prior not in self._priors.values() or prior.family != "TruncatedNormal":
             return add()
-        variable = add(default_transform=truncation.transform(**given))
-        self.starts[variable] = truncation.median(**given)
+        variable = add(default_transform=truncation.transform(**values))
+        self.starts[variable] = truncation.median(**values)
         return variable
 
     def parameters(
-        self, wanted: Mapping[str, Parameter], dims: tuple[str, ...] = ()
+        self, parameters: Mapping[str, Parameter], dims: tuple[str, ...] = ()
     ) -> dict[str, Tensor]:
         """Add parameters whose default priors do not depend on the data."""
-        priors = {name: one.prior for name, one in wanted.items() if one.prior}
+        priors = {
+            name: parameter.prior for name, parameter in parameters.items() if parameter.prior
+        }
         return {
             name: self.parameter(name, dims, prior.family, **dict(prior.arguments))
             for name, prior in priors.items()

@@ -1,1 +1,1 @@
-"""The terms that add up to a predictor, one to a file."""
+"""The terms that add up to a model's predictor, which is usually the log death rate."""

@@ -17,14 +17,16 @@ from bayesmort.terms.gaussian import Cells, Labels, StaticTerm
 
 @dataclass(frozen=True)
 class Age(BilinearTerm, StaticTerm):
-    """The static age pattern: a free level at each age, with a wide prior about the data's own.
+    """The static age pattern `a[x]`: a free level at each age. Nearly every model starts with it.
+
+    Its prior is normal and wide, and is centred on the data's average log rate at that age.
 
     Args:
-        shared: Whether all populations have the same one, which makes the model joint.
+        shared: Whether all populations have the same pattern, which makes the model joint.
     """
 
-    # Beside a Period or a Cohort it is a bilinear term, whose index runs over age. Without one it
-    # is a static Gaussian term.
+    # In a model with a Period or a Cohort, this is a bilinear term whose index runs over age.
+    # In any other model it is a static Gaussian term.
     name: str = "a"
     shared: bool = field(default=False, kw_only=True)
 
@@ -52,13 +54,14 @@ class Age(BilinearTerm, StaticTerm):
     def add(self, builder: Builder, initial: StartingValues) -> Tensor:
         dims = (*builder.population_dims(self.shared), "age")
         spread = builder.observations.age_spread()
-        spread = spread.reshape(-1, spread.shape[-1]).max(0) if self.shared else spread
+        if self.shared:
+            spread = spread.reshape(-1, spread.shape[-1]).max(0)
         pattern = builder.parameter(self.name, dims, "Normal", mu=initial.index, sigma=spread)
         return pattern[..., None]
 
-    @cached_property  # A term's design is kept for only as long as the term lives.
+    @cached_property  # The cache of designs holds a term only weakly, so keep this one alive.
     def pooled(self) -> Self:
-        """The same term with a common copy too, as it has beside other pooled terms."""
+        """The same term with a common copy too, for a model whose other terms are pooled."""
         term = copy(self)
         term.set_fields(pool=True)
         return term

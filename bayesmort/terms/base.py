@@ -1,4 +1,4 @@
-"""What every term of a model says of itself, and what it is given to make a forecast."""
+"""The interface that every term has, and the request from which terms make a forecast."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -32,7 +32,7 @@ class Term(Spec, ABC):
 
     @abstractmethod
     def differs_along(self, dims: Sequence[str]) -> set[str]:
-        """Return those of the population dimensions along which the term's value can differ."""
+        """Return the dimensions, among `dims`, along which the term's value can differ."""
 
     def definition(self) -> list[str]:
         """Return the lines that define the term in a printed model."""
@@ -41,16 +41,17 @@ class Term(Spec, ABC):
 
 @dataclass(frozen=True)
 class ForecastRequest:
-    """What a forecast was asked for, with the period innovations that it has drawn so far.
+    """The options of a forecast, with the period innovations that it has drawn so far.
 
     Attributes:
         observations: The fitted deaths and exposures, with one count for each cell.
         years: The future years.
         drift_years: How many of the last years give each period index its drift; by default all.
-        shocks: Whether the future has shocks too.
-        innovations: The future innovations of each period index, which later indices follow.
+        shocks: Whether shocks may occur in the future years.
+        innovations: The future innovations of each period index. Each index adds its entry, so that
+            later indices can be correlated with it.
         constant_data: The fit's constant data.
-        aftermath: The `Aftermath` that carries on a shock in the last year, if there is one.
+        aftermath: The `Aftermath` that continues a shock of the last year, if there is one.
     """
 
     observations: Observations

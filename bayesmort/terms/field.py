@@ -1,4 +1,4 @@
-"""A Gaussian-process field on the age-period grid, for what the other terms leave over."""
+"""A Gaussian-process field on the age-period grid, for the residuals of the other terms."""
 
 from copy import copy
 from dataclasses import dataclass, field
@@ -14,24 +14,24 @@ from bayesmort.priors.prior import Hyperparameters, Prior, lognormal
 from bayesmort.terms.gaussian import Cells, DynamicTerm, Labels
 from bayesmort.terms.trends.local_trend import LEVEL_STEPS
 
-# This share of a projected term's variance stays free, so that its covariance has an inverse.
+# This share of the variance is not projected, so that the covariance stays invertible.
 _UNPROJECTED = 1e-4
 
 
 @dataclass(frozen=True)
 class Residual(DynamicTerm):
-    """A term that a model can keep out of the directions in which its indices move."""
+    """A term that can be made orthogonal to the age loadings, so that it leaves the trend alone."""
 
     shares_hyperparameters = True
     _projection = None
 
     def projected(self, projection: np.ndarray | None) -> Self:
-        """The same term, with its state times a matrix. A model makes it for one set of data."""
+        """Return the term with its state multiplied by `projection`, which depends on the data."""
         term = copy(self)
         term.set_fields(_projection=projection)
         return term
 
-    def _kept_apart(self, covariances: np.ndarray) -> np.ndarray:
+    def _project(self, covariances: np.ndarray) -> np.ndarray:
         if (projection := self._projection) is None:
             return covariances
         return projection @ covariances @ projection.T + _UNPROJECTED * covariances
@@ -39,7 +39,7 @@ class Residual(DynamicTerm):
 
 @dataclass(frozen=True)
 class LastingPart(Residual):
-    """A random walk, smooth over age: the part of a field that a forecast keeps."""
+    """The component of a field that does not fade in a forecast: a random walk, smooth over age."""
 
     scale = "volatility"
 
@@ -56,25 +56,29 @@ class LastingPart(Residual):
         return np.eye(self.observation(cells).shape[1])
 
     def innovation(self, cells: Cells, given: Hyperparameters) -> np.ndarray:
-        return self._kept_apart(cells.step * LEVEL_STEPS.among(cells.ages, self.observation(cells)))
+        return self._project(cells.step * LEVEL_STEPS.among(cells.ages, self.observation(cells)))
 
     def start(self, cells: Cells, given: Hyperparameters) -> np.ndarray:
-        """One step from nothing, since the age pattern holds the first level."""
+        """Return the covariance of one step from zero, since `Age` holds the first level."""
         return self.innovation(cells, given)
 
 
 @dataclass(frozen=True)
 class Field(Residual):
-    """Residuals that are correlated between neighbouring ages and years.
+    """A Gaussian process for residuals that are correlated between neighbouring ages and years.
+
+    `Cov(field[x, t], field[x + h, t + u]) = kernel(h, u)`
+
+    Use it when a fit's residuals form patches on the age-period grid.
 
     Args:
-        kernel: "exponential", "matern", "gneiting" or "stable"; or a kernel with options of its
-            own, such as `bm.Matern(2.5)`.
-        lags: With a kernel that is not separable, the fit conditions each year on this many
-            before it, and the forecast on at least five. More are slower and more exact.
-        lasting: Whether, beside terms of Lee-Carter's kind, it has a further part that does not
-            fade. Without that a forecast drifts back to the trend, even one that misses the data.
-            Populations that share such terms, as in Li-Lee, never have it.
+        kernel: "exponential", "matern", "gneiting" or "stable"; or a kernel object with options,
+            such as `bm.Matern(2.5)`.
+        lags: With a kernel that is not separable, the fit conditions each year on this many years
+            before it, and the forecast on at least five. More lags are slower and more exact.
+        lasting: Whether to add a random walk that is smooth over age, in a model with `Period` or
+            `Cohort` terms. Without it a forecast returns to the trend, even if the trend misses the
+            last years. It is never added if populations share such a term, as in Li-Lee.
     """
 
     name: str = field(default="field", kw_only=True)
@@ -92,8 +96,9 @@ class Field(Residual):
 
     @property
     def lasting_parts(self) -> list[LastingPart]:
-        part = LastingPart(f"{self.name}_lasting", by=self.by, pool=self.pool)
-        return [part] if self.lasting else []
+        if not self.lasting:
+            return []
+        return [LastingPart(f"{self.name}_lasting", by=self.by, pool=self.pool)]
 
     @property
     def posterior_names(self) -> list[str]:
@@ -119,4 +124,4 @@ class Field(Residual):
         order = 1 if self.kernel.separable else max(lags, self.lags)
         gaps, position = np.unique(np.abs(cells.ages[:, None] - cells.ages), return_inverse=True)
         table = self.kernel.at(gaps, cells.step * np.arange(order + 1)[:, None], given)
-        return Autoregression.from_covariances(self._kept_apart(table[:, position]))
+        return Autoregression.from_covariances(self._project(table[:, position]))

@@ -1,6 +1,11 @@
-"""Terms that are Gaussian given a few hyperparameters, and that only describe themselves.
+"""Terms that are Gaussian given a few hyperparameters.
 
-Generic code makes their PyMC variables, evidence, draws, fitted surface and forecast.
+A term only describes its prior, in NumPy. The `assembly` package derives the rest from that: the
+PyMC variables, the fitted surface and the forecast.
+
+A hyperparameter's *role* is its key in `priors`, such as "size". An argument named `given` maps
+each role to a value. A *copy* is one independent instance of the term, which one or more
+populations use.
 """
 
 from abc import abstractmethod
@@ -17,16 +22,17 @@ from bayesmort.priors.dynamics.autoregression import Autoregression
 from bayesmort.priors.prior import Hyperparameters, Parameter, Prior
 from bayesmort.terms.base import Term
 
-# A pooled term's common copy has this first prefix in the posterior. The priors of the
-# populations' own copies have the second.
-COMMON, OWN = "common_", "own_"
+# The prefix of a pooled term's common copy in the posterior.
+COMMON = "common_"
+# The prefix under which users replace the priors of the populations' departures from that copy.
+OWN = "own_"
 
 Labels = dict[str, np.ndarray]
 
 
 @dataclass(frozen=True)
 class Cells:
-    """Where a term is wanted: the data's ages and years, and in a forecast its years too.
+    """The ages and years at which a term is evaluated. In a forecast the future years follow.
 
     Attributes:
         population: The labels of one population, along the dimensions in the term's `varies_by`.
@@ -38,23 +44,24 @@ class Cells:
 
     @property
     def step(self) -> int:
-        """The years in a period."""
+        """The number of years in a period."""
         return year_step(self.years)
 
 
 @dataclass(frozen=True)
 class GaussianTerm(Term):
-    """What static and dynamic terms have in common.
+    """The base class of `StaticTerm` and `DynamicTerm`.
 
     Attributes:
-        by: The population dimensions along which it has separate copies: by default all, and
-            with `()` none, so that the populations share it.
-        pool: Whether several populations have one copy in common, beside their own smaller ones.
-        scale: The hyperparameter that multiplies the whole term, if one does. The term is then
-            described for a value of one, which is faster, and `given` lacks it.
+        by: The population dimensions along which the term has separate copies. The default is all
+            of them. With `()`, all populations share one copy.
+        pool: Whether the populations have a common copy, plus a smaller departure each.
+        scale: The role of the hyperparameter that multiplies the whole term, if there is one. The
+            term is then described for a scale of one, which is faster, and `given` lacks that role.
         shares_hyperparameters: Whether all copies have the same hyperparameters.
-        departs: Whether, if pooled, populations have their own copies at all.
-        overdispersion: The default prior of a negative binomial's, for a term that leaves little.
+        departs: Whether pooled populations have departures, and not just the common copy.
+        overdispersion: A default prior for the negative binomial's overdispersion, for a term that
+            leaves little variation unexplained.
     """
 
     name: str
@@ -76,19 +83,18 @@ class GaussianTerm(Term):
         return f"{self.name}[x, t]"
 
     def definition(self) -> list[str]:
-        """What a printed model says of it."""
         return [f"{self.name}: {self!r}"]
 
     def priors(self) -> dict[str, Prior]:
-        """The default prior of each hyperparameter. The model calls it `<name>_<key>`."""
+        """Return each hyperparameter's default prior. The model names it `<name>_<key>`."""
         return {}
 
     def departure_priors(self) -> dict[str, Prior]:
-        """The same for a population's own copy, beside a common one."""
+        """Return the default priors for a population's departure from a common copy."""
         return self.priors()
 
     def support(self, role: str) -> tuple[float, float]:
-        """The range to which a user's prior must keep: by default, the default's."""
+        """Return the range within which a user's prior for this hyperparameter must lie."""
         return self.priors()[role].support
 
     def parameters(self) -> dict[str, Parameter]:
@@ -116,16 +122,17 @@ class GaussianTerm(Term):
         return f"{self.name}_{role}"
 
     def given(self, values: Mapping[Any, Any]) -> dict[str, Any]:
-        """Its hyperparameters by role, from values by the model's names."""
+        """Return the term's hyperparameters by role, from values keyed by the model's names."""
         return {role: values[self.parameter_name(role)] for role in self.priors()}
 
     @property
     def variables(self) -> dict[str, str | None]:
-        """The posterior's names for its values, each with the hyperparameter that scales it."""
+        """The names of the term's values in the posterior, each with the role that scales it."""
         return {self.name: self.scale}
 
     @property
     def copies(self) -> tuple[str, ...] | None:
+        """The population dimensions along which the term has copies, or None for all."""
         return (self.by,) if isinstance(self.by, str) else self.by
 
     @property
@@ -135,44 +142,55 @@ class GaussianTerm(Term):
 
     @property
     def shared(self) -> bool:
-        """Whether it ties populations together."""
         return self.pool or self.copies is not None or bool(self.varies_by)
 
     @abstractmethod
     def labels(self, cells: Cells) -> Labels:
-        """The dimensions of each variable, other than a dynamic term's years."""
+        """Return the dimensions and labels of the term's values, without a dynamic term's years."""
 
     @abstractmethod
     def process(self, cells: Cells, given: Hyperparameters, lags: int = 1) -> Autoregression:
-        """Its prior. One that is not Markov conditions each period on `lags` or more before it."""
+        """Return the term's prior as an autoregression.
+
+        A term that is not Markov conditions each period on at least `lags` periods before it.
+        """
 
 
 @dataclass(frozen=True)
 class StaticTerm(GaussianTerm):
-    """A design matrix times values with a normal prior.
+    """The base class for a term that is a design matrix times values with a normal prior.
 
-    A forecast asks for the design over more years. Values that it adds there, after the others,
-    are drawn given the fitted ones.
+    `term[x, t] = design[x, t] @ values`, with `values ~ Normal(mean, covariance)`
+
+    Subclass it for a regression, a curve over age or an effect of particular years. A forecast asks
+    for the design over more years. Any values that the design adds there must come last, and are
+    drawn conditionally on the fitted ones.
     """
 
     @abstractmethod
     def design(self, cells: Cells) -> np.ndarray:
-        """Each value's effect on each cell: (age, year, value), or what broadcasts to that."""
+        """Return each value's effect on each cell, broadcastable to (age, year, value)."""
 
     @abstractmethod
     def covariance(self, cells: Cells, given: Hyperparameters) -> np.ndarray:
-        """The prior covariance of the values, or of the coefficients of their `basis`."""
+        """Return the prior covariance of the values, or of their coefficients in the `basis`."""
 
     def mean(self, cells: Cells) -> np.ndarray | float:
-        """The prior mean of the values; by default zero."""
+        """Return the prior mean of the values; by default zero."""
         return 0.0
 
     def basis(self, cells: Cells) -> np.ndarray | None:
-        """Values by coefficients, if the values lie in a smaller space such as a spline's."""
+        """Return a matrix (value, coefficient), if the values lie in a smaller space.
+
+        The values are then `mean + basis @ coefficients`, as for a spline.
+        """
         return None
 
     def widening(self, past: Observations) -> float:
-        """A factor on the prior's spread, from a copy's populations added up; by default one."""
+        """Return a factor on the prior's standard deviation; by default one.
+
+        `past` holds the summed counts of the populations that use the copy.
+        """
         return 1.0
 
     def parameters(self) -> dict[str, Parameter]:
@@ -181,7 +199,7 @@ class StaticTerm(GaussianTerm):
         return {self.name: Parameter(self.default_prior(), family="Normal")}
 
     def default_prior(self) -> str:
-        """In words, for a term without hyperparameters. Users may then replace it."""
+        """Describe the prior of a term without hyperparameters, which users may replace."""
         return "Normal, as the term gives it"
 
     def labels(self, cells: Cells) -> Labels:
@@ -193,11 +211,13 @@ class StaticTerm(GaussianTerm):
 
 @dataclass(frozen=True)
 class DynamicTerm(GaussianTerm):
-    """An observation matrix times a state that moves from period to period.
+    """The base class for a term that is a linear state-space model.
 
-    state[t] = transition @ state[t - 1] + innovation[t]
+    `term[x, t] = observation[x] @ state[t]`, with `state[t] = transition @ state[t - 1] +
+    innovation[t]`
 
-    The state holds the `variables` one after another, in equal lengths.
+    Subclass it for an effect that evolves from period to period, such as a trend or a cycle. The
+    state holds the `variables` one after another, and they have equal lengths.
 
     Attributes:
         degrees_of_freedom: If given, the innovations are Student-t and not normal.
@@ -218,27 +238,27 @@ class DynamicTerm(GaussianTerm):
 
     @abstractmethod
     def observation(self, cells: Cells) -> np.ndarray:
-        """Each element's effect at each age: (age, element)."""
+        """Return the effect of each element of the state at each age, as (age, element)."""
 
     def transition(self, cells: Cells, given: Hyperparameters) -> np.ndarray:
-        """By default nothing lasts."""
+        """Return the transition matrix. The default is zero, so that periods are independent."""
         return np.zeros((self.observation(cells).shape[1],) * 2)
 
     def innovation(self, cells: Cells, given: Hyperparameters) -> np.ndarray:
-        """The innovations' covariance; by default the identity."""
+        """Return the innovations' covariance; by default the identity."""
         return np.eye(self.observation(cells).shape[1])
 
     def start(self, cells: Cells, given: Hyperparameters) -> np.ndarray:
-        """The first period's covariance; by default the stationary one."""
+        """Return the state's covariance in the first period; by default the stationary one."""
         transition = _matrix(self.transition(cells, given))
         if np.abs(np.linalg.eigvals(transition)).max() >= 1:
             raise np.linalg.LinAlgError("Its state is not stationary, so it needs a start method.")
         return linalg.solve_discrete_lyapunov(transition, _matrix(self.innovation(cells, given)))
 
     def further_scale(self, past: Observations) -> float:
-        """What a forecast adds to the term's scale, in quadrature; by default nothing.
+        """Return what a forecast adds in quadrature to the term's scale; by default zero.
 
-        `past` holds the counts of a copy's populations, added up and without shock years.
+        `past` holds the summed counts of the populations that use the copy, without shock years.
         """
         return 0.0
 
@@ -248,8 +268,8 @@ class DynamicTerm(GaussianTerm):
 
     def process(self, cells: Cells, given: Hyperparameters, lags: int = 1) -> Autoregression:
         first = Autoregression.independent(_matrix(self.start(cells, given)))
-        rule = self.transition(cells, given), self.innovation(cells, given)
-        return first.then(*map(_matrix, rule))
+        transition = _matrix(self.transition(cells, given))
+        return first.then(transition, _matrix(self.innovation(cells, given)))
 
 
 def _matrix(values: Any) -> np.ndarray:

@@ -15,7 +15,7 @@ from bayesmort.inference.run import Settings
 from bayesmort.likelihoods.censoring import with_bounds
 from bayesmort.likelihoods.families import LIKELIHOODS
 
-# Of the two counties, within two standard errors.
+# The two counties' mean rate before censoring, within two standard errors.
 TRUE_RATE = pytest.approx(0.0077, abs=0.0004)
 QUICK = {"seed": 1, "draws": 200, "chains": 1}
 # So few draws do not pass for converged; the tests compare them with the truth instead.
@@ -34,13 +34,13 @@ def truth():
 
 
 @pytest.fixture(scope="module")
-def hidden(truth):
+def censored(truth):
     return suppressed(from_rates(truth, exposure=440))
 
 
 @pytest.fixture(scope="module")
-def lightly_hidden(truth):
-    """No age or year is hidden whole."""
+def lightly_censored(truth):
+    """Censored data in which every age and every year has an exact count."""
     return suppressed(from_rates(truth, exposure=600))
 
 
@@ -54,15 +54,19 @@ def counties(shared):
 
 
 def _cell(name, method, least, most, predictor, exposure):
-    own = [0.3] * len(LIKELIHOODS[name].parameters)
-    arguments = (np.array([value], float) for value in (least, most, predictor, exposure, *own))
+    parameters = [0.3] * len(LIKELIHOODS[name].parameters)
+    arguments = (
+        np.array([value], float) for value in (least, most, predictor, exposure, *parameters)
+    )
     return np.ravel(with_bounds(LIKELIHOODS[name], method)(*arguments))
 
 
 @given(st.integers(0, 30), st.integers(1, 300), st.floats(-8, -2))
-def test_the_chance_of_a_range_is_scipys(least, width, predictor):
-    exposure, counts = 2000, np.arange(least, least + width + 1)
-    mean, shape = exposure * np.exp(predictor), 0.3**-2
+def test_the_probability_of_a_range_is_scipys(least, width, predictor):
+    exposure = 2000
+    counts = np.arange(least, least + width + 1)
+    mean = exposure * np.exp(predictor)
+    shape = 0.3**-2
     terms = {
         "poisson": stats.poisson.logpmf(counts, mean),
         "negative_binomial": stats.nbinom.logpmf(counts, shape, shape / (shape + mean)),
@@ -73,8 +77,8 @@ def test_the_chance_of_a_range_is_scipys(least, width, predictor):
         - np.log(exposure + counts / 2 + 1),
     }
     for name, logs in terms.items():
-        found = _cell(name, "log_density", least, least + width, predictor, exposure)
-        assert found == pytest.approx(special.logsumexp(logs), abs=1e-8)
+        actual = _cell(name, "log_density", least, least + width, predictor, exposure)
+        assert actual == pytest.approx(special.logsumexp(logs), abs=1e-8)
 
 
 def test_a_binomial_range_ends_where_all_have_died():
@@ -92,38 +96,41 @@ def test_the_score_and_the_weight_are_its_derivatives(name, least, predictor):
     )
     score, weight = _cell(name, "score_and_weight", least, 9, predictor, 1000)
     assert score == pytest.approx((above - below) / 2e-3, rel=1e-4)
-    if name != "negative_binomial":  # whose weight is the expected curvature
+    if name != "negative_binomial":  # Its weight is the expected curvature, not the observed.
         assert weight == pytest.approx((2 * at - above - below) / 1e-6, rel=1e-3)
 
 
 @pytest.mark.parametrize("likelihood", ["poisson", "negative_binomial"])
-def test_the_tape_and_pymc_have_that_density(hidden, likelihood):
+def test_the_tape_and_pymc_have_that_density(censored, likelihood):
     model = bm.LeeCarter(likelihood=likelihood)
-    builder = model.compile(hidden).parts[0].problem.builder()
-    built, density = builder.model, Density(builder)
+    builder = model.compile(censored).parts[0].problem.builder()
+    built = builder.model
+    density = Density(builder)
     point = built.initial_point()
     values = built.replace_rvs_by_values([builder.predictor, *built.free_RVs])
     run = built.compile_fn(
         [built.logp(), built.datalogp, *values], inputs=built.value_vars, mode="FAST_COMPILE"
     )
-    whole, of_deaths, predictor, *free = run(point)
-    mean = hidden.exposure.values * np.exp(predictor)
+    joint, of_deaths, predictor, *free = run(point)
+    mean = censored.exposure.values * np.exp(predictor)
     counts = stats.poisson(mean)
     if likelihood != "poisson":
         shape = free[built.free_RVs.index(built["overdispersion"])] ** -2
         counts = stats.nbinom(shape, shape / (shape + mean))
-    exact = np.where(hidden.observed, counts.logpmf(hidden.deaths), counts.logcdf(9)).sum()
+    exact = np.where(censored.observed, counts.logpmf(censored.deaths), counts.logcdf(9)).sum()
     assert of_deaths == pytest.approx(exact)
     assert not density.unsupported_ops
-    assert density(np.concatenate([np.ravel(v) for v in point.values()]))[0] == pytest.approx(whole)
+    assert density(np.concatenate([np.ravel(v) for v in point.values()]))[0] == pytest.approx(joint)
     steps = 1e-5 * np.eye(len(density.start))
-    slopes = (density(density.start + steps)[0] - density(density.start - steps)[0]) / 2e-5
-    np.testing.assert_allclose(density(density.start)[1], slopes, rtol=1e-4, atol=1e-4)
+    differences = (density(density.start + steps)[0] - density(density.start - steps)[0]) / 2e-5
+    np.testing.assert_allclose(density(density.start)[1], differences, rtol=1e-4, atol=1e-4)
 
 
-def test_the_estimate_is_the_maximum_that_scipy_finds(lightly_hidden):
-    data = lightly_hidden
-    deaths, exposure, (ages, years) = data.deaths.values, data.exposure.values, data.deaths.shape
+def test_the_estimate_is_the_maximum_that_scipy_finds(lightly_censored):
+    data = lightly_censored
+    deaths = data.deaths.values
+    exposure = data.exposure.values
+    ages, years = deaths.shape
 
     def loss(x):
         counts = stats.poisson(exposure * np.exp(x[:ages, None] + np.append(0, x[ages:])))
@@ -180,7 +187,7 @@ def test_an_estimate_that_has_no_maximum_keeps_its_penalties(counties):
         pytest.param(
             bm.DynamicTrend(shocks=None),
             marks=pytest.mark.xfail(
-                reason="The last year is hidden whole, and variational weights lack its long tail.",
+                reason="The last year is all censored, and variational weights lack its long tail.",
                 raises=AssertionError,
                 strict=True,
             ),
@@ -188,14 +195,16 @@ def test_an_estimate_that_has_no_maximum_keeps_its_penalties(counties):
     ],
     ids=["normal", "heavy-tails"],
 )
-def test_laplace_agrees_with_exact_nuts(hidden, model):
-    settings, seed = Settings(1000, progress=False), np.random.SeedSequence(1)
+def test_laplace_agrees_with_exact_nuts(censored, model):
+    settings = Settings(1000, progress=False)
+    seed = np.random.SeedSequence(1)
     exact = sampler.sample(
-        Density(model.compile(hidden).parts[0].problem.builder()), settings, seed
+        Density(model.compile(censored).parts[0].problem.builder()), settings, seed
     )
     if not exact.diagnostics.ok:
         pytest.fail(str(exact.diagnostics))
-    nuts, laplace = exact.posterior["predictor"], np.log(model.fit(hidden, seed=1).rates)
+    nuts = exact.posterior["predictor"]
+    laplace = np.log(model.fit(censored, seed=1).rates)
     widths = laplace.std(SAMPLE) / nuts.std(SAMPLE)
     print(f"widths by year {widths.mean('age').values.round(2)}")
     assert abs((laplace.mean(SAMPLE) - nuts.mean(SAMPLE)) / nuts.std(SAMPLE)).max() < 0.25
@@ -204,10 +213,11 @@ def test_laplace_agrees_with_exact_nuts(hidden, model):
 
 @pytest.mark.slow
 @pytest.mark.long
-def test_the_truth_is_recovered_and_hidden_cells_are_scored():
+def test_the_truth_is_recovered_and_censored_cells_are_scored():
     truths = [lee_carter_rates(range(70, 80), range(1980, 2010), seed=seed) for seed in range(6)]
     parts = {seed: from_rates(one, exposure=400, seed=seed) for seed, one in enumerate(truths)}
-    data, truth = suppressed(bm.concat(parts)), xr.concat(truths, "country")
+    data = suppressed(bm.concat(parts))
+    truth = xr.concat(truths, "country")
     assert 0.3 < data.censored.notnull().mean() < 0.5
     fit = bm.DynamicTrend(pool=False).fit(data, seed=1, draws=400, chains=1)
     low, high = fit.rates.quantile([0.025, 0.975], SAMPLE)
@@ -222,23 +232,23 @@ def test_the_truth_is_recovered_and_hidden_cells_are_scored():
 
 @few_draws
 @pytest.mark.parametrize("model", [bm.AgePeriod(), bm.DynamicTrend()], ids=["nuts", "laplace"])
-def test_the_log_likelihood_has_the_hidden_cells(hidden, model):
-    fit = model.fit(hidden, **QUICK)
-    found = fit.log_likelihood()
-    assert found.notnull().all()
-    counts = stats.poisson(fit.rates * hidden.exposure)
-    plain = np.where(hidden.observed, counts.logpmf(hidden.deaths), counts.logcdf(9))
+def test_the_log_likelihood_has_the_censored_cells(censored, model):
+    fit = model.fit(censored, **QUICK)
+    actual = fit.log_likelihood()
+    assert actual.notnull().all()
+    counts = stats.poisson(fit.rates * censored.exposure)
+    expected = np.where(censored.observed, counts.logpmf(censored.deaths), counts.logcdf(9))
     if model.observation.parameters:  # Little overdispersion, and one cell says little.
-        np.testing.assert_allclose(found.mean(SAMPLE), plain.mean((0, 1)), atol=0.1, rtol=0.2)
+        np.testing.assert_allclose(actual.mean(SAMPLE), expected.mean((0, 1)), atol=0.1, rtol=0.2)
     else:
-        np.testing.assert_allclose(found, plain, atol=1e-9)
+        np.testing.assert_allclose(actual, expected, atol=1e-9)
 
 
 @pytest.mark.slow
 @pytest.mark.long
-def test_the_report_names_the_hidden_cells_and_the_notes(hidden, tmp_path):
+def test_the_report_names_the_censored_cells_and_the_notes(censored, tmp_path):
     data = bm.MortalityData(
-        hidden.deaths, hidden.exposure, notes="A note.", censored=hidden.censored
+        censored.deaths, censored.exposure, notes="A note.", censored=censored.censored
     )
     bm.report(bm.DynamicTrend().fit(data, seed=1), tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text()
@@ -246,7 +256,7 @@ def test_the_report_names_the_hidden_cells_and_the_notes(hidden, tmp_path):
     assert "Cells left out of the fit" not in page
 
 
-def test_the_experience_counts_hidden_cells(counties):
+def test_the_experience_counts_censored_cells(counties):
     fit = bm.Relational("Kalmar").fit(counties, **QUICK)
     with pytest.warns(bm.DataWarning, match="158 counts are censored"):
         table = bm.experience(fit)
@@ -254,8 +264,8 @@ def test_the_experience_counts_hidden_cells(counties):
     assert fit.model.reference_fit(fit).data.censored.count() == 83
 
 
-def test_what_cannot_use_hidden_cells_says_so(truth, lightly_hidden, counties):
-    data = lightly_hidden
+def test_what_cannot_use_censored_cells_says_so(truth, lightly_censored, counties):
+    data = lightly_censored
     for run in (
         lambda: bm.LeeCarter().mle(data, method="svd"),
         lambda: bm.AgePeriod(robust=True).mle(data),
@@ -274,7 +284,7 @@ def test_what_cannot_use_hidden_cells_says_so(truth, lightly_hidden, counties):
         bm.LeeCarter().fit(wide)
 
 
-def test_ages_whose_counts_are_all_hidden_follow_a_usual_pattern(denmark):
+def test_ages_whose_counts_are_all_censored_follow_a_standard_pattern(denmark):
     men = denmark.sel(sex="male", age=slice(20, 70), year=slice(2005, None))
     county = from_rates(men.rates, exposure=1500)
     with pytest.warns(bm.DataWarning, match="every count is censored"):

@@ -5,7 +5,8 @@ from scipy import stats
 from bayesmort.likelihoods.families import LIKELIHOODS
 
 DEATHS = np.array([0.0, 4, 10, 60])
-PREDICTOR, EXPOSURE = -2.0, 100.0
+PREDICTOR = -2.0
+EXPOSURE = 100.0
 CASES = {"poisson": (), "negative_binomial": (0.2,), "binomial": ()}
 
 
@@ -16,9 +17,9 @@ def test_densities_match_scipy():
         "negative_binomial": stats.nbinom.logpmf(DEATHS, 25, 25 / (25 + mean)),
         "binomial": stats.binom.logpmf(DEATHS, EXPOSURE + DEATHS / 2, 1 / (1 + np.exp(2))),
     }
-    for name, own in CASES.items():
-        found = LIKELIHOODS[name].log_density(DEATHS, PREDICTOR, EXPOSURE, *own)
-        np.testing.assert_allclose(found, expected[name])
+    for name, arguments in CASES.items():
+        actual = LIKELIHOODS[name].log_density(DEATHS, PREDICTOR, EXPOSURE, *arguments)
+        np.testing.assert_allclose(actual, expected[name])
 
 
 def test_fractional_deaths_are_not_truncated():
@@ -31,8 +32,9 @@ def test_a_cell_without_exposure_counts_for_nothing(name):
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_on_the_common_footing_each_is_a_distribution_with_the_rates_mean(name):
-    likelihood, deaths = LIKELIHOODS[name], np.arange(150.0)
+def test_with_its_normalising_constant_each_is_a_distribution_with_the_rates_mean(name):
+    likelihood = LIKELIHOODS[name]
+    deaths = np.arange(150.0)
     rate = likelihood.rate(PREDICTOR)
     density = likelihood.log_density(deaths, PREDICTOR, EXPOSURE, *CASES[name])
     probability = np.exp(density + likelihood.normalising_constant(rate))
@@ -43,9 +45,10 @@ def test_on_the_common_footing_each_is_a_distribution_with_the_rates_mean(name):
 
 @pytest.mark.parametrize("name", CASES)
 def test_draws_have_the_stated_moments(name):
-    likelihood, size = LIKELIHOODS[name], 200_000
-    own = [np.full(size, value) for value in (PREDICTOR, EXPOSURE, *CASES[name])]
-    draws = likelihood.draw(np.random.default_rng(0), *own)
+    likelihood = LIKELIHOODS[name]
+    size = 200_000
+    arguments = [np.full(size, value) for value in (PREDICTOR, EXPOSURE, *CASES[name])]
+    draws = likelihood.draw(np.random.default_rng(0), *arguments)
     typical = EXPOSURE * likelihood.rate(PREDICTOR)
     mean, variance, _ = likelihood.moments(typical, PREDICTOR, EXPOSURE, *CASES[name])
     assert draws.mean() == pytest.approx(mean, rel=0.003)

@@ -1,4 +1,4 @@
-"""What generic code makes of each term's description, against dense linear algebra."""
+"""What the assembly derives from each term's description, against dense linear algebra."""
 
 from dataclasses import dataclass, replace
 
@@ -31,14 +31,15 @@ from bayesmort.terms.base import ForecastRequest
 from bayesmort.terms.gaussian import Cells
 from bayesmort.terms.shocks.shock_years import ShockYears
 
-AGES, YEARS = np.array([50, 55, 60, 70, 75, 80]), np.arange(2000, 2004)
+AGES = np.array([50, 55, 60, 70, 75, 80])
+YEARS = np.arange(2000, 2004)
 COUNTS = LIKELIHOODS["negative_binomial"]
 UNCOMPILED = Mode(linker="py", optimizer=None)
 
 
 @dataclass(frozen=True)
 class Cycle(bm.DynamicTerm):
-    """Its hyperparameters do more than scale it."""
+    """A user's term with a hyperparameter that is not a mere scale."""
 
     name: str = "cycle"
 
@@ -73,7 +74,7 @@ TERMS = {
     "field": bm.Field(),
     "lasting part": bm.Field().lasting_parts[0],
     "non-separable field": bm.Field("gneiting", lags=9),
-    "own": Cycle(),
+    "cycle": Cycle(),
 }
 POOLED = [
     bm.Age().pooled,
@@ -91,8 +92,9 @@ CASES = {name: ([term], {}) for name, term in TERMS.items()} | {
 each_case = pytest.mark.parametrize(("terms", "sizes"), CASES.values(), ids=CASES)
 
 
-def grid_of(sizes, seed=0):
-    shape, rng = (*sizes.values(), len(AGES), len(YEARS)), np.random.default_rng(seed)
+def observations_of(sizes, seed=0):
+    shape = (*sizes.values(), len(AGES), len(YEARS))
+    rng = np.random.default_rng(seed)
     labels = {dim: np.array([f"{dim}{i}" for i in range(size)]) for dim, size in sizes.items()}
     return Observations(
         rng.poisson(400, shape).astype(float),
@@ -102,30 +104,35 @@ def grid_of(sizes, seed=0):
 
 
 def set_up(terms, sizes, seed=0):
-    assembly = Assembly(terms, grid_of(sizes, seed), {})
+    assembly = Assembly(terms, observations_of(sizes, seed), {})
     spread = {"overdispersion": (bm.Prior("HalfNormal", sigma=0.05), tuple(sizes))}
     coordinates = Coordinates(assembly.priors | spread, sizes)
     point = np.random.default_rng(seed).normal(0, 0.7, coordinates.size)
     return Marginal(Layout(assembly), COUNTS), coordinates, point
 
 
-def pseudo_data(found, marginal):
-    _, score, weight = found.quadratic
-    return (found.at + score / weight - marginal.offset).ravel(), weight.ravel()
+def pseudo_data(conditional, marginal):
+    _, score, weight = conditional.quadratic
+    return (conditional.at + score / weight - marginal.offset).ravel(), weight.ravel()
 
 
 def assert_equals_dense(terms, sizes, seed=0):
     marginal, coordinates, point = set_up(terms, sizes, seed)
-    found = marginal.given(coordinates.values(point))
-    prior = dense.of_model(terms, marginal.expansion.observations, found.values)
-    (seen, weight), (height, score, _) = pseudo_data(found, marginal), found.quadratic
+    conditional = marginal.given(coordinates.values(point))
+    prior = dense.of_model(terms, marginal.expansion.observations, conditional.values)
+    observed, weight = pseudo_data(conditional, marginal)
+    height, score, _ = conditional.quadratic
     total = prior + np.diag(1 / weight)
     constant = height.sum() + (score.ravel() ** 2 / weight + np.log(2 * np.pi / weight)).sum() / 2
-    evidence = constant + stats.multivariate_normal(None, total).logpdf(seen)
-    assert found.log_evidence == pytest.approx(evidence, abs=1e-6)
+    evidence = constant + stats.multivariate_normal(None, total).logpdf(observed)
+    assert conditional.log_evidence == pytest.approx(evidence, abs=1e-6)
     gain = np.linalg.solve(total, prior)
-    np.testing.assert_allclose((found.predictor - marginal.offset).ravel(), seen @ gain, atol=1e-8)
-    np.testing.assert_allclose(found.variance.ravel(), np.diag(prior - prior @ gain), atol=1e-9)
+    np.testing.assert_allclose(
+        (conditional.predictor - marginal.offset).ravel(), observed @ gain, atol=1e-8
+    )
+    np.testing.assert_allclose(
+        conditional.variance.ravel(), np.diag(prior - prior @ gain), atol=1e-9
+    )
 
 
 @each_case
@@ -148,26 +155,27 @@ def test_any_way_of_sharing(sharing, regions, seed):
 
 
 @each_case
-def test_the_gradient_is_the_evidences(terms, sizes):
+def test_the_evidences_gradient_matches_finite_differences(terms, sizes):
     marginal, coordinates, point = set_up(terms, sizes)
     marginal.settle(coordinates.values(point))
-    found = scoring.derivatives(
+    derivatives = scoring.derivatives(
         marginal, marginal.given(coordinates.values(point)), coordinates, point
     )
     direction = np.random.default_rng(1).normal(0, 1e-4, len(point))
     up, down = (marginal.log_evidence(coordinates.values(point + s * direction)) for s in (1, -1))
-    assert found.gradient @ direction == pytest.approx((up - down) / 2, rel=1e-4)
+    assert derivatives.gradient @ direction == pytest.approx((up - down) / 2, rel=1e-4)
 
 
 @each_case
 def test_the_pymc_model_has_the_same_prior(terms, sizes):
     marginal, coordinates, point = set_up(terms, sizes)
-    assembly, values = marginal.layout.assembly, coordinates.values(point)
+    assembly = marginal.layout.assembly
+    values = coordinates.values(point)
     with pm.Model() as model:
         surface = graph.add_effects(Builder(assembly.observations, {}), assembly)
     outputs = [surface, *model.deterministics]
     if "a_noise" in model:
-        # Unlike the others, it has a mean of its own.
+        # Unlike the other noise variables, the age pattern's has a mean other than zero.
         level = model["a_noise"]
         outputs = graph_replace(
             outputs, {level: level + level.owner.op.dist_params(level.owner)[0]}
@@ -192,47 +200,53 @@ def test_the_pymc_model_has_the_same_prior(terms, sizes):
     np.testing.assert_allclose(
         factor.T @ factor, dense.of_model(terms, assembly.observations, values), atol=1e-9
     )
-    # Its named variables give the same surface as its graph does.
-    whole, named = at(np.random.default_rng(0).normal(size=ends[-1]))
+    # The model's named variables give the same surface as its graph does.
+    from_graph, named = at(np.random.default_rng(0).normal(size=ends[-1]))
     variables = {
         v.name: (model.named_vars_to_dims.get(v.name, ()), x)
         for v, x in zip(model.deterministics, named, strict=True)
     }
     draws = xr.Dataset(variables, {dim: np.array(labels) for dim, labels in model.coords.items()})
-    found = surfaces.Sum(terms, draws)(YEARS).transpose(*sizes, "year", "age")
-    np.testing.assert_allclose(found.values.ravel(), whole, atol=1e-12)
+    summed = surfaces.Sum(terms, draws)(YEARS).transpose(*sizes, "year", "age")
+    np.testing.assert_allclose(summed.values.ravel(), from_graph, atol=1e-12)
 
 
 @pytest.mark.parametrize("name", [name for name in TERMS if name not in ("age", "shock")])
 def test_a_forecast_continues_the_prior(name):
-    term, count, rng = TERMS[name], 20_000, np.random.default_rng(0)
+    term = TERMS[name]
+    count = 20_000
+    rng = np.random.default_rng(0)
     marginal, coordinates, point = set_up([term], {})
-    grid, values = marginal.expansion.observations, coordinates.values(point)
-    marginal.expansion.observations = grid.where(np.array(False))
+    observations = marginal.expansion.observations
+    values = coordinates.values(point)
+    marginal.expansion.observations = observations.where(np.array(False))
     variables = marginal.layout.variables(marginal.given(values).draw(rng, count))
     variables |= {name: ((), np.full(count, value)) for name, value in values.items()}
     labels = {"age": AGES, "year": YEARS} | term.labels(Cells(AGES, YEARS))
     draws = xr.Dataset({k: (("draw", *dims), v) for k, (dims, v) in variables.items()}, labels)
     years = np.arange(2000, 2007)
-    moved = futures.extend([term], draws, ForecastRequest(grid, years[4:], rng))
+    extended = futures.extend([term], draws, ForecastRequest(observations, years[4:], rng))
     paths = (
-        draws.drop_dims(["year", "cohort"], errors="ignore").assign(moved).assign_coords(year=years)
+        draws.drop_dims(["year", "cohort"], errors="ignore")
+        .assign(extended)
+        .assign_coords(year=years)
     )
-    found = surfaces.Sum([term], paths)(years).values.mT.reshape(count, -1)
+    summed = surfaces.Sum([term], paths)(years).values.mT.reshape(count, -1)
     expected = dense.of_term(term, AGES, years, term.given(values))
     np.testing.assert_allclose(
-        np.cov(found.T), expected, atol=5 * expected.max() * (2 / count) ** 0.5
+        np.cov(summed.T), expected, atol=5 * expected.max() * (2 / count) ** 0.5
     )
 
 
 def test_heavy_tails_are_student_t_in_the_model_and_in_the_forecast():
-    term, grid = bm.Transient(degrees_of_freedom=3), grid_of({})
+    term = bm.Transient(degrees_of_freedom=3)
+    observations = observations_of({})
     with pm.Model() as model:
-        graph.add_effects(Builder(grid, {}), Assembly([term], grid, {}))
+        graph.add_effects(Builder(observations, {}), Assembly([term], observations, {}))
     noise = pm.draw(model["passing_noise"], 200, 1, mode=UNCOMPILED)
     past = ("draw", "pattern", "year"), np.zeros((200, 6, 4))
     draws = xr.Dataset({"passing": past, "passing_size": ("draw", np.ones(200))}, {"year": YEARS})
-    request = ForecastRequest(grid, YEARS + 4, np.random.default_rng(0))
+    request = ForecastRequest(observations, YEARS + 4, np.random.default_rng(0))
     future = futures.extend([term], draws, request)["passing"].values[..., 4:]
     for values in (noise, future):
         assert stats.kstest(values.ravel(), stats.t(3).cdf).pvalue > 0.01
@@ -240,31 +254,32 @@ def test_heavy_tails_are_student_t_in_the_model_and_in_the_forecast():
 
 def test_a_left_out_cell_is_kriged_from_the_others():
     marginal, coordinates, point = set_up(POOLED, {"sex": 2})
-    found = marginal.given(coordinates.values(point))
-    seen, weight = pseudo_data(found, marginal)
-    prior = dense.of_model(POOLED, marginal.expansion.observations, found.values)
+    conditional = marginal.given(coordinates.values(point))
+    observed, weight = pseudo_data(conditional, marginal)
+    prior = dense.of_model(POOLED, marginal.expansion.observations, conditional.values)
     # From the precision of all the data (Sundararajan and Keerthi 2001).
     precision = np.linalg.inv(prior + np.diag(1 / weight))
     variance = 1 / precision.diagonal() - 1 / weight
-    known = np.random.default_rng(0).normal(0, 0.1, (*found.at.shape, 1))
-    means, spread = cavity.given_trend(found, known)
-    expected = seen - precision @ (seen - known.ravel()) / precision.diagonal()
+    offset = np.random.default_rng(0).normal(0, 0.1, (*conditional.at.shape, 1))
+    means, spread = cavity.given_trend(conditional, offset)
+    expected = observed - precision @ (observed - offset.ravel()) / precision.diagonal()
     np.testing.assert_allclose((means[..., 0] - marginal.offset).ravel(), expected, atol=1e-6)
     np.testing.assert_allclose(spread.ravel() ** 2, variance, rtol=1e-6)
 
 
 def test_the_local_trend_is_the_textbooks_local_linear_trend():
     term = bm.LocalTrend(level_damping=1, slope_damping=1)
-    cells, rng = Cells(np.array([60]), np.arange(40)), np.random.default_rng(0)
-    series, noise = rng.normal(-0.02, 0.03, 40).cumsum(), 0.02**2
+    cells = Cells(np.array([60]), np.arange(40))
+    series = np.random.default_rng(0).normal(-0.02, 0.03, 40).cumsum()
+    noise = 0.02**2
     peer = UnobservedComponents(series, "local linear trend", loglikelihood_burn=0)
     peer.ssm.tolerance = 0  # It would otherwise switch to the filter's steady state.
     scales = np.array([0.01, 0.002])
     peer.initialize_known(np.zeros(2), term.start(cells, {}) * np.outer(scales, scales))
     expected = peer.smooth([noise, *term.innovation(cells, {}).diagonal() * scales**2])
-    seen = term.observation(cells)[0]
-    states = States(term.process(cells, {}).scaled(scales), np.tile(seen**2 / noise, (40, 1)))
-    white = states.forward(np.outer(series, seen)[..., None] / noise)
+    observed = term.observation(cells)[0]
+    states = States(term.process(cells, {}).scaled(scales), np.tile(observed**2 / noise, (40, 1)))
+    white = states.forward(np.outer(series, observed)[..., None] / noise)
     np.testing.assert_allclose(states.backward(white)[..., 0].T, expected.smoothed_state)
     np.testing.assert_allclose(states.covariances()[:, 0].T, expected.smoothed_state_cov, rtol=1e-6)
     evidence = stats.norm(0, noise**0.5).logpdf(series).sum() + states.log_shrinkage
@@ -272,14 +287,17 @@ def test_the_local_trend_is_the_textbooks_local_linear_trend():
 
 
 def test_the_gradient_through_a_terms_numpy_code():
-    grid = grid_of({"sex": 2})
+    observations = observations_of({"sex": 2})
     with pm.Model() as model:
-        surface = graph.add_effects(Builder(grid, {}), Assembly([Cycle()], grid, {}))
-        pm.Potential("pull", (surface**3).sum() * 1e3)
+        surface = graph.add_effects(
+            Builder(observations, {}), Assembly([Cycle()], observations, {})
+        )
+        pm.Potential("cubic", (surface**3).sum() * 1e3)
     rng = np.random.default_rng(0)
     point = {k: rng.normal(v, 0.5) for k, v in model.initial_point().items()}
     logp = model.compile_logp(mode=UNCOMPILED)
-    name, step = "cycle_kept_logodds__", 1e-5 * np.array([1, 0])
+    name = "cycle_kept_logodds__"
+    step = 1e-5 * np.array([1, 0])
     rise = logp(point | {name: point[name] + step}) - logp(point | {name: point[name] - step})
-    slopes = model.compile_dlogp([model["cycle_kept"]], mode=UNCOMPILED)(point)
-    assert slopes[0] == pytest.approx(rise / 2e-5, rel=1e-5)
+    gradient = model.compile_dlogp([model["cycle_kept"]], mode=UNCOMPILED)(point)
+    assert gradient[0] == pytest.approx(rise / 2e-5, rel=1e-5)

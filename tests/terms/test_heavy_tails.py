@@ -56,7 +56,8 @@ def test_the_gradient_in_every_argument():
 
 
 def test_the_tapes_bessel_function():
-    x, vector = np.geomspace(1e-4, 1e6, 60), pt.vector()
+    x = np.geomspace(1e-4, 1e6, 60)
+    vector = pt.vector()
     out = run(lower([vector], [(1,)], [pt.kve(1.0, vector)], gradient=True), x[:, None])
     np.testing.assert_allclose(out[:, 0], special.k1e(x), rtol=1e-8)
     slope = special.k1e(x) * (1 - 1 / x) - special.k0e(x)
@@ -85,7 +86,8 @@ def test_the_support_point_is_the_mean_and_parameters_are_checked():
 
 @pytest.mark.parametrize("name", ["nig", "student_t"])
 def test_innovations_reach_the_normal_and_draw_from_their_density(name):
-    family, values = INNOVATIONS[name], np.linspace(-60, 60, 24001)
+    family = INNOVATIONS[name]
+    values = np.linspace(-60, 60, 24001)
 
     def density(tail):
         given = {

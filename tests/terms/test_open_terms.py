@@ -14,7 +14,8 @@ from support import SAMPLE, from_rates, grid, lee_carter_rates, simulate
 
 import bayesmort as bm
 
-AGES, YEARS = np.arange(70, 76), np.arange(1995, 2010)
+AGES = np.arange(70, 76)
+YEARS = np.arange(1995, 2010)
 SMOKING = dict(zip(range(1995, 2015), np.random.default_rng(0).normal(size=20), strict=True))
 STEADY = lee_carter_rates(AGES, YEARS, k=-0.12 * np.arange(15))
 LEVELS = xr.DataArray([-0.2, -0.1, 0, 0.05, 0.1, 0.15], {"region": list("abcdef")})
@@ -24,7 +25,7 @@ def with_terms(*terms, **options):
     return bm.AgePeriodCohort([bm.Age(), bm.Drift(), *terms], **options)
 
 
-def holds(draws, truth, width):
+def covers_narrowly(draws, truth, width):
     low, high = draws.quantile([0.001, 0.999], SAMPLE)
     return bool(((low < truth) & (truth < high) & (high - low < width)).all())
 
@@ -36,8 +37,8 @@ def smokers():
 
 @pytest.fixture(scope="module")
 def smoking_fit(smokers):
-    known = bm.Covariate("smoking", {year: SMOKING[year] for year in YEARS})
-    return with_terms(bm.LocalTrend(), known).fit(smokers, seed=1)
+    covariate = bm.Covariate("smoking", {year: SMOKING[year] for year in YEARS})
+    return with_terms(bm.LocalTrend(), covariate).fit(smokers, seed=1)
 
 
 @pytest.fixture(scope="module")
@@ -46,7 +47,7 @@ def regions():
 
 
 def test_a_covariates_effect_is_recovered(smoking_fit):
-    assert holds(smoking_fit.posterior["smoking"], 0.08, 0.04)
+    assert covers_narrowly(smoking_fit.posterior["smoking"], 0.08, 0.04)
 
 
 def test_future_values_go_to_the_forecast(smoking_fit, tmp_path):
@@ -69,7 +70,7 @@ def test_a_covariate_by_population_and_age(regions):
     values = (LEVELS * xr.DataArray(np.ones(6), {"age": AGES})).sel(region=list("fedcba"))
     terms = [bm.Age(shared=True), bm.Drift(by=()), bm.Covariate("poverty", values)]
     fit = bm.AgePeriodCohort(terms).fit(regions, seed=1)
-    assert holds(fit.posterior["poverty"], 1, 0.2)
+    assert covers_narrowly(fit.posterior["poverty"], 1, 0.2)
     rates = np.log(fit.forecast(3, seed=1).rates)
     gaps = (rates - rates.sel(region="c")).mean((*SAMPLE, "age", "year"))
     np.testing.assert_allclose(gaps, LEVELS, atol=0.02)
@@ -79,7 +80,9 @@ def test_a_covariate_by_population_and_age(regions):
 def test_a_regional_effect_is_recovered(regions, trend):
     terms = [bm.Age(shared=True), trend, bm.RandomEffect(by="region")]
     draws = bm.AgePeriodCohort(terms).fit(regions, seed=1).posterior
-    assert holds(draws["region_effect"] - draws["region_effect"].mean("region"), LEVELS, 0.06)
+    assert covers_narrowly(
+        draws["region_effect"] - draws["region_effect"].mean("region"), LEVELS, 0.06
+    )
     assert 0.08 < draws["region_effect_size"].median() < 0.2
 
 
@@ -87,13 +90,13 @@ def test_a_regional_effect_is_recovered(regions, trend):
 def test_gaussian_terms_mix_with_lee_carters(smokers, further):
     terms = [*bm.LeeCarter().terms, bm.Covariate("smoking", SMOKING), *further]
     fit = bm.AgePeriodCohort(terms).fit(smokers, seed=1)
-    assert holds(fit.posterior["smoking"], 0.08, 0.06)
+    assert covers_narrowly(fit.posterior["smoking"], 0.08, 0.06)
     assert ("Laplace" in fit.idata.attrs["method"]) == bool(further)
     expected = STEADY.isel(year=-1) ** 2 / STEADY.isel(year=-2) * np.exp(0.08 * SMOKING[2010])
     assert np.abs(np.log(fit.forecast(1, seed=1).rates / expected).mean(SAMPLE)).max() < 0.06
 
 
-def test_beside_a_shared_age_pattern_each_index_keeps_its_own_level(regions):
+def test_with_a_shared_age_pattern_each_populations_index_has_a_level(regions):
     estimate = bm.AgePeriodCohort([bm.Age(shared=True), bm.Period("k")]).mle(regions)
     levels = estimate.params["k"].mean("year")
     np.testing.assert_allclose(levels - levels.sel(region="c"), LEVELS, atol=0.03)
@@ -105,8 +108,8 @@ def test_apci_finds_each_ages_improvement():
     logs = (-4 + 0.09 * np.arange(10))[:, None] - np.outer(falls, np.arange(20))
     fit = bm.APCI().fit(from_rates(grid(np.exp(logs), range(70, 80), range(1990, 2010))), seed=1)
     rates = np.log(fit.forecast(10, seed=1).joined_rates()).mean(SAMPLE)
-    found = (rates.sel(year=2009) - rates.sel(year=2019)) / 10
-    np.testing.assert_allclose(found, falls, atol=0.005)
+    improvement = (rates.sel(year=2009) - rates.sel(year=2019)) / 10
+    np.testing.assert_allclose(improvement, falls, atol=0.005)
 
 
 def test_the_prior_of_the_long_run_fall_is_printed_and_replaceable(small):
@@ -122,12 +125,14 @@ def test_the_prior_of_the_long_run_fall_is_printed_and_replaceable(small):
 
 
 @pytest.mark.slow
-def test_the_manuals_own_term_works_from_outside_the_package(tmp_path):
+def test_the_manuals_example_term_works_from_outside_the_package(tmp_path):
     page = (Path(__file__).parents[2] / "docs/terms.md").read_text()
     term = re.search(r"from dataclasses import.*?(?=\n\n\nmine)", page, re.DOTALL).group()
     assert len(term.splitlines()) <= 30
     (tmp_path / "harvesting.py").write_text(f"import bayesmort as bm\n{term}\n")
-    years, rng, state = np.arange(1950, 2010), np.random.default_rng(1), [0.0]
+    years = np.arange(1950, 2010)
+    rng = np.random.default_rng(1)
+    state = [0.0]
     for _ in years[1:]:
         state.append(-0.7 * state[-1] + rng.normal(0, 0.05))
     rates = lee_carter_rates(range(80, 84), years, k=-0.06 * np.arange(60))
@@ -142,8 +147,8 @@ model.fit(bm.read_table("data.csv"), seed=1, draws=200).save("fit.nc")
 fit = bm.load("fit.nc")
 bm.report(fit, "report.html")
 future = fit.forecast(30, seed=1).paths["harvest"].sel(year=slice(2010, None))
-found = fit.posterior[["harvest_rebound", "harvest_size"]].median().to_array().values
-print(*found, (future * future.shift(year=1)).mean().item() / future.var().item())
+medians = fit.posterior[["harvest_rebound", "harvest_size"]].median().to_array().values
+print(*medians, (future * future.shift(year=1)).mean().item() / future.var().item())
 print(bm.loo(fit).pareto_k.max().item())
 """
     run = subprocess.run(

@@ -1,1 +1,1 @@
-"""Generic code that turns Gaussian terms into a prior, a PyMC graph, surfaces and futures."""
+"""Turn the descriptions of Gaussian terms into priors, PyMC graphs, surfaces and forecasts."""

@@ -1,4 +1,4 @@
-"""Static terms' design matrices, made sparse and kept."""
+"""The design matrices of static terms, in sparse form and cached."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -10,19 +10,22 @@ from scipy import sparse
 
 from bayesmort.terms.gaussian import Cells, StaticTerm
 
-# Results ask for the same design for every few draws. It goes when its term does.
-_KEPT: WeakKeyDictionary[StaticTerm, dict] = WeakKeyDictionary()
-_MOST_KEPT = 4096
+# Results ask for the same design for each block of draws. An entry lives as long as its term.
+_CACHE: WeakKeyDictionary[StaticTerm, dict] = WeakKeyDictionary()
+_CACHE_SIZE = 4096
 
 
 def design_of(term: StaticTerm, cells: Cells, population: Mapping[str, Any]) -> sparse.csr_array:
-    """Cells, period by period, by the term's values."""
-    labels, kept = {dim: population[dim] for dim in term.varies_by}, _KEPT.setdefault(term, {})
+    """Return a population's design (cell, value). The cells run over ages within each period."""
+    labels = {dim: population[dim] for dim in term.varies_by}
+    cache = _CACHE.setdefault(term, {})
     key = tuple(cells.ages.tolist()), tuple(cells.years.tolist()), *labels.values()
-    if (design := kept.get(key)) is None:
-        if len(kept) >= _MOST_KEPT:
-            kept.clear()
-        design = kept[key] = _design(term, replace(cells, population=labels))
+    design = cache.get(key)
+    if design is None:
+        if len(cache) >= _CACHE_SIZE:
+            cache.clear()
+        design = _design(term, replace(cells, population=labels))
+        cache[key] = design
     return design
 
 
@@ -43,9 +46,9 @@ def _design(term: StaticTerm, cells: Cells) -> sparse.csr_array:
         )
     if not np.isfinite(design).all():
         raise ValueError(f"The design of {term.name} is not finite in every cell. Correct it.")
-    # Of a value for each of many regions, a population uses one.
+    # Broadcast only the columns in use. With a value for each of many regions, that is one.
     used = np.flatnonzero(design.any(axis=tuple(range(design.ndim - 1))))
-    cut = np.broadcast_to(design[..., used], (*shape[:2], len(used))).swapaxes(0, 1)
-    found = sparse.csr_array(cut.reshape(shape[0] * shape[1], len(used)), dtype=float)
-    columns = used.astype(found.indices.dtype)[found.indices]
-    return sparse.csr_array((found.data, columns, found.indptr), (found.shape[0], shape[-1]))
+    dense = np.broadcast_to(design[..., used], (*shape[:2], len(used))).swapaxes(0, 1)
+    compact = sparse.csr_array(dense.reshape(shape[0] * shape[1], len(used)), dtype=float)
+    columns = used.astype(compact.indices.dtype)[compact.indices]
+    return sparse.csr_array((compact.data, columns, compact.indptr), (compact.shape[0], shape[-1]))

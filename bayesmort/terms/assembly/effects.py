@@ -1,4 +1,4 @@
-"""A term as a model holds it: with its copies, its names in the posterior, and its priors."""
+"""A term's place in a model: its copies, its names in the posterior, and its priors."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -19,12 +19,16 @@ EXTENDED = "extended_"
 
 @dataclass(frozen=True)
 class Effect:
-    """A pooled term has two: the common copy, and the populations' departures from it.
+    """A set of copies of one term, which have one name in the posterior.
 
-    The prior `x` is of the posterior's `common_x`, and the prior `own_x` of its `x`.
+    A pooled term has two effects: the common copy, and the populations' departures from it. The
+    prior named `x` then governs the posterior's `common_x`, and the prior `own_x` governs its `x`.
+    Any other term has one effect.
 
     Attributes:
-        dims: The population dimensions along which it has copies.
+        dims: The population dimensions along which the effect has copies.
+        common: Whether this is the common copy of a pooled term.
+        departure: Whether these are the populations' departures from a common copy.
     """
 
     term: GaussianTerm
@@ -33,12 +37,12 @@ class Effect:
     departure: bool = False
 
     def name(self, variable: str = "") -> str:
-        """In the posterior."""
+        """Return the posterior's name for one of the term's variables; by default the first."""
         return (COMMON if self.common else "") + (variable or self.term.name)
 
     @cached_property
     def hyperparameters(self) -> dict[str, str]:
-        """The posterior's name for each role."""
+        """The posterior's name for each hyperparameter, by role."""
         return {role: self.name(self.term.parameter_name(role)) for role in self.term.priors()}
 
     @property
@@ -47,7 +51,7 @@ class Effect:
 
     @cached_property
     def shapes(self) -> list[str]:
-        """The roles that do more than scale it."""
+        """The roles of the hyperparameters that are not mere scales, such as a length scale."""
         return [role for role in self.term.priors() if role not in self.term.variables.values()]
 
     def prior_name(self, role: str) -> str:
@@ -57,14 +61,21 @@ class Effect:
         return self.term.priors() | (self.term.departure_priors() if self.departure else {})
 
     def scales(self, given: Hyperparameters, size: int) -> np.ndarray:
-        """Of each of the `size` elements of its state, from hyperparameters of any one shape."""
-        each = [given[role] if role else 1.0 for role in self.term.variables.values()]
-        return np.repeat(np.broadcast_arrays(*each), size // len(each), axis=0)
+        """Return the scale of each of the state's `size` elements, as (element, ...).
+
+        The hyperparameters may be arrays of one shape, which then gives the trailing axes.
+        """
+        by_variable = [given[role] if role else 1.0 for role in self.term.variables.values()]
+        return np.repeat(np.broadcast_arrays(*by_variable), size // len(by_variable), axis=0)
 
 
 def effects_of(terms: Sequence[GaussianTerm], sizes: Mapping[str, int]) -> list[Effect]:
-    """For populations of those sizes along each dimension. The common ones come first."""
-    common, own = [], []
+    """Return the terms' effects, with the common ones first.
+
+    `sizes` gives the number of populations along each dimension.
+    """
+    common = []
+    specific = []
     for term in terms:
         if lacking := [dim for dim in (*(term.copies or ()), *term.varies_by) if dim not in sizes]:
             raise DataError(
@@ -77,21 +88,26 @@ def effects_of(terms: Sequence[GaussianTerm], sizes: Mapping[str, int]) -> list[
         if pooled:
             common.append(Effect(term, common=True))
         if term.departs or not pooled:
-            own.append(Effect(term, dims, departure=pooled))
-    return common + own
+            specific.append(Effect(term, dims, departure=pooled))
+    return common + specific
 
 
 def effects_in(terms: Sequence[GaussianTerm], draws: xr.Dataset) -> list[Effect]:
-    """As `effects_of`, but read from draws, whose leading dimensions stand for the copies."""
+    """Return the terms' effects that the draws hold, with the common ones first.
+
+    Their `dims` are left empty, because the draws' dimensions already give the copies.
+    """
     common = [Effect(term, common=True) for term in terms]
     specific = [Effect(term, departure=COMMON + term.name in draws) for term in terms]
     return [effect for effect in common + specific if effect.name() in draws]
 
 
 def observed_variables(term: DynamicTerm, cells: Cells) -> dict[str, np.ndarray]:
-    """The observation matrix of each variable that has one.
+    """Return the observation matrix of each variable that enters the predictor directly.
 
-    Of any other, such as a slope, the posterior keeps only the last period.
+    Of any other variable, such as a slope, the posterior keeps only the last period.
     """
-    parts = np.split(np.asarray(term.observation(cells), float), len(term.variables), axis=1)
-    return {name: part for name, part in zip(term.variables, parts, strict=True) if part.any()}
+    matrices = np.split(np.asarray(term.observation(cells), float), len(term.variables), axis=1)
+    return {
+        name: matrix for name, matrix in zip(term.variables, matrices, strict=True) if matrix.any()
+    }

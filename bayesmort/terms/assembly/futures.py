@@ -1,4 +1,7 @@
-"""Gaussian terms continued through a forecast's years."""
+"""Simulate Gaussian terms through the years of a forecast.
+
+A *path* is one posterior draw of one copy of a term.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 
@@ -10,7 +13,7 @@ from bayesmort.data.observations import Observations
 from bayesmort.priors.dynamics.autoregression import Autoregression
 from bayesmort.terms.assembly.designs import design_of
 from bayesmort.terms.assembly.effects import EXTENDED, Effect, effects_in, observed_variables
-from bayesmort.terms.assembly.sharing import alike
+from bayesmort.terms.assembly.sharing import identical
 from bayesmort.terms.base import ForecastRequest
 from bayesmort.terms.gaussian import Cells, DynamicTerm, GaussianTerm, StaticTerm
 from bayesmort.terms.shocks import shock_curves
@@ -24,28 +27,32 @@ _TIME_DIMS = {"year", "cohort"}
 def extend(
     terms: Sequence[GaussianTerm], draws: xr.Dataset, request: ForecastRequest
 ) -> dict[str, xr.DataArray]:
-    """The variables that grow with the years, each simulated given its past."""
-    moved: dict[str, xr.DataArray] = {}
+    """Return the terms' variables that grow with the years, each simulated given its past."""
+    extended: dict[str, xr.DataArray] = {}
     with threadpool_limits(1):
         for effect in effects_in(terms, draws):
-            continued = _dynamic if isinstance(effect.term, DynamicTerm) else _static
-            moved |= continued(effect, draws, request)
-    return moved
+            simulate = _dynamic if isinstance(effect.term, DynamicTerm) else _static
+            extended |= simulate(effect, draws, request)
+    return extended
 
 
 def _dynamic(
     effect: Effect, draws: xr.Dataset, request: ForecastRequest
 ) -> dict[str, xr.DataArray]:
-    term, cells = effect.term, Cells(request.observations.ages, request.observations.years)
+    """Return a dynamic term's observed variables over the fitted and the future years."""
+    term = effect.term
     assert isinstance(term, DynamicTerm)
-    like, observed = draws[effect.name()], observed_variables(term, cells)
-    size, paths, horizon = like.shape[-2], like[..., 0, 0], len(request.years)
-    # (period, element, path), with a path for each draw and copy.
+    cells = Cells(request.observations.ages, request.observations.years)
+    first = draws[effect.name()]
+    size, periods = first.shape[-2:]
+    paths = first[..., 0, 0]
+    horizon = len(request.years)
+    # Each variable's past is (period, element, path).
     pasts = [draws[effect.name(v)].values.reshape(paths.size, size, -1).T for v in term.variables]
-    # Each year's draws lie together, as results read them.
-    wholes = {
-        name: np.empty((like.shape[-1] + horizon, size, paths.size), like.dtype)
-        for name in observed
+    # Each year's draws are contiguous in memory, which is how results read them.
+    states = {
+        name: np.empty((periods + horizon, size, paths.size), first.dtype)
+        for name in observed_variables(term, cells)
     }
     further = np.zeros(paths.size)
     if not effect.departure:  # Of a pooled term, only the common copy is scaled up.
@@ -55,19 +62,21 @@ def _dynamic(
         scales = np.hypot(fitted_scales, further[rows]) if further.any() else fitted_scales
         recent = np.concatenate([past[-process.order :, :, rows] for past in pasts], axis=1)
         noise = _innovations(term, request.rng, horizon, (process.size, len(rows)))
-        for t, state in enumerate(process.steps(recent, noise, scales), like.shape[-1]):
+        for t, state in enumerate(process.steps(recent, noise, scales), periods):
             for i, name in enumerate(term.variables):
-                if name in wholes:
-                    wholes[name][t][:, rows] = state[i * size : (i + 1) * size]
-    moved, years = {}, np.append(like["year"], request.years)
+                if name in states:
+                    states[name][t][:, rows] = state[i * size : (i + 1) * size]
+    extended = {}
+    years = np.append(first["year"], request.years)
     for name, past in zip(term.variables, pasts, strict=True):
-        if name in wholes:
-            wholes[name][:-horizon], fitted = past, draws[effect.name(name)]
-            values = wholes[name].T.reshape(*fitted.shape[:-1], -1)
-            moved[effect.name(name)] = xr.DataArray(
+        if name in states:
+            states[name][:periods] = past
+            fitted = draws[effect.name(name)]
+            values = states[name].T.reshape(*fitted.shape[:-1], -1)
+            extended[effect.name(name)] = xr.DataArray(
                 values, {**fitted.coords, "year": years}, fitted.dims
             )
-    return moved
+    return extended
 
 
 def _for_each_path(
@@ -110,9 +119,9 @@ def _static(effect: Effect, draws: xr.Dataset, request: ForecastRequest) -> dict
     values = np.concatenate([past.values, future.reshape(*past.shape[:-1], -1)], -1)
     coords = {**past.coords, dim: np.append(past[dim], labels[dim][past.shape[-1] :])}
     extended = xr.DataArray(values, coords, past.dims)
-    return {
-        effect.name(): extended if dim in _TIME_DIMS else extended.rename({dim: EXTENDED + dim})
-    }
+    if dim not in _TIME_DIMS:
+        extended = extended.rename({dim: EXTENDED + dim})
+    return {effect.name(): extended}
 
 
 def _new_values(
@@ -123,7 +132,7 @@ def _new_values(
     assert isinstance(term, StaticTerm)
     past = draws[effect.name()]
     fitted = past.shape[-1]
-    paths = past.count(past.dims[-1])  # Only its dimensions matter.
+    paths = past[..., 0]
     # As in the fit, only the common copy of a pooled term has the mean and the widening.
     mean = np.zeros(size)
     widening = np.ones(paths.size)
@@ -142,6 +151,7 @@ def _new_values(
 
 
 def _check_design(term: StaticTerm, draws: xr.Dataset, cells: Cells, longer: Cells) -> None:
+    """Refuse a term whose design in the fitted years depends on the years that follow."""
     for position in np.ndindex(*(draws[dim].size for dim in term.varies_by)):
         pairs = zip(term.varies_by, position, strict=True)
         population = {dim: np.ravel(draws[dim]).tolist()[i] for dim, i in pairs}
@@ -156,12 +166,16 @@ def _check_design(term: StaticTerm, draws: xr.Dataset, cells: Cells, longer: Cel
 def _processes(
     effect: Effect, draws: xr.Dataset, paths: xr.DataArray, cells: Cells
 ) -> Iterator[tuple[Autoregression, np.ndarray, np.ndarray]]:
-    """Each distinct process for scales of one, the scales of the paths that have it, and those."""
+    """Group the paths by their process, and yield (process, scales, rows) for each group.
+
+    The process is that for scales of one. `rows` numbers the group's paths, and `scales` is
+    (element, path).
+    """
     given = {
         role: draws[name].variable.set_dims(dict(paths.sizes)).values.ravel()
         for role, name in effect.hyperparameters.items()
     }
-    for shapes, rows in alike({role: given[role] for role in effect.shapes}, paths.size):
+    for shapes, rows in identical({role: given[role] for role in effect.shapes}, paths.size):
         process = effect.term.process(cells, shapes, FORECAST_LAGS)
         scales = effect.scales({role: values[rows] for role, values in given.items()}, process.size)
         yield process, scales.reshape(process.size, -1), rows

@@ -16,18 +16,14 @@ from bayesmort.priors.builder import Tensor
 _STEP = 1e-5
 
 
-def of_hyperparameters(
-    function: Callable[[np.ndarray], np.ndarray], shape: tuple[int, ...], values: Tensor
-) -> Tensor:
-    """Apply `function`, whose result has that shape, along the last axis of `values`."""
-    return TermMatrices(function, shape)(values)
-
-
 class TermMatrices(Op):
+    """Applies `function`, whose result has the given shape, along the last axis of its input."""
+
     def __init__(
         self, function: Callable[[np.ndarray], np.ndarray], shape: tuple[int, ...]
     ) -> None:
-        self.function, self.shape = function, shape
+        self.function = function
+        self.shape = shape
 
     def make_node(self, values: Tensor) -> Apply:
         shape = (*values.type.shape[:-1], *self.shape)
@@ -36,17 +32,17 @@ class TermMatrices(Op):
     def perform(self, node: Apply, inputs: list[np.ndarray], outputs: list[list]) -> None:
         outputs[0][0] = np.apply_along_axis(self._or_nan, -1, inputs[0])
 
-    def grad(self, inputs: list[Tensor], slopes: list[Tensor]) -> list[Tensor]:
+    def grad(self, inputs: list[Tensor], output_gradients: list[Tensor]) -> list[Tensor]:
         (values,) = inputs
         # Each row moves one hyperparameter.
         steps = _STEP * (pt.abs(values) + 1e-6)
         moves = steps[..., None] * pt.eye(values.shape[-1])
         change = self(values[..., None, :] + moves) - self(values[..., None, :] - moves)
-        weighted = change * pt.expand_dims(slopes[0], values.ndim - 1)
+        weighted = change * pt.expand_dims(output_gradients[0], values.ndim - 1)
         return [weighted.sum(tuple(range(-len(self.shape), 0))) / (2 * steps)]
 
     def _or_nan(self, values: np.ndarray) -> np.ndarray:
-        """A sampler rejects a point where the prior is not defined."""
+        """Return NaN where the prior is not defined, so that the sampler rejects the point."""
         try:
             return np.asarray(self.function(values), dtype=float)
         except (np.linalg.LinAlgError, ValueError):

@@ -1,4 +1,4 @@
-"""A static term whose matrices an engine has computed."""
+"""A static term that is made from arrays, for an engine that has computed them."""
 
 from collections.abc import Mapping
 
@@ -9,31 +9,36 @@ from bayesmort.terms.gaussian import Cells, Labels, StaticTerm
 
 
 class _Regression(StaticTerm):
-    __hash__, __eq__ = object.__hash__, object.__eq__
+    # The arrays are no dataclass fields, so instances must be compared by identity.
+    __hash__ = object.__hash__
+    __eq__ = object.__eq__
 
-    def __init__(self, name: str, parts: dict, populations: Mapping[str, np.ndarray]) -> None:
+    def __init__(self, name: str, arrays: dict, populations: Mapping[str, np.ndarray]) -> None:
         super().__init__(name, by=())
-        self._parts, self._populations = parts, populations
+        self._arrays = arrays
+        self._populations = populations
 
     @property
     def varies_by(self) -> tuple[str, ...]:
         return tuple(self._populations)
 
     def labels(self, cells: Cells) -> Labels:
-        return {self._parts["dim"]: np.arange(self._parts["design"].shape[-1])}
+        return {self._arrays["dim"]: np.arange(self._arrays["design"].shape[-1])}
 
     def design(self, cells: Cells) -> np.ndarray:
-        at = [list(self._populations[dim]).index(label) for dim, label in cells.population.items()]
-        return self._parts["design"][*at]
+        position = [
+            list(self._populations[dim]).index(label) for dim, label in cells.population.items()
+        ]
+        return self._arrays["design"][*position]
 
     def covariance(self, cells: Cells, given: Hyperparameters) -> np.ndarray:
-        return self._parts["covariance"]
+        return self._arrays["covariance"]
 
     def mean(self, cells: Cells) -> np.ndarray:
-        return self._parts["mean"]
+        return self._arrays["mean"]
 
     def basis(self, cells: Cells) -> np.ndarray | None:
-        return self._parts["basis"]
+        return self._arrays["basis"]
 
 
 def regression(
@@ -45,9 +50,11 @@ def regression(
     basis: np.ndarray | None = None,
     populations: Mapping[str, np.ndarray] | None = None,
 ) -> StaticTerm:
-    """Values along `dim` that all populations share.
+    """Return a static term with this design and prior, whose values all populations share.
 
-    `design` leads with the dimensions of any `populations`.
+    Args:
+        dim: The name of the dimension along which the values lie.
+        design: An array (..., age, year, value), whose leading axes are those of `populations`.
     """
-    parts = {"dim": dim, "design": design, "mean": mean, "covariance": covariance, "basis": basis}
-    return _Regression(name, parts, populations or {})
+    arrays = {"dim": dim, "design": design, "mean": mean, "covariance": covariance, "basis": basis}
+    return _Regression(name, arrays, populations or {})

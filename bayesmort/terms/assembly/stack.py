@@ -17,13 +17,13 @@ from bayesmort.terms.assembly.designs import design_of
 from bayesmort.terms.assembly.effects import Effect, effects_of
 from bayesmort.terms.gaussian import Cells, DynamicTerm, GaussianTerm, StaticTerm
 
-_MOST_KEPT = 8
+_CACHE_SIZE = 8
 
 
 class Values(NamedTuple):
     """A static effect's values are `mean + stretch * (basis @ coefficients)`.
 
-    The first two are (copy, value).
+    `mean` and `stretch` are (copy, value), and `basis` is (value, coefficient).
     """
 
     mean: np.ndarray
@@ -32,15 +32,19 @@ class Values(NamedTuple):
 
 
 class Assembly:
-    """Populations and copies are numbered in the order of their flattened arrays.
+    """The effects, priors and prior mean that a list of Gaussian terms has on one set of data.
+
+    Populations and copies are numbered in the order of their flattened arrays.
 
     Args:
-        chosen: The user's priors.
-        link: Of the likelihood, for the centre of an age pattern.
+        user_priors: The priors that replace the defaults, by name.
+        link: The likelihood's link function, on whose scale an age pattern is centred.
 
     Attributes:
         priors: For each hyperparameter's name in the posterior, its prior and its dimensions.
-        typical: For each effect, its process at a typical value of the hyperparameters.
+        typical: For each effect, its process for scales of one, with any other hyperparameters at
+            their prior medians.
+        values: For each static effect, the map from its coefficients to its values.
         offset: The predictor's prior mean, (population, period, age).
     """
 
@@ -48,10 +52,11 @@ class Assembly:
         self,
         terms: Sequence[GaussianTerm],
         observations: Observations,
-        chosen: Mapping[str, Prior],
+        user_priors: Mapping[str, Prior],
         link: Callable = np.log,
     ) -> None:
-        self.observations, self.cells = observations, Cells(observations.ages, observations.years)
+        self.observations = observations
+        self.cells = Cells(observations.ages, observations.years)
         self.sizes = {dim: len(labels) for dim, labels in observations.populations.items()}
         self.effects = effects_of(terms, self.sizes)
         self.populations = [
@@ -62,22 +67,22 @@ class Assembly:
         ]
         self.priors = {
             effect.hyperparameters[role]: (
-                chosen.get(effect.prior_name(role), default),
+                user_priors.get(effect.prior_name(role), default),
                 effect.hyperparameter_dims,
             )
             for effect in self.effects
             for role, default in effect.default_priors().items()
         }
-        self.typical = {effect: self._checked(effect) for effect in self.effects}
+        self.typical = {effect: self._checked_process(effect) for effect in self.effects}
         self.offset = np.zeros(
             (len(self.populations), len(observations.years), len(observations.ages))
         )
-        self._latest: dict[tuple, Autoregression] = {}
+        self._cache: dict[tuple, Autoregression] = {}
         self.values: dict[Effect, Values] = {}
         static = [effect for effect in self.effects if isinstance(effect.term, StaticTerm)]
-        # An age pattern is centred on what the other terms leave.
+        # An age pattern comes last, because it is centred on the data net of the other terms.
         for effect in sorted(static, key=lambda effect: isinstance(effect.term, Age)):
-            self.values[effect] = self._values(effect, chosen, link)
+            self.values[effect] = self._values(effect, user_priors, link)
             for i, copy in enumerate(self.copies(effect.dims)):
                 surface = self.design(effect, i) @ self.values[effect].mean[copy]
                 self.offset[i] += surface.reshape(self.offset.shape[1:])
@@ -86,7 +91,7 @@ class Assembly:
         return tuple(self.sizes[dim] for dim in dims)
 
     def copies(self, dims: Sequence[str]) -> np.ndarray:
-        """Which copy each population has, of something with copies along `dims`."""
+        """Return the number of the copy that each population uses, for copies along `dims`."""
         shape = [size if dim in dims else 1 for dim, size in self.sizes.items()]
         numbers = np.arange(np.prod(shape, dtype=int)).reshape(shape)
         return np.broadcast_to(numbers, tuple(self.sizes.values())).ravel()
@@ -96,40 +101,39 @@ class Assembly:
         return design_of(effect.term, self.cells, self.populations[population])
 
     def process(self, effect: Effect, given: Hyperparameters) -> Autoregression:
-        """`given` holds one copy's hyperparameters by role."""
+        """Return the prior of one copy, whose hyperparameters `given` holds by role."""
         unit = self.typical[effect]
         if effect.shapes:
-            unit = self._shaped(effect, tuple(given[role] for role in effect.shapes))
+            unit = self._unscaled(effect, tuple(given[role] for role in effect.shapes))
         return unit.scaled(effect.scales(given, unit.size))
 
     def median(self, effect: Effect, role: str) -> float:
-        """Of a hyperparameter's prior, for the first copy."""
+        """Return the prior median of a hyperparameter, for the first copy."""
         prior, _ = self.priors[effect.hyperparameters[role]]
         return float(np.ravel(quantile(prior, np.zeros(())))[0])
 
-    def _shaped(self, effect: Effect, shapes: tuple[float, ...]) -> Autoregression:
-        """The latest few are kept, since copies that share hyperparameters ask for the same."""
-        if (found := self._latest.get((effect, shapes))) is None:
-            if len(self._latest) >= _MOST_KEPT:
-                self._latest = {}
-            found = effect.term.process(self.cells, dict(zip(effect.shapes, shapes, strict=True)))
+    def _unscaled(self, effect: Effect, shapes: tuple[float, ...]) -> Autoregression:
+        """Return the process for scales of one. Copies that share hyperparameters use a cache."""
+        if (process := self._cache.get((effect, shapes))) is None:
+            if len(self._cache) >= _CACHE_SIZE:
+                self._cache = {}
+            process = effect.term.process(self.cells, dict(zip(effect.shapes, shapes, strict=True)))
             if effect.term.shares_hyperparameters and effect.dims:
-                self._latest[effect, shapes] = found
-        return found
+                self._cache[effect, shapes] = process
+        return process
 
-    def _values(self, effect: Effect, chosen: Mapping[str, Prior], link: Callable) -> Values:
-        term, copies = effect.term, self.copies(effect.dims)
+    def _values(self, effect: Effect, user_priors: Mapping[str, Prior], link: Callable) -> Values:
+        term = effect.term
         assert isinstance(term, StaticTerm)
+        copies = self.copies(effect.dims)
         basis = term.basis(self.cells)
         basis = np.eye(self.typical[effect].size) if basis is None else basis
-        mean, stretch = (
-            np.zeros((copies[-1] + 1, len(basis))),
-            np.ones((copies[-1] + 1, len(basis))),
-        )
-        if term.name in chosen and not effect.departure:
+        mean = np.zeros((copies[-1] + 1, len(basis)))
+        stretch = np.ones_like(mean)
+        if term.name in user_priors and not effect.departure:
             labels = term.labels(self.cells)
             shape = *self.shape(effect.dims), *map(len, labels.values())
-            given = chosen[term.name].broadcast(term.name, (*effect.dims, *labels), shape)
+            given = user_priors[term.name].broadcast(term.name, (*effect.dims, *labels), shape)
             spread = np.linalg.norm(basis @ self.typical[effect].choleskys[0], axis=1)
             mean += given["mu"].reshape(mean.shape)
             stretch = given["sigma"].reshape(mean.shape) / spread
@@ -143,7 +147,9 @@ class Assembly:
         return Values(mean, stretch, basis)
 
     def _age_pattern(self, members: np.ndarray, link: Callable) -> np.ndarray:
-        observations, offset = self.observations.by_cell, self.offset[members].mT
+        """Return the average age pattern of the populations in the mask, net of the offset."""
+        observations = self.observations.by_cell
+        offset = self.offset[members].mT
         deaths, exposure = (
             counts.reshape(-1, *counts.shape[-2:])[members]
             for counts in (observations.deaths, observations.exposure)
@@ -156,9 +162,10 @@ class Assembly:
         )
         return total.age_pattern(link=link) - level
 
-    def _checked(self, effect: Effect) -> Autoregression:
-        """Say what is wrong with a description here, and not in the depths of a fit."""
-        term, cells = effect.term, self.cells
+    def _checked_process(self, effect: Effect) -> Autoregression:
+        """Return the effect's typical process, or raise an error that names the term's mistake."""
+        term = effect.term
+        cells = self.cells
         given = {role: self.median(effect, role) for role in effect.shapes}
         try:
             process = term.process(cells, given)
@@ -176,10 +183,10 @@ class Assembly:
             basis = term.basis(cells)
             size = count if basis is None else basis.shape[1]
             shapes["covariance"] = process.whiteners[0].shape, (size, size)
-        for part, (found, wanted) in shapes.items():
-            if found != wanted:
+        for matrix, (actual, expected) in shapes.items():
+            if actual != expected:
                 raise ValueError(
-                    f"The {part} of {term.name} has the shape {found}, where its other parts "
-                    f"call for {tuple(map(int, wanted))}."
+                    f"The {matrix} of {term.name} has the shape {actual}, where its other methods "
+                    f"call for {tuple(map(int, expected))}."
                 )
         return process

@@ -1,4 +1,4 @@
-"""Gaussian terms' share of the predictor, from their draws."""
+"""The Gaussian terms' contribution to the predictor, computed from their draws."""
 
 from collections.abc import Sequence
 from itertools import product
@@ -15,14 +15,15 @@ from bayesmort.terms.gaussian import Cells, DynamicTerm, GaussianTerm, StaticTer
 
 
 class Sum:
-    """Call it with some years for the terms' sum in those, (..., age, year).
+    """A function from years to the sum of the terms in those years, (..., age, year).
 
-    In memory the result is (year, age, ...), so that each cell's draws lie together.
+    In memory the result is (year, age, ...), so that each cell's draws are contiguous.
     """
 
     def __init__(self, terms: Sequence[GaussianTerm], draws: xr.Dataset) -> None:
         self._years = draws.indexes["year"]
-        self._cells = cells = Cells(draws["age"].values, self._years.values)
+        cells = Cells(draws["age"].values, self._years.values)
+        self._cells = cells
         static = {t: _copies(t, t.name, draws) for t in terms if isinstance(t, StaticTerm)}
         observed = [
             (matrix, _copies(term, name, draws))
@@ -38,48 +39,57 @@ class Sum:
             value_sizes = _value_sizes(term, cells, first)
             leading += [dim for dim in first.dims if dim not in value_sizes]
         # Draws may have been cut down to one population, whose label is then a scalar.
-        along = {dim: draws.sizes[dim] for dim in varies_by if dim in draws.dims}
-        rest = {dim: draws.sizes[dim] for dim in leading if dim not in along}
-        self._sizes: dict[Any, int] = along | rest
+        design_sizes = {dim: draws.sizes[dim] for dim in varies_by if dim in draws.dims}
+        draw_sizes = {dim: draws.sizes[dim] for dim in leading if dim not in design_sizes}
+        self._sizes: dict[Any, int] = design_sizes | draw_sizes
         self._labels = {
             name: label.variable
             for name, label in draws.coords.items()
             if not label.ndim or name in (*self._sizes, "age")
         }
-        # Each population that has a design of its own is a place.
-        places = [
+        # A design is needed for each combination of labels on which any term's design depends.
+        populations = [
             dict(zip(varies_by, labels, strict=True))
             for labels in product(*(np.ravel(draws[dim]).tolist() for dim in varies_by))
         ]
         self._designs = [
-            sparse.hstack([design_of(term, cells, place) for term in static], "csr")
-            for place in (places if static else ())
+            sparse.hstack([design_of(term, cells, population) for term in static], "csr")
+            for population in (populations if static else ())
         ]
-        # For each term (place, value, draw), so that all are one product for each design.
-        values = [np.empty((len(places), 0, prod(rest.values())))]
+        # Stack the terms' values as (population, value, draw), so that each design is one product.
+        values = [np.empty((len(populations), 0, prod(draw_sizes.values())))]
         for term, (first, *common) in static.items():
-            ordered = sum(common, first).set_dims(along | _value_sizes(term, cells, first) | rest)
-            values.append(ordered.values.reshape(len(places), -1, prod(rest.values())))
+            ordered = sum(common, first).set_dims(
+                design_sizes | _value_sizes(term, cells, first) | draw_sizes
+            )
+            values.append(ordered.values.reshape(len(populations), -1, prod(draw_sizes.values())))
         self._values = np.ascontiguousarray(np.hstack(values))
 
     def __call__(self, years: np.ndarray) -> xr.DataArray:
-        periods, ages = self._years.get_indexer(years), len(self._cells.ages)
+        periods = self._years.get_indexer(years)
+        ages = len(self._cells.ages)
         if (periods < 0).any():
             raise KeyError(f"The draws have no year {np.asarray(years)[periods < 0][0]}.")
         total = self._dynamic(periods).reshape(len(periods) * ages, len(self._values), -1)
         rows = (periods[:, None] * ages + np.arange(ages)).ravel()
         for i, design in enumerate(self._designs):
             total[:, i] += design[rows] @ self._values[i]
-        shape, dims = (len(periods), ages, *self._sizes.values()), ("year", "age", *self._sizes)
-        whole = xr.DataArray(total.reshape(shape), self._labels | {"year": years}, dims)
-        return whole.transpose("chain", "draw", ..., "age", "year", missing_dims="ignore")
+        shape = len(periods), ages, *self._sizes.values()
+        dims = "year", "age", *self._sizes
+        labelled = xr.DataArray(total.reshape(shape), self._labels | {"year": years}, dims)
+        return labelled.transpose("chain", "draw", ..., "age", "year", missing_dims="ignore")
 
     def _dynamic(self, periods: np.ndarray) -> np.ndarray:
-        """(period, age, draw). Any common copy is added to the states, where that costs least."""
+        """Return the sum of the dynamic terms, as (period, age, draw).
+
+        A common copy is added to the states, where there are fewer elements than cells.
+        """
         shape = len(periods), self._observation.shape[1], *self._sizes.values()
-        states, start = np.zeros(shape), 0
+        states = np.zeros(shape)
+        start = 0
         for copies in self._states:
-            element, size = copies[0].dims[-2], copies[0].shape[-2]
+            element = copies[0].dims[-2]
+            size = copies[0].shape[-2]
             for copy in copies:
                 ordered = copy.set_dims(("year", element, *self._sizes)).values
                 states[:, start : start + size] += ordered[periods]
@@ -94,7 +104,7 @@ def _value_sizes(term: StaticTerm, cells: Cells, variable: xr.Variable) -> dict[
 
 
 def _copies(term: GaussianTerm, variable: str, draws: xr.Dataset) -> list[xr.Variable]:
-    """The populations' own first, and then any common one."""
+    """Return the draws of a variable: first the population-specific, then any common copy."""
     return [
         draws.variables[effect.name(variable)] for effect in reversed(effects_in([term], draws))
     ]

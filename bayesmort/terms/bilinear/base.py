@@ -1,4 +1,4 @@
-"""What every term that is an age loading times an index must do."""
+"""The interface of a term that is an age loading times an index."""
 
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -19,11 +19,14 @@ from bayesmort.terms.bilinear.loadings import Free, Loading, Shape
 class StartingValues:
     """A term's starting values, and the linear constraints that identify it.
 
-    Arrays lead with the population dimensions of a joint model.
+    In a joint model, each array has the population dimensions first.
 
     Attributes:
-        seen: Which of the index's positions the data reach.
-        information: How well the data fix the loading at each age.
+        seen: A mask of the index's positions that affect an observed cell.
+        information: The Fisher information about the loading at each age.
+        loading_constraints: Each row's product with the loading stays at its starting value.
+        index_constraints: Each row's product with the index stays at its starting value.
+        has_level: Whether the index's mean is estimated, since no other term absorbs it.
         leads: Whether this is the first term of its kind with an estimated loading.
         second_mode: Whether other starts led to another estimate that fits about as well.
     """
@@ -48,15 +51,15 @@ class BilinearTerm(Term):
 
     @abstractmethod
     def coordinate(self, age: Any, year: Any) -> Any:
-        """Where a cell lies on the index's axis."""
+        """Return the index's label for a cell: its age, its year or its cohort."""
 
     def axis(self, ages: np.ndarray, years: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The index's labels, and each cell's position among them."""
+        """Return the index's labels, and each cell's position among them as (age, year)."""
         cells = self.coordinate(*np.meshgrid(ages, years, indexing="ij"))
-        labels = self._fill(np.unique(cells))
+        labels = self._fill_gaps(np.unique(cells))
         return labels, np.searchsorted(labels, cells)
 
-    def _fill(self, labels: np.ndarray) -> np.ndarray:
+    def _fill_gaps(self, labels: np.ndarray) -> np.ndarray:
         return labels
 
     @property
@@ -68,21 +71,22 @@ class BilinearTerm(Term):
 
     @abstractmethod
     def sampled_parameters(self, leaders: Sequence[str], has_level: bool) -> dict[str, Parameter]:
-        """The parameters whose priors can be replaced. `leaders` are the earlier period indices."""
+        """Return the parameters whose priors users may replace.
+
+        `leaders` names the earlier period indices, on whose innovations this term's are regressed.
+        """
 
     @abstractmethod
     def add(self, builder: Builder, initial: StartingValues) -> Tensor:
-        """Add the term's variables, and return its share of the predictor."""
+        """Add the term's variables to the model, and return its contribution to the predictor."""
 
     def start(self, observations: Observations, initial: StartingValues) -> np.ndarray:
-        """The term's share of the predictor at its starting values."""
-        return (
-            initial.loading[..., None]
-            * initial.index[..., self.axis(observations.ages, observations.years)[1]]
-        )
+        """Return the term's contribution to the predictor at its starting values."""
+        _, positions = self.axis(observations.ages, observations.years)
+        return initial.loading[..., None] * initial.index[..., positions]
 
     def effect(self, draws: xr.Dataset, years: np.ndarray) -> xr.DataArray:
-        """The term's share of the predictor in the given years."""
+        """Return draws of the term's contribution to the predictor in the given years."""
         ages = draws["age"]
         cells = self.coordinate(ages, xr.DataArray(years, {"year": years}, "year"))
         index = draws[self.name]
@@ -97,18 +101,16 @@ class BilinearTerm(Term):
         return (values * loading).where(loading != 0, 0)
 
     def seen(self, observations: Observations) -> np.ndarray:
-        """Which of the index's positions the data reach, for each population that has its own."""
+        """Return a mask (..., position) of the index's positions that affect an observed cell."""
         labels, positions = self.axis(observations.ages, observations.years)
         observed = observations.observed.reshape(-1, *positions.shape)
         if isinstance(self.loading, Shape):
             observed = observed & (self.loading.values(observations.ages) != 0)[:, None]
         seen = np.array([np.isin(np.arange(len(labels)), positions[mask]) for mask in observed])
-        return (
-            np.any(seen, 0).ravel()
-            if self.shared
-            else seen.reshape(*observations.deaths.shape[:-2], -1)
-        )
+        if self.shared:
+            return np.any(seen, 0).ravel()
+        return seen.reshape(*observations.deaths.shape[:-2], -1)
 
     def extend(self, draws: xr.Dataset, request: ForecastRequest) -> dict[str, xr.DataArray]:
-        """The term's variables as the forecast years need them."""
+        """Return the term's variables, with any index continued through the forecast's years."""
         return {name: draws[name] for name in self.posterior_names}

@@ -11,10 +11,13 @@ from bayesmort.terms.bilinear.indexed import Indexed
 
 @dataclass(frozen=True)
 class Cohort(Indexed):
-    """A loading times an index over cohorts: the year less the age group's lower bound.
+    """An age loading times an index over cohorts: `loading[x] * index[t - x]`.
+
+    Use it for effects that follow a year of birth, as in the Renshaw-Haberman model. A cohort is
+    the year less the age group's lower bound.
 
     Args:
-        index: Its dynamics; AR(1) by default.
+        index: The index's time-series model; AR(1) by default.
         shared: Whether all populations have this term in common, which makes the model joint.
     """
 
@@ -26,7 +29,7 @@ class Cohort(Indexed):
     def coordinate(self, age: Any, year: Any) -> Any:
         return year - age
 
-    def _spread(
+    def _in_cells(
         self, builder: Builder, index: Tensor, given: dict, unit: np.ndarray, positions: np.ndarray
     ) -> Tensor:
         return index[..., positions]

@@ -1,4 +1,4 @@
-"""What period and cohort terms share: an age loading times an index."""
+"""The base class of `Period` and `Cohort`."""
 
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -21,7 +21,7 @@ from bayesmort.terms.bilinear.loadings import Constant, Free, Loading, Shape
 
 @dataclass(frozen=True)
 class Indexed(BilinearTerm):
-    """A loading times an index that moves through time."""
+    """An age loading times an index that follows a time-series model."""
 
     name: str
     loading: Loading = field(default_factory=Constant)
@@ -45,10 +45,10 @@ class Indexed(BilinearTerm):
 
     @property
     def dynamics(self) -> ARIMA:
-        """A model gives period terms its own default; a cohort effect fades out."""
+        """The index's time-series model. It is AR(1) unless the term or its model sets another."""
         return self.index or AR()
 
-    def _fill(self, labels: np.ndarray) -> np.ndarray:
+    def _fill_gaps(self, labels: np.ndarray) -> np.ndarray:
         return np.arange(labels[0], labels[-1] + 1, year_step(labels))
 
     def sampled_parameters(self, leaders: Sequence[str], has_level: bool) -> dict[str, Parameter]:
@@ -56,33 +56,37 @@ class Indexed(BilinearTerm):
         if has_level:
             roles["mean"] = Parameter("Normal(classical estimate, 1 unit)")
         roles |= {f"on_{leader}": Parameter("Normal(0, 1), in units") for leader in leaders}
-        own = {f"{self.name}_{role}": parameter for role, parameter in roles.items()}
-        return own | (self.loading.parameters() if isinstance(self.loading, Free) else {})
+        of_index = {f"{self.name}_{role}": parameter for role, parameter in roles.items()}
+        return of_index | (self.loading.parameters() if isinstance(self.loading, Free) else {})
 
     def add(
         self, builder: Builder, initial: StartingValues, index_uncertainty: Tensor = 1
     ) -> Tensor:
-        """`blur` is the index's uncertainty given other parameters, relative to the start."""
-        name, dims, observations = (
-            self.name,
-            builder.population_dims(self.shared),
-            builder.observations,
-        )
+        """Add the term's variables to the model, and return its contribution to the predictor.
+
+        `index_uncertainty` is the index's uncertainty given the other parameters, relative to that
+        at the start. It scales the sampler's coordinates, and leaves the density as it is.
+        """
+        name = self.name
+        dims = builder.population_dims(self.shared)
+        observations = builder.observations
         labels, positions = self.axis(observations.ages, observations.years)
         builder.model.add_coord(self.dim, labels)
         builder.second_mode |= bool(np.any(initial.second_mode))
         loading, loading_norm = self._add_loading(builder, dims, initial)
 
+        # One unit of the index moves the predictor by 1, in root mean square over ages.
         unit = 1 / np.sqrt((initial.loading**2).mean(-1))
         weights = initial.seen / initial.seen.sum(-1, keepdims=True)
-        mean, level = (initial.index * weights).sum(-1), None
+        mean = (initial.index * weights).sum(-1)
+        level = None
         if initial.has_level:
             level = builder.parameter(f"{name}_mean", dims, "Normal", mu=mean, sigma=unit)
         given = self.dynamics.add(builder, name, dims, unit, year_step(labels))
         if loading_norm is not None:
             builder.loading_norms[given["volatility"].name] = loading_norm
         given["weights"] = constant(weights)
-        given |= self._add_following(builder, dims, unit, given["volatility"].name)
+        given |= self._add_regression(builder, dims, unit, given["volatility"].name)
         index = add_path(
             name,
             (*dims, self.dim),
@@ -99,50 +103,53 @@ class Indexed(BilinearTerm):
             loading_norm=loading_norm,
             level=level,
         )
-        return loading[..., None] * self._spread(builder, index, given, unit, positions)
+        return loading[..., None] * self._in_cells(builder, index, given, unit, positions)
 
     def _add_loading(
         self, builder: Builder, dims: tuple[str, ...], initial: StartingValues
     ) -> tuple[Tensor, Tensor | None]:
+        """Return the loading, and its norm if the sampler is to multiply the index by that."""
         if not isinstance(self.loading, Free):
             return constant(self.loading.values(builder.observations.ages)), None
         name = self.loading.name if initial.leads else f"{self.loading.name}_direction"
         curve = self.loading.add(builder, name, dims, initial.loading, initial.loading_constraints)
-        usual = (initial.information * initial.loading**2).sum(-1, keepdims=True)
-        size = pt.sqrt((constant(initial.information / usual) * curve**2).sum(-1))
+        at_start = (initial.information * initial.loading**2).sum(-1, keepdims=True)
+        size = pt.sqrt((constant(initial.information / at_start) * curve**2).sum(-1))
         if initial.leads:
             return curve, size
         # The data may say little about a later factor. Fixing its loading's size leaves the size
         # of the product to the index's volatility alone, where the sampler can follow it.
-        return pm.Deterministic(
-            self.loading.name, curve / size[..., None], dims=(*dims, "age")
-        ), None
+        loading = pm.Deterministic(self.loading.name, curve / size[..., None], dims=(*dims, "age"))
+        return loading, None
 
-    def _add_following(
+    def _add_regression(
         self, builder: Builder, dims: tuple[str, ...], unit: np.ndarray, volatility: str
     ) -> dict[str, Tensor]:
+        """Add any regression on earlier indices, and return the innovations' "expected" values."""
         return {}
 
     @abstractmethod
-    def _spread(
+    def _in_cells(
         self, builder: Builder, index: Tensor, given: dict, unit: np.ndarray, positions: np.ndarray
     ) -> Tensor:
-        """The index in each cell."""
+        """Return the index in each cell, in a shape that broadcasts to (..., age, year)."""
 
     def extend(self, draws: xr.Dataset, request: ForecastRequest) -> dict[str, xr.DataArray]:
-        observations, past = request.observations, draws[self.name]
+        observations = request.observations
+        past = draws[self.name]
         labels, _ = self.axis(observations.ages, np.append(observations.years, request.years))
         given = {role: draws[f"{self.name}_{role}"].values for role in self.dynamics.parameters()}
         seen = self.seen(observations)
         given["weights"] = seen / seen.sum(-1, keepdims=True)
         shape = (*past.shape[:-1], len(labels) - past.shape[-1])
-        future = self._continue(draws, given, shape, request)
-        whole = past.reindex({self.dim: labels})
-        whole.values[..., past.shape[-1] :] = future
-        return super().extend(draws, request) | {self.name: whole}
+        future = self._simulate(draws, given, shape, request)
+        extended = past.reindex({self.dim: labels})
+        extended.values[..., past.shape[-1] :] = future
+        return super().extend(draws, request) | {self.name: extended}
 
-    def _continue(
+    def _simulate(
         self, draws: xr.Dataset, given: dict, shape: tuple[int, ...], request: ForecastRequest
     ) -> np.ndarray:
-        shocks = self.dynamics.draw_shocks(request.rng, shape, given)
-        return self.dynamics.extend(draws[self.name].values, shocks, given)
+        """Return the index's future values, in an array of the given shape."""
+        innovations = self.dynamics.draw_shocks(request.rng, shape, given)
+        return self.dynamics.extend(draws[self.name].values, innovations, given)

@@ -15,21 +15,24 @@ from bayesmort.spec import Spec
 
 
 class Shape(Spec, ABC):
-    """A known function of age. Subclass it, as a frozen dataclass, for a new one."""
+    """A loading that is a fixed function of age.
+
+    For a new one, subclass it as a frozen dataclass.
+    """
 
     @abstractmethod
     def values(self, ages: np.ndarray) -> np.ndarray:
-        """The loading at each of the fitted ages."""
+        """Return the loading at each of the fitted ages."""
 
     @property
     def symbol(self) -> str:
-        """How it reads in the equation."""
+        """The loading as it is written in a model's printed equation."""
         return f"{type(self).__name__}(x)"
 
 
 @dataclass(frozen=True)
 class Constant(Shape):
-    """The same at every age."""
+    """A loading of 1 at every age."""
 
     symbol = ""
 
@@ -39,7 +42,7 @@ class Constant(Shape):
 
 @dataclass(frozen=True)
 class Linear(Shape):
-    """Age less the mean age."""
+    """The loading `x - mean(x)`, which tilts the age pattern as in the CBD model."""
 
     symbol = "(x - mean x)"
 
@@ -49,7 +52,7 @@ class Linear(Shape):
 
 @dataclass(frozen=True)
 class Quadratic(Shape):
-    """The squared distance from the mean age, less its own mean."""
+    """The loading `(x - mean(x))^2 - var(x)`, which bends the age pattern as in M7."""
 
     symbol = "((x - mean x)^2 - var x)"
 
@@ -59,7 +62,7 @@ class Quadratic(Shape):
 
 @dataclass(frozen=True)
 class Young(Shape):
-    """Years below the mean age, and zero above it."""
+    """The loading `max(mean(x) - x, 0)`, which moves only younger ages as in Plat's model."""
 
     symbol = "max(mean x - x, 0)"
 
@@ -69,7 +72,7 @@ class Young(Shape):
 
 @dataclass(frozen=True)
 class Pivot(Shape):
-    """Years left to a pivot age, by default the oldest."""
+    """The loading `age - x`, as in M8. The pivot `age` is by default the oldest."""
 
     age: float | None = None
 
@@ -83,16 +86,19 @@ class Pivot(Shape):
 
 @dataclass(frozen=True)
 class Free(Spec):
-    """An estimated value at each age. Ages with few deaths follow their neighbours."""
+    """A loading that is estimated at each age, as in the Lee-Carter model.
+
+    Its prior is a random walk over age, so ages with few deaths follow their neighbours.
+    """
 
     name: str = "b"
 
     def basis(self, ages: np.ndarray) -> np.ndarray:
-        """The matrix that turns coefficients into the loading."""
+        """Return the matrix (age, coefficient) that turns coefficients into the loading."""
         return np.eye(len(ages))
 
     def step_sizes(self, ages: np.ndarray) -> np.ndarray:
-        """The relative standard deviation of each step between coefficients."""
+        """Return the relative standard deviation of each step between coefficients."""
         return np.sqrt(np.diff(self._positions(ages)))
 
     @property
@@ -122,11 +128,11 @@ class Free(Spec):
         start: np.ndarray,
         constraints: np.ndarray,
     ) -> Tensor:
-        size, ages = np.abs(loading).mean(-1), builder.observations.ages
+        size = np.abs(loading).mean(-1)
         return add_curve(
             name,
             dims,
-            self._positions(ages),
+            self._positions(builder.observations.ages),
             start=start,
             size=size,
             roughness=add_roughness(builder, self.name, dims[:-1]),
@@ -141,7 +147,10 @@ class Free(Spec):
 
 @dataclass(frozen=True)
 class Smooth(Free):
-    """An estimated cubic spline in age, with `knots` evenly spaced over log(age + 10)."""
+    """A loading that is an estimated cubic spline, with `knots` evenly spaced in log(age + 10).
+
+    Use it in place of `Free` when the forecast rates must be smooth over age.
+    """
 
     knots: int = 12
 
@@ -152,7 +161,7 @@ class Smooth(Free):
         if self.knots + 2 >= len(ages):
             return np.eye(len(ages))
         position = stretched(ages)
-        # No knot comes before its own age, so that every piece holds at least one.
+        # The i-th knot is at least the i-th age, so that every piece holds an age.
         knots = np.linspace(position[0], position[-1], self.knots)
         knots = np.maximum(knots, position[: self.knots])
         padded = np.concatenate([[position[0]] * 3, knots[:-1], [position[-1]] * 4])

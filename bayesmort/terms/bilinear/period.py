@@ -14,13 +14,14 @@ from bayesmort.terms.bilinear.indexed import Indexed
 
 @dataclass(frozen=True)
 class Period(Indexed):
-    """A loading times an index over calendar years.
+    """An age loading times an index over calendar years: `loading[x] * index[t]`.
 
-    Its innovations are correlated with those of the period terms before it: they are a regression
-    on them, `<name>_on_<other>`, plus a part of their own whose size is `<name>_volatility`.
+    Use it for a trend of Lee-Carter's or CBD's kind. The index's innovations are correlated with
+    those of the period terms before it. They are a regression on those, with the coefficients
+    `<name>_on_<other>` and the residual standard deviation `<name>_volatility`.
 
     Args:
-        index: Its dynamics; by default the model's.
+        index: The index's time-series model; by default the model's `index`.
         shared: Whether all populations have this term in common, which makes the model joint.
     """
 
@@ -30,38 +31,41 @@ class Period(Indexed):
     def coordinate(self, age: Any, year: Any) -> Any:
         return year
 
-    def _add_following(
+    def _add_regression(
         self, builder: Builder, dims: tuple[str, ...], unit: np.ndarray, volatility: str
     ) -> dict[str, Tensor]:
-        parts = []
-        for leader, (shocks, its_unit) in builder.innovations.items():
-            size = unit / its_unit
+        summands = []
+        for leader, (innovations, leader_unit) in builder.innovations.items():
+            size = unit / leader_unit
             slope = builder.parameter(f"{self.name}_on_{leader}", dims, "Normal", sigma=size)
             builder.coefficients[slope.name] = volatility, size
-            parts.append(slope[..., None] * shocks[..., min(self.dynamics.d, 1) :])
-        return {"expected": sum(parts)} if parts else {}
+            summands.append(slope[..., None] * innovations[..., min(self.dynamics.d, 1) :])
+        return {"expected": sum(summands)} if summands else {}
 
-    def _spread(
+    def _in_cells(
         self, builder: Builder, index: Tensor, given: dict, unit: np.ndarray, positions: np.ndarray
     ) -> Tensor:
-        shocks = self.dynamics.shocks(index, given)
+        innovations = self.dynamics.shocks(index, given)
         if self.dynamics.d:
-            shocks = pt.zeros_like(given["weights"])[..., 1:].set(shocks)
-        builder.innovations[self.name] = shocks, unit
+            innovations = pt.zeros_like(given["weights"])[..., 1:].set(innovations)
+        builder.innovations[self.name] = innovations, unit
         return index[..., None, :]
 
-    def _continue(
+    def _simulate(
         self, draws: xr.Dataset, given: dict, shape: tuple[int, ...], request: ForecastRequest
     ) -> np.ndarray:
-        path, dynamics = draws[self.name].values, self.dynamics
+        path = draws[self.name].values
+        dynamics = self.dynamics
         recent = (request.drift_years or 0) // request.observations.step
         given["expected"] = 0
-        for leader, shocks in request.innovations.items():
-            # A shared leader lacks the population axes, which come after chain and draw.
-            shocks = np.expand_dims(shocks, tuple(range(2, 2 + len(shape) - shocks.ndim)))
-            given["expected"] += draws[f"{self.name}_on_{leader}"].values[..., None] * shocks
-        shocks = dynamics.draw_shocks(request.rng, (*shape[:-1], recent + shape[-1]), given)
-        request.innovations[self.name] = shocks
+        for leader, innovations in request.innovations.items():
+            # A shared index lacks the population axes, which come after chain and draw.
+            innovations = np.expand_dims(
+                innovations, tuple(range(2, 2 + len(shape) - innovations.ndim))
+            )
+            given["expected"] += draws[f"{self.name}_on_{leader}"].values[..., None] * innovations
+        innovations = dynamics.draw_shocks(request.rng, (*shape[:-1], recent + shape[-1]), given)
+        request.innovations[self.name] = innovations
         if recent and dynamics.drift and dynamics.d == 1:
-            given["drift"] = dynamics.recent_drift(path, shocks[..., :recent], given)
-        return dynamics.extend(path, shocks[..., recent:], given)
+            given["drift"] = dynamics.recent_drift(path, innovations[..., :recent], given)
+        return dynamics.extend(path, innovations[..., recent:], given)

@@ -1,4 +1,4 @@
-"""Known values with an estimated coefficient."""
+"""A covariate: values that the user supplies, with an estimated coefficient."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -67,17 +67,21 @@ class CovariateValues(Spec):
 
 @dataclass(frozen=True)
 class Covariate(Factor):
-    """A coefficient, called `name`, times known values less their centre.
+    """A regression on values that you supply: `coefficient * (values - centre)`.
+
+    Use it for a measured cause of differences, such as cold winters or regional deprivation. The
+    coefficient is called `name` in the posterior.
 
     Args:
-        values: By year, age, population, or several of those: a pandas Series with a named index,
-            a DataArray, or a dictionary by year. Future years may be among them, or be given to
-            `fit.forecast(covariates=)`.
-        centre: By default the mean of the values.
+        values: The covariate by year, age, population, or several of those: a pandas Series with a
+            named index, a DataArray, or a dictionary by year. Future years may be among them, or be
+            given to `fit.forecast(covariates=)`.
+        centre: The value at which the term is zero; by default the mean of the values.
         spread: The coefficient's prior standard deviation. By default, a change of one standard
             deviation in the values may move a log rate by about 1.
-        by: As for every term, but by default the populations share the coefficient.
-        profile: A factor by age, as a dictionary. By default 1; in `Relational` it fades.
+        by: The population dimensions along which the coefficient differs; by default none.
+        profile: A factor on the effect, as a dictionary by age. The default is 1, except that in
+            `Relational` it fades with age as `Ratio`'s does.
     """
 
     values: Any = None
@@ -100,14 +104,15 @@ class Covariate(Factor):
         self.set_fields(values=values, centre=float(centre), spread=float(spread))
 
     def with_values(self, values: Any) -> "Covariate":
-        """With further values, which replace any that it has for the same labels."""
-        more, dims = CovariateValues.of(self.name, values), self.values.dims
-        if set(more.dims) != set(dims):
+        """Return the covariate with further values, which replace any with the same labels."""
+        added = CovariateValues.of(self.name, values)
+        dims = self.values.dims
+        if set(added.dims) != set(dims):
             raise DataError(
                 f"The covariate {self.name} runs over {', '.join(dims)}, but its new values run "
-                f"over {', '.join(more.dims)}. Give them over the same."
+                f"over {', '.join(added.dims)}. Give them over the same."
             )
-        both = pd.concat([more.series.reorder_levels(dims), self.values.series])
+        both = pd.concat([added.series.reorder_levels(dims), self.values.series])
         return replace(self, values=both[~both.index.duplicated()])
 
     def __str__(self) -> str:
@@ -131,22 +136,23 @@ class Covariate(Factor):
         axes |= {"age": list(cells.ages), "year": list(cells.years)}
         dims = [dim for dim in axes if dim in self.values.dims]
         wanted = pd.MultiIndex.from_product([axes[dim] for dim in dims], names=dims)
-        found = self.values.series.reorder_levels(dims).reindex(wanted)
-        if found.isna().any():
+        matched = self.values.series.reorder_levels(dims).reindex(wanted)
+        if matched.isna().any():
+            place = _place(dims, matched.isna().idxmax())
             raise DataError(
-                f"The covariate {self.name} has no value for {_place(dims, found.isna().idxmax())}"
-                f". Give one for every {' and '.join(dims)}; future ones go to "
+                f"The covariate {self.name} has no value for {place}. "
+                f"Give one for every {' and '.join(dims)}; future ones go to "
                 f"fit.forecast(covariates={{{self.name!r}: values}})."
             )
         shape = [len(axes[dim]) if dim in dims else 1 for dim in ("age", "year")]
-        return self.by_age(cells, (found.to_numpy() - self.centre).reshape(*shape, 1))
+        return self.by_age(cells, (matched.to_numpy() - self.centre).reshape(*shape, 1))
 
     def covariance(self, cells: Cells, given: Hyperparameters) -> np.ndarray:
         return np.array([[self.spread]]) ** 2
 
 
 def with_further_values(terms: Sequence[Any], values: Mapping[str, Any]) -> list[Any]:
-    """The terms, with `values` added to the covariates of those names."""
+    """Return the terms, with `values` added to the covariates of those names."""
     return [
         t.with_values(values[t.name]) if isinstance(t, Covariate) and t.name in values else t
         for t in terms

@@ -12,21 +12,27 @@ from bayesmort.terms.gaussian import Cells, DynamicTerm, Labels
 from bayesmort.terms.ratios.ratio import FADE
 from bayesmort.terms.trends.local_trend import damped_trend
 
-# The ages of the two patterns, between which it is a straight line, and their correlation.
-_AGES, _TOGETHER = (40, 90), np.array([[1, 0.6], [0.6, 1]])
-# The level's own steps, as a share of the slope's variance. `Ratio` has the real ones.
+# The term is linear in age between these two ages, and constant outside them.
+_AGES = 40, 90
+_CORRELATION = np.array([[1, 0.6], [0.6, 1]])
+# The variance of the level's steps, relative to the slope's. It is small; `Ratio` models those.
 _LEVEL_SHARE = 0.01
 
 
 @dataclass(frozen=True)
 class Divergence(DynamicTerm):
-    """A damped trend in the log ratio, which starts from zero.
+    """A damped trend in a population's log ratio to its reference, which starts from zero.
 
-    `divergence_size` scales the steps of its slope, and all populations share it.
+    `level[t] = level_damping * level[t - 1] + slope[t - 1] + step`, with `slope[t] = slope_damping
+    * slope[t - 1] + step`
+
+    Use it in `Relational` to let a population improve faster or slower than its reference for some
+    decades. There is one such trend at age 40 and one at 90, with a straight line between them.
+    `divergence_size` scales the steps, and all populations share it.
 
     Args:
-        level_damping, slope_damping: The share of each that is left after a year.
-        profile: A factor by age, by default as `Ratio`'s.
+        level_damping, slope_damping: The share of the level or the slope that is left after a year.
+        profile: A factor on the effect, as a dictionary by age. The default is that of `Ratio`.
     """
 
     name: str = "divergence"
@@ -67,9 +73,9 @@ class Divergence(DynamicTerm):
         return damped_trend(self.level_damping, self.slope_damping, cells.step, len(_AGES))
 
     def innovation(self, cells: Cells, given: Hyperparameters) -> np.ndarray:
-        return np.kron(np.diag([_LEVEL_SHARE * cells.step, cells.step**3]), _TOGETHER)
+        return np.kron(np.diag([_LEVEL_SHARE * cells.step, cells.step**3]), _CORRELATION)
 
     def start(self, cells: Cells, given: Hyperparameters) -> np.ndarray:
-        """The slope is stationary."""
+        """Return one step's covariance for the level, and the stationary one for the slope."""
         fading = np.repeat([1, 1 - self.slope_damping ** (2 * cells.step)], len(_AGES))
         return self.innovation(cells, given) / fading

@@ -1,4 +1,4 @@
-"""What rating factors have in common."""
+"""The base class of rating factors: covariates, random effects and spatial effects."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -13,10 +13,11 @@ from bayesmort.terms.gaussian import Cells, StaticTerm
 
 @dataclass(frozen=True)
 class Factor(StaticTerm):
-    """An effect whose size by age is given.
+    """A static term whose effect varies with age by a fixed profile.
 
     Attributes:
-        profile: A factor by age, as a dictionary. By default 1; in `Relational` it fades.
+        profile: A factor on the effect, as a dictionary by age. The default is 1, except that in
+            `Relational` it fades with age as `Ratio`'s does.
     """
 
     profile: Profile | None = field(default=None, kw_only=True)
@@ -27,23 +28,24 @@ class Factor(StaticTerm):
             self.set_fields(profile=splines.as_pairs("profile", self.profile))
 
     def by_age(self, cells: Cells, design: np.ndarray) -> np.ndarray:
+        """Return the design multiplied by the profile at each age."""
         if self.profile is None:
             return design
         return splines.at_ages(self.profile, cells.ages)[:, None, None] * design
 
-    def _of_population(self, cells: Cells, known: dict[Any, Any]) -> Any:
-        """What is known of the population, for a term that varies by one dimension."""
+    def _look_up(self, cells: Cells, table: dict[Any, Any]) -> Any:
+        """Return the population's entry in `table`, for a term that varies by one dimension."""
         ((dim, label),) = cells.population.items()
-        if label not in known:
+        if label not in table:
             raise DataError(
                 f"{self.name} does not know the {dim} {label!r}; it has labels such as "
-                f"{next(iter(known))!r}. List every {dim}, spelt as in the data."
+                f"{next(iter(table))!r}. List every {dim}, spelt as in the data."
             )
-        return known[label]
+        return table[label]
 
 
 def as_label(what: str, label: Any) -> str | int:
-    """In a form that can be saved."""
+    """Return the label as a Python string or integer, which can be saved as JSON."""
     label = label.item() if isinstance(label, np.generic) else label
     if not isinstance(label, str | int):
         raise TypeError(f"The labels of {what} must be text or whole numbers, not {label!r}.")

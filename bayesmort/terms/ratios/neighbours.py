@@ -1,4 +1,4 @@
-"""Effects of areas that resemble those beside them."""
+"""Spatial effects, which are correlated between neighbouring areas."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -23,14 +23,18 @@ _FORMS = (
 class Neighbours(Factor):
     """A spatial effect for each area: the BYM2 model of Riebler et al. (2016).
 
-    `spatial_size` is its standard deviation. `spatial_share` of its variance is an intrinsic
-    autoregression among neighbours, and the rest is independent.
+    `effect = size * (sqrt(share) * structured + sqrt(1 - share) * independent)`
+
+    Use it for small areas that are likely to resemble those beside them. The structured component
+    is an intrinsic autoregression among neighbours. `spatial_size` and `spatial_share` are
+    estimated.
 
     Args:
         neighbours: A list for each area, which is empty for an island; or pairs, in a list or a
             frame of two columns. One mention of a border is enough.
         along: The dimension that holds the areas.
-        profile: A factor by age, as a dictionary. By default 1; in `Relational` it fades.
+        profile: A factor on the effect, as a dictionary by age. The default is 1, except that in
+            `Relational` it fades with age as `Ratio`'s does.
     """
 
     name: str = field(default="spatial", kw_only=True)
@@ -48,7 +52,7 @@ class Neighbours(Factor):
             if isinstance(given, Mapping):
                 # An area paired with itself is only named, which is all that an island needs.
                 lists = {k: [v] if isinstance(v, str) else v for k, v in given.items()}
-                given = [(area, other) for area, own in lists.items() for other in (area, *own)]
+                given = [(area, other) for area in lists for other in (area, *lists[area])]
             rows = given.values.tolist() if isinstance(given, pd.DataFrame) else list(given)
             pairs = [(first, second) for first, second in rows]
         except (TypeError, ValueError):
@@ -62,7 +66,7 @@ class Neighbours(Factor):
         return f"{self.name}[{self.along}]"
 
     def definition(self) -> list[str]:
-        return [f"{self.name}: BYM2 among {len(self._places)} areas"]
+        return [f"{self.name}: BYM2 among {len(self._positions)} areas"]
 
     def priors(self) -> dict[str, Prior]:
         return {"size": lognormal(0.1, 1), "share": Prior("Beta", alpha=1.5, beta=1.5)}
@@ -72,34 +76,38 @@ class Neighbours(Factor):
         return (self.along,)
 
     def labels(self, cells: Cells) -> Labels:
-        return {f"{self.name}_area": np.array(list(self._places))}
+        return {f"{self.name}_area": np.array(list(self._positions))}
 
     def design(self, cells: Cells) -> np.ndarray:
-        own = self._of_population(cells, self._places)
-        return self.by_age(cells, np.arange(len(self._places)) == own)
+        position = self._look_up(cells, self._positions)
+        return self.by_age(cells, np.arange(len(self._positions)) == position)
 
     def covariance(self, cells: Cells, given: Hyperparameters) -> np.ndarray:
         share = given["share"]
-        return share * self._structured + (1 - share) * np.eye(len(self._places))
+        return share * self._structured + (1 - share) * np.eye(len(self._positions))
 
     @cached_property
-    def _places(self) -> dict[Any, int]:
+    def _positions(self) -> dict[Any, int]:
         areas = dict.fromkeys(area for pair in self.neighbours for area in pair)
         return {area: i for i, area in enumerate(areas)}
 
     @cached_property
     def _structured(self) -> np.ndarray:
-        """Each connected part sums to zero, and its variances have a geometric mean of one.
+        """The covariance of the intrinsic autoregression.
 
-        An island's effect is independent.
+        In each connected component the effects sum to zero, and their variances have a geometric
+        mean of one. An island's effect is independent.
         """
-        borders, found = np.zeros((len(self._places),) * 2), np.eye(len(self._places))
-        for one, other in ([self._places[area] for area in pair] for pair in self.neighbours):
-            borders[one, other] = borders[other, one] = one != other
-        count, parts = csgraph.connected_components(borders)
-        for members in (np.flatnonzero(parts == part) for part in range(count)):
+        covariance = np.eye(len(self._positions))
+        borders = np.zeros_like(covariance)
+        for pair in self.neighbours:
+            one, other = (self._positions[area] for area in pair)
+            borders[[one, other], [other, one]] = one != other
+        count, components = csgraph.connected_components(borders)
+        for members in (np.flatnonzero(components == component) for component in range(count)):
             if len(members) > 1:
-                block, level = np.ix_(members, members), 1 / len(members)
+                block = np.ix_(members, members)
+                level = 1 / len(members)
                 inverse = np.linalg.inv(csgraph.laplacian(borders[block]) + level) - level
-                found[block] = inverse / np.exp(np.log(inverse.diagonal()).mean())
-        return found
+                covariance[block] = inverse / np.exp(np.log(inverse.diagonal()).mean())
+        return covariance

@@ -13,14 +13,16 @@ from bayesmort.terms.ratios.factor import Factor, as_label
 
 @dataclass(frozen=True)
 class Nested(Factor):
-    """A normal effect for each group of populations, such as the districts of one province.
+    """An independent effect for each group of populations: `effect[group] ~ Normal(0, size)`.
 
-    `<name>_size` is their standard deviation. For further levels, list further terms.
+    Use it for a hierarchy, such as districts within provinces, with one term for each level.
+    `<name>_size` is estimated.
 
     Args:
         groups: Each population's group, as a dictionary or a Series.
         along: The dimension that holds those populations.
-        profile: A factor by age, as a dictionary. By default 1; in `Relational` it fades.
+        profile: A factor on the effect, as a dictionary by age. The default is 1, except that in
+            `Relational` it fades with age as `Ratio`'s does.
     """
 
     groups: Any = None
@@ -35,7 +37,7 @@ class Nested(Factor):
         if not (hasattr(self.groups, "items") or isinstance(self.groups, tuple)):
             raise TypeError(f'{self.name} needs groups, such as {{"Malmö": "south", ...}}.')
         given = self.groups if isinstance(self.groups, tuple) else self.groups.items()
-        pairs = tuple(dict.fromkeys(tuple(as_label(self.name, x) for x in two) for two in given))
+        pairs = tuple(dict.fromkeys(tuple(as_label(self.name, x) for x in pair) for pair in given))
         if not pairs or len(dict(pairs)) < len(pairs):  # type: ignore[arg-type]
             raise DataError(f"{self.name} needs one group for each {self.along}, and only one.")
         self.set_fields(groups=pairs)
@@ -57,8 +59,8 @@ class Nested(Factor):
         return {f"{self.name}_group": self._names}
 
     def design(self, cells: Cells) -> np.ndarray:
-        own = self._of_population(cells, dict(self.groups))
-        return self.by_age(cells, self._names == str(own))
+        group = self._look_up(cells, dict(self.groups))
+        return self.by_age(cells, self._names == str(group))
 
     def covariance(self, cells: Cells, given: Hyperparameters) -> np.ndarray:
         return np.eye(len(self._names))

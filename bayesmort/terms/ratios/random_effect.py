@@ -14,13 +14,17 @@ _AXES = ("age", "year", "cohort")
 
 @dataclass(frozen=True)
 class RandomEffect(Factor):
-    """An independent normal effect for each group. `<name>_size` is their standard deviation.
+    """An independent effect for each label along some dimensions: `effect ~ Normal(0, size)`.
+
+    Use it for differences in level that have no order, such as those between regions. `<name>_size`
+    is estimated.
 
     Args:
-        by: What tells the groups apart: population dimensions such as "region", and at most one
-            of "age", "year" and "cohort". A future year or cohort draws a new effect.
-        name: By default `region_effect`, and so on.
-        profile: A factor by age, as a dictionary. By default 1; in `Relational` it fades.
+        by: The dimensions that define the groups: population dimensions such as "region", and at
+            most one of "age", "year" and "cohort". A future year or cohort draws a new effect.
+        name: The name in the posterior; by default `region_effect` for `by="region"`, and so on.
+        profile: A factor on the effect, as a dictionary by age. The default is 1, except that in
+            `Relational` it fades with age as `Ratio`'s does.
     """
 
     name: str = ""
@@ -60,9 +64,11 @@ class RandomEffect(Factor):
     def design(self, cells: Cells) -> np.ndarray:
         age, year = np.meshgrid(cells.ages, cells.years, indexing="ij")
         groups = dict(zip(_AXES, (age, year, year - age), strict=True))
-        for dim, labels in self.labels(cells).items():
-            return self.by_age(cells, groups[dim][..., None] == labels)
-        return self.by_age(cells, np.ones(1))
+        labels = self.labels(cells)
+        if not labels:
+            return self.by_age(cells, np.ones(1))
+        (dim,) = labels
+        return self.by_age(cells, groups[dim][..., None] == labels[dim])
 
     def covariance(self, cells: Cells, given: Hyperparameters) -> np.ndarray:
         return np.eye(self.design(cells).shape[-1])

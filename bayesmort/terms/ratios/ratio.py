@@ -18,15 +18,20 @@ _HALF = np.sqrt(0.5)
 
 @dataclass(frozen=True)
 class Ratio(DynamicTerm):
-    """A spline over age about zero, which changes slowly: a stationary AR(1) in time.
+    """A population's log ratio to its reference: a spline over age that changes slowly.
 
-    `ratio_size` is its standard deviation: half of the variance is common to all ages, and half
-    has the smoothness `ratio_length_scale`. `ratio_half_life` is its persistence. All populations
-    share those. So large ratios may also move far, even if few deaths could not show that.
+    `ratio[t] = 0.5 ** (1 / half_life) * ratio[t - 1] + step`, a stationary AR(1) about zero
+
+    It is the main term of `Relational`. `ratio_size` is its standard deviation. Half of the
+    variance is common to all ages, and half varies over age with `ratio_length_scale`.
+    `ratio_half_life` is its persistence. All populations share these three. The steps are
+    proportional to the size, so large ratios may also change much, even if the deaths are too few
+    to show that.
 
     Args:
-        knots: Of the spline, in years of age.
-        profile: A factor by age. By default it fades from 1 at age 50 to nothing at 120.
+        knots: The spline's knots, in years of age.
+        profile: A factor on the effect, as a dictionary by age. By default it fades from 1 at age
+            50 to 0 at 120.
     """
 
     name: str = "ratio"
@@ -71,13 +76,11 @@ class Ratio(DynamicTerm):
         return halves.among(cells.ages, self._basis(cells))
 
     def process(self, cells: Cells, given: Hyperparameters, lags: int = 1) -> Autoregression:
-        """The same from one factorisation, since NUTS asks for several with each gradient."""
-        first, damping = (
-            Autoregression.independent(self.start(cells, given)),
-            _damping(cells, given),
-        )
-        (nothing,), (whitener,) = first.transitions, first.whiteners
-        transitions = nothing, damping * np.eye(first.size)
+        """Return the base class's process from one factorisation. NUTS calls this very often."""
+        first = Autoregression.independent(self.start(cells, given))
+        damping = _damping(cells, given)
+        whitener = first.whiteners[0]
+        transitions = first.transitions[0], damping * np.eye(first.size)
         return Autoregression(transitions, (whitener, whitener / np.sqrt(1 - damping**2)))
 
     def _basis(self, cells: Cells) -> np.ndarray:

@@ -1,1 +1,1 @@
-"""Years of passing excess mortality, such as wars and pandemics."""
+"""Years of temporary excess mortality, such as wars and pandemics."""

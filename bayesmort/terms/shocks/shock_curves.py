@@ -1,7 +1,7 @@
-"""Years with a passing effect, each with an age pattern of its own.
+"""Shock years in a model with bilinear terms, and any model's shocks in a forecast.
 
-A shock year's rates are a curve that no other parameter touches. For the trend the year is then
-missing, and the shock is the gap between that curve and the trend.
+A shock year's rates are a free curve over age that no other parameter touches. The year is then
+missing as far as the trend is concerned, and the shock is the gap between that curve and the trend.
 """
 
 from dataclasses import replace
@@ -20,19 +20,17 @@ PARAMETERS = {"shock_roughness": ROUGHNESS}
 _SIZE = 0.5
 
 
-def add(builder: Builder, years: np.ndarray, trend: Tensor, usual: np.ndarray) -> Tensor:
+def add(builder: Builder, years: np.ndarray, trend: Tensor, rough_trend: np.ndarray) -> Tensor:
     """Add `shock` over (..., shock_year, age), and return the predictor with it.
 
-    `usual` is a rough estimate of the trend, on which the curves' prior is centred.
+    `rough_trend` is an estimate of the trend, on which the curves' prior is centred.
     """
     if not len(years):
         return trend
-    observations, dims = (
-        builder.observations,
-        (*builder.population_dims(), builder.dim("shock_year", years), "age"),
-    )
+    observations = builder.observations
+    dims = (*builder.population_dims(), builder.dim("shock_year", years), "age")
     columns = np.searchsorted(observations.years, years)
-    centre = usual[..., columns].mT
+    centre = rough_trend[..., columns].mT
     curves = centre + add_curve(
         "shock_departure",
         dims,
@@ -48,7 +46,7 @@ def add(builder: Builder, years: np.ndarray, trend: Tensor, usual: np.ndarray) -
 
 
 def effect(draws: xr.Dataset, years: np.ndarray) -> xr.DataArray | int:
-    """The shocks' share of the predictor in the given years."""
+    """Return the shocks' contribution to the predictor in the given years."""
     if "shock" not in draws:
         return 0
     if "shock_source" in draws:
@@ -66,7 +64,7 @@ def effect(draws: xr.Dataset, years: np.ndarray) -> xr.DataArray | int:
 
 
 def as_missing(draws: xr.Dataset, observations: Observations) -> Observations:
-    """The grid as the trend saw it: without the years that most draws have as shocks."""
+    """Return the observations with those years missing that most draws have as shocks."""
     if "shock" not in draws:
         return observations
     shocked = (draws["shock"].isel(age=0, drop=True) != 0).mean(("chain", "draw")) > 0.5
@@ -77,7 +75,7 @@ def as_missing(draws: xr.Dataset, observations: Observations) -> Observations:
 
 def extend(draws: xr.Dataset, request: ForecastRequest) -> dict[str, xr.DataArray]:
     """Return the variables of any future shocks, and of the aftermath of one in the last year."""
-    # The aftermath has a generator of its own, so forecasts under different views of it share all
+    # The aftermath has a separate generator, so that forecasts with different aftermaths share all
     # their other draws.
     aftermath_rng = np.random.default_rng(request.rng.integers(2**63))
     future = {"shock_source": _sources(draws, request)} if request.shocks else {}
@@ -87,28 +85,25 @@ def extend(draws: xr.Dataset, request: ForecastRequest) -> dict[str, xr.DataArra
 
 
 def _sources(draws: xr.Dataset, request: ForecastRequest) -> xr.DataArray:
-    """Which fitted shock each year has, or -1.
+    """Return the position of the fitted shock that each draw has in each year, or -1 for none.
 
-    Runs of shock years come at the rate at which they came in the data, with that rate's own
-    uncertainty, and each repeats one of the fitted runs.
+    Runs of shock years start at the rate at which they did in the data, allowing for that rate's
+    uncertainty. Each future run repeats one of the fitted runs.
     """
     if "shock" not in draws:
         raise ValueError(
             "Future shocks repeat fitted ones, and this fit has none. Fit data that hold a war or "
             "a pandemic with shocks=, or widen the tails with innovations='nig'."
         )
-    rng, observations, years = request.rng, request.observations, draws["shock_year"].values
-    goes_on = np.append(np.diff(years) == observations.step, False)
-    firsts = np.flatnonzero(~np.roll(goes_on, 1))
+    rng = request.rng
+    observations = request.observations
+    years = draws["shock_year"].values
+    continues = np.append(np.diff(years) == observations.step, False)
+    firsts = np.flatnonzero(~np.roll(continues, 1))
     shape = draws.sizes["chain"], draws.sizes["draw"]
-    ordinary = (
-        observations.without(years)
-        .observed.any(-2)
-        .reshape(-1, len(observations.years))
-        .any(0)
-        .sum()
-    )
-    chance = rng.beta(len(firsts) + 0.5, ordinary + 0.5, shape)
+    observed = observations.without(years).observed
+    ordinary_years = observed.reshape(-1, len(observations.years)).any(0).sum()
+    chance = rng.beta(len(firsts) + 0.5, ordinary_years + 0.5, shape)
 
     sources = [
         np.broadcast_to(i, shape)
@@ -116,8 +111,8 @@ def _sources(draws: xr.Dataset, request: ForecastRequest) -> xr.DataArray:
     ]
     current = np.full(shape, -1)
     for _ in request.years:
-        fresh = np.where(rng.random(shape) < chance, rng.choice(firsts, shape), -1)
-        current = np.where((current >= 0) & goes_on[current], current + 1, fresh)
+        started = np.where(rng.random(shape) < chance, rng.choice(firsts, shape), -1)
+        current = np.where((current >= 0) & continues[current], current + 1, started)
         sources.append(current)
     labels = {"year": np.append(observations.years, request.years)}
     return xr.DataArray(np.stack(sources, -1), labels, ("chain", "draw", "year"))

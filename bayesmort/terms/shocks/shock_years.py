@@ -13,7 +13,7 @@ _SPREAD = splines.AgeCovariance({15: 0.7}, constant=0.7, profile=0.4)
 
 @dataclass(frozen=True)
 class ShockYears(StaticTerm):
-    """A spline over age in each of the years, with a prior so wide that the trend ignores them."""
+    """A spline over age in each shock year. Its prior is so wide that the trend ignores them."""
 
     name: str = "shock"
     years: tuple[int, ...] = ()

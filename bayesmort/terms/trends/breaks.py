@@ -1,4 +1,4 @@
-"""Lasting steps and breaks of the slope, as large as a population's own past suggests."""
+"""Lasting steps in the level and the slope, whose size is learnt from a population's past."""
 
 from dataclasses import dataclass, field
 
@@ -19,16 +19,19 @@ from bayesmort.terms.trends.past_trends import Trends
 class Breaks(DynamicTerm):
     """A second local trend, in a few broad age patterns, whose steps have heavy tails.
 
-    `breaks_size` scales them. Its prior reaches from nothing to very large, so a calm record keeps
-    narrow intervals, and one that jumped or turned gets wide ones. Pooled populations have one
-    in common, and none of their own.
+    `level[t] = level_damping * level[t - 1] + slope[t - 1] + step`, with `slope[t] = slope_damping
+    * slope[t - 1] + step` and Student-t steps
+
+    Use it to widen the forecast intervals of a population whose trend has been unstable.
+    `breaks_size` scales the steps. Its prior ranges from negligible to very large, so a population
+    with a steady trend keeps narrow intervals. Pooled populations have only a common copy.
 
     Args:
         centres, width: The ages at which the patterns peak, and their standard deviation in years.
         slope_share: The size of the slope's steps, as a share of the level's.
-        level_damping, slope_damping: The share of each that is left after a year.
-        improvement: The usual yearly fall of log rates: a number, or a dictionary by age. Future
-            steps are larger by how far the record has lagged behind it. None turns that off.
+        level_damping, slope_damping: The share of the level or the slope that is left after a year.
+        improvement: The expected yearly fall of log rates: a number, or a dictionary by age. Future
+            steps are larger if past improvement has fallen short of it. None turns that off.
     """
 
     name: str = "breaks"
@@ -79,19 +82,19 @@ class Breaks(DynamicTerm):
         return np.diag(np.repeat(variances, len(self.centres)))
 
     def start(self, cells: Cells, given: Hyperparameters) -> np.ndarray:
-        """The slope is stationary, and the age pattern holds the first level."""
+        """Return one step's covariance for the level, and the stationary one for the slope."""
         fading = np.repeat([1, 1 - self.slope_damping ** (2 * cells.step)], len(self.centres))
         return self.innovation(cells, given) / fading
 
     def further_scale(self, past: Observations) -> float:
-        """The stall: by how much five-year trends lagged behind the usual, in root mean square.
+        """Return the root mean square by which five-year trends fell short of `improvement`.
 
-        A smooth stagnation has no large steps for `breaks_size` to learn from, yet it is where
-        crises and recoveries have come.
+        A smooth stagnation has no large steps from which `breaks_size` could learn, yet crises and
+        recoveries have come in such populations.
         """
         return 0.0 if self.improvement is None else self.trends(past).stall
 
     def trends(self, past: Observations) -> Trends:
-        """At the ages that its patterns cover."""
+        """Return the five-year trends at the ages that the term's patterns cover."""
         weights = splines.bells(past.ages, self.centres, self.width).sum(1)
         return Trends.of(past, splines.at_ages(self.improvement or 0.0, past.ages), weights)

@@ -13,22 +13,24 @@ from bayesmort.terms.trends.past_trends import Trends
 
 IMPROVEMENT = ((0, 0.035), (25, 0.021), (50, 0.018), (75, 0.019), (100, 0.002))
 _SPREAD = AgeCovariance({6: 1}, constant=1.2, profile=0.0025)
-# In the prior's standard deviations.
+# The prior is widened until the past trend lies within this many standard deviations.
 _FARTHEST = 3
 
 
 @dataclass(frozen=True)
 class Drift(StaticTerm):
-    """A straight line in time at each age, whose slope `pace` is a spline over age.
+    """A straight line in time at each age: `pace[x] * t`, where `pace` is a spline over age.
 
-    Pooled populations have one in common, and none of their own: they do not diverge for ever.
+    Use it for the long-run improvement, to which a forecast returns as other terms fade. Pooled
+    populations have only a common copy, so that they do not diverge for ever.
 
     Args:
         improvement: The yearly fall of log rates that the prior expects: a number, or a dictionary
             by age. The default is that of rich countries since 1960.
-        spread: How far from that it may lie. The default is firm: about 0.004. Where mortality
-            has stalled or risen it is widened, until the record lies within three times it.
-        knots: Of the spline, in years of age.
+        spread: The prior's covariance over age. The default is narrow, with a standard deviation of
+            about 0.004. Where mortality has stalled or risen, the prior is widened until the past
+            trend lies within three standard deviations.
+        knots: The spline's knots, in years of age.
     """
 
     name: str = "pace"
@@ -52,7 +54,7 @@ class Drift(StaticTerm):
 
     def default_prior(self) -> str:
         pairs = splines.as_pairs("improvement", self.improvement)
-        means = [f"{-fall:g}" + f" at {age:g}" * (len(pairs) > 1) for age, fall in pairs]
+        means = [f"{-fall:g} at {age:g}" if len(pairs) > 1 else f"{-fall:g}" for age, fall in pairs]
         spread = f"standard deviation about {self._typical_spread:.1g}, and more after a stall"
         return f"Normal(mean {', '.join(means)}; {spread})"
 
@@ -66,7 +68,7 @@ class Drift(StaticTerm):
         return -splines.at_ages(self.improvement, cells.ages)
 
     def widening(self, past: Observations) -> float:
-        lag = Trends.of(past, splines.at_ages(self.improvement, past.ages)).usual_lag
+        lag = Trends.of(past, splines.at_ages(self.improvement, past.ages)).median_lag
         return max(lag / (_FARTHEST * self._typical_spread), 1.0)
 
     def basis(self, cells: Cells) -> np.ndarray:

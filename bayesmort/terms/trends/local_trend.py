@@ -15,26 +15,33 @@ LEVEL_STEPS = AgeCovariance(
     {0.01: 0.3, 3.5: 1, 30: 0.45}, constant=0.6, profile={0: 3, 25: 3.6, 60: 0.9, 100: 1}
 )
 _SLOPE_STEPS = AgeCovariance({26: 1}, constant=0.4, profile={0: 2.4, 25: 2, 60: 1.4, 100: 1})
-# In innovations. The age pattern holds most of the first level.
+# Standard deviations in the first period, in units of one step. `Age` holds most of the level.
 _FIRST_LEVEL = 3.0
 _WIDEST_FIRST_SLOPE = 30.0
 
 
 def damped_trend(level: float, slope: float, step: int, size: int) -> np.ndarray:
-    """The transition of so many levels and then their slopes, from yearly dampings."""
+    """Return the transition matrix over `step` years of `size` levels and then their slopes.
+
+    `level` and `slope` are the yearly damping factors.
+    """
     return np.kron([[level**step, 1], [0, slope**step]], np.eye(size))
 
 
 @dataclass(frozen=True)
 class LocalTrend(DynamicTerm):
-    """A level that takes lasting steps and follows a slope, which takes steps too.
+    """A damped local linear trend, whose level and slope are splines over age.
 
-    Both are splines over age. `level_volatility` and `slope_volatility` scale their steps.
+    `level[t] = level_damping * level[t - 1] + slope[t - 1] + step`, with `slope[t] = slope_damping
+    * slope[t - 1] + step`
+
+    Use it beside `Drift`, so that a forecast starts from the recent level and rate of improvement
+    at each age. `level_volatility` and `slope_volatility` scale the normal steps.
 
     Args:
-        level_damping, slope_damping: The share of each that is left after a year.
-        knots: Of the splines, in years of age.
-        level_steps, slope_steps: How a year's steps vary together over age.
+        level_damping, slope_damping: The share of the level or the slope that is left after a year.
+        knots: The splines' knots, in years of age.
+        level_steps, slope_steps: The covariance over age of one year's steps.
     """
 
     name: str = "level"
@@ -48,9 +55,9 @@ class LocalTrend(DynamicTerm):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        for part in ("level", "slope"):
-            check_between(f"{part}_damping", getattr(self, f"{part}_damping"), 0, 1)
-            splines.check_covariance(f"{part}_steps", getattr(self, f"{part}_steps"))
+        for variable in ("level", "slope"):
+            check_between(f"{variable}_damping", getattr(self, f"{variable}_damping"), 0, 1)
+            splines.check_covariance(f"{variable}_steps", getattr(self, f"{variable}_steps"))
         self.set_fields(knots=splines.as_ages("knots", self.knots))
 
     def definition(self) -> list[str]:
@@ -93,13 +100,14 @@ class LocalTrend(DynamicTerm):
         return linalg.block_diag(_FIRST_LEVEL**2 * level, slope / fading)
 
     def _steps(self, cells: Cells) -> tuple[np.ndarray, np.ndarray]:
-        """The slope is a change over a whole period."""
+        """Return the covariances of a period's steps. The slope is a change per period."""
         over_age = cells.ages, self._basis(cells)
-        level, slope = self.level_steps.among(*over_age), self.slope_steps.among(*over_age)
+        level = self.level_steps.among(*over_age)
+        slope = self.slope_steps.among(*over_age)
         return cells.step * level, cells.step**3 * slope
 
     def _basis(self, cells: Cells) -> np.ndarray:
         return splines.spline_basis(cells.ages, self.knots)
 
-    def _named(self, part: str) -> str:
-        return part if self.name == "level" else f"{self.name}_{part}"
+    def _named(self, variable: str) -> str:
+        return variable if self.name == "level" else f"{self.name}_{variable}"

@@ -1,5 +1,6 @@
-"""A population's five-year trends, against the fall in mortality that is usual."""
+"""A population's five-year trends, compared with the expected improvement in mortality."""
 
+from math import ceil
 from typing import NamedTuple
 
 import numpy as np
@@ -7,16 +8,17 @@ import numpy as np
 from bayesmort.data.observations import Observations
 
 _YEARS = 5
-# What the trends say counts by half, if the noise in one is this large.
+# Trends with this standard error have a credibility of one half.
 _NOISE = 0.02
 
 
 class Trends(NamedTuple):
-    """Wherever both ends have deaths.
+    """The trend over each span of five years that has deaths at both ends.
 
     Attributes:
-        lags: The yearly change of log rates beyond the usual one; positive in a stall.
-        variances: Their Poisson noise.
+        starts, ends: The first and the last year of each span.
+        lags: By how much the yearly fall of log rates fell short of the expected one.
+        variances: The Poisson variance of each lag.
     """
 
     starts: np.ndarray
@@ -28,33 +30,36 @@ class Trends(NamedTuple):
     def of(
         cls, past: Observations, falls: np.ndarray, weights: np.ndarray | float = 1.0
     ) -> "Trends":
-        """`falls` and `weights` are by age."""
+        """Measure the trends, given each age's expected yearly fall and its weight."""
         expected = past.exposure * np.exp(-np.outer(falls, past.years - past.years.mean()))
         expected *= (past.deaths.sum(1) / np.maximum(expected.sum(1), 1e-300))[:, None]
-        # The root keeps the many deaths of the old from drowning all other ages.
+        # Dividing by the root keeps the many deaths of the old from outweighing all other ages.
         weights = weights / np.sqrt(past.deaths.mean(1) + 1)
-        deaths, total = weights @ past.deaths, weights @ expected
+        deaths = weights @ past.deaths
+        total = weights @ expected
         with np.errstate(divide="ignore", invalid="ignore"):
-            level, noise = np.log(deaths / total), weights**2 @ expected / total**2
-            gap = -(-_YEARS // past.step)
+            level = np.log(deaths / total)
+            noise = weights**2 @ expected / total**2
+            gap = ceil(_YEARS / past.step)
             lags = (level[gap:] - level[:-gap]) / (gap * past.step)
         variances = (noise[gap:] + noise[:-gap]) / (gap * past.step) ** 2
-        found = past.years[:-gap], past.years[gap:], lags, variances
-        return cls(*(values[np.isfinite(lags)] for values in found))
+        columns = past.years[:-gap], past.years[gap:], lags, variances
+        return cls(*(values[np.isfinite(lags)] for values in columns))
 
     @property
     def stall(self) -> float:
-        """The root mean square of the lags, less their noise. A faster fall counts as none."""
+        """The root mean square of the lags, net of their noise. A negative lag counts as zero."""
         if not len(self.lags):
             return 0.0
         square = np.mean((self.lags**2 - self.variances) * (self.lags > 0))
-        return float(np.sqrt(max(square, 0)) * self._trust)
+        return float(np.sqrt(max(square, 0)) * self._credibility)
 
     @property
-    def usual_lag(self) -> float:
-        """The median, which no shock moves."""
-        return float(np.median(self.lags) * self._trust) if len(self.lags) else 0.0
+    def median_lag(self) -> float:
+        """The median of the lags, which a single shock hardly moves."""
+        return float(np.median(self.lags) * self._credibility) if len(self.lags) else 0.0
 
     @property
-    def _trust(self) -> float:
+    def _credibility(self) -> float:
+        """A factor from 0 to 1 that shrinks the estimates of a population with few deaths."""
         return 1 / (1 + self.variances.mean() / _NOISE**2)

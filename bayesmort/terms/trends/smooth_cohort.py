@@ -15,12 +15,15 @@ from bayesmort.terms.gaussian import Cells, Labels, StaticTerm
 
 @dataclass(frozen=True)
 class SmoothCohort(StaticTerm):
-    """An effect for each year of birth: a rough part and a smooth one. `cohort_size` scales both.
+    """A stationary effect for each year of birth: `loading[x] * gamma[t - x]`.
+
+    Use it for cohort effects in a model of Gaussian terms. `gamma` is the sum of a rough AR(1) and
+    a smooth Matérn process, and `cohort_size` scales both.
 
     Args:
-        persistence: The rough part's correlation between neighbouring years of birth.
-        smooth_size: The smooth part's standard deviation, relative to the rough one's.
-        length_scale: Of the smooth part's Matérn correlation, in years.
+        persistence: The rough component's correlation between neighbouring years of birth.
+        smooth_size: The smooth component's standard deviation, relative to the rough one's.
+        length_scale: The smooth component's length scale, in years.
         loading: The effect's weight: a number, or a dictionary by age.
     """
 

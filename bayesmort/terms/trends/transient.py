@@ -12,13 +12,14 @@ from bayesmort.terms.gaussian import Cells, DynamicTerm, Labels
 
 @dataclass(frozen=True)
 class Transient(DynamicTerm):
-    """A few age patterns, each with a heavy-tailed effect that passes within the period.
+    """An effect that lasts for one period: `patterns[x] @ effects[t]`, with Student-t effects.
 
-    One pattern covers all ages, and the others are bells. `passing_size` scales them.
+    Use it so that a bad winter or a heat wave does not move the trend. One age pattern is flat and
+    the others are bell-shaped. The effects are independent, and `passing_size` scales them.
 
     Args:
         centres, width: The ages at which the bells peak, and their standard deviation in years.
-        height: Of every pattern.
+        height: The peak value of every pattern.
     """
 
     name: str = "passing"
