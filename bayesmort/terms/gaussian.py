@@ -213,8 +213,9 @@ class StaticTerm(GaussianTerm):
 class DynamicTerm(GaussianTerm):
     """The base class for a term that is a linear state-space model.
 
-    `term[x, t] = observation[x] @ state[t]`, with `state[t] = transition @ state[t - 1] +
-    innovation[t]`
+    `term[x, t] = observation[x] @ state[t]`
+
+    `state[t] = transition @ state[t - 1] + innovation[t]`
 
     Subclass it for an effect that evolves from period to period, such as a trend or a cycle. The
     state holds the `variables` one after another, and they have equal lengths.

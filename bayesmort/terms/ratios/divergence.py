@@ -23,8 +23,9 @@ _LEVEL_SHARE = 0.01
 class Divergence(DynamicTerm):
     """A damped trend in a population's log ratio to its reference, which starts from zero.
 
-    `level[t] = level_damping * level[t - 1] + slope[t - 1] + step`, with `slope[t] = slope_damping
-    * slope[t - 1] + step`
+    `level[t] = level_damping * level[t - 1] + slope[t - 1] + step`
+
+    `slope[t] = slope_damping * slope[t - 1] + step`
 
     Use it in `Relational` to let a population improve faster or slower than its reference for some
     decades. There is one such trend at age 40 and one at 90, with a straight line between them.

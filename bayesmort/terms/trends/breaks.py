@@ -17,10 +17,11 @@ from bayesmort.terms.trends.past_trends import Trends
 
 @dataclass(frozen=True)
 class Breaks(DynamicTerm):
-    """A second local trend, in a few broad age patterns, whose steps have heavy tails.
+    """A second local trend, in a few broad age patterns, whose steps are Student-t.
 
-    `level[t] = level_damping * level[t - 1] + slope[t - 1] + step`, with `slope[t] = slope_damping
-    * slope[t - 1] + step` and Student-t steps
+    `level[t] = level_damping * level[t - 1] + slope[t - 1] + step`
+
+    `slope[t] = slope_damping * slope[t - 1] + step`
 
     Use it to widen the forecast intervals of a population whose trend has been unstable.
     `breaks_size` scales the steps. Its prior ranges from negligible to very large, so a population

@@ -32,8 +32,9 @@ def damped_trend(level: float, slope: float, step: int, size: int) -> np.ndarray
 class LocalTrend(DynamicTerm):
     """A damped local linear trend, whose level and slope are splines over age.
 
-    `level[t] = level_damping * level[t - 1] + slope[t - 1] + step`, with `slope[t] = slope_damping
-    * slope[t - 1] + step`
+    `level[t] = level_damping * level[t - 1] + slope[t - 1] + step`
+
+    `slope[t] = slope_damping * slope[t - 1] + step`
 
     Use it beside `Drift`, so that a forecast starts from the recent level and rate of improvement
     at each age. `level_volatility` and `slope_volatility` scale the normal steps.
