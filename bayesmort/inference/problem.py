@@ -1,4 +1,4 @@
-"""What an engine takes: one posterior, set up for one set of observations."""
+"""The input of an engine: one posterior, set up for one set of observations."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping

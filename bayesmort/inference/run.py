@@ -1,4 +1,4 @@
-"""What every engine is asked for, and what it gives back."""
+"""The settings that every engine takes, and the result that it returns."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -9,12 +9,14 @@ from bayesmort.data.limits import MOST_CHAINS, MOST_DRAWS
 from bayesmort.errors import check_choice, check_count
 from bayesmort.inference.diagnostics import Diagnostics
 
-# With fewer draws R-hat passes its limit by chance, and longer runs cannot cure that.
+# With fewer draws R-hat exceeds its limit by chance, and sampling again cannot cure that.
 _FEWEST_DRAWS_TO_JUDGE = 2000
 
 
 @dataclass(frozen=True)
 class Settings:
+    """The arguments of `Model.fit` that control sampling, and an executor for separate jobs."""
+
     draws: int = 1000
     chains: int = 4
     tune: int = 200
@@ -26,6 +28,7 @@ class Settings:
 
     @property
     def can_be_judged(self) -> bool:
+        """Whether there are enough draws for convergence diagnostics to be reliable."""
         return self.draws * self.chains >= _FEWEST_DRAWS_TO_JUDGE
 
     def __post_init__(self) -> None:
@@ -40,11 +43,13 @@ class Settings:
 
 
 class Run(NamedTuple):
+    """The posterior draws, the sampler's statistics, and any diagnostics already computed."""
+
     posterior: xr.Dataset
     statistics: xr.Dataset
     diagnostics: Diagnostics | None = None
 
     def without_noise(self) -> "Run":
-        """Without the working variables from which PyMC makes Gaussian terms."""
+        """Drop the `*_noise` variables, from which the PyMC model builds Gaussian terms."""
         noise = [name for name in self.posterior.data_vars if str(name).endswith("_noise")]
         return Run(self.posterior.drop_vars(noise), self.statistics) if noise else self

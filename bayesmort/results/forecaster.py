@@ -1,4 +1,4 @@
-"""What results need from a model, and working through draws without holding them all."""
+"""The interface through which results use a model, and its likelihood on labelled arrays."""
 
 from collections.abc import Callable, Mapping
 from typing import Any, Protocol
@@ -14,12 +14,15 @@ from bayesmort.likelihoods.base import Likelihood
 from bayesmort.terms.base import ForecastRequest
 from bayesmort.terms.shocks.aftermath import Aftermath
 
-# The predictor of some draws, in the years that it is given.
+# A function from years to the predictor of some draws in those years.
 Predictor = Callable[[np.ndarray], xr.DataArray]
 
 
 class Forecaster(Protocol):
-    """Draws lead with (chain, draw), and then the population dimensions if they have any."""
+    """The members of `Model` that results use, where each is documented.
+
+    Draws lead with (chain, draw), and then the population dimensions if they have any.
+    """
 
     @property
     def observation(self) -> Likelihood: ...
@@ -44,14 +47,15 @@ class Forecaster(Protocol):
 
 
 def submodel_name(data: MortalityData) -> str:
-    """What a population's variables are prefixed with in PyMC. A slash would name a group."""
+    """Return the prefix of a population's variables in PyMC."""
+    # In a trace, a slash would start a group.
     return population_name(data.deaths).replace("/", "-")
 
 
 def with_likelihood(
     function: Callable[..., Any], likelihood: Likelihood, draws: xr.Dataset, *arrays: xr.DataArray
 ) -> xr.DataArray:
-    """Call one of a likelihood's methods on labelled arrays, followed by its own parameters."""
+    """Call a likelihood's method on labelled arrays, followed by the draws of its parameters."""
     arrays = (*arrays, *(draws[name] for name in likelihood.parameters))
     return xr.apply_ufunc(function, *arrays, keep_attrs=False).transpose(
         *(dim for dim in SAMPLE if dim in draws.dims), ...
@@ -65,7 +69,7 @@ def draw_deaths(
     predictor: xr.DataArray,
     exposure: xr.DataArray,
 ) -> xr.DataArray:
-    """Predictive deaths; NaN where the exposure is."""
+    """Draw predictive deaths, which are NaN wherever the exposure is NaN."""
 
     def draw(*arguments: np.ndarray) -> np.ndarray:
         return likelihood.draw(rng, *np.broadcast_arrays(*arguments))

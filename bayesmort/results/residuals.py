@@ -13,20 +13,20 @@ from bayesmort.results.forecaster import with_likelihood
 def residuals(
     kind: str, likelihood: Likelihood, data: MortalityData, rates: xr.DataArray, point: xr.Dataset
 ) -> xr.DataArray:
-    """`point` holds one value of each of the likelihood's parameters.
+    """Return each cell's deviance or Pearson residual at these rates.
 
-    A censored cell has its mean Pearson residual, and the deviance of its whole range.
+    `point` holds one value of each of the likelihood's parameters. A censored cell has its mean
+    Pearson residual, and the deviance of its whole range.
     """
     check_choice("kind of residual", kind, ("deviance", "pearson"))
 
-    def residual(least: np.ndarray, most: np.ndarray, *rest: np.ndarray) -> np.ndarray:
-        deaths = with_bounds(likelihood, "completed")(least, most, *rest)
-        mean, variance, _ = likelihood.moments(deaths, *rest)
+    def residual(least: np.ndarray, most: np.ndarray, *arguments: np.ndarray) -> np.ndarray:
+        deaths = with_bounds(likelihood, "completed")(least, most, *arguments)
+        mean, variance, _ = likelihood.moments(deaths, *arguments)
         if kind == "pearson":
             return (deaths - mean) / np.sqrt(variance)
-        return np.sign(deaths - mean) * np.sqrt(
-            with_bounds(likelihood, "deviance")(least, most, *rest)
-        )
+        deviance = with_bounds(likelihood, "deviance")(least, most, *arguments)
+        return np.sign(deaths - mean) * np.sqrt(deviance)
 
     values = with_likelihood(residual, likelihood, point, *_arrays(likelihood, data, rates))
     return values.rename("residual").assign_attrs(long_name=f"{kind.capitalize()} residual")
@@ -36,7 +36,7 @@ def residuals(
 def completed_deaths(
     likelihood: Likelihood, data: MortalityData, rates: xr.DataArray, point: xr.Dataset
 ) -> xr.DataArray:
-    """With each censored count at its mean within its range, given the rates.
+    """Return the deaths, with each censored count at its mean given its range and the rates.
 
     Leaving those cells out of a comparison with the rates would keep only the high counts.
     """
@@ -47,4 +47,5 @@ def completed_deaths(
 def _arrays(
     likelihood: Likelihood, data: MortalityData, rates: xr.DataArray
 ) -> tuple[xr.DataArray, ...]:
+    """Return the bounds of the counts, the predictor, and the exposure of the scored cells."""
     return *count_bounds(data), likelihood.link(rates), data.exposure.where(likelihood.scored(data))

@@ -1,10 +1,19 @@
-"""The posterior of states and coefficients, given normal pseudo-data.
+"""The Cholesky factorisation of a posterior precision that has the shape of an arrow.
 
-The data fall into parts, which are independent given some common coefficients, so the precision
-matrix has the shape of an arrow. Each part's states are eliminated, then its own coefficients, and
-last the common ones. The cost is linear in the number of parts.
+Groups of populations are independent given some common coefficients. So P = Q + Aᵀ W A, where W
+holds the pseudo-data's weights, has a diagonal block for each group and a dense border. Block
+elimination takes out each group's states, then its local coefficients, and last the common ones.
+The cost is linear in the number of groups.
 
-A latent vector holds each part's states and own coefficients in turn, and then the common ones.
+With P = L Lᵀ, and b the log-likelihood's gradient in the latent values at zero:
+
+    whitened mean   z = L⁻¹ b               (`forward`)
+    mean            L⁻ᵀ z                   (`backward`)
+    a draw          L⁻ᵀ (z + standard normal noise)
+
+A latent vector holds each group's states and local coefficients in turn, and then the common
+coefficients. Several vectors are (latent value, column). A group's surface, which has a value for
+each of its cells, is (period, cell, column).
 """
 
 from collections.abc import Iterable, Sequence
@@ -17,15 +26,20 @@ import numpy as np
 from scipy import sparse
 
 from bayesmort import threads
-from bayesmort.inference.laplace.banded import Independent, States, flattened
-from bayesmort.priors.dynamics.autoregression import Autoregression, inverse_cholesky
+from bayesmort.inference.laplace.banded import IndependentProcesses, States, flattened
+from bayesmort.priors.dynamics.autoregression import inverse_cholesky
 
-_AT_ONCE = 250_000
+# Variances are computed for a few periods at a time, in arrays of about this many numbers.
+_CHUNK_SIZE = 250_000
 
 
-class Curvature(NamedTuple):
-    """What data add to the precision: of each period's state, between it and the slopes, and of
-    those.
+class BorderedMatrix(NamedTuple):
+    """The blocks of a symmetric matrix over states and slopes that involve one period at most.
+
+    Attributes:
+        states: The diagonal blocks, (period, element, element).
+        cross: The border, (period, element, slope).
+        slopes: The corner, (slope, slope).
     """
 
     states: np.ndarray
@@ -35,16 +49,17 @@ class Curvature(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """A part's predictor in period t is `observation @ state[t] + regressors[t] @ slopes`.
+    """One group's predictor in period t, Z s[t] + X[t] M β, from its states s and coefficients β.
 
-    Surfaces are (period, cell, column).
+    β holds the group's local coefficients, and then the common ones that it uses. M β are the
+    regression's slopes. A common term and a departure from it share one slope, which saves columns
+    in the costly products.
 
     Attributes:
-        observation: (cell, element), or (period, cell, element) if it changes over time.
-        regressors: Cells, period by period, by slopes: sparse or dense.
-        mixing: The slopes as sums of coefficients; sparse. Where a common term and a departure from
-            it have one slope, the costly products have fewer columns.
-        common: Which of the common coefficients the last ones are.
+        observation: Z, (cell, element). With dense regressors it may be (period, cell, element).
+        regressors: X, (period * cell, slope), sparse or dense.
+        mixing: M, (slope, coefficient), sparse.
+        common: The positions, among all common coefficients, of those in β.
     """
 
     observation: np.ndarray
@@ -62,180 +77,208 @@ class Design:
         return self.regressors.shape[0] // self.width
 
     def combined(self, weights: np.ndarray) -> "Design":
-        """Return the design of weighted sums of each period's cells: (period, sum, cell)."""
+        """Return the design of sums of each period's cells, with weights (period, sum, cell)."""
         each_period = sparse.block_diag([sparse.csr_array(one) for one in weights], "csr")
         regressors = each_period @ self.regressors
         dense = regressors.toarray() if sparse.issparse(regressors) else regressors
         return replace(self, observation=weights @ self.observation, regressors=dense)
 
     def predictor(self, states: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
-        moving = self.observation @ states
-        return moving + (self.regressors @ (self.mixing @ coefficients)).reshape(moving.shape)
+        """Return the surface of states (period, element, column) and of β (coefficient, column)."""
+        dynamic = self.observation @ states
+        return dynamic + (self.regressors @ (self.mixing @ coefficients)).reshape(dynamic.shape)
 
-    def curvature(self, weight: np.ndarray) -> Curvature:
-        observation, weighted = self.observation, self.regressors * weight.reshape(-1, 1)
-        square = self.regressors.T @ weighted
+    def information(self, weight: np.ndarray) -> BorderedMatrix:
+        """Return Zᵀ W Z, Zᵀ W X and Xᵀ W X, for weights W of the shape (period, cell)."""
+        observation = self.observation
+        weighted = self.regressors * weight.reshape(-1, 1)
+        corner = self.regressors.T @ weighted
         if sparse.issparse(weighted):
-            matrix, cells = self._by_period[0].copy(), self._by_period[1]
-            matrix.data *= weight.ravel()[cells]
+            unweighted, cells = self._transposed_by_period
+            transposed = unweighted.copy()
+            transposed.data *= weight.ravel()[cells]
             shape = len(weight), weighted.shape[1], observation.shape[1]
-            cross, square = (matrix @ observation).reshape(shape).mT, square.toarray()
+            cross = (transposed @ observation).reshape(shape).mT
+            corner = corner.toarray()
         else:
             cross = observation.mT @ weighted.reshape(*weight.shape, -1)
-        return Curvature(observation.mT * weight[:, None] @ observation, cross, square)
+        return BorderedMatrix(observation.mT * weight[:, None] @ observation, cross, corner)
 
-    def variances(self, first: int, covariances: Curvature) -> np.ndarray:
-        """Of each cell's predictor in a few periods from `first`, given their covariances."""
-        (states, cross, square), width = covariances, self.width
-        regressors = self.regressors[first * width : (first + len(states)) * width]
-        observation = self.observation
-        if observation.ndim == 3:
-            observation = observation[first : first + len(states)]
-        moving = (observation @ states * observation).sum(-1)
-        against = 2 * flattened(observation @ cross) + regressors @ square
-        return moving + (regressors * against).sum(1).reshape(moving.shape)
+    def variances(self, periods: slice, covariance: BorderedMatrix) -> np.ndarray:
+        """Return the predictor's variances (period, cell) in the periods of this covariance."""
+        regressors = self.regressors[periods.start * self.width : periods.stop * self.width]
+        observation = self.observation[periods] if self.observation.ndim == 3 else self.observation
+        dynamic = (observation @ covariance.states * observation).sum(-1)
+        with_slopes = 2 * flattened(observation @ covariance.cross) + regressors @ covariance.slopes
+        return dynamic + (regressors * with_slopes).sum(1).reshape(dynamic.shape)
 
     @cached_property
-    def _by_period(self) -> tuple[Any, np.ndarray]:
-        """Sparse regressors as (period and coefficient) by cell, and each entry's place."""
-        entries, width = sparse.coo_array(self.regressors), self.width
-        period, cell = np.divmod(entries.row, width)
-        count = entries.shape[1]
-        rows, shape = period * count + entries.col, (self.periods * count, width)
-        matrix = sparse.csr_array((entries.data, (rows, cell)), shape)
-        return matrix, matrix.tocoo().row // max(count, 1) * width + matrix.indices
+    def _transposed_by_period(self) -> tuple[Any, np.ndarray]:
+        """The sparse X[t]ᵀ stacked as (period * slope, cell), and each entry's row in X."""
+        entries = sparse.coo_array(self.regressors)
+        period, cell = np.divmod(entries.row, self.width)
+        slopes = entries.shape[1]
+        rows = period * slopes + entries.col
+        matrix = sparse.csr_array((entries.data, (rows, cell)), (self.periods * slopes, self.width))
+        return matrix, matrix.tocoo().row // max(slopes, 1) * self.width + matrix.indices
 
 
-class Part:
-    """One part, with its states and its own coefficients eliminated.
+class GroupFactor:
+    """One group's columns of L, from eliminating its states and then its local coefficients.
 
     Args:
-        weight: The precision of each cell's pseudo-datum.
-        precision: The prior's, of the own coefficients.
+        weight: The precision of each cell's pseudo-datum, (period, cell).
+        process: The prior of the states.
+        precision: The prior precision of the local coefficients.
 
     Attributes:
-        information: What the data say of all its coefficients, with the states integrated out.
-        rest: The same of the common ones, with the own ones integrated out too.
-        log_volume: The part's share of the evidence, other than the coefficients' normaliser.
+        common_information: The Schur complement, which the group adds to the precision of the
+            common coefficients.
+        log_determinant_term: The group's share of `ArrowFactor.log_determinant_term`.
+        size: The number of its states and local coefficients.
     """
 
     def __init__(
         self,
         design: Design,
         weight: np.ndarray,
-        process: Autoregression | Independent,
+        process: IndependentProcesses,
         precision: np.ndarray,
     ) -> None:
-        curvature = design.curvature(weight)
-        self.design, self.states = design, States(process, curvature.states)
-        self._own, self._shape = len(precision), curvature.states.shape[:2]
-        self._passed, own = flattened(self.states.forward(curvature.cross)), self._own
-        self.information = _between(
-            design.mixing.T, curvature.slopes - self._passed.T @ self._passed
+        self.design = design
+        data = design.information(weight)
+        self.states = States(process, data.states)
+        self._state_shape = data.states.shape[:2]
+        # The block of Lᵀ between the states and the slopes.
+        self._state_border = flattened(self.states.forward(data.cross))
+        information = _sandwich(
+            design.mixing.T, data.slopes - self._state_border.T @ self._state_border
         )
-        self._whitener = inverse_cholesky(self.information[:own, :own] + precision)
-        self._link = self._whitener @ self.information[:own, own:]
-        self.rest = self.information[own:, own:] - self._link.T @ self._link
-        self.log_volume = self.states.log_shrinkage + np.log(self._whitener.diagonal()).sum()
-        self.size = len(self._passed) + own
+
+        k = len(precision)
+        # The inverse of L's diagonal block for the local coefficients.
+        self._whitener = inverse_cholesky(information[:k, :k] + precision)
+        # The block of Lᵀ between the local and the common coefficients.
+        self._local_border = self._whitener @ information[:k, k:]
+        self.common_information = information[k:, k:] - self._local_border.T @ self._local_border
+        log_diagonal = np.log(self._whitener.diagonal()).sum()
+        self.log_determinant_term = self.states.log_shrinkage + log_diagonal
+        self.size = len(self._state_border) + k
 
     def forward(
-        self, pull: np.ndarray, prior: np.ndarray | int = 0
+        self, score: np.ndarray, prior_gradient: np.ndarray | int = 0
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Its whitened latent values, and the slope that is left for the common coefficients.
+        """Return the group's rows of z, and the gradient that is left for the common coefficients.
 
-        `pull` is the log-likelihood's slope in each cell, and `prior` the log prior's in the own
-        coefficients, where all latent values are zero.
+        Both arguments are gradients where all latent values are zero: `score` is the surface of the
+        log-likelihood's, and `prior_gradient` is the log prior's in the local coefficients.
         """
-        states = flattened(self.states.forward(self.design.observation.mT @ pull))
-        slope = self.design.regressors.T @ flattened(pull) - self._passed.T @ states
-        slope = self.design.mixing.T @ slope
-        own = self._whitener @ (slope[: self._own] + prior)
-        return np.vstack([states, own]), slope[self._own :] - self._link.T @ own
+        k = len(self._whitener)
+        states = flattened(self.states.forward(self.design.observation.mT @ score))
+        gradient = self.design.regressors.T @ flattened(score) - self._state_border.T @ states
+        gradient = self.design.mixing.T @ gradient
+        local = self._whitener @ (gradient[:k] + prior_gradient)
+        return np.vstack([states, local]), gradient[k:] - self._local_border.T @ local
 
-    def backward(self, white: np.ndarray, common: np.ndarray) -> np.ndarray:
-        states, own = np.split(white, [len(self._passed)])
-        own = self._whitener.T @ (own - self._link @ common)
-        states = states - self._passed @ (self.design.mixing @ np.vstack([own, common]))
-        return np.vstack([flattened(self.states.backward(self._paths(states))), own])
+    def backward(self, whitened: np.ndarray, common: np.ndarray) -> np.ndarray:
+        """Return the group's latent values, from its rows of z and its common coefficients."""
+        states, local = np.split(whitened, [len(self._state_border)])
+        local = self._whitener.T @ (local - self._local_border @ common)
+        states = states - self._state_border @ (self.design.mixing @ np.vstack([local, common]))
+        return np.vstack([flattened(self.states.backward(self._paths(states))), local])
 
     def predictor(self, design: Design, latent: np.ndarray, common: np.ndarray) -> np.ndarray:
-        states, own = np.split(latent, [len(self._passed)])
-        return design.predictor(self._paths(states), np.vstack([own, common]))
+        """Return a design's surface at the group's latent values and common coefficients."""
+        states, local = np.split(latent, [len(self._state_border)])
+        return design.predictor(self._paths(states), np.vstack([local, common]))
 
     def covariances(
-        self, design: Design, common: np.ndarray, cores: int | None = 1
+        self, design: Design, common: np.ndarray, cores: int | None
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Given the common coefficients' covariance: the states' band, the own coefficients'
-        matrix, and each cell's variance.
+        """Return the group's posterior covariances, given that of its common coefficients.
+
+        They are the band of the states' covariance, the local coefficients' covariance, and the
+        variances (period, cell) of the design's predictor.
         """
-        gain = self._whitener.T @ self._link
+        gain = self._whitener.T @ self._local_border
         cross = -gain @ common
-        own = self._whitener.T @ self._whitener - cross @ gain.T
-        slopes = _between(self.design.mixing, np.block([[own, cross], [cross.T, common]]))
-        # How the states' mean falls as the slopes rise.
-        gains = self.states.backward(self._paths(self._passed))
+        local = self._whitener.T @ self._whitener - cross @ gain.T
+        slopes = _sandwich(self.design.mixing, np.block([[local, cross], [cross.T, common]]))
+        # Given the slopes, the states have the covariance `band`, and their mean falls by
+        # `gains @ slopes`. The law of total covariance then adds the slopes' share to the band.
+        gains = self.states.backward(self._paths(self._state_border))
         band = self.states.covariances()
-        size = max(_AT_ONCE // max(design.width * len(slopes), 1), 1)
+        length = max(_CHUNK_SIZE // max(design.width * len(slopes), 1), 1)
 
         def complete(first: int) -> np.ndarray:
-            against = gains[first : first + size] @ slopes
-            for (t, later), lag in product(enumerate(against, first), range(band.shape[1])):
+            periods = slice(first, first + length)
+            products = gains[periods] @ slopes
+            for (t, later), lag in product(enumerate(products, first), range(band.shape[1])):
                 if lag <= t:
                     band[t - lag, lag] += later @ gains[t - lag].T
-            covariances = Curvature(band[first : first + size, 0], -against, slopes)
-            return design.variances(first, covariances)
+            return design.variances(periods, BorderedMatrix(band[periods, 0], -products, slopes))
 
-        variances = threads.each("Variances", complete, range(0, len(band), size), cores)
-        return band, own, np.concatenate(variances)
+        variances = threads.each("Variances", complete, range(0, len(band), length), cores)
+        return band, local, np.concatenate(variances)
 
     def _paths(self, states: np.ndarray) -> np.ndarray:
-        return states.reshape(*self._shape, states.shape[-1])
+        return states.reshape(*self._state_shape, states.shape[-1])
 
 
-class Posterior:
-    """Of all parts. `precision` is the prior's, of the common coefficients.
+class ArrowFactor:
+    """The whole factor L.
 
-    With `white = forward(pulls)`, the mean is `backward(white)`, a draw is
-    `backward(white + noise)`, and the log evidence holds `log_volume + white @ white / 2`.
+    Args:
+        precision: The prior precision of the common coefficients.
+
+    Attributes:
+        log_determinant_term: (log |Q| - log |P|) / 2, where Q is the prior precision of the groups'
+            states alone. The caller adds the coefficients' share of log |Q|.
     """
 
-    def __init__(self, parts: Sequence[Part], precision: np.ndarray) -> None:
-        self.parts, precision = parts, precision.copy()
-        for part in parts:
-            precision[np.ix_(part.design.common, part.design.common)] += part.rest
+    def __init__(self, groups: Sequence[GroupFactor], precision: np.ndarray) -> None:
+        self.groups = groups
+        precision = precision.copy()
+        for group in groups:
+            precision[np.ix_(group.design.common, group.design.common)] += group.common_information
         self._whitener = inverse_cholesky(precision)
-        self._ends = np.cumsum([part.size for part in parts])
-        self.log_volume = sum(part.log_volume for part in parts)
-        self.log_volume += np.log(self._whitener.diagonal()).sum()
+        self._ends = np.cumsum([group.size for group in groups])
+        self.log_determinant_term = sum(group.log_determinant_term for group in groups)
+        self.log_determinant_term += np.log(self._whitener.diagonal()).sum()
 
-    def forward(self, pulls: Iterable[np.ndarray]) -> np.ndarray:
-        each = [part.forward(pull) for part, pull in zip(self.parts, pulls, strict=True)]
-        whites, rests = zip(*each, strict=True)
-        slope = np.zeros((len(self._whitener), whites[0].shape[-1]))
-        for part, rest in zip(self.parts, rests, strict=True):
-            slope[part.design.common] += rest
-        return np.vstack([*whites, self._whitener @ slope])
+    def forward(self, scores: Iterable[np.ndarray]) -> np.ndarray:
+        """Return z, from each group's surface of the log-likelihood's gradient."""
+        solved = [group.forward(score) for group, score in zip(self.groups, scores, strict=True)]
+        whitened, remainders = zip(*solved, strict=True)
+        gradient = np.zeros((len(self._whitener), whitened[0].shape[-1]))
+        for group, remainder in zip(self.groups, remainders, strict=True):
+            gradient[group.design.common] += remainder
+        return np.vstack([*whitened, self._whitener @ gradient])
 
-    def backward(self, white: np.ndarray) -> np.ndarray:
-        *own, common = np.split(white, self._ends)
+    def backward(self, whitened: np.ndarray) -> np.ndarray:
+        """Return the latent vectors L⁻ᵀ z."""
+        *by_group, common = np.split(whitened, self._ends)
         common = self._whitener.T @ common
-        pairs = zip(self.parts, own, strict=True)
-        return np.vstack([*(p.backward(w, common[p.design.common]) for p, w in pairs), common])
+        latent = [
+            group.backward(rows, common[group.design.common])
+            for group, rows in zip(self.groups, by_group, strict=True)
+        ]
+        return np.vstack([*latent, common])
 
     def predictors(self, designs: Sequence[Design], latent: np.ndarray) -> list[np.ndarray]:
-        """Return each part's predictor under its design, for each column of latent values."""
-        *of_parts, common = np.split(latent, self._ends)
+        """Return the surface of each group's design at the latent vectors."""
+        *by_group, common = np.split(latent, self._ends)
         return [
-            part.predictor(design, values, common[design.common])
-            for part, design, values in zip(self.parts, designs, of_parts, strict=True)
+            group.predictor(design, rows, common[design.common])
+            for group, design, rows in zip(self.groups, designs, by_group, strict=True)
         ]
 
     @cached_property
     def common_covariance(self) -> np.ndarray:
+        """The posterior covariance of the common coefficients."""
         return self._whitener.T @ self._whitener
 
 
-def _between(outer: Any, symmetric: np.ndarray) -> np.ndarray:
-    """outer @ symmetric @ outer.T, for a sparse `outer`."""
+def _sandwich(outer: Any, symmetric: np.ndarray) -> np.ndarray:
+    """Return outer @ symmetric @ outer.T, for a sparse `outer`."""
     return outer @ (outer @ symmetric).T

@@ -1,7 +1,11 @@
-"""Gaussian states that move through time, given normal data.
+"""The block-banded Cholesky factorisation of an autoregression's posterior precision.
 
-Their precision matrix is banded in blocks, so time and memory are linear in the number of periods.
-Arrays here lead with the period.
+With a prior precision Q, and normal data that add a matrix H[t] to each period's diagonal block,
+the posterior precision is Q + H = L Lᵀ. If the log-likelihood's gradient at zero is b, the
+posterior mean is L⁻ᵀ L⁻¹ b. L is as narrow as Q, so the cost is linear in the number of periods.
+
+Paths are (period, element, column). A band is (period, lag, element, element), and holds the
+blocks (t + lag, t) of a symmetric matrix.
 """
 
 from collections.abc import Sequence
@@ -14,8 +18,8 @@ from bayesmort.priors.dynamics.autoregression import Autoregression, inverse_cho
 
 
 @dataclass(frozen=True)
-class Independent:
-    """Several processes side by side, as one."""
+class IndependentProcesses:
+    """Independent autoregressions, with their states concatenated into one state."""
 
     processes: Sequence[Autoregression]
 
@@ -31,82 +35,94 @@ class Independent:
         return sum(process.log_determinant(periods) for process in self.processes)
 
     def precision(self, periods: int) -> np.ndarray:
-        band, start = np.zeros((periods, self.order + 1, self.size, self.size)), 0
+        band = np.zeros((periods, self.order + 1, self.size, self.size))
+        start = 0
         for process in self.processes:
-            own = slice(start, start := start + process.size)
-            band[:, : process.order + 1, own, own] = process.precision(periods)
+            elements = slice(start, start + process.size)
+            band[:, : process.order + 1, elements, elements] = process.precision(periods)
+            start += process.size
         return band
 
 
 class States:
-    """A process given data that add `information` to each period's precision matrix.
+    """The Cholesky factor L of the posterior precision of an autoregression's states.
 
-    `information` is (period, element, element), or the diagonals alone.
+    Args:
+        information: H, as (period, element, element), or its diagonals as (period, element).
 
     Attributes:
-        inverses, bands: The Cholesky factor: the inverse of each diagonal block, and what lies
-            below that block.
-        log_shrinkage: Half the log of the ratio of the posterior's volume to the prior's.
+        inverses: For each period, the inverse of L's diagonal block.
+        bands: For each period, the blocks of L below the diagonal one, stacked by rows.
+        log_shrinkage: (log |Q| - log |Q + H|) / 2, which is a term of the log evidence.
     """
 
-    def __init__(self, prior: Autoregression | Independent, information: np.ndarray) -> None:
-        n, periods, self.order = prior.size, len(information), prior.order
+    def __init__(
+        self, prior: Autoregression | IndependentProcesses, information: np.ndarray
+    ) -> None:
+        n = prior.size
+        periods = len(information)
         band = prior.precision(periods)
         band[:, 0] += information if information.ndim == 3 else information[:, None] * np.eye(n)
+        self.order = prior.order
         self.inverses: list[np.ndarray] = []
         self.bands: list[np.ndarray] = []
         for t in range(periods):
             blocks = min(periods - t, prior.order + 1)
             column = band[t, :blocks].reshape(blocks * n, n)
             for lag in range(1, min(t, prior.order) + 1):
-                rest = self.bands[t - lag][(lag - 1) * n :]
-                column[: len(rest)] -= rest @ rest[:n].T
+                earlier = self.bands[t - lag][(lag - 1) * n :]
+                column[: len(earlier)] -= earlier @ earlier[:n].T
             self.inverses.append(inverse_cholesky(column[:n]))
             self.bands.append(column[n:] @ self.inverses[t].T)
         diagonals = np.array([inverse.diagonal() for inverse in self.inverses])
         self.log_shrinkage = prior.log_determinant(periods) / 2 + np.log(diagonals).sum()
 
-    def forward(self, right: np.ndarray) -> np.ndarray:
-        """Divide (period, element, column) by the factor."""
-        out = np.array(right, dtype=float, order="C")
+    def forward(self, paths: np.ndarray) -> np.ndarray:
+        """Return L⁻¹ times the paths, by forward substitution."""
+        solved = np.array(paths, dtype=float, order="C")
         for t, (inverse, band) in enumerate(zip(self.inverses, self.bands, strict=True)):
-            out[t] = inverse @ out[t]
-            self._ahead(out, t)[:] -= band @ out[t]
-        return out
+            solved[t] = inverse @ solved[t]
+            self._after(solved, t)[:] -= band @ solved[t]
+        return solved
 
-    def backward(self, right: np.ndarray) -> np.ndarray:
-        """Divide by the factor's transpose. Standard normal columns become centred draws."""
-        out = np.array(right, dtype=float, order="C")
-        for t in reversed(range(len(out))):
-            out[t] = self.inverses[t].T @ (out[t] - self.bands[t].T @ self._ahead(out, t))
-        return out
+    def backward(self, paths: np.ndarray) -> np.ndarray:
+        """Return L⁻ᵀ times the paths. This turns standard normal noise into centred draws."""
+        solved = np.array(paths, dtype=float, order="C")
+        for t in reversed(range(len(solved))):
+            solved[t] = self.inverses[t].T @ (solved[t] - self.bands[t].T @ self._after(solved, t))
+        return solved
 
     def covariances(self) -> np.ndarray:
-        """The band of the covariance matrix, by Takahashi's recursion."""
-        n, later = len(self.inverses[0]), np.empty((0, 0))
-        found = np.zeros((len(self.inverses), (self.order + 1) * n, n))
-        for t in reversed(range(len(found))):
+        """Return the band of the posterior covariance, by Takahashi's recursion."""
+        periods = len(self.inverses)
+        n = len(self.inverses[0])
+        columns = np.zeros((periods, (self.order + 1) * n, n))
+        later = np.empty((0, 0))  # The covariance of the next few periods' states.
+        for t in reversed(range(periods)):
             inverse, band = self.inverses[t], self.bands[t]
-            later, gain = later[: len(band), : len(band)], band @ inverse
+            later = later[: len(band), : len(band)]
+            gain = band @ inverse
             cross = -later @ gain
             later = np.block([[inverse.T @ inverse - gain.T @ cross, cross.T], [cross, later]])
-            found[t, : len(later)] = later[:, :n]
-        return found.reshape(len(found), self.order + 1, n, n)
+            columns[t, : len(later)] = later[:, :n]
+        return columns.reshape(periods, self.order + 1, n, n)
 
     def variances(self) -> np.ndarray:
+        """Return the posterior variances, (period, element)."""
         return self.covariances()[:, 0].diagonal(axis1=1, axis2=2)
 
-    def _ahead(self, values: np.ndarray, t: int) -> np.ndarray:
-        return flattened(values[t + 1 :])[: len(self.bands[t])]
+    def _after(self, paths: np.ndarray, t: int) -> np.ndarray:
+        """Return a view of the rows of the paths that match the rows of `bands[t]`."""
+        return flattened(paths[t + 1 :])[: len(self.bands[t])]
 
 
 def flattened(paths: np.ndarray) -> np.ndarray:
-    """From (period, element, column) to two axes, even if there are no elements."""
+    """Merge the first two axes of the paths, either of which may be empty."""
     return paths.reshape(paths.shape[0] * paths.shape[1], paths.shape[2])
 
 
 def band_times(band: np.ndarray, paths: np.ndarray) -> np.ndarray:
-    """A symmetric banded matrix times (period, element, column)."""
+    """Multiply the paths by the symmetric matrix that has this band."""
     product = band[:, 0] @ paths
     for lag in range(1, min(band.shape[1], len(paths))):
         product[lag:] += band[:-lag, lag] @ paths[:-lag]

@@ -1,11 +1,11 @@
-"""Fitting terms of Lee-Carter's kind together with dynamic Gaussian ones, such as a field.
+"""Collapsed sampling of a bilinear trend together with dynamic Gaussian terms, such as a field.
 
-The first are the trend here. The likelihood is replaced by its quadratic expansion. Then:
+The predictor is η = f(φ) + A x, where the trend f holds the terms of Lee-Carter's kind. The
+log-likelihood is replaced by its quadratic expansion, so x can be integrated out. Then:
 
-1. The dynamic terms' and the likelihood's hyperparameters are importance sampled, with those terms
-   and the linearised trend integrated out.
-2. The trend is sampled by NUTS, with the dynamic terms integrated out at the hyperparameters' mode.
-3. The dynamic terms are drawn given each pair of those draws.
+1. The hyperparameters θ are importance sampled, with f linearised and φ integrated out too.
+2. φ is sampled by NUTS, with x integrated out at the mode of θ.
+3. x is drawn given each pair of those draws.
 """
 
 from collections.abc import Callable, Sequence
@@ -18,7 +18,7 @@ from threadpoolctl import threadpool_limits
 
 from bayesmort.data.observations import Observations
 from bayesmort.deferred import pm, pt
-from bayesmort.inference.laplace.arrow import Part
+from bayesmort.inference.laplace.arrow import GroupFactor
 from bayesmort.inference.laplace.engine import draw_terms
 from bayesmort.inference.laplace.expansion import by_period
 from bayesmort.inference.laplace.importance import HyperPosterior
@@ -38,23 +38,26 @@ METHOD = (
     "Laplace's approximation, with the dynamic Gaussian terms integrated out: NUTS for the trend "
     "at their hyperparameters' mode, and importance sampling for those"
 )
-_SLACK = 3
-SHRINKAGE = f"has a further normal prior: its classical estimate, within {_SLACK} standard errors"
+_STANDARD_ERRORS = 3
+SHRINKAGE = (
+    f"has a further normal prior: its classical estimate, within {_STANDARD_ERRORS} standard errors"
+)
 
-_STEP = 1e-5
-_FLATTEST = 1e-6
+_DIFFERENCE_STEP = 1e-5
+_MIN_CURVATURE = 1e-6
+# Entries of a factor below this share of the largest in their row are dropped from the graph.
 _NEGLIGIBLE = 1e-7
 
 
 @dataclass(frozen=True)
 class Trend:
-    """What this route needs of a model.
+    """The functions through which collapsed sampling uses a model.
 
     Attributes:
-        declare: Runs a function in a new PyMC model.
-        add: Adds the trend's variables, and returns its surface.
-        surfaces: The trend of its draws, (population, period, age, draw).
-        marginal: Of the dynamic terms and any further ones, about an offset.
+        declare: Runs a function in a new PyMC model, and returns the builder.
+        add: Adds the trend's variables φ to a model, and returns f(φ).
+        surfaces: Returns f(φ) for posterior draws, as (population, period, age, draw).
+        marginal: Returns the marginal of the dynamic terms, given further terms and an offset.
     """
 
     declare: Callable[[Callable[[Builder], object]], Builder]
@@ -71,42 +74,46 @@ def sample(
     from bayesmort.inference.nuts.whitening import standardise
 
     def add_predictor(builder: Builder) -> None:
-        whole = pt.broadcast_to(trend.add(builder), builder.observations.deaths.shape)
-        pm.Deterministic("predictor", whole, dims=(*builder.population_dims(), "age", "year"))
+        surface = pt.broadcast_to(trend.add(builder), builder.observations.deaths.shape)
+        pm.Deterministic("predictor", surface, dims=(*builder.population_dims(), "age", "year"))
 
     builder = trend.declare(add_predictor)
-    prior, dynamic = Density(builder), trend.marginal([], 0.0)
+    prior = Density(builder)
+    dynamic = trend.marginal([], 0.0)
 
-    def tuned(point: np.ndarray) -> Marginal:
+    def joint_at_mode(point: np.ndarray) -> Marginal:
+        """Linearise the trend at a point, and move θ and the approximations to the joint mode."""
         offset, linearised = _linearised(prior, point, builder.observations.populations)
         joint = trend.marginal([linearised], offset)
-        joint.expansion, joint.weights = dynamic.expansion, dynamic.weights
+        # These are shared, so the search updates them for `dynamic` too.
+        joint.expansion = dynamic.expansion
+        joint.weights = dynamic.weights
         find_mode(joint, hyper)
         return joint
 
-    def collapsed(start: np.ndarray) -> Density:
-        found = dynamic.given(hyper.values)
-        density = Density(trend.declare(lambda builder: _observe(trend.add(builder), found)))
+    def collapsed_density(start: np.ndarray) -> Density:
+        conditional = dynamic.given(hyper.values)
+        density = Density(trend.declare(lambda builder: _observe(trend.add(builder), conditional)))
         density.start = start
         return density
 
     rng = np.random.default_rng(seed.spawn(1)[0])
     with threadpool_limits(1):
         dynamic.expansion.at = by_period(prior.value("predictor", prior.start))
-        tuned(prior.start)
-        target = standardise(collapsed(prior.start))
-        mode = target.points(np.zeros(target.size))
+        joint_at_mode(prior.start)
+        standardised = standardise(collapsed_density(prior.start))
+        mode = standardised.points(np.zeros(standardised.size))
+        joint = joint_at_mode(mode)
         count = settings.chains * settings.draws
-        joint = tuned(mode)
         points, measures, _ = hyper.sample(
             joint.log_evidence, count, rng, joint.layout.threads(settings.cores)
         )
-        density = collapsed(mode)
+        density = collapsed_density(mode)
     draws, statistics, _ = sampler.sample(density, settings, seed, builder.observations.deaths.size)
     with threadpool_limits(1):
-        known = trend.surfaces(draws)
+        surfaces = trend.surfaces(draws)
         terms, _ = draw_terms(
-            dynamic, hyper.coordinates, points, settings, rng, lambda rows: known[..., rows]
+            dynamic, hyper.coordinates, points, settings, rng, lambda rows: surfaces[..., rows]
         )
     posterior = xr.merge([draws, hyper.coordinates.draws(points, settings), terms], join="exact")
     return Run(posterior.drop_attrs(deep=False), statistics.assign(measures))
@@ -115,79 +122,86 @@ def sample(
 def shrink(builder: Builder, term: BilinearTerm, initial: StartingValues) -> None:
     """Shrink an estimated loading towards its classical estimate.
 
-    The likelihood cannot tell trend from field. Left free, the loading turns to some passing
+    The likelihood cannot tell trend from field. Left free, the loading fits some transient
     pattern and the field takes the long-run decline, which a forecast would then let fade.
     """
     if isinstance(term.loading, Free):
         gap = builder.model[term.loading.name] - constant(initial.loading)
-        precision = constant(initial.information / _SLACK**2)
+        precision = constant(initial.information / _STANDARD_ERRORS**2)
         pm.Potential(f"{term.loading.name}_shrinkage", -(precision * gap**2).sum() / 2)
 
 
 def hold_slopes(departure: Tensor, observations: Observations) -> None:
     """Shrink the trend's slope over time at each age towards that of its classical estimate.
 
-    A cohort effect can carry the fall in mortality as well as a period index, but a field cannot be
-    kept out of its shapes year by year.
+    A cohort effect can explain the fall in mortality as well as a period index can, and a field
+    cannot be made orthogonal to it year by year.
+
+    Args:
+        departure: The trend less its classical estimate, (..., age, year).
     """
-    deaths = np.maximum(observations.deaths.sum(-1, keepdims=True), 1e-9)
-    time = (
-        observations.years
-        - (observations.deaths * observations.years).sum(-1, keepdims=True) / deaths
-    )
-    information = (observations.deaths * time**2).sum(-1, keepdims=True) + 1e-9
-    errors = (departure * constant(observations.deaths * time / np.sqrt(information))).sum(-1)
-    pm.Potential("slope_shrinkage", -((errors / _SLACK) ** 2).sum() / 2)
+    deaths, years = observations.deaths, observations.years
+    totals = np.maximum(deaths.sum(-1, keepdims=True), 1e-9)
+    time = years - (deaths * years).sum(-1, keepdims=True) / totals
+    information = (deaths * time**2).sum(-1, keepdims=True) + 1e-9
+    z_scores = (departure * constant(deaths * time / np.sqrt(information))).sum(-1)
+    pm.Potential("slope_shrinkage", -((z_scores / _STANDARD_ERRORS) ** 2).sum() / 2)
 
 
 def _linearised(
     prior: "Density", point: np.ndarray, populations: dict[str, np.ndarray]
 ) -> tuple[np.ndarray, StaticTerm]:
-    """The trend at a point, and its change near there as a term in the latent coordinates."""
+    """Return the trend at a point, and its first-order change from there as a Gaussian term.
+
+    The term's prior is the normal approximation to the trend's, with its hyperparameters fixed.
+    """
     from bayesmort.inference.nuts.curvature import block_curvature
 
     latent = np.setdiff1d(np.arange(len(point)), prior.hyper)
-    moves = _STEP * (latent[:, None] == np.arange(len(point)))
+    steps = _DIFFERENCE_STEP * (latent[:, None] == np.arange(len(point)))
     surface = prior.value("predictor", point)
-    slopes = np.moveaxis((prior.value("predictor", point + moves) - surface) / _STEP, 0, -1)
-    values, vectors = np.linalg.eigh(block_curvature(prior, point, latent[None])[0])
-    covariance = vectors / np.maximum(np.abs(values), _FLATTEST) @ vectors.T
-    mean = covariance @ prior(point)[1][latent]
-    return by_period(surface), regression(
-        "trend", "coordinate", slopes, mean, covariance, None, populations
-    )
+    differences = prior.value("predictor", point + steps) - surface
+    jacobian = np.moveaxis(differences / _DIFFERENCE_STEP, 0, -1)
+    eigenvalues, eigenvectors = np.linalg.eigh(block_curvature(prior, point, latent[None])[0])
+    covariance = eigenvectors / np.maximum(np.abs(eigenvalues), _MIN_CURVATURE) @ eigenvectors.T
+    _, gradient = prior(point)
+    mean = covariance @ gradient[latent]
+    term = regression("trend", "coordinate", jacobian, mean, covariance, None, populations)
+    return by_period(surface), term
 
 
-def _observe(trend: Tensor, found: Conditional) -> None:
-    """Add the likelihood of the trend, with the dynamic terms integrated out."""
-    _, scores, weights = found.quadratic
-    surface = pt.broadcast_to(trend, found.layout.assembly.observations.deaths.shape)
-    gaps = constant(found.at) - surface.reshape(found.at.mT.shape).mT
-    pulls = scores + weights * gaps
-    total = -(gaps * (scores + pulls)).sum() / 2
-    for group, part in zip(found.layout.groups, found.posterior.parts, strict=True):
-        own = pt.concatenate([pulls[i] for i in group.members], axis=1)
-        total += (_whitened(part, own) ** 2).sum() / 2
+def _observe(trend: Tensor, conditional: Conditional) -> None:
+    """Add the trend's log-likelihood: the log evidence of `marginal`, with the trend as offset."""
+    _, score, weight = conditional.quadratic
+    surface = pt.broadcast_to(trend, conditional.layout.assembly.observations.deaths.shape)
+    gap = constant(conditional.at) - surface.reshape(conditional.at.mT.shape).mT
+    score_at_trend = score + weight * gap
+    total = -(gap * (score + score_at_trend)).sum() / 2
+    for group, factor in zip(conditional.layout.groups, conditional.factor.groups, strict=True):
+        group_score = pt.concatenate([score_at_trend[i] for i in group.members], axis=1)
+        total += (_whitened(factor, group_score) ** 2).sum() / 2
     pm.Potential("deaths", total)
 
 
-def _whitened(part: Part, pulls: Tensor) -> Tensor:
-    """`States.forward`, as a graph."""
-    states, observation = part.states, part.design.observation
-    n, solved = observation.shape[1], list[Tensor]()
-    direct = np.array_equal(observation, np.eye(n))
+def _whitened(factor: GroupFactor, score: Tensor) -> Tensor:
+    """Return the graph of `States.forward` on Zᵀ times a group's score, (period, cell)."""
+    states = factor.states
+    observation = factor.design.observation
+    n = observation.shape[1]
+    is_identity = np.array_equal(observation, np.eye(n))
+    solved: list[Tensor] = []
     for t, inverse in enumerate(states.inverses):
-        rest = pulls[t] if direct else _times(observation.T, pulls[t])
+        remainder = score[t] if is_identity else _times(observation.T, score[t])
         for lag in range(1, min(t, states.order) + 1):
-            rest -= _times(states.bands[t - lag][(lag - 1) * n : lag * n], solved[t - lag])
-        solved.append(_times(inverse, rest))
+            remainder -= _times(states.bands[t - lag][(lag - 1) * n : lag * n], solved[t - lag])
+        solved.append(_times(inverse, remainder))
     return pt.stack(solved)
 
 
 def _times(matrix: np.ndarray, vector: Tensor) -> Tensor:
-    """The factor is triangular and dies away from its diagonal, and the tape skips zeros."""
+    """Return matrix @ vector with negligible entries set to zero, which the gradient tape skips."""
     sizes = np.abs(matrix)
     kept = sizes > _NEGLIGIBLE * sizes.max(1, keepdims=True)
-    # Each row stays one run.
+    # Only the ends of a row are dropped, since the tape is fastest on a contiguous run.
     kept = np.maximum.accumulate(kept, 1) & np.maximum.accumulate(kept[:, ::-1], 1)[:, ::-1]
     return (constant(np.ascontiguousarray(matrix * kept)) * vector).sum(-1)

@@ -1,4 +1,8 @@
-"""The posterior of a model whose terms are all Gaussian, given a few hyperparameters."""
+"""Sampling a model whose terms are all Gaussian, by p(x, θ | y) = p(θ | y) p(x | θ, y).
+
+The engine finds the hyperparameters' mode, importance samples them, and draws the latent values
+given each draw. Draws of θ that lie close together share one factorisation.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -22,30 +26,37 @@ METHOD = (
 )
 
 _FACTORISATIONS = 32
-# With more multiplications in one, the terms are drawn first and resampled with their
-# hyperparameters, so that the same factorisations give the importance weights.
+# If a factorisation takes more multiplications than this, the terms are drawn first and resampled
+# with their hyperparameters, so that the same factorisations also give the importance weights.
 _COSTLY = 5e8
-_COLUMNS = 128
+_DRAWS_AT_ONCE = 128
 
 
 @threadpool_limits.wrap(1)
 def sample(
     marginal: Marginal, hyper: HyperPosterior, settings: Settings, seed: np.random.SeedSequence
 ) -> Run:
-    marginal.cores = marginal.layout.threads(settings.cores)
-    find_mode(marginal, hyper)
-    coordinates, count = hyper.coordinates, settings.chains * settings.draws
+    layout = marginal.layout
+    coordinates = hyper.coordinates
+    count = settings.chains * settings.draws
     rng = np.random.default_rng(seed)
-    layout, proposal, terms = marginal.layout, None, None
-    # A forecast factorises a term once for each distinct shape, but scales cost it nothing.
-    if hyper.surrogate and coordinates.size and not any(e.shapes for e in layout.assembly.effects):
+    marginal.cores = layout.threads(settings.cores)
+    find_mode(marginal, hyper)
+
+    proposal = None
+    terms = None
+    # A forecast factorises a term for each distinct value of its shape parameters. Only if all
+    # hyperparameters are scales can each draw have a point of its own at no cost.
+    only_scales = not any(effect.shapes for effect in layout.assembly.effects)
+    if hyper.surrogate and coordinates.size and only_scales:
         proposal = Proposal(hyper.surrogate.draw(max(count, FEWEST_POINTS), rng))
         if layout.operations > _COSTLY and count >= FEWEST_POINTS:
-            terms, heights = draw_terms(marginal, coordinates, proposal.points, settings, rng)
-            proposal = Proposal(proposal.points, heights)
+            terms, log_evidences = draw_terms(marginal, coordinates, proposal.points, settings, rng)
+            proposal = Proposal(proposal.points, log_evidences)
     points, measures, rows = hyper.sample(
         marginal.log_evidence, count, rng, marginal.cores, proposal
     )
+
     if terms is None or rows is None:
         terms, _ = draw_terms(marginal, coordinates, points, settings, rng)
     else:
@@ -61,43 +72,48 @@ def draw_terms(
     points: np.ndarray,
     settings: Settings,
     rng: np.random.Generator,
-    known: Callable[[np.ndarray], Any] | None = None,
+    offsets: Callable[[np.ndarray], Any] | None = None,
     factorisations: int = _FACTORISATIONS,
 ) -> tuple[xr.Dataset, list[float]]:
-    """The terms' variables for each point, and the log evidence at the first few points.
+    """Draw the terms once for each point of the hyperparameters, (draw, coordinate).
 
-    `known` gives a further part of the predictor for some of the points: for each population,
-    (period, age, point).
+    Only the first few points are factorised, and every other uses the nearest of them. Returns the
+    terms' variables, and the log evidence at those first points.
+
+    Args:
+        offsets: Takes the rows of some draws, and returns what to add to their predictor: one
+            array (period, age, draw) for each population.
     """
-    layout, groups = marginal.layout, nearest(points, factorisations)
-    empty = layout.variables(np.zeros((layout.size, 1)))
-    found = {
-        name: np.empty((len(points), *one.shape[1:]), one.dtype) for name, (_, one) in empty.items()
+    layout = marginal.layout
+    template = layout.variables(np.zeros((layout.size, 1)))
+    draws = {
+        name: np.empty((len(points), *one.shape[1:]), one.dtype)
+        for name, (_, one) in template.items()
     }
 
     def fill(job: tuple[tuple[int, np.ndarray], np.random.Generator]) -> float:
-        (i, rows), own = job
-        conditional = marginal.given(coordinates.values(points[i]))
-        for some in (rows[at : at + _COLUMNS] for at in range(0, len(rows), _COLUMNS)):
-            latent = conditional.draw(own, len(some), None if known is None else known(some))
+        (centre, rows), job_rng = job
+        conditional = marginal.given(coordinates.values(points[centre]))
+        for start in range(0, len(rows), _DRAWS_AT_ONCE):
+            chunk = rows[start : start + _DRAWS_AT_ONCE]
+            latent = conditional.draw(job_rng, len(chunk), offsets(chunk) if offsets else None)
             for name, (_, values) in layout.variables(latent).items():
-                found[name][some] = values
+                draws[name][chunk] = values
         return conditional.log_evidence
 
-    jobs = list(zip(groups, rng.spawn(len(groups)), strict=True))
-    evidence = threads.each("Drawing the terms", fill, jobs, layout.threads(settings.cores))
-    assembly, shape = layout.assembly, (settings.chains, settings.draws)
-    labels = {
-        "age": assembly.cells.ages,
-        "year": assembly.cells.years,
-        **assembly.observations.populations,
-    }
-    for effect in assembly.effects:
-        labels |= effect.term.labels(assembly.cells)
-    # Given chains of another part, they are chains too.
-    note = INDEPENDENT if known is None else {}
+    clusters = nearest(points, factorisations)
+    jobs = list(zip(clusters, rng.spawn(len(clusters)), strict=True))
+    log_evidences = threads.each("Drawing the terms", fill, jobs, layout.threads(settings.cores))
+
+    cells = layout.assembly.cells
+    labels = {"age": cells.ages, "year": cells.years, **layout.assembly.observations.populations}
+    for effect in layout.assembly.effects:
+        labels |= effect.term.labels(cells)
+    # The offsets may come from Markov chains, whose autocorrelation the terms then inherit.
+    attrs = {} if offsets else INDEPENDENT
+    shape = settings.chains, settings.draws
     variables = {
-        name: (("chain", "draw", *dims), found[name].reshape(*shape, *one.shape[1:]), note)
-        for name, (dims, one) in empty.items()
+        name: (("chain", "draw", *dims), draws[name].reshape(*shape, *one.shape[1:]), attrs)
+        for name, (dims, one) in template.items()
     }
-    return xr.Dataset(variables, labels), evidence
+    return xr.Dataset(variables, labels), log_evidences

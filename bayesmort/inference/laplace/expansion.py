@@ -1,4 +1,7 @@
-"""A likelihood of counts as normal pseudo-data."""
+"""The quadratic expansion of a log-likelihood, which turns counts into normal pseudo-data.
+
+A count's pseudo-datum is `at + score / weight`, and its variance is `1 / weight`.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -16,24 +19,25 @@ _MASSES = np.array([1, 4, 1]) / 6
 
 
 def by_period(surfaces: np.ndarray) -> np.ndarray:
-    """From (..., age, year) to (population, period, age)."""
+    """Rearrange (..., age, year) as (population, period, age)."""
     return surfaces.reshape(-1, *surfaces.shape[-2:]).mT
 
 
 class Quadratic(NamedTuple):
-    """Each cell's log-likelihood is `height + score d - weight d² / 2`, at a distance d."""
+    """Each count's log-likelihood as `value + score d - weight d² / 2`, where d = η - `at`."""
 
-    height: np.ndarray
+    value: np.ndarray
     score: np.ndarray
     weight: np.ndarray
 
     def expected(self, distance: np.ndarray, variance: np.ndarray | float = 0.0) -> np.ndarray:
-        return self.height + self.score * distance - self.weight * (distance**2 + variance) / 2
+        """Return the quadratic's expectation if d has the mean `distance` and this variance."""
+        return self.value + self.score * distance - self.weight * (distance**2 + variance) / 2
 
 
 @dataclass
 class Expansion:
-    """A likelihood near the predictor `at`. Arrays are (population, period, age).
+    """A likelihood to be expanded about the predictor `at`. Arrays are (population, period, age).
 
     The quadratic matches the log-likelihood's average over a normal with that mean and `variance`,
     and not its shape at one point. With few deaths the posterior is skewed, so its mode lies above
@@ -46,15 +50,18 @@ class Expansion:
     variance: np.ndarray | float = 0.0
 
     def quadratic(self, values: Mapping[str, Any]) -> Quadratic:
-        observations, likelihood = self.observations, self._of_cells
-        own = [np.reshape(values[name], (-1, 1, 1)) for name in self.likelihood.parameters]
+        """Return the expansion at these values of the likelihood's parameters."""
+        parameters = [np.reshape(values[name], (-1, 1, 1)) for name in self.likelihood.parameters]
         nodes = self.at + _NODES * np.sqrt(self.variance)
-        arguments = by_period(observations.deaths), nodes, by_period(observations.exposure), *own
-        terms = likelihood.log_density(*arguments), *likelihood.score_and_weight(*arguments)
-        height, score, weight = (np.tensordot(_MASSES, term, 1) for term in terms)
-        return Quadratic(height + weight * self.variance / 2, score, weight)
+        deaths = by_period(self.observations.deaths)
+        exposure = by_period(self.observations.exposure)
+        arguments = deaths, nodes, exposure, *parameters
+        likelihood = self._censored_likelihood
+        at_nodes = likelihood.log_density(*arguments), *likelihood.score_and_weight(*arguments)
+        value, score, weight = (np.tensordot(_MASSES, one, 1) for one in at_nodes)
+        return Quadratic(value + weight * self.variance / 2, score, weight)
 
     @cached_property
-    def _of_cells(self) -> Likelihood:
+    def _censored_likelihood(self) -> Likelihood:
         bounds = self.observations.bounds and self.observations.bounds.mapped(by_period)
         return self.likelihood.censored(bounds, by_period(self.observations.exposure))

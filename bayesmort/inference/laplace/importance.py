@@ -1,11 +1,15 @@
-"""The posterior of a few hyperparameters whose likelihood is costly.
+"""Importance sampling of a few hyperparameters whose likelihood is costly.
 
-Importance sampling from a surrogate, where there is one. Its log weights are small and smooth, so
-they are computed for a few draws and interpolated for the rest, if cross-validation allows.
-Otherwise all are computed. Without a surrogate, or if that fails too, adaptive multiple importance
-sampling (Cornuet et al. 2012) from Student-t proposals, which start at the mode.
+Points u are normal scores of the priors, so the log posterior is log p(y | u) - uᵀ u / 2. These
+methods are tried in turn, until the Pareto-smoothed weights pass their diagnostics:
 
-The weights are Pareto-smoothed, and then resampled into draws.
+1. Draw from the surrogate. Its log weights are small and smooth, so compute a few and interpolate
+   the others, if cross-validation allows.
+2. Draw from the surrogate, and compute every weight.
+3. Adaptive multiple importance sampling (Cornuet et al. 2012), from Student-t proposals that start
+   at the mode. Without a surrogate this is the only method.
+
+Systematic resampling then turns the weighted points into draws.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -24,39 +28,50 @@ from bayesmort.inference.laplace.surrogate import Derivatives, Surrogate
 from bayesmort.inference.psis import smoothed
 
 LogLikelihood = Callable[[Values], float]
+# The log posterior at one point, and at points (draw, coordinate).
 Target = Callable[[np.ndarray], float]
-Targets = Callable[[np.ndarray], np.ndarray]
+BatchTarget = Callable[[np.ndarray], np.ndarray]
 
-_DEGREES_OF_FREEDOM = 14
-# How many of the surrogate's draws have their weights computed, at each attempt.
+# How many weights have been computed at each attempt of the first and of the second method.
 _INTERPOLATED_FROM = (32, 64, 128, 256)
-_COMPUTED = range(MIN_ESS + 40, 1201, 40)
+_ALL_COMPUTED = range(MIN_ESS + 40, 1201, 40)
 FEWEST_POINTS = 600
-# Interpolated weights are free, so uneven ones can be made up for by more points.
+# Interpolated weights cost nothing, so this many more points can make up for uneven ones.
 _MORE_POINTS = 2400
-# Interpolating must add less error to the hyperparameters' means than so many draws would have: the
-# first if they are few. Past `_MOST_WEIGHTED` of them no other weights would hold.
-_WORTH_IF_FEW, _WORTH = 800, 150
-_FEW, _MOST_WEIGHTED = 8, 24
-# A log weight this far below the median is a seventh of it.
+# Interpolation must add less error to the posterior means than the Monte Carlo error of this many
+# draws. The standard is stricter for a few hyperparameters.
+_EQUIVALENT_DRAWS = 150
+_EQUIVALENT_DRAWS_IF_FEW = 800
+_FEW = 8
+# With more hyperparameters, only interpolated weights are even enough to be used.
+_MAX_FOR_EXACT_WEIGHTS = 24
+# Log weights are never floored closer to their median than this: a seventh of the median weight.
 _NEGLIGIBLE = 2
-_BATCH, _MOST_BATCHES = 125, 30
-# In the priors' standard deviations: how far a search may go from their centre, and in one step.
-_REACH = 30
-_STRIDE = 1.0
+
+# The settings of adaptive importance sampling.
+_DEGREES_OF_FREEDOM = 14
+_BATCH_SIZE = 125
+_MAX_BATCHES = 30
+
+# The limits on a normal score, and on its change in one Newton step.
+_MAX_SCORE = 30
+_MAX_STEP = 1.0
 
 
 class Proposal(NamedTuple):
-    """Draws of the surrogate, and the log-likelihoods of the first few if those are known."""
+    """Draws from the surrogate, with any log-likelihoods already computed for the first few."""
 
     points: np.ndarray
-    heights: Sequence[float] = ()
+    log_likelihoods: Sequence[float] = ()
 
 
 class Resampled(NamedTuple):
-    """Points (draw, coordinate), the measures of their weights, and their rows in the proposal.
+    """Equally weighted draws from the posterior.
 
-    There are no `rows` unless all the proposal's points had a weight.
+    Attributes:
+        points: The draws, (draw, coordinate).
+        measures: The diagnostics of the importance weights.
+        rows: Each draw's row in the proposal, or None unless all those rows had a weight.
     """
 
     points: np.ndarray
@@ -65,7 +80,11 @@ class Resampled(NamedTuple):
 
 
 class Weighted(NamedTuple):
-    """`misfit` is the variance of interpolated log weights' errors, for each coordinate."""
+    """One attempt's points (draw, coordinate) and their log weights.
+
+    Attributes:
+        misfit: If the log weights are interpolated, the variance of their errors per coordinate.
+    """
 
     points: np.ndarray
     log_weights: np.ndarray
@@ -73,58 +92,63 @@ class Weighted(NamedTuple):
 
 
 class HyperPosterior:
-    """Points are normal scores of the priors.
+    """The hyperparameters' posterior: a search for its mode, and a sampler that starts there.
 
     Attributes:
-        point: The last mode that was found.
-        root: Of the covariance that the curvature there implies.
-        surrogate: Of the likelihood there, if its derivatives were given.
+        point: The current estimate of the mode.
+        root: A matrix R such that R Rᵀ is the covariance that the curvature there implies.
+        surrogate: The likelihood's surrogate, once `step` has been given derivatives.
     """
 
     def __init__(self, coordinates: Coordinates) -> None:
-        self.coordinates, self.point = coordinates, np.zeros(coordinates.size)
+        self.coordinates = coordinates
+        self.point = np.zeros(coordinates.size)
         self.root = np.eye(coordinates.size) / 3
         self.surrogate: Surrogate | None = None
         self._last_step = np.zeros(coordinates.size)
 
     @property
     def values(self) -> Values:
+        """The hyperparameters at `point`."""
         return self.coordinates.values(self.point)
 
-    def step(self, found: Derivatives) -> float:
-        """Take Newton's step, given the log-likelihood's derivatives.
+    def step(self, derivatives: Derivatives) -> float:
+        """Take Newton's step, given the log-likelihood's derivatives at `point`.
 
         Returns the distance to the mode, in the posterior's standard deviations.
         """
-        self.surrogate = Surrogate(self.coordinates, self.point, found)
-        values, vectors = np.linalg.eigh(found.information)
-        self.root = vectors / np.sqrt(np.maximum(values, 0) + 1)
-        white = self.root.T @ (found.gradient - self.point)
-        step, last = self.root @ white, np.linalg.solve(self.root, self._last_step)
+        self.surrogate = Surrogate(self.coordinates, self.point, derivatives)
+        eigenvalues, eigenvectors = np.linalg.eigh(derivatives.information)
+        self.root = eigenvectors / np.sqrt(np.maximum(eigenvalues, 0) + 1)
+        whitened_step = self.root.T @ (derivatives.gradient - self.point)
+        whitened_last = np.linalg.solve(self.root, self._last_step)
+        step = self.root @ whitened_step
         # A step that undoes the last one shows that the curvature was too low.
-        if (back := -white @ last) > 0:
-            step /= 1 + back / (last @ last)
-        self._last_step = step / max(np.abs(step).max(initial=0) / _STRIDE, 1)
-        self.point = np.clip(self.point + self._last_step, -_REACH, _REACH)
-        return float(np.linalg.norm(white))
+        if (reversal := -whitened_step @ whitened_last) > 0:
+            step /= 1 + reversal / (whitened_last @ whitened_last)
+        self._last_step = step / max(np.abs(step).max(initial=0) / _MAX_STEP, 1)
+        self.point = np.clip(self.point + self._last_step, -_MAX_SCORE, _MAX_SCORE)
+        return float(np.linalg.norm(whitened_step))
 
     def maximise(self, log_likelihood: LogLikelihood, radius: float = np.inf) -> Values:
-        """Move to the mode of a likelihood that has no gradient.
+        """Move to the mode by L-BFGS with finite differences, for a likelihood with no gradient.
 
-        `radius` is how far from here it can be trusted, in the priors' standard deviations.
+        `radius` is how far from `point` the likelihood can be trusted, in normal scores.
         """
-        target, start = self._target(log_likelihood), self.point
-        root, base = _root(target, start, self.root), target(start)
+        target = self._target(log_likelihood)
+        start = self.point
+        root = _covariance_root(target, start, self.root)
+        at_start = target(start)
 
-        def loss(z: np.ndarray) -> float:
-            step = root @ z
+        def loss(whitened_step: np.ndarray) -> float:
+            step = root @ whitened_step
             trusted = np.clip(step, -radius, radius)
-            return min(base - target(start + trusted) + ((step - trusted) ** 2).sum(), 1e8)
+            return min(at_start - target(start + trusted) + ((step - trusted) ** 2).sum(), 1e8)
 
         options = {"eps": 1e-3, "gtol": 0.05, "ftol": 1e-3 / 30, "maxiter": 50}
-        best = optimize.minimize(loss, 0 * start, method="L-BFGS-B", options=options)
+        best = optimize.minimize(loss, np.zeros_like(start), method="L-BFGS-B", options=options)
         self.point = start + np.clip(root @ best.x, -radius, radius)
-        self.root = _root(target, self.point, root) if np.abs(best.x).max() > 1 else root
+        self.root = _covariance_root(target, self.point, root) if np.abs(best.x).max() > 1 else root
         return self.values
 
     def sample(
@@ -135,110 +159,125 @@ class HyperPosterior:
         cores: int | None = 1,
         proposal: Proposal | None = None,
     ) -> Resampled:
-        """`count` draws. By default the surrogate proposes a few hundred points for them."""
+        """Return `count` draws. By default they are resampled from a few hundred points."""
         if not len(self.point):
             return Resampled(np.empty((count, 0)), {}, np.arange(count))
 
         def target(points: np.ndarray) -> np.ndarray:
-            height = self._target(log_likelihood)
-            return np.array(threads.each("Importance sampling", height, list(points), cores))
+            at_point = self._target(log_likelihood)
+            return np.array(threads.each("Importance sampling", at_point, list(points), cores))
 
-        guided = self._from_surrogate(target, rng, proposal) if self.surrogate else ()
-        for attempt in chain(guided, self._adaptive(target, rng)):
-            weights, pareto_k = _smoothed(attempt.log_weights)
-            ess, last = 1 / (weights @ weights), attempt.misfit is not None and self._is_large
-            if last or (ess > MIN_ESS and pareto_k < MAX_PARETO_K):
+        from_surrogate = self._from_surrogate(target, rng, proposal) if self.surrogate else ()
+        for attempt in chain(from_surrogate, self._adaptive(target, rng)):
+            weights, pareto_k = _smoothed_weights(attempt.log_weights)
+            ess = 1 / (weights @ weights)
+            is_last_resort = attempt.misfit is not None and self._must_interpolate
+            if is_last_resort or (ess > MIN_ESS and pareto_k < MAX_PARETO_K):
                 break
-        points, measures = attempt.points, {"pareto_k": pareto_k, "importance_ess": ess}
+        measures = {"pareto_k": pareto_k, "importance_ess": ess}
         if attempt.misfit is not None:
             measures["surrogate_misfit"] = attempt.misfit
-        rungs = (rng.random() + np.arange(count)) / count
-        chosen = np.minimum(np.searchsorted(weights.cumsum(), rungs), len(points) - 1)
+        quantiles = (rng.random() + np.arange(count)) / count
+        chosen = np.minimum(np.searchsorted(weights.cumsum(), quantiles), len(weights) - 1)
         rows = rng.permutation(chosen)
-        return Resampled(points[rows], measures, None if attempt.misfit is None else rows)
+        return Resampled(attempt.points[rows], measures, None if attempt.misfit is None else rows)
 
     @property
-    def _is_large(self) -> bool:
-        return self.coordinates.size > _MOST_WEIGHTED
+    def _must_interpolate(self) -> bool:
+        return self.coordinates.size > _MAX_FOR_EXACT_WEIGHTS
 
     def _from_surrogate(
-        self, target: Targets, rng: np.random.Generator, proposal: Proposal | None
+        self, target: BatchTarget, rng: np.random.Generator, proposal: Proposal | None
     ) -> Iterator[Weighted]:
-        """Attempts, each with more evaluations of the target than the last."""
-        assert self.surrogate
+        """Yield the attempts of the first two methods, with ever more evaluations of the target."""
+        surrogate = self.surrogate
+        assert surrogate
         size = self.coordinates.size
-        first, heights = proposal or Proposal(self.surrogate.draw(FEWEST_POINTS, rng))
+        draws = _EQUIVALENT_DRAWS_IF_FEW if size <= _FEW else _EQUIVALENT_DRAWS
+        first, computed = proposal or Proposal(surrogate.draw(FEWEST_POINTS, rng))
+        log_weights = np.array(computed) - surrogate.log_likelihood(first[: len(computed)])
         points = first
-        known = np.array(heights) - self.surrogate.log_likelihood(first[: len(heights)])
-        for end in (*_INTERPOLATED_FROM, *_COMPUTED):
+        for end in (*_INTERPOLATED_FROM, *_ALL_COMPUTED):
             if end > len(points):
-                points = np.vstack([points, self.surrogate.draw(_COMPUTED[-1] - len(points), rng)])
-            if len(fresh := points[len(known) : end]):
-                proposed = self.surrogate.log_likelihood(fresh) - (fresh**2).sum(1) / 2
-                known = np.append(known, target(fresh) - proposed)
-            if end in _COMPUTED:
-                yield Weighted(points[:end], known)
-            elif np.isfinite(known).all():
-                floored = _floored(known)
+                points = np.vstack([points, surrogate.draw(_ALL_COMPUTED[-1] - len(points), rng)])
+            if len(new := points[len(log_weights) : end]):
+                log_proposal = surrogate.log_likelihood(new) - (new**2).sum(1) / 2
+                log_weights = np.append(log_weights, target(new) - log_proposal)
+            if end in _ALL_COMPUTED:
+                yield Weighted(points[:end], log_weights)
+            elif np.isfinite(log_weights).all():
+                floored = _floored(log_weights)
                 values, error = interpolate(first, floored)
-                worth = _WORTH_IF_FEW if size <= _FEW else _WORTH
-                if error <= min((size + end) / worth, MAX_MISFIT * size) or self._is_large:
+                if error <= min((size + end) / draws, MAX_MISFIT * size) or self._must_interpolate:
                     yield Weighted(first, values, error / size)
                     if proposal is None:
-                        more = np.vstack([first, self.surrogate.draw(_MORE_POINTS, rng)])
+                        more = np.vstack([first, surrogate.draw(_MORE_POINTS, rng)])
                         yield Weighted(more, interpolate(more, floored).values, error / size)
 
-    def _adaptive(self, target: Targets, rng: np.random.Generator) -> Iterator[Weighted]:
-        mean, covariance, size = self.point, self.root @ self.root.T, len(self.point)
-        proposals, points, heights = [], np.empty((0, size)), np.empty(0)
-        for _ in range(_MOST_BATCHES):
+    def _adaptive(self, target: BatchTarget, rng: np.random.Generator) -> Iterator[Weighted]:
+        """Yield all points so far after each batch, weighted against the mixture of proposals."""
+        size = self.coordinates.size
+        mean = self.point
+        covariance = self.root @ self.root.T
+        proposals = []
+        points = np.empty((0, size))
+        log_posterior = np.empty(0)
+        for _ in range(_MAX_BATCHES):
             proposals.append(scipy.stats.multivariate_t(mean, covariance, _DEGREES_OF_FREEDOM))
-            fresh = proposals[-1].rvs(_BATCH, rng).reshape(_BATCH, size)
-            points, heights = np.vstack([points, fresh]), np.append(heights, target(fresh))
-            mixture = special.logsumexp([proposal.logpdf(points) for proposal in proposals], 0)
-            yield Weighted(points, heights - mixture)
-            weights = _smoothed(heights - mixture)[0]
-            # Few effective points move the proposal only part of the way.
-            trust, centre = 1 / (1 + 3 * size * weights @ weights), weights @ points
-            spread = (points - centre).T * weights @ (points - centre)
-            mean = mean + trust * (centre - mean)
-            covariance = covariance + trust * (spread - covariance)
+            new = proposals[-1].rvs(_BATCH_SIZE, rng).reshape(_BATCH_SIZE, size)
+            points = np.vstack([points, new])
+            log_posterior = np.append(log_posterior, target(new))
+            log_mixture = special.logsumexp([proposal.logpdf(points) for proposal in proposals], 0)
+            log_weights = log_posterior - log_mixture
+            yield Weighted(points, log_weights)
+
+            weights, _ = _smoothed_weights(log_weights)
+            sample_mean = weights @ points
+            sample_covariance = (points - sample_mean).T * weights @ (points - sample_mean)
+            # With few effective points, the proposal moves only part of the way to their moments.
+            fraction = 1 / (1 + 3 * size * weights @ weights)
+            mean = mean + fraction * (sample_mean - mean)
+            covariance = covariance + fraction * (sample_covariance - covariance)
 
     def _target(self, log_likelihood: LogLikelihood) -> Target:
+        """Return the log posterior, which is -inf wherever it cannot be computed."""
+
         def target(point: np.ndarray) -> float:
-            if np.abs(point).max() > _REACH:
+            if np.abs(point).max() > _MAX_SCORE:
                 return -np.inf
             try:
-                height = -point @ point / 2 + log_likelihood(self.coordinates.values(point))
+                value = -point @ point / 2 + log_likelihood(self.coordinates.values(point))
             except np.linalg.LinAlgError:
                 return -np.inf
-            return float(height) if np.isfinite(height) else -np.inf
+            return float(value) if np.isfinite(value) else -np.inf
 
         return target
 
 
-def _root(target: Target, point: np.ndarray, steps: np.ndarray) -> np.ndarray:
-    """A root of the covariance that the curvature implies, by differences along `steps`."""
-    size, centre, half = len(point), target(point), steps.T / 2
+def _covariance_root(target: Target, point: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """Return a square root of the inverse negative Hessian, by differences along `steps.T`."""
+    at_point = target(point)
 
-    def bend(move: np.ndarray) -> float:
-        return 4 * min(2 * centre - target(point + move) - target(point - move), 1e6)
+    def curvature(step: np.ndarray) -> float:
+        return 4 * min(2 * at_point - target(point + step / 2) - target(point - step / 2), 1e6)
 
-    matrix = np.diag([bend(move) for move in half])
-    for i, j in combinations(range(size), 2):
-        matrix[i, j] = matrix[j, i] = (bend(half[i] + half[j]) - matrix[i, i] - matrix[j, j]) / 2
+    matrix = np.diag([curvature(step) for step in steps.T])
+    for i, j in combinations(range(len(point)), 2):
+        mixed = (curvature(steps[:, i] + steps[:, j]) - matrix[i, i] - matrix[j, j]) / 2
+        matrix[[i, j], [j, i]] = mixed
     inverse = np.linalg.inv(steps)
-    values, vectors = np.linalg.eigh(inverse.T @ matrix @ inverse)
-    return vectors / np.sqrt(np.maximum(np.abs(values), 0.5))
+    eigenvalues, eigenvectors = np.linalg.eigh(inverse.T @ matrix @ inverse)
+    return eigenvectors / np.sqrt(np.maximum(np.abs(eigenvalues), 0.5))
 
 
 def _floored(log_weights: np.ndarray) -> np.ndarray:
-    """How far below the rest a weight lies hardly matters, but it would spoil an interpolation."""
-    centre = np.median(log_weights)
-    spread = 1.48 * np.median(np.abs(log_weights - centre))
-    return np.maximum(log_weights, centre - max(3 * spread, _NEGLIGIBLE))
+    """Raise negligible log weights to a floor, since outliers would spoil the interpolation."""
+    median = np.median(log_weights)
+    robust_deviation = 1.48 * np.median(np.abs(log_weights - median))
+    return np.maximum(log_weights, median - max(3 * robust_deviation, _NEGLIGIBLE))
 
 
-def _smoothed(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
+def _smoothed_weights(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
+    """Return normalised Pareto-smoothed weights, and the shape k of their tail."""
     logs, shapes = smoothed(np.maximum(log_weights - log_weights.max(), -300)[None])
     return np.exp(logs[0]), float(shapes[0])

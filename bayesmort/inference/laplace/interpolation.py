@@ -1,4 +1,9 @@
-"""A smooth function between the few points at which it is known, by kriging."""
+"""Kriging of a smooth function from its values y at a few points.
+
+The estimate at u is mean(y) + k(u)ᵀ (K + nugget I)⁻¹ (y - mean(y)), where the kernel k is a squared
+exponential. Its length scale and the nugget maximise the likelihood over a small grid, so values
+that are only noise give their mean.
+"""
 
 from itertools import product
 from typing import NamedTuple
@@ -6,37 +11,36 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.distance import cdist
 
-# The kernel's squared length scale, in mean squared distances, and the noise's share beside it.
+# Squared length scales, in units of the mean squared distance between points.
 _LENGTHS = (1.0, 4.0, 16.0)
 _NUGGETS = 10.0 ** np.arange(-6, 3)
 
 
 class Interpolated(NamedTuple):
-    """`error` is the variance of the known values' errors, each left out in turn."""
+    """The estimate at each point, and the variance of the leave-one-out errors."""
 
     values: np.ndarray
     error: float
 
 
-def interpolate(points: np.ndarray, known: np.ndarray) -> Interpolated:
-    """At all points (point, coordinate), from the values at the first few.
-
-    The kernel is the most likely of a few. Where those values are noise, the result is their mean.
-    """
-    count, gaps, scaled = len(known), known - known.mean(), points / points.std(0)
+def interpolate(points: np.ndarray, observed: np.ndarray) -> Interpolated:
+    """Estimate the function at all points (point, coordinate) from its values at the first few."""
+    count = len(observed)
+    centred = observed - observed.mean()
+    scaled = points / points.std(0)
     squares = cdist(scaled, scaled[:count], "sqeuclidean") / (2 * points.shape[1])
 
     def covariance(length: float, nugget: float) -> np.ndarray:
         return np.exp(-squares[:count] / length) + nugget * np.eye(count)
 
-    def deviance(kernel: tuple[float, float]) -> float:
+    def profile_deviance(kernel: tuple[float, float]) -> float:
         matrix = covariance(*kernel)
-        size = gaps @ np.linalg.solve(matrix, gaps)
-        return count * np.log(size + 1e-300) + np.linalg.slogdet(matrix)[1]
+        sum_of_squares = centred @ np.linalg.solve(matrix, centred)
+        return count * np.log(sum_of_squares + 1e-300) + np.linalg.slogdet(matrix)[1]
 
-    length, nugget = min(product(_LENGTHS, _NUGGETS), key=deviance)
+    length, nugget = min(product(_LENGTHS, _NUGGETS), key=profile_deviance)
     precision = np.linalg.inv(covariance(length, nugget))
-    weights = precision @ gaps
-    left_out = weights / precision.diagonal()
-    values = known.mean() + np.exp(-squares / length) @ weights
-    return Interpolated(values, float(left_out @ left_out / (count - 1)))
+    weights = precision @ centred
+    errors = weights / precision.diagonal()
+    values = observed.mean() + np.exp(-squares / length) @ weights
+    return Interpolated(values, float(errors @ errors / (count - 1)))

@@ -1,4 +1,8 @@
-"""Where each copy of each effect lies in the arrow, and the way from there back to variables."""
+"""Where each copy of each effect lies in the latent vector, and the designs that map it to cells.
+
+Populations form the groups of `arrow`. A copy that only one group uses is among that group's
+states if it is dynamic, and among its local coefficients if not. Any other is common.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -13,22 +17,25 @@ from bayesmort.terms.assembly.stack import Assembly
 from bayesmort.terms.gaussian import DynamicTerm
 
 # Up to this many populations that share states, one band for all is cheaper than an arrow.
-_MOST_STACKED = 3
-_DENSE = 0.2
+_MAX_STACKED = 3
+# Regressors are stored densely if at least this share of them is not zero.
+_DENSE_SHARE = 0.2
+# A factorisation with fewer multiplications would only wait for the interpreter's lock in threads.
 _WORTH_THREADS = 3e7
 
 
 @dataclass(eq=False)
 class EffectCopy:
-    """One copy of an effect.
+    """One copy of an effect, such as the men's trend, or the trend that both sexes share.
 
     Attributes:
-        members: The populations that have it.
-        index: Its places in the latent vector, (period, element). A static one has one period.
+        number: Its position among the effect's copies.
+        members: The populations that use it.
+        index: Its positions in the latent vector, (period, element). A static copy has one period.
     """
 
     effect: Effect
-    copy: int
+    number: int
     members: list[int]
     index: np.ndarray
 
@@ -36,19 +43,19 @@ class EffectCopy:
     def dynamic(self) -> bool:
         return isinstance(self.effect.term, DynamicTerm)
 
-    def place(self, name: str, values: Mapping[str, Any]) -> int:
-        """Where in a hyperparameter's flattened values it finds its own."""
-        return self.copy if np.size(values[name]) > 1 else 0
+    def position(self, name: str, values: Mapping[str, Any]) -> int:
+        """Return the position of this copy's value among a hyperparameter's flattened values."""
+        return self.number if np.size(values[name]) > 1 else 0
 
-    def given(self, values: Mapping[str, Any]) -> dict[str, float]:
-        """Its hyperparameters by role."""
+    def hyperparameters(self, values: Mapping[str, Any]) -> dict[str, float]:
+        """Pick this copy's hyperparameters out of the model's, and key them by their roles."""
         names = self.effect.hyperparameters.items()
-        return {role: np.ravel(values[name])[self.place(name, values)] for role, name in names}
+        return {role: np.ravel(values[name])[self.position(name, values)] for role, name in names}
 
 
 @dataclass
-class Group:
-    """The populations of one part, with the blocks that no others have."""
+class PopulationGroup:
+    """The populations of one diagonal block of the arrow, and the copies that only they use."""
 
     members: list[int]
     states: list[EffectCopy] = field(default_factory=list)
@@ -56,167 +63,184 @@ class Group:
 
 
 class Layout:
-    """Surfaces are (population, period, age, ...), and a part's are (period, cell, ...).
+    """The order of the latent vector, and the design of each group of populations.
 
     Args:
         banded: Whether states must lie in a band, even if many populations share them.
 
     Attributes:
-        common: The blocks that several groups have. Even a dynamic one is dense coefficients there.
+        blocks: Every copy of every effect.
+        common: The copies that several groups use. Even dynamic ones are dense coefficients here.
+        size: The length of the latent vector.
     """
 
     def __init__(self, assembly: Assembly, banded: bool = False) -> None:
-        self.assembly, everyone = assembly, list(range(len(assembly.populations)))
-        self.blocks = [block for effect in assembly.effects for block in self._blocks(effect)]
-        share_states = any(block.dynamic and len(block.members) > 1 for block in self.blocks)
-        stacked = share_states and (banded or len(everyone) <= _MOST_STACKED)
-        self.groups = [Group(everyone)] if stacked else [Group([i]) for i in everyone]
+        self.assembly = assembly
+        self.blocks = [copy for effect in assembly.effects for copy in self._copies_of(effect)]
+
+        populations = list(range(len(assembly.populations)))
+        share_states = any(copy.dynamic and len(copy.members) > 1 for copy in self.blocks)
+        stacked = share_states and (banded or len(populations) <= _MAX_STACKED)
+        memberships = [populations] if stacked else [[i] for i in populations]
+        self.groups = [PopulationGroup(members) for members in memberships]
         self.common: list[EffectCopy] = []
-        for block in self.blocks:
-            if stacked or len(block.members) == 1:
-                group = self.groups[0 if stacked else block.members[0]]
-                (group.states if block.dynamic else group.coefficients).append(block)
+        for copy in self.blocks:
+            if stacked or len(copy.members) == 1:
+                group = self.groups[0 if stacked else copy.members[0]]
+                (group.states if copy.dynamic else group.coefficients).append(copy)
             else:
-                self.common.append(block)
+                self.common.append(copy)
+
         self.size = 0
         for group in self.groups:
-            self._place(group.states)
-            for block in group.coefficients:
-                self._place([block])
-        self.first_common = self.size
-        for block in self.common:
-            self._place([block])
+            self._append(group.states)
+            for copy in group.coefficients:
+                self._append([copy])
+        self._first_common = self.size
+        for copy in self.common:
+            self._append([copy])
         self.designs = [self._design(group) for group in self.groups]
 
     @property
     def operations(self) -> float:
-        """About how many multiplications one factorisation takes."""
-        total = (self.size - self.first_common) ** 3 / 3
+        """Roughly how many multiplications one factorisation takes."""
+        total = (self.size - self._first_common) ** 3 / 3
         for design in self.designs:
-            n, k = design.observation.shape[1], design.regressors.shape[1]
-            total += design.periods * n * (n + k) ** 2
+            elements, slopes = design.observation.shape[1], design.regressors.shape[1]
+            total += design.periods * elements * (elements + slopes) ** 2
         return total
 
     def threads(self, cores: int | None) -> int | None:
-        """Small factorisations would only wait for the interpreter."""
+        """Return `cores` if factorisations are large enough to gain from threads, and else 1."""
         return cores if self.operations > _WORTH_THREADS else 1
 
     def split(self, surfaces: np.ndarray) -> list[np.ndarray]:
+        """Split (population, period, age, ...) into one (period, cell, ...) for each group."""
         return [np.concatenate(surfaces[group.members], axis=1) for group in self.groups]
 
-    def joined(self, parts: Sequence[np.ndarray]) -> np.ndarray:
-        pairs = zip(parts, self.groups, strict=True)
-        return np.array([one for part, g in pairs for one in np.split(part, len(g.members), 1)])
+    def joined(self, by_group: Sequence[np.ndarray]) -> np.ndarray:
+        """Join each group's (period, cell, ...) into one (population, period, age, ...)."""
+        by_population = []
+        for surface, group in zip(by_group, self.groups, strict=True):
+            by_population += np.split(surface, len(group.members), axis=1)
+        return np.array(by_population)
 
     def variables(self, latent: np.ndarray) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
-        """Latent columns as the posterior's variables: dimensions, and values (column, ...)."""
-        assembly, found = self.assembly, {}
+        """Turn (latent value, draw) into each named variable's dimensions and (draw, ...)."""
+        assembly = self.assembly
+        variables = {}
         for effect in assembly.effects:
-            term, labels = effect.term, effect.term.labels(assembly.cells)
+            term = effect.term
+            labels = term.labels(assembly.cells)
             dims = (*effect.dims, *labels)
             shape = (latent.shape[1], *assembly.shape(effect.dims), *map(len, labels.values()))
-            index = np.array([block.index for block in self.blocks if block.effect == effect])
-            # (column, copy, element, period)
-            values = latent[index].transpose(3, 0, 2, 1)
+            index = np.array([copy.index for copy in self.blocks if copy.effect == effect])
+            values = latent[index].transpose(3, 0, 2, 1)  # (draw, copy, element, period)
             if not isinstance(term, DynamicTerm):
                 mean, stretch, basis = assembly.values[effect]
-                found[effect.name()] = (
-                    dims,
-                    (mean + stretch * (values[..., 0] @ basis.T)).reshape(shape),
-                )
+                static = mean + stretch * (values[..., 0] @ basis.T)
+                variables[effect.name()] = dims, static.reshape(shape)
                 continue
-            # States are the largest arrays of a fit.
-            parts = np.split(values.astype(np.float32), len(term.variables), axis=2)
+            # States are the largest arrays of a fit, so they are kept in single precision.
+            paths = np.split(values.astype(np.float32), len(term.variables), axis=2)
             observed = observed_variables(term, assembly.cells)
-            for name, part in zip(term.variables, parts, strict=True):
+            for name, path in zip(term.variables, paths, strict=True):
                 if name in observed:
-                    found[effect.name(name)] = (*dims, "year"), part.reshape(*shape, -1)
+                    variables[effect.name(name)] = (*dims, "year"), path.reshape(*shape, -1)
                 else:
-                    found[effect.name(name)] = dims, part[..., -1].reshape(shape)
-        return found
+                    variables[effect.name(name)] = dims, path[..., -1].reshape(shape)
+        return variables
 
-    def _blocks(self, effect: Effect) -> list[EffectCopy]:
-        copies, size = self.assembly.copies(effect.dims), self.assembly.typical[effect].size
+    def _copies_of(self, effect: Effect) -> list[EffectCopy]:
+        """Return an effect's copies. Each index has its shape, and `_append` gives it values."""
+        numbers = self.assembly.copies(effect.dims)
         periods = len(self.assembly.cells.years) if isinstance(effect.term, DynamicTerm) else 1
+        shape = periods, self.assembly.typical[effect].size
         return [
-            EffectCopy(
-                effect, copy, np.flatnonzero(copies == copy).tolist(), np.empty((periods, size))
-            )
-            for copy in range(copies[-1] + 1)
+            EffectCopy(effect, number, np.flatnonzero(numbers == number).tolist(), np.empty(shape))
+            for number in range(numbers[-1] + 1)
         ]
 
-    def _place(self, blocks: Sequence[EffectCopy]) -> None:
-        """Side by side, period by period."""
-        if blocks:
-            ends = np.cumsum([block.index.shape[1] for block in blocks])
-            places = self.size + np.arange(len(blocks[0].index) * ends[-1]).reshape(-1, ends[-1])
-            for block, index in zip(blocks, np.split(places, ends[:-1], axis=1), strict=True):
-                block.index = index
-            self.size += places.size
+    def _append(self, copies: Sequence[EffectCopy]) -> None:
+        """Add the copies to the end of the latent vector, interleaved period by period."""
+        if not copies:
+            return
+        ends = np.cumsum([copy.index.shape[1] for copy in copies])
+        positions = self.size + np.arange(len(copies[0].index) * ends[-1]).reshape(-1, ends[-1])
+        for copy, index in zip(copies, np.split(positions, ends[:-1], axis=1), strict=True):
+            copy.index = index
+        self.size += positions.size
 
-    def _design(self, group: Group) -> Design:
+    def _design(self, group: PopulationGroup) -> Design:
         _, periods, ages = self.assembly.offset.shape
         width = ages * len(group.members)
-        observations = [
-            np.kron(np.isin(group.members, block.members)[:, None], self._observation(block))
-            for block in group.states
+        by_copy = [
+            np.kron(np.isin(group.members, copy.members)[:, None], self._observation(copy))
+            for copy in group.states
         ]
-        shared = [block for block in self.common if group.members[0] in block.members]
-        columns = {
-            block: self._regressors(block, group) for block in (*group.coefficients, *shared)
-        }
-        regressors, mixing = _distinct(columns, periods * width)
-        # Values that the data do not see, such as a common slope, need no column.
-        seen = np.diff(regressors.indptr) > 0
-        regressors, mixing = sparse.csr_array(regressors[:, seen]), mixing[seen].tocsc()
-        if regressors.nnz >= _DENSE * np.prod(regressors.shape):
+        observation = np.hstack([np.empty((width, 0)), *by_copy])
+
+        shared = [copy for copy in self.common if group.members[0] in copy.members]
+        columns = {copy: self._regressors(copy, group) for copy in (*group.coefficients, *shared)}
+        regressors, mixing = _without_repeats(columns, periods * width)
+        # Values that enter no cell, such as the slope state of a common trend, need no column.
+        nonzero = np.diff(regressors.indptr) > 0
+        regressors = sparse.csr_array(regressors[:, nonzero])
+        mixing = mixing[nonzero].tocsc()
+        if regressors.nnz >= _DENSE_SHARE * np.prod(regressors.shape):
             regressors = regressors.toarray()
-        common = np.concatenate([np.empty(0, int), *(block.index.ravel() for block in shared)])
-        own = mixing.shape[1] - len(common)
-        felt = np.flatnonzero(np.diff(mixing.indptr)[own:])
-        observation = np.hstack([np.empty((width, 0)), *observations])
-        mixing = mixing[:, np.r_[:own, own + felt]]
-        return Design(observation, regressors, mixing, common[felt] - self.first_common)
 
-    def _observation(self, block: EffectCopy) -> np.ndarray:
-        assert isinstance(block.effect.term, DynamicTerm)
-        return np.asarray(block.effect.term.observation(self.assembly.cells), dtype=float)
+        common = np.concatenate([np.empty(0, int), *(copy.index.ravel() for copy in shared)])
+        n_local = mixing.shape[1] - len(common)
+        used = np.flatnonzero(np.diff(mixing.indptr)[n_local:])
+        mixing = mixing[:, np.r_[:n_local, n_local + used]]
+        return Design(observation, regressors, mixing, common[used] - self._first_common)
 
-    def _regressors(self, block: EffectCopy, group: Group) -> Any:
-        assembly, (_, periods, ages) = self.assembly, self.assembly.offset.shape
-        if block.dynamic:
-            return sparse.kron(
-                sparse.eye_array(periods), sparse.csr_array(self._observation(block))
-            )
-        _, stretch, basis = assembly.values[block.effect]
-        basis = sparse.csr_array(stretch[block.copy, :, None] * basis)
-        each = [
-            assembly.design(block.effect, i) @ basis * (i in block.members) for i in group.members
+    def _observation(self, copy: EffectCopy) -> np.ndarray:
+        assert isinstance(copy.effect.term, DynamicTerm)
+        return np.asarray(copy.effect.term.observation(self.assembly.cells), dtype=float)
+
+    def _regressors(self, copy: EffectCopy, group: PopulationGroup) -> Any:
+        """Return a copy's sparse regressors in a group's cells, (period * cell, latent value)."""
+        _, periods, ages = self.assembly.offset.shape
+        if copy.dynamic:
+            return sparse.kron(sparse.eye_array(periods), sparse.csr_array(self._observation(copy)))
+        _, stretch, basis = self.assembly.values[copy.effect]
+        basis = sparse.csr_array(stretch[copy.number, :, None] * basis)
+        by_population = [
+            self.assembly.design(copy.effect, i) @ basis * (i in copy.members)
+            for i in group.members
         ]
-        by_period = np.arange(len(each) * periods * ages).reshape(-1, periods, ages).swapaxes(0, 1)
-        return sparse.vstack(each, "csr")[by_period.ravel()]
+        rows = np.arange(len(group.members) * periods * ages).reshape(-1, periods, ages)
+        return sparse.vstack(by_population, "csr")[rows.swapaxes(0, 1).ravel()]
 
 
-def _distinct(columns: Mapping[EffectCopy, Any], cells: int) -> tuple[Any, Any]:
-    """The blocks' regressors as a product, less those that are the sum of their departures'."""
+def _without_repeats(columns: Mapping[EffectCopy, Any], cells: int) -> tuple[Any, Any]:
+    """Factorise the copies' regressors into the X and M of a `Design`.
 
-    def parts(block: EffectCopy) -> list[EffectCopy]:
-        own = [b for b in columns if b.effect.departure and b.effect.term is block.effect.term]
-        if block.effect.common and own and not (sum(columns[b] for b in own) != columns[block]).nnz:
-            return own
-        return [block]
+    A common copy whose regressors are the sum of its departures' needs no columns in X, since M
+    adds its coefficients to theirs.
+    """
 
-    sums = {block: parts(block) for block in columns}
-    kept = [block for block in columns if sums[block] == [block]]
-    regressors = sparse.hstack([sparse.csc_array((cells, 0)), *(columns[b] for b in kept)], "csc")
+    def carriers_of(copy: EffectCopy) -> list[EffectCopy]:
+        term = copy.effect.term
+        departures = [c for c in columns if c.effect.departure and c.effect.term is term]
+        if not (copy.effect.common and departures):
+            return [copy]
+        mismatches = sum(columns[departure] for departure in departures) != columns[copy]
+        return [copy] if mismatches.nnz else departures
+
+    carriers = {copy: carriers_of(copy) for copy in columns}
+    kept = [copy for copy in columns if carriers[copy] == [copy]]
+    regressors = sparse.hstack([sparse.csc_array((cells, 0)), *(columns[c] for c in kept)], "csc")
     regressors.eliminate_zeros()
     rows = [
         [
-            sparse.eye_array(slope.index.size)
-            if slope in sums[block]
-            else sparse.coo_array((slope.index.size, block.index.size))
-            for block in columns
+            sparse.eye_array(carrier.index.size)
+            if carrier in carriers[copy]
+            else sparse.coo_array((carrier.index.size, copy.index.size))
+            for copy in columns
         ]
-        for slope in kept
+        for carrier in kept
     ]
     return regressors, sparse.block_array(rows, format="csr") if rows else sparse.csr_array((0, 0))

@@ -1,13 +1,20 @@
-"""Counts that are sums over ages, made linear in the latent values (Gauss-Newton).
+"""The Gauss-Newton linearisation of counts that are sums over ages.
 
-A count's log rate is the log of a weighted sum of its cells' rates. Near the current estimate that
-is a weighted mean of the cells' log rates, plus a constant. Sums lie within a year, so the banded
-structure is kept, and all that follows works on the counts as if each were one cell.
+A count's log rate is η = log Σ w[a] exp(η[a]), over cells a with shares w[a] of its exposure. If
+the cells' log rates have means m[a] and variances v[a], it is replaced by
 
-This needs rates whose pattern within a group is not too uncertain, as under a smooth prior.
+    η ≈ log Σ w[a] exp(m[a] + v[a] / 2) - V / 2 + Σ s[a] (η[a] - m[a])
+
+where s[a] is a cell's share of the expected deaths, and V is the variance of η. The variances make
+the count's expected rate equal to the weighted sum of its cells' expected rates.
+
+Sums lie within a year, so the precision stays banded, and the rest of the engine treats each count
+as one cell. The approximation needs a pattern within each age group that is not too uncertain, as
+under a smooth prior.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -16,43 +23,55 @@ from bayesmort.inference.laplace.expansion import by_period
 from bayesmort.inference.laplace.layout import Layout
 
 
-class Linearisation(NamedTuple):
-    """Each count's predictor as a linear function of the latent values.
+@dataclass(frozen=True, eq=False)
+class Linearisation:
+    """Each count's predictor as a linear function of the latent values, which `designs` map.
+
+    With one count for each cell it is exact, and is just the layout's designs and `cell_offset`.
 
     Attributes:
-        designs: One for each part of the layout.
-        offset: The predictor where all latent values are zero, (population, period, count).
+        cell_offset: The cells' predictor where all latent values are zero.
+        cell_mean, cell_variance: m and v. Like `cell_offset`, they are (population, period, age).
+        count_variance: V, (population, period, count).
     """
 
-    designs: list[Design]
-    offset: np.ndarray
+    layout: Layout
+    cell_offset: np.ndarray
+    cell_mean: np.ndarray
+    cell_variance: np.ndarray | float = 0.0
+    count_variance: np.ndarray | float = 0.0
 
+    @property
+    def is_exact(self) -> bool:
+        return self.layout.assembly.observations.sums is None
 
-def linearise(
-    layout: Layout,
-    cell_offset: np.ndarray,
-    mean: np.ndarray,
-    cell_variance: np.ndarray | float = 0.0,
-    count_variance: np.ndarray | float = 0.0,
-) -> Linearisation:
-    """Linearise about a normal distribution of the cells' log rates, (population, period, age).
+    @cached_property
+    def designs(self) -> list[Design]:
+        """The design of the counts, for each of the layout's groups."""
+        if self.is_exact:
+            return self.layout.designs
+        _, shares = self._tangent
+        return [
+            design.combined(_block_diagonal(shares[group.members]))
+            for group, design in zip(self.layout.groups, self.layout.designs, strict=True)
+        ]
 
-    The variances enter so that each count's expected rate is the sum of its cells' expected rates.
-    """
-    observations = layout.assembly.observations
-    sums = observations.sums
-    if sums is None:
-        return Linearisation(layout.designs, cell_offset)
-    log_expected = (mean + cell_variance / 2).mT.reshape(sums.exposure.shape)
-    shares = sums.shares(log_expected)
-    shares = shares.reshape(-1, *shares.shape[-3:])
-    at_mean = by_period(sums.log_rates(log_expected)) - count_variance / 2
-    offset = at_mean + (shares @ (cell_offset - mean)[..., None])[..., 0]
-    designs = [
-        design.combined(_block_diagonal(shares[group.members]))
-        for group, design in zip(layout.groups, layout.designs, strict=True)
-    ]
-    return Linearisation(designs, offset)
+    @cached_property
+    def offset(self) -> np.ndarray:
+        """The counts' predictor where all latent values are zero, (population, period, count)."""
+        if self.is_exact:
+            return self.cell_offset
+        at_mean, shares = self._tangent
+        return at_mean + (shares @ (self.cell_offset - self.cell_mean)[..., None])[..., 0]
+
+    @cached_property
+    def _tangent(self) -> tuple[np.ndarray, np.ndarray]:
+        """The counts' predictor at m, and the shares s as (population, period, count, age)."""
+        sums = self.layout.assembly.observations.sums
+        assert sums
+        log_expected = (self.cell_mean + self.cell_variance / 2).mT.reshape(sums.exposure.shape)
+        at_mean = by_period(sums.log_rates(log_expected)) - self.count_variance / 2
+        return at_mean, sums.shares(log_expected).reshape(*at_mean.shape, -1)
 
 
 def _block_diagonal(shares: np.ndarray) -> np.ndarray:

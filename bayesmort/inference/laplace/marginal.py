@@ -1,6 +1,16 @@
-"""The likelihood of the hyperparameters, with all Gaussian terms integrated out.
+"""The evidence p(y | θ), with all Gaussian terms integrated out, and their posterior given θ.
 
-Student-t innovations are normal ones whose precision has a weight, at its variational mean.
+With the log-likelihood replaced by its quadratic q, and P and z as in `arrow`:
+
+    log p(y | θ) = q(offset) + (log |Q| - log |P|) / 2 + zᵀ z / 2
+
+Three approximations depend on the posterior, and are iterated until they agree with it: the
+quadratic, the linearisation of any sums over ages, and the weights of heavy tails. A Student-t
+innovation e with n degrees of freedom is a normal one whose precision has a random weight, which is
+fixed at its variational mean (n + 1) / (n + E[e²]).
+
+Surfaces are (population, period, age), with an axis of columns last if there are several. Their
+ages are those of the counts, except in names that start with `cell`.
 """
 
 from collections.abc import Sequence
@@ -10,41 +20,41 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
-from bayesmort.inference.laplace.arrow import Design, Part, Posterior
-from bayesmort.inference.laplace.banded import Independent, band_times, flattened
+from bayesmort.inference.laplace.arrow import ArrowFactor, Design, GroupFactor
+from bayesmort.inference.laplace.banded import IndependentProcesses, band_times, flattened
 from bayesmort.inference.laplace.expansion import Expansion, by_period
 from bayesmort.inference.laplace.hyperparameters import Values
 from bayesmort.inference.laplace.layout import EffectCopy, Layout
-from bayesmort.inference.laplace.linearisation import linearise
+from bayesmort.inference.laplace.linearisation import Linearisation
 from bayesmort.likelihoods.base import Likelihood
 from bayesmort.priors.dynamics.autoregression import Autoregression
 
-_MOST_STEPS = 30
-_NEAR = 0.2
-# In posterior standard deviations.
+_MAX_STEPS = 30
+# Newton's method ends once no predictor changes by this much.
+_NEWTON_TOLERANCE = 0.2
+# An iteration has converged once its steps are shorter than this many posterior deviations.
 SETTLED = 0.1
 
 
 class Marginal:
-    """`offset` is any part of the predictor that the layout's terms do not hold.
+    """The evidence as a function of the hyperparameters, with the approximations that it rests on.
+
+    Args:
+        offset: Any part of the cells' predictor that the layout's terms do not hold.
 
     Attributes:
-        cell_offset: The cells' predictor where all latent values are zero.
-        designs, offset: The counts' predictor, as a linear function of the latent values.
-        weights: Of the precision of each heavy-tailed block's innovations.
-        cores: For the posterior's covariances.
+        weights: The weights (period, element) of heavy-tailed innovations, by effect and copy.
+        cores: How many threads compute the posterior's covariances.
     """
 
     def __init__(
         self, layout: Layout, likelihood: Likelihood, offset: np.ndarray | float = 0.0
     ) -> None:
-        observations = layout.assembly.observations
         self.layout = layout
-        self.cell_offset = layout.assembly.offset + offset
-        self._cell_mean = self.cell_offset
-        self._cell_variance: np.ndarray | float = 0.0
-        self.designs, self.offset = linearise(layout, self.cell_offset, self._cell_mean)
-        # As if each cell had one more death, at the rate that the prior expects.
+        prior_mean = layout.assembly.offset + offset
+        self.linearisation = Linearisation(layout, prior_mean, prior_mean)
+        observations = layout.assembly.observations
+        # Start from the crude rates, with one more death at the rate that the prior expects.
         start = np.log(
             (by_period(observations.deaths) + 1)
             / (by_period(observations.exposure) + np.exp(-self.offset))
@@ -53,219 +63,253 @@ class Marginal:
         self.weights: dict[tuple[str, int], np.ndarray] = {}
         self.cores: int | None = 1
 
+    @property
+    def offset(self) -> np.ndarray:
+        """The counts' predictor where all latent values are zero."""
+        return self.linearisation.offset
+
     def given(self, values: Values) -> "Conditional":
+        """Return the terms' posterior at these hyperparameters, which takes one factorisation."""
         return Conditional(self, values)
 
     def log_evidence(self, values: Values) -> float:
         return self.given(values).log_evidence
 
-    def process(self, block: EffectCopy, values: Values) -> Autoregression:
-        process = self.layout.assembly.process(block.effect, block.given(values))
-        return replace(process, weights=self.weights.get((block.effect.name(), block.copy)))
+    def process(self, copy: EffectCopy, values: Values) -> Autoregression:
+        """Return a copy's prior at these hyperparameters, with the current weights."""
+        process = self.layout.assembly.process(copy.effect, copy.hyperparameters(values))
+        return replace(process, weights=self.weights.get((copy.effect.name(), copy.number)))
 
-    def approach(self, values: Values) -> None:
+    def approach_mode(self, values: Values) -> None:
         """Bring the expansion near the predictor's mode, by Newton's method."""
-        for _ in range(_MOST_STEPS):
-            found = self.given(values)
-            if max(self._move(found.predictor), self._relinearise(found)) < _NEAR:
+        for _ in range(_MAX_STEPS):
+            if self._newton_step(self.given(values)) < _NEWTON_TOLERANCE:
                 break
 
     def settle(self, values: Values) -> "Conditional":
-        """The posterior, once the expansion and the weights agree with it."""
-        self.approach(values)
-        for _ in range(_MOST_STEPS):
-            if self.update(found := self.given(values)) < SETTLED:
-                return found
-            del found
+        """Update the approximations until they agree with the posterior, and return that."""
+        self.approach_mode(values)
+        for _ in range(_MAX_STEPS):
+            conditional = self.given(values)
+            if self.update(conditional) < SETTLED:
+                return conditional
+            del conditional  # Two factorisations at once would double the memory.
         return self.given(values)
 
-    def update(self, found: "Conditional") -> float:
-        """Rest the approximations on a posterior. Returns how far that moved the predictor, in
-        its standard deviations.
-        """
-        for block in self.layout.blocks:
-            if freedom := getattr(block.effect.term, "degrees_of_freedom", None):
-                squares = found.processes[block].innovation_squares(found.second_moments(block))
-                self.weights[block.effect.name(), block.copy] = (freedom + 1) / (freedom + squares)
-        moved = np.abs(found.predictor - self.expansion.at) / np.sqrt(found.variance + 1e-12)
-        variance, predictor = found.variance, found.predictor
-        if self.expansion.observations.bounds and np.any(self.expansion.variance):
-            # A censored cell's curvature changes so fast that whole steps can swing for ever.
-            variance = (variance + self.expansion.variance) / 2
-            predictor = (predictor + self.expansion.at) / 2
-        self.expansion.variance = variance
-        self._move(predictor)
-        if self.expansion.observations.sums:
-            self._cell_variance = found.cell_variance
-            deviation = np.sqrt(found.cell_variance + 1e-12)
-            moved = np.append(moved, np.abs(found.cell_predictor - self._cell_mean) / deviation)
-            self._relinearise(found)
-        return float(moved.max())
+    def update(self, conditional: "Conditional") -> float:
+        """Fit the approximations to a posterior, and return the largest step in its deviations."""
+        for copy in self.layout.blocks:
+            if freedom := getattr(copy.effect.term, "degrees_of_freedom", None):
+                moments = conditional.second_moments(copy)
+                squares = conditional.processes[copy].innovation_squares(moments)
+                self.weights[copy.effect.name(), copy.number] = (freedom + 1) / (freedom + squares)
 
-    def _relinearise(self, found: "Conditional") -> float:
-        """Linearise any sums over ages nearer to the posterior, and return the largest step."""
-        if self.expansion.observations.sums is None:
-            return 0.0
-        step = found.cell_predictor - self._cell_mean
-        self._cell_mean = self._cell_mean + np.clip(step, -1, 1)
-        self.designs, self.offset = linearise(
-            self.layout,
-            self.cell_offset,
-            self._cell_mean,
-            self._cell_variance,
-            self.expansion.variance,
+        expansion = self.expansion
+        mean, variance = conditional.predictor, conditional.variance
+        distance = _largest_step(expansion.at, mean, variance)
+        if expansion.observations.bounds and np.any(expansion.variance):
+            # A censored count's curvature changes so fast that whole steps can oscillate for ever.
+            mean = (mean + expansion.at) / 2
+            variance = (variance + expansion.variance) / 2
+        expansion.at = _step_towards(expansion.at, mean)
+        expansion.variance = variance
+        if self.linearisation.is_exact:
+            return distance
+
+        last = self.linearisation
+        cell_mean, cell_variance = conditional.cell_predictor, conditional.cell_variance
+        self.linearisation = replace(
+            last,
+            cell_mean=_step_towards(last.cell_mean, cell_mean),
+            cell_variance=cell_variance,
+            count_variance=variance,
         )
-        return float(np.abs(step).max())
+        return max(distance, _largest_step(last.cell_mean, cell_mean, cell_variance))
 
-    def _move(self, towards: np.ndarray) -> float:
-        step = towards - self.expansion.at
-        self.expansion.at = self.expansion.at + np.clip(step, -1, 1)
-        return float(np.abs(step).max())
+    def _newton_step(self, conditional: "Conditional") -> float:
+        """Move the approximations towards a posterior's mean, and return the largest step."""
+        distance = _largest_step(self.expansion.at, conditional.predictor)
+        self.expansion.at = _step_towards(self.expansion.at, conditional.predictor)
+        if self.linearisation.is_exact:
+            return distance
+        last = self.linearisation
+        cell_mean = conditional.cell_predictor
+        self.linearisation = replace(last, cell_mean=_step_towards(last.cell_mean, cell_mean))
+        return max(distance, _largest_step(last.cell_mean, cell_mean))
 
 
 class Conditional:
-    """The normal posterior of all terms, given the hyperparameters."""
+    """The normal posterior of the latent values given the hyperparameters.
+
+    It keeps the marginal's approximations as they were when it was made.
+
+    Attributes:
+        at: The predictor about which `quadratic` expands the log-likelihood.
+        processes: The prior of each copy of an effect.
+        factor: The Cholesky factor of the posterior precision.
+    """
 
     def __init__(self, marginal: Marginal, values: Values) -> None:
-        self.layout, self.values, self._cores = marginal.layout, values, marginal.cores
-        self.at, self._offset = marginal.expansion.at, marginal.offset
-        self._designs, self._cell_offset = marginal.designs, marginal.cell_offset
-        self.processes = {block: marginal.process(block, values) for block in self.layout.blocks}
+        self.layout = marginal.layout
+        self.values = values
+        self.at = marginal.expansion.at
         self.quadratic = marginal.expansion.quadratic(values)
-        parts = [
-            Part(
+        self.processes = {copy: marginal.process(copy, values) for copy in self.layout.blocks}
+        self._linear = marginal.linearisation
+        self._cores = marginal.cores
+        weights = self.layout.split(self.quadratic.weight)
+        factors = [
+            GroupFactor(
                 design,
                 weight,
-                Independent([self.processes[block] for block in group.states]),
-                self._precision(group.coefficients),
+                IndependentProcesses([self.processes[copy] for copy in group.states]),
+                self._prior_precision(group.coefficients),
             )
             for group, design, weight in zip(
-                self.layout.groups,
-                self._designs,
-                self.layout.split(self.quadratic.weight),
-                strict=True,
+                self.layout.groups, self._linear.designs, weights, strict=True
             )
         ]
-        self.posterior = Posterior(parts, self._precision(self.layout.common))
+        self.factor = ArrowFactor(factors, self._prior_precision(self.layout.common))
 
     @property
     def log_evidence(self) -> float:
-        dense = [*self.layout.common, *(b for g in self.layout.groups for b in g.coefficients)]
-        normaliser = sum(self.processes[b].log_determinant(len(b.index)) for b in dense) / 2
-        height = self.quadratic.expected(self._offset - self.at).sum()
-        return float(height + normaliser + self.posterior.log_volume + (self._white**2).sum() / 2)
+        local = [copy for group in self.layout.groups for copy in group.coefficients]
+        coefficients = [*self.layout.common, *local]
+        prior_term = sum(self.processes[c].log_determinant(len(c.index)) for c in coefficients) / 2
+        at_offset = self.quadratic.expected(self._linear.offset - self.at).sum()
+        explained = (self._whitened_mean**2).sum() / 2
+        return float(at_offset + prior_term + self.factor.log_determinant_term + explained)
 
-    def whitened(self, pull: np.ndarray) -> np.ndarray:
-        """From slopes (population, period, age, column) of the log-likelihood."""
-        return self.posterior.forward(self.layout.split(pull))
+    def whitened(self, scores: np.ndarray) -> np.ndarray:
+        """Return L⁻¹ Aᵀ times columns of surfaces, as (latent value, column)."""
+        return self.factor.forward(self.layout.split(scores))
 
     def surfaces(self, latent: np.ndarray) -> np.ndarray:
-        return self.layout.joined(self.posterior.predictors(self._designs, latent))
+        """Return A times columns of latent values: their predictor without the offset."""
+        return self.layout.joined(self.factor.predictors(self._linear.designs, latent))
 
     def draw(
-        self, rng: np.random.Generator, count: int, known: np.ndarray | None = None
+        self, rng: np.random.Generator, count: int, offsets: np.ndarray | None = None
     ) -> np.ndarray:
-        """Latent columns. `known` holds a further part of the predictor for each."""
-        white = self._white if known is None else self._white - self._pushed(known)
-        return self.posterior.backward(white + rng.standard_normal((len(white), count)))
+        """Draw (latent value, draw). `offsets` adds a surface to the predictor for each draw."""
+        mean = self._whitened_mean
+        if offsets is not None:
+            mean = mean - self._whitened_offsets(offsets)
+        return self.factor.backward(mean + rng.standard_normal((len(mean), count)))
 
-    def predictors(self, known: np.ndarray) -> np.ndarray:
-        """The predictor's mean, given each column of a further part of it."""
-        explained = self.surfaces(self.posterior.backward(self._pushed(known)))
-        return self.predictor[..., None] + known - explained
+    def predictors(self, offsets: np.ndarray) -> np.ndarray:
+        """Return the predictor's posterior mean with each column of `offsets` added to it."""
+        absorbed = self.surfaces(self.factor.backward(self._whitened_offsets(offsets)))
+        return self.predictor[..., None] + offsets - absorbed
 
     @cached_property
     def mean(self) -> np.ndarray:
-        return self.posterior.backward(self._white)[:, 0]
+        """The mean of the latent vector."""
+        return self.factor.backward(self._whitened_mean)[:, 0]
 
     @cached_property
     def predictor(self) -> np.ndarray:
-        """Its mean."""
-        return self._offset + self.surfaces(self.mean[:, None])[..., 0]
+        """The mean of each count's predictor."""
+        return self._linear.offset + self.surfaces(self.mean[:, None])[..., 0]
 
     @property
     def variance(self) -> np.ndarray:
-        """Of each cell's predictor."""
+        """The variance of each count's predictor."""
         return self._covariances[1]
 
     @cached_property
     def cell_predictor(self) -> np.ndarray:
         """The mean of the predictor in the domain's cells, which the counts may be sums of."""
-        parts = self.posterior.predictors(self.layout.designs, self.mean[:, None])
-        return self._cell_offset + self.layout.joined(parts)[..., 0]
+        by_group = self.factor.predictors(self.layout.designs, self.mean[:, None])
+        return self._linear.cell_offset + self.layout.joined(by_group)[..., 0]
 
     @cached_property
     def cell_variance(self) -> np.ndarray:
         """The variance of the predictor in the domain's cells."""
         return self._covariances_under(self.layout.designs)[1]
 
-    def covariance(self, block: EffectCopy) -> np.ndarray:
-        """The band of a block's covariance matrix."""
-        return self._covariances[0][block]
+    def covariance(self, copy: EffectCopy) -> np.ndarray:
+        """Return the band of a copy's covariance, (period, lag, element, element)."""
+        return self._covariances[0][copy]
 
-    def second_moments(self, block: EffectCopy) -> np.ndarray:
-        band, mean = self.covariance(block).copy(), self.mean[block.index]
+    def second_moments(self, copy: EffectCopy) -> np.ndarray:
+        """Return the band of E[x xᵀ] for a copy's latent values x."""
+        band = self.covariance(copy).copy()
+        mean = self.mean[copy.index]
         for lag in range(min(band.shape[1], len(band))):
             band[: len(band) - lag, lag] += mean[lag:, :, None] * mean[: len(band) - lag, None]
         return band
 
     @cached_property
-    def _white(self) -> np.ndarray:
+    def _whitened_mean(self) -> np.ndarray:
         _, score, weight = self.quadratic
-        return self.whitened((score + weight * (self.at - self._offset))[..., None])
+        return self.whitened((score + weight * (self.at - self._linear.offset))[..., None])
 
-    def _pushed(self, known: np.ndarray) -> np.ndarray:
-        """Part by part, since all populations' columns together could fill the memory."""
+    def _whitened_offsets(self, offsets: np.ndarray) -> np.ndarray:
+        """Return L⁻¹ Aᵀ W times the offsets, by which they lower the whitened mean."""
         weight = self.quadratic.weight
-        return self.posterior.forward(
-            np.concatenate([weight[i, ..., None] * known[i] for i in group.members], axis=1)
+        # One group at a time, since all populations' columns together could fill the memory.
+        return self.factor.forward(
+            np.concatenate([weight[i, ..., None] * offsets[i] for i in group.members], axis=1)
             for group in self.layout.groups
         )
 
     @cached_property
     def _covariances(self) -> tuple[dict[EffectCopy, np.ndarray], np.ndarray]:
-        return self._covariances_under(self._designs)
+        return self._covariances_under(self._linear.designs)
 
     def _covariances_under(
         self, designs: Sequence[Design]
     ) -> tuple[dict[EffectCopy, np.ndarray], np.ndarray]:
-        """Return the band of each block's covariance, and the variance of each predictor."""
-        common, variances = self.posterior.common_covariance, []
+        """Return the band of each copy's covariance, and the variances of the designs' surface."""
+        common = self.factor.common_covariance
         bands = self._bands(self.layout.common, common)
-        for group, part, design in zip(
-            self.layout.groups, self.posterior.parts, designs, strict=True
+        variances = []
+        for group, factor, design in zip(
+            self.layout.groups, self.factor.groups, designs, strict=True
         ):
-            felt = common[np.ix_(part.design.common, part.design.common)]
-            band, own, variance = part.covariances(design, felt, self._cores)
+            used = common[np.ix_(design.common, design.common)]
+            band, local, variance = factor.covariances(design, used, self._cores)
             variances.append(variance)
-            bands |= self._bands(group.coefficients, own)
-            for block in group.states:
-                places = block.index[0] - group.states[0].index[0, 0]
-                bands[block] = band[:, : self.processes[block].order + 1, places[:, None], places]
+            bands |= self._bands(group.coefficients, local)
+            for copy in group.states:
+                elements = copy.index[0] - group.states[0].index[0, 0]
+                bands[copy] = band[:, : self.processes[copy].order + 1, elements[:, None], elements]
         return bands, np.maximum(self.layout.joined(variances), 0)
 
     def _bands(
-        self, blocks: Sequence[EffectCopy], matrix: np.ndarray
+        self, copies: Sequence[EffectCopy], matrix: np.ndarray
     ) -> dict[EffectCopy, np.ndarray]:
-        """Of blocks that lie one after another in a dense matrix."""
+        """Cut each copy's band out of a dense matrix in which the copies follow one another."""
         bands = {}
-        for block in blocks:
-            places = block.index - blocks[0].index[0, 0]
-            periods, size = places.shape
-            band = bands[block] = np.zeros((periods, self.processes[block].order + 1, size, size))
+        for copy in copies:
+            index = copy.index - copies[0].index[0, 0]
+            periods, size = index.shape
+            band = np.zeros((periods, self.processes[copy].order + 1, size, size))
             for lag in range(min(band.shape[1], periods)):
-                rows, columns = places[lag:, :, None], places[: periods - lag, None]
+                rows, columns = index[lag:, :, None], index[: periods - lag, None]
                 band[: periods - lag, lag] = matrix[rows, columns]
+            bands[copy] = band
         return bands
 
-    def _precision(self, blocks: Sequence[EffectCopy]) -> np.ndarray:
-        """The prior's, as a dense matrix."""
+    def _prior_precision(self, copies: Sequence[EffectCopy]) -> np.ndarray:
+        """Return the copies' joint prior precision as a dense matrix."""
         matrices = []
-        for block in blocks:
-            band = self.processes[block].precision(len(block.index))
-            if block.dynamic:
-                identity = np.eye(block.index.size).reshape(*block.index.shape, -1)
+        for copy in copies:
+            band = self.processes[copy].precision(len(copy.index))
+            if copy.dynamic:
+                identity = np.eye(copy.index.size).reshape(*copy.index.shape, -1)
                 matrices.append(flattened(band_times(band, identity)))
             else:
                 matrices.append(band[0, 0])
         return linalg.block_diag(np.empty((0, 0)), *matrices)
+
+
+def _step_towards(start: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """Move each predictor by at most 1, since a full step can overshoot under a log link."""
+    return start + np.clip(target - start, -1, 1)
+
+
+def _largest_step(start: np.ndarray, end: np.ndarray, variance: np.ndarray | float = 1.0) -> float:
+    """Return the largest change of any predictor, in standard deviations."""
+    return float((np.abs(end - start) / np.sqrt(variance + 1e-12)).max())

@@ -1,8 +1,16 @@
-"""The hyperparameters' mode, by Newton's method.
+"""The hyperparameters' mode, by Newton's method with the average information.
 
-The evidence's gradient is the posterior mean of the log prior's (Fisher's identity). Its curvature
-is the average information of Gilmour, Thompson and Cullis (1995), which costs one solve for each
-hyperparameter. So a step takes a single factorisation, however many hyperparameters there are.
+By Fisher's identity, the evidence's gradient is the posterior mean of the log prior's gradient.
+With a prime for the derivative in one hyperparameter:
+
+    (log p(y | θ))' = ((log |Q|)' - E[xᵀ Q' x]) / 2
+
+The curvature is the average information of Gilmour, Thompson and Cullis (1995):
+
+    Uᵀ (W - W A P⁻¹ Aᵀ W) U / 2
+
+U has a column of working variates for each hyperparameter, -A Q⁻¹ Q' E[x], and each column costs
+one solve. So a step takes a single factorisation, however many hyperparameters there are.
 """
 
 import numpy as np
@@ -14,61 +22,70 @@ from bayesmort.inference.laplace.importance import HyperPosterior
 from bayesmort.inference.laplace.marginal import SETTLED, Conditional, Marginal
 from bayesmort.inference.laplace.surrogate import Derivatives
 
-_STEP = 1e-4
-_MOST_STEPS = 60
+_DIFFERENCE_STEP = 1e-4
+_MAX_STEPS = 60
 
 
 def find_mode(marginal: Marginal, hyper: HyperPosterior) -> Conditional:
-    """Move the hyperparameters, the expansion and the weights together, until they agree."""
+    """Update the hyperparameters and the marginal's approximations together, until they agree."""
     with progress.step("Finding the mode") as search:
-        marginal.approach(hyper.values)
-        for _ in range(_MOST_STEPS):
-            found = marginal.given(hyper.values)
-            step = hyper.step(derivatives(marginal, found, hyper.coordinates, hyper.point))
-            if max(marginal.update(found), step) < SETTLED:
+        marginal.approach_mode(hyper.values)
+        for _ in range(_MAX_STEPS):
+            conditional = marginal.given(hyper.values)
+            step = hyper.step(derivatives(marginal, conditional, hyper.coordinates, hyper.point))
+            if max(marginal.update(conditional), step) < SETTLED:
                 break
             search.done += 1
-    return found
+    return conditional
 
 
 def derivatives(
-    marginal: Marginal, found: Conditional, coordinates: Coordinates, point: np.ndarray
+    marginal: Marginal, conditional: Conditional, coordinates: Coordinates, point: np.ndarray
 ) -> Derivatives:
-    """At the point that `found` is given."""
-    values, (gradient, signal) = found.values, np.zeros((2, len(point)))
-    sides = [coordinates.values(point + step) for step in (_STEP, -_STEP)]
-    # For each coordinate: the change of the latent values that its change of the prior calls for.
-    moves = np.zeros((marginal.layout.size, len(point)))
-    for block in marginal.layout.blocks:
-        periods, names = len(block.index), block.effect.hyperparameters
-        if not names:
+    """Return the log evidence's derivatives at `point`, where the posterior is `conditional`."""
+    values = conditional.values
+    sides = [coordinates.values(point + step) for step in (_DIFFERENCE_STEP, -_DIFFERENCE_STEP)]
+    width = 2 * _DIFFERENCE_STEP
+    gradient = np.zeros(len(point))
+    signal = np.zeros(len(point))
+
+    # The terms' hyperparameters change the prior precision Q.
+    latent_variates = np.zeros((marginal.layout.size, len(point)))
+    for copy in marginal.layout.blocks:
+        if not copy.effect.hyperparameters:
             continue
-        moments, mean = found.second_moments(block), found.mean[block.index][..., None]
-        moments[:, 1:] *= 2
-        prior = States(found.processes[block], np.zeros(block.index.shape))
-        for role, name in names.items():
-            i = coordinates.places[name].flat[block.place(name, values)]
-            up, down = (marginal.process(block, values | {name: side[name]}) for side in sides)
-            change = (up.precision(periods) - down.precision(periods)) / (2 * _STEP)
-            volume = (up.log_determinant(periods) - down.log_determinant(periods)) / (2 * _STEP)
-            gradient[i] += (volume - np.vdot(change, moments)) / 2
-            pull = -band_times(change, mean)
-            moves[block.index, i] = prior.backward(prior.forward(pull))[..., 0]
-            if role not in block.effect.shapes:
-                signal[i] += np.vdot(pull, mean) / 2
-    variates, weight = found.surfaces(moves), found.quadratic.weight
-    distance = found.predictor - found.at
+        periods = len(copy.index)
+        mean = conditional.mean[copy.index][..., None]
+        moments = conditional.second_moments(copy)
+        moments[:, 1:] *= 2  # A band holds only one of each pair of blocks off the diagonal.
+        prior = States(conditional.processes[copy], np.zeros(copy.index.shape))
+        for role, name in copy.effect.hyperparameters.items():
+            i = coordinates.places[name].flat[copy.position(name, values)]
+            up, down = (marginal.process(copy, values | {name: side[name]}) for side in sides)
+            d_precision = (up.precision(periods) - down.precision(periods)) / width
+            d_determinant = (up.log_determinant(periods) - down.log_determinant(periods)) / width
+            gradient[i] += (d_determinant - np.vdot(d_precision, moments)) / 2
+            d_prior_score = -band_times(d_precision, mean)
+            latent_variates[copy.index, i] = prior.backward(prior.forward(d_prior_score))[..., 0]
+            if role not in copy.effect.shapes:
+                signal[i] += np.vdot(d_prior_score, mean) / 2
+    variates = conditional.surfaces(latent_variates)
+
+    # The likelihood's parameters change the pseudo-data's variance, which is 1 / weight.
+    _, score, weight = conditional.quadratic
+    distance = conditional.predictor - conditional.at
+    variance = conditional.variance
     for name in marginal.expansion.likelihood.parameters:
-        above, below = (marginal.expansion.quadratic(values | {name: s[name]}) for s in sides)
-        rise = above.expected(distance, found.variance) - below.expected(distance, found.variance)
-        places = np.broadcast_to(coordinates.places[name].ravel(), len(weight))
-        np.add.at(gradient, places, rise.sum((1, 2)) / (2 * _STEP))
-        # The pseudo-data's variance is 1 / weight.
-        widening = (below.weight - above.weight) / (2 * _STEP) / np.maximum(weight, 1e-100) ** 2
-        residual = found.quadratic.score - weight * distance
-        variates[np.arange(len(weight)), ..., places] += widening * residual
-        np.add.at(signal, places, (widening * residual**2).sum((1, 2)) / 2)
+        above, below = (marginal.expansion.quadratic(values | {name: side[name]}) for side in sides)
+        change = above.expected(distance, variance) - below.expected(distance, variance)
+        by_population = np.broadcast_to(coordinates.places[name].ravel(), len(weight))
+        np.add.at(gradient, by_population, change.sum((1, 2)) / width)
+        d_variance = (below.weight - above.weight) / width / np.maximum(weight, 1e-100) ** 2
+        residual = score - weight * distance
+        variates[np.arange(len(weight)), ..., by_population] += d_variance * residual
+        np.add.at(signal, by_population, (d_variance * residual**2).sum((1, 2)) / 2)
+
     weighted = weight[..., None] * variates
-    white = found.whitened(weighted)
-    information = (np.tensordot(variates, weighted, (range(3), range(3))) - white.T @ white) / 2
-    return Derivatives(gradient, information, signal)
+    whitened = conditional.whitened(weighted)
+    squares = np.tensordot(variates, weighted, (range(3), range(3)))
+    return Derivatives(gradient, (squares - whitened.T @ whitened) / 2, signal)

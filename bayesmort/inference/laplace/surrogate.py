@@ -1,9 +1,10 @@
-"""A stand-in for the hyperparameters' likelihood that costs nothing to evaluate.
+"""A cheap surrogate for the hyperparameters' likelihood, which proposes importance draws.
 
-It has the true gradient and curvature at the mode. But a scale's likelihood is far from normal in
-its logarithm: data bound it from above, and are silent once it falls below the noise. So each is
-treated as one variance beside that noise, whose likelihood is normal in the inverse cube root of
-their sum (Wilson and Hilferty 1931).
+Its logarithm is gᵀ t - tᵀ H t / 2, with the true gradient g and information H at the mode. For most
+hyperparameters t is the distance from the mode in normal scores. But a scale's likelihood is far
+from normal there: data bound it from above, and say nothing once it falls below the noise. So t is
+then linear in the inverse cube root of the scale's variance plus the noise's, in which the
+likelihood of a variance is nearly normal (Wilson and Hilferty 1931).
 """
 
 from typing import NamedTuple
@@ -12,16 +13,18 @@ import numpy as np
 
 from bayesmort.inference.laplace.hyperparameters import Coordinates
 
+# The distances from the mode, in normal scores, at which t is tabulated.
 _GRID = np.linspace(-8, 8, 641)
+_CENTRE = len(_GRID) // 2
 _SWEEPS = 30
 
 
 class Derivatives(NamedTuple):
-    """Of the log evidence, in the priors' normal scores.
+    """The derivatives of the log evidence in the priors' normal scores.
 
     Attributes:
-        information: Its negative curvature.
-        signal: For a scale, the part of the gradient that is owed to the squares of the fitted
+        information: The negative Hessian, or an approximation to it.
+        signal: For a scale, the part of the gradient that comes from the squares of the fitted
             values which it governs. For any other hyperparameter, zero.
     """
 
@@ -31,44 +34,56 @@ class Derivatives(NamedTuple):
 
 
 class Surrogate:
-    def __init__(self, coordinates: Coordinates, point: np.ndarray, found: Derivatives) -> None:
-        self._point, self._found = point, found
+    """The surrogate likelihood that has these derivatives at `point`."""
+
+    def __init__(
+        self, coordinates: Coordinates, point: np.ndarray, derivatives: Derivatives
+    ) -> None:
+        self._point = point
+        self._derivatives = derivatives
+        _, information, signal = derivatives
+        # Each coordinate's t on the grid. It is 0 at the point, with a slope of 1.
+        self._tables = np.tile(_GRID, (len(point), 1))
         values = coordinates.values(point + _GRID[:, None])
-        # For each coordinate, what the likelihood is normal in: 0 at the point, with a slope of 1.
-        self._axes = np.tile(_GRID, (len(point), 1))
         for name, places in coordinates.places.items():
             for i, scales in zip(places.flat, values[name].reshape(len(_GRID), -1).T, strict=True):
-                if found.signal[i] > 0:
-                    ratios = (scales / scales[len(_GRID) // 2]) ** 2
-                    slope = np.gradient(ratios, _GRID)[len(_GRID) // 2]
-                    # The scale's share of the sum.
-                    share = np.clip(found.information[i, i] / (found.signal[i] * slope), 1e-6, 1)
-                    # It governs many values, and those that the data see best set the shape. If
-                    # their shares fall off geometrically, this is the one that counts.
-                    share = 2 * share / (1 + share)
-                    self._axes[i] = (
-                        3 * (1 - (1 + share * (ratios - 1)) ** (-1 / 3)) / (share * slope)
-                    )
+                if signal[i] > 0:
+                    self._tables[i] = _wilson_hilferty(scales, information[i, i], signal[i])
 
     def log_likelihood(self, points: np.ndarray) -> np.ndarray:
-        """At points (draw, coordinate), less its value at the mode."""
-        moved = np.transpose([self._along(i, scores) for i, scores in enumerate(points.T)])
-        return ((self._found.gradient - moved @ self._found.information / 2) * moved).sum(1)
+        """Return the log-likelihood at points (draw, coordinate), less its value at the mode."""
+        gradient, information, _ = self._derivatives
+        t = np.transpose([self._transformed(i, scores) for i, scores in enumerate(points.T)])
+        return ((gradient - t @ information / 2) * t).sum(1)
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        """From its posterior: each is the end of a Metropolis chain of its own."""
-        gradient, information, _ = self._found
+        """Draw points from the surrogate posterior, each by its own Metropolis-within-Gibbs run."""
+        gradient, information, _ = self._derivatives
         precision = information + np.eye(len(gradient))
         noise = rng.standard_normal((len(gradient), count))
         points = self._point[:, None] + np.linalg.solve(np.linalg.cholesky(precision).T, noise)
-        moved = np.array([self._along(i, scores) for i, scores in enumerate(points)])
+        t = np.array([self._transformed(i, scores) for i, scores in enumerate(points)])
         for i in np.tile(np.arange(len(gradient)), _SWEEPS):
-            fresh = points[i] + rng.normal(0, 2 / np.sqrt(precision[i, i]), count)
-            step = self._along(i, fresh) - moved[i]
-            rise = step * (gradient[i] - information[i] @ moved - information[i, i] * step / 2)
-            taken = rng.exponential(size=count) > (fresh**2 - points[i] ** 2) / 2 - rise
-            points[i, taken], moved[i] = fresh[taken], moved[i] + step * taken
+            proposed = points[i] + rng.normal(0, 2 / np.sqrt(precision[i, i]), count)
+            step = self._transformed(i, proposed) - t[i]
+            log_ratio = step * (gradient[i] - information[i] @ t - information[i, i] * step / 2)
+            log_ratio -= (proposed**2 - points[i] ** 2) / 2
+            accepted = rng.exponential(size=count) > -log_ratio
+            points[i, accepted] = proposed[accepted]
+            t[i] += step * accepted
         return points.T
 
-    def _along(self, i: int, scores: np.ndarray) -> np.ndarray:
-        return np.interp(scores - self._point[i], _GRID, self._axes[i])
+    def _transformed(self, i: int, scores: np.ndarray) -> np.ndarray:
+        return np.interp(scores - self._point[i], _GRID, self._tables[i])
+
+
+def _wilson_hilferty(scales: np.ndarray, information: float, signal: float) -> np.ndarray:
+    """Return a scale's t on the grid, from its values there."""
+    ratios = (scales / scales[_CENTRE]) ** 2
+    slope = np.gradient(ratios, _GRID)[_CENTRE]
+    # The scale's variance as a share of the total with the noise's.
+    share = np.clip(information / (signal * slope), 1e-6, 1)
+    # A scale governs many values, and the best observed ones set the likelihood's shape. This is
+    # their share, if the values' shares fall off geometrically.
+    share = 2 * share / (1 + share)
+    return 3 * (1 - (1 + share * (ratios - 1)) ** (-1 / 3)) / (share * slope)

@@ -11,7 +11,7 @@ from bayesmort.data.draws import SAMPLE
 
 
 def container(groups: Mapping[str, Any]) -> Any:
-    """An `InferenceData` before ArviZ 1, and a `DataTree` since."""
+    """Return the groups as an `InferenceData` before ArviZ 1, and as a `DataTree` since."""
     if version("arviz").startswith("0."):
         from arviz import InferenceData
 
@@ -20,9 +20,9 @@ def container(groups: Mapping[str, Any]) -> Any:
 
 
 def export(idata: xr.DataTree, log_likelihood: xr.DataArray, scored: xr.DataArray) -> Any:
-    """The tree's groups and the log-likelihood, with the `scored` cells along one dimension.
+    """Return the tree's groups and the log-likelihood, with the `scored` cells along one dimension.
 
-    ArviZ has no notion of a missing cell, or of populations that were sampled apart.
+    ArviZ has no notion of a missing cell, or of populations that were sampled separately.
     """
     groups = {name: node.to_dataset() for name, node in idata.children.items()}
     positions = zip(scored.dims, np.nonzero(scored.values), strict=True)
@@ -33,6 +33,7 @@ def export(idata: xr.DataTree, log_likelihood: xr.DataArray, scored: xr.DataArra
         groups[name] = groups[name].isel(cells).assign_coords(labels)
     statistics = groups["sample_stats"]
     if "diverging" in statistics:
-        apart = [dim for dim in statistics["diverging"].dims if dim not in SAMPLE]
-        groups["sample_stats"] = statistics.assign(diverging=statistics["diverging"].any(apart))
+        populations = [dim for dim in statistics["diverging"].dims if dim not in SAMPLE]
+        diverging = statistics["diverging"].any(populations)
+        groups["sample_stats"] = statistics.assign(diverging=diverging)
     return container(groups)

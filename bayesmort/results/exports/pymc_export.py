@@ -1,6 +1,6 @@
 """A PyMC model and a trace, from which PyMC's own functions predict a fit's deaths.
 
-PyMC draws from the prior, in silence, any free variable that a trace lacks or whose coordinates
+PyMC silently draws from the prior any free variable that a trace lacks or whose coordinates
 differ from the model's. So the trace is made from the model, and holds every free variable.
 """
 
@@ -20,65 +20,76 @@ from bayesmort.priors.builder import Builder, Tensor
 from bayesmort.results.exports import arviz_export
 from bayesmort.results.forecaster import submodel_name
 
-Pair = tuple["pm.Model", Any]
+ModelAndTrace = tuple["pm.Model", Any]
 
 
-def from_model(model: "pm.Model", posterior: xr.Dataset, data: MortalityData) -> Pair | None:
-    """The model itself, if the posterior holds all its free variables."""
-    held = _held(model, posterior, data)
-    if not all(variable.name in held for variable in model.free_RVs):
+def from_model(
+    model: "pm.Model", posterior: xr.Dataset, data: MortalityData
+) -> ModelAndTrace | None:
+    """Return the model and its trace, or None if the posterior lacks one of its free variables."""
+    draws = _draws_of_variables(model, posterior, data)
+    if not all(variable.name in draws for variable in model.free_RVs):
         return None
     if "deaths" not in model.named_vars:
         _stack_deaths(model, data)
-    return model, _trace(model, held)
+    return model, _trace(model, draws)
 
 
 def from_predictor(
     likelihood: Likelihood, predictor: xr.DataArray, posterior: xr.Dataset, data: MortalityData
-) -> Pair:
-    """The model cut at its predictor. The inputs are flat, so PyMC refuses to draw them."""
+) -> ModelAndTrace:
+    """Return a model of the likelihood alone, and a trace of its predictor and parameters.
+
+    Those inputs have flat priors, so PyMC refuses to draw them if a trace lacks one.
+    """
+    dims = data.deaths.dims
     with pm.Model() as model:
-        builder, dims = Builder(Observations.of(data), {}), data.deaths.dims
+        builder = Builder(Observations.of(data), {})
         parameters = []
         for name in likelihood.parameters:
-            own = [dim for dim in dims if dim in posterior[name].dims]
-            pattern = [own.index(dim) if dim in own else "x" for dim in dims]
-            parameters.append(pm.Flat(name, dims=own or None).dimshuffle(pattern))
+            parameter_dims = [dim for dim in dims if dim in posterior[name].dims]
+            pattern = [parameter_dims.index(dim) if dim in parameter_dims else "x" for dim in dims]
+            parameters.append(pm.Flat(name, dims=parameter_dims or None).dimshuffle(pattern))
         likelihood.add(builder, pm.Flat("predictor", dims=dims), parameters)
-    return model, _trace(model, _held(model, posterior.assign(predictor=predictor), data))
+    return model, _trace(
+        model, _draws_of_variables(model, posterior.assign(predictor=predictor), data)
+    )
 
 
-def _held(model: "pm.Model", posterior: xr.Dataset, data: MortalityData) -> dict[str, xr.Variable]:
-    """The draws of the model's variables: of `male::k` those of `k`, for men."""
-    labels_of = {submodel_name(part): labels for labels, part in populations(data)}
-    held = {}
+def _draws_of_variables(
+    model: "pm.Model", posterior: xr.Dataset, data: MortalityData
+) -> dict[str, xr.Variable]:
+    """Return the draws of the model's variables. Those of `male::k` are the men's draws of `k`."""
+    labels_of = {submodel_name(population): labels for labels, population in populations(data)}
+    variables = {}
     for variable in (*model.free_RVs, *model.deterministics):
         prefix, _, name = variable.name.rpartition("::")
         if name not in posterior:
             continue
-        dims, draws = (*SAMPLE, *_dims(model, variable)), posterior[name].sel(labels_of.get(prefix))
-        # A lone population has labels in the fit, and none in the model.
+        dims = (*SAMPLE, *_dims(model, variable))
+        draws = posterior[name].sel(labels_of.get(prefix))
+        # A single population has a dimension in the fit, and none in the model.
         draws = draws.squeeze([k for k, size in draws.sizes.items() if size == 1 and k not in dims])
         if set(draws.dims) == set(dims):
-            held[variable.name] = draws.variable.transpose(*dims)
-    return held
+            variables[variable.name] = draws.variable.transpose(*dims)
+    return variables
 
 
 def _stack_deaths(model: "pm.Model", data: MortalityData) -> None:
     """Add `deaths` over all the populations, each of which has a sub-model."""
     model.add_coords({dim: data.deaths[dim].values for dim in data.population_dims})
-    each = [model[f"{submodel_name(part)}::deaths"] for _, part in populations(data)]
+    each = [model[f"{submodel_name(population)}::deaths"] for _, population in populations(data)]
     stacked = pt.stack(each).reshape(data.deaths.shape)
     pm.Deterministic("deaths", stacked, model, dims=(*data.population_dims, *GRID))
 
 
-def _trace(model: "pm.Model", held: Mapping[str, xr.Variable]) -> Any:
+def _trace(model: "pm.Model", draws: Mapping[str, xr.Variable]) -> Any:
     coords = {dim: np.array(labels) for dim, labels in model.coords.items()}
-    posterior = xr.Dataset(held, coords)
+    posterior = xr.Dataset(draws, coords)
     posterior = posterior.assign_coords({dim: np.arange(posterior.sizes[dim]) for dim in SAMPLE})
-    known = {one.name: (_dims(model, one), one.get_value()) for one in model.data_vars}
+    constant_data = {one.name: (_dims(model, one), one.get_value()) for one in model.data_vars}
     return arviz_export.container(
-        {"posterior": posterior, "constant_data": xr.Dataset(known, coords)}
+        {"posterior": posterior, "constant_data": xr.Dataset(constant_data, coords)}
     )
 
 

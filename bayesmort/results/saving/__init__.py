@@ -1,1 +1,1 @@
-"""Writing files safely, and the format of a saved fit."""
+"""The file format of a saved fit, and the migration of earlier formats."""

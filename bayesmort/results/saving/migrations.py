@@ -1,4 +1,4 @@
-"""Bringing what earlier releases saved up to date. This runs once, when a file is loaded."""
+"""Migrations of the files that earlier releases saved. They run once, when a file is loaded."""
 
 from typing import Any
 
@@ -28,30 +28,33 @@ def migrate(version: int, model: Any, tree: xr.DataTree) -> Any:
 
 
 def _from_format_1(model: dict, tree: xr.DataTree) -> dict:
-    """Fill in what format 1 left unsaid: `DynamicTrend`'s terms, and that all fields fade."""
+    """Return the description of a model in format 1, and update its tree in place."""
     if model.get("kind") == "DynamicTrend":
-        # No chains made these draws, and no NUTS.
+        # These draws are independent, so they have no statistics of a Markov chain.
         for variable in tree["posterior"].data_vars.values():
             variable.attrs |= INDEPENDENT
         tree["sample_stats"] = tree["sample_stats"].to_dataset().drop_dims(["chain", "draw"])
-    return _with_terms(model)
+    return _with_defaults(model)
 
 
-def _with_terms(model: dict) -> dict:
+def _with_defaults(model: dict) -> dict:
+    """Add what format 1 leaves out: `DynamicTrend`'s terms, and that no field is lasting."""
     if model.get("kind") == "DynamicTrend":
-        moving = [term | {"pool": model["pool"]} for term in _MOVING]
-        return model | {"terms": [{"kind": "Age", "name": "a"}, *moving]}
+        terms = [term | {"pool": model["pool"]} for term in _FORMAT_1_TERMS]
+        return model | {"terms": [{"kind": "Age", "name": "a"}, *terms]}
     if model.get("field"):
         return model | {"field": model["field"] | {"lasting": False}}
-    return model | {"common": _with_terms(model["common"])} if "common" in model else model
+    return model | {"common": _with_defaults(model["common"])} if "common" in model else model
 
 
 def _covariance(parts: dict, constant: float, profile: dict) -> dict:
+    """Return the saved form of an `AgeCovariance`."""
     pairs = {"parts": [*map(list, parts.items())], "profile": [*map(list, profile.items())]}
     return {"kind": "AgeCovariance", "constant": constant, **pairs}
 
 
-_MOVING: list[dict] = [
+# The terms that follow the age pattern in every `DynamicTrend` of format 1.
+_FORMAT_1_TERMS: list[dict] = [
     {
         "kind": "Drift",
         "improvement": [[0, 0.035], [25, 0.021], [50, 0.018], [75, 0.019], [100, 0.002]],
