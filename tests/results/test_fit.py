@@ -1,3 +1,5 @@
+"""Fitting, priors and diagnostics, with Lee-Carter as the example."""
+
 import dataclasses
 import subprocess
 import sys
@@ -15,7 +17,7 @@ import bayesmort as bm
 from bayesmort.inference.convergence import rhat_and_ess
 
 
-def test_the_posterior_keeps_the_usual_constraints(small_fit):
+def test_the_posterior_satisfies_the_lee_carter_constraints(small_fit):
     posterior = small_fit.idata["posterior"]
     assert posterior["b"].shape == (4, 1000, 10)
     np.testing.assert_allclose(posterior["b"].sum("age"), 1)
@@ -37,7 +39,8 @@ def test_the_same_seed_gives_the_same_draws(small, small_fit):
 
 
 def test_arviz_takes_the_draws_and_agrees_on_diagnostics(small_fit):
-    rhat, ess = arviz_stats.rhat(small_fit.idata), arviz_stats.ess(small_fit.idata)
+    rhat = arviz_stats.rhat(small_fit.idata)
+    ess = arviz_stats.ess(small_fit.idata)
     diagnostics = small_fit.diagnostics
     assert diagnostics.max_rhat == pytest.approx(max(float(v.max()) for v in rhat.values()))
     assert diagnostics.min_ess == pytest.approx(min(float(v.min()) for v in ess.values()))
@@ -45,7 +48,7 @@ def test_arviz_takes_the_draws_and_agrees_on_diagnostics(small_fit):
 
 
 @pytest.mark.parametrize(("size", "persistence"), [(1000, 0), (1000, 0.95), (101, -0.5), (20, 0.3)])
-def test_mixing_statistics_are_arvizs_on_sticky_chains(size, persistence):
+def test_rhat_and_ess_agree_with_arviz_on_autocorrelated_chains(size, persistence):
     noise = np.random.default_rng(0).normal(size=(5, 3, size))
     draws = signal.lfilter([1], [1, -persistence], noise).round(1)
     rhat, ess = rhat_and_ess(draws)
@@ -67,7 +70,7 @@ def test_divergences_that_remain_are_reported(small_fit):
     assert "target_accept" in str(diagnostics)
 
 
-def test_zero_missing_and_empty_cells():
+def test_zero_missing_and_empty_cells_get_finite_rates():
     data = simulate(500)
     data = changed(data, deaths=({"age": 70, "year": 2000}, 0), exposure=({"year": 1995}, np.nan))
     data = changed(data, deaths=({"age": 75}, 0), exposure=({"age": 75}, 0))
@@ -77,7 +80,7 @@ def test_zero_missing_and_empty_cells():
     assert fit.posterior["a"].sel(age=75).std() == pytest.approx(1, abs=0.05)
 
 
-def test_a_missing_cell_has_no_say(small):
+def test_deaths_in_a_missing_cell_do_not_affect_the_fit(small):
     cell = {"age": 72, "year": 2001}
     fits = [
         bm.LeeCarter().fit(changed(small, deaths=(cell, d), exposure=(cell, np.nan)), seed=1)
@@ -92,7 +95,7 @@ def test_the_pymc_model_keeps_fractional_deaths(small):
     assert model.rvs_to_values[model["deaths"]].get_value()[0, 0] == 2.5
 
 
-def test_populations_are_fitted_apart(danish_fit, denmark):
+def test_populations_are_fitted_separately(danish_fit, denmark):
     assert danish_fit.rates.dims == ("chain", "draw", "sex", "age", "year")
     drift = danish_fit.posterior["k_drift"]
     assert abs(xr.corr(drift.sel(sex="male"), drift.sel(sex="female"))) < 0.06
@@ -137,7 +140,7 @@ def test_prior_draws_follow_the_priors(small):
 
 
 def test_prior_draws_have_no_jump_where_a_constraint_ends(small):
-    """The level is held over the observed years, and the ends of `MortalityChange`'s index too."""
+    """Lee-Carter's index sums to 0 over the observed years; `MortalityChange`'s has equal ends."""
     data = changed(small, deaths=({"year": 2009}, np.nan))
     priors = {"k_volatility": bm.Prior("Uniform", lower=0.1999, upper=0.2001)}
     prior = bm.LeeCarter(priors=priors).sample_prior(data, 200, seed=1)
@@ -148,7 +151,7 @@ def test_prior_draws_have_no_jump_where_a_constraint_ends(small):
         innovations="normal", priors={"K_volatility": priors["k_volatility"]}
     )
     steps = model.sample_prior(small, 200, seed=1)["K"].diff("year")
-    # Those of a bridge of 19 steps.
+    # This is the standard deviation of each step in a Brownian bridge of 19 steps.
     np.testing.assert_allclose(steps.std(SAMPLE), 0.2 * np.sqrt(18 / 19), rtol=0.2)
 
 

@@ -1,5 +1,6 @@
-"""What PyMC's and ArviZ's own functions make of a fit."""
+"""Exported fits as input to PyMC's and ArviZ's functions."""
 
+import math
 from pathlib import Path
 
 import arviz as az
@@ -25,9 +26,10 @@ def predicted(model, trace, **options):
 
 
 def assert_predicts_as_the_fit_does(fit):
-    repeats = -(-240 // (fit.posterior.sizes["chain"] * fit.posterior.sizes["draw"]))
+    repeats = math.ceil(240 / (fit.posterior.sizes["chain"] * fit.posterior.sizes["draw"]))
     fit = with_fewer_draws(fit, 240, repeats)
-    theirs, ours = predicted(*fit.to_pymc())["deaths"], fit.deaths(seed=2)
+    theirs = predicted(*fit.to_pymc())["deaths"]
+    ours = fit.deaths(seed=2)
     assert (theirs.dims, theirs.shape) == (ours.dims, ours.shape)
     theirs, ours = (deaths.where(fit.data.observed) for deaths in (theirs, ours))
     spread = ours.std(SAMPLE)
@@ -35,13 +37,13 @@ def assert_predicts_as_the_fit_does(fit):
     assert (abs(theirs.mean(SAMPLE) - ours.mean(SAMPLE)) / spread).max() < 0.4
 
 
-def rough_fit(model, data):
+def short_fit(model, data):
     with pytest.warns(bm.ConvergenceWarning):
         return model.fit(data, seed=1, draws=20, chains=2, tune=50, progress=False)
 
 
 @pytest.fixture(scope="module")
-def both(denmark):
+def both_sexes(denmark):
     return denmark.sel(age=slice(70, 74), year=slice(2003, 2012))
 
 
@@ -50,15 +52,15 @@ def test_pymc_predicts_the_deaths_of_every_kind_of_fit(path):
     assert_predicts_as_the_fit_does(bm.load(path))
 
 
-def test_pymc_predicts_deaths_from_a_model_of_observed_changes(both):
-    assert_predicts_as_the_fit_does(rough_fit(bm.MortalityChange(observe="changes"), both))
+def test_pymc_predicts_deaths_from_a_model_of_observed_changes(both_sexes):
+    assert_predicts_as_the_fit_does(short_fit(bm.MortalityChange(observe="changes"), both_sexes))
 
 
-def test_pymc_predicts_populations_whose_shock_years_differ(both):
-    deaths = both.deaths
+def test_pymc_predicts_populations_whose_shock_years_differ(both_sexes):
+    deaths = both_sexes.deaths
     deaths.loc[{"sex": "male", "year": 2006}] *= 2
     deaths.loc[{"sex": "female", "year": 2009}] *= 2
-    fit = rough_fit(bm.AgePeriod(shocks="auto"), bm.MortalityData(deaths, both.exposure))
+    fit = short_fit(bm.AgePeriod(shocks="auto"), bm.MortalityData(deaths, both_sexes.exposure))
     likely = (fit.posterior["shock"] != 0).mean(("chain", "draw", "age")) > 0.5
     years = [
         likely["shock_year"][likely.sel(sex=sex)].values.tolist() for sex in ("male", "female")
@@ -67,30 +69,31 @@ def test_pymc_predicts_populations_whose_shock_years_differ(both):
     assert_predicts_as_the_fit_does(fit)
 
 
-def test_the_model_is_whole_where_the_posterior_holds_its_free_variables():
+def test_the_full_model_is_exported_if_the_posterior_holds_its_free_variables():
     fit = bm.load(SAVED / "1-lee-carter.nc")
     model, trace = fit.to_pymc()
     assert set(model.named_vars) == {*fit.model.build(fit.data).named_vars, "deaths"}
     np.testing.assert_array_equal(trace["posterior"]["male::k"], fit.posterior["k"].sel(sex="male"))
 
 
-def test_a_cut_model_has_no_prior_to_fall_back_on():
+def test_a_model_of_the_likelihood_alone_refuses_to_draw_from_a_prior():
     model, trace = bm.load(SAVED / "1-dynamic-trend.nc").to_pymc()
     posterior = xr.Dataset(trace["posterior"].data_vars)
     with pytest.raises(NotImplementedError, match="flat"):
         predicted(model, posterior.drop_vars("overdispersion"))
 
 
-def test_arviz_scores_a_fit_with_a_missing_cell_as_we_do(small):
+def test_arviz_scores_a_fit_with_a_missing_cell_as_bayesmort_does(small):
     data = changed(small.sel(age=slice(70, 73)), deaths=({"age": 72, "year": 2000}, np.nan))
     fit = bm.LeeCarter(likelihood="binomial").fit(data, seed=1, progress=False)
     theirs = az.loo(fit.to_arviz(), pointwise=True, reff=1.0)
     pointwise = theirs.loo_i if hasattr(theirs, "loo_i") else theirs.elpd_i
-    ours, seen = quiet_loo(fit), data.observed.values
+    ours = quiet_loo(fit)
+    observed = data.observed.values
     # Releases of ArviZ smooth a tail that is too heavy in different ways.
-    valid = ours.pareto_k.values[seen] < 0.7
+    valid = ours.pareto_k.values[observed] < 0.7
     assert valid.sum() > 75
-    np.testing.assert_allclose(pointwise[valid], ours.pointwise.values[seen][valid], atol=0.005)
+    np.testing.assert_allclose(pointwise[valid], ours.pointwise.values[observed][valid], atol=0.005)
 
 
 @pytest.mark.parametrize(

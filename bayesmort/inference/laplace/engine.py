@@ -42,6 +42,7 @@ def sample(
     rng = np.random.default_rng(seed)
     marginal.cores = layout.threads(settings.cores)
     find_mode(marginal, hyper)
+    marginal.linearisation.warn_if_inaccurate()
 
     proposal = None
     terms = None

@@ -18,9 +18,14 @@ from functools import cached_property
 
 import numpy as np
 
+from bayesmort.errors import ConvergenceWarning, warn_the_caller
 from bayesmort.inference.laplace.arrow import Design
 from bayesmort.inference.laplace.expansion import by_period
 from bayesmort.inference.laplace.layout import Layout
+
+# The neglected second-order term is of the size of Σ s[a] v[a] - V, the variance within a group.
+# At this many times √V, intervals for the groups' rates are up to 30% too wide.
+_MAX_WITHIN_VARIANCE = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +68,20 @@ class Linearisation:
             return self.cell_offset
         at_mean, shares = self._tangent
         return at_mean + (shares @ (self.cell_offset - self.cell_mean)[..., None])[..., 0]
+
+    def warn_if_inaccurate(self) -> None:
+        """Warn if the pattern within an age group is too uncertain for the linearisation."""
+        if self.is_exact:
+            return
+        _, shares = self._tangent
+        within = np.einsum("ptca,pta->ptc", shares, self.cell_variance) - self.count_variance
+        if (within > _MAX_WITHIN_VARIANCE * np.sqrt(self.count_variance)).any():
+            warn_the_caller(
+                "The model leaves the rates within an age group too uncertain for Laplace's "
+                "approximation, so its intervals are unreliable. Give it a smoother age pattern, "
+                'or fit with engine="pymc".',
+                ConvergenceWarning,
+            )
 
     @cached_property
     def _tangent(self) -> tuple[np.ndarray, np.ndarray]:

@@ -51,9 +51,9 @@ def from_predictor(
             pattern = [parameter_dims.index(dim) if dim in parameter_dims else "x" for dim in dims]
             parameters.append(pm.Flat(name, dims=parameter_dims or None).dimshuffle(pattern))
         likelihood.add(builder, pm.Flat("predictor", dims=dims), parameters)
-    return model, _trace(
-        model, _draws_of_variables(model, posterior.assign(predictor=predictor), data)
-    )
+    # The rest of the posterior may have finer ages, to which xarray would align the predictor.
+    inputs = posterior[list(likelihood.parameters)].assign(predictor=predictor)
+    return model, _trace(model, _draws_of_variables(model, inputs, data))
 
 
 def _draws_of_variables(
