@@ -147,7 +147,10 @@ def register_classes(model: Model) -> None:
 
 @cache
 def _versions() -> list[str]:
-    return [version(name) for name in _PACKAGES_IN_KEY]
+    """Return the packages' versions, and a hash of our source, which a checkout may change."""
+    files = sorted(Path(__file__).parents[1].rglob("*.py"))
+    source = hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
+    return [*(version(name) for name in _PACKAGES_IN_KEY), source]
 
 
 def _digest(value: object) -> str:
