@@ -46,12 +46,11 @@ BY_NAME: dict[str, Callable[..., Model]] = {
     "shape-invariant": ShapeInvariant,
     "relational": Relational,
 }
-_SHORT_NAMES = {"lc": "lee-carter", "rh": "renshaw-haberman", "h1": "renshaw-haberman"}
 
 
 def by_name(name: str, **options: object) -> Model:
     """Return the model of that name, ignoring letter case, hyphens and underscores."""
-    full_names = {_normalised(full): full for full in BY_NAME} | _SHORT_NAMES
+    full_names = {_normalised(full): full for full in BY_NAME}
     name = full_names.get(_normalised(name), name)
     check_choice("model", name, BY_NAME)
     return BY_NAME[name](**options)

@@ -7,8 +7,7 @@
 
 Each finished case is kept under --results, so runs resume and add up. The table has every model
 that is there, on the chosen countries and origins. To run a model again, delete its folder.
-Neither those results nor the fits in --cache notice edits to bayesmort's own source, so delete
-both after changing a model.
+Those results do not notice edits to bayesmort's own source, so delete them after changing a model.
 """
 
 import argparse

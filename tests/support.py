@@ -54,7 +54,7 @@ def standard_scores(first, second, moment="mean"):
     return np.abs(first.mean(SAMPLE).values - second.mean(SAMPLE).values) / np.hypot(*errors)
 
 
-def largest_gap_from_plain_pymc(model, data):
+def largest_gap_from_pymc(model, data):
     """Return the largest gap between our sampler and PyMC's, in Monte Carlo errors.
 
     It is taken over the mean and the variance of every parameter.

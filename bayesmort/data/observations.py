@@ -55,6 +55,8 @@ class Observations:
             observations = replace(observations, deaths=deaths, bounds=bounds)
         if cell_exposure is None:
             return observations
+        labels = {**observations.populations, "year": data.years}
+        cell_exposure = cell_exposure.sel(labels).sortby(CELL_AGE)
         ages = cell_exposure[CELL_AGE].values
         widths = np.diff(ages, append=max(data.ages[-1] + data.age_widths[-1], ages[-1] + 1))
         ordered = cell_exposure.transpose(*data.population_dims, CELL_AGE, "year")

@@ -120,7 +120,7 @@ def _log_density(future: Forecast, deaths: xr.DataArray, exposure: xr.DataArray)
 
 def without_later_shocks(model: Any, origin: int) -> Model:
     """Return the model without the shock years that lie after the origin."""
-    past_shocks = shock_option.among(model.shocks, range(origin + 1))
+    past_shocks = shock_option.restricted_to(model.shocks, range(origin + 1))
     return model if past_shocks == model.shocks else replace(model, shocks=past_shocks)
 
 

@@ -43,10 +43,12 @@ class Problem(ABC):
         return self.observations.deaths.size
 
     def builder(
-        self, name: str = "", parent: "pm.Model | None" = None, tuned: bool = False
+        self, name: str = "", parent: "pm.Model | None" = None, preconditioned: bool = False
     ) -> Builder:
         """Build the PyMC model, or a sub-model of `parent`, and return its builder."""
-        return build_model(self.declare, self.observations, self.priors, name, parent, tuned)
+        return build_model(
+            self.declare, self.observations, self.priors, name, parent, preconditioned
+        )
 
     def sample(self, settings: Settings, seed: np.random.SeedSequence) -> Run:
         """Sample the posterior with the engine that the settings name."""
@@ -59,4 +61,4 @@ class Problem(ABC):
         from bayesmort.inference.nuts.density import Density
         from bayesmort.inference.nuts.sampler import sample
 
-        return sample(Density(self.builder(tuned=True)), settings, seed)
+        return sample(Density(self.builder(preconditioned=True)), settings, seed)

@@ -27,7 +27,7 @@ class Settings:
     executor: Any = None
 
     @property
-    def can_be_judged(self) -> bool:
+    def has_enough_draws(self) -> bool:
         """Whether there are enough draws for convergence diagnostics to be reliable."""
         return self.draws * self.chains >= _FEWEST_DRAWS_TO_JUDGE
 

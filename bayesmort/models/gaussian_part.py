@@ -17,7 +17,7 @@ from bayesmort.inference.laplace.layout import Layout
 from bayesmort.inference.laplace.marginal import Marginal
 from bayesmort.likelihoods.base import Likelihood
 from bayesmort.priors.prior import Prior
-from bayesmort.terms.assembly.stack import Assembly
+from bayesmort.terms.assembly.prior import Assembly
 from bayesmort.terms.gaussian import GaussianTerm
 
 
@@ -68,11 +68,13 @@ class GaussianPart:
             if trend is None:
                 marginal = self.marginal()
                 marginal.cores = marginal.layout.threads(None)
-                means, sd = cavity.draws(marginal.settle(medians), int(np.prod(sample)))
+                means, sd = cavity.draws(marginal.converge(medians), int(np.prod(sample)))
             else:
                 mean_trend = trend.mean(-1, float)
                 trend -= mean_trend[..., None]
-                means, sd = cavity.given_trend(self.marginal([], mean_trend).settle(medians), trend)
+                means, sd = cavity.given_trend(
+                    self.marginal([], mean_trend).converge(medians), trend
+                )
         shape = self.observations.deaths.shape
         sd = np.broadcast_to(sd.mT.reshape(shape), (*sample, *shape))
         return means.transpose(3, 0, 2, 1).reshape(*sample, *shape), sd

@@ -77,7 +77,7 @@ def in_words(shocks: Shocks) -> str:
     return "inferred from the data" if shocks == "auto" else str(list(shocks or ()))
 
 
-def among(shocks: Shocks, kept: Iterable[int]) -> Shocks:
+def restricted_to(shocks: Shocks, kept: Iterable[int]) -> Shocks:
     """Return the option with its named years restricted to those in `kept`."""
     if shocks == "auto":
         return shocks
@@ -129,7 +129,7 @@ def arrangements(
     ]
 
 
-def left_out(shocks: Shocks, data: MortalityData, joint: bool) -> MortalityData:
+def without_shock_years(shocks: Shocks, data: MortalityData, joint: bool) -> MortalityData:
     """Return the data with shock years missing: if `joint`, any population's in all of them."""
     shocked = probability(shocks, data) > 0.5
     ordinary = ~(shocked.any(data.population_dims) if joint else shocked)

@@ -34,7 +34,7 @@ class Builder:
     """Adds variables to the PyMC model in context, and collects hints for the sampler.
 
     Attributes:
-        tuned: Whether the model is for the package's sampler, which can run transforms that PyMC's
+        preconditioned: Whether the model is for our sampler, which can run transforms that PyMC's
             samplers cannot. The density is the same either way.
         scales: The parameters that are the standard deviation of other parameters' prior.
         coefficients: The regression coefficients in the mean of such a prior. Each maps to the name
@@ -51,11 +51,11 @@ class Builder:
     """
 
     def __init__(
-        self, observations: Observations, priors: Mapping[str, Prior], tuned: bool = False
+        self, observations: Observations, priors: Mapping[str, Prior], preconditioned: bool = False
     ) -> None:
         self.observations = observations
         self._priors = priors
-        self.tuned = tuned
+        self.preconditioned = preconditioned
         self.model = pm.modelcontext(None)
         self.model.add_coords(
             {**observations.populations, "age": observations.ages, "year": observations.years}
@@ -123,7 +123,7 @@ def build_model(
     priors: Mapping[str, Prior],
     name: str = "",
     parent: "pm.Model | None" = None,
-    tuned: bool = False,
+    preconditioned: bool = False,
 ) -> Builder:
     """Run `declare` in a new PyMC model, or in a sub-model of `parent`, and return its builder."""
     with (
@@ -132,6 +132,6 @@ def build_model(
         threadpool_limits(1),
         progress.step("Building the model"),
     ):
-        builder = Builder(observations, priors, tuned)
+        builder = Builder(observations, priors, preconditioned)
         declare(builder)
     return builder

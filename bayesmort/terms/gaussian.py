@@ -25,7 +25,7 @@ from bayesmort.terms.base import Term
 # The prefix of a pooled term's common copy in the posterior.
 COMMON = "common_"
 # The prefix under which users replace the priors of the populations' departures from that copy.
-OWN = "own_"
+DEPARTURE = "own_"
 
 Labels = dict[str, np.ndarray]
 
@@ -101,7 +101,7 @@ class GaussianTerm(Term):
         """Return the parameters whose priors users may replace, by the model's names for them."""
         defaults = {"": self.priors()}
         if self.pool and self.departs:
-            defaults[OWN] = self.priors() | self.departure_priors()
+            defaults[DEPARTURE] = self.priors() | self.departure_priors()
         return {
             prefix + self.parameter_name(role): Parameter.of(prior, self.support(role))
             for prefix, priors in defaults.items()

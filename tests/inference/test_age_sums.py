@@ -165,6 +165,14 @@ def test_the_counts_apportioned_to_cells_add_up_to_the_data():
     np.testing.assert_allclose(cells.exposure, 20_000 * SIZES)
 
 
+def test_the_cells_exposure_is_matched_by_its_labels():
+    data = grouped(20_000)
+    backwards = MODEL.cell_exposure(data).isel(
+        cell_age=slice(None, None, -1), year=slice(None, None, -1)
+    )
+    np.testing.assert_allclose(Observations.of(data, backwards).by_cell.exposure, 20_000 * SIZES)
+
+
 def test_the_pymc_model_has_the_likelihood_of_the_sums():
     data = grouped(20_000)
     model = replace(MODEL, likelihood="poisson").build(data)
@@ -197,7 +205,7 @@ def settled(request):
     assert len(marginal.layout.groups) == blocks
     coordinates = part.hyperparameters().coordinates
     point = np.random.default_rng(0).normal(0, 0.7, coordinates.size)
-    marginal.settle(coordinates.values(point))
+    marginal.converge(coordinates.values(point))
     return terms, marginal, coordinates, point
 
 

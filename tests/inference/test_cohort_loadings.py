@@ -20,7 +20,7 @@ def men(country, code):
 def test_bends_bring_the_ridge_nearer_to_a_normal(country):
     model = bm.RenshawHaberman(cohort_loading=True)
     bent = standardise(
-        Density(model.compile(men(country, "USA")).parts[0].problem.builder(tuned=True))
+        Density(model.compile(men(country, "USA")).parts[0].problem.builder(preconditioned=True))
     )
     straight = bent.replace(bends=0 * bent.transport.bends)
     points = np.random.default_rng(1).standard_normal((200, bent.size))
@@ -36,7 +36,7 @@ def test_bends_keep_the_jacobian_and_the_gradient_exact():
     index = np.random.default_rng(0).normal(-0.02, 0.03, 47).cumsum()[years - ages[:, None] + 39]
     logs = -4 + 0.05 * ages[:, None] + np.linspace(1.3, 0.7, 40)[:, None] * index
     data = from_rates(grid(np.exp(logs), 50 + ages, 2000 + years), 1e6)
-    density = Density(bm.AgeCohort().compile(data).parts[0].problem.builder(tuned=True))
+    density = Density(bm.AgeCohort().compile(data).parts[0].problem.builder(preconditioned=True))
     target = standardise(density)
     assert np.abs(target.transport.bends).max() > 0
     check_transport(density, target)

@@ -16,7 +16,7 @@ from bayesmort.inference.laplace.hyperparameters import Coordinates
 from bayesmort.inference.laplace.importance import HyperPosterior
 from bayesmort.likelihoods.families import LIKELIHOODS
 from bayesmort.terms.assembly import futures
-from bayesmort.terms.assembly.sharing import nearby
+from bayesmort.terms.assembly.draw_groups import nearby
 from bayesmort.terms.base import ForecastRequest
 from bayesmort.terms.gaussian import Cells
 

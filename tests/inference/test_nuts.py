@@ -8,7 +8,7 @@ import pytest
 from numba.core import event
 from pytensor.compile.mode import Mode
 from scipy import stats
-from support import check_transport, from_rates, grid, largest_gap_from_plain_pymc, simulate
+from support import check_transport, from_rates, grid, largest_gap_from_pymc, simulate
 
 import bayesmort as bm
 from bayesmort.inference.nuts.density import Density
@@ -107,7 +107,7 @@ def test_later_fits_compile_nothing(small_fit):
 @pytest.mark.long
 def test_the_default_sampler_agrees_with_pm_sample():
     data = simulate(2e4, ages=range(70, 76), years=range(2000, 2012))
-    assert largest_gap_from_plain_pymc(bm.LeeCarter(), data) < 4
+    assert largest_gap_from_pymc(bm.LeeCarter(), data) < 4
 
 
 @pytest.mark.slow

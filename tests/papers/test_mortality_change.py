@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from scipy import stats
-from support import SAMPLE, changed, from_rates, grid, held_out_scores, largest_gap_from_plain_pymc
+from support import SAMPLE, changed, from_rates, grid, held_out_scores, largest_gap_from_pymc
 
 import bayesmort as bm
 from bayesmort.data.observations import Observations
@@ -250,4 +250,4 @@ def test_sampling_through_the_smoother_agrees_with_pymcs_sampler():
     }
     priors["K_volatility"] = bm.Prior("LogNormal", mu=-2, sigma=0.2)
     model = bm.MortalityChange(innovations="normal", priors=priors)
-    assert largest_gap_from_plain_pymc(model, data) < 4
+    assert largest_gap_from_pymc(model, data) < 4

@@ -70,7 +70,7 @@ def test_a_forecast_is_driven_by_exactly_the_given_innovations(order):
     whole = np.append(PATH, dynamics.extend(PATH, shocks, HYPER))
     hyper = {role: pt.constant(value) for role, value in HYPER.items()}
     np.testing.assert_allclose(
-        evaluate([dynamics.shocks(pt.constant(whole), hyper)])[0][-3:], shocks
+        evaluate([dynamics.innovations_of(pt.constant(whole), hyper)])[0][-3:], shocks
     )
 
 

@@ -26,7 +26,7 @@ from bayesmort.inference.laplace.marginal import Marginal
 from bayesmort.likelihoods.families import LIKELIHOODS
 from bayesmort.priors.builder import Builder
 from bayesmort.terms.assembly import futures, graph, surfaces
-from bayesmort.terms.assembly.stack import Assembly
+from bayesmort.terms.assembly.prior import Assembly
 from bayesmort.terms.base import ForecastRequest
 from bayesmort.terms.gaussian import Cells
 from bayesmort.terms.shocks.shock_years import ShockYears
@@ -157,7 +157,7 @@ def test_any_way_of_sharing(sharing, regions, seed):
 @each_case
 def test_the_evidences_gradient_matches_finite_differences(terms, sizes):
     marginal, coordinates, point = set_up(terms, sizes)
-    marginal.settle(coordinates.values(point))
+    marginal.converge(coordinates.values(point))
     derivatives = scoring.derivatives(
         marginal, marginal.given(coordinates.values(point)), coordinates, point
     )
@@ -207,7 +207,7 @@ def test_the_pymc_model_has_the_same_prior(terms, sizes):
         for v, x in zip(model.deterministics, named, strict=True)
     }
     draws = xr.Dataset(variables, {dim: np.array(labels) for dim, labels in model.coords.items()})
-    summed = surfaces.Sum(terms, draws)(YEARS).transpose(*sizes, "year", "age")
+    summed = surfaces.TermSum(terms, draws)(YEARS).transpose(*sizes, "year", "age")
     np.testing.assert_allclose(summed.values.ravel(), from_graph, atol=1e-12)
 
 
@@ -231,7 +231,7 @@ def test_a_forecast_continues_the_prior(name):
         .assign(extended)
         .assign_coords(year=years)
     )
-    summed = surfaces.Sum([term], paths)(years).values.mT.reshape(count, -1)
+    summed = surfaces.TermSum([term], paths)(years).values.mT.reshape(count, -1)
     expected = dense.of_term(term, AGES, years, term.given(values))
     np.testing.assert_allclose(
         np.cov(summed.T), expected, atol=5 * expected.max() * (2 / count) ** 0.5

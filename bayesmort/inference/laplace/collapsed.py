@@ -131,7 +131,7 @@ def shrink(builder: Builder, term: BilinearTerm, initial: StartingValues) -> Non
         pm.Potential(f"{term.loading.name}_shrinkage", -(precision * gap**2).sum() / 2)
 
 
-def hold_slopes(departure: Tensor, observations: Observations) -> None:
+def shrink_slopes(departure: Tensor, observations: Observations) -> None:
     """Shrink the trend's slope over time at each age towards that of its classical estimate.
 
     A cohort effect can explain the fall in mortality as well as a period index can, and a field

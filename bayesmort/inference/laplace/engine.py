@@ -18,7 +18,7 @@ from bayesmort.inference.laplace.importance import FEWEST_POINTS, HyperPosterior
 from bayesmort.inference.laplace.marginal import Marginal
 from bayesmort.inference.laplace.scoring import find_mode
 from bayesmort.inference.run import Run, Settings
-from bayesmort.terms.assembly.sharing import nearest
+from bayesmort.terms.assembly.draw_groups import nearest
 
 METHOD = (
     "Laplace's approximation, with the terms integrated out and corrected for sparse counts, "
@@ -48,7 +48,7 @@ def sample(
     terms = None
     # A forecast factorises a term for each distinct value of its shape parameters. Only if all
     # hyperparameters are scales can each draw have a point of its own at no cost.
-    only_scales = not any(effect.shapes for effect in layout.assembly.effects)
+    only_scales = not any(effect.shape_roles for effect in layout.assembly.effects)
     if hyper.surrogate and coordinates.size and only_scales:
         proposal = Proposal(hyper.surrogate.draw(max(count, FEWEST_POINTS), rng))
         if layout.operations > _COSTLY and count >= FEWEST_POINTS:

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from bayesmort.inference.laplace.arrow import Design
 from bayesmort.terms.assembly.effects import Effect, observed_variables
-from bayesmort.terms.assembly.stack import Assembly
+from bayesmort.terms.assembly.prior import Assembly
 from bayesmort.terms.gaussian import DynamicTerm
 
 # Up to this many populations that share states, one band for all is cheaper than an arrow.

@@ -33,7 +33,7 @@ _MAX_STEPS = 30
 # Newton's method ends once no predictor changes by this much.
 _NEWTON_TOLERANCE = 0.2
 # An iteration has converged once its steps are shorter than this many posterior deviations.
-SETTLED = 0.1
+TOLERANCE = 0.1
 
 
 class Marginal:
@@ -86,12 +86,12 @@ class Marginal:
             if self._newton_step(self.given(values)) < _NEWTON_TOLERANCE:
                 break
 
-    def settle(self, values: Values) -> "Conditional":
+    def converge(self, values: Values) -> "Conditional":
         """Update the approximations until they agree with the posterior, and return that."""
         self.approach_mode(values)
         for _ in range(_MAX_STEPS):
             conditional = self.given(values)
-            if self.update(conditional) < SETTLED:
+            if self.update(conditional) < TOLERANCE:
                 return conditional
             del conditional  # Two factorisations at once would double the memory.
         return self.given(values)

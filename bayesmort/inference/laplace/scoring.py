@@ -19,7 +19,7 @@ from bayesmort import progress
 from bayesmort.inference.laplace.banded import States, band_times
 from bayesmort.inference.laplace.hyperparameters import Coordinates
 from bayesmort.inference.laplace.importance import HyperPosterior
-from bayesmort.inference.laplace.marginal import SETTLED, Conditional, Marginal
+from bayesmort.inference.laplace.marginal import TOLERANCE, Conditional, Marginal
 from bayesmort.inference.laplace.surrogate import Derivatives
 
 _DIFFERENCE_STEP = 1e-4
@@ -33,7 +33,7 @@ def find_mode(marginal: Marginal, hyper: HyperPosterior) -> Conditional:
         for _ in range(_MAX_STEPS):
             conditional = marginal.given(hyper.values)
             step = hyper.step(derivatives(marginal, conditional, hyper.coordinates, hyper.point))
-            if max(marginal.update(conditional), step) < SETTLED:
+            if max(marginal.update(conditional), step) < TOLERANCE:
                 break
             search.done += 1
     return conditional
@@ -67,7 +67,7 @@ def derivatives(
             gradient[i] += (d_determinant - np.vdot(d_precision, moments)) / 2
             d_prior_score = -band_times(d_precision, mean)
             latent_variates[copy.index, i] = prior.backward(prior.forward(d_prior_score))[..., 0]
-            if role not in copy.effect.shapes:
+            if role not in copy.effect.shape_roles:
                 signal[i] += np.vdot(d_prior_score, mean) / 2
     variates = conditional.surfaces(latent_variates)
 

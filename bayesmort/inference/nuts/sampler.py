@@ -91,7 +91,7 @@ def sample(
             if runs == 1 and _has_trapped_chain(statistics["lp"].values):
                 continue
             break
-        slow = settings.can_be_judged and (
+        slow = settings.has_enough_draws and (
             diagnostics.max_rhat > MAX_RHAT or diagnostics.min_ess < required_ess
         )
         if short_trajectories and (

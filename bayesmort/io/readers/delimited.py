@@ -10,7 +10,7 @@ from bayesmort.data import limits
 from bayesmort.errors import DataError
 from bayesmort.io import text
 from bayesmort.io.source import Source
-from bayesmort.io.tables.blocks import ROWS_ABOVE_HEADER, Block, Row, to_blocks
+from bayesmort.io.tables.blocks import ROWS_ABOVE_HEADER, Row, TableBlock, to_blocks
 from bayesmort.io.tables.headers import find_header, heading
 from bayesmort.io.tables.options import Options
 from bayesmort.words import counted
@@ -19,7 +19,7 @@ _EUROSTAT_HEADER = re.compile(r"(\w+,)+\w+\\\w+ *\t")
 _EUROSTAT_FLAG = re.compile(r"(?<=[\d:]) @?[a-zA-Z]{1,4}(?= *(\t|$))", re.MULTILINE)
 
 
-def from_text(raw: bytes, source: Source, options: Options) -> list[Block]:
+def from_text(raw: bytes, source: Source, options: Options) -> list[TableBlock]:
     content, source = text.decode(raw, source, options.encoding)
     if _EUROSTAT_HEADER.match(content):
         # The bulk format packs its labels into the first cell, and sets flags after numbers.

@@ -16,7 +16,7 @@ from bayesmort.io import text
 from bayesmort.io.readers import rbinary, rtables
 from bayesmort.io.readers.delimited import from_text
 from bayesmort.io.source import Source
-from bayesmort.io.tables.blocks import ROWS_ABOVE_HEADER, Block, Row, to_blocks
+from bayesmort.io.tables.blocks import ROWS_ABOVE_HEADER, Row, TableBlock, to_blocks
 from bayesmort.io.tables.headers import find_header, heading, role_of
 from bayesmort.io.tables.options import KEYS, Options
 from bayesmort.words import listed
@@ -24,7 +24,9 @@ from bayesmort.words import listed
 _NO_RESULT = re.compile(rb"</f>(<v ?/>|<v></v>)?</c>")
 
 
-def from_bytes(raw: bytes, source: Source, options: Options, sheets: list) -> list[list[Block]]:
+def from_bytes(
+    raw: bytes, source: Source, options: Options, sheets: list
+) -> list[list[TableBlock]]:
     """Return the blocks in each sheet of a file, whose format is recognised by its first bytes."""
     raw, is_workbook = opened(raw, source)
     if is_workbook:
@@ -54,7 +56,7 @@ def opened(raw: bytes, source: Source, limit: int | None = None) -> tuple[bytes,
     return raw, False
 
 
-def from_frame(frame: Any, source: Source, options: Options) -> Block:
+def from_frame(frame: Any, source: Source, options: Options) -> TableBlock:
     if isinstance(frame, xr.DataArray):
         frame = frame.to_dataset(name=frame.name if role_of(frame.name, options) else "value")
     if isinstance(frame, xr.Dataset):
@@ -70,10 +72,10 @@ def from_frame(frame: Any, source: Source, options: Options) -> Block:
         names = [*map(text_of, frame.index.names), *names]
         frame = frame.set_axis(range(frame.shape[1]), axis=1).reset_index(allow_duplicates=True)
     cells = frame.set_axis(range(len(names)), axis=1)
-    return Block(replace(source, unit="row"), names, cells, title=source.name)
+    return TableBlock(replace(source, unit="row"), names, cells, title=source.name)
 
 
-def _from_r(table: rtables.RTable, file: Source, options: Options) -> Block:
+def _from_r(table: rtables.RTable, file: Source, options: Options) -> TableBlock:
     source = (
         file
         if table.name == file.name
@@ -148,7 +150,9 @@ def rows_by_sheet(raw: bytes, source: Source, sheets: list) -> dict[str, list[Ro
     return sheet_rows
 
 
-def _from_workbook(raw: bytes, source: Source, options: Options, sheets: list) -> list[list[Block]]:
+def _from_workbook(
+    raw: bytes, source: Source, options: Options, sheets: list
+) -> list[list[TableBlock]]:
     pages = rows_by_sheet(raw, source, sheets)
     blocks = []
     for name, rows in pages.items():

@@ -7,12 +7,12 @@ from bayesmort.data.cells import canonical, map_distinct
 from bayesmort.data.labels import day_of
 from bayesmort.errors import DataError
 from bayesmort.io.tables import headers
-from bayesmort.io.tables.blocks import Block
+from bayesmort.io.tables.blocks import TableBlock
 from bayesmort.io.tables.layout import Table, to_table
 from bayesmort.io.tables.options import AT_RISK, EVENTS, MEASURES, Options
 from bayesmort.words import listed
 
-Sheets = list[list[Block]]
+Sheets = list[list[TableBlock]]
 
 
 def gather(
@@ -63,7 +63,7 @@ def _tables(sheets: Sheets, options: Options, chosen: bool) -> list[Table]:
     return tables
 
 
-def _in_sheet(sheet: list[Block], options: Options) -> list[Table]:
+def _in_sheet(sheet: list[TableBlock], options: Options) -> list[Table]:
     tables = []
     for block in sheet:
         if (table := to_table(block, options)) is not None:

@@ -20,7 +20,7 @@ from bayesmort.io.readers import formats
 from bayesmort.io.readers.gather import gather, is_eurostat
 from bayesmort.io.source import Source
 from bayesmort.io.tables import headers
-from bayesmort.io.tables.blocks import Block
+from bayesmort.io.tables.blocks import TableBlock
 from bayesmort.io.tables.exposure import finish, mean_population, over_periods
 from bayesmort.io.tables.grids import to_grid
 from bayesmort.io.tables.layout import Table
@@ -126,7 +126,7 @@ def _name(item: Tabular, position: int) -> str:
     return "The second table" if position else "The table"
 
 
-def _open(item: Tabular, source: Source, sheets: list, options: Options) -> list[list[Block]]:
+def _open(item: Tabular, source: Source, sheets: list, options: Options) -> list[list[TableBlock]]:
     if not isinstance(item, str | PathLike):
         return [[formats.from_frame(item, source, options)]]
     blocks = formats.from_bytes(read_bytes(item), source, options, sheets)

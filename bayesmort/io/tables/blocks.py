@@ -20,7 +20,7 @@ _MOST_TIERS = 4  # rows of column names
 
 
 @dataclass
-class Block:
+class TableBlock:
     """The cells of one table in a file, with its column names and the rows above them."""
 
     source: Source
@@ -33,7 +33,7 @@ class Block:
 
 def to_blocks(
     rows: list[Row], start: int, source: Source, options: Options, title: str
-) -> list[Block]:
+) -> list[TableBlock]:
     """Split rows into blocks, starting a new one wherever the column names are repeated."""
     limits.check_number(source.name, "columns", len(rows[start][1]), limits.MOST_COLUMNS)
     mark = rows[start][1][1:3]
@@ -122,7 +122,7 @@ def _filled(cells: Iterable[Any]) -> int:
 
 def _block(
     above: list[Row], header: Sequence[Any], body: list[Row], source: Source, title: str
-) -> Block:
+) -> TableBlock:
     names = [text_of(name) for name in header]
     while names and not names[-1]:
         names.pop()
@@ -134,7 +134,7 @@ def _block(
     lengths = [width if len(r) > width and not _filled(r[width:]) else len(r) for _, r in body]
     padded = [[*row[:width], *[None] * (width - len(row))] for _, row in body]
     cells = pd.DataFrame(padded, numbers, range(width), dtype=object)
-    block = Block(source, names, cells, title=title)
+    block = TableBlock(source, names, cells, title=title)
     block.above = [[text_of(cell) for cell in row] for _, row in above]
     if source.unit == "line":
         block.lengths = pd.Series(lengths, numbers)

@@ -6,7 +6,7 @@ from bayesmort.data import labels
 from bayesmort.data.cells import canonical, map_distinct, text_of
 from bayesmort.errors import DataError
 from bayesmort.io.source import Source
-from bayesmort.io.tables.blocks import Block
+from bayesmort.io.tables.blocks import TableBlock
 from bayesmort.io.tables.counts import looks_numeric
 from bayesmort.io.tables.headers import (
     COHORTS,
@@ -25,13 +25,13 @@ COUNTS = (*MEASURES, "value")
 _STANDARD = {"year", "age", "deaths", "exposure"}
 
 
-def is_standard(block: Block) -> bool:
+def is_standard(block: TableBlock) -> bool:
     """Whether the block has columns named exactly year, age, deaths and exposure."""
     return set(map(canonical, block.names)) >= _STANDARD
 
 
 def find_columns(
-    block: Block, options: Options
+    block: TableBlock, options: Options
 ) -> tuple[dict[str, int], dict[int, Heading], dict[str, str]]:
     """Return the column of each key, the columns of counts, and labels stated above the block."""
     headings = [heading(name, options) for name in block.names]
@@ -53,7 +53,7 @@ def find_columns(
 
 
 def note_columns(
-    block: Block, keys: dict[str, int], counts: dict[int, Heading], options: Options
+    block: TableBlock, keys: dict[str, int], counts: dict[int, Heading], options: Options
 ) -> None:
     """Note which columns were read in which role, and which were not used."""
     roles = {i: key for key, i in keys.items()}
@@ -74,7 +74,7 @@ def note_columns(
         block.source.note(f"did not use the columns {listed(map(repr, unused), 4)}.")
 
 
-def _warn_of_unknown_columns(block: Block, among_counts: set[int], options: Options) -> None:
+def _warn_of_unknown_columns(block: TableBlock, among_counts: set[int], options: Options) -> None:
     numeric = [block.names[i] for i in sorted(among_counts) if _has_numbers(block, i)]
     if unknown := [repr(name) for name in numeric if not heading(name, options).role]:
         block.source.warn(
@@ -92,7 +92,7 @@ def _no_column(source: Source, lacking: list[str], names: list[str]) -> DataErro
 
 
 def _assign(
-    block: Block, headings: list[Heading], options: Options
+    block: TableBlock, headings: list[Heading], options: Options
 ) -> tuple[dict[str, int], dict[int, Heading]]:
     """Return the column of each key, such as age or sex, and the columns of counts."""
     names = [canonical(name) for name in block.names]
@@ -146,7 +146,7 @@ def _assign(
     return keys, counts
 
 
-def _refuse_life_table(block: Block, headings: list[Heading], options: Options) -> None:
+def _refuse_life_table(block: TableBlock, headings: list[Heading], options: Options) -> None:
     """Refuse a life table, whose d(x) and L(x) would be mistaken for deaths and exposures."""
 
     def symbol(name: str) -> str:
@@ -169,7 +169,7 @@ def _refuse_life_table(block: Block, headings: list[Heading], options: Options) 
         )
 
 
-def _are_equivalent(block: Block, columns: list[int], one: Heading) -> bool:
+def _are_equivalent(block: TableBlock, columns: list[int], one: Heading) -> bool:
     """Whether the later columns only spell out the first one's codes, or are empty."""
     parse = {"age": labels.parse_age, "year": labels.parse_year, "sex": labels.parse_sex}
 
@@ -193,7 +193,7 @@ def _are_equivalent(block: Block, columns: list[int], one: Heading) -> bool:
     return True
 
 
-def _with_repeats_as_rates(block: Block, headings: list[Heading]) -> list[Heading]:
+def _with_repeats_as_rates(block: TableBlock, headings: list[Heading]) -> list[Heading]:
     """Read a second run of the same age groups as rates, as weekly and monthly tables give them."""
     ages = [i for i, one in enumerate(headings) if one.age and one.role == "value"]
     first = ages[: len(ages) // 2]
@@ -213,7 +213,9 @@ def _with_repeats_as_rates(block: Block, headings: list[Heading]) -> list[Headin
     return [one._replace(role=roles.get(i, one.role)) for i, one in enumerate(headings)]
 
 
-def _regions_across(block: Block, keys: dict[str, int], options: Options) -> dict[int, Heading]:
+def _regions_across(
+    block: TableBlock, keys: dict[str, int], options: Options
+) -> dict[int, Heading]:
     """Read numeric columns with unrecognised names as regions, if no column names a measure."""
     rest = [i for i, name in enumerate(block.names) if name and i not in keys.values()]
     rest = [i for i in rest if _has_numbers(block, i)]
@@ -226,11 +228,11 @@ def _regions_across(block: Block, keys: dict[str, int], options: Options) -> dic
     return {i: Heading("value", country=block.names[i]) for i in rest}
 
 
-def _has_numbers(block: Block, column: int) -> bool:
+def _has_numbers(block: TableBlock, column: int) -> bool:
     return bool(block.cells[column].iloc[:20].map(looks_numeric).any())
 
 
-def _drop_unneeded_keys(block: Block, keys: dict[str, int], options: Options) -> None:
+def _drop_unneeded_keys(block: TableBlock, keys: dict[str, int], options: Options) -> None:
     """Drop keys such as `gender` from a standard table, unless they distinguish its rows."""
     names = {key: canonical(block.names[i]) for key, i in keys.items()}
     inferred = [key for key, name in names.items() if name != key and name not in options.roles]
@@ -242,7 +244,7 @@ def _drop_unneeded_keys(block: Block, keys: dict[str, int], options: Options) ->
 
 
 def _unnamed_keys(
-    block: Block, keys: dict[str, int], first_count: int, elsewhere: set[str]
+    block: TableBlock, keys: dict[str, int], first_count: int, elsewhere: set[str]
 ) -> dict[str, int]:
     """Infer which unnamed columns hold ages, years or sexes, from the labels in them."""
     tests = {
@@ -278,7 +280,7 @@ def _is_sex(cell: object) -> bool:
     return canonical(cell) in labels.SEXES
 
 
-def _stated_above(block: Block, options: Options) -> dict[str, str]:
+def _stated_above(block: TableBlock, options: Options) -> dict[str, str]:
     """Return the labels that apply to the whole table, from rows such as `Sex | Females`."""
     pairs = [cells for row in block.above if len(cells := list(filter(None, row))) == 2]
     stated = {role_of(name, options): label for name, label in pairs}

@@ -10,7 +10,7 @@ from bayesmort.data import limits
 from bayesmort.data.cells import canonical, map_distinct, text_of
 from bayesmort.errors import DataError
 from bayesmort.io.source import Source
-from bayesmort.io.tables.blocks import Block
+from bayesmort.io.tables.blocks import TableBlock
 from bayesmort.io.tables.columns import (
     COUNTS,
     find_columns,
@@ -46,7 +46,7 @@ class Table:
         return [name for name in COUNTS if name in self.rows]
 
 
-def to_table(block: Block, options: Options) -> Table | None:
+def to_table(block: TableBlock, options: Options) -> Table | None:
     """Turn a block into a long table, or return None if it has no ages."""
     keys, counts, stated = find_columns(block, options)
     cells = _data_rows(block, keys, list(counts), options)
@@ -92,7 +92,7 @@ def _codes(column: pd.Series) -> pd.Series:
 
 
 def _data_rows(
-    block: Block, keys: dict[str, int], counts: list[int], options: Options
+    block: TableBlock, keys: dict[str, int], counts: list[int], options: Options
 ) -> pd.DataFrame | None:
     """Return the rows of data, without the lines of text at the top and the foot of the block."""
     source = block.source

@@ -31,7 +31,7 @@ from bayesmort.terms.age import Age
 from bayesmort.terms.bilinear.base import BilinearTerm
 from bayesmort.terms.bilinear.loadings import Constant, Free
 from bayesmort.terms.bilinear.period import Period
-from bayesmort.terms.gaussian import COMMON, OWN
+from bayesmort.terms.gaussian import COMMON, DEPARTURE
 
 METHODS = {
     "likelihood": "maximum likelihood",
@@ -167,7 +167,7 @@ def _with_common(
     params = params.merge(trend[names], join="outer")
     for name in (term.name for term in terms if isinstance(term, Age) and not term.shared):
         params[COMMON + name] = trend[name]
-        params[OWN + name] = params[name] - trend[name]
+        params[DEPARTURE + name] = params[name] - trend[name]
     return params
 
 

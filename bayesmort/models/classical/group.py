@@ -27,7 +27,9 @@ def pooled_group(group: MortalityData, data: MortalityData, shocks: Shocks) -> M
     if not (reached := group.observed.any("year")).all():
         age = group.ages[np.argwhere(~reached.values)[0, -1]]
         raise DataError(f"The group has no data at age {age}. Select the ages that it covers.")
-    return shock_option.left_out(shock_option.among(shocks, group.years), group, joint=True)
+    return shock_option.without_shock_years(
+        shock_option.restricted_to(shocks, group.years), group, joint=True
+    )
 
 
 def fill_indices(

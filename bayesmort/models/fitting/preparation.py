@@ -30,7 +30,7 @@ def usable(
     Shock years do not count. With `shares_shocks`, a shock in one population is a shock in all.
     """
     data = with_all_years(data)
-    ordinary = shock_option.left_out(shocks, data, shares_shocks) if shocks else data
+    ordinary = shock_option.without_shock_years(shocks, data, shares_shocks) if shocks else data
     for _, population in populations(ordinary):
         _check_enough(population, fewest_ages, fewest_years)
     likelihood.check(data)

@@ -38,12 +38,12 @@ from bayesmort.results.forecaster import Predictor
 from bayesmort.terms.age import Age
 from bayesmort.terms.assembly import futures
 from bayesmort.terms.assembly.effects import effects_in
-from bayesmort.terms.assembly.stack import Assembly
+from bayesmort.terms.assembly.prior import Assembly
 from bayesmort.terms.base import ForecastRequest, Term
 from bayesmort.terms.bilinear.base import BilinearTerm
 from bayesmort.terms.bilinear.period import Period
 from bayesmort.terms.field import Field, Residual
-from bayesmort.terms.gaussian import OWN
+from bayesmort.terms.gaussian import DEPARTURE
 from bayesmort.terms.ratios.covariate import Covariate, with_further_values
 from bayesmort.terms.shocks import shock_curves
 from bayesmort.terms.shocks.aftermath import Aftermath
@@ -125,7 +125,7 @@ class AgePeriodCohort(Model):
         for name, default in self.observation.parameters.items():
             parameters[name] = Parameter.of(suggested[0], default.support) if suggested else default
             if any(term.pool for term in terms.gaussian):
-                parameters[OWN + name] = replace(parameters[name], default=f"as {name}")
+                parameters[DEPARTURE + name] = replace(parameters[name], default=f"as {name}")
         if self.shocks and terms.bilinear:
             parameters |= shock_curves.PARAMETERS
         return parameters
@@ -149,13 +149,16 @@ class AgePeriodCohort(Model):
             return ["none: the priors share the surface out among the terms"]
         fields = [field.name for field in terms.fields]
         lines = constraints.in_words(terms.bilinear, bool(terms.integrated), fields)
-        if terms.holds_slopes:
+        if terms.shrinks_slopes:
             lines.append(f"the slope at each age {collapsed.SHRINKAGE}")
         return lines
 
     def priors_in_posterior(self, data: MortalityData) -> dict[str, Prior]:
         assembly = Assembly(
-            self.term_list.gaussian, Observations.of(data), dict(self.priors), self.observation.link
+            self.term_list.gaussian,
+            Observations.of(data, self.cell_exposure(data)),
+            dict(self.priors),
+            self.observation.link,
         )
         priors = assembly.priors | self._likelihood_priors(data)
         return {name: prior for name, (prior, _) in priors.items()}
@@ -212,7 +215,7 @@ class AgePeriodCohort(Model):
         if group is not None and np.array_equal(getattr(group, "ages", ()), data.ages):
             group = group.sel(age=reviewed.ages)
         data = self._usable(reviewed, has_group=group is not None)
-        data = shock_option.left_out(self.shocks, data, self.joint)
+        data = shock_option.without_shock_years(self.shocks, data, self.joint)
         if group:
             group = pooled_group(group, data, self.shocks)
         elif self.joint:
@@ -329,7 +332,7 @@ class AgePeriodCohort(Model):
         several = np.prod(data.deaths.shape[:-2]) > 1
         priors = {}
         for name in self.observation.parameters:
-            prior = chosen.get(OWN + name) if several else None
+            prior = chosen.get(DEPARTURE + name) if several else None
             prior = prior or chosen.get(name) or self.parameters()[name].prior
             assert prior is not None
             priors[name] = prior, dims

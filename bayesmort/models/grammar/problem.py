@@ -20,7 +20,7 @@ from bayesmort.models.grammar.term_list import TermList
 from bayesmort.priors.builder import Builder, Tensor, build_model
 from bayesmort.priors.prior import Prior
 from bayesmort.terms.assembly import graph
-from bayesmort.terms.assembly.stack import Assembly
+from bayesmort.terms.assembly.prior import Assembly
 from bayesmort.terms.field import Residual
 from bayesmort.terms.gaussian import Cells, DynamicTerm
 from bayesmort.terms.shocks import shock_curves
@@ -62,7 +62,7 @@ class TermsProblem(Problem):
             return engine.sample(part.marginal(), part.hyperparameters(), settings, seed)
         if self.terms.integrated:
             build = partial(
-                build_model, observations=self.observations, priors=self.priors, tuned=True
+                build_model, observations=self.observations, priors=self.priors, preconditioned=True
             )
             trend = collapsed.Trend(build, self._add_trend, self._trend_columns, part.marginal)
             run = collapsed.sample(trend, part.hyperparameters(), settings, seed)
@@ -141,8 +141,8 @@ class TermsProblem(Problem):
             static = Assembly(terms.sampled, self.observations, self.priors, self.likelihood.link)
             trend = trend + graph.add_effects(builder, static)
         start = np.asarray(sum(term.start(self.observations, initial) for term, initial in pairs))
-        if terms.holds_slopes:
-            collapsed.hold_slopes(trend - start, ordinary)
+        if terms.shrinks_slopes:
+            collapsed.shrink_slopes(trend - start, ordinary)
         return shock_curves.add(builder, shock_years, trend, start)
 
     def _trend_columns(self, draws: xr.Dataset) -> np.ndarray:

@@ -75,7 +75,7 @@ class TermList:
         return [term for term in self.gaussian if term not in self.integrated]
 
     @property
-    def holds_slopes(self) -> bool:
+    def shrinks_slopes(self) -> bool:
         """Whether the trend's slope at each age is shrunk towards that of the classical estimate.
 
         Beside static Gaussian terms it is not, as the classical estimate is then of another model.
@@ -102,7 +102,7 @@ class TermList:
         """Return a function that adds up the terms and any shocks in the years that it is given."""
         effects: list[Callable] = [partial(term.effect, draws) for term in self.bilinear]
         if self.gaussian:
-            effects.append(surfaces.Sum(self.gaussian, draws))
+            effects.append(surfaces.TermSum(self.gaussian, draws))
 
         def total(years: np.ndarray) -> xr.DataArray:
             first = effects[0](years)

@@ -38,7 +38,7 @@ def experience(fit: Fit, by: str | Iterable[str] | None = None, band: int = 5) -
             "experience takes a fit of bm.Relational, whose reference gives the expected deaths."
         )
     check_count("band", band)
-    data = populations.small(fit.data, model.label)
+    data = populations.without_reference(fit.data, model.label)
     kept = list(dict.fromkeys(data.population_dims if by is None else several(by)))
     for dim in kept:
         check_choice("dimension", dim, [*data.population_dims, *GRID])

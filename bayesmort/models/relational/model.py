@@ -284,7 +284,7 @@ class Relational(Composite):
 
     def log_ratio(self, draws: xr.Dataset) -> Predictor:
         """Return a function that gives each population's log ratio to the reference."""
-        total = surfaces.Sum(self.terms, self._ratio_draws(draws))
+        total = surfaces.TermSum(self.terms, self._ratio_draws(draws))
         if (dim := self._labelled_dimension(draws)) is None:
             return total
         return lambda years: total(years).reindex({dim: draws[dim].values}, fill_value=0)
@@ -370,7 +370,7 @@ class Relational(Composite):
         chosen = dict(self.priors)
         prior = chosen.get("overdispersion") or self.observation.parameters["overdispersion"].prior
         assert prior
-        small = Observations.of(populations.small(data, self.label))
+        small = Observations.of(populations.without_reference(data, self.label))
         return GaussianPart(
             self.terms, small, self.observation, chosen, {"overdispersion": (prior, ())}
         )

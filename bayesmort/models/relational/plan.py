@@ -113,7 +113,7 @@ class RelationalPlan(TwoStages):
         """Add the data's labels, and give a labelled reference its own overdispersion."""
         labels = {dim: self.data.deaths[dim].values for dim in self.data.population_dims}
         if self.label is not None:
-            (dim,) = populations.along(self.data)
+            (dim,) = populations.dimensions(self.data)
             departure = populations.padded(departure, dim, labels[dim])
             is_small = xr.DataArray(labels[dim] != self.label, {dim: labels[dim]})
             small = departure["overdispersion"]

@@ -10,14 +10,14 @@ from bayesmort.errors import DataError
 from bayesmort.models import groups
 
 
-def along(data: MortalityData) -> list[str]:
+def dimensions(data: MortalityData) -> list[str]:
     """Return the dimensions along which populations share a reference: all but the sex."""
     return [dim for dim in data.population_dims if dim != "sex"]
 
 
 def check_reference(data: MortalityData, label: Any) -> None:
     """Refuse data that cannot supply a reference: the population `label`, or if None their sum."""
-    dims = along(data)
+    dims = dimensions(data)
     if np.prod([data.deaths.sizes[dim] for dim in dims]) < 2:
         raise DataError(
             "Relational needs two or more populations of a sex, or a Fit or a standard table as "
@@ -33,16 +33,16 @@ def check_reference(data: MortalityData, label: Any) -> None:
         data.sel(**{dims[0]: label})  # It refuses an unknown label.
 
 
-def small(data: MortalityData, label: Any) -> MortalityData:
+def without_reference(data: MortalityData, label: Any) -> MortalityData:
     """Return the populations other than the reference, if it is among them under `label`."""
     if label is None:
         return data
-    return MortalityData.from_dataset(data.to_dataset().drop_sel({along(data)[0]: label}))
+    return MortalityData.from_dataset(data.to_dataset().drop_sel({dimensions(data)[0]: label}))
 
 
 def labelled(data: MortalityData, label: Any) -> MortalityData:
     """Return the population with that label, from its youngest to its oldest age with counts."""
-    (dim,) = along(data)
+    (dim,) = dimensions(data)
     reference = MortalityData.from_dataset(data.to_dataset().sel({dim: label}, drop=True))
     counted = count_bounds(reference)[0].notnull().any([*reference.population_dims, "year"])
     ages = data.ages[counted.values]
@@ -51,7 +51,7 @@ def labelled(data: MortalityData, label: Any) -> MortalityData:
 
 def summed(data: MortalityData) -> MortalityData:
     """Return the sum of the populations of each sex."""
-    return groups.pool(data, *along(data))
+    return groups.pool(data, *dimensions(data))
 
 
 def check_youngest(data: MortalityData, reference: MortalityData) -> None:

@@ -70,7 +70,7 @@ class _Batch:
         marginal = self.marginal(settings.cores)
         sexes = self._sexes
         coordinates = self.part.hyperparameters().coordinates
-        marginal.settle(coordinates.values(mode))
+        marginal.converge(coordinates.values(mode))
 
         def departures(rows: np.ndarray) -> list[np.ndarray]:
             by_sex = self.reference.departures[..., rows].astype(float)

@@ -52,7 +52,7 @@ class RelationalReport(ModelReport[Relational]):
 
     def _experience(self, inputs: ReportInputs) -> Iterator[Element]:
         fit = with_fewer_draws(inputs.fit, _DRAWS)
-        small = populations.small(fit.data, self.model.label)
+        small = populations.without_reference(fit.data, self.model.label)
         caption = "Medians with 95% intervals. At ages without deaths the prior decides the ratio."
         yield picture(plots.ratio(fit, **inputs.show), caption)
         if not small.observed.any():
@@ -68,7 +68,7 @@ class RelationalReport(ModelReport[Relational]):
             "In total": sex,
             "By band of five years of age": [*sex, "age"],
             "By year": [*sex, "year"],
-            **{f"By {dim}": [*sex, dim] for dim in populations.along(small)},
+            **{f"By {dim}": [*sex, dim] for dim in populations.dimensions(small)},
         }
         for title, by in groupings.items():
             yield table(_formatted(experience(fit, by), by), f"{title}.", "{:,.1f}")
@@ -89,7 +89,7 @@ def _formatted(rows: pd.DataFrame, by: list[str]) -> pd.DataFrame:
 
 def _league(life_expectancy: xr.DataArray, small: MortalityData) -> Iterator[Element]:
     """Rank the small populations by their life expectancy in the last observed year."""
-    dims = populations.along(small)
+    dims = populations.dimensions(small)
     if len(dims) != 1 or small.deaths.sizes[dims[0]] < _FEWEST_RANKED:
         return
     dim = dims[0]

@@ -20,13 +20,13 @@ from bayesmort.data.draws import SAMPLE
 from bayesmort.data.labels import GRID
 from bayesmort.inference.diagnostics import ADVICE, UNJUDGED, diagnose
 from bayesmort.inference.laplace.importance import HyperPosterior, LogLikelihood, Values
-from bayesmort.inference.laplace.marginal import SETTLED
+from bayesmort.inference.laplace.marginal import TOLERANCE
 from bayesmort.inference.run import Run, Settings
 from bayesmort.papers.geometric import bumps
 from bayesmort.papers.geometric.conditional import Conditional, Linearised
 from bayesmort.papers.geometric.priors import RESIDUAL, TrendPrior
 from bayesmort.papers.geometric.target import Target, Units
-from bayesmort.terms.assembly.sharing import nearby
+from bayesmort.terms.assembly.draw_groups import nearby
 from bayesmort.terms.gaussian import Cells
 
 if TYPE_CHECKING:
@@ -82,7 +82,7 @@ class Sampler:
         shapes, points, weights = self._shapes_and_hyperparameters(ladders, settings)
         kernel = self._hyper.coordinates.draws(points, settings)
         draws = self._draws(shapes, kernel)
-        for length in _LENGTHS if settings.can_be_judged else ():
+        for length in _LENGTHS if settings.has_enough_draws else ():
             if diagnose(draws[["trend_surface"]], xr.Dataset()).ok:
                 break
             more = ladders.run(length * settings.draws - shapes.shape[1], _SWEEPS)
@@ -117,7 +117,7 @@ class Sampler:
             # The field's scale decides how much is left to the bumps, so the shapes must be drawn
             # near its mean. On a small grid its mode can lie far from that.
             scales = (points - hyper.point)[:, hyper.coordinates.places["residual_scale"]]
-            if not settings.can_be_judged or abs(scales.mean()) < _OFF_CENTRE * scales.std():
+            if not settings.has_enough_draws or abs(scales.mean()) < _OFF_CENTRE * scales.std():
                 break
             hyper.point = points.mean(0)
         return shapes, points, weights
@@ -150,7 +150,7 @@ class Sampler:
             at = at + step / np.maximum(np.abs(step) * slope, 1)
             data = self._target.expanded(at, variance)
             self._linearised = Linearised(self._cells, self._units, data, draws.trends.mean(0))
-            if (step**2 < SETTLED**2 * variance).all():
+            if (step**2 < TOLERANCE**2 * variance).all():
                 break
 
     def _evidence(self, shapes: np.ndarray) -> LogLikelihood:

@@ -41,7 +41,7 @@ class ChangeProblem(Problem):
         ordinary = self.observations.without(shock_years)
         start = starting_values(self.factors, ordinary, likelihood.of_counts)
         builder.second_mode = start.second_mode
-        if start.second_mode and builder.tuned:
+        if start.second_mode and builder.preconditioned:
             warn_the_caller(_SECOND_MODE, ConvergenceWarning)
 
         time = np.arange(len(ordinary.years))

@@ -56,10 +56,10 @@ def add_walks(
         random=draw,
         support_point=lambda *_: constant(start),
         signature="(a,t),(a),(a,t),(a,t)->(a,t)",
-        default_transform=Smoothed(start.shape[1]) if builder.tuned else None,
+        default_transform=Smoothed(start.shape[1]) if builder.preconditioned else None,
         dims=("age", "year"),
     )
-    if builder.tuned:
+    if builder.preconditioned:
         builder.standardised.append(surface.name)
     return surface
 

@@ -20,8 +20,8 @@ from bayesmort.likelihoods.families import LIKELIHOODS
 from bayesmort.papers.shape_invariant import profile
 from bayesmort.papers.shape_invariant.alignment import Indices
 from bayesmort.papers.shape_invariant.loading import Loading
+from bayesmort.terms.assembly.prior import Assembly
 from bayesmort.terms.assembly.regression import regression
-from bayesmort.terms.assembly.stack import Assembly
 
 
 def age_patterns(observations: Observations) -> np.ndarray:

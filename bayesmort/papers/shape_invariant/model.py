@@ -89,7 +89,7 @@ class ShapeInvariant(Model):
         return self._plan(data, problem)
 
     def predictor(self, draws: xr.Dataset) -> Predictor:
-        profiles = surfaces.Sum(profile.TERMS, draws)
+        profiles = surfaces.TermSum(profile.TERMS, draws)
 
         def total(years: np.ndarray) -> xr.DataArray:
             profile_effect = profiles(years)
@@ -190,7 +190,7 @@ class ShapeInvariant(Model):
 
     def _without_shocks(self, data: MortalityData) -> MortalityData:
         """Return the data with each country's own shock years missing."""
-        return shock_option.left_out(self.shocks, data, joint=False)
+        return shock_option.without_shock_years(self.shocks, data, joint=False)
 
     def equations(self) -> list[str]:
         return [

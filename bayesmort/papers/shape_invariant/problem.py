@@ -17,7 +17,7 @@ from bayesmort.papers.shape_invariant.country import age_patterns, crude_indices
 from bayesmort.papers.shape_invariant.loading import Loading
 from bayesmort.priors.builder import Builder, Tensor, constant
 from bayesmort.terms.assembly import graph
-from bayesmort.terms.assembly.stack import Assembly
+from bayesmort.terms.assembly.prior import Assembly
 from bayesmort.terms.gaussian import Cells
 
 LIKELIHOOD = LIKELIHOODS["negative_binomial"]

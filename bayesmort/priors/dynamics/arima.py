@@ -106,7 +106,7 @@ class ARIMA(Spec):
             return Prior("Beta", alpha=4, beta=2)
         return Prior("TruncatedNormal", mu=0, sigma=0.5, lower=-1, upper=1)
 
-    def shocks(self, path: Tensor, hyper: Hyperparameters) -> Tensor:
+    def innovations_of(self, path: Tensor, hyper: Hyperparameters) -> Tensor:
         """Return a path's innovations: one for each period, except the first if d > 0."""
         return self._whiten(self._stationary(path, hyper), hyper)
 
@@ -133,7 +133,7 @@ class ARIMA(Spec):
         `hyper["expected"]`, if present, is the innovations' mean given other indices.
         """
         volatility = hyper["volatility"][..., None]
-        innovations = (self.shocks(path, hyper) - hyper.get("expected", 0)) / volatility
+        innovations = (self.innovations_of(path, hyper) - hyper.get("expected", 0)) / volatility
         density = (self.noise.logp(innovations, hyper) - pt.log(volatility)).sum(-1)
         return density - sum(pt.log(self._start_spread(t, hyper))[..., 0] for t in range(self.p))
 
@@ -160,7 +160,7 @@ class ARIMA(Spec):
             basis.append(residual / length[..., None])
         return total
 
-    def draw_shocks(
+    def draw_innovations(
         self, rng: np.random.Generator, shape: tuple[int, ...], hyper: Hyperparameters
     ) -> np.ndarray:
         """Draw innovations from the prior, on the scale of the index."""
@@ -171,7 +171,7 @@ class ARIMA(Spec):
         self, rng: np.random.Generator, shape: tuple[int, ...], hyper: Hyperparameters
     ) -> np.ndarray:
         """Draw paths from the prior."""
-        shocks = self.draw_shocks(rng, (*shape[:-1], shape[-1] - min(self.d, 1)), hyper)
+        shocks = self.draw_innovations(rng, (*shape[:-1], shape[-1] - min(self.d, 1)), hyper)
         return self._path(shocks, hyper) + self._trend(np.arange(shape[-1]), hyper)
 
     def directions(self, constraints: int, size: int, hyper: Hyperparameters) -> np.ndarray:

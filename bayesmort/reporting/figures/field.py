@@ -21,7 +21,7 @@ from bayesmort.plotting.selection import (
 from bayesmort.reporting.model_reports import report_for
 from bayesmort.results.fit import Fit
 from bayesmort.results.forecast import Forecast
-from bayesmort.terms.assembly.surfaces import Sum
+from bayesmort.terms.assembly.surfaces import TermSum
 
 _RESIDUAL_DRAWS = 40
 _LAGS = {"ages": "Ages apart, in the same year", "years": "Years apart, at the same age"}
@@ -38,7 +38,9 @@ def field(future: Forecast, **population: Any) -> Figure:
         states = select_populations(
             paths[[one.name for one in lasting]], future.surface.domain, population
         )
-        values = values + Sum(lasting, states.assign_coords(age=paths["age"]))(paths["year"].values)
+        values = values + TermSum(lasting, states.assign_coords(age=paths["age"]))(
+            paths["year"].values
+        )
     surfaces = []
     for name, draws in by_population(values, (*SAMPLE, *GRID)):
         surfaces.append((style.titled(name, "Mean"), draws.mean(SAMPLE)))

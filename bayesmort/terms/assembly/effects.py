@@ -10,7 +10,7 @@ import xarray as xr
 
 from bayesmort.errors import DataError
 from bayesmort.priors.prior import Hyperparameters, Prior
-from bayesmort.terms.gaussian import COMMON, OWN, Cells, DynamicTerm, GaussianTerm
+from bayesmort.terms.gaussian import COMMON, DEPARTURE, Cells, DynamicTerm, GaussianTerm
 
 # If a forecast adds values to a static term, their dimension gets this prefix. Under its fitted
 # name, xarray would align the values with the fitted labels and drop the new ones.
@@ -50,12 +50,12 @@ class Effect:
         return () if self.term.shares_hyperparameters else self.dims
 
     @cached_property
-    def shapes(self) -> list[str]:
+    def shape_roles(self) -> list[str]:
         """The roles of the hyperparameters that are not mere scales, such as a length scale."""
         return [role for role in self.term.priors() if role not in self.term.variables.values()]
 
     def prior_name(self, role: str) -> str:
-        return (OWN if self.departure else "") + self.term.parameter_name(role)
+        return (DEPARTURE if self.departure else "") + self.term.parameter_name(role)
 
     def default_priors(self) -> dict[str, Prior]:
         return self.term.priors() | (self.term.departure_priors() if self.departure else {})

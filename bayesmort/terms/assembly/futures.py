@@ -12,8 +12,8 @@ from threadpoolctl import threadpool_limits
 from bayesmort.data.observations import Observations
 from bayesmort.priors.dynamics.autoregression import Autoregression
 from bayesmort.terms.assembly.designs import design_of
+from bayesmort.terms.assembly.draw_groups import identical
 from bayesmort.terms.assembly.effects import EXTENDED, Effect, effects_in, observed_variables
-from bayesmort.terms.assembly.sharing import identical
 from bayesmort.terms.base import ForecastRequest
 from bayesmort.terms.gaussian import Cells, DynamicTerm, GaussianTerm, StaticTerm
 from bayesmort.terms.shocks import shock_curves
@@ -175,7 +175,7 @@ def _processes(
         role: draws[name].variable.set_dims(dict(paths.sizes)).values.ravel()
         for role, name in effect.hyperparameters.items()
     }
-    for shapes, rows in identical({role: given[role] for role in effect.shapes}, paths.size):
+    for shapes, rows in identical({role: given[role] for role in effect.shape_roles}, paths.size):
         process = effect.term.process(cells, shapes, FORECAST_LAGS)
         scales = effect.scales({role: values[rows] for role, values in given.items()}, process.size)
         yield process, scales.reshape(process.size, -1), rows

@@ -10,7 +10,7 @@ from bayesmort.priors.builder import Builder, Tensor, constant
 from bayesmort.priors.dynamics.autoregression import Autoregression
 from bayesmort.terms.age import Age
 from bayesmort.terms.assembly.effects import Effect, observed_variables
-from bayesmort.terms.assembly.stack import Assembly
+from bayesmort.terms.assembly.prior import Assembly
 from bayesmort.terms.gaussian import DynamicTerm
 
 
@@ -60,7 +60,7 @@ def _add_static(
         )
         shift = (others - constant(expected)).mean(-1)
         coefficients = pm.Normal(f"{name}_noise", shift, dims=dims) - shift
-    elif builder.tuned and term.scale and not effect.shapes:
+    elif builder.preconditioned and term.scale and not effect.shape_roles:
         # The package's sampler handles a scale's funnel itself, and needs centred values for that.
         builder.scales.append(given[term.scale].name)
         coefficients = pm.Normal(f"{name}_noise", 0, scale, dims=dims)
@@ -144,7 +144,7 @@ def _path(assembly: Assembly, effect: Effect, given: Mapping[str, Tensor], noise
     start, innovation, transition = (matrices[..., i, :, :] for i in range(3))
     steps = _multiply_rows(start, noise[..., :1, :]), _multiply_rows(innovation, noise[..., 1:, :])
     path = scales * pt.concatenate(steps, -2)
-    if effect.shapes or typical.transitions[1].any():
+    if effect.shape_roles or typical.transitions[1].any():
         # A parallel scan: each round doubles how far back the sums reach, so the graph stays small.
         for lag in (2**i for i in range((periods - 1).bit_length())):
             path = path[..., lag:, :].inc(_multiply_rows(transition, path[..., :-lag, :]))
@@ -167,7 +167,7 @@ def _process_matrices(
     lags: int = 1,
 ) -> Tensor:
     """Return `extract(process)` for scales of one, as a tensor in the other hyperparameters."""
-    roles = effect.shapes
+    roles = effect.shape_roles
 
     def compute(values: np.ndarray) -> np.ndarray:
         return extract(

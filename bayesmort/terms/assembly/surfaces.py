@@ -14,7 +14,7 @@ from bayesmort.terms.assembly.effects import EXTENDED, effects_in, observed_vari
 from bayesmort.terms.gaussian import Cells, DynamicTerm, GaussianTerm, StaticTerm
 
 
-class Sum:
+class TermSum:
     """A function from years to the sum of the terms in those years, (..., age, year).
 
     In memory the result is (year, age, ...), so that each cell's draws are contiguous.

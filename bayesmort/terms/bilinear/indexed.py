@@ -151,5 +151,5 @@ class Indexed(BilinearTerm):
         self, draws: xr.Dataset, given: dict, shape: tuple[int, ...], request: ForecastRequest
     ) -> np.ndarray:
         """Return the index's future values, in an array of the given shape."""
-        innovations = self.dynamics.draw_shocks(request.rng, shape, given)
+        innovations = self.dynamics.draw_innovations(request.rng, shape, given)
         return self.dynamics.extend(draws[self.name].values, innovations, given)

@@ -45,7 +45,7 @@ class Period(Indexed):
     def _in_cells(
         self, builder: Builder, index: Tensor, given: dict, unit: np.ndarray, positions: np.ndarray
     ) -> Tensor:
-        innovations = self.dynamics.shocks(index, given)
+        innovations = self.dynamics.innovations_of(index, given)
         if self.dynamics.d:
             innovations = pt.zeros_like(given["weights"])[..., 1:].set(innovations)
         builder.innovations[self.name] = innovations, unit
@@ -64,7 +64,9 @@ class Period(Indexed):
                 innovations, tuple(range(2, 2 + len(shape) - innovations.ndim))
             )
             given["expected"] += draws[f"{self.name}_on_{leader}"].values[..., None] * innovations
-        innovations = dynamics.draw_shocks(request.rng, (*shape[:-1], recent + shape[-1]), given)
+        innovations = dynamics.draw_innovations(
+            request.rng, (*shape[:-1], recent + shape[-1]), given
+        )
         request.innovations[self.name] = innovations
         if recent and dynamics.drift and dynamics.d == 1:
             given["drift"] = dynamics.recent_drift(path, innovations[..., :recent], given)

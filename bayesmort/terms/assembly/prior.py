@@ -103,8 +103,8 @@ class Assembly:
     def process(self, effect: Effect, given: Hyperparameters) -> Autoregression:
         """Return the prior of one copy, whose hyperparameters `given` holds by role."""
         unit = self.typical[effect]
-        if effect.shapes:
-            unit = self._unscaled(effect, tuple(given[role] for role in effect.shapes))
+        if effect.shape_roles:
+            unit = self._unscaled(effect, tuple(given[role] for role in effect.shape_roles))
         return unit.scaled(effect.scales(given, unit.size))
 
     def median(self, effect: Effect, role: str) -> float:
@@ -117,7 +117,9 @@ class Assembly:
         if (process := self._cache.get((effect, shapes))) is None:
             if len(self._cache) >= _CACHE_SIZE:
                 self._cache = {}
-            process = effect.term.process(self.cells, dict(zip(effect.shapes, shapes, strict=True)))
+            process = effect.term.process(
+                self.cells, dict(zip(effect.shape_roles, shapes, strict=True))
+            )
             if effect.term.shares_hyperparameters and effect.dims:
                 self._cache[effect, shapes] = process
         return process
@@ -166,7 +168,7 @@ class Assembly:
         """Return the effect's typical process, or raise an error that names the term's mistake."""
         term = effect.term
         cells = self.cells
-        given = {role: self.median(effect, role) for role in effect.shapes}
+        given = {role: self.median(effect, role) for role in effect.shape_roles}
         try:
             process = term.process(cells, given)
         except np.linalg.LinAlgError as error:
