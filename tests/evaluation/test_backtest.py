@@ -220,11 +220,15 @@ def test_the_command_writes_tables_and_resumes(tmp_path, capsys, calls):
     fits = calls(bm.AgePeriodCohort, "fit")
     written = []
     for _ in range(2):
-        assert main([*command.split(), "--models", "lc,li-lee"]) == 0
+        assert main([*command.split(), "--models", "lee-carter,li-lee"]) == 0
         written.append((tmp_path / "out/scores.csv").read_text())
     assert len(fits) == 1 and written[0] == written[1]
     scores = pd.read_csv(tmp_path / "out/scores.csv")
-    assert scores.loc[0, ["model", "population", "origin"]].tolist() == ["lc", "'=1+1", 2005]
+    assert scores.loc[0, ["model", "population", "origin"]].tolist() == [
+        "lee-carter",
+        "'=1+1",
+        2005,
+    ]
     printed = capsys.readouterr()
     assert f"{scores.loc[0, 'crps']:.4f}" in printed.out
     assert "warning: 1 of 2 fits failed" in printed.err
