@@ -116,11 +116,7 @@ class Composite(Model):
         kept = constant_data.isel(age=slice(ages)).drop_vars("exposure")
         kept = kept[list(kept.data_vars)]  # This drops the labels that only the exposure had.
         names = {self.counts_prefix + name: name for name in _COUNTS}
-        names = {
-            constant_data_with: name
-            for constant_data_with, name in names.items()
-            if constant_data_with in kept
-        }
+        names = {stored: name for stored, name in names.items() if stored in kept}
         counts = kept[list(names)].rename(names).assign(age_width=("age", widths[:ages]))
         constants = kept.drop_vars(names).assign(exposure=counts["exposure"])
         return ReferenceData(MortalityData.from_dataset(counts), constants)
