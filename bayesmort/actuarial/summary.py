@@ -10,14 +10,27 @@ INTERVALS = (0.8, 0.95)
 _SORTED_AT_ONCE = 250_000
 
 
-def summarize(draws: xr.DataArray, intervals: Sequence[float] = INTERVALS) -> pd.DataFrame:
+def summarize(
+    draws: xr.DataArray | xr.Dataset, intervals: Sequence[float] = INTERVALS
+) -> pd.DataFrame:
     """Return a row for each element: its labels, mean, median, `lower_95`, `upper_95` and so on.
 
     The intervals have equal tails. Draws under a view of your own get a last column that says so.
+
+    Args:
+        draws: An array of draws; or a Dataset of such arrays over the same dimensions, such as a
+            life table, whose names then fill the column `measure`.
     """
+    if isinstance(draws, xr.Dataset):
+        if len({frozenset(values.dims) for values in draws.data_vars.values()}) != 1:
+            raise ValueError(
+                "summarize takes a Dataset only if all its variables have the same dimensions. "
+                'Choose some, as in draws[["a", "b"]], or summarize them one by one.'
+            )
+        draws = draws.to_dataarray("measure").assign_attrs(view_of(draws))
     sample = [dim for dim in ("chain", "draw") if dim in getattr(draws, "dims", ())]
     if not isinstance(draws, xr.DataArray) or not sample:
-        raise ValueError("summarize takes a DataArray of draws, with chain and draw dimensions.")
+        raise ValueError("summarize takes an array of draws, with chain and draw dimensions.")
     levels = quantile_levels(intervals)
     mean = draws.mean(sample, skipna=False)
     flat = draws.transpose(*sample, ...).values.reshape(-1, mean.size)

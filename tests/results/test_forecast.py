@@ -176,6 +176,18 @@ def test_errors_name_the_age_and_the_horizon(small_fit):
         future.annuity(70, 3)
 
 
+def test_summarize_takes_a_whole_life_table(future):
+    table = future.scaled(0.9).life_table(2020)
+    rows = bm.summarize(table).set_index(["measure", "sex", "age"])
+    assert len(rows) == 8 * 2 * table.sizes["age"] and set(rows["view"]) == {table.attrs["view"]}
+    for measure in ("qx", "lx", "ex"):
+        draws = table[measure].sel(sex="male", age=70).values
+        found = rows.loc[(measure, "male", 70), ["lower_95", "median", "upper_95"]]
+        np.testing.assert_allclose(found.astype(float), np.quantile(draws, [0.025, 0.5, 0.975]))
+    with pytest.raises(ValueError, match="same dimensions"):
+        bm.summarize(future.paths)
+
+
 def test_summarize_is_tidy(future):
     values = future.life_expectancy(65)
     table = bm.summarize(values, intervals=[0.99])
