@@ -9,9 +9,7 @@ import bayesmort as bm
 
 def counts(log_rates, ages, years, exposure, rng):
     exposure = xr.DataArray(np.full(log_rates.shape, exposure), {"age": ages, "year": years})
-    return bm.MortalityData(
-        exposure.warped(data=rng.poisson(exposure * np.exp(log_rates))), exposure
-    )
+    return bm.MortalityData(exposure.copy(data=rng.poisson(exposure * np.exp(log_rates))), exposure)
 
 
 def exponential_field(ages, years, scale, age_range, year_range, rng):
