@@ -1,6 +1,8 @@
 """The `bayesmort` command. Each module adds its subcommands, and imports PyMC only to run one."""
 
 import argparse
+import atexit
+import gc
 import sys
 import warnings
 from collections.abc import Sequence
@@ -12,6 +14,10 @@ from bayesmort.cli import backtest, forecast, report, source, value
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    # Imports and figures make very many objects that last. Collecting them as often as Python does
+    # by default, and once more at exit, would take a tenth of a forecast's time.
+    gc.set_threshold(50_000, 20, 20)
+    atexit.register(gc.freeze)
     options = _parser().parse_args(argv)
     try:
         with warnings.catch_warnings(), bm.quiet(options.quiet):
