@@ -31,6 +31,13 @@ def test_every_imported_library_is_declared_with_a_lower_bound():
         assert bounded & {name.lower().replace("_", "-") for name in owners[module]}, module
 
 
+def test_no_module_imports_a_private_name():
+    for path in ROOT.glob("bayesmort/**/*.py"):
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom):
+                assert not [name.name for name in node.names if re.match("_[^_]", name.name)], path
+
+
 def test_the_names_that_editors_see_are_the_public_ones():
     stub = ast.parse(Path(bm.__file__).with_suffix(".pyi").read_text())
     names = [one.asname for line in stub.body for one in getattr(line, "names", ())]
