@@ -71,6 +71,11 @@ class Surface:
         return self.draws.sizes["chain"] * self.draws.sizes["draw"]
 
     @property
+    def past_years(self) -> np.ndarray:
+        """The years up to `last_past_year`."""
+        return self.domain.years[self.domain.years <= self.last_past_year]
+
+    @property
     def future_years(self) -> np.ndarray:
         """The years after `last_past_year`."""
         return self.domain.years[self.domain.years > self.last_past_year]

@@ -9,8 +9,8 @@ import xarray as xr
 
 from bayesmort.data.labels import GRID, year_step
 from bayesmort.data.mortality import MortalityData
+from bayesmort.data.selection import select
 from bayesmort.data.validity import population_name
-from bayesmort.errors import DataError
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,28 +79,5 @@ class Domain:
     def sel(self, **labels: Any) -> "Domain":
         """Select by label as xarray does, except that `age` and `year` stay dimensions."""
         cells = self.template(age=self.ages, year=self.years)
-        for dim, wanted in labels.items():
-            if dim in cells.dims:
-                cells = _select(cells, dim, wanted)
-            elif dim not in cells.coords or not np.array_equal(cells[dim], wanted):
-                raise DataError(
-                    f"Cannot select {dim}={wanted!r}: the rates have the dimensions "
-                    f"{', '.join(map(str, cells.dims))}."
-                )
-        cells = cells.sortby(list(GRID))
+        cells = select(cells, labels, "rates").sortby(list(GRID))
         return Domain.of_array(cells, self.widths[np.searchsorted(self.ages, cells["age"].values)])
-
-
-def _select(cells: xr.DataArray, dim: str, wanted: Any) -> xr.DataArray:
-    """Select along one dimension, and name the labels that exist if nothing matches."""
-    labels = cells[dim].values
-    available = f"{labels[0]} to {labels[-1]}" if dim in GRID else ", ".join(map(str, labels))
-    error = DataError(f"Nothing matches {dim}={wanted!r}. The rates have {dim} {available}.")
-    indexer = [wanted] if dim in GRID and np.isscalar(wanted) else wanted
-    try:
-        selected = cells.sel({dim: list(indexer) if isinstance(indexer, range) else indexer})
-    except KeyError:
-        raise error from None
-    if not selected.size:
-        raise error
-    return selected

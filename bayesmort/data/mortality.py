@@ -13,6 +13,7 @@ import xarray as xr
 from bayesmort.data.labels import GRID, Span, age_grid, year_grid
 from bayesmort.data.limits import check_grid_size
 from bayesmort.data.plausibility import all_warnings
+from bayesmort.data.selection import select
 from bayesmort.data.validity import (
     check_counts,
     check_labels,
@@ -174,24 +175,7 @@ class MortalityData:
 
     def sel(self, **labels: Any) -> MortalityData:
         """Select by label as xarray does, except that `age` and `year` stay dimensions."""
-        table = self.to_dataset()
-        for dim, wanted in labels.items():
-            if dim not in table.dims:
-                if dim in table.coords and np.array_equal(table[dim], wanted):
-                    continue
-                raise DataError(
-                    f"Cannot select {dim}={wanted!r}: the data have the dimensions "
-                    f"{', '.join(map(str, self.deaths.dims))}."
-                )
-            indexer = [wanted] if dim in GRID and np.isscalar(wanted) else wanted
-            nothing = f"Nothing matches {dim}={wanted!r}. The data have {_range(table[dim])}."
-            try:
-                table = table.sel({dim: list(indexer) if isinstance(indexer, range) else indexer})
-            except KeyError:
-                raise DataError(nothing) from None
-            if table.sizes.get(dim) == 0:
-                raise DataError(nothing)
-        return self.from_dataset(table)
+        return self.from_dataset(select(self.to_dataset(), labels, "data"))
 
     def regroup_ages(self, lower_bounds: Sequence[int]) -> MortalityData:
         """Add up ages into wider groups. The last runs to the end of the data.
@@ -327,9 +311,14 @@ def only_where(data: MortalityData, kept: xr.DataArray) -> MortalityData:
     )
 
 
-def populations(data: MortalityData) -> Iterator[tuple[dict[str, Any], MortalityData]]:
-    """Yield each population's labels and data, in the order of the arrays."""
-    dims = data.population_dims
+def populations(
+    data: MortalityData, dims: Sequence[str] | None = None
+) -> Iterator[tuple[dict[str, Any], MortalityData]]:
+    """Yield each population's labels and data, in the order of the arrays.
+
+    With `dims`, the data are split only along those dimensions.
+    """
+    dims = data.population_dims if dims is None else dims
     for labels in product(*(data.deaths[dim].values.tolist() for dim in dims)):
         chosen = dict(zip(dims, labels, strict=True))
         yield chosen, data.sel(**chosen)
@@ -358,9 +347,3 @@ def check_adjoining(ages: np.ndarray, widths: np.ndarray, purpose: str) -> None:
             f"{purpose} needs every age, but the data jump from {ages[gaps[0]]} to "
             f"{ages[gaps[0] + 1]}. Select a run of ages with slice()."
         )
-
-
-def _range(labels: xr.DataArray) -> str:
-    values = labels.values
-    listed = f"{values[0]} to {values[-1]}" if labels.name in GRID else ", ".join(map(str, values))
-    return f"{labels.name} {listed}"

@@ -146,8 +146,7 @@ def _interleave(results: Mapping[str, xr.DataArray], paths: xr.Dataset) -> xr.Da
 def _cells(future: Forecast) -> xr.DataArray:
     """Return a forecast's populations, ages and past years, as the labels of an array."""
     domain = future.surface.domain
-    past = domain.years[domain.years <= future.surface.last_past_year]
-    return domain.template(age=domain.ages, year=past)
+    return domain.template(age=domain.ages, year=future.surface.past_years)
 
 
 def _check_alike(forecasts: Mapping[str, Forecast]) -> None:

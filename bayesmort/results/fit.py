@@ -26,7 +26,7 @@ from bayesmort.likelihoods.censoring import with_bounds
 from bayesmort.results.exports import arviz_export, pymc_export
 from bayesmort.results.forecast import Forecast
 from bayesmort.results.forecaster import Forecaster, Predictor, draw_deaths, with_likelihood
-from bayesmort.results.model_surface import on_data_cells, surface_of
+from bayesmort.results.model_surface import on_data_cells, predictor_of, surface_of
 from bayesmort.results.residuals import residuals
 from bayesmort.results.saving import storage
 from bayesmort.terms.base import ForecastRequest
@@ -84,10 +84,7 @@ class Fit:
 
     def predictor(self, draws: xr.Dataset) -> Predictor:
         """Return a function from years to the link of the rates, for some of the `posterior`."""
-        predictor = self.model.predictor(draws)
-        domain = Domain.of(self.data)
-        constant_data = self.constant_data
-        return lambda years: on_data_cells(predictor(years), domain, constant_data)
+        return predictor_of(self.model, Domain.of(self.data), self.constant_data, draws)
 
     def deaths(self, seed: int | None = None) -> xr.DataArray:
         """Draw posterior predictive deaths at the observed exposures."""

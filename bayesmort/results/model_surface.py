@@ -10,7 +10,7 @@ from bayesmort.actuarial.surface import RatesByYear, Surface
 from bayesmort.data.age_sums import CELL_EXPOSURE, AgeSums
 from bayesmort.data.domain import Domain
 from bayesmort.data.mortality import MortalityData
-from bayesmort.results.forecaster import Forecaster
+from bayesmort.results.forecaster import Forecaster, Predictor
 
 
 def surface_of(
@@ -46,10 +46,16 @@ def on_data_cells(
     return xr.DataArray(log_rates, coords, predictor.dims)
 
 
+def predictor_of(
+    model: Forecaster, domain: Domain, constant_data: xr.Dataset, draws: xr.Dataset
+) -> Predictor:
+    """Return a function from years to the link of the draws' rates, on the data's domain."""
+    predictor = model.predictor(draws)
+    return lambda years: on_data_cells(predictor(years), domain, constant_data)
+
+
 def _rates_of(
     model: Forecaster, domain: Domain, constant_data: xr.Dataset, draws: xr.Dataset
 ) -> RatesByYear:
-    predictor = model.predictor(draws)
-    return lambda years: model.observation.rate(
-        on_data_cells(predictor(years), domain, constant_data)
-    )
+    predictor = predictor_of(model, domain, constant_data, draws)
+    return lambda years: model.observation.rate(predictor(years))

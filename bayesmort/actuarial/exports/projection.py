@@ -39,7 +39,7 @@ class Projection(Reader):
         self._results: list[np.ndarray] = []
         # The surface itself is not kept, so that its draws can be freed after the sweep.
         self._domain = surface.domain
-        self._past_years = self._domain.years[self._domain.years <= surface.last_past_year]
+        self._past_years = surface.past_years
         self._view = view_attribute(surface.views)
         self._title = surface.title
         self._notes = surface.notes

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +10,7 @@ import xarray as xr
 
 from bayesmort import progress
 from bayesmort.data.draws import SAMPLE
-from bayesmort.data.mortality import MortalityData
+from bayesmort.data.mortality import MortalityData, populations
 from bayesmort.deferred import pm, pytensor
 from bayesmort.errors import warn_the_caller
 from bayesmort.inference.problem import Problem
@@ -65,7 +64,7 @@ class SeparateFits(FitPlan):
 
     @cached_property
     def parts(self) -> list[SeparateFit]:
-        return [self._part(labels, data) for labels, data in split(self.data, self.dims)]
+        return [self._part(labels, data) for labels, data in populations(self.data, self.dims)]
 
     @property
     def constant_data(self) -> xr.Dataset:
@@ -156,13 +155,6 @@ class SeparateFits(FitPlan):
         if len(part.arrangements) == 1:
             return part.problem.sample(settings, seed)
         return self.compile_part(part.data, years).sample(settings, seed)
-
-
-def split(data: MortalityData, dims: Sequence[str]) -> list[tuple[dict[str, Any], MortalityData]]:
-    """Return the labels and the data at each position along the dimensions, in array order."""
-    positions = product(*(data.deaths[dim].values.tolist() for dim in dims))
-    labels = [dict(zip(dims, position, strict=True)) for position in positions]
-    return [(chosen, data.sel(**chosen)) for chosen in labels]
 
 
 def by_population(

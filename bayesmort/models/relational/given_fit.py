@@ -87,7 +87,7 @@ class FittedAlready(FitPlan):
 
     @property
     def constant_data(self) -> xr.Dataset:
-        return _of_sexes(self.fit.idata["constant_data"].to_dataset(), self.data.deaths)
+        return _of_sexes(self.fit.constant_data, self.data.deaths)
 
     @property
     def values_per_draw(self) -> int:

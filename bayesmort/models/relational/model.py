@@ -187,7 +187,7 @@ class Relational(Composite):
             raise ValueError("The reference is a standard table, which has no fit.")
         idata = fit.idata.copy()
         data, constant_data = self.reference_data(
-            fit.posterior, idata["constant_data"].to_dataset(), fit.data.age_widths
+            fit.posterior, fit.constant_data, fit.data.age_widths
         )
         idata["posterior"] = self.reference_draws(fit.posterior)
         idata["constant_data"] = constant_data

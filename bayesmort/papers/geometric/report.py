@@ -29,7 +29,7 @@ class GeometricReport(ModelReport[GeometricDifferences]):
         yield picture(plots.transform(inputs.fit, **inputs.show), caption)
 
     def prior_sources(self, fit: Fit) -> list[tuple[Any, MortalityData]]:
-        constant_data = fit.idata["constant_data"].to_dataset()
+        constant_data = fit.constant_data
         group = MortalityData(constant_data["group_deaths"], constant_data["group_exposure"])
         return [(self.model, fit.data), (self.model.common, group)]
 

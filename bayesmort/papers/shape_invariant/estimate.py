@@ -7,9 +7,9 @@ import numpy as np
 import xarray as xr
 
 from bayesmort import progress
-from bayesmort.data.mortality import MortalityData
+from bayesmort.data.mortality import MortalityData, populations
 from bayesmort.models.base import Model
-from bayesmort.models.fitting.separate import by_population, split
+from bayesmort.models.fitting.separate import by_population
 from bayesmort.models.presets import LeeCarter
 from bayesmort.papers.shape_invariant import bootstrap
 from bayesmort.papers.shape_invariant.least_squares import NEUTRAL, THETA, Curve, align, alternate
@@ -42,7 +42,7 @@ def estimate_shapes(
         _align_indices(
             lee_carter.params["k"].sel(labels).transpose("country", "year"), reference, free
         )
-        for labels, _ in split(data, dims)
+        for labels, _ in populations(data, dims)
     ]
     # Each sex's curve may reach other years.
     aligned = by_population(xr.align(*alignments, join="outer"), data, dims)
