@@ -16,7 +16,7 @@ from bayesmort.actuarial.surface import Surface
 from bayesmort.actuarial.survival import Survival, open_group_px
 from bayesmort.actuarial.sweep import LifetimeSum, PeriodTables, sweep, zeros
 from bayesmort.data.domain import Domain
-from bayesmort.data.labels import parse_sex
+from bayesmort.data.labels import parse_sex, sex_named
 from bayesmort.data.limits import LONGEST_HORIZON
 from bayesmort.data.mortality import MortalityData
 from bayesmort.errors import DataError, check_between, check_count
@@ -195,7 +195,7 @@ def _spouse_populations(domain: Domain, spouse_sex: str | None) -> np.ndarray:
     """Return, for each population, the flat position of the population of its spouses."""
     template = domain.template()
     positions = template.copy(data=np.arange(template.size).reshape(template.shape))
-    sexes = [tables.sex_named(label) for label in np.ravel(template.coords.get("sex", "total"))]
+    sexes = [sex_named(label) for label in np.ravel(template.coords.get("sex", "total"))]
     wanted = sexes if sexes == ["total"] else [spouse_sex or OTHER_SEX[sex] for sex in sexes]
     if missing := set(wanted) - set(sexes):
         raise DataError(

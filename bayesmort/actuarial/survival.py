@@ -8,8 +8,8 @@ import xarray as xr
 from bayesmort.actuarial import core
 from bayesmort.actuarial.lifelines import Lifelines
 from bayesmort.actuarial.surface import Surface
-from bayesmort.actuarial.tables import sex_of
 from bayesmort.data.draws import SAMPLE
+from bayesmort.data.labels import sex_of
 
 
 @dataclass(frozen=True)

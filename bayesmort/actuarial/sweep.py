@@ -12,9 +12,9 @@ from bayesmort import threads
 from bayesmort.actuarial import closure, core
 from bayesmort.actuarial.lifelines import Lifelines
 from bayesmort.actuarial.surface import Surface
-from bayesmort.actuarial.tables import sex_of
 from bayesmort.data.domain import Domain
 from bayesmort.data.draws import SAMPLE, in_cache, year_blocks
+from bayesmort.data.labels import sex_of
 
 
 class PeriodTables(NamedTuple):

@@ -5,7 +5,7 @@ import xarray as xr
 
 from bayesmort.actuarial import closure, core
 from bayesmort.data.cells import canonical
-from bayesmort.data.labels import SEXES
+from bayesmort.data.labels import sex_of
 from bayesmort.errors import DataError, check_between, check_choice, warn_the_caller
 
 RADIX = 100_000
@@ -58,18 +58,6 @@ def kannisto(rates: xr.DataArray) -> xr.DataArray:
     closed = closure.fill_and_extend(by_age, last_width)
     closure.warn_if_unreliable(ages, last_width)
     return closed.transpose(*rates.dims)
-
-
-def sex_of(values: xr.DataArray) -> np.ndarray:
-    """Return the sex of each element, in a shape that broadcasts against the array."""
-    if "sex" not in values.coords:
-        return np.array("total")
-    return np.vectorize(sex_named, [str])(values["sex"].variable.set_dims(values.dims).values)
-
-
-def sex_named(label: object) -> str:
-    """Return "female" or "male" for any label that the readers know, and otherwise "total"."""
-    return SEXES.get(canonical(label).removesuffix("."), "total")
 
 
 def _holds_probabilities(by_age: xr.DataArray) -> bool:

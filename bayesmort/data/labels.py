@@ -6,6 +6,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+import xarray as xr
 
 from bayesmort.data.cells import canonical
 from bayesmort.data.limits import LONGEST_RECORD, OLDEST_AGE
@@ -245,3 +246,15 @@ def year_grid(periods: Iterable[Span]) -> np.ndarray:
             )
     step = step or year_step(np.array([span.start for span in spans]))
     return np.arange(first.start, last.start + 1, step)
+
+
+def sex_of(values: xr.DataArray) -> np.ndarray:
+    """Return the sex of each element, in a shape that broadcasts against the array."""
+    if "sex" not in values.coords:
+        return np.array("total")
+    return np.vectorize(sex_named, [str])(values["sex"].variable.set_dims(values.dims).values)
+
+
+def sex_named(label: object) -> str:
+    """Return "female" or "male" for any label that the readers know, and otherwise "total"."""
+    return SEXES.get(canonical(label).removesuffix("."), "total")

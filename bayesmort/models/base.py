@@ -160,6 +160,13 @@ class Model(Spec, ABC):
     def predictor(self, draws: xr.Dataset) -> Predictor:
         """Return a function from years to the draws' rates on the link scale, such as log m."""
 
+    def single_age_predictor(self, draws: xr.Dataset) -> Predictor | None:
+        """Return a function from years to log rates at single ages, from the data's first to 120.
+
+        A model that describes only the data's age groups returns None.
+        """
+        return None
+
     @abstractmethod
     def extend(self, draws: xr.Dataset, request: ForecastRequest) -> xr.Dataset:
         """Return the draws, with each time-varying variable simulated over the future years."""

@@ -15,6 +15,11 @@ Pairs = tuple[tuple[float, float], ...]
 # A profile is one number for all ages, or values at a few ages that are interpolated linearly.
 Profile = float | Mapping[float, float] | Pairs
 
+# Above this age there are too few deaths to shape a spline, and rates level off.
+PLATEAU = 100
+# What is left of a change in the log rate, by years above the plateau's start. It is about the
+# effect on log m of shifting Kannisto's logit, which is proportional to 1 - m.
+_FADING = {0: 1.0, 10: 0.5, 20: 0.2}
 _JITTER = 1e-3
 
 
@@ -57,11 +62,19 @@ def bells(ages: np.ndarray, centres: Iterable[float], width: float) -> np.ndarra
     return np.exp(-((np.subtract.outer(ages, [*centres]) / width) ** 2) / 2)
 
 
-def spline_basis(ages: np.ndarray, knots: Iterable[float] = KNOTS) -> np.ndarray:
+def spline_basis(
+    ages: np.ndarray, knots: Iterable[float] = KNOTS, plateau: float | None = None
+) -> np.ndarray:
     """Return a cubic B-spline basis (age, spline).
 
     Age 0 has a basis function to itself. If there are no more ages than splines, every age has one.
+    Ages above `plateau` have none of their own: there the curve's last value fades towards zero.
     """
+    if plateau is not None and ages[-1] > plateau:
+        younger = ages[: max(np.sum(ages <= plateau), 1)]
+        # A knot just before the end would leave the last value, which all older ages share, loose.
+        inner = [knot for knot in knots if knot < plateau - 5]
+        return faded(spline_basis(younger, inner), ages, plateau)
     infant = int(ages[0] == 0 and len(ages) > 1)
     older = ages[infant:].astype(float)
     inner = [knot for knot in knots if older[0] + 3 < knot < older[-1] - 3]
@@ -71,6 +84,12 @@ def spline_basis(ages: np.ndarray, knots: Iterable[float] = KNOTS) -> np.ndarray
         older, np.r_[[older[0]] * 4, inner, [older[-1]] * 4], 3
     ).toarray()
     return linalg.block_diag(np.eye(infant), splines[:, splines.any(0)])
+
+
+def faded(rows: np.ndarray, ages: np.ndarray, plateau: float = PLATEAU) -> np.ndarray:
+    """Continue an array (age, column) over the remaining `ages`, with its last row fading."""
+    older = np.outer(at_ages(_FADING, ages[len(rows) :] - plateau), rows[-1])
+    return np.vstack([rows, older])
 
 
 @dataclass(frozen=True)
@@ -103,11 +122,14 @@ class AgeCovariance(Spec):
     def among(self, ages: np.ndarray, basis: np.ndarray) -> np.ndarray:
         """Return the covariance matrix of the coefficients of a basis (age, spline)."""
         centres = ages @ basis / basis.sum(0)
-        distances = np.subtract.outer(*[60 * np.log(centres + 20)] * 2)
-        smooth = sum(size**2 * matern(distances, scale) for scale, size in dict(self.parts).items())
-        factors = at_ages(self.profile, centres)
-        total = smooth + self.constant**2 + _JITTER * np.eye(len(centres))
-        return total * np.outer(factors, factors)
+        return self.smooth(centres) + np.diag(_JITTER * at_ages(self.profile, centres) ** 2)
+
+    def smooth(self, ages: np.ndarray) -> np.ndarray:
+        """Return the covariance matrix of the values at these ages, which may be singular."""
+        distances = np.subtract.outer(*[60 * np.log(ages + 20)] * 2)
+        total = sum(size**2 * matern(distances, scale) for scale, size in dict(self.parts).items())
+        factors = at_ages(self.profile, ages)
+        return (total + self.constant**2) * np.outer(factors, factors)
 
 
 def check_covariance(what: str, value: object) -> None:

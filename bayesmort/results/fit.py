@@ -11,7 +11,6 @@ import xarray as xr
 from bayesmort import progress, threads
 from bayesmort.actuarial.surface import Surface
 from bayesmort.actuarial.views import check_long_term_rate, long_term
-from bayesmort.data.age_sums import CELL_EXPOSURE
 from bayesmort.data.domain import Domain
 from bayesmort.data.draws import SAMPLE, generator, in_blocks, in_chunks
 from bayesmort.data.limits import LONGEST_HORIZON, check_draws_size
@@ -26,12 +25,11 @@ from bayesmort.likelihoods.censoring import with_bounds
 from bayesmort.results.exports import arviz_export, pymc_export
 from bayesmort.results.forecast import Forecast
 from bayesmort.results.forecaster import Forecaster, Predictor, draw_deaths, with_likelihood
-from bayesmort.results.model_surface import on_data_cells, predictor_of, surface_of
+from bayesmort.results.model_surface import predictor_of, surface_of
 from bayesmort.results.residuals import residuals
 from bayesmort.results.saving import storage
 from bayesmort.terms.base import ForecastRequest
 from bayesmort.terms.shocks.aftermath import Aftermath
-from bayesmort.terms.shocks.shock_curves import effect as shock_effect
 
 
 class Fit:
@@ -75,7 +73,7 @@ class Fit:
     @property
     def surface(self) -> Surface:
         """The death rates of each posterior draw, on the data's cells."""
-        return surface_of(self.model, self.data, self.posterior, self.constant_data)
+        return surface_of(self.model, self.data, self.posterior)
 
     @property
     def rates(self) -> xr.DataArray:
@@ -84,7 +82,7 @@ class Fit:
 
     def predictor(self, draws: xr.Dataset) -> Predictor:
         """Return a function from years to the link of the rates, for some of the `posterior`."""
-        return predictor_of(self.model, Domain.of(self.data), self.constant_data, draws)
+        return predictor_of(self.model, Domain.of(self.data), draws)
 
     def deaths(self, seed: int | None = None) -> xr.DataArray:
         """Draw posterior predictive deaths at the observed exposures."""
@@ -190,7 +188,7 @@ class Fit:
                 f"aftermath takes bm.Aftermath(half_life=2) or the like, not {aftermath!r}."
             )
         constant_data = self.constant_data
-        observations = Observations.of(self.data, constant_data.get(CELL_EXPOSURE)).by_cell
+        observations = Observations.of(self.data)
         if drift_years is not None:
             check_count(
                 "drift_years",
@@ -245,14 +243,11 @@ class Fit:
             raise ValueError("The fit has no shock years. Name them in the model's shocks=.")
         years = self.posterior["shock_year"].values
         rate = self.model.observation.rate
-        domain = Domain.of(self.data)
         exposure = self.data.exposure.sel(year=years)
 
         def compute(draws: xr.Dataset) -> xr.DataArray:
-            shocked = self.model.predictor(draws)(years)
             with_shocks, without = (
-                rate(on_data_cells(predictor, domain, self.constant_data))
-                for predictor in (shocked, shocked - shock_effect(draws, years))
+                rate(self.predictor(some)(years)) for some in (draws, draws.drop_vars("shock"))
             )
             return (with_shocks - without) * exposure
 

@@ -69,7 +69,7 @@ class Forecast:
         self.model = model
         self.data = data
         self.known = xr.Dataset() if known is None else known
-        self.surface = surface_of(model, data, paths, self.known, years)
+        self.surface = surface_of(model, data, paths, years)
         likelihood = model.observation
         # A model of observed rates starts from them already, and has no likelihood for counts.
         if not likelihood.of_counts:

@@ -10,8 +10,8 @@ import xarray as xr
 
 from bayesmort.actuarial import core
 from bayesmort.actuarial.surface import Surface
-from bayesmort.actuarial.tables import sex_of
 from bayesmort.data.cells import canonical
+from bayesmort.data.labels import sex_of
 from bayesmort.data.limits import LONGEST_HORIZON
 from bayesmort.display import as_html
 from bayesmort.errors import DataError, check_between, check_count

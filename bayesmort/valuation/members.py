@@ -11,9 +11,9 @@ import pandas as pd
 
 from bayesmort.actuarial.lifelines import AgeRange
 from bayesmort.actuarial.lifetimes import OTHER_SEX
-from bayesmort.actuarial.tables import sex_named
 from bayesmort.data.cells import canonical, map_distinct, text_of
 from bayesmort.data.domain import Domain
+from bayesmort.data.labels import sex_named
 from bayesmort.data.limits import OLDEST_AGE
 from bayesmort.errors import DataError, check_choice
 from bayesmort.io.lives import files, times

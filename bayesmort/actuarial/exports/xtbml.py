@@ -13,8 +13,8 @@ from bayesmort.actuarial.exports.projection import Projection
 from bayesmort.actuarial.lifelines import age_range
 from bayesmort.actuarial.summary import view_attribute
 from bayesmort.actuarial.surface import Surface
-from bayesmort.actuarial.tables import sex_of
 from bayesmort.data.domain import Domain
+from bayesmort.data.labels import sex_of
 from bayesmort.data.validity import population_name
 from bayesmort.errors import check_choice
 from bayesmort.io.files import draft

@@ -9,10 +9,9 @@ import pandas as pd
 import xarray as xr
 
 from bayesmort.actuarial import closure, core
-from bayesmort.actuarial.tables import sex_of
 from bayesmort.data.cells import canonical
 from bayesmort.data.draws import SAMPLE
-from bayesmort.data.labels import year_step
+from bayesmort.data.labels import sex_of, year_step
 from bayesmort.data.mortality import MortalityData
 from bayesmort.deferred import pm
 from bayesmort.errors import DataError
