@@ -15,6 +15,9 @@ class KnownRates:
     def predictor(self, paths):
         return lambda years: paths["log_rate"].sel(year=years)
 
+    def single_age_predictor(self, paths):
+        return None
+
     def __str__(self):
         return "Given rates"
 
@@ -38,6 +41,14 @@ def random_future(ages=range(70, 100), is_open=True, draws=3, years=50, seed=0, 
     return future_of(logs, widths=[1] * (len(ages) - 1) + [np.inf if is_open else 1])
 
 
+def level_future(q, first_age, draws=1, years=30):
+    """Return a forecast from 2020 in which every age below 120 has this probability of death."""
+    labels = {"chain": [0, 1][:draws], "draw": range(draws), "age": range(first_age, 121)}
+    labels["year"] = range(2019, 2019 + years)
+    logs = np.full([*map(len, labels.values())], np.log(q / (1 - q / 2)))
+    return future_of(xr.DataArray(logs, {dim: list(values) for dim, values in labels.items()}))
+
+
 def table_of(q, first_age=60):
     """Return a forecast in which these q never change."""
     by_age = xr.DataArray(np.array(q, float), {"age": first_age + np.arange(len(q))})
@@ -45,13 +56,13 @@ def table_of(q, first_age=60):
 
 
 def survivors(rates, age, length=400):
-    """Return the share alive after each year from 2020. The last age of `rates` is open."""
-    last = int(rates["age"][-1])
+    """Return the share alive after each year from 2020, given rates by single ages to 120."""
     alive = [1.0]
     rates = rates.sel(year=slice(2020, None)).to_pandas()
     for k in range(length):
-        m = rates.at[min(age + k, last), 2020 + min(k, max(last - age, 0))]
-        alive.append(alive[-1] * (np.exp(-m) if age + k >= last else (1 - m / 2) / (1 + m / 2)))
+        m = rates.at[min(age + k, 120), min(2020 + k, rates.columns[-1])]
+        q = m / (1 + m - m / (1 + max(m, 1)))
+        alive.append(alive[-1] * (1 - q) if age + k < 120 else 0)
     return np.array(alive)
 
 

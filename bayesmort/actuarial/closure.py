@@ -1,62 +1,29 @@
-"""Closing a table whose ages stop short of an open group, by Kannisto's logistic law.
-
-`extend` closes labelled rates and `close` closes a surface. Nothing else extrapolates in age.
-"""
-
-from dataclasses import replace
-from functools import partial
+"""Closing a table whose ages stop short of 120, by Kannisto's logistic law."""
 
 import numpy as np
 import xarray as xr
 
-from bayesmort.actuarial.surface import Surface
+from bayesmort.actuarial.surface import with_ages
+from bayesmort.ages.human import LAST_AGE
 from bayesmort.errors import DataError, warn_the_caller
 
-# A closed table ends in the open group from this age.
-OPEN_AGE = 110
-# Exported tables and cash flows go on through the open group to this age.
-LAST_AGE = 120
 _FIRST_OLD_AGE = 80
 _FEWEST_YEARS = 10
 
 
-def close(surface: Surface, from_age: int = 0) -> Surface:
-    """Return the surface with single ages added up to 110+, or itself if it needs none.
-
-    To save work, the result may leave out the age groups that end before `from_age`.
-    """
-    domain = surface.domain
-    added = added_ages(domain.ages, domain.widths[-1])
-    if not len(added):
-        return surface
-    first = int(np.sum(domain.ages + domain.widths <= from_age))
-    widths = np.concatenate([domain.widths[first:], np.ones(len(added) - 1), [np.inf]])
-    closed = replace(domain, ages=np.append(domain.ages[first:], added), widths=widths)
-    transform = partial(extend, last_width=domain.widths[-1], first=first)
-    return surface.map_rates(transform, domain=closed)
-
-
-def extend(rates: xr.DataArray, last_width: float, first: int = 0) -> xr.DataArray:
-    """Return the rates with single ages added up to 110+.
-
-    `last_width` is the width of the last age group. The result starts at the position `first`.
-    """
+def extend(rates: xr.DataArray, last_width: float) -> xr.DataArray:
+    """Return the rates with single ages added up to 120, given the width of their last group."""
     ages = rates["age"].values
     added = added_ages(ages, last_width)
     if not len(added):
-        return rates.isel(age=slice(first, None))
-    # This runs on every block of a surface, so it avoids the overhead of labelled operations.
+        return rates
     by_age = rates.variable.transpose("age", ...)
-    closed_ages = np.append(ages[first:], added)
+    closed_ages = np.append(ages, added)
     # Keeping the rates' own memory layout makes the copy fast.
     values = np.empty_like(by_age.values, float, shape=(len(closed_ages), *by_age.shape[1:]))
-    values[: -len(added)] = by_age.values[first:]
-    values[-len(added) :] = _kannisto_rates(by_age, ages, last_width, added)
-    labels = rates.coords.variables
-    indexes = {name: index for name, index in rates.xindexes.items() if name != "age"}
-    coords = xr.Coordinates({n: v for n, v in labels.items() if "age" not in v.dims}, indexes)
-    closed = xr.Variable(by_age.dims, values).transpose(*rates.dims)
-    return xr.DataArray(closed, coords.assign(age=closed_ages))
+    values[: len(ages)] = by_age.values
+    values[len(ages) :] = _kannisto_rates(by_age, ages, last_width, added)
+    return with_ages(rates, xr.Variable(by_age.dims, values), closed_ages)
 
 
 def fill_and_extend(rates: xr.DataArray, last_width: float) -> xr.DataArray:
@@ -80,11 +47,11 @@ def fill_and_extend(rates: xr.DataArray, last_width: float) -> xr.DataArray:
 
 
 def added_ages(ages: np.ndarray, last_width: float) -> np.ndarray:
-    """Return the single ages that close a table; none if it is open or already reaches 110."""
-    if np.isinf(last_width) or ages[-1] >= OPEN_AGE:
+    """Return the single ages that close a table; none if it is open or already reaches 120."""
+    if np.isinf(last_width) or ages[-1] >= LAST_AGE:
         return ages[:0]
     first = int(ages[-1] + last_width)
-    return np.arange(first, max(first, OPEN_AGE) + 1)
+    return np.arange(first, max(first, LAST_AGE) + 1)
 
 
 def reliability_warning(ages: np.ndarray, last_width: float) -> str:
@@ -93,9 +60,9 @@ def reliability_warning(ages: np.ndarray, last_width: float) -> str:
         return ""
     return (
         f"The data end at age {ages[-1] + last_width - 1:.0f}, so the rates of all older ages are "
-        "extrapolated. Life expectancies can then be off by years, and from young ages by "
-        f"centuries. Use data that reach age {_FIRST_OLD_AGE}, or an annuity whose term= ends "
-        "within them."
+        "extrapolated and rest on no deaths. Life expectancies can then be off by years, and from "
+        f"young ages by decades. Use data that reach age {_FIRST_OLD_AGE}, or an annuity whose "
+        "term= ends within them."
     )
 
 
@@ -108,15 +75,19 @@ def describe(ages: np.ndarray, last_width: float) -> str:
     """Say how a table with these ages is closed."""
     added = added_ages(ages, last_width)
     if not len(added):
-        return f"none: the open group is {ages[-1]}+"
+        return f"none: the rates reach age {ages[-1]}"
     used = ages[_fitting_ages(ages, last_width)]
-    return f"Kannisto, fitted on ages {used[0]}-{added[0] - 1}, for ages {added[0]}-{added[-1]}+"
+    return f"Kannisto, fitted on ages {used[0]}-{added[0] - 1}, for ages {added[0]}-{added[-1]}"
+
+
+def check_enough_ages(ages: np.ndarray, last_width: float) -> None:
+    if len(ages) < 2 and np.isfinite(last_width):
+        raise DataError("Closing a life table needs at least two ages. Select more of them.")
 
 
 def _fitting_ages(ages: np.ndarray, last_width: float) -> np.ndarray:
     """Mark the groups from age 80, or else those in the last ten years; never fewer than two."""
-    if len(ages) < 2:
-        raise DataError("Closing a life table needs at least two ages. Select more of them.")
+    check_enough_ages(ages, last_width)
     return ages >= min(_FIRST_OLD_AGE, ages[-1] + last_width - _FEWEST_YEARS, ages[-2])
 
 

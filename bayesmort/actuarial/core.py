@@ -2,10 +2,12 @@
 
 from collections.abc import Iterator
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
+
+from bayesmort.ages.human import LAST_AGE
 
 # (upper bound of m0, a, b) for a0 = a + b * m0, for girls and then boys.
 INFANT_RULES = {
@@ -54,7 +56,7 @@ def years_lived_by_those_who_die(rate: np.ndarray, width: float) -> np.ndarray |
 
 
 def death_probability(
-    rate: np.ndarray, width: float, lived: np.ndarray | float | None = None
+    rate: np.ndarray, width: Any, lived: np.ndarray | float | None = None
 ) -> np.ndarray:
     """Return q(x) for a closed age group. `lived` is its a(x), if that is known."""
     lived = years_lived_by_those_who_die(rate, width) if lived is None else lived
@@ -75,6 +77,8 @@ def probabilities(
         lived = years_lived_by_those_who_die(rates[run], width)
         if from_birth:
             lived = _lived_from_birth(rates[run], width, sex, a0)
+        if np.isinf(width) and ages[run][0] >= LAST_AGE:
+            lived = np.minimum(lived, 0.5)  # Those who reach the last age die within the year.
         ax[run] = lived
         qx[run] = 1 if np.isinf(width) else death_probability(rates[run], width, lived)
     return qx, ax
@@ -166,16 +170,16 @@ def years_lived(qx: np.ndarray, ax: np.ndarray, widths: np.ndarray) -> Summands:
     return Summands(qx * ax + px * closed, px)
 
 
-def columns(
-    rates: np.ndarray, ages: np.ndarray, sex: ArrayLike = "total", a0: float | str | None = None
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return qx, ax and ex."""
-    qx, ax = probabilities(rates, ages, open_ended(ages), sex, a0)
+def columns(rates: np.ndarray, ax: np.ndarray, ages: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return qx and ex."""
+    qx = np.ones_like(rates)
+    widths = np.diff(ages).reshape(-1, *[1] * (rates.ndim - 1))
+    qx[:-1] = death_probability(rates[:-1], widths, ax[:-1])
     ex, factor = years_lived(qx, ax, open_ended(ages))
     # Summing backwards keeps an expectancy defined where nobody survives to reach it.
     for i in reversed(range(len(ages) - 1)):
         ex[i] += factor[i] * ex[i + 1]
-    return qx, ax, ex
+    return qx, ex
 
 
 def survivors(qx: np.ndarray) -> np.ndarray:

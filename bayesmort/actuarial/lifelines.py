@@ -5,13 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesmort.actuarial import closure
+from bayesmort.actuarial.single_ages import reading_of
 from bayesmort.actuarial.surface import Surface
+from bayesmort.ages import human
 from bayesmort.data.domain import Domain
 from bayesmort.data.mortality import check_adjoining
 from bayesmort.errors import DataError, check_choice
 
-# The rates of an open group that starts sooner differ too much to stand for any one age in it.
-_YOUNGEST_LEVEL_GROUP = 95
+# Where the data have no open group, a forecast must follow a cohort to this age.
+_FOLLOWED_AGE = 110
 
 
 class ShortHorizonError(DataError):
@@ -23,88 +25,66 @@ class Lifelines:
     """The cells that people of one age pass through, for each starting year.
 
     Attributes:
-        ages: The ages of the resulting life table.
+        ages: The single ages of the resulting life table.
         elapsed: For each age, the number of periods since the start.
-        start_years: The starting years whose lifelines stay on the surface.
-        crossed_years: The years that any of the lifelines passes through.
-        needs_closure: Whether the lifelines go past the surface's own ages.
-        closure: How the oldest ages are supplied, in words.
+        start_years: The starting years whose lifelines the surface follows far enough.
+        crossed_years: The years that any of the lifelines passes through. A lifeline that goes on
+            beyond the last of them keeps that year's rates.
+        closure: How the single ages and the oldest ones come about, in words.
     """
 
     ages: np.ndarray
     elapsed: np.ndarray
     start_years: np.ndarray
     crossed_years: np.ndarray
-    needs_closure: bool
     closure: str
 
-    def rows(self, groups: np.ndarray) -> np.ndarray:
-        """Return the position of each of the ages among age groups with these lower bounds."""
-        return np.searchsorted(groups, self.ages, side="right") - 1
+    def rows(self, single_ages: np.ndarray) -> slice:
+        """Return the place of the lifelines' ages among a surface's single ages."""
+        return slice(self.ages[0] - single_ages[0], self.ages[-1] + 1 - single_ages[0])
 
 
 @dataclass(frozen=True)
 class AgeRange:
-    """The ages from which a life can be followed.
+    """The ages from which a life can be followed. Nobody outlives the oldest."""
 
-    Attributes:
-        closed: The lower bounds of the age groups, including those that close the table.
-        terminal: Whether nobody outlives the last of them.
-    """
-
-    closed: np.ndarray
-    terminal: bool = False
-
-    @classmethod
-    def of(cls, domain: Domain, terminal: bool = False) -> "AgeRange":
-        check_adjoining(domain.ages, domain.widths, "A life table")
-        added = closure.added_ages(domain.ages, domain.widths[-1])
-        return cls(np.append(domain.ages, added), terminal)
-
-    @property
-    def oldest(self) -> int:
-        """The oldest age at which a life can be valued."""
-        last = int(self.closed[-1])
-        if self.terminal or last < _YOUNGEST_LEVEL_GROUP:
-            return last
-        return max(last, closure.OPEN_AGE)
+    youngest: int
+    oldest: int
 
     def __str__(self) -> str:
-        words = f"starts at age {self.closed[0]} and gives values up to {self.oldest}"
-        if self.terminal or self.oldest >= _YOUNGEST_LEVEL_GROUP:
-            return words
-        return (
-            f"{words}. Its open group {self.oldest}+ has no detail by age: for older lives, fit "
-            "the ages below it, which are then closed by Kannisto's law"
-        )
+        return f"starts at age {self.youngest} and gives values up to {self.oldest}"
 
     def check(self, age: float) -> None:
-        if not self.closed[0] <= age <= self.oldest:
+        if not self.youngest <= age <= self.oldest:
+            other_data = f", or fit data that include age {age:g}" if age < self.youngest else ""
             raise DataError(
-                f"Age {age:g} is outside the table, which {self}. Choose an age in that range, or "
-                f"fit data that include age {age:g}."
+                f"Age {age:g} is outside the table, which {self}. Choose an age in that "
+                f"range{other_data}."
             )
 
 
 def age_range(surface: Surface) -> AgeRange:
     """Return the ages from which a life can be followed on a surface."""
-    return AgeRange.of(surface.domain, surface.terminal)
+    domain = surface.domain
+    check_adjoining(domain.ages, domain.widths, "A life table")
+    closure.check_enough_ages(domain.ages, domain.widths[-1])
+    ages = domain.ages if surface.terminal else human.single_ages(domain.ages)
+    return AgeRange(int(ages[0]), int(ages[-1]))
+
+
+def followed_age(domain: Domain) -> int:
+    """Return the age to which a forecast must follow a cohort: the open age, or else 110."""
+    last = int(domain.ages[-1])
+    return last if np.isinf(domain.widths[-1]) else max(last, _FOLLOWED_AGE)
 
 
 def lifelines(
-    surface: Surface,
-    age: int,
-    kind: str,
-    *,
-    single_years: bool = False,
-    span: float = np.inf,
-    year: int | None = None,
+    surface: Surface, age: int, kind: str, *, span: float = np.inf, year: int | None = None
 ) -> Lifelines:
     """Plan the lifelines from `age`, and warn if they rest on an unreliable closure.
 
     Args:
-        kind: "period" or "cohort". Rates are constant within an age group and a period.
-        single_years: Whether to move by single years of age. Cohorts always do.
+        kind: "period" or "cohort". Rates are constant within a period.
         span: The most years of age that are needed.
         year: The one starting year that is wanted; by default, all that the surface allows.
     """
@@ -113,30 +93,21 @@ def lifelines(
     available = age_range(surface)
     available.check(age)
     check_choice("kind", kind, ("period", "cohort"))
-    if single_years or kind == "cohort":
-        ages = np.arange(age, max(min(available.closed[-1], age + span - 1), age) + 1, dtype=int)
-    else:
-        ages = np.append(age, available.closed[available.closed > age])
+    ages = np.arange(age, max(min(available.oldest, age + span - 1), age) + 1, dtype=int)
     elapsed = (ages - age) // domain.step if kind == "cohort" else np.zeros_like(ages)
+    followed = int(np.clip(followed_age(domain) - age, 0, len(ages) - 1))
     if year is not None and year not in years:
         raise DataError(f"{year} is not among the years {years[0]} to {years[-1]}.")
     starts = np.arange(len(years)) if year is None else np.flatnonzero(years == year)
-    if (shortfall := starts[0] + elapsed[-1] + 1 - len(years)) > 0:
+    if (shortfall := starts[0] + elapsed[followed] + 1 - len(years)) > 0:
         horizon = len(surface.future_years)
         raise ShortHorizonError(
-            f"Following those aged {age} in {years[starts[0]]} to age {ages[-1]} needs a horizon "
-            f"of at least {horizon + shortfall}, not {horizon}. With horizon={elapsed[-1]} the "
-            "cohorts of all observed years can be followed to the end."
+            f"Following those aged {age} in {years[starts[0]]} to age {ages[followed]} needs a "
+            f"horizon of at least {horizon + shortfall}, not {horizon}. With "
+            f"horizon={elapsed[followed]} the cohorts of all observed years have values."
         )
-    starts = starts[starts + elapsed[-1] < len(years)]
-    description = closure.describe(domain.ages, domain.widths[-1])
-    needs_closure = bool((available.closed[len(domain.ages) :] <= ages[-1]).any())
-    if needs_closure:
+    starts = starts[starts + elapsed[followed] < len(years)]
+    if ages[-1] >= domain.ages[-1] + domain.widths[-1]:
         closure.warn_if_unreliable(domain.ages, domain.widths[-1])
     crossed = years[starts[0] : starts[-1] + elapsed[-1] + 1]
-    return Lifelines(ages, elapsed, years[starts], crossed, needs_closure, description)
-
-
-def covering(surface: Surface, lines: Lifelines) -> Surface:
-    """Return a surface that has every age of the lifelines, by closing this one if need be."""
-    return closure.close(surface, lines.ages[0]) if lines.needs_closure else surface
+    return Lifelines(ages, elapsed, years[starts], crossed, reading_of(surface).closure)

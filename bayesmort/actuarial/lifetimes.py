@@ -10,11 +10,12 @@ import xarray as xr
 
 from bayesmort.actuarial import core, tables
 from bayesmort.actuarial.interest import Curve, check_rates
-from bayesmort.actuarial.lifelines import AgeRange, age_range, covering, lifelines
+from bayesmort.actuarial.lifelines import age_range, followed_age, lifelines
 from bayesmort.actuarial.payments import Assurance, Pension, whole_neighbours
+from bayesmort.actuarial.single_ages import by_single_ages
 from bayesmort.actuarial.surface import Surface
-from bayesmort.actuarial.survival import Survival, open_group_px
-from bayesmort.actuarial.sweep import LifetimeSum, PeriodTables, sweep, zeros
+from bayesmort.actuarial.survival import Survival
+from bayesmort.actuarial.sweep import LifetimeSum, sweep, zeros
 from bayesmort.data.domain import Domain
 from bayesmort.data.labels import parse_sex, sex_named
 from bayesmort.data.limits import LONGEST_HORIZON
@@ -22,6 +23,8 @@ from bayesmort.data.mortality import MortalityData
 from bayesmort.errors import DataError, check_between, check_count
 
 OTHER_SEX = {"female": "male", "male": "female", "total": "total"}
+# Improvements beyond this age hardly change the value of a pension.
+_OLD_AGE = 100
 
 
 @dataclass(frozen=True)
@@ -101,12 +104,12 @@ def whole_number(what: str, value: Any) -> int:
 
 
 def horizon_for(data: MortalityData, age: int, periods_ahead: int = 1) -> int:
-    """Return the shortest horizon that follows a cohort to the end of the life table.
+    """Return a horizon that gives a cohort a value, and follows it at least to age 100.
 
     The cohort has this age `periods_ahead` periods after the data end.
     """
     domain = Domain.of(data)
-    last = int(AgeRange.of(domain).closed[-1])
+    last = max(followed_age(domain), _OLD_AGE)
     return max(max(last - age, 0) // domain.step + periods_ahead, 1)
 
 
@@ -117,11 +120,11 @@ def life_table(surface: Surface, year: int, kind: str, age: int | None) -> xr.Da
 
     def follow(_: xr.Dataset, rates: xr.DataArray) -> xr.DataArray:
         template = rates.isel(age=0, year=0, drop=True).expand_dims(age=lines.ages, axis=-1)
-        rows = lines.rows(rates["age"].values)
-        return template.copy(data=rates.values[..., rows, lines.elapsed])
+        rows = lines.ages - surface.domain.ages[0]
+        columns = np.minimum(lines.elapsed, len(lines.crossed_years) - 1)
+        return template.copy(data=rates.values[..., rows, columns])
 
-    cells = surface.domain.cells_per_year * len(lines.crossed_years)
-    rates = covering(surface, lines).map_draws(follow, lines.crossed_years, cells)
+    rates = by_single_ages(surface).map_draws(follow, lines.crossed_years)
     rates = rates.assign_coords(year=year).assign_attrs(closure=lines.closure)
     return surface.annotate(tables.life_table(rates))
 
@@ -211,14 +214,10 @@ def _benefit_reader(
     surface: Surface, curve: Curve, age: int, kind: str, benefit: Pension | Assurance, name: str
 ) -> LifetimeSum:
     """Return the reader that sums the value of a benefit on one life."""
-    weights = benefit.weights(curve, max(benefit.years(curve), age_range(surface).oldest + 2 - age))
-    terminal = surface.terminal
-
-    def summands(table: PeriodTables) -> core.Summands:
-        return weights.summands(table.px, open_group_px(table.open_rate, terminal))
-
-    lines = lifelines(surface, age, kind, single_years=True, span=weights.span)
-    return LifetimeSum(surface, lines, summands, name)
+    years = max(benefit.fewest_years, age_range(surface).oldest + 1 - age)
+    weights = benefit.weights(curve, years)
+    lines = lifelines(surface, age, kind, span=weights.span)
+    return LifetimeSum(surface, lines, lambda table: weights.summands(table.px), name)
 
 
 def _two_lives(
@@ -226,10 +225,10 @@ def _two_lives(
 ) -> xr.DataArray:
     """Return the value of a pension on two lives, whose whole `ages` have the annuitant's first."""
     youngest = int(ages.min())
-    years = max(pension.years(curve), age_range(surface).oldest + 2 - youngest)
+    years = max(pension.fewest_years, age_range(surface).oldest + 1 - youngest)
     weights = pension.weights(curve, years)
     unguaranteed = pension.unguaranteed.weights(curve, years)
-    lines = lifelines(surface, youngest, kind, single_years=True)
+    lines = lifelines(surface, youngest, kind)
     spouses = _spouse_populations(surface.domain, spouse.sex)
     n_starts = len(lines.start_years)
     populations, periods = np.divmod(np.arange(len(spouses) * n_starts), n_starts)
@@ -249,7 +248,7 @@ def _two_lives(
         return labelled.copy(data=values.T.reshape(labelled.shape))
 
     cells = len(spouses) * len(lines.crossed_years) * years
-    values = covering(surface, lines).map_draws(compute, lines.crossed_years, cells)
+    values = by_single_ages(surface).map_draws(compute, lines.crossed_years, cells)
     values.attrs = {"closure": lines.closure, "last_observed": surface.last_past_year}
     return surface.annotate(values.rename("annuity"))
 

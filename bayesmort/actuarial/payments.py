@@ -6,7 +6,6 @@ of the probabilities of being alive at the start and at the end of its year.
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from math import ceil
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,14 +27,12 @@ class Weights(NamedTuple):
         end: Paid to those who are alive at the end of the year.
         certain: Paid to those who were alive after `deferred` years, as under a guarantee.
         deferred: The whole years before the first year of payment.
-        growth: After the last year, the ratio of each year's value to that of the year before.
     """
 
     start: np.ndarray
     end: np.ndarray
     certain: np.ndarray
     deferred: Any
-    growth: Any
 
     @property
     def on_survivors(self) -> np.ndarray:
@@ -45,43 +42,18 @@ class Weights(NamedTuple):
         return weights
 
     @property
-    def span(self) -> float:
-        """The number of years of age on which the payments depend; infinite if for life."""
-        if self.start[-1] or self.end[-1]:
-            return np.inf
+    def span(self) -> int:
+        """The number of years of age on which the payments depend."""
         return int(np.flatnonzero(self.on_survivors).max(initial=0)) + 1
 
     def total(self, px: np.ndarray) -> np.ndarray:
-        """Return the value (life, draw), given one-year survival `px` (life, year, draw).
+        """Return the value (life, draw), given one-year survival `px` (life, year, draw)."""
+        return self.on_survivors @ alive(px)
 
-        The last year's probability holds for all later years.
-        """
-        living = alive(px)
-        later = tail_value(self.start[-1], self.end[-1], self.growth, living[:, -1], px[:, -1])
-        return self.on_survivors @ living + later
-
-    def summands(self, px: np.ndarray, open_px: np.ndarray) -> Summands:
-        """Return the terms whose sum is the value, given survival `px` (age, ...) by single ages.
-
-        The last age stands for all older ones, and its probability of survival is `open_px`.
-        """
-        weights = self.on_survivors
-        last = len(px) - 1
-        amount = np.empty_like(px)
-        amount[:last] = weights[:last].reshape(-1, *[1] * (px.ndim - 1))
-        rest = tail_value(self.start[-1], self.end[-1], self.growth, 1, open_px) + weights[-1]
-        for weight in weights[last:-1][::-1]:
-            rest = weight + open_px * rest
-        amount[last] = rest
-        return Summands(amount, px)
-
-
-def tail_value(start: Any, end: Any, growth: Any, living: Any, open_px: Any) -> np.ndarray:
-    """Return the value of all years after the last, a geometric series, to those `living` then."""
-    first = growth * (start + end * open_px) * living
-    ratio = growth * open_px
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return np.where(first == 0, 0, first / np.maximum(1 - ratio, 0))
+    def summands(self, px: np.ndarray) -> Summands:
+        """Return the terms whose sum is the value, given one-year survival `px` (age, ...)."""
+        amount = self.on_survivors[: len(px)].reshape(-1, *[1] * (px.ndim - 1))
+        return Summands(np.broadcast_to(amount, px.shape), px)
 
 
 @dataclass(frozen=True)
@@ -104,10 +76,10 @@ class Pension:
         """The same pension without its guarantee, which is how a spouse receives it."""
         return replace(self, guarantee=0)
 
-    def years(self, curve: Curve) -> int:
-        """Return a number of years after which the weights change only by a constant factor."""
-        lasting = self.guarantee if np.isinf(self.term) else int(self.term)
-        return max(self.deferred + lasting, ceil(curve.terms[-1])) + 2
+    @property
+    def fewest_years(self) -> int:
+        """The years that its weights must cover, however soon the life ends."""
+        return self.deferred + int(min(self.guarantee, self.term)) + 1
 
     def weights(self, curve: Curve, years: int, unit_value: Callable | None = None) -> Weights:
         """Return the weights of the first `years` years.
@@ -124,9 +96,7 @@ class Pension:
             np.bincount(year.astype(int), paid * share, years)[:years]
             for share in (~certain * (1 - fraction), ~certain * fraction, certain)
         )
-        return Weights(
-            start, end, guaranteed, self.deferred, (1 + self.increase) / (1 + curve.rates[-1])
-        )
+        return Weights(start, end, guaranteed, self.deferred)
 
     def __str__(self) -> str:
         frequency = FREQUENCIES.get(self.frequency, f"{self.frequency} times a year")
@@ -139,13 +109,12 @@ class Assurance:
 
     term: float = np.inf
 
-    def years(self, curve: Curve) -> int:
-        return Pension(term=self.term).years(curve)
+    fewest_years = 1
 
     def weights(self, curve: Curve, years: int) -> Weights:
         ends = np.arange(1, years + 1)
         paid = curve.discount(ends) * (ends <= self.term)
-        return Weights(paid, -paid, np.zeros(years), 0, 1 / (1 + curve.rates[-1]))
+        return Weights(paid, -paid, np.zeros(years), 0)
 
 
 def whole_neighbours(

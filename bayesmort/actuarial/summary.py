@@ -13,7 +13,7 @@ _SORTED_AT_ONCE = 250_000
 def summarize(
     draws: xr.DataArray | xr.Dataset, intervals: Sequence[float] = INTERVALS
 ) -> pd.DataFrame:
-    """Return a row for each element: its labels, mean, median, `lower_95`, `upper_95` and so on.
+    """Return a row for each element: its labels, median, mean, `lower_95`, `upper_95` and so on.
 
     The intervals have equal tails. Draws under a view of your own get a last column that says so.
 
@@ -66,9 +66,10 @@ def label_columns(values: xr.DataArray) -> dict[str, np.ndarray]:
 
 
 def as_table(mean: xr.DataArray, columns: Mapping[str, np.ndarray]) -> pd.DataFrame:
-    """Return a row for each element of `mean`, with its labels and then the further columns."""
+    """Return a row for each element of `mean`, with its labels, median, mean and other columns."""
     further = {name: values.ravel() for name, values in columns.items()}
-    return pd.DataFrame({**label_columns(mean), "mean": mean.values.ravel(), **further})
+    centre = {"median": further.pop("median"), "mean": mean.values.ravel()}
+    return pd.DataFrame({**label_columns(mean), **centre, **further})
 
 
 def quantiles_of(draws: np.ndarray, levels: Sequence[float]) -> np.ndarray:

@@ -2,8 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import xarray as xr
@@ -12,12 +11,28 @@ from numpy.typing import ArrayLike
 from bayesmort.actuarial.summary import view_attribute
 from bayesmort.data.domain import Domain
 from bayesmort.data.draws import in_chunks
+from bayesmort.data.labels import open_age_attribute
 
 # A function from years to the rates (chain, draw, ..., age, year) in those years.
 RatesByYear = Callable[[np.ndarray], xr.DataArray]
 # A function from draws to their rates. It does the work that all years share once.
 Source = Callable[[xr.Dataset], RatesByYear]
 Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
+_FEW_DRAWS = 64
+
+
+class SingleAges(NamedTuple):
+    """A surface's rates at the single ages from its first age to 120.
+
+    Attributes:
+        source: The function that turns any selection of the surface's draws into those rates.
+        closure: How the single ages and the oldest ones come about, in words.
+        modelled: Whether the model describes them itself. If not, they follow from the groups.
+    """
+
+    source: Source
+    closure: str
+    modelled: bool = False
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -25,7 +40,7 @@ class Surface:
     """Central death rates on a domain, for each draw.
 
     Read all draws a few years at a time with `by_year`, or all years a few draws at a time with
-    `map_draws`. `map_rates` wraps a surface in another, as a view or a closure does.
+    `map_draws`. `single_ages.by_single_ages` gives the same draws at single ages to 120.
 
     Attributes:
         domain: The populations, ages and years, past and future.
@@ -35,7 +50,9 @@ class Surface:
         last_past_year: The last year that was fitted, or a table's base year.
         views: The user's own views that the rates are under, in words.
         notes: Remarks on the underlying data, which exports pass on.
-        terminal: Whether nobody outlives the last age, as in a table that ends with q = 1.
+        terminal: Whether the ages are single and nobody outlives the last, as in a table that ends
+            with q = 1.
+        single_ages: The rates at single ages. If it is None, they follow from this surface alone.
     """
 
     domain: Domain
@@ -46,6 +63,7 @@ class Surface:
     views: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     terminal: bool = False
+    single_ages: SingleAges | None = None
 
     @classmethod
     def of_rates(
@@ -90,7 +108,10 @@ class Surface:
         rates = self.map_draws(
             lambda _, rates: rates.sel(selection), self.domain.years if years is None else years
         )
-        return self.annotate(rates.rename("rate").assign_attrs(long_name="Central death rate"))
+        about = open_age_attribute(self.domain.ages, self.domain.widths)
+        return self.annotate(
+            rates.rename("rate").assign_attrs(about, long_name="Central death rate")
+        )
 
     def map_draws(
         self,
@@ -117,14 +138,10 @@ class Surface:
         """Return the surface of other draws, such as a selection of this one's."""
         return replace(self, draws=draws)
 
-    def map_rates(
-        self, transform: Callable[[xr.DataArray], xr.DataArray], **fields: Any
-    ) -> "Surface":
-        """Return a surface whose rates are `transform` of this one's, with `fields` changed.
-
-        `transform` gets the rates of any few years or draws. It must pickle.
-        """
-        return replace(self, source=partial(_transformed_rates, self.source, transform), **fields)
+    def with_few_draws(self) -> "Surface":
+        """Return the surface of a few evenly spread draws, which do not keep the rest in memory."""
+        step = -(-self.n_draws // _FEW_DRAWS)
+        return self.with_draws(self.draws.isel(draw=slice(None, None, step)).copy(deep=True))
 
     def annotate(self, result: Labelled) -> Labelled:
         """Record the views in the attributes of a result of this surface, and return the result."""
@@ -146,8 +163,10 @@ def _stored_rates(draws: xr.Dataset) -> RatesByYear:
     return lambda years: draws["rate"].sel(year=years)
 
 
-def _transformed_rates(
-    source: Source, transform: Callable[[xr.DataArray], xr.DataArray], draws: xr.Dataset
-) -> RatesByYear:
-    rates_in = source(draws)
-    return lambda years: transform(rates_in(years))
+def with_ages(rates: xr.DataArray, values: xr.Variable, ages: np.ndarray) -> xr.DataArray:
+    """Return values at other ages, with the remaining labels and the dimension order of `rates`."""
+    # This runs on every block of a surface, so it avoids the overhead of labelled operations.
+    labels = rates.coords.variables
+    indexes = {name: index for name, index in rates.xindexes.items() if name != "age"}
+    coords = xr.Coordinates({n: v for n, v in labels.items() if "age" not in v.dims}, indexes)
+    return xr.DataArray(values.transpose(*rates.dims), coords.assign(age=ages))

@@ -16,7 +16,7 @@ from bayesmort.data.labels import sex_of
 class Survival:
     """One-year survival probabilities at single ages.
 
-    The last age stands for all older ones. Whoever reaches it keeps that period's probability.
+    Nobody survives the last age, and the last period stands for all later ones.
 
     Attributes:
         px: The probabilities (age, period, population, draw), with the chains joined.
@@ -30,13 +30,12 @@ class Survival:
 
     @classmethod
     def of(cls, surface: Surface, rates: xr.DataArray, lines: Lifelines, kind: str) -> "Survival":
-        """Convert some draws' rates, which cover the ages and years that the lifelines cross."""
+        """Convert some draws' rates, by single ages and in the years that the lifelines cross."""
         domain = surface.domain
         by_age = rates.transpose("age", "year", *domain.populations, *SAMPLE).values
-        rows = np.array([by_age[row] for row in lines.rows(rates["age"].values)], float)
+        rows = np.ascontiguousarray(by_age[lines.rows(rates["age"].values)], float)
         sex = sex_of(domain.template())[..., None, None]
         px = 1 - core.probabilities(rows, lines.ages, core.open_ended(lines.ages), sex)[0]
-        px[-1] = open_group_px(rows[-1], surface.terminal)
         px = px.reshape(*px.shape[:2], -1, rates.sizes["chain"] * rates.sizes["draw"])
         return cls(px, lines.ages[0], domain.step if kind == "cohort" else None)
 
@@ -48,15 +47,10 @@ class Survival:
         `ages`, `periods` and `populations` give the cell in which each life starts.
         """
         last = len(self.px) - 1
-        first = np.minimum(ages - self.youngest, last)[:, None]
+        first = (ages - self.youngest)[:, None]
         rows = np.minimum(first + np.arange(years), last)
         columns = periods[:, None] + ((rows - first) // self.step if self.step else 0)
-        return self.px[rows, columns, populations[:, None]]
-
-
-def open_group_px(rate: np.ndarray, terminal: bool) -> np.ndarray:
-    """Return the probability of surviving a year in the last age group, which has this rate."""
-    return np.zeros_like(rate) if terminal else np.exp(-rate)
+        return self.px[rows, np.minimum(columns, self.px.shape[1] - 1), populations[:, None]]
 
 
 def alive(px: np.ndarray) -> np.ndarray:

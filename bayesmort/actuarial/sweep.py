@@ -9,8 +9,9 @@ import numpy as np
 import xarray as xr
 
 from bayesmort import threads
-from bayesmort.actuarial import closure, core
+from bayesmort.actuarial import core
 from bayesmort.actuarial.lifelines import Lifelines
+from bayesmort.actuarial.single_ages import by_single_ages
 from bayesmort.actuarial.surface import Surface
 from bayesmort.data.domain import Domain
 from bayesmort.data.draws import SAMPLE, in_cache, year_blocks
@@ -23,12 +24,10 @@ class PeriodTables(NamedTuple):
     Attributes:
         lived: The years lived at each age by one who reaches it, (age, year, chain, draw, ...).
         px: The probability of surviving each age, in the same shape.
-        open_rate: The rate of the last age, (year, chain, draw, ...).
     """
 
     lived: np.ndarray
     px: np.ndarray
-    open_rate: np.ndarray
 
 
 @dataclass
@@ -45,19 +44,17 @@ class RateBlock:
         """Return the life tables at the lifelines' ages, which all readers of the block share."""
         key = tuple(lines.ages.tolist())
         # A table from a later age is the end of one from an earlier age.
-        for ages, (lived, px, open_rate) in self._tables.items():
+        for ages, (lived, px) in self._tables.items():
             if ages[-len(key) :] == key:
-                return PeriodTables(lived[-len(key) :], px[-len(key) :], open_rate)
-        rows = [self.rates[row] for row in lines.rows(self.ages)]
+                return PeriodTables(lived[-len(key) :], px[-len(key) :])
+        rows = self.rates[lines.rows(self.ages)]
         widths = core.open_ended(lines.ages)
-        lived = np.empty((len(rows), *rows[0].shape))
+        lived = np.empty(rows.shape)
         px = np.empty_like(lived)
         for some in in_cache(len(rows), rows[0].size):
-            qx, ax = core.probabilities(
-                np.array(rows[some]), lines.ages[some], widths[some], self.sex
-            )
+            qx, ax = core.probabilities(rows[some], lines.ages[some], widths[some], self.sex)
             lived[some], px[some] = core.years_lived(qx, ax, widths[some])
-        return self._tables.setdefault(key, PeriodTables(lived, px, rows[-1]))
+        return self._tables.setdefault(key, PeriodTables(lived, px))
 
     def only(self, years: np.ndarray) -> "RateBlock | None":
         """Return the part of the block that lies in these years, if there is one."""
@@ -74,11 +71,11 @@ class Reader(ABC):
 
     Attributes:
         years: The years whose rates it needs.
-        needs_closure: Whether its blocks must include the ages that close the table.
+        single_ages: Whether it reads the single ages to 120, or the surface's own age groups.
     """
 
     years: np.ndarray
-    needs_closure = False
+    single_ages = False
 
     @abstractmethod
     def read(self, block: RateBlock) -> Any:
@@ -91,11 +88,15 @@ class Reader(ABC):
 
 def sweep(surface: Surface, readers: Sequence[Reader]) -> None:
     """Compute each year's rates once, and pass them to every reader that needs them."""
+    if of_groups := [reader for reader in readers if not reader.single_ages]:
+        _sweep(surface, of_groups)
+    if of_single_ages := [reader for reader in readers if reader.single_ages]:
+        _sweep(by_single_ages(surface), of_single_ages)
+
+
+def _sweep(surface: Surface, readers: Sequence[Reader]) -> None:
     years = np.unique(np.concatenate([reader.years for reader in readers]))
     blocks = year_blocks(years, surface.n_draws * surface.domain.cells_per_year)
-    n_ages = len(surface.domain.ages)
-    if any(reader.needs_closure for reader in readers):
-        surface = closure.close(surface)
     domain = surface.domain
     rates_in = surface.by_year()
     sex = sex_of(domain.template())
@@ -105,11 +106,10 @@ def sweep(surface: Surface, readers: Sequence[Reader]) -> None:
         # The draws of one cell must lie together in memory, whatever the order of ages and years.
         if not rates[0, 0].flags.c_contiguous:
             rates = np.ascontiguousarray(rates)
-        closed = RateBlock(domain.ages, years, rates, sex)
-        unclosed = RateBlock(domain.ages[:n_ages], years, rates[:n_ages], sex)
+        whole = RateBlock(domain.ages, years, rates, sex)
         results = []
         for reader in readers:
-            if block := (closed if reader.needs_closure else unclosed).only(reader.years):
+            if block := whole.only(reader.years):
                 results.append((reader, block.years, reader.read(block)))
         return results
 
@@ -127,6 +127,8 @@ class LifetimeSum(Reader):
         draws: The sums (chain, draw, ..., year), which are complete after the sweep.
     """
 
+    single_ages = True
+
     def __init__(
         self,
         surface: Surface,
@@ -136,7 +138,6 @@ class LifetimeSum(Reader):
         **attrs: str,
     ) -> None:
         self.years = lines.crossed_years
-        self.needs_closure = lines.needs_closure
         self._lines = lines
         self._summands = summands
         values = zeros(surface.draws, surface.domain, lines.start_years).rename(name)
@@ -163,48 +164,22 @@ class LifetimeSum(Reader):
         if not self._lines.elapsed[-1]:
             self._sums[columns] = result
             return
+        n_periods = len(self._sums) + len(result.amount) - 1
         for i, column in enumerate(columns):
-            # Each lifeline that has begun, and has not ended, crosses this year.
-            first = max(column + 1 - len(result.amount), 0)
-            starts = slice(first, min(column + 1, len(self._sums)))
-            elapsed = column - np.arange(starts.start, starts.stop)
-            self._sums[starts] += self._weights[starts] * result.amount[elapsed, i]
-            self._weights[starts] *= result.factor[elapsed, i]
+            # The last year's rates serve for all the periods beyond it too.
+            for period in range(column, n_periods if column == len(self.years) - 1 else column + 1):
+                # Each lifeline that has begun, and has not ended, crosses this period.
+                first = max(period + 1 - len(result.amount), 0)
+                starts = slice(first, min(period + 1, len(self._sums)))
+                elapsed = period - np.arange(starts.start, starts.stop)
+                self._sums[starts] += self._weights[starts] * result.amount[elapsed, i]
+                self._weights[starts] *= result.factor[elapsed, i]
 
 
-class RatesAtAges(Reader):
-    """The rates of a few ages in all years, in single precision.
-
-    Attributes:
-        draws: The rates (chain, draw, ..., age, year), which are complete after the sweep.
-    """
-
-    def __init__(self, surface: Surface, ages: Sequence[int]) -> None:
-        domain = surface.domain
-        selected = domain.sel(age=ages).ages
-        self.years = domain.years
-        self._rows = np.searchsorted(domain.ages, selected)
-        self.draws = surface.annotate(
-            zeros(surface.draws, domain, self.years, np.float32, age=selected)
-        )
-
-    def read(self, block: RateBlock) -> np.ndarray:
-        return block.rates[self._rows]
-
-    def keep(self, years: np.ndarray, result: np.ndarray) -> None:
-        by_cell = np.moveaxis(self.draws.values, (-2, -1), (0, 1))
-        by_cell[:, np.searchsorted(self.years, years)] = result
-
-
-def zeros(
-    draws: xr.Dataset, domain: Domain, years: np.ndarray, dtype: Any = float, **more: Any
-) -> xr.DataArray:
-    """Return zeros (chain, draw, ..., year) that are stored year by year in memory.
-
-    `more` gives the labels of any further dimensions, which come just before the year.
-    """
+def zeros(draws: xr.Dataset, domain: Domain, years: np.ndarray) -> xr.DataArray:
+    """Return zeros (chain, draw, ..., year) that are stored year by year in memory."""
     template = domain.template()
-    axes = {"year": years, **more, **{dim: draws[dim].values for dim in SAMPLE}}
-    values = np.zeros((*map(len, axes.values()), *template.shape), dtype)
+    axes = {"year": years, **{dim: draws[dim].values for dim in SAMPLE}}
+    values = np.zeros((*map(len, axes.values()), *template.shape))
     by_year = xr.DataArray(values, {**axes, **template.coords}, (*axes, *template.dims))
-    return by_year.transpose(*SAMPLE, *template.dims, *more, "year")
+    return by_year.transpose(*SAMPLE, *template.dims, "year")

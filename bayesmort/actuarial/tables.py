@@ -3,7 +3,8 @@
 import numpy as np
 import xarray as xr
 
-from bayesmort.actuarial import closure, core
+from bayesmort.actuarial import closure, core, wide_groups
+from bayesmort.ages.human import LAST_AGE
 from bayesmort.data.cells import canonical
 from bayesmort.data.labels import sex_of
 from bayesmort.errors import DataError, check_between, check_choice, warn_the_caller
@@ -14,6 +15,8 @@ _PROBABILITIES = ("q", "qx", "q(x)", "nqx")
 
 def life_table(rates: xr.DataArray, *, a0: float | str | None = None) -> xr.Dataset:
     """Return mx, qx, ax, lx, dx, Lx, Tx and ex over `age`, batched over the other dimensions.
+
+    In a wide closed group, ax comes from a smooth curve of single ages that has the groups' rates.
 
     Args:
         rates: Central death rates; or probabilities of death, if the array is named "q" or "qx".
@@ -32,9 +35,11 @@ def life_table(rates: xr.DataArray, *, a0: float | str | None = None) -> xr.Data
         width = ages[1] if len(ages) > 1 and ages[0] == 0 else 1
         check_between("a0, the years lived in the first group by those who die,", a0, 0, width)
     if _holds_probabilities(by_age):
-        mx = core.rates_of(mx, ages, sex, a0)
+        mx, ax = wide_groups.rates_of(mx, ages, sex, a0)
+    else:
+        ax = wide_groups.years_lived_by_those_who_die(mx, ages, sex, a0)
     _check_open_group(by_age)
-    qx, ax, ex = core.columns(mx, ages, sex, a0)
+    qx, ex = core.columns(mx, ax, ages)
     lx = RADIX * core.survivors(qx)
     dx = lx * qx
     widths = np.append(np.diff(ages), 0).reshape(-1, *[1] * (mx.ndim - 1))
@@ -44,20 +49,55 @@ def life_table(rates: xr.DataArray, *, a0: float | str | None = None) -> xr.Data
     return xr.Dataset(variables, by_age.coords, rates.attrs).transpose(*rates.dims)
 
 
-def kannisto(rates: xr.DataArray) -> xr.DataArray:
-    """Extend rates by single years to 110+, and record the closure in `attrs["closure"]`.
+def kannisto(rates: xr.DataArray, *, open_age: bool | None = None) -> xr.DataArray:
+    """Extend rates by single years to 120, and record the closure in `attrs["closure"]`.
 
-    The last age is taken to be closed, and as wide as the one before it. The sexes share a slope.
-    The line also stands in for old ages that have no rate, and for the last ones with no deaths.
+    Kannisto's line continues a closed last group, with one slope for the sexes. It also stands in
+    for old ages that have no rate, and for the last ones with no deaths. An open group that has
+    deaths is split into single ages by a smooth curve instead.
+
+    Args:
+        open_age: Whether the last group is open. By default, the rates of data, a fit or a forecast
+            say so themselves. In other rates, the last of wide groups is open, and a last single
+            age is closed.
     """
     by_age = _by_age(rates)
     if _holds_probabilities(by_age):
         raise DataError('kannisto takes rates, not q. Give it bm.life_table(q)["mx"].')
     ages = by_age["age"].values
     last_width = ages[-1] - ages[-2] if len(ages) > 1 else 1
-    closed = closure.fill_and_extend(by_age, last_width)
-    closure.warn_if_unreliable(ages, last_width)
-    return closed.transpose(*rates.dims)
+    if open_age is None:
+        stated = rates.attrs.get("open_age")
+        open_age = last_width > 1 if stated is None else stated == ages[-1]
+    if open_age and ages[-1] < LAST_AGE:
+        closed = _with_open_group_split(by_age, last_width)
+    else:
+        closed = closure.fill_and_extend(by_age, last_width)
+        closure.warn_if_unreliable(ages, last_width)
+    return closed.assign_attrs(open_age=int(closed["age"][-1])).transpose(*rates.dims)
+
+
+def _with_open_group_split(by_age: xr.DataArray, last_closed_width: float) -> xr.DataArray:
+    """Split the open group of rates (age, ...). Where it has no deaths, Kannisto's line serves."""
+    ages = by_age["age"].values
+    if len(ages) < 3 or not wide_groups.can_be_ungrouped(ages):
+        raise DataError(
+            "Splitting an open group needs two or more groups below it, which start at whole "
+            "ages. If the last group is closed, give open_age=False."
+        )
+    closed = closure.fill_and_extend(by_age[:-1], last_closed_width)
+    has_deaths = by_age.values[-1] > 0
+    if not has_deaths.any():
+        closure.warn_if_unreliable(ages[:-1], last_closed_width)
+        return closed
+    split = wide_groups.open_group_rates(by_age.values, ages, sex_of(by_age.isel(age=0)))
+    np.copyto(closed.values[len(ages) - 1 :], split, where=has_deaths)
+    words = f"a smooth curve splits the open group {ages[-1]}+ into single ages"
+    if not has_deaths.all():
+        words += f"; where it has no deaths, {closed.attrs['closure']}"
+    elif not np.array_equal(closed.values[: len(ages) - 1], by_age.values[:-1], equal_nan=True):
+        words += "; Kannisto's line where younger ages have no deaths or no data"
+    return closed.assign_attrs(closure=words)
 
 
 def _holds_probabilities(by_age: xr.DataArray) -> bool:
@@ -73,7 +113,8 @@ def _holds_probabilities(by_age: xr.DataArray) -> bool:
 def _check_open_group(by_age: xr.DataArray) -> None:
     last = by_age.isel(age=-1)
     # A table with no rates at all is simply missing, and needs no warning.
-    empty = ~(last > 0) & by_age.notnull().any("age")
+    ends_anyway = (last == 0) & (last["age"] >= LAST_AGE)
+    empty = ~(last > 0) & ~ends_anyway & by_age.notnull().any("age")
     if empty.any():
         cell = empty[tuple(np.argwhere(empty.values)[0])]
         labels = [f"{name} {at.item()}" for name, at in cell.coords.items() if name != "age"]

@@ -1,31 +1,52 @@
 """Yearly improvements, and a user's own view of the future, which wraps a surface."""
 
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
+from bayesmort.actuarial.single_ages import by_single_ages, can_be_completed, reading_of
+from bayesmort.actuarial.splitting import typical_rates
 from bayesmort.actuarial.summary import quantiles_of
-from bayesmort.actuarial.surface import Surface
+from bayesmort.actuarial.surface import RatesByYear, Source, Surface
 from bayesmort.actuarial.sweep import RateBlock, Reader, sweep
+from bayesmort.ages.ungrouping import covering, log_years_lived, relative
 from bayesmort.errors import check_between, check_positive
 
 _CONVERGENCE_YEARS = 20
 _FASTEST_IMPROVEMENT = 0.1
+# A long-term rate holds in full up to the first of these ages, and is zero from the second.
+_TAPER = 85, 110
 
 
 class View(NamedTuple):
-    """A user's adjustment: `factor` multiplies every path's rates in the years that it has."""
+    """A user's adjustment, as factors on every path's rates in the years that they have.
+
+    Attributes:
+        factor: The factor on the surface's own age groups.
+        single_age_factor: The factor on its single ages.
+    """
 
     description: str
     factor: xr.DataArray
+    single_age_factor: xr.DataArray
 
     def apply(self, surface: Surface, highest_rate: float = np.inf) -> Surface:
         """Return the surface under this view, with no rate above `highest_rate`."""
-        factor = self.factor.reindex(year=surface.domain.years, fill_value=1)
-        multiply = partial(_multiply, factor=factor, highest_rate=highest_rate)
-        return surface.map_rates(multiply, views=(*surface.views, self.description))
+
+        def multiplied(source: Source, factor: xr.DataArray) -> Source:
+            factor = factor.reindex(year=surface.domain.years, fill_value=1)
+            return partial(_multiplied_rates, source, factor, highest_rate)
+
+        single = reading_of(surface)
+        return replace(
+            surface,
+            source=multiplied(surface.source, self.factor),
+            single_ages=single._replace(source=multiplied(single.source, self.single_age_factor)),
+            views=(*surface.views, self.description),
+        )
 
 
 def scaling(surface: Surface, factor: float) -> View:
@@ -33,7 +54,7 @@ def scaling(surface: Surface, factor: float) -> View:
     check_positive("factor", factor)
     years = surface.future_years
     factors = xr.DataArray(np.full(len(years), float(factor)), {"year": years})
-    return View(f"future rates times {factor:g}", factors)
+    return View(f"future rates times {factor:g}", factors, factors)
 
 
 def check_long_term_rate(what: str, rate: float) -> None:
@@ -44,16 +65,33 @@ def check_long_term_rate(what: str, rate: float) -> None:
 def long_term(surface: Surface, rate: float) -> View:
     """Return the view in which the median yearly improvement converges to `rate`.
 
-    The weight of `rate` rises from 0 to 1 along a cubic with flat ends.
+    The weight of `rate` rises from 0 to 1 along a cubic with flat ends. The rate itself tapers
+    linearly from age 85, to nothing at 110.
     """
     step = surface.domain.step
     years = surface.future_years
-    medians = median_improvement(surface, np.append(surface.last_past_year, years))
+    single = by_single_ages(surface) if can_be_completed(surface.domain) else surface
+    medians = median_improvement(single, np.append(surface.last_past_year, years))
+    target = medians["age"].copy(data=np.interp(medians["age"].values, _TAPER, (rate, 0)))
     elapsed = step * xr.DataArray(np.arange(1, len(years) + 1), {"year": years})
     progress = np.minimum(elapsed / _CONVERGENCE_YEARS, 1)
     weight = progress * progress * (3 - 2 * progress)
-    factors = ((1 - rate) / (1 - medians)) ** (step * weight)
-    return View(f"a long-term improvement of {100 * rate:g}% a year", factors.cumprod("year"))
+    factors = (((1 - medians) / (1 - target)) ** (-step * weight)).cumprod("year")
+    of_groups = factors if single is surface else _in_groups(factors, single, surface)
+    return View(f"a long-term improvement of {100 * rate:g}% a year", of_groups, factors)
+
+
+def _in_groups(factors: xr.DataArray, single: Surface, surface: Surface) -> xr.DataArray:
+    """Average factors (..., age, year) over each age group, weighted by a life table's deaths."""
+    domain = surface.domain
+    of_groups = factors.sel(age=domain.ages)
+    if (wide := domain.widths > 1).any():
+        typical = typical_rates(single.with_few_draws())[:, -factors.sizes["year"] :]
+        deaths = typical * relative(log_years_lived(typical))
+        deaths = deaths.swapaxes(1, 2).reshape(factors.shape)
+        covers = covering(domain.ages[wide], domain.widths[wide], single.domain.ages)
+        of_groups.values[..., wide, :] = covers @ (deaths * factors.values) / (covers @ deaths)
+    return of_groups
 
 
 def improvement(surface: Surface) -> xr.DataArray:
@@ -104,6 +142,13 @@ def _yearly(ratio: np.ndarray, step: int) -> np.ndarray:
     return 1 - ratio ** (1 / step)
 
 
-def _multiply(rates: xr.DataArray, factor: xr.DataArray, highest_rate: float) -> xr.DataArray:
-    product = rates * factor.sel(year=rates["year"].values)
-    return product if np.isinf(highest_rate) else product.clip(max=highest_rate)
+def _multiplied_rates(
+    source: Source, factor: xr.DataArray, highest_rate: float, draws: xr.Dataset
+) -> RatesByYear:
+    rates_in = source(draws)
+
+    def multiplied(years: np.ndarray) -> xr.DataArray:
+        product = rates_in(years) * factor.sel(year=years)
+        return product if np.isinf(highest_rate) else product.clip(max=highest_rate)
+
+    return multiplied

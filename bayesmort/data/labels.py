@@ -222,6 +222,14 @@ def _age_widths(spans: list[Span]) -> list[float]:
     return [span.width or max(step, 1) for span, step in zip(spans, steps, strict=True)]
 
 
+def open_age_attribute(ages: np.ndarray, widths: np.ndarray) -> dict[str, int]:
+    """Return the attribute `open_age` of rates: the age at which their closed groups end.
+
+    Their last group is open only if it starts there, which stays true after any selection of ages.
+    """
+    return {"open_age": int(ages[-1] + np.nan_to_num(widths[-1], posinf=0))}
+
+
 def year_step(years: np.ndarray) -> int:
     """Return the spacing of the coarsest regular grid that contains these years."""
     return int(np.gcd.reduce(np.diff(years))) if len(years) > 1 else 1

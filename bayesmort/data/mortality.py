@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayesmort.data.labels import GRID, Span, age_grid, year_grid
+from bayesmort.data.labels import GRID, Span, age_grid, open_age_attribute, year_grid
 from bayesmort.data.limits import check_grid_size
 from bayesmort.data.plausibility import all_warnings
 from bayesmort.data.selection import select
@@ -144,7 +144,8 @@ class MortalityData:
     @property
     def rates(self) -> xr.DataArray:
         """Observed central death rates; NaN where a cell is missing or has no exposure."""
-        return (self.deaths / self.exposure.where(self.observed)).rename("rate")
+        rates = (self.deaths / self.exposure.where(self.observed)).rename("rate")
+        return rates.assign_attrs(open_age_attribute(self.ages, self.age_widths))
 
     @property
     def observed(self) -> xr.DataArray:

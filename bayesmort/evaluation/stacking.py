@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesmort.actuarial.surface import RatesByYear, Surface
+from bayesmort.actuarial.single_ages import by_single_ages, reading_of
+from bayesmort.actuarial.surface import RatesByYear, SingleAges, Surface
 from bayesmort.actuarial.views import View
 from bayesmort.data.draws import SAMPLE, generator
 from bayesmort.errors import DataError
@@ -37,13 +38,15 @@ class Stack(Forecast):
         self.data = first.data
         surfaces = {name: member.surface for name, member in members.items()}
         shares = ", ".join(f"{name} ({weight:.0%})" for name, weight in weights.items())
+        singles = {name: by_single_ages(surface) for name, surface in surfaces.items()}
+        closures = dict.fromkeys(reading_of(surface).closure for surface in surfaces.values())
         self.surface = replace(
             first.surface,
             draws=paths,
             source=partial(_stacked_rates, surfaces),
             origin=f"a stack of {shares}",
             views=tuple(dict.fromkeys(view for one in surfaces.values() for view in one.views)),
-            terminal=all(surface.terminal for surface in surfaces.values()),
+            single_ages=SingleAges(partial(_stacked_rates, singles), "; or ".join(closures)),
         )
 
     def deaths(self, exposure: Any, seed: int | None = None) -> xr.DataArray:
@@ -163,6 +166,11 @@ def _check_alike(forecasts: Mapping[str, Forecast]) -> None:
             raise DataError(
                 f"{first_name} and {name} were fitted to different data, so their paths do not "
                 "mix. Fit both to the same populations, ages and years."
+            )
+        if future.surface.terminal != first.surface.terminal:
+            raise DataError(
+                f"Only one of {first_name} and {name} ends with q = 1, so their ages differ. End "
+                "both tables in the same way."
             )
         if not np.array_equal(future.years, first.years):
             raise DataError(

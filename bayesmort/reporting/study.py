@@ -8,11 +8,11 @@ import numpy as np
 
 from bayesmort.actuarial.exports.projection import Projection
 from bayesmort.actuarial.surface import Surface
-from bayesmort.actuarial.sweep import RatesAtAges, Reader, sweep
+from bayesmort.actuarial.sweep import Reader, sweep
 from bayesmort.data.domain import Domain
 from bayesmort.data.labels import year_step
 from bayesmort.data.mortality import MortalityData
-from bayesmort.plotting.selection import select_populations, spanning_ages, thinned
+from bayesmort.plotting.selection import select_populations, thinned
 from bayesmort.reporting.measures import Measures, checked_age
 from bayesmort.reporting.uncertainty import uncertainty
 from bayesmort.results.fit import Fit
@@ -71,9 +71,8 @@ class Study:
 
     def _read(self, surface: Surface, interest: float, exports: bool) -> None:
         """Compute all results that need every path, in one pass over the surface."""
-        self.rates = RatesAtAges(surface, spanning_ages(self.fit.surface.domain))
         self.projection = Projection(surface, surface.future_years, ("m", "q"))
-        readers: list[Reader] = [self.rates, self.projection] if exports else [self.rates]
+        readers: list[Reader] = [self.projection] if exports else []
         self.measures = None
         if exports or not self.why_no_table:
             self.measures = Measures(surface, self.age, interest)

@@ -1,13 +1,15 @@
 """A classical point estimate of a model, and its forecast."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
 from bayesmort import progress
+from bayesmort.actuarial.single_ages import shared_step, single_age_rates
 from bayesmort.actuarial.surface import Surface
 from bayesmort.data.draws import generator
 from bayesmort.data.labels import GRID, year_step
@@ -84,7 +86,18 @@ class Estimate:
     @property
     def surface(self) -> Surface:
         """The fitted rates, as a surface with one draw."""
-        return Surface.of_rates(self.rates, self.data.age_widths, self.model, notes=self.data.notes)
+        data = self.data
+        surface = Surface.of_rates(self.rates, data.age_widths, self.model, notes=data.notes)
+        return replace(surface, single_ages=shared_step(surface, data))
+
+    def single_age_rates(self, years: ArrayLike | None = None) -> xr.DataArray:
+        """Return central death rates (..., age, year) by single ages to 120.
+
+        Args:
+            years: One fitted year or several. The default is all of them.
+        """
+        rates = single_age_rates(self.surface, self.data.years if years is None else years)
+        return rates.isel(chain=0, draw=0, drop=True)
 
     @property
     def bic(self) -> xr.DataArray:

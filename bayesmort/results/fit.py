@@ -7,8 +7,10 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from bayesmort import progress, threads
+from bayesmort.actuarial.single_ages import single_age_rates
 from bayesmort.actuarial.surface import Surface
 from bayesmort.actuarial.views import check_long_term_rate, long_term
 from bayesmort.data.domain import Domain
@@ -79,6 +81,14 @@ class Fit:
     def rates(self) -> xr.DataArray:
         """Central death rates (chain, draw, ..., age, year), computed at each use."""
         return self.surface.rates()
+
+    def single_age_rates(self, years: ArrayLike | None = None) -> xr.DataArray:
+        """Return central death rates (chain, draw, ..., age, year) by single ages to 120.
+
+        Args:
+            years: One fitted year or several. The default is all of them.
+        """
+        return single_age_rates(self.surface, self.data.years if years is None else years)
 
     def predictor(self, draws: xr.Dataset) -> Predictor:
         """Return a function from years to the link of the rates, for some of the `posterior`."""
@@ -177,7 +187,8 @@ class Fit:
             covariates: Future values by name, for each `Covariate` that changes over the years.
             aftermath: Your own view of a shock in the last year, in place of the model's.
             long_term_rate: Your own view of the yearly improvement, such as 0.01. The median
-                converges to it within 20 years, at every age, and the paths keep their spread.
+                converges to it within 20 years, and the paths keep their spread. It tapers from
+                age 85, to nothing at 110.
         """
         if long_term_rate is not None:
             check_long_term_rate("long_term_rate", long_term_rate)

@@ -14,6 +14,7 @@ from bayesmort.actuarial import lifetimes
 from bayesmort.actuarial.exports import scenarios, xtbml
 from bayesmort.actuarial.exports.projection import Projection
 from bayesmort.actuarial.interest import Curve
+from bayesmort.actuarial.single_ages import single_age_rates
 from bayesmort.actuarial.summary import INTERVALS
 from bayesmort.actuarial.surface import Surface
 from bayesmort.actuarial.views import View, improvement, scaling
@@ -119,6 +120,15 @@ class Forecast:
         """Return the fitted and then the forecast rates, at all or some ages."""
         return self.surface.rates(ages=ages).assign_attrs(last_observed=self.surface.last_past_year)
 
+    def single_age_rates(self, years: ArrayLike | None = None) -> xr.DataArray:
+        """Return central death rates (chain, draw, ..., age, year) by single ages to 120.
+
+        Args:
+            years: One year or several, fitted or future. The default is all future years.
+        """
+        rates = single_age_rates(self.surface, self.years if years is None else years)
+        return rates.assign_attrs(last_observed=self.surface.last_past_year)
+
     def deaths(self, exposure: Any, seed: int | None = None) -> xr.DataArray:
         """Draw future deaths, with the sampling noise of the model's likelihood.
 
@@ -161,7 +171,8 @@ class Forecast:
         """Return the life expectancy at `age`, (chain, draw, ..., year), in past and future years.
 
         With `kind="cohort"` it follows those who reach `age` in each year, and has only the years
-        whose cohort reaches the end of the table within the horizon.
+        whose cohort reaches the data's open age, or else 110, within the horizon. The rest of a
+        life keeps the last forecast year's rates.
         """
         return lifetimes.life_expectancy(self.surface, age, kind)
 
@@ -216,12 +227,15 @@ class Forecast:
     def life_table(self, year: int, kind: str = "period", age: int | None = None) -> xr.Dataset:
         """Return each draw's life table for one year, or for those who reach `age` in that year.
 
-        `age` is where the table starts: by default, the youngest.
+        The table is by single ages to 120. `age` is where it starts: by default, the youngest.
         """
         return lifetimes.life_table(self.surface, year, kind, age)
 
     def to_frame(self, measure: str = "m", intervals: Sequence[float] = INTERVALS) -> pd.DataFrame:
         """Return a row for each population, age and future year, with the columns of `summarize`.
+
+        Like the other exports, it is by single ages to 120. Data that skip ages, have only one, or
+        end before age 80 keep their own ages.
 
         Args:
             measure: "m" for central death rates, or "q" for the life table's death probabilities.

@@ -7,6 +7,7 @@ in twenty, and a population is flagged if chance cannot explain its number of mi
 """
 
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -15,6 +16,8 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
+from bayesmort.actuarial.single_ages import reading_of, shared_step
+from bayesmort.actuarial.splitting import spreading
 from bayesmort.actuarial.surface import RatesByYear, Source, Surface
 from bayesmort.data.draws import SAMPLE
 from bayesmort.data.mortality import MortalityData, informative, populations
@@ -34,11 +37,14 @@ _FALSE_ALARMS = 0.001
 _YEARS = 3
 _MOST_DRAWS = 250
 
+_Shift = Callable[[xr.Dataset], xr.DataArray]
+
 
 def from_observed_rates(surface: Surface, likelihood: Likelihood, data: MortalityData) -> Surface:
     """Return the surface with its future shifted to start from the last year's observed rates.
 
-    The shift is on the scale of the likelihood's link. Past years keep their fitted rates.
+    The shift is on the scale of the likelihood's link. Past years keep their fitted rates. A
+    model's own single ages take the same shift, which is spread smoothly over any wide groups.
     """
     with np.errstate(divide="ignore"):
         observed = likelihood.link(data.rates.isel(year=[-1]))
@@ -48,32 +54,52 @@ def from_observed_rates(surface: Surface, likelihood: Likelihood, data: Mortalit
             f"first {first_cell(unusable)[1]}. They jump off from their fitted rates instead.",
             stacklevel=4,
         )
-    source = partial(_shifted_rates, surface.source, likelihood, observed.where(~unusable))
-    return replace(surface, source=source)
+    last_year = data.years[-1]
+    shift_of = partial(_shift, surface.source, likelihood, observed.where(~unusable))
+    source = partial(_shifted_rates, surface.source, likelihood, last_year, shift_of)
+    shifted = replace(surface, source=source)
+    single = reading_of(surface)
+    if not single.modelled:
+        return replace(shifted, single_ages=shared_step(shifted, data))
+    shift_of = partial(_single_age_shift, shift_of, spreading(surface.domain))
+    source = partial(_shifted_rates, single.source, likelihood, last_year, shift_of)
+    return replace(shifted, single_ages=single._replace(source=source))
 
 
-def _shifted_rates(
+def _shift(
     source: Source, likelihood: Likelihood, observed: xr.DataArray, draws: xr.Dataset
-) -> RatesByYear:
-    """Return the draws' rates, with each draw's last fitted year shifted onto `observed`.
+) -> xr.DataArray:
+    """Return the shift (chain, draw, ..., age) from each draw's last fitted year to `observed`.
 
     `observed` is the link of that year's rates, (..., age, year). Where it is NaN nothing shifts.
     """
+    fitted = likelihood.link(source(draws)(observed["year"].values))
+    return (-fitted + observed).fillna(0).isel(year=0, drop=True)
+
+
+def _single_age_shift(shift_of: _Shift, spread: xr.DataArray, draws: xr.Dataset) -> xr.DataArray:
+    return xr.dot(shift_of(draws).rename(age="group"), spread, dim="group", optimize=True)
+
+
+def _shifted_rates(
+    source: Source, likelihood: Likelihood, last_year: int, shift_of: _Shift, draws: xr.Dataset
+) -> RatesByYear:
+    """Return the draws' rates, with their shift applied in the years after `last_year`."""
     fitted_in = source(draws)
-    last_year = observed["year"].values
-    shift = (-likelihood.link(fitted_in(last_year)) + observed).fillna(0).isel(year=0, drop=True)
+    shift = shift_of(draws)
     factor = np.exp(shift)
 
     def rates_in(years: np.ndarray) -> xr.DataArray:
         rates = fitted_in(years)
-        is_future = rates["year"] > last_year[0]
+        is_future = rates["year"] > last_year
         if not is_future.any():
             return rates
         # Under a log link the shift is a factor, which saves a logarithm and an exponential.
         if likelihood.link_name == "log m":
             shifted = rates * factor
         else:
-            shifted = likelihood.rate(likelihood.link(rates) + shift)
+            with np.errstate(divide="ignore"):  # A binomial model's rate of 2 has an infinite link.
+                shifted = likelihood.rate(likelihood.link(rates) + shift)
         return shifted if is_future.all() else shifted.where(is_future, rates)
 
     return rates_in

@@ -6,10 +6,13 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from bayesmort.actuarial.surface import RatesByYear, Surface
+from bayesmort.actuarial.single_ages import shared_step
+from bayesmort.actuarial.surface import RatesByYear, SingleAges, Surface
 from bayesmort.data.domain import Domain
 from bayesmort.data.mortality import MortalityData
 from bayesmort.results.forecaster import Forecaster, Predictor
+
+_MODELLED = "the model itself describes single ages to 120"
 
 
 def surface_of(
@@ -24,7 +27,11 @@ def surface_of(
     if future_years is not None:
         domain = replace(domain, years=np.append(domain.years, future_years))
     source = partial(_rates_of, model, domain)
-    return Surface(domain, draws, source, model, last_past_year, notes=data.notes)
+    surface = Surface(domain, draws, source, model, last_past_year, notes=data.notes)
+    if model.single_age_predictor(draws.isel(draw=slice(1))) is None:
+        return replace(surface, single_ages=shared_step(surface, data))
+    single_source = partial(_single_age_rates_of, model, domain)
+    return replace(surface, single_ages=SingleAges(single_source, _MODELLED, modelled=True))
 
 
 def predictor_of(model: Forecaster, domain: Domain, draws: xr.Dataset) -> Predictor:
@@ -36,3 +43,9 @@ def predictor_of(model: Forecaster, domain: Domain, draws: xr.Dataset) -> Predic
 def _rates_of(model: Forecaster, domain: Domain, draws: xr.Dataset) -> RatesByYear:
     predictor = predictor_of(model, domain, draws)
     return lambda years: model.observation.rate(predictor(years))
+
+
+def _single_age_rates_of(model: Forecaster, domain: Domain, draws: xr.Dataset) -> RatesByYear:
+    log_rates = model.single_age_predictor(draws)
+    assert log_rates is not None
+    return lambda years: xr.ufuncs.exp(domain.arrange(log_rates(years)))

@@ -14,10 +14,10 @@ import pandas as pd
 from scipy import sparse
 
 from bayesmort import threads
-from bayesmort.actuarial import closure
 from bayesmort.actuarial.interest import Curve
-from bayesmort.actuarial.lifelines import AgeRange, covering, lifelines
-from bayesmort.actuarial.payments import Pension, Weights, tail_value, whole_neighbours
+from bayesmort.actuarial.lifelines import AgeRange, lifelines
+from bayesmort.actuarial.payments import Pension, Weights, whole_neighbours
+from bayesmort.actuarial.single_ages import by_single_ages
 from bayesmort.actuarial.surface import Surface
 from bayesmort.actuarial.survival import Survival, alive
 from bayesmort.data.draws import CHUNK_CELLS
@@ -67,7 +67,6 @@ class Book:
     def __init__(
         self, members: pd.DataFrame, ages: AgeRange, curve: Curve, frequency: int, timing: str
     ) -> None:
-        self._curve = curve
         self._n_members = len(members)
         components = _components(members)
         self._member = components["member"].to_numpy()
@@ -83,8 +82,8 @@ class Book:
             for increase, deferred, term, guarantee in kinds
         ]
         # Cash flows run until the youngest life reaches the last age.
-        lifetime = max(ages.oldest, closure.LAST_AGE) + 2 - self.youngest
-        self.years = max(lifetime, *(pension.years(curve) for pension in pensions))
+        lifetime = ages.oldest + 2 - self.youngest
+        self.years = max(lifetime, *(pension.fewest_years for pension in pensions))
         unit_values = np.ones_like, curve.discount, lambda times: times * curve.discount(times)
         by_flow = [
             [pension.weights(curve, self.years, unit_value) for pension in pensions]
@@ -101,37 +100,35 @@ class Book:
         """Value the book at the start of `year`. With a seed, each life's death is drawn too."""
         lines = lifelines(surface, self.youngest, "cohort", year=year)
         chains = surface.draws.sizes["chain"]
-        cells = surface.domain.cells_per_year * len(lines.crossed_years)
+        single = by_single_ages(surface)
+        cells = single.domain.cells_per_year * len(lines.crossed_years)
         cells += sum(self._amounts.shape) * self.years + self._amounts.nnz
         if seed is not None:
             cells += len(self._member)
         size = max(CHUNK_CELLS // (cells * chains), 1)
-        closed = covering(surface, lines)
         mean_living = np.zeros((self._amounts.shape[1], self.years + 1))
-        mean_tail = np.zeros(self._amounts.nnz)
 
         def work(start: int) -> tuple:
             rng = None if seed is None else np.random.default_rng([seed, start])
-            chunk = closed.with_draws(surface.draws.isel(draw=slice(start, start + size)))
+            chunk = single.with_draws(surface.draws.isel(draw=slice(start, start + size)))
             survival = Survival.of(chunk, chunk.by_year()(lines.crossed_years), lines, "cohort")
             return self._on_paths(survival, rng)
 
         def keep(result: tuple) -> np.ndarray:
-            flows, living, tail = result
+            flows, living = result
             mean_living[:] += living / surface.n_draws
-            mean_tail[:] += tail / surface.n_draws
             return flows.reshape(*flows.shape[:-1], chains, -1)
 
         starts = range(0, surface.draws.sizes["draw"], size)
         chunks = threads.each("Valuing the book", work, starts, keep=keep)
         flows = [Flows(*values) for values in np.moveaxis(np.concatenate(chunks, -1), 2, -1)]
         simulated = None if seed is None else flows[1]
-        return Outcome(flows[0], simulated, self._by_member(mean_living, mean_tail))
+        return Outcome(flows[0], simulated, self._by_member(mean_living))
 
     def _on_paths(
         self, survival: Survival, rng: np.random.Generator | None
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the flows of some paths, and two sums over those paths for `_by_member`.
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the flows of some paths, and each status's survival summed over those paths.
 
         The flows are (expected or simulated, field of `Flows`, year, path).
         """
@@ -143,31 +140,16 @@ class Book:
         first, second = self._couples
         living = lives[first]
         living *= lives[second]
-        discounted = self._weights[1]
-        kinds = self._entries.row[:, None]
-        statuses = self._entries.col
-        open_px = px[first, -1] * px[second, -1]
-        tail = tail_value(
-            discounted.start[kinds, -1],
-            discounted.end[kinds, -1],
-            discounted.growth[kinds],
-            living[statuses, -1],
-            open_px[statuses],
-        )
         expected = self._amounts @ living.reshape(len(living), -1)
         in_force = [expected.reshape(-1, *living.shape[1:])]
         if rng is not None:
             in_force.append(self._simulated_in_force(lives, rng))
-        flows = [self._flows(amounts, self._entries.data @ tail) for amounts in in_force]
-        return np.array(flows), living.sum(-1), tail.sum(-1)
+        return np.array([self._flows(amounts) for amounts in in_force]), living.sum(-1)
 
-    def _flows(self, in_force: np.ndarray, tail: np.ndarray) -> np.ndarray:
-        """Return the flows, given the amounts (pension, year, path) in force as each year starts.
-
-        `tail` is the present value of all payments after the last year, which that year takes in.
-        """
+    def _flows(self, in_force: np.ndarray) -> np.ndarray:
+        """Return the flows, given the amounts (pension, year, path) in force at each new year."""
         at_first_payment = in_force[np.arange(len(in_force)), self._weights[0].deferred]
-        flows = np.array(
+        return np.array(
             [
                 np.einsum("py,pyd->yd", weights.start, in_force[:, :-1])
                 + np.einsum("py,pyd->yd", weights.end, in_force[:, 1:])
@@ -175,9 +157,6 @@ class Book:
                 for weights in self._weights
             ]
         )
-        last = self.years - 1
-        flows[:, -1] += np.outer([1 / self._curve.discount(last), 1, last], tail)
-        return flows
 
     def _simulated_in_force(self, lives: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Draw each person's death, and return the amounts in force (pension, year, path).
@@ -197,10 +176,10 @@ class Book:
         ending = np.bincount(cells.ravel(), np.repeat(self._amount, paths), kinds * length * paths)
         return ending.reshape(kinds, length, paths)[:, ::-1].cumsum(1)[:, ::-1]
 
-    def _by_member(self, living: np.ndarray, tail: np.ndarray) -> np.ndarray:
-        """Return each member's value, from the mean survival of each status and the mean tails."""
+    def _by_member(self, living: np.ndarray) -> np.ndarray:
+        """Return each member's value, from the mean survival of each status."""
         entries = self._entries
-        values = np.einsum("ey,ey->e", self._on_survivors[entries.row], living[entries.col]) + tail
+        values = np.einsum("ey,ey->e", self._on_survivors[entries.row], living[entries.col])
         unit = sparse.csr_array((values, (entries.row, entries.col)), entries.shape)
         return np.bincount(
             self._member, self._amount * unit[self._kind, self._status], self._n_members

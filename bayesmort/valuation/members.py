@@ -175,7 +175,7 @@ class Members:
         column = role if role in self._columns or role != "age" else "birth"
         wanted = "a date such as 1950-12-31" if column == "birth" else "it in years"
         self._fault(needed & np.isnan(values), f"no usable {column}", column, wanted)
-        outside = needed & ((values < ages.closed[0]) | (values > ages.oldest))
+        outside = needed & ((values < ages.youngest) | (values > ages.oldest))
         problem = "an age" if role == "age" else "a spouse_age"
         self._fault(
             outside, f"{problem} outside the table", column, f"ages in the table, which {ages}"

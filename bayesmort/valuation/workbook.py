@@ -19,7 +19,7 @@ _MOST_ROWS = 1_000_000  # A sheet in Excel holds 1,048,576 rows.
 
 
 def summary(result: xr.Dataset) -> pd.DataFrame:
-    """Return the mean and quantiles of the present value and of the duration."""
+    """Return the median, mean and intervals of the present value and of the duration."""
     names = {"present value": "present_value", "duration in years": "duration"}
     rows = {label: _summarized(result[name]).iloc[0] for label, name in names.items()}
     return pd.DataFrame(rows).T.rename_axis("measure")

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from futures import by_loop, future_of, random_future, survivors, table_of
+from futures import by_loop, future_of, level_future, random_future, survivors, table_of
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -27,13 +27,6 @@ def certain(years, v=V):
 def de_moivre():
     """A table in which a fortieth of those aged 60 die in each year."""
     return table_of(1 / np.arange(40, 0, -1))
-
-
-@pytest.fixture(scope="module")
-def level():
-    """A hazard of 0.05 at all ages, the last of which is open."""
-    labels = {"chain": [0], "draw": [0], "age": [99, 100], "year": [2019, 2020, 2021]}
-    return future_of(xr.DataArray(np.full((1, 1, 2, 3), np.log(0.05)), labels), 1, [1, np.inf])
 
 
 @pytest.mark.parametrize(
@@ -90,14 +83,18 @@ def test_two_lives_under_de_moivres_law(de_moivre):
         assert now(value) == pytest.approx(first + share * (second - joint))
 
 
-def test_payments_go_on_for_ever_through_the_open_group(level):
-    p = np.exp(-0.05)
-    assert now(level.annuity(100, I)) == pytest.approx(1 / (1 - V * p))
-    assert now(level.annuity(107, I)) == pytest.approx(1 / (1 - V * p))
-    assert now(level.annuity(100, I, increase=0.02)) == pytest.approx(1 / (1 - 1.02 * V * p))
-    assert now(level.assurance(100, I)) == pytest.approx(V * (1 - p) / (1 - V * p))
+def test_payments_end_at_120():
+    level = level_future(0.05, 99)
+    p = 0.95
+    assert now(level.annuity(100, I)) == pytest.approx(certain(21, V * p))
+    assert now(level.annuity(117, I)) == pytest.approx(certain(4, V * p))
+    assert now(level.annuity(120, I)) == 1
+    assert now(level.annuity(100, I, increase=0.1)) == pytest.approx(certain(21, 1.1 * V * p))
+    assert now(level.annuity(118, I, guarantee=10)) == pytest.approx(certain(10))
+    assert now(level.assurance(100, I)) == pytest.approx(1 - D * certain(21, V * p))
     joint = level.annuity(100, I, spouse_age=103, joint=True)
-    assert now(joint) == pytest.approx(1 / (1 - V * p * p))
+    assert now(joint) == pytest.approx(certain(18, V * p * p))
+    assert now(level.life_expectancy(100)) == pytest.approx(certain(21, p) - 0.5)
 
 
 @pytest.mark.parametrize("timing", ["advance", "arrears"])
@@ -135,7 +132,7 @@ TERMS = {
 
 
 @settings(max_examples=25)
-@given(st.integers(70, 104), st.none() | st.integers(70, 104), st.fixed_dictionaries(TERMS))
+@given(st.integers(70, 120), st.none() | st.integers(70, 120), st.fixed_dictionaries(TERMS))
 def test_any_pension_is_the_sum_of_its_payments(age, spouse_age, terms):
     def discount(time):
         if time <= 1:
@@ -144,7 +141,7 @@ def test_any_pension_is_the_sum_of_its_payments(age, spouse_age, terms):
             return 1.035**-time
         return 1.01 ** ((time - 9) / 8) * 1.035 ** (-9 * (time - 1) / 8)
 
-    path = FUTURE.joined_rates().isel(chain=1, draw=2)
+    path = FUTURE.single_age_rates().isel(chain=1, draw=2)
     annuitant = survivors(path.sel(sex="male"), age)
     expected = by_loop(annuitant, discount, **terms)
     spouse = {}
@@ -180,11 +177,12 @@ def test_ages_and_years_that_are_not_whole():
         xr.testing.assert_allclose(measure(0.25), 0.75 * measure(0) + 0.25 * measure(1))
 
 
-def test_an_age_inside_a_wide_open_group_is_refused():
-    with pytest.raises(bm.DataError, match=r"70\+ has no detail by age"):
-        random_future(range(60, 71)).annuity(75, I)
-    with pytest.raises(bm.DataError, match="Age 111 is outside the table"):
-        FUTURE.annuity(111, I)
+def test_any_age_up_to_120_can_be_valued_whatever_the_open_group():
+    future = random_future(range(60, 71))
+    values = [future.annuity(age, I).sel(year=2020).mean() for age in (65, 75, 95, 119, 120)]
+    assert (np.diff(values) < 0).all() and values[-1] == 1
+    with pytest.raises(bm.DataError, match="Age 121 is outside the table"):
+        future.annuity(121, I)
 
 
 @pytest.mark.parametrize("interest", [0.5, -0.25, [0.01, 0.75]])

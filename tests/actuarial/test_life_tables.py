@@ -36,8 +36,8 @@ def test_expectancy_is_computed_for_each_draw():
     assert bm.summarize(expectancy)["mean"].item() == pytest.approx(62.5)
 
 
-def test_a_high_rate_over_five_years():
-    assert bm.life_table(by_age(0.6, [90, 95]))["qx"][0] == pytest.approx(0.9502, abs=5e-5)
+def test_groups_that_start_at_fractional_ages_have_a_constant_hazard():
+    assert bm.life_table(by_age(0.6, [90.5, 95.5]))["qx"][0] == pytest.approx(0.9502, abs=5e-5)
 
 
 def test_the_users_infant_share():
@@ -74,7 +74,7 @@ def test_kannisto_continues_a_logistic():
     rates = by_age(expit(-2 + 0.1 * np.arange(20)), range(80, 100))
     closed = bm.kannisto(rates)
     assert closed.sel(age=110) == pytest.approx(0.7311, abs=5e-5)
-    assert closed.attrs["closure"] == "Kannisto, fitted on ages 80-99, for ages 100-110+"
+    assert closed.attrs["closure"] == "Kannisto, fitted on ages 80-99, for ages 100-120"
     rates.loc[97] = 1.2
     closed = bm.kannisto(rates)
     assert closed.sel(age=110) == pytest.approx(0.7311, abs=5e-5)
@@ -85,7 +85,7 @@ def test_a_closure_from_young_ages_warns(recwarn):
     bm.kannisto(by_age(0.03, range(70, 80)))
     assert not recwarn
     with pytest.warns(bm.DataWarning, match="end at age 64") as caught:
-        bm.kannisto(by_age(0.01, range(40, 65, 5)))
+        bm.kannisto(by_age(0.01, range(40, 65, 5)), open_age=False)
     assert caught[0].filename == __file__
 
 

@@ -10,7 +10,8 @@ from futures import table_of
 from scipy.special import expit
 
 import bayesmort as bm
-from bayesmort.actuarial import closure, lifetimes
+from bayesmort.actuarial import lifetimes
+from bayesmort.actuarial.single_ages import by_single_ages
 from bayesmort.actuarial.surface import Surface
 
 
@@ -22,18 +23,19 @@ def surface_of(rates, first_age, last_width):
 
 
 def test_a_surface_needs_no_model_and_no_data():
-    expectancy = lifetimes.life_expectancy(surface_of([0.02] * 5, 60, np.inf), 60, "period")
-    np.testing.assert_allclose(expectancy, np.full((1, 1, 2), 50))
+    expectancy = lifetimes.life_expectancy(surface_of([0.02] * 61, 60, np.inf), 60, "period")
+    lived = (0.99 / 1.01) ** np.arange(61)
+    np.testing.assert_allclose(expectancy, np.full((1, 1, 2), lived.sum() - 0.5))
     assert expectancy["sex"] == "male"
 
 
 def test_the_closure_wraps_a_surface_once():
-    logistic = expit(-2 + 0.1 * np.arange(31))
-    closed = pickle.loads(pickle.dumps(closure.close(surface_of(logistic[:20], 80, 1))))
+    logistic = expit(-2 + 0.1 * np.arange(41))
+    closed = pickle.loads(pickle.dumps(by_single_ages(surface_of(logistic[:20], 80, 1))))
     np.testing.assert_allclose(closed.rates().sel(year=2001).squeeze(), logistic)
-    assert closed.domain.ages.tolist() == list(range(80, 111))
-    assert closed.domain.widths.tolist() == [1] * 30 + [np.inf]
-    assert closure.close(closed) is closed
+    assert closed.domain.ages.tolist() == list(range(80, 121))
+    assert closed.domain.widths.tolist() == [1] * 40 + [np.inf]
+    assert by_single_ages(closed) is closed
 
 
 def test_a_fit_and_an_estimate_give_the_rates_of_their_parameters(small, small_fit):

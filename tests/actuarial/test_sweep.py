@@ -75,5 +75,3 @@ def test_the_commands_results_come_from_one_pass(small_fit, monkeypatch):
     for measure in "mq":
         assert study.projection.frame(measure).equals(future.to_frame(measure))
     np.testing.assert_allclose(study.measures.annuities[-1], future.annuity(75, 0.03))
-    ages = study.rates.draws["age"].values
-    np.testing.assert_allclose(study.rates.draws, future.joined_rates(ages), rtol=1e-6)

@@ -86,7 +86,7 @@ def test_a_view_is_named_wherever_it_is_shown(tmp_path):
 
 @pytest.mark.parametrize("name", ["paths.csv", "paths.csv.gz", "paths.parquet"])
 def test_scenarios_are_whole_paths(tmp_path, monkeypatch, name):
-    future = random_future(range(70, 73), years=4, country=["=1+1", "B"])
+    future = random_future(range(70, 73), is_open=False, years=4, country=["=1+1", "B"])
     monkeypatch.setattr(scenarios, "_ROWS_AT_ONCE", 80)
     whole = future.to_scenarios()
     assert list(whole) == ["draw", "country", "sex", "age", "year", "rate"]

@@ -15,10 +15,9 @@ def future(danish_fit):
 
 
 @pytest.fixture(scope="module")
-def one_path(danish_fit, future):
+def one_path(future):
     """One draw's rates for men, past and future."""
-    parts = [r.isel(chain=1, draw=700).sel(sex="male") for r in (danish_fit.rates, future.rates)]
-    return xr.concat(parts, "year")
+    return future.single_age_rates(range(1974, 2053)).isel(chain=1, draw=700).sel(sex="male")
 
 
 def pick(values, year):
@@ -26,8 +25,9 @@ def pick(values, year):
 
 
 def diagonal(rates, age, year):
-    ages = np.arange(age, 100)
-    return xr.DataArray([rates.loc[x, year + x - age] for x in ages], {"age": ages})
+    """Return a cohort's rates, which beyond the horizon are those of the last year."""
+    ages = np.arange(age, 121)
+    return xr.DataArray([rates.loc[x, min(year + x - age, 2052)] for x in ages], {"age": ages})
 
 
 def test_shape_and_seed(danish_fit, future):
@@ -123,7 +123,6 @@ def test_a_cohort_crosses_from_fitted_to_forecast_rates(future, one_path):
 def test_annuities_follow_the_cohort(future, one_path):
     rates = diagonal(one_path, 65, 2010)
     alive = bm.life_table(rates)["lx"].values / 100_000
-    alive = np.append(alive, alive[-1] * np.exp(-float(rates[-1]) * np.arange(1, 200)))
     worth = alive / 1.03 ** np.arange(len(alive))
     for options, expected in [
         ({}, worth),
@@ -140,7 +139,7 @@ def test_tables_that_stop_short_are_closed(small_fit):
     expectancy = future.life_expectancy(70)
     expected = bm.life_table(bm.kannisto(future.rates.isel(draw=[3])))["ex"].sel(age=70, drop=True)
     xr.testing.assert_allclose(expectancy.sel(year=future.years, draw=[3]), expected)
-    assert expectancy.attrs["closure"] == "Kannisto, fitted on ages 70-79, for ages 80-110+"
+    assert expectancy.attrs["closure"] == "Kannisto, fitted on ages 70-79, for ages 80-120"
 
 
 def test_values_that_rest_on_a_long_extrapolation_warn(small_fit, recwarn):
@@ -191,10 +190,10 @@ def test_summarize_takes_a_whole_life_table(future):
 def test_summarize_is_tidy(future):
     values = future.life_expectancy(65)
     table = bm.summarize(values, intervals=[0.99])
-    assert list(table) == ["sex", "year", "mean", "median", "lower_99", "upper_99"]
+    assert list(table) == ["sex", "year", "median", "mean", "lower_99", "upper_99"]
     row = table.query("sex == 'male' and year == 2020").iloc[0]
     draws = values.sel(sex="male", year=2020).values
-    expected = [draws.mean(), *np.quantile(draws, [0.5, 0.005, 0.995])]
+    expected = [np.median(draws), draws.mean(), *np.quantile(draws, [0.005, 0.995])]
     np.testing.assert_allclose(row.iloc[2:].astype(float), expected)
 
 

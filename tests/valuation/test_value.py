@@ -5,7 +5,7 @@ import openpyxl
 import pandas as pd
 import pytest
 import xarray as xr
-from futures import future_of, random_future, table_of
+from futures import future_of, level_future, random_future, table_of
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import SAMPLE
@@ -75,9 +75,7 @@ def test_monthly_cash_flows_and_their_duration():
 @pytest.fixture(scope="module")
 def constant_rates():
     """A forecast of 4000 paths, on all of which a tenth die in each year."""
-    labels = {"chain": [0, 1], "draw": range(2000), "age": [100, 101], "year": [2019, 2020]}
-    rates = xr.DataArray(np.full((2, 2000, 2, 2), -np.log(0.9)), labels)
-    return future_of(np.log(rates), 1, [1, np.inf])
+    return level_future(0.1, 100, draws=2000, years=22)
 
 
 def test_own_deaths_have_the_variance_of_a_lifetime(constant_rates):
@@ -98,8 +96,9 @@ def test_a_couples_own_deaths_give_whole_pensions(constant_rates):
     expected, drawn = (
         bm.value(constant_rates, couple, 0.03, own_deaths=d, seed=1) for d in (False, True)
     )
-    assert set(drawn["cash_flow"][..., :-1].values.ravel().round(9)) == {0, 6, 10}
-    assert (drawn["cash_flow"][..., :-1].diff("year") < 1e-9).all()
+    # At 101.5, half of the pension is that of a life of 102, which ends a year sooner.
+    assert set(drawn["cash_flow"].sel(year=slice(2038)).values.ravel().round(9)) == {0, 6, 10}
+    assert (drawn["cash_flow"].diff("year") < 1e-9).all()
     np.testing.assert_allclose(*(v["cash_flow"].mean(SAMPLE) for v in (drawn, expected)), atol=0.25)
 
 
@@ -211,4 +210,4 @@ def test_the_workbook_keeps_members_text_as_text(tmp_path):
     first_value = 100 * FUTURE.annuity(70, 0.03).sel(sex="female", year=2020).mean()
     assert first[-1] == pytest.approx(first_value.item())
     mean = result["present_value"].mean().item()
-    assert first[-1] + second[-1] == pytest.approx(mean) == sheets["Summary"]["B2"].value
+    assert first[-1] + second[-1] == pytest.approx(mean) == sheets["Summary"]["C2"].value

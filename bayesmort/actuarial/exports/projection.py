@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmort.actuarial import core
+from bayesmort.actuarial.single_ages import by_single_ages, exports_single_ages
 from bayesmort.actuarial.summary import (
     INTERVALS,
     as_table,
@@ -23,7 +24,8 @@ from bayesmort.io.text import FilePath
 class Projection(Reader):
     """Each cell's mean and quantiles, for the measures "m" and "q" or for one of them.
 
-    Its tables are available once a sweep has read the surface.
+    Its tables are available once a sweep has read the surface. They are by single ages, unless the
+    surface's ages are too few for that.
     """
 
     def __init__(
@@ -34,11 +36,12 @@ class Projection(Reader):
         intervals: Sequence[float] = INTERVALS,
     ) -> None:
         self.years = years
+        self.single_ages = exports_single_ages(surface.domain)
         self._measures = measures
         self._levels = quantile_levels(intervals)
         self._results: list[np.ndarray] = []
         # The surface itself is not kept, so that its draws can be freed after the sweep.
-        self._domain = surface.domain
+        self._domain = (by_single_ages(surface) if self.single_ages else surface).domain
         self._past_years = surface.past_years
         self._view = view_attribute(surface.views)
         self._title = surface.title
@@ -97,8 +100,9 @@ class Projection(Reader):
             (name, pd.DataFrame(grid, ages, self.years))
             for name, grid in zip(self._domain.population_names(), grids, strict=True)
         ]
+        within = "a year; 1 at the last age" if self.single_ages else "the age group"
         about = {
-            "Values": "q, the probability of dying within the age group; 1 in an open one",
+            "Values": f"q, the probability of dying within {within}",
             "Statistic": f"{statistic} of {self._n_draws} paths, cell by cell",
             "Model": self._title,
             "Fitted years": f"{self._past_years[0]} to {self._past_years[-1]}",

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmort import progress
+from bayesmort.actuarial.single_ages import by_single_ages, exports_single_ages
 from bayesmort.actuarial.summary import label_columns, view_attribute
 from bayesmort.actuarial.surface import Surface
 from bayesmort.data.limits import check_draws_size
@@ -20,6 +21,7 @@ _ROWS_AT_ONCE = 500_000
 
 def frame(surface: Surface, draws: int | None) -> pd.DataFrame:
     """Return a row for each path and future cell, for all paths or for `draws` of them."""
+    surface = _exported(surface)
     numbers = _path_numbers(surface, draws)
     cells = _cell_labels(surface)
     check_draws_size("Without a path, the scenarios", len(numbers), len(cells), cells.shape[1] + 2)
@@ -32,6 +34,7 @@ def write(surface: Surface, path: FilePath, draws: int | None) -> None:
     import pyarrow
     from pyarrow import csv, parquet
 
+    surface = _exported(surface)
     with draft(path) as file:
         cells = _cell_labels(surface)
         if file.suffix.lower() == ".parquet":
@@ -49,6 +52,10 @@ def write(surface: Surface, path: FilePath, draws: int | None) -> None:
         ):
             for table in chain([first], tables):
                 writer.write_table(table)
+
+
+def _exported(surface: Surface) -> Surface:
+    return by_single_ages(surface) if exports_single_ages(surface.domain) else surface
 
 
 def _path_numbers(surface: Surface, draws: int | None) -> np.ndarray:

@@ -10,7 +10,7 @@ import xarray as xr
 
 from bayesmort.actuarial import closure, core
 from bayesmort.actuarial.exports.projection import Projection
-from bayesmort.actuarial.lifelines import age_range
+from bayesmort.actuarial.single_ages import by_single_ages
 from bayesmort.actuarial.summary import view_attribute
 from bayesmort.actuarial.surface import Surface
 from bayesmort.data.domain import Domain
@@ -55,22 +55,14 @@ def _check_population(domain: Domain, population: Mapping[str, Any]) -> None:
 
 def _median_q(surface: Surface) -> xr.DataArray:
     """Return q of the median rates (age, ..., year), by single ages and years. The last q is 1."""
-    domain = surface.domain
+    single = by_single_ages(surface)
+    domain = single.domain
     periods = np.append(surface.last_past_year, surface.future_years)
     template = domain.template(age=domain.ages, year=periods)
-    medians = Projection.of(surface, periods, "m").frame("m")["median"].to_numpy()
+    medians = Projection.of(single, periods, "m").frame("m")["median"].to_numpy()
+    closure.warn_if_unreliable(surface.domain.ages, surface.domain.widths[-1])
     rates = template.copy(data=medians.reshape(template.shape)).transpose("age", ...)
-    available = age_range(surface)
-    if len(available.closed) > len(domain.ages):
-        closure.warn_if_unreliable(domain.ages, domain.widths[-1])
-    rates = closure.extend(rates, domain.widths[-1])
-    open_age = available.closed[-1]
-    last_age = open_age if surface.terminal else max(open_age, closure.LAST_AGE)
-    ages = np.arange(domain.ages[0], last_age + 1)
-    rates = rates.reindex(age=ages, method="ffill")
-    q = core.probabilities(rates.values, ages, core.open_ended(ages), sex_of(rates.isel(age=0)))[0]
-    # Annuities go through the open group at a constant hazard, and this table must match them.
-    q[:-1][ages[:-1] >= open_age] = -np.expm1(-rates.values[-1])
+    q, _ = core.probabilities(rates.values, domain.ages, domain.widths, sex_of(rates.isel(age=0)))
     years = np.arange(periods[0], periods[-1] + domain.step)
     return rates.copy(data=q).reindex(year=years, method="ffill")
 

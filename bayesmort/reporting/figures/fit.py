@@ -67,20 +67,8 @@ def rates(
     """
     require(future, Forecast, True, "a result of fit.forecast()")
     check_choice("measure", measure, ("m", "q"))
-    modelled = future.joined_rates(spanning_ages(future.surface.domain) if ages is None else ages)
-    return rate_fans(modelled, future, measure, quantiles, **population)
-
-
-def rate_fans(
-    modelled: xr.DataArray,
-    future: Forecast,
-    measure: str = "m",
-    quantiles: Sequence[float] = QUANTILES,
-    /,
-    **population: Any,
-) -> Figure:
-    """Draw `rates` from draws of the fitted and forecast rates, (chain, draw, ..., age, year)."""
     domain = future.surface.domain
+    modelled = future.joined_rates(spanning_ages(domain) if ages is None else ages)
     modelled = select_populations(modelled, domain, population)
     if future.data is None:  # A standard table has no observed rates, and so no dots.
         observed = modelled.isel(chain=0, draw=0, year=slice(0), drop=True)

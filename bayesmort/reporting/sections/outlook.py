@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from bayesmort.actuarial import closure
 from bayesmort.plotting.page import Element, Finding, Level, picture, table, text
-from bayesmort.reporting.figures.fit import fan, rate_fans
+from bayesmort.reporting.figures.fit import fan, rates
 from bayesmort.reporting.figures.improvement import improvement
 from bayesmort.reporting.measures import Measures
 from bayesmort.reporting.sections import assumptions
@@ -31,7 +31,7 @@ def section(study: Study) -> Iterator[Element]:
     if measures:
         yield from _headlines(study, measures)
     caption = "Death rates. The dashed line marks the last observed year."
-    yield picture(rate_fans(study.rates.draws, study.future, **study.show), caption)
+    yield picture(rates(study.future, **study.show), caption)
     caption = "The median yearly fall of the rates, fitted and then forecast."
     yield picture(improvement(study.future, **study.show), caption)
     if measures:
@@ -50,7 +50,7 @@ def _headlines(study: Study, measures: Measures) -> Iterator[Element]:
     yield main
     caption = (
         "Life expectancy in years: medians with 95% intervals. A cohort has a value only if the "
-        "forecast covers the rest of its life. Closure of the table: "
+        "forecast covers the rest of its life. Single ages to 120: "
         f"{measures.expectancies[0].attrs['closure']}."
     )
     yield table(measures.digest(measures.expectancies, "e").reset_index(), caption)

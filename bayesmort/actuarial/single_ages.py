@@ -1,0 +1,110 @@
+"""The reading of a surface by single ages to 120, which life tables, values and exports use.
+
+A model may describe those ages itself. Any other surface gets them from one shared step, which
+splits its wide and open groups, and closes ages that stop short by Kannisto's law.
+"""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from bayesmort.actuarial import closure, core
+from bayesmort.actuarial.splitting import Splitting
+from bayesmort.actuarial.surface import RatesByYear, SingleAges, Surface
+from bayesmort.ages import human
+from bayesmort.data.domain import Domain
+from bayesmort.data.mortality import MortalityData, check_adjoining
+from bayesmort.errors import DataError
+
+
+def by_single_ages(surface: Surface) -> Surface:
+    """Return the surface at single ages up to 120. A terminal one keeps its own ages."""
+    if surface.terminal:
+        return surface
+    ages = human.single_ages(surface.domain.ages)
+    domain = replace(surface.domain, ages=ages, widths=core.open_ended(ages))
+    source = reading_of(surface).source
+    return replace(surface, domain=domain, source=source, single_ages=None, terminal=True)
+
+
+def reading_of(surface: Surface) -> SingleAges:
+    """Return the source of a surface's single ages, and its description."""
+    if surface.terminal:
+        return SingleAges(surface.source, f"none: the table ends at age {surface.domain.ages[-1]}")
+    return surface.single_ages or shared_step(surface)
+
+
+def shared_step(surface: Surface, data: MortalityData | None = None) -> SingleAges:
+    """Return the single ages that follow from a surface's groups, to be computed when read.
+
+    `data` gives the exposure within the groups. Without it, the population is stationary.
+    """
+    return SingleAges(_SharedStep(surface, data), _describe(surface.domain))
+
+
+def can_be_completed(domain: Domain) -> bool:
+    """Whether the ages allow a life table: they have no gaps, and are open or more than one."""
+    adjoining = (domain.ages[:-1] + domain.widths[:-1] == domain.ages[1:]).all()
+    return bool(adjoining and (len(domain.ages) > 1 or np.isinf(domain.widths[-1])))
+
+
+def exports_single_ages(domain: Domain) -> bool:
+    """Whether exported tables are by single ages, and not by the data's own groups."""
+    reliable = not closure.reliability_warning(domain.ages, domain.widths[-1])
+    return len(domain.ages) > 1 and can_be_completed(domain) and reliable
+
+
+def single_age_rates(surface: Surface, years: ArrayLike) -> xr.DataArray:
+    """Return the rates (chain, draw, ..., age, year) at single ages, in a user's years."""
+    domain = surface.domain
+    wanted = np.ravel(years)
+    unknown = [year for year in wanted.tolist() if year not in domain.years.tolist()]
+    if unknown or not len(wanted):
+        raise DataError(
+            f"There are no rates for {unknown[0] if unknown else years!r}. Choose one or more "
+            f"of the years {domain.years[0]} to {domain.years[-1]}"
+            f"{f', in steps of {domain.step}' if domain.step > 1 else ''}."
+        )
+    rates = by_single_ages(surface).rates(wanted.astype(domain.years.dtype))
+    if not surface.terminal:
+        closure.warn_if_unreliable(domain.ages, domain.widths[-1])
+    return rates.assign_attrs(closure=reading_of(surface).closure)
+
+
+class _SharedStep:
+    """A source of single ages. It keeps a few draws, so that every selection is split alike."""
+
+    def __init__(self, surface: Surface, data: MortalityData | None) -> None:
+        self._reference = replace(surface.with_few_draws(), single_ages=None)
+        self._data = data
+
+    @cached_property
+    def _splitting(self) -> Splitting | None:
+        domain = self._reference.domain
+        check_adjoining(domain.ages, domain.widths, "A life table")
+        return Splitting(self._reference, self._data) if (domain.widths > 1).any() else None
+
+    def __call__(self, draws: xr.Dataset) -> RatesByYear:
+        closure.check_enough_ages(self._reference.domain.ages, self._reference.domain.widths[-1])
+        split = self._splitting
+        rates_in = self._reference.source(draws)
+        return lambda years: closure.extend(split(rates_in(years)) if split else rates_in(years), 1)
+
+
+def _describe(domain: Domain) -> str:
+    """Say how the shared step supplies the single ages of this domain."""
+    if not can_be_completed(domain):
+        return "none"
+    end = domain.ages[-1] + domain.widths[-1]
+    split = []
+    if (np.isfinite(domain.widths) & (domain.widths > 1)).any():
+        split.append("the wide age groups")
+    if np.isinf(end):
+        split.append(f"the open group {domain.ages[-1]}+")
+    steps = [f"a smooth curve splits {' and '.join(split)} into single ages"] if split else []
+    if end <= human.LAST_AGE:
+        steps.append(closure.describe(np.arange(domain.ages[0], int(end)), 1))
+    return "; ".join(steps) or f"none: the data reach age {domain.ages[-1]}"

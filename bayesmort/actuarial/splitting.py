@@ -1,0 +1,187 @@
+"""Splitting a surface's wide and open age groups into single ages, quickly for many draws.
+
+Only a reference curve is ungrouped in full, for each population and year. A draw's log rates depart
+from that curve linearly, as its groups' do from the reference's. The ages of each group are then
+scaled so that they average back to its rate exactly.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from bayesmort.actuarial.surface import Surface, with_ages
+from bayesmort.ages import human
+from bayesmort.ages.exposure import exposure_shares
+from bayesmort.ages.ungrouping import Ungrouping, covering, log_years_lived, plausible, relative
+from bayesmort.data.domain import Domain
+from bayesmort.data.draws import SAMPLE
+from bayesmort.data.labels import sex_of
+from bayesmort.data.mortality import MortalityData
+
+# Single ages tell about a wide group only if they are within this many years of it.
+_NEARBY = 10
+# The standard deviation of an observed log rate about a smooth curve.
+_OBSERVED_NOISE = 0.05
+# In a group no wider than this, uneven exposure comes from cohorts that will soon have left it.
+_NARROW = 10
+# Such a group's exposure moves halfway to a stationary population's in this many years.
+_HALF_LIFE = 5
+# As its rates fall, the open group ages by this share of what a stationary population would. That
+# made Lee-Carter forecasts from abridged data agree best with those from single ages, in Austria,
+# Denmark, Italy, Portugal, Switzerland and West Germany.
+_AGEING = 0.5
+# Within the open group, rates never fall from this age.
+_RISING_FROM = 40
+
+
+class Splitting:
+    """The map from the rates of a surface's age groups to those of the single ages in them.
+
+    Args:
+        reference: The surface with a few of its draws, whose mean gives the reference curves.
+        data: The counts that give the exposure within groups. Without them it is stationary.
+    """
+
+    def __init__(self, reference: Surface, data: MortalityData | None) -> None:
+        domain = reference.domain
+        self._domain = domain
+        all_ages = human.single_ages(domain.ages)
+        self._ages = all_ages[all_ages < domain.ages[-1] + domain.widths[-1]]
+        wide = np.flatnonzero(domain.widths > 1)
+        first, last = domain.ages[wide[[0, -1]]]
+        near = (domain.ages >= first - _NEARBY) & (
+            domain.ages < last + domain.widths[wide[-1]] + _NEARBY
+        )
+        self._inputs = slice(near.argmax(), near.argmax() + near.sum())
+        self._wide = wide
+        starts, widths = domain.ages[near], domain.widths[near]
+        used = all_ages >= starts[0]
+        covers = covering(domain.ages[wide], domain.widths[wide], all_ages)
+        self._outputs = np.flatnonzero(covers.any(0))
+        self._covers = covers[:, self._outputs]
+
+        typical = typical_rates(reference)[..., near]
+        shares: list[np.ndarray | None] = [None] * len(typical)
+        if data is not None:
+            shares = list(_by_population(exposure_shares(data).values)[..., used])
+        references = [
+            _reference(Ungrouping.of_estimates(starts, widths, sex), rates, past, domain.years)
+            for sex, rates, past in zip(sexes_of(domain), typical, shares, strict=True)
+        ]
+        rows = self._outputs - used.argmax()
+        groups, curves, exposure, response = map(np.array, zip(*references, strict=True))
+        self._groups = groups[..., None]
+        self._curves = curves[..., rows, None]
+        exposure = exposure[..., None, rows] * self._covers
+        self._shares = (exposure / exposure.sum(-1, keepdims=True)).sum(-2)[..., None]
+        self._response = response[:, None, rows]
+        rising_from = max(last, _RISING_FROM) if np.isinf(domain.widths[-1]) else np.inf
+        self._rising = np.flatnonzero(all_ages[self._outputs] > rising_from)
+
+    def __call__(self, rates: xr.DataArray) -> xr.DataArray:
+        """Return the rates (chain, draw, ..., age, year) at single ages, to the groups' end."""
+        domain = self._domain
+        by_age = rates.variable.transpose("age", "year", *SAMPLE, *domain.populations)
+        groups = by_age.values.reshape(*by_age.shape[:2], -1, len(self._curves))
+        years = np.searchsorted(domain.years, rates["year"].values)
+        values = np.empty((len(self._ages), *groups.shape[1:]))
+        for row in np.flatnonzero(domain.widths == 1):
+            values[domain.ages[row] - domain.ages[0]] = groups[row]
+        values[self._outputs] = self._split(groups.transpose(3, 1, 0, 2), years).transpose(
+            2, 1, 3, 0
+        )
+        single = xr.Variable(by_age.dims, values.reshape(-1, *by_age.shape[1:]))
+        return with_ages(rates, single, self._ages)
+
+    def _split(self, groups: np.ndarray, years: np.ndarray) -> np.ndarray:
+        """Return the wide groups' single ages. Both arrays are (population, year, age, draw)."""
+        inputs = groups[:, :, self._inputs]
+        departures = np.zeros(inputs.shape)
+        usable = plausible(inputs)
+        np.log(inputs, out=departures, where=usable)
+        np.subtract(departures, self._groups[:, years], out=departures, where=usable)
+        rates = self._response @ departures
+        rates += self._curves[:, years]
+        for row in self._rising:
+            np.maximum(rates[:, :, row], rates[:, :, row - 1], out=rates[:, :, row])
+        np.exp(rates, out=rates)
+        means = (self._covers * self._shares[:, years].swapaxes(-1, -2)) @ rates
+        rates *= (groups[:, :, self._wide] / means)[:, :, self._covers.argmax(0)]
+        return rates
+
+
+class _Reference(NamedTuple):
+    """One population's reference curves.
+
+    Attributes:
+        groups: The groups' log rates, (year, group).
+        curves: The single ages' log rates, (year, age).
+        exposure: The single ages' relative exposure, (year, age).
+        response: The derivatives of a curve by its groups' log rates, (age, group).
+    """
+
+    groups: np.ndarray
+    curves: np.ndarray
+    exposure: np.ndarray
+    response: np.ndarray
+
+
+def _reference(
+    ungrouping: Ungrouping, rates: np.ndarray, shares: np.ndarray | None, years: np.ndarray
+) -> _Reference:
+    """Ungroup the rates (year, group), given the exposure's `shares` (year, age) in past years."""
+    if shares is None:
+        curves = ungrouping.log_curves(rates)
+        exposure = relative(log_years_lived(np.exp(curves)))
+        last = 0
+    else:
+        last = len(shares) - 1
+        future = _future_exposure(
+            ungrouping, rates[last:], shares[last], years[last:] - years[last]
+        )
+        exposure = np.vstack([shares, future[1:]])
+        curves = ungrouping.log_curves(rates, exposure)
+    response = ungrouping.response(curves[last], exposure[last])
+    return _Reference(ungrouping.log_means(curves, exposure), curves, exposure, response)
+
+
+def _future_exposure(
+    ungrouping: Ungrouping, rates: np.ndarray, shares: np.ndarray, elapsed: np.ndarray
+) -> np.ndarray:
+    """Return the relative exposure (year, age), in years that start with the last observed one."""
+    lived = log_years_lived(np.exp(ungrouping.log_curves(rates, shares)))
+    aged = np.log(shares) + _AGEING * (lived - lived[0])
+    narrow = ungrouping.covers[ungrouping.widths <= _NARROW].any(0)
+    evened = (1 - 0.5 ** (elapsed[:, None] / _HALF_LIFE)) * narrow
+    return relative((1 - evened) * aged + evened * lived)
+
+
+def spreading(domain: Domain) -> xr.DataArray:
+    """Return the weights (..., age, group) that spread changes of log rates within groups.
+
+    A single age keeps its own change, and the oldest ages beyond the groups get less and less.
+    """
+    template = domain.template(age=human.single_ages(domain.ages), group=domain.ages)
+    sexes = sex_of(domain.template())
+    weights = np.empty((*sexes.shape, *template.shape[-2:]))
+    for position, sex in np.ndenumerate(sexes):
+        ungrouping = Ungrouping(domain.ages, domain.widths, sex, _OBSERVED_NOISE)
+        weights[position] = ungrouping.response(human.mean(ungrouping.ages, sex))
+    return template.copy(data=np.broadcast_to(weights, template.shape))
+
+
+def typical_rates(surface: Surface) -> np.ndarray:
+    """Return the median of a surface's few draws, (population, year, age)."""
+    return _by_population(np.median(surface.by_year()(surface.domain.years).values, (0, 1)))
+
+
+def sexes_of(domain: Domain) -> np.ndarray:
+    """Return the sex of each population, in the order of the flattened arrays."""
+    template = domain.template()
+    return np.broadcast_to(sex_of(template), template.shape).ravel()
+
+
+def _by_population(values: np.ndarray) -> np.ndarray:
+    """Turn an array (..., age, year) into one of (population, year, age)."""
+    return values.reshape(-1, *values.shape[-2:]).swapaxes(1, 2)
