@@ -5,6 +5,7 @@ from that curve linearly, as its groups' do from the reference's. The ages of ea
 scaled so that they average back to its rate exactly.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -46,38 +47,26 @@ class Splitting:
     def __init__(self, reference: Surface, data: MortalityData | None) -> None:
         domain = reference.domain
         self._domain = domain
-        all_ages = human.single_ages(domain.ages)
-        self._ages = all_ages[all_ages < domain.ages[-1] + domain.widths[-1]]
-        wide = np.flatnonzero(domain.widths > 1)
-        first, last = domain.ages[wide[[0, -1]]]
-        near = (domain.ages >= first - _NEARBY) & (
-            domain.ages < last + domain.widths[wide[-1]] + _NEARBY
-        )
-        self._inputs = slice(near.argmax(), near.argmax() + near.sum())
-        self._wide = wide
-        starts, widths = domain.ages[near], domain.widths[near]
-        used = all_ages >= starts[0]
-        covers = covering(domain.ages[wide], domain.widths[wide], all_ages)
+        ages = human.single_ages(domain.ages)
+        ends = domain.ages + domain.widths
+        self._ages = ages[ages < ends[-1]]
+        self._wide = np.flatnonzero(domain.widths > 1)
+        near = [domain.ages[self._wide[0]] - _NEARBY, ends[self._wide[-1]] + _NEARBY]
+        self._inputs = slice(*np.searchsorted(domain.ages, near))
+        covers = covering(domain.ages[self._wide], domain.widths[self._wide], ages)
         self._outputs = np.flatnonzero(covers.any(0))
         self._covers = covers[:, self._outputs]
+        rising_from = max(domain.ages[-1], _RISING_FROM) if np.isinf(ends[-1]) else np.inf
+        self._rising = np.flatnonzero(ages[self._outputs] > rising_from)
 
-        typical = typical_rates(reference)[..., near]
-        shares: list[np.ndarray | None] = [None] * len(typical)
-        if data is not None:
-            shares = list(_by_population(exposure_shares(data).values)[..., used])
-        references = [
-            _reference(Ungrouping.of_estimates(starts, widths, sex), rates, past, domain.years)
-            for sex, rates, past in zip(sexes_of(domain), typical, shares, strict=True)
-        ]
-        rows = self._outputs - used.argmax()
+        references = _references(reference, data, self._inputs)
         groups, curves, exposure, response = map(np.array, zip(*references, strict=True))
+        # The reference curves start at the first input's age.
+        rows = ages[self._outputs] - domain.ages[self._inputs][0]
         self._groups = groups[..., None]
         self._curves = curves[..., rows, None]
-        exposure = exposure[..., None, rows] * self._covers
-        self._shares = (exposure / exposure.sum(-1, keepdims=True)).sum(-2)[..., None]
+        self._exposure = exposure[..., None, rows]
         self._response = response[:, None, rows]
-        rising_from = max(last, _RISING_FROM) if np.isinf(domain.widths[-1]) else np.inf
-        self._rising = np.flatnonzero(all_ages[self._outputs] > rising_from)
 
     def __call__(self, rates: xr.DataArray) -> xr.DataArray:
         """Return the rates (chain, draw, ..., age, year) at single ages, to the groups' end."""
@@ -106,7 +95,8 @@ class Splitting:
         for row in self._rising:
             np.maximum(rates[:, :, row], rates[:, :, row - 1], out=rates[:, :, row])
         np.exp(rates, out=rates)
-        means = (self._covers * self._shares[:, years].swapaxes(-1, -2)) @ rates
+        weights = self._covers * self._exposure[:, years]
+        means = weights @ rates / weights.sum(-1, keepdims=True)
         rates *= (groups[:, :, self._wide] / means)[:, :, self._covers.argmax(0)]
         return rates
 
@@ -125,6 +115,25 @@ class _Reference(NamedTuple):
     curves: np.ndarray
     exposure: np.ndarray
     response: np.ndarray
+
+
+def _references(
+    surface: Surface, data: MortalityData | None, groups: slice
+) -> Iterator[_Reference]:
+    """Yield each population's reference curves, from these age groups of the surface."""
+    domain = surface.domain
+    starts = domain.ages[groups]
+    template = domain.template()
+    sexes = np.broadcast_to(sex_of(template), template.shape).ravel()
+    rates = typical_rates(surface)[..., groups]
+    shares = None
+    if data is not None:
+        by_age = exposure_shares(data).sel(age=human.single_ages(starts))
+        # An age that is in no group has a share of zero, which has no logarithm.
+        shares = np.maximum(_by_population(by_age.values), 1e-200)
+    for i, sex in enumerate(sexes):
+        ungrouping = Ungrouping.of_estimates(starts, domain.widths[groups], sex)
+        yield _reference(ungrouping, rates[i], None if shares is None else shares[i], domain.years)
 
 
 def _reference(
@@ -173,13 +182,10 @@ def spreading(domain: Domain) -> xr.DataArray:
 
 def typical_rates(surface: Surface) -> np.ndarray:
     """Return the median of a surface's few draws, (population, year, age)."""
-    return _by_population(np.median(surface.by_year()(surface.domain.years).values, (0, 1)))
-
-
-def sexes_of(domain: Domain) -> np.ndarray:
-    """Return the sex of each population, in the order of the flattened arrays."""
-    template = domain.template()
-    return np.broadcast_to(sex_of(template), template.shape).ravel()
+    rates = surface.by_year()(surface.domain.years).values
+    # Unlike `np.median`, sorting gives a number even if a few draws are NaN.
+    ordered = np.sort(rates.reshape(-1, *rates.shape[2:]), 0)
+    return _by_population(ordered[(len(ordered) - 1) // 2])
 
 
 def _by_population(values: np.ndarray) -> np.ndarray:

@@ -70,7 +70,8 @@ def long_term(surface: Surface, rate: float) -> View:
     """
     step = surface.domain.step
     years = surface.future_years
-    single = by_single_ages(surface) if can_be_completed(surface.domain) else surface
+    has_single_ages = reading_of(surface).modelled or can_be_completed(surface.domain)
+    single = by_single_ages(surface) if has_single_ages else surface
     medians = median_improvement(single, np.append(surface.last_past_year, years))
     target = medians["age"].copy(data=np.interp(medians["age"].values, _TAPER, (rate, 0)))
     elapsed = step * xr.DataArray(np.arange(1, len(years) + 1), {"year": years})

@@ -29,8 +29,8 @@ def test_forecast_writes_everything(tmp_path, capsys):
     assert "Model: dynamic-trend" in printed.out and "warning" not in printed.err
     interval = "{median:.2f} ({lower_95:.2f}-{upper_95:.2f})".format_map(row.iloc[0])
     assert interval in printed.out and interval in (tmp_path / "report.html").read_text()
-    assert pd.read_excel(tmp_path / "projection.xlsx", index_col="age").shape == (16, 20)
-    assert len(pd.read_csv(tmp_path / "rates.csv")) == 16 * 20
+    assert pd.read_excel(tmp_path / "projection.xlsx", index_col="age").shape == (57, 20)
+    assert len(pd.read_csv(tmp_path / "rates.csv")) == 57 * 20
 
 
 def test_a_joint_model_and_names_that_look_like_formulas(tmp_path, denmark):

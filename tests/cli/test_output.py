@@ -30,8 +30,9 @@ def test_a_forecast_takes_a_long_term_rate_and_says_what_it_replaces(monkeypatch
     assert replaced == f"Replaced the earlier {', '.join(forecast._FILES[1:])}"
     left = [path.name for path in Path("res").iterdir() if path.read_bytes() == b"earlier"]
     assert left == ["notes.txt"]
-    rates = pd.read_csv("res/rates.csv").pivot_table("median", "year", "age").to_numpy()
-    np.testing.assert_allclose(1 - (rates[-1] / rates[-9]) ** (1 / 8), 0.04, atol=0.002)
+    rates = pd.read_csv("res/rates.csv").pivot_table("median", "year", "age")
+    falls = 1 - (rates.iloc[-1] / rates.iloc[-9]) ** (1 / 8)
+    np.testing.assert_allclose(falls, np.interp(falls.index, [85, 110], [0.04, 0]), atol=0.002)
 
 
 def test_a_backtest_removes_its_earlier_report_but_never_a_users(monkeypatch, capsys):

@@ -69,8 +69,8 @@ def section(result: xr.Dataset, capital: Capital | None) -> Iterator[Element]:
     views = {"Under your view": result.attrs["view"]} if view_of(result) else {}
     shown = {k: _money(v) if isinstance(v, float) else v for k, v in workbook.basis(result).items()}
     yield facts(shown | views)
-    rows = workbook.summary(result)[["mean", "median", "lower_95", "upper_95", "upper_99"]]
-    rows = rows.map(_money).set_axis(["mean", "median", "2.5%", "97.5%", "99.5%"], axis=1)
+    rows = workbook.summary(result)[["median", "mean", "lower_95", "upper_95", "upper_99"]]
+    rows = rows.map(_money).set_axis(["median", "mean", "2.5%", "97.5%", "99.5%"], axis=1)
     yield table(rows.reset_index(), "The present value and its duration, over the paths.")
     flows = result["cash_flow"]
     # A long tail of negligible payments would fill half of the picture.
