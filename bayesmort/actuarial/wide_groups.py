@@ -12,7 +12,6 @@ from bayesmort.actuarial import core
 from bayesmort.ages import human
 from bayesmort.ages.ungrouping import Ungrouping, log_years_lived, relative
 from bayesmort.data.draws import in_cache
-from bayesmort.data.limits import OLDEST_AGE
 
 # A curve's shape within closed groups is settled after this many of Newton's steps.
 _STEPS = 2
@@ -25,14 +24,21 @@ _MOST_LIVED = 1 - 1e-9
 
 
 def can_be_ungrouped(ages: np.ndarray) -> bool:
-    """Whether the groups start at whole ages that people reach."""
-    return bool((ages % 1 == 0).all() and ages[0] >= 0 and ages[-1] <= OLDEST_AGE)
+    """Whether the groups start at whole ages from 0 to 120."""
+    return bool((ages % 1 == 0).all() and ages[0] >= 0 and ages[-1] <= human.LAST_AGE)
 
 
 def years_lived_by_those_who_die(
-    rates: np.ndarray, ages: np.ndarray, sex: ArrayLike, a0: float | str | None
+    rates: np.ndarray,
+    ages: np.ndarray,
+    sex: ArrayLike,
+    a0: float | str | None,
+    use_open: bool = True,
 ) -> np.ndarray:
-    """Return a(x), which in a wide closed group is that of the single ages' own life table."""
+    """Return a(x), which in a wide closed group is that of the single ages' own life table.
+
+    `use_open` says whether the open group's rate helps to shape the curve of those ages.
+    """
     widths = core.open_ended(ages)
     _, ax = core.probabilities(rates, ages, widths, sex, a0)
     wide = np.isfinite(widths) & (widths > 1)
@@ -40,9 +46,10 @@ def years_lived_by_those_who_die(
         wide[0] = False
     if not wide.any() or not can_be_ungrouped(ages):
         return ax
-    tables = rates.reshape(len(ages), -1)
+    used = slice(None if use_open else -1)
+    tables = rates.reshape(len(ages), -1)[used]
     lived = np.empty((wide.sum(), tables.shape[1]))
-    for ungrouping, name, some in _batches(ages, sex, rates.shape[1:]):
+    for ungrouping, name, some in _batches(ages[used], widths[used], sex, rates.shape[1:]):
         curves = np.exp(ungrouping.log_curves(tables[:, some].T, steps=_STEPS).T, order="C")
         single = ungrouping.ages[ungrouping.ages < ages[-1]]
         rule = a0 if isinstance(a0, str) else None
@@ -67,7 +74,8 @@ def rates_of(
     wide = np.flatnonzero(np.diff(ages) > 1)
     widths = np.diff(ages)[wide].reshape(-1, *[1] * (qx.ndim - 1))
     for _ in range(_PASSES if len(wide) else 1):
-        ax = years_lived_by_those_who_die(rates, ages, sex, a0)
+        # The last group's q says nothing of an open group's rate.
+        ax = years_lived_by_those_who_die(rates, ages, sex, a0, use_open=False)
         rates[wide] = qx[wide] / (widths - (widths - ax[wide]) * qx[wide])
     return rates, ax
 
@@ -77,7 +85,7 @@ def open_group_rates(rates: np.ndarray, ages: np.ndarray, sex: ArrayLike) -> np.
     tables = rates.reshape(len(ages), -1)
     first = int(ages[-1] - ages[0])
     result = np.empty((len(human.single_ages(ages)) - first, tables.shape[1]))
-    for ungrouping, _, some in _batches(ages, sex, rates.shape[1:]):
+    for ungrouping, _, some in _batches(ages, core.open_ended(ages), sex, rates.shape[1:]):
         growth = _USUAL_GROWTH * np.maximum(ungrouping.ages - ages[-1], 0)
         stationary = log_years_lived(np.exp(ungrouping.log_curves(tables[:, some].T)))
         curves = ungrouping.curves(tables[:, some].T, relative(stationary - growth))
@@ -86,11 +94,11 @@ def open_group_rates(rates: np.ndarray, ages: np.ndarray, sex: ArrayLike) -> np.
 
 
 def _batches(
-    ages: np.ndarray, sex: ArrayLike, shape: tuple[int, ...]
+    ages: np.ndarray, widths: np.ndarray, sex: ArrayLike, shape: tuple[int, ...]
 ) -> Iterator[tuple[Ungrouping, str, np.ndarray]]:
     """Yield an ungrouping, its sex, and the flat positions of a few tables of that sex."""
     for name in np.unique(sex):
-        ungrouping = Ungrouping.of_estimates(ages.astype(int), core.open_ended(ages), name)
+        ungrouping = Ungrouping.of_estimates(ages.astype(int), widths, name)
         positions = np.flatnonzero(np.broadcast_to(np.equal(sex, name), shape))
         for some in in_cache(len(positions), len(ungrouping.ages)):
             yield ungrouping, name, positions[some]

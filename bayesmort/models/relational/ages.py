@@ -18,7 +18,7 @@ def extended(log_rates: xr.DataArray, ages: xr.DataArray) -> xr.DataArray:
     widths = ages[WIDTH].values
     by_age = log_rates.transpose("age", ...)
     closed = closure.extend(by_age.copy(data=np.exp(by_age.values)), widths[n_ages - 1]).values
-    # A reference that reaches the open age gets no further ages, and its last rate continues.
+    # A reference that is open or reaches 120 gets no further ages, and its last rate continues.
     older = closed[n_ages:] if len(closed) > n_ages else closed[-1:]
     first = int(labels[n_ages - 1] + widths[n_ages - 1])
     added = np.log(in_groups(older, first, labels[n_ages:], widths[n_ages:]))

@@ -148,7 +148,7 @@ class StandardTable(Model):
 
     @cached_property
     def _closed(self) -> xr.DataArray:
-        """The table's rates (age, ...), closed up to the open age."""
+        """The table's rates (age, ...), closed up to age 120."""
         table = self.rates.series.to_xarray()
         table = table.sortby(list(table.dims)).transpose("age", ...)
         return closure.extend(table.assign_coords(age=table["age"].astype(int)), 1)
