@@ -27,6 +27,7 @@ from .io.readers.hmd import read_hmd as read_hmd
 from .io.readers.rfiles import read_r as read_r
 from .io.readers.table import read_table as read_table
 from .models.dynamic_trend import DynamicTrend as DynamicTrend
+from .models.graduation import Graduation as Graduation
 from .models.grammar.model import AgePeriodCohort as AgePeriodCohort
 from .models.presets import APC as APC
 from .models.presets import APCI as APCI
@@ -89,6 +90,7 @@ from .terms.ratios.nested import Nested as Nested
 from .terms.ratios.random_effect import RandomEffect as RandomEffect
 from .terms.ratios.ratio import Ratio as Ratio
 from .terms.shocks.aftermath import Aftermath as Aftermath
+from .terms.smooth_age import SmoothAge as SmoothAge
 from .terms.trends.breaks import Breaks as Breaks
 from .terms.trends.drift import Drift as Drift
 from .terms.trends.local_trend import LocalTrend as LocalTrend

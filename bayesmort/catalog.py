@@ -11,6 +11,7 @@ from bayesmort.io.text import FilePath
 from bayesmort.models import presets
 from bayesmort.models.base import Model
 from bayesmort.models.dynamic_trend import DynamicTrend
+from bayesmort.models.graduation import Graduation
 from bayesmort.models.relational.model import Relational
 from bayesmort.papers.geometric.model import GeometricDifferences
 from bayesmort.papers.mortality_change.model import MortalityChange
@@ -45,6 +46,7 @@ BY_NAME: dict[str, Callable[..., Model]] = {
     "geometric-differences": GeometricDifferences,
     "shape-invariant": ShapeInvariant,
     "relational": Relational,
+    "graduation": Graduation,
 }
 
 

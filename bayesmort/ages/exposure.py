@@ -48,6 +48,37 @@ def exposure_shares(data: MortalityData) -> xr.DataArray:
     return template.copy(data=shares)
 
 
+def carried_forward(exposure: np.ndarray, rates: np.ndarray, step: int) -> np.ndarray:
+    """Return the relative exposure (..., year, age) of later periods, if nobody migrates.
+
+    Args:
+        exposure: That of the first period by single age, (..., age); zero where it is unknown.
+        rates: The death rates in that period and the later ones, (..., year, age).
+        step: The years in a period.
+    """
+    ages = np.arange(exposure.shape[-1])
+    logs = log_years_lived(rates[..., 0, :])
+    for position in np.ndindex(exposure.shape[:-1]):
+        if (known := exposure[position] > 0).any():
+            growth = np.log(exposure[position][known]) - logs[position][known]
+            logs[position] += np.interp(ages, ages[known], growth)
+    origin, survival = _ageing(rates, step)
+    later = np.empty_like(survival)
+    for t in range(survival.shape[-2]):
+        later[..., t, :] = logs = logs[..., origin] + survival[..., t, :]
+    return relative(later)
+
+
+def _ageing(rates: np.ndarray, step: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the age that each cohort had a period before, and the log of its survival since.
+
+    The youngest ages repeat the last period's entrants.
+    """
+    origin = np.maximum(np.arange(rates.shape[-1]) - step, 0)
+    stationary = log_years_lived((rates[..., :-1, :] + rates[..., 1:, :]) / 2)
+    return origin, stationary - stationary[..., origin]
+
+
 def _shares(observations: Observations, sex: str) -> np.ndarray:
     """Return one population's shares, (year, age).
 
@@ -119,10 +150,7 @@ class _Cohorts:
             near: An earlier estimate, at which the groups' sums are linearised.
             step: The years in a period.
         """
-        # Each age takes its cohort from an earlier one. The youngest repeat the last entrants.
-        origin = np.maximum(np.arange(len(first)) - step, 0)
-        stationary = log_years_lived((rates[:-1] + rates[1:]) / 2)
-        survival = stationary - stationary[:, origin]
+        origin, survival = _ageing(rates, step)
         mean = first
         covariance = self._start
         steps = []

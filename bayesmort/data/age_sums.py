@@ -7,11 +7,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayesmort.errors import DataError
-
-# If a fit's counts are sums, its constant data hold each cell's exposure under these names.
+# If a fit's counts are sums, its draws have coordinates with these names.
 CELL_EXPOSURE = "cell_exposure"
+CELL_GROUP = "cell_group"
 CELL_AGE = "cell_age"
+# A PyMC model's `age` holds the single ages, and its counts lie along this dimension.
+AGE_GROUP = "age_group"
+# Beside values by the data's groups, which keep the name `age`, single ages take this name.
+SINGLE_AGE = "single_age"
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,39 +32,30 @@ class AgeSums:
 
     @classmethod
     def of(cls, groups: np.ndarray, widths: np.ndarray, exposure: xr.DataArray) -> "AgeSums":
-        """Map the ages of `exposure`, along `cell_age`, to groups with these bounds and widths."""
-        ages = exposure[CELL_AGE].values
-        ends = groups + widths
-        for verb, bounds in (("starts at", groups), ("ends before", ends[ends < ages[-1]])):
-            if len(lacking := np.setdiff1d(bounds, ages)):
-                raise DataError(
-                    f"An age group {verb} {lacking[0]:g}, which is not one of the model's ages. "
-                    "Give the model ages that divide every group."
-                )
-        covers = (groups[:, None] <= ages) & (ages < ends[:, None])
-        sums = cls(covers.astype(float), exposure.transpose(..., CELL_AGE, "year").values)
-        if not ((sums.exposure >= 0).all() and (sums.covers @ sums.exposure > 0).all()):
-            raise DataError(
-                "The exposure by the model's ages must be known and not negative, and each age "
-                "group needs some in every year. Estimate it where it is missing."
-            )
-        return sums
+        """Map the single ages of `exposure`, along `cell_age`, to these age groups."""
+        covers = covering(groups, widths, exposure[CELL_AGE].values)
+        return cls(covers, exposure.transpose(..., CELL_AGE, "year").values)
+
+    @property
+    def are_single(self) -> bool:
+        """Whether each count covers one age, so that its log rate is simply that of its cell."""
+        return self.covers.sum() == len(self.covers)
 
     def log_rates(self, cells: Any, xp: Any = np) -> Any:
         """Return each count's log rate, (..., count, year), from those of the cells."""
         return xp.log(self.covers @ (self.exposure * xp.exp(cells)) / self._totals)
 
     def shares(self, log_rates: np.ndarray | float) -> np.ndarray:
-        """Return each age's share of each count's expected deaths, (..., year, count, age).
+        """Return each cell's share of its count's expected deaths, or zero if it is in no count.
 
-        That is also the gradient of a count's log rate in the log rates of its cells.
+        That is also the gradient of the count's log rate in the cell's.
         """
-        expected = (self.exposure * np.exp(log_rates)).mT[..., None, :] * self.covers
-        return expected / expected.sum(-1, keepdims=True)
+        expected = self.exposure * np.exp(log_rates)
+        return expected * (self.covers.T @ (1 / (self.covers @ expected)))
 
     def spread(self, counts: np.ndarray, log_rates: np.ndarray | float = 0.0) -> np.ndarray:
         """Divide counts, (..., count, year), among their cells by exposure times those rates."""
-        return np.einsum("...cy,...yca->...ay", counts, self.shares(log_rates))
+        return self.covers.T @ counts * self.shares(log_rates)
 
     def among(self, index: Any) -> "AgeSums":
         """Return the sums of the populations that the index selects."""
@@ -70,3 +64,8 @@ class AgeSums:
     @cached_property
     def _totals(self) -> np.ndarray:
         return self.covers @ self.exposure
+
+
+def covering(starts: np.ndarray, widths: np.ndarray, ages: np.ndarray) -> np.ndarray:
+    """Return ones and zeros, (group, age), that say which of the ages each group covers."""
+    return ((starts[:, None] <= ages) & (ages < (starts + widths)[:, None])).astype(float)

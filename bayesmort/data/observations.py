@@ -42,9 +42,9 @@ class Observations:
         """Return the observations that the data hold.
 
         Args:
-            cell_exposure: The exposure by the data's populations and years, and by finer ages along
-                `cell_age`, which become the domain's ages. By default the domain is the data's
-                cells.
+            cell_exposure: The exposure by the data's populations and years, and by single ages
+                along `cell_age`, which become the domain's ages. By default the domain is the
+                data's cells.
         """
         usable = informative(data).values
         least, most = (np.where(usable, bound.values, 0) for bound in count_bounds(data))
@@ -53,17 +53,19 @@ class Observations:
         if (bounds := Bounds(least, most)).censored.any():
             deaths = imputed_counts(bounds, exposure, data.ages)
             observations = replace(observations, deaths=deaths, bounds=bounds)
-        if cell_exposure is None:
-            return observations
-        labels = {**observations.populations, "year": data.years}
+        return observations if cell_exposure is None else observations.over_ages(cell_exposure)
+
+    def over_ages(self, cell_exposure: xr.DataArray) -> "Observations":
+        """Return the same counts as sums over the single ages that `cell_exposure` has."""
+        domain = self.domain
+        labels = {**self.populations, "year": self.years}
         cell_exposure = cell_exposure.sel(labels).sortby(CELL_AGE)
         ages = cell_exposure[CELL_AGE].values
-        widths = np.diff(ages, append=max(data.ages[-1] + data.age_widths[-1], ages[-1] + 1))
-        ordered = cell_exposure.transpose(*data.population_dims, CELL_AGE, "year")
+        ordered = cell_exposure.transpose(*self.populations, CELL_AGE, "year")
         return replace(
-            observations,
-            domain=replace(observations.domain, ages=ages, widths=widths),
-            sums=AgeSums.of(data.ages, data.age_widths, ordered),
+            self,
+            domain=replace(domain, ages=ages, widths=np.ones(len(ages))),
+            sums=AgeSums.of(domain.ages, domain.widths, ordered),
         )
 
     @property

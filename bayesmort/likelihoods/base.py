@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
+from bayesmort.data.age_sums import AGE_GROUP
 from bayesmort.data.censored import Bounds
 from bayesmort.data.mortality import (
     MortalityData,
@@ -169,11 +170,11 @@ class Likelihood(ABC):
         If the counts are sums over ages, they lie along `age_group` in place of `age`.
         """
         observations = builder.observations
-        builder.predictor = predictor
         age = "age"
         if sums := observations.sums:
             predictor = sums.log_rates(predictor, pt)
-            age = builder.dim("age_group", observations.ages[sums.covers.argmax(1)])
+            age = builder.dim(AGE_GROUP, observations.ages[sums.covers.argmax(1)])
+        builder.predictor = predictor
         dims = (*builder.population_dims(), age, "year")
         likelihood = self.censored(observations.bounds, observations.exposure)
         pm.CustomDist(

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from bayesmort.data.age_sums import AGE_GROUP, SINGLE_AGE
 from bayesmort.data.draws import SAMPLE, generator, on_grid
 from bayesmort.data.limits import MOST_DRAWS
 from bayesmort.data.mortality import MortalityData, check_data, count_bounds
@@ -140,6 +141,8 @@ class Model(Spec, ABC):
         plan = self.compile(data)
         assert isinstance(plan, SeparateFits)
         prior = plan.sample_prior(draws, generator(seed))
+        if AGE_GROUP in prior.dims:
+            prior = prior.rename(age=SINGLE_AGE).rename({AGE_GROUP: "age"})
         # A model whose fit has other variables than its PyMC model records its predictor.
         if "predictor" in prior:
             predictor = prior["predictor"]

@@ -2,7 +2,8 @@
 
 The reference is fitted first, and the departure is then fitted given its draws. Both lie in one
 posterior, so that ArviZ, the diagnostics and the results see a single model. The reference's
-variables keep their names there, and its counts are kept in the constant data.
+variables keep their names there, and its counts are kept in the constant data. If it describes
+single ages, those lie along `single_age`.
 """
 
 from abc import abstractmethod
@@ -13,6 +14,7 @@ from typing import Any, ClassVar, NamedTuple, NoReturn
 import numpy as np
 import xarray as xr
 
+from bayesmort.data.age_sums import CELL_AGE, CELL_EXPOSURE, CELL_GROUP, SINGLE_AGE
 from bayesmort.data.draws import SAMPLE
 from bayesmort.data.labels import GRID
 from bayesmort.data.mortality import MortalityData
@@ -87,7 +89,7 @@ class Composite(Model):
         return self.join_draws(reference, self.extend_departure(draws, request))
 
     def join_draws(self, reference: xr.Dataset, departure: xr.Dataset) -> xr.Dataset:
-        """Return the reference's draws and the departure's as one Dataset, on the latter's ages."""
+        """Return the reference's draws and the departure's as one Dataset."""
         names = {old: new for old, new in self._renamed.items() if old in reference}
         reference = reference.rename(names)
         if taken := [name for name in self.departure_names if name in reference]:
@@ -95,15 +97,21 @@ class Composite(Model):
                 f"The reference's model has a variable named {taken[0]}, and so has {self.name}. "
                 'Give one of the terms a name of its own, as in bm.Transient(name="local").'
             )
-        padded = reference.reindex(age=departure["age"].values, method="nearest", copy=False)
-        return departure.merge(padded, compat="override", join="exact")
+        if CELL_EXPOSURE in reference.coords:
+            reference = reference.rename(age=SINGLE_AGE)
+        else:
+            reference = reference.reindex(age=departure["age"].values, method="nearest", copy=False)
+        return departure.merge(reference, compat="override", join="exact")
 
     def reference_draws(self, draws: xr.Dataset) -> xr.Dataset:
         """Return the reference's draws, as a fit of its model alone would hold them."""
         reference = draws.drop_vars(self.departure_names, errors="ignore")
-        reference = reference.isel(age=slice(_reference_ages(draws)))
+        if SINGLE_AGE in reference.dims:
+            reference = reference.drop_dims("age").rename({SINGLE_AGE: "age"})
+        else:
+            reference = reference.isel(age=slice(_reference_ages(draws)))
         used = {dim for values in reference.data_vars.values() for dim in values.dims}
-        used |= {*SAMPLE, *GRID, "sex"}
+        used |= {*SAMPLE, *GRID, "sex", CELL_AGE, CELL_EXPOSURE, CELL_GROUP}
         unused = [k for k, v in reference.coords.items() if k not in used and v.dims != ("age",)]
         names = {new: old for old, new in self._renamed.items() if new in reference}
         return reference.drop_vars(unused).rename(names)

@@ -9,9 +9,9 @@ from bayesmort.models.fitting.separate import SeparateFits
 from bayesmort.models.grammar.model import AgePeriodCohort
 from bayesmort.models.shock_option import Shocks
 from bayesmort.priors.dynamics.arima import ARIMA, RandomWalk
-from bayesmort.terms.age import Age
 from bayesmort.terms.field import Field
 from bayesmort.terms.shocks.aftermath import Aftermath
+from bayesmort.terms.smooth_age import SmoothAge
 from bayesmort.terms.trends.breaks import Breaks
 from bayesmort.terms.trends.drift import Drift
 from bayesmort.terms.trends.local_trend import LocalTrend
@@ -23,10 +23,27 @@ _LONGEST_SUITED = 100
 
 
 @dataclasses.dataclass(frozen=True, repr=False, kw_only=True)
-class DynamicTrend(AgePeriodCohort):
+class SmoothPreset(AgePeriodCohort):
+    """The base of the presets that describe single ages by Gaussian terms of their own choice."""
+
+    pool: bool = True
+    shocks: Shocks = None
+    priors: Priors = ()
+
+    # The grammar's other arguments, which such a preset does not take.
+    terms: Any = dataclasses.field(default=(), init=False)
+    likelihood: str = dataclasses.field(default="negative_binomial", init=False)
+    index: ARIMA = dataclasses.field(default_factory=RandomWalk, init=False)
+    field: Field | None = dataclasses.field(default=None, init=False)
+    robust: bool = dataclasses.field(default=False, init=False)
+
+
+@dataclasses.dataclass(frozen=True, repr=False, kw_only=True)
+class DynamicTrend(SmoothPreset):
     """Log rates whose level and slope change at random, smoothly over age, with cohort effects.
 
-    To change or add a term, give its `terms` to `AgePeriodCohort`.
+    It describes single ages up to 120, whatever the data's groups. To change or add a term, give
+    its `terms` to `AgePeriodCohort`.
 
     Args:
         pool: Whether several populations share a trend, each with a departure from it that does
@@ -36,21 +53,12 @@ class DynamicTrend(AgePeriodCohort):
         priors: Priors by parameter name; `print(model)` lists the names.
     """
 
-    pool: bool = True
     shocks: Shocks = "auto"
-    priors: Priors = ()
-
-    # The grammar's other arguments, which the preset does not take.
-    terms: Any = dataclasses.field(default=(), init=False)
-    likelihood: str = dataclasses.field(default="negative_binomial", init=False)
-    index: ARIMA = dataclasses.field(default_factory=RandomWalk, init=False)
     name: str = dataclasses.field(default="Dynamic trend", init=False)
-    field: Field | None = dataclasses.field(default=None, init=False)
-    robust: bool = dataclasses.field(default=False, init=False)
 
     def __post_init__(self) -> None:
         kinds = Drift, LocalTrend, Transient, SmoothCohort, Breaks
-        self.set_fields(terms=(Age(), *(kind(pool=self.pool) for kind in kinds), Aftermath()))
+        self.set_fields(terms=(SmoothAge(), *(kind(pool=self.pool) for kind in kinds), Aftermath()))
         super().__post_init__()
 
     def compile(self, data: MortalityData) -> SeparateFits:

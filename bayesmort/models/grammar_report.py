@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from bayesmort.data.labels import GRID
-from bayesmort.models.dynamic_trend import DynamicTrend
+from bayesmort.models.dynamic_trend import SmoothPreset
 from bayesmort.models.grammar.model import AgePeriodCohort
 from bayesmort.plotting.model_report import FieldCovariance, ModelReport, report_for
 from bayesmort.results.fit import Fit
@@ -62,10 +62,10 @@ class GrammarReport(ModelReport[AgePeriodCohort]):
         return observed.where(np.isfinite(observed)) - self.model.trend(draws, data.years)
 
 
-@report_for.register(DynamicTrend)
-class DynamicTrendReport(GrammarReport):
+@report_for.register(SmoothPreset)
+class SmoothPresetReport(GrammarReport):
     has_likelihood_option = False
 
     def remedies(self) -> list[str]:
-        """Return no remedies: the preset has a local trend and cohorts, and takes no `field=`."""
+        """Return no remedies: the preset has a local trend already, and takes no `field=`."""
         return []

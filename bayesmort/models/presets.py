@@ -28,7 +28,9 @@ from bayesmort.terms.bilinear.period import Period
 from bayesmort.terms.trends.drift import Drift
 
 _TRENDING = RandomWalk()
-_IMPROVEMENT = Drift(improvement=0.015, spread=AgeCovariance({15: 1}, constant=2, profile=0.01))
+_IMPROVEMENT = Drift(
+    improvement=0.015, spread=AgeCovariance({15: 1}, constant=2, profile=0.01), plateau=None
+)
 _CBD = (Period("level", Constant()), Period("slope", Linear()))
 
 

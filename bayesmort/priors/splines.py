@@ -1,7 +1,7 @@
 """Curves that are smooth over age: cubic splines, and the covariance of their coefficients."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 
 import numpy as np
@@ -118,6 +118,12 @@ class AgeCovariance(Spec):
                 "An AgeCovariance's length scales, sizes and profile must be positive."
             )
         self.set_fields(parts=parts, constant=float(self.constant), profile=profile)
+
+    def times(self, factor: Profile) -> "AgeCovariance":
+        """Return the covariance with its profile multiplied by another, at the ages of either."""
+        ages = np.union1d(*([*dict(as_pairs("factor", one))] for one in (self.profile, factor)))
+        products = at_ages(self.profile, ages) * at_ages(factor, ages)
+        return replace(self, profile=tuple(zip(ages, products, strict=True)))
 
     def among(self, ages: np.ndarray, basis: np.ndarray) -> np.ndarray:
         """Return the covariance matrix of the coefficients of a basis (age, spline)."""

@@ -62,8 +62,13 @@ class Age(BilinearTerm, StaticTerm):
     @cached_property  # The cache of designs holds a term only weakly, so keep this one alive.
     def pooled(self) -> Self:
         """The same term with a common copy too, for a model whose other terms are pooled."""
+        return self._with(pool=True)
+
+    def _with(self, **fields: Any) -> Self:
+        """Return a copy with values for attributes that are not arguments."""
         term = copy(self)
-        term.set_fields(pool=True)
+        vars(term).pop("pooled", None)
+        term.set_fields(**fields)
         return term
 
     @property

@@ -11,7 +11,7 @@ populations use.
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from scipy import linalg
@@ -92,6 +92,10 @@ class GaussianTerm(Term):
     def departure_priors(self) -> dict[str, Prior]:
         """Return the default priors for a population's departure from a common copy."""
         return self.priors()
+
+    def between_sexes(self) -> Self:
+        """Return the term as each sex's departure from a common copy; by default, unchanged."""
+        return self
 
     def support(self, role: str) -> tuple[float, float]:
         """Return the range within which a user's prior for this hyperparameter must lie."""

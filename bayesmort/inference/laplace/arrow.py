@@ -31,6 +31,8 @@ from bayesmort.priors.dynamics.autoregression import inverse_cholesky
 
 # Variances are computed for a few periods at a time, in arrays of about this many numbers.
 _CHUNK_SIZE = 250_000
+# Regressors are stored densely if at least this share of them is not zero.
+_DENSE_SHARE = 0.2
 
 
 class BorderedMatrix(NamedTuple):
@@ -56,7 +58,7 @@ class Design:
     in the costly products.
 
     Attributes:
-        observation: Z, (cell, element). With dense regressors it may be (period, cell, element).
+        observation: Z, (cell, element), or (period, cell, element) if it changes.
         regressors: X, (period * cell, slope), sparse or dense.
         mixing: M, (slope, coefficient), sparse.
         common: The positions, among all common coefficients, of those in β.
@@ -76,12 +78,14 @@ class Design:
     def periods(self) -> int:
         return self.regressors.shape[0] // self.width
 
-    def combined(self, weights: np.ndarray) -> "Design":
-        """Return the design of sums of each period's cells, with weights (period, sum, cell)."""
-        each_period = sparse.block_diag([sparse.csr_array(one) for one in weights], "csr")
-        regressors = each_period @ self.regressors
-        dense = regressors.toarray() if sparse.issparse(regressors) else regressors
-        return replace(self, observation=weights @ self.observation, regressors=dense)
+    def combined(self, weights: sparse.csr_array) -> "Design":
+        """Return the design of sums of cells, with weights (period * sum, period * cell)."""
+        by_period = np.tile(self.observation, (self.periods, 1))
+        shape = self.periods, weights.shape[0] // self.periods, self.observation.shape[1]
+        regressors = dense_if_full(weights @ self.regressors)
+        return replace(
+            self, observation=(weights @ by_period).reshape(shape), regressors=regressors
+        )
 
     def predictor(self, states: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
         """Return the surface of states (period, element, column) and of β (coefficient, column)."""
@@ -94,11 +98,9 @@ class Design:
         weighted = self.regressors * weight.reshape(-1, 1)
         corner = self.regressors.T @ weighted
         if sparse.issparse(weighted):
-            unweighted, cells = self._transposed_by_period
-            transposed = unweighted.copy()
-            transposed.data *= weight.ravel()[cells]
-            shape = len(weight), weighted.shape[1], observation.shape[1]
-            cross = (transposed @ observation).reshape(shape).mT
+            shape = len(weight), weighted.shape[1], observation.shape[-1]
+            by_cell = flattened(weight[..., None] * observation)
+            cross = (self._transposed_by_period @ by_cell).reshape(shape).mT
             corner = corner.toarray()
         else:
             cross = observation.mT @ weighted.reshape(*weight.shape, -1)
@@ -113,14 +115,18 @@ class Design:
         return dynamic + (regressors * with_slopes).sum(1).reshape(dynamic.shape)
 
     @cached_property
-    def _transposed_by_period(self) -> tuple[Any, np.ndarray]:
-        """The sparse X[t]ᵀ stacked as (period * slope, cell), and each entry's row in X."""
+    def _transposed_by_period(self) -> sparse.csr_array:
+        """The block-diagonal matrix of the sparse X[t]ᵀ, (period * slope, period * cell)."""
         entries = sparse.coo_array(self.regressors)
-        period, cell = np.divmod(entries.row, self.width)
-        slopes = entries.shape[1]
-        rows = period * slopes + entries.col
-        matrix = sparse.csr_array((entries.data, (rows, cell)), (self.periods * slopes, self.width))
-        return matrix, matrix.tocoo().row // max(slopes, 1) * self.width + matrix.indices
+        cells, slopes = entries.shape
+        rows = entries.row // self.width * slopes + entries.col
+        return sparse.csr_array((entries.data, (rows, entries.row)), (self.periods * slopes, cells))
+
+
+def dense_if_full(matrix: Any) -> Any:
+    """Return a sparse matrix as an array if that makes products with it faster."""
+    is_full = sparse.issparse(matrix) and matrix.nnz >= _DENSE_SHARE * np.prod(matrix.shape)
+    return matrix.toarray() if is_full else matrix
 
 
 class GroupFactor:
@@ -193,12 +199,12 @@ class GroupFactor:
         return design.predictor(self._paths(states), np.vstack([local, common]))
 
     def covariances(
-        self, design: Design, common: np.ndarray, cores: int | None
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        self, designs: Sequence[Design], common: np.ndarray, cores: int | None
+    ) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
         """Return the group's posterior covariances, given that of its common coefficients.
 
         They are the band of the states' covariance, the local coefficients' covariance, and the
-        variances (period, cell) of the design's predictor.
+        variances (period, cell) of each design's predictor.
         """
         gain = self._whitener.T @ self._local_border
         cross = -gain @ common
@@ -208,18 +214,19 @@ class GroupFactor:
         # `gains @ slopes`. The law of total covariance then adds the slopes' share to the band.
         gains = self.states.backward(self._paths(self._state_border))
         band = self.states.covariances()
-        length = max(_CHUNK_SIZE // max(design.width * len(slopes), 1), 1)
+        length = max(_CHUNK_SIZE // max(designs[-1].width * len(slopes), 1), 1)
 
-        def complete(first: int) -> np.ndarray:
+        def complete(first: int) -> list[np.ndarray]:
             periods = slice(first, first + length)
             products = gains[periods] @ slopes
             for (t, later), lag in product(enumerate(products, first), range(band.shape[1])):
                 if lag <= t:
                     band[t - lag, lag] += later @ gains[t - lag].T
-            return design.variances(periods, BorderedMatrix(band[periods, 0], -products, slopes))
+            covariance = BorderedMatrix(band[periods, 0], -products, slopes)
+            return [design.variances(periods, covariance) for design in designs]
 
         variances = threads.each("Variances", complete, range(0, len(band), length), cores)
-        return band, local, np.concatenate(variances)
+        return band, local, [np.concatenate(chunks) for chunks in zip(*variances, strict=True)]
 
     def _paths(self, states: np.ndarray) -> np.ndarray:
         return states.reshape(*self._state_shape, states.shape[-1])

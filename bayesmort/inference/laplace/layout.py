@@ -11,15 +11,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from bayesmort.inference.laplace.arrow import Design
+from bayesmort.inference.laplace.arrow import Design, dense_if_full
 from bayesmort.terms.assembly.effects import Effect, observed_variables
 from bayesmort.terms.assembly.prior import Assembly
 from bayesmort.terms.gaussian import DynamicTerm
 
 # Up to this many populations that share states, one band for all is cheaper than an arrow.
 _MAX_STACKED = 3
-# Regressors are stored densely if at least this share of them is not zero.
-_DENSE_SHARE = 0.2
 # A factorisation with fewer multiplications would only wait for the interpreter's lock in threads.
 _WORTH_THREADS = 3e7
 
@@ -185,10 +183,8 @@ class Layout:
         regressors, mixing = _without_repeats(columns, periods * width)
         # Values that enter no cell, such as the slope state of a common trend, need no column.
         nonzero = np.diff(regressors.indptr) > 0
-        regressors = sparse.csr_array(regressors[:, nonzero])
+        regressors = dense_if_full(sparse.csr_array(regressors[:, nonzero]))
         mixing = mixing[nonzero].tocsc()
-        if regressors.nnz >= _DENSE_SHARE * np.prod(regressors.shape):
-            regressors = regressors.toarray()
 
         common = np.concatenate([np.empty(0, int), *(copy.index.ravel() for copy in shared)])
         n_local = mixing.shape[1] - len(common)
@@ -223,8 +219,8 @@ def _without_repeats(columns: Mapping[EffectCopy, Any], cells: int) -> tuple[Any
     """
 
     def carriers_of(copy: EffectCopy) -> list[EffectCopy]:
-        term = copy.effect.term
-        departures = [c for c in columns if c.effect.departure and c.effect.term is term]
+        name = copy.effect.term.name
+        departures = [c for c in columns if c.effect.departure and c.effect.term.name == name]
         if not (copy.effect.common and departures):
             return [copy]
         mismatches = sum(columns[departure] for departure in departures) != columns[copy]

@@ -17,7 +17,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
+from bayesmort.data.age_sums import AgeSums
 from bayesmort.errors import ConvergenceWarning, warn_the_caller
 from bayesmort.inference.laplace.arrow import Design
 from bayesmort.inference.laplace.expansion import by_period
@@ -32,7 +34,7 @@ _MAX_WITHIN_VARIANCE = 2
 class Linearisation:
     """Each count's predictor as a linear function of the latent values, which `designs` map.
 
-    With one count for each cell it is exact, and is just the layout's designs and `cell_offset`.
+    It is exact if no count covers more than one cell.
 
     Attributes:
         cell_offset: The cells' predictor where all latent values are zero.
@@ -48,33 +50,31 @@ class Linearisation:
 
     @property
     def is_exact(self) -> bool:
-        return self.layout.assembly.observations.sums is None
+        return self._sums is None or self._sums.are_single
 
     @cached_property
     def designs(self) -> list[Design]:
         """The design of the counts, for each of the layout's groups."""
-        if self.is_exact:
+        if self._sums is None:
             return self.layout.designs
         _, shares = self._tangent
         return [
-            design.combined(_block_diagonal(shares[group.members]))
+            design.combined(_weights(shares[group.members], self._sums.covers))
             for group, design in zip(self.layout.groups, self.layout.designs, strict=True)
         ]
 
     @cached_property
     def offset(self) -> np.ndarray:
         """The counts' predictor where all latent values are zero, (population, period, count)."""
-        if self.is_exact:
+        if self._sums is None:
             return self.cell_offset
-        at_mean, shares = self._tangent
-        return at_mean + (shares @ (self.cell_offset - self.cell_mean)[..., None])[..., 0]
+        return self._tangent[0] + self._mean_by_count(self.cell_offset - self.cell_mean)
 
     def warn_if_inaccurate(self) -> None:
         """Warn if the pattern within an age group is too uncertain for the linearisation."""
         if self.is_exact:
             return
-        _, shares = self._tangent
-        within = np.einsum("ptca,pta->ptc", shares, self.cell_variance) - self.count_variance
+        within = self._mean_by_count(self.cell_variance) - self.count_variance
         if (within > _MAX_WITHIN_VARIANCE * np.sqrt(self.count_variance)).any():
             warn_the_caller(
                 "The model leaves the rates within an age group too uncertain for Laplace's "
@@ -83,18 +83,27 @@ class Linearisation:
                 ConvergenceWarning,
             )
 
+    @property
+    def _sums(self) -> AgeSums | None:
+        return self.layout.assembly.observations.sums
+
     @cached_property
     def _tangent(self) -> tuple[np.ndarray, np.ndarray]:
-        """The counts' predictor at m, and the shares s as (population, period, count, age)."""
-        sums = self.layout.assembly.observations.sums
+        """The counts' predictor at m, and the cells' shares s."""
+        sums = self._sums
         assert sums
         log_expected = (self.cell_mean + self.cell_variance / 2).mT.reshape(sums.exposure.shape)
         at_mean = by_period(sums.log_rates(log_expected)) - self.count_variance / 2
-        return at_mean, sums.shares(log_expected).reshape(*at_mean.shape, -1)
+        return at_mean, by_period(sums.shares(log_expected))
+
+    def _mean_by_count(self, by_cell: np.ndarray | float) -> np.ndarray:
+        assert self._sums
+        return (self._tangent[1] * by_cell) @ self._sums.covers.T
 
 
-def _block_diagonal(shares: np.ndarray) -> np.ndarray:
-    """Join the populations' (period, count, age) matrices into one, with a block for each."""
-    populations, periods, counts, ages = shares.shape
-    blocks = np.einsum("ptca,pq->tpcqa", shares, np.eye(populations))
-    return blocks.reshape(periods, populations * counts, populations * ages)
+def _weights(shares: np.ndarray, covers: np.ndarray) -> sparse.csr_array:
+    """Return shares (population, period, age) as a matrix from a group's cells to its counts."""
+    by_period = shares.swapaxes(0, 1).reshape(-1, shares.shape[-1])
+    pattern = sparse.csr_array(sparse.kron(sparse.eye_array(len(by_period)), covers, "coo"))
+    pattern.data = by_period.ravel()[pattern.indices]
+    return pattern

@@ -20,7 +20,7 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
-from bayesmort.inference.laplace.arrow import ArrowFactor, Design, GroupFactor
+from bayesmort.inference.laplace.arrow import ArrowFactor, GroupFactor
 from bayesmort.inference.laplace.banded import IndependentProcesses, band_times, flattened
 from bayesmort.inference.laplace.expansion import Expansion, by_period
 from bayesmort.inference.laplace.hyperparameters import Values
@@ -215,7 +215,7 @@ class Conditional:
     @property
     def variance(self) -> np.ndarray:
         """The variance of each count's predictor."""
-        return self._covariances[1]
+        return self._covariances[1][0]
 
     @cached_property
     def cell_predictor(self) -> np.ndarray:
@@ -223,10 +223,10 @@ class Conditional:
         by_group = self.factor.predictors(self.layout.designs, self.mean[:, None])
         return self._linear.cell_offset + self.layout.joined(by_group)[..., 0]
 
-    @cached_property
+    @property
     def cell_variance(self) -> np.ndarray:
-        """The variance of the predictor in the domain's cells."""
-        return self._covariances_under(self.layout.designs)[1]
+        """The variance of the predictor in the domain's cells, if the sums are linearised."""
+        return self._covariances[1][1]
 
     def covariance(self, copy: EffectCopy) -> np.ndarray:
         """Return the band of a copy's covariance, (period, lag, element, element)."""
@@ -255,27 +255,26 @@ class Conditional:
         )
 
     @cached_property
-    def _covariances(self) -> tuple[dict[EffectCopy, np.ndarray], np.ndarray]:
-        return self._covariances_under(self._linear.designs)
-
-    def _covariances_under(
-        self, designs: Sequence[Design]
-    ) -> tuple[dict[EffectCopy, np.ndarray], np.ndarray]:
-        """Return the band of each copy's covariance, and the variances of the designs' surface."""
+    def _covariances(self) -> tuple[dict[EffectCopy, np.ndarray], list[np.ndarray]]:
+        """The band of each copy's covariance, and the variances of the counts and of any cells."""
+        all_designs = [self._linear.designs]
+        if not self._linear.is_exact:
+            all_designs.append(self.layout.designs)
         common = self.factor.common_covariance
         bands = self._bands(self.layout.common, common)
         variances = []
-        for group, factor, design in zip(
-            self.layout.groups, self.factor.groups, designs, strict=True
+        for group, factor, *designs in zip(
+            self.layout.groups, self.factor.groups, *all_designs, strict=True
         ):
-            used = common[np.ix_(design.common, design.common)]
-            band, local, variance = factor.covariances(design, used, self._cores)
+            used = common[np.ix_(factor.design.common, factor.design.common)]
+            band, local, variance = factor.covariances(designs, used, self._cores)
             variances.append(variance)
             bands |= self._bands(group.coefficients, local)
             for copy in group.states:
                 elements = copy.index[0] - group.states[0].index[0, 0]
                 bands[copy] = band[:, : self.processes[copy].order + 1, elements[:, None], elements]
-        return bands, np.maximum(self.layout.joined(variances), 0)
+        surfaces = map(self.layout.joined, zip(*variances, strict=True))
+        return bands, [np.maximum(surface, 0) for surface in surfaces]
 
     def _bands(
         self, copies: Sequence[EffectCopy], matrix: np.ndarray

@@ -1,7 +1,7 @@
 """Fitting populations one by one, and putting their results together."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -51,6 +51,7 @@ class SeparateFits(FitPlan):
         models_shocks: Whether shock years have an effect of their own. If not, `compile_part`
             leaves them out by itself, and there is nothing to average over.
         warning: Anything else that a fit should say about the data before it starts.
+        coordinates: Further coordinates of the posterior.
     """
 
     data: MortalityData
@@ -61,6 +62,7 @@ class SeparateFits(FitPlan):
     shock_probability: xr.DataArray
     models_shocks: bool = True
     warning: str | None = None
+    coordinates: xr.Coordinates = field(default_factory=xr.Coordinates)
 
     @cached_property
     def parts(self) -> list[SeparateFit]:
@@ -112,7 +114,7 @@ class SeparateFits(FitPlan):
         posteriors, statistics, diagnostics = zip(*runs, strict=True)
         # With several runs, the fit computes its diagnostics from the gathered draws.
         overall = diagnostics[0] if len(runs) == 1 else None
-        return Run(self.gather(posteriors), self.gather(statistics), overall)
+        return Run(self.gather_draws(posteriors), self.gather(statistics), overall)
 
     def sample_prior(self, draws: int, rng: np.random.Generator) -> xr.Dataset:
         """Return prior draws of all the variables of the PyMC model, as one chain."""
@@ -136,6 +138,10 @@ class SeparateFits(FitPlan):
     def gather(self, results: Sequence[xr.Dataset]) -> xr.Dataset:
         """Stack one Dataset for each part along the dimensions that are fitted separately."""
         return by_population(results, self.data, self.dims)
+
+    def gather_draws(self, posteriors: Sequence[xr.Dataset]) -> xr.Dataset:
+        """Return the fit's posterior, given that of each part."""
+        return self.gather(posteriors).assign_coords(self.coordinates)
 
     def _part(self, labels: dict[str, Any], data: MortalityData) -> SeparateFit:
         if not self.models_shocks:

@@ -3,12 +3,13 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import xarray as xr
 
-from bayesmort.data.age_sums import CELL_EXPOSURE
+from bayesmort.ages.exposure import exposure_shares
+from bayesmort.data.age_sums import CELL_AGE, CELL_EXPOSURE
 from bayesmort.data.mortality import MortalityData
 from bayesmort.data.observations import Observations
 from bayesmort.data.review import drop_empty_ages
@@ -25,7 +26,7 @@ from bayesmort.models.classical.forecast import Extrapolation
 from bayesmort.models.classical.group import pooled_group
 from bayesmort.models.fitting.preparation import check_several_populations, usable
 from bayesmort.models.fitting.separate import SeparateFits
-from bayesmort.models.grammar import constraints, orthogonalize
+from bayesmort.models.grammar import age_groups, constraints, orthogonalize
 from bayesmort.models.grammar.problem import TermsProblem
 from bayesmort.models.grammar.term_checks import check_populations, check_terms, sharing_in_words
 from bayesmort.models.grammar.term_list import TermList, extend_indices
@@ -41,12 +42,14 @@ from bayesmort.terms.assembly.effects import effects_in
 from bayesmort.terms.assembly.prior import Assembly
 from bayesmort.terms.base import ForecastRequest, Term
 from bayesmort.terms.bilinear.base import BilinearTerm
+from bayesmort.terms.bilinear.indexed import Indexed
 from bayesmort.terms.bilinear.period import Period
 from bayesmort.terms.field import Field, Residual
 from bayesmort.terms.gaussian import DEPARTURE
 from bayesmort.terms.ratios.covariate import Covariate, with_further_values
 from bayesmort.terms.shocks import shock_curves
 from bayesmort.terms.shocks.aftermath import Aftermath
+from bayesmort.terms.smooth_age import SmoothAge
 
 _WALK = RandomWalk()
 
@@ -76,6 +79,8 @@ class AgePeriodCohort(Model):
     name: str = "Age-period-cohort model"
     field: Field | None = None
     robust: bool = False
+
+    fewest_years: ClassVar[int] = 3
 
     def __post_init__(self) -> None:
         check_choice("likelihood", self.likelihood, LIKELIHOODS)
@@ -169,22 +174,19 @@ class AgePeriodCohort(Model):
         return drop_empty_ages(data, by_each=not shares_ages)
 
     def cell_exposure(self, data: MortalityData) -> xr.DataArray | None:
-        """Return the exposure at the ages that the model describes, if those divide the data's.
+        """Return the exposure by single age, (..., cell_age, year), if the model describes those.
 
-        It is (..., cell_age, year), and each count is then a sum over its ages. By default there is
-        none, and the model describes the data's own age groups.
+        Each count is then a sum over its ages, and only their shares of its exposure matter.
         """
-        return None
+        if not any(isinstance(term, SmoothAge) for term in self._listed_terms):
+            return None
+        return exposure_shares(data).rename(age=CELL_AGE)
 
     def compile(self, data: MortalityData) -> SeparateFits:
         data = self._usable(data)
-        cell_exposure = self.cell_exposure(data)
-        if cell_exposure is not None and (self.term_list.bilinear or self.likelihood == "binomial"):
-            raise ValueError(
-                "Deaths that are sums over ages need Gaussian terms alone, and a log link. Leave "
-                'out Period and Cohort, and use likelihood="poisson" or "negative_binomial".'
-            )
-        return self._plan(data, shock_option.probability(self.shocks, data), cell_exposure)
+        return self._plan(
+            data, shock_option.probability(self.shocks, data), self.cell_exposure(data)
+        )
 
     def mle(
         self, data: MortalityData, *, method: str | None = None, group: MortalityData | None = None
@@ -235,15 +237,20 @@ class AgePeriodCohort(Model):
         return replace(refit(data), procedure=procedure)
 
     def predictor(self, draws: xr.Dataset) -> Predictor:
-        return self.term_list.predictor(draws)
+        return age_groups.on_groups(self.term_list.predictor(draws), draws)
+
+    def single_age_predictor(self, draws: xr.Dataset) -> Predictor | None:
+        return self.term_list.predictor(draws) if CELL_EXPOSURE in draws.coords else None
 
     def trend(self, draws: xr.Dataset, years: np.ndarray) -> xr.DataArray:
         """Return the predictor without any field, other than its lasting part."""
         kept = [term for term in self.term_list.gaussian if not isinstance(term, Field)]
-        return replace(self.term_list, gaussian=kept).predictor(draws)(years)
+        predictor = replace(self.term_list, gaussian=kept).predictor(draws)
+        return age_groups.on_groups(predictor, draws)(years)
 
     def extend(self, draws: xr.Dataset, request: ForecastRequest) -> xr.Dataset:
         terms = self.term_list
+        request = age_groups.by_cell(request, draws)
         paths = extend_indices(terms.bilinear, draws, request)
         continued = futures.extend(terms.gaussian, draws, request)
         if replaced := sorted(dict(self.priors).keys() & continued.keys()):
@@ -257,7 +264,8 @@ class AgePeriodCohort(Model):
                     effect.term, continued[effect.name()], request.constant_data, len(request.years)
                 )
         years = np.append(request.observations.years, request.years)
-        return paths.assign(continued).assign_coords(year=years)
+        paths = paths.assign(continued).assign_coords(year=years)
+        return age_groups.extend(paths, draws, request, terms.predictor)
 
     def with_covariates(self, covariates: Mapping[str, Any]) -> Model:
         names = [term.name for term in self.terms if isinstance(term, Covariate)]
@@ -274,7 +282,7 @@ class AgePeriodCohort(Model):
             return None
         probability = constant_data.get("shock_probability", shock_option.probability(None, data))
         moments = []
-        for part in self._plan(data, probability, constant_data.get(CELL_EXPOSURE)).parts:
+        for part in self._plan(data, probability, draws.coords.get(CELL_EXPOSURE)).parts:
             assert isinstance(part.problem, TermsProblem)
             moments.append(part.problem.left_out(draws.sel(part.labels)))
         if self.joint:
@@ -287,7 +295,12 @@ class AgePeriodCohort(Model):
 
     @property
     def _listed_terms(self) -> list[Term]:
-        return [*self.terms, self.field] if self.field else list(self.terms)
+        terms = [*self.terms, self.field] if self.field else list(self.terms)
+        needs_groups = self.likelihood == "binomial" or any(
+            isinstance(term, Indexed) or (isinstance(term, Covariate) and "age" in term.values.dims)
+            for term in terms
+        )
+        return [t.free if needs_groups and isinstance(t, SmoothAge) else t for t in terms]
 
     def _usable(self, data: MortalityData, has_group: bool = False) -> MortalityData:
         """Check the data. A group from which shared terms are estimated counts as a population."""
@@ -295,7 +308,7 @@ class AgePeriodCohort(Model):
             check_several_populations(data)
         periods = sum(isinstance(term, Period) for term in self.terms)
         fewest_ages = max(periods + 1, 2)
-        fewest_years = max(periods + 1, 3)
+        fewest_years = max(periods + 1, self.fewest_years)
         data = usable(data, self.observation, fewest_ages, fewest_years, self.shocks, self.joint)
         if self.joint:
             check_populations(self.term_list.all, data.population_dims)
@@ -322,7 +335,15 @@ class AgePeriodCohort(Model):
                 shock_years,
             )
 
-        return SeparateFits(data, dims, problem, self.observation, self.shocks, shock_probability)
+        return SeparateFits(
+            data,
+            dims,
+            problem,
+            self.observation,
+            self.shocks,
+            shock_probability,
+            coordinates=age_groups.coordinates(data, cell_exposure),
+        )
 
     def _likelihood_priors(self, data: MortalityData) -> dict[str, tuple[Prior, tuple[str, ...]]]:
         """Return the prior and the dimensions of each of the likelihood's parameters."""

@@ -6,7 +6,7 @@ from functools import cached_property, partial
 import numpy as np
 import xarray as xr
 
-from bayesmort.data.age_sums import CELL_AGE, CELL_EXPOSURE
+from bayesmort.data.age_sums import AGE_GROUP
 from bayesmort.data.mortality import MortalityData
 from bayesmort.deferred import pm
 from bayesmort.inference.classical import estimation
@@ -21,6 +21,7 @@ from bayesmort.priors.builder import Builder, Tensor, build_model
 from bayesmort.priors.prior import Prior
 from bayesmort.terms.assembly import graph
 from bayesmort.terms.assembly.prior import Assembly
+from bayesmort.terms.exposure_error import ExposureError
 from bayesmort.terms.field import Residual
 from bayesmort.terms.gaussian import Cells, DynamicTerm
 from bayesmort.terms.shocks import shock_curves
@@ -47,14 +48,15 @@ class TermsProblem(Problem):
     def declare(self, builder: Builder) -> None:
         predictor = self._add_trend(builder) if self.terms.bilinear else 0
         predictor += graph.add_effects(builder, self.gaussian_part().assembly())
-        if not self.terms.bilinear:
-            dims = (*builder.population_dims(), "age", "year")
-            pm.Deterministic("predictor", predictor, dims=dims)
         parameters = [
             builder.variable(name, *prior)[..., None, None]
             for name, prior in self.likelihood_priors.items()
         ]
         self.likelihood.add(builder, predictor, parameters)
+        if not self.terms.bilinear:
+            age = AGE_GROUP if self.observations.sums else "age"
+            dims = (*builder.population_dims(), age, "year")
+            pm.Deterministic("predictor", builder.predictor, dims=dims)
 
     def sample_by_default(self, settings: Settings, seed: np.random.SeedSequence) -> Run:
         part = self.gaussian_part()
@@ -78,12 +80,7 @@ class TermsProblem(Problem):
 
     @property
     def constant_data(self) -> xr.Dataset:
-        sums = self.observations.sums
-        domain = self.observations.domain
-        if sums is None:
-            return self._trend_directions
-        labels = {**domain.populations, CELL_AGE: domain.ages, "year": domain.years}
-        return xr.DataArray(sums.exposure, labels).to_dataset(name=CELL_EXPOSURE)
+        return self._trend_directions
 
     @property
     def values_per_draw(self) -> int:
@@ -107,7 +104,7 @@ class TermsProblem(Problem):
         if self.shock_years and not has_trend:
             terms.append(ShockYears(years=self.shock_years))
         return GaussianPart(
-            terms,
+            [*terms, *ExposureError.of(self.observations)],
             self.observations,
             self.likelihood,
             self.priors,

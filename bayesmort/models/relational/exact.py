@@ -55,7 +55,7 @@ def separated(draws: xr.Dataset, reference: SeparateFits | None) -> tuple[xr.Dat
     if reference is None:
         return _with_ages_and_years(draws, []), ratios
     submodels = [_submodel_draws(draws, f"{name}::") for name in _prefixes(reference)]
-    return reference.gather(submodels), ratios
+    return reference.gather_draws(submodels), ratios
 
 
 def _prefixes(reference: SeparateFits) -> list[str]:

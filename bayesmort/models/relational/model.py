@@ -292,7 +292,7 @@ class Relational(Composite):
     def reference_draws(self, draws: xr.Dataset) -> xr.Dataset:
         # Only a table needs the age groups' widths, to average its single ages over them.
         unneeded = [IN_REFERENCE, ages.WIDTH] if self.common else [IN_REFERENCE]
-        return super().reference_draws(draws).drop_vars(unneeded)
+        return super().reference_draws(draws).drop_vars(unneeded, errors="ignore")
 
     def extend_departure(self, draws: xr.Dataset, request: ForecastRequest) -> xr.Dataset:
         observations = request.observations

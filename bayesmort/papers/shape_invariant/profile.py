@@ -11,7 +11,7 @@ from bayesmort.terms.gaussian import Cells, DynamicTerm
 from bayesmort.terms.trends.local_trend import LocalTrend
 from bayesmort.terms.trends.transient import Transient
 
-TERMS = (LocalTrend(), Transient())
+TERMS = (LocalTrend(plateau=None), Transient())
 _PRIORS = {
     "level_volatility": lognormal(0.012, 0.3),
     "slope_volatility": lognormal(0.002, 0.2),
@@ -28,7 +28,10 @@ def priors(chosen: Mapping[str, Prior]) -> dict[str, Prior]:
 
 def projected(projection: np.ndarray) -> list[DynamicTerm]:
     """Return the profile's terms, with their surfaces multiplied by a matrix over the ages."""
-    return [_ProjectedTrend(projection=projection), _ProjectedTransient(projection=projection)]
+    return [
+        _ProjectedTrend(plateau=None, projection=projection),
+        _ProjectedTransient(projection=projection),
+    ]
 
 
 @dataclass(frozen=True, kw_only=True)

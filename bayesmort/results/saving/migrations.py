@@ -7,6 +7,11 @@ import xarray as xr
 from bayesmort.inference.diagnostics import INDEPENDENT
 
 _KNOTS = [8, 14, 18, 23, 30, 39, 49, 59, 70, 82, 95]
+# Arguments that mark a `Drift` and a `LocalTrend`, each with the values of those that came later.
+_ADDED_IN_FORMAT_3: list[tuple[set, dict]] = [
+    ({"improvement", "spread", "knots"}, {"plateau": None}),
+    ({"level_steps", "slope_steps", "knots"}, {"plateau": None, "sex_profile": 1}),
+]
 
 
 def migrate(version: int, model: Any, tree: xr.DataTree) -> Any:
@@ -15,6 +20,8 @@ def migrate(version: int, model: Any, tree: xr.DataTree) -> Any:
         return model
     if version == 1:
         model = _from_format_1(model, tree)
+    if version <= 2:
+        model = _from_format_2(model)
     posterior = tree["posterior"]
     if model.get("kind") == "ShapeInvariant" and "trend" not in posterior:
         # Such a fit has a fixed loading b, which multiplies the whole of the index k.
@@ -25,6 +32,20 @@ def migrate(version: int, model: Any, tree: xr.DataTree) -> Any:
         # In such a fit the nugget holds the sampling error.
         constant_data["sampling_error"] = 0.0
     return model
+
+
+def _from_format_2(part: Any) -> Any:
+    """Return a description in which, as in format 2, trends treat all ages and sexes alike."""
+    if isinstance(part, list):
+        return [_from_format_2(item) for item in part]
+    if not isinstance(part, dict):
+        return part
+    updated = {name: _from_format_2(value) for name, value in part.items()}
+    # A user's own subclass of a term has another name, and takes the same arguments.
+    for arguments, added in _ADDED_IN_FORMAT_3:
+        if arguments <= part.keys():
+            updated |= added
+    return updated
 
 
 def _from_format_1(model: dict, tree: xr.DataTree) -> dict:

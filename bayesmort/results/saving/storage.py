@@ -21,7 +21,7 @@ from bayesmort.io.text import FilePath, as_path
 from bayesmort.results.saving import migrations
 from bayesmort.spec import from_plain, to_plain
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _SMALL = 64 * 2**20  # bytes that any file may take in memory, however well it is compressed
 
 
@@ -69,7 +69,7 @@ def read(path: FilePath) -> tuple[Any, MortalityData, xr.DataTree]:
     version = tree.attrs.pop("format_version", None)
     if version is None:
         raise DataError(f"{file.name} is not a saved fit: it has no format version.")
-    if str(version) not in ("1", str(FORMAT_VERSION)):
+    if str(version) not in map(str, range(1, FORMAT_VERSION + 1)):
         raise DataError(
             f"{file.name} has format version {version}, newer than the {FORMAT_VERSION} that this "
             "bayesmort reads. Upgrade bayesmort."

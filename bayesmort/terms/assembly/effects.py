@@ -88,17 +88,32 @@ def effects_of(terms: Sequence[GaussianTerm], sizes: Mapping[str, int]) -> list[
         if pooled:
             common.append(Effect(term, common=True))
         if term.departs or not pooled:
-            specific.append(Effect(term, dims, departure=pooled))
+            described = _departure(term, sizes) if pooled else term
+            specific.append(Effect(described, dims, departure=pooled))
     return common + specific
 
 
-def effects_in(terms: Sequence[GaussianTerm], draws: xr.Dataset) -> list[Effect]:
+def _departure(term: GaussianTerm, sizes: Mapping[str, int]) -> GaussianTerm:
+    """Return the term that describes the departures of populations with these numbers of labels."""
+    differing = [dim for dim, size in sizes.items() if size > 1 and dim in (term.copies or sizes)]
+    return term.between_sexes() if differing == ["sex"] else term
+
+
+def effects_in(
+    terms: Sequence[GaussianTerm], draws: xr.Dataset, sizes: Mapping[str, int] | None = None
+) -> list[Effect]:
     """Return the terms' effects that the draws hold, with the common ones first.
 
-    Their `dims` are left empty, because the draws' dimensions already give the copies.
+    Their `dims` are left empty, because the draws' dimensions already give the copies. The
+    departures' priors are right only if the populations' `sizes` are given.
     """
     common = [Effect(term, common=True) for term in terms]
-    specific = [Effect(term, departure=COMMON + term.name in draws) for term in terms]
+    specific = [
+        Effect(_departure(term, sizes or {}), departure=True)
+        if COMMON + term.name in draws
+        else Effect(term)
+        for term in terms
+    ]
     return [effect for effect in common + specific if effect.name() in draws]
 
 

@@ -29,8 +29,9 @@ def extend(
 ) -> dict[str, xr.DataArray]:
     """Return the terms' variables that grow with the years, each simulated given its past."""
     extended: dict[str, xr.DataArray] = {}
+    sizes = {dim: len(labels) for dim, labels in request.observations.populations.items()}
     with threadpool_limits(1):
-        for effect in effects_in(terms, draws):
+        for effect in effects_in(terms, draws, sizes):
             simulate = _dynamic if isinstance(effect.term, DynamicTerm) else _static
             extended |= simulate(effect, draws, request)
     return extended

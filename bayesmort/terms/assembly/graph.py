@@ -18,7 +18,7 @@ def add_effects(builder: Builder, assembly: Assembly) -> Tensor:
     """Add each effect's variables, and return the sum (..., age, year) of their surfaces."""
     total = 0
     for effect in sorted(
-        assembly.effects, key=lambda effect: _is_free_age_pattern(assembly, effect)
+        assembly.effects, key=lambda effect: _is_own_age_pattern(assembly, effect)
     ):
         given = {
             role: builder.variable(name, *assembly.priors[name])
@@ -31,11 +31,22 @@ def add_effects(builder: Builder, assembly: Assembly) -> Tensor:
     return total
 
 
-def _is_free_age_pattern(assembly: Assembly, effect: Effect) -> bool:
-    """Whether the effect is an age pattern for each population, with the wide default prior."""
+def _is_own_age_pattern(assembly: Assembly, effect: Effect) -> bool:
+    """Whether the effect is an age pattern for each population, with its default prior."""
     if not isinstance(effect.term, Age) or effect.dims != tuple(assembly.sizes):
         return False
     return bool((assembly.values[effect].stretch == 1).all())
+
+
+def _decorrelated(assembly: Assembly, factor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Rotate an age pattern's factor (age, coefficient), so that the data tell them apart.
+
+    Returns the new factor, and the regression of its coefficients on a curve over age.
+    """
+    deaths = assembly.observations.by_cell.deaths.sum(-1).reshape(-1, len(factor)).mean(0)
+    weighted = factor.T * deaths
+    information, rotation = np.linalg.eigh(weighted @ factor)
+    return factor @ rotation, rotation.T @ weighted / (1 + information[:, None])
 
 
 def _add_static(
@@ -52,13 +63,18 @@ def _add_static(
     mean, stretch, basis = assembly.values[effect]
     dims = (*effect.dims, builder.dim(f"{term.name}_coefficient", np.arange(basis.shape[1])))
     scale = given[term.scale][..., None] if term.scale else 1
-    if _is_free_age_pattern(assembly, effect):
+    factor = _process_matrices(
+        assembly, effect, given, lambda process: basis @ process.choleskys[0]
+    )
+    if _is_own_age_pattern(assembly, effect):
         # The data fix each age's mean log rate far better than any one term, so that is the
         # sampler's coordinate. The prior is the same.
         expected = (assembly.offset - mean[:, None]).mT.reshape(
             assembly.observations.by_cell.deaths.shape
         )
-        shift = (others - constant(expected)).mean(-1)
+        rotated, regression = _decorrelated(assembly, basis @ assembly.typical[effect].choleskys[0])
+        factor = constant(rotated)
+        shift = _multiply_rows(constant(regression), (others - constant(expected)).mean(-1))
         coefficients = pm.Normal(f"{name}_noise", shift, dims=dims) - shift
     elif builder.preconditioned and term.scale and not effect.shape_roles:
         # The package's sampler handles a scale's funnel itself, and needs centred values for that.
@@ -66,9 +82,6 @@ def _add_static(
         coefficients = pm.Normal(f"{name}_noise", 0, scale, dims=dims)
     else:
         coefficients = pm.Normal(f"{name}_noise", dims=dims) * scale
-    factor = _process_matrices(
-        assembly, effect, given, lambda process: basis @ process.choleskys[0]
-    )
     deviations = _multiply_rows(factor, coefficients[..., None, :])[..., 0, :]
     flat = mean.reshape(*shape, -1) + stretch.reshape(*shape, -1) * deviations
     labels = term.labels(assembly.cells)

@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from bayesmort.ages import human
+from bayesmort.data.labels import sex_of
 from bayesmort.data.observations import Observations
 from bayesmort.priors.dynamics.autoregression import Autoregression
 from bayesmort.priors.prior import Hyperparameters, Prior
@@ -16,6 +18,7 @@ from bayesmort.terms.age import Age
 from bayesmort.terms.assembly.designs import design_of
 from bayesmort.terms.assembly.effects import Effect, effects_of
 from bayesmort.terms.gaussian import Cells, DynamicTerm, GaussianTerm, StaticTerm
+from bayesmort.terms.smooth_age import SmoothAge
 
 _CACHE_SIZE = 8
 
@@ -80,7 +83,7 @@ class Assembly:
         self._cache: dict[tuple, Autoregression] = {}
         self.values: dict[Effect, Values] = {}
         static = [effect for effect in self.effects if isinstance(effect.term, StaticTerm)]
-        # An age pattern comes last, because it is centred on the data net of the other terms.
+        # An age pattern comes last, because it is centred net of the other terms.
         for effect in sorted(static, key=lambda effect: isinstance(effect.term, Age)):
             self.values[effect] = self._values(effect, user_priors, link)
             for i, copy in enumerate(self.copies(effect.dims)):
@@ -139,6 +142,8 @@ class Assembly:
             spread = np.linalg.norm(basis @ self.typical[effect].choleskys[0], axis=1)
             mean += given["mu"].reshape(mean.shape)
             stretch = given["sigma"].reshape(mean.shape) / spread
+        elif isinstance(term, SmoothAge):
+            mean += [self._usual_pattern(copies == copy) for copy in range(len(mean))]
         elif isinstance(term, Age):
             mean += [self._age_pattern(copies == copy, link) for copy in range(len(mean))]
             spreads = self.observations.age_spread().reshape(len(copies), -1)
@@ -147,6 +152,13 @@ class Assembly:
             mean += np.ravel(term.mean(self.cells))
             stretch *= [[term.widening(past)] for past in self.observations.pools(effect.dims)]
         return Values(mean, stretch, basis)
+
+    def _usual_pattern(self, members: np.ndarray) -> np.ndarray:
+        """Return the usual log rates of the populations in the mask, net of the offset."""
+        template = self.observations.domain.template()
+        sexes = np.broadcast_to(sex_of(template), template.shape).ravel()[members]
+        usual = [human.mean(self.cells.ages, sex, self.cells.years.mean()) for sex in sexes]
+        return np.mean(usual, 0) - self.offset[members].mean((0, 1))
 
     def _age_pattern(self, members: np.ndarray, link: Callable) -> np.ndarray:
         """Return the average age pattern of the populations in the mask, net of the offset."""

@@ -27,8 +27,12 @@ class ShockYears(StaticTerm):
         return each.reshape(*each.shape[:2], -1)
 
     def basis(self, cells: Cells) -> np.ndarray:
-        return np.kron(np.eye(len(self.years)), splines.spline_basis(cells.ages))
+        return np.kron(np.eye(len(self.years)), _basis(cells))
 
     def covariance(self, cells: Cells, given: Hyperparameters) -> np.ndarray:
-        one = _SPREAD.among(cells.ages, splines.spline_basis(cells.ages))
+        one = _SPREAD.among(cells.ages, _basis(cells))
         return np.kron(np.eye(len(self.years)), one)
+
+
+def _basis(cells: Cells) -> np.ndarray:
+    return splines.spline_basis(cells.ages, plateau=splines.PLATEAU)

@@ -31,12 +31,14 @@ class Drift(StaticTerm):
             about 0.004. Where mortality has stalled or risen, the prior is widened until the past
             trend lies within three standard deviations.
         knots: The spline's knots, in years of age.
+        plateau: The age above which the spline's last value fades; None for no such age.
     """
 
     name: str = "pace"
     improvement: Profile = IMPROVEMENT
     spread: AgeCovariance = _SPREAD
     knots: tuple[float, ...] = splines.KNOTS
+    plateau: float | None = splines.PLATEAU
 
     departs = False
 
@@ -72,7 +74,7 @@ class Drift(StaticTerm):
         return max(lag / (_FARTHEST * self._typical_spread), 1.0)
 
     def basis(self, cells: Cells) -> np.ndarray:
-        return splines.spline_basis(cells.ages, self.knots)
+        return splines.spline_basis(cells.ages, self.knots, self.plateau)
 
     def covariance(self, cells: Cells, given: Hyperparameters) -> np.ndarray:
         return self.spread.among(cells.ages, self.basis(cells))

@@ -1,6 +1,7 @@
 """A damped local linear trend of the whole age profile."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from scipy import linalg
@@ -8,13 +9,15 @@ from scipy import linalg
 from bayesmort.errors import check_between
 from bayesmort.priors import splines
 from bayesmort.priors.prior import Hyperparameters, Prior, lognormal
-from bayesmort.priors.splines import AgeCovariance
+from bayesmort.priors.splines import AgeCovariance, Profile
 from bayesmort.terms.gaussian import Cells, DynamicTerm, Labels
 
 LEVEL_STEPS = AgeCovariance(
     {0.01: 0.3, 3.5: 1, 30: 0.45}, constant=0.6, profile={0: 3, 25: 3.6, 60: 0.9, 100: 1}
 )
 _SLOPE_STEPS = AgeCovariance({26: 1}, constant=0.4, profile={0: 2.4, 25: 2, 60: 1.4, 100: 1})
+# The gap between the sexes has changed far more among adults than among children or the very old.
+_SEX_PROFILE = ((0, 0.25), (10, 0.3), (20, 0.6), (50, 1.0), (80, 1.0), (100, 0.5))
 # Standard deviations in the first period, in units of one step. `Age` holds most of the level.
 _FIRST_LEVEL = 3.0
 _WIDEST_FIRST_SLOPE = 30.0
@@ -43,6 +46,8 @@ class LocalTrend(DynamicTerm):
         level_damping, slope_damping: The share of the level or the slope that is left after a year.
         knots: The splines' knots, in years of age.
         level_steps, slope_steps: The covariance over age of one year's steps.
+        plateau: The age above which the splines' last values fade; None for no such age.
+        sex_profile: If the two sexes are pooled, a factor by age on the steps of their departures.
     """
 
     name: str = "level"
@@ -51,6 +56,8 @@ class LocalTrend(DynamicTerm):
     knots: tuple[float, ...] = splines.KNOTS
     level_steps: AgeCovariance = LEVEL_STEPS
     slope_steps: AgeCovariance = _SLOPE_STEPS
+    plateau: float | None = splines.PLATEAU
+    sex_profile: Profile = _SEX_PROFILE
 
     overdispersion = lognormal(0.008, 0.5)
 
@@ -59,7 +66,8 @@ class LocalTrend(DynamicTerm):
         for variable in ("level", "slope"):
             check_between(f"{variable}_damping", getattr(self, f"{variable}_damping"), 0, 1)
             splines.check_covariance(f"{variable}_steps", getattr(self, f"{variable}_steps"))
-        self.set_fields(knots=splines.as_ages("knots", self.knots))
+        sex_profile = splines.as_pairs("sex_profile", self.sex_profile)
+        self.set_fields(knots=splines.as_ages("knots", self.knots), sex_profile=sex_profile)
 
     def definition(self) -> list[str]:
         level, slope = self.variables
@@ -74,6 +82,10 @@ class LocalTrend(DynamicTerm):
 
     def departure_priors(self) -> dict[str, Prior]:
         return {"volatility": lognormal(0.005, 0.5), "slope_volatility": lognormal(0.0007, 0.4)}
+
+    def between_sexes(self) -> Self:
+        level, slope = (one.times(self.sex_profile) for one in (self.level_steps, self.slope_steps))
+        return replace(self, level_steps=level, slope_steps=slope)
 
     def parameter_name(self, role: str) -> str:
         return self._named(role) if role == "slope_volatility" else super().parameter_name(role)
@@ -108,7 +120,7 @@ class LocalTrend(DynamicTerm):
         return cells.step * level, cells.step**3 * slope
 
     def _basis(self, cells: Cells) -> np.ndarray:
-        return splines.spline_basis(cells.ages, self.knots)
+        return splines.spline_basis(cells.ages, self.knots, self.plateau)
 
     def _named(self, variable: str) -> str:
         return variable if self.name == "level" else f"{self.name}_{variable}"
