@@ -7,11 +7,14 @@ from typing import Any
 import numpy as np
 
 from bayesmort.priors.prior import POSITIVE, Parameter, Prior, lognormal
+from bayesmort.priors.splines import KNOTS
 from bayesmort.terms.gaussian import Cells, DynamicTerm
 from bayesmort.terms.trends.local_trend import LocalTrend
 from bayesmort.terms.trends.transient import Transient
 
-TERMS = (LocalTrend(plateau=None), Transient())
+# Saved fits do not hold these terms, so their splines must stay as they are.
+_SPLINES: dict[str, Any] = {"knots": KNOTS, "plateau": None}
+TERMS = (LocalTrend(**_SPLINES), Transient())
 _PRIORS = {
     "level_volatility": lognormal(0.012, 0.3),
     "slope_volatility": lognormal(0.002, 0.2),
@@ -29,7 +32,7 @@ def priors(chosen: Mapping[str, Prior]) -> dict[str, Prior]:
 def projected(projection: np.ndarray) -> list[DynamicTerm]:
     """Return the profile's terms, with their surfaces multiplied by a matrix over the ages."""
     return [
-        _ProjectedTrend(plateau=None, projection=projection),
+        _ProjectedTrend(projection=projection, **_SPLINES),
         _ProjectedTransient(projection=projection),
     ]
 

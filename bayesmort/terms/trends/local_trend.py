@@ -12,12 +12,14 @@ from bayesmort.priors.prior import Hyperparameters, Prior, lognormal
 from bayesmort.priors.splines import AgeCovariance, Profile
 from bayesmort.terms.gaussian import Cells, DynamicTerm, Labels
 
+# The knots are closest in youth, where the pattern bends, and where most deaths occur.
+_KNOTS = (8, 14, 18, 23, 30, 39, 48, 56, 63, 69, 75, 81, 88)
 LEVEL_STEPS = AgeCovariance(
     {0.01: 0.3, 3.5: 1, 30: 0.45}, constant=0.6, profile={0: 3, 25: 3.6, 60: 0.9, 100: 1}
 )
 _SLOPE_STEPS = AgeCovariance({26: 1}, constant=0.4, profile={0: 2.4, 25: 2, 60: 1.4, 100: 1})
 # The gap between the sexes has changed far more among adults than among children or the very old.
-_SEX_PROFILE = ((0, 0.25), (10, 0.3), (20, 0.6), (50, 1.0), (80, 1.0), (100, 0.5))
+_SEX_PROFILE = ((0, 0.08), (10, 0.2), (20, 0.6), (50, 1.0), (80, 1.0), (100, 0.4))
 # Standard deviations in the first period, in units of one step. `Age` holds most of the level.
 _FIRST_LEVEL = 3.0
 _WIDEST_FIRST_SLOPE = 30.0
@@ -53,7 +55,7 @@ class LocalTrend(DynamicTerm):
     name: str = "level"
     level_damping: float = 0.99
     slope_damping: float = 0.94
-    knots: tuple[float, ...] = splines.KNOTS
+    knots: tuple[float, ...] = _KNOTS
     level_steps: AgeCovariance = LEVEL_STEPS
     slope_steps: AgeCovariance = _SLOPE_STEPS
     plateau: float | None = splines.PLATEAU
