@@ -10,6 +10,7 @@ Arrays have their ages or groups on the last axis.
 import numpy as np
 
 from bayesmort.ages import human
+from bayesmort.data.age_sums import covering
 
 _MAX_STEPS = 30
 _TOLERANCE = 1e-3
@@ -104,11 +105,6 @@ class Ungrouping:
         exposure = relative(log_years_lived(rates)) if exposure is None else exposure
         deaths = (exposure * rates)[..., None, :] * self.covers
         return deaths / deaths.sum(-1, keepdims=True)
-
-
-def covering(starts: np.ndarray, widths: np.ndarray, ages: np.ndarray) -> np.ndarray:
-    """Return ones and zeros, (group, age), that say which of the ages each group covers."""
-    return ((starts[:, None] <= ages) & (ages < (starts + widths)[:, None])).astype(float)
 
 
 def plausible(rates: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
+from bayesmort.actuarial.surface import with_ages
 from bayesmort.ages.exposure import carried_forward
 from bayesmort.data.age_sums import CELL_AGE, CELL_EXPOSURE, CELL_GROUP
 from bayesmort.data.draws import SAMPLE
@@ -61,8 +62,7 @@ def on_groups(predictor: Predictor, draws: xr.Dataset) -> Predictor:
             errors = draws.variables[exposure_error.NAME].isel(year=periods)
             errors = errors.set_dims(("year", exposure_error.DIM, *by_age.dims[2:]))
             values[:, np.searchsorted(groups, draws[exposure_error.DIM].values)] += errors.values
-        labels = {name: v for name, v in cells.coords.variables.items() if "age" not in v.dims}
-        return xr.DataArray(values, labels | {"age": groups}, by_age.dims).transpose(*cells.dims)
+        return with_ages(cells, xr.Variable(by_age.dims, values), groups)
 
     return group_predictor
 

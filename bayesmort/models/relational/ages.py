@@ -1,30 +1,54 @@
-"""A reference's rates at the ages of populations that reach older ages or use wider groups."""
+"""A reference's rates at the ages of other populations, and their ratios at its single ages."""
 
 import numpy as np
 import xarray as xr
 
 from bayesmort.actuarial import closure
+from bayesmort.ages import human
+from bayesmort.ages.ungrouping import log_years_lived
+from bayesmort.data.age_sums import covering
 
 # The name of a coordinate on a posterior's ages, which holds each group's width.
 WIDTH = "age_width"
 
 
-def extended(log_rates: xr.DataArray, ages: xr.DataArray) -> xr.DataArray:
-    """Return the reference's log rates at all `ages`, closing its table for the older ones."""
+def extended(
+    log_rates: xr.DataArray, ages: xr.DataArray, single: xr.DataArray | None
+) -> xr.DataArray:
+    """Return the reference's log rates at all `ages`, some of which are older than its own.
+
+    Those come from its log rates at `single` ages if it has them, and otherwise from its closure.
+    """
     n_ages = log_rates.sizes["age"]
-    if n_ages == len(ages):
-        return log_rates
     labels = ages.values
     widths = ages[WIDTH].values
     by_age = log_rates.transpose("age", ...)
-    closed = closure.extend(by_age.copy(data=np.exp(by_age.values)), widths[n_ages - 1]).values
-    # A reference that is open or reaches 120 gets no further ages, and its last rate continues.
-    older = closed[n_ages:] if len(closed) > n_ages else closed[-1:]
     first = int(labels[n_ages - 1] + widths[n_ages - 1])
+    if single is None:
+        closed = closure.extend(by_age.copy(data=np.exp(by_age.values)), widths[n_ages - 1])
+    else:
+        closed = xr.ufuncs.exp(single.transpose(*by_age.dims))
+    # A reference that reaches 120 gets no further ages, and its last rate continues.
+    older = closed.sel(age=slice(min(first, int(closed["age"][-1])), None)).values
     added = np.log(in_groups(older, first, labels[n_ages:], widths[n_ages:]))
     coords = {**by_age.drop_vars("age").coords, "age": labels}
     joined = xr.DataArray(np.concatenate([by_age.values, added]), coords, by_age.dims)
     return joined.transpose(*log_rates.dims)
+
+
+def interpolation(ages: xr.DataArray) -> xr.DataArray:
+    """Return the weights (age, group) that give log ratios at single ages, from the groups'.
+
+    A group's ratio holds at its usual mean age at death. Beyond the last, it fades out by 120.
+    """
+    single = human.single_ages(ages.values)
+    rates = np.exp(human.mean(single, "total"))
+    deaths = (
+        covering(ages.values, ages[WIDTH].values, single) * rates * np.exp(log_years_lived(rates))
+    )
+    points = np.append(deaths @ single / deaths.sum(1), single[-1] + 1)
+    weights = [np.interp(single, points, one) for one in np.eye(len(ages), len(points))]
+    return xr.DataArray(np.transpose(weights), {"age": single}, ("age", "group"))
 
 
 def in_groups(rates: np.ndarray, first: int, ages: np.ndarray, widths: np.ndarray) -> np.ndarray:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from bayesmort.actuarial.surface import with_ages
 from bayesmort.data.draws import SAMPLE, in_chunks, on_grid
 from bayesmort.data.mortality import (
     MortalityData,
@@ -275,12 +276,34 @@ class Relational(Composite):
         reference = self.log_reference(draws)
         return lambda years: ratio(years) + reference(years)
 
+    def single_age_predictor(self, draws: xr.Dataset) -> Predictor | None:
+        reference = self.reference_model.single_age_predictor(self.reference_draws(draws))
+        if reference is None:
+            return None
+        ratio = self.log_ratio(draws)
+        weights = ages.interpolation(draws["age"])
+
+        def log_rates(years: np.ndarray) -> xr.DataArray:
+            by_group = ratio(years)
+            ordered = by_group.variable.transpose("year", "age", ...)
+            values = weights.values @ ordered.values.reshape(*ordered.shape[:2], -1)
+            single = xr.Variable(ordered.dims, values.reshape(len(years), -1, *ordered.shape[2:]))
+            return with_ages(by_group, single, weights["age"].values) + reference(years)
+
+        return log_rates
+
     def log_reference(self, draws: xr.Dataset) -> Predictor:
         """Return a function that gives the reference's log rates at all the draws' ages."""
         model = self.reference_model
-        predictor = model.predictor(self.reference_draws(draws))
+        reference = self.reference_draws(draws)
+        predictor = model.predictor(reference)
         log_rate = model.observation.without_parameters.log_rate
-        return lambda years: ages.extended(log_rate(predictor(years)), draws["age"])
+        if draws[IN_REFERENCE].all():
+            return lambda years: log_rate(predictor(years))
+        single = model.single_age_predictor(reference)
+        return lambda years: ages.extended(
+            log_rate(predictor(years)), draws["age"], single(years) if single else None
+        )
 
     def log_ratio(self, draws: xr.Dataset) -> Predictor:
         """Return a function that gives each population's log ratio to the reference."""

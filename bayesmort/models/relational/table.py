@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesmort.actuarial import closure, core
+from bayesmort.ages import human
 from bayesmort.data.cells import canonical
 from bayesmort.data.draws import SAMPLE
 from bayesmort.data.labels import sex_of, year_step
@@ -104,6 +105,12 @@ class StandardTable(Model):
 
     def predictor(self, draws: xr.Dataset) -> Predictor:
         return partial(self._log_rates, draws)
+
+    def single_age_predictor(self, draws: xr.Dataset) -> Predictor:
+        ages = human.single_ages(draws["age"].values)
+        return self.predictor(
+            draws.drop_dims("age").assign_coords({"age": ages, WIDTH: ("age", np.ones(len(ages)))})
+        )
 
     def _log_rates(self, draws: xr.Dataset, years: np.ndarray) -> xr.DataArray:
         table = self._closed
