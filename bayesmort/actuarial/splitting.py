@@ -14,7 +14,8 @@ import xarray as xr
 from bayesmort.actuarial.surface import Surface, with_ages
 from bayesmort.ages import human
 from bayesmort.ages.exposure import exposure_shares
-from bayesmort.ages.ungrouping import Ungrouping, covering, log_years_lived, plausible, relative
+from bayesmort.ages.ungrouping import Ungrouping, log_years_lived, plausible, relative
+from bayesmort.data.age_sums import covering
 from bayesmort.data.domain import Domain
 from bayesmort.data.draws import SAMPLE
 from bayesmort.data.labels import sex_of

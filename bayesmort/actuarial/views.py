@@ -12,7 +12,8 @@ from bayesmort.actuarial.splitting import typical_rates
 from bayesmort.actuarial.summary import quantiles_of
 from bayesmort.actuarial.surface import RatesByYear, Source, Surface
 from bayesmort.actuarial.sweep import RateBlock, Reader, sweep
-from bayesmort.ages.ungrouping import covering, log_years_lived, relative
+from bayesmort.ages.ungrouping import log_years_lived, relative
+from bayesmort.data.age_sums import covering
 from bayesmort.errors import check_between, check_positive
 
 _CONVERGENCE_YEARS = 20

@@ -25,8 +25,8 @@ class SmoothAge(Age):
     are a sum over its ages. The curve is the usual one for the sex and the era, plus a spline that
     follows the data where there are enough. Above 100 the spline fades.
 
-    Sums need Gaussian terms and a log link. So beside a `Period`, a `Cohort` or a covariate by age,
-    and under a binomial likelihood, this term is a plain `Age`.
+    It is a plain `Age`, on the data's own groups, if the model needs those: beside a `Period`, a
+    `Cohort` or a covariate by age, under a binomial likelihood, and if its prior is replaced.
     """
 
     # Whether this describes how each sex departs from the mean of the two.

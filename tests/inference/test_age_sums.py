@@ -129,7 +129,7 @@ def group_rates(rates):
 
 
 def cell_log_rates(model, draws, years=YEARS):
-    return model.predictor(draws)(years).transpose(*SAMPLE, ..., "age", "year").values
+    return model.term_list.predictor(draws)(years).transpose(*SAMPLE, ..., "age", "year").values
 
 
 @pytest.fixture(scope="module")
@@ -152,7 +152,7 @@ def test_shares_are_the_gradient_of_a_counts_log_rate(seed):
     sums = AgeSums(np.eye(3)[:, np.sort(np.r_[0:3, rng.integers(3, size=9)])], SIZES)
     logs = rng.normal(-4, 1, SIZES.shape)
     change = rng.normal(0, 1e-6, SIZES.shape)
-    slope = np.einsum("yca,ay->cy", sums.shares(logs), change)
+    slope = sums.covers @ (sums.shares(logs) * change)
     moved = sums.log_rates(logs + change / 2) - sums.log_rates(logs - change / 2)
     np.testing.assert_allclose(moved, slope, atol=1e-13)
 

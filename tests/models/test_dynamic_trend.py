@@ -193,10 +193,11 @@ def test_with_few_deaths_the_fitted_total_is_not_biased(denmark):
     share = 230 / float(data.deaths.sum())
     deaths = np.random.default_rng(0).binomial(data.deaths.astype(int), share)
     thinned = bm.MortalityData(data.deaths.copy(data=deaths), data.exposure * share)
-    fit = MODEL.fit(thinned, seed=1)
+    model = bm.AgePeriodCohort([bm.Age(), *MODEL.terms[1:]], "negative_binomial")
+    fit = model.fit(thinned, seed=1)
     # In the exact posterior the log density's slope in each a[x] has a mean of zero. So expected
     # deaths are the observed ones plus the gradient of that standard normal prior.
-    priors = MODEL.compile(thinned).parts[0].problem.gaussian_part().assembly().values
+    priors = model.compile(thinned).parts[0].problem.gaussian_part().assembly().values
     gradient = ([*priors.values()][-1].mean[0] - fit.posterior["a"].mean(SAMPLE)).sum()
     total = (fit.mean_rates() * thinned.exposure).sum()
     assert float(total) == pytest.approx(deaths.sum() + float(gradient), rel=0.01)

@@ -113,10 +113,32 @@ def test_the_references_cells_are_left_out_as_in_its_own_fit(fit):
     np.testing.assert_allclose(whole.sel(country="scheme", age=70, year=2010), expected, atol=1e-3)
 
 
-def test_ages_beyond_the_reference_follow_its_closure(fit):
-    rates = fit.mean_rates().sel(country="nation", year=2010)
-    closed = bm.kannisto(rates.sel(age=slice(None, 95))).sel(age=slice(96, 98))
-    np.testing.assert_allclose(rates.sel(age=slice(96, None)), closed, rtol=1e-3)
+def test_the_reference_has_the_single_ages_of_its_own_fit_even_beyond_its_data(fit):
+    own = fit.model.reference_fit(fit).single_age_rates(2010)
+    np.testing.assert_allclose(fit.single_age_rates(2010).sel(country="nation"), own)
+    beyond = {"age": [96, 97, 98], "year": 2010}
+    np.testing.assert_allclose(fit.rates.sel(country="nation", **beyond), own.sel(beyond))
+
+
+def test_ages_beyond_a_reference_without_single_ages_follow_its_closure():
+    nation = from_rates(national(range(70, 90), range(2000, 2005)), 1e5)
+    scheme = from_rates(national(range(70, 93), range(2000, 2005)), 100)
+    fit = bm.Relational("nation", LINES).fit(bm.concat({"nation": nation, "ours": scheme}), **FEW)
+    rates = fit.rates.sel(country="nation", year=2003)
+    closed = bm.kannisto(rates.sel(age=slice(None, 89))).sel(age=slice(90, 92))
+    np.testing.assert_allclose(rates.sel(age=slice(90, None)), closed)
+
+
+def test_a_scheme_in_wide_groups_gets_the_single_ages_of_its_reference():
+    truth = national(range(60, 111), range(2000, 2005))
+    groups = [60, 70, 80, 90]
+    scheme = from_rates(0.7 * truth, 1e5, noise=False)
+    # The cohorts of a real scheme thin out with age, as the life table's do.
+    alive = np.exp(-0.7 * (truth.cumsum("age") - truth / 2))
+    data = bm.MortalityData(scheme.deaths * alive, scheme.exposure * alive).regroup_ages(groups)
+    fit = bm.Relational(truth.rename("m")).fit(data, **FEW)
+    ours = fit.single_age_rates(2004).median(SAMPLE).sel(age=slice(60, 92))
+    np.testing.assert_allclose(ours, 0.7 * truth.sel(age=slice(60, 92), year=[2004]), rtol=0.04)
 
 
 def test_the_ratio_fades_with_age():

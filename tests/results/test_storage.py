@@ -76,7 +76,7 @@ def test_a_truncated_file(saved, share):
 @pytest.mark.parametrize(
     ("name", "value", "message"),
     [
-        ("format_version", 3, "version 3, newer.*Upgrade"),
+        ("format_version", 4, "version 4, newer.*Upgrade"),
         ("model", '{"kind": "system", "command": "true"}', "part named 'system'"),
         ("model", "[]", "does not describe a model"),
     ],

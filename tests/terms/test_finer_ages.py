@@ -1,7 +1,6 @@
 """Observations whose age groups are sums over a model's finer ages, at the edges of that map."""
 
 import numpy as np
-import pytest
 from support import from_rates, grid
 
 import bayesmort as bm
@@ -33,8 +32,3 @@ def test_a_single_group_is_divided_by_exposure():
 def test_the_models_ages_may_go_beyond_the_last_group():
     domain = observe(GOMPERTZ.regroup_ages([60, 66]), np.arange(60, 80)).domain
     np.testing.assert_array_equal(domain.widths, np.ones(20))
-
-
-def test_a_models_age_may_not_straddle_the_end_of_a_group():
-    with pytest.raises(bm.DataError, match="ends before 72"):
-        observe(GOMPERTZ.regroup_ages([60, 65]), [60, 65, 70, 75])

@@ -118,7 +118,8 @@ def test_the_prior_of_the_long_run_fall_is_printed_and_replaceable(small):
     model = bm.DynamicTrend(priors={"pace": prior})
     assert "pace ~ Normal(mu=[10 values], sigma=1e-05)" in repr(model)
     pace = model.fit(small, seed=1).posterior["pace"]
-    np.testing.assert_allclose(pace.mean(SAMPLE), np.linspace(0, 0.01, 10), atol=1e-5)
+    expected = np.interp(pace["age"], small.ages, np.linspace(0, 0.01, 10))
+    np.testing.assert_allclose(pace.mean(SAMPLE), expected, atol=1e-5)
     np.testing.assert_allclose(pace.std(SAMPLE), 1e-5, rtol=0.05)
     with pytest.raises(ValueError, match="must be Normal"):
         bm.DynamicTrend(priors={"pace": bm.Prior("HalfNormal", sigma=1)})

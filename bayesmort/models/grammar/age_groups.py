@@ -34,7 +34,7 @@ def coordinates(data: MortalityData, cell_exposure: xr.DataArray | None) -> xr.C
     groups = np.where(sums.covers.any(0), data.ages[sums.covers.argmax(0)], -1)
     dims = *observations.populations, CELL_AGE, "year"
     labels = {CELL_AGE: observations.ages, CELL_GROUP: (CELL_AGE, groups)}
-    return xr.Coordinates({**labels, CELL_EXPOSURE: (dims, sums.exposure)})
+    return xr.Coordinates({**labels, CELL_EXPOSURE: (dims, np.ascontiguousarray(sums.exposure))})
 
 
 def on_groups(predictor: Predictor, draws: xr.Dataset) -> Predictor:

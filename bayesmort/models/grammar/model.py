@@ -297,7 +297,9 @@ class AgePeriodCohort(Model):
     def _listed_terms(self) -> list[Term]:
         terms = [*self.terms, self.field] if self.field else list(self.terms)
         needs_groups = self.likelihood == "binomial" or any(
-            isinstance(term, Indexed) or (isinstance(term, Covariate) and "age" in term.values.dims)
+            isinstance(term, Indexed)
+            or (isinstance(term, Covariate) and "age" in term.values.dims)
+            or (isinstance(term, SmoothAge) and term.name in dict(self.priors or {}))
             for term in terms
         )
         return [t.free if needs_groups and isinstance(t, SmoothAge) else t for t in terms]

@@ -136,9 +136,7 @@ class Assembly:
         mean = np.zeros((copies[-1] + 1, len(basis)))
         stretch = np.ones_like(mean)
         if term.name in user_priors and not effect.departure:
-            labels = term.labels(self.cells)
-            shape = *self.shape(effect.dims), *map(len, labels.values())
-            given = user_priors[term.name].broadcast(term.name, (*effect.dims, *labels), shape)
+            given = self._arguments(effect, user_priors[term.name])
             spread = np.linalg.norm(basis @ self.typical[effect].choleskys[0], axis=1)
             mean += given["mu"].reshape(mean.shape)
             stretch = given["sigma"].reshape(mean.shape) / spread
@@ -152,6 +150,21 @@ class Assembly:
             mean += np.ravel(term.mean(self.cells))
             stretch *= [[term.widening(past)] for past in self.observations.pools(effect.dims)]
         return Values(mean, stretch, basis)
+
+    def _arguments(self, effect: Effect, prior: Prior) -> dict[str, np.ndarray]:
+        """Return the arguments of a user's prior for each of a static effect's values.
+
+        Over single ages they are given for the data's groups, and the last holds for older ages.
+        """
+        labels = effect.term.labels(self.cells)
+        dims = *effect.dims, *labels
+        shape = *self.shape(effect.dims), *map(len, labels.values())
+        sums = self.observations.sums
+        if sums is None or dims[-1:] != ("age",):
+            return prior.broadcast(effect.term.name, dims, shape)
+        by_group = prior.broadcast(effect.term.name, dims, (*shape[:-1], len(sums.covers)))
+        groups = np.maximum.accumulate(sums.covers.argmax(0))
+        return {key: values[..., groups] for key, values in by_group.items()}
 
     def _usual_pattern(self, members: np.ndarray) -> np.ndarray:
         """Return the usual log rates of the populations in the mask, net of the offset."""
