@@ -177,7 +177,9 @@ def test_the_pymc_model_has_the_likelihood_of_the_sums():
     data = grouped(20_000)
     model = replace(MODEL, likelihood="poisson").build(data)
     names = [variable.name for variable in model.free_RVs]
-    *values, logs = pm.draw([*model.free_RVs, model["predictor"]], random_seed=1)
+    variables = [*model.free_RVs, model["curve"], model["walk"]]
+    *values, curve, (level, tilt) = pm.draw(variables, random_seed=1)
+    logs = curve[:, None] + level + (AGES[:, None] - 66) / 6 * tilt
     fixed = pm.do(model, dict(zip(names, values, strict=True)))
     means = group_rates(np.exp(logs)) * data.exposure.values
     expected = stats.poisson.logpmf(data.deaths.values, means).sum()
@@ -328,12 +330,15 @@ def test_results_are_on_the_datas_groups(fit):
     np.testing.assert_allclose(fit.residuals("pearson"), pearson, atol=1e-4)
 
 
-def test_a_forecast_weighs_ages_as_the_last_year_did_and_survives_saving(fit, tmp_path):
+def test_a_forecast_follows_the_last_years_cohorts_and_survives_saving(fit, tmp_path):
     fit.save(tmp_path / "fit.nc")
     future = bm.load(tmp_path / "fit.nc").forecast(3, seed=1)
     rates = np.exp(cell_log_rates(MODEL, future.paths, future.years))
-    oldest = np.average(rates[..., 8:, :], -2, SIZES[8:, -1])
-    np.testing.assert_allclose(future.rates.sel(age=68), oldest, rtol=1e-6)
+    # Three years on, those aged 68-71 are the survivors of those who were 65-68.
+    hazards = rates.mean((0, 1, 3))
+    crossed = [np.trapezoid(hazards[age : age + 4]) for age in range(5, 9)]
+    oldest = np.average(rates[..., 8:, -1], -1, SIZES[5:9, -1] * np.exp(-np.array(crossed)))
+    np.testing.assert_allclose(future.rates.sel(age=68).isel(year=-1), oldest, rtol=1e-4)
 
 
 def test_loo_agrees_with_refits_without_a_count(fit):
@@ -389,8 +394,7 @@ def test_a_free_level_at_each_age_is_too_uncertain_to_linearise():
 
 def test_the_default_terms_fit_two_sexes_with_a_shock():
     both = bm.concat({"female": grouped(20_000), "male": grouped(20_000, seed=2)}, "sex")
-    terms = [GompertzCurve(), *bm.DynamicTrend().terms[1:]]
-    fit = BySingleAges(terms, "negative_binomial", shocks=[2009]).fit(both, seed=1, draws=250)
+    fit = bm.DynamicTrend(shocks=[2009]).fit(both, seed=1, draws=250)
     expected = (fit.mean_rates() * both.exposure).sum("year")
     np.testing.assert_allclose(expected, both.deaths.sum("year"), rtol=0.01)
     assert fit.excess_deaths().shape == (4, 250, 2, 3, 1)
@@ -399,15 +403,14 @@ def test_the_default_terms_fit_two_sexes_with_a_shock():
 
 
 @pytest.mark.parametrize(
-    ("model", "groups", "message"),
+    ("more_terms", "options"),
     [
-        (BySingleAges(bm.LeeCarter().terms), GROUPS, "Gaussian terms alone"),
-        (replace(MODEL, likelihood="binomial"), GROUPS, "log link"),
-        (MODEL, [55, 63, 68], "starts at 55"),
+        ([bm.Period("k")], {}),
+        ([bm.Covariate("z", xr.DataArray([0.0, 1, 3], {"age": GROUPS}))], {}),
+        ([], {"likelihood": "binomial"}),
+        ([], {"priors": {"a": bm.Prior("Normal", mu=-4, sigma=1)}}),
     ],
 )
-def test_what_cannot_be_summed_is_refused(model, groups, message):
-    data = grouped(20_000)
-    arrays = (values.assign_coords(age=groups) for values in (data.deaths, data.exposure))
-    with pytest.raises(ValueError, match=message):
-        model.fit(bm.MortalityData(*arrays, np.diff([*groups, 72])))
+def test_a_model_that_needs_the_datas_groups_keeps_them(more_terms, options):
+    model = bm.AgePeriodCohort([bm.SmoothAge(), bm.Drift(), *more_terms], **options)
+    assert list(model.build(grouped(20_000)).coords["age"]) == GROUPS

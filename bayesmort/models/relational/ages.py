@@ -5,11 +5,12 @@ import xarray as xr
 
 from bayesmort.actuarial import closure
 from bayesmort.ages import human
-from bayesmort.ages.ungrouping import log_years_lived
-from bayesmort.data.age_sums import covering
+from bayesmort.ages.ungrouping import Ungrouping, log_years_lived
 
 # The name of a coordinate on a posterior's ages, which holds each group's width.
 WIDTH = "age_width"
+# A typical log ratio.
+_STEP = 0.1
 
 
 def extended(
@@ -41,14 +42,15 @@ def interpolation(ages: xr.DataArray) -> xr.DataArray:
 
     A group's ratio holds at its usual mean age at death. Beyond the last, it fades out by 120.
     """
-    single = human.single_ages(ages.values)
-    rates = np.exp(human.mean(single, "total"))
-    deaths = (
-        covering(ages.values, ages[WIDTH].values, single) * rates * np.exp(log_years_lived(rates))
-    )
+    groups = Ungrouping(ages.values, ages[WIDTH].values, "total")
+    single = groups.ages
+    usual = human.mean(single, "total")
+    deaths = groups.covers * np.exp(usual + log_years_lived(np.exp(usual)))
     points = np.append(deaths @ single / deaths.sum(1), single[-1] + 1)
     weights = [np.interp(single, points, one) for one in np.eye(len(ages), len(points))]
-    return xr.DataArray(np.transpose(weights), {"age": single}, ("age", "group"))
+    # Where mortality is lower, the people in a wide group are older, which hides part of the ratio.
+    shown = (groups.log_means(usual + _STEP) - groups.log_means(usual - _STEP)) / (2 * _STEP)
+    return xr.DataArray(np.transpose(weights) / shown, {"age": single}, ("age", "group"))
 
 
 def in_groups(rates: np.ndarray, first: int, ages: np.ndarray, widths: np.ndarray) -> np.ndarray:
