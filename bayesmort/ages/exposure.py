@@ -25,10 +25,10 @@ _NEARBY = 10
 # A count of deaths has half the weight in its own rate when this many are expected.
 _CREDIBLE_DEATHS = 30
 # Older cohorts are usually smaller than a stationary population's, by this much for each year.
-_USUAL_GROWTH = {50: 0.0, 80: 0.03}
+_USUAL_GROWTH = ((50, 0.0), (80, 0.03))
 # The standard deviations of log exposure: of yearly net migration by age, of the yearly change in
 # the youngest cohort's size, and of a group's total about the truth.
-_MIGRATION = {0: 0.008, 25: 0.015, 60: 0.005, 85: 0.005, 100: 0.02}
+_MIGRATION = ((0, 0.008), (25, 0.015), (60, 0.005), (85, 0.005), (100, 0.02))
 _ENTRANTS = 0.05
 _ROUNDING = 0.002
 
@@ -43,8 +43,8 @@ def exposure_shares(data: MortalityData) -> xr.DataArray:
     template = domain.template(age=human.single_ages(domain.ages), year=domain.years)
     shares = np.zeros(template.shape)
     sexes = np.broadcast_to(sex_of(domain.template()), template.shape[:-2])
-    for position in np.ndindex(sexes.shape):
-        shares[position] = _shares(observations.population(position), sexes[position]).T
+    for position, sex in np.ndenumerate(sexes):
+        shares[position] = _shares(observations.population(position), sex).T
     return template.copy(data=shares)
 
 
@@ -167,7 +167,7 @@ class _Cohorts:
                 covariance += step * self._noise(rates[t], sizes, step)
 
         estimate = np.empty_like(near)
-        score = np.zeros(len(first))
+        score: np.ndarray = np.zeros(len(first))
         for t, (mean, covariance, design, gain, weighted) in reversed(list(enumerate(steps))):
             score = score + design.T @ (weighted - gain.T @ score)
             estimate[t] = mean + covariance @ score

@@ -19,7 +19,7 @@ Profile = float | Mapping[float, float] | Pairs
 PLATEAU = 100
 # What is left of a change in the log rate, by years above the plateau's start. It is about the
 # effect on log m of shifting Kannisto's logit, which is proportional to 1 - m.
-_FADING = {0: 1.0, 10: 0.5, 20: 0.2}
+_FADING = ((0, 1.0), (10, 0.5), (20, 0.2))
 _JITTER = 1e-3
 
 

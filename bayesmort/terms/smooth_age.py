@@ -14,7 +14,7 @@ from bayesmort.terms.gaussian import Cells
 
 _KNOTS = (5, 8, 11, 13, 15, 17, 19, 21, 24, *range(27, 95, 4))
 # The standard deviation of each spline coefficient about a smooth curve, by age.
-_ROUGHNESS = {0: 0.03, 20: 0.02, 40: 0.005}
+_ROUGHNESS = ((0, 0.03), (20, 0.02), (40, 0.005))
 
 
 @dataclass(frozen=True)
