@@ -41,7 +41,7 @@ class Splitting:
     """The map from the rates of a surface's age groups to those of the single ages in them.
 
     Args:
-        reference: The surface with a few of its draws, whose mean gives the reference curves.
+        reference: The surface with a few of its draws, whose median gives the reference curves.
         data: The counts that give the exposure within groups. Without them it is stationary.
     """
 
@@ -78,9 +78,8 @@ class Splitting:
         values = np.empty((len(self._ages), *groups.shape[1:]))
         for row in np.flatnonzero(domain.widths == 1):
             values[domain.ages[row] - domain.ages[0]] = groups[row]
-        values[self._outputs] = self._split(groups.transpose(3, 1, 0, 2), years).transpose(
-            2, 1, 3, 0
-        )
+        split = self._split(groups.transpose(3, 1, 0, 2), years)
+        values[self._outputs] = split.transpose(2, 1, 3, 0)
         single = xr.Variable(by_age.dims, values.reshape(-1, *by_age.shape[1:]))
         return with_ages(rates, single, self._ages)
 
