@@ -166,18 +166,25 @@ def _future_exposure(
     return relative((1 - evened) * aged + evened * lived)
 
 
-def spreading(domain: Domain) -> xr.DataArray:
-    """Return the weights (..., age, group) that spread changes of log rates within groups.
+def spread_over_ages(changes: xr.DataArray, rates: xr.DataArray, domain: Domain) -> xr.DataArray:
+    """Spread changes (..., age) in the groups' log rates smoothly over the ages of `rates`.
 
-    A single age keeps its own change, and the oldest ages beyond the groups get less and less.
+    Those are single ages to 120. In their life table, each group's rate changes by just what was
+    given. The oldest ages beyond the groups change less and less.
     """
-    template = domain.template(age=human.single_ages(domain.ages), group=domain.ages)
-    sexes = sex_of(domain.template())
-    weights = np.empty((*sexes.shape, *template.shape[-2:]))
-    for position, sex in np.ndenumerate(sexes):
+    by_age = rates.transpose(..., "age")
+    given = changes.transpose(*by_age.dims).values
+    sexes = np.broadcast_to(sex_of(by_age.isel(age=0)), by_age.shape[:-1])
+    values = np.empty(by_age.shape)
+    for sex in np.unique(sex_of(domain.template())):
         ungrouping = Ungrouping(domain.ages, domain.widths, sex, _OBSERVED_NOISE)
-        weights[position] = ungrouping.response(human.mean(ungrouping.ages, sex))
-    return template.copy(data=np.broadcast_to(weights, template.shape))
+        wanted = given[sexes == sex]
+        smooth = wanted @ ungrouping.response(human.mean(ungrouping.ages, sex)).T
+        curves = np.log(by_age.values[sexes == sex])
+        exposure = relative(log_years_lived(np.exp(curves)))
+        reached = ungrouping.log_means(curves + smooth, exposure) - ungrouping.log_means(curves)
+        values[sexes == sex] = smooth + (wanted - reached) @ ungrouping.covers
+    return by_age.copy(data=values)
 
 
 def typical_rates(surface: Surface) -> np.ndarray:

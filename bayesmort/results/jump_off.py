@@ -17,8 +17,9 @@ import xarray as xr
 from scipy import special
 
 from bayesmort.actuarial.single_ages import reading_of, shared_step
-from bayesmort.actuarial.splitting import spreading
+from bayesmort.actuarial.splitting import spread_over_ages
 from bayesmort.actuarial.surface import RatesByYear, Source, Surface
+from bayesmort.data.domain import Domain
 from bayesmort.data.draws import SAMPLE
 from bayesmort.data.mortality import MortalityData, informative, populations
 from bayesmort.data.observations import Observations
@@ -61,7 +62,7 @@ def from_observed_rates(surface: Surface, likelihood: Likelihood, data: Mortalit
     single = reading_of(surface)
     if not single.modelled:
         return replace(shifted, single_ages=shared_step(shifted, data))
-    shift_of = partial(_single_age_shift, shift_of, spreading(surface.domain))
+    shift_of = partial(_single_age_shift, shift_of, single.source, Domain.of(data))
     source = partial(_shifted_rates, single.source, likelihood, last_year, shift_of)
     return replace(shifted, single_ages=single._replace(source=source))
 
@@ -77,8 +78,12 @@ def _shift(
     return (-fitted + observed).fillna(0).isel(year=0, drop=True)
 
 
-def _single_age_shift(shift_of: _Shift, spread: xr.DataArray, draws: xr.Dataset) -> xr.DataArray:
-    return xr.dot(shift_of(draws).rename(age="group"), spread, dim="group", optimize=True)
+def _single_age_shift(
+    shift_of: _Shift, single_source: Source, domain: Domain, draws: xr.Dataset
+) -> xr.DataArray:
+    """Return the groups' shift, spread over the single ages of the `domain`'s last year."""
+    fitted = single_source(draws)(domain.years[-1:]).isel(year=0, drop=True)
+    return spread_over_ages(shift_of(draws), fitted, domain)
 
 
 def _shifted_rates(

@@ -162,8 +162,11 @@ def test_an_observed_jump_off_shifts_a_models_own_curve():
     np.testing.assert_allclose(ratios.sel(year=2019), 1)
     ratios = ratios.sel(year=2030, chain=0, draw=0)
     np.testing.assert_allclose(ratios.sel(age=[70, 71]), [[0.8, 1.3]] * 2)
-    for ages, expected in [(slice(75, 79), 1.1), (slice(80, 84), 1.2), (slice(85, 97), 1.2)]:
-        np.testing.assert_allclose(ratios.sel(age=ages).mean("age"), expected, rtol=0.02)
+    last = fitted.single_age_rates(2019).isel(chain=0, draw=0, year=0, drop=True)
+    deaths = bm.life_table(last)["dx"].values
+    starts = observed["age"].values - 70
+    means = np.add.reduceat(deaths * ratios.values, starts, 1) / np.add.reduceat(deaths, starts, 1)
+    np.testing.assert_allclose(means, [observed] * 2, rtol=0.001)
     assert ratios.sel(age=slice(72, None)).diff("age").max() < 0.07
 
 
