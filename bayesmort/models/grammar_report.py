@@ -9,6 +9,7 @@ import xarray as xr
 
 from bayesmort.data.labels import GRID
 from bayesmort.models.dynamic_trend import SmoothPreset
+from bayesmort.models.graduation import Graduation
 from bayesmort.models.grammar.model import AgePeriodCohort
 from bayesmort.plotting.model_report import FieldCovariance, ModelReport, report_for
 from bayesmort.results.fit import Fit
@@ -69,3 +70,8 @@ class SmoothPresetReport(GrammarReport):
     def remedies(self) -> list[str]:
         """Return no remedies: the preset has a local trend already, and takes no `field=`."""
         return []
+
+
+@report_for.register(Graduation)
+class GraduationReport(SmoothPresetReport):
+    leads_with_life_table = True

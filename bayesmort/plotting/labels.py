@@ -4,8 +4,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesmort.actuarial.summary import summarize
-
-_INTERVAL = "{median:.2f} ({lower_95:.2f}-{upper_95:.2f})"
+from bayesmort.data.validity import population_name
 
 
 def escape_label(name: str) -> str:
@@ -17,6 +16,12 @@ def escape_label(name: str) -> str:
     return f" {escaped}" if name.startswith("_") else escaped
 
 
-def intervals(draws: xr.DataArray, dims: list[str]) -> pd.Series:
+def intervals(draws: xr.DataArray, dims: list[str], numbers: str = ".2f") -> pd.Series:
     """Return each median with its 95% interval as text, indexed by `dims`."""
-    return summarize(draws).set_index(dims).apply(_INTERVAL.format_map, axis="columns")
+    form = "{median:%s} ({lower_95:%s}-{upper_95:%s})".replace("%s", numbers)
+    return summarize(draws).set_index(dims).apply(form.format_map, axis="columns")
+
+
+def in_brackets(values: xr.DataArray) -> str:
+    """Return the name of the values' population in brackets, or nothing if it has no name."""
+    return f" ({name})" if (name := population_name(values)) else ""

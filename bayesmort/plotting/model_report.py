@@ -12,6 +12,8 @@ from bayesmort.plotting.page import Element, Finding
 from bayesmort.results.fit import Fit
 from bayesmort.results.forecast import Forecast
 from bayesmort.terms.field import Field
+from bayesmort.terms.smooth_age import SmoothAge
+from bayesmort.terms.trends.drift import Drift
 
 M = TypeVar("M")
 
@@ -60,6 +62,8 @@ class ModelReport(Generic[M]):
 
     # Whether the model takes the argument `likelihood=`.
     has_likelihood_option = False
+    # Whether the model is meant for the fitted years' life table, which then leads the report.
+    leads_with_life_table = False
 
     def findings(self, fit: Fit) -> Iterable[Finding]:
         """Return further lines for the verdict."""
@@ -88,6 +92,14 @@ class ModelReport(Generic[M]):
     def trend_terms(self) -> Sequence[Any]:
         """Return the terms that describe the trend, if it is built from terms."""
         return ()
+
+    def has_age_pattern_prior(self) -> bool:
+        """Whether the trend's age pattern has the usual human pattern as its prior."""
+        return any(isinstance(term, SmoothAge) for term in self.trend_terms())
+
+    def has_long_run_prior(self) -> bool:
+        """Whether the long-run fall of the rates has a prior that states a usual pace."""
+        return any(isinstance(term, Drift) for term in self.trend_terms())
 
     def field(self) -> Field | None:
         """Return the model's `Field` term, if it has one."""

@@ -84,7 +84,7 @@ def heat_maps(
     look = look or diverging(np.concatenate([surface.values.ravel() for _, surface in surfaces]))
     figure, axes = panels(len(surfaces), columns)
     for ax, (title, surface) in zip(axes, surfaces, strict=True):
-        cells = surface["year"], surface["age"], surface.transpose("age", "year")
+        cells = _edges(surface["year"]), _edges(surface["age"]), surface.transpose("age", "year")
         image = ax.pcolormesh(*cells, rasterized=True, **look)
         ax.set(title=title, facecolor="0.75")
         _label(ax, "Year", "Age", boundary)
@@ -143,7 +143,16 @@ def log_scale(ax: Axes) -> None:
 
 
 def whole_numbers() -> MaxNLocator:
-    return MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10])
+    return MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10], min_n_ticks=1)
+
+
+def _edges(labels: xr.DataArray) -> np.ndarray:
+    """Return the edges of cells that are centred on these labels. A lone cell is one unit wide."""
+    centres = labels.values
+    halves = np.diff(centres) / 2 if len(centres) > 1 else np.array([0.5])
+    return np.append(
+        centres[0] - halves[0], centres + np.append(halves, halves[-1])[: len(centres)]
+    )
 
 
 def _label(ax: Axes, xlabel: str, ylabel: str, boundary: float | None) -> None:

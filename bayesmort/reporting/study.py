@@ -14,6 +14,8 @@ from bayesmort.data.labels import year_step
 from bayesmort.data.mortality import MortalityData
 from bayesmort.plotting.selection import select_populations, thinned
 from bayesmort.reporting.measures import Measures, checked_age
+from bayesmort.reporting.model_reports import report_for
+from bayesmort.reporting.own_trend import OwnTrend
 from bayesmort.reporting.uncertainty import uncertainty
 from bayesmort.results.fit import Fit
 
@@ -35,6 +37,9 @@ class Study:
     Attributes:
         future: The forecast, with only as many paths as its pictures need.
         measures: The life expectancies and annuities, or None for the reason in `why_no_table`.
+        headline_ages: The ages of the life expectancies: the data's first, and `age`.
+        own_trend: The forecast under each population's own past trend. It is None unless the
+            model's long-run fall has a prior, and the data allow a life table and a trend.
         first_age: The start of the age group that holds `age`.
         uncertainty: The sources of variance of the years lived from `first_age`, if there is a
             life table.
@@ -66,8 +71,12 @@ class Study:
         # A deep copy lets the memory of the other paths be freed.
         self.future.paths = thinned(self.future.paths, _PATHS_DRAWN).copy(deep=True)
         self.first_age = int(data.ages[data.ages <= self.age][-1])
+        self.headline_ages = sorted({int(data.ages[0]), self.age})
+        self.own_trend = None
         if not self.why_no_table:
             self.uncertainty = uncertainty(fit, self.first_age, self.options)
+            if report_for(fit.model).has_long_run_prior():
+                self.own_trend = OwnTrend.of(fit, self.future.years)
 
     def _read(self, surface: Surface, interest: float, exports: bool) -> None:
         """Compute all results that need every path, in one pass over the surface."""

@@ -8,8 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bayesmort.actuarial.core import death_probability
+from bayesmort.data.age_sums import SINGLE_AGE
 from bayesmort.data.draws import SAMPLE
-from bayesmort.data.labels import GRID
+from bayesmort.data.labels import GRID, Span
 from bayesmort.errors import check_choice
 from bayesmort.plotting import style
 from bayesmort.plotting.selection import by_population, require, select_populations, spanning_ages
@@ -17,6 +18,7 @@ from bayesmort.plotting.style import QUANTILES
 from bayesmort.results.estimate import Estimate
 from bayesmort.results.fit import Fit
 from bayesmort.results.forecast import Forecast
+from bayesmort.terms import exposure_error
 
 # Intermediate variables, which are not drawn because the parameters computed from them are.
 _INTERMEDIATE_VARIABLES = (
@@ -29,7 +31,13 @@ _INTERMEDIATE_VARIABLES = (
     "age_weight",
     "b_crude",
 )
-_AXES = {"age": "Age", "year": "Year", "cohort": "Cohort (year of birth)", "curve_year": "Year"}
+_AXES = {
+    "age": "Age",
+    SINGLE_AGE: "Age",
+    "year": "Year",
+    "cohort": "Cohort (year of birth)",
+    "curve_year": "Year",
+}
 # Dimensions with these endings have too many elements to give each a band and a legend entry.
 _LONG_DIMENSIONS = ("spline", "pattern", "_element")
 
@@ -86,7 +94,8 @@ def rates(
             legend = name if ax is axes[0] else ""
             style.draw_fan(ax, draws, "year", quantiles, style.colour(i), legend)
             ax.plot(crude["year"], crude.where(crude > 0), ".", color=style.colour(i), ms=3.5)
-        ax.set(title=f"Age {age}")
+        width = domain.widths[domain.ages == age][0]
+        ax.set(title=f"Age {age}" if width == 1 else f"Ages {Span(age, width)}")
         style.log_scale(ax)
         label = "Central death rate (a year)" if measure == "m" else "Probability of death"
         style.finish(ax, "Year", label, future.surface.last_past_year)
@@ -104,11 +113,16 @@ def parameters(
     sources = [name for name in ("posterior", "paths", "params") if hasattr(result, name)]
     require(result, Fit | Forecast | Estimate, True, "a fit, a forecast or an estimate")
     values = select_populations(getattr(result, sources[0]), result.surface.domain, population)
+    if exposure_error.DIM in values.dims:
+        groups = [f"the group from age {age}" for age in values[exposure_error.DIM].values]
+        values = values.assign_coords({exposure_error.DIM: groups})
     curves = {
         str(name): str(dims.pop())
         for name, curve in values.data_vars.items()
         if len(dims := set(_AXES).intersection(curve.dims)) == 1
         and not str(name).endswith(_INTERMEDIATE_VARIABLES)
+        # One year makes no curve.
+        and all(curve.sizes[dim] > 1 for dim in dims)
     }
     if not curves:
         raise ValueError("No parameter runs over age, year or cohort. Plot a stack's members.")

@@ -4,6 +4,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from bayesmort.actuarial.single_ages import by_single_ages, reading_of
 from bayesmort.actuarial.views import median_improvement
 from bayesmort.plotting import style
 from bayesmort.plotting.selection import by_population, require, select_populations
@@ -11,9 +12,15 @@ from bayesmort.results.forecast import Forecast
 
 
 def improvement(future: Forecast, **population: Any) -> Figure:
-    """Plot the median yearly improvement by age and year, fitted and then forecast."""
+    """Plot the median yearly improvement by age and year, fitted and then forecast.
+
+    It shows single ages to 120 if the model describes them, and otherwise the data's age groups.
+    """
     require(future, Forecast, True, "a result of fit.forecast()")
     surface = future.surface
+    # An open group's rate also changes as its people grow older, which is no improvement.
+    if reading_of(surface).modelled:
+        surface = by_single_ages(surface)
     percent = 100 * select_populations(
         median_improvement(surface, surface.domain.years), future.surface.domain, population
     )

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterable, Iterator
+from itertools import chain
 
 import xarray as xr
 
@@ -16,7 +17,7 @@ from bayesmort.reporting.figures.field import covariance, field
 from bayesmort.reporting.figures.fit import parameters
 from bayesmort.reporting.model_reports import report_for
 from bayesmort.reporting.report import valuation
-from bayesmort.reporting.sections import convergence, outlook, priors, record
+from bayesmort.reporting.sections import convergence, life_table, outlook, priors, record
 from bayesmort.reporting.sections.predictive import PredictiveChecks
 from bayesmort.reporting.study import Study
 from bayesmort.results.fit import Fit
@@ -44,7 +45,16 @@ def page(study: Study, book: xr.Dataset | None = None, capital: Capital | None =
         *model_report.findings(fit),
     ]
     # The answer comes first, and then the evidence for it.
-    sections: dict[str, Iterable[Element]] = {"Forecast": outlook.section(study)}
+    sections: dict[str, Iterable[Element]] = {}
+    estimates: Iterable[Element] = _estimates_section(model_report, inputs)
+    subject = "Mortality forecast"
+    if not study.why_no_table:
+        if model_report.leads_with_life_table:
+            subject = "Life table"
+            sections[subject] = life_table.section(study)
+        else:
+            estimates = chain(life_table.curve(study), estimates)
+    sections["Forecast"] = outlook.section(study)
     if book is not None:
         findings += valuation.findings(book)
         sections["Valuation"] = valuation.section(book, capital)
@@ -52,13 +62,13 @@ def page(study: Study, book: xr.Dataset | None = None, capital: Capital | None =
         **model_report.sections(inputs),
         "Data": _data_section(study),
         "Model": [code(str(fit.model)), text(f"Method: {fit.idata.attrs['method']}.")],
-        "What the model found": _estimates_section(model_report, inputs),
+        "What the model found": estimates,
         "Predictive checks": checks.section(),
         "Convergence": convergence.section(fit),
         "Prior and posterior": priors.section(study),
         "Record": record.section(study),
     }
-    title = f"Mortality forecast: {str(fit.model).splitlines()[0]}"
+    title = f"{subject}: {str(fit.model).splitlines()[0]}"
     return Page(title, _VERDICTS[worst(findings)], findings, sections)
 
 

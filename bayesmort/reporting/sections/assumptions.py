@@ -7,11 +7,10 @@ import numpy as np
 import pandas as pd
 
 from bayesmort.data.draws import SAMPLE
-from bayesmort.data.mortality import MortalityData, populations
+from bayesmort.data.mortality import populations
 from bayesmort.data.observations import Observations
-from bayesmort.data.validity import population_name
 from bayesmort.inference.shock_years import shock_probability
-from bayesmort.plotting.labels import intervals
+from bayesmort.plotting.labels import in_brackets, intervals
 from bayesmort.plotting.page import Element, Finding, Level, table, text
 from bayesmort.plotting.selection import with_fewer_draws
 from bayesmort.reporting.model_reports import report_for
@@ -94,7 +93,7 @@ def _last_year_shocks(fit: Fit) -> list[str]:
         probabilities = _shock_probabilities(fit, labels, Observations.of(data))
         probability = probabilities[data.years == year].item()
         if probability >= _LEAST_SHOCK_PROBABILITY:
-            phrases.append(f"{year}, with probability {probability:.2f}{_in_brackets(data)}")
+            phrases.append(f"{year}, with probability {probability:.2f}{in_brackets(data.deaths)}")
     return phrases
 
 
@@ -114,7 +113,8 @@ def _breaks(fit: Fit) -> Iterator[str]:
             direction = "less" if trends.lags[i] > 0 else "more"
             yield (
                 f"from {trends.starts[i]} to {trends.ends[i]} mortality improved by "
-                f"{abs(trends.lags[i]):.1%} a year {direction} than is usual{_in_brackets(data)}"
+                f"{abs(trends.lags[i]):.1%} a year {direction} than is usual"
+                f"{in_brackets(data.deaths)}"
             )
 
 
@@ -128,11 +128,6 @@ def _shock_probabilities(fit: Fit, labels: dict, observations: Observations) -> 
 
 def _breaks_terms(fit: Fit) -> list[Breaks]:
     return [term for term in report_for(fit.model).trend_terms() if isinstance(term, Breaks)]
-
-
-def _in_brackets(data: MortalityData) -> str:
-    """Return the population's name in brackets, or nothing if it has no name."""
-    return f" ({name})" if (name := population_name(data.deaths)) else ""
 
 
 def _listed(items: list[str]) -> str:

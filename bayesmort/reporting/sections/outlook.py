@@ -2,28 +2,31 @@
 
 from collections.abc import Iterator
 
-from bayesmort.actuarial import closure
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesmort.data.draws import SAMPLE
+from bayesmort.plotting import style
 from bayesmort.plotting.page import Element, Finding, Level, picture, table, text
+from bayesmort.plotting.selection import by_population
 from bayesmort.reporting.figures.fit import fan, rates
 from bayesmort.reporting.figures.improvement import improvement
 from bayesmort.reporting.measures import Measures
-from bayesmort.reporting.sections import assumptions
+from bayesmort.reporting.own_trend import OwnTrend
+from bayesmort.reporting.sections import assumptions, headline, life_table
 from bayesmort.reporting.study import Study
 from bayesmort.reporting.uncertainty import SOURCES
 
 
 def findings(study: Study) -> Iterator[Finding]:
-    data = study.fit.data
     yield from assumptions.findings(study)
     if study.future.views:
         words = f"This forecast is under your own view: {'; '.join(study.future.views)}."
         yield Finding(Level.CAUTION, words)
     if study.future.doubt:
         yield Finding(Level.CAUTION, study.future.doubt)
-    if not study.why_no_table and (
-        reason := closure.reliability_warning(data.ages, data.age_widths[-1])
-    ):
-        yield Finding(Level.CAUTION, reason)
+    yield from headline.findings(study)
 
 
 def section(study: Study) -> Iterator[Element]:
@@ -44,19 +47,53 @@ def section(study: Study) -> Iterator[Element]:
 
 def _headlines(study: Study, measures: Measures) -> Iterator[Element]:
     *younger, main = (
-        picture(fan(study.select_shown(draws)), f"{draws.attrs['long_name']}.")
-        for draws in measures.period_expectancies()
+        _expectancy_picture(study, age, draws)
+        for age, draws in zip(study.headline_ages, measures.period_expectancies(), strict=True)
     )
     yield main
     caption = (
         "Life expectancy in years: medians with 95% intervals. A cohort has a value only if the "
-        "forecast covers the rest of its life. Single ages to 120: "
-        f"{measures.expectancies[0].attrs['closure']}."
+        "forecast covers the rest of its life. "
+        f"{life_table.closure_sentence(study)}"
     )
     yield table(measures.digest(measures.expectancies, "e").reset_index(), caption)
+    if study.own_trend:
+        yield _against_own_trend(study, measures, study.own_trend)
     caption = f"The value of 1 a year for life, in advance, with interest at {measures.curve}."
     yield table(measures.digest(measures.annuities, "annuity at ").reset_index(), caption)
     yield from younger
+
+
+def _expectancy_picture(study: Study, age: int, draws: xr.DataArray) -> Element:
+    _, ax = style.panel(None)
+    caption = f"{draws.attrs['long_name']}."
+    if study.own_trend:
+        continued = study.select_shown(study.own_trend.expectancy.sel(age=age))
+        for i, (_, line) in enumerate(by_population(continued, ("year",))):
+            ax.plot(line["year"], line, ":", color=style.colour(i), lw=1.8)
+        ax.plot([], ":", color="0.25", lw=1.8, label="own past trend")
+        caption += f" A dotted line is the population's own past trend: {study.own_trend}."
+    return picture(fan(study.select_shown(draws), ax=ax), caption)
+
+
+def _against_own_trend(study: Study, measures: Measures, own_trend: OwnTrend) -> Element:
+    future = study.future.years
+    years = np.unique([*future[9::20], future[-1]])
+    dims = [*study.fit.data.population_dims, "year"]
+    columns = {}
+    for age, draws in zip(study.headline_ages, measures.period_expectancies(), strict=True):
+        medians = {
+            "forecast": draws.sel(year=years).median(SAMPLE),
+            "own trend": own_trend.expectancy.sel(age=age, year=years),
+        }
+        for name, values in medians.items():
+            columns[f"e{age} {name}"] = values.transpose(*dims).to_series()
+    caption = (
+        "Period life expectancy: the forecast's median, and the value under the population's own "
+        f"past trend. That means that {own_trend}. The forecast instead returns to a long-run fall "
+        "that is partly set by its prior. With few deaths, the fitted rates follow that prior too."
+    )
+    return table(pd.DataFrame(columns).reset_index(), caption, "{:.2f}")
 
 
 def _uncertainty(study: Study) -> Iterator[Element]:

@@ -74,8 +74,9 @@ class PredictiveChecks:
             "To see how the model forecasts, run a backtest."
         )
         caption = (
-            "The data as dots, against the 95% band of data replicated from the posterior: totals "
-            "above, and scatter below. At most about one dot in twenty should fall outside."
+            "The data as dots, against the 95% band of data replicated from the posterior: first "
+            "the totals, and then the scatter. At most about one dot in twenty should fall "
+            "outside, but the scatter may lie below its band if the model follows each age closely."
         )
         yield picture(self._replicated(), caption)
         look = style.diverging(self.residuals, 2)
@@ -179,8 +180,9 @@ class PredictiveChecks:
             return ((deaths - mean) ** 2 / variance.where(variance > 0)).mean(over)
 
         measures = {"Deaths / expected": total, "Mean squared Pearson residual": scatter}
-        figure, axes = style.panels(4)
-        panels = product(measures.items(), (GRID, GRID[::-1]))
+        directions = [dims for dims in (GRID, GRID[::-1]) if observed.sizes[dims[1]] > 1]
+        figure, axes = style.panels(len(measures) * len(directions))
+        panels = product(measures.items(), directions)
         for ax, ((label, measure), (over, along)) in zip(axes, panels, strict=True):
             bands = by_population(measure(replicas, over), (*SAMPLE, along))
             dots = by_population(measure(observed, over), [along])

@@ -11,6 +11,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 from scipy import special
 
+from bayesmort.data.age_sums import SINGLE_AGE
 from bayesmort.data.draws import SAMPLE
 from bayesmort.data.mortality import MortalityData, populations
 from bayesmort.data.validity import population_name
@@ -28,6 +29,7 @@ _DRAWS = 1000
 # Evenly spread quantiles stand in for a prior's draws, and have no sampling noise.
 _NORMAL_SCORES = special.ndtri((np.arange(_DRAWS) + 0.5) / _DRAWS)
 _MOST_PANELS = 12
+_CURVE_DIMS = {"age", SINGLE_AGE, "year", "cohort"}
 
 
 class PriorAndPosterior(NamedTuple):
@@ -122,7 +124,7 @@ def _pairs_of_model(
     in_posterior = model.priors_in_posterior(data)
     parameters = model.parameters()
     for name in parameters | in_posterior:
-        if name not in draws or {"age", "year", "cohort"}.intersection(draws[name].dims):
+        if name not in draws or _CURVE_DIMS.intersection(draws[name].dims):
             continue
         prior = in_posterior.get(name) or dict(model.priors).get(name, parameters[name].prior)
         support = in_posterior[name].support if name in in_posterior else parameters[name].support

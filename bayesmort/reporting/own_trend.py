@@ -1,0 +1,56 @@
+"""The forecast under each population's own past trend."""
+
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from bayesmort.actuarial.single_ages import by_single_ages
+from bayesmort.actuarial.tables import life_table
+from bayesmort.data.draws import SAMPLE
+from bayesmort.plotting.selection import thinned
+from bayesmort.results.fit import Fit
+
+# The local trend's slope has a half-life of about a decade, so a shorter record cannot tell a
+# passing spell from a long-run trend.
+SHORTEST_RECORD = 10
+_LONGEST_WINDOW = 30
+
+
+class OwnTrend(NamedTuple):
+    """The continuation of each age's average yearly fall from `first_year` to `last_year`.
+
+    Attributes:
+        expectancy: The period life expectancy (..., age, year), from `last_year` onwards.
+    """
+
+    first_year: int
+    last_year: int
+    expectancy: xr.DataArray
+
+    @classmethod
+    def of(cls, fit: Fit, future_years: np.ndarray) -> "OwnTrend | None":
+        """Continue the fit's trend through these years. Return None if the record is too short."""
+        years = fit.data.years
+        last = years[-1]
+        first = years[years >= last - _LONGEST_WINDOW][0]
+        if last - first < SHORTEST_RECORD:
+            return None
+        start, end = (median_rates(fit, year) for year in (first, last))
+        ahead = np.append(last, future_years)
+        elapsed = xr.DataArray(ahead - last, {"year": ahead})
+        rates = end * (end / start) ** (elapsed / (last - first))
+        return cls(int(first), int(last), life_table(rates)["ex"])
+
+    def __str__(self) -> str:
+        return (
+            f"from {self.last_year}, each age goes on at the average yearly fall of its fitted "
+            f"rate since {self.first_year}, with the effects of shocks left out"
+        )
+
+
+def median_rates(fit: Fit, year: int) -> xr.DataArray:
+    """Return a fitted year's median rates (..., age) by single ages, without any shock."""
+    draws = thinned(fit.posterior).drop_vars("shock", errors="ignore")
+    rates = by_single_ages(fit.surface.with_draws(draws)).rates(np.array([year]))
+    return rates.isel(year=0, drop=True).median(SAMPLE, skipna=False)
