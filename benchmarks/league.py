@@ -111,8 +111,8 @@ def remaining_tasks(name: str, options: argparse.Namespace, plan: Plan) -> list[
     groups = [options.countries] if name in INTERNATIONAL else [[c] for c in options.countries]
     rounds = panels.rounds(options.panel, options.horizon)
     backtests = [(codes, one) for codes in groups for one in rounds[codes[0]]]
-    for (codes, (first_year, origin, horizon, oldest)), sex in product(backtests, sexes):
-        if origin not in options.origins:
+    for (codes, (first_year, origin, horizon, oldest, scored)), sex in product(backtests, sexes):
+        if origin not in options.origins or not set(np.atleast_1d(sex)) & set(scored):
             continue
         data = bm.concat({code: panel_data(code) for code in codes})
         data = data.sel(

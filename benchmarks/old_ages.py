@@ -24,7 +24,7 @@ MODELS |= {
 
 
 def case(name: str, sex: str, code: str, backtest: Round) -> dict:
-    first_year, origin, horizon, oldest = backtest
+    first_year, origin, horizon, oldest, _ = backtest
     data = panel_data(code).sel(sex=sex, age=slice(60, oldest), year=slice(first_year, None))
     actual = data.sel(year=slice(origin + 1, origin + horizon))
     estimate = MODELS[name].mle(data.sel(year=slice(origin)))

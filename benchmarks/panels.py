@@ -1,4 +1,4 @@
-"""The league's panels: which years are fitted and forecast, for both sexes of each country."""
+"""The league's panels: which years are fitted and forecast, for each country and sex."""
 
 from typing import NamedTuple
 
@@ -6,6 +6,11 @@ SEXES = ("female", "male")
 OLDEST = 95
 HORIZON = 10
 _CALM = ("BEL", "ESP", "FRA", "GBR", "JPN", "NLD", "SWE", "USA")
+# Nobody chose these for being calm or hard. The sexes take turns.
+_ALL_WEATHER = (
+    *("AUT", "BEL", "BGR", "CHE", "DNK", "ESP", "EST", "FIN", "FRA", "GBR"),
+    *("HUN", "IRL", "ITA", "JPN", "LTU", "NLD", "NOR", "PRT", "SWE", "USA"),
+)
 _PANDEMIC = ("BEL", "CHE", "ESP", "FRA", "JPN", "LTU", "NLD", "PRT", "SWE", "USA")
 # Countries whose trends broke. Each is forecast from 1989, and from the year given here.
 _BROKEN = {"BGR": 2009, "BLR": 2004, "HUN": 2009, "LTU": 2009, "RUS": 2004, "UKR": 2003}
@@ -28,6 +33,7 @@ class Round(NamedTuple):
     origin: int
     horizon: int
     oldest: int = OLDEST
+    sexes: tuple[str, ...] = SEXES
 
 
 def rounds(panel: str, horizon: int) -> dict[str, list[Round]]:
@@ -35,6 +41,13 @@ def rounds(panel: str, horizon: int) -> dict[str, list[Round]]:
     return {
         "calm": {
             code: [Round(1960, origin, horizon) for origin in (1989, 1999, 2009)] for code in _CALM
+        },
+        "all-weather": {
+            code: [
+                Round(1960, origin, 10, sexes=(SEXES[(i + j) % 2],))
+                for j, origin in enumerate((1983, 1993, 2003, 2013))
+            ]
+            for i, code in enumerate(_ALL_WEATHER)
         },
         "pandemic": {
             code: [Round(1985, origin, 2023 - origin) for origin in (2020, 2021, 2022)]
@@ -51,4 +64,4 @@ def rounds(panel: str, horizon: int) -> dict[str, list[Round]]:
     }[panel]
 
 
-NAMES = ("calm", "pandemic", "break", "before-1950")
+NAMES = ("calm", "all-weather", "pandemic", "break", "before-1950")

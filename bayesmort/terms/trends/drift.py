@@ -11,7 +11,11 @@ from bayesmort.priors.splines import AgeCovariance, Profile
 from bayesmort.terms.gaussian import Cells, Labels, StaticTerm
 from bayesmort.terms.trends.past_trends import Trends
 
-IMPROVEMENT = ((0, 0.035), (25, 0.021), (50, 0.018), (75, 0.019), (100, 0.002))
+# It falls off in small steps, since a long forecast turns each corner into a kink of the rates.
+IMPROVEMENT = (
+    *((0, 0.035), (25, 0.021), (50, 0.018), (68, 0.019), (75, 0.018)),
+    *((81, 0.015), (92, 0.007), (97, 0.004), (102, 0.002), (110, 0.001)),
+)
 _SPREAD = AgeCovariance({6: 1}, constant=1.2, profile=0.0025)
 # The prior is widened until the past trend lies within this many standard deviations.
 _FARTHEST = 3
