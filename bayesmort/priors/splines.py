@@ -20,6 +20,8 @@ PLATEAU = 100
 # What is left of a change in the log rate, by years above the plateau's start. It is about the
 # effect on log m of shifting Kannisto's logit, which is proportional to 1 - m.
 _FADING = ((0, 1.0), (10, 0.5), (20, 0.2))
+# The years of age over which a curve's last slope gives way to that fading.
+_BEND = 3
 _JITTER = 1e-3
 
 
@@ -87,9 +89,20 @@ def spline_basis(
 
 
 def faded(rows: np.ndarray, ages: np.ndarray, plateau: float = PLATEAU) -> np.ndarray:
-    """Continue an array (age, column) over the remaining `ages`, with its last row fading."""
-    older = np.outer(at_ages(_FADING, ages[len(rows) :] - plateau), rows[-1])
+    """Continue curves (age, curve) over the remaining `ages`: without a kink, then fading."""
+    beyond = ages[len(rows) :] - plateau
+    older = np.outer(at_ages(_FADING, beyond), rows[-1])
+    if len(rows) > 1:
+        slope = (rows[-1] - rows[-2]) / (ages[len(rows) - 1] - ages[len(rows) - 2])
+        kink = slope - (at_ages(_FADING, np.ones(1)) - 1) * rows[-1]
+        older += np.outer(beyond * np.exp(-beyond / _BEND), kink)
     return np.vstack([rows, older])
+
+
+def centres(ages: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    """Return the mean age of each spline, leaving out the oldest ages if it fades there."""
+    unfaded = (ages <= PLATEAU) | np.isclose(basis.sum(1), 1)
+    return ages[unfaded] @ basis[unfaded] / basis[unfaded].sum(0)
 
 
 @dataclass(frozen=True)
@@ -127,8 +140,8 @@ class AgeCovariance(Spec):
 
     def among(self, ages: np.ndarray, basis: np.ndarray) -> np.ndarray:
         """Return the covariance matrix of the coefficients of a basis (age, spline)."""
-        centres = ages @ basis / basis.sum(0)
-        return self.smooth(centres) + np.diag(_JITTER * at_ages(self.profile, centres) ** 2)
+        at = centres(ages, basis)
+        return self.smooth(at) + np.diag(_JITTER * at_ages(self.profile, at) ** 2)
 
     def smooth(self, ages: np.ndarray) -> np.ndarray:
         """Return the covariance matrix of the values at these ages, which may be singular."""

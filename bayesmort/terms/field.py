@@ -12,8 +12,11 @@ from bayesmort.priors.dynamics.autoregression import Autoregression
 from bayesmort.priors.kernels import KERNELS, Kernel
 from bayesmort.priors.prior import Hyperparameters, Prior, lognormal
 from bayesmort.terms.gaussian import Cells, DynamicTerm, Labels
-from bayesmort.terms.trends.local_trend import LEVEL_STEPS
 
+# The covariance over age of one year's lasting steps. Saved fits rest on it.
+LASTING_STEPS = splines.AgeCovariance(
+    {0.01: 0.3, 3.5: 1, 30: 0.45}, constant=0.6, profile={0: 3, 25: 3.6, 60: 0.9, 100: 1}
+)
 # This share of the variance is not projected, so that the covariance stays invertible.
 _UNPROJECTED = 1e-4
 
@@ -56,7 +59,7 @@ class LastingPart(Residual):
         return np.eye(self.observation(cells).shape[1])
 
     def innovation(self, cells: Cells, given: Hyperparameters) -> np.ndarray:
-        return self._project(cells.step * LEVEL_STEPS.among(cells.ages, self.observation(cells)))
+        return self._project(cells.step * LASTING_STEPS.among(cells.ages, self.observation(cells)))
 
     def start(self, cells: Cells, given: Hyperparameters) -> np.ndarray:
         """Return the covariance of one step from zero, since `Age` holds the first level."""

@@ -56,5 +56,5 @@ class SmoothAge(Age):
         else:
             by_age = human.covariance(cells.ages, "total")
         projection = np.linalg.pinv(basis)
-        roughness = splines.at_ages(_ROUGHNESS, cells.ages @ basis / basis.sum(0))
+        roughness = splines.at_ages(_ROUGHNESS, splines.centres(cells.ages, basis))
         return projection @ by_age @ projection.T + np.diag(roughness**2)

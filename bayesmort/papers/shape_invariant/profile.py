@@ -7,14 +7,21 @@ from typing import Any
 import numpy as np
 
 from bayesmort.priors.prior import POSITIVE, Parameter, Prior, lognormal
-from bayesmort.priors.splines import KNOTS
+from bayesmort.priors.splines import KNOTS, AgeCovariance
+from bayesmort.terms.field import LASTING_STEPS
 from bayesmort.terms.gaussian import Cells, DynamicTerm
 from bayesmort.terms.trends.local_trend import LocalTrend
 from bayesmort.terms.trends.transient import Transient
 
-# Saved fits do not hold these terms, so their splines must stay as they are.
-_SPLINES: dict[str, Any] = {"knots": KNOTS, "plateau": None}
-TERMS = (LocalTrend(**_SPLINES), Transient())
+# Saved fits do not hold these terms, so their arguments must stay as they are.
+_TREND: dict[str, Any] = {
+    "level_damping": 0.99,
+    "knots": KNOTS,
+    "plateau": None,
+    "level_steps": LASTING_STEPS,
+    "slope_steps": AgeCovariance({26: 1}, constant=0.4, profile={0: 2.4, 25: 2, 60: 1.4, 100: 1}),
+}
+TERMS = (LocalTrend(**_TREND), Transient())
 _PRIORS = {
     "level_volatility": lognormal(0.012, 0.3),
     "slope_volatility": lognormal(0.002, 0.2),
@@ -32,7 +39,7 @@ def priors(chosen: Mapping[str, Prior]) -> dict[str, Prior]:
 def projected(projection: np.ndarray) -> list[DynamicTerm]:
     """Return the profile's terms, with their surfaces multiplied by a matrix over the ages."""
     return [
-        _ProjectedTrend(projection=projection, **_SPLINES),
+        _ProjectedTrend(projection=projection, **_TREND),
         _ProjectedTransient(projection=projection),
     ]
 

@@ -14,10 +14,12 @@ from bayesmort.terms.gaussian import Cells, DynamicTerm, Labels
 
 # The knots are closest in youth, where the pattern bends, and where most deaths occur.
 _KNOTS = (8, 14, 18, 23, 30, 39, 48, 56, 63, 69, 75, 81, 88)
-LEVEL_STEPS = AgeCovariance(
-    {0.01: 0.3, 3.5: 1, 30: 0.45}, constant=0.6, profile={0: 3, 25: 3.6, 60: 0.9, 100: 1}
+_LEVEL_STEPS = AgeCovariance(
+    {0.01: 0.15, 3.5: 0.7, 30: 0.8},
+    constant=0.6,
+    profile={0: 2.5, 10: 2.2, 25: 3, 60: 0.9, 100: 0.8},
 )
-_SLOPE_STEPS = AgeCovariance({26: 1}, constant=0.4, profile={0: 2.4, 25: 2, 60: 1.4, 100: 1})
+_SLOPE_STEPS = AgeCovariance({26: 1}, constant=0.4, profile={0: 2.4, 25: 2, 60: 1.3, 100: 0.8})
 # The gap between the sexes has changed far more among adults than among children or the very old.
 _SEX_PROFILE = ((0, 0.08), (10, 0.2), (20, 0.6), (50, 1.0), (80, 1.0), (100, 0.4))
 # Standard deviations in the first period, in units of one step. `Age` holds most of the level.
@@ -53,10 +55,10 @@ class LocalTrend(DynamicTerm):
     """
 
     name: str = "level"
-    level_damping: float = 0.99
+    level_damping: float = 0.97
     slope_damping: float = 0.94
     knots: tuple[float, ...] = _KNOTS
-    level_steps: AgeCovariance = LEVEL_STEPS
+    level_steps: AgeCovariance = _LEVEL_STEPS
     slope_steps: AgeCovariance = _SLOPE_STEPS
     plateau: float | None = splines.PLATEAU
     sex_profile: Profile = _SEX_PROFILE
