@@ -16,7 +16,9 @@ IMPROVEMENT = (
     *((0, 0.035), (25, 0.021), (50, 0.018), (68, 0.019), (75, 0.018)),
     *((81, 0.015), (92, 0.007), (97, 0.004), (102, 0.002), (110, 0.001)),
 )
-_SPREAD = AgeCovariance({12: 1}, constant=1.2, profile={0: 0.004, 25: 0.003, 50: 0.0022})
+_SPREAD = AgeCovariance(
+    {12: 1}, constant=1.2, profile={0: 0.004, 25: 0.003, 50: 0.0022, 80: 0.002, 100: 0.0005}
+)
 # The prior is widened until the past trend lies within this many standard deviations.
 _FARTHEST = 3
 

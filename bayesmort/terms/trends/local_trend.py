@@ -21,7 +21,7 @@ _LEVEL_STEPS = AgeCovariance(
 )
 _SLOPE_STEPS = AgeCovariance({26: 1}, constant=0.4, profile={0: 2.4, 25: 2, 60: 1.3, 100: 0.8})
 # The gap between the sexes has changed far more among adults than among children or the very old.
-_SEX_PROFILE = ((0, 0.08), (10, 0.2), (20, 0.6), (50, 1.0), (80, 1.0), (100, 0.4))
+_SEX_PROFILE = ((0, 0.1), (10, 0.25), (20, 0.7), (55, 1.2), (80, 0.75), (100, 0.25))
 # Standard deviations in the first period, in units of one step. `Age` holds most of the level.
 _FIRST_LEVEL = 3.0
 _WIDEST_FIRST_SLOPE = 30.0
@@ -85,7 +85,7 @@ class LocalTrend(DynamicTerm):
         return {"volatility": lognormal(0.012, 0.3), "slope_volatility": lognormal(0.0017, 0.1)}
 
     def departure_priors(self) -> dict[str, Prior]:
-        return {"volatility": lognormal(0.005, 0.5), "slope_volatility": lognormal(0.0007, 0.4)}
+        return {"volatility": lognormal(0.005, 0.5), "slope_volatility": lognormal(0.0009, 0.1)}
 
     def between_sexes(self) -> Self:
         level, slope = (one.times(self.sex_profile) for one in (self.level_steps, self.slope_steps))
