@@ -93,7 +93,7 @@ def test_five_hundred_people_get_the_usual_rates_where_none_of_them_died(denmark
         lives.append(life.quantile([0.025, 0.5, 0.975], SAMPLE))
     low, median, high = np.swapaxes(lives, 0, 1)
     truth = bm.life_table(men.rates)["ex"].sel(age=0).values
-    # One sample's error is about 1.5 years, so that of their mean is about 0.5. So few deaths cannot
+    # A sample errs by about 1.5 years, and their mean by about 0.5. So few deaths cannot
     # show that these years' improvement was unusually fast, which leaves the last year lower.
     assert median.mean() == pytest.approx(truth.mean(), abs=1)
     assert ((low < truth) & (truth < high))[:, -1].sum() >= 8
