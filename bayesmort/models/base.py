@@ -170,6 +170,10 @@ class Model(Spec, ABC):
         """
         return None
 
+    def without_shocks(self, draws: xr.Dataset) -> xr.Dataset:
+        """Return a fit's draws without shocks, and without other effects that last for one year."""
+        return draws.drop_vars("shock", errors="ignore")
+
     @abstractmethod
     def extend(self, draws: xr.Dataset, request: ForecastRequest) -> xr.Dataset:
         """Return the draws, with each time-varying variable simulated over the future years."""

@@ -78,6 +78,9 @@ class Composite(Model):
             "reference, or give model.build(data) to pm.sample_prior_predictive."
         )
 
+    def without_shocks(self, draws: xr.Dataset) -> xr.Dataset:
+        return self.reference_model.without_shocks(draws)
+
     def extend(self, draws: xr.Dataset, request: ForecastRequest) -> xr.Dataset:
         data, constant_data = self.reference_data(
             draws, request.constant_data, request.observations.domain.widths

@@ -3,30 +3,33 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from numbers import Integral
-from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from bayesmort.data.mortality import MortalityData, informative, only_where, populations
+from bayesmort.data.labels import year_step
+from bayesmort.data.mortality import MortalityData, only_where, populations
 from bayesmort.data.observations import Observations
 from bayesmort.data.validity import population_name
 from bayesmort.errors import DataError, ShockWarning, check_between, warn_the_caller
-from bayesmort.inference.shock_years import LONGEST_RUN, shock_probability, trimmed, with_both_sexes
+from bayesmort.inference.shock_years import shock_probability, trimmed, with_both_sexes
 from bayesmort.likelihoods.base import Likelihood
 from bayesmort.likelihoods.robust import Robust
 from bayesmort.spec import Spec
+from bayesmort.terms.shocks.shock import LAST_FOLLOWED, PANDEMIC, Shock, overlaps
 
-# Inferred probabilities are rounded to fifths, so that an average takes at most five fits.
-_LEVELS = 5
+# A year that is less likely than this to have been a shock counts as an ordinary one.
+_LEAST_PROBABILITY = 0.25
+# Shocks are looked for again after this year.
+_FADED = 2024
 
 
 @dataclass(frozen=True)
 class YearWeights(Spec):
     """How much each year counts towards the trend. Give it to a model as `shocks=`.
 
-    A year of weight 0.25 is an ordinary one in a quarter of the draws, and is left out as a shock
-    in the rest. Years that are not listed have a weight of 1.
+    The trend takes about a quarter as much of the departure of a year of weight 0.25 as it would of
+    an ordinary year's, and the rest is a shock. Years that are not listed have a weight of 1.
 
     Args:
         weights: From 0 to 1 by year, such as `{2020: 0, 2021: 0, 2022: 0.25}`.
@@ -51,13 +54,6 @@ class YearWeights(Spec):
 Shocks = Iterable[int] | str | YearWeights | None
 
 
-class Arrangement(NamedTuple):
-    """A set of shock years, and the probability that these years and no others were shocks."""
-
-    years: tuple[int, ...]
-    share: float
-
-
 def canonical(shocks: Shocks) -> tuple[int, ...] | str | YearWeights | None:
     """Check a user's `shocks`, and return it in a hashable form with any years sorted."""
     if isinstance(shocks, YearWeights | None) or (isinstance(shocks, str) and shocks == "auto"):
@@ -74,7 +70,11 @@ def canonical(shocks: Shocks) -> tuple[int, ...] | str | YearWeights | None:
 def in_words(shocks: Shocks) -> str:
     if isinstance(shocks, YearWeights):
         return ", ".join(f"{year} (probability {p:g})" for year, p in _named(shocks).items())
-    return "inferred from the data" if shocks == "auto" else str(list(shocks or ()))
+    return (
+        "from 2020, and those inferred from the data"
+        if shocks == "auto"
+        else str(list(shocks or ()))
+    )
 
 
 def restricted_to(shocks: Shocks, kept: Iterable[int]) -> Shocks:
@@ -93,7 +93,7 @@ def probability(shocks: Shocks, data: MortalityData) -> xr.DataArray:
     observations = Observations.of(data)
     template = data.deaths.isel(age=0, drop=True).rename("shock_probability")
     if shocks == "auto":
-        return template.copy(data=with_both_sexes(shock_probability(observations), observations))
+        return template.copy(data=_inferred(observations))
     named = _named(shocks)
     if outside := [year for year in named if year not in data.years]:
         raise DataError(
@@ -104,29 +104,28 @@ def probability(shocks: Shocks, data: MortalityData) -> xr.DataArray:
     return template.copy(data=by_year * observations.observed.any(-2))
 
 
-def likeliest(probabilities: np.ndarray, years: np.ndarray) -> tuple[int, ...]:
-    """Return the years whose probability (..., year) is above one half in any population."""
-    return tuple(years[probabilities.reshape(-1, len(years)).max(0) > 0.5].tolist())
+def term(shocks: Shocks, probabilities: np.ndarray, years: np.ndarray, gaussian: bool) -> Shock:
+    """Return the term of populations that are fitted together, given their (..., year).
 
-
-def arrangements(
-    shocks: Shocks, probabilities: np.ndarray, data: MortalityData
-) -> list[Arrangement]:
-    """Return nested sets of shock years, weighted so that each year is one with its probability.
-
-    When shocks are inferred, only the last years are averaged over. Earlier years hardly affect a
-    forecast, so each of them is simply a shock if that is more likely than not.
+    Args:
+        gaussian: Whether all the model's terms are Gaussian. Only then is the pandemic's course
+            estimated; otherwise its years are independent shocks.
     """
-    by_year = probabilities.reshape(-1, len(data.years)).max(0)
+    by_year = probabilities.reshape(-1, len(years)).max(0)
+    followed = np.zeros(len(years), bool)
     if shocks == "auto":
-        observed = np.flatnonzero(informative(data).values.reshape(-1, len(data.years)).any(0))
-        recent = np.isin(np.arange(len(by_year)), observed[-LONGEST_RUN:])
-        by_year = np.where(recent, np.round(by_year * _LEVELS) / _LEVELS, by_year > 0.5)
-    levels = np.unique([0, *by_year, 1])
-    return [
-        Arrangement(tuple(data.years[by_year > low].tolist()), float(share))
-        for low, share in zip(levels[:-1], np.diff(levels), strict=True)
-    ]
+        by_year = np.where(by_year < _LEAST_PROBABILITY, 0, by_year)
+        followed = gaussian & overlaps(years, year_step(years), PANDEMIC[0], LAST_FOLLOWED)
+        # A war or another pandemic may have come since.
+        followed &= (years <= PANDEMIC[-1]) | (by_year < 0.5)
+    independent = (by_year > 0) & ~followed
+    return Shock(
+        probabilities=tuple(
+            zip(years[independent].tolist(), by_year[independent].tolist(), strict=True)
+        ),
+        pandemic=tuple(years[followed].tolist()),
+        rough=not gaussian,
+    )
 
 
 def without_shock_years(shocks: Shocks, data: MortalityData, joint: bool) -> MortalityData:
@@ -160,6 +159,16 @@ def warn_of_an_outlying_end(data: MortalityData, likelihood: Likelihood | None =
             "or name the years in shocks=.",
             ShockWarning,
         )
+
+
+def _inferred(observations: Observations) -> np.ndarray:
+    """Return the probabilities (..., year), which are 1 in the known years of COVID-19."""
+    years = observations.years
+    known = overlaps(years, observations.step, PANDEMIC[0], PANDEMIC[-1])
+    # What is left of the pandemic's excess must not pass for another shock.
+    others = observations.without(years[overlaps(years, observations.step, PANDEMIC[0], _FADED)])
+    inferred = with_both_sexes(shock_probability(others), others)
+    return np.where(known & observations.observed.any(-2), 1.0, inferred)
 
 
 def _named(shocks: Shocks) -> dict[int, float]:

@@ -1,6 +1,6 @@
 """A posterior, with the data and the model that it came from."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -24,6 +24,7 @@ from bayesmort.errors import check_choice, check_count
 from bayesmort.inference.diagnostics import Diagnostics, diagnose
 from bayesmort.io.text import FilePath
 from bayesmort.likelihoods.censoring import with_bounds
+from bayesmort.results import excess
 from bayesmort.results.exports import arviz_export, pymc_export
 from bayesmort.results.forecast import Forecast
 from bayesmort.results.forecaster import Forecaster, Predictor, draw_deaths, with_likelihood
@@ -248,22 +249,35 @@ class Fit:
             raise AttributeError('The model has no shocks. Fit one with shocks="auto".')
         return constant_data["shock_probability"]
 
-    def excess_deaths(self) -> xr.DataArray:
-        """Return the expected deaths with the shocks less those without, by age and shock year."""
-        if "shock" not in self.posterior:
-            raise ValueError("The fit has no shock years. Name them in the model's shocks=.")
-        years = self.posterior["shock_year"].values
-        rate = self.model.observation.rate
-        exposure = self.data.exposure.sel(year=years)
+    @property
+    def shock_years(self) -> np.ndarray:
+        """The years that have a shock, which the trend ignores wholly or in part."""
+        return excess.shock_years(self.posterior, self.constant_data)
 
-        def compute(draws: xr.Dataset) -> xr.DataArray:
-            with_shocks, without = (
-                rate(self.predictor(some)(years)) for some in (draws, draws.drop_vars("shock"))
-            )
-            return (with_shocks - without) * exposure
+    def expected_deaths(self, years: ArrayLike | None = None) -> xr.DataArray:
+        """Return draws of the deaths expected without shocks or bad winters, by age and year.
 
-        excess = in_chunks(self.posterior, exposure.size, compute)
-        return excess.rename("excess_deaths").assign_attrs(long_name="Excess deaths")
+        Args:
+            years: By default, 2020 onwards and any other shock years.
+        """
+        chosen = excess.chosen_years(self.data, self.shock_years, years)
+        return excess.expected_deaths(self.model, self.data, self.posterior, chosen)
+
+    def excess_deaths(
+        self,
+        years: ArrayLike | None = None,
+        *,
+        share: bool = False,
+        sum_over: str | Sequence[str] = (),
+    ) -> xr.DataArray:
+        """Return draws of the observed deaths less `expected_deaths`, by age and year.
+
+        Args:
+            years: By default, 2020 onwards and any other shock years.
+            share: Whether to give the excess as a share of the expected deaths: 0.1 is 10% more.
+            sum_over: Dimensions to add up first, such as "age" or ("sex", "age", "year").
+        """
+        return excess.excess_deaths(self.data.deaths, self.expected_deaths(years), share, sum_over)
 
     def stress(self, level: float = 0.995, seed: int | None = None) -> xr.DataArray:
         """Return how far the quantile `level` of each age's next rate lies above its median.

@@ -62,6 +62,7 @@ class GaussianTerm(Term):
         departs: Whether pooled populations have departures, and not just the common copy.
         overdispersion: A default prior for the negative binomial's overdispersion, for a term that
             leaves little variation unexplained.
+        has_futures: Whether a forecast simulates the term from its own prior.
     """
 
     name: str
@@ -72,6 +73,7 @@ class GaussianTerm(Term):
     shares_hyperparameters: ClassVar[bool] = False
     departs: ClassVar[bool] = True
     overdispersion: ClassVar[Prior | None] = None
+    has_futures: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         by = (self.by,) if isinstance(self.by, str) else self.by

@@ -48,7 +48,7 @@ def sample(
     terms = None
     # A forecast factorises a term for each distinct value of its shape parameters. Only if all
     # hyperparameters are scales can each draw have a point of its own at no cost.
-    only_scales = not any(effect.shape_roles for effect in layout.assembly.effects)
+    only_scales = not any(e.shape_roles and e.term.has_futures for e in layout.assembly.effects)
     if hyper.surrogate and coordinates.size and only_scales:
         proposal = Proposal(hyper.surrogate.draw(max(count, FEWEST_POINTS), rng))
         if layout.operations > _COSTLY and count >= FEWEST_POINTS:

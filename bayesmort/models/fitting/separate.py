@@ -1,8 +1,8 @@
 """Fitting populations one by one, and putting their results together."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,9 +17,8 @@ from bayesmort.inference.problem import Problem
 from bayesmort.inference.run import Run, Settings
 from bayesmort.likelihoods.base import Likelihood
 from bayesmort.models import shock_option
-from bayesmort.models.fitting.averaging import aligned, averaged
 from bayesmort.models.fitting.plan import FitPlan
-from bayesmort.models.shock_option import Arrangement, Shocks
+from bayesmort.models.shock_option import Shocks
 from bayesmort.results.forecaster import submodel_name
 
 
@@ -28,14 +27,12 @@ class SeparateFit(NamedTuple):
 
     Attributes:
         labels: Its label along each dimension that is fitted separately.
-        problem: Its posterior, given the likeliest shock years.
-        arrangements: The sets of shock years over which its fit is averaged.
+        problem: Its posterior.
     """
 
     labels: dict[str, Any]
     data: MortalityData
     problem: Problem
-    arrangements: list[Arrangement]
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,29 +41,31 @@ class SeparateFits(FitPlan):
 
     Attributes:
         dims: The dimensions along which populations are fitted separately.
-        compile_part: Returns the problem of some of the data, given their shock years.
+        compile_part: Returns the problem of some of the data, given its probabilities of shocks.
         shocks: The model's `shocks` option.
         shock_probability: The probability that each year was a shock, (..., year). It is inferred
             from all the data together, since a shock in one sex is evidence of one in the other.
-        models_shocks: Whether shock years have an effect of their own. If not, `compile_part`
-            leaves them out by itself, and there is nothing to average over.
         warning: Anything else that a fit should say about the data before it starts.
         coordinates: Further coordinates of the posterior.
     """
 
     data: MortalityData
     dims: tuple[str, ...]
-    compile_part: Callable[[MortalityData, tuple[int, ...]], Problem]
+    compile_part: Callable[[MortalityData, np.ndarray], Problem]
     likelihood: Likelihood
     shocks: Shocks
     shock_probability: xr.DataArray
-    models_shocks: bool = True
     warning: str | None = None
     coordinates: xr.Coordinates = field(default_factory=xr.Coordinates)
 
     @cached_property
     def parts(self) -> list[SeparateFit]:
-        return [self._part(labels, data) for labels, data in populations(self.data, self.dims)]
+        return [
+            SeparateFit(
+                labels, data, self.compile_part(data, self.shock_probability.sel(labels).values)
+            )
+            for labels, data in populations(self.data, self.dims)
+        ]
 
     @property
     def constant_data(self) -> xr.Dataset:
@@ -89,8 +88,6 @@ class SeparateFits(FitPlan):
     def describe(self, method: str) -> str:
         if self.shocks == "auto":
             method = f"two stages: shock years, then {method.removeprefix('exact ')} given them"
-        if any(len(part.arrangements) > 1 for part in self.parts):
-            method += "; averaged over the uncertain shock years"
         return method
 
     def build(self, name: str = "", parent: "pm.Model | None" = None) -> "pm.Model":
@@ -103,12 +100,12 @@ class SeparateFits(FitPlan):
 
     def model_of_deaths(self) -> "pm.Model | None":
         """Return the PyMC model, unless the posterior has shock years that a sub-model lacks."""
-        years = {one.years for part in self.parts for one in part.arrangements}
-        return self.build() if len(years) == 1 else None
+        model = self.build()
+        return None if any(dim.startswith("shock_year of ") for dim in model.coords) else model
 
     def sample(self, settings: Settings, seed: np.random.SeedSequence) -> Run:
         runs = [
-            averaged(partial(self._sample_part, part), part.arrangements, settings, part_seed)
+            part.problem.sample(settings, part_seed)
             for part, part_seed in zip(self.parts, seed.spawn(len(self.parts)), strict=True)
         ]
         posteriors, statistics, diagnostics = zip(*runs, strict=True)
@@ -143,25 +140,6 @@ class SeparateFits(FitPlan):
         """Return the fit's posterior, given that of each part."""
         return self.gather(posteriors).assign_coords(self.coordinates)
 
-    def _part(self, labels: dict[str, Any], data: MortalityData) -> SeparateFit:
-        if not self.models_shocks:
-            return SeparateFit(labels, data, self.compile_part(data, ()), [Arrangement((), 1.0)])
-        probability = self.shock_probability.sel(labels).values
-        problem = self.compile_part(data, shock_option.likeliest(probability, data.years))
-        arrangements = shock_option.arrangements(self.shocks, probability, data)
-        return SeparateFit(labels, data, problem, arrangements)
-
-    def _sample_part(
-        self,
-        part: SeparateFit,
-        years: tuple[int, ...],
-        settings: Settings,
-        seed: np.random.SeedSequence,
-    ) -> Run:
-        if len(part.arrangements) == 1:
-            return part.problem.sample(settings, seed)
-        return self.compile_part(part.data, years).sample(settings, seed)
-
 
 def by_population(
     results: Sequence[xr.Dataset], data: MortalityData, dims: Sequence[str] | None = None
@@ -174,7 +152,7 @@ def by_population(
     dims = data.population_dims if dims is None else dims
     if not dims:
         return results[0]
-    results = aligned(results)
+    results = _aligned(results)
     labels = {dim: data.deaths[dim].values for dim in dims}
     shape = tuple(map(len, labels.values()))
     gathered = xr.Dataset(coords={**results[0].coords, **labels})
@@ -183,3 +161,21 @@ def by_population(
         stacked = xr.Variable((*dims, *template.dims), values, template.attrs)
         gathered[name] = stacked.transpose(*SAMPLE, ..., missing_dims="ignore")
     return gathered
+
+
+def _aligned(results: Sequence[xr.Dataset]) -> list[xr.Dataset]:
+    """Give the Datasets the same variables and labels, with zeros where one lacked them."""
+    results = xr.align(*results, join="outer", fill_value=0, copy=False, exclude="draw")
+    coords = {name: labels for result in results for name, labels in result.coords.items()}
+    templates = {name: v.variable for result in results for name, v in result.data_vars.items()}
+
+    def variable(result: xr.Dataset, name: Hashable) -> xr.Variable:
+        if name in result:
+            return result[name].variable
+        template = templates[name]
+        shape = [result.sizes.get(dim, size) for dim, size in template.sizes.items()]
+        return xr.Variable(template.dims, np.zeros(shape, template.dtype), template.attrs)
+
+    return [
+        xr.Dataset({name: variable(one, name) for name in templates}, coords) for one in results
+    ]

@@ -47,9 +47,10 @@ from bayesmort.terms.bilinear.period import Period
 from bayesmort.terms.field import Field, Residual
 from bayesmort.terms.gaussian import DEPARTURE
 from bayesmort.terms.ratios.covariate import Covariate, with_further_values
-from bayesmort.terms.shocks import shock_curves
 from bayesmort.terms.shocks.aftermath import Aftermath
+from bayesmort.terms.shocks.shock import PANDEMIC, Shock
 from bayesmort.terms.smooth_age import SmoothAge
+from bayesmort.terms.trends.transient import Transient
 
 _WALK = RandomWalk()
 
@@ -131,8 +132,8 @@ class AgePeriodCohort(Model):
             parameters[name] = Parameter.of(suggested[0], default.support) if suggested else default
             if any(term.pool for term in terms.gaussian):
                 parameters[DEPARTURE + name] = replace(parameters[name], default=f"as {name}")
-        if self.shocks and terms.bilinear:
-            parameters |= shock_curves.PARAMETERS
+        if self.shocks == "auto" and not terms.bilinear:
+            parameters |= Shock(pandemic=tuple(PANDEMIC)).parameters()
         return parameters
 
     def equations(self) -> list[str]:
@@ -159,8 +160,9 @@ class AgePeriodCohort(Model):
         return lines
 
     def priors_in_posterior(self, data: MortalityData) -> dict[str, Prior]:
+        shock = self._shock(np.zeros(len(data.years)), data)
         assembly = Assembly(
-            self.term_list.gaussian,
+            [*self.term_list.gaussian, *([shock] if shock.pandemic else [])],
             Observations.of(data, self.cell_exposure(data)),
             dict(self.priors),
             self.observation.link,
@@ -241,6 +243,11 @@ class AgePeriodCohort(Model):
 
     def single_age_predictor(self, draws: xr.Dataset) -> Predictor | None:
         return self.term_list.predictor(draws) if CELL_EXPOSURE in draws.coords else None
+
+    def without_shocks(self, draws: xr.Dataset) -> xr.Dataset:
+        transient = [term for term in self.terms if isinstance(term, Transient)]
+        names = [effect.name() for effect in effects_in(transient, draws)]
+        return super().without_shocks(draws).assign({name: 0 * draws[name] for name in names})
 
     def trend(self, draws: xr.Dataset, years: np.ndarray) -> xr.DataArray:
         """Return the predictor without any field, other than its lasting part."""
@@ -324,7 +331,7 @@ class AgePeriodCohort(Model):
     ) -> SeparateFits:
         dims = () if self.joint else data.population_dims
 
-        def problem(part: MortalityData, shock_years: tuple[int, ...]) -> TermsProblem:
+        def problem(part: MortalityData, probabilities: np.ndarray) -> TermsProblem:
             labels = {dim: part.deaths[dim] for dim in dims}
             exposure = None if cell_exposure is None else cell_exposure.sel(labels, drop=True)
             return TermsProblem(
@@ -334,7 +341,7 @@ class AgePeriodCohort(Model):
                 self.term_list,
                 self.observation,
                 self._likelihood_priors(part),
-                shock_years,
+                self._shock(probabilities, part),
             )
 
         return SeparateFits(
@@ -346,6 +353,10 @@ class AgePeriodCohort(Model):
             shock_probability,
             coordinates=age_groups.coordinates(data, cell_exposure),
         )
+
+    def _shock(self, probabilities: np.ndarray, data: MortalityData) -> Shock:
+        gaussian = not self.term_list.bilinear
+        return shock_option.term(self.shocks, probabilities, data.years, gaussian)
 
     def _likelihood_priors(self, data: MortalityData) -> dict[str, tuple[Prior, tuple[str, ...]]]:
         """Return the prior and the dimensions of each of the likelihood's parameters."""

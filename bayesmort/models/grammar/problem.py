@@ -24,13 +24,12 @@ from bayesmort.terms.assembly.prior import Assembly
 from bayesmort.terms.exposure_error import ExposureError
 from bayesmort.terms.field import Residual
 from bayesmort.terms.gaussian import Cells, DynamicTerm
-from bayesmort.terms.shocks import shock_curves
-from bayesmort.terms.shocks.shock_years import ShockYears
+from bayesmort.terms.shocks.shock import Shock
 
 
 @dataclass(frozen=True, eq=False)
 class TermsProblem(Problem):
-    """A sum of terms, for populations that are fitted together and whose shock years are given.
+    """A sum of terms, for populations that are fitted together with the term for their shocks.
 
     NUTS samples bilinear terms, and Laplace's method integrates Gaussian ones out. The "trend" here
     is all that NUTS samples: the bilinear terms, the static Gaussian ones beside them, and shocks.
@@ -43,7 +42,7 @@ class TermsProblem(Problem):
     terms: TermList
     likelihood: Likelihood
     likelihood_priors: dict[str, tuple[Prior, tuple[str, ...]]]
-    shock_years: tuple[int, ...]
+    shock: Shock
 
     def declare(self, builder: Builder) -> None:
         predictor = self._add_trend(builder) if self.terms.bilinear else 0
@@ -101,8 +100,8 @@ class TermsProblem(Problem):
             for term in self.terms.integrated
         ]
         has_trend = bool(self.terms.bilinear)
-        if self.shock_years and not has_trend:
-            terms.append(ShockYears(years=self.shock_years))
+        if len(self.shock.years) and not has_trend:
+            terms.append(self.shock)
         return GaussianPart(
             [*terms, *ExposureError.of(self.observations)],
             self.observations,
@@ -117,14 +116,13 @@ class TermsProblem(Problem):
         """The age patterns along which the trend moves, to which a field is made orthogonal."""
         if not (self.terms.bilinear and self.terms.fields):
             return xr.Dataset()
-        ordinary = self.observations.without(np.array(self.shock_years))
+        ordinary = self.observations.without(self.shock.years)
         return orthogonalize.directions(self.terms.bilinear, self.likelihood, ordinary)
 
     def _add_trend(self, builder: Builder) -> Tensor:
         """Add the trend's variables to the PyMC model, and return its share of the predictor."""
         terms = self.terms
-        shock_years = np.array(self.shock_years, int)
-        ordinary = self.observations.without(shock_years)
+        ordinary = self.observations.without(self.shock.years)
         initials = estimation.starting_values(terms.bilinear, self.likelihood, ordinary)
         pairs = list(zip(terms.bilinear, initials, strict=True))
         products = [term.add(builder, initial) for term, initial in pairs]
@@ -140,7 +138,7 @@ class TermsProblem(Problem):
         start = np.asarray(sum(term.start(self.observations, initial) for term, initial in pairs))
         if terms.shrinks_slopes:
             collapsed.shrink_slopes(trend - start, ordinary)
-        return shock_curves.add(builder, shock_years, trend, start)
+        return graph.add_shock(builder, self.shock, trend, start)
 
     def _trend_columns(self, draws: xr.Dataset) -> np.ndarray:
         """Return the draws' trend as (population, period, age, draw)."""

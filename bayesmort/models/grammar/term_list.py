@@ -20,7 +20,7 @@ from bayesmort.terms.bilinear.indexed import Indexed
 from bayesmort.terms.bilinear.period import Period
 from bayesmort.terms.field import Field
 from bayesmort.terms.gaussian import DynamicTerm, GaussianTerm
-from bayesmort.terms.shocks import shock_curves
+from bayesmort.terms.shocks import draws as shock_draws
 
 
 @dataclass(frozen=True)
@@ -106,7 +106,7 @@ class TermList:
 
         def total(years: np.ndarray) -> xr.DataArray:
             first = effects[0](years)
-            shock = shock_curves.effect(draws, years)
+            shock = shock_draws.effect(draws, years)
             if isinstance(shock, xr.DataArray):
                 first = first + shock
             return sum((effect(years) for effect in effects[1:]), first)
@@ -127,9 +127,9 @@ def extend_indices(
             "drift_years needs a period index with drift and one difference, and this model "
             "has none. Leave drift_years out."
         )
-    ordinary = replace(request, observations=shock_curves.as_missing(draws, request.observations))
+    ordinary = replace(request, observations=shock_draws.as_missing(draws, request.observations))
     continued: dict[str, xr.DataArray] = {}
     for term in terms:
         continued |= term.extend(draws, ordinary)
-    continued |= shock_curves.extend(draws, request)
+    continued |= shock_draws.extend(draws, request)
     return draws.drop_dims(["year", "cohort"], errors="ignore").assign(continued)

@@ -28,7 +28,7 @@ from bayesmort.results.forecaster import Predictor
 from bayesmort.terms.base import ForecastRequest
 from bayesmort.terms.bilinear.loadings import Free
 from bayesmort.terms.bilinear.period import Period
-from bayesmort.terms.shocks import shock_curves
+from bayesmort.terms.shocks import draws as shock_draws
 
 # The standard deviation that LOO gives to a log rate which each draw determines exactly.
 _NEGLIGIBLE_SD = 1e-6
@@ -90,7 +90,7 @@ class MortalityChange(Model):
             parameters |= term.sampled_parameters(earlier, has_level=False)
         if self._latent:
             parameters |= self.observation.parameters
-        return parameters | (shock_curves.PARAMETERS if self.shocks else {})
+        return parameters
 
     def compile(self, data: MortalityData) -> SeparateFits:
         data = usable(data, self.observation, self.factors + 2, self.factors + 3, self.shocks)
@@ -99,17 +99,17 @@ class MortalityChange(Model):
             data, data.population_dims, self._problem, self.observation, self.shocks, probability
         )
 
-    def _problem(self, data: MortalityData, shock_years: tuple[int, ...]) -> ChangeProblem:
+    def _problem(self, data: MortalityData, probabilities: np.ndarray) -> ChangeProblem:
         return ChangeProblem(
             Observations.of(data),
             dict(self.priors),
             self.factor_terms,
             self.observation,
-            shock_years,
+            shock_option.term(self.shocks, probabilities, data.years, gaussian=False),
         )
 
     def predictor(self, draws: xr.Dataset) -> Predictor:
-        return lambda years: draws["log_rate"].sel(year=years) + shock_curves.effect(draws, years)
+        return lambda years: draws["log_rate"].sel(year=years) + shock_draws.effect(draws, years)
 
     def extend(self, draws: xr.Dataset, request: ForecastRequest) -> xr.Dataset:
         observations = request.observations
@@ -143,8 +143,8 @@ class MortalityChange(Model):
         trend = trend + sum(term.effect(draws, years) for term in self.factor_terms)
         walk = (log_rate - trend).transpose(*log_rate.dims).values
         mean, deviation = walks.leave_one_out(walk, draws["sigma"].values)
-        # A shock year's deaths depend on that year's own curve, and not on the random walks.
-        shock = (xr.zeros_like(log_rate) + shock_curves.effect(draws, years)).values
+        # A shock year's deaths depend on that year's shock, and hardly on the random walks.
+        shock = (xr.zeros_like(log_rate) + shock_draws.effect(draws, years)).values
         return (
             log_rate.values + np.where(shock == 0, mean - walk, shock),
             np.where(shock == 0, deviation, _NEGLIGIBLE_SD),

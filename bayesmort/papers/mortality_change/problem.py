@@ -12,8 +12,9 @@ from bayesmort.papers.mortality_change import walks
 from bayesmort.papers.mortality_change.start import Start, starting_values
 from bayesmort.priors.builder import Builder, Tensor, constant
 from bayesmort.priors.curves import add_curve, add_roughness, stretched
+from bayesmort.terms.assembly import graph
 from bayesmort.terms.bilinear.period import Period
-from bayesmort.terms.shocks import shock_curves
+from bayesmort.terms.shocks.shock import Shock
 
 _SECOND_MODE = (
     "The posterior seems to have two modes: k2 can follow k in two ways, which fit about equally "
@@ -33,12 +34,11 @@ class ChangeProblem(Problem):
 
     factors: list[Period]
     likelihood: Likelihood
-    shock_years: tuple[int, ...]
+    shock: Shock
 
     def declare(self, builder: Builder) -> None:
         likelihood = self.likelihood
-        shock_years = np.array(self.shock_years, int)
-        ordinary = self.observations.without(shock_years)
+        ordinary = self.observations.without(self.shock.years)
         start = starting_values(self.factors, ordinary, likelihood.of_counts)
         builder.second_mode = start.second_mode
         if start.second_mode and builder.preconditioned:
@@ -60,7 +60,7 @@ class ChangeProblem(Problem):
         smoothed = walks.smooth(ordinary, likelihood, start_mean, np.maximum(start.sigma, 0.03))
         pseudo_data = walks.pseudo_data(ordinary, likelihood, smoothed, *parameters)
         log_rate = walks.add_walks(builder, "log_rate", mean, sigma, smoothed, *pseudo_data)
-        predictor = shock_curves.add(builder, shock_years, log_rate, smoothed)
+        predictor = graph.add_shock(builder, self.shock, log_rate, smoothed)
         likelihood.add(builder, predictor, parameters)
 
 

@@ -185,7 +185,6 @@ class ShapeInvariant(Model):
             LIKELIHOOD,
             self.shocks,
             shock_option.probability(self.shocks, data),
-            models_shocks=False,
         )
 
     def _without_shocks(self, data: MortalityData) -> MortalityData:

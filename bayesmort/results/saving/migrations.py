@@ -41,6 +41,9 @@ def _from_format_2(part: Any) -> Any:
     if not isinstance(part, dict):
         return part
     updated = {name: _from_format_2(value) for name, value in part.items()}
+    if "priors" in part:
+        # The draws of such a fit keep this parameter, and forecasts do not use it.
+        updated["priors"] = [pair for pair in updated["priors"] if pair[0] != "shock_roughness"]
     # A user's own subclass of a term has another name, and takes the same arguments.
     for arguments, added in _ADDED_IN_FORMAT_3:
         if arguments <= part.keys():

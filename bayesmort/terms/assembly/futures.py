@@ -16,7 +16,7 @@ from bayesmort.terms.assembly.draw_groups import identical
 from bayesmort.terms.assembly.effects import EXTENDED, Effect, effects_in, observed_variables
 from bayesmort.terms.base import ForecastRequest
 from bayesmort.terms.gaussian import Cells, DynamicTerm, GaussianTerm, StaticTerm
-from bayesmort.terms.shocks import shock_curves
+from bayesmort.terms.shocks import draws as shock_draws
 
 # A term that is not Markov conditions each future period on at least this many before it.
 FORECAST_LAGS = 5
@@ -57,7 +57,7 @@ def _dynamic(
     }
     further = np.zeros(paths.size)
     if not effect.departure:  # Of a pooled term, only the common copy is scaled up.
-        without_shocks = shock_curves.as_missing(draws, request.observations)
+        without_shocks = shock_draws.as_missing(draws, request.observations)
         further = _for_each_path(term.further_scale, without_shocks, paths)
     for process, fitted_scales, rows in _processes(effect, draws, paths, cells):
         scales = np.hypot(fitted_scales, further[rows]) if further.any() else fitted_scales

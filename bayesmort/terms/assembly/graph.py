@@ -11,7 +11,8 @@ from bayesmort.priors.dynamics.autoregression import Autoregression
 from bayesmort.terms.age import Age
 from bayesmort.terms.assembly.effects import Effect, observed_variables
 from bayesmort.terms.assembly.prior import Assembly
-from bayesmort.terms.gaussian import DynamicTerm
+from bayesmort.terms.gaussian import Cells, DynamicTerm
+from bayesmort.terms.shocks.shock import Shock
 
 
 def add_effects(builder: Builder, assembly: Assembly) -> Tensor:
@@ -38,13 +39,40 @@ def _is_own_age_pattern(assembly: Assembly, effect: Effect) -> bool:
     return bool((assembly.values[effect].stretch == 1).all())
 
 
-def _decorrelated(assembly: Assembly, factor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Rotate an age pattern's factor (age, coefficient), so that the data tell them apart.
+def add_shock(builder: Builder, shock: Shock, trend: Tensor, rough_trend: np.ndarray) -> Tensor:
+    """Add shocks that have no hyperparameters, and return the trend (..., age, year) with them.
 
-    Returns the new factor, and the regression of its coefficients on a curve over age.
+    The data fix a shock year's rates far better than they divide them between the trend and the
+    shock, so those are the sampler's coordinates. `rough_trend` is an estimate of the trend.
     """
-    deaths = assembly.observations.by_cell.deaths.sum(-1).reshape(-1, len(factor)).mean(0)
-    weighted = factor.T * deaths
+    if not len(shock.years):
+        return trend
+    observations = builder.observations
+    cells = Cells(observations.ages, observations.years)
+    columns = np.searchsorted(cells.years, shock.years)
+    populations = observations.deaths.shape[:-2]
+    factor = np.linalg.cholesky(shock.covariance(cells, {}))
+    deaths = observations.deaths[..., columns].mT.reshape(-1, len(factor))
+    rotated, regression = _decorrelated(shock.basis(cells) @ factor, deaths)
+    departures = (trend - constant(rough_trend))[..., columns].mT.reshape((*populations, -1))
+    shift = _multiply_rows(constant(regression), departures)
+    dims = builder.population_dims()
+    coefficient = builder.dim("shock_coefficient", np.arange(len(factor)))
+    noise = pm.Normal("shock_noise", shift, dims=(*dims, coefficient))
+    values = _multiply_rows(constant(rotated), noise - shift).reshape(
+        (*populations, len(columns), -1)
+    )
+    pm.Deterministic("shock", values, dims=(*dims, builder.dim("shock_year", shock.years), "age"))
+    position = np.minimum(np.searchsorted(shock.years, cells.years), len(columns) - 1)
+    return trend + values.mT[..., position] * constant(np.isin(cells.years, shock.years) * 1.0)
+
+
+def _decorrelated(factor: np.ndarray, deaths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Rotate a factor (value, coefficient), so that the deaths (copy, value) inform each apart.
+
+    Returns the new factor, and the regression of its coefficients on the values.
+    """
+    weighted = factor.T * deaths.mean(0)
     information, rotation = np.linalg.eigh(weighted @ factor)
     return factor @ rotation, rotation.T @ weighted / (1 + information[:, None])
 
@@ -72,7 +100,8 @@ def _add_static(
         expected = (assembly.offset - mean[:, None]).mT.reshape(
             assembly.observations.by_cell.deaths.shape
         )
-        rotated, regression = _decorrelated(assembly, basis @ assembly.typical[effect].choleskys[0])
+        deaths = assembly.observations.by_cell.deaths.sum(-1).reshape(-1, len(basis))
+        rotated, regression = _decorrelated(basis @ assembly.typical[effect].choleskys[0], deaths)
         factor = constant(rotated)
         shift = _multiply_rows(constant(regression), (others - constant(expected)).mean(-1))
         coefficients = pm.Normal(f"{name}_noise", shift, dims=dims) - shift

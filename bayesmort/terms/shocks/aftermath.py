@@ -7,10 +7,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from bayesmort.data.draws import SAMPLE
 from bayesmort.data.observations import Observations
 from bayesmort.errors import check_between
 from bayesmort.priors.splines import AgeCovariance
 from bayesmort.terms.base import ForecastRequest, Term
+from bayesmort.terms.shocks.shock import (
+    LAST_FOLLOWED,
+    PANDEMIC_PATTERNS,
+    new_excess,
+    pandemic_basis,
+)
 
 # The share of the excess that is left after a year is uniform on this range.
 _DAMPING = 0.3, 0.95
@@ -40,7 +47,7 @@ class Aftermath(Term):
     Args:
         half_life: The years in which the excess halves; 0 if it is gone at once. By default it is
             uncertain: each path has a different half-life, and random surprises that can raise the
-            excess or turn it into a deficit.
+            excess or turn it into a deficit. For COVID-19 these are estimated with the fit.
         lasting: The share of the excess that stays for ever, while the rest fades.
     """
 
@@ -74,45 +81,25 @@ class Aftermath(Term):
     def differs_along(self, dims: Sequence[str]) -> set[str]:
         return set()
 
-    def extend(self, shock: xr.DataArray, request: ForecastRequest) -> dict[str, xr.DataArray]:
+    def extend(self, draws: xr.Dataset, request: ForecastRequest) -> dict[str, xr.DataArray]:
         """Return any future excess, as two age patterns and their shares in each future year.
 
-        The first pattern is that of the shock, and the second is a new, random one. All populations
-        share each path's random numbers.
+        The first pattern is that of the last shock, and the second is a new, random one. All
+        populations share each path's random numbers.
         """
         observations = request.observations
-        rng = request.rng
-        ends = {
-            position: last
-            for position, last in _last_years(observations).items()
-            if last in shock["shock_year"]
-        }
-        if not ends or self.half_life == self.lasting == 0:
+        shock = draws["shock"].transpose(*SAMPLE, *observations.populations, "shock_year", "age")
+        last_shock = int(shock["shock_year"][-1])
+        in_pandemic = last_shock == observations.years[-1] and last_shock <= LAST_FOLLOWED
+        if self.half_life == self.lasting == 0:
             return {}
-        shock = shock.transpose("chain", "draw", *observations.populations, "shock_year", "age")
-        sample = shock.shape[:2]
-        periods = (request.years[-1] - min(ends.values())) // observations.step
-        fading = self._fading(rng, (*sample, periods), observations.step)
-        covariance = _PATTERNS.among(observations.ages, np.eye(len(observations.ages)))
-        surprise = (
-            rng.standard_normal((*sample, len(observations.ages)))
-            @ np.linalg.cholesky(covariance).T
-        )
-        # On each path, a shock that is larger than the limit ends within a year.
-        limit = np.full(sample, np.inf)
-        if self.half_life is None:
-            limit = _LARGE_SHOCK * np.exp(rng.logistic(0, 0.5, sample))
-        patterns = np.zeros((*shock.shape[:-2], 2, len(observations.ages)), np.float32)
-        shares = np.zeros((*shock.shape[:-2], 2, len(request.years)), np.float32)
-        for position, last in ends.items():
-            index: Any = slice(None), slice(None), *position
-            deaths = observations.deaths[position][:, observations.years == last].ravel()
-            excess = shock.sel(shock_year=last).values[index]
-            pattern, size = _smoothed(excess, deaths, covariance)
-            patterns[index] = np.stack([pattern, size[..., None] * surprise], -2)
-            kept = fading[..., (request.years - last) // observations.step - 1]
-            kept[size > limit] *= _REMNANT
-            shares[index] = (1 - self.lasting) * kept + [[self.lasting], [0]]
+        if in_pandemic and "shock_persistence" in draws:
+            patterns, shares = self._after_pandemic(shock, draws, request)
+        else:
+            patterns, shares = self._after_other_shock(shock, request)
+        if not patterns.any():
+            return {}
+        shares = ((1 - self.lasting) * shares + [[self.lasting], [0]]).astype(np.float32)
         dims = (*shock.dims[:-2], "aftermath_pattern")
         years = {"future_year": request.years}
         return {
@@ -120,12 +107,71 @@ class Aftermath(Term):
             "aftermath_share": xr.DataArray(shares, years, (*dims, "future_year")),
         }
 
+    def _after_pandemic(
+        self, shock: xr.DataArray, draws: xr.Dataset, request: ForecastRequest
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the patterns (..., 2, age) and shares (..., 2, year) of the fitted process."""
+        observations = request.observations
+        last = shock.isel(shock_year=-1)
+        size, persistence = (
+            draws.variables[name].set_dims(last[..., 0].sizes).values
+            for name in ("shock_size", "shock_persistence")
+        )
+        basis = pandemic_basis(observations.ages)
+        root = basis @ np.linalg.cholesky(PANDEMIC_PATTERNS.among(observations.ages, basis))
+        each_path = *size.shape[:2], *[1] * (size.ndim - 2), root.shape[1]
+        surprise = size[..., None] * (request.rng.standard_normal(each_path) @ root.T)
+        shares = np.zeros((*size.shape, 2, len(request.years)))
+        elapsed = request.years - observations.years[-1]
+        if self.half_life is None:
+            shares[..., 0, :] = persistence[..., None] ** elapsed
+            spread = np.zeros(size.shape)
+            for t, new in enumerate(new_excess(request.years, observations.step)):
+                shares[..., 1, t] = spread = np.hypot(persistence**observations.step * spread, new)
+        else:
+            shares[..., 0, :] = self._halving(elapsed)
+        return np.stack([last.values, surprise], -2).astype(np.float32), shares
+
+    def _after_other_shock(
+        self, shock: xr.DataArray, request: ForecastRequest
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the same for a shock whose course was not estimated; zeros if it is over."""
+        observations = request.observations
+        rng = request.rng
+        ends = _last_years(observations)
+        sample = shock.shape[:2]
+        periods = (request.years[-1] - min(ends.values())) // observations.step
+        fading = self._fading(rng, (*sample, periods), observations.step)
+        covariance = _PATTERNS.among(observations.ages, np.eye(len(observations.ages)))
+        noise = rng.standard_normal((*sample, len(observations.ages)))
+        surprise = noise @ np.linalg.cholesky(covariance).T
+        # On each path, a shock that is larger than the limit ends within a year.
+        limit = np.full(sample, np.inf)
+        if self.half_life is None:
+            limit = _LARGE_SHOCK * np.exp(rng.logistic(0, 0.5, sample))
+        patterns = np.zeros((*shock.shape[:-2], 2, len(observations.ages)), np.float32)
+        shares = np.zeros((*shock.shape[:-2], 2, len(request.years)))
+        for position, last in ends.items():
+            if last not in shock["shock_year"]:
+                continue
+            index: Any = slice(None), slice(None), *position
+            deaths = observations.deaths[position][:, observations.years == last].ravel()
+            excess = shock.sel(shock_year=last).values[index]
+            pattern, size = _smoothed(excess, deaths, covariance)
+            patterns[index] = np.stack([pattern, size[..., None] * surprise], -2)
+            kept = fading[..., (request.years - last) // observations.step - 1]
+            kept[size > limit] *= _REMNANT
+            shares[index] = kept
+        return patterns, shares
+
+    def _halving(self, elapsed: np.ndarray) -> np.ndarray:
+        return 0.5 ** (elapsed / self.half_life) if self.half_life else np.zeros(len(elapsed))
+
     def _fading(self, rng: np.random.Generator, shape: tuple[int, ...], step: int) -> np.ndarray:
         """Return the share of each of the two patterns, as (chain, draw, pattern, period)."""
         shares = np.zeros((*shape[:2], 2, shape[-1]))
         if self.half_life is not None:
-            damping = 0.5 ** (step / self.half_life) if self.half_life else 0.0
-            shares[..., 0, :] = damping ** np.arange(1, shape[-1] + 1)
+            shares[..., 0, :] = self._halving(step * np.arange(1, shape[-1] + 1))
             return shares
         dampings = rng.uniform(*_DAMPING, shape[:2]) ** step
         same = np.ones(shape[:2])

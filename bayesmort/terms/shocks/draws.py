@@ -1,8 +1,4 @@
-"""Shock years in a model with bilinear terms, and any model's shocks in a forecast.
-
-A shock year's rates are a free curve over age that no other parameter touches. The year is then
-missing as far as the trend is concerned, and the shock is the gap between that curve and the trend.
-"""
+"""What the draws of `Shock` give: their part of the predictor, and their course in a forecast."""
 
 from dataclasses import replace
 
@@ -10,39 +6,8 @@ import numpy as np
 import xarray as xr
 
 from bayesmort.data.observations import Observations
-from bayesmort.deferred import pm, pt
-from bayesmort.priors.builder import Builder, Tensor
-from bayesmort.priors.curves import ROUGHNESS, add_curve, add_roughness, stretched
 from bayesmort.terms.base import ForecastRequest
 from bayesmort.terms.shocks.aftermath import Aftermath
-
-PARAMETERS = {"shock_roughness": ROUGHNESS}
-_SIZE = 0.5
-
-
-def add(builder: Builder, years: np.ndarray, trend: Tensor, rough_trend: np.ndarray) -> Tensor:
-    """Add `shock` over (..., shock_year, age), and return the predictor with it.
-
-    `rough_trend` is an estimate of the trend, on which the curves' prior is centred.
-    """
-    if not len(years):
-        return trend
-    observations = builder.observations
-    dims = (*builder.population_dims(), builder.dim("shock_year", years), "age")
-    columns = np.searchsorted(observations.years, years)
-    centre = rough_trend[..., columns].mT
-    curves = centre + add_curve(
-        "shock_departure",
-        dims,
-        stretched(observations.ages),
-        start=np.zeros(centre.shape),
-        size=_SIZE,
-        roughness=add_roughness(builder, "shock", dims[:-2])[..., None],
-        mean=(0, _SIZE),
-    )
-    pm.Deterministic("shock", curves - trend[..., columns].mT, dims=dims)
-    position = np.minimum(np.searchsorted(years, observations.years), len(years) - 1)
-    return pt.switch(np.isin(observations.years, years), curves.mT[..., position], trend)
 
 
 def effect(draws: xr.Dataset, years: np.ndarray) -> xr.DataArray | int:
@@ -80,7 +45,7 @@ def extend(draws: xr.Dataset, request: ForecastRequest) -> dict[str, xr.DataArra
     aftermath_rng = np.random.default_rng(request.rng.integers(2**63))
     future = {"shock_source": _sources(draws, request)} if request.shocks else {}
     if isinstance(request.aftermath, Aftermath) and "shock" in draws:
-        future |= request.aftermath.extend(draws["shock"], replace(request, rng=aftermath_rng))
+        future |= request.aftermath.extend(draws, replace(request, rng=aftermath_rng))
     return future
 
 
