@@ -60,7 +60,9 @@ def of_model(terms, grid, values):
         if term.departs or not pooled:
             axes = [i for i, dim in enumerate(dims) if term.copies is None or dim in term.copies]
             copies = [tuple(population[i] for i in axes) for population in populations]
+            differing = [dims[i] for i in axes if len(grid.populations[dims[i]]) > 1]
+            own = term.between_sexes() if pooled and differing == ["sex"] else term
             for copy in set(copies):
                 members = [other == copy for other in copies]
-                total = total + np.kron(np.outer(members, members), of_copy(term, at=copy))
+                total = total + np.kron(np.outer(members, members), of_copy(own, at=copy))
     return total

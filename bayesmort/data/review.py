@@ -46,7 +46,7 @@ def drop_empty_ages(data: MortalityData, by_each: bool = True) -> MortalityData:
     if not len(ages):
         raise DataError(f"No age has data for every population. {remedy}.")
     outside = data.ages[data.ages < ages[0]], data.ages[data.ages > ages[-1]]
-    closed = ", and life tables close it by Kannisto's law" if len(outside[1]) else ""
+    closed = ", and life tables extrapolate the older ones" if len(outside[1]) else ""
     dropped = " and ".join(span(run) for run in outside if len(run))
     note = (
         f"There are no data{for_whom} at ages {dropped}, so "

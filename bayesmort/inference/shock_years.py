@@ -23,6 +23,7 @@ FREQUENCIES = np.array([0.005, 0.01, 0.02, 0.04])
 # The probability that a run continues for another year.
 PERSISTENCE = 0.5
 _FEWEST_YEARS = 8
+_USUAL_VOLATILITY = 0.025
 # The largest factor by which the other sex can raise the odds of a shock.
 _MAX_ODDS_RATIO = 30
 # The share of ages trimmed from each end. It is twice the share of outliers that a robust
@@ -37,17 +38,29 @@ def shock_probability(observations: Observations) -> np.ndarray:
     """
     result = np.zeros((*observations.deaths.shape[:-2], len(observations.years)))
     for position in np.ndindex(result.shape[:-1]):
-        population = observations.population(position)
-        rates = population.deaths.sum(1) / np.maximum(population.exposure.sum(1), 1e-300)
-        deaths = population.deaths.sum(0) + 0.5
-        expected = rates @ population.exposure
-        observed = expected > 0
-        if observed.sum() >= _FEWEST_YEARS:
-            level = np.log(deaths[observed] / expected[observed])
-            noise = np.median(deaths[observed]) ** -0.5
-            times = np.flatnonzero(observed)
-            result[position][observed] = _probabilities(tuple(level), tuple(times), noise)
+        level, times, noise = _standardised(observations.population(position))
+        if len(times) >= _FEWEST_YEARS:
+            result[position][times] = _probabilities(tuple(level), tuple(times), noise)
     return result
+
+
+def volatility(population: Observations) -> float:
+    """Return the standard deviation of a population's yearly changes in log mortality."""
+    level, times, noise = _standardised(population)
+    if len(times) < _FEWEST_YEARS:
+        return max(_USUAL_VOLATILITY, noise)
+    changes, gaps = np.diff(level), np.diff(times)
+    return max(float(np.std((changes - changes.sum() / gaps.sum() * gaps) / np.sqrt(gaps))), noise)
+
+
+def _standardised(population: Observations) -> tuple[np.ndarray, np.ndarray, float]:
+    """Return the log standardised mortality ratios, their years' positions, and their error."""
+    rates = population.deaths.sum(1) / np.maximum(population.exposure.sum(1), 1e-300)
+    expected = rates @ population.exposure
+    times = np.flatnonzero(expected > 0)
+    deaths = population.deaths.sum(0)[times] + 0.5
+    noise = float(np.median(deaths)) ** -0.5 if len(times) else 0.0
+    return np.log(deaths / expected[times]), times, noise
 
 
 def with_both_sexes(probability: np.ndarray, observations: Observations) -> np.ndarray:

@@ -12,7 +12,7 @@ from bayesmort.data.mortality import MortalityData, only_where, populations
 from bayesmort.data.observations import Observations
 from bayesmort.data.validity import population_name
 from bayesmort.errors import DataError, ShockWarning, check_between, warn_the_caller
-from bayesmort.inference.shock_years import shock_probability, trimmed, with_both_sexes
+from bayesmort.inference.shock_years import shock_probability, trimmed, volatility, with_both_sexes
 from bayesmort.likelihoods.base import Likelihood
 from bayesmort.likelihoods.robust import Robust
 from bayesmort.spec import Spec
@@ -104,13 +104,14 @@ def probability(shocks: Shocks, data: MortalityData) -> xr.DataArray:
     return template.copy(data=by_year * observations.observed.any(-2))
 
 
-def term(shocks: Shocks, probabilities: np.ndarray, years: np.ndarray, gaussian: bool) -> Shock:
+def term(shocks: Shocks, probabilities: np.ndarray, data: MortalityData, gaussian: bool) -> Shock:
     """Return the term of populations that are fitted together, given their (..., year).
 
     Args:
         gaussian: Whether all the model's terms are Gaussian. Only then is the pandemic's course
             estimated; otherwise its years are independent shocks.
     """
+    years = data.years
     by_year = probabilities.reshape(-1, len(years)).max(0)
     followed = np.zeros(len(years), bool)
     if shocks == "auto":
@@ -119,11 +120,13 @@ def term(shocks: Shocks, probabilities: np.ndarray, years: np.ndarray, gaussian:
         # A war or another pandemic may have come since.
         followed &= (years <= PANDEMIC[-1]) | (by_year < 0.5)
     independent = (by_year > 0) & ~followed
+    ordinary = Observations.of(data).without(years[independent | followed]).pooled()
     return Shock(
         probabilities=tuple(
             zip(years[independent].tolist(), by_year[independent].tolist(), strict=True)
         ),
         pandemic=tuple(years[followed].tolist()),
+        volatility=volatility(ordinary),
         rough=not gaussian,
     )
 

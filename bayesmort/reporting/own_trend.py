@@ -50,7 +50,7 @@ class OwnTrend(NamedTuple):
 
 
 def median_rates(fit: Fit, year: int) -> xr.DataArray:
-    """Return a fitted year's median rates (..., age) by single ages, without any shock."""
-    draws = thinned(fit.posterior).drop_vars("shock", errors="ignore")
+    """Return a fitted year's median rates (..., age) by single ages, without passing effects."""
+    draws = fit.model.without_shocks(thinned(fit.posterior))
     rates = by_single_ages(fit.surface.with_draws(draws)).rates(np.array([year]))
     return rates.isel(year=0, drop=True).median(SAMPLE, skipna=False)

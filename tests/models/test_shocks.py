@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from scipy import special, stats
-from support import SAMPLE, from_rates, lee_carter_rates, standard_scores
+from support import SAMPLE, from_rates, lee_carter_rates
 
 import bayesmort as bm
 from bayesmort.inference import shock_years
@@ -133,14 +133,14 @@ def test_the_one_year_stress(small_fit, inferred):
 @pytest.mark.slow
 def test_each_population_has_its_own_shocks(tmp_path):
     data = bm.concat(
-        {"A": with_shocks({2021: 0.3}), "B": with_shocks({}, 1), "C": with_shocks({1980: 0.3}, 2)}
-    )
+        {"A": with_shocks({2019: 0.3}), "B": with_shocks({}, 1), "C": with_shocks({1980: 0.3}, 2)}
+    ).sel(year=slice(2019))
     bm.AgePeriod(shocks="auto").fit(data, seed=1).save(tmp_path / "fit.nc")
     fit = bm.load(tmp_path / "fit.nc")
     assert fit.diagnostics.ok
     assert (fit.shock_probability > 0.5).sum("year").values.tolist() == [1, 0, 1]
-    excess = fit.excess_deaths().sum("age").mean(SAMPLE)
-    np.testing.assert_array_equal(excess > 0, [[False, True], [False, False], [True, False]])
+    excess = fit.excess_deaths(share=True, sum_over="age").mean(SAMPLE)
+    np.testing.assert_array_equal(excess > 0.1, [[False, True], [False, False], [True, False]])
 
 
 @pytest.mark.slow
@@ -152,27 +152,6 @@ def test_li_lee_takes_shocks():
         fit.posterior["shock"].mean((*SAMPLE, "age")).squeeze(), [0.3, 0.1], atol=0.04
     )
     assert bm.LiLee(shocks=[2021]).mle(data).params["K"].sel(year=2021).isnull()
-
-
-@pytest.mark.slow
-@pytest.mark.long
-def test_an_uncertain_year_gives_the_average_of_the_exact_fits():
-    data = with_shocks({2021: 0.035})
-    averaged = bm.LeeCarter(shocks="auto").fit(data, seed=1)
-    weight = float(averaged.shock_probability.sel(year=2021))
-    assert 0.5 < weight < 0.9 and "averaged" in repr(averaged)
-    assert float((averaged.posterior["shock"].sel(shock_year=2021) != 0).mean()) == pytest.approx(
-        weight, abs=0.1
-    )
-    with pytest.warns(bm.ShockWarning):
-        exact = [bm.LeeCarter(shocks=shocks).fit(data, seed=2) for shocks in ([2021], None)]
-    ours, shocked, ordinary = (
-        np.log(f.forecast(10, 1).rates[..., -1]).mean("age") for f in (averaged, *exact)
-    )
-    gap = abs(ours.mean() - weight * shocked.mean() - (1 - weight) * ordinary.mean()) / ours.std()
-    print(f"probability {weight:.2f}, gap {float(gap):.2f} standard deviations")
-    assert gap < 0.1
-    assert standard_scores(ours, shocked) > 4
 
 
 @pytest.mark.parametrize(

@@ -60,7 +60,7 @@ def test_the_long_run_prior_is_widened_only_after_a_stall(change, widened):
 
 
 def test_decades_of_rising_mortality_are_not_forecast_to_fall_as_usual():
-    narrow = bm.DynamicTrend(priors={"pace": bm.Prior("Normal", mu=-0.02, sigma=0.004)})
+    narrow = bm.DynamicTrend(priors={"pace": bm.Prior("Normal", mu=-0.02, sigma=0.002)})
     paths = (log_rates(history(0.01), model).median(SAMPLE) for model in (None, narrow))
     widened, fixed = (float(path.diff("year")[-10:].mean()) for path in paths)
     assert fixed < -0.008

@@ -29,7 +29,7 @@ from bayesmort.terms.assembly import futures, graph, surfaces
 from bayesmort.terms.assembly.prior import Assembly
 from bayesmort.terms.base import ForecastRequest
 from bayesmort.terms.gaussian import Cells
-from bayesmort.terms.shocks.shock_years import ShockYears
+from bayesmort.terms.shocks.shock import Shock
 
 AGES = np.array([50, 55, 60, 70, 75, 80])
 YEARS = np.arange(2000, 2004)
@@ -65,7 +65,7 @@ TERMS = {
     "transient": bm.Transient(degrees_of_freedom=None),
     "breaks": bm.Breaks(degrees_of_freedom=None, improvement=None),
     "cohort": bm.SmoothCohort(),
-    "shock": ShockYears(years=(2001, 2003)),
+    "shock": Shock(probabilities=((2001, 1.0), (2003, 0.5))),
     "covariate": bm.Covariate("z", {year: year % 3 for year in range(2000, 2010)}),
     "random effect": bm.RandomEffect(by="year"),
     "ratio": bm.Ratio(),

@@ -136,7 +136,7 @@ def test_the_manuals_example_term_works_from_outside_the_package(tmp_path):
     state = [0.0]
     for _ in years[1:]:
         state.append(-0.7 * state[-1] + rng.normal(0, 0.05))
-    rates = lee_carter_rates(range(80, 84), years, k=-0.06 * np.arange(60))
+    rates = lee_carter_rates(range(80, 84), years, k=np.zeros(60)) * np.exp(-0.015 * np.arange(60))
     data = from_rates(rates * np.exp(np.outer(np.arange(20, 24) / 20, state)))
     table = xr.Dataset({"deaths": data.deaths, "exposure": data.exposure}).to_dataframe()
     table.to_csv(tmp_path / "data.csv")

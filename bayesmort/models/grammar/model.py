@@ -356,7 +356,7 @@ class AgePeriodCohort(Model):
 
     def _shock(self, probabilities: np.ndarray, data: MortalityData) -> Shock:
         gaussian = not self.term_list.bilinear
-        return shock_option.term(self.shocks, probabilities, data.years, gaussian)
+        return shock_option.term(self.shocks, probabilities, data, gaussian)
 
     def _likelihood_priors(self, data: MortalityData) -> dict[str, tuple[Prior, tuple[str, ...]]]:
         """Return the prior and the dimensions of each of the likelihood's parameters."""

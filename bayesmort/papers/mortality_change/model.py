@@ -105,7 +105,7 @@ class MortalityChange(Model):
             dict(self.priors),
             self.factor_terms,
             self.observation,
-            shock_option.term(self.shocks, probabilities, data.years, gaussian=False),
+            shock_option.term(self.shocks, probabilities, data, gaussian=False),
         )
 
     def predictor(self, draws: xr.Dataset) -> Predictor:

@@ -12,18 +12,16 @@ from bayesmort.terms.gaussian import Cells, Labels, StaticTerm
 # COVID-19 struck in these years. Its excess is followed until the later one.
 PANDEMIC = range(2020, 2023)
 LAST_FOLLOWED = 2029
-PANDEMIC_PRIORS = {"size": lognormal(0.08, 0.5), "persistence": Prior("Beta", alpha=6, beta=4)}
+PANDEMIC_PRIORS = {"size": lognormal(0.055, 0.5), "persistence": Prior("Beta", alpha=7, beta=3)}
 # The covariance over age of one year's new excess, for a size of one.
-PANDEMIC_PATTERNS = splines.AgeCovariance({30: 0.55}, constant=0.83)
+PANDEMIC_PATTERNS = splines.AgeCovariance({30: 0.55}, constant=0.83, profile={5: 0.4, 30: 1})
 _PANDEMIC_KNOTS = (18, 35, 55, 75)
 # The size of the new excess in the year after the pandemic, and the share that each year keeps.
-_FIRST_AFTER = 0.5
-_LATER = 0.65
+_FIRST_AFTER = 0.4
+_LATER = 0.6
 
 # The standard deviation of a certain shock, which is so large that the trend ignores its year.
 _WIDEST = 0.4
-# An ordinary year's departure from what the years before it predict has about this size.
-_ORDINARY = 0.025
 _PATTERNS = splines.AgeCovariance({15: 0.7}, constant=0.7)
 # The size of each age's own part of a rough shock, relative to the whole.
 _ROUGH_SHARE = 0.25
@@ -40,6 +38,7 @@ class Shock(StaticTerm):
     Attributes:
         probabilities: Each independent shock's year and probability.
         pandemic: The years in which the pandemic's excess is estimated.
+        volatility: The size of an ordinary year's departure from what earlier years predict.
         rough: Whether each age has a part of its own. Otherwise a trend that is rough over age
             could be read from a shock year's deaths.
     """
@@ -47,6 +46,7 @@ class Shock(StaticTerm):
     name: str = "shock"
     probabilities: tuple[tuple[int, float], ...] = ()
     pandemic: tuple[int, ...] = ()
+    volatility: float = 0.025
     rough: bool = False
 
     shares_hyperparameters = True
@@ -82,7 +82,7 @@ class Shock(StaticTerm):
     def covariance(self, cells: Cells, given: Hyperparameters) -> np.ndarray:
         independent, pandemic = self._bases(cells)
         p = np.array([probability for _, probability in self.probabilities])
-        variances = _ORDINARY**2 * p / (1 - p + (_ORDINARY / _WIDEST) ** 2)
+        variances = self.volatility**2 * p / (1 - p + (self.volatility / _WIDEST) ** 2)
         over_age = _PATTERNS.among(cells.ages, independent)
         over_age += self.rough * _ROUGH_SHARE**2 * np.eye(len(over_age))
         blocks = [np.kron(np.diag(variances), over_age)]
