@@ -77,7 +77,7 @@ def excess_deaths(
     """Return observed less expected deaths, added up over some dimensions."""
     dims = [sum_over] if isinstance(sum_over, str) else list(sum_over)
     for dim in dims:
-        check_choice("dimension", dim, observed.dims)
+        check_choice("dimension", dim, list(map(str, observed.dims)))
     excess = -expected + observed
     if dims:
         excess, expected = (values.sum(dims, min_count=1) for values in (excess, expected))
