@@ -1,6 +1,7 @@
 """Counts that are sums over the single ages that a model describes."""
 
 from dataclasses import dataclass, replace
+from itertools import product
 
 import arviz as az
 import dense
@@ -36,6 +37,7 @@ class GompertzCurve(bm.StaticTerm):
     """A smooth age pattern about Gompertz's law."""
 
     name: str = "curve"
+    spread: float = 0.1
 
     def labels(self, cells):
         return {"age": cells.ages}
@@ -48,7 +50,7 @@ class GompertzCurve(bm.StaticTerm):
 
     def covariance(self, cells, given):
         gaps = cells.ages[:, None] - cells.ages
-        return 0.3**2 + 0.1**2 * np.exp(-((gaps / 5) ** 2)) + 1e-4 * np.eye(len(gaps))
+        return 0.3**2 + self.spread**2 * np.exp(-((gaps / 5) ** 2)) + 1e-4 * np.eye(len(gaps))
 
 
 @dataclass(frozen=True)
@@ -287,11 +289,13 @@ def test_censored_sums_have_the_posterior_that_quadrature_gives():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("people", [100, 20_000])
-@pytest.mark.parametrize("pool", [False, True])
-def test_laplace_agrees_with_exact_nuts(people, pool):
+@pytest.mark.parametrize(
+    ("people", "pool", "spread"),
+    [*product([100, 20_000], [False, True], [0.1]), (200_000, False, 0.4)],
+)
+def test_laplace_agrees_with_exact_nuts(people, pool, spread):
     data = grouped(people)
-    model = MODEL
+    model = replace(MODEL, terms=[GompertzCurve(spread=spread), LevelAndTilt()])
     if pool:
         data = bm.concat({"female": data, "male": grouped(people, seed=2)}, "sex")
         model = replace(MODEL, terms=[GompertzCurve(), LevelAndTilt(pool=True)])

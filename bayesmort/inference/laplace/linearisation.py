@@ -9,8 +9,8 @@ where s[a] is a cell's share of the expected deaths, and V is the variance of η
 the count's expected rate equal to the weighted sum of its cells' expected rates.
 
 Sums lie within a year, so the precision stays banded, and the rest of the engine treats each count
-as one cell. The approximation needs a pattern within each age group that is not too uncertain, as
-under a smooth prior.
+as one cell. In very wide groups the pattern is so uncertain that a draw's true sums miss their
+linearised values. Each draw then takes one Gauss-Newton step of its own, which absorbs the gap.
 """
 
 from dataclasses import dataclass
@@ -26,8 +26,10 @@ from bayesmort.inference.laplace.expansion import by_period
 from bayesmort.inference.laplace.layout import Layout
 
 # The neglected second-order term is of the size of Σ s[a] v[a] - V, the variance within a group.
-# At this many times √V, intervals for the groups' rates are up to 30% too wide.
-_MAX_WITHIN_VARIANCE = 2
+# Above this many times √V it would widen the groups' intervals noticeably, and draws are corrected.
+_NEGLIGIBLE = 1
+# Above this variance within a group, one correction is not enough.
+_MAX_WITHIN_VARIANCE = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,18 +72,33 @@ class Linearisation:
             return self.cell_offset
         return self._tangent[0] + self._mean_by_count(self.cell_offset - self.cell_mean)
 
+    @cached_property
+    def is_close(self) -> bool:
+        """Whether the sums are nearly linear over the range of the posterior."""
+        if self.is_exact:
+            return True
+        return bool((self._within_variance <= _NEGLIGIBLE * np.sqrt(self.count_variance)).all())
+
+    def exact(self, cells: np.ndarray) -> np.ndarray:
+        """Return the counts' predictor for columns of the cells' surface, without its offset."""
+        assert self._sums
+        by_column = (cells + self.cell_offset[..., None]).transpose(3, 0, 2, 1)
+        counts = self._sums.log_rates(by_column.reshape(-1, *self._sums.exposure.shape))
+        return counts.reshape(*by_column.shape[:2], -1, cells.shape[1]).transpose(1, 3, 2, 0)
+
     def warn_if_inaccurate(self) -> None:
         """Warn if the pattern within an age group is too uncertain for the linearisation."""
-        if self.is_exact:
-            return
-        within = self._mean_by_count(self.cell_variance) - self.count_variance
-        if (within > _MAX_WITHIN_VARIANCE * np.sqrt(self.count_variance)).any():
+        if not self.is_close and (self._within_variance > _MAX_WITHIN_VARIANCE).any():
             warn_the_caller(
                 "The model leaves the rates within an age group too uncertain for Laplace's "
                 "approximation, so its intervals are unreliable. Give it a smoother age pattern, "
                 'or fit with engine="pymc".',
                 ConvergenceWarning,
             )
+
+    @property
+    def _within_variance(self) -> np.ndarray:
+        return self._mean_by_count(self.cell_variance) - self.count_variance
 
     @property
     def _sums(self) -> AgeSums | None:

@@ -195,7 +195,12 @@ class Conditional:
         mean = self._whitened_mean
         if offsets is not None:
             mean = mean - self._whitened_offsets(offsets)
-        return self.factor.backward(mean + rng.standard_normal((len(mean), count)))
+        latent = self.factor.backward(mean + rng.standard_normal((len(mean), count)))
+        if self._linear.is_close:
+            return latent
+        cells = self.layout.joined(self.factor.predictors(self.layout.designs, latent))
+        gaps = self._linear.exact(cells) - self._linear.offset[..., None] - self.surfaces(latent)
+        return latent - self.factor.backward(self._whitened_offsets(gaps))
 
     def predictors(self, offsets: np.ndarray) -> np.ndarray:
         """Return the predictor's posterior mean with each column of `offsets` added to it."""
