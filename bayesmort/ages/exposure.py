@@ -12,6 +12,7 @@ from scipy import linalg
 
 from bayesmort.ages import human
 from bayesmort.ages.ungrouping import Ungrouping, log_years_lived, relative
+from bayesmort.data.age_sums import covering
 from bayesmort.data.labels import sex_of
 from bayesmort.data.mortality import MortalityData
 from bayesmort.data.observations import Observations
@@ -36,7 +37,8 @@ _ROUNDING = 0.002
 def exposure_shares(data: MortalityData) -> xr.DataArray:
     """Return each single age's estimated share of its group's exposure, (..., age, year).
 
-    The ages run to 120. One that is in no group has a share of zero.
+    The ages run to 120. One that is in no group has a share of zero. If the data have later
+    counts, the shares are of all ages together instead, so that they serve for any groups.
     """
     observations = Observations.of(data)
     domain = observations.domain
@@ -44,7 +46,11 @@ def exposure_shares(data: MortalityData) -> xr.DataArray:
     shares = np.zeros(template.shape)
     sexes = np.broadcast_to(sex_of(domain.template()), template.shape[:-2])
     for position, sex in np.ndenumerate(sexes):
-        shares[position] = _shares(observations.population(position), sex).T
+        population = observations.population(position)
+        by_year = _shares(population, sex)
+        if observations.later:
+            by_year = _with_later(by_year, population, observations.later.population(position), sex)
+        shares[position] = by_year.T
     return template.copy(data=shares)
 
 
@@ -106,6 +112,35 @@ def _shares(observations: Observations, sex: str) -> np.ndarray:
             estimate = cohorts.smoothed(rates, first, estimate, domain.step)
         exposure[:, used] = relative(estimate)
     return exposure * (1 / (exposure @ covers.T) @ covers)
+
+
+def _with_later(
+    shares: np.ndarray, observations: Observations, later: Observations, sex: str
+) -> np.ndarray:
+    """Return one population's relative exposure (year, age), given its shares within the groups.
+
+    After its last year the cohorts are carried forward, at that year's rates times the change that
+    the later counts show. Until then only the shares matter, so the groups have constant sizes.
+    """
+    domain = observations.domain
+    ungrouping = Ungrouping(domain.ages, domain.widths, sex, _NOISE)
+    covers = ungrouping.covers
+    last = np.flatnonzero(observations.observed.any(0))[-1]
+    start = shares[last] * (observations.exposure[:, last] @ covers)
+    group_rates = _steadied_rates(observations, ungrouping, sex)[last]
+    base = ungrouping.curves(group_rates, shares[last])
+    rates = np.tile(base, (len(domain.years) - last, 1))
+    broad = covering(later.ages, later.domain.widths, ungrouping.ages)
+    deaths, lived = (counts[:, last + 1 :].T for counts in (later.deaths, later.exposure))
+    for _ in range(_PASSES):
+        carried = carried_forward(start, rates, 1)
+        expected = lived * ((carried * base) @ broad.T) / (carried @ broad.T)
+        change = (deaths + _CREDIBLE_DEATHS) / (expected + _CREDIBLE_DEATHS)
+        rates[1:] = base * np.exp(np.log(change) @ broad)
+    sizes = relative(log_years_lived(base))
+    earlier = np.where(covers.any(0), shares[: last + 1] * (covers @ sizes @ covers), sizes)
+    exposure = np.vstack([earlier, carried_forward(start, rates, 1)])
+    return exposure / exposure.sum(1, keepdims=True)
 
 
 def _steadied_rates(observations: Observations, ungrouping: Ungrouping, sex: str) -> np.ndarray:

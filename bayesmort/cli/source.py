@@ -52,6 +52,13 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         help="a table, an R file, or HMD's deaths, folder or zip file (default: Denmark)",
     )
     add("exposures", nargs="?", metavar="EXPOSURES", help="if DATA holds only deaths or rates")
+    add(
+        "--extend",
+        nargs="+",
+        metavar="FILE",
+        help="later years in broader age groups, or weekly or monthly deaths: a table, or the "
+        "deaths and then the exposures",
+    )
     add("--sex", type=str.lower, choices=["female", "male", "total"], help="default: each")
     add("--ages", type=arguments.span, metavar="0-100", help="default: all")
     add("--years", type=arguments.span, metavar="1960-2015", help="default: all")
@@ -90,7 +97,21 @@ def read(options: argparse.Namespace) -> Any:
     elif options.sex and "sex" not in data.deaths.coords:
         # The table has no sex column, so the option supplies the label.
         data = bm.MortalityData.from_dataset(data.to_dataset().assign_coords(sex=options.sex))
+    if options.extend:
+        # The later files may have only the chosen sex. Ages come last, so that all are compared.
+        data = data.sel(sex=options.sex) if options.sex else data
+        data = data.extend(_read_later(options.extend))
     return data.sel(**{dim: labels for dim, labels in chosen.items() if labels is not None})
+
+
+def _read_later(files: list[str]) -> Any:
+    """Read the files of `--extend`, to which the options for reading DATA do not apply."""
+    if len(files) > 2:
+        raise ValueError(
+            "--extend takes one table, or the deaths and the exposures. Put DATA before it."
+        )
+    reader: Callable[..., Any] = bm.read_hmd if _is_hmd(*map(Path, files)) else bm.read_table
+    return reader(*files)
 
 
 def _inspect(options: argparse.Namespace) -> None:
@@ -129,9 +150,11 @@ def _sample_cells(data: Any) -> str:
 
 
 def _write(data: Any, options: argparse.Namespace) -> None:
+    from bayesmort.data.mortality import refuse_later
     from bayesmort.io.files import check_target
     from bayesmort.io.spreadsheets import write_csv
 
+    refuse_later(data, "A table of one set of age groups", "Leave --extend out")
     if check_target(options.out).exists() and options.out.samefile(options.data):
         raise ValueError("--out is the list of lives itself. Choose another name.")
     table = data.deaths.to_dataset().assign(exposure=data.exposure).to_dataframe()

@@ -25,16 +25,34 @@ class AgeSums:
         covers: Ones and zeros, (count, age), that say which ages each count covers.
         exposure: Each cell's exposure, (..., age, year). Only the shares within each count matter,
             since the count's total exposure comes from the data.
+        later: How many of the counts, at the end, are the data's later ones. They cover the same
+            ages as the others, so in any year either they or the others are missing.
+        dispersion: A factor on each count's overdispersion. It is below one in a later count, over
+            whose ages the independent departures of the data's own groups average out.
     """
 
     covers: np.ndarray
     exposure: np.ndarray
+    later: int = 0
+    dispersion: np.ndarray | float = 1.0
 
     @classmethod
     def of(cls, groups: np.ndarray, widths: np.ndarray, exposure: xr.DataArray) -> "AgeSums":
         """Map the single ages of `exposure`, along `cell_age`, to these age groups."""
         covers = covering(groups, widths, exposure[CELL_AGE].values)
         return cls(covers, exposure.transpose(..., CELL_AGE, "year").values)
+
+    def followed_by(self, later: "AgeSums", deaths: np.ndarray) -> "AgeSums":
+        """Return these counts, whose typical sizes are `deaths`, and then the later ones."""
+        parts = later.covers @ self.covers.T / self.covers.sum(1) * deaths
+        dispersion = np.append(np.ones(len(deaths)), np.linalg.norm(parts, axis=1) / parts.sum(1))
+        covers = np.vstack([self.covers, later.covers])
+        return AgeSums(covers, self.exposure, len(later.covers), dispersion)
+
+    @property
+    def groups(self) -> np.ndarray:
+        """The rows of `covers` that are the data's own age groups."""
+        return self.covers[: len(self.covers) - self.later]
 
     @property
     def are_single(self) -> bool:
@@ -46,16 +64,19 @@ class AgeSums:
         return xp.log(self.covers @ (self.exposure * xp.exp(cells)) / self._totals)
 
     def shares(self, log_rates: np.ndarray | float) -> np.ndarray:
-        """Return each cell's share of its count's expected deaths, or zero if it is in no count.
+        """Return each cell's share of its count's expected deaths, (..., pair, year).
 
-        That is also the gradient of the count's log rate in the cell's.
+        The pairs of a count and an age are those of `covers.nonzero()`. A share is also the
+        gradient of the count's log rate in the cell's.
         """
+        counts, ages = self.covers.nonzero()
         expected = self.exposure * np.exp(log_rates)
-        return expected * (self.covers.T @ (1 / (self.covers @ expected)))
+        return expected[..., ages, :] / (self.covers @ expected)[..., counts, :]
 
     def spread(self, counts: np.ndarray, log_rates: np.ndarray | float = 0.0) -> np.ndarray:
         """Divide counts, (..., count, year), among their cells by exposure times those rates."""
-        return self.covers.T @ counts * self.shares(log_rates)
+        expected = self.exposure * np.exp(log_rates)
+        return expected * (self.covers.T @ (counts / (self.covers @ expected)))
 
     def among(self, index: Any) -> "AgeSums":
         """Return the sums of the populations that the index selects."""

@@ -11,6 +11,7 @@ from bayesmort.data.limits import check_grid_size
 from bayesmort.data.mortality import (
     MortalityData,
     check_data,
+    refuse_later,
     with_all_years,
 )
 from bayesmort.data.plausibility import similar_label_warnings
@@ -24,6 +25,7 @@ def concat(parts: Mapping[str, MortalityData], dim: str = "country") -> Mortalit
         raise DataError('concat takes names and data, such as {"NLD": dutch, "BEL": belgian}.')
     for name, part in parts.items():
         check_data(str(name), part)
+        refuse_later(part, "concat", "Join the populations first and then extend the result")
     _check_alike(parts, dim)
     ages, widths = all_ages(parts)
     tables = [
@@ -46,7 +48,15 @@ def concat(parts: Mapping[str, MortalityData], dim: str = "country") -> Mortalit
         warn_the_caller(warning)
         notes.append(warning)
     joined = with_storable_labels(joined.assign(age_width=("age", widths)))
-    return with_all_years(MortalityData.from_dataset(joined, notes))
+    table = with_all_years(MortalityData.from_dataset(joined, notes)).to_dataset()
+    return MortalityData.from_dataset(table, seasons=_joined_seasons(parts, dim))
+
+
+def _joined_seasons(parts: Mapping[str, MortalityData], dim: str) -> MortalityData | None:
+    """Join the populations' weeks, months or quarters, if all of them have the same kind."""
+    seasons = {name: part.seasons for name, part in parts.items() if part.seasons}
+    alike = len({frozenset(one.population_dims) for one in seasons.values()}) == 1
+    return concat(seasons, dim) if alike and len(seasons) == len(parts) else None
 
 
 def all_ages(parts: Mapping[str, MortalityData]) -> tuple[np.ndarray, np.ndarray]:

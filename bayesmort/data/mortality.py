@@ -11,6 +11,8 @@ import numpy as np
 import xarray as xr
 
 from bayesmort.data.labels import GRID, Span, age_grid, open_age_attribute, year_grid
+from bayesmort.data.later import counts as later_counts
+from bayesmort.data.later.joining import join
 from bayesmort.data.limits import check_grid_size
 from bayesmort.data.plausibility import all_warnings
 from bayesmort.data.selection import select
@@ -49,6 +51,8 @@ class MortalityData:
     """
 
     _notes: tuple[str, ...]
+    _later: xr.Dataset | None
+    _seasons: MortalityData | None = None
 
     def __init__(
         self,
@@ -79,21 +83,31 @@ class MortalityData:
                 warn_the_caller(warning)
 
     @classmethod
-    def from_dataset(cls, table: xr.Dataset, notes: Iterable[str] | None = None) -> MortalityData:
+    def from_dataset(
+        cls,
+        table: xr.Dataset,
+        notes: Iterable[str] | None = None,
+        *,
+        seasons: MortalityData | None = None,
+    ) -> MortalityData:
         """Build data from a Dataset in the layout of `to_dataset`, with no plausibility warnings.
 
-        The notes default to those in the Dataset's attributes.
+        The notes default to those in the Dataset's attributes. `seasons` becomes that property.
         """
         check_labels({name: table[name] for name in ("deaths", "exposure")})
         if notes is None:
             notes = json.loads(table.attrs.get("notes", "[]"))
         data: MortalityData = object.__new__(cls)
         data._store(table, notes)
+        data._seasons = seasons
         return data
 
     def to_dataset(self) -> xr.Dataset:
-        """Return a copy of the counts, age widths and any censoring bounds, with the notes."""
+        """Return a copy of the counts, age widths and notes, with any bounds and later counts."""
         table = self._table.copy(deep=True)
+        if self._later is not None:
+            later = self._later.reindex(year=self.years).copy(deep=True)
+            table = table.assign(later_counts.stored(later).data_vars)
         return table.assign_attrs(notes=json.dumps(self.notes)) if self.notes else table
 
     def _store(self, table: xr.Dataset, notes: Iterable[str]) -> None:
@@ -107,6 +121,7 @@ class MortalityData:
         dims = [dim for dim in counts["deaths"].dims if dim not in GRID]
         self._table = counts.sortby(list(GRID)).transpose(*dims, *GRID).copy(deep=True)
         check_counts(self._table)
+        self._later = later_counts.stored_in(table)
 
     @property
     def deaths(self) -> xr.DataArray:
@@ -174,9 +189,67 @@ class MortalityData:
     def population_dims(self) -> tuple[str, ...]:
         return tuple(str(dim) for dim in self._table["deaths"].dims[:-2])
 
+    @property
+    def later(self) -> MortalityData | None:
+        """The counts that `extend` added in broader age groups or for a part year, or None.
+
+        Their exposure is corrected for the difference between the sources and for a part year's
+        seasonal share, so that their rates are comparable with the data's own.
+        """
+        return None if self._later is None else self.from_dataset(self._later)
+
+    @property
+    def seasons(self) -> MortalityData | None:
+        """The counts along `week`, `month` or `quarter`, if a reader added those up into years.
+
+        They include a last year that is not whole, which `extend` uses. They play no part in
+        equality, and are not saved with a fit.
+        """
+        return self._seasons
+
+    def extend(self, later: MortalityData) -> MortalityData:
+        """Return the data, followed by later years in broader age groups or by a part of a year.
+
+        Years that both have come from these data, and correct any difference in level between the
+        two. The result keeps these age groups. Where the added counts do not fit them, their years
+        are missing cells, and the counts are in the result's `later`. The notes say what was done.
+
+        Args:
+            later: Data of the same populations, such as `read_table` gives for weekly deaths.
+        """
+        check_data("later", later)
+        seasons = later.seasons.to_dataset() if later.seasons else None
+        joined = join(self.to_dataset(), later.to_dataset(), seasons)
+        for warning in joined.warnings:
+            warn_the_caller(warning)
+        notes = [*self.notes, *later.notes, *joined.notes, *joined.warnings]
+        return self.from_dataset(joined.table, notes)
+
     def sel(self, **labels: Any) -> MortalityData:
-        """Select by label as xarray does, except that `age` and `year` stay dimensions."""
-        return self.from_dataset(select(self.to_dataset(), labels, "data"))
+        """Select by label as xarray does, except that `age` and `year` stay dimensions.
+
+        A later group that loses some of its ages is left out, with a warning.
+        """
+        table = select(self.to_dataset(), labels, "data")
+        notes = list(self.notes)
+        if "age" in labels and (later := later_counts.stored_in(table)) is not None:
+            later, warnings = later_counts.within_ages(later, table)
+            table = table.sel(later_age=later["age"].values)
+            notes += warnings
+            for warning in warnings:
+                warn_the_caller(warning)
+        return self.from_dataset(table, notes, seasons=self._selected_seasons(labels))
+
+    def _selected_seasons(self, labels: dict[str, Any]) -> MortalityData | None:
+        """Select the seasons, unless their last year is cut off. Earlier years show the pattern."""
+        if self._seasons is None:
+            return None
+        if "year" in labels:
+            years = labels["year"]
+            last = years.stop if isinstance(years, slice) else np.max(years)
+            if last is not None and last < self._seasons.years[-1]:
+                return None
+        return self._seasons.sel(**{dim: v for dim, v in labels.items() if dim != "year"})
 
     def regroup_ages(self, lower_bounds: Sequence[int]) -> MortalityData:
         """Add up ages into wider groups. The last runs to the end of the data.
@@ -200,7 +273,8 @@ class MortalityData:
         def added(values: xr.DataArray) -> xr.DataArray:
             return values.isel(age=starts).copy(data=np.add.reduceat(values.values, starts, -2))
 
-        return self._added(added, np.add.reduceat(widths, starts))
+        seasons = self._seasons and self._seasons.regroup_ages(lower_bounds)
+        return self._added(added, np.add.reduceat(widths, starts), self._later, seasons)
 
     def with_open_age(self, age: int) -> MortalityData:
         """Add up all ages from `age` into one open group."""
@@ -211,7 +285,8 @@ class MortalityData:
             )
         grouped = self.regroup_ages([*self.ages[self.ages < age], age])
         widths = np.append(grouped.age_widths[:-1], np.inf)
-        return self.from_dataset(grouped.to_dataset().assign(age_width=("age", widths)))
+        table = grouped.to_dataset().assign(age_width=("age", widths))
+        return self.from_dataset(table, seasons=self._seasons and self._seasons.with_open_age(age))
 
     def sum_sexes(self) -> MortalityData:
         """Add women and men together. A cell is missing where either sex is."""
@@ -223,10 +298,16 @@ class MortalityData:
         return self._added(
             lambda values: values.sum("sex", skipna=False).assign_coords(sex="total"),
             self.age_widths,
+            None if self._later is None else later_counts.summed_over(self._later, "sex"),
+            self._seasons and self._seasons.sum_sexes(),
         )
 
     def _added(
-        self, add: Callable[[xr.DataArray], xr.DataArray], widths: np.ndarray
+        self,
+        add: Callable[[xr.DataArray], xr.DataArray],
+        widths: np.ndarray,
+        later: xr.Dataset | None,
+        seasons: MortalityData | None,
     ) -> MortalityData:
         """Return the data with the summation `add` applied to the counts and censoring bounds."""
         deaths = add(self.deaths)
@@ -236,10 +317,13 @@ class MortalityData:
         notes = list(self.notes)
         if bounds["censored"].count():
             notes.append(_CENSORED_SUMS)
-        return self.from_dataset(xr.Dataset(counts | bounds), notes)
+        table = xr.Dataset(counts | bounds)
+        if later is not None:
+            table = table.assign(later_counts.stored(later).reindex(year=self.years).data_vars)
+        return self.from_dataset(table, notes, seasons=seasons)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, MortalityData) and self._table.equals(other._table)
+        return isinstance(other, MortalityData) and self.to_dataset().equals(other.to_dataset())
 
     def _repr_html_(self) -> str:
         return as_html(repr(self))
@@ -253,6 +337,7 @@ class MortalityData:
             "populations": "; ".join(name or "one, unnamed" for name in names),
             "ages": f"{groups[0]} to {groups[-1]} ({len(groups)} groups)",
             "years": f"{self.years[0]} to {self.years[-1]} ({len(self.years)} periods)",
+            **({} if self._later is None else {"later counts": later_counts.in_words(self._later)}),
             "missing cells": f"{int(missing.sum())} of {missing.size}",
             **({"censored cells": f"{int(is_censored.sum())}"} if is_censored.any() else {}),
             "zero exposure": f"{int((self.exposure == 0).sum())} cells",
@@ -295,6 +380,16 @@ def refuse_censored(data: MortalityData, what: str, instead: str) -> None:
         raise DataError(
             f"{what} needs every count, but {int(censored.sum())} are censored, the first "
             f"{first_cell(censored)[1]}. {instead}"
+        )
+
+
+def refuse_later(data: MortalityData, what: str, instead: str) -> None:
+    """Raise DataError if the data have later counts. `what` names the method, `instead` a fix."""
+    if later := data.later:
+        raise DataError(
+            f"{what} cannot use the later counts, from {later.years[0]} on, which are in broader "
+            f"age groups or for a part year. {instead}, or leave them out with "
+            f"data.sel(year=slice(None, {later.years[0] - 1}))."
         )
 
 

@@ -29,6 +29,7 @@ class Observations:
         bounds: The range of each count, if some are censored. A likelihood must then use those, as
             a censored count's `deaths` are only a rough estimate.
         sums: Which ages each count covers, if the domain has finer ages than the data.
+        later: The data's later counts, while they are apart. As sums they follow the other counts.
     """
 
     deaths: np.ndarray
@@ -36,6 +37,7 @@ class Observations:
     domain: Domain
     bounds: Bounds | None = None
     sums: AgeSums | None = None
+    later: "Observations | None" = None
 
     @classmethod
     def of(cls, data: MortalityData, cell_exposure: xr.DataArray | None = None) -> "Observations":
@@ -53,6 +55,9 @@ class Observations:
         if (bounds := Bounds(least, most)).censored.any():
             deaths = imputed_counts(bounds, exposure, data.ages)
             observations = replace(observations, deaths=deaths, bounds=bounds)
+        if later := data.later:
+            on_all_years = later.to_dataset().reindex(year=data.years)
+            observations = replace(observations, later=cls.of(data.from_dataset(on_all_years)))
         return observations if cell_exposure is None else observations.over_ages(cell_exposure)
 
     def over_ages(self, cell_exposure: xr.DataArray) -> "Observations":
@@ -62,10 +67,17 @@ class Observations:
         cell_exposure = cell_exposure.sel(labels).sortby(CELL_AGE)
         ages = cell_exposure[CELL_AGE].values
         ordered = cell_exposure.transpose(*self.populations, CELL_AGE, "year")
-        return replace(
-            self,
-            domain=replace(domain, ages=ages, widths=np.ones(len(ages))),
-            sums=AgeSums.of(domain.ages, domain.widths, ordered),
+        sums = AgeSums.of(domain.ages, domain.widths, ordered)
+        cells = replace(domain, ages=ages, widths=np.ones(len(ages)))
+        if (later := self.later) is None:
+            return replace(self, domain=cells, sums=sums)
+        sizes = self.deaths.sum((*range(self.deaths.ndim - 2), -1)) + 1
+        return Observations(
+            np.concatenate([self.deaths, later.deaths], -2),
+            np.concatenate([self.exposure, later.exposure], -2),
+            cells,
+            self.bounds and self.bounds.mapped(lambda b: np.concatenate([b, later.deaths], -2)),
+            sums.followed_by(AgeSums.of(later.ages, later.domain.widths, ordered), sizes),
         )
 
     @property
@@ -106,6 +118,12 @@ class Observations:
         return replace(
             self, deaths=self.deaths * kept, exposure=self.exposure * kept, bounds=bounds
         )
+
+    def counts(self, rows: slice) -> "Observations":
+        """Return some of the counts of each year, without their map from the domain."""
+        index = np.s_[..., rows, :]
+        bounds = self.bounds and self.bounds.mapped(lambda counts: counts[index])
+        return Observations(self.deaths[index], self.exposure[index], self.domain, bounds)
 
     def population(self, position: tuple[int, ...]) -> "Observations":
         """Return the observations of the one population at that position."""
@@ -194,7 +212,7 @@ class Observations:
         sums = self.sums
         assert sums
         others = (*range(self.deaths.ndim - 2), -1)
-        observed = self.observed.any(others)
+        observed = self.observed.any(others) & (np.arange(len(sums.covers)) < len(sums.groups))
         pattern = np.zeros(len(self.ages))
         if observed.sum() > 1:
             rates = (self.deaths.sum(others) + 0.5) / (self.exposure.sum(others) + 1)

@@ -17,7 +17,7 @@ def select(values: Labelled, labels: Mapping[str, Any], subject: str) -> Labelle
 
     `subject` is a plural noun for the values in a message, such as "data".
     """
-    dims = [*(str(dim) for dim in values.dims if dim not in GRID), *GRID]
+    dims = [*(str(dim) for dim in values.dims if dim not in (*GRID, "later_age")), *GRID]
     for dim, wanted in labels.items():
         if dim in values.dims:
             values = _select_along(values, dim, wanted, subject)

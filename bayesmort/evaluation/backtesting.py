@@ -131,6 +131,9 @@ def backtest(
     check_data("data", data)
     check_count("horizon", horizon, 1, LONGEST_HORIZON)
     check_count("paths", paths, 10)
+    if later := data.later:
+        # Forecasts are scored on the data's own groups, which the later years lack.
+        data = data.sel(year=data.years[data.years < later.years[0]])
     data = with_all_years(data)
     years = _origins(origins, data.years, horizon)
     plan = Plan.of(seed, sampler, cache, parallel=executor is not None)

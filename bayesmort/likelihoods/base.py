@@ -16,6 +16,7 @@ from bayesmort.data.mortality import (
     censored_cells,
     informative,
 )
+from bayesmort.data.observations import Observations
 from bayesmort.data.validity import first_cell
 from bayesmort.deferred import pm, pt
 from bayesmort.errors import DataError
@@ -167,26 +168,50 @@ class Likelihood(ABC):
     def add(self, builder: Builder, predictor: Tensor, parameters: list[Tensor]) -> None:
         """Add the observed `deaths`, given the predictor in each cell of the domain.
 
-        If the counts are sums over ages, they lie along `age_group` in place of `age`.
+        If the counts are sums over ages, they lie along `age_group` in place of `age`. The data's
+        later counts are `later_deaths`.
         """
         observations = builder.observations
         age = "age"
         if sums := observations.sums:
             predictor = sums.log_rates(predictor, pt)
-            age = builder.dim(AGE_GROUP, observations.ages[sums.covers.argmax(1)])
+            starts = observations.ages[sums.covers.argmax(1)]
+            own = len(sums.groups)
+            age = builder.dim(AGE_GROUP, starts[:own])
+            if sums.later:
+                later_age = builder.dim(f"later_{AGE_GROUP}", starts[own:])
+                self._observe(
+                    "later_",
+                    observations.counts(slice(own, None)),
+                    predictor[..., own:, :],
+                    [one * np.reshape(sums.dispersion, (-1, 1))[own:] for one in parameters],
+                    (*builder.population_dims(), later_age, "year"),
+                )
+                observations = observations.counts(slice(own))
+                predictor = predictor[..., :own, :]
         builder.predictor = predictor
         dims = (*builder.population_dims(), age, "year")
+        self._observe("", observations, predictor, parameters, dims)
+
+    def _observe(
+        self,
+        prefix: str,
+        observations: Observations,
+        predictor: Tensor,
+        parameters: list[Tensor],
+        dims: tuple[str, ...],
+    ) -> None:
         likelihood = self.censored(observations.bounds, observations.exposure)
         pm.CustomDist(
-            "deaths",
+            f"{prefix}deaths",
             predictor,
-            pm.Data("exposure", observations.exposure, dims=dims),
+            pm.Data(f"{prefix}exposure", observations.exposure, dims=dims),
             *parameters,
             logp=lambda *arguments: likelihood.log_density(*arguments, xp=pt),
             random=lambda *arguments, rng, size: self.draw(
                 rng, *(np.broadcast_to(argument, size) for argument in arguments)
             ),
-            observed=pm.Data("observed_deaths", observations.deaths, dims=dims),
+            observed=pm.Data(f"{prefix}observed_deaths", observations.deaths, dims=dims),
             dims=dims,
         )
 

@@ -10,7 +10,7 @@ import xarray as xr
 from bayesmort.data.age_sums import AGE_GROUP, SINGLE_AGE
 from bayesmort.data.draws import SAMPLE, generator, on_grid
 from bayesmort.data.limits import MOST_DRAWS
-from bayesmort.data.mortality import MortalityData, check_data, count_bounds
+from bayesmort.data.mortality import MortalityData, check_data, count_bounds, refuse_later
 from bayesmort.data.review import drop_empty_ages, with_plausibility_notes
 from bayesmort.deferred import pm
 from bayesmort.display import as_html
@@ -74,6 +74,16 @@ class Model(Spec, ABC):
         """How a shock in the last year continues in forecasts, or None if it ends with the data."""
         return None
 
+    @property
+    def takes_later_counts(self) -> bool:
+        """Whether the model describes single ages, and so can use what `data.extend` adds."""
+        return False
+
+    def check_later_counts(self, data: MortalityData) -> None:
+        """Refuse data with later counts that the model cannot use."""
+        if not self.takes_later_counts:
+            refuse_later(data, self.name, "Fit bm.DynamicTrend(), which can")
+
     @abstractmethod
     def parameters(self) -> dict[str, Parameter]:
         """Return the parameters whose priors can be replaced through `priors`."""
@@ -130,6 +140,7 @@ class Model(Spec, ABC):
     def build(self, data: MortalityData) -> "pm.Model":
         """Return the PyMC model. Separately fitted populations are sub-models, as in `male::k`."""
         check_data("data", data)
+        self.check_later_counts(data)
         return self.compile(self.without_empty_ages(data)).build()
 
     def sample_prior(
@@ -138,6 +149,7 @@ class Model(Spec, ABC):
         """Draw the parameters, the `rate`, and `deaths` at the data's exposures from the prior."""
         check_count("draws", draws, 1, MOST_DRAWS)
         check_data("data", data)
+        self.check_later_counts(data)
         plan = self.compile(data)
         assert isinstance(plan, SeparateFits)
         prior = plan.sample_prior(draws, generator(seed))
@@ -221,4 +233,5 @@ class Model(Spec, ABC):
 def reviewed_for(model: Model, data: MortalityData) -> MortalityData:
     """Return the data at the ages that the model can estimate, and warn of implausible values."""
     check_data("data", data)
+    model.check_later_counts(data)
     return with_plausibility_notes(model.without_empty_ages(data))

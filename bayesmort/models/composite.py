@@ -17,6 +17,7 @@ import xarray as xr
 from bayesmort.data.age_sums import CELL_AGE, CELL_EXPOSURE, CELL_GROUP, SINGLE_AGE
 from bayesmort.data.draws import SAMPLE
 from bayesmort.data.labels import GRID
+from bayesmort.data.later import counts as later_counts
 from bayesmort.data.mortality import MortalityData
 from bayesmort.data.observations import Observations
 from bayesmort.inference.diagnostics import worst_measures
@@ -29,7 +30,7 @@ from bayesmort.terms.shocks.aftermath import Aftermath
 # A coordinate of the posterior that says which ages the reference has. It may lack the oldest, and
 # there its variables repeat their last value, which nothing reads.
 IN_REFERENCE = "in_reference"
-_COUNTS = ("deaths", "exposure", "censored", "at_least")
+_COUNTS = ("deaths", "exposure", "censored", "at_least", *later_counts.STORED)
 
 
 class ReferenceData(NamedTuple):

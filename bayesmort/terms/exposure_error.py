@@ -41,7 +41,7 @@ class ExposureError(DynamicTerm):
         ages = observations.ages
         rates = np.exp(human.mean(ages, "total"))
         groups = []
-        for covered in observations.sums.covers > 0:
+        for covered in observations.sums.groups > 0:
             exposure = relative(log_years_lived(rates[covered]))
             within = ages[covered]
             mean_ages = [

@@ -52,6 +52,8 @@ class Expansion:
     def quadratic(self, values: Mapping[str, Any]) -> Quadratic:
         """Return the expansion at these values of the likelihood's parameters."""
         parameters = [np.reshape(values[name], (-1, 1, 1)) for name in self.likelihood.parameters]
+        if sums := self.observations.sums:
+            parameters = [overdispersion * sums.dispersion for overdispersion in parameters]
         nodes = self.at + _NODES * np.sqrt(self.variance)
         deaths = by_period(self.observations.deaths)
         exposure = by_period(self.observations.exposure)

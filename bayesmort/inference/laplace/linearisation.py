@@ -115,12 +115,17 @@ class Linearisation:
 
     def _mean_by_count(self, by_cell: np.ndarray | float) -> np.ndarray:
         assert self._sums
-        return (self._tangent[1] * by_cell) @ self._sums.covers.T
+        counts, ages = self._sums.covers.nonzero()
+        by_pair = self._tangent[1] * np.broadcast_to(by_cell, self.cell_mean.shape)[..., ages]
+        return by_pair @ np.equal.outer(counts, np.arange(len(self._sums.covers)))
 
 
 def _weights(shares: np.ndarray, covers: np.ndarray) -> sparse.csr_array:
-    """Return shares (population, period, age) as a matrix from a group's cells to its counts."""
+    """Return shares (population, period, pair) as a matrix from a group's cells to its counts."""
     by_period = shares.swapaxes(0, 1).reshape(-1, shares.shape[-1])
-    pattern = sparse.csr_array(sparse.kron(sparse.eye_array(len(by_period)), covers, "coo"))
-    pattern.data = by_period.ravel()[pattern.indices]
-    return pattern
+    counts, ages = covers.nonzero()
+    blocks = np.arange(len(by_period))[:, None]
+    rows = blocks * covers.shape[0] + counts
+    columns = blocks * covers.shape[1] + ages
+    shape = len(by_period) * covers.shape[0], len(by_period) * covers.shape[1]
+    return sparse.csr_array((by_period.ravel(), (rows.ravel(), columns.ravel())), shape)

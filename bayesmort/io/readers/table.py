@@ -27,6 +27,7 @@ from bayesmort.io.tables.layout import Table
 from bayesmort.io.tables.options import AT_RISK, EVENTS, KEYS, MEASURES, Options, several
 from bayesmort.io.tables.pairs import join
 from bayesmort.io.tables.records import to_records
+from bayesmort.io.tables.seasonal import over_weeks, with_seasons
 from bayesmort.io.tables.selection import column_named
 from bayesmort.io.text import FilePath, read_bytes
 from bayesmort.words import listed
@@ -103,7 +104,7 @@ def read_table(
         _check_options_apply(tables, options)
         whole = Source(" and ".join(dict.fromkeys(source.name for source in sources)), notes)
         grid, basis = _combine(tables, whole, options)
-    data = finish(grid, whole, basis)
+    data = with_seasons(finish(over_weeks(grid, tables), whole, basis), tables)
     return data.sel(sex=sex) if sex else data
 
 

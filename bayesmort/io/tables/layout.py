@@ -40,6 +40,8 @@ class Table:
     is_standard: bool  # whether it has columns named year, age, deaths and exposure
     basis: str | None = None  # the exposure basis, if its dates show one
     has_regions_across: bool = False
+    seasons: pd.DataFrame | None = None  # its records by week, month or quarter, before their sum
+    years_covered: pd.Series | None = None  # the length of each year's weeks, if they need one
 
     @property
     def measures(self) -> list[str]:

@@ -31,7 +31,7 @@ def coordinates(data: MortalityData, cell_exposure: xr.DataArray | None) -> xr.C
     observations = Observations.of(data, cell_exposure)
     sums = observations.sums
     assert sums
-    groups = np.where(sums.covers.any(0), data.ages[sums.covers.argmax(0)], -1)
+    groups = np.where(sums.groups.any(0), data.ages[sums.groups.argmax(0)], -1)
     dims = *observations.populations, CELL_AGE, "year"
     labels = {CELL_AGE: observations.ages, CELL_GROUP: (CELL_AGE, groups)}
     return xr.Coordinates({**labels, CELL_EXPOSURE: (dims, np.ascontiguousarray(sums.exposure))})

@@ -124,6 +124,10 @@ class AgePeriodCohort(Model):
             return None
         return next((term for term in self.terms if isinstance(term, Aftermath)), None)
 
+    @property
+    def takes_later_counts(self) -> bool:
+        return any(isinstance(term, SmoothAge) for term in self._listed_terms)
+
     def parameters(self) -> dict[str, Parameter]:
         terms = self.term_list
         parameters = terms.parameters()
@@ -180,7 +184,7 @@ class AgePeriodCohort(Model):
 
         Each count is then a sum over its ages, and only their shares of its exposure matter.
         """
-        if not any(isinstance(term, SmoothAge) for term in self._listed_terms):
+        if not self.takes_later_counts:
             return None
         return exposure_shares(data).rename(age=CELL_AGE)
 

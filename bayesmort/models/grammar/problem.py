@@ -24,6 +24,7 @@ from bayesmort.terms.assembly.prior import Assembly
 from bayesmort.terms.exposure_error import ExposureError
 from bayesmort.terms.field import Residual
 from bayesmort.terms.gaussian import Cells, DynamicTerm
+from bayesmort.terms.later_error import LaterError
 from bayesmort.terms.shocks.shock import Shock
 
 
@@ -75,7 +76,9 @@ class TermsProblem(Problem):
         """Return the mean and standard deviation of each count's predictor, given the others."""
         trend = self._trend_columns(draws) if self.terms.bilinear else None
         # Given the indices, an orthogonalised field's other cells would fix this one's exactly.
-        return self.gaussian_part(orthogonal=False).left_out(draws, trend)
+        moments = self.gaussian_part(orthogonal=False).left_out(draws, trend)
+        # Any later counts follow the data's own groups, and are not scored.
+        return tuple(values[..., : len(self.data.ages), :] for values in moments)
 
     @property
     def constant_data(self) -> xr.Dataset:
@@ -103,7 +106,7 @@ class TermsProblem(Problem):
         if len(self.shock.years) and not has_trend:
             terms.append(self.shock)
         return GaussianPart(
-            [*terms, *ExposureError.of(self.observations)],
+            [*terms, *ExposureError.of(self.observations), *LaterError.of(self.data)],
             self.observations,
             self.likelihood,
             self.priors,

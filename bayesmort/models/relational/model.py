@@ -11,6 +11,7 @@ from bayesmort.actuarial.surface import with_ages
 from bayesmort.data.draws import SAMPLE, in_chunks, on_grid
 from bayesmort.data.mortality import (
     MortalityData,
+    refuse_later,
     with_all_years,
 )
 from bayesmort.data.observations import Observations
@@ -237,6 +238,10 @@ class Relational(Composite):
             if isinstance(term, Covariate)
         }
         return {name: prior for name, (prior, _) in priors.items()} | coefficients
+
+    def check_later_counts(self, data: MortalityData) -> None:
+        instead = "Fit the extended reference on its own and give that Fit as the reference"
+        refuse_later(data, self.name, instead)
 
     def without_empty_ages(self, data: MortalityData) -> MortalityData:
         # All ages stay: the reference is closed beyond its own, and the ratios fade.

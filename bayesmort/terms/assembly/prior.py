@@ -162,8 +162,8 @@ class Assembly:
         sums = self.observations.sums
         if sums is None or dims[-1:] != ("age",):
             return prior.broadcast(effect.term.name, dims, shape)
-        by_group = prior.broadcast(effect.term.name, dims, (*shape[:-1], len(sums.covers)))
-        groups = np.maximum.accumulate(sums.covers.argmax(0))
+        by_group = prior.broadcast(effect.term.name, dims, (*shape[:-1], len(sums.groups)))
+        groups = np.maximum.accumulate(sums.groups.argmax(0))
         return {key: values[..., groups] for key, values in by_group.items()}
 
     def _usual_pattern(self, members: np.ndarray) -> np.ndarray:

@@ -6,13 +6,17 @@ import numpy as np
 import pandas as pd
 
 from bayesmort.data.cells import canonical, map_distinct
+from bayesmort.data.later.part_year import IN_A_YEAR
 from bayesmort.errors import DataError
 from bayesmort.io.tables.headers import SEASONS
 from bayesmort.io.tables.layout import Table
+from bayesmort.io.tables.options import CENSORED_RANGE
 from bayesmort.io.tables.sums.parts import added, counts_in, keys_in, leave_out, without_repeats
 from bayesmort.words import counted, listed
 
-_IN_A_YEAR = {"week": 52, "month": 12, "quarter": 4}
+_DAYS_IN_A_YEAR = 365
+_NUMBER = re.compile(r"(?:.*\D)?(\d\d?)")
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _WITH_YEAR = {
     "week": re.compile(r"(\d{4})[- ]?w(\d\d?)"),
     "month": re.compile(r"(\d{4})(?:[- ]?m|-)(0[1-9]|1[0-2])"),
@@ -23,11 +27,11 @@ _WITH_YEAR = {
 def columns(rows: pd.DataFrame) -> list[str]:
     """Return the columns that hold weeks, months or quarters, with the shortest period first."""
     names = [name for name in rows if SEASONS.fullmatch(name[1:-1])]
-    return sorted(names, key=lambda name: -_IN_A_YEAR[_season(name)])
+    return sorted(names, key=lambda name: -IN_A_YEAR[_season(name)])
 
 
 def _season(column: str) -> str:
-    return next(season for season in _IN_A_YEAR if season in column)
+    return next(season for season in IN_A_YEAR if season in column)
 
 
 def split_from_years(rows: pd.DataFrame) -> pd.DataFrame:
@@ -57,7 +61,7 @@ def add_seasons(rows: pd.DataFrame, parts: list[str], table: Table, is_asked: bo
         return rows.drop(columns=names)
     groups = rows.groupby(cell, sort=False, dropna=False)
     sizes = groups[counts_in(rows)].transform("size").to_numpy()
-    is_whole = sizes >= _IN_A_YEAR[season]
+    is_whole = sizes >= IN_A_YEAR[season]
     fix = f"If a {season} with no row had no deaths, give sum_over='rows'."
     if not is_whole.any():
         short = f"no year has all its {season}s, but at most {sizes.max()}"
@@ -71,18 +75,57 @@ def add_seasons(rows: pd.DataFrame, parts: list[str], table: Table, is_asked: bo
             f"every {season} has the same exposure, and they were added. If it is that of the "
             "whole year, give columns={'population': 'its name'}."
         )
+    length = _length(season, rows.assign(size=sizes)[is_whole].groupby("year")["size"].max())
+    table.seasons = _numbered(rows, names[0], length)
     if "population" in rows:
-        rows["population"] = rows["population"].to_numpy() / sizes
+        rows["population"] = rows["population"].to_numpy() * (length or 1 / sizes)
         table.basis = "central"
+    if length and "exposure" not in rows:
+        source.note("a year's exposure is that of its 52 or 53 weeks, and not of 365 days.")
+        if "population" not in rows:
+            years = map_distinct(rows["year"], lambda span: span.start).astype(int)
+            table.years_covered = pd.Series(sizes * length).groupby(years).max()
     if not is_whole.all():
         source.warn(
             "part years are left out, since mortality has seasons: "
-            f"{listed(rows['year'][~is_whole])} (as few as {counted(sizes.min(), season)}). {fix}"
+            f"{listed(rows['year'][~is_whole])} (as few as {counted(sizes.min(), season)}). "
+            f"Only MortalityData.extend uses the last of them. {fix}"
         )
     rows = rows.assign(whole=is_whole)
     never = ~rows.groupby("year", sort=False)["whole"].transform("any").to_numpy()
     rows = leave_out(rows, never, "of part years", source)
     return added(rows, cell, rows["whole"].to_numpy()).drop(columns=[*names, "whole"])
+
+
+def _length(season: str, sizes: pd.Series) -> float | None:
+    """Return a week's length in years, or None if the seasons of a year make up a calendar year.
+
+    `sizes` has the number of seasons in each whole year. About one year in six has 53 whole weeks.
+    If most have more than 52, the weeks are cut at New Year.
+    """
+    are_cut = len(sizes) > 2 and (sizes > IN_A_YEAR["week"]).mean() > 0.5
+    is_whole = sizes.min() >= IN_A_YEAR["week"]
+    return 7 / _DAYS_IN_A_YEAR if season == "week" and is_whole and not are_cut else None
+
+
+def _numbered(rows: pd.DataFrame, column: str, length: float | None) -> pd.DataFrame | None:
+    """Return the records with their seasons' numbers and person-years, if all have a number."""
+    season = _season(column)
+
+    def number(label: object) -> int:
+        text = canonical(label)
+        if text[:3] in _MONTHS:
+            return _MONTHS.index(text[:3]) + 1
+        return int(found[1]) if (found := _NUMBER.fullmatch(text)) else -1
+
+    numbers = map_distinct(rows[column], number).astype(int)
+    if numbers.min() < 0 or numbers.max() > IN_A_YEAR[season] + 2 or CENSORED_RANGE in rows:
+        return None
+    records = rows.filter([*keys_in(rows), "deaths", "exposure"])
+    if "population" in rows:
+        records = records.assign(exposure=rows["population"] * (length or 1 / IN_A_YEAR[season]))
+    # Week 0 holds the days before the first whole week.
+    return records.assign(**{season: np.maximum(numbers, 1)})
 
 
 def exposure_from_rates(rows: pd.DataFrame, parts: list[str], table: Table) -> pd.DataFrame:

@@ -1,0 +1,156 @@
+"""Joining final data with later counts from another source. Tables are as `to_dataset` has them."""
+
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from bayesmort.data.labels import GRID, Span, year_step
+from bayesmort.data.later import counts
+from bayesmort.data.later.levels import difference
+from bayesmort.data.later.part_year import with_part_year
+from bayesmort.errors import DataError
+from bayesmort.words import listed
+
+
+class Joined(NamedTuple):
+    """The joined table, with sentences on what was done and on what a user must not miss."""
+
+    table: xr.Dataset
+    notes: list[str]
+    warnings: list[str]
+
+
+def join(first: xr.Dataset, later: xr.Dataset, seasons: xr.Dataset | None) -> Joined:
+    """Return the first table followed by the later one's years. `seasons` are the later one's."""
+    _check_kinds(first, later)
+    later = _of_populations(later, first).assign(season_sd=lambda t: xr.zeros_like(t["deaths"]))
+    _check_groups(first, later)
+    last_known = first["year"].where(_known(first).any("age")).max("year")
+    notes: list[str] = []
+    if seasons is not None:
+        later, notes = with_part_year(later, _of_populations(seasons, first), last_known)
+    later, warnings = counts.within_ages(later, first)
+    if not later.sizes["age"]:
+        raise DataError(
+            "Every group of the later data includes ages that the first data lack. Select wider "
+            "ages in the first data."
+        )
+    is_new = _known(later) & (later["year"] > last_known)
+    _check_years(is_new, last_known, notes)
+    ratio, level_sd, comparison = difference(first, later, last_known)
+    later = later.assign(exposure=later["exposure"] * ratio, level_sd=level_sd)
+    new = later.drop_vars("age_width").where(is_new).assign(age_width=later["age_width"])
+
+    years = new["year"].values[is_new.any(set(is_new.dims) - {"year"}).values]
+    table = first.reindex(year=np.union1d(first["year"], years))
+    new = new.reindex(year=table["year"])
+    if _groups(first) == _groups(later):
+        # Whole years in the same groups join the grid itself, where every model can use them.
+        is_whole = new["season_sd"] == 0
+        table = table.assign({n: table[n].where(~is_whole, new[n]) for n in ("deaths", "exposure")})
+        new["deaths"] = new["deaths"].where(~is_whole)
+    summary = (
+        f"The years {listed(years)} come from later data, in the age groups "
+        f"{listed(_groups(later), 6)}."
+    )
+    return Joined(
+        table.merge(counts.stored(new), compat="equals"), [summary, comparison, *notes], warnings
+    )
+
+
+def _known(table: xr.Dataset) -> xr.DataArray:
+    has_count = table["deaths"].notnull()
+    if "censored" in table:
+        has_count = has_count | table["censored"].notnull()
+    return has_count & (table["exposure"] > 0)
+
+
+def _groups(table: xr.Dataset) -> list[Span]:
+    return list(map(Span, table["age"].values, table["age_width"].values))
+
+
+def _check_kinds(first: xr.Dataset, later: xr.Dataset) -> None:
+    for name, table in (("first", first), ("later", later)):
+        if counts.STORED[0] in table:
+            raise DataError(
+                f"The {name} data have been extended in broader groups or by a part year already. "
+                "Extend the original data once, with all the later years."
+            )
+        if (step := year_step(table["year"].values)) > 1:
+            raise DataError(
+                f"The years of the {name} data are {step} apart, and extend joins single years. "
+                "Give both by calendar year."
+            )
+    if "censored" in later:
+        raise DataError(
+            "The later data have censored counts, which extend cannot use. Take wider age groups "
+            "from the publisher, or select the ages that have none."
+        )
+
+
+def _of_populations(later: xr.Dataset, first: xr.Dataset) -> xr.Dataset:
+    """Return the later counts of the first table's populations, with its dimensions and labels."""
+    labels = {k: v for k, v in first["deaths"].coords.items() if set(v.dims).isdisjoint(GRID)}
+    values = later[["deaths", "exposure"]]
+    for dim in [name for name in ("country", "sex") if name in values.coords or name in labels] + [
+        name for name in (*values.dims, *first.dims) if name not in (*GRID, "country", "sex")
+    ]:
+        if dim in ("week", "month", "quarter") and dim not in first.dims:
+            continue
+        values = _along(values, str(dim), labels.get(dim))
+    values = values.reset_coords(drop=True).assign_coords(labels)
+    dims = [dim for dim in first["deaths"].dims if dim not in GRID]
+    return values.transpose(*dims, ..., *GRID).assign(age_width=later["age_width"].variable)
+
+
+def _along(values: xr.Dataset, dim: str, wanted: xr.DataArray | None) -> xr.Dataset:
+    """Select the wanted labels along one dimension. One unnamed population matches any one."""
+    held = np.ravel(values[dim]).tolist() if dim in values.coords else []
+    if dim not in values.dims:
+        values = values.expand_dims(dim)
+    needed = [] if wanted is None else np.ravel(wanted).tolist()
+    if dim == "sex" and needed == ["total"] and set(held) == {"female", "male"}:
+        values = values.sum(dim, skipna=False).expand_dims(sex=needed)
+    elif len(needed) <= 1 and len(held) <= 1 and not (needed and held):
+        values = values.assign_coords({dim: needed or [""]})
+    elif needed and set(needed) <= set(held):
+        values = values.sel({dim: needed})
+    else:
+        raise DataError(
+            f"The first data have {dim} {listed(needed) or 'unnamed'}, but the later data have "
+            f"{listed(held) or 'no ' + dim}. Give both the same populations, with sel or "
+            "sum_sexes, or rename them with labels= in read_table."
+        )
+    return values if wanted is not None and wanted.ndim else values.isel({dim: 0}, drop=True)
+
+
+def _check_groups(first: xr.Dataset, later: xr.Dataset) -> None:
+    """Refuse a later group that starts or ends inside one of the first table's."""
+    starts, ends = first["age"].values, (first["age"] + first["age_width"]).values
+    for group in _groups(later):
+        for edge in (group.start, group.start + (group.width or 1)):
+            if (inside := (starts < edge) & (edge < ends)).any():
+                shared = np.intersect1d(starts, later["age"]).tolist()
+                raise DataError(
+                    f"The later group {group} splits the first data's group "
+                    f"{_groups(first)[inside.argmax()]}. Each later group must consist of whole "
+                    f"groups of the first data: use later.regroup_ages({shared}), or read the "
+                    "later data with open_age=True if their last group is open."
+                )
+
+
+def _check_years(is_new: xr.DataArray, last_known: xr.DataArray, notes: list[str]) -> None:
+    if not is_new.any():
+        reasons = "".join(f" {note}" for note in notes)
+        raise DataError(
+            f"The later data have no counts after {last_known.min().item():.0f}, where the first "
+            f"data end. Call extend on the data that end earlier.{reasons}"
+        )
+    start = is_new["year"].where(is_new.any("age")).min("year")
+    if (has_gap := (start > last_known + 1).values).any():
+        end, begin = (v.broadcast_like(start).values[has_gap][0] for v in (last_known, start))
+        raise DataError(
+            f"The first data end in {end:.0f} and the later data start in {begin:.0f}, which "
+            f"leaves a gap. Give later data that start in {end + 1:.0f} or before."
+        )
