@@ -8,6 +8,7 @@ from bayesmort.papers.geometric.plots import cohort, differences, transform
 from bayesmort.papers.shape_invariant.plots import alignment, curve, theta
 from bayesmort.reporting.figures.age_curve import age_curve
 from bayesmort.reporting.figures.backtest import calibration, skill
+from bayesmort.reporting.figures.excess import excess
 from bayesmort.reporting.figures.field import covariance, field
 from bayesmort.reporting.figures.fit import fan, parameters, rates, residuals
 from bayesmort.reporting.figures.improvement import improvement
@@ -20,6 +21,7 @@ __all__ = [
     "covariance",
     "curve",
     "differences",
+    "excess",
     "fan",
     "field",
     "improvement",

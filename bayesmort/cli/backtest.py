@@ -82,8 +82,20 @@ def _backtest(options: argparse.Namespace) -> None:
     )
     if result.cells.empty:
         raise ValueError(f"Every fit failed, the first with {result.scores['error'].iloc[0]}")
+    _warn_of_pandemic(models, data, int(result.scores["origin"].max()))
     wrote = _save(result, options.out, options.report)
     print(f"{result}\n\nSeed {result.seed}. {wrote}")
+
+
+def _warn_of_pandemic(models: dict[str, Any], data: Any, last_origin: int) -> None:
+    """Warn of each model that took the pandemic for trend in its latest fit."""
+    from bayesmort.reporting import pandemic
+
+    fitted = data.sel(year=slice(None, last_origin))
+    advice = "This command has no --shocks, so give a model with named years to bm.backtest."
+    for name, model in models.items():
+        cautions = pandemic.model_findings(model, fitted)
+        output.warn_of_pandemic((f"{caution} {advice}" for caution in cautions), name)
 
 
 def _save(result: Any, out: Path, with_report: bool) -> str:

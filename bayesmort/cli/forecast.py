@@ -19,6 +19,8 @@ _FILES = (
     "rates.csv",
     "report.html",
 )
+_EXCESS = "excess_deaths.csv"
+_EXCESS_COLUMNS = b"year,ages,median,mean,lower_80,upper_80,lower_95,upper_95"
 
 
 def register(commands: Any) -> None:
@@ -80,16 +82,27 @@ def outlook(options: argparse.Namespace) -> dict[str, Any]:
 
 def _forecast(options: argparse.Namespace) -> None:
     from bayesmort.io.files import drafts
+    from bayesmort.reporting import pandemic
 
     data = source.read(options)
     _check_before_fitting(options, data)
     name, chosen = model.build(options)
     fit = chosen.fit(data, options.seed, options.draws, options.chains)
+    output.warn_of_pandemic(pandemic.findings(fit))
 
     options.out.mkdir(parents=True, exist_ok=True)
     study = _study(fit, options)
-    wrote = output.describe(options.out, _FILES)
-    with drafts(options.out, _FILES) as files:
+    names = [*_FILES, _EXCESS] if study.excess else _FILES
+    wrote = output.describe(options.out, names)
+    outdated = []
+    if not study.excess and (options.out / _EXCESS).is_file():
+        # A file of this name may be the user's own, so only the command's table is removed.
+        if _is_table_of_excess(options.out / _EXCESS):
+            outdated.append(_EXCESS)
+            wrote += f"\nRemoved the earlier {_EXCESS}, since this fit has no shock years"
+        else:
+            wrote += f"\nKept {_EXCESS}, which is not about this run"
+    with drafts(options.out, names, outdated) as files:
         verdict = _write(files, study)
     print(f"Model: {name}\n{fit}\n\n{study.measures}\n\n{verdict} See report.html.")
     print(f"Seed {study.seed}. {wrote}")
@@ -99,7 +112,15 @@ def _check_before_fitting(options: argparse.Namespace, data: Any) -> None:
     check_outlook(options, data)
     if options.future_shocks and not options.shocks:
         raise ValueError("--future-shocks repeats fitted shocks. Give --shocks as well.")
-    output.check_folder(options.out, _FILES, [options.data, options.exposures, options.reference])
+    output.check_folder(
+        options.out, [*_FILES, _EXCESS], [options.data, options.exposures, options.reference]
+    )
+
+
+def _is_table_of_excess(path: Path) -> bool:
+    """Whether the file has the heading that this command gives to its table of excess deaths."""
+    with path.open("rb") as file:
+        return file.readline().rstrip().endswith(_EXCESS_COLUMNS)
 
 
 def _study(fit: Any, options: argparse.Namespace) -> Any:
@@ -132,6 +153,8 @@ def _write(files: dict[str, Path], study: Any) -> str:
     write_csv(tidy(study.measures.expectancies), files["life_expectancy.csv"])
     write_csv(tidy(study.measures.annuities), files["annuities.csv"])
     write_csv(study.projection.frame("m"), files["rates.csv"])
+    if study.excess:
+        write_csv(study.excess.with_totals(study.fit.data).frame(), files[_EXCESS])
     study.projection.to_excel(files["projection.xlsx"], "median")
     study.fit.save(files["fit.nc"])
     fan = plot.fan(study.measures.period_expectancies()[-1])

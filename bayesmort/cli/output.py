@@ -1,8 +1,11 @@
-"""Checks on a command's output folder, and messages about the files that it replaces."""
+"""Checks on a command's output folder, and the messages and warnings that it prints."""
 
 import hashlib
+import warnings
 from collections.abc import Iterable
 from pathlib import Path
+
+from bayesmort.errors import ShockWarning
 
 
 def check_folder(folder: Path, names: Iterable[str], inputs: Iterable[Path | str | None]) -> None:
@@ -34,6 +37,12 @@ def describe(folder: Path, names: Iterable[str]) -> str:
 def describe_file(path: Path) -> str:
     """Return the message for a command that writes one file. Call it before the file is written."""
     return f"Wrote {path}" + ("\nReplaced the earlier file" if path.exists() else "")
+
+
+def warn_of_pandemic(cautions: Iterable[object], name: str = "") -> None:
+    """Print a report's cautions about the pandemic as warnings, after any name of their model."""
+    for caution in cautions:
+        warnings.warn(f"{name}: {caution}" if name else str(caution), ShockWarning, stacklevel=2)
 
 
 def sign(page: Path) -> None:

@@ -27,8 +27,12 @@ def register(commands: Any) -> None:
 
 def _report(options: argparse.Namespace) -> None:
     _prepare(options.out, [options.fit])
+
+    from bayesmort.reporting import pandemic
+
     fit = bm.load(options.fit)
     forecast.check_outlook(options, fit.data)
+    output.warn_of_pandemic(pandemic.findings(fit))
     wrote = output.describe_file(options.out)
     bm.report(fit, options.out, seed=options.seed, **forecast.outlook(options))
     print(f"{fit}\n\n{wrote}")
@@ -40,12 +44,15 @@ def _compare(options: argparse.Namespace) -> None:
         raise ValueError("compare ranks two or more saved fits. Give another file.")
     _prepare(options.out, paths)
 
+    from bayesmort.reporting import pandemic
     from bayesmort.reporting.report import of_comparison
 
     # Each run of `forecast` calls its file fit.nc, and then only the folder tells them apart.
     distinct = len({path.stem for path in paths}) == len(paths)
     fits = {path.stem if distinct else str(path): bm.load(path) for path in paths}
     scores = bm.compare(fits, options.method)
+    for name, fit in fits.items():
+        output.warn_of_pandemic(pandemic.findings(fit), name)
     wrote = output.describe_file(options.out)
     of_comparison.page(scores, fits).write(options.out)
     print(f"{scores.to_string(float_format='{:.2f}'.format)}\n\n{wrote}")

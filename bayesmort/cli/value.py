@@ -56,6 +56,7 @@ def _value(options: argparse.Namespace) -> None:
     matplotlib.use("agg")
     from bayesmort.actuarial.lifetimes import Terms
     from bayesmort.io.files import drafts
+    from bayesmort.reporting import pandemic
     from bayesmort.reporting.report import valuation
     from bayesmort.reporting.sections import convergence
     from bayesmort.valuation import curves, workbook
@@ -77,7 +78,12 @@ def _value(options: argparse.Namespace) -> None:
     book = Valuation.of(future, options.members, interest, terms, options.year, reading)
     result, outcome = book.on(future, options.own_deaths, seed)
     capital = of_book(fit, book, future, _view(options), seed) if options.capital else None
-    page = valuation.page(result, capital, convergence.findings(fit) if fit else ())
+    of_fit = []
+    if fit:
+        cautions = list(pandemic.forecast_findings(fit))
+        output.warn_of_pandemic(cautions)
+        of_fit = [*convergence.findings(fit), *cautions]
+    page = valuation.page(result, capital, of_fit)
     options.out.mkdir(parents=True, exist_ok=True)
     wrote = output.describe(options.out, _FILES)
     with drafts(options.out, _FILES) as files:

@@ -16,9 +16,14 @@ def escape_label(name: str) -> str:
     return f" {escaped}" if name.startswith("_") else escaped
 
 
-def intervals(draws: xr.DataArray, dims: list[str], numbers: str = ".2f") -> pd.Series:
-    """Return each median with its 95% interval as text, indexed by `dims`."""
-    form = "{median:%s} ({lower_95:%s}-{upper_95:%s})".replace("%s", numbers)
+def intervals(
+    draws: xr.DataArray, dims: list[str], numbers: str = ".2f", to: str = "-"
+) -> pd.Series:
+    """Return each median with its 95% interval as text, indexed by `dims`.
+
+    `to` stands between the bounds. A hyphen is hard to read beside negative numbers.
+    """
+    form = f"{{median:{numbers}}} ({{lower_95:{numbers}}}{to}{{upper_95:{numbers}}})"
     return summarize(draws).set_index(dims).apply(form.format_map, axis="columns")
 
 

@@ -36,6 +36,9 @@ class Finding(NamedTuple):
     fact: str
     advice: tuple[str, ...] = ()
 
+    def __str__(self) -> str:
+        return " ".join([self.fact, *self.advice])
+
 
 class Element(NamedTuple):
     """A paragraph, list, table or picture. `kind` tells the template how to show the content."""

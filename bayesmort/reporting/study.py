@@ -13,6 +13,7 @@ from bayesmort.data.domain import Domain
 from bayesmort.data.labels import year_step
 from bayesmort.data.mortality import MortalityData
 from bayesmort.plotting.selection import select_populations, thinned
+from bayesmort.reporting.excess import Excess
 from bayesmort.reporting.measures import Measures, checked_age
 from bayesmort.reporting.model_reports import report_for
 from bayesmort.reporting.own_trend import OwnTrend
@@ -38,6 +39,7 @@ class Study:
         future: The forecast, with only as many paths as its pictures need.
         measures: The life expectancies and annuities, or None for the reason in `why_no_table`.
         headline_ages: The ages of the life expectancies: the data's first, and `age`.
+        excess: The excess deaths of the shock years, or None if the fit has none.
         own_trend: The forecast under each population's own past trend. It is None unless the
             model's long-run fall has a prior, and the data allow a life table and a trend.
         first_age: The start of the age group that holds `age`.
@@ -72,6 +74,7 @@ class Study:
         self.future.paths = thinned(self.future.paths, _PATHS_DRAWN).copy(deep=True)
         self.first_age = int(data.ages[data.ages <= self.age][-1])
         self.headline_ages = sorted({int(data.ages[0]), self.age})
+        self.excess = Excess.of(fit)
         self.own_trend = None
         if not self.why_no_table:
             self.uncertainty = uncertainty(fit, self.first_age, self.options)

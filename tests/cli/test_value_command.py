@@ -42,6 +42,8 @@ def test_a_book_on_a_fit_under_a_view(small_fit, members, tmp_path, capsys):
     expected = bm.value(future, members, 0.03, frequency=12)["present_value"].mean()
     assert mean_value() == pytest.approx(expected.item())
     page = (tmp_path / "valuation/valuation.html").read_text()
+    median = pd.read_excel("valuation/valuation.xlsx", "Summary")["median"][0]
+    assert f"worth {median:,.0f} on" in page and round(median) != round(mean_value())
     for shown in (page, capsys.readouterr().out):
         assert "a long-term improvement of 1% a year" in shown
     assert "In run-off" in page

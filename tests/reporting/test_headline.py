@@ -14,11 +14,12 @@ from bayesmort.reporting import reliance
 from bayesmort.reporting.own_trend import OwnTrend
 from bayesmort.reporting.sections import headline, outlook
 from bayesmort.reporting.study import Study
+from bayesmort.terms.trends.drift import IMPROVEMENT
 
 AGES, YEARS = np.arange(50, 121), np.arange(1995, 2020)
 QUICK = {"seed": 1, "draws": 100, "progress": False}
-# The yearly fall at each age, about as the prior expects it.
-USUAL = np.interp(AGES, [75, 100], [0.019, 0.002])
+# The yearly fall at each age that the prior expects.
+USUAL = np.interp(AGES, *np.transpose(IMPROVEMENT))
 
 
 def true_rates(fall, years):
@@ -141,7 +142,9 @@ def test_the_own_trend_looks_back_thirty_years():
 
 
 def test_the_forecast_shows_each_populations_own_trend(monkeypatch):
-    data = bm.concat({"usual": population(), "fast": population(fall=2.5 * USUAL)})
+    # Within an open group the fall follows the prior, so a known trend needs data to high ages.
+    falls = {"usual": USUAL, "fast": 2.5 * USUAL}
+    data = bm.concat({name: population(fall=fall, open_age=100) for name, fall in falls.items()})
     study = Study(bm.DynamicTrend(pool=False).fit(data, **QUICK), show={"country": "fast"})
     figures = []
     monkeypatch.setattr(plt, "close", figures.append)
@@ -151,7 +154,7 @@ def test_the_forecast_shows_each_populations_own_trend(monkeypatch):
     truth = bm.life_table(true_rates(2.5 * USUAL, np.array([2069])))["ex"].sel(age=65).item()
     row = dict(zip(beside.content["columns"], beside.content["rows"][-1], strict=True))
     assert (row["country"], row["year"]) == ("fast", "2069")
-    assert float(row["e65 own trend"]) == pytest.approx(truth, abs=0.6)
+    assert float(row["e65 own trend"]) == pytest.approx(truth, abs=0.3)
     assert float(row["e65 forecast"]) < truth - 2
     line = figures[1].axes[0].lines[0]
     assert line.get_xydata()[-1] == pytest.approx([2069, float(row["e65 own trend"])], abs=0.006)

@@ -23,7 +23,7 @@ from bayesmort.terms import exposure_error
 # Intermediate variables, which are not drawn because the parameters computed from them are.
 _INTERMEDIATE_VARIABLES = (
     "_direction",
-    "shock_departure",
+    "shock_departure",  # Only files that earlier versions saved have it.
     "shock_source",
     "aftermath",
     "aftermath_share",
@@ -39,7 +39,7 @@ _AXES = {
     "curve_year": "Year",
 }
 # Dimensions with these endings have too many elements to give each a band and a legend entry.
-_LONG_DIMENSIONS = ("spline", "pattern", "_element")
+_LONG_DIMENSIONS = ("spline", "pattern", "_element", "shock_year")
 
 
 def fan(

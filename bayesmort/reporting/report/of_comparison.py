@@ -20,6 +20,7 @@ from bayesmort.plotting.page import (
     text,
     worst,
 )
+from bayesmort.reporting import pandemic
 from bayesmort.reporting.sections import convergence, record
 from bayesmort.results.fit import Fit
 
@@ -89,10 +90,17 @@ def _findings(scores: pd.DataFrame, members: list[tuple[str, Any]]) -> Iterator[
     else:
         yield Finding(Level.GOOD, f"No other model comes within {margin} of {scores.index[0]}.")
     for name, result in members:
-        for finding in convergence.findings(result) if isinstance(result, Fit) else ():
+        if isinstance(result, Fit):
+            found = [*convergence.findings(result), *pandemic.findings(result)]
+        else:
+            found = list(pandemic.model_findings(result.model, result.data))
+        for finding in found:
             yield finding._replace(fact=f"{name}: {finding.fact}")
     if not members:
-        fact = "This page was made from the scores alone, so convergence was not checked."
+        fact = (
+            "This page was made from the scores alone, so convergence was not checked, nor whether "
+            "a model takes the pandemic for trend."
+        )
         yield Finding(Level.CAUTION, fact, ("Give the report the fits by name instead.",))
     if "unreliable" in scores and (counts := scores["unreliable"]).any():
         listed = ", ".join(f"{name} {count}" for name, count in counts[counts > 0].items())

@@ -7,17 +7,17 @@ from itertools import chain
 import xarray as xr
 
 from bayesmort import progress
-from bayesmort.actuarial.summary import summarize
 from bayesmort.data.plausibility import count_warnings
 from bayesmort.errors import ShockWarning
 from bayesmort.models.shock_option import warn_of_an_outlying_end
 from bayesmort.plotting.model_report import ModelReport, ReportInputs
-from bayesmort.plotting.page import Element, Finding, Level, Page, code, picture, table, text, worst
+from bayesmort.plotting.page import Element, Finding, Level, Page, code, picture, text, worst
+from bayesmort.reporting import pandemic
 from bayesmort.reporting.figures.field import covariance, field
 from bayesmort.reporting.figures.fit import parameters
 from bayesmort.reporting.model_reports import report_for
 from bayesmort.reporting.report import valuation
-from bayesmort.reporting.sections import convergence, life_table, outlook, priors, record
+from bayesmort.reporting.sections import convergence, excess, life_table, outlook, priors, record
 from bayesmort.reporting.sections.predictive import PredictiveChecks
 from bayesmort.reporting.study import Study
 from bayesmort.results.fit import Fit
@@ -40,6 +40,7 @@ def page(study: Study, book: xr.Dataset | None = None, capital: Capital | None =
     findings = [
         *convergence.findings(fit),
         *checks.findings(),
+        *(list(pandemic.findings(fit)) or _outlying_end(fit)),
         *_data_findings(fit),
         *outlook.findings(study),
         *model_report.findings(fit),
@@ -55,8 +56,12 @@ def page(study: Study, book: xr.Dataset | None = None, capital: Capital | None =
         else:
             estimates = chain(life_table.curve(study), estimates)
     sections["Forecast"] = outlook.section(study)
+    if study.excess:
+        sections["Excess deaths"] = excess.section(study, study.excess)
     if book is not None:
         findings += valuation.findings(book)
+        # A life table needs no caution about the pandemic, but a value rests on its forecast.
+        findings += [one for one in pandemic.forecast_findings(fit) if one not in findings]
         sections["Valuation"] = valuation.section(book, capital)
     sections |= {
         **model_report.sections(inputs),
@@ -77,13 +82,16 @@ def _inputs(study: Study) -> ReportInputs:
     return ReportInputs(study.fit, study.future, study.show, study.age, life_expectancy)
 
 
-def _data_findings(fit: Fit) -> Iterator[Finding]:
-    """Yield cautions about implausible data, and about a last shock that the model ignores."""
+def _outlying_end(fit: Fit) -> Iterator[Finding]:
+    """Yield a caution if the data end in a shock that the model ignores."""
     if "shock_probability" not in fit.idata["constant_data"]:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", ShockWarning)
             warn_of_an_outlying_end(fit.data, fit.model.observation)
         yield from (Finding(Level.CAUTION, str(warning.message)) for warning in caught)
+
+
+def _data_findings(fit: Fit) -> Iterator[Finding]:
     for message in count_warnings(fit.data.deaths, fit.data.exposure):
         yield Finding(Level.CAUTION, f"In the data, {message}")
 
@@ -108,17 +116,6 @@ def _estimates_section(model_report: ModelReport, inputs: ReportInputs) -> Itera
     if model_report.field_covariance():
         caption = "The residuals' covariance. The kernel fits if the dots lie in their bands."
         yield picture(covariance(inputs.fit, **inputs.show), caption)
-    yield _excess_deaths(inputs.fit)
-
-
-def _excess_deaths(fit: Fit) -> Element:
-    if "shock" not in fit.posterior:
-        searched = "shock_probability" in fit.idata["constant_data"]
-        return text("No year was found to be a shock." if searched else "The model has no shocks.")
-    excess = summarize(fit.excess_deaths().sum("age"), [0.95]).drop(columns="mean")
-    names = {"median": "excess deaths", "lower_95": "2.5%", "upper_95": "97.5%"}
-    caption = (
-        "Shock years, whose effect is kept out of the trend. A year that may not be a shock has "
-        "no excess deaths in some draws."
-    )
-    return table(excess.rename(columns=names), caption, "{:,.0f}")
+    if not len(inputs.fit.shock_years):
+        searched = "shock_probability" in inputs.fit.constant_data
+        yield text("No year was found to be a shock." if searched else "The model has no shocks.")

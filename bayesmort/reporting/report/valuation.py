@@ -40,10 +40,11 @@ def check(result: Any, capital: Any) -> None:
 
 def headline(result: xr.Dataset) -> str:
     row = workbook.summary(result).loc["present value"]
-    words = f"The book is worth {_money(row['mean'])} on {result.attrs['valued_at']}"
+    words = f"The book is worth {_money(row['median'])} on {result.attrs['valued_at']}"
     if row["lower_95"] == row["upper_95"]:
         return f"{words}."
-    return f"{words} (95% interval: {_money(row['lower_95'])} to {_money(row['upper_95'])})."
+    interval = f"{_money(row['lower_95'])} to {_money(row['upper_95'])}"
+    return f"{words} (median; 95% interval: {interval})."
 
 
 def page(result: xr.Dataset, capital: Capital | None, of_fit: Iterable[Finding] = ()) -> Page:

@@ -10,6 +10,7 @@ from bayesmort.data.draws import SAMPLE
 from bayesmort.plotting import style
 from bayesmort.plotting.page import Element, Finding, Level, picture, table, text
 from bayesmort.plotting.selection import by_population
+from bayesmort.reporting import pandemic
 from bayesmort.reporting.figures.fit import fan, rates
 from bayesmort.reporting.figures.improvement import improvement
 from bayesmort.reporting.measures import Measures
@@ -30,6 +31,8 @@ def findings(study: Study) -> Iterator[Finding]:
 
 
 def section(study: Study) -> Iterator[Element]:
+    for caution in pandemic.forecast_findings(study.fit):
+        yield text(str(caution))
     measures = None if study.why_no_table else study.measures
     if measures:
         yield from _headlines(study, measures)
@@ -57,6 +60,7 @@ def _headlines(study: Study, measures: Measures) -> Iterator[Element]:
         f"{life_table.closure_sentence(study)}"
     )
     yield table(measures.digest(measures.expectancies, "e").reset_index(), caption)
+    yield from assumptions.other_views(study)
     if study.own_trend:
         yield _against_own_trend(study, measures, study.own_trend)
     caption = f"The value of 1 a year for life, in advance, with interest at {measures.curve}."
@@ -97,7 +101,6 @@ def _against_own_trend(study: Study, measures: Measures, own_trend: OwnTrend) ->
 
 
 def _uncertainty(study: Study) -> Iterator[Element]:
-    yield from assumptions.other_views(study)
     yield text(
         "Uncertainty has three sources. The parameters, including today's level, are estimated "
         "from limited data. The future path consists of changes that are yet to happen. Sampling "
