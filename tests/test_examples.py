@@ -26,6 +26,7 @@ SMALLER = {
     "choosing-a-model": {"slice(55, 89)": "slice(82, 89)", "1992, 1997, 2002": "2002"},
     "geometric-differences": {"slice(40, 85)": "slice(75, 80)", "bumps=3": "bumps=1"},
     "heavy-tails-and-covid": {"[0, 1, *range(5, 100, 5)]": "[0, 25, 45, 65, 85]"},
+    "latest-years": {"slice(1990,": "slice(2010,", "draws=500": "draws=100"},
     "lee-carter-and-li-lee": {"denmark()": "denmark().regroup_ages([0, 25, 45, 55, 65, 70, 85])"},
     "pension-scheme": {
         "slice(1980,": "slice(2000,",
@@ -44,7 +45,9 @@ pytestmark = pytest.mark.slow
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
-def test_a_notebook_runs_and_converges(path, tmp_path, monkeypatch):
+def test_a_notebook_runs_and_converges(path, tmp_path, monkeypatch, request):
+    if "BAYESMORT_DATA" in path.read_text():
+        monkeypatch.setenv("BAYESMORT_DATA", str(request.getfixturevalue("shared") / "data"))
     monkeypatch.chdir(tmp_path)
     notebook = nbformat.read(path, 4)
     for old, new in SMALLER[path.stem].items():
@@ -56,6 +59,8 @@ def test_a_notebook_runs_and_converges(path, tmp_path, monkeypatch):
     assert any("image/png" in output.get("data", {}) for output in outputs)
     # One notebook is about what happens when a pandemic is not declared.
     expected = {"ShockWarning"} if path.stem == "heavy-tails-and-covid" else set()
+    if path.stem == "latest-years":
+        expected = {"DataWarning"}  # The reader says that the last year is not whole.
     # Lee-Carter's LOO is unreliable in a few cells of real data, which its notebooks discuss.
     shown = re.sub(r"UserWarning: [\w -]+: In \d+ of \d+ cells Pareto k", "", str(outputs))
     assert set(re.findall(r"(\w+Warning): ", shown)) == expected

@@ -51,7 +51,7 @@ class MortalityData:
     """
 
     _notes: tuple[str, ...]
-    _later: xr.Dataset | None
+    _later: xr.Dataset | None = None
     _seasons: MortalityData | None = None
 
     def __init__(

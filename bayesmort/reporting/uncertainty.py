@@ -35,7 +35,7 @@ def uncertainty(fit: Fit, age: int, options: Mapping[str, Any]) -> pd.DataFrame:
     with warnings.catch_warnings(action="ignore", category=JumpOffWarning):
         future = fit.forecast(**options)
     years = np.unique([future.years[0], *future.years[9:10], future.years[-1]])
-    last = latest_observations(fit.data.sel(age=slice(age, None)))
+    last = latest_observations(fit.data).sel(age=slice(age, None))
     exposure = last.exposure.isel(year=0, drop=True)
     expected = future.surface.rates(years, last.ages) * exposure
     drawn = future.deaths(exposure.expand_dims(year=years, axis=-1), seed)

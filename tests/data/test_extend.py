@@ -58,10 +58,9 @@ def test_shared_years_correct_a_difference_in_level(final, broad):
 
 def test_without_shared_years_a_step_in_exposure_widens_the_allowance(final, broad):
     later = broad.sel(year=slice(2010, None))
-    same, stepped = (
-        final.extend(with_exposure(later, factor)).to_dataset()["later_level_sd"][:, 2:]
-        for factor in (1, 1.03)
-    )
+    same = final.extend(later).to_dataset()["later_level_sd"][:, 2:]
+    with pytest.warns(bm.DataWarning, match="share no year.*differ by about 2"):
+        stepped = final.extend(with_exposure(later, 1.03)).to_dataset()["later_level_sd"][:, 2:]
     assert same.max() < 0.006 and 0.025 < stepped.min() < stepped.max() < 0.035
 
 
@@ -78,6 +77,12 @@ def test_selections_and_sums_keep_the_later_counts(final, broad):
         assert final.sel(age=slice(89)).extend(broad).later.ages[-1] == 75
     with pytest.raises(bm.DataError, match="Join the populations first"):
         bm.concat({"a": data, "b": data})
+
+
+def test_a_last_group_that_may_be_open_is_pointed_out(final, broad):
+    bare = bm.MortalityData(broad.deaths, broad.exposure)
+    with pytest.warns(bm.DataWarning, match="last age group is 85-94.*open_age=True"):
+        final.extend(bare)
 
 
 def test_countries_that_end_in_different_years(whole, broad):

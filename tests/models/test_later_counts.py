@@ -67,6 +67,22 @@ def test_rates_in_the_later_groups_expect_their_deaths(data, fit):
     xr.testing.assert_allclose(rates.mean(SAMPLE), data.later.rates, rtol=0.01)
 
 
+@pytest.mark.parametrize("pool", [True, False])
+def test_abridged_populations_that_end_in_different_years(truth, pool):
+    whole, _ = truth
+    abridged = whole.sel(year=slice(2004, None)).with_open_age(85).regroup_ages(range(65, 90, 5))
+    ends = {"a": 2009, "b": 2011}
+    final = bm.concat({name: abridged.sel(year=slice(None, end)) for name, end in ends.items()})
+    table = final.extend(bm.concat(dict.fromkeys(ends, in_groups(whole)))).to_dataset()
+    table["later_level_sd"] += 0.05
+    table["later_deaths"].loc[{"country": "b", "later_age": 75}] *= 1.2
+    data = bm.MortalityData.from_dataset(table)
+    fit = bm.Graduation(pool=pool).fit(data, **QUICK)
+    expected = later_rates(fit.model, data, fit.posterior).mean(SAMPLE)
+    xr.testing.assert_allclose(expected.where(data.later.observed), data.later.rates, rtol=0.02)
+    assert np.isfinite(fit.forecast(3, seed=1).rates).all()
+
+
 def test_cohorts_are_carried_into_the_later_years(truth, data):
     ages = {"age": slice(68, 95), "year": 2012}
     carried, actual = (v.sel(ages) for v in (exposure_shares(data), truth[0].exposure))
@@ -166,6 +182,7 @@ def test_the_command_extends_its_data(truth, tmp_path, capsys):
     options = f"--horizon 2 --seed 1 --draws 100 --chains 2 --out {tmp_path}/out"
     assert main(f"forecast {files} {options}".split()) == 0
     assert bm.load(tmp_path / "out/fit.nc").data.later.years.tolist() == [2010, 2011, 2012]
+    assert "left out" not in capsys.readouterr().err
     assert "come from later data" in (tmp_path / "out/report.html").read_text()
     assert main(f"forecast {files} {options} --model lee-carter".split()) != 0
     assert "cannot use the later counts" in capsys.readouterr().err

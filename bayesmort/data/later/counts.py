@@ -99,11 +99,12 @@ def error_loadings(later: xr.Dataset, youngest: int) -> dict[str, xr.DataArray]:
         [_YEARLY_ERROR_WITH_BIRTHS, _YEARLY_ERROR_WITH_MIGRANTS],
         _YEARLY_ERROR,
     )[:, None, None]
-    # A population's walk starts with its first later year.
+    # Steps are counted from each population's first later year, and the groups vary fastest. So a
+    # value means the same whether its population is fitted alone or with others of more years.
     begun = np.logical_or.accumulate(later["deaths"].notnull().values, -1)
-    walk = step * np.tri(years) * begun[..., None, :]
+    walk = step * (begun.cumsum(-1)[..., None] > np.arange(years))
     by_group = np.concatenate([level[..., None], walk], -1)
-    source = np.einsum("...ayv,ab->...aybv", by_group, np.eye(groups))
+    source = np.einsum("...ayv,ab->...ayvb", by_group, np.eye(groups))
     loadings = {SOURCE_ERROR: source.reshape(*level.shape, -1)}
     if season.any():
         common = np.full((groups, 1), np.sqrt(_SEASON_CORRELATION))

@@ -8,7 +8,7 @@ import xarray as xr
 from bayesmort.data.labels import GRID, Span, year_step
 from bayesmort.data.later import counts
 from bayesmort.data.later.levels import difference
-from bayesmort.data.later.part_year import with_part_year
+from bayesmort.data.later.part_year import IN_A_YEAR, with_part_year
 from bayesmort.errors import DataError
 from bayesmort.words import listed
 
@@ -30,7 +30,9 @@ def join(first: xr.Dataset, later: xr.Dataset, seasons: xr.Dataset | None) -> Jo
     notes: list[str] = []
     if seasons is not None:
         later, notes = with_part_year(later, _of_populations(seasons, first), last_known)
-    later, warnings = counts.within_ages(later, first)
+    warnings = _closed_end_warnings(first, later)
+    later, dropped = counts.within_ages(later, first)
+    warnings += dropped
     if not later.sizes["age"]:
         raise DataError(
             "Every group of the later data includes ages that the first data lack. Select wider "
@@ -38,8 +40,8 @@ def join(first: xr.Dataset, later: xr.Dataset, seasons: xr.Dataset | None) -> Jo
         )
     is_new = _known(later) & (later["year"] > last_known)
     _check_years(is_new, last_known, notes)
-    ratio, level_sd, comparison = difference(first, later, last_known)
-    later = later.assign(exposure=later["exposure"] * ratio, level_sd=level_sd)
+    level = difference(first, later, last_known)
+    later = later.assign(exposure=later["exposure"] * level.ratio, level_sd=level.sd)
     new = later.drop_vars("age_width").where(is_new).assign(age_width=later["age_width"])
 
     years = new["year"].values[is_new.any(set(is_new.dims) - {"year"}).values]
@@ -54,9 +56,10 @@ def join(first: xr.Dataset, later: xr.Dataset, seasons: xr.Dataset | None) -> Jo
         f"The years {listed(years)} come from later data, in the age groups "
         f"{listed(_groups(later), 6)}."
     )
-    return Joined(
-        table.merge(counts.stored(new), compat="equals"), [summary, comparison, *notes], warnings
-    )
+    if level.is_suspect:
+        warnings.append(level.note)
+    table = table.merge(counts.stored(new), compat="equals")
+    return Joined(table, [summary, level.note, *notes], warnings)
 
 
 def _known(table: xr.Dataset) -> xr.DataArray:
@@ -93,12 +96,9 @@ def _of_populations(later: xr.Dataset, first: xr.Dataset) -> xr.Dataset:
     """Return the later counts of the first table's populations, with its dimensions and labels."""
     labels = {k: v for k, v in first["deaths"].coords.items() if set(v.dims).isdisjoint(GRID)}
     values = later[["deaths", "exposure"]]
-    for dim in [name for name in ("country", "sex") if name in values.coords or name in labels] + [
-        name for name in (*values.dims, *first.dims) if name not in (*GRID, "country", "sex")
-    ]:
-        if dim in ("week", "month", "quarter") and dim not in first.dims:
-            continue
-        values = _along(values, str(dim), labels.get(dim))
+    named = {"country", "sex"} & {*values.coords, *labels}
+    for dim in sorted(map(str, {*named, *values.dims, *first.dims} - {*GRID, *IN_A_YEAR})):
+        values = _along(values, dim, labels.get(dim))
     values = values.reset_coords(drop=True).assign_coords(labels)
     dims = [dim for dim in first["deaths"].dims if dim not in GRID]
     return values.transpose(*dims, ..., *GRID).assign(age_width=later["age_width"].variable)
@@ -138,6 +138,17 @@ def _check_groups(first: xr.Dataset, later: xr.Dataset) -> None:
                     f"groups of the first data: use later.regroup_ages({shared}), or read the "
                     "later data with open_age=True if their last group is open."
                 )
+
+
+def _closed_end_warnings(first: xr.Dataset, later: xr.Dataset) -> list[str]:
+    """Warn of a last group that ends early, as one does whose label is a bare 85 for 85+."""
+    last = _groups(later)[-1]
+    if last.start + (last.width or 1) > first["age"][-1]:
+        return []
+    return [
+        f"The later data's last age group is {last}, and the first data go on. If that group holds "
+        "all older people, read the later data with open_age=True."
+    ]
 
 
 def _check_years(is_new: xr.DataArray, last_known: xr.DataArray, notes: list[str]) -> None:

@@ -15,6 +15,8 @@ _DISCOUNT = 0.5
 # and that of a group which cannot be compared.
 _LEAST_SD = 0.002
 _UNCOMPARED_SD = 0.005
+# A larger step between two sources that share no year raises a warning.
+_SUSPECT_SD = 0.01
 # Sources whose rates differ by more than this factor are not of one population.
 _LARGEST_RATIO = 1.25
 # An open group can be compared with closed ones if they go beyond this age.
@@ -29,6 +31,7 @@ class Difference(NamedTuple):
     ratio: xr.DataArray
     sd: xr.DataArray
     note: str
+    is_suspect: bool = False
 
 
 def difference(first: xr.Dataset, later: xr.Dataset, last_known: xr.DataArray) -> Difference:
@@ -46,12 +49,13 @@ def difference(first: xr.Dataset, later: xr.Dataset, last_known: xr.DataArray) -
     actual = whole["deaths"].where(expected.notnull())
     otherwise = _sd_from_cohorts(first, later, whole["exposure"], last_known)
     if not actual.count():
+        typical = np.average(otherwise, weights=later["deaths"].sum("year") + 1)
         note = (
-            "The two sources share no year, so their levels cannot be compared. A fit allows for a "
-            f"difference of up to {otherwise.max().item():.1%} (one standard deviation). If their "
-            "populations are estimated differently, give later data that overlap the first."
+            "The two sources share no year, so their rates cannot be compared or corrected. Their "
+            f"levels may differ by about {typical:.1%}. If their populations are estimated "
+            "differently, give later data that overlap the first."
         )
-        return Difference(xr.ones_like(otherwise), otherwise, note)
+        return Difference(xr.ones_like(otherwise), otherwise, note, typical > _SUSPECT_SD)
 
     shared = actual.notnull()
     weights = shared * _DISCOUNT ** (shared.sum("year") - shared.cumsum("year"))
@@ -93,7 +97,7 @@ def _sd_from_cohorts(
     staying = survivors.where(np.isinf(first["age_width"]), 0)
     aged = survivors.where(is_single).shift(age=1) + staying
     carried = _in_groups(aged.where(is_single), later).assign_coords(year=first["year"] + 1)
-    steps = xr.ufuncs.log(exposure / carried.where(carried > 0))
+    steps = xr.ufuncs.log(exposure.where(exposure > 0) / carried.where(carried > 0))
     step = steps.where((steps["year"] == last_known + 1) & (steps["age"] >= _FEW_MIGRATE))
     variance = (step**2).sum("year", min_count=1) + _LEAST_SD**2
     return xr.ufuncs.sqrt(variance).fillna(uncompared).transpose(*uncompared.dims)

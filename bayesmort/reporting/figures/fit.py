@@ -81,7 +81,7 @@ def rates(
     if future.data is None:  # A standard table has no observed rates, and so no dots.
         observed = modelled.isel(chain=0, draw=0, year=slice(0), drop=True)
     else:
-        observed = future.data.sel(age=modelled["age"].values).rates
+        observed = future.data.rates.sel(age=modelled["age"].values)
         observed = select_populations(observed, domain, population)
     if measure == "q":
         modelled = modelled.copy(data=death_probability(modelled.values, 1))

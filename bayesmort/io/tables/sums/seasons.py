@@ -86,10 +86,11 @@ def add_seasons(rows: pd.DataFrame, parts: list[str], table: Table, is_asked: bo
             years = map_distinct(rows["year"], lambda span: span.start).astype(int)
             table.years_covered = pd.Series(sizes * length).groupby(years).max()
     if not is_whole.all():
+        later_use = "" if table.seasons is None else "data.extend(later) still uses the last. "
         source.warn(
             "part years are left out, since mortality has seasons: "
             f"{listed(rows['year'][~is_whole])} (as few as {counted(sizes.min(), season)}). "
-            f"Only MortalityData.extend uses the last of them. {fix}"
+            f"{later_use}{fix}"
         )
     rows = rows.assign(whole=is_whole)
     never = ~rows.groupby("year", sort=False)["whole"].transform("any").to_numpy()
