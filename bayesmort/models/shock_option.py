@@ -115,10 +115,10 @@ def term(shocks: Shocks, probabilities: np.ndarray, data: MortalityData, gaussia
     by_year = probabilities.reshape(-1, len(years)).max(0)
     followed = np.zeros(len(years), bool)
     if shocks == "auto":
-        by_year = np.where(by_year < _LEAST_PROBABILITY, 0, by_year)
+        by_year = 1.0 * (by_year > _LEAST_PROBABILITY)
         followed = gaussian & overlaps(years, year_step(years), PANDEMIC[0], LAST_FOLLOWED)
         # A war or another pandemic may have come since.
-        followed &= (years <= PANDEMIC[-1]) | (by_year < 0.5)
+        followed &= (years <= PANDEMIC[-1]) | (by_year == 0)
     independent = (by_year > 0) & ~followed
     ordinary = Observations.of(data).without(years[independent | followed]).pooled()
     return Shock(

@@ -149,7 +149,7 @@ def hispanic(shared):
 @pytest.mark.filterwarnings("ignore::bayesmort.JumpOffWarning")
 @pytest.mark.parametrize("way", ["fit", "mle"])
 def test_ages_without_a_population_are_closed_from_the_last_with_data(hispanic, way):
-    with pytest.warns(bm.DataWarning, match="no data at ages 85-100.*Kannisto"):
+    with pytest.warns(bm.DataWarning, match="no data at ages 85-100.*extrapolate"):
         if way == "fit":
             result = bm.DynamicTrend().fit(hispanic, seed=1, draws=200, chains=1)
         else:

@@ -289,5 +289,6 @@ def test_ages_whose_counts_are_all_censored_follow_a_standard_pattern(denmark):
     county = from_rates(men.rates, exposure=1500)
     with pytest.warns(bm.DataWarning, match="every count is censored"):
         fit = bm.DynamicTrend().fit(suppressed(county), **QUICK)
-    fitted, true = (rates.sel(age=slice(20, 45)).mean() for rates in (fit.mean_rates(), men.rates))
-    assert float(fitted / true) == pytest.approx(1, abs=0.25)
+    fitted, true = (r.sel(age=slice(20, 45)).mean(("age", "year")) for r in (fit.rates, men.rates))
+    low, median, high = (fitted / true).quantile([0.05, 0.5, 0.95]).values
+    assert median == pytest.approx(1, abs=0.25) and low < 1 < high

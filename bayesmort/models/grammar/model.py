@@ -322,7 +322,9 @@ class AgePeriodCohort(Model):
         periods = sum(isinstance(term, Period) for term in self.terms)
         fewest_ages = max(periods + 1, 2)
         fewest_years = max(periods + 1, self.fewest_years)
-        data = usable(data, self.observation, fewest_ages, fewest_years, self.shocks, self.joint)
+        # Where the pandemic's course is estimated, its years still say something of the trend.
+        shocks = None if self.shocks == "auto" and not self.term_list.bilinear else self.shocks
+        data = usable(data, self.observation, fewest_ages, fewest_years, shocks, self.joint)
         if self.joint:
             check_populations(self.term_list.all, data.population_dims)
         return data
