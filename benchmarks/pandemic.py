@@ -3,7 +3,7 @@
 Usage: python benchmarks/pandemic.py excess | calm | revisions | time [COUNTRY ...]
 
 excess     The excess of 2020-2022, beside that over a log-linear trend of 2010-2019 by age band.
-calm       The same, with the years up to 2017 or up to 2009 relabelled to end in 2022.
+calm       The same, with the years up to 2019 or up to 2009 relabelled to end in 2022.
 revisions  How far each further year moves the median years lived from 65 to 95 in 2035.
 time       The time of a fit that ends in 2023, over that of one that ends in 2019.
 """
@@ -58,7 +58,7 @@ def excess(codes: list[str]) -> pd.DataFrame:
 
 def calm(codes: list[str]) -> pd.DataFrame:
     rows = {}
-    for code, last in zip(codes or WESTERN, cycle((2017, 2009))):
+    for code, last in zip(codes or WESTERN, cycle((2019, 2009))):
         table = country(code, year=slice(last - 37, last)).to_dataset()
         relabelled = table.assign_coords(year=table["year"] + PANDEMIC[-1] - last)
         rows[f"{code} to {last}"] = {"ours, %": percent(bm.MortalityData.from_dataset(relabelled))}

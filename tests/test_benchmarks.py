@@ -69,6 +69,9 @@ def test_the_cases(ours, reference):
         return {code: tuple(one.origin for one in cases) for code, cases in by_country}
 
     assert origins("calm") == dict.fromkeys(calm["COUNTRIES"], calm["ORIGINS"])
+    all_weather = rounds("all-weather", 10).items()
+    names = [f"{code} {one.sexes[0]} {one.origin}" for code, cases in all_weather for one in cases]
+    assert names == [name for name, *_ in hard["all_weather"]()]
     assert origins("break") == hard["TURBULENT"]
     assert tuple(origins("pandemic")) == hard["PANDEMIC"]
     for case, theirs in zip(ours("small_areas").schemes(), hard["schemes"](), strict=True):

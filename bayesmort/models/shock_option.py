@@ -18,7 +18,8 @@ from bayesmort.likelihoods.robust import Robust
 from bayesmort.spec import Spec
 from bayesmort.terms.shocks.shock import LAST_FOLLOWED, PANDEMIC, Shock, overlaps
 
-# A year that is less likely than this to have been a shock counts as an ordinary one.
+# An inferred year is a shock above this probability. The bar is low, because a shock that is taken
+# for trend does more harm than the reverse.
 _LEAST_PROBABILITY = 0.25
 # Shocks are looked for again after this year.
 _FADED = 2024

@@ -58,6 +58,8 @@ class GaussianTerm(Term):
         pool: Whether the populations have a common copy, plus a smaller departure each.
         scale: The role of the hyperparameter that multiplies the whole term, if there is one. The
             term is then described for a scale of one, which is faster, and `given` lacks that role.
+        partial_scale: The role of a hyperparameter that multiplies only a part of the term. Naming
+            it helps the search for its posterior.
         shares_hyperparameters: Whether all copies have the same hyperparameters.
         departs: Whether pooled populations have departures, and not just the common copy.
         overdispersion: A default prior for the negative binomial's overdispersion, for a term that
@@ -70,6 +72,7 @@ class GaussianTerm(Term):
     pool: bool = field(default=False, kw_only=True)
 
     scale: ClassVar[str | None] = None
+    partial_scale: ClassVar[str | None] = None
     shares_hyperparameters: ClassVar[bool] = False
     departs: ClassVar[bool] = True
     overdispersion: ClassVar[Prior | None] = None

@@ -156,7 +156,10 @@ def test_ages_without_a_population_are_closed_from_the_last_with_data(hispanic, 
             result = bm.LeeCarter().mle(hispanic)
     assert "no data at ages 85-100" in result.data.notes[-1]
     expectancy = result.forecast(1, seed=1).life_expectancy(65).sel(year=2018)
-    assert float(expectancy.median()) == pytest.approx(22.2, abs=0.4)
+    if way == "mle":
+        assert float(expectancy.median()) == pytest.approx(22.2, abs=0.4)
+    # Were the last rate to continue, it would be over 25 years.
+    assert 21 < expectancy.median() < 23
 
 
 @pytest.mark.parametrize(

@@ -67,7 +67,7 @@ def derivatives(
             gradient[i] += (d_determinant - np.vdot(d_precision, moments)) / 2
             d_prior_score = -band_times(d_precision, mean)
             latent_variates[copy.index, i] = prior.backward(prior.forward(d_prior_score))[..., 0]
-            if role not in copy.effect.shape_roles:
+            if role not in copy.effect.shape_roles or role == copy.effect.term.partial_scale:
                 signal[i] += np.vdot(d_prior_score, mean) / 2
     variates = conditional.surfaces(latent_variates)
 

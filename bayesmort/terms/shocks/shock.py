@@ -12,9 +12,9 @@ from bayesmort.terms.gaussian import Cells, Labels, StaticTerm
 # COVID-19 struck in these years. Its excess is followed until the later one.
 PANDEMIC = range(2020, 2023)
 LAST_FOLLOWED = 2029
-PANDEMIC_PRIORS = {"size": lognormal(0.055, 0.5), "persistence": Prior("Beta", alpha=7, beta=3)}
+PANDEMIC_PRIORS = {"size": lognormal(0.06, 0.25), "persistence": Prior("Beta", alpha=8, beta=2.5)}
 # The covariance over age of one year's new excess, for a size of one.
-PANDEMIC_PATTERNS = splines.AgeCovariance({30: 0.55}, constant=0.83, profile={5: 0.4, 30: 1})
+PANDEMIC_PATTERNS = splines.AgeCovariance({30: 0.4}, constant=0.9, profile={5: 0.4, 30: 1})
 _PANDEMIC_KNOTS = (18, 35, 55, 75)
 # The size of the new excess in the year after the pandemic, and the share that each year keeps.
 _FIRST_AFTER = 0.4
@@ -49,6 +49,7 @@ class Shock(StaticTerm):
     volatility: float = 0.025
     rough: bool = False
 
+    partial_scale = "size"
     shares_hyperparameters = True
     has_futures = False
 
