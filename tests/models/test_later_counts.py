@@ -170,6 +170,12 @@ def test_other_models_refuse_later_counts(data, use):
         use(data)
 
 
+def test_a_classical_estimates_group_refuses_later_counts(data):
+    final = data.sel(year=slice(None, 2009))
+    with pytest.raises(bm.DataError, match="Give the group as it was before extend"):
+        bm.LiLee().mle(final, group=data)
+
+
 def test_the_command_extends_its_data(truth, tmp_path, capsys):
     whole, _ = truth
     broad = in_groups(whole).sel(year=slice(2008, None))

@@ -53,7 +53,7 @@ def join(first: xr.Dataset, later: xr.Dataset, seasons: xr.Dataset | None) -> Jo
         table = table.assign({n: table[n].where(~is_whole, new[n]) for n in ("deaths", "exposure")})
         new["deaths"] = new["deaths"].where(~is_whole)
     summary = (
-        f"The years {listed(years)} come from later data, in the age groups "
+        f"The counts of {listed(years)} come from later data, in the age groups "
         f"{listed(_groups(later), 6)}."
     )
     if level.is_suspect:

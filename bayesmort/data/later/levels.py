@@ -73,11 +73,11 @@ def difference(first: xr.Dataset, later: xr.Dataset, last_known: xr.DataArray) -
     total = weights.sum("year")
     variance = (weights * departures**2).sum("year") / total.where(total > 0)
     years = shared["year"].values[shared.any(set(shared.dims) - {"year"}).values]
+    extremes = dict.fromkeys(f"{one.item() - 1:+z.1%}" for one in (ratio.min(), ratio.max()))
     note = (
         f"Both sources have {Span(years[0], years[-1] - years[0] + 1)}, and the first is used "
-        f"there. The later one's rates differ from it by {ratio.min().item() - 1:+.1%} to "
-        f"{ratio.max().item() - 1:+.1%}, by population and age group, and its exposures are "
-        "corrected for that."
+        f"there. The later one's rates differ from it by {' to '.join(extremes)}, and its "
+        "exposures are corrected for that in each population and age group."
     )
     return Difference(ratio, xr.ufuncs.sqrt(variance + _LEAST_SD**2).fillna(otherwise), note)
 

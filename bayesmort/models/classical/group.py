@@ -6,7 +6,13 @@ import numpy as np
 import xarray as xr
 
 from bayesmort.data.labels import year_step
-from bayesmort.data.mortality import MortalityData, check_data, informative, with_all_years
+from bayesmort.data.mortality import (
+    MortalityData,
+    check_data,
+    informative,
+    refuse_later,
+    with_all_years,
+)
 from bayesmort.errors import DataError
 from bayesmort.inference.classical.systems import estimate_system
 from bayesmort.inference.classical.time_series import Equation
@@ -19,6 +25,7 @@ from bayesmort.terms.bilinear.indexed import Indexed
 def pooled_group(group: MortalityData, data: MortalityData, shocks: Shocks) -> MortalityData:
     """Check a user's group, and sum it over countries and over dimensions that the data lack."""
     check_data("group", group)
+    refuse_later(group, "A classical estimate", "Give the group as it was before extend")
     group = with_all_years(group)
     _check_alike(group, data)
     kept = [d for d in group.population_dims if d != "country" and d in data.population_dims]
