@@ -25,6 +25,7 @@ from bayesmort.data.validity import (
 )
 from bayesmort.display import as_html
 from bayesmort.errors import DataError, warn_the_caller
+from bayesmort.words import counted
 
 _CENSORED_SUMS = (
     "Censored counts were added up, and such a sum is known only to lie between the sums of its "
@@ -336,7 +337,7 @@ class MortalityData:
         lines = {
             "populations": "; ".join(name or "one, unnamed" for name in names),
             "ages": f"{groups[0]} to {groups[-1]} ({len(groups)} groups)",
-            "years": f"{self.years[0]} to {self.years[-1]} ({len(self.years)} periods)",
+            "years": f"{self.years[0]} to {self.years[-1]} ({counted(len(self.years), 'period')})",
             **({} if self._later is None else {"later counts": later_counts.in_words(self._later)}),
             "missing cells": f"{int(missing.sum())} of {missing.size}",
             **({"censored cells": f"{int(is_censored.sum())}"} if is_censored.any() else {}),

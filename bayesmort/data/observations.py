@@ -85,6 +85,12 @@ class Observations:
         return self.exposure > 0
 
     @property
+    def observed_years(self) -> np.ndarray:
+        """Whether each year has any count, among the later ones too, (..., year)."""
+        observed = np.asarray(self.observed.any(-2))
+        return observed | self.later.observed_years if self.later else observed
+
+    @property
     def step(self) -> int:
         return self.domain.step
 

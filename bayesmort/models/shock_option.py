@@ -102,7 +102,7 @@ def probability(shocks: Shocks, data: MortalityData) -> xr.DataArray:
             f"{data.years[-1]}. Leave it out of shocks."
         )
     by_year = np.array([named.get(year, 0.0) for year in data.years])
-    return template.copy(data=by_year * observations.observed.any(-2))
+    return template.copy(data=by_year * observations.observed_years)
 
 
 def term(shocks: Shocks, probabilities: np.ndarray, data: MortalityData, gaussian: bool) -> Shock:
@@ -172,7 +172,7 @@ def _inferred(observations: Observations) -> np.ndarray:
     # What is left of the pandemic's excess must not pass for another shock.
     others = observations.without(years[overlaps(years, observations.step, PANDEMIC[0], _FADED)])
     inferred = with_both_sexes(shock_probability(others), others)
-    return np.where(known & observations.observed.any(-2), 1.0, inferred)
+    return np.where(known & observations.observed_years, 1.0, inferred)
 
 
 def _named(shocks: Shocks) -> dict[int, float]:

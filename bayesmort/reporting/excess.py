@@ -1,6 +1,5 @@
 """Excess deaths in a fit's shock years, by broad age band."""
 
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,9 +11,8 @@ from bayesmort.data.draws import SAMPLE
 from bayesmort.data.labels import Span, year_step
 from bayesmort.data.mortality import MortalityData
 from bayesmort.plotting.selection import with_fewer_draws
-from bayesmort.results.excess import excess_deaths, pandemic_in_trend
+from bayesmort.results.excess import excess_deaths, observed_and_expected, pandemic_in_trend
 from bayesmort.results.fit import Fit
-from bayesmort.results.later_rates import later_rates
 
 DRAWS = 1000
 _BAND_STARTS = (15, 45, 65, 75, 85)
@@ -51,7 +49,10 @@ class Excess(NamedTuple):
 
         observed: Any = 0
         expected: Any = 0
-        for deaths, draws in _counts(with_fewer_draws(fit, DRAWS), years):
+        some = with_fewer_draws(fit, DRAWS).posterior
+        # One year at a time, since a long record of many populations would fill the memory.
+        for year in years:
+            deaths, draws = observed_and_expected(fit.model, data, some, np.array([year]))
             observed = observed + by_band(deaths)
             expected = expected + by_band(draws)
         known = (expected > 0).any(SAMPLE)
@@ -95,19 +96,6 @@ def observed_years(data: MortalityData) -> np.ndarray:
     years = data.years[data.observed.any([*data.population_dims, "age"]).values]
     later = data.later
     return np.union1d(years, observed_years(later)) if later else years
-
-
-def _counts(fit: Fit, years: np.ndarray) -> Iterator[tuple[xr.DataArray, xr.DataArray]]:
-    """Yield observed and expected deaths of some cells, until all of these years are covered."""
-    data = fit.data
-    # One year at a time, since a long record of many populations would fill the memory.
-    for year in years:
-        deaths = data.deaths.sel(year=[year])
-        if deaths.count():
-            yield deaths, fit.expected_deaths(year)
-    if later := data.later:
-        rates = later_rates(fit.model, data, fit.model.without_shocks(fit.posterior))
-        yield later.deaths, rates * later.exposure.where(later.deaths.notnull())
 
 
 def _with_total(excess: Excess, dim: str, label: str, among: np.ndarray | None = None) -> Excess:

@@ -6,12 +6,14 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from bayesmort.data.age_sums import covering
 from bayesmort.data.domain import Domain
 from bayesmort.data.draws import in_chunks
 from bayesmort.data.labels import year_step
 from bayesmort.data.mortality import MortalityData
 from bayesmort.errors import DataError, check_choice
 from bayesmort.results.forecaster import Forecaster
+from bayesmort.results.later_rates import later_rates
 from bayesmort.results.model_surface import predictor_of
 from bayesmort.terms.shocks.shock import PANDEMIC, overlaps
 
@@ -56,19 +58,39 @@ def chosen_years(data: MortalityData, shocks: np.ndarray, years: ArrayLike | Non
     return np.unique(wanted).astype(int)
 
 
-def expected_deaths(
+def observed_and_expected(
     model: Forecaster, data: MortalityData, draws: xr.Dataset, years: np.ndarray
-) -> xr.DataArray:
-    """Return the deaths (chain, draw, ..., age, year) without shocks, where deaths are known."""
-    exposure = data.exposure.where(data.deaths.notnull()).sel(year=years)
+) -> tuple[xr.DataArray, xr.DataArray]:
+    """Return the known deaths (..., age, year), and draws of those expected without shocks.
+
+    If any of the years has later counts, all of them are given in those counts' age groups.
+    """
+    observed = data.deaths.sel(year=years)
+    exposure = data.exposure.sel(year=years).where(observed.notnull())
     domain = Domain.of(data)
 
-    def compute(some: xr.Dataset) -> xr.DataArray:
+    def own_groups(some: xr.Dataset) -> xr.DataArray:
         predictor = predictor_of(model, domain, model.without_shocks(some))
         return model.observation.rate(predictor(years)) * exposure
 
-    expected = in_chunks(draws, exposure.size, compute)
-    return expected.rename("expected_deaths").assign_attrs(long_name="Expected deaths")
+    later = data.later
+    if later is None or not np.isin(later.years, years).any():
+        return observed, in_chunks(draws, exposure.size, own_groups)
+
+    covers = covering(later.ages, later.age_widths, data.ages)
+    starts = np.where(covers.any(0), later.ages[covers.argmax(0)], data.ages)
+    groups = xr.DataArray(starts, {"age": data.ages}, name="group")
+
+    def joined(own: xr.DataArray, of_later: xr.DataArray) -> xr.DataArray:
+        added = own.groupby(groups).sum(min_count=1).rename(group="age").transpose(*own.dims)
+        return added.fillna(of_later.reindex_like(added))
+
+    def later_groups(some: xr.Dataset) -> xr.DataArray:
+        rates = later_rates(model, data, model.without_shocks(some))
+        return joined(own_groups(some), rates * later.exposure.where(later.deaths.notnull()))
+
+    cells = 3 * data.deaths[..., 0].size * (len(years) + len(later.years))
+    return joined(observed, later.deaths), in_chunks(draws, cells, later_groups)
 
 
 def excess_deaths(

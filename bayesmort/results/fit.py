@@ -260,8 +260,8 @@ class Fit:
         Args:
             years: By default, 2020 onwards and any other shock years.
         """
-        chosen = excess.chosen_years(self.data, self.shock_years, years)
-        return excess.expected_deaths(self.model, self.data, self.posterior, chosen)
+        _, expected = self._observed_and_expected(years)
+        return expected.rename("expected_deaths").assign_attrs(long_name="Expected deaths")
 
     def excess_deaths(
         self,
@@ -277,7 +277,11 @@ class Fit:
             share: Whether to give the excess as a share of the expected deaths: 0.1 is 10% more.
             sum_over: Dimensions to add up first, such as "age" or ("sex", "age", "year").
         """
-        return excess.excess_deaths(self.data.deaths, self.expected_deaths(years), share, sum_over)
+        return excess.excess_deaths(*self._observed_and_expected(years), share, sum_over)
+
+    def _observed_and_expected(self, years: ArrayLike | None) -> tuple[xr.DataArray, xr.DataArray]:
+        chosen = excess.chosen_years(self.data, self.shock_years, years)
+        return excess.observed_and_expected(self.model, self.data, self.posterior, chosen)
 
     def stress(self, level: float = 0.995, seed: int | None = None) -> xr.DataArray:
         """Return how far the quantile `level` of each age's next rate lies above its median.

@@ -192,3 +192,18 @@ def test_the_command_extends_its_data(truth, tmp_path, capsys):
     assert "come from later data" in (tmp_path / "out/report.html").read_text()
     assert main(f"forecast {files} {options} --model lee-carter".split()) != 0
     assert "cannot use the later counts" in capsys.readouterr().err
+
+
+def test_a_named_shock_among_the_later_years_has_excess_deaths(truth):
+    whole, _ = truth
+    factor = 1 + 0.2 * (whole.deaths["year"] == 2011)
+    shocked = bm.MortalityData(whole.deaths * factor, whole.exposure, notes="Simulated.")
+    data = whole.sel(year=slice(None, 2009)).extend(in_groups(shocked))
+    fit = bm.DynamicTrend(shocks=[2011]).fit(data, **QUICK)
+    assert fit.shock_years.tolist() == [2011]
+    excess = fit.excess_deaths([2008, 2011], share=True)
+    assert excess["age"].values.tolist() == data.later.ages.tolist()
+    low, high = excess.quantile([0.025, 0.975], SAMPLE)
+    assert ((low.sel(year=2011) < 0.2) & (high.sel(year=2011) > 0.2)).all()
+    assert (low.sel(year=2011) > 0.08).all()
+    assert abs(excess.sel(year=2008).median(SAMPLE)).max() < 0.01

@@ -85,7 +85,7 @@ def test_missing_cells_are_no_deficit():
 def test_later_counts_have_an_excess_too():
     data = population()
     joined = data.sel(year=slice(None, 2020)).extend(data.regroup_ages([70, 75]))
-    deaths = Excess.of(bm.DynamicTrend().fit(joined, **QUICK))
+    deaths = Excess.of(bm.DynamicTrend(shocks=[*PANDEMIC, 2023]).fit(joined, **QUICK))
     assert deaths.observed.sum() == pytest.approx(data.deaths.sel(year=slice(2020, None)).sum())
     shares = deaths.share().median(("chain", "draw"))
     truth = [[0.1, 0.2]] * 3 + [[0, 0]]
