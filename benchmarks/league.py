@@ -120,6 +120,8 @@ def remaining_tasks(name: str, options: argparse.Namespace, plan: Plan) -> list[
         )
         # With its country, each case gets a seed of its own.
         data = data if name in INTERNATIONAL else data.sel(country=codes[0])
+        if options.panel == "all-weather":
+            horizon = min(horizon, int(data.years[-1]) - origin)
         files = (file_of(folder, *labels, origin) for labels in product(codes, np.atleast_1d(sex)))
         if not all(map(Path.exists, files)) and origin + horizon <= data.years[-1]:
             if name in BASELINES:
