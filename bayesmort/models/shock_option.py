@@ -18,8 +18,8 @@ from bayesmort.likelihoods.robust import Robust
 from bayesmort.spec import Spec
 from bayesmort.terms.shocks.shock import LAST_FOLLOWED, PANDEMIC, Shock, overlaps
 
-# An inferred year is a shock above this probability. The bar is low, because a shock that is taken
-# for trend does more harm than the reverse.
+# The last years of the data are a shock above this probability, and others above one half. Taking
+# a shock for trend there harms a forecast more than the reverse does.
 _LEAST_PROBABILITY = 0.25
 # Shocks are looked for again after this year.
 _FADED = 2024
@@ -116,7 +116,8 @@ def term(shocks: Shocks, probabilities: np.ndarray, data: MortalityData, gaussia
     by_year = probabilities.reshape(-1, len(years)).max(0)
     followed = np.zeros(len(years), bool)
     if shocks == "auto":
-        by_year = 1.0 * (by_year > _LEAST_PROBABILITY)
+        at_the_end = np.logical_and.accumulate(by_year[::-1] > _LEAST_PROBABILITY)[::-1]
+        by_year = 1.0 * ((by_year > 0.5) | (at_the_end & (years[-1] not in PANDEMIC)))
         followed = gaussian & overlaps(years, year_step(years), PANDEMIC[0], LAST_FOLLOWED)
         # A war or another pandemic may have come since.
         followed &= (years <= PANDEMIC[-1]) | (by_year == 0)

@@ -38,10 +38,11 @@ def test_the_excess_follows_an_autoregression_with_fading_surprises():
     cells = Cells(np.array([70]), np.arange(2018, 2025))
     given = {"size": 0.1, "persistence": 0.5}
     covariance = Shock(pandemic=(2020, 2021, 2022, 2023, 2024)).covariance(cells, given)
-    variances = [0.1**2]
+    variances = [1]
     for new in (1, 1, 0.4, 0.24):
-        variances.append(0.5**2 * variances[-1] + (0.1 * new) ** 2)
-    np.testing.assert_allclose(covariance.diagonal(), variances, rtol=0.01)
+        variances.append(0.5**2 * variances[-1] + new**2)
+    np.testing.assert_allclose(covariance.diagonal() / covariance[0, 0], variances)
+    assert np.sqrt(covariance[0, 0]) == pytest.approx(0.1, rel=0.02)
     assert covariance[1, 3] == pytest.approx(0.5**2 * covariance[1, 1])
 
 

@@ -14,7 +14,7 @@ AGES, YEARS = np.arange(80, 90), np.arange(2000, 2025)
 
 def steady_data(lift):
     """Return data with a steady trend, whose log rates are raised by `lift` in each year."""
-    logs = -3 + 0.1 * (AGES[:, None] - 80) - 0.015 * (YEARS - 2000) + lift
+    logs = -3 + 0.1 * (AGES[:, None] - 80) - 0.012 * (YEARS - 2000) + lift
     return from_rates(grid(np.exp(logs), AGES, YEARS), 1e6)
 
 
