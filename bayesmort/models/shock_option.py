@@ -7,7 +7,6 @@ from numbers import Integral
 import numpy as np
 import xarray as xr
 
-from bayesmort.data.labels import year_step
 from bayesmort.data.mortality import MortalityData, only_where, populations
 from bayesmort.data.observations import Observations
 from bayesmort.data.validity import population_name
@@ -16,13 +15,11 @@ from bayesmort.inference.shock_years import shock_probability, trimmed, volatili
 from bayesmort.likelihoods.base import Likelihood
 from bayesmort.likelihoods.robust import Robust
 from bayesmort.spec import Spec
-from bayesmort.terms.shocks.shock import LAST_FOLLOWED, PANDEMIC, Shock, overlaps
+from bayesmort.terms.shocks.shock import FADED, LAST_FOLLOWED, PANDEMIC, Shock, in_pandemic
 
 # The last years of the data are a shock above this probability, and others above one half. Taking
 # a shock for trend there harms a forecast more than the reverse does.
 _LEAST_PROBABILITY = 0.25
-# Shocks are looked for again after this year.
-_FADED = 2024
 
 
 @dataclass(frozen=True)
@@ -116,9 +113,10 @@ def term(shocks: Shocks, probabilities: np.ndarray, data: MortalityData, gaussia
     by_year = probabilities.reshape(-1, len(years)).max(0)
     followed = np.zeros(len(years), bool)
     if shocks == "auto":
-        at_the_end = np.logical_and.accumulate(by_year[::-1] > _LEAST_PROBABILITY)[::-1]
-        by_year = 1.0 * ((by_year > 0.5) | (at_the_end & (years[-1] not in PANDEMIC)))
-        followed = gaussian & overlaps(years, year_step(years), PANDEMIC[0], LAST_FOLLOWED)
+        possible = (by_year > _LEAST_PROBABILITY) & ~in_pandemic(years)
+        at_the_end = np.logical_and.accumulate(possible[::-1])[::-1]
+        by_year = 1.0 * ((by_year > 0.5) | at_the_end)
+        followed = gaussian & in_pandemic(years, LAST_FOLLOWED)
         # A war or another pandemic may have come since.
         followed &= (years <= PANDEMIC[-1]) | (by_year == 0)
     independent = (by_year > 0) & ~followed
@@ -169,9 +167,9 @@ def warn_of_an_outlying_end(data: MortalityData, likelihood: Likelihood | None =
 def _inferred(observations: Observations) -> np.ndarray:
     """Return the probabilities (..., year), which are 1 in the known years of COVID-19."""
     years = observations.years
-    known = overlaps(years, observations.step, PANDEMIC[0], PANDEMIC[-1])
+    known = in_pandemic(years)
     # What is left of the pandemic's excess must not pass for another shock.
-    others = observations.without(years[overlaps(years, observations.step, PANDEMIC[0], _FADED)])
+    others = observations.without(years[in_pandemic(years, FADED)])
     inferred = with_both_sexes(shock_probability(others), others)
     return np.where(known & observations.observed_years, 1.0, inferred)
 

@@ -9,13 +9,12 @@ from numpy.typing import ArrayLike
 from bayesmort.data.age_sums import covering
 from bayesmort.data.domain import Domain
 from bayesmort.data.draws import in_chunks
-from bayesmort.data.labels import year_step
 from bayesmort.data.mortality import MortalityData
 from bayesmort.errors import DataError, check_choice
 from bayesmort.results.forecaster import Forecaster
 from bayesmort.results.later_rates import later_rates
 from bayesmort.results.model_surface import predictor_of
-from bayesmort.terms.shocks.shock import PANDEMIC, overlaps
+from bayesmort.terms.shocks.shock import PANDEMIC, in_pandemic
 
 
 def shock_years(draws: xr.Dataset, constant_data: xr.Dataset) -> np.ndarray:
@@ -31,8 +30,7 @@ def shock_years(draws: xr.Dataset, constant_data: xr.Dataset) -> np.ndarray:
 
 def pandemic_in_trend(data: MortalityData, shocks: np.ndarray) -> np.ndarray:
     """Return the years of COVID-19 that the data have, and that are not among the shock years."""
-    struck = overlaps(data.years, year_step(data.years), PANDEMIC[0], PANDEMIC[-1])
-    return np.setdiff1d(data.years[struck], shocks)
+    return np.setdiff1d(data.years[in_pandemic(data.years)], shocks)
 
 
 def chosen_years(data: MortalityData, shocks: np.ndarray, years: ArrayLike | None) -> np.ndarray:

@@ -22,7 +22,7 @@ from bayesmort.reporting.study import Study
 from bayesmort.results.excess import pandemic_in_trend
 from bayesmort.results.fit import Fit
 from bayesmort.terms.shocks.aftermath import Aftermath
-from bayesmort.terms.shocks.shock import LAST_FOLLOWED, PANDEMIC, overlaps
+from bayesmort.terms.shocks.shock import FADED, LAST_FOLLOWED, in_pandemic
 from bayesmort.terms.trends.breaks import Breaks
 from bayesmort.words import counted, first_few
 
@@ -36,8 +36,6 @@ _LEAST_EXCESS = 0.02
 # An excess within this many Poisson standard deviations may be chance.
 _CHANCE = 2
 _LEAST_BREAK_SCALE = 0.02
-# Up to this year, a trend that seems to have stalled may be what is left of the pandemic.
-_PANDEMIC_FADED = 2024
 
 
 class _LastExcess(NamedTuple):
@@ -184,7 +182,7 @@ def _breaks(fit: Fit) -> Iterator[str]:
     term = next((one for one in terms if one.improvement is not None), Breaks())
     for labels, data in populations(fit.data):
         observations = Observations.of(data)
-        pandemic = overlaps(observations.years, observations.step, PANDEMIC[0], _PANDEMIC_FADED)
+        pandemic = in_pandemic(observations.years, FADED)
         past = observations.where(~pandemic)
         past = past.where(_shock_probabilities(fit, labels, past) <= 0.5)
         fitted = [float(_of_population(size, labels).median()) for size in sizes]

@@ -90,10 +90,10 @@ class Aftermath(Term):
         observations = request.observations
         shock = draws["shock"].transpose(*SAMPLE, *observations.populations, "shock_year", "age")
         last_shock = int(shock["shock_year"][-1])
-        in_pandemic = last_shock == observations.years[-1] and last_shock <= LAST_FOLLOWED
+        is_followed = last_shock == observations.years[-1] and last_shock <= LAST_FOLLOWED
         if self.half_life == self.lasting == 0:
             return {}
-        if in_pandemic and "shock_persistence" in draws:
+        if is_followed and "shock_persistence" in draws:
             patterns, shares = self._after_pandemic(shock, draws, request)
         else:
             patterns, shares = self._after_other_shock(shock, request)

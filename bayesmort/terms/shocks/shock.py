@@ -5,12 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
+from bayesmort.data.labels import year_step
 from bayesmort.priors import splines
 from bayesmort.priors.prior import Hyperparameters, Prior, lognormal
 from bayesmort.terms.gaussian import Cells, Labels, StaticTerm
 
-# COVID-19 struck in these years. Its excess is followed until the later one.
+# The years in which COVID-19 struck.
 PANDEMIC = range(2020, 2023)
+# Up to this year, what is left of its excess could pass for another shock or for a stalled trend.
+FADED = 2024
+# The last year in which that excess is estimated.
 LAST_FOLLOWED = 2029
 PANDEMIC_PRIORS = {"size": lognormal(0.06, 0.25), "persistence": Prior("Beta", alpha=8, beta=2.5)}
 # The covariance over age of one year's new excess, for a size of one.
@@ -111,6 +115,6 @@ def new_excess(years: np.ndarray, step: int) -> np.ndarray:
     return (sizes * (after >= -len(PANDEMIC))).mean(1)
 
 
-def overlaps(years: np.ndarray, step: int, first: int, last: int) -> np.ndarray:
-    """Mark the periods, by their first years, that have any year from `first` to `last`."""
-    return (years + step > first) & (years <= last)
+def in_pandemic(years: np.ndarray, last: int = PANDEMIC[-1]) -> np.ndarray:
+    """Mark the periods, by their first years, that have any year from 2020 to `last`."""
+    return (years + year_step(years) > PANDEMIC[0]) & (years <= last)
