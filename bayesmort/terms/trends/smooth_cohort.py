@@ -31,7 +31,7 @@ class SmoothCohort(StaticTerm):
     persistence: float = 0.925
     smooth_size: float = 1.2
     length_scale: float = 20.0
-    loading: Profile = ((0, 0.4), (15, 0.8), (30, 1.3), (60, 1.0), (90, 0.66), (105, 0.0))
+    loading: Profile = ((0, 0.6), (15, 0.9), (30, 1.2), (60, 1.0), (88, 0.65), (100, 0.0))
 
     scale = "size"
 
