@@ -214,7 +214,9 @@ def test_laplace_agrees_with_exact_nuts(censored, model):
 @pytest.mark.slow
 @pytest.mark.long
 def test_the_truth_is_recovered_and_censored_cells_are_scored():
-    truths = [lee_carter_rates(range(70, 80), range(1980, 2010), seed=seed) for seed in range(6)]
+    pattern = lee_carter_rates(range(70, 80), range(1980, 2010), k=np.zeros(30))
+    walks = np.random.default_rng(0).normal(-0.02, 0.015, (6, 30)).cumsum(1)
+    truths = [pattern * np.exp(walk - walk.mean()) for walk in walks]
     parts = {seed: from_rates(one, exposure=400, seed=seed) for seed, one in enumerate(truths)}
     data = suppressed(bm.concat(parts))
     truth = xr.concat(truths, "country")

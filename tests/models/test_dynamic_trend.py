@@ -173,14 +173,17 @@ def test_pooling_narrows_the_fitted_rates_and_fits_no_worse(denmark):
 @pytest.mark.long
 def test_the_pooled_posterior_is_that_of_exact_nuts(both, pooled):
     # This samples the model of engine="pymc" with our NUTS, since PyMC's compiling is very slow.
+    plan = MODEL.compile(both)
     run = sampler.sample(
-        Density(MODEL.compile(both).parts[0].problem.builder()),
+        Density(plan.parts[0].problem.builder()),
         Settings(500, progress=False),
         np.random.SeedSequence(1),
     )
     assert run.diagnostics.min_ess > 400 and not run.diagnostics.divergences
     exact = bm.Fit(MODEL, both, pooled.idata.copy())
-    exact.idata["posterior"] = run.without_noise().posterior.drop_vars("predictor")
+    exact.idata["posterior"] = plan.gather_draws(
+        [run.without_noise().posterior.drop_vars("predictor")]
+    )
     assert set(exact.posterior) == set(pooled.posterior)
     for result in (lambda fit: fit.rates, lambda fit: fit.forecast(10, seed=1).rates):
         ours, theirs = (np.log(result(fit)) for fit in (pooled, exact))
