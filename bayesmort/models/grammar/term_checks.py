@@ -14,6 +14,7 @@ from bayesmort.terms.shocks.aftermath import Aftermath
 _RESERVED = (
     *("age", "year", "cohort", "chain", "draw", "sex", "country"),
     *("deaths", "exposure", "rate", "shock", "aftermath"),
+    *("shock_size", "shock_persistence", "exposure_error", "source_error", "season_error"),
 )
 
 
