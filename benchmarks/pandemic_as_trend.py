@@ -22,13 +22,8 @@ if __name__ == "__main__":
     # One of the fits ignores the pandemic on purpose.
     warnings.simplefilter("ignore", bm.ShockWarning)
     for code in sys.argv[1:] or ["ESP"]:
-        both = country(code, age=slice(0, 100), year=slice(1960, 2021))
-        for sex, together in zip(both.deaths["sex"].values, expectancy(both, "auto"), strict=True):
-            data = both.sel(sex=sex)
+        for sex in ("female", "male"):
+            data = country(code, sex=sex, age=slice(0, 100), year=slice(1960, 2021))
             before = expectancy(data.sel(year=slice(None, 2019)), None)
-            ways = {"named": [2020, 2021], "inferred": "auto", "no shocks": None}
-            shifts = (
-                f"{way} {expectancy(data, shocks) - before:+.2f}" for way, shocks in ways.items()
-            )
-            summary = f"{', '.join(shifts)}, inferred from both sexes {together - before:+.2f}"
-            print(f"{code} {sex}: {before:.2f} through 2019; {summary}", flush=True)
+            named, ignored = (expectancy(data, shocks) - before for shocks in ([2020, 2021], None))
+            print(f"{code} {sex}: {before:.2f}; named {named:+.2f}, no shocks {ignored:+.2f}")

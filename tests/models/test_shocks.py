@@ -85,6 +85,16 @@ def test_named_shocks_move_neither_the_trend_nor_the_jump_off(model):
     np.testing.assert_allclose(*(draws.std(SAMPLE) for draws in logs), rtol=0.12)
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::bayesmort.JumpOffWarning")
+def test_a_trend_that_fits_badly_does_not_bend_to_a_named_shock(country):
+    men = country("ESP").sel(sex="male", age=slice(0, 59), year=slice(1975, 2021))
+    before = bm.LeeCarter().fit(men.sel(year=slice(None, 2019)), seed=1).forecast(3, seed=1)
+    after = bm.LeeCarter(shocks=[2020, 2021]).fit(men, seed=1).forecast(1, seed=1)
+    means = [np.log(one.rates.sel(year=2022)).mean() for one in (before, after)]
+    assert float(means[1]) == pytest.approx(float(means[0]), abs=0.01)
+
+
 def test_a_shock_year_is_forecast_as_a_missing_one(pandemic):
     """An autoregression returns to its mean over the ordinary years."""
     fit = bm.AgePeriod(index=bm.AR(), shocks=[2020, 2021]).fit(pandemic, seed=1)

@@ -42,8 +42,9 @@ def _is_own_age_pattern(assembly: Assembly, effect: Effect) -> bool:
 def add_shock(builder: Builder, shock: Shock, trend: Tensor, rough_trend: np.ndarray) -> Tensor:
     """Add shocks that have no hyperparameters, and return the trend (..., age, year) with them.
 
-    The data fix a shock year's rates far better than they divide them between the trend and the
-    shock, so those are the sampler's coordinates. `rough_trend` is an estimate of the trend.
+    A certain shock is measured from `rough_trend`, an estimate of the trend, so that a bilinear
+    trend cannot bend to follow its age pattern. For any other, the sampler's coordinates are the
+    year's rates, which the data fix far better than they divide them between trend and shock.
     """
     if not len(shock.years):
         return trend
@@ -55,13 +56,15 @@ def add_shock(builder: Builder, shock: Shock, trend: Tensor, rough_trend: np.nda
     deaths = observations.deaths[..., columns].mT.reshape(-1, len(factor))
     rotated, regression = _decorrelated(shock.basis(cells) @ factor, deaths)
     departures = (trend - constant(rough_trend))[..., columns].mT.reshape((*populations, -1))
-    shift = _multiply_rows(constant(regression), departures)
+    is_certain = np.repeat([p == 1 for _, p in shock.probabilities], len(cells.ages))
+    shift = _multiply_rows(constant(regression * ~is_certain), departures)
     dims = builder.population_dims()
     coefficient = builder.dim("shock_coefficient", np.arange(len(factor)))
     noise = pm.Normal("shock_noise", shift, dims=(*dims, coefficient))
-    values = _multiply_rows(constant(rotated), noise - shift).reshape(
-        (*populations, len(columns), -1)
+    values = _multiply_rows(constant(rotated), noise - shift) - departures * constant(
+        1.0 * is_certain
     )
+    values = values.reshape((*populations, len(columns), -1))
     pm.Deterministic("shock", values, dims=(*dims, builder.dim("shock_year", shock.years), "age"))
     position = np.minimum(np.searchsorted(shock.years, cells.years), len(columns) - 1)
     return trend + values.mT[..., position] * constant(np.isin(cells.years, shock.years) * 1.0)
