@@ -3,6 +3,7 @@
 import argparse
 import atexit
 import gc
+import io
 import sys
 import warnings
 from collections.abc import Sequence
@@ -18,7 +19,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     # by default, and once more at exit, would take a tenth of a forecast's time.
     gc.set_threshold(50_000, 20, 20)
     atexit.register(gc.freeze)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # On Windows, redirected output has a code page that lacks most of the world's letters.
+        sys.stdout.reconfigure(errors="backslashreplace")
     options = _parser().parse_args(argv)
+    if getattr(options, "out", None):
+        from bayesmort.io.text import as_path
+
+        options.out = as_path(options.out)  # The shells of Windows do not expand "~".
     try:
         with warnings.catch_warnings(), bm.quiet(options.quiet):
             warnings.showwarning = partial(_show_once, set())

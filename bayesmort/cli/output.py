@@ -17,6 +17,7 @@ def check_folder(folder: Path, names: Iterable[str], inputs: Iterable[Path | str
         kind = "a file" if nearest.exists() else "a broken link"
         raise ValueError(f"--out needs a folder, but {nearest} is {kind}. Choose another name.")
     if nearest != folder:
+        check_target(nearest / folder.relative_to(nearest).parts[0])
         return
     read = [Path(path) for path in inputs if path and Path(path).exists()]
     for name in names:

@@ -1,6 +1,7 @@
 """The `report` and `compare` commands, which work from saved fits."""
 
 import argparse
+import glob
 from pathlib import Path
 from typing import Any
 
@@ -39,7 +40,7 @@ def _report(options: argparse.Namespace) -> None:
 
 
 def _compare(options: argparse.Namespace) -> None:
-    paths = list(dict.fromkeys(options.fits))
+    paths = list(dict.fromkeys(path for one in options.fits for path in _matches(one)))
     if len(paths) < 2:
         raise ValueError("compare ranks two or more saved fits. Give another file.")
     _prepare(options.out, paths)
@@ -56,6 +57,12 @@ def _compare(options: argparse.Namespace) -> None:
     wrote = output.describe_file(options.out)
     of_comparison.page(scores, fits).write(options.out)
     print(f"{scores.to_string(float_format='{:.2f}'.format)}\n\n{wrote}")
+
+
+def _matches(path: Path) -> list[Path]:
+    """Return the files that a name such as *.nc stands for, which Windows leaves to a program."""
+    found = [] if path.exists() else sorted(glob.glob(str(path)))  # noqa: PTH207
+    return [Path(name) for name in found] or [path]
 
 
 def _prepare(out: Path, fits: list[Path]) -> None:

@@ -3,6 +3,7 @@
 import os
 import platform
 import sys
+import warnings
 from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from concurrent.futures import Executor, Future, as_completed
 from concurrent.futures.process import BrokenProcessPool
@@ -13,7 +14,6 @@ from typing import Any
 
 import bayesmort
 from bayesmort.errors import check_count
-from bayesmort.progress import say
 
 Job = Callable[[], Any]
 # Jobs by their position in the caller's list.
@@ -80,11 +80,18 @@ def _on_executor(jobs: Jobs, executor: Executor, cleanup: ExitStack) -> Results:
         jobs, partial(_submit_cancellable, executor, cleanup), BrokenProcessPool
     )
     if lost:
-        # A pool does not tell its size, and one process is the only size that is surely allowed.
-        say(
-            "A worker died, which broke the pool. The remaining work runs in one new process. "
-            "To keep all processes after a death, give their number, as in executor=4."
+        # A spawned worker runs an unguarded script again, and dies before it takes a job.
+        guard = (
+            ' If a script makes the pool, put its work under `if __name__ == "__main__":`.'
+            if len(lost) == len(jobs)
+            else ""
         )
+        warnings.warn(
+            f"A worker died, which broke the pool.{guard} The remaining work runs in one new "
+            "process. To keep all processes after a death, give their number, as in executor=4.",
+            stacklevel=2,
+        )
+        # A pool does not tell its size, and one process is the only size that is surely allowed.
         yield from _on_processes({i: jobs[i] for i in lost}, 1)
 
 

@@ -95,6 +95,50 @@ def test_a_failed_write_leaves_the_old_file(named, method, owner, writer, tmp_pa
     assert [path.read_text() for path in tmp_path.iterdir()] == ["whole"]
 
 
+def test_a_name_ending_in_xlsx_or_parquet_gives_that_format(named, tmp_path):
+    paths = named.to_scenarios().astype({"country": str})
+    named.to_scenarios(tmp_path / "s.XLSX")
+    named.to_csv(tmp_path / "m.xlsx")
+    named.to_csv(tmp_path / "m.parquet")
+    for name, table in {"s.XLSX": paths, "m.xlsx": named.to_frame()}.items():
+        written = pd.read_excel(tmp_path / name, engine="openpyxl", dtype={"country": str})
+        table["country"] = table["country"].str.replace("\x07", " ")
+        pd.testing.assert_frame_equal(written, table, check_dtype=False)
+    pd.testing.assert_frame_equal(pd.read_parquet(tmp_path / "m.parquet"), named.to_frame())
+
+
+def test_no_file_gets_the_name_of_another_format(named, tmp_path):
+    for write in (named.to_csv, named.to_scenarios, named.to_excel):
+        with pytest.raises(ValueError, match=r"s.xls in the .xls format.*\.xlsx"):
+            write(tmp_path / "s.xls")
+    with pytest.raises(ValueError, match="workbook's name"):
+        named.to_excel(tmp_path / "s.csv")
+    assert not list(tmp_path.iterdir())
+
+
+def test_scenarios_too_long_for_a_sheet_are_refused_with_draws_that_fit(
+    named, tmp_path, monkeypatch
+):
+    rows_per_path = len(named.to_scenarios(draws=1))
+    monkeypatch.setattr("bayesmort.actuarial.exports.scenarios.MOST_ROWS", 3 * rows_per_path - 1)
+    with pytest.raises(ValueError, match="Give draws=2 or fewer"):
+        named.to_scenarios(tmp_path / "s.xlsx")
+    named.to_scenarios(tmp_path / "s.xlsx", draws=2)
+    assert len(pd.read_excel(tmp_path / "s.xlsx")) == 2 * rows_per_path
+
+
+@pytest.mark.parametrize("method", ["to_csv", "to_scenarios"])
+@pytest.mark.parametrize(("region", "marked"), [("Łódź", True), ("Lodz", False)])
+def test_excel_shows_a_name_in_a_csv_file_as_it_is(method, region, marked, tmp_path):
+    rates = grid(0.01, [60, 61], [2000, 2001]).expand_dims(region=[region, "Opole"])
+    getattr(forecast_of(rates), method)(tmp_path / "m.csv")
+    content = (tmp_path / "m.csv").read_bytes()
+    assert content.startswith(b"\xef\xbb\xbf") == marked
+    # Without the mark, Excel reads a file in the system's code page.
+    assert region in content.decode("utf-8" if marked else "cp1252")
+    assert pd.read_csv(tmp_path / "m.csv")["region"][0] == region
+
+
 def test_bad_paths_and_statistics_are_refused(named, tmp_path):
     with pytest.raises(FileNotFoundError, match="create the folder"):
         named.to_csv(tmp_path / "new/m.csv")

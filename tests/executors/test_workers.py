@@ -64,11 +64,29 @@ def test_a_process_that_is_killed_once_loses_nothing(tmp_path):
     assert run([killed_the_first_time, *harmless_jobs(3)], 2) == ["done", 0, 1, 2]
 
 
-def test_the_work_goes_on_when_the_users_pool_breaks(capsys):
-    with ProcessPoolExecutor(2, SPAWN) as pool:
+def test_the_work_goes_on_when_the_users_pool_breaks():
+    with ProcessPoolExecutor(2, SPAWN) as pool, pytest.warns(UserWarning, match="broke the pool"):
         assert run([DIE, *harmless_jobs(3)], pool) == ["WorkerDied", 0, 1, 2]
         assert executors.each("Batches", harmless_jobs(2), pool) == [0, 1]
-    assert "broke the pool" in capsys.readouterr().err
+
+
+UNGUARDED = """
+import multiprocessing, warnings
+from concurrent.futures import ProcessPoolExecutor
+from bayesmort import executors
+
+with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+    with warnings.catch_warnings(record=True) as caught:
+        outcomes = executors.run([executors.Task("task", int)] * 2, pool, progress=False)
+print([outcome.value for outcome in outcomes], caught[0].message)
+"""
+
+
+def test_a_script_without_a_guard_is_told_so_and_still_gets_its_results(tmp_path):
+    (tmp_path / "script.py").write_text(UNGUARDED)
+    child = subprocess.run([sys.executable, tmp_path / "script.py"], capture_output=True, text=True)
+    assert child.stdout.startswith("[0, 0] A worker died"), child.stderr
+    assert 'if __name__ == "__main__"' in child.stdout and "memory" not in child.stdout
 
 
 INTERRUPTED = """

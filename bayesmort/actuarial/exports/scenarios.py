@@ -13,8 +13,9 @@ from bayesmort.actuarial.surface import Surface
 from bayesmort.data.limits import check_draws_size
 from bayesmort.errors import check_count
 from bayesmort.io.files import draft
-from bayesmort.io.spreadsheets import kept_as_text
+from bayesmort.io.spreadsheets import csv_encoding, kept_as_text, table_format, write_sheet
 from bayesmort.io.text import FilePath
+from bayesmort.io.worksheets import MOST_ROWS
 
 _ROWS_AT_ONCE = 500_000
 
@@ -30,28 +31,39 @@ def frame(surface: Surface, draws: int | None) -> pd.DataFrame:
 
 @progress.step("Writing the scenarios")
 def write(surface: Surface, path: FilePath, draws: int | None) -> None:
-    """Write the rows of `frame` as Parquet or CSV, without holding them all."""
+    """Write the rows of `frame` as CSV, Parquet or a workbook, without holding them all."""
+    kind = table_format(path)
+    surface = _exported(surface)
+    numbers = _path_numbers(surface, draws)
+    cells = _cell_labels(surface)
+    if kind == "xlsx":
+        _check_fits_a_sheet(len(numbers), len(cells))
+        write_sheet(_chunks(surface, numbers, cells), path)
+        return
     import pyarrow
     from pyarrow import csv, parquet
 
-    surface = _exported(surface)
     with draft(path) as file:
-        cells = _cell_labels(surface)
-        if file.suffix.lower() == ".parquet":
-            writer_class = parquet.ParquetWriter
-        else:
-            writer_class = csv.CSVWriter
-            cells = kept_as_text(cells)
-        chunks = _chunks(surface, _path_numbers(surface, draws), cells)
+        chunks = _chunks(surface, numbers, kept_as_text(cells) if kind == "csv" else cells)
         tables = (pyarrow.Table.from_pandas(chunk, preserve_index=False) for chunk in chunks)
         first = next(tables)
-        compression = "gzip" if file.suffix.lower() == ".gz" else None
-        with (
-            pyarrow.output_stream(file, compression) as sink,
-            writer_class(sink, first.schema) as writer,
-        ):
-            for table in chain([first], tables):
-                writer.write_table(table)
+        with pyarrow.output_stream(file, "gzip" if file.suffix.lower() == ".gz" else None) as sink:
+            if kind == "csv":
+                sink.write("".encode(csv_encoding(cells)))  # This is the byte order mark, if any.
+            writer_class = csv.CSVWriter if kind == "csv" else parquet.ParquetWriter
+            with writer_class(sink, first.schema) as writer:
+                for table in chain([first], tables):
+                    writer.write_table(table)
+
+
+def _check_fits_a_sheet(paths: int, rows_per_path: int) -> None:
+    most = MOST_ROWS // rows_per_path
+    if paths > most:
+        fewer = f"Give draws={most} or fewer" if most else "Select fewer populations or years"
+        raise ValueError(
+            f"The scenarios have {paths * rows_per_path:,} rows, and a sheet in Excel holds "
+            f"{MOST_ROWS:,}. {fewer}, or end the name in .parquet or .csv."
+        )
 
 
 def _exported(surface: Surface) -> Surface:

@@ -18,7 +18,8 @@ from bayesmort.data.labels import sex_of
 from bayesmort.data.validity import population_name
 from bayesmort.errors import check_choice
 from bayesmort.io.files import draft
-from bayesmort.io.spreadsheets import NOT_IN_XML, provenance
+from bayesmort.io.spreadsheets import provenance
+from bayesmort.io.worksheets import NOT_IN_XML
 
 # The codes and names that the format defines.
 _CONTENTS = {"q": ("84", "Population Mortality"), "improvement": ("22", "Projection Scale")}

@@ -1,0 +1,95 @@
+"""The cells of a worksheet: numbers and dates with their formats, and text that stays text."""
+
+import datetime
+import math
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+NOT_IN_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
+MOST_ROWS = 2**20 - 1  # A sheet holds this many below its heading.
+
+_LONGEST_INTEGER = 10**15  # Excel would round a longer one, such as a member's number.
+_FIRST_YEAR = 1900  # Excel has no earlier dates.
+_GENERAL = "General"
+_WIDTHS = (12, 50)  # The narrowest and the widest column, in characters.
+
+
+def fill_table(sheet: Any, parts: Iterable[pd.DataFrame], formats: Mapping[Any, str]) -> None:
+    """Write a heading, and then each part's rows. The first part sets the formats and widths."""
+    from openpyxl.utils import get_column_letter
+
+    chosen: list[str] = []
+    for part in parts:
+        columns = [[_value(cell) for cell in column] for _, column in part.items()]
+        if not chosen:
+            for i, (name, values) in enumerate(zip(part.columns, columns, strict=True), 1):
+                chosen.append(formats.get(name) or _number_format(values))
+                sheet.column_dimensions[get_column_letter(i)].width = _width([str(name), *values])
+            sheet.freeze_panes = "B2"
+            sheet.append([_cell(sheet, _value(name), _GENERAL) for name in part.columns])
+        for row in zip(*columns, strict=True):
+            sheet.append([_cell(sheet, *pair) for pair in zip(row, chosen, strict=True)])
+
+
+def fill_notes(sheet: Any, rows: Iterable[Sequence[Any]]) -> None:
+    """Write rows of a heading and a value."""
+    for letter in "AB":
+        sheet.column_dimensions[letter].width = 30
+    for row in rows:
+        sheet.append([_cell(sheet, _value(cell), _GENERAL) for cell in row])
+
+
+def _value(cell: Any) -> Any:
+    """Return a number, date or truth value that Excel holds exactly, or else text, or None."""
+    if isinstance(cell, np.datetime64):
+        cell = pd.Timestamp(cell)
+    elif isinstance(cell, np.generic):
+        cell = cell.item()
+    if isinstance(cell, float | Decimal):
+        if math.isnan(cell):
+            return None
+        return float(cell) if math.isfinite(cell) else str(cell)
+    if isinstance(cell, int) and abs(cell) < _LONGEST_INTEGER:
+        return cell
+    if cell is None or cell is pd.NaT or cell is pd.NA:
+        return None
+    if isinstance(cell, datetime.datetime) and cell.time() == datetime.time() and not cell.tzinfo:
+        cell = cell.date()
+    is_date = isinstance(cell, datetime.date) and not getattr(cell, "tzinfo", None)
+    if is_date and cell.year >= _FIRST_YEAR:
+        return cell
+    return NOT_IN_XML.sub(" ", str(cell)) or None
+
+
+def _number_format(values: Sequence[Any]) -> str:
+    """Return the format for a column's numbers, by the size of the largest."""
+    sizes = [abs(value) for value in values if type(value) in (int, float)]
+    if all(size % 1 == 0 for size in sizes):
+        return "0"  # Years and members' numbers take no thousands separator.
+    if max(sizes) >= 100:
+        return "#,##0.00"
+    return "0.0000" if max(sizes) >= 10 else "0.000000"
+
+
+def _width(values: Sequence[Any]) -> int:
+    """Return a width in which every value shows. Excel shows #### for a number that is too wide."""
+    texts = (f"{value:,.2f}" if type(value) is float else str(value) for value in values)
+    return int(np.clip(max(map(len, texts)) + 2, *_WIDTHS))
+
+
+def _cell(sheet: Any, value: Any, number_format: str) -> Any:
+    from openpyxl.cell import WriteOnlyCell
+
+    cell = WriteOnlyCell(sheet, value)  # openpyxl gives a date the format yyyy-mm-dd.
+    if isinstance(value, str):
+        # The type keeps it text on opening, and the prefix when someone edits the cell.
+        cell.data_type = "s"
+        cell.quotePrefix = True
+    elif type(value) in (int, float):
+        cell.number_format = number_format
+    return cell
