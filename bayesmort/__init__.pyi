@@ -66,7 +66,7 @@ from .results.estimate import Estimate as Estimate
 from .results.fit import Fit as Fit
 from .results.forecast import Forecast as Forecast
 from .standards.life_table import read_life_table as read_life_table
-from .standards.table import ImprovementScale as ImprovementScale
+from .standards.scale import ImprovementScale as ImprovementScale
 from .standards.table import MortalityTable as MortalityTable
 from .standards.xtbml import read_xtbml as read_xtbml
 from .terms.age import Age as Age

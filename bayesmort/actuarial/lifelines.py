@@ -1,6 +1,6 @@
 """The cells of a surface that a life passes through, by period or by cohort."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -42,6 +42,11 @@ class Lifelines:
     def rows(self, single_ages: np.ndarray) -> slice:
         """Return the place of the lifelines' ages among a surface's single ages."""
         return slice(self.ages[0] - single_ages[0], self.ages[-1] + 1 - single_ages[0])
+
+    def starting_from(self, year: int) -> "Lifelines":
+        """Return those of the lifelines that start in this year or later."""
+        starts, crossed = (years[years >= year] for years in (self.start_years, self.crossed_years))
+        return replace(self, start_years=starts, crossed_years=crossed)
 
 
 @dataclass(frozen=True)
@@ -107,7 +112,30 @@ def lifelines(
             f"horizon={elapsed[followed]} the cohorts of all observed years have values."
         )
     starts = starts[starts + elapsed[followed] < len(years)]
-    if ages[-1] >= domain.ages[-1] + domain.widths[-1]:
+    # Where the span ends first, its last age only closes the sum, and its rate is not used.
+    used = slice(None if ages[-1] == available.oldest else max(len(ages) - 1, 1))
+    starts = with_rates(surface, ages[used], elapsed[used], starts)
+    if surface.missing is None and ages[-1] >= domain.ages[-1] + domain.widths[-1]:
         closure.warn_if_unreliable(domain.ages, domain.widths[-1])
     crossed = years[starts[0] : starts[-1] + elapsed[-1] + 1]
     return Lifelines(ages, elapsed, years[starts], crossed, reading_of(surface).closure)
+
+
+def with_rates(
+    surface: Surface, ages: np.ndarray, elapsed: np.ndarray, starts: np.ndarray
+) -> np.ndarray:
+    """Return the starting periods whose lifelines meet no missing rate. Refuse if none is left."""
+    if surface.missing is None:
+        return starts
+    years = surface.domain.years
+    columns = np.minimum(starts[:, None] + elapsed, len(years) - 1)
+    missing = surface.missing.cells[ages - surface.domain.ages[0], columns]
+    if missing.any(1).all():
+        first = missing[-1].argmax()
+        when = "" if len(starts) > 1 else f" in {years[columns[-1, first]]}"
+        raise DataError(
+            f"{surface.title} has no rate at age {ages[first]}{when}. {surface.missing.advice}"
+        )
+    # The lifelines must start in consecutive periods, so only the last run of them is kept.
+    complete = starts[~missing.any(1)]
+    return np.split(complete, np.flatnonzero(np.diff(complete) > 1) + 1)[-1]

@@ -229,6 +229,9 @@ def _two_lives(
     weights = pension.weights(curve, years)
     unguaranteed = pension.unguaranteed.weights(curve, years)
     lines = lifelines(surface, youngest, kind)
+    if surface.missing:
+        first = lifelines(surface, int(ages.max()), kind).start_years[0]
+        lines = lines.starting_from(min(first, lines.start_years[-1]))
     spouses = _spouse_populations(surface.domain, spouse.sex)
     n_starts = len(lines.start_years)
     populations, periods = np.divmod(np.arange(len(spouses) * n_starts), n_starts)

@@ -5,7 +5,7 @@ splits its wide and open groups, and closes ages that stop short by Kannisto's l
 """
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import xarray as xr
@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from bayesmort.actuarial import closure, core
 from bayesmort.actuarial.splitting import Splitting
-from bayesmort.actuarial.surface import RatesByYear, SingleAges, Surface
+from bayesmort.actuarial.surface import Missing, RatesByYear, SingleAges, Source, Surface
 from bayesmort.ages import human
 from bayesmort.data.domain import Domain
 from bayesmort.data.mortality import MortalityData, check_adjoining
@@ -45,14 +45,33 @@ def shared_step(surface: Surface, data: MortalityData | None = None) -> SingleAg
     return SingleAges(_SharedStep(surface, data), _describe(surface.domain))
 
 
+def without_older_ages(surface: Surface, last_age: int, advice: str) -> Surface:
+    """Return the surface with no rates after this age. Values that need them are refused."""
+    ages = human.single_ages(surface.domain.ages)
+    cells = np.broadcast_to((ages > last_age)[:, None], (len(ages), len(surface.domain.years)))
+    single = reading_of(surface)
+    own_ages = surface.domain.ages[-1] == last_age and (surface.domain.widths == 1).all()
+    source = partial(_up_to_age, surface.source if own_ages else single.source, last_age, ages)
+    reading = single._replace(source=source, closure=f"none: the table stops at age {last_age}")
+    return replace(surface, single_ages=reading, missing=Missing(cells, advice))
+
+
+def _up_to_age(source: Source, last_age: int, ages: np.ndarray, draws: xr.Dataset) -> RatesByYear:
+    rates_in = source(draws)
+    return lambda years: rates_in(years).sel(age=slice(last_age)).reindex(age=ages)
+
+
 def can_be_completed(domain: Domain) -> bool:
     """Whether the ages allow a life table: they have no gaps, and are open or more than one."""
     adjoining = (domain.ages[:-1] + domain.widths[:-1] == domain.ages[1:]).all()
     return bool(adjoining and (len(domain.ages) > 1 or np.isinf(domain.widths[-1])))
 
 
-def exports_single_ages(domain: Domain) -> bool:
+def exports_single_ages(surface: Surface) -> bool:
     """Whether exported tables are by single ages, and not by the data's own groups."""
+    domain = surface.domain
+    if surface.missing and surface.missing.cells[-1].all():
+        return False
     reliable = not closure.reliability_warning(domain.ages, domain.widths[-1])
     return len(domain.ages) > 1 and can_be_completed(domain) and reliable
 
@@ -69,7 +88,7 @@ def single_age_rates(surface: Surface, years: ArrayLike) -> xr.DataArray:
             f"{f', in steps of {domain.step}' if domain.step > 1 else ''}."
         )
     rates = by_single_ages(surface).rates(wanted.astype(domain.years.dtype))
-    if not surface.terminal:
+    if not (surface.terminal or surface.missing):
         closure.warn_if_unreliable(domain.ages, domain.widths[-1])
     return rates.assign_attrs(closure=reading_of(surface).closure)
 

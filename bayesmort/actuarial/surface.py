@@ -35,6 +35,18 @@ class SingleAges(NamedTuple):
     modelled: bool = False
 
 
+class Missing(NamedTuple):
+    """The cells for which a standard table has no rate, and which no value may depend on.
+
+    Attributes:
+        cells: True at each (single age, year) in which any population's rate is NaN.
+        advice: What the user can do about it.
+    """
+
+    cells: np.ndarray
+    advice: str
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Surface:
     """Central death rates on a domain, for each draw.
@@ -53,6 +65,7 @@ class Surface:
         terminal: Whether the ages are single and nobody outlives the last, as in a table that ends
             with q = 1.
         single_ages: The rates at single ages. If it is None, they follow from this surface alone.
+        missing: The single ages and years that have no rate, if there are any.
     """
 
     domain: Domain
@@ -64,6 +77,7 @@ class Surface:
     notes: tuple[str, ...] = ()
     terminal: bool = False
     single_ages: SingleAges | None = None
+    missing: Missing | None = None
 
     @classmethod
     def of_rates(

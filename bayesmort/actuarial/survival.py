@@ -10,6 +10,7 @@ from bayesmort.actuarial.lifelines import Lifelines
 from bayesmort.actuarial.surface import Surface
 from bayesmort.data.draws import SAMPLE
 from bayesmort.data.labels import sex_of
+from bayesmort.errors import DataError
 
 
 @dataclass(frozen=True)
@@ -22,11 +23,13 @@ class Survival:
         px: The probabilities (age, period, population, draw), with the chains joined.
         youngest: The first age.
         step: The years in a period; None if a life stays in the period in which it starts.
+        missing: The message for a life that meets a missing rate; "" if the surface has none.
     """
 
     px: np.ndarray
     youngest: int
     step: int | None
+    missing: str = ""
 
     @classmethod
     def of(cls, surface: Surface, rates: xr.DataArray, lines: Lifelines, kind: str) -> "Survival":
@@ -37,7 +40,13 @@ class Survival:
         sex = sex_of(domain.template())[..., None, None]
         px = 1 - core.probabilities(rows, lines.ages, core.open_ended(lines.ages), sex)[0]
         px = px.reshape(*px.shape[:2], -1, rates.sizes["chain"] * rates.sizes["draw"])
-        return cls(px, lines.ages[0], domain.step if kind == "cohort" else None)
+        missing = ""
+        if surface.missing:
+            missing = (
+                f"{surface.title} has no rates for a life aged {{age}} in {lines.start_years[0]}. "
+                f"{surface.missing.advice}"
+            )
+        return cls(px, lines.ages[0], domain.step if kind == "cohort" else None, missing)
 
     def follow(
         self, ages: np.ndarray, periods: np.ndarray, populations: np.ndarray, years: int
@@ -50,7 +59,10 @@ class Survival:
         first = (ages - self.youngest)[:, None]
         rows = np.minimum(first + np.arange(years), last)
         columns = periods[:, None] + ((rows - first) // self.step if self.step else 0)
-        return self.px[rows, np.minimum(columns, self.px.shape[1] - 1), populations[:, None]]
+        px = self.px[rows, np.minimum(columns, self.px.shape[1] - 1), populations[:, None]]
+        if self.missing and (unknown := np.isnan(px).any((1, 2))).any():
+            raise DataError(self.missing.replace("{age}", str(ages[unknown][0])))
+        return px
 
 
 def alive(px: np.ndarray) -> np.ndarray:

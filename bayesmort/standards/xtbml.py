@@ -18,7 +18,8 @@ from bayesmort.io import text
 from bayesmort.io.source import Source
 from bayesmort.io.text import FilePath
 from bayesmort.standards import labelled
-from bayesmort.standards.table import ImprovementScale, MortalityTable
+from bayesmort.standards.scale import ImprovementScale
+from bayesmort.standards.table import MortalityTable
 
 _LARGEST_FILE = 32 * 2**20
 _SCALE = "22"

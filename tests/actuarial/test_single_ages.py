@@ -185,7 +185,7 @@ def test_a_table_that_ends_keeps_its_ages_and_any_other_reaches_120():
     np.testing.assert_allclose(
         unended.to_frame("q").query("year == 2020")["median"], [0.1] * 60 + [1]
     )
-    assert table_of([0] * 61).life_expectancy(60).sel(year=2020).item() == 60.5
+    assert table_of([0] * 60 + [1e-9]).life_expectancy(60).sel(year=2020).item() == 60.5
     with pytest.raises(bm.DataError, match="Only one of a and b ends with q = 1"):
         tables = {"a": ended, "b": table_of([0.1, 0.2, 0.3])}
         bm.stack(tables, {"a": 1, "b": 1})

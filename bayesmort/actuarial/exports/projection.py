@@ -36,7 +36,7 @@ class Projection(Reader):
         intervals: Sequence[float] = INTERVALS,
     ) -> None:
         self.years = years
-        self.single_ages = exports_single_ages(surface.domain)
+        self.single_ages = exports_single_ages(surface)
         self._measures = measures
         self._levels = quantile_levels(intervals)
         self._results: list[np.ndarray] = []

@@ -67,7 +67,7 @@ def _check_fits_a_sheet(paths: int, rows_per_path: int) -> None:
 
 
 def _exported(surface: Surface) -> Surface:
-    return by_single_ages(surface) if exports_single_ages(surface.domain) else surface
+    return by_single_ages(surface) if exports_single_ages(surface) else surface
 
 
 def _path_numbers(surface: Surface, draws: int | None) -> np.ndarray:

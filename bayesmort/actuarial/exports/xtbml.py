@@ -16,7 +16,7 @@ from bayesmort.actuarial.surface import Surface
 from bayesmort.data.domain import Domain
 from bayesmort.data.labels import sex_of
 from bayesmort.data.validity import population_name
-from bayesmort.errors import check_choice
+from bayesmort.errors import DataError, check_choice
 from bayesmort.io.files import draft
 from bayesmort.io.spreadsheets import provenance
 from bayesmort.io.worksheets import NOT_IN_XML
@@ -29,6 +29,10 @@ _AXES = {"Age": ("3", "Age"), "Year": ("2", "Ordinal Date")}
 def write(surface: Surface, path: Path, measure: str, population: Mapping[str, Any]) -> None:
     """Write one population's median "q", or the "improvement" of that q from year to year."""
     _check_population(surface.domain, population)
+    if surface.missing:
+        raise DataError(
+            f"{surface.title} lacks rates that the file needs. {surface.missing.advice}"
+        )
     q = _median_q(surface)
     q = q.sel({dim: label for dim, label in population.items() if dim in q.dims})
     q = q.squeeze([dim for dim in q.dims if dim not in ("age", "year")])

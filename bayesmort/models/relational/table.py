@@ -24,8 +24,9 @@ from bayesmort.models.fitting.plan import FitPlan
 from bayesmort.models.relational.ages import WIDTH, in_groups
 from bayesmort.priors.prior import Parameter
 from bayesmort.results.forecaster import Predictor
-from bayesmort.standards import labelled
-from bayesmort.standards.table import MortalityTable, ProjectedTable
+from bayesmort.standards import completion, labelled
+from bayesmort.standards.projected import ProjectedTable
+from bayesmort.standards.table import MortalityTable
 from bayesmort.terms.base import ForecastRequest
 from bayesmort.terms.ratios.covariate import CovariateValues
 
@@ -56,7 +57,10 @@ class StandardTable(Model):
         if isinstance(table, ProjectedTable):
             table = table.joined_rates().isel(chain=0, draw=0, drop=True)
         name = "The standard table"
-        grid = labelled.as_grid(table.q if isinstance(table, MortalityTable) else table, name)
+        if isinstance(table, MortalityTable):
+            table, _ = completion.completed(table.q)
+        grid = labelled.as_grid(table, name)
+        labelled.refuse_gaps(grid.isnull(), name)
         grid = grid.transpose("age", ...)
         are_rates = canonical(grid.name) in labelled.RATES
         if (invalid := (grid <= 0) | (grid > (5 if are_rates else 1))).any():
