@@ -13,7 +13,7 @@ _HIGHEST_RATE = 5
 _LIGHTEST = 0.1
 _HEAVIEST = 25
 # A table with fewer ages than this is too short for its level to be judged.
-_FEWEST_AGES = 8
+FEWEST_AGES = 8
 _ADULT, _PENSIONER, _OLD = 20, 60, 85
 
 
@@ -78,7 +78,7 @@ def _cause(ages: np.ndarray, q: np.ndarray) -> str:
     return ""
 
 
-def _medians(values: np.ndarray, fewest: int = _FEWEST_AGES) -> np.ndarray:
+def _medians(values: np.ndarray, fewest: int = FEWEST_AGES) -> np.ndarray:
     """Return the median over the ages, for each year that has enough values."""
     enough = values[:, (~np.isnan(values)).sum(0) >= fewest]
     return np.nanmedian(enough, 0) if enough.size else np.empty(0)

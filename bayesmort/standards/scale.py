@@ -8,7 +8,10 @@ import xarray as xr
 
 from bayesmort.errors import DataError, check_between
 from bayesmort.standards import labelled
+from bayesmort.standards.plausibility import FEWEST_AGES
 from bayesmort.standards.published import Published
+
+_FASTEST = 0.1
 
 
 class ImprovementScale(Published):
@@ -34,6 +37,12 @@ class ImprovementScale(Published):
             raise DataError(
                 f"{name} has a change of 100% or more at {labelled.first_place(invalid)}. Give "
                 "fractions, such as 0.01 for 1%."
+            )
+        typical = float(abs(self.rates).median())
+        if self.rates.sizes["age"] >= FEWEST_AGES and typical > _FASTEST:
+            raise DataError(
+                f"{name} changes q by about {typical:.0%} a year, as no scale does. Give yearly "
+                "falls as fractions: 0.01 for 1%, and not 1 or the factor 0.99."
             )
 
     @property
@@ -70,6 +79,6 @@ def as_scale(scale: Any, q: xr.DataArray) -> ImprovementScale:
     if isinstance(scale, Published) and not isinstance(scale, ImprovementScale):
         raise TypeError(f"{scale.name} is a table of mortality, and not an improvement scale.")
     if isinstance(scale, Real):
-        check_between("scale, a yearly fall such as 0.01,", scale, -0.1, 0.1)
+        check_between("scale, a yearly fall such as 0.01,", scale, -_FASTEST, _FASTEST)
         return ImprovementScale(xr.full_like(q["age"], scale, float), f"{scale:.2%} a year")
     return scale if isinstance(scale, ImprovementScale) else ImprovementScale(scale, "a scale")

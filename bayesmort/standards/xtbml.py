@@ -1,56 +1,71 @@
-"""The Society of Actuaries' format for tables, XTbML."""
+"""Reading tables and scales in the Society of Actuaries' format, XTbML."""
 
 import re
-from collections.abc import Iterator, Mapping
-from pathlib import Path
-from typing import Any, NamedTuple
-from xml.etree import ElementTree
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from defusedxml.ElementTree import fromstring
 
-from bayesmort.data import limits
-from bayesmort.data.cells import canonical
-from bayesmort.errors import DataError, check_count
-from bayesmort.io import text
-from bayesmort.io.source import Source
+from bayesmort.data.labels import parse_sex
+from bayesmort.errors import DataError, check_choice, check_count
 from bayesmort.io.text import FilePath
-from bayesmort.standards import labelled
+from bayesmort.standards import ages, labelled, metadata, plausibility
 from bayesmort.standards.scale import ImprovementScale
 from bayesmort.standards.table import MortalityTable
+from bayesmort.standards.xtbml_file import Document, Part
 
-_LARGEST_FILE = 32 * 2**20
-_SCALE = "22"
 _SURVIVORS = "57"
-# The format's codes for tables of lapses, claims, recoveries and the like.
-_NOT_MORTALITY = {"5", "8", "14", "18", "50", "80", "82", "86"}
+_SIGNS = {"positive": 1, "negative": -1}
 
 
-class _Part(NamedTuple):
-    """One of the tables in an XTbML file."""
+@dataclass(frozen=True)
+class _Choices:
+    """What the user says of a file. Whatever is None is found from the file's content."""
 
-    values: pd.Series
-    description: str
+    part: int | None
+    sex: str | None
+    age_basis: str | None
+    age_labels: str | None
+    improvement: str | None
 
-    @property
-    def is_select(self) -> bool:
-        index = self.values.index
-        return "duration" in index.names and index.get_level_values("duration").min() <= 1
+    def __post_init__(self) -> None:
+        allowed = {"age_basis": ages.OFFSETS, "age_labels": ages.LABELS, "improvement": _SIGNS}
+        for name, choices in allowed.items():
+            if (value := getattr(self, name)) is not None:
+                check_choice(name, value, choices)
 
 
-def read_xtbml(path: FilePath | Mapping[str, FilePath], *, part: int | None = None) -> Any:
+def read_xtbml(
+    path: FilePath | Mapping[str, FilePath],
+    *,
+    part: int | None = None,
+    sex: str | None = None,
+    age_basis: str | None = None,
+    age_labels: str | None = None,
+    improvement: str | None = None,
+) -> Any:
     """Read a `MortalityTable`, with its select years if it has any, or an `ImprovementScale`.
 
+    The file's conventions are found from its content. The arguments settle those that it leaves
+    open, or correct those that it states wrongly.
+
     Args:
-        path: The file; or one for each sex, as in `{"male": ..., "female": ...}`. A single
-            file's sex is the one in its table's name.
+        path: The file; or one for each sex, as in `{"male": ..., "female": ...}`.
         part: Which of a file's tables, from 1, where it has several by single ages.
+        sex: "female", "male", or "total" for a table that serves all lives.
+        age_basis: "last" or "next" for an insurer's table by age last or next birthday, which is
+            moved half a year to exact ages; "exact" to take the ages as they are.
+        age_labels: How a table with select years lists its rates: all by "attained" age, all by
+            "issue" age, or as is "usual", select ones by issue age and ultimate ones by attained.
+        improvement: The sign that a fall in mortality has in a scale: "positive" or "negative".
     """
+    choices = _Choices(part, sex, age_basis, age_labels, improvement)
     if not isinstance(path, Mapping):
-        return _read(path, part)
-    tables: dict[str, Any] = {sex: _read(one, part) for sex, one in path.items()}
+        return _read(path, choices)
+    tables: dict[str, Any] = {sex: _read(one, choices) for sex, one in path.items()}
     name = " and ".join(one.name for one in tables.values())
     if len({type(one) for one in tables.values()}) != 1:
         raise DataError("Give either a table for each sex, or a scale for each.")
@@ -61,83 +76,92 @@ def read_xtbml(path: FilePath | Mapping[str, FilePath], *, part: int | None = No
     return MortalityTable(q, name, labelled.by_sex(select) if len(select) == len(tables) else None)
 
 
-def _read(path: FilePath, chosen: int | None) -> MortalityTable | ImprovementScale:
-    file = Path(path).name
-    root = _root(text.read_bytes(path, _LARGEST_FILE), file)
-    name = " ".join((root.findtext(".//{*}TableName") or file).split())[:200]
-    content = root.find(".//{*}ContentType")
-    code, kind = ("", "") if content is None else (content.get("tc"), canonical(content.text))
-    if code in _NOT_MORTALITY:
-        raise DataError(f"{file} is a table of {kind[:60]}. Give one of mortality, or a scale.")
-    parts = [_part(table, file) for table in root.findall("{*}Table")]
-    values = _ultimate(parts, chosen, file)
-    sexes = set(re.findall(r"\b(female|male)s?\b", name.lower()))
-    sex = {"sex": sexes.pop()} if len(sexes) == 1 and "%" not in name else {}
-    grid = labelled.as_grid(values, file).assign_coords(sex)
-    if code == _SCALE or kind == "projection scale":
-        return ImprovementScale(grid, name)
-    if code == _SURVIVORS and grid.max() > 1:
-        grid = labelled.from_survivors(grid, file)
-    select = [one.values for one in parts if one.is_select]
-    return MortalityTable(grid, name, _select(select, file).assign_coords(sex) if select else None)
-
-
-def _root(raw: bytes, file: str) -> ElementTree.Element:
-    content, _ = text.decode(raw, Source(file), None)
-    with text.parsing(file, "XML"):
-        root = fromstring(content.lstrip(), forbid_dtd=True)
-    if root.tag.rpartition("}")[2] != "XTbML":
-        raise DataError(f"{file} is not XTbML. For a plain table, use bm.read_life_table.")
-    return root
-
-
-def _part(table: ElementTree.Element, file: str) -> _Part:
-    definitions = table.findall(".//{*}AxisDef")
-    axes = [canonical(one.findtext("{*}AxisName") or one.get("id")) for one in definitions]
-    if (factor := (table.findtext(".//{*}ScalingFactor") or "0").strip()) not in ("0", "0.0"):
-        raise DataError(
-            f"{file} has a ScalingFactor of {factor[:20]}. Write its values as plain fractions, "
-            "with a factor of 0."
+def _read(path: FilePath, choices: _Choices) -> MortalityTable | ImprovementScale:
+    document = Document.read(path)
+    metadata.check_content(document)
+    parts = _with_first_year_as_select(document.parts())
+    ultimate = _ultimate(parts, choices.part, document.file)
+    select = [one for one in parts if _is_select(one)]
+    values = ultimate.values
+    if metadata.is_by_year_of_birth(document) and not metadata.is_scale(document):
+        values = values.rename_axis(
+            ["birth_year" if n == "year" else n for n in values.index.names]
         )
-    cells = list(_cells(table, file))
-    depth = len(cells[0][0]) if cells else 0
-    if not 0 < depth <= len(axes) == len(set(axes)) or any(len(at) != depth for at, _ in cells):
+    descriptions = [one.description for one in (*select, ultimate)]
+    sex = metadata.sex_in([document.name, document.description, *descriptions])
+    sex = parse_sex(choices.sex) if choices.sex else sex
+    grid = labelled.as_grid(values, document.file)
+    if sex in ("female", "male"):
+        grid = grid.assign_coords(sex=sex)
+    if metadata.is_scale(document):
+        sign = choices.improvement or metadata.sign_of_improvement(document, grid)
+        return ImprovementScale(_SIGNS[sign] * grid, document.name)
+    return _table(document, grid, select, choices)
+
+
+def _table(
+    document: Document, q: xr.DataArray, parts: list[Part], choices: _Choices
+) -> MortalityTable:
+    """Return the table of these ultimate values and select parts, as q at exact attained ages."""
+    file = document.file
+    if _are_survivors(q, document):
+        q = labelled.from_survivors(q, file)
+    plausibility.check_range(q, file)
+    basis = choices.age_basis or metadata.age_basis(document)
+    select = None
+    if parts:
+        select = ages.select_rates(parts, file)
+        labels = choices.age_labels or ages.labels_of(select, q, parts[0].description, file)
+        select, q = ages.relabelled(select, q, labels)
+        select = ages.at_exact_ages(select, basis)
+        if "sex" in q.coords:
+            select = select.assign_coords(sex=q["sex"])
+    name = document.name if basis == "exact" else f"{document.name}, moved to exact ages"
+    return MortalityTable(ages.at_exact_ages(q, basis), name, select)
+
+
+def _are_survivors(values: xr.DataArray, document: Document) -> bool:
+    """Whether the values are numbers of survivors: they start from 1 or more, and only fall."""
+    if document.code == _SURVIVORS and values.max() > 1:
+        return True
+    living = values.where(labelled.from_first(values > 0))
+    changes = living.diff("age")
+    return bool((living.max("age") >= 1).all() and (changes < 0).any() and not (changes > 0).any())
+
+
+def _is_select(part: Part) -> bool:
+    index = part.values.index
+    return "duration" in index.names and index.get_level_values("duration").min() <= 1
+
+
+def _with_first_year_as_select(parts: list[Part]) -> list[Part]:
+    """Give a duration to one select year, which some files list by age alone."""
+    words = [set(re.findall(r"select|ultimate", one.description.lower())) for one in parts]
+    if words != [{"select"}, {"ultimate"}] or parts[0].values.index.names != ["age"]:
+        return parts
+    first_year = pd.concat({1: parts[0].values}, names=["duration"])
+    return [parts[0]._replace(values=first_year), parts[1]]
+
+
+def _ultimate(parts: list[Part], chosen: int | None, file: str) -> Part:
+    """Return the ultimate table, which is the one that is not by select duration."""
+    numbered = {i: one for i, one in enumerate(parts, 1) if not _is_select(one) and _is_by_age(one)}
+    grouped = [_ages(one) for one in numbered.values() if (np.diff(_ages(one)) > 1).any()]
+    # The first ages of an abridged table are a part of their own, which looks like single ages.
+    first_grouped = min((one[0] for one in grouped), default=-1)
+    usable = {
+        i: one
+        for i, one in numbered.items()
+        if (np.diff(_ages(one)) == 1).all() and _ages(one)[-1] >= first_grouped
+    }
+    if grouped and not usable:
         raise DataError(
-            f"{file} has a table whose values do not follow its axes. Download it again."
+            f"{file} is abridged: it has values for groups of ages, or for every few ages. Give a "
+            "complete table, by single ages."
         )
-    labels = pd.DataFrame([at for at, _ in cells], columns=axes[:depth])
-    # An axis of a single value need not appear among the values.
-    for axis, one in list(zip(axes, definitions, strict=True))[depth:]:
-        labels[axis] = _number(one.findtext("{*}MinScaleValue"), int, f"the {axis} axis", file)
-    values = pd.Series([value for _, value in cells], pd.MultiIndex.from_frame(labels))
-    return _Part(values, " ".join((table.findtext(".//{*}TableDescription") or "").split()))
-
-
-def _cells(table: ElementTree.Element, file: str) -> Iterator[tuple[tuple[int, ...], float]]:
-    for outer in table.findall("{*}Values/{*}Axis"):
-        first = [outer.get("t")] if "t" in outer.attrib else []
-        for cell in outer.iterfind(".//{*}Y"):
-            at = tuple(_number(label, int, "a label", file) for label in [*first, cell.get("t")])
-            if (cell.text or "").strip():
-                yield at, _number(cell.text, float, f"the value at {at}", file)
-
-
-def _number(written: str | None, kind: type, what: str, file: str) -> Any:
-    try:
-        if abs(number := kind(written)) < 1e15:
-            return number
-    except (TypeError, ValueError):
-        pass
-    raise DataError(f"{file}: {what} is {str(written)[:30]!r}, not a usable number. Correct it.")
-
-
-def _ultimate(parts: list[_Part], chosen: int | None, file: str) -> pd.Series:
-    """Return the values of the ultimate table, which is the one that is not by select duration."""
-    numbered = {i: one for i, one in enumerate(parts, 1) if not one.is_select}
     if chosen is not None:
         check_count("part", chosen, 1, len(parts))
-        numbered = {i: one for i, one in numbered.items() if i == chosen}
-    usable = {i: one for i, one in numbered.items() if _by_single_ages(one.values)}
+        usable = {i: one for i, one in usable.items() if i == chosen}
     if len(usable) > 1:
         choices = "; ".join(f"{i}: {one.description[:150]}" for i, one in list(usable.items())[:6])
         raise DataError(f"{file} has several tables. Choose one with part=, from {choices}")
@@ -146,24 +170,15 @@ def _ultimate(parts: list[_Part], chosen: int | None, file: str) -> pd.Series:
             f"{file} has no ultimate table by single ages{f' as part {chosen}' if chosen else ''}. "
             "Give one by age, or by age and year."
         )
-    values = usable.popitem()[1].values
-    return values.droplevel("duration") if "duration" in values.index.names else values
+    values, description = usable.popitem()[1]
+    has_duration = "duration" in values.index.names
+    return Part(values.droplevel("duration") if has_duration else values, description)
 
 
-def _by_single_ages(values: pd.Series) -> bool:
-    names = set(values.index.names)
-    if "age" not in names or names - {"age", "year", "duration"}:
-        return False
-    return (np.diff(np.unique(values.index.get_level_values("age"))) == 1).all().item()
+def _is_by_age(part: Part) -> bool:
+    names = set(part.values.index.names)
+    return "age" in names and names <= {"age", "year", "duration"}
 
 
-def _select(parts: list[pd.Series], file: str) -> xr.DataArray:
-    """Return the select rates as an array over (age, duration), with durations counted from 1."""
-    if any(set(one.index.names) != {"age", "duration"} for one in parts):
-        raise DataError(f"{file} has a select table that is not by age and duration. Remove it.")
-    labels = pd.concat([one.rename("q").reset_index() for one in parts])
-    labels["duration"] += 1 - labels["duration"].min()
-    within = labels[["age", "duration"]].stack().between(0, limits.OLDEST_AGE).all()
-    if labels.duplicated(["age", "duration"]).any() or not within:
-        raise DataError(f"{file} has select values that repeat or are out of range. Correct them.")
-    return labels.set_index(["age", "duration"])["q"].sort_index().to_xarray()
+def _ages(part: Part) -> np.ndarray:
+    return np.unique(part.values.index.get_level_values("age"))

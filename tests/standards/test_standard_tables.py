@@ -61,12 +61,13 @@ def test_pri_2012_with_mp_2020(published, age, yearly):
     assert book.item() == pytest.approx(100 * yearly, abs=0.1)
 
 
-@pytest.mark.parametrize("age", [17, 60, 90])
+@pytest.mark.parametrize("age", [17, 60, 89])
 def test_am92s_select_and_ultimate_values(shared, published, age):
     select, ultimate = (shared / "data/standards/t2360.xml").read_text().split("<Table>")[1:]
     ultimate = {int(x): float(q) for x, q in re.findall(r'<Y t="(\d+)">([\d.]+)', ultimate)}
-    row = select.split(f'<Axis t="{age}">')[1].split("</Axis>")[0]
-    first_two = [float(q) for q in re.findall(r">([\d.]+)</Y>", row)]
+    # The row of age x has q[x] and q[x-1]+1, so a life moves down one row each year.
+    rows = [select.split(f'<Axis t="{age + t}">')[1].split("</Axis>")[0] for t in (0, 1)]
+    first_two = [float(re.findall(r">([\d.]+)</Y>", row)[t]) for t, row in enumerate(rows)]
     later = [ultimate[x] for x in range(age + 2, 121)]
     table = published(2360)
     for basis, start, q in [(table.selected(age), age, first_two + later), (table, age + 2, later)]:

@@ -41,6 +41,8 @@ def write(surface: Surface, path: Path, measure: str, population: Mapping[str, A
     name = f"{'Median q' if measure == 'q' else 'Improvement of median q'}: {subject}"
     remarks = provenance(view_attribute(surface.views), surface.notes)
     comments = f"From {surface.n_draws} paths, fitted to {surface.last_past_year}."
+    if measure == "improvement":
+        comments += " Positive values are falls in q."
     root = _document(values, measure, name, " ".join([comments, *map(": ".join, remarks)]))
     with draft(path) as file:
         file.write_bytes(ElementTree.tostring(root, "utf-8", xml_declaration=True))
