@@ -10,6 +10,7 @@ import xarray as xr
 from bayesmort.data.observations import Observations
 from bayesmort.deferred import pm
 from bayesmort.inference import pymc_engine
+from bayesmort.inference.joint_prior import GraphPrior, JointPrior
 from bayesmort.inference.run import Run, Settings
 from bayesmort.priors.builder import Builder, build_model
 from bayesmort.priors.prior import Prior
@@ -49,6 +50,10 @@ class Problem(ABC):
         return build_model(
             self.declare, self.observations, self.priors, name, parent, preconditioned
         )
+
+    def prior(self) -> JointPrior:
+        """Return the prior of the posterior's variables."""
+        return GraphPrior(self.builder())
 
     def sample(self, settings: Settings, seed: np.random.SeedSequence) -> Run:
         """Sample the posterior with the engine that the settings name."""

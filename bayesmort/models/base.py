@@ -7,21 +7,22 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayesmort.data.age_sums import AGE_GROUP, SINGLE_AGE
-from bayesmort.data.draws import SAMPLE, generator, on_grid
+from bayesmort.data.age_sums import CELL_AGE, SINGLE_AGE
+from bayesmort.data.draws import generator, in_chunks
 from bayesmort.data.limits import MOST_DRAWS
 from bayesmort.data.mortality import MortalityData, check_data, count_bounds, refuse_later
 from bayesmort.data.review import drop_empty_ages, with_plausibility_notes
 from bayesmort.deferred import pm
 from bayesmort.display import as_html
 from bayesmort.errors import check_choice, check_count
+from bayesmort.inference.joint_prior import JointPrior
 from bayesmort.inference.run import Settings
 from bayesmort.likelihoods.base import Likelihood
 from bayesmort.models import shock_option
 from bayesmort.models.fitting.plan import FitPlan, run_plan
-from bayesmort.models.fitting.separate import SeparateFits
 from bayesmort.models.shock_option import Shocks
 from bayesmort.priors.prior import Parameter, Prior
+from bayesmort.results.cell_draws import CellDraws
 from bayesmort.results.estimate import Estimate
 from bayesmort.results.fit import Fit
 from bayesmort.results.forecaster import Predictor
@@ -151,19 +152,21 @@ class Model(Spec, ABC):
         check_data("data", data)
         self.check_later_counts(data)
         plan = self.compile(data)
-        assert isinstance(plan, SeparateFits)
-        prior = plan.sample_prior(draws, generator(seed))
-        if AGE_GROUP in prior.dims:
-            prior = prior.rename(age=SINGLE_AGE).rename({AGE_GROUP: "age"})
-        # A model whose fit has other variables than its PyMC model records its predictor.
-        if "predictor" in prior:
-            predictor = prior["predictor"]
-        else:
-            predictor = self.predictor(prior)(plan.data.years)
-        if "deaths" in prior:
-            deaths = prior["deaths"].transpose(*SAMPLE, *plan.data.population_dims, ...)
-            prior["deaths"] = deaths.where(count_bounds(plan.data)[0].notnull().values)
-        return prior.assign(rate=self.observation.rate(on_grid(predictor, plan.data)))
+        rng = generator(seed)
+        prior = plan.prior().draw(draws, rng)
+        cells = CellDraws(self, plan.data)
+        size = cells.values_per_draw
+        rate = in_chunks(prior, size, lambda chunk: self.observation.rate(cells.predictor(chunk)))
+        deaths = in_chunks(prior, size, lambda chunk: cells.deaths(chunk, rng), random=True)
+        if CELL_AGE in prior.dims and SINGLE_AGE not in prior.dims:
+            prior = prior.rename(age=SINGLE_AGE)
+        counted = count_bounds(plan.data)[0].notnull()
+        prior = prior.drop_dims(CELL_AGE, errors="ignore")
+        return prior.assign(rate=rate, deaths=deaths.where(counted))
+
+    def prior_of_fit(self, data: MortalityData, idata: xr.DataTree) -> JointPrior | None:
+        """Return the prior of a fit with these data and draws, or None if they do not tell it."""
+        return self.compile(data).prior()
 
     def mle(self, data: MortalityData) -> Estimate:
         """Return the classical estimate, if the model has one."""

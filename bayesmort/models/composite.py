@@ -7,9 +7,9 @@ single ages, those lie along `single_age`.
 """
 
 from abc import abstractmethod
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, NamedTuple, NoReturn
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -21,6 +21,7 @@ from bayesmort.data.later import counts as later_counts
 from bayesmort.data.mortality import MortalityData
 from bayesmort.data.observations import Observations
 from bayesmort.inference.diagnostics import worst_measures
+from bayesmort.inference.joint_prior import JointPrior
 from bayesmort.inference.run import Run, Settings
 from bayesmort.models.base import Model
 from bayesmort.models.fitting.plan import FitPlan
@@ -72,13 +73,6 @@ class Composite(Model):
     def aftermath(self) -> Aftermath | None:
         return self.reference_model.aftermath
 
-    def sample_prior(self, *_: Any, **__: Any) -> NoReturn:
-        raise TypeError(
-            f"{self.name} has no prior draws of rates, since its priors describe departures from a "
-            "reference that is estimated from the data. Use model.common.sample_prior for the "
-            "reference, or give model.build(data) to pm.sample_prior_predictive."
-        )
-
     def without_shocks(self, draws: xr.Dataset) -> xr.Dataset:
         return self.reference_model.without_shocks(draws)
 
@@ -94,8 +88,7 @@ class Composite(Model):
 
     def join_draws(self, reference: xr.Dataset, departure: xr.Dataset) -> xr.Dataset:
         """Return the reference's draws and the departure's as one Dataset."""
-        names = {old: new for old, new in self._renamed.items() if old in reference}
-        reference = reference.rename(names)
+        reference = self.renamed(reference)
         if taken := [name for name in self.departure_names if name in reference]:
             raise ValueError(
                 f"The reference's model has a variable named {taken[0]}, and so has {self.name}. "
@@ -106,6 +99,11 @@ class Composite(Model):
         else:
             reference = reference.reindex(age=departure["age"].values, method="nearest", copy=False)
         return departure.merge(reference, compat="override", join="exact")
+
+    def renamed(self, reference: xr.Dataset) -> xr.Dataset:
+        """Return the reference's variables under the names that they have beside a departure."""
+        names = {old: new for old, new in self._renamed.items() if old in reference}
+        return reference.rename(names)
 
     def reference_draws(self, draws: xr.Dataset) -> xr.Dataset:
         """Return the reference's draws, as a fit of its model alone would hold them."""
@@ -181,6 +179,35 @@ class TwoStages(FitPlan):
             return Run(posterior, second.statistics.assign(diverging=diverging))
         measures = worst_measures(first.statistics, second.statistics)
         return Run(posterior, first.statistics.assign(measures))
+
+
+@dataclass(frozen=True)
+class CompositePrior(JointPrior):
+    """The independent priors of a reference and of the departure from it.
+
+    Attributes:
+        complete: Returns the departure's draws as a posterior holds them, given the reference's.
+    """
+
+    model: Composite
+    reference: JointPrior
+    departure: JointPrior
+    complete: Callable[[xr.Dataset, xr.Dataset], xr.Dataset] = lambda departure, _: departure
+
+    def draw(self, count: int, rng: np.random.Generator) -> xr.Dataset:
+        reference = self.reference.draw(count, rng)
+        departure = self.complete(self.departure.draw(count, rng), reference)
+        return self.model.join_draws(reference, departure)
+
+    def log_density(self, draws: xr.Dataset) -> xr.Dataset:
+        reference = self.reference.log_density(self.model.reference_draws(draws))
+        parts = self.model.renamed(reference), self.departure.log_density(draws)
+        # The reference may lack some ages, and the departure lacks a reference's label.
+        aligned = [
+            part.reindex({dim: draws[dim].values for dim in part.indexes}, fill_value=0)
+            for part in parts
+        ]
+        return xr.merge(aligned, compat="override", join="exact")
 
 
 def _reference_ages(draws: xr.Dataset) -> int:

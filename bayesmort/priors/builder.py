@@ -36,6 +36,7 @@ class Builder:
     Attributes:
         preconditioned: Whether the model is for our sampler, which can run transforms that PyMC's
             samplers cannot. The density is the same either way.
+        declared: The prior and the dimensions of each parameter that depends on no other.
         scales: The parameters that are the standard deviation of other parameters' prior.
         coefficients: The regression coefficients in the mean of such a prior. Each maps to the name
             of that prior's scale, and to the coefficient's typical size.
@@ -60,6 +61,7 @@ class Builder:
         self.model.add_coords(
             {**observations.populations, "age": observations.ages, "year": observations.years}
         )
+        self.declared: dict[str, tuple[Prior, tuple[str, ...]]] = {}
         self.scales: list[str] = []
         self.coefficients: dict[str, tuple[str, np.ndarray]] = {}
         self.loading_norms: dict[str, Tensor] = {}
@@ -90,6 +92,7 @@ class Builder:
     def variable(self, name: str, prior: Prior, dims: tuple[str, ...]) -> Tensor:
         shape = tuple(len(self.model.coords[dim]) for dim in dims)
         values = prior.broadcast(name, dims, shape)
+        self.declared[name] = prior, dims
         arguments = {key: constant(value) for key, value in values.items()}
         add = partial(getattr(pm, prior.family), name, **arguments, dims=dims or None)
         if prior not in self._priors.values() or prior.family != "TruncatedNormal":

@@ -1,4 +1,4 @@
-"""The quantiles of priors, computed by SciPy."""
+"""The quantiles and densities of priors, computed by SciPy."""
 
 from collections.abc import Callable
 from functools import lru_cache
@@ -12,6 +12,8 @@ from bayesmort.priors.prior import Prior
 
 # For each family, a function from PyMC's arguments to SciPy's distribution.
 _FAMILIES: dict[str, Callable[..., Any]] = {
+    "Normal": lambda mu, sigma: scipy.stats.norm(mu, sigma),
+    "LogNormal": lambda mu, sigma: scipy.stats.lognorm(sigma, 0, np.exp(mu)),
     "StudentT": lambda nu, mu, sigma: scipy.stats.t(nu, mu, sigma),
     "TruncatedNormal": lambda mu, sigma, lower=-np.inf, upper=np.inf: scipy.stats.truncnorm(
         (lower - mu) / sigma, (upper - mu) / sigma, mu, sigma
@@ -40,6 +42,14 @@ def quantile(prior: Prior, scores: np.ndarray) -> np.ndarray:
     tail = special.ndtr(-np.abs(scores))
     distribution = _distribution(prior)
     return np.where(scores < 0, distribution.ppf(tail), distribution.isf(tail))
+
+
+def log_density(prior: Prior, values: np.ndarray) -> np.ndarray:
+    """Return the prior's log density at each value."""
+    if prior.family == "HalfStudentT":
+        whole = Prior("StudentT", prior.arguments)
+        return np.where(values >= 0, np.log(2) + log_density(whole, values), -np.inf)
+    return np.asarray(_distribution(prior).logpdf(values))
 
 
 @lru_cache(maxsize=64)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -15,19 +15,19 @@ from bayesmort.actuarial.surface import Surface
 from bayesmort.actuarial.views import check_long_term_rate, long_term
 from bayesmort.data.domain import Domain
 from bayesmort.data.draws import SAMPLE, generator, in_blocks, in_chunks
-from bayesmort.data.limits import LONGEST_HORIZON, check_draws_size
-from bayesmort.data.mortality import MortalityData, count_bounds
+from bayesmort.data.limits import LONGEST_HORIZON, MOST_DRAWS, check_draws_size
+from bayesmort.data.mortality import MortalityData
 from bayesmort.data.observations import Observations
 from bayesmort.deferred import pm
 from bayesmort.display import as_html
 from bayesmort.errors import check_choice, check_count
 from bayesmort.inference.diagnostics import Diagnostics, diagnose
 from bayesmort.io.text import FilePath
-from bayesmort.likelihoods.censoring import with_bounds
 from bayesmort.results import excess
+from bayesmort.results.cell_draws import CellDraws
 from bayesmort.results.exports import arviz_export, pymc_export
 from bayesmort.results.forecast import Forecast
-from bayesmort.results.forecaster import Forecaster, Predictor, draw_deaths, with_likelihood
+from bayesmort.results.forecaster import Forecaster, Predictor
 from bayesmort.results.model_surface import predictor_of, surface_of
 from bayesmort.results.residuals import residuals
 from bayesmort.results.saving import storage
@@ -98,42 +98,20 @@ class Fit:
     def deaths(self, seed: int | None = None) -> xr.DataArray:
         """Draw posterior predictive deaths at the observed exposures."""
         rng = generator(seed)
-        exposure = self.data.exposure
+        cells = CellDraws(self.model, self.data)
+        size = self.data.exposure.size
+        deaths = in_chunks(self.posterior, size, lambda d: cells.deaths(d, rng), random=True)
+        return deaths.rename("deaths")
 
-        def compute(draws: xr.Dataset) -> xr.DataArray:
-            predictor = self.predictor(draws)(self.data.years)
-            return draw_deaths(self.model.observation, rng, draws, predictor, exposure)
-
-        return in_chunks(self.posterior, exposure.size, compute, random=True).rename("deaths")
-
-    @np.errstate(invalid="ignore")  # Unobserved cells are NaN on purpose.
     def log_likelihood(self, years: np.ndarray | None = None) -> xr.DataArray:
         """Return each cell's log-likelihood for each draw, in all or some years.
 
         It is NaN in unobserved cells. For a censored cell it is the log probability of its range.
         Where each cell has its own latent value, that is integrated out, given the other cells.
         """
-        data = self.data if years is None else self.data.sel(year=years)
-        likelihood = self.model.observation
-        bounds = count_bounds(data)
-        exposure = data.exposure.where(likelihood.scored(self.data).sel(year=data.years))
-
-        def compute(draws: xr.Dataset) -> xr.DataArray:
-            if not self.left_out:
-                arrays = *bounds, self.predictor(draws)(data.years), exposure
-                return with_likelihood(
-                    with_bounds(likelihood, "log_density"), likelihood, draws, *arrays
-                )
-            selection = {"draw": draws["draw"], "year": data.years}
-            normal = [values.sel(selection).astype(float) for values in self.left_out]
-            return with_likelihood(
-                with_bounds(likelihood, "averaged"), likelihood, draws, *bounds, *normal, exposure
-            )
-
-        counts = exposure.size + int((data.censored - data.at_least).sum())
-        # Integrating a cell's latent value out takes several arrays for each possible count.
-        cells = counts * (8 if self.left_out else 1)
-        return in_chunks(self.posterior, cells, compute).rename("deaths")
+        cells = CellDraws(self.model, self.data, self.left_out)
+        compute = partial(cells.log_likelihood, years=years)
+        return in_chunks(self.posterior, cells.values_per_draw, compute).rename("deaths")
 
     @cached_property
     def left_out(self) -> list[xr.DataArray]:
@@ -305,15 +283,43 @@ class Fit:
         """Write the draws, the data and the model to one netCDF file, which `bm.load` reads."""
         storage.write(path, self.model, self.data, self.idata)
 
-    def to_arviz(self) -> Any:
-        """Return the draws for `az.summary`, `az.loo`, `az.plot_trace` and the rest of ArviZ.
+    def to_arviz(
+        self,
+        *,
+        draws: int | None = None,
+        prior_draws: int = 500,
+        integrated: bool = True,
+        seed: int | None = None,
+    ) -> Any:
+        """Return the posterior, prior, predictive deaths and log densities for ArviZ's functions.
 
-        They are an `InferenceData` or a `DataTree`, as the installed ArviZ requires, and have the
-        log-likelihood that `bm.loo` uses, with the observed cells along the dimension `cell`.
+        They are an `InferenceData` or a `DataTree`, as the installed ArviZ requires. The observed
+        cells lie along the dimension `cell`.
+
+        Args:
+            draws: How many draws of each chain to keep. By default all, unless the data are so
+                large that a group of cells would take more than 200 MB.
+            prior_draws: How many draws to take from the prior; at most as many as are kept of the
+                posterior's if that is thinned. With 0, there are no groups of prior draws.
+            integrated: Whether a cell's own latent value is integrated out of its log-likelihood
+                and drawn again for its predictive deaths, as LOO needs. Give False to check the
+                sensitivity to the likelihood.
+            seed: For the predictive and prior draws; by default the fit's.
         """
+        check_count("prior_draws", prior_draws, 0, MOST_DRAWS)
+        rng = generator(int(self.idata.attrs.get("seed", 0)) if seed is None else seed)
+        idata = arviz_export.thinned(self.idata, self.data.deaths.size, draws)
+        fit = self
+        if idata is not self.idata:
+            fit = Fit(self.model, self.data, idata)
+            prior_draws = min(prior_draws, fit.surface.n_draws)
+        cells = CellDraws(self.model, self.data, fit.left_out if integrated else ())
         likelihood = self.model.observation
-        pointwise = self.log_likelihood() + likelihood.normalising_constant(self.mean_rates())
-        return arviz_export.export(self.idata, pointwise, likelihood.scored(self.data))
+        constant = 0.0
+        if likelihood.needs_normalising:
+            constant = likelihood.normalising_constant(fit.mean_rates())
+        prior = self.model.prior_of_fit(self.data, self.idata)
+        return arviz_export.export(idata, cells, constant, prior, prior_draws, rng)
 
     def to_pymc(self) -> tuple["pm.Model", Any]:
         """Return a PyMC model and a trace, for `pm.sample_posterior_predictive` to draw `deaths`.

@@ -10,6 +10,7 @@ from bayesmort.data.draws import SAMPLE
 from bayesmort.data.mortality import MortalityData
 from bayesmort.data.validity import population_name
 from bayesmort.deferred import pm
+from bayesmort.inference.joint_prior import JointPrior
 from bayesmort.likelihoods.base import Likelihood
 from bayesmort.terms.base import ForecastRequest
 from bayesmort.terms.shocks.aftermath import Aftermath
@@ -46,6 +47,8 @@ class Forecaster(Protocol):
     def left_out(
         self, draws: xr.Dataset, data: MortalityData, constant_data: xr.Dataset
     ) -> tuple[np.ndarray, ...] | None: ...
+
+    def prior_of_fit(self, data: MortalityData, idata: xr.DataTree) -> JointPrior | None: ...
 
     def model_of_deaths(self, data: MortalityData) -> "pm.Model | None": ...
 

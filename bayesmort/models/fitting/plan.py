@@ -12,6 +12,7 @@ from bayesmort.data.mortality import MortalityData
 from bayesmort.deferred import pm
 from bayesmort.errors import ConvergenceWarning, check_count, warn_the_caller
 from bayesmort.inference import pymc_engine
+from bayesmort.inference.joint_prior import JointPrior
 from bayesmort.inference.run import Run, Settings
 from bayesmort.results.fit import Fit
 from bayesmort.results.forecaster import Forecaster
@@ -43,6 +44,10 @@ class FitPlan(ABC):
     @abstractmethod
     def sample(self, settings: Settings, seed: np.random.SeedSequence) -> Run:
         """Sample every problem, and return their draws as one posterior."""
+
+    def prior(self) -> JointPrior:
+        """Return the prior of the posterior's variables."""
+        raise TypeError(f"{type(self).__name__} has no prior, since it estimates nothing.")
 
     def warn(self) -> None:  # noqa: B027
         """Warn of data that suit the model badly. A fit calls this once, whatever its engine."""

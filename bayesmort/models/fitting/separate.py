@@ -11,8 +11,9 @@ import xarray as xr
 from bayesmort import progress
 from bayesmort.data.draws import SAMPLE
 from bayesmort.data.mortality import MortalityData, populations
-from bayesmort.deferred import pm, pytensor
+from bayesmort.deferred import pm
 from bayesmort.errors import warn_the_caller
+from bayesmort.inference.joint_prior import JointPrior
 from bayesmort.inference.problem import Problem
 from bayesmort.inference.run import Run, Settings
 from bayesmort.likelihoods.base import Likelihood
@@ -113,24 +114,9 @@ class SeparateFits(FitPlan):
         overall = diagnostics[0] if len(runs) == 1 else None
         return Run(self.gather_draws(posteriors), self.gather(statistics), overall)
 
-    def sample_prior(self, draws: int, rng: np.random.Generator) -> xr.Dataset:
-        """Return prior draws of all the variables of the PyMC model, as one chain."""
-        from bayesmort.inference.nuts.density import as_dataset
-
-        # Compiling the graph would take longer than interpreting it.
-        mode = pytensor.compile.Mode(linker="py", optimizer=None)
-        samples = []
-        for part in self.parts:
-            model = part.problem.builder().model
-            variables = [*model.basic_RVs, *model.deterministics]
-            with progress.step("Drawing from the prior"):
-                values = pm.draw(variables, draws, rng, mode=mode)
-            named = {
-                variable.name: value[None] if draws > 1 else value[None, None]
-                for variable, value in zip(variables, values, strict=True)
-            }
-            samples.append(as_dataset(model, named))
-        return self.gather(samples)
+    def prior(self) -> JointPrior:
+        priors = [(part.labels, part.problem.prior()) for part in self.parts]
+        return SeparatePriors(priors, self.gather, self.coordinates)
 
     def gather(self, results: Sequence[xr.Dataset]) -> xr.Dataset:
         """Stack one Dataset for each part along the dimensions that are fitted separately."""
@@ -139,6 +125,32 @@ class SeparateFits(FitPlan):
     def gather_draws(self, posteriors: Sequence[xr.Dataset]) -> xr.Dataset:
         """Return the fit's posterior, given that of each part."""
         return self.gather(posteriors).assign_coords(self.coordinates)
+
+
+@dataclass(frozen=True)
+class SeparatePriors(JointPrior):
+    """The priors of populations that are fitted one by one.
+
+    Attributes:
+        parts: The labels and the prior of each.
+        gather: Stacks one Dataset for each part.
+        coordinates: Further coordinates of the posterior.
+    """
+
+    parts: Sequence[tuple[dict[str, Any], JointPrior]]
+    gather: Callable[[Sequence[xr.Dataset]], xr.Dataset]
+    coordinates: xr.Coordinates = field(default_factory=xr.Coordinates)
+
+    def draw(self, count: int, rng: np.random.Generator) -> xr.Dataset:
+        samples = []
+        with progress.step("Drawing from the prior", len(self.parts)) as step:
+            for _, prior in self.parts:
+                samples.append(prior.draw(count, rng))
+                step.done += 1
+        return self.gather(samples).assign_coords(self.coordinates)
+
+    def log_density(self, draws: xr.Dataset) -> xr.Dataset:
+        return self.gather([prior.log_density(draws.sel(labels)) for labels, prior in self.parts])
 
 
 def by_population(

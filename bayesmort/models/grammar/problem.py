@@ -10,11 +10,13 @@ from bayesmort.data.age_sums import AGE_GROUP
 from bayesmort.data.mortality import MortalityData
 from bayesmort.deferred import pm
 from bayesmort.inference.classical import estimation
+from bayesmort.inference.joint_prior import GraphPrior, IndependentPriors, JointPrior
 from bayesmort.inference.laplace import collapsed, engine
 from bayesmort.inference.problem import Problem
 from bayesmort.inference.run import Run, Settings
 from bayesmort.likelihoods.base import Likelihood
 from bayesmort.models.gaussian_part import GaussianPart, in_columns
+from bayesmort.models.gaussian_prior import GaussianPrior
 from bayesmort.models.grammar import orthogonalize, ridges
 from bayesmort.models.grammar.term_list import TermList
 from bayesmort.priors.builder import Builder, Tensor, build_model
@@ -57,6 +59,19 @@ class TermsProblem(Problem):
             age = AGE_GROUP if self.observations.sums else "age"
             dims = (*builder.population_dims(), age, "year")
             pm.Deterministic("predictor", builder.predictor, dims=dims)
+
+    def prior(self) -> JointPrior:
+        factors: list[JointPrior] = [
+            GaussianPrior(self.gaussian_part().assembly(), self.likelihood_priors)
+        ]
+        if self.terms.bilinear:
+            # The trend's graph draws the static terms, and their own factor adds their density.
+            static = Assembly(
+                self.terms.sampled, self.observations, self.priors, self.likelihood.link
+            )
+            factors.append(GraphPrior(build_model(self._add_trend, self.observations, self.priors)))
+            factors.append(GaussianPrior(static, {}))
+        return IndependentPriors(factors)
 
     def sample_by_default(self, settings: Settings, seed: np.random.SeedSequence) -> Run:
         part = self.gaussian_part()

@@ -1,13 +1,21 @@
 """A fit's draws in the form that the installed ArviZ takes."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from importlib.metadata import version
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from bayesmort.data.draws import SAMPLE
+from bayesmort import progress
+from bayesmort.data.draws import SAMPLE, in_chunks
+from bayesmort.errors import check_count, warn_the_caller
+from bayesmort.inference.joint_prior import JointPrior
+from bayesmort.results.cell_draws import CellDraws
+
+# By default a group of cells holds at most this many values, which take 200 MB.
+MOST_VALUES = 50_000_000
+_FEWEST_DRAWS = 4
 
 
 def container(groups: Mapping[str, Any]) -> Any:
@@ -19,18 +27,70 @@ def container(groups: Mapping[str, Any]) -> Any:
     return xr.DataTree.from_dict(groups)
 
 
-def export(idata: xr.DataTree, log_likelihood: xr.DataArray, scored: xr.DataArray) -> Any:
-    """Return the tree's groups and the log-likelihood, with the `scored` cells along one dimension.
+def thinned(idata: xr.DataTree, cells: int, draws: int | None) -> xr.DataTree:
+    """Keep `draws` evenly spaced draws of each chain; by default, as many as memory allows."""
+    sizes = idata["posterior"].sizes
+    if draws is not None:
+        check_count("draws", draws, 1, sizes["draw"])
+    elif (draws := max(MOST_VALUES // (cells * sizes["chain"]), _FEWEST_DRAWS)) < sizes["draw"]:
+        warn_the_caller(
+            f"The data have {cells:,} cells, so to_arviz keeps {draws} of each chain's "
+            f"{sizes['draw']} draws to save memory. Give draws= to choose their number.",
+            UserWarning,
+        )
+    if draws >= sizes["draw"]:
+        return idata
+    kept = np.arange(draws) * sizes["draw"] // draws
+    return idata.map_over_datasets(lambda group: group.isel(draw=kept, missing_dims="ignore"))
+
+
+def export(
+    idata: xr.DataTree,
+    cells: CellDraws,
+    constant: xr.DataArray | float,
+    prior: JointPrior | None,
+    prior_draws: int,
+    rng: np.random.Generator,
+) -> Any:
+    """Return the tree's groups and those for checks, with the scored cells along one dimension.
 
     ArviZ has no notion of a missing cell, or of populations that were sampled separately.
+
+    Args:
+        constant: The likelihood's normalising constant in each cell.
     """
     groups = {name: node.to_dataset() for name, node in idata.children.items()}
+    posterior = groups["posterior"]
+    scored = cells.model.observation.scored(cells.data)
     positions = zip(scored.dims, np.nonzero(scored.values), strict=True)
-    cells = {dim: xr.Variable("cell", position) for dim, position in positions}
-    labels = {"cell": np.arange(int(scored.sum()))}
-    groups["log_likelihood"] = log_likelihood.to_dataset(name="deaths")
-    for name in ("log_likelihood", "observed_data"):
-        groups[name] = groups[name].isel(cells).assign_coords(labels)
+    selection = {dim: xr.Variable("cell", position) for dim, position in positions}
+    observed = groups["observed_data"].isel(selection)
+    groups["observed_data"] = observed.assign_coords(cell=np.arange(observed.sizes["cell"]))
+
+    def by_cell(draws: xr.Dataset, compute: Callable, random: bool) -> xr.Dataset:
+        def of_chunk(chunk: xr.Dataset) -> xr.DataArray:
+            values = compute(chunk).transpose(*SAMPLE, *scored.dims).values[..., scored.values]
+            labels = {dim: chunk[dim].values for dim in SAMPLE}
+            return xr.DataArray(values.astype(np.float32), labels, (*SAMPLE, "cell"))
+
+        values = in_chunks(draws, cells.values_per_draw, of_chunk, random)
+        return values.to_dataset(name="deaths").assign_coords(groups["observed_data"].coords)
+
+    with progress.step("Preparing the draws for ArviZ"):
+        groups["log_likelihood"] = by_cell(
+            posterior, lambda chunk: cells.log_likelihood(chunk) + constant, random=False
+        )
+        groups["posterior_predictive"] = by_cell(
+            posterior, lambda chunk: cells.deaths(chunk, rng), random=True
+        )
+        if prior:
+            groups["log_prior"] = prior.log_density(posterior)
+        if prior and prior_draws:
+            groups["prior"] = prior.draw(prior_draws, rng)
+            unconditional = CellDraws(cells.model, cells.data)
+            groups["prior_predictive"] = by_cell(
+                groups["prior"], lambda chunk: unconditional.deaths(chunk, rng), random=True
+            )
     statistics = groups["sample_stats"]
     if "diverging" in statistics:
         populations = [dim for dim in statistics["diverging"].dims if dim not in SAMPLE]
