@@ -17,6 +17,7 @@ from bayesmort.data.mortality import (
 from bayesmort.data.observations import Observations
 from bayesmort.data.review import require_observations, to_oldest_with_data
 from bayesmort.deferred import pm
+from bayesmort.inference.joint_prior import JointPrior
 from bayesmort.inference.laplace.engine import METHOD
 from bayesmort.inference.run import Settings
 from bayesmort.likelihoods.base import Likelihood
@@ -275,6 +276,12 @@ class Relational(Composite):
             is_sum=self.reference is None,
             log_reference=self.log_reference,
         )
+
+    def prior_of_fit(self, data: MortalityData, idata: xr.DataTree) -> JointPrior:
+        model = self
+        if isinstance(self.reference, GivenFit):  # A loaded model lacks that fit.
+            model = replace(self, reference=self.reference_fit(Fit(self, data, idata)), common=None)
+        return model.compile(data).prior()
 
     def predictor(self, draws: xr.Dataset) -> Predictor:
         ratio = self.log_ratio(draws)

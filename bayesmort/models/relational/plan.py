@@ -13,6 +13,7 @@ from bayesmort.data.mortality import MortalityData
 from bayesmort.deferred import pm
 from bayesmort.errors import DataError
 from bayesmort.inference import pymc_engine
+from bayesmort.inference.joint_prior import JointPrior
 from bayesmort.inference.run import Run, Settings
 from bayesmort.models.composite import IN_REFERENCE, TwoStages
 from bayesmort.models.fitting.separate import SeparateFits
@@ -20,6 +21,7 @@ from bayesmort.models.gaussian_part import GaussianPart, in_columns
 from bayesmort.models.relational import exact, populations, ratios
 from bayesmort.models.relational.ages import WIDTH
 from bayesmort.models.relational.given_fit import FittedAlready
+from bayesmort.models.relational.prior import prior_of
 from bayesmort.priors.builder import build_model
 from bayesmort.results.forecaster import Predictor
 from bayesmort.terms.gaussian import Cells, DynamicTerm
@@ -70,6 +72,9 @@ class RelationalPlan(TwoStages):
             declare = partial(exact.add_ratios, self.ratio, log_rates)
             build_model(declare, self.ratio.observations, self.ratio.priors, "", model)
         return model
+
+    def prior(self) -> JointPrior:
+        return prior_of(self, self.ratio, self._on_all_populations)
 
     def sample(self, settings: Settings, seed: np.random.SeedSequence) -> Run:
         if settings.engine != "pymc":

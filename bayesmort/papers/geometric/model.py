@@ -19,6 +19,7 @@ from bayesmort.data.review import drop_empty_ages
 from bayesmort.data.validity import population_name
 from bayesmort.deferred import pm
 from bayesmort.errors import DataError, check_choice, check_count
+from bayesmort.inference.joint_prior import JointPrior
 from bayesmort.likelihoods.base import Likelihood
 from bayesmort.likelihoods.families import LIKELIHOODS
 from bayesmort.models import groups
@@ -125,6 +126,13 @@ class GeometricDifferences(Composite):
                 )
         prior = self._trend_prior(data)
         return GeometricPlan(targets, self, reference, self.scale, prior, dict(self.priors))
+
+    def prior_of_fit(self, data: MortalityData, idata: xr.DataTree) -> JointPrior:
+        # A fit's data are the targets alone, so the group comes from its constant data.
+        draws, constants = (idata[name].to_dataset() for name in ("posterior", "constant_data"))
+        reference = self.common.compile(self.reference_data(draws, constants, data.age_widths).data)
+        trend = self._trend_prior(data)
+        return GeometricPlan(data, self, reference, self.scale, trend, dict(self.priors)).prior()
 
     def predictor(self, draws: xr.Dataset) -> Predictor:
         group_predictor = self.common.predictor(self.reference_draws(draws))

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import xarray as xr
@@ -11,13 +11,15 @@ from threadpoolctl import threadpool_limits
 from bayesmort.data.mortality import MortalityData, populations
 from bayesmort.data.observations import Observations
 from bayesmort.deferred import pm
+from bayesmort.inference.joint_prior import JointPrior
 from bayesmort.inference.laplace.hyperparameters import Coordinates
 from bayesmort.inference.laplace.importance import HyperPosterior
 from bayesmort.inference.problem import Problem
 from bayesmort.inference.run import Run, Settings
-from bayesmort.models.composite import TwoStages
-from bayesmort.models.fitting.separate import by_population
+from bayesmort.models.composite import CompositePrior, TwoStages
+from bayesmort.models.fitting.separate import SeparatePriors, by_population
 from bayesmort.papers.geometric import differences, exact, stages
+from bayesmort.papers.geometric.prior_draws import DifferencePrior
 from bayesmort.papers.geometric.priors import RESIDUAL, TrendPrior
 from bayesmort.papers.geometric.target import Target, Units
 from bayesmort.priors.builder import Builder
@@ -95,6 +97,14 @@ class GeometricPlan(TwoStages):
             for problem, (_, target) in zip(self.problems, populations(self.data), strict=True):
                 problem.builder(submodel_name(target), model)
         return model
+
+    def prior(self) -> JointPrior:
+        parts = [
+            (labels, DifferencePrior(problem, self.trend_prior, problem.units))
+            for (labels, _), problem in zip(populations(self.data), self.problems, strict=True)
+        ]
+        targets = SeparatePriors(parts, partial(by_population, data=self.data))
+        return CompositePrior(self.model, self.reference.prior(), targets)
 
     def sample_departure(
         self, reference: xr.Dataset, settings: Settings, seed: np.random.SeedSequence

@@ -12,6 +12,7 @@ import xarray as xr
 from bayesmort.data.draws import SAMPLE
 from bayesmort.data.mortality import MortalityData, check_data
 from bayesmort.data.observations import Observations
+from bayesmort.inference.joint_prior import JointPrior
 from bayesmort.inference.run import Settings
 from bayesmort.likelihoods.base import Likelihood
 from bayesmort.models import groups, shock_option
@@ -87,6 +88,11 @@ class ShapeInvariant(Model):
             return ShapeProblem(observations, dict(self.priors), Loading.of(observations), align)
 
         return self._plan(data, problem)
+
+    def prior_of_fit(self, data: MortalityData, idata: xr.DataTree) -> JointPrior | None:
+        # The prior of placed countries came from another fit, which this one does not hold.
+        is_placed = idata.attrs["method"].endswith(newcomers.METHOD)
+        return None if is_placed else super().prior_of_fit(data, idata)
 
     def predictor(self, draws: xr.Dataset) -> Predictor:
         profiles = surfaces.TermSum(profile.TERMS, draws)
