@@ -98,6 +98,7 @@ from .terms.trends.smooth_cohort import SmoothCohort as SmoothCohort
 from .terms.trends.transient import Transient as Transient
 from .valuation.capital import Capital as Capital
 from .valuation.capital import capital as capital
+from .valuation.curves import read_curve as read_curve
 from .valuation.value import value as value
 
 __version__: str

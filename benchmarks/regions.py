@@ -17,7 +17,8 @@ import xarray as xr
 from harness import DATA, baseline, country, process
 
 import bayesmort as bm
-from bayesmort.io.readers import rframes
+from bayesmort.data import limits
+from bayesmort.io.frames import rbinary, rframes
 from bayesmort.io.text import read_bytes
 
 BOOK = DATA.resolve() / "small/freptfpermdis.rda"
@@ -59,7 +60,8 @@ def regions() -> None:
 
 def copies(folder: str) -> None:
     """Write the book as Parquet, once and ten times over. Each copy has its own policy ids."""
-    (rows,) = rframes.read(read_bytes(BOOK), BOOK.name).values()
+    (book,) = rbinary.objects(read_bytes(BOOK), BOOK.name, limits.LARGEST_BOOK).values()
+    rows = rframes.as_frame(book)
     ids = pd.factorize(rows["PolicyID"])[0]
     for count in (1, 10):
         each = [rows.assign(PolicyID=ids + i * len(ids)) for i in range(count)]

@@ -2,7 +2,6 @@
 
 import argparse
 import math
-import re
 import textwrap
 import warnings
 from collections.abc import Callable
@@ -10,27 +9,21 @@ from pathlib import Path
 from typing import Any
 
 import bayesmort as bm
-from bayesmort.cli import arguments, output, records
+from bayesmort.cli import arguments, output, reading
+from bayesmort.io.options.counts import CountOptions
+from bayesmort.io.options.declaration import Option, declared
+from bayesmort.io.options.files import TextOptions
+from bayesmort.io.options.lists import RecordOptions
 
 _R_FILES = (".rda", ".rdata", ".rds")
 _SAMPLE_AGES = 5
-# Error messages name the readers' arguments. These are the equivalent command-line flags.
-_FLAGS = {
-    "open_age": "--open-age or --open-from AGE",
-    "sheet": "--sheet NAME",
-    "columns": "--column ROLE=NAME",
-    "labels": "--label KEY:OLD=NEW",
-    "where": "--where COLUMN=VALUE",
-    "sum_over": "--sum-over COLUMN",
-    "basis": "--basis BASIS",
-    "decimal": "--decimal MARK",
-    "missing": "--missing MARK",
-    "encoding": "--encoding NAME",
-    "suppressed": "--suppressed COUNT",
-    "unit": "--unit [MEASURE=]SIZE",
-    "name": "--object NAME",
-    **records.FLAGS,
+_FOR_COUNTS = declared(CountOptions)
+_FOR_LIVES = declared(RecordOptions) | {
+    "by": Option("--by COLUMN", "A column that tells populations apart.", from_text=list)
 }
+_ONLY_FOR_LIVES = {name: one for name, one in _FOR_LIVES.items() if name not in _FOR_COUNTS}
+_FOR_R = {"name": Option("--object NAME", "The object to take from an R file.")}
+_OPTIONS = _FOR_COUNTS | _FOR_LIVES | _FOR_R
 
 
 def register(commands: Any) -> None:
@@ -62,30 +55,10 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add("--sex", type=str.lower, choices=["female", "male", "total"], help="default: each")
     add("--ages", type=arguments.span, metavar="0-100", help="default: all")
     add("--years", type=arguments.span, metavar="1960-2015", help="default: all")
-    add = parser.add_argument_group("how to read the data").add_argument
-    add("--open-age", action="store_true", default=None, help="the last age is open")
-    add("--open-from", type=int, metavar="AGE", help="add up the ages from this one")
-    for flag, parse, example, meaning in (
-        ("--sheet", str, "NAME", "a workbook's sheet, deaths first"),
-        ("--column", arguments.pair, "deaths=NAME", "the column that has a role"),
-        ("--label", arguments.relabelling, "sex:1=male", "a label to rewrite"),
-        ("--where", arguments.pair, "COLUMN=VALUE", "rows to keep"),
-        ("--sum-over", str, "COLUMN", "a column whose parts are added up"),
-        ("--missing", str, "MARK", "another mark for a missing value"),
-        (
-            "--unit",
-            arguments.unit,
-            "[MEASURE=]SIZE",
-            "what deaths and exposures, or one, are divided by",
-        ),
-    ):
-        add(flag, action="append", type=parse, metavar=example, help=f"{meaning}; repeatable")
-    add("--basis", help="of the exposures: central, initial, january or december")
-    add("--decimal", choices=[".", ","], metavar="MARK", help=". or , (default: as numbers show)")
-    add("--encoding", help="such as cp1251 (default: detected)")
-    add("--suppressed", type=int, metavar="COUNT", help="the smallest count shown, such as 10")
-    add("--object", metavar="NAME", help="the object to take from an R file")
-    records.add_options(parser)
+    add("--open-age", action="store_true", dest="is_open", help="the last age is open")
+    add("--records", action="store_true", help="DATA has a row for each life")
+    reading.add_flags(parser, "how to read the data", _FOR_COUNTS | _FOR_R)
+    reading.add_flags(parser, "how to read a list of lives", _ONLY_FOR_LIVES)
 
 
 def read(options: argparse.Namespace) -> Any:
@@ -165,34 +138,20 @@ def _write(data: Any, options: argparse.Namespace) -> None:
 
 def _read_whole(options: argparse.Namespace) -> Any:
     """Choose the reader that suits the files and options, and read all of the data."""
-    keywords = {
-        "open_age": options.open_from or options.open_age,
-        "sheet": options.sheet,
-        "columns": dict(options.column or ()),
-        "labels": arguments.label_changes(options.label),
-        "where": arguments.grouped(options.where),
-        "sum_over": options.sum_over,
-        "basis": options.basis,
-        "decimal": options.decimal,
-        "missing": options.missing,
-        "encoding": options.encoding,
-        "suppressed": options.suppressed,
-        "unit": {measure: size for sizes in options.unit or () for measure, size in sizes.items()},
-        "name": options.object,
-        **records.arguments(options),
-    }
-    keywords = {name: value for name, value in keywords.items() if value}
+    keywords: dict[str, Any] = {"open_age": True} if options.is_open else {}
+    keywords |= reading.keywords(options, _OPTIONS)
     files = list(filter(None, (options.data, options.exposures)))
     # The bundled data and HMD's files end in an open group already, so they ignore --open-age.
-    ignored_option = "" if options.open_from else "open_age"
+    ignored_option = "" if options.open_age else "open_age"
     reader: Callable[..., Any]
     if options.records:
         if len(files) != 1:
             raise ValueError("A list of lives is one file. Give it, and no other.")
         kind = "a list of lives"
         reader = bm.read_records
-        accepted = {*records.FLAGS, "columns", "labels", "sheet", "decimal", "encoding"}
-        keywords["sheet"] = options.sheet[-1] if options.sheet else keywords.pop("name", None)
+        accepted = set(_FOR_LIVES)
+        if "name" in keywords:
+            keywords["sheet"] = keywords.pop("name")
     elif not files:
         kind = "the bundled data"
         reader = bm.datasets.denmark
@@ -202,41 +161,32 @@ def _read_whole(options: argparse.Namespace) -> Any:
         kind = "an R file"
         reader = bm.read_r
         accepted = {"name", "open_age"}
-    elif set(keywords) <= {"open_age", "decimal", "encoding"} and _is_hmd(*map(Path, files)):
+    elif set(keywords) <= {"open_age", *declared(TextOptions)} and _is_hmd(*map(Path, files)):
         kind = "HMD's files"
         reader = bm.read_hmd
-        accepted = {"decimal", "encoding"}
+        accepted = set(declared(TextOptions))
         keywords.pop(ignored_option, None)
     else:
         if "name" in keywords and Path(files[0]).suffix.lower() in _R_FILES:
             keywords["sheet"] = keywords.pop("name")
         kind = "a table"
         reader = bm.read_table
-        accepted = set(keywords) - {"name", *records.FLAGS}
-    if inapplicable := [name for name in keywords if name not in accepted]:
-        fix = (
-            "Add --records, or leave it out."
-            if inapplicable[0] in records.FLAGS
-            else "Leave it out."
-        )
+        accepted = set(_FOR_COUNTS)
+    for name in (name for name in keywords if name not in accepted):
         flag = (
-            "--open-from"
-            if inapplicable[0] == "open_age" and options.open_from
-            else _FLAGS[inapplicable[0]]
+            "--open-age"
+            if name == "open_age" and options.is_open
+            else reading.flag_of(_OPTIONS[name])
         )
-        raise ValueError(f"{flag.split()[0]} does not apply to {kind}. {fix}")
-    try:
+        fix = "Add --records, or leave it out." if name in _ONLY_FOR_LIVES else "Leave it out."
+        raise ValueError(f"{flag} does not apply to {kind}. {fix}")
+    with reading.advising_flags(_OPTIONS):
         return reader(*files, **keywords)
-    except bm.DataError as error:
-        named = re.findall(rf"\b({'|'.join(_FLAGS)})=", str(error))
-        usage = ", ".join(dict.fromkeys(_FLAGS[name] for name in named))
-        error.args = (f"{error} On the command line: {usage}" if named else str(error),)
-        raise
 
 
 def _is_r_object(path: Path) -> bool:
     from bayesmort.io import text
-    from bayesmort.io.readers.rtables import has_package_object
+    from bayesmort.io.frames.rtables import has_package_object
 
     return path.suffix.lower() in _R_FILES and has_package_object(text.read_bytes(path), path.name)
 

@@ -5,7 +5,10 @@ from pathlib import Path
 from typing import Any
 
 import bayesmort as bm
-from bayesmort.cli import arguments, output
+from bayesmort.cli import output, reading
+from bayesmort.io.options import typed
+from bayesmort.io.options.declaration import declared
+from bayesmort.io.options.lists import MemberOptions
 
 _WORKBOOK = "valuation.xlsx"
 _PAGE = "valuation.html"
@@ -37,17 +40,13 @@ def register(commands: Any) -> None:
     add("--scaled", type=float, metavar="FACTOR", help="multiply all future rates, as by 0.8")
     add("--scale", type=Path, metavar="FILE", help="a table's improvement scale, in XTbML")
     add("--base-year", type=int, metavar="YEAR", help="the year that the table describes")
-    add = parser.add_argument_group("how to read the members").add_argument
-    for flag, parse, example, meaning in (
-        ("--column", arguments.pair, "amount=NAME", "the column that has a role"),
-        ("--label", arguments.relabelling, "sex:1=male", "a label to rewrite"),
-        ("--population", arguments.pair, "country=NAME", "a label that all members have"),
-    ):
-        add(flag, action="append", type=parse, metavar=example, help=f"{meaning}; repeatable")
-    add("--dates", choices=["day_first", "month_first"], help="default: as the dates show")
-    add("--sheet", metavar="NAME", help="a workbook's sheet")
-    add("--decimal", choices=[".", ","], metavar="MARK", help=". or , (default: as numbers show)")
-    add("--encoding", help="such as cp1251 (default: detected)")
+    reading.add_flags(parser, "how to read the members", declared(MemberOptions))
+    parser.add_argument(
+        "--population",
+        action="append",
+        metavar="country=NAME",
+        help="a label that all members have; repeatable",
+    )
 
 
 def _value(options: argparse.Namespace) -> None:
@@ -70,12 +69,12 @@ def _value(options: argparse.Namespace) -> None:
         )
     inputs = options.basis, options.members, options.curve, options.scale
     output.check_folder(options.out, _FILES, inputs)
-    interest = curves.read(options.curve) if options.curve else options.interest
+    interest = curves.read_curve(options.curve) if options.curve else options.interest
     fit, future, seed = _mortality(options)
     future = future if options.scaled is None else future.scaled(options.scaled)
     terms = Terms(_FREQUENCIES[options.frequency], options.timing, options.increase)
-    reading = _reading(options, future.surface.domain.populations)
-    book = Valuation.of(future, options.members, interest, terms, options.year, reading)
+    keywords = _reading(options, future.surface.domain.populations)
+    book = Valuation.of(future, options.members, interest, terms, options.year, keywords)
     result, outcome = book.on(future, options.own_deaths, seed)
     capital = of_book(fit, book, future, _view(options), seed) if options.capital else None
     of_fit = []
@@ -127,9 +126,8 @@ def _view(options: argparse.Namespace) -> dict[str, Any]:
 
 def _reading(options: argparse.Namespace, populations: dict[str, Any]) -> dict[str, Any]:
     """Return the keyword arguments with which the members' file is read."""
-    labels = arguments.label_changes(options.label)
-    keywords = {name: getattr(options, name) for name in ("dates", "sheet", "decimal", "encoding")}
-    for dim, text in options.population or ():
+    keywords = reading.keywords(options, declared(MemberOptions))
+    for dim, text in typed.mapping(options.population or []).items():
         available = populations[dim].tolist() if dim in populations else []
         keywords[dim] = next((label for label in available if str(label) == text), text)
-    return keywords | {"columns": dict(options.column or ()), "labels": labels}
+    return keywords

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from math import prod
-from typing import Any
+from typing import Any, NamedTuple
 
 from bayesmort.errors import DataError
 
@@ -43,29 +43,35 @@ def check_grid_size(name: str, sizes: Mapping[Any, int]) -> None:
         )
 
 
-def check_table_size(name: str, cells: int) -> None:
-    if cells > MOST_TABLE_CELLS:
-        raise DataError(
-            f"{name} has more than the limit of {MOST_TABLE_CELLS:,} cells. "
-            "Remove the rows and columns that you do not need."
-        )
+class Size(NamedTuple):
+    """The most bytes, rows and cells that one kind of file may have."""
+
+    file: int
+    rows: int
+    cells: int
+
+    def check(self, name: str, rows: int, cells: int) -> None:
+        if rows > self.rows or cells > self.cells:
+            raise DataError(
+                f"{name} has more than the limit of {self.rows:,} rows or {self.cells:,} cells. "
+                "Remove the rows and columns that you do not need, or read it in parts."
+            )
+
+
+def of_tables() -> Size:
+    return Size(LARGEST_FILE, MOST_TABLE_CELLS, MOST_TABLE_CELLS)
+
+
+def of_lists() -> Size:
+    """Return the limits on a file with a row for each life, which is far longer than a table."""
+    return Size(LARGEST_BOOK, MOST_LIVES, MOST_BOOK_CELLS)
 
 
 def check_number(name: str, things: str, number: int, most: int) -> None:
     if number > most:
         raise DataError(
             f"{name} has {number:,} {things}, above the limit of {most:,}. "
-            "Check that it is a table of deaths or exposures."
-        )
-
-
-def check_lives(name: str, rows: int, columns: int = 1) -> None:
-    check_number(name, "columns", columns, MOST_COLUMNS)
-    if rows > MOST_LIVES or rows * columns > MOST_BOOK_CELLS:
-        raise DataError(
-            f"{name} has {rows:,} rows, above the limit of {MOST_LIVES:,} rows or "
-            f"{MOST_BOOK_CELLS:,} cells. Remove the columns that you do not need, or read the "
-            "lives in parts."
+            "Check that it is the right file."
         )
 
 

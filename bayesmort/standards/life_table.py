@@ -1,175 +1,190 @@
 """Reading a life table from a text file, a workbook or a data frame."""
 
-import re
-from collections.abc import Iterable, Mapping
-from functools import partial
-from itertools import islice
-from pathlib import Path
-from typing import Any, TypeAlias
+from collections.abc import Callable, Mapping
+from typing import Unpack
 
 import numpy as np
 import pandas as pd
 
-from bayesmort.data.cells import canonical, text_of
-from bayesmort.data.labels import SEXES, parse_age, parse_sex, parse_year
-from bayesmort.errors import DataError, check_choice, warn_the_caller
-from bayesmort.io import text
-from bayesmort.io.lives import files
-from bayesmort.io.source import Source
-from bayesmort.io.tables.blocks import ROWS_ABOVE_HEADER
-from bayesmort.io.tables.counts import parse_counts
-from bayesmort.io.tables.options import Options
-from bayesmort.io.text import FilePath
-from bayesmort.standards import labelled
+from bayesmort.data.cells import canonical, map_distinct, text_of
+from bayesmort.data.labels import is_age, is_year, parse_age, parse_year
+from bayesmort.errors import DataError, check_choice
+from bayesmort.io.frames.frame import Frame
+from bayesmort.io.frames.reader import Tabular, name_of, read_frames
+from bayesmort.io.numbers import looks_numeric, parse_numbers
+from bayesmort.io.options.declaration import several, takes
+from bayesmort.io.options.files import LifeTableOptions
+from bayesmort.io.source import Source, raise_warnings
+from bayesmort.io.tables.records import parse_each
+from bayesmort.standards import headings, labelled
+from bayesmort.standards.headings import LifeTableRoles
+from bayesmort.standards.layout import Layout
 from bayesmort.standards.table import MortalityTable
 from bayesmort.words import listed
 
-_NAMES = {
-    "age": "age x ages",
-    "year": "year time period",
-    "sex": "sex gender",
-    "q": "q qx",
-    "l": "l lx",
-    "m": "m mx",
-}
-_MEASURES = ("q", "l", "m")
-_UNISEX = "(?i)^u(nisex)?$"
-_YEAR = re.compile(r"[12]\d{3}")
-Table: TypeAlias = FilePath | pd.DataFrame
 
-
+@takes(LifeTableOptions)
 def read_life_table(
-    path_or_frame: Table | Mapping[str, Table],
-    *,
-    columns: Mapping[str, str] | None = None,
-    sheet: str | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
+    path_or_frame: Tabular | Mapping[str, Tabular], **options: Unpack[LifeTableOptions]
 ) -> MortalityTable:
     """Read q, or else survivors l or rates m, by single ages, and by year and sex if it has them.
 
-    Years or sexes may also run across, as the headings of columns of q.
+    Sexes, years, years of birth or ages may run across, and tables may stand side by side. The
+    keys of `columns` are age, year, birth_year, sex, q, l, m, male and female.
 
     Args:
         path_or_frame: Text, xlsx, Parquet, an R data frame or a pandas one; or one for each sex,
             as in `{"male": ..., "female": ...}`.
-        columns: Column names that are not recognised, as in `{"q": "graduated"}`.
-        sheet, decimal, encoding: As for `read_records`.
     """
-    columns = columns or {}
-    for role in columns:
-        check_choice("key of columns", role, _NAMES)
-    read = partial(_read, columns=columns, sheet=sheet, decimal=decimal, encoding=encoding)
+    for role in options["columns"] or {}:
+        check_choice("key of columns", role, [*headings.NAMES, "male", "female"])
     if not isinstance(path_or_frame, Mapping):
-        return read(path_or_frame)
-    tables = {sex: read(one) for sex, one in path_or_frame.items()}
+        return _read(path_or_frame, options)
+    tables = {str(sex): _read(one, options) for sex, one in path_or_frame.items()}
     name = " and ".join(one.name for one in tables.values())
     return MortalityTable(labelled.by_sex({sex: one.q for sex, one in tables.items()}), name)
 
 
-def _read(
-    item: Table,
-    columns: Mapping[str, str],
-    sheet: str | None,
-    decimal: str | None,
-    encoding: str | None,
-) -> MortalityTable:
-    score = partial(_known_names, chosen=columns)
-    table, source = _spaced(item, score, encoding) or files.read(item, score, sheet, encoding)
-    if isinstance(item, pd.DataFrame) and any(table.index.names):
-        table = table.reset_index(allow_duplicates=True)
-    names = [text_of(name) for name in table]
-    places = {role: _place(role, names, columns, source) for role in _NAMES}
-    by_role = {role: table.iloc[:, place] for role, place in places.items() if place is not None}
-    measure = next(
-        (one for one in (*columns, *_MEASURES) if one in _MEASURES and one in by_role), ""
-    )
-    across = {} if measure else _across(names)
-    if "age" not in by_role or not (measure or across):
+def _read(item: Tabular, options: LifeTableOptions) -> MortalityTable:
+    source = Source(name_of(item))
+    roles = LifeTableRoles(options["columns"] or {})
+    sheets = read_frames(item, source, roles, several(options["sheet"]), options["encoding"])
+    frames = [frame.trimmed() for sheet in sheets for frame in sheet]
+    if len(frames) > 1:
+        _check_one_for_each_sex(frames, source)
+    parts = [_values(frame, roles, options) for frame in frames]
+    if len({(part.name, *part.index.names) for part in parts}) > 1:
+        raise DataError(f"The tables in {source.name} are of different kinds. Read one at a time.")
+    grid = labelled.as_grid(pd.concat(parts), source.name)
+    if grid.sizes.get("sex") == 1:
+        grid = grid.squeeze("sex")
+    if grid.name == "l":
+        grid = labelled.from_survivors(grid, source.name)
+    raise_warnings(source.notes)
+    return MortalityTable(grid, source.name)
+
+
+def _check_one_for_each_sex(frames: list[Frame], source: Source) -> None:
+    """Refuse several tables, unless their titles show that each is for another sex."""
+    sexes = {headings.sex_in_titles(frame.titles) for frame in frames} - {None}
+    if len(sexes) == len(frames):
+        return
+    sheets = dict.fromkeys(repr(frame.title) for frame in frames)
+    if len(sheets) > 1:
         raise DataError(
-            f"{source.name} needs columns of age and of q, l or m, and has "
-            f"{listed(map(repr, names), 12)}. Name them, as in columns={{'q': 'its name'}}."
+            f"{source.name} has tables in {listed(sheets, 20)}. Choose one with sheet=."
         )
-    labels = pd.DataFrame(
-        {d: _labels(by_role[d], d, source) for d in labelled.DIMS if d in by_role}
+    raise DataError(
+        f"{frames[0].source.name} has {len(frames)} tables, one below another, whose titles do "
+        "not give each its own sex. Save the one that you want in a file of its own."
     )
-    cells = table.iloc[:, [places[measure]] if measure else list(across)]
-    cells = cells.set_axis([measure] if measure else [names[i] for i in across], axis=1)
-    numbers = parse_counts(cells, source, Options(decimal=decimal), is_standard=True).to_numpy()
-    parts = [
-        labels.assign(**heading, **{measure or "q": values})
-        for heading, values in zip(across.values() or [{}], numbers.T, strict=True)
-    ]
-    rows = pd.concat(parts)
-    series = rows.set_index([dim for dim in labelled.DIMS if dim in rows])[measure or "q"]
-    grid = labelled.as_grid(series, source.name)
-    if measure == "l" and source.notes:  # Only survivors can be mistaken by a factor of 1000.
-        warn_the_caller(" ".join(source.notes))
-    q = labelled.from_survivors(grid, source.name) if measure == "l" else grid
-    return MortalityTable(q, source.name)
 
 
-def _bare(name: object) -> str:
-    return re.sub(r"[ ()_.]", "", text_of(name))
+def _values(frame: Frame, roles: LifeTableRoles, options: LifeTableOptions) -> pd.Series:
+    """Return a table's values under their labels, as a Series that is named for their measure."""
+    layout = Layout.of(frame, roles, options["columns"] or {})
+    is_data = np.zeros(len(frame.cells), bool)
+    for position, keys in layout.labels.items():
+        is_data |= map_distinct(frame.cells[position], looks_numeric).astype(bool)
+        # A last age may have no value, but a footnote's number has text beside it.
+        is_empty = frame.cells[position].isna().to_numpy()
+        for dim, is_label in (("age", is_age), ("year", is_year)):
+            if dim in keys and is_empty.any():
+                is_data |= is_empty & _mask(frame.cells[keys[dim]], is_label)
+    units = [" ".join(frame.row(i)) for i in range(is_data.argmax())]
+    titles = [*units, *frame.titles]
+    frame = frame.without_notes(is_data)
+    measure = options["measure"] or layout.measure or _titled_measure(titles, frame.source)
+    columns = {layout.names[i]: frame.cells[i].rename(layout.names[i]) for i in layout.labels}
+    fractions = () if measure == "l" else columns
+    numbers = parse_numbers(columns, frame.source, options["decimal"], fractions=fractions)
+    stated = headings.sex_in_titles(titles)
+    rows = pd.concat(
+        _labelled(frame, layout, position, numbers[layout.names[position]], stated)
+        for position in layout.labels
+    )
+    if "year" in rows and _are_years_of_birth(rows, layout, titles, options["years"], frame.source):
+        rows = rows.rename(columns={"year": "birth_year"})
+    if {"year", "birth_year"} <= set(rows):
+        rows = rows.drop(columns="birth_year")  # It follows from the year and the age.
+    return rows.set_index([dim for dim in labelled.DIMS if dim in rows])["value"].rename(measure)
 
 
-def _known_names(names: Iterable[object], chosen: Mapping[str, str]) -> int:
-    recognised = {
-        *" ".join(_NAMES.values()).split(),
-        *(canonical(_bare(n)) for n in chosen.values()),
-    }
-    written = [text_of(name) for name in names]
-    roles = len(recognised.intersection(canonical(_bare(name)) for name in written))
-    return roles + bool(roles and _across(written))
+def _mask(column: pd.Series, test: Callable[[str], bool]) -> np.ndarray:
+    return map_distinct(column, lambda cell: test(text_of(cell))).astype(bool)
 
 
-def _place(role: str, names: list[str], chosen: Mapping[str, str], source: Source) -> int | None:
-    """Return the position of the column that has this role, or None."""
-    accepted = [canonical(_bare(chosen[role]))] if role in chosen else _NAMES[role].split()
-    places = [i for i, name in enumerate(names) if canonical(_bare(name)) in accepted]
-    # l(x) and L(x), or m(x) and M(x), are different columns.
-    exact = [_bare(chosen[role])] if role in chosen else accepted
-    places = [i for i in places if _bare(names[i]) in exact] or places
-    if len(places) > 1 or (role in chosen and not places):
+def _labelled(
+    frame: Frame, layout: Layout, position: int, values: np.ndarray, titled_sex: str | None
+) -> pd.DataFrame:
+    """Return a column's values with their labels: from other columns, its name or the titles."""
+    given = ~np.isnan(values)
+    rows = pd.DataFrame({"value": values[given]}, frame.cells.index[given])
+    heading = layout.headings[position]._replace(measure=None)._asdict()
+    across = {"sex": titled_sex} | {dim: label for dim, label in heading.items() if label}
+    for dim, parse in _PARSERS.items():
+        if dim in layout.labels[position]:
+            column = frame.cells[layout.labels[position][dim]][given]
+            written = pd.Series(map_distinct(column, text_of), rows.index)
+            rows[dim] = parse_each(written, parse, frame.source)
+        elif label := across.get(dim):
+            rows[dim] = parse(label)
+    return rows
+
+
+def _age(label: str) -> int:
+    if not is_age(label):
+        raise DataError(f"{label[:60]!r} is no age. Correct or remove it.")
+    return parse_age(label).start
+
+
+def _middle_year(label: str) -> int:
+    """Return the year that a table applies to, which for 2017-2019 is 2018."""
+    if not is_year(label):
+        raise DataError(f"{label[:60]!r} is no year. Correct or remove it.")
+    period = parse_year(label)
+    return period.start + int((period.width or 1) - 1) // 2
+
+
+def _sex(label: str) -> str:
+    if canonical(label) not in headings.SEX_LABELS:
+        raise DataError(f"{label[:60]!r} is no sex. Write male, female or total.")
+    return headings.SEX_LABELS[canonical(label)]
+
+
+_PARSERS = {"sex": _sex, "age": _age, "year": _middle_year, "birth_year": _middle_year}
+
+
+def _titled_measure(titles: list[str], source: Source) -> str:
+    """Return the measure of values that are headed only by sexes or years: by default, q."""
+    measures = headings.measures_in_titles(titles) or ["q"]
+    if len(measures) > 1:
         raise DataError(
-            f"{source.name} has no single column of {role} among {listed(map(repr, names), 12)}. "
-            f"Name it with columns={{{role!r}: 'its name'}}."
+            f"The titles of {source.name} speak of both {' and '.join(measures)}. Say which its "
+            f"values are, as in measure={measures[0]!r}."
         )
-    return places[0] if places else None
+    return measures[0]
 
 
-def _across(names: list[str]) -> dict[int, dict[str, Any]]:
-    """Return the year or sex that heads each column of a wide table, by the column's position."""
-    written = {i: canonical(name) for i, name in enumerate(names) if names.count(name) == 1}
-    years = {i: {"year": int(name)} for i, name in written.items() if _YEAR.fullmatch(name)}
-    return years or {i: {"sex": SEXES[name]} for i, name in written.items() if name in SEXES}
-
-
-def _labels(column: pd.Series, dim: str, source: Source) -> np.ndarray:
-    cells = column.astype(object).map(text_of)
-    meanings = {}
-    cells = cells.replace(_UNISEX, "total", regex=True) if dim == "sex" else cells
-    for row, cell in cells.drop_duplicates().items():
-        try:
-            parse = parse_age if dim == "age" else parse_year
-            meanings[cell] = parse_sex(cell) if dim == "sex" else parse(cell).start
-        except DataError:
-            raise source.error(row, f"{cell[:60]!r} is no {dim}. Correct or remove it.") from None
-    return cells.map(meanings).to_numpy()
-
-
-def _spaced(
-    item: Any, score: files.Score, encoding: str | None
-) -> tuple[pd.DataFrame, Source] | None:
-    """Read a text file whose columns are aligned by spaces, as HMD's are, or else return None."""
-    if isinstance(item, pd.DataFrame) or Path(item).suffix.lower() != ".txt":
-        return None
-    content, source = text.decode(text.read_bytes(item), Source(Path(item).name), encoding)
-    rows = ((i, line) for i, line in enumerate(content.split("\n"), 1) if line.strip())
-    for _, line in islice(rows, ROWS_ABOVE_HEADER):
-        if score(names := line.split()) > 1 and not re.search("[,;|\t]", line):
-            cells = {number: row.split() for number, row in rows}
-            if ragged := [number for number, row in cells.items() if len(row) != len(names)]:
-                raise source.error(ragged[0], "its cells do not match the header. Correct it.")
-            return pd.DataFrame(list(cells.values()), pd.Index(list(cells)), names), source
-    return None
+def _are_years_of_birth(
+    rows: pd.DataFrame, layout: Layout, titles: list[str], chosen: str | None, source: Source
+) -> bool:
+    """Whether a table's years are years of birth, by the user's word, its values or its titles."""
+    if chosen or "birth_year" in rows:
+        return chosen == "birth" and "birth_year" not in rows
+    # A generational table starts in one calendar year, so each older cohort starts a year older.
+    first_ages = rows[rows["value"] > 0].groupby("year")["age"].min()
+    steps = first_ages.diff().dropna()
+    if (steps < 0).sum() > 1 and steps.isin([0, -1]).all():
+        return True
+    kinds = headings.years_in_titles(titles)
+    # Names such as lx1960 are the custom of generational tables, but not of those alone.
+    is_doubtful = (
+        layout.measure == "l" and sum(bool(one.year) for one in layout.headings.values()) > 1
+    )
+    if len(kinds) > 1 or (is_doubtful and not kinds):
+        raise DataError(
+            f"{source.name} does not show whether its years are calendar years or years of birth. "
+            "Give years='calendar' or years='birth'."
+        )
+    return kinds == ["birth"]

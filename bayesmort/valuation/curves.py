@@ -1,29 +1,78 @@
 """A yield curve from a file."""
 
-from functools import partial
+from typing import Unpack
 
+import numpy as np
 import pandas as pd
 
-from bayesmort.data.cells import text_of
-from bayesmort.io.lives import files
-from bayesmort.io.lives.columns import count_column_names, find
-from bayesmort.io.tables.counts import parse_counts
-from bayesmort.io.tables.options import Options
-from bayesmort.io.text import FilePath
+from bayesmort.errors import DataError, check_choice
+from bayesmort.io.frames.reader import Tabular
+from bayesmort.io.listing import read_listing
+from bayesmort.io.numbers import parse_numbers
+from bayesmort.io.options.declaration import takes
+from bayesmort.io.options.files import FileOptions
+from bayesmort.io.roles import Roles, no_column
+from bayesmort.io.source import Source, raise_warnings
 
-_NAMES = {"term": "term maturity years", "rate": "rate spot spotrate yield"}
+_NAMES = {
+    "term": "(term|maturity|tenor|duration)( in)?( years)?|years?|t",
+    "months": "((term|maturity|tenor|duration)( in)?)? months?",
+    "rate": "((spot|zero( coupon)?|discount|interest|risk free) )?(rate|yield)s?|spot",
+}
+# EIOPA's curves are the longest in use.
+_LONGEST_TERM = 150
+_HIGHEST_BARE_RATE = 0.2
 
 
-def read(path: FilePath) -> pd.Series:
-    """Read spot rates by term from a file with a column of each."""
-    table, source = files.read(
-        path, partial(count_column_names, chosen={}, roles=_NAMES), None, None
-    )
-    positions = find([text_of(name) for name in table], {}, (), source, _NAMES, tuple(_NAMES))
-    cells = (
-        table.iloc[:, list(positions.values())].set_axis(list(positions), axis=1).dropna(how="all")
-    )
-    numbers = parse_counts(cells, source, Options(), is_standard=True)
-    if (missing := numbers.isna().any(axis=1)).any():
-        raise source.error(missing.idxmax(), "a term or its rate is missing. Fill it in.")
-    return numbers.set_index("term")["rate"]
+@takes(FileOptions)
+def read_curve(path_or_frame: Tabular, **options: Unpack[FileOptions]) -> pd.Series:
+    """Read yearly spot rates, by their term in years.
+
+    Args:
+        path_or_frame: A table with a column `rate`, and either `term` in years or `months`.
+    """
+    chosen = options["columns"] or {}
+    for role in chosen:
+        check_choice("key of columns", role, _NAMES)
+    listing = read_listing(path_or_frame, Roles(_NAMES, chosen.items()), ["rate"], options)
+    source = listing.source
+    columns = listing.columns
+    units = [role for role in (*chosen, "term", "months") if role in columns and role != "rate"]
+    if not units:
+        raise no_column(source, "term", list(listing.table))
+    unit = units[0]
+    cells = {unit: columns[unit], "rate": columns["rate"]}
+    terms, rates = parse_numbers(cells, source, options["decimal"], fractions=["rate"]).values()
+    if (missing := np.isnan(terms + rates)).any():
+        line = listing.table.index[missing.argmax()]
+        raise source.error(line, "a term or its rate is missing. Fill it in.")
+    if unit == "term" and "term" not in chosen and look_like_months(terms):
+        name = columns["term"].name
+        raise DataError(
+            f"{source.name}: the terms under {name!r} run to {terms.max():g}, and look like "
+            f"months. If they are, give columns={{'months': {name!r}}}; if they are years, "
+            f"columns={{'term': {name!r}}}."
+        )
+    _refuse_bare_percentages(rates, columns["rate"], source)
+    raise_warnings(source.notes)
+    years = terms / 12 if unit == "months" else terms
+    return pd.Series(rates, pd.Index(years, name="term"), name="rate")
+
+
+def look_like_months(terms: np.ndarray) -> bool:
+    """Whether the terms are too long to be years, or step by half years as 6, 12, 24, 60 do."""
+    long = terms[terms >= 12]
+    skips_terms = len(terms) < terms.max()
+    by_half_years = not (long % 6).any() and (long % 5).any()
+    return bool(terms.max() > _LONGEST_TERM or (skips_terms and by_half_years))
+
+
+def _refuse_bare_percentages(rates: np.ndarray, written: pd.Series, source: Source) -> None:
+    highest = np.abs(rates).argmax()
+    has_sign = "%" in f"{written.name} {written.iloc[highest]}"
+    if abs(rates[highest]) > _HIGHEST_BARE_RATE and not has_sign:
+        raise source.error(
+            written.index[highest],
+            f"a rate of {rates[highest]:g} looks like a percentage. Write fractions, such as "
+            "0.03, or write the percent sign, as in 3%.",
+        )

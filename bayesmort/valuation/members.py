@@ -3,7 +3,6 @@
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,29 +15,29 @@ from bayesmort.data.domain import Domain
 from bayesmort.data.labels import sex_named
 from bayesmort.data.limits import OLDEST_AGE
 from bayesmort.errors import DataError, check_choice
-from bayesmort.io.lives import files, times
-from bayesmort.io.lives.columns import Labels, compact_name, count_column_names, find
+from bayesmort.io.listing import read_listing
+from bayesmort.io.lives import times
+from bayesmort.io.lives.columns import Labels
 from bayesmort.io.lives.faults import Fault, refuse
 from bayesmort.io.lives.split import YEAR
+from bayesmort.io.numbers import parse_numbers
+from bayesmort.io.roles import Roles, compact_name
 from bayesmort.io.source import Source, raise_warnings
-from bayesmort.io.tables.counts import looks_numeric, parse_counts
-from bayesmort.io.tables.options import Options
 from bayesmort.words import listed
 
-# The names by which each role's column is recognised, with spaces removed.
 _NAMES = {
     "age": "age",
-    "birth": "birth born dob birthdate dateofbirth",
-    "sex": "sex gender",
-    "amount": "amount pension annualpension yearlypension",
-    "deferred": "deferred deferment",
-    "pension_age": "pensionage retirementage",
+    "birth": "birth( date)?|born|dob|date of birth",
+    "sex": "sex|gender",
+    "amount": "amount|((annual|yearly) )?pension",
+    "deferred": "deferred|deferment",
+    "pension_age": "(pension|retirement) age",
     "term": "term",
     "guarantee": "guarantee",
-    "increase": "increase escalation",
-    "spouse_age": "spouseage",
-    "spouse_sex": "spousesex spousegender",
-    "spouse_share": "spouseshare",
+    "increase": "increase|escalation",
+    "spouse_age": "spouse age",
+    "spouse_sex": "spouse (sex|gender)",
+    "spouse_share": "spouse share",
 }
 # The lowest and highest number that a role may hold, and how a message describes them.
 _YEARS = 0, OLDEST_AGE, f"years from 0 to {OLDEST_AGE}"
@@ -141,12 +140,16 @@ class Members:
         roles = ["age", "spouse_age", *_RANGES]
         stated = {role: self._columns[role] for role in roles if role in self._columns}
         text = {r: c for r, c in stated.items() if not pd.api.types.is_any_real_numeric_dtype(c)}
-        cells = {r: c.where(map_distinct(c, looks_numeric).astype(bool)) for r, c in text.items()}
-        frame = pd.DataFrame({r: c.array for r, c in cells.items()}, self.written.index)
-        parsed = parse_counts(frame, self._source, Options(decimal=self._reading.decimal))
+        parsed = parse_numbers(
+            stated,
+            self._source,
+            self._reading.decimal,
+            fractions=["increase", "spouse_share"],
+            advice=None,
+        )
         numbers = dict.fromkeys(roles, np.full(len(self.written), np.nan))
         for role, column in stated.items():
-            values = (parsed[role] if role in text else column).to_numpy(float, na_value=np.nan)
+            values = parsed[role]
             numbers[role] = values
             if role in _RANGES:
                 low, high, wanted = _RANGES[role]
@@ -256,29 +259,29 @@ def _read(
     item: Any, domain: Domain, reading: Reading
 ) -> tuple[pd.DataFrame, Source, dict[str, pd.Series]]:
     """Read the file, and return its table, its source, and the column of each role."""
-    score = partial(count_column_names, chosen=reading.columns, roles=_NAMES)
-    table, source = files.read(item, score, reading.sheet, reading.encoding)
-    names = [text_of(name) for name in table]
     sizes = domain.template().sizes
     dims = [d for d in domain.populations if d not in ("sex", *reading.population)]
+    roles = Roles(
+        _NAMES | {dim: re.escape(compact_name(dim)) for dim in dims if sizes[dim] > 1},
+        reading.columns.items(),
+    )
+    listing = read_listing(
+        item, roles, ["amount"], {"sheet": reading.sheet, "encoding": reading.encoding}
+    )
+    table, source, positions = listing
+    names = list(table)
     for dim in dims:
-        if sizes[dim] > 1 and compact_name(reading.columns.get(dim, dim)) not in map(
-            compact_name, names
-        ):
+        if sizes[dim] > 1 and dim not in positions:
             labels = domain.populations[dim].tolist()
             raise DataError(
                 f"{source.name} does not say which {dim} each member is in: {listed(labels)}. Add "
                 f"that column, or give all one label, as in {dim}={labels[-1]!r}."
             )
-    by = [dim for dim in dims if sizes[dim] > 1]
-    positions = find(names, reading.columns, by, source, _NAMES, needed=("amount",))
     if "age" not in positions and "birth" not in positions:
         raise DataError(
             f"{source.name} has no column 'age' or 'birth' among {listed(map(repr, names), 12)}. "
             "Name it with columns={'age': 'its name'}."
         )
-    if not len(table):
-        raise DataError(f"{source.name} has no rows under its header. Save it again.")
     if unused := [name for i, name in enumerate(names) if i not in positions.values()]:
         source.note(f"these columns play no part: {listed(map(repr, unused), 20)}.")
     if leavers := [name for name in unused if compact_name(name) in _LEAVER_NAMES]:

@@ -143,7 +143,7 @@ def test_every_kind_of_file_gives_the_same(kind, tmp_path):
 
 def test_the_users_own_names_and_labels():
     renamed = frame().assign(sex=[1, 2, 1], died=["W", "D", "D"]).rename(columns={"birth": "Född"})
-    with pytest.raises(bm.DataError, match=r"no column 'birth' among .*columns="):
+    with pytest.raises(bm.DataError, match=r"no column named 'birth'.*columns="):
         bm.read_records(renamed)
     with pytest.raises(bm.DataError, match=r"(?s)label for sex: '1', '2'.*for died: 'W', 'D'"):
         bm.read_records(renamed, columns={"birth": "född"})
@@ -189,7 +189,7 @@ def test_each_kind_of_fault_is_named_and_dropped_only_if_asked(read):
         ("05/01/50,2010-01-01,2011-01-01", "impossible birth date, such as '05/01/50'"),
         ("1950-01-05,40179,2011-01-01", "impossible entry date, such as '40179'"),
         ("1950-01-05,2010-01-01,5009-01-01", "impossible exit"),
-        ("1950-01-05,2010-01-01", "line 5: 7 cells under a header of 8"),
+        ("1950-01-05,2010-01-01", "line 5: 7 cells under 8 column names"),
     ],
 )
 def test_impossible_rows(read, cells, message):
@@ -263,7 +263,7 @@ def test_limits_and_damage(read, tmp_path, monkeypatch):
         lambda: bm.read_records(frame()),
         lambda: bm.read_records(path),
     ):
-        with pytest.raises(bm.DataError, match="above the limit of 2 rows"):
+        with pytest.raises(bm.DataError, match="the limit of 2 rows"):
             attempt()
 
 
@@ -274,7 +274,7 @@ def test_limits_and_damage(read, tmp_path, monkeypatch):
         ({"window": (2012, 2010)}, "window takes a first and a last"),
         ({"drop": "duplicates"}, "Did you mean 'duplicate'"),
         ({"by": "age"}, "cannot name a dimension"),
-        ({"by": "region"}, "no column 'region'"),
+        ({"by": "region"}, "no column named 'region'"),
     ],
 )
 def test_wrong_options(options, message):

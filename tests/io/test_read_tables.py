@@ -184,7 +184,7 @@ def test_text_in_no_known_encoding_asks_for_one(read):
         (["age,2000,,2001\n0,1,2,3", ",2000,2001\n" + EXPOSURES], {}, "column 3 has no name"),
         ([CLEAN.replace("2000,1,2,900", '2000,1,2,"900')], {}, "line 3: a quote"),
         ([CLEAN.replace("2001,1,", "2001,1¹,")], {}, "'1¹' is not an age"),
-        ([CLEAN + "2002;0;1;90"], {}, "line 6: 1 cells under 4"),
+        ([CLEAN + "2002;0;1;90"], {}, "line 6: 1 cell under 4"),
         ([CLEAN.replace(",5,", ',"5,5",').replace(",6,", ",6.5,")], {}, "'5,5' in the deaths"),
         (["year,age,mx,exposure\n2000,0,5.2,100"], {}, "per 1,000"),
         ([CLEAN], {"where": {"region": "A"}}, "no column 'region'"),

@@ -204,7 +204,7 @@ def test_layouts_of_text_tables(file, content):
         ("age,q\n60,0.1\n60,0.2\n", "two values at age 60"),
         ("age,q\n60,0.1\nold,0.2\n", "line 3: 'old' is no age"),
         ("age,l\n60,10\n61,20\n", "survivors rise after age 60"),
-        ("age,deaths\n60,10\n", "needs columns of age and of q"),
+        ("age,deaths\n60,10\n", "no column named q, l or m"),
     ],
 )
 def test_a_faulty_text_table_is_refused(file, content, words):

@@ -1,8 +1,8 @@
-"""Which column has which role, and what its labels mean."""
+"""The names of the columns in a list of lives, and what their labels mean."""
 
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,21 +10,18 @@ import pandas as pd
 
 from bayesmort.data.cells import canonical, distinct_cells, text_of
 from bayesmort.data.labels import SEXES
-from bayesmort.errors import DataError
+from bayesmort.io import roles
 from bayesmort.io.lives.times import EMPTY
-from bayesmort.io.source import Source
-from bayesmort.words import listed
 
 NEEDED = ("birth", "entry", "exit", "died")
-# The recognised names of each role's column, with their spaces removed.
 NAMES = {
-    "birth": "birth born dob birthdate dateofbirth",
-    "entry": "entry enter start datein entrydate dateofentry startdate entryage ageatentry",
-    "exit": "exit end dateout exitdate dateofexit enddate exitage ageatexit",
-    "died": "died dead death deceased event status exitstatus exitreason",
-    "sex": "sex gender",
-    "amount": "amount pension",
-    "id": "id memberid policyid personid",
+    "birth": "birth( date)?|born|dob|date of birth",
+    "entry": "entry|enter|start|date in|(entry|start) date|date of entry|entry age|age at entry",
+    "exit": "exit|end|date out|(exit|end) date|date of exit|exit age|age at exit",
+    "died": "died|dead|death|deceased|event|status|exit (status|reason)",
+    "sex": roles.NAMES["sex"],
+    "amount": "amount|pension",
+    "id": "((member|policy|person) )?id",
 }
 _MEANINGS: dict[str, dict[str, Any]] = {
     "sex": {name: sex for name, sex in SEXES.items() if sex != "total"},
@@ -34,56 +31,6 @@ _MEANINGS: dict[str, dict[str, Any]] = {
         ["0", "false", "f", "no", "n", "alive", "censored", "other", "active", "in force"], False
     ),
 }
-
-
-def compact_name(name: object) -> str:
-    """Return a column's name in lower case, without spaces, points, hyphens or underscores."""
-    return re.sub(r"[ .-]", "", canonical(name))
-
-
-def count_column_names(
-    names: Iterable[object], chosen: Mapping[str, str], roles: Mapping[str, str] = NAMES
-) -> int:
-    """Count the cells of a row that are recognised as column names."""
-    recognised = {*" ".join(roles.values()).split(), *map(compact_name, chosen.values())}
-    return len(recognised.intersection(map(compact_name, names)))
-
-
-def find(
-    names: Sequence[str],
-    chosen: Mapping[str, str],
-    by: Sequence[str],
-    source: Source,
-    roles: Mapping[str, str] = NAMES,
-    needed: Sequence[str] = NEEDED,
-) -> dict[str, int]:
-    """Return the column position of each role, and of each dimension in `by`."""
-    written = [compact_name(name) for name in names]
-    positions = {}
-    named = {dim: dim for dim in by if dim != "sex"} | dict(chosen)
-    taken = set(map(compact_name, named.values()))
-    for role in dict.fromkeys([*roles, *by]):
-        accepted = [compact_name(named[role])] if role in named else {*roles[role].split()} - taken
-        # A column that is called by the role itself comes before any other.
-        places = [i for i, name in enumerate(written) if name == role and name in accepted]
-        places = places or [i for i, name in enumerate(written) if name in accepted]
-        fix = f"Name it with columns={{{role!r}: 'its name'}}."
-        if len(places) > 1 and role not in ("id", "amount"):
-            rivals = " and ".join(repr(names[i]) for i in places[:2])
-            raise DataError(f"{source.name}: both {rivals} could be the {role} column. {fix}")
-        if len(places) == 1:
-            positions[role] = places[0]
-        elif role in (*needed, *named, *by):
-            raise DataError(
-                f"{source.name} has no column {named.get(role, role)!r} among "
-                f"{listed(map(repr, names), 12)}. {fix}"
-            )
-    guessed = [
-        f"{names[i]!r} as {r}" for r, i in positions.items() if written[i] != compact_name(r)
-    ]
-    if guessed:
-        source.note(f"read {', '.join(guessed)}.")
-    return positions
 
 
 class Labels:

@@ -1,28 +1,30 @@
 """Deaths and exposures from one row for each life."""
 
 from collections.abc import Iterable, Mapping
-from functools import partial
 from math import prod
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from bayesmort import progress
-from bayesmort.data.cells import alike, map_distinct, text_of
+from bayesmort.data.cells import alike
 from bayesmort.data.labels import GRID
 from bayesmort.data.limits import check_grid_size
 from bayesmort.data.mortality import MortalityData
 from bayesmort.errors import DataError, check_choice
-from bayesmort.io.lives import faults, files, split, times
+from bayesmort.io.listing import Listing, read_listing
+from bayesmort.io.lives import faults, split, times
 from bayesmort.io.lives.book import Book
-from bayesmort.io.lives.columns import NAMES, count_column_names, find
+from bayesmort.io.lives.columns import NAMES, NEEDED
 from bayesmort.io.lives.split import Lives
+from bayesmort.io.numbers import parse_numbers
+from bayesmort.io.options.declaration import several, takes
+from bayesmort.io.options.lists import RecordOptions
+from bayesmort.io.roles import Roles
 from bayesmort.io.source import Source
-from bayesmort.io.tables.counts import looks_numeric, parse_counts
 from bayesmort.io.tables.exposure import with_notes
-from bayesmort.io.tables.options import Options, several
 from bayesmort.io.text import FilePath
 from bayesmort.words import counted, listed
 
@@ -32,19 +34,11 @@ _HALF_A_DAY = 0.5 / 365
 _GOMPERTZ_SLOPE = 0.1
 
 
+@takes(RecordOptions)
 def read_records(
     path_or_frame: FilePath | pd.DataFrame,
     by: str | Iterable[str] | None = None,
-    *,
-    window: tuple[Any, Any] | None = None,
-    weights: str = "lives",
-    columns: Mapping[str, str] | None = None,
-    labels: Mapping[str, Mapping[Any, Any]] | None = None,
-    dates: str | None = None,
-    drop: bool | str | Iterable[str] = False,
-    sheet: str | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
+    **options: Unpack[RecordOptions],
 ) -> MortalityData:
     """Split one row for each life into deaths and exposures, by age last birthday and year.
 
@@ -55,35 +49,26 @@ def read_records(
     Args:
         path_or_frame: Text, xlsx, Parquet, an R data frame, or a pandas one.
         by: Further columns, each of which becomes a dimension of populations.
-        window: The study's first and last year or day. Lives with no exit are at risk to its end.
-        weights: "lives", or "amount". Amounts are scaled to as many deaths as they are worth.
-        columns: Column names that are not recognised, as in `{"birth": "Geburtstag"}`.
-        labels: Labels to rewrite, as in `{"died": {"D": True, "W": False}}`.
-        dates: "day_first" or "month_first", where the dates do not show it.
-        drop: The kinds of faulty rows to leave out, or True for all that would be refused.
-        sheet: A workbook's sheet, or an R file's data frame.
-        decimal: The amounts' decimal mark, "." or ",", where they do not show it.
-        encoding: The encoding of a text file, such as "cp1251". By default it is detected.
     """
     by = list(dict.fromkeys(several(by)))
-    columns = columns or {}
-    labels = labels or {}
-    drop = drop if isinstance(drop, bool) else several(drop)
-    _check_options(by, weights, columns, labels, dates, drop)
-    (start, end) = times.window_in_ticks(window)
-    options = Options(decimal=decimal)
+    columns = options["columns"] or {}
+    labels = options["labels"] or {}
+    weights = options["weights"]
+    drop = options["drop"] if isinstance(options["drop"], bool) else several(options["drop"])
+    _check_options(by, columns, labels, drop)
+    (start, end) = times.window_in_ticks(options["window"])
+    dims = [dim for dim in by if dim != "sex"]
+    # Without weights, the amounts are not read, and it does not matter which column has them.
+    names = {role: one for role, one in NAMES.items() if role != "amount" or weights == "amount"}
+    roles = Roles(names, ({dim: dim for dim in dims} | dict(columns)).items())
     with progress.step("Reading the records"):
-        score = partial(count_column_names, chosen=columns)
-        table, source = files.read(path_or_frame, score, sheet, encoding)
-        places = find([text_of(name) for name in table], columns, by, source)
-        if not len(table):
-            raise DataError(f"{source.name} has no rows under its header. Save it again.")
-        named = {role: table.iloc[:, place] for role, place in places.items()}
-        dims = [dim for dim in by if dim != "sex"]
+        needed = [*NEEDED, *by, *names.keys() & {"amount"}]
+        listing = read_listing(path_or_frame, roles, needed, options)
+        table, source, named = listing.table, listing.source, listing.columns
         if "sex" in named:
             dims.append("sex")
-        book = Book(named, dims, labels, dates, end, source)
-        weight = _weight(named, weights, source, options)
+        book = Book(named, dims, labels, options["dates"], end, source)
+        weight = _weight(listing, weights, options["decimal"])
         unusable = ~((weight >= 0) & (weight < 1e15))
         all_faults = [
             *book.faults(),
@@ -105,42 +90,28 @@ def read_records(
     return with_notes(deaths, exposure, np.ones(deaths.sizes["age"]), source)
 
 
-def _check_options(
-    by: list, weights: str, columns: Mapping, labels: Mapping, dates: str | None, drop: Any
-) -> None:
+def _check_options(by: list, columns: Mapping, labels: Mapping, drop: Any) -> None:
     for name in by:
         if not isinstance(name, str) or name in _NOT_DIMENSIONS or "/" in name or not name:
             raise ValueError(
                 f"{name!r} cannot name a dimension. Choose another name for by, and give its "
                 "column as in by='band', columns={'band': 'its name'}."
             )
-    check_choice("weights", weights, ("lives", "amount"))
     for role in columns:
         check_choice("key of columns", role, [*NAMES, *by])
     for role in labels:
         check_choice("key of labels", role, ["sex", "died", *by])
-    if dates is not None:
-        check_choice("order of dates", dates, times.ORDERS)
     for kind in () if isinstance(drop, bool) else drop:
         check_choice("kind of fault", kind, faults.KINDS)
 
 
-def _weight(
-    named: Mapping[str, pd.Series], weights: str, source: Source, options: Options
-) -> np.ndarray:
-    if weights == "lives":
-        if "amount" in named:
-            source.note("each life counts as one. To weigh them, give weights='amount'.")
-        return np.ones(len(named["died"]))
-    if "amount" not in named:
-        raise DataError(
-            f"{source.name} has no single column of amounts. Name it with "
-            "columns={'amount': 'its name'}."
-        )
-    if pd.api.types.is_any_real_numeric_dtype(named["amount"]):
-        return named["amount"].to_numpy(float, na_value=np.nan)
-    numbers = named["amount"].where(map_distinct(named["amount"], looks_numeric).astype(bool))
-    return parse_counts(numbers.to_frame("amount"), source, options).to_numpy()[:, 0]
+def _weight(listing: Listing, weights: str, decimal: str | None) -> np.ndarray:
+    if weights == "amount":
+        amounts = {"amount": listing.columns["amount"]}
+        return parse_numbers(amounts, listing.source, decimal, advice=None)["amount"]
+    if "amount" in map(Roles(NAMES).role_of, listing.table):
+        listing.source.note("each life counts as one. To weigh them, give weights='amount'.")
+    return np.ones(len(listing.table))
 
 
 def _warn_of_similar_labels(groups: Mapping[str, list], source: Source) -> None:

@@ -6,17 +6,15 @@ from dataclasses import replace
 from bayesmort.data.cells import canonical, map_distinct
 from bayesmort.data.labels import day_of
 from bayesmort.errors import DataError
+from bayesmort.io.frames.reader import Sheet
 from bayesmort.io.tables import headers
-from bayesmort.io.tables.blocks import TableBlock
 from bayesmort.io.tables.layout import Table, to_table
 from bayesmort.io.tables.options import AT_RISK, EVENTS, MEASURES, Options
 from bayesmort.words import listed
 
-Sheets = list[list[TableBlock]]
-
 
 def gather(
-    files: list[Sheets], sides: list[Options], chosen: bool
+    files: list[list[Sheet]], sides: list[Options], chosen: bool
 ) -> tuple[list[Table], str | None]:
     """Return the tables with their measures named, and the sex if all their titles give the same.
 
@@ -42,7 +40,7 @@ def gather(
     return tables, _label_sexes(tables)
 
 
-def _tables(sheets: Sheets, options: Options, chosen: bool) -> list[Table]:
+def _tables(sheets: list[Sheet], options: Options, chosen: bool) -> list[Table]:
     if chosen or len(sheets) == 1:
         return [table for sheet in sheets for table in _in_sheet(sheet, options)]
     names = listed((repr(sheet[0].title) for sheet in sheets), 20)
@@ -63,16 +61,16 @@ def _tables(sheets: Sheets, options: Options, chosen: bool) -> list[Table]:
     return tables
 
 
-def _in_sheet(sheet: list[TableBlock], options: Options) -> list[Table]:
+def _in_sheet(sheet: Sheet, options: Options) -> list[Table]:
     tables = []
-    for block in sheet:
-        if (table := to_table(block, options)) is not None:
+    for frame in sheet:
+        if (table := to_table(frame, options)) is not None:
             tables += _with_measures_named(table, options)
         elif tables:
-            block.source.note(f"left out the table from {block.cells.index[0]} on: it has no ages.")
+            frame.source.note(f"left out the table from {frame.cells.index[0]} on: it has no ages.")
         else:
             raise DataError(
-                f"{block.source.name} has no ages in its first column. Name the column that has "
+                f"{frame.source.name} has no ages in its first column. Name the column that has "
                 "them with columns={'age': 'its name'}, or rewrite them with labels=."
             )
     return tables
@@ -83,7 +81,7 @@ def _with_measures_named(table: Table, options: Options) -> list[Table]:
     if table.measures != ["value"]:
         return [table]
     for name in table.others:
-        roles = map_distinct(table.rows[name], lambda cell: headers.role_of(cell, options))
+        roles = map_distinct(table.rows[name], lambda cell: options.matcher.role_of(cell))
         if set(roles) & EVENTS and set(roles) & AT_RISK:
             kept = [min(set(roles) & side) for side in (EVENTS, AT_RISK)]
             table.source.note(

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, Unpack
 
 import xarray as xr
 
@@ -14,10 +14,13 @@ from bayesmort.data.cells import canonical, map_distinct
 from bayesmort.data.mortality import MortalityData
 from bayesmort.errors import DataError
 from bayesmort.io import text
-from bayesmort.io.readers import formats
+from bayesmort.io.frames.reader import read_frames
+from bayesmort.io.options.declaration import takes
+from bayesmort.io.options.files import TextOptions
 from bayesmort.io.source import Source
 from bayesmort.io.tables.exposure import finish, mean_population
 from bayesmort.io.tables.grids import to_grid
+from bayesmort.io.tables.headers import CountsHeader
 from bayesmort.io.tables.layout import Table, to_table
 from bayesmort.io.tables.options import AT_RISK, EVENTS, Options
 from bayesmort.io.tables.pairs import join
@@ -63,12 +66,9 @@ class _File(NamedTuple):
     country: str
 
 
+@takes(TextOptions)
 def read_hmd(
-    deaths: FilePath,
-    exposures: FilePath | None = None,
-    *,
-    decimal: str | None = None,
-    encoding: str | None = None,
+    deaths: FilePath, exposures: FilePath | None = None, **given: Unpack[TextOptions]
 ) -> MortalityData:
     """Read HMD's period deaths and exposures, such as Deaths_1x1.txt and Exposures_1x1.txt.
 
@@ -76,9 +76,8 @@ def read_hmd(
         deaths: Deaths, by any grid or by Lexis triangle, or death rates. On its own: a country's
             folder or zip file, of which the finest pair of files is read.
         exposures: Exposures, or populations on 1 January.
-        decimal, encoding: As for `read_table`, for files that were saved again.
     """
-    options = Options(decimal=decimal, encoding=encoding)
+    options = Options(**given)
     notes = list[str]()
     if exposures is None:
         contents = _pair_within(text.as_path(deaths), notes)
@@ -152,15 +151,16 @@ def _pair_within(place: Path, notes: list[str]) -> list[tuple[str, bytes]]:
 @progress.step("Reading the data")
 def _read(raw: bytes, source: Source, side: set[str], options: Options) -> _File:
     """Read one HMD file, which must hold one of the measures in `side`."""
-    blocks = [block for sheet in formats.from_bytes(raw, source, options, []) for block in sheet]
-    names = {canonical(name) for name in blocks[0].names}
-    table = to_table(blocks[0], options) if names >= _COLUMNS or "qx" in names else None
-    if table is None or len(blocks) > 1 or table.measures != ["value"]:
+    sheets = read_frames(raw, source, CountsHeader(options), encoding=options.encoding)
+    frames = [frame for sheet in sheets for frame in sheet]
+    names = {canonical(name) for name in frames[0].names}
+    table = to_table(frames[0], options) if names >= _COLUMNS or "qx" in names else None
+    if table is None or len(frames) > 1 or table.measures != ["value"]:
         raise DataError(
             f"{source.name} is not one table under the line 'Year Age Female Male Total' of an "
             "HMD deaths or exposures file. Give such a file, or read a table with read_table."
         )
-    title = _TITLE.match(" ".join(filter(None, (c for row in blocks[0].above for c in row)))[:1000])
+    title = _TITLE.match(" ".join(filter(None, (c for row in frames[0].above for c in row)))[:1000])
     file = _FILE.search(source.name.lower())
     stem = re.split(r"[_5]", file[1])[0] if file else ""
     if "cohort" in title[3].lower() if title else stem.startswith("c"):

@@ -11,8 +11,8 @@ from bayesmort.data.cells import canonical
 from bayesmort.data.mortality import MortalityData
 from bayesmort.errors import DataError
 from bayesmort.io import text
-from bayesmort.io.readers import rframes
-from bayesmort.io.readers.rbinary import Vector, objects
+from bayesmort.io.frames import rframes
+from bayesmort.io.frames.rbinary import Vector, objects
 from bayesmort.io.source import Source
 from bayesmort.io.tables.exposure import finish
 from bayesmort.io.tables.grids import to_grid

@@ -1,11 +1,9 @@
 """Tables of any layout, in one or two files, workbooks or frames."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from os import PathLike
-from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Unpack
 
 import numpy as np
 import pandas as pd
@@ -16,41 +14,26 @@ from bayesmort.data.cells import canonical
 from bayesmort.data.labels import is_year, year_step
 from bayesmort.data.mortality import MortalityData
 from bayesmort.errors import DataError
-from bayesmort.io.readers import formats
+from bayesmort.io.frames.reader import UNNAMED, Sheet, Tabular, name_of, read_frames
+from bayesmort.io.options.counts import CountOptions
+from bayesmort.io.options.declaration import several, takes
 from bayesmort.io.readers.gather import gather, is_eurostat
 from bayesmort.io.source import Source
 from bayesmort.io.tables import headers
-from bayesmort.io.tables.blocks import TableBlock
 from bayesmort.io.tables.exposure import finish, mean_population, over_periods
 from bayesmort.io.tables.grids import to_grid
 from bayesmort.io.tables.layout import Table
-from bayesmort.io.tables.options import AT_RISK, EVENTS, KEYS, MEASURES, Options, several
+from bayesmort.io.tables.options import AT_RISK, EVENTS, KEYS, MEASURES, Options
 from bayesmort.io.tables.pairs import join
 from bayesmort.io.tables.records import to_records
 from bayesmort.io.tables.seasonal import over_weeks, with_seasons
 from bayesmort.io.tables.selection import column_named
-from bayesmort.io.text import FilePath, read_bytes
 from bayesmort.words import listed
 
-Tabular: TypeAlias = FilePath | pd.DataFrame | pd.Series | xr.Dataset | xr.DataArray
 
-
+@takes(CountOptions)
 def read_table(
-    path_or_frame: Tabular,
-    exposures: Tabular | None = None,
-    *,
-    open_age: bool | int | None = None,
-    sheet: str | Iterable[str] | None = None,
-    columns: Mapping[str, str] | None = None,
-    labels: Mapping[str, Mapping[Any, Any]] | None = None,
-    where: Mapping[str, Any] | None = None,
-    sum_over: str | Iterable[str] | None = None,
-    basis: str | None = None,
-    decimal: str | None = None,
-    missing: Any = None,
-    encoding: str | None = None,
-    suppressed: int | None = None,
-    unit: float | Mapping[str, float] | None = None,
+    path_or_frame: Tabular, exposures: Tabular | None = None, **given: Unpack[CountOptions]
 ) -> MortalityData:
     """Read deaths and exposures by age and year, and by sex and country if they are there.
 
@@ -60,42 +43,14 @@ def read_table(
         path_or_frame: A long or wide table: text, xlsx, Parquet, R's data frames or matrices,
             or a pandas or xarray object.
         exposures: A second table, if the first holds only deaths or rates.
-        open_age: True if the last age has no upper bound although its label lacks a `+`. Or an
-            age, from which all older ones are added into an open group.
-        sheet: The name of a workbook's sheet or an R file's object, or of several, deaths first.
-        columns: Column names that are not recognised, as in `{"deaths": "Döda"}`. The keys are
-            year, age, sex, country, deaths, rate, exposure and population.
-        labels: Labels to rewrite, as in `{"sex": {1: "male", 2: "female"}}`.
-        where: The rows to keep, as in `{"geo": ["AT", "BE"], "age": "60-89"}`.
-        sum_over: Columns whose parts are added up, such as `"Race"`. `"rows"` adds all rows
-            with the same labels.
-        basis: What the exposures are: "central" (person-years or a mid-year population),
-            "initial", or a population counted on 1 "january" or 31 "december".
-        decimal: The decimal mark, "." or ",", where the numbers do not show it.
-        missing: More marks for a missing value, such as "-" or -999.
-        encoding: The encoding of a text file, such as "cp1251". By default it is detected.
-        suppressed: The smallest count of deaths that is shown. Those that are marked as withheld,
-            are empty or have no row are censored below it.
-        unit: What deaths and exposures are both divided by, such as the mean amount by which they
-            are weighted. Or that of each measure, as in `{"exposure": 12}` for months.
     """
-    options = Options(
-        open_age=open_age,
-        columns=columns,
-        labels=labels,
-        where=where,
-        sum_over=sum_over,
-        basis=basis,
-        decimal=decimal,
-        missing=missing,
-        encoding=encoding,
-        suppressed=suppressed,
-        unit=unit,
-    )
+    options = Options(**given)
     inputs = [path_or_frame] if exposures is None else [path_or_frame, exposures]
-    sheets = several(sheet)
+    sheets = several(given["sheet"])
     notes = list[str]()
-    sources = [Source(_name(item, i), notes) for i, item in enumerate(inputs)]
+    sources = [Source(name_of(item), notes) for item in inputs]
+    if exposures is not None and sources[1].name == UNNAMED:
+        sources[1] = Source("The second table", notes)
     choices = [[name] for name in sheets] if len(sheets) == len(inputs) else [sheets] * len(inputs)
     sides = [options] if exposures is None else list(map(options.for_side, (EVENTS, AT_RISK)))
     with progress.step("Reading the data"), _notes_on_error(notes):
@@ -119,25 +74,15 @@ def _notes_on_error(notes: list[str]) -> Iterator[None]:
         raise
 
 
-def _name(item: Tabular, position: int) -> str:
-    if isinstance(item, str | PathLike):
-        return Path(item).name
-    if not isinstance(item, pd.DataFrame | pd.Series | xr.Dataset | xr.DataArray):
-        raise TypeError(f"Give a path, or a pandas or xarray object, not {type(item).__name__}.")
-    return "The second table" if position else "The table"
-
-
-def _open(item: Tabular, source: Source, sheets: list, options: Options) -> list[list[TableBlock]]:
-    if not isinstance(item, str | PathLike):
-        return [[formats.from_frame(item, source, options)]]
-    blocks = formats.from_bytes(read_bytes(item), source, options, sheets)
-    first = blocks[0][0]
+def _open(item: Tabular, source: Source, sheets: list, options: Options) -> list[Sheet]:
+    frames = read_frames(item, source, headers.CountsHeader(options), sheets, options.encoding)
+    first = frames[0][0]
     if first.source.separator == " " and {"Year", "Age", "Female", "Male"} <= set(first.names):
         raise DataError(
             f"{source.name} is an HMD file, which holds only one of deaths and exposures. "
             "Give read_hmd the deaths and the exposures file."
         )
-    return blocks
+    return frames
 
 
 def _check_options_apply(tables: list[Table], options: Options) -> None:

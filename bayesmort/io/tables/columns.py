@@ -1,13 +1,13 @@
-"""Which columns of a block hold labels, and which hold counts."""
+"""Which columns of a frame hold labels, and which hold counts."""
 
 import pandas as pd
 
 from bayesmort.data import labels
 from bayesmort.data.cells import canonical, map_distinct, text_of
 from bayesmort.errors import DataError
+from bayesmort.io.frames.frame import Frame
+from bayesmort.io.numbers import looks_numeric
 from bayesmort.io.source import Source
-from bayesmort.io.tables.blocks import TableBlock
-from bayesmort.io.tables.counts import looks_numeric
 from bayesmort.io.tables.headers import (
     COHORTS,
     PLACES,
@@ -15,7 +15,6 @@ from bayesmort.io.tables.headers import (
     TRIANGLES,
     Heading,
     heading,
-    role_of,
     words,
 )
 from bayesmort.io.tables.options import AT_RISK, KEYS, MEASURES, Options
@@ -25,59 +24,59 @@ COUNTS = (*MEASURES, "value")
 _STANDARD = {"year", "age", "deaths", "exposure"}
 
 
-def is_standard(block: TableBlock) -> bool:
-    """Whether the block has columns named exactly year, age, deaths and exposure."""
-    return set(map(canonical, block.names)) >= _STANDARD
+def is_standard(frame: Frame) -> bool:
+    """Whether the frame has columns named exactly year, age, deaths and exposure."""
+    return set(map(canonical, frame.names)) >= _STANDARD
 
 
 def find_columns(
-    block: TableBlock, options: Options
+    frame: Frame, options: Options
 ) -> tuple[dict[str, int], dict[int, Heading], dict[str, str]]:
-    """Return the column of each key, the columns of counts, and labels stated above the block."""
-    headings = [heading(name, options) for name in block.names]
-    _refuse_life_table(block, headings, options)
-    keys, counts = _assign(block, _with_repeats_as_rates(block, headings), options)
-    counts = counts or _regions_across(block, keys, options)
-    stated = {} if is_standard(block) else _stated_above(block, options)
+    """Return the column of each key, the columns of counts, and labels stated above the frame."""
+    headings = [heading(name, options) for name in frame.names]
+    _refuse_life_table(frame, headings, options)
+    keys, counts = _assign(frame, _with_repeats_as_rates(frame, headings), options)
+    counts = counts or _regions_across(frame, keys, options)
+    stated = {} if is_standard(frame) else _stated_above(frame, options)
     across = {key for key in KEYS if any(getattr(one, key) for one in counts.values())}
-    if across & {"age", "year"} or (counts and not any(block.names[:2])):
-        keys |= _unnamed_keys(block, keys, min(counts), {*across, *stated})
-        for i in range(min(counts), len(block.names)):
-            if not block.names[i] and _has_numbers(block, i):
-                raise DataError(f"{block.source.name}: column {i + 1} has no name. Write it in.")
+    if across & {"age", "year"} or (counts and not any(frame.names[:2])):
+        keys |= _unnamed_keys(frame, keys, min(counts), {*across, *stated})
+        for i in range(min(counts), len(frame.names)):
+            if not frame.names[i] and _has_numbers(frame, i):
+                raise DataError(f"{frame.source.name}: column {i + 1} has no name. Write it in.")
     if lacking := [key for key in ("year", "age") if key not in {*keys, *across, *stated}]:
-        raise _no_column(block.source, lacking, block.names)
+        raise _no_column(frame.source, lacking, frame.names)
     if not counts:
-        raise _no_column(block.source, ["deaths", "exposure"], block.names)
+        raise _no_column(frame.source, ["deaths", "exposure"], frame.names)
     return keys, counts, {k: v for k, v in stated.items() if k not in {*keys, *across}}
 
 
 def note_columns(
-    block: TableBlock, keys: dict[str, int], counts: dict[int, Heading], options: Options
+    frame: Frame, keys: dict[str, int], counts: dict[int, Heading], options: Options
 ) -> None:
     """Note which columns were read in which role, and which were not used."""
     roles = {i: key for key, i in keys.items()}
     roles |= {i: str(one.role) for i, one in counts.items() if not any(one[1:])}
-    names = dict(enumerate(block.names))
+    names = dict(enumerate(frame.names))
     if read := [
         f"{names[i]!r} as {r}" for i, r in roles.items() if canonical(names[i]) not in (r, "")
     ]:
-        block.source.note(f"read the columns {listed(read)}.")
+        frame.source.note(f"read the columns {listed(read)}.")
     if all(one.role == "value" and any(one[1:]) for one in counts.values()):
         _warn_of_unknown_columns(
-            block, set(range(min(counts), max(counts))) - {*roles, *counts}, options
+            frame, set(range(min(counts), max(counts))) - {*roles, *counts}, options
         )
     asked = {"", *options.where, *options.sum_over}
     rest = [n for i, n in names.items() if i not in roles | counts and canonical(n) not in asked]
     splitting = COHORTS, TRIANGLES, PLACES, SEASONS  # noted where they are used
     if unused := [n for n in rest if not any(kind.fullmatch(canonical(n)) for kind in splitting)]:
-        block.source.note(f"did not use the columns {listed(map(repr, unused), 4)}.")
+        frame.source.note(f"did not use the columns {listed(map(repr, unused), 4)}.")
 
 
-def _warn_of_unknown_columns(block: TableBlock, among_counts: set[int], options: Options) -> None:
-    numeric = [block.names[i] for i in sorted(among_counts) if _has_numbers(block, i)]
+def _warn_of_unknown_columns(frame: Frame, among_counts: set[int], options: Options) -> None:
+    numeric = [frame.names[i] for i in sorted(among_counts) if _has_numbers(frame, i)]
     if unknown := [repr(name) for name in numeric if not heading(name, options).role]:
-        block.source.warn(
+        frame.source.warn(
             f"among its counts, the columns {listed(unknown, 3)} have names that are not "
             "understood, and are left out. If they are counts, rename them."
         )
@@ -92,10 +91,9 @@ def _no_column(source: Source, lacking: list[str], names: list[str]) -> DataErro
 
 
 def _assign(
-    block: TableBlock, headings: list[Heading], options: Options
+    frame: Frame, headings: list[Heading], options: Options
 ) -> tuple[dict[str, int], dict[int, Heading]]:
     """Return the column of each key, such as age or sex, and the columns of counts."""
-    names = [canonical(name) for name in block.names]
     # With a column of sexes, the Total in `Total 1998` does not refer to the sexes.
     if Heading("sex") in headings:
         headings = [o._replace(sex=None) if o.year and o.sex == "total" else o for o in headings]
@@ -113,7 +111,7 @@ def _assign(
         wanted.add("rate")  # deaths over rates may be the only way to the exposures
     is_long = {"age", "year"} <= named
     by_sex = any(one.sex in ("female", "male") for one in rivals)
-    by_sex &= "sex" not in named and not is_standard(block)
+    by_sex &= "sex" not in named and not is_standard(frame)
     keys = {}
     counts = {}
     for one, columns in rivals.items():
@@ -125,12 +123,11 @@ def _assign(
             or (one.sex and not by_sex)
         ):
             continue
-        mapped = [i for i in columns if names[i] in options.roles]
-        columns = mapped or [i for i in columns if names[i] == one.role] or columns
-        if len(columns) > 1 and not _are_equivalent(block, columns, one):
-            first, second = (block.names[i] for i in columns[:2])
+        columns = options.matcher.best_of(str(one.role), columns, frame.names)
+        if len(columns) > 1 and not _are_equivalent(frame, columns, one):
+            first, second = (frame.names[i] for i in columns[:2])
             raise DataError(
-                f"{block.source.name} has two columns named {first!r} and {second!r} for the same "
+                f"{frame.source.name} has two columns named {first!r} and {second!r} for the same "
                 "thing. Remove one, or say what the columns hold with columns=."
             )
         if one.role in COUNTS:
@@ -141,21 +138,21 @@ def _assign(
         if any(getattr(one, key) for one in counts.values()):
             keys.pop(key, None)
             counts = {i: one for i, one in counts.items() if getattr(one, key)}
-    if is_standard(block):
-        _drop_unneeded_keys(block, keys, options)
+    if is_standard(frame):
+        _drop_unneeded_keys(frame, keys, options)
     return keys, counts
 
 
-def _refuse_life_table(block: TableBlock, headings: list[Heading], options: Options) -> None:
+def _refuse_life_table(frame: Frame, headings: list[Heading], options: Options) -> None:
     """Refuse a life table, whose d(x) and L(x) would be mistaken for deaths and exposures."""
 
     def symbol(name: str) -> str:
         return words(name).replace(" ", "").removeprefix("n")
 
-    symbols = set(map(symbol, block.names))
+    symbols = set(map(symbol, frame.names))
     chosen = set(map(symbol, options.roles))
     counts = [
-        symbol(name) for name, one in zip(block.names, headings, strict=True) if one.role in COUNTS
+        symbol(name) for name, one in zip(frame.names, headings, strict=True) if one.role in COUNTS
     ]
     life_table_counts = {"dx", "ex", "mx", "lx"} if "lx" in symbols else set()
     if (
@@ -164,12 +161,12 @@ def _refuse_life_table(block: TableBlock, headings: list[Heading], options: Opti
         and not (chosen & life_table_counts and "lx" not in chosen)
     ):
         raise DataError(
-            f"{block.source.name} is a life table, which has no observed deaths or exposures. "
+            f"{frame.source.name} is a life table, which has no observed deaths or exposures. "
             "Read it with bm.read_life_table, or give the counts that it was made from."
         )
 
 
-def _are_equivalent(block: TableBlock, columns: list[int], one: Heading) -> bool:
+def _are_equivalent(frame: Frame, columns: list[int], one: Heading) -> bool:
     """Whether the later columns only spell out the first one's codes, or are empty."""
     parse = {"age": labels.parse_age, "year": labels.parse_year, "sex": labels.parse_sex}
 
@@ -181,7 +178,7 @@ def _are_equivalent(block: TableBlock, columns: list[int], one: Heading) -> bool
 
     for other in columns[1:]:
         pairs = set(
-            zip(*(map_distinct(block.cells[i], text_of) for i in (columns[0], other)), strict=True)
+            zip(*(map_distinct(frame.cells[i], text_of) for i in (columns[0], other)), strict=True)
         )
         if not any(label for _, label in pairs):
             continue
@@ -193,58 +190,56 @@ def _are_equivalent(block: TableBlock, columns: list[int], one: Heading) -> bool
     return True
 
 
-def _with_repeats_as_rates(block: TableBlock, headings: list[Heading]) -> list[Heading]:
+def _with_repeats_as_rates(frame: Frame, headings: list[Heading]) -> list[Heading]:
     """Read a second run of the same age groups as rates, as weekly and monthly tables give them."""
     ages = [i for i, one in enumerate(headings) if one.age and one.role == "value"]
     first = ages[: len(ages) // 2]
     second = ages[len(ages) // 2 :]
     if not ages or [headings[i] for i in first] != [headings[i] for i in second]:
         return headings
-    if not any(SEASONS.fullmatch(canonical(name)) for name in block.names):
+    if not any(SEASONS.fullmatch(canonical(name)) for name in frame.names):
         return headings
-    top = block.cells.iloc[:20]
+    top = frame.cells.iloc[:20]
     sizes = [
         top[run].apply(pd.to_numeric, errors="coerce").max(axis=None) for run in (first, second)
     ]
     if sizes[1] >= sizes[0]:
         return headings
-    block.source.note("its age groups come twice, and are taken as deaths and then as rates.")
+    frame.source.note("its age groups come twice, and are taken as deaths and then as rates.")
     roles = dict.fromkeys(first, "deaths") | dict.fromkeys(second, "rate")
     return [one._replace(role=roles.get(i, one.role)) for i, one in enumerate(headings)]
 
 
-def _regions_across(
-    block: TableBlock, keys: dict[str, int], options: Options
-) -> dict[int, Heading]:
+def _regions_across(frame: Frame, keys: dict[str, int], options: Options) -> dict[int, Heading]:
     """Read numeric columns with unrecognised names as regions, if no column names a measure."""
-    rest = [i for i, name in enumerate(block.names) if name and i not in keys.values()]
-    rest = [i for i in rest if _has_numbers(block, i)]
-    names = [block.names[i] for i in rest]
-    if "country" in keys or not (options.is_paired or not any(block.names[:2])):
+    rest = [i for i, name in enumerate(frame.names) if name and i not in keys.values()]
+    rest = [i for i in rest if _has_numbers(frame, i)]
+    names = [frame.names[i] for i in rest]
+    if "country" in keys or not (options.is_paired or not any(frame.names[:2])):
         return {}
     if len(set(names)) < max(len(names), 2):
         return {}
-    block.source.note(f"each of the columns {listed(map(repr, names), 3)} is a population.")
-    return {i: Heading("value", country=block.names[i]) for i in rest}
+    frame.source.note(f"each of the columns {listed(map(repr, names), 3)} is a population.")
+    return {i: Heading("value", country=frame.names[i]) for i in rest}
 
 
-def _has_numbers(block: TableBlock, column: int) -> bool:
-    return bool(block.cells[column].iloc[:20].map(looks_numeric).any())
+def _has_numbers(frame: Frame, column: int) -> bool:
+    return bool(frame.cells[column].iloc[:20].map(looks_numeric).any())
 
 
-def _drop_unneeded_keys(block: TableBlock, keys: dict[str, int], options: Options) -> None:
+def _drop_unneeded_keys(frame: Frame, keys: dict[str, int], options: Options) -> None:
     """Drop keys such as `gender` from a standard table, unless they distinguish its rows."""
-    names = {key: canonical(block.names[i]) for key, i in keys.items()}
+    names = {key: canonical(frame.names[i]) for key, i in keys.items()}
     inferred = [key for key, name in names.items() if name != key and name not in options.roles]
     certain = [i for key, i in keys.items() if key not in inferred]
     for key in inferred:
-        distinct = block.cells[[*certain, keys[key]]].astype(str).drop_duplicates()
+        distinct = frame.cells[[*certain, keys[key]]].astype(str).drop_duplicates()
         if not distinct.duplicated(certain).any():
             del keys[key]
 
 
 def _unnamed_keys(
-    block: TableBlock, keys: dict[str, int], first_count: int, elsewhere: set[str]
+    frame: Frame, keys: dict[str, int], first_count: int, elsewhere: set[str]
 ) -> dict[str, int]:
     """Infer which unnamed columns hold ages, years or sexes, from the labels in them."""
     tests = {
@@ -257,17 +252,17 @@ def _unnamed_keys(
     for key in [key for key in tests if key not in {*keys, *elsewhere}]:
         fitting = []
         for i in free:
-            top = list(filter(text_of, block.cells[i].iloc[:20]))
+            top = list(filter(text_of, frame.cells[i].iloc[:20]))
             if 2 * sum(map(tests[key], top)) > len(top):
                 fitting.append(i)
         if len(fitting) > 1:
             raise DataError(
-                f"{block.source.name} has two columns that could be the {key}. Name one {key}."
+                f"{frame.source.name} has two columns that could be the {key}. Name one {key}."
             )
         if fitting:
             inferred[key] = fitting[0]
             free.remove(fitting[0])
-            block.source.note(f"column {fitting[0] + 1} is taken as the {key}.")
+            frame.source.note(f"column {fitting[0] + 1} is taken as the {key}.")
     if "age" not in {*keys, *elsewhere, *inferred} and first_count - 1 not in {-1, *keys.values()}:
         # No column fits, so let the error message point at where the ages would be.
         return {"age": first_count - 1}
@@ -280,10 +275,10 @@ def _is_sex(cell: object) -> bool:
     return canonical(cell) in labels.SEXES
 
 
-def _stated_above(block: TableBlock, options: Options) -> dict[str, str]:
+def _stated_above(frame: Frame, options: Options) -> dict[str, str]:
     """Return the labels that apply to the whole table, from rows such as `Sex | Females`."""
-    pairs = [cells for row in block.above if len(cells := list(filter(None, row))) == 2]
-    stated = {role_of(name, options): label for name, label in pairs}
+    pairs = [cells for row in frame.above if len(cells := list(filter(None, row))) == 2]
+    stated = {options.matcher.role_of(name): label for name, label in pairs}
     valid = {"age": is_age_label, "sex": _is_sex}
     return {key: stated[key] for key in valid if key in stated and valid[key](stated[key])}
 

@@ -4,26 +4,12 @@ import re
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
+import pandas as pd
+
 from bayesmort.data import labels
 from bayesmort.data.cells import canonical, text_of
-from bayesmort.io.tables.options import MEASURES, Options
+from bayesmort.io.tables.options import KEYS, MEASURES, Options
 
-_NAMES = {
-    "year": "years?|yr|time( period)?|period|(calendar|reference) year|year of death|jahr|année"
-    "|año|anno|jaar|år",
-    "age": "ages?|x|age ?(group|class|band|range|interval)s?|age (in years|at death)"
-    "|(single|five|ten) year (ages|age groups)|alter|âge|edad|età|leeftijd|ålder|alder",
-    "sex": "sex|gender|geschlecht|sexe|sexo|sesso|geslacht|kön|køn",
-    "country": "country( name)?|geo|popname|location|geopolitical entity reporting",
-    "deaths": "((number|no|n|total) (of )?)?deaths?( counts?)?|d|dxt?|died",
-    "exposure": "(central )?(exposures?|exposed)( to risk)?|expos?|e|ext?|etr|person ?years|pyrs?",
-    # Statistics Sweden spells it "popuation".
-    "population": "((mean|average|mid ?year|total) )?(pop[ns]?|popul?ations?)( size| estimates?)?"
-    "( (on |at )?(1 jan(uary)?|31 dec(ember)?))?",
-    "rate": "((central )?(death|mortality) )?rates?|mxt?",
-    "value": "(obs |observation )?values?|counts?|number",
-}
-_ROLE = re.compile("|".join(f"(?P<{role}>{names})" for role, names in _NAMES.items()))
 # Columns of labels that may split a cell's rows in a way that needs no `sum_over`.
 COHORTS = re.compile(r"(birth )?cohort|birth year|year of birth")
 TRIANGLES = re.compile(r"lexis|(lexis )?triangle")
@@ -50,7 +36,6 @@ _BASES = {
     },
 }
 _YEAR = re.compile(r"(?<![\d.,])(?:\b[xy])?([12]\d{3}(?:[-\u2013]\d{4})?)(?![.,]?\d)")
-_CODED_NAME = re.compile(r"(sex|age|geo|TIME_PERIOD|OBS_VALUE): ?[^:\d]+", re.IGNORECASE)  # SDMX's
 _COUNT_BY_AGES = re.compile(r"([a-z ]+?) ?(\d{1,3})(?:[ -](\d{1,3})|\+|p)")  # D0_14, Deaths 85+
 _MOST_CELLS_ABOVE = 3000  # The search for a header gives up after this many cells.
 _FRACTION = re.compile(r"\d+\.\d*[1-9]\d*")
@@ -71,20 +56,9 @@ def words(text: object) -> str:
     return " ".join(re.findall(r"[^\W_]+", canonical(text)))
 
 
-def _title_words(title: str) -> str:
+def title_words(title: str) -> str:
     """Return a title's words, with joined ones such as `FRMaleData` separated."""
     return words(re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", " ", title))
-
-
-def role_of(name: object, options: Options) -> str | None:
-    """Return the role that a column name stands for, such as "age" or "deaths", or None."""
-    if canonical(name) in options.roles:
-        return options.roles[canonical(name)]
-    bare = words(re.sub(r"\((years|labels|number|persons)\)$", "", canonical(name)))
-    match = _ROLE.fullmatch(bare)
-    if not match and (coded := _CODED_NAME.fullmatch(text_of(name))):
-        return role_of(coded[1], options)
-    return match.lastgroup if match else None
 
 
 def heading(name: object, options: Options) -> Heading:
@@ -93,14 +67,14 @@ def heading(name: object, options: Options) -> Heading:
         return Heading(None)
     if _FRACTION.fullmatch(text):
         return Heading(None)
-    if role := role_of(text, options):
+    if role := options.matcher.role_of(text):
         return Heading(role)
     if labels.is_age(text):
         return Heading("value", age=text)
     if text.isdigit() or labels.is_year(text):
         return Heading("value", year=text)
     if match := _COUNT_BY_AGES.fullmatch(text):
-        role = "rate" if match[1] == "r" else role_of(match[1], options)
+        role = "rate" if match[1] == "r" else options.matcher.role_of(match[1])
         if role in MEASURES:
             return Heading(role, age=match[2] + (f"-{match[3]}" if match[3] else "+"))
     year = None
@@ -108,49 +82,63 @@ def heading(name: object, options: Options) -> Heading:
         year = match[1]
         text = f"{text[: match.start()]} {text[match.end() :]}"
         text = re.sub(rf"\(?(?:{labels.UNFINISHED.pattern})\)?", "", text)
-    if words(text) and (role := role_of(text, options)):
+    if words(text) and (role := options.matcher.role_of(text)):
         return Heading("value" if role == "year" else role, year)
     parts = words(text).replace("both sexes", "both").split()
     sex = next((part for part in parts if part in labels.SEXES), None)
     rest = " ".join(part for part in parts if part != sex)
     if not (year or sex):
         return Heading(None)
-    return Heading(role_of(rest, options) if rest else "value", year, sex and labels.SEXES[sex])
-
-
-def header_score(cells: Sequence[object], options: Options) -> int:
-    """Count the cells that are column names, or return 0 if together they are not a header."""
-    headings = [heading(cell, options) for cell in cells[:400]]
-    roles = {one.role for one in headings if not (one.year or one.sex)}
-    years = sum(bool(one.year and one.role) for one in headings)
-    ages = sum(bool(one.age) for one in headings)
-    is_header = (
-        ("age" in roles and ("year" in roles or any(one.year for one in headings)))
-        or (years > 1 and not ages)
-        or (ages > 1 and "year" in roles)
-        or (ages > 2 and ages == len(headings) - 1 and not canonical(cells[0]))
+    return Heading(
+        options.matcher.role_of(rest) if rest else "value", year, sex and labels.SEXES[sex]
     )
-    return sum(one.role is not None for one in headings) if is_header else 0
 
 
-def find_header(rows: Iterable[Sequence[object]], options: Options) -> tuple[int, int]:
-    """Return the score and position of the likeliest header above the first row of numbers."""
-    best = (0, 0)
-    seen = 0
-    above = list[object]()
-    for position, cells in enumerate(rows):
-        if seen > _MOST_CELLS_ABOVE:
-            break
-        seen += sum(map(bool, cells[:400]))
-        numbers = sum(bool(_NUMERIC.fullmatch(canonical(cell))) for cell in cells[:20])
-        if numbers > 1 and best[0] and not _could_be_names(cells, options):
-            break
-        if len(cells) > 1 and (score := header_score(cells, options)):
-            best = max(best, (score, position))
-        elif not best[0] and _are_unnamed_labels(above, cells):
-            return sum(map(bool, map(text_of, above))), position - 1
-        above = list(cells[:400])
-    return best
+class CountsHeader(NamedTuple):
+    """The header of a table of counts, whose names may be roles, years, ages or sexes."""
+
+    options: Options
+
+    def score(self, cells: Sequence[object]) -> int:
+        """Count the cells that are column names, or return 0 if together they are no header."""
+        headings = [heading(cell, self.options) for cell in cells[:400]]
+        roles = {one.role for one in headings if not (one.year or one.sex)}
+        years = sum(bool(one.year and one.role) for one in headings)
+        ages = sum(bool(one.age) for one in headings)
+        is_header = (
+            ("age" in roles and ("year" in roles or any(one.year for one in headings)))
+            or (years > 1 and not ages)
+            or (ages > 1 and "year" in roles)
+            or (ages > 2 and ages == len(headings) - 1 and not canonical(cells[0]))
+        )
+        return sum(one.role is not None for one in headings) if is_header else 0
+
+    def find(self, rows: Iterable[Sequence[object]]) -> tuple[int, int]:
+        """Return the score and position of the likeliest header above the first row of numbers."""
+        best = (0, 0)
+        seen = 0
+        above = list[object]()
+        for position, cells in enumerate(rows):
+            if seen > _MOST_CELLS_ABOVE:
+                break
+            seen += sum(map(bool, cells[:400]))
+            numbers = sum(bool(_NUMERIC.fullmatch(canonical(cell))) for cell in cells[:20])
+            if numbers > 1 and best[0] and not _could_be_names(cells, self.options):
+                break
+            if len(cells) > 1 and (score := self.score(cells)):
+                best = max(best, (score, position))
+            elif not best[0] and _are_unnamed_labels(above, cells):
+                return sum(map(bool, map(text_of, above))), position - 1
+            above = list(cells[:400])
+        return best
+
+    def needs_index(self, index: pd.Index, names: list[str]) -> bool:
+        """Whether a frame's index holds ages, years or other labels, and not just row numbers."""
+        headings = [heading(name, self.options) for name in names]
+        roles = {one.role for one in headings}
+        keys = set(map(self.options.matcher.role_of, index.names)) & set(KEYS) - roles
+        is_wide = not roles & {None, "age", "year"} and any(one.year or one.age for one in headings)
+        return is_wide or bool(keys & {"age", "year"}) or (bool(keys) and index.nunique() > 1)
 
 
 def _are_unnamed_labels(names: Sequence[object], cells: Sequence[object]) -> bool:
@@ -164,12 +152,12 @@ def _could_be_names(cells: Sequence[object], options: Options) -> bool:
     all_years = all(_YEAR.fullmatch(canonical(cell)) for cell in cells[1:400])
     # After the first cell, an x among numbers marks a missing value and does not name the age.
     names = [*cells[:1], *(cell for cell in cells[1:20] if canonical(cell) != "x")]
-    return all_years or any(role_of(name, options) in ("age", "year") for name in names)
+    return all_years or any(options.matcher.role_of(name) in ("age", "year") for name in names)
 
 
 def measure_in(titles: Iterable[str]) -> str | None:
     """Return the measure in the first title that names exactly one, or None."""
-    for title in map(_title_words, titles):
+    for title in map(title_words, titles):
         named = [measure for measure, word in _IN_TITLES.items() if re.search(word, title)]
         if len(named) == 1:
             return named[0]
@@ -178,7 +166,7 @@ def measure_in(titles: Iterable[str]) -> str | None:
 
 def sex_in(titles: Iterable[str]) -> str | None:
     for title in titles:
-        text = _title_words(title)
+        text = title_words(title)
         # One letter is a sex only at the end of a name such as `mxM.txt`.
         letter = re.findall(
             r"\b(?:deaths|mx|exposures?|pop|population) ([fm])(?: [a-z]{2,4})?$", text
@@ -191,7 +179,7 @@ def sex_in(titles: Iterable[str]) -> str | None:
 
 def basis_in(titles: Iterable[str]) -> str | None:
     """Return the exposure basis, such as "january", from the first title that states one."""
-    for title in map(_title_words, titles):
+    for title in map(title_words, titles):
         if re.search(r"\bpjan", title):  # Eurostat's code for its 1 January populations
             return "january"
         if found := [basis for basis, day in _BASES.items() if re.search(day, title)]:

@@ -1,16 +1,16 @@
-"""From a block of cells, long or wide, to one row for each age, year and population."""
+"""From a frame of cells, long or wide, to one row for each age, year and population."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from bayesmort.data import limits
 from bayesmort.data.cells import canonical, map_distinct, text_of
-from bayesmort.errors import DataError
+from bayesmort.io.frames.frame import Frame
+from bayesmort.io.numbers import looks_numeric
 from bayesmort.io.source import Source
-from bayesmort.io.tables.blocks import TableBlock
 from bayesmort.io.tables.columns import (
     COUNTS,
     find_columns,
@@ -18,10 +18,9 @@ from bayesmort.io.tables.columns import (
     is_standard,
     note_columns,
 )
-from bayesmort.io.tables.counts import looks_numeric
-from bayesmort.io.tables.headers import Heading, heading, role_of
+from bayesmort.io.tables.headers import Heading, heading
 from bayesmort.io.tables.options import EVERY_ROW, Options
-from bayesmort.words import counted
+from bayesmort.io.tables.tiers import with_tiers_joined
 
 # SDMX's ways to give a label beside its code, and to say which data set a row is from.
 _CODED = re.compile(r"([\w-]+): ?\S.*")
@@ -48,16 +47,17 @@ class Table:
         return [name for name in COUNTS if name in self.rows]
 
 
-def to_table(block: TableBlock, options: Options) -> Table | None:
-    """Turn a block into a long table, or return None if it has no ages."""
-    keys, counts, stated = find_columns(block, options)
-    cells = _data_rows(block, keys, list(counts), options)
+def to_table(frame: Frame, options: Options) -> Table | None:
+    """Turn a frame into a long table, or return None if it has no ages."""
+    frame = with_tiers_joined(frame, options)
+    keys, counts, stated = find_columns(frame, options)
+    cells = _data_rows(frame, keys, list(counts), options)
     if cells is None:
         return None
-    note_columns(block, keys, counts, options)
+    note_columns(frame, keys, counts, options)
     others = {
         f"({canonical(name)})": i
-        for i, name in enumerate(block.names)
+        for i, name in enumerate(frame.names)
         if name and i not in {*counts, *keys.values()} and not heading(name, options).year
     }
     fixed = pd.DataFrame(
@@ -65,22 +65,21 @@ def to_table(block: TableBlock, options: Options) -> Table | None:
     )
     for key in keys:
         fixed[key] = pd.Series(map_distinct(fixed[key], text_of), fixed.index, dtype=object)
-    titles = [" ".join(row) for row in reversed(block.above)]
-    titles += [text_of(fixed[name].iloc[0]) for name in others if name in _NAMES_THE_DATA]
+    data_sets = [text_of(fixed[name].iloc[0]) for name in others if name in _NAMES_THE_DATA]
     if "age" in keys and all(map(_CODED.fullmatch, fixed["age"].unique())):
         fixed = fixed.apply(_codes)
     fixed = fixed.assign(**stated)
-    written = {name: block.names[i] for name, i in others.items()}
+    written = {name: frame.names[i] for name, i in others.items()}
     if EVERY_ROW in options.sum_over and f"({EVERY_ROW})" not in others:
         fixed[f"({EVERY_ROW})"] = np.arange(len(fixed))
         written[f"({EVERY_ROW})"] = EVERY_ROW
     return Table(
-        block.source,
-        _unfold(fixed, cells, counts, block.source),
-        [*titles, block.title],
-        block.names,
+        frame.source,
+        _unfold(fixed, cells, counts, frame.source),
+        [*frame.titles[:-1], *data_sets, frame.title],
+        frame.names,
         written,
-        is_standard(block),
+        is_standard(frame),
         has_regions_across=any(one.country for one in counts.values()),
     )
 
@@ -94,45 +93,22 @@ def _codes(column: pd.Series) -> pd.Series:
 
 
 def _data_rows(
-    block: TableBlock, keys: dict[str, int], counts: list[int], options: Options
+    frame: Frame, keys: dict[str, int], counts: list[int], options: Options
 ) -> pd.DataFrame | None:
-    """Return the rows of data, without the lines of text at the top and the foot of the block."""
-    source = block.source
-    filled = np.zeros(len(block.cells), bool)
+    """Return the rows of data, without the lines of text at the top and the foot of the frame."""
+    filled = np.zeros(len(frame.cells), bool)
     for i in [*keys.values(), *counts]:
-        filled[~filled] = map_distinct(block.cells[i][~filled], text_of) != ""
-    cells = block.cells[filled]
+        filled[~filled] = map_distinct(frame.cells[i][~filled], text_of) != ""
+    cells = frame.cells[filled]
     is_data = np.zeros(len(cells), bool)
     if "age" in keys:
         is_data |= map_distinct(cells[keys["age"]], is_age_label).astype(bool)
-        if len(cells) and not is_data.any() and role_of(block.names[keys["age"]], options) != "age":
+        is_named = options.matcher.role_of(frame.names[keys["age"]]) == "age"
+        if len(cells) and not (is_data.any() or is_named):
             return None
     for i in counts:
         is_data[~is_data] = map_distinct(cells[i][~is_data], looks_numeric)
-    if not is_data.any():
-        raise DataError(f"{source.name} has no rows of data below its header.")
-    first, last = np.flatnonzero(is_data)[[0, -1]]
-    if last + 1 < len(cells) and _is_broken_row(cells.iloc[last + 1], keys):
-        last += 1
-    if len(text := cells.index[np.r_[:first, last + 1 : len(cells)]]):
-        source.note(f"left out {counted(len(text), source.unit)} of text, from {text[0]} on.")
-    cells = cells.iloc[first : last + 1]
-    if block.lengths is not None:
-        lengths = block.lengths[cells.index]
-        if len(uneven := lengths[lengths != len(block.names)]):
-            raise source.error(
-                uneven.index[0],
-                f"{uneven.iloc[0]} cells under {len(block.names)} column names. Complete or remove "
-                "the line, and put quotes round a number that holds the separator.",
-            )
-    return cells
-
-
-def _is_broken_row(row: pd.Series, keys: dict[str, int]) -> bool:
-    """Whether what follows the last number is a row cut short, and not the start of a footer."""
-    text = "".join(map(text_of, row))
-    has_year = "year" in keys and canonical(row[keys["year"]]).isdigit()
-    return has_year or (bool(re.search(r"\d", text)) and not re.search(r"[^\W\d]", text))
+    return replace(frame, cells=cells).without_notes(is_data).cells
 
 
 def _unfold(
@@ -140,7 +116,8 @@ def _unfold(
 ) -> pd.DataFrame:
     """Repeat each row for every year, sex or age that runs across the columns."""
     places = {place: i for i, place in enumerate(dict.fromkeys(e[1:] for e in counts.values()))}
-    limits.check_table_size(source.name, len(places) * len(fixed) * (fixed.shape[1] + 1))
+    length = len(places) * len(fixed)
+    limits.of_tables().check(source.name, length, length * (fixed.shape[1] + 1))
     rows = fixed.iloc[np.tile(np.arange(len(fixed)), len(places))].copy()
     for key, across in zip(Heading._fields[1:], zip(*places, strict=True), strict=True):
         if any(across):

@@ -1,58 +1,37 @@
-"""The options of the table readers, validated and normalised."""
+"""The options for tables of counts, validated and normalised."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from copy import copy
 from math import inf
 from numbers import Integral, Real
-from typing import Any
+from typing import Unpack
 
 from bayesmort.data.cells import canonical, text_of
 from bayesmort.errors import check_choice
+from bayesmort.io.options.counts import CountOptions
+from bayesmort.io.options.declaration import several
+from bayesmort.io.roles import KEYS, MEASURES, NAMES, Roles
 
-KEYS = ("country", "sex", "age", "year")
-MEASURES = ("deaths", "rate", "exposure", "population")
 EVENTS = {"deaths", "rate"}
 AT_RISK = {"exposure", "population"}
 # For a censored count, the "deaths" column holds the lower bound and this column holds the upper
 # bound minus the lower. Both can be summed like any count.
 CENSORED_RANGE = "censored_range"
 EVERY_ROW = "rows"  # the value of sum_over that adds all rows with the same labels
-BASES = ("central", "initial", "january", "december")
-
-
-def several(value: Any) -> list:
-    """Return a single value, an iterable or None as a list."""
-    if value is None:
-        return []
-    return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
 
 
 class Options:
-    """The options of `read_table`, whose docstring describes them."""
+    """The options of `read_table`, in the form in which its steps use them."""
 
-    def __init__(
-        self,
-        *,
-        open_age: int | None = None,
-        columns: Mapping[str, str] | None = None,
-        labels: Mapping[str, Mapping[Any, Any]] | None = None,
-        where: Mapping[str, Any] | None = None,
-        sum_over: str | Iterable[str] | None = None,
-        basis: str | None = None,
-        decimal: str | None = None,
-        missing: Any = None,
-        encoding: str | None = None,
-        suppressed: int | None = None,
-        unit: float | Mapping[str, float] | None = None,
-    ) -> None:
-        for role in columns or {}:
+    def __init__(self, **options: Unpack[CountOptions]) -> None:
+        columns = options.get("columns") or {}
+        labels = options.get("labels") or {}
+        suppressed = options.get("suppressed")
+        open_age = options.get("open_age")
+        for role in columns:
             check_choice("key of columns", role, KEYS + MEASURES)
-        for key in labels or {}:
+        for key in labels:
             check_choice("key of labels", key, KEYS + MEASURES)
-        if basis is not None:
-            check_choice("basis", basis, BASES)
-        if decimal not in (None, ".", ","):
-            raise ValueError(f"decimal must be '.' or ',', not {decimal!r}.")
         if suppressed is not None and not (isinstance(suppressed, Integral) and suppressed > 1):
             raise ValueError(
                 "suppressed must be the smallest count that is shown, such as 10, not "
@@ -63,25 +42,27 @@ class Options:
             raise ValueError(f"open_age must be True, False or an age, not {open_age!r}.")
         self.open_age = None if open_age is None else bool(open_age)
         self.open_from = None if is_flag else open_age
-        self.basis = basis
-        self.decimal = decimal
-        self.encoding = encoding
+        self.basis = options.get("basis")
+        self.decimal = options.get("decimal")
+        self.encoding = options.get("encoding")
         self.suppressed = suppressed
-        self.units = _units(unit)
-        self.columns = {role: canonical(name) for role, name in (columns or {}).items()}
+        self.units = _units(options.get("unit"))
+        self.columns = {role: canonical(name) for role, name in columns.items()}
         self.roles: dict[str, str] = {}
         for role, name in self.columns.items():
             # A name given for both measures refers to the column of counts in each of two tables.
             is_shared = role in MEASURES and self.roles.get(name) in MEASURES
             self.roles[name] = "value" if is_shared else role
+        self.matcher = _matcher(self.roles)
         self.is_paired = False
         self.labels = {
             key: {canonical(old): text_of(new) for old, new in changes.items()}
-            for key, changes in (labels or {}).items()
+            for key, changes in labels.items()
         }
-        self.where = {canonical(name): several(kept) for name, kept in (where or {}).items()}
-        self.sum_over = [canonical(name) for name in several(sum_over)]
-        self.missing = {canonical(mark) for mark in several(missing)}
+        where = options.get("where") or {}
+        self.where = {canonical(name): several(kept) for name, kept in where.items()}
+        self.sum_over = [canonical(name) for name in several(options.get("sum_over"))]
+        self.missing = {canonical(mark) for mark in several(options.get("missing"))}
 
     def for_side(self, side: set[str]) -> "Options":
         """Return the options for one of two tables, which holds the measures in `side`.
@@ -93,8 +74,13 @@ class Options:
         options.roles = {
             name: "value" if role in others else role for name, role in self.roles.items()
         }
+        options.matcher = _matcher(options.roles)
         options.is_paired = True
         return options
+
+
+def _matcher(roles: Mapping[str, str]) -> Roles:
+    return Roles(NAMES, ((role, name) for name, role in roles.items()))
 
 
 def _units(unit: float | Mapping[str, float] | None) -> dict[str, float]:

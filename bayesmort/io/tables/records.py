@@ -11,9 +11,9 @@ import pandas as pd
 from bayesmort.data import labels
 from bayesmort.data.cells import canonical, map_distinct, text_of
 from bayesmort.errors import DataError
+from bayesmort.io.numbers import looks_numeric, parse_numbers
 from bayesmort.io.source import Source
 from bayesmort.io.tables import suppressed
-from bayesmort.io.tables.counts import looks_numeric, parse_counts
 from bayesmort.io.tables.headers import heading
 from bayesmort.io.tables.layout import Table
 from bayesmort.io.tables.options import AT_RISK, CENSORED_RANGE, EVENTS, EVERY_ROW, KEYS, Options
@@ -71,8 +71,16 @@ def _with_numbers(
             )
     if "deaths" in rows:
         rows = suppressed.read_marks(rows, source, options)
-    counts = parse_counts(rows[measures], source, options, table.is_standard)
-    rows = rows.assign(**{name: counts[name].to_numpy() for name in measures})
+    counts = parse_numbers(
+        rows[measures],
+        source,
+        options.decimal,
+        fractions=["rate"],
+        missing=options.missing,
+        prefers_point=table.is_standard,
+        advice=_advice_on_a_mark,
+    )
+    rows = rows.assign(**counts)
     rows = leave_out(rows, is_total, "of totals", source)
     rows = leave_out(rows, unstated[~is_total], "whose age, year or sex is not stated", source)
     if rows.empty:
@@ -82,6 +90,13 @@ def _with_numbers(
         rows[columns] /= options.units[name]
         source.note(f"its {name} column is divided by {options.units[name]:g}.")
     return rows
+
+
+def _advice_on_a_mark(measure: str, text: str) -> str:
+    advice = "Correct it, or list it in missing= if it marks an unknown value."
+    if text == "-":
+        advice += f" If it means zero, give labels={{{measure!r}: {{'-': 0}}}}."
+    return advice
 
 
 def _shorter_ranges(column: pd.Series, source: Source) -> dict[labels.Span, labels.Span]:

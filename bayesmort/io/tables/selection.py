@@ -6,7 +6,7 @@ import pandas as pd
 from bayesmort.data import labels
 from bayesmort.data.cells import canonical, map_distinct, text_of
 from bayesmort.errors import DataError
-from bayesmort.io.tables.headers import PLACES, role_of
+from bayesmort.io.tables.headers import PLACES
 from bayesmort.io.tables.layout import Table
 from bayesmort.io.tables.options import Options
 from bayesmort.words import listed
@@ -14,7 +14,7 @@ from bayesmort.words import listed
 
 def column_named(table: Table, name: str, options: Options) -> str | None:
     """Return the column of labels that a user means by a role or a column name, or None."""
-    role = role_of(name, options)
+    role = options.matcher.role_of(name)
     choices = (role, f"({name})") if role == name else (f"({name})", role)
     places = _places(table) if name == "country" else []
     return next((column for column in (*choices, *places) if column in table.rows), None)

@@ -11,7 +11,7 @@ from bayesmort.data.draws import SAMPLE, in_chunks
 from bayesmort.data.labels import GRID
 from bayesmort.data.mortality import censored_cells, informative, warn_if_censored
 from bayesmort.errors import check_choice, check_count
-from bayesmort.io.tables.options import several
+from bayesmort.io.options.declaration import several
 from bayesmort.models.relational import populations
 from bayesmort.models.relational.model import Relational
 from bayesmort.results.fit import Fit

@@ -5,16 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesmort.data import limits
-from bayesmort.io import text
-from bayesmort.io.readers.rbinary import Vector, objects
-
-
-def read(raw: bytes, name: str) -> dict[str, pd.DataFrame]:
-    """Return the data frames in an R file by their names in R, with rows numbered from 1."""
-    with text.parsing(name, "R data file"):
-        saved = objects(raw, name, limits.LARGEST_BOOK)
-        return {key: as_frame(value) for key, value in saved.items() if value.is_frame}
+from bayesmort.io.frames.rbinary import Vector
 
 
 def as_array(vector: Vector) -> np.ndarray:

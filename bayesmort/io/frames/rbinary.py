@@ -219,7 +219,7 @@ class _Parser:
 
     def _values(self, kind: int) -> Any:
         length = self._stream.integer()
-        limits.check_lives(self._name, length)
+        limits.of_lists().check(self._name, length, length)
         if kind in (_LIST, _EXPRESSION):
             return [self._next() for _ in range(length)]
         if kind == _STRINGS:
@@ -243,7 +243,7 @@ class _Parser:
         state = self._next()
         if kind.startswith("compact"):
             length, first, step = state.values
-            limits.check_lives(self._name, int(length))
+            limits.of_lists().check(self._name, int(length), int(length))
             self._expanded_length += abs(int(length))
             limits.check_file_size(self._name, 8 * self._expanded_length, self._limit)
             return first + step * np.arange(int(length))

@@ -1,6 +1,7 @@
 """The data frames and labelled arrays in an R file, each read like a sheet of a workbook."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,10 +11,12 @@ from bayesmort.data import labels, limits
 from bayesmort.data.cells import canonical
 from bayesmort.errors import DataError
 from bayesmort.io import text
-from bayesmort.io.readers import rbinary, rframes
-from bayesmort.io.readers.rbinary import Vector
-from bayesmort.io.tables.headers import role_of
-from bayesmort.io.tables.options import KEYS, MEASURES, Options
+from bayesmort.io.frames import rbinary, rframes
+from bayesmort.io.frames.frame import Frame, Header
+from bayesmort.io.frames.objects import from_object
+from bayesmort.io.frames.rbinary import Vector
+from bayesmort.io.roles import KEYS, MEASURES, STANDARD
+from bayesmort.io.source import Source
 from bayesmort.words import listed
 
 _SHOWS = {
@@ -23,7 +26,7 @@ _SHOWS = {
 }
 
 
-class RTable(NamedTuple):
+class _RTable(NamedTuple):
     """A data frame or array from an R file. `remarks` are read like the titles above a table."""
 
     path: list[str]  # the names that lead to it, as in `data$Dxt`
@@ -35,10 +38,13 @@ class RTable(NamedTuple):
         return "$".join(self.path)
 
 
-def read(raw: bytes, file: str, chosen: list[str]) -> list[RTable]:
-    """Return the tables that `chosen` names, directly or by their list, or else all with ages."""
+def read(
+    raw: bytes, source: Source, header: Header, chosen: list[str], size: limits.Size
+) -> list[Frame]:
+    """Return the tables that `chosen` names, directly or by their list, or else all."""
+    file = source.name
     with text.parsing(file, "R data file"):
-        objects = rbinary.objects(raw, file, limits.LARGEST_FILE)
+        objects = rbinary.objects(raw, file, size.file)
         tables = [
             table for name, one in objects.items() for table in _within(one, [name], {}, file)
         ]
@@ -53,8 +59,14 @@ def read(raw: bytes, file: str, chosen: list[str]) -> list[RTable]:
             names = listed((one.name for one in tables), 20)
             raise DataError(f"{file} has no table {name!r}. Its tables are {names}.")
         picked += named
-    with_ages = [one for one in tables if any(role_of(n, Options()) == "age" for n in one.frame)]
-    return picked or with_ages or tables
+    return [_as_frame(table, source, header, size) for table in picked or tables]
+
+
+def _as_frame(table: _RTable, file: Source, header: Header, size: limits.Size) -> Frame:
+    name = file.name if table.name == file.name else f"{file.name}, object {table.name!r}"
+    frame = from_object(table.frame, replace(file, name=name), header, size)
+    titles = [file.name, *table.path[:-1], *table.remarks, table.path[-1]]
+    return replace(frame, title=table.name, above=[[title] for title in titles])
 
 
 def has_package_object(raw: bytes, file: str) -> bool:
@@ -66,14 +78,14 @@ def has_package_object(raw: bytes, file: str) -> bool:
 
 def _within(
     vector: Vector, path: list[str], siblings: dict[str, Vector], file: str
-) -> Iterator[RTable]:
+) -> Iterator[_RTable]:
     """Yield the tables in an R object. `siblings` has the members of the lists that enclose it."""
     if vector.is_frame:
         frame = rframes.as_frame(vector)
         ages = vector.attribute("row.names")
         if ages and all(isinstance(age, str) for age in ages) and any(map(labels.is_year, frame)):
             frame.index = pd.Index(ages)
-        yield RTable(path, frame, [])
+        yield _RTable(path, frame, [])
     elif isinstance(vector.values, list):
         members = vector.members
         for name, member in members.items():
@@ -87,7 +99,7 @@ def _axes(array: Vector, siblings: dict[str, Vector]) -> dict[str, list[str]] | 
     shape = [int(size) for size in array.attribute("dim")]
     twins = [one for one in (array, *siblings.values()) if one.attribute("dim") == shape]
     dimnames = next(filter(None, (one.attributes.get("dimnames") for one in twins)), None)
-    vectors = {role_of(name, Options()): one for name, one in siblings.items()}
+    vectors = {STANDARD.role_of(name): one for name, one in siblings.items()}
     written: list = dimnames.values if dimnames else [vectors.get("age"), vectors.get("year")]
     if [len(one.values) if one else None for one in written] != shape:
         return None
@@ -100,7 +112,7 @@ def _axes(array: Vector, siblings: dict[str, Vector]) -> dict[str, list[str]] | 
         shown = next(
             (key for key, shows in _SHOWS.items() if all(map(shows, axis_labels[:3]))), "country"
         )
-        axes[role if (role := role_of(name, Options())) in KEYS else shown] = axis_labels
+        axes[role if (role := STANDARD.role_of(name)) in KEYS else shown] = axis_labels
     return axes if len(axes) == len(shape) and {"age", "year"} <= set(axes) else None
 
 
@@ -110,7 +122,7 @@ def _from_array(
     path: list[str],
     siblings: dict[str, Vector],
     file: str,
-) -> RTable:
+) -> _RTable:
     stated = {
         name: canonical(siblings[name].values[0]) for name in ("type", "series") if name in siblings
     }
@@ -118,7 +130,7 @@ def _from_array(
         raise DataError(f"{file} holds data of type {stated['type']!r}. Give mortality data.")
     limits.check_grid_size(file, {key: len(axis_labels) for key, axis_labels in axes.items()})
     values = rframes.as_array(array)
-    roles = [role for name in path if (role := role_of(name, Options())) in MEASURES]
+    roles = [role for name in path if (role := STANDARD.role_of(name)) in MEASURES]
     measure = roles[-1] if roles else "value"
     if measure == "rate":  # R leaves Inf where nobody was exposed
         values = np.where(np.isinf(values), np.nan, values)
@@ -129,4 +141,4 @@ def _from_array(
     if sexes and "sex" not in axes:
         frame["sex"] = sexes[0]
     remarks = ["initial exposure"] if stated.get("type") == "initial" else []
-    return RTable(path, frame, remarks)
+    return _RTable(path, frame, remarks)

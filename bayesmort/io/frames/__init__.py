@@ -1,0 +1,1 @@
+"""The one way from a file to frames of cells, whatever its format and whatever it holds."""

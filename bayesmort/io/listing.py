@@ -1,0 +1,93 @@
+"""Files with a row for each life, member or term, and a column for each role."""
+
+import re
+from collections.abc import Collection
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayesmort.data import limits
+from bayesmort.errors import DataError
+from bayesmort.io.frames.frame import ROWS_ABOVE_HEADER, Frame, reads_as_a_note
+from bayesmort.io.frames.reader import Sheet, Tabular, name_of, read_frames
+from bayesmort.io.options.declaration import several
+from bayesmort.io.options.files import FileOptions
+from bayesmort.io.roles import Roles
+from bayesmort.io.source import Source
+from bayesmort.words import counted, listed
+
+
+class Listing(NamedTuple):
+    """The rows of a list, without its titles and footnotes.
+
+    Attributes:
+        table: All the cells, under distinct names. The index says where each row is in the source.
+        positions: The position of each role's column.
+    """
+
+    table: pd.DataFrame
+    source: Source
+    positions: dict[str, int]
+
+    @property
+    def columns(self) -> dict[str, pd.Series]:
+        """The column of each role, under the name that it has in the source."""
+        return {role: self.table.iloc[:, position] for role, position in self.positions.items()}
+
+    @property
+    def unused(self) -> list[str]:
+        """The names of the columns that have no role."""
+        return [name for i, name in enumerate(self.table) if i not in self.positions.values()]
+
+
+def read_listing(
+    item: Tabular, roles: Roles, needed: Collection[str], options: FileOptions
+) -> Listing:
+    """Read the one list in a file or frame, and find the column of each role."""
+    source = Source(name_of(item))
+    sheet = several(options.get("sheet"))
+    sheets = read_frames(item, source, roles, sheet, options.get("encoding"), limits.of_lists())
+    if len(sheets) > 1:
+        raise DataError(
+            f"{source.name} has lists in {listed((repr(one[0].title) for one in sheets), 20)}. "
+            "Put them in one sheet, or read one at a time with sheet=."
+        )
+    frame = _one_list(sheets[0]).trimmed().with_distinct_names()
+    positions = roles.match(frame.names, frame.source, needed)
+    frame = frame.without_notes(_is_data(frame, list(positions.values())))
+    return Listing(frame.cells.set_axis(frame.names, axis=1), frame.source, positions)
+
+
+def _one_list(frames: Sheet) -> Frame:
+    """Join the pages of a list whose header is repeated. Under other titles they may differ."""
+    first, *later = frames
+    for frame in later:
+        titles = {text for row in frame.above for text in row}
+        if frame.names != first.names or titles - {"", *(t for row in first.above for t in row)}:
+            line = frame.cells.index[0] if len(frame.cells) else first.cells.index.max()
+            raise first.source.error(
+                line,
+                "a second table starts here, with other titles or columns. Put all the rows in "
+                "one table, with a column for whatever tells them apart.",
+            )
+    if not later:
+        return first
+    first.source.note(f"its header is repeated {counted(len(later), 'time')}.")
+    return replace(first, cells=pd.concat([frame.cells for frame in frames]))
+
+
+def _is_data(frame: Frame, used: list[int]) -> np.ndarray:
+    """Mask the rows down to the last one that has a number and another cell in the used columns."""
+    is_data = np.ones(len(frame.cells), bool)
+    for position in range(len(is_data) - 1, max(len(is_data) - ROWS_ABOVE_HEADER, 0), -1):
+        row = frame.row(position)
+        filled = [row[i] for i in used if row[i] and not reads_as_a_note(row[i])]
+        has_number = any(re.match(r"\W*\d", text) for text in filled)
+        # A row's first cell may be a long name, if the columns that count are all filled.
+        is_note = reads_as_a_note(row[0]) and len(filled) < len(used)
+        if has_number and not (is_note and len(filled) < 2):
+            break
+        is_data[position] = False
+    return is_data

@@ -1,0 +1,58 @@
+"""The options for lists of lives and of members."""
+
+from collections.abc import Iterable
+from typing import Annotated, Any
+
+from bayesmort.io.options import typed
+from bayesmort.io.options.declaration import Option
+from bayesmort.io.options.files import LabelOptions
+
+
+class ListOptions(LabelOptions, total=False):
+    """The options for files with a row for each person."""
+
+    dates: Annotated[
+        str | None,
+        Option(
+            "--dates ORDER",
+            "The order of day and month, where the dates do not show it.",
+            choices=("day_first", "month_first"),
+        ),
+    ]
+
+
+class RecordOptions(ListOptions, total=False):
+    """The options for lists of lives."""
+
+    window: Annotated[
+        tuple[Any, Any] | None,
+        Option(
+            "--window FIRST LAST",
+            "The study's first and last year or day; None (open) leaves a side open. Lives with "
+            "no exit are at risk to its end.",
+            '(2012, "2020-03-31")',
+            typed.window,
+        ),
+    ]
+    weights: Annotated[
+        str,
+        Option(
+            "--weights KIND",
+            "What each life counts for. Amounts are scaled to as many deaths as they are worth.",
+            choices=("lives", "amount"),
+            default="lives",
+        ),
+    ]
+    drop: Annotated[
+        bool | str | Iterable[str],
+        Option(
+            "--drop KIND",
+            "The kinds of faulty rows to leave out, or True (all) for all that would be refused.",
+            from_text=typed.kinds_or_all,
+            default=False,
+        ),
+    ]
+
+
+class MemberOptions(ListOptions, total=False):
+    """The options for files of a scheme's members."""
