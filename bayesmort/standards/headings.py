@@ -16,7 +16,7 @@ NAMES = {
     "year": roles.NAMES["year"],
     "birth_year": "(birth )?cohort|birth year|year of birth|g[eé]n[eé]ration",
     "sex": roles.NAMES["sex"],
-    "q": "1?q[xy]?|probability of (death|dying)",
+    "q": "(1|1000)?q[xy]?( per 1000)?|probability of (death|dying)",
     "l": "l[xy]?|(number of )?survivors",
     "m": "1?m[xy]?",
 }
@@ -91,7 +91,7 @@ def heading(name: str) -> Heading:
     if is_age(name):
         return Heading(age=name)
     words = re.findall(r"[^\W\d_]+|\d+", title_words(name[:200]).replace("both sexes", "both"))
-    year = next(filter(is_year, words), None)
+    year = next((word for word in words if is_year(word) and word != "1000"), None)
     # In `m_f`, the first letter is the measure.
     sex = next((word for word in reversed(words) if word in SEX_LABELS), None)
     for word in filter(None, (year, sex)):

@@ -13,6 +13,7 @@ from bayesmort.standards.headings import MEASURES, Heading
 from bayesmort.words import listed
 
 _OF_VALUES = (*MEASURES, "male", "female")
+_ONLY_A_SEX = Heading(sex="female"), Heading(sex="male")
 
 
 class Layout(NamedTuple):
@@ -86,7 +87,9 @@ def _recognised(
                 "{'male': 'M'} or columns={'m': 'M'}."
             )
         if places:
-            return {i: found[i] for i in in_lower_case or places}
+            # Beside `qx male`, a column named only `Women` holds the same measure.
+            by_sex = [i for i, one in found.items() if one in _ONLY_A_SEX]
+            return {i: found[i] for i in [*(in_lower_case or places), *by_sex]}
     top = frame.cells.iloc[:200]
     with_numbers = [i for i, name in enumerate(names) if name and top[i].map(looks_numeric).any()]
     unknown = [repr(names[i]) for i in with_numbers if i not in {*found, *taken}]

@@ -5,6 +5,7 @@ from typing import Unpack
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from bayesmort.data.cells import canonical, map_distinct, text_of
 from bayesmort.data.labels import is_age, is_year, parse_age, parse_year
@@ -55,13 +56,20 @@ def _read(item: Tabular, options: LifeTableOptions) -> MortalityTable:
     parts = [_values(frame, roles, options) for frame in frames]
     if len({(part.name, *part.index.names) for part in parts}) > 1:
         raise DataError(f"The tables in {source.name} are of different kinds. Read one at a time.")
-    grid = labelled.as_grid(pd.concat(parts), source.name)
+    grid = _without_a_shorter_total(labelled.as_grid(pd.concat(parts), source.name))
     if grid.sizes.get("sex") == 1:
         grid = grid.squeeze("sex")
     if grid.name == "l":
         grid = labelled.from_survivors(grid, source.name)
     raise_warnings(source.notes)
     return MortalityTable(grid, source.name)
+
+
+def _without_a_shorter_total(grid: xr.DataArray) -> xr.DataArray:
+    """Drop a unisex table that lacks some of the years that the tables of the sexes have."""
+    if grid.sizes.get("sex") == 3 and grid.sel(sex="total").isnull().all("age").any():
+        return grid.drop_sel(sex="total")
+    return grid
 
 
 def _check_one_for_each_sex(frames: list[Frame], source: Source) -> None:

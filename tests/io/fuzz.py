@@ -34,11 +34,16 @@ LIVES = """id,sex,birth,entry,exit,died
 1,f,1950-03-01,2010-01-01,2012-07-01,1
 2,m,1941-03-01,2011-02-01,2013-01-01,0
 """
+MEMBERS = """name,dob,sex,pension,increase
+"Ek, A",1950-03-21,f,"£1,000.50",2%
+Li,1941-03-01,m,800,0
+"""
 XTBML = """<XTbML><Table><MetaData><AxisDef id="Age"><AxisName>Age</AxisName></AxisDef></MetaData>
 <Values><Axis><Y t="60">0.1</Y><Y t="61">0.2</Y></Axis></Values></Table></XTbML>"""
 WORDS = ["", "Total", "-", ":", "<5", "Suppressed", "Y_OPEN", "85+", "0-4", "1e400", "-1", "0", "é"]
 WORDS += ["year", "age", "week", "cohort", "region", "rate", "sex", "2000", "1950-1955", "9" * 30]
 WORDS += ["31.12.2000", "2000W01", "2001 (p)", "Not stated", "male", "population", "nan", '"']
+WORDS += ["£5", "5%", "qx", "lx", "M", "Source: a", "1960", "#N/A", "€1.000,5"]
 
 
 class TooSlow(BaseException):
@@ -57,7 +62,9 @@ def written(write):
 
 def samples():
     """Return each format's reader, and the contents of its sample files."""
-    long, lives = (pd.read_csv(io.StringIO(text), dtype=object) for text in (LONG, LIVES))
+    long, lives, members = (
+        pd.read_csv(io.StringIO(text), dtype=object) for text in (LONG, LIVES, MEMBERS)
+    )
     matrices = {"Dxt": np.array([[4.0, 6], [2, 1]]), "Ext": np.array([[90.0, 80], [50, 40]])}
     stmomo = matrices | {
         "ages": np.array([64.0, 65]),
@@ -70,6 +77,14 @@ def samples():
 
     def r_file(content):
         return written(partial(rdata.write_rda, data={"x": content}, compression=None))
+
+    q = pd.Series(
+        np.minimum(0.008 * 1.11 ** np.arange(50), 1), pd.Index(range(60, 110), name="age")
+    )
+    future = bm.MortalityTable(q).project(base_year=2025, horizon=60)
+
+    def value(path):
+        return bm.value(future, path, interest=0.03, year=2026).present_value
 
     table = bm.read_table
     return {
@@ -144,6 +159,18 @@ def samples():
         "r frame": (table, r_file(long.fillna("1"))),
         "xtbml": (bm.read_xtbml, XTBML.encode()),
         "life table": (bm.read_life_table, lines("age,year,qx", "60,2000,0.1", "61,2000,0.2")),
+        "side by side": (
+            bm.read_life_table,
+            lines("Men,,,Women,", "x,qx,,x,qx", "60,1%,,60,.005", "61,2%,,61,.01", "", "Note: a"),
+        ),
+        "cohorts": (
+            bm.read_life_table,
+            lines("Cohorts", '"x" "lx1950" "lx1951"', "60 0 1000", "61 1000 990", "62 980 970"),
+        ),
+        "curve": (bm.read_curve, lines("Term;Rate (%)", "1;2,5", "2;3%", "10;3,25")),
+        "members": (value, MEMBERS.encode()),
+        "members xlsx": (value, written(partial(members.to_excel, index=False))),
+        "lives parquet": (bm.read_records, written(lives.to_parquet)),
         "lives": (bm.read_records, LIVES.encode()),
         "r lives": (bm.read_records, r_file(lives)),
     }
@@ -203,7 +230,8 @@ def read(reader, contents, folder):
     signal.setitimer(signal.ITIMER_PROF, SECONDS_CAP)
     try:
         data = reader(*paths)
-        assert not ((data.deaths if isinstance(data, bm.MortalityData) else data.q) < 0).any()
+        values = data.deaths if isinstance(data, bm.MortalityData) else getattr(data, "q", data)
+        assert not (values < (-1 if reader is bm.read_curve else 0)).any()
     finally:
         signal.setitimer(signal.ITIMER_PROF, 0)
 

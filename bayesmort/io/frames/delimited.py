@@ -40,8 +40,7 @@ def read(
     separator, position = _find_separator(top, header)
     source = replace(source, separator=separator)
     above = [[line] if separator == " " else _cut(line, separator) for line in top[:position]]
-    widths = [len(_cut(line, separator)) for line in top[position:][:_LINES_THAT_SET_THE_WIDTH]]
-    width = max(widths, key=widths.count)
+    width = _usual_width(top[position:][:_LINES_THAT_SET_THE_WIDTH], separator)
     limits.check_number(source.name, "columns", width, limits.MOST_COLUMNS)
     size.check(source.name, lines, lines * width)
     first_line = content.count("\n", 0, starts[position]) + 1
@@ -95,12 +94,23 @@ def _spaced_names(line: str, header: Header) -> list[str]:
     return [] if 0 < 3 * header.score(cells) < len(cells) else cells
 
 
+def _usual_width(lines: list[str], separator: str) -> int:
+    widths = list(map(len, _rows(lines, separator)))
+    return max(widths, key=widths.count)
+
+
 def _cut(line: str, separator: str) -> list[str]:
-    line = " ".join(line.split()) if separator == " " else line
+    return _rows([line], separator)[0]
+
+
+def _rows(lines: list[str], separator: str) -> list[list[str]]:
+    """Split a few lines into cells. A whole file is split by Arrow, which is far faster."""
+    if separator == " ":
+        lines = [" ".join(line.split()) for line in lines]
     try:
-        return next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
-    except csv.Error:
-        return [line]
+        return list(csv.reader(lines, delimiter=separator, skipinitialspace=True))
+    except csv.Error:  # A cell is longer than the library allows.
+        return [[line] for line in lines]
 
 
 def _cells(
