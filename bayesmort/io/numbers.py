@@ -3,8 +3,9 @@
 import re
 from collections import Counter
 from collections.abc import Callable, Collection, Mapping
+from functools import partial
 from numbers import Number
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -118,12 +119,21 @@ def parse_numbers(
         advice: A function from a role and a cell that is no number to the fix. With None, such a
             cell is not refused but becomes NaN, as a missing value does.
     """
-    parsed = {str(role): _Column.of(column) for role, column in columns.items()}
+    is_numeric = pd.api.types.is_any_real_numeric_dtype
+    parsed = {
+        str(role): _Column.of(column)
+        for role, column in columns.items()
+        if missing or not is_numeric(column)
+    }
     mark = decimal or _decimal_mark(parsed, fractions, source, prefers_point)
     absent = _MISSING | set(missing)
     marks = Counter[str]()
     numbers = {}
-    for role, column in parsed.items():
+    for role, written in ((str(role), column) for role, column in columns.items()):
+        in_plain_units = partial(_in_plain_units, text_of(written.name), role in fractions, source)
+        if (column := parsed.get(role)) is None:
+            numbers[role] = in_plain_units(written.to_numpy(float, na_value=np.nan), np.True_)
+            continue
         values = np.full(len(column.cells), np.nan)
         times = np.bincount(column.codes)
         for i, cell in enumerate(column.cells):
@@ -142,7 +152,8 @@ def parse_numbers(
                     f"{_NAME[mark]}. {advice(role, text)}",
                 )
         _check_one_currency(column, role, source)
-        numbers[role] = _in_plain_units(values, column, role in fractions, source)[column.codes]
+        is_bare = np.array([cell.sign not in _PER for cell in column.cells], bool)
+        numbers[role] = in_plain_units(values, is_bare)[column.codes]
     marks.pop("", None)
     if marks and advice:
         written = listed(map(repr, marks))
@@ -162,17 +173,15 @@ def _check_one_currency(column: _Column, role: str, source: Source) -> None:
 
 
 def _in_plain_units(
-    values: np.ndarray, column: _Column, is_fraction: bool, source: Source
+    name: str, is_fraction: bool, source: Source, values: np.ndarray, is_bare: Any
 ) -> np.ndarray:
-    """Apply the unit in a column's name to those of its distinct values that have no sign."""
-    name = text_of(column.written.name)
+    """Apply the unit in a column's name to its values, except those with a sign of their own."""
     unit = next((u for u, words in _UNITS_IN_NAMES.items() if re.search(words, name.lower())), None)
     if unit == "thousands" and not is_fraction:
         source.note(f"{name!r} is in thousands.")
         return values * 1000
     if unit not in _PER or not is_fraction:
         return values
-    is_bare = np.array([cell.sign not in _PER for cell in column.cells], bool)
     # People write both 0.02 and 2 under such a name, and only a number above 1 tells which.
     if 0 < np.nanmax(np.abs(values[is_bare]), initial=0) <= 1:
         raise DataError(

@@ -33,6 +33,7 @@ NAMES = {
 _PLAIN_UNIT = re.compile(r"\((years|labels|number|persons|\d\d?)\)$")
 _CODED_NAME = re.compile(r"(sex|age|geo|TIME_PERIOD|OBS_VALUE): ?[^:\d]+", re.IGNORECASE)  # SDMX's
 _FEWEST_NAMES = 2
+MOST_CELLS_ABOVE = 3000  # The search for a header gives up after this many cells.
 _MOST_NAMES = 400  # A header is judged by this many of its cells.
 
 
@@ -117,7 +118,11 @@ class Roles:
     def find(self, rows: Iterable[Sequence[Any]]) -> tuple[int, int]:
         """Return the score and the position of the likeliest header among the rows."""
         best = (0, 0)
+        seen = 0
         for position, cells in enumerate(rows):
+            if seen > MOST_CELLS_ABOVE:
+                break
+            seen += sum(map(bool, cells[:_MOST_NAMES]))
             if (score := self.score(cells)) > best[0]:
                 best = (score, position)
             elif best[0] and sum(text_of(cell)[:1].isdigit() for cell in cells[:20]) > 1:

@@ -99,9 +99,10 @@ def _values(frame: Frame, roles: LifeTableRoles, options: LifeTableOptions) -> p
         for dim, is_label in (("age", is_age), ("year", is_year)):
             if dim in keys and is_empty.any():
                 is_data |= is_empty & _mask(frame.cells[keys[dim]], is_label)
-    units = [" ".join(frame.row(i)) for i in range(is_data.argmax())]
-    titles = [*units, *frame.titles]
-    frame = frame.without_notes(is_data)
+    whole = frame
+    frame = whole.without_notes(is_data)
+    # A line between the header and the values may give their unit.
+    titles = [*(" ".join(whole.row(i)) for i in range(is_data.argmax())), *frame.titles]
     measure = options["measure"] or layout.measure or _titled_measure(titles, frame.source)
     columns = {layout.names[i]: frame.cells[i].rename(layout.names[i]) for i in layout.labels}
     fractions = () if measure == "l" else columns

@@ -43,7 +43,7 @@ def read_curve(path_or_frame: Tabular, **options: Unpack[FileOptions]) -> pd.Ser
     unit = units[0]
     cells = {unit: columns[unit], "rate": columns["rate"]}
     terms, rates = parse_numbers(cells, source, options["decimal"], fractions=["rate"]).values()
-    if (missing := np.isnan(terms + rates)).any():
+    if (missing := ~(np.isfinite(terms) & np.isfinite(rates))).any():
         line = listing.table.index[missing.argmax()]
         raise source.error(line, "a term or its rate is missing. Fill it in.")
     if unit == "term" and "term" not in chosen and look_like_months(terms):

@@ -15,7 +15,14 @@ from pyarrow import csv as arrow_csv
 from bayesmort.data import limits
 from bayesmort.errors import DataError
 from bayesmort.io import text
-from bayesmort.io.frames.frame import ROWS_ABOVE_HEADER, Frame, Header, header_among, texts
+from bayesmort.io.frames.frame import (
+    ROWS_ABOVE_HEADER,
+    Frame,
+    Header,
+    header_among,
+    is_filled,
+    texts,
+)
 from bayesmort.io.source import Source
 from bayesmort.words import counted
 
@@ -133,7 +140,7 @@ def _cells(
     columns = [compute.if_else(compute.equal(one, ""), None, one) for one in trimmed]
     cells = pa.table(columns, table.column_names).to_pandas(types_mapper=pd.ArrowDtype)
     cells = cells.set_axis(lines).set_axis(range(len(columns)), axis=1)
-    return cells[cells.notna().any(axis=1).to_numpy()], pd.Series(lengths, lines)
+    return cells[is_filled(cells)], pd.Series(lengths, lines)
 
 
 def _parsed(

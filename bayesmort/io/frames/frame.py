@@ -68,7 +68,7 @@ class Frame:
         lengths = self.lengths
         if all(map(str.isdigit, names)) and len(self.cells) and any(self.row(0)[len(names) :][:1]):
             names.insert(0, "")  # R writes no name above the names of its rows.
-        spills = self.cells.iloc[:, len(names) :].notna().any(axis=1)
+        spills = is_filled(self.cells.iloc[:, len(names) :])
         if lengths is not None:
             lengths = lengths[self.cells.index]
             lengths = lengths.where(spills | (lengths < len(names)), len(names))
@@ -141,6 +141,11 @@ class Frame:
 def reads_as_a_note(text: str) -> bool:
     """Whether the text is a sentence, or starts as footnotes do."""
     return bool(_NOTE_MARK.match(text)) or len(text.split()) > _WORDS_OF_A_NAME
+
+
+def is_filled(cells: pd.DataFrame) -> np.ndarray:
+    """Mask the rows that have a value in any cell."""
+    return cells.notna().to_numpy(bool).any(axis=1)
 
 
 def texts(cells: Iterable[Any]) -> list[str]:

@@ -11,7 +11,7 @@ from bayesmort.data import limits
 from bayesmort.data.cells import text_of
 from bayesmort.errors import DataError
 from bayesmort.io import text
-from bayesmort.io.frames.frame import Frame, Header, texts
+from bayesmort.io.frames.frame import Frame, Header, is_filled, texts
 from bayesmort.io.roles import STANDARD
 from bayesmort.io.source import Source
 from bayesmort.words import listed
@@ -34,8 +34,7 @@ def from_object(table: Any, source: Source, header: Header, size: limits.Size) -
         names = [*texts(table.index.names), *names]
         table = table.set_axis(range(table.shape[1]), axis=1).reset_index(allow_duplicates=True)
     cells = table.set_axis(range(len(names)), axis=1)
-    cells = cells[cells.notna().any(axis=1).to_numpy()]
-    return Frame(replace(source, unit="row"), names, cells, title=source.name)
+    return Frame(replace(source, unit="row"), names, cells[is_filled(cells)], title=source.name)
 
 
 def from_parquet(raw: bytes, source: Source, header: Header, size: limits.Size) -> Frame:
