@@ -11,7 +11,7 @@ from bayesmort.likelihoods.censoring import information_share
 from bayesmort.papers.kalman import KalmanFilter
 from bayesmort.priors.builder import Builder, Tensor, constant
 
-_FIRST_YEAR_SPREAD = 2.0
+_FIRST_YEAR_SPREAD = 1.0
 
 
 def add_walks(
