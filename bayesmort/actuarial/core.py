@@ -63,6 +63,11 @@ def death_probability(
     return np.minimum(width * rate / (1 + (width - lived) * rate), 1)
 
 
+def single_year_rate(q: np.ndarray) -> np.ndarray:
+    """Return the central rate for which `death_probability` over one year is q, below 1."""
+    return np.where(q <= 2 / 3, q / (1 - q / 2), np.sqrt(0.25 + q / (1 - q)) - 0.5)
+
+
 def probabilities(
     rates: np.ndarray,
     ages: np.ndarray,
@@ -100,7 +105,7 @@ def rates_of(
         if width > 1:
             rates[run] = -np.log1p(-q) / width
         else:
-            rates[run] = np.where(q <= 2 / 3, q / (1 - q / 2), np.sqrt(0.25 + q / (1 - q)) - 0.5)
+            rates[run] = single_year_rate(q)
         # The infant rule depends on the rate, but so little that this iteration soon converges.
         for _ in range(30 if from_birth else 0):
             lived = _lived_from_birth(rates[run], width, sex, a0)

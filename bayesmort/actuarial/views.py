@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from bayesmort.actuarial import core
 from bayesmort.actuarial.single_ages import by_single_ages, can_be_completed, reading_of
 from bayesmort.actuarial.splitting import typical_rates
 from bayesmort.actuarial.summary import quantiles_of
@@ -18,6 +19,8 @@ from bayesmort.errors import check_between, check_positive
 
 _CONVERGENCE_YEARS = 20
 _FASTEST_IMPROVEMENT = 0.1
+# A larger factor on all future rates is a percentage that was typed as one.
+_LARGEST_FACTOR = 5
 # A long-term rate holds in full up to the first of these ages, and is zero from the second.
 _TAPER = 85, 110
 
@@ -53,9 +56,35 @@ class View(NamedTuple):
 def scaling(surface: Surface, factor: float) -> View:
     """Return the view that multiplies all future rates by one factor."""
     check_positive("factor", factor)
+    check_between("factor, such as 0.8 for 80% of the rates,", factor, 0, _LARGEST_FACTOR)
     years = surface.future_years
     factors = xr.DataArray(np.full(len(years), float(factor)), {"year": years})
     return View(f"future rates times {factor:g}", factors, factors)
+
+
+def with_lower_q(surface: Surface, factor: float) -> Surface:
+    """Return the surface with each future q at single ages multiplied by a factor below 1.
+
+    It is for values and life tables: the rates of a surface's own age groups stay as they are.
+    """
+    single = reading_of(surface)
+    source = partial(_rates_of_lower_q, single.source, factor, surface.last_past_year)
+    if surface.terminal:
+        return replace(surface, source=source)
+    return replace(surface, single_ages=single._replace(source=source))
+
+
+def _rates_of_lower_q(
+    source: Source, factor: float, last_past_year: int, draws: xr.Dataset
+) -> RatesByYear:
+    rates_in = source(draws)
+
+    def lowered(years: np.ndarray) -> xr.DataArray:
+        rates = rates_in(years)
+        lower = core.single_year_rate(factor * core.death_probability(rates.values, 1))
+        return rates.where(rates["year"] <= last_past_year, lower)
+
+    return lowered
 
 
 def check_long_term_rate(what: str, rate: float) -> None:

@@ -12,6 +12,7 @@ import xarray as xr
 
 from bayesmort import progress
 from bayesmort.actuarial import lifetimes
+from bayesmort.actuarial.views import with_lower_q
 from bayesmort.data.draws import generator
 from bayesmort.data.labels import year_step
 from bayesmort.display import as_html
@@ -39,7 +40,7 @@ class Capital:
         one_year: The rise of the best estimate that the next year's deaths can bring, at `level`.
             It is an approximation: the estimate is updated by a filter, and not by a new fit.
         run_off: How far the value of all payments can lie above its mean, at `level`.
-        standard_formula: The cost of a lasting fall of 20% in all rates.
+        standard_formula: The cost of a lasting fall of 20% in every probability of death, q.
         errors: The Monte Carlo standard error of each, by its name.
         mean_value: The best estimate.
         views: Your own views that it is under, in words.
@@ -188,7 +189,7 @@ def simulate(
         bands = [np.sqrt(regression.in_bands(counts)) for counts in deaths]
         signals.append(np.concatenate([band.reshape(len(band), -1) for band in bands], 1))
         if number == 0:
-            stressed = valuation.present_values(future.scaled(_STANDARD_STRESS).surface)
+            stressed = valuation.present_values(with_lower_q(future.surface, _STANDARD_STRESS))
             first_deaths = deaths[0]
     basis = regression.components(np.concatenate(signals)).reshape(count, len(stressed), -1)
     return Scenarios(np.array(values), basis, stressed), first_deaths

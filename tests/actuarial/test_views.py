@@ -23,6 +23,8 @@ def test_scaling_moves_only_the_future():
     assert not FUTURE.views
     with pytest.raises(ValueError, match="factor must be a positive number"):
         FUTURE.scaled(-0.2)
+    with pytest.raises(ValueError, match=r"such as 0\.8 for 80%"):
+        FUTURE.scaled(80)
 
 
 def test_scaling_a_binomial_model_and_a_stack(small):

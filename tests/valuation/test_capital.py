@@ -6,6 +6,8 @@ from scipy import stats
 from support import simulate
 
 import bayesmort as bm
+from bayesmort.actuarial.views import with_lower_q
+from bayesmort.standards.projected import ProjectedTable
 from bayesmort.valuation import regression
 from bayesmort.valuation.capital import Scenarios
 
@@ -57,14 +59,27 @@ def test_a_convex_value_has_the_higher_quantile():
 def test_capital_against_the_values_themselves(fit):
     result = bm.capital(fit, MEMBERS, 0.03, seed=1, paths=6000)
     future = fit.forecast(10, seed=2)
-    values, stressed = (
-        bm.value(one, MEMBERS, 0.03)["present_value"].values for one in (future, future.scaled(0.8))
-    )
+    values = bm.value(future, MEMBERS, 0.03)["present_value"].values
+
+    def annuity(age, share):
+        q = future.life_table(2010, "cohort", age)["qx"].values[..., :-1]
+        alive = np.cumprod(1 - share * q, -1).mean((0, 1))
+        return 1 + alive @ 1.03 ** -np.arange(1, len(alive) + 1)
+
+    plain, stressed = (2 * annuity(90, s) + (annuity(93, s) + annuity(94, s)) / 2 for s in (1, 0.8))
     assert result.mean_value == pytest.approx(values.mean(), rel=0.002)
     assert result.run_off == pytest.approx(np.quantile(values, 0.995) / values.mean() - 1, rel=0.15)
-    assert result.standard_formula == pytest.approx(stressed.mean() / values.mean() - 1, rel=0.005)
+    assert result.standard_formula == pytest.approx(stressed / plain - 1, rel=0.005)
     assert 0 < result.one_year < result.run_off - 3 * result.errors["one_year"]
     assert result.to_frame().loc["run_off", "amount"] == result.run_off * result.mean_value
+
+
+def test_the_standard_formula_cuts_a_tables_q(shared):
+    table = bm.read_xtbml(shared / "data/standards/t3400.xml")
+    future = table.project(base_year=2010)
+    stressed = ProjectedTable(with_lower_q(future.surface, 0.8))
+    values = [one.annuity(85, 0.03).sel(year=2011).item() for one in (stressed, future)]
+    assert values[0] / values[1] - 1 == pytest.approx(0.135, abs=0.0005)
 
 
 @pytest.mark.slow
