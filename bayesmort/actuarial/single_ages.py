@@ -19,6 +19,11 @@ from bayesmort.data.domain import Domain
 from bayesmort.data.mortality import MortalityData, check_adjoining
 from bayesmort.errors import DataError
 
+JOIN_ADVICE = (
+    "A table that stops so young is not extrapolated. Join it to a table of older ages, as in "
+    "employees.followed_by(pensioners, age=65)."
+)
+
 
 def by_single_ages(surface: Surface) -> Surface:
     """Return the surface at single ages up to 120. A terminal one keeps its own ages."""
@@ -45,15 +50,16 @@ def shared_step(surface: Surface, data: MortalityData | None = None) -> SingleAg
     return SingleAges(_SharedStep(surface, data), _describe(surface.domain))
 
 
-def without_older_ages(surface: Surface, last_age: int, advice: str) -> Surface:
+def without_older_ages(surface: Surface, last_age: int) -> Surface:
     """Return the surface with no rates after this age. Values that need them are refused."""
     ages = human.single_ages(surface.domain.ages)
     cells = np.broadcast_to((ages > last_age)[:, None], (len(ages), len(surface.domain.years)))
     single = reading_of(surface)
+    # A table's own ages need no closure, which would refuse a table of one age.
     own_ages = surface.domain.ages[-1] == last_age and (surface.domain.widths == 1).all()
     source = partial(_up_to_age, surface.source if own_ages else single.source, last_age, ages)
     reading = single._replace(source=source, closure=f"none: the table stops at age {last_age}")
-    return replace(surface, single_ages=reading, missing=Missing(cells, advice))
+    return replace(surface, single_ages=reading, missing=Missing(cells, JOIN_ADVICE))
 
 
 def _up_to_age(source: Source, last_age: int, ages: np.ndarray, draws: xr.Dataset) -> RatesByYear:

@@ -65,6 +65,10 @@ class ModelReport(Generic[M]):
     # Whether the model is meant for the fitted years' life table, which then leads the report.
     leads_with_life_table = False
 
+    def to_show(self, fit: Fit) -> Fit:
+        """Return the fit whose forecast the report shows."""
+        return fit
+
     def findings(self, fit: Fit) -> Iterable[Finding]:
         """Return further lines for the verdict."""
         return ()

@@ -61,6 +61,8 @@ class Study:
         **options: Any,
     ) -> None:
         data = fit.data
+        # Exported tables are used without the report's cautions.
+        fit = fit if exports else report_for(fit.model).to_show(fit)
         self.fit = fit
         self.age = checked_age(data, age, interest)
         self.show = _shown(data, show or {})
@@ -98,6 +100,8 @@ class Study:
         ends = data.ages + data.age_widths
         if (ends[:-1] != data.ages[1:]).any():
             return "skip some ages"
+        if self.future.surface.missing:
+            return "are set against a table of working ages"
         return f"end before age {_YOUNGEST_END}" if ends[-1] < _YOUNGEST_END else ""
 
     def select_shown(self, values: Any) -> Any:

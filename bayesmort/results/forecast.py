@@ -14,7 +14,7 @@ from bayesmort.actuarial import lifetimes
 from bayesmort.actuarial.exports import scenarios, xtbml
 from bayesmort.actuarial.exports.projection import Projection
 from bayesmort.actuarial.interest import Curve
-from bayesmort.actuarial.single_ages import single_age_rates
+from bayesmort.actuarial.single_ages import single_age_rates, without_older_ages
 from bayesmort.actuarial.summary import INTERVALS
 from bayesmort.actuarial.surface import Surface
 from bayesmort.actuarial.views import View, improvement, scaling
@@ -33,6 +33,8 @@ from bayesmort.results.forecaster import Forecaster, draw_deaths
 from bayesmort.results.jump_off import from_observed_rates, jump_off_warning
 from bayesmort.results.model_surface import surface_of
 
+# The attribute of the paths of a model that has no rates after a certain age.
+LAST_AGE = "last_age"
 _STATISTICS = ("median", "mean", "lower_80", "upper_80", "lower_95", "upper_95")
 
 
@@ -80,6 +82,8 @@ class Forecast:
             self.surface = from_observed_rates(self.surface, likelihood, data)
         elif jump_off == "fitted":
             self.doubt = jump_off_warning(self.surface, likelihood, data, self.known)
+        if LAST_AGE in paths.attrs:
+            self.surface = without_older_ages(self.surface, paths.attrs[LAST_AGE])
         if self.doubt:
             warnings.warn(self.doubt, JumpOffWarning, stacklevel=3)
 

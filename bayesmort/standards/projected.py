@@ -6,17 +6,13 @@ import numpy as np
 import xarray as xr
 
 from bayesmort.actuarial import core
-from bayesmort.actuarial.single_ages import without_older_ages
+from bayesmort.actuarial.single_ages import JOIN_ADVICE, without_older_ages
 from bayesmort.actuarial.surface import Missing, Surface
 from bayesmort.ages import human
 from bayesmort.data.labels import sex_of
 from bayesmort.results.forecast import Forecast
 from bayesmort.standards.completion import LAST_WORKING_AGE
 
-JOIN_ADVICE = (
-    "A table that stops so young is not extrapolated. Join it to a table of older ages, as in "
-    "employees.followed_by(pensioners, age=65)."
-)
 _COHORT_ADVICE = "Give a table that has those lives' ages and years of birth."
 
 
@@ -44,7 +40,7 @@ class ProjectedTable(Forecast):
             rates, widths, title, last_past_year=base_year, terminal=terminal, notes=notes
         )
         if ages[-1] <= LAST_WORKING_AGE and not terminal:
-            surface = without_older_ages(surface, ages[-1], JOIN_ADVICE)
+            surface = without_older_ages(surface, ages[-1])
         return cls(_with_missing(surface, rates))
 
     def __repr__(self) -> str:

@@ -34,6 +34,7 @@ def national(ages=range(60, 96), years=range(2000, 2016)):
 
 
 TABLE = national().sel(year=2000, drop=True).rename("m")
+UNIMPROVED = bm.MortalityTable(TABLE).project()
 LINES = bm.AgePeriodCohort([bm.Age(), bm.Drift()])
 NATION = from_rates(national(), 1e5)
 SCHEME = from_rates(0.7 * national(range(65, 99), range(2008, 2016)), 300)
@@ -142,7 +143,9 @@ def test_a_scheme_in_wide_groups_gets_the_single_ages_of_its_reference():
 
 
 def test_the_ratio_fades_with_age():
-    fit = bm.Relational(TABLE).fit(from_rates(0.6 * national(range(60, 111), [2000]), 30), **FEW)
+    fit = bm.Relational(UNIMPROVED).fit(
+        from_rates(0.6 * national(range(60, 111), [2000]), 30), **FEW
+    )
     future = fit.forecast(100, seed=1)
     spread = np.log(fit.model.ratio(future, 2100)).std(SAMPLE).squeeze()
     assert spread.sel(age=110) < spread.sel(age=60) / 3
@@ -191,7 +194,11 @@ def test_the_pymc_model_has_the_surface_of_a_fit(kind, monkeypatch):
 
     monkeypatch.setattr(pymc_engine, "sample", from_prior)
     data = bm.concat({"female": regions([0, 0.1, -0.1]), "male": regions([0.4, 0.5, 0.6])}, "sex")
-    arguments = {"sum": (None, bm.LeeCarter()), "label": (1, bm.LeeCarter()), "table": (TABLE,)}
+    arguments = {
+        "sum": (None, bm.LeeCarter()),
+        "label": (1, bm.LeeCarter()),
+        "table": (UNIMPROVED,),
+    }
     fit = bm.Relational(*arguments[kind]).fit(data, 1, 4, 1, engine="pymc")
     rates = fit.rates.drop_sel(country=1) if kind == "label" else fit.rates
     if kind == "sum":
@@ -205,7 +212,7 @@ def test_a_table_of_q_is_followed_by_sex_year_and_age_group():
     empty = xr.zeros_like(q.sel(year=[2014, 2015], age=[60, 61, 66])).assign_coords(
         sex=["female", "male"]
     )
-    model = bm.Relational(q.to_dataframe().reset_index())
+    model = bm.Relational(bm.MortalityTable(q.to_dataframe().reset_index()).project(horizon=1))
     future = model.fit(bm.MortalityData(empty, empty), **FEW).forecast(2, seed=1)
     m = (future.rates / model.ratio(future)).mean(SAMPLE).sel(year=2017)
     last = q.sel(year=2015).values
@@ -219,7 +226,7 @@ def test_a_table_of_q_is_followed_by_sex_year_and_age_group():
 def test_a_published_table_or_its_projection_is_a_reference(fall, tmp_path):
     q = (1 - np.exp(-TABLE)).rename("q")
     table = bm.MortalityTable(q)
-    model = bm.Relational(table.project(fall, 2000, horizon=30) if fall else table)
+    model = bm.Relational(table.project(fall, 2000, horizon=30) if fall else table.project())
     model.fit(SCHEME.sel(age=slice(65, 75)), **FEW).save(tmp_path / "fit.nc")
     fit = bm.load(tmp_path / "fit.nc")
     future = fit.forecast(5, seed=1)
@@ -267,7 +274,7 @@ def test_rating_factors_are_recovered_and_saved(tmp_path):
         bm.Nested("half", dict(enumerate(groups)), profile=1),
         bm.Neighbours([(i, i + 1) for i in range(15)]),
     ]
-    fit = bm.Relational(TABLE, terms=terms).fit(regions(effects), **FEW)
+    fit = bm.Relational(UNIMPROVED, terms=terms).fit(regions(effects), **FEW)
     assert float(fit.posterior["poverty"].mean()) == pytest.approx(0.2, abs=0.03)
     assert float(fit.posterior["half"].diff("half_group").mean()) == pytest.approx(0.3, abs=0.05)
     fit.save(tmp_path / "fit.nc")
@@ -279,7 +286,7 @@ def test_rating_factors_are_recovered_and_saved(tmp_path):
 @pytest.mark.filterwarnings("ignore::bayesmort.JumpOffWarning")
 def test_a_ratio_that_is_a_covariate_alone_is_forecast():
     poverty = pd.Series([-1.0, 0, 1]).rename_axis("country")
-    model = bm.Relational(TABLE, terms=[bm.Covariate("poverty", poverty, profile=1)])
+    model = bm.Relational(UNIMPROVED, terms=[bm.Covariate("poverty", poverty, profile=1)])
     future = model.fit(regions(0.2 * poverty), **FEW).forecast(2, seed=1)
     steps = np.log(future.rates).mean(SAMPLE).diff("country")
     np.testing.assert_allclose(steps, 0.2, atol=0.04)
@@ -287,7 +294,7 @@ def test_a_ratio_that_is_a_covariate_alone_is_forecast():
 
 @pytest.mark.filterwarnings("ignore::bayesmort.ConvergenceWarning")
 def test_a_relational_model_can_be_the_reference_of_another_composite():
-    model = bm.GeometricDifferences(target=[0], common=bm.Relational(TABLE), bumps=0)
+    model = bm.GeometricDifferences(target=[0], common=bm.Relational(UNIMPROVED), bumps=0)
     data = bm.concat({i: from_rates(national(range(70, 75)), 1e4, i) for i in range(2)})
     rates = model.fit(data, seed=1, draws=20, chains=1).forecast(1, seed=1).rates
     truth = national(range(70, 75), [2016])

@@ -34,7 +34,7 @@ from bayesmort.models.relational.plan import RelationalPlan
 from bayesmort.models.relational.table import StandardTable, is_table
 from bayesmort.priors.prior import Parameter, Prior
 from bayesmort.results.fit import Fit
-from bayesmort.results.forecast import Forecast
+from bayesmort.results.forecast import LAST_AGE, Forecast
 from bayesmort.results.forecaster import Predictor
 from bayesmort.terms.age import Age
 from bayesmort.terms.assembly import futures, surfaces
@@ -62,7 +62,8 @@ class Relational(Composite):
     Args:
         reference: The label of one of the populations; None for their sum; a `Fit`; or a standard
             table: a `MortalityTable`, its projection, or a pandas or xarray object of q by age,
-            and by year and sex if it has them.
+            and by year and sex if it has them. A forecast needs the projection, which says how
+            the table improves.
         common: The model of a label or of the sum; by default `DynamicTrend()`.
         terms: Gaussian terms that add up to the log ratio. To the default ones, add rating
             factors such as `Covariate`, `RandomEffect`, `Nested` and `Neighbours`.
@@ -340,6 +341,8 @@ class Relational(Composite):
         kept = [name for name in self.departure_names if name in draws and name not in continued]
         # A covariate needs the populations' labels, though none of its variables lies along them.
         paths = draws[kept].assign_coords(observations.populations)
+        if isinstance(self.reference, StandardTable) and self.reference.last_age:
+            paths = paths.assign_attrs({LAST_AGE: self.reference.last_age})
         return paths.assign_coords(draws["age"].coords).assign(continued.data_vars)
 
     def with_covariates(self, covariates: Mapping[str, Any]) -> Model:

@@ -1,6 +1,7 @@
 """What `Relational` adds to a report: the experience study, and the league table of regions."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -25,6 +26,13 @@ _FEWEST_RANKED = 3
 
 @report_for.register(Relational)
 class RelationalReport(ModelReport[Relational]):
+    def to_show(self, fit: Fit) -> Fit:
+        """Let a study against a table with no scale be reported, with a caution that says so."""
+        if self.model.common is not None or self.model.reference.projected:
+            return fit
+        model = replace(self.model, reference=replace(self.model.reference, projected=True))
+        return Fit(model, fit.data, fit.idata, fit.diagnostics)
+
     def findings(self, fit: Fit) -> Iterator[Finding]:
         if self.model.common is None:
             yield Finding(

@@ -9,10 +9,10 @@ import pandas as pd
 import xarray as xr
 
 from bayesmort.actuarial import closure, core
+from bayesmort.actuarial.single_ages import JOIN_ADVICE
 from bayesmort.ages import human
-from bayesmort.data.cells import canonical
 from bayesmort.data.draws import SAMPLE
-from bayesmort.data.labels import sex_of, year_step
+from bayesmort.data.labels import sex_named, sex_of, year_step
 from bayesmort.data.mortality import MortalityData
 from bayesmort.deferred import pm
 from bayesmort.errors import DataError
@@ -30,6 +30,10 @@ from bayesmort.standards.table import MortalityTable
 from bayesmort.terms.base import ForecastRequest
 from bayesmort.terms.ratios.covariate import CovariateValues
 
+_NAME = "The standard table"
+# A table by year needs no scale if its own years reach this far into the forecast.
+_YEARS_AHEAD = 20
+
 
 def is_table(reference: object) -> bool:
     """Whether a user's reference is a standard table, its projection, or values for one."""
@@ -43,9 +47,15 @@ class StandardTable(Model):
     """A reference whose central rates at single ages are fixed by a table.
 
     Years after the table keep its last year's rates, and older ages come from its closure.
+
+    Attributes:
+        sex: The sex of a table that is for only one.
+        projected: Whether the user has chosen how the table improves, if only that it does not.
     """
 
     rates: CovariateValues
+    sex: str | None = None
+    projected: bool = True
 
     name = "a standard table"
     shocks = None
@@ -53,32 +63,32 @@ class StandardTable(Model):
 
     @classmethod
     def of(cls, table: Any) -> "StandardTable":
-        """Check a user's table of q or m, and return it as central rates."""
-        if isinstance(table, ProjectedTable):
-            table = table.joined_rates().isel(chain=0, draw=0, drop=True)
-        name = "The standard table"
-        if isinstance(table, MortalityTable):
-            table, _ = completion.completed(table.q)
-        grid = labelled.as_grid(table, name)
-        labelled.refuse_gaps(grid.isnull(), name)
-        grid = grid.transpose("age", ...)
-        are_rates = canonical(grid.name) in labelled.RATES
-        if (invalid := (grid <= 0) | (grid > (5 if are_rates else 1))).any():
-            raise DataError(
-                f"{name} has {grid.values[invalid.values][0]:g} at "
-                f"{labelled.first_place(invalid)}. Give values above 0 as fractions, and not per "
-                "thousand."
+        """Check a user's table of q or m, or its projection, and return it as central rates."""
+        projected = isinstance(table, ProjectedTable)
+        if projected:
+            rates = table.joined_rates().isel(chain=0, draw=0, drop=True)
+            # With no improvements it serves the years before its base year too.
+            if (rates == rates.isel(year=0, drop=True)).all():
+                rates = rates.isel(year=0, drop=True)
+        else:
+            rates = _rates_of(
+                table if isinstance(table, MortalityTable) else MortalityTable(table, _NAME)
             )
-        if not are_rates:
-            # A table's closing q of 1 is a convention and not an estimate, so it is dropped.
-            ended = (grid.values == 1).reshape(len(grid), -1).any(1)
-            grid = grid[~np.logical_or.accumulate(ended)]
-        if len(grid) < 2:
-            raise DataError(f"{name} needs a run of single ages. Give two or more.")
-        if not are_rates:
-            sex = sex_of(grid.isel(age=0))
-            grid = grid.copy(data=core.rates_of(grid.values, grid["age"].values, sex))
-        return cls(CovariateValues.of("table", grid.to_series()))
+        rates = labelled.as_grid(rates, _NAME).transpose("age", ...)
+        labelled.refuse_gaps(rates.isnull(), _NAME)
+        if (zero := rates == 0).any():
+            raise DataError(
+                f"{_NAME} has 0 at {labelled.first_place(zero)}, and no ratio can be taken to "
+                "that. Give values above 0."
+            )
+        sex = rates["sex"].item() if "sex" in rates.coords and "sex" not in rates.dims else None
+        return cls(CovariateValues.of("table", rates.to_series()), sex, projected)
+
+    @property
+    def last_age(self) -> int | None:
+        """The last age of a table of working ages, which is not continued; otherwise None."""
+        last = int(self.rates.series.index.get_level_values("age").astype(int).max())
+        return last if last <= completion.LAST_WORKING_AGE else None
 
     @property
     def observation(self) -> Likelihood:
@@ -139,6 +149,17 @@ class StandardTable(Model):
             raise ValueError(
                 "A standard table has no shocks and no drift. Leave those options out."
             )
+        last_year = int(self._closed["year"][-1]) if "year" in self._closed.dims else 0
+        if not self.projected and last_year < min(
+            request.years[-1], request.years[0] + _YEARS_AHEAD
+        ):
+            raise ValueError(
+                f"The reference is a standard table, and {self.improvement}, so a forecast would "
+                "undervalue pensions. Fit again with its improvements, as in "
+                "bm.Relational(table.project(scale, base_year=2012)), or with "
+                "bm.Relational(table.project()) if you mean it to have none. bm.MortalityTable(q) "
+                "makes such a table from a Series or an array."
+            )
         return draws.assign_coords(year=np.append(request.observations.years, request.years))
 
     def compile(self, data: MortalityData) -> "NothingToFit":
@@ -149,13 +170,30 @@ class StandardTable(Model):
                     f"The standard table starts at the {dim} {first}, and the data at {labels[0]}. "
                     f"Select them from there, with data.sel({dim}=slice({first}, None))."
                 )
-        sexes = np.ravel(data.deaths.coords.get("sex", "unknown"))
-        if "sex" in table.dims and not np.isin(sexes, table["sex"]).all():
+        if self.last_age and (data.ages + data.age_widths)[-1] > self.last_age + 1:
             raise DataError(
-                f"The standard table is for {' and '.join(table['sex'].values)}, but the data's "
-                f"sex is {' and '.join(sexes)}. Give the table of that sex, without a sex label."
+                f"{_NAME} stops at age {self.last_age}, and the data go beyond it. {JOIN_ADVICE} "
+                f"Or select the ages that it has, with data.sel(age=slice(None, {self.last_age}))."
             )
+        self._check_sexes(data)
         return NothingToFit(data)
+
+    def _check_sexes(self, data: MortalityData) -> None:
+        """Refuse data of a sex that the table is not for. A table with no sex serves all lives."""
+        table = self._closed
+        sexes = np.ravel(data.deaths.coords.get("sex", "unknown")).tolist()
+        if "sex" in table.dims:
+            own = table["sex"].values.tolist()
+        elif self.sex in ("female", "male") and "sex" in data.deaths.coords:
+            own, sexes = [self.sex], [sex_named(sex) for sex in sexes]
+        else:
+            return
+        if set(sexes) - set(own):
+            raise DataError(
+                f"{_NAME} is for {' and '.join(own)} lives, but the data's sex is "
+                f"{' and '.join(sexes)}. Give the table of that sex, or one for each, as in "
+                "bm.read_xtbml({'female': ..., 'male': ...})."
+            )
 
     @cached_property
     def _closed(self) -> xr.DataArray:
@@ -163,6 +201,16 @@ class StandardTable(Model):
         table = self.rates.series.to_xarray()
         table = table.sortby(list(table.dims)).transpose("age", ...)
         return closure.extend(table.assign_coords(age=table["age"].astype(int)), 1)
+
+
+def _rates_of(table: MortalityTable) -> xr.DataArray:
+    """Return a table's central rates. Its closing q of 1 is a convention, and is left out."""
+    q = completion.completed(table.q)[0].transpose("age", ...)
+    ended = (q.values == 1).reshape(len(q), -1).any(1)
+    q = q[~np.logical_or.accumulate(ended)]
+    if len(q) < 2:
+        raise DataError(f"{_NAME} needs a run of single ages. Give two or more.")
+    return q.copy(data=core.rates_of(q.values, q["age"].values, sex_of(q.isel(age=0))))
 
 
 @dataclass(frozen=True, eq=False)
