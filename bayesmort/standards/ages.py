@@ -105,8 +105,10 @@ def at_exact_ages(q: xr.DataArray, basis: str) -> xr.DataArray:
     offset = OFFSETS[basis]
     if not offset:
         return q
-    log_hazard = np.log(-np.log1p(-q.where((q > 0) & (q < 1))))
+    log_hazard = xr.ufuncs.log(-xr.ufuncs.log1p(-q.where((q > 0) & (q < 1))))
     towards = {"age": 1 if offset > 0 else -1}
-    weight = abs(offset / (q["age"] - q["age"].shift(towards)))
+    weight = abs(offset) / abs(q["age"] - q["age"].shift(towards))
     moved = log_hazard + weight * (log_hazard.shift(towards) - log_hazard)
-    return q.copy(data=(-np.expm1(-np.exp(moved))).fillna(q).transpose(*q.dims).values)
+    return q.copy(
+        data=(-xr.ufuncs.expm1(-xr.ufuncs.exp(moved))).fillna(q).transpose(*q.dims).values
+    )

@@ -68,7 +68,7 @@ def improvements(scale: ImprovementScale, q: xr.DataArray, years: np.ndarray) ->
     if years[0] < (first := int(rates["year"][0])):
         raise DataError(
             f"{scale.name} starts in {first}, so it cannot improve a table of {years[0] - 1}. "
-            f"Give a base_year from {first - 1}, or a scale that starts sooner."
+            f"Check the table's base year, or give a scale that starts by {years[0]}."
         )
     rates = rates.reindex(year=years, method="ffill")
     return rates.reindex(age=q["age"], method="bfill", fill_value=0)

@@ -94,7 +94,8 @@ class MortalityTable(Published):
                 f"joined at {age}. Choose an age that the second has, and the first reaches."
             )
         _check_same_sexes(self, other)
-        parts = self.q.sel(age=slice(age - 1)), other.q.sel(age=slice(age, None))
+        (young, young_notes), (old, old_notes) = map(completion.completed, (self.q, other.q))
+        parts = young.sel(age=slice(age - 1)), old.sel(age=slice(age, None))
         parts = xr.align(*parts, join="inner", exclude=["age"])
         if not parts[0].size or not parts[1].size:
             raise DataError(f"{self.name} and {other.name} share no year. Give tables that do.")
@@ -106,6 +107,8 @@ class MortalityTable(Published):
                 "age", how="all"
             )
         name = f"{self.name}, followed at {age} by {other.name}"
+        if notes := " ".join(dict.fromkeys(young_notes + old_notes)):
+            name = f"{name} ({notes})"
         return MortalityTable(q, name, select)
 
     def project(

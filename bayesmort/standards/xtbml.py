@@ -121,12 +121,13 @@ def _table(
 
 
 def _are_survivors(values: xr.DataArray, document: Document) -> bool:
-    """Whether the values are numbers of survivors: they start from 1 or more, and only fall."""
+    """Whether the values are numbers of survivors: they only fall, from a power of ten."""
     if document.code == _SURVIVORS and values.max() > 1:
         return True
     living = values.where(labelled.from_first(values > 0))
     changes = living.diff("age")
-    return bool((living.max("age") >= 1).all() and (changes < 0).any() and not (changes > 0).any())
+    from_radix = np.isin(living.max("age"), 10 ** np.arange(8)).all()
+    return bool(from_radix and (changes < 0).any() and not (changes > 0).any())
 
 
 def _is_select(part: Part) -> bool:

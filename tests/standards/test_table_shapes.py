@@ -78,6 +78,13 @@ def test_each_sex_may_have_its_own_cohorts(cohorts):
     np.testing.assert_allclose(annuities.sel(sex=["female", "male"]), expected)
 
 
+def test_employees_may_be_followed_by_a_table_by_year_of_birth(cohorts):
+    joined = bm.MortalityTable(by_age(0.002, range(20, 66))).followed_by(cohorts, age=65)
+    value = joined.project().annuity(45, 0.04).sel(year=2025).item()
+    assert value == pytest.approx(annuity([0.002] * 20 + [*law(range(65, 120), 1980)]))
+    assert "born after 2005" in joined.name
+
+
 def test_survivors_may_have_zeros_before_a_cohorts_first_age():
     survivors = xr.DataArray(
         [[0, 0], [0, 1000], [1000, 980], [990, 0], [0, 0]],
