@@ -1,4 +1,7 @@
-"""The flags for reading files, which are made from the readers' declared options."""
+"""The flags for reading files, which are made from the readers' declared options.
+
+A command that reads several files tells their flags apart by a prefix, as in `--curve-sheet`.
+"""
 
 import argparse
 import re
@@ -6,19 +9,20 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
-from bayesmort.errors import DataError
 from bayesmort.io.options.declaration import Option
 
 
-def add_flags(parser: argparse.ArgumentParser, title: str, options: Mapping[str, Option]) -> None:
+def add_flags(
+    parser: argparse.ArgumentParser, title: str, options: Mapping[str, Option], prefix: str = ""
+) -> None:
     """Add a group of flags, one for each option."""
     add = parser.add_argument_group(title).add_argument
     for name, option in options.items():
-        flag, *placeholders = option.usage.split()
+        flag, *placeholders = _usage(option, prefix).split()
         choices = f" One of: {' '.join(option.choices)}" if option.choices else ""
         add(
             flag,
-            dest=name,
+            dest=_destination(name, prefix),
             action="extend",
             nargs=len(placeholders),
             metavar=tuple(placeholders),
@@ -27,29 +31,51 @@ def add_flags(parser: argparse.ArgumentParser, title: str, options: Mapping[str,
         )
 
 
-def keywords(flags: argparse.Namespace, options: Mapping[str, Option]) -> dict[str, Any]:
+def keywords(
+    flags: argparse.Namespace, options: Mapping[str, Option], prefix: str = ""
+) -> dict[str, Any]:
     """Return the options whose flags were typed, as a reader's keyword arguments."""
     values = {}
     for name, option in options.items():
-        if texts := getattr(flags, name):
+        if texts := getattr(flags, _destination(name, prefix)):
             try:
                 values[name] = option.from_text(texts)
             except ValueError as error:
-                raise ValueError(f"{flag_of(option)}: {error}") from None
+                raise ValueError(f"{flag_of(option, prefix)}: {error}") from None
     return values
 
 
-def flag_of(option: Option) -> str:
-    return option.usage.split()[0]
+def refuse_flags(
+    flags: argparse.Namespace, options: Mapping[str, Option], prefix: str, reason: str
+) -> None:
+    """Refuse the flags of options that do not apply. The reason follows the words "not apply"."""
+    for name in keywords(flags, options, prefix):
+        raise ValueError(f"{flag_of(options[name], prefix)} does not apply {reason}. Leave it out.")
+
+
+def flag_of(option: Option, prefix: str = "") -> str:
+    return _usage(option, prefix).split()[0]
 
 
 @contextmanager
-def advising_flags(options: Mapping[str, Option]) -> Iterator[None]:
-    """Add to a reader's error the flags that stand for the arguments that it advises."""
+def advising_flags(options: Mapping[str, Option], prefix: str = "") -> Iterator[None]:
+    """Add to an error the flags that stand for the arguments that it names."""
     try:
         yield
-    except DataError as error:
-        if named := re.findall(rf"\b({'|'.join(options)})=", str(error)):
-            usage = ", ".join(dict.fromkeys(options[name].usage for name in named))
-            error.args = (f"{error} On the command line: {usage}",)
+    except ValueError as error:
+        message = str(error)
+        # A name with an underscore is no ordinary word, and so counts without an equals sign.
+        patterns = (re.escape(name) + (r"\b" if "_" in name else "(?==)") for name in options)
+        if named := re.findall(rf"(?<![\w'])({'|'.join(patterns)})", message):
+            usage = ", ".join(dict.fromkeys(_usage(options[name], prefix) for name in named))
+            gap = "\n" if "\n" in message else " "
+            error.args = (f"{message}{gap}On the command line: {usage}",)
         raise
+
+
+def _usage(option: Option, prefix: str) -> str:
+    return f"--{prefix}-{option.usage.removeprefix('--')}" if prefix else option.usage
+
+
+def _destination(name: str, prefix: str) -> str:
+    return f"{prefix}_{name}".replace("-", "_") if prefix else name

@@ -13,15 +13,21 @@ from bayesmort.actuarial.interest import Curve
 from bayesmort.actuarial.lifelines import age_range
 from bayesmort.actuarial.surface import Surface
 from bayesmort.data.draws import SAMPLE, generator
-from bayesmort.errors import DataError
+from bayesmort.errors import check_count, warn_the_caller
 from bayesmort.io.files import check_target
 from bayesmort.io.text import FilePath
 from bayesmort.results.forecast import Forecast
+from bayesmort.standards.projected import ProjectedTable
 from bayesmort.valuation import regression, workbook
 from bayesmort.valuation.book import Book, Outcome
-from bayesmort.valuation.members import Members, Reading
+from bayesmort.valuation.cautions import cautions
+from bayesmort.valuation.members.reader import Members
 
 SOURCES = ("trend", "level", "own deaths")
+NEEDS_A_YEAR = (
+    "A table does not say when the book is valued. Give year=, on whose 1 January the members "
+    "have their ages."
+)
 
 
 def value(
@@ -44,15 +50,16 @@ def value(
         future: A forecast, or a table's projection.
         members: A file or a frame with `age` or `birth`, `sex` and the yearly `amount`; and for
             those who have them `deferred` or `pension_age`, `term`, `guarantee`, `increase`,
-            `spouse_age`, `spouse_share` and `spouse_sex`. Any other dimension of the forecast's
-            populations needs a column too. Faulty rows are refused by line.
+            `spouse_age`, `spouse_share`, `spouse_sex`, `status` and `id`. Any other dimension of
+            the forecast's populations needs a column too. Faulty rows are refused by line, and so
+            is an unused column that could change the value.
         interest, frequency, timing: These mean the same as in `Forecast.annuity`.
-        year: Value at the start of this year instead.
+        year: Value at the start of this year instead. A table's projection needs it.
         increase: The yearly increase for members who have none of their own.
         own_deaths: Draw each life's death, and not only the rates.
         seed: The seed for drawing those deaths.
         to_excel: Write a workbook there, which has each member's mean value too.
-        reading: `columns`, `labels`, `dates`, `sheet`, `decimal` and `encoding`, as for
+        reading: `columns`, `ignore`, `labels`, `dates`, `sheet`, `decimal` and `encoding`, as for
             `read_records`; and labels that all members have, such as `country="scheme"`.
 
     Returns:
@@ -60,6 +67,8 @@ def value(
         cash_flow: (chain, draw, year), the sum of each calendar year's payments.
         variance: The present value's variance by `source`: trend, level and own deaths.
     """
+    if own_deaths not in (True, False):
+        raise ValueError(f"own_deaths must be True or False, not {own_deaths!r}.")
     if to_excel is not None:
         check_target(to_excel)
     terms = lifetimes.Terms(frequency, timing, increase)
@@ -72,13 +81,18 @@ def value(
 
 @dataclass(frozen=True)
 class Valuation:
-    """A book's members and financial basis, ready to be valued on any forecast of one domain."""
+    """A book's members and financial basis, ready to be valued on any forecast of one domain.
+
+    Attributes:
+        cautions: What is doubtful about the fit. Each has been raised as a warning.
+    """
 
     members: Members
     book: Book
     year: int
     curve: Curve
     terms: lifetimes.Terms
+    cautions: tuple[str, ...]
 
     @classmethod
     def of(
@@ -96,16 +110,17 @@ class Valuation:
                 "A book is valued on fit.forecast() or on table.project(), and not on this "
                 f"{type(future).__name__}."
             )
-        year = int(future.years[0]) if year is None else lifetimes.whole_number("year", year)
+        year = _checked_year(future, year)
         curve = Curve.of(interest)
         ages = age_range(future.surface)
         domain = future.surface.domain
         with progress.step("Reading the members"):
-            members = Members(item, domain, ages, year, terms.increase, Reading.of(options, domain))
-            if not members.terms["amount"].any():
-                raise DataError("Every member's amount is 0. Check the column of amounts.")
+            members = Members(item, domain, ages, year, terms, options)
             book = Book(members.terms, ages, curve, terms.frequency, terms.timing)
-        return cls(members, book, year, curve, terms)
+        doubts = list(cautions(future))
+        for warning in doubts:
+            warn_the_caller(str(warning), type(warning))
+        return cls(members, book, year, curve, terms, tuple(map(str, doubts)))
 
     def present_values(self, surface: Surface) -> np.ndarray:
         """Return each path's present value, with the chains joined."""
@@ -166,5 +181,18 @@ class Valuation:
             "deaths": "drawn for each life" if own_deaths else "as expected on each path",
             "members": len(self.members.terms),
             "yearly_amount": float(self.members.terms["amount"].sum()),
+            "cautions": "\n".join(self.cautions),
             "notes": "\n".join([*self.members.notes, *surface.notes]),
         }
+
+
+def _checked_year(future: Forecast, year: int | None) -> int:
+    """Return the year at whose start the book is valued."""
+    if year is None:
+        if isinstance(future, ProjectedTable):
+            raise ValueError(NEEDS_A_YEAR)
+        return int(future.years[0])
+    year = lifetimes.whole_number("year", year)
+    years = future.surface.domain.years
+    check_count("The year of the valuation", year, int(years[0]), int(years[-1]))
+    return year

@@ -10,9 +10,7 @@ from bayesmort.cli import main
 @pytest.fixture
 def members(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    (tmp_path / "members.csv").write_text(
-        "<script>x</script>,age,sex,amount\n=1+1,75,M,1000\nB,72.5,M,3000\n"
-    )
+    (tmp_path / "members.csv").write_text("<name>,age,sex,amount\n=1+1,75,M,1000\nB,72.5,M,3000\n")
     return "members.csv"
 
 
@@ -47,7 +45,7 @@ def test_a_book_on_a_fit_under_a_view(small_fit, members, tmp_path, capsys):
     for shown in (page, capsys.readouterr().out):
         assert "a long-term improvement of 1% a year" in shown
     assert "In run-off" in page
-    assert "<script>x" not in page and "&lt;script&gt;x" in page
+    assert "<name>" not in page and "&lt;name&gt;" in page
     assert len(pd.read_excel("valuation/valuation.xlsx", "Capital")) == 3
 
 

@@ -2,6 +2,7 @@
 
 import calendar
 import gzip
+import re
 from collections import Counter
 from datetime import date, timedelta
 
@@ -99,11 +100,18 @@ def test_the_swedish_and_french_books(shared):
 
 @pytest.mark.slow
 @pytest.mark.long
+@pytest.mark.filterwarnings("ignore::bayesmort.DataWarning")
 def test_a_million_dirty_rows_are_described_at_once(shared):
+    path = shared / "data/small/freptfpermdis.rda"
     with pytest.raises(bm.DataError) as refusal:
-        bm.read_records(shared / "data/small/freptfpermdis.rda")
+        bm.read_records(path)
     for words in ("90,244 rows with a missing exit", "4 rows with the exit before", "'5009-05-06"):
         assert words in str(refusal.value)
+    data = bm.read_records(path, window=(None, 2009), drop=True)
+    notes = "\n".join(data.notes)
+    assert "1,048,575 rows, with 9,999 deaths" in notes
+    left_out = sum(map(int, re.findall(r"holding (\d+) death", notes)))
+    assert float(data.deaths.sum()) + left_out == 9999 and left_out < 20
 
 
 def _day_first(table):
@@ -219,9 +227,9 @@ def test_those_in_force_are_at_risk_to_the_windows_end(read, exit):
     ("change", "message"),
     [
         (lambda t: pd.concat([t, t]).drop(columns="id"), "3 rows with every cell"),
-        (lambda t: t.assign(id=1), "2 rows with time that another row"),
+        (lambda t: t.assign(id=1, died=[0, 1, 0]), "2 rows with time that another row"),
         (lambda t: t.assign(band=["low", "Low", "high"]), "'Low', 'low' are separate"),
-        (lambda t: t.assign(birth=2090.5, entry=2150, exit=2151), "yet to come"),
+        (lambda t: t.assign(birth=2090.5, entry=2150, exit=2151, died=0), "yet to come"),
     ],
 )
 def test_suspect_rows_warn_and_drop_nothing(change, message):

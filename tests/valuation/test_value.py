@@ -65,7 +65,8 @@ def test_the_cash_flows_discount_to_the_value(timing, own_deaths):
 
 def test_monthly_cash_flows_and_their_duration():
     member = pd.DataFrame({"age": [60], "amount": 144})
-    value = {i: bm.value(table_of([0.5, 1]), member, i, frequency=12) for i in (0.03, 0.030001)}
+    table = table_of([0.5, 1])
+    value = {i: bm.value(table, member, i, year=2020, frequency=12) for i in (0.03, 0.030001)}
     flows = value[0.03]["cash_flow"].squeeze()
     np.testing.assert_allclose(flows[:3], [144 - 33, 72 - 33, 0])
     slope = np.log(value[0.03]["present_value"] / value[0.030001]["present_value"]) / 1e-6
@@ -145,7 +146,7 @@ def test_a_file_as_an_administrator_writes_it(tmp_path):
     result = bm.value(FUTURE, tmp_path / "m.csv", 0.03, **options)
     tidy = {"age": [70, 72], "sex": ["F", "M"], "amount": [1000, 300.5], "deferred": [0, 3]}
     xr.testing.assert_allclose(result, bm.value(FUTURE, pd.DataFrame(tidy), 0.03))
-    assert "play no part: 'Nr'" in result.attrs["notes"]
+    assert "'Nr' as id, 'Date of birth' as birth" in result.attrs["notes"]
 
 
 def test_faulty_members_are_refused_by_line(tmp_path):
@@ -190,13 +191,9 @@ def test_a_forecast_that_lacks_a_sex_or_years_says_so():
         bm.value(random_future(years=10), PAIR, 0.03)
 
 
-def test_suspicious_interest_and_columns_warn():
+def test_a_suspicious_interest_rate_warns():
     with pytest.warns(bm.DataWarning, match="write 0.5% as 0.005"):
         bm.value(FUTURE, PAIR, 0.5)
-    with pytest.warns(bm.DataWarning, match="valued as alive, whatever 'died' says"):
-        bm.value(FUTURE, PAIR.assign(died=[0, 1]), 0.03)
-    with pytest.warns(bm.DataWarning, match="'guaranteed_years' plays no part"):
-        bm.value(FUTURE, PAIR.assign(guaranteed_years=5), 0.03)
 
 
 def test_the_workbook_keeps_members_text_as_text(tmp_path):

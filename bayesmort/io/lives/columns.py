@@ -13,28 +13,33 @@ from bayesmort.data.labels import SEXES
 from bayesmort.io import roles
 from bayesmort.io.lives.times import EMPTY
 
-NEEDED = ("birth", "entry", "exit", "died")
 NAMES = {
-    "birth": "birth( date)?|born|dob|date of birth",
-    "entry": "entry|enter|start|date in|(entry|start) date|date of entry|entry age|age at entry",
-    "exit": "exit|end|date out|(exit|end) date|date of exit|exit age|age at exit",
+    "birth": "birth( date)?|born|dob(th)?|date of birth",
+    "entry": "entry|enter|start|doe|date in|(entry|start|issue) date|date of (entry|issue)",
+    "entry_age": "((entry|issue) age|age at (entry|issue))( (last|nearest|next)( birthday)?)?",
+    "exit": "exit|end|dox|date out|(exit|end|term(ination)?) date|date of exit|exit age"
+    "|age at exit",
     "died": "died|dead|death|deceased|event|status|exit (status|reason)",
+    "death_date": "dod(th)?|date of death|death date|date died|died on",
     "sex": roles.NAMES["sex"],
-    "amount": "amount|pension",
-    "id": "((member|policy|person) )?id",
+    "amount": "amount|((annual|yearly) )?pension",
+    "id": "id|(member(ship)?|pensioner|person|pol(icy)?) (id|no|nr|num(ber)?|ref(erence)?)",
 }
-_MEANINGS: dict[str, dict[str, Any]] = {
-    "sex": {name: sex for name, sex in SEXES.items() if sex != "total"},
-    # "d" is not among them: a scheme may mean deferred.
-    "died": dict.fromkeys(["1", "true", "t", "yes", "y", "dead", "died", "death", "deceased"], True)
-    | dict.fromkeys(
-        ["0", "false", "f", "no", "n", "alive", "censored", "other", "active", "in force"], False
-    ),
-}
+DEAD = ["dead", "died", "death", "deceased"]
+LEFT = ["lapse", "lapsed", "surrender", "surrendered", "withdrawn", "withdrawal", "transferred"]
+# "d" is not among them: a scheme may mean deferred.
+DIED = dict.fromkeys(["1", "true", "t", "yes", "y", *DEAD], True) | dict.fromkeys(
+    ["0", "false", "f", "no", "n", "alive", "censored", "other", "active", "in force", *LEFT], False
+)
+SEX = {name: sex for name, sex in SEXES.items() if sex != "total"}
 
 
 class Labels:
     """A column with a few distinct labels, encoded as integers.
+
+    Args:
+        changes: The labels that the user wants rewritten.
+        meanings: What each known label means. With None, every label stands for itself.
 
     Attributes:
         labels: The distinct labels, sorted.
@@ -43,18 +48,20 @@ class Labels:
         unknown: The labels that have no meaning in the column's role.
     """
 
-    def __init__(self, column: pd.Series, role: str, changes: Mapping[Any, Any]) -> None:
+    def __init__(
+        self, column: pd.Series, changes: Mapping[Any, Any], meanings: Mapping[str, Any] | None
+    ) -> None:
         codes, cells = distinct_cells(column)
         changed = {canonical(old): new for old, new in changes.items()}
         cells = [changed.get(canonical(cell), cell) for cell in cells]
         # A group may well be called "none" or "NA".
-        empty = [canonical(cell) in (EMPTY if role in _MEANINGS else [""]) for cell in cells]
-        if role in _MEANINGS:
-            meant = [_MEANINGS[role].get(canonical(cell).removesuffix(".")) for cell in cells]
+        empty = [canonical(cell) in (EMPTY if meanings else [""]) for cell in cells]
+        if meanings:
+            meant = [meanings.get(canonical(cell).removesuffix(".")) for cell in cells]
         else:
             meant = _as_labels(cells, empty)
         self.labels = sorted({label for label in meant if label is not None})
-        if isinstance(column.dtype, pd.CategoricalDtype) and role not in _MEANINGS:
+        if isinstance(column.dtype, pd.CategoricalDtype) and not meanings:
             ranks = {canonical(label): i for i, label in enumerate(column.cat.categories)}
             self.labels.sort(key=lambda label: ranks.get(canonical(label), len(ranks)))
         places = {label: i for i, label in enumerate(self.labels)}
@@ -64,6 +71,10 @@ class Labels:
         self.unknown = [
             text_of(cell) for cell, label, blank in parsed if label is None and not blank
         ]
+
+    def are(self, *labels: Any) -> np.ndarray:
+        """Return a mask of the rows that have any of these labels."""
+        return np.array([*(label in labels for label in self.labels), False])[self.codes]
 
 
 def _as_labels(cells: list, empty: list[bool]) -> list:

@@ -1,7 +1,7 @@
 """Faults in the rows of a list of lives, and one error message that reports them all."""
 
-from collections.abc import Collection, Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,11 +17,18 @@ KINDS = (
     "ambiguous_date",
     "impossible_date",
     "exit_before_entry",
+    "conflict",
     "bad_amount",
     "duplicate",
     "overlap",
+    "second_death",
+    "after_death",
 )
 _FIRST_LINES = 3
+# Leaving rows out matters if it moves the deaths per row by this share.
+_MATERIAL = 0.02
+# Within this many standard deviations, the deaths among faulty rows may be chance.
+_CHANCE = 3
 
 
 class Fault(NamedTuple):
@@ -33,6 +40,7 @@ class Fault(NamedTuple):
         words: Its description, to follow "rows with".
         fix: A sentence that says how to correct it, without the full stop.
         only_warns: Whether the rows are kept with a warning, unless `drop=` names the kind.
+        selective: Whether a row's having the fault goes with its being a death or a survivor.
     """
 
     kind: str
@@ -40,6 +48,7 @@ class Fault(NamedTuple):
     words: str
     fix: str
     only_warns: bool = False
+    selective: bool = False
 
     def describe(self, lines: pd.Index, source: Source) -> str:
         """Say how many rows have the fault, and on which lines the first of them are."""
@@ -57,20 +66,32 @@ def rows_to_keep(
     lines: pd.Index,
     source: Source,
 ) -> np.ndarray:
-    """Return a mask of the rows to keep, or raise DataError for the faults that `drop` omits."""
+    """Return a mask of the rows to keep, or raise DataError for the faults that `drop` omits.
+
+    Rows whose loss would bias the rates are left out only if `drop` names their kind.
+    """
     kept = np.ones(len(lines), bool)
     refused = []
     warnings = []
     for fault in (fault for fault in faults if fault.rows.any()):
-        rows = fault.rows
         description = fault.describe(lines, source)
+        bias, is_clear = _bias(fault, died)
         advice = f"{description}. {fault.fix}, or give drop={fault.kind!r}."
-        is_dropped = (
-            (drop and not fault.only_warns) if isinstance(drop, bool) else fault.kind in drop
-        )
+        if is_clear:
+            advice = f"{description}. {fault.fix}. They cannot simply be left out: {bias}."
+        elif fault.kind == "overlap":  # Such a row may hold further time at risk, and the death.
+            advice = f"{description}. {fault.fix}."
+        if isinstance(drop, bool):
+            is_dropped = drop and not fault.only_warns and not is_clear
+        else:
+            is_dropped = fault.kind in drop
         if is_dropped:
-            source.note(f"left out {description}, holding {counted(died[rows].sum(), 'death')}.")
-            kept[rows] = False
+            words = f"left out {description}, holding {counted(died[fault.rows].sum(), 'death')}"
+            if bias:
+                source.warn(f"{words}: {bias}.")
+            else:
+                source.note(f"{words}.")
+            kept[fault.rows] = False
         elif fault.only_warns:
             source.warn(f"kept {advice}")
             warnings.append(f"Only a warning: {advice}")
@@ -81,6 +102,25 @@ def rows_to_keep(
     return kept
 
 
+def _bias(fault: Fault, died: np.ndarray) -> tuple[str, bool]:
+    """Describe the bias from leaving out a fault's rows, if any, and say if it is beyond doubt."""
+    if fault.kind in ("duplicate", "overlap", "second_death"):
+        return "", False  # Other rows hold the same lives.
+    count = fault.rows.sum()
+    share = count / len(died)
+    deaths = died[fault.rows].sum()
+    expected = share * died.sum()
+    is_material = abs(deaths - expected) > _MATERIAL * (died.sum() - expected)
+    if fault.selective and count > 1 and (is_material or share > _MATERIAL):
+        return "they are not a fair sample of deaths and survivors, so the rest are biased", True
+    is_clear = (deaths - expected) ** 2 > _CHANCE**2 * expected * (1 - died.mean()) * (1 - share)
+    if share == 1 or not is_material or not (is_clear or deaths in (0, count)):
+        return "", False
+    whom, way = ("survivors", "high") if deaths < expected else ("deaths", "low")
+    held = f"are only {whom}" if deaths in (0, count) else f"hold more than their share of {whom}"
+    return f"they {held}, so the rates of the rest are too {way}", bool(is_clear)
+
+
 def refuse(faults: Sequence[Fault], lines: pd.Index, source: Source) -> None:
     """Raise DataError if any row has a fault. This is for files in which every row must be used."""
     if found := [f"{one.describe(lines, source)}. {one.fix}." for one in faults if one.rows.any()]:
@@ -89,31 +129,3 @@ def refuse(faults: Sequence[Fault], lines: pd.Index, source: Source) -> None:
 
 def _refusal(found: Sequence[str], source: Source) -> DataError:
     return DataError("\n- ".join([f"{source.name} has rows that cannot be used.", *found]))
-
-
-def repeats(
-    table: pd.DataFrame, ids: pd.Series | None, entry: np.ndarray, exit: np.ndarray
-) -> Iterator[Fault]:
-    """Yield the faults of duplicated rows, and of rows with one id whose times overlap."""
-    if ids is None:
-        fix = "They may be different lives: add an id column that tells"
-        yield Fault("duplicate", _duplicated(table), "every cell as in an earlier row", fix, True)
-        return
-    codes = pd.factorize(ids)[0]
-    rows = np.flatnonzero((np.bincount(codes + 1)[codes + 1] > 1) & (codes >= 0))
-    duplicate, overlap = np.zeros((2, len(table)), bool)
-    duplicate[rows] = _duplicated(table.iloc[rows])
-    yield Fault("duplicate", duplicate, "every cell as in an earlier row", "Remove the copies")
-    rows = rows[~duplicate[rows] & (entry[rows] <= exit[rows])]
-    rows = rows[np.lexsort((entry[rows], codes[rows]))]
-    reached = pd.Series(exit[rows]).groupby(codes[rows]).cummax().to_numpy()
-    overlap[rows[1:]] = (np.diff(codes[rows]) == 0) & (entry[rows[1:]] < reached[:-1])
-    fix = "A life that counts twice makes the intervals too narrow: join its rows"
-    yield Fault("overlap", overlap, "time that another row of the same id covers", fix, True)
-
-
-def _duplicated(table: Any) -> np.ndarray:
-    try:
-        return table.duplicated().to_numpy()
-    except (TypeError, NotImplementedError):  # A cell holds a list.
-        return table.astype(str).duplicated().to_numpy()

@@ -1,6 +1,7 @@
 """Deaths and exposures from one row for each life."""
 
 from collections.abc import Iterable, Mapping
+from itertools import product
 from math import prod
 from typing import Any, Unpack
 
@@ -14,10 +15,10 @@ from bayesmort.data.labels import GRID
 from bayesmort.data.limits import check_grid_size
 from bayesmort.data.mortality import MortalityData
 from bayesmort.errors import DataError, check_choice
-from bayesmort.io.listing import Listing, read_listing
-from bayesmort.io.lives import faults, split, times
+from bayesmort.io.listing import Listing
+from bayesmort.io.lives import faults, layout, matching, repeats, split, times
 from bayesmort.io.lives.book import Book
-from bayesmort.io.lives.columns import NAMES, NEEDED
+from bayesmort.io.lives.columns import NAMES
 from bayesmort.io.lives.split import Lives
 from bayesmort.io.numbers import parse_numbers
 from bayesmort.io.options.declaration import several, takes
@@ -26,12 +27,14 @@ from bayesmort.io.roles import Roles
 from bayesmort.io.source import Source
 from bayesmort.io.tables.exposure import with_notes
 from bayesmort.io.text import FilePath
-from bayesmort.words import counted, listed
+from bayesmort.words import counted, listed, place_of
 
 _NOT_DIMENSIONS = {*GRID, *NAMES, "chain", "draw", "deaths", "exposure"} - {"sex"}
 _HALF_A_DAY = 0.5 / 365
 # The slope of adult log rates with age. It is used only to weight ages against each other.
 _GOMPERTZ_SLOPE = 0.1
+# Deaths that are overstated by this factor give intervals a fifth too narrow.
+_OVERSTATED = 1.5
 
 
 @takes(RecordOptions)
@@ -43,8 +46,9 @@ def read_records(
     """Split one row for each life into deaths and exposures, by age last birthday and year.
 
     The columns are `birth`, `entry`, `exit` and `died`, and optionally `sex`, `amount` and `id`.
-    Times are dates or decimal years; those of entry and exit may be decimal ages. Faulty rows are
-    refused, each kind with its count and first lines.
+    An `entry_age` can stand in for the birth, and a `death_date` for `died`. Times are dates or
+    decimal years; those of entry and exit may be decimal ages. Faulty rows are refused, each kind
+    with its count and first lines.
 
     Args:
         path_or_frame: Text, xlsx, Parquet, an R data frame, or a pandas one.
@@ -60,10 +64,12 @@ def read_records(
     dims = [dim for dim in by if dim != "sex"]
     # Without weights, the amounts are not read, and it does not matter which column has them.
     names = {role: one for role, one in NAMES.items() if role != "amount" or weights == "amount"}
-    roles = Roles(names, ({dim: dim for dim in dims} | dict(columns)).items())
+    roles = matching.ListRoles(names, {dim: dim for dim in dims} | dict(columns), options["ignore"])
     with progress.step("Reading the records"):
-        needed = [*NEEDED, *by, *names.keys() & {"amount"}]
-        listing = read_listing(path_or_frame, roles, needed, options)
+        needed = [*by, *names.keys() & {"amount"}]
+        listing = matching.read_people(path_or_frame, roles, needed, options)
+        listing = layout.arranged(listing, roles)
+        matching.note_columns(listing)
         table, source, named = listing.table, listing.source, listing.columns
         if "sex" in named:
             dims.append("sex")
@@ -73,7 +79,7 @@ def read_records(
         all_faults = [
             *book.faults(),
             faults.Fault("bad_amount", unusable, "no usable amount", "Give a number, 0 or more"),
-            *faults.repeats(table, named.get("id"), book.entry, book.exit),
+            *repeats.faults(table, named.get("id"), book),
         ]
         kept = faults.rows_to_keep(all_faults, drop, book.died, table.index, source)
         groups = {dim: group.labels for dim, group in book.groups.items()}
@@ -83,8 +89,7 @@ def read_records(
         lives = book.lives(kept, weight).between(start, end)
         if not len(lives.died):
             raise DataError(f"{source.name} has no life left at risk. Check window= and drop=.")
-        if outside := kept.sum() - len(lives.died):
-            source.note(f"no time at risk and no death in the study: {counted(outside, 'row')}.")
+        _note_counts(book.died, kept, lives, source)
         _warn_of_similar_labels(groups, source)
         deaths, exposure = _counts(lives, groups, weights == "amount", source)
     return with_notes(deaths, exposure, np.ones(deaths.sizes["age"]), source)
@@ -114,6 +119,15 @@ def _weight(listing: Listing, weights: str, decimal: str | None) -> np.ndarray:
     return np.ones(len(listing.table))
 
 
+def _note_counts(died: np.ndarray, kept: np.ndarray, lives: Lives, source: Source) -> None:
+    """Note the counts that a user can compare with the file."""
+    source.note(f"it has {counted(len(died), 'row')}, with {counted(died.sum(), 'death')}.")
+    if outside := kept.sum() - len(lives.died):
+        source.note(f"no time at risk and no death in the study: {counted(outside, 'row')}.")
+    if uncounted := died[kept].sum() - lives.died.sum():
+        source.note(f"outside the window, and so not counted: {counted(uncounted, 'death')}.")
+
+
 def _warn_of_similar_labels(groups: Mapping[str, list], source: Source) -> None:
     for dim, labels in groups.items():
         if near := alike(labels):
@@ -140,16 +154,43 @@ def _counts(
             f"entry, where nobody else was at risk: {counted(sudden.sum(), 'cell')}."
         )
     if by_amounts:
-        # Kish's effective size. One factor for all cells keeps each sum weighted by amounts.
         squares = split.exposure(lives._replace(weight=lives.weight**2), *cells)
-        risk = np.exp(_GOMPERTZ_SLOPE * ages)
-        first, second = (moment.sum(-1) @ risk for moment in (exposure, squares))
-        factor = np.divide(first, second, np.zeros(len(first)), where=second > 0)[:, None, None]
+        factor = _effective_share(exposure, squares, ages, groups, source)
         deaths = factor * deaths
         exposure = factor * exposure
         source.note(
             f"weighted by amounts, its {counted(lives.died.sum(), 'death')} are worth "
-            f"{deaths.sum():,.1f}. Deaths and exposures are scaled to that, in each population."
+            f"{deaths.sum():,.1f}. All deaths and exposures are scaled to that, by one factor."
         )
     died, lived = (xr.DataArray(one.reshape(*sizes.values()), coords) for one in (deaths, exposure))
     return died, lived
+
+
+def _effective_share(
+    amounts: np.ndarray,
+    squares: np.ndarray,
+    ages: np.ndarray,
+    groups: Mapping[str, list],
+    source: Source,
+) -> float:
+    """Return the factor that turns deaths by amounts into Kish's effective number.
+
+    One factor serves all cells and populations, so that every sum stays weighted by amounts.
+
+    Args:
+        amounts, squares: Exposures (population, age, year), weighted by amounts and their squares.
+    """
+    risk = np.exp(_GOMPERTZ_SLOPE * ages)
+    first, second = (moment.sum(-1) @ risk for moment in (amounts, squares))
+    if not first.any():
+        raise DataError(f"{source.name}: every amount is 0. Check the column of amounts.")
+    factor = first.sum() / second.sum()
+    overstated = factor * np.divide(second, first, np.zeros(len(first)), where=first > 0)
+    if overstated.max() > _OVERSTATED:
+        labels = list(product(*groups.values()))[overstated.argmax()]
+        source.warn(
+            f"the amounts of {place_of(dict(zip(groups, labels, strict=True)))} are so large that "
+            f"its own intervals should be {np.sqrt(overstated.max()):.1f} times as wide. For "
+            "those, read its rows alone."
+        )
+    return float(factor)

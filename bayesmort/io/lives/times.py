@@ -14,9 +14,12 @@ from bayesmort.data.limits import OLDEST_AGE
 from bayesmort.io.lives.split import YEAR, is_leap
 
 ORDERS = ("day_first", "month_first")
-EMPTY = {"", ".", "-", "na", "nan", "nat", "n/a", "#n/a", "<na>", "null", "none"}
+# A spreadsheet's #N/A is not among these: it marks a look-up that failed.
+EMPTY = {"", ".", "-", "na", "nan", "nat", "n/a", "<na>", "null", "none"}
 EARLIEST = 1500
 LATEST = 2500
+# Administrators write this year for "has not happened".
+NEVER = 9999
 
 _MONTHS = [
     "january",
@@ -86,9 +89,13 @@ class Times(NamedTuple):
         """Return the times in ticks, with NaN for invalid dates and unresolved ambiguous ones."""
         if not self.are_dates:
             return np.round(np.where(np.abs(self.numbers) < 1e4, self.numbers, np.nan) * YEAR)
+        return _in_ticks(self.days_in(order))
+
+    def days_in(self, order: str | None) -> np.ndarray:
+        """Return the days since 1970 in this order of day and month; with None, the sure ones."""
         if order:
-            return _in_ticks(self.days[ORDERS.index(order)])
-        return _in_ticks(np.where(self.ambiguous, np.nan, np.fmin(*self.days)))
+            return self.days[ORDERS.index(order)]
+        return np.where(self.ambiguous, np.nan, np.fmin(*self.days))
 
 
 def shown_order(columns: Sequence[Times]) -> str | None:
@@ -99,6 +106,12 @@ def shown_order(columns: Sequence[Times]) -> str | None:
         if any((np.isfinite(one.days[i]) & np.isnan(one.days[1 - i])).any() for one in columns)
     ]
     return shown[0] if len(shown) == 1 else None
+
+
+def to_exact_age(name: object, default: float) -> float:
+    """Return what to add to whole ages, by the kind of age that their column's name gives."""
+    offsets = {"last|alb\\b": 0.5, "next": -0.5, "near|exact": 0.0}
+    return next((x for words, x in offsets.items() if re.search(words, _text(name))), default)
 
 
 def birthdays(birth: np.ndarray, by_calendar: bool) -> np.ndarray:

@@ -19,6 +19,15 @@ class ListOptions(LabelOptions, total=False):
             choices=("day_first", "month_first"),
         ),
     ]
+    ignore: Annotated[
+        str | Iterable[str] | None,
+        Option(
+            "--ignore COLUMN",
+            "Columns to leave unused, although they could change the result.",
+            '["lump sum"]',
+            list,
+        ),
+    ]
 
 
 class RecordOptions(ListOptions, total=False):

@@ -23,10 +23,15 @@ from bayesmort.reporting.figures.fit import fan
 from bayesmort.valuation import workbook
 from bayesmort.valuation.capital import Capital
 
+_REMARKS = {
+    Level.GOOD: "",
+    Level.CAUTION: " Its fit has cautions: use it with care.",
+    Level.BAD: " It rests on a bad fit: do not rely on it.",
+}
 _MEASURES = {
     "one_year": "Over one year",
     "run_off": "In run-off",
-    "standard_formula": "Standard formula: all rates 20% lower",
+    "standard_formula": "Standard formula: every q 20% lower",
 }
 
 
@@ -48,11 +53,13 @@ def headline(result: xr.Dataset) -> str:
 
 
 def page(result: xr.Dataset, capital: Capital | None, of_fit: Iterable[Finding] = ()) -> Page:
-    """Return a valuation's report. `of_fit` holds findings about the fit that it rests on."""
+    """Return a valuation's report. `of_fit` holds further findings about its fit."""
+    of_fit = [*of_fit, *(Finding(Level.CAUTION, words) for words in workbook.cautions(result))]
     all_findings = [*findings(result), *of_fit]
-    bad = " It rests on a bad fit: do not rely on it." if worst(all_findings) is Level.BAD else ""
+    remark = _REMARKS[worst(of_fit)] if of_fit else ""
+    verdict = headline(result) + remark
     sections = {"Valuation": section(result, capital)}
-    return Page("Valuation of a book of pensions", headline(result) + bad, all_findings, sections)
+    return Page("Valuation of a book of pensions", verdict, all_findings, sections)
 
 
 def findings(result: xr.Dataset) -> Iterator[Finding]:

@@ -1,0 +1,36 @@
+"""The cautions about a forecast that a valuation on it repeats."""
+
+from collections.abc import Iterator
+
+from bayesmort.data.plausibility import count_warnings
+from bayesmort.errors import DataWarning, JumpOffWarning, ShockWarning
+from bayesmort.models.relational.model import Relational
+from bayesmort.models.relational.reference import reference_apart
+from bayesmort.results import excess
+from bayesmort.results.forecast import Forecast
+from bayesmort.words import listed
+
+
+def cautions(future: Forecast) -> Iterator[Warning]:
+    """Yield what is doubtful about the fit behind a forecast. A table or a stack has no fit."""
+    model = future.model
+    if model is None:
+        return
+    for message in count_warnings(future.data.deaths, future.data.exposure):
+        yield DataWarning(f"In the fitted data, {message}")
+    if future.doubt:
+        yield JumpOffWarning(future.doubt)
+    if isinstance(model, Relational) and model.common is None:
+        yield DataWarning(
+            f"The fit's reference is a standard table, and {model.reference.improvement}. The "
+            "value's interval leaves out the uncertainty of the general trend."
+        )
+        return
+    trend = reference_apart(future) or future
+    shocks = excess.shock_years(trend.paths, trend.known)
+    if len(years := excess.pandemic_in_trend(trend.data, shocks)):
+        yield ShockWarning(
+            f"The forecast takes the COVID-19 pandemic in {listed(years)} for a part of its trend, "
+            "which lowers the value. Fit the trend again with those years as shocks, or with "
+            "bm.DynamicTrend()."
+        )

@@ -1,0 +1,1 @@
+"""A members' file, checked against the mortality that is to value it."""

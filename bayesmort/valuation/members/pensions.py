@@ -1,0 +1,103 @@
+"""The terms of each member's pension: its yearly amount, its start and end, and its increases."""
+
+import re
+
+import numpy as np
+
+from bayesmort.actuarial.lifetimes import Terms
+from bayesmort.data.cells import canonical
+from bayesmort.errors import DataError
+from bayesmort.valuation.members.file import MemberFile
+
+# The payments in a year, by the words that say so in a column's name.
+_PERIODS = {
+    26: r"fortnight|bi\W?weekly",
+    52: r"week|\bp\W?w\b|wöchent|hebdo",
+    12: r"month|\bmth|\bp\W?c?m\b|monat|mensu|mensil|maand|månad|måned",
+    4: r"quarter|\bqtr|quartal|trimestr",
+    2: r"half\W?year|semi\W?annual",
+}
+_IN_YEARS = ("deferred", "term", "guarantee", "pension_age", "age", "spouse_age")
+# An active member of this age could retire at once in almost any scheme.
+_USUAL_PENSION_AGE = 65
+# No pension starts a year after this age or sooner, so a deferment of 1 below it means "yes".
+_TOO_YOUNG_TO_RETIRE = 49
+
+
+def terms_of(
+    file: MemberFile, age: np.ndarray, status: np.ndarray, usual: Terms
+) -> dict[str, np.ndarray]:
+    """Return each member's terms. `usual` holds those of the whole book."""
+    _check_units(file)
+    numbers = file.numbers
+    fix = "Leave the cell empty for a pension for life, or remove a pension that has ended"
+    file.fault(numbers["term"] == 0, "a term of 0", "term", fix)
+    unshared = ~np.isnan(numbers["spouse_age"]) & np.isnan(numbers["spouse_share"])
+    fix = "Give the spouse's share of the pension, or 0 for none"
+    file.fault(unshared, "a spouse_age but no spouse_share", "spouse_share", fix)
+    return {
+        "amount": _yearly_amounts(file, usual.frequency),
+        "deferred": _deferments(file, age, status),
+        "term": np.nan_to_num(numbers["term"], nan=np.inf),
+        "guarantee": np.nan_to_num(numbers["guarantee"]),
+        "increase": np.nan_to_num(numbers["increase"], nan=usual.increase),
+        "spouse_share": np.nan_to_num(numbers["spouse_share"]),
+    }
+
+
+def _payments_a_year(name: object) -> int:
+    return next(
+        (count for count, words in _PERIODS.items() if re.search(words, canonical(name))), 1
+    )
+
+
+def _check_units(file: MemberFile) -> None:
+    for role, column in file.columns.items():
+        if role in _IN_YEARS and _payments_a_year(column.name) > 1:
+            raise DataError(
+                f"{file.source.name}: the {role} must be in years, and {column.name!r} is not. "
+                "Convert it, and rename the column."
+            )
+
+
+def _yearly_amounts(file: MemberFile, frequency: int) -> np.ndarray:
+    """Return a year's payments, from amounts for the period that their column's name gives."""
+    name = file.columns["amount"].name
+    count = _payments_a_year(name)
+    if count > 1:
+        if frequency != count:
+            raise DataError(
+                f"{file.source.name}: {name!r} is paid {count} times a year, but the valuation has "
+                f"{frequency}. Give frequency={count}, or a column of yearly amounts."
+            )
+        file.source.note(f"a year's amount is {count} times {name!r}.")
+    return count * file.numbers["amount"]
+
+
+def _deferments(file: MemberFile, age: np.ndarray, status: np.ndarray) -> np.ndarray:
+    """Return the years until each pension starts."""
+    stated = file.numbers["deferred"]
+    in_payment = status == "pensioner"
+    # A pensioner below the pension age has retired early.
+    to_pension_age = np.where(in_payment, 0, np.maximum(file.numbers["pension_age"] - age, 0))
+    fix = "Correct one of them"
+    file.fault(in_payment & (stated > 0), "a deferment for a pensioner", "deferred", fix)
+    differs = np.abs(stated - to_pension_age) > 1
+    file.fault(differs, "a deferment that does not end at the pension_age", "deferred", fix)
+    if "deferred" not in (file.options["columns"] or {}) and set(np.nan_to_num(stated)) <= {0, 1}:
+        name = file.columns["deferred"].name if "deferred" in file.columns else ""
+        fix = (
+            "Give the years until payment starts, or a pension_age. If it does start in one year, "
+            f"say so with columns={{'deferred': {name!r}}}"
+        )
+        is_flag = (stated == 1) & (age < _TOO_YOUNG_TO_RETIRE)
+        file.fault(is_flag, "a deferment that looks like a yes", "deferred", fix)
+    years = np.fmax(stated, to_pension_age)
+    waits = (status == "deferred") | ((status == "active") & (age < _USUAL_PENSION_AGE))
+    fix = (
+        "Give the age at which payment starts in a column pension_age, or name that column with "
+        "columns={'pension_age': 'its name'}"
+    )
+    undated = waits & np.isnan(years) & ~np.isnan(age)
+    file.fault(undated, "a deferred or active member who has no pension_age", "pension_age", fix)
+    return np.nan_to_num(years)

@@ -1,0 +1,119 @@
+"""From a members' file to each member's age, terms and population."""
+
+import re
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesmort.actuarial.lifelines import AgeRange
+from bayesmort.actuarial.lifetimes import Terms
+from bayesmort.data.domain import Domain
+from bayesmort.errors import DataError, check_choice
+from bayesmort.io.frames.reader import Tabular
+from bayesmort.io.lives import matching
+from bayesmort.io.lives.columns import SEX
+from bayesmort.io.options.declaration import checked, declared
+from bayesmort.io.options.lists import MemberOptions
+from bayesmort.io.roles import compact_name, no_column
+from bayesmort.io.source import raise_warnings
+from bayesmort.valuation.members import ages, columns, pensions, populations, rows
+from bayesmort.valuation.members.file import MemberFile
+from bayesmort.words import counted
+
+
+class Members:
+    """The members in a file, with their ages and terms at the start of `year`.
+
+    Args:
+        usual: The terms of the whole book.
+        options: `MemberOptions`, and labels that all members have, by the domain's dimension.
+
+    Attributes:
+        file: The file's cells.
+        terms: A row for each member: `age`, `amount`, `deferred`, `term`, `guarantee`, `increase`,
+            `spouse_age`, `spouse_share`, and the positions `population` and `spouse_population`.
+        notes: How the file was understood, with counts and totals to compare with it.
+    """
+
+    def __init__(
+        self,
+        item: Tabular,
+        domain: Domain,
+        table: AgeRange,
+        year: int,
+        usual: Terms,
+        options: Mapping[str, Any],
+    ) -> None:
+        reading, shared = _split(options, domain)
+        self.file = file = _read(item, domain, reading, shared)
+        rows.check_totals(file)
+        rows.check_repeats(file)
+        status = rows.statuses(file, year)
+        age = ages.of_members(file, year, table)
+        terms = pensions.terms_of(file, age, status, usual)
+        married = terms["spouse_share"] > 0
+        terms |= {"age": age, "spouse_age": ages.of_spouses(file, married, table)}
+        self.terms = pd.DataFrame(terms | populations.positions(file, domain, shared, married))
+        file.refuse_faults()
+        if not self.terms["amount"].any():
+            raise DataError("Every member's amount is 0. Check the column of amounts.")
+        for sentence in self._totals():
+            file.source.note(sentence)
+        self.notes = tuple(file.source.notes)
+        raise_warnings(self.notes)
+
+    def _totals(self) -> Iterator[str]:
+        terms = self.terms
+        groups = {"in all": np.full(len(terms), True)}
+        if "sex" in self.file.columns:
+            sexes = self.file.labels("sex", SEX)
+            groups |= {sex: sexes.are(sex) for sex in sexes.labels}
+        groups |= {
+            "deferred": terms["deferred"] > 0,
+            "with a term": np.isfinite(terms["term"]),
+            "with a guarantee": terms["guarantee"] > 0,
+            "with a spouse's pension": terms["spouse_share"] > 0,
+        }
+        for name, chosen in groups.items():
+            if chosen.any():
+                age = terms["age"][chosen]
+                yield (
+                    f"{name}, {counted(len(age), 'member')} aged {age.min():.1f} to "
+                    f"{age.max():.1f}, with {terms['amount'][chosen].sum():,.2f} a year."
+                )
+
+
+def _split(options: Mapping[str, Any], domain: Domain) -> tuple[MemberOptions, dict[str, Any]]:
+    """Check the user's options, and return those for reading and the labels that all share."""
+    dims = [dim for dim in domain.populations if dim != "sex"]
+    for name in options:
+        check_choice("option", name, [*declared(MemberOptions), *dims])
+    shared = {dim: options[dim] for dim in dims if dim in options}
+    domain.sel(**shared)  # This refuses an unknown label.
+    reading = checked(MemberOptions, {k: v for k, v in options.items() if k not in shared})
+    for role in reading["columns"] or {}:
+        check_choice("key of columns", role, [*columns.NAMES, *dims])
+    for role in reading["labels"] or {}:
+        check_choice("key of labels", role, ["sex", "spouse_sex", "status", "died", *dims])
+    return reading, shared
+
+
+def _read(
+    item: Tabular, domain: Domain, options: MemberOptions, shared: Mapping[str, Any]
+) -> MemberFile:
+    dims = [dim for dim, labels in domain.populations.items() if dim != "sex" and len(labels) > 1]
+    # A dimension comes first, since it may have a name such as "status".
+    names = {dim: re.escape(compact_name(dim)) for dim in dims if dim not in shared}
+    names |= {role: pattern for role, pattern in columns.NAMES.items() if role not in names}
+    roles = columns.MemberRoles(names, options["columns"] or {}, options["ignore"])
+    listing = matching.read_people(item, roles, ["amount"], options)
+    if not listing.positions.keys() & {"age", "birth"}:
+        raise DataError(
+            f"{no_column(listing.source, 'age', list(listing.table))} For dates of birth, give "
+            "columns={'birth': 'its name'}."
+        )
+    columns.check_unused(listing, roles, dims)
+    matching.note_columns(listing)
+    return MemberFile(listing, options)

@@ -1,0 +1,258 @@
+"""Members' files give the right value, or a refusal whose advice then does.
+
+Each expected value is a sum over the payments, from the table's q alone.
+"""
+
+import datetime
+import io
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+import xarray as xr
+from advice import advised, refusal
+from futures import by_loop, random_future
+
+import bayesmort as bm
+
+AGES = np.arange(30, 111)
+Q = {
+    sex: np.append(level * np.exp(0.095 * (AGES[:-1] - 65)), 1)
+    for sex, level in (("F", 0.006), ("M", 0.01))
+}
+TABLE = bm.MortalityTable(
+    xr.DataArray(list(Q.values()), {"sex": ["female", "male"], "age": AGES})
+).project(base_year=2020, horizon=90)
+
+
+def alive(age, sex):
+    return np.concatenate([[1], np.cumprod(1 - Q[sex][age - AGES[0] :]), np.zeros(age)])
+
+
+def annuity(age, sex="M", **terms):
+    return by_loop(alive(age, sex), lambda time: 1.04**-time, **terms)
+
+
+@pytest.fixture
+def valuer(tmp_path):
+    """Return a function from a file's lines to a function from options to the file's value."""
+
+    def of_lines(text):
+        (path := tmp_path / "members.csv").write_text(text.replace(" / ", "\n"), "utf-8")
+        return lambda **options: bm.value(TABLE, path, 0.04, year=2021, **options)[
+            "present_value"
+        ].item()
+
+    return of_lines
+
+
+AT_70 = 1000 * annuity(70)
+FROM_65 = 1000 * annuity(45, deferred=20)
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("age,sex,amount,status,NRA / 45,M,1000,Deferred,65", FROM_65),
+        ("age,sex,amount,Normal retirement age,Member status / 45,M,1000,65,Active", FROM_65),
+        ("age,sex,amount,deferred,NPA / 45,M,1000,20,65", FROM_65),
+        ("age,sex,amount,status,NRA / 60,M,1000,Pensioner,65", 1000 * annuity(60)),
+        ("age,sex,amount,status,pension_age / 70,M,1000,Retired,n/a", AT_70),
+        ("age,sex,amount,status / 70,M,1000,Active", AT_70),
+        ("age,sex,amount,DOD,deceased / 70,M,400,,N / 70,M,600,9999-12-31,", AT_70),
+        ("age,dob,sex,amount / 70,1951-01-01,M,400 / ,1951-01-01,M,300 / 70,,M,300", AT_70),
+        ("age,dob,sex,amount / 69,1951.25,M,1000", 250 * annuity(69) + 0.75 * AT_70),
+        ("year of birth,sex,amount / 1950,M,1000", 500 * annuity(71) + AT_70 / 2),
+        ("age last birthday,sex,amount / 70,M,1000", 500 * annuity(71) + AT_70 / 2),
+        ("age next birthday,sex,amount / 70,M,1000", 500 * annuity(69) + AT_70 / 2),
+        ('age,sex,amount / 70,M,"£12,345.60"', 12.3456 * AT_70),
+        ("age,sex,amount / 70,M,12345.60 €", 12.3456 * AT_70),
+        ("age,sex,Pension (£000) / 70,M,1.5", 1.5 * AT_70),
+        ("age,sex,Pension p.a.,increase / 70,M,1000,2%", 1000 * annuity(70, increase=0.02)),
+        (
+            "age,sex,amount,spouse_age,spouse_share / 70,M,1000,67,50%",
+            AT_70 + 500 * (alive(67, "F") * (1 - alive(70, "M"))) @ 1.04 ** -np.arange(112),
+        ),
+        (
+            ",Member no,NI number,Surname,First name,Address line 1,Postcode,Notes,spare,age,sex,"
+            "amount / 0,7,AB1,Smith,Al,1 High St,N1,moved house,,70,M,1000",
+            AT_70,
+        ),
+        ("age,sex,amount / 70,M,250 / 70,M,250 / 70,M,500", AT_70),
+    ],
+)
+def test_files_that_are_understood(valuer, text, expected):
+    assert valuer(text)() == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        (
+            'age,sex,amount,note / 70,M,1000,"see file / 71,M,1000,ok / 72,F,1000,ok',
+            "line 2: a quo",
+        ),
+        ("age,sex,amount,status / 70,M,1,Pensioner / 71,M,1,Deceased", "'Deceased' (line 3)"),
+        ("age,sex,amount,status / 70,M,1,Transferred out", "died or left"),
+        ("age,sex,amount,status / 70,M,1,Pensioner / 70,M,1,", "no status (line 3)"),
+        (
+            "age,sex,amount,DOD / 70,M,1, / 71,M,1,03/04/2019",
+            "'DOD', such as '03/04/2019' (line 3)",
+        ),
+        ("age,sex,amount,Date of death / 70,M,1,#N/A", "a death under 'Date of death'"),
+        ("age,sex,amount,died / 70,M,1,0 / 71,M,1,1", "'died', such as '1' (line 3)"),
+        ("id,age,sex,amount / 7,70,M,1 / 8,70,M,1 / 7,70,M,1", "as in an earlier row (line 4)"),
+        ("Member No,age,sex,amount / 7,70,M,1 / 7,70,M,2", "earlier row, such as '7' (line 3)"),
+        ("name,age,amount,sex / A,70,1,M / B,72,2,M / Total,71,3,M", "a total (line 4)"),
+        ("name,age,amount,sex / A,70,1,M / Men subtotal,70,1,M / B,72,2,F", "a total (line 3)"),
+        ("age,sex,amount / 70,M,1 / 72,M,2 / TOTAL,,3", "a total (line 4)"),
+        ("id,age,sex,amount / 1,70,M,100 / 2,72,M,250 / ,71,M,350", "a total (line 4)"),
+        ("age,sex,amount,status / 45,M,1,Deferred", "who has no pension_age (line 2)"),
+        ("age,sex,amount,status,NRA / 45,M,1,Active,", "who has no pension_age (line 2)"),
+        ("age,sex,amount,status,deferred / 45,M,1,Pensioner,20", "a deferment for a pensioner"),
+        ("age,sex,amount,NRA,deferred / 45,M,1,65,5", "does not end at the pension_age"),
+        ("age,dob,sex,amount / 60,1950-06-30,M,1", "does not give on 1 January 2021"),
+        ("age,dob,sex,amount / 60,1950,M,1", "does not give on 1 January 2021"),
+        ("age,dob,sex,amount / 70,30/06/50,M,1", "no usable birth, such as '30/06/50'"),
+        ("age,sex,amount,term / 70,M,1,0 / 70,M,1,", "a term of 0, such as '0' (line 2)"),
+        ("age,sex,amount,amount.1 / 70,M,1,2", "repeats the names of columns, in 'amount.1'"),
+        ("age,sex,amount,age,sex,amount / 70,M,1,71,F,2", "If they are a second list"),
+        ("age,,sex,amount / 70,500,M,1 / 71,900,M,1", "could change the value: 'column 2'"),
+        ("age,sex,amount,notes / 70,M,1,Died in May", "could change the value: 'notes'"),
+    ],
+)
+def test_files_that_are_refused(valuer, text, words):
+    refusal(valuer(text), words)
+
+
+@pytest.mark.parametrize("mark", ["#N/A", "#REF!", "#VALUE!", "#DIV/0!", "Err:502", "?", "inf"])
+@pytest.mark.parametrize(
+    "role", ["pension_age", "deferred", "term", "guarantee", "increase", "spouse_age"]
+)
+def test_an_error_mark_is_no_empty_cell(valuer, role, mark):
+    value = valuer(f"age,sex,amount,{role} / 45,M,1000, / 45,M,1000,{mark}")
+    refusal(value, f"1 row with no usable {role}, such as {mark!r} (line 3)")
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "GMP",
+        "lump sum",
+        "Spouse pension",
+        "Spouse DOB",
+        "frequency",
+        "currency",
+        "Zustand",
+        "number",
+    ],
+)
+def test_an_unknown_column_stops_the_run_until_it_is_ignored(valuer, name):
+    value = valuer(f"age,sex,amount,{name} / 70,M,1000,2")
+    message = refusal(value, f"could change the value: {name!r}")
+    assert value(**advised(message, "ignore")) == pytest.approx(AT_70)
+
+
+@pytest.mark.parametrize(
+    ("text", "argument", "placeholders", "expected"),
+    [
+        (
+            "age,sex,amount,Rentenalter / 45,M,1000,65",
+            "columns",
+            {"its_role": "pension_age"},
+            FROM_65,
+        ),
+        ("age,sex,Rente / 70,M,1000", "columns", {"its_name": "Rente"}, AT_70),
+        ("Geboren,sex,amount / 1951-01-01,M,1000", "columns", {"its_name": "Geboren"}, AT_70),
+        ("age,sex,pension,annual pension / 70,M,83.33,1000", "columns", {}, AT_70),
+        ("age,sex,amount,pension / 70,M,1000,83.33", "ignore", {}, AT_70),
+        ("age,sex,amount,amount.1 / 70,M,1000,1000", "ignore", {}, AT_70),
+        ("id,age,sex,amount / 7,70,M,400 / 7,70,M,600", "ignore", {}, AT_70),
+        ("age,dob,sex,amount / 60,1951-01-01,M,1000", "ignore", {}, AT_70),
+        ("age,sex,amount / 70,1,1000", "labels", {}, AT_70),
+        (
+            "age,sex,amount,status,NRA / 45,M,1000,D,65",
+            "labels",
+            {"its_meaning": "deferred"},
+            FROM_65,
+        ),
+        ("age,sex,amount,deferred / 45,M,1000,1", "columns", {}, 1000 * annuity(45, deferred=1)),
+        ("age,sex,Monthly pension / 70,M,100", "frequency", {}, 1200 * annuity(70, frequency=12)),
+        ("age,sex,Pension pw / 70,M,10", "frequency", {}, 520 * annuity(70, frequency=52)),
+        ("age,sex,Quarterly amount / 70,M,10", "frequency", {}, 40 * annuity(70, frequency=4)),
+        ('age;sex;amount / 70;M;"1.000"', "decimal", {}, AT_70),
+    ],
+)
+def test_the_advice_gives_the_right_value(valuer, text, argument, placeholders, expected):
+    value = valuer(text)
+    assert value(**advised(refusal(value), argument, **placeholders)) == pytest.approx(expected)
+
+
+def test_dates_that_could_be_either_way(valuer):
+    value = valuer("dob,sex,amount / 01/02/1950,M,1000")
+    refusal(value, "dates='day_first' or 'month_first'")
+    for order, days in (("day_first", 31), ("month_first", 1)):
+        expected = days / 365 * AT_70 + (1 - days / 365) * 1000 * annuity(71)
+        assert value(dates=order) == pytest.approx(expected)
+
+
+def test_a_column_that_the_user_names_keeps_its_unit(valuer):
+    value = valuer("age,sex,Monatsrente / 70,M,100")
+    columns = {"amount": "Monatsrente"}
+    refusal(value, "frequency=12", columns=columns)
+    assert value(columns=columns, frequency=12) == pytest.approx(1200 * annuity(70, frequency=12))
+    value = valuer("age,sex,amount,Months left / 70,M,100,60")
+    refusal(value, "the term must be in years", columns={"term": "Months left"})
+
+
+def test_ignoring_a_deferred_members_pension_age_does_not_pay_at_once(valuer):
+    value = valuer("age,sex,amount,status,Starts at / 45,M,1000,Deferred,65")
+    message = refusal(value, ignore="Starts at")
+    assert value(**advised(message, "columns", its_name="Starts at")) == pytest.approx(FROM_65)
+
+
+def test_pandas_names_for_a_second_list_are_refused():
+    both = pd.read_csv(io.StringIO("age,sex,amount,age,sex,amount\n70,M,1,71,F,2"))
+    refusal(lambda: bm.value(TABLE, both, 0.04, year=2021), "'age.1', 'sex.1', 'amount.1'")
+
+
+def test_one_label_for_all_does_not_overrule_a_column():
+    future = random_future(country=["North", "South"])
+    member = pd.DataFrame({"age": [70], "sex": "M", "amount": 1, "country": "South"})
+    refusal(lambda: bm.value(future, member, 0.04, country="North"), "the value: 'country'")
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"own_deaths": "no"}, "own_deaths must be True or False, not 'no'"),
+        ({"year": None}, "does not say when the book is valued. Give year="),
+        ({"year": 20190}, "year of the valuation must be a whole number from 2020 to 2110"),
+        ({"ignore": "GMP"}, "no column 'GMP' to ignore"),
+        ({"ignore": "age", "columns": {"term": "age"}}, "is given a role, and is also ignored"),
+        ({"ignored": "age"}, "Did you mean 'ignore'"),
+        ({"dates": "british"}, "day_first"),
+    ],
+)
+def test_wrong_options(options, words):
+    member = pd.DataFrame({"age": [70], "sex": "M", "amount": 1})
+    with pytest.raises(ValueError, match=words):
+        bm.value(TABLE.scaled(0.9), member, 0.04, **{"year": 2021} | options)
+
+
+def test_the_workbook_has_numbers_and_dates_from_a_text_file(valuer, tmp_path):
+    value = valuer(
+        "id;dob;sex;amount;increase;joined;phone;lump sum;NI number / "
+        "007;01.01.1951;M;1.234,50 €;2%;31.12.1990;+44 20;2.500,75;12E3 / "
+        "8;13.01.1951;F;100,00 €;;;0123;;5"
+    )
+    value(ignore="lump sum", to_excel=tmp_path / "book.xlsx")
+    _, first, second = openpyxl.load_workbook(tmp_path / "book.xlsx")["Members"].rows
+    born, joined = datetime.datetime(1951, 1, 1), datetime.datetime(1990, 12, 31)
+    expected = [2, "007", born, "M", 1234.5, 0.02, joined, "+44 20", 2500.75, "12E3"]
+    assert [cell.value for cell in first[:-1]] == expected
+    assert first[-1].value == pytest.approx(1234.5 * annuity(70, increase=0.02))
+    assert [cell.value for cell in second[4:7]] == [100, None, None]
+    formats = [first[i].number_format for i in (2, 4, 5, -1)]
+    assert formats == ["yyyy-mm-dd", "#,##0.00", "0.00%", "#,##0.00"]
