@@ -181,3 +181,11 @@ def test_any_composition_agrees_with_pytensor(graph, seed):
         return tree[0](*(build(part, x) for part in tree[1:])) if tree else x
 
     assert_matches_pytensor(lambda x: build(graph, x), np.random.default_rng(seed).normal(size=4))
+
+
+@given(st.floats() | st.floats(0.5, 2))
+def test_the_logarithm_is_numpys_for_any_number(x):
+    with np.errstate(all="ignore"):
+        expected = np.log(x)
+    value = run(taped(lambda vector: pt.log(vector).sum(), 1), np.array([x]))[0]
+    np.testing.assert_allclose(value, expected, rtol=1e-14)

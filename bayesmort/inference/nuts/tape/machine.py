@@ -30,6 +30,7 @@ from llvmlite import ir
 from bayesmort.priors.compiled import compiled
 
 _MIN_WORK_FOR_THREADS = 2_000_000
+_BITS_OF_ROOT_HALF = np.sqrt(0.5).view(np.int64)
 
 
 class Code(IntEnum):
@@ -142,6 +143,23 @@ def fast_exp(x: float) -> float:
     return x if np.isnan(x) else series * scale
 
 
+@numba.njit(inline="always")
+def _fast_log(x: float) -> float:
+    """Return log(x) to about 15 digits, by code that vectorises, unlike the C library's."""
+    # Write x = 2^power * m with m near 1, and sum the series of log(m) = 2 atanh(r). A subnormal
+    # number has no exponent to read, so tiny numbers are scaled up first.
+    shift = 64 if x < 1e-300 else 0
+    bits = np.float64(x * 2.0**64 if shift else x).view(np.int64)
+    power = (bits - _BITS_OF_ROOT_HALF) >> 52
+    m = np.int64(bits - (power << 52)).view(np.float64)
+    r = (m - 1) / (m + 1)
+    s = r * r
+    high = 1 / 11 + s * (1 / 13 + s * (1 / 15 + s * (1 / 17 + s / 19)))
+    series = 1 + s * (1 / 3 + s * (1 / 5 + s * (1 / 7 + s * (1 / 9 + s * high))))
+    value = np.int32(power - shift) * 0.6931471805599453 + 2 * r * series
+    return value if 0 < x < np.inf else x if x > 0 else -np.inf if x == 0 else np.nan
+
+
 @compiled
 def _digamma(x: float) -> float:
     """Return the digamma function, by reflection, recurrence and its asymptotic series."""
@@ -180,8 +198,6 @@ def _bessel(x: float) -> tuple[float, float]:
 @compiled
 def _function(code: int, x: float, y: float) -> tuple[float, float, float]:
     """Return a function's value, and its derivatives in x and in y."""
-    if code == Code.LOG:
-        return np.log(x), 1 / x, 0.0
     if code == Code.LOG1P:
         return np.log1p(x), 1 / (1 + x), 0.0
     if code == Code.SOFTPLUS or code == Code.SIGMOID:
@@ -250,10 +266,14 @@ def _accumulate(
 
 @numba.njit(inline="always")
 def _in_place(code: int, count: int, values: Any, derivatives: Any) -> None:
-    """Apply exp, the reciprocal or the square root, which act on whole grids, in vector loops."""
+    """Apply exp, log, the reciprocal or the square root, which act on grids, in vector loops."""
     if code == Code.EXP:
         for i in range(count):
             values[i] = fast_exp(values[i])
+    elif code == Code.LOG:
+        for i in range(count):
+            derivatives[i] = 1 / values[i] if abs(values[i]) > 1e-308 else 0
+            values[i] = _fast_log(values[i])
     elif code == Code.RECIPROCAL:
         for i in range(count):
             values[i] = 1 / values[i]
@@ -285,7 +305,7 @@ def _run(tape: Tape, point: np.ndarray, out: np.ndarray) -> None:
         target, x, y = at(rows[row, 2]), at(rows[row, 4]), at(rows[row, 6])
         if code == Code.ACCUMULATE:
             _accumulate(count, target, out_stride, x, x_stride, y, y_stride)
-        elif code == Code.EXP or code == Code.RECIPROCAL or code == Code.SQRT:
+        elif code in (Code.EXP, Code.LOG, Code.RECIPROCAL, Code.SQRT):
             for i in range(count):
                 target[i] = x[i * x_stride]
             _in_place(code, count, target, at(rows[row, 2] + out_stride))
