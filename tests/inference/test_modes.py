@@ -76,11 +76,18 @@ def test_the_sampler_stops_at_different_modes_and_says_so(runs, small, lower, ex
     assert bm.Fit(fit.model, fit.data, fit.idata).diagnostics.separated
 
 
+def test_a_large_model_is_thinned_only_if_short_trajectories_fail(runs, small, monkeypatch):
+    monkeypatch.setattr(sampler, "_MANY_PARAMETERS", 0)
+    monkeypatch.setattr(sampler, "_SHORTEST_TRAJECTORY", np.inf)
+    bm.LeeCarter().fit(small, seed=1, draws=500)
+    assert [(run["maxdepth"], run["thin"]) for run in runs[:2]] == [(3, 1), (8, 2)]
+
+
 @pytest.mark.slow
 def test_many_populations_take_short_paths_unless_those_are_too_short(runs, monkeypatch):
     grid = {"ages": range(70, 74), "years": range(2000, 2010), "k": np.linspace(0.5, -0.5, 10)}
     data = bm.concat({str(i): simulate(seed=i, **grid) for i in range(6)})
-    monkeypatch.setattr(sampler, "_SMALLEST_STEP_IF_SHORT", np.inf)
+    monkeypatch.setattr(sampler, "_SHORTEST_TRAJECTORY", np.inf)
     with pytest.warns(bm.ConvergenceWarning):
         bm.LiLee().fit(data, seed=1, draws=20, chains=2, tune=50)
     assert [run["maxdepth"] for run in runs[:2]] == [4, 8]

@@ -1,6 +1,7 @@
 """Sample a density by NUTS, check the chains, and sample again with more effort if they fail."""
 
 import warnings
+from typing import NamedTuple
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -17,13 +18,24 @@ from bayesmort.inference.run import Run, Settings
 _MAX_RUNS = 4
 _MAX_THINNING = 8
 _TREE_DEPTH = 8
-_SHORT_TREE_DEPTH = 4
+# Among more parameters, one R-hat of NUTS's unthinned draws would pass its limit by chance.
+_MANY_PARAMETERS = 600
+# Up to this many coordinates, the steps are so long that seven make a short trajectory.
+_FEW_COORDINATES = 300
 # Short trajectories must still cross the standardised posterior, which is about two units wide.
-_SMALLEST_STEP_IF_SHORT = 2 / 2**_SHORT_TREE_DEPTH
+_SHORTEST_TRAJECTORY = 2
 # A run that fails with more leapfrog steps than this per kept draw will not be cured by effort.
 _MAX_STEPS_TO_RETRY = 150
 # A chain is trapped if its log density lies this many standard deviations below the best chain's.
 _TRAPPED_GAP = 5
+
+
+class _Effort(NamedTuple):
+    """The settings of nutpie that decide what a run costs."""
+
+    maxdepth: int
+    thin: int
+    target_accept: float
 
 
 def sample(
@@ -53,19 +65,25 @@ def sample(
             PerformanceWarning,
             stacklevel=1,
         )
-    # NUTS takes longer trajectories in more dimensions, but more populations do not need them.
-    # Capping their length keeps the cost of a draw linear in the number of populations.
-    short_trajectories = target is None and density.population.max() >= MANY_POPULATIONS
+    has_many_populations = target is None and density.population.max() >= MANY_POPULATIONS
     if target is None:
         # The matrices are small, so threads cost time; they also make sums depend on the machine.
         with threadpool_limits(1), progress.step("Finding the mode"):
             target = standardise(density)
-    accept = settings.target_accept
     kept = settings.draws * settings.chains
     required_ess = least_ess or kept / 4
-    # Among very many parameters, one R-hat of unthinned draws would pass its limit by chance.
-    thin = 2 if target.size + extra_parameters > 600 else 1
-    for runs, run_seed in enumerate(map(int, seed.generate_state(_MAX_RUNS)), 1):
+    is_large = target.size + extra_parameters > _MANY_PARAMETERS
+    usual = _Effort(_TREE_DEPTH, 2 if is_large else 1, settings.target_accept)
+    depth, thin, accept = usual
+    if has_many_populations:
+        # NUTS takes longer trajectories in more dimensions, but more populations do not need them.
+        # Capping their length keeps the cost of a draw linear in the number of populations.
+        depth = 4
+    elif is_large:
+        depth, thin, accept = _short(target.size, accept)
+    # A run with short trajectories is cheap, and is one more than the usual ones.
+    most_runs = _MAX_RUNS + (depth < _TREE_DEPTH)
+    for runs, run_seed in enumerate(map(int, seed.generate_state(most_runs)), 1):
         with (
             progress.step("Sampling" if runs == 1 else "Sampling again"),
             progress.sampler_bar() as bar,
@@ -76,7 +94,7 @@ def sample(
                 chains=settings.chains,
                 tune=settings.tune * min(runs, 2),
                 thin=thin,
-                maxdepth=_SHORT_TREE_DEPTH if short_trajectories else _TREE_DEPTH,
+                maxdepth=depth,
                 target_accept=accept,
                 cores=settings.cores,
                 progress_bar=bar,
@@ -94,10 +112,10 @@ def sample(
         slow = settings.has_enough_draws and (
             diagnostics.max_rhat > MAX_RHAT or diagnostics.min_ess < required_ess
         )
-        if short_trajectories and (
-            slow or statistics["step_size"].mean() < _SMALLEST_STEP_IF_SHORT
-        ):
-            short_trajectories = False
+        length = statistics["step_size"].mean() * 2**depth
+        if depth < _TREE_DEPTH and (slow or length < _SHORTEST_TRAJECTORY):
+            depth, thin, _ = usual
+            accept = _stricter(accept, 4) if diagnostics.divergences else usual.target_accept
             continue
         if not diagnostics.divergences and (not slow or thin == _MAX_THINNING):
             break
@@ -105,12 +123,30 @@ def sample(
         if statistics["n_steps"].mean() * thin > _MAX_STEPS_TO_RETRY and not nearly_converged:
             break
         if diagnostics.divergences:
-            accept = 1 - (1 - accept) / 4
+            accept = _stricter(accept, 4)
         # Divergences slow a chain by themselves, so the first retry only takes smaller steps.
         if slow and (runs > 1 or not diagnostics.divergences):
             factor = np.ceil(0.35 * kept / diagnostics.min_ess)
             thin = int(min(thin * max(factor, 2), _MAX_THINNING))
     return Run(posterior, statistics, diagnostics)
+
+
+def _short(size: int, accept: float) -> _Effort:
+    """Return the settings that give nearly independent draws of a standard normal of that size.
+
+    NUTS goes on until it has turned round, so each draw lies opposite the last. Their distances
+    from the centre then change slowly, which R-hat detects and only thinning cures. Trajectories
+    that stop after about half an orbit need no thinning.
+    """
+    if size <= _FEW_COORDINATES:
+        return _Effort(3, 1, accept)
+    # Fifteen of the usual steps would go too far, so they are made a little smaller.
+    return _Effort(4, 1, _stricter(accept, 2))
+
+
+def _stricter(accept: float, factor: float) -> float:
+    """Return the target acceptance rate that has `factor` times fewer rejections."""
+    return 1 - (1 - accept) / factor
 
 
 def _has_trapped_chain(log_densities: np.ndarray) -> bool:
