@@ -79,12 +79,12 @@ def at_ages(fit, youngest):
     return bm.Fit(fit.model, bm.MortalityData(*counts), idata)
 
 
-def held_out_scores(model, data, cells):
+def held_out_scores(model, data, cells, **options):
     """Return each cell's log predictive density, from one Poisson fit that leaves them all out.
 
     That is close to leaving out one at a time, if the cells lie far apart.
     """
-    refit = model.fit(changed(data, deaths=(cells, np.nan)), seed=1)
+    refit = model.fit(changed(data, deaths=(cells, np.nan)), seed=1, **options)
     rates = refit.rates.sel({dim: at for dim, at in cells.items() if dim in refit.rates.dims})
     mean = (rates * data.exposure.sel(cells)).values
     return np.log(stats.poisson.pmf(data.deaths.sel(cells).values, mean).mean((0, 1)))

@@ -22,6 +22,10 @@ class BackwardSteps(NamedTuple):
         """Return a posterior draw for standard normal noise, or the posterior mean for zero."""
         return recur(self.gain, self.intercept + noise * np.sqrt(self.variance), backwards=True)
 
+    def variances(self) -> Any:
+        """Return the posterior variance in each period."""
+        return recur(self.gain**2, self.variance, backwards=True)
+
 
 class KalmanFilter:
     """Independent processes x[t] = ar x[t - 1] + e[t], with one normal observation in each period.
@@ -44,12 +48,12 @@ class KalmanFilter:
         self._has_next = 1.0 * (time < periods - 1)
         # The path's posterior precision is tridiagonal. These are its diagonal and its LDL pivots.
         diagonal = weight + step_precision * (1 + ar**2 * (self._has_next - (time == 0)))
-        self._pivots = recur(-(self._coupling**2), diagonal, inverse=True)
+        self.pivots = recur(-(self._coupling**2), diagonal, inverse=True)
 
     @cached_property
     def gain(self) -> Any:
         """The Kalman gain: the weight of each observation in its period's filtered mean."""
-        return self._weight / (self._pivots - self._ar * self._coupling * self._has_next)
+        return self._weight / (self.pivots - self._ar * self._coupling * self._has_next)
 
     def filtered(self, observations: Any) -> Any:
         """Return the mean of each x[t], given the observations up to period t."""
@@ -57,6 +61,6 @@ class KalmanFilter:
 
     def backward_steps(self, weighted_observations: Any) -> BackwardSteps:
         """Return the posterior of the path, given each observation times its `weight`."""
-        variance = 1 / self._pivots
+        variance = 1 / self.pivots
         gain = self._coupling * variance
         return BackwardSteps(gain, recur(gain, variance * weighted_observations), variance)

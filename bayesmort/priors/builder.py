@@ -34,8 +34,8 @@ class Builder:
     """Adds variables to the PyMC model in context, and collects hints for the sampler.
 
     Attributes:
-        preconditioned: Whether the model is for our sampler, which can run transforms that PyMC's
-            samplers cannot. The density is the same either way.
+        preconditioned: Whether the model is for our sampler, which prefers other coordinates than
+            PyMC's samplers do. The posterior is the same either way.
         declared: The prior and the dimensions of each parameter that depends on no other.
         scales: The parameters that are the standard deviation of other parameters' prior.
         coefficients: The regression coefficients in the mean of such a prior. Each maps to the name
@@ -44,7 +44,6 @@ class Builder:
             index and its volatility multiplied by that norm.
         shears: For a variable, what the sampler adds to its coordinates. That may depend on other
             variables, so a curved ridge becomes straight, and its Jacobian is one.
-        standardised: The variables whose transform makes them nearly standard normal.
         starts: Where sampling starts, for parameters whose start PyMC would choose badly.
         innovations: Each period index's innovations and unit, on which later indices are regressed.
         second_mode: Whether the search for starting values found two modes.
@@ -66,7 +65,6 @@ class Builder:
         self.coefficients: dict[str, tuple[str, np.ndarray]] = {}
         self.loading_norms: dict[str, Tensor] = {}
         self.shears: dict[str, Tensor] = {}
-        self.standardised: list[str] = []
         self.starts: dict[Tensor, np.ndarray] = {}
         self.innovations: dict[str, tuple[Tensor, np.ndarray]] = {}
         self.second_mode = False

@@ -29,6 +29,7 @@ def test_backward_steps_give_the_posterior_of_the_path(ar):
     np.testing.assert_allclose(steps.path(0.0), mean)
     root = steps.path(np.eye(6)) - mean
     np.testing.assert_allclose(root.T @ root, covariance)
+    np.testing.assert_allclose(steps.variances(), covariance.diagonal())
 
 
 @pytest.mark.parametrize("ar", [0.7, 1.0])

@@ -181,7 +181,8 @@ def test_a_left_out_value_of_a_walk_is_its_normal_conditional():
 def test_loo_agrees_with_a_refit_without_the_cells(data, fits):
     held = {"age": np.resize(data.ages, 20), "year": [*data.years[:57:3], data.years[-1]]}
     cells = {dim: xr.DataArray(labels, dims="cell") for dim, labels in held.items()}
-    exact = held_out_scores(bm.MortalityChange(), data, cells)
+    # With the default draws, the score of the most outlying cell has a standard error of 0.1.
+    exact = held_out_scores(bm.MortalityChange(), data, cells, draws=4000)
     loo = quiet_loo(fits["counts"])
     np.testing.assert_allclose(loo.pointwise.sel(cells), exact, atol=0.25)
     assert loo.unreliable <= 0.01 * data.deaths.size
@@ -240,9 +241,47 @@ def test_prior_draws_are_finite_and_every_scalar_prior_is_listed(data, way):
     assert scalars == set(model.parameters())
 
 
+def filtered_on_a_grid(deaths, exposure, first, changes, sigma):
+    """Return one age's exact log-likelihood, and the mean of its last log rate."""
+    levels = first + np.linspace(-3, 3, 1201)
+    mass = stats.norm.pdf(levels, first, 1) * stats.poisson.pmf(
+        deaths[0], exposure * np.exp(levels)
+    )
+    for count, change in zip(deaths[1:], changes, strict=True):
+        step = stats.norm.pdf(levels[:, None] - levels, change, sigma) * (levels[1] - levels[0])
+        mass = step @ mass * stats.poisson.pmf(count, exposure * np.exp(levels))
+    return np.log(mass.sum()), mass @ levels / mass.sum()
+
+
+def test_the_walks_are_integrated_out_accurately_with_few_deaths():
+    data = from_rates(truth(8).isel(age=slice(3)), 200)
+    assert data.deaths.mean() < 6
+    problem = bm.MortalityChange().compile(data).parts[0].problem
+    coords = {"chain": [0], "draw": [0], "age": data.ages}
+
+    def draws(alpha, sigma):
+        curves = {"alpha": alpha, "sigma": sigma, "beta": 0.0}
+        named = {name: xr.DataArray(value, coords, list(coords)) for name, value in curves.items()}
+        return xr.Dataset(named).assign(K=0.0 * data.deaths["year"])
+
+    moments = problem._settled(problem._first_moments(), draws(-0.02, 0.1))
+    errors = []
+    for alpha, sigma in [(-0.02, 0.1), (0.01, 0.15), (-0.04, 0.04)]:
+        given = problem._given_draws(moments, draws(alpha, sigma))
+        exact = [
+            filtered_on_a_grid(deaths, 200, first, np.full(7, alpha), sigma)
+            for deaths, first in zip(data.deaths.values, problem._smoothed[:, 0], strict=True)
+        ]
+        log_likelihoods, last_means = np.transpose(exact)
+        errors.append(given.log_evidence(np.full(3, sigma)) - log_likelihoods.sum())
+        last = (given.level + given.steps.path(0.0))[0, 0, :, -1]
+        np.testing.assert_allclose(last, last_means, atol=0.02)
+    assert np.ptp(errors) < 0.05
+
+
 @pytest.mark.slow
 @pytest.mark.long
-def test_sampling_through_the_smoother_agrees_with_pymcs_sampler():
+def test_the_collapsed_sampler_agrees_with_pymcs():
     data = from_rates(truth(10).isel(age=slice(4)), 2e6)
     # The scales have tight priors, because PyMC's sampler diverges in their funnels.
     priors = {

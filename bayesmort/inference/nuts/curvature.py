@@ -30,9 +30,7 @@ class LatentLayout:
 
     @classmethod
     def of(cls, density: Density) -> "LatentLayout":
-        latent = np.setdiff1d(
-            np.arange(len(density.start)), np.append(density.hyper, density.standard)
-        )
+        latent = np.setdiff1d(np.arange(len(density.start)), density.hyper)
         population = density.population[latent]
         blocks = [latent[population == i] for i in range(population.max() + 1)]
         return cls(latent[population < 0], np.array(blocks) if blocks else np.empty((0, 0), int))

@@ -1,8 +1,7 @@
 """A PyMC model's log density as a function of one unconstrained vector.
 
 The vector holds the model's free variables end to end, each after PyMC's transform to the real
-line. Its coordinates are of three kinds: hyperparameters, coordinates that the model has already
-standardised, and the rest, which are called latent.
+line. Its coordinates are of two kinds: hyperparameters, and the rest, which are called latent.
 """
 
 from math import prod
@@ -31,7 +30,6 @@ class Density:
             those of each coefficient in the mean of the prior that it scales.
         hyper: The coordinates of the hyperparameters: the scales, their coefficients, and all other
             bounded parameters.
-        standard: The coordinates that the model has already made nearly standard normal.
         units: A typical size of each coordinate.
         population: For each coordinate, the index of its population, or -1 if it is shared.
             Coordinates of two different populations share no term of the density.
@@ -76,7 +74,7 @@ class Density:
         self.population = np.full(size, -1)
         self.units = np.ones(size)
         self.scales = {name: [positions[name]] for name in builder.scales}
-        is_hyper, is_standard = np.zeros((2, size), bool)
+        is_hyper = np.zeros(size, bool)
         for variable, shape in zip(model.free_RVs, self.shapes, strict=True):
             name = variable.name
             at = positions[name]
@@ -84,7 +82,6 @@ class Density:
             if population_dims and _dims(model, name)[: len(population_dims)] == population_dims:
                 count = prod(shape[: len(population_dims)])
                 self.population[at] = np.arange(count).repeat(len(at) // count)
-            is_standard[at] = name in builder.standardised
             is_hyper[at] = transform is not None and variable.owner.op.ndim_supp == 0
             if name in builder.coefficients and transform is None:
                 scale, unit = builder.coefficients[name]
@@ -92,8 +89,6 @@ class Density:
                 self.units[at] = np.ravel(unit)
                 is_hyper[at] = True
         self.hyper = np.flatnonzero(is_hyper)
-        self.standard = np.flatnonzero(is_standard)
-        self.start[self.standard] = 0
 
     def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the log density and its gradient at a point, or at each row of points."""

@@ -36,9 +36,9 @@ from bayesmort.priors.compiled import compiled
 class Transport(NamedTuple):
     """The arrays that define the map from standard coordinates z to the density's coordinates.
 
-    z holds the hyperparameters, the common latent directions, each population's block of
-    directions, and last the coordinates that the model has standardised itself. A "part" is the
-    common directions or one block. The module's docstring has the equations.
+    z holds the hyperparameters, the common latent directions, and each population's block of
+    directions. A "part" is the common directions or one block. The module's docstring has the
+    equations.
 
     Attributes:
         order: For each element of z, the index of the density's coordinate.
@@ -230,8 +230,7 @@ def _unbend(t: Transport, along: np.ndarray, gradient: np.ndarray) -> None:
 def _forward(t: Transport, z: np.ndarray, point: np.ndarray) -> tuple:
     """Map `z` to the density's coordinates in `point`, and return the intermediate values."""
     hyper, latent = t.mean_slopes.shape
-    shift = z.copy()  # The point less the mode, in the order of z.
-    shift[: hyper + latent].fill(0)
+    shift = np.zeros(len(z))  # The point less the mode, in the order of z.
     _add_product(t.hyper_root, z, shift, 1.0)
     phi = np.empty(hyper)
     for j in range(hyper):

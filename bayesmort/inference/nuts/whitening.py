@@ -63,7 +63,7 @@ def _marginal_loss(target: StandardisedDensity, hyper: np.ndarray) -> tuple[floa
     """
     count, latent = target.transport.mean_slopes.shape
     noise = np.random.default_rng(0).choice([-1.0, 1.0], (_ANTITHETIC_PAIRS, latent))
-    points = np.pad(np.vstack([noise, -noise]), ((0, 0), (count, target.size - count - latent)))
+    points = np.pad(np.vstack([noise, -noise]), ((0, 0), (count, 0)))
     points[:, :count] = hyper
     logps, gradients = zip(*map(target, points), strict=True)
     return -float(np.mean(logps)), -np.mean(gradients, 0)[:count]
@@ -184,7 +184,7 @@ def _transport(
     population = density.population[hyper, None]
     all_blocks = [common_size, mean_slopes.shape[1]]
     one_block = common_size + block_size * (population + np.arange(2))
-    order = np.concatenate([hyper, layout.common, layout.blocks.ravel(), density.standard])
+    order = np.concatenate([hyper, layout.common, layout.blocks.ravel()])
     return Transport(
         order=order,
         centre=point[order],

@@ -17,7 +17,7 @@ from bayesmort.models.fitting.preparation import usable
 from bayesmort.models.fitting.separate import SeparateFits
 from bayesmort.models.grammar.term_list import extend_indices
 from bayesmort.models.shock_option import Shocks
-from bayesmort.papers.mortality_change import walks
+from bayesmort.papers.mortality_change import counts, walks
 from bayesmort.papers.mortality_change.estimate import ChangeEstimate, estimate_changes
 from bayesmort.papers.mortality_change.forecast import IndependentChanges
 from bayesmort.papers.mortality_change.problem import ChangeProblem
@@ -63,8 +63,8 @@ class MortalityChange(Model):
     def __post_init__(self) -> None:
         check_count("factors", self.factors, 1, 2)
         check_choice("way to observe", self.observe, ("counts", "changes"))
-        counts = ["poisson", "negative_binomial"]
-        check_choice("likelihood", self.likelihood, counts if self._latent else counts[:1])
+        choices = ["poisson", "negative_binomial"]
+        check_choice("likelihood", self.likelihood, choices if self._latent else choices[:1])
         super().__post_init__()
         if self.shocks and not self._latent:
             raise ValueError('Shocks need a latent rate to depart from. Use observe="counts".')
@@ -72,6 +72,10 @@ class MortalityChange(Model):
     @property
     def observation(self) -> Likelihood:
         return LIKELIHOODS[self.likelihood] if self._latent else LogChanges()
+
+    @property
+    def method(self) -> str:
+        return counts.METHOD if self._latent else super().method
 
     @property
     def _latent(self) -> bool:
@@ -100,7 +104,8 @@ class MortalityChange(Model):
         )
 
     def _problem(self, data: MortalityData, probabilities: np.ndarray) -> ChangeProblem:
-        return ChangeProblem(
+        problem = counts.CountsProblem if self._latent else ChangeProblem
+        return problem(
             Observations.of(data),
             dict(self.priors),
             self.factor_terms,
@@ -115,7 +120,9 @@ class MortalityChange(Model):
         observations = request.observations
         past = draws["log_rate"]
         paths = extend_indices(self.factor_terms, draws, request)
-        log_rate = past.reindex(year=np.append(observations.years, request.years))
+        # `pad` copies the past once, where `reindex` would hold three copies.
+        log_rate = past.pad(year=(0, len(request.years)))
+        log_rate["year"] = np.append(observations.years, request.years)
 
         def mean(year: int) -> np.ndarray:
             total = paths["alpha"] * (year - observations.years[-1]) / observations.step
@@ -139,8 +146,7 @@ class MortalityChange(Model):
             return None
         log_rate = draws["log_rate"]
         years = data.years
-        trend = draws["alpha"] * xr.DataArray(np.arange(len(years)), {"year": years})
-        trend = trend + sum(term.effect(draws, years) for term in self.factor_terms)
+        trend = walks.mean_surface(self.factor_terms, draws, years)
         walk = (log_rate - trend).transpose(*log_rate.dims).values
         mean, deviation = walks.leave_one_out(walk, draws["sigma"].values)
         # A shock year's deaths depend on that year's shock, and hardly on the random walks.

@@ -1,18 +1,18 @@
 """The PyMC model of the changes in one population's log rates."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
+from bayesmort.data.observations import Observations
 from bayesmort.deferred import pm, pt
 from bayesmort.errors import ConvergenceWarning, warn_the_caller
 from bayesmort.inference.problem import Problem
 from bayesmort.likelihoods.base import Likelihood
-from bayesmort.papers.mortality_change import walks
 from bayesmort.papers.mortality_change.start import Start, starting_values
 from bayesmort.priors.builder import Builder, Tensor, constant
 from bayesmort.priors.curves import add_curve, add_roughness, stretched
-from bayesmort.terms.assembly import graph
 from bayesmort.terms.bilinear.period import Period
 from bayesmort.terms.shocks.shock import Shock
 
@@ -27,6 +27,8 @@ _SECOND_MODE = (
 class ChangeProblem(Problem):
     """A steady change at each age, plus factors, plus a random walk at each age.
 
+    This is the paper's model of the observed rates. `counts.CountsProblem` makes them latent.
+
     Attributes:
         factors: The period terms, whose indices are the running sums of the paper's k.
         likelihood: The distribution of counts about latent rates, or of the observed changes.
@@ -37,31 +39,27 @@ class ChangeProblem(Problem):
     shock: Shock
 
     def declare(self, builder: Builder) -> None:
-        likelihood = self.likelihood
-        ordinary = self.observations.without(self.shock.years)
-        start = starting_values(self.factors, ordinary, likelihood.of_counts)
+        _observe_changes(builder, *self._add_mean(builder))
+
+    @cached_property
+    def _ordinary(self) -> Observations:
+        return self.observations.without(self.shock.years)
+
+    @cached_property
+    def _start(self) -> Start:
+        return starting_values(self.factors, self._ordinary, self.likelihood.of_counts)
+
+    def _add_mean(self, builder: Builder) -> tuple[Tensor, Tensor]:
+        """Add the steady changes and the factors, and return their sum and the walks' scales."""
+        start = self._start
         builder.second_mode = start.second_mode
         if start.second_mode and builder.preconditioned:
             warn_the_caller(_SECOND_MODE, ConvergenceWarning)
-
-        time = np.arange(len(ordinary.years))
         alpha, sigma = _add_age_curves(builder, start)
-        mean = alpha[:, None] * constant(time)
+        mean = alpha[:, None] * constant(np.arange(len(self.observations.years)))
         for i, term in enumerate(self.factors):
             mean += term.add(builder, start.initials[i], start.index_uncertainty(i, sigma))
-        if not likelihood.of_counts:
-            _observe_changes(builder, mean, sigma)
-            return
-
-        pairs = zip(self.factors, start.initials, strict=True)
-        factors = (term.start(ordinary, initial) for term, initial in pairs)
-        start_mean = sum(factors, np.outer(start.alpha, time))
-        parameters = likelihood.add_parameters(builder)
-        smoothed = walks.smooth(ordinary, likelihood, start_mean, np.maximum(start.sigma, 0.03))
-        pseudo_data = walks.pseudo_data(ordinary, likelihood, smoothed, *parameters)
-        log_rate = walks.add_walks(builder, "log_rate", mean, sigma, smoothed, *pseudo_data)
-        predictor = graph.add_shock(builder, self.shock, log_rate, smoothed)
-        likelihood.add(builder, predictor, parameters)
+        return mean, sigma
 
 
 def _add_age_curves(builder: Builder, start: Start) -> tuple[Tensor, Tensor]:

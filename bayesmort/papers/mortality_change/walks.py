@@ -1,67 +1,56 @@
 """Latent log rates that depart from a mean surface by a random walk at each age."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from bayesmort.data.observations import Observations
 from bayesmort.deferred import pm, pt
 from bayesmort.likelihoods.base import Likelihood
-from bayesmort.likelihoods.censoring import information_share
 from bayesmort.papers.kalman import KalmanFilter
-from bayesmort.priors.builder import Builder, Tensor, constant
+from bayesmort.priors.builder import Tensor, constant
+from bayesmort.terms.bilinear.period import Period
 
-_FIRST_YEAR_SPREAD = 1.0
+FIRST_YEAR_SPREAD = 1.0
 
 
-def add_walks(
-    builder: Builder,
-    name: str,
-    mean: Tensor,
-    sigma: Tensor,
-    start: np.ndarray,
-    weight: Tensor,
-    weighted_data: Tensor,
-) -> Tensor:
-    """Add a surface (age, year) whose changes are those of `mean`, plus normal errors.
+def add_walks(mean: Tensor, sigma: Tensor, start: np.ndarray) -> Tensor:
+    """Add the log rates (age, year), whose changes are those of `mean` plus normal errors.
 
-    `start` is a smooth estimate of the surface, and `weight` and `weighted_data` are the result of
-    `pseudo_data` there. They only choose the coordinates for the package's own NUTS.
+    `start` is a smooth estimate of them, on which the first year's prior is centred.
     """
-    from bayesmort.papers.mortality_change.smoother import Smoothed
-
     first = constant(start[:, 0])
 
-    def logp(value: Tensor, mean: Tensor, sigma: Tensor, *_: Tensor) -> Tensor:
+    def logp(value: Tensor, mean: Tensor, sigma: Tensor) -> Tensor:
         walks = value - mean
         squares = ((walks[:, 1:] - walks[:, :-1]) ** 2).sum(-1)
         normaliser = (start.shape[1] - 1) * pt.log(np.sqrt(2 * np.pi) * sigma)
         steps = -squares / (2 * sigma**2) - normaliser
-        return steps.sum() + pm.logp(pm.Normal.dist(first, _FIRST_YEAR_SPREAD), value[:, 0]).sum()
+        return steps.sum() + pm.logp(pm.Normal.dist(first, FIRST_YEAR_SPREAD), value[:, 0]).sum()
 
-    def draw(
-        mean: np.ndarray, sigma: np.ndarray, *_: Any, rng: np.random.Generator, size: Any
-    ) -> Any:
+    def draw(mean: np.ndarray, sigma: np.ndarray, rng: np.random.Generator, size: Any) -> Any:
         steps = rng.normal(0, sigma[:, None], mean.shape)
-        steps[:, 0] = rng.normal(start[:, 0], _FIRST_YEAR_SPREAD) - mean[:, 0]
+        steps[:, 0] = rng.normal(start[:, 0], FIRST_YEAR_SPREAD) - mean[:, 0]
         return mean + steps.cumsum(-1)
 
-    surface = pm.CustomDist(
-        name,
+    return pm.CustomDist(
+        "log_rate",
         mean,
         sigma,
-        pt.as_tensor(weight),
-        pt.as_tensor(weighted_data),
         logp=logp,
         random=draw,
         support_point=lambda *_: constant(start),
-        signature="(a,t),(a),(a,t),(a,t)->(a,t)",
-        default_transform=Smoothed(start.shape[1]) if builder.preconditioned else None,
+        signature="(a,t),(a)->(a,t)",
         dims=("age", "year"),
     )
-    if builder.preconditioned:
-        builder.standardised.append(surface.name)
-    return surface
+
+
+def mean_surface(factors: Sequence[Period], draws: xr.Dataset, years: np.ndarray) -> xr.DataArray:
+    """Return the surface from which the walks depart, in consecutive periods from the first."""
+    steady = draws["alpha"] * xr.DataArray(np.arange(len(years)), {"year": years})
+    return steady + sum(term.effect(draws, years) for term in factors)
 
 
 def leave_one_out(walks: np.ndarray, sigma: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -91,28 +80,12 @@ def smooth(
     surface = np.log(
         np.minimum((observations.deaths + 1) / (observations.exposure + 1 / typical), 1.5)
     )
+    counts = likelihood.without_parameters.censored(observations.bounds, observations.exposure)
     for _ in range(8):
-        weight, weighted_data = pseudo_data(observations, likelihood.without_parameters, surface)
+        score, weight = counts.score_and_weight(observations.deaths, surface, observations.exposure)
+        # The first year's prior damps the step at an age that has no deaths.
+        weight += np.eye(1, mean.shape[1]) / FIRST_YEAR_SPREAD**2
         kalman = KalmanFilter(1.0, sigma[:, None] ** -2, weight, mean.shape[1])
-        walks = kalman.backward_steps(weighted_data - weight * mean).path(noise=0.0)
+        walks = kalman.backward_steps(score + weight * (surface - mean)).path(noise=0.0)
         surface += np.clip(mean + walks - surface, -1, 1)
     return surface
-
-
-def pseudo_data(
-    observations: Observations, likelihood: Likelihood, at: np.ndarray, *parameters: Any
-) -> tuple:
-    """Return (weight, weighted_data), which approximate the log-likelihood near the log rates `at`.
-
-    The approximation is weighted_data x - weight x² / 2, and includes the first year's prior.
-    """
-    without_dispersion = likelihood.without_parameters
-    deaths = without_dispersion.censored(observations.bounds, observations.exposure).completed(
-        observations.deaths, at, observations.exposure
-    )
-    mean, variance, slope = likelihood.moments(deaths, at, observations.exposure, *parameters)
-    # Unlike `score_and_weight`, this must take tensors and keep their gradient finite.
-    ratio = slope / (variance + 1e-12)
-    observed_slope = slope * information_share(without_dispersion, observations, at)
-    weight = ratio * observed_slope + np.eye(1, at.shape[1]) / _FIRST_YEAR_SPREAD**2
-    return weight, weight * at + ratio * (deaths - mean)

@@ -1,0 +1,223 @@
+"""The mortality-change model of counts, sampled with each age's random walk integrated out.
+
+Each cell's log-likelihood is replaced by a parabola in its predictor, so a Kalman filter gives the
+likelihood of the other parameters. NUTS samples those, and the walks are drawn given each draw.
+
+The same formulas build the PyTensor graph and, in NumPy, make the draws. The last two axes of an
+array are (age, year).
+"""
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+from threadpoolctl import threadpool_limits
+
+from bayesmort import progress
+from bayesmort.data.draws import SAMPLE, in_chunks
+from bayesmort.data.labels import GRID
+from bayesmort.deferred import pm, pt
+from bayesmort.inference.diagnostics import UNJUDGED
+from bayesmort.inference.laplace.expansion import Quadratic
+from bayesmort.inference.run import Run, Settings
+from bayesmort.likelihoods.base import NUMPY
+from bayesmort.papers.kalman import BackwardSteps, KalmanFilter
+from bayesmort.papers.mortality_change import walks
+from bayesmort.papers.mortality_change.problem import ChangeProblem
+from bayesmort.priors.builder import Builder, build_model, constant
+from bayesmort.terms.assembly import graph
+from bayesmort.terms.shocks import draws as shock_draws
+
+METHOD = "NUTS, with each age's random walk integrated out by Laplace's approximation"
+
+# The posterior's moments are estimated from this many pairs of opposite draws of the parameters.
+_PAIRS = 8
+_MOST_ROUNDS = 8
+_MOST_STEPS = 20
+# The parabolas have settled once no mean and no standard deviation moves by this much.
+_TOLERANCE = 0.05
+
+
+class Moments(NamedTuple):
+    """The mean and the standard deviation of each cell's predictor."""
+
+    mean: np.ndarray
+    deviation: np.ndarray
+
+    def is_near(self, other: "Moments") -> bool:
+        return bool(np.abs(np.subtract(self, other)).max() < _TOLERANCE)
+
+
+class Conditional(NamedTuple):
+    """The posterior of the walks given the other parameters.
+
+    Attributes:
+        level: The log rates where the walks are zero.
+        gap: The predictor where the walks are zero, less the parabolas' centres.
+        quadratic: The parabolas.
+    """
+
+    level: Any
+    gap: Any
+    quadratic: Quadratic
+    kalman: KalmanFilter
+    steps: BackwardSteps
+
+    def log_evidence(self, sigma: Any, xp: Any = NUMPY) -> Any:
+        """Return the log-likelihood with the walks integrated out, up to a constant."""
+        pivots = self.kalman.pivots
+        explained = (self.steps.intercept**2 * pivots - xp.log(pivots)).sum() / 2
+        normaliser = (pivots.shape[-1] - 1) * xp.log(sigma).sum()
+        return self.quadratic.expected(self.gap).sum() + explained - normaliser
+
+
+@dataclass(frozen=True, eq=False)
+class CountsProblem(ChangeProblem):
+    """Deaths as counts around latent rates, whose changes follow the paper's model."""
+
+    def declare(self, builder: Builder) -> None:
+        mean, sigma = self._add_mean(builder)
+        parameters = self.likelihood.add_parameters(builder)
+        log_rate = walks.add_walks(mean, sigma, self._smoothed)
+        predictor = graph.add_shock(builder, self.shock, log_rate, self._smoothed)
+        self.likelihood.add(builder, predictor, parameters)
+
+    def sample_by_default(self, settings: Settings, seed: np.random.SeedSequence) -> Run:
+        from bayesmort.inference.nuts import sampler
+        from bayesmort.inference.nuts.density import Density
+        from bayesmort.inference.nuts.whitening import standardise
+
+        rng = np.random.default_rng(seed.spawn(1)[0])
+        settled = self._first_moments()
+        mode = None
+        with threadpool_limits(1), progress.step("Finding the mode"):
+            for _ in range(_MOST_ROUNDS):
+                moments = settled
+                declare = partial(self._declare_collapsed, moments)
+                density = Density(
+                    build_model(declare, self.observations, self.priors, preconditioned=True)
+                )
+                density.start = density.start if mode is None else mode
+                target = standardise(density)
+                mode = target.points(np.zeros(target.size))
+                noise = np.random.default_rng(0).standard_normal((_PAIRS, target.size))
+                pilot = density.draws(target.points(np.stack([noise, -noise])))
+                settled = self._settled(moments, pilot)
+                if settled.is_near(moments):
+                    break
+        run = sampler.sample(density, settings, seed, self._smoothed.size, target)
+        return run._replace(posterior=self._with_log_rates(run.posterior, moments, rng))
+
+    @cached_property
+    def _smoothed(self) -> np.ndarray:
+        """A smooth estimate of the log rates, without any shocks."""
+        start = self._start
+        pairs = zip(self.factors, start.initials, strict=True)
+        factors = (term.start(self._ordinary, initial) for term, initial in pairs)
+        mean = sum(factors, np.outer(start.alpha, np.arange(len(self.observations.years))))
+        return walks.smooth(self._ordinary, self.likelihood, mean, np.maximum(start.sigma, 0.03))
+
+    @cached_property
+    def _follows_walks(self) -> np.ndarray:
+        """Whether each year's predictor holds the walks. A certain shock takes their place."""
+        certain = [year for year, probability in self.shock.probabilities if probability == 1]
+        return 1.0 * ~np.isin(self.observations.years, certain)
+
+    def _first_moments(self) -> Moments:
+        """Return a first guess: the smooth estimate, moved towards the deaths in shock years."""
+        observations = self.observations
+        expected = observations.exposure * np.exp(self._smoothed)
+        excess = np.log((observations.deaths + 10) / (expected + 10))
+        mean = self._smoothed + excess * np.isin(observations.years, self.shock.years)
+        return Moments(mean, 1 / np.sqrt(expected + 100))
+
+    def _declare_collapsed(self, moments: Moments, builder: Builder) -> None:
+        """Declare the model without the log rates, and with the likelihood of what is left."""
+        mean, sigma = self._add_mean(builder)
+        parameters = self.likelihood.add_parameters(builder)
+        smoothed = constant(self._smoothed)
+        effect = graph.add_shock(builder, self.shock, smoothed, self._smoothed) - smoothed
+        given = self._conditional(moments, mean, sigma, effect, parameters, pt)
+        pm.Potential("deaths", given.log_evidence(sigma, pt))
+
+    def _conditional(
+        self,
+        moments: Moments,
+        mean: Any,
+        sigma: Any,
+        effect: Any,
+        parameters: list,
+        xp: Any = NUMPY,
+    ) -> Conditional:
+        """Return the walks' posterior, given the mean surface, their scales and the shocks."""
+        follows = self._follows_walks
+        level = self._smoothed[:, :1] + (mean - mean[..., :1])
+        gap = level * follows + (self._smoothed * (1 - follows) + effect - moments.mean)
+        quadratic = self._quadratic(moments, parameters, xp)
+        weight = quadratic.weight * follows
+        first_year = np.eye(1, len(follows)) / walks.FIRST_YEAR_SPREAD**2
+        kalman = KalmanFilter(1.0, sigma[..., None] ** -2, weight + first_year, len(follows))
+        steps = kalman.backward_steps(quadratic.score * follows - weight * gap)
+        return Conditional(level, gap, quadratic, kalman, steps)
+
+    def _quadratic(self, moments: Moments, parameters: list, xp: Any) -> Quadratic:
+        """Return the parabolas through each cell's log-likelihood at three points.
+
+        These are the nodes of Gauss-Hermite quadrature, so the parabolas match its average over
+        the posterior, as those of `Expansion` do. Unlike those, they can be built as a graph of the
+        likelihood's parameters.
+        """
+        deaths, exposure = self.observations.deaths, self.observations.exposure
+        likelihood = self.likelihood.censored(self.observations.bounds, exposure)
+        step = np.sqrt(3) * moments.deviation
+        below, value, above = (
+            likelihood.log_density(deaths, moments.mean + side * step, exposure, *parameters, xp=xp)
+            for side in (-1, 0, 1)
+        )
+        return Quadratic(value, (above - below) / (2 * step), (2 * value - above - below) / step**2)
+
+    def _given_draws(self, moments: Moments, draws: xr.Dataset) -> Conditional:
+        years = self.observations.years
+        mean = walks.mean_surface(self.factors, draws, years).transpose(*SAMPLE, *GRID)
+        shocks = shock_draws.effect(draws, years)
+        effect = shocks.transpose(*mean.dims).values if isinstance(shocks, xr.DataArray) else 0
+        parameters = [draws[name].values[..., None, None] for name in self.likelihood.parameters]
+        return self._conditional(moments, mean.values, draws["sigma"].values, effect, parameters)
+
+    def _settled(self, moments: Moments, draws: xr.Dataset) -> Moments:
+        """Move the parabolas to the posterior that they give with these draws, until they stay."""
+        follows = self._follows_walks
+        for _ in range(_MOST_STEPS):
+            given = self._given_draws(moments, draws)
+            gaps = given.gap + given.steps.path(0.0) * follows
+            variance = gaps.var((0, 1)) + given.steps.variances().mean((0, 1)) * follows
+            last = moments
+            moments = Moments(last.mean + gaps.mean((0, 1)).clip(-1, 1), np.sqrt(variance))
+            if moments.is_near(last):
+                break
+        return moments
+
+    def _with_log_rates(
+        self, draws: xr.Dataset, moments: Moments, rng: np.random.Generator
+    ) -> xr.Dataset:
+        """Return the draws with their log rates, from which any certain shocks are measured."""
+        seeds = rng.integers(2**63, size=draws.sizes["draw"])
+
+        def draw(chunk: xr.Dataset) -> xr.DataArray:
+            given = self._given_draws(moments, chunk)
+            chunk_rng = np.random.default_rng(seeds[int(chunk["draw"][0])])
+            values = given.level + given.steps.path(chunk_rng.standard_normal(given.level.shape))
+            coords = {dim: chunk[dim] for dim in (*SAMPLE, *GRID)}
+            return xr.DataArray(values.astype(np.float32), coords)
+
+        with progress.step("Drawing the log rates"):
+            log_rate = in_chunks(draws, 8 * self._smoothed.size, draw)
+        log_rate.attrs[UNJUDGED] = "Drawn afresh for each draw of the other parameters."
+        draws = draws.assign(log_rate=log_rate)
+        if "shock" in draws:
+            columns = np.searchsorted(self.observations.years, self.shock.years)
+            departures = log_rate.values[..., columns] - self._smoothed[:, columns]
+            draws["shock"] -= (departures * (1 - self._follows_walks[columns])).mT
+        return draws
