@@ -23,6 +23,7 @@ SMALLER = {
         "clip(60,": "clip(88,",
         "**basis, seed=1)": "**basis, seed=1, paths=100)",
     },
+    "bayesian-workflow": {"slice(60, 89)": "slice(72, 79), year=slice(1993, None)"},
     "choosing-a-model": {"slice(55, 89)": "slice(82, 89)", "1992, 1997, 2002": "2002"},
     "geometric-differences": {"slice(40, 85)": "slice(75, 80)", "bumps=3": "bumps=1"},
     "heavy-tails-and-covid": {"[0, 1, *range(5, 100, 5)]": "[0, 25, 45, 65, 85]"},

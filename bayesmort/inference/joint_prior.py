@@ -56,11 +56,7 @@ class GraphPrior(JointPrior):
         from bayesmort.inference.nuts.density import as_dataset
 
         model = self.builder.model
-        variables = [
-            variable
-            for variable in (*model.free_RVs, *model.deterministics)
-            if variable.name != "predictor" and not variable.name.endswith("_noise")
-        ]
+        variables = [v for v in (*model.free_RVs, *model.deterministics) if v.name != "predictor"]
         # Compiling the graph would take longer than interpreting it.
         mode = pytensor.compile.Mode(linker="py", optimizer=None)
         values = pm.draw(variables, count, rng, mode=mode)

@@ -90,6 +90,12 @@ def test_arvizs_checks_run_on_every_model(name, denmark):
     assert (table[["prior", "likelihood"]] > 0).all(axis=None)
 
 
+def test_shocks_and_age_groups_have_matching_groups(denmark):
+    data = denmark.sel(age=slice(70, None), year=slice(2005, None)).regroup_ages([70, 75, 85])
+    for model in (bm.LeeCarter(shocks=[2008]), bm.DynamicTrend(shocks=[2008], pool=False)):
+        check_groups(model.fit(data, 1, 5, 1, progress=False).to_arviz(prior_draws=3))
+
+
 def test_the_log_prior_is_pymcs_own(small):
     priors = {"k_drift": bm.Prior("Normal", mu=-0.2, sigma=0.1)}
     model = bm.LeeCarter(likelihood="negative_binomial", index=bm.ARIMA(1, 1, 0), priors=priors)

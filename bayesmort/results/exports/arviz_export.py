@@ -73,7 +73,8 @@ def export(
             labels = {dim: chunk[dim].values for dim in SAMPLE}
             return xr.DataArray(values.astype(np.float32), labels, (*SAMPLE, "cell"))
 
-        values = in_chunks(draws, cells.values_per_draw, of_chunk, random)
+        size = scored.size if random else cells.values_per_draw
+        values = in_chunks(draws, size, of_chunk, random)
         return values.to_dataset(name="deaths").assign_coords(groups["observed_data"].coords)
 
     with progress.step("Preparing the draws for ArviZ"):
@@ -86,10 +87,12 @@ def export(
         if prior:
             groups["log_prior"] = prior.log_density(posterior)
         if prior and prior_draws:
-            groups["prior"] = prior.draw(prior_draws, rng)
+            drawn = prior.draw(prior_draws, rng)
+            # Most posteriors lack the standard normal noise behind their terms.
+            groups["prior"] = drawn.drop_vars(drawn.keys() - posterior.keys())
             unconditional = CellDraws(cells.model, cells.data)
             groups["prior_predictive"] = by_cell(
-                groups["prior"], lambda chunk: unconditional.deaths(chunk, rng), random=True
+                drawn, lambda chunk: unconditional.deaths(chunk, rng), random=True
             )
     statistics = groups["sample_stats"]
     if "diverging" in statistics:
