@@ -91,7 +91,7 @@ def _recognised(
             by_sex = [i for i, one in found.items() if one in _ONLY_A_SEX]
             return {i: found[i] for i in [*(in_lower_case or places), *by_sex]}
     top = frame.cells.iloc[:200]
-    with_numbers = [i for i, name in enumerate(names) if name and top[i].map(looks_numeric).any()]
+    with_numbers = [i for i, name in enumerate(names) if name and any(map(looks_numeric, top[i]))]
     unknown = [repr(names[i]) for i in with_numbers if i not in {*found, *taken}]
     if found and not unknown:
         return found
