@@ -37,7 +37,7 @@ lock: $(VENV)/.has-lint
 # The rivals that it times ask for older libraries than the lock has.
 benchmark: $(VENV)/.has-core
 	$(BIN)/python -m pip install --quiet --editable ".[benchmark]"
-	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/rivals.py
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "bayesmort needs Python 3.11 or later: run make PYTHON=python3.12")'

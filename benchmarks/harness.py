@@ -7,6 +7,9 @@ import time
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+import pandas as pd
+
 import bayesmort as bm
 
 # This folder has countries in tidy/, as prepare.py writes them, and small populations in small/.
@@ -22,6 +25,17 @@ class Run(NamedTuple):
 
 def country(code: str, **labels: object) -> bm.MortalityData:
     return bm.read_table(TIDY / f"{code}.csv.gz").sel(**{"year": slice(1960, None), **labels})
+
+
+def members(count: int) -> pd.DataFrame:
+    """Return a made-up file of pensioners."""
+    rng = np.random.default_rng(1)
+    columns = {
+        "age": rng.uniform(60, 100, count),
+        "sex": rng.choice(["F", "M"], count),
+        "amount": rng.lognormal(9, 1, count),
+    }
+    return pd.DataFrame(columns).round(2)
 
 
 def process(*arguments: object, **environment: str) -> Run:

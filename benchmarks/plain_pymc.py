@@ -1,6 +1,6 @@
 """The unit of time: Poisson Lee-Carter written directly in PyMC, and sampled by nutpie.
 
-Usage: python benchmarks/plain_pymc.py TABLE
+Usage: python benchmarks/plain_pymc.py TABLE [--low-rank]
 
 It prints the smallest bulk ESS of a, b and k. It must not import bayesmort.
 """
@@ -27,6 +27,7 @@ with pm.Model() as model:
     pm.Poisson("deaths", mu=at_risk * pm.math.exp(log_rates), observed=observed)
 
 options = {"chains": 4, "nuts_sampler": "nutpie", "progressbar": False, "random_seed": 1}
-posterior = pm.sample(model=model, **options).posterior
+mass_matrix = {"low_rank_modified_mass_matrix": "--low-rank" in sys.argv}
+posterior = pm.sample(model=model, nuts_sampler_kwargs=mass_matrix, **options).posterior
 sizes = [array_stats.ess(posterior[name].values, chain_axis=0, draw_axis=1) for name in "abk"]
 print(np.concatenate(sizes).min())

@@ -1,60 +1,108 @@
-"""What ten times the populations, years or draws cost, in time and memory of a whole process.
+"""What ten times the size costs, in time and memory beyond those of the imports.
 
-Usage: python benchmarks/scaling.py [dynamic-trend | li-lee | lee-carter-field ...]
+Usage: python benchmarks/scaling.py [MODEL | members | regions ...]
 
-Each process reads its data, fits with default settings, forecasts and takes life expectancies.
+MODEL: a fit, a forecast and life expectancies, with more years, ages, populations or draws.
+members: a valuation, with one increase for all and with each member's own.
+regions: `Relational` on Swedish men split at random, by single ages and in age groups.
 """
 
+import resource
 import sys
 import time
 import warnings
+from collections.abc import Callable
 
-from harness import country, process
+import numpy as np
+import xarray as xr
+from harness import country, members, process
 
 import bayesmort as bm
 from bayesmort.catalog import by_name
 
-MODELS = ("dynamic-trend", "li-lee", "lee-carter-field")
 GROUP = ("BEL", "NLD", "FRA", "SWE", "DNK", "ESP", "ITA", "CHE", "NOR", "FIN")
-AGES = slice(50, 89)
-# Populations, years, and draws in each of four chains. A field model fits populations separately.
-SMALL = {"populations": 2, "years": 25, "draws": 1000}
+# For each axis, the smaller job's populations, ages, years and draws in each of four chains.
+SMALL = {
+    "populations": (2, 40, 25, 1000),
+    "ages": (2, 10, 25, 1000),
+    "years": (2, 40, 25, 1000),
+    "draws": (2, 40, 25, 1000),
+}
+AGE_GROUPS = [0, 1, *range(5, 95, 5)]
 
 
-def job(name: str, populations: str, years: str, draws: str) -> None:
-    warnings.simplefilter("ignore")  # The diagnostics are printed instead.
-    grid = {"age": AGES, "year": slice(2020 - int(years), 2019)}
-    if int(populations) <= 2:
-        data = country("SWE", **grid)
-        data = data.sel(sex="female") if populations == "1" else data
-    else:
-        data = bm.concat({code: country(code, **grid) for code in GROUP[: int(populations) // 2]})
-    model = by_name(name)
+def forecasting(name: str, populations: int, ages: int, years: int, draws: int) -> Callable:
+    grid = {"age": slice(100 - ages, 99), "year": slice(2020 - years, 2019)}
+    codes = GROUP[: populations // 2] if populations > 2 else ["SWE"]
+    data = bm.concat({code: country(code, **grid) for code in codes})
+    return lambda: by_name(name).fit(data, 1, draws).forecast(30, seed=1).life_expectancy(90)
+
+
+def valuing(count: int, own_increases: int) -> Callable:
+    data = country("SWE", age=slice(55, None), year=slice(1995, 2019))
+    future = bm.DynamicTrend().fit(data, seed=1).forecast(60, seed=1)
+    book = members(count)
+    if own_increases:
+        book["increase"] = np.random.default_rng(2).uniform(0, 0.05, count).round(5)
+    return lambda: bm.value(future, book, 0.03)
+
+
+def splitting(regions: int, in_groups: int) -> Callable:
+    data = country("SWE", sex="male", age=slice(0, 94), year=slice(1976, 2005))
+    data = data.regroup_ages(AGE_GROUPS) if in_groups else data
+    if not regions:
+        return lambda: bm.DynamicTrend().fit(data, seed=1)
+    rng = np.random.default_rng(0)
+    sizes, levels = (
+        xr.DataArray(values, {"country": np.arange(regions)})
+        for values in (rng.dirichlet([2] * regions), rng.lognormal(0, 0.1, regions))
+    )
+    expected = sizes * levels * data.deaths
+    deaths = expected.copy(data=rng.poisson(expected))
+    split = bm.MortalityData(deaths, sizes * data.exposure, data.age_widths)
+    return lambda: bm.Relational().fit(split, seed=1)
+
+
+def measure(kind: str, *arguments: str) -> None:
+    """Print a job's seconds, and the gigabytes that it adds to the peak. This runs in the child."""
+    prepare = {"forecasting": forecasting, "valuing": valuing, "splitting": splitting}[kind]
+    if kind == "forecasting":
+        forecasting(arguments[0], 2, 10, 10, 50)()  # This imports all that the job needs.
+    job = prepare(*(int(one) if one.isdigit() else one for one in arguments))
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     start = time.perf_counter()
-    fit = model.fit(data, 1, int(draws), progress=False)
+    job()
     seconds = time.perf_counter() - start
-    fit.forecast(30, seed=1).life_expectancy(65)
-    runs = fit.idata["sample_stats"].to_dataset().get("runs")
-    again = f" Runs: {int(runs.max())}." if runs is not None else ""
-    print(f"The fit alone took {seconds:.1f} s. {str(fit.diagnostics).splitlines()[0]}{again}")
+    print(seconds, (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) * 1024 / 1e9)
 
 
-def compare(name: str) -> None:
-    sizes = SMALL | ({"populations": 1} if "field" in name else {})
-    process(__file__, "job", name, *(sizes | {"draws": 50}).values())  # This warms the caches.
-    small = process(__file__, "job", name, *sizes.values())
-    print(f"{name}: {small.seconds:.1f} s, {small.gigabytes:.2f} GB. {small.last_line}", flush=True)
-    for axis, size in sizes.items():
-        large = process(__file__, "job", name, *(sizes | {axis: 10 * size}).values())
-        longer = large.seconds / small.seconds
-        larger = large.gigabytes / small.gigabytes
-        cost = f"{longer:.1f} times the time, {larger:.1f} times the memory"
-        print(f"  {10 * size} {axis}: {cost}. {large.last_line}", flush=True)
+def compare(label: str, small: tuple, large: tuple) -> None:
+    runs = (process(__file__, "child", *one).last_line.split() for one in (small, large))
+    (seconds, memory), (longer, larger) = (map(float, run) for run in runs)
+    times = f"{seconds:.1f} s, {longer:.1f} s | {longer / seconds:.1f}"
+    print(f"| {label} | {times} | {memory:.2f} GB, {larger:.2f} GB |", flush=True)
+
+
+def main(names: list[str]) -> None:
+    print("| From the smaller job to the larger | Time | Ratio | Added memory |\n|---|---|---|---|")
+    for name in names:
+        if name == "members":
+            compare("10,000 to 100,000 members", ("valuing", 10_000, 0), ("valuing", 100_000, 0))
+            compare("With own increases", ("valuing", 10_000, 1), ("valuing", 100_000, 1))
+        elif name == "regions":
+            compare("A nation to 100 regions", ("splitting", 0, 0), ("splitting", 100, 0))
+            compare("A nation to 96 regions, in groups", ("splitting", 0, 1), ("splitting", 96, 1))
+        else:
+            for i, (axis, sizes) in enumerate(SMALL.items()):
+                tenfold = (*sizes[:i], 10 * sizes[i], *sizes[i + 1 :])
+                label = f"{name}, {sizes[i]} to {tenfold[i]} {axis}"
+                compare(label, ("forecasting", name, *sizes), ("forecasting", name, *tenfold))
 
 
 if __name__ == "__main__":
-    if sys.argv[1:2] == ["job"]:
-        job(*sys.argv[2:])
+    if sys.argv[1:2] == ["child"]:
+        warnings.simplefilter("ignore")
+        with bm.quiet():
+            measure(*sys.argv[2:])
     else:
-        for name in sys.argv[1:] or MODELS:
-            compare(name)
+        main(sys.argv[1:] or ["dynamic-trend", "members", "regions"])
