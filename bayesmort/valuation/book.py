@@ -1,28 +1,29 @@
 """A book's payments, year by year, on each path of a surface.
 
 Each payment depends on a status: one life, or two that are both alive. A spouse's pension is a
-pension to the spouse less a pension to the couple. Members share few statuses and few kinds of
-pension, so their amounts are added up first, and the work on a path does not grow with their
-number.
+pension to the spouse less a pension to the couple. Members share few statuses, so their payments
+are added up first, and the work on a path does not grow with their number.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from bayesmort import threads
 from bayesmort.actuarial.interest import Curve
 from bayesmort.actuarial.lifelines import AgeRange, lifelines
-from bayesmort.actuarial.payments import Pension, Weights, whole_neighbours
+from bayesmort.actuarial.payments import Pension, whole_neighbours
 from bayesmort.actuarial.single_ages import by_single_ages
 from bayesmort.actuarial.surface import Surface
 from bayesmort.actuarial.survival import Survival, alive
 from bayesmort.data.draws import CHUNK_CELLS
+from bayesmort.valuation.schedule import GroupPayments, Schedule, distinct
 
-_PENSION = ["increase", "deferred", "term", "guarantee"]
+# These make a kind of pension, and are split into whole years.
+_PERIODS = ["deferred", "term", "guarantee"]
 # A life is coded as population * _AGES + age.
 _AGES = 1000
 # A life that never dies, which fills the other place in the status of a single life.
@@ -59,7 +60,7 @@ class Outcome:
 
 
 class Book:
-    """The pensions of all members, added up by status and by kind of pension.
+    """The pensions of all members, added up by status.
 
     `members` has the columns of `Members.terms`.
     """
@@ -71,30 +72,24 @@ class Book:
         components = _components(members)
         self._member = components["member"].to_numpy()
         self._amount = components["amount"].to_numpy()
-        self._kind, kinds = _distinct(components[_PENSION])
-        self._status, couples = _distinct(components[["first", "second"]])
+        self._increase = components["increase"].to_numpy()
+        self._kind, kinds = distinct(*(components[name].to_numpy() for name in _PERIODS))
+        self._status, couples = distinct(*components[["first", "second"]].to_numpy().T)
         lives = np.union1d(couples, [_NOBODY])
-        self._couples = np.searchsorted(lives, couples).T
+        self._couples = np.searchsorted(lives, couples)
         self.populations, self._ages = np.divmod(lives[1:], _AGES)
         self.youngest = int(self._ages.min())
         pensions = [
-            Pension(frequency, timing, increase, int(deferred), term, int(guarantee))
-            for increase, deferred, term, guarantee in kinds
+            Pension(frequency, timing, 0, int(deferred), term, int(guarantee))
+            for deferred, term, guarantee in zip(*kinds, strict=True)
         ]
         # Cash flows run until the youngest life reaches the last age.
         lifetime = ages.oldest + 2 - self.youngest
         self.years = max(lifetime, *(pension.fewest_years for pension in pensions))
-        unit_values = np.ones_like, curve.discount, lambda times: times * curve.discount(times)
-        by_flow = [
-            [pension.weights(curve, self.years, unit_value) for pension in pensions]
-            for unit_value in unit_values
-        ]
-        # There are weights for each field of `Flows`. Their first axis is the kind of pension.
-        self._weights = [Weights(*map(np.array, zip(*kinds, strict=True))) for kinds in by_flow]
-        self._on_survivors = np.array([weights.on_survivors for weights in by_flow[1]])
-        cells = self._kind, self._status
-        self._amounts = sparse.coo_array((self._amount, cells)).tocsr()
-        self._entries = self._amounts.tocoo()
+        self._schedule = Schedule(pensions, curve, self.years)
+        self._by_status = self._schedule.summed(
+            self._status, self._kind, self._amount, self._increase
+        )
 
     def run(self, surface: Surface, year: int, seed: int | None = None) -> Outcome:
         """Value the book at the start of `year`. With a seed, each life's death is drawn too."""
@@ -102,11 +97,12 @@ class Book:
         chains = surface.draws.sizes["chain"]
         single = by_single_ages(surface)
         cells = single.domain.cells_per_year * len(lines.crossed_years)
-        cells += sum(self._amounts.shape) * self.years + self._amounts.nnz
+        statuses = self._couples.shape[1]
+        cells += statuses * self.years
         if seed is not None:
-            cells += len(self._member)
+            cells += len(self._member) + self._by_terms[1].start.shape[-1] * self.years
         size = max(CHUNK_CELLS // (cells * chains), 1)
-        mean_living = np.zeros((self._amounts.shape[1], self.years + 1))
+        mean_living = np.zeros((statuses, self.years + 1))
 
         def work(start: int) -> tuple:
             rng = None if seed is None else np.random.default_rng([seed, start])
@@ -140,30 +136,25 @@ class Book:
         first, second = self._couples
         living = lives[first]
         living *= lives[second]
-        expected = self._amounts @ living.reshape(len(living), -1)
-        in_force = [expected.reshape(-1, *living.shape[1:])]
+        flows = [self._by_status.flows(living)]
         if rng is not None:
-            in_force.append(self._simulated_in_force(lives, rng))
-        return np.array([self._flows(amounts) for amounts in in_force]), living.sum(-1)
+            flows.append(self._by_terms[1].flows(self._simulated_in_force(lives, rng)))
+        return np.array(flows), living.sum(-1)
 
-    def _flows(self, in_force: np.ndarray) -> np.ndarray:
-        """Return the flows, given the amounts (pension, year, path) in force at each new year."""
-        at_first_payment = in_force[np.arange(len(in_force)), self._weights[0].deferred]
-        return np.array(
-            [
-                np.einsum("py,pyd->yd", weights.start, in_force[:, :-1])
-                + np.einsum("py,pyd->yd", weights.end, in_force[:, 1:])
-                + weights.certain.T @ at_first_payment
-                for weights in self._weights
-            ]
-        )
+    @cached_property
+    def _by_terms(self) -> tuple[np.ndarray, GroupPayments]:
+        """Each component's position among the distinct terms, and what 1 a year on them pays."""
+        position, (kinds, increases) = distinct(self._kind, self._increase)
+        each = np.arange(len(kinds))
+        return position, self._schedule.summed(each, kinds, np.ones(len(kinds)), increases)
 
     def _simulated_in_force(self, lives: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Draw each person's death, and return the amounts in force (pension, year, path).
+        """Draw each person's death, and return the amounts in force (terms, year, path).
 
         A person has one uniform number on each path, which serves all components of their pension.
         """
-        kinds = self._amounts.shape[0]
+        position, payments = self._by_terms
+        kinds = payments.start.shape[-1]
         _, length, paths = lives.shape
         uniforms = rng.random((2, self._n_members, paths))
         started = np.minimum(
@@ -172,23 +163,19 @@ class Book:
                 for life, numbers in zip(self._couples, uniforms, strict=True)
             )
         )
-        cells = (self._kind[:, None] * length + started - 1) * paths + np.arange(paths)
+        cells = (position[:, None] * length + started - 1) * paths + np.arange(paths)
         ending = np.bincount(cells.ravel(), np.repeat(self._amount, paths), kinds * length * paths)
         return ending.reshape(kinds, length, paths)[:, ::-1].cumsum(1)[:, ::-1]
 
     def _by_member(self, living: np.ndarray) -> np.ndarray:
         """Return each member's value, from the mean survival of each status."""
-        entries = self._entries
-        values = np.einsum("ey,ey->e", self._on_survivors[entries.row], living[entries.col])
-        unit = sparse.csr_array((values, (entries.row, entries.col)), entries.shape)
-        return np.bincount(
-            self._member, self._amount * unit[self._kind, self._status], self._n_members
-        )
+        values = self._schedule.present_values(living, self._status, self._kind, self._increase)
+        return np.bincount(self._member, self._amount * values, self._n_members)
 
 
 def _components(members: pd.DataFrame) -> pd.DataFrame:
     """Split each member's pension into components with one status and whole ages and years."""
-    names = ["age", "spouse_age", *_PENSION[1:]]
+    names = ["age", "spouse_age", *_PERIODS]
     frames = []
     for whole, weight in whole_neighbours({name: members[name].to_numpy() for name in names}):
         rows = members.assign(**whole, member=np.arange(len(members)))
@@ -202,14 +189,9 @@ def _components(members: pd.DataFrame) -> pd.DataFrame:
             married.assign(first=_NOBODY),
             married.assign(amount=-married["amount"]),
         ]
-        frames += [frame[["member", "amount", "first", "second", *_PENSION]] for frame in statuses]
+        kept = ["member", "amount", "increase", "first", "second", *_PERIODS]
+        frames += [frame[kept] for frame in statuses]
     return pd.concat(frames)
-
-
-def _distinct(rows: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
-    """Return each row's position among the distinct rows, and the distinct rows."""
-    groups = rows.groupby(list(rows))
-    return groups.ngroup().to_numpy(), groups.size().index.to_frame().to_numpy()
 
 
 def _years_started(lives: np.ndarray, life: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
