@@ -11,8 +11,10 @@ import xarray as xr
 from bayesmort.errors import warn_the_caller
 
 _LONGEST_TERM = 500
+# EIOPA's curves are the longest in use.
+_LONGEST_USUAL_TERM = 150
 # Beyond these, a number is more likely a percentage than a fraction.
-_PLAUSIBLE_RATES = -0.1, 0.2
+PLAUSIBLE_RATES = -0.1, 0.2
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,11 @@ class Curve:
                 f"{what} must be labelled by distinct terms in years from the valuation, such as "
                 f"1, 2, 5, and not by {terms[0]:g} to {terms[-1]:g}."
             )
+        if look_like_months(terms):
+            warn_the_caller(
+                f"The terms of {what} run to {terms.max():g}, and look like months. They are taken "
+                "as years: if they are months, divide them by 12."
+            )
         order = np.argsort(terms)
         return cls(tuple(terms[order].tolist()), tuple(rates[order].tolist()))
 
@@ -52,6 +59,14 @@ class Curve:
         return first if len(set(self.rates)) == 1 else f"a curve from {first} to {last}"
 
 
+def look_like_months(terms: np.ndarray) -> bool:
+    """Whether the terms are too long to be years, or step by half years as 6, 12, 24, 60 do."""
+    long = terms[terms >= 12]
+    by_half_years = not (long % 6).any() and (long % 5).any()
+    skips_terms = len(terms) < terms.max()
+    return bool((skips_terms and by_half_years) or terms.max() > _LONGEST_USUAL_TERM)
+
+
 def check_rates(what: str, rates: Any, argument: Any) -> None:
     """Refuse yearly rates that cannot be fractions, and warn of likely percentages.
 
@@ -61,7 +76,7 @@ def check_rates(what: str, rates: Any, argument: Any) -> None:
     if not rates.size or not (np.abs(rates) < 1).all():
         shown = argument if rates.size < 2 else rates[~(np.abs(rates) < 1)][0].item()
         raise ValueError(f"{what} is a fraction, such as 0.03 for 3%, not {shown!r}.")
-    if len(implausible := rates[(rates < _PLAUSIBLE_RATES[0]) | (rates > _PLAUSIBLE_RATES[1])]):
+    if len(implausible := rates[(rates < PLAUSIBLE_RATES[0]) | (rates > PLAUSIBLE_RATES[1])]):
         warn_the_caller(
             f"{what} of {implausible[0]:g} is {100 * implausible[0]:g}% a year. If it is a "
             f"percentage, write {implausible[0]:g}% as {implausible[0] / 100:g}."

@@ -8,7 +8,8 @@ from bayesmort.data.cells import canonical, text_of
 from bayesmort.data.labels import SEXES, is_age, is_year
 from bayesmort.io import roles
 from bayesmort.io.roles import Roles
-from bayesmort.io.tables.headers import sex_in, title_words
+from bayesmort.io.tables.headers import title_words
+from bayesmort.standards.metadata import sex_in
 
 MEASURES = ("q", "l", "m")
 NAMES = {
@@ -109,7 +110,7 @@ def sex_in_titles(titles: Sequence[str]) -> str | None:
             return SEX_LABELS[canonical(title)]
         if "unisex" in title.lower():
             return "total"
-        if "%" not in title and (sex := sex_in([title])):
+        if sex := sex_in([f"{title} {title_words(title)}"]):
             return sex
     return None
 

@@ -5,6 +5,7 @@ from typing import Unpack
 import numpy as np
 import pandas as pd
 
+from bayesmort.actuarial.interest import PLAUSIBLE_RATES, look_like_months
 from bayesmort.errors import DataError, check_choice
 from bayesmort.io.frames.reader import Tabular
 from bayesmort.io.listing import read_listing
@@ -19,9 +20,6 @@ _NAMES = {
     "months": "((term|maturity|tenor|duration)( in)?)? months?",
     "rate": "((spot|zero( coupon)?|discount|interest|risk free) )?(rate|yield)s?|spot",
 }
-# EIOPA's curves are the longest in use.
-_LONGEST_TERM = 150
-_HIGHEST_BARE_RATE = 0.2
 
 
 @takes(FileOptions)
@@ -59,18 +57,10 @@ def read_curve(path_or_frame: Tabular, **options: Unpack[FileOptions]) -> pd.Ser
     return pd.Series(rates, pd.Index(years, name="term"), name="rate")
 
 
-def look_like_months(terms: np.ndarray) -> bool:
-    """Whether the terms are too long to be years, or step by half years as 6, 12, 24, 60 do."""
-    long = terms[terms >= 12]
-    skips_terms = len(terms) < terms.max()
-    by_half_years = not (long % 6).any() and (long % 5).any()
-    return bool(terms.max() > _LONGEST_TERM or (skips_terms and by_half_years))
-
-
 def _refuse_bare_percentages(rates: np.ndarray, written: pd.Series, source: Source) -> None:
     highest = np.abs(rates).argmax()
     has_sign = "%" in f"{written.name} {written.iloc[highest]}"
-    if abs(rates[highest]) > _HIGHEST_BARE_RATE and not has_sign:
+    if abs(rates[highest]) > PLAUSIBLE_RATES[1] and not has_sign:
         raise source.error(
             written.index[highest],
             f"a rate of {rates[highest]:g} looks like a percentage. Write fractions, such as "

@@ -89,7 +89,7 @@ class GroupPayments(NamedTuple):
     conditions: list[np.ndarray]
 
     def flows(self, in_force: np.ndarray) -> np.ndarray:
-        """Return (flow, year, path), given what is in force at each new year (group, year, path)."""
+        """Return (flow, year, path), given what is in force each new year (group, year, path)."""
         by_year = in_force.swapaxes(0, 1)
         flows = self.start @ by_year[:-1] + self.end @ by_year[1:]
         return (flows + self.certain @ in_force[*self.conditions]).swapaxes(0, 1)

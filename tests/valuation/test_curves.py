@@ -1,3 +1,4 @@
+import pandas as pd
 import pytest
 
 import bayesmort as bm
@@ -39,6 +40,13 @@ def test_the_advice_of_each_refusal_gives_the_right_curve(read, lines, advice, c
     with pytest.raises(bm.DataError, match=advice):
         read(lines)
     assert read(lines, columns=columns) == pytest.approx(CURVE)
+
+
+def test_terms_that_look_like_months_warn_in_python_too():
+    ages = pd.Index([90, 91], name="age")
+    future = bm.MortalityTable(pd.Series([0.2, 1], ages)).project(horizon=3)
+    with pytest.warns(bm.DataWarning, match="look like months"):
+        future.annuity(90, {6: 0.02, 12: 0.025, 24: 0.03})
 
 
 def test_years_that_look_like_months_can_be_confirmed(read):

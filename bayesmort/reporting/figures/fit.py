@@ -116,14 +116,7 @@ def parameters(
     if exposure_error.DIM in values.dims:
         groups = [f"the group from age {age}" for age in values[exposure_error.DIM].values]
         values = values.assign_coords({exposure_error.DIM: groups})
-    curves = {
-        str(name): str(dims.pop())
-        for name, curve in values.data_vars.items()
-        if len(dims := set(_AXES).intersection(curve.dims)) == 1
-        and not str(name).endswith(_INTERMEDIATE_VARIABLES)
-        # One year makes no curve.
-        and all(curve.sizes[dim] > 1 for dim in dims)
-    }
+    curves = parameter_curves(values)
     if not curves:
         raise ValueError("No parameter runs over age, year or cohort. Plot a stack's members.")
     figure, axes = style.panels(len(curves))
@@ -148,6 +141,18 @@ def parameters(
     if "draw" in values.dims:
         figure.suptitle(style.describe(quantiles), fontsize="small")
     return figure
+
+
+def parameter_curves(values: xr.Dataset) -> dict[str, str]:
+    """Return the parameters that run over age, year or cohort, each with that dimension."""
+    return {
+        str(name): str(dims.pop())
+        for name, curve in values.data_vars.items()
+        if len(dims := set(_AXES).intersection(curve.dims)) == 1
+        and not str(name).endswith(_INTERMEDIATE_VARIABLES)
+        # One year makes no curve.
+        and all(curve.sizes[dim] > 1 for dim in dims)
+    }
 
 
 def residuals(result: Fit | Estimate, kind: str = "deviance", **population: Any) -> Figure:

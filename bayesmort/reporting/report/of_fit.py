@@ -14,7 +14,7 @@ from bayesmort.plotting.model_report import ModelReport, ReportInputs
 from bayesmort.plotting.page import Element, Finding, Level, Page, code, picture, text, worst
 from bayesmort.reporting import pandemic
 from bayesmort.reporting.figures.field import covariance, field
-from bayesmort.reporting.figures.fit import parameters
+from bayesmort.reporting.figures.fit import parameter_curves, parameters
 from bayesmort.reporting.model_reports import report_for
 from bayesmort.reporting.report import valuation
 from bayesmort.reporting.sections import convergence, excess, life_table, outlook, priors, record
@@ -108,7 +108,8 @@ def _data_section(study: Study) -> Iterator[Element]:
 
 
 def _estimates_section(model_report: ModelReport, inputs: ReportInputs) -> Iterator[Element]:
-    yield picture(parameters(inputs.fit, **inputs.show), "The parameters, with 95% intervals.")
+    if parameter_curves(inputs.fit.posterior):
+        yield picture(parameters(inputs.fit, **inputs.show), "The parameters, with 95% intervals.")
     if model_report.field():
         caption = "The field. After the dashed line its mean fades, while its simulations go on."
         yield picture(field(inputs.future, **inputs.show), caption)
