@@ -105,3 +105,10 @@ def test_a_study_against_a_table_of_employees_with_no_scale_has_a_report(tables,
     page = bm.report(fit, tmp_path / "study.html", horizon=5).read_text("utf-8")
     assert "it does not improve" in page
     assert "table of working ages, so there are no life expectancies" in page
+
+
+@pytest.mark.slow
+def test_a_study_of_one_year_has_a_report(tables, tmp_path):
+    data = following(tables["men"], range(60, 70)).sel(year=slice(2010, None))
+    fit = bm.Relational(tables["men"]).fit(data, **FEW)
+    assert "Predictive checks" in bm.report(fit, tmp_path / "a.html", horizon=5).read_text("utf-8")
