@@ -24,6 +24,8 @@ _FOR_LIVES = declared(RecordOptions) | {
 _ONLY_FOR_LIVES = {name: one for name, one in _FOR_LIVES.items() if name not in _FOR_COUNTS}
 _FOR_R = {"name": Option("--object NAME", "The object to take from an R file.")}
 _OPTIONS = _FOR_COUNTS | _FOR_LIVES | _FOR_R
+# In Python one argument does the work of two flags.
+_ADVISED = _OPTIONS | {"open_age": Option("--open-age (for True) or --open-from AGE", "")}
 
 
 def register(commands: Any) -> None:
@@ -73,18 +75,24 @@ def read(options: argparse.Namespace) -> Any:
     if options.extend:
         # The later files may have only the chosen sex. Ages come last, so that all are compared.
         data = data.sel(sex=options.sex) if options.sex else data
-        data = data.extend(_read_later(options.extend))
+        data = _extended(data, options.extend)
     return data.sel(**{dim: labels for dim, labels in chosen.items() if labels is not None})
 
 
-def _read_later(files: list[str]) -> Any:
-    """Read the files of `--extend`, to which the options for reading DATA do not apply."""
+def _extended(data: Any, files: list[str]) -> Any:
+    """Add the files of `--extend`, to which the options for reading DATA do not apply."""
     if len(files) > 2:
         raise ValueError(
             "--extend takes one table, or the deaths and the exposures. Put DATA before it."
         )
     reader: Callable[..., Any] = bm.read_hmd if _is_hmd(*map(Path, files)) else bm.read_table
-    return reader(*files)
+    try:
+        return data.extend(reader(*files))
+    except bm.DataError as error:
+        if "=" in str(error):
+            limit = "No flag applies to the files of --extend: change those files, or use Python."
+            error.args = (f"{error} {limit}",)
+        raise
 
 
 def _inspect(options: argparse.Namespace) -> None:
@@ -180,7 +188,7 @@ def _read_whole(options: argparse.Namespace) -> Any:
         )
         fix = "Add --records, or leave it out." if name in _ONLY_FOR_LIVES else "Leave it out."
         raise ValueError(f"{flag} does not apply to {kind}. {fix}")
-    with reading.advising_flags(_OPTIONS):
+    with reading.advising_flags(_ADVISED):
         return reader(*files, **keywords)
 
 

@@ -17,13 +17,13 @@ _SPAN = re.compile(r"(\d{1,9})(?:\.0*)?(?:\s*(\+)|\s*[-\u2013]\s*(\d{1,9}))?", r
 # Applied in turn, these rewrite statistical offices' age labels to the form 5, 5-9 or 85+.
 _AGE_WORDING = [
     (r"^(?:infants?|(?:(?:in|on) )?(?:the )?(?:1st|first) year(?: of life)?)$", "0"),
-    (r" ?-? ?jährige$", ""),
+    (r" ?-? ?j.hrige$| \Wr$| a\Wos?$", ""),  # A file saved again may have lost its accents.
     (r"^(?:y(?=[ \d])|x(?=\d)|aged?s?|from) ?", ""),
     (r" ?(?<![a-z])(?:years?|yrs?|y|år|ans?|años?|anni|jahre?|jaar)\b(?: old| of age)?", ""),
     (r"(?<=\d) ?(?:to|t|--|[\u2010-\u2015\u2212]) ?(?=\d)", "-"),
     (r"^(\d\d?) (\d\d?)$|^(1\d\d) (1\d\d)$", r"\1\3-\2\4"),  # 5_9, after normalising
-    (r" ?(?:(?:and|or|&) (?:over|older|above|more|up)|plus|et plus|ou plus|und älter|y más)$", "+"),
-    (r" ?(?:und mehr|oder mehr|e più|e oltre|of ouder|en ouder|o más)$", "+"),
+    (r" ?(?:(?:and|or|&) (?:over|older|above|more|up)|plus|et plus|ou plus|und .lter|y m.s)$", "+"),
+    (r" ?(?:und mehr|oder mehr|e pi.|e oltre|of ouder|en ouder|o m.s)$", "+"),
     (r"^(?:>=|≥|ge) ?(\d+)$|^\[(\d+), ?inf[)\]]$", r"\1\2+"),
     (
         r"^(?:<|under|less than|lt|unter|moins de?|menos de) ?(\d{1,3})$",
@@ -43,7 +43,8 @@ SEXES = {
     for name in names.split(",")
 }
 TOTAL = re.compile(
-    r"(grand |sub)?totals?:?|tot|sum|all( ages| years| races| causes)?|insgesamt|totalt|totaal"
+    r"(grand |sub)?totals?:?|tot|sum|all( ages| years| races| causes( of death)?)?|both sexes"
+    r"|(ins)?gesamt|zusammen|totalt|totaal|totale|ensemble|i alt"
 )
 NOT_STATED = re.compile(
     r"(age )?(not (stated|known|specified|reported)|unk(nown)?( age)?|unspecified|ns)"
@@ -168,12 +169,17 @@ def without_shared_ends(spans: Iterable[Span]) -> dict[Span, Span]:
 
 
 def parse_sex(label: str) -> str:
-    if (name := canonical(label).removesuffix(".")) not in SEXES:
+    if (sex := find_sex(label)) is None:
         raise DataError(
             f"{label!r} is not a sex. Write female, male or total, or say what the codes mean, "
             "as in labels={'sex': {1: 'male', 2: 'female'}}."
         )
-    return SEXES[name]
+    return sex
+
+
+def find_sex(label: object) -> str | None:
+    """Return the sex that a label names, or None. A file saved again may have lost its umlauts."""
+    return SEXES.get(re.sub("(?<=m)[\ufffd?]", "ä", canonical(label)).removesuffix("."))
 
 
 def _parse_span(label: str) -> Span | None:
@@ -265,4 +271,4 @@ def sex_of(values: xr.DataArray) -> np.ndarray:
 
 def sex_named(label: object) -> str:
     """Return "female" or "male" for any label that the readers know, and otherwise "total"."""
-    return SEXES.get(canonical(label).removesuffix("."), "total")
+    return find_sex(label) or "total"

@@ -72,11 +72,15 @@ def test_russian_populations_across_a_change_of_territory(formats):
     assert data.years[[0, -1]].tolist() == [1959, 2014]
 
 
+def write_hmd_exposures(folder, years):
+    lines = [f"{year} {age} 1e6 1e6 2e6" for year in years for age in [*range(110), "110+"]]
+    (folder / "e.txt").write_text("\n".join(["Year Age Female Male Total", *lines]))
+    return folder / "e.txt"
+
+
 def test_hungarian_triangles(formats, tmp_path):
-    ages = [*range(110), "110+"]
-    lines = [f"{year} {age} 1e6 1e6 2e6" for year in range(1950, 2018) for age in ages]
-    (tmp_path / "e.txt").write_text("\n".join(["Year Age Female Male Total", *lines]))
-    data = bm.read_hmd(formats / "hmd_lexis/Deaths_lexis.txt", tmp_path / "e.txt")
+    exposures = write_hmd_exposures(tmp_path, range(1950, 2018))
+    data = bm.read_hmd(formats / "hmd_lexis/Deaths_lexis.txt", exposures)
     assert cell(data, 65, 2000, "male")[0] == pytest.approx(1595.18)
     assert cell(data, 110, 2017, "female")[0] == 1
 
@@ -186,10 +190,14 @@ def test_files_that_need_no_argument(formats, files, spots):
         assert cell(data, *place) == pytest.approx(counts, abs=0.005)
 
 
+def test_stats_nz_deaths_in_five_year_groups(formats):
+    data = bm.read_table(*in_folder(formats, "stats_nz/V*", "stats_nz/D*"))
+    assert cell(data, 65, 2022, "female")[0] == 1155
+
+
 def test_triangles_that_the_user_adds_up(formats):
     data = bm.read_table(formats / "kannisto_thatcher/faustl.txt", sum_over="Triangle")
     assert data.rates.sel(age=80, year=2000) == pytest.approx(0.0423, abs=5e-5)
-    assert not any("do not follow" in note for note in data.notes)
 
 
 def test_destatis_deaths_by_sex_and_populations_by_state(formats):
@@ -206,6 +214,13 @@ def test_destatis_deaths_by_sex_and_populations_by_state(formats):
     assert cell(bm.read_table(*files, where=one), 65, 2018)[0] == 4189
     one = {"sex": "male", "country": "Bayern"}
     assert cell(bm.read_table(*files, where=one, basis="central"), 0, 2015) == (1297, 118832)
+    berlin = pd.DataFrame({"year": 2019, "age": range(90), "deaths": 1})
+    data = bm.read_table(berlin, files[1], where={"country": "Berlin", "age": 65}, basis="central")
+    assert cell(data, 65, 2019)[1] == 37491
+    infants = pd.DataFrame({"year": [2014], "age": 0, "exposure": 1e6})
+    assert (
+        cell(bm.read_table(files[0], infants, where={"sex": "male", "age": 0}), 0, 2014)[0] == 1266
+    )
 
 
 def test_eurostat_workbooks(formats):
@@ -269,6 +284,100 @@ def test_swedish_counties_with_suppressed_counts(shared):
         )
     assert (data.censored == 9).equals(truth.deaths < 10)
     assert data.exposure.equals(truth.exposure)
+
+
+@pytest.mark.parametrize("options", [{}, {"sum_over": "rows"}, {"sum_over": "sex"}])
+def test_destatis_deaths_whose_umlauts_are_lost(formats, options):
+    files = in_folder(formats, "destatis_from_1956/126*", "destatis_from_1956/124*")
+    assert cell(bm.read_table(*files, **options), 65, 2020) == (7811 + 4309, 1028177.5)
+
+
+def test_destatis_deaths_whose_sexes_and_total_are_not_recognised(formats, tmp_path):
+    deaths, people = in_folder(formats, "destatis_from_1956/126*", "destatis_from_1956/124*")
+    text = re.sub(r"(?m)^(m.nnlich|weiblich|Insgesamt);", r"\1#;", deaths.read_text("utf-8"))
+    (file := tmp_path / "deaths.csv").write_text(text, "utf-8")
+    with pytest.raises(bm.DataError, match="sum_over='column 1'"):
+        bm.read_table(file, people, where={"year": "2016-2020"})
+    for column in ("column 1", "rows"):
+        data = bm.read_table(file, people, where={"year": "2016-2020"}, sum_over=column)
+        assert cell(data, 65, 2020) == (12120, 1028177.5)
+
+
+def test_swedish_populations_by_year_of_birth(formats):
+    files = in_folder(formats, "statistics_sweden/BE0101D9*", "statistics_sweden/BE0101A5*")
+    assert cell(bm.read_table(*files, basis="central"), 0, 2019, "female") == (105, 27953.5)
+    data = bm.read_table(*files)
+    # The office's own mean populations by age, and its life expectancies at birth.
+    assert cell(data, 65, 2019, "male") == pytest.approx((541, 54363), rel=1e-3)
+    assert cell(data, 65, 2019, "female") == pytest.approx((335, 54960), rel=1e-3)
+    assert cell(data, 0, 2019, "female") == pytest.approx((105, 55907), rel=0.02)
+    at_birth = bm.life_table(data.sel(year=2019).rates)["ex"].sel(age=0)
+    np.testing.assert_allclose(at_birth.values.ravel(), [84.73, 81.35], atol=0.02)
+
+
+def test_swedish_populations_separated_by_spaces(formats):
+    files = in_folder(formats, "statistics_sweden/BE0101D9*", "statistics_sweden/0000053A*")
+    data = bm.read_table(*files)
+    assert (cell(data, 0, 2019, "female"), cell(data, 65, 2019, "female")[1]) == (
+        (105, 55907),
+        54350,
+    )
+    assert cell(bm.read_table(*files, basis="december"), 65, 2019, "female") == (335, 54960)
+
+
+def test_american_hmd_deaths_in_a_file_named_csv(formats, tmp_path):
+    exposures = write_hmd_exposures(tmp_path, range(1933, 2022))
+    data = bm.read_hmd(formats / "hmd_user_edited/Deaths_1x1.csv", exposures)
+    assert cell(data, 0, 1933, "female")[0] == 52615.77
+    assert cell(data, 65, 2000, "male")[0] == 18614.54
+
+
+def test_american_weekly_deaths(formats):
+    week = {"Year": 2020, "Week": 15, "Sex": "b"}
+    assert bm.read_table(formats / "hmd_weekly/USAstmfout.csv", where=week).deaths.sum() == 78945
+
+
+@pytest.mark.parametrize(
+    ("file", "place", "counts"),
+    [
+        ("small/sweden_counties", {"country": "Blekinge"}, (13, 777.5)),
+        ("small/uk_pensioners", {}, (169, 13609.5)),
+        ("standards/europe_14", {"country": "AT"}, (583, 30806.02)),
+    ],
+)
+def test_regions_schemes_and_standards(shared, file, place, counts):
+    data = bm.read_table(shared / f"data/{file}.csv.gz")
+    assert cell(data.sel(**place), 65, 2000, "male") == counts
+
+
+TIDY = (
+    "AUT 1947-2023, BEL 1841-2024, BEL_2018 1841-2015, BGR 1947-2021, BLR 1959-2018, "
+    "CHE 1876-2024, CHL 1992-2020, DEUW 1956-2020, DNK 1835-2024, ENW_male 1961-2011, "
+    "ESP 1908-2023, EST 1959-2024, FIN 1878-2024, FRA 1816-2023, GBR 1922-2022, HUN 1950-2020, "
+    "IRL 1950-2022, ISL 1838-2023, ITA 1872-2022, JPN 1947-2023, KOR 2003-2020, LTU 1959-2024, "
+    "LUX 1960-2023, LVA 1959-2024, NLD 1850-2023, NOR 1846-2024, PRT 1940-2023, RUS 1959-2014, "
+    "SWE 1751-2024, TWN 1970-2019, UKR 1959-2013, USA 1933-2023"
+)
+
+
+@pytest.mark.parametrize(("code", "years"), [entry.split() for entry in TIDY.split(", ")])
+def test_tidy_countries(shared, country, code, years):
+    data = country(code)
+    assert f"{data.years[0]}-{data.years[-1]}" == years
+    rows = pd.read_csv(shared / f"data/tidy/{code}.csv.gz", index_col=["sex", "age", "year"])
+    for name, values in rows.to_xarray().items():
+        np.testing.assert_allclose(getattr(data, name).sel(year=values["year"]), values)
+
+
+@pytest.mark.parametrize("code", ["EST", "LTU", "LVA", "RUS", "UKR", "USA"])
+def test_causes_add_up_to_the_national_table(shared, country, code):
+    file = shared / f"data/causes/{code}.csv.gz"
+    with pytest.raises(bm.DataError, match="sum_over='cause'"):
+        bm.read_table(file)
+    data = bm.read_table(file, sum_over="cause", open_age=True).sel(year=2000)
+    national = country(code).sel(year=2000).regroup_ages(data.ages)
+    np.testing.assert_allclose(data.exposure, national.exposure, rtol=0.01)
+    np.testing.assert_allclose(data.deaths.sum("age"), national.deaths.sum("age"), rtol=0.01)
 
 
 @pytest.mark.slow

@@ -151,11 +151,11 @@ def test_only_one_table_is_by_country(read):
 
 
 def test_a_whole_among_its_parts_is_not_added_in_silence(read):
-    with pytest.raises(bm.DataError, match="Choose one with where="):
+    with pytest.raises(bm.DataError, match="say which with where="):
         read("age,2000|0,3", ",,North,South,Utopia|2000,0,100,200,300")
     text = f"region,{HEAD}|North,2000,0,1,100|South,2000,0,3,200|Utopia,2000,0,4,300"
     with pytest.warns(bm.DataWarning, match="Utopia has as many as all the other parts"):
-        read(text, sum_over="region")
+        assert counts(read(text, sum_over="region")) == ([4], [300])
     assert counts(read(text.replace("Utopia", "Total"), sum_over="rows")) == ([4], [300])
 
 
@@ -258,7 +258,7 @@ def test_a_week_without_deaths_keeps_its_exposure(read):
 def test_person_years_by_triangle_are_not_taken_for_head_counts_in_silence(read):
     rows = [f"{y},{a},{t},500,40" for y in (2000, 2001) for a in (80, 81) for t in "LU"]
     text = "|".join(["year,age,triangle,population,deaths", *rows])
-    with pytest.warns(bm.DataWarning, match="basis='central'"):
+    with pytest.raises(bm.DataError, match="basis='central'"):
         read(text)
     assert counts(read(text, basis="central")) == ([80] * 4, [1000] * 4)
     with pytest.raises(bm.DataError, match=r"line 8.*two triangles"):

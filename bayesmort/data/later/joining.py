@@ -131,13 +131,26 @@ def _check_groups(first: xr.Dataset, later: xr.Dataset) -> None:
     for group in _groups(later):
         for edge in (group.start, group.start + (group.width or 1)):
             if (inside := (starts < edge) & (edge < ends)).any():
-                shared = np.intersect1d(starts, later["age"]).tolist()
                 raise DataError(
                     f"The later group {group} splits the first data's group "
                     f"{_groups(first)[inside.argmax()]}. Each later group must consist of whole "
-                    f"groups of the first data: use later.regroup_ages({shared}), or read the "
-                    "later data with open_age=True if their last group is open."
+                    f"groups of the first data. {_advice_on_groups(first, later)}"
                 )
+
+
+def _advice_on_groups(first: xr.Dataset, later: xr.Dataset) -> str:
+    starts, ends = first["age"].values, (first["age"] + first["age_width"]).values
+    edges = np.append(later["age"], (later["age"] + later["age_width"])[-1])
+    usable = [edge for edge in edges if not ((starts < edge) & (edge < ends)).any()]
+    if len(usable) < 2:
+        return "Give the first data in narrower groups."
+    bounds = list(map(int, usable[:-1]))
+    last = None if usable[-1] == edges[-1] else int(usable[-1]) - 1
+    selection = f".sel(age=slice({bounds[0]}, {last}))" if last or bounds[0] > edges[0] else ""
+    advice = f"Use later{selection}.regroup_ages({bounds})."
+    if last:
+        advice += " If their last group is open, first read the later data with open_age=True."
+    return advice
 
 
 def _closed_end_warnings(first: xr.Dataset, later: xr.Dataset) -> list[str]:

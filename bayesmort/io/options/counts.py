@@ -43,8 +43,9 @@ class CountOptions(LabelOptions, total=False):
         Option(
             "--basis BASIS",
             "What the exposures are: person-years or a mid-year population (central), initial "
-            "exposures, or a population counted on 1 January or 31 December.",
-            choices=("central", "initial", "january", "december"),
+            "exposures, a population counted on 1 January or 31 December, or a mean population by "
+            "year of birth (cohort).",
+            choices=("central", "initial", "january", "december", "cohort"),
         ),
     ]
     missing: Annotated[

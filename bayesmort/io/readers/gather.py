@@ -79,21 +79,24 @@ def _in_sheet(sheet: Sheet, options: Options) -> list[Table]:
 def _with_measures_named(table: Table, options: Options) -> list[Table]:
     """Name a table's unnamed counts, from a column that labels each row or from a title."""
     if table.measures != ["value"]:
-        return [table]
+        written = set(map(canonical, table.names))
+        roles = {one: _corrected(one, options) for one in table.measures if one not in written}
+        free = {one: role for one, role in roles.items() if role not in table.rows}
+        return [replace(table, rows=table.rows.rename(columns=free))]
     for name in table.others:
-        roles = map_distinct(table.rows[name], lambda cell: options.matcher.role_of(cell))
-        if set(roles) & EVENTS and set(roles) & AT_RISK:
-            kept = [min(set(roles) & side) for side in (EVENTS, AT_RISK)]
+        marks = map_distinct(table.rows[name], options.matcher.role_of)
+        if set(marks) & EVENTS and set(marks) & AT_RISK:
+            kept = [min(set(marks) & side) for side in (EVENTS, AT_RISK)]
             table.source.note(
                 f"{' and '.join(kept)} are the rows so marked in {table.others[name]}."
             )
-            return [_named(replace(table, rows=table.rows[roles == role]), role) for role in kept]
+            return [_named(replace(table, rows=table.rows[marks == role]), role) for role in kept]
     measure = headers.measure_in(table.titles)
     return [_named(table, _corrected(measure, options)) if measure else table]
 
 
 def _corrected(measure: str, options: Options) -> str:
-    """Apply a mapping such as `columns={"rate": "deaths"}` to a measure that a title names."""
+    """Apply a mapping such as `columns={"rate": "deaths"}` to a measure, whatever names it."""
     return role if (role := options.roles.get(measure)) in MEASURES else measure
 
 

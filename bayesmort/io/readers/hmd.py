@@ -25,7 +25,7 @@ from bayesmort.io.tables.layout import Table, to_table
 from bayesmort.io.tables.options import AT_RISK, EVENTS, Options
 from bayesmort.io.tables.pairs import join
 from bayesmort.io.tables.records import to_records
-from bayesmort.io.tables.sums.parts import leave_out
+from bayesmort.io.tables.sums.adding import leave_out
 from bayesmort.io.text import FilePath
 from bayesmort.words import listed
 

@@ -20,7 +20,13 @@ from bayesmort.io.options.declaration import several, takes
 from bayesmort.io.readers.gather import gather, is_eurostat
 from bayesmort.io.source import Source
 from bayesmort.io.tables import headers
-from bayesmort.io.tables.exposure import finish, mean_population, over_periods
+from bayesmort.io.tables.exposure import (
+    finish,
+    from_cohorts,
+    looks_by_birth,
+    mean_population,
+    over_periods,
+)
 from bayesmort.io.tables.grids import to_grid
 from bayesmort.io.tables.layout import Table
 from bayesmort.io.tables.options import AT_RISK, EVENTS, KEYS, MEASURES, Options
@@ -28,6 +34,7 @@ from bayesmort.io.tables.pairs import join
 from bayesmort.io.tables.records import to_records
 from bayesmort.io.tables.seasonal import over_weeks, with_seasons
 from bayesmort.io.tables.selection import column_named
+from bayesmort.io.tables.sums import triangles
 from bayesmort.words import listed
 
 
@@ -80,7 +87,7 @@ def _open(item: Tabular, source: Source, sheets: list, options: Options) -> list
     if first.source.separator == " " and {"Year", "Age", "Female", "Male"} <= set(first.names):
         raise DataError(
             f"{source.name} is an HMD file, which holds only one of deaths and exposures. "
-            "Give read_hmd the deaths and the exposures file."
+            "Give read_hmd the deaths and the exposures file, without the options for tables."
         )
     return frames
 
@@ -91,9 +98,8 @@ def _check_options_apply(tables: list[Table], options: Options) -> None:
     written = " | ".join(
         canonical(text) for table in tables for text in (*table.names, *table.titles)
     )
-    # Counts without a column name can be referred to by the name of their measure.
-    held = MEASURES if len(tables) > 1 else ()
-    unknown = [name for name in options.roles if name not in written and name not in held] + [
+    # Counts can always be referred to by the name of their measure.
+    unknown = [name for name in options.roles if name not in written and name not in MEASURES] + [
         name
         for name in (*options.where, *options.sum_over)
         if not any(column_named(table, name, options) for table in tables)
@@ -115,11 +121,15 @@ def _combine(tables: list[Table], whole: Source, options: Options) -> tuple[xr.D
     together = [id(table) for table in events] == [id(table) for table in at_risk]
     second, second_source = (first, first_source) if together else _stack(at_risk, whole, options)
     basis = options.basis or _basis(at_risk[0], whole)
+    if options.basis is None:
+        _check_ages_are_not_cohorts(events[0], second, second_source, basis, together)
     if "rate" in first and "population" in second and "population" not in options.units:
         _warn_of_thousands(second["population"], second_source)
     period = first.attrs["period"]
     step = year_step(second["year"].values)
-    if "population" in second and second.attrs["period"] == 1 and period == step > 1:
+    if basis == "cohort":
+        second = from_cohorts(second, second_source)
+    elif "population" in second and second.attrs["period"] == 1 and period == step > 1:
         second = over_periods(second, basis, second_source)
         basis = None
     elif basis in ("january", "december"):
@@ -132,7 +142,7 @@ def _combine(tables: list[Table], whole: Source, options: Options) -> tuple[xr.D
 def _basis(table: Table, whole: Source) -> str | None:
     titled = headers.basis_in([*table.names, *table.titles, whole.name])
     if "population" not in table.measures:
-        return titled if titled == "initial" else None
+        return titled if titled in ("initial", "cohort") else None
     if not (table.basis or titled) and is_eurostat(table):
         table.source.warn(
             "it is in Eurostat's layout but does not name its data set, and is taken as exposure. "
@@ -140,6 +150,24 @@ def _basis(table: Table, whole: Source) -> str | None:
             "basis='central'."
         )
     return table.basis or titled
+
+
+def _check_ages_are_not_cohorts(
+    events: Table, at_risk: xr.Dataset, source: Source, basis: str | None, together: bool
+) -> None:
+    """Refuse counts by year of birth that would be taken for counts by age."""
+    if not (together or triangles.columns(events.rows)) and headers.are_by_birth(events.titles):
+        raise DataError(
+            f"{events.source.name} has deaths by year of birth, by its title, so its ages are half "
+            "a year too high. Give the deaths by age at death."
+        )
+    people = at_risk.get("population", None if together else at_risk.get("exposure"))
+    if basis in (None, "central") and people is not None and looks_by_birth(people):
+        raise DataError(
+            f"{source.name} has half as many people at age 0 as at age 1, as a mean population by "
+            "year of birth has. If it is one, give basis='cohort'; if its ages are those of the "
+            "deaths, basis='central'."
+        )
 
 
 def _warn_of_thousands(people: xr.DataArray, source: Source) -> None:

@@ -1,5 +1,7 @@
 """Which columns of a frame hold labels, and which hold counts."""
 
+from dataclasses import replace
+
 import pandas as pd
 
 from bayesmort.data import labels
@@ -7,7 +9,7 @@ from bayesmort.data.cells import canonical, map_distinct, text_of
 from bayesmort.errors import DataError
 from bayesmort.io.frames.frame import Frame
 from bayesmort.io.numbers import looks_numeric
-from bayesmort.io.source import Source
+from bayesmort.io.roles import no_column
 from bayesmort.io.tables.headers import (
     COHORTS,
     PLACES,
@@ -17,7 +19,7 @@ from bayesmort.io.tables.headers import (
     heading,
     words,
 )
-from bayesmort.io.tables.options import AT_RISK, KEYS, MEASURES, Options
+from bayesmort.io.tables.options import AT_RISK, EVERY_ROW, KEYS, MEASURES, Options
 from bayesmort.words import listed
 
 COUNTS = (*MEASURES, "value")
@@ -27,6 +29,19 @@ _STANDARD = {"year", "age", "deaths", "exposure"}
 def is_standard(frame: Frame) -> bool:
     """Whether the frame has columns named exactly year, age, deaths and exposure."""
     return set(map(canonical, frame.names)) >= _STANDARD
+
+
+def own_names(frame: Frame) -> list[str]:
+    """Return a name for each column that no other has, such as `Deaths (2)` or `column 1`."""
+    names = replace(frame, above=[]).with_distinct_names().names
+    return [name or f"column {i + 1}" for i, name in enumerate(names)]
+
+
+def with_chosen_names(frame: Frame, options: Options) -> Frame:
+    """Give its own name to each repeated or unnamed column that an option refers to."""
+    chosen = {*options.roles, *options.where, *options.sum_over}
+    pairs = zip(own_names(frame), frame.names, strict=True)
+    return replace(frame, names=[own if canonical(own) in chosen else name for own, name in pairs])
 
 
 def find_columns(
@@ -45,9 +60,9 @@ def find_columns(
             if not frame.names[i] and _has_numbers(frame, i):
                 raise DataError(f"{frame.source.name}: column {i + 1} has no name. Write it in.")
     if lacking := [key for key in ("year", "age") if key not in {*keys, *across, *stated}]:
-        raise _no_column(frame.source, lacking, frame.names)
+        raise no_column(frame.source, lacking[0], own_names(frame))
     if not counts:
-        raise _no_column(frame.source, ["deaths", "exposure"], frame.names)
+        raise no_column(frame.source, "deaths", own_names(frame))
     return keys, counts, {k: v for k, v in stated.items() if k not in {*keys, *across}}
 
 
@@ -66,6 +81,8 @@ def note_columns(
         _warn_of_unknown_columns(
             frame, set(range(min(counts), max(counts))) - {*roles, *counts}, options
         )
+    if EVERY_ROW in options.sum_over:
+        return
     asked = {"", *options.where, *options.sum_over}
     rest = [n for i, n in names.items() if i not in roles | counts and canonical(n) not in asked]
     splitting = COHORTS, TRIANGLES, PLACES, SEASONS  # noted where they are used
@@ -80,14 +97,6 @@ def _warn_of_unknown_columns(frame: Frame, among_counts: set[int], options: Opti
             f"among its counts, the columns {listed(unknown, 3)} have names that are not "
             "understood, and are left out. If they are counts, rename them."
         )
-
-
-def _no_column(source: Source, lacking: list[str], names: list[str]) -> DataError:
-    return DataError(
-        f"{source.name} has no column named {' or '.join(lacking)}. Its columns are "
-        f"{listed(map(repr, names), 12)}. Say which is which, as in "
-        f"columns={{{lacking[0]!r}: 'its name'}}."
-    )
 
 
 def _assign(
@@ -125,10 +134,14 @@ def _assign(
             continue
         columns = options.matcher.best_of(str(one.role), columns, frame.names)
         if len(columns) > 1 and not _are_equivalent(frame, columns, one):
-            first, second = (frame.names[i] for i in columns[:2])
+            first, second = (own_names(frame)[i] for i in columns[:2])
+            fix = "Remove one"
+            if not any(one[1:]):
+                role = "deaths" if one.role == "value" else one.role
+                fix += f", or choose one, as in columns={{{role!r}: {first!r}}}"
             raise DataError(
                 f"{frame.source.name} has two columns named {first!r} and {second!r} for the same "
-                "thing. Remove one, or say what the columns hold with columns=."
+                f"thing. {fix}."
             )
         if one.role in COUNTS:
             counts[columns[0]] = one
@@ -257,7 +270,8 @@ def _unnamed_keys(
                 fitting.append(i)
         if len(fitting) > 1:
             raise DataError(
-                f"{frame.source.name} has two columns that could be the {key}. Name one {key}."
+                f"{frame.source.name} has two columns that could be the {key}. Choose one, as in "
+                f"columns={{{key!r}: {own_names(frame)[fitting[0]]!r}}}."
             )
         if fitting:
             inferred[key] = fitting[0]
@@ -272,7 +286,7 @@ def _unnamed_keys(
 
 
 def _is_sex(cell: object) -> bool:
-    return canonical(cell) in labels.SEXES
+    return labels.find_sex(cell) is not None
 
 
 def _stated_above(frame: Frame, options: Options) -> dict[str, str]:

@@ -11,6 +11,8 @@ from bayesmort.io.source import Source, WarningNote, raise_warnings
 from bayesmort.io.tables.options import CENSORED_RANGE
 from bayesmort.words import counted
 
+_CHANGE_IN_BIRTHS = 0.25  # in the log, from one year to the next
+
 
 def mean_population(start: xr.Dataset, end: xr.Dataset, basis: str, source: Source) -> xr.Dataset:
     """Average the head counts at the two ends of each year.
@@ -27,6 +29,43 @@ def mean_population(start: xr.Dataset, end: xr.Dataset, basis: str, source: Sour
     source.note(f"exposure is the mean of the populations on {day} at the two ends of each year.")
     mean = ((first + last) / 2).rename("population").to_dataset()
     return mean.assign(age_width=start["age_width"]).assign_attrs(start.attrs)
+
+
+def from_cohorts(counts: xr.Dataset, source: Source) -> xr.Dataset:
+    """Convert mean populations by year of birth to exposures by age.
+
+    Those who reach age x in a year spend half of it at age x - 1, and the newborn all their time at
+    age 0. An open group hides its youngest cohort, so the new one starts a year earlier.
+    """
+    name = "population" if "population" in counts else "exposure"
+    widths = counts["age_width"].values
+    if len(widths) < 2 or (widths[:-1] != 1).any() or 1 < widths[-1] < np.inf:
+        raise DataError(
+            f"{source.name} has populations by year of birth, which can be converted only by "
+            "single years of age. Give those, or populations by age."
+        )
+    source.note(
+        "its populations are by year of birth. Exposure at each age is the mean of the two cohorts "
+        "that have that age during the year."
+    )
+    people = counts[name]
+    before_birthday = people * np.where(people["age"] > 0, 0.5, 0)[:, None]
+    from_next_age = before_birthday.shift(age=-1)
+    if np.isinf(widths[-1]):
+        from_next_age[..., -2, :] = people.values[..., -1, :]
+        widths = np.append(widths[:-2], np.inf)
+    lived = (people - before_birthday + from_next_age).isel(age=slice(len(widths)))
+    return xr.Dataset({name: lived, "age_width": ("age", widths)}, attrs=counts.attrs)
+
+
+def looks_by_birth(people: xr.DataArray) -> bool:
+    """Whether age 0 is half as large as each of the next ages in every year, as a cohort's is."""
+    if people["age"].values[:4].tolist() != [0, 1, 2, 3]:
+        return False
+    sizes = people.isel(age=slice(4)).sum(set(people.dims) - {"age", "year"}).transpose("age", ...)
+    sizes = sizes.values[:, (sizes.values > 0).all(0)]
+    ratios = sizes[:-1] / sizes[1:] * [[2], [1], [1]]
+    return bool(ratios.size and (np.abs(np.log(ratios)) < _CHANGE_IN_BIRTHS).all())
 
 
 def over_periods(counts: xr.Dataset, basis: str | None, source: Source) -> xr.Dataset:

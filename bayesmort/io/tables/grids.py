@@ -10,8 +10,8 @@ from bayesmort.data.validity import impossible_counts
 from bayesmort.errors import DataError
 from bayesmort.io.source import Source
 from bayesmort.io.tables.options import CENSORED_RANGE, EVERY_ROW, MEASURES, Options
+from bayesmort.io.tables.sums.adding import counts_in, leave_out, without_repeats
 from bayesmort.io.tables.sums.oldest import with_one_open_age
-from bayesmort.io.tables.sums.parts import counts_in, leave_out, without_repeats
 from bayesmort.io.tables.suppressed import BLANK, with_blanks_censored
 from bayesmort.words import counted, listed
 
@@ -42,11 +42,12 @@ def to_grid(rows: pd.DataFrame, source: Source, options: Options) -> xr.Dataset:
     coords |= grid
     limits.check_grid_size(source.name, {dim: len(values) for dim, values in coords.items()})
     _note_gaps(rows, grid, source)
-    if options.open_age is None and widths[-1] == 1 and age_bounds[-1] >= 80:
-        source.note(f"age {age_bounds[-1]} is one year of age. If it is open, give open_age=True.")
+    is_guessed = options.open_age is None and widths[-1] > 1 and (age_bounds[-1], None) in ages
+    if options.open_age is None and (widths[-1] == 1 or is_guessed) and age_bounds[-1] >= 80:
+        width = f"{counted(widths[-1], 'year')} wide" if is_guessed else "one year of age"
+        source.note(f"age {age_bounds[-1]} is {width}. If it is open, give open_age=True.")
 
     cells = tuple(pd.Index(values).get_indexer(rows[dim]) for dim, values in coords.items())
-    is_guessed = options.open_age is None and widths[-1] > 1 and (age_bounds[-1], None) in ages
     about = {
         "period": int(max(span.width or 1 for span in years)),
         "last_width_is_guessed": is_guessed,
@@ -100,9 +101,9 @@ def _check_totals_are_redundant(rows: pd.DataFrame, by_sex: pd.DataFrame) -> Non
 def _check_rows(rows: pd.DataFrame, dims: list[str], measures: list[str]) -> None:
     faults = [(rows.duplicated(dims), "a second row with other counts", "")]
     if {"deaths", "exposure"} <= set(measures):
-        faults[:0] = impossible_counts(rows["deaths"], rows["exposure"])
+        faults += impossible_counts(rows["deaths"], rows["exposure"])
     else:
-        faults[:0] = [fault for name in measures for fault in impossible_counts(rows[name], np.nan)]
+        faults += [fault for name in measures for fault in impossible_counts(rows[name], np.nan)]
     for mask, fault, fix in faults:
         if mask.any():
             row = rows[mask.to_numpy()].iloc[0]
@@ -124,15 +125,16 @@ def _advice_on_duplicates(rows: pd.DataFrame, dims: list[str]) -> str:
     ]
     can_add = "rate" not in rows
     if not splitting:
-        return f"Keep one, or add them up with sum_over={EVERY_ROW!r}." if can_add else "Keep one."
+        adding = f"; or, if they are parts of a whole, give sum_over={EVERY_ROW!r}"
+        return f"Keep one{adding if can_add else ''}."
     name = min(splitting, key=lambda name: text[name].nunique())
     column = name[1:-1]
     ways = [f"choose one with where={{{column!r}: ...}}"]
-    if can_add:
-        ways.insert(0, f"add them up with sum_over={column!r}")
     if "country" not in dims:
         ways.append(f"keep them apart with columns={{'country': {column!r}}}")
-    return f"The rows differ in {column} ({listed(text[name].unique(), 4)}): {', or '.join(ways)}."
+    if can_add:
+        ways.append(f"if they are parts of a whole, add them up with sum_over={column!r}")
+    return f"The rows differ in {column} ({listed(text[name].unique(), 4)}): {'; or '.join(ways)}."
 
 
 def _note_gaps(rows: pd.DataFrame, grid: dict[str, np.ndarray], source: Source) -> None:

@@ -24,7 +24,9 @@ _IN_TITLES = {
     "exposure": r"\b(exposures?|person years|ext)\b",
     "population": r"\b(pops?|populations?|pjan(group)?|bevölkerung(sstand)?|población)\b",
 }
+_BY_BIRTH = r"\b(by (year of birth|birth year)|efter födelseår)\b"
 _BASES = {
+    "cohort": rf"\b((mean|average) (\w+ )?pop\w*|medelfolkmängd) {_BY_BIRTH}",
     "central": r"\b(mean|average|mid ?year) (\w+ )?pop|\bmean year ended",
     "initial": r"^initial exposure$",
     **{
@@ -175,6 +177,12 @@ def sex_in(titles: Iterable[str]) -> str | None:
         if len(sexes := named & {"female", "male"}) == 1:
             return sexes.pop()
     return None
+
+
+def are_by_birth(titles: Iterable[str]) -> bool:
+    """Whether a title says that the ages are those reached in the year, and not at death."""
+    wording = rf"{_BY_BIRTH}|\bage at (the )?end of (the )?year\b"
+    return any(re.search(wording, title) for title in map(title_words, titles))
 
 
 def basis_in(titles: Iterable[str]) -> str | None:

@@ -17,9 +17,11 @@ from bayesmort.io.tables.columns import (
     is_age_label,
     is_standard,
     note_columns,
+    own_names,
+    with_chosen_names,
 )
 from bayesmort.io.tables.headers import Heading, heading
-from bayesmort.io.tables.options import EVERY_ROW, Options
+from bayesmort.io.tables.options import EVERY_ROW, ROWS, Options
 from bayesmort.io.tables.tiers import with_tiers_joined
 
 # SDMX's ways to give a label beside its code, and to say which data set a row is from.
@@ -49,16 +51,17 @@ class Table:
 
 def to_table(frame: Frame, options: Options) -> Table | None:
     """Turn a frame into a long table, or return None if it has no ages."""
-    frame = with_tiers_joined(frame, options)
+    frame = with_chosen_names(with_tiers_joined(frame, options), options)
     keys, counts, stated = find_columns(frame, options)
     cells = _data_rows(frame, keys, list(counts), options)
     if cells is None:
         return None
     note_columns(frame, keys, counts, options)
+    names = own_names(frame)
     others = {
-        f"({canonical(name)})": i
+        f"({canonical(name or names[i])})": i
         for i, name in enumerate(frame.names)
-        if name and i not in {*counts, *keys.values()} and not heading(name, options).year
+        if i not in {*counts, *keys.values()} and not heading(name, options).year
     }
     fixed = pd.DataFrame(
         {name: cells[i].to_numpy(object) for name, i in (keys | others).items()}, cells.index
@@ -69,10 +72,10 @@ def to_table(frame: Frame, options: Options) -> Table | None:
     if "age" in keys and all(map(_CODED.fullmatch, fixed["age"].unique())):
         fixed = fixed.apply(_codes)
     fixed = fixed.assign(**stated)
-    written = {name: frame.names[i] for name, i in others.items()}
-    if EVERY_ROW in options.sum_over and f"({EVERY_ROW})" not in others:
-        fixed[f"({EVERY_ROW})"] = np.arange(len(fixed))
-        written[f"({EVERY_ROW})"] = EVERY_ROW
+    written = {name: frame.names[i] or names[i] for name, i in others.items()}
+    if EVERY_ROW in options.sum_over and ROWS not in others:
+        fixed[ROWS] = np.arange(len(fixed))
+        written[ROWS] = EVERY_ROW
     return Table(
         frame.source,
         _unfold(fixed, cells, counts, frame.source),
@@ -102,7 +105,9 @@ def _data_rows(
     cells = frame.cells[filled]
     is_data = np.zeros(len(cells), bool)
     if "age" in keys:
-        is_data |= map_distinct(cells[keys["age"]], is_age_label).astype(bool)
+        is_data |= map_distinct(
+            cells[keys["age"]], lambda cell: is_age_label(options.relabelled("age", cell))
+        ).astype(bool)
         is_named = options.matcher.role_of(frame.names[keys["age"]]) == "age"
         if len(cells) and not (is_data.any() or is_named):
             return None

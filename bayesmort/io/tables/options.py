@@ -18,6 +18,7 @@ AT_RISK = {"exposure", "population"}
 # bound minus the lower. Both can be summed like any count.
 CENSORED_RANGE = "censored_range"
 EVERY_ROW = "rows"  # the value of sum_over that adds all rows with the same labels
+ROWS = f"({EVERY_ROW})"  # the column that then numbers the rows
 
 
 class Options:
@@ -63,6 +64,10 @@ class Options:
         self.where = {canonical(name): several(kept) for name, kept in where.items()}
         self.sum_over = [canonical(name) for name in several(options.get("sum_over"))]
         self.missing = {canonical(mark) for mark in several(options.get("missing"))}
+
+    def relabelled(self, key: str, label: object) -> object:
+        """Return what `labels=` makes of a label of this key or measure."""
+        return self.labels.get(key, {}).get(canonical(label), label)
 
     def for_side(self, side: set[str]) -> "Options":
         """Return the options for one of two tables, which holds the measures in `side`.

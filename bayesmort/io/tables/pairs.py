@@ -9,6 +9,7 @@ from bayesmort.data.labels import Span, year_step
 from bayesmort.errors import DataError
 from bayesmort.io.source import Source
 from bayesmort.io.tables.options import AT_RISK, CENSORED_RANGE, MEASURES
+from bayesmort.io.tables.sums.totals import find_totals
 from bayesmort.words import counted, listed
 
 Grids = tuple[xr.Dataset, xr.Dataset]
@@ -72,13 +73,14 @@ def _by_same_populations(dim: str, grids: Grids, sources: Sources) -> Grids:
     elif "rate" not in split and (dim == "sex" or _are_parts(split)):
         other.warn(
             f"it names no {dim}, and is taken as the whole of {listed(held, 3)}, which are added "
-            f"up in {name}. If so, give sum_over={dim!r}; if not, choose with where=."
+            f"up in {name}. If so, give sum_over={dim!r}; if it is of only one of them, say which "
+            "with where=."
         )
         split = _changed(split, lambda values: values.sum(dim, skipna=False))
     else:
-        fix = f"Choose one with where={{{dim!r}: ...}}"
+        fix = f"If {other.name} is of one of them, say which with where={{{dim!r}: ...}}"
         if "rate" not in split:
-            fix += f", or add them up with sum_over={dim!r}"
+            fix += f"; if it is of all together, give sum_over={dim!r}"
         raise DataError(
             f"Only one of {sources[0].name} and {sources[1].name} is by {dim}: {listed(held, 3)}. "
             f"{fix}."
@@ -88,9 +90,12 @@ def _by_same_populations(dim: str, grids: Grids, sources: Sources) -> Grids:
 
 def _are_parts(grid: xr.Dataset) -> bool:
     """Whether the regions across a table's columns can be summed, because none is their total."""
-    sizes = grid[next(name for name in MEASURES if name in grid)].groupby("country").sum(...).values
-    has_whole = len(sizes) > 2 and np.isclose(2 * sizes.max(), sizes.sum(), 0.01)
-    return bool(grid.attrs.get("has_regions_across")) and not has_whole
+    if not grid.attrs.get("has_regions_across"):
+        return False
+    measure = next(name for name in MEASURES if name in grid)
+    rows = grid[measure].to_dataframe().reset_index()
+    cell = [str(dim) for dim in grid[measure].dims if dim != "country"]
+    return not find_totals(rows, cell, "country", [measure])
 
 
 def _by_same_ages(grids: Grids, sources: Sources) -> Grids:

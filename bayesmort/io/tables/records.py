@@ -1,7 +1,7 @@
 """From a table's rows to records: labels parsed, counts as numbers, totals left out."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -16,11 +16,11 @@ from bayesmort.io.source import Source
 from bayesmort.io.tables import suppressed
 from bayesmort.io.tables.headers import heading
 from bayesmort.io.tables.layout import Table
-from bayesmort.io.tables.options import AT_RISK, CENSORED_RANGE, EVENTS, EVERY_ROW, KEYS, Options
-from bayesmort.io.tables.selection import column_named, selected, with_places
+from bayesmort.io.tables.options import AT_RISK, CENSORED_RANGE, EVENTS, KEYS, Options
+from bayesmort.io.tables.selection import column_named, matches, selected, with_places
 from bayesmort.io.tables.sums import oldest, seasons, triangles
+from bayesmort.io.tables.sums.adding import keys_in, leave_out
 from bayesmort.io.tables.sums.cells import sum_to_cells
-from bayesmort.io.tables.sums.parts import keys_in, leave_out
 from bayesmort.words import listed
 
 _STATUS = re.compile(r"\((obs )?(status|flags?( and footnotes)?)\)")
@@ -33,11 +33,11 @@ def to_records(table: Table, options: Options) -> pd.DataFrame:
     """
     source = table.source
     rows = table.rows.copy()
-    for key, changes in options.labels.items():
+    for key in options.labels:
         if name := key if key in rows else column_named(table, key, options):
-            rows[name] = map_distinct(rows[name], partial(_relabelled, changes))
+            rows[name] = map_distinct(rows[name], partial(options.relabelled, key))
     summed = [name for wanted in options.sum_over if (name := column_named(table, wanted, options))]
-    is_total = _totals(rows, table, summed)
+    is_total = _totals(rows, table)
     for name in [*keys_in(rows), *table.others]:
         filled = None if _STATUS.fullmatch(name) else _filled_down(rows[name][~is_total])
         if filled is not None:
@@ -63,7 +63,7 @@ def _with_numbers(
     source = table.source
     measures = table.measures
     dated = [key for key in keys_in(rows) if key != "country"] + seasons.columns(rows)
-    unstated = _matches(rows, dated, labels.NOT_STATED)
+    unstated = matches(rows, dated, labels.NOT_STATED)
     if (unused := is_total | unstated).any():  # whatever marks they hold do not matter
         for name in measures:
             rows[name] = rows[name].mask(
@@ -85,11 +85,24 @@ def _with_numbers(
     rows = leave_out(rows, unstated[~is_total], "whose age, year or sex is not stated", source)
     if rows.empty:
         raise DataError(f"{source.name} has only totals. Give a table by age and year.")
+    _refuse_negative_codes(rows, table)
     for name in [name for name in measures if name in options.units]:
         columns = [name, CENSORED_RANGE] if name == "deaths" and CENSORED_RANGE in rows else [name]
         rows[columns] /= options.units[name]
         source.note(f"its {name} column is divided by {options.units[name]:g}.")
     return rows
+
+
+def _refuse_negative_codes(rows: pd.DataFrame, table: Table) -> None:
+    """Refuse a code such as -999 before a sum hides it. A fraction may be a rounded remainder."""
+    for name in table.measures:
+        if len(coded := rows[(rows[name] < 0) & (rows[name] == rows[name].round())]):
+            row = coded.iloc[0]
+            raise table.source.error(
+                row.name,
+                f"a negative count at age {row['age']} in {row['year']}: {name} {row[name]:g}. "
+                + _advice_on_a_mark(name, ""),
+            )
 
 
 def _advice_on_a_mark(measure: str, text: str) -> str:
@@ -146,24 +159,14 @@ def parse_each(column: pd.Series, parse: Callable[[Any], Any], source: Source) -
     return map_distinct(column, parsed)
 
 
-def _matches(rows: pd.DataFrame, names: list[str], kind: Any) -> np.ndarray:
-    matches = np.zeros(len(rows), bool)
-    for name in names:
-        matches |= map_distinct(
-            rows[name], lambda cell: bool(kind.fullmatch(canonical(cell)))
-        ).astype(bool)
-    return matches
-
-
-def _totals(rows: pd.DataFrame, table: Table, summed: list[str]) -> np.ndarray:
+def _totals(rows: pd.DataFrame, table: Table) -> np.ndarray:
     """Mask the rows that say Total for their age or year, or say it elsewhere and have no age."""
     keys = keys_in(rows)
-    summed = list(table.others) if f"({EVERY_ROW})" in summed else summed
-    is_total = _matches(rows, ["age", "year", *seasons.columns(rows), *summed], labels.TOTAL)
+    is_total = matches(rows, ["age", "year", *seasons.columns(rows)], labels.TOTAL)
     lacks_label = (rows[keys] == "").any(axis=1).to_numpy() & (rows["age"] == "").to_numpy()
-    is_total[lacks_label] |= _matches(rows[lacks_label], [*keys, *table.others], labels.TOTAL)
+    is_total[lacks_label] |= matches(rows[lacks_label], [*keys, *table.others], labels.TOTAL)
     if "(notes)" in rows and not table.is_standard:  # where CDC WONDER marks its subtotals
-        is_total |= _matches(rows, ["(notes)"], labels.TOTAL)
+        is_total |= matches(rows, ["(notes)"], labels.TOTAL)
     return is_total
 
 
@@ -213,7 +216,3 @@ def _country(name: str, source: Source) -> str:
             "Give its code page, as in encoding='cp1252', or save it as UTF-8."
         )
     return name
-
-
-def _relabelled(changes: Mapping[str, Any], label: Any) -> Any:
-    return changes.get(canonical(label), label)

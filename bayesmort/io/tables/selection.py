@@ -1,5 +1,7 @@
 """Which rows the user asks for, and which column tells their populations apart."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
@@ -52,8 +54,16 @@ def selected(rows: pd.DataFrame, table: Table, options: Options) -> np.ndarray:
     return kept
 
 
+def matches(rows: pd.DataFrame, names: list[str], kind: re.Pattern) -> np.ndarray:
+    """Mask the rows that have a label of this kind in any of the named columns."""
+    mask = np.zeros(len(rows), bool)
+    for name in names:
+        mask |= map_distinct(rows[name], lambda cell: kind.fullmatch(canonical(cell))).astype(bool)
+    return mask
+
+
 def _comparable(label: object) -> str:
-    return labels.SEXES.get(canonical(label), canonical(label))
+    return labels.find_sex(label) or canonical(label)
 
 
 def _within(column: pd.Series, wanted: object) -> np.ndarray:

@@ -6,12 +6,11 @@ import pandas as pd
 from bayesmort.errors import DataError
 from bayesmort.io.tables.headers import TRIANGLES
 from bayesmort.io.tables.layout import Table
-from bayesmort.io.tables.options import EVERY_ROW, Options
+from bayesmort.io.tables.options import ROWS, Options
 from bayesmort.io.tables.selection import column_named
 from bayesmort.io.tables.sums import oldest, seasons, triangles
-from bayesmort.io.tables.sums.parts import add_parts, keys_in, leave_out
-
-_ROWS = f"({EVERY_ROW})"
+from bayesmort.io.tables.sums.adding import keys_in
+from bayesmort.io.tables.sums.parts import add_parts, without_named_totals
 
 
 def sum_to_cells(
@@ -19,20 +18,36 @@ def sum_to_cells(
 ) -> pd.DataFrame:
     """Sum the records until each cell has one, as far as the columns and `sum_over` allow."""
     times = seasons.columns(rows)
+    rows = without_named_totals(rows, summed, table)
     rows = oldest.place_open_classes(rows, summed, table.source)
     if {"deaths", "rate"} <= set(rows):
         rows = seasons.exposure_from_rates(rows, _without(summed, times), table)
-    if "sex" in summed and not (is_total := (rows["sex"] == "total").to_numpy()).all():
-        rows = leave_out(rows, is_total, "for both sexes together", table.source)
     rows, summed = _over_triangles(rows, summed, table, options)
-    # A user who chooses some weeks, or adds up all rows, does not expect whole years.
+    # A user who chooses some weeks does not expect whole years.
     is_chosen = any(column_named(table, name, options) in times for name in options.where)
-    if times and not is_chosen and _ROWS not in summed and rows[times[0]].nunique() > 1:
-        parts = _without(summed, times)
-        if _is_split(rows, parts):
-            rows = seasons.add_seasons(rows, parts, table, parts != summed)
-            summed = parts
+    if times and not is_chosen and rows[times[0]].nunique() > 1:
+        rows, summed = _over_seasons(rows, summed, table)
     return add_parts(rows, summed, table) if summed else rows
+
+
+def _over_seasons(
+    rows: pd.DataFrame, summed: list[str], table: Table
+) -> tuple[pd.DataFrame, list[str]]:
+    """Return the records with their seasons summed, and the columns still to sum over."""
+    times = seasons.columns(rows)
+    parts = _without(summed, times)
+    is_asked = parts != summed
+    if ROWS in summed:
+        if "population" not in rows:
+            if "exposure" not in rows:
+                seasons.count_sparse_weeks(rows, table)
+            return rows, summed
+        # Head counts do not add up over time, so only the rows of each season are added.
+        rows = add_parts(rows, parts, table, within=times)
+        parts = summed = []
+    if not _is_split(rows, parts):
+        return rows, summed
+    return seasons.add_seasons(rows, parts, table, is_asked), parts
 
 
 def _over_triangles(
@@ -50,9 +65,9 @@ def _over_triangles(
                 "person-years, give basis='central'."
             )
         return rows, summed
-    if _ROWS in summed and not has_head_counts:
+    if ROWS in summed and not has_head_counts:
         return rows, summed
-    named = [*triangles.columns(rows), _ROWS]
+    named = [*triangles.columns(rows), ROWS]
     parts = [name for name in _without(summed, named) if not _names_triangles(rows[name], upper)]
     if len(np.unique(upper[upper >= 0])) < 2 or not _is_split(rows, parts):
         return rows, summed

@@ -9,7 +9,7 @@ from bayesmort.data.labels import Span
 from bayesmort.errors import DataError
 from bayesmort.io.source import Source
 from bayesmort.io.tables.options import MEASURES
-from bayesmort.io.tables.sums.parts import added, counts_in, keys_in
+from bayesmort.io.tables.sums.adding import added, counts_in, keys_in
 from bayesmort.words import counted
 
 UNPLACED = Span(-1, np.inf)  # an open class whose label does not say where it starts
@@ -28,7 +28,7 @@ def place_open_classes(rows: pd.DataFrame, parts: list[str], source: Source) -> 
     if np.isnan(reach).all() or np.isinf(reach).any():
         raise DataError(
             f"{source.name} does not show where its open-ended age class starts. "
-            "Say so with labels=, as in {'age': {'Y_OPEN': '100+'}}."
+            "Say so, as in labels={'age': {'its label': '100+'}}."
         )
     last = np.nanmax(reach)
     source.note(

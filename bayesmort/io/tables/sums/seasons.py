@@ -10,8 +10,15 @@ from bayesmort.data.later.part_year import IN_A_YEAR
 from bayesmort.errors import DataError
 from bayesmort.io.tables.headers import SEASONS
 from bayesmort.io.tables.layout import Table
-from bayesmort.io.tables.options import CENSORED_RANGE
-from bayesmort.io.tables.sums.parts import added, counts_in, keys_in, leave_out, without_repeats
+from bayesmort.io.tables.options import AT_RISK, CENSORED_RANGE
+from bayesmort.io.tables.sums.adding import (
+    added,
+    counts_in,
+    keys_in,
+    leave_out,
+    without_repeats,
+    without_totals,
+)
 from bayesmort.words import counted, listed
 
 _DAYS_IN_A_YEAR = 365
@@ -59,10 +66,15 @@ def add_seasons(rows: pd.DataFrame, parts: list[str], table: Table, is_asked: bo
     if rows.duplicated([*cell, names[0]]).any():
         # Another column splits the rows, and `to_grid` will name it in its error.
         return rows.drop(columns=names)
+    # Head counts are the same in a year as in its seasons, so they do not show a total.
+    flow = [name for name in ("deaths", "exposure") if name in rows][:1]
+    rows = without_totals(rows, cell, names[0], source, flow)
     groups = rows.groupby(cell, sort=False, dropna=False)
     sizes = groups[counts_in(rows)].transform("size").to_numpy()
     is_whole = sizes >= IN_A_YEAR[season]
-    fix = f"If a {season} with no row had no deaths, give sum_over='rows'."
+    fix = f"If a {season} with no row had no deaths, "
+    # The person-years of such a season would be lost with its row.
+    fix += "write its row." if AT_RISK & set(rows) else "give sum_over='rows'."
     if not is_whole.any():
         short = f"no year has all its {season}s, but at most {sizes.max()}"
         if not is_asked:
@@ -73,7 +85,7 @@ def add_seasons(rows: pd.DataFrame, parts: list[str], table: Table, is_asked: bo
     if "exposure" in table.rows and (groups["exposure"].nunique() <= 1).all():
         source.warn(
             f"every {season} has the same exposure, and they were added. If it is that of the "
-            "whole year, give columns={'population': 'its name'}."
+            "whole year, give columns={'population': 'exposure'}."
         )
     length = _length(season, rows.assign(size=sizes)[is_whole].groupby("year")["size"].max())
     table.seasons = _numbered(rows, names[0], length)
@@ -81,10 +93,7 @@ def add_seasons(rows: pd.DataFrame, parts: list[str], table: Table, is_asked: bo
         rows["population"] = rows["population"].to_numpy() * (length or 1 / sizes)
         table.basis = "central"
     if length and "exposure" not in rows:
-        source.note("a year's exposure is that of its 52 or 53 weeks, and not of 365 days.")
-        if "population" not in rows:
-            years = map_distinct(rows["year"], lambda span: span.start).astype(int)
-            table.years_covered = pd.Series(sizes * length).groupby(years).max()
+        _count_weeks(rows, sizes * length, table)
     if not is_whole.all():
         later_use = "" if table.seasons is None else "data.extend(later) still uses the last. "
         source.warn(
@@ -96,6 +105,21 @@ def add_seasons(rows: pd.DataFrame, parts: list[str], table: Table, is_asked: bo
     never = ~rows.groupby("year", sort=False)["whole"].transform("any").to_numpy()
     rows = leave_out(rows, never, "of part years", source)
     return added(rows, cell, rows["whole"].to_numpy()).drop(columns=[*names, "whole"])
+
+
+def count_sparse_weeks(rows: pd.DataFrame, table: Table) -> None:
+    """Find the length of each year, in a table of deaths whose weeks without any have no row."""
+    name = columns(rows)[0]
+    weeks = rows.groupby("year", sort=False)[name].transform("nunique").clip(IN_A_YEAR["week"])
+    if length := _length(_season(name), weeks.groupby(rows["year"].to_numpy(), sort=False).max()):
+        _count_weeks(rows, weeks.to_numpy() * length, table)
+
+
+def _count_weeks(rows: pd.DataFrame, covered: np.ndarray, table: Table) -> None:
+    table.source.note("a year's exposure is that of its 52 or 53 weeks, and not of 365 days.")
+    if "population" not in rows:
+        years = map_distinct(rows["year"], lambda span: span.start).astype(int)
+        table.years_covered = pd.Series(covered).groupby(years).max()
 
 
 def _length(season: str, sizes: pd.Series) -> float | None:

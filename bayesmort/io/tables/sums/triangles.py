@@ -12,7 +12,7 @@ from bayesmort.errors import DataError
 from bayesmort.io.tables.headers import COHORTS, TRIANGLES
 from bayesmort.io.tables.layout import Table
 from bayesmort.io.tables.options import Options
-from bayesmort.io.tables.sums.parts import added, keys_in, without_repeats
+from bayesmort.io.tables.sums.adding import added, keys_in, without_repeats
 
 _IS_UPPER = dict.fromkeys(["1", "l", "tl", "lower"], 0.0) | dict.fromkeys(
     ["2", "u", "tu", "upper"], 1.0
@@ -98,13 +98,14 @@ def add_triangles(
 
 
 def _check_head_counts(rows: pd.DataFrame, by: list[str], table: Table) -> None:
-    """Warn unless the survivors of each upper triangle match the next age's lower triangle."""
+    """Check that the survivors of each upper triangle match the next age's lower triangle."""
     reached = map_distinct(rows["age"], lambda span: span.start) + rows["upper"].to_numpy()
     upper, lower = (rows.assign(age=reached)[rows["upper"].to_numpy() == side] for side in (1, 0))
     both = upper.merge(lower[[*by, "age", "population"]], on=[*by, "age"], suffixes=("", " next"))
     unexplained = (both["population"] - both["deaths"] - both["population next"]).abs()
     if unexplained.sum() > _FLOWS_AGREE * both["deaths"].sum():
-        table.source.warn(
-            "the populations of its triangles do not follow from each other as head counts do. If "
-            "they are person-years, give basis='central'; if not, basis='january'."
+        raise DataError(
+            f"{table.source.name}: the populations of its triangles do not follow from each other "
+            "as head counts do. If they are person-years, give basis='central'; if not, "
+            "basis='january'."
         )

@@ -1,0 +1,80 @@
+"""What all sums of records share: adding up a cell, and leaving out repeats and totals."""
+
+import numpy as np
+import pandas as pd
+
+from bayesmort.io.source import Source
+from bayesmort.io.tables.options import AT_RISK, CENSORED_RANGE, EVERY_ROW, KEYS, MEASURES, ROWS
+from bayesmort.io.tables.sums.totals import find_totals
+from bayesmort.words import counted, listed
+
+
+def counts_in(rows: pd.DataFrame) -> list[str]:
+    return [name for name in (*MEASURES, CENSORED_RANGE) if name in rows]
+
+
+def keys_in(rows: pd.DataFrame) -> list[str]:
+    return [key for key in KEYS if key in rows]
+
+
+def added(rows: pd.DataFrame, cell: list[str], is_whole: object = True) -> pd.DataFrame:
+    """Return the first record of each cell, with its counts replaced by the cell's sums.
+
+    A sum is missing if one of its parts is, or where `is_whole` is false.
+    """
+    counts = counts_in(rows)
+    groups = rows.groupby(cell, sort=False, dropna=False)[counts]
+    is_complete = (
+        groups.transform("count").to_numpy() == groups.transform("size").to_numpy()[:, None]
+    )
+    sums = np.where(is_complete & np.reshape(is_whole, (-1, 1)), groups.transform("sum"), np.nan)  # type: ignore[call-overload]
+    return rows.assign(**dict(zip(counts, sums.T, strict=True))).drop_duplicates(cell)
+
+
+def leave_out(rows: pd.DataFrame, mask: np.ndarray, which: str, source: Source) -> pd.DataFrame:
+    """Drop the masked rows, and note how many records and deaths they held."""
+    if mask.any():
+        deaths = (
+            f", with {counted(rows['deaths'][mask].sum(), 'death')}" if "deaths" in rows else ""
+        )
+        source.note(f"left out {counted(mask.sum(), 'record')} {which}{deaths}.")
+    return rows[~mask].copy()
+
+
+def without_repeats(rows: pd.DataFrame, cell: list[str], source: Source) -> pd.DataFrame:
+    """Drop the records that repeat an earlier one's labels and counts, with a warning."""
+    same = [*cell, *counts_in(rows)]
+    repeated = rows.duplicated(same).to_numpy()
+    if rows[repeated].filter(["deaths", *AT_RISK]).gt(0).any(axis=None) and "rate" not in rows:
+        twins = rows[rows.duplicated(same, keep=False).to_numpy()]
+        are_equal = twins.astype(str).duplicated().sum() == repeated.sum()
+        which, fix = (
+            ("are equal", f"as different people are, give sum_over={EVERY_ROW!r}")
+            if are_equal
+            else ("differ only in another column", "name that column in sum_over=")
+        )
+        source.warn(
+            f"some rows with the same age, year and counts {which}, as at {source.unit} "
+            f"{rows.index[repeated][0]}. They are counted once; if they are parts of a whole, "
+            f"{fix}."
+        )
+    return leave_out(rows, repeated, "given more than once", source)
+
+
+def without_totals(
+    rows: pd.DataFrame, cell: list[str], column: str, source: Source, measures: list[str]
+) -> pd.DataFrame:
+    """Drop the labels of a column whose measures are the sums of other labels', with a warning."""
+    compared = rows[[*cell, column, *measures]].copy()
+    if CENSORED_RANGE in rows:
+        compared["deaths"] = rows["deaths"].mask(rows[CENSORED_RANGE].to_numpy() > 0)
+    if not (totals := find_totals(compared, cell, column, measures)):
+        return rows
+    if column == ROWS:
+        sign = "the largest row of each age and year has as many as all the others together"
+    elif len(totals) == 1:
+        sign = f"{totals[0]} has as many as all the other parts together, or as some of them"
+    else:
+        sign = f"each of {listed(totals, 5)} has as many as some other parts together"
+    source.warn(f"{sign}, so it is taken as their total and left out.")
+    return leave_out(rows, rows[column].isin(totals).to_numpy(), "of totals", source)
