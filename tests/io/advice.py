@@ -165,6 +165,13 @@ ADVICE = [
         {"sheet": ["B", "A"]},
     ),
     Advice("Choose with sheet=", [{"A": LARGE, "B": TRUE}], {"sheet": "B"}),
+    Advice(
+        "lacks the exposure",
+        [TRUE.eval("exposure = exposure / 1e3").rename(columns={"exposure": "People (000s)"})],
+        {"columns": {"exposure": "People (000s)"}},
+        given={"decimal": "."},
+    ),
+    Advice("lacks the deaths", [rates(TRUE, 100, "Dying (%)")], {"columns": {"rate": "Dying (%)"}}),
     # Labels and marks
     Advice(
         "is not an age. Write", [first(TRUE, age="eighty")], {"labels": {"age": {"eighty": 80}}}

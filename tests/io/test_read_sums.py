@@ -258,7 +258,7 @@ def test_a_week_without_deaths_keeps_its_exposure(read):
 def test_person_years_by_triangle_are_not_taken_for_head_counts_in_silence(read):
     rows = [f"{y},{a},{t},500,40" for y in (2000, 2001) for a in (80, 81) for t in "LU"]
     text = "|".join(["year,age,triangle,population,deaths", *rows])
-    with pytest.raises(bm.DataError, match="basis='central'"):
+    with pytest.warns(bm.DataWarning, match="basis='central'"):
         read(text)
     assert counts(read(text, basis="central")) == ([80] * 4, [1000] * 4)
     with pytest.raises(bm.DataError, match=r"line 8.*two triangles"):
@@ -328,6 +328,12 @@ def test_units(read, text, unit):
 def test_arguments_are_checked(read, options):
     with pytest.raises(ValueError, match=next(iter(options))):
         read(f"{HEAD}|2000,0,5,900", **options)
+
+
+def test_a_unit_that_is_both_named_and_given_applies_once(read):
+    text = "year,age,deaths,People (000s)|2000,0,5,0.9"
+    data = read(text, columns={"population": "People (000s)"}, unit={"exposure": 0.001})
+    assert counts(data) == ([5], [900])
 
 
 def test_an_x_among_the_counts_does_not_make_its_row_the_header(read):

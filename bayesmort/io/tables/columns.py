@@ -9,7 +9,7 @@ from bayesmort.data.cells import canonical, map_distinct, text_of
 from bayesmort.errors import DataError
 from bayesmort.io.frames.frame import Frame
 from bayesmort.io.numbers import looks_numeric
-from bayesmort.io.roles import no_column
+from bayesmort.io.roles import compact_name, no_column
 from bayesmort.io.tables.headers import (
     COHORTS,
     PLACES,
@@ -17,7 +17,6 @@ from bayesmort.io.tables.headers import (
     TRIANGLES,
     Heading,
     heading,
-    words,
 )
 from bayesmort.io.tables.options import AT_RISK, EVERY_ROW, KEYS, MEASURES, Options
 from bayesmort.words import listed
@@ -160,7 +159,7 @@ def _refuse_life_table(frame: Frame, headings: list[Heading], options: Options) 
     """Refuse a life table, whose d(x) and L(x) would be mistaken for deaths and exposures."""
 
     def symbol(name: str) -> str:
-        return words(name).replace(" ", "").removeprefix("n")
+        return compact_name(name).removeprefix("n")
 
     symbols = set(map(symbol, frame.names))
     chosen = set(map(symbol, options.roles))

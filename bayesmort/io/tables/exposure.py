@@ -49,7 +49,7 @@ def from_cohorts(counts: xr.Dataset, source: Source) -> xr.Dataset:
         "that have that age during the year."
     )
     people = counts[name]
-    before_birthday = people * np.where(people["age"] > 0, 0.5, 0)[:, None]
+    before_birthday = (people / 2).where(people["age"] > 0, 0)
     from_next_age = before_birthday.shift(age=-1)
     if np.isinf(widths[-1]):
         from_next_age[..., -2, :] = people.values[..., -1, :]
@@ -62,8 +62,8 @@ def looks_by_birth(people: xr.DataArray) -> bool:
     """Whether age 0 is half as large as each of the next ages in every year, as a cohort's is."""
     if people["age"].values[:4].tolist() != [0, 1, 2, 3]:
         return False
-    sizes = people.isel(age=slice(4)).sum(set(people.dims) - {"age", "year"}).transpose("age", ...)
-    sizes = sizes.values[:, (sizes.values > 0).all(0)]
+    sizes = np.nansum(people.values[..., :4, :], tuple(range(people.ndim - 2)))
+    sizes = sizes[:, (sizes > 0).all(0)]
     ratios = sizes[:-1] / sizes[1:] * [[2], [1], [1]]
     return bool(ratios.size and (np.abs(np.log(ratios)) < _CHANGE_IN_BIRTHS).all())
 

@@ -71,8 +71,10 @@ def _with_numbers(
             )
     if "deaths" in rows:
         rows = suppressed.read_marks(rows, source, options)
+    # A name such as "Population (thousands)" gives the unit, unless the user does.
+    names = {one: name for one, name in options.columns.items() if one not in options.units}
     counts = parse_numbers(
-        rows[measures],
+        {one: rows[one].rename(names.get(one, one)) for one in measures},
         source,
         options.decimal,
         fractions=["rate"],

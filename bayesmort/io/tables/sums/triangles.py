@@ -98,14 +98,13 @@ def add_triangles(
 
 
 def _check_head_counts(rows: pd.DataFrame, by: list[str], table: Table) -> None:
-    """Check that the survivors of each upper triangle match the next age's lower triangle."""
+    """Warn unless the survivors of each upper triangle match the next age's lower triangle."""
     reached = map_distinct(rows["age"], lambda span: span.start) + rows["upper"].to_numpy()
     upper, lower = (rows.assign(age=reached)[rows["upper"].to_numpy() == side] for side in (1, 0))
     both = upper.merge(lower[[*by, "age", "population"]], on=[*by, "age"], suffixes=("", " next"))
     unexplained = (both["population"] - both["deaths"] - both["population next"]).abs()
     if unexplained.sum() > _FLOWS_AGREE * both["deaths"].sum():
-        raise DataError(
-            f"{table.source.name}: the populations of its triangles do not follow from each other "
-            "as head counts do. If they are person-years, give basis='central'; if not, "
-            "basis='january'."
+        table.source.warn(
+            "the populations of its triangles do not follow from each other as head counts do. If "
+            "they are person-years, give basis='central'; if not, basis='january'."
         )
