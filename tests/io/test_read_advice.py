@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from advice import ADVICE, CALLS, COUNTS, EARLY, KINDS, written
+from advised_readings import ADVICE, CALLS, COUNTS, EARLY, KINDS, written
 
 import bayesmort as bm
 from bayesmort.cli import source
@@ -53,10 +53,11 @@ def flags(options):
             continue
         if name == "labels":
             value = {f"{key}:{old}": new for key in value for old, new in value[key].items()}
-        texts = (
-            [f"{k}={v}" for k, v in value.items()] if isinstance(value, dict) else several(value)
-        )
-        typed += [f"{declared(CountOptions)[name].usage.split()[0]}={text}" for text in texts]
+        if isinstance(value, dict):
+            value = [f"{key}={one}" for key in value for one in several(value[key])]
+        typed += [
+            f"{declared(CountOptions)[name].usage.split()[0]}={text}" for text in several(value)
+        ]
     return typed
 
 

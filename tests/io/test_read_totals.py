@@ -131,6 +131,13 @@ def test_parts_that_are_all_of_one_size_are_added_with_a_warning():
         assert_is_sum_of(bm.read_table(rows, sum_over="region"), rows)
 
 
+def test_subtotals_without_a_grand_total():
+    rows = parts(sizes=(5, 1, 2, 3, 1))
+    pairs = ["r0", "r1"], ["r2", "r3"]
+    sums = [total(rows[rows["region"].isin(two)], region="+".join(two)) for two in pairs]
+    assert_is_sum_of(bm.read_table(pd.concat([rows, *sums]), sum_over="region"), rows)
+
+
 def test_a_total_among_months():
     rows = parts(sizes=[1] * 12).rename(columns={"region": "month"})
     assert_is_sum_of(bm.read_table(pd.concat([rows, total(rows, month="Jahr")])), rows)

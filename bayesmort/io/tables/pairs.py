@@ -95,7 +95,7 @@ def _are_parts(grid: xr.Dataset) -> bool:
     measure = next(name for name in MEASURES if name in grid)
     rows = grid[measure].to_dataframe().reset_index()
     cell = [str(dim) for dim in grid[measure].dims if dim != "country"]
-    return not find_totals(rows, cell, "country", [measure])
+    return not find_totals(rows, cell, "country", [measure]).labels
 
 
 def _by_same_ages(grids: Grids, sources: Sources) -> Grids:

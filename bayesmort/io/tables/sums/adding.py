@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from bayesmort.errors import DataError
 from bayesmort.io.source import Source
 from bayesmort.io.tables.options import AT_RISK, CENSORED_RANGE, EVERY_ROW, KEYS, MEASURES, ROWS
 from bayesmort.io.tables.sums.totals import find_totals
@@ -68,8 +69,14 @@ def without_totals(
     compared = rows[[*cell, column, *measures]].copy()
     if CENSORED_RANGE in rows:
         compared["deaths"] = rows["deaths"].mask(rows[CENSORED_RANGE].to_numpy() > 0)
-    if not (totals := find_totals(compared, cell, column, measures)):
+    totals, are_all_found = find_totals(compared, cell, column, measures)
+    if not totals:
         return rows
+    if not are_all_found:
+        raise DataError(
+            f"{source.name} has overlapping totals among its parts, such as {listed(totals, 5)}, "
+            "and may have more. Choose one total, or parts that do not overlap, with where=."
+        )
     if column == ROWS:
         sign = "the largest row of each age and year has as many as all the others together"
     elif len(totals) == 1:

@@ -1,5 +1,7 @@
 """Totals and subtotals among the parts of a sum, recognised by their numbers."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 
@@ -18,14 +20,21 @@ _UNKNOWN_SHARE = 0.01
 _ROUNDED_SHARE = 0.1
 
 
-def find_totals(rows: pd.DataFrame, cell: list[str], column: str, measures: list[str]) -> list:
-    """Return the labels in a column whose counts are the sum of those of some other labels.
+class Totals(NamedTuple):
+    """The labels that are totals, and whether the other labels are known not to overlap."""
+
+    labels: list
+    are_all_found: bool = True
+
+
+def find_totals(rows: pd.DataFrame, cell: list[str], column: str, measures: list[str]) -> Totals:
+    """Find the labels in a column whose counts are the sum of those of some other labels.
 
     The columns in `cell` say which rows are compared with each other.
     """
     parts, labels = pd.factorize(rows[column].to_numpy(), use_na_sentinel=False)
     if len(labels) < 3 or not measures:
-        return []
+        return Totals([])
     counts = rows[measures].to_numpy(float)
     by_size = np.argsort(-np.bincount(parts, np.nansum(counts, 1)), kind="stable")
     ranks = np.minimum(np.argsort(by_size), _MOST_PARTS)[parts]
@@ -36,11 +45,17 @@ def find_totals(rows: pd.DataFrame, cell: list[str], column: str, measures: list
         _side_by_side(one, cells[used], ranks[used], ranks.max() + 1) for one in counts[used].T
     ]
     if _is_sum(tables, 0, np.arange(ranks.max(), 0, -1)):
-        return [labels[by_size[0]]]
+        return Totals([labels[by_size[0]]])
     # Some parts add up to another by accident in a few cells, or where rows are paired by size.
     if len(tables[0]) < _FEW_COUNTS or column == ROWS:
-        return []
-    return [labels[by_size[rank]] for rank in _sums_of_smaller(tables) if rank < _MOST_PARTS]
+        return Totals([])
+    sums = _sums_of_smaller(tables)
+    rest = np.setdiff1d(np.arange(ranks.max() + 1), list(sums))
+    members = [part for group in sums.values() for part in group]
+    # Where totals overlap, only the largest can show that no further one hides among the rest.
+    are_all_found = len(set(members)) == len(members) or _agrees(tables, 0, rest)
+    found = [labels[by_size[rank]] for rank in sorted(sums) if rank < _MOST_PARTS]
+    return Totals(found, are_all_found)
 
 
 def _side_by_side(
@@ -56,8 +71,8 @@ def _side_by_side(
     return np.where(np.isfinite(table), table, 0)
 
 
-def _sums_of_smaller(tables: list[np.ndarray]) -> list[int]:
-    """Return the parts that are sums of smaller ones. The parts run from the largest down.
+def _sums_of_smaller(tables: list[np.ndarray]) -> dict[int, np.ndarray]:
+    """Return the members of each part that is a sum. The parts run from the largest down.
 
     Each is regressed on the smaller parts, and its members are those with a coefficient near 1.
     """
@@ -66,20 +81,20 @@ def _sums_of_smaller(tables: list[np.ndarray]) -> list[int]:
     products = weighted.T @ weighted
     products += np.diag(1e-12 * (1 + products.diagonal()))
     plain: list[int] = []
-    sums = []
-    copies = []
+    sums = {}
+    copies = {}
     for part in reversed(range(len(products))):
         smaller = np.array(plain, int)
         weights = np.linalg.solve(products[np.ix_(smaller, smaller)], products[smaller, part])
         members = smaller[np.abs(weights - 1) < 0.25]
         if _is_sum(tables, part, members):
-            sums.append(part)
+            sums[part] = members
         elif len(members) == 1 and _agrees(tables, part, members):
-            copies.append(part)
+            copies[part] = members
         else:
             plain.append(part)
     # Where there are levels of regions, one with a single subregion repeats it.
-    return sorted(sums + copies) if sums else []
+    return sums | copies if sums else {}
 
 
 def _is_sum(tables: list[np.ndarray], part: int, members: np.ndarray) -> bool:

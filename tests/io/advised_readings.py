@@ -108,6 +108,10 @@ BY_TRIANGLE = summed(TRIANGLES, "triangle")
 YOUNG = made(range(5), size=90_000).eval("exposure = exposure * (1 + (age > 0))")
 AMOUNTS = LARGE.assign(deaths=10_000 * LARGE["deaths"], exposure=10_000 * LARGE["exposure"])
 MOVING = pd.concat([opened(TRUE[TRUE["year"] < 2002], 82), opened(TRUE[TRUE["year"] > 2001], 84)])
+THREE = made(kind=list("abc"))
+OVERLAPPING = pd.concat(
+    [THREE, *(summed(THREE[THREE["kind"] != k].assign(kind=f"not {k}")) for k in "ac")]
+)
 LETTERS = {"age": dict(zip("abcde", range(80, 85), strict=True))}
 LETTERED = across(TRUE, "deaths").assign(age=list("abcde")).rename(columns={"age": "ikä"})
 
@@ -307,6 +311,13 @@ ADVICE = [
         [TWO_WAYS],
         {"where": {"plan": "x"}},
         summed(TWO_WAYS[TWO_WAYS["plan"] == "x"], "kind", "plan"),
+        {"sum_over": "kind"},
+    ),
+    Advice(
+        "overlapping totals",
+        [OVERLAPPING],
+        {"where": {"kind": list("abc")}},
+        summed(THREE, "kind"),
         {"sum_over": "kind"},
     ),
     # Two tables
