@@ -68,6 +68,11 @@ def test_an_age_at_entry_stands_in_for_the_birth(reader, name, age, expected):
         ("dob,entry,exit,DOD / 1950.5,2010,2012,2014 / 1950.5,2010,,2012.75", (1, 4.75)),
         ("dob,entry,died / 1950-06-30,2010-01-01, / 1950-06-30,2010-01-01,2012-01-01", (1, 8)),
         ("dob,entry,status,dod / 1950.5,2010,alive,9999 / 1950.5,2010,dead,2012.5", (1, 8.5)),
+        (
+            "birth date,entry date,exit date,died,wedding date,leave date,pay date / "
+            "1950.5,2010,2011.25,1,1980,1990,2000",
+            (1, 1.25),
+        ),
         ("dob,entry age,exit age,status / 1950.5,60,62,Lapsed / 1950.5,60,61.5,Death", (1, 3.5)),
         ("dob,entry,exit,died,cause of death,marital status / 1950.5,2010,2011.2,1,C,W", (1, 1.2)),
     ],
@@ -120,6 +125,7 @@ LIFE = "1950.5,2010,2012.25,1"
         ("age,entry,exit,died / 59.5,2010,2012.25,1", "columns", {}),
         (HEAD + "1950.5,2010,2012.25,D", "labels", {}),
         (f"sex,{HEAD}1,{LIFE}", "labels", {}),
+        (f"birth,entry,exit,died,died.1 / {LIFE},1", "ignore", {}),
         (f"weight,{HEAD}82,{LIFE}", "ignore", {}),
         (f"death notified,{HEAD}2013,{LIFE}", "ignore", {}),
         (f"id,{HEAD}7,{LIFE} / 7,{LIFE}", "drop", {}),
@@ -133,6 +139,22 @@ def test_the_advice_gives_the_right_counts(reader, text, argument, placeholders)
         message, placeholders = message.partition(" If ")[0], {"its_name": "born on"}
     data = read(**advised(message, argument, **placeholders))
     assert totals(data) == (1, 2.25) and data.deaths.sel(age=61, year=2012) == 1
+
+
+def test_ages_that_were_named_as_births_are_ages_at_entry(reader):
+    read = reader("Alter,entry,exit,died / 59.5,2010,2012.25,1")
+    message = refusal(read, "the birth column holds ages", columns={"birth": "Alter"})
+    assert read(**advised(message, "columns", its_name="Alter")).deaths.sel(age=61, year=2012) == 1
+
+
+def test_a_factor_with_the_name_of_a_dimension_gets_another(reader):
+    read = reader(f"year,{HEAD}A,{LIFE}")
+    with pytest.raises(ValueError, match="cannot name a dimension") as caught:
+        read(by="year")
+    message = str(caught.value)
+    data = read(**advised(message, "by"), **advised(message, "columns", its_name="year"))
+    assert data.deaths.sel(age=61, year=2012).squeeze().coords["band"] == "A"
+    assert totals(data) == (1, 2.25)
 
 
 def test_with_no_exits_another_date_may_be_one(reader):

@@ -39,4 +39,6 @@ def test_a_pandemic_in_the_trend_of_a_fit_or_of_its_reference(data):
 
 def test_a_model_that_allows_for_the_pandemic_has_no_caution(data):
     fit = bm.DynamicTrend().fit(data, seed=1, draws=50)
-    assert bm.value(fit.forecast(40, 1), MEMBER, 0.03).attrs["cautions"] == ""
+    scheme = bm.Relational(fit).fit(data.sel(year=slice(2015, None)), seed=1, draws=50)
+    for one in (fit, scheme):
+        assert bm.value(one.forecast(40, 1), MEMBER, 0.03).attrs["cautions"] == ""

@@ -79,7 +79,8 @@ FROM_65 = 1000 * annuity(45, deferred=20)
             "amount / 0,7,AB1,Smith,Al,1 High St,N1,moved house,,70,M,1000",
             AT_70,
         ),
-        ("age,sex,amount / 70,M,250 / 70,M,250 / 70,M,500", AT_70),
+        ("age,sex,amount,term / 70,M,250,99 / 70,M,250,99 / 70,M,500,", AT_70),
+        ("surname,age,sex,amount / Sum,70,M,200 / Li,70,M,200 / Ng,70,M,600", AT_70),
     ],
 )
 def test_files_that_are_understood(valuer, text, expected):
@@ -108,6 +109,8 @@ def test_files_that_are_understood(valuer, text, expected):
         ("name,age,amount,sex / A,70,1,M / Men subtotal,70,1,M / B,72,2,F", "a total (line 3)"),
         ("age,sex,amount / 70,M,1 / 72,M,2 / TOTAL,,3", "a total (line 4)"),
         ("id,age,sex,amount / 1,70,M,100 / 2,72,M,250 / ,71,M,350", "a total (line 4)"),
+        ("name,age,sex,amount / A,70,M,100 / B,72,M,250 / Sum,71,M,350", "a total (line 4)"),
+        ("No,Member ID,age,sex,amount / 1,7,70,M,1 / 2,7,70,M,1", "the id of an earlier row"),
         ("age,sex,amount,status / 45,M,1,Deferred", "who has no pension_age (line 2)"),
         ("age,sex,amount,status,NRA / 45,M,1,Active,", "who has no pension_age (line 2)"),
         ("age,sex,amount,status,deferred / 45,M,1,Pensioner,20", "a deferment for a pensioner"),
@@ -163,6 +166,7 @@ def test_an_unknown_column_stops_the_run_until_it_is_ignored(valuer, name):
             {"its_role": "pension_age"},
             FROM_65,
         ),
+        ("age,M or F,amount / 70,M,1000", "columns", {"its_role": "sex"}, AT_70),
         ("age,sex,Rente / 70,M,1000", "columns", {"its_name": "Rente"}, AT_70),
         ("Geboren,sex,amount / 1951-01-01,M,1000", "columns", {"its_name": "Geboren"}, AT_70),
         ("age,sex,pension,annual pension / 70,M,83.33,1000", "columns", {}, AT_70),
@@ -187,6 +191,19 @@ def test_an_unknown_column_stops_the_run_until_it_is_ignored(valuer, name):
 def test_the_advice_gives_the_right_value(valuer, text, argument, placeholders, expected):
     value = valuer(text)
     assert value(**advised(refusal(value), argument, **placeholders)) == pytest.approx(expected)
+
+
+def test_a_row_that_does_not_belong_has_no_other_fault(valuer):
+    text = "id,age,sex,amount,status / 1,70,M,5,Retired / 2,130,M,,Dead / Total,,,5,"
+    faults = refusal(valuer(text)).splitlines()[1:]
+    assert len(faults) == 2 and "a total (line 4)" in faults[0] and "'Dead' (line 3)" in faults[1]
+
+
+def test_a_status_may_be_a_dimension_of_the_forecast():
+    future = random_future(status=["ill health", "normal"])
+    member = pd.DataFrame({"age": [70], "sex": "M", "amount": 1, "status": "normal"})
+    expected = future.annuity(70, 0.04).sel(status="normal", sex="male", year=2020)
+    np.testing.assert_allclose(bm.value(future, member, 0.04)["present_value"], expected)
 
 
 def test_dates_that_could_be_either_way(valuer):

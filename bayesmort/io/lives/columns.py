@@ -23,7 +23,8 @@ NAMES = {
     "death_date": "dod(th)?|date of death|death date|date died|died on",
     "sex": roles.NAMES["sex"],
     "amount": "amount|((annual|yearly) )?pension",
-    "id": "id|(member(ship)?|pensioner|person|pol(icy)?) (id|no|nr|num(ber)?|ref(erence)?)",
+    "id": "id|nino|ssn"
+    "|(member(ship)?|pensioner|person|employee|ni|pol(icy)?) (id|no|nr|num(ber)?|ref(erence)?)",
 }
 DEAD = ["dead", "died", "death", "deceased"]
 LEFT = ["lapse", "lapsed", "surrender", "surrendered", "withdrawn", "withdrawal", "transferred"]

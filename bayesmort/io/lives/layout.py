@@ -71,7 +71,8 @@ def _check_unused(listing: Listing, roles: ListRoles) -> None:
     names = list(matching.unsettled(listing, roles))
     # Beside each other under the titles Men and Women, the columns are `Men entry` and so on.
     tails = {_tail(column.name) for role, column in listing.columns.items() if role != "id"} - {""}
-    if len(beside := [name for name in names if _tail(name) in tails]) > 2:
+    beside = [name for name in names if _tail(name) in tails]
+    if len(set(map(_tail, beside))) > 2:
         raise matching.second_list(beside, source)
     if counts := [name for name in names if _COUNTS.fullmatch(compact_name(name))]:
         raise DataError(

@@ -18,6 +18,7 @@ from bayesmort.words import listed
 
 # A repeated name, as pandas and our own reader number it.
 _REPEAT = re.compile(r"(.*\D)(\.\d\d?| \((?!1\))\d\d?\))")
+_NO_PERSONS_ID = re.compile("pol|no|nr|ref")
 _MOST_LISTED = 200
 
 
@@ -42,8 +43,10 @@ class ListRoles(Roles):
 
     def columns(self, names: Sequence[str], role: str) -> list[int]:
         places = super().columns(["" if self.ignores(name) else name for name in names], role)
-        # A file may well have several kinds of id, and the first serves.
-        return places[:1] if role == "id" else places
+        if role != "id":
+            return places
+        # Of several kinds of id, a person's says more than a policy's or a row's.
+        return sorted(places, key=lambda i: bool(_NO_PERSONS_ID.match(canonical(names[i]))))[:1]
 
     def match(
         self, names: Sequence[str], source: Source, needed: Collection[str] = ()

@@ -34,7 +34,7 @@ NAMES = {
     "spouse_share": "spouses? (share|fraction|proportion|percent(age)?)",
     "died": "died|dead|death|deceased",
     "death_date": lives.NAMES["death_date"],
-    "id": lives.NAMES["id"] + "|no|nr|ref(erence)?|ni (no|number)|nino|ssn",
+    "id": lives.NAMES["id"] + "|no|nr|ref(erence)?",
 }
 _WHOSE = (
     "member(ship)?|pensioner|annuitant|person|employee|employer|customer|client|staff|payroll"

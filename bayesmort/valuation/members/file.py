@@ -45,8 +45,8 @@ class MemberFile:
         self.source = listing.source
         self.columns = listing.columns
         self.options = options
-        self.faults: list[faults.Fault] = []
-        self._faulty: dict[str, np.ndarray] = {}
+        self._of_rows: list[faults.Fault] = []
+        self._of_cells: list[faults.Fault] = []
         self.numbers = dict.fromkeys(RANGES, np.full(len(self.table), np.nan))
         stated = {role: column for role, column in self.columns.items() if role in RANGES}
         parsed = parse_numbers(
@@ -58,18 +58,28 @@ class MemberFile:
         return Labels(self.columns[role], (self.options["labels"] or {}).get(role, {}), meanings)
 
     def fault(self, rows: np.ndarray, problem: str, role: str, fix: str) -> None:
-        """Record a problem in the marked rows, with an example. A cell gets only its first."""
-        earlier = self._faulty.get(role, np.False_)
-        rows = rows & ~earlier
-        if not rows.any():
-            return
-        self._faulty[role] = earlier | rows
-        if role in self.columns and (example := text_of(self.columns[role].iloc[rows.argmax()])):
-            problem += f", such as {example[:40]!r}"
-        self.faults.append(faults.Fault(role, rows, problem, fix))
+        """Record a problem with a role's cell in the marked rows."""
+        self._of_cells.append(faults.Fault(role, rows, problem, fix))
+
+    def reject(self, rows: np.ndarray, problem: str, role: str, fix: str) -> None:
+        """Record rows that do not belong in the file, so that their cells need no correcting."""
+        self._of_rows.append(faults.Fault(role, rows, problem, fix))
 
     def refuse_faults(self) -> None:
-        faults.refuse(self.faults, self.table.index, self.source)
+        """Raise DataError if there are faults. It gives only the first of each cell."""
+        rejected: Any = np.any([fault.rows for fault in self._of_rows], 0)
+        reported: dict[str, Any] = {}
+        found = list(self._of_rows)
+        for fault in self._of_cells:
+            earlier = reported.get(fault.kind, rejected)
+            found.append(fault._replace(rows=fault.rows & ~earlier))
+            reported[fault.kind] = earlier | fault.rows
+        faults.refuse(list(map(self._with_example, found)), self.table.index, self.source)
+
+    def _with_example(self, fault: faults.Fault) -> faults.Fault:
+        column = self.columns.get(fault.kind)
+        example = "" if column is None else text_of(column.iloc[fault.rows.argmax()])[:40]
+        return fault._replace(words=f"{fault.words}, such as {example!r}") if example else fault
 
     def _in_range(self, role: str, values: np.ndarray) -> np.ndarray:
         low, high, wanted = RANGES[role]

@@ -50,7 +50,7 @@ class Members:
         self.file = file = _read(item, domain, reading, shared)
         rows.check_totals(file)
         rows.check_repeats(file)
-        status = rows.statuses(file, year)
+        status = rows.statuses(file, year, "status" in domain.populations)
         age = ages.of_members(file, year, table)
         terms = pensions.terms_of(file, age, status, usual)
         married = terms["spouse_share"] > 0

@@ -1,7 +1,10 @@
 """Rows that are no living member's pension: deaths, leavers, repeats and totals."""
 
+import re
+
 import numpy as np
 
+from bayesmort.data.cells import canonical
 from bayesmort.io.lives import repeats, times
 from bayesmort.io.lives.columns import DEAD, DIED, LEFT
 from bayesmort.io.lives.split import YEAR
@@ -23,32 +26,33 @@ _STATUSES = {
     "left": ["left", "transferred out", "commuted", "refunded", "expired", *LEFT],
 }
 _MEANINGS = {label: status for status, labels in _STATUSES.items() for label in labels}
-_TOTAL = (
-    r"\W*(?:(?:grand |sub[ -]?)?totals?(?:\W.*)?|.* (?:sub[ -]?)?total|sum|summe|gesamt|totaal"
-    r"|totale|all(?: members)?|average|mean)\W*"
-)
+_TOTAL = r"\W*(?:(?:.* )?(?:sub[ -]?)?total(?:s|e)?(?:\W.*)?|summe|gesamt|totaal|average)\W*"
+# These may label a total too, but Sum is also a surname.
+_PERHAPS_A_TOTAL = r"\W*(?:sum|all(?: members)?)?\W*"
 
 
-def statuses(file: MemberFile, year: int) -> np.ndarray:
+def statuses(file: MemberFile, year: int, is_dimension: bool) -> np.ndarray:
     """Return each row's status, and refuse those who have died or left.
 
-    The status is "pensioner", "deferred" or "active", or "" where the file does not say.
+    The status is "pensioner", "deferred" or "active", or "" where the file does not say. If it is
+    also a dimension of the forecast, it may have any label.
     """
     fix = f"Remove those who had died or left by 1 January {year}, and unmark any others"
     for role in ("died", "death_date"):
         if role in file.columns:
-            file.fault(_marks_a_death(file, role), f"a death under {_name(file, role)}", role, fix)
+            file.reject(_marks_a_death(file, role), f"a death under {_name(file, role)}", role, fix)
     if "status" not in file.columns:
         return np.full(len(file.table), "")
     status = file.labels("status", _MEANINGS)
-    file.fault(status.are("dead", "left"), "a member who has died or left", "status", fix)
+    file.reject(status.are("dead", "left"), "a member who has died or left", "status", fix)
     label = status.unknown[0][:40] if status.unknown else ""
     fix = (
         f"Say whether each means pensioner, deferred or dead, as in labels={{'status': "
         f"{{{label!r}: 'its meaning'}}}}"
     )
-    file.fault((status.codes < 0) & ~status.empty, "an unknown status", "status", fix)
-    file.fault(status.empty, "no status", "status", "Fill it in")
+    if not is_dimension:
+        file.fault((status.codes < 0) & ~status.empty, "an unknown status", "status", fix)
+        file.fault(status.empty, "no status", "status", "Fill it in")
     known = [one if one in ("pensioner", "deferred", "active") else "" for one in status.labels]
     return np.array([*known, ""])[status.codes]
 
@@ -60,7 +64,7 @@ def check_repeats(file: MemberFile) -> None:
     ids = file.columns["id"]
     codes, rows = repeats.sharing_an_id(ids)
     copies = repeats.copies(file.table, rows)
-    file.faults.append(copies)
+    file.reject(copies.rows, copies.words, "", copies.fix)
     again = np.zeros(len(ids), bool)
     again[rows] = True
     again[rows[np.unique(codes[rows], return_index=True)[1]]] = False
@@ -68,28 +72,31 @@ def check_repeats(file: MemberFile) -> None:
         "Keep one row for each. Only if they are separate pensions, give "
         f"ignore={_name(file, 'id')}"
     )
-    file.fault(again & ~copies.rows, "the id of an earlier row", "id", fix)
+    file.fault(again, "the id of an earlier row", "id", fix)
 
 
 def check_totals(file: MemberFile) -> None:
-    """Refuse a row that is labelled as a total, or that adds up the others and is incomplete."""
+    """Refuse a row that is labelled as a total, or that adds up the others and has no label."""
     table = file.table
+    of_roles = [file.columns[role].name for role in ("id", "sex", "age") if role in file.columns]
+    labels = [
+        column
+        for name, column in table.items()
+        if name in of_roles or compact_name(name).endswith("name") or name == table.columns[0]
+    ]
     is_total = np.zeros(len(table), bool)
-    for i, (name, column) in enumerate(table.items()):
-        is_label = i == 0 or compact_name(name).endswith("name") or column.name in _labelling(file)
-        if is_label and column.dtype.kind not in "biufM":
+    for column in labels:
+        if column.dtype.kind not in "biufM":
             is_total |= column.astype(str).str.fullmatch(_TOTAL, case=False).to_numpy(bool)
     amounts = np.nan_to_num(file.numbers["amount"])
     largest = amounts.argmax()
-    # Each amount may have been rounded to a whole number.
-    if len(table) > 2 and abs(amounts.sum() - 2 * amounts[largest]) <= len(table) / 2:
-        blank = table.isna().to_numpy()
-        is_total[largest] |= (blank[largest] & (blank.sum(0) == 1)).any()
-    file.fault(is_total, "a total", "", "Remove it: each row must be one pension")
-
-
-def _labelling(file: MemberFile) -> list:
-    return [file.columns[role].name for role in ("id", "sex", "age") if role in file.columns]
+    if len(table) > 2 and np.isclose(amounts.sum(), 2 * amounts[largest], rtol=1e-3):
+        is_total[largest] |= any(
+            column.count() >= len(table) - 1
+            and re.fullmatch(_PERHAPS_A_TOTAL, canonical(column.iloc[largest]))
+            for column in labels
+        )
+    file.reject(is_total, "a total", "", "Remove it: each row must be one pension")
 
 
 def _marks_a_death(file: MemberFile, role: str) -> np.ndarray:
