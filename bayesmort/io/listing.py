@@ -10,7 +10,7 @@ import pandas as pd
 
 from bayesmort.data import limits
 from bayesmort.errors import DataError
-from bayesmort.io.frames.frame import ROWS_ABOVE_HEADER, Frame, reads_as_a_note
+from bayesmort.io.frames.frame import NOTE_MARK, ROWS_ABOVE_HEADER, Frame, is_a_sentence
 from bayesmort.io.frames.reader import Sheet, Tabular, name_of, read_frames
 from bayesmort.io.options.declaration import several
 from bayesmort.io.options.files import FileOptions
@@ -56,7 +56,7 @@ def read_listing(
         )
     frame = _one_list(sheets[0]).trimmed().with_distinct_names()
     positions = roles.match(frame.names, frame.source, needed)
-    frame = frame.without_notes(_is_data(frame, list(positions.values())))
+    frame = frame.without_notes(_is_data(frame))
     return Listing(frame.cells.set_axis(frame.names, axis=1), frame.source, positions)
 
 
@@ -78,16 +78,17 @@ def _one_list(frames: Sheet) -> Frame:
     return replace(first, cells=pd.concat([frame.cells for frame in frames]))
 
 
-def _is_data(frame: Frame, used: list[int]) -> np.ndarray:
-    """Mask the rows down to the last one that has a number and another cell in the used columns."""
+def _is_data(frame: Frame) -> np.ndarray:
+    """Mask the rows down to the last one that could not be a line of a footnote."""
     is_data = np.ones(len(frame.cells), bool)
     for position in range(len(is_data) - 1, max(len(is_data) - ROWS_ABOVE_HEADER, 0), -1):
-        row = frame.row(position)
-        filled = [row[i] for i in used if row[i] and not reads_as_a_note(row[i])]
-        has_number = any(re.match(r"\W*\d", text) for text in filled)
-        # A row's first cell may be a long name, if the columns that count are all filled.
-        is_note = reads_as_a_note(row[0]) and len(filled) < len(used)
-        if has_number and not (is_note and len(filled) < 2):
+        first, *others = list(filter(None, frame.row(position))) or [""]
+        # A footnote has several cells if it is a label and a value, or if its text has commas.
+        is_labelled = NOTE_MARK.match(first) and len(others) < 2
+        is_prose = (NOTE_MARK.match(first) or is_a_sentence(first)) and all(
+            " " in text and not re.match(r"\W*\d", text) for text in others
+        )
+        if others and not (is_labelled or is_prose):
             break
         is_data[position] = False
     return is_data

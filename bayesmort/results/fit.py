@@ -212,6 +212,7 @@ class Fit:
         with progress.step("Simulating futures"):
             paths = model.extend(self.posterior, request)
         future = Forecast(model, self.data, paths, years, jump_off, constant_data)
+        future.fit = self
         if aftermath:
             views = (f"after the last year's shock, {aftermath}",)
             future.surface = replace(future.surface, views=views)

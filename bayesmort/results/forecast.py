@@ -47,6 +47,7 @@ class Forecast:
         surface: The death rates of each path, in past and future years.
         model: The model that was fitted; None for a stack or a standard table.
         data: The data that were fitted; None for a standard table.
+        fit: The fit that was continued; None for an estimate, a stack or a standard table.
         likelihood: The distribution of future deaths: the model's, or else Poisson.
         known: The fit's constant data.
         doubt: The message of the forecast's `JumpOffWarning`, or "" if it gave none.
@@ -56,6 +57,7 @@ class Forecast:
     # A subclass that has no model sets only the surface, and keeps these defaults.
     model: Any = None
     data: Any = None
+    fit: Any = None
     known = xr.Dataset()
     doubt = ""
     likelihood: Likelihood = Poisson()

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from bayesmort.data.plausibility import count_warnings
-from bayesmort.errors import DataWarning, JumpOffWarning, ShockWarning
+from bayesmort.errors import ConvergenceWarning, DataWarning, JumpOffWarning, ShockWarning
 from bayesmort.models.relational.model import Relational
 from bayesmort.models.relational.reference import reference_apart
 from bayesmort.results import excess
@@ -16,6 +16,8 @@ def cautions(future: Forecast) -> Iterator[Warning]:
     model = future.model
     if model is None:
         return
+    if future.fit and not future.fit.diagnostics.ok:
+        yield ConvergenceWarning("The fit did not converge: see fit.diagnostics.")
     for message in count_warnings(future.data.deaths, future.data.exposure):
         yield DataWarning(f"In the fitted data, {message}")
     if future.doubt:

@@ -1,6 +1,7 @@
 """The value of a book of pensions."""
 
 from dataclasses import dataclass
+from datetime import date
 from typing import Any
 
 import numpy as np
@@ -54,7 +55,8 @@ def value(
             the forecast's populations needs a column too. Faulty rows are refused by line, and so
             is an unused column that could change the value.
         interest, frequency, timing: These mean the same as in `Forecast.annuity`.
-        year: Value at the start of this year instead. A table's projection needs it.
+        year: Value at the start of this year instead. A table's projection from a past base
+            year needs it.
         increase: The yearly increase for members who have none of their own.
         own_deaths: Draw each life's death, and not only the rates.
         seed: The seed for drawing those deaths.
@@ -110,17 +112,20 @@ class Valuation:
                 "A book is valued on fit.forecast() or on table.project(), and not on this "
                 f"{type(future).__name__}."
             )
+        is_chosen = year is not None
         year = _checked_year(future, year)
         curve = Curve.of(interest)
         ages = age_range(future.surface)
         domain = future.surface.domain
         with progress.step("Reading the members"):
             members = Members(item, domain, ages, year, terms, options)
+            if not is_chosen and _is_a_stale_default(future, members):
+                raise ValueError(NEEDS_A_YEAR)
             book = Book(members.terms, ages, curve, terms.frequency, terms.timing)
-        doubts = list(cautions(future))
-        for warning in doubts:
+        warnings = list(cautions(future))
+        for warning in warnings:
             warn_the_caller(str(warning), type(warning))
-        return cls(members, book, year, curve, terms, tuple(map(str, doubts)))
+        return cls(members, book, year, curve, terms, tuple(map(str, warnings)))
 
     def present_values(self, surface: Surface) -> np.ndarray:
         """Return each path's present value, with the chains joined."""
@@ -186,11 +191,16 @@ class Valuation:
         }
 
 
+def _is_a_stale_default(future: Forecast, members: Members) -> bool:
+    """Whether a table's first projected year is past, and the value depends on the year."""
+    if not isinstance(future, ProjectedTable) or future.years[0] >= date.today().year:
+        return False
+    return "birth" in members.file.columns or bool(future.rates.diff("year").fillna(0).any())
+
+
 def _checked_year(future: Forecast, year: int | None) -> int:
     """Return the year at whose start the book is valued."""
     if year is None:
-        if isinstance(future, ProjectedTable):
-            raise ValueError(NEEDS_A_YEAR)
         return int(future.years[0])
     year = lifetimes.whole_number("year", year)
     years = future.surface.domain.years

@@ -55,7 +55,24 @@ def test_a_row_that_is_cut_short_is_no_footnote(read, last):
         read(f"name,age,amount / Li,70,1 / {last}")
 
 
-@pytest.mark.parametrize("last", ["Source: HR, 2026", " / Draft", "* estimated", "-----"])
+@pytest.mark.parametrize(
+    "last",
+    ["#N/A,,#N/A", "Mr John A B Smith,,500", "Mr John A B Smith,,", "Notes,70,5", "*Li,70,5"],
+)
+def test_an_odd_last_row_is_no_footnote(read, last):
+    assert len(read(f"name,age,amount / Li,70,1 / {last}").table) == 2
+
+
+@pytest.mark.parametrize(
+    "last",
+    [
+        "Source: HR, 2026",
+        " / Draft",
+        "* estimated",
+        "-----",
+        "These are not audited yet, and may change",
+    ],
+)
 def test_a_footnote_is_left_out_and_noted(read, last):
     listing = read(f"name,age,amount / Li,70,1 / {last}")
     assert len(listing.table) == 1

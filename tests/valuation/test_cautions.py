@@ -41,4 +41,10 @@ def test_a_model_that_allows_for_the_pandemic_has_no_caution(data):
     fit = bm.DynamicTrend().fit(data, seed=1, draws=50)
     scheme = bm.Relational(fit).fit(data.sel(year=slice(2015, None)), seed=1, draws=50)
     for one in (fit, scheme):
-        assert bm.value(one.forecast(40, 1), MEMBER, 0.03).attrs["cautions"] == ""
+        assert "pandemic" not in bm.value(one.forecast(40, 1), MEMBER, 0.03).attrs["cautions"]
+
+
+def test_a_fit_that_did_not_converge(small):
+    fit = bm.LeeCarter().fit(small, seed=1, draws=10)
+    with pytest.warns(bm.ConvergenceWarning, match="The fit did not converge"):
+        bm.value(fit.forecast(40, 1), MEMBER, 0.03)

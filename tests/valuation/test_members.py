@@ -240,11 +240,21 @@ def test_one_label_for_all_does_not_overrule_a_column():
     refusal(lambda: bm.value(future, member, 0.04, country="North"), "the value: 'country'")
 
 
+def test_a_table_of_a_past_year_needs_the_year_if_the_value_depends_on_it():
+    table = bm.MortalityTable(pd.Series([0.2, 1], pd.Index([90, 91], name="age")))
+    by_age = pd.DataFrame({"age": [90], "amount": 1})
+    by_birth = pd.DataFrame({"birth": ["1931-01-01"], "amount": 1})
+    for scale, member in ((0.01, by_age), (None, by_birth)):
+        with pytest.raises(ValueError, match=r"does not say when the book is valued. Give year="):
+            bm.value(table.project(scale, 2020), member, 0.04)
+    unimproved = bm.value(table.project(None, 2020), by_age, 0.04)
+    assert unimproved["present_value"].item() == pytest.approx(1 + 0.8 / 1.04)
+
+
 @pytest.mark.parametrize(
     ("options", "words"),
     [
         ({"own_deaths": "no"}, "own_deaths must be True or False, not 'no'"),
-        ({"year": None}, "does not say when the book is valued. Give year="),
         ({"year": 20190}, "year of the valuation must be a whole number from 2020 to 2110"),
         ({"ignore": "GMP"}, "no column 'GMP' to ignore"),
         ({"ignore": "age", "columns": {"term": "age"}}, "is given a role, and is also ignored"),

@@ -17,9 +17,8 @@ from bayesmort.io.source import Source
 from bayesmort.words import counted
 
 ROWS_ABOVE_HEADER = 1000
-_NOTE_MARK = re.compile(r"[*#©†]|\(?\w\) |[^\d:]+:|(source|note|footnote)s?\b", re.IGNORECASE)
-# A longer text is no person's name.
-_WORDS_OF_A_NAME = 4
+NOTE_MARK = re.compile(r"[*©†]|#+ |\(?\w\) |[^\d:]+:|(source|note|footnote)s?\b", re.IGNORECASE)
+_SHORTEST_SENTENCE = 5  # words
 
 
 class Header(Protocol):
@@ -132,15 +131,16 @@ class Frame:
         follows_a_gap = pd.api.types.is_integer_dtype(lines) and lines[1] > lines[0] + 1
         stands_alone = not others and not first[:1].isdigit()
         return (
-            reads_as_a_note(first)
+            bool(NOTE_MARK.match(first))
+            or is_a_sentence(first)
             or not any(map(str.isalnum, "".join([first, *others])))
             or (stands_alone and follows_a_gap)
         )
 
 
-def reads_as_a_note(text: str) -> bool:
-    """Whether the text is a sentence, or starts as footnotes do."""
-    return bool(_NOTE_MARK.match(text)) or len(text.split()) > _WORDS_OF_A_NAME
+def is_a_sentence(text: str) -> bool:
+    """Whether the text has several words, and is not written as a person's name is."""
+    return len(text.split()) >= _SHORTEST_SENTENCE and not (text.istitle() or text.isupper())
 
 
 def is_filled(cells: pd.DataFrame) -> np.ndarray:
