@@ -62,7 +62,10 @@ class States:
         n = prior.size
         periods = len(information)
         band = prior.precision(periods)
-        band[:, 0] += information if information.ndim == 3 else information[:, None] * np.eye(n)
+        if information.ndim == 3:
+            band[:, 0] += information
+        else:
+            band[:, 0, range(n), range(n)] += information
         self.order = prior.order
         self.inverses: list[np.ndarray] = []
         self.bands: list[np.ndarray] = []

@@ -26,6 +26,8 @@ _INVERSE_TEMPERATURES = np.linspace(1, 0.3, 5)
 # The numbers of components in the mixtures that propose one bump and two bumps.
 _BUMP_COMPONENTS = 24
 _PAIR_COMPONENTS = 32
+# Products with the likelihood's root run over whole multiples of this many nodes, which vectorise.
+_VECTOR = 32
 _LOWEST_SCORE = SCORES[0]
 _SCORE_STEP = SCORES[1] - SCORES[0]
 
@@ -61,7 +63,7 @@ class Ladders:
         slope = gram[:-1, -1]
         jitter = 1e-10 * precision.diagonal().max() * np.eye(len(slope))
         root = np.linalg.cholesky(precision + jitter)
-        self._root = np.ascontiguousarray(root.T, np.float32)
+        self._root = root.T.astype(np.float32)
         self._response = np.linalg.solve(root, slope)
 
     def run(self, draws: int, sweeps: int) -> np.ndarray:
@@ -91,6 +93,9 @@ class Ladders:
         """Run every chain, and return the normal scores (chain, draw, temperature, parameter)."""
         prior = self._prior
         cells = np.reshape(np.meshgrid(*self._nodes, indexing="ij"), (2, -1)).astype(float)
+        padding = (0, 0), (0, -cells.shape[1] % _VECTOR)
+        cells = np.ascontiguousarray(np.pad(cells, padding, "edge"))
+        root = np.ascontiguousarray(np.pad(self._root, padding))
         # The heights' prior enters as further rows of the regression.
         rows = np.sqrt(prior.precision)[:, None] * np.c_[np.eye(len(prior.mean)), prior.mean]
 
@@ -98,7 +103,7 @@ class Ladders:
             columns = prior.geometry.columns(prior.shapes(scores), *self._nodes) @ self._root.T
             # With the response as a last column, one Gram matrix holds all sufficient statistics.
             columns = np.concatenate([columns, 0 * columns[:, :1] + self._response], -2)
-            fixed = prior.quantiles, cells, self._root, rows.T @ rows, _INVERSE_TEMPERATURES
+            fixed = prior.quantiles, cells, root, rows.T @ rows, _INVERSE_TEMPERATURES
             return _run_ladder(
                 scores, columns, self._bumps, self._pairs, *fixed, draws, sweeps, seed
             )
@@ -137,7 +142,7 @@ def _run_ladder(
     proposed = np.empty(scores.shape[1])
     shape = np.empty(5)
     components = count - 2
-    surface = np.empty(size, np.float32)
+    surface = np.empty(cells.shape[1], np.float32)
     trial = np.empty((count, size))
     # A sweep moves each component in turn, and then two bumps at once if there are two.
     moves = components + 1 if len(proposed) >= 10 else components
@@ -276,11 +281,10 @@ def _evaluate(shape: np.ndarray, parameters: int, cells: np.ndarray, out: np.nda
 def _whiten(root: np.ndarray, surface: np.ndarray, out: np.ndarray) -> None:
     """Write the upper triangular `root` times the surface into `out`."""
     for i in range(len(out)):
-        row = root[i, i:]
-        rest = surface[i:]
         total = np.float32(0)
-        for j in range(len(rest)):
-            total += row[j] * rest[j]
+        # Unsigned indices need no check for negative values, which would prevent vectorising.
+        for j in range(np.uint64(i - i % _VECTOR), np.uint64(len(surface))):
+            total += root[i, j] * surface[j]
         out[i] = total
 
 
