@@ -34,7 +34,9 @@ def register(commands: Any) -> None:
     parser.set_defaults(run=_inspect, out=None)
     parser = commands.add_parser("records", help="turn a list of lives into deaths and exposures")
     add_options(parser)
-    parser.add_argument("--out", type=Path, metavar="FILE", help="write them as CSV, xlsx or Parquet")
+    parser.add_argument(
+        "--out", type=Path, metavar="FILE", help="write them as CSV, xlsx or Parquet"
+    )
     parser.set_defaults(run=_inspect, records=True)
 
 

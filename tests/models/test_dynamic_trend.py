@@ -57,6 +57,29 @@ def test_importance_sampling_finds_a_known_posterior(small):
     assert weights["pareto_k"] < 0.5
 
 
+def test_an_interpolated_posterior_follows_a_curved_ridge():
+    """Two variances of which only the sum is known, as with a field and its nugget."""
+    scale = Parameter.of(lognormal(1, 0.7), POSITIVE)
+    hyper = HyperPosterior(Coordinates.of_scalars(dict.fromkeys("xy", scale), {}))
+
+    def log_total(values):
+        return np.log(values["x"] ** 2 + values["y"] ** 2)
+
+    def log_likelihood(values):
+        return stats.norm.logpdf(log_total(values), 1, 0.3)
+
+    hyper.maximise(log_likelihood)
+    points, measures, _ = hyper.sample(log_likelihood, 4000, np.random.default_rng(0))
+    assert measures["surrogate_misfit"] < 0.1
+    prior = np.random.default_rng(1).standard_normal((200_000, 2))
+    weights = np.exp(log_likelihood(hyper.coordinates.values(prior)))
+    # Over seeds, each mean has a standard deviation of about 0.05.
+    np.testing.assert_allclose(points.mean(0), np.average(prior, 0, weights), atol=0.15)
+    ours, exact = (log_total(hyper.coordinates.values(some)) for some in (points, prior))
+    assert ours.mean() == pytest.approx(np.average(exact, 0, weights), abs=0.04)
+    assert ours.var() == pytest.approx(np.cov(exact, aweights=weights), rel=0.2)
+
+
 def test_poor_weights_fail_the_diagnostics(fit):
     idata = fit.idata.copy(deep=True)
     idata["sample_stats"]["pareto_k"] = 0.9

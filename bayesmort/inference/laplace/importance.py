@@ -7,14 +7,15 @@ methods are tried in turn, until the Pareto-smoothed weights pass their diagnost
    the others, if cross-validation allows.
 2. Draw from the surrogate, and compute every weight.
 3. Adaptive multiple importance sampling (Cornuet et al. 2012), from Student-t proposals that start
-   at the mode. Without a surrogate this is the only method.
+   at the mode. Without a surrogate this is the only method, and it ends early if the log
+   posterior can be interpolated between its points.
 
 Systematic resampling then turns the weighted points into draws.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from itertools import chain, combinations
-from typing import NamedTuple
+from itertools import chain
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
@@ -28,9 +29,8 @@ from bayesmort.inference.laplace.surrogate import Derivatives, Surrogate
 from bayesmort.inference.psis import smoothed
 
 LogLikelihood = Callable[[Values], float]
-# The log posterior at one point, and at points (draw, coordinate).
-Target = Callable[[np.ndarray], float]
-BatchTarget = Callable[[np.ndarray], np.ndarray]
+# The log posterior at points (draw, coordinate).
+Target = Callable[[np.ndarray], np.ndarray]
 
 # How many weights have been computed at each attempt of the first and of the second method.
 _INTERPOLATED_FROM = (32, 64, 128, 256)
@@ -52,10 +52,21 @@ _NEGLIGIBLE = 2
 _DEGREES_OF_FREEDOM = 14
 _BATCH_SIZE = 125
 _MAX_BATCHES = 30
+# After this many exact weights it tries to interpolate the likelihood at many candidates, and
+# keeps some as draws. A forecast factorises each distinct draw, so they are few.
+_KRIGED_FROM = (250, 375, 500)
+_CANDIDATES = 12_000
+_KRIGED_DRAWS = 550
+# An interpolated log weight is trusted to exceed the largest exact one by no more than this.
+_EXTRAPOLATION = 1.5
+# Points whose log posterior is this far below the highest would only spoil that interpolation.
+_FAR_BELOW = 12
 
 # The limits on a normal score, and on its change in one Newton step.
 _MAX_SCORE = 30
 _MAX_STEP = 1.0
+# The step of finite differences, in the posterior's standard deviations.
+_DIFFERENCE_STEP = 1e-3
 
 
 class Proposal(NamedTuple):
@@ -84,11 +95,13 @@ class Weighted(NamedTuple):
 
     Attributes:
         misfit: If the log weights are interpolated, the variance of their errors per coordinate.
+        pareto_k: If the weights were evened out, the shape of the tail of the exact ones.
     """
 
     points: np.ndarray
     log_weights: np.ndarray
     misfit: float | None = None
+    pareto_k: float | None = None
 
 
 class HyperPosterior:
@@ -130,23 +143,30 @@ class HyperPosterior:
         self.point = np.clip(self.point + self._last_step, -_MAX_SCORE, _MAX_SCORE)
         return float(np.linalg.norm(whitened_step))
 
-    def maximise(self, log_likelihood: LogLikelihood, radius: float = np.inf) -> Values:
+    def maximise(
+        self, log_likelihood: LogLikelihood, radius: float = np.inf, cores: int | None = 1
+    ) -> Values:
         """Move to the mode by L-BFGS with finite differences, for a likelihood with no gradient.
 
         `radius` is how far from `point` the likelihood can be trusted, in normal scores.
         """
-        target = self._target(log_likelihood)
+        target = _target("Finding the mode", log_likelihood, self.coordinates, cores)
         start = self.point
         root = _covariance_root(target, start, self.root)
-        at_start = target(start)
+        (at_start,) = target(start[None])
+        differences = _DIFFERENCE_STEP * np.eye(len(start) + 1, len(start), -1)
 
-        def loss(whitened_step: np.ndarray) -> float:
-            step = root @ whitened_step
-            trusted = np.clip(step, -radius, radius)
-            return min(at_start - target(start + trusted) + ((step - trusted) ** 2).sum(), 1e8)
+        def loss_and_gradient(whitened_step: np.ndarray) -> tuple[float, np.ndarray]:
+            steps = (whitened_step + differences) @ root.T
+            trusted = np.clip(steps, -radius, radius)
+            penalties = ((steps - trusted) ** 2).sum(1)
+            losses = np.minimum(at_start - target(start + trusted) + penalties, 1e8)
+            return losses[0], (losses[1:] - losses[0]) / _DIFFERENCE_STEP
 
-        options = {"eps": 1e-3, "gtol": 0.05, "ftol": 1e-3 / 30, "maxiter": 50}
-        best = optimize.minimize(loss, np.zeros_like(start), method="L-BFGS-B", options=options)
+        options = {"gtol": 0.05, "ftol": 1e-3 / 30, "maxiter": 50}
+        best = optimize.minimize(
+            loss_and_gradient, np.zeros_like(start), jac=True, method="L-BFGS-B", options=options
+        )
         self.point = start + np.clip(root @ best.x, -radius, radius)
         self.root = _covariance_root(target, self.point, root) if np.abs(best.x).max() > 1 else root
         return self.values
@@ -163,13 +183,11 @@ class HyperPosterior:
         if not len(self.point):
             return Resampled(np.empty((count, 0)), {}, np.arange(count))
 
-        def target(points: np.ndarray) -> np.ndarray:
-            at_point = self._target(log_likelihood)
-            return np.array(threads.each("Importance sampling", at_point, list(points), cores))
-
+        target = _target("Importance sampling", log_likelihood, self.coordinates, cores)
         from_surrogate = self._from_surrogate(target, rng, proposal) if self.surrogate else ()
         for attempt in chain(from_surrogate, self._adaptive(target, rng)):
             weights, pareto_k = _smoothed_weights(attempt.log_weights)
+            pareto_k = pareto_k if attempt.pareto_k is None else attempt.pareto_k
             ess = 1 / (weights @ weights)
             is_last_resort = attempt.misfit is not None and self._must_interpolate
             if is_last_resort or (ess > MIN_ESS and pareto_k < MAX_PARETO_K):
@@ -187,13 +205,12 @@ class HyperPosterior:
         return self.coordinates.size > _MAX_FOR_EXACT_WEIGHTS
 
     def _from_surrogate(
-        self, target: BatchTarget, rng: np.random.Generator, proposal: Proposal | None
+        self, target: Target, rng: np.random.Generator, proposal: Proposal | None
     ) -> Iterator[Weighted]:
         """Yield the attempts of the first two methods, with ever more evaluations of the target."""
         surrogate = self.surrogate
         assert surrogate
         size = self.coordinates.size
-        draws = _EQUIVALENT_DRAWS_IF_FEW if size <= _FEW else _EQUIVALENT_DRAWS
         first, computed = proposal or Proposal(surrogate.draw(FEWEST_POINTS, rng))
         log_weights = np.array(computed) - surrogate.log_likelihood(first[: len(computed)])
         points = first
@@ -208,22 +225,21 @@ class HyperPosterior:
             elif np.isfinite(log_weights).all():
                 floored = _floored(log_weights)
                 values, error = interpolate(first, floored)
-                if error <= min((size + end) / draws, MAX_MISFIT * size) or self._must_interpolate:
+                if error <= _largest_error(size, end) or self._must_interpolate:
                     yield Weighted(first, values, error / size)
                     if proposal is None:
                         more = np.vstack([first, surrogate.draw(_MORE_POINTS, rng)])
                         yield Weighted(more, interpolate(more, floored).values, error / size)
 
-    def _adaptive(self, target: BatchTarget, rng: np.random.Generator) -> Iterator[Weighted]:
+    def _adaptive(self, target: Target, rng: np.random.Generator) -> Iterator[Weighted]:
         """Yield all points so far after each batch, weighted against the mixture of proposals."""
         size = self.coordinates.size
         mean = self.point
         covariance = self.root @ self.root.T
-        proposals = []
+        proposals = [scipy.stats.multivariate_t(mean, covariance, _DEGREES_OF_FREEDOM)]
         points = np.empty((0, size))
         log_posterior = np.empty(0)
         for _ in range(_MAX_BATCHES):
-            proposals.append(scipy.stats.multivariate_t(mean, covariance, _DEGREES_OF_FREEDOM))
             new = proposals[-1].rvs(_BATCH_SIZE, rng).reshape(_BATCH_SIZE, size)
             points = np.vstack([points, new])
             log_posterior = np.append(log_posterior, target(new))
@@ -231,40 +247,81 @@ class HyperPosterior:
             log_weights = log_posterior - log_mixture
             yield Weighted(points, log_weights)
 
-            weights, _ = _smoothed_weights(log_weights)
+            weights, pareto_k = _smoothed_weights(log_weights)
             sample_mean = weights @ points
             sample_covariance = (points - sample_mean).T * weights @ (points - sample_mean)
             # With few effective points, the proposal moves only part of the way to their moments.
             fraction = 1 / (1 + 3 * size * weights @ weights)
             mean = mean + fraction * (sample_mean - mean)
             covariance = covariance + fraction * (sample_covariance - covariance)
+            proposals.append(scipy.stats.multivariate_t(mean, covariance, _DEGREES_OF_FREEDOM))
+            if not self.surrogate and len(points) in _KRIGED_FROM and pareto_k < MAX_PARETO_K:
+                for kriged in self._kriged(points, log_posterior, weights, proposals[-1], rng):
+                    yield kriged._replace(pareto_k=pareto_k)
 
-    def _target(self, log_likelihood: LogLikelihood) -> Target:
-        """Return the log posterior, which is -inf wherever it cannot be computed."""
+    def _kriged(
+        self,
+        points: np.ndarray,
+        log_posterior: np.ndarray,
+        weights: np.ndarray,
+        proposal: Any,
+        rng: np.random.Generator,
+    ) -> Iterator[Weighted]:
+        """Yield new points with interpolated weights, if cross-validation at `points` allows."""
+        size = self.coordinates.size
+        known = log_posterior > log_posterior.max() - _FAR_BELOW
+        count = known.sum()
+        new = proposal.rvs(_CANDIDATES, rng).reshape(_CANDIDATES, -1).clip(-_MAX_SCORE, _MAX_SCORE)
+        both = np.vstack([points[known], new])
+        # A likelihood is often far smoother in a scale itself than in its normal score.
+        values = [one.reshape(len(both), -1) for one in self.coordinates.values(both).values()]
+        normal = scipy.stats.multivariate_normal(proposal.loc, proposal.shape).logpdf(both)
+        departures, error = interpolate(
+            np.hstack([both, *values]), log_posterior[known] - normal[:count], weights[known]
+        )
+        # Rejection sampling evens out the weights up to the largest exact one (rejection control).
+        largest = (log_posterior - proposal.logpdf(points)).max()
+        log_weights = (normal + departures)[count:] - proposal.logpdf(new) - largest
+        kept = np.flatnonzero(rng.exponential(size=len(new)) > -log_weights)[:_KRIGED_DRAWS]
+        if error <= _largest_error(size, len(points)) and len(kept) > MIN_ESS:
+            yield Weighted(new[kept], log_weights[kept].clip(0, _EXTRAPOLATION), error / size)
 
-        def target(point: np.ndarray) -> float:
-            if np.abs(point).max() > _MAX_SCORE:
-                return -np.inf
-            try:
-                value = -point @ point / 2 + log_likelihood(self.coordinates.values(point))
-            except np.linalg.LinAlgError:
-                return -np.inf
-            return float(value) if np.isfinite(value) else -np.inf
 
-        return target
+def _target(
+    name: str, log_likelihood: LogLikelihood, coordinates: Coordinates, cores: int | None
+) -> Target:
+    """Return the log posterior, which is -inf wherever it cannot be computed.
+
+    `name` is the name of the progress step.
+    """
+
+    def at(point: np.ndarray) -> float:
+        if np.abs(point).max() > _MAX_SCORE:
+            return -np.inf
+        try:
+            value = -point @ point / 2 + log_likelihood(coordinates.values(point))
+        except np.linalg.LinAlgError:
+            return -np.inf
+        return float(value) if np.isfinite(value) else -np.inf
+
+    return lambda points: np.array(threads.each(name, at, list(points), cores))
+
+
+def _largest_error(size: int, computed: int) -> float:
+    """Return the largest variance of errors with which interpolated log weights are accepted."""
+    draws = _EQUIVALENT_DRAWS_IF_FEW if size <= _FEW else _EQUIVALENT_DRAWS
+    return min((size + computed) / draws, MAX_MISFIT * size)
 
 
 def _covariance_root(target: Target, point: np.ndarray, steps: np.ndarray) -> np.ndarray:
     """Return a square root of the inverse negative Hessian, by differences along `steps.T`."""
-    at_point = target(point)
-
-    def curvature(step: np.ndarray) -> float:
-        return 4 * min(2 * at_point - target(point + step / 2) - target(point - step / 2), 1e6)
-
-    matrix = np.diag([curvature(step) for step in steps.T])
-    for i, j in combinations(range(len(point)), 2):
-        mixed = (curvature(steps[:, i] + steps[:, j]) - matrix[i, i] - matrix[j, j]) / 2
-        matrix[[i, j], [j, i]] = mixed
+    size = len(point)
+    i, j = np.triu_indices(size, 1)
+    moves = np.vstack([steps.T, steps.T[i] + steps.T[j]]) / 2
+    values = target(np.vstack([point, point + moves, point - moves]))
+    curvatures = 4 * np.minimum(2 * values[0] - values[1:].reshape(2, -1).sum(0), 1e6)
+    matrix = np.diag(curvatures[:size])
+    matrix[i, j] = matrix[j, i] = (curvatures[size:] - curvatures[i] - curvatures[j]) / 2
     inverse = np.linalg.inv(steps)
     eigenvalues, eigenvectors = np.linalg.eigh(inverse.T @ matrix @ inverse)
     return eigenvectors / np.sqrt(np.maximum(np.abs(eigenvalues), 0.5))

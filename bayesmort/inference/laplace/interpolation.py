@@ -23,8 +23,13 @@ class Interpolated(NamedTuple):
     error: float
 
 
-def interpolate(points: np.ndarray, observed: np.ndarray) -> Interpolated:
-    """Estimate the function at all points (point, coordinate) from its values at the first few."""
+def interpolate(
+    points: np.ndarray, observed: np.ndarray, importance: np.ndarray | None = None
+) -> Interpolated:
+    """Estimate the function at all points (point, coordinate) from its values at the first few.
+
+    `importance` weighs those points in the variance of the errors.
+    """
     count = len(observed)
     centred = observed - observed.mean()
     scaled = points / points.std(0)
@@ -43,4 +48,6 @@ def interpolate(points: np.ndarray, observed: np.ndarray) -> Interpolated:
     weights = precision @ centred
     errors = weights / precision.diagonal()
     values = observed.mean() + np.exp(-squares / length) @ weights
-    return Interpolated(values, float(errors @ errors / (count - 1)))
+    return Interpolated(
+        values, float(np.average(errors**2, weights=importance) * count / (count - 1))
+    )

@@ -149,7 +149,7 @@ class GeometricDifferences(Composite):
         parameters = draws[names]
         recent = self.field(parameters, past.isel(year=slice(-futures.FORECAST_LAGS, None)))
         field = futures.extend([FIELD], parameters.assign(residual=recent), request)["residual"]
-        future = parameters.assign(residual=field.sel(year=request.years))
+        future = parameters.assign(residual=field.isel(year=slice(-len(request.years), None)))
 
         def compute(chunk: xr.Dataset) -> xr.DataArray:
             return self._difference(chunk, chunk["residual"]).astype(np.float32)

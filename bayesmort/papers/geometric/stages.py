@@ -1,8 +1,8 @@
 """The posterior of one target's difference from its group, with the field integrated out.
 
-1. The trend's shapes are sampled by parallel tempering, with the hyperparameters at their mode.
-   If their mean proves to lie far from the mode, the shapes are sampled again at the mean.
-2. The hyperparameters are importance sampled. Their likelihood is averaged over those shapes.
+1. The hyperparameters are importance sampled. Their likelihood is averaged over a short run of the
+   trend's shapes at their mode. If their mean proves to lie far from that, this is repeated there.
+2. The shapes are sampled by parallel tempering, with the hyperparameters at their mean.
 3. The heights and the field are drawn given each pair of those draws.
 
 A warm-up of a few short rounds finds the mode and the expansion of the counts' likelihood.
@@ -16,6 +16,7 @@ from scipy import special
 from scipy.interpolate import CubicSpline
 from threadpoolctl import threadpool_limits
 
+from bayesmort import threads
 from bayesmort.data.draws import SAMPLE
 from bayesmort.data.labels import GRID
 from bayesmort.inference.diagnostics import ADVICE, UNJUDGED, diagnose
@@ -26,7 +27,7 @@ from bayesmort.papers.geometric import bumps
 from bayesmort.papers.geometric.conditional import Conditional, Linearised
 from bayesmort.papers.geometric.priors import RESIDUAL, TrendPrior
 from bayesmort.papers.geometric.target import Target, Units
-from bayesmort.terms.assembly.draw_groups import nearby
+from bayesmort.terms.assembly.draw_groups import Group, nearby
 from bayesmort.terms.gaussian import Cells
 
 if TYPE_CHECKING:
@@ -35,8 +36,9 @@ if TYPE_CHECKING:
 _MOST_WARMUP_ROUNDS = 6
 _MOST_CENTRINGS = 3
 _MOST_EXPANSIONS = 30
-# Sweeps of the tempering between draws, during the warm-up and after it.
+# Sweeps of the tempering between draws, in the warm-up, the burn-in and the kept run.
 _WARM_SWEEPS = 3
+_BURN_IN_SWEEPS = 6
 _SWEEPS = 12
 # While the chains disagree, they are extended to these multiples of their length, and thinned.
 _LENGTHS = (3, 6, 10, 16, 26)
@@ -45,8 +47,9 @@ _LENGTHS = (3, 6, 10, 16, 26)
 _AVERAGED_LIMITS = (16, 128)
 _AVERAGED_CELLS = 15_000
 _DRAWS_AT_ONCE = 64
-# The shapes are drawn again if the field's mean scale is this many standard deviations away.
-_OFF_CENTRE = 0.25
+# The hyperparameters are drawn again if the field's mean scale has moved by this many Monte Carlo
+# errors of an average over those shapes.
+_OFF_CENTRE = 2.8
 # The search for the mode stays within this many prior standard deviations, because the linearised
 # evidence has false peaks far from its tangents.
 _TRUST_RADIUS = 3
@@ -72,6 +75,7 @@ class Sampler:
         trend = start.at / self._units.age_scale
         self._linearised = Linearised(self._cells, self._units, start, trend)
         self._nodes = _nodes(prior)
+        self._averaged = int(np.clip(_AVERAGED_CELLS // target.informative.size, *_AVERAGED_LIMITS))
 
     def sample(self, settings: Settings) -> Run:
         # The tempering imports Numba, which is slow to load.
@@ -79,48 +83,54 @@ class Sampler:
 
         ladders = Ladders(self._prior, self._nodes, settings.chains, self._rng, settings.cores)
         self._warm_up(ladders, settings)
-        shapes, points, weights = self._shapes_and_hyperparameters(ladders, settings)
+        points, weights = self._hyperparameters(ladders, settings)
+        shapes = ladders.run(settings.draws, _SWEEPS)
         kernel = self._hyper.coordinates.draws(points, settings)
-        draws = self._draws(shapes, kernel)
+        draws = self._draws(shapes, kernel, settings.cores)
         for length in _LENGTHS if settings.has_enough_draws else ():
             if diagnose(draws[["trend_surface"]], xr.Dataset()).ok:
                 break
             more = ladders.run(length * settings.draws - shapes.shape[1], _SWEEPS)
             shapes = np.concatenate([shapes, more], 1)
-            draws = self._draws(shapes[:, ::length], kernel)
+            draws = self._draws(shapes[:, ::length], kernel, settings.cores)
         return Run(draws, xr.Dataset(weights))
 
     def _warm_up(self, ladders: "Ladders", settings: Settings) -> None:
         """Alternate short runs of the shapes with searches for the hyperparameters' mode."""
         hyper = self._hyper
         for _ in range(_MOST_WARMUP_ROUNDS):
-            ladders.observe(self._gram_at_nodes())
-            shapes = ladders.run(2 * settings.tune, _WARM_SWEEPS)[:, settings.tune :]
+            shapes = self._burn_in(ladders, settings, _WARM_SWEEPS)
             before = hyper.point
             self._settle(shapes)
-            hyper.maximise(self._evidence(shapes), _TRUST_RADIUS)
+            hyper.maximise(self._evidence(shapes), _TRUST_RADIUS, settings.cores)
             self._settle(shapes)
             if np.linalg.norm(np.linalg.solve(hyper.root, hyper.point - before)) < 2:
                 break
 
-    def _shapes_and_hyperparameters(
-        self, ladders: "Ladders", settings: Settings
-    ) -> tuple[np.ndarray, np.ndarray, dict]:
-        """Return draws of the shapes and of the hyperparameters, and their weights' diagnostics."""
+    def _hyperparameters(self, ladders: "Ladders", settings: Settings) -> tuple[np.ndarray, dict]:
+        """Return draws of the hyperparameters, and their weights' diagnostics."""
         hyper = self._hyper
         count = settings.chains * settings.draws
+        shapes = self._burn_in(ladders, settings)
         for _attempt in range(_MOST_CENTRINGS):
-            ladders.observe(self._gram_at_nodes())
-            ladders.run(2 * settings.tune, _SWEEPS)
-            shapes = ladders.run(settings.draws, _SWEEPS)
-            points, weights, _ = hyper.sample(self._evidence(shapes), count, self._rng)
-            # The field's scale decides how much is left to the bumps, so the shapes must be drawn
-            # near its mean. On a small grid its mode can lie far from that.
+            evidence = self._evidence(shapes)
+            points, weights, _ = hyper.sample(evidence, count, self._rng, settings.cores)
             scales = (points - hyper.point)[:, hyper.coordinates.places["residual_scale"]]
-            if not settings.has_enough_draws or abs(scales.mean()) < _OFF_CENTRE * scales.std():
-                break
+            # The field's scale decides how much is left to the bumps, so the shapes must be drawn
+            # at its mean. On a small grid its mode can lie far from that.
             hyper.point = points.mean(0)
-        return shapes, points, weights
+            shapes = self._burn_in(ladders, settings)
+            error = scales.std() / np.sqrt(self._averaged)
+            if not settings.has_enough_draws or abs(scales.mean()) < _OFF_CENTRE * error:
+                break
+        return points, weights
+
+    def _burn_in(
+        self, ladders: "Ladders", settings: Settings, sweeps: int = _BURN_IN_SWEEPS
+    ) -> np.ndarray:
+        """Move the ladders to the present hyperparameters, and return a short run's second half."""
+        ladders.observe(self._gram_at_nodes())
+        return ladders.run(2 * settings.tune, sweeps)[:, settings.tune :]
 
     def _conditional(self, values: Values) -> Conditional:
         return Conditional(self._linearised, values)
@@ -155,26 +165,31 @@ class Sampler:
 
     def _evidence(self, shapes: np.ndarray) -> LogLikelihood:
         """Return the hyperparameters' log-likelihood, from shapes drawn at their present values."""
-        count = int(np.clip(_AVERAGED_CELLS // self._target.informative.size, *_AVERAGED_LIMITS))
-        columns = self._columns(_thinned(shapes, count if shapes.size else 1))
+        columns = self._columns(_thinned(shapes, self._averaged if shapes.size else 1))
         drawn_at = self._conditional(self._hyper.values).log_evidence(columns, self._prior)
         return lambda values: special.logsumexp(
             self._conditional(values).log_evidence(columns, self._prior) - drawn_at
         )
 
-    def _draws(self, shapes: np.ndarray, kernel: xr.Dataset) -> xr.Dataset:
+    def _draws(self, shapes: np.ndarray, kernel: xr.Dataset, cores: int | None) -> xr.Dataset:
         """Return the whole posterior, drawing heights and field given the shapes and the kernel."""
         sample = shapes.shape[:2]
         observations = self._target.observations
         flat = shapes.reshape(sample[0] * sample[1], shapes.shape[2])
         heights = np.empty((len(flat), len(self._prior.mean)))
         differences = np.empty((len(flat), *observations.deaths.shape), np.float32)
-        for values, rows in nearby({name: kernel[name].values for name in RESIDUAL}):
+
+        def fill(job: tuple[Group, np.random.Generator]) -> None:
+            (values, rows), rng = job
             conditional = self._conditional(values)
             for batch in np.split(rows, range(_DRAWS_AT_ONCE, len(rows), _DRAWS_AT_ONCE)):
-                drawn = conditional.draw(self._columns(flat[batch]), self._prior, self._rng)
+                drawn = conditional.draw(self._columns(flat[batch]), self._prior, rng)
                 heights[batch] = drawn.heights
                 differences[batch] = drawn.differences
+
+        groups = list(nearby({name: kernel[name].values for name in RESIDUAL}))
+        jobs = list(zip(groups, self._rng.spawn(len(groups)), strict=True))
+        threads.each("Drawing the differences", fill, jobs, cores)
         named = self._prior.geometry.named(shapes, heights.reshape(*sample, -1))
         named["difference"] = GRID, differences.reshape(*sample, *observations.deaths.shape)
         variables = {name: ((*SAMPLE, *dims), values) for name, (dims, values) in named.items()}
