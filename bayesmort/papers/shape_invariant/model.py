@@ -96,13 +96,18 @@ class ShapeInvariant(Model):
 
     def predictor(self, draws: xr.Dataset) -> Predictor:
         profiles = surfaces.TermSum(profile.TERMS, draws)
+        a, b, crude, weight = (
+            _age_first(draws[name]) for name in ("a", "b", "b_crude", "age_weight")
+        )
 
         def total(years: np.ndarray) -> xr.DataArray:
-            profile_effect = profiles(years)
-            level = xr.dot(profile_effect, draws["age_weight"], dim="age")
+            values = profiles(years)
+            level = xr.dot(values, weight, dim="age")
             index, trend = (draws[name].sel(year=years) for name in ("k", "trend"))
-            deviation = draws["b_crude"] * (index - trend - level)
-            return profile_effect + draws["a"] + draws["b"] * trend + deviation
+            values += a
+            values += b * trend
+            values += crude * (index - trend - level)
+            return values
 
         return total
 
@@ -216,3 +221,9 @@ class ShapeInvariant(Model):
             f"{anchor} has a scale and a stretch of 1, and no delay or shift",
             "scale and stretch act about the middle of each country's record",
         ]
+
+
+def _age_first(values: xr.DataArray) -> xr.DataArray:
+    """Return a copy in which each age's draws are contiguous, as those of `TermSum` are."""
+    ordered = values.transpose("age", ...)
+    return ordered.copy(data=np.ascontiguousarray(ordered))
