@@ -274,7 +274,7 @@ def test_the_walks_are_integrated_out_accurately_with_few_deaths():
         ]
         log_likelihoods, last_means = np.transpose(exact)
         errors.append(given.log_evidence(np.full(3, sigma)) - log_likelihoods.sum())
-        last = (given.level + given.steps.path(0.0))[0, 0, :, -1]
+        last = (given.level + given.steps.path(0.0))[0, 0, -1]
         np.testing.assert_allclose(last, last_means, atol=0.02)
     assert np.ptp(errors) < 0.05
 

@@ -4,7 +4,7 @@ Each cell's log-likelihood is replaced by a parabola in its predictor, so a Kalm
 likelihood of the other parameters. NUTS samples those, and the walks are drawn given each draw.
 
 The same formulas build the PyTensor graph and, in NumPy, make the draws. The last two axes of an
-array are (age, year).
+array are (year, age), so that each step of the filter works on consecutive numbers.
 """
 
 from dataclasses import dataclass
@@ -69,7 +69,7 @@ class Conditional(NamedTuple):
         """Return the log-likelihood with the walks integrated out, up to a constant."""
         pivots = self.kalman.pivots
         explained = (self.steps.intercept**2 * pivots - xp.log(pivots)).sum() / 2
-        normaliser = (pivots.shape[-1] - 1) * xp.log(sigma).sum()
+        normaliser = (pivots.shape[-2] - 1) * xp.log(sigma).sum()
         return self.quadratic.expected(self.gap).sum() + explained - normaliser
 
 
@@ -123,7 +123,7 @@ class CountsProblem(ChangeProblem):
     def _follows_walks(self) -> np.ndarray:
         """Whether each year's predictor holds the walks. A certain shock takes their place."""
         certain = [year for year, probability in self.shock.probabilities if probability == 1]
-        return 1.0 * ~np.isin(self.observations.years, certain)
+        return 1.0 * ~np.isin(self.observations.years[:, None], certain)
 
     def _first_moments(self) -> Moments:
         """Return a first guess: the smooth estimate, moved towards the deaths in shock years."""
@@ -131,7 +131,7 @@ class CountsProblem(ChangeProblem):
         expected = observations.exposure * np.exp(self._smoothed)
         excess = np.log((observations.deaths + 10) / (expected + 10))
         mean = self._smoothed + excess * np.isin(observations.years, self.shock.years)
-        return Moments(mean, 1 / np.sqrt(expected + 100))
+        return Moments(mean.T, 1 / np.sqrt(expected.T + 100))
 
     def _declare_collapsed(self, moments: Moments, builder: Builder) -> None:
         """Declare the model without the log rates, and with the likelihood of what is left."""
@@ -139,7 +139,7 @@ class CountsProblem(ChangeProblem):
         parameters = self.likelihood.add_parameters(builder)
         smoothed = constant(self._smoothed)
         effect = graph.add_shock(builder, self.shock, smoothed, self._smoothed) - smoothed
-        given = self._conditional(moments, mean, sigma, effect, parameters, pt)
+        given = self._conditional(moments, mean.T, sigma, effect.T, parameters, pt)
         pm.Potential("deaths", given.log_evidence(sigma, pt))
 
     def _conditional(
@@ -153,14 +153,16 @@ class CountsProblem(ChangeProblem):
     ) -> Conditional:
         """Return the walks' posterior, given the mean surface, their scales and the shocks."""
         follows = self._follows_walks
-        level = self._smoothed[:, :1] + (mean - mean[..., :1])
-        gap = level * follows + (self._smoothed * (1 - follows) + effect - moments.mean)
+        smoothed = self._smoothed.T
+        change = mean - mean[..., :1, :]
+        gap = change * follows + (np.where(follows, smoothed[0], smoothed) - moments.mean + effect)
         quadratic = self._quadratic(moments, parameters, xp)
         weight = quadratic.weight * follows
-        first_year = np.eye(1, len(follows)) / walks.FIRST_YEAR_SPREAD**2
-        kalman = KalmanFilter(1.0, sigma[..., None] ** -2, weight + first_year, len(follows))
+        first_year = np.eye(len(follows), 1) / walks.FIRST_YEAR_SPREAD**2
+        precision = sigma[..., None, :] ** -2
+        kalman = KalmanFilter(1.0, precision, weight + first_year, len(follows), axis=-2)
         steps = kalman.backward_steps(quadratic.score * follows - weight * gap)
-        return Conditional(level, gap, quadratic, kalman, steps)
+        return Conditional(smoothed[0] + change, gap, quadratic, kalman, steps)
 
     def _quadratic(self, moments: Moments, parameters: list, xp: Any) -> Quadratic:
         """Return the parabolas through each cell's log-likelihood at three points.
@@ -173,18 +175,19 @@ class CountsProblem(ChangeProblem):
         likelihood = self.likelihood.censored(self.observations.bounds, exposure)
         step = np.sqrt(3) * moments.deviation
         below, value, above = (
-            likelihood.log_density(deaths, moments.mean + side * step, exposure, *parameters, xp=xp)
-            for side in (-1, 0, 1)
+            likelihood.log_density(deaths, node.T, exposure, *parameters, xp=xp).mT
+            for node in (moments.mean - step, moments.mean, moments.mean + step)
         )
         return Quadratic(value, (above - below) / (2 * step), (2 * value - above - below) / step**2)
 
     def _given_draws(self, moments: Moments, draws: xr.Dataset) -> Conditional:
         years = self.observations.years
-        mean = walks.mean_surface(self.factors, draws, years).transpose(*SAMPLE, *GRID)
+        mean = walks.mean_surface(self.factors, draws, years).transpose(*SAMPLE, "year", "age")
         shocks = shock_draws.effect(draws, years)
         effect = shocks.transpose(*mean.dims).values if isinstance(shocks, xr.DataArray) else 0
         parameters = [draws[name].values[..., None, None] for name in self.likelihood.parameters]
-        return self._conditional(moments, mean.values, draws["sigma"].values, effect, parameters)
+        mean_values = np.ascontiguousarray(mean)
+        return self._conditional(moments, mean_values, draws["sigma"].values, effect, parameters)
 
     def _settled(self, moments: Moments, draws: xr.Dataset) -> Moments:
         """Move the parabolas to the posterior that they give with these draws, until they stay."""
@@ -210,7 +213,7 @@ class CountsProblem(ChangeProblem):
             chunk_rng = np.random.default_rng(seeds[int(chunk["draw"][0])])
             values = given.level + given.steps.path(chunk_rng.standard_normal(given.level.shape))
             coords = {dim: chunk[dim] for dim in (*SAMPLE, *GRID)}
-            return xr.DataArray(values.astype(np.float32), coords)
+            return xr.DataArray(values.mT.astype(np.float32), coords)
 
         with progress.step("Drawing the log rates"):
             log_rate = in_chunks(draws, 8 * self._smoothed.size, draw)
@@ -219,5 +222,5 @@ class CountsProblem(ChangeProblem):
         if "shock" in draws:
             columns = np.searchsorted(self.observations.years, self.shock.years)
             departures = log_rate.values[..., columns] - self._smoothed[:, columns]
-            draws["shock"] -= (departures * (1 - self._follows_walks[columns])).mT
+            draws["shock"] -= departures.mT * (1 - self._follows_walks[columns])
         return draws

@@ -12,12 +12,12 @@ def time_steps(size: int, backwards: bool) -> list[tuple[int, int]]:
 
 
 def recur_arrays(
-    gain: np.ndarray, offset: np.ndarray, backwards: bool, inverse: bool
+    gain: np.ndarray, offset: np.ndarray, backwards: bool, inverse: bool, axis: int
 ) -> np.ndarray:
     """Return the recursion's values, in the shape of `offset`."""
-    gain = np.broadcast_to(gain, offset.shape)
-    values = np.array(offset)
-    power = -1 if inverse else 1
-    for previous, t in time_steps(offset.shape[-1], backwards):
-        values[..., t] += gain[..., t] * values[..., previous] ** power
-    return values
+    result = np.array(offset)
+    gains, values = (np.moveaxis(a, axis, 0) for a in (np.broadcast_to(gain, result.shape), result))
+    combine = np.divide if inverse else np.multiply
+    for previous, t in time_steps(len(values), backwards):
+        values[t] += combine(gains[t], values[previous])
+    return result

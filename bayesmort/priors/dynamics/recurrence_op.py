@@ -11,15 +11,16 @@ from bayesmort.priors.dynamics.recurrence_loop import recur_arrays
 
 
 class Recurrence(Op):
-    __props__ = ("backwards", "inverse")
+    __props__ = ("backwards", "inverse", "axis")
 
-    def __init__(self, backwards: bool, inverse: bool) -> None:
+    def __init__(self, backwards: bool, inverse: bool, axis: int) -> None:
         self.backwards = backwards
         self.inverse = inverse
+        self.axis = axis
 
     def make_node(self, gain: Tensor, offset: Tensor) -> Apply:
         return Apply(self, [gain, offset], [offset.type()])
 
     def perform(self, node: Apply, inputs: list[np.ndarray], outputs: list) -> None:
         gain, offset = map(np.asarray, inputs)
-        outputs[0][0] = recur_arrays(gain, offset, self.backwards, self.inverse)
+        outputs[0][0] = recur_arrays(gain, offset, self.backwards, self.inverse, self.axis)

@@ -166,7 +166,8 @@ class _Translator:
         if kind == "Dot":
             return self._matrix_product(*values)
         if kind == "CumOp" and op.mode == "add" and op is node.op:
-            return self._cumulative_sum(r.address(values[0]), op.axis)
+            adding = Recurrence(backwards=False, inverse=False, axis=op.axis)
+            return self._recur(adding, r.address(ONE), r.address(values[0]))
         if kind == "SolveTriangular" and op.lower and op.b_ndim == 1 and not op.unit_diagonal:
             return self._forward_substitute(*map(r.address, values))
         if isinstance(op, Recurrence):
@@ -227,18 +228,14 @@ class _Translator:
         products = r.multiply(r.materialise(x)[..., None], r.materialise(y)[..., None, :, :])
         return r.total(products, (len(products.shape) - 2,))
 
-    def _cumulative_sum(self, terms: np.ndarray, axis: int) -> TapeArray:
-        adding = Recurrence(backwards=False, inverse=False)
-        sums = self._recur(adding, self.recorder.address(ONE), np.moveaxis(terms, axis, -1))
-        return TapeArray(np.moveaxis(sums.addresses, -1, axis))
-
     def _recur(self, op: Recurrence, gain: np.ndarray, offset: np.ndarray) -> TapeArray:
         r = self.recorder
         gain, offset = np.broadcast_arrays(gain, offset)
         out = r.total(TapeArray(offset), ())
+        gains, values = (TapeArray(np.moveaxis(a, op.axis, -1)) for a in (gain, out.addresses))
         combine = self.elementwise.divide if op.inverse else r.multiply
-        for previous, t in time_steps(offset.shape[-1], op.backwards):
-            r.add_to(out[..., t], combine(TapeArray(gain[..., t]), out[..., previous]))
+        for previous, t in time_steps(values.shape[-1], op.backwards):
+            r.add_to(values[..., t], combine(gains[..., t], values[..., previous]))
         return out
 
     def _forward_substitute(self, matrix: np.ndarray, right: np.ndarray) -> TapeArray:
