@@ -269,7 +269,7 @@ def test_simulations_equal_the_data_where_there_are_any(future, data):
 
 def test_far_simulations_have_the_models_covariance(future):
     draws = future.paths.sel(country="B")
-    late = MODEL.simulate(future, seed=1).sel(country="B", year=slice(2060, None))
+    late = MODEL.simulate(future, seed=1).sel(country="B", year=slice(2040, None))
     field = MODEL.field(draws, late)
     noise = future.known["sampling_error"].sel(country="B")
     noise = noise / draws["age_scale"] / draws["residual_size"]
