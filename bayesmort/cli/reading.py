@@ -5,6 +5,7 @@ A command that reads several files tells their flags apart by a prefix, as in `-
 
 import argparse
 import re
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -57,20 +58,34 @@ def flag_of(option: Option, prefix: str = "") -> str:
     return _usage(option, prefix).split()[0]
 
 
+def with_flags(message: str, options: Mapping[str, Option], prefix: str = "") -> str:
+    """Add to a message the flags that stand for the arguments that it names."""
+    # A name with an underscore is no ordinary word, and so counts without an equals sign.
+    patterns = (re.escape(name) + (r"\b" if "_" in name else "(?==)") for name in options)
+    if not (named := re.findall(rf"(?<![\w'])({'|'.join(patterns)})", message)):
+        return message
+    usage = ", ".join(dict.fromkeys(_usage(options[name], prefix) for name in named))
+    gap = "\n" if "\n" in message else " "
+    return f"{message}{gap}On the command line: {usage}"
+
+
 @contextmanager
 def advising_flags(options: Mapping[str, Option], prefix: str = "") -> Iterator[None]:
-    """Add to an error the flags that stand for the arguments that it names."""
+    """Apply `with_flags` to the warnings and to any error that the block raises."""
+    show = warnings.showwarning
+
+    def show_with_flags(message: Warning | str, *where: Any, **more: Any) -> None:
+        show(with_flags(str(message), options, prefix), *where, **more)
+
+    warnings.showwarning = show_with_flags  # type: ignore[assignment]
     try:
         yield
     except ValueError as error:
-        message = str(error)
-        # A name with an underscore is no ordinary word, and so counts without an equals sign.
-        patterns = (re.escape(name) + (r"\b" if "_" in name else "(?==)") for name in options)
-        if named := re.findall(rf"(?<![\w'])({'|'.join(patterns)})", message):
-            usage = ", ".join(dict.fromkeys(_usage(options[name], prefix) for name in named))
-            gap = "\n" if "\n" in message else " "
-            error.args = (f"{message}{gap}On the command line: {usage}",)
+        if (advised := with_flags(str(error), options, prefix)) != str(error):
+            error.args = (advised,)
         raise
+    finally:
+        warnings.showwarning = show
 
 
 def _usage(option: Option, prefix: str) -> str:

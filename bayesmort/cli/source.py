@@ -105,11 +105,14 @@ def _inspect(options: argparse.Namespace) -> None:
             data = read(options)
         except bm.DataError as error:
             if understood := getattr(error, "__notes__", None):
-                print("Understood before it was refused", *understood, sep="\n")
+                lines = "\n".join(understood).splitlines()
+                advised = (reading.with_flags(line, _ADVISED) for line in lines)
+                print("Understood before it was refused", *advised, sep="\n")
             raise
     print(data, "Some cells, to compare with the file", _sample_cells(data), sep="\n")
     if data.notes:
-        print("Notes", *(f"  - {note}" for note in data.notes), sep="\n")
+        notes = (f"  - {reading.with_flags(note, _ADVISED)}" for note in data.notes)
+        print("Notes", *notes, sep="\n")
     if options.out:
         _write(data, options)
 

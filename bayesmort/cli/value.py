@@ -117,7 +117,8 @@ def _value(options: argparse.Namespace) -> None:
         table = capital and capital.to_frame()
         workbook.write(files[_WORKBOOK], result, book.members, outcome.by_member, table)
         page.write(files[_PAGE])
-    print("Understood", *(f"  - {note}" for note in result.notes.splitlines()), sep="\n")
+    notes = (f"  - {reading.with_flags(note, _OF_MEMBERS)}" for note in result.notes.splitlines())
+    print("Understood", *notes, sep="\n")
     print(f"  - The mortality is {result.mortality}.")
     lines = [page.verdict, *(one.fact for one in page.findings if one.level), capital or ""]
     print(*filter(None, lines), sep="\n")

@@ -177,3 +177,12 @@ def test_it_prints_what_it_understood(run, capsys):
         "deferred, 1 member aged 60.0 to 60.0, with 1,000.50",
     ):
         assert words in printed
+
+
+def test_a_readers_warnings_and_notes_name_the_flag(run, capsys):
+    Path("c.csv").write_text("term,rate\n1.500,0\n")
+    run("short.csv --curve c.csv --year 2021", "age,sex,amount / 60,M,1.234")
+    printed = capsys.readouterr()
+    assert "On the command line: --curve-decimal" in printed.err
+    assert "On the command line: --decimal" in printed.err
+    assert "On the command line: --decimal" in printed.out
