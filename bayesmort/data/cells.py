@@ -9,6 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+# What programs and people write for an empty cell, in canonical form.
+EMPTY_MARKS = frozenset({"", ".", "na", "n.a.", "n/a", "<na>", "nan", "nat", "null", "none"})
+
 
 def text_of(cell: Any) -> str:
     """Return a cell as stripped text. A missing value becomes the empty string."""
@@ -61,3 +64,13 @@ def canonical(cell: object) -> str:
     """Return a label in lower case, with single spaces for underscores and gaps, and 1.0 as 1."""
     text = normalised(text_of(cell)).casefold().replace("_", " ")
     return re.sub(r"^(\d+)\.0$", r"\1", " ".join(text.split()))
+
+
+def words(text: object) -> str:
+    """Return a text in lower case, with one space for whatever stands between its words."""
+    return " ".join(re.findall(r"[^\W_]+", canonical(text)))
+
+
+def title_words(title: str) -> str:
+    """Return a title's words, with joined ones such as `FRMaleData` separated."""
+    return words(re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", " ", title))

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from bayesmort.data.cells import canonical
+from bayesmort.data.cells import canonical, title_words
 from bayesmort.data.limits import LONGEST_RECORD, OLDEST_AGE
 from bayesmort.errors import DataError
 
@@ -36,12 +36,16 @@ _DATE = re.compile(r"\d{4}-\d\d-\d\d.*|\d+/\d+/\d+|\d+[-. ]+[a-z]{3}|[a-z]{3}[-.
 SEXES = {
     name: sex
     for sex, names in {
-        "female": "female,females,f,w,women,woman,girls,femmes,mujeres,weiblich,frauen,kvinnor",
-        "male": "male,males,m,men,man,boys,hommes,hombres,männlich,männer,män",
+        "female": "female,females,f,w,women,woman,girls,femmes,mujeres,weiblich,frauen,kvinnor,"
+        "vrouwen",
+        "male": "male,males,m,men,man,boys,hommes,hombres,männlich,männer,män,mannen",
         "total": "total,t,b,both,both sexes,all,persons,all persons,insgesamt,totalt,totaal",
     }.items()
     for name in names.split(",")
 }
+_BOTH_SEXES = re.compile(r"(?i)\bblend|\bunisex|\bboth sexes|\d ?% ?(fe)?male")
+# One letter is a sex only at the end of a name such as `mxM.txt`.
+_SEX_AS_A_LETTER = re.compile(r"\b(?:deaths|mx|exposures?|pop|population) ([fm])(?: [a-z]{2,4})?$")
 TOTAL = re.compile(
     r"(grand |sub)?totals?:?|tot|sum|all( ages| years| races| causes( of death)?)?|both sexes"
     r"|(ins)?gesamt|zusammen|totalt|totaal|totale|ensemble|i alt"
@@ -180,6 +184,20 @@ def parse_sex(label: str) -> str:
 def find_sex(label: object) -> str | None:
     """Return the sex that a label names, or None. A file saved again may have lost its umlauts."""
     return SEXES.get(re.sub("(?<=m)[\ufffd?]", "ä", canonical(label)).removesuffix("."))
+
+
+def sexes_in(title: str) -> set[str]:
+    """Return the sexes that a title or a description names. A blend names both."""
+    if _BOTH_SEXES.search(title):
+        return {"female", "male"}
+    text = title_words(title).replace("isle of man", "")
+    named = [*re.findall(r"[^\W\d]{3,}", text), *_SEX_AS_A_LETTER.findall(text)]
+    return {SEXES[word] for word in named if word in SEXES} - {"total"}
+
+
+def sex_in_titles(titles: Iterable[str]) -> str | None:
+    """Return the sex in the first title that names exactly one, or None."""
+    return next((sexes.pop() for sexes in map(sexes_in, titles) if len(sexes) == 1), None)
 
 
 def _parse_span(label: str) -> Span | None:

@@ -1,7 +1,7 @@
 """Files with a row for each life, member or term, and a column for each role."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmort.data import limits
+from bayesmort.data.cells import canonical, text_of
 from bayesmort.errors import DataError
 from bayesmort.io.frames.frame import NOTE_MARK, ROWS_ABOVE_HEADER, Frame, is_a_sentence
 from bayesmort.io.frames.reader import Sheet, Tabular, name_of, read_frames
@@ -25,11 +26,13 @@ class Listing(NamedTuple):
     Attributes:
         table: All the cells, under distinct names. The index says where each row is in the source.
         positions: The position of each role's column.
+        captions: The titles, the footnotes and the name of the sheet.
     """
 
     table: pd.DataFrame
     source: Source
     positions: dict[str, int]
+    captions: list[str]
 
     @property
     def columns(self) -> dict[str, pd.Series]:
@@ -56,8 +59,21 @@ def read_listing(
         )
     frame = _one_list(sheets[0]).trimmed().with_distinct_names()
     positions = roles.match(frame.names, frame.source, needed)
-    frame = frame.without_notes(_is_data(frame))
-    return Listing(frame.cells.set_axis(frame.names, axis=1), frame.source, positions)
+    if len(frame.cells) and re.fullmatch("[-=]{3,}", "".join(frame.row(0))):
+        frame = replace(frame, cells=frame.cells.iloc[1:])  # Databases underline their headers.
+    cells = frame.without_notes(_is_data(frame)).cells
+    # In a list, an empty cell has a meaning, such as "in payment" or "still alive".
+    if rows := [row for row in frame.false_blanks if row in cells.index]:
+        raise frame.source.error(min(rows), frame.false_blanks[min(rows)])
+    footnotes = [" ".join(frame.row(i)) for i in range(len(cells), len(frame.cells))]
+    captions = [one for one in [*frame.titles, *footnotes] if one != source.name]
+    return Listing(cells.set_axis(frame.names, axis=1), frame.source, positions, captions)
+
+
+def first_saying(pattern: str, texts: Iterable[object]) -> str | None:
+    """Return the first of the texts in which the pattern is found, in quotes for a message."""
+    found = (text_of(text) for text in texts if re.search(pattern, canonical(text)[:1000]))
+    return next((repr(text[:100]) for text in found), None)
 
 
 def _one_list(frames: Sheet) -> Frame:

@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayesmort.data.cells import canonical, distinct_cells, normalised, text_of
+from bayesmort.data.cells import EMPTY_MARKS, canonical, distinct_cells, normalised, text_of
 from bayesmort.errors import DataError
 from bayesmort.io.source import Source
 from bayesmort.words import counted, listed
 
 # A dash is not among these: many offices write it for zero.
-_MISSING = {"", ".", "..", "...", ":", "na", "nan", "n/a", "n.a.", "#n/a", "<na>", "null", "none"}
-_MISSING |= {"missing", "suppressed", "not applicable", "not available", "x", "[x]", "[c]", "*"}
+_MISSING = EMPTY_MARKS | {"..", "...", ":", "#n/a", "x", "[x]", "[c]", "*", "missing", "suppressed"}
+_MISSING |= {"not applicable", "not available"}
 _NUMBER = {
     mark: re.compile(
         rf"[-+]?(\d*|[1-9]\d{{0,2}}([{other} '\u2019])(\d{{2,3}}\2)*\d{{3}})"
@@ -34,7 +34,12 @@ _UNITS_IN_NAMES = {
     "%": r"%|\bper ?cent",
     "‰": r"‰|\bper (mille|thousand|1[, ]?000\b(?!,\d))|\b1,?000\W*q",
     "thousands": r"([£$€] ?['\u2019]?|['\u2019(])000s?\b|[£$€]k\b|\bthousands\b",
+    "millions": r"[£$€]mn?\b|\bmillions\b",
+    "cents": r"\b(pence|cents)\b",
 }
+_MULTIPLES = {"thousands": 1000, "millions": 1e6, "cents": 0.01}
+# The words by which a text says that amounts are not in plain units.
+IN_MULTIPLES = "|".join(_UNITS_IN_NAMES[unit] for unit in _MULTIPLES)
 
 
 class Percentage(float):
@@ -177,9 +182,9 @@ def _in_plain_units(
 ) -> np.ndarray:
     """Apply the unit in a column's name to its values, except those with a sign of their own."""
     unit = next((u for u, words in _UNITS_IN_NAMES.items() if re.search(words, name.lower())), None)
-    if unit == "thousands" and not is_fraction:
-        source.note(f"{name!r} is in thousands.")
-        return values * 1000
+    if unit in _MULTIPLES and not is_fraction:
+        source.note(f"{name!r} is in {unit}.")
+        return values * _MULTIPLES[unit]
     if unit not in _PER or not is_fraction:
         return values
     # People write both 0.02 and 2 under such a name, and only a number above 1 tells which.

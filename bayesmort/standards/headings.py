@@ -4,12 +4,10 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-from bayesmort.data.cells import canonical, text_of
-from bayesmort.data.labels import SEXES, is_age, is_year
+from bayesmort.data.cells import canonical, text_of, title_words
+from bayesmort.data.labels import SEXES, is_age, is_year, sex_in_titles
 from bayesmort.io import roles
 from bayesmort.io.roles import Roles
-from bayesmort.io.tables.headers import title_words
-from bayesmort.standards.metadata import sex_in
 
 MEASURES = ("q", "l", "m")
 NAMES = {
@@ -17,7 +15,7 @@ NAMES = {
     "year": roles.NAMES["year"],
     "birth_year": "(birth )?cohort|birth year|year of birth|g[eé]n[eé]ration",
     "sex": roles.NAMES["sex"],
-    "q": "(1|1000)?q[xy]?( per 1000)?|probability of (death|dying)",
+    "q": "(1|1000)?q[xy]?( per 1000)?|probability of (death|dying)|death probability",
     "l": "l[xy]?|(number of )?survivors",
     "m": "1?m[xy]?",
 }
@@ -103,14 +101,14 @@ def heading(name: str) -> Heading:
     return Heading(role, sex and SEX_LABELS[sex], year)
 
 
-def sex_in_titles(titles: Sequence[str]) -> str | None:
-    """Return the sex that the titles give, unless they speak of a blend of the sexes."""
+def sex_of_table(titles: Sequence[str]) -> str | None:
+    """Return the sex that a life table's titles give, which is "total" for a unisex table."""
     for title in titles:
         if canonical(title) in SEX_LABELS:
             return SEX_LABELS[canonical(title)]
         if "unisex" in title.lower():
             return "total"
-        if sex := sex_in([f"{title} {title_words(title)}"]):
+        if sex := sex_in_titles([title]):
             return sex
     return None
 

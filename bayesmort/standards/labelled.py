@@ -161,7 +161,10 @@ def first_place(mask: xr.DataArray) -> str:
 
 def by_sex(parts: Mapping[str, xr.DataArray]) -> xr.DataArray:
     """Stack one table for each sex along a `sex` dimension."""
-    tables = [part.drop_vars("sex", errors="ignore") for part in parts.values()]
+    tables = [
+        part.isel(sex=0, missing_dims="ignore").drop_vars("sex", errors="ignore")
+        for part in parts.values()
+    ]
     sexes = pd.Index([parse_sex(label) for label in parts], name="sex")
     for sex, part in zip(sexes, parts.values(), strict=True):
         if set(stated := np.ravel(part.coords.get("sex", sex))) != {sex}:

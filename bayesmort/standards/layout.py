@@ -6,6 +6,7 @@ from typing import NamedTuple
 from bayesmort.data.cells import canonical
 from bayesmort.errors import DataError
 from bayesmort.io.frames.frame import Frame
+from bayesmort.io.frames.reader import UNNAMED
 from bayesmort.io.numbers import looks_numeric
 from bayesmort.io.roles import Roles, no_column
 from bayesmort.standards import headings, labelled
@@ -42,10 +43,13 @@ class Layout(NamedTuple):
         found = headings.headings(names, set(keys))
         for i, name in enumerate(frame.names):
             if i not in found and (one := headings.heading(name)).measure:
-                found[i] = one._replace(sex=headings.sex_in_titles([names[i]]))
+                found[i] = one._replace(sex=headings.sex_of_table([names[i]]))
         if "age" not in keys and not any(one.age for one in found.values()):
             if not names or names[0]:
-                raise no_column(frame.source, "age", names)
+                error = no_column(frame.source, "age", names)
+                if frame.source.name == UNNAMED:
+                    raise DataError(f"{error} If the ages are the index, name it 'age'.")
+                raise error
             keys["age"] = [0]
         taken = {i for places in keys.values() for i in places}
         values = {
@@ -66,7 +70,7 @@ class Layout(NamedTuple):
 def _chosen_heading(role: str, written: Heading, name: str) -> Heading:
     """Return the heading of a column to which the user gave a role."""
     if role in MEASURES:
-        sex = None if canonical(name) == role else written.sex or headings.sex_in_titles([name])
+        sex = None if canonical(name) == role else written.sex or headings.sex_of_table([name])
         return written._replace(measure=role, sex=sex)
     return written._replace(sex=role, measure=None if canonical(name) == "m" else written.measure)
 
@@ -99,7 +103,8 @@ def _recognised(
     raise DataError(
         f"{source.name} has no column named q, l or m. Choose its values from "
         f"{listed(shown, 20) or 'a file that has some'}, with columns={{'q': 'its name'}}, or for "
-        "two sexes with columns={'male': 'its name', 'female': 'its name'}."
+        "two sexes with columns={'male': 'its name', 'female': 'its name'}. If they are not "
+        "probabilities of death, add measure='l' for survivors or measure='m' for death rates."
     )
 
 

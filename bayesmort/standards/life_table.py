@@ -57,7 +57,7 @@ def _read(item: Tabular, options: LifeTableOptions) -> MortalityTable:
     if len({(part.name, *part.index.names) for part in parts}) > 1:
         raise DataError(f"The tables in {source.name} are of different kinds. Read one at a time.")
     grid = _without_a_shorter_total(labelled.as_grid(pd.concat(parts), source.name))
-    if grid.sizes.get("sex") == 1:
+    if grid.sizes.get("sex") == 1 and not roles.columns(frames[0].names, "sex"):
         grid = grid.squeeze("sex")
     if grid.name == "l":
         grid = labelled.from_survivors(grid, source.name)
@@ -74,7 +74,7 @@ def _without_a_shorter_total(grid: xr.DataArray) -> xr.DataArray:
 
 def _check_one_for_each_sex(frames: list[Frame], source: Source) -> None:
     """Refuse several tables, unless their titles show that each is for another sex."""
-    sexes = {headings.sex_in_titles(frame.titles) for frame in frames} - {None}
+    sexes = {headings.sex_of_table(frame.titles) for frame in frames} - {None}
     if len(sexes) == len(frames):
         return
     sheets = dict.fromkeys(repr(frame.title) for frame in frames)
@@ -107,7 +107,7 @@ def _values(frame: Frame, roles: LifeTableRoles, options: LifeTableOptions) -> p
     columns = {layout.names[i]: frame.cells[i].rename(layout.names[i]) for i in layout.labels}
     fractions = () if measure == "l" else columns
     numbers = parse_numbers(columns, frame.source, options["decimal"], fractions=fractions)
-    stated = headings.sex_in_titles(titles)
+    stated = headings.sex_of_table(titles)
     rows = pd.concat(
         _labelled(frame, layout, position, numbers[layout.names[position]], stated)
         for position in layout.labels

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import xarray as xr
 
-from bayesmort.data.labels import SEXES
+from bayesmort.data.labels import sexes_in
 from bayesmort.errors import DataError
 from bayesmort.standards.xtbml_file import Document
 
@@ -17,7 +17,6 @@ _INSURED_LIVES = {"4", "83", "85"}
 _LAPSES_AND_CLAIMS = {"5", "8", "14", "18", "50", "80", "82", "86"}
 
 _OTHER_EVENTS = re.compile(r"(?i)\b(remarriage|plus waiver|plus disability|factors)\b")
-_BOTH_SEXES = re.compile(r"(?i)\bblend|\bunisex|\bboth sexes|\d ?% ?(fe)?male")
 _BY_BIRTH = re.compile(r"(?i)\b(generation|cohort)( life)? table|\byears? of birth|\bbirth year")
 _FALLS = r"(?i)\b{}\b[^.]{{0,80}}\b(decrease|reduction|fall|decline)"
 _FORMULA = re.compile(r"\be\^|\bexp ?[(\[]")
@@ -55,15 +54,8 @@ def check_content(document: Document) -> None:
 
 def sex_in(texts: Iterable[str]) -> str | None:
     """Return the sex in the first of the texts that names any, or None if that names both."""
-    for text in texts:
-        words = re.findall(r"[^\W\d_]{3,}", text.lower())
-        # "Man" is more often part of a name than a sex.
-        sexes = {SEXES.get(word) for word in words if word != "man"} & {"female", "male"}
-        if len(sexes) > 1 or _BOTH_SEXES.search(text):
-            return None
-        if sexes:
-            return sexes.pop()
-    return None
+    sexes = next(filter(None, map(sexes_in, texts)), set())
+    return sexes.pop() if len(sexes) == 1 else None
 
 
 def is_by_year_of_birth(document: Document) -> bool:

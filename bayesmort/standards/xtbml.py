@@ -165,7 +165,7 @@ def _ultimate(parts: list[Part], chosen: int | None, file: str) -> Part:
         usable = {i: one for i, one in usable.items() if i == chosen}
     if len(usable) > 1:
         choices = "; ".join(f"{i}: {one.description[:150]}" for i, one in list(usable.items())[:6])
-        raise DataError(f"{file} has several tables. Choose one with part=, from {choices}")
+        raise DataError(f"{file} has several tables. Choose one with part=, from {choices}.")
     if not usable:
         raise DataError(
             f"{file} has no ultimate table by single ages{f' as part {chosen}' if chosen else ''}. "

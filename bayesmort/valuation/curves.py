@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 
 from bayesmort.actuarial.interest import PLAUSIBLE_RATES, look_like_months
+from bayesmort.data.labels import is_year
 from bayesmort.errors import DataError, check_choice
 from bayesmort.io.frames.reader import Tabular
-from bayesmort.io.listing import read_listing
+from bayesmort.io.listing import Listing, first_saying, read_listing
 from bayesmort.io.numbers import parse_numbers
 from bayesmort.io.options.declaration import takes
 from bayesmort.io.options.files import FileOptions
@@ -20,6 +21,9 @@ _NAMES = {
     "months": "((term|maturity|tenor|duration)( in)?)? months?",
     "rate": "((spot|zero( coupon)?|discount|interest|risk free) )?(rate|yield)s?|spot",
 }
+_TENOR = r"(?i)^\s*(\d+) ?(?:(y|yrs?|years?)|m|mo|months?)\s*$"
+_NOT_SPOT = r"\b(forwards?|fwd|par)\b|discount factor"
+_CONTINUOUS = r"continuous"
 
 
 @takes(FileOptions)
@@ -39,11 +43,22 @@ def read_curve(path_or_frame: Tabular, **options: Unpack[FileOptions]) -> pd.Ser
     if not units:
         raise no_column(source, "term", list(listing.table))
     unit = units[0]
+    _refuse_other_kinds_of_rate(listing)
     cells = {unit: columns[unit], "rate": columns["rate"]}
+    tenors = columns[unit].astype(str).str.extract(_TENOR)
+    if tenors[0].notna().all():  # such as 6M and 10Y
+        unit = "months"
+        cells = {unit: tenors[0].astype(float) * np.where(tenors[1].isna(), 1, 12)}
+        cells["rate"] = columns["rate"]
     terms, rates = parse_numbers(cells, source, options["decimal"], fractions=["rate"]).values()
     if (missing := ~(np.isfinite(terms) & np.isfinite(rates))).any():
         line = listing.table.index[missing.argmax()]
         raise source.error(line, "a term or its rate is missing. Fill it in.")
+    if is_year(f"{terms.min():g}"):
+        raise DataError(
+            f"{source.name}: the terms start at {terms.min():g}, and look like calendar years. "
+            "Give the years from the valuation, such as 1, 2, 5."
+        )
     if unit == "term" and "term" not in chosen and look_like_months(terms):
         name = columns["term"].name
         raise DataError(
@@ -55,6 +70,19 @@ def read_curve(path_or_frame: Tabular, **options: Unpack[FileOptions]) -> pd.Ser
     raise_warnings(source.notes)
     years = terms / 12 if unit == "months" else terms
     return pd.Series(rates, pd.Index(years, name="term"), name="rate")
+
+
+def _refuse_other_kinds_of_rate(listing: Listing) -> None:
+    """Refuse rates that their name or the captions describe as other than yearly spot rates."""
+    name = listing.columns["rate"].name
+    texts = [name, *listing.captions]
+    is_spot = first_saying("spot|zero", [name])
+    said = first_saying(_CONTINUOUS, texts) or first_saying(_NOT_SPOT, [name] if is_spot else texts)
+    if said:
+        raise DataError(
+            f"{listing.source.name} says {said}, but a curve needs spot rates that are compounded "
+            "yearly. Convert the rates if they are of another kind, and remove those words."
+        )
 
 
 def _refuse_bare_percentages(rates: np.ndarray, written: pd.Series, source: Source) -> None:

@@ -256,3 +256,20 @@ def test_a_band_whose_intervals_would_be_too_narrow_is_named():
     # Its amount over the mean square over the mean amount is 3.99, and that is 2.0 squared.
     with pytest.warns(bm.DataWarning, match="band high .* should be 2.0 times as wide"):
         bm.read_records(lives, "band", weights="amount")
+
+
+def test_a_column_that_marks_survivors_is_not_taken_for_deaths(reader):
+    rows = "1940.5,2010,2011,1 / 1941.5,2010,2011,1 / 1942.5,2010,2010.5,0"
+    read = partial(reader(f"birth,entry,exit,censored / {rows}"), columns={"died": "censored"})
+    labels = {"died": {"1": False, "0": True}}
+    assert f"survived. If so, give labels={labels}" in refusal(read)
+    assert totals(read(labels=labels)) == (1, 2.5)
+
+
+def test_beside_an_unknown_code_the_error_says_how_the_others_are_read(reader):
+    read = reader(HEAD + "1940.5,2010,2011,1 / 1942.5,2010,2010.5,2")
+    assert "the other codes are read as {'1': True}" in refusal(read)
+
+
+def test_day_numbers_from_a_spreadsheet_are_named_as_such(reader):
+    refusal(reader(HEAD + "18264,40179,41000,1"), "give the column a date format")

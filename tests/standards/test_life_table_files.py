@@ -52,7 +52,12 @@ def test_each_sex_gets_its_own_table(read, lines):
 
 @pytest.mark.parametrize(
     ("title", "sex"),
-    [("Pensioners, females", "female"), ("Men and women", None), ("60% male", None)],
+    [
+        ("Sterftetafel, vrouwen", "female"),
+        ("Pensioners, females", "female"),
+        ("Men and women", None),
+        ("60% male", None),
+    ],
 )
 def test_the_sex_in_a_title_is_the_tables(read, title, sex):
     q = read(f'"{title}" / age,qx / 60,0.010 / 61,0.011')
@@ -181,3 +186,10 @@ def test_the_french_survivors_by_year_of_birth(published):
 
 def test_the_social_security_table_is_for_men(published):
     assert published("PerLifeTables_M_Hist_TR2020.csv").q["sex"] == "male"
+
+
+def test_a_column_with_one_sex_is_a_dimension_to_select_from(tmp_path):
+    (path := tmp_path / "a.csv").write_text("sex,age,qx\nM,60,0.010\nM,61,0.011\n")
+    assert bm.read_life_table(path).q.sel(sex="male", age=60) == 0.01
+    both = bm.read_life_table({"male": path, "female": pd.DataFrame({"age": [60, 61], "q": 0.006})})
+    assert both.q.sel(age=60, sex=["female", "male"]).values.tolist() == [0.006, 0.01]

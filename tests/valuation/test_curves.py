@@ -22,6 +22,8 @@ def read(tmp_path):
         "Swaps /  / Maturity;Spot rate / 1;2% / 2;2,5 % / 5;3,125% /  / Source: a bank",
         "Term (years),Yield (%) / 1,2 / 2,2.5 / 5,3.125",
         "Term (months),Rate / 12,0.02 / 24,0.025 / 60,0.03125",
+        "Tenor,Rate / 12M,2% / 2Y,2.5% / 5 years,3.125%",
+        "Spot and forward rates /  / Term,Spot rate / 1,0.02 / 2,0.025 / 5,0.03125",
     ],
 )
 def test_a_curve_however_it_is_written(read, lines):
@@ -68,3 +70,17 @@ def test_years_that_look_like_months_can_be_confirmed(read):
 def test_a_doubtful_curve_is_refused(read, lines, words):
     with pytest.raises(bm.DataError, match=words):
         read(lines)
+
+
+@pytest.mark.parametrize(
+    ("lines", "options", "cause"),
+    [
+        ("Forward rates /  / term,rate / 1,0.02", {}, "needs spot rates"),
+        ("term,Forward / 1,0.02", {"columns": {"rate": "Forward"}}, "needs spot rates"),
+        ("term,spot / 1,0.02 /  / Note: continuously compounded", {}, "compounded yearly"),
+        ("Year,Rate / 2026,0.02 / 2027,0.03", {}, "calendar years"),
+    ],
+)
+def test_what_is_not_spot_rates_by_term_is_refused(read, lines, options, cause):
+    with pytest.raises(bm.DataError, match=cause):
+        read(lines, **options)

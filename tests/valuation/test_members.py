@@ -5,6 +5,7 @@ Each expected value is a sum over the payments, from the table's q alone.
 
 import datetime
 import io
+import zipfile
 
 import numpy as np
 import openpyxl
@@ -283,3 +284,95 @@ def test_the_workbook_has_numbers_and_dates_from_a_text_file(valuer, tmp_path):
     assert [cell.value for cell in second[4:7]] == [100, None, None]
     formats = [first[i].number_format for i in (2, 4, 5, -1)]
     assert formats == ["yyyy-mm-dd", "#,##0.00", "0.00%", "#,##0.00"]
+
+
+@pytest.mark.parametrize(
+    "lines",
+    [
+        "Monthly pensions /  / age,sex,{} / 70,M,100",
+        "Member,,Monthly / age,sex,{} / 70,M,100",
+        "age,sex,{} / 70,M,100 /  / Note: amounts are per month.",
+    ],
+)
+def test_a_period_outside_the_columns_name_is_refused_until_the_name_has_one(valuer, lines):
+    refusal(valuer(lines.format("Pension")), "may not be a year's payments")
+    assert valuer(lines.format("Annual pension"))() == pytest.approx(AT_70 / 10)
+    monthly = valuer(lines.format("Monthly pension"))(frequency=12)
+    assert monthly == pytest.approx(1200 * annuity(70, frequency=12))
+
+
+def test_a_unit_in_a_title_is_refused_until_the_columns_name_has_it(valuer):
+    lines = "All amounts in £000 /  / age,sex,{} / 70,M,1"
+    refusal(valuer(lines.format("Pension")), "may give the unit")
+    assert valuer(lines.format("Pension (£000)"))() == pytest.approx(AT_70)
+
+
+@pytest.mark.parametrize(("name", "cell"), [("Paid (pence)", 100_000), ("Paid (£m)", 0.001)])
+def test_a_chosen_column_in_pence_or_millions(valuer, name, cell):
+    value = valuer(f"age,sex,{name} / 70,M,{cell}")
+    assert value(columns={"amount": name}) == pytest.approx(AT_70)
+
+
+def test_a_title_that_says_deferred_needs_a_pension_age(valuer):
+    refusal(valuer("Deferred members /  / age,sex,amount / 45,M,1"), "'Deferred members' suggests")
+    value = valuer("Deferred members /  / age,sex,amount,pension_age / 45,M,1,65")
+    assert value() == pytest.approx(annuity(45, deferred=20))
+    value = valuer("Deferred members /  / age,sex,amount,status / 45,M,1,pensioner")
+    assert value() == pytest.approx(annuity(45))
+
+
+@pytest.mark.parametrize(
+    "lines",
+    [
+        "Month 12 extract at 3:45 pm /  / age,sex,amount / 70,M,500 / 70,M,500",
+        "age|sex|Annual benefit / ---|---|------ / 70|M|500 / 70|M|500",
+        ",age,sex,amount / 1,70,M,500 / 0,70,M,500",
+    ],
+)
+def test_extracts_from_databases_and_sorted_frames(valuer, lines):
+    assert valuer(lines)() == pytest.approx(AT_70)
+
+
+@pytest.mark.parametrize(("birth", "fix"), [("18264", "date format"), ("01-Jan-50", "four digits")])
+def test_a_birth_that_a_spreadsheet_has_changed_names_the_cause(valuer, birth, fix):
+    refusal(valuer(f"dob,sex,amount / {birth},M,1"), fix)
+
+
+def workbook_valuer(path, merge=None, **sheets):
+    book = openpyxl.Workbook()
+    for name, rows in sheets.items():
+        sheet = book.create_sheet(name)
+        for row in rows:
+            sheet.append(row)
+    if merge:
+        sheet.merge_cells(merge)
+    book.save(path)
+    return lambda **options: bm.value(TABLE, path, 0.04, year=2021, **options)["present_value"]
+
+
+@pytest.mark.parametrize(
+    ("cell", "merge", "cause"),
+    [("=60+5", None, "a formula has no saved result"), (None, "D2:D3", "a cell is merged")],
+)
+def test_a_pension_age_that_only_seems_empty_is_refused(tmp_path, cell, merge, cause):
+    rows = [["age", "sex", "amount", "NRA"], [45, "M", 1, 65], [46, "M", 1, cell]]
+    refusal(workbook_valuer(tmp_path / "a.xlsx", merge, Members=rows), f"row 3: {cause}")
+
+
+def test_a_formula_whose_saved_result_is_empty_text_is_an_empty_cell(tmp_path, recwarn):
+    rows = [["age", "sex", "amount", "NRA"], [70, "M", 1000, '=""']]
+    value = workbook_valuer(path := tmp_path / "a.xlsx", Members=rows)
+    with zipfile.ZipFile(io.BytesIO(path.read_bytes())) as old, zipfile.ZipFile(path, "w") as new:
+        for name in old.namelist():  # Excel marks such a cell with a type.
+            new.writestr(name, old.read(name).replace(b'<c r="D2">', b'<c r="D2" t="str">'))
+    assert value().item() == pytest.approx(AT_70)
+    assert not [one for one in recwarn if one.category is bm.DataWarning]
+
+
+def test_members_who_go_on_in_a_sheet_without_a_header_are_not_lost(tmp_path):
+    first = [["age", "sex", "amount"], [70, "M", 1000]]
+    value = workbook_valuer(tmp_path / "a.xlsx", A=first, B=[[71, "F", 5], [72, "M", 6]])
+    options = advised(refusal(value, "'B' has rows like those of 'A'"), "sheet")
+    assert value(**options).item() == pytest.approx(AT_70)
+    value = workbook_valuer(tmp_path / "a.xlsx", A=first, B=[["Run", "by", "me"], ["Rows", 1]])
+    assert value().item() == pytest.approx(AT_70)

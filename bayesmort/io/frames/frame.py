@@ -42,6 +42,7 @@ class Frame:
         cells: The columns, by position. The index says where each row is in the source.
         title: The name of the sheet, object or file.
         lengths: The number of cells on each line, if the source is a text file.
+        false_blanks: The rows of a sheet in which a cell only seems empty, with the cause and fix.
     """
 
     source: Source
@@ -50,6 +51,7 @@ class Frame:
     above: list[list[str]] = field(default_factory=list)
     title: str = ""
     lengths: pd.Series | None = None
+    false_blanks: dict[int, str] = field(default_factory=dict)
 
     @property
     def titles(self) -> list[str]:

@@ -88,6 +88,22 @@ def _with_tables(
             f"No sheet of {source.name} has column names that are recognised. Choose one of "
             f"{others} with sheet=, and name its columns with columns=."
         )
+    tables = [frame for frame, score in scored if score]
+    # A list that goes on in a sheet without its header must not lose those rows.
+    kinds = {_kinds_of_cells(frame): frame.title for frame in tables}
+    for frame in (frame for frame, score in scored if not score):
+        if (kind := _kinds_of_cells(frame)) in kinds and len(kind) > 2 and "value" in kind:
+            raise DataError(
+                f"{source.name}: {frame.title!r} has rows like those of {kinds[kind]!r}, but no "
+                "column names that are recognised. If it holds more of the same table, put the "
+                f"two together. If not, give sheet={kinds[kind]!r}."
+            )
     if others:
         source.note(f"found no table in {others}.")
-    return [frame for frame, score in scored if score]
+    return tables
+
+
+def _kinds_of_cells(frame: Frame) -> tuple[str, ...]:
+    """Return "text" or "value" for each filled cell in the table's middle row."""
+    middle = frame.cells.iloc[len(frame.cells) // 2].dropna() if len(frame.cells) else ()
+    return tuple("text" if isinstance(cell, str) else "value" for cell in middle)

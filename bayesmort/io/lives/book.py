@@ -1,5 +1,6 @@
 """A parsed list of lives, and the faults in its rows."""
 
+import re
 from collections.abc import Iterator, Mapping
 from datetime import date
 from typing import Any
@@ -7,10 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesmort.data.cells import canonical
 from bayesmort.data.limits import OLDEST_AGE
 from bayesmort.errors import DataError
 from bayesmort.io.lives import times
-from bayesmort.io.lives.columns import DIED, SEX, Labels
+from bayesmort.io.lives.columns import DEAD, DIED, SEX, Labels
 from bayesmort.io.lives.faults import Fault
 from bayesmort.io.lives.split import YEAR, Lives
 from bayesmort.io.lives.times import Times
@@ -24,7 +26,8 @@ _FEWEST_TO_SUSPECT = 30
 _SOON_AFTER_EXIT = 0.1
 _TIMES = ("birth", "entry_age", "entry", "exit", "death_date")
 _MEANINGS: dict[str, Mapping[str, Any]] = {"sex": SEX, "died": DIED}
-_EXAMPLES = {"sex": "{1: 'male', 2: 'female'}", "died": "{'D': True, 'W': False}"}
+# Under such a name, a 1 or a yes usually marks a survivor.
+_OF_SURVIVAL = re.compile(r"alive|censor|surviv|living|in ?force|\bactive")
 
 
 class Book:
@@ -59,6 +62,8 @@ class Book:
             for role in (*dims, "died")
             if role in columns
         }
+        if "died" in columns and "died" not in labels:
+            self._refuse_marks_of_survival()
         self.groups = {dim: self._labelled[dim] for dim in dims}
         self._times = {role: Times.of(columns[role]) for role in _TIMES if role in columns}
         self._order = order or times.shown_order(list(self._times.values()))
@@ -90,10 +95,10 @@ class Book:
         fix = "If they are still at risk, give the study's end with window=; else fill it in"
         rows = self._no_exit & ~self._in_force
         yield Fault("missing_exit", rows, "a missing exit", fix, selective=True)
-        for role, example in _EXAMPLES.items():
+        for role in _MEANINGS:
             if (one := self._labelled.get(role)) and one.unknown:
                 words = f"an unknown label for {role}: {listed(map(repr, one.unknown))}"
-                fix = f"Say what each means, as in labels={{{role!r}: {example}}}"
+                fix = f"Say what each means, {one.advice(role)}"
                 rows = (one.codes < 0) & ~one.empty
                 yield Fault("unknown_label", rows, words, fix, selective=role == "died")
         yield from self._unreadable_dates()
@@ -115,6 +120,18 @@ class Book:
             population,
             weight[kept],
         )
+
+    def _refuse_marks_of_survival(self) -> None:
+        name = self._columns["died"].name
+        meanings = self._labelled["died"].assumed
+        marks = [code for code, died in meanings.items() if died and canonical(code) not in DEAD]
+        if marks and _OF_SURVIVAL.search(canonical(name)):
+            reversed_meanings = {code: not died for code, died in meanings.items()}
+            raise DataError(
+                f"{self._source.name}: under {name!r}, {marks[0]!r} may mean that the life "
+                f"survived. If so, give labels={{'died': {reversed_meanings}}}; if it means a "
+                f"death, labels={{'died': {meanings}}}."
+            )
 
     def _births(self) -> np.ndarray:
         """Return the births in ticks: as they are written, or else from the ages at entry."""
@@ -168,8 +185,7 @@ class Book:
 
     def _unreadable_dates(self) -> Iterator[Fault]:
         ambiguous = np.any([one.ambiguous for one in self._times.values()], 0) & (not self._order)
-        words = "a date that could be day-first or month-first"
-        yield Fault("ambiguous_date", ambiguous, words, "Give dates='day_first' or 'month_first'")
+        yield Fault("ambiguous_date", ambiguous, times.AMBIGUOUS, times.GIVE_THE_ORDER)
         for role, column in self._times.items():
             words = f"an impossible {role.removesuffix('_date')} date"
             fix = (
@@ -186,6 +202,7 @@ class Book:
                     is_valid |= np.isnan(self.birth) & (column.numbers >= 0)
             if (rows := ~(is_valid | self._absent[role] | ambiguous)).any():
                 example = str(self._columns[role].iloc[rows.argmax()])[:40]
+                fix = fix if role == "entry_age" else times.how_to_write(example, fix)
                 yield Fault("impossible_date", rows, f"{words}, such as {example!r}", fix)
 
     def _impossible_lives(self) -> Iterator[Fault]:

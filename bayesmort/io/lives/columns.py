@@ -47,14 +47,15 @@ class Labels:
         codes: Each row's position in `labels`, or -1 if it has no valid label.
         empty: A mask of the rows whose cell is empty.
         unknown: The labels that have no meaning in the column's role.
+        assumed: The meaning of each label that was recognised without the user's help.
     """
 
     def __init__(
         self, column: pd.Series, changes: Mapping[Any, Any], meanings: Mapping[str, Any] | None
     ) -> None:
-        codes, cells = distinct_cells(column)
+        codes, written = distinct_cells(column)
         changed = {canonical(old): new for old, new in changes.items()}
-        cells = [changed.get(canonical(cell), cell) for cell in cells]
+        cells = [changed.get(canonical(cell), cell) for cell in written]
         # A group may well be called "none" or "NA".
         empty = [canonical(cell) in (EMPTY if meanings else [""]) for cell in cells]
         if meanings:
@@ -72,6 +73,20 @@ class Labels:
         self.unknown = [
             text_of(cell) for cell, label, blank in parsed if label is None and not blank
         ]
+        self.assumed = {
+            text_of(cell): label
+            for cell, label in zip(written, meant, strict=True)
+            if label is not None and canonical(cell) not in changed
+        }
+
+    def advice(self, role: str) -> str:
+        """Return how to explain the codes of a sex or of `died`, to end a sentence with."""
+        example = "{'D': True, 'W': False}" if role == "died" else "{1: 'male', 2: 'female'}"
+        advice = f"as in labels={{{role!r}: {example}}}"
+        # Beside 2, a 1 often marks a survivor. Beside H, an M may be for mujer.
+        if short := {code: label for code, label in self.assumed.items() if len(code) == 1}:
+            return f"{advice}. Unless you list them too, the other codes are read as {short}"
+        return advice
 
     def are(self, *labels: Any) -> np.ndarray:
         """Return a mask of the rows that have any of these labels."""

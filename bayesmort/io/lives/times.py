@@ -9,17 +9,20 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayesmort.data.cells import distinct_cells, normalised, text_of
+from bayesmort.data.cells import EMPTY_MARKS, distinct_cells, normalised, text_of
 from bayesmort.data.limits import OLDEST_AGE
 from bayesmort.io.lives.split import YEAR, is_leap
 
 ORDERS = ("day_first", "month_first")
 # A spreadsheet's #N/A is not among these: it marks a look-up that failed.
-EMPTY = {"", ".", "-", "na", "nan", "nat", "n/a", "<na>", "null", "none"}
+EMPTY = EMPTY_MARKS | {"-"}
 EARLIEST = 1500
 LATEST = 2500
 # Administrators write this year for "has not happened".
 NEVER = 9999
+# The problem and the fix, for a date whose order nothing shows.
+AMBIGUOUS = "a date that could be day-first or month-first"
+GIVE_THE_ORDER = "Give dates='day_first' or 'month_first'"
 
 _MONTHS = [
     "january",
@@ -106,6 +109,19 @@ def shown_order(columns: Sequence[Times]) -> str | None:
         if any((np.isfinite(one.days[i]) & np.isnan(one.days[1 - i])).any() for one in columns)
     ]
     return shown[0] if len(shown) == 1 else None
+
+
+def how_to_write(cell: Any, otherwise: str) -> str:
+    """Return the fix for a cell that is no date. `otherwise` serves where the cause is unknown."""
+    text = _text(cell)
+    if re.fullmatch(r"[1-7]\d{4}([.,]\d+)?|[3-9]\d{3}", text):
+        return (
+            "It may be a spreadsheet's day number: there, give the column a date format and save "
+            "the file again"
+        )
+    if re.fullmatch(r"\d\d?\W\w+\W\d\d", _CLOCK.sub("", text)):
+        return "Write the year with four digits, since two do not show the century"
+    return otherwise
 
 
 def to_exact_age(name: object, default: float) -> float:

@@ -4,7 +4,7 @@ import re
 from dataclasses import replace
 
 from bayesmort.data.cells import canonical, map_distinct
-from bayesmort.data.labels import day_of
+from bayesmort.data.labels import day_of, sex_in_titles
 from bayesmort.errors import DataError
 from bayesmort.io.frames.reader import Sheet
 from bayesmort.io.tables import headers
@@ -142,7 +142,7 @@ def _sole_labels(table: Table) -> list[str]:
 
 
 def _titled_sex(table: Table) -> str | None:
-    return None if "sex" in table.rows else headers.sex_in(table.titles)
+    return None if "sex" in table.rows else sex_in_titles(table.titles)
 
 
 def _label_sexes(tables: list[Table]) -> str | None:

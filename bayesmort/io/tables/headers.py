@@ -7,7 +7,8 @@ from typing import NamedTuple
 import pandas as pd
 
 from bayesmort.data import labels
-from bayesmort.data.cells import canonical, text_of
+from bayesmort.data.cells import canonical, text_of, title_words, words
+from bayesmort.io.roles import MOST_CELLS_ABOVE
 from bayesmort.io.tables.options import KEYS, MEASURES, Options
 
 # Columns of labels that may split a cell's rows in a way that needs no `sum_over`.
@@ -39,7 +40,6 @@ _BASES = {
 }
 _YEAR = re.compile(r"(?<![\d.,])(?:\b[xy])?([12]\d{3}(?:[-\u2013]\d{4})?)(?![.,]?\d)")
 _COUNT_BY_AGES = re.compile(r"([a-z ]+?) ?(\d{1,3})(?:[ -](\d{1,3})|\+|p)")  # D0_14, Deaths 85+
-_MOST_CELLS_ABOVE = 3000  # The search for a header gives up after this many cells.
 _FRACTION = re.compile(r"\d+\.\d*[1-9]\d*")
 _NUMERIC = re.compile(r"[-+]?\d[\d.,]*")
 
@@ -52,15 +52,6 @@ class Heading(NamedTuple):
     sex: str | None = None
     age: str | None = None
     country: str | None = None
-
-
-def words(text: object) -> str:
-    return " ".join(re.findall(r"[^\W_]+", canonical(text)))
-
-
-def title_words(title: str) -> str:
-    """Return a title's words, with joined ones such as `FRMaleData` separated."""
-    return words(re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", " ", title))
 
 
 def heading(name: object, options: Options) -> Heading:
@@ -121,7 +112,7 @@ class CountsHeader(NamedTuple):
         seen = 0
         above = list[object]()
         for position, cells in enumerate(rows):
-            if seen > _MOST_CELLS_ABOVE:
+            if seen > MOST_CELLS_ABOVE:
                 break
             seen += sum(map(bool, cells[:400]))
             numbers = sum(bool(_NUMERIC.fullmatch(canonical(cell))) for cell in cells[:20])
@@ -163,19 +154,6 @@ def measure_in(titles: Iterable[str]) -> str | None:
         named = [measure for measure, word in _IN_TITLES.items() if re.search(word, title)]
         if len(named) == 1:
             return named[0]
-    return None
-
-
-def sex_in(titles: Iterable[str]) -> str | None:
-    for title in titles:
-        text = title_words(title)
-        # One letter is a sex only at the end of a name such as `mxM.txt`.
-        letter = re.findall(
-            r"\b(?:deaths|mx|exposures?|pop|population) ([fm])(?: [a-z]{2,4})?$", text
-        )
-        named = {labels.SEXES.get(word) for word in text.split() if len(word) > 2 or word in letter}
-        if len(sexes := named & {"female", "male"}) == 1:
-            return sexes.pop()
     return None
 
 

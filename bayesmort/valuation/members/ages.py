@@ -50,12 +50,13 @@ def _from_birth(file: MemberFile, year: int) -> tuple[np.ndarray, bool]:
     """Return the ages that the births give, and whether those are more than years of birth."""
     births = times.Times.of(file.columns["birth"])
     order = file.options["dates"] or times.shown_order([births])
-    problem = "a date that could be day-first or month-first"
-    fix = "Give dates='day_first' or 'month_first'"
-    file.fault(births.ambiguous & (order is None), problem, "birth", fix)
+    file.fault(births.ambiguous & (order is None), times.AMBIGUOUS, "birth", times.GIVE_THE_ORDER)
     born = births.ticks(order) / YEAR
     is_valid = (born >= times.EARLIEST) & (born <= times.LATEST)
-    file.fault(~is_valid & ~births.empty, "no usable birth", "birth", "Give a date, as 1950-12-31")
+    invalid = ~is_valid & ~births.empty
+    example = file.columns["birth"].iloc[invalid.argmax()]
+    fix = times.how_to_write(example, "Give a date, as 1950-12-31")
+    file.fault(invalid, "no usable birth", "birth", fix)
     born = np.where(is_valid, born, np.nan)
     if births.are_dates or (born % 1 > 0).any():
         file.source.note(f"ages are exact, on 1 January {year}.")

@@ -16,13 +16,15 @@ from bayesmort.io.roles import compact_name
 
 _PERIOD = "annual|yearly|half yearly|quarterly|monthly|fortnightly|weekly"
 _PER = "p[amw]|pcm|(per|a) (annum|year|quarter|month|fortnight|week)"
+YEARLY = r"annu(al|m|el)|year|\bp\W?a\b|jahr|jaar"
 _UNIT = "000s?|k|gbp|eur|usd|cad|aud|chf"
 _AGE = "age( (last|nearest|next)( birthday)?)?"
 NAMES = {
     "age": _AGE,
     "birth": lives.NAMES["birth"] + "|birth year|year of birth|yob",
     "sex": standard.NAMES["sex"],
-    "amount": f"({_PERIOD})?(amount|pension( amount)?)({_PERIOD}|{_PER}|{_UNIT}){{0,2}}",
+    "amount": f"(({_PERIOD})?(amount|pension( amount)?)|({_PERIOD})(annuity|benefit))"
+    f"({_PERIOD}|{_PER}|{_UNIT}){{0,2}}",
     "status": "(member(ship)? )?status|member (type|category)",
     "deferred": "deferred|deferment",
     "pension_age": "(normal )?(pension|retirement) age|n[pr]a",
@@ -66,7 +68,7 @@ class MemberRoles(ListRoles):
     def columns(self, names: Sequence[str], role: str) -> list[int]:
         # Of several columns, an error proposes the first. That must not be a monthly amount.
         places = super().columns(names, role)
-        return sorted(places, key=lambda i: not re.search("annu|year", canonical(names[i])))
+        return sorted(places, key=lambda i: not re.search(YEARLY, canonical(names[i])))
 
 
 def check_unused(listing: Listing, roles: ListRoles, dims: Collection[str]) -> None:
@@ -99,6 +101,6 @@ def _is_harmless(name: str, column: pd.Series) -> bool:
     if re.fullmatch(_REMARKS, bare):
         return not column.astype(str).str.contains(_IN_A_REMARK, case=False).any()
     if _UNNAMED.fullmatch(bare):  # pandas and R write the numbers of the rows under no name.
-        numbers = pd.to_numeric(column.astype(str), errors="coerce").to_numpy(float)
+        numbers = np.sort(pd.to_numeric(column.astype(str), errors="coerce").to_numpy(float))
         return bool((np.diff(numbers) >= 1).all() and numbers[-1] <= 10 * len(numbers))
     return bool(_HARMLESS.fullmatch(bare))

@@ -44,6 +44,7 @@ class MemberFile:
         self.table = listing.table
         self.source = listing.source
         self.columns = listing.columns
+        self.captions = listing.captions
         self.options = options
         self._of_rows: list[faults.Fault] = []
         self._of_cells: list[faults.Fault] = []

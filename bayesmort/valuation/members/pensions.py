@@ -7,6 +7,9 @@ import numpy as np
 from bayesmort.actuarial.lifetimes import Terms
 from bayesmort.data.cells import canonical
 from bayesmort.errors import DataError
+from bayesmort.io.listing import first_saying
+from bayesmort.io.numbers import IN_MULTIPLES
+from bayesmort.valuation.members.columns import YEARLY
 from bayesmort.valuation.members.file import MemberFile
 
 # The payments in a year, by the words that say so in a column's name.
@@ -17,6 +20,10 @@ _PERIODS = {
     4: r"quarter|\bqtr|quartal|trimestr",
     2: r"half\W?year|semi\W?annual",
 }
+# Narrower than the words above, since a title may also date the extract: "Month 12", "3 pm".
+_PERIOD_IN_A_CAPTION = r"\b(fortnight|week|month|quarter)ly\b|\bper (fortnight|week|month|quarter)"
+_PERIOD_IN_A_CAPTION += "|monatlich|monatsrente|mensu"
+_DEFERRED = r"deferred|preserved|\bactives\b|\bactive members"
 _IN_YEARS = ("deferred", "term", "guarantee", "pension_age", "age", "spouse_age")
 # An active member of this age could retire at once in almost any scheme.
 _USUAL_PENSION_AGE = 65
@@ -29,6 +36,7 @@ def terms_of(
 ) -> dict[str, np.ndarray]:
     """Return each member's terms. `usual` holds those of the whole book."""
     _check_units(file)
+    _check_captions(file)
     numbers = file.numbers
     fix = "Leave the cell empty for a pension for life, or remove a pension that has ended"
     file.fault(numbers["term"] == 0, "a term of 0", "term", fix)
@@ -58,6 +66,23 @@ def _check_units(file: MemberFile) -> None:
                 f"{file.source.name}: the {role} must be in years, and {column.name!r} is not. "
                 "Convert it, and rename the column."
             )
+
+
+def _check_captions(file: MemberFile) -> None:
+    """Refuse amounts whose period or unit is given only by a title or a footnote."""
+    name = file.columns["amount"].name
+    names_a_period = _payments_a_year(name) > 1 or first_saying(YEARLY, [name])
+    if not names_a_period and (caption := first_saying(_PERIOD_IN_A_CAPTION, file.captions)):
+        raise DataError(
+            f"{file.source.name} says {caption}, so {name!r} may not be a year's payments. Rename "
+            "that column 'Annual pension', 'Monthly pension' or the like."
+        )
+    caption = first_saying(IN_MULTIPLES, file.captions)
+    if caption and not first_saying(IN_MULTIPLES, [name]):
+        raise DataError(
+            f"{file.source.name} says {caption}, which may give the unit of {name!r}. If so, put "
+            "it in that column's name, as in 'Pension (£000)'. If not, remove that text."
+        )
 
 
 def _yearly_amounts(file: MemberFile, frequency: int) -> np.ndarray:
@@ -100,4 +125,11 @@ def _deferments(file: MemberFile, age: np.ndarray, status: np.ndarray) -> np.nda
     )
     undated = waits & np.isnan(years) & ~np.isnan(age)
     file.fault(undated, "a deferred or active member who has no pension_age", "pension_age", fix)
+    texts = [file.columns["amount"].name, *file.captions, file.source.name]
+    if not file.columns.keys() & {"status", "deferred", "pension_age"} and (
+        caption := first_saying(_DEFERRED, texts)
+    ):
+        fix = f"{fix}. If they are in payment, add a column status that says pensioner"
+        problem = f"no pension_age, although {caption} suggests a pension that is yet to start"
+        file.fault(age < _USUAL_PENSION_AGE, problem, "pension_age", fix)
     return np.nan_to_num(years)

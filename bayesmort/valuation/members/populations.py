@@ -47,10 +47,7 @@ def _sexes(file: MemberFile, domain: Domain, married: np.ndarray) -> Iterator[np
         if role in file.columns:
             column = file.labels(role, SEX)
             unknown = (column.codes < 0) & (~column.empty | (role == "sex"))
-            fix = (
-                f"Give female or male, or say what each code means, as in labels={{{role!r}: "
-                "{1: 'male', 2: 'female'}}"
-            )
+            fix = f"Give female or male, or say what each code means, {column.advice(role)}"
             file.fault(needed & unknown, f"an unknown {role}", role, fix)
             stated = np.array([*column.labels, None])[column.codes]
             sexes = np.where(column.codes < 0, sexes, stated)
