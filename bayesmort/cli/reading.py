@@ -77,7 +77,7 @@ def advising_flags(options: Mapping[str, Option], prefix: str = "") -> Iterator[
     def show_with_flags(message: Warning | str, *where: Any, **more: Any) -> None:
         show(with_flags(str(message), options, prefix), *where, **more)
 
-    warnings.showwarning = show_with_flags  # type: ignore[assignment]
+    warnings.showwarning = show_with_flags
     try:
         yield
     except ValueError as error:
