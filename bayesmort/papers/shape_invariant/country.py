@@ -6,7 +6,6 @@ pattern is its crude log rates over all years, and the level is their weighted m
 
 import numpy as np
 import xarray as xr
-from scipy import linalg
 
 from bayesmort.data.observations import Observations
 from bayesmort.inference.laplace.engine import draw_terms
@@ -65,8 +64,10 @@ class Country:
         ages, years = observations.deaths.shape
         pattern = observations.age_pattern()
         self._level = loading.weights @ pattern
-        contrasts = linalg.null_space([loading.weights])
-        a = regression("a", "age", np.eye(ages)[:, None], pattern, np.eye(ages - 1), contrasts)
+        contrasts = _sparse_contrasts(loading.weights)
+        # This is the covariance of coefficients that would be standard in an orthonormal basis.
+        covariance = np.linalg.inv(contrasts.T @ contrasts)
+        a = regression("a", "age", np.eye(ages)[:, None], pattern, covariance, contrasts)
         design = loading.crude[:, None, None] * np.eye(years)
         k = regression("k", "year", design, crude - self._level, np.eye(years))
         others = [a, *profile.projected(loading.projection)]
@@ -122,3 +123,14 @@ class Country:
         paths = np.stack([trend - self._level, index - trend], -1, dtype=np.float32)
         loadings = np.stack(np.broadcast_arrays(b, self._loading.crude), 1, dtype=np.float32)
         return np.moveaxis(paths @ loadings, 0, -1)[None]
+
+
+def _sparse_contrasts(weights: np.ndarray) -> np.ndarray:
+    """Return a basis (age, contrast) of the patterns whose weighted mean is zero.
+
+    Each sets one age against the heaviest. An orthonormal basis would make the design dense.
+    """
+    heaviest = weights.argmax()
+    contrasts = np.eye(len(weights))
+    contrasts[heaviest] -= weights / weights[heaviest]
+    return np.delete(contrasts, heaviest, axis=1)
