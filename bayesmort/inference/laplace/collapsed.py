@@ -16,6 +16,7 @@ import numpy as np
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
+from bayesmort.data.draws import SAMPLE
 from bayesmort.data.observations import Observations
 from bayesmort.deferred import pm, pt
 from bayesmort.inference.laplace.arrow import GroupFactor
@@ -110,11 +111,14 @@ def sample(
         )
         density = collapsed_density(mode)
     draws, statistics, _ = sampler.sample(density, settings, seed, builder.observations.deaths.size)
+
+    def surfaces(rows: np.ndarray) -> np.ndarray:
+        """Return the trend of a few draws. That of all would be as large as the field."""
+        chain, draw = (xr.Variable(SAMPLE, at) for at in np.divmod(rows[None], settings.draws))
+        return trend.surfaces(draws.drop_vars(SAMPLE).isel(chain=chain, draw=draw))
+
     with threadpool_limits(1):
-        surfaces = trend.surfaces(draws)
-        terms, _ = draw_terms(
-            dynamic, hyper.coordinates, points, settings, rng, lambda rows: surfaces[..., rows]
-        )
+        terms, _ = draw_terms(dynamic, hyper.coordinates, points, settings, rng, surfaces)
     posterior = xr.merge([draws, hyper.coordinates.draws(points, settings), terms], join="exact")
     return Run(posterior.drop_attrs(deep=False), statistics.assign(measures))
 
