@@ -106,14 +106,13 @@ class Country:
 
         `trend` and `index` are draws of shape (draw, year), and `b` of shape (draw, age).
         """
-        offsets = self._shared(trend, index, b)
         terms, _ = draw_terms(
             self._given_index,
             self._scales,
             self._points,
             self._settings,
             self._rng,
-            lambda rows: offsets[..., rows],
+            lambda rows: self._shared(trend[rows], index[rows], b[rows]),
         )
         terms["a"] -= self._level * b.reshape(terms["a"].shape)
         return terms.merge(self._scales.draws(self._points, self._settings))
