@@ -15,7 +15,7 @@ Systematic resampling then turns the weighted points into draws.
 
 from collections.abc import Callable, Iterator, Sequence
 from itertools import chain
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -24,7 +24,7 @@ from scipy import optimize, special
 from bayesmort import threads
 from bayesmort.inference.diagnostics import MAX_MISFIT, MAX_PARETO_K, MIN_ESS
 from bayesmort.inference.laplace.hyperparameters import Coordinates, Values
-from bayesmort.inference.laplace.interpolation import interpolate
+from bayesmort.inference.laplace.interpolation import interpolate, interpolated_draws
 from bayesmort.inference.laplace.surrogate import Derivatives, Surrogate
 from bayesmort.inference.psis import smoothed
 
@@ -52,15 +52,8 @@ _NEGLIGIBLE = 2
 _DEGREES_OF_FREEDOM = 14
 _BATCH_SIZE = 125
 _MAX_BATCHES = 30
-# After this many exact weights it tries to interpolate the likelihood at many candidates, and
-# keeps some as draws. A forecast factorises each distinct draw, so they are few.
+# After this many exact weights it tries to interpolate the log posterior.
 _KRIGED_FROM = (250, 375, 500)
-_CANDIDATES = 12_000
-_KRIGED_DRAWS = 550
-# An interpolated log weight is trusted to exceed the largest exact one by no more than this.
-_EXTRAPOLATION = 1.5
-# Points whose log posterior is this far below the highest would only spoil that interpolation.
-_FAR_BELOW = 12
 
 # The limits on a normal score, and on its change in one Newton step.
 _MAX_SCORE = 30
@@ -256,35 +249,11 @@ class HyperPosterior:
             covariance = covariance + fraction * (sample_covariance - covariance)
             proposals.append(scipy.stats.multivariate_t(mean, covariance, _DEGREES_OF_FREEDOM))
             if not self.surrogate and len(points) in _KRIGED_FROM and pareto_k < MAX_PARETO_K:
-                for kriged in self._kriged(points, log_posterior, weights, proposals[-1], rng):
-                    yield kriged._replace(pareto_k=pareto_k)
-
-    def _kriged(
-        self,
-        points: np.ndarray,
-        log_posterior: np.ndarray,
-        weights: np.ndarray,
-        proposal: Any,
-        rng: np.random.Generator,
-    ) -> Iterator[Weighted]:
-        """Yield new points with interpolated weights, if cross-validation at `points` allows."""
-        size = self.coordinates.size
-        known = log_posterior > log_posterior.max() - _FAR_BELOW
-        count = known.sum()
-        new = proposal.rvs(_CANDIDATES, rng).reshape(_CANDIDATES, -1).clip(-_MAX_SCORE, _MAX_SCORE)
-        both = np.vstack([points[known], new])
-        # A likelihood is often far smoother in a scale itself than in its normal score.
-        values = [one.reshape(len(both), -1) for one in self.coordinates.values(both).values()]
-        normal = scipy.stats.multivariate_normal(proposal.loc, proposal.shape).logpdf(both)
-        departures, error = interpolate(
-            np.hstack([both, *values]), log_posterior[known] - normal[:count], weights[known]
-        )
-        # Rejection sampling evens out the weights up to the largest exact one (rejection control).
-        largest = (log_posterior - proposal.logpdf(points)).max()
-        log_weights = (normal + departures)[count:] - proposal.logpdf(new) - largest
-        kept = np.flatnonzero(rng.exponential(size=len(new)) > -log_weights)[:_KRIGED_DRAWS]
-        if error <= _largest_error(size, len(points)) and len(kept) > MIN_ESS:
-            yield Weighted(new[kept], log_weights[kept].clip(0, _EXTRAPOLATION), error / size)
+                new, evened, error = interpolated_draws(
+                    self.coordinates, points, log_posterior, weights, proposals[-1], rng
+                )
+                if error <= _largest_error(size, len(points)) and len(new) > MIN_ESS:
+                    yield Weighted(new, evened, error / size, pareto_k)
 
 
 def _target(
