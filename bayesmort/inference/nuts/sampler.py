@@ -82,8 +82,8 @@ def sample(
     elif is_large:
         depth, thin, accept = _short(target.size, accept)
     # A run with short trajectories is cheap, and is one more than the usual ones.
-    most_runs = _MAX_RUNS + (depth < _TREE_DEPTH)
-    for runs, run_seed in enumerate(map(int, seed.generate_state(most_runs)), 1):
+    short_runs = int(depth < _TREE_DEPTH)
+    for runs, run_seed in enumerate(map(int, seed.generate_state(short_runs + _MAX_RUNS)), 1):
         with (
             progress.step("Sampling" if runs == 1 else "Sampling again"),
             progress.sampler_bar() as bar,
@@ -106,7 +106,7 @@ def sample(
         posterior = density.draws(points)
         diagnostics = diagnose(posterior, statistics)
         if diagnostics.separated:
-            if runs == 1 and _has_trapped_chain(statistics["lp"].values):
+            if runs <= short_runs + 1 and _has_trapped_chain(statistics["lp"].values):
                 continue
             break
         slow = settings.has_enough_draws and (

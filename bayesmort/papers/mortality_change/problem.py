@@ -9,6 +9,7 @@ from bayesmort.data.observations import Observations
 from bayesmort.deferred import pm, pt
 from bayesmort.errors import ConvergenceWarning, warn_the_caller
 from bayesmort.inference.problem import Problem
+from bayesmort.inference.run import Run, Settings
 from bayesmort.likelihoods.base import Likelihood
 from bayesmort.papers.mortality_change.start import Start, starting_values
 from bayesmort.priors.builder import Builder, Tensor, constant
@@ -41,6 +42,11 @@ class ChangeProblem(Problem):
     def declare(self, builder: Builder) -> None:
         _observe_changes(builder, *self._add_mean(builder))
 
+    def sample(self, settings: Settings, seed: np.random.SeedSequence) -> Run:
+        if self._start.second_mode and settings.engine != "pymc":
+            warn_the_caller(_SECOND_MODE, ConvergenceWarning)
+        return super().sample(settings, seed)
+
     @cached_property
     def _ordinary(self) -> Observations:
         return self.observations.without(self.shock.years)
@@ -53,8 +59,6 @@ class ChangeProblem(Problem):
         """Add the steady changes and the factors, and return their sum and the walks' scales."""
         start = self._start
         builder.second_mode = start.second_mode
-        if start.second_mode and builder.preconditioned:
-            warn_the_caller(_SECOND_MODE, ConvergenceWarning)
         alpha, sigma = _add_age_curves(builder, start)
         mean = alpha[:, None] * constant(np.arange(len(self.observations.years)))
         for i, term in enumerate(self.factors):
