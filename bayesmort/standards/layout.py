@@ -58,8 +58,8 @@ class Layout(NamedTuple):
             for i in columns.get(role, ())
         }
         values = values or _recognised(frame, names, found, taken)
-        _check_distinct(frame, names, values)
         labels = {i: {dim: _nearest(places, i) for dim, places in keys.items()} for i in values}
+        _check_distinct(frame, names, values, labels)
         return cls(names, values, labels)
 
     @property
@@ -108,12 +108,22 @@ def _recognised(
     )
 
 
-def _check_distinct(frame: Frame, names: list[str], values: dict[int, Heading]) -> None:
-    """Refuse two columns of values that the same labels would describe, or of two measures."""
+def _check_distinct(
+    frame: Frame, names: list[str], values: dict[int, Heading], labels: dict[int, dict[str, int]]
+) -> None:
+    """Refuse two columns of values that the same labels would describe.
+
+    A table that is folded into halves side by side has other ages in each, and is one table.
+    """
+
+    def ages(position: int) -> set:
+        column = labels[position].get("age")
+        return {None} if column is None else set(frame.cells[column].dropna())
+
     first_with: dict[Heading, int] = {}
     for i, one in values.items():
         first = first_with.setdefault(one._replace(measure=None), i)
-        if first != i:
+        if first != i and ages(first) & ages(i):
             raise DataError(
                 f"{frame.source.name}: both {names[first]!r} and {names[i]!r} could hold the "
                 f"values. Choose one, as in columns={{{one.measure or 'q'!r}: {names[first]!r}}}."

@@ -14,7 +14,7 @@ from bayesmort.io.numbers import parse_numbers
 from bayesmort.io.options.declaration import takes
 from bayesmort.io.options.files import FileOptions
 from bayesmort.io.roles import Roles, no_column
-from bayesmort.io.source import Source, raise_warnings
+from bayesmort.io.source import raise_warnings
 
 _NAMES = {
     "term": "(term|maturity|tenor|duration)( in)?( years)?|years?|t",
@@ -23,6 +23,7 @@ _NAMES = {
 }
 _TENOR = r"(?i)^\s*(\d+) ?(?:(y|yrs?|years?)|m|mo|months?)\s*$"
 _NOT_SPOT = r"\b(forwards?|fwd|par)\b|discount factor"
+_IN_PERCENT = r"(?<![\d ]) ?%|\bper ?cent"
 _CONTINUOUS = r"continuous"
 
 
@@ -66,7 +67,7 @@ def read_curve(path_or_frame: Tabular, **options: Unpack[FileOptions]) -> pd.Ser
             f"months. If they are, give columns={{'months': {name!r}}}; if they are years, "
             f"columns={{'term': {name!r}}}."
         )
-    _refuse_bare_percentages(rates, columns["rate"], source)
+    _refuse_bare_percentages(rates, listing)
     raise_warnings(source.notes)
     years = terms / 12 if unit == "months" else terms
     return pd.Series(rates, pd.Index(years, name="term"), name="rate")
@@ -85,12 +86,16 @@ def _refuse_other_kinds_of_rate(listing: Listing) -> None:
         )
 
 
-def _refuse_bare_percentages(rates: np.ndarray, written: pd.Series, source: Source) -> None:
+def _refuse_bare_percentages(rates: np.ndarray, listing: Listing) -> None:
+    written = listing.columns["rate"]
     highest = np.abs(rates).argmax()
     has_sign = "%" in f"{written.name} {written.iloc[highest]}"
-    if abs(rates[highest]) > PLAUSIBLE_RATES[1] and not has_sign:
-        raise source.error(
+    is_suspect = abs(rates[highest]) > PLAUSIBLE_RATES[1] or first_saying(
+        _IN_PERCENT, listing.captions
+    )
+    if is_suspect and not has_sign:
+        raise listing.source.error(
             written.index[highest],
-            f"a rate of {rates[highest]:g} looks like a percentage. Write fractions, such as "
-            "0.03, or write the percent sign, as in 3%.",
+            f"a rate of {rates[highest]:g} looks like a percentage, by its size or a title. "
+            "Write the percent sign, as in 3%; or fractions such as 0.03, with no % in the titles.",
         )

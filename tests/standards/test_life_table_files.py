@@ -69,6 +69,11 @@ def test_death_rates_under_a_title_are_not_taken_for_probabilities(read):
     assert q.sel(sex="female", age=90) == pytest.approx(0.2 / 1.1, abs=1e-3)
 
 
+def test_a_table_that_is_folded_into_halves(read):
+    q = read("age,qx,age,qx / 60,0.010,62,0.012 / 61,0.011,,")
+    assert q.to_series().to_dict() == {60: 0.010, 61: 0.011, 62: 0.012}
+
+
 def test_a_period_stands_for_its_middle_year(read):
     assert read("year,age,q / 2017-2019,60,0.01 / 2017-2019,61,0.011")["year"] == 2018
 

@@ -62,6 +62,7 @@ def test_years_that_look_like_months_can_be_confirmed(read):
     ("lines", "words"),
     [
         ("term,rate / 1,0.25 / 2,0.5", "line 3: a rate of 0.5 looks like a percentage"),
+        ("Swap rates in % / term,rate / 1,0.05 / 2,0.1", "line 4: a rate of 0.1 looks like a perc"),
         ("term,rate (%) / 1,0.25 / 2,0.5", "could be in % or plain fractions"),
         ("term,rate / 1,0.02 / 2,", "line 3: a term or its rate is missing"),
         ("term,rate / 1,0.02 / 2%,0.03", "line 3: '2%' in the term column is not a number"),

@@ -241,6 +241,12 @@ def test_one_label_for_all_does_not_overrule_a_column():
     refusal(lambda: bm.value(future, member, 0.04, country="North"), "the value: 'country'")
 
 
+def test_a_sheet_of_deaths_is_not_valued(tmp_path):
+    member = pd.DataFrame({"age": [70], "sex": "M", "amount": 1})
+    member.to_excel(tmp_path / "a.xlsx", sheet_name="Deaths 2020", index=False)
+    refusal(lambda: bm.value(TABLE, tmp_path / "a.xlsx", 0.04), "may have died or left")
+
+
 def test_a_table_of_a_past_year_needs_the_year_if_the_value_depends_on_it():
     table = bm.MortalityTable(pd.Series([0.2, 1], pd.Index([90, 91], name="age")))
     by_age = pd.DataFrame({"age": [90], "amount": 1})

@@ -5,6 +5,8 @@ import re
 import numpy as np
 
 from bayesmort.data.cells import canonical
+from bayesmort.errors import DataError
+from bayesmort.io.listing import first_saying
 from bayesmort.io.lives import repeats, times
 from bayesmort.io.lives.columns import DEAD, DIED, LEFT
 from bayesmort.io.lives.split import YEAR
@@ -25,6 +27,7 @@ _STATUSES = {
     "dead": DEAD,
     "left": ["left", "transferred out", "commuted", "refunded", "expired", *LEFT],
 }
+_TITLE_OF_LEAVERS = r"^(deaths|dead|deceased|leavers|exits)( members| pensioners)?( in)?[ \d/-]*$"
 _MEANINGS = {label: status for status, labels in _STATUSES.items() for label in labels}
 _TOTAL = r"\W*(?:(?:.* )?(?:sub[ -]?)?total(?:s|e)?(?:\W.*)?|summe|gesamt|totaal|average)\W*"
 # These may label a total too, but Sum is also a surname.
@@ -42,6 +45,11 @@ def statuses(file: MemberFile, year: int, is_dimension: bool) -> np.ndarray:
         if role in file.columns:
             file.reject(_marks_a_death(file, role), f"a death under {_name(file, role)}", role, fix)
     if "status" not in file.columns:
+        if title := first_saying(_TITLE_OF_LEAVERS, file.captions):
+            raise DataError(
+                f"{file.source.name} is titled {title}, so its members may have died or left. "
+                "Give the list of those who are alive, or add a column of their status."
+            )
         return np.full(len(file.table), "")
     status = file.labels("status", _MEANINGS)
     file.reject(status.are("dead", "left"), "a member who has died or left", "status", fix)
