@@ -82,6 +82,8 @@ def interpolated_draws(
     known = log_posterior > log_posterior.max() - _FAR_BELOW
     count = known.sum()
     new = proposal.rvs(_CANDIDATES, rng).reshape(_CANDIDATES, -1)
+    # Beyond the exact points the estimate can be far too high, and would make outlying draws.
+    new = new[((new >= points[known].min(0)) & (new <= points[known].max(0))).all(1)]
     both = np.vstack([points[known], new])
     # A likelihood is often far smoother in a scale itself than in its normal score.
     values = coordinates.values(both.clip(-_FARTHEST, _FARTHEST)).values()
