@@ -5,6 +5,7 @@ The libraries do not suit: rdata is too slow for a million rows, and pyreadr can
 """
 
 import struct
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -87,11 +88,12 @@ def objects(raw: bytes, name: str, limit: int) -> dict[str, Vector]:
     return {key: value for key, value in named.items() if isinstance(value, Vector)}
 
 
-def _decode(flags: int, content: bytes | None) -> str | None:
+@lru_cache
+def _codec(flags: int) -> str:
+    """Return the encoding of the string that has these flags."""
     if flags & 255 != _STRING:
         raise ValueError("a string was expected")
-    codec = "cp1252" if flags & _IS_LATIN_1 else "utf-8"
-    return None if content is None else content.decode(codec, "backslashreplace")
+    return "cp1252" if flags & _IS_LATIN_1 else "utf-8"
 
 
 class _BinaryStream:
@@ -114,20 +116,16 @@ class _BinaryStream:
         return np.frombuffer(self.characters(8 * count), f"{self._byte_order}f8").astype(float)
 
     def strings(self, count: int) -> np.ndarray:
-        """Read strings, decoding each distinct one only once."""
         raw = self._raw
         end = self._position
         flags_and_size = struct.Struct(f"{self._byte_order}ii").unpack_from
-        decoded: dict[bytes, str | None] = {}
         strings = []
         for _ in range(count):
-            start = end
-            flags, size = flags_and_size(raw, start)
-            end = start + 8 + max(size, 0)
-            item = raw[start:end]
-            if item not in decoded:
-                decoded[item] = _decode(flags, None if size < 0 else item[8:])
-            strings.append(decoded[item])
+            flags, size = flags_and_size(raw, end)
+            start = end + 8
+            end = start + size if size > 0 else start
+            text = raw[start:end].decode(_codec(flags), "backslashreplace")
+            strings.append(None if size < 0 else text)
         self._position = end
         return np.array(strings, object)
 
@@ -162,7 +160,9 @@ class _TextStream:
         for _ in range(count):
             flags = self.integer()
             size = self.integer()
-            strings.append(_decode(flags, None if size < 0 else self.characters(size)))
+            content = b"" if size < 0 else self.characters(size)
+            text = content.decode(_codec(flags), "backslashreplace")
+            strings.append(None if size < 0 else text)
         return np.array(strings, object)
 
     def characters(self, count: int) -> bytes:
