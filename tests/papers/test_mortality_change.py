@@ -125,6 +125,12 @@ def test_the_start_finds_no_factor_in_constant_rates(factors, noise, latent):
         assert np.abs(np.outer(factor.loading, factor.index)).max() < 0.002
 
 
+def test_two_factors_start_with_distinct_loadings_on_a_small_grid(denmark):
+    data = denmark.sel(sex="male", age=slice(80, 85), year=slice(2001, 2012))
+    start = starting_values(bm.MortalityChange(factors=2).factor_terms, Observations.of(data), True)
+    assert np.linalg.matrix_rank([factor.loading for factor in start.initials], 1e-3) == 2
+
+
 @pytest.mark.slow
 @pytest.mark.long
 def test_sampling_noise_is_not_projected_as_a_walk():

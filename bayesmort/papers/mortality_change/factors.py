@@ -23,7 +23,8 @@ class ChangeFactors:
         self._roughness = steps.T @ steps + 1e-6 * np.eye(len(ages))
         self.alpha = np.zeros(len(ages))
         self.sigma = np.full(len(ages), sigma)
-        self.loadings = np.linspace(-1, 1, len(ages)) ** np.arange(count)[:, None]
+        self._powers = np.linspace(-1, 1, len(ages)) ** np.arange(count)[:, None]
+        self.loadings = self._powers.copy()
         self.indices = np.zeros((count, changes.shape[1]))
         self._variances = np.ones(count)
         self._index_costs = np.zeros(count)
@@ -50,6 +51,9 @@ class ChangeFactors:
             total = noise + _SIGMAS[:, None, None] ** 2
             deviances = (np.log(total) + (residuals**2 + effect_variance) / total).sum(-1)
             self.sigma = _SIGMAS[deviances.argmin(0)]
+        if np.linalg.matrix_rank(self.loadings, 1e-9) < len(self.loadings):
+            # On a small grid all the loadings can end as one flat line, which cannot be rotated.
+            self.loadings += 1e-6 * self._powers
         curves = np.vstack([self.alpha / _ALPHA_SIZE, self.loadings])
         roughness = (curves @ self._roughness * curves).sum()
         return float(deviances.min(0).sum() + self._index_costs.sum() + roughness)
