@@ -28,7 +28,6 @@ html_math_renderer = "mathml"
 
 default_role = "literal"
 autodoc_typehints = "none"
-autodoc_preserve_defaults = True
 autodoc_member_order = "bysource"
 napoleon_custom_sections = [("Attributes", "params_style"), ("Returns", "params_style")]
 napoleon_use_param = False

@@ -185,12 +185,10 @@ def _read_whole(options: argparse.Namespace) -> Any:
         kind = "a table"
         reader = bm.read_table
         accepted = set(_FOR_COUNTS)
-    for name in (name for name in keywords if name not in accepted):
-        flag = (
-            "--open-age"
-            if name == "open_age" and options.is_open
-            else reading.flag_of(_OPTIONS[name])
-        )
+    if inapplicable := [name for name in keywords if name not in accepted]:
+        name = inapplicable[0]
+        is_bare_flag = name == "open_age" and options.is_open
+        flag = "--open-age" if is_bare_flag else reading.flag_of(_OPTIONS[name])
         fix = "Add --records, or leave it out." if name in _ONLY_FOR_LIVES else "Leave it out."
         raise ValueError(f"{flag} does not apply to {kind}. {fix}")
     with reading.advising_flags(_ADVISED):
