@@ -10,8 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesmort.data.limits import LONGEST_SHEET
+
 NOT_IN_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
-MOST_ROWS = 2**20 - 1  # A sheet holds this many below its heading.
+MOST_ROWS = LONGEST_SHEET - 1  # A sheet holds this many below its heading.
 
 _LONGEST_INTEGER = 10**15  # Excel would round a longer one, such as a member's number.
 _FIRST_YEAR = 1900  # Excel has no earlier dates.

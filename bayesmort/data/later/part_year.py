@@ -6,10 +6,10 @@ whole year. Its deaths over that exposure then estimate the whole year's rate.
 Arrays here are (population, season, age, year), where a season is a week, a month or a quarter.
 """
 
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 import xarray as xr
 
 from bayesmort.data.validity import population_name
@@ -30,7 +30,7 @@ _WINSORISED_AT = 3.0
 # this times (1 - f) / sqrt(f). It has the weight of a few years.
 _USUAL_SD = 0.025
 _PRIOR_YEARS = 3
-_MAD_TO_SD = 1 / scipy.special.ndtri(0.75)
+_MAD_TO_SD = 1 / NormalDist().inv_cdf(0.75)
 
 
 class PartYear(NamedTuple):
