@@ -6,6 +6,7 @@ from itertools import pairwise
 import numpy as np
 import xarray as xr
 
+from bayesmort.data.causes import counts as cause_counts
 from bayesmort.data.labels import Span, year_step
 from bayesmort.data.limits import check_grid_size
 from bayesmort.data.mortality import (
@@ -17,6 +18,7 @@ from bayesmort.data.mortality import (
 from bayesmort.data.plausibility import similar_label_warnings
 from bayesmort.data.validity import with_storable_labels
 from bayesmort.errors import DataError, warn_the_caller
+from bayesmort.words import listed
 
 
 def concat(parts: Mapping[str, MortalityData], dim: str = "country") -> MortalityData:
@@ -29,9 +31,7 @@ def concat(parts: Mapping[str, MortalityData], dim: str = "country") -> Mortalit
     _check_alike(parts, dim)
     ages, widths = all_ages(parts)
     tables = [
-        part.to_dataset()
-        .assign(censored=part.censored, at_least=part.at_least)
-        .drop_vars(["age_width", dim], errors="ignore")
+        _with_bounds(part).drop_vars(["age_width", dim, cause_counts.RECLASSIFIED], errors="ignore")
         for part in parts.values()
     ]
     shared = set.intersection(*(set(table.coords) for table in tables))
@@ -48,8 +48,21 @@ def concat(parts: Mapping[str, MortalityData], dim: str = "country") -> Mortalit
         warn_the_caller(warning)
         notes.append(warning)
     joined = with_storable_labels(joined.assign(age_width=("age", widths)))
+    if dim == cause_counts.CAUSE:
+        joined = joined.drop_vars(cause_counts.SELECTED, errors="ignore")
     table = with_all_years(MortalityData.from_dataset(joined, notes)).to_dataset()
+    if reclassified := [year for part in parts.values() for year in part.reclassified]:
+        table[cause_counts.RECLASSIFIED] = table["year"].isin(reclassified).astype(float)
     return MortalityData.from_dataset(table, seasons=_joined_seasons(parts, dim))
+
+
+def _with_bounds(data: MortalityData) -> xr.Dataset:
+    """Return the data's table with bounds on all its counts, which are NaN unless censored."""
+    table = data.to_dataset().assign(censored=data.censored, at_least=data.at_least)
+    if data.causes:
+        lacking = [name for name in cause_counts.COUNTS.values() if name not in table]
+        table = table.assign(dict.fromkeys(lacking, np.nan * data.cause_deaths))
+    return table
 
 
 def _joined_seasons(parts: Mapping[str, MortalityData], dim: str) -> MortalityData | None:
@@ -79,7 +92,13 @@ def all_ages(parts: Mapping[str, MortalityData]) -> tuple[np.ndarray, np.ndarray
 def _check_alike(parts: Mapping[str, MortalityData], dim: str) -> None:
     first_name, first = next(iter(parts.items()))
     for name, part in parts.items():
-        if dim in part.deaths.dims:
+        if set(part.causes) != set(first.causes):
+            raise DataError(
+                f"{first_name} has the causes {listed(first.causes) or 'added up'} but {name} has "
+                f"{listed(part.causes) or 'them added up'}. Give each the same causes, or add "
+                "them up with sum_causes()."
+            )
+        if dim in part.deaths.dims or (dim == cause_counts.CAUSE and part.causes):
             raise DataError(f"{name} already has a {dim} dimension. Select one {dim} first.")
         if set(part.population_dims) != set(first.population_dims):
             raise DataError(

@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from bayesmort.data.causes import counts as cause_counts
+from bayesmort.data.causes.counts import CAUSE
 from bayesmort.data.labels import GRID, Span, age_grid, open_age_attribute, year_grid
 from bayesmort.data.later import counts as later_counts
 from bayesmort.data.later.joining import join
@@ -25,7 +27,7 @@ from bayesmort.data.validity import (
 )
 from bayesmort.display import as_html
 from bayesmort.errors import DataError, warn_the_caller
-from bayesmort.words import counted
+from bayesmort.words import counted, listed
 
 _CENSORED_SUMS = (
     "Censored counts were added up, and such a sum is known only to lie between the sums of its "
@@ -36,12 +38,14 @@ _CENSORED_SUMS = (
 class MortalityData:
     """Deaths and central exposures (person-years) by age, year and population.
 
-    `age` holds each group's lower bound and `year` each period's first year. Any other dimension
-    indexes populations. A cell is missing when its exposure is NaN, or when its deaths are and
-    it is not censored. Numbers that look like something else raise a `DataWarning`.
+    `age` holds each group's lower bound and `year` each period's first year. A `cause` dimension
+    divides the deaths among causes that share one exposure: `deaths` is then their sum, and
+    `cause_deaths` has the parts. Any other dimension indexes populations. A cell is missing when
+    its exposure is NaN, or when its deaths are and it is not censored. Numbers that look like
+    something else raise a `DataWarning`.
 
     Args:
-        deaths, exposure: Arrays with the same dimensions and labels.
+        deaths, exposure: Arrays with the same dimensions and labels. The exposure needs no `cause`.
         age_widths: Years in each age group, infinite for an open one. By default a group
             reaches to the next, and the last is as wide as the one before it.
         notes: Sentences on what a reader inferred, left out or suspected. They follow the data
@@ -53,6 +57,7 @@ class MortalityData:
 
     _notes: tuple[str, ...]
     _later: xr.Dataset | None = None
+    _causes: xr.Dataset | None = None
     _seasons: MortalityData | None = None
 
     def __init__(
@@ -70,6 +75,8 @@ class MortalityData:
             counts["censored"] = censored
         if isinstance(at_least, xr.DataArray):
             counts["at_least"] = at_least
+        if CAUSE in getattr(deaths, "dims", ()) and CAUSE not in getattr(exposure, "dims", [CAUSE]):
+            counts["exposure"] = exposure.expand_dims({CAUSE: deaths[CAUSE].values})
         check_labels(counts)
         if age_widths is None:
             ages, widths = age_grid([Span(int(age), None) for age in deaths["age"]], None)
@@ -104,8 +111,10 @@ class MortalityData:
         return data
 
     def to_dataset(self) -> xr.Dataset:
-        """Return a copy of the counts, age widths and notes, with any bounds and later counts."""
+        """Return a copy of the counts, age widths and notes, with any other counts and bounds."""
         table = self._table.copy(deep=True)
+        if self._causes is not None:
+            table = table.assign(self._causes.copy(deep=True).data_vars)
         if self._later is not None:
             later = self._later.reindex(year=self.years).copy(deep=True)
             table = table.assign(later_counts.stored(later).data_vars)
@@ -114,6 +123,8 @@ class MortalityData:
     def _store(self, table: xr.Dataset, notes: Iterable[str]) -> None:
         """Keep a sorted copy of the counts, with age and year last, and check that it is valid."""
         self._notes = tuple(dict.fromkeys(map(str, notes)))
+        if CAUSE in table["deaths"].dims:
+            table = cause_counts.stored(table)
         counts = table[["deaths", "exposure", "age_width"]].drop_attrs(deep=False)
         if "censored" in table and (is_censored := table["censored"].notnull()).any():
             least = table["at_least"].fillna(0).where(is_censored)
@@ -121,6 +132,7 @@ class MortalityData:
         counts = counts.assign_coords({dim: counts[dim].astype(np.int64) for dim in GRID})
         dims = [dim for dim in counts["deaths"].dims if dim not in GRID]
         self._table = counts.sortby(list(GRID)).transpose(*dims, *GRID).copy(deep=True)
+        self._causes = cause_counts.stored_in(table, self._table)
         check_counts(self._table)
         self._later = later_counts.stored_in(table)
 
@@ -191,6 +203,53 @@ class MortalityData:
         return tuple(str(dim) for dim in self._table["deaths"].dims[:-2])
 
     @property
+    def causes(self) -> tuple[str, ...]:
+        """The names of the causes of death, or none if the deaths are not divided among causes."""
+        return () if self._causes is None else tuple(self._causes[CAUSE].values.tolist())
+
+    @property
+    def cause_deaths(self) -> xr.DataArray:
+        """The deaths (cause, ..., age, year), which add up to `deaths` wherever all are known."""
+        return self._by_cause("cause_deaths")[cause_counts.DEATHS].copy()
+
+    @property
+    def cause_rates(self) -> xr.DataArray:
+        """Observed central death rates (cause, ..., age, year), which add up to `rates`."""
+        rates = self.cause_deaths / self.exposure.where(self.exposure > 0)
+        return rates.rename("rate").assign_attrs(open_age_attribute(self.ages, self.age_widths))
+
+    @property
+    def reclassified(self) -> tuple[int, ...]:
+        """The years that `with_reclassification` named."""
+        if self._causes is None or cause_counts.RECLASSIFIED not in self._causes:
+            return ()
+        return tuple(self.years[self._causes[cause_counts.RECLASSIFIED].values > 0].tolist())
+
+    def with_reclassification(self, years: int | Iterable[int]) -> MortalityData:
+        """Name the first years of new classifications of causes, in place of any named before.
+
+        A model lets the causes' shares jump in those years, and forecasts the causes as they are
+        classified last. The rates of all causes together do not change.
+        """
+        self._by_cause("with_reclassification")
+        named = list(years) if isinstance(years, Iterable) else [years]
+        table = cause_counts.with_reclassified(self.to_dataset(), named)
+        return self.from_dataset(table, seasons=self._seasons)
+
+    def sum_causes(self) -> MortalityData:
+        """Return the data of all causes together. Data without causes stay as they are."""
+        table = cause_counts.without_causes(self.to_dataset())
+        return self.from_dataset(table, seasons=self._seasons and self._seasons.sum_causes())
+
+    def _by_cause(self, what: str) -> xr.Dataset:
+        if self._causes is None:
+            raise DataError(
+                f"{what} needs deaths by cause, and these data have none. Read a table that has a "
+                "cause column."
+            )
+        return self._causes
+
+    @property
     def later(self) -> MortalityData | None:
         """The counts that `extend` added in broader age groups or for a part year, or None.
 
@@ -219,19 +278,25 @@ class MortalityData:
             later: Data of the same populations, such as `read_table` gives for weekly deaths.
         """
         check_data("later", later)
-        seasons = later.seasons.to_dataset() if later.seasons else None
+        seasons = later.seasons.sum_causes().to_dataset() if later.seasons else None
         joined = join(self.to_dataset(), later.to_dataset(), seasons)
+        table, of_causes = cause_counts.followed(joined.table, later.to_dataset())
         for warning in joined.warnings:
             warn_the_caller(warning)
-        notes = [*self.notes, *later.notes, *joined.notes, *joined.warnings]
-        return self.from_dataset(joined.table, notes)
+        notes = [*self.notes, *later.notes, *joined.notes, *of_causes, *joined.warnings]
+        return self.from_dataset(table, notes)
 
     def sel(self, **labels: Any) -> MortalityData:
         """Select by label as xarray does, except that `age` and `year` stay dimensions.
 
-        A later group that loses some of its ages is left out, with a warning.
+        A later group that loses some of its ages is left out, with a warning. Selecting causes
+        leaves only their deaths, with the whole exposure, and labels the result with their names.
         """
-        table = select(self.to_dataset(), labels, "data")
+        table = self.to_dataset()
+        if self.causes and CAUSE in labels:
+            table = cause_counts.selected(table, labels.pop(CAUSE))
+            return self.from_dataset(table).sel(**labels)
+        table = select(table, labels, "data")
         notes = list(self.notes)
         if "age" in labels and (later := later_counts.stored_in(table)) is not None:
             later, warnings = later_counts.within_ages(later, table)
@@ -311,14 +376,19 @@ class MortalityData:
         seasons: MortalityData | None,
     ) -> MortalityData:
         """Return the data with the summation `add` applied to the counts and censoring bounds."""
-        deaths = add(self.deaths)
-        least, most = (add(self.deaths.fillna(b)) for b in (self.at_least, self.censored))
-        counts = {"deaths": deaths, "exposure": add(self.exposure), "age_width": ("age", widths)}
-        bounds = {"censored": most.where(deaths.isnull()), "at_least": least}
+        own = self.to_dataset()
+        table = xr.Dataset({"exposure": add(self.exposure), "age_width": ("age", widths)})
+        for prefix in ("", "cause_") if self.causes else ("",):
+            deaths = own[f"{prefix}deaths"]
+            least, most = (own.get(prefix + name, np.nan) for name in ("at_least", "censored"))
+            table[f"{prefix}deaths"] = added = add(deaths)
+            table[f"{prefix}at_least"] = add(deaths.fillna(least))
+            table[f"{prefix}censored"] = add(deaths.fillna(most)).where(added.isnull())
+        if self.reclassified:
+            table = cause_counts.with_reclassified(table, self.reclassified)
         notes = list(self.notes)
-        if bounds["censored"].count():
+        if table["censored"].count():
             notes.append(_CENSORED_SUMS)
-        table = xr.Dataset(counts | bounds)
         if later is not None:
             table = table.assign(later_counts.stored(later).reindex(year=self.years).data_vars)
         return self.from_dataset(table, notes, seasons=seasons)
@@ -338,6 +408,8 @@ class MortalityData:
             "populations": "; ".join(name or "one, unnamed" for name in names),
             "ages": f"{groups[0]} to {groups[-1]} ({len(groups)} groups)",
             "years": f"{self.years[0]} to {self.years[-1]} ({counted(len(self.years), 'period')})",
+            **({"causes": listed(self.causes, 20)} if self.causes else {}),
+            **({"reclassified": listed(self.reclassified)} if self.reclassified else {}),
             **({} if self._later is None else {"later counts": later_counts.in_words(self._later)}),
             "missing cells": f"{int(missing.sum())} of {missing.size}",
             **({"censored cells": f"{int(is_censored.sum())}"} if is_censored.any() else {}),
@@ -394,6 +466,15 @@ def refuse_later(data: MortalityData, what: str, instead: str) -> None:
         )
 
 
+def refuse_causes(data: MortalityData, what: str, instead: str) -> None:
+    """Raise DataError if the data have causes. `what` names the method, and `instead` a fix."""
+    if data.causes:
+        raise DataError(
+            f"{what} cannot use causes of death, and the data have {listed(data.causes)}. "
+            f"{instead}, or add them up with data.sum_causes()."
+        )
+
+
 def warn_if_censored(data: MortalityData, consequence: str) -> None:
     if count := int(censored_cells(data).sum()):
         warn_the_caller(f"{count} counts are censored. {consequence}")
@@ -402,7 +483,8 @@ def warn_if_censored(data: MortalityData, consequence: str) -> None:
 def only_where(data: MortalityData, kept: xr.DataArray) -> MortalityData:
     """Return the data with the deaths made missing wherever `kept` is false."""
     table = data.to_dataset()
-    names = [name for name in ("deaths", "censored") if name in table]
+    counts = "deaths", "censored", "cause_deaths", "cause_censored"
+    names = [name for name in counts if name in table]
     return MortalityData.from_dataset(
         table.assign({name: table[name].where(kept) for name in names})
     )

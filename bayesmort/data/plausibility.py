@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
+from bayesmort.data.causes.counts import CAUSE, SELECTED
 from bayesmort.data.cells import alike
 from bayesmort.data.lowest_rates import lowest_rates
 from bayesmort.words import counted, listed
@@ -114,7 +115,15 @@ def span(labels: np.ndarray) -> str:
 def count_warnings(deaths: xr.DataArray, exposure: xr.DataArray) -> Iterator[str]:
     """Yield a warning for each kind of implausible count, in lower case to follow a colon."""
     # A wrong unit fails several checks, and only the first of them names the cause.
+    units: tuple[Callable[[Counts], str | None], ...]
     units = _rates_as_deaths, _too_high, _scaled_rates_as_deaths, _too_scattered, _too_low, _zeros
+    if SELECTED in deaths.coords:
+        # The deaths from some of the causes may be as few as any wrong unit would make them.
+        units = (_too_high,)
+    if CAUSE in deaths.dims:
+        deaths = deaths.sum(CAUSE, skipna=False)
+    if CAUSE in exposure.dims:
+        exposure = exposure.reduce(np.fmax.reduce, CAUSE)
     for checks in (units, [_partial_end], [_no_population]):
         yield from _by_population(deaths, exposure, *checks)
 

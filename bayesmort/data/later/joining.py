@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from bayesmort.data.causes.counts import SELECTED, without_causes
 from bayesmort.data.labels import GRID, Span, year_step
 from bayesmort.data.later import counts
 from bayesmort.data.later.levels import difference
@@ -24,6 +25,7 @@ class Joined(NamedTuple):
 def join(first: xr.Dataset, later: xr.Dataset, seasons: xr.Dataset | None) -> Joined:
     """Return the first table followed by the later one's years. `seasons` are the later one's."""
     _check_kinds(first, later)
+    later = without_causes(later)
     later = _of_populations(later, first).assign(season_sd=lambda t: xr.zeros_like(t["deaths"]))
     _check_groups(first, later)
     last_known = first["year"].where(_known(first).any("age")).max("year")
@@ -85,6 +87,12 @@ def _check_kinds(first: xr.Dataset, later: xr.Dataset) -> None:
                 f"The years of the {name} data are {step} apart, and extend joins single years. "
                 "Give both by calendar year."
             )
+    ours, theirs = (str(np.asarray(t.coords.get(SELECTED, "all causes"))) for t in (first, later))
+    if ours != theirs:
+        raise DataError(
+            f"The first data count deaths from {ours}, and the later data from {theirs}. "
+            "Extend first, and then select the causes."
+        )
     if "censored" in later:
         raise DataError(
             "The later data have censored counts, which extend cannot use. Take wider age groups "
@@ -97,7 +105,9 @@ def _of_populations(later: xr.Dataset, first: xr.Dataset) -> xr.Dataset:
     labels = {k: v for k, v in first["deaths"].coords.items() if set(v.dims).isdisjoint(GRID)}
     values = later[["deaths", "exposure"]]
     named = {"country", "sex"} & {*values.coords, *labels}
-    for dim in sorted(map(str, {*named, *values.dims, *first.dims} - {*GRID, *IN_A_YEAR})):
+    for dim in sorted(
+        map(str, {*named, *values.dims, *first["deaths"].dims} - {*GRID, *IN_A_YEAR})
+    ):
         values = _along(values, dim, labels.get(dim))
     values = values.reset_coords(drop=True).assign_coords(labels)
     dims = [dim for dim in first["deaths"].dims if dim not in GRID]
