@@ -54,6 +54,10 @@ class Curve:
         within = np.interp(times, [0, *terms], [0, *terms * forces])
         return np.exp(-np.where(times > terms[-1], times * forces[-1], within))
 
+    def shifted(self, change: float) -> "Curve":
+        """Return the curve with `change` added to every spot rate."""
+        return Curve(self.terms, tuple(rate + change for rate in self.rates))
+
     def __str__(self) -> str:
         first, last = (f"{100 * self.rates[i]:g}%" for i in (0, -1))
         return first if len(set(self.rates)) == 1 else f"a curve from {first} to {last}"

@@ -49,17 +49,31 @@ class Survival:
         return cls(px, lines.ages[0], domain.step if kind == "cohort" else None, missing)
 
     def follow(
-        self, ages: np.ndarray, periods: np.ndarray, populations: np.ndarray, years: int
+        self,
+        ages: np.ndarray,
+        periods: np.ndarray,
+        populations: np.ndarray,
+        years: int,
+        offset: float = 0,
     ) -> np.ndarray:
         """Return the probability (life, year, draw) that each life survives each coming year.
 
-        `ages`, `periods` and `populations` give the cell in which each life starts.
+        `ages`, `periods` and `populations` give the cell in which each life starts, and `offset`
+        the years of that period that have passed. A year of age that lies in two periods has
+        the mean of their probabilities, weighted by its time in each.
         """
         last = len(self.px) - 1
         first = (ages - self.youngest)[:, None]
         rows = np.minimum(first + np.arange(years), last)
-        columns = periods[:, None] + ((rows - first) // self.step if self.step else 0)
-        px = self.px[rows, np.minimum(columns, self.px.shape[1] - 1), populations[:, None]]
+
+        def in_year(later: int) -> np.ndarray:
+            columns = periods[:, None] + ((rows - first + later) // self.step if self.step else 0)
+            return self.px[rows, np.minimum(columns, self.px.shape[1] - 1), populations[:, None]]
+
+        whole, fraction = divmod(offset, 1)
+        px = in_year(int(whole))
+        if fraction:
+            px += fraction * (in_year(int(whole) + 1) - px)
         if self.missing and (unknown := np.isnan(px).any((1, 2))).any():
             raise DataError(self.missing.replace("{age}", str(ages[unknown][0])))
         return px

@@ -5,7 +5,7 @@ pension to the spouse less a pension to the couple. Members share few statuses, 
 are added up first, and the work on a path does not grow with their number.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -20,6 +20,7 @@ from bayesmort.actuarial.single_ages import by_single_ages
 from bayesmort.actuarial.surface import Surface
 from bayesmort.actuarial.survival import Survival, alive
 from bayesmort.data.draws import CHUNK_CELLS
+from bayesmort.errors import DataError
 from bayesmort.valuation.schedule import GroupPayments, Schedule, distinct
 
 # These make a kind of pension, and are split into whole years.
@@ -91,9 +92,16 @@ class Book:
             self._status, self._kind, self._amount, self._increase
         )
 
-    def run(self, surface: Surface, year: int, seed: int | None = None) -> Outcome:
-        """Value the book at the start of `year`. With a seed, each life's death is drawn too."""
-        lines = lifelines(surface, self.youngest, "cohort", year=year)
+    def run(self, surface: Surface, time: float, seed: int | None = None) -> Outcome:
+        """Value the book at a decimal year. With a seed, each life's death is drawn too."""
+        years = surface.domain.years
+        period = years[max(np.searchsorted(years, time, "right") - 1, 0)]
+        if not 0 <= time - period < surface.domain.step:
+            raise DataError(f"{int(time)} is not among the years {years[0]} to {years[-1]}.")
+        lines = lifelines(surface, self.youngest, "cohort", year=period)
+        if time > period:  # The last years of life then reach into one more period.
+            crossed = years[years >= period][: len(lines.crossed_years) + 1]
+            lines = replace(lines, crossed_years=crossed)
         chains = surface.draws.sizes["chain"]
         single = by_single_ages(surface)
         cells = single.domain.cells_per_year * len(lines.crossed_years)
@@ -108,7 +116,7 @@ class Book:
             rng = None if seed is None else np.random.default_rng([seed, start])
             chunk = single.with_draws(surface.draws.isel(draw=slice(start, start + size)))
             survival = Survival.of(chunk, chunk.by_year()(lines.crossed_years), lines, "cohort")
-            return self._on_paths(survival, rng)
+            return self._on_paths(survival, time - period, rng)
 
         def keep(result: tuple) -> np.ndarray:
             flows, living = result
@@ -122,14 +130,14 @@ class Book:
         return Outcome(flows[0], simulated, self._by_member(mean_living))
 
     def _on_paths(
-        self, survival: Survival, rng: np.random.Generator | None
+        self, survival: Survival, offset: float, rng: np.random.Generator | None
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the flows of some paths, and each status's survival summed over those paths.
 
         The flows are (expected or simulated, field of `Flows`, year, path).
         """
         periods = np.zeros_like(self._ages)
-        px = survival.follow(self._ages, periods, self.populations, self.years + 1)
+        px = survival.follow(self._ages, periods, self.populations, self.years + 1, offset)
         # The first life is `_NOBODY`, who never dies.
         px = np.concatenate([np.ones_like(px[:1]), px])
         lives = alive(px)

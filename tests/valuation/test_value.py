@@ -1,4 +1,6 @@
 import datetime
+import pickle
+from dataclasses import replace
 
 import numpy as np
 import openpyxl
@@ -12,6 +14,7 @@ from support import SAMPLE
 
 import bayesmort as bm
 from bayesmort.valuation import book
+from bayesmort.valuation.value import inputs_of
 
 FUTURE = random_future()
 PAIR = pd.DataFrame({"age": [70, 81.5], "sex": ["F", "male"], "amount": [100, 300]})
@@ -208,3 +211,31 @@ def test_the_workbook_keeps_members_text_as_text(tmp_path):
     assert first[-1] == pytest.approx(first_value.item())
     mean = result["present_value"].mean().item()
     assert first[-1] + second[-1] == pytest.approx(mean) == sheets["Summary"]["C2"].value
+
+
+def test_a_result_carries_its_inputs_and_can_still_be_copied_and_saved(tmp_path):
+    result = bm.value(FUTURE, PAIR, 0.03, date="2020-03-31")
+    for same in (result.copy(deep=True), pickle.loads(pickle.dumps(result))):
+        inputs = inputs_of(same)
+        again = inputs.valuation.present_values(inputs.future.surface)
+        np.testing.assert_allclose(again, result["present_value"].values.ravel())
+    result.to_netcdf(tmp_path / "book.nc")
+    saved = xr.load_dataset(tmp_path / "book.nc")
+    assert saved.equals(result)
+    with pytest.raises(TypeError, match="value them again"):
+        inputs_of(saved)
+
+
+def test_a_valuation_with_one_input_changed_equals_a_new_one():
+    members = PAIR.drop(columns="age").assign(birth=["1949-05-17", "1940-02-29"], pension_age=73)
+    valuation = inputs_of(bm.value(FUTURE, members, 0.03)).valuation
+    reversed_sexes = FUTURE.paths["log_rate"].isel(sex=[1, 0], age=slice(None, -3))
+    other = future_of(reversed_sexes, 1, FUTURE.data.age_widths[3:])
+    later = datetime.date(2021, 3, 31)
+    for changed, future, arguments in (
+        (replace(valuation, interest=valuation.interest.shifted(0.01)), FUTURE, {"interest": 0.04}),
+        (valuation.rolled_to(later), FUTURE, {"interest": 0.03, "date": later}),
+        (valuation, other, {"interest": 0.03}),
+    ):
+        expected = bm.value(future, members, **arguments)["present_value"].values.ravel()
+        np.testing.assert_allclose(changed.present_values(future.surface), expected, rtol=1e-10)

@@ -1,27 +1,30 @@
 """The exact ages of members and their spouses on the day of the valuation."""
 
+import datetime
+
 import numpy as np
 
 from bayesmort.actuarial.lifelines import AgeRange
 from bayesmort.io.lives import times
 from bayesmort.io.lives.split import YEAR
+from bayesmort.valuation.dates import in_words, in_years
 from bayesmort.valuation.members.file import MemberFile
 
 
-def of_members(file: MemberFile, year: int, table: AgeRange) -> np.ndarray:
+def of_members(file: MemberFile, date: datetime.date, table: AgeRange) -> np.ndarray:
     """Return the members' ages. Where a row has both an age and a birth, they must agree."""
     age = stated = _stated(file, "age")
     role = "age"
     if "birth" in file.columns:
-        born, is_exact = _from_birth(file, year)
+        born, is_exact = _from_birth(file, date)
         if "age" not in file.columns:
             role = "birth"
         elif (differs := np.abs(file.numbers["age"] - born) > 1 + 0.5 * (not is_exact)).any():
             fix = (
-                f"Correct one of them, or the year of the valuation. If the ages are those of "
+                f"Correct one of them, or the date of the valuation. If the ages are those of "
                 f"another day, give ignore={file.columns['age'].name!r}"
             )
-            problem = f"an age that its birth does not give on 1 January {year}"
+            problem = f"an age that its birth does not give on {in_words(date)}"
             file.fault(differs, problem, "age", fix)
         # A whole age has been rounded, and the birth says by how much.
         is_better = ~np.isnan(born) & is_exact & (file.numbers["age"] % 1 == 0)
@@ -46,7 +49,7 @@ def _stated(file: MemberFile, role: str) -> np.ndarray:
     return ages
 
 
-def _from_birth(file: MemberFile, year: int) -> tuple[np.ndarray, bool]:
+def _from_birth(file: MemberFile, date: datetime.date) -> tuple[np.ndarray, bool]:
     """Return the ages that the births give, and whether those are more than years of birth."""
     births = times.Times.of(file.columns["birth"])
     order = file.options["dates"] or times.shown_order([births])
@@ -59,10 +62,10 @@ def _from_birth(file: MemberFile, year: int) -> tuple[np.ndarray, bool]:
     file.fault(invalid, "no usable birth", "birth", fix)
     born = np.where(is_valid, born, np.nan)
     if births.are_dates or (born % 1 > 0).any():
-        file.source.note(f"ages are exact, on 1 January {year}.")
-        return year - born, True
+        file.source.note(f"ages are exact, on {in_words(date)}.")
+        return in_years(date) - born, True
     file.source.note("only the years of birth are given, so each is taken at its middle.")
-    return year - born - 0.5, False
+    return in_years(date) - born - 0.5, False
 
 
 def _check(

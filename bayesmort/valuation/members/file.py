@@ -75,6 +75,7 @@ class MemberFile:
             earlier = reported.get(fault.kind, rejected)
             found.append(fault._replace(rows=fault.rows & ~earlier))
             reported[fault.kind] = earlier | fault.rows
+        self._of_rows, self._of_cells = [], []
         faults.refuse(list(map(self._with_example, found)), self.table.index, self.source)
 
     def _with_example(self, fault: faults.Fault) -> faults.Fault:

@@ -1,5 +1,7 @@
 """From a members' file to each member's age, terms and population."""
 
+import copy
+import datetime
 import re
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -24,7 +26,7 @@ from bayesmort.words import counted
 
 
 class Members:
-    """The members in a file, with their ages and terms at the start of `year`.
+    """The members in a file, with their ages and terms on `date`.
 
     Args:
         usual: The terms of the whole book.
@@ -42,7 +44,7 @@ class Members:
         item: Tabular,
         domain: Domain,
         table: AgeRange,
-        year: int,
+        date: datetime.date,
         usual: Terms,
         options: Mapping[str, Any],
     ) -> None:
@@ -50,19 +52,46 @@ class Members:
         self.file = file = _read(item, domain, reading, shared)
         rows.check_totals(file)
         rows.check_repeats(file)
-        status = rows.statuses(file, year, "status" in domain.populations)
-        age = ages.of_members(file, year, table)
+        status = rows.statuses(file, date, "status" in domain.populations)
+        age = ages.of_members(file, date, table)
         terms = pensions.terms_of(file, age, status, usual)
         married = terms["spouse_share"] > 0
         terms |= {"age": age, "spouse_age": ages.of_spouses(file, married, table)}
         self.terms = pd.DataFrame(terms | populations.positions(file, domain, shared, married))
         file.refuse_faults()
+        self._shared = shared
         if not self.terms["amount"].any():
             raise DataError("Every member's amount is 0. Check the column of amounts.")
         for sentence in self._totals():
             file.source.note(sentence)
         self.notes = tuple(file.source.notes)
         raise_warnings(self.notes)
+
+    def older(self, years: float, oldest: int) -> "Members":
+        """Return these members some years later, all alive and with the same amounts."""
+        terms = self.terms.copy()
+        in_payment = np.maximum(years - terms["deferred"], 0)
+        for name in ("age", "spouse_age"):
+            terms[name] = np.minimum(terms[name] + years, oldest)
+        for name, passed in (("deferred", years), ("term", in_payment), ("guarantee", in_payment)):
+            terms[name] = np.maximum(terms[name] - passed, 0)
+        return self._with(terms)
+
+    def within(self, domain: Domain, table: AgeRange) -> "Members":
+        """Return these members among the populations of another domain, or refuse them."""
+        married = self.terms["spouse_share"].to_numpy() > 0
+        lives = np.append(self.terms["age"], self.terms["spouse_age"][married])
+        table.check(lives.min())
+        table.check(lives.max())
+        places = populations.positions(self.file, domain, self._shared, married)
+        self.file.refuse_faults()
+        terms = self.terms.assign(**places)
+        return self if terms.equals(self.terms) else self._with(terms)
+
+    def _with(self, terms: pd.DataFrame) -> "Members":
+        members = copy.copy(self)
+        members.terms = terms
+        return members
 
     def _totals(self) -> Iterator[str]:
         terms = self.terms

@@ -1,5 +1,6 @@
 """Rows that are no living member's pension: deaths, leavers, repeats and totals."""
 
+import datetime
 import re
 
 import numpy as np
@@ -11,6 +12,7 @@ from bayesmort.io.lives import repeats, times
 from bayesmort.io.lives.columns import DEAD, DIED, LEFT
 from bayesmort.io.lives.split import YEAR
 from bayesmort.io.roles import compact_name
+from bayesmort.valuation.dates import in_words
 from bayesmort.valuation.members.file import MemberFile
 
 _STATUSES = {
@@ -34,13 +36,13 @@ _TOTAL = r"\W*(?:(?:.* )?(?:sub[ -]?)?total(?:s|e)?(?:\W.*)?|summe|gesamt|totaal
 _PERHAPS_A_TOTAL = r"\W*(?:sum|all(?: members)?)?\W*"
 
 
-def statuses(file: MemberFile, year: int, is_dimension: bool) -> np.ndarray:
+def statuses(file: MemberFile, date: datetime.date, is_dimension: bool) -> np.ndarray:
     """Return each row's status, and refuse those who have died or left.
 
     The status is "pensioner", "deferred" or "active", or "" where the file does not say. If it is
     also a dimension of the forecast, it may have any label.
     """
-    fix = f"Remove those who had died or left by 1 January {year}, and unmark any others"
+    fix = f"Remove those who had died or left by {in_words(date)}, and unmark any others"
     for role in ("died", "death_date"):
         if role in file.columns:
             file.reject(_marks_a_death(file, role), f"a death under {_name(file, role)}", role, fix)
