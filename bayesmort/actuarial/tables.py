@@ -1,16 +1,24 @@
 """Life tables on labelled arrays."""
 
+from collections.abc import Callable
+from math import prod
+
 import numpy as np
 import xarray as xr
 
 from bayesmort.actuarial import closure, core, wide_groups
+from bayesmort.actuarial.surface import Labelled
 from bayesmort.ages.human import LAST_AGE
 from bayesmort.data.cells import canonical
+from bayesmort.data.draws import CHUNK_CELLS
 from bayesmort.data.labels import sex_of
 from bayesmort.errors import DataError, check_between, check_choice, warn_the_caller
 
 RADIX = 100_000
 _PROBABILITIES = ("q", "qx", "q(x)", "nqx")
+# A last group that starts at this age or later is usually open, or is reached by few.
+_OLD_GROUP = 80
+_OLD_SINGLE_AGE = 95
 
 
 def life_table(rates: xr.DataArray, *, a0: float | str | None = None) -> xr.Dataset:
@@ -25,7 +33,7 @@ def life_table(rates: xr.DataArray, *, a0: float | str | None = None) -> xr.Data
         a0: The years lived by those who die in a first group that starts at birth. Or the rule for
             infants: "andreev-kingkade", which is the default, or "coale-demeny".
     """
-    by_age = _by_age(rates)
+    by_age = checked_by_age(rates)
     mx = by_age.values
     ages = by_age["age"].values
     sex = sex_of(by_age.isel(age=0))
@@ -61,7 +69,7 @@ def kannisto(rates: xr.DataArray, *, open_age: bool | None = None) -> xr.DataArr
             say so themselves. In other rates, the last of wide groups is open, and a last single
             age is closed.
     """
-    by_age = _by_age(rates)
+    by_age = checked_by_age(rates)
     if _holds_probabilities(by_age):
         raise DataError('kannisto takes rates, not q. Give it bm.life_table(q)["mx"].')
     ages = by_age["age"].values
@@ -100,6 +108,47 @@ def _with_open_group_split(by_age: xr.DataArray, last_closed_width: float) -> xr
     return closed.assign_attrs(closure=words)
 
 
+def position_of(age: float, ages: np.ndarray) -> int:
+    """Return the position of the group that starts at a user's age, and refuse any other age."""
+    check_between("age", age, 0, np.inf)
+    if age not in ages:
+        nearest = ages[np.abs(ages - age).argmin()]
+        raise DataError(
+            f"No age group starts at {age:g}. The rates start at age {ages[0]:g}, and their last "
+            f"group at {ages[-1]:g}. Give an age at which one starts, such as age={nearest:g}."
+        )
+    return int(np.searchsorted(ages, age))
+
+
+def warn_if_ages_stop_short(by_age: xr.DataArray) -> None:
+    """Warn if the last group, which a life table takes as open, is closed and ends young."""
+    ages = by_age["age"].values
+    is_closed = by_age.attrs.get("open_age", ages[-1]) != ages[-1]
+    is_wide = len(ages) > 1 and ages[-1] - ages[-2] > 1
+    if is_closed and ages[-1] < (_OLD_GROUP if is_wide else _OLD_SINGLE_AGE):
+        warn_the_caller(
+            f"The rates stop at age {ages[-1]:g}, and its rate is used for all older ages, which "
+            "makes lives too long. Use single_age_rates() of a fit or a forecast, or close the "
+            "rates with bm.kannisto. If that age is open, read the data with open_age=True."
+        )
+
+
+def in_parts(compute: Callable[..., Labelled], *rates: xr.DataArray) -> Labelled:
+    """Call `compute` on a few of the arrays' tables at a time, and join the results."""
+    sizes = {dim: size for values in rates for dim, size in values.sizes.items()}
+    free = [dim for dim in sizes if dim not in ("age", "cause")]
+    cells = prod(sizes.values())
+    if not free or cells <= CHUNK_CELLS:
+        return compute(*rates)
+    dim = max(free, key=lambda name: sizes[name])
+    step = max(sizes[dim] * CHUNK_CELLS // cells, 1)
+    parts = [
+        compute(*(r.isel({dim: slice(start, start + step)}, missing_dims="ignore") for r in rates))
+        for start in range(0, sizes[dim], step)
+    ]
+    return xr.concat(parts, dim, coords="minimal", compat="override")
+
+
 def _holds_probabilities(by_age: xr.DataArray) -> bool:
     """Whether the array's name says that it holds q, in which case none may exceed 1."""
     if canonical(by_age.name) not in _PROBABILITIES:
@@ -127,7 +176,7 @@ def _check_open_group(by_age: xr.DataArray) -> None:
         )
 
 
-def _by_age(rates: xr.DataArray) -> xr.DataArray:
+def checked_by_age(rates: xr.DataArray) -> xr.DataArray:
     """Check a user's rates, and return them sorted by age with age as the first dimension."""
     if not isinstance(rates, xr.DataArray) or "age" not in rates.indexes:
         raise DataError("rates must be an xarray.DataArray with a labelled age dimension.")
