@@ -2,6 +2,8 @@
 
 from . import datasets as datasets
 from . import plot as plot
+from .actuarial.decomposition import decompose as decompose
+from .actuarial.inequality import lifespan_inequality as lifespan_inequality
 from .actuarial.summary import summarize as summarize
 from .actuarial.tables import kannisto as kannisto
 from .actuarial.tables import life_table as life_table
