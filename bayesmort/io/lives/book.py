@@ -105,15 +105,19 @@ class Book:
         yield from self._impossible_lives()
         yield from self._conflicts
 
+    @property
+    def by_calendar(self) -> bool:
+        """Whether all times are dates, so that an anniversary keeps its day and month."""
+        return all(one.are_dates or one.empty.all() for one in self._times.values())
+
     def lives(self, kept: np.ndarray, weight: np.ndarray) -> Lives:
-        by_calendar = all(one.are_dates or one.empty.all() for one in self._times.values())
         population = np.zeros(kept.sum(), int)
         for group in self.groups.values():
             population = population * len(group.labels) + group.codes[kept]
         birth = self.birth[kept]
         return Lives(
             (birth // YEAR).astype(int),
-            times.birthdays(birth, by_calendar),
+            times.birthdays(birth, self.by_calendar),
             self.entry[kept],
             self.exit[kept],
             self.died[kept],

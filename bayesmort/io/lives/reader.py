@@ -19,6 +19,7 @@ from bayesmort.io.listing import Listing
 from bayesmort.io.lives import faults, layout, matching, repeats, split, times
 from bayesmort.io.lives.book import Book
 from bayesmort.io.lives.columns import NAMES
+from bayesmort.io.lives.records import CountedLives, OtherColumns, Records, is_amount
 from bayesmort.io.lives.split import Lives
 from bayesmort.io.numbers import parse_numbers
 from bayesmort.io.options.declaration import several, takes
@@ -48,7 +49,8 @@ def read_records(
     The columns are `birth`, `entry`, `exit` and `died`, and optionally `sex`, `amount` and `id`.
     An `entry_age` can stand in for the birth, and a `death_date` for `died`. Times are dates or
     decimal years; those of entry and exit may be decimal ages. Faulty rows are refused, each kind
-    with its count and first lines.
+    with its count and first lines. The result keeps the lives, so that `experience` can count them
+    by amounts, by duration and by the other columns.
 
     Args:
         path_or_frame: Text, xlsx, Parquet, an R data frame, or a pandas one.
@@ -75,7 +77,7 @@ def read_records(
             dims.append("sex")
         book = Book(named, dims, labels, options["dates"], end, source)
         weight = _weight(listing, weights, options["decimal"])
-        unusable = ~((weight >= 0) & (weight < 1e15))
+        unusable = ~is_amount(weight)
         all_faults = [
             *book.faults(),
             faults.Fault("bad_amount", unusable, "no usable amount", "Give a number, 0 or more"),
@@ -86,13 +88,19 @@ def read_records(
         check_grid_size(
             source.name, {dim: len(labels_of_dim) for dim, labels_of_dim in groups.items()}
         )
-        lives = book.lives(kept, weight).between(start, end)
+        whole_lives = book.lives(kept, weight)
+        lives = whole_lives.between(start, end)
         if not len(lives.died):
             raise DataError(f"{source.name} has no life left at risk. Check window= and drop=.")
         _note_counts(book.died, kept, lives, source)
         _warn_of_similar_labels(groups, source)
         deaths, exposure = _counts(lives, groups, weights == "amount", source)
-    return with_notes(deaths, exposure, np.ones(deaths.sizes["age"]), source)
+    data = with_notes(deaths, exposure, np.ones(deaths.sizes["age"]), source)
+    others = OtherColumns.of(listing, kept, roles, options["decimal"])
+    records = Records(
+        whole_lives, (start, end), groups, weights == "amount", book.by_calendar, others
+    )
+    return CountedLives.of(data, records)
 
 
 def _check_options(by: list, columns: Mapping, labels: Mapping, drop: Any) -> None:

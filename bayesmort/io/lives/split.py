@@ -33,7 +33,7 @@ class Lives(NamedTuple):
     def where(self, kept: np.ndarray) -> "Lives":
         return Lives(*(values[..., kept] for values in self))
 
-    def between(self, start: float, end: float) -> "Lives":
+    def between(self, start: float | np.ndarray, end: float | np.ndarray) -> "Lives":
         """Return the lives with their time at risk and their deaths restricted to a window."""
         died = self.died & (start <= self.exit) & (self.exit < end)
         entry = np.maximum(self.entry, start)

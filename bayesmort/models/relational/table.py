@@ -126,6 +126,14 @@ class StandardTable(Model):
             draws.drop_dims("age").assign_coords({"age": ages, WIDTH: ("age", np.ones(len(ages)))})
         )
 
+    def rates_for(self, data: MortalityData) -> xr.DataArray:
+        """Return the table's rates in the data's cells, refusing data that it does not cover."""
+        self.compile(data)
+        cells = xr.Dataset(coords=data.deaths.coords).assign_coords(
+            {WIDTH: ("age", data.age_widths)}
+        )
+        return xr.ufuncs.exp(self._log_rates(cells, data.years))
+
     def _log_rates(self, draws: xr.Dataset, years: np.ndarray) -> xr.DataArray:
         table = self._closed
         ages = draws["age"]
