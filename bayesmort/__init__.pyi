@@ -23,6 +23,8 @@ from .evaluation.batch import fit_each as fit_each
 from .evaluation.comparison import compare as compare
 from .evaluation.criteria import loo as loo
 from .evaluation.criteria import waic as waic
+from .evaluation.experience.factor import table_factor as table_factor
+from .evaluation.experience.study import experience as experience
 from .evaluation.stacking import stack as stack
 from .io.lives.reader import read_records as read_records
 from .io.readers.hmd import read_hmd as read_hmd
@@ -43,7 +45,6 @@ from .models.presets import LeeCarter as LeeCarter
 from .models.presets import LiLee as LiLee
 from .models.presets import Plat as Plat
 from .models.presets import RenshawHaberman as RenshawHaberman
-from .models.relational.experience import experience as experience
 from .models.relational.experience import ranks as ranks
 from .models.relational.model import Relational as Relational
 from .models.shock_option import YearWeights as YearWeights
