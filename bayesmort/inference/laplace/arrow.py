@@ -33,6 +33,8 @@ from bayesmort.priors.dynamics.autoregression import inverse_cholesky
 _CHUNK_SIZE = 250_000
 # Regressors are stored densely if at least this share of them is not zero.
 _DENSE_SHARE = 0.2
+# The border is multiplied in this many runs of periods, each as wide as its last one.
+_PANELS = 8
 
 
 class BorderedMatrix(NamedTuple):
@@ -61,12 +63,15 @@ class Design:
         observation: Z, (cell, element), or (period, cell, element) if it changes.
         regressors: X, (period * cell, slope), sparse or dense.
         mixing: M, (slope, coefficient), sparse.
+        entered: For each period, how many slopes have entered a cell so far. They come first, so
+            the products can leave out the others, such as the effects of cohorts yet to be born.
         common: The positions, among all common coefficients, of those in β.
     """
 
     observation: np.ndarray
     regressors: Any
     mixing: Any
+    entered: np.ndarray
     common: np.ndarray = field(default_factory=lambda: np.empty(0, int))
 
     @property
@@ -111,16 +116,42 @@ class Design:
         regressors = self.regressors[periods.start * self.width : periods.stop * self.width]
         observation = self.observation[periods] if self.observation.ndim == 3 else self.observation
         dynamic = (observation @ covariance.states * observation).sum(-1)
-        with_slopes = 2 * flattened(observation @ covariance.cross) + regressors @ covariance.slopes
-        return dynamic + (regressors * with_slopes).sum(1).reshape(dynamic.shape)
+        if not sparse.issparse(regressors):
+            products = (
+                2 * flattened(observation @ covariance.cross) + regressors @ covariance.slopes
+            )
+            return dynamic + (regressors * products).sum(1).reshape(dynamic.shape)
+        with_states = _by_period(regressors, self.width) @ flattened(covariance.cross.mT)
+        between = (with_states.reshape(*dynamic.shape, -1) * observation).sum(-1)
+        static = _quadratic_forms(regressors, covariance.slopes).reshape(dynamic.shape)
+        return dynamic + 2 * between + static
 
     @cached_property
     def _transposed_by_period(self) -> sparse.csr_array:
         """The block-diagonal matrix of the sparse X[t]ᵀ, (period * slope, period * cell)."""
-        entries = sparse.coo_array(self.regressors)
-        cells, slopes = entries.shape
-        rows = entries.row // self.width * slopes + entries.col
-        return sparse.csr_array((entries.data, (rows, entries.row)), (self.periods * slopes, cells))
+        return _by_period(self.regressors, self.width).T.tocsr()
+
+
+def _by_period(regressors: sparse.csr_array, width: int) -> sparse.csr_array:
+    """Return the block-diagonal matrix of the periods' X[t], (period * cell, period * slope)."""
+    cells, slopes = regressors.shape
+    periods = np.repeat(np.arange(cells) // width, np.diff(regressors.indptr))
+    columns = periods * slopes + regressors.indices
+    shape = cells, cells // width * slopes
+    return sparse.csr_array((regressors.data, columns, regressors.indptr), shape)
+
+
+def _quadratic_forms(rows: sparse.csr_array, matrix: np.ndarray) -> np.ndarray:
+    """Return the diagonal of rows @ matrix @ rows.T, from each row's pairs of entries alone."""
+    forms = np.zeros(rows.shape[0])
+    counts = np.diff(rows.indptr)
+    for count in np.unique(counts):
+        alike = np.flatnonzero(counts == count)
+        entries = rows.indptr[alike, None] + np.arange(count)
+        columns, values = rows.indices[entries], rows.data[entries]
+        pairs = matrix[columns[:, :, None], columns[:, None]]
+        forms[alike] = (values[:, None] @ pairs @ values[:, :, None]).ravel()
+    return forms
 
 
 def dense_if_full(matrix: Any) -> Any:
@@ -156,10 +187,9 @@ class GroupFactor:
         self.states = States(process, data.states)
         self._state_shape = data.states.shape[:2]
         # The block of Lᵀ between the states and the slopes.
-        self._state_border = flattened(self.states.forward(data.cross))
-        information = _sandwich(
-            design.mixing.T, data.slopes - self._state_border.T @ self._state_border
-        )
+        border = self.states.forward(data.cross, design.entered)
+        self._state_border = flattened(border)
+        information = _sandwich(design.mixing.T, data.slopes - _gram(border, design.entered))
 
         k = len(precision)
         # The inverse of L's diagonal block for the local coefficients.
@@ -284,6 +314,16 @@ class ArrowFactor:
     def common_covariance(self) -> np.ndarray:
         """The posterior covariance of the common coefficients."""
         return self._whitener.T @ self._whitener
+
+
+def _gram(border: np.ndarray, entered: np.ndarray) -> np.ndarray:
+    """Return Bᵀ B for a border (period, element, slope) that is zero until a slope has entered."""
+    gram = np.zeros(2 * border.shape[-1:])
+    for periods in np.array_split(np.arange(len(border)), min(len(border), _PANELS)):
+        width = entered[periods[-1]]
+        panel = flattened(border[periods[0] : periods[-1] + 1])[:, :width]
+        gram[:width, :width] += panel.T @ panel
+    return gram
 
 
 def _sandwich(outer: Any, symmetric: np.ndarray) -> np.ndarray:

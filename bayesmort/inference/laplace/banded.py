@@ -80,12 +80,16 @@ class States:
         diagonals = np.array([inverse.diagonal() for inverse in self.inverses])
         self.log_shrinkage = prior.log_determinant(periods) / 2 + np.log(diagonals).sum()
 
-    def forward(self, paths: np.ndarray) -> np.ndarray:
-        """Return L⁻¹ times the paths, by forward substitution."""
+    def forward(self, paths: np.ndarray, entered: np.ndarray | None = None) -> np.ndarray:
+        """Return L⁻¹ times the paths, by forward substitution.
+
+        `entered` may say, for each period, how many of the first columns have been other than zero.
+        """
         solved = np.array(paths, dtype=float, order="C")
         for t, (inverse, band) in enumerate(zip(self.inverses, self.bands, strict=True)):
-            solved[t] = inverse @ solved[t]
-            self._after(solved, t)[:] -= band @ solved[t]
+            columns = slice(None if entered is None else entered[t])
+            solved[t, :, columns] = inverse @ solved[t, :, columns]
+            self._after(solved, t)[:, columns] -= band @ solved[t, :, columns]
         return solved
 
     def backward(self, paths: np.ndarray) -> np.ndarray:

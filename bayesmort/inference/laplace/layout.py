@@ -182,15 +182,18 @@ class Layout:
         columns = {copy: self._regressors(copy, group) for copy in (*group.coefficients, *shared)}
         regressors, mixing = _without_repeats(columns, periods * width)
         # Values that enter no cell, such as the slope state of a common trend, need no column.
-        nonzero = np.diff(regressors.indptr) > 0
-        regressors = dense_if_full(sparse.csr_array(regressors[:, nonzero]))
-        mixing = mixing[nonzero].tocsc()
+        nonzero = np.flatnonzero(np.diff(regressors.indptr))
+        first_periods = np.minimum.reduceat(regressors.indices, regressors.indptr[nonzero]) // width
+        entered = np.bincount(first_periods, minlength=periods).cumsum()
+        in_order = nonzero[np.argsort(first_periods, kind="stable")]
+        regressors = dense_if_full(sparse.csr_array(regressors[:, in_order]))
+        mixing = mixing[in_order].tocsc()
 
         common = np.concatenate([np.empty(0, int), *(copy.index.ravel() for copy in shared)])
         n_local = mixing.shape[1] - len(common)
         used = np.flatnonzero(np.diff(mixing.indptr)[n_local:])
         mixing = mixing[:, np.r_[:n_local, n_local + used]]
-        return Design(observation, regressors, mixing, common[used] - self._first_common)
+        return Design(observation, regressors, mixing, entered, common[used] - self._first_common)
 
     def _observation(self, copy: EffectCopy) -> np.ndarray:
         assert isinstance(copy.effect.term, DynamicTerm)
