@@ -187,7 +187,7 @@ def test_an_estimate_that_has_no_maximum_keeps_its_penalties(counties):
         pytest.param(
             bm.DynamicTrend(shocks=None),
             marks=pytest.mark.xfail(
-                reason="The last year is all censored, and variational weights lack its long tail.",
+                reason="The last year is all censored, and fixed weights lack its long tail.",
                 raises=AssertionError,
                 strict=True,
             ),

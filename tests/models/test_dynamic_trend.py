@@ -288,6 +288,33 @@ def test_weights_correct_a_surrogate_that_is_off():
     np.testing.assert_allclose(logs.var(0), 0.2, rtol=0.1)
 
 
+def test_the_surrogate_has_the_upper_tail_of_a_weakly_determined_scale():
+    # Twenty values have the variance scale² + noise², and noises from 5 to 100.
+    noises = np.geomspace(5, 100, 20) ** 2
+
+    def log_likelihood(values):
+        variances = np.add.outer(values["scale"] ** 2, noises)
+        return -(np.log(variances) + noises / variances).sum(-1) / 2
+
+    scale = Parameter.of(lognormal(1, 1.3), POSITIVE)
+    hyper = HyperPosterior(Coordinates.of_scalars({"scale": scale}, {}))
+    slopes = 2 * 1.3 / (1 + noises)  # Those of the log variances in the normal score, at zero.
+    signal = (slopes * noises / (1 + noises)).sum(keepdims=True) / 2
+    information = (slopes**2).sum().reshape(1, 1) / 2
+    hyper.step(Derivatives(signal - slopes.sum() / 2, information, signal))
+
+    def mean_square():
+        points = hyper.surrogate.draw(20_000, np.random.default_rng(0))
+        return np.mean(hyper.coordinates.values(points)["scale"] ** 2)
+
+    scores = np.linspace(-6, 6, 1201)
+    values = {"scale": np.exp(1.3 * scores)}
+    exact = np.average(values["scale"] ** 2, weights=np.exp(log_likelihood(values) - scores**2 / 2))
+    assert mean_square() > 1.5 * exact
+    hyper.correct_tail(log_likelihood)
+    assert mean_square() == pytest.approx(exact, rel=0.15)
+
+
 def test_uneven_weights_get_more_points_and_no_more_evaluations():
     centres = np.array([0.5, 0, -0.4])
     hyper, log_likelihood, calls = with_biased_surrogate(centres)

@@ -22,9 +22,12 @@ from bayesmort.terms.assembly.draw_groups import nearest
 
 METHOD = (
     "Laplace's approximation, with the terms integrated out and corrected for sparse counts, "
-    "variational weights for any heavy tails, and importance sampling for the hyperparameters"
+    "fixed weights for any heavy tails, and importance sampling for the hyperparameters"
 )
 
+# The proposal allows for the gradient that is left, and importance sampling corrects the proposal.
+# So the search may end this many posterior deviations from the mode.
+_NEAR_THE_MODE = 1.0
 _FACTORISATIONS = 32
 # If a factorisation takes more multiplications than this, the terms are drawn first and resampled
 # with their hyperparameters, so that the same factorisations also give the importance weights.
@@ -41,7 +44,8 @@ def sample(
     count = settings.chains * settings.draws
     rng = np.random.default_rng(seed)
     marginal.cores = layout.threads(settings.cores)
-    find_mode(marginal, hyper)
+    find_mode(marginal, hyper, _NEAR_THE_MODE)
+    hyper.correct_tail(marginal.log_evidence, marginal.cores)
     marginal.linearisation.warn_if_inaccurate()
 
     proposal = None

@@ -164,6 +164,12 @@ class HyperPosterior:
         self.root = _covariance_root(target, self.point, root) if np.abs(best.x).max() > 1 else root
         return self.values
 
+    def correct_tail(self, log_likelihood: LogLikelihood, cores: int | None = 1) -> None:
+        """Correct the surrogate where the most uncertain scale is very large."""
+        assert self.surrogate
+        target = _target("Checking the tail", log_likelihood, self.coordinates, cores)
+        self.surrogate.correct_tail(lambda points: target(points) + (points**2).sum(1) / 2)
+
     def sample(
         self,
         log_likelihood: LogLikelihood,

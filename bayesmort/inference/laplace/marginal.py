@@ -5,9 +5,8 @@ With the log-likelihood replaced by its quadratic q, and P and z as in `arrow`:
     log p(y | θ) = q(offset) + (log |Q| - log |P|) / 2 + zᵀ z / 2
 
 Three approximations depend on the posterior, and are iterated until they agree with it: the
-quadratic, the linearisation of any sums over ages, and the weights of heavy tails. A Student-t
-innovation e with n degrees of freedom is a normal one whose precision has a random weight, which is
-fixed at its variational mean (n + 1) / (n + E[e²]).
+quadratic, the linearisation of any sums over ages, and the weights of `heavy_tails`, which are the
+precisions of the normal priors that stand in for Student-t innovations.
 
 Surfaces are (population, period, age), with an axis of columns last if there are several. Their
 ages are those of the counts, except in names that start with `cell`.
@@ -23,6 +22,7 @@ from scipy import linalg
 from bayesmort.inference.laplace.arrow import ArrowFactor, GroupFactor
 from bayesmort.inference.laplace.banded import IndependentProcesses, band_times, flattened
 from bayesmort.inference.laplace.expansion import Expansion, by_period
+from bayesmort.inference.laplace.heavy_tails import next_weights
 from bayesmort.inference.laplace.hyperparameters import Values
 from bayesmort.inference.laplace.layout import EffectCopy, Layout
 from bayesmort.inference.laplace.linearisation import Linearisation
@@ -30,8 +30,8 @@ from bayesmort.likelihoods.base import Likelihood
 from bayesmort.priors.dynamics.autoregression import Autoregression
 
 _MAX_STEPS = 30
-# Newton's method ends once no predictor changes by this much.
-_NEWTON_TOLERANCE = 0.2
+# Newton's steps are cut to this length. Once none is, the full updates take over.
+_LONGEST_STEP = 1.0
 # An iteration has converged once its steps are shorter than this many posterior deviations.
 TOLERANCE = 0.1
 
@@ -83,7 +83,7 @@ class Marginal:
     def approach_mode(self, values: Values) -> None:
         """Bring the expansion near the predictor's mode, by Newton's method."""
         for _ in range(_MAX_STEPS):
-            if self._newton_step(self.given(values)) < _NEWTON_TOLERANCE:
+            if self._newton_step(self.given(values)) < _LONGEST_STEP:
                 break
 
     def converge(self, values: Values) -> "Conditional":
@@ -98,15 +98,10 @@ class Marginal:
 
     def update(self, conditional: "Conditional") -> float:
         """Fit the approximations to a posterior, and return the largest step in its deviations."""
-        for copy in self.layout.blocks:
-            if freedom := getattr(copy.effect.term, "degrees_of_freedom", None):
-                moments = conditional.second_moments(copy)
-                squares = conditional.processes[copy].innovation_squares(moments)
-                self.weights[copy.effect.name(), copy.number] = (freedom + 1) / (freedom + squares)
-
+        reweighting = self._update_weights(conditional)
         expansion = self.expansion
         mean, variance = conditional.predictor, conditional.variance
-        distance = _largest_step(expansion.at, mean, variance)
+        distance = max(reweighting, _largest_step(expansion.at, mean, variance))
         if expansion.observations.bounds and np.any(expansion.variance):
             # A censored count's curvature changes so fast that whole steps can oscillate for ever.
             mean = (mean + expansion.at) / 2
@@ -125,6 +120,20 @@ class Marginal:
             count_variance=variance,
         )
         return max(distance, _largest_step(last.cell_mean, cell_mean, cell_variance))
+
+    def _update_weights(self, conditional: "Conditional") -> float:
+        """Fit the weights to a posterior, and return the largest change of a log deviation."""
+        largest = 0.0
+        for copy in self.layout.blocks:
+            if freedom := getattr(copy.effect.term, "degrees_of_freedom", None):
+                process = conditional.processes[copy]
+                squared_mean = process.innovation_squares(conditional.mean_products(copy))
+                variance = process.innovation_squares(conditional.covariance(copy))
+                last = 1.0 if process.weights is None else process.weights
+                weights = next_weights(squared_mean, variance, last, freedom)
+                self.weights[copy.effect.name(), copy.number] = weights
+                largest = max(largest, np.abs(np.log(weights / last)).max() / 2)
+        return largest
 
     def _newton_step(self, conditional: "Conditional") -> float:
         """Move the approximations towards a posterior's mean, and return the largest step."""
@@ -237,13 +246,17 @@ class Conditional:
         """Return the band of a copy's covariance, (period, lag, element, element)."""
         return self._covariances[0][copy]
 
-    def second_moments(self, copy: EffectCopy) -> np.ndarray:
-        """Return the band of E[x xᵀ] for a copy's latent values x."""
-        band = self.covariance(copy).copy()
+    def mean_products(self, copy: EffectCopy) -> np.ndarray:
+        """Return the band of E[x] E[x]ᵀ for a copy's latent values x."""
+        band = np.zeros_like(self.covariance(copy))
         mean = self.mean[copy.index]
         for lag in range(min(band.shape[1], len(band))):
-            band[: len(band) - lag, lag] += mean[lag:, :, None] * mean[: len(band) - lag, None]
+            band[: len(band) - lag, lag] = mean[lag:, :, None] * mean[: len(band) - lag, None]
         return band
+
+    def second_moments(self, copy: EffectCopy) -> np.ndarray:
+        """Return the band of E[x xᵀ] for a copy's latent values x."""
+        return self.covariance(copy) + self.mean_products(copy)
 
     @cached_property
     def _whitened_mean(self) -> np.ndarray:
@@ -310,8 +323,8 @@ class Conditional:
 
 
 def _step_towards(start: np.ndarray, target: np.ndarray) -> np.ndarray:
-    """Move each predictor by at most 1, since a full step can overshoot under a log link."""
-    return start + np.clip(target - start, -1, 1)
+    """Move each predictor a limited way, since a full step can overshoot under a log link."""
+    return start + np.clip(target - start, -_LONGEST_STEP, _LONGEST_STEP)
 
 
 def _largest_step(start: np.ndarray, end: np.ndarray, variance: np.ndarray | float = 1.0) -> float:

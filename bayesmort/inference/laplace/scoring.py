@@ -26,14 +26,19 @@ _DIFFERENCE_STEP = 1e-4
 _MAX_STEPS = 60
 
 
-def find_mode(marginal: Marginal, hyper: HyperPosterior) -> Conditional:
-    """Update the hyperparameters and the marginal's approximations together, until they agree."""
+def find_mode(
+    marginal: Marginal, hyper: HyperPosterior, tolerance: float = TOLERANCE
+) -> Conditional:
+    """Update the hyperparameters and the marginal's approximations together, until they agree.
+
+    The hyperparameters' last step is shorter than `tolerance` posterior deviations.
+    """
     with progress.step("Finding the mode") as search:
         marginal.approach_mode(hyper.values)
         for _ in range(_MAX_STEPS):
             conditional = marginal.given(hyper.values)
             step = hyper.step(derivatives(marginal, conditional, hyper.coordinates, hyper.point))
-            if max(marginal.update(conditional), step) < TOLERANCE:
+            if marginal.update(conditional) < TOLERANCE and step < tolerance:
                 break
             search.done += 1
     return conditional
