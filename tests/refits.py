@@ -6,15 +6,15 @@ import numpy as np
 import xarray as xr
 
 import bayesmort as bm
-from bayesmort.actuarial.lifetimes import Terms
 from bayesmort.valuation import capital
 from bayesmort.valuation.value import Valuation
 
 
 def scenarios_of(fit, members, interest, futures, seed=1):
     """Return the capital's scenarios, and next year's deaths (..., age, path) in the first ones."""
-    valuation = Valuation.of(fit.forecast(1, 0), members, interest, Terms(), None, {})
-    scenarios, deaths = capital.simulate(fit, valuation, futures, np.random.default_rng(seed), {})
+    future = fit.forecast(1, 0)
+    valuation = Valuation.read(future, members, interest)
+    scenarios, deaths = capital.simulate(future, valuation, futures, np.random.default_rng(seed))
     return scenarios, deaths.stack(path=("chain", "draw")).drop_vars(["path", "chain", "draw"])
 
 

@@ -100,7 +100,8 @@ def lifelines(
     check_choice("kind", kind, ("period", "cohort"))
     ages = np.arange(age, max(min(available.oldest, age + span - 1), age) + 1, dtype=int)
     elapsed = (ages - age) // domain.step if kind == "cohort" else np.zeros_like(ages)
-    followed = int(np.clip(followed_age(domain) - age, 0, len(ages) - 1))
+    last_age = surface.followed_age or followed_age(domain)
+    followed = int(np.clip(last_age - age, 0, len(ages) - 1))
     if year is not None and year not in years:
         raise DataError(f"{year} is not among the years {years[0]} to {years[-1]}.")
     starts = np.arange(len(years)) if year is None else np.flatnonzero(years == year)

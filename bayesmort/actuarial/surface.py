@@ -64,6 +64,7 @@ class Surface:
         notes: Remarks on the underlying data, which exports pass on.
         terminal: Whether the ages are single and nobody outlives the last, as in a table that ends
             with q = 1.
+        followed_age: The age to which the years must follow a cohort, if not the domain's usual.
         single_ages: The rates at single ages. If it is None, they follow from this surface alone.
         missing: The single ages and years that have no rate, if there are any.
     """
@@ -76,6 +77,7 @@ class Surface:
     views: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     terminal: bool = False
+    followed_age: int | None = None
     single_ages: SingleAges | None = None
     missing: Missing | None = None
 

@@ -1,5 +1,6 @@
 """Yearly improvements, and a user's own view of the future, which wraps a surface."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -8,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from bayesmort.actuarial import core
+from bayesmort.actuarial.assumptions.long_term import LongTermRate, convergence_weight
 from bayesmort.actuarial.single_ages import by_single_ages, can_be_completed, reading_of
 from bayesmort.actuarial.splitting import typical_rates
 from bayesmort.actuarial.summary import quantiles_of
@@ -17,16 +19,13 @@ from bayesmort.ages.ungrouping import log_years_lived, relative
 from bayesmort.data.age_sums import covering
 from bayesmort.errors import check_between, check_positive
 
-_CONVERGENCE_YEARS = 20
-_FASTEST_IMPROVEMENT = 0.1
-# A larger factor on all future rates is a percentage that was typed as one.
+CONVERGENCE_YEARS = 20
+# A larger factor on rates is a percentage that was typed as one.
 _LARGEST_FACTOR = 5
-# A long-term rate holds in full up to the first of these ages, and is zero from the second.
-_TAPER = 85, 110
 
 
 class View(NamedTuple):
-    """A user's adjustment, as factors on every path's rates in the years that they have.
+    """A user's adjustment, as factors on every path's rates. Later years keep the last ones.
 
     Attributes:
         factor: The factor on the surface's own age groups.
@@ -41,22 +40,43 @@ class View(NamedTuple):
         """Return the surface under this view, with no rate above `highest_rate`."""
 
         def multiplied(source: Source, factor: xr.DataArray) -> Source:
-            factor = factor.reindex(year=surface.domain.years, fill_value=1)
+            factor = factor.reindex(year=surface.domain.years, method="ffill", fill_value=1)
             return partial(_multiplied_rates, source, factor, highest_rate)
 
         single = reading_of(surface)
+        own_factor = self.single_age_factor if surface.terminal else self.factor
         return replace(
             surface,
-            source=multiplied(surface.source, self.factor),
+            source=multiplied(surface.source, own_factor),
             single_ages=single._replace(source=multiplied(single.source, self.single_age_factor)),
             views=(*surface.views, self.description),
         )
 
 
-def scaling(surface: Surface, factor: float) -> View:
-    """Return the view that multiplies all future rates by one factor."""
+class Adjustment(NamedTuple):
+    """A view whose effect differs from path to path, such as the removal of a cause of death."""
+
+    description: str
+    change: Callable[[Surface], Surface]
+
+    @classmethod
+    def of(cls, surface: Surface, change: Callable[[Surface], Surface]) -> "Adjustment":
+        """Return the view that `change` applies, and adds last to a surface's `views`."""
+        return cls(change(surface).views[-1], change)
+
+    def apply(self, surface: Surface, highest_rate: float = np.inf) -> Surface:
+        """Return the surface under this view."""
+        return self.change(surface)
+
+
+def check_factor(factor: float) -> None:
     check_positive("factor", factor)
     check_between("factor, such as 0.8 for 80% of the rates,", factor, 0, _LARGEST_FACTOR)
+
+
+def scaling(surface: Surface, factor: float) -> View:
+    """Return the view that multiplies all future rates by one factor."""
+    check_factor(factor)
     years = surface.future_years
     factors = xr.DataArray(np.full(len(years), float(factor)), {"year": years})
     return View(f"future rates times {factor:g}", factors, factors)
@@ -88,28 +108,31 @@ def _rates_of_lower_q(
 
 
 def check_long_term_rate(what: str, rate: float) -> None:
-    limit = _FASTEST_IMPROVEMENT
-    check_between(f"{what}, a fraction such as 0.01 for 1%,", rate, -limit, limit)
+    LongTermRate.of(rate, what)
 
 
-def long_term(surface: Surface, rate: float) -> View:
-    """Return the view in which the median yearly improvement converges to `rate`.
+def long_term(surface: Surface, rate: LongTermRate) -> View:
+    """Return the view in which the median yearly improvement converges to `rate`."""
+    single = finest(surface)
+    medians = _median_improvement(single, np.append(surface.last_past_year, surface.future_years))
+    ratios = (1 - rate.at(medians["age"])) / (1 - medians)
+    return _phased_in(f"a long-term improvement of {rate}", ratios, single, surface)
 
-    The weight of `rate` rises from 0 to 1 along a cubic with flat ends. The rate itself tapers
-    linearly from age 85, to nothing at 110.
-    """
-    step = surface.domain.step
+
+def _phased_in(description: str, ratios: xr.DataArray, single: Surface, surface: Surface) -> View:
+    """Return the view that multiplies each year's change by `ratios`, once they have phased in."""
     years = surface.future_years
-    has_single_ages = reading_of(surface).modelled or can_be_completed(surface.domain)
-    single = by_single_ages(surface) if has_single_ages else surface
-    medians = median_improvement(single, np.append(surface.last_past_year, years))
-    target = medians["age"].copy(data=np.interp(medians["age"].values, _TAPER, (rate, 0)))
-    elapsed = step * xr.DataArray(np.arange(1, len(years) + 1), {"year": years})
-    progress = np.minimum(elapsed / _CONVERGENCE_YEARS, 1)
-    weight = progress * progress * (3 - 2 * progress)
-    factors = (((1 - medians) / (1 - target)) ** (-step * weight)).cumprod("year")
+    elapsed = xr.DataArray(years - surface.last_past_year, {"year": years})
+    weight = convergence_weight(elapsed / CONVERGENCE_YEARS)
+    factors = (ratios ** (surface.domain.step * weight)).cumprod("year")
     of_groups = factors if single is surface else _in_groups(factors, single, surface)
-    return View(f"a long-term improvement of {100 * rate:g}% a year", of_groups, factors)
+    return View(description, of_groups, factors)
+
+
+def finest(surface: Surface) -> Surface:
+    """Return the surface by single ages to 120, unless its ages do not allow those."""
+    has_single_ages = reading_of(surface).modelled or can_be_completed(surface.domain)
+    return by_single_ages(surface) if has_single_ages else surface
 
 
 def _in_groups(factors: xr.DataArray, single: Surface, surface: Surface) -> xr.DataArray:
@@ -138,7 +161,7 @@ def improvement(surface: Surface) -> xr.DataArray:
     )
 
 
-def median_improvement(surface: Surface, years: np.ndarray) -> xr.DataArray:
+def _median_improvement(surface: Surface, years: np.ndarray) -> xr.DataArray:
     """Return the median yearly improvement (..., age, year) in all of `years` but the first."""
     domain = surface.domain
     reader = _MedianRatios(years)

@@ -2,8 +2,9 @@
 
 from collections.abc import Mapping
 from copy import copy
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+from operator import mul
 from typing import Any
 
 import numpy as np
@@ -12,11 +13,39 @@ import xarray as xr
 
 from bayesmort.actuarial.single_ages import by_single_ages, reading_of
 from bayesmort.actuarial.surface import RatesByYear, SingleAges, Surface
-from bayesmort.actuarial.views import View
+from bayesmort.actuarial.views import Adjustment, View
 from bayesmort.data.draws import SAMPLE, generator
 from bayesmort.errors import DataError
 from bayesmort.evaluation.backtesting import Backtest
+from bayesmort.results import trend
 from bayesmort.results.forecast import Forecast
+from bayesmort.results.recipe import Recipe
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Mixture(Recipe):
+    """The recipe of a stack, whose attributes these are."""
+
+    members: Mapping[str, Forecast]
+    weights: pd.Series
+    paths: xr.Dataset
+
+    def _without_views(self) -> Forecast:
+        return Stack(self.members, self.weights, self.paths)
+
+    def trend(self, future: Forecast) -> Surface:
+        trends = {name: member.trend() for name, member in self.members.items()}
+        powers = [trend.rates_of(trends[name]) ** share for name, share in self.weights.items()]
+        first = replace(next(iter(trends.values())), views=future.views)
+        return trend.one_path(first, reduce(mul, powers))
+
+    def changes_since(self, future: Forecast, period: int) -> Surface:
+        changes = {name: member.changes_since(period) for name, member in self.members.items()}
+        first = next(iter(changes.values()))
+        return replace(first, draws=future.paths, source=partial(_stacked_rates, changes))
+
+    def _parts_in_words(self) -> dict[str, str]:
+        return {"Improvements": f"those forecast by {_title(self.weights)}"}
 
 
 class Stack(Forecast):
@@ -37,17 +66,22 @@ class Stack(Forecast):
         first = next(iter(members.values()))
         self.data = first.data
         surfaces = {name: member.surface for name, member in members.items()}
-        shares = ", ".join(f"{name} ({weight:.0%})" for name, weight in weights.items())
+        self.recipe = Mixture(members=self.members, weights=weights, paths=paths)
         singles = {name: by_single_ages(surface) for name, surface in surfaces.items()}
         closures = dict.fromkeys(reading_of(surface).closure for surface in surfaces.values())
         self.surface = replace(
             first.surface,
             draws=paths,
             source=partial(_stacked_rates, surfaces),
-            origin=f"a stack of {shares}",
+            origin=_title(weights),
             views=tuple(dict.fromkeys(view for one in surfaces.values() for view in one.views)),
             single_ages=SingleAges(partial(_stacked_rates, singles), "; or ".join(closures)),
         )
+
+    @property
+    def sources(self) -> tuple[Forecast, ...]:
+        used = (member for name, member in self.members.items() if self.weights[name] > 0)
+        return tuple(source for member in used for source in member.sources)
 
     def deaths(self, exposure: Any, seed: int | None = None) -> xr.DataArray:
         """Draw future deaths, each path with the noise of its own member's likelihood."""
@@ -59,7 +93,7 @@ class Stack(Forecast):
             deaths[name] = member.deaths(exposure, int(rng.integers(2**63)))
         return self.surface.annotate(_interleave(deaths, self.paths))
 
-    def with_view(self, view: View) -> Forecast:
+    def with_view(self, view: View | Adjustment) -> Forecast:
         """Return the stack of the members under this view, so that `deaths` follows it too."""
         members = {name: member.with_view(view) for name, member in self.members.items()}
         return Stack(members, self.weights, self.paths)
@@ -99,6 +133,10 @@ def stack(
         {"chain": [0], "draw": np.arange(total)},
     )
     return Stack(forecasts, shares, paths)
+
+
+def _title(weights: pd.Series) -> str:
+    return "a stack of " + ", ".join(f"{name} ({weight:.0%})" for name, weight in weights.items())
 
 
 def apportion(shares: np.ndarray, total: int) -> np.ndarray:

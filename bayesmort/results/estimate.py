@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -19,6 +20,7 @@ from bayesmort.display import as_html
 from bayesmort.errors import check_choice, check_count
 from bayesmort.results.forecast import Forecast
 from bayesmort.results.forecaster import Forecaster
+from bayesmort.results.recipe import Simulation, recorded_seed
 from bayesmort.results.residuals import residuals
 
 
@@ -121,6 +123,7 @@ class Estimate:
         orders: str | None = None,
         intercept: bool = False,
         jump_off: str = "fitted",
+        long_term_rate: Any = None,
     ) -> Forecast:
         """Simulate futures by the procedure of the model's own paper, which `print` names.
 
@@ -134,6 +137,7 @@ class Estimate:
                 selects them. The default is the paper's choice.
             intercept: Whether a stationary index returns to an estimated level, not to its mean.
             jump_off: Whether to start from "fitted" or "observed" rates, as in `Fit.forecast`.
+            long_term_rate: Your own view of the yearly improvement, as in `Fit.forecast`.
         """
         if self.procedure is None:
             raise TypeError("This estimate has no classical forecast. Use fit().forecast().")
@@ -149,13 +153,23 @@ class Estimate:
             "The forecast", draws, max(time_varying // len(past), 1), len(past) + horizon
         )
         years = past[-1] + year_step(past) * np.arange(1, horizon + 1)
-        request = ClassicalRequest(
-            years, generator(seed), draws, bootstrap, refits, orders, bool(intercept)
+        options: dict[str, Any] = {"draws": draws, "bootstrap": bootstrap, "refits": refits}
+        options |= {"orders": orders, "intercept": bool(intercept)}
+        seed, recorded = recorded_seed(seed)
+        recipe = Simulation(
+            fit=self,
+            horizon=horizon,
+            seed=recorded,
+            jump_off=jump_off,
+            long_term_rate=long_term_rate,
+            options=options,
         )
+        request = ClassicalRequest(years, generator(seed), **options)
         with threadpool_limits(1), progress.step("Simulating futures"):
             futures = self.procedure(self, request)
         paths = futures.paths.assign_attrs(method=futures.method)
-        return Forecast(futures.model, self.data, paths, years, jump_off, futures.known)
+        future = Forecast(futures.model, self.data, paths, years, jump_off, futures.known)
+        return recipe.finish(future)
 
     def __repr__(self) -> str:
         names = ("deviance", "loglik", "n_parameters", "bic")

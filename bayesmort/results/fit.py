@@ -12,7 +12,6 @@ from numpy.typing import ArrayLike
 from bayesmort import progress, threads
 from bayesmort.actuarial.single_ages import single_age_rates
 from bayesmort.actuarial.surface import Surface
-from bayesmort.actuarial.views import check_long_term_rate, long_term
 from bayesmort.data.domain import Domain
 from bayesmort.data.draws import SAMPLE, generator, in_blocks, in_chunks
 from bayesmort.data.limits import LONGEST_HORIZON, MOST_DRAWS, check_draws_size
@@ -29,6 +28,7 @@ from bayesmort.results.exports import arviz_export, pymc_export
 from bayesmort.results.forecast import Forecast
 from bayesmort.results.forecaster import Forecaster, Predictor
 from bayesmort.results.model_surface import predictor_of, surface_of
+from bayesmort.results.recipe import Simulation, recorded_seed
 from bayesmort.results.residuals import residuals
 from bayesmort.results.saving import storage
 from bayesmort.terms.base import ForecastRequest
@@ -153,7 +153,7 @@ class Fit:
         shocks: bool = False,
         covariates: Mapping[str, Any] | None = None,
         aftermath: Aftermath | None = None,
-        long_term_rate: float | None = None,
+        long_term_rate: Any = None,
     ) -> Forecast:
         """Simulate one future for each posterior draw.
 
@@ -166,11 +166,19 @@ class Fit:
             covariates: Future values by name, for each `Covariate` that changes over the years.
             aftermath: Your own view of a shock in the last year, in place of the model's.
             long_term_rate: Your own view of the yearly improvement, such as 0.01. The median
-                converges to it within 20 years, and the paths keep their spread. It tapers from
-                age 85, to nothing at 110.
+                converges to it within 20 years, and the paths keep their spread. A number tapers
+                from age 85, to nothing at 110. A dictionary or Series gives the rate by age.
         """
-        if long_term_rate is not None:
-            check_long_term_rate("long_term_rate", long_term_rate)
+        seed, recorded = recorded_seed(seed)
+        recipe = Simulation(
+            fit=self,
+            horizon=horizon,
+            seed=recorded,
+            jump_off=jump_off,
+            aftermath=aftermath,
+            long_term_rate=long_term_rate,
+            options={"drift_years": drift_years, "shocks": shocks, "covariates": covariates},
+        )
         check_count("horizon", horizon, 1, LONGEST_HORIZON)
         check_choice("jump_off", jump_off, ("fitted", "observed"))
         if not isinstance(aftermath, Aftermath | None):
@@ -216,9 +224,16 @@ class Fit:
         if aftermath:
             views = (f"after the last year's shock, {aftermath}",)
             future.surface = replace(future.surface, views=views)
-        if long_term_rate is not None:
-            future = future.with_view(long_term(future.surface, long_term_rate))
-        return future
+        return recipe.finish(future)
+
+    def thinned(self, draws: int) -> "Fit":
+        """Return the fit with at most this many draws in all, evenly spaced."""
+        sizes = self.posterior.sizes
+        kept = max(draws // sizes["chain"], 1)
+        if kept >= sizes["draw"]:
+            return self
+        idata = arviz_export.thinned(self.idata, self.data.deaths.size, kept)
+        return Fit(self.model, self.data, idata, self._diagnostics)
 
     @property
     def shock_probability(self) -> xr.DataArray:

@@ -10,19 +10,22 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from bayesmort.actuarial import lifetimes
+from bayesmort.actuarial import closure, lifetimes
+from bayesmort.actuarial.assumptions.scale import ImprovementScale
 from bayesmort.actuarial.exports import scenarios, xtbml
 from bayesmort.actuarial.exports.projection import Projection
 from bayesmort.actuarial.interest import Curve
+from bayesmort.actuarial.lifelines import age_range
 from bayesmort.actuarial.single_ages import single_age_rates, without_older_ages
-from bayesmort.actuarial.summary import INTERVALS
+from bayesmort.actuarial.summary import INTERVALS, view_attribute
 from bayesmort.actuarial.surface import Surface
-from bayesmort.actuarial.views import View, improvement, scaling
+from bayesmort.actuarial.views import Adjustment, View, improvement, scaling
 from bayesmort.data.draws import generator
 from bayesmort.data.labels import GRID, Span
 from bayesmort.data.mortality import MortalityData
+from bayesmort.data.selection import select
 from bayesmort.display import as_html
-from bayesmort.errors import JumpOffWarning, check_choice
+from bayesmort.errors import DataError, JumpOffWarning, check_choice
 from bayesmort.io import spreadsheets
 from bayesmort.io.files import check_target
 from bayesmort.io.text import FilePath
@@ -32,6 +35,8 @@ from bayesmort.results.exposure import future_exposure
 from bayesmort.results.forecaster import Forecaster, draw_deaths
 from bayesmort.results.jump_off import from_observed_rates, jump_off_warning
 from bayesmort.results.model_surface import surface_of
+from bayesmort.results.recipe import Recipe
+from bayesmort.results.trend import falls, yearly_q
 
 # The attribute of the paths of a model that has no rates after a certain age.
 LAST_AGE = "last_age"
@@ -48,6 +53,8 @@ class Forecast:
         model: The model that was fitted; None for a stack or a standard table.
         data: The data that were fitted; None for a standard table.
         fit: The fit that was continued; None for an estimate, a stack or a standard table.
+        recipe: How it was made. `print` gives its basis in words, and
+            `recipe.changed(long_term_rate=0.01).build()` makes it again with one part changed.
         likelihood: The distribution of future deaths: the model's, or else Poisson.
         known: The fit's constant data.
         doubt: The message of the forecast's `JumpOffWarning`, or "" if it gave none.
@@ -60,6 +67,7 @@ class Forecast:
     fit: Any = None
     known = xr.Dataset()
     doubt = ""
+    recipe = Recipe()
     likelihood: Likelihood = Poisson()
 
     def __init__(
@@ -109,6 +117,11 @@ class Forecast:
         return self.surface.views
 
     @property
+    def sources(self) -> "tuple[Forecast, ...]":
+        """The models' own forecasts on which this one rests. A published basis has none."""
+        return () if self.model is None else (self,)
+
+    @property
     def rates(self) -> xr.DataArray:
         """Central death rates (chain, draw, ..., age, year) in the future years."""
         rates = self.surface.rates(self.years)
@@ -154,7 +167,8 @@ class Forecast:
             with np.errstate(divide="ignore"):
                 predictor = likelihood.link(rates.sel(cells))
             del rates  # Drawing needs several more arrays of this size.
-            return draw_deaths(likelihood, rng, draws.sel(populations), predictor, exposure)
+            parameters = draws.sel(populations) if likelihood.parameters else draws
+            return draw_deaths(likelihood, rng, parameters, predictor, exposure)
 
         deaths = self.surface.map_draws(compute, exposure["year"].values, random=True)
         return self.surface.annotate(deaths.rename("deaths"))
@@ -163,14 +177,57 @@ class Forecast:
         """Return yearly improvements (chain, draw, ..., age, year): 1 - m(t) / m(t - 1)."""
         return improvement(self.surface)
 
+    def improvement_scale(self, **population: Any) -> ImprovementScale:
+        """Return the smooth yearly falls of q, by single ages to 120, in fitted and future years.
+
+        They are those of the `trend`, so they have no shocks, winters or Monte Carlo noise.
+
+        Args:
+            population: Labels that choose among the populations, such as `country="NLD"`.
+        """
+        surface = self.surface
+        self._check_all_ages()
+        rates = select(falls(yearly_q(self.trend())), population, "improvements")
+        remarks = spreadsheets.provenance(view_attribute(self.views), surface.notes)
+        name = f"the improvement scale of {surface.title}"
+        return ImprovementScale.of_forecast(rates, name, self, remarks)
+
+    def trend(self) -> Surface:
+        """Return the one smooth path of the rates, under the forecast's views, for any seed."""
+        return self.recipe.trend(self)
+
+    def changes_since(self, year: int) -> Surface:
+        """Return each path's rates at single ages, as multiples of its trend in a past year."""
+        surface = self.surface
+        past = surface.past_years
+        last = int(past[-1]) + surface.domain.step - 1
+        if not past[0] <= year <= last:
+            raise DataError(
+                f"{surface.title} covers the years {past[0]} to {last}, so it does not know the "
+                f"improvements since {year}. Keep base_year at the year that the table describes, "
+                f"and fit data that include {year}, or use a published scale that does."
+            )
+        self._check_all_ages()
+        return self.recipe.changes_since(self, past[past <= year][-1])
+
+    def _check_all_ages(self) -> None:
+        """Refuse a forecast that cannot give improvements at every age, and warn of a weak one."""
+        surface = self.surface
+        age_range(surface)
+        if surface.missing:
+            raise DataError(f"{surface.title} lacks some ages' rates. {surface.missing.advice}")
+        if not surface.terminal:
+            closure.warn_if_unreliable(surface.domain.ages, surface.domain.widths[-1])
+
     def scaled(self, factor: float) -> "Forecast":
         """Return the same paths with every future rate multiplied: 0.8 is a lasting fall of 20%."""
         return self.with_view(scaling(self.surface, factor))
 
-    def with_view(self, view: View) -> "Forecast":
+    def with_view(self, view: View | Adjustment) -> "Forecast":
         """Return the same paths under a further view, such as that which `scaled` applies."""
         future = copy(self)
         future.surface = view.apply(self.surface, self.likelihood.highest_rate)
+        future.recipe = self.recipe.changed(views=(*self.recipe.views, view))
         return future
 
     def life_expectancy(self, age: float = 0, kind: str = "period") -> xr.DataArray:
@@ -285,11 +342,15 @@ class Forecast:
         """Write one population's median table from the last fitted year, by single ages to 120.
 
         Args:
-            measure: "q", or "improvement" for the scale that leads from that year to the others.
+            measure: "q", or "improvement" for the `improvement_scale`, which has all the years.
             population: Labels that choose the population, such as `sex="male"`.
         """
         check_choice("measure", measure, ("q", "improvement"))
-        xtbml.write(self.surface, check_target(path), measure, population)
+        target = check_target(path)
+        if measure == "q":
+            xtbml.write_median_q(self.surface, target, population)
+        else:
+            self.improvement_scale().to_xtbml(target, **population)
 
     def __repr__(self) -> str:
         surface = self.surface

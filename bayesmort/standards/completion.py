@@ -4,8 +4,8 @@ import numpy as np
 import xarray as xr
 
 from bayesmort.actuarial import closure, core
+from bayesmort.actuarial.assumptions import labelled
 from bayesmort.errors import DataError
-from bayesmort.standards import labelled
 
 # Tables of employees run to this age. Their lives are too healthy for a closure to continue them.
 LAST_WORKING_AGE = 80

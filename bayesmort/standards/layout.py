@@ -3,13 +3,14 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
+from bayesmort.actuarial.assumptions import labelled
 from bayesmort.data.cells import canonical
 from bayesmort.errors import DataError
 from bayesmort.io.frames.frame import Frame
 from bayesmort.io.frames.reader import UNNAMED
 from bayesmort.io.numbers import looks_numeric
 from bayesmort.io.roles import Roles, no_column
-from bayesmort.standards import headings, labelled
+from bayesmort.standards import headings
 from bayesmort.standards.headings import MEASURES, Heading
 from bayesmort.words import listed
 

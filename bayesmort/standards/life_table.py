@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesmort.actuarial.assumptions import labelled
 from bayesmort.data.cells import canonical, map_distinct, text_of
 from bayesmort.data.labels import is_age, is_year, parse_age, parse_year
 from bayesmort.errors import DataError, check_choice
@@ -17,7 +18,7 @@ from bayesmort.io.options.declaration import several, takes
 from bayesmort.io.options.files import LifeTableOptions
 from bayesmort.io.source import Source, raise_warnings
 from bayesmort.io.tables.records import parse_each
-from bayesmort.standards import headings, labelled
+from bayesmort.standards import headings
 from bayesmort.standards.headings import LifeTableRoles
 from bayesmort.standards.layout import Layout
 from bayesmort.standards.table import MortalityTable

@@ -3,17 +3,15 @@
 import numpy as np
 import xarray as xr
 
+from bayesmort.actuarial.assumptions import labelled
 from bayesmort.ages import human
 from bayesmort.errors import DataError
-from bayesmort.standards import labelled
 
 _HIGHEST_RATE = 5
 # Bounds on a table's median ratio to today's usual rates. The Society of Actuaries' tables lie
 # between 0.14, for insured working women, and 12, for disabled lives and earlier centuries.
 _LIGHTEST = 0.1
 _HEAVIEST = 25
-# A table with fewer ages than this is too short for its level to be judged.
-FEWEST_AGES = 8
 _ADULT, _PENSIONER, _OLD = 20, 60, 85
 
 
@@ -78,7 +76,7 @@ def _cause(ages: np.ndarray, q: np.ndarray) -> str:
     return ""
 
 
-def _medians(values: np.ndarray, fewest: int = FEWEST_AGES) -> np.ndarray:
+def _medians(values: np.ndarray, fewest: int = labelled.FEWEST_AGES) -> np.ndarray:
     """Return the median over the ages, for each year that has enough values."""
     enough = values[:, (~np.isnan(values)).sum(0) >= fewest]
     return np.nanmedian(enough, 0) if enough.size else np.empty(0)

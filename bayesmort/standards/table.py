@@ -1,5 +1,7 @@
 """A published table of mortality."""
 
+from collections.abc import Sequence
+from copy import copy
 from datetime import date
 from typing import Any
 
@@ -7,17 +9,26 @@ import numpy as np
 import xarray as xr
 
 from bayesmort.actuarial import core
+from bayesmort.actuarial.assumptions import labelled
+from bayesmort.actuarial.assumptions.published import Published
 from bayesmort.data.cells import canonical
-from bayesmort.data.labels import sex_of
+from bayesmort.data.labels import GRID, sex_of
 from bayesmort.data.limits import LONGEST_HORIZON, OLDEST_AGE
 from bayesmort.errors import DataError, check_count
 from bayesmort.results.forecast import Forecast
-from bayesmort.standards import completion, labelled, plausibility
-from bayesmort.standards.projected import ProjectedTable
-from bayesmort.standards.published import Published
-from bayesmort.standards.scale import as_scale, improvements
+from bayesmort.standards import completion, plausibility
+from bayesmort.standards.projected import (
+    ProjectedTable,
+    TableForecast,
+    TableRecipe,
+    along_paths,
+    by_scale,
+    surface_of_q,
+)
+from bayesmort.standards.scale import as_scale
+from bayesmort.standards.scaling import Scaling
 
-_LAST_BASE_YEAR = 2200
+_HORIZON = 200
 
 
 class MortalityTable(Published):
@@ -29,15 +40,28 @@ class MortalityTable(Published):
         q: A Series or a DataArray whose labels are named age, sex, and year or birth_year; or a
             DataFrame with those columns and q. Values that are named m are central rates.
         select: q by the `age` at selection and the `duration`, which is 1 in the first year.
+        by: The names of any further labels, such as a pension band.
 
     Attributes:
         q: The ultimate table, as a DataArray, with NaN where the table has no value. A table by
             year of birth is by calendar year here, which is the year of birth plus the age.
         select: The select table, as a DataArray, or None.
+        scalings: The factors that `scaled` has applied, in order.
+        unscaled: The table before those, or None if there are none.
     """
 
-    def __init__(self, q: Any, name: str = "The table", select: xr.DataArray | None = None) -> None:
-        q = labelled.as_grid(q, name)
+    scalings: tuple[Scaling, ...] = ()
+    unscaled: "MortalityTable | None" = None
+
+    def __init__(
+        self,
+        q: Any,
+        name: str = "The table",
+        select: xr.DataArray | None = None,
+        *,
+        by: Sequence[str] = (),
+    ) -> None:
+        q = labelled.as_grid(q, name, by)
         if canonical(q.name) in labelled.RATES:
             plausibility.check_rates(q, name)
             by_age = q.transpose("age", ...)
@@ -75,7 +99,32 @@ class MortalityTable(Published):
         select_q = self.select.sel(age=age, drop=True).dropna("duration").rename(duration="age")
         select_q = select_q.assign_coords(age=select_q["age"] + int(age) - 1)
         q = select_q.combine_first(self.q).sel(age=slice(age, None))
-        return MortalityTable(q, f"{self.name}, selected at {age}")
+        return MortalityTable(q, f"{self.name}, selected at {age}", by=_bands(q))
+
+    def scaled(self, factor: Any = None, **by: Any) -> "MortalityTable":
+        """Return a percentage of the table: its q times a factor. A q of 1 stays as it is.
+
+        Args:
+            factor: A number such as 0.95; a dictionary by sex; or a Series with a named index,
+                such as one by sex and band.
+            by: Factors by age band, as in `age={0: 0.9, 75: 1}`, each from its first age. Any
+                other name, as in `band={"low": 1.1, "high": 0.9}`, adds a dimension of
+                populations, for which a members' file then needs a column.
+        """
+        given: list[tuple] = [(factors, dim) for dim, factors in by.items()]
+        if factor is not None or not given:
+            given.insert(0, (factor, None))
+        table = copy(self)
+        table.unscaled = self.unscaled or self
+        for scaling in (Scaling.of(*pair) for pair in given):
+            q = scaling.applied_to(table.q, table.q["age"], self.name)
+            table.q = q.transpose(..., *labelled.DIMS, missing_dims="ignore").rename("q")
+            if (select := table.select) is not None:
+                ages = select["age"] + select["duration"] - 1
+                table.select = scaling.applied_to(select, ages, self.name)
+            table.name = scaling.name_of(table.name)
+            table.scalings = (*table.scalings, scaling)
+        return table
 
     def followed_by(self, other: "MortalityTable", age: int) -> "MortalityTable":
         """Return the table that is this one below `age`, and `other` from that age on.
@@ -109,43 +158,51 @@ class MortalityTable(Published):
         name = f"{self.name}, followed at {age} by {other.name}"
         if notes := " ".join(dict.fromkeys(young_notes + old_notes)):
             name = f"{name} ({notes})"
-        return MortalityTable(q, name, select)
+        return MortalityTable(q, name, select, by=_bands(q))
 
     def project(
-        self, scale: Any = None, base_year: int | None = None, *, horizon: int = 200
+        self, scale: Any = None, base_year: int | None = None, *, horizon: int = _HORIZON
     ) -> Forecast:
-        """Return a forecast with one path, which starts in the year after `base_year`.
+        """Return the table, improved from `base_year` by a scale or along a forecast's paths.
 
         Args:
             scale: An `ImprovementScale`, what one is made from, or one yearly fall. Each year's q
-                is the last year's times 1 less that year's value. Without one, the table goes on
+                is the last year's times 1 less that year's value, on one path that starts after
+                `base_year`. Or a `Forecast`: on each of its paths, the table's rates then change
+                as the path's have since its trend in `base_year`. With neither, the table goes on
                 through its own years, and then stays as it is.
             base_year: The year to which the table applies. The default is a table's last year.
                 With no scale, it is the previous calendar year for a table that has no years or is
                 by year of birth.
-            horizon: How many years ahead.
+            horizon: How many years ahead, unless a forecast sets that.
         """
-        check_count("horizon", horizon, 1, LONGEST_HORIZON)
         base_year = self._base_year(base_year, scale)
         q, notes = completion.completed(self.q)
         q = q if "year" in q.dims else q.expand_dims(year=[base_year], axis=-1)
-        years = base_year + np.arange(1, horizon + 1)
-        title = self.name
         # A cohort needs every year, so the past starts after the last year that the table skips.
         first = base_year
         while first - 1 in q.indexes["year"]:
             first -= 1
         past = q.reindex(year=range(first, base_year + 1), method="ffill")
+        if isinstance(scale, Forecast):
+            if horizon != _HORIZON:
+                raise ValueError("A forecast has its own horizon. Give that to fit.forecast().")
+            recipe = TableRecipe(
+                table=self, improvements=scale, base_year=base_year, horizon=horizon
+            )
+            base = surface_of_q(past.isel(year=[-1]), None, self.name, notes)
+            return TableForecast(along_paths(base, scale), recipe)
+        check_count("horizon", horizon, 1, LONGEST_HORIZON)
+        years = base_year + np.arange(1, horizon + 1)
+        title = self.name
         if scale is None:
             later = q.reindex(year=years, method="ffill")
         else:
             scale = as_scale(scale, q)
-            base = past.isel(year=-1, drop=True)
-            improved = base * (1 - improvements(scale, base, years)).cumprod("year")
-            later = improved.clip(max=1).where(base != 1, 1)
+            later = by_scale(past, scale, years)
             title = f"{title} with {scale.name} from {base_year}"
-        whole = xr.concat(xr.broadcast(past, later, exclude=["year"]), "year")
-        return ProjectedTable.of(whole.transpose(..., "age", "year"), base_year, title, notes)
+        recipe = TableRecipe(table=self, improvements=scale, base_year=base_year, horizon=horizon)
+        return ProjectedTable(surface_of_q(past, later, title, notes), recipe)
 
     def _base_year(self, base_year: int | None, scale: Any) -> int:
         """Check the user's base year, or choose the default one."""
@@ -163,14 +220,19 @@ class MortalityTable(Published):
             check_count("base_year", base_year, first, last)
         else:
             if base_year is None and scale is not None:
-                raise ValueError("A scale needs the table's base year. Give base_year=.")
+                raise ValueError("Improvements need the table's base year. Give base_year=.")
             base_year = last_year if base_year is None else base_year
-            check_count("base_year", base_year, labelled.FIRST_YEAR, _LAST_BASE_YEAR)
+            check_count("base_year", base_year, labelled.FIRST_YEAR, labelled.LAST_BASE_YEAR)
         return base_year
 
     def __repr__(self) -> str:
         years = 0 if self.select is None else self.select.sizes["duration"]
         return super().__repr__() + (f"\n  select years: {years}" if years else "")
+
+
+def _bands(q: xr.DataArray) -> list[str]:
+    """Return the dimensions of a table's populations other than sex."""
+    return [str(dim) for dim in q.dims if dim not in ("sex", *GRID)]
 
 
 def _check_same_sexes(first: MortalityTable, second: MortalityTable) -> None:

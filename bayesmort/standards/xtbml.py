@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesmort.actuarial.assumptions import labelled
+from bayesmort.actuarial.assumptions.scale import ImprovementScale
 from bayesmort.data.labels import parse_sex
 from bayesmort.errors import DataError, check_choice, check_count
 from bayesmort.io.text import FilePath
-from bayesmort.standards import ages, labelled, metadata, plausibility
-from bayesmort.standards.scale import ImprovementScale
+from bayesmort.standards import ages, metadata, plausibility
 from bayesmort.standards.table import MortalityTable
 from bayesmort.standards.xtbml_file import Document, Part
 

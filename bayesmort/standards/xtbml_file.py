@@ -9,12 +9,12 @@ from xml.etree import ElementTree
 import pandas as pd
 from defusedxml.ElementTree import fromstring
 
+from bayesmort.actuarial.assumptions.labelled import FIRST_YEAR
 from bayesmort.data.cells import canonical
 from bayesmort.errors import DataError
 from bayesmort.io import text
 from bayesmort.io.source import Source
 from bayesmort.io.text import FilePath
-from bayesmort.standards.labelled import FIRST_YEAR
 
 _LARGEST_FILE = 32 * 2**20
 _LONGEST_TEXT = 20_000

@@ -1,6 +1,5 @@
 """The capital that a book needs against longevity risk."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from math import ceil
@@ -16,12 +15,14 @@ from bayesmort.actuarial.views import with_lower_q
 from bayesmort.data.draws import generator
 from bayesmort.data.labels import year_step
 from bayesmort.display import as_html
-from bayesmort.errors import DataError, JumpOffWarning, check_between, check_count
+from bayesmort.errors import DataError, check_between, check_count
 from bayesmort.io.text import FilePath
 from bayesmort.models.relational.reference import reference_apart
 from bayesmort.results.exposure import latest_observations
 from bayesmort.results.fit import Fit
 from bayesmort.results.forecast import Forecast
+from bayesmort.results.recipe import Simulation
+from bayesmort.standards.projected import TableForecast, TableRecipe
 from bayesmort.valuation import regression
 from bayesmort.valuation.value import Valuation
 
@@ -30,6 +31,10 @@ PATHS = 16_000
 _MEASURES = ("one_year", "run_off", "standard_formula")
 _STANDARD_STRESS = 0.8
 _RESAMPLES = 50
+_NEEDS_A_FIT = (
+    "capital takes a result of model.fit(), or a table that is projected along its paths, as in "
+    "table.project(fit.forecast(), base_year=2013)."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -112,7 +117,7 @@ class Scenarios(NamedTuple):
 
 
 def capital(
-    fit: Fit,
+    fit: Fit | Forecast,
     members: FilePath | pd.DataFrame,
     interest: Any,
     *,
@@ -121,7 +126,7 @@ def capital(
     paths: int = PATHS,
     frequency: int = 1,
     timing: str = "advance",
-    increase: float = 0,
+    increase: Any = 0,
     forecast: Mapping[str, Any] | None = None,
     **reading: Any,
 ) -> Capital:
@@ -130,24 +135,32 @@ def capital(
     It covers the uncertainty of the rates, and not the randomness of the book's own deaths.
 
     Args:
-        members, interest, frequency, timing, increase, reading: These are as in `bm.value`.
+        fit: A fit; or a table projected along its forecast, `table.project(future, base_year=)`.
+        members, interest, frequency, timing, increase, reading: These are as in `bm.value`, whose
+            other terms, such as `date` and `inflation`, it takes too.
         level: The quantile of the losses.
         paths: The fewest futures to simulate. There are equally many for each posterior draw.
         forecast: Options of `fit.forecast`, as in `{"long_term_rate": 0.01}`.
     """
-    if not isinstance(fit, Fit):
-        raise TypeError(f"capital takes a result of model.fit(), not this {type(fit).__name__}.")
     check_between("level, a fraction such as 0.995,", level, 0.5, 0.9999)
     check_count("paths", paths, 100, 1_000_000)
-    options = {k: v for k, v in (forecast or {}).items() if k not in ("horizon", "seed")}
-    terms = lifetimes.Terms(frequency, timing, increase)
-    first = fit.forecast(1, 0, **options)
-    valuation = Valuation.of(first, members, interest, terms, None, reading)
-    return of_book(fit, valuation, first, options, seed, level, paths)
+    if isinstance(fit, Fit):
+        options = {k: v for k, v in (forecast or {}).items() if k not in ("horizon", "seed")}
+        future = fit.forecast(1, 0, **options)
+    elif not isinstance(fit, TableForecast):
+        raise TypeError(f"{_NEEDS_A_FIT} It was given this {type(fit).__name__}.")
+    elif forecast:
+        raise ValueError("A projection has its options already. Give them to its fit.forecast().")
+    else:
+        future = fit
+        _simulation(future)
+    terms: dict[str, Any] = {"frequency": frequency, "timing": timing, "increase": increase}
+    valuation = Valuation.read(future, members, interest, **terms, **reading)
+    return of_book(None, valuation, future, {}, seed, level, paths)
 
 
 def of_book(
-    fit: Fit,
+    fit: Fit | None,
     valuation: Valuation,
     future: Forecast,
     options: Mapping[str, Any],
@@ -155,16 +168,12 @@ def of_book(
     level: float = LEVEL,
     paths: int = PATHS,
 ) -> Capital:
-    """Return the capital of a book that has been read already.
-
-    `future` is any forecast of the fit with those `options`. It gives the views and the number of
-    draws.
-    """
-    if year_step(fit.data.years) > 1:
+    """Return the capital of a book that has been read already, on further paths like `future`'s."""
+    if year_step(_simulation(future).fit.data.years) > 1:
         raise DataError("A loss over one year needs yearly data. Fit single years.")
     rng = generator(seed)
     with progress.step("Simulating the book's futures"):
-        scenarios, _ = simulate(fit, valuation, ceil(paths / future.surface.n_draws), rng, options)
+        scenarios, _ = simulate(future, valuation, ceil(paths / future.surface.n_draws), rng)
     replicates = [scenarios.resampled(rng).measures(level) for _ in range(_RESAMPLES)]
     errors = dict(zip(_MEASURES, np.std(replicates, 0, ddof=1).tolist(), strict=True))
     one_year, run_off, standard = scenarios.measures(level).tolist()
@@ -172,27 +181,45 @@ def of_book(
     return Capital(one_year, run_off, standard, errors, mean, level, future.views)
 
 
+def _simulation(future: Forecast) -> Simulation:
+    """Return the recipe of the fit's forecast that gives a basis its paths."""
+    recipe = future.recipe
+    if isinstance(recipe, TableRecipe) and isinstance(recipe.improvements, Forecast):
+        recipe = recipe.improvements.recipe
+    if not isinstance(recipe, Simulation) or recipe.is_classical:
+        raise TypeError(f"{_NEEDS_A_FIT} A scale, a stack and a classical estimate do not serve.")
+    return recipe
+
+
 def simulate(
-    fit: Fit, valuation: Valuation, count: int, rng: np.random.Generator, options: Mapping[str, Any]
+    basis: Forecast, valuation: Valuation, count: int, rng: np.random.Generator
 ) -> tuple[Scenarios, xr.DataArray]:
     """Simulate `count` futures of each draw. Also return the first future's first-year deaths."""
     values = []
     signals = []
-    horizon = lifetimes.horizon_for(fit.data, valuation.book.youngest)
+    recipe = _simulation(basis)
+    data = recipe.fit.data
+    ahead = max(valuation.date.year - int(data.years[-1]), 1)
+    # A date within a year reaches one year further.
+    ahead += valuation.date.timetuple().tm_yday > 1
+    horizon = lifetimes.horizon_for(data, valuation.book.youngest, ahead)
+    recipe = recipe.changed(horizon=max(horizon, recipe.horizon))
     for number, (seed, deaths_seed) in enumerate(rng.integers(2**63, size=(count, 2)).tolist()):
-        # The caller's own forecast has given any such warning already.
-        with warnings.catch_warnings(action="ignore", category=JumpOffWarning):
-            future = fit.forecast(horizon, seed, **options)
-        values.append(valuation.present_values(future.surface))
+        future = recipe.changed(seed=seed).build()
+        surface = future.surface
+        if isinstance(basis, TableForecast):
+            surface = basis.recipe.changed(improvements=future).build().surface
+            recipe = future.recipe  # It has found the trend, which the next futures share.
+        values.append(valuation.present_values(surface))
         deaths = _next_deaths(future, np.random.default_rng(deaths_seed))
         # The square root gives counts of every size the same variance.
         bands = [np.sqrt(regression.in_bands(counts)) for counts in deaths]
         signals.append(np.concatenate([band.reshape(len(band), -1) for band in bands], 1))
         if number == 0:
-            stressed = valuation.present_values(with_lower_q(future.surface, _STANDARD_STRESS))
+            stressed = valuation.present_values(with_lower_q(surface, _STANDARD_STRESS))
             first_deaths = deaths[0]
-    basis = regression.components(np.concatenate(signals)).reshape(count, len(stressed), -1)
-    return Scenarios(np.array(values), basis, stressed), first_deaths
+    components = regression.components(np.concatenate(signals)).reshape(count, len(stressed), -1)
+    return Scenarios(np.array(values), components, stressed), first_deaths
 
 
 def _next_deaths(future: Forecast, rng: np.random.Generator) -> list[xr.DataArray]:

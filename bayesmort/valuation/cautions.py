@@ -12,10 +12,13 @@ from bayesmort.words import listed
 
 
 def cautions(future: Forecast) -> Iterator[Warning]:
-    """Yield what is doubtful about the fit behind a forecast. A table or a stack has no fit."""
+    """Yield what is doubtful about the fits behind a forecast, each caution once."""
+    found = (caution for source in future.sources for caution in _of_model(source))
+    yield from {str(caution): caution for caution in found}.values()
+
+
+def _of_model(future: Forecast) -> Iterator[Warning]:
     model = future.model
-    if model is None:
-        return
     if future.fit and not future.fit.diagnostics.ok:
         yield ConvergenceWarning("The fit did not converge: see fit.diagnostics.")
     for message in count_warnings(future.data.deaths, future.data.exposure):

@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import bayesmort as bm
-from bayesmort.standards import labelled
+from bayesmort.actuarial.assumptions import labelled
 
 
 def law(ages, births=1950):

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from bayesmort.actuarial import core
 from bayesmort.actuarial.single_ages import by_single_ages, exports_single_ages
@@ -16,6 +17,7 @@ from bayesmort.actuarial.summary import (
 )
 from bayesmort.actuarial.surface import Surface
 from bayesmort.actuarial.sweep import RateBlock, Reader, sweep
+from bayesmort.data.domain import Domain
 from bayesmort.data.draws import in_cache
 from bayesmort.io.spreadsheets import provenance, write_workbook
 from bayesmort.io.text import FilePath
@@ -94,12 +96,7 @@ class Projection(Reader):
 
     def to_excel(self, path: FilePath, statistic: str) -> None:
         """Write one statistic of q by age and year, with a sheet for each population."""
-        ages = pd.Index(self._domain.ages, name="age")
-        grids = self.frame("q")[statistic].to_numpy().reshape(-1, len(ages), len(self.years))
-        tables = [
-            (name, pd.DataFrame(grid, ages, self.years))
-            for name, grid in zip(self._domain.population_names(), grids, strict=True)
-        ]
+        tables = sheets(self._domain, self.years, self.frame("q")[statistic].to_numpy())
         within = "a year; 1 at the last age" if self.single_ages else "the age group"
         about = {
             "Values": f"q, the probability of dying within {within}",
@@ -108,3 +105,20 @@ class Projection(Reader):
             "Fitted years": f"{self._past_years[0]} to {self._past_years[-1]}",
         }
         write_workbook(tables, [*about.items(), *provenance(self._view, self._notes)], path)
+
+
+def sheets(domain: Domain, years: np.ndarray, values: np.ndarray) -> list[tuple[str, pd.DataFrame]]:
+    """Return each population's name, and its values by age and year."""
+    ages = pd.Index(domain.ages, name="age")
+    grids = values.reshape(-1, len(ages), len(years))
+    return [
+        (name, pd.DataFrame(grid, ages, years))
+        for name, grid in zip(domain.population_names(), grids, strict=True)
+    ]
+
+
+def median_rates(surface: Surface, years: np.ndarray) -> xr.DataArray:
+    """Return each cell's median rate (..., age, year), for a surface that is at its finest ages."""
+    template = surface.domain.template(age=surface.domain.ages, year=years)
+    medians = Projection.of(surface, years, "m").frame("m")["median"].to_numpy()
+    return template.copy(data=medians.reshape(template.shape))

@@ -1,6 +1,6 @@
-"""A surface's median projection in the Society of Actuaries' format, XTbML."""
+"""Tables and scales in the Society of Actuaries' format, XTbML."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from bayesmort.actuarial import closure, core
-from bayesmort.actuarial.exports.projection import Projection
+from bayesmort.actuarial.exports.projection import median_rates
 from bayesmort.actuarial.single_ages import by_single_ages
 from bayesmort.actuarial.summary import view_attribute
 from bayesmort.actuarial.surface import Surface
@@ -26,29 +26,37 @@ _CONTENTS = {"q": ("84", "Population Mortality"), "improvement": ("22", "Project
 _AXES = {"Age": ("3", "Age"), "Year": ("2", "Ordinal Date")}
 
 
-def write(surface: Surface, path: Path, measure: str, population: Mapping[str, Any]) -> None:
-    """Write one population's median "q", or the "improvement" of that q from year to year."""
-    _check_population(surface.domain, population)
+def write_median_q(surface: Surface, path: Path, population: Mapping[str, Any]) -> None:
+    """Write one population's median q, from the last past year."""
+    check_population(surface.domain, population)
     if surface.missing:
         raise DataError(
             f"{surface.title} lacks rates that the file needs. {surface.missing.advice}"
         )
-    q = _median_q(surface)
-    q = q.sel({dim: label for dim, label in population.items() if dim in q.dims})
-    q = q.squeeze([dim for dim in q.dims if dim not in ("age", "year")])
-    values = q if measure == "q" else (1 - q / q.shift(year=1)).isel(year=slice(1, None))
-    subject = ", ".join(filter(None, [surface.title, population_name(q)]))
-    name = f"{'Median q' if measure == 'q' else 'Improvement of median q'}: {subject}"
+    comment = f"From {surface.n_draws} paths, fitted to {surface.last_past_year}."
     remarks = provenance(view_attribute(surface.views), surface.notes)
-    comments = f"From {surface.n_draws} paths, fitted to {surface.last_past_year}."
-    if measure == "improvement":
-        comments += " Positive values are falls in q."
-    root = _document(values, measure, name, " ".join([comments, *map(": ".join, remarks)]))
+    write(_median_q(surface), path, "q", population, f"Median q: {surface.title}", comment, remarks)
+
+
+def write(
+    values: xr.DataArray,
+    path: Path,
+    measure: str,
+    population: Mapping[str, Any],
+    title: str,
+    comment: str,
+    remarks: Iterable[tuple[str, str]],
+) -> None:
+    """Write one population's values by age and year, which are "q" or "improvement"."""
+    values = values.sel({dim: label for dim, label in population.items() if dim in values.dims})
+    values = values.squeeze([dim for dim in values.dims if dim not in ("age", "year")])
+    name = ", ".join(filter(None, [title, population_name(values)]))
+    root = _document(values, measure, name, " ".join([comment, *map(": ".join, remarks)]))
     with draft(path) as file:
         file.write_bytes(ElementTree.tostring(root, "utf-8", xml_declaration=True))
 
 
-def _check_population(domain: Domain, population: Mapping[str, Any]) -> None:
+def check_population(domain: Domain, population: Mapping[str, Any]) -> None:
     """Refuse labels that are unknown, or that leave more than one population."""
     for dim in population:
         check_choice("kind of population", dim, [*domain.populations, *domain.labels])
@@ -65,10 +73,8 @@ def _median_q(surface: Surface) -> xr.DataArray:
     single = by_single_ages(surface)
     domain = single.domain
     periods = np.append(surface.last_past_year, surface.future_years)
-    template = domain.template(age=domain.ages, year=periods)
-    medians = Projection.of(single, periods, "m").frame("m")["median"].to_numpy()
     closure.warn_if_unreliable(surface.domain.ages, surface.domain.widths[-1])
-    rates = template.copy(data=medians.reshape(template.shape)).transpose("age", ...)
+    rates = median_rates(single, periods).transpose("age", ...)
     q, _ = core.probabilities(rates.values, domain.ages, domain.widths, sex_of(rates.isel(age=0)))
     years = np.arange(periods[0], periods[-1] + domain.step)
     return rates.copy(data=q).reindex(year=years, method="ffill")

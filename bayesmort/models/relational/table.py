@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesmort.actuarial import closure, core
+from bayesmort.actuarial.assumptions import labelled
 from bayesmort.actuarial.single_ages import JOIN_ADVICE
 from bayesmort.ages import human
 from bayesmort.data.draws import SAMPLE
@@ -24,7 +25,7 @@ from bayesmort.models.fitting.plan import FitPlan
 from bayesmort.models.relational.ages import WIDTH, in_groups
 from bayesmort.priors.prior import Parameter
 from bayesmort.results.forecaster import Predictor
-from bayesmort.standards import completion, labelled
+from bayesmort.standards import completion
 from bayesmort.standards.projected import ProjectedTable
 from bayesmort.standards.table import MortalityTable
 from bayesmort.terms.base import ForecastRequest

@@ -1,6 +1,6 @@
 """Converting pandas and xarray objects to arrays by age, and optionally by year and sex."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,9 @@ DIMS = ("sex", "age", "year", "birth_year")
 # The attribute of a table by age and year that was given by year of birth.
 BY_BIRTH = "by_year_of_birth"
 FIRST_YEAR = 1600
+LAST_BASE_YEAR = 2200
+# A table or a scale with fewer ages than this is too short for its level to be judged.
+FEWEST_AGES = 8
 RATES = ("m", "mx", "rate")
 PROBABILITIES = ("q", "qx")
 _FORMS = (
@@ -26,12 +29,13 @@ _FORMS = (
 )
 
 
-def _dim(name: object) -> str:
-    return canonical(name).replace(" ", "_")
+def as_series(table: Any, by: Sequence[str] = ()) -> pd.Series:
+    """Return the table as a Series indexed by age, and by any others of `DIMS` and `by`."""
+    dims = (*by, *DIMS)
 
+    def _dim(name: object) -> object:
+        return name if name in by else canonical(name).replace(" ", "_")
 
-def as_series(table: Any) -> pd.Series:
-    """Return the table as a Series indexed by age, and by any others of `DIMS` that it has."""
     if isinstance(table, xr.DataArray):
         if not table.dims or set(table.dims) - set(table.coords):
             raise TypeError(_FORMS)
@@ -41,15 +45,15 @@ def as_series(table: Any) -> pd.Series:
         values = [name for name in (*PROBABILITIES, *RATES) if name in frame]
         if not values or "age" not in frame:
             raise TypeError(_FORMS)
-        table = frame.set_index([dim for dim in DIMS if dim in frame])[values[0]]
+        table = frame.set_index([dim for dim in dims if dim in frame])[values[0]]
     elif not isinstance(table, pd.Series):
         raise TypeError(_FORMS)
     labels = table.index.to_frame(index=False).set_axis(map(_dim, table.index.names), axis=1)
-    if "age" not in labels or set(labels) - set(DIMS):
+    if "age" not in labels or set(labels) - set(dims):
         raise TypeError(_FORMS)
     if {"year", "birth_year"} <= set(labels):
         raise DataError("A standard table is by year or by birth_year. Leave one of them out.")
-    for dim in labels:
+    for dim in labels.columns.difference(list(by)):
         if dim == "sex":
             labels[dim] = labels[dim].map(parse_sex)
         elif ((numbers := pd.to_numeric(labels[dim], errors="coerce")) % 1 != 0).any():
@@ -59,12 +63,12 @@ def as_series(table: Any) -> pd.Series:
     return table.set_axis(pd.MultiIndex.from_frame(labels))
 
 
-def as_grid(table: Any, name: str) -> xr.DataArray:
+def as_grid(table: Any, name: str, by: Sequence[str] = ()) -> xr.DataArray:
     """Return the table as an array over consecutive single ages, refusing gaps and duplicates.
 
     Years, cohorts and sexes may start and stop at different ages, and have NaN outside them.
     """
-    series = as_series(table).astype(float).dropna()
+    series = as_series(table, by).astype(float).dropna()
     if not len(series):
         raise DataError(f"{name} has no values. Save or download it again.")
     if (twice := series.index.duplicated()).any():
@@ -72,7 +76,8 @@ def as_grid(table: Any, name: str) -> xr.DataArray:
         raise DataError(f"{name} has two values at {place}. Give one table at a time.")
     _check_labels(series.index.to_frame(index=False), name)
     grid = series.set_axis(series.index.remove_unused_levels()).to_xarray()
-    grid = grid.sortby(list(grid.dims)).transpose(*(dim for dim in DIMS if dim in grid.dims))
+    ordered = [dim for dim in DIMS if dim in grid.dims]
+    grid = grid.sortby(ordered).transpose(..., *ordered)
     grid = grid.reindex(age=range(int(grid["age"][0]), int(grid["age"][-1]) + 1))
     given = grid.notnull()
     refuse_gaps(~given & from_first(given) & up_to_last(given), name)
@@ -149,7 +154,7 @@ def by_calendar_year(grid: xr.DataArray, name: str) -> xr.DataArray:
     cells = grid.to_series().dropna().rename("q").reset_index()
     cells["year"] = cells.pop("birth_year") + cells["age"]
     scalars = {dim: label for dim, label in grid.coords.items() if dim not in grid.dims}
-    by_year = cells.set_index([dim for dim in DIMS if dim in cells])["q"].sort_index().to_xarray()
+    by_year = cells.set_index([*grid.dims[:-1], "year"])["q"].sort_index().to_xarray()
     return by_year.sortby("year").assign_coords(scalars).assign_attrs({BY_BIRTH: 1})
 
 

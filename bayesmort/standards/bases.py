@@ -1,0 +1,92 @@
+"""A forecast's own basis beside the two that the profession's convergence methods give."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesmort.actuarial.assumptions.long_term import LongTermRate
+from bayesmort.actuarial.assumptions.scale import ImprovementScale
+from bayesmort.actuarial.lifelines import ShortHorizonError
+from bayesmort.actuarial.views import View
+from bayesmort.data.draws import SAMPLE
+from bayesmort.data.limits import OLDEST_AGE
+from bayesmort.results.forecast import Forecast
+from bayesmort.results.trend import yearly_q
+from bayesmort.standards.projected import ProjectedTable, TableRecipe, by_scale, surface_of_q
+
+OWN_BASIS = "This basis"
+_METHODS = {"mp": "Scale MP's method", "cmi": "The CMI's manner"}
+_USUAL_RATE = 0.015
+_YEARS_LATER = 20
+
+
+def compare_bases(
+    future: Forecast,
+    long_term_rate: Any = None,
+    age: int = 65,
+    years: Sequence[int] | None = None,
+) -> pd.DataFrame:
+    """Return cohort life expectancies on a basis, and with its improvements converged in two ways.
+
+    All three share the base rates, the past improvements, and any `scaled` factor. A fit's
+    improvements converge after its last year, and a published scale's from the first of `years`.
+
+    Args:
+        future: A forecast, or a table's projection.
+        long_term_rate: The rate to converge to. By default, the basis's own, or else 1.5%.
+        years: The years in which `age` is reached. By default, the first future year and the 20th
+            after it. A basis has no row for a year whose cohort outlives its horizon.
+
+    Returns:
+        A row for each `basis`, population and `year`, with the median `life_expectancy`.
+    """
+    if not isinstance(future, Forecast):
+        raise TypeError(f"compare_bases takes a forecast, not this {type(future).__name__}.")
+    first = int(future.years[0])
+    chosen = np.ravel([first, first + _YEARS_LATER] if years is None else years)
+    if long_term_rate is None:
+        long_term_rate = getattr(future.recipe, "long_term_rate", None) or _USUAL_RATE
+    rate = LongTermRate.of(long_term_rate)
+    bases = {OWN_BASIS: future}
+    for method, name in _METHODS.items():
+        bases[f"{name}, to {rate}"] = _converged(future, rate, method, chosen)
+    tables = {}
+    for name, basis in bases.items():
+        with suppress(ShortHorizonError):
+            medians = basis.life_expectancy(age, "cohort").median(SAMPLE)
+            tables[name] = medians.sel(year=np.intersect1d(chosen, medians["year"])).to_series()
+    return pd.concat(tables, names=["basis"]).rename("life_expectancy").reset_index()
+
+
+def _converged(future: Forecast, rate: LongTermRate, method: str, years: np.ndarray) -> Forecast:
+    """Return the basis with its improvements converged, far enough for the cohorts of `years`."""
+    recipe = future.recipe
+    end = int(years.max()) + OLDEST_AGE
+    if isinstance(recipe, TableRecipe) and recipe.improvements is not None:
+        scale = _converged_scale(recipe.improvements, rate, method, years)
+        table = recipe.table.project(scale, recipe.base_year, horizon=end - recipe.base_year)
+        surface = table.surface
+    else:
+        scale = _converged_scale(future, rate, method, years)
+        past = yearly_q(future.trend()).sel(year=slice(future.surface.last_past_year))
+        later = by_scale(past, scale, np.arange(future.surface.last_past_year + 1, end))
+        surface = surface_of_q(past, later, scale.name, ())
+    for view in recipe.views:
+        if isinstance(view, View):
+            surface = view.apply(surface)
+    return ProjectedTable(surface)
+
+
+def _converged_scale(
+    improvements: ImprovementScale | Forecast, rate: LongTermRate, method: str, years: np.ndarray
+) -> ImprovementScale:
+    scale = improvements.improvement_scale() if isinstance(improvements, Forecast) else improvements
+    last_year = int(years.min()) - 1
+    if scale.convergence:
+        last_year = scale.convergence.year
+    elif scale.forecast and scale.forecast.sources:
+        last_year = int(scale.forecast.surface.last_past_year)
+    return (scale.unconverged or scale).converge(last_year, rate, method)
