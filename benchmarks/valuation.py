@@ -3,17 +3,19 @@
 Usage: python benchmarks/valuation.py book | refits [MODEL]
 
 book: a whole process that loads a fit of Denmark with 4000 draws, forecasts, and values a file of
-100,000 members: pensioners alone; then with spouses, guarantees and deferred members too.
+100,000 members: pensioners alone; with every kind of term, on 31 March and by status; and then with
+increases of each member's own. The target for each is one baseline run and 2 GB.
 refits: Danish men at 85-99+ from 1993. MODEL is dynamic-trend, without-transient or lee-carter.
 """
 
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from harness import baseline, process
+from harness import baseline, members, process
 
 import bayesmort as bm
 
@@ -21,6 +23,15 @@ sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from refits import refitted, scenarios_of
 
 MEMBERS = 100_000
+BOOKS = "pensioners", "all terms", "own increases"
+DATE = "2013-03-31"
+TERMS = {
+    "date": DATE,
+    "by": "status",
+    "inflation": {"CPI": {1: 0.03, 30: 0.025}, "RPI": {1: 0.04, 30: 0.03}},
+    "proportion_married": 0.8,
+    "age_difference": 3,
+}
 # How many of the first 4000 paths are refitted: those with the highest estimates, and others.
 HIGHEST = 30
 OTHERS = 20
@@ -33,51 +44,68 @@ MODELS = {
 
 
 def prepare(folder: str) -> None:
-    data = bm.datasets.denmark().sel(age=slice(50, None))
-    rng = np.random.default_rng(1)
+    data = bm.datasets.denmark().sel(age=slice(30, None))
     bm.DynamicTrend().fit(data, seed=1).save(Path(folder, "fit.nc"))
-    ages = rng.uniform(55, 100, MEMBERS)
-    sexes = rng.choice(["F", "M"], MEMBERS)
-    amounts = rng.lognormal(9, 1, MEMBERS)
-    pensioners = pd.DataFrame({"age": ages, "sex": sexes, "amount": amounts}).round(2)
-    pensioners.to_csv(Path(folder, "pensioners.csv"), index=False)
-    further = {
-        "pension_age": 65,
-        "guarantee": np.clip(70 - ages, 0, 5).round(),
-        "spouse_age": np.clip(ages + rng.normal(0, 4, MEMBERS), 50, 105).round(2),
-        "spouse_share": rng.choice([0, 0.5], MEMBERS),
-    }
-    pensioners.assign(**further).to_csv(Path(folder, "with spouses.csv"), index=False)
+    pensioners = members(MEMBERS)
+    scheme = with_all_terms(pensioners)
+    rates = np.random.default_rng(2).uniform(0, 0.05, (2, MEMBERS))
+    books = pensioners, scheme, scheme.assign(increase=rates[0], revaluation=rates[1])
+    for name, table in zip(BOOKS, books, strict=True):
+        table.to_csv(Path(folder, f"{name}.csv"), index=False)
     print("written")
 
 
-def value(fit: str, members: str) -> None:
-    result = bm.value(bm.load(fit).forecast(50, seed=1), members, 0.03, frequency=12)
-    print(f"{result['present_value'].size} values")
+def with_all_terms(pensioners: pd.DataFrame) -> pd.DataFrame:
+    """Return members from age 40, over a third of them deferred, and half with a known spouse."""
+    rng = np.random.default_rng(2)
+    count = len(pensioners)
+    ages = 40 + 1.5 * (pensioners["age"] - 60)
+    spouse_ages = np.clip(ages + rng.normal(0, 4, count), 31, 105)
+
+    def births(ages: pd.Series) -> pd.Series:
+        return pd.Timestamp(DATE) - pd.to_timedelta((365.25 * ages).round(), "D")
+
+    return pensioners.drop(columns="age").assign(
+        birth=births(ages),
+        status=np.where(ages < 62, "deferred", "pensioner"),
+        pension_age=rng.choice([62, 65], count),
+        guarantee=np.clip(70 - ages, 0, 5).round(2),
+        increase=rng.choice(["0%", "3%", "CPI max 2.5%", "RPI max 5%"], count),
+        revaluation=rng.choice(["CPI max 5%", "CPI max 2.5%", "4%"], count),
+        spouse_birth=births(spouse_ages).where(rng.random(count) < 0.5),
+        spouse_share=rng.choice([0.5, 0.667], count),
+        death_in_deferment=0.5,
+    )
+
+
+def value(fit: str, path: str) -> None:
+    terms = {} if Path(path).stem == BOOKS[0] else TERMS
+    result = bm.value(bm.load(fit).forecast(75, seed=1), path, 0.03, frequency=12, **terms)
+    print(f"{time.process_time():.1f} CPU seconds, {result['duration'].size} paths")
 
 
 def book() -> None:
     unit = baseline().seconds
     with tempfile.TemporaryDirectory() as folder:
         process(__file__, "prepare", folder)
-        for members in sorted(Path(folder).glob("*.csv")):
-            run = process(__file__, "value", Path(folder, "fit.nc"), members)
+        for name in BOOKS:
+            run = process(__file__, "value", Path(folder, "fit.nc"), Path(folder, f"{name}.csv"))
             cost = f"{run.seconds:.1f} s, {run.seconds / unit:.2f} baseline runs"
-            print(f"{members.stem}: {cost}, {run.gigabytes:.2f} GB; {run.last_line}")
+            print(f"{name}: {cost}, {run.gigabytes:.2f} GB; {run.last_line}")
 
 
 def refits(model: str = "dynamic-trend") -> None:
     data = bm.datasets.denmark().sel(sex="male", age=slice(85, None), year=slice(1993, None))
-    members = pd.DataFrame({"age": [85, 90], "amount": [2, 1]})
+    lives = pd.DataFrame({"age": [85, 90], "amount": [2, 1]})
     rng = np.random.default_rng(0)
     fit = MODELS[model].fit(data, seed=1)
-    scenarios, deaths = scenarios_of(fit, members, 0.03, futures=4)
+    scenarios, deaths = scenarios_of(fit, lives, 0.03, futures=4)
     mean = scenarios.values.mean()
     count = deaths.sizes["path"]
     filtered = scenarios.updated()[:count] / mean - 1
     order = np.argsort(-filtered)
     chosen = np.append(order[:HIGHEST], rng.choice(order[HIGHEST:], OTHERS, replace=False))
-    exact = np.array([refitted(fit, deaths[..., i], members, 0.03)[0] for i in chosen]) / mean - 1
+    exact = np.array([refitted(fit, deaths[..., i], lives, 0.03)[0] for i in chosen]) / mean - 1
     beyond = round(0.005 * count)
     error = np.std([scenarios.resampled(rng).measures(0.995)[0] for _ in range(50)])
     print(

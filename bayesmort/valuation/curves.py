@@ -1,5 +1,6 @@
-"""A yield curve from a file."""
+"""A curve of interest or of inflation from a file."""
 
+from collections.abc import Sequence
 from typing import Unpack
 
 import numpy as np
@@ -16,10 +17,12 @@ from bayesmort.io.options.files import FileOptions
 from bayesmort.io.roles import Roles, no_column
 from bayesmort.io.source import raise_warnings
 
+_INFLATION = "((implied|break even) )?(inflation|cpih?|rpi|hicp)( inflation)?( spot)?( rates?)?"
 _NAMES = {
     "term": "(term|maturity|tenor|duration)( in)?( years)?|years?|t",
     "months": "((term|maturity|tenor|duration)( in)?)? months?",
-    "rate": "((spot|zero( coupon)?|discount|interest|risk free) )?(rate|yield)s?|spot",
+    "rate": "((spot|zero( coupon)?|discount|interest|risk free) )?(rate|yield)s?|spot"
+    f"|{_INFLATION}",
 }
 _TENOR = r"(?i)^\s*(\d+) ?(?:(y|yrs?|years?)|m|mo|months?)\s*$"
 _NOT_SPOT = r"\b(forwards?|fwd|par)\b|discount factor"
@@ -27,9 +30,17 @@ _IN_PERCENT = r"(?<![\d ]) ?%|\bper ?cent"
 _CONTINUOUS = r"continuous"
 
 
+class _CurveRoles(Roles):
+    """The roles in a curve's file. Beside a rate of interest, one of inflation must be chosen."""
+
+    def best_of(self, role: str, places: Sequence[int], names: Sequence[str]) -> list[int]:
+        best = super().best_of(role, places, names)
+        return [i for i in best if not first_saying("inflation|cpi|rpi|hicp", [names[i]])] or best
+
+
 @takes(FileOptions)
 def read_curve(path_or_frame: Tabular, **options: Unpack[FileOptions]) -> pd.Series:
-    """Read yearly spot rates, by their term in years.
+    """Read yearly spot rates of interest or of inflation, by their term in years.
 
     Args:
         path_or_frame: A table with a column `rate`, and either `term` in years or `months`.
@@ -37,7 +48,7 @@ def read_curve(path_or_frame: Tabular, **options: Unpack[FileOptions]) -> pd.Ser
     chosen = options["columns"] or {}
     for role in chosen:
         check_choice("key of columns", role, _NAMES)
-    listing = read_listing(path_or_frame, Roles(_NAMES, chosen.items()), ["rate"], options)
+    listing = read_listing(path_or_frame, _CurveRoles(_NAMES, chosen.items()), ["rate"], options)
     source = listing.source
     columns = listing.columns
     units = [role for role in (*chosen, "term", "months") if role in columns and role != "rate"]

@@ -1,102 +1,189 @@
-"""The payments of many pensions, added up before any mortality is applied to them."""
+"""The payments of many pensions, added up before any mortality is applied to them.
 
-from collections.abc import Sequence
+Each total is a weight on the probability of a condition at a whole number of years from the
+valuation. Survival comes as `lives` (time, life, path).
+"""
+
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 
 from bayesmort.actuarial.interest import Curve
 from bayesmort.actuarial.payments import Pension
+from bayesmort.valuation.components import Components, distinct
+
+# The flows that have weights. The first two are what is paid in the year that starts, and in the
+# year that ends, at a time. Then come present values, and those times their times.
+STARTING, ENDING, DISCOUNTED, TIMED = range(4)
+ALL_FLOWS = slice(None)
+ONLY_THE_VALUE = slice(DISCOUNTED, DISCOUNTED + 1)
+# A block has first lives from a band this wide, so that its weights are dense.
+_BAND = 32
+_ROWS_AT_ONCE = 20_000
 
 
 class Schedule:
-    """What each kind of level pension pays in each year: as paid, discounted, and timed.
+    """What a pension of 1 pays in each year, by its start and stop and by its increase.
 
     Attributes:
-        start, end, certain: The fields of `Weights`, each (kind, flow, year).
-        deferred: Each kind's whole years before its first payment.
+        growth: What 1 has grown to (increase, year).
     """
 
-    def __init__(self, pensions: Sequence[Pension], curve: Curve, years: int) -> None:
+    def __init__(
+        self, components: Components, growth: np.ndarray, curve: Curve, paid: Pension
+    ) -> None:
+        self.growth = growth
+        years = growth.shape[1]
+        _, (starts, stops) = distinct(components.start, components.stop)
+        self._kinds = np.zeros((years + 1, years + 1), int)
+        self._kinds[starts, stops] = np.arange(len(starts))
         unit_values = np.ones_like, curve.discount, lambda times: times * curve.discount(times)
-        weights = [
-            [pension.weights(curve, years, unit_value) for unit_value in unit_values]
-            for pension in pensions
-        ]
-        arrays = np.array([[one[:3] for one in by_flow] for by_flow in weights])
-        self.start, self.end, self.certain = np.moveaxis(arrays, 2, 0)
-        self.deferred = np.array([pension.deferred for pension in pensions])
+        # The weights on the start and on the end of each year, each (kind, flow, year).
+        self._start, self._end = np.zeros((2, len(starts), 4, years))
+        for kind, (start, stop) in enumerate(zip(starts.tolist(), stops.tolist(), strict=True)):
+            pension = Pension(paid.frequency, paid.timing, 0, start, stop - start)
+            plain, *valued = (pension.weights(curve, years, value) for value in unit_values)
+            self._start[kind, [STARTING, DISCOUNTED, TIMED]] = [w.start for w in (plain, *valued)]
+            self._end[kind, [ENDING, DISCOUNTED, TIMED]] = [w.end for w in (plain, *valued)]
 
-    def summed(
-        self, group: np.ndarray, kind: np.ndarray, amount: np.ndarray, increase: np.ndarray
-    ) -> "GroupPayments":
-        """Add up the pensions of each group, whose payments all depend on the same survival."""
-        years = self.start.shape[-1]
-        entry, (groups, kinds) = distinct(group, kind)
-        position, (increases,) = distinct(increase)
-        growth = (1 + increases[:, None]) ** np.arange(years)
-        amounts = sparse.csr_array((amount, (entry, position))) @ growth
+    def kinds(self, components: Components) -> np.ndarray:
+        """Return each component's position among the distinct starts and stops."""
+        return self._kinds[components.start, components.stop]
 
-        def total(weights: np.ndarray, into: np.ndarray) -> np.ndarray:
-            """Return the entries' payments, summed as (year, flow, position in `into`)."""
-            adding = sparse.csr_array((np.ones(len(into)), (into, np.arange(len(into)))))
-            by_flow = [adding @ (flow[kinds] * amounts) for flow in weights.swapaxes(0, 1)]
-            return np.ascontiguousarray(np.transpose(by_flow, (2, 0, 1)))
+    def revalued(self, components: Components, years: np.ndarray) -> np.ndarray:
+        """Return the amounts that stand for `components` if the first life dies in these years."""
+        revaluation = self.growth[components.revaluation, years]
+        return components.amount * revaluation / self.growth[components.increase, years]
 
-        # A guarantee depends on survival to the first payment. Entries without one share a place.
-        is_guaranteed = self.certain.any((1, 2))[kinds]
-        guarantee, conditions = distinct(
-            groups * is_guaranteed, self.deferred[kinds] * is_guaranteed
+    def weights(self, kinds: np.ndarray, amounts: np.ndarray, flows: slice) -> np.ndarray:
+        """Return the weights (pension, flow, time) of pensions with amounts (pension, year)."""
+        start = self._start[kinds, flows]
+        weights = np.zeros((*start.shape[:2], start.shape[2] + 1))
+        weights[..., :-1] = start * amounts[:, None]
+        weights[..., 1:] += self._end[kinds, flows] * amounts[:, None]
+        return weights
+
+    def summed(self, rows: "Rows", flows: slice) -> np.ndarray:
+        """Return the total weights (time, flow, condition)."""
+        entry, (conditions, kinds) = distinct(rows.condition, rows.kind)
+        by_increase = sparse.coo_array(
+            (rows.amount, (entry, rows.increase)), (len(kinds), len(self.growth))
         )
-        return GroupPayments(
-            total(self.start, groups),
-            total(self.end, groups),
-            total(self.certain, guarantee),
-            conditions,
+        weights = self.weights(kinds, by_increase.tocsr() @ self.growth, flows)
+        adding = sparse.csr_array((np.ones(len(kinds)), (conditions, np.arange(len(kinds)))))
+        return (adding @ weights.reshape(len(kinds), -1)).reshape(-1, *weights.shape[1:]).T
+
+    def present_values(self, rows: "Rows", chances: np.ndarray) -> np.ndarray:
+        """Return each row's value, given its condition's probability (time, condition)."""
+        position, (conditions, kinds, increases) = distinct(
+            rows.condition, rows.kind, rows.increase
         )
-
-    def present_values(
-        self, living: np.ndarray, group: np.ndarray, kind: np.ndarray, increase: np.ndarray
-    ) -> np.ndarray:
-        """Return the value of each pension of 1, given the groups' survival (group, year)."""
-        entry, (groups, kinds) = distinct(group, kind)
-        by_year = (
-            self.start[kinds, 1] * living[groups, :-1]
-            + self.end[kinds, 1] * living[groups, 1:]
-            + self.certain[kinds, 1] * living[groups, self.deferred[kinds], None]
-        )
-        # Horner's rule needs no array of every pension by every year.
-        values = np.zeros(len(entry))
-        for payments in np.ascontiguousarray(by_year.T[::-1]):
-            values = values * (1 + increase) + payments[entry]
-        return values
+        values = np.empty(len(kinds))
+        for start in range(0, len(kinds), _ROWS_AT_ONCE):
+            some = slice(start, start + _ROWS_AT_ONCE)
+            weights = self.weights(kinds[some], self.growth[increases[some]], ONLY_THE_VALUE)
+            values[some] = np.vecdot(weights[:, 0, : len(chances)], chances.T[conditions[some]])
+        return rows.amount * values[position]
 
 
-class GroupPayments(NamedTuple):
-    """The payments of groups of pensions, by the condition on which they are paid.
+class Rows(NamedTuple):
+    """Pensions that each depend on one of a block's conditions."""
 
-    Attributes:
-        start, end: (year, flow, group), paid if the group is in force at that end of the year.
-        certain: (year, flow, guarantee), paid if the guarantee's condition was met.
-        conditions: For each guarantee, a group and the year in which it must be in force.
+    member: np.ndarray
+    condition: np.ndarray
+    kind: np.ndarray
+    increase: np.ndarray
+    amount: np.ndarray
+
+
+class WhileBothLive:
+    """The pensions that are paid while one second life and any of a band of first lives are alive.
+
+    `times` counts the times at which the second life may still be alive.
     """
 
-    start: np.ndarray
-    end: np.ndarray
-    certain: np.ndarray
-    conditions: list[np.ndarray]
+    def __init__(self, some: Components, schedule: Schedule, flows: slice, times: int) -> None:
+        self._second = some.second[0]
+        self._firsts = slice(some.first.min(), some.first.max() + 1)
+        self._weights = schedule.summed(self.rows(some, schedule), flows)[:times].copy()
 
-    def flows(self, in_force: np.ndarray) -> np.ndarray:
-        """Return (flow, year, path), given what is in force each new year (group, year, path)."""
-        by_year = in_force.swapaxes(0, 1)
-        flows = self.start @ by_year[:-1] + self.end @ by_year[1:]
-        return (flows + self.certain @ in_force[*self.conditions]).swapaxes(0, 1)
+    def rows(self, some: Components, schedule: Schedule) -> Rows:
+        """Return the block's components by their conditions, which are their first lives."""
+        conditions = some.first - self._firsts.start
+        return Rows(some.member, conditions, schedule.kinds(some), some.increase, some.amount)
+
+    def flows(self, lives: np.ndarray) -> np.ndarray:
+        """Return the flows (time, flow, path)."""
+        lives = lives[: len(self._weights)]
+        return (self._weights @ lives[:, self._firsts]) * lives[:, self._second, None]
+
+    def chances(self, lives: np.ndarray) -> np.ndarray:
+        """Return the probabilities (time, condition), summed over the paths."""
+        lives = lives[: len(self._weights)]
+        return np.vecdot(lives[:, self._firsts], lives[:, self._second, None])
 
 
-def distinct(*columns: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
-    """Return each row's position among the distinct rows, and the columns of those rows."""
-    groups = pd.DataFrame(dict(enumerate(columns))).groupby(list(range(len(columns))))
-    rows = groups.size().index.to_frame()
-    return groups.ngroup().to_numpy(), [column.to_numpy() for _, column in rows.items()]
+class AfterADeath:
+    """The pensions that are paid to one second life after a first life has died in deferment."""
+
+    def __init__(self, some: Components, schedule: Schedule, flows: slice, times: int) -> None:
+        self._second = some.second[0]
+        self._lowest = some.first.min()
+        longest = np.zeros(some.first.max() + 1 - self._lowest, int)
+        np.maximum.at(longest, some.first - self._lowest, some.within)
+        self._offsets = np.cumsum(longest) - longest
+        firsts, self._years = _each_year(longest)
+        self._firsts = self._lowest + firsts
+        self._has_died = np.arange(times)[:, None] > self._years
+        weights = schedule.summed(self.rows(some, schedule), flows)[:times]
+        self._weights = np.ascontiguousarray(weights * self._has_died[:, None])
+
+    def rows(self, some: Components, schedule: Schedule) -> Rows:
+        """Return the block's components by their conditions: a first life and its year of death."""
+        repeated, years = _each_year(some.within)
+        some = some.take(repeated)
+        conditions = self._offsets[some.first - self._lowest] + years
+        amounts = schedule.revalued(some, years)
+        return Rows(some.member, conditions, schedule.kinds(some), some.increase, amounts)
+
+    def flows(self, lives: np.ndarray) -> np.ndarray:
+        """Return the flows (time, flow, path)."""
+        times, flows, conditions = self._weights.shape
+        due = self._weights.reshape(-1, conditions) @ self._deaths(lives)
+        return due.reshape(times, flows, -1) * lives[:times, self._second, None]
+
+    def chances(self, lives: np.ndarray) -> np.ndarray:
+        """Return the probabilities (time, condition), summed over the paths."""
+        return self._has_died * (lives[: len(self._weights), self._second] @ self._deaths(lives).T)
+
+    def _deaths(self, lives: np.ndarray) -> np.ndarray:
+        return lives[self._years, self._firsts] - lives[self._years + 1, self._firsts]
+
+
+Block = WhileBothLive | AfterADeath
+
+
+def in_blocks(components: Components) -> Iterator[tuple[type[Block], Components]]:
+    """Yield the components of each block, with its class. Life 0 must be nobody."""
+    # A spouse alone takes the first place, so that single lives share few blocks.
+    is_alone = components.first == 0
+    first = np.where(is_alone, components.second, components.first)
+    components = components._replace(first=first, second=components.second * ~is_alone)
+    block, _ = distinct(components.within > 0, components.second, first // _BAND)
+    for rows in positions_of_each(block):
+        some = components.take(rows)
+        yield (AfterADeath if some.within[0] else WhileBothLive), some
+
+
+def positions_of_each(codes: np.ndarray, count: int = 0) -> list[np.ndarray]:
+    """Return the positions of each of the codes 0, 1, 2 and so on; at least `count` of them."""
+    ends = np.cumsum(np.bincount(codes, minlength=count))
+    return np.split(np.argsort(codes, kind="stable"), ends)[:-1]
+
+
+def _each_year(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each position as many times as its count, and beside it the years 0, 1, 2, ..."""
+    positions = np.repeat(np.arange(len(counts)), counts)
+    return positions, np.arange(len(positions)) - (np.cumsum(counts) - counts)[positions]

@@ -1,8 +1,10 @@
 """The value of a book of pensions."""
 
 import datetime
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -13,17 +15,22 @@ from bayesmort import progress
 from bayesmort.actuarial import lifetimes
 from bayesmort.actuarial.interest import Curve
 from bayesmort.actuarial.lifelines import AgeRange, age_range
+from bayesmort.actuarial.payments import Pension
 from bayesmort.actuarial.surface import Surface
 from bayesmort.data.draws import SAMPLE, generator
+from bayesmort.data.limits import check_draws_size
 from bayesmort.errors import check_count, warn_the_caller
 from bayesmort.io.files import check_target
+from bayesmort.io.options.declaration import several
 from bayesmort.io.text import FilePath
 from bayesmort.results.forecast import Forecast
 from bayesmort.standards.projected import ProjectedTable
-from bayesmort.valuation import dates, regression, workbook
+from bayesmort.valuation import dates, regression, wording, workbook
 from bayesmort.valuation.book import Book, Outcome
 from bayesmort.valuation.cautions import cautions
+from bayesmort.valuation.increases import Inflation
 from bayesmort.valuation.members.reader import Members
+from bayesmort.valuation.terms import BookTerms
 
 _INPUTS = "inputs"
 SOURCES = ("trend", "level", "own deaths")
@@ -40,28 +47,47 @@ def value(
     *,
     date: str | datetime.date | None = None,
     year: int | None = None,
+    by: str | Iterable[str] | None = None,
+    inflation: Any = None,
     frequency: int = 1,
     timing: str = "advance",
-    increase: float = 0,
+    increase: float | str = 0,
+    revaluation: float | str | None = None,
+    spouse_share: float | None = None,
+    proportion_married: float | None = None,
+    age_difference: float | None = None,
+    death_in_deferment: float | None = None,
     own_deaths: bool = False,
     seed: int | None = None,
     to_excel: FilePath | None = None,
     **reading: Any,
 ) -> xr.Dataset:
-    """Value a book of pensions on each path, at the start of the first forecast year.
+    """Value a book of pensions on each path of a forecast.
 
     Args:
         future: A forecast, or a table's projection.
         members: A file or a frame with `age` or `birth`, `sex` and the yearly `amount`; and for
             those who have them `deferred` or `pension_age`, `term`, `guarantee`, `increase`,
-            `spouse_age`, `spouse_share`, `spouse_sex`, `status` and `id`. Any other dimension of
-            the forecast's populations needs a column too. Faulty rows are refused by line, and so
-            is an unused column that could change the value.
+            `revaluation`, `spouse_age` or `spouse_birth`, `spouse_share` or `spouse_amount`,
+            `spouse_sex`, `proportion_married`, `death_in_deferment`, `status` and `id`. A member's
+            own cell comes before the argument of the same name. Any other dimension of the
+            forecast's populations needs a column too. Faulty rows are refused by line, and so is
+            an unused column that could change the value.
         interest, frequency, timing: These mean the same as in `Forecast.annuity`.
-        date: Value at the start of this day instead, as in "2026-03-31". A table's projection
-            from a past base year needs it.
-        year: Short for the date of its 1 January.
-        increase: The yearly increase for members who have none of their own.
+        date: The day of the valuation, as in "2026-03-31". By default it is 1 January of the first
+            forecast year. A table's projection from a past base year needs it.
+        year: Short for the date of that year's 1 January.
+        by: A column of the file, or several, whose groups each get a `present_value`.
+        inflation: A rate or a curve, as for `interest`; or one for each index, as in
+            `{"CPI": 0.025, "RPI": 0.03}`.
+        increase: The yearly increase in payment: a rate, or text such as "CPI max 5%".
+        revaluation: The same in deferment. By default it is the member's increase.
+        spouse_share: The spouse's pension, as a share of the member's.
+        proportion_married: The chance that a member whose spouse is not known has one today.
+        age_difference: The years by which a husband is older, where the spouse is not known.
+        death_in_deferment: The share of the revalued pension that a spouse gets at once if the
+            member dies in deferment. By default the spouse gets `spouse_share` from the day on
+            which the member would have retired.
         own_deaths: Draw each life's death, and not only the rates.
         seed: The seed for drawing those deaths.
         to_excel: Write a workbook there, which has each member's mean value too.
@@ -69,10 +95,12 @@ def value(
             `read_records`; and labels that all members have, such as `country="scheme"`.
 
     Returns:
-        present_value, duration: Arrays (chain, draw). The duration is Macaulay's, in years.
+        present_value: (chain, draw), and a dimension for each column in `by`.
+        total: With `by`, the whole book's present value (chain, draw).
+        duration: Macaulay's duration of the whole book (chain, draw), in years.
         cash_flow: (chain, draw, year), the payments in the twelve months from that year's
             anniversary of the valuation.
-        variance: The present value's variance by `source`: trend, level and own deaths.
+        variance: The whole book's variance by `source`: trend, level and own deaths.
     """
     if own_deaths not in (True, False):
         raise ValueError(f"own_deaths must be True or False, not {own_deaths!r}.")
@@ -84,28 +112,40 @@ def value(
         interest,
         date=date,
         year=year,
+        by=by,
+        inflation=inflation,
         frequency=frequency,
         timing=timing,
         increase=increase,
+        revaluation=revaluation,
+        spouse_share=spouse_share,
+        proportion_married=proportion_married,
+        age_difference=age_difference,
+        death_in_deferment=death_in_deferment,
         **reading,
     )
-    result, outcome = valuation.on(future, own_deaths, seed)
+    result, inputs = valuation.on(future, own_deaths, seed)
     if to_excel is not None:
-        workbook.write(to_excel, result, valuation.members, outcome.by_member)
+        workbook.write(to_excel, result, valuation.members, inputs.by_member)
     return result
+
+
+def total_of(result: xr.Dataset) -> xr.DataArray:
+    """Return the whole book's present value (chain, draw), whether or not it was grouped."""
+    return result.get("total", result["present_value"])
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Inputs:
-    """What a result of `value` was computed from.
-
-    Attributes:
-        by_member: Each member's mean present value, in the order of the file.
-    """
+    """What a result of `value` was computed from."""
 
     future: Forecast
     valuation: "Valuation"
-    by_member: np.ndarray
+
+    @cached_property
+    def by_member(self) -> np.ndarray:
+        """Each member's mean present value, in the order of the file."""
+        return self.valuation.book.by_member(self.future.surface, self.valuation.time)
 
     def __deepcopy__(self, memo: dict) -> "Inputs":
         return self  # Nothing in it changes, and a forecast is large.
@@ -138,9 +178,9 @@ class Valuation:
     ages: AgeRange
     date: datetime.date
     interest: Curve
-    terms: lifetimes.Terms
+    inflation: Inflation | None
+    terms: BookTerms
     cautions: tuple[str, ...]
-    inflation: Curve | None = None
 
     @classmethod
     def read(
@@ -151,16 +191,15 @@ class Valuation:
         *,
         date: Any = None,
         year: int | None = None,
-        frequency: int = 1,
-        timing: str = "advance",
-        increase: float = 0,
+        by: str | Iterable[str] | None = None,
+        inflation: Any = None,
         **options: Any,
     ) -> "Valuation":
         """Read the members in `item`, and check them against the forecast's ages and labels.
 
         The keywords are those of `value`.
         """
-        terms = lifetimes.Terms(frequency, timing, increase)
+        terms = BookTerms.taken_from(options)
         if not isinstance(future, Forecast):
             raise TypeError(
                 "A book is valued on fit.forecast() or on table.project(), and not on this "
@@ -168,15 +207,17 @@ class Valuation:
             )
         day = _checked_date(future, date, year)
         curve = Curve.of(interest)
+        prices = Inflation.of(inflation)
         ages = age_range(future.surface)
+        domain = future.surface.domain
         with progress.step("Reading the members"):
-            members = Members(item, future.surface.domain, ages, day, terms, options)
+            members = Members(item, domain, ages, day, terms, prices, several(by), options)
         if date is None and year is None and _is_a_stale_default(future, members):
             raise ValueError(NEEDS_A_YEAR)
         warnings = list(cautions(future))
         for warning in warnings:
             warn_the_caller(str(warning), type(warning))
-        return cls(members, ages, day, curve, terms, tuple(map(str, warnings)))
+        return cls(members, ages, day, curve, prices, terms, tuple(map(str, warnings)))
 
     @classmethod
     def of(
@@ -197,8 +238,18 @@ class Valuation:
     @cached_property
     def book(self) -> Book:
         """The members' payments, added up."""
-        terms = self.terms
-        return Book(self.members.terms, self.ages, self.interest, terms.frequency, terms.timing)
+        paid = Pension(self.terms.frequency, self.terms.timing)
+        return Book(self.members.terms, self.ages, self.interest, self.inflation, paid)
+
+    @property
+    def time(self) -> float:
+        """The date as a decimal year."""
+        return dates.in_years(self.date)
+
+    @property
+    def by(self) -> tuple[str, ...]:
+        """The names of the columns that make the groups."""
+        return tuple(self.members.groups.labels)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "book"}
@@ -209,7 +260,7 @@ class Valuation:
         They are older, and their deferments, terms and guarantees are shorter. Their amounts, and
         the curves by term, stay as they are.
         """
-        years = dates.in_years(date) - dates.in_years(self.date)
+        years = dates.in_years(date) - self.time
         if years < 0:
             raise ValueError(
                 f"A valuation on {dates.in_words(self.date)} cannot be rolled back to "
@@ -226,40 +277,52 @@ class Valuation:
         members = self.members.within(surface.domain, ages)
         is_same = members is self.members and ages == self.ages
         book = (self if is_same else replace(self, members=members, ages=ages)).book
-        return book.run(surface, dates.in_years(self.date)).expected.discounted.sum(-1).ravel()
+        return book.present_values(surface, self.time)
 
-    def on(
-        self, future: Forecast, own_deaths: bool, seed: int | None
-    ) -> tuple[xr.Dataset, Outcome]:
-        """Value the book on a forecast, and return the result of `value` and the raw outcome."""
+    def on(self, future: Forecast, own_deaths: bool, seed: int | None) -> tuple[xr.Dataset, Inputs]:
+        """Value the book on a forecast, and return the result of `value` and its inputs."""
         surface = future.surface
+        groups = self.members.groups
+        shape = [len(labels) for labels in groups.labels.values()]
+        check_draws_size("The values of the groups", surface.n_draws, *shape)
         deaths_seed = int(generator(seed).integers(2**63)) if own_deaths else None
-        outcome = self.book.run(surface, dates.in_years(self.date), deaths_seed)
-        flows = outcome.simulated or outcome.expected
-        present = flows.discounted.sum(-1)
+        outcome = self.book.run(surface, self.time, groups.codes, prod(shape), deaths_seed)
+        present = outcome.present
         with np.errstate(invalid="ignore"):  # All may die before their first payment.
-            duration = np.nan_to_num(flows.timed.sum(-1) / present)
+            duration = np.nan_to_num(outcome.timed / present)
+        flows = {"long_name": f"Payments in the year from {self.date.day} {self.date:%B}"}
         variables = {
             "present_value": (SAMPLE, present, {"long_name": "Present value"}),
             "duration": (SAMPLE, duration, {"long_name": "Duration", "units": "years"}),
-            "cash_flow": ((*SAMPLE, "year"), flows.paid, {"long_name": "Payments in the year"}),
-            "variance": ("source", self._variances(future, outcome, present.ravel())),
+            "cash_flow": ((*SAMPLE, "year"), outcome.paid, flows),
+            "variance": ("source", self._variances(future, outcome)),
         }
         coords = {dim: surface.draws[dim].values for dim in SAMPLE}
         coords |= {"year": self.date.year + np.arange(self.book.years), "source": np.array(SOURCES)}
+        if groups.labels:
+            taken = {*variables, *coords, "total"}
+            dims = [f"{name}_group" if name in taken else name for name in groups.labels]
+            coords |= dict(zip(dims, map(np.array, groups.labels.values()), strict=True))
+            by_group = outcome.by_group.reshape(*present.shape, *shape)
+            variables["total"] = (SAMPLE, present, {"long_name": "Present value of the book"})
+            variables["present_value"] = (
+                (*SAMPLE, *dims),
+                by_group,
+                {"long_name": "Present value"},
+            )
         result = xr.Dataset(variables, coords, self._about(surface, own_deaths))
         # Unlike the attributes, the encoding is not written to netCDF.
-        result.encoding[_INPUTS] = Inputs(future, self, outcome.by_member)
-        return surface.annotate(result), outcome
+        result.encoding[_INPUTS] = inputs = Inputs(future, self)
+        return surface.annotate(result), inputs
 
-    def _variances(self, future: Forecast, outcome: Outcome, present: np.ndarray) -> list[float]:
+    def _variances(self, future: Forecast, outcome: Outcome) -> list[float]:
         """Split the variance of the present value among the `SOURCES`.
 
         The level's part is what the last fitted year's rates explain, on the scale of the model's
         link. The trend's is the rest of the variance between paths.
         """
-        expected = outcome.expected.discounted.sum(-1).ravel()
-        own_deaths = float(np.mean((present - expected) ** 2))
+        expected = outcome.expected.ravel()
+        own_deaths = float(np.mean((outcome.present.ravel() - expected) ** 2))
         if len(expected) < 2:
             return [0.0, 0.0, own_deaths]
         surface = future.surface
@@ -281,7 +344,9 @@ class Valuation:
             "valued_at": dates.in_words(self.date),
             "mortality": surface.title,
             "interest": str(self.interest),
+            **({"inflation": str(self.inflation)} if self.inflation else {}),
             "payments": str(self.terms),
+            **wording.of_benefits(self.members.terms, self.terms),
             "deaths": "drawn for each life" if own_deaths else "as expected on each path",
             "members": len(self.members.terms),
             "yearly_amount": float(self.members.terms["amount"].sum()),
@@ -294,7 +359,7 @@ def _is_a_stale_default(future: Forecast, members: Members) -> bool:
     """Whether a table's first projected year is past, and the value depends on the year."""
     if not isinstance(future, ProjectedTable) or future.years[0] >= datetime.date.today().year:
         return False
-    return "birth" in members.file.columns or bool(future.rates.diff("year").fillna(0).any())
+    return bool(members.file.births) or bool(future.rates.diff("year").fillna(0).any())
 
 
 def _checked_date(future: Forecast, date: Any, year: int | None) -> datetime.date:

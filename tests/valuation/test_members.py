@@ -144,8 +144,8 @@ def test_an_error_mark_is_no_empty_cell(valuer, role, mark):
     [
         "GMP",
         "lump sum",
-        "Spouse pension",
-        "Spouse DOB",
+        "Child's pension",
+        "Date of marriage",
         "frequency",
         "currency",
         "Zustand",

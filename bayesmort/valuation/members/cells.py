@@ -12,7 +12,7 @@ from bayesmort.data.cells import distinct_cells
 from bayesmort.errors import DataError
 from bayesmort.io.lives import times
 from bayesmort.io.numbers import looks_numeric, parse_numbers
-from bayesmort.valuation.members.file import FRACTIONS, RANGES, MemberFile
+from bayesmort.valuation.members.file import BIRTHS, FRACTIONS, RANGES, MemberFile
 
 MONEY = "#,##0.00"
 # As numbers, codes such as 007, +44 20, 12E3 and one of 16 digits would lose part of themselves.
@@ -29,11 +29,13 @@ def typed(file: MemberFile) -> pd.DataFrame:
         values: Any = None
         if role in RANGES:
             values = file.numbers[role] / (1 if role in FRACTIONS else _unit(file, name))
-        elif role == "birth":
-            values = _dates(column, file)
+            if np.any(in_words := file.in_words.get(role, False)):
+                values = np.where(in_words, column.to_numpy(object), values)
+        elif role in BIRTHS:
+            values = _dates(column, file.order_of_dates)
         if values is None and is_text_file:
             values = _numbers(column, file, role)
-            values = _dates(column, file) if values is None else values
+            values = _dates(column, file.options["dates"]) if values is None else values
         columns[i] = column.to_numpy(object) if values is None else values
     lines = pd.Index(list(file.table.index), name="line", tupleize_cols=False)
     return pd.DataFrame(columns, lines).set_axis(file.table.columns, axis=1)
@@ -41,7 +43,7 @@ def typed(file: MemberFile) -> pd.DataFrame:
 
 def formats(file: MemberFile) -> dict[Any, str]:
     """Return Excel's formats for the columns of money and of fractions, by their names."""
-    by_role = {"amount": MONEY} | dict.fromkeys(FRACTIONS, "0.00%")
+    by_role = {"amount": MONEY, "spouse_amount": MONEY} | dict.fromkeys(FRACTIONS, "0.00%")
     return {file.columns[role].name: one for role, one in by_role.items() if role in file.columns}
 
 
@@ -66,12 +68,12 @@ def _numbers(column: pd.Series, file: MemberFile, role: str | None) -> np.ndarra
     return None
 
 
-def _dates(column: pd.Series, file: MemberFile) -> np.ndarray | None:
+def _dates(column: pd.Series, order: str | None) -> np.ndarray | None:
     """Return a column as dates, or None unless each of its cells surely is one."""
     if not times.Times.of(column.dropna().iloc[:1]).are_dates:
         return None
     cells = times.Times.of(column)
-    days = cells.days_in(file.options["dates"] or times.shown_order([cells]))
+    days = cells.days_in(order or times.shown_order([cells]))
     if (np.isnan(days) & ~cells.empty).any():
         return None
     return days.astype("datetime64[D]").astype(object)

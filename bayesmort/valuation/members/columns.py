@@ -6,7 +6,7 @@ from collections.abc import Collection, Sequence
 import numpy as np
 import pandas as pd
 
-from bayesmort.data.cells import canonical
+from bayesmort.data.cells import canonical, text_of
 from bayesmort.errors import DataError
 from bayesmort.io import roles as standard
 from bayesmort.io.listing import Listing
@@ -19,21 +19,37 @@ _PER = "p[amw]|pcm|(per|a) (annum|year|quarter|month|fortnight|week)"
 YEARLY = r"annu(al|m|el)|year|\bp\W?a\b|jahr|jaar"
 _UNIT = "000s?|k|gbp|eur|usd|cad|aud|chf"
 _AGE = "age( (last|nearest|next)( birthday)?)?"
+_BIRTH = lives.NAMES["birth"] + "|birth year|year of birth|yob"
+_AMOUNT = (
+    f"(({_PERIOD})?(amount|pension( amount)?)|({_PERIOD})(annuity|benefit))"
+    f"({_PERIOD}|{_PER}|{_UNIT}){{0,2}}"
+)
+_SPOUSE = "(spouse|partner|dependant|dependent|widow(er)?|survivor|sp|second life)s?"
+_SHARE = "(share|fraction|proportion|percent(age)?|pct)"
+_RISE = "(increase|escalation|indexation)s?"
+_RULE = "( (rate|basis|type|rule))?"
+_DID = "(death in deferment|death before retirement|did|dbr)"
 NAMES = {
     "age": _AGE,
-    "birth": lives.NAMES["birth"] + "|birth year|year of birth|yob",
+    "birth": f"(members? )?({_BIRTH})",
     "sex": standard.NAMES["sex"],
-    "amount": f"(({_PERIOD})?(amount|pension( amount)?)|({_PERIOD})(annuity|benefit))"
-    f"({_PERIOD}|{_PER}|{_UNIT}){{0,2}}",
+    "amount": _AMOUNT,
     "status": "(member(ship)? )?status|member (type|category)",
     "deferred": "deferred|deferment",
     "pension_age": "(normal )?(pension|retirement) age|n[pr]a",
     "term": "term",
     "guarantee": "guarantee",
-    "increase": "(pension )?(increase|escalation)( rate)?",
-    "spouse_age": f"spouses? {_AGE}",
-    "spouse_sex": "spouses? (sex|gender)",
-    "spouse_share": "spouses? (share|fraction|proportion|percent(age)?)",
+    "increase": f"(pension |in payment |post retirement )?{_RISE}{_RULE}( in payment)?",
+    "revaluation": f"(deferred |deferment |pre retirement )?reval(uation)?{_RULE}( in deferment)?"
+    f"|(deferred|deferment|pre retirement) {_RISE}{_RULE}|{_RISE}{_RULE} in deferment",
+    "spouse_age": f"{_SPOUSE} {_AGE}|age of spouse",
+    "spouse_birth": f"{_SPOUSE} ({_BIRTH})|({_BIRTH})( of)? {_SPOUSE}|sdob",
+    "spouse_sex": f"{_SPOUSE} (sex|gender)|(sex|gender) of spouse",
+    "spouse_share": f"({_SPOUSE}( pension)?|reversion(ary)?) {_SHARE}|reversion",
+    "spouse_amount": f"(contingent |{_PERIOD})?({_SPOUSE}|contingent|reversionary) {_AMOUNT}",
+    "proportion_married": f"(({_SHARE}|prop|probability) )?married( {_SHARE})?|marital( status)?",
+    "death_in_deferment": f"({_SPOUSE}( pension| {_SHARE})?( on)? )?{_DID}"
+    f"( {_SPOUSE})?( pension)?( {_SHARE})?",
     "died": "died|dead|death|deceased",
     "death_date": lives.NAMES["death_date"],
     "id": lives.NAMES["id"] + "|no|nr|ref(erence)?",
@@ -65,20 +81,34 @@ _IN_A_REMARK = r"\b(?:died|dead|deceased|deferred|transferred|commuted|suspended
 class MemberRoles(ListRoles):
     """The roles in a members' file."""
 
+    def role_of(self, name: object) -> str | None:
+        # Names are matched without their signs, and this one turns money into a share.
+        if "%" in text_of(name) and name not in self.chosen.values():
+            as_a_share = super().role_of(f"{name} percentage")
+            if as_a_share == "spouse_share":
+                return as_a_share
+        return super().role_of(name)
+
     def columns(self, names: Sequence[str], role: str) -> list[int]:
         # Of several columns, an error proposes the first. That must not be a monthly amount.
         places = super().columns(names, role)
         return sorted(places, key=lambda i: not re.search(YEARLY, canonical(names[i])))
 
 
-def check_unused(listing: Listing, roles: ListRoles, dims: Collection[str]) -> None:
-    """Refuse the unused columns that could change a value. `dims` are those of the forecast."""
+def check_unused(
+    listing: Listing, roles: ListRoles, dims: Collection[str], grouped: Collection[str]
+) -> None:
+    """Refuse the unused columns that could change a value.
+
+    `dims` are those of the forecast, and `grouped` the columns that make the groups.
+    """
     unused = unsettled(listing, roles)
     named_for_dims = set(map(compact_name, dims))
     doubtful = [
         name
         for name, column in unused.items()
-        if compact_name(name) in named_for_dims or not _is_harmless(name, column)
+        if compact_name(name) in named_for_dims
+        or not (name in grouped or _is_harmless(name, column))
     ]
     if not doubtful:
         return

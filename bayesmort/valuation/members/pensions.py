@@ -1,10 +1,9 @@
-"""The terms of each member's pension: its yearly amount, its start and end, and its increases."""
+"""The terms of each member's pension: its yearly amount, its start and its end."""
 
 import re
 
 import numpy as np
 
-from bayesmort.actuarial.lifetimes import Terms
 from bayesmort.data.cells import canonical
 from bayesmort.errors import DataError
 from bayesmort.io.listing import first_saying
@@ -32,24 +31,19 @@ _TOO_YOUNG_TO_RETIRE = 49
 
 
 def terms_of(
-    file: MemberFile, age: np.ndarray, status: np.ndarray, usual: Terms
+    file: MemberFile, age: np.ndarray, status: np.ndarray, frequency: int
 ) -> dict[str, np.ndarray]:
-    """Return each member's terms. `usual` holds those of the whole book."""
+    """Return each member's amount, deferment, term and guarantee."""
     _check_units(file)
     _check_captions(file)
     numbers = file.numbers
     fix = "Leave the cell empty for a pension for life, or remove a pension that has ended"
     file.fault(numbers["term"] == 0, "a term of 0", "term", fix)
-    unshared = ~np.isnan(numbers["spouse_age"]) & np.isnan(numbers["spouse_share"])
-    fix = "Give the spouse's share of the pension, or 0 for none"
-    file.fault(unshared, "a spouse_age but no spouse_share", "spouse_share", fix)
     return {
-        "amount": _yearly_amounts(file, usual.frequency),
+        "amount": yearly_amounts(file, "amount", frequency),
         "deferred": _deferments(file, age, status),
         "term": np.nan_to_num(numbers["term"], nan=np.inf),
         "guarantee": np.nan_to_num(numbers["guarantee"]),
-        "increase": np.nan_to_num(numbers["increase"], nan=usual.increase),
-        "spouse_share": np.nan_to_num(numbers["spouse_share"]),
     }
 
 
@@ -59,6 +53,10 @@ def _payments_a_year(name: object) -> int:
     )
 
 
+def _names_a_period(name: object) -> bool:
+    return _payments_a_year(name) > 1 or bool(first_saying(YEARLY, [name]))
+
+
 def _check_units(file: MemberFile) -> None:
     for role, column in file.columns.items():
         if role in _IN_YEARS and _payments_a_year(column.name) > 1:
@@ -66,13 +64,23 @@ def _check_units(file: MemberFile) -> None:
                 f"{file.source.name}: the {role} must be in years, and {column.name!r} is not. "
                 "Convert it, and rename the column."
             )
+    if "spouse_amount" in file.columns:
+        member, spouse = (file.columns[role].name for role in ("amount", "spouse_amount"))
+        lacks_period = _payments_a_year(member) > 1 and not _names_a_period(spouse)
+        lacks_unit = first_saying(IN_MULTIPLES, [member]) and not first_saying(
+            IN_MULTIPLES, [spouse]
+        )
+        if lacks_period or lacks_unit:
+            raise DataError(
+                f"{file.source.name}: {spouse!r} may have the period or the unit of {member!r}. "
+                "Put them in its own name too, as in 'Spouse monthly pension'."
+            )
 
 
 def _check_captions(file: MemberFile) -> None:
     """Refuse amounts whose period or unit is given only by a title or a footnote."""
     name = file.columns["amount"].name
-    names_a_period = _payments_a_year(name) > 1 or first_saying(YEARLY, [name])
-    if not names_a_period and (caption := first_saying(_PERIOD_IN_A_CAPTION, file.captions)):
+    if not _names_a_period(name) and (caption := first_saying(_PERIOD_IN_A_CAPTION, file.captions)):
         raise DataError(
             f"{file.source.name} says {caption}, so {name!r} may not be a year's payments. Rename "
             "that column 'Annual pension', 'Monthly pension' or the like."
@@ -85,9 +93,9 @@ def _check_captions(file: MemberFile) -> None:
         )
 
 
-def _yearly_amounts(file: MemberFile, frequency: int) -> np.ndarray:
+def yearly_amounts(file: MemberFile, role: str, frequency: int) -> np.ndarray:
     """Return a year's payments, from amounts for the period that their column's name gives."""
-    name = file.columns["amount"].name
+    name = file.columns[role].name
     count = _payments_a_year(name)
     if count > 1:
         if frequency != count:
@@ -96,13 +104,13 @@ def _yearly_amounts(file: MemberFile, frequency: int) -> np.ndarray:
                 f"{frequency}. Give frequency={count}, or a column of yearly amounts."
             )
         file.source.note(f"a year's amount is {count} times {name!r}.")
-    return count * file.numbers["amount"]
+    return count * file.numbers[role]
 
 
 def _deferments(file: MemberFile, age: np.ndarray, status: np.ndarray) -> np.ndarray:
     """Return the years until each pension starts."""
     stated = file.numbers["deferred"]
-    in_payment = status == "pensioner"
+    in_payment = np.isin(status, ["pensioner", "dependant"])
     # A pensioner below the pension age has retired early.
     to_pension_age = np.where(in_payment, 0, np.maximum(file.numbers["pension_age"] - age, 0))
     fix = "Correct one of them"

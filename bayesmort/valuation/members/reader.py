@@ -3,14 +3,13 @@
 import copy
 import datetime
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayesmort.actuarial.lifelines import AgeRange
-from bayesmort.actuarial.lifetimes import Terms
 from bayesmort.data.domain import Domain
 from bayesmort.errors import DataError, check_choice
 from bayesmort.io.frames.reader import Tabular
@@ -20,9 +19,22 @@ from bayesmort.io.options.declaration import checked, declared
 from bayesmort.io.options.lists import MemberOptions
 from bayesmort.io.roles import compact_name, no_column
 from bayesmort.io.source import raise_warnings
-from bayesmort.valuation.members import ages, columns, pensions, populations, rows
+from bayesmort.valuation.increases import Inflation
+from bayesmort.valuation.members import (
+    ages,
+    columns,
+    groups,
+    increases,
+    pensions,
+    populations,
+    rows,
+    spouses,
+)
 from bayesmort.valuation.members.file import MemberFile
+from bayesmort.valuation.terms import BookTerms
 from bayesmort.words import counted
+
+_LABELLED = ("sex", "spouse_sex", "status", "died", "proportion_married")
 
 
 class Members:
@@ -30,12 +42,16 @@ class Members:
 
     Args:
         usual: The terms of the whole book.
+        by: The columns that make the groups.
         options: `MemberOptions`, and labels that all members have, by the domain's dimension.
 
     Attributes:
         file: The file's cells.
-        terms: A row for each member: `age`, `amount`, `deferred`, `term`, `guarantee`, `increase`,
-            `spouse_age`, `spouse_share`, and the positions `population` and `spouse_population`.
+        terms: A row for each member: `age`, `amount`, `deferred`, `term`, `guarantee`; the
+            fields of the increase and of the revaluation, such as `increase_cap`; `spouse_age`,
+            `spouse_share`, `proportion_married`, `death_in_deferment`; and the positions
+            `population` and `spouse_population`.
+        groups: Each member's group.
         notes: How the file was understood, with counts and totals to compare with it.
     """
 
@@ -45,18 +61,22 @@ class Members:
         domain: Domain,
         table: AgeRange,
         date: datetime.date,
-        usual: Terms,
+        usual: BookTerms,
+        inflation: Inflation | None,
+        by: Sequence[str],
         options: Mapping[str, Any],
     ) -> None:
         reading, shared = _split(options, domain)
-        self.file = file = _read(item, domain, reading, shared)
+        file, self.groups = _read(item, domain, reading, shared, by)
+        self.file = file
         rows.check_totals(file)
         rows.check_repeats(file)
         status = rows.statuses(file, date, "status" in domain.populations)
         age = ages.of_members(file, date, table)
-        terms = pensions.terms_of(file, age, status, usual)
-        married = terms["spouse_share"] > 0
-        terms |= {"age": age, "spouse_age": ages.of_spouses(file, married, table)}
+        terms = {"age": age} | pensions.terms_of(file, age, status, usual.frequency)
+        terms |= increases.terms_of(file, terms["deferred"], usual, inflation)
+        terms |= spouses.terms_of(file, terms, status == "dependant", usual, date, table)
+        married = terms["proportion_married"] > 0
         self.terms = pd.DataFrame(terms | populations.positions(file, domain, shared, married))
         file.refuse_faults()
         self._shared = shared
@@ -79,7 +99,7 @@ class Members:
 
     def within(self, domain: Domain, table: AgeRange) -> "Members":
         """Return these members among the populations of another domain, or refuse them."""
-        married = self.terms["spouse_share"].to_numpy() > 0
+        married = self.terms["proportion_married"].to_numpy() > 0
         lives = np.append(self.terms["age"], self.terms["spouse_age"][married])
         table.check(lives.min())
         table.check(lives.max())
@@ -95,17 +115,19 @@ class Members:
 
     def _totals(self) -> Iterator[str]:
         terms = self.terms
-        groups = {"in all": np.full(len(terms), True)}
+        kinds = {"in all": np.full(len(terms), True)}
         if "sex" in self.file.columns:
             sexes = self.file.labels("sex", SEX)
-            groups |= {sex: sexes.are(sex) for sex in sexes.labels}
-        groups |= {
+            kinds |= {sex: sexes.are(sex) for sex in sexes.labels}
+        kinds |= {
             "deferred": terms["deferred"] > 0,
             "with a term": np.isfinite(terms["term"]),
             "with a guarantee": terms["guarantee"] > 0,
-            "with a spouse's pension": terms["spouse_share"] > 0,
+            "with a spouse's pension": terms["proportion_married"] > 0,
+            "with a spouse's pension on death in deferment": terms["death_in_deferment"] > 0,
+            "with increases that follow inflation": terms["increase_follows"] > 0,
         }
-        for name, chosen in groups.items():
+        for name, chosen in kinds.items():
             if chosen.any():
                 age = terms["age"][chosen]
                 yield (
@@ -118,20 +140,24 @@ def _split(options: Mapping[str, Any], domain: Domain) -> tuple[MemberOptions, d
     """Check the user's options, and return those for reading and the labels that all share."""
     dims = [dim for dim in domain.populations if dim != "sex"]
     for name in options:
-        check_choice("option", name, [*declared(MemberOptions), *dims])
+        check_choice("option", name, [*declared(MemberOptions), *BookTerms.__annotations__, *dims])
     shared = {dim: options[dim] for dim in dims if dim in options}
     domain.sel(**shared)  # This refuses an unknown label.
     reading = checked(MemberOptions, {k: v for k, v in options.items() if k not in shared})
     for role in reading["columns"] or {}:
         check_choice("key of columns", role, [*columns.NAMES, *dims])
     for role in reading["labels"] or {}:
-        check_choice("key of labels", role, ["sex", "spouse_sex", "status", "died", *dims])
+        check_choice("key of labels", role, [*_LABELLED, *dims])
     return reading, shared
 
 
 def _read(
-    item: Tabular, domain: Domain, options: MemberOptions, shared: Mapping[str, Any]
-) -> MemberFile:
+    item: Tabular,
+    domain: Domain,
+    options: MemberOptions,
+    shared: Mapping[str, Any],
+    by: Sequence[str],
+) -> tuple[MemberFile, groups.Groups]:
     dims = [dim for dim, labels in domain.populations.items() if dim != "sex" and len(labels) > 1]
     # A dimension comes first, since it may have a name such as "status".
     names = {dim: re.escape(compact_name(dim)) for dim in dims if dim not in shared}
@@ -143,6 +169,7 @@ def _read(
             f"{no_column(listing.source, 'age', list(listing.table))} For dates of birth, give "
             "columns={'birth': 'its name'}."
         )
-    columns.check_unused(listing, roles, dims)
+    grouped = groups.columns_named(listing, by)
+    columns.check_unused(listing, roles, dims, grouped.values())
     matching.note_columns(listing)
-    return MemberFile(listing, options)
+    return MemberFile(listing, options), groups.of_members(listing, grouped, options)

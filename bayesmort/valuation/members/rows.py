@@ -18,8 +18,9 @@ from bayesmort.valuation.members.file import MemberFile
 _STATUSES = {
     "pensioner": [
         *("pensioner", "current pensioner", "retired", "retiree", "annuitant", "in payment"),
-        *("in pay", "widow", "widower", "spouse", "dependant", "dependent", "beneficiary"),
+        "in pay",
     ],
+    "dependant": ["widow", "widower", "spouse", "dependant", "dependent", "beneficiary"],
     "deferred": [
         *("deferred", "deferred member", "deferred pensioner", "deferred vested", "preserved"),
         *("vested", "terminated vested"),
@@ -29,6 +30,7 @@ _STATUSES = {
     "dead": DEAD,
     "left": ["left", "transferred out", "commuted", "refunded", "expired", *LEFT],
 }
+_PAID = ("pensioner", "dependant", "deferred", "active")
 _TITLE_OF_LEAVERS = r"^(deaths|dead|deceased|leavers|exits)( members| pensioners)?( in)?[ \d/-]*$"
 _MEANINGS = {label: status for status, labels in _STATUSES.items() for label in labels}
 _TOTAL = r"\W*(?:(?:.* )?(?:sub[ -]?)?total(?:s|e)?(?:\W.*)?|summe|gesamt|totaal|average)\W*"
@@ -39,8 +41,8 @@ _PERHAPS_A_TOTAL = r"\W*(?:sum|all(?: members)?)?\W*"
 def statuses(file: MemberFile, date: datetime.date, is_dimension: bool) -> np.ndarray:
     """Return each row's status, and refuse those who have died or left.
 
-    The status is "pensioner", "deferred" or "active", or "" where the file does not say. If it is
-    also a dimension of the forecast, it may have any label.
+    The status is "pensioner", "dependant", "deferred" or "active", or "" where the file does not
+    say. If it is also a dimension of the forecast, it may have any label.
     """
     fix = f"Remove those who had died or left by {in_words(date)}, and unmark any others"
     for role in ("died", "death_date"):
@@ -63,7 +65,7 @@ def statuses(file: MemberFile, date: datetime.date, is_dimension: bool) -> np.nd
     if not is_dimension:
         file.fault((status.codes < 0) & ~status.empty, "an unknown status", "status", fix)
         file.fault(status.empty, "no status", "status", "Fill it in")
-    known = [one if one in ("pensioner", "deferred", "active") else "" for one in status.labels]
+    known = [one if one in _PAID else "" for one in status.labels]
     return np.array([*known, ""])[status.codes]
 
 

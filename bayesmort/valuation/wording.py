@@ -1,0 +1,55 @@
+"""A book's increases and spouses' pensions in words, for the record of a valuation."""
+
+import numpy as np
+import pandas as pd
+
+from bayesmort.valuation.components import distinct
+from bayesmort.valuation.increases import Increase
+from bayesmort.valuation.terms import BookTerms
+
+_MOST_NAMED = 5
+
+
+def of_benefits(members: pd.DataFrame, usual: BookTerms) -> dict[str, str]:
+    """Return a phrase for each of "increases", "revaluation" and "spouses" that applies."""
+    phrases = {
+        "increases": _increases(members, "increase"),
+        "revaluation": _increases(members[members["deferred"] > 0], "revaluation"),
+        "spouses": _spouses(members[members["proportion_married"] > 0], usual),
+    }
+    return {name: phrase for name, phrase in phrases.items() if phrase}
+
+
+def _increases(members: pd.DataFrame, role: str) -> str:
+    columns = [members[f"{role}_{field}"].to_numpy() for field in Increase._fields]
+    if not any(column.any() for column in columns[:2]):
+        return ""
+    _, fields = distinct(*columns)
+    if len(fields[0]) > _MOST_NAMED:
+        return "each member's own"
+    increases = sorted(Increase(*row) for row in zip(*fields, strict=True))
+    return "; ".join(map(str, increases)) + (" (by member)" if len(increases) > 1 else "")
+
+
+def _spouses(members: pd.DataFrame, usual: BookTerms) -> str:
+    if members.empty:
+        return ""
+    clauses = [f"{_span(members['spouse_share'])} of the member's pension"]
+    if (married := members["proportion_married"]).min() < 1:
+        clauses.append(f"{_span(married[married < 1])} married, where that is not known")
+    if (years := usual.age_difference) is not None:
+        older = "older" if years >= 0 else "younger"
+        clauses.append(f"a husband is {abs(years):g} years {older}, where an age is not known")
+    early = members["death_in_deferment"][members["deferred"] > 0]
+    if early.notna().any():
+        clauses.append(f"{_span(early)} at once on death in deferment")
+    if early.isna().any():
+        whose = "for other deferred members" if early.notna().any() else "on death in deferment"
+        clauses.append(f"{whose} it starts at the member's pension age")
+    return "; ".join(clauses)
+
+
+def _span(shares: pd.Series) -> str:
+    """Return the range of some fractions, as in "50% to 67%"."""
+    ends = (f"{100 * share:.3g}%" for share in (np.nanmin(shares), np.nanmax(shares)))
+    return " to ".join(dict.fromkeys(ends))
