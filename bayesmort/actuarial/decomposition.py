@@ -50,7 +50,7 @@ def _parts(first: xr.DataArray, second: xr.DataArray, age: float) -> xr.DataArra
         tables.life_table(rates.sum("cause", skipna=False) if "cause" in rates.dims else rates)
         for rates in (first, second)
     )
-    one, other, first, second = (x.sel(age=slice(age, None)) for x in (one, other, first, second))
+    one, other = (table.sel(age=slice(age, None)) for table in (one, other))
     change = other["mx"] - one["mx"]
 
     def columns(table: xr.Dataset) -> list[np.ndarray]:
@@ -62,7 +62,7 @@ def _parts(first: xr.DataArray, second: xr.DataArray, age: float) -> xr.DataArra
     if "cause" not in first.dims:
         return parts
     # Dividing an age's part by its change in the total rate would fail where causes cancel.
-    by_cause = second - first
+    by_cause = second.sel(age=slice(age, None)) - first.sel(age=slice(age, None))
     per_rate = change.copy(data=slope)
     sizes = abs(by_cause) + np.finfo(float).tiny
     shares = sizes / sizes.sum("cause", skipna=False)

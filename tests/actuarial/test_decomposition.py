@@ -6,9 +6,8 @@ import xarray as xr
 from scipy import stats
 
 import bayesmort as bm
+from bayesmort import decompose, lifespan_inequality
 from bayesmort.actuarial import tables
-from bayesmort.actuarial.decomposition import decompose
-from bayesmort.actuarial.inequality import lifespan_inequality
 
 SINGLE = np.arange(101)
 ABRIDGED = np.array([0, 1, *range(5, 90, 5)])

@@ -8,7 +8,7 @@ import pandas as pd
 from rdata import write_rda
 
 import bayesmort as bm
-from bayesmort.data.mortality import refuse_later
+from bayesmort.data.mortality import refuse_causes, refuse_later
 from bayesmort.data.review import drop_empty_ages
 
 COUNTS = ["deaths", "exposure"]
@@ -114,6 +114,11 @@ OVERLAPPING = pd.concat(
 )
 LETTERS = {"age": dict(zip("abcde", range(80, 85), strict=True))}
 LETTERED = across(TRUE, "deaths").assign(age=list("abcde")).rename(columns={"age": "ikä"})
+
+CAUSES = made(cause=["cancer", "heart", "other"]).assign(exposure=27_000)
+ALL_CAUSES = summed(CAUSES, "cause").assign(exposure=27_000)
+BY_COLUMN = CAUSES.pivot_table("deaths", ["age", "year", "exposure"], "cause").reset_index()
+NO_RARE_ROW = pd.concat([CAUSES, ALL_CAUSES.assign(cause="rare", deaths=5)[1:]])
 
 
 @dataclass
@@ -417,6 +422,51 @@ ADVICE = [
         {"basis": "cohort"},
         YOUNG[YOUNG["age"] < 4].assign(exposure=2000),
     ),
+    # Causes of death
+    Advice(
+        "If each cause of death has a column",
+        [BY_COLUMN.rename(columns={"cancer": "a", "heart": "g"})],
+        {"cause_columns": ["a", "g", "other"]},
+        ALL_CAUSES,
+    ),
+    Advice(
+        "are taken as causes of death",
+        [BY_COLUMN.assign(weddings=70)],
+        {"cause_columns": ["cancer", "heart", "other"]},
+        ALL_CAUSES,
+    ),
+    Advice(
+        "if some causes lie within others",
+        [
+            pd.concat(
+                [
+                    CAUSES,
+                    ALL_CAUSES.assign(cause="total").eval("deaths = deaths + 10"),
+                    TRUE.assign(cause="p", exposure=27_000).eval("deaths = deaths // 9"),
+                ]
+            )
+        ],
+        {"where": {"cause": ["cancer", "heart", "other"]}},
+        ALL_CAUSES,
+    ),
+    Advice(
+        "if a cause with no row had no deaths",
+        [NO_RARE_ROW],
+        {"suppressed": 1},
+        summed(NO_RARE_ROW, "cause").assign(exposure=27_000),
+    ),
+    Advice(
+        "If the classification changed",
+        [
+            CAUSES.assign(
+                cause=CAUSES["cause"].mask(
+                    (CAUSES["cause"] == "heart") & (CAUSES["year"] > 2001), "circulatory"
+                )
+            )
+        ],
+        {"reclassified": 2002},
+        ALL_CAUSES,
+    ),
     # Suppressed counts
     Advice("suppressed=10", [withheld(SMALL, "Suppressed")], {"suppressed": 10}, CENSORED),
     Advice(
@@ -531,6 +581,26 @@ def hmd_files(folder):
 
 
 CALLS = [
+    Call(
+        "add them up with data.sum_causes()",
+        lambda _: refuse_causes(bm.read_table(CAUSES), "", ""),
+        lambda _: bm.read_table(CAUSES).sum_causes(),
+        ALL_CAUSES,
+    ),
+    Call(
+        "Give each the same causes",
+        lambda _: bm.concat({"a": bm.read_table(CAUSES), "b": bm.read_table(ALL_CAUSES)}),
+        lambda _: bm.concat(
+            {"a": bm.read_table(CAUSES).sum_causes(), "b": bm.read_table(ALL_CAUSES)}
+        ).sel(country="a"),
+        ALL_CAUSES,
+    ),
+    Call(
+        "names a cause twice",
+        lambda _: bm.read_table(CAUSES).sel(cause=["heart", "heart"]),
+        lambda _: bm.read_table(CAUSES).sel(cause=["heart"]),
+        CAUSES[CAUSES["cause"] == "heart"],
+    ),
     Call(
         "Give read_hmd",
         lambda at: bm.read_table(*hmd_files(at)),

@@ -372,9 +372,10 @@ def test_tidy_countries(shared, country, code, years):
 @pytest.mark.parametrize("code", ["EST", "LTU", "LVA", "RUS", "UKR", "USA"])
 def test_causes_add_up_to_the_national_table(shared, country, code):
     file = shared / f"data/causes/{code}.csv.gz"
-    with pytest.raises(bm.DataError, match="sum_over='cause'"):
-        bm.read_table(file)
+    by_cause = bm.read_table(file, open_age=True).sel(year=2000)
     data = bm.read_table(file, sum_over="cause", open_age=True).sel(year=2000)
+    assert len(by_cause.causes) == 6
+    np.testing.assert_allclose(by_cause.deaths, data.deaths)
     national = country(code).sel(year=2000).regroup_ages(data.ages)
     np.testing.assert_allclose(data.exposure, national.exposure, rtol=0.01)
     np.testing.assert_allclose(data.deaths.sum("age"), national.deaths.sum("age"), rtol=0.01)

@@ -38,6 +38,24 @@ class CountOptions(LabelOptions, total=False):
             list,
         ),
     ]
+    cause_columns: Annotated[
+        str | Iterable[str] | None,
+        Option(
+            "--cause-column NAME",
+            "The columns that each hold the deaths from one cause, where they are not recognised.",
+            '["Syöpä", "Muut"]',
+            list,
+        ),
+    ]
+    reclassified: Annotated[
+        int | Iterable[int] | None,
+        Option(
+            "--reclassified YEAR",
+            "The first year of each new classification of the causes of death.",
+            "1999",
+            typed.whole_numbers,
+        ),
+    ]
     basis: Annotated[
         str | None,
         Option(

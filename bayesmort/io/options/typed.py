@@ -54,6 +54,10 @@ def whole_number(texts: list[str]) -> int:
     return int(texts[-1])
 
 
+def whole_numbers(texts: list[str]) -> list[int]:
+    return [whole_number([part.strip()]) for text in texts for part in text.split(",")]
+
+
 def window(texts: list[str]) -> list[str | None]:
     return [None if bound == "open" else bound for bound in texts[-2:]]
 

@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesmort import progress
+from bayesmort.data.causes.counts import CAUSE
 from bayesmort.data.cells import canonical
 from bayesmort.data.labels import is_year, year_step
 from bayesmort.data.mortality import MortalityData
@@ -20,6 +21,7 @@ from bayesmort.io.options.declaration import several, takes
 from bayesmort.io.readers.gather import gather, is_eurostat
 from bayesmort.io.source import Source
 from bayesmort.io.tables import headers
+from bayesmort.io.tables.causes_across import SEVERAL_CAUSES
 from bayesmort.io.tables.exposure import (
     finish,
     from_cohorts,
@@ -42,7 +44,7 @@ from bayesmort.words import listed
 def read_table(
     path_or_frame: Tabular, exposures: Tabular | None = None, **given: Unpack[CountOptions]
 ) -> MortalityData:
-    """Read deaths and exposures by age and year, and by sex and country if they are there.
+    """Read deaths and exposures by age and year, and by sex, country and cause if they are there.
 
     What was inferred, left out or suspected is in the result's `notes`.
 
@@ -67,6 +69,13 @@ def read_table(
         whole = Source(" and ".join(dict.fromkeys(source.name for source in sources)), notes)
         grid, basis = _combine(tables, whole, options)
     data = with_seasons(finish(over_weeks(grid, tables), whole, basis), tables)
+    if options.reclassified:
+        if not data.causes:
+            raise DataError(
+                f"{whole.name} is read without causes of death, so no change in their "
+                "classification can be named. Leave that option out."
+            )
+        data = data.with_reclassification(options.reclassified)
     return data.sel(sex=sex) if sex else data
 
 
@@ -104,6 +113,8 @@ def _check_options_apply(tables: list[Table], options: Options) -> None:
         for name in (*options.where, *options.sum_over)
         if not any(column_named(table, name, options) for table in tables)
     ]
+    chosen = filter(None, [options.cause_column, *options.cause_columns])
+    unknown += [name for name in chosen if name not in map(canonical, names)]
     if unknown:
         raise DataError(
             f"{tables[0].source.name} has no column {unknown[0]!r}. "
@@ -187,7 +198,10 @@ def _stack(tables: list[Table], whole: Source, options: Options) -> tuple[xr.Dat
     if len(tables) > 1:
         source = replace(whole, name=listed((table.source.name for table in tables), 2))
     records = [to_records(table, options) for table in tables]
-    if len({frozenset(rows.columns.intersection([*KEYS, *MEASURES])) for rows in records}) > 1:
+    if (
+        len({frozenset(rows.columns.intersection([CAUSE, *KEYS, *MEASURES])) for rows in records})
+        > 1
+    ):
         raise DataError(
             f"The tables in {source.name} have different columns. Give them the same, or read "
             "one at a time."
@@ -207,7 +221,8 @@ def _missing_measure_error(tables: list[Table], whole: Source, lacks: str) -> Da
     fix = "Give two files or sheets, the deaths first"
     if not any(is_year(name) for name in tables[0].names):
         fix += f", or name the column with columns={{{lacks!r}: 'its name'}}"
+    causes = f" {SEVERAL_CAUSES}" if lacks == "deaths" else ""
     return DataError(
         f"{whole.name} holds the {held} but lacks the {lacks}: it has no column named {lacks} "
-        f"among {names}. {fix}."
+        f"among {names}. {fix}.{causes}"
     )

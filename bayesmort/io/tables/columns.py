@@ -10,14 +10,8 @@ from bayesmort.errors import DataError
 from bayesmort.io.frames.frame import Frame
 from bayesmort.io.numbers import looks_numeric
 from bayesmort.io.roles import compact_name, no_column
-from bayesmort.io.tables.headers import (
-    COHORTS,
-    PLACES,
-    SEASONS,
-    TRIANGLES,
-    Heading,
-    heading,
-)
+from bayesmort.io.tables.causes_across import SEVERAL_CAUSES, cause_headings
+from bayesmort.io.tables.headers import CAUSES, SEASONS, Heading, heading, splits_cells
 from bayesmort.io.tables.options import AT_RISK, EVERY_ROW, KEYS, MEASURES, Options
 from bayesmort.words import listed
 
@@ -47,7 +41,8 @@ def find_columns(
     frame: Frame, options: Options
 ) -> tuple[dict[str, int], dict[int, Heading], dict[str, str]]:
     """Return the column of each key, the columns of counts, and labels stated above the frame."""
-    headings = [heading(name, options) for name in frame.names]
+    causes = cause_headings(frame, options)
+    headings = [causes.get(i) or heading(name, options) for i, name in enumerate(frame.names)]
     _refuse_life_table(frame, headings, options)
     keys, counts = _assign(frame, _with_repeats_as_rates(frame, headings), options)
     counts = counts or _regions_across(frame, keys, options)
@@ -61,7 +56,8 @@ def find_columns(
     if lacking := [key for key in ("year", "age") if key not in {*keys, *across, *stated}]:
         raise no_column(frame.source, lacking[0], own_names(frame))
     if not counts:
-        raise no_column(frame.source, "deaths", own_names(frame))
+        error = no_column(frame.source, "deaths", own_names(frame))
+        raise DataError(f"{error} {SEVERAL_CAUSES}")
     return keys, counts, {k: v for k, v in stated.items() if k not in {*keys, *across}}
 
 
@@ -82,10 +78,10 @@ def note_columns(
         )
     if EVERY_ROW in options.sum_over:
         return
-    asked = {"", *options.where, *options.sum_over}
+    asked = {"", *options.where, *options.sum_over, options.cause_column}
     rest = [n for i, n in names.items() if i not in roles | counts and canonical(n) not in asked]
-    splitting = COHORTS, TRIANGLES, PLACES, SEASONS  # noted where they are used
-    if unused := [n for n in rest if not any(kind.fullmatch(canonical(n)) for kind in splitting)]:
+    # Columns that split a cell's rows are noted where they are used.
+    if unused := [n for n in rest if not (splits_cells(n) or CAUSES.search(canonical(n)))]:
         frame.source.note(f"did not use the columns {listed(map(repr, unused), 4)}.")
 
 

@@ -3,12 +3,15 @@
 import numpy as np
 import xarray as xr
 
+from bayesmort.data.causes.counts import CAUSE
 from bayesmort.data.labels import year_step
 from bayesmort.data.mortality import MortalityData
 from bayesmort.data.plausibility import count_warnings
 from bayesmort.errors import DataError
 from bayesmort.io.source import Source, WarningNote, raise_warnings
+from bayesmort.io.tables.causes.totals import without_overlap
 from bayesmort.io.tables.options import CENSORED_RANGE
+from bayesmort.io.tables.sums.totals import rounding_step
 from bayesmort.words import counted
 
 _CHANGE_IN_BIRTHS = 0.25  # in the log, from one year to the next
@@ -89,13 +92,17 @@ def finish(grid: xr.Dataset, source: Source, basis: str | None = None) -> Mortal
     censored_range = (
         grid[CENSORED_RANGE].fillna(0) if CENSORED_RANGE in grid else xr.zeros_like(deaths)
     )
+    most = deaths + censored_range
+    total = None
+    if CAUSE in deaths.dims:
+        deaths, most, total = without_overlap(deaths, most, _step(grid, exposure), source)
     if basis == "initial":
         if "rate" in grid or (grid["age_width"][:-1] > 1).any():
             raise DataError(
                 f"{source.name}: initial exposures can be converted only with deaths by single "
                 "years of age. Give central exposures."
             )
-        exposure = exposure - (deaths + censored_range / 2) / 2
+        exposure = exposure - _of_all_causes(deaths + most) / 4
         source.note("initial exposures are converted to central ones, less half of the deaths.")
     elif "population" in grid and basis is None:
         source.note(
@@ -104,7 +111,7 @@ def finish(grid: xr.Dataset, source: Source, basis: str | None = None) -> Mortal
         )
     elif "population" in grid and basis == "central":
         source.note("the population is taken as exposure.")
-    if "population" in grid and (uncounted := (deaths > 0) & (exposure == 0)).any():
+    if "population" in grid and (uncounted := (_of_all_causes(deaths) > 0) & (exposure == 0)).any():
         # Someone can reach an age and die between two head counts, so this is no mistake.
         source.warn(
             f"missing, because the population is zero: {counted(int(uncounted.sum()), 'cell')} "
@@ -117,9 +124,30 @@ def finish(grid: xr.Dataset, source: Source, basis: str | None = None) -> Mortal
             f"{source.name} leaves no cell with both deaths and an exposure. Check that the rows "
             "which you keep or add up have both."
         )
-    bounds = {"censored": (deaths + censored_range).where(censored_range > 0), "at_least": deaths}
+    bounds = {"censored": most.where(most > deaths), "at_least": deaths}
     widths = grid["age_width"].values
-    return with_notes(deaths.where(censored_range == 0), exposure, widths, source, **bounds)
+    data = with_notes(deaths.where(most == deaths), exposure, widths, source, **bounds)
+    return data if total is None else _with_known_total(data, total)
+
+
+def _of_all_causes(deaths: xr.DataArray) -> xr.DataArray:
+    return deaths.sum(CAUSE, min_count=1) if CAUSE in deaths.dims else deaths
+
+
+def _step(grid: xr.Dataset, exposure: xr.DataArray) -> xr.DataArray | float:
+    """Return the step to which the deaths are rounded, which for rates differs between cells."""
+    if "deaths" in grid:
+        return rounding_step(grid["deaths"].values)
+    return rounding_step(grid["rate"].values) * exposure
+
+
+def _with_known_total(data: MortalityData, total: xr.DataArray) -> MortalityData:
+    """Use the table's own total wherever one of its causes is missing or censored."""
+    table = data.to_dataset()
+    table["deaths"] = table["deaths"].fillna(total)
+    if "censored" in table:
+        table["censored"] = table["censored"].where(table["deaths"].isnull())
+    return MortalityData.from_dataset(table)
 
 
 def with_notes(
@@ -144,7 +172,7 @@ def with_notes(
 
 def _from_rates(rates: xr.DataArray, exposure: xr.DataArray, source: Source) -> xr.DataArray:
     deaths = (rates * exposure).where(exposure != 0, 0)
-    if deaths.sum() > exposure.where(np.isfinite(deaths)).sum():
+    if deaths.sum() > exposure.where(np.isfinite(_of_all_causes(deaths))).sum():
         raise DataError(
             f"{source.name}: the rates average more than 1, so they may be per 1,000 or 100,000. "
             "Say which, as in unit={'rate': 1000}, or give the deaths themselves."

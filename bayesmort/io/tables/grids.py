@@ -5,11 +5,12 @@ import pandas as pd
 import xarray as xr
 
 from bayesmort.data import labels, limits
+from bayesmort.data.causes.counts import CAUSE
 from bayesmort.data.cells import alike, map_distinct
 from bayesmort.data.validity import impossible_counts
 from bayesmort.errors import DataError
 from bayesmort.io.source import Source
-from bayesmort.io.tables.options import CENSORED_RANGE, EVERY_ROW, MEASURES, Options
+from bayesmort.io.tables.options import AT_RISK, CENSORED_RANGE, EVERY_ROW, MEASURES, Options
 from bayesmort.io.tables.sums.adding import counts_in, leave_out, without_repeats
 from bayesmort.io.tables.sums.oldest import with_one_open_age
 from bayesmort.io.tables.suppressed import BLANK, with_blanks_censored
@@ -60,7 +61,17 @@ def to_grid(rows: pd.DataFrame, source: Source, options: Options) -> xr.Dataset:
         table[name] = dims, values
     blank = np.ones(shape, bool)
     blank[cells] = rows[BLANK].eq(True) if BLANK in rows else False
-    return with_blanks_censored(table.assign({BLANK: (dims, blank)}), source, options)
+    table = with_blanks_censored(table.assign({BLANK: (dims, blank)}), source, options)
+    return _with_one_exposure(table) if CAUSE in dims else table
+
+
+def _with_one_exposure(grid: xr.Dataset) -> xr.Dataset:
+    """Keep the exposure once. If it comes from rounded rates, the largest cause's is the best."""
+    for name in AT_RISK & set(grid):
+        size = grid["deaths" if "deaths" in grid else name].fillna(0)
+        largest = size.where(grid[name].notnull(), -1).argmax(CAUSE)
+        grid[name] = grid[name].isel({CAUSE: largest}, drop=True)
+    return grid
 
 
 def _with_populations(
@@ -68,6 +79,8 @@ def _with_populations(
 ) -> tuple[pd.DataFrame, dict[str, np.ndarray]]:
     """Return the rows without redundant totals over the sexes, and the populations' labels."""
     coords = {}
+    if CAUSE in rows:
+        coords[CAUSE] = np.array(list(rows[CAUSE].unique()))
     if "country" in rows:
         coords["country"] = np.array(list(rows["country"].unique()))
         if near := alike(coords["country"]):

@@ -19,6 +19,7 @@ PLACES = re.compile(
     r"|name"
 )
 SEASONS = re.compile(r"(?:iso |calendar )?(week|month|quarter)(?: number| of death| code)?")
+CAUSES = re.compile(r"caus[ae]|\b(icd|ucd\b|cod\b)|diagnos|disease|ursache|orsak|årsa[gk]|oorzaak")
 _IN_TITLES = {
     "rate": r"\b(rates?|mx)\b",
     "deaths": r"\b(deaths?(?! rate)|magec|dxt?|gestorbene|sterbefälle|décès|defunciones|decessi)\b",
@@ -52,6 +53,12 @@ class Heading(NamedTuple):
     sex: str | None = None
     age: str | None = None
     country: str | None = None
+    cause: str | None = None
+
+
+def splits_cells(name: str) -> bool:
+    """Whether a column's name is that of triangles, regions or seasons."""
+    return any(kind.fullmatch(canonical(name)) for kind in (COHORTS, TRIANGLES, PLACES, SEASONS))
 
 
 def heading(name: object, options: Options) -> Heading:

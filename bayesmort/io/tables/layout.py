@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmort.data import limits
+from bayesmort.data.causes.counts import CAUSE
 from bayesmort.data.cells import canonical, map_distinct, text_of
 from bayesmort.io.frames.frame import Frame
 from bayesmort.io.numbers import looks_numeric
@@ -76,9 +77,11 @@ def to_table(frame: Frame, options: Options) -> Table | None:
     if EVERY_ROW in options.sum_over and ROWS not in others:
         fixed[ROWS] = np.arange(len(fixed))
         written[ROWS] = EVERY_ROW
+    if any(one.cause for one in counts.values()):
+        written[f"({CAUSE})"] = CAUSE
     return Table(
         frame.source,
-        _unfold(fixed, cells, counts, frame.source),
+        _unfold(fixed, cells, counts, frame.source).rename(columns={CAUSE: f"({CAUSE})"}),
         [*frame.titles[:-1], *data_sets, frame.title],
         frame.names,
         written,
@@ -119,18 +122,20 @@ def _data_rows(
 def _unfold(
     fixed: pd.DataFrame, cells: pd.DataFrame, counts: dict[int, Heading], source: Source
 ) -> pd.DataFrame:
-    """Repeat each row for every year, sex or age that runs across the columns."""
-    places = {place: i for i, place in enumerate(dict.fromkeys(e[1:] for e in counts.values()))}
+    """Repeat each row for every year, sex, age or cause that runs across the columns."""
+    across = [one for one in counts.values() if one.cause] or counts.values()
+    places = {place: i for i, place in enumerate(dict.fromkeys(one[1:] for one in across))}
     length = len(places) * len(fixed)
     limits.of_tables().check(source.name, length, length * (fixed.shape[1] + 1))
     rows = fixed.iloc[np.tile(np.arange(len(fixed)), len(places))].copy()
-    for key, across in zip(Heading._fields[1:], zip(*places, strict=True), strict=True):
-        if any(across):
-            rows[key] = np.repeat(np.array(across, object), len(fixed))
+    for key, names in zip(Heading._fields[1:], zip(*places, strict=True), strict=True):
+        if any(names):
+            rows[key] = np.repeat(np.array(names, object), len(fixed))
     for role in dict.fromkeys(one.role for one in counts.values()):
         values = np.full((len(places), len(fixed)), "", object)
         for i, one in counts.items():
             if one.role == role:
-                values[places[one[1:]]] = cells[i].to_numpy(object)
+                # All the causes share the exposure.
+                values[places.get(one[1:], slice(None))] = cells[i].to_numpy(object)
         rows[role] = pd.Series(values.ravel(), rows.index, dtype=object)
     return rows

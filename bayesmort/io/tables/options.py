@@ -6,6 +6,7 @@ from math import inf
 from numbers import Integral, Real
 from typing import Unpack
 
+from bayesmort.data.causes.counts import CAUSE
 from bayesmort.data.cells import canonical, text_of
 from bayesmort.errors import check_choice
 from bayesmort.io.options.counts import CountOptions
@@ -30,10 +31,11 @@ class Options:
         suppressed = options.get("suppressed")
         open_age = options.get("open_age")
         for role in columns:
-            check_choice("key of columns", role, KEYS + MEASURES)
+            check_choice("key of columns", role, (*KEYS, CAUSE, *MEASURES))
         for key in labels:
-            check_choice("key of labels", key, KEYS + MEASURES)
-        if suppressed is not None and not (isinstance(suppressed, Integral) and suppressed > 1):
+            check_choice("key of labels", key, (*KEYS, CAUSE, *MEASURES))
+        is_count = isinstance(suppressed, Integral) and not isinstance(suppressed, bool)
+        if suppressed is not None and not (is_count and suppressed > 0):
             raise ValueError(
                 "suppressed must be the smallest count that is shown, such as 10, not "
                 f"{suppressed!r}."
@@ -49,6 +51,9 @@ class Options:
         self.suppressed = suppressed
         self.units = _units(options.get("unit"))
         self.columns = {role: canonical(name) for role, name in columns.items()}
+        self.cause_column = self.columns.pop(CAUSE, "")
+        self.cause_columns = [canonical(name) for name in several(options.get("cause_columns"))]
+        self.reclassified = several(options.get("reclassified"))
         self.roles: dict[str, str] = {}
         for role, name in self.columns.items():
             # A name given for both measures refers to the column of counts in each of two tables.

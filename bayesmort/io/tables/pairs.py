@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import xarray as xr
 
+from bayesmort.data.causes.counts import CAUSE
 from bayesmort.data.labels import Span, year_step
 from bayesmort.errors import DataError
 from bayesmort.io.source import Source
@@ -26,7 +27,8 @@ def join(events: xr.Dataset, at_risk: xr.Dataset, sources: Sources) -> xr.Datase
     events, at_risk = _by_same_ages((events, at_risk), sources)
     exposure = _by_period(at_risk[measure], at_risk.attrs["period"], events, sources[1])
     counted_events = events["deaths" if "deaths" in events else "rate"]
-    for dim in counted_events.dims:
+    dims = [dim for dim in counted_events.dims if dim != CAUSE]
+    for dim in dims:
         held = [array.indexes[dim] for array in (counted_events, exposure)]
         if held[0].intersection(held[1]).empty:
             raise DataError(
@@ -48,7 +50,7 @@ def join(events: xr.Dataset, at_risk: xr.Dataset, sources: Sources) -> xr.Datase
                 "exposures are in thousands. Give the deaths first and the person-years second, "
                 "or unit={'exposure': 0.001}."
             )
-    return events.assign({measure: exposure.transpose(*counted_events.dims)})
+    return events.assign({measure: exposure.transpose(*dims)})
 
 
 def _changed(grid: xr.Dataset, change: Callable[[xr.DataArray], xr.DataArray]) -> xr.Dataset:

@@ -9,11 +9,13 @@ import numpy as np
 import pandas as pd
 
 from bayesmort.data import labels
+from bayesmort.data.causes.counts import CAUSE
 from bayesmort.data.cells import canonical, map_distinct, text_of
 from bayesmort.errors import DataError
 from bayesmort.io.numbers import looks_numeric, parse_numbers
 from bayesmort.io.source import Source
 from bayesmort.io.tables import suppressed
+from bayesmort.io.tables.causes.rows import completed, with_causes
 from bayesmort.io.tables.headers import heading
 from bayesmort.io.tables.layout import Table
 from bayesmort.io.tables.options import AT_RISK, CENSORED_RANGE, EVENTS, KEYS, Options
@@ -33,7 +35,8 @@ def to_records(table: Table, options: Options) -> pd.DataFrame:
     """
     source = table.source
     rows = table.rows.copy()
-    for key in options.labels:
+    # Causes get their new names later, since several may be joined under one.
+    for key in [key for key in options.labels if key != CAUSE]:
         if name := key if key in rows else column_named(table, key, options):
             rows[name] = map_distinct(rows[name], partial(options.relabelled, key))
     summed = [name for wanted in options.sum_over if (name := column_named(table, wanted, options))]
@@ -50,9 +53,12 @@ def to_records(table: Table, options: Options) -> pd.DataFrame:
     kept = selected(rows, table, options)
     rows = _with_numbers(rows[kept].copy(), is_total[kept], table, options)
     finer = [*seasons.columns(rows), *triangles.columns(rows), *summed]
+    rows = with_causes(rows, finer, table, options)
     rows = with_places(rows, [*keys_in(rows), *finer], table)
     _note_marked_years(rows, table, options)
     rows = _with_labels(seasons.split_from_years(rows), shorter, table)
+    if CAUSE in rows:
+        rows = completed(rows, [*seasons.columns(rows), *finer], table, options)
     return sum_to_cells(rows, summed, table, options).assign(source=source)
 
 

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesmort.data.causes.counts import CAUSE
 from bayesmort.data.cells import map_distinct
 from bayesmort.data.later.part_year import IN_A_YEAR
 from bayesmort.data.mortality import MortalityData
@@ -27,7 +28,7 @@ def with_seasons(data: MortalityData, tables: list[Table]) -> MortalityData:
         return data
     rows = pd.concat(records)
     kinds = [name for name in IN_A_YEAR if name in rows]
-    if len(kinds) > 1:
+    if len(kinds) > 1 or (CAUSE in rows and not rows[CAUSE].isin(data.causes).any()):
         return data
     season = kinds[0]
     counts = _on_grid(rows, data, season)
@@ -48,6 +49,10 @@ def with_seasons(data: MortalityData, tables: list[Table]) -> MortalityData:
 def _on_grid(rows: pd.DataFrame, data: MortalityData, season: str) -> xr.Dataset:
     """Add the records up into the data's populations and age groups, by season and year."""
     cells = data.deaths
+    if CAUSE in rows:
+        rows = rows[rows[CAUSE].isin(data.causes).to_numpy()]
+        if "exposure" in rows:
+            rows = rows.assign(exposure=rows["exposure"] / rows[CAUSE].nunique())
     for key in {"sex", "country"} & set(rows):
         wanted = np.ravel(cells[key]) if key in cells.coords else ()
         if (is_wanted := rows[key].isin(wanted)).any():

@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 
 from bayesmort.data import labels
+from bayesmort.data.causes.counts import CAUSE
 from bayesmort.data.cells import canonical, map_distinct, text_of
 from bayesmort.errors import DataError
-from bayesmort.io.tables.headers import PLACES
+from bayesmort.io.tables.headers import CAUSES, PLACES
 from bayesmort.io.tables.layout import Table
 from bayesmort.io.tables.options import Options
 from bayesmort.words import listed
@@ -19,7 +20,15 @@ def column_named(table: Table, name: str, options: Options) -> str | None:
     role = options.matcher.role_of(name)
     choices = (role, f"({name})") if role == name else (f"({name})", role)
     places = _places(table) if name == "country" else []
-    return next((column for column in (*choices, *places) if column in table.rows), None)
+    causes = cause_columns(table, options) if name == CAUSE else []
+    return next((column for column in (*choices, *places, *causes) if column in table.rows), None)
+
+
+def cause_columns(table: Table, options: Options) -> list[str]:
+    """Return the columns that may hold causes of death, with names before codes."""
+    if options.cause_column:
+        return [name for name in table.others if name == f"({options.cause_column})"]
+    return sorted(filter(CAUSES.search, table.others), key=lambda name: "code" in name)
 
 
 def _places(table: Table) -> list[str]:

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from bayesmort.data.causes.counts import CAUSE
 from bayesmort.errors import DataError
 from bayesmort.io.source import Source
 from bayesmort.io.tables.options import AT_RISK, CENSORED_RANGE, EVERY_ROW, KEYS, MEASURES, ROWS
@@ -15,7 +16,7 @@ def counts_in(rows: pd.DataFrame) -> list[str]:
 
 
 def keys_in(rows: pd.DataFrame) -> list[str]:
-    return [key for key in KEYS if key in rows]
+    return [key for key in (CAUSE, *KEYS) if key in rows]
 
 
 def added(rows: pd.DataFrame, cell: list[str], is_whole: object = True) -> pd.DataFrame:

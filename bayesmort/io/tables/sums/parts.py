@@ -9,7 +9,7 @@ import pandas as pd
 from bayesmort.data import labels
 from bayesmort.data.cells import map_distinct, text_of
 from bayesmort.errors import DataError
-from bayesmort.io.tables.headers import COHORTS, SEASONS, TRIANGLES
+from bayesmort.io.tables.headers import CAUSES, COHORTS, SEASONS, TRIANGLES
 from bayesmort.io.tables.layout import Table
 from bayesmort.io.tables.options import AT_RISK, MEASURES, ROWS
 from bayesmort.io.tables.selection import matches
@@ -24,7 +24,6 @@ from bayesmort.io.tables.sums.adding import (
 from bayesmort.words import counted, listed
 
 _LIVES = re.compile(r"id|(policy|member|life|person|contract|insured) ?(id|no|nr|number)?")
-_CAUSES = re.compile(r"caus[ae]|\b(icd|ucd\b|cod\b)|diagnos|ursache|orsak|årsa[gk]|oorzaak")
 _LONGEST_YEAR = 366 / 365
 # Exposures that come from rounded rates differ by up to this share between causes.
 _ROUNDING = 0.05
@@ -38,7 +37,7 @@ def without_named_totals(rows: pd.DataFrame, summed: list[str], table: Table) ->
         is_total = matches(rows, [name], labels.TOTAL)
         if is_total.all() or not is_total.any():
             continue
-        if _CAUSES.search(name) and is_total.sum() >= rows[name].value_counts().max():
+        if CAUSES.search(name) and is_total.sum() >= rows[name].value_counts().max():
             rows = leave_out(rows, ~is_total, "of single causes beside their total", table.source)
         else:
             rows = leave_out(rows, is_total, "of totals", table.source)
@@ -142,7 +141,7 @@ def _counted_once(
         groups = rows.assign(weight=weight.to_numpy()).groupby(cell, sort=False, dropna=False)
         is_first = groups["weight"].rank("first", ascending=False).to_numpy() == 1
         rows = rows.assign(**{at_risk: np.where(is_first, rows[at_risk], 0)})
-    return rows, bool(shared) or any(map(_CAUSES.search, summed))
+    return rows, bool(shared) or any(map(CAUSES.search, summed))
 
 
 def _is_shared(rows: pd.DataFrame, cell: list[str], column: str, table: Table) -> bool:
@@ -153,7 +152,7 @@ def _is_shared(rows: pd.DataFrame, cell: list[str], column: str, table: Table) -
     if sizes.empty:
         return False
     name = "row of an age and year" if column == ROWS else table.others.get(column, column)
-    if _CAUSES.search(column) and (sizes["min"] / sizes["max"]).median() > 1 - _ROUNDING:
+    if CAUSES.search(column) and (sizes["min"] / sizes["max"]).median() > 1 - _ROUNDING:
         table.source.note(f"every {name} has the same {at_risk}, which is counted once.")
         return True
     if (sizes["min"] < sizes["max"]).any():

@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
+from bayesmort.data.causes.counts import CAUSE
 from bayesmort.data.cells import canonical, map_distinct
 from bayesmort.data.later.part_year import IN_A_YEAR
 from bayesmort.errors import DataError
@@ -167,7 +168,9 @@ def exposure_from_rates(rows: pd.DataFrame, parts: list[str], table: Table) -> p
     has_none = rows["deaths"].to_numpy() == 0
     rows["exposure"] = np.where(has_none, mean_exposure, rows["exposure"])
     table.source.note("exposures are the deaths over the rates, and carry the rates' rounding.")
-    if (has_none & np.isnan(mean_exposure)).any():
+    # The causes of a cell share their exposure, so one with deaths is enough.
+    shared = rows.groupby([name for name in cell if name != CAUSE], sort=False, dropna=False)
+    if (has_none & (shared["exposure"].transform("count") == 0)).any():
         table.source.warn(
             "cells without deaths do not show their exposure and are missing, so the rates of the "
             "others are too high. Give the exposures as a second table."

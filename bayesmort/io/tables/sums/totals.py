@@ -12,7 +12,7 @@ _MOST_PARTS = 400
 _MOST_CELLS = 2000
 # With fewer counts than this only an exact match is no accident, and below the smallest total even
 # that may be one.
-_FEW_COUNTS = 10
+FEW_COUNTS = 10
 _EXACT = 0.001
 _SMALLEST_TOTAL = 20
 # A total may include a few people of unknown kind, and may differ by more if all are rounded.
@@ -47,7 +47,7 @@ def find_totals(rows: pd.DataFrame, cell: list[str], column: str, measures: list
     if _is_sum(tables, 0, np.arange(ranks.max(), 0, -1)):
         return Totals([labels[by_size[0]]])
     # Some parts add up to another by accident in a few cells, or where rows are paired by size.
-    if len(tables[0]) < _FEW_COUNTS or column == ROWS:
+    if len(tables[0]) < FEW_COUNTS or column == ROWS:
         return Totals([])
     sums = _sums_of_smaller(tables)
     rest = np.setdiff1d(np.arange(ranks.max() + 1), list(sums))
@@ -58,6 +58,27 @@ def find_totals(rows: pd.DataFrame, cell: list[str], column: str, measures: list
     return Totals(found, are_all_found)
 
 
+def sums_among(table: np.ndarray) -> dict[int, np.ndarray]:
+    """Return the members of each sum among counts (cell, part), whose largest part is first."""
+    cells, parts = table.shape
+    if not cells or parts < 3:
+        return {}
+    others = np.arange(parts - 1, 0, -1)
+    if _is_sum([table], 0, others):
+        return {0: others}
+    return _sums_of_smaller([table[:, :_MOST_PARTS]]) if cells >= FEW_COUNTS else {}
+
+
+def rounding_step(values: np.ndarray) -> float:
+    """Return the step to which the values are rounded, such as 0.01, 1 or 5, or else 0."""
+    known = values[np.isfinite(values)]
+    for decimals in range(10):
+        scaled = known * 10.0**decimals
+        if np.allclose(scaled, scaled.round(), 1e-12, 0):
+            return max(_rounding(scaled.round()), 1) / 10**decimals if len(known) else 0
+    return 0
+
+
 def _side_by_side(
     values: np.ndarray, cells: np.ndarray, parts: np.ndarray, width: int
 ) -> np.ndarray:
@@ -66,7 +87,7 @@ def _side_by_side(
     table[cells, parts] = 0
     np.add.at(table, (cells, parts), values)
     is_complete = np.isfinite(table).all(1)
-    if is_complete.sum() >= min(_FEW_COUNTS, len(table) / 2):
+    if is_complete.sum() >= min(FEW_COUNTS, len(table) / 2):
         return table[is_complete]
     return np.where(np.isfinite(table), table, 0)
 
@@ -114,7 +135,7 @@ def _agrees(tables: list[np.ndarray], part: int, members: np.ndarray) -> bool:
         gaps = np.abs(total - table[:, members].sum(1))
         if gaps.sum() > _ROUNDED_SHARE * total.sum():
             return False
-        if np.count_nonzero(total) < _FEW_COUNTS:
+        if np.count_nonzero(total) < FEW_COUNTS:
             allowed = _EXACT * total.mean()
         else:
             by_rounding = _rounding(table) * np.sqrt(len(members) + 1) / 2
