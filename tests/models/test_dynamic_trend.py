@@ -153,6 +153,15 @@ def test_separate_populations_may_differ_in_their_shock_years(both, model):
     assert [list(built.coords[dim]) for dim in dims] == [[2006], [2009]]
 
 
+@pytest.mark.slow
+def test_errors_in_the_data_of_the_oldest_ages_do_not_reach_the_others(country):
+    # The French rates from age 105 double after 2014, and no others do.
+    data = country("FRA").sel(age=slice(50, None), year=slice(1980, 2023))
+    future = MODEL.fit(data, seed=1, draws=100).forecast(1, seed=1)
+    ratios = future.rates.median(SAMPLE).isel(year=0) / data.rates.sel(year=2023)
+    np.testing.assert_allclose(ratios.sel(age=slice(60, 95)), 1, atol=0.12)
+
+
 def test_unsupported_options_are_refused(fit, grouped):
     with pytest.raises(TypeError, match="no classical estimate"):
         MODEL.mle(grouped)

@@ -7,10 +7,11 @@ import xarray as xr
 from bayesmort.inference.diagnostics import INDEPENDENT
 
 _KNOTS = [8, 14, 18, 23, 30, 39, 49, 59, 70, 82, 95]
-# Arguments that mark a `Drift` and a `LocalTrend`, each with the values of those that came later.
+# Arguments that mark a `Drift`, a `LocalTrend` and a `Transient`, and the values of later ones.
 _ADDED_IN_FORMAT_3: list[tuple[set, dict]] = [
     ({"improvement", "spread", "knots"}, {"plateau": None}),
     ({"level_steps", "slope_steps", "knots"}, {"plateau": None, "sex_profile": 1}),
+    ({"centres", "width", "height"}, {"plateau": None}),
 ]
 
 

@@ -20,12 +20,14 @@ class Transient(DynamicTerm):
     Args:
         centres, width: The ages at which the bells peak, and their standard deviation in years.
         height: The peak value of every pattern.
+        plateau: The age above which the patterns fade, as the trend's do; None for no such age.
     """
 
     name: str = "passing"
     centres: tuple[float, ...] = (0, 22, 48, 72, 95)
     width: float = 15.0
     height: float = 0.7
+    plateau: float | None = splines.PLATEAU
     degrees_of_freedom: float | None = field(default=4.0, kw_only=True)
 
     scale = "size"
@@ -50,5 +52,10 @@ class Transient(DynamicTerm):
         return {dim: np.arange(len(self.centres) + 1)}
 
     def observation(self, cells: Cells) -> np.ndarray:
-        bells = splines.bells(cells.ages, self.centres, self.width)
-        return self.height * np.insert(bells, 0, 1, axis=1)
+        ages = cells.ages
+        patterns = self.height * np.insert(splines.bells(ages, self.centres, self.width), 0, 1, 1)
+        if self.plateau is None or ages[-1] <= self.plateau:
+            return patterns
+        # Otherwise this term alone could move the oldest ages. Errors in their data would then pass
+        # for a run of huge effects, which the trend would have to cancel at all other ages.
+        return splines.faded(patterns[: max(np.sum(ages <= self.plateau), 1)], ages, self.plateau)
