@@ -1,14 +1,19 @@
 """The Bayesian fit of the mortality-change model, and its starting values."""
 
 import numpy as np
+import pytensor.tensor as pt
 import pytest
 import xarray as xr
-from scipy import stats
+from scipy import optimize, stats
 from support import SAMPLE, changed, from_rates, grid, held_out_scores, largest_gap_from_pymc
 
 import bayesmort as bm
 from bayesmort.data.observations import Observations
 from bayesmort.evaluation.criteria import quiet_loo
+from bayesmort.inference.nuts.tape import run
+from bayesmort.inference.nuts.tape.lowering import evaluate, lower
+from bayesmort.likelihoods.base import NUMPY
+from bayesmort.papers.mortality_change.evidence import log_evidence
 from bayesmort.papers.mortality_change.start import starting_values
 from bayesmort.papers.mortality_change.walks import leave_one_out
 
@@ -279,10 +284,51 @@ def test_the_walks_are_integrated_out_accurately_with_few_deaths():
             for deaths, first in zip(data.deaths.values, problem._smoothed[:, 0], strict=True)
         ]
         log_likelihoods, last_means = np.transpose(exact)
-        errors.append(given.log_evidence(np.full(3, sigma)) - log_likelihoods.sum())
+        _, score, weight = problem._quadratic(moments, [], NUMPY)
+        graph = log_evidence(np.full(3, sigma), given.gap[0, 0], score, weight)
+        errors.append(evaluate([graph])[0] - log_likelihoods.sum())
         last = (given.level + given.steps.path(0.0))[0, 0, -1]
         np.testing.assert_allclose(last, last_means, atol=0.02)
     assert np.ptp(errors) < 0.05
+
+
+@pytest.mark.parametrize(("years", "ages"), [(2, 1), (7, 3), (5, 37)])
+def test_the_compiled_evidence_and_its_gradient_match_dense_algebra(years, ages):
+    rng = np.random.default_rng(years)
+    steps = np.diff(np.eye(years), axis=0)
+
+    def dense(point):
+        total = 0
+        for sigma, gap, score, weight in zip(
+            point[:ages], *point[ages:].reshape(3, years, ages).mT, strict=True
+        ):
+            precision = steps.T @ steps / sigma**2 + np.diag(weight + np.eye(years)[0])
+            slope = score - weight * gap
+            total += slope @ np.linalg.solve(precision, slope) - np.linalg.slogdet(precision)[1]
+            total += gap @ (score + slope) - 2 * (years - 1) * np.log(sigma)
+        return total / 2
+
+    weight = rng.exponential(3, (years, ages)) * (rng.random((years, ages)) < 0.8)
+    values = [rng.uniform(0.1, 2, ages), *rng.standard_normal((2, years, ages)), weight]
+    inputs = [pt.dvector(), *pt.dmatrices(3)]
+    tape = lower(inputs, [v.shape for v in values], [3 * log_evidence(*inputs)], gradient=True)
+    point = np.concatenate([v.ravel() for v in values])
+    value, *gradient = run(tape, point) / 3
+    assert value == pytest.approx(dense(point), abs=1e-9)
+    np.testing.assert_allclose(gradient, optimize.approx_fprime(point, dense), atol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("code", "sex", "ages", "last"),
+    [("SWE", "female", slice(0, 95), 1989), ("FIN", "male", slice(60, 89), 2019)],
+)
+def test_walks_that_the_deaths_hardly_show_need_no_second_run(country, code, sex, ages, last):
+    data = country(code).sel(sex=sex, age=ages, year=slice(1960, last))
+    fit = bm.MortalityChange().fit(data, seed=1)
+    assert fit.diagnostics.ok
+    assert fit.idata["sample_stats"]["runs"] == 1
 
 
 @pytest.mark.slow

@@ -4,7 +4,9 @@ The vector holds the model's free variables end to end, each after PyMC's transf
 line. Its coordinates are of two kinds: hyperparameters, and the rest, which are called latent.
 """
 
+from copy import copy
 from math import prod
+from typing import Self
 
 import numpy as np
 import pymc as pm
@@ -44,6 +46,7 @@ class Density:
         self._kept = [*model.free_RVs, *model.deterministics]
         self.has_ridge = bool(builder.shears)
         self.second_mode = builder.second_mode
+        self._offsets = np.zeros((1, 1))
         starts = evaluate(
             make_initial_point_expression(
                 free_rvs=model.free_RVs,
@@ -92,8 +95,14 @@ class Density:
 
     def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the log density and its gradient at a point, or at each row of points."""
-        out = run(self.tape, points)
+        out = sum(run(self.tape, points + offset) for offset in self._offsets) / len(self._offsets)
         return out[..., 0], out[..., 1:]
+
+    def smoothed(self, offsets: np.ndarray) -> Self:
+        """Return a copy whose calls average over these offsets from a point. Its tape is exact."""
+        density = copy(self)
+        density._offsets = offsets  # noqa: SLF001
+        return density
 
     def value(self, name: str, points: np.ndarray) -> np.ndarray:
         """Return one of the model's variables at a point, or at each row of points."""

@@ -45,6 +45,7 @@ def sample(
     extra_parameters: int = 0,
     target: StandardisedDensity | None = None,
     least_ess: float | None = None,
+    nearly_normal: bool = True,
 ) -> Run:
     """Return the posterior, the sampler's statistics and the diagnostics of the last run.
 
@@ -57,6 +58,8 @@ def sample(
         target: The standardised density, if the caller has one. By default it is fitted at the
             mode.
         least_ess: The ESS below which a run is repeated. By default it is a quarter of the draws.
+        nearly_normal: Whether the standardised density may be taken to be so. If not, the
+            steps are smaller from the first run on.
     """
     if unsupported := ", ".join(density.unsupported_ops):
         warnings.warn(
@@ -73,14 +76,16 @@ def sample(
     kept = settings.draws * settings.chains
     required_ess = least_ess or kept / 4
     is_large = target.size + extra_parameters > _MANY_PARAMETERS
-    usual = _Effort(_TREE_DEPTH, 2 if is_large else 1, settings.target_accept)
+    least_accept = settings.target_accept if nearly_normal else _stricter(settings.target_accept, 2)
+    usual = _Effort(_TREE_DEPTH, 2 if is_large else 1, least_accept)
     depth, thin, accept = usual
     if has_many_populations:
         # NUTS takes longer trajectories in more dimensions, but more populations do not need them.
         # Capping their length keeps the cost of a draw linear in the number of populations.
         depth = 4
     elif is_large:
-        depth, thin, accept = _short(target.size, accept)
+        long_steps = nearly_normal and target.size <= _FEW_COORDINATES
+        depth, thin, accept = _short(long_steps, settings.target_accept)
     # A run with short trajectories is cheap, and is one more than the usual ones.
     short_runs = int(depth < _TREE_DEPTH)
     for runs, run_seed in enumerate(map(int, seed.generate_state(short_runs + _MAX_RUNS)), 1):
@@ -131,14 +136,14 @@ def sample(
     return Run(posterior, statistics, diagnostics)
 
 
-def _short(size: int, accept: float) -> _Effort:
-    """Return the settings that give nearly independent draws of a standard normal of that size.
+def _short(long_steps: bool, accept: float) -> _Effort:
+    """Return the settings that give nearly independent draws of a standard normal.
 
     NUTS goes on until it has turned round, so each draw lies opposite the last. Their distances
     from the centre then change slowly, which R-hat detects and only thinning cures. Trajectories
     that stop after about half an orbit need no thinning.
     """
-    if size <= _FEW_COORDINATES:
+    if long_steps:
         return _Effort(3, 1, accept)
     # Fifteen of the usual steps would go too far, so they are made a little smaller.
     return _Effort(4, 1, _stricter(accept, 2))

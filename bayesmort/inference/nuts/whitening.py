@@ -34,6 +34,7 @@ _MAX_MOVE = 1.5
 # The step of the finite differences in a hyperparameter.
 _STEP = 0.01
 _ANTITHETIC_PAIRS = 4
+_SMOOTHING_PAIRS = 12
 # A joint model has many populations if the largest index of one reaches this number.
 MANY_POPULATIONS = 5
 
@@ -55,15 +56,47 @@ def standardise(density: Density) -> StandardisedDensity:
     return bending.straightened(target) if density.has_ridge else target
 
 
+def restandardise(density: Density, target: StandardisedDensity) -> StandardisedDensity:
+    """Fit the transport again, to the log density's average over the spread of `target`.
+
+    A likelihood may be flat or convex at the mode and fall steeply nearby, as that of a small
+    variance does. Its curvature at the mode then sends the transport far into that fall whenever a
+    scale grows, and NUTS diverges there. The average curvature, as in a variational approximation,
+    takes the fall into account.
+    """
+    centre = target.points(np.zeros(target.size))
+    smoothed = density.smoothed(target.points(_latent_draws(target, _SMOOTHING_PAIRS)) - centre)
+    root = target.points(np.eye(target.size)[len(density.hyper) :]) - centre
+    base = smoothed(centre)[0]
+
+    def loss(latent: np.ndarray) -> tuple[float, np.ndarray]:
+        logp, gradient = smoothed(centre + latent @ root)
+        return float(base - logp), -root @ gradient
+
+    # Each Hessian of the average is costly, so the old whitening serves to find its mode.
+    options = {"gtol": 0.01}
+    best = optimize.minimize(
+        loss, np.zeros(len(root)), jac=True, method="L-BFGS-B", options=options
+    )
+    smoothed.start = centre + best.x @ root
+    return standardise(smoothed)
+
+
+def _latent_draws(target: StandardisedDensity, pairs: int) -> np.ndarray:
+    """Return fixed pairs of opposite draws, with the hyperparameters at their centre."""
+    count, latent = target.transport.mean_slopes.shape
+    noise = np.random.default_rng(0).choice([-1.0, 1.0], (pairs, latent))
+    return np.pad(np.vstack([noise, -noise]), ((0, 0), (count, 0)))
+
+
 def _marginal_loss(target: StandardisedDensity, hyper: np.ndarray) -> tuple[float, np.ndarray]:
     """Return an estimate of minus the hyperparameters' log marginal density, and its gradient.
 
     The estimate averages over a few fixed draws of the latent coordinates. At their mode alone, a
     heavy-tailed prior would seem to fit best as a narrow spike through it.
     """
-    count, latent = target.transport.mean_slopes.shape
-    noise = np.random.default_rng(0).choice([-1.0, 1.0], (_ANTITHETIC_PAIRS, latent))
-    points = np.pad(np.vstack([noise, -noise]), ((0, 0), (count, 0)))
+    count = len(hyper)
+    points = _latent_draws(target, _ANTITHETIC_PAIRS)
     points[:, :count] = hyper
     logps, gradients = zip(*map(target, points), strict=True)
     return -float(np.mean(logps)), -np.mean(gradients, 0)[:count]

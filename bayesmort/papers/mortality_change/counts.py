@@ -3,8 +3,8 @@
 Each cell's log-likelihood is replaced by a parabola in its predictor, so a Kalman filter gives the
 likelihood of the other parameters. NUTS samples those, and the walks are drawn given each draw.
 
-The same formulas build the PyTensor graph and, in NumPy, make the draws. The last two axes of an
-array are (year, age), so that each step of the filter works on consecutive numbers.
+The last two axes of an array are (year, age), so that each step of the filter works on consecutive
+numbers.
 """
 
 from dataclasses import dataclass
@@ -56,21 +56,11 @@ class Conditional(NamedTuple):
     Attributes:
         level: The log rates where the walks are zero.
         gap: The predictor where the walks are zero, less the parabolas' centres.
-        quadratic: The parabolas.
     """
 
-    level: Any
-    gap: Any
-    quadratic: Quadratic
-    kalman: KalmanFilter
+    level: np.ndarray
+    gap: np.ndarray
     steps: BackwardSteps
-
-    def log_evidence(self, sigma: Any, xp: Any = NUMPY) -> Any:
-        """Return the log-likelihood with the walks integrated out, up to a constant."""
-        pivots = self.kalman.pivots
-        explained = (self.steps.intercept**2 * pivots - xp.log(pivots)).sum() / 2
-        normaliser = (pivots.shape[-2] - 1) * xp.log(sigma).sum()
-        return self.quadratic.expected(self.gap).sum() + explained - normaliser
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +77,7 @@ class CountsProblem(ChangeProblem):
     def sample_by_default(self, settings: Settings, seed: np.random.SeedSequence) -> Run:
         from bayesmort.inference.nuts import sampler
         from bayesmort.inference.nuts.density import Density
-        from bayesmort.inference.nuts.whitening import standardise
+        from bayesmort.inference.nuts.whitening import restandardise, standardise
 
         rng = np.random.default_rng(seed.spawn(1)[0])
         settled = self._first_moments()
@@ -107,7 +97,10 @@ class CountsProblem(ChangeProblem):
                 settled = self._settled(moments, pilot)
                 if settled.is_near(moments):
                     break
-        run = sampler.sample(density, settings, seed, self._smoothed.size, target)
+            target = restandardise(density, target)
+        run = sampler.sample(
+            density, settings, seed, self._smoothed.size, target, nearly_normal=False
+        )
         return run._replace(posterior=self._with_log_rates(run.posterior, moments, rng))
 
     @cached_property
@@ -135,34 +128,28 @@ class CountsProblem(ChangeProblem):
 
     def _declare_collapsed(self, moments: Moments, builder: Builder) -> None:
         """Declare the model without the log rates, and with the likelihood of what is left."""
-        mean, sigma = self._add_mean(builder)
-        parameters = self.likelihood.add_parameters(builder)
+        from bayesmort.papers.mortality_change.evidence import log_evidence
+
+        _, sigma = self._add_mean(builder)
+        quadratic = self._quadratic(moments, self.likelihood.add_parameters(builder), pt)
         smoothed = constant(self._smoothed)
         effect = graph.add_shock(builder, self.shock, smoothed, self._smoothed) - smoothed
-        given = self._conditional(moments, mean.T, sigma, effect.T, parameters, pt)
-        pm.Potential("deaths", given.log_evidence(sigma, pt))
-
-    def _conditional(
-        self,
-        moments: Moments,
-        mean: Any,
-        sigma: Any,
-        effect: Any,
-        parameters: list,
-        xp: Any = NUMPY,
-    ) -> Conditional:
-        """Return the walks' posterior, given the mean surface, their scales and the shocks."""
         follows = self._follows_walks
+        # Written factor by factor, the mean's change takes no array of its own on the tape.
+        model = builder.model
+        factors = [(model[term.name], model[term.loading.name]) for term in self.factors]
+        factors.append((np.arange(len(follows)), model["alpha"]))
+        changes = [(index - index[0])[:, None] * follows * loading for index, loading in factors]
+        gap = pt.add(self._gap(moments, effect.T), *changes)
+        total = log_evidence(sigma, gap, quadratic.score * follows, quadratic.weight * follows)
+        if (shocked := np.flatnonzero(follows == 0)).size:
+            total += quadratic._replace(value=0).expected(gap)[shocked].sum()
+        pm.Potential("deaths", total + quadratic.value.sum())
+
+    def _gap(self, moments: Moments, effect: Any) -> Any:
+        """Return `Conditional.gap` for these shocks, if the mean stayed at its first year's."""
         smoothed = self._smoothed.T
-        change = mean - mean[..., :1, :]
-        gap = change * follows + (np.where(follows, smoothed[0], smoothed) - moments.mean + effect)
-        quadratic = self._quadratic(moments, parameters, xp)
-        weight = quadratic.weight * follows
-        first_year = np.eye(len(follows), 1) / walks.FIRST_YEAR_SPREAD**2
-        precision = sigma[..., None, :] ** -2
-        kalman = KalmanFilter(1.0, precision, weight + first_year, len(follows), axis=-2)
-        steps = kalman.backward_steps(quadratic.score * follows - weight * gap)
-        return Conditional(smoothed[0] + change, gap, quadratic, kalman, steps)
+        return np.where(self._follows_walks, smoothed[0], smoothed) - moments.mean + effect
 
     def _quadratic(self, moments: Moments, parameters: list, xp: Any) -> Quadratic:
         """Return the parabolas through each cell's log-likelihood at three points.
@@ -181,13 +168,22 @@ class CountsProblem(ChangeProblem):
         return Quadratic(value, (above - below) / (2 * step), (2 * value - above - below) / step**2)
 
     def _given_draws(self, moments: Moments, draws: xr.Dataset) -> Conditional:
+        """Return the walks' posterior for each draw of the other parameters."""
         years = self.observations.years
         mean = walks.mean_surface(self.factors, draws, years).transpose(*SAMPLE, "year", "age")
         shocks = shock_draws.effect(draws, years)
         effect = shocks.transpose(*mean.dims).values if isinstance(shocks, xr.DataArray) else 0
         parameters = [draws[name].values[..., None, None] for name in self.likelihood.parameters]
-        mean_values = np.ascontiguousarray(mean)
-        return self._conditional(moments, mean_values, draws["sigma"].values, effect, parameters)
+        change = np.subtract(mean.values, mean.values[..., :1, :], order="C")
+        gap = self._gap(moments, effect) + change * self._follows_walks
+        _, score, weight = (
+            part * self._follows_walks for part in self._quadratic(moments, parameters, NUMPY)
+        )
+        first_year = np.eye(len(years), 1) / walks.FIRST_YEAR_SPREAD**2
+        precision = draws["sigma"].values[..., None, :] ** -2
+        kalman = KalmanFilter(1.0, precision, weight + first_year, len(years), axis=-2)
+        steps = kalman.backward_steps(score - weight * gap)
+        return Conditional(self._smoothed[:, 0] + change, gap, steps)
 
     def _settled(self, moments: Moments, draws: xr.Dataset) -> Moments:
         """Move the parabolas to the posterior that they give with these draws, until they stay."""

@@ -12,6 +12,6 @@ times the two approaches.
 - `machine` is the interpreter.
 """
 
-from bayesmort.inference.nuts.tape.machine import fast_exp, run
+from bayesmort.inference.nuts.tape.machine import fast_exp, fast_log, pointer, run
 
-__all__ = ["fast_exp", "run"]
+__all__ = ["fast_exp", "fast_log", "pointer", "run"]

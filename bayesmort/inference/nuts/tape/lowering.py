@@ -23,6 +23,7 @@ from bayesmort.inference.nuts.tape.fallback import DEFERRED, fall_back, is_real_
 from bayesmort.inference.nuts.tape.machine import Tape
 from bayesmort.inference.nuts.tape.recorder import ONE, LazySum, Recorder, TapeArray, Value
 from bayesmort.priors.builder import Tensor
+from bayesmort.priors.compiled_op import CompiledScalar
 from bayesmort.priors.dynamics.recurrence_loop import time_steps
 from bayesmort.priors.dynamics.recurrence_op import Recurrence
 
@@ -172,6 +173,8 @@ class _Translator:
             return self._forward_substitute(*map(r.address, values))
         if isinstance(op, Recurrence):
             return self._recur(op, *map(r.address, values))
+        if isinstance(op, CompiledScalar):
+            return r.kernel(op.kernel.address, values)
         return None
 
     def _checked(self, value: Value, *conditions: Value) -> Value:

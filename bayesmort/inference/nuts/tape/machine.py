@@ -5,12 +5,13 @@ of instructions, and needs no compiling.
 
 An instruction is `(code, count, out, out stride, x, x stride, y, y stride)`, and acts on `count`
 elements. An address is an index into the work space or, beyond its end, into the constants. There
-are three kinds of instruction:
+are four kinds of instruction:
 
 - `ACCUMULATE` adds `x * y` to `out`. This covers sums, products and the whole backward pass.
 - A function's code writes its values to `out` without gaps. Its derivatives in `x` and `y` follow
   them, at offsets of one and two times the out stride.
 - `CALL` passes the whole work space to a callback, whose address takes the place of the count.
+- `KERNEL` calls compiled code in the same way, with the addresses of `x` and `out`.
 """
 
 import ctypes
@@ -36,6 +37,7 @@ _BITS_OF_ROOT_HALF = np.sqrt(0.5).view(np.int64)
 class Code(IntEnum):
     """The operation that an instruction performs."""
 
+    KERNEL = -2
     CALL = -1
     ACCUMULATE = 0
     EXP = 1  # Its derivative is its value, so it writes no derivative.
@@ -117,15 +119,15 @@ def pointer(typing_context: Any, address: Any) -> Any:
 
 
 @numba.extending.intrinsic
-def _call_back(typing_context: Any, address: Any, start: Any, size: Any) -> Any:
-    """Call the C function at `address` with the work space's address and length."""
+def _call_back(typing_context: Any, address: Any, first: Any, second: Any) -> Any:
+    """Call the C function at `address` with two integers."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         kind = ir.FunctionType(ir.VoidType(), [ir.IntType(64)] * 2)
         builder.call(builder.inttoptr(arguments[0], kind.as_pointer()), arguments[1:])
         return context.get_dummy_value()
 
-    return numba.void(address, start, size), generate
+    return numba.void(address, first, second), generate
 
 
 @numba.njit(inline="always")
@@ -144,7 +146,7 @@ def fast_exp(x: float) -> float:
 
 
 @numba.njit(inline="always")
-def _fast_log(x: float) -> float:
+def fast_log(x: float) -> float:
     """Return log(x) to about 15 digits, by code that vectorises, unlike the C library's."""
     # Write x = 2^power * m with m near 1, and sum the series of log(m) = 2 atanh(r). A subnormal
     # number has no exponent to read, so tiny numbers are scaled up first.
@@ -182,12 +184,10 @@ def _bessel(x: float) -> tuple[float, float]:
     The trapezoid rule integrates exp(x - x cosh t) cosh t over positive t.
     """
     step = np.arcsinh(np.sqrt(20 / x)) / 32
-    growth = np.exp(step)
-    half = 1.0  # exp(t / 2)
     value = 0.5
     derivative = 0.0
-    for _ in range(32):
-        half *= growth
+    for i in range(1, 33):
+        half = fast_exp(i * step)  # exp(t / 2)
         excess = (half - 1 / half) ** 2 / 2  # cosh(t) - 1
         term = fast_exp(-x * excess) * (1 + excess)
         value += term
@@ -273,7 +273,7 @@ def _in_place(code: int, count: int, values: Any, derivatives: Any) -> None:
     elif code == Code.LOG:
         for i in range(count):
             derivatives[i] = 1 / values[i] if abs(values[i]) > 1e-308 else 0
-            values[i] = _fast_log(values[i])
+            values[i] = fast_log(values[i])
     elif code == Code.RECIPROCAL:
         for i in range(count):
             values[i] = 1 / values[i]
@@ -311,6 +311,8 @@ def _run(tape: Tape, point: np.ndarray, out: np.ndarray) -> None:
             _in_place(code, count, target, at(rows[row, 2] + out_stride))
         elif code == Code.CALL:
             _call_back(count, start, tape.space)
+        elif code == Code.KERNEL:
+            _call_back(count, start + 8 * rows[row, 4], start + 8 * rows[row, 2])
         else:
             for i in range(count):
                 target[i], by_x, by_y = _function(code, x[i * x_stride], y[i * y_stride])

@@ -92,6 +92,18 @@ class _Call(NamedTuple):
         return Callback(step)
 
 
+class _Kernel(NamedTuple):
+    """A call of compiled code, with the addresses of its first argument and of its value.
+
+    `varying` holds the positions of the arguments that depend on the point.
+    """
+
+    address: int
+    arguments: int
+    out: int
+    varying: np.ndarray
+
+
 class _Step(NamedTuple):
     """One operation on many elements, with the addresses of its results and operands."""
 
@@ -108,7 +120,7 @@ class Recorder:
         self._used = 0
         self._constants_size = 0
         self._constants: list[np.ndarray] = []
-        self._steps: list[_Step | Callback] = []
+        self._steps: list[_Step | _Kernel | Callback] = []
         self._calls: dict[Callback, _Call] = {}
 
     def new(self, shape: tuple[int, ...]) -> TapeArray:
@@ -207,6 +219,19 @@ class Recorder:
         self._calls[forward] = call
         return TapeArray(call.out)
 
+    def kernel(self, address: int, values: list[Value]) -> TapeArray:
+        """Record a call of the compiled code of a `CompiledScalar`."""
+        first = self._used
+        copies = [self.new(value.shape) for value in values]
+        out = self.new((1 + self._used - first,))[0]
+        varying = []
+        for copy, value in zip(copies, values, strict=True):
+            self.add_to(copy, value)
+            if not isinstance(value, np.ndarray):
+                varying.append(copy.addresses.ravel() - first)
+        self._steps.append(_Kernel(address, first, int(out.addresses), np.concatenate(varying)))
+        return TapeArray(np.asarray(out.addresses))
+
     def finish(self, outputs: list[Value], gradient_size: int = 0) -> Tape:
         """Return the tape whose results are the outputs, laid end to end.
 
@@ -227,6 +252,10 @@ class Recorder:
         for step in self._steps:
             if isinstance(step, Callback):
                 instructions.append(np.array([[Code.CALL, step.address, *[0] * 6]], np.int64))
+                continue
+            if isinstance(step, _Kernel):
+                row = [Code.KERNEL, step.address, step.out, 0, step.arguments, 0, 0, 0]
+                instructions.append(np.array([row], np.int64))
                 continue
             code, *addresses = step
             runs = find_runs(relocated(np.stack(addresses)), self._used)
@@ -260,6 +289,11 @@ class Recorder:
         for step in reversed(forward):
             if isinstance(step, Callback):
                 self._steps.append(self._calls[step].backward(shift))
+                continue
+            if isinstance(step, _Kernel):
+                adjoints = step.arguments + step.varying + shift
+                by_argument = step.out + 1 + step.varying
+                self._write(Code.ACCUMULATE, adjoints, by_argument, np.array(step.out + shift))
                 continue
             code, out, x, y = step
             if code == Code.ACCUMULATE:
