@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
+from scipy.ndimage import gaussian_filter1d
 from scipy import special
 
 from bayesmort.data.age_sums import SINGLE_AGE
@@ -28,6 +29,7 @@ from bayesmort.reporting.study import Study
 _DRAWS = 1000
 # Evenly spread quantiles stand in for a prior's draws, and have no sampling noise.
 _NORMAL_SCORES = special.ndtri((np.arange(_DRAWS) + 0.5) / _DRAWS)
+_BINS = 512
 _MOST_PANELS = 12
 _CURVE_DIMS = {"age", SINGLE_AGE, "year", "cohort"}
 
@@ -77,19 +79,14 @@ def section(study: Study) -> Iterator[Element]:
 
 def density_figure(by_name: dict[str, PriorAndPosterior]) -> Figure:
     """Draw each parameter's prior and posterior density in a panel of its own."""
-    from arviz_stats.base import array_stats  # The import is slow, and only this figure needs it.
-
     figure, axes = style.panels(len(by_name))
     figure.set_size_inches(0.8 * figure.get_size_inches() * [1, 0.9])
     for ax, (name, pair) in zip(axes, by_name.items(), strict=True):
         prior, posterior = pair.scaled
         samples = {"prior": _without_tails(prior), "posterior": posterior}
         for i, (label, values) in enumerate(samples.items()):
-            # The shift lets draws that differ only by rounding be binned. The search for the
-            # default bandwidth warns on evenly spread quantiles.
-            points, heights, _ = array_stats.kde(values - values.min(), bw="scott")
             legend = label if ax is axes[0] else ""
-            ax.plot(values.min() + points, heights, color=style.colour(i), label=legend)
+            ax.plot(*_density(values), color=style.colour(i), label=legend)
         ax.set_title(
             style.parameter_title(f"log10 {name}" if pair.positive else name), size="medium"
         )
@@ -97,6 +94,16 @@ def density_figure(by_name: dict[str, PriorAndPosterior]) -> Figure:
         ax.locator_params("x", nbins=5)
         style.finish(ax, "", "")
     return figure
+
+
+def _density(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return points and a kernel density at them, with Scott's bandwidth and reflected ends."""
+    # Importing ArviZ's or SciPy's own estimate would take longer than drawing this whole figure.
+    # The shift lets draws that differ only by rounding be binned.
+    heights, edges = np.histogram(values - values.min(), _BINS, density=True)
+    width = edges[1] - edges[0]
+    bandwidth = max(1.06 * values.std() * len(values) ** -0.2, width)
+    return values.min() + edges[:-1] + width / 2, gaussian_filter1d(heights, bandwidth / width)
 
 
 def pairs(study: Study) -> dict[str, PriorAndPosterior]:
