@@ -2,6 +2,7 @@
 
 from . import datasets as datasets
 from . import plot as plot
+from .actuarial.assumptions.scale import ImprovementScale as ImprovementScale
 from .actuarial.decomposition import decompose as decompose
 from .actuarial.inequality import lifespan_inequality as lifespan_inequality
 from .actuarial.summary import summarize as summarize
@@ -68,8 +69,8 @@ from .reporting.report import report as report
 from .results.estimate import Estimate as Estimate
 from .results.fit import Fit as Fit
 from .results.forecast import Forecast as Forecast
+from .standards.bases import compare_bases as compare_bases
 from .standards.life_table import read_life_table as read_life_table
-from .standards.scale import ImprovementScale as ImprovementScale
 from .standards.table import MortalityTable as MortalityTable
 from .standards.xtbml import read_xtbml as read_xtbml
 from .terms.age import Age as Age
