@@ -113,18 +113,30 @@ def check_long_term_rate(what: str, rate: float) -> None:
 
 def long_term(surface: Surface, rate: LongTermRate) -> View:
     """Return the view in which the median yearly improvement converges to `rate`."""
-    single = finest(surface)
-    medians = _median_improvement(single, np.append(surface.last_past_year, surface.future_years))
+    years = np.append(surface.last_past_year, surface.future_years)
+    medians = _median_improvement(finest(surface), years)
     ratios = (1 - rate.at(medians["age"])) / (1 - medians)
-    return _phased_in(f"a long-term improvement of {rate}", ratios, single, surface)
+    return _phased_in(f"a long-term improvement of {rate}", ratios, surface, surface.last_past_year)
 
 
-def _phased_in(description: str, ratios: xr.DataArray, single: Surface, surface: Surface) -> View:
-    """Return the view that multiplies each year's change by `ratios`, once they have phased in."""
-    years = surface.future_years
-    elapsed = xr.DataArray(years - surface.last_past_year, {"year": years})
-    weight = convergence_weight(elapsed / CONVERGENCE_YEARS)
-    factors = (ratios ** (surface.domain.step * weight)).cumprod("year")
+def long_term_shift(
+    surface: Surface, rate: LongTermRate | None, addition: LongTermRate, start: int
+) -> View:
+    """Return the view that adds to the long-run improvement, which is `rate` if that is known."""
+    labels = finest(surface).domain.ages
+    ages = xr.DataArray(labels, {"age": labels})
+    ratios = 1 - addition.at(ages) / (1 - (rate.at(ages) if rate else 0))
+    return _phased_in(f"{addition} more improvement in the long term", ratios, surface, start)
+
+
+def _phased_in(description: str, ratios: xr.DataArray, surface: Surface, start: int) -> View:
+    """Return the view that multiplies each year's change by `ratios`, phased in after `start`."""
+    domain = surface.domain
+    single = finest(surface)
+    years = domain.years[domain.years > start]
+    weight = convergence_weight(xr.DataArray(years - start, {"year": years}) / CONVERGENCE_YEARS)
+    cells = single.domain.template(age=single.domain.ages, year=years)
+    factors = (cells + ratios ** (domain.step * weight)).cumprod("year")
     of_groups = factors if single is surface else _in_groups(factors, single, surface)
     return View(description, of_groups, factors)
 

@@ -33,6 +33,16 @@ class Mixture(Recipe):
     def _without_views(self) -> Forecast:
         return Stack(self.members, self.weights, self.paths)
 
+    def remade(self, future: Any, parts: Mapping[str, Any], draws: int | None = None) -> Forecast:
+        # The stack's paths number each member's, so all of those must stay.
+        members = {name: one.recipe.remade(one, parts) for name, one in self.members.items()}
+        return Stack(members, self.weights, self.paths)
+
+    def parts(self, future: Any) -> tuple[Any, Any]:
+        each = (member.recipe.parts(member) for member in self.members.values())
+        bases, improvements = zip(*each, strict=True)
+        return (bases, self.weights), (improvements, self.weights)
+
     def trend(self, future: Forecast) -> Surface:
         trends = {name: member.trend() for name, member in self.members.items()}
         powers = [trend.rates_of(trends[name]) ** share for name, share in self.weights.items()]

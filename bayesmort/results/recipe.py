@@ -54,6 +54,36 @@ class Recipe:
     def _without_views(self) -> Any:
         raise TypeError("This forecast was not made by fit.forecast() or table.project().")
 
+    def remade(self, future: Any, parts: Mapping[str, Any], draws: int | None = None) -> Any:
+        """Return `future` again, with these parts of each `Simulation` behind it changed.
+
+        `draws` limits the posterior draws that are used, where that is possible.
+        """
+        return future
+
+    def reaching(self, future: Any, year: int) -> Any:
+        """Return `future`, made again with a longer horizon if it ends before this year."""
+        if future.years[-1] >= year:
+            return future
+        periods = -((future.surface.last_past_year - year) // future.surface.domain.step)
+        return self.remade(future, {"horizon": int(periods)})
+
+    @property
+    def stated_rate(self) -> LongTermRate | None:
+        """The long-term rate that the user has set for the improvements, if any."""
+        return None
+
+    def parts(self, future: Any) -> tuple[Any, Any]:
+        """Return the values that decide the base rates, and those that decide the improvements."""
+        return (future.paths, self._view_values), future.paths
+
+    @property
+    def _view_values(self) -> tuple:
+        return tuple(
+            view.factor.isel(year=0, drop=True) if isinstance(view, View) else view.description
+            for view in self.views
+        )
+
     def in_words(self) -> dict[str, str]:
         """Return the basis as plain sentences, by heading."""
         words = self._parts_in_words()
@@ -119,6 +149,24 @@ class Simulation(Recipe):
             future = self.fit.forecast(self.horizon, deepcopy(self.seed), **options)
         future.recipe = self.changed(seed=future.recipe.seed, views=())
         return future
+
+    def remade(self, future: Any, parts: Mapping[str, Any], draws: int | None = None) -> Any:
+        changes = dict(parts)
+        if self.is_classical or "shock" not in future.paths:
+            changes.pop("aftermath", None)
+        if draws and not self.is_classical and future.surface.n_draws > draws:
+            changes["fit"] = self.fit.thinned(draws)
+        return self.changed(**changes).build() if changes else future
+
+    @property
+    def stated_rate(self) -> LongTermRate | None:
+        return self.long_term_rate
+
+    def parts(self, future: Any) -> tuple[Any, Any]:
+        fitted = self.fit.rates if self.is_classical else self.fit.posterior
+        aftermath = self.aftermath or future.model.aftermath
+        dynamics = fitted, self.options, aftermath, self.long_term_rate
+        return (fitted, self.jump_off, self._view_values), dynamics
 
     def finish(self, future: Any) -> Any:
         """Return a newly simulated forecast with its long-term rate applied, and this recipe."""

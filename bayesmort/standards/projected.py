@@ -1,5 +1,6 @@
 """The forecasts that a standard table gives: with a scale, or along another forecast's paths."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -50,12 +51,38 @@ class TableRecipe(Recipe):
         return improvements.forecast if isinstance(improvements, ImprovementScale) else improvements
 
     @property
-    def long_term_rate(self) -> LongTermRate | None:
-        """The long-term rate that the user has set for the improvements, if any."""
+    def stated_rate(self) -> LongTermRate | None:
         improvements = self.improvements
         if isinstance(improvements, ImprovementScale) and improvements.convergence:
             return improvements.convergence.long_term_rate
-        return getattr(self.forecast.recipe, "long_term_rate", None) if self.forecast else None
+        return self.forecast.recipe.stated_rate if self.forecast else None
+
+    def remade(self, future: Any, parts: Mapping[str, Any], draws: int | None = None) -> Forecast:
+        old = self.forecast
+        if old is None or (new := old.recipe.remade(old, parts, draws)) is old:
+            return future
+        scale = self.improvements
+        if not isinstance(scale, ImprovementScale):
+            return self.changed(improvements=new).build()
+        chosen = {dim: scale.rates[dim].values for dim in new.surface.domain.populations}
+        remade = new.improvement_scale(**chosen)
+        if scale.convergence:
+            remade = remade.converged_by(scale.convergence)
+        return self.changed(improvements=remade).build()
+
+    def reaching(self, future: Any, year: int) -> Forecast:
+        if isinstance(self.improvements, Forecast) or future.years[-1] >= year:
+            return super().reaching(future, year)
+        return self.changed(horizon=year - self.base_year).build()
+
+    def parts(self, future: Any) -> tuple[Any, Any]:
+        improvements: Any = self.improvements
+        if isinstance(improvements, Forecast):
+            improvements = improvements.recipe.parts(improvements)
+        elif improvements is not None:
+            improvements = improvements.rates
+        base_year = None if improvements is None else self.base_year
+        return (self.table.q, base_year, self._view_values), improvements
 
     def trend(self, future: Forecast) -> Surface:
         if isinstance(self.improvements, Forecast):
@@ -151,11 +178,9 @@ def _with_missing(surface: Surface, rates: xr.DataArray) -> Surface:
     return replace(surface, missing=Missing(mask, _COHORT_ADVICE))
 
 
-def along_paths(table: Surface, future: Forecast) -> Surface:
-    """Return a table's rates in its base year, times each of a forecast's changes since then."""
+def along_paths(table: Surface, changes: Surface, fitted: Surface) -> Surface:
+    """Return a table's rates in its base year, times the `changes` of each `fitted` path since."""
     base_year = table.last_past_year
-    fitted = future.surface
-    changes = future.changes_since(base_year)
     years = changes.domain.years
     years = years[years > base_year - fitted.domain.step]
     own = table.domain.template(age=table.domain.ages)

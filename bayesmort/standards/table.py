@@ -191,7 +191,8 @@ class MortalityTable(Published):
                 table=self, improvements=scale, base_year=base_year, horizon=horizon
             )
             base = surface_of_q(past.isel(year=[-1]), None, self.name, notes)
-            return TableForecast(along_paths(base, scale), recipe)
+            changes = scale.changes_since(base_year)
+            return TableForecast(along_paths(base, changes, scale.surface), recipe)
         check_count("horizon", horizon, 1, LONGEST_HORIZON)
         years = base_year + np.arange(1, horizon + 1)
         title = self.name

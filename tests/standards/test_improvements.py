@@ -331,3 +331,17 @@ def test_bases_side_by_side(fit):
         np.testing.assert_allclose(lives, expected, atol=0.35)
     low, high = (compare_bases(future, rate)["life_expectancy"] for rate in (0.005, 0.02))
     assert (high - low > 0.3).sum() == 4
+
+
+def test_the_models_own_forecast_is_set_beside_a_long_term_rate(fit):
+    own = fit.forecast(70, 1)
+    table = table_in(2013)
+    converged = own.improvement_scale().converge(2021, 0.03)
+    for basis, expected in [
+        (fit.forecast(70, 1, long_term_rate=0.03), own),
+        (table.project(converged, 2013), table.project(own.improvement_scale(), 2013)),
+    ]:
+        lives = compare_bases(basis).set_index(["basis", "year"])["life_expectancy"]
+        medians = expected.life_expectancy(65, "cohort").median(SAMPLE).sel(year=[2022, 2042])
+        np.testing.assert_allclose(lives["The model's own forecast"], medians, atol=0.005)
+    assert len(compare_bases(fit.forecast(5, 1))) == 6
