@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
-from scipy.ndimage import gaussian_filter1d
 from scipy import special
+from scipy.ndimage import gaussian_filter1d
 
 from bayesmort.data.age_sums import SINGLE_AGE
 from bayesmort.data.draws import SAMPLE
