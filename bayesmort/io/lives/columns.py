@@ -28,9 +28,10 @@ NAMES = {
 }
 DEAD = ["dead", "died", "death", "deceased"]
 LEFT = ["lapse", "lapsed", "surrender", "surrendered", "withdrawn", "withdrawal", "transferred"]
+_IN_A_SCHEME = ["active", "in force", "deferred", "pensioner", "retired", "widow", "widower"]
 # "d" is not among them: a scheme may mean deferred.
 DIED = dict.fromkeys(["1", "true", "t", "yes", "y", *DEAD], True) | dict.fromkeys(
-    ["0", "false", "f", "no", "n", "alive", "censored", "other", "active", "in force", *LEFT], False
+    ["0", "false", "f", "no", "n", "alive", "censored", "other", *_IN_A_SCHEME, *LEFT], False
 )
 SEX = {name: sex for name, sex in SEXES.items() if sex != "total"}
 

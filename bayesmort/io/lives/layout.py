@@ -9,6 +9,7 @@ from bayesmort.data.cells import canonical
 from bayesmort.errors import DataError
 from bayesmort.io.listing import Listing
 from bayesmort.io.lives import matching, times
+from bayesmort.io.lives.columns import NAMES
 from bayesmort.io.lives.matching import ListRoles
 from bayesmort.io.roles import compact_name, no_column
 
@@ -19,6 +20,7 @@ _OF_DEATH = re.compile(r"death|died|dead(?!line)|deceased|\bdod\b|alive|\bstatus
 _NOT_THE_LIFES_DEATH = re.compile(
     "cause|place|benefit|spouse|partner|father|mother|marital|civil|smok|employ|econom|health"
 )
+_NO_EXIT = re.compile(f"(spouse|partner)s?({NAMES['birth']})|{NAMES['amount']}".replace(" ", ""))
 _FIRST_CELLS = 100
 
 
@@ -86,7 +88,7 @@ def _check_unused(listing: Listing, roles: ListRoles) -> None:
         if (_OF_DEATH.search(canonical(name)) and not _NOT_THE_LIFES_DEATH.search(canonical(name)))
         or roles.role_of(name) in ("birth", "entry", "exit", "died", "death_date", "sex")
         # With no column of exits, any other date may be the day on which a life left.
-        or (not has_exit and _holds_times(listing.table[name]))
+        or (not has_exit and _may_hold_exits(name, listing.table[name]))
     ]
     if doubtful:
         raise DataError(
@@ -95,6 +97,11 @@ def _check_unused(listing: Listing, roles: ListRoles) -> None:
             "death_date, as in columns={'exit': 'its name'}. Only if they do not matter, give "
             f"ignore={doubtful!r}."
         )
+
+
+def _may_hold_exits(name: str, column: pd.Series) -> bool:
+    """Whether a column holds times, other than a spouse's birth or amounts as large as years."""
+    return not _NO_EXIT.fullmatch(compact_name(name)) and _holds_times(column)
 
 
 def _tail(name: object) -> str:
