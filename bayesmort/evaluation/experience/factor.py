@@ -102,7 +102,7 @@ def _lives_at_risk(fit: Fit, table: Surface, single_ages: np.ndarray) -> xr.Data
     """Return the exposure (..., age, year) by single ages, where the table has rates."""
     assert isinstance(fit.model, Relational)
     data = populations.without_reference(fit.data, fit.model.label)
-    offsets = np.where(np.isinf(data.age_widths), _INTO_OPEN_GROUP, data.age_widths // 2)
+    offsets = np.nan_to_num(data.age_widths / 2, posinf=_INTO_OPEN_GROUP)
     middles = np.minimum(data.ages + offsets.astype(int), single_ages[-1])
     exposure = data.exposure.where(informative(data), 0).assign_coords(age=middles)
     exposure = exposure.groupby("age").sum().transpose(..., *GRID)
