@@ -17,7 +17,7 @@ from bayesmort.actuarial.interest import Curve
 from bayesmort.actuarial.lifelines import AgeRange, age_range
 from bayesmort.actuarial.payments import Pension
 from bayesmort.actuarial.surface import Surface
-from bayesmort.data.draws import SAMPLE, generator
+from bayesmort.data.draws import generator
 from bayesmort.data.limits import check_draws_size
 from bayesmort.errors import check_count, warn_the_caller
 from bayesmort.io.files import check_target
@@ -25,18 +25,18 @@ from bayesmort.io.options.declaration import several
 from bayesmort.io.text import FilePath
 from bayesmort.results.forecast import Forecast
 from bayesmort.standards.projected import ProjectedTable
-from bayesmort.valuation import dates, regression, wording, workbook
-from bayesmort.valuation.book import Book, Outcome
+from bayesmort.valuation import dates, wording, workbook
+from bayesmort.valuation.book import Book
 from bayesmort.valuation.cautions import cautions
 from bayesmort.valuation.increases import Inflation
 from bayesmort.valuation.members.reader import Members
+from bayesmort.valuation.result import as_dataset
 from bayesmort.valuation.terms import BookTerms
 
 _INPUTS = "inputs"
-SOURCES = ("trend", "level", "own deaths")
 NEEDS_A_YEAR = (
-    "A table does not say when the book is valued. Give year=, on whose 1 January the members "
-    "have their ages."
+    "A table does not say when the book is valued. Give year= for its 1 January, or date= for "
+    "any day. The members have their ages on that day."
 )
 
 
@@ -287,56 +287,11 @@ class Valuation:
         check_draws_size("The values of the groups", surface.n_draws, *shape)
         deaths_seed = int(generator(seed).integers(2**63)) if own_deaths else None
         outcome = self.book.run(surface, self.time, groups.codes, prod(shape), deaths_seed)
-        present = outcome.present
-        with np.errstate(invalid="ignore"):  # All may die before their first payment.
-            duration = np.nan_to_num(outcome.timed / present)
-        flows = {"long_name": f"Payments in the year from {self.date.day} {self.date:%B}"}
-        variables = {
-            "present_value": (SAMPLE, present, {"long_name": "Present value"}),
-            "duration": (SAMPLE, duration, {"long_name": "Duration", "units": "years"}),
-            "cash_flow": ((*SAMPLE, "year"), outcome.paid, flows),
-            "variance": ("source", self._variances(future, outcome)),
-        }
-        coords = {dim: surface.draws[dim].values for dim in SAMPLE}
-        coords |= {"year": self.date.year + np.arange(self.book.years), "source": np.array(SOURCES)}
-        if groups.labels:
-            taken = {*variables, *coords, "total"}
-            dims = [f"{name}_group" if name in taken else name for name in groups.labels]
-            coords |= dict(zip(dims, map(np.array, groups.labels.values()), strict=True))
-            by_group = outcome.by_group.reshape(*present.shape, *shape)
-            variables["total"] = (SAMPLE, present, {"long_name": "Present value of the book"})
-            variables["present_value"] = (
-                (*SAMPLE, *dims),
-                by_group,
-                {"long_name": "Present value"},
-            )
-        result = xr.Dataset(variables, coords, self._about(surface, own_deaths))
+        result = as_dataset(future, self.book, outcome, self.date, groups.labels)
+        result.attrs = self._about(surface, own_deaths)
         # Unlike the attributes, the encoding is not written to netCDF.
         result.encoding[_INPUTS] = inputs = Inputs(future, self)
         return surface.annotate(result), inputs
-
-    def _variances(self, future: Forecast, outcome: Outcome) -> list[float]:
-        """Split the variance of the present value among the `SOURCES`.
-
-        The level's part is what the last fitted year's rates explain, on the scale of the model's
-        link. The trend's is the rest of the variance between paths.
-        """
-        expected = outcome.expected.ravel()
-        own_deaths = float(np.mean((outcome.present.ravel() - expected) ** 2))
-        if len(expected) < 2:
-            return [0.0, 0.0, own_deaths]
-        surface = future.surface
-        ages = surface.domain.ages
-        reached = slice(ages[ages <= self.book.youngest][-1], None)
-
-        def predictor(_: xr.Dataset, rates: xr.DataArray) -> xr.DataArray:
-            return future.likelihood.link(rates.isel(year=0).sel(age=reached))
-
-        bands = regression.in_bands(
-            surface.map_draws(predictor, np.array([surface.last_past_year]))
-        )
-        level = regression.explained_variance(expected, bands[:, np.unique(self.book.populations)])
-        return [float(expected.var(ddof=1)) - level, level, own_deaths]
 
     def _about(self, surface: Surface, own_deaths: bool) -> dict[str, Any]:
         """Return the attributes that record the basis of the valuation."""

@@ -243,7 +243,7 @@ MEMBERS = pd.DataFrame({"age": 70, "Gender": ["M", "male", "M"], "amount": [1000
     [
         (
             "Member status",
-            ["Retired", "Widow", "RETIRED"],
+            ["Retired.", "Widow", "RETIRED"],
             "status",
             "status",
             {"RETIRED": 5, "Widow": 2},

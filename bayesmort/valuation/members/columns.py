@@ -66,7 +66,7 @@ _WHAT = (
     "|region|country|post(al)? code|zip( code)?|(tele)?phone( no| number)?|e mail( address)?"
 )
 _REMARKS = "notes?|comments?|remarks?|memo"
-_HISTORY = "(date )?(joined|hired)|(hire|join(ing)?) date|date of (hire|joining)"
+_HISTORY = "(date )?(joined|hired)|(hire|join(ing)?|entry) date|date of (hire|joining|entry)"
 # Any other column could hold a term of the pension, in a language or a code that we do not know.
 _HARMLESS = re.compile(
     (

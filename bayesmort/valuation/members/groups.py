@@ -73,7 +73,8 @@ def _merged(cells: Labels, meanings: dict[str, str]) -> tuple[list, np.ndarray]:
     if cells.empty.any():
         written = [*map(str, written), _BLANK]
     first: dict[str, Any] = {}
-    keys = [meanings.get(canonical(label), canonical(label)) for label in written]
+    keys = [canonical(label).removesuffix(".") for label in written]
+    keys = [meanings.get(key, key) for key in keys]
     for key, label in zip(keys, written, strict=True):
         first.setdefault(key, label)
     places = {key: i for i, key in enumerate(first)}
