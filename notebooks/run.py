@@ -5,6 +5,7 @@ Usage: python notebooks/run.py [NAME ...]
 
 import base64
 import io
+import os
 import sys
 import tempfile
 from pathlib import Path
@@ -48,6 +49,9 @@ def run(path: Path) -> None:
 
 
 if __name__ == "__main__":
+    # The notebooks run in a scratch folder, and may import a module that lies beside them.
+    paths = str(Path(__file__).resolve().parent), os.environ.get("PYTHONPATH")
+    os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, paths))
     for path in sorted(Path(__file__).parent.glob("*.ipynb")):
         if path.stem in sys.argv[1:] or not sys.argv[1:]:
             print(path.stem, flush=True)

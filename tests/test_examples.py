@@ -1,5 +1,6 @@
 """The notebooks, the reproductions and the code in the docs all run."""
 
+import os
 import re
 import runpy
 from pathlib import Path
@@ -37,6 +38,7 @@ SMALLER = {
     "residual-fields": {"slice(0, 98)": "slice(60, 69)"},
     "shape-invariant-curves": {"slice(30,": "slice(84,", ', "early": -4': "", "1974": "1993"},
     "start-here": {'sex="female"': 'sex="female", age=slice(80, None)', "age=65": "age=80"},
+    "year-end": {"slice(1985,": "slice(1998,", "30_000": "5000", "draws=250": "draws=100"},
     "your-own-model": {"slice(40, 89)": "slice(60, 72)"},
 }
 # The kernel collects garbage less often, as conftest.py makes the tests do.
@@ -49,6 +51,7 @@ pytestmark = pytest.mark.slow
 def test_a_notebook_runs_and_converges(path, tmp_path, monkeypatch, request):
     if "BAYESMORT_DATA" in path.read_text():
         monkeypatch.setenv("BAYESMORT_DATA", str(request.getfixturevalue("shared") / "data"))
+    monkeypatch.setenv("PYTHONPATH", str(path.parent), prepend=os.pathsep)
     monkeypatch.chdir(tmp_path)
     notebook = nbformat.read(path, 4)
     for old, new in SMALLER[path.stem].items():
