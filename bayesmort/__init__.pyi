@@ -103,6 +103,7 @@ from .terms.trends.transient import Transient as Transient
 from .valuation.capital import Capital as Capital
 from .valuation.capital import capital as capital
 from .valuation.curves import read_curve as read_curve
+from .valuation.sensitivities import sensitivities as sensitivities
 from .valuation.value import value as value
 
 __version__: str
