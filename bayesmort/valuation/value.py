@@ -165,8 +165,8 @@ def inputs_of(result: Any) -> Inputs:
 class Valuation:
     """A book's members and financial basis, ready to be valued on any mortality.
 
-    `dataclasses.replace` changes the interest or the inflation, and `rolled_to` the date. Neither
-    reads the file again.
+    `dataclasses.replace` changes the interest or the inflation, `under` the terms, and `rolled_to`
+    the date. None of them reads the file again.
 
     Attributes:
         ages: The ages that the mortality covers.
@@ -253,6 +253,11 @@ class Valuation:
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "book"}
+
+    def under(self, terms: BookTerms, inflation: Inflation | None) -> "Valuation":
+        """Return the valuation of the same file with other terms. Do this before `rolled_to`."""
+        members = self.members.under(terms, inflation)
+        return replace(self, members=members, terms=terms, inflation=inflation)
 
     def rolled_to(self, date: datetime.date) -> "Valuation":
         """Return the valuation of the same members on a later day, if none has died.

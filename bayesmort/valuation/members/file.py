@@ -1,6 +1,8 @@
 """The cells of a members' file as numbers and labels, and the faults that are found in them."""
 
+import copy
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -86,6 +88,12 @@ class MemberFile:
         self.births = {r: times.Times.of(self.columns[r]) for r in BIRTHS if r in self.columns}
         self.order_of_dates = options["dates"] or times.shown_order(list(self.births.values()))
 
+    def afresh(self) -> "MemberFile":
+        """Return the same cells for further checks, whose faults and notes are not kept here."""
+        file = copy.copy(self)
+        vars(file).update(source=replace(self.source, notes=[]), _of_rows=[], _of_cells=[])
+        return file
+
     def labels(self, role: str, meanings: Mapping[str, Any] | None) -> Labels:
         return Labels(self.columns[role], (self.options["labels"] or {}).get(role, {}), meanings)
 
@@ -106,7 +114,6 @@ class MemberFile:
             earlier = reported.get(fault.kind, rejected)
             found.append(fault._replace(rows=fault.rows & ~earlier))
             reported[fault.kind] = earlier | fault.rows
-        self._of_rows, self._of_cells = [], []
         faults.refuse(list(map(self._with_example, found)), self.table.index, self.source)
 
     def _with_example(self, fault: faults.Fault) -> faults.Fault:

@@ -69,23 +69,23 @@ class Members:
         reading, shared = _split(options, domain)
         file, self.groups = _read(item, domain, reading, shared, by)
         self.file = file
+        self._domain = domain
+        self._table = table
+        self._date = date
+        self._shared = shared
         rows.check_totals(file)
         rows.check_repeats(file)
-        status = rows.statuses(file, date, "status" in domain.populations)
-        age = ages.of_members(file, date, table)
-        terms = {"age": age} | pensions.terms_of(file, age, status, usual.frequency)
-        terms |= increases.terms_of(file, terms["deferred"], usual, inflation)
-        terms |= spouses.terms_of(file, terms, status == "dependant", usual, date, table)
-        married = terms["proportion_married"] > 0
-        self.terms = pd.DataFrame(terms | populations.positions(file, domain, shared, married))
-        file.refuse_faults()
-        self._shared = shared
+        self.terms = self._checked_terms(file, usual, inflation)
         if not self.terms["amount"].any():
             raise DataError("Every member's amount is 0. Check the column of amounts.")
         for sentence in self._totals():
             file.source.note(sentence)
         self.notes = tuple(file.source.notes)
         raise_warnings(self.notes)
+
+    def under(self, usual: BookTerms, inflation: Inflation | None) -> "Members":
+        """Return the file's members, on the day for which it was read, with other usual terms."""
+        return self._with(self._checked_terms(self.file.afresh(), usual, inflation))
 
     def older(self, years: float, oldest: int) -> "Members":
         """Return these members some years later, all alive and with the same amounts."""
@@ -103,10 +103,26 @@ class Members:
         lives = np.append(self.terms["age"], self.terms["spouse_age"][married])
         table.check(lives.min())
         table.check(lives.max())
-        places = populations.positions(self.file, domain, self._shared, married)
-        self.file.refuse_faults()
+        file = self.file.afresh()
+        places = populations.positions(file, domain, self._shared, married)
+        file.refuse_faults()
         terms = self.terms.assign(**places)
         return self if terms.equals(self.terms) else self._with(terms)
+
+    def _checked_terms(
+        self, file: MemberFile, usual: BookTerms, inflation: Inflation | None
+    ) -> pd.DataFrame:
+        status = rows.statuses(file, self._date, "status" in self._domain.populations)
+        age = ages.of_members(file, self._date, self._table)
+        terms = {"age": age} | pensions.terms_of(file, age, status, usual.frequency)
+        terms |= increases.terms_of(file, terms["deferred"], usual, inflation)
+        terms |= spouses.terms_of(
+            file, terms, status == "dependant", usual, self._date, self._table
+        )
+        married = terms["proportion_married"] > 0
+        terms |= populations.positions(file, self._domain, self._shared, married)
+        file.refuse_faults()
+        return pd.DataFrame(terms)
 
     def _with(self, terms: pd.DataFrame) -> "Members":
         members = copy.copy(self)
