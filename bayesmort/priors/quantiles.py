@@ -40,6 +40,9 @@ def quantile(prior: Prior, scores: np.ndarray) -> np.ndarray:
         )
     # The upper tail uses the survival function, in which small probabilities keep their digits.
     tail = special.ndtr(-np.abs(scores))
+    if prior.family == "Beta":  # A default model has one, and scipy.stats is slow to import.
+        shapes = arguments["alpha"], arguments["beta"], tail
+        return np.where(scores < 0, special.betaincinv(*shapes), special.betainccinv(*shapes))
     distribution = _distribution(prior)
     return np.where(scores < 0, distribution.ppf(tail), distribution.isf(tail))
 

@@ -324,6 +324,21 @@ def test_the_surrogate_has_the_upper_tail_of_a_weakly_determined_scale():
     assert mean_square() == pytest.approx(exact, rel=0.15)
 
 
+def test_the_surrogate_follows_two_scales_of_which_only_the_total_variance_is_known():
+    # Two hundred values have the variance x² + y², and the mean square 2.
+    scale = Parameter.of(lognormal(1, 0.7), POSITIVE)
+    hyper = HyperPosterior(Coordinates.of_scalars(dict.fromkeys("xy", scale), {}))
+    hyper.step(Derivatives(np.zeros(2), np.full((2, 2), 100 * 0.7**2), np.full(2, 100 * 0.7)))
+    drawn = np.exp(0.7 * hyper.surrogate.draw(20_000, np.random.default_rng(0)))
+
+    scores = np.stack(np.meshgrid(*2 * [np.linspace(-5, 3, 801)])).reshape(2, -1)
+    variance = (np.exp(0.7 * scores) ** 2).sum(0)
+    weights = np.exp(100 * (2 - np.log(variance) - 2 / variance) - (scores**2).sum(0) / 2)
+    for statistic in (lambda xy: (xy**2).sum(0), lambda xy: abs(xy[0] - xy[1])):
+        exact = np.average(statistic(np.exp(0.7 * scores)), weights=weights)
+        assert statistic(drawn.T).mean() == pytest.approx(exact, rel=0.05)
+
+
 def test_uneven_weights_get_more_points_and_no_more_evaluations():
     centres = np.array([0.5, 0, -0.4])
     hyper, log_likelihood, calls = with_biased_surrogate(centres)

@@ -2,9 +2,12 @@
 
 Its logarithm is gᵀ t - tᵀ H t / 2, with the true gradient g and information H at the mode. For most
 hyperparameters t is the distance from the mode in normal scores. But a scale's likelihood is far
-from normal there: data bound it from above, and say nothing once it falls below the noise. So t is
-then linear in the inverse cube root of the scale's variance plus the noise's, in which the
-likelihood of a variance is nearly normal (Wilson and Hilferty 1931).
+from normal there: data bound it from above, and say nothing once it falls below the noise. Data
+see a total variance x, which is the sum of the noise's and those of all scales with similar
+effects, and their likelihood is nearly normal in its inverse cube root (Wilson and Hilferty 1931).
+So, with x equal to 1 at the mode, a scale has
+
+    t = (the change of its variance) 3 (1 - x^(-1/3)) / (x - 1)
 
 Far above the mode that likelihood falls too slowly. Importance weights that are interpolated from a
 few points seldom see so far, and yet the largest scales set the width of a forecast. So the tail of
@@ -19,10 +22,16 @@ from scipy import special
 
 from bayesmort.inference.laplace.hyperparameters import Coordinates
 
-# The distances from the mode, in normal scores, at which t is tabulated.
+# The distances from the mode, in normal scores, at which the scales are tabulated.
 _GRID = np.linspace(-8, 8, 641)
 _CENTRE = len(_GRID) // 2
 _SWEEPS = 30
+# A heavy-tailed prior's quantiles may be infinite at the end of the grid.
+_LARGEST_RATIO = 1e6
+# A scale is left out of another's total variance if it has less than this share of it.
+_SMALLEST_SHARE = 0.05
+# The noise keeps this share of each total variance.
+_LEAST_NOISE = 1e-6
 # A tail is corrected at this quantile, if the scale there is at least so many times the mode's.
 _TAIL = 0.99
 _LONG_TAIL = 3
@@ -50,24 +59,27 @@ class Surrogate:
     ) -> None:
         self._point = point
         self._derivatives = derivatives
-        _, information, signal = derivatives
-        # Each coordinate's t on the grid. It is 0 at the point, with a slope of 1.
-        self._tables = np.tile(_GRID, (len(point), 1))
-        # Each coordinate's ratio to its value at the point, if it is a scale.
-        self._ratios = np.ones_like(self._tables)
-        # What is added to the log-likelihood, for each coordinate.
-        self._corrections = np.zeros_like(self._tables)
+        is_scale = derivatives.signal > 0
+        # On the grid, each scale's ratio to its value at the point.
+        self._ratios = np.ones((len(point), len(_GRID)))
         values = coordinates.values(point + _GRID[:, None])
         for name, places in coordinates.places.items():
             for i, scales in zip(places.flat, values[name].reshape(len(_GRID), -1).T, strict=True):
-                if signal[i] > 0:
-                    self._ratios[i] = scales / scales[_CENTRE]
-                    self._tables[i] = _wilson_hilferty(scales, information[i, i], signal[i])
+                if is_scale[i]:
+                    self._ratios[i] = np.minimum(scales / scales[_CENTRE], _LARGEST_RATIO)
+        growth = self._ratios**2 - 1
+        slopes = np.where(is_scale, np.gradient(growth, _GRID, axis=1)[:, _CENTRE], 1)
+        # On the grid, each coordinate's change. It is 0 at the point, with a slope of 1.
+        self._changes = np.where(is_scale[:, None], growth / slopes[:, None], _GRID)
+        # The total variances are 1 + effects @ changes.
+        self._effects = _shares(derivatives, slopes) * slopes
+        # On the grid, what each coordinate adds to the log-likelihood.
+        self._corrections = np.zeros_like(self._changes)
 
     def correct_tail(self, log_likelihoods: Callable[[np.ndarray], np.ndarray]) -> None:
         """Match the exact log-likelihood, of points (draw, coordinate), far up the widest scale."""
         gradient, information, _ = self._derivatives
-        t = self._tables
+        t = _transformed(self._changes, 1 + self._effects.diagonal()[:, None] * self._changes)
         along_axes = (gradient[:, None] - information.diagonal()[:, None] * t / 2) * t
         density = special.softmax(along_axes - (self._point[:, None] + _GRID) ** 2 / 2, axis=1)
         ends = (density.cumsum(1) > _TAIL).argmax(1)
@@ -85,8 +97,9 @@ class Surrogate:
     def log_likelihood(self, points: np.ndarray) -> np.ndarray:
         """Return the log-likelihood at points (draw, coordinate), less its value at the mode."""
         gradient, information, _ = self._derivatives
-        t = np.transpose([self._transformed(i, scores) for i, scores in enumerate(points.T)])
-        corrections = sum(self._correction(i, scores) for i, scores in enumerate(points.T))
+        changes = self._at_points(self._changes, points.T)
+        t = _transformed(changes, 1 + self._effects @ changes).T
+        corrections = self._at_points(self._corrections, points.T).sum(0)
         return ((gradient - t @ information / 2) * t).sum(1) + corrections
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
@@ -95,33 +108,58 @@ class Surrogate:
         precision = information + np.eye(len(gradient))
         noise = rng.standard_normal((len(gradient), count))
         points = self._point[:, None] + np.linalg.solve(np.linalg.cholesky(precision).T, noise)
-        t = np.array([self._transformed(i, scores) for i, scores in enumerate(points)])
+        changes = self._at_points(self._changes, points)
+        totals = 1 + self._effects @ changes
+        t = _transformed(changes, totals)
         for i in np.tile(np.arange(len(gradient)), _SWEEPS):
             proposed = points[i] + rng.normal(0, 2 / np.sqrt(precision[i, i]), count)
-            step = self._transformed(i, proposed) - t[i]
-            log_ratio = step * (gradient[i] - information[i] @ t - information[i, i] * step / 2)
+            # The first of the rows that move is the coordinate's own.
+            rows = np.append(i, np.setdiff1d(np.flatnonzero(self._effects[:, i]), i))
+            moved = changes[rows]
+            moved[0] = self._at(self._changes, i, proposed)
+            growth = self._effects[rows, i, None] * (moved[0] - changes[i])
+            step = _transformed(moved, totals[rows] + growth) - t[rows]
+            slope = information[rows] @ t + information[np.ix_(rows, rows)] @ step / 2
+            log_ratio = (step * (gradient[rows, None] - slope)).sum(0)
             log_ratio -= (proposed**2 - points[i] ** 2) / 2
             if self._corrections[i].any():
-                log_ratio += self._correction(i, proposed) - self._correction(i, points[i])
+                log_ratio += self._at(self._corrections, i, proposed)
+                log_ratio -= self._at(self._corrections, i, points[i])
             accepted = rng.exponential(size=count) > -log_ratio
-            points[i, accepted] = proposed[accepted]
-            t[i] += step * accepted
+            points[i] = np.where(accepted, proposed, points[i])
+            changes[i] = np.where(accepted, moved[0], changes[i])
+            totals[rows] += growth * accepted
+            t[rows] += step * accepted
         return points.T
 
-    def _transformed(self, i: int, scores: np.ndarray) -> np.ndarray:
-        return np.interp(scores - self._point[i], _GRID, self._tables[i])
+    def _at(self, tables: np.ndarray, i: int, scores: np.ndarray) -> np.ndarray:
+        """Interpolate a coordinate's table. On an even grid that needs no search."""
+        position = ((scores - self._point[i]) / _GRID[-1] + 1).clip(0, 2) * _CENTRE
+        below = np.minimum(position.astype(int), len(_GRID) - 2)
+        return tables[i][below] + (position - below) * np.diff(tables[i])[below]
 
-    def _correction(self, i: int, scores: np.ndarray) -> np.ndarray:
-        return np.interp(scores - self._point[i], _GRID, self._corrections[i])
+    def _at_points(self, tables: np.ndarray, points: np.ndarray) -> np.ndarray:
+        return np.array([self._at(tables, i, scores) for i, scores in enumerate(points)])
 
 
-def _wilson_hilferty(scales: np.ndarray, information: float, signal: float) -> np.ndarray:
-    """Return a scale's t on the grid, from its values there."""
-    ratios = (scales / scales[_CENTRE]) ** 2
-    slope = np.gradient(ratios, _GRID)[_CENTRE]
-    # The scale's variance as a share of the total with the noise's.
-    share = np.clip(information / (signal * slope), 1e-6, 1)
-    # A scale governs many values, and the best observed ones set the likelihood's shape. This is
-    # their share, if the values' shares fall off geometrically.
-    share = 2 * share / (1 + share)
-    return 3 * (1 - (1 + share * (ratios - 1)) ** (-1 / 3)) / (share * slope)
+def _shares(derivatives: Derivatives, slopes: np.ndarray) -> np.ndarray:
+    """Return, in each scale's row, the shares that all scales have of its total variance.
+
+    `slopes` are those of the log variances in the normal scores.
+    """
+    _, information, signal = derivatives
+    is_scale = signal > 0
+    shares = np.zeros_like(information)
+    np.divide(information, np.outer(signal, slopes), shares, where=np.outer(is_scale, is_scale))
+    is_own = np.eye(len(signal), dtype=bool)
+    shares[(shares < _SMALLEST_SHARE) & ~is_own | (shares < 0)] = 0
+    shares /= np.maximum(shares.sum(1, keepdims=True), 1) + _LEAST_NOISE
+    # A scale governs many values, and the best observed ones set the likelihood's shape. These are
+    # their shares, if the values' shares fall off geometrically.
+    return 2 * shares / (1 + shares.sum(1, keepdims=True))
+
+
+def _transformed(changes: np.ndarray, totals: np.ndarray) -> np.ndarray:
+    """Return t, in a form that has no 0 / 0 where a total variance is 1."""
+    root = np.cbrt(totals)
+    return 3 * changes / (root * (1 + root + root * root))
