@@ -165,8 +165,8 @@ def inputs_of(result: Any) -> Inputs:
 class Valuation:
     """A book's members and financial basis, ready to be valued on any mortality.
 
-    `dataclasses.replace` changes the interest or the inflation, `under` the terms, and `rolled_to`
-    the date. None of them reads the file again.
+    `dataclasses.replace` changes the interest or the inflation, and `under` the terms. Neither
+    reads the file again.
 
     Attributes:
         ages: The ages that the mortality covers.
@@ -246,32 +246,13 @@ class Valuation:
         """The date as a decimal year."""
         return dates.in_years(self.date)
 
-    @property
-    def by(self) -> tuple[str, ...]:
-        """The names of the columns that make the groups."""
-        return tuple(self.members.groups.labels)
-
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "book"}
 
     def under(self, terms: BookTerms, inflation: Inflation | None) -> "Valuation":
-        """Return the valuation of the same file with other terms. Do this before `rolled_to`."""
+        """Return the valuation of the same file with other terms."""
         members = self.members.under(terms, inflation)
         return replace(self, members=members, terms=terms, inflation=inflation)
-
-    def rolled_to(self, date: datetime.date) -> "Valuation":
-        """Return the valuation of the same members on a later day, if none has died.
-
-        They are older, and their deferments, terms and guarantees are shorter. Their amounts, and
-        the curves by term, stay as they are.
-        """
-        years = dates.in_years(date) - self.time
-        if years < 0:
-            raise ValueError(
-                f"A valuation on {dates.in_words(self.date)} cannot be rolled back to "
-                f"{dates.in_words(date)}. Give the earlier valuation first."
-            )
-        return replace(self, members=self.members.older(years, self.ages.oldest), date=date)
 
     def present_values(self, surface: Surface) -> np.ndarray:
         """Return the whole book's present value on each path, with the chains joined.

@@ -10,7 +10,7 @@ from futures import future_of
 from support import SAMPLE
 
 import bayesmort as bm
-from bayesmort.valuation.value import inputs_of
+from bayesmort.valuation.value import Valuation, inputs_of
 
 MONTHS = np.arange(12 * 90)
 INTEREST = 0.04
@@ -159,6 +159,15 @@ def test_a_day_within_a_period_of_five_years():
     result = valued("2033-09-30", future=future_with(step=5), **PENSIONER)
     expected = discounted(by_months("2033-09-30", step=5, **PENSIONER))
     assert result["present_value"].item() == pytest.approx(expected, rel=5e-4)
+
+
+@pytest.mark.parametrize("year", [2026, 2028])
+@pytest.mark.parametrize("day", ["01-01", "02-28", "03-01", "03-31", "12-31"])
+def test_an_age_is_whole_on_a_birthday(year, day):
+    born = np.array([1955, 1956])
+    members = pd.DataFrame({"birth": [f"{one}-{day}" for one in born], "sex": "M", "amount": 1})
+    valuation = Valuation.read(FUTURE, members, INTEREST, date=f"{year}-{day}")
+    assert valuation.members.terms["age"].tolist() == (year - born).tolist()
 
 
 def test_the_ways_to_give_a_day():

@@ -231,12 +231,10 @@ def test_a_valuation_with_one_input_changed_equals_a_new_one():
     valuation = inputs_of(bm.value(FUTURE, members, 0.03)).valuation
     reversed_sexes = FUTURE.paths["log_rate"].isel(sex=[1, 0], age=slice(None, -3))
     other = future_of(reversed_sexes, 1, FUTURE.data.age_widths[3:])
-    later = datetime.date(2021, 3, 31)
     linked = {"interest": 0.03, "increase": "CPI", "inflation": 0.02, "frequency": 12}
     rising = inputs_of(bm.value(FUTURE, PAIR, **linked)).valuation
     for changed, future, arguments in (
         (replace(valuation, interest=valuation.interest.shifted(0.01)), FUTURE, {"interest": 0.04}),
-        (valuation.rolled_to(later), FUTURE, {"interest": 0.03, "date": later}),
         (valuation.under(rising.terms, rising.inflation), FUTURE, linked),
         (valuation, other, {"interest": 0.03}),
     ):

@@ -6,7 +6,7 @@ import numpy as np
 
 from bayesmort.actuarial.lifelines import AgeRange
 from bayesmort.io.lives import times
-from bayesmort.io.lives.split import YEAR
+from bayesmort.io.lives.split import YEAR, is_leap
 from bayesmort.valuation.dates import in_words, in_years
 from bayesmort.valuation.members.file import MemberFile
 
@@ -78,6 +78,16 @@ def _from_birth(file: MemberFile, role: str, date: datetime.date) -> tuple[np.nd
     whose = "spouses' " if role == "spouse_birth" else ""
     if births.are_dates or (born % 1 > 0).any() or not is_valid.any():
         file.source.note(f"{whose}ages are exact, on {in_words(date)}.")
-        return in_years(date) - born, True
+        today = _in_calendar_of(born, date) if births.are_dates else in_years(date)
+        return np.round(today - born, 10), True
     file.source.note(f"only the {whose}years of birth are given, so each is taken at its middle.")
     return in_years(date) - born - 0.5, False
+
+
+def _in_calendar_of(born: np.ndarray, date: datetime.date) -> np.ndarray:
+    """Return the date as a decimal year, with leap days as in each year of birth.
+
+    An age is then whole on a birthday.
+    """
+    common, leap = times.birthdays(np.round([in_years(date) * YEAR]), by_calendar=True) / YEAR
+    return date.year + np.where(is_leap(np.floor(born)), leap, common)

@@ -84,18 +84,8 @@ class Members:
         raise_warnings(self.notes)
 
     def under(self, usual: BookTerms, inflation: Inflation | None) -> "Members":
-        """Return the file's members, on the day for which it was read, with other usual terms."""
+        """Return these members under other terms of the whole book."""
         return self._with(self._checked_terms(self.file.afresh(), usual, inflation))
-
-    def older(self, years: float, oldest: int) -> "Members":
-        """Return these members some years later, all alive and with the same amounts."""
-        terms = self.terms.copy()
-        in_payment = np.maximum(years - terms["deferred"], 0)
-        for name in ("age", "spouse_age"):
-            terms[name] = np.minimum(terms[name] + years, oldest)
-        for name, passed in (("deferred", years), ("term", in_payment), ("guarantee", in_payment)):
-            terms[name] = np.maximum(terms[name] - passed, 0)
-        return self._with(terms)
 
     def within(self, domain: Domain, table: AgeRange) -> "Members":
         """Return these members among the populations of another domain, or refuse them."""
