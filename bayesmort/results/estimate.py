@@ -156,14 +156,7 @@ class Estimate:
         options: dict[str, Any] = {"draws": draws, "bootstrap": bootstrap, "refits": refits}
         options |= {"orders": orders, "intercept": bool(intercept)}
         seed, recorded = recorded_seed(seed)
-        recipe = Simulation(
-            fit=self,
-            horizon=horizon,
-            seed=recorded,
-            jump_off=jump_off,
-            long_term_rate=long_term_rate,
-            options=options,
-        )
+        recipe = Simulation(self, horizon, recorded, jump_off, None, long_term_rate, options)
         request = ClassicalRequest(years, generator(seed), **options)
         with threadpool_limits(1), progress.step("Simulating futures"):
             futures = self.procedure(self, request)

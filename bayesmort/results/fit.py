@@ -170,15 +170,8 @@ class Fit:
                 from age 85, to nothing at 110. A dictionary or Series gives the rate by age.
         """
         seed, recorded = recorded_seed(seed)
-        recipe = Simulation(
-            fit=self,
-            horizon=horizon,
-            seed=recorded,
-            jump_off=jump_off,
-            aftermath=aftermath,
-            long_term_rate=long_term_rate,
-            options={"drift_years": drift_years, "shocks": shocks, "covariates": covariates},
-        )
+        options = {"drift_years": drift_years, "shocks": shocks, "covariates": covariates}
+        recipe = Simulation(self, horizon, recorded, jump_off, aftermath, long_term_rate, options)
         check_count("horizon", horizon, 1, LONGEST_HORIZON)
         check_choice("jump_off", jump_off, ("fitted", "observed"))
         if not isinstance(aftermath, Aftermath | None):

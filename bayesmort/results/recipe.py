@@ -111,7 +111,7 @@ class Recipe:
         return "\n".join(f"{heading}: {text}" for heading, text in self.in_words().items())
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False)
 class Simulation(Recipe):
     """The arguments of a fit's or a classical estimate's `forecast`.
 

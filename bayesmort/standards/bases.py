@@ -125,7 +125,7 @@ def _converged_scale(
     improvements: ImprovementScale | Forecast, rate: LongTermRate, method: str, years: np.ndarray
 ) -> ImprovementScale:
     scale = improvements.improvement_scale() if isinstance(improvements, Forecast) else improvements
-    last_year = int(years.min()) - 1
+    last_year = max(int(years.min()) - 1, scale.first_year)
     if scale.convergence:
         last_year = scale.convergence.year
     elif scale.forecast and scale.forecast.sources:

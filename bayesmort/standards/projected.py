@@ -20,6 +20,7 @@ from bayesmort.data.draws import SAMPLE
 from bayesmort.data.labels import sex_of
 from bayesmort.results.forecast import Forecast
 from bayesmort.results.recipe import Recipe
+from bayesmort.results.trend import one_path, rates_of
 from bayesmort.standards.completion import LAST_WORKING_AGE
 from bayesmort.standards.scale import for_lives, improvements
 
@@ -85,9 +86,12 @@ class TableRecipe(Recipe):
         return (self.table.q, base_year, self._view_values), improvements
 
     def trend(self, future: Forecast) -> Surface:
-        if isinstance(self.improvements, Forecast):
-            return replace(self._under_views(self.improvements.trend()), views=future.views)
-        return super().trend(future)
+        if not isinstance(self.improvements, Forecast):
+            return super().trend(future)
+        whole = self._under_views(self.improvements.trend())
+        rates = for_lives(rates_of(whole), self.table.q, whole.title)
+        domain = Domain.of_array(rates, whole.domain.widths)
+        return one_path(replace(whole, domain=domain, views=future.views), rates)
 
     def _parts_in_words(self) -> dict[str, str]:
         improvements = self.improvements

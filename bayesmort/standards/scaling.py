@@ -1,6 +1,7 @@
 """The factors that make a percentage of a table: one number, or one for each sex, age or band."""
 
 from collections.abc import Mapping
+from itertools import pairwise
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -8,10 +9,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesmort.actuarial.assumptions.labelled import DIMS
 from bayesmort.actuarial.views import check_factor
+from bayesmort.data.cells import canonical
 from bayesmort.data.draws import SAMPLE
-from bayesmort.data.labels import find_sex, parse_sex
-from bayesmort.errors import DataError, check_count
+from bayesmort.data.labels import find_sex, is_age, parse_age, parse_sex
+from bayesmort.errors import DataError
 from bayesmort.words import first_few, listed
 
 _FORMS = (
@@ -42,12 +45,13 @@ class Scaling(NamedTuple):
         for factor in series:
             check_factor(factor)
         labels = series.index.to_frame(index=False)
-        if {None, "year", "birth_year", "duration", *SAMPLE} & set(series.index.names):
+        labels = labels.rename(columns={n: canonical(n) for n in labels if canonical(n) in DIMS})
+        if {None, "year", "birth_year", "duration", *SAMPLE} & {*labels, *series.index.names}:
             raise TypeError(_FORMS)
         if "sex" in labels:
             labels["sex"] = labels["sex"].map(parse_sex)
-        for age in labels.get("age", ()):
-            check_count("The first age of each band", age, 0)
+        if "age" in labels:
+            labels["age"] = _first_ages(labels["age"])
         if labels.duplicated().any():
             raise DataError(
                 f"The factors have a label twice: {listed(series.index)}. Give one each."
@@ -91,8 +95,23 @@ class Scaling(NamedTuple):
         return f"{table}, scaled to {', '.join(first_few(parts, _MOST_NAMED))}"
 
 
+def _first_ages(bands: pd.Series) -> list[int]:
+    """Return the first age of each band, which is given as that age or as in "60-74"."""
+    spans = [parse_age(str(band)) for band in bands]
+    ordered = sorted(set(spans), key=lambda span: span.start)
+    for span, following in pairwise([*ordered, None]):
+        end = following.start if following else np.inf
+        # The bands 60-70 and 70-80 may share their ends.
+        if span.width and span.start + span.width not in (end, end + 1):
+            raise DataError(
+                f"The age band {span} does not end where the next begins. Give bands that adjoin, "
+                "and leave the last open, as in '75+'."
+            )
+    return [span.start for span in spans]
+
+
 def _kind_of(keys: pd.Index) -> str:
     """Return what the keys of an unnamed dictionary are. Numbers could be ages or bands."""
-    if not all(isinstance(key, str) for key in keys):
+    if not all(isinstance(key, str) for key in keys) or all(map(is_age, keys)):
         raise TypeError(f"Say what the numbers {listed(keys)} are. {_FORMS}")
     return "sex" if any(find_sex(key) in ("female", "male") for key in keys) else "band"

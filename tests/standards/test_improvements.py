@@ -123,6 +123,8 @@ def test_sexes_are_matched():
     expected = for_men.project(men, 2019).rates
     xr.testing.assert_allclose(for_men.project(both, 2019).rates, expected)
     xr.testing.assert_allclose(by_sex.project(both, 2019).rates.sel(sex="male"), expected)
+    scales = for_men.project(both, 2019).improvement_scale(), both.improvement_scale(sex="male")
+    xr.testing.assert_allclose(*(scale.rates for scale in scales))
     with pytest.raises(bm.DataError, match="is for male lives"):
         by_sex.project(men, 2019)
 
@@ -259,6 +261,7 @@ def test_a_percentage_of_a_table():
     table = bm.MortalityTable(by_age([0.1, 0.2, 0.6, 1]), "T")
     np.testing.assert_allclose(table.scaled(0.5).q, [0.05, 0.1, 0.3, 1])
     np.testing.assert_allclose(table.scaled(age={0: 0.5, 62: 2}).q, [0.05, 0.1, 1, 1])
+    np.testing.assert_allclose(table.scaled(age={"62+": 2, "50-61": 0.5}).q, [0.05, 0.1, 1, 1])
     banded = table.scaled({"M": 1, "F": 0.5}, band={"low": 1.5, "high": 1})
     assert banded.unscaled is table
     assert table.scaled(0.95).name == "95% of T"
@@ -283,6 +286,8 @@ def test_select_rates_are_scaled_at_the_attained_age(shared):
         ({"factor": 95}, "0.8 for 80%"),
         ({"factor": {"male": 0.9}}, "has the sex 'female'"),
         ({"factor": {1: 0.9, 2: 1}}, "Say what the numbers"),
+        ({"factor": {"0-5": 0.9, "5+": 1}}, "Say what the numbers"),
+        ({"age": {"50-69": 0.9, "75+": 1}}, "does not end where"),
         ({"age": {70: 0.9}}, "younger ages too"),
         ({"band": 0.9}, "scaled takes"),
         ({}, "scaled takes"),

@@ -120,7 +120,7 @@ class ImprovementScale(Published):
             midpoint: The share of the gap to the long-term rate that is left halfway.
             addition: An addition to the initial rates, given as `long_term_rate` is.
         """
-        check_count("year", year, self._years[0], labelled.LAST_BASE_YEAR)
+        check_count("year", year, self.first_year, labelled.LAST_BASE_YEAR)
         terms = Convergence.of(
             year, long_term_rate, method, period, cohort_period, midpoint, addition
         )
@@ -130,13 +130,18 @@ class ImprovementScale(Published):
         """Return the scale under the same terms as another's `convergence`."""
         first, last = self.rates["age"].values[[0, -1]]
         ages = np.arange(first, max(last, LAST_AGE) + 1)
-        past = self.at(ages, np.arange(self._years[0], terms.year + 1))
+        past = self.at(ages, np.arange(self.first_year, terms.year + 1))
         scale = copy(self)
         scale.rates = xr.concat([past, terms.later_rates(past)], "year").rename("improvement")
         scale.name = f"{self.name}, {terms}"
         scale.convergence = terms
         scale.unconverged = self
         return scale
+
+    @property
+    def first_year(self) -> int:
+        """The first year that it improves."""
+        return int(self._years[0])
 
     @property
     def _years(self) -> np.ndarray:
