@@ -68,7 +68,8 @@ class Surrogate:
                 if is_scale[i]:
                     self._ratios[i] = np.minimum(scales / scales[_CENTRE], _LARGEST_RATIO)
         growth = self._ratios**2 - 1
-        slopes = np.where(is_scale, np.gradient(growth, _GRID, axis=1)[:, _CENTRE], 1)
+        rise = growth[:, _CENTRE + 1] - growth[:, _CENTRE - 1]
+        slopes = np.where(is_scale, rise / (2 * _GRID[_CENTRE + 1]), 1)
         # On the grid, each coordinate's change. It is 0 at the point, with a slope of 1.
         self._changes = np.where(is_scale[:, None], growth / slopes[:, None], _GRID)
         # The total variances are 1 + effects @ changes.
