@@ -102,6 +102,7 @@ from .terms.trends.smooth_cohort import SmoothCohort as SmoothCohort
 from .terms.trends.transient import Transient as Transient
 from .valuation.capital import Capital as Capital
 from .valuation.capital import capital as capital
+from .valuation.change import explain_change as explain_change
 from .valuation.curves import read_curve as read_curve
 from .valuation.sensitivities import sensitivities as sensitivities
 from .valuation.value import value as value
