@@ -26,7 +26,7 @@ def human_range(country):
 
 def marks(name):
     if name == "age-cohort":
-        reason = "Its index spans a century of cohorts, and docs/priors.md says what follows."
+        reason = "Its index spans a century of cohorts, and docs/mathematics.md says what follows."
         return [pytest.mark.long, pytest.mark.xfail(reason=reason, strict=True)]
     return [] if name in QUICK else [pytest.mark.long]
 
