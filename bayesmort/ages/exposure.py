@@ -23,7 +23,7 @@ _PASSES = 2
 _NOISE = 0.05
 # Single ages tell about a wide group only if they are within this many years of it.
 _NEARBY = 10
-# A count of deaths has half the weight in its own rate when this many are expected.
+# A count has a credibility of one half when this many deaths are expected.
 _CREDIBLE_DEATHS = 30
 # Older cohorts are usually smaller than a stationary population's, by this much for each year.
 _USUAL_GROWTH = ((50, 0.0), (80, 0.03))
@@ -99,7 +99,7 @@ def _shares(observations: Observations, sex: str) -> np.ndarray:
         groups = domain.ages >= domain.ages[wide][0] - _NEARBY
         used = ages >= domain.ages[groups][0]
         cohorts = _Cohorts(ages[used], covers[groups][:, used], observations.exposure[groups].T)
-        group_rates = _steadied_rates(observations, ungrouping, sex)
+        group_rates = _shrunken_rates(observations, ungrouping, sex)
         # An open group's rate depends too much on its unknown structure to give the first guess.
         closed = slice(max(np.isfinite(domain.widths).sum(), 1))
         of_closed = Ungrouping(domain.ages[closed], domain.widths[closed], sex, _NOISE)
@@ -127,7 +127,7 @@ def _with_later(
     covers = ungrouping.covers
     last = np.flatnonzero(observations.observed.any(0))[-1]
     start = shares[last] * (observations.exposure[:, last] @ covers)
-    group_rates = _steadied_rates(observations, ungrouping, sex)[last]
+    group_rates = _shrunken_rates(observations, ungrouping, sex)[last]
     base = ungrouping.curves(group_rates, shares[last])
     rates = np.tile(base, (len(domain.years) - last, 1))
     broad = covering(later.ages, later.domain.widths, ungrouping.ages)
@@ -143,10 +143,11 @@ def _with_later(
     return exposure / exposure.sum(1, keepdims=True)
 
 
-def _steadied_rates(observations: Observations, ungrouping: Ungrouping, sex: str) -> np.ndarray:
+def _shrunken_rates(observations: Observations, ungrouping: Ungrouping, sex: str) -> np.ndarray:
     """Return the groups' rates (year, group), shrunk where deaths are few.
 
-    They are shrunk towards the year's level times the group's, and those towards the usual rates.
+    Each is shrunk towards the product of a level for its year and one for its group. Those levels
+    are shrunk towards the usual rates.
     """
     deaths = observations.deaths.T
     exposure = observations.exposure.T

@@ -108,7 +108,7 @@ class Ungrouping:
 
 
 def plausible(rates: np.ndarray) -> np.ndarray:
-    """Mark the rates that may shape a curve. Others, such as zero or NaN, must not spread."""
+    """Mark the rates that may shape a curve. A zero or a NaN must not affect other groups."""
     return (rates > _PLAUSIBLE[0]) & (rates < _PLAUSIBLE[1])
 
 

@@ -143,8 +143,9 @@ def _run_alone(jobs: Jobs, submit: Submit, death: type[Exception]) -> Results:
         lost = yield from _run_once({position: job}, submit, death)
         if lost:
             error = WorkerDied(
-                "Its worker died, also when it ran alone. It may have run out of memory, or the "
-                "model's code may crash or be missing there. See what the worker printed."
+                "The worker died, and died again when this job ran alone. It may have run out of "
+                "memory, or the model's code may have crashed or be missing on that machine. See "
+                "what the worker printed."
             )
             yield position, error
 

@@ -176,19 +176,19 @@ class Likelihood(ABC):
         if sums := observations.sums:
             predictor = sums.log_rates(predictor, pt)
             starts = observations.ages[sums.covers.argmax(1)]
-            own = len(sums.groups)
-            age = builder.dim(AGE_GROUP, starts[:own])
+            n_groups = len(sums.groups)
+            age = builder.dim(AGE_GROUP, starts[:n_groups])
             if sums.later:
-                later_age = builder.dim(f"later_{AGE_GROUP}", starts[own:])
+                later_age = builder.dim(f"later_{AGE_GROUP}", starts[n_groups:])
                 self._observe(
                     "later_",
-                    observations.counts(slice(own, None)),
-                    predictor[..., own:, :],
-                    [one * np.reshape(sums.dispersion, (-1, 1))[own:] for one in parameters],
+                    observations.counts(slice(n_groups, None)),
+                    predictor[..., n_groups:, :],
+                    [one * np.reshape(sums.dispersion, (-1, 1))[n_groups:] for one in parameters],
                     (*builder.population_dims(), later_age, "year"),
                 )
-                observations = observations.counts(slice(own))
-                predictor = predictor[..., :own, :]
+                observations = observations.counts(slice(n_groups))
+                predictor = predictor[..., :n_groups, :]
         builder.predictor = predictor
         dims = (*builder.population_dims(), age, "year")
         self._observe("", observations, predictor, parameters, dims)

@@ -22,7 +22,7 @@ def information_share(
 
 
 def with_bounds(likelihood: Likelihood, method: str) -> Callable[..., Any]:
-    """Return the likelihood's `method`, taking each cell's lower and upper bound for its deaths."""
+    """Wrap the likelihood's `method`, so that it takes lower and upper bounds for the deaths."""
 
     def call(least: Any, most: Any, *arguments: Any) -> Any:
         if not (most > least).any():

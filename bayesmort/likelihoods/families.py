@@ -45,7 +45,7 @@ class Poisson(Likelihood):
 class NegativeBinomial(Likelihood):
     """A Poisson whose mean has an independent gamma factor in each cell.
 
-    `overdispersion`, which the methods call `spread`, is that factor's coefficient of variation.
+    `overdispersion` is that factor's coefficient of variation.
     """
 
     equation = (
@@ -58,25 +58,31 @@ class NegativeBinomial(Likelihood):
         return Poisson()
 
     def log_density(
-        self, deaths: Any, predictor: Any, exposure: Any, spread: Any = None, *, xp: Any = NUMPY
+        self,
+        deaths: Any,
+        predictor: Any,
+        exposure: Any,
+        overdispersion: Any = None,
+        *,
+        xp: Any = NUMPY,
     ) -> Any:
-        shape = spread**-2
+        shape = overdispersion**-2
         relative = predictor - xp.log(shape)
         varying = deaths * relative - (deaths + shape) * xp.log1p(exposure * xp.exp(relative))
         normaliser = xp.gammaln(deaths + shape) - xp.gammaln(shape)
         return varying + normaliser + _poisson_constant(deaths, exposure, xp)
 
     def moments(
-        self, deaths: Any, predictor: Any, exposure: Any, spread: Any = None
+        self, deaths: Any, predictor: Any, exposure: Any, overdispersion: Any = None
     ) -> tuple[Any, Any, Any]:
         mean = exposure * np.exp(predictor)
-        return mean, mean + (spread * mean) ** 2, mean
+        return mean, mean + (overdispersion * mean) ** 2, mean
 
     def draw(
-        self, rng: np.random.Generator, predictor: Any, exposure: Any, spread: Any = None
+        self, rng: np.random.Generator, predictor: Any, exposure: Any, overdispersion: Any = None
     ) -> np.ndarray:
         mean = exposure * np.exp(predictor)
-        return _poisson(rng, rng.gamma(spread**-2, mean * spread**2))
+        return _poisson(rng, rng.gamma(overdispersion**-2, mean * overdispersion**2))
 
 
 class Binomial(Likelihood):
@@ -123,7 +129,7 @@ class Binomial(Likelihood):
         if (impossible := count_bounds(data)[0] > self.highest_rate * data.exposure).any():
             raise DataError(
                 f"There are more deaths than people at risk {first_cell(impossible)[1]}, which a "
-                "binomial cannot give. Select younger ages, join the oldest with with_open_age, "
+                "binomial does not allow. Select younger ages, join the oldest with with_open_age, "
                 'or use likelihood="poisson".'
             )
 

@@ -41,44 +41,54 @@ class Robust(Likelihood):
         self._base.check(data)
 
     def log_density(
-        self, deaths: Any, predictor: Any, exposure: Any, spread: Any = None, *, xp: Any = NUMPY
+        self,
+        deaths: Any,
+        predictor: Any,
+        exposure: Any,
+        overdispersion: Any = None,
+        *,
+        xp: Any = NUMPY,
     ) -> Any:
         log_rate = self._base.log_rate(predictor, xp)
-        ordinary, outlier = self._log_components(deaths, log_rate, exposure, spread, xp)
+        ordinary, outlier = self._log_components(deaths, log_rate, exposure, overdispersion, xp)
         return outlier + xp.softplus(ordinary - outlier)
 
     def score_and_weight(self, deaths: Any, *arguments: Any) -> tuple[Any, Any]:
-        predictor, exposure, spread = arguments
+        predictor, exposure, overdispersion = arguments
         log_rate = self._base.log_rate(predictor)
         slope = self._base.elasticity(predictor)
-        components = self._log_components(deaths, log_rate, exposure, spread, NUMPY)
+        components = self._log_components(deaths, log_rate, exposure, overdispersion, NUMPY)
         probability = special.expit(np.subtract(*components))
         ordinary, outlier = (
-            np.array(_COMPONENT.score_and_weight(deaths, log_rate, exposure, factor * spread))
+            np.array(
+                _COMPONENT.score_and_weight(deaths, log_rate, exposure, factor * overdispersion)
+            )
             for factor in (1, _OUTLIER_FACTOR)
         )
         score, weight = probability * ordinary + (1 - probability) * outlier
         return score * slope, weight * slope**2
 
     def moments(
-        self, deaths: Any, predictor: Any, exposure: Any, spread: Any = None
+        self, deaths: Any, predictor: Any, exposure: Any, overdispersion: Any = None
     ) -> tuple[Any, Any, Any]:
         mean = exposure * self.rate(predictor)
-        extra = (1 + _OUTLIER_SHARE * (_OUTLIER_FACTOR**2 - 1)) * (spread * mean) ** 2
+        extra = (1 + _OUTLIER_SHARE * (_OUTLIER_FACTOR**2 - 1)) * (overdispersion * mean) ** 2
         return mean, mean + extra, mean * self._base.elasticity(predictor)
 
     def draw(
-        self, rng: np.random.Generator, predictor: Any, exposure: Any, spread: Any = None
+        self, rng: np.random.Generator, predictor: Any, exposure: Any, overdispersion: Any = None
     ) -> np.ndarray:
         factor = np.where(rng.random(np.shape(predictor)) < _OUTLIER_SHARE, _OUTLIER_FACTOR, 1)
-        return _COMPONENT.draw(rng, self._base.log_rate(predictor), exposure, factor * spread)
+        return _COMPONENT.draw(
+            rng, self._base.log_rate(predictor), exposure, factor * overdispersion
+        )
 
     def _log_components(
-        self, deaths: Any, log_rate: Any, exposure: Any, spread: Any, xp: Any
+        self, deaths: Any, log_rate: Any, exposure: Any, overdispersion: Any, xp: Any
     ) -> list:
         """Return the log of each component's share times its density: ordinary, then outlier."""
         return [
             np.log(share)
-            + _COMPONENT.log_density(deaths, log_rate, exposure, factor * spread, xp=xp)
+            + _COMPONENT.log_density(deaths, log_rate, exposure, factor * overdispersion, xp=xp)
             for share, factor in ((1 - _OUTLIER_SHARE, 1), (_OUTLIER_SHARE, _OUTLIER_FACTOR))
         ]

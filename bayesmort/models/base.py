@@ -215,7 +215,7 @@ class Model(Spec, ABC):
         equations = [self.observation.equation, *self.equations()]
         if self.shocks:
             where = shock_option.in_words(self.shocks)
-            equations.append(f"shock: a passing age pattern in the years {where}, and 0 in others")
+            equations.append(f"shock: an excess at each age in the years {where}; otherwise 0")
             if self.aftermath:
                 equations.append(f"after a shock in the last year, {self.aftermath}")
         chosen = dict(self.priors)

@@ -24,7 +24,7 @@ _LONGEST_SUITED = 100
 
 @dataclasses.dataclass(frozen=True, repr=False, kw_only=True)
 class SmoothPreset(AgePeriodCohort):
-    """The base of the presets that describe single ages by Gaussian terms of their own choice."""
+    """The base of the presets that describe single ages by a fixed list of Gaussian terms."""
 
     pool: bool = True
     shocks: Shocks = None
@@ -47,9 +47,9 @@ class DynamicTrend(SmoothPreset):
 
     Args:
         pool: Whether several populations share a trend, each with a departure from it that does
-            not grow for ever. Otherwise each is fitted on its own.
-        shocks: Years with an effect of their own, or `YearWeights`; "auto" infers them. One in
-            the last year has an `Aftermath`.
+            not grow for ever. Otherwise each is fitted separately.
+        shocks: Years of temporary excess mortality, or `YearWeights`. "auto" allows for COVID-19
+            and infers any others. A shock in the last year continues as an `Aftermath`.
         priors: Priors by parameter name; `print(model)` lists the names.
     """
 

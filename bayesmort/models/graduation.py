@@ -19,8 +19,8 @@ class Graduation(SmoothPreset):
 
     Args:
         pool: Whether several populations borrow strength from each other. Otherwise each is fitted
-            on its own.
-        shocks: Years with an effect of their own, or `YearWeights`.
+            separately.
+        shocks: Years of temporary excess mortality, or `YearWeights`.
         priors: Priors by parameter name; `print(model)` lists the names.
     """
 

@@ -1,7 +1,7 @@
 """The standard models.
 
-Each takes `AgePeriodCohort`'s options (likelihood, index, shocks, priors), and `innovations` as a
-short way to set those of `index`.
+Each takes the options of `AgePeriodCohort`, such as `likelihood`, `index`, `shocks` and `priors`.
+Each also takes `innovations`, which sets the distribution of the period indices' yearly changes.
 """
 
 from collections.abc import Sequence
@@ -74,7 +74,7 @@ def APC(*, cohort: ARIMA | None = None, **options: Any) -> AgePeriodCohort:
 def APCI(*, cohort: ARIMA | None = None, **options: Any) -> AgePeriodCohort:
     """The age-period-cohort-improvement model: APC, with a steady improvement at each age.
 
-    That improvement holds the trend, so `index` is by default a random walk with no drift.
+    That improvement carries the trend, so `index` is by default a random walk with no drift.
     """
     terms = [Age(), _IMPROVEMENT, Period("k"), Cohort(index=cohort)]
     return _preset("APCI", terms, {"index": RandomWalk(drift=False), **options})

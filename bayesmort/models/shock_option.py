@@ -15,10 +15,10 @@ from bayesmort.inference.shock_years import shock_probability, trimmed, volatili
 from bayesmort.likelihoods.base import Likelihood
 from bayesmort.likelihoods.robust import Robust
 from bayesmort.spec import Spec
-from bayesmort.terms.shocks.shock import FADED, LAST_FOLLOWED, PANDEMIC, Shock, in_pandemic
+from bayesmort.terms.shocks.shock import FADED, LAST_ESTIMATED, PANDEMIC, Shock, in_pandemic
 
-# The last years of the data are a shock above this probability, and others above one half. Taking
-# a shock for trend there harms a forecast more than the reverse does.
+# The data's last years get a shock if its probability is above this; other years need one half.
+# Mistaking a shock for trend at the end harms a forecast more than the opposite mistake.
 _LEAST_PROBABILITY = 0.25
 
 
@@ -26,8 +26,8 @@ _LEAST_PROBABILITY = 0.25
 class YearWeights(Spec):
     """How much each year counts towards the trend. Give it to a model as `shocks=`.
 
-    The trend takes about a quarter as much of the departure of a year of weight 0.25 as it would of
-    an ordinary year's, and the rest is a shock. Years that are not listed have a weight of 1.
+    A year of weight 0.25 moves the trend about a quarter as much as it otherwise would. The rest of
+    its departure from the trend is a shock. Years that are not listed have a weight of 1.
 
     Args:
         weights: From 0 to 1 by year, such as `{2020: 0, 2021: 0, 2022: 0.25}`.
@@ -66,8 +66,9 @@ def canonical(shocks: Shocks) -> tuple[int, ...] | str | YearWeights | None:
 
 
 def in_words(shocks: Shocks) -> str:
+    """Describe the shock years for a printed model."""
     if isinstance(shocks, YearWeights):
-        return ", ".join(f"{year} (probability {p:g})" for year, p in _named(shocks).items())
+        return ", ".join(f"{year} (weight {w:g})" for year, w in dict(shocks.weights).items())
     return (
         "from 2020, and those inferred from the data"
         if shocks == "auto"
@@ -103,36 +104,37 @@ def probability(shocks: Shocks, data: MortalityData) -> xr.DataArray:
 
 
 def term(shocks: Shocks, probabilities: np.ndarray, data: MortalityData, gaussian: bool) -> Shock:
-    """Return the term of populations that are fitted together, given their (..., year).
+    """Return the shock term for populations that are fitted together.
 
     Args:
+        probabilities: Each population's probability of a shock in each year, (..., year).
         gaussian: Whether all the model's terms are Gaussian. Only then is the pandemic's course
             estimated; otherwise its years are independent shocks.
     """
     years = data.years
     by_year = probabilities.reshape(-1, len(years)).max(0)
-    followed = np.zeros(len(years), bool)
+    estimated = np.zeros(len(years), bool)
     if shocks == "auto":
         possible = (by_year > _LEAST_PROBABILITY) & ~in_pandemic(years)
         at_the_end = np.logical_and.accumulate(possible[::-1])[::-1]
         by_year = 1.0 * ((by_year > 0.5) | at_the_end)
-        followed = gaussian & in_pandemic(years, LAST_FOLLOWED)
+        estimated = gaussian & in_pandemic(years, LAST_ESTIMATED)
         # A war or another pandemic may have come since.
-        followed &= (years <= PANDEMIC[-1]) | (by_year == 0)
-    independent = (by_year > 0) & ~followed
-    ordinary = Observations.of(data).without(years[independent | followed]).pooled()
+        estimated &= (years <= PANDEMIC[-1]) | (by_year == 0)
+    independent = (by_year > 0) & ~estimated
+    ordinary = Observations.of(data).without(years[independent | estimated]).pooled()
     return Shock(
         probabilities=tuple(
             zip(years[independent].tolist(), by_year[independent].tolist(), strict=True)
         ),
-        pandemic=tuple(years[followed].tolist()),
+        pandemic=tuple(years[estimated].tolist()),
         volatility=volatility(ordinary),
         rough=not gaussian,
     )
 
 
 def without_shock_years(shocks: Shocks, data: MortalityData, joint: bool) -> MortalityData:
-    """Return the data with shock years missing: if `joint`, any population's in all of them."""
+    """Make the shock years missing. If `joint`, one population's shock counts for all."""
     shocked = probability(shocks, data) > 0.5
     ordinary = ~(shocked.any(data.population_dims) if joint else shocked)
     return only_where(data, ordinary)
@@ -158,8 +160,8 @@ def warn_of_an_outlying_end(data: MortalityData, likelihood: Likelihood | None =
     if ends:
         warn_the_caller(
             f"The data end in outlying years of high mortality: {'; '.join(ends)}. The forecast "
-            'will take that for a lasting change. If it is passing, give the model shocks="auto" '
-            "or name the years in shocks=.",
+            "will treat that as a lasting change. If the excess is temporary, give the model "
+            'shocks="auto", or name the years in shocks=.',
             ShockWarning,
         )
 

@@ -23,7 +23,7 @@ _LEAST_LEVERAGE = 0.5
 
 @dataclass(frozen=True)
 class ExposureError(DynamicTerm):
-    """An AR(1) error in each wide group's log rate. It is no part of the single ages' rates.
+    """An AR(1) error in each wide group's log rate. It does not move the single ages' rates.
 
     Attributes:
         groups: Each group's first and last age, and its leverage: the change in its log rate for a

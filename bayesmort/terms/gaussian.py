@@ -262,7 +262,7 @@ class DynamicTerm(GaussianTerm):
         """Return the state's covariance in the first period; by default the stationary one."""
         transition = _matrix(self.transition(cells, given))
         if np.abs(np.linalg.eigvals(transition)).max() >= 1:
-            raise np.linalg.LinAlgError("Its state is not stationary, so it needs a start method.")
+            raise np.linalg.LinAlgError("Its state is not stationary. Give it a start method.")
         return linalg.solve_discrete_lyapunov(transition, _matrix(self.innovation(cells, given)))
 
     def further_scale(self, past: Observations) -> float:

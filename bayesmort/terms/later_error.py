@@ -1,4 +1,4 @@
-"""The errors in the rates of later counts, which are no part of the single ages' rates."""
+"""Errors in the rates of the counts that `data.extend` adds. They leave single ages unchanged."""
 
 from dataclasses import dataclass, field
 

@@ -1,4 +1,4 @@
-"""An age pattern that is smooth, and whose prior knows what human mortality looks like."""
+"""A smooth age pattern, whose prior is centred on the usual pattern of human mortality."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -25,8 +25,8 @@ class SmoothAge(Age):
     are a sum over its ages. The curve is the usual one for the sex and the era, plus a spline that
     follows the data where there are enough. Above 100 the spline fades.
 
-    It is a plain `Age`, on the data's own groups, if the model needs those: beside a `Period`, a
-    `Cohort` or a covariate by age, under a binomial likelihood, and if its prior is replaced.
+    It becomes an `Age`, on the data's age groups, if the model needs those groups. That is so with
+    a `Period`, a `Cohort`, a covariate by age or a binomial likelihood, or a replaced prior.
     """
 
     # Whether this describes how each sex departs from the mean of the two.
@@ -34,14 +34,14 @@ class SmoothAge(Age):
 
     @cached_property
     def free(self) -> Age:
-        """The plain age pattern that stands in for this one where deaths cannot be sums."""
+        """The `Age` that replaces this term where deaths cannot be sums over single ages."""
         return Age(self.name, shared=self.shared)
 
     def definition(self) -> list[str]:
         return [f"{self.name}: smooth over single ages to 120; a group's deaths are a sum of them"]
 
     def default_prior(self) -> str:
-        return "Normal, as the death rates of 18 countries have been"
+        return "Normal, around the usual age pattern of 18 countries"
 
     def between_sexes(self) -> Self:
         return self._with(of_sexes=True)

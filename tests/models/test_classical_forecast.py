@@ -133,7 +133,7 @@ def test_a_group_may_start_earlier_and_end_later():
 def test_an_unsuitable_group_is_refused(small):
     for group, words in [
         (small.sel(age=slice(71, None)), "different age groups"),
-        (small.sel(year=slice(1995, None)), "include their first, 1990"),
+        (small.sel(year=slice(1995, None)), "include the data's first, 1990"),
         (changed(small, deaths=({"age": 73}, np.nan)), "no data at age 73"),
     ]:
         with pytest.raises(bm.DataError, match=words):

@@ -102,7 +102,7 @@ def test_a_weight_puts_the_forecast_between_ignoring_and_counting_a_year(tmp_pat
 
 def test_weights_leave_no_aftermath_and_a_backtest_drops_later_ones():
     model = bm.DynamicTrend(shocks=bm.YearWeights({2010: 0, 2012: 0.25}))
-    assert model.aftermath is None and "2012 (probability 0.75)" in str(model)
+    assert model.aftermath is None and "2012 (weight 0.25)" in str(model)
     assert without_later_shocks(model, 2011).shocks == bm.YearWeights({2010: 0})
     assert without_later_shocks(model, 2009).shocks is None
 

@@ -1,4 +1,4 @@
-"""Maximum likelihood for the model grammar, and a penalised version that starts the sampler."""
+"""Maximum likelihood for age-period-cohort models, and a penalised version that starts NUTS."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
@@ -11,7 +11,7 @@ from bayesmort.inference.classical import modes
 from bayesmort.inference.classical.identification import (
     absorbed_powers,
     constrained,
-    hold_to_pool,
+    keep_pooled_trend,
     separate,
     trend_constraints,
 )
@@ -116,7 +116,7 @@ def starting_values(
     }
     specific_periods = [specific[t.name] for t in terms if isinstance(t, Period) and not t.shared]
     return [
-        hold_to_pool(term, shared[term.name], specific_periods)
+        keep_pooled_trend(term, shared[term.name], specific_periods)
         if term.shared
         else specific[term.name]
         for term in terms

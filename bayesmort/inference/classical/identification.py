@@ -131,7 +131,7 @@ def constrained(
     return initials
 
 
-def hold_to_pool(
+def keep_pooled_trend(
     term: BilinearTerm, common: StartingValues, specific: list[StartingValues]
 ) -> StartingValues:
     """Constrain a shared period term to keep the pooled trend, which `specific` terms could take.

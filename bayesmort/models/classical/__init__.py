@@ -1,1 +1,1 @@
-"""The classical estimate and forecast of the models that are built from the grammar's terms."""
+"""The classical estimate and forecast of age-period-cohort models."""

@@ -1,4 +1,4 @@
-"""The classical estimate of a model of the grammar, as labelled arrays."""
+"""The classical estimate of an age-period-cohort model, as labelled arrays."""
 
 import warnings
 from collections.abc import Sequence
@@ -76,9 +76,9 @@ def estimate(
         ]
     if not all(solution.converged for solution in [*specific, *common]):
         warnings.warn(
-            "The likelihood was still rising when the search stopped, so it may have no maximum: "
-            "ages with hardly any deaths do that, and so do cohort terms beside a free loading. "
-            'Select fewer ages, pass method="penalised", or use fit().',
+            "The likelihood was still rising when the search stopped, so it may have no maximum. "
+            "The usual causes are ages with hardly any deaths, and a cohort term in a model with "
+            'an estimated loading. Select fewer ages, pass method="penalised", or use fit().',
             ConvergenceWarning,
             stacklevel=3,
         )
@@ -121,8 +121,8 @@ def _check(method: str, model: Model, terms: Sequence[BilinearTerm], data: Morta
     """Raise an error if the method does not suit the model or the data."""
     if method == "median_polish" and any(t.shared or t.loading != Constant() for t in terms):
         raise ValueError(
-            "The robust estimate is median polish, which needs terms without age loadings, as in "
-            "AgePeriod and APC. Leave robust out, or use fit()."
+            "A robust model's classical estimate is median polish. That needs terms without "
+            "age loadings, as in AgePeriod and APC. Leave robust and method out, or use fit()."
         )
     if method != "likelihood" and model.observation.parameters:
         raise ValueError(f'method="{method}" estimates no overdispersion. Leave method out.')

@@ -1,4 +1,4 @@
-"""The grammar's classical forecast: time series of the indices, kriging, and a bootstrap."""
+"""The classical forecast: time series of the indices, kriging, and a bootstrap."""
 
 import warnings
 from collections.abc import Callable, Sequence

@@ -68,7 +68,7 @@ def _check_alike(group: MortalityData, data: MortalityData) -> None:
     step = year_step(data.years)
     if len(group.years) < 3 or year_step(group.years) != step or data.years[0] not in group.years:
         raise DataError(
-            f"The group's periods, {group.years[0]} to {group.years[-1]}, must be three or more, "
-            f"as long as the data's, and include their first, {data.years[0]}. Select the data's "
-            "years from the group's first on."
+            f"The group's periods run from {group.years[0]} to {group.years[-1]}. There must be "
+            "three or more, of the same length as the data's, and they must include the data's "
+            f"first, {data.years[0]}. Select data that start within the group's years."
         )

@@ -13,6 +13,7 @@ from bayesmort.inference.classical.time_series import Equation, TimeSeries
 from bayesmort.results.estimate import ClassicalRequest, Estimate
 from bayesmort.terms.bilinear.indexed import Indexed
 from bayesmort.terms.bilinear.period import Period
+from bayesmort.words import first_few
 
 _MOST_NAMED = 8
 
@@ -58,9 +59,7 @@ def project(
             population = population_name(past)
             name = f"{past.name} ({population})" if population else str(past.name)
             fitted.append(f"{name}: {series.dynamics}")
-    named = fitted[:_MOST_NAMED]
-    if len(fitted) > _MOST_NAMED:
-        named.append("...")
+    named = first_few(fitted, _MOST_NAMED)
     method = f"indices by {' and '.join(dict.fromkeys(methods))} [{'; '.join(named)}]"
     return Projected(paths, method)
 

@@ -22,7 +22,7 @@ from bayesmort.reporting.study import Study
 from bayesmort.results.excess import pandemic_in_trend
 from bayesmort.results.fit import Fit
 from bayesmort.terms.shocks.aftermath import Aftermath
-from bayesmort.terms.shocks.shock import FADED, LAST_FOLLOWED, in_pandemic
+from bayesmort.terms.shocks.shock import FADED, LAST_ESTIMATED, in_pandemic
 from bayesmort.terms.trends.breaks import Breaks
 from bayesmort.words import counted, first_few
 
@@ -155,7 +155,7 @@ def _assumed_aftermath(study: Study) -> Aftermath:
 
 def _uses_persistence(view: Aftermath, fit: Fit) -> bool:
     """Whether the view lets the excess fade with the persistence that the fit estimated."""
-    estimated = "shock_persistence" in fit.posterior and fit.data.years[-1] <= LAST_FOLLOWED
+    estimated = "shock_persistence" in fit.posterior and fit.data.years[-1] <= LAST_ESTIMATED
     return estimated and view.half_life is None and view.lasting < 1
 
 
@@ -187,12 +187,12 @@ def _breaks(fit: Fit) -> Iterator[str]:
         past = past.where(_shock_probabilities(fit, labels, past) <= 0.5)
         fitted = [float(_of_population(size, labels).median()) for size in sizes]
         scale = max([term.further_scale(past), *fitted])
-        if scale > _LEAST_BREAK_SCALE and len((trends := term.trends(past)).lags):
-            i = np.abs(trends.lags).argmax()
-            direction = "less" if trends.lags[i] > 0 else "more"
+        if scale > _LEAST_BREAK_SCALE and len((trends := term.trends(past)).shortfalls):
+            i = np.abs(trends.shortfalls).argmax()
+            direction = "less" if trends.shortfalls[i] > 0 else "more"
             yield (
                 f"from {trends.starts[i]} to {trends.ends[i]} mortality improved by "
-                f"{abs(trends.lags[i]):.1%} a year {direction} than is usual"
+                f"{abs(trends.shortfalls[i]):.1%} a year {direction} than is usual"
                 f"{in_brackets(data.deaths)}"
             )
 

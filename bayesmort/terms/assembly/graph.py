@@ -19,7 +19,7 @@ def add_effects(builder: Builder, assembly: Assembly) -> Tensor:
     """Add each effect's variables, and return the sum (..., age, year) of their surfaces."""
     total = 0
     for effect in sorted(
-        assembly.effects, key=lambda effect: _is_own_age_pattern(assembly, effect)
+        assembly.effects, key=lambda effect: _is_separate_age_pattern(assembly, effect)
     ):
         given = {
             role: builder.variable(name, *assembly.priors[name])
@@ -32,7 +32,7 @@ def add_effects(builder: Builder, assembly: Assembly) -> Tensor:
     return total
 
 
-def _is_own_age_pattern(assembly: Assembly, effect: Effect) -> bool:
+def _is_separate_age_pattern(assembly: Assembly, effect: Effect) -> bool:
     """Whether the effect is an age pattern for each population, with its default prior."""
     if not isinstance(effect.term, Age) or effect.dims != tuple(assembly.sizes):
         return False
@@ -71,9 +71,10 @@ def add_shock(builder: Builder, shock: Shock, trend: Tensor, rough_trend: np.nda
 
 
 def _decorrelated(factor: np.ndarray, deaths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Rotate a factor (value, coefficient), so that the deaths (copy, value) inform each apart.
+    """Rotate a factor (value, coefficient), so that its coefficients are uncorrelated given data.
 
-    Returns the new factor, and the regression of its coefficients on the values.
+    `deaths` is (copy, value). Return the new factor, and the regression of its coefficients on the
+    values.
     """
     weighted = factor.T * deaths.mean(0)
     information, rotation = np.linalg.eigh(weighted @ factor)
@@ -97,7 +98,7 @@ def _add_static(
     factor = _process_matrices(
         assembly, effect, given, lambda process: basis @ process.choleskys[0]
     )
-    if _is_own_age_pattern(assembly, effect):
+    if _is_separate_age_pattern(assembly, effect):
         # The data fix each age's mean log rate far better than any one term, so that is the
         # sampler's coordinate. The prior is the same.
         expected = (assembly.offset - mean[:, None]).mT.reshape(

@@ -213,7 +213,7 @@ class Assembly:
         for matrix, (actual, expected) in shapes.items():
             if actual != expected:
                 raise ValueError(
-                    f"The {matrix} of {term.name} has the shape {actual}, where its other methods "
+                    f"The {matrix} of {term.name} has the shape {actual}, but its other methods "
                     f"call for {tuple(map(int, expected))}."
                 )
         return process

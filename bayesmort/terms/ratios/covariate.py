@@ -94,13 +94,15 @@ class Covariate(Factor):
         values = CovariateValues.of(self.name, self.values)
         if len({row[-1] for row in values.rows}) < 2:
             raise DataError(
-                f"The covariate {self.name} does not vary, so the age pattern holds its effect. "
-                "Give values that differ, or leave it out."
+                f"The covariate {self.name} does not vary, so its effect cannot be told from the "
+                "age pattern. Give values that differ, or leave it out."
             )
         centre = values.series.mean() if self.centre is None else self.centre
         spread = 1 / values.series.std(ddof=0) if self.spread is None else self.spread
         if not (np.isfinite(centre) and 0 < spread < np.inf):
-            raise ValueError(f"{self.name} needs a finite centre and a positive spread.")
+            raise ValueError(
+                f"The covariate {self.name} needs a finite centre and a positive spread."
+            )
         self.set_fields(values=values, centre=float(centre), spread=float(spread))
 
     def with_values(self, values: Any) -> "Covariate":
@@ -110,7 +112,7 @@ class Covariate(Factor):
         if set(added.dims) != set(dims):
             raise DataError(
                 f"The covariate {self.name} runs over {', '.join(dims)}, but its new values run "
-                f"over {', '.join(added.dims)}. Give them over the same."
+                f"over {', '.join(added.dims)}. Give the new values the same dimensions."
             )
         both = pd.concat([added.series.reorder_levels(dims), self.values.series])
         return replace(self, values=both[~both.index.duplicated()])
@@ -141,7 +143,7 @@ class Covariate(Factor):
             place = _place(dims, matched.isna().idxmax())
             raise DataError(
                 f"The covariate {self.name} has no value for {place}. "
-                f"Give one for every {' and '.join(dims)}; future ones go to "
+                f"Give one for every {' and '.join(dims)}; give future values to "
                 f"fit.forecast(covariates={{{self.name!r}: values}})."
             )
         shape = [len(axes[dim]) if dim in dims else 1 for dim in ("age", "year")]

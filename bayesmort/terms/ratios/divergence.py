@@ -10,7 +10,7 @@ from bayesmort.priors.prior import Hyperparameters, Prior, lognormal
 from bayesmort.priors.splines import Profile
 from bayesmort.terms.gaussian import Cells, DynamicTerm, Labels
 from bayesmort.terms.ratios.ratio import FADE
-from bayesmort.terms.trends.local_trend import damped_trend
+from bayesmort.terms.trends.local_trend import damped_trend, first_covariance
 
 # The term is linear in age between these two ages, and constant outside them.
 _AGES = 40, 90
@@ -77,6 +77,4 @@ class Divergence(DynamicTerm):
         return np.kron(np.diag([_LEVEL_SHARE * cells.step, cells.step**3]), _CORRELATION)
 
     def start(self, cells: Cells, given: Hyperparameters) -> np.ndarray:
-        """Return one step's covariance for the level, and the stationary one for the slope."""
-        fading = np.repeat([1, 1 - self.slope_damping ** (2 * cells.step)], len(_AGES))
-        return self.innovation(cells, given) / fading
+        return first_covariance(self.innovation(cells, given), self.slope_damping, cells.step)

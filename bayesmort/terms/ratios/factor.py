@@ -38,7 +38,7 @@ class Factor(StaticTerm):
         ((dim, label),) = cells.population.items()
         if label not in table:
             raise DataError(
-                f"{self.name} does not know the {dim} {label!r}; it has labels such as "
+                f"The term {self.name} has no entry for the {dim} {label!r}. Its labels look like "
                 f"{next(iter(table))!r}. List every {dim}, spelt as in the data."
             )
         return table[label]

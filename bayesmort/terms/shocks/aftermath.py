@@ -13,7 +13,7 @@ from bayesmort.errors import check_between
 from bayesmort.priors.splines import AgeCovariance
 from bayesmort.terms.base import ForecastRequest, Term
 from bayesmort.terms.shocks.shock import (
-    LAST_FOLLOWED,
+    LAST_ESTIMATED,
     PANDEMIC_PATTERNS,
     new_excess,
     pandemic_basis,
@@ -90,10 +90,10 @@ class Aftermath(Term):
         observations = request.observations
         shock = draws["shock"].transpose(*SAMPLE, *observations.populations, "shock_year", "age")
         last_shock = int(shock["shock_year"][-1])
-        is_followed = last_shock == observations.years[-1] and last_shock <= LAST_FOLLOWED
+        is_estimated = last_shock == observations.years[-1] and last_shock <= LAST_ESTIMATED
         if self.half_life == self.lasting == 0:
             return {}
-        if is_followed and "shock_persistence" in draws:
+        if is_estimated and "shock_persistence" in draws:
             patterns, shares = self._after_pandemic(shock, draws, request)
         else:
             patterns, shares = self._after_other_shock(shock, request)
@@ -135,7 +135,7 @@ class Aftermath(Term):
     def _after_other_shock(
         self, shock: xr.DataArray, request: ForecastRequest
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the same for a shock whose course was not estimated; zeros if it is over."""
+        """Return the patterns and shares of any other shock. They are zero if it is over."""
         observations = request.observations
         rng = request.rng
         ends = _last_years(observations)

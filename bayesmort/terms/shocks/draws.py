@@ -1,4 +1,4 @@
-"""What the draws of `Shock` give: their part of the predictor, and their course in a forecast."""
+"""The shocks' contribution to the predictor, and their course in a forecast."""
 
 from dataclasses import replace
 
@@ -29,7 +29,7 @@ def effect(draws: xr.Dataset, years: np.ndarray) -> xr.DataArray | int:
 
 
 def as_missing(draws: xr.Dataset, observations: Observations) -> Observations:
-    """Return the observations with those years missing that most draws have as shocks."""
+    """Return the observations, with a year made missing if most draws have a shock in it."""
     if "shock" not in draws:
         return observations
     shocked = (draws["shock"].isel(age=0, drop=True) != 0).mean(("chain", "draw")) > 0.5
@@ -57,8 +57,9 @@ def _sources(draws: xr.Dataset, request: ForecastRequest) -> xr.DataArray:
     """
     if "shock" not in draws:
         raise ValueError(
-            "Future shocks repeat fitted ones, and this fit has none. Fit data that hold a war or "
-            "a pandemic with shocks=, or widen the tails with innovations='nig'."
+            "Future shocks repeat the fitted ones, and this fit has none. Fit data that include a "
+            "war or a pandemic, and give the model shocks=. Or allow for large changes with "
+            "innovations='nig'."
         )
     rng = request.rng
     observations = request.observations

@@ -15,7 +15,7 @@ PANDEMIC = range(2020, 2023)
 # Up to this year, what is left of its excess could pass for another shock or for a stalled trend.
 FADED = 2024
 # The last year in which that excess is estimated.
-LAST_FOLLOWED = 2029
+LAST_ESTIMATED = 2029
 PANDEMIC_PRIORS = {"size": lognormal(0.06, 0.25), "persistence": Prior("Beta", alpha=8, beta=2.5)}
 # The covariance over age of one year's new excess, for a size of one.
 PANDEMIC_PATTERNS = splines.AgeCovariance({30: 0.4}, constant=0.9, profile={5: 0.4, 30: 1})
@@ -27,7 +27,7 @@ _LATER = 0.6
 # The standard deviation of a certain shock, which is so large that the trend ignores its year.
 _WIDEST = 0.4
 _PATTERNS = splines.AgeCovariance({15: 0.7}, constant=0.7)
-# The size of each age's own part of a rough shock, relative to the whole.
+# The standard deviation of a rough shock's independent noise at each age, relative to its size.
 _ROUGH_SHARE = 0.25
 
 
@@ -36,15 +36,15 @@ class Shock(StaticTerm):
     """An age pattern of excess log rates in each shock year. A model makes it from its `shocks`.
 
     From 2020, `excess[t] = persistence * excess[t - 1] + size * new[t]`. Other years' shocks are
-    independent. One that has a probability p is of the size that takes about that share of its
-    year's departure from the trend.
+    independent. A shock with the probability p has a prior under which it absorbs about the share
+    p of its year's departure from the trend.
 
     Attributes:
         probabilities: Each independent shock's year and probability.
         pandemic: The years in which the pandemic's excess is estimated.
         volatility: The size of an ordinary year's departure from what earlier years predict.
-        rough: Whether each age has a part of its own. Otherwise a trend that is rough over age
-            could be read from a shock year's deaths.
+        rough: Whether each age also has an independent shock. Without that, a shock year's deaths
+            would still inform a trend that is rough over age.
     """
 
     name: str = "shock"
@@ -73,7 +73,7 @@ class Shock(StaticTerm):
         return each.reshape(*each.shape[:2], -1)
 
     def basis(self, cells: Cells) -> np.ndarray:
-        """Return the basis, whose coefficients are the independent years' and then the others'."""
+        """Return the basis. The independent years' coefficients come before the pandemic's."""
         independent, pandemic = self._bases(cells)
         in_pandemic = np.isin(self.years, self.pandemic)
         by_year = np.eye(len(self.years))

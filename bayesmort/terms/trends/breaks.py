@@ -11,7 +11,7 @@ from bayesmort.priors.prior import Hyperparameters, Prior, lognormal
 from bayesmort.priors.splines import Profile
 from bayesmort.terms.gaussian import Cells, DynamicTerm, Labels
 from bayesmort.terms.trends.drift import IMPROVEMENT
-from bayesmort.terms.trends.local_trend import damped_trend
+from bayesmort.terms.trends.local_trend import damped_trend, first_covariance
 from bayesmort.terms.trends.past_trends import Trends
 
 
@@ -83,15 +83,13 @@ class Breaks(DynamicTerm):
         return np.diag(np.repeat(variances, len(self.centres)))
 
     def start(self, cells: Cells, given: Hyperparameters) -> np.ndarray:
-        """Return one step's covariance for the level, and the stationary one for the slope."""
-        fading = np.repeat([1, 1 - self.slope_damping ** (2 * cells.step)], len(self.centres))
-        return self.innovation(cells, given) / fading
+        return first_covariance(self.innovation(cells, given), self.slope_damping, cells.step)
 
     def further_scale(self, past: Observations) -> float:
         """Return the root mean square by which five-year trends fell short of `improvement`.
 
-        A smooth stagnation has no large steps from which `breaks_size` could learn, yet crises and
-        recoveries have come in such populations.
+        A gradual stall has no large steps that would raise `breaks_size`, yet crises and recoveries
+        have often followed one.
         """
         return 0.0 if self.improvement is None else self.trends(past).stall
 

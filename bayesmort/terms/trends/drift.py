@@ -11,7 +11,8 @@ from bayesmort.priors.splines import AgeCovariance, Profile
 from bayesmort.terms.gaussian import Cells, Labels, StaticTerm
 from bayesmort.terms.trends.past_trends import Trends
 
-# It falls off in small steps, since a long forecast turns each corner into a kink of the rates.
+# The usual yearly improvement by age. It declines in small steps, because a long forecast turns
+# each corner into a kink in the rates.
 IMPROVEMENT = (
     *((0, 0.035), (25, 0.021), (50, 0.018), (68, 0.019), (75, 0.018)),
     *((81, 0.015), (92, 0.007), (97, 0.004), (102, 0.002), (110, 0.001)),
@@ -34,7 +35,7 @@ class Drift(StaticTerm):
         improvement: The yearly fall of log rates that the prior expects: a number, or a dictionary
             by age. The default is that of rich countries since 1960.
         spread: The prior's covariance over age. The default is narrow, with a standard deviation of
-            about 0.004. Where mortality has stalled or risen, the prior is widened until the past
+            about 0.003. Where mortality has stalled or risen, the prior is widened until the past
             trend lies within three standard deviations.
         knots: The spline's knots, in years of age.
         plateau: The age above which the spline's last value fades; None for no such age.
@@ -76,8 +77,8 @@ class Drift(StaticTerm):
         return -splines.at_ages(self.improvement, cells.ages)
 
     def widening(self, past: Observations) -> float:
-        lag = Trends.of(past, splines.at_ages(self.improvement, past.ages)).median_lag
-        return max(lag / (_FARTHEST * self._typical_spread), 1.0)
+        shortfall = Trends.of(past, splines.at_ages(self.improvement, past.ages)).median_shortfall
+        return max(shortfall / (_FARTHEST * self._typical_spread), 1.0)
 
     def basis(self, cells: Cells) -> np.ndarray:
         return splines.spline_basis(cells.ages, self.knots, self.plateau)

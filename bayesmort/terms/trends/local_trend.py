@@ -35,6 +35,14 @@ def damped_trend(level: float, slope: float, step: int, size: int) -> np.ndarray
     return np.kron([[level**step, 1], [0, slope**step]], np.eye(size))
 
 
+def first_covariance(innovation: np.ndarray, slope: float, step: int) -> np.ndarray:
+    """Return the first period's covariance: one step's for the levels, and stationary for slopes.
+
+    `innovation` is the covariance of a step of `damped_trend`, and `slope` is the yearly damping.
+    """
+    return innovation / np.repeat([1, 1 - slope ** (2 * step)], len(innovation) // 2)
+
+
 @dataclass(frozen=True)
 class LocalTrend(DynamicTerm):
     """A damped local linear trend, whose level and slope are splines over age.

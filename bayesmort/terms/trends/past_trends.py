@@ -17,13 +17,13 @@ class Trends(NamedTuple):
 
     Attributes:
         starts, ends: The first and the last year of each span.
-        lags: By how much the yearly fall of log rates fell short of the expected one.
-        variances: The Poisson variance of each lag.
+        shortfalls: By how much the yearly fall of log rates fell short of the expected one.
+        variances: The Poisson variance of each shortfall.
     """
 
     starts: np.ndarray
     ends: np.ndarray
-    lags: np.ndarray
+    shortfalls: np.ndarray
     variances: np.ndarray
 
     @classmethod
@@ -41,23 +41,25 @@ class Trends(NamedTuple):
             level = np.log(deaths / total)
             noise = weights**2 @ expected / total**2
             gap = ceil(_YEARS / past.step)
-            lags = (level[gap:] - level[:-gap]) / (gap * past.step)
+            shortfalls = (level[gap:] - level[:-gap]) / (gap * past.step)
         variances = (noise[gap:] + noise[:-gap]) / (gap * past.step) ** 2
-        columns = past.years[:-gap], past.years[gap:], lags, variances
-        return cls(*(values[np.isfinite(lags)] for values in columns))
+        columns = past.years[:-gap], past.years[gap:], shortfalls, variances
+        return cls(*(values[np.isfinite(shortfalls)] for values in columns))
 
     @property
     def stall(self) -> float:
-        """The root mean square of the lags, net of their noise. A negative lag counts as zero."""
-        if not len(self.lags):
+        """The root mean square of the shortfalls, net of noise. Negative ones count as zero."""
+        if not len(self.shortfalls):
             return 0.0
-        square = np.mean((self.lags**2 - self.variances) * (self.lags > 0))
+        square = np.mean((self.shortfalls**2 - self.variances) * (self.shortfalls > 0))
         return float(np.sqrt(max(square, 0)) * self._credibility)
 
     @property
-    def median_lag(self) -> float:
-        """The median of the lags, which a single shock hardly moves."""
-        return float(np.median(self.lags) * self._credibility) if len(self.lags) else 0.0
+    def median_shortfall(self) -> float:
+        """The median of the shortfalls, which a single shock hardly moves."""
+        return (
+            float(np.median(self.shortfalls) * self._credibility) if len(self.shortfalls) else 0.0
+        )
 
     @property
     def _credibility(self) -> float:
