@@ -229,7 +229,7 @@ class Simulation(Recipe):
         model = str(self.fit.model).partition("\n")[0]
         return {
             "Base table": f"the {self.jump_off} death rates of {data.years[-1]}",
-            "Improvements": f"those forecast by the model {model}, from the deaths of "
+            "Improvements": f"those forecast by a model ({model}) from the deaths of "
             f"{data.years[0]} to {data.years[-1]}",
             "Long-term rate": "none is set, so the model's own trend continues"
             if self.long_term_rate is None

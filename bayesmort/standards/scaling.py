@@ -1,7 +1,6 @@
 """The factors that make a percentage of a table: one number, or one for each sex, age or band."""
 
 from collections.abc import Mapping
-from itertools import pairwise
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -99,8 +98,7 @@ def _first_ages(bands: pd.Series) -> list[int]:
     """Return the first age of each band, which is given as that age or as in "60-74"."""
     spans = [parse_age(str(band)) for band in bands]
     ordered = sorted(set(spans), key=lambda span: span.start)
-    for span, following in pairwise([*ordered, None]):
-        end = following.start if following else np.inf
+    for span, end in zip(ordered, [*(span.start for span in ordered[1:]), np.inf], strict=True):
         # The bands 60-70 and 70-80 may share their ends.
         if span.width and span.start + span.width not in (end, end + 1):
             raise DataError(
