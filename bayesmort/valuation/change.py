@@ -21,6 +21,7 @@ from bayesmort.results.trend import relative_to
 from bayesmort.standards.projected import TableRecipe, along_paths
 from bayesmort.valuation import dates
 from bayesmort.valuation.increases import Inflation
+from bayesmort.valuation.sensitivities import PATHS, thinned
 from bayesmort.valuation.value import Inputs, Valuation, inputs_of, total_of
 
 # A smaller share of the value than this is an error of rounding.
@@ -55,10 +56,10 @@ def explain_change(old: xr.Dataset, new: xr.Dataset) -> pd.DataFrame:
         )
     opening, closing = (float(total_of(result).mean()) for result in (old, new))
     with progress.step("Explaining the change"):
-        steps = list(_steps(before, after))
+        steps = list(_steps(before, after, *(_Means.of(result) for result in (old, new))))
     changed = [i for i, step in enumerate(steps) if step.value is not None]
     reached = steps[changed[-1]].value if changed else opening
-    if changed and np.isclose(closing, reached or 0, _ROUNDING, 0):
+    if changed and (np.isclose(closing, reached or 0, _ROUNDING, 0) or _share_paths(old, new)):
         steps[changed[-1]] = steps[changed[-1]]._replace(value=closing)
     elif reached != closing:
         steps.append(_Step("simulation", closing, "Other random paths or deaths."))
@@ -69,30 +70,63 @@ def explain_change(old: xr.Dataset, new: xr.Dataset) -> pd.DataFrame:
     return table[["step", "change", "value", "detail"]]
 
 
-def _steps(before: Inputs, after: Inputs) -> Iterator[_Step]:
+class _Means(NamedTuple):
+    """Values a book on a few of a result's paths, and scales that to the mean of them all."""
+
+    paths: int
+    factor: float = 1.0
+
+    @classmethod
+    def of(cls, result: xr.Dataset) -> "_Means":
+        inputs = inputs_of(result)
+        surface = inputs.future.surface
+        if surface.n_draws <= PATHS or _has_drawn_deaths(result):
+            return cls(surface.n_draws)
+        return cls(PATHS, float(total_of(result).mean()) / cls(PATHS)(inputs.valuation, surface))
+
+    def __call__(self, valuation: Valuation, surface: Surface) -> float:
+        return self.factor * float(valuation.present_values(thinned(surface, self.paths)).mean())
+
+
+def _has_drawn_deaths(result: xr.Dataset) -> bool:
+    return bool(result["variance"].sel(source="own deaths"))
+
+
+def _share_paths(old: xr.Dataset, new: xr.Dataset) -> bool:
+    """Whether no randomness lies between two results."""
+    first, second = (inputs_of(result).future.paths for result in (old, new))
+    return not (_has_drawn_deaths(old) or _has_drawn_deaths(new)) and _equal(first, second)
+
+
+def _steps(before: Inputs, after: Inputs, mean: _Means, new_mean: _Means) -> Iterator[_Step]:
     old, new = before.valuation, after.valuation
     book = replace(_under_old_terms(old, new), interest=old.interest)
     future = before.future
     try:
-        on_old_basis = _mean(book, future.surface)
+        on_old_basis = mean(book, future.surface)
     except ShortHorizonError:
         future = future.recipe.reaching(
             future, new.date.year + new.ages.oldest - book.book.youngest
         )
-        on_old_basis = _mean(book, future.surface)
+        on_old_basis = mean(book, future.surface)
     except DataError as error:
         raise DataError(
             f"The old basis cannot value the new members, as a step must. {error}"
         ) from None
-    yield from _time_and_members(before, book, future.surface, on_old_basis)
+    yield from _time_and_members(before, book, future.surface, on_old_basis, mean)
 
     old_parts, new_parts = (one.future.recipe.parts(one.future) for one in (before, after))
     same_base, same_improvements = map(_equal, old_parts, new_parts)
-    surface = future.surface if same_base and same_improvements else after.future.surface
-    on_new_basis = None if same_base and same_improvements else _mean(book, surface)
-    rebased = None
-    if not same_base:
-        rebased = on_new_basis if same_improvements else _on_new_base(book, future, after.future)
+    surface = future.surface
+    rebased = on_new_basis = None
+    if not (same_base or same_improvements):
+        rebased = _on_new_base(book, future, after.future, mean)
+    if not (same_base and same_improvements):
+        surface, mean = after.future.surface, new_mean
+        on_new_basis = mean(book, surface)
+    # A table by year of birth may lack rates for that step. Its improvements are then its base.
+    if not same_base and (rebased is None or np.isnan(rebased)):
+        rebased = on_new_basis
     yield _Step("base table", rebased, _in_words(before, after, "Base table", "Adjustments"))
     improvements = _in_words(before, after, "Improvements", "Long-term rate", "Pandemic")
     yield _Step("improvements", None if same_improvements else on_new_basis, improvements)
@@ -101,16 +135,12 @@ def _steps(before: Inputs, after: Inputs) -> Iterator[_Step]:
         was, now = getattr(book, name), getattr(new, name)
         if was != now and (now is not None or name == "interest"):
             book = replace(book, **{name: now})
-            yield _Step(name, _mean(book, surface), f"From {was or 'none'} to {now}.")
+            yield _Step(name, mean(book, surface), f"From {was or 'none'} to {now}.")
         elif name == "interest":
             yield _Step(name, None)
     if book.terms != new.terms:
         names = [name for name, term in vars(new.terms).items() if term != vars(book.terms)[name]]
-        yield _Step("benefit terms", _mean(new, surface), f"Changed: {', '.join(names)}.")
-
-
-def _mean(valuation: Valuation, surface: Surface) -> float:
-    return float(valuation.present_values(surface).mean())
+        yield _Step("benefit terms", mean(new, surface), f"Changed: {', '.join(names)}.")
 
 
 def _under_old_terms(old: Valuation, new: Valuation) -> Valuation:
@@ -124,7 +154,7 @@ def _under_old_terms(old: Valuation, new: Valuation) -> Valuation:
 
 
 def _time_and_members(
-    before: Inputs, book: Valuation, surface: Surface, value: float
+    before: Inputs, book: Valuation, surface: Surface, value: float, mean: _Means
 ) -> Iterator[_Step]:
     """Yield the steps to `value`, which is that of `book`: the new members on the old basis."""
     old = before.valuation
@@ -144,12 +174,12 @@ def _time_and_members(
         return
     elapsed = book.time - old.time
     expected, paid = (
-        _mean(replace(old, interest=_Weighting((), (), worth)), before.future.surface)
+        mean(replace(old, interest=_Weighting((), (), worth)), before.future.surface)
         for worth in _later_and_earlier(old, elapsed)
     )
     if book.inflation and (rolled := _rolled(book.inflation, elapsed)) != book.inflation:
         # The old payments rose along the old curve's later terms, and the new ones start it afresh.
-        expected += value - _mean(replace(book, inflation=rolled), surface)
+        expected += value - mean(replace(book, inflation=rolled), surface)
     detail = (
         f"{period}: interest accrued, expected benefits of {paid:,.0f} were paid, and deaths and "
         "increases were as expected."
@@ -199,7 +229,7 @@ def _rolled(inflation: Inflation, elapsed: float) -> Inflation:
     return Inflation(tuple((index, rolled(curve)) for index, curve in inflation.curves))
 
 
-def _on_new_base(book: Valuation, old: Forecast, new: Forecast) -> float:
+def _on_new_base(book: Valuation, old: Forecast, new: Forecast, mean: _Means) -> float:
     """Return the book's value on the new base table, with the old improvements.
 
     If those cannot improve a named table, the base is the rates in the year of the valuation.
@@ -209,15 +239,13 @@ def _on_new_base(book: Valuation, old: Forecast, new: Forecast) -> float:
         horizon = old.recipe.horizon if isinstance(old.recipe.improvements, Forecast) else int(end)
         with suppress(DataError):
             rebased = new.recipe.changed(improvements=old.recipe.improvements, horizon=horizon)
-            return _mean(book, rebased.build().surface)
+            return mean(book, rebased.build().surface)
     first, second = (one.surface.domain.years for one in (old, new))
     old_period, new_period = (years[years <= book.date.year][-1] for years in (first, second))
     single = by_single_ages(new.surface)
     rates = median_rates(single, np.array([new_period])).assign_coords(year=[old_period])
     base = Surface.of_rates(rates, single.domain.widths, "", terminal=True)
-    value = _mean(book, along_paths(base, relative_to(old.surface, old_period), old.surface))
-    # A table by year of birth may lack that year's oldest ages. Its improvements are then its base.
-    return value if np.isfinite(value) else _mean(book, new.surface)
+    return mean(book, along_paths(base, relative_to(old.surface, old_period), old.surface))
 
 
 def _in_words(before: Inputs, after: Inputs, *headings: str) -> str:

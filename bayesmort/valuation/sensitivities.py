@@ -26,7 +26,7 @@ _SHIFTS = {
     "long-term rate": (0.005, 0.05),
 }
 _PANDEMIC_VIEWS = Aftermath(half_life=0), Aftermath(lasting=1)
-_PATHS = 500
+PATHS = 500
 
 
 class _Variation(NamedTuple):
@@ -41,7 +41,7 @@ def sensitivities(
     future: xr.Dataset | Forecast,
     *arguments: Any,
     shifts: Mapping[str, float] | None = None,
-    paths: int = _PATHS,
+    paths: int = PATHS,
     **options: Any,
 ) -> pd.DataFrame:
     """Return a book's mean value with each assumption changed in turn, on the same paths.
@@ -73,7 +73,7 @@ def sensitivities(
     table = table.assign(
         value=mean * factors, change=mean * (factors - 1), percent=100 * (factors - 1)
     )
-    table.attrs["paths"] = _thinned(inputs.future.surface, paths).n_draws
+    table.attrs["paths"] = thinned(inputs.future.surface, paths).n_draws
     return table
 
 
@@ -90,7 +90,7 @@ def _variations(
 ) -> Iterator[_Variation]:
     def mean(surface: Surface = future.surface, **changes: Any) -> float:
         changed = replace(valuation, **changes) if changes else valuation
-        return float(changed.present_values(_thinned(surface, paths)).mean())
+        return float(changed.present_values(thinned(surface, paths)).mean())
 
     central = mean()
 
@@ -117,7 +117,8 @@ def _variations(
             yield _Variation("pandemic", str(view), mean(viewed.surface) / central)
 
 
-def _thinned(surface: Surface, paths: int) -> Surface:
+def thinned(surface: Surface, paths: int) -> Surface:
+    """Return the surface of about this many evenly spread paths, or of all if it has fewer."""
     step = -(-surface.n_draws // paths)
     return surface.with_draws(surface.draws.isel(draw=slice(None, None, step)))
 

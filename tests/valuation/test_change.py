@@ -110,6 +110,17 @@ def test_fits(small, small_fit):
     assert abs(steps["improvements"]) < 0.05 * steps["base table"]
 
 
+def test_steps_on_a_few_of_many_paths(small_fit):
+    future = small_fit.thinned(1000).forecast(40, 1)
+
+    def result(amount, interest):
+        return bm.value(future, pd.DataFrame({"age": [75, 85], "amount": [1, amount]}), interest)
+
+    steps = changes(result(1, 0.03), result(2, 0.04))
+    assert steps[steps != 0].index.tolist() == ["members", "interest"]
+    assert steps["members"] == pytest.approx(mean(result(2, 0.03)) - mean(result(1, 0.03)), 0.002)
+
+
 def test_a_new_table_that_the_old_forecast_cannot_improve(small):
     old, new = (
         bm.LeeCarter().mle(small.sel(year=slice(last))).forecast(horizon, 1, draws=50)
