@@ -243,7 +243,9 @@ class Simulation(Recipe):
             return {"Pandemic": "the model takes the years of COVID-19 for a part of its trend"}
         if not len(years):
             return {}
-        words = f"the excess deaths of {listed(years)} are kept out of the trend"
+        runs = np.split(years, np.flatnonzero(np.diff(years) > 1) + 1)
+        spans = (" to ".join(map(str, dict.fromkeys(run[[0, -1]]))) for run in runs)
+        words = f"the excess deaths of {listed(spans)} are kept out of the trend"
         aftermath = self.aftermath or self.fit.model.aftermath
         if aftermath and years[-1] == self.fit.data.years[-1]:
             words += f"; after {years[-1]}, {aftermath}"

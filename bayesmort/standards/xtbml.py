@@ -19,6 +19,7 @@ from bayesmort.standards.table import MortalityTable
 from bayesmort.standards.xtbml_file import Document, Part
 
 _SURVIVORS = "57"
+_LONGEST_ADDITION = 50
 _SIGNS = {"positive": 1, "negative": -1}
 
 
@@ -67,7 +68,7 @@ def read_xtbml(
     if not isinstance(path, Mapping):
         return _read(path, choices)
     tables: dict[str, Any] = {sex: _read(one, choices) for sex, one in path.items()}
-    name = " and ".join(one.name for one in tables.values())
+    name = " and ".join(dict.fromkeys(one.name for one in tables.values()))
     if len({type(one) for one in tables.values()}) != 1:
         raise DataError("Give either a table for each sex, or a scale for each.")
     if all(isinstance(one, ImprovementScale) for one in tables.values()):
@@ -94,14 +95,24 @@ def _read(path: FilePath, choices: _Choices) -> MortalityTable | ImprovementScal
     grid = labelled.as_grid(values, document.file)
     if sex in ("female", "male"):
         grid = grid.assign_coords(sex=sex)
+    name = document.name
+    if choices.part and len(parts) - len(select) > 1:
+        name = _name_of_part(document, ultimate, choices.part)
     if metadata.is_scale(document):
         sign = choices.improvement or metadata.sign_of_improvement(document, grid)
-        return ImprovementScale(_SIGNS[sign] * grid, document.name)
-    return _table(document, grid, select, choices)
+        return ImprovementScale(_SIGNS[sign] * grid, name)
+    return _table(document, name, grid, select, choices)
+
+
+def _name_of_part(document: Document, part: Part, number: int) -> str:
+    """Return the name of one of a file's tables: its description, if that is a fuller name."""
+    added = part.description.removeprefix(document.name)
+    is_a_name = added != part.description and 0 < len(added) <= _LONGEST_ADDITION
+    return part.description if is_a_name else f"{document.name}, part {number}"
 
 
 def _table(
-    document: Document, q: xr.DataArray, parts: list[Part], choices: _Choices
+    document: Document, name: str, q: xr.DataArray, parts: list[Part], choices: _Choices
 ) -> MortalityTable:
     """Return the table of these ultimate values and select parts, as q at exact attained ages."""
     file = document.file
@@ -117,7 +128,7 @@ def _table(
         select = ages.at_exact_ages(select, basis)
         if "sex" in q.coords:
             select = select.assign_coords(sex=q["sex"])
-    name = document.name if basis == "exact" else f"{document.name}, moved to exact ages"
+    name = name if basis == "exact" else f"{name}, moved to exact ages"
     return MortalityTable(ages.at_exact_ages(q, basis), name, select)
 
 

@@ -274,6 +274,11 @@ def test_a_percentage_of_a_table():
     np.testing.assert_allclose(joined.sel(sex="female", band="low"), [0.075, 0.15, 0.6, 1])
 
 
+def test_a_basis_names_the_part_of_a_file(shared):
+    table = bm.read_xtbml(shared / "data/standards/t3123.xml", part=2)
+    assert "Healthy Annuitant" in table.project().recipe.in_words()["Base table"]
+
+
 def test_select_rates_are_scaled_at_the_attained_age(shared):
     table = bm.read_xtbml(shared / "data/standards/t2360.xml")
     ratios = table.scaled(age={0: 1, 61: 0.5}).selected(60).q / table.selected(60).q
@@ -307,7 +312,7 @@ def test_a_recipe_makes_the_same_paths_again_and_says_what_they_are(fit):
     words = table_in(2013).scaled(0.95).project(future, 2013).recipe.in_words()
     assert words["Base table"] == "95% of T, as at 2013."
     assert words["Long-term rate"].startswith("1% a year, tapering from age 85")
-    assert "2020, 2021 are kept out of the trend" in words["Pandemic"]
+    assert "2020 to 2021 are kept out of the trend" in words["Pandemic"]
 
 
 def test_a_projection_repeats_its_fits_cautions_and_has_capital(data, fit):
