@@ -47,6 +47,20 @@ class Missing(NamedTuple):
     advice: str
 
 
+class Causes(NamedTuple):
+    """How a surface's rates are divided among causes of death.
+
+    Attributes:
+        shares: The function that turns any selection of the surface's draws into each cause's share
+            of the rates, (chain, draw, cause, ..., age, year).
+        single_age_shares: The same function for the single ages to 120.
+    """
+
+    names: tuple[str, ...]
+    shares: Source
+    single_age_shares: Source
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Surface:
     """Central death rates on a domain, for each draw.
@@ -67,6 +81,7 @@ class Surface:
         followed_age: The age to which the years must follow a cohort, if not the domain's usual.
         single_ages: The rates at single ages. If it is None, they follow from this surface alone.
         missing: The single ages and years that have no rate, if there are any.
+        causes: The causes of death that the rates are divided among, if there are any.
     """
 
     domain: Domain
@@ -80,6 +95,7 @@ class Surface:
     followed_age: int | None = None
     single_ages: SingleAges | None = None
     missing: Missing | None = None
+    causes: Causes | None = None
 
     @classmethod
     def of_rates(

@@ -12,6 +12,7 @@ import xarray as xr
 
 from bayesmort.data.causes import counts as cause_counts
 from bayesmort.data.causes.counts import CAUSE
+from bayesmort.data.causes.jumps import LOOKS_RECLASSIFIED, reclassification_warnings
 from bayesmort.data.labels import GRID, Span, age_grid, open_age_attribute, year_grid
 from bayesmort.data.later import counts as later_counts
 from bayesmort.data.later.joining import join
@@ -86,7 +87,7 @@ class MortalityData:
         self._store(with_storable_labels(table), [notes] if isinstance(notes, str) else notes)
         # A caller that passes notes has checked the data already. A fit checks them again.
         if not self._notes:
-            self._notes = tuple(all_warnings(self.deaths, self.exposure, self.censored))
+            self._notes = tuple(plausibility_warnings(self))
             for warning in self._notes:
                 warn_the_caller(warning)
 
@@ -221,9 +222,7 @@ class MortalityData:
     @property
     def reclassified(self) -> tuple[int, ...]:
         """The years that `with_reclassification` named."""
-        if self._causes is None or cause_counts.RECLASSIFIED not in self._causes:
-            return ()
-        return tuple(self.years[self._causes[cause_counts.RECLASSIFIED].values > 0].tolist())
+        return () if self._causes is None else cause_counts.reclassified_years(self._causes)
 
     def with_reclassification(self, years: int | Iterable[int]) -> MortalityData:
         """Name the first years of new classifications of causes, in place of any named before.
@@ -234,7 +233,9 @@ class MortalityData:
         self._by_cause("with_reclassification")
         named = list(years) if isinstance(years, Iterable) else [years]
         table = cause_counts.with_reclassified(self.to_dataset(), named)
-        return self.from_dataset(table, seasons=self._seasons)
+        # An earlier warning of jumps is out of date, and a fit checks for any that are left.
+        notes = [note for note in self.notes if LOOKS_RECLASSIFIED not in note]
+        return self.from_dataset(table, notes, seasons=self._seasons)
 
     def sum_causes(self) -> MortalityData:
         """Return the data of all causes together. Data without causes stay as they are."""
@@ -418,6 +419,12 @@ class MortalityData:
             "total exposure": f"{float(self.exposure.sum()):.2f}",
         }
         return "\n".join(["MortalityData", *(f"  {k + ':':<16}{v}" for k, v in lines.items())])
+
+
+def plausibility_warnings(data: MortalityData) -> list[str]:
+    """Return a sentence for each sign that the data are not what they seem."""
+    warnings = all_warnings(data.deaths, data.exposure, data.censored)
+    return [*warnings, *reclassification_warnings(data.to_dataset())] if data.causes else warnings
 
 
 def from_counts(deaths: xr.DataArray, exposure: xr.DataArray, widths: np.ndarray) -> MortalityData:

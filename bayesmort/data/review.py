@@ -9,8 +9,9 @@ from bayesmort.data.mortality import (
     MortalityData,
     censored_cells,
     informative,
+    plausibility_warnings,
 )
-from bayesmort.data.plausibility import all_warnings, span
+from bayesmort.data.plausibility import span
 from bayesmort.data.validity import population_name
 from bayesmort.errors import DataError, warn_the_caller
 from bayesmort.words import counted, first_few
@@ -21,7 +22,7 @@ _OLDEST_THAT_COUNTS = 97
 
 def with_plausibility_notes(data: MortalityData) -> MortalityData:
     """Warn of anything implausible, and return the data with those warnings among their notes."""
-    warnings = all_warnings(data.deaths, data.exposure, data.censored)
+    warnings = plausibility_warnings(data)
     return _with_warnings(data, [*warnings, *_censored_age_warnings(data)])
 
 

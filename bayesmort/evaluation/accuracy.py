@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from bayesmort.data.causes.counts import CAUSE
 from bayesmort.data.draws import SAMPLE
 from bayesmort.data.mortality import MortalityData, warn_if_censored
 from bayesmort.errors import DataError
@@ -18,7 +19,8 @@ def accuracy(rates: Any, data: MortalityData) -> xr.Dataset:
     The measures compare death probabilities q = m / (1 + m/2), averaged over any draws.
 
     Args:
-        rates: Central death rates, or a forecast, fit or classical estimate that has them.
+        rates: Central death rates, or a forecast, fit or classical estimate that has them. Rates
+            by cause are compared with those causes' deaths.
 
     Returns:
         The binomial `deviance`; `mape`, the mean absolute error in percent of the observed q, over
@@ -31,8 +33,9 @@ def accuracy(rates: Any, data: MortalityData) -> xr.Dataset:
         if dim in rates.coords and dim not in rates.dims
     }
     data = data.sel(**labels)
+    counts = data.cause_deaths.sel({CAUSE: rates[CAUSE]}) if CAUSE in rates.coords else data.deaths
     fitted = (rates / (1 + rates / 2)).mean([dim for dim in SAMPLE if dim in rates.dims])
-    fitted, deaths, exposure = xr.align(fitted, data.deaths, data.exposure.where(data.observed))
+    fitted, deaths, exposure = xr.align(fitted, counts, data.exposure.where(data.observed))
     if not deaths.size:
         raise DataError(
             "The rates and the data have no cell in common. Give the later years' data."

@@ -1,7 +1,7 @@
 """Forecasts from past origins, scored against what then happened."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,7 @@ from bayesmort.models.base import Model
 
 CASE = ["model", "population", "origin"]
 CELL = ["population", "origin", "age", "year"]
+_BY_CAUSE = ["cause", "age", "year", "horizon"]
 _FEWEST_PERIODS_BY_DEFAULT = 15
 _HEADLINE = "crps log_score cover_80 cover_95 width_95 bias life_crps life_cover_95"
 
@@ -34,12 +35,15 @@ class Backtest:
         cells: The scores of every observed age and year.
         life: The scores of life expectancy in every observed year.
         seed: The seed that reproduces these results.
+        cause_cells: The scores of each cause of death in each cell, for models that forecast them.
+            All other scores are those of all causes together.
     """
 
     scores: pd.DataFrame
     cells: pd.DataFrame
     life: pd.DataFrame
     seed: int
+    cause_cells: pd.DataFrame = field(default_factory=lambda: _concatenate([], _BY_CAUSE))
 
     @property
     def summary(self) -> pd.DataFrame:
@@ -59,6 +63,11 @@ class Backtest:
     def by_horizon(self) -> pd.DataFrame:
         """The mean scores of each model at each number of periods ahead."""
         return averages(self.cells, self.life, ["model", "horizon"]).sort_index()
+
+    @property
+    def by_cause(self) -> pd.DataFrame:
+        """The mean scores of each model for each cause of death. Without causes it is empty."""
+        return self.cause_cells.groupby(["model", "cause"])[list(MEASURES)].mean()
 
     def weights(self, models: Iterable[str] | None = None, until: int | None = None) -> pd.Series:
         """Return the stacking weights that give the best log score on the cells that all forecast.
@@ -111,7 +120,8 @@ def backtest(
     """Fit each model to the data up to each origin, and score its forecast of what followed.
 
     A joint model fits all populations together, and any other model fits them one at a time. A
-    fit that fails raises a warning, and its reason is in the `error` column.
+    fit that fails raises a warning, and its reason is in the `error` column. A model that
+    takes no causes of death is given their sum.
 
     Args:
         origins: The last years that are fitted. By default up to three, a horizon apart.
@@ -141,7 +151,7 @@ def backtest(
     cases = [
         (str(name), Case(model, population, origin, horizon, paths, plans[name]))
         for name, model in models.items()
-        for population in separate_fits(model, data)
+        for population in separate_fits(model, data if model.takes_causes else data.sum_causes())
         for origin in years
     ]
     tasks = [Task(f"{name}, {name_of(c.data)}, {c.origin}", c.score) for name, c in cases]
@@ -178,8 +188,9 @@ def _gather(cases: Sequence[tuple[str, Case]], outcomes: Sequence[Outcome], seed
     rows = []
     cells = []
     life = []
+    causes = []
     for (name, case), outcome in zip(cases, outcomes, strict=True):
-        diagnostics, tables = outcome.value or Scored({"ok": False}, {})
+        diagnostics, tables, by_cause = outcome.value or Scored({"ok": False}, {}, {})
         for _, population in populations(case.data):
             key = {"model": name, "population": name_of(population), "origin": case.origin}
             error = outcome.error
@@ -191,6 +202,7 @@ def _gather(cases: Sequence[tuple[str, Case]], outcomes: Sequence[Outcome], seed
                     error = nothing_to_score(case.origin)
                 cells.append(cell_scores.assign(**key))
                 life.append(life_scores.assign(**key))
+                causes.append(by_cause.get(name_of(population), pd.DataFrame()).assign(**key))
             rows.append(
                 _labels(population) | key | diagnostics | {"seed": case.seed, "error": error}
             )
@@ -199,7 +211,8 @@ def _gather(cases: Sequence[tuple[str, Case]], outcomes: Sequence[Outcome], seed
     scores = pd.DataFrame(rows).join(averages(by_cell, by_year, CASE), on=CASE)
     last = [*COLUMNS, *DIAGNOSTICS, "seed", "error"]
     labels = [column for column in scores if column not in (*CASE, *last)]
-    return Backtest(scores.reindex(columns=[*CASE, *labels, *last]), by_cell, by_year, seed)
+    scores = scores.reindex(columns=[*CASE, *labels, *last])
+    return Backtest(scores, by_cell, by_year, seed, _concatenate(causes, _BY_CAUSE))
 
 
 def _labels(population: MortalityData) -> dict[Any, Any]:

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Iterator
 from copy import copy
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -11,16 +12,17 @@ import pandas as pd
 import xarray as xr
 from scipy.special import logsumexp
 
-from bayesmort.data.draws import SAMPLE
+from bayesmort.data.causes.counts import PREFIX
+from bayesmort.data.draws import SAMPLE, generator
 from bayesmort.data.mortality import MortalityData, populations, warn_if_censored
 from bayesmort.errors import DataError, JumpOffWarning
 from bayesmort.evaluation.jobs import Plan, name_of
 from bayesmort.evaluation.scores import Prediction
-from bayesmort.likelihoods.families import Poisson
+from bayesmort.likelihoods.base import Likelihood
 from bayesmort.models import shock_option
 from bayesmort.models.base import Model
 from bayesmort.results.forecast import Forecast
-from bayesmort.results.forecaster import with_likelihood
+from bayesmort.results.forecaster import draw_deaths, with_likelihood
 
 DIAGNOSTICS = ("ok", "max_rhat", "min_ess", "divergences")
 
@@ -31,10 +33,12 @@ class Scored(NamedTuple):
     Attributes:
         diagnostics: The fit's convergence diagnostics, by name.
         tables: For each population, its scores by cell and its scores of life expectancy by year.
+        by_cause: For each population with causes of death, its scores by cause and cell.
     """
 
     diagnostics: dict[str, Any]
     tables: dict[str, tuple[pd.DataFrame, pd.DataFrame]]
+    by_cause: dict[str, pd.DataFrame]
 
 
 @dataclass(frozen=True)
@@ -77,7 +81,9 @@ class Case:
 
     def score(self) -> Scored:
         diagnostics, predicted = self.predict()
-        return Scored(diagnostics, {name: (p.cells(), p.life()) for name, p in predicted.items()})
+        tables = {name: (p.cells(), p.life()) for name, p in predicted.items()}
+        by_cause = {name: p.cause_cells() for name, p in predicted.items() if p.causes}
+        return Scored(diagnostics, tables, by_cause)
 
 
 def nothing_to_score(origin: int) -> str:
@@ -95,25 +101,61 @@ def predictions(future: Forecast, later: MortalityData, seed: int) -> dict[str, 
     )
     exposure = truth.exposure.where(truth.observed)
     deaths = future.deaths(exposure, seed)
-    density = _log_density(future, truth.deaths, exposure)
-    by_population = {}
-    for labels, population in populations(truth):
-        paths = deaths.sel(labels).transpose(*SAMPLE, "age", "year").values
-        by_population[name_of(population)] = Prediction(
-            population,
-            paths.reshape(-1, *population.deaths.shape),
-            density.sel(labels).transpose("age", "year").values,
+    density = _log_density(future.likelihood, future.paths, future.rates.sel(year=years), truth)
+    by_cause = dict(_by_cause(future, truth, seed))
+    return {
+        name_of(population): replace(
+            _prediction(truth, deaths, density, labels),
+            causes={cause: _prediction(*parts, labels) for cause, parts in by_cause.items()},
         )
-    return by_population
+        for labels, population in populations(truth)
+    }
 
 
-def _log_density(future: Forecast, deaths: xr.DataArray, exposure: xr.DataArray) -> xr.DataArray:
+def _prediction(
+    truth: MortalityData, deaths: xr.DataArray, density: xr.DataArray, labels: dict[str, Any]
+) -> Prediction:
+    """Return the prediction of the one population that has these labels."""
+    population = truth.sel(**labels)
+    paths = deaths.sel(labels).transpose(*SAMPLE, "age", "year").values
+    return Prediction(
+        population,
+        paths.reshape(-1, *population.deaths.shape),
+        density.sel(labels).transpose("age", "year").values,
+    )
+
+
+def _by_cause(
+    future: Forecast, truth: MortalityData, seed: int
+) -> Iterator[tuple[str, tuple[MortalityData, xr.DataArray, xr.DataArray]]]:
+    """Yield each cause, with its true data, its predictive deaths and its log density.
+
+    Years in a later classification than the forecast's are left out.
+    """
+    years = truth.years[truth.years < min(truth.reclassified, default=np.inf)]
+    if not (future.surface.causes and truth.causes and len(years)):
+        return
+    rates = future.cause_rates.sel(year=years)
+    rng = generator([seed, 1])
+    # A cause's deaths have the noise of all deaths, and that of its share of them.
+    spread = xr.ufuncs.hypot(
+        future.paths["overdispersion"], future.paths[f"{PREFIX}overdispersion"]
+    )
+    for cause in truth.causes:
+        one = truth.sel(cause=cause, year=years)
+        own = rates.sel(cause=cause, drop=True)
+        paths = xr.Dataset({"overdispersion": spread.sel(cause=cause, drop=True)})
+        exposure = one.exposure.where(one.observed)
+        deaths = draw_deaths(future.likelihood, rng, paths, xr.ufuncs.log(own), exposure)
+        yield cause, (one, deaths, _log_density(future.likelihood, paths, own, one))
+
+
+def _log_density(
+    counts: Likelihood, paths: xr.Dataset, rates: xr.DataArray, truth: MortalityData
+) -> xr.DataArray:
     """Return the log predictive density of each cell: the log of its mean likelihood over paths."""
-    observation = future.model.observation
-    rates = future.rates.sel(year=deaths["year"])
-    counts = observation if observation.of_counts else Poisson()
-    arrays = deaths, counts.link(rates), exposure
-    by_path = with_likelihood(counts.log_density, counts, future.paths, *arrays)
+    arrays = truth.deaths, counts.link(rates), truth.exposure.where(truth.observed)
+    by_path = with_likelihood(counts.log_density, counts, paths, *arrays)
     total = (by_path + counts.normalising_constant(rates)).reduce(logsumexp, SAMPLE)
     return total - np.log(rates.sizes["chain"] * rates.sizes["draw"])
 

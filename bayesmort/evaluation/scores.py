@@ -1,7 +1,7 @@
 """Scoring one population's predictive deaths against what happened."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -23,11 +23,13 @@ class Prediction:
         truth: The observed data of the periods that follow the origin.
         deaths: Predictive counts (path, age, year) at the true exposures.
         log_density: The forecast's log density of the observed deaths (age, year).
+        causes: The prediction of each cause of death, if the forecast and the data have any.
     """
 
     truth: MortalityData
     deaths: np.ndarray
     log_density: np.ndarray
+    causes: Mapping[str, "Prediction"] = field(default_factory=dict)
 
     def cells(self) -> pd.DataFrame:
         """Return the scores of each observed cell, in log rates so that all ages weigh alike."""
@@ -46,6 +48,10 @@ class Prediction:
         return pd.DataFrame(
             coordinates | {name: values[is_observed] for name, values in measures.items()}
         )
+
+    def cause_cells(self) -> pd.DataFrame:
+        """Return the scores of each cause of death in each observed cell."""
+        return pd.concat([one.cells().assign(cause=cause) for cause, one in self.causes.items()])
 
     def life(self) -> pd.DataFrame:
         """Return the scores of life expectancy over the data's ages, for each observed year."""

@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesmort.actuarial.single_ages import by_single_ages, reading_of
-from bayesmort.actuarial.surface import RatesByYear, SingleAges, Surface
+from bayesmort.actuarial.surface import Causes, RatesByYear, SingleAges, Source, Surface
 from bayesmort.actuarial.views import Adjustment, View
 from bayesmort.data.draws import SAMPLE, generator
 from bayesmort.errors import DataError
@@ -86,6 +86,7 @@ class Stack(Forecast):
             origin=_title(weights),
             views=tuple(dict.fromkeys(view for one in surfaces.values() for view in one.views)),
             single_ages=SingleAges(partial(_stacked_rates, singles), "; or ".join(closures)),
+            causes=_stacked_causes(surfaces),
         )
 
     @property
@@ -168,6 +169,20 @@ def _stacked_rates(members: Mapping[str, Surface], paths: xr.Dataset) -> RatesBy
     return rates_in
 
 
+def _stacked_causes(members: Mapping[str, Surface]) -> Causes | None:
+    """Return the causes of death of a stack's paths, if all its members have the same."""
+    causes = {name: one.causes for name, one in members.items() if one.causes}
+    names = {one.names for one in causes.values()}
+    if len(causes) < len(members) or len(names) > 1:
+        return None
+
+    def stacked(part: str) -> Source:
+        surfaces = {k: replace(members[k], source=getattr(v, part)) for k, v in causes.items()}
+        return partial(_stacked_rates, surfaces)
+
+    return Causes(names.pop(), stacked("shares"), stacked("single_age_shares"))
+
+
 def _path_numbers(paths: xr.Dataset) -> dict[str, np.ndarray]:
     """Return, for each member that these paths of a stack use, the numbers of its own paths."""
     member = paths["member"].values[0]
@@ -210,7 +225,8 @@ def _check_alike(forecasts: Mapping[str, Forecast]) -> None:
                 f"stack takes names as text, and results of fit.forecast(); it got {name!r} and a "
                 f"{type(future).__name__}."
             )
-        if future.data != first.data or not _cells(future).equals(_cells(first)):
+        ours, theirs = (one.data and one.data.sum_causes() for one in (future, first))
+        if ours != theirs or not _cells(future).equals(_cells(first)):
             raise DataError(
                 f"{first_name} and {name} were fitted to different data, so their paths do not "
                 "mix. Fit both to the same populations, ages and years."

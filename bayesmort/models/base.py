@@ -10,7 +10,13 @@ import xarray as xr
 from bayesmort.data.age_sums import CELL_AGE, SINGLE_AGE
 from bayesmort.data.draws import generator, in_chunks
 from bayesmort.data.limits import MOST_DRAWS
-from bayesmort.data.mortality import MortalityData, check_data, count_bounds, refuse_later
+from bayesmort.data.mortality import (
+    MortalityData,
+    check_data,
+    count_bounds,
+    refuse_causes,
+    refuse_later,
+)
 from bayesmort.data.review import drop_empty_ages, with_plausibility_notes
 from bayesmort.deferred import pm
 from bayesmort.display import as_html
@@ -85,6 +91,18 @@ class Model(Spec, ABC):
         if not self.takes_later_counts:
             refuse_later(data, self.name, "Fit bm.DynamicTrend(), which can")
 
+    @property
+    def takes_causes(self) -> bool:
+        """Whether the model divides its rates among causes of death."""
+        return False
+
+    def check(self, data: MortalityData) -> None:
+        """Refuse anything but data of a kind that the model can use."""
+        check_data("data", data)
+        self.check_later_counts(data)
+        if not self.takes_causes:
+            refuse_causes(data, self.name, "Fit bm.DynamicTrend(), which can")
+
     @abstractmethod
     def parameters(self) -> dict[str, Parameter]:
         """Return the parameters whose priors can be replaced through `priors`."""
@@ -140,8 +158,7 @@ class Model(Spec, ABC):
 
     def build(self, data: MortalityData) -> "pm.Model":
         """Return the PyMC model. Separately fitted populations are sub-models, as in `male::k`."""
-        check_data("data", data)
-        self.check_later_counts(data)
+        self.check(data)
         return self.compile(self.without_empty_ages(data)).build()
 
     def sample_prior(
@@ -149,8 +166,7 @@ class Model(Spec, ABC):
     ) -> xr.Dataset:
         """Draw the parameters, the `rate`, and `deaths` at the data's exposures from the prior."""
         check_count("draws", draws, 1, MOST_DRAWS)
-        check_data("data", data)
-        self.check_later_counts(data)
+        self.check(data)
         plan = self.compile(data)
         rng = generator(seed)
         prior = plan.prior().draw(draws, rng)
@@ -182,6 +198,13 @@ class Model(Spec, ABC):
         """Return a function from years to log rates at single ages, from the data's first to 120.
 
         A model that describes only the data's age groups returns None.
+        """
+        return None
+
+    def cause_shares(self, draws: xr.Dataset) -> Predictor | None:
+        """Return a function from years to each cause's share, (chain, draw, cause, ..., age, year).
+
+        A model that takes no causes returns None.
         """
         return None
 
@@ -235,6 +258,5 @@ class Model(Spec, ABC):
 
 def reviewed_for(model: Model, data: MortalityData) -> MortalityData:
     """Return the data at the ages that the model can estimate, and warn of implausible values."""
-    check_data("data", data)
-    model.check_later_counts(data)
+    model.check(data)
     return with_plausibility_notes(model.without_empty_ages(data))

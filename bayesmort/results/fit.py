@@ -10,8 +10,10 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from bayesmort import progress, threads
+from bayesmort.actuarial.causes import cause_rates
 from bayesmort.actuarial.single_ages import single_age_rates
 from bayesmort.actuarial.surface import Surface
+from bayesmort.data.causes.counts import without_causes
 from bayesmort.data.domain import Domain
 from bayesmort.data.draws import SAMPLE, generator, in_blocks, in_chunks
 from bayesmort.data.limits import LONGEST_HORIZON, MOST_DRAWS, check_draws_size
@@ -82,6 +84,11 @@ class Fit:
     def rates(self) -> xr.DataArray:
         """Central death rates (chain, draw, ..., age, year), computed at each use."""
         return self.surface.rates()
+
+    @property
+    def cause_rates(self) -> xr.DataArray:
+        """Central death rates (chain, draw, cause, ..., age, year), which add up to `rates`."""
+        return cause_rates(self.surface)
 
     def single_age_rates(self, years: ArrayLike | None = None) -> xr.DataArray:
         """Return central death rates (chain, draw, ..., age, year) by single ages to 120.
@@ -218,6 +225,13 @@ class Fit:
             views = (f"after the last year's shock, {aftermath}",)
             future.surface = replace(future.surface, views=views)
         return recipe.finish(future)
+
+    def sum_causes(self) -> "Fit":
+        """Return the fit of all causes of death together, which has the same `rates`."""
+        if not self.data.causes:
+            return self
+        idata = self.idata.map_over_datasets(without_causes)
+        return Fit(self.model, self.data.sum_causes(), idata)
 
     def thinned(self, draws: int) -> "Fit":
         """Return the fit with at most this many draws in all, evenly spaced."""

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from copy import copy
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from bayesmort.actuarial import closure, lifetimes
+from bayesmort.actuarial import causes, closure, lifetimes
 from bayesmort.actuarial.assumptions.scale import ImprovementScale
 from bayesmort.actuarial.exports import scenarios, xtbml
 from bayesmort.actuarial.exports.projection import Projection
@@ -128,6 +129,12 @@ class Forecast:
         return rates.assign_attrs(last_observed=self.surface.last_past_year)
 
     @property
+    def cause_rates(self) -> xr.DataArray:
+        """Future death rates (chain, draw, cause, ..., age, year), which add up to `rates`."""
+        rates = causes.cause_rates(self.surface, self.years)
+        return rates.assign_attrs(last_observed=self.surface.last_past_year)
+
+    @property
     def differences(self) -> xr.DataArray:
         """Under `GeometricDifferences`, each target's future difference from the group."""
         if "difference" not in self.paths:
@@ -223,6 +230,27 @@ class Forecast:
         """Return the same paths with every future rate multiplied: 0.8 is a lasting fall of 20%."""
         return self.with_view(scaling(self.surface, factor))
 
+    def without(
+        self,
+        cause: str | Sequence[str],
+        share: float = 1,
+        *,
+        ages: slice | range | None = None,
+        phase_in: int = 0,
+    ) -> "Forecast":
+        """Return the same paths with a share of a cause of death removed from the future rates.
+
+        The other causes keep their rates, which assumes that causes act independently.
+
+        Args:
+            cause: The name of a cause, or several.
+            share: How much of it is removed: 0.5 halves its rates.
+            ages: The single ages at which it is removed, such as `slice(40, 69)`; by default all.
+            phase_in: The number of years over which the removal grows, in equal steps, to `share`.
+        """
+        change = partial(causes.without, cause=cause, share=share, ages=ages, phase_in=phase_in)
+        return self.with_view(Adjustment.of(self.surface, change))
+
     def with_view(self, view: View | Adjustment) -> "Forecast":
         """Return the same paths under a further view, such as that which `scaled` applies."""
         future = copy(self)
@@ -294,6 +322,15 @@ class Forecast:
         """
         return lifetimes.life_table(self.surface, year, kind, age)
 
+    def cause_probabilities(
+        self, year: int, kind: str = "period", age: int | None = None
+    ) -> xr.DataArray:
+        """Return each cause's probability (chain, draw, cause, ...) of being the cause of death.
+
+        They are the shares of the deaths in `life_table(year, kind, age)`, and add up to 1.
+        """
+        return causes.probabilities(self.surface, year, kind, age)
+
     def to_frame(self, measure: str = "m", intervals: Sequence[float] = INTERVALS) -> pd.DataFrame:
         """Return a row for each population, age and future year, with the columns of `summarize`.
 
@@ -363,6 +400,8 @@ class Forecast:
             f"  populations:    {populations}",
             f"  ages:           {first} to {last} ({len(domain.ages)} groups)",
         ]
+        if surface.causes:
+            lines.append(f"  causes:         {', '.join(surface.causes.names)}")
         if "method" in self.paths.attrs:
             lines.append(f"Classical: {self.paths.attrs['method']}")
         lines += [f"Under your view: {view}" for view in self.views]

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
+from bayesmort.actuarial.causes import with_causes
 from bayesmort.actuarial.single_ages import shared_step
 from bayesmort.actuarial.surface import RatesByYear, SingleAges, Surface
 from bayesmort.data.domain import Domain
@@ -28,6 +29,8 @@ def surface_of(
         domain = replace(domain, years=np.append(domain.years, future_years))
     source = partial(_rates_of, model, domain)
     surface = Surface(domain, draws, source, model, last_past_year, notes=data.notes)
+    if data.causes:
+        surface = with_causes(surface, data.causes, partial(_shares_of, model, domain))
     if model.single_age_predictor(draws.isel(draw=slice(1))) is None:
         return replace(surface, single_ages=shared_step(surface, data))
     single_source = partial(_single_age_rates_of, model, domain)
@@ -43,6 +46,12 @@ def predictor_of(model: Forecaster, domain: Domain, draws: xr.Dataset) -> Predic
 def _rates_of(model: Forecaster, domain: Domain, draws: xr.Dataset) -> RatesByYear:
     predictor = predictor_of(model, domain, draws)
     return lambda years: model.observation.rate(predictor(years))
+
+
+def _shares_of(model: Forecaster, domain: Domain, draws: xr.Dataset) -> RatesByYear:
+    shares = model.cause_shares(draws)
+    assert shares is not None
+    return lambda years: domain.arrange(shares(years))
 
 
 def _single_age_rates_of(model: Forecaster, domain: Domain, draws: xr.Dataset) -> RatesByYear:

@@ -111,7 +111,7 @@ def mean_effect(central: Surface, changed: Surface) -> View:
 def one_path(like: Surface, rates: xr.DataArray) -> Surface:
     """Return the surface with these rates (..., age, year) as its only path."""
     stored = Surface.of_rates(rates, like.domain.widths, like.origin)
-    return replace(like, draws=stored.draws, source=stored.source, single_ages=None)
+    return replace(like, draws=stored.draws, source=stored.source, single_ages=None, causes=None)
 
 
 def median_path(surface: Surface) -> Surface:

@@ -1,10 +1,15 @@
 """Deaths by cause in MortalityData."""
 
+import warnings
+
 import numpy as np
 import pytest
 import xarray as xr
+from by_cause import moved, observed, true_rates
 
 import bayesmort as bm
+from bayesmort.data.causes.jumps import reclassification_warnings
+from bayesmort.data.mortality import plausibility_warnings
 
 CAUSES = ["heart", "cancer", "other"]
 
@@ -116,3 +121,38 @@ def test_extend_keeps_the_causes_that_the_later_data_have(data):
         assert any("After 2009 only" in note for note in extended.notes)
     with pytest.raises(bm.DataError, match="Extend first"):
         data.sel(cause="heart").extend(later)
+
+
+def jump_warnings(rates, **options):
+    with warnings.catch_warnings(action="ignore"):
+        return [note for note in observed(rates, **options).notes if "classification" in note]
+
+
+def test_a_change_of_classification_is_named_with_its_year():
+    rates = moved(true_rates(), 2006)
+    with pytest.warns(bm.DataWarning, match=r"jump in 2006 \(heart -3\d%, other \+\d\d%"):
+        data = observed(rates)
+    assert not plausibility_warnings(data.with_reclassification(2006))
+    assert not data.with_reclassification(2006).notes
+    assert "[2001, 2006]" in plausibility_warnings(data.with_reclassification(2001))[0]
+    assert "2014" in jump_warnings(moved(true_rates(), 2014))[0]
+
+
+@pytest.mark.parametrize("years", [[2006], [2006, 2007, 2008], range(2006, 2015), [2014]])
+@pytest.mark.parametrize("factors", [[1, 1, 1.3], [1, 1, 3], [1.2, 1, 1.6], [0.85, 0.9, 2]])
+def test_a_war_or_a_pandemic_is_no_change_of_classification(years, factors):
+    rates = true_rates()
+    crisis = rates * xr.DataArray(factors, {"cause": rates["cause"]})
+    assert not jump_warnings(crisis.where(rates["year"].isin(list(years)), rates))
+
+
+@pytest.mark.parametrize("exposure", [100, 1e3, 1e4, 1e7])
+def test_noise_is_no_change_of_classification(exposure):
+    assert not any(jump_warnings(true_rates(), exposure=exposure, seed=s) for s in range(10))
+
+
+@pytest.mark.parametrize("code", ["RUS", "UKR", "USA"])
+def test_series_of_one_classification_have_no_jump(shared, code):
+    with warnings.catch_warnings(action="ignore"):
+        data = bm.read_table(shared / f"data/causes/{code}.csv.gz")
+    assert not reclassification_warnings(data.to_dataset())

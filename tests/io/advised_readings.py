@@ -9,7 +9,7 @@ from rdata import write_rda
 
 import bayesmort as bm
 from bayesmort.data.mortality import refuse_causes, refuse_later
-from bayesmort.data.review import drop_empty_ages
+from bayesmort.data.review import drop_empty_ages, with_plausibility_notes
 
 COUNTS = ["deaths", "exposure"]
 
@@ -119,6 +119,10 @@ CAUSES = made(cause=["cancer", "heart", "other"]).assign(exposure=27_000)
 ALL_CAUSES = summed(CAUSES, "cause").assign(exposure=27_000)
 BY_COLUMN = CAUSES.pivot_table("deaths", ["age", "year", "exposure"], "cause").reset_index()
 NO_RARE_ROW = pd.concat([CAUSES, ALL_CAUSES.assign(cause="rare", deaths=5)[1:]])
+RECODED = made(years=range(2000, 2008), size=100_000, cause=["heart", "other"])
+RECODED = RECODED.assign(exposure=200_000).eval(
+    "deaths = deaths + 2000 * (year >= 2004) * (2 * (cause == 'other') - 1)"
+)
 
 
 @dataclass
@@ -581,6 +585,12 @@ def hmd_files(folder):
 
 
 CALLS = [
+    Call(
+        "data.with_reclassification([2004])",
+        lambda _: with_plausibility_notes(bm.read_table(RECODED)),
+        lambda _: bm.read_table(RECODED).with_reclassification([2004]),
+        summed(RECODED, "cause").assign(exposure=200_000),
+    ),
     Call(
         "add them up with data.sum_causes()",
         lambda _: refuse_causes(bm.read_table(CAUSES), "", ""),

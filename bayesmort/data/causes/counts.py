@@ -18,13 +18,15 @@ from bayesmort.errors import DataError
 from bayesmort.words import listed
 
 CAUSE = "cause"
-DEATHS = "cause_deaths"
+# The names of all that is kept by cause start with this, in data and in draws.
+PREFIX = "cause_"
+DEATHS = f"{PREFIX}deaths"
 # A variable over years, which is 1 in the first year of each new classification.
 RECLASSIFIED = "reclassified"
 # The label of data that hold only some of the causes of death.
 SELECTED = "causes"
 # The stored name of each count by cause.
-COUNTS = {name: f"cause_{name}" for name in ("deaths", "censored", "at_least")}
+COUNTS = {name: PREFIX + name for name in ("deaths", "censored", "at_least")}
 _TOTALS = {"total", "all", "all cause", "all causes", "all deaths", "total deaths"}
 
 
@@ -96,9 +98,17 @@ def stored_in(table: xr.Dataset, total: xr.Dataset) -> xr.Dataset | None:
     return kept
 
 
+def names_by_cause(table: xr.Dataset) -> list[str]:
+    """Return the names of the variables that belong to the causes, in a table or in draws."""
+    if CAUSE not in table.coords:
+        return []
+    names = map(str, table.variables)
+    return [name for name in names if name in (CAUSE, RECLASSIFIED) or name.startswith(PREFIX)]
+
+
 def without_causes(table: xr.Dataset) -> xr.Dataset:
-    """Return the table of all causes together."""
-    return table.drop_vars([*COUNTS.values(), CAUSE, RECLASSIFIED], errors="ignore")
+    """Return the table, or the draws, of all causes together."""
+    return table.drop_vars(names_by_cause(table))
 
 
 def selected(table: xr.Dataset, wanted: Any) -> xr.Dataset:
@@ -113,7 +123,7 @@ def selected(table: xr.Dataset, wanted: Any) -> xr.Dataset:
         if is_one:
             by_cause = [name for name in COUNTS.values() if name in table]
             expanded = {name: table[name].expand_dims(CAUSE) for name in by_cause}
-            table = table.drop_vars([CAUSE, *by_cause])
+            table = table.drop_vars([CAUSE, *by_cause]).assign_coords({CAUSE: names})
             table = table.assign({k: v.variable for k, v in expanded.items()})
         # Later counts are those of all causes.
         table = _with_total(table.drop_dims("later_age", errors="ignore"))
@@ -131,6 +141,13 @@ def with_reclassified(table: xr.Dataset, years: Iterable[int]) -> xr.Dataset:
                 f"which must be a year of the data after {known[0]}, and up to {known[-1]}."
             )
     return table.assign({RECLASSIFIED: table["year"].isin(list(years)).astype(float)})
+
+
+def reclassified_years(table: xr.Dataset) -> tuple[int, ...]:
+    """Return the years that `with_reclassified` marked."""
+    if RECLASSIFIED not in table:
+        return ()
+    return tuple(table["year"].values[table[RECLASSIFIED].values > 0].tolist())
 
 
 def followed(joined: xr.Dataset, later: xr.Dataset) -> tuple[xr.Dataset, list[str]]:

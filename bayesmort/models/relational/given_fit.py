@@ -38,6 +38,7 @@ class GivenFit(Spec):
             raise DataError(
                 f"The reference's fit has populations along {others[0]!r}. Fit one of them alone."
             )
+        fit = fit.sum_causes()
         digest = hashlib.sha256()
         for values in fit.posterior.data_vars.values():
             digest.update(np.ascontiguousarray(values).data)

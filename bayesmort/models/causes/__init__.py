@@ -1,0 +1,1 @@
+"""Causes of death: the shares that divide a forecast of all causes together."""
