@@ -18,27 +18,28 @@ PAGES = [page for page in [ROOT / "README.md", *DOCS] if "```python" in page.rea
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 # These replacements make each notebook run on less data or with fewer draws.
 SMALLER = {
-    "annuity-book": {
-        "slice(60, None)": "slice(88, None), year=slice(2000, None)",
-        "triangular(60, 68,": "triangular(88, 90,",
-        "clip(60,": "clip(88,",
-        "**basis, seed=1)": "**basis, seed=1, paths=100)",
-    },
+    "abridged-table": {'sex="female"': 'sex="female", year=slice(2003, None)'},
     "bayesian-workflow": {"slice(60, 89)": "slice(72, 79), year=slice(1993, None)"},
     "choosing-a-model": {"slice(55, 89)": "slice(82, 89)", "1992, 1997, 2002": "2002"},
+    "excess-deaths": {"slice(50, None)": "slice(65, None), year=slice(1995, None)"},
     "geometric-differences": {"slice(40, 85)": "slice(75, 80)", "bumps=3": "bumps=1"},
     "heavy-tails-and-covid": {"[0, 1, *range(5, 100, 5)]": "[0, 25, 45, 65, 85]"},
     "latest-years": {"slice(1990,": "slice(2010,", "draws=500": "draws=100"},
     "lee-carter-and-li-lee": {"denmark()": "denmark().regroup_ages([0, 25, 45, 55, 65, 70, 85])"},
-    "pension-scheme": {
-        "slice(1980,": "slice(2000,",
-        **{f"{data}, seed=1": f"{data}, 1, 100" for data in ("nation", "scheme", "bands")},
+    "national-projection": {
+        "denmark()": "denmark().sel(age=slice(85, None), year=slice(1990, None))",
+        "age=65": "age=85",
+        "fit(data, seed=1)": "fit(data, seed=1, draws=250)",
     },
     "regions": {"= 4, 6": "= 2, 4", "slice(1995,": "slice(2005,", "draws=500": "draws=100"},
     "residual-fields": {"slice(0, 98)": "slice(60, 69)"},
     "shape-invariant-curves": {"slice(30,": "slice(84,", ', "early": -4': "", "1974": "1993"},
-    "start-here": {'sex="female"': 'sex="female", age=slice(80, None)', "age=65": "age=80"},
-    "year-end": {"slice(1985,": "slice(1998,", "30_000": "5000", "draws=250": "draws=100"},
+    "year-end": {
+        "slice(1985,": "slice(1998,",
+        "30_000": "5000",
+        "draws=250": "draws=100",
+        "paths=4000": "paths=100",
+    },
     "your-own-model": {"slice(40, 89)": "slice(60, 72)"},
 }
 # The kernel collects garbage less often, as conftest.py makes the tests do.
