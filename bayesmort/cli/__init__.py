@@ -11,7 +11,7 @@ from functools import partial
 from typing import Any
 
 import bayesmort as bm
-from bayesmort.cli import backtest, forecast, report, source, value
+from bayesmort.cli import backtest, experience, forecast, report, source, value
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -22,7 +22,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         # On Windows, redirected output has a code page that lacks most of the world's letters.
         sys.stdout.reconfigure(errors="backslashreplace")
-    options = _parser().parse_args(argv)
+    words = list(sys.argv[1:] if argv is None else argv)
+    options = _parser().parse_args(words)
+    options.arguments = words[1:]
     if getattr(options, "out", None):
         from bayesmort.io.text import as_path
 
@@ -44,7 +46,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="bayesmort", description=bm.__doc__)
     parser.add_argument("--version", action="version", version=bm.__version__)
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for module in (source, forecast, value, backtest, report):
+    for module in (source, forecast, experience, value, backtest, report):
         module.register(commands)
     for command in commands.choices.values():
         command.add_argument("--quiet", action="store_true", help="show no progress")

@@ -11,6 +11,7 @@ from bayesmort.errors import ShockWarning
 def check_folder(folder: Path, names: Iterable[str], inputs: Iterable[Path | str | None]) -> None:
     """Refuse an output folder that cannot take these files, or where they would replace inputs."""
     from bayesmort.io.files import check_target
+    from bayesmort.io.text import as_path
 
     nearest = next(one for one in [folder, *folder.parents] if one.exists() or one.is_symlink())
     if not nearest.is_dir():
@@ -19,7 +20,7 @@ def check_folder(folder: Path, names: Iterable[str], inputs: Iterable[Path | str
     if nearest != folder:
         check_target(nearest / folder.relative_to(nearest).parts[0])
         return
-    read = [Path(path) for path in inputs if path and Path(path).exists()]
+    read = [as_path(path) for path in inputs if path and as_path(path).exists()]
     for name in names:
         target = check_target(folder / name)
         if target.exists() and any(map(target.samefile, read)):

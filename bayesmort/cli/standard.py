@@ -35,10 +35,10 @@ _SEXES = ("female", "male")
 
 def add_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("a standard table").add_argument
-    files: dict[str, Any] = {"action": "append", "metavar": "[SEX=]FILE"}
-    add("--scale", **files, help="its improvement scale, in XTbML; repeat it for each sex")
+    repeated: dict[str, Any] = {"action": "append", "metavar": "[SEX=]FILE"}
+    add("--scale", **repeated, help="its improvement scale, in XTbML; repeat it for each sex")
     add("--base-year", type=int, metavar="YEAR", help="the year that the table describes")
-    add("--followed-by", **files, help="the table for older ages; repeat it for each sex")
+    add("--followed-by", **repeated, help="the table for older ages; repeat it for each sex")
     add("--followed-by-age", type=int, metavar="AGE", help="the age from which that one applies")
     add("--part", action="append", dest="table_part", metavar="NUMBER", help="as --table-part")
     titles = "the table", "the table that follows it", "the scale"
@@ -46,10 +46,10 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         reading.add_flags(parser, f"how to read {title}", options, prefix)
 
 
-def paths(flags: argparse.Namespace) -> list[Path]:
-    """Return every file of mortality that the flags name."""
+def files(flags: argparse.Namespace) -> list[str]:
+    """Return every file of mortality that the flags name, as it was typed."""
     texts = [*flags.basis, *(flags.followed_by or ()), *(flags.scale or ())]
-    return [_labelled(text)[1] for text in texts]
+    return [text.partition("=")[2] if _labelled(text)[0] else text for text in texts]
 
 
 def read(flags: argparse.Namespace) -> tuple[Any, Any]:
@@ -68,10 +68,10 @@ def _read(texts: Sequence[str] | None, flags: argparse.Namespace, prefix: str, k
     if not texts:
         reading.refuse_flags(flags, options, prefix, f"without --{prefix}")
         return None
-    files = [_labelled(text) for text in texts]
+    named = [_labelled(text) for text in texts]
     reader: Callable[..., Any] = bm.read_xtbml
     if prefix != "scale":
-        are_xml = {path.suffix.lower() == ".xml" for _, path in files}
+        are_xml = {path.suffix.lower() == ".xml" for _, path in named}
         if len(are_xml) > 1:
             raise ValueError("The sexes' tables are in different formats. Give both in one.")
         if are_xml == {True}:
@@ -88,10 +88,10 @@ def _read(texts: Sequence[str] | None, flags: argparse.Namespace, prefix: str, k
             raise ValueError("Give the table of mortality first, and its scale with --scale.")
         return content
 
-    if len(files) == 1 and not files[0][0]:
-        return read_one(files[0][1])
-    by_sex = {sex or _sex_of(read_one(path), path): path for sex, path in files}
-    if len(by_sex) < len(files):
+    if len(named) == 1 and not named[0][0]:
+        return read_one(named[0][1])
+    by_sex = {sex or _sex_of(read_one(path), path): path for sex, path in named}
+    if len(by_sex) < len(named):
         raise ValueError(f"Two of {', '.join(texts)} are for the same sex. Give one for each.")
     return read_one(by_sex)
 

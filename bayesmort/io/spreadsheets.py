@@ -95,6 +95,7 @@ def write_workbook(
     path: FilePath,
     subject: str | None = "Population",
     formats: Mapping[Any, str] | None = None,
+    sheet_formats: Mapping[str, Mapping[Any, str]] | None = None,
 ) -> None:
     """Write a sheet for each named table, and a last sheet with the rows of `about`.
 
@@ -103,14 +104,16 @@ def write_workbook(
     Args:
         subject: Unless None, the last sheet also lists each sheet's full name under this heading.
         formats: Excel's number formats for the columns with these names, such as "0.0%".
+        sheet_formats: The same for single tables, by their names, in place of `formats`.
     """
     taken = {_ABOUT.lower(), "history"}  # Excel keeps History for itself.
     names: list[tuple] = [(), ("Sheet", subject)]
     with _workbook(path) as book:
         for name, table in tables:
             sheet = book.create_sheet(_sheet_name(name, taken))
-            rows = table.reset_index(names=[table.index.name or ""], allow_duplicates=True)
-            worksheets.fill_table(sheet, [rows], formats or {})
+            labels = [label or "" for label in table.index.names]
+            rows = table.reset_index(names=labels, allow_duplicates=True)
+            worksheets.fill_table(sheet, [rows], (sheet_formats or {}).get(name, formats or {}))
             names.append((sheet.title, name))
         worksheets.fill_notes(book.create_sheet(_ABOUT), [*about, *names] if subject else about)
 

@@ -19,6 +19,8 @@ _LONGEST_INTEGER = 10**15  # Excel would round a longer one, such as a member's 
 _FIRST_YEAR = 1900  # Excel has no earlier dates.
 _GENERAL = "General"
 _WIDTHS = (12, 50)  # The narrowest and the widest column, in characters.
+_NOTE_WIDTHS = (30, 110)
+_HEADING_COLOUR = "DDE8F0"
 
 
 def fill_table(sheet: Any, parts: Iterable[pd.DataFrame], formats: Mapping[Any, str]) -> None:
@@ -33,17 +35,43 @@ def fill_table(sheet: Any, parts: Iterable[pd.DataFrame], formats: Mapping[Any, 
                 chosen.append(formats.get(name) or _number_format(values))
                 sheet.column_dimensions[get_column_letter(i)].width = _width([str(name), *values])
             sheet.freeze_panes = "B2"
-            sheet.append([_cell(sheet, _value(name), _GENERAL) for name in part.columns])
+            headed = zip(part.columns, columns, strict=True)
+            sheet.append([_heading(sheet, _value(name), values) for name, values in headed])
         for row in zip(*columns, strict=True):
             sheet.append([_cell(sheet, *pair) for pair in zip(row, chosen, strict=True)])
 
 
 def fill_notes(sheet: Any, rows: Iterable[Sequence[Any]]) -> None:
     """Write rows of a heading and a value."""
-    for letter in "AB":
-        sheet.column_dimensions[letter].width = 30
+    from openpyxl.styles import Alignment, Font
+
+    for letter, width in zip("AB", _NOTE_WIDTHS, strict=True):
+        sheet.column_dimensions[letter].width = width
+    wrapped = Alignment("left", "top", wrap_text=True)
     for row in rows:
-        sheet.append([_cell(sheet, _value(cell), _GENERAL) for cell in row])
+        values = [_value(cell) for cell in row]
+        cells = [_cell(sheet, one, "#,##0.00" if _is_large(one) else _GENERAL) for one in values]
+        for position, cell in enumerate(cells):
+            cell.alignment = wrapped
+            if not position:
+                cell.font = Font(name=cell.font.name, size=cell.font.sz, bold=True)
+        sheet.append(cells)
+
+
+def _is_large(value: Any) -> bool:
+    return type(value) is float and abs(value) >= 1000
+
+
+def _heading(sheet: Any, name: Any, values: Sequence[Any]) -> Any:
+    """Return a column's first cell, in bold and on the same side as its values."""
+    from openpyxl.styles import Alignment, Font, PatternFill
+
+    cell = _cell(sheet, name, _GENERAL)
+    cell.font = Font(name=cell.font.name, size=cell.font.sz, bold=True)
+    cell.fill = PatternFill("solid", _HEADING_COLOUR)
+    is_text = isinstance(next((value for value in values if value is not None), ""), str)
+    cell.alignment = Alignment("left" if is_text else "right")
+    return cell
 
 
 def _value(cell: Any) -> Any:

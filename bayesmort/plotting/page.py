@@ -1,8 +1,6 @@
 """The elements of an HTML page. Only the template makes HTML, and it escapes every value."""
 
-import base64
-import io
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from importlib.resources import files
@@ -11,14 +9,12 @@ from typing import Any, NamedTuple
 import jinja2
 import matplotlib.pyplot as plt
 import pandas as pd
-from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from bayesmort import progress
 from bayesmort.io.files import draft
 from bayesmort.io.text import FilePath
-
-_DOTS_PER_INCH = 120
+from bayesmort.plotting import png
 
 
 class Level(IntEnum):
@@ -73,29 +69,40 @@ def table(frame: pd.DataFrame, caption: str, numbers: str = "{:.3f}") -> Element
         return numbers.format(cell) if isinstance(cell, float) else str(cell)
 
     rows = [[formatted(cell) for cell in row] for row in frame.itertuples(index=False)]
-    return Element("table", {"columns": list(frame.columns), "rows": rows}, caption)
+    content = {"columns": list(frame.columns), "rows": rows, "style": "", "labels": frame.shape[1]}
+    return Element("table", content, caption)
+
+
+def account(frame: pd.DataFrame, caption: str, labels: int = 1, total: bool = False) -> Element:
+    """Return a table whose first columns are `labels`, and whose others are figures.
+
+    With `total`, its last row stands out.
+    """
+    content = table(frame, caption).content
+    style = "account total" if total else "account"
+    return Element("table", content | {"style": style, "labels": labels}, caption)
 
 
 def picture(figure: Figure, caption: str) -> Element:
     """Return the figure as an embedded image, and close it so that a notebook does not show it."""
-    file = io.BytesIO()
     plt.close(figure)
-    # `savefig` would draw it twice, the first time only for the layout.
-    canvas = FigureCanvasAgg(figure)
-    figure.set_dpi(_DOTS_PER_INCH)
-    canvas.print_png(file, metadata={"Software": None})
-    image = {"png": base64.b64encode(file.getvalue()).decode(), "inches": figure.get_figwidth()}
+    image = {"png": png.encoded(figure), "inches": figure.get_figwidth()}
     return Element("picture", image, caption)
 
 
 @dataclass(frozen=True)
 class Page:
-    """A report: a title, a verdict with its findings, and sections by heading."""
+    """A report: a title, a verdict with its findings, and sections by heading.
+
+    Attributes:
+        summary: Paragraphs that follow the verdict, before its findings.
+    """
 
     title: str
     verdict: str
     findings: list[Finding]
     sections: Mapping[str, Iterable[Element]]
+    summary: Sequence[str] = ()
 
     def write(self, path: FilePath) -> None:
         source = files(__package__).joinpath("page.html").read_text("utf-8")
@@ -107,7 +114,8 @@ class Page:
         sections = {}
         with plt.ioff(), progress.step("Drawing the report", len(self.sections)) as step:
             for heading, elements in self.sections.items():
-                sections[heading] = list(elements)
+                if content := list(elements):
+                    sections[heading] = content
                 step.done += 1
         html = template.render(page=self, findings=findings, sections=sections)
         with draft(path) as file:
@@ -115,4 +123,4 @@ class Page:
 
 
 def worst(findings: Iterable[Finding]) -> Level:
-    return max(finding.level for finding in findings)
+    return max((finding.level for finding in findings), default=Level.GOOD)

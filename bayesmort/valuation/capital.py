@@ -156,14 +156,12 @@ def capital(
         _simulation(future)
     terms: dict[str, Any] = {"frequency": frequency, "timing": timing, "increase": increase}
     valuation = Valuation.read(future, members, interest, **terms, **reading)
-    return of_book(None, valuation, future, {}, seed, level, paths)
+    return of_book(valuation, future, seed, level, paths)
 
 
 def of_book(
-    fit: Fit | None,
     valuation: Valuation,
     future: Forecast,
-    options: Mapping[str, Any],
     seed: int | None,
     level: float = LEVEL,
     paths: int = PATHS,

@@ -219,22 +219,6 @@ class Valuation:
             warn_the_caller(str(warning), type(warning))
         return cls(members, ages, day, curve, prices, terms, tuple(map(str, warnings)))
 
-    @classmethod
-    def of(
-        cls,
-        future: Forecast,
-        item: Any,
-        interest: Any,
-        terms: lifetimes.Terms,
-        year: int | None,
-        options: dict[str, Any],
-    ) -> "Valuation":
-        """Call `read` with the terms of an annuity."""
-        paid: dict[str, Any] = {"frequency": terms.frequency, "timing": terms.timing}
-        return cls.read(
-            future, item, interest, year=year, increase=terms.increase, **paid, **options
-        )
-
     @cached_property
     def book(self) -> Book:
         """The members' payments, added up."""

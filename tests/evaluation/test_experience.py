@@ -10,8 +10,7 @@ from scipy import stats
 from support import SAMPLE, from_rates, grid
 
 import bayesmort as bm
-from bayesmort.evaluation.experience.factor import table_factor
-from bayesmort.evaluation.experience.study import experience
+from bayesmort import experience, table_factor
 
 FEW = {"seed": 1, "draws": 100, "chains": 2}
 AGES = np.arange(50, 121)
@@ -205,6 +204,14 @@ def test_the_factor_of_the_base_table_is_found(banded_fit):
     plain = table_factor(banded_fit, TABLE)
     assert plain["year"].tolist() == [2012, 2012]
     np.testing.assert_allclose(plain["factor"], rows["factor"] * 0.98**12, rtol=0.003)
+
+
+def test_the_factors_make_a_table_that_expects_the_deaths(banded_fit):
+    table = TABLE.scaled(table_factor(banded_fit, TABLE.project(0.02, 2000))["factor"])
+    rows = experience(banded_fit.data, reference=table.project(0.02, 2000))
+    np.testing.assert_allclose(rows["ratio"], 1, atol=0.01)
+    rows = experience(banded_fit.data, reference=table)
+    np.testing.assert_allclose(rows["ratio"], 0.98**12, atol=0.015)
 
 
 def test_the_factor_gives_the_same_annuities_on_a_table_of_another_shape(banded_fit):

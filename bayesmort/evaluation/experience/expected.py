@@ -16,6 +16,7 @@ from bayesmort.models.relational.table import StandardTable, is_table
 from bayesmort.results.estimate import Estimate
 from bayesmort.results.fit import Fit
 from bayesmort.results.forecast import Forecast
+from bayesmort.standards.table import MortalityTable
 from bayesmort.words import listed, place_of
 
 # Observed counts that reach this age cover an open group.
@@ -27,6 +28,8 @@ def reference_rates(reference: Any, data: MortalityData, needed: xr.DataArray) -
 
     A fit or a forecast gives its mean rates, and data their observed ones.
     """
+    if isinstance(reference, MortalityTable) and set(reference.q.dims) - {"sex", *GRID}:
+        reference = reference.project()  # A surface can have further dimensions, such as bands.
     if isinstance(reference, MortalityData):
         rates = _observed_rates(reference, data)
     elif isinstance(reference, Fit | Estimate | Forecast):

@@ -12,7 +12,7 @@ from bayesmort.data.mortality import MortalityData, refuse_censored, refuse_late
 from bayesmort.evaluation.experience.expected import reference_rates
 from bayesmort.io.lives.records import DURATION, CountedLives, Counts
 from bayesmort.io.options.declaration import several
-from bayesmort.models.relational.experience import experience as fitted_experience
+from bayesmort.models.relational.experience import fitted_experience
 from bayesmort.results.fit import Fit
 
 _NAME = "A study without a fit"

@@ -19,7 +19,9 @@ from bayesmort.results.residuals import completed_deaths
 _SUMS = "expected/fitted/variance"
 
 
-def experience(fit: Fit, by: str | Iterable[str] | None = None, band: int = 5) -> pd.DataFrame:
+def fitted_experience(
+    fit: Fit, by: str | Iterable[str] | None = None, band: int = 5
+) -> pd.DataFrame:
     """Return the raw and the fitted A/E of a fit of `Relational`, in the cells that have data."""
     model = getattr(fit, "model", None)
     if not (isinstance(fit, Fit) and isinstance(model, Relational)):

@@ -11,7 +11,7 @@ from bayesmort.actuarial.summary import summarize
 from bayesmort.data.draws import SAMPLE
 from bayesmort.data.mortality import MortalityData
 from bayesmort.models.relational import plots, populations
-from bayesmort.models.relational.experience import experience, ranks
+from bayesmort.models.relational.experience import fitted_experience, ranks
 from bayesmort.models.relational.model import Relational
 from bayesmort.plotting.labels import intervals
 from bayesmort.plotting.model_report import ModelReport, ReportInputs, report_for
@@ -79,13 +79,13 @@ class RelationalReport(ModelReport[Relational]):
             **{f"By {dim}": [*sex, dim] for dim in populations.dimensions(small)},
         }
         for title, by in groupings.items():
-            yield table(_formatted(experience(fit, by), by), f"{title}.", "{:,.1f}")
+            yield table(_formatted(fitted_experience(fit, by), by), f"{title}.", "{:,.1f}")
         if inputs.life_expectancy is not None:
             yield from _league(inputs.life_expectancy, small)
 
 
 def _formatted(rows: pd.DataFrame, by: list[str]) -> pd.DataFrame:
-    """Return a result of `experience` with its ratios and their intervals as text."""
+    """Return a result of `fitted_experience` with its ratios and their intervals as text."""
     formats = {
         "A/E": "{ratio:.1%} ({lower_95:.1%} to {upper_95:.1%})",
         "fitted A/E": "{fitted:.1%} ({fitted_lower_95:.1%} to {fitted_upper_95:.1%})",

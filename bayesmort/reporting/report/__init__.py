@@ -1,4 +1,4 @@
-"""The report: one HTML file about a fit, a comparison or a backtest."""
+"""The report: one HTML file about a fit, a comparison, a backtest or a valuation."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -13,9 +13,10 @@ from bayesmort.io.files import check_target
 from bayesmort.io.text import FilePath
 from bayesmort.plotting.page import Page
 from bayesmort.progress import quiet, step
-from bayesmort.reporting.report import of_backtest, of_comparison, of_fit, valuation
+from bayesmort.reporting.report import of_backtest, of_comparison, of_fit, of_valuation, valuation
 from bayesmort.reporting.study import Study
 from bayesmort.results.fit import Fit
+from bayesmort.valuation.year_end import YearEnd
 
 
 def report(
@@ -29,18 +30,37 @@ def report(
 
     Args:
         subject: A fit; fits by name, or the table that `bm.compare` made of them; a backtest; or a
-            result of `bm.value`.
+            result of `bm.value`, whose report is for trustees. If `path` ends in .xlsx, a
+            valuation's tables are written as a workbook instead.
         progress: Whether to show progress.
         options: For a fit, `age` (65) and `interest` (0.03) for the annuity; `show`, the
             populations to draw, as in `{"country": ["NLD"]}`; and the arguments of `fit.forecast`,
             whose `seed` is by default the fit's. For fits by name, the `method` of `bm.compare`.
             A fit's report gets a further section from `valuation`, a result of `bm.value`. Any
             report with a valuation also takes `capital`, a result of `bm.capital`.
+            A valuation's own report takes `previous`, last year's result of `bm.value`;
+            `sensitivities`, False or a result of `bm.sensitivities`; the `long_term_rate` of the
+            bases that it is compared with; the name of the `scheme`; and a `currency`, such as "£".
     """
     target = check_target(path)
     with quiet(not progress), step("Reporting"):
-        _page(subject, options).write(target)
+        if isinstance(subject, xr.Dataset):
+            _write_valuation(subject, target, options)
+        else:
+            _page(subject, options).write(target)
     return target
+
+
+def _write_valuation(book: xr.Dataset, target: Path, options: dict[str, Any]) -> None:
+    valuation.check(book, options.get("capital"))
+    names = {name: str(options.pop(name, None) or "") for name in ("scheme", "currency")}
+    if unknown := options.keys() - {"capital", "previous", "sensitivities", "long_term_rate"}:
+        raise TypeError(f"{min(unknown)}= does not apply to a valuation. Leave it out.")
+    year_end = YearEnd.of(book, **options)
+    if target.suffix.lower() == ".xlsx":
+        year_end.to_excel(target)
+    else:
+        of_valuation.page(year_end, **names).write(target)
 
 
 def _page(subject: Any, options: dict[str, Any]) -> Page:
@@ -50,12 +70,6 @@ def _page(subject: Any, options: dict[str, Any]) -> Page:
         if book is not None or capital is not None:
             valuation.check(book, capital)
         page = of_fit.page(Study(subject, **options), book, capital)
-    elif isinstance(subject, xr.Dataset):
-        capital = options.pop("capital", None)
-        valuation.check(subject, capital)
-        if options:
-            raise TypeError(f"{next(iter(options))}= does not apply to a valuation. Leave it out.")
-        page = valuation.page(subject, capital)
     elif isinstance(subject, Mapping):
         page = of_comparison.page(compare(subject, **options), subject)
     elif not isinstance(subject, Backtest | pd.DataFrame):

@@ -1,6 +1,6 @@
-"""A book's value and capital, as a section or as a page of its own."""
+"""A book's value and capital in technical terms: a section of a fit's report, or an appendix."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import pandas as pd
@@ -11,23 +11,16 @@ from bayesmort.plotting.page import (
     Element,
     Finding,
     Level,
-    Page,
+    account,
     bullets,
     facts,
     picture,
-    table,
     text,
-    worst,
 )
 from bayesmort.reporting.figures.fit import fan
 from bayesmort.valuation import workbook
 from bayesmort.valuation.capital import Capital
 
-_REMARKS = {
-    Level.GOOD: "",
-    Level.CAUTION: " Its fit has cautions: use it with care.",
-    Level.BAD: " It rests on a bad fit: do not rely on it.",
-}
 _MEASURES = {
     "one_year": "Over one year",
     "run_off": "In run-off",
@@ -52,16 +45,6 @@ def headline(result: xr.Dataset) -> str:
     return f"{words} (median; 95% interval: {interval})."
 
 
-def page(result: xr.Dataset, capital: Capital | None, of_fit: Iterable[Finding] = ()) -> Page:
-    """Return a valuation's report. `of_fit` holds further findings about its fit."""
-    of_fit = [*of_fit, *(Finding(Level.CAUTION, words) for words in workbook.cautions(result))]
-    all_findings = [*findings(result), *of_fit]
-    remark = _REMARKS[worst(of_fit)] if of_fit else ""
-    verdict = headline(result) + remark
-    sections = {"Valuation": section(result, capital)}
-    return Page("Valuation of a book of pensions", verdict, all_findings, sections)
-
-
 def findings(result: xr.Dataset) -> Iterator[Finding]:
     about = result.attrs
     yield Finding(Level.GOOD, f"{about['members']:,} members are valued on {about['mortality']}.")
@@ -77,13 +60,22 @@ def section(result: xr.Dataset, capital: Capital | None) -> Iterator[Element]:
     views = {"Under your view": result.attrs["view"]} if view_of(result) else {}
     shown = {k: _money(v) if isinstance(v, float) else v for k, v in workbook.basis(result).items()}
     yield facts(shown | views)
+    yield picture(fan(material_payments(result)), "The payments in each year, not discounted.")
+    yield from details(result, capital)
+
+
+def material_payments(result: xr.Dataset) -> xr.DataArray:
+    """Return the cash flows without their negligible tail, which would fill half a picture."""
+    flows = result["cash_flow"].reset_coords(drop=True)
+    to_come = flows.mean(["chain", "draw"])[::-1].cumsum()[::-1]
+    return flows.sel(year=to_come > 1e-4 * to_come[0].item())
+
+
+def details(result: xr.Dataset, capital: Capital | None) -> Iterator[Element]:
+    """Yield the unrounded value, its variance, the capital and the notes."""
     rows = workbook.summary(result)[["median", "mean", "lower_95", "upper_95", "upper_99"]]
     rows = rows.map(_money).set_axis(["median", "mean", "2.5%", "97.5%", "99.5%"], axis=1)
-    yield table(rows.reset_index(), "The present value and its duration, over the paths.")
-    flows = result["cash_flow"]
-    # A long tail of negligible payments would fill half of the picture.
-    material = flows.mean(["chain", "draw"])[::-1].cumsum()[::-1] > 1e-4 * flows.sum("year").mean()
-    yield picture(fan(flows.sel(year=material)), "The payments in each year, not discounted.")
+    yield account(rows.reset_index(), "The present value and its duration, over the paths.")
     if result["variance"].any():
         sources = workbook.variance(result)
         words = {"standard deviation": _money, "share": "{:.0%}".format}
@@ -92,7 +84,7 @@ def section(result: xr.Dataset, capital: Capital | None) -> Iterator[Element]:
             "and the trend is that of their future. The members' own deaths count only if each "
             "member's death is simulated."
         )
-        yield table(sources.transform(words).reset_index(), caption)
+        yield account(sources.transform(words).reset_index(), caption)
     if capital:
         yield from _capital(capital)
     if notes := result.attrs["notes"].splitlines():
@@ -106,7 +98,7 @@ def _capital(capital: Capital) -> Iterator[Element]:
         "share of the mean value": rows["share"].map("{:.2%}".format),
         "Monte Carlo error": rows["error"].map("{:.2%}".format),
     }
-    yield table(pd.DataFrame(shown).reset_index(), f"Capital, at {100 * capital.level:g}%.")
+    yield account(pd.DataFrame(shown).reset_index(), f"Capital, at {100 * capital.level:g}%.")
     yield text(
         "Over one year, the loss is the rise of the best estimate once that year's deaths are "
         "known. An ensemble filter approximates the new fit. No measure includes the randomness "

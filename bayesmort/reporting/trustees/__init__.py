@@ -1,0 +1,1 @@
+"""The sections of a valuation's report, for readers who are not statisticians."""
