@@ -1,11 +1,14 @@
-"""The cost of valuing a large book, and the one-year capital against new fits.
+"""The cost of valuing a large book, the one-year capital against new fits, and base tables.
 
-Usage: python benchmarks/valuation.py book | refits [MODEL]
+Usage: python benchmarks/valuation.py book | refits [MODEL] | tables
 
 book: a whole process that loads a fit of Denmark with 4000 draws, forecasts, and values a file of
 100,000 members: pensioners alone; with every kind of term, on 31 March and by status; and then with
 increases of each member's own. The target for each is one baseline run and 2 GB.
 refits: Danish men at 85-99+ from 1993. MODEL is dynamic-trend, without-transient or lee-carter.
+tables: each nation's observed rates of 2013 as a base table, improved along its forecast's paths
+and by its scale. The target for the cohort life expectancy at 65 in 2026 is the forecast's own,
+within 0.15 years.
 """
 
 import sys
@@ -15,7 +18,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from harness import baseline, members, process
+from harness import baseline, country, members, process
 
 import bayesmort as bm
 
@@ -23,6 +26,22 @@ sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from refits import refitted, scenarios_of
 
 MEMBERS = 100_000
+NATIONS = [
+    "BEL",
+    "BGR",
+    "CHE",
+    "DEUW",
+    "DNK",
+    "ESP",
+    "FRA",
+    "GBR",
+    "HUN",
+    "ITA",
+    "JPN",
+    "NLD",
+    "SWE",
+    "USA",
+]
 BOOKS = "pensioners", "all terms", "own increases"
 DATE = "2013-03-31"
 TERMS = {
@@ -122,7 +141,22 @@ def refits(model: str = "dynamic-trend") -> None:
     )
 
 
+def tables() -> None:
+    def expectancy(future: bm.Forecast) -> np.ndarray:
+        return future.life_expectancy(65, "cohort").sel(year=2026).median(("chain", "draw")).values
+
+    for code in NATIONS:
+        data = country(code, age=slice(50, 100), year=slice(1980, None))
+        future = bm.DynamicTrend().fit(data, seed=1, draws=250).forecast(60, seed=1)
+        table = bm.MortalityTable(data.rates.sel(year=2013, drop=True).rename("m"))
+        by_paths, by_scale = (
+            (expectancy(table.project(improvements, 2013)) - expectancy(future)).round(2)
+            for improvements in (future, future.improvement_scale())
+        )
+        print(f"{code}, women and men: by paths {by_paths}, by the scale {by_scale}")
+
+
 if __name__ == "__main__":
-    jobs = {job.__name__: job for job in (prepare, value, book, refits)}
+    jobs = {job.__name__: job for job in (prepare, value, book, refits, tables)}
     with bm.quiet():
         jobs[sys.argv[1]](*sys.argv[2:])

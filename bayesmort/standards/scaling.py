@@ -100,7 +100,7 @@ def _first_ages(bands: pd.Series) -> list[int]:
     ordered = sorted(set(spans), key=lambda span: span.start)
     for span, end in zip(ordered, [*(span.start for span in ordered[1:]), np.inf], strict=True):
         # The bands 60-70 and 70-80 may share their ends.
-        if span.width and span.start + span.width not in (end, end + 1):
+        if span.width is not None and span.start + span.width not in (end, end + 1):
             raise DataError(
                 f"The age band {span} does not end where the next begins. Give bands that adjoin, "
                 "and leave the last open, as in '75+'."

@@ -16,7 +16,7 @@ import bayesmort as bm
 
 AGES = np.arange(70, 76)
 YEARS = np.arange(1995, 2010)
-SMOKING = dict(zip(range(1995, 2015), np.random.default_rng(0).normal(size=20), strict=True))
+SMOKING = dict(zip(range(1995, 2015), np.random.default_rng(0).normal(0, 1.3, 20), strict=True))
 STEADY = lee_carter_rates(AGES, YEARS, k=-0.12 * np.arange(15))
 LEVELS = xr.DataArray([-0.2, -0.1, 0, 0.05, 0.1, 0.15], {"region": list("abcdef")})
 
