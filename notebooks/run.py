@@ -1,4 +1,7 @@
-"""Execute the notebooks, and keep their outputs in them. Each one's last picture is its thumbnail.
+"""Execute the notebooks, and keep their outputs in them.
+
+A notebook's thumbnail in the manual is the picture of its cell that is tagged "thumbnail", or else
+its last picture.
 
 Usage: python notebooks/run.py [NAME ...]
 """
@@ -31,19 +34,24 @@ def compact(png: str, widest: int) -> bytes:
     return file.getvalue()
 
 
+def pictures(cells: list[nbformat.NotebookNode]) -> list[dict[str, str]]:
+    """Return the cells' outputs that hold a PNG."""
+    outputs = [one.get("data", {}) for cell in cells for one in cell.get("outputs", [])]
+    return [shown for shown in outputs if "image/png" in shown]
+
+
 def run(path: Path) -> None:
     notebook = nbformat.read(path, 4)
     with tempfile.TemporaryDirectory() as folder:
         start = [f"--IPKernelApp.exec_lines={line}" for line in START.strip().splitlines()]
         options = {"timeout": 3600, "record_timing": False, "coalesce_streams": True}
         NotebookClient(notebook, extra_arguments=start, **options).execute(cwd=folder)
-    outputs = [one.get("data", {}) for cell in notebook.cells for one in cell.get("outputs", [])]
-    pictures = [shown for shown in outputs if "image/png" in shown]
-    for shown in pictures:
+    for shown in pictures(notebook.cells):
         shown["image/png"] = base64.b64encode(compact(shown["image/png"], 2000)).decode()
+    tagged = [cell for cell in notebook.cells if "thumbnail" in cell.metadata.get("tags", [])]
     thumbnail = path.parent / "pictures" / f"{path.stem}.png"
     thumbnail.parent.mkdir(exist_ok=True)
-    thumbnail.write_bytes(compact(pictures[-1]["image/png"], 480))
+    thumbnail.write_bytes(compact(pictures(tagged or notebook.cells)[-1]["image/png"], 480))
     notebook.metadata["language_info"] = {"name": "python", "pygments_lexer": "ipython3"}
     nbformat.write(notebook, path)
 
