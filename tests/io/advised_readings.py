@@ -9,7 +9,7 @@ from rdata import write_rda
 
 import bayesmort as bm
 from bayesmort.data.mortality import refuse_causes, refuse_later
-from bayesmort.data.review import drop_empty_ages, with_plausibility_notes
+from bayesmort.data.review import drop_empty_ages
 
 COUNTS = ["deaths", "exposure"]
 
@@ -587,7 +587,7 @@ def hmd_files(folder):
 CALLS = [
     Call(
         "data.with_reclassification([2004])",
-        lambda _: with_plausibility_notes(bm.read_table(RECODED)),
+        lambda _: bm.read_table(RECODED),
         lambda _: bm.read_table(RECODED).with_reclassification([2004]),
         summed(RECODED, "cause").assign(exposure=200_000),
     ),

@@ -99,6 +99,7 @@ def test_columns_in_another_language_can_be_named():
     with pytest.raises(bm.DataError, match="cause_columns="):
         bm.read_table(wide(rows))
     assert_holds(bm.read_table(wide(rows), cause_columns=["Syöpä", "Muut"]), rows)
+    assert_holds(bm.read_table(wide(with_sum(rows, "All causes", ["Syöpä", "Muut"]))), rows)
     with pytest.raises(bm.DataError, match="no column 'muu'"):
         bm.read_table(wide(rows), cause_columns=["Syöpä", "Muu"])
 
@@ -121,7 +122,19 @@ def test_causes_can_be_chosen_joined_or_added_up():
     joined = rows.replace({"cause": {"unknown": "other"}})
     joined = joined.groupby([*CELL, "cause", "exposure"], as_index=False)["deaths"].sum()
     assert_holds(bm.read_table(rows, labels={"cause": {"unknown": "other"}}), joined)
+
+
+def test_a_change_of_classification_is_warned_of_until_it_is_named():
+    rows = by_cause()
+    moved = (
+        0.3 * rows.query("cause == 'heart'")["deaths"].repeat(4).to_numpy() * (rows["year"] >= 2004)
+    )
+    rows["deaths"] = rows["deaths"] + moved * rows["cause"].map({"heart": -1, "other": 1}).fillna(0)
+    with pytest.warns(bm.DataWarning, match=r"reclassified=\[2004\]"):
+        assert "jump in 2004" in bm.read_table(rows).notes[-1]
     assert bm.read_table(rows, reclassified=2004).reclassified == (2004,)
+    with pytest.raises(bm.DataError, match="without causes of death"):
+        bm.read_table(rows, reclassified=2004, sum_over="cause")
 
 
 def test_a_sum_over_other_parts_keeps_the_causes():
@@ -259,10 +272,17 @@ def test_a_table_that_shows_single_deaths_leaves_out_zeros(layout):
     assert_holds(bm.read_table(*tables), rows)
 
 
+def test_ages_that_one_population_lacks_are_missing():
+    rows = by_cause(3000)
+    shown = rows.query("deaths > 0 and (sex == 'female' or age > 50)").drop(columns="exposure")
+    missing = bm.read_table(shown, exposures(rows)).deaths.isnull()
+    assert missing.sum() == 8 and missing.sel(sex="male", age=50).all()
+
+
 def test_withheld_counts_are_censored_and_never_zero():
     rows = by_cause(2e4)
     shown = rows[rows["deaths"] >= 10]
-    with pytest.raises(bm.DataError, match=r"no row for unknown at age 50.*suppressed=10"):
+    with pytest.raises(bm.DataError, match=r"no row for unknown, female at age 50.*suppressed=10"):
         bm.read_table(shown)
     data = bm.read_table(shown, suppressed=10)
     truth = bm.read_table(rows).deaths
@@ -285,6 +305,14 @@ def test_a_lost_row_of_a_large_cause_is_missing_or_follows_from_the_total():
     data = bm.read_table(with_sum(rows, "Total").drop([100, 101]))
     assert data.deaths.equals(bm.read_table(rows).deaths)
     assert data.cause_deaths.isnull().sum() == 2
+
+
+def test_years_with_only_a_total_have_no_causes():
+    rows = by_cause()
+    data = bm.read_table(with_sum(rows, "Total").query("cause == 'Total' or year > 2001"))
+    assert data.causes == tuple(SHARES)
+    assert data.deaths.equals(bm.read_table(rows).deaths)
+    assert (data.cause_deaths.isnull() == (data.cause_deaths["year"] <= 2001)).all()
 
 
 def test_a_new_cause_had_no_deaths_before_but_a_late_one_is_missing():

@@ -11,10 +11,11 @@ import xarray as xr
 
 from bayesmort import progress
 from bayesmort.data.causes.counts import CAUSE
+from bayesmort.data.causes.jumps import reclassification_warnings
 from bayesmort.data.cells import canonical
 from bayesmort.data.labels import is_year, year_step
 from bayesmort.data.mortality import MortalityData
-from bayesmort.errors import DataError
+from bayesmort.errors import DataError, warn_the_caller
 from bayesmort.io.frames.reader import UNNAMED, Sheet, Tabular, name_of, read_frames
 from bayesmort.io.options.counts import CountOptions
 from bayesmort.io.options.declaration import several, takes
@@ -69,14 +70,23 @@ def read_table(
         whole = Source(" and ".join(dict.fromkeys(source.name for source in sources)), notes)
         grid, basis = _combine(tables, whole, options)
     data = with_seasons(finish(over_weeks(grid, tables), whole, basis), tables)
-    if options.reclassified:
-        if not data.causes:
-            raise DataError(
-                f"{whole.name} is read without causes of death, so no change in their "
-                "classification can be named. Leave that option out."
-            )
-        data = data.with_reclassification(options.reclassified)
+    if data.causes or options.reclassified:
+        data = _with_classification(data, options.reclassified, whole)
     return data.sel(sex=sex) if sex else data
+
+
+def _with_classification(data: MortalityData, years: list[int], source: Source) -> MortalityData:
+    """Name the first years of new classifications, and warn of any others that look like one."""
+    if not data.causes:
+        raise DataError(
+            f"{source.name} is read without causes of death, so no change in their classification "
+            "can be named. Leave that option out."
+        )
+    data = data.with_reclassification(years)
+    jumps = reclassification_warnings(table := data.to_dataset())
+    for warning in jumps:
+        warn_the_caller(warning)
+    return MortalityData.from_dataset(table, [*data.notes, *jumps], seasons=data.seasons)
 
 
 @contextmanager

@@ -60,6 +60,8 @@ def _recognised(
         if name and not headings[i].role and i not in totals and canonical(name) not in asked
     ]
     free = [i for i in free if _may_hold_deaths(frame, i)]
+    if len(free) > 1 and any(CAUSES.search(canonical(frame.names[i])) for i in totals):
+        return free  # They stand beside a column such as "All causes".
     known = [i for i in free if _is_named_like_a_cause(frame.names[i])]
     # Columns such as "urban deaths" divide the deaths in another way.
     if (

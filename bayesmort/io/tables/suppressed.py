@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesmort.data.causes.counts import CAUSE
 from bayesmort.data.cells import canonical, map_distinct
 from bayesmort.io.source import Source
 from bayesmort.io.tables.options import CENSORED_RANGE, Options
@@ -63,7 +62,7 @@ def with_blanks_censored(grid: xr.Dataset, source: Source, options: Options) -> 
     ranges = grid.get(CENSORED_RANGE, 0 * grid["deaths"])
     shown = deaths.where((deaths > 0) & (ranges == 0))
     # A year with no count at all was not recorded.
-    in_record = deaths.notnull().any([dim for dim in (CAUSE, "sex", "age") if dim in deaths.dims])
+    in_record = deaths.notnull().any([dim for dim in ("sex", "age") if dim in deaths.dims])
     least = shown.fillna(np.inf).min("year")
     if (floor := options.suppressed) is None:
         if not (ranges > 0).any():

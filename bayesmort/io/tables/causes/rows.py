@@ -9,6 +9,7 @@ from bayesmort.data import limits
 from bayesmort.data.causes import names
 from bayesmort.data.causes.counts import CAUSE
 from bayesmort.data.cells import canonical, map_distinct, text_of
+from bayesmort.data.labels import GRID
 from bayesmort.errors import DataError
 from bayesmort.io.source import Source
 from bayesmort.io.tables.layout import Table
@@ -120,22 +121,24 @@ def _with_gaps_filled(
         counts = counts * rows[min(at_risk)].to_numpy()
     is_exact = ~(rows.get(CENSORED_RANGE, 0 * counts) > 0).to_numpy()
     shown = counts[is_exact]
-    by_cell = rows.assign(count=counts.to_numpy()).groupby(cell, sort=False, dropna=False)["count"]
     is_total = map_distinct(rows[CAUSE], names.is_total).astype(bool)
-    is_gap = counts.isna().to_numpy() & ((by_cell.transform("count") > 0).to_numpy() | ~has_row)
-    is_gap &= ~is_total | (by_cell.transform("sum") == 0).to_numpy()
+    withholds = (options.suppressed or 1) > 1 and measure == "deaths"
     nearby = _nearest_counts(rows, counts, cell)
+    # A cell that has no count at all is missing if its rows are there, or if its age never has one.
+    may_be_empty = (withholds | ~has_row) & ~np.isnan(nearby)
+    is_gap = _gaps(rows, counts, cell, is_total, may_be_empty)
     is_unlisted = is_gap & _outside_its_years(rows, counts)
     if not options.reclassified:
         _warn_of_unlisted_years(rows, is_unlisted & ~is_total & (nearby >= _MANY), source)
     is_small = is_gap & ~is_unlisted & ~(nearby >= max(_MANY, 3 * (options.suppressed or 0)))
     is_zero = is_unlisted
     is_censored = np.zeros(len(rows), bool)
-    if (options.suppressed or 1) > 1 and measure == "deaths":
+    if withholds:
         is_censored = is_small
     elif options.suppressed or shown[shown > 0].min() < _LOWEST_LIMIT:
-        # A table that writes its zeros leaves out only what cannot occur, at an age or in a sex.
-        is_zero = is_zero | (is_small & (np.isnan(nearby) | ~(shown == 0).any()))
+        # A cause whose zeros are written is left out only where it cannot occur.
+        writes_zeros = rows[CAUSE].isin(rows[CAUSE][is_exact & (counts == 0).to_numpy()]).to_numpy()
+        is_zero = is_zero | (is_small & (np.isnan(nearby) | ~writes_zeros))
     elif (is_small & ~has_row).any() and not is_total.any():
         raise _unclear_gap(rows[is_small & ~has_row], shown[shown > 0].min(), source)
     rows = rows.assign(**{measure: np.where(is_zero | is_censored, 0, rows[measure])})
@@ -149,6 +152,21 @@ def _with_gaps_filled(
         below = f"is censored below {options.suppressed}"
         source.note(f"a cause with no count {below}, in {counted(is_censored.sum(), 'cell')}.")
     return rows
+
+
+def _gaps(
+    rows: pd.DataFrame,
+    counts: pd.Series,
+    cell: list[str],
+    is_total: np.ndarray,
+    may_be_empty: np.ndarray,
+) -> np.ndarray:
+    """Mask the absent counts about which the rest of their cell and year may say something."""
+    by_cell = rows.assign(count=counts.to_numpy()).groupby(cell, sort=False, dropna=False)["count"]
+    is_gap = counts.isna().to_numpy() & ((by_cell.transform("count") > 0).to_numpy() | may_be_empty)
+    is_gap &= ~is_total | (by_cell.transform("sum") == 0).to_numpy()
+    years_by_cause = set(rows["year"][counts.notna().to_numpy() & ~is_total])
+    return is_gap & rows["year"].isin(years_by_cause).to_numpy()
 
 
 def _nearest_counts(rows: pd.DataFrame, counts: pd.Series, cell: list[str]) -> np.ndarray:
@@ -199,8 +217,9 @@ def _starts(spans: pd.Series) -> np.ndarray:
 
 def _unclear_gap(gaps: pd.DataFrame, smallest: float, source: Source) -> DataError:
     row = gaps.iloc[0]
+    which = ", ".join(row[key] for key in keys_in(gaps) if key not in GRID)
     return DataError(
-        f"{source.name} has no row for {row[CAUSE]} at age {row['age']} in {row['year']}, and no "
+        f"{source.name} has no row for {which} at age {row['age']} in {row['year']}, and no "
         f"count below {smallest:g}, so small counts may be withheld. Give the smallest count that "
         "is shown, as in suppressed=10; or suppressed=1 if a cause with no row had no deaths."
     )

@@ -58,12 +58,13 @@ def without_overlap(
                 name = _UNLISTED
             kept[name] = whole
             source.warn(
-                f"{names[whole]} includes {which}, and has {counted(lacking, 'death')} more than "
-                f"they. Only those are added to them, as the cause {name!r}."
+                f"{names[whole]} includes {which}, and has {counted(lacking, 'death')} more. Only "
+                f"that difference is kept, as the cause {name!r}."
             )
         else:
             say = source.note if naming.is_total(names[whole]) else source.warn
             say(f"{names[whole]} equals the sum of {which}, so it is their total and is left out.")
+    source.note(f"its deaths are from {counted(len(kept), 'cause')}, which share one exposure.")
     all_causes = np.full(cells.size, np.nan) if total is None else exact[total]
     bounds = _with_gaps_closed(bounds[:, list(kept.values())], all_causes, source)
     labelled = cells.expand_dims({CAUSE: list(kept)})
