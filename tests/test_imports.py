@@ -11,7 +11,7 @@ options = ["--sex", "male", "--ages", "85-99", "--years", "2003-2012", "--draws"
 assert main(["forecast", *options, "--horizon", "5", "--seed", "1", "--quiet"]) == 0
 bm.loo(bm.load("forecast/fit.nc"))
 bm.LeeCarter().mle(bm.datasets.denmark().sel(sex="male", age=slice(85, 90)))
-print(sorted({"pymc", "pytensor", "nutpie", "rich", "loky"} & set(sys.modules)))
+print(sorted({"pymc", "pytensor", "nutpie", "rich"} & set(sys.modules)))
 """
 
 

@@ -1,6 +1,7 @@
 """The `forecast` command."""
 
 import argparse
+from dataclasses import replace
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -20,7 +21,10 @@ _FILES = (
     "report.html",
 )
 _EXCESS = "excess_deaths.csv"
-_EXCESS_COLUMNS = b"year,ages,median,mean,lower_80,upper_80,lower_95,upper_95"
+_CAUSES = "cause_rates.csv"
+# The tables that only some fits have: the last of their labels, and what the other fits lack.
+_OCCASIONAL = {_EXCESS: (b"year,ages", "shock years"), _CAUSES: (b"age,year", "causes")}
+_STATISTICS = b",median,mean,lower_80,upper_80,lower_95,upper_95"
 
 
 def register(commands: Any) -> None:
@@ -81,27 +85,37 @@ def outlook(options: argparse.Namespace) -> dict[str, Any]:
 
 
 def _forecast(options: argparse.Namespace) -> None:
-    from bayesmort.io.files import drafts
-    from bayesmort.reporting import pandemic
+    from bayesmort.plotting.png import drawing_in_parallel
 
     data = source.read(options)
     _check_before_fitting(options, data)
+    with drawing_in_parallel():
+        _fit_and_write(options, data)
+
+
+def _fit_and_write(options: argparse.Namespace, data: Any) -> None:
+    from bayesmort.io.files import drafts
+    from bayesmort.reporting import pandemic
+
     name, chosen = model.build(options)
-    fit = chosen.fit(data, options.seed, options.draws, options.chains)
+    with source.advising_a_sum_of_causes():
+        fit = chosen.fit(data, options.seed, options.draws, options.chains)
     output.warn_of_pandemic(pandemic.findings(fit))
 
     options.out.mkdir(parents=True, exist_ok=True)
     study = _study(fit, options)
-    names = [*_FILES, _EXCESS] if study.excess else _FILES
+    applies = {_EXCESS: study.excess, _CAUSES: data.causes}
+    names = [*_FILES, *filter(applies.get, applies)]
     wrote = output.describe(options.out, names)
     outdated = []
-    if not study.excess and (options.out / _EXCESS).is_file():
-        # A file of this name may be the user's own, so only the command's table is removed.
-        if _is_table_of_excess(options.out / _EXCESS):
-            outdated.append(_EXCESS)
-            wrote += f"\nRemoved the earlier {_EXCESS}, since this fit has no shock years"
-        else:
-            wrote += f"\nKept {_EXCESS}, which is not about this run"
+    for file, (labels, lacking) in _OCCASIONAL.items():
+        if file not in names and (options.out / file).is_file():
+            # A file of this name may be the user's own, so only the command's table is removed.
+            if _has_heading(options.out / file, labels):
+                outdated.append(file)
+                wrote += f"\nRemoved the earlier {file}, since this fit has no {lacking}"
+            else:
+                wrote += f"\nKept {file}, which is not about this run"
     with drafts(options.out, names, outdated) as files:
         verdict = _write(files, study)
     print(f"Model: {name}\n{fit}\n\n{study.measures}\n\n{verdict} See report.html.")
@@ -112,15 +126,15 @@ def _check_before_fitting(options: argparse.Namespace, data: Any) -> None:
     check_outlook(options, data)
     if options.future_shocks and not options.shocks:
         raise ValueError("--future-shocks repeats fitted shocks. Give --shocks as well.")
-    output.check_folder(
-        options.out, [*_FILES, _EXCESS], [options.data, options.exposures, options.reference]
-    )
+    inputs = [options.data, options.exposures, options.reference]
+    output.check_folder(options.out, [*_FILES, *_OCCASIONAL], inputs)
 
 
-def _is_table_of_excess(path: Path) -> bool:
-    """Whether the file has the heading that this command gives to its table of excess deaths."""
+def _has_heading(path: Path, last_labels: bytes) -> bool:
+    """Whether the file has the heading that this command gives to a table with these labels."""
     with path.open("rb") as file:
-        return file.readline().rstrip().endswith(_EXCESS_COLUMNS)
+        heading = file.readline().rstrip().removesuffix(b",view")
+    return heading.endswith(last_labels + _STATISTICS)
 
 
 def _study(fit: Any, options: argparse.Namespace) -> Any:
@@ -150,16 +164,21 @@ def _write(files: dict[str, Path], study: Any) -> str:
     from bayesmort.reporting.measures import tidy
     from bayesmort.reporting.report import of_fit
 
+    # The report's figures come first, so that they are drawn while the tables are written.
+    page = of_fit.page(study)
+    with progress.step("Drawing the report"):
+        sections = {heading: list(elements) for heading, elements in page.sections.items()}
     write_csv(tidy(study.measures.expectancies), files["life_expectancy.csv"])
     write_csv(tidy(study.measures.annuities), files["annuities.csv"])
     write_csv(study.projection.frame("m"), files["rates.csv"])
     if study.excess:
         write_csv(study.excess.with_totals(study.fit.data).frame(), files[_EXCESS])
+    if study.cause_table is not None:
+        write_csv(study.cause_table, files[_CAUSES])
     study.projection.to_excel(files["projection.xlsx"], "median")
     study.fit.save(files["fit.nc"])
     fan = plot.fan(study.measures.period_expectancies()[-1])
     fan.savefig(files["fan.png"], dpi=150)
     plt.close(fan)
-    page = of_fit.page(study)
-    page.write(files["report.html"])
+    replace(page, sections=sections).write(files["report.html"])
     return page.verdict

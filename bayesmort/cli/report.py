@@ -27,8 +27,14 @@ def register(commands: Any) -> None:
 
 
 def _report(options: argparse.Namespace) -> None:
-    _prepare(options.out, [options.fit])
+    from bayesmort.plotting.png import drawing_in_parallel
 
+    _prepare(options.out, [options.fit])
+    with drawing_in_parallel():
+        _write_report(options)
+
+
+def _write_report(options: argparse.Namespace) -> None:
     from bayesmort.reporting import pandemic
 
     fit = bm.load(options.fit)

@@ -4,7 +4,8 @@ import argparse
 import math
 import textwrap
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -79,6 +80,17 @@ def read(options: argparse.Namespace) -> Any:
         data = data.sel(sex=options.sex) if options.sex else data
         data = _extended(data, options.extend)
     return data.sel(**{dim: labels for dim, labels in chosen.items() if labels is not None})
+
+
+@contextmanager
+def advising_a_sum_of_causes() -> Iterator[None]:
+    """Add the flag that adds up the causes to an error that advises the method for it."""
+    try:
+        yield
+    except ValueError as error:
+        if "sum_causes()" in str(error):
+            error.args = (f"{error} On the command line: --sum-over cause",)
+        raise
 
 
 def _extended(data: Any, files: list[str]) -> Any:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from bayesmort.actuarial.exports import cause_rates
 from bayesmort.actuarial.exports.projection import Projection
 from bayesmort.actuarial.surface import Surface
 from bayesmort.actuarial.sweep import Reader, sweep
@@ -38,6 +39,7 @@ class Study:
     Attributes:
         future: The forecast, with only as many paths as its pictures need.
         measures: The life expectancies and annuities, or None for the reason in `why_no_table`.
+        cause_table: The causes' future rates, if there are causes and `exports` is true.
         headline_ages: The ages of the life expectancies: the data's first, and `age`.
         excess: The excess deaths of the shock years, or None if the fit has none.
         own_trend: The forecast under each population's own past trend. It is None unless the
@@ -92,6 +94,7 @@ class Study:
             self.measures = Measures(surface, self.age, interest)
             readers += self.measures.readers
         sweep(surface, readers)
+        self.cause_table = cause_rates.frame(surface) if exports and surface.causes else None
 
     @property
     def why_no_table(self) -> str:

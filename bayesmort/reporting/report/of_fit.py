@@ -17,7 +17,15 @@ from bayesmort.reporting.figures.field import covariance, field
 from bayesmort.reporting.figures.fit import parameter_curves, parameters
 from bayesmort.reporting.model_reports import report_for
 from bayesmort.reporting.report import valuation
-from bayesmort.reporting.sections import convergence, excess, life_table, outlook, priors, record
+from bayesmort.reporting.sections import (
+    causes,
+    convergence,
+    excess,
+    life_table,
+    outlook,
+    priors,
+    record,
+)
 from bayesmort.reporting.sections.predictive import PredictiveChecks
 from bayesmort.reporting.study import Study
 from bayesmort.results.fit import Fit
@@ -42,6 +50,7 @@ def page(study: Study, book: xr.Dataset | None = None, capital: Capital | None =
         *checks.findings(),
         *(list(pandemic.findings(fit)) or _outlying_end(fit)),
         *_data_findings(fit),
+        *causes.findings(study),
         *outlook.findings(study),
         *model_report.findings(fit),
     ]
@@ -56,6 +65,8 @@ def page(study: Study, book: xr.Dataset | None = None, capital: Capital | None =
         else:
             estimates = chain(life_table.curve(study), estimates)
     sections["Forecast"] = outlook.section(study)
+    if fit.data.causes:
+        sections["Causes of death"] = causes.section(study)
     if study.excess:
         sections["Excess deaths"] = excess.section(study, study.excess)
     if book is not None:

@@ -22,7 +22,10 @@ def data_hash(data: MortalityData) -> str:
     labels = {str(name): values.values.tolist() for name, values in deaths.coords.items()}
     digest = hashlib.sha256(json.dumps([deaths.dims, labels], sort_keys=True, default=str).encode())
     bounds = (data.at_least.values, data.censored.values) if data.censored.count() else ()
-    for values in (data.age_widths, deaths.values, data.exposure.values, *bounds):
+    by_cause = [data.cause_deaths.values] if data.causes else []
+    if data.causes:
+        digest.update(json.dumps([data.causes, data.reclassified]).encode())
+    for values in (data.age_widths, deaths.values, data.exposure.values, *bounds, *by_cause):
         # NaN has many bit patterns, so it is replaced by -1, which no count can be.
         digest.update(np.where(np.isnan(values), -1, values).astype("<f8").tobytes())
     return digest.hexdigest()
