@@ -4,13 +4,14 @@ The predictor is η = f(φ) + A x, where the trend f holds the terms of Lee-Cart
 log-likelihood is replaced by its quadratic expansion, so x can be integrated out. Then:
 
 1. The hyperparameters θ are importance sampled, with f linearised and φ integrated out too.
-2. φ is sampled by NUTS, with x integrated out at the mode of θ.
+2. φ is sampled by NUTS, with x integrated out at the mode of θ. See `trend_likelihood`.
 3. x is drawn given each pair of those draws.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -18,13 +19,12 @@ from threadpoolctl import threadpool_limits
 
 from bayesmort.data.draws import SAMPLE
 from bayesmort.data.observations import Observations
-from bayesmort.deferred import pm, pt
-from bayesmort.inference.laplace.arrow import GroupFactor
+from bayesmort.deferred import pm
 from bayesmort.inference.laplace.engine import draw_terms
-from bayesmort.inference.laplace.expansion import by_period
 from bayesmort.inference.laplace.importance import HyperPosterior
-from bayesmort.inference.laplace.marginal import Conditional, Marginal
+from bayesmort.inference.laplace.marginal import Marginal
 from bayesmort.inference.laplace.scoring import find_mode
+from bayesmort.inference.laplace.trend_likelihood import Projected, observe_exactly
 from bayesmort.inference.run import Run, Settings
 from bayesmort.priors.builder import Builder, Tensor, constant
 from bayesmort.terms.assembly.regression import regression
@@ -37,7 +37,8 @@ if TYPE_CHECKING:
 
 METHOD = (
     "Laplace's approximation, with the dynamic Gaussian terms integrated out: NUTS for the trend "
-    "at their hyperparameters' mode, and importance sampling for those"
+    "at their hyperparameters' mode, with their response to it linearised where that is accurate, "
+    "and importance sampling for the hyperparameters"
 )
 _STANDARD_ERRORS = 3
 SHRINKAGE = (
@@ -46,8 +47,13 @@ SHRINKAGE = (
 
 _DIFFERENCE_STEP = 1e-5
 _MIN_CURVATURE = 1e-6
-# Entries of a factor below this share of the largest in their row are dropped from the graph.
-_NEGLIGIBLE = 1e-7
+_JITTER = 1e-10
+# The projected likelihood is used if the standard deviation of its errors at these draws is small.
+# To first order, that bounds how many posterior standard deviations any mean can move.
+_TEST_DRAWS = 32
+_MOST_ERROR = 0.05
+# The first mode is only the point at which the trend is linearised again.
+_MOST_ERROR_FOR_MODE = 1
 
 
 @dataclass(frozen=True)
@@ -67,50 +73,76 @@ class Trend:
     marginal: Callable[[Sequence[GaussianTerm], Any], Marginal]
 
 
+class _Linearised(NamedTuple):
+    """The trend at a point, its tangents there, and its change along those as a Gaussian term.
+
+    The term's prior is the normal approximation to the trend's, with its hyperparameters fixed.
+    """
+
+    surface: np.ndarray
+    tangents: np.ndarray
+    term: StaticTerm
+
+
 def sample(
     trend: Trend, hyper: HyperPosterior, settings: Settings, seed: np.random.SeedSequence
 ) -> Run:
     from bayesmort.inference.nuts import sampler
     from bayesmort.inference.nuts.density import Density
+    from bayesmort.inference.nuts.transport import StandardisedDensity
     from bayesmort.inference.nuts.whitening import standardise
 
-    def add_predictor(builder: Builder) -> None:
-        surface = pt.broadcast_to(trend.add(builder), builder.observations.deaths.shape)
-        pm.Deterministic("predictor", surface, dims=(*builder.population_dims(), "age", "year"))
-
-    builder = trend.declare(add_predictor)
+    builder = trend.declare(trend.add)
     prior = Density(builder)
     dynamic = trend.marginal([], 0.0)
 
-    def joint_at_mode(point: np.ndarray) -> Marginal:
-        """Linearise the trend at a point, and move θ and the approximations to the joint mode."""
-        offset, linearised = _linearised(prior, point, builder.observations.populations)
-        joint = trend.marginal([linearised], offset)
+    def joint_at_mode(linear: _Linearised) -> Marginal:
+        """Move θ and the approximations to their mode, with the linearised trend integrated out."""
+        joint = trend.marginal([linear.term], linear.surface)
         # These are shared, so the search updates them for `dynamic` too.
         joint.expansion = dynamic.expansion
         joint.weights = dynamic.weights
         find_mode(joint, hyper)
         return joint
 
-    def collapsed_density(start: np.ndarray) -> Density:
-        conditional = dynamic.given(hyper.values)
-        density = Density(trend.declare(lambda builder: _observe(trend.add(builder), conditional)))
+    def standardised(
+        observe: Callable[[Tensor], None], start: np.ndarray
+    ) -> tuple[Density, StandardisedDensity]:
+        density = Density(trend.declare(lambda builder: observe(trend.add(builder))))
         density.start = start
-        return density
+        return density, standardise(density)
+
+    def collapsed(
+        linear: _Linearised, start: np.ndarray, tolerance: float
+    ) -> tuple[Density, StandardisedDensity]:
+        """Return φ's density at the present θ, with the projected likelihood if that is close."""
+        conditional = dynamic.given(hyper.values)
+        projected = Projected(conditional, linear.surface, linear.tangents)
+        density, target = standardised(projected.observe, start)
+        noise = np.random.default_rng(0).standard_normal((1, _TEST_DRAWS, target.size))
+        errors = projected.errors(trend.surfaces(density.draws(target.points(noise))))
+        if errors.std() < tolerance:
+            return density, target
+        return standardised(partial(observe_exactly, conditional), start)
 
     rng = np.random.default_rng(seed.spawn(1)[0])
+    populations = builder.observations.populations
     with threadpool_limits(1):
-        dynamic.expansion.at = by_period(prior.value("predictor", prior.start))
-        joint_at_mode(prior.start)
-        standardised = standardise(collapsed_density(prior.start))
-        mode = standardised.points(np.zeros(standardised.size))
-        joint = joint_at_mode(mode)
+        linear = _linearised(trend, prior, prior.start, populations)
+        dynamic.expansion.at = linear.surface
+        joint_at_mode(linear)
+        _, target = collapsed(linear, prior.start, _MOST_ERROR_FOR_MODE)
+        mode = target.points(np.zeros(target.size))
+        linear = _linearised(trend, prior, mode, populations)
+        joint = joint_at_mode(linear)
         count = settings.chains * settings.draws
         points, measures, _ = hyper.sample(
             joint.log_evidence, count, rng, joint.layout.threads(settings.cores)
         )
-        density = collapsed_density(mode)
-    draws, statistics, _ = sampler.sample(density, settings, seed, builder.observations.deaths.size)
+        density, target = collapsed(linear, mode, _MOST_ERROR)
+    del joint, linear
+    cells = builder.observations.deaths.size
+    draws, statistics, _ = sampler.sample(density, settings, seed, cells, target)
 
     def surfaces(rows: np.ndarray) -> np.ndarray:
         """Return the trend of a few draws. That of all would be as large as the field."""
@@ -153,59 +185,42 @@ def shrink_slopes(departure: Tensor, observations: Observations) -> None:
 
 
 def _linearised(
-    prior: "Density", point: np.ndarray, populations: dict[str, np.ndarray]
-) -> tuple[np.ndarray, StaticTerm]:
-    """Return the trend at a point, and its first-order change from there as a Gaussian term.
+    trend: Trend, prior: "Density", point: np.ndarray, populations: dict[str, np.ndarray]
+) -> _Linearised:
+    """Return the trend's first-order expansion at a point.
 
-    The term's prior is the normal approximation to the trend's, with its hyperparameters fixed.
+    The tangents are those of the model's variables, each of which moves few cells. One of the
+    sampler's coordinates would move them all, through the constraints.
     """
     from bayesmort.inference.nuts.curvature import block_curvature
 
     latent = np.setdiff1d(np.arange(len(point)), prior.hyper)
     steps = _DIFFERENCE_STEP * (latent[:, None] == np.arange(len(point)))
-    surface = prior.value("predictor", point)
-    differences = prior.value("predictor", point + steps) - surface
-    jacobian = np.moveaxis(differences / _DIFFERENCE_STEP, 0, -1)
+    draws = prior.draws(np.vstack([point, point + steps])[None])
+    rows = [values.values.reshape(1 + len(latent), -1) for values in draws.data_vars.values()]
+    at_point, *moved = np.hstack(rows)
+    by_coordinate = (moved - at_point).T / _DIFFERENCE_STEP
+
+    # The trend is linear in each variable alone, so a step of one is exact, and rounds least.
+    shifted = at_point + np.eye(1 + len(at_point), len(at_point), -1)
+    columns = np.split(shifted, np.cumsum([row.shape[1] for row in rows])[:-1], axis=1)
+    variables = {
+        name: (values.dims, column.reshape(1, -1, *values.shape[2:]))
+        for (name, values), column in zip(draws.data_vars.items(), columns, strict=True)
+    }
+    surfaces = trend.surfaces(xr.Dataset(variables, draws.drop_vars(SAMPLE).coords)).astype(float)
+    changes = surfaces[..., 1:] - surfaces[..., :1]
+    used = changes.any((0, 1, 2)) & by_coordinate.any(1)
+    tangents = changes[..., used]
+
     eigenvalues, eigenvectors = np.linalg.eigh(block_curvature(prior, point, latent[None])[0])
-    covariance = eigenvectors / np.maximum(np.abs(eigenvalues), _MIN_CURVATURE) @ eigenvectors.T
-    _, gradient = prior(point)
-    mean = covariance @ gradient[latent]
-    term = regression("trend", "coordinate", jacobian, mean, covariance, None, populations)
-    return by_period(surface), term
-
-
-def _observe(trend: Tensor, conditional: Conditional) -> None:
-    """Add the trend's log-likelihood: the log evidence of `marginal`, with the trend as offset."""
-    _, score, weight = conditional.quadratic
-    surface = pt.broadcast_to(trend, conditional.layout.assembly.observations.deaths.shape)
-    gap = constant(conditional.at) - surface.reshape(conditional.at.mT.shape).mT
-    score_at_trend = score + weight * gap
-    total = -(gap * (score + score_at_trend)).sum() / 2
-    for group, factor in zip(conditional.layout.groups, conditional.factor.groups, strict=True):
-        group_score = pt.concatenate([score_at_trend[i] for i in group.members], axis=1)
-        total += (_whitened(factor, group_score) ** 2).sum() / 2
-    pm.Potential("deaths", total)
-
-
-def _whitened(factor: GroupFactor, score: Tensor) -> Tensor:
-    """Return the graph of `States.forward` on Zᵀ times a group's score, (period, cell)."""
-    states = factor.states
-    observation = factor.design.observation
-    n = observation.shape[1]
-    is_identity = np.array_equal(observation, np.eye(n))
-    solved: list[Tensor] = []
-    for t, inverse in enumerate(states.inverses):
-        remainder = score[t] if is_identity else _times(observation.T, score[t])
-        for lag in range(1, min(t, states.order) + 1):
-            remainder -= _times(states.bands[t - lag][(lag - 1) * n : lag * n], solved[t - lag])
-        solved.append(_times(inverse, remainder))
-    return pt.stack(solved)
-
-
-def _times(matrix: np.ndarray, vector: Tensor) -> Tensor:
-    """Return matrix @ vector with negligible entries set to zero, which the gradient tape skips."""
-    sizes = np.abs(matrix)
-    kept = sizes > _NEGLIGIBLE * sizes.max(1, keepdims=True)
-    # Only the ends of a row are dropped, since the tape is fastest on a contiguous run.
-    kept = np.maximum.accumulate(kept, 1) & np.maximum.accumulate(kept[:, ::-1], 1)[:, ::-1]
-    return (constant(np.ascontiguousarray(matrix * kept)) * vector).sum(-1)
+    root = eigenvectors / np.sqrt(np.maximum(np.abs(eigenvalues), _MIN_CURVATURE))
+    factor = by_coordinate[used] @ root
+    mean = factor @ root.T @ prior(point)[1][latent]
+    # The constraints would make the covariance singular.
+    covariance = factor @ factor.T * (1 + _JITTER * np.eye(len(mean)))
+    design = tangents.swapaxes(1, 2).reshape(
+        *map(len, populations.values()), *tangents.shape[2:0:-1], -1
+    )
+    term = regression("trend", "coordinate", design, mean, covariance, None, populations)
+    return _Linearised(surfaces[..., 0].copy(), tangents, term)

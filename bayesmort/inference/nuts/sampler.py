@@ -68,11 +68,11 @@ def sample(
             PerformanceWarning,
             stacklevel=1,
         )
-    has_many_populations = target is None and density.population.max() >= MANY_POPULATIONS
     if target is None:
         # The matrices are small, so threads cost time; they also make sums depend on the machine.
         with threadpool_limits(1), progress.step("Finding the mode"):
             target = standardise(density)
+    has_many_populations = len(target.transport.block_roots) > MANY_POPULATIONS
     kept = settings.draws * settings.chains
     required_ess = least_ess or kept / 4
     is_large = target.size + extra_parameters > _MANY_PARAMETERS
