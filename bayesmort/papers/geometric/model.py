@@ -147,7 +147,12 @@ class GeometricDifferences(Composite):
         past = draws["difference"]
         names = [name for name in self.departure_names if name in draws and name != "difference"]
         parameters = draws[names]
-        recent = self.field(parameters, past.isel(year=slice(-futures.FORECAST_LAGS, None)))
+        last = parameters.assign(difference=past.isel(year=slice(-futures.FORECAST_LAGS, None)))
+
+        def residuals(chunk: xr.Dataset) -> xr.DataArray:
+            return self.field(chunk, chunk["difference"]).astype(np.float32)
+
+        recent = in_chunks(last, 4 * last["difference"][0, 0].size, residuals)
         field = futures.extend([FIELD], parameters.assign(residual=recent), request)["residual"]
         future = parameters.assign(residual=field.isel(year=slice(-len(request.years), None)))
 
@@ -155,6 +160,7 @@ class GeometricDifferences(Composite):
             return self._difference(chunk, chunk["residual"]).astype(np.float32)
 
         simulated = in_chunks(future, 4 * future["residual"][0, 0].size, compute)
+        del field, future
         return parameters.assign(difference=xr.concat([past, simulated], "year"))
 
     def left_out(

@@ -108,7 +108,10 @@ def continued(
     ]
     index = trend + deviation + parameters["deviation_passing"][..., None, None] * yearly_noise
     futures = {"trend": trend, "k": index}.items()
-    return knots, {"curve": curve} | {k: np.concatenate([parameters[k], v], -1) for k, v in futures}
+    paths = {
+        k: np.concatenate([parameters[k], v], -1, dtype=parameters[k].dtype) for k, v in futures
+    }
+    return knots, {"curve": curve} | paths
 
 
 def add_index(

@@ -31,7 +31,6 @@ from bayesmort.results.estimate import Estimate
 from bayesmort.results.fit import Fit
 from bayesmort.results.forecast import Forecast
 from bayesmort.results.forecaster import Predictor
-from bayesmort.terms.assembly import futures, surfaces
 from bayesmort.terms.base import ForecastRequest
 
 # A country whose median weight or scale is below these limits is reported as an outlier.
@@ -95,13 +94,14 @@ class ShapeInvariant(Model):
         return None if is_placed else super().prior_of_fit(data, idata)
 
     def predictor(self, draws: xr.Dataset) -> Predictor:
-        profiles = surfaces.TermSum(profile.TERMS, draws)
+        profiles = profile.surface(draws)
         a, b, crude, weight = (
-            _age_first(draws[name]) for name in ("a", "b", "b_crude", "age_weight")
+            _age_first(draws[name], draws["a"].dtype)
+            for name in ("a", "b", "b_crude", "age_weight")
         )
 
         def total(years: np.ndarray) -> xr.DataArray:
-            values = profiles(years)
+            values = profiles(years).astype(a.dtype, copy=False)
             level = xr.dot(values, weight, dim="age")
             index, trend = (draws[name].sel(year=years) for name in ("k", "trend"))
             values += a
@@ -120,7 +120,7 @@ class ShapeInvariant(Model):
         knots, continued = alignment.continued(
             arrays, draws["curve_year"].values, request.years, request.rng
         )
-        profiles = futures.extend(profile.TERMS, draws, request)
+        profiles = profile.extend(draws, request)
         paths = extend_indices([], draws, request).drop_dims("curve_year")
         labels = {"year": np.append(request.observations.years, request.years), "curve_year": knots}
         curves = {name: (draws[name].dims, values) for name, values in continued.items()}
@@ -223,7 +223,7 @@ class ShapeInvariant(Model):
         ]
 
 
-def _age_first(values: xr.DataArray) -> xr.DataArray:
+def _age_first(values: xr.DataArray, dtype: np.dtype) -> xr.DataArray:
     """Return a copy in which each age's draws are contiguous, as those of `TermSum` are."""
     ordered = values.transpose("age", ...)
-    return ordered.copy(data=np.ascontiguousarray(ordered))
+    return ordered.copy(data=np.ascontiguousarray(ordered, dtype))

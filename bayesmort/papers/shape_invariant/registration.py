@@ -13,7 +13,7 @@ import numpy as np
 
 from bayesmort.deferred import pt
 from bayesmort.papers.kalman import KalmanFilter
-from bayesmort.papers.shape_invariant.alignment import Indices, aligned, copied
+from bayesmort.papers.shape_invariant.alignment import Indices, copied
 from bayesmort.papers.shape_invariant.common_curve import CurvePrior, Hyperparameters, basis
 from bayesmort.priors.builder import Tensor
 
@@ -72,28 +72,35 @@ def draw(
     indices: Indices, prior: CurvePrior, draws: Hyperparameters, rng: np.random.Generator
 ) -> dict[str, np.ndarray]:
     """Draw the `curve` and each `shift`, `trend`, `k` and last `deviation`, given the alignment."""
-    batches = []
-    count = draws["delay"].shape[1]
-    for start in range(0, count, _DRAWS_AT_ONCE):
-        parameters = {
-            name: values[:, start : start + _DRAWS_AT_ONCE] for name, values in draws.items()
-        }
-        columns = Deviations(indices, parameters).whiten(
-            _design_and_response(indices, prior, parameters)
-        )
-        flat = np.moveaxis(columns.reshape(*columns.shape[:3], -1), 0, 2)
-        rows = _prior_rows(prior, parameters)[0]
-        matrix = flat @ flat.mT + rows.mT @ rows
-        root = np.linalg.inv(np.linalg.cholesky(matrix[..., :-1, :-1]))
-        centre = root @ matrix[..., :-1, -1:]
-        batches.append((root.mT @ (centre + rng.standard_normal(centre.shape)))[..., 0])
-    heights, contrasts = np.split(np.concatenate(batches, 1), [len(prior.knots)], -1)
-    spread = np.asarray(draws.get("shift_spread", 0))[..., None]
-    linear = {"curve": prior.start + heights, "shift": spread * contrasts @ prior.shifts}
-    copies = aligned({**draws, **linear}, prior.knots, indices.years)
-    deviation, yearly_noise = Deviations(indices, draws).draw(indices.values - copies, rng)
-    index = copies + deviation + yearly_noise
-    return linear | {"trend": copies, "k": index, "deviation": deviation[..., -1]}
+    starts = range(0, draws["delay"].shape[1], _DRAWS_AT_ONCE)
+    some = ({k: v[:, at : at + _DRAWS_AT_ONCE] for k, v in draws.items()} for at in starts)
+    batches = [_draw_batch(indices, prior, parameters, rng) for parameters in some]
+    return {name: np.concatenate([batch[name] for batch in batches], 1) for name in batches[0]}
+
+
+def _draw_batch(
+    indices: Indices, prior: CurvePrior, draws: Hyperparameters, rng: np.random.Generator
+) -> dict[str, np.ndarray]:
+    deviations = Deviations(indices, draws)
+    design = _design_and_response(indices, prior, draws)
+    columns = deviations.whiten(design)
+    flat = np.moveaxis(columns.reshape(*columns.shape[:3], -1), 0, 2)
+    rows = _prior_rows(prior, draws)[0]
+    matrix = flat @ flat.mT + rows.mT @ rows
+    root = np.linalg.inv(np.linalg.cholesky(matrix[..., :-1, :-1]))
+    centre = root @ matrix[..., :-1, -1:]
+    coefficients = (root.mT @ (centre + rng.standard_normal(centre.shape)))[..., 0]
+    gaps = design[-1] - np.einsum("k...cy,...k->...cy", design[:-1], coefficients)
+    deviation, yearly_noise = deviations.draw(gaps, rng)
+    heights, contrasts = np.split(coefficients, [len(prior.knots)], -1)
+    trend = indices.values - gaps
+    return {
+        "curve": prior.start + heights,
+        "shift": np.asarray(draws.get("shift_spread", 0))[..., None] * contrasts @ prior.shifts,
+        "trend": trend,
+        "k": trend + deviation + yearly_noise,
+        "deviation": deviation[..., -1],
+    }
 
 
 def _gram(rows: Tensor, count: int) -> Tensor:

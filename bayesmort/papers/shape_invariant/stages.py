@@ -79,10 +79,12 @@ def sample(
         )
         draws = draws.assign(_given_indices(countries, loading, curves, rng, settings.cores))
     per_draw = xr.zeros_like(draws["curve_drift"])
+    # Like the profile, the other large arrays are kept in single precision.
     draws = draws.assign(
+        a=draws["a"].astype(np.float32),
         curve=((*SAMPLE, "curve_year"), curves["curve"]),
-        trend=((*_DIMS, "year"), curves["trend"]),
-        k=((*_DIMS, "year"), curves["k"]),
+        trend=((*_DIMS, "year"), curves["trend"].astype(np.float32)),
+        k=((*_DIMS, "year"), curves["k"].astype(np.float32)),
         shift=(_DIMS, curves["shift"]),
         deviation=(_DIMS, curves["deviation"]),
         b_crude=per_draw + xr.Variable("age", loading.crude),
