@@ -48,13 +48,21 @@ class Autoregression:
         """Return the process that has these covariances (lag, element, element) at lags 0, 1, ...
 
         This is Vecchia's approximation to a stationary process, with whole periods as the
-        conditioning sets.
+        conditioning sets. Whittle's recursion adds one lag at a time. The covariances must be
+        symmetric, so that the process predicts backwards in time as it does forwards.
         """
-        count, n, _ = covariances.shape
-        lags = np.abs(np.subtract.outer(range(count), range(count)))
-        whole = inverse_cholesky(covariances[lags].transpose(0, 2, 1, 3).reshape(count * n, -1))
-        rows = [whole[q * n : (q + 1) * n, : (q + 1) * n] for q in range(count)]
-        return cls([-_inverse(r[:, -n:]) @ r[:, :-n] for r in rows], [r[:, -n:] for r in rows])
+        variance = covariances[0]
+        process = cls.independent(variance)
+        n = len(variance)
+        for q in range(1, len(covariances)):
+            transition, whitener = process.transitions[-1], process.whiteners[-1]
+            # This is the covariance of the errors in predicting both ends from the periods between.
+            cross = (covariances[q] - transition @ covariances[1:q].reshape(-1, n)) @ whitener.T
+            gain = cross @ whitener
+            backwards = transition.reshape(n, q - 1, n)[:, ::-1].reshape(n, -1)
+            variance = variance - cross @ cross.T
+            process = process.then(np.hstack([gain, transition - gain @ backwards]), variance)
+        return process
 
     def then(self, transition: np.ndarray, innovation: np.ndarray) -> "Autoregression":
         """Return the process of one order more, with this transition and innovation covariance."""
@@ -86,6 +94,11 @@ class Autoregression:
     def precision(self, periods: int) -> np.ndarray:
         """Return the band of the precision matrix of a path of `periods` periods."""
         n = self.size
+        shortest = 2 * self.order + 1
+        if self.weights is None and periods > shortest:
+            # All periods away from both ends have the same blocks.
+            repeats = np.where(np.arange(shortest) == self.order, periods - shortest + 1, 1)
+            return self.precision(shortest).repeat(repeats, axis=0)
         band = np.zeros((periods, self.order + 1, n, n))
         for q, rows, times in self._whitening_rows(periods):
             weighted = rows.T if self.weights is None else rows.T * self.weights[times, None]
