@@ -7,10 +7,30 @@ A module that subclasses one of their classes must itself be imported inside a f
 its placeholders sit in `sys.modules`, where a call such as `inspect.stack()` loads them all.
 """
 
+import gc
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__all__ = ["pm", "pt", "pytensor"]
+__all__ = ["large_import", "pm", "pt", "pytensor"]
+
+
+@contextmanager
+def large_import() -> Iterator[None]:
+    """Pause the garbage collector, which would search a growing library's objects many times."""
+    if not gc.isenabled() or gc.get_freeze_count():
+        yield  # The program manages the collector itself.
+        return
+    gc.disable()
+    try:
+        yield
+    finally:
+        # This pair moves every object to the oldest generation, where it can still be collected.
+        gc.freeze()
+        gc.unfreeze()
+        gc.enable()
 
 
 class _Deferred:
@@ -23,6 +43,9 @@ class _Deferred:
         # Tools such as pickle and inspect ask for special names, and need no import.
         if name.startswith("_"):
             raise AttributeError(name)
+        if self._module not in sys.modules:
+            with large_import():
+                import_module(self._module)
         return getattr(import_module(self._module), name)
 
 

@@ -5,6 +5,8 @@ in Python and takes about five times as long, which would slow the fit of a mode
 parameters by over a tenth.
 """
 
+from functools import lru_cache
+
 import numpy as np
 from scipy import fft, special
 
@@ -49,15 +51,23 @@ def _normal_scores(draws: np.ndarray) -> np.ndarray:
     flat = draws.reshape(len(draws), -1)
     size = flat.shape[1]
     order = np.argsort(flat)
-    is_boundary = np.diff(np.take_along_axis(flat, order, 1), prepend=-np.inf, append=np.inf) != 0
-    # Tied draws get their average rank, which is the mean of their first and last position.
-    positions = np.arange(size, dtype=np.int32)
-    first = np.maximum.accumulate(is_boundary[:, :-1] * positions, axis=1)
-    last = size - 1 - np.maximum.accumulate(is_boundary[:, :0:-1] * positions, axis=1)[:, ::-1]
-    scores = special.ndtri((np.arange(2 * size) / 2 + 5 / 8) / (size + 1 / 4))
-    result = np.empty_like(flat)
-    np.put_along_axis(result, order, scores[first + last], 1)
+    order += size * np.arange(len(flat))[:, None]
+    ordered = flat.ravel()[order]
+    # Ranks are doubled, since tied draws get the mean of their first and last position.
+    ranks = np.tile(2 * np.arange(size), len(flat))
+    equals_next = np.pad(ordered[:, 1:] == ordered[:, :-1], ((0, 0), (0, 1))).ravel()
+    first, last = np.flatnonzero(np.diff(equals_next, prepend=False)).reshape(-1, 2).T
+    tied = equals_next | np.roll(equals_next, 1)
+    ranks[tied] = np.repeat(first % size + last % size, last - first + 1)
+    result = np.empty(flat.size, flat.dtype)
+    result[order.ravel()] = _scores_of_ranks(size)[ranks]
     return result.reshape(draws.shape)
+
+
+@lru_cache(4)
+def _scores_of_ranks(size: int) -> np.ndarray:
+    """Return the normal score of each doubled rank among `size` draws."""
+    return special.ndtri((np.arange(2 * size) / 2 + 5 / 8) / (size + 1 / 4))
 
 
 def _rhat(draws: np.ndarray) -> np.ndarray:

@@ -7,12 +7,20 @@ import dataclasses
 from typing import Any
 
 import numpy as np
-import nutpie
-import pyarrow
 import xarray as xr
-from nutpie.compile_pymc import CompiledPyMCModel
 
-from bayesmort.inference.nuts.transport import StandardisedDensity, logp_callback, store_callback
+from bayesmort.deferred import large_import
+
+with large_import():
+    import nutpie
+    import pyarrow
+    from nutpie.compile_pymc import CompiledPyMCModel
+
+    from bayesmort.inference.nuts.transport import (
+        StandardisedDensity,
+        logp_callback,
+        store_callback,
+    )
 
 # The statistics that a fit keeps, from nutpie's names to ArviZ's.
 _STATISTICS = {

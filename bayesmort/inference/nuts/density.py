@@ -5,19 +5,22 @@ line. Its coordinates are of two kinds: hyperparameters, and the rest, which are
 """
 
 from copy import copy
+from functools import reduce
 from math import prod
 from typing import Self
 
 import numpy as np
-import pymc as pm
-import pytensor.tensor as pt
 import xarray as xr
-from pymc.initial_point import make_initial_point_expression
-from pytensor.graph.replace import graph_replace
 
-from bayesmort.inference.nuts.tape.lowering import evaluate, lower
-from bayesmort.inference.nuts.tape.machine import run
+from bayesmort.deferred import large_import, pm, pt
 from bayesmort.priors.builder import Builder, Tensor, double_precision
+
+with large_import():
+    from pymc.initial_point import make_initial_point_expression
+    from pytensor.graph.replace import graph_replace
+
+    from bayesmort.inference.nuts.tape.lowering import evaluate, lower
+    from bayesmort.inference.nuts.tape.machine import run
 
 
 class Density:
@@ -95,7 +98,8 @@ class Density:
 
     def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the log density and its gradient at a point, or at each row of points."""
-        out = sum(run(self.tape, points + offset) for offset in self._offsets) / len(self._offsets)
+        runs = (run(self.tape, points + offset) for offset in self._offsets)
+        out = reduce(np.add, runs) / len(self._offsets)
         return out[..., 0], out[..., 1:]
 
     def smoothed(self, offsets: np.ndarray) -> Self:

@@ -9,7 +9,7 @@ numbers.
 
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import xarray as xr
@@ -28,6 +28,7 @@ from bayesmort.papers.mortality_change import walks
 from bayesmort.papers.mortality_change.problem import ChangeProblem
 from bayesmort.priors.builder import Builder, build_model, constant
 from bayesmort.terms.assembly import graph
+from bayesmort.terms.bilinear.loadings import Free
 from bayesmort.terms.shocks import draws as shock_draws
 
 METHOD = "NUTS, with each age's random walk integrated out by Laplace's approximation"
@@ -137,14 +138,16 @@ class CountsProblem(ChangeProblem):
         follows = self._follows_walks
         # Written factor by factor, the mean's change takes no array of its own on the tape.
         model = builder.model
-        factors = [(model[term.name], model[term.loading.name]) for term in self.factors]
+        factors = [
+            (model[term.name], model[cast(Free, term.loading).name]) for term in self.factors
+        ]
         factors.append((np.arange(len(follows)), model["alpha"]))
         changes = [(index - index[0])[:, None] * follows * loading for index, loading in factors]
         gap = pt.add(self._gap(moments, effect.T), *changes)
         total = log_evidence(sigma, gap, quadratic.score * follows, quadratic.weight * follows)
         if (shocked := np.flatnonzero(follows == 0)).size:
-            total += quadratic._replace(value=0).expected(gap)[shocked].sum()
-        pm.Potential("deaths", total + quadratic.value.sum())
+            total += quadratic.expected(gap)[shocked].sum()
+        pm.Potential("deaths", total + (quadratic.value * follows).sum())
 
     def _gap(self, moments: Moments, effect: Any) -> Any:
         """Return `Conditional.gap` for these shocks, if the mean stayed at its first year's."""
