@@ -1,6 +1,7 @@
 """The `experience` command."""
 
 import argparse
+import re
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,8 @@ from bayesmort.io.options.declaration import declared
 from bayesmort.io.options.lists import RecordOptions
 
 _OF_LIVES = declared(RecordOptions)
+# The reader's notes on columns that its counts leave unused. A study does use them.
+_UNUSED = re.compile("these columns play no part|each life counts as one")
 
 
 def register(commands: Any) -> None:
@@ -49,7 +52,7 @@ def _experience(flags: argparse.Namespace) -> None:
         if "data.sel(" in str(error):
             error.args = (f"{error} On the command line: --ages FIRST-LAST, --window FIRST LAST",)
         raise
-    notes = [reading.with_flags(note, _OF_LIVES) for note in data.notes if "as one" not in note]
+    notes = [reading.with_flags(one, _OF_LIVES) for one in data.notes if not _UNUSED.search(one)]
     basis = str(reference.recipe).splitlines()
     print("Understood", *(f"  - {line}" for line in [*notes, *basis]), sep="\n")
     print(table.to_string(index=False, formatters={name: _format(name) for name in table}))

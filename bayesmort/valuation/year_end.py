@@ -26,6 +26,10 @@ YEARS_LATER = 20
 _AGE = 65
 # A change that is measured on the same paths needs few of them.
 _VARIED_PATHS = 250
+_ONE_DRAW = (
+    "The value is one random outcome of the members' deaths, and not what is expected, since this "
+    "table has only one path. Value the book again without drawing each member's death."
+)
 
 
 @dataclass(eq=False)
@@ -68,6 +72,8 @@ class YearEnd:
         if not isinstance(sensitivities, pd.DataFrame | bool):
             raise TypeError("sensitivities takes True, False or a result of bm.sensitivities.")
         year_end = cls(result, workbook.cautions(result), capital, previous=previous)
+        if total_of(result).size == 1 and result["variance"].any():
+            year_end.cautions.append(_ONE_DRAW)
         if previous is not None:
             year_end.change = explain_change(previous, result)
         if isinstance(sensitivities, pd.DataFrame):

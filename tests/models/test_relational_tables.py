@@ -112,3 +112,10 @@ def test_a_study_of_one_year_has_a_report(tables, tmp_path):
     data = following(tables["men"], range(60, 70)).sel(year=slice(2010, None))
     fit = bm.Relational(tables["men"]).fit(data, **FEW)
     assert "Predictive checks" in bm.report(fit, tmp_path / "a.html", horizon=5).read_text("utf-8")
+
+
+def test_a_table_by_bands_or_along_paths_is_no_reference(tables, small_fit):
+    with pytest.raises(bm.DataError, match="differs by band"):
+        bm.Relational(tables["men"].scaled(band={"high": 0.9, "low": 1.1}))
+    with pytest.raises(TypeError, match="improvement_scale"):
+        bm.Relational(tables["men"].project(small_fit.forecast(5, seed=1), 2005))

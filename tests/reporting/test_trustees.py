@@ -105,6 +105,14 @@ def test_a_result_from_netcdf_has_a_shorter_report(tmp_path):
     assert "saved without its members" in page and "<h2>Life expectancy" not in page
 
 
+def test_one_draw_of_the_members_deaths_is_not_passed_off_as_expected(tmp_path):
+    book = bm.value(
+        bm.MortalityTable(Q).project(), MEMBERS, 0.03, by="unit", own_deaths=True, seed=1
+    )
+    page = bm.report(book, tmp_path / "a.html", sensitivities=False).read_text("utf-8")
+    assert "one random outcome" in page and "95 of every 100" not in page
+
+
 def test_wrong_options(tmp_path):
     book, path = valued(), tmp_path / "a.html"
     with pytest.raises(ValueError, match="not this book's"):

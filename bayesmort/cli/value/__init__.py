@@ -60,6 +60,9 @@ def _value(flags: argparse.Namespace) -> None:
     capital = of_book(inputs.valuation, inputs.future, seed) if flags.capital else None
     year_end = YearEnd.of(result, capital, previous, flags.sensitivities, flags.compare_rate)
     year_end.cautions += cautions
+    for caution in year_end.cautions:
+        if caution not in result.attrs["cautions"]:  # `bm.value` has warned of those.
+            warnings.warn(caution, stacklevel=1)
     flags.out.mkdir(parents=True, exist_ok=True)
     wrote = output.describe(flags.out, _FILES)
     with drafts(flags.out, _FILES) as files:
@@ -102,7 +105,6 @@ def _valued_again(path: Path) -> tuple[Any, list[str]]:
         f"its inputs now give {mean:,.0f}, from which the change is measured. The software or the "
         "saved files have changed."
     )
-    warnings.warn(caution, stacklevel=2)
     return result, [caution]
 
 
@@ -117,7 +119,7 @@ def _print(year_end: Any) -> None:
     lines = [*book.notes(result), *basis, *views, *year_end.omissions]
     print("Understood", *(f"  - {line}" for line in lines), sep="\n")
     print(valuation.headline(result) + of_valuation.remark(year_end))
-    if result["variance"].any():
+    if result["duration"].size > 1:
         print(f"Its mean value, which the report rounds, is {year_end.mean:,.0f}.")
     if year_end.change is not None:
         opening = year_end.change.attrs["opening"]

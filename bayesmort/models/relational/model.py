@@ -90,6 +90,11 @@ class Relational(Composite):
         elif isinstance(reference, str | int | np.generic | None):
             label = None if reference is None else as_label("reference", reference)
             self.set_fields(reference=label, common=self.common or DynamicTrend())
+        elif isinstance(reference, Forecast):
+            raise TypeError(
+                "A reference cannot be a forecast with many paths. Give its fit; or a table with "
+                "its smooth scale, as table.project(future.improvement_scale(), base_year=2013)."
+            )
         elif not isinstance(reference, GivenFit | StandardTable):
             raise TypeError(
                 "reference takes a population's label, None, a Fit or a standard table; not this "

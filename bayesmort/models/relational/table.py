@@ -13,7 +13,7 @@ from bayesmort.actuarial.assumptions import labelled
 from bayesmort.actuarial.single_ages import JOIN_ADVICE
 from bayesmort.ages import human
 from bayesmort.data.draws import SAMPLE
-from bayesmort.data.labels import sex_named, sex_of, year_step
+from bayesmort.data.labels import GRID, sex_named, sex_of, year_step
 from bayesmort.data.mortality import MortalityData
 from bayesmort.deferred import pm
 from bayesmort.errors import DataError
@@ -74,6 +74,11 @@ class StandardTable(Model):
         else:
             rates = _rates_of(
                 table if isinstance(table, MortalityTable) else MortalityTable(table, _NAME)
+            )
+        if bands := set(rates.dims) - {"sex", *GRID}:
+            raise DataError(
+                f"{_NAME} differs by {min(map(str, bands))}, and a reference may differ only by "
+                "sex. Give the table before it is scaled: the fit finds each band's ratio."
             )
         rates = labelled.as_grid(rates, _NAME).transpose("age", ...)
         labelled.refuse_gaps(rates.isnull(), _NAME)

@@ -84,7 +84,7 @@ def _summary(year_end: YearEnd, money: Money) -> Iterator[str]:
 def _range(result: xr.Dataset, money: Money) -> str:
     """Return the value's 95% interval, with what it allows for and what it leaves out."""
     variance = result["variance"]
-    if not variance.any():
+    if not variance.any() or total_of(result).size == 1:
         return (
             "Future death rates are taken as known, so the value has no range around it. They may "
             "well turn out differently."

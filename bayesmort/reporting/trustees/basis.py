@@ -26,6 +26,8 @@ _MOST_ACROSS = 2
 def in_words(year_end: YearEnd) -> dict[str, str]:
     """Return the whole basis as sentences, by heading."""
     about = {"increases": "none"} | year_end.result.attrs
+    if about["payments"].startswith("in "):  # Only yearly payments leave their frequency unsaid.
+        about["payments"] = f"yearly {about['payments']}"
     phrases = {heading: about[name] for name, heading in _FINANCIAL.items() if name in about}
     financial = {heading: f"{one[0].upper()}{one[1:]}." for heading, one in phrases.items()}
     return year_end.mortality | financial
@@ -87,7 +89,7 @@ def other_bases(year_end: YearEnd, money: Money) -> Iterator[Element]:
     names = year_end.bases["basis"].tolist()
     if year_end.inputs and (future := year_end.inputs.future).sources:
         names[0] += "" if future.recipe.stated_rate else ": the model's own forecast"
-    yield effects(year_end.bases.assign(name=names), "Improvements", money, "The value on each.")
+    yield effects(year_end.bases.assign(name=names), "Basis", money, "The value on each.")
     rows = _named(year_end.expectancies)
     age = rows["age"].iloc[0]
     table = rows.pivot(index="basis", columns=["who", "year"], values="median")
