@@ -8,6 +8,7 @@ from bayesmort.papers.geometric.plots import cohort, differences, transform
 from bayesmort.papers.shape_invariant.plots import alignment, curve, theta
 from bayesmort.reporting.figures.age_curve import age_curve
 from bayesmort.reporting.figures.backtest import calibration, skill
+from bayesmort.reporting.figures.causes import cause_shares, decomposition
 from bayesmort.reporting.figures.excess import excess
 from bayesmort.reporting.figures.field import covariance, field
 from bayesmort.reporting.figures.fit import fan, parameters, rates, residuals
@@ -17,9 +18,11 @@ __all__ = [
     "age_curve",
     "alignment",
     "calibration",
+    "cause_shares",
     "cohort",
     "covariance",
     "curve",
+    "decomposition",
     "differences",
     "excess",
     "fan",

@@ -83,6 +83,8 @@ def test_the_standard_formula_cuts_a_tables_q(shared):
 
 
 @pytest.mark.slow
+# The simulated years that are fitted again are extreme on purpose.
+@pytest.mark.filterwarnings("ignore::bayesmort.ShockWarning")
 def test_the_filter_agrees_with_new_fits(fit):
     scenarios, deaths = scenarios_of(fit, MEMBERS, 0.03, futures=12)
     updated = scenarios.updated()
