@@ -8,6 +8,10 @@ from support import SAMPLE
 
 import bayesmort as bm
 from bayesmort import catalog
+from bayesmort.inference.nuts import sampler
+from bayesmort.inference.nuts.density import Density
+from bayesmort.inference.run import Settings
+from bayesmort.models.causes.plan import joined
 
 pytestmark = pytest.mark.slow
 
@@ -198,16 +202,25 @@ def test_other_models_say_how_to_add_causes_up(fit, name):
 
 
 @pytest.mark.long
-@pytest.mark.filterwarnings("ignore::bayesmort.ConvergenceWarning")
-def test_the_shares_agree_with_exact_nuts():
+def test_the_shares_are_those_of_exact_nuts():
+    # This samples the model of engine="pymc" with our NUTS, since PyMC's compiling is very slow.
     rates = true_rates([60, 70, 80], range(2008, 2014)).sel(cause=["heart", "cancer"])
     data = observed(rates * xr.DataArray([2, 0.1], {"cause": rates["cause"]}), 3000)
-    ours = fitted(data, draws=1000)
-    exact = fitted(data, draws=400, tune=400, engine="pymc", cores=1)
-    for result in (lambda fit: fit, lambda fit: fit.forecast(5, seed=1)):
-        first, second = (np.log(result(fit).cause_rates) for fit in (ours, exact))
-        spread = second.std(SAMPLE)
-        gap, ratio = (first.mean(SAMPLE) - second.mean(SAMPLE)) / spread, first.std(SAMPLE) / spread
-        print(abs(gap).max().item(), abs(ratio - 1).max().item())
-        assert abs(gap).max() < 0.25
-        assert abs(ratio - 1).max() < 0.2
+    ours = fitted(data, draws=500, chains=4)
+    plan = ours.model.compile(data).shares
+    runs = [
+        sampler.sample(
+            Density(part.problem.builder()),
+            Settings(500, progress=False),
+            np.random.SeedSequence(i),
+        )
+        for i, part in enumerate(plan.parts)
+    ]
+    assert all(run.diagnostics.min_ess > 400 for run in runs)
+    draws = [run.without_noise().posterior.drop_vars("predictor") for run in runs]
+    exact = bm.Fit(ours.model, data, ours.idata.copy())
+    exact.idata["posterior"] = joined(ours.sum_causes().posterior, plan.gather_draws(draws))
+    for results in ((ours, exact), [fit.forecast(5, seed=1) for fit in (ours, exact)]):
+        first, second = (np.log(one.cause_rates / one.rates).sel(cause="cancer") for one in results)
+        assert (abs(first.mean(SAMPLE) - second.mean(SAMPLE)) < 0.2 * second.std(SAMPLE)).all()
+        np.testing.assert_allclose(first.std(SAMPLE), second.std(SAMPLE), rtol=0.12)
