@@ -14,8 +14,11 @@ from bayesmort.words import listed
 
 LOOKS_RECLASSIFIED = "looks like a change of classification"
 _FEWEST_YEARS = 6
-# A cause's share jumps by at least this many of its usual yearly changes.
-_BEYOND_CHANCE = 5
+# In units of its usual yearly change, a cause's share jumps by the first of these if another's
+# moves the opposite way by the second, and otherwise by the third.
+_BEYOND_CHANCE = 4.5
+_OPPOSITE = 3
+_BEYOND_CHANCE_ALONE = 7
 # Its log rate jumps by at least this much.
 _SMALLEST = 0.08
 # The years on each side of a jump, in which at least half of it must be seen.
@@ -74,7 +77,9 @@ def _jumps(deaths: np.ndarray, exposure: np.ndarray) -> dict[int, dict[int, str]
     levels = by_age.sum(1)
     changes = _surprises(np.log((levels + 1) / (levels + 1).sum(0)))
     usual = _usual(changes, (variances.sum(1) + 1) / (levels + 1) ** 2)
-    is_large = abs(changes) > _BEYOND_CHANCE * usual
+    scores = changes / usual
+    opposite = np.where(scores > 0, -scores.min(0), scores.max(0))
+    is_large = abs(scores) > np.where(opposite > _OPPOSITE, _BEYOND_CHANCE, _BEYOND_CHANCE_ALONE)
     is_large &= _surprises(np.log(levels + 1)) * np.sign(changes) > _SMALLEST
     is_large &= ~_in_crisis(levels.sum(0), variances.sum((0, 1)))
     of_ages = _surprises(by_age)
