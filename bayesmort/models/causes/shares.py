@@ -27,6 +27,7 @@ from bayesmort.priors.splines import AgeCovariance
 from bayesmort.results.forecaster import Predictor
 from bayesmort.terms.base import ForecastRequest, Term
 from bayesmort.terms.trends.breaks import Breaks
+from bayesmort.terms.trends.drift import Drift
 from bayesmort.terms.trends.local_trend import LocalTrend
 from bayesmort.terms.trends.smooth_cohort import SmoothCohort
 from bayesmort.terms.trends.transient import Transient
@@ -48,6 +49,12 @@ _WIDEST_GAP = 40
 
 _TERMS = (
     SharePattern(),
+    Drift(
+        improvement=0,
+        spread=AgeCovariance({25: 0.6}, constant=0.8, profile=0.006),
+        knots=(25, 55),
+        plateau=None,
+    ),
     LocalTrend(
         level_damping=1,
         slope_damping=0.88,
@@ -82,9 +89,9 @@ _PRIORS = (
 
 @dataclass(frozen=True, repr=False)
 class CauseShares(AgePeriodCohort):
-    """A damped local trend in each cause's log share, on the data's own age groups.
+    """A small drift and a damped local trend in each cause's log share, on the data's age groups.
 
-    It has no drift, so a share levels off, apart from following all-cause mortality.
+    The drift's prior is centred on zero, so only a long and steady change continues for ever.
     """
 
     terms: Sequence[Term] = _TERMS
