@@ -5,7 +5,7 @@ from typing import Any
 
 import xarray as xr
 
-from bayesmort.data.causes.counts import CAUSE
+from bayesmort.data.causes.counts import CAUSE, SELECTED
 from bayesmort.data.mortality import MortalityData, with_all_years
 from bayesmort.deferred import pm
 from bayesmort.models.base import Priors
@@ -109,6 +109,13 @@ class DynamicTrend(SmoothPreset):
 
     def _plan_of_total(self, data: MortalityData) -> SeparateFits:
         plan = super().compile(data)
+        if SELECTED in data.deaths.coords:
+            warning = (
+                f"The data have only the deaths from {data.deaths[SELECTED].item()}, and "
+                "DynamicTrend's priors describe those from all causes. Fit every cause, and then "
+                "select from cause_rates."
+            )
+            return dataclasses.replace(plan, warning=warning)
         span = data.years[-1] - data.years[0]
         if span <= _LONGEST_SUITED:
             return plan

@@ -155,6 +155,25 @@ def test_a_fit_is_saved_and_exported(fit, tmp_path):
         assert exported[group]["cause_level_volatility"].sizes["cause"] == 3
 
 
+def test_countries_and_sexes_keep_their_own_shares():
+    rates = true_rates([60, 70, 80], range(2012, 2023))
+    rates = rates * xr.DataArray([1, 1.3], {"sex": ["female", "male"]})
+    both = {"A": rates, "B": moved(rates, 2012, 0.5)}
+    data = bm.concat({name: observed(one) for name, one in both.items()})
+    model = bm.DynamicTrend(pool=False)
+    fit = model.fit(data.with_reclassification(2016), **QUICK | {"draws": 20})
+    for name, one in both.items():
+        assert abs(median_shares(fit).sel(country=name) - true_shares(one)).max() < 0.02
+    cured = fit.forecast(3, seed=1).without("heart", 0.5)
+    np.testing.assert_allclose(cured.cause_probabilities(2024).sum("cause"), 1)
+
+
+def test_a_fit_of_some_causes_alone_warns(fit):
+    with pytest.warns(UserWarning, match="only the deaths from heart . other"):
+        some = fitted(fit.data.sel(cause=["heart", "other"], year=slice(2008, None)))
+    assert some.cause_rates["cause"].values.tolist() == ["heart", "other"]
+
+
 def test_loo_scores_all_causes_together(fit):
     assert bm.loo(fit).elpd == bm.loo(fit.sum_causes()).elpd
 

@@ -10,7 +10,6 @@ import numpy as np
 import xarray as xr
 
 from bayesmort.data.causes.counts import CAUSE, PREFIX, names_by_cause
-from bayesmort.data.draws import SAMPLE
 from bayesmort.data.mortality import MortalityData
 from bayesmort.deferred import pm
 from bayesmort.inference.diagnostics import worst_measures
@@ -20,11 +19,14 @@ from bayesmort.models.causes.shares import NAME
 from bayesmort.models.fitting.plan import FitPlan
 from bayesmort.models.fitting.separate import SeparateFits
 
+# A variable of the shares that has one value for each draw, cause and population.
+_BY_POPULATION = "overdispersion"
+
 
 def joined(total: xr.Dataset, shares: xr.Dataset) -> xr.Dataset:
     """Return the draws of all causes together and those of the shares as one Dataset."""
-    # Ages differ, since the shares are on the data's groups. So may the length of any other list.
-    common = {*SAMPLE, "year", *shares["level_volatility"].dims} - {NAME}
+    # Only the draws, populations and years are in common. The shares are on the data's age groups.
+    common = {"year", *shares[_BY_POPULATION].dims} - {NAME}
     shares = shares.drop_vars([name for name, v in shares.coords.items() if not v.ndim])
     names = {name: PREFIX + str(name) for name in {*shares.variables, *shares.dims} - common}
     return total.merge(shares.rename(names | {NAME: CAUSE}), compat="override", join="exact")
@@ -33,13 +35,10 @@ def joined(total: xr.Dataset, shares: xr.Dataset) -> xr.Dataset:
 def separated(draws: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset]:
     """Return the two Datasets that `joined` took."""
     own = names_by_cause(draws)
-    shares = draws.drop_vars(
-        draws.variables.keys() - {*own, *draws[PREFIX + "level_volatility"].dims, "year"}
-    )
-    present = {*shares.variables, *shares.dims}
-    names = {
-        name: name.removeprefix(PREFIX) for name in map(str, present) if name.startswith(PREFIX)
-    }
+    common = {"year", *draws[PREFIX + _BY_POPULATION].dims}
+    shares = draws.drop_vars(draws.variables.keys() - {*own, *common})
+    present = map(str, {*shares.variables, *shares.dims})
+    names = {name: name.removeprefix(PREFIX) for name in present if name.startswith(PREFIX)}
     return draws.drop_vars(own), shares.rename(names | {CAUSE: NAME})
 
 

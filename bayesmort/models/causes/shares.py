@@ -148,9 +148,8 @@ class CauseShares(AgePeriodCohort):
                 jumps = xr.dot(draws[Reclassification.name], is_before, dim="reclassified")
                 logs.values += jumps.variable.set_dims(logs.dims).values
             axis = logs.get_axis_num(NAME)
-            shares = np.exp(
-                np.maximum(logs.values - logs.values.max(axis, keepdims=True), -_WIDEST_GAP)
-            )
+            gaps = logs.values - logs.values.max(axis, keepdims=True)
+            shares = np.exp(np.maximum(gaps, -_WIDEST_GAP))
             shares /= shares.sum(axis, keepdims=True)
             return logs.copy(data=shares).transpose(*SAMPLE, NAME, ...).rename({NAME: CAUSE})
 
@@ -165,13 +164,11 @@ class CauseShares(AgePeriodCohort):
         # Scaling independent shares to add up to one takes the part `share` of their variance away.
         widening = (1 - self._last_shares(draws).clip(max=_LARGEST_SHARE)) ** -0.5
         median, spread = _LATER_SCALE
-        paths = draws.variables["level_volatility"]
-        widening = widening * paths.copy(
-            data=median * np.exp(request.rng.normal(0, spread, paths.shape))
-        )
-        scales = [
-            name for term in self.term_list.gaussian if term.priors() for name in term.parameters()
-        ]
+        terms = [term for term in self.term_list.gaussian if term.priors()]
+        scales = [name for term in terms for name in term.parameters()]
+        paths = draws.variables[scales[0]]
+        factors = median * np.exp(request.rng.normal(0, spread, paths.shape))
+        widening = widening * paths.copy(data=factors)
         widened = draws.assign({name: draws.variables[name] * widening for name in scales})
         return super().extend(widened, request).assign(draws[scales].data_vars)
 
