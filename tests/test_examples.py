@@ -20,6 +20,11 @@ NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 SMALLER = {
     "abridged-table": {'sex="female"': 'sex="female", year=slice(2003, None)'},
     "bayesian-workflow": {"slice(60, 89)": "slice(72, 79), year=slice(1993, None)"},
+    "causes-of-death": {
+        "slice(40, None)": "slice(40, None), year=slice(1980, None)",
+        "range(40, 100, 5)": "range(40, 100, 10)",
+        "draws=250": "draws=50",
+    },
     "choosing-a-model": {"slice(55, 89)": "slice(82, 89)", "1992, 1997, 2002": "2002"},
     "excess-deaths": {"slice(50, None)": "slice(65, None), year=slice(1995, None)"},
     "geometric-differences": {"slice(40, 85)": "slice(75, 80)", "bumps=3": "bumps=1"},
@@ -64,8 +69,9 @@ def test_a_notebook_runs_and_converges(path, tmp_path, monkeypatch, request):
     assert any("image/png" in output.get("data", {}) for output in outputs)
     # One notebook is about what happens when a pandemic is not declared.
     expected = {"ShockWarning"} if path.stem == "heavy-tails-and-covid" else set()
-    if path.stem == "latest-years":
-        expected = {"DataWarning"}  # The reader says that the last year is not whole.
+    if path.stem in ("latest-years", "causes-of-death"):
+        # The reader says that the last year is not whole, or that causes were reclassified.
+        expected = {"DataWarning"}
     # Lee-Carter's LOO is unreliable in a few cells of real data, which its notebooks discuss.
     shown = re.sub(r"UserWarning: [\w -]+: In \d+ of \d+ cells Pareto k", "", str(outputs))
     assert set(re.findall(r"(\w+Warning): ", shown)) == expected

@@ -17,7 +17,7 @@ _COLUMNS = ("mx", "qx", "ax", "ex")
 def decompose(first: xr.DataArray, second: xr.DataArray, age: float = 0) -> xr.DataArray:
     """Return each age's and cause's part of the second's life expectancy less the first's.
 
-    The parts are in years. They add up to the gap between the two `life_table`s, and swapping the
+    The parts are in years. They add up to the gap between the two life tables, and swapping the
     arrays changes only their sign. The method is Arriaga's, averaged over its two directions.
 
     Args:

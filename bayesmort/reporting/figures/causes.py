@@ -25,15 +25,17 @@ from bayesmort.results.forecast import Forecast
 # The palette's last colour is black, which is kept for totals.
 _MOST_CAUSES = len(style.COLOURS) - 1
 _REST = "0.65"
+_OLD_AGE = 80
 _MOST_BARS = 25
 _USUAL_BANDS = (0, 1, *range(5, 101, 5))
 _MOST_LEVEL_LABELS = 8
 
 
 def cause_shares(result: MortalityData | Fit | Forecast, **population: Any) -> Figure:
-    """Draw each cause's share of the deaths in each year's life table, at the data's ages.
+    """Draw each cause's share of the deaths in each year's life table.
 
-    Unlike shares of the actual deaths, these do not change as a population grows older.
+    Unlike shares of the actual deaths, these do not change as a population grows older. Data
+    that end before age 80 give the shares of the deaths at their own ages.
     """
     data = result if isinstance(result, MortalityData) else getattr(result, "data", None)
     has_causes = bool(data and data.causes)
@@ -77,7 +79,10 @@ def cause_shares(result: MortalityData | Fit | Forecast, **population: Any) -> F
 def _shares(rates: xr.DataArray, domain: Domain) -> xr.DataArray:
     """Return the shares of the life table's deaths. Ages that lack a rate have no deaths."""
     total = rates.sum(CAUSE, skipna=False).transpose("age", ...)
-    qx, _ = core.probabilities(total.fillna(0).values, domain.ages, domain.widths)
+    # An old last group stands for all the ages above it, as it does in `life_table`.
+    last_width = np.inf if domain.ages[-1] >= _OLD_AGE else domain.widths[-1]
+    widths = np.append(domain.widths[:-1], last_width)
+    qx, _ = core.probabilities(total.fillna(0).values, domain.ages, widths)
     per_rate = total.copy(data=qx * core.survivors(qx)) / total.where(total > 0)
     deaths = (rates * per_rate).sum("age", min_count=1)
     return deaths / deaths.sum(CAUSE, skipna=False)
