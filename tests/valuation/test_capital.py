@@ -86,10 +86,12 @@ def test_the_standard_formula_cuts_a_tables_q(shared):
 # The simulated years that are fitted again are extreme on purpose.
 @pytest.mark.filterwarnings("ignore::bayesmort.ShockWarning")
 def test_the_filter_agrees_with_new_fits(fit):
-    scenarios, deaths = scenarios_of(fit, MEMBERS, 0.03, futures=12)
+    # The most extreme years come from few posterior draws, so this takes the default number.
+    fit = fit.model.fit(fit.data, 1)
+    scenarios, deaths = scenarios_of(fit, MEMBERS, 0.03, futures=3)
     updated = scenarios.updated()
     filtered = updated[: deaths.sizes["path"]]
-    chosen = np.argsort(filtered)[[5, 100, 300, 700, 900, 990, 993, 995, 997]]
+    chosen = np.argsort(filtered)[[20, 400, 1200, 2800, 3600, 3960, 3972, 3980, 3988]]
     exact, errors = np.array([refitted(fit, deaths[..., i], MEMBERS, 0.03) for i in chosen]).T
     rng = np.random.default_rng(0)
     # Each path's estimate has the error of the regression, and each new fit that of its draws.
