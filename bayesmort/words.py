@@ -22,6 +22,11 @@ def counted(number: float, noun: str) -> str:
     return f"{figure} {noun}" if figure == "1" else f"{figure} {noun}s"
 
 
+def percentage(fraction: float, decimals: int = 2) -> str:
+    """Return a fraction as a rounded percentage with no trailing zeros, such as "4.08%"."""
+    return f"{round(100 * fraction, decimals) + 0:g}%"
+
+
 def place_of(labels: Mapping[Any, Any]) -> str:
     """Return a cell's labels as text, such as 'sex male, age 65'."""
     return ", ".join(f"{dim} {label}" for dim, label in labels.items())

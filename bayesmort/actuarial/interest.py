@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesmort.errors import warn_the_caller
+from bayesmort.words import percentage
 
 _LONGEST_TERM = 500
 # EIOPA's curves are the longest in use.
@@ -59,8 +60,9 @@ class Curve:
         return Curve(self.terms, tuple(rate + change for rate in self.rates))
 
     def __str__(self) -> str:
-        first, last = (f"{100 * self.rates[i]:g}%" for i in (0, -1))
-        return first if len(set(self.rates)) == 1 else f"a curve from {first} to {last}"
+        if len(set(self.rates)) == 1:
+            return percentage(self.rates[0], 3)
+        return f"a curve from {percentage(self.rates[0])} to {percentage(self.rates[-1])}"
 
 
 def look_like_months(terms: np.ndarray) -> bool:

@@ -83,6 +83,14 @@ def followed_age(domain: Domain) -> int:
     return last if np.isinf(domain.widths[-1]) else max(last, _FOLLOWED_AGE)
 
 
+def period_of(surface: Surface, time: float) -> int:
+    """Return the first year of the surface's period that holds a decimal year."""
+    years = surface.domain.years
+    if not years[0] <= time < years[-1] + surface.domain.step:
+        raise DataError(f"{int(time)} is not among the years {years[0]} to {years[-1]}.")
+    return int(years[years <= time][-1])
+
+
 def lifelines(
     surface: Surface, age: int, kind: str, *, span: float = np.inf, year: int | None = None
 ) -> Lifelines:
@@ -107,10 +115,12 @@ def lifelines(
     starts = np.arange(len(years)) if year is None else np.flatnonzero(years == year)
     if (shortfall := starts[0] + elapsed[followed] + 1 - len(years)) > 0:
         horizon = len(surface.future_years)
+        advice = f"Forecast again with horizon={horizon + shortfall}"
+        if year is None:
+            advice += f", or with horizon={elapsed[followed]} for the cohorts of all observed years"
         raise ShortHorizonError(
             f"Following those aged {age} in {years[starts[0]]} to age {ages[followed]} needs a "
-            f"horizon of at least {horizon + shortfall}, not {horizon}. With "
-            f"horizon={elapsed[followed]} the cohorts of all observed years have values."
+            f"horizon of at least {horizon + shortfall}, not {horizon}. {advice}."
         )
     starts = starts[starts + elapsed[followed] < len(years)]
     # Where the span ends first, its last age only closes the sum, and its rate is not used.

@@ -28,6 +28,18 @@ def fill_table(sheet: Any, parts: Iterable[pd.DataFrame], formats: Mapping[Any, 
     from openpyxl.utils import get_column_letter
 
     chosen: list[str] = []
+    cells: dict[tuple[int, type], Any] = {}
+
+    def filled(value: Any, column: tuple[int, str]) -> Any:
+        # A style is slow to set, and each row is written at once, so a column reuses its cells.
+        position, number_format = column
+        if (cell := cells.get((position, type(value)))) is None:
+            cell = cells[position, type(value)] = _cell(sheet, value, number_format)
+        cell.value = value
+        if isinstance(value, str):
+            cell.data_type = "s"
+        return cell
+
     for part in parts:
         columns = [[_value(cell) for cell in column] for _, column in part.items()]
         if not chosen:
@@ -38,7 +50,7 @@ def fill_table(sheet: Any, parts: Iterable[pd.DataFrame], formats: Mapping[Any, 
             headed = zip(part.columns, columns, strict=True)
             sheet.append([_heading(sheet, _value(name), values) for name, values in headed])
         for row in zip(*columns, strict=True):
-            sheet.append([_cell(sheet, *pair) for pair in zip(row, chosen, strict=True)])
+            sheet.append([filled(*pair) for pair in zip(row, enumerate(chosen), strict=True)])
 
 
 def fill_notes(sheet: Any, rows: Iterable[Sequence[Any]]) -> None:

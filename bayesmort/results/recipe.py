@@ -217,8 +217,11 @@ class Simulation(Recipe):
             )
         # The forecast starts from the last year's level, so it unwinds nothing that is left in it.
         is_last = period == surface.last_past_year
-        smoothing = 1 if is_last else self._trend.smoothing.sel(year=[period])
-        return trend.relative_to(surface, period, smoothing, future.model.without_shocks)
+        without_shocks = future.model.without_shocks
+        if is_last or trend.separates_winters(surface, without_shocks):
+            return trend.relative_to(surface, period, 1, without_shocks)
+        smoothing = self._trend.smoothing.sel(year=[period])
+        return trend.relative_to(surface, period, smoothing, without_shocks)
 
     def _with_long_term_rate(self, surface: Surface) -> Surface:
         rate = self.long_term_rate

@@ -26,7 +26,7 @@ from bayesmort.terms.shocks.shock import in_pandemic
 # Whittaker-Henderson's weights on the second differences, for single years and single ages.
 _OVER_YEARS = 30.0
 # Smoothing flattens real turns too, so a model that sets its winters aside gets less of it.
-_OVER_CALM_YEARS = 10.0
+_OVER_YEARS_WITH_TRANSIENT = 10.0
 _OVER_AGES = 100.0
 # The weight of a year of the pandemic, whose course says nothing of the trend.
 _IN_PANDEMIC = 1e-6
@@ -67,7 +67,6 @@ class Trend(NamedTuple):
     Attributes:
         surface: One path, whose improvements are smooth over ages and years.
         smoothing: The factors (..., age, year) that remove winters from the rates without shocks.
-            They are 1 for a model that tells winters from the trend itself.
     """
 
     surface: Surface
@@ -81,9 +80,8 @@ class Trend(NamedTuple):
         logs = _mean_logs(surface.with_draws(without_shocks(surface.draws)), domain.years)
         ignored = in_pandemic(domain.years) & (domain.years <= surface.last_past_year)
         weights = np.where(ignored, _IN_PANDEMIC, 1)
-        one = surface.draws.isel(chain=[0], draw=[0]).drop_vars("shock", errors="ignore")
-        is_calm = not without_shocks(one).equals(one)
-        penalty = _OVER_CALM_YEARS if is_calm else _OVER_YEARS
+        has_transient = separates_winters(surface, without_shocks)
+        penalty = _OVER_YEARS_WITH_TRANSIENT if has_transient else _OVER_YEARS
         smooth = smoothed(logs.values, penalty / domain.step**4, weights)
         # Only the changes are smoothed over age, so that the level keeps its age pattern.
         last = len(surface.past_years) - 1
@@ -95,10 +93,13 @@ class Trend(NamedTuple):
             excess = _mean_logs(surface, surface.future_years) - logs
             changes[..., last + 1 :] += excess.values
         rates = logs.copy(data=np.exp(level + changes))
-        return cls(
-            one_path(surface, rates),
-            xr.ones_like(logs) if is_calm else xr.ufuncs.exp(smooth - logs),
-        )
+        return cls(one_path(surface, rates), xr.ufuncs.exp(smooth - logs))
+
+
+def separates_winters(surface: Surface, without_shocks: WithoutShocks) -> bool:
+    """Whether a model tells transient years, and not only shocks, from its trend."""
+    one = surface.draws.isel(chain=[0], draw=[0]).drop_vars("shock", errors="ignore")
+    return not without_shocks(one).equals(one)
 
 
 def mean_effect(central: Surface, changed: Surface) -> View:

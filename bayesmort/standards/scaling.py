@@ -14,7 +14,7 @@ from bayesmort.data.cells import canonical
 from bayesmort.data.draws import SAMPLE
 from bayesmort.data.labels import find_sex, is_age, parse_age, parse_sex
 from bayesmort.errors import DataError
-from bayesmort.words import first_few, listed
+from bayesmort.words import first_few, listed, percentage
 
 _FORMS = (
     "scaled takes a factor such as 0.95; a dictionary by sex; or factors under the name of what "
@@ -33,6 +33,11 @@ class Scaling(NamedTuple):
         """Check a user's factors. `by` says what a dictionary's keys are."""
         if isinstance(factors, xr.DataArray):
             factors = factors.to_series() if factors.dims else factors.item()
+        if isinstance(factors, pd.DataFrame) and "factor" in factors:
+            factors = factors["factor"]
+        if isinstance(factors, pd.Series) and factors.index.names == [None] and by is None:
+            # The result of `table_factor` for one population has one row, with no label.
+            factors = factors.item() if factors.index.tolist() == [0] else factors
         if isinstance(factors, Real) and by is None:
             check_factor(float(factors))
             return cls(xr.DataArray(float(factors)))
@@ -84,13 +89,13 @@ class Scaling(NamedTuple):
     def name_of(self, table: str) -> str:
         """Return the name of a table after this scaling, such as "95% of S3PMA"."""
         if not self.factors.dims:
-            return f"{100 * self.factors.item():g}% of {table}"
+            return f"{percentage(self.factors.item(), 1)} of {table}"
         words = {"age": "from age {}", "sex": "for {} lives"}
         parts = []
         for labels, factor in self.factors.to_series().items():
             pairs = zip(self.factors.dims, np.atleast_1d(np.array(labels, object)), strict=True)
             whom = [words[d].format(one) if d in words else f"in {d} {one}" for d, one in pairs]
-            parts.append(f"{100 * factor:g}% {' '.join(whom)}")
+            parts.append(f"{percentage(factor, 1)} {' '.join(whom)}")
         return f"{table}, scaled to {', '.join(first_few(parts, _MOST_NAMED))}"
 
 

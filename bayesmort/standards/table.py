@@ -106,7 +106,7 @@ class MortalityTable(Published):
 
         Args:
             factor: A number such as 0.95; a dictionary by sex; or a Series with a named index,
-                such as one by sex and band.
+                such as one by sex and band; or the result of `bm.table_factor`.
             by: Factors by age band, as in `age={0: 0.9, 75: 1}`, each from its first age. Any
                 other name, as in `band={"low": 1.1, "high": 0.9}`, adds a dimension of
                 populations, for which a members' file then needs a column.

@@ -50,7 +50,7 @@ class Document(NamedTuple):
         content = root.find(".//{*}ContentType")
         return cls(
             file,
-            name=_text(root, ".//{*}TableName")[:200] or file,
+            name=_text(root, ".//{*}TableName")[:200].rstrip(", ") or file,
             description=_text(root, "{*}ContentClassification/{*}TableDescription"),
             comments=_text(root, ".//{*}Comments"),
             code="" if content is None else content.get("tc", ""),

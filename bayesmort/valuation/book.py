@@ -14,13 +14,12 @@ import pandas as pd
 
 from bayesmort import threads
 from bayesmort.actuarial.interest import Curve
-from bayesmort.actuarial.lifelines import AgeRange, lifelines
+from bayesmort.actuarial.lifelines import AgeRange, lifelines, period_of
 from bayesmort.actuarial.payments import Pension
 from bayesmort.actuarial.single_ages import by_single_ages
 from bayesmort.actuarial.surface import Surface
 from bayesmort.actuarial.survival import Survival, alive
 from bayesmort.data.draws import CHUNK_CELLS
-from bayesmort.errors import DataError
 from bayesmort.valuation import schedule
 from bayesmort.valuation.components import AGES, NOBODY, Components, split
 from bayesmort.valuation.increases import Inflation
@@ -163,9 +162,7 @@ class Book:
         `cells` counts the further numbers that it works on for each path.
         """
         years = surface.domain.years
-        period = years[max(int(np.searchsorted(years, time, "right")) - 1, 0)]
-        if not 0 <= time - period < surface.domain.step:
-            raise DataError(f"{int(time)} is not among the years {years[0]} to {years[-1]}.")
+        period = period_of(surface, time)
         lines = lifelines(surface, self.youngest, "cohort", year=period)
         if time > period:  # The last years of life then reach into one more period.
             crossed = years[years >= period][: len(lines.crossed_years) + 1]

@@ -39,6 +39,11 @@ def as_dataset(
     return xr.Dataset(variables, coords)
 
 
+def total_of(result: xr.Dataset) -> xr.DataArray:
+    """Return the whole book's present value (chain, draw), whether or not it was grouped."""
+    return result.get("total", result["present_value"])
+
+
 def _variances(future: Forecast, book: Book, outcome: Outcome) -> list[float]:
     """Split the variance of the present value among the `SOURCES`.
 

@@ -16,7 +16,9 @@ from bayesmort.errors import check_between, check_choice, check_count
 from bayesmort.results.forecast import Forecast
 from bayesmort.standards.projected import TableRecipe
 from bayesmort.terms.shocks.aftermath import Aftermath
-from bayesmort.valuation.value import Valuation, inputs_of, total_of, value
+from bayesmort.valuation.few_paths import PATHS, in_memory, thinned
+from bayesmort.valuation.result import total_of
+from bayesmort.valuation.value import Valuation, inputs_of, value
 
 # The default size of each shift, and the largest that is not a mistyped percentage.
 _SHIFTS = {
@@ -26,7 +28,6 @@ _SHIFTS = {
     "long-term rate": (0.005, 0.05),
 }
 _PANDEMIC_VIEWS = Aftermath(half_life=0), Aftermath(lasting=1)
-PATHS = 500
 
 
 class _Variation(NamedTuple):
@@ -88,7 +89,9 @@ def _sizes(shifts: Mapping[str, float]) -> dict[str, float]:
 def _variations(
     future: Forecast, valuation: Valuation, sizes: Mapping[str, float], paths: int
 ) -> Iterator[_Variation]:
-    def mean(surface: Surface = future.surface, **changes: Any) -> float:
+    stored = in_memory(thinned(future.surface, paths), valuation.time)
+
+    def mean(surface: Surface = stored, **changes: Any) -> float:
         changed = replace(valuation, **changes) if changes else valuation
         return float(changed.present_values(thinned(surface, paths)).mean())
 
@@ -103,12 +106,14 @@ def _variations(
     if inflation and valuation.members.terms.filter(like="_follows").any(axis=None):
         yield from both_ways("inflation", lambda shift: mean(inflation=inflation.shifted(shift)))
     yield from both_ways(
-        "base table", lambda shift: mean(_scaled(future, 1 + shift)), "% of the rates"
+        "base table", lambda shift: mean(_scaled(future, stored, 1 + shift)), "% of the rates"
     )
     recipe = future.recipe
     if not (isinstance(recipe, TableRecipe) and recipe.improvements is None):
         year = valuation.date.year
-        yield from both_ways("long-term rate", lambda shift: mean(_faster(future, shift, year)))
+        yield from both_ways(
+            "long-term rate", lambda shift: mean(_faster(future, stored, shift, year))
+        )
     if any(_ends_in_a_shock(source) for source in future.sources):
         # A view of the aftermath needs new paths, so the basis is simulated again beside it.
         central = mean(recipe.remade(future, {}, paths).surface)
@@ -117,22 +122,16 @@ def _variations(
             yield _Variation("pandemic", str(view), mean(viewed.surface) / central)
 
 
-def thinned(surface: Surface, paths: int) -> Surface:
-    """Return the surface of about this many evenly spread paths, or of all if it has fewer."""
-    step = -(-surface.n_draws // paths)
-    return surface.with_draws(surface.draws.isel(draw=slice(None, None, step)))
-
-
-def _scaled(future: Forecast, factor: float) -> Surface:
+def _scaled(future: Forecast, stored: Surface, factor: float) -> Surface:
     """Return the basis with its table's q, or else its rates in every year, multiplied."""
     recipe = future.recipe
     if isinstance(recipe, TableRecipe):
         return recipe.changed(table=recipe.table.scaled(factor)).build().surface
     factors = xr.DataArray([factor], {"year": future.surface.domain.years[:1]})
-    return View("", factors, factors).apply(future.surface)
+    return View("", factors, factors).apply(stored)
 
 
-def _faster(future: Forecast, shift: float, valuation_year: int) -> Surface:
+def _faster(future: Forecast, stored: Surface, shift: float, valuation_year: int) -> Surface:
     """Return the basis with an addition to its long-term rate, or to its long-run improvements."""
     recipe = future.recipe
     addition = LongTermRate.of(shift)
@@ -145,7 +144,7 @@ def _faster(future: Forecast, shift: float, valuation_year: int) -> Surface:
             return recipe.changed(improvements=faster).build().surface
         start = scale.forecast.surface.last_past_year if future.sources else valuation_year - 1
     view = long_term_shift(future.surface, recipe.stated_rate, addition, start)
-    return view.apply(future.surface)
+    return view.apply(stored)
 
 
 def _ends_in_a_shock(source: Forecast) -> bool:

@@ -130,11 +130,6 @@ def value(
     return result
 
 
-def total_of(result: xr.Dataset) -> xr.DataArray:
-    """Return the whole book's present value (chain, draw), whether or not it was grouped."""
-    return result.get("total", result["present_value"])
-
-
 @dataclass(frozen=True, eq=False, repr=False)
 class Inputs:
     """What a result of `value` was computed from."""

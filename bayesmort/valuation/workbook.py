@@ -13,6 +13,7 @@ from bayesmort.io.spreadsheets import provenance, write_workbook
 from bayesmort.io.text import FilePath
 from bayesmort.valuation.members import cells
 from bayesmort.valuation.members.reader import Members
+from bayesmort.valuation.result import total_of
 
 _INTERVALS = (0.8, 0.95, 0.99)
 _VALUE = "mean present value"
@@ -34,7 +35,7 @@ _WHOLE_UNITS_FROM = 100_000
 
 def summary(result: xr.Dataset) -> pd.DataFrame:
     """Return the median, mean and intervals of the present value and of the duration."""
-    draws = {"present value": _total(result), "duration in years": result["duration"]}
+    draws = {"present value": total_of(result), "duration in years": result["duration"]}
     rows = {label: _summarized(values).iloc[0] for label, values in draws.items()}
     return pd.DataFrame(rows).T.rename_axis("measure")
 
@@ -72,7 +73,7 @@ def basis(result: xr.Dataset) -> dict[str, Any]:
     """Return the assumptions of the valuation, under headings for display."""
     apart = "cautions", "notes", "view"
     facts = {name: fact for name, fact in result.attrs.items() if name not in apart}
-    facts["paths"] = _total(result).size
+    facts["paths"] = total_of(result).size
     return {name.replace("_", " ").capitalize(): fact for name, fact in facts.items()}
 
 
@@ -104,7 +105,7 @@ def write(
         "Cash flows": _summarized(result["cash_flow"]).set_index("year"),
         "Paths": _paths(result),
     }
-    money = "#,##0" if _total(result).mean() >= _WHOLE_UNITS_FROM else cells.MONEY
+    money = "#,##0" if total_of(result).mean() >= _WHOLE_UNITS_FROM else cells.MONEY
     of_results = dict.fromkeys(_MONEY_COLUMNS, money) | _OTHER_FORMATS
     formats = dict.fromkeys(tables, of_results) | {
         name: dict.fromkeys(_STATISTICS, cells.MONEY) for name in ("Summary", "Life expectancy")
@@ -121,10 +122,6 @@ def write(
     write_workbook([*tables.items(), *sheets], about, path, subject=None, sheet_formats=formats)
 
 
-def _total(result: xr.Dataset) -> xr.DataArray:
-    return result.get("total", result["present_value"])
-
-
 def _summarized(draws: xr.DataArray) -> pd.DataFrame:
     """Summarise draws, without the labels that a selection from the result leaves behind."""
     rows = summarize(draws.reset_coords(drop=True), _INTERVALS)
@@ -132,7 +129,7 @@ def _summarized(draws: xr.DataArray) -> pd.DataFrame:
 
 
 def _paths(result: xr.Dataset) -> pd.DataFrame:
-    columns = {"present_value": _total(result), "duration": result["duration"]}
+    columns = {"present_value": total_of(result), "duration": result["duration"]}
     return pd.DataFrame({name: one.values.ravel() for name, one in columns.items()}).rename_axis(
         "path"
     )

@@ -1,6 +1,6 @@
 """All the results of a scheme's year-end, which its report and its workbook share."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesmort import progress
+from bayesmort.actuarial.lifelines import lifelines, period_of
 from bayesmort.actuarial.summary import summarize
 from bayesmort.errors import DataError
 from bayesmort.io.text import FilePath
@@ -19,8 +20,9 @@ from bayesmort.standards.bases import OWN_BASIS, alternative_bases
 from bayesmort.valuation import workbook
 from bayesmort.valuation.capital import Capital
 from bayesmort.valuation.change import explain_change
+from bayesmort.valuation.result import total_of
 from bayesmort.valuation.sensitivities import sensitivities as varied
-from bayesmort.valuation.value import Inputs, inputs_of, total_of
+from bayesmort.valuation.value import Inputs, inputs_of
 
 YEARS_LATER = 20
 _AGE = 65
@@ -75,7 +77,7 @@ class YearEnd:
         if total_of(result).size == 1 and result["variance"].any():
             year_end.cautions.append(_ONE_DRAW)
         if previous is not None:
-            year_end.change = explain_change(previous, result)
+            year_end.change = explain_change(previous, result, paths=_VARIED_PATHS)
         if isinstance(sensitivities, pd.DataFrame):
             year_end.sensitivities = _of_this_book(sensitivities, year_end.mean)
         try:
@@ -161,9 +163,8 @@ class YearEnd:
         populations = _populations_of_members(inputs)
         self.expectancies = pd.concat(
             [
-                _expectancies(basis, age, year, populations).assign(basis=name)
+                _expectancies(basis, age, years, populations).assign(basis=name)
                 for name, basis in bases.items()
-                for year in years
             ],
             ignore_index=True,
         )[["basis", *populations, "age", "year", "median", "lower_95", "upper_95"]]
@@ -192,9 +193,15 @@ def _populations_of_members(inputs: Inputs) -> pd.DataFrame:
     return everyone[np.unique(inputs.valuation.book.populations)].to_frame(index=False)
 
 
-def _expectancies(basis: Forecast, age: int, year: int, populations: pd.DataFrame) -> pd.DataFrame:
-    years = basis.surface.domain.years
-    period = int(years[years <= year][-1])
-    draws = basis.life_table(period, "cohort", age)["ex"].sel(age=age).reset_coords(drop=True)
-    rows = summarize(draws, [0.95]).assign(age=age, year=year)
+def _expectancies(
+    basis: Forecast, age: int, years: Sequence[int], populations: pd.DataFrame
+) -> pd.DataFrame:
+    """Summarise the cohort life expectancies of those who reach `age` in each of the years."""
+    surface = basis.surface
+    periods = [period_of(surface, year) for year in years]
+    for period in periods:
+        lifelines(surface, age, "cohort", year=period)  # This refuses a cohort that has no value.
+    draws = basis.life_expectancy(age, "cohort").sel(year=periods).assign_coords(year=list(years))
+    rows = summarize(draws.reset_coords(drop=True), [0.95]).assign(age=age)
+    rows = rows.sort_values("year", kind="stable")
     return rows if populations.empty else populations.merge(rows)

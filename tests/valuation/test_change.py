@@ -142,3 +142,22 @@ def test_the_earlier_valuation_comes_first():
         explain_change(valued(date="2027-01-01"), valued())
     with pytest.raises(TypeError, match=r"result of bm\.value"):
         explain_change(valued(), 100)
+
+
+def test_an_old_basis_by_band_reads_a_column_that_the_new_valuation_ignored():
+    members = pd.DataFrame({"age": [70, 80], "amount": [100, 50], "Band": ["low", "high"]})
+    table = bm.MortalityTable(Q)
+    banded = table.scaled(band={"low": 1.1, "high": 0.8}).project(0.01, 2015)
+    old = bm.value(banded, members, 0.03, year=2026)
+    for unused in ({"ignore": ["Band"]}, {"by": "Band"}):
+        new = bm.value(table.project(0.01, 2015), members, 0.03, year=2026, **unused)
+        steps = explain_change(old, new).set_index("step")["change"]
+        assert steps[steps != 0].index.tolist() == ["base table"]
+    assert "play no part" not in new.attrs["notes"]
+
+
+def test_the_details_round_curves_and_factors():
+    new = valued(factor=0.9123456, interest={1: 0.0407613, 20: 0.05})
+    details = explain_change(valued(interest=0.03125), new).set_index("step")["detail"]
+    assert details["interest"] == "From 3.125% to a curve from 4.08% to 5%."
+    assert "91.2% of" in details["base table"]

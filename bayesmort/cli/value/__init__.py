@@ -82,7 +82,7 @@ class _SavedArguments(argparse.ArgumentParser):
 
 def _valued_again(path: Path) -> tuple[Any, list[str]]:
     """Return an earlier run's result, and a caution if it is not what that run gave."""
-    from bayesmort.valuation.value import total_of
+    from bayesmort.valuation.result import total_of
 
     parser = _SavedArguments(add_help=False)
     _add_options(parser)

@@ -80,12 +80,12 @@ def read_people(
     return listing._replace(table=listing.table.set_axis(names, axis=1))
 
 
-def note_columns(listing: Listing) -> None:
-    """Note each column's role, and every column that has none."""
+def note_columns(listing: Listing, grouped: Collection[str] = ()) -> None:
+    """Note each column's role, and every column that neither has one nor makes the groups."""
     columns = sorted(listing.positions.items(), key=lambda pair: pair[1])
     used = (f"{listing.table.columns[i][:60]!r} as {role}" for role, i in columns)
     listing.source.note(f"read {', '.join(used)}.")
-    if unused := listing.unused:
+    if unused := [name for name in listing.unused if name not in grouped]:
         listing.source.note(f"these columns play no part: {quoted(unused)}.")
 
 

@@ -12,7 +12,7 @@ from bayesmort.reporting.report import valuation
 from bayesmort.reporting.sections import convergence
 from bayesmort.reporting.trustees import basis, values
 from bayesmort.reporting.trustees.money import Money
-from bayesmort.valuation.value import total_of
+from bayesmort.valuation.result import total_of
 from bayesmort.valuation.year_end import YearEnd
 from bayesmort.words import counted
 

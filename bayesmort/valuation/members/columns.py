@@ -71,7 +71,7 @@ _HISTORY = "(date )?(joined|hired)|(hire|join(ing)?|entry) date|date of (hire|jo
 _HARMLESS = re.compile(
     (
         f"(?!number$)((({_WHOSE})s?){{0,3}}({_WHAT})|{_REMARKS}|{_HISTORY}|member|employee|employer"
-        "|scheme|company|department|occupation|job title|mobile|index|row|line)\\d{0,2}"
+        "|scheme|section|company|department|occupation|job title|mobile|index|row|line)\\d{0,2}"
     ).replace(" ", "")
 )
 _UNNAMED = re.compile(r"(column|unnamed)\d+")

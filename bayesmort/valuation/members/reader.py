@@ -94,6 +94,11 @@ class Members:
         table.check(lives.min())
         table.check(lives.max())
         file = self.file.afresh()
+        # A column that the first mortality had no use for may be a dimension of this one.
+        by_name = {compact_name(name): column for name, column in file.table.items()}
+        dims = [dim for dim in domain.populations if dim not in self._shared]
+        found = {dim: by_name[compact_name(dim)] for dim in dims if compact_name(dim) in by_name}
+        file.columns = found | file.columns
         places = populations.positions(file, domain, self._shared, married)
         file.refuse_faults()
         terms = self.terms.assign(**places)
@@ -177,5 +182,5 @@ def _read(
         )
     grouped = groups.columns_named(listing, by)
     columns.check_unused(listing, roles, dims, grouped.values())
-    matching.note_columns(listing)
+    matching.note_columns(listing, grouped.values())
     return MemberFile(listing, options), groups.of_members(listing, grouped, options)

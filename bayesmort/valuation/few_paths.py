@@ -1,0 +1,51 @@
+"""A few of a basis's paths, on which a book can be valued many times at little cost."""
+
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+
+from bayesmort import threads
+from bayesmort.actuarial.lifelines import followed_age, period_of
+from bayesmort.actuarial.single_ages import by_single_ages
+from bayesmort.actuarial.surface import RatesByYear, Surface
+from bayesmort.data.draws import year_blocks
+
+# A change that is measured on the same paths needs few of them.
+PATHS = 500
+_MOST_STORED_RATES = 20_000_000
+
+
+def thinned(surface: Surface, paths: int) -> Surface:
+    """Return the surface of about this many evenly spread paths, or of all if it has fewer."""
+    step = -(-surface.n_draws // paths)
+    return surface.with_draws(surface.draws.isel(draw=slice(None, None, step)))
+
+
+def in_memory(surface: Surface, time: float) -> Surface:
+    """Return a surface for valuations from a decimal year on, with its rates computed once.
+
+    It has no rates for earlier years. A surface that is too large is returned as it is.
+    """
+    single = by_single_ages(surface)
+    years = surface.domain.years[surface.domain.years >= period_of(surface, time)]
+    rates_a_year = surface.n_draws * single.domain.cells_per_year
+    if rates_a_year * len(years) > _MOST_STORED_RATES:
+        return surface
+    blocks = threads.each("Computing the rates", single.by_year(), year_blocks(years, rates_a_year))
+    # A valuation is fastest if each cell's draws lie together in memory.
+    rates = xr.concat([block.transpose("year", "age", ..., "draw") for block in blocks], "year")
+    return replace(
+        single,
+        draws=rates.to_dataset(name="rate"),
+        source=_stored_rates,
+        followed_age=surface.followed_age or followed_age(surface.domain),
+        causes=None,
+    )
+
+
+def _stored_rates(draws: xr.Dataset) -> RatesByYear:
+    def rates_in(years: np.ndarray) -> xr.DataArray:
+        return draws["rate"].sel(year=years).transpose("chain", "draw", ..., "age", "year")
+
+    return rates_in
