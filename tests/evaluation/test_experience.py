@@ -231,3 +231,17 @@ def test_a_pandemic_in_the_factor_is_named():
     with pytest.warns(bm.ShockWarning, match="2020"):
         rows = table_factor(bm.Relational(TABLE).fit(data, **FEW), TABLE)
     assert rows["factor"].item() == pytest.approx(1, abs=0.03)
+
+
+@pytest.mark.parametrize("truth", [0.7, 1.3])
+def test_a_small_scheme_is_not_drawn_out_of_its_own_interval(truth):
+    q = truth * TABLE.q.sel(age=slice(60, 99)).expand_dims(year=[2010, 2011, 2012], axis=-1)
+    exposure = 150 * (1 - q).cumprod("age")
+    data = bm.MortalityData(exposure * q / (1 - q / 2), exposure)
+    rows = table_factor(bm.Relational(TABLE).fit(data, **FEW), TABLE)
+    # These deaths are the expected ones, so the truth should lie near the interval's middle.
+    error = 1.96 / np.sqrt(data.deaths.sum().item())
+    assert np.log(truth / rows["lower_95"].item()) > 0.85 * error
+    assert np.log(rows["upper_95"].item() / truth) > 0.85 * error
+    for factors in (rows, rows["factor"]):
+        assert TABLE.scaled(factors).q.equals(TABLE.scaled(rows["factor"].item()).q)

@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesmort.actuarial import core
-from bayesmort.actuarial.experience import TAIL
+from bayesmort.actuarial.experience import TAIL, actual_over_expected
 from bayesmort.actuarial.single_ages import by_single_ages
 from bayesmort.actuarial.surface import Surface
 from bayesmort.data.draws import SAMPLE
@@ -16,6 +16,7 @@ from bayesmort.data.mortality import from_counts, informative
 from bayesmort.errors import DataError, ShockWarning, check_between, warn_the_caller
 from bayesmort.evaluation.experience.expected import is_constant, reference_rates
 from bayesmort.models.relational import populations
+from bayesmort.models.relational.experience import fitted_experience
 from bayesmort.models.relational.model import Relational
 from bayesmort.plotting.selection import thinned
 from bayesmort.results.fit import Fit
@@ -44,7 +45,8 @@ def table_factor(fit: Fit, table: Any, interest: float = 0.03) -> pd.DataFrame:
 
     Returns:
         A row for each population: the posterior median `factor`, in which 0.9 is 90% of the table,
-        its 95% interval, and the mean `year` of the exposure.
+        its 95% interval, and the mean `year` of the exposure. The interval is the posterior's,
+        widened where necessary to every factor that the population's own deaths allow.
     """
     if not (isinstance(fit, Fit) and isinstance(fit.model, Relational)):
         raise TypeError(
@@ -82,9 +84,30 @@ def table_factor(fit: Fit, table: Any, interest: float = 0.03) -> pd.DataFrame:
         vectorize=True,
     )
     median, lower, upper = (draws.quantile(p, "sample") for p in (0.5, TAIL, 1 - TAIL))
+    dims = [str(dim) for dim in lives.dims if dim not in GRID]
+    levels = _levels_that_deaths_allow(fit, dims, lives["year"].values)
+    lowest, highest = (level.reindex_like(median) for level in levels)
+    lower, upper = xr.ufuncs.fmin(lower, median * lowest), xr.ufuncs.fmax(upper, median * highest)
     year = (lives * lives["year"]).sum(GRID) / lives.sum(GRID)
     columns = {"factor": median, "lower_95": lower, "upper_95": upper, "year": year.round()}
-    return _frame(columns, [str(dim) for dim in lives.dims if dim not in GRID])
+    return _frame(columns, dims)
+
+
+def _levels_that_deaths_allow(
+    fit: Fit, dims: list[str], years: np.ndarray
+) -> tuple[xr.DataArray, xr.DataArray]:
+    """Return Poisson's 95% limits of each population's deaths over its fitted deaths.
+
+    The prior draws a small population towards its reference. So the posterior's interval holds the
+    truth on average over populations, but too seldom for one that is far from the reference.
+    """
+    rows = fitted_experience(fit, [*dims, "year"])
+    rows = rows.assign(fitted=rows["fitted"] * rows["expected"]).set_index([*dims, "year"])
+    totals = rows[["actual", "fitted"]].to_xarray().reindex(year=years).sum("year")
+    totals = totals.where(totals["fitted"] > 0)
+    limits = actual_over_expected(totals["actual"].values, totals["fitted"].values)
+    lower, upper = (totals["actual"].copy(data=limits[end]) for end in ("lower_95", "upper_95"))
+    return lower.where(upper.notnull()), upper
 
 
 def _projected(table: Any) -> Forecast:
