@@ -13,6 +13,8 @@ from bayesmort.data.limits import LONGEST_RECORD, OLDEST_AGE
 from bayesmort.errors import DataError
 
 GRID = ("age", "year")
+# What to add to a whole age for the mean exact age, if it is the age at the last or next birthday.
+AGE_OFFSETS = {"exact": 0.0, "last": 0.5, "next": -0.5}
 _SPAN = re.compile(r"(\d{1,9})(?:\.0*)?(?:\s*(\+)|\s*[-\u2013]\s*(\d{1,9}))?", re.ASCII)
 # Applied in turn, these rewrite statistical offices' age labels to the form 5, 5-9 or 85+.
 _AGE_WORDING = [

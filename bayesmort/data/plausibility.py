@@ -1,7 +1,7 @@
 """Signs that numbers which were read correctly are not what a model needs.
 
 Each check takes the counts of one population, and returns a warning's text or None.
-docs/data-checks.md lists the checks.
+docs/data-checks.md describes the checks, and refers to the thresholds below.
 """
 
 from collections.abc import Callable, Iterator

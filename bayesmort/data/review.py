@@ -43,7 +43,9 @@ def drop_empty_ages(data: MortalityData, by_each: bool = True) -> MortalityData:
         return data
     names = [population_name(lacking[at]) for at in np.ndindex(lacking.shape) if lacking[at]]
     for_whom = "" if lacking.all() else f" for {'; '.join(first_few(names))}"
-    remedy = "Fit the populations apart, or use bm.Relational" if for_whom else "Give their data"
+    remedy = (
+        "Fit the populations separately, or use bm.Relational" if for_whom else "Give their data"
+    )
     if not len(ages):
         raise DataError(f"No age has data for every population. {remedy}.")
     outside = data.ages[data.ages < ages[0]], data.ages[data.ages > ages[-1]]
@@ -100,8 +102,8 @@ def _censored_age_warnings(data: MortalityData) -> Iterable[str]:
         ages = data.ages[unknown.any(set(unknown.dims) - {"age"}).values]
         yield (
             f"At {counted(len(ages), 'age')} within {span(ages)} every count is censored, so the "
-            "data only cap those rates, and the rest is extrapolated. Select other ages, or take "
-            "wider age groups from the publisher."
+            "data give only upper bounds, and those rates are extrapolated from other ages. "
+            "Select other ages, or take wider age groups from the publisher."
         )
 
 

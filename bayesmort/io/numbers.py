@@ -135,9 +135,11 @@ def parse_numbers(
     marks = Counter[str]()
     numbers = {}
     for role, written in ((str(role), column) for role, column in columns.items()):
-        in_plain_units = partial(_in_plain_units, text_of(written.name), role in fractions, source)
+        in_base_units = partial(
+            _with_unit_applied, text_of(written.name), role in fractions, source
+        )
         if (column := parsed.get(role)) is None:
-            numbers[role] = in_plain_units(written.to_numpy(float, na_value=np.nan), np.True_)
+            numbers[role] = in_base_units(written.to_numpy(float, na_value=np.nan), np.True_)
             continue
         values = np.full(len(column.cells), np.nan)
         times = np.bincount(column.codes)
@@ -158,11 +160,13 @@ def parse_numbers(
                 )
         _check_one_currency(column, role, source)
         is_bare = np.array([cell.sign not in _PER for cell in column.cells], bool)
-        numbers[role] = in_plain_units(values, is_bare)[column.codes]
+        numbers[role] = in_base_units(values, is_bare)[column.codes]
     marks.pop("", None)
     if marks and advice:
         written = listed(map(repr, marks))
-        source.note(f"missing, not zero: {counted(marks.total(), 'value')} marked {written}.")
+        source.note(
+            f"read {counted(marks.total(), 'value')} marked {written} as missing, not zero."
+        )
     return numbers
 
 
@@ -177,7 +181,7 @@ def _check_one_currency(column: _Column, role: str, source: Source) -> None:
         )
 
 
-def _in_plain_units(
+def _with_unit_applied(
     name: str, is_fraction: bool, source: Source, values: np.ndarray, is_bare: Any
 ) -> np.ndarray:
     """Apply the unit in a column's name to its values, except those with a sign of their own."""

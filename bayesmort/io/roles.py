@@ -29,8 +29,8 @@ NAMES = {
     "rate": "((central )?(death|mortality) )?rates?|mxt?",
     "value": "(obs |observation )?values?|counts?|number",
 }
-# A last bracket that gives a plain unit, or numbers a repeated name, is no part of the name.
-_PLAIN_UNIT = re.compile(r"\((years|labels|number|persons|\d\d?)\)$")
+# A last bracket that gives a unit of one, or numbers a repeated name, is not part of the name.
+_TRAILING_BRACKET = re.compile(r"\((years|labels|number|persons|\d\d?)\)$")
 _CODED_NAME = re.compile(r"(sex|age|geo|TIME_PERIOD|OBS_VALUE): ?[^:\d]+", re.IGNORECASE)  # SDMX's
 _FEWEST_NAMES = 2
 MOST_CELLS_ABOVE = 3000  # The search for a header gives up after this many cells.
@@ -61,7 +61,7 @@ class Roles:
                 return role
         if coded := _CODED_NAME.fullmatch(text_of(name)):
             return self.role_of(coded[1])
-        bare = compact_name(_PLAIN_UNIT.sub("", canonical(name)))
+        bare = compact_name(_TRAILING_BRACKET.sub("", canonical(name)))
         return next((role for role, one in self._patterns.items() if one.fullmatch(bare)), None)
 
     def best_of(self, role: str, places: Sequence[int], names: Sequence[str]) -> list[int]:
@@ -86,7 +86,7 @@ class Roles:
     def match(
         self, names: Sequence[str], source: Source, needed: Collection[str] = ()
     ) -> dict[str, int]:
-        """Return the position of each role's column, refusing a doubtful or a missing one."""
+        """Return the position of each role's column, refusing an ambiguous or a missing one."""
         chosen = dict(self._chosen)
         positions = {}
         for role in dict.fromkeys([*self._patterns, *chosen]):

@@ -122,10 +122,15 @@ def decode(raw: bytes, source: Source, encoding: str | None) -> tuple[str, Sourc
     if codec == "cp1252" and not encoding:
         # Digits are alike in every code page. Names are not, and are refused later if they matter.
         source = replace(source, encoding_guessed=True)
-        source.note("not UTF-8, so read as Windows-1252. Give encoding= if it is another.")
+        source.note(
+            "it is not UTF-8, so it is read as Windows-1252. If it has another encoding, give "
+            "encoding=."
+        )
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
-        raise source.error(line, "a NUL byte, so this is not text. Save the table as CSV or xlsx.")
+        raise source.error(
+            line, "there is a NUL byte, so this is not text. Save the table as CSV or xlsx."
+        )
     if re.search(r"<(!doctype html|html|head)\b", text[:2000], re.IGNORECASE):
         raise DataError(
             f"{source.name} is a web page, not data: probably a sign-in page. "

@@ -244,7 +244,7 @@ ADVICE = [
         {"open_age": 81},
     ),
     Advice(
-        "Some countries give no more",
+        "Some countries have no older groups",
         [pd.concat([opened(NORTH, 84), opened(TRUE.assign(country="South"), 82)])],
         {"where": {"country": "North"}},
         opened(NORTH, 84),
@@ -730,7 +730,7 @@ CALLS = [
         opened(EARLY, 84),
     ),
     Call(
-        "Fit the populations apart",
+        "Fit the populations separately",
         lambda _: drop_empty_ages(bm.read_table(REGIONS.query("country == 'North' or age < 83"))),
         lambda _: drop_empty_ages(
             bm.read_table(REGIONS.query("country == 'North' or age < 83")).sel(country="North")

@@ -35,12 +35,12 @@ def read(tmp_path):
     ],
 )
 def test_a_stray_quote_is_refused_by_its_line(read, lines, line):
-    with pytest.raises(bm.DataError, match=f"line {line}: a quote takes in the rows below"):
+    with pytest.raises(bm.DataError, match=f"line {line}: a quotation mark is not closed"):
         read(lines)
 
 
 def test_a_stray_quote_in_a_long_file(read):
-    with pytest.raises(bm.DataError, match="line 2: a quote"):
+    with pytest.raises(bm.DataError, match="line 2: a quotation mark"):
         read('age,amount,note / 70,1,"see / ' + "71,1,ok / " * 300_000)
 
 

@@ -84,7 +84,10 @@ def test_lists_that_are_understood(reader, text, expected):
 @pytest.mark.parametrize(
     ("text", "words"),
     [
-        ('birth,entry,exit,died,note / 1950.5,2010,2011,0,"see / 1950.5,2010,2011,1,ok', "a quote"),
+        (
+            'birth,entry,exit,died,note / 1950.5,2010,2011,0,"see / 1950.5,2010,2011,1,ok',
+            "a quotation mark is not closed",
+        ),
         (HEAD + "1950.5,2010,2011,0 / 1950.5,2010,2109,1", "has yet to come (line 3)"),
         (HEAD + "2000.5,2010,2109,1", "a death in a year that has yet to come (line 2)"),
         (HEAD + "1890.5,2010,2019,1", "an impossible age"),
@@ -210,7 +213,7 @@ def test_the_notes_give_counts_to_compare_with_the_file():
     notes = "\n".join(bm.read_records(book().assign(town="A"), window=(2010, 2010)).notes)
     for words in ("'birth' as birth", "no part: 'amount', 'town'", "100 rows, with 30 deaths"):
         assert words in notes
-    assert "outside the window, and so not counted: 30 deaths" in notes
+    assert "left out 30 deaths outside the window" in notes
 
 
 def test_parquets_old_timestamps_keep_an_exit_in_9999(tmp_path):

@@ -145,7 +145,7 @@ def test_wonder_by_race(formats):
 def test_thai_and_icelandic_tables(formats):
     thai = bm.read_table(*(formats / file for file in THAI))
     assert (cell(thai, 0, 1996, "male"), cell(thai, 65, 2010)) == ((2910, 446394.5), (3645, 175886))
-    with pytest.warns(bm.DataWarning, match="population is zero: 28 cells with 31 deaths"):
+    with pytest.warns(bm.DataWarning, match="population is zero in 28 cells with 31 deaths"):
         iceland = bm.read_table(formats / ICELAND)
     assert cell(iceland, 0, 1981, "male") == (16, 2287)
     assert cell(iceland, 65, 2000, "female") == (7, 1008)

@@ -228,8 +228,11 @@ def test_those_in_force_are_at_risk_to_the_windows_end(read, exit):
     [
         (lambda t: pd.concat([t, t]).drop(columns="id"), "3 rows with every cell"),
         (lambda t: t.assign(id=1, died=[0, 1, 0]), "2 rows with time that another row"),
-        (lambda t: t.assign(band=["low", "Low", "high"]), "'Low', 'low' are separate"),
-        (lambda t: t.assign(birth=2090.5, entry=2150, exit=2151, died=0), "yet to come"),
+        (
+            lambda t: t.assign(band=["low", "Low", "high"]),
+            "'Low', 'low' differ only in how they are typed",
+        ),
+        (lambda t: t.assign(birth=2090.5, entry=2150, exit=2151, died=0), "runs into future years"),
     ],
 )
 def test_suspect_rows_warn_and_drop_nothing(change, message):

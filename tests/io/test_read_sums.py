@@ -154,7 +154,7 @@ def test_a_whole_among_its_parts_is_not_added_in_silence(read):
     with pytest.raises(bm.DataError, match="say which with where="):
         read("age,2000|0,3", ",,North,South,Utopia|2000,0,100,200,300")
     text = f"region,{HEAD}|North,2000,0,1,100|South,2000,0,3,200|Utopia,2000,0,4,300"
-    with pytest.warns(bm.DataWarning, match="Utopia has as many as all the other parts"):
+    with pytest.warns(bm.DataWarning, match="the counts of Utopia equal the sum of"):
         assert counts(read(text, sum_over="region")) == ([4], [300])
     assert counts(read(text.replace("Utopia", "Total"), sum_over="rows")) == ([4], [300])
 

@@ -182,7 +182,7 @@ def test_text_in_no_known_encoding_asks_for_one(read):
         ([",2000,2001\n" + DEATHS, ",2000,2001\n0,9,9"], {}, "has age 1 but b.csv does not"),
         ([",2000,20019\n" + DEATHS, ",2000,2001\n" + EXPOSURES], {}, "mistyped year"),
         (["age,2000,,2001\n0,1,2,3", ",2000,2001\n" + EXPOSURES], {}, "column 3 has no name"),
-        ([CLEAN.replace("2000,1,2,900", '2000,1,2,"900')], {}, "line 3: a quote"),
+        ([CLEAN.replace("2000,1,2,900", '2000,1,2,"900')], {}, "line 3: a quotation mark"),
         ([CLEAN.replace("2001,1,", "2001,1¹,")], {}, "'1¹' is not an age"),
         ([CLEAN + "2002;0;1;90"], {}, "line 6: 1 cell under 4"),
         ([CLEAN.replace(",5,", ',"5,5",').replace(",6,", ",6.5,")], {}, "'5,5' in the deaths"),

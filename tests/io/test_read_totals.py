@@ -68,7 +68,7 @@ def test_subtotals_at_several_levels(sum_over):
     rows = parts(sizes=(5, 1, 2, 3, 1, 4))
     levels = {"A": "012", "B": "34", "C": "5", "AB": "01234", "ABC": "012345"}
     sums = [total(rows[rows["region"].str[1].isin(list(of))], region=k) for k, of in levels.items()]
-    with pytest.warns(bm.DataWarning, match="each of ABC, AB, .* has as many"):
+    with pytest.warns(bm.DataWarning, match="each of ABC, AB, .* equal the sum"):
         assert_is_sum_of(bm.read_table(pd.concat([rows, *sums]), sum_over=sum_over), rows)
 
 

@@ -1,4 +1,4 @@
-"""Joining final data with later counts from another source. Tables are as `to_dataset` has them."""
+"""Joining final data with later counts from another source, both in `to_dataset`'s layout."""
 
 from typing import NamedTuple
 

@@ -1,1 +1,1 @@
-"""The one way from a file to frames of cells, whatever its format and whatever it holds."""
+"""Reading a file of any format into frames of cells, whatever the cells mean."""

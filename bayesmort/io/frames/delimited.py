@@ -196,4 +196,7 @@ def _check_quotes(
     for row, joined in zip(rows, written.to_pylist(), strict=True):
         whole_rows = sum(line.count(separator) >= width - 1 for line in joined.split("\n"))
         if whole_rows > 1 or row == len(table) - 1:
-            raise source.error(lines[row], "a quote takes in the rows below it. Close it.")
+            raise source.error(
+                lines[row],
+                "a quotation mark is not closed, so its cell takes in the rows below. Close it.",
+            )

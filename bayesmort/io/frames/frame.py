@@ -114,7 +114,10 @@ class Frame:
             end += 1
         end = len(is_data) if end == last + ROWS_ABOVE_HEADER else end
         if len(text := self.cells.index[np.r_[:first, end : len(is_data)]]):
-            source.note(f"left out {counted(len(text), source.unit)} of text, from {text[0]} on.")
+            source.note(
+                f"left out {counted(len(text), source.unit)} of text, from {source.unit} "
+                f"{text[0]} on."
+            )
         cells = self.cells.iloc[first:end]
         if self.lengths is not None:
             lengths = self.lengths[cells.index]
@@ -155,7 +158,7 @@ def texts(cells: Iterable[Any]) -> list[str]:
 
 
 def merged(row: Sequence[str], names: Sequence[str]) -> list[str]:
-    """Return the text above each name. As in a merged cell, it goes on to the next text or gap."""
+    """Return the text above each name. It extends rightwards, as a merged cell does."""
     groups = [*row, *[""] * len(names)][: len(names)]
     for i in range(1, len(groups)):
         groups[i] = groups[i] or (groups[i - 1] if names[i] else "")

@@ -68,7 +68,10 @@ class Book:
         self._times = {role: Times.of(columns[role]) for role in _TIMES if role in columns}
         self._order = order or times.shown_order(list(self._times.values()))
         if self._order and not order:
-            source.note(f"dates are read {self._order.replace('_', ' ')}, as some must be.")
+            source.note(
+                f"dates are read {self._order.replace('_', ' ')}, since some can be read in no "
+                "other order."
+            )
         self.birth = self._births()
         self.entry = self._moments("entry")
         self._written = {"birth": self.birth, "entry": self.entry}
@@ -84,7 +87,7 @@ class Book:
         self.exit[self._in_force] = np.fmax(end, self.entry[self._in_force])
         if self._in_force.any():
             rows = counted(self._in_force.sum(), "row")
-            source.note(f"at risk to the window's end: {rows} with no exit.")
+            source.note(f"counted {rows} with no exit as at risk to the window's end.")
         self._warn_of_suspect_dates()
 
     def faults(self) -> Iterator[Fault]:
@@ -154,7 +157,9 @@ class Book:
         offset = 0.0
         if not (ages % 1 > 0).any():
             offset = times.to_exact_age(self._columns["entry_age"].name, default=0.5)
-            self._source.note(f"the ages at entry are whole, and {offset:+} makes each exact.")
+            self._source.note(
+                f"the ages at entry are whole numbers, so {offset:+} is added for exact ages."
+            )
         return moments - np.round(np.maximum(ages + offset, 0) * YEAR)
 
     def _moments(self, role: str) -> np.ndarray:
@@ -179,7 +184,9 @@ class Book:
             return status.are(True), exits, [Fault("conflict", rows, words, "Correct them")]
         if after_exit.any():
             rows_after = counted(after_exit.sum(), "row")
-            self._source.note(f"a death after the exit does not count: {rows_after}.")
+            self._source.note(
+                f"did not count the death in {rows_after}, where it is after the exit."
+            )
         rows = after_exit & (death - exit < YEAR / 12)
         if rows.sum() <= max(_SOON_AFTER_EXIT * is_dated.sum(), 1):
             return died, exits, []
@@ -234,6 +241,6 @@ class Book:
         latest = np.minimum(self.exit, self._end) / YEAR
         if to_come := ((latest > date.today().year + 1) & (latest <= times.LATEST)).sum():
             self._source.warn(
-                f"time that has yet to come counts as lived, in {counted(to_come, 'row')}. End the "
-                "study where the deaths are complete, with window=."
+                f"the time at risk runs into future years in {counted(to_come, 'row')}, and that "
+                "time is counted. End the study where the deaths are complete, with window=."
             )

@@ -103,7 +103,7 @@ def rows_to_keep(
 
 
 def _bias(fault: Fault, died: np.ndarray) -> tuple[str, bool]:
-    """Describe the bias from leaving out a fault's rows, if any, and say if it is beyond doubt."""
+    """Describe the bias from leaving out a fault's rows, if any, and say if it is beyond chance."""
     if fault.kind in ("duplicate", "overlap", "second_death"):
         return "", False  # Other rows hold the same lives.
     count = fault.rows.sum()

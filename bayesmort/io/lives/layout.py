@@ -25,7 +25,7 @@ _FIRST_CELLS = 100
 
 
 def arranged(listing: Listing, roles: ListRoles) -> Listing:
-    """Return the list with the roles that its columns really have, or refuse it if one lacks."""
+    """Return the list with the roles that its columns really have, or refuse a missing role."""
     positions = dict(listing.positions)
     columns = listing.columns
     if "died" in positions and "death_date" not in positions and _holds_times(columns["died"]):

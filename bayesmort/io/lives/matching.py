@@ -1,4 +1,4 @@
-"""The columns of a list of people: which have a role, which are ignored, and which are in doubt."""
+"""The columns of a list of people: those with a role, those that are ignored, and the rest."""
 
 import re
 from collections.abc import Collection, Iterable, Mapping, Sequence

@@ -123,7 +123,9 @@ def _weight(listing: Listing, weights: str, decimal: str | None) -> np.ndarray:
         amounts = {"amount": listing.columns["amount"]}
         return parse_numbers(amounts, listing.source, decimal, advice=None)["amount"]
     if "amount" in map(Roles(NAMES).role_of, listing.table):
-        listing.source.note("each life counts as one. To weigh them, give weights='amount'.")
+        listing.source.note(
+            "each life counts as one. To weight the lives by their amounts, give weights='amount'."
+        )
     return np.ones(len(listing.table))
 
 
@@ -131,17 +133,19 @@ def _note_counts(died: np.ndarray, kept: np.ndarray, lives: Lives, source: Sourc
     """Note the counts that a user can compare with the file."""
     source.note(f"it has {counted(len(died), 'row')}, with {counted(died.sum(), 'death')}.")
     if outside := kept.sum() - len(lives.died):
-        source.note(f"no time at risk and no death in the study: {counted(outside, 'row')}.")
+        source.note(
+            f"left out {counted(outside, 'row')} with no time at risk and no death in the study."
+        )
     if uncounted := died[kept].sum() - lives.died.sum():
-        source.note(f"outside the window, and so not counted: {counted(uncounted, 'death')}.")
+        source.note(f"left out {counted(uncounted, 'death')} outside the window.")
 
 
 def _warn_of_similar_labels(groups: Mapping[str, list], source: Source) -> None:
     for dim, labels in groups.items():
         if near := alike(labels):
             source.warn(
-                f"{listed(map(repr, near))} are separate in {dim}, though alike. If they are one, "
-                "join them with labels=."
+                f"the {dim} labels {listed(map(repr, near))} differ only in how they are typed, "
+                "but are read as separate groups. If they are one, join them with labels=."
             )
 
 
@@ -158,8 +162,9 @@ def _counts(
     if (sudden := (deaths > 0) & (exposure == 0)).any():
         exposure[sudden] = _HALF_A_DAY * deaths[sudden]
         source.note(
-            "half a day at risk is given to deaths on a birthday, on 1 January or on the day of "
-            f"entry, where nobody else was at risk: {counted(sudden.sum(), 'cell')}."
+            f"in {counted(sudden.sum(), 'cell')} nobody was at risk, but someone died on a "
+            "birthday, on 1 January or on the day of entry. Each such death is given half a day "
+            "at risk."
         )
     if by_amounts:
         squares = split.exposure(lives._replace(weight=lives.weight**2), *cells)
@@ -167,8 +172,9 @@ def _counts(
         deaths = factor * deaths
         exposure = factor * exposure
         source.note(
-            f"weighted by amounts, its {counted(lives.died.sum(), 'death')} are worth "
-            f"{deaths.sum():,.1f}. All deaths and exposures are scaled to that, by one factor."
+            f"weighted by amounts, its {counted(lives.died.sum(), 'death')} are as precise as "
+            f"{deaths.sum():,.1f} unweighted ones. All deaths and exposures are scaled by one "
+            "factor, so that the deaths add up to that."
         )
     died, lived = (xr.DataArray(one.reshape(*sizes.values()), coords) for one in (deaths, exposure))
     return died, lived

@@ -15,7 +15,7 @@ _COPY = "every cell as in an earlier row"
 def faults(table: pd.DataFrame, ids: pd.Series | None, book: Book) -> Iterator[Fault]:
     """Yield the faults of duplicated rows, and of the rows of one id that do not fit together."""
     if ids is None:
-        fix = "They may be different lives: add an id column that tells"
+        fix = "They may be different lives: add an id column that tells them apart"
         yield Fault("duplicate", _duplicated(table), _COPY, fix, only_warns=True)
         return
     codes, rows = sharing_an_id(ids)

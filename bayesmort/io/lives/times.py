@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmort.data.cells import EMPTY_MARKS, distinct_cells, normalised, text_of
+from bayesmort.data.labels import AGE_OFFSETS
 from bayesmort.data.limits import OLDEST_AGE
 from bayesmort.io.lives.split import YEAR, is_leap
 
@@ -95,7 +96,7 @@ class Times(NamedTuple):
         return _in_ticks(self.days_in(order))
 
     def days_in(self, order: str | None) -> np.ndarray:
-        """Return the days since 1970 in this order of day and month; with None, the sure ones."""
+        """Return the days since 1970 in this order, or with None those of unambiguous dates."""
         if order:
             return self.days[ORDERS.index(order)]
         return np.where(self.ambiguous, np.nan, np.fmin(*self.days))
@@ -126,8 +127,10 @@ def how_to_write(cell: Any, otherwise: str) -> str:
 
 def to_exact_age(name: object, default: float) -> float:
     """Return what to add to whole ages, by the kind of age that their column's name gives."""
-    offsets = {"last|alb\\b": 0.5, "next": -0.5, "near|exact": 0.0}
-    return next((x for words, x in offsets.items() if re.search(words, _text(name))), default)
+    for kind, words in {"last": r"last|alb\b", "next": "next", "exact": "near|exact"}.items():
+        if re.search(words, _text(name)):
+            return AGE_OFFSETS[kind]
+    return default
 
 
 def birthdays(birth: np.ndarray, by_calendar: bool) -> np.ndarray:

@@ -15,8 +15,9 @@ class CountOptions(LabelOptions, total=False):
         bool | int | None,
         Option(
             "--open-from AGE",
-            "The age from which all older ones are added into an open group. True (--open-age) "
-            "says that the last age is open although its label lacks a plus sign.",
+            "Add up all ages from this one into an open group. To say only that the last age is "
+            "open, although its label has no plus sign, give True (on the command line, "
+            "--open-age).",
             from_text=typed.whole_number,
         ),
     ]
@@ -24,7 +25,7 @@ class CountOptions(LabelOptions, total=False):
         Mapping[str, Any] | None,
         Option(
             "--where COLUMN=VALUE",
-            "The rows to keep.",
+            "Keep only the rows that have these values in these columns.",
             '{"geo": ["AT", "BE"], "age": "60-89"}',
             typed.groups,
         ),
@@ -33,7 +34,8 @@ class CountOptions(LabelOptions, total=False):
         str | Iterable[str] | None,
         Option(
             "--sum-over COLUMN",
-            "Columns whose parts are added up. The word rows adds all rows with the same labels.",
+            "Add up the rows that differ only in this column. The word 'rows' adds up all rows "
+            "with the same labels.",
             '"Race"',
             list,
         ),
@@ -67,14 +69,17 @@ class CountOptions(LabelOptions, total=False):
         ),
     ]
     missing: Annotated[
-        Any, Option("--missing MARK", "More marks for a missing value.", '["-", -999]', list)
+        Any,
+        Option(
+            "--missing MARK", "Further marks that stand for a missing value.", '["-", -999]', list
+        ),
     ]
     suppressed: Annotated[
         int | None,
         Option(
             "--suppressed COUNT",
-            "The smallest count of deaths that is shown. Those that are marked as withheld, are "
-            "empty or have no row are censored below it.",
+            "The smallest count of deaths that the publisher shows. A count that is marked as "
+            "withheld, is empty or has no row is then taken to lie below it.",
             "10",
             typed.whole_number,
         ),
@@ -83,8 +88,9 @@ class CountOptions(LabelOptions, total=False):
         float | Mapping[str, float] | None,
         Option(
             "--unit [MEASURE=]SIZE",
-            "What deaths and exposures are both divided by, such as the mean amount by which they "
-            "are weighted; or what one measure is divided by, such as 12 for months.",
+            "A number by which to divide both deaths and exposures, such as the mean pension if "
+            "they are weighted by amounts. Name a measure to divide only that one, such as "
+            "exposure by 12 if it is in months.",
             '{"exposure": 12}',
             typed.units,
         ),

@@ -54,13 +54,13 @@ def takes(group: type) -> Callable[[Reader], Reader]:
 
     def decorate(reader: Any) -> Any:
         signature = inspect.signature(reader)
-        *own, _ = signature.parameters.values()
+        *explicit, _ = signature.parameters.values()
         options = declared(group)
         added = [
             inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=option.default)
             for name, option in options.items()
         ]
-        signature = signature.replace(parameters=[*own, *added])
+        signature = signature.replace(parameters=[*explicit, *added])
 
         @wraps(reader)
         def read(*args: Any, **kwargs: Any) -> Any:

@@ -31,7 +31,8 @@ class FileOptions(TextOptions, total=False):
         str | Iterable[str] | None,
         Option(
             "--sheet NAME",
-            "A workbook's sheet or an R file's object. Of several, deaths come first.",
+            "The sheet of a workbook, or the object of an R file, to read. If you give several, "
+            "put the deaths first.",
             from_text=list,
         ),
     ]
@@ -39,7 +40,8 @@ class FileOptions(TextOptions, total=False):
         Mapping[str, str] | None,
         Option(
             "--column ROLE=NAME",
-            "The column that has a role, where its name is not recognised.",
+            "Say which column holds what, such as the age or the deaths, if its name is not "
+            "recognised.",
             '{"age": "Ikä"}',
             typed.mapping,
         ),
@@ -47,14 +49,14 @@ class FileOptions(TextOptions, total=False):
 
 
 class LifeTableOptions(FileOptions, total=False):
-    """The options for plain life tables."""
+    """The options for life tables in rows and columns, as opposed to XTbML."""
 
     measure: Annotated[
         str | None,
         Option(
             "--measure MEASURE",
-            "What the values are, where only sexes or years head them: probabilities of death "
-            "(q), survivors (l) or central rates (m).",
+            "What the table holds, if its columns are named only by sex or year: probabilities "
+            "of death (q), survivors (l) or central death rates (m).",
             choices=("q", "l", "m"),
         ),
     ]
@@ -76,7 +78,7 @@ class LabelOptions(FileOptions, total=False):
         Mapping[str, Mapping[Any, Any]] | None,
         Option(
             "--label KEY:OLD=NEW",
-            "Labels to rewrite.",
+            "Say what the codes in a column mean, such as 1 for male.",
             '{"sex": {1: "male", 2: "female"}}',
             typed.relabellings,
         ),

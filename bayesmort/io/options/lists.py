@@ -23,7 +23,7 @@ class ListOptions(LabelOptions, total=False):
         str | Iterable[str] | None,
         Option(
             "--ignore COLUMN",
-            "Columns to leave unused, although they could change the result.",
+            "Columns to ignore, although they look as if they could change the result.",
             '["lump sum"]',
             list,
         ),
@@ -37,8 +37,9 @@ class RecordOptions(ListOptions, total=False):
         tuple[Any, Any] | None,
         Option(
             "--window FIRST LAST",
-            "The study's first and last year or day; None (open) leaves a side open. Lives with "
-            "no exit are at risk to its end.",
+            "The first and the last year or day of the study. For no limit on one side, give "
+            "None (on the command line, 'open'). Lives with no exit are at risk until the study "
+            "ends.",
             '(2012, "2020-03-31")',
             typed.window,
         ),
@@ -47,7 +48,8 @@ class RecordOptions(ListOptions, total=False):
         str,
         Option(
             "--weights KIND",
-            "What each life counts for. Amounts are scaled to as many deaths as they are worth.",
+            "Whether each life counts once, or in proportion to its amount. Counts by amounts "
+            "are scaled to the number of unweighted deaths that would be equally precise.",
             choices=("lives", "amount"),
             default="lives",
         ),
@@ -56,7 +58,8 @@ class RecordOptions(ListOptions, total=False):
         bool | str | Iterable[str],
         Option(
             "--drop KIND",
-            "The kinds of faulty rows to leave out, or True (all) for all that would be refused.",
+            "The kinds of faulty rows to leave out. For every kind that would be refused, give "
+            "True (on the command line, 'all').",
             from_text=typed.kinds_or_all,
             default=False,
         ),

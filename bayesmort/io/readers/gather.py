@@ -158,5 +158,5 @@ def _label_sexes(tables: list[Table]) -> str | None:
     for table, sex in zip(tables, sexes, strict=True):
         if sex:
             table.rows = table.rows.assign(sex=sex)
-            table.source.note(f"taken as {sex}, from its name or title.")
+            table.source.note(f"its sex is taken as {sex}, from its name or title.")
     return sexes[0] if len(set(sexes)) == 1 else None

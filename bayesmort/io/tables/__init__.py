@@ -1,1 +1,1 @@
-"""From cells to blocks, records and a grid."""
+"""Turning the cells of a table of counts into records, and then into a grid."""

@@ -24,17 +24,17 @@ def is_standard(frame: Frame) -> bool:
     return set(map(canonical, frame.names)) >= _STANDARD
 
 
-def own_names(frame: Frame) -> list[str]:
+def unique_names(frame: Frame) -> list[str]:
     """Return a name for each column that no other has, such as `Deaths (2)` or `column 1`."""
     names = replace(frame, above=[]).with_distinct_names().names
     return [name or f"column {i + 1}" for i, name in enumerate(names)]
 
 
 def with_chosen_names(frame: Frame, options: Options) -> Frame:
-    """Give its own name to each repeated or unnamed column that an option refers to."""
+    """Give a unique name to each repeated or unnamed column that an option refers to."""
     chosen = {*options.roles, *options.where, *options.sum_over}
-    pairs = zip(own_names(frame), frame.names, strict=True)
-    return replace(frame, names=[own if canonical(own) in chosen else name for own, name in pairs])
+    pairs = zip(unique_names(frame), frame.names, strict=True)
+    return replace(frame, names=[new if canonical(new) in chosen else old for new, old in pairs])
 
 
 def find_columns(
@@ -54,9 +54,9 @@ def find_columns(
             if not frame.names[i] and _has_numbers(frame, i):
                 raise DataError(f"{frame.source.name}: column {i + 1} has no name. Write it in.")
     if lacking := [key for key in ("year", "age") if key not in {*keys, *across, *stated}]:
-        raise no_column(frame.source, lacking[0], own_names(frame))
+        raise no_column(frame.source, lacking[0], unique_names(frame))
     if not counts:
-        error = no_column(frame.source, "deaths", own_names(frame))
+        error = no_column(frame.source, "deaths", unique_names(frame))
         raise DataError(f"{error} {SEVERAL_CAUSES}")
     return keys, counts, {k: v for k, v in stated.items() if k not in {*keys, *across}}
 
@@ -129,7 +129,7 @@ def _assign(
             continue
         columns = options.matcher.best_of(str(one.role), columns, frame.names)
         if len(columns) > 1 and not _are_equivalent(frame, columns, one):
-            first, second = (own_names(frame)[i] for i in columns[:2])
+            first, second = (unique_names(frame)[i] for i in columns[:2])
             fix = "Remove one"
             if not any(one[1:]):
                 role = "deaths" if one.role == "value" else one.role
@@ -266,7 +266,7 @@ def _unnamed_keys(
         if len(fitting) > 1:
             raise DataError(
                 f"{frame.source.name} has two columns that could be the {key}. Choose one, as in "
-                f"columns={{{key!r}: {own_names(frame)[fitting[0]]!r}}}."
+                f"columns={{{key!r}: {unique_names(frame)[fitting[0]]!r}}}."
             )
         if fitting:
             inferred[key] = fitting[0]

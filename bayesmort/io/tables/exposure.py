@@ -103,7 +103,9 @@ def finish(grid: xr.Dataset, source: Source, basis: str | None = None) -> Mortal
                 "years of age. Give central exposures."
             )
         exposure = exposure - _of_all_causes(deaths + most) / 4
-        source.note("initial exposures are converted to central ones, less half of the deaths.")
+        source.note(
+            "initial exposures are converted to central ones, by subtracting half of the deaths."
+        )
     elif "population" in grid and basis is None:
         source.note(
             "the population is taken as exposure, as suits a mean or mid-year population. "
@@ -114,9 +116,10 @@ def finish(grid: xr.Dataset, source: Source, basis: str | None = None) -> Mortal
     if "population" in grid and (uncounted := (_of_all_causes(deaths) > 0) & (exposure == 0)).any():
         # Someone can reach an age and die between two head counts, so this is no mistake.
         source.warn(
-            f"missing, because the population is zero: {counted(int(uncounted.sum()), 'cell')} "
-            f"with {counted(float(deaths.where(uncounted).sum()), 'death')}, from age "
-            f"{int(uncounted['age'].where(uncounted).min())} up."
+            f"the population is zero in {counted(int(uncounted.sum()), 'cell')} with "
+            f"{counted(float(deaths.where(uncounted).sum()), 'death')}, from age "
+            f"{int(uncounted['age'].where(uncounted).min())} up. Such cells are treated as "
+            "missing."
         )
         exposure = exposure.where(~uncounted)
     if not (deaths.notnull() & (exposure > 0)).any():

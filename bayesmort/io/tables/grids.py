@@ -154,7 +154,7 @@ def _note_gaps(rows: pd.DataFrame, grid: dict[str, np.ndarray], source: Source) 
     for key, values in grid.items():
         if len(absent := np.setdiff1d(values, rows[key].unique())):
             which = f"{counted(len(absent), key)} ({listed(absent)})"
-            source.note(f"missing, because there are no rows: {which}.")
+            source.note(f"there are no rows for {which}, so those cells are missing.")
     years = np.sort(rows["year"].unique())
     if len(years) > 2 and (gaps := np.diff(years)).max() > max(_SUSPECT_GAP, gaps.min()):
         before, after = years[gaps.argmax() :][:2]

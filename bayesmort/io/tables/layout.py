@@ -18,7 +18,7 @@ from bayesmort.io.tables.columns import (
     is_age_label,
     is_standard,
     note_columns,
-    own_names,
+    unique_names,
     with_chosen_names,
 )
 from bayesmort.io.tables.headers import Heading, heading
@@ -58,7 +58,7 @@ def to_table(frame: Frame, options: Options) -> Table | None:
     if cells is None:
         return None
     note_columns(frame, keys, counts, options)
-    names = own_names(frame)
+    names = unique_names(frame)
     others = {
         f"({canonical(name or names[i])})": i
         for i, name in enumerate(frame.names)

@@ -46,9 +46,9 @@ def join(events: xr.Dataset, at_risk: xr.Dataset, sources: Sources) -> xr.Datase
         both = events["deaths"].notnull() & exposure.notnull()
         if events["deaths"].where(both).sum() >= exposure.where(both).sum() > 0:
             raise DataError(
-                f"{names[0]} holds no less than {names[1]} in all: they are swapped, or the "
-                "exposures are in thousands. Give the deaths first and the person-years second, "
-                "or unit={'exposure': 0.001}."
+                f"The deaths in {names[0]} add up to at least the exposures in {names[1]}, so "
+                "they are swapped, or the exposures are in thousands. Give the deaths first and "
+                "the person-years second, or unit={'exposure': 0.001}."
             )
     return events.assign({measure: exposure.transpose(*dims)})
 

@@ -43,7 +43,8 @@ def read_marks(rows: pd.DataFrame, source: Source, options: Options) -> pd.DataF
         return rows
     marks = rows["deaths"][is_censored]
     source.note(
-        f"censored, not missing: {counted(len(marks), 'count')} marked {listed(map(repr, marks))}."
+        f"read {counted(len(marks), 'count')} marked {listed(map(repr, marks))} as censored, not "
+        "missing."
     )
     if not floor and "suppressed" in map(canonical, marks.unique()):
         source.warn(
@@ -76,7 +77,9 @@ def with_blanks_censored(grid: xr.Dataset, source: Source, options: Options) -> 
     grid = grid.drop_vars(BLANK)
     if not is_censored.any():
         return grid
-    source.note(f"censored below {floor}: {counted(int(is_censored.sum()), 'cell')} with no count.")
+    source.note(
+        f"read {counted(int(is_censored.sum()), 'cell')} with no count as censored below {floor}."
+    )
     most = (floor - 1) / options.units.get("deaths", 1)
     grid = grid.assign(
         {"deaths": deaths.where(~is_censored, 0), CENSORED_RANGE: ranges.where(~is_censored, most)}

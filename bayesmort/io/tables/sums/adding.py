@@ -79,10 +79,10 @@ def without_totals(
             "and may have more. Choose one total, or parts that do not overlap, with where=."
         )
     if column == ROWS:
-        sign = "the largest row of each age and year has as many as all the others together"
+        sign = "the counts in the largest row of each age and year equal the sum of the others"
     elif len(totals) == 1:
-        sign = f"{totals[0]} has as many as all the other parts together, or as some of them"
+        sign = f"the counts of {totals[0]} equal the sum of some or all of the other parts"
     else:
-        sign = f"each of {listed(totals, 5)} has as many as some other parts together"
-    source.warn(f"{sign}, so it is taken as their total and left out.")
+        sign = f"the counts of each of {listed(totals, 5)} equal the sum of some other parts"
+    source.warn(f"{sign}. Such a part is taken as their total and left out.")
     return leave_out(rows, rows[column].isin(totals).to_numpy(), "of totals", source)

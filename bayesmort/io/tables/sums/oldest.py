@@ -83,12 +83,17 @@ def with_one_open_age(rows: pd.DataFrame, wanted: int | None, source: Source) ->
     sizes = old.groupby(cell, sort=False)["age"].transform("size").to_numpy()
     is_whole = (sizes == needed) & ((needed == 1) | ("rate" not in rows))
     if common < top.start:
-        why = "" if wanted else " Some countries give no more: to keep more, choose with where=."
+        why = (
+            ""
+            if wanted
+            else " Some countries have no older groups. Leave them out with where= to keep more."
+        )
         source.note(f"ages from {common} up are added into one open group.{why}")
     if (younger := is_open & has_count & (open_start < common)).any():
         source.note(
-            f"missing, because their open group starts younger: {counted(younger.sum(), 'record')} "
-            f"for {common}+. Give open_age={open_start[younger].min():.0f} to keep them."
+            f"the group {common}+ is missing in {counted(younger.sum(), 'record')}, where the "
+            f"open group starts younger. Give open_age={open_start[younger].min():.0f} to keep "
+            "them."
         )
     return pd.concat([rows[~is_old], added(old, cell, is_whole)])
 

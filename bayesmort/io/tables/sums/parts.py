@@ -56,7 +56,10 @@ def add_parts(
     keys = [key for key in (*keys_in(rows), *within) if key not in summed]
     names = listed(table.others.get(name, name) for name in summed)
     if "rate" in counts or {"age", "year"} & set(summed):
-        raise DataError(f"Cannot add {source.name} over {names}: rates, ages and years do not add.")
+        raise DataError(
+            f"Cannot add {source.name} over {names}. Only counts of the same age and year can be "
+            "added up, and rates cannot."
+        )
     are_lives = _are_lives(rows, summed)
     are_sparse = are_lives or ROWS in summed or _are_sparse(rows, keys, summed)
     others = [name for name in table.others if name in rows and name not in (*keys, *summed)]
@@ -79,7 +82,9 @@ def add_parts(
     if are_sparse and (sizes < parts).any():
         source.note("a part with no row for an age and year adds nothing there.")
     if short := sums[counts].isna().any(axis=1).sum():
-        source.note(f"missing, because a part is: {counted(short, 'sum')}.")
+        source.note(
+            f"a part is missing in {counted(short, 'sum')}, so each such sum is missing too."
+        )
     return sums
 
 

@@ -86,7 +86,10 @@ def add_triangles(
         lack = f"this age and year lack one of their two triangles. {fix}."
         if not is_asked:
             raise source.error(rows.index[~is_whole][0], lack)
-        source.warn(f"missing, as at {source.unit} {rows.index[~is_whole][0]}: {lack}")
+        source.warn(
+            f"some cells are missing. At {source.unit} {rows.index[~is_whole][0]}, for example, "
+            f"{lack}"
+        )
     source.note("the two Lexis triangles of each age and year are added.")
     if "population" in rows and options.basis in (None, "january"):
         if options.basis is None and "deaths" in rows:
