@@ -10,10 +10,11 @@ from functools import cached_property, partial
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from bayesmort.actuarial import lifetimes
 from bayesmort.actuarial.lifelines import lifelines
-from bayesmort.actuarial.single_ages import reading_of
+from bayesmort.actuarial.single_ages import by_single_ages, checked_years, reading_of
 from bayesmort.actuarial.surface import Causes, RatesByYear, Source, Surface, with_ages
 from bayesmort.ages import human
 from bayesmort.data.age_sums import covering
@@ -45,6 +46,13 @@ def cause_rates(surface: Surface, years: np.ndarray | None = None) -> xr.DataArr
     )
 
 
+def single_age_cause_rates(surface: Surface, years: ArrayLike) -> xr.DataArray:
+    """Return the rates (chain, draw, cause, ..., age, year) at single ages, in a user's years."""
+    _causes_of(surface, "by_cause=True")
+    rates = cause_rates(by_single_ages(surface), checked_years(surface, years))
+    return rates.assign_attrs(closure=reading_of(surface).closure)
+
+
 def probabilities(surface: Surface, year: int, kind: str, age: int | None) -> xr.DataArray:
     """Return the probability (chain, draw, cause, ...) of dying of each cause in a life table."""
     causes = _causes_of(surface, "cause_probabilities")
@@ -73,7 +81,7 @@ def without(
     phase_in: int,
 ) -> Surface:
     """Return the surface with a share of some causes' future rates removed."""
-    causes = _causes_of(surface, "without")
+    causes = _causes_of(surface, "without()")
     names = list(cause) if isinstance(cause, Iterable) and not isinstance(cause, str) else [cause]
     for name in names or [""]:
         check_choice("cause", name, causes.names)
@@ -112,8 +120,8 @@ def without(
 def _causes_of(surface: Surface, what: str) -> Causes:
     if surface.causes is None:
         raise DataError(
-            f"{what} needs causes of death, and {surface.title} has none. Fit bm.DynamicTrend() "
-            "to data that have a cause column, and use that fit or its forecast."
+            f"{what} needs causes of death, and these rates have none ({surface.title}). Fit "
+            "bm.DynamicTrend() to data that have a cause column, and use that fit or its forecast."
         )
     return surface.causes
 

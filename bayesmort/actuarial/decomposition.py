@@ -21,9 +21,9 @@ def decompose(first: xr.DataArray, second: xr.DataArray, age: float = 0) -> xr.D
     arrays changes only their sign. The method is Arriaga's, averaged over its two directions.
 
     Args:
-        first, second: Central death rates by `age`, and by `cause` if both have it. Other
-            dimensions, such as draws or years, are matched by label, and one that only one array
-            has is compared with the whole of the other.
+        first, second: Central death rates by `age`, and by `cause` if both have it. For a fit or a
+            forecast, give its `single_age_rates`. Other dimensions, such as draws or years, are
+            matched by label. An array that lacks one is compared with each label of the other.
         age: The age of the life expectancy. Younger ages have no part in it.
     """
     pair = [tables.checked_by_age(rates) for rates in (first, second)]
@@ -137,7 +137,10 @@ def _check_labels(dim: str, first: xr.DataArray, second: xr.DataArray) -> None:
             f"cannot be paired. Keep as many of each, as in .isel({dim}=slice({fewest}))."
         )
     fix = {
-        "age": "Give both the same age groups, as data.regroup_ages and with_open_age do.",
+        "age": (
+            "Give both the same age groups. For data, use regroup_ages and with_open_age. For fits "
+            "and forecasts, use the single_age_rates of both."
+        ),
         "cause": "Give both the same causes. One that is absent can be added with a rate of 0.",
     }.get(dim, f"Select the same labels of both, or one of each with .sel({dim}=...).")
     sides = {"first": first.values.tolist(), "second": second.values.tolist()}

@@ -84,6 +84,12 @@ def exports_single_ages(surface: Surface) -> bool:
 
 def single_age_rates(surface: Surface, years: ArrayLike) -> xr.DataArray:
     """Return the rates (chain, draw, ..., age, year) at single ages, in a user's years."""
+    rates = by_single_ages(surface).rates(checked_years(surface, years))
+    return rates.assign_attrs(closure=reading_of(surface).closure)
+
+
+def checked_years(surface: Surface, years: ArrayLike) -> np.ndarray:
+    """Check the years for which a user wants single ages, and warn if those are unreliable."""
     domain = surface.domain
     wanted = np.ravel(years)
     unknown = [year for year in wanted.tolist() if year not in domain.years.tolist()]
@@ -93,10 +99,9 @@ def single_age_rates(surface: Surface, years: ArrayLike) -> xr.DataArray:
             f"of the years {domain.years[0]} to {domain.years[-1]}"
             f"{f', in steps of {domain.step}' if domain.step > 1 else ''}."
         )
-    rates = by_single_ages(surface).rates(wanted.astype(domain.years.dtype))
     if not (surface.terminal or surface.missing):
         closure.warn_if_unreliable(domain.ages, domain.widths[-1])
-    return rates.assign_attrs(closure=reading_of(surface).closure)
+    return wanted.astype(domain.years.dtype)
 
 
 class _SharedStep:

@@ -121,15 +121,27 @@ def position_of(age: float, ages: np.ndarray) -> int:
 
 
 def warn_if_ages_stop_short(by_age: xr.DataArray) -> None:
-    """Warn if the last group, which a life table takes as open, is closed and ends young."""
+    """Warn if a constant rate from the last group on is a poor stand-in for the older ages.
+
+    That is so if the group is closed and ends young, or if a model knows the ages beyond its start.
+    """
     ages = by_age["age"].values
+    if "draw" in by_age.coords and "open_age" in by_age.attrs and ages[-1] < _OLD_SINGLE_AGE:
+        option = ", by_cause=True" if "cause" in by_age.dims else ""
+        warn_the_caller(
+            f"The rates stop at age {ages[-1]:g}, and its rate is used for all older ages. That "
+            "overstates life expectancy and gains in it, so the result will not agree with the "
+            f"forecast's life_expectancy. Give single_age_rates(year{option}) of the fit or the "
+            "forecast, which agree with it exactly."
+        )
+        return
     is_closed = by_age.attrs.get("open_age", ages[-1]) != ages[-1]
     is_wide = len(ages) > 1 and ages[-1] - ages[-2] > 1
     if is_closed and ages[-1] < (_OLD_GROUP if is_wide else _OLD_SINGLE_AGE):
         warn_the_caller(
             f"The rates stop at age {ages[-1]:g}, and its rate is used for all older ages, which "
-            "makes lives too long. Use single_age_rates() of a fit or a forecast, or close the "
-            "rates with bm.kannisto. If that age is open, read the data with open_age=True."
+            "makes lives too long. Close the rates with bm.kannisto. "
+            "If that age is open, read the data with open_age=True."
         )
 
 
@@ -178,6 +190,12 @@ def _check_open_group(by_age: xr.DataArray) -> None:
 
 def checked_by_age(rates: xr.DataArray) -> xr.DataArray:
     """Check a user's rates, and return them sorted by age with age as the first dimension."""
+    if not isinstance(rates, xr.DataArray | xr.Dataset) and hasattr(type(rates), "rates"):
+        has_single_ages = hasattr(rates, "single_age_rates")
+        call = "single_age_rates(year)" if has_single_ages else "rates"
+        raise DataError(
+            f"An array of rates is needed, and this is a {type(rates).__name__}. Give its {call}."
+        )
     if not isinstance(rates, xr.DataArray) or "age" not in rates.indexes:
         raise DataError("rates must be an xarray.DataArray with a labelled age dimension.")
     if rates["age"].dtype.kind not in "iuf" or not rates.indexes["age"].is_unique:

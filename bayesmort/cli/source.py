@@ -84,12 +84,13 @@ def read(options: argparse.Namespace) -> Any:
 
 @contextmanager
 def advising_a_sum_of_causes() -> Iterator[None]:
-    """Add the flag that adds up the causes to an error that advises the method for it."""
+    """Replace an error's advice on causes of death, which is for Python, by the flags."""
     try:
         yield
     except ValueError as error:
         if "sum_causes()" in str(error):
-            error.args = (f"{error} On the command line: --sum-over cause",)
+            refusal = str(error).partition(" Fit bm.")[0]
+            error.args = (f"{refusal} Use --model dynamic-trend, or give --sum-over cause.",)
         raise
 
 

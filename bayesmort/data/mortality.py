@@ -17,6 +17,7 @@ from bayesmort.data.labels import GRID, Span, age_grid, open_age_attribute, year
 from bayesmort.data.later import counts as later_counts
 from bayesmort.data.later.joining import join
 from bayesmort.data.limits import check_grid_size
+from bayesmort.data.open_group import open_group_warnings
 from bayesmort.data.plausibility import all_warnings
 from bayesmort.data.selection import select
 from bayesmort.data.validity import (
@@ -424,6 +425,7 @@ class MortalityData:
 def plausibility_warnings(data: MortalityData) -> list[str]:
     """Return a sentence for each sign that the data are not what they seem."""
     warnings = all_warnings(data.deaths, data.exposure, data.censored)
+    warnings += open_group_warnings(data.deaths, data.exposure, data.age_widths)
     return [*warnings, *reclassification_warnings(data.to_dataset())] if data.causes else warnings
 
 
@@ -478,7 +480,8 @@ def refuse_causes(data: MortalityData, what: str, instead: str) -> None:
     if data.causes:
         raise DataError(
             f"{what} cannot use causes of death, and the data have {listed(data.causes)}. "
-            f"{instead}, or add them up with data.sum_causes()."
+            f"{instead}, or add them up with data.sum_causes(). To treat each cause as a separate "
+            'population, give that dimension another name than "cause".'
         )
 
 

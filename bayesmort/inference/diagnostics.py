@@ -100,7 +100,7 @@ class Diagnostics:
                 f"importance ESS {self.importance_ess:.0f}, Pareto k {self.pareto_k:.2f}"
             )
         if self.surrogate_misfit is not None:
-            figures.append(f"surrogate's misfit {self.surrogate_misfit:.2f}")
+            figures.append(f"interpolation error {self.surrogate_misfit:.2f}")
         if self.ok:
             return f"The fit converged: {', '.join(figures)}."
         return "\n- ".join([f"The fit did not converge: {', '.join(figures)}.", *self._advice()])
@@ -149,8 +149,8 @@ class Diagnostics:
             )
         if self._poor_surrogate:
             advice.append(
-                f"The surrogate misses the hyperparameters' posterior (misfit above {MAX_MISFIT}), "
-                "so their own intervals are rough. Give them tighter priors, or fit fewer "
+                f"The importance weights were interpolated poorly (error above {MAX_MISFIT}), so "
+                "the hyperparameters' intervals are rough. Give them tighter priors, or fit fewer "
                 "populations together."
             )
         if self.divergences:

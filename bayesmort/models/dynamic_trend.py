@@ -3,11 +3,13 @@
 import dataclasses
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from bayesmort.data.causes.counts import CAUSE, SELECTED
 from bayesmort.data.mortality import MortalityData, with_all_years
 from bayesmort.deferred import pm
+from bayesmort.errors import DataError
 from bayesmort.models.base import Priors
 from bayesmort.models.causes.plan import CauseFits, joined, separated
 from bayesmort.models.causes.shares import CauseShares
@@ -26,6 +28,7 @@ from bayesmort.terms.trends.drift import Drift
 from bayesmort.terms.trends.local_trend import LocalTrend
 from bayesmort.terms.trends.smooth_cohort import SmoothCohort
 from bayesmort.terms.trends.transient import Transient
+from bayesmort.words import listed
 
 # The priors suit records of at most this many years.
 _LONGEST_SUITED = 100
@@ -108,14 +111,14 @@ class DynamicTrend(SmoothPreset):
         return joined(paths, self.shares.extend(shares, dataclasses.replace(request, shocks=False)))
 
     def _plan_of_total(self, data: MortalityData) -> SeparateFits:
-        plan = super().compile(data)
         if SELECTED in data.deaths.coords:
-            warning = (
-                f"The data have only the deaths from {data.deaths[SELECTED].item()}, and "
-                "DynamicTrend's priors describe those from all causes. Fit every cause, and then "
-                "select from cause_rates."
+            raise DataError(
+                f"The data have only the deaths from {listed(np.unique(data.deaths[SELECTED]))}, "
+                "but DynamicTrend assumes the age pattern and the long-run fall of all causes "
+                "together. Fit the data with every cause. Then select from the cause_rates of the "
+                "fit or its forecast, or remove causes with future.without()."
             )
-            return dataclasses.replace(plan, warning=warning)
+        plan = super().compile(data)
         span = data.years[-1] - data.years[0]
         if span <= _LONGEST_SUITED:
             return plan

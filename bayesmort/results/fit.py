@@ -10,7 +10,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from bayesmort import progress, threads
-from bayesmort.actuarial.causes import cause_rates
+from bayesmort.actuarial.causes import cause_rates, single_age_cause_rates
 from bayesmort.actuarial.single_ages import single_age_rates
 from bayesmort.actuarial.surface import Surface
 from bayesmort.data.causes.counts import without_causes
@@ -90,13 +90,17 @@ class Fit:
         """Central death rates (chain, draw, cause, ..., age, year), which add up to `rates`."""
         return cause_rates(self.surface)
 
-    def single_age_rates(self, years: ArrayLike | None = None) -> xr.DataArray:
+    def single_age_rates(
+        self, years: ArrayLike | None = None, *, by_cause: bool = False
+    ) -> xr.DataArray:
         """Return central death rates (chain, draw, ..., age, year) by single ages to 120.
 
         Args:
             years: One fitted year or several. The default is all of them.
+            by_cause: Whether to divide the rates among the causes of death, as `cause_rates` does.
         """
-        return single_age_rates(self.surface, self.data.years if years is None else years)
+        read = single_age_cause_rates if by_cause else single_age_rates
+        return read(self.surface, self.data.years if years is None else years)
 
     def predictor(self, draws: xr.Dataset) -> Predictor:
         """Return a function from years to the link of the rates, for some of the `posterior`."""
@@ -362,8 +366,9 @@ class Fit:
         sizes = self.posterior.sizes
         title = str(self.model).splitlines()[0]
         heading = f"Fit of {title}: {sizes['chain']} chains of {sizes['draw']} draws"
-        heading += f", by {self.idata.attrs['method']}"
-        return "\n".join([heading, *repr(self.data).splitlines()[1:4], repr(self.diagnostics)])
+        data_lines = repr(self.data).splitlines()[1 : 5 if self.data.causes else 4]
+        method = f"Method: {self.idata.attrs['method']}."
+        return "\n".join([heading, *data_lines, repr(self.diagnostics), method])
 
     def _repr_html_(self) -> str:
         return as_html(repr(self))

@@ -146,13 +146,17 @@ class Forecast:
         """Return the fitted and then the forecast rates, at all or some ages."""
         return self.surface.rates(ages=ages).assign_attrs(last_observed=self.surface.last_past_year)
 
-    def single_age_rates(self, years: ArrayLike | None = None) -> xr.DataArray:
+    def single_age_rates(
+        self, years: ArrayLike | None = None, *, by_cause: bool = False
+    ) -> xr.DataArray:
         """Return central death rates (chain, draw, ..., age, year) by single ages to 120.
 
         Args:
             years: One year or several, fitted or future. The default is all future years.
+            by_cause: Whether to divide the rates among the causes of death, as `cause_rates` does.
         """
-        rates = single_age_rates(self.surface, self.years if years is None else years)
+        read = causes.single_age_cause_rates if by_cause else single_age_rates
+        rates = read(self.surface, self.years if years is None else years)
         return rates.assign_attrs(last_observed=self.surface.last_past_year)
 
     def deaths(self, exposure: Any, seed: int | None = None) -> xr.DataArray:

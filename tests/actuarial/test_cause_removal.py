@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from by_cause import observed, true_rates
 from support import SAMPLE
 
@@ -124,3 +125,21 @@ def test_values_and_projections_follow_a_removal(future):
 def test_a_wrong_removal_is_refused(future, arguments, message):
     with pytest.raises((ValueError, TypeError), match=message):
         future.without(**arguments)
+
+
+def test_the_parts_by_cause_add_up_to_the_gap_between_life_expectancies(future):
+    cured = future.without("heart", 0.5).scaled(0.9)
+    rates = [one.single_age_rates(2040, by_cause=True) for one in (future, cured)]
+    np.testing.assert_allclose(rates[1].sum("cause"), cured.single_age_rates(2040))
+    gap = (cured.life_expectancy(65) - future.life_expectancy(65)).sel(year=[2040])
+    np.testing.assert_allclose(bm.decompose(*rates, age=65).sum(["cause", "age"]), gap)
+    fitted = future.fit.single_age_rates(2010, by_cause=True)
+    xr.testing.assert_allclose(fitted, future.single_age_rates(2010, by_cause=True))
+
+
+def test_a_forecast_or_its_grouped_rates_lead_to_its_single_ages(future):
+    with pytest.raises(bm.DataError, match=r"this is a Forecast. Give its single_age_rates"):
+        bm.decompose(future, future, 65)
+    rates = future.cause_rates.sel(year=2040)
+    with pytest.warns(bm.DataWarning, match=r"single_age_rates\(year, by_cause=True\)"):
+        bm.decompose(rates, rates, 65)

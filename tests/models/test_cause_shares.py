@@ -168,10 +168,33 @@ def test_countries_and_sexes_keep_their_own_shares():
     np.testing.assert_allclose(cured.cause_probabilities(2024).sum("cause"), 1)
 
 
-def test_a_fit_of_some_causes_alone_warns(fit):
-    with pytest.warns(UserWarning, match="only the deaths from heart . other"):
-        some = fitted(fit.data.sel(cause=["heart", "other"], year=slice(2008, None)))
-    assert some.cause_rates["cause"].values.tolist() == ["heart", "other"]
+def test_a_fit_of_only_some_causes_is_refused():
+    data = observed(true_rates())
+    apart = bm.concat({name: data.sel(cause=name) for name in NAMES}, "group")
+    for some in (data.sel(cause="heart"), data.sel(cause=["heart", "other"]), apart):
+        with pytest.raises(bm.DataError, match=r"only the deaths from .*heart.*cause_rates"):
+            fitted(some)
+
+
+def test_causes_may_be_populations_under_another_name():
+    data = observed(true_rates())
+    parts = {name: data.sel(cause=name) for name in NAMES}
+    with pytest.raises(bm.DataError, match='another name than "cause"'):
+        bm.LeeCarter().mle(bm.concat(parts, "cause"))
+    rates = bm.LeeCarter().mle(bm.concat(parts, "group")).rates
+    assert abs(rates / true_rates().rename(cause="group") - 1).max() < 0.1
+
+
+@pytest.mark.filterwarnings("ignore::bayesmort.DataWarning")
+@pytest.mark.parametrize("recorded", [range(2009, 2025), range(1995, 2009)], ids=["begins", "ends"])
+def test_a_cause_that_begins_or_ends_at_once_is_not_taken_for_a_trend(recorded):
+    rates = true_rates(years=range(1995, 2025))
+    new = 0.05 * rates.sum("cause") * rates["year"].isin(recorded)
+    rates = xr.concat([rates, new.expand_dims(cause=["new"])], "cause")
+    future = fitted(observed(rates.sel(year=slice(2014)))).forecast(10, seed=1)
+    assert abs(median_shares(future) - true_shares(rates)).sel(cause="new").max() < 0.01
+    shares = (future.cause_rates / future.rates).sel(cause="new")
+    assert (shares.quantile(0.975, SAMPLE) < 2 * true_shares(rates).sel(cause="new") + 1e-3).all()
 
 
 def test_loo_scores_all_causes_together(fit):

@@ -378,4 +378,4 @@ def test_interpolated_weights_match_exact_ones_and_are_reported(
         assert (abs(ours.mean(SAMPLE) - exact.mean(SAMPLE)) < 0.2 * ours.std(SAMPLE)).all()
         np.testing.assert_allclose(ours.std(SAMPLE), exact.std(SAMPLE), rtol=0.15)
     quick.idata["sample_stats"]["surrogate_misfit"] = 0.3
-    assert "surrogate misses" in repr(bm.Fit(MODEL, both, quick.idata).diagnostics)
+    assert "interpolated poorly" in repr(bm.Fit(MODEL, both, quick.idata).diagnostics)

@@ -28,6 +28,7 @@ SELECTED = "causes"
 # The stored name of each count by cause.
 COUNTS = {name: PREFIX + name for name in ("deaths", "censored", "at_least")}
 _TOTALS = {"total", "all", "all cause", "all causes", "all deaths", "total deaths"}
+_RENAME = 'If these are separate populations, give their dimension another name than "cause".'
 
 
 def stored(table: xr.Dataset) -> xr.Dataset:
@@ -36,7 +37,8 @@ def stored(table: xr.Dataset) -> xr.Dataset:
     if totals := [name for name in names if words(name) in _TOTALS]:
         raise DataError(
             f"The cause {totals[0]!r} is a total, and would count its deaths twice. Leave it out, "
-            "and give whatever the other causes lack as a cause of its own."
+            "and give whatever the other causes lack as a cause of its own. "
+            f"{_RENAME}"
         )
     table = table.assign_coords({CAUSE: names}).assign(exposure=_shared(table["exposure"]))
     by_cause = {COUNTS[name]: table[name] for name in COUNTS if name in table}
@@ -52,9 +54,11 @@ def _shared(exposure: xr.DataArray) -> xr.DataArray:
     largest = exposure.reduce(np.fmax.reduce, CAUSE)
     if (differs := (exposure < largest * (1 - 1e-6)).any(CAUSE)).any():
         position, place = first_cell(differs)
+        values = listed(f"{value:.8g}" for value in exposure[position].values)
         raise DataError(
-            f"The causes' exposures differ {place}: {listed(exposure[position].values.tolist())}. "
-            "Everyone is exposed to every cause, so give each the whole population's exposure."
+            f"The causes' exposures differ {place}: {values}. "
+            "Everyone is exposed to every cause, so give each the whole population's exposure. "
+            f"{_RENAME}"
         )
     return largest
 

@@ -21,8 +21,8 @@ from bayesmort.inference.run import Run, Settings
 from bayesmort.terms.assembly.draw_groups import nearest
 
 METHOD = (
-    "Laplace's approximation, with the terms integrated out and corrected for sparse counts, "
-    "fixed weights for any heavy tails, and importance sampling for the hyperparameters"
+    "Laplace's approximation for the terms (corrected for small counts, and with fixed weights for "
+    "any heavy tails) and importance sampling for the hyperparameters"
 )
 
 # The proposal allows for the gradient that is left, and importance sampling corrects the proposal.

@@ -46,6 +46,8 @@ _LARGEST_SHARE = 0.75
 _LATER_SCALE = 1.2, 0.4
 # No log share lies further than this below the largest, so that every cause's rate is positive.
 _WIDEST_GAP = 40
+# A cause cannot go from no deaths to this many in one year by chance, or back.
+_SUDDEN_DEATHS = 20
 
 _TERMS = (
     SharePattern(),
@@ -112,6 +114,7 @@ class CauseShares(AgePeriodCohort):
             probability = probability.max(data.population_dims)
         probability = probability.broadcast_like(counts.deaths.isel(age=0, drop=True))
         plan = self._plan(counts, probability, None)
+        reclassified = tuple(sorted({*data.reclassified, *_sudden_years(counts, probability)}))
 
         def problem(part: MortalityData, probabilities: np.ndarray) -> TermsProblem:
             general = plan.compile_part(part, probabilities)
@@ -122,12 +125,11 @@ class CauseShares(AgePeriodCohort):
                 replace(term, level=level) if isinstance(term, SharePattern) else term
                 for term in self.term_list.gaussian
             ]
-            own = log_total.sel({dim: part.deaths[dim] for dim in data.population_dims})
-            terms.append(
-                Elasticity(log_total=tuple(map(tuple, own.transpose("age", "year").values)))
-            )
-            if data.reclassified:
-                terms.append(Reclassification(years=data.reclassified))
+            labels = {dim: part.deaths[dim] for dim in data.population_dims}
+            by_age = log_total.sel(labels).transpose("age", "year").values
+            terms.append(Elasticity(log_total=tuple(map(tuple, by_age))))
+            if reclassified:
+                terms.append(Reclassification(years=reclassified))
             shock = shock_option.term(total.shocks, probabilities, part, gaussian=True)
             return replace(general, terms=TermList([], terms), shock=shock)
 
@@ -188,6 +190,29 @@ def _as_populations(data: MortalityData) -> MortalityData:
     return MortalityData.from_dataset(
         counts.rename({CAUSE: NAME}).assign(age_width=table["age_width"])
     )
+
+
+def _sudden_years(counts: MortalityData, shock_probability: xr.DataArray) -> list[int]:
+    """Return the years in which a cause begins or ends all at once, other than with a shock.
+
+    Such a cause has gained or lost a code. A trend through its years without deaths would be steep,
+    and would go on in the forecast.
+    """
+    deaths = counts.deaths.sum("age", min_count=1).transpose(..., "year")
+    is_shock = shock_probability.broadcast_like(deaths).transpose(*deaths.dims).values > 0.5
+    years = []
+    for population in np.ndindex(deaths.shape[:-1]):
+        known = np.flatnonzero(np.isfinite(deaths.values[population]))
+        totals = deaths.values[population][known]
+        is_sudden = (totals >= _SUDDEN_DEATHS) & ~is_shock[population][known]
+        if not totals.any():
+            continue
+        first, last = np.flatnonzero(totals)[[0, -1]]
+        if first > 0 and is_sudden[first]:
+            years.append(int(counts.years[known[first]]))
+        if last + 1 < len(known) and is_sudden[last]:
+            years.append(int(counts.years[known[last + 1]]))
+    return years
 
 
 def _means(data: MortalityData) -> xr.Dataset:

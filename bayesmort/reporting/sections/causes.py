@@ -2,13 +2,10 @@
 
 from collections.abc import Iterator
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesmort.actuarial.causes import cause_rates
 from bayesmort.actuarial.decomposition import decompose
-from bayesmort.actuarial.single_ages import by_single_ages
 from bayesmort.data.causes.counts import CAUSE
 from bayesmort.data.causes.jumps import reclassification_warnings
 from bayesmort.plotting.labels import intervals
@@ -32,8 +29,8 @@ def section(study: Study) -> Iterator[Element]:
     )
     if data.reclassified:
         words += (
-            f" The classification changed in {listed(data.reclassified)}, and the causes are "
-            "forecast as they are classified last."
+            f" The classification changed in {listed(data.reclassified)}, and the forecast uses "
+            "the latest one."
         )
     yield text(words)
     caption = (
@@ -46,11 +43,13 @@ def section(study: Study) -> Iterator[Element]:
 
 
 def _life_expectancy(study: Study) -> Iterator[Element]:
-    surface = by_single_ages(study.future.surface)
+    future = study.future
     age = study.headline_ages[0]
-    now = surface.last_past_year
-    end = int(surface.future_years[-1])
-    present, final = (cause_rates(surface, np.array([year])).squeeze("year") for year in (now, end))
+    now = future.surface.last_past_year
+    end = int(future.years[-1])
+    present, final = (
+        future.single_age_rates(year, by_cause=True).squeeze("year") for year in (now, end)
+    )
     change = decompose(present, final, age)
     yield _probabilities(study, age, (now, end))
     yield _effects(study, age, (now, end), change)
@@ -81,7 +80,7 @@ def _effects(study: Study, age: int, years: tuple[int, int], change: xr.DataArra
         for one in (future, *map(future.without, causes))
     )
     columns = {
-        f"part of the change, {now} to {end}": change.sum("age"),
+        f"contribution, {now} to {end}": change.sum("age"),
         f"gain without it, {end}": xr.concat(removed, pd.Index(causes, name=CAUSE)) - as_forecast,
     }
     caption = (

@@ -48,7 +48,7 @@ def section(fit: Fit) -> Iterator[Element]:
             f"effective sample size {diagnostics.importance_ess:.0f}"
         )
     if diagnostics.surrogate_misfit is not None:
-        figures["Misfit of the hyperparameters' surrogate"] = (
+        figures["Interpolation error of the weights"] = (
             f"{diagnostics.surrogate_misfit:.2f} (should be at most {MAX_MISFIT})"
         )
     yield facts(figures)
