@@ -19,10 +19,11 @@ from bayesmort.data.domain import Domain
 from bayesmort.data.draws import SAMPLE
 from bayesmort.data.labels import sex_of
 from bayesmort.results.forecast import Forecast
-from bayesmort.results.recipe import Recipe
+from bayesmort.results.recipe import Recipe, Simulation
 from bayesmort.results.trend import one_path, rates_of
 from bayesmort.standards.completion import LAST_WORKING_AGE
 from bayesmort.standards.scale import for_lives, improvements
+from bayesmort.terms.shocks.aftermath import Aftermath
 
 _COHORT_ADVICE = "Give a table that has those lives' ages and years of birth."
 _CERTAIN_DEATH = 1 - 1e-9
@@ -58,6 +59,23 @@ class TableRecipe(Recipe):
             return improvements.convergence.long_term_rate
         return self.forecast.recipe.stated_rate if self.forecast else None
 
+    @property
+    def _states_aftermath(self) -> bool:
+        sources = self.forecast.sources if self.forecast else ()
+        views = (getattr(one.recipe, "aftermath", None) or one.model.aftermath for one in sources)
+        return any(view not in (None, Aftermath()) for view in views)
+
+    def follows_aftermath(self, is_stated: bool) -> bool:
+        """Whether a shock's aftermath reaches the table's rates.
+
+        A smooth scale has it only if its course is stated, and no convergence has replaced it.
+        """
+        scale = self.improvements
+        if not isinstance(scale, ImprovementScale) or self.forecast is None:
+            return self.forecast is not None
+        last_year = self.forecast.surface.last_past_year
+        return is_stated and not (scale.convergence and scale.convergence.year <= last_year)
+
     def remade(self, future: Any, parts: Mapping[str, Any], draws: int | None = None) -> Forecast:
         old = self.forecast
         if old is None or (new := old.recipe.remade(old, parts, draws)) is old:
@@ -79,7 +97,10 @@ class TableRecipe(Recipe):
     def parts(self, future: Any) -> tuple[Any, Any]:
         improvements: Any = self.improvements
         if isinstance(improvements, Forecast):
-            improvements = improvements.recipe.parts(improvements)
+            recipe = improvements.recipe
+            both = recipe.parts(improvements)
+            # A fit's level plays no part here, but a later view of it is a step in the rates.
+            improvements = both[1] if isinstance(recipe, Simulation) and not recipe.views else both
         elif improvements is not None:
             improvements = improvements.rates
         base_year = None if improvements is None else self.base_year
@@ -104,6 +125,8 @@ class TableRecipe(Recipe):
         told = self.forecast.recipe.in_words() if self.forecast else {}
         parts = {heading: text.removesuffix(".") for heading, text in told.items()}
         parts.pop("Base table", None)
+        if "Pandemic" in parts and not self.follows_aftermath(self._states_aftermath):
+            parts["Pandemic"] = parts["Pandemic"].partition("; after")[0]
         if "Adjustments" in parts:
             parts["Adjustments to the improvements"] = parts.pop("Adjustments")
         if "Improvements" in parts:

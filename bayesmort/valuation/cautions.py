@@ -8,22 +8,31 @@ from bayesmort.models.relational.model import Relational
 from bayesmort.models.relational.reference import reference_apart
 from bayesmort.results import excess
 from bayesmort.results.forecast import Forecast
+from bayesmort.standards.projected import TableRecipe
 from bayesmort.words import listed
 
 
 def cautions(future: Forecast) -> Iterator[Warning]:
     """Yield what is doubtful about the fits behind a forecast, each caution once."""
-    found = (caution for source in future.sources for caution in _of_model(source))
+    on_a_table = isinstance(future.recipe, TableRecipe)
+    found = (caution for source in future.sources for caution in _of_model(source, on_a_table))
     yield from {str(caution): caution for caution in found}.values()
 
 
-def _of_model(future: Forecast) -> Iterator[Warning]:
+def _of_model(future: Forecast, on_a_table: bool) -> Iterator[Warning]:
     model = future.model
     if future.fit and not future.fit.diagnostics.ok:
         yield ConvergenceWarning("The fit did not converge: see fit.diagnostics.")
     for message in count_warnings(future.data.deaths, future.data.exposure):
         yield DataWarning(f"In the fitted data, {message}")
-    if future.doubt:
+    if future.doubt and on_a_table:
+        # The table sets the level, so a jump-off from the observed rates would change nothing.
+        yield JumpOffWarning(
+            f"The model misses the observed rates of {future.data.years[-1]} at many ages, so it "
+            "may misjudge the improvements since the table's base year. Take them from a model "
+            "that fits better, such as bm.DynamicTrend()."
+        )
+    elif future.doubt:
         yield JumpOffWarning(future.doubt)
     if isinstance(model, Relational) and model.common is None:
         yield DataWarning(

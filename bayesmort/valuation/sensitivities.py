@@ -114,7 +114,8 @@ def _variations(
         yield from both_ways(
             "long-term rate", lambda shift: mean(_faster(future, stored, shift, year))
         )
-    if any(_ends_in_a_shock(source) for source in future.sources):
+    has_aftermath = not isinstance(recipe, TableRecipe) or recipe.follows_aftermath(is_stated=True)
+    if has_aftermath and any(_ends_in_a_shock(source) for source in future.sources):
         # A view of the aftermath needs new paths, so the basis is simulated again beside it.
         central = mean(recipe.remade(future, {}, paths).surface)
         for view in _PANDEMIC_VIEWS:

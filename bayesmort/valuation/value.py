@@ -14,7 +14,7 @@ import xarray as xr
 from bayesmort import progress
 from bayesmort.actuarial import lifetimes
 from bayesmort.actuarial.interest import Curve
-from bayesmort.actuarial.lifelines import AgeRange, age_range
+from bayesmort.actuarial.lifelines import AgeRange, age_range, followed_age
 from bayesmort.actuarial.payments import Pension
 from bayesmort.actuarial.surface import Surface
 from bayesmort.data.draws import generator
@@ -24,7 +24,7 @@ from bayesmort.io.files import check_target
 from bayesmort.io.options.declaration import several
 from bayesmort.io.text import FilePath
 from bayesmort.results.forecast import Forecast
-from bayesmort.standards.projected import ProjectedTable
+from bayesmort.standards.projected import ProjectedTable, TableRecipe
 from bayesmort.valuation import dates, wording, workbook
 from bayesmort.valuation.book import Book
 from bayesmort.valuation.cautions import cautions
@@ -34,6 +34,7 @@ from bayesmort.valuation.result import as_dataset
 from bayesmort.valuation.terms import BookTerms
 
 _INPUTS = "inputs"
+_LIFETIME = 110
 NEEDS_A_YEAR = (
     "A table does not say when the book is valued. Give year= for its 1 January, or date= for "
     "any day. The members have their ages on that day."
@@ -246,6 +247,7 @@ class Valuation:
 
     def on(self, future: Forecast, own_deaths: bool, seed: int | None) -> tuple[xr.Dataset, Inputs]:
         """Value the book on a forecast, and return the result of `value` and its inputs."""
+        future = self._long_enough(future)
         surface = future.surface
         groups = self.members.groups
         shape = [len(labels) for labels in groups.labels.values()]
@@ -257,6 +259,29 @@ class Valuation:
         # Unlike the attributes, the encoding is not written to netCDF.
         result.encoding[_INPUTS] = inputs = Inputs(future, self)
         return surface.annotate(result), inputs
+
+    def _long_enough(self, future: Forecast) -> Forecast:
+        """Return the basis, simulated again if it follows paths that end before the members do.
+
+        A table has younger lives than the forecast that improves it was made for.
+        """
+        recipe = future.recipe
+        if not (isinstance(recipe, TableRecipe) and isinstance(recipe.improvements, Forecast)):
+            return future
+        surface = future.surface
+        last_age = surface.followed_age or followed_age(surface.domain)
+        needed = self.date.year + last_age - self.book.youngest
+        if future.years[-1] >= needed:
+            return future
+        # One horizon for all books keeps the same paths from one year-end to the next.
+        longer = recipe.reaching(future, max(needed, surface.last_past_year + _LIFETIME))
+        note = (
+            f"The forecast ended in {future.years[-1]}, too soon for the youngest life. It was "
+            f"simulated again, to {longer.years[-1]}."
+        )
+        if longer is not future:
+            longer.surface = replace(longer.surface, notes=(*longer.surface.notes, note))
+        return longer
 
     def _about(self, surface: Surface, own_deaths: bool) -> dict[str, Any]:
         """Return the attributes that record the basis of the valuation."""

@@ -355,3 +355,33 @@ def test_the_models_own_forecast_is_set_beside_a_long_term_rate(fit):
         medians = expected.life_expectancy(65, "cohort").median(SAMPLE).sel(year=[2022, 2042])
         np.testing.assert_allclose(lives["The model's own forecast"], medians, atol=0.005)
     assert len(compare_bases(fit.forecast(5, 1))) == 6
+
+
+MEMBER = pd.DataFrame({"age": [61], "amount": [100]})
+
+
+def test_a_valuation_lengthens_the_forecast_that_improves_a_table(fit):
+    short, long = (table_in(2010).project(fit.forecast(years, 1), 2010) for years in (10, 110))
+    book, expected = (bm.value(basis, MEMBER, 0.03, year=2026) for basis in (short, long))
+    xr.testing.assert_equal(book, expected)
+    assert "ended in 2031" in book.attrs["notes"] and "ended" not in expected.attrs["notes"]
+    steps = bm.explain_change(book, bm.value(short, MEMBER, 0.03, year=2027))
+    assert steps.loc[steps["change"] != 0, "step"].tolist() == ["time"]
+
+
+def test_a_table_in_place_of_a_fits_own_rates_leaves_the_improvements_alone(fit):
+    future = fit.forecast(55, 1)
+    old, new = (
+        bm.value(one, MEMBER, 0.03) for one in (future, table_in(2005).project(future, 2010))
+    )
+    steps = bm.explain_change(old, new)
+    assert steps.loc[steps["change"] != 0, "step"].tolist() == ["base table"]
+
+
+def test_a_converged_scale_has_no_aftermath_to_describe_or_vary(fit):
+    future = fit.forecast(55, 1)
+    assert "after 2021" in str(table_in(2010).project(future, 2010).recipe)
+    basis = table_in(2010).project(future.improvement_scale().converge(2021, 0.01), 2010)
+    assert basis.recipe.in_words()["Pandemic"].endswith("kept out of the trend.")
+    varied = bm.sensitivities(basis, MEMBER, 0.03, year=2026)
+    assert "pandemic" not in varied["assumption"].tolist()

@@ -78,7 +78,9 @@ def test_scales(fit):
         found = values_of(converged(scale, 0.01))
         expected = [mean(converged(scale, rate)) for rate in (0.005, 0.015)]
         assert found["long-term rate"] == pytest.approx(expected)
-        assert ("pandemic" in found) == (scale is not flat)
+        assert "pandemic" not in found  # The convergence replaces the years of the aftermath.
+    gone, lasting = values_of(TABLE.project(scale, 2013))["pandemic"]
+    assert lasting < gone
     low, high = values_of(TABLE.project(flat, 2013))["long-term rate"]
     assert low < mean(TABLE.project(flat, 2013)) < high
 

@@ -124,7 +124,8 @@ def _weight(listing: Listing, weights: str, decimal: str | None) -> np.ndarray:
         return parse_numbers(amounts, listing.source, decimal, advice=None)["amount"]
     if "amount" in map(Roles(NAMES).role_of, listing.table):
         listing.source.note(
-            "each life counts as one. To weight the lives by their amounts, give weights='amount'."
+            "each life counts as one. To weight the lives by their amounts, give "
+            "weights='amount'. An experience study uses the amounts in any case."
         )
     return np.ones(len(listing.table))
 

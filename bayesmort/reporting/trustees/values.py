@@ -99,6 +99,12 @@ def sensitivities(year_end: YearEnd, money: Money) -> Iterator[Element]:
     )
     names = ["As valued", *map(_variation, table["assumption"][1:], table["variation"][1:])]
     caption = "The long-term improvement is the rate at which death rates go on falling each year."
+    pandemic = table.loc[table["assumption"] == "pandemic", "value"]
+    if len(pandemic) and pandemic.iloc[-1] > pandemic.iloc[0]:
+        caption += (
+            " In the last year of the data, death rates were below their trend. So the pandemic's "
+            "extra mortality is negative there, and the value is higher if it stays."
+        )
     yield effects(table.assign(name=names), "Assumption", money, caption)
 
 
