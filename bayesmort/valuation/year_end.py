@@ -25,7 +25,7 @@ from bayesmort.valuation.sensitivities import sensitivities as varied
 from bayesmort.valuation.value import Inputs, inputs_of
 
 YEARS_LATER = 20
-_AGE = 65
+EXPECTANCY_AGE = 65
 # A change that is measured on the same paths needs few of them.
 _VARIED_PATHS = 250
 _ONE_DRAW = (
@@ -157,7 +157,7 @@ class YearEnd:
 
     def _compare_bases(self, inputs: Inputs, long_term_rate: Any) -> None:
         valuation = inputs.valuation
-        age = int(np.clip(_AGE, valuation.ages.youngest, valuation.ages.oldest))
+        age = int(np.clip(EXPECTANCY_AGE, valuation.ages.youngest, valuation.ages.oldest))
         years = valuation.date.year, valuation.date.year + YEARS_LATER
         bases = alternative_bases(inputs.future, long_term_rate, years, age)
         populations = _populations_of_members(inputs)

@@ -36,7 +36,7 @@ def test_a_book_on_a_fit_under_a_view(small_fit, members, tmp_path, capsys):
     small_fit.save("fit.nc")
     options = ["--interest", "0.03", "--frequency", "monthly", "--long-term-rate", "0.01"]
     assert main(["value", "fit.nc", members, *options, "--capital", "--seed", "3"]) == 0
-    future = small_fit.forecast(41, 3, long_term_rate=0.01)
+    future = small_fit.forecast(75, 3, long_term_rate=0.01)
     expected = bm.value(future, members, 0.03, frequency=12)["present_value"].mean()
     assert mean_value() == pytest.approx(expected.item())
     page = (tmp_path / "valuation/valuation.html").read_text()

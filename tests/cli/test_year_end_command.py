@@ -88,9 +88,9 @@ def test_a_fits_improvements_by_paths_or_as_a_scale(run, small_fit):
     small_fit.save("fit.nc")
     flags = f"{PLAIN} --improvements fit.nc --base-year 2005 --paths 200 --long-term-rate 0.01"
     fit = small_fit.thinned(200)
-    assert run(flags) == mean(table().project(fit.forecast(41, 1, long_term_rate=0.01), 2005))
+    assert run(flags) == mean(table().project(fit.forecast(75, 1, long_term_rate=0.01), 2005))
     assert len(pd.read_excel("valuation/valuation.xlsx", "Paths")) == 200
-    scale = fit.forecast(41, 1).improvement_scale().converge(2009, 0.01, "cmi")
+    scale = fit.forecast(75, 1).improvement_scale().converge(2009, 0.01, "cmi")
     expected = mean(table().project(scale, 2005), year=2010)
     assert run(f"{flags} --converge cmi --year 2010") == expected
 

@@ -1,6 +1,7 @@
 """The flags that make a mortality basis: a fit's forecast, or a table with its improvements."""
 
 import argparse
+import math
 from pathlib import Path
 from typing import Any
 
@@ -147,9 +148,6 @@ def _forecast(
     path: str, flags: argparse.Namespace, year: int | None, youngest: int | None = None
 ) -> tuple[Any, int]:
     """Return a saved fit's forecast, which follows lives from its first age or the `youngest`."""
-    from bayesmort.actuarial.lifetimes import horizon_for
-    from bayesmort.data.labels import year_step
-
     fit = bm.load(path)
     paths = _PATHS if flags.paths is None and flags.improvements else flags.paths
     if paths is not None:
@@ -158,15 +156,28 @@ def _forecast(
         fit = fit.thinned(paths)
     data = fit.data
     seed = int(fit.idata.attrs.get("seed", 0)) if flags.seed is None else flags.seed
-    ahead = max(((year or 0) - data.years[-1]) // year_step(data.years), 1)
     view: dict[str, Any] = {"jump_off": flags.jump_off or "fitted"}
     if not flags.converge:
         view["long_term_rate"] = flags.long_term_rate
     if flags.shock_half_life is not None or flags.shock_lasting is not None:
         view["aftermath"] = bm.Aftermath(flags.shock_half_life, flags.shock_lasting or 0.0)
-    horizon = horizon_for(data, data.ages[0] if youngest is None else youngest, ahead)
+    horizon = _horizon(data, year, data.ages[0] if youngest is None else youngest)
     with reading.advising_flags(ADVISED):
         return fit.forecast(horizon, seed, **view), seed
+
+
+def _horizon(data: Any, year: int | None, youngest: int) -> int:
+    """Return a horizon for the youngest life, and for the report's later life expectancy.
+
+    It grows only by decades, so that year-ends on the same fit have the same paths.
+    """
+    from bayesmort.actuarial.lifetimes import horizon_for
+    from bayesmort.data.labels import year_step
+    from bayesmort.valuation.year_end import EXPECTANCY_AGE, YEARS_LATER
+
+    decades = max(math.ceil(((year or 0) - data.years[-1]) / 10), 1)
+    ahead = math.ceil(10 * decades / year_step(data.years))
+    return horizon_for(data, min(youngest, EXPECTANCY_AGE - YEARS_LATER), ahead)
 
 
 def _scaled(table: Any, texts: list[str]) -> Any:
