@@ -6,12 +6,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesmort.data.labels import AGE_OFFSETS
 from bayesmort.data.limits import OLDEST_AGE
 from bayesmort.errors import DataError
 from bayesmort.standards.xtbml_file import Part
 
-# The exact age at which a life's year starts, less the age that labels it.
-OFFSETS = {"exact": 0, "last": 0.5, "next": -0.5}
 LABELS = ("usual", "attained", "issue")
 # The actuarial notation q[x-t]+t, for a select rate in the row of its attained age x.
 _ATTAINED_NOTATION = re.compile(r"\[ ?x ?- ?\w ?\]")
@@ -97,12 +96,12 @@ def _rise(select: xr.DataArray, ultimate: xr.DataArray) -> bool:
 
 
 def at_exact_ages(q: xr.DataArray, basis: str) -> xr.DataArray:
-    """Return the q of years that start at exact ages, from those of one of the `OFFSETS`.
+    """Return the q of years that start at exact ages, from those of one of the `AGE_OFFSETS`.
 
     The log of the hazard is interpolated between neighbouring ages, which is exact under Gompertz's
     law. An age with no neighbour on that side, or with a q of 0 or 1, keeps its value.
     """
-    offset = OFFSETS[basis]
+    offset = AGE_OFFSETS[basis]
     if not offset:
         return q
     log_hazard = xr.ufuncs.log(-xr.ufuncs.log1p(-q.where((q > 0) & (q < 1))))

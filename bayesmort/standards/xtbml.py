@@ -11,7 +11,7 @@ import xarray as xr
 
 from bayesmort.actuarial.assumptions import labelled
 from bayesmort.actuarial.assumptions.scale import ImprovementScale
-from bayesmort.data.labels import parse_sex
+from bayesmort.data.labels import AGE_OFFSETS, parse_sex
 from bayesmort.errors import DataError, check_choice, check_count
 from bayesmort.io.text import FilePath
 from bayesmort.standards import ages, metadata, plausibility
@@ -34,7 +34,7 @@ class _Choices:
     improvement: str | None
 
     def __post_init__(self) -> None:
-        allowed = {"age_basis": ages.OFFSETS, "age_labels": ages.LABELS, "improvement": _SIGNS}
+        allowed = {"age_basis": AGE_OFFSETS, "age_labels": ages.LABELS, "improvement": _SIGNS}
         for name, choices in allowed.items():
             if (value := getattr(self, name)) is not None:
                 check_choice(name, value, choices)
