@@ -1,10 +1,11 @@
 """How well causes of death are forecast, and how long their fits take.
 
-Usage: python benchmarks/causes.py [panel] [long] [time]
+Usage: python benchmarks/causes.py [panel] [long] [time] [decompose]
 
 The panel has 12 cases of six causes, from age 30, each forecast for ten years. `long` compares US
 men's life expectancy in 2048 with that of a fit without causes. `time` compares the processor time
-of fits to all causes together, to six causes and to twenty.
+of fits to all causes together, to six causes and to twenty. `decompose` times bm.decompose on
+4,000 draws of 100 ages by six causes, in baseline runs.
 """
 
 import sys
@@ -14,7 +15,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 import xarray as xr
-from harness import DATA
+from harness import DATA, baseline
 from panels import SEXES
 
 import bayesmort as bm
@@ -73,8 +74,7 @@ def long() -> None:
     data = us_men()
     for seed, (name, one) in enumerate({"by cause": data, "all causes": data.sum_causes()}.items()):
         future = bm.DynamicTrend().fit(one, seed=seed, progress=False).forecast(30, seed=seed)
-        rates = future.cause_rates.sum("cause") if one.causes else future.rates
-        life = bm.life_table(rates.sel(year=2048))["ex"].sel(age=0)
+        life = future.life_expectancy(0).sel(year=2048)
         print(f"Median e0 of US men in 2048, {name}: {float(life.median()):.2f}")
 
 
@@ -104,7 +104,21 @@ def times() -> None:
     print(f"Twenty causes take {twenty / six:.1f} times as long as six.")
 
 
+def decomposition() -> None:
+    rng = np.random.default_rng(1)
+    ages = np.arange(100)
+    labels = {"chain": range(4), "draw": range(1000), "cause": list("abcdef"), "age": ages}
+    gompertz = 1e-4 + 5e-6 * np.exp(0.095 * ages)
+    first, second = (
+        xr.DataArray(gompertz * rng.lognormal(0, 0.1, (4, 1000, 6, 100)), labels) for _ in range(2)
+    )
+    start = time.perf_counter()
+    bm.decompose(first, second)
+    taken = time.perf_counter() - start
+    print(f"bm.decompose takes {taken:.2f} s, or {taken / baseline().seconds:.3f} baseline runs.")
+
+
 if __name__ == "__main__":
-    parts = {"panel": panel, "long": long, "time": times}
+    parts = {"panel": panel, "long": long, "time": times, "decompose": decomposition}
     for part in sys.argv[1:] or parts:
         parts[part]()

@@ -19,6 +19,7 @@ _FILES = (
     "skill.png",
 )
 _REPORT = "report.html"
+_CAUSES = "by_cause.csv"
 
 
 def register(commands: Any) -> None:
@@ -26,19 +27,35 @@ def register(commands: Any) -> None:
     parser.set_defaults(run=_backtest)
     source.add_options(parser)
     add = parser.add_argument
-    add("--models", "--model", type=_names, action="extend", help=f"default: {','.join(_MODELS)}")
-    add("--origins", type=_years, metavar="1999,2009", help="default: up to 3, a horizon apart")
-    add("--horizon", type=int, default=10, help="periods ahead (default: 10)")
-    add("--draws", type=int, help="for each chain (default: the model's)")
-    add("--chains", type=int, help="default: the model's")
-    add("--seed", type=int, default=0, help="default: 0")
-    add("--out", type=Path, default=Path("backtest"), metavar="DIR", help="default: backtest")
+    add(
+        "--models",
+        "--model",
+        type=_names,
+        action="extend",
+        help=f"the models to score (default: {','.join(_MODELS)})",
+    )
+    add(
+        "--origins",
+        type=_years,
+        metavar="1999,2009",
+        help="the last fitted year of each forecast (default: up to 3, a horizon apart)",
+    )
+    add("--horizon", type=int, default=10, help="years or periods to forecast (default: 10)")
+    add("--draws", type=int, help="posterior draws in each chain (default: the model's)")
+    add("--chains", type=int, help="the number of chains (default: the model's)")
+    add("--seed", type=int, default=0, help="the random seed (default: 0)")
+    output.add_option(parser, "backtest", "DIR")
     add("--report", action="store_true", help="write report.html too")
     add = parser.add_mutually_exclusive_group().add_argument
     add("--workers", type=int, metavar="N", help="fit in N processes of this machine")
     add("--scheduler", metavar="ADDRESS", help="fit on the workers of a Dask scheduler")
     add = parser.add_mutually_exclusive_group().add_argument
-    add("--cache", type=Path, metavar="DIR", help="for finished fits (default: fits under --out)")
+    add(
+        "--cache",
+        type=Path,
+        metavar="DIR",
+        help="where to keep finished fits (default: fits under --out)",
+    )
     add("--no-cache", action="store_true", help="keep no fits")
 
 
@@ -55,7 +72,7 @@ def _years(text: str) -> list[int]:
 def _backtest(options: argparse.Namespace) -> None:
     data = source.read(options)
     names = [*_FILES, _REPORT] if options.report else _FILES
-    output.check_folder(options.out, names, [options.data, options.exposures])
+    output.check_folder(options.out, [*names, _CAUSES], [options.data, options.exposures])
     try:
         options.out.mkdir(parents=True, exist_ok=True)
     except OSError as error:
@@ -105,9 +122,15 @@ def _save(result: Any, out: Path, with_report: bool) -> str:
     """
     from bayesmort.io.files import drafts
 
-    names = [*_FILES, _REPORT] if with_report else _FILES
-    message = output.describe(out, names)
-    outdated = []
+    names = [*_FILES, _REPORT] if with_report else [*_FILES]
+    outdated: list[str] = []
+    line = ""
+    if result.cause_cells.empty:
+        heading = ",".join(result.by_cause.reset_index().columns).encode()
+        outdated, line = output.earlier_table(out / _CAUSES, heading, "no causes were scored")
+    else:
+        names.append(_CAUSES)
+    message = output.describe(out, names) + line
     if not with_report and (out / _REPORT).is_file():
         if output.is_signed(out / _REPORT):
             outdated.append(_REPORT)
@@ -129,7 +152,8 @@ def _write(files: dict[str, Path], result: Any) -> None:
     from bayesmort.reporting.figures.backtest import calibration, skill
 
     write_csv(result.scores, files["scores.csv"])
-    for name in ("summary", "by_age", "by_horizon"):
-        write_csv(getattr(result, name).reset_index(), files[f"{name}.csv"])
+    for name in ("summary", "by_age", "by_horizon", "by_cause"):
+        if path := files.get(f"{name}.csv"):
+            write_csv(getattr(result, name).reset_index(), path)
     for plot in (calibration, skill):
         plot(result).savefig(files[f"{plot.__name__}.png"], dpi=150)

@@ -28,30 +28,52 @@ _STATISTICS = b",median,mean,lower_80,upper_80,lower_95,upper_95"
 
 
 def register(commands: Any) -> None:
-    parser = commands.add_parser("forecast", help="fit, forecast, export and report")
+    parser = commands.add_parser("forecast", help="fit a model, and write its forecast and report")
     parser.set_defaults(run=_forecast)
     source.add_options(parser)
     model.add_options(parser)
     add_outlook(parser)
     add = parser.add_argument
-    add("--draws", type=int, default=1000, help="for each chain (default: 1000)")
-    add("--chains", type=int, default=4, help="default: 4")
-    add("--seed", type=int, help="makes the run repeatable")
-    add("--out", type=Path, default=Path("forecast"), metavar="DIR", help="default: forecast")
+    add("--draws", type=int, default=1000, help="posterior draws in each chain (default: 1000)")
+    add("--chains", type=int, default=4, help="the number of chains (default: 4)")
+    add("--seed", type=int, help="a number that makes the run repeatable")
+    output.add_option(parser, "forecast", "DIR")
 
 
 def add_outlook(parser: argparse.ArgumentParser) -> None:
     """Add the options that describe the forecast, which `report` shares."""
     add = parser.add_argument_group("the forecast").add_argument
-    add("--horizon", type=int, default=50, help="periods ahead (default: 50)")
-    add("--jump-off", choices=["fitted", "observed"], default="fitted", help="default: fitted")
+    add("--horizon", type=int, default=50, help="years or periods to forecast (default: 50)")
+    add(
+        "--jump-off",
+        choices=["fitted", "observed"],
+        default="fitted",
+        help="the last year's rates that the forecast starts from (default: fitted)",
+    )
     add("--drift-years", type=int, metavar="N", help="take the drift from the last N years")
-    add("--long-term-rate", type=float, metavar="RATE", help="your view of the yearly fall")
-    add("--future-shocks", action="store_true", help="let the fitted shocks recur")
-    add("--shock-half-life", type=float, metavar="YEARS", help="of a last-year shock; 0 if over")
-    add("--shock-lasting", type=float, metavar="SHARE", help="the permanent share of that shock")
-    add("--age", type=int, help="for the annuity and the chart (default: 65, if in the data)")
-    add("--interest", type=float, default=0.03, help="for the annuity (default: 0.03)")
+    add(
+        "--long-term-rate",
+        type=float,
+        metavar="RATE",
+        help="your long-term rate of improvement, such as 0.015",
+    )
+    add("--future-shocks", action="store_true", help="let shocks like the fitted ones recur")
+    add(
+        "--shock-half-life",
+        type=float,
+        metavar="YEARS",
+        help="the time in which a shock in the last year fades by half; 0 if it is over",
+    )
+    add(
+        "--shock-lasting",
+        type=float,
+        metavar="SHARE",
+        help="the share of that shock that never fades",
+    )
+    add(
+        "--age", type=int, help="the age of the annuity and the chart (default: 65, if in the data)"
+    )
+    add("--interest", type=float, default=0.03, help="the annuity's interest rate (default: 0.03)")
 
 
 def check_outlook(options: argparse.Namespace, data: Any) -> None:
@@ -105,17 +127,15 @@ def _fit_and_write(options: argparse.Namespace, data: Any) -> None:
     options.out.mkdir(parents=True, exist_ok=True)
     study = _study(fit, options)
     applies = {_EXCESS: study.excess, _CAUSES: data.causes}
-    names = [*_FILES, *filter(applies.get, applies)]
+    names = [*_FILES, *(file for file in _OCCASIONAL if applies[file])]
     wrote = output.describe(options.out, names)
     outdated = []
     for file, (labels, lacking) in _OCCASIONAL.items():
-        if file not in names and (options.out / file).is_file():
-            # A file of this name may be the user's own, so only the command's table is removed.
-            if _has_heading(options.out / file, labels):
-                outdated.append(file)
-                wrote += f"\nRemoved the earlier {file}, since this fit has no {lacking}"
-            else:
-                wrote += f"\nKept {file}, which is not about this run"
+        if file not in names:
+            reason = f"this fit has no {lacking}"
+            removed, line = output.earlier_table(options.out / file, labels + _STATISTICS, reason)
+            outdated += removed
+            wrote += line
     with drafts(options.out, names, outdated) as files:
         verdict = _write(files, study)
     print(f"Model: {name}\n{fit}\n\n{study.measures}\n\n{verdict} See report.html.")
@@ -128,13 +148,6 @@ def _check_before_fitting(options: argparse.Namespace, data: Any) -> None:
         raise ValueError("--future-shocks repeats fitted shocks. Give --shocks as well.")
     inputs = [options.data, options.exposures, options.reference]
     output.check_folder(options.out, [*_FILES, *_OCCASIONAL], inputs)
-
-
-def _has_heading(path: Path, last_labels: bytes) -> bool:
-    """Whether the file has the heading that this command gives to a table with these labels."""
-    with path.open("rb") as file:
-        heading = file.readline().rstrip().removesuffix(b",view")
-    return heading.endswith(last_labels + _STATISTICS)
 
 
 def _study(fit: Any, options: argparse.Namespace) -> Any:

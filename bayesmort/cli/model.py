@@ -20,16 +20,33 @@ _SUGGESTED_MODEL = {
 
 def add_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the model").add_argument
-    add("--model", help=f"such as {_DEFAULT} (default), lee-carter, apc, m7 or li-lee")
-    add("--likelihood", help="poisson, negative_binomial or binomial (default: the model's)")
-    add("--innovations", help="normal, student_t or nig (default: the model's)")
-    add("--shocks", type=_shocks, metavar="2020,2021", help="years with a transient shock, or auto")
+    add("--model", help=f"a model such as {_DEFAULT} (default), lee-carter, apc, m7 or li-lee")
+    add(
+        "--likelihood",
+        help="how deaths vary: poisson, negative_binomial or binomial (default: the model's)",
+    )
+    add(
+        "--innovations",
+        help="the distribution of yearly changes: normal, student_t or nig (default: the model's)",
+    )
+    add(
+        "--shocks",
+        type=_shocks,
+        metavar="2020,2021",
+        help="years of temporary excess mortality, or auto",
+    )
     kernels = "correlated residuals: exponential (default), matern, gneiting or stable"
     add("--field", nargs="?", const="exponential", metavar="KERNEL", help=kernels)
     add("--robust", action="store_true", default=None, help="downweight outlying cells")
-    add("--target", action="append", metavar="COUNTRY", help="of geometric-differences; repeatable")
+    add(
+        "--target",
+        action="append",
+        metavar="COUNTRY",
+        help="a country for geometric-differences to forecast; repeatable",
+    )
     reference_help = (
-        "of shape-invariant or relational (default: all); for relational, a saved fit's file too"
+        "the reference country of shape-invariant or relational (default: all together); "
+        "relational also takes a saved fit"
     )
     add("--reference", metavar="COUNTRY", help=reference_help)
 

@@ -1,11 +1,18 @@
 """Checks on a command's output folder, and the messages and warnings that it prints."""
 
+import argparse
 import hashlib
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
 
 from bayesmort.errors import ShockWarning
+
+
+def add_option(parser: argparse.ArgumentParser, default: str, metavar: str) -> None:
+    """Add `--out`, whose `metavar` is DIR for a folder and FILE for one file."""
+    words = f"where to write the results (default: {default})"
+    parser.add_argument("--out", type=Path, default=default, metavar=metavar, help=words)
 
 
 def check_folder(folder: Path, names: Iterable[str], inputs: Iterable[Path | str | None]) -> None:
@@ -39,6 +46,21 @@ def describe(folder: Path, names: Iterable[str]) -> str:
 def describe_file(path: Path) -> str:
     """Return the message for a command that writes one file. Call it before the file is written."""
     return f"Wrote {path}" + ("\nReplaced the earlier file" if path.exists() else "")
+
+
+def earlier_table(path: Path, heading_end: bytes, lacking: str) -> tuple[list[str], str]:
+    """Deal with a table that an earlier run may have written, and that this run does not write.
+
+    Return its name in a list if it is to be removed, and a line that says so. A file of that name
+    may be the user's, so it is removed only if its heading ends as the command's does.
+    """
+    if not path.is_file():
+        return [], ""
+    with path.open("rb") as file:
+        heading = file.readline().rstrip().removesuffix(b",view")
+    if heading.endswith(heading_end):
+        return [path.name], f"\nRemoved the earlier {path.name}, since {lacking}"
+    return [], f"\nKept {path.name}, which is not about this run"
 
 
 def warn_of_pandemic(cautions: Iterable[object], name: str = "") -> None:

@@ -15,15 +15,20 @@ def register(commands: Any) -> None:
     add = parser.add_argument
     add("fit", type=Path, metavar="FIT", help="a saved fit, such as forecast/fit.nc")
     forecast.add_outlook(parser)
-    add("--seed", type=int, help="of the forecast (default: the fit's)")
-    add("--out", type=Path, default="report.html", metavar="FILE", help="default: report.html")
+    add("--seed", type=int, help="the forecast's random seed (default: the fit's)")
+    output.add_option(parser, "report.html", "FILE")
 
     parser = commands.add_parser("compare", help="rank saved fits of the same data")
     parser.set_defaults(run=_compare)
     add = parser.add_argument
     add("fits", nargs="+", type=Path, metavar="FIT", help="two or more saved fits")
-    add("--method", choices=["loo", "waic"], default="loo", help="default: loo")
-    add("--out", type=Path, default="comparison.html", metavar="FILE", help="default: %(default)s")
+    add(
+        "--method",
+        choices=["loo", "waic"],
+        default="loo",
+        help="the score to rank by (default: loo)",
+    )
+    output.add_option(parser, "comparison.html", "FILE")
 
 
 def _report(options: argparse.Namespace) -> None:

@@ -49,7 +49,12 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         metavar="DATA",
         help="a table, an R file, or HMD's deaths, folder or zip file (default: Denmark)",
     )
-    add("exposures", nargs="?", metavar="EXPOSURES", help="if DATA holds only deaths or rates")
+    add(
+        "exposures",
+        nargs="?",
+        metavar="EXPOSURES",
+        help="the file of exposures, if DATA lacks them",
+    )
     add(
         "--extend",
         nargs="+",
@@ -57,10 +62,20 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         help="later years in broader age groups, or weekly or monthly deaths: a table, or the "
         "deaths and then the exposures",
     )
-    add("--sex", type=str.lower, choices=["female", "male", "total"], help="default: each")
-    add("--ages", type=arguments.span, metavar="0-100", help="default: all")
-    add("--years", type=arguments.span, metavar="1960-2015", help="default: all")
-    add("--open-age", action="store_true", dest="is_open", help="the last age is open")
+    add(
+        "--sex",
+        type=str.lower,
+        choices=["female", "male", "total"],
+        help="the sex to use; total adds the two up (default: each)",
+    )
+    add("--ages", type=arguments.span, metavar="0-100", help="the ages to use (default: all)")
+    add("--years", type=arguments.span, metavar="1960-2015", help="the years to use (default: all)")
+    add(
+        "--open-age",
+        action="store_true",
+        dest="is_open",
+        help="the last age group has no upper end, such as 85+",
+    )
     add("--records", action="store_true", help="DATA has a row for each life")
     reading.add_flags(parser, "how to read the data", _FOR_COUNTS | _FOR_R)
     reading.add_flags(parser, "how to read a list of lives", _ONLY_FOR_LIVES)

@@ -108,3 +108,15 @@ def test_gains_are_stacked_upwards_and_losses_downwards():
     np.testing.assert_allclose(spans, [(0, 1), (0, -2), (1, 3), (-2, -4)])
     assert ax.get_title() == "-6.00 years in all"
     assert len(decomposition(parts.sum("cause")).axes[0].patches) == 6
+
+
+def test_a_backtest_writes_and_reports_the_scores_of_each_cause(run, tmp_path, capsys):
+    options = "--open-age --sex male --model dynamic-trend --origins 2009 --draws 25 --report"
+    command = ["backtest", str(run / "in.csv"), *options.split(), "--out", str(tmp_path)]
+    assert main(command) == 0
+    scores = pd.read_csv(tmp_path / "by_cause.csv")
+    assert len(scores) == len(SHARES) and scores["crps"].between(0, 0.1).all()
+    assert "&lt;other&gt;" in (tmp_path / "report.html").read_text("utf-8")
+    assert main([*command, "--sum-over", "cause"]) == 0
+    assert "Removed the earlier by_cause.csv" in capsys.readouterr().out
+    assert not (tmp_path / "by_cause.csv").exists()

@@ -115,7 +115,7 @@ def test_a_bad_fit_is_called_bad(page):
 @pytest.mark.parametrize(
     ("name", "facts"),
     [
-        ("field", ["The field.", "covariance", "field_age_range", "Importance weights"]),
+        ("field", ["The residual field.", "covariance", "field_age_range", "Importance weights"]),
         ("geometric", ["Differences from the group", "box_cox", "k_drift", "swap labels"]),
         ("shape-invariant", ["against the common curve", "outli", "delay_spread"]),
         ("dynamic-trend", ["No chains ran", "excess deaths", "common_level_volatility"]),

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 
+import pandas as pd
+
 from bayesmort.evaluation.backtesting import CASE, CELL, Backtest
 from bayesmort.plotting.page import Element, Finding, Level, Page, facts, picture, table, text
 from bayesmort.reporting.figures.backtest import calibration, skill
@@ -19,9 +21,10 @@ _COLUMNS = {
     "life_cover_95": "life inside 95%",
 }
 _MEANINGS = (
-    "Means over populations and origins. CRPS is a forecast's error in log death rates; lower is "
-    "better. A higher log score is better. Inside 95% is the share of outcomes within the 95% "
-    "interval. The life columns are of life expectancy, in years."
+    "Each score is a mean over the populations and origins. CRPS measures a forecast's error in "
+    "log death rates, and lower is better. A higher log score is better. Inside 95% is the share "
+    "of outcomes that lay within the 95% interval. The columns that start with life score the life "
+    "expectancy, whose CRPS is in years."
 )
 
 
@@ -59,29 +62,36 @@ def _findings(backtest: Backtest) -> Iterator[Finding]:
     for name, row in backtest.summary.iterrows():
         if row["failed"]:
             fact = f"{name}: {row['failed']:.0f} of its forecasts failed, and are not in its means."
-            advice = "The reasons are under Each forecast."
+            advice = 'The section "Each forecast" gives the reasons.'
             yield Finding(Level.CAUTION if row["cases"] else Level.BAD, fact, (advice,))
         if unconverged := row["cases"] - row["converged"]:
-            fact = f"{name}: {unconverged:.0f} of its forecasts rest on fits that did not converge."
+            fact = f"{name}: the fit did not converge for {unconverged:.0f} of its forecasts."
             yield Finding(Level.CAUTION, fact, ("Run the backtest again with more draws.",))
         if row["cases"]:
             fact = f"{name}: its 95% intervals held {row['cover_95']:.0%} of the outcomes."
             if row["cover_95"] >= _LEAST_COVERAGE:
                 yield Finding(Level.GOOD, fact)
             else:
-                yield Finding(Level.CAUTION, fact, ("They are too narrow to measure risk by.",))
+                yield Finding(Level.CAUTION, fact, ("They are too narrow for measuring risk.",))
 
 
 def _scores(backtest: Backtest) -> Iterator[Element]:
     if backtest.cells.empty:
         yield text("There are no scores.")
         return
-    yield table(
-        backtest.summary[list(_COLUMNS)].rename(columns=_COLUMNS).reset_index(), _MEANINGS, "{:.4f}"
-    )
+    yield _score_table(backtest.summary, _MEANINGS)
     caption = "How often intervals held the outcome. Below the diagonal they are too narrow."
     yield picture(calibration(backtest), caption)
     yield picture(skill(backtest), "The error by horizon and by age.")
+    if not backtest.cause_cells.empty:
+        caption = "The scores of each cause of death. All others are those of all causes together."
+        yield _score_table(backtest.by_cause, caption)
+
+
+def _score_table(scores: pd.DataFrame, caption: str) -> Element:
+    """Return a table of the main scores, without those that the data did not allow."""
+    shown = scores.reindex(columns=list(_COLUMNS)).dropna(axis="columns", how="all")
+    return table(shown.rename(columns=_COLUMNS).reset_index(), caption, "{:.4f}")
 
 
 def _cases(backtest: Backtest) -> Iterator[Element]:

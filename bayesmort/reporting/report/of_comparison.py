@@ -28,14 +28,15 @@ from bayesmort.results.fit import Fit
 _CLEAR_ERRORS = 2
 _CLEAR_BIC = 10
 _SCOPE = (
-    "These scores are of the fitted years, and a flexible model can win them and forecast badly. "
-    "Choose a forecaster by a backtest."
+    "These scores describe only the fitted years. A flexible model can score best here and still "
+    "forecast badly, so use a backtest to choose a model for forecasting."
 )
 _MEANINGS = {
     "elpd": (
-        "elpd is the sum of the cells' leave-one-out log scores; higher is better. elpd_diff "
-        "is the shortfall from the best, and dse its standard error. p counts effective "
-        "parameters, and weight is the model's share in the best mixture."
+        "elpd measures how well a model predicts each cell from the others, and higher is better. "
+        "se is its standard error. elpd_diff is the shortfall from the best model, and dse is the "
+        "standard error of that. p is the effective number of parameters, weight is the model's "
+        "share in the best mixture, and unreliable counts the cells whose score is too optimistic."
     ),
     "bic": "A lower BIC is better. bic_diff is the excess over the best.",
 }
@@ -103,9 +104,11 @@ def _findings(scores: pd.DataFrame, members: list[tuple[str, Any]]) -> Iterator[
         )
         yield Finding(Level.CAUTION, fact, ("Give the report the fits by name instead.",))
     if "unreliable" in scores and (counts := scores["unreliable"]).any():
-        listed = ", ".join(f"{name} {count}" for name, count in counts[counts > 0].items())
-        fact = f"The score is too optimistic in some cells. The number of such cells is: {listed}."
-        yield Finding(Level.CAUTION, fact, ("Trust only differences that are far larger.",))
+        listed = ", ".join(f"{count} for {name}" for name, count in counts[counts > 0].items())
+        fact = f"The score is too optimistic in some cells: {listed}."
+        yield Finding(
+            Level.CAUTION, fact, ("Trust only differences far larger than their errors.",)
+        )
 
 
 def _ranking(scores: pd.DataFrame, score: str) -> Iterator[Element]:
@@ -130,7 +133,7 @@ def _shortfalls(scores: pd.DataFrame, score: str) -> Figure:
 
 def _data(members: list[tuple[str, Any]]) -> Iterator[Element]:
     if not members:
-        yield text("The scores alone do not say what data or models they are of.")
+        yield text("The scores alone do not say which data or models they describe.")
     for name, result in members:
         if name == members[0][0]:
             yield from record.describe_data(result.data)

@@ -120,9 +120,10 @@ def _data_section(study: Study) -> Iterator[Element]:
 
 def _estimates_section(model_report: ModelReport, inputs: ReportInputs) -> Iterator[Element]:
     if parameter_curves(inputs.fit.posterior):
-        yield picture(parameters(inputs.fit, **inputs.show), "The parameters, with 95% intervals.")
+        figure = parameters(inputs.fit.sum_causes(), **inputs.show)
+        yield picture(figure, "The model's terms over age, year or cohort, with 95% intervals.")
     if model_report.field():
-        caption = "The field. After the dashed line its mean fades, while its simulations go on."
+        caption = "The residual field. After the dashed line its mean fades, but its paths do not."
         yield picture(field(inputs.future, **inputs.show), caption)
     yield from model_report.figures(inputs)
     if model_report.field_covariance():

@@ -29,7 +29,7 @@ from bayesmort.words import counted, first_few
 _NO_AFTERMATH = Aftermath(half_life=0)
 _VIEWS = (_NO_AFTERMATH, Aftermath(), Aftermath(lasting=1))
 _DRAWS = 500
-# The views have parted by then, so a longer forecast would add only cost.
+# The views have diverged by then, so a longer forecast would add only cost.
 _PERIODS = 10
 # An excess of this share that lasts takes about 0.15 years off the life expectancy at 65.
 _LEAST_EXCESS = 0.02
@@ -121,7 +121,7 @@ def _aftermath_caution(study: Study, fit: Fit, left: list[_LastExcess]) -> Findi
         "--shock-lasting."
     ]
     if not study.why_no_table:
-        advice.insert(0, "See life expectancy under the other views, under Forecast.")
+        advice.insert(0, 'The section "Forecast" gives life expectancy under other views.')
     return Finding(Level.CAUTION, fact, tuple(advice))
 
 

@@ -133,7 +133,7 @@ def _long_run_fall(study: Study) -> Iterator[Finding]:
         )
         yield Finding(Level.CAUTION, fact, ("To forecast, add earlier years.", own_view))
     elif cases := list(_trend_cases(study, study.own_trend.expectancy)):
-        yield _caution(opening, cases, "Compare the two under Forecast.", own_view)
+        yield _caution(opening, cases, 'The section "Forecast" compares the two.', own_view)
 
 
 def _trend_cases(study: Study, own: xr.DataArray) -> Iterator[_Case]:

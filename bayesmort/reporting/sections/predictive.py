@@ -74,13 +74,14 @@ class PredictiveChecks:
             "To see how the model forecasts, run a backtest."
         )
         caption = (
-            "The data as dots, against the 95% band of data replicated from the posterior: first "
-            "the totals, and then the scatter. At most about one dot in twenty should fall "
-            "outside, but the scatter may lie below its band if the model follows each age closely."
+            "The dots are the data, and the bands hold 95% of data simulated from the fit. The "
+            "first panels show the totals, and the others the scatter. At most about one dot in "
+            "twenty should fall outside, but the scatter may lie below its band if the model "
+            "follows each age closely."
         )
         yield picture(self._replicated(), caption)
         look = style.diverging(self.residuals, 2)
-        caption = "Stripes, diagonals or patches are structure that the model misses."
+        caption = "The residuals. Stripes, diagonals or patches are patterns that the model misses."
         yield picture(self._maps(self.residuals, "Deviance residual", **look), caption)
         if self.can_leave_out:
             yield from self._left_out()
