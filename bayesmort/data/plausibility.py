@@ -189,7 +189,8 @@ def _rates_as_deaths(counts: Counts) -> str | None:
     positive = counts.deaths[counts.rates > 0]
     # Deaths by amounts can be as small as rates, but most of their cells then have none.
     dense = len(positive) >= max(_FEWEST_CELLS, _MOST * counts.observed.sum())
-    if not dense or np.median(positive) >= 1 or positive.sum() > counts.fewest.sum():
+    # Large pensions can have fewer deaths than any nation, but not a third as many.
+    if not dense or np.median(positive) >= 1 or 3 * positive.sum() > counts.fewest.sum():
         return None
     return (
         "most of the deaths are below 1, so they look like rates. If they are, say so, as in "

@@ -227,3 +227,12 @@ def test_regions_and_pensioners_raise_no_false_alarm(shared):
         counts = table.set_index([c for c in table if c not in ("deaths", "exposure")]).to_xarray()
         data = bm.MortalityData(counts["deaths"], counts["exposure"].where(counts["exposure"] > 0))
         assert not with_plausibility_notes(drop_empty_ages(data)).notes
+
+
+def test_a_healthy_schemes_deaths_by_amounts_are_not_taken_for_rates():
+    labels = {"age": np.arange(60, 90), "year": np.arange(2014, 2022)}
+    exposure = xr.DataArray(np.full((30, 8), 20.0), labels).assign_coords(sex="male")
+    rates = 0.006 * np.exp(0.1 * (exposure["age"] - 65))
+    deaths = exposure * rates * np.random.default_rng(0).exponential(size=exposure.shape)
+    with warnings.catch_warnings(action="error", category=bm.DataWarning):
+        bm.MortalityData(deaths, exposure)
