@@ -39,7 +39,7 @@ def test_a_backtest_removes_its_earlier_report_but_never_a_users(monkeypatch, ca
     data = simulate(ages=range(70, 73))
     report = Path("backtest/report.html")
     result = bm.backtest({"APCI": bm.APCI()}, data, 2005, 2, draws=20, chains=2, progress=False)
-    monkeypatch.setattr("bayesmort.evaluation.backtesting.backtest", lambda *_, **__: result)
+    monkeypatch.setattr(bm, "backtest", lambda *_, **__: result)
 
     def last_lines(*options):
         assert main(["backtest", "--no-cache", *options]) == 0
