@@ -570,6 +570,11 @@ def with_later():
     return bm.read_table(opened(EARLY, 84)).extend(bm.read_table(opened(LATE, 82)))
 
 
+CROWDED = made([75, 80, 85], range(2000, 2015)).assign(
+    exposure=lambda rows: rows["age"].map({75: 9000, 80: 7000, 85: 9000})
+)
+
+
 @dataclass
 class Call:
     """A call whose message has these words, one that follows its advice, and the truth."""
@@ -585,6 +590,12 @@ def hmd_files(folder):
 
 
 CALLS = [
+    Call(
+        "so it looks like 85+",
+        lambda _: bm.read_table(CROWDED, open_age=False),
+        lambda _: bm.read_table(CROWDED, open_age=True),
+        CROWDED.assign(age=CROWDED["age"].map({75: "75-79", 80: "80-84", 85: "85+"})),
+    ),
     Call(
         "data.with_reclassification([2004])",
         lambda _: bm.read_table(RECODED),

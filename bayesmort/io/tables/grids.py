@@ -44,9 +44,8 @@ def to_grid(rows: pd.DataFrame, source: Source, options: Options) -> xr.Dataset:
     limits.check_grid_size(source.name, {dim: len(values) for dim, values in coords.items()})
     _note_gaps(rows, grid, source)
     is_guessed = options.open_age is None and widths[-1] > 1 and (age_bounds[-1], None) in ages
-    if options.open_age is None and (widths[-1] == 1 or is_guessed) and age_bounds[-1] >= 80:
-        width = f"{counted(widths[-1], 'year')} wide" if is_guessed else "one year of age"
-        source.note(f"age {age_bounds[-1]} is {width}. If it is open, give open_age=True.")
+    if options.open_age is None and widths[-1] == 1 and age_bounds[-1] >= 80:
+        source.note(f"age {age_bounds[-1]} is one year of age. If it is open, give open_age=True.")
 
     cells = tuple(pd.Index(values).get_indexer(rows[dim]) for dim, values in coords.items())
     about = {
