@@ -11,6 +11,7 @@ from scipy.special import expit
 from support import SAMPLE
 
 import bayesmort as bm
+from bayesmort.actuarial.assumptions.long_term import LongTermRate
 from bayesmort.actuarial.views import long_term
 from bayesmort.ages.exposure import exposure_shares
 from bayesmort.data import draws
@@ -235,7 +236,7 @@ def test_exports_are_by_single_ages(future):
 def test_too_few_ages_are_exported_as_they_are(ages, widths):
     logs = random_future(ages, years=3).paths["log_rate"]
     future = future_of(logs, 1, widths)
-    future = future.with_view(long_term(future.surface, 0.01))
+    future = future.with_view(long_term(future.surface, LongTermRate.of(0.01)))
     for table in (future.to_frame(), future.to_scenarios()):
         assert table["age"].unique().tolist() == ages
 
@@ -254,7 +255,7 @@ def test_scaling_scales_every_age(future):
 
 
 def test_a_long_term_rate_tapers_from_85_to_110(future):
-    viewed = future.with_view(long_term(future.surface, 0.02))
+    viewed = future.with_view(long_term(future.surface, LongTermRate.of(0.02)))
     rates = viewed.single_age_rates([2050, 2051])
     falls = (1 - rates[..., 1] / rates[..., 0]).median(SAMPLE).sel(age=[40, 85, 95, 110, 120])
     np.testing.assert_allclose(falls, [[0.02, 0.02, 0.012, 0, 0]] * 2, atol=1e-5)
@@ -269,7 +270,7 @@ def test_a_long_term_rate_tapers_from_85_to_110(future):
 def test_a_long_term_rate_leaves_japans_oldest_women_alone(country):
     women = country("JPN").sel(sex="female", age=slice(60, None), year=slice(1990, 2019))
     future = classical(women.with_open_age(105), 54)
-    viewed = future.with_view(long_term(future.surface, 0.015))
+    viewed = future.with_view(long_term(future.surface, LongTermRate.of(0.015)))
     before, after = (f.single_age_rates(2073).sel(age=110).median() for f in (future, viewed))
     assert after > 0.8 * before
     assert after == pytest.approx(future.single_age_rates(2019).sel(age=110).median().item(), 0.05)

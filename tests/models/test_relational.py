@@ -434,7 +434,7 @@ PAIR = bm.concat({"a": NATION.sel(age=slice(70, None)), "b": SCHEME})
         (lambda: bm.Relational(terms=[bm.Age()]), "Gaussian terms"),
         (
             lambda: bm.Relational(terms=[bm.Neighbours([("a", "c")])]).fit(PAIR),
-            "know the country 'b'",
+            "no entry for the country 'b'",
         ),
         (lambda: bm.Relational(common=bm.Relational()), "cannot be relational itself"),
         (

@@ -35,6 +35,7 @@ _AXES = {
     "age": "Age",
     SINGLE_AGE: "Age",
     "year": "Year",
+    "fitted_year": "Year",
     "cohort": "Cohort (year of birth)",
     "curve_year": "Year",
 }
