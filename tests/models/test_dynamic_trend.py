@@ -320,7 +320,7 @@ def test_the_surrogate_has_the_upper_tail_of_a_weakly_determined_scale():
     values = {"scale": np.exp(1.3 * scores)}
     exact = np.average(values["scale"] ** 2, weights=np.exp(log_likelihood(values) - scores**2 / 2))
     assert mean_square() > 1.5 * exact
-    hyper.correct_tail(log_likelihood)
+    hyper.correct_tails(log_likelihood)
     assert mean_square() == pytest.approx(exact, rel=0.15)
 
 

@@ -45,7 +45,7 @@ def sample(
     rng = np.random.default_rng(seed)
     marginal.cores = layout.threads(settings.cores)
     find_mode(marginal, hyper, _NEAR_THE_MODE)
-    hyper.correct_tail(marginal.log_evidence, marginal.cores)
+    hyper.correct_tails(marginal.log_evidence, marginal.cores)
     marginal.linearisation.warn_if_inaccurate()
 
     proposal = None

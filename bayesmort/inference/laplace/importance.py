@@ -164,11 +164,11 @@ class HyperPosterior:
         self.root = _covariance_root(target, self.point, root) if np.abs(best.x).max() > 1 else root
         return self.values
 
-    def correct_tail(self, log_likelihood: LogLikelihood, cores: int | None = 1) -> None:
-        """Correct the surrogate where the most uncertain scale is very large."""
+    def correct_tails(self, log_likelihood: LogLikelihood, cores: int | None = 1) -> None:
+        """Correct the surrogate where the most uncertain scale is very small or very large."""
         assert self.surrogate
-        target = _target("Checking the tail", log_likelihood, self.coordinates, cores)
-        self.surrogate.correct_tail(lambda points: target(points) + (points**2).sum(1) / 2)
+        target = _target("Checking the tails", log_likelihood, self.coordinates, cores)
+        self.surrogate.correct_tails(lambda points: target(points) + (points**2).sum(1) / 2)
 
     def sample(
         self,

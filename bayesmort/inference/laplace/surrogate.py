@@ -9,9 +9,9 @@ So, with x equal to 1 at the mode, a scale has
 
     t = (the change of its variance) 3 (1 - x^(-1/3)) / (x - 1)
 
-Far above the mode that likelihood falls too slowly. Importance weights that are interpolated from a
-few points seldom see so far, and yet the largest scales set the width of a forecast. So the tail of
-the most uncertain scale is corrected by one exact value.
+Far from the mode that likelihood falls too slowly. Importance weights that are interpolated from a
+few points seldom see so far, and yet the largest scales set the width of a forecast. So each tail
+of the most uncertain scale is corrected by one exact value.
 """
 
 from collections.abc import Callable
@@ -32,9 +32,9 @@ _LARGEST_RATIO = 1e6
 _SMALLEST_SHARE = 0.05
 # The noise keeps this share of each total variance.
 _LEAST_NOISE = 1e-6
-# A tail is corrected at this quantile, if the scale there is at least so many times the mode's.
-_TAIL = 0.99
-_LONG_TAIL = 3
+# The tails are corrected at these quantiles, if the scale differs by this factor between them.
+_TAILS = 0.1, 0.99
+_WIDE = 4
 
 
 class Derivatives(NamedTuple):
@@ -77,23 +77,27 @@ class Surrogate:
         # On the grid, what each coordinate adds to the log-likelihood.
         self._corrections = np.zeros_like(self._changes)
 
-    def correct_tail(self, log_likelihoods: Callable[[np.ndarray], np.ndarray]) -> None:
-        """Match the exact log-likelihood, of points (draw, coordinate), far up the widest scale."""
+    def correct_tails(self, log_likelihoods: Callable[[np.ndarray], np.ndarray]) -> None:
+        """Match the exact log-likelihood of points (draw, coordinate) in the widest scale's tails."""
         gradient, information, _ = self._derivatives
         t = _transformed(self._changes, 1 + self._effects.diagonal()[:, None] * self._changes)
         along_axes = (gradient[:, None] - information.diagonal()[:, None] * t / 2) * t
         density = special.softmax(along_axes - (self._point[:, None] + _GRID) ** 2 / 2, axis=1)
-        ends = (density.cumsum(1) > _TAIL).argmax(1)
-        ratios = self._ratios[np.arange(len(ends)), ends]
-        if ratios.max(initial=0) < _LONG_TAIL:
+        ends = (density.cumsum(1)[..., None] > _TAILS).argmax(1)
+        lowest, highest = np.take_along_axis(self._ratios, ends, 1).T
+        widths = np.where((lowest < 1) & (highest > 1), highest / lowest, 0)
+        if widths.max(initial=0) < _WIDE:
             return
-        i = ratios.argmax()
-        points = np.array([self._point, self._point])
-        points[1, i] += _GRID[ends[i]]
-        (error,) = np.diff(log_likelihoods(points)) - along_axes[i, ends[i]]
-        # A correction upwards would outgrow the prior's fall, and leave no proper posterior.
-        if -np.inf < error < 0:
-            self._corrections[i] = error * ((self._ratios[i] - 1).clip(0) / (ratios[i] - 1)) ** 2
+        i = widths.argmax()
+        points = np.tile(self._point, (3, 1))
+        points[1:, i] += _GRID[ends[i]]
+        at_point, *in_tails = log_likelihoods(points)
+        for end, exact in zip(ends[i], in_tails, strict=True):
+            error = exact - at_point - along_axes[i, end]
+            # A correction upwards could outgrow the prior's fall, and leave no proper posterior.
+            if -np.inf < error < 0:
+                reach = (self._ratios[i] - 1) / (self._ratios[i, end] - 1)
+                self._corrections[i] += error * reach.clip(0) ** 2
 
     def log_likelihood(self, points: np.ndarray) -> np.ndarray:
         """Return the log-likelihood at points (draw, coordinate), less its value at the mode."""
