@@ -78,7 +78,7 @@ class Surrogate:
         self._corrections = np.zeros_like(self._changes)
 
     def correct_tails(self, log_likelihoods: Callable[[np.ndarray], np.ndarray]) -> None:
-        """Match the exact log-likelihood of points (draw, coordinate) in the widest scale's tails."""
+        """Match the exact log-likelihoods, a function of points, in the widest scale's tails."""
         gradient, information, _ = self._derivatives
         t = _transformed(self._changes, 1 + self._effects.diagonal()[:, None] * self._changes)
         along_axes = (gradient[:, None] - information.diagonal()[:, None] * t / 2) * t
