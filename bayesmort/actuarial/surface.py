@@ -170,10 +170,14 @@ class Surface:
         """Return the surface of other draws, such as a selection of this one's."""
         return replace(self, draws=draws)
 
+    def thinned(self, paths: int) -> "Surface":
+        """Return the surface of about this many evenly spread paths, or of all if it has fewer."""
+        step = -(-self.n_draws // paths)
+        return self.with_draws(self.draws.isel(draw=slice(None, None, step)))
+
     def with_few_draws(self) -> "Surface":
         """Return the surface of a few evenly spread draws, which do not keep the rest in memory."""
-        step = -(-self.n_draws // _FEW_DRAWS)
-        return self.with_draws(self.draws.isel(draw=slice(None, None, step)).copy(deep=True))
+        return self.with_draws(self.thinned(_FEW_DRAWS).draws.copy(deep=True))
 
     def annotate(self, result: Labelled) -> Labelled:
         """Record the views in the attributes of a result of this surface, and return the result."""

@@ -19,7 +19,7 @@ from bayesmort.results.forecast import Forecast
 from bayesmort.results.trend import relative_to
 from bayesmort.standards.projected import TableRecipe, along_paths
 from bayesmort.valuation import dates, roll_forward
-from bayesmort.valuation.few_paths import PATHS, in_memory, thinned
+from bayesmort.valuation.few_paths import PATHS, in_memory
 from bayesmort.valuation.result import total_of
 from bayesmort.valuation.value import Valuation, inputs_of
 
@@ -91,7 +91,7 @@ class _Basis:
 
     def value(self, book: Valuation, surface: Surface | None = None) -> float:
         """Return a book's mean value on this mortality, or on a surface that has its paths."""
-        few = self._stored if surface is None else thinned(surface, self._paths)
+        few = self._stored if surface is None else surface.thinned(self._paths)
         return self._factor * float(book.present_values(few).mean())
 
     def lengthen_for(self, book: Valuation) -> None:
@@ -101,7 +101,7 @@ class _Basis:
 
     def _use(self, future: Forecast) -> None:
         self.long_enough = future
-        self._stored = in_memory(thinned(future.surface, self._paths), self.valuation.time)
+        self._stored = in_memory(future.surface.thinned(self._paths), self.valuation.time)
         self._factor = 1.0
         has_other_paths = future is not self.future or future.surface.n_draws > self._paths
         if has_other_paths and not self.has_drawn_deaths:

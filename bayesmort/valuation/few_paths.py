@@ -16,12 +16,6 @@ PATHS = 500
 _MOST_STORED_RATES = 20_000_000
 
 
-def thinned(surface: Surface, paths: int) -> Surface:
-    """Return the surface of about this many evenly spread paths, or of all if it has fewer."""
-    step = -(-surface.n_draws // paths)
-    return surface.with_draws(surface.draws.isel(draw=slice(None, None, step)))
-
-
 def in_memory(surface: Surface, time: float) -> Surface:
     """Return a surface for valuations from a decimal year on, with its rates computed once.
 

@@ -16,7 +16,7 @@ from bayesmort.errors import check_between, check_choice, check_count
 from bayesmort.results.forecast import Forecast
 from bayesmort.standards.projected import TableRecipe
 from bayesmort.terms.shocks.aftermath import Aftermath
-from bayesmort.valuation.few_paths import PATHS, in_memory, thinned
+from bayesmort.valuation.few_paths import PATHS, in_memory
 from bayesmort.valuation.result import total_of
 from bayesmort.valuation.value import Valuation, inputs_of, value
 
@@ -74,7 +74,7 @@ def sensitivities(
     table = table.assign(
         value=mean * factors, change=mean * (factors - 1), percent=100 * (factors - 1)
     )
-    table.attrs["paths"] = thinned(inputs.future.surface, paths).n_draws
+    table.attrs["paths"] = inputs.future.surface.thinned(paths).n_draws
     return table
 
 
@@ -89,11 +89,11 @@ def _sizes(shifts: Mapping[str, float]) -> dict[str, float]:
 def _variations(
     future: Forecast, valuation: Valuation, sizes: Mapping[str, float], paths: int
 ) -> Iterator[_Variation]:
-    stored = in_memory(thinned(future.surface, paths), valuation.time)
+    stored = in_memory(future.surface.thinned(paths), valuation.time)
 
     def mean(surface: Surface = stored, **changes: Any) -> float:
         changed = replace(valuation, **changes) if changes else valuation
-        return float(changed.present_values(thinned(surface, paths)).mean())
+        return float(changed.present_values(surface.thinned(paths)).mean())
 
     central = mean()
 
