@@ -3,6 +3,7 @@
 import pickle
 from dataclasses import replace
 
+import by_cause
 import numpy as np
 import pytest
 import xarray as xr
@@ -143,6 +144,12 @@ def test_each_sex_is_forecast_from_where_its_record_ends(denmark):
     assert np.abs(gaps.sel(country="whole").mean("age")).max() < 0.05
     spread = first.paths["k"].sel(country="ended", year=slice(1980, None)).std(SAMPLE)
     assert ((spread > 1e-9) == (spread["year"] > 2005)).all()
+
+
+def test_causes_of_death_are_refused_in_the_models_own_name():
+    country = by_cause.observed(by_cause.true_rates())
+    with pytest.raises(bm.DataError, match="Shape-invariant curves cannot use causes of death"):
+        bm.ShapeInvariant().mle(bm.concat({"A": country, "B": country}))
 
 
 def test_options_that_the_paper_lacks_are_refused(estimate):

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesmort.data.draws import SAMPLE
-from bayesmort.data.mortality import MortalityData, check_data
+from bayesmort.data.mortality import MortalityData
 from bayesmort.data.observations import Observations
 from bayesmort.inference.joint_prior import JointPrior
 from bayesmort.inference.run import Settings
@@ -136,7 +136,7 @@ class ShapeInvariant(Model):
                 the scale, and the paper's own estimates stay within 0.02 of 1.
         """
         free = np.array([True, True, stretch, self.shift], bool)
-        check_data("data", data)
+        self.check(data)
         data = self._without_shocks(self.compile(self.without_empty_ages(data)).data)
         return estimate_shapes(self, self.reference, free, data)
 
