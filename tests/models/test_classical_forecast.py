@@ -130,6 +130,19 @@ def test_a_group_may_start_earlier_and_end_later():
     np.testing.assert_allclose(future.rates.mean(SAMPLE)[:, :2], 1.3 * rates[:, -2:], rtol=0.01)
 
 
+def test_a_bootstrap_of_li_lee_estimates_the_common_trend_again():
+    rates = lee_carter_rates(ages=range(70, 75), years=range(2000, 2010))
+    # The departures cancel in the sum, which therefore has the sampling error of Lee-Carter.
+    swing = 0.2 * np.sin(rates["year"])
+    data = bm.concat(
+        {"A": from_rates(rates * (1 + swing)), "B": from_rates(rates * (1 - swing), seed=1)}
+    )
+    future = bm.LiLee().mle(data).forecast(1, seed=1, draws=16, bootstrap="parametric", refits=16)
+    sums = [from_rates(rates, 2e5, seed) for seed in range(16)]
+    spread = np.std([bm.LeeCarter().mle(one).params["b"] for one in sums], 0)
+    assert future.paths["B"].std(SAMPLE).mean() == pytest.approx(spread.mean(), rel=0.3)
+
+
 def test_an_unsuitable_group_is_refused(small):
     for group, words in [
         (small.sel(age=slice(71, None)), "different age groups"),

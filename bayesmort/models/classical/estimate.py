@@ -26,6 +26,7 @@ from bayesmort.likelihoods.base import Likelihood
 from bayesmort.models.base import Model
 from bayesmort.models.classical.group import fill_indices
 from bayesmort.models.fitting.separate import by_population
+from bayesmort.models.groups import pool
 from bayesmort.results.estimate import Estimate
 from bayesmort.terms.age import Age
 from bayesmort.terms.bilinear.base import BilinearTerm
@@ -50,10 +51,12 @@ def estimate(
 ) -> Estimate:
     """Estimate the terms by `method`, separately for each population.
 
-    Any shared terms are estimated first, from `group`. Each of the group's populations, such as a
-    sex, supplies them to the data's populations that have the same labels.
+    Any shared terms are estimated first, from `group` or else from the sum of the populations. Each
+    of the group's populations, such as a sex, supplies them to those that have the same labels.
     """
     _check(method, model, terms, data)
+    if group is None and model.joint:
+        group = pool(data, *data.population_dims)
     likelihood = model.observation
     with threadpool_limits(1), progress.step("Estimating"):
         common = list[Solution]()

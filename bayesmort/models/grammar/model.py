@@ -30,7 +30,6 @@ from bayesmort.models.grammar import age_groups, constraints, orthogonalize
 from bayesmort.models.grammar.problem import TermsProblem
 from bayesmort.models.grammar.term_checks import check_populations, check_terms, sharing_in_words
 from bayesmort.models.grammar.term_list import TermList, extend_indices
-from bayesmort.models.groups import pool
 from bayesmort.models.shock_option import Shocks
 from bayesmort.priors.dynamics.arima import ARIMA, RandomWalk
 from bayesmort.priors.prior import Parameter, Prior
@@ -224,10 +223,8 @@ class AgePeriodCohort(Model):
             group = group.sel(age=reviewed.ages)
         data = self._usable(reviewed, has_group=group is not None)
         data = shock_option.without_shock_years(self.shocks, data, self.joint)
-        if group:
+        if group is not None:
             group = pooled_group(group, data, self.shocks)
-        elif self.joint:
-            group = pool(data, *data.population_dims)
 
         likelihood = self.likelihood
         if self.robust and LIKELIHOODS[likelihood].parameters:
