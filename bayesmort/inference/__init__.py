@@ -1,1 +1,1 @@
-"""Classical estimates, the change of coordinates, sampling and diagnostics."""
+"""The engines that estimate a model: NUTS, Laplace's method and classical estimation."""

@@ -17,7 +17,7 @@ MAX_PARETO_K = 0.7
 MAX_MISFIT = 0.1
 # A variable with this attribute gets no R-hat and no ESS. The attribute's value says why.
 UNJUDGED = "unjudged"
-INDEPENDENT = {UNJUDGED: "Independent draws are no chains."}
+INDEPENDENT = {UNJUDGED: "The draws are independent, and are not a Markov chain."}
 # A variable's attribute of this name holds advice to show if its chains have not mixed.
 ADVICE = "advice"
 # How many parameters one thread takes at a time, and how many are tested for separate modes.
@@ -48,7 +48,8 @@ class Diagnostics:
         nuts: Whether NUTS ran, so that there could have been divergences.
         separated: The parameters on which the chains sit in different modes.
         second_mode: Whether other starting values found a second mode, which all chains may miss.
-        failed_part: Whether one of the fits that were averaged over shock years did not converge.
+        failed_part: Whether a saved fit of an earlier release averaged fits over shock years, and
+            one of those did not converge.
         failed_reference: Whether a fit that was supplied as the reference did not converge.
     """
 
@@ -186,16 +187,15 @@ def diagnose(posterior: xr.Dataset, statistics: xr.Dataset) -> Diagnostics:
     separated = [names[i] for i in suspects if in_different_modes(rows[i][0][rows[i][1]])]
     divergences = int(statistics["diverging"].sum()) if "diverging" in statistics else 0
     unmixed = table.index[(table["rhat"] > MAX_RHAT) | (table["ess"] < MIN_ESS)]
-    variables = [posterior[name] for name in {label.split("[")[0] for label in unmixed}]
+    variables = [posterior[name] for name in sorted({label.split("[")[0] for label in unmixed})]
     notes = tuple(variable.attrs[ADVICE] for variable in variables if ADVICE in variable.attrs)
     has_chains = any(UNJUDGED not in values.attrs for values in posterior.data_vars.values())
+    n_draws = posterior.sizes["chain"] * posterior.sizes["draw"]
     return Diagnostics(
         table,
         divergences,
         notes=notes,
-        independent_draws=None
-        if has_chains
-        else posterior.sizes["chain"] * posterior.sizes["draw"],
+        independent_draws=None if has_chains else n_draws,
         nuts="diverging" in statistics,
         separated=tuple(separated),
         second_mode=bool(np.any(statistics.get("second_mode", 0))),

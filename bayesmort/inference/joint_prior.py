@@ -10,11 +10,8 @@ import xarray as xr
 from bayesmort.data.draws import SAMPLE
 from bayesmort.deferred import pm, pytensor
 from bayesmort.priors.builder import Builder
-from bayesmort.priors.prior import Prior
+from bayesmort.priors.prior import NamedPriors
 from bayesmort.priors.quantiles import log_density, quantile
-
-# For each parameter's name in the posterior, its prior and its dimensions.
-NamedPriors = Mapping[str, tuple[Prior, tuple[str, ...]]]
 
 
 class JointPrior(ABC):

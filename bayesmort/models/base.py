@@ -174,6 +174,7 @@ class Model(Spec, ABC):
         size = cells.values_per_draw
         rate = in_chunks(prior, size, lambda chunk: self.observation.rate(cells.predictor(chunk)))
         deaths = in_chunks(prior, size, lambda chunk: cells.deaths(chunk, rng), random=True)
+        # The rates are by the data's age groups, so parameters by single age need another name.
         if CELL_AGE in prior.dims and SINGLE_AGE not in prior.dims:
             prior = prior.rename(age=SINGLE_AGE)
         counted = count_bounds(plan.data)[0].notnull()

@@ -16,7 +16,7 @@ from bayesmort.inference.laplace.importance import HyperPosterior
 from bayesmort.inference.laplace.layout import Layout
 from bayesmort.inference.laplace.marginal import Marginal
 from bayesmort.likelihoods.base import Likelihood
-from bayesmort.priors.prior import Prior
+from bayesmort.priors.prior import NamedPriors, Prior
 from bayesmort.terms.assembly.prior import Assembly
 from bayesmort.terms.gaussian import GaussianTerm
 
@@ -35,7 +35,7 @@ class GaussianPart:
     observations: Observations
     likelihood: Likelihood
     priors: Mapping[str, Prior]
-    likelihood_priors: Mapping[str, tuple[Prior, tuple[str, ...]]]
+    likelihood_priors: NamedPriors
     with_trend: bool = False
 
     def assembly(self, extra_terms: Sequence[GaussianTerm] = ()) -> Assembly:

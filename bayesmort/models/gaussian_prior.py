@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from bayesmort.inference.joint_prior import JointPrior, NamedPriors, draw_parameters, log_densities
+from bayesmort.inference.joint_prior import JointPrior, draw_parameters, log_densities
+from bayesmort.priors.prior import NamedPriors
 from bayesmort.terms.assembly.prior import Assembly
 from bayesmort.terms.assembly.prior_draws import draw_effects, static_log_densities
 

@@ -69,11 +69,9 @@ def in_words(shocks: Shocks) -> str:
     """Describe the shock years for a printed model."""
     if isinstance(shocks, YearWeights):
         return ", ".join(f"{year} (weight {w:g})" for year, w in dict(shocks.weights).items())
-    return (
-        "from 2020, and those inferred from the data"
-        if shocks == "auto"
-        else str(list(shocks or ()))
-    )
+    if shocks == "auto":
+        return "from 2020, and those inferred from the data"
+    return str(list(_named(shocks)))
 
 
 def restricted_to(shocks: Shocks, kept: Iterable[int]) -> Shocks:
@@ -116,8 +114,7 @@ def term(shocks: Shocks, probabilities: np.ndarray, data: MortalityData, gaussia
     estimated = np.zeros(len(years), bool)
     if shocks == "auto":
         possible = (by_year > _LEAST_PROBABILITY) & ~in_pandemic(years)
-        at_the_end = np.logical_and.accumulate(possible[::-1])[::-1]
-        by_year = 1.0 * ((by_year > 0.5) | at_the_end)
+        by_year = 1.0 * ((by_year > 0.5) | _last_run(possible))
         estimated = gaussian & in_pandemic(years, LAST_ESTIMATED)
         # A war or another pandemic may have come since.
         estimated &= (years <= PANDEMIC[-1]) | (by_year == 0)
@@ -152,7 +149,7 @@ def warn_of_an_outlying_end(data: MortalityData, likelihood: Likelihood | None =
             observations = trimmed(observations)
         observed = observations.observed.any(0)
         is_shock = shock_probability(observations)[observed] > 0.5
-        in_last_run = np.logical_and.accumulate(is_shock[::-1])[::-1]
+        in_last_run = _last_run(is_shock)
         if in_last_run.any():
             years = observations.years[observed][in_last_run].tolist()
             name = population_name(population.deaths)
@@ -174,6 +171,11 @@ def _inferred(observations: Observations) -> np.ndarray:
     others = observations.without(years[in_pandemic(years, FADED)])
     inferred = with_both_sexes(shock_probability(others), others)
     return np.where(known & observations.observed_years, 1.0, inferred)
+
+
+def _last_run(marked: np.ndarray) -> np.ndarray:
+    """Keep only the marks that run without a break to the last year."""
+    return np.logical_and.accumulate(marked[::-1])[::-1]
 
 
 def _named(shocks: Shocks) -> dict[int, float]:

@@ -48,8 +48,7 @@ class Kernel(Spec, ABC):
         return KernelCovariance(self, parameters)
 
     def at(self, ages: Any, years: Any, hyper: Hyperparameters, xp: Any = np) -> Any:
-        """Return the covariance of two cells that lie `ages` apart in age and `years` apart in
-        time.
+        """Return the covariance of two cells that lie so many `ages` and `years` apart.
 
         `xp` is NumPy for arrays, or `pytensor.tensor` for graphs.
         """
@@ -140,9 +139,9 @@ class Stable(Kernel):
         distinct = ages + years > 0
         square = (ages / hyper["age_range"]) ** 2 + (years / hyper["year_range"]) ** 2
         smooth = xp.exp(-_power(square, hyper["power"] / 2, distinct))
-        return (
-            smooth + (hyper["nugget"] / hyper["scale"]) ** 2 * ~distinct if self.nugget else smooth
-        )
+        if not self.nugget:
+            return smooth
+        return smooth + (hyper["nugget"] / hyper["scale"]) ** 2 * ~distinct
 
 
 KERNELS: dict[str, Callable[[], Kernel]] = {

@@ -27,22 +27,22 @@ def add_path(
     loading_norm: Tensor | None = None,
     level: Tensor | None = None,
 ) -> Tensor:
-    """Add the vector `level + (start + stride * free) / gauge` to the PyMC model in context.
+    """Add the vector `level + (start + step_size * free) / loading_norm` to the PyMC model.
 
     `free` is the random vector, and satisfies `constraints @ free == 0`.
 
     Args:
         start: The values (..., n) at which sampling starts.
         constraints: The matrix (..., r, n) of r linear constraints.
-        stride: A typical size of the changes from `start`, so that `free` is of order one.
+        step_size: A typical size of the changes from `start`, so that `free` is of order one.
         inputs: The variables on which `logp` and `random` depend, by name.
         logp: A function from the vector and the inputs to the log density.
         random: A function from a generator, a shape and the inputs to prior draws.
         directions: A function from r, n and the inputs to a square root (..., m, n) of the prior's
             covariance, with which draws are conditioned on the constraints. Without it, `random`
             must satisfy the constraints itself.
-        gauge: The norm of the loading that multiplies the vector. The data determine the product of
-            the two, so sampling that product straightens a ridge. It changes the sampler's
+        loading_norm: The norm of the loading that multiplies the vector. The data determine their
+            product, so sampling that product straightens a ridge. It changes the sampler's
             coordinates, and not the distribution.
         level: A value (...) that is added to every element.
     """

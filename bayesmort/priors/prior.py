@@ -157,6 +157,9 @@ class Parameter:
             )
 
 
+# For each parameter's name in the posterior, its prior and its dimensions.
+NamedPriors = Mapping[str, tuple[Prior, tuple[str, ...]]]
+
 POSITIVE = (0.0, np.inf)
 UNIT = (0.0, 1.0)
 

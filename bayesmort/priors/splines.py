@@ -73,10 +73,9 @@ def spline_basis(
     Ages above `plateau` have none of their own: there the curve's last value fades towards zero.
     """
     if plateau is not None and ages[-1] > plateau:
-        younger = ages[: max(np.sum(ages <= plateau), 1)]
-        # A knot just before the end would leave the last value, which all older ages share, loose.
+        # With a knot just before the end, few deaths would set the value that older ages share.
         inner = [knot for knot in knots if knot < plateau - 5]
-        return faded(spline_basis(younger, inner), ages, plateau)
+        return faded(spline_basis(up_to(plateau, ages), inner), ages, plateau)
     infant = int(ages[0] == 0 and len(ages) > 1)
     older = ages[infant:].astype(float)
     inner = [knot for knot in knots if older[0] + 3 < knot < older[-1] - 3]
@@ -86,6 +85,11 @@ def spline_basis(
         older, np.r_[[older[0]] * 4, inner, [older[-1]] * 4], 3
     ).toarray()
     return linalg.block_diag(np.eye(infant), splines[:, splines.any(0)])
+
+
+def up_to(plateau: float, ages: np.ndarray) -> np.ndarray:
+    """Return the ages at which a curve has a shape of its own: at least the first one."""
+    return ages[: max(np.sum(ages <= plateau), 1)]
 
 
 def faded(rows: np.ndarray, ages: np.ndarray, plateau: float = PLATEAU) -> np.ndarray:

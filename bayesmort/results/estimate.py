@@ -13,8 +13,8 @@ from bayesmort import progress
 from bayesmort.actuarial.single_ages import shared_step, single_age_rates
 from bayesmort.actuarial.surface import Surface
 from bayesmort.data.draws import generator
-from bayesmort.data.labels import GRID, year_step
-from bayesmort.data.limits import LONGEST_HORIZON, MOST_DRAWS, check_draws_size
+from bayesmort.data.labels import GRID
+from bayesmort.data.limits import MOST_DRAWS, check_draws_size
 from bayesmort.data.mortality import MortalityData
 from bayesmort.display import as_html
 from bayesmort.errors import check_choice, check_count
@@ -37,7 +37,7 @@ class ClassicalRequest:
     intercept: bool
 
     @property
-    def shares(self) -> list[int]:
+    def paths_per_refit(self) -> list[int]:
         """The number of paths that each refit of a bootstrap gives."""
         groups = np.array_split(np.arange(self.draws), min(self.refits, self.draws))
         return [len(group) for group in groups]
@@ -51,13 +51,13 @@ class Futures:
         model: Turns the paths into a surface, over past and future years.
         paths: The simulated parameters, in one chain of as many draws as were requested.
         method: The procedure in words, with any approximation named.
-        known: Any constant data that the forecast should carry.
+        constant_data: Any constant data that the forecast should carry.
     """
 
     model: Forecaster
     paths: xr.Dataset
     method: str
-    known: xr.Dataset | None = None
+    constant_data: xr.Dataset | None = None
 
 
 # A paper's procedure for forecasting from its estimate. It must pickle, so that the estimate does.
@@ -141,10 +141,17 @@ class Estimate:
         """
         if self.procedure is None:
             raise TypeError("This estimate has no classical forecast. Use fit().forecast().")
-        check_count("horizon", horizon, 1, LONGEST_HORIZON)
+        options: dict[str, Any] = {
+            "draws": draws,
+            "bootstrap": bootstrap,
+            "refits": refits,
+            "orders": orders,
+            "intercept": bool(intercept),
+        }
+        seed, recorded = recorded_seed(seed)
+        recipe = Simulation(self, horizon, recorded, jump_off, None, long_term_rate, options)
         check_count("draws", draws, 1, MOST_DRAWS)
         check_count("refits", refits, 2)
-        check_choice("jump_off", jump_off, ("fitted", "observed"))
         if orders is not None:
             check_choice("orders", orders, ("given", "auto"))
         past = self.data.years
@@ -152,16 +159,13 @@ class Estimate:
         check_draws_size(
             "The forecast", draws, max(time_varying // len(past), 1), len(past) + horizon
         )
-        years = past[-1] + year_step(past) * np.arange(1, horizon + 1)
-        options: dict[str, Any] = {"draws": draws, "bootstrap": bootstrap, "refits": refits}
-        options |= {"orders": orders, "intercept": bool(intercept)}
-        seed, recorded = recorded_seed(seed)
-        recipe = Simulation(self, horizon, recorded, jump_off, None, long_term_rate, options)
-        request = ClassicalRequest(years, generator(seed), **options)
+        request = ClassicalRequest(recipe.years, generator(seed), **options)
         with threadpool_limits(1), progress.step("Simulating futures"):
             futures = self.procedure(self, request)
         paths = futures.paths.assign_attrs(method=futures.method)
-        future = Forecast(futures.model, self.data, paths, years, jump_off, futures.known)
+        future = Forecast(
+            futures.model, self.data, paths, recipe.years, jump_off, futures.constant_data
+        )
         return recipe.finish(future)
 
     def __repr__(self) -> str:

@@ -43,12 +43,14 @@ def chosen_years(data: MortalityData, shocks: np.ndarray, years: ArrayLike | Non
         chosen = np.union1d(shocks, data.years[data.years >= PANDEMIC[0]])
         return np.setdiff1d(chosen, pandemic_in_trend(data, shocks))
     wanted = np.ravel(years).tolist()
-    if (unknown := [year for year in wanted if year not in data.years.tolist()]) or not wanted:
+    unknown = [year for year in wanted if year not in data.years.tolist()]
+    if unknown or not wanted:
         raise DataError(
             f"The data have no year {unknown[0] if unknown else years!r}. Choose one or more of "
             f"the years {data.years[0]} to {data.years[-1]}."
         )
-    if len(in_trend := np.intersect1d(wanted, pandemic_in_trend(data, shocks))):
+    in_trend = np.intersect1d(wanted, pandemic_in_trend(data, shocks))
+    if len(in_trend):
         raise ValueError(
             f"The model takes {in_trend[0]} for trend, so it expects the pandemic's deaths too. "
             "Fit bm.DynamicTrend(), or name the years in the model's shocks=."
@@ -67,28 +69,30 @@ def observed_and_expected(
     exposure = data.exposure.sel(year=years).where(observed.notnull())
     domain = Domain.of(data)
 
-    def own_groups(some: xr.Dataset) -> xr.DataArray:
+    def in_data_groups(some: xr.Dataset) -> xr.DataArray:
         predictor = predictor_of(model, domain, model.without_shocks(some))
         return model.observation.rate(predictor(years)) * exposure
 
     later = data.later
     if later is None or not np.isin(later.years, years).any():
-        return observed, in_chunks(draws, exposure.size, own_groups)
+        return observed, in_chunks(draws, exposure.size, in_data_groups)
 
     covers = covering(later.ages, later.age_widths, data.ages)
     starts = np.where(covers.any(0), later.ages[covers.argmax(0)], data.ages)
     groups = xr.DataArray(starts, {"age": data.ages}, name="group")
 
-    def joined(own: xr.DataArray, of_later: xr.DataArray) -> xr.DataArray:
-        added = own.groupby(groups).sum(min_count=1).rename(group="age").transpose(*own.dims)
+    def joined(of_data: xr.DataArray, of_later: xr.DataArray) -> xr.DataArray:
+        """Add the data's age groups up to the later ones, and fill in the later counts."""
+        added = of_data.groupby(groups).sum(min_count=1).rename(group="age")
+        added = added.transpose(*of_data.dims)
         return added.fillna(of_later.reindex_like(added))
 
-    def later_groups(some: xr.Dataset) -> xr.DataArray:
+    def in_later_groups(some: xr.Dataset) -> xr.DataArray:
         rates = later_rates(model, data, model.without_shocks(some))
-        return joined(own_groups(some), rates * later.exposure.where(later.deaths.notnull()))
+        return joined(in_data_groups(some), rates * later.exposure.where(later.deaths.notnull()))
 
     cells = 3 * data.deaths[..., 0].size * (len(years) + len(later.years))
-    return joined(observed, later.deaths), in_chunks(draws, cells, later_groups)
+    return joined(observed, later.deaths), in_chunks(draws, cells, in_later_groups)
 
 
 def excess_deaths(
@@ -98,7 +102,7 @@ def excess_deaths(
     dims = [sum_over] if isinstance(sum_over, str) else list(sum_over)
     for dim in dims:
         check_choice("dimension", dim, list(map(str, observed.dims)))
-    excess = -expected + observed
+    excess = -expected + observed  # In this order, chain and draw stay the first dimensions.
     if dims:
         excess, expected = (values.sum(dims, min_count=1) for values in (excess, expected))
     if share:

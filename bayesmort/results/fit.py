@@ -16,12 +16,13 @@ from bayesmort.actuarial.surface import Surface
 from bayesmort.data.causes.counts import without_causes
 from bayesmort.data.domain import Domain
 from bayesmort.data.draws import SAMPLE, generator, in_blocks, in_chunks
-from bayesmort.data.limits import LONGEST_HORIZON, MOST_DRAWS, check_draws_size
+from bayesmort.data.labels import year_step
+from bayesmort.data.limits import MOST_DRAWS, check_draws_size
 from bayesmort.data.mortality import MortalityData
 from bayesmort.data.observations import Observations
 from bayesmort.deferred import pm
 from bayesmort.display import as_html
-from bayesmort.errors import check_choice, check_count
+from bayesmort.errors import check_count
 from bayesmort.inference.diagnostics import Diagnostics, diagnose
 from bayesmort.io.text import FilePath
 from bayesmort.results import excess
@@ -183,38 +184,12 @@ class Fit:
         seed, recorded = recorded_seed(seed)
         options = {"drift_years": drift_years, "shocks": shocks, "covariates": covariates}
         recipe = Simulation(self, horizon, recorded, jump_off, aftermath, long_term_rate, options)
-        check_count("horizon", horizon, 1, LONGEST_HORIZON)
-        check_choice("jump_off", jump_off, ("fitted", "observed"))
-        if not isinstance(aftermath, Aftermath | None):
-            raise TypeError(
-                f"aftermath takes bm.Aftermath(half_life=2) or the like, not {aftermath!r}."
-            )
+        self._check_forecast(horizon, drift_years, aftermath)
         constant_data = self.constant_data
-        observations = Observations.of(self.data)
-        if drift_years is not None:
-            check_count(
-                "drift_years",
-                drift_years,
-                observations.step,
-                observations.years[-1] - observations.years[0],
-            )
-        time_varying = sum(v.size for v in self.posterior.data_vars.values() if "year" in v.dims)
-        check_draws_size(
-            "The forecast",
-            time_varying // len(observations.years),
-            len(observations.years) + horizon,
-        )
-        years = observations.years[-1] + observations.step * np.arange(1, horizon + 1)
-        rng = generator(seed)
-        if aftermath and "shock_probability" not in constant_data:
-            raise ValueError(
-                "aftermath is a view of shock years, and this model has none. Fit with "
-                'shocks="auto" or name the years, or leave aftermath out.'
-            )
         request = ForecastRequest(
-            observations,
-            years,
-            rng,
+            Observations.of(self.data),
+            recipe.years,
+            generator(seed),
             drift_years,
             shocks,
             constant_data=constant_data,
@@ -223,12 +198,27 @@ class Fit:
         model = self.model.with_covariates(covariates) if covariates else self.model
         with progress.step("Simulating futures"):
             paths = model.extend(self.posterior, request)
-        future = Forecast(model, self.data, paths, years, jump_off, constant_data)
+        future = Forecast(model, self.data, paths, recipe.years, jump_off, constant_data)
         future.fit = self
         if aftermath:
             views = (f"after the last year's shock, {aftermath}",)
             future.surface = replace(future.surface, views=views)
         return recipe.finish(future)
+
+    def _check_forecast(
+        self, horizon: int, drift_years: int | None, aftermath: Aftermath | None
+    ) -> None:
+        """Refuse the options of a forecast that do not suit this fit."""
+        past = self.data.years
+        if drift_years is not None:
+            check_count("drift_years", drift_years, year_step(past), past[-1] - past[0])
+        time_varying = sum(v.size for v in self.posterior.data_vars.values() if "year" in v.dims)
+        check_draws_size("The forecast", time_varying // len(past), len(past) + horizon)
+        if aftermath and "shock_probability" not in self.constant_data:
+            raise ValueError(
+                "aftermath is a view of shock years, and this model has none. Fit with "
+                'shocks="auto" or name the years, or leave aftermath out.'
+            )
 
     def sum_causes(self) -> "Fit":
         """Return the fit of all causes of death together, which has the same `rates`."""
@@ -243,7 +233,10 @@ class Fit:
         kept = max(draws // sizes["chain"], 1)
         if kept >= sizes["draw"]:
             return self
-        idata = arviz_export.thinned(self.idata, self.data.deaths.size, kept)
+        positions = np.arange(kept) * sizes["draw"] // kept
+        idata = self.idata.map_over_datasets(
+            lambda group: group.isel(draw=positions, missing_dims="ignore")
+        )
         return Fit(self.model, self.data, idata, self._diagnostics)
 
     @property
@@ -298,11 +291,7 @@ class Fit:
         seeds = generator(seed).integers(2**31, size=10).tolist()
         futures = [self.forecast(1, one, shocks="shock" in self.posterior).rates for one in seeds]
         rates = xr.concat(futures, "draw").isel(year=0)
-        high = (
-            rates.quantile(level, SAMPLE)
-            .drop_vars("quantile")
-            .assign_coords(rates.isel(chain=0, draw=0, drop=True).coords)
-        )
+        high = rates.quantile(level, SAMPLE).drop_vars("quantile")
         rise = (high / rates.median(SAMPLE) - 1).rename("stress")
         return rise.assign_attrs(long_name=f"One-year {100 * level:g}% rise in the death rate")
 
@@ -335,10 +324,8 @@ class Fit:
         """
         check_count("prior_draws", prior_draws, 0, MOST_DRAWS)
         rng = generator(int(self.idata.attrs.get("seed", 0)) if seed is None else seed)
-        idata = arviz_export.thinned(self.idata, self.data.deaths.size, draws)
-        fit = self
-        if idata is not self.idata:
-            fit = Fit(self.model, self.data, idata)
+        fit = self.thinned(arviz_export.draws_to_keep(self.posterior, self.data.deaths.size, draws))
+        if fit is not self:
             prior_draws = min(prior_draws, fit.surface.n_draws)
         cells = CellDraws(self.model, self.data, fit.left_out if integrated else ())
         likelihood = self.model.observation
@@ -346,7 +333,7 @@ class Fit:
         if likelihood.needs_normalising:
             constant = likelihood.normalising_constant(fit.mean_rates())
         prior = self.model.prior_of_fit(self.data, self.idata)
-        return arviz_export.export(idata, cells, constant, prior, prior_draws, rng)
+        return arviz_export.export(fit.idata, cells, constant, prior, prior_draws, rng)
 
     def to_pymc(self) -> tuple["pm.Model", Any]:
         """Return a PyMC model and a trace, for `pm.sample_posterior_predictive` to draw `deaths`.

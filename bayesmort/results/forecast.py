@@ -1,6 +1,5 @@
 """A forecast: the user's interface to a surface of simulated future death rates."""
 
-import warnings
 from collections.abc import Sequence
 from copy import copy
 from functools import partial
@@ -26,7 +25,7 @@ from bayesmort.data.labels import GRID, Span
 from bayesmort.data.mortality import MortalityData
 from bayesmort.data.selection import select
 from bayesmort.display import as_html
-from bayesmort.errors import DataError, JumpOffWarning, check_choice
+from bayesmort.errors import DataError, JumpOffWarning, check_choice, warn_the_caller
 from bayesmort.io import spreadsheets
 from bayesmort.io.files import check_target
 from bayesmort.io.text import FilePath
@@ -96,7 +95,7 @@ class Forecast:
         if LAST_AGE in paths.attrs:
             self.surface = without_older_ages(self.surface, paths.attrs[LAST_AGE])
         if self.doubt:
-            warnings.warn(self.doubt, JumpOffWarning, stacklevel=3)
+            warn_the_caller(self.doubt, JumpOffWarning)
 
     @property
     def paths(self) -> xr.Dataset:

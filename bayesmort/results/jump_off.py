@@ -6,7 +6,6 @@ gap that the forecast's first intervals cover is not a miss. A correct model mis
 in twenty, and a population is flagged if chance cannot explain its number of misses.
 """
 
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -24,6 +23,7 @@ from bayesmort.data.draws import SAMPLE
 from bayesmort.data.mortality import MortalityData, informative, populations
 from bayesmort.data.observations import Observations
 from bayesmort.data.validity import first_cell, population_name
+from bayesmort.errors import warn_the_caller
 from bayesmort.inference.shock_years import shock_probability
 from bayesmort.likelihoods.base import Likelihood
 from bayesmort.results.forecaster import with_likelihood
@@ -50,10 +50,10 @@ def from_observed_rates(surface: Surface, likelihood: Likelihood, data: Mortalit
     with np.errstate(divide="ignore"):
         observed = likelihood.link(data.rates.isel(year=[-1]))
     if (unusable := ~np.isfinite(observed)).any():
-        warnings.warn(
+        warn_the_caller(
             f"{int(unusable.sum())} cells of the last year have no deaths or no data, the "
             f"first {first_cell(unusable)[1]}. They jump off from their fitted rates instead.",
-            stacklevel=4,
+            UserWarning,
         )
     last_year = data.years[-1]
     shift_of = partial(_shift, surface.source, likelihood, observed.where(~unusable))

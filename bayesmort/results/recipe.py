@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from math import ceil
 from typing import Any, Self
 
 import numpy as np
@@ -16,7 +17,9 @@ from bayesmort.actuarial.assumptions.long_term import LongTermRate
 from bayesmort.actuarial.surface import Surface
 from bayesmort.actuarial.views import CONVERGENCE_YEARS, Adjustment, View, long_term
 from bayesmort.data.draws import generator
-from bayesmort.errors import JumpOffWarning
+from bayesmort.data.labels import year_step
+from bayesmort.data.limits import LONGEST_HORIZON
+from bayesmort.errors import JumpOffWarning, check_choice, check_count
 from bayesmort.results import excess, trend
 from bayesmort.results.model_surface import surface_of
 from bayesmort.terms.shocks.aftermath import Aftermath
@@ -65,8 +68,8 @@ class Recipe:
         """Return `future`, made again with a longer horizon if it ends before this year."""
         if future.years[-1] >= year:
             return future
-        periods = -((future.surface.last_past_year - year) // future.surface.domain.step)
-        return self.remade(future, {"horizon": int(periods)})
+        periods = ceil((year - future.surface.last_past_year) / future.surface.domain.step)
+        return self.remade(future, {"horizon": periods})
 
     @property
     def stated_rate(self) -> LongTermRate | None:
@@ -85,7 +88,7 @@ class Recipe:
         )
 
     def in_words(self) -> dict[str, str]:
-        """Return the basis as plain sentences, by heading."""
+        """Return the basis as sentences, by heading."""
         words = self._parts_in_words()
         if self.views:
             words["Adjustments"] = "; ".join(view.description for view in self.views)
@@ -131,8 +134,20 @@ class Simulation(Recipe):
     options: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
+        check_count("horizon", self.horizon, 1, LONGEST_HORIZON)
+        check_choice("jump_off", self.jump_off, ("fitted", "observed"))
+        if not isinstance(self.aftermath, Aftermath | None):
+            raise TypeError(
+                f"aftermath takes bm.Aftermath(half_life=2) or the like, not {self.aftermath!r}."
+            )
         if self.long_term_rate is not None:
             object.__setattr__(self, "long_term_rate", LongTermRate.of(self.long_term_rate))
+
+    @property
+    def years(self) -> np.ndarray:
+        """The future years."""
+        past = self.fit.data.years
+        return past[-1] + year_step(past) * np.arange(1, self.horizon + 1)
 
     def changed(self, **parts: Any) -> Self:
         recipe = super().changed(**parts)
@@ -182,8 +197,12 @@ class Simulation(Recipe):
 
     def _central(self) -> Any:
         """Return the forecast whose random steps are all at their centres, before any view."""
-        fit = self.fit if self.is_classical else self.fit.thinned(_TREND_DRAWS)
-        options = {**self.options, **(_CLASSICAL_TREND if self.is_classical else {"shocks": False})}
+        if self.is_classical:
+            fit = self.fit
+            options = {**self.options, **_CLASSICAL_TREND}
+        else:
+            fit = self.fit.thinned(_TREND_DRAWS)
+            options = {**self.options, "shocks": False}
         parts: dict[str, Any] = {"jump_off": "fitted", "long_term_rate": None, "views": ()}
         return replace(self, fit=fit, seed=trend.Centres(), options=options, **parts).build()
 
@@ -230,24 +249,28 @@ class Simulation(Recipe):
     def _parts_in_words(self) -> dict[str, str]:
         data = self.fit.data
         model = str(self.fit.model).partition("\n")[0]
+        long_term_rate = "none is set, so the model's own trend continues"
+        if self.long_term_rate is not None:
+            rate = self.long_term_rate.in_words()
+            long_term_rate = f"{rate}, reached within {CONVERGENCE_YEARS} years"
         return {
             "Base table": f"the {self.jump_off} death rates of {data.years[-1]}",
             "Improvements": f"those forecast by a model ({model}) from the deaths of "
             f"{data.years[0]} to {data.years[-1]}",
-            "Long-term rate": "none is set, so the model's own trend continues"
-            if self.long_term_rate is None
-            else f"{self.long_term_rate.in_words()}, reached within {CONVERGENCE_YEARS} years",
+            "Long-term rate": long_term_rate,
             **self._shocks_in_words(),
         }
 
     def _shocks_in_words(self) -> dict[str, str]:
-        years = np.empty(0, int) if self.is_classical else self.fit.shock_years
-        if not self.is_classical and len(excess.pandemic_in_trend(self.fit.data, years)):
+        if self.is_classical:
+            return {}
+        years = self.fit.shock_years
+        if len(excess.pandemic_in_trend(self.fit.data, years)):
             return {"Pandemic": "the model takes the years of COVID-19 for a part of its trend"}
         if not len(years):
             return {}
         runs = np.split(years, np.flatnonzero(np.diff(years) > 1) + 1)
-        spans = (" to ".join(map(str, dict.fromkeys(run[[0, -1]]))) for run in runs)
+        spans = [f"{run[0]} to {run[-1]}" if len(run) > 1 else str(run[0]) for run in runs]
         words = f"the excess deaths of {listed(spans)} are kept out of the trend"
         aftermath = self.aftermath or self.fit.model.aftermath
         if aftermath and years[-1] == self.fit.data.years[-1]:

@@ -13,7 +13,8 @@ from bayesmort.priors.kernels import KERNELS, Kernel
 from bayesmort.priors.prior import Hyperparameters, Prior, lognormal
 from bayesmort.terms.gaussian import Cells, DynamicTerm, Labels
 
-# The covariance over age of one year's lasting steps. Saved fits rest on it.
+# The covariance over age of one year's lasting steps. Saved fits do not hold it, so it must
+# not change.
 LASTING_STEPS = splines.AgeCovariance(
     {0.01: 0.3, 3.5: 1, 30: 0.45}, constant=0.6, profile={0: 3, 25: 3.6, 60: 0.9, 100: 1}
 )

@@ -47,6 +47,14 @@ class Cells:
         """The number of years in a period."""
         return year_step(self.years)
 
+    def design_by_age(self, by_year: np.ndarray) -> np.ndarray:
+        """Return the design of one free age pattern for each column of `by_year` (year, column).
+
+        The values run over the ages within each column.
+        """
+        design = np.eye(len(self.ages), dtype=bool)[:, None, None] * by_year[..., None]
+        return design.reshape(len(self.ages), len(self.years), -1)
+
 
 @dataclass(frozen=True)
 class GaussianTerm(Term):

@@ -8,7 +8,7 @@ import xarray as xr
 
 from bayesmort.inference.diagnostics import INDEPENDENT
 from bayesmort.inference.run import Settings
-from bayesmort.priors.prior import Parameter, Prior
+from bayesmort.priors.prior import NamedPriors, Parameter, Prior
 from bayesmort.priors.quantiles import quantile
 
 # The value of each hyperparameter, by name.
@@ -29,9 +29,7 @@ class Coordinates:
         size: The length of a point.
     """
 
-    def __init__(
-        self, priors: Mapping[str, tuple[Prior, tuple[str, ...]]], sizes: Mapping[str, int]
-    ) -> None:
+    def __init__(self, priors: NamedPriors, sizes: Mapping[str, int]) -> None:
         self._priors = {name: prior for name, (prior, _) in priors.items()}
         self._dims = {name: dims for name, (_, dims) in priors.items()}
         self.places: dict[str, np.ndarray] = {}

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from bayesmort.inference.laplace.arrow import Design, dense_if_full
-from bayesmort.terms.assembly.effects import Effect, observed_variables
+from bayesmort.terms.assembly.effects import Effect
 from bayesmort.terms.assembly.prior import Assembly
 from bayesmort.terms.gaussian import DynamicTerm
 
@@ -125,28 +125,14 @@ class Layout:
 
     def variables(self, latent: np.ndarray) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
         """Turn (latent value, draw) into each named variable's dimensions and (draw, ...)."""
-        assembly = self.assembly
-        variables = {}
-        for effect in assembly.effects:
-            term = effect.term
-            labels = term.labels(assembly.cells)
-            dims = (*effect.dims, *labels)
-            shape = (latent.shape[1], *assembly.shape(effect.dims), *map(len, labels.values()))
+        variables: dict[str, tuple[tuple[str, ...], np.ndarray]] = {}
+        for effect in self.assembly.effects:
             index = np.array([copy.index for copy in self.blocks if copy.effect == effect])
-            values = latent[index].transpose(3, 0, 2, 1)  # (draw, copy, element, period)
-            if not isinstance(term, DynamicTerm):
-                mean, stretch, basis = assembly.values[effect]
-                static = mean + stretch * (values[..., 0] @ basis.T)
-                variables[effect.name()] = dims, static.reshape(shape)
-                continue
-            # States are the largest arrays of a fit, so they are kept in single precision.
-            paths = np.split(values.astype(np.float32), len(term.variables), axis=2)
-            observed = observed_variables(term, assembly.cells)
-            for name, path in zip(term.variables, paths, strict=True):
-                if name in observed:
-                    variables[effect.name(name)] = (*dims, "year"), path.reshape(*shape, -1)
-                else:
-                    variables[effect.name(name)] = dims, path[..., -1].reshape(shape)
+            states = latent[index].transpose(3, 0, 2, 1)  # (draw, copy, element, period)
+            if isinstance(effect.term, DynamicTerm):
+                # These are the largest arrays of a fit, so they are kept in single precision.
+                states = states.astype(np.float32)
+            variables |= self.assembly.variables(effect, states)
         return variables
 
     def _copies_of(self, effect: Effect) -> list[EffectCopy]:

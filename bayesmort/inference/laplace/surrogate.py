@@ -156,8 +156,8 @@ def _shares(derivatives: Derivatives, slopes: np.ndarray) -> np.ndarray:
     is_scale = signal > 0
     shares = np.zeros_like(information)
     np.divide(information, np.outer(signal, slopes), shares, where=np.outer(is_scale, is_scale))
-    is_own = np.eye(len(signal), dtype=bool)
-    shares[(shares < _SMALLEST_SHARE) & ~is_own | (shares < 0)] = 0
+    diagonal = np.eye(len(signal), dtype=bool)
+    shares[(shares < _SMALLEST_SHARE) & ~diagonal | (shares < 0)] = 0
     shares /= np.maximum(shares.sum(1, keepdims=True), 1) + _LEAST_NOISE
     # A scale governs many values, and the best observed ones set the likelihood's shape. These are
     # their shares, if the values' shares fall off geometrically.

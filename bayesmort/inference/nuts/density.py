@@ -30,7 +30,7 @@ class Density:
         start: The model's initial point.
         shapes: The shape of each free variable within a point.
         tape: The instructions that compute the log density and its gradient.
-        lacking: The names of the operations that the tape has no rule for, and leaves to PyTensor.
+        unsupported_ops: The names of the operations that the tape leaves to PyTensor.
         scales: For each scale parameter, a list of index arrays: the scale's coordinates, and then
             those of each coefficient in the mean of the prior that it scales.
         hyper: The coordinates of the hyperparameters: the scales, their coefficients, and all other

@@ -1,13 +1,12 @@
 """Sample a density by NUTS, check the chains, and sample again with more effort if they fail."""
 
-import warnings
 from typing import NamedTuple
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from bayesmort import progress
-from bayesmort.errors import PerformanceWarning
+from bayesmort.errors import PerformanceWarning, warn_the_caller
 from bayesmort.inference.diagnostics import MAX_RHAT, diagnose
 from bayesmort.inference.nuts import chains
 from bayesmort.inference.nuts.density import Density
@@ -62,11 +61,10 @@ def sample(
             steps are smaller from the first run on.
     """
     if unsupported := ", ".join(density.unsupported_ops):
-        warnings.warn(
+        warn_the_caller(
             f"The default sampler has no rule for {unsupported}, so it leaves that "
             "part of the model to PyTensor. The posterior is the same, but sampling is slower.",
             PerformanceWarning,
-            stacklevel=1,
         )
     if target is None:
         # The matrices are small, so threads cost time; they also make sums depend on the machine.
@@ -76,7 +74,7 @@ def sample(
     kept = settings.draws * settings.chains
     required_ess = least_ess or kept / 4
     is_large = target.size + extra_parameters > _MANY_PARAMETERS
-    least_accept = settings.target_accept if nearly_normal else _stricter(settings.target_accept, 2)
+    least_accept = settings.target_accept if nearly_normal else stricter(settings.target_accept, 2)
     usual = _Effort(_TREE_DEPTH, 2 if is_large else 1, least_accept)
     depth, thin, accept = usual
     if has_many_populations:
@@ -120,7 +118,7 @@ def sample(
         length = statistics["step_size"].mean() * 2**depth
         if depth < _TREE_DEPTH and (slow or length < _SHORTEST_TRAJECTORY):
             depth, thin, _ = usual
-            accept = _stricter(accept, 4) if diagnostics.divergences else usual.target_accept
+            accept = stricter(accept, 4) if diagnostics.divergences else usual.target_accept
             continue
         if not diagnostics.divergences and (not slow or thin == _MAX_THINNING):
             break
@@ -128,7 +126,7 @@ def sample(
         if statistics["n_steps"].mean() * thin > _MAX_STEPS_TO_RETRY and not nearly_converged:
             break
         if diagnostics.divergences:
-            accept = _stricter(accept, 4)
+            accept = stricter(accept, 4)
         # Divergences slow a chain by themselves, so the first retry only takes smaller steps.
         if slow and (runs > 1 or not diagnostics.divergences):
             factor = np.ceil(0.35 * kept / diagnostics.min_ess)
@@ -146,10 +144,10 @@ def _short(long_steps: bool, accept: float) -> _Effort:
     if long_steps:
         return _Effort(3, 1, accept)
     # Fifteen of the usual steps would go too far, so they are made a little smaller.
-    return _Effort(4, 1, _stricter(accept, 2))
+    return _Effort(4, 1, stricter(accept, 2))
 
 
-def _stricter(accept: float, factor: float) -> float:
+def stricter(accept: float, factor: float) -> float:
     """Return the target acceptance rate that has `factor` times fewer rejections."""
     return 1 - (1 - accept) / factor
 

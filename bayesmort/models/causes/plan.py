@@ -34,12 +34,12 @@ def joined(total: xr.Dataset, shares: xr.Dataset) -> xr.Dataset:
 
 def separated(draws: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset]:
     """Return the two Datasets that `joined` took."""
-    own = names_by_cause(draws)
+    by_cause = names_by_cause(draws)
     common = {"year", *draws[PREFIX + _BY_POPULATION].dims}
-    shares = draws.drop_vars(draws.variables.keys() - {*own, *common})
+    shares = draws.drop_vars(draws.variables.keys() - {*by_cause, *common})
     present = map(str, {*shares.variables, *shares.dims})
     names = {name: name.removeprefix(PREFIX) for name in present if name.startswith(PREFIX)}
-    return draws.drop_vars(own), shares.rename(names | {CAUSE: NAME})
+    return draws.drop_vars(by_cause), shares.rename(names | {CAUSE: NAME})
 
 
 @dataclass(frozen=True, eq=False)

@@ -85,9 +85,7 @@ class Reclassification(StaticTerm):
         return {"reclassified": np.array(self.years), "age": cells.ages}
 
     def design(self, cells: Cells) -> np.ndarray:
-        is_before = np.less.outer(cells.years, self.years)
-        each = np.eye(len(cells.ages), dtype=bool)[:, None, None] & is_before[..., None]
-        return each.reshape(*each.shape[:2], -1)
+        return cells.design_by_age(np.less.outer(cells.years, self.years))
 
     def basis(self, cells: Cells) -> np.ndarray:
         return np.kron(np.eye(len(self.years)), splines.spline_basis(cells.ages))

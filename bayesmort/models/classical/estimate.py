@@ -1,6 +1,5 @@
 """The classical estimate of an age-period-cohort model, as labelled arrays."""
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -78,12 +77,11 @@ def estimate(
             for _, population in populations(data)
         ]
     if not all(solution.converged for solution in [*specific, *common]):
-        warnings.warn(
+        warn_the_caller(
             "The likelihood was still rising when the search stopped, so it may have no maximum. "
             "The usual causes are ages with hardly any deaths, and a cohort term in a model with "
             'an estimated loading. Select fewer ages, pass method="penalised", or use fit().',
             ConvergenceWarning,
-            stacklevel=3,
         )
     if any(solution.no_maximum for solution in specific):
         warn_the_caller(

@@ -10,12 +10,8 @@ import xarray as xr
 from bayesmort import progress
 from bayesmort.data.draws import SAMPLE
 from bayesmort.data.labels import GRID
-from bayesmort.data.mortality import (
-    MortalityData,
-    populations,
-    refuse_censored,
-)
-from bayesmort.errors import ConvergenceWarning, check_choice
+from bayesmort.data.mortality import MortalityData, populations, refuse_censored
+from bayesmort.errors import ConvergenceWarning, check_choice, warn_the_caller
 from bayesmort.inference.classical import bootstrap
 from bayesmort.models.base import Model
 from bayesmort.models.classical import indices
@@ -61,7 +57,7 @@ class Extrapolation:
         paths = [projected.paths]
         if request.bootstrap:
             fits = self._refits(estimate, request)
-            pairs = zip(fits, request.shares, strict=True)
+            pairs = zip(fits, request.paths_per_refit, strict=True)
             paths = [indices.project(terms, fit, request, count).paths for fit, count in pairs]
             steps.append(
                 f"a bootstrap of {len(fits)} refits to {bootstrap.KINDS[request.bootstrap]}"
@@ -80,17 +76,18 @@ class Extrapolation:
 
     def _refits(self, estimate: Estimate, request: ClassicalRequest) -> list[Estimate]:
         fits = []
-        count = len(request.shares)
+        count = len(request.paths_per_refit)
         with (
             progress.step("Refitting", count) as step,
             warnings.catch_warnings(record=True) as caught,
         ):
             warnings.simplefilter("always", ConvergenceWarning)
-            for step.done in range(count):
+            for _ in range(count):
                 fits.append(self.refit(_resampled(estimate, request)))
+                step.done += 1
         if caught:
             message = f"{len(caught)} of the bootstrap's {count} refits warned. {caught[0].message}"
-            warnings.warn(message, caught[0].category, stacklevel=4)
+            warn_the_caller(message, caught[0].category)
         return fits
 
 

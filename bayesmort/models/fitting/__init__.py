@@ -1,1 +1,1 @@
-"""Running a compiled model: separate fits, averages over shock years, and the final `Fit`."""
+"""Running a compiled model: the checks of its data, separate fits, and the final `Fit`."""

@@ -32,13 +32,12 @@ from bayesmort.models.grammar.term_checks import check_populations, check_terms,
 from bayesmort.models.grammar.term_list import TermList, extend_indices
 from bayesmort.models.shock_option import Shocks
 from bayesmort.priors.dynamics.arima import ARIMA, RandomWalk
-from bayesmort.priors.prior import Parameter, Prior
+from bayesmort.priors.prior import NamedPriors, Parameter, Prior
 from bayesmort.results.estimate import Estimate
 from bayesmort.results.forecaster import Predictor
 from bayesmort.terms.age import Age
 from bayesmort.terms.assembly import futures
-from bayesmort.terms.assembly.effects import effects_in
-from bayesmort.terms.assembly.prior import Assembly
+from bayesmort.terms.assembly.effects import effects_in, effects_of, hyperparameter_priors
 from bayesmort.terms.base import ForecastRequest, Term
 from bayesmort.terms.bilinear.base import BilinearTerm
 from bayesmort.terms.bilinear.indexed import Indexed
@@ -135,7 +134,7 @@ class AgePeriodCohort(Model):
             parameters[name] = Parameter.of(suggested[0], default.support) if suggested else default
             if any(term.pool for term in terms.gaussian):
                 parameters[DEPARTURE + name] = replace(parameters[name], default=f"as {name}")
-        if self.shocks == "auto" and not terms.bilinear:
+        if self._estimates_pandemic:
             parameters |= Shock(pandemic=tuple(PANDEMIC)).parameters()
         return parameters
 
@@ -164,13 +163,14 @@ class AgePeriodCohort(Model):
 
     def priors_in_posterior(self, data: MortalityData) -> dict[str, Prior]:
         shock = self._shock(np.zeros(len(data.years)), data)
-        assembly = Assembly(
-            [*self.term_list.gaussian, *([shock] if shock.pandemic else [])],
-            Observations.of(data, self.cell_exposure(data)),
-            dict(self.priors),
-            self.observation.link,
-        )
-        priors = assembly.priors | self._likelihood_priors(data)
+        terms = list(self.term_list.gaussian)
+        if shock.pandemic:
+            terms.append(shock)
+        sizes = {dim: data.deaths.sizes[dim] for dim in data.population_dims}
+        priors = {
+            **hyperparameter_priors(effects_of(terms, sizes), dict(self.priors)),
+            **self._likelihood_priors(data),
+        }
         return {name: prior for name, (prior, _) in priors.items()}
 
     def without_empty_ages(self, data: MortalityData) -> MortalityData:
@@ -207,7 +207,6 @@ class AgePeriodCohort(Model):
             group: Wider data that give the shared terms, in place of the pool. They are added up
                 over their countries, and may start earlier and end in another year.
         """
-        terms = self.term_list.bilinear
         if names := [t.name for t in self.terms if not isinstance(t, BilinearTerm | Aftermath)]:
             raise TypeError(
                 f"{self.name} has no classical estimate: only their priors tell its Gaussian terms "
@@ -219,6 +218,7 @@ class AgePeriodCohort(Model):
             raise ValueError(f"{self.name} has no shared terms to take from a group. Use LiLee.")
 
         reviewed = reviewed_for(self, data)
+        # A group with the data's ages loses the same empty ones. Any other is refused below.
         if group is not None and np.array_equal(getattr(group, "ages", ()), data.ages):
             group = group.sel(age=reviewed.ages)
         data = self._usable(reviewed, has_group=group is not None)
@@ -226,6 +226,12 @@ class AgePeriodCohort(Model):
         if group is not None:
             group = pooled_group(group, data, self.shocks)
 
+        procedure = self._classical_procedure(method, group)
+        return replace(procedure.refit(data), procedure=procedure)
+
+    def _classical_procedure(self, method: str, group: MortalityData | None) -> Extrapolation:
+        """Return the procedure that makes the classical estimate, and forecasts from it."""
+        terms = self.term_list.bilinear
         likelihood = self.likelihood
         if self.robust and LIKELIHOODS[likelihood].parameters:
             likelihood = "poisson"
@@ -233,11 +239,10 @@ class AgePeriodCohort(Model):
         refit = partial(estimate, classical, terms, method, group)
         # Fields and median polish are Debón et al.'s models, which select their ARIMA orders.
         orders = "auto" if (self.field or self.robust) and self.index == _WALK else "given"
-        kriged = self.field and replace(self.field, lasting=False)
-        procedure = Extrapolation(
+        kriged = replace(self.field, lasting=False) if self.field else None
+        return Extrapolation(
             replace(classical, field=kriged), terms, kriged, refit, METHODS[method], orders
         )
-        return replace(refit(data), procedure=procedure)
 
     def predictor(self, draws: xr.Dataset) -> Predictor:
         return age_groups.on_groups(self.term_list.predictor(draws), draws)
@@ -302,7 +307,13 @@ class AgePeriodCohort(Model):
         return self.compile(data).model_of_deaths()
 
     @property
+    def _estimates_pandemic(self) -> bool:
+        """Whether the excess of COVID-19 follows an estimated course, not independent shocks."""
+        return self.shocks == "auto" and not self.term_list.bilinear
+
+    @property
     def _listed_terms(self) -> list[Term]:
+        """The terms and any field. `SmoothAge` becomes `Age` if the model needs the age groups."""
         terms = [*self.terms, self.field] if self.field else list(self.terms)
         needs_groups = self.likelihood == "binomial" or any(
             isinstance(term, Indexed)
@@ -320,7 +331,7 @@ class AgePeriodCohort(Model):
         fewest_ages = max(periods + 1, 2)
         fewest_years = max(periods + 1, self.fewest_years)
         # Where the pandemic's course is estimated, its years still say something of the trend.
-        shocks = None if self.shocks == "auto" and not self.term_list.bilinear else self.shocks
+        shocks = None if self._estimates_pandemic else self.shocks
         data = usable(data, self.observation, fewest_ages, fewest_years, shocks, self.joint)
         if self.joint:
             check_populations(self.term_list.all, data.population_dims)
@@ -361,7 +372,7 @@ class AgePeriodCohort(Model):
         gaussian = not self.term_list.bilinear
         return shock_option.term(self.shocks, probabilities, data, gaussian)
 
-    def _likelihood_priors(self, data: MortalityData) -> dict[str, tuple[Prior, tuple[str, ...]]]:
+    def _likelihood_priors(self, data: MortalityData) -> NamedPriors:
         """Return the prior and the dimensions of each of the likelihood's parameters."""
         chosen = dict(self.priors)
         # With a field the populations share these parameters, as they do the field's own.

@@ -20,7 +20,7 @@ from bayesmort.models.gaussian_prior import GaussianPrior
 from bayesmort.models.grammar import orthogonalize, ridges
 from bayesmort.models.grammar.term_list import TermList
 from bayesmort.priors.builder import Builder, Tensor, build_model
-from bayesmort.priors.prior import Prior
+from bayesmort.priors.prior import NamedPriors
 from bayesmort.terms.assembly import graph
 from bayesmort.terms.assembly.prior import Assembly
 from bayesmort.terms.exposure_error import ExposureError
@@ -44,7 +44,7 @@ class TermsProblem(Problem):
     data: MortalityData
     terms: TermList
     likelihood: Likelihood
-    likelihood_priors: dict[str, tuple[Prior, tuple[str, ...]]]
+    likelihood_priors: NamedPriors
     shock: Shock
 
     def declare(self, builder: Builder) -> None:

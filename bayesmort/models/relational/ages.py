@@ -9,8 +9,8 @@ from bayesmort.ages.ungrouping import Ungrouping, log_years_lived
 
 # The name of a coordinate on a posterior's ages, which holds each group's width.
 WIDTH = "age_width"
-# A typical log ratio.
-_STEP = 0.1
+# The size of log ratio at which its effect on a group's rate is measured.
+_TYPICAL_LOG_RATIO = 0.1
 
 
 def extended(
@@ -49,7 +49,8 @@ def interpolation(ages: xr.DataArray) -> xr.DataArray:
     points = np.append(deaths @ single / deaths.sum(1), single[-1] + 1)
     weights = [np.interp(single, points, one) for one in np.eye(len(ages), len(points))]
     # Where mortality is lower, the people in a wide group are older, which hides part of the ratio.
-    shown = (groups.log_means(usual + _STEP) - groups.log_means(usual - _STEP)) / (2 * _STEP)
+    step = _TYPICAL_LOG_RATIO
+    shown = (groups.log_means(usual + step) - groups.log_means(usual - step)) / (2 * step)
     return xr.DataArray(np.transpose(weights) / shown, {"age": single}, ("age", "group"))
 
 

@@ -9,11 +9,7 @@ import xarray as xr
 
 from bayesmort.actuarial.surface import with_ages
 from bayesmort.data.draws import SAMPLE, in_chunks, on_grid
-from bayesmort.data.mortality import (
-    MortalityData,
-    refuse_later,
-    with_all_years,
-)
+from bayesmort.data.mortality import MortalityData, refuse_later, with_all_years
 from bayesmort.data.observations import Observations
 from bayesmort.data.review import require_observations, to_oldest_with_data
 from bayesmort.deferred import pm
@@ -80,7 +76,17 @@ class Relational(Composite):
     counts_prefix = "reference_"
 
     def __post_init__(self) -> None:
-        reference = self.reference
+        self._set_reference(self.reference)
+        model = self.reference_model
+        if not (isinstance(model, Model) and model.observation.of_counts):
+            raise TypeError("The reference needs a model of deaths, such as bm.DynamicTrend().")
+        if isinstance(model, Relational):
+            raise TypeError("A reference cannot be relational itself. For levels, use bm.Nested.")
+        self.set_fields(terms=_checked_terms(self.terms))
+        super().__post_init__()
+
+    def _set_reference(self, reference: Any) -> None:
+        """Store the user's reference in a form that can be saved, with its model as `common`."""
         if (isinstance(reference, Fit) or is_table(reference)) and self.common:
             raise ValueError("A fit or a table needs no model. Leave common out.")
         if isinstance(reference, Fit):
@@ -101,18 +107,6 @@ class Relational(Composite):
                 f"{type(reference).__name__}. Fit data first, or join them to the rest with "
                 "bm.concat."
             )
-        if not (
-            isinstance(self.reference_model, Model) and self.reference_model.observation.of_counts
-        ):
-            raise TypeError("The reference needs a model of deaths, such as bm.DynamicTrend().")
-        if isinstance(self.common, Relational):
-            raise TypeError("A reference cannot be relational itself. For levels, use bm.Nested.")
-        terms = tuple(self.terms) if isinstance(self.terms, Sequence) else ()
-        if not terms or any(not isinstance(t, GaussianTerm) or isinstance(t, Age) for t in terms):
-            raise TypeError("terms takes a list of Gaussian terms, such as [bm.Ratio()].")
-        self.set_fields(terms=tuple(map(_with_fade, terms)))
-        check_terms(self.terms)
-        super().__post_init__()
 
     @property
     def observation(self) -> Likelihood:
@@ -419,6 +413,14 @@ class Relational(Composite):
         )
 
 
-def _with_fade(term: GaussianTerm) -> GaussianTerm:
-    """Let a rating factor fade at old ages, as the ratio does, unless it has a profile."""
-    return replace(term, profile=FADE) if isinstance(term, Factor) and not term.profile else term
+def _checked_terms(terms: Any) -> tuple[GaussianTerm, ...]:
+    """Check a user's terms. A rating factor with no profile fades at old ages, as a ratio does."""
+    terms = terms if isinstance(terms, Sequence) else ()
+    if not terms or any(not isinstance(t, GaussianTerm) or isinstance(t, Age) for t in terms):
+        raise TypeError("terms takes a list of Gaussian terms, such as [bm.Ratio()].")
+    faded = tuple(
+        replace(term, profile=FADE) if isinstance(term, Factor) and not term.profile else term
+        for term in terms
+    )
+    check_terms(faded)
+    return faded

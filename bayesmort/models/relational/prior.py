@@ -31,10 +31,10 @@ class KnownReference(JointPrior):
 
 
 def prior_of(
-    plan: TwoStages, ratio: GaussianPart, label: Callable[[xr.Dataset, xr.Dataset], xr.Dataset]
+    plan: TwoStages, ratio: GaussianPart, complete: Callable[[xr.Dataset, xr.Dataset], xr.Dataset]
 ) -> JointPrior:
-    """Return the joint prior. `label` completes the ratios' draws, given the reference's."""
+    """Return the joint prior. `complete` labels the ratios' draws, given the reference's."""
     is_fitted_here = isinstance(plan.reference, SeparateFits)
     reference = plan.reference.prior() if is_fitted_here else KnownReference(plan.reference)
     ratios = GaussianPrior(ratio.assembly(), ratio.likelihood_priors)
-    return CompositePrior(plan.model, reference, ratios, label)
+    return CompositePrior(plan.model, reference, ratios, complete)

@@ -21,7 +21,7 @@ from bayesmort.inference.laplace.scoring import find_mode
 from bayesmort.inference.run import Run, Settings
 from bayesmort.models.gaussian_part import GaussianPart
 
-# So many populations fix a few shared hyperparameters well enough, and more would only cost time.
+# This many populations fix a few shared hyperparameters well enough, and more would only cost time.
 MOST_LEARNT_FROM = 50
 _SMALLEST_BATCH = 10
 _MOST_BATCHES = 32

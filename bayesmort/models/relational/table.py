@@ -164,9 +164,8 @@ class StandardTable(Model):
                 "A standard table has no shocks and no drift. Leave those options out."
             )
         last_year = int(self._closed["year"][-1]) if "year" in self._closed.dims else 0
-        if not self.projected and last_year < min(
-            request.years[-1], request.years[0] + _YEARS_AHEAD
-        ):
+        needed = min(request.years[-1], request.years[0] + _YEARS_AHEAD)
+        if not self.projected and last_year < needed:
             raise ValueError(
                 f"The reference is a standard table, and {self.improvement}, so a forecast would "
                 "undervalue pensions. Fit again with its improvements, as in "
@@ -197,14 +196,15 @@ class StandardTable(Model):
         table = self._closed
         sexes = np.ravel(data.deaths.coords.get("sex", "unknown")).tolist()
         if "sex" in table.dims:
-            own = table["sex"].values.tolist()
+            covered = table["sex"].values.tolist()
         elif self.sex in ("female", "male") and "sex" in data.deaths.coords:
-            own, sexes = [self.sex], [sex_named(sex) for sex in sexes]
+            covered = [self.sex]
+            sexes = [sex_named(sex) for sex in sexes]
         else:
             return
-        if set(sexes) - set(own):
+        if set(sexes) - set(covered):
             raise DataError(
-                f"{_NAME} is for {' and '.join(own)} lives, but the data's sex is "
+                f"{_NAME} is for {' and '.join(covered)} lives, but the data's sex is "
                 f"{' and '.join(sexes)}. Give the table of that sex, or one for each, as in "
                 "bm.read_xtbml({'female': ..., 'male': ...})."
             )

@@ -7,11 +7,12 @@ import xarray as xr
 
 from bayesmort.data.draws import SAMPLE
 from bayesmort.data.labels import GRID
-from bayesmort.inference.joint_prior import JointPrior, NamedPriors, draw_parameters, log_densities
+from bayesmort.inference.joint_prior import JointPrior, draw_parameters, log_densities
 from bayesmort.inference.problem import Problem
 from bayesmort.papers.geometric import box_cox, bumps, stages
 from bayesmort.papers.geometric.priors import FIELD, RESIDUAL, TrendPrior
 from bayesmort.papers.geometric.target import Units
+from bayesmort.priors.prior import NamedPriors
 from bayesmort.terms.assembly.prior import Assembly
 from bayesmort.terms.assembly.prior_draws import draw_effects
 

@@ -74,12 +74,12 @@ class TrendPrior:
             "bump_year": geometry.peak_ranges[1],
             "age_pole": poles,
         }
-        self.named = {
-            name: chosen.get(name)
-            or one.prior
-            or Prior("Uniform", lower=ranges[name][0], upper=ranges[name][1])
-            for name, one in of_trend(geometry.bumps, geometry.has_age_term).items()
-        }
+        self.named: dict[str, Prior] = {}
+        for name, parameter in of_trend(geometry.bumps, geometry.has_age_term).items():
+            prior = chosen.get(name) or parameter.prior
+            if prior is None:  # The default depends on the grid.
+                prior = Prior("Uniform", lower=ranges[name][0], upper=ranges[name][1])
+            self.named[name] = prior
         arguments = {
             name: prior.broadcast(name, self.dims(name), (geometry.bumps,) * len(self.dims(name)))
             for name, prior in self.named.items()

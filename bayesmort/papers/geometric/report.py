@@ -29,9 +29,8 @@ class GeometricReport(ModelReport[GeometricDifferences]):
         yield picture(plots.transform(inputs.fit, **inputs.show), caption)
 
     def prior_sources(self, fit: Fit) -> list[tuple[Any, MortalityData]]:
-        constant_data = fit.constant_data
-        group = MortalityData(constant_data["group_deaths"], constant_data["group_exposure"])
-        return [(self.model, fit.data), (self.model.common, group)]
+        group = self.model.reference_data(fit.posterior, fit.constant_data, fit.data.age_widths)
+        return [(self.model, fit.data), (self.model.common, group.data)]
 
     def trend_terms(self) -> Sequence[Any]:
         return report_for(self.model.common).trend_terms()

@@ -65,8 +65,9 @@ def _smooth(sigma: np.ndarray, cells: np.ndarray, states: np.ndarray, by_sigma: 
         if t < years - 1:
             for x in range(ages):
                 share = kept[x] * precision[x]
-                pull = share * mean[x] - kept[x] * information[x]
-                by_sigma[x] += sigma[x] * (pull**2 + share**2 * variance[x] - share)
+                # The derivative of the evidence in the mean of the step to the next year.
+                by_step = share * mean[x] - kept[x] * information[x]
+                by_sigma[x] += sigma[x] * (by_step**2 + share**2 * variance[x] - share)
             for x in range(ages):
                 mean[x] = kept[x] * (mean[x] + sigma[x] ** 2 * information[x])
                 variance[x] = kept[x] * (kept[x] * variance[x] + sigma[x] ** 2)

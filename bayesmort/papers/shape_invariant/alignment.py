@@ -103,15 +103,14 @@ def continued(
     noise, yearly_noise = rng.standard_normal((2, *middle.shape, len(years)))
     steps = [parameters["deviation"][..., None], parameters["volatility"][..., None] * noise]
     trend = aligned({**parameters, "curve": curve}, knots, years)
-    deviation = recur(parameters["deviation_ar"][..., None, None], np.concatenate(steps, -1))[
-        ..., 1:
-    ]
+    ar = parameters["deviation_ar"][..., None, None]
+    deviation = recur(ar, np.concatenate(steps, -1))[..., 1:]
     index = trend + deviation + parameters["deviation_passing"][..., None, None] * yearly_noise
-    futures = {"trend": trend, "k": index}.items()
-    paths = {
-        k: np.concatenate([parameters[k], v], -1, dtype=parameters[k].dtype) for k, v in futures
-    }
-    return knots, {"curve": curve} | paths
+    extended = {"curve": curve}
+    for name, future in (("trend", trend), ("k", index)):
+        past = parameters[name]
+        extended[name] = np.concatenate([past, future], -1, dtype=past.dtype)
+    return knots, extended
 
 
 def add_index(

@@ -39,8 +39,9 @@ def futures(
             paths.append(_country(estimate.params.sel(labels), is_reference, free, request))
             step.done += 1
     series = "a random walk" if request.orders == "given" else "an ARIMA with automatic orders"
+    refits = len(request.paths_per_refit)
     method = (
-        f"each index follows the common curve, aligned anew to {len(request.shares)} bootstrap "
+        f"each index follows the common curve, aligned anew to {refits} bootstrap "
         f"series of {series}; where the curve ends, a random walk with drift"
     )
     return Futures(LeeCarter(), by_population(paths, estimate.data), method)
@@ -75,14 +76,14 @@ def _country(
     record = np.where(observed, np.interp(smoothed.years, *estimated), smoothed.values)
     walk = estimate_system([Equation(record, _WALK)])
     theta = np.array([params[name] for name in THETA])
-    thetas = [theta] * len(request.shares)
+    thetas = [theta] * len(request.paths_per_refit)
     if not is_reference:
         series = walk.series[0] if request.orders == "given" else automatic(record)
         thetas = [
             align(Curve(estimated.years, values[observed]).smoothed(), curve, free, theta)
-            for values in resampled(series, len(request.shares), request.rng)
+            for values in resampled(series, len(request.paths_per_refit), request.rng)
         ]
-    by_path = np.repeat(thetas, request.shares, 0).T[..., None]
+    by_path = np.repeat(thetas, request.paths_per_refit, 0).T[..., None]
     walks = walk.simulate(request.rng, request.draws, (years >= estimated.years[0]).sum())[:, 0]
     steps = np.diff(walks[:, len(record) - 1 :])
     time = curve_time(years[ahead], estimated.middle, by_path)

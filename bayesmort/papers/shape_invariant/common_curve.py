@@ -81,7 +81,7 @@ class FittedCurvePrior:
     whitener: np.ndarray
 
     def rows(self, parameters: Hyperparameters, xp: Any = np) -> tuple[Any, Any]:
-        """Return the prior's whitening rows and log normaliser, in the form of `Wandering.rows`."""
+        """Return the whitening rows and the log normaliser, as `DriftingCurvePrior.rows` does."""
         return np.pad(self.whitener, [(0, 0), (0, 1)]), 0
 
 

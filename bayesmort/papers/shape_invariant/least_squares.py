@@ -3,14 +3,13 @@
 A theta holds a country's scale, delay, stretch and shift. `free` marks those that are estimated.
 """
 
-import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize
 
-from bayesmort.errors import ConvergenceWarning
+from bayesmort.errors import ConvergenceWarning, warn_the_caller
 
 THETA = ("scale", "delay", "stretch", "shift")
 NEUTRAL = np.array([1.0, 0, 1, 0])
@@ -107,11 +106,10 @@ def alternate(indices: Sequence[Curve], free: np.ndarray) -> tuple[np.ndarray, l
         thetas = np.array([align(index, curves[-1], free, start) for index, start in pairs])
         if np.median(np.abs(thetas - previous) / _UNITS, axis=0).max() < 0.01:
             return normalised, curves
-    warnings.warn(
+    warn_the_caller(
         f"The alternation had not settled after {_MOST_ROUNDS} rounds. Nearly straight indices "
         "leave scale and stretch undetermined: name a reference, pass stretch=False, or use fit().",
         ConvergenceWarning,
-        stacklevel=6,
     )
     return normalised, curves
 

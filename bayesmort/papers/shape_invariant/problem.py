@@ -1,6 +1,5 @@
 """The posterior of a group of countries on one curve, and its PyMC model."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +11,7 @@ from bayesmort.inference.run import Run, Settings
 from bayesmort.likelihoods.families import LIKELIHOODS
 from bayesmort.papers.shape_invariant import alignment, common_curve, profile, stages
 from bayesmort.papers.shape_invariant.alignment import Indices
-from bayesmort.papers.shape_invariant.common_curve import CurvePrior, DriftingCurvePrior
+from bayesmort.papers.shape_invariant.common_curve import DriftingCurvePrior
 from bayesmort.papers.shape_invariant.country import age_patterns, crude_indices
 from bayesmort.papers.shape_invariant.loading import Loading
 from bayesmort.priors.builder import Builder, Tensor, constant
@@ -33,7 +32,7 @@ class ShapeProblem(Problem):
     """
 
     loading: Loading
-    add_alignment: Callable[[Builder, Indices], tuple[dict[str, Tensor], CurvePrior]]
+    add_alignment: stages.AddAlignment
 
     @property
     def values_per_draw(self) -> int:

@@ -66,8 +66,10 @@ def surface(draws: xr.Dataset) -> Callable[[np.ndarray], xr.DataArray]:
     def total(years: np.ndarray) -> xr.DataArray:
         years = np.asarray(years)
         is_fitted = np.isin(years, fitted_years)
-        if is_fitted.all() or not is_fitted.any():
-            return in_past(years) if is_fitted.all() else in_future(years)
+        if is_fitted.all():
+            return in_past(years)
+        if not is_fitted.any():
+            return in_future(years)
         parts = [in_past(years[is_fitted]), in_future(years[~is_fitted])]
         return xr.concat(parts, "year").sel(year=years)
 

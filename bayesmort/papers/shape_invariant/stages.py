@@ -66,7 +66,7 @@ def sample(
         parameters, prior = add_alignment(builder, crude)
         pm.Potential("indices", registration.log_evidence(indices, prior, parameters))
     # The alignment's heavy tails take small steps to follow.
-    small_steps = replace(settings, target_accept=1 - (1 - settings.target_accept) / 3)
+    small_steps = replace(settings, target_accept=sampler.stricter(settings.target_accept, 3))
     density = Density(builder)
     with threadpool_limits(1):
         target = pilot.whitened(density, settings.cores, pilot_seed)

@@ -171,8 +171,8 @@ class ARIMA(Spec):
         self, rng: np.random.Generator, shape: tuple[int, ...], hyper: Hyperparameters
     ) -> np.ndarray:
         """Draw paths from the prior."""
-        shocks = self.draw_innovations(rng, (*shape[:-1], shape[-1] - min(self.d, 1)), hyper)
-        return self._path(shocks, hyper) + self._trend(np.arange(shape[-1]), hyper)
+        innovations = self.draw_innovations(rng, (*shape[:-1], shape[-1] - min(self.d, 1)), hyper)
+        return self._path(innovations, hyper) + self._trend(np.arange(shape[-1]), hyper)
 
     def directions(self, constraints: int, size: int, hyper: Hyperparameters) -> np.ndarray:
         """Return a square root (..., direction, period) of a path's covariance, up to a factor.
@@ -188,18 +188,20 @@ class ARIMA(Spec):
         diffuse = _DIFFUSE_SPREAD * size**self.d * np.linspace(0, 1, size) ** powers[:, None]
         return np.concatenate([responses, np.broadcast_to(diffuse, (*leading, *diffuse.shape))], -2)
 
-    def _path(self, shocks: np.ndarray, hyper: Hyperparameters) -> np.ndarray:
+    def _path(self, innovations: np.ndarray, hyper: Hyperparameters) -> np.ndarray:
         """Return the path without trend that the innovations produce."""
-        series = self._run(shocks[..., :0], shocks, hyper)
+        series = self._run(innovations[..., :0], innovations, hyper)
         for _ in range(self.d):
             series = series.cumsum(-1)
         return np.insert(series, 0, 0, axis=-1) if self.d else series
 
-    def extend(self, path: np.ndarray, shocks: np.ndarray, hyper: Hyperparameters) -> np.ndarray:
+    def extend(
+        self, path: np.ndarray, innovations: np.ndarray, hyper: Hyperparameters
+    ) -> np.ndarray:
         """Return the values that follow a path, given the future innovations."""
         size = path.shape[-1]
         past = self._stationary(path, hyper)
-        future = self._run(past, shocks, hyper)
+        future = self._run(past, innovations, hyper)
         detrended = path - self._trend(np.arange(size), hyper)
         if self.d == 2:
             future = np.diff(detrended[..., -2:]) + future.cumsum(-1)
@@ -207,17 +209,17 @@ class ARIMA(Spec):
             future = detrended[..., -1:] + future.cumsum(-1)
         else:
             future = future + (detrended - past)[..., -1:]
-        return future + self._trend(size + np.arange(shocks.shape[-1]), hyper)
+        return future + self._trend(size + np.arange(innovations.shape[-1]), hyper)
 
     def recent_drift(
-        self, path: np.ndarray, shocks: np.ndarray, hyper: Hyperparameters
+        self, path: np.ndarray, innovations: np.ndarray, hyper: Hyperparameters
     ) -> np.ndarray:
-        """Return a draw of the drift, estimated from as many last steps as there are `shocks`.
+        """Return a draw of the drift, estimated from one last step for each of the `innovations`.
 
-        It is the mean of those steps, less a sampling error that is simulated from `shocks`.
+        It is the mean of those steps, less a sampling error that is simulated from them.
         """
-        count = shocks.shape[-1]
-        error = self._run(shocks[..., :0], shocks, hyper).mean(-1)
+        count = innovations.shape[-1]
+        error = self._run(innovations[..., :0], innovations, hyper).mean(-1)
         return (path[..., -1] - path[..., -1 - count]) / count - error
 
     def _trend(self, time: Any, hyper: Hyperparameters) -> Any:
@@ -241,21 +243,21 @@ class ARIMA(Spec):
         """Return the factor on the innovation of period t, which exceeds one while t < p."""
         return prod((1 - hyper["ar"][..., k, None] ** 2) ** -0.5 for k in range(t, self.p))
 
-    def _run(self, past: np.ndarray, shocks: np.ndarray, hyper: Hyperparameters) -> np.ndarray:
+    def _run(self, past: np.ndarray, innovations: np.ndarray, hyper: Hyperparameters) -> np.ndarray:
         """Return the continuation of the stationary series `past` under new innovations."""
         orders = _levinson(hyper.get("ar"), self.p)
         weights = _levinson(hyper.get("ma"), self.q, sign=1)[-1]
         observed = past.shape[-1]
         series = [past[..., t, None] for t in range(observed)]
         errors: list[np.ndarray] = []
-        for t in range(observed + shocks.shape[-1]):
+        for t in range(observed + innovations.shape[-1]):
             expected = sum(c * series[t - i] for i, c in enumerate(orders[min(t, self.p)], 1))
             carried = sum(c * errors[t - i] for i, c in enumerate(weights[:t], 1))
             spread = self._start_spread(t, hyper)
             if t < observed:
                 errors.append((series[t] - expected) / spread - carried)
             else:
-                errors.append(shocks[..., t - observed, None])
+                errors.append(innovations[..., t - observed, None])
                 series.append(expected + spread * (errors[t] + carried))
         return np.concatenate(series[observed:], axis=-1)
 

@@ -27,21 +27,20 @@ def container(groups: Mapping[str, Any]) -> Any:
     return xr.DataTree.from_dict(groups)
 
 
-def thinned(idata: xr.DataTree, cells: int, draws: int | None) -> xr.DataTree:
-    """Keep `draws` evenly spaced draws of each chain; by default, as many as memory allows."""
-    sizes = idata["posterior"].sizes
-    if draws is not None:
-        check_count("draws", draws, 1, sizes["draw"])
-    elif (draws := max(MOST_VALUES // (cells * sizes["chain"]), _FEWEST_DRAWS)) < sizes["draw"]:
+def draws_to_keep(posterior: xr.Dataset, cells: int, per_chain: int | None) -> int:
+    """Return how many draws to export in all; by default, as many as memory allows."""
+    chains, available = (posterior.sizes[dim] for dim in SAMPLE)
+    if per_chain is not None:
+        check_count("draws", per_chain, 1, available)
+        return chains * per_chain
+    per_chain = min(max(MOST_VALUES // (cells * chains), _FEWEST_DRAWS), available)
+    if per_chain < available:
         warn_the_caller(
-            f"The data have {cells:,} cells, so to_arviz keeps {draws} of each chain's "
-            f"{sizes['draw']} draws to save memory. Give draws= to choose their number.",
+            f"The data have {cells:,} cells, so to_arviz keeps {per_chain} of each chain's "
+            f"{available} draws to save memory. Give draws= to choose their number.",
             UserWarning,
         )
-    if draws >= sizes["draw"]:
-        return idata
-    kept = np.arange(draws) * sizes["draw"] // draws
-    return idata.map_over_datasets(lambda group: group.isel(draw=kept, missing_dims="ignore"))
+    return chains * per_chain
 
 
 def export(

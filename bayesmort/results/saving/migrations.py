@@ -7,7 +7,8 @@ import xarray as xr
 from bayesmort.inference.diagnostics import INDEPENDENT
 
 _KNOTS = [8, 14, 18, 23, 30, 39, 49, 59, 70, 82, 95]
-# Arguments that mark a `Drift`, a `LocalTrend` and a `Transient`, and the values of later ones.
+# For `Drift`, `LocalTrend` and `Transient`: the arguments by which a saved term is recognised, and
+# the values that give the behaviour of format 2 to the arguments that format 3 added.
 _ADDED_IN_FORMAT_3: list[tuple[set, dict]] = [
     ({"improvement", "spread", "knots"}, {"plateau": None}),
     ({"level_steps", "slope_steps", "knots"}, {"plateau": None, "sex_profile": 1}),

@@ -39,7 +39,7 @@ def write(path: FilePath, model: Any, data: MortalityData, idata: xr.DataTree) -
 
 
 def _image(tree: xr.DataTree) -> memoryview:
-    """The file, made in memory: HDF5 crashes the process when a write to the disk fails."""
+    """Make the file in memory, since HDF5 crashes the process when a write to the disk fails."""
     image = io.BytesIO()
     # Beside a Dask client, `to_netcdf` takes a lock on the cluster, which needs a file's name.
     with h5netcdf.File(image, "w") as file:
@@ -52,6 +52,7 @@ def _image(tree: xr.DataTree) -> memoryview:
 
 @progress.step("Loading the fit")
 def read(path: FilePath) -> tuple[Any, MortalityData, xr.DataTree]:
+    """Return the model, the data and the draws of a saved fit of any format."""
     file = as_path(path)
     if not file.is_file():
         raise FileNotFoundError(f"There is no file {file}.")
@@ -91,7 +92,8 @@ def _check_contents(file: Path) -> None:
     allowed = max(_SMALL, MOST_EXPANSION * file.stat().st_size)
     with h5py.File(file, "r") as root:
         for size in _sizes(root, file.name, {root.id}):
-            if (allowed := allowed - size) < 0:
+            allowed -= size
+            if allowed < 0:
                 raise DataError(
                     f"{file.name} would take more than the limit of {MOST_EXPANSION} times its "
                     "size in memory, which no saved fit does. Copy the file again, or refit."
@@ -99,10 +101,10 @@ def _check_contents(file: Path) -> None:
 
 
 def _sizes(group: h5py.Group, name: str, seen: set) -> Iterator[int]:
-    """The bytes that reading each part would take. Parts must be in the file, and there once."""
+    """Yield the bytes that each array would take, and refuse external or repeated links."""
     for key in group:
-        is_own = isinstance(group.get(key, getlink=True), h5py.HardLink)
-        part = group[key] if is_own else None
+        is_hard_link = isinstance(group.get(key, getlink=True), h5py.HardLink)
+        part = group[key] if is_hard_link else None
         is_array = isinstance(part, h5py.Dataset)
         if part is None or part.id in seen or (is_array and (part.external or part.is_virtual)):
             raise DataError(

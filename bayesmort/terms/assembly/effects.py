@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from bayesmort.errors import DataError
-from bayesmort.priors.prior import Hyperparameters, Prior
+from bayesmort.priors.prior import Hyperparameters, NamedPriors, Prior
 from bayesmort.terms.gaussian import COMMON, DEPARTURE, Cells, DynamicTerm, GaussianTerm
 
 # If a forecast adds values to a static term, their dimension gets this prefix. Under its fitted
@@ -91,6 +91,18 @@ def effects_of(terms: Sequence[GaussianTerm], sizes: Mapping[str, int]) -> list[
             described = _departure(term, sizes) if pooled else term
             specific.append(Effect(described, dims, departure=pooled))
     return common + specific
+
+
+def hyperparameter_priors(effects: Sequence[Effect], chosen: Mapping[str, Prior]) -> NamedPriors:
+    """Return the priors of the effects' hyperparameters. Those `chosen` replace the defaults."""
+    return {
+        effect.hyperparameters[role]: (
+            chosen.get(effect.prior_name(role), default),
+            effect.hyperparameter_dims,
+        )
+        for effect in effects
+        for role, default in effect.default_priors().items()
+    }
 
 
 def _departure(term: GaussianTerm, sizes: Mapping[str, int]) -> GaussianTerm:

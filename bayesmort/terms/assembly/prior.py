@@ -16,7 +16,12 @@ from bayesmort.priors.prior import Hyperparameters, Prior
 from bayesmort.priors.quantiles import quantile
 from bayesmort.terms.age import Age
 from bayesmort.terms.assembly.designs import design_of
-from bayesmort.terms.assembly.effects import Effect, effects_of
+from bayesmort.terms.assembly.effects import (
+    Effect,
+    effects_of,
+    hyperparameter_priors,
+    observed_variables,
+)
 from bayesmort.terms.gaussian import Cells, DynamicTerm, GaussianTerm, StaticTerm
 from bayesmort.terms.smooth_age import SmoothAge
 
@@ -68,14 +73,7 @@ class Assembly:
                 *(labels.tolist() for labels in observations.populations.values())
             )
         ]
-        self.priors = {
-            effect.hyperparameters[role]: (
-                user_priors.get(effect.prior_name(role), default),
-                effect.hyperparameter_dims,
-            )
-            for effect in self.effects
-            for role, default in effect.default_priors().items()
-        }
+        self.priors = hyperparameter_priors(self.effects, user_priors)
         self.typical = {effect: self._checked_process(effect) for effect in self.effects}
         self.offset = np.zeros(
             (len(self.populations), len(observations.years), len(observations.ages))
@@ -114,6 +112,33 @@ class Assembly:
         """Return the prior median of a hyperparameter, for the first copy."""
         prior, _ = self.priors[effect.hyperparameters[role]]
         return float(np.ravel(quantile(prior, np.zeros(())))[0])
+
+    def variables(
+        self, effect: Effect, states: np.ndarray
+    ) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
+        """Return the dimensions and the values (draw, ...) of an effect's posterior variables.
+
+        `states` is (draw, copy, element, period). A static effect has its coefficients there, in
+        one period.
+        """
+        term = effect.term
+        labels = term.labels(self.cells)
+        dims = (*effect.dims, *labels)
+        shape = (len(states), *self.shape(effect.dims), *map(len, labels.values()))
+        if not isinstance(term, DynamicTerm):
+            mean, stretch, basis = self.values[effect]
+            values = mean + stretch * (states[..., 0] @ basis.T)
+            return {effect.name(): (dims, values.reshape(shape))}
+        observed = observed_variables(term, self.cells)
+        paths = np.split(states, len(term.variables), axis=2)
+        variables = {}
+        for name, path in zip(term.variables, paths, strict=True):
+            if name in observed:
+                variables[effect.name(name)] = (*dims, "year"), path.reshape(*shape, -1)
+            else:
+                # The copy lets the earlier periods be freed.
+                variables[effect.name(name)] = dims, path[..., -1].reshape(shape).copy()
+        return variables
 
     def _unscaled(self, effect: Effect, shapes: tuple[float, ...]) -> Autoregression:
         """Return the process for scales of one. Copies that share hyperparameters use a cache."""

@@ -3,13 +3,11 @@
 Each path is simulated period by period, so no matrix spans all the cells, as one may in `graph`.
 """
 
-from collections.abc import Iterator
-
 import numpy as np
 import xarray as xr
 
 from bayesmort.data.draws import SAMPLE
-from bayesmort.terms.assembly.effects import Effect, observed_variables
+from bayesmort.terms.assembly.effects import Effect
 from bayesmort.terms.assembly.prior import Assembly
 from bayesmort.terms.gaussian import DynamicTerm, StaticTerm
 
@@ -26,7 +24,8 @@ def draw_effects(
     for effect in assembly.effects:
         states = _states(assembly, effect, hyperparameters, rng)
         draws = draws.assign_coords(effect.term.labels(cells))
-        draws = draws.assign(dict(_variables(assembly, effect, states)))
+        for name, (dims, values) in assembly.variables(effect, states).items():
+            draws[name] = (*SAMPLE, *dims), values[None]
     return draws
 
 
@@ -57,24 +56,6 @@ def _states(
         noise = states[..., start : start + size]
         noise[:] = process.run(noise[:0], noise, scales[:, start : start + size])
     return states.T.reshape(sizes["draw"], -1, unit.size, len(states))
-
-
-def _variables(assembly: Assembly, effect: Effect, states: np.ndarray) -> Iterator[tuple]:
-    """Yield the name of each of an effect's variables in a posterior, and its (dims, values)."""
-    term = effect.term
-    labels = term.labels(assembly.cells)
-    dims = (*SAMPLE, *effect.dims, *labels)
-    shape = (1, len(states), *assembly.shape(effect.dims), *map(len, labels.values()))
-    if not isinstance(term, DynamicTerm):
-        mean, stretch, basis = assembly.values[effect]
-        yield effect.name(), (dims, (mean + stretch * (states[..., 0] @ basis.T)).reshape(shape))
-        return
-    observed = observed_variables(term, assembly.cells)
-    for name, path in zip(term.variables, np.split(states, len(term.variables), 2), strict=True):
-        if name in observed:
-            yield effect.name(name), ((*dims, "year"), path.reshape(*shape, -1))
-        else:
-            yield effect.name(name), (dims, path[..., -1].reshape(shape).copy())
 
 
 def static_log_densities(assembly: Assembly, draws: xr.Dataset) -> dict[str, tuple]:

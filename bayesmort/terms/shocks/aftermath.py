@@ -91,7 +91,7 @@ class Aftermath(Term):
         shock = draws["shock"].transpose(*SAMPLE, *observations.populations, "shock_year", "age")
         last_shock = int(shock["shock_year"][-1])
         is_estimated = last_shock == observations.years[-1] and last_shock <= LAST_ESTIMATED
-        if self.half_life == self.lasting == 0:
+        if self.half_life == 0 and self.lasting == 0:
             return {}
         if is_estimated and "shock_persistence" in draws:
             patterns, shares = self._after_pandemic(shock, draws, request)
@@ -127,7 +127,8 @@ class Aftermath(Term):
             shares[..., 0, :] = persistence[..., None] ** elapsed
             spread = np.zeros(size.shape)
             for t, new in enumerate(new_excess(request.years, observations.step)):
-                shares[..., 1, t] = spread = np.hypot(persistence**observations.step * spread, new)
+                spread = np.hypot(persistence**observations.step * spread, new)
+                shares[..., 1, t] = spread
         else:
             shares[..., 0, :] = self._halving(elapsed)
         return np.stack([last.values, surprise], -2).astype(np.float32), shares

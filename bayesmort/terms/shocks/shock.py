@@ -68,9 +68,7 @@ class Shock(StaticTerm):
         return {"shock_year": self.years, "age": cells.ages}
 
     def design(self, cells: Cells) -> np.ndarray:
-        shocked = np.equal.outer(cells.years, self.years)
-        each = np.eye(len(cells.ages), dtype=bool)[:, None, None] & shocked[..., None]
-        return each.reshape(*each.shape[:2], -1)
+        return cells.design_by_age(np.equal.outer(cells.years, self.years))
 
     def basis(self, cells: Cells) -> np.ndarray:
         """Return the basis. The independent years' coefficients come before the pandemic's."""

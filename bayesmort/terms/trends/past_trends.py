@@ -57,9 +57,9 @@ class Trends(NamedTuple):
     @property
     def median_shortfall(self) -> float:
         """The median of the shortfalls, which a single shock hardly moves."""
-        return (
-            float(np.median(self.shortfalls) * self._credibility) if len(self.shortfalls) else 0.0
-        )
+        if not len(self.shortfalls):
+            return 0.0
+        return float(np.median(self.shortfalls) * self._credibility)
 
     @property
     def _credibility(self) -> float:

@@ -58,4 +58,5 @@ class Transient(DynamicTerm):
             return patterns
         # Otherwise this term alone could move the oldest ages. Errors in their data would then pass
         # for a run of huge effects, which the trend would have to cancel at all other ages.
-        return splines.faded(patterns[: max(np.sum(ages <= self.plateau), 1)], ages, self.plateau)
+        younger = splines.up_to(self.plateau, ages)
+        return splines.faded(patterns[: len(younger)], ages, self.plateau)

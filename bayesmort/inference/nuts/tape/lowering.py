@@ -87,7 +87,7 @@ class _Translator:
     Attributes:
         translated: The value of each variable that has been reached.
         clients: The nodes that use each variable. A lazy sum with several is written out once.
-        lacking: The names of the operations that have no rule.
+        unsupported_ops: The names of the operations that have no rule.
     """
 
     def __init__(self, recorder: Recorder, translated: dict, clients: dict) -> None:

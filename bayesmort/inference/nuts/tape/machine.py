@@ -97,7 +97,7 @@ class Tape(NamedTuple):
         results: The addresses from which the results are read.
         space: The length of the work space.
         callbacks: The callbacks that the `CALL` instructions refer to.
-        lacking: The names of the operations that have no rule, and so need those callbacks.
+        unsupported_ops: The names of the operations that have no rule, and so need the callbacks.
     """
 
     instructions: np.ndarray
