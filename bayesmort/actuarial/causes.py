@@ -21,7 +21,6 @@ from bayesmort.data.age_sums import covering
 from bayesmort.data.causes.counts import CAUSE
 from bayesmort.data.domain import Domain
 from bayesmort.data.draws import SAMPLE, in_chunks
-from bayesmort.data.labels import open_age_attribute
 from bayesmort.data.limits import LONGEST_HORIZON
 from bayesmort.errors import DataError, check_between, check_choice, check_count
 
@@ -40,10 +39,7 @@ def cause_rates(surface: Surface, years: np.ndarray | None = None) -> xr.DataArr
     shares = causes.single_age_shares if surface.terminal else causes.shares
     cells = len(causes.names) * domain.cells_per_year * len(chosen)
     rates = surface.map_draws(lambda draws, total: shares(draws)(chosen) * total, chosen, cells)
-    about = open_age_attribute(domain.ages, domain.widths)
-    return surface.annotate(
-        rates.rename("rate").assign_attrs(about, long_name="Central death rate by cause")
-    )
+    return surface.as_rates(rates, "Central death rate by cause", cause_rates)
 
 
 def single_age_cause_rates(surface: Surface, years: ArrayLike) -> xr.DataArray:
@@ -59,8 +55,7 @@ def probabilities(surface: Surface, year: int, kind: str, age: int | None) -> xr
     table = lifetimes.life_table(surface, year, kind, age)
     dying = (table["dx"] / table["lx"].isel(age=0)).drop_attrs()
     lines = lifelines(surface, int(table["age"][0]), kind, year=year)
-    periods = np.minimum(lines.elapsed, len(lines.crossed_years) - 1)
-    along = {"age": lines.ages - surface.domain.ages[0], "year": periods}
+    along = {"age": lines.ages - surface.domain.ages[0], "year": lines.columns}
     cells = {dim: xr.Variable("age", positions) for dim, positions in along.items()}
 
     def compute(draws: xr.Dataset) -> xr.DataArray:

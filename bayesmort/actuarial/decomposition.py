@@ -1,11 +1,9 @@
-"""The parts of a gap in life expectancy, by age and by cause of death."""
-
-from functools import partial
+"""The contributions of ages and of causes of death to a gap in life expectancy."""
 
 import numpy as np
 import xarray as xr
 
-from bayesmort.actuarial import core, tables
+from bayesmort.actuarial import core, older_ages, tables, user_rates
 from bayesmort.actuarial.summary import view_attribute, view_of
 from bayesmort.data.draws import SAMPLE
 from bayesmort.errors import DataError
@@ -15,29 +13,41 @@ _COLUMNS = ("mx", "qx", "ax", "ex")
 
 
 def decompose(first: xr.DataArray, second: xr.DataArray, age: float = 0) -> xr.DataArray:
-    """Return each age's and cause's part of the second's life expectancy less the first's.
+    """Return what each age and cause adds to the second's life expectancy less the first's.
 
-    The parts are in years. They add up to the gap between the two life tables, and swapping the
-    arrays changes only their sign. The method is Arriaga's, averaged over its two directions.
+    The contributions are in years. They add up to the gap between the two life tables, and swapping
+    the arrays changes only their sign. The method is Arriaga's, averaged over both directions.
 
     Args:
-        first, second: Central death rates by `age`, and by `cause` if both have it. For a fit or a
-            forecast, give its `single_age_rates`. Other dimensions, such as draws or years, are
-            matched by label. An array that lacks one is compared with each label of the other.
-        age: The age of the life expectancy. Younger ages have no part in it.
+        first, second: Central death rates by `age`, and by `cause` if both have it. Other
+            dimensions, such as draws or years, are matched by label. An array that lacks one is
+            compared with each label of the other.
+        age: The age of the life expectancy. Younger ages contribute nothing to it.
     """
-    pair = [tables.checked_by_age(rates) for rates in (first, second)]
+    pair = [user_rates.checked_by_age(rates) for rates in (first, second)]
     for rates in pair:
-        tables.position_of(age, rates["age"].values)
+        user_rates.position_of(age, rates["age"].values)
     views = dict.fromkeys(view for rates in pair for view in view_of(rates).values())
     one, other = _matched(pair[0], pair[1], age)
-    for rates in pair:
-        tables.warn_if_ages_stop_short(rates)
-    parts = tables.in_parts(partial(_parts, age=age), one, other)
+    last_age = one["age"].values[-1]
+    whole_first, whole_second = older_ages.extended(first), older_ages.extended(second)
+    # With the older ages of only one of the two, the gap would include the other's error.
+    if whole_first is None or whole_second is None:
+        for rates in pair:
+            user_rates.warn_if_ages_stop_short(rates)
+    else:
+        one, other = _matched(whole_first, whole_second, age)
+
+    def up_to_last_age(one: xr.DataArray, other: xr.DataArray) -> xr.DataArray:
+        parts = _parts(one, other, age)
+        older = parts.sel(age=slice(last_age, None)).sum("age", skipna=False)
+        return parts.sel(age=slice(last_age)).where(lambda kept: kept["age"] < last_age, older)
+
+    parts = user_rates.in_parts(up_to_last_age, one, other)
     order = [dim for dim in dict.fromkeys([*first.dims, *second.dims]) if dim in parts.dims]
     order.sort(key=lambda dim: dim not in SAMPLE)
     parts.attrs = {
-        "long_name": f"Part of the gap in life expectancy at {age:g}",
+        "long_name": f"Contribution to the gap in life expectancy at {age:g}",
         "units": "years",
         **view_attribute(list(views)),
     }
@@ -47,7 +57,7 @@ def decompose(first: xr.DataArray, second: xr.DataArray, age: float = 0) -> xr.D
 def _parts(first: xr.DataArray, second: xr.DataArray, age: float) -> xr.DataArray:
     """Return the parts for two arrays whose labels match."""
     one, other = (
-        tables.life_table(rates.sum("cause", skipna=False) if "cause" in rates.dims else rates)
+        tables.of_rates(rates.sum("cause", skipna=False) if "cause" in rates.dims else rates)
         for rates in (first, second)
     )
     one, other = (table.sel(age=slice(age, None)) for table in (one, other))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from bayesmort.actuarial import closure, core, tables, wide_groups
+from bayesmort.actuarial import closure, core, older_ages, tables, user_rates, wide_groups
 from bayesmort.actuarial.summary import view_of
 
 _MEASURES = {
@@ -30,12 +30,15 @@ def lifespan_inequality(rates: xr.DataArray, age: float = 0) -> xr.Dataset:
         rates: Central death rates by `age`. Causes are added up, and other dimensions are kept.
         age: Only those who reach this age count, and the Gini is that of their remaining years.
     """
-    by_age = tables.checked_by_age(rates)
-    start = tables.position_of(age, by_age["age"].values)
-    tables.warn_if_ages_stop_short(by_age)
+    by_age = user_rates.checked_by_age(rates)
+    start = user_rates.position_of(age, by_age["age"].values)
+    if (whole := older_ages.extended(rates)) is None:
+        user_rates.warn_if_ages_stop_short(by_age)
+    else:
+        by_age = whole
     if "cause" in by_age.dims:
         by_age = by_age.sum("cause", skipna=False)
-    measures = tables.in_parts(partial(_measures, start=start), by_age)
+    measures = user_rates.in_parts(partial(_measures, start=start), by_age)
     for name, about in _MEASURES.items():
         measures[name].attrs = about | view_of(rates)
     return measures.assign_attrs(view_of(rates))
@@ -50,7 +53,7 @@ class _Table(NamedTuple):
 
 
 def _measures(rates: xr.DataArray, start: int) -> xr.Dataset:
-    life_table = tables.life_table(rates)
+    life_table = tables.of_rates(rates)
     ages = rates["age"].values
     mx, qx, ax = (life_table[name].values.reshape(len(ages), -1) for name in ("mx", "qx", "ax"))
     with np.errstate(invalid="ignore", divide="ignore"):
@@ -102,9 +105,9 @@ def _spread(table: _Table) -> dict[str, np.ndarray]:
     variance = np.maximum((deaths * ((lifetimes - mean) ** 2 + correction)).sum(0), 0)
 
     # Half of the mean gap between two lifetimes: those in different groups, then in the same one.
-    apart = deaths * lifetimes * (1 - 2 * alive + deaths)
-    together = deaths**2 * np.vstack([np.sqrt(within[:-1] / 3), ax[-1:] / 2])
-    gini = (apart + together).sum(0) / mean
+    across_groups = deaths * lifetimes * (1 - 2 * alive + deaths)
+    within_groups = deaths**2 * np.vstack([np.sqrt(within[:-1] / 3), ax[-1:] / 2])
+    gini = (across_groups + within_groups).sum(0) / mean
 
     # e-dagger is the integral of -l log l, by Simpson's rule. The middle gives the group its L(x).
     start, end = alive[:-1], alive[1:]

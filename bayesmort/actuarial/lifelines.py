@@ -39,6 +39,11 @@ class Lifelines:
     crossed_years: np.ndarray
     closure: str
 
+    @property
+    def columns(self) -> np.ndarray:
+        """For each age, the place of the first lifeline's year among `crossed_years`."""
+        return np.minimum(self.elapsed, len(self.crossed_years) - 1)
+
     def rows(self, single_ages: np.ndarray) -> slice:
         """Return the place of the lifelines' ages among a surface's single ages."""
         return slice(self.ages[0] - single_ages[0], self.ages[-1] + 1 - single_ages[0])
@@ -83,6 +88,11 @@ def followed_age(domain: Domain) -> int:
     return last if np.isinf(domain.widths[-1]) else max(last, _FOLLOWED_AGE)
 
 
+def age_to_follow(surface: Surface) -> int:
+    """Return the age to which a surface's years must follow a cohort."""
+    return surface.followed_age or followed_age(surface.domain)
+
+
 def period_of(surface: Surface, time: float) -> int:
     """Return the first year of the surface's period that holds a decimal year."""
     years = surface.domain.years
@@ -108,8 +118,7 @@ def lifelines(
     check_choice("kind", kind, ("period", "cohort"))
     ages = np.arange(age, max(min(available.oldest, age + span - 1), age) + 1, dtype=int)
     elapsed = (ages - age) // domain.step if kind == "cohort" else np.zeros_like(ages)
-    last_age = surface.followed_age or followed_age(domain)
-    followed = int(np.clip(last_age - age, 0, len(ages) - 1))
+    followed = int(np.clip(age_to_follow(surface) - age, 0, len(ages) - 1))
     if year is not None and year not in years:
         raise DataError(f"{year} is not among the years {years[0]} to {years[-1]}.")
     starts = np.arange(len(years)) if year is None else np.flatnonzero(years == year)

@@ -24,7 +24,7 @@ from bayesmort.errors import DataError, check_between, check_count
 
 OTHER_SEX = {"female": "male", "male": "female", "total": "total"}
 # Improvements beyond this age hardly change the value of a pension.
-_OLD_AGE = 100
+OLD_AGE = 100
 
 
 @dataclass(frozen=True)
@@ -109,7 +109,7 @@ def horizon_for(data: MortalityData, age: int, periods_ahead: int = 1) -> int:
     The cohort has this age `periods_ahead` periods after the data end.
     """
     domain = Domain.of(data)
-    last = max(followed_age(domain), _OLD_AGE)
+    last = max(followed_age(domain), OLD_AGE)
     return max(max(last - age, 0) // domain.step + periods_ahead, 1)
 
 
@@ -121,8 +121,7 @@ def life_table(surface: Surface, year: int, kind: str, age: int | None) -> xr.Da
     def follow(_: xr.Dataset, rates: xr.DataArray) -> xr.DataArray:
         template = rates.isel(age=0, year=0, drop=True).expand_dims(age=lines.ages, axis=-1)
         rows = lines.ages - surface.domain.ages[0]
-        columns = np.minimum(lines.elapsed, len(lines.crossed_years) - 1)
-        return template.copy(data=rates.values[..., rows, columns])
+        return template.copy(data=rates.values[..., rows, lines.columns])
 
     rates = by_single_ages(surface).map_draws(follow, lines.crossed_years)
     rates = rates.assign_coords(year=year).assign_attrs(closure=lines.closure)

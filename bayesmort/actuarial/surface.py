@@ -2,23 +2,27 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from bayesmort.actuarial.summary import view_attribute
+from bayesmort.actuarial.thinning import Labelled, thinned
 from bayesmort.data.domain import Domain
-from bayesmort.data.draws import in_chunks
+from bayesmort.data.draws import SAMPLE, in_chunks
 from bayesmort.data.labels import open_age_attribute
 
 # A function from years to the rates (chain, draw, ..., age, year) in those years.
 RatesByYear = Callable[[np.ndarray], xr.DataArray]
 # A function from draws to their rates. It does the work that all years share once.
 Source = Callable[[xr.Dataset], RatesByYear]
-Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
 _FEW_DRAWS = 64
+# The key of a `Link` in the encoding of rates.
+LINK = "surface"
+# So few reach a last group that starts at this age that one rate can serve for all older ages.
+RARE_AGE = 95
 
 
 class SingleAges(NamedTuple):
@@ -59,6 +63,23 @@ class Causes(NamedTuple):
     names: tuple[str, ...]
     shares: Source
     single_age_shares: Source
+
+
+@dataclass(frozen=True, eq=False)
+class Link:
+    """The surface that gave some rates, and the function that read them from it in given years.
+
+    Selections and copies of the rates keep the link. Pickles do not, as a surface may be large.
+    """
+
+    surface: "Surface"
+    read: Callable[["Surface", np.ndarray], xr.DataArray]
+
+    def __deepcopy__(self, memo: dict) -> "Link":
+        return self
+
+    def __reduce__(self) -> tuple:
+        return type(None), ()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -108,7 +129,7 @@ class Surface:
         domain = Domain.of_array(rates, widths)
         draws = rates.drop_attrs(deep=False).expand_dims(chain=[0], draw=[0])
         fields.setdefault("last_past_year", domain.years[-1])
-        return cls(domain, draws.to_dataset(name="rate"), _stored_rates, origin, **fields)
+        return cls(domain, draws.to_dataset(name="rate"), stored_rates, origin, **fields)
 
     @property
     def title(self) -> str:
@@ -140,10 +161,17 @@ class Surface:
         rates = self.map_draws(
             lambda _, rates: rates.sel(selection), self.domain.years if years is None else years
         )
+        return self.as_rates(rates, "Central death rate", Surface.rates)
+
+    def as_rates(
+        self, values: xr.DataArray, title: str, read: Callable[..., xr.DataArray]
+    ) -> xr.DataArray:
+        """Label the rates that `read` found. If their ages stop short, link them to the surface."""
         about = open_age_attribute(self.domain.ages, self.domain.widths)
-        return self.annotate(
-            rates.rename("rate").assign_attrs(about, long_name="Central death rate")
-        )
+        rates = values.rename("rate").assign_attrs(about, long_name=title)
+        if self.domain.ages[-1] < RARE_AGE and not self.terminal:
+            rates.encoding[LINK] = Link(self, read)
+        return self.annotate(rates)
 
     def map_draws(
         self,
@@ -172,8 +200,7 @@ class Surface:
 
     def thinned(self, paths: int) -> "Surface":
         """Return the surface of about this many evenly spread paths, or of all if it has fewer."""
-        step = -(-self.n_draws // paths)
-        return self.with_draws(self.draws.isel(draw=slice(None, None, step)))
+        return self.with_draws(thinned(self.draws, paths))
 
     def with_few_draws(self) -> "Surface":
         """Return the surface of a few evenly spread draws, which do not keep the rest in memory."""
@@ -195,8 +222,9 @@ class Surface:
         )
 
 
-def _stored_rates(draws: xr.Dataset) -> RatesByYear:
-    return lambda years: draws["rate"].sel(year=years)
+def stored_rates(draws: xr.Dataset) -> RatesByYear:
+    """The source of a surface whose draws hold its rates, as the variable `rate`."""
+    return lambda years: draws["rate"].sel(year=years).transpose(*SAMPLE, ..., "age", "year")
 
 
 def with_ages(rates: xr.DataArray, values: xr.Variable, ages: np.ndarray) -> xr.DataArray:

@@ -83,26 +83,24 @@ def scaling(surface: Surface, factor: float) -> View:
 
 
 def with_lower_q(surface: Surface, factor: float) -> Surface:
-    """Return the surface with each future q at single ages multiplied by a factor below 1.
+    """Return the surface with each q at single ages, in every year, times a factor below 1.
 
     It is for values and life tables: the rates of a surface's own age groups stay as they are.
     """
     single = reading_of(surface)
-    source = partial(_rates_of_lower_q, single.source, factor, surface.last_past_year)
+    source = partial(_rates_of_lower_q, single.source, factor)
     if surface.terminal:
         return replace(surface, source=source)
     return replace(surface, single_ages=single._replace(source=source))
 
 
-def _rates_of_lower_q(
-    source: Source, factor: float, last_past_year: int, draws: xr.Dataset
-) -> RatesByYear:
+def _rates_of_lower_q(source: Source, factor: float, draws: xr.Dataset) -> RatesByYear:
     rates_in = source(draws)
 
     def lowered(years: np.ndarray) -> xr.DataArray:
         rates = rates_in(years)
         lower = core.single_year_rate(factor * core.death_probability(rates.values, 1))
-        return rates.where(rates["year"] <= last_past_year, lower)
+        return rates.copy(data=lower)
 
     return lowered
 

@@ -72,7 +72,7 @@ def _years(text: str) -> list[int]:
 def _backtest(options: argparse.Namespace) -> None:
     data = source.read(options)
     names = [*_FILES, _REPORT] if options.report else _FILES
-    output.check_folder(options.out, [*names, _CAUSES], [options.data, options.exposures])
+    output.check_folder(options.out, [*names, _CAUSES], source.input_files(options))
     try:
         options.out.mkdir(parents=True, exist_ok=True)
     except OSError as error:

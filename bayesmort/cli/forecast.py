@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from bayesmort import progress
-from bayesmort.cli import model, output, source
+from bayesmort.cli import aftermath, model, output, source
 from bayesmort.data.limits import LONGEST_HORIZON
-from bayesmort.errors import check_between, check_count
+from bayesmort.errors import check_count
 
 _FILES = (
     "annuities.csv",
@@ -58,18 +58,7 @@ def add_outlook(parser: argparse.ArgumentParser) -> None:
         help="your long-term rate of improvement, such as 0.015",
     )
     add("--future-shocks", action="store_true", help="let shocks like the fitted ones recur")
-    add(
-        "--shock-half-life",
-        type=float,
-        metavar="YEARS",
-        help="the time in which a shock in the last year fades by half; 0 if it is over",
-    )
-    add(
-        "--shock-lasting",
-        type=float,
-        metavar="SHARE",
-        help="the share of that shock that never fades",
-    )
+    aftermath.add_options(add)
     add(
         "--age", type=int, help="the age of the annuity and the chart (default: 65, if in the data)"
     )
@@ -84,10 +73,7 @@ def check_outlook(options: argparse.Namespace, data: Any) -> None:
 
     check_count("--horizon", options.horizon, 1, LONGEST_HORIZON)
     checked_age(data, options.age, options.interest, "--")
-    if options.shock_half_life is not None:
-        check_between("--shock-half-life", options.shock_half_life, 0, 1000)
-    if options.shock_lasting is not None:
-        check_between("--shock-lasting", options.shock_lasting, 0, 1)
+    aftermath.check(options)
     if options.long_term_rate is not None:
         check_long_term_rate("--long-term-rate", options.long_term_rate)
     if options.drift_years is not None:
@@ -97,13 +83,9 @@ def check_outlook(options: argparse.Namespace, data: Any) -> None:
 
 def outlook(options: argparse.Namespace) -> dict[str, Any]:
     """Return the forecast options as keyword arguments of `bm.report`."""
-    from bayesmort.terms.shocks.aftermath import Aftermath
-
     names = ("horizon", "jump_off", "drift_years", "long_term_rate", "age", "interest")
     chosen = {name: getattr(options, name) for name in names} | {"shocks": options.future_shocks}
-    if options.shock_half_life is not None or options.shock_lasting is not None:
-        chosen["aftermath"] = Aftermath(options.shock_half_life, options.shock_lasting or 0.0)
-    return chosen
+    return chosen | aftermath.keywords(options)
 
 
 def _forecast(options: argparse.Namespace) -> None:
@@ -146,7 +128,7 @@ def _check_before_fitting(options: argparse.Namespace, data: Any) -> None:
     check_outlook(options, data)
     if options.future_shocks and not options.shocks:
         raise ValueError("--future-shocks repeats fitted shocks. Give --shocks as well.")
-    inputs = [options.data, options.exposures, options.reference]
+    inputs = [*source.input_files(options), options.reference]
     output.check_folder(options.out, [*_FILES, *_OCCASIONAL], inputs)
 
 

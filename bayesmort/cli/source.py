@@ -81,6 +81,11 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     reading.add_flags(parser, "how to read a list of lives", _ONLY_FOR_LIVES)
 
 
+def input_files(options: argparse.Namespace) -> list[str | None]:
+    """Return the name of each file of data, or None for one that was not given."""
+    return [options.data, options.exposures, *(options.extend or ())]
+
+
 def read(options: argparse.Namespace) -> Any:
     """Read the data that the options name, and select the requested sex, ages and years."""
     data = _read_whole(options)

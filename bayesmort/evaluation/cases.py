@@ -12,6 +12,7 @@ import pandas as pd
 import xarray as xr
 from scipy.special import logsumexp
 
+from bayesmort.actuarial.thinning import evenly_spaced
 from bayesmort.data.causes.counts import PREFIX
 from bayesmort.data.draws import SAMPLE, generator
 from bayesmort.data.mortality import MortalityData, populations, warn_if_censored
@@ -171,5 +172,5 @@ def _thinned(future: Forecast, paths: int) -> Forecast:
     chains, draws = (future.paths.sizes[dim] for dim in SAMPLE)
     kept = min(math.ceil(paths / chains), draws)
     thin = copy(future)
-    thin.paths = future.paths.isel(draw=np.arange(kept) * draws // kept)
+    thin.paths = future.paths.isel(draw=evenly_spaced(kept, draws))
     return thin

@@ -127,16 +127,18 @@ class Book:
         blocks = self._for_the_value
         means: list[Any] = [0] * len(blocks)
 
-        def keep(chances: list[np.ndarray]) -> None:
-            for i, summed in enumerate(chances):
+        def keep(probabilities: list[np.ndarray]) -> None:
+            for i, summed in enumerate(probabilities):
                 means[i] += summed / surface.n_draws
 
-        self._map(lambda lives, _: [one.chances(lives) for one in blocks], surface, time, keep=keep)
+        self._map(
+            lambda lives, _: [one.probabilities(lives) for one in blocks], surface, time, keep=keep
+        )
         values = np.zeros(self._n_members)
         parts = schedule.in_blocks(self._components)
-        for block, (_, some), chances in zip(blocks, parts, means, strict=True):
+        for block, (_, some), probabilities in zip(blocks, parts, means, strict=True):
             rows = block.rows(some, self._schedule)
-            np.add.at(values, rows.member, self._schedule.present_values(rows, chances))
+            np.add.at(values, rows.member, self._schedule.present_values(rows, probabilities))
         return values
 
     @cached_property

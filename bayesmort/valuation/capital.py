@@ -14,6 +14,7 @@ from bayesmort.actuarial import lifetimes
 from bayesmort.actuarial.views import with_lower_q
 from bayesmort.data.draws import generator
 from bayesmort.data.labels import year_step
+from bayesmort.data.limits import LONGEST_HORIZON
 from bayesmort.display import as_html
 from bayesmort.errors import DataError, check_between, check_count
 from bayesmort.io.text import FilePath
@@ -23,8 +24,8 @@ from bayesmort.results.fit import Fit
 from bayesmort.results.forecast import Forecast
 from bayesmort.results.recipe import Simulation
 from bayesmort.standards.projected import TableForecast, TableRecipe
-from bayesmort.valuation import regression
-from bayesmort.valuation.value import Valuation
+from bayesmort.valuation import dates, regression
+from bayesmort.valuation.inputs import Valuation
 
 LEVEL = 0.995
 PATHS = 16_000
@@ -146,7 +147,10 @@ def capital(
     check_count("paths", paths, 100, 1_000_000)
     if isinstance(fit, Fit):
         options = {k: v for k, v in (forecast or {}).items() if k not in ("horizon", "seed")}
-        future = fit.forecast(1, 0, **options)
+        # This forecast only has to reach the date. `simulate` makes the longer ones.
+        year = dates.year_of(reading.get("date"), reading.get("year")) or 0
+        horizon = int(np.clip(year - fit.data.years[-1], 1, LONGEST_HORIZON))
+        future = fit.forecast(horizon, 0, **options)
     elif not isinstance(fit, TableForecast):
         raise TypeError(f"{_NEEDS_A_FIT} It was given this {type(fit).__name__}.")
     elif forecast:
@@ -185,7 +189,7 @@ def _simulation(future: Forecast) -> Simulation:
     if isinstance(recipe, TableRecipe) and isinstance(recipe.improvements, Forecast):
         recipe = recipe.improvements.recipe
     if not isinstance(recipe, Simulation) or recipe.is_classical:
-        raise TypeError(f"{_NEEDS_A_FIT} A scale, a stack and a classical estimate do not serve.")
+        raise TypeError(f"{_NEEDS_A_FIT} A scale, a stack or a classical estimate cannot be used.")
     return recipe
 
 

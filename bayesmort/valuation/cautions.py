@@ -13,7 +13,7 @@ from bayesmort.words import listed
 
 
 def cautions(future: Forecast) -> Iterator[Warning]:
-    """Yield what is doubtful about the fits behind a forecast, each caution once."""
+    """Yield each distinct caution about the fits behind a forecast."""
     on_a_table = isinstance(future.recipe, TableRecipe)
     found = (caution for source in future.sources for caution in _of_model(source, on_a_table))
     yield from {str(caution): caution for caution in found}.values()

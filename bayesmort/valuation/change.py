@@ -20,8 +20,9 @@ from bayesmort.results.trend import relative_to
 from bayesmort.standards.projected import TableRecipe, along_paths
 from bayesmort.valuation import dates, roll_forward
 from bayesmort.valuation.few_paths import PATHS, in_memory
+from bayesmort.valuation.inputs import Valuation, inputs_of
 from bayesmort.valuation.result import total_of
-from bayesmort.valuation.value import Valuation, inputs_of
+from bayesmort.words import counted
 
 # A smaller share of the value than this is an error of rounding.
 _ROUNDING = 1e-10
@@ -156,8 +157,10 @@ def _under_old_terms(old: Valuation, new: Valuation) -> Valuation:
 def _time_and_members(before: _Basis, book: Valuation, value: float) -> list[_Step]:
     """Return the steps to `value`, that of `book`, which is the new members on the old basis."""
     old = before.valuation
-    counts = f"From {len(old.members.terms):,} members to {len(book.members.terms):,}."
-    members = _Step("members", value, counts)
+    sizes = f"From {_size(old)} to {_size(book)}."
+    if book.terms != old.terms:
+        sizes += " This includes the new benefit terms, as the old ones cannot value the new file."
+    members = _Step("members", value, sizes)
     if book.date == old.date:
         new_terms = book.members.within(before.future.surface.domain, old.ages).terms
         return [_Step("time"), _Step("members") if new_terms.equals(old.members.terms) else members]
@@ -177,6 +180,11 @@ def _time_and_members(before: _Basis, book: Valuation, value: float) -> list[_St
         "increases were as expected."
     )
     return [_Step("time", expected, detail), members]
+
+
+def _size(valuation: Valuation) -> str:
+    amounts = valuation.members.terms["amount"]
+    return f"{counted(len(amounts), 'member')} with {amounts.sum():,.0f} a year"
 
 
 def _mortality(before: _Basis, after: _Basis, book: Valuation) -> list[_Step]:

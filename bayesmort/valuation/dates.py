@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesmort.actuarial.lifetimes import whole_number
+
 
 def as_date(date: Any) -> datetime.date:
     """Return the day that a user gave as a date, or as text with the year first."""
@@ -22,6 +24,15 @@ def as_date(date: Any) -> datetime.date:
             f"date must be a day of the calendar, written as in '2026-03-31', not {date!r}."
         )
     return day.date()
+
+
+def year_of(date: Any, year: Any) -> int | None:
+    """Return the year of a valuation from a user's `date` or `year`, or None with neither."""
+    if date is not None and year is not None:
+        raise ValueError("Give date= or year=, not both. A year stands for its 1 January.")
+    if date is not None:
+        return as_date(date).year
+    return None if year is None else whole_number("year", year)
 
 
 def in_years(date: datetime.date) -> float:

@@ -2,13 +2,12 @@
 
 from dataclasses import replace
 
-import numpy as np
 import xarray as xr
 
 from bayesmort import threads
-from bayesmort.actuarial.lifelines import followed_age, period_of
+from bayesmort.actuarial.lifelines import age_to_follow, period_of
 from bayesmort.actuarial.single_ages import by_single_ages
-from bayesmort.actuarial.surface import RatesByYear, Surface
+from bayesmort.actuarial.surface import Surface, stored_rates
 from bayesmort.data.draws import year_blocks
 
 # A change that is measured on the same paths needs few of them.
@@ -32,14 +31,7 @@ def in_memory(surface: Surface, time: float) -> Surface:
     return replace(
         single,
         draws=rates.to_dataset(name="rate"),
-        source=_stored_rates,
-        followed_age=surface.followed_age or followed_age(surface.domain),
+        source=stored_rates,
+        followed_age=age_to_follow(surface),
         causes=None,
     )
-
-
-def _stored_rates(draws: xr.Dataset) -> RatesByYear:
-    def rates_in(years: np.ndarray) -> xr.DataArray:
-        return draws["rate"].sel(year=years).transpose("chain", "draw", ..., "age", "year")
-
-    return rates_in

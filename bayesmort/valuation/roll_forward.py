@@ -8,7 +8,7 @@ import numpy as np
 
 from bayesmort.actuarial.interest import Curve
 from bayesmort.valuation.increases import Inflation
-from bayesmort.valuation.value import Valuation
+from bayesmort.valuation.inputs import Valuation
 
 _LONGEST_TERM = 200
 # A function from the times of payments, in years, to the weight of each.

@@ -44,9 +44,9 @@ class Schedule:
         self._start, self._end = np.zeros((2, len(starts), 4, years))
         for kind, (start, stop) in enumerate(zip(starts.tolist(), stops.tolist(), strict=True)):
             pension = Pension(paid.frequency, paid.timing, 0, start, stop - start)
-            plain, *valued = (pension.weights(curve, years, value) for value in unit_values)
-            self._start[kind, [STARTING, DISCOUNTED, TIMED]] = [w.start for w in (plain, *valued)]
-            self._end[kind, [ENDING, DISCOUNTED, TIMED]] = [w.end for w in (plain, *valued)]
+            flows = [pension.weights(curve, years, value) for value in unit_values]
+            self._start[kind, [STARTING, DISCOUNTED, TIMED]] = [flow.start for flow in flows]
+            self._end[kind, [ENDING, DISCOUNTED, TIMED]] = [flow.end for flow in flows]
 
     def kinds(self, components: Components) -> np.ndarray:
         """Return each component's position among the distinct starts and stops."""
@@ -75,7 +75,7 @@ class Schedule:
         adding = sparse.csr_array((np.ones(len(kinds)), (conditions, np.arange(len(kinds)))))
         return (adding @ weights.reshape(len(kinds), -1)).reshape(-1, *weights.shape[1:]).T
 
-    def present_values(self, rows: "Rows", chances: np.ndarray) -> np.ndarray:
+    def present_values(self, rows: "Rows", probabilities: np.ndarray) -> np.ndarray:
         """Return each row's value, given its condition's probability (time, condition)."""
         position, (conditions, kinds, increases) = distinct(
             rows.condition, rows.kind, rows.increase
@@ -84,7 +84,9 @@ class Schedule:
         for start in range(0, len(kinds), _ROWS_AT_ONCE):
             some = slice(start, start + _ROWS_AT_ONCE)
             weights = self.weights(kinds[some], self.growth[increases[some]], ONLY_THE_VALUE)
-            values[some] = np.vecdot(weights[:, 0, : len(chances)], chances.T[conditions[some]])
+            values[some] = np.vecdot(
+                weights[:, 0, : len(probabilities)], probabilities.T[conditions[some]]
+            )
         return rows.amount * values[position]
 
 
@@ -119,7 +121,7 @@ class WhileBothLive:
         lives = lives[: len(self._weights)]
         return (self._weights @ lives[:, self._firsts]) * lives[:, self._second, None]
 
-    def chances(self, lives: np.ndarray) -> np.ndarray:
+    def probabilities(self, lives: np.ndarray) -> np.ndarray:
         """Return the probabilities (time, condition), summed over the paths."""
         lives = lives[: len(self._weights)]
         return np.vecdot(lives[:, self._firsts], lives[:, self._second, None])
@@ -154,7 +156,7 @@ class AfterADeath:
         due = self._weights.reshape(-1, conditions) @ self._deaths(lives)
         return due.reshape(times, flows, -1) * lives[:times, self._second, None]
 
-    def chances(self, lives: np.ndarray) -> np.ndarray:
+    def probabilities(self, lives: np.ndarray) -> np.ndarray:
         """Return the probabilities (time, condition), summed over the paths."""
         return self._has_died * (lives[: len(self._weights), self._second] @ self._deaths(lives).T)
 

@@ -17,8 +17,9 @@ from bayesmort.results.forecast import Forecast
 from bayesmort.standards.projected import TableRecipe
 from bayesmort.terms.shocks.aftermath import Aftermath
 from bayesmort.valuation.few_paths import PATHS, in_memory
+from bayesmort.valuation.inputs import Valuation, inputs_of
 from bayesmort.valuation.result import total_of
-from bayesmort.valuation.value import Valuation, inputs_of, value
+from bayesmort.valuation.value import value
 
 # The default size of each shift, and the largest that is not a mistyped percentage.
 _SHIFTS = {
@@ -31,7 +32,7 @@ _PANDEMIC_VIEWS = Aftermath(half_life=0), Aftermath(lasting=1)
 
 
 class _Variation(NamedTuple):
-    """One assumption's other value, and the factor by which it changes the book's."""
+    """A change in one assumption, and the factor by which it multiplies the book's value."""
 
     assumption: str
     variation: str
@@ -93,7 +94,7 @@ def _variations(
 
     def mean(surface: Surface = stored, **changes: Any) -> float:
         changed = replace(valuation, **changes) if changes else valuation
-        return float(changed.present_values(surface.thinned(paths)).mean())
+        return float(changed.present_values(surface).mean())
 
     central = mean()
 
@@ -106,7 +107,9 @@ def _variations(
     if inflation and valuation.members.terms.filter(like="_follows").any(axis=None):
         yield from both_ways("inflation", lambda shift: mean(inflation=inflation.shifted(shift)))
     yield from both_ways(
-        "base table", lambda shift: mean(_scaled(future, stored, 1 + shift)), "% of the rates"
+        "base table",
+        lambda shift: mean(_scaled(future, stored, 1 + shift, paths)),
+        "% of the rates",
     )
     recipe = future.recipe
     if not (isinstance(recipe, TableRecipe) and recipe.improvements is None):
@@ -117,17 +120,19 @@ def _variations(
     has_aftermath = not isinstance(recipe, TableRecipe) or recipe.follows_aftermath(is_stated=True)
     if has_aftermath and any(_ends_in_a_shock(source) for source in future.sources):
         # A view of the aftermath needs new paths, so the basis is simulated again beside it.
-        central = mean(recipe.remade(future, {}, paths).surface)
+        def simulated(**parts: Any) -> float:
+            return mean(recipe.remade(future, parts, paths).surface.thinned(paths))
+
+        unchanged = simulated()
         for view in _PANDEMIC_VIEWS:
-            viewed = recipe.remade(future, {"aftermath": view}, paths)
-            yield _Variation("pandemic", str(view), mean(viewed.surface) / central)
+            yield _Variation("pandemic", str(view), simulated(aftermath=view) / unchanged)
 
 
-def _scaled(future: Forecast, stored: Surface, factor: float) -> Surface:
+def _scaled(future: Forecast, stored: Surface, factor: float, paths: int) -> Surface:
     """Return the basis with its table's q, or else its rates in every year, multiplied."""
     recipe = future.recipe
     if isinstance(recipe, TableRecipe):
-        return recipe.changed(table=recipe.table.scaled(factor)).build().surface
+        return recipe.changed(table=recipe.table.scaled(factor)).build().surface.thinned(paths)
     factors = xr.DataArray([factor], {"year": future.surface.domain.years[:1]})
     return View("", factors, factors).apply(stored)
 

@@ -2,43 +2,28 @@
 
 import datetime
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 from math import prod
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesmort import progress
 from bayesmort.actuarial import lifetimes
-from bayesmort.actuarial.interest import Curve
-from bayesmort.actuarial.lifelines import AgeRange, age_range, followed_age
-from bayesmort.actuarial.payments import Pension
+from bayesmort.actuarial.lifelines import age_to_follow
 from bayesmort.actuarial.surface import Surface
 from bayesmort.data.draws import generator
 from bayesmort.data.limits import check_draws_size
-from bayesmort.errors import check_count, warn_the_caller
 from bayesmort.io.files import check_target
-from bayesmort.io.options.declaration import several
 from bayesmort.io.text import FilePath
 from bayesmort.results.forecast import Forecast
-from bayesmort.standards.projected import ProjectedTable, TableRecipe
+from bayesmort.standards.projected import TableRecipe
 from bayesmort.valuation import dates, wording, workbook
-from bayesmort.valuation.book import Book
-from bayesmort.valuation.cautions import cautions
-from bayesmort.valuation.increases import Inflation
-from bayesmort.valuation.members.reader import Members
+from bayesmort.valuation.inputs import Inputs, Valuation
 from bayesmort.valuation.result import as_dataset
-from bayesmort.valuation.terms import BookTerms
 
-_INPUTS = "inputs"
+# A forecast that must be simulated again runs for at least this many years.
 _LIFETIME = 110
-NEEDS_A_YEAR = (
-    "A table does not say when the book is valued. Give year= for its 1 January, or date= for "
-    "any day. The members have their ages on that day."
-)
 
 
 def value(
@@ -125,197 +110,64 @@ def value(
         death_in_deferment=death_in_deferment,
         **reading,
     )
-    result, inputs = valuation.on(future, own_deaths, seed)
+    inputs = Inputs(_long_enough(future, valuation), valuation)
+    result = _result(inputs, own_deaths, seed)
     if to_excel is not None:
         workbook.write(to_excel, result, valuation.members, inputs.by_member)
     return result
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Inputs:
-    """What a result of `value` was computed from."""
-
-    future: Forecast
-    valuation: "Valuation"
-
-    @cached_property
-    def by_member(self) -> np.ndarray:
-        """Each member's mean present value, in the order of the file."""
-        return self.valuation.book.by_member(self.future.surface, self.valuation.time)
-
-    def __deepcopy__(self, memo: dict) -> "Inputs":
-        return self  # Nothing in it changes, and a forecast is large.
-
-
-def inputs_of(result: Any) -> Inputs:
-    """Return the inputs that a result of `value` carries."""
-    if not isinstance(result, xr.Dataset) or _INPUTS not in result.encoding:
-        raise TypeError(
-            "This needs a result of bm.value, as it was returned or pickled. One that was read "
-            "from netCDF or computed from others no longer has its members: value them again."
-        )
-    return result.encoding[_INPUTS]
+def _result(inputs: Inputs, own_deaths: bool, seed: int | None) -> xr.Dataset:
+    """Value the book on each path."""
+    valuation = inputs.valuation
+    surface = inputs.future.surface
+    groups = valuation.members.groups
+    shape = [len(labels) for labels in groups.labels.values()]
+    check_draws_size("The values of the groups", surface.n_draws, *shape)
+    deaths_seed = int(generator(seed).integers(2**63)) if own_deaths else None
+    outcome = valuation.book.run(surface, valuation.time, groups.codes, prod(shape), deaths_seed)
+    result = as_dataset(inputs.future, valuation.book, outcome, valuation.date, groups.labels)
+    result.attrs = _basis(valuation, surface, own_deaths)
+    inputs.attach_to(result)
+    return surface.annotate(result)
 
 
-@dataclass(frozen=True, eq=False)
-class Valuation:
-    """A book's members and financial basis, ready to be valued on any mortality.
+def _long_enough(future: Forecast, valuation: Valuation) -> Forecast:
+    """Return the basis, simulated again if it follows paths that end before the members do.
 
-    `dataclasses.replace` changes the interest or the inflation, and `under` the terms. Neither
-    reads the file again.
-
-    Attributes:
-        ages: The ages that the mortality covers.
-        terms: The terms of the whole book. The members' own terms already include them.
-        cautions: What is doubtful about the fit. Each has been raised as a warning.
+    A table has younger lives than the forecast that improves it was made for.
     """
-
-    members: Members
-    ages: AgeRange
-    date: datetime.date
-    interest: Curve
-    inflation: Inflation | None
-    terms: BookTerms
-    cautions: tuple[str, ...]
-
-    @classmethod
-    def read(
-        cls,
-        future: Forecast,
-        item: Any,
-        interest: Any,
-        *,
-        date: Any = None,
-        year: int | None = None,
-        by: str | Iterable[str] | None = None,
-        inflation: Any = None,
-        **options: Any,
-    ) -> "Valuation":
-        """Read the members in `item`, and check them against the forecast's ages and labels.
-
-        The keywords are those of `value`.
-        """
-        terms = BookTerms.taken_from(options)
-        if not isinstance(future, Forecast):
-            raise TypeError(
-                "A book is valued on fit.forecast() or on table.project(), and not on this "
-                f"{type(future).__name__}."
-            )
-        day = _checked_date(future, date, year)
-        curve = Curve.of(interest)
-        prices = Inflation.of(inflation)
-        ages = age_range(future.surface)
-        domain = future.surface.domain
-        with progress.step("Reading the members"):
-            members = Members(item, domain, ages, day, terms, prices, several(by), options)
-        if date is None and year is None and _is_a_stale_default(future, members):
-            raise ValueError(NEEDS_A_YEAR)
-        warnings = list(cautions(future))
-        for warning in warnings:
-            warn_the_caller(str(warning), type(warning))
-        return cls(members, ages, day, curve, prices, terms, tuple(map(str, warnings)))
-
-    @cached_property
-    def book(self) -> Book:
-        """The members' payments, added up."""
-        paid = Pension(self.terms.frequency, self.terms.timing)
-        return Book(self.members.terms, self.ages, self.interest, self.inflation, paid)
-
-    @property
-    def time(self) -> float:
-        """The date as a decimal year."""
-        return dates.in_years(self.date)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "book"}
-
-    def under(self, terms: BookTerms, inflation: Inflation | None) -> "Valuation":
-        """Return the valuation of the same file with other terms."""
-        members = self.members.under(terms, inflation)
-        return replace(self, members=members, terms=terms, inflation=inflation)
-
-    def present_values(self, surface: Surface) -> np.ndarray:
-        """Return the whole book's present value on each path, with the chains joined.
-
-        The surface may have other ages and populations than the one that the members were read for.
-        """
-        ages = age_range(surface)
-        members = self.members.within(surface.domain, ages)
-        is_same = members is self.members and ages == self.ages
-        book = (self if is_same else replace(self, members=members, ages=ages)).book
-        return book.present_values(surface, self.time)
-
-    def on(self, future: Forecast, own_deaths: bool, seed: int | None) -> tuple[xr.Dataset, Inputs]:
-        """Value the book on a forecast, and return the result of `value` and its inputs."""
-        future = self._long_enough(future)
-        surface = future.surface
-        groups = self.members.groups
-        shape = [len(labels) for labels in groups.labels.values()]
-        check_draws_size("The values of the groups", surface.n_draws, *shape)
-        deaths_seed = int(generator(seed).integers(2**63)) if own_deaths else None
-        outcome = self.book.run(surface, self.time, groups.codes, prod(shape), deaths_seed)
-        result = as_dataset(future, self.book, outcome, self.date, groups.labels)
-        result.attrs = self._about(surface, own_deaths)
-        # Unlike the attributes, the encoding is not written to netCDF.
-        result.encoding[_INPUTS] = inputs = Inputs(future, self)
-        return surface.annotate(result), inputs
-
-    def _long_enough(self, future: Forecast) -> Forecast:
-        """Return the basis, simulated again if it follows paths that end before the members do.
-
-        A table has younger lives than the forecast that improves it was made for.
-        """
-        recipe = future.recipe
-        if not (isinstance(recipe, TableRecipe) and isinstance(recipe.improvements, Forecast)):
-            return future
-        surface = future.surface
-        last_age = surface.followed_age or followed_age(surface.domain)
-        needed = self.date.year + last_age - self.book.youngest
-        if future.years[-1] >= needed:
-            return future
-        # One horizon for all books keeps the same paths from one year-end to the next.
-        longer = recipe.reaching(future, max(needed, surface.last_past_year + _LIFETIME))
-        note = (
-            f"The forecast ended in {future.years[-1]}, too soon for the youngest life. It was "
-            f"simulated again, to {longer.years[-1]}."
-        )
-        if longer is not future:
-            longer.surface = replace(longer.surface, notes=(*longer.surface.notes, note))
-        return longer
-
-    def _about(self, surface: Surface, own_deaths: bool) -> dict[str, Any]:
-        """Return the attributes that record the basis of the valuation."""
-        return {
-            "valued_at": dates.in_words(self.date),
-            "mortality": surface.title,
-            "interest": str(self.interest),
-            **({"inflation": str(self.inflation)} if self.inflation else {}),
-            "payments": str(self.terms),
-            **wording.of_benefits(self.members.terms, self.terms),
-            "deaths": "drawn for each life" if own_deaths else "as expected on each path",
-            "members": len(self.members.terms),
-            "yearly_amount": float(self.members.terms["amount"].sum()),
-            "cautions": "\n".join(self.cautions),
-            "notes": "\n".join([*self.members.notes, *surface.notes]),
-        }
+    recipe = future.recipe
+    if not (isinstance(recipe, TableRecipe) and isinstance(recipe.improvements, Forecast)):
+        return future
+    surface = future.surface
+    last_age = max(age_to_follow(surface), lifetimes.OLD_AGE)
+    needed = valuation.date.year + last_age - valuation.book.youngest
+    if future.years[-1] >= needed:
+        return future
+    # One horizon for all books keeps the same paths from one year-end to the next.
+    longer = recipe.reaching(future, max(needed, surface.last_past_year + _LIFETIME))
+    note = (
+        f"The forecast ended in {future.years[-1]}, too soon for the youngest life. It was "
+        f"simulated again, to {longer.years[-1]}."
+    )
+    if longer is not future:
+        longer.surface = replace(longer.surface, notes=(*longer.surface.notes, note))
+    return longer
 
 
-def _is_a_stale_default(future: Forecast, members: Members) -> bool:
-    """Whether a table's first projected year is past, and the value depends on the year."""
-    if not isinstance(future, ProjectedTable) or future.years[0] >= datetime.date.today().year:
-        return False
-    return bool(members.file.births) or bool(future.rates.diff("year").fillna(0).any())
-
-
-def _checked_date(future: Forecast, date: Any, year: int | None) -> datetime.date:
-    """Return the day at whose start the book is valued."""
-    if date is None and year is None:
-        return datetime.date(int(future.years[0]), 1, 1)
-    if date is not None and year is not None:
-        raise ValueError("Give date= or year=, not both. A year stands for its 1 January.")
-    day = None if date is None else dates.as_date(date)
-    year = day.year if day else lifetimes.whole_number("year", year)
-    domain = future.surface.domain
-    last = int(domain.years[-1]) + domain.step - 1
-    check_count("The year of the valuation", year, int(domain.years[0]), last)
-    return day or datetime.date(year, 1, 1)
+def _basis(valuation: Valuation, surface: Surface, own_deaths: bool) -> dict[str, Any]:
+    """Return the attributes that record the basis of the valuation."""
+    return {
+        "valued_at": dates.in_words(valuation.date),
+        "mortality": surface.title,
+        "interest": str(valuation.interest),
+        **({"inflation": str(valuation.inflation)} if valuation.inflation else {}),
+        "payments": str(valuation.terms),
+        **wording.of_benefits(valuation.members.terms, valuation.terms),
+        "deaths": "drawn for each life" if own_deaths else "as expected on each path",
+        "members": len(valuation.members.terms),
+        "yearly_amount": float(valuation.members.terms["amount"].sum()),
+        "cautions": "\n".join(valuation.cautions),
+        "notes": "\n".join([*valuation.members.notes, *surface.notes]),
+    }

@@ -10,12 +10,17 @@ from bayesmort.valuation.terms import BookTerms
 _MOST_NAMED = 5
 
 
-def of_benefits(members: pd.DataFrame, usual: BookTerms) -> dict[str, str]:
+def of_benefits(members: pd.DataFrame, defaults: BookTerms) -> dict[str, str]:
     """Return a phrase for each of "increases", "revaluation" and "spouses" that applies."""
+    deferred = members[members["deferred"] > 0]
+    increases = _increases(members, "increase")
+    revaluation = _increases(deferred, "revaluation")
+    if not revaluation and _increases(deferred, "increase"):
+        revaluation = "0%"  # Left unsaid, it would be taken to equal the increases.
     phrases = {
-        "increases": _increases(members, "increase"),
-        "revaluation": _increases(members[members["deferred"] > 0], "revaluation"),
-        "spouses": _spouses(members[members["proportion_married"] > 0], usual),
+        "increases": increases,
+        "revaluation": revaluation,
+        "spouses": _spouses(members[members["proportion_married"] > 0], defaults),
     }
     return {name: phrase for name, phrase in phrases.items() if phrase}
 
@@ -31,13 +36,13 @@ def _increases(members: pd.DataFrame, role: str) -> str:
     return "; ".join(map(str, increases)) + (" (by member)" if len(increases) > 1 else "")
 
 
-def _spouses(members: pd.DataFrame, usual: BookTerms) -> str:
+def _spouses(members: pd.DataFrame, defaults: BookTerms) -> str:
     if members.empty:
         return ""
     clauses = [f"{_span(members['spouse_share'])} of the member's pension"]
     if (married := members["proportion_married"]).min() < 1:
         clauses.append(f"{_span(married[married < 1])} married, where that is not known")
-    if (years := usual.age_difference) is not None:
+    if (years := defaults.age_difference) is not None:
         older = "older" if years >= 0 else "younger"
         clauses.append(f"a husband is {abs(years):g} years {older}, where an age is not known")
     early = members["death_in_deferment"][members["deferred"] > 0]

@@ -71,14 +71,14 @@ def variance(result: xr.Dataset) -> pd.DataFrame:
 
 def basis(result: xr.Dataset) -> dict[str, Any]:
     """Return the assumptions of the valuation, under headings for display."""
-    apart = "cautions", "notes", "view"
-    facts = {name: fact for name, fact in result.attrs.items() if name not in apart}
+    shown_elsewhere = "cautions", "notes", "view"
+    facts = {name: fact for name, fact in result.attrs.items() if name not in shown_elsewhere}
     facts["paths"] = total_of(result).size
     return {name.replace("_", " ").capitalize(): fact for name, fact in facts.items()}
 
 
 def cautions(result: xr.Dataset) -> list[str]:
-    """Return what is doubtful about the fit that the valuation rests on."""
+    """Return the cautions about the fit that the valuation rests on."""
     return result.attrs.get("cautions", "").splitlines()
 
 
@@ -117,7 +117,7 @@ def write(
     about = [
         *basis(result).items(),
         *([("Caution", words) for words in cautions(result)] if remarks is None else remarks),
-        *provenance(view_of(result), result.notes.splitlines()),
+        *provenance(view_of(result), result.attrs["notes"].splitlines()),
     ]
     write_workbook([*tables.items(), *sheets], about, path, subject=None, sheet_formats=formats)
 

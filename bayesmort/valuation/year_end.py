@@ -20,9 +20,9 @@ from bayesmort.standards.bases import OWN_BASIS, alternative_bases
 from bayesmort.valuation import workbook
 from bayesmort.valuation.capital import Capital
 from bayesmort.valuation.change import explain_change
+from bayesmort.valuation.inputs import Inputs, inputs_of
 from bayesmort.valuation.result import total_of
 from bayesmort.valuation.sensitivities import sensitivities as varied
-from bayesmort.valuation.value import Inputs, inputs_of
 
 YEARS_LATER = 20
 EXPECTANCY_AGE = 65
@@ -40,7 +40,7 @@ class YearEnd:
 
     Attributes:
         result: The result of `bm.value`.
-        cautions: What is doubtful about it, each caution once.
+        cautions: The distinct cautions about it.
         inputs: What it was computed from; None if it has been read back from netCDF.
         previous: Last year's result.
         change: The steps from that to this one, as `bm.explain_change` gives them.

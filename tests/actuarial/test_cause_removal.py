@@ -137,9 +137,18 @@ def test_the_parts_by_cause_add_up_to_the_gap_between_life_expectancies(future):
     xr.testing.assert_allclose(fitted, future.single_age_rates(2010, by_cause=True))
 
 
-def test_a_forecast_or_its_grouped_rates_lead_to_its_single_ages(future):
+def test_grouped_rates_give_the_forecasts_own_gap_to_the_cause_that_was_removed(future):
+    cured = future.without("heart")
+    parts = bm.decompose(*(one.cause_rates.sel(year=2040) for one in (future, cured)), age=65)
+    gap = (cured.life_expectancy(65) - future.life_expectancy(65)).sel(year=2040)
+    assert parts["age"].values.tolist() == [65, 70, 75, 80, 85]
+    np.testing.assert_allclose(parts.sel(cause="heart").sum("age"), gap, atol=0.02)
+    assert abs(parts.drop_sel(cause="heart")).max() < 1e-9
+
+
+def test_a_forecast_or_its_averaged_rates_lead_to_its_single_ages(future):
     with pytest.raises(bm.DataError, match=r"this is a Forecast. Give its single_age_rates"):
         bm.decompose(future, future, 65)
-    rates = future.cause_rates.sel(year=2040)
+    rates = future.cause_rates.sel(year=2040).mean(SAMPLE, keep_attrs=True)
     with pytest.warns(bm.DataWarning, match=r"single_age_rates\(year, by_cause=True\)"):
         bm.decompose(rates, rates, 65)

@@ -7,7 +7,7 @@ from scipy import stats
 
 import bayesmort as bm
 from bayesmort import decompose, lifespan_inequality
-from bayesmort.actuarial import tables
+from bayesmort.actuarial import user_rates
 
 SINGLE = np.arange(101)
 ABRIDGED = np.array([0, 1, *range(5, 90, 5)])
@@ -138,7 +138,7 @@ def test_large_arrays_give_the_same_in_parts(monkeypatch):
     first = by_cause(ABRIDGED, 0)
     second = by_cause(ABRIDGED, 1, chain=2, draw=7)
     whole = decompose(first, second), lifespan_inequality(second)
-    monkeypatch.setattr(tables, "CHUNK_CELLS", 150)
+    monkeypatch.setattr(user_rates, "CHUNK_CELLS", 150)
     xr.testing.assert_allclose(decompose(first, second), whole[0])
     xr.testing.assert_allclose(lifespan_inequality(second), whole[1])
 

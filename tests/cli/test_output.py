@@ -61,6 +61,7 @@ def test_a_backtest_removes_its_earlier_report_but_never_a_users(monkeypatch, ca
     [
         ("forecast rates.csv --out .", "would replace the input rates.csv"),
         ("backtest scores.csv --out .", "would replace the input scores.csv"),
+        ("forecast early.csv --extend rates.csv --out .", "would replace the input rates.csv"),
         ("forecast --model relational --reference fit.nc --out .", "replace the input fit.nc"),
         ("forecast --out blocked", "blocked/fan.png: it is a folder"),
         ("backtest --report --out blocked", "blocked/report.html: it is a folder"),
@@ -73,6 +74,7 @@ def test_an_invalid_option_is_refused_before_the_fit(arguments, message, capsys)
     table = "\n".join(["year,age,deaths,exposure", *rows])
     for name in ("rates.csv", "scores.csv", "fit.nc"):
         Path(name).write_text(table)
+    Path("early.csv").write_text(table.replace("\n200", "\n199"))
     for name in ("fan.png", "report.html"):
         Path("blocked", name).mkdir(parents=True)
     Path("broken").symlink_to("nowhere")

@@ -172,9 +172,9 @@ def test_it_prints_what_it_understood(run, capsys):
     for words in (
         "'Age' as age, 'Gender' as sex, 'Pension' as amount, 'NRA' as pension_age",
         "play no part: 'Name', 'GMP'",
-        "in all, 2 members aged 60.0 to 60.0, with 3,000.50 a year",
-        "female, 1 member aged 60.0 to 60.0, with 2,000.00",
-        "deferred, 1 member aged 60.0 to 60.0, with 1,000.50",
+        "in all, 2 members aged 60.0, with 3,000.50 a year",
+        "female, 1 member aged 60.0, with 2,000.00",
+        "deferred, 1 member aged 60.0, with 1,000.50",
     ):
         assert words in printed
 

@@ -10,7 +10,7 @@ from futures import future_of
 from support import SAMPLE
 
 import bayesmort as bm
-from bayesmort.valuation.value import Valuation, inputs_of
+from bayesmort.valuation.inputs import Valuation, inputs_of
 
 MONTHS = np.arange(12 * 90)
 INTEREST = 0.04

@@ -74,6 +74,16 @@ def test_capital_against_the_values_themselves(fit):
     assert result.to_frame().loc["run_off", "amount"] == result.run_off * result.mean_value
 
 
+@pytest.mark.parametrize("year", [2005, 2014])
+def test_capital_on_a_date_before_or_after_the_first_forecast_year(fit, year):
+    fit = fit.thinned(200)
+    result = bm.capital(fit, MEMBERS[:1], 0.03, seed=1, paths=200, date=f"{year}-01-01")
+    q = fit.forecast(20, seed=2).life_table(year, "cohort", 90)["qx"].values[..., :-1]
+    discount = 1.03 ** -np.arange(1, q.shape[-1] + 1)
+    full, stressed = (1 + np.cumprod(1 - s * q, -1).mean((0, 1)) @ discount for s in (1, 0.8))
+    assert result.standard_formula == pytest.approx(stressed / full - 1, rel=0.02)
+
+
 def test_the_standard_formula_cuts_a_tables_q(shared):
     table = bm.read_xtbml(shared / "data/standards/t3400.xml")
     future = table.project(base_year=2010)

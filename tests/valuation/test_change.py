@@ -156,6 +156,15 @@ def test_an_old_basis_by_band_reads_a_column_that_the_new_valuation_ignored():
     assert "play no part" not in new.attrs["notes"]
 
 
+def test_the_members_step_gives_the_amounts_and_any_terms_that_it_includes():
+    members = pd.DataFrame({"age": [70], "Monthly pension": [100]})
+    future = bm.MortalityTable(Q).project(0.01, 2015)
+    new = bm.value(future, members, 0.03, year=2026, frequency=12)
+    detail = explain_change(valued(), new).set_index("step")["detail"]["members"]
+    assert detail.startswith("From 2 members with 150 a year to 1 member with 1,200 a year.")
+    assert "includes the new benefit terms" in detail
+
+
 def test_the_details_round_curves_and_factors():
     new = valued(factor=0.9123456, interest={1: 0.0407613, 20: 0.05})
     details = explain_change(valued(interest=0.03125), new).set_index("step")["detail"]

@@ -148,6 +148,8 @@ ASSUMED = {"spouse_share": 0.5, "proportion_married": 0.8, "age_difference": 3}
         ("Marital status,spouse_age", "Widowed,67", {"spouse_share": 0.5}, SINGLE),
         ("Married", "N", ASSUMED, SINGLE),
         ("status", "Widower", ASSUMED, SINGLE),
+        ("status,Spouse DOB", "Widower,1953-01-01", {"spouse_share": 0.5}, SINGLE),
+        ("status,% married", "Widower,80", ASSUMED, SINGLE),
         ("spouse_share", "0", ASSUMED, SINGLE),
         (
             "spouse_sex,proportion_married",
@@ -160,6 +162,11 @@ ASSUMED = {"spouse_share": 0.5, "proportion_married": 0.8, "age_difference": 3}
 def test_spouses_that_are_understood(valuer, names, cells, options, expected):
     value = valuer(f"age,sex,amount,{names} / 70,M,1000,{cells}")
     assert value(**options) == pytest.approx(expected)
+
+
+def test_the_record_says_that_a_rising_pension_is_not_revalued():
+    members = pd.DataFrame({"age": [55], "sex": "M", "amount": 1, "deferred": 10})
+    assert bm.value(FUTURE, members, 0.04, increase=0.03, revaluation=0).revaluation == "0%"
 
 
 def test_a_womans_husband_is_older(valuer):

@@ -319,6 +319,27 @@ def test_a_chosen_column_in_pence_or_millions(valuer, name, cell):
     assert value(columns={"amount": name}) == pytest.approx(AT_70)
 
 
+@pytest.mark.parametrize(
+    ("name", "frequency"),
+    [("Six-monthly pension", 2), ("Half-yearly pension", 2), ("4 weekly", 13), ("Semimonthly", 24)],
+)
+def test_a_period_is_not_taken_for_another_in_its_name(valuer, name, frequency):
+    value = valuer(f"age,sex,{name} / 70,M,100")(columns={"amount": name}, frequency=frequency)
+    assert value == pytest.approx(100 * frequency * annuity(70, frequency=frequency))
+
+
+@pytest.mark.parametrize("name", ["Annual pension (paid monthly)", "Pension p.a. payable monthly"])
+def test_an_amount_that_names_two_periods_is_refused(valuer, name):
+    with pytest.raises(bm.DataError, match="both a year and a shorter period"):
+        valuer(f"age,sex,{name} / 70,M,1200")(columns={"amount": name}, frequency=12)
+
+
+@pytest.mark.parametrize(("age", "deferred", "exact"), [(45.4, 20, 19.6), (45, 19.6, 19.6)])
+def test_of_a_deferment_and_a_pension_age_the_exact_one_counts(valuer, age, deferred, exact):
+    both = valuer(f"age,sex,amount,deferred,NRA / {age},M,1,{deferred},65")()
+    assert both == pytest.approx(valuer(f"age,sex,amount,deferred / {age},M,1,{exact}")())
+
+
 def test_a_title_that_says_deferred_needs_a_pension_age(valuer):
     refusal(valuer("Deferred members /  / age,sex,amount / 45,M,1"), "'Deferred members' suggests")
     value = valuer("Deferred members /  / age,sex,amount,pension_age / 45,M,1,65")

@@ -62,6 +62,13 @@ def test_a_result_gives_the_same_table_as_its_arguments(fit):
     np.testing.assert_allclose(fewer["percent"], table["percent"], atol=0.25)
 
 
+def test_the_base_table_is_varied_on_the_paths_of_the_basis(small_fit):
+    # Every fourth draw of 4 chains of 250 makes 252 paths, which is more than were asked for.
+    future = TABLE.project(small_fit.thinned(1000).forecast(55, 1), 2005)
+    found = values_of(future, shifts={"base table": 0}, paths=250)
+    assert found["base table"] == pytest.approx(2 * found["basis"], rel=1e-9)
+
+
 def test_a_fit_with_no_long_term_rate_moves_as_one_with_a_rate_does(fit):
     found = values_of(fit.forecast(45, 1))
     low, middle, high = (mean(fit.forecast(45, 1, long_term_rate=r)) for r in (0.005, 0.01, 0.015))

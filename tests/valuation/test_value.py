@@ -14,7 +14,7 @@ from support import SAMPLE
 
 import bayesmort as bm
 from bayesmort.valuation import book
-from bayesmort.valuation.value import inputs_of
+from bayesmort.valuation.inputs import inputs_of
 
 FUTURE = random_future()
 PAIR = pd.DataFrame({"age": [70, 81.5], "sex": ["F", "male"], "amount": [100, 300]})

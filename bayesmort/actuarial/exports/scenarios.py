@@ -10,6 +10,7 @@ from bayesmort import progress
 from bayesmort.actuarial.single_ages import by_single_ages, exports_single_ages
 from bayesmort.actuarial.summary import label_columns, view_attribute
 from bayesmort.actuarial.surface import Surface
+from bayesmort.actuarial.thinning import evenly_spaced
 from bayesmort.data.limits import check_draws_size
 from bayesmort.errors import check_count
 from bayesmort.io.files import draft
@@ -75,7 +76,7 @@ def _path_numbers(surface: Surface, draws: int | None) -> np.ndarray:
     if draws is None:
         return np.arange(surface.n_draws)
     check_count("draws", draws, 1, surface.n_draws)
-    return np.arange(draws) * surface.n_draws // draws
+    return evenly_spaced(draws, surface.n_draws)
 
 
 def _cell_labels(surface: Surface) -> pd.DataFrame:

@@ -24,7 +24,6 @@ def register(commands: Any) -> None:
 
 def _add_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the report and the workbook").add_argument
-    add("--out", type=Path, default=Path("valuation"), metavar="DIR", help="default: valuation")
     add("--previous", metavar="DIR", help="last year's --out, to explain the change since")
     add(
         "--sensitivities",
@@ -32,10 +31,21 @@ def _add_options(parser: argparse.ArgumentParser) -> None:
         default=True,
         help="vary each assumption (default: yes)",
     )
-    add("--compare-rate", type=float, metavar="RATE", help="the other bases' long-term rate")
+    add(
+        "--compare-rate",
+        type=float,
+        metavar="RATE",
+        help="the long-term rate of the bases shown beside yours (default: yours, or 0.015)",
+    )
     add("--capital", action="store_true", help="give the capital too; needs a fit's paths")
-    add("--scheme", default="", metavar="NAME", help="for the report's title")
-    add("--currency", default="", metavar="SYMBOL", help="for the report's money, such as EUR")
+    add("--scheme", default="", metavar="NAME", help="the scheme's name, for the report's title")
+    add(
+        "--currency",
+        default="",
+        metavar="SYMBOL",
+        help="the symbol or code for amounts, such as EUR",
+    )
+    output.add_option(parser, "valuation", "DIR")
     book.add_options(parser)
 
 
@@ -46,7 +56,7 @@ def _value(flags: argparse.Namespace) -> None:
     from bayesmort.io.files import drafts
     from bayesmort.reporting.report import of_valuation
     from bayesmort.valuation.capital import of_book
-    from bayesmort.valuation.value import inputs_of
+    from bayesmort.valuation.inputs import inputs_of
     from bayesmort.valuation.year_end import YearEnd
 
     book.check(flags)

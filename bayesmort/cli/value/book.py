@@ -53,16 +53,21 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     )
     group = parser.add_argument_group("the date and the rates")
     days = group.add_mutually_exclusive_group().add_argument
-    days("--date", help="such as 2026-03-31 (default for a fit: the first forecast year's start)")
-    days("--year", type=int, help="short for its 1 January")
+    days(
+        "--date",
+        help="the valuation date, such as 2026-03-31 (default for a fit: its forecast's start)",
+    )
+    days("--year", type=int, help="value the book on 1 January of this year")
     rates = group.add_mutually_exclusive_group(required=True).add_argument
-    rates("--interest", type=float, metavar="RATE", help="such as 0.03")
+    rates(
+        "--interest", type=float, metavar="RATE", help="the yearly rate of interest, such as 0.03"
+    )
     rates("--curve", metavar="FILE", help="spot rates, in the columns term and rate")
     group.add_argument(
         "--inflation",
         action="append",
         metavar="RATE",
-        help="such as 0.025, or a curve's file; or repeat it, as CPI=0.025 or RPI=FILE",
+        help="a rate such as 0.025, or a curve's file; repeat it for each index, as CPI=0.025",
     )
     add = parser.add_argument_group("the benefits, where a member has none stated").add_argument
     add(
@@ -72,13 +77,47 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         metavar="TIMES",
         help=f"{', '.join(_FREQUENCIES)}, or the payments in a year (default: yearly)",
     )
-    add("--timing", choices=["advance", "arrears"], default="advance", help="default: advance")
-    add("--increase", default=0, metavar="RATE", help="in payment: 0.02, or 'CPI max 5%%'")
-    add("--revaluation", metavar="RATE", help="the same in deferment (default: the increase)")
-    add("--spouse-share", type=float, metavar="SHARE", help="of the member's pension, as 0.5")
-    add("--proportion-married", type=float, metavar="SHARE", help="where that is not known")
-    add("--age-difference", type=float, metavar="YEARS", help="by which a husband is older")
-    add("--death-in-deferment", type=float, metavar="SHARE", help="a spouse's, paid at once")
+    add(
+        "--timing",
+        choices=["advance", "arrears"],
+        default="advance",
+        help="whether each payment is at the start or the end of its period (default: advance)",
+    )
+    add(
+        "--increase",
+        default=0,
+        metavar="RATE",
+        help="the yearly increase in payment, such as 0.02 or 'CPI max 5%%'",
+    )
+    add(
+        "--revaluation",
+        metavar="RATE",
+        help="the yearly increase in deferment (default: --increase)",
+    )
+    add(
+        "--spouse-share",
+        type=float,
+        metavar="SHARE",
+        help="the spouse's pension as a share of the member's, such as 0.5",
+    )
+    add(
+        "--proportion-married",
+        type=float,
+        metavar="SHARE",
+        help="the chance of having a spouse, where that is not known",
+    )
+    add(
+        "--age-difference",
+        type=float,
+        metavar="YEARS",
+        help="the years by which a husband is older than his wife",
+    )
+    add(
+        "--death-in-deferment",
+        type=float,
+        metavar="SHARE",
+        help="the share of the pension that a spouse gets at once if the member dies in deferment",
+    )
     reading.add_flags(parser, "how to read the members", _OF_MEMBERS)
     reading.add_flags(parser, "how to read the curve", _OF_CURVES, "curve")
     reading.add_flags(parser, "how to read a curve of inflation", _OF_CURVES, "inflation")
@@ -144,9 +183,9 @@ def notes(result: Any) -> list[str]:
 
 
 def _year(flags: argparse.Namespace) -> int | None:
-    from bayesmort.valuation.dates import as_date
+    from bayesmort.valuation.dates import year_of
 
-    return flags.year if flags.date is None else as_date(flags.date).year
+    return year_of(flags.date, flags.year)
 
 
 def _interest(flags: argparse.Namespace) -> Any:

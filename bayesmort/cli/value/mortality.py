@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import bayesmort as bm
-from bayesmort.cli import reading, standard
+from bayesmort.cli import aftermath, reading, standard
 from bayesmort.errors import check_between, check_count
 from bayesmort.io.options.declaration import Option
 
@@ -39,27 +39,40 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         "--percent",
         action="append",
         metavar="PERCENT",
-        help="of the table, as 95; or repeat it, as male=95 or band:high=85",
+        help="the percentage of the table, such as 95; or repeat it, as male=95 or band:high=85",
     )
     add("--improvements", metavar="FIT", help="improve the table by a saved fit's forecast")
-    add("--long-term-rate", type=float, metavar="RATE", help="the yearly fall to converge to")
+    add(
+        "--long-term-rate",
+        type=float,
+        metavar="RATE",
+        help="your long-term rate of improvement, such as 0.015",
+    )
     add(
         "--converge",
         choices=["mp", "cmi"],
         help="converge a smooth scale by Scale MP's method, or in the CMI's manner",
     )
     add("--converge-from", type=int, metavar="YEAR", help="the last year of the scale to keep")
-    add("--jump-off", choices=["fitted", "observed"], help="of a fit (default: fitted)")
-    add("--shock-half-life", type=float, metavar="YEARS", help="of a last-year shock; 0 if over")
-    add("--shock-lasting", type=float, metavar="SHARE", help="the permanent share of that shock")
-    add("--scaled", type=float, metavar="FACTOR", help="multiply all future rates, as by 0.8")
+    add(
+        "--jump-off",
+        choices=["fitted", "observed"],
+        help="the last year's rates that a fit's forecast starts from (default: fitted)",
+    )
+    aftermath.add_options(add)
+    add(
+        "--scaled",
+        type=float,
+        metavar="FACTOR",
+        help="multiply all future rates by this, such as 0.8",
+    )
     add(
         "--paths",
         type=int,
         metavar="NUMBER",
         help=f"the most futures (default: {_PATHS} with --improvements, else one for each draw)",
     )
-    add("--seed", type=int, help="default: the fit's")
+    add("--seed", type=int, help="the random seed (default: the fit's)")
     standard.add_options(parser)
 
 
@@ -69,6 +82,7 @@ def is_fit(flags: argparse.Namespace) -> bool:
 
 def check(flags: argparse.Namespace) -> None:
     """Refuse flags that do not go together, before anything is read."""
+    aftermath.check(flags)
     if is_fit(flags):
         refuse(flags, (*_OF_A_TABLE, *_OF_A_CONVERGENCE), "to a fit. It needs a base table")
         if len(flags.basis) > 1:
@@ -117,7 +131,7 @@ def _is_saved_fit(text: str) -> bool:
 
 def _projection(flags: argparse.Namespace, year: int | None) -> tuple[Any, int]:
     from bayesmort.data.limits import LONGEST_HORIZON, OLDEST_AGE
-    from bayesmort.valuation.value import NEEDS_A_YEAR
+    from bayesmort.valuation.inputs import NEEDS_A_YEAR
 
     table, scale = standard.read(flags)
     if flags.percent:
@@ -159,8 +173,7 @@ def _forecast(
     view: dict[str, Any] = {"jump_off": flags.jump_off or "fitted"}
     if not flags.converge:
         view["long_term_rate"] = flags.long_term_rate
-    if flags.shock_half_life is not None or flags.shock_lasting is not None:
-        view["aftermath"] = bm.Aftermath(flags.shock_half_life, flags.shock_lasting or 0.0)
+    view |= aftermath.keywords(flags)
     horizon = _horizon(data, year, data.ages[0] if youngest is None else youngest)
     with reading.advising_flags(ADVISED):
         return fit.forecast(horizon, seed, **view), seed

@@ -18,7 +18,6 @@ from bayesmort.evaluation.experience.expected import is_constant, reference_rate
 from bayesmort.models.relational import populations
 from bayesmort.models.relational.experience import fitted_experience
 from bayesmort.models.relational.model import Relational
-from bayesmort.plotting.selection import thinned
 from bayesmort.results.fit import Fit
 from bayesmort.results.forecast import Forecast
 from bayesmort.standards.table import MortalityTable
@@ -62,7 +61,7 @@ def table_factor(fit: Fit, table: Any, interest: float = 0.03) -> pd.DataFrame:
     if projected.surface.terminal:  # Nobody outlives such a table, whatever its factor.
         standard = standard.where(standard["age"] < projected.surface.domain.ages[-1], np.inf)
     factors = xr.DataArray(_FACTORS, dims="draw")
-    rates_in = surface.source(thinned(surface.draws, _DRAWS))
+    rates_in = surface.thinned(_DRAWS).by_year()
     labels = {dim: lives[dim].values for dim in lives.dims if dim != "year"}
     fitted = scaled = xr.DataArray(0.0)
     for year in lives["year"].values[:, None]:

@@ -104,25 +104,25 @@ def check_unused(
     """
     unused = unsettled(listing, roles)
     named_for_dims = set(map(compact_name, dims))
-    doubtful = [
+    suspect = [
         name
         for name, column in unused.items()
         if compact_name(name) in named_for_dims
         or not (name in grouped or _is_harmless(name, column))
     ]
-    if not doubtful:
+    if not suspect:
         return
     used = listing.columns
     rivals = [
         f" {used[role].name!r} is read as the {role}, and so {name!r} is not."
-        for name in doubtful
+        for name in suspect
         if (role := roles.role_of(name)) in used
     ]
     raise DataError(
         f"{listing.source.name} has columns that are not used, and could change the value: "
-        f"{quoted(doubtful)}.{''.join(rivals)} Give each its role, as in columns={{'its role': "
-        f"{doubtful[0]!r}}}; the roles are {', '.join(NAMES)}. A further pension needs a row of "
-        f"its own. Only if they do not change the payments, give ignore={doubtful!r}."
+        f"{quoted(suspect)}.{''.join(rivals)} Give each its role, as in columns={{'its role': "
+        f"{suspect[0]!r}}}; the roles are {', '.join(NAMES)}. A further pension needs a row of "
+        f"its own. Only if they do not change the payments, give ignore={suspect!r}."
     )
 
 

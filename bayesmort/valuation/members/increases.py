@@ -10,11 +10,11 @@ from bayesmort.words import listed
 
 
 def terms_of(
-    file: MemberFile, deferred: np.ndarray, usual: BookTerms, inflation: Inflation | None
+    file: MemberFile, deferred: np.ndarray, defaults: BookTerms, inflation: Inflation | None
 ) -> dict[str, np.ndarray]:
     """Return the fields of each member's two `Increase`s, such as `revaluation_cap`."""
-    increase = _stated(file, "increase", np.array(usual.increase))
-    revaluation = _stated(file, "revaluation", np.array(usual.revaluation or increase))
+    increase = _stated(file, "increase", np.array(defaults.increase))
+    revaluation = _stated(file, "revaluation", np.array(defaults.revaluation or increase))
     # A pension in payment is not revalued, whatever its row says.
     both = {
         "increase": increase,

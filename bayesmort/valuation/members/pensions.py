@@ -11,13 +11,15 @@ from bayesmort.io.numbers import IN_MULTIPLES
 from bayesmort.valuation.members.columns import YEARLY
 from bayesmort.valuation.members.file import MemberFile
 
-# The payments in a year, by the words that say so in a column's name.
+# The payments in a year, by the words that say so in a column's name. The first match counts.
 _PERIODS = {
-    26: r"fortnight|bi\W?weekly",
+    26: r"fortnight|\b(bi|two|2)\W?week",
+    13: r"\b(four|4)\W?week|lunar month",
+    24: r"(semi|half)\W?month|twice (a |per )?month",
+    2: r"half\W?year(ly)?|semi\W?annual|\b(six|6)\W?month",
     52: r"week|\bp\W?w\b|wöchent|hebdo",
     12: r"month|\bmth|\bp\W?c?m\b|monat|mensu|mensil|maand|månad|måned",
     4: r"quarter|\bqtr|quartal|trimestr",
-    2: r"half\W?year|semi\W?annual",
 }
 # Narrower than the words above, since a title may also date the extract: "Month 12", "3 pm".
 _PERIOD_IN_A_CAPTION = r"\b(fortnight|week|month|quarter)ly\b|\bper (fortnight|week|month|quarter)"
@@ -98,6 +100,12 @@ def yearly_amounts(file: MemberFile, role: str, frequency: int) -> np.ndarray:
     name = file.columns[role].name
     count = _payments_a_year(name)
     if count > 1:
+        if first_saying(YEARLY, [re.sub(_PERIODS[count], " ", canonical(name))]):
+            raise DataError(
+                f"{file.source.name}: {name!r} names both a year and a shorter period, so it could "
+                "hold a year's payments or only one. Rename it with one period, as in 'Annual "
+                "pension' or 'Monthly pension'."
+            )
         if frequency != count:
             raise DataError(
                 f"{file.source.name}: {name!r} is paid {count} times a year, but the valuation has "
@@ -125,13 +133,15 @@ def _deferments(file: MemberFile, age: np.ndarray, status: np.ndarray) -> np.nda
         )
         is_flag = (stated == 1) & (age < _TOO_YOUNG_TO_RETIRE)
         file.fault(is_flag, "a deferment that looks like a yes", "deferred", fix)
-    years = np.fmax(stated, to_pension_age)
-    waits = (status == "deferred") | ((status == "active") & (age < _USUAL_PENSION_AGE))
+    # Where both are given, a whole number of years has been rounded, and a fraction is exact.
+    is_rounded = (stated % 1 == 0) & (to_pension_age % 1 > 0)
+    years = np.where(np.isnan(stated) | is_rounded, to_pension_age, stated)
+    is_waiting = (status == "deferred") | ((status == "active") & (age < _USUAL_PENSION_AGE))
     fix = (
         "Give the age at which payment starts in a column pension_age, or name that column with "
         "columns={'pension_age': 'its name'}"
     )
-    undated = waits & np.isnan(years) & ~np.isnan(age)
+    undated = is_waiting & np.isnan(years) & ~np.isnan(age)
     file.fault(undated, "a deferred or active member who has no pension_age", "pension_age", fix)
     texts = [file.columns["amount"].name, *file.captions, file.source.name]
     if not file.columns.keys() & {"status", "deferred", "pension_age"} and (

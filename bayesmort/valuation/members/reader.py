@@ -41,7 +41,7 @@ class Members:
     """The members in a file, with their ages and terms on `date`.
 
     Args:
-        usual: The terms of the whole book.
+        defaults: The terms of the whole book.
         by: The columns that make the groups.
         options: `MemberOptions`, and labels that all members have, by the domain's dimension.
 
@@ -61,7 +61,7 @@ class Members:
         domain: Domain,
         table: AgeRange,
         date: datetime.date,
-        usual: BookTerms,
+        defaults: BookTerms,
         inflation: Inflation | None,
         by: Sequence[str],
         options: Mapping[str, Any],
@@ -75,7 +75,7 @@ class Members:
         self._shared = shared
         rows.check_totals(file)
         rows.check_repeats(file)
-        self.terms = self._checked_terms(file, usual, inflation)
+        self.terms = self._checked_terms(file, defaults, inflation)
         if not self.terms["amount"].any():
             raise DataError("Every member's amount is 0. Check the column of amounts.")
         for sentence in self._totals():
@@ -83,9 +83,9 @@ class Members:
         self.notes = tuple(file.source.notes)
         raise_warnings(self.notes)
 
-    def under(self, usual: BookTerms, inflation: Inflation | None) -> "Members":
+    def under(self, defaults: BookTerms, inflation: Inflation | None) -> "Members":
         """Return these members under other terms of the whole book."""
-        return self._with(self._checked_terms(self.file.afresh(), usual, inflation))
+        return self._with(self._checked_terms(self.file.afresh(), defaults, inflation))
 
     def within(self, domain: Domain, table: AgeRange) -> "Members":
         """Return these members among the populations of another domain, or refuse them."""
@@ -105,14 +105,14 @@ class Members:
         return self if terms.equals(self.terms) else self._with(terms)
 
     def _checked_terms(
-        self, file: MemberFile, usual: BookTerms, inflation: Inflation | None
+        self, file: MemberFile, defaults: BookTerms, inflation: Inflation | None
     ) -> pd.DataFrame:
         status = rows.statuses(file, self._date, "status" in self._domain.populations)
         age = ages.of_members(file, self._date, self._table)
-        terms = {"age": age} | pensions.terms_of(file, age, status, usual.frequency)
-        terms |= increases.terms_of(file, terms["deferred"], usual, inflation)
+        terms = {"age": age} | pensions.terms_of(file, age, status, defaults.frequency)
+        terms |= increases.terms_of(file, terms["deferred"], defaults, inflation)
         terms |= spouses.terms_of(
-            file, terms, status == "dependant", usual, self._date, self._table
+            file, terms, status == "dependant", defaults, self._date, self._table
         )
         married = terms["proportion_married"] > 0
         terms |= populations.positions(file, self._domain, self._shared, married)
@@ -141,9 +141,10 @@ class Members:
         for name, chosen in kinds.items():
             if chosen.any():
                 age = terms["age"][chosen]
+                span = " to ".join(dict.fromkeys([f"{age.min():.1f}", f"{age.max():.1f}"]))
                 yield (
-                    f"{name}, {counted(len(age), 'member')} aged {age.min():.1f} to "
-                    f"{age.max():.1f}, with {terms['amount'][chosen].sum():,.2f} a year."
+                    f"{name}, {counted(len(age), 'member')} aged {span}, with "
+                    f"{terms['amount'][chosen].sum():,.2f} a year."
                 )
 
 

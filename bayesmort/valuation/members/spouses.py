@@ -18,9 +18,9 @@ _LARGEST_PERCENTAGE = 100
 
 def terms_of(
     file: MemberFile,
-    known: dict[str, np.ndarray],
+    member: dict[str, np.ndarray],
     is_dependant: np.ndarray,
-    usual: BookTerms,
+    defaults: BookTerms,
     date: datetime.date,
     table: AgeRange,
 ) -> dict[str, np.ndarray]:
@@ -29,33 +29,35 @@ def terms_of(
     `proportion_married` is 0 wherever no spouse can be paid. `death_in_deferment` is NaN where such
     a death has no benefit of its own.
     """
-    _check_that_a_share_is_given(file, usual)
+    _check_that_a_share_is_given(file, defaults)
     age, role = ages.exact(file, "spouse_age", "spouse_birth", date)
     is_known = ~np.isnan(age)
-    # A widow's own pension ends with her, so the book's assumptions do not apply to it.
-    assumed = np.where(is_dependant, 0.0, _or_nan(usual.proportion_married))
+    # A widow's pension ends with her, so the book's assumptions do not apply to it. A spouse's
+    # birth in her row is that of the member who died.
+    assumed = np.where(is_dependant, 0.0, _or_nan(defaults.proportion_married))
     married = _filled(file.numbers["proportion_married"], np.where(is_known, 1, assumed))
-    share = _filled(_shares(file, known["amount"], usual.frequency), _or_nan(usual.spouse_share))
+    assumed_share = np.where(is_dependant, 0.0, _or_nan(defaults.spouse_share))
+    share = _filled(_shares(file, member["amount"], defaults.frequency), assumed_share)
     fix = "Give the spouse's share of the pension, or 0 for none"
     unshared = is_known & np.isnan(share) & (married > 0)
     file.fault(unshared, f"a {role} but no spouse_share", "spouse_share", fix)
     share = np.nan_to_num(share)
-    usual_early = np.where(share > 0, _or_nan(usual.death_in_deferment), np.nan)
-    early = _filled(file.numbers["death_in_deferment"], usual_early)
-    early = np.where(known["deferred"] > 0, early, np.nan)
+    default_early = np.where(share > 0, _or_nan(defaults.death_in_deferment), np.nan)
+    early = _filled(file.numbers["death_in_deferment"], default_early)
+    early = np.where(member["deferred"] > 0, early, np.nan)
     is_covered = ((share > 0) | (early > 0)) & (married != 0)
-    if usual.proportion_married is not None and is_covered.any() and is_known[is_covered].all():
+    if defaults.proportion_married is not None and is_covered.any() and is_known[is_covered].all():
         file.source.warn(
             "proportion_married= has no effect, since every spouse's age is known. To apply it to "
             "those spouses, give it as a column."
         )
-    age = _filled(age, _assumed_ages(file, known["age"], usual, is_covered & ~is_known))
+    age = _filled(age, _assumed_ages(file, member["age"], defaults, is_covered & ~is_known))
     fix = (
         "Fill it in. For spouses who are not known, give a proportion married and the years by "
         "which a husband is older, as in proportion_married=0.8, age_difference=3"
     )
     file.fault(
-        is_covered & np.isnan(age + married) & ~np.isnan(known["age"]),
+        is_covered & np.isnan(age + married) & ~np.isnan(member["age"]),
         f"no usable {role}",
         role,
         fix,
@@ -69,12 +71,12 @@ def terms_of(
     }
 
 
-def _check_that_a_share_is_given(file: MemberFile, usual: BookTerms) -> None:
-    if usual.spouse_share is not None or file.columns.keys() & _SIZES:
+def _check_that_a_share_is_given(file: MemberFile, defaults: BookTerms) -> None:
+    if defaults.spouse_share is not None or file.columns.keys() & _SIZES:
         return
-    given = {"death_in_deferment=": usual.death_in_deferment}
+    given = {"death_in_deferment=": defaults.death_in_deferment}
     if "death_in_deferment" not in file.columns:
-        given["proportion_married="] = usual.proportion_married
+        given["proportion_married="] = defaults.proportion_married
         if (column := file.columns.get("proportion_married")) is not None:
             given[f"The column {column.name!r}"] = np.nansum(file.numbers["proportion_married"])
     if names := [name for name, value in given.items() if value]:
@@ -109,11 +111,11 @@ def _shares(file: MemberFile, amount: np.ndarray, frequency: int) -> np.ndarray:
 
 
 def _assumed_ages(
-    file: MemberFile, age: np.ndarray, usual: BookTerms, needed: np.ndarray
+    file: MemberFile, age: np.ndarray, defaults: BookTerms, needed: np.ndarray
 ) -> np.ndarray:
     """Return the spouses' ages by the book's age difference. One of the same sex has none."""
-    if not (usual.age_difference and needed.any()):
-        return age + _or_nan(usual.age_difference)
+    if not (defaults.age_difference and needed.any()):
+        return age + _or_nan(defaults.age_difference)
     if "sex" not in file.columns:
         raise DataError(
             f"age_difference= is the years by which a husband is older, and {file.source.name} "
@@ -124,7 +126,7 @@ def _assumed_ages(
     if "spouse_sex" in file.columns:
         stated = file.labels("spouse_sex", SEX)
         has_a_husband = np.where(stated.codes < 0, has_a_husband, stated.are("male"))
-    return age + usual.age_difference * (has_a_husband.astype(int) - is_man)
+    return age + defaults.age_difference * (has_a_husband.astype(int) - is_man)
 
 
 def _or_nan(value: float | None) -> float:
