@@ -1,7 +1,6 @@
 """The `experience` command."""
 
 import argparse
-import re
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +11,6 @@ from bayesmort.io.options.declaration import declared
 from bayesmort.io.options.lists import RecordOptions
 
 _OF_LIVES = declared(RecordOptions)
-# The reader's notes on columns that its counts leave unused. A study does use them.
-_UNUSED = re.compile("these columns play no part|each life counts as one")
 
 
 def register(commands: Any) -> None:
@@ -43,7 +40,7 @@ def _experience(flags: argparse.Namespace) -> None:
         inputs = *standard.files(flags), flags.improvements, flags.lives
         output.check_folder(flags.out.parent, [flags.out.name], inputs)
     with reading.advising_flags(_OF_LIVES):
-        data = bm.read_records(flags.lives, **reading.keywords(flags, _OF_LIVES))
+        data: Any = bm.read_records(flags.lives, **reading.keywords(flags, _OF_LIVES))
     data = data.sel(age=flags.ages) if flags.ages else data
     reference, _ = mortality.read(flags, int(data.years[-1]))
     try:
@@ -52,7 +49,8 @@ def _experience(flags: argparse.Namespace) -> None:
         if "data.sel(" in str(error):
             error.args = (f"{error} On the command line: --ages FIRST-LAST, --window FIRST LAST",)
         raise
-    notes = [reading.with_flags(one, _OF_LIVES) for one in data.notes if not _UNUSED.search(one)]
+    skipped = data.records.notes_on_unused_columns
+    notes = [reading.with_flags(note, _OF_LIVES) for note in data.notes if note not in skipped]
     basis = str(reference.recipe).splitlines()
     print("Understood", *(f"  - {line}" for line in [*notes, *basis]), sep="\n")
     print(table.to_string(index=False, formatters={name: _format(name) for name in table}))

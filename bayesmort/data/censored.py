@@ -51,13 +51,26 @@ def imputed_counts(bounds: Bounds, exposure: np.ndarray, ages: np.ndarray) -> np
 
     They serve where counts must be numbers: in starting values, the centres of priors, and sums.
     """
+    return _imputed(bounds, exposure, ages)[0]
+
+
+def imputation_variances(bounds: Bounds, exposure: np.ndarray, ages: np.ndarray) -> np.ndarray:
+    """Return each count's variance about its imputed value, which is zero unless it is censored."""
+    return _imputed(bounds, exposure, ages)[1]
+
+
+def _imputed(bounds: Bounds, exposure: np.ndarray, ages: np.ndarray) -> np.ndarray:
     packed = np.array([*bounds, exposure], float)
-    return _imputed_counts(packed.tobytes(), packed.shape, tuple(ages)).copy()
+    return _conditional_moments(packed.tobytes(), packed.shape, tuple(ages)).copy()
 
 
 @lru_cache(maxsize=4)  # One fit asks many times for the same counts.
-def _imputed_counts(packed: bytes, shape: tuple[int, ...], ages: tuple[int, ...]) -> np.ndarray:
-    """Fit a penalised Poisson model by Newton's method, and return the completed counts.
+def _conditional_moments(
+    packed: bytes, shape: tuple[int, ...], ages: tuple[int, ...]
+) -> np.ndarray:
+    """Fit a penalised Poisson model by Newton's method, and return the counts' moments.
+
+    These are the mean and the variance of each count, given its range.
 
     The model has smooth effects of age and of year, both common and population-specific. They
     multiply a standard age pattern, which so gives the shape where all counts are censored.
@@ -65,6 +78,7 @@ def _imputed_counts(packed: bytes, shape: tuple[int, ...], ages: tuple[int, ...]
     least, most, exposure = np.frombuffer(packed).reshape(3, -1, *shape[-2:])
     ranges = list(Bounds(least, most).ranges())
     deaths = (least + most) / 2
+    variance = np.zeros(least.shape)
     penalties = _penalties(np.array(ages, float), shape[-1])
     effects = dict.fromkeys(penalties, np.zeros(()))
     standard = _standard_pattern(np.array(ages))[:, None]
@@ -72,14 +86,13 @@ def _imputed_counts(packed: bytes, shape: tuple[int, ...], ages: tuple[int, ...]
     log_rate = np.log(standard * level) + np.zeros(least.shape)
     for _ in range(_NEWTON_STEPS):
         mean = exposure * np.exp(log_rate)
-        weight = mean.copy()
         for cells, counts in ranges:
             logs = special.xlogy(counts, mean[cells][:, None]) - special.gammaln(counts + 1)
             probabilities = special.softmax(logs, -1)
             deaths[cells] = (probabilities * counts).sum(-1)
-            weight[cells] -= (probabilities * (counts - deaths[cells][:, None]) ** 2).sum(-1)
+            variance[cells] = (probabilities * (counts - deaths[cells][:, None]) ** 2).sum(-1)
         score = deaths - mean
-        weight = np.maximum(weight, 0)
+        weight = np.maximum(mean - variance, 0)
         change = np.zeros(least.shape)
         for axes, penalty in [*penalties.items()] * _SWEEPS:
             gradient = score.sum(axes, keepdims=True)
@@ -94,7 +107,7 @@ def _imputed_counts(packed: bytes, shape: tuple[int, ...], ages: tuple[int, ...]
         log_rate += change
         if np.abs(change).max() < _TOLERANCE:
             break
-    return deaths.reshape(shape[1:])
+    return np.reshape([deaths, variance], (2, *shape[1:]))
 
 
 def _standard_pattern(ages: np.ndarray) -> np.ndarray:

@@ -10,31 +10,27 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from bayesmort.data import sums
 from bayesmort.data.causes import counts as cause_counts
 from bayesmort.data.causes.counts import CAUSE
 from bayesmort.data.causes.jumps import LOOKS_RECLASSIFIED, reclassification_warnings
+from bayesmort.data.description import describe
 from bayesmort.data.labels import GRID, Span, age_grid, open_age_attribute, year_grid
 from bayesmort.data.later import counts as later_counts
 from bayesmort.data.later.joining import join
 from bayesmort.data.limits import check_grid_size
-from bayesmort.data.open_group import open_group_warnings
+from bayesmort.data.open_group import infer_last_group, open_group_warnings
 from bayesmort.data.plausibility import all_warnings
 from bayesmort.data.selection import select
 from bayesmort.data.validity import (
     check_counts,
     check_labels,
     first_cell,
-    population_name,
     with_storable_labels,
 )
 from bayesmort.display import as_html
 from bayesmort.errors import DataError, warn_the_caller
-from bayesmort.words import counted, listed
-
-_CENSORED_SUMS = (
-    "Censored counts were added up, and such a sum is known only to lie between the sums of its "
-    "terms' bounds. Adding loses information, so a fit of the separate cells is more precise."
-)
+from bayesmort.words import listed
 
 
 class MortalityData:
@@ -49,7 +45,8 @@ class MortalityData:
     Args:
         deaths, exposure: Arrays with the same dimensions and labels. The exposure needs no `cause`.
         age_widths: Years in each age group, infinite for an open one. By default a group
-            reaches to the next, and the last is as wide as the one before it.
+            reaches to the next. The last is open if its counts suggest so, and otherwise as wide
+            as the one before it.
         notes: Sentences on what a reader inferred, left out or suspected. They follow the data
             through selection and saving, and play no part in equality.
         censored: An array like `deaths`, with the largest possible count in each censored cell and
@@ -80,6 +77,7 @@ class MortalityData:
         if CAUSE in getattr(deaths, "dims", ()) and CAUSE not in getattr(exposure, "dims", [CAUSE]):
             counts["exposure"] = exposure.expand_dims({CAUSE: deaths[CAUSE].values})
         check_labels(counts)
+        are_widths_given = age_widths is not None
         if age_widths is None:
             ages, widths = age_grid([Span(int(age), None) for age in deaths["age"]], None)
             age_widths = widths[np.searchsorted(ages, deaths["age"].values)]
@@ -87,10 +85,25 @@ class MortalityData:
         table["age_width"] = ("age", np.asarray(age_widths, dtype=float))
         self._store(with_storable_labels(table), [notes] if isinstance(notes, str) else notes)
         # A caller that passes notes has checked the data already. A fit checks them again.
-        if not self._notes:
-            self._notes = tuple(plausibility_warnings(self))
-            for warning in self._notes:
-                warn_the_caller(warning)
+        is_checked = bool(self._notes)
+        if not are_widths_given:
+            self._infer_last_width()
+        if not is_checked:
+            self._add_warnings(plausibility_warnings(self))
+
+    def _infer_last_width(self) -> None:
+        last = infer_last_group(self.deaths, self.exposure, self.age_widths)
+        self._table["age_width"] = "age", np.append(self.age_widths[:-1], last.width)
+        note = f"The last {last.sentence} To choose its width, give age_widths."
+        if last.is_ambiguous:
+            self._add_warnings([note])
+        elif self.open_age:
+            self._notes += (note,)
+
+    def _add_warnings(self, warnings: list[str]) -> None:
+        self._notes += tuple(warnings)
+        for warning in warnings:
+            warn_the_caller(warning)
 
     @classmethod
     def from_dataset(
@@ -325,18 +338,9 @@ class MortalityData:
         A group is missing wherever one of its ages is. If one of them is censored, the group is
         censored too, and its bounds are the sums of the bounds.
         """
-        bounds = np.asarray(lower_bounds)
-        ages = self.ages
         widths = self.age_widths
-        if not len(bounds) or bounds[0] != ages[0] or (np.diff(bounds) <= 0).any():
-            raise DataError(
-                f"Lower bounds must rise from the first age, {ages[0]}. "
-                "To leave ages out, select first."
-            )
-        if strays := [int(bound) for bound in bounds if bound not in ages]:
-            raise DataError(f"No age group starts at {strays[0]}; groups cannot be split.")
-        check_adjoining(ages, widths, "Regrouping")
-        starts = np.searchsorted(ages, bounds)
+        starts = sums.group_starts(self.ages, lower_bounds)
+        check_adjoining(self.ages, widths, "Regrouping")
 
         def added(values: xr.DataArray) -> xr.DataArray:
             return values.isel(age=starts).copy(data=np.add.reduceat(values.values, starts, -2))
@@ -358,10 +362,8 @@ class MortalityData:
 
     def sum_sexes(self) -> MortalityData:
         """Add women and men together. A cell is missing where either sex is."""
-        if "sex" not in self.population_dims or set(self.deaths["sex"].values) != {
-            "female",
-            "male",
-        }:
+        sexes = set(self.deaths["sex"].values) if "sex" in self.population_dims else set()
+        if sexes != {"female", "male"}:
             raise DataError("Adding the sexes needs a sex dimension with both female and male.")
         return self._added(
             lambda values: values.sum("sex", skipna=False).assign_coords(sex="total"),
@@ -378,19 +380,10 @@ class MortalityData:
         seasons: MortalityData | None,
     ) -> MortalityData:
         """Return the data with the summation `add` applied to the counts and censoring bounds."""
-        own = self.to_dataset()
-        table = xr.Dataset({"exposure": add(self.exposure), "age_width": ("age", widths)})
-        for prefix in ("", "cause_") if self.causes else ("",):
-            deaths = own[f"{prefix}deaths"]
-            least, most = (own.get(prefix + name, np.nan) for name in ("at_least", "censored"))
-            table[f"{prefix}deaths"] = added = add(deaths)
-            table[f"{prefix}at_least"] = add(deaths.fillna(least))
-            table[f"{prefix}censored"] = add(deaths.fillna(most)).where(added.isnull())
-        if self.reclassified:
-            table = cause_counts.with_reclassified(table, self.reclassified)
+        table = sums.summed(self.to_dataset(), add, widths)
         notes = list(self.notes)
         if table["censored"].count():
-            notes.append(_CENSORED_SUMS)
+            notes.append(sums.CENSORED_SUMS)
         if later is not None:
             table = table.assign(later_counts.stored(later).reindex(year=self.years).data_vars)
         return self.from_dataset(table, notes, seasons=seasons)
@@ -402,24 +395,7 @@ class MortalityData:
         return as_html(repr(self))
 
     def __repr__(self) -> str:
-        groups = [Span(*group) for group in zip(self.ages, self.age_widths, strict=True)]
-        names = [population_name(part.deaths) for _, part in populations(self)]
-        is_censored = self.censored.notnull() & self.exposure.notnull()
-        missing = (self.deaths.isnull() | self.exposure.isnull()) & ~is_censored
-        lines = {
-            "populations": "; ".join(name or "one, unnamed" for name in names),
-            "ages": f"{groups[0]} to {groups[-1]} ({len(groups)} groups)",
-            "years": f"{self.years[0]} to {self.years[-1]} ({counted(len(self.years), 'period')})",
-            **({"causes": listed(self.causes, 20)} if self.causes else {}),
-            **({"reclassified": listed(self.reclassified)} if self.reclassified else {}),
-            **({} if self._later is None else {"later counts": later_counts.in_words(self._later)}),
-            "missing cells": f"{int(missing.sum())} of {missing.size}",
-            **({"censored cells": f"{int(is_censored.sum())}"} if is_censored.any() else {}),
-            "zero exposure": f"{int((self.exposure == 0).sum())} cells",
-            "total deaths": f"{float(self.deaths.sum()):.2f}",
-            "total exposure": f"{float(self.exposure.sum()):.2f}",
-        }
-        return "\n".join(["MortalityData", *(f"  {k + ':':<16}{v}" for k, v in lines.items())])
+        return describe(self.to_dataset())
 
 
 def plausibility_warnings(data: MortalityData) -> list[str]:

@@ -10,12 +10,14 @@ import scipy
 import xarray as xr
 
 from bayesmort.data.age_sums import CELL_AGE, AgeSums
-from bayesmort.data.censored import Bounds, imputed_counts
+from bayesmort.data.censored import Bounds, imputation_variances, imputed_counts
 from bayesmort.data.domain import Domain
 from bayesmort.data.mortality import MortalityData, count_bounds, informative
 
 # Roughly how far a log rate lies from a standard age pattern, given the ages beside it.
 _CENSORED_SPREAD = 0.3
+# Even counts that are all far below their upper bounds rule out high rates.
+_LEAST_INFORMATION = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -176,6 +178,19 @@ class Observations:
             Observations(deaths[position], exposure[position], self.domain).pooled()
             for position in np.ndindex(deaths.shape[: len(axes)])
         ]
+
+    def information_share(self, dims: Sequence[str]) -> np.ndarray:
+        """Return the share of its Fisher information that each sum along `dims` really has.
+
+        A known Poisson count's information is its mean. Censoring takes away the count's variance
+        within its range, so the share is 1 unless the sum has a censored term.
+        """
+        axes = tuple(list(self.populations).index(dim) for dim in dims)
+        deaths = self.deaths.sum(axes)
+        if self.bounds is None:
+            return np.ones(deaths.shape)
+        lost = imputation_variances(self.bounds, self.exposure, self.ages).sum(axes)
+        return np.maximum(1 - lost / np.maximum(deaths, 1e-300), _LEAST_INFORMATION)
 
     def age_pattern(self, offset: np.ndarray | float = 0.0, link: Any = np.log) -> np.ndarray:
         """Return the link of one population's rate at each age, relative to log rates `offset`.

@@ -5,13 +5,13 @@ from collections.abc import Iterable
 import numpy as np
 import xarray as xr
 
+from bayesmort.data.checks.population import span
 from bayesmort.data.mortality import (
     MortalityData,
     censored_cells,
     informative,
     plausibility_warnings,
 )
-from bayesmort.data.plausibility import span
 from bayesmort.data.validity import population_name
 from bayesmort.errors import DataError, warn_the_caller
 from bayesmort.words import counted, first_few

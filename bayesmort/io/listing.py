@@ -12,7 +12,7 @@ from bayesmort.data import limits
 from bayesmort.data.cells import canonical, text_of
 from bayesmort.errors import DataError
 from bayesmort.io.frames.frame import NOTE_MARK, ROWS_ABOVE_HEADER, Frame, is_a_sentence
-from bayesmort.io.frames.reader import Sheet, Tabular, name_of, read_frames
+from bayesmort.io.frames.reader import UNNAMED, Sheet, Tabular, name_of, read_frames
 from bayesmort.io.options.declaration import several
 from bayesmort.io.options.files import FileOptions
 from bayesmort.io.roles import Roles
@@ -46,10 +46,17 @@ class Listing(NamedTuple):
 
 
 def read_listing(
-    item: Tabular, roles: Roles, needed: Collection[str], options: FileOptions
+    item: Tabular,
+    roles: Roles,
+    needed: Collection[str],
+    options: FileOptions,
+    unnamed: str = UNNAMED,
 ) -> Listing:
-    """Read the one list in a file or frame, and find the column of each role."""
-    source = Source(name_of(item))
+    """Read the one list in a file or frame, and find the column of each role.
+
+    `unnamed` is what messages call a frame, which has no file name.
+    """
+    source = Source(name_of(item, unnamed))
     sheet = several(options.get("sheet"))
     sheets = read_frames(item, source, roles, sheet, options.get("encoding"), limits.of_lists())
     if len(sheets) > 1:

@@ -1,7 +1,7 @@
 """The column matcher: which role a column's name stands for, such as "age" or "amount"."""
 
 import re
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import pandas as pd
@@ -33,13 +33,23 @@ NAMES = {
 _TRAILING_BRACKET = re.compile(r"\((years|labels|number|persons|\d\d?)\)$")
 _CODED_NAME = re.compile(r"(sex|age|geo|TIME_PERIOD|OBS_VALUE): ?[^:\d]+", re.IGNORECASE)  # SDMX's
 _FEWEST_NAMES = 2
-MOST_CELLS_ABOVE = 3000  # The search for a header gives up after this many cells.
+_MOST_CELLS_ABOVE = 3000  # The search for a header gives up after this many cells.
 _MOST_NAMES = 400  # A header is judged by this many of its cells.
 
 
 def compact_name(name: object) -> str:
     """Return a column's name in lower case, with only its letters and digits."""
     return re.sub(r"[\W_]", "", canonical(name)[:200])
+
+
+def top_rows(rows: Iterable[Sequence[Any]]) -> Iterator[tuple[int, Sequence[Any]]]:
+    """Yield the position and the cells of each row that is near enough the top to be a header."""
+    seen = 0
+    for position, cells in enumerate(rows):
+        yield position, cells
+        seen += sum(map(bool, cells[:_MOST_NAMES]))
+        if seen > _MOST_CELLS_ABOVE:
+            return
 
 
 class Roles:
@@ -118,11 +128,7 @@ class Roles:
     def find(self, rows: Iterable[Sequence[Any]]) -> tuple[int, int]:
         """Return the score and the position of the likeliest header among the rows."""
         best = (0, 0)
-        seen = 0
-        for position, cells in enumerate(rows):
-            if seen > MOST_CELLS_ABOVE:
-                break
-            seen += sum(map(bool, cells[:_MOST_NAMES]))
+        for position, cells in top_rows(rows):
             if (score := self.score(cells)) > best[0]:
                 best = (score, position)
             elif best[0] and sum(text_of(cell)[:1].isdigit() for cell in cells[:20]) > 1:

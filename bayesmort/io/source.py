@@ -10,6 +10,10 @@ class WarningNote(str):
     """A note that is also raised as a DataWarning."""
 
 
+class UnusedColumnNote(str):
+    """A note on a column that the reader does not use, although a later step may."""
+
+
 @dataclass(frozen=True, eq=False)
 class Source:
     """A file, sheet or frame. All the sources of one reading share a list of notes."""
@@ -25,6 +29,9 @@ class Source:
 
     def note(self, sentence: str) -> None:
         self.notes.append(f"{self.name}: {sentence}")
+
+    def note_unused(self, sentence: str) -> None:
+        self.notes.append(UnusedColumnNote(f"{self.name}: {sentence}"))
 
     def warn(self, sentence: str) -> None:
         """Add a note that will also be raised as a DataWarning when the reading ends."""

@@ -144,21 +144,21 @@ def _labelled(
 
 def _age(label: str) -> int:
     if not is_age(label):
-        raise DataError(f"{label[:60]!r} is no age. Correct or remove it.")
+        raise DataError(f"{label[:60]!r} is not an age. Correct or remove it.")
     return parse_age(label).start
 
 
 def _middle_year(label: str) -> int:
     """Return the year that a table applies to, which for 2017-2019 is 2018."""
     if not is_year(label):
-        raise DataError(f"{label[:60]!r} is no year. Correct or remove it.")
+        raise DataError(f"{label[:60]!r} is not a year. Correct or remove it.")
     period = parse_year(label)
     return period.start + int((period.width or 1) - 1) // 2
 
 
 def _sex(label: str) -> str:
     if canonical(label) not in headings.SEX_LABELS:
-        raise DataError(f"{label[:60]!r} is no sex. Write male, female or total.")
+        raise DataError(f"{label[:60]!r} is not a sex. Write male, female or total.")
     return headings.SEX_LABELS[canonical(label)]
 
 
@@ -189,10 +189,10 @@ def _are_years_of_birth(
         return True
     kinds = headings.years_in_titles(titles)
     # Names such as lx1960 are the custom of generational tables, but not of those alone.
-    is_doubtful = (
+    is_ambiguous = (
         layout.measure == "l" and sum(bool(one.year) for one in layout.headings.values()) > 1
     )
-    if len(kinds) > 1 or (is_doubtful and not kinds):
+    if len(kinds) > 1 or (is_ambiguous and not kinds):
         raise DataError(
             f"{source.name} does not show whether its years are calendar years or years of birth. "
             "Give years='calendar' or years='birth'."

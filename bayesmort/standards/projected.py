@@ -118,8 +118,13 @@ class TableRecipe(Recipe):
         improvements = self.improvements
         words = {"Base table": f"{self.table.name}, as at {self.base_year}"}
         if improvements is None:
-            own = "year" in self.table.q.dims and self.table.q["year"][-1] > self.base_year
-            return {"Base table": self.table.name, "Improvements": "its own" if own else "none"}
+            has_later_years = (
+                "year" in self.table.q.dims and self.table.q["year"][-1] > self.base_year
+            )
+            return {
+                "Base table": self.table.name,
+                "Improvements": "its own" if has_later_years else "none",
+            }
         by_paths = isinstance(improvements, Forecast)
         applied = "applied on each simulated path" if by_paths else "as a smooth scale"
         told = self.forecast.recipe.in_words() if self.forecast else {}
@@ -210,8 +215,8 @@ def along_paths(table: Surface, changes: Surface, fitted: Surface) -> Surface:
     base_year = table.last_past_year
     years = changes.domain.years
     years = years[years > base_year - fitted.domain.step]
-    own = table.domain.template(age=table.domain.ages)
-    cells = own + for_lives(changes.domain.template(year=years), own, fitted.title)
+    by_age = table.domain.template(age=table.domain.ages)
+    cells = by_age + for_lives(changes.domain.template(year=years), by_age, fitted.title)
     domain = Domain.of_array(cells.transpose(..., "age", "year"), table.domain.widths)
     notes = [*table.notes, *fitted.notes]
     if domain.ages[0] < (youngest := fitted.domain.ages[0]):

@@ -37,10 +37,10 @@ def for_lives(values: xr.DataArray, q: xr.DataArray, name: str) -> xr.DataArray:
     if "sex" in values.coords:
         values = _for_sexes(values, q, name)
     for dim in (dim for dim in q.dims if dim in values.coords and dim not in ("sex", *GRID)):
-        own = np.ravel(values[dim])
-        if len(lacking := np.setdiff1d(q[dim].values.astype(object), own.astype(object))):
+        labels = np.ravel(values[dim])
+        if len(lacking := np.setdiff1d(q[dim].values.astype(object), labels.astype(object))):
             raise DataError(
-                f"{name} has no {dim} {lacking[0]!r}, which the table has. It has {listed(own)}."
+                f"{name} has no {dim} {lacking[0]!r}, which the table has. It has {listed(labels)}."
             )
         values = values.sel({dim: q[dim].values}) if dim in values.dims else values.drop_vars([dim])
     return values

@@ -77,10 +77,12 @@ class Scaling(NamedTuple):
                 )
             factors = factors.sel(age=ages.variable, method="ffill").drop_vars("age")
         for dim in (dim for dim in factors.dims if dim in q.coords and dim in factors.coords):
-            own = np.ravel(q[dim]).tolist()
-            if own == ["total"] and "total" not in factors[dim] and dim not in q.dims:
+            labels = np.ravel(q[dim]).tolist()
+            if labels == ["total"] and "total" not in factors[dim] and dim not in q.dims:
                 q = q.drop_vars([dim])
-            elif lacking := [label for label in own if label not in factors[dim].values.tolist()]:
+            elif lacking := [
+                label for label in labels if label not in factors[dim].values.tolist()
+            ]:
                 raise DataError(f"{name} has the {dim} {lacking[0]!r}. Give a factor for that too.")
             else:
                 factors = factors.sel({dim: q[dim].values})

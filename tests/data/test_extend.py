@@ -80,7 +80,7 @@ def test_selections_and_sums_keep_the_later_counts(final, broad):
 
 
 def test_a_last_group_that_may_be_open_is_pointed_out(final, broad):
-    bare = bm.MortalityData(broad.deaths, broad.exposure)
+    bare = bm.MortalityData(broad.deaths, broad.exposure, [*broad.age_widths[:-1], 10])
     with pytest.warns(bm.DataWarning, match="last age group is 85-94.*open_age=True"):
         final.extend(bare)
 

@@ -1,38 +1,69 @@
-"""An open age group that was read as a closed one."""
+"""Whether a last age group that is labelled by a bare number is open."""
 
 import warnings
 
+import numpy as np
 import pytest
 
 import bayesmort as bm
 
-GROUPS = range(60, 90, 5)
+GROUPS = [0, 1, *range(5, 90, 5)]
 
 
-def rebuilt(data):
-    """Return the data without their widths, so that the last group is taken to be closed."""
-    return bm.MortalityData(data.deaths, data.exposure)
+def abridged(data, is_open):
+    return (data.with_open_age(85) if is_open else data.sel(age=slice(89))).regroup_ages(GROUPS)
 
 
-def test_an_open_group_that_is_taken_to_be_closed_warns(denmark):
-    grouped = denmark.sel(age=slice(60, None)).with_open_age(85).regroup_ages(GROUPS)
+def as_rows(data):
+    return data.to_dataset()[["deaths", "exposure"]].to_dataframe().reset_index()
+
+
+def test_an_open_group_that_is_said_to_be_closed_warns(denmark):
+    grouped = abridged(denmark, True)
     with pytest.warns(bm.DataWarning, match=r"taken to be 85-89.*looks like 85\+"):
-        rebuilt(grouped)
+        bm.MortalityData(grouped.deaths, grouped.exposure, np.diff([*GROUPS, 90]))
 
 
-def test_a_closed_group_does_not_warn(denmark):
-    grouped = denmark.sel(age=slice(60, 89)).regroup_ages(GROUPS)
+@pytest.mark.parametrize("is_open", [True, False])
+@pytest.mark.parametrize("sex", ["female", "male", ["female", "male"]])
+def test_the_counts_show_whether_a_bare_last_age_is_open(denmark, sex, is_open):
+    truth = abridged(denmark.sel(sex=sex), is_open)
+    rows = as_rows(truth)
     with warnings.catch_warnings(action="error"):
-        assert not rebuilt(grouped).notes
+        for data in (
+            bm.read_table(rows),
+            bm.read_table(rows.drop(columns="exposure"), rows.drop(columns="deaths")),
+            bm.MortalityData(truth.deaths, truth.exposure),
+        ):
+            assert data.age_widths.tolist() == truth.age_widths.tolist()
 
 
-@pytest.mark.parametrize("oldest", [None, 89])
-def test_a_reader_tells_from_the_numbers_whether_a_bare_last_age_is_open(denmark, oldest):
-    data = denmark.sel(age=slice(60, oldest))
-    grouped = (data if oldest else data.with_open_age(85)).regroup_ages(GROUPS)
-    rows = grouped.to_dataset()[["deaths", "exposure"]].to_dataframe().reset_index()
-    pair = rows.drop(columns="exposure"), rows.drop(columns="deaths")
-    for tables in ([rows], pair):
-        read = bm.read_table(*tables)
-        assert read.age_widths.tolist() == grouped.age_widths.tolist()
-        assert ("5 years wide" if oldest else "taken as 85+") in " ".join(read.notes)
+@pytest.mark.parametrize("code", ["JPN", "RUS", "ISL", "KOR"])
+def test_one_sex_of_very_different_nations_is_read_rightly(country, code):
+    for is_open in (True, False):
+        truth = abridged(country(code).sel(sex="male", year=slice(1990, None)), is_open)
+        assert bm.MortalityData(truth.deaths, truth.exposure).open_age == is_open
+
+
+def test_a_bare_last_age_beside_ranges_may_be_open(denmark):
+    truth = abridged(denmark, True)
+    ranges = {1: "1-4"} | {age: f"{age}-{age + 4}" for age in range(5, 85, 5)}
+    assert bm.read_table(as_rows(truth).replace({"age": ranges})) == truth
+
+
+@pytest.mark.parametrize("is_open", [True, False])
+def test_the_last_of_single_ages_is_open_only_if_the_counts_show_it(denmark, is_open):
+    truth = denmark.with_open_age(90) if is_open else denmark.sel(age=slice(90))
+    assert bm.read_table(as_rows(truth)) == truth
+
+
+def test_counts_that_cannot_tell_are_taken_as_open_with_a_warning(denmark):
+    truth = abridged(denmark, True).sel(age=slice(80, None))
+    with pytest.warns(bm.DataWarning, match=r"could mean 85\+ or 85-89.*open_age=False"):
+        assert bm.read_table(as_rows(truth)) == truth
+
+
+def test_simulated_groups_of_one_size_are_all_closed(denmark):
+    rates = abridged(denmark, True).rates.sel(age=slice(80, None))
+    data = bm.MortalityData(1e5 * rates, 1e5 + 0 * rates)
+    assert not data.open_age and not data.notes

@@ -97,6 +97,12 @@ WOMEN = SEXES[SEXES["sex"] == "female"]
 TWO_WAYS = made(kind=["a", "b"], plan=["x", "y"])
 LARGE = made(range(60, 90), range(2000, 2012), 30_000)
 SMALL = made(range(60, 70), range(2000, 2020), 900)
+CROWDED = made([75, 80, 85], range(2000, 2015)).assign(
+    exposure=lambda rows: rows["age"].map({75: 9000, 80: 7000, 85: 9000}),
+    deaths=lambda rows: rows["age"].map({75: 300, 80: 400, 85: 1300}),
+)
+IN_FIVES = {75: "75-79", 80: "80-84", 85: "85-89"}
+TWO_GROUPS = CROWDED[CROWDED["age"] > 75]
 # A censored count is compared by its upper bound.
 CENSORED = SMALL.assign(deaths=SMALL["deaths"].clip(9))
 MONTHS = made(month=range(1, 13), size=900)
@@ -221,12 +227,19 @@ ADVICE = [
     ),
     Advice("a negative count", [first(TRUE, deaths=-999)], {"missing": -999}, TRUE[1:]),
     # Ages
-    Advice("is one year of age", [TRUE], {"open_age": True}, opened(TRUE, 84)),
+    Advice("is taken as one year of age", [TRUE], {"open_age": True}, opened(TRUE, 84)),
     Advice(
-        "is 2 years wide",
+        "is taken as 84-85",
         [TRUE.eval("age = 2 * age - 84")],
         {"open_age": True},
         TRUE.assign(age=np.repeat(["76-77", "78-79", "80-81", "82-83", "84+"], 4)),
+    ),
+    Advice("is taken as 85+", [CROWDED], {"open_age": False}, CROWDED.replace({"age": IN_FIVES})),
+    Advice(
+        "could mean 85+ or 85-89",
+        [TWO_GROUPS],
+        {"open_age": False},
+        TWO_GROUPS.replace({"age": IN_FIVES}),
     ),
     Advice(
         "Leave it out",
@@ -570,11 +583,6 @@ def with_later():
     return bm.read_table(opened(EARLY, 84)).extend(bm.read_table(opened(LATE, 82)))
 
 
-CROWDED = made([75, 80, 85], range(2000, 2015)).assign(
-    exposure=lambda rows: rows["age"].map({75: 9000, 80: 7000, 85: 9000})
-)
-
-
 @dataclass
 class Call:
     """A call whose message has these words, one that follows its advice, and the truth."""
@@ -722,15 +730,16 @@ CALLS = [
     ),
     Call(
         "Use later.sel(age=slice(80, 81)).regroup_ages([80]).",
-        lambda _: later_counts(IN_PAIRS, bm.read_table(BARE_END)),
+        lambda _: later_counts(IN_PAIRS, bm.read_table(BARE_END, open_age=False)),
         lambda _: later_counts(
-            IN_PAIRS, bm.read_table(BARE_END).sel(age=slice(80, 81)).regroup_ages([80])
+            IN_PAIRS,
+            bm.read_table(BARE_END, open_age=False).sel(age=slice(80, 81)).regroup_ages([80]),
         ),
         summed(LATE[LATE["age"] < 82].assign(age="80-81")),
     ),
     Call(
         "If that group holds all older people",
-        lambda _: bm.read_table(opened(EARLY, 84)).extend(bm.read_table(BARE_END)),
+        lambda _: bm.read_table(opened(EARLY, 84)).extend(bm.read_table(BARE_END, open_age=False)),
         lambda _: later_counts(opened(EARLY, 84), bm.read_table(BARE_END, open_age=True)),
         opened(LATE, 82),
     ),

@@ -89,12 +89,11 @@ def test_an_advised_argument_gives_the_truth(provoked, i):
     assert_is(data, advice.truth)
     assert advice.words not in "\n".join(data.notes)
     assert command(*paths, *flags(options)) == data
-    if advice.given.get("open_age") is not False:  # which the command cannot say
-        try:
-            command(*paths, *flags(advice.given))
-        except bm.DataError as error:
-            refusal = str(error)
-            assert all(flag.partition("=")[0] in refusal for flag in flags(advice.fix))
+    try:
+        command(*paths, *flags(advice.given))
+    except bm.DataError as error:
+        refusal = str(error)
+        assert all(flag.partition("=")[0] in refusal for flag in flags(advice.fix))
 
 
 @pytest.mark.filterwarnings("ignore::bayesmort.DataWarning")

@@ -323,3 +323,17 @@ def test_a_new_cause_had_no_deaths_before_but_a_late_one_is_missing():
     with pytest.warns(bm.DataWarning, match="no count in 12 cells"):
         data = bm.read_table(rows[(rows["cause"] != "other") | (rows["year"] < 2007)])
     assert data.deaths.sel(year=2007).isnull().all()
+
+
+def test_causes_that_are_all_joined_under_one_name_are_no_total():
+    table = pd.DataFrame({"year": 2020, "age": 70, "cause": ["C34", "C50"], "deaths": [40, 45]})
+    labels = {"cause": {"C34": "cancer", "C50": "cancer"}}
+    data = bm.read_table(table.assign(exposure=4000), labels=labels)
+    assert (data.causes, data.deaths.item()) == (("cancer",), 85)
+
+
+def test_data_that_start_with_a_new_classification_can_be_added_up():
+    cells = pd.MultiIndex.from_product([[1998, 1999, 2000], [70, 71]], names=["year", "age"])
+    table = cells.to_frame(index=False).assign(cancer=40, heart=30, exposure=4000)
+    data = bm.read_table(table, reclassified=1999).sel(year=slice(1999, None))
+    assert data.regroup_ages([70]).cause_deaths.sel(year=2000).values.ravel().tolist() == [80, 60]

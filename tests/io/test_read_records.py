@@ -307,3 +307,14 @@ def test_the_command(tmp_path, capsys):
     assert "--drop KIND" in capsys.readouterr().err
     assert main(["records", str(path), "--drop", "all", "--out", str(path)]) == 1
     assert path.read_text().startswith(TEXT)
+
+
+def test_bare_years_of_birth_give_the_ages_that_true_births_give():
+    rng = np.random.default_rng(0)
+    birth = rng.uniform(1930, 1950, 2000)
+    lives = pd.DataFrame({"birth": birth, "entry": 2010.0, "exit": 2015.0, "died": False})
+    lives = lives.assign(id=lives.index, died=lives.index % 5 == 0)
+    with pytest.warns(bm.DataWarning, match="only the year of birth"):
+        data = bm.read_records(lives.assign(birth=np.floor(birth)))
+    exact_age = (data.exposure * (data.exposure["age"] + 0.5)).sum() / data.exposure.sum()
+    assert exact_age == pytest.approx(2012.5 - birth.mean(), abs=0.03)

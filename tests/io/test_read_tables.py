@@ -204,14 +204,15 @@ def test_totals_and_unstated_ages_are_counted_as_they_are_left_out(read):
     assert noted(data, "not stated, with 4 deaths")
 
 
-def test_a_sum_is_censored_with_a_suppressed_part_and_missing_with_an_absent_one(read):
+def test_a_sum_is_censored_with_a_suppressed_part_and_missing_with_an_unknown_exposure(read):
     rows = ",0,A,20,100 ,0,B,30,200 Total,0,,50,300 ,1,A,Suppressed,90 ,1,B,15,80 ,2,A,12,70"
     text = "Year,Notes,Age,Race,Deaths,Population\n" + "".join(f"2000,{r}\n" for r in rows.split())
-    data = read(text, sum_over="Race", suppressed=10)
-    np.testing.assert_array_equal(data.at_least.values.ravel(), [np.nan, 15, np.nan])
-    np.testing.assert_array_equal(data.censored.values.ravel(), [np.nan, 24, np.nan])
+    with pytest.warns(bm.DataWarning, match="exposure is lacking for 1 censored count"):
+        data = read(text, sum_over="Race", suppressed=10)
+    np.testing.assert_array_equal(data.at_least.values.ravel(), [np.nan, 15, 12])
+    np.testing.assert_array_equal(data.censored.values.ravel(), [np.nan, 24, 21])
     np.testing.assert_array_equal(data.deaths.values.ravel(), [50, np.nan, np.nan])
-    assert data.exposure[0] == 300
+    np.testing.assert_array_equal(data.exposure.values.ravel(), [300, 170, np.nan])
 
 
 def test_eurostat_bulk_files(tmp_path):

@@ -202,7 +202,7 @@ def test_layouts_of_text_tables(file, content):
     [
         ("age,q\n60,0.1\n62,0.2\n", "no value at age 61"),
         ("age,q\n60,0.1\n60,0.2\n", "two values at age 60"),
-        ("age,q\n60,0.1\nold,0.2\n", "line 3: 'old' is no age"),
+        ("age,q\n60,0.1\nold,0.2\n", "line 3: 'old' is not an age"),
         ("age,l\n60,10\n61,20\n", "survivors rise after age 60"),
         ("age,deaths\n60,10\n", "no column named q, l or m"),
     ],

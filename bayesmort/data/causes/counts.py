@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayesmort.data.cells import words
+from bayesmort.data.causes.names import is_total
 from bayesmort.data.selection import select
 from bayesmort.data.validity import check_counts, first_cell
 from bayesmort.errors import DataError
@@ -27,14 +27,13 @@ RECLASSIFIED = "reclassified"
 SELECTED = "causes"
 # The stored name of each count by cause.
 COUNTS = {name: PREFIX + name for name in ("deaths", "censored", "at_least")}
-_TOTALS = {"total", "all", "all cause", "all causes", "all deaths", "total deaths"}
 _RENAME = 'If these are separate populations, give their dimension another name than "cause".'
 
 
 def stored(table: xr.Dataset) -> xr.Dataset:
     """Return the stored form of a table whose `deaths` have a `cause` dimension."""
     names = [str(name) for name in table[CAUSE].values]
-    if totals := [name for name in names if words(name) in _TOTALS]:
+    if totals := [name for name in names if is_total(name)]:
         raise DataError(
             f"The cause {totals[0]!r} is a total, and would count its deaths twice. Leave it out, "
             "and give whatever the other causes lack as a cause of its own. "
@@ -159,14 +158,14 @@ def followed(joined: xr.Dataset, later: xr.Dataset) -> tuple[xr.Dataset, list[st
     if DEATHS not in joined:
         note = "The later data's causes are added up, since the first data have none."
         return joined, [note] if DEATHS in later else []
-    own = joined[DEATHS]
-    if DEATHS in later and set(later[DEATHS].dims) == set(own.dims):
-        new = later[DEATHS].reset_coords(drop=True).reindex_like(own)
-        is_new = own.isnull().all(CAUSE) & (own["year"] > _last_year(own))
+    earlier = joined[DEATHS]
+    if DEATHS in later and set(later[DEATHS].dims) == set(earlier.dims):
+        new = later[DEATHS].reset_coords(drop=True).reindex_like(earlier)
+        is_new = earlier.isnull().all(CAUSE) & (earlier["year"] > _last_year(earlier))
         # Other causes, age groups or populations do not add up to the joined deaths.
         fits = abs(new.sum(CAUSE, skipna=False) - joined["deaths"]) <= 1e-6 * joined["deaths"]
         if (is_new & fits).any():
-            joined = joined.assign({DEATHS: own.where(~(is_new & fits), new)})
+            joined = joined.assign({DEATHS: earlier.where(~(is_new & fits), new)})
     last = int(_last_year(joined[DEATHS]).min())
     if last == joined["year"][-1]:
         return joined, []

@@ -22,13 +22,13 @@ Sheet: TypeAlias = list[Frame]
 UNNAMED = "The table"
 
 
-def name_of(item: Tabular) -> str:
-    """Return what messages call a file or object."""
+def name_of(item: Tabular, unnamed: str = UNNAMED) -> str:
+    """Return what messages call a file, or `unnamed` for an object."""
     if isinstance(item, str | PathLike):
         return Path(item).name
     if not isinstance(item, pd.DataFrame | pd.Series | xr.Dataset | xr.DataArray):
         raise TypeError(f"Give a path, or a pandas or xarray object, not {type(item).__name__}.")
-    return UNNAMED
+    return unnamed
 
 
 def read_frames(

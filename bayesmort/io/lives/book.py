@@ -88,7 +88,7 @@ class Book:
         if self._in_force.any():
             rows = counted(self._in_force.sum(), "row")
             source.note(f"counted {rows} with no exit as at risk to the window's end.")
-        self._warn_of_suspect_dates()
+        self._warn_of_future_dates()
 
     def faults(self) -> Iterator[Fault]:
         for role, column in (self._labelled | self._times).items():
@@ -151,7 +151,7 @@ class Book:
             )
         moments = self._times[role].ticks(self._order)
         if role == "birth":
-            return moments
+            return self._in_mid_year(moments) if _are_only_years(moments) else moments
         ages = self._times["entry_age"].numbers
         ages = np.where((ages >= 0) & (ages <= OLDEST_AGE), ages, np.nan)
         offset = 0.0
@@ -161,6 +161,18 @@ class Book:
                 f"the ages at entry are whole numbers, so {offset:+} is added for exact ages."
             )
         return moments - np.round(np.maximum(ages + offset, 0) * YEAR)
+
+    def _in_mid_year(self, births: np.ndarray) -> np.ndarray:
+        """Move births from 1 January to the middle of their year, or to the entry if earlier."""
+        self._source.warn(
+            "everyone is born on 1 January, so only the year of birth seems to be known. Each "
+            "birth is taken to be in the middle of its year."
+        )
+        middles = births + YEAR // 2
+        entry = self._times["entry"]
+        if entry.are_ages:
+            return middles
+        return np.maximum(births, np.fmin(middles, entry.ticks(self._order)))
 
     def _moments(self, role: str) -> np.ndarray:
         """Return a column's times in ticks. Ages are counted from each life's birth."""
@@ -232,15 +244,15 @@ class Book:
             "exit_before_entry", self.exit < self.entry, "the exit before the entry", "Correct them"
         )
 
-    def _warn_of_suspect_dates(self) -> None:
-        if len(self.birth) >= _FEWEST_TO_SUSPECT and not (self.birth % YEAR > 0).any():
-            self._source.warn(
-                "everyone is born on 1 January. If only the year is known, add 0.5 to it: "
-                "otherwise ages are half a year too high, and rates about 5% too low."
-            )
+    def _warn_of_future_dates(self) -> None:
         latest = np.minimum(self.exit, self._end) / YEAR
         if to_come := ((latest > date.today().year + 1) & (latest <= times.LATEST)).sum():
             self._source.warn(
                 f"the time at risk runs into future years in {counted(to_come, 'row')}, and that "
                 "time is counted. End the study where the deaths are complete, with window=."
             )
+
+
+def _are_only_years(births: np.ndarray) -> bool:
+    known = births[np.isfinite(births)]
+    return len(known) >= _FEWEST_TO_SUSPECT and not (known % YEAR).any()

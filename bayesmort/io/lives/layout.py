@@ -82,7 +82,7 @@ def _check_unused(listing: Listing, roles: ListRoles) -> None:
             f"it stands for. If so, repeat each row that often. If not, give ignore={counts!r}."
         )
     has_exit = "exit" in listing.positions
-    doubtful = [
+    suspect = [
         name
         for name in names
         if (_OF_DEATH.search(canonical(name)) and not _NOT_THE_LIFES_DEATH.search(canonical(name)))
@@ -90,12 +90,12 @@ def _check_unused(listing: Listing, roles: ListRoles) -> None:
         # With no column of exits, any other date may be the day on which a life left.
         or (not has_exit and _may_hold_exits(name, listing.table[name]))
     ]
-    if doubtful:
+    if suspect:
         raise DataError(
             f"{source.name} has columns that are not used, and could say who died or left, or "
-            f"when: {matching.quoted(doubtful)}. Give each its role, which is exit, died or "
+            f"when: {matching.quoted(suspect)}. Give each its role, which is exit, died or "
             "death_date, as in columns={'exit': 'its name'}. Only if they do not matter, give "
-            f"ignore={doubtful!r}."
+            f"ignore={suspect!r}."
         )
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayesmort.data.cells import canonical
 from bayesmort.errors import DataError
-from bayesmort.io.frames.reader import Tabular
+from bayesmort.io.frames.reader import UNNAMED, Tabular
 from bayesmort.io.listing import Listing, read_listing
 from bayesmort.io.options.declaration import several
 from bayesmort.io.options.lists import ListOptions
@@ -72,10 +72,14 @@ class ListRoles(Roles):
 
 
 def read_people(
-    item: Tabular, roles: ListRoles, needed: Collection[str], options: ListOptions
+    item: Tabular,
+    roles: ListRoles,
+    needed: Collection[str],
+    options: ListOptions,
+    unnamed: str = UNNAMED,
 ) -> Listing:
     """Read a list of people, in which a column with no name is called by its number."""
-    listing = read_listing(item, roles, needed, options)
+    listing = read_listing(item, roles, needed, options, unnamed)
     names = _with_blanks_numbered(list(listing.table))
     return listing._replace(table=listing.table.set_axis(names, axis=1))
 
@@ -86,7 +90,7 @@ def note_columns(listing: Listing, grouped: Collection[str] = ()) -> None:
     used = (f"{listing.table.columns[i][:60]!r} as {role}" for role, i in columns)
     listing.source.note(f"read {', '.join(used)}.")
     if unused := [name for name in listing.unused if name not in grouped]:
-        listing.source.note(f"these columns play no part: {quoted(unused)}.")
+        listing.source.note_unused(f"these columns play no part: {quoted(unused)}.")
 
 
 def unsettled(listing: Listing, roles: ListRoles) -> dict[str, pd.Series]:

@@ -123,7 +123,7 @@ def _weight(listing: Listing, weights: str, decimal: str | None) -> np.ndarray:
         amounts = {"amount": listing.columns["amount"]}
         return parse_numbers(amounts, listing.source, decimal, advice=None)["amount"]
     if "amount" in map(Roles(NAMES).role_of, listing.table):
-        listing.source.note(
+        listing.source.note_unused(
             "each life counts as one. To weight the lives by their amounts, give "
             "weights='amount'. An experience study uses the amounts in any case."
         )

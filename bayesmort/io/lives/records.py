@@ -20,7 +20,7 @@ from bayesmort.io.lives.matching import ListRoles
 from bayesmort.io.lives.split import YEAR, Lives
 from bayesmort.io.numbers import parse_numbers
 from bayesmort.io.roles import Roles
-from bayesmort.io.source import Source, raise_warnings
+from bayesmort.io.source import Source, UnusedColumnNote, raise_warnings
 from bayesmort.words import counted, listed
 
 DURATION = "duration"
@@ -137,6 +137,11 @@ class Records:
         taken = {*self.groups, *GRID, DURATION, "chain", "draw"}
         return [DURATION, *(name for name in self.others.unused if name not in taken)]
 
+    @property
+    def notes_on_unused_columns(self) -> set[str]:
+        """The reader's notes that do not hold for a study, which uses those columns too."""
+        return {note for note in self.others.source.notes if isinstance(note, UnusedColumnNote)}
+
     def counts(self, data: MortalityData, factors: Sequence[str]) -> dict[str, Counts]:
         """Count the lives in the data's cells, split further by these factors.
 
@@ -190,8 +195,8 @@ class Records:
         cells = data.deaths
         labels, codes = {}, []
         sizes = [len(one) for one in self.groups.values()]
-        own = np.unravel_index(self.lives.population, sizes) if sizes else ()
-        for (dim, everyone), positions in zip(self.groups.items(), own, strict=True):
+        places = np.unravel_index(self.lives.population, sizes) if sizes else ()
+        for (dim, everyone), positions in zip(self.groups.items(), places, strict=True):
             labels[dim] = np.ravel(cells[dim]).tolist()
             codes.append(pd.Index(labels[dim]).get_indexer(pd.Index(everyone))[positions])
         for name in factors:

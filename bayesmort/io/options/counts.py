@@ -17,8 +17,8 @@ class CountOptions(LabelOptions, total=False):
             "--open-from AGE",
             "Add up all ages from this one into an open group. To say only that the last age is "
             "open, although its label has no plus sign, give True (on the command line, "
-            "--open-age).",
-            from_text=typed.whole_number,
+            "--open-age). To say that it is closed, give False (on the command line, 'none').",
+            from_text=typed.age_or_none,
         ),
     ]
     where: Annotated[

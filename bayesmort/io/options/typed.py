@@ -54,6 +54,11 @@ def whole_number(texts: list[str]) -> int:
     return int(texts[-1])
 
 
+def age_or_none(texts: list[str]) -> int | bool:
+    """Parse the first age of an open group, or return False for `none`."""
+    return False if texts[-1].lower() in ("none", "false") else whole_number(texts)
+
+
 def whole_numbers(texts: list[str]) -> list[int]:
     return [whole_number([part.strip()]) for text in texts for part in text.split(",")]
 

@@ -4,9 +4,9 @@ import numpy as np
 import xarray as xr
 
 from bayesmort.data.causes.counts import CAUSE
-from bayesmort.data.labels import Span, year_step
+from bayesmort.data.labels import year_step
 from bayesmort.data.mortality import MortalityData
-from bayesmort.data.open_group import sign_of_an_open_group
+from bayesmort.data.open_group import infer_last_group
 from bayesmort.data.plausibility import count_warnings
 from bayesmort.errors import DataError
 from bayesmort.io.source import Source, WarningNote, raise_warnings
@@ -16,6 +16,7 @@ from bayesmort.io.tables.sums.totals import rounding_step
 from bayesmort.words import counted
 
 _CHANGE_IN_BIRTHS = 0.25  # in the log, from one year to the next
+_OFTEN_OPEN = 80  # A last age from here on gets a note even if it is closed.
 
 
 def mean_population(start: xr.Dataset, end: xr.Dataset, basis: str, source: Source) -> xr.Dataset:
@@ -129,7 +130,7 @@ def finish(grid: xr.Dataset, source: Source, basis: str | None = None) -> Mortal
             "which you keep or add up have both."
         )
     bounds = {"censored": most.where(most > deaths), "at_least": deaths}
-    widths = _age_widths(grid, _of_all_causes(deaths), exposure, source)
+    widths = _age_widths(grid, _of_all_causes(deaths + most) / 2, exposure, source)
     data = with_notes(deaths.where(most == deaths), exposure, widths, source, **bounds)
     return data if total is None else _with_known_total(data, total)
 
@@ -137,19 +138,18 @@ def finish(grid: xr.Dataset, source: Source, basis: str | None = None) -> Mortal
 def _age_widths(
     grid: xr.Dataset, deaths: xr.DataArray, exposure: xr.DataArray, source: Source
 ) -> np.ndarray:
-    """Return the age groups' widths. If the last label has none, the numbers may show it open."""
+    """Return the age groups' widths. If the last label gives none, infer whether it is open."""
     widths = grid["age_width"].values
-    last = grid["age"].values[-1]
-    if not grid.attrs.get("last_width_is_guessed") or np.isinf(widths[-1]):
+    if not grid.attrs.get("last_age_is_bare") or np.isinf(widths[-1]):
         return widths
-    if sign := sign_of_an_open_group(deaths, exposure, widths):
-        closed = Span(last, widths[-1])
-        source.note(f"age {last} is taken as {last}+, since {sign}. If not, label it {closed}.")
-        return np.append(widths[:-1], np.inf)
-    if last >= 80:
-        width = counted(widths[-1], "year")
-        source.note(f"age {last} is {width} wide. If it is open, give open_age=True.")
-    return widths
+    last = infer_last_group(deaths, exposure, widths)
+    if last.is_ambiguous:
+        source.warn(f"{last.sentence} Give open_age=True or open_age=False.")
+    elif np.isinf(last.width):
+        source.note(f"{last.sentence} If it is closed, give open_age=False.")
+    elif grid["age"][-1] >= _OFTEN_OPEN:
+        source.note(f"{last.sentence} If it is open, give open_age=True.")
+    return np.append(widths[:-1], last.width)
 
 
 def _of_all_causes(deaths: xr.DataArray) -> xr.DataArray:

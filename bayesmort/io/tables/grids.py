@@ -6,12 +6,17 @@ import xarray as xr
 
 from bayesmort.data import labels, limits
 from bayesmort.data.causes.counts import CAUSE
-from bayesmort.data.cells import alike, map_distinct
+from bayesmort.data.cells import alike
 from bayesmort.data.validity import impossible_counts
 from bayesmort.errors import DataError
 from bayesmort.io.source import Source
 from bayesmort.io.tables.options import AT_RISK, CENSORED_RANGE, EVERY_ROW, MEASURES, Options
-from bayesmort.io.tables.sums.adding import counts_in, leave_out, without_repeats
+from bayesmort.io.tables.sums.adding import (
+    counts_in,
+    leave_out,
+    starts_of,
+    without_repeats,
+)
 from bayesmort.io.tables.sums.oldest import with_one_open_age
 from bayesmort.io.tables.suppressed import BLANK, with_blanks_censored
 from bayesmort.words import counted, listed
@@ -36,21 +41,15 @@ def to_grid(rows: pd.DataFrame, source: Source, options: Options) -> xr.Dataset:
         grid = {"age": age_bounds, "year": labels.year_grid(years)}
     except DataError as error:
         raise DataError(f"{source.name}: {error}") from None
-    rows = rows.assign(
-        **{key: map_distinct(rows[key], lambda span: span.start).astype(int) for key in grid}
-    )
+    rows = rows.assign(**{key: starts_of(rows[key]) for key in grid})
     _check_rows(rows, dims, measures)  # 1990 and 1990-1990 are one year
     coords |= grid
     limits.check_grid_size(source.name, {dim: len(values) for dim, values in coords.items()})
     _note_gaps(rows, grid, source)
-    is_guessed = options.open_age is None and widths[-1] > 1 and (age_bounds[-1], None) in ages
-    if options.open_age is None and widths[-1] == 1 and age_bounds[-1] >= 80:
-        source.note(f"age {age_bounds[-1]} is one year of age. If it is open, give open_age=True.")
-
     cells = tuple(pd.Index(values).get_indexer(rows[dim]) for dim, values in coords.items())
     about = {
         "period": int(max(span.width or 1 for span in years)),
-        "last_width_is_guessed": is_guessed,
+        "last_age_is_bare": options.open_age is None and (age_bounds[-1], None) in ages,
     }
     table = xr.Dataset({"age_width": ("age", widths)}, coords, about)
     shape = [len(values) for values in coords.values()]

@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayesmort.data import labels
 from bayesmort.data.cells import canonical, text_of, title_words, words
-from bayesmort.io.roles import MOST_CELLS_ABOVE
+from bayesmort.io.roles import top_rows
 from bayesmort.io.tables.options import KEYS, MEASURES, Options
 
 # Columns of labels that may split a cell's rows in a way that needs no `sum_over`.
@@ -116,12 +116,8 @@ class CountsHeader(NamedTuple):
     def find(self, rows: Iterable[Sequence[object]]) -> tuple[int, int]:
         """Return the score and position of the likeliest header above the first row of numbers."""
         best = (0, 0)
-        seen = 0
         above = list[object]()
-        for position, cells in enumerate(rows):
-            if seen > MOST_CELLS_ABOVE:
-                break
-            seen += sum(map(bool, cells[:400]))
+        for position, cells in top_rows(rows):
             numbers = sum(bool(_NUMERIC.fullmatch(canonical(cell))) for cell in cells[:20])
             if numbers > 1 and best[0] and not _could_be_names(cells, self.options):
                 break

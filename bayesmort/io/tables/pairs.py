@@ -108,7 +108,7 @@ def _by_same_ages(grids: Grids, sources: Sources) -> Grids:
     for side in (0, 1):
         last = groups[side][-1]
         others = groups[1 - side][-1]
-        if grids[side].attrs.get("last_width_is_guessed") and others == (last.start, np.inf):
+        if grids[side].attrs.get("last_age_is_bare") and others == (last.start, np.inf):
             sources[side].note(f"age {last.start} is taken as {others}, as in the other table.")
             groups[side][-1] = Span(last.start, np.inf)
     edges = [

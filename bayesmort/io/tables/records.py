@@ -18,11 +18,12 @@ from bayesmort.io.tables import suppressed
 from bayesmort.io.tables.causes.rows import completed, with_causes
 from bayesmort.io.tables.headers import heading
 from bayesmort.io.tables.layout import Table
-from bayesmort.io.tables.options import AT_RISK, CENSORED_RANGE, EVENTS, KEYS, Options
+from bayesmort.io.tables.options import AT_RISK, CENSORED_RANGE, EVENTS, KEYS, ROWS, Options
 from bayesmort.io.tables.selection import column_named, matches, selected, with_places
 from bayesmort.io.tables.sums import oldest, seasons, triangles
 from bayesmort.io.tables.sums.adding import keys_in, leave_out
 from bayesmort.io.tables.sums.cells import sum_to_cells
+from bayesmort.io.tables.sums.withheld import with_parts_censored
 from bayesmort.words import listed
 
 _STATUS = re.compile(r"\((obs )?(status|flags?( and footnotes)?)\)")
@@ -59,7 +60,22 @@ def to_records(table: Table, options: Options) -> pd.DataFrame:
     rows = _with_labels(seasons.split_from_years(rows), shorter, table)
     if CAUSE in rows:
         rows = completed(rows, [*seasons.columns(rows), *finer], table, options)
+    elif options.suppressed and options.suppressed > 1:
+        rows = _with_withheld_terms(rows, summed, table, options)
     return sum_to_cells(rows, summed, table, options).assign(source=source)
+
+
+def _with_withheld_terms(
+    rows: pd.DataFrame, summed: list[str], table: Table, options: Options
+) -> pd.DataFrame:
+    """Censor the suppressed counts now, if records will be added up."""
+    times = [*seasons.columns(rows), *triangles.columns(rows)]
+    parts = [name for name in dict.fromkeys([*times, *summed]) if name not in KEYS]
+    if not (times or summed or options.open_from):
+        return rows
+    # Not every year has every week or cohort, and the rows of a list are no fixed parts.
+    adds_rows = not times and ROWS not in summed
+    return with_parts_censored(rows, parts, table.source, options, adds_rows)
 
 
 def _with_numbers(

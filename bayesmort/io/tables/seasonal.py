@@ -5,10 +5,10 @@ import pandas as pd
 import xarray as xr
 
 from bayesmort.data.causes.counts import CAUSE
-from bayesmort.data.cells import map_distinct
 from bayesmort.data.later.part_year import IN_A_YEAR
 from bayesmort.data.mortality import MortalityData
 from bayesmort.io.tables.layout import Table
+from bayesmort.io.tables.sums.adding import starts_of
 
 
 def over_weeks(grid: xr.Dataset, tables: list[Table]) -> xr.Dataset:
@@ -59,9 +59,7 @@ def _on_grid(rows: pd.DataFrame, data: MortalityData, season: str) -> xr.Dataset
             rows = rows[is_wanted.to_numpy()]
         elif key == "sex" and (rows[key] != "total").any():
             rows = rows[(rows[key] != "total").to_numpy()]
-    ages, years = (
-        map_distinct(rows[key], lambda span: span.start).astype(int) for key in ("age", "year")
-    )
+    ages, years = (starts_of(rows[key]) for key in ("age", "year"))
     labels = {
         season: np.arange(1, max(rows[season].max(), IN_A_YEAR[season]) + 1),
         "age": data.ages,

@@ -8,7 +8,7 @@ import xarray as xr
 
 from bayesmort.data.cells import canonical, map_distinct
 from bayesmort.io.source import Source
-from bayesmort.io.tables.options import CENSORED_RANGE, Options
+from bayesmort.io.tables.options import AT_RISK, CENSORED_RANGE, Options
 from bayesmort.words import counted, listed
 
 BLANK = "blank"  # marks the records whose deaths are not written, which `suppressed=` may censor
@@ -63,7 +63,7 @@ def with_blanks_censored(grid: xr.Dataset, source: Source, options: Options) -> 
     ranges = grid.get(CENSORED_RANGE, 0 * grid["deaths"])
     shown = deaths.where((deaths > 0) & (ranges == 0))
     # A year with no count at all was not recorded.
-    in_record = deaths.notnull().any([dim for dim in ("sex", "age") if dim in deaths.dims])
+    in_record = deaths.notnull().any({"part", "sex", "age"} & set(deaths.dims))
     least = shown.fillna(np.inf).min("year")
     if (floor := options.suppressed) is None:
         if not (ranges > 0).any():
@@ -84,7 +84,7 @@ def with_blanks_censored(grid: xr.Dataset, source: Source, options: Options) -> 
     grid = grid.assign(
         {"deaths": deaths.where(~is_censored, 0), CENSORED_RANGE: ranges.where(~is_censored, most)}
     )
-    for name in {"exposure", "population"} & set(grid):
+    for name in AT_RISK & set(grid):
         grid[name] = _interpolated(grid[name], is_censored, source)
     return grid
 
@@ -118,7 +118,7 @@ def _interpolated(
             between = np.interp(years, years[has_value], values[series][has_value])
             values[series] = np.where(lacking[series], between, values[series])
     source.warn(
-        f"{counted(lacking.sum(), 'censored count')} have no exposure. That of "
+        f"the exposure is lacking for {counted(lacking.sum(), 'censored count')}. That of "
         f"{np.isfinite(values[lacking]).sum():,} is interpolated from other years, and the rest "
         "stay missing. To use the true ones, give the populations as a second table."
     )

@@ -66,7 +66,7 @@ def find_nesting(
             whole: inside for whole, inside in parts.items() if not unplaced & {whole, *inside}
         }
         unplaced |= set(sums) - set(parts)
-    else:
+    elif len(by_size) > 1:
         largest, *others = by_size
         is_unnamed = not naming.is_worded_as_cause(names[largest])
         if parts.get(largest, set()) >= outermost(others) or (

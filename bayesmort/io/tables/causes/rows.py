@@ -15,7 +15,14 @@ from bayesmort.io.source import Source
 from bayesmort.io.tables.layout import Table
 from bayesmort.io.tables.options import AT_RISK, CENSORED_RANGE, ROWS, Options
 from bayesmort.io.tables.selection import cause_columns
-from bayesmort.io.tables.sums.adding import added, counts_in, keys_in, without_repeats
+from bayesmort.io.tables.sums.adding import (
+    added,
+    counts_in,
+    has_one_set_of_ages,
+    keys_in,
+    starts_of,
+    without_repeats,
+)
 from bayesmort.io.tables.suppressed import BLANK
 from bayesmort.words import counted, listed
 
@@ -69,10 +76,10 @@ def completed(rows: pd.DataFrame, finer: list[str], table: Table, options: Optio
     causes = rows[CAUSE][rows[events[0]].notna().to_numpy()].drop_duplicates()
     limits.check_grid_size(source.name, {CAUSE: len(causes), "age and year": len(cells)})
     full = cells.reset_index(names="line").merge(causes, "cross")
-    given = rows[[*cell, CAUSE, *events]].reset_index(names="own line")
+    given = rows[[*cell, CAUSE, *events]].reset_index(names="given line")
     full = full.merge(given, "left", [*cell, CAUSE])
-    has_row = full["own line"].notna().to_numpy()
-    full.index = pd.Index(full.pop("own line").astype(object).where(has_row, full.pop("line")))
+    has_row = full["given line"].notna().to_numpy()
+    full.index = pd.Index(full.pop("given line").astype(object).where(has_row, full.pop("line")))
     if full[events[0]].isna().any():
         full = _with_gaps_filled(full, has_row, cell, source, options)
     if "deaths" in full and (full["deaths"] < 0).any():
@@ -99,11 +106,9 @@ def _shared(rows: pd.DataFrame, cell: list[str], measure: str, source: Source) -
 
 def _with_every_age(cells: pd.DataFrame, cell: list[str]) -> pd.DataFrame:
     """Add the ages that have no row at all, as a table of deaths alone may leave them out."""
-    ages = cells["age"].drop_duplicates()
-    if len({age.start for age in ages}) < len(ages) or sum(a.width == np.inf for a in ages) > 1:
-        return cells  # The groups change over the years.
-    if set(cell) - set(keys_in(cells)):
+    if not has_one_set_of_ages(cells) or set(cell) - set(keys_in(cells)):
         return cells
+    ages = cells["age"].drop_duplicates()
     years = cells.drop_duplicates([name for name in cell if name != "age"]).drop(columns="age")
     return years.reset_index(names="line").merge(ages, "cross").set_index("line")
 
@@ -177,7 +182,7 @@ def _nearest_counts(rows: pd.DataFrame, counts: pd.Series, cell: list[str]) -> n
 
     def on_each_side(key: str) -> list[np.ndarray]:
         series = [CAUSE, *(name for name in cell if name != key)]
-        ordered = rows[series].assign(count=counts.to_numpy(), start=_starts(rows[key]))
+        ordered = rows[series].assign(count=counts.to_numpy(), start=starts_of(rows[key]))
         ordered = ordered.reset_index(drop=True).sort_values("start", kind="stable")
         groups = ordered.groupby(series, sort=False, dropna=False)["count"]
         return [side.sort_index().to_numpy() for side in (groups.ffill(), groups.bfill())]
@@ -189,7 +194,7 @@ def _nearest_counts(rows: pd.DataFrame, counts: pd.Series, cell: list[str]) -> n
 
 def _outside_its_years(rows: pd.DataFrame, counts: pd.Series) -> np.ndarray:
     """Mask the years before a cause is first listed, and those after another takes its place."""
-    years = _starts(rows["year"])
+    years = starts_of(rows["year"])
     listed_in = pd.Series(np.where(counts.notna(), years, np.nan)).groupby(rows[CAUSE].to_numpy())
     first = listed_in.transform("min").to_numpy()
     last = listed_in.transform("max").to_numpy()
@@ -200,7 +205,7 @@ def _outside_its_years(rows: pd.DataFrame, counts: pd.Series) -> np.ndarray:
 
 def _warn_of_unlisted_years(rows: pd.DataFrame, is_unlisted: np.ndarray, source: Source) -> None:
     if is_unlisted.any():
-        years = pd.Series(_starts(rows["year"])[is_unlisted]).groupby(
+        years = pd.Series(starts_of(rows["year"])[is_unlisted]).groupby(
             rows[CAUSE].to_numpy()[is_unlisted]
         )
         spans = (f"{cause} from {some.min()} to {some.max()}" for cause, some in years)
@@ -209,10 +214,6 @@ def _warn_of_unlisted_years(rows: pd.DataFrame, is_unlisted: np.ndarray, source:
             f"{listed(spans, 4)}. If the classification changed, give reclassified=; if those "
             "deaths are lacking, select the years that have them."
         )
-
-
-def _starts(spans: pd.Series) -> np.ndarray:
-    return map_distinct(spans, lambda span: span.start).astype(int)
 
 
 def _unclear_gap(gaps: pd.DataFrame, smallest: float, source: Source) -> DataError:

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmort.data.causes.counts import CAUSE
+from bayesmort.data.cells import map_distinct
 from bayesmort.errors import DataError
 from bayesmort.io.source import Source
 from bayesmort.io.tables.options import AT_RISK, CENSORED_RANGE, EVERY_ROW, KEYS, MEASURES, ROWS
@@ -17,6 +18,22 @@ def counts_in(rows: pd.DataFrame) -> list[str]:
 
 def keys_in(rows: pd.DataFrame) -> list[str]:
     return [key for key in (CAUSE, *KEYS) if key in rows]
+
+
+def starts_of(spans: pd.Series) -> np.ndarray:
+    """Return the first age or year of each record."""
+    return map_distinct(spans, lambda span: span.start).astype(int)
+
+
+def in_open_group(rows: pd.DataFrame) -> np.ndarray:
+    return map_distinct(rows["age"], lambda span: span.width == np.inf).astype(bool)
+
+
+def has_one_set_of_ages(rows: pd.DataFrame) -> bool:
+    """Whether the age groups stay the same over the years, as far as their labels show."""
+    ages = set(rows["age"])
+    open_groups = sum(age.width == np.inf for age in ages)
+    return len({age.start for age in ages}) == len(ages) and open_groups < 2
 
 
 def added(rows: pd.DataFrame, cell: list[str], is_whole: object = True) -> pd.DataFrame:

@@ -9,7 +9,7 @@ from bayesmort.data.labels import Span
 from bayesmort.errors import DataError
 from bayesmort.io.source import Source
 from bayesmort.io.tables.options import MEASURES
-from bayesmort.io.tables.sums.adding import added, counts_in, keys_in
+from bayesmort.io.tables.sums.adding import added, counts_in, in_open_group, keys_in, starts_of
 from bayesmort.words import counted
 
 UNPLACED = Span(-1, np.inf)  # an open class whose label does not say where it starts
@@ -49,10 +49,10 @@ def with_one_open_age(rows: pd.DataFrame, wanted: int | None, source: Source) ->
     It starts at `wanted`, or else at the highest age that all countries reach. It is missing in a
     year whose open group starts at a younger age.
     """
-    is_open = map_distinct(rows["age"], lambda span: span.width == np.inf).astype(bool)
+    is_open = in_open_group(rows)
     if wanted is None and len(set(rows["age"][is_open])) < 2:
         return rows
-    starts = map_distinct(rows["age"], lambda span: span.start).astype(float)
+    starts = starts_of(rows["age"]).astype(float)
     if not is_open.any():
         is_open = starts == starts.max()
         if wanted and wanted < starts.max() < _NEARLY_ALL_DEAD:

@@ -17,6 +17,7 @@ from bayesmort.io.tables.sums.adding import (
     counts_in,
     keys_in,
     leave_out,
+    starts_of,
     without_repeats,
     without_totals,
 )
@@ -119,7 +120,7 @@ def count_sparse_weeks(rows: pd.DataFrame, table: Table) -> None:
 def _count_weeks(rows: pd.DataFrame, covered: np.ndarray, table: Table) -> None:
     table.source.note("a year's exposure is that of its 52 or 53 weeks, and not of 365 days.")
     if "population" not in rows:
-        years = map_distinct(rows["year"], lambda span: span.start).astype(int)
+        years = starts_of(rows["year"])
         table.years_covered = pd.Series(covered).groupby(years).max()
 
 
@@ -157,7 +158,8 @@ def _numbered(rows: pd.DataFrame, column: str, length: float | None) -> pd.DataF
 def exposure_from_rates(rows: pd.DataFrame, parts: list[str], table: Table) -> pd.DataFrame:
     """Compute exposures as deaths divided by rates.
 
-    A week without deaths gets the mean exposure of the other weeks of its year.
+    A week without deaths gets the mean exposure of the other weeks of its year, and a year without
+    deaths gets one from the other years.
     """
     exposure = (rows["deaths"] / rows["rate"]).where((rows["rate"] > 0) & (rows["deaths"] > 0))
     rows = rows.drop(columns="rate").assign(exposure=exposure.to_numpy())
@@ -170,9 +172,25 @@ def exposure_from_rates(rows: pd.DataFrame, parts: list[str], table: Table) -> p
     table.source.note("exposures are the deaths over the rates, and carry the rates' rounding.")
     # The causes of a cell share their exposure, so one with deaths is enough.
     shared = rows.groupby([name for name in cell if name != CAUSE], sort=False, dropna=False)
-    if (has_none & (shared["exposure"].transform("count") == 0)).any():
+    if (lacking := has_none & (shared["exposure"].transform("count") == 0).to_numpy()).any():
+        # Leaving those cells out would make the rates of the others too high.
+        rows["exposure"] = np.where(lacking, _between_years(rows, cell), rows["exposure"])
         table.source.warn(
-            "cells without deaths do not show their exposure and are missing, so the rates of the "
-            "others are too high. Give the exposures as a second table."
+            "cells without deaths do not show their exposure, so it is interpolated from other "
+            "years. An age that never has deaths is missing. To use the true exposures, give them "
+            "as a second table."
         )
     return rows
+
+
+def _between_years(rows: pd.DataFrame, cell: list[str]) -> np.ndarray:
+    """Return each record's exposure as interpolated from the years that have one."""
+    series = [name for name in cell if name != "year"]
+    years = starts_of(rows["year"])
+    exposure = rows["exposure"].to_numpy()
+    result = np.full(len(rows), np.nan)
+    for members in rows.groupby(series, sort=False, dropna=False).indices.values():
+        known = members[np.isfinite(exposure[members])]
+        if len(known := known[years[known].argsort()]):
+            result[members] = np.interp(years[members], years[known], exposure[known])
+    return result

@@ -101,11 +101,11 @@ def _sums_of_smaller(tables: list[np.ndarray]) -> dict[int, np.ndarray]:
     weighted = stacked / np.sqrt(1 + np.abs(stacked).max(1, keepdims=True))
     products = weighted.T @ weighted
     products += np.diag(1e-12 * (1 + products.diagonal()))
-    plain: list[int] = []
+    simple_parts: list[int] = []
     sums = {}
     copies = {}
     for part in reversed(range(len(products))):
-        smaller = np.array(plain, int)
+        smaller = np.array(simple_parts, int)
         weights = np.linalg.solve(products[np.ix_(smaller, smaller)], products[smaller, part])
         members = smaller[np.abs(weights - 1) < 0.25]
         if _is_sum(tables, part, members):
@@ -113,7 +113,7 @@ def _sums_of_smaller(tables: list[np.ndarray]) -> dict[int, np.ndarray]:
         elif len(members) == 1 and _agrees(tables, part, members):
             copies[part] = members
         else:
-            plain.append(part)
+            simple_parts.append(part)
     # Where there are levels of regions, one with a single subregion repeats it.
     return sums | copies if sums else {}
 

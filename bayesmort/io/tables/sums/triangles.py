@@ -12,7 +12,13 @@ from bayesmort.errors import DataError
 from bayesmort.io.tables.headers import COHORTS, TRIANGLES
 from bayesmort.io.tables.layout import Table
 from bayesmort.io.tables.options import Options
-from bayesmort.io.tables.sums.adding import added, keys_in, without_repeats
+from bayesmort.io.tables.sums.adding import (
+    added,
+    in_open_group,
+    keys_in,
+    starts_of,
+    without_repeats,
+)
 
 _IS_UPPER = dict.fromkeys(["1", "l", "tl", "lower"], 0.0) | dict.fromkeys(
     ["2", "u", "tu", "upper"], 1.0
@@ -32,10 +38,8 @@ def which_are_upper(rows: pd.DataFrame) -> np.ndarray | None:
     """
     if not (names := columns(rows)):
         return None
-    is_open = map_distinct(rows["age"], lambda span: span.width == np.inf).astype(bool)
-    ages, years = (
-        map_distinct(rows[key], lambda span: span.start).astype(int) for key in ("age", "year")
-    )
+    is_open = in_open_group(rows)
+    ages, years = (starts_of(rows[key]) for key in ("age", "year"))
     for name in names:
         if COHORTS.fullmatch(name[1:-1]):
             upper = (
@@ -75,7 +79,7 @@ def add_triangles(
     if rows.duplicated([*cell, "upper"]).any():
         # Another column splits the rows, and `to_grid` will name it in its error.
         return rows.drop(columns="upper")
-    is_open = map_distinct(rows["age"], lambda span: span.width == np.inf).astype(bool)
+    is_open = in_open_group(rows)
     # If a row is absent, so is its exposure, and the other triangle's rate is still valid.
     has_own_exposure = {"deaths", "exposure"} <= set(rows)
     is_whole = rows.duplicated(cell, keep=False).to_numpy() | is_open | has_own_exposure
@@ -102,7 +106,7 @@ def add_triangles(
 
 def _check_head_counts(rows: pd.DataFrame, by: list[str], table: Table) -> None:
     """Warn unless the survivors of each upper triangle match the next age's lower triangle."""
-    reached = map_distinct(rows["age"], lambda span: span.start) + rows["upper"].to_numpy()
+    reached = starts_of(rows["age"]) + rows["upper"].to_numpy()
     upper, lower = (rows.assign(age=reached)[rows["upper"].to_numpy() == side] for side in (1, 0))
     both = upper.merge(lower[[*by, "age", "population"]], on=[*by, "age"], suffixes=("", " next"))
     unexplained = (both["population"] - both["deaths"] - both["population next"]).abs()
