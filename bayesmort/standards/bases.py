@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayesmort.actuarial.assumptions.long_term import LongTermRate
 from bayesmort.actuarial.assumptions.scale import ImprovementScale
-from bayesmort.actuarial.lifelines import followed_age
+from bayesmort.actuarial.lifelines import age_to_follow
 from bayesmort.actuarial.views import View
 from bayesmort.data.draws import SAMPLE
 from bayesmort.data.limits import OLDEST_AGE
@@ -20,7 +20,7 @@ from bayesmort.standards.projected import ProjectedTable, TableRecipe, by_scale,
 
 OWN_BASIS = "This basis"
 MODELS_OWN = "The model's own forecast"
-_METHODS = {"mp": "Scale MP's method", "cmi": "The CMI's manner"}
+_METHODS = {"mp": "Scale MP's method", "cmi": "A CMI-style method"}
 _USUAL_RATE = 0.015
 _YEARS_LATER = 20
 
@@ -71,7 +71,7 @@ def alternative_bases(
         long_term_rate = future.recipe.stated_rate or _USUAL_RATE
     rate = LongTermRate.of(long_term_rate)
     surface = future.surface
-    end = int(chosen.max()) + (surface.followed_age or followed_age(surface.domain)) - age
+    end = int(chosen.max()) + age_to_follow(surface) - age
     own = future.recipe.reaching(future, end)
     bases = {OWN_BASIS: own}
     if future.sources and future.recipe.stated_rate:

@@ -11,7 +11,7 @@ import xarray as xr
 from bayesmort.actuarial import core
 from bayesmort.actuarial.assumptions.long_term import LongTermRate
 from bayesmort.actuarial.assumptions.scale import ImprovementScale
-from bayesmort.actuarial.lifelines import followed_age
+from bayesmort.actuarial.lifelines import age_to_follow
 from bayesmort.actuarial.single_ages import JOIN_ADVICE, reading_of, without_older_ages
 from bayesmort.actuarial.surface import Missing, RatesByYear, Source, Surface
 from bayesmort.ages import human
@@ -239,7 +239,7 @@ def along_paths(table: Surface, changes: Surface, fitted: Surface) -> Surface:
         last_past_year=fitted.last_past_year,
         views=fitted.views,
         notes=tuple(notes),
-        followed_age=fitted.followed_age or followed_age(fitted.domain),
+        followed_age=age_to_follow(fitted),
         single_ages=None if table.terminal else single._replace(source=improved(single.source)),
         missing=missing,
     )
