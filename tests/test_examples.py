@@ -18,7 +18,10 @@ PAGES = [page for page in [ROOT / "README.md", *DOCS] if "```python" in page.rea
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 # These replacements make each notebook run on less data or with fewer draws.
 SMALLER = {
-    "abridged-table": {'sex="female"': 'sex="female", year=slice(2003, None)'},
+    "abridged-table": {
+        'sex="female"': 'sex="female", year=slice(2003, None)',
+        "fit(abridged, seed=1)": "fit(abridged, seed=1, draws=100)",
+    },
     "bayesian-workflow": {"slice(60, 89)": "slice(72, 79), year=slice(1993, None)"},
     "causes-of-death": {
         "slice(40, None)": "slice(40, None), year=slice(1980, None)",
@@ -26,15 +29,23 @@ SMALLER = {
         "draws=250": "draws=50",
     },
     "choosing-a-model": {"slice(55, 89)": "slice(82, 89)", "1992, 1997, 2002": "2002"},
-    "excess-deaths": {"slice(50, None)": "slice(65, None), year=slice(1995, None)"},
+    "excess-deaths": {
+        "slice(50, None)": "slice(65, None), year=slice(1995, None)",
+        "fit(data, seed=1)": "fit(data, seed=1, draws=100)",
+    },
     "geometric-differences": {"slice(40, 85)": "slice(75, 80)", "bumps=3": "bumps=1"},
     "heavy-tails-and-covid": {"[0, 1, *range(5, 100, 5)]": "[0, 25, 45, 65, 85]"},
-    "latest-years": {"slice(1990,": "slice(2010,", "draws=500": "draws=100"},
+    "latest-years": {
+        "year=slice(1990,": "age=slice(65, None), year=slice(2010,",
+        "life_expectancy(0)": "life_expectancy(65)",
+        "draws=500": "draws=100",
+    },
     "lee-carter-and-li-lee": {"denmark()": "denmark().regroup_ages([0, 25, 45, 55, 65, 70, 85])"},
     "national-projection": {
         "denmark()": "denmark().sel(age=slice(85, None), year=slice(1990, None))",
         "age=65": "age=85",
-        "fit(data, seed=1)": "fit(data, seed=1, draws=250)",
+        "draws=250": "draws=100",
+        "fit(data, seed=1)": "fit(data, seed=1, draws=100)",
     },
     "regions": {"= 4, 6": "= 2, 4", "slice(1995,": "slice(2005,", "draws=500": "draws=100"},
     "residual-fields": {"slice(0, 98)": "slice(60, 69)"},
