@@ -79,7 +79,7 @@ class Capital:
         lines = [
             f"Capital at {100 * self.level:g}%, over a mean value of {self.mean_value:,.0f}",
             self.to_frame().to_string(formatters=formatters, index_names=False),
-            "The errors are Monte Carlo's. one_year updates the estimate by an ensemble filter.",
+            "error is the Monte Carlo error. one_year is approximated by an ensemble filter.",
         ]
         return "\n".join([*lines, *(f"Under your view: {view}" for view in self.views)])
 

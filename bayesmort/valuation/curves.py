@@ -48,7 +48,8 @@ def read_curve(path_or_frame: Tabular, **options: Unpack[FileOptions]) -> pd.Ser
     chosen = options["columns"] or {}
     for role in chosen:
         check_choice("key of columns", role, _NAMES)
-    listing = read_listing(path_or_frame, _CurveRoles(_NAMES, chosen.items()), ["rate"], options)
+    roles = _CurveRoles(_NAMES, chosen.items())
+    listing = read_listing(path_or_frame, roles, ["rate"], options, "The curve")
     source = listing.source
     columns = listing.columns
     units = [role for role in (*chosen, "term", "months") if role in columns and role != "rate"]

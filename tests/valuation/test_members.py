@@ -340,6 +340,11 @@ def test_of_a_deferment_and_a_pension_age_the_exact_one_counts(valuer, age, defe
     assert both == pytest.approx(valuer(f"age,sex,amount,deferred / {age},M,1,{exact}")())
 
 
+def test_a_frame_of_members_is_not_called_a_table():
+    with pytest.raises(bm.DataError, match=r"^The list of members"):
+        bm.value(TABLE, pd.DataFrame({"age": [5], "sex": "M", "amount": 1}), 0.04, year=2021)
+
+
 def test_a_title_that_says_deferred_needs_a_pension_age(valuer):
     refusal(valuer("Deferred members /  / age,sex,amount / 45,M,1"), "'Deferred members' suggests")
     value = valuer("Deferred members /  / age,sex,amount,pension_age / 45,M,1,65")

@@ -175,7 +175,7 @@ def _read(
     names = {dim: re.escape(compact_name(dim)) for dim in dims if dim not in shared}
     names |= {role: pattern for role, pattern in columns.NAMES.items() if role not in names}
     roles = columns.MemberRoles(names, options["columns"] or {}, options["ignore"])
-    listing = matching.read_people(item, roles, ["amount"], options)
+    listing = matching.read_people(item, roles, ["amount"], options, "The list of members")
     if not listing.positions.keys() & {"age", "birth"}:
         raise DataError(
             f"{no_column(listing.source, 'age', list(listing.table))} For dates of birth, give "
