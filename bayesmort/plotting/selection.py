@@ -2,18 +2,18 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import product
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from bayesmort.actuarial import thinning
+from bayesmort.actuarial.thinning import Labelled
 from bayesmort.data.domain import Domain
 from bayesmort.data.validity import population_name
 from bayesmort.errors import check_choice
 from bayesmort.plotting.labels import escape_label
 from bayesmort.results.fit import Fit
-
-Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
 
 
 def require(result: Any, kind: Any, suitable: bool, wanted: str) -> None:
@@ -35,6 +35,11 @@ def select_populations(values: Labelled, domain: Domain, population: Mapping[str
     for dim in population:
         check_choice("kind of population", dim, [*domain.populations, *domain.labels])
     domain.sel(**population)  # This raises a clear error for an unknown label.
+    return of_population(values, population)
+
+
+def of_population(values: Labelled, population: Mapping[str, Any]) -> Labelled:
+    """Select by those of the population's labels whose dimensions the values have."""
     return values.sel({dim: labels for dim, labels in population.items() if dim in values.dims})
 
 
@@ -45,8 +50,7 @@ def spanning_ages(domain: Domain) -> list[int]:
 
 def thinned(draws: Labelled, most: int = 200) -> Labelled:
     """Return about `most` of the draws, evenly spaced within each chain."""
-    step = -(-draws.sizes["chain"] * draws.sizes["draw"] // most)
-    return draws.isel(draw=slice(None, None, step))
+    return thinning.thinned(draws, most)
 
 
 def with_fewer_draws(fit: Fit, most: int, repeats: int = 1) -> Fit:

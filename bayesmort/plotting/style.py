@@ -21,6 +21,7 @@ INTERVAL = (0.025, 0.5, 0.975)
 _DASHES = ("-", "--", ":", "-.", (0, (6, 1, 1, 1, 1, 1)))
 _LONGEST_LEGEND = 8
 _LONGEST_TITLE = 30
+_MOST_LEVEL_TICKS = 7
 # An axis whose label starts with one of these words has ticks at whole numbers.
 _INTEGER_AXES = ("Year", "Age", "Cohort")
 
@@ -34,9 +35,14 @@ def line(position: int) -> dict[str, Any]:
     return {"color": colour(position), "ls": _DASHES[position // len(COLOURS) % len(_DASHES)]}
 
 
+def columns_for(count: int) -> int:
+    """Return the number of columns in a grid of `count` panels."""
+    return 2 if count == 4 else min(count, 3)
+
+
 def panels(count: int, columns: int | None = None) -> tuple[Figure, list[Axes]]:
     """Return a new figure with a grid of `count` axes."""
-    columns = columns or (2 if count == 4 else min(count, 3))
+    columns = columns or columns_for(count)
     rows = -(-count // columns)
     size = (7.5, 4.5) if count == 1 else (4.6 * columns, 3.3 * rows)
     figure, grid = plt.subplots(rows, columns, figsize=size, squeeze=False, layout="constrained")
@@ -127,7 +133,18 @@ def finish(ax: Axes, xlabel: str, ylabel: str, boundary: float | None = None) ->
     if count := len(ax.get_legend_handles_labels()[0]):
         size = "small" if count <= _LONGEST_LEGEND else "xx-small"
         columns = min(-(-count // _LONGEST_LEGEND), 4)
-        ax.legend(frameon=False, fontsize=size, ncols=columns, columnspacing=0.8)
+        # A pale background keeps the names legible where they lie over lines.
+        ax.legend(edgecolor="none", framealpha=0.8, fontsize=size, ncols=columns, columnspacing=0.8)
+
+
+def note(ax: Axes, words: str) -> None:
+    """Write small grey words above the right end of the axes."""
+    ax.set_title(words, loc="right", fontsize="small", color="0.35")
+
+
+def name_ticks(ax: Axes, names: Sequence[str]) -> None:
+    """Label the horizontal positions 0, 1, 2 and so on, vertically if there are many."""
+    ax.set_xticks(range(len(names)), names, rotation=90 if len(names) > _MOST_LEVEL_TICKS else 0)
 
 
 def log_scale(ax: Axes) -> None:

@@ -46,7 +46,7 @@ class Measures:
         self._population_dims = list(surface.domain.populations)
         self._views = surface.views
         future = surface.future_years
-        self._digest_years = np.array([surface.last_past_year, *future[9::10], future[-1]])
+        self._table_years = np.array([surface.last_past_year, *future[9::10], future[-1]])
         interest_label = interest if np.isscalar(interest) else str(self.curve)
         for kind in ("period", "cohort"):
             for start in sorted({int(surface.domain.ages[0]), age}):
@@ -80,19 +80,19 @@ class Measures:
             if draws["kind"] == "period"
         ]
 
-    def digest(self, measures: list[xr.DataArray], symbol: str) -> pd.DataFrame:
+    def table(self, measures: list[xr.DataArray], symbol: str) -> pd.DataFrame:
         """Return medians with 95% intervals, for the last observed year and every tenth period."""
         dims = [*self._population_dims, "year"]
         columns = {}
         for draws in measures:
-            if (shown := draws["year"].isin(self._digest_years)).any():
+            if (shown := draws["year"].isin(self._table_years)).any():
                 name = f"{draws['kind'].item()} {symbol}{draws['age'].item()}"
                 columns[name] = intervals(draws.isel(year=shown), dims)
         return pd.DataFrame(columns)
 
     def __str__(self) -> str:
         periods = [draws for draws in self.expectancies if draws["kind"] == "period"]
-        table = self.digest(periods, "e").join(self.digest(self.annuities, "annuity "))
+        table = self.table(periods, "e").join(self.table(self.annuities, "annuity "))
         title = f"Medians with 95% intervals; annuities in advance at {self.curve}"
         if self._views:
             title += f"\nUnder your view: {'; '.join(self._views)}"

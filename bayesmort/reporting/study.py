@@ -10,14 +10,15 @@ from bayesmort.actuarial.exports import cause_rates
 from bayesmort.actuarial.exports.projection import Projection
 from bayesmort.actuarial.surface import Surface
 from bayesmort.actuarial.sweep import Reader, sweep
+from bayesmort.actuarial.thinning import thinned
 from bayesmort.data.domain import Domain
 from bayesmort.data.labels import year_step
 from bayesmort.data.mortality import MortalityData
-from bayesmort.plotting.selection import select_populations, thinned
+from bayesmort.plotting.selection import select_populations
 from bayesmort.reporting.excess import Excess
 from bayesmort.reporting.measures import Measures, checked_age
 from bayesmort.reporting.model_reports import report_for
-from bayesmort.reporting.own_trend import OwnTrend
+from bayesmort.reporting.past_trend import PastTrend
 from bayesmort.reporting.uncertainty import uncertainty
 from bayesmort.results.fit import Fit
 
@@ -42,7 +43,7 @@ class Study:
         cause_table: The causes' future rates, if there are causes and `exports` is true.
         headline_ages: The ages of the life expectancies: the data's first, and `age`.
         excess: The excess deaths of the shock years, or None if the fit has none.
-        own_trend: The forecast under each population's own past trend. It is None unless the
+        past_trend: The forecast under each population's own past trend. It is None unless the
             model's long-run fall has a prior, and the data allow a life table and a trend.
         first_age: The start of the age group that holds `age`.
         uncertainty: The sources of variance of the years lived from `first_age`, if there is a
@@ -79,11 +80,11 @@ class Study:
         self.first_age = int(data.ages[data.ages <= self.age][-1])
         self.headline_ages = sorted({int(data.ages[0]), self.age})
         self.excess = Excess.of(fit)
-        self.own_trend = None
+        self.past_trend = None
         if not self.why_no_table:
             self.uncertainty = uncertainty(fit, self.first_age, self.options)
             if report_for(fit.model).has_long_run_prior():
-                self.own_trend = OwnTrend.of(fit, self.future.years)
+                self.past_trend = PastTrend.of(fit, self.future.years)
 
     def _read(self, surface: Surface, interest: float, exports: bool) -> None:
         """Compute all results that need every path, in one pass over the surface."""

@@ -6,7 +6,7 @@ from support import from_rates, grid
 
 import bayesmort as bm
 from bayesmort.cli import main
-from bayesmort.reporting.sections import assumptions
+from bayesmort.reporting.sections import aftermath, breaks
 from bayesmort.reporting.study import Study
 
 AGES, YEARS = np.arange(80, 90), np.arange(2000, 2025)
@@ -19,7 +19,8 @@ def steady_data(lift):
 
 
 def findings(fit, **options):
-    return [finding.fact for finding in assumptions.findings(Study(fit, horizon=5, **options))]
+    found = [*aftermath.findings(Study(fit, horizon=5, **options)), *breaks.findings(fit)]
+    return [finding.fact for finding in found]
 
 
 def fitted(lift, model=None):
@@ -37,13 +38,13 @@ def test_the_last_years_excess_is_named_with_the_view_of_it(shocked):
     (with_view,) = findings(shocked, aftermath=bm.Aftermath(3))
     share = shocked.excess_deaths(2024, share=True, sum_over="age").median().item()
     kept = shocked.posterior["shock_persistence"].median().item()
-    assert f"{share:+.1%} in 2024" in by_default and f"Each year keeps {kept:.0%}" in by_default
+    assert f"{share:+.1%} in 2024" in by_default and f"On average {kept:.0%}" in by_default
     assert "half-life of 3 years" in with_view and "keeps" not in with_view
 
 
 def test_the_other_views_bracket_the_forecast(shocked):
     study = Study(shocked, horizon=10)
-    _, views = assumptions.other_views(study)
+    _, views = aftermath.other_views(study)
     medians = {row[0]: float(row[-1].split()[0]) for row in views.content["rows"]}
     assumed = medians["The excess fades at the estimated rate (this forecast)"]
     expected = shocked.forecast(10, study.seed).life_expectancy(80).sel(year=2034).median()

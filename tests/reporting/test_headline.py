@@ -1,4 +1,4 @@
-"""The report says when an assumption decides its headline, and shows the population's own trend."""
+"""The report says when an assumption decides its headline, and continues the past trend."""
 
 import warnings
 
@@ -11,7 +11,7 @@ from support import grid
 import bayesmort as bm
 from bayesmort.ages import human
 from bayesmort.reporting import reliance
-from bayesmort.reporting.own_trend import OwnTrend
+from bayesmort.reporting.past_trend import PastTrend
 from bayesmort.reporting.sections import headline, outlook
 from bayesmort.reporting.study import Study
 from bayesmort.terms.trends.drift import IMPROVEMENT
@@ -122,48 +122,48 @@ def test_an_unusual_trend_is_named_unless_the_user_has_a_view(fast):
 def test_a_short_record_has_no_trend():
     fit = fitted(population(years=YEARS[-6:]))
     (caution,) = cautions(fit, horizon=5)
-    assert "only 2014 to 2019" in caution and Study(fit, horizon=5).own_trend is None
+    assert "only 2014 to 2019" in caution and Study(fit, horizon=5).past_trend is None
 
 
 # The level beneath a last-year shock is itself a forecast. Leaving the shock in would cost years.
 @pytest.mark.parametrize(("shock", "tolerance"), [(0, 0.2), (0.3, 0.4)])
-def test_the_own_trend_continues_a_known_one(shock, tolerance):
+def test_the_past_trend_continues_a_known_one(shock, tolerance):
     fall = 0.3 * USUAL
     data = population(fall=fall, open_age=100, shock=shock)
     future_years = np.arange(2020, 2070)
-    own = OwnTrend.of(fitted(data), future_years).expectancy.sel(age=65, year=future_years)
+    own = PastTrend.of(fitted(data), future_years).expectancy.sel(age=65, year=future_years)
     truth = bm.life_table(true_rates(fall, future_years))["ex"].sel(age=65)
     np.testing.assert_allclose(own, truth, atol=tolerance)
 
 
-def test_the_own_trend_looks_back_thirty_years():
+def test_the_past_trend_looks_back_thirty_years():
     years = np.arange(1975, 2020)
-    assert OwnTrend.of(fitted(population(years=years)), years[-1:] + 1).first_year == 1989
+    assert PastTrend.of(fitted(population(years=years)), years[-1:] + 1).first_year == 1989
 
 
-def test_the_forecast_shows_each_populations_own_trend(monkeypatch):
+def test_the_forecast_shows_each_populations_past_trend(monkeypatch):
     # Within an open group the fall follows the prior, so a known trend needs data to high ages.
     falls = {"usual": USUAL, "fast": 2.5 * USUAL}
     data = bm.concat({name: population(fall=fall, open_age=100) for name, fall in falls.items()})
     study = Study(bm.DynamicTrend(pool=False).fit(data, **QUICK), show={"country": "fast"})
     figures = []
     monkeypatch.setattr(plt, "close", figures.append)
-    _, _, beside, *_ = outlook.section(study)
+    _, beside, *_ = [one for one in outlook.section(study) if one.kind == "table"]
     monkeypatch.undo()
     plt.close("all")
     truth = bm.life_table(true_rates(2.5 * USUAL, np.array([2069])))["ex"].sel(age=65).item()
     row = dict(zip(beside.content["columns"], beside.content["rows"][-1], strict=True))
     assert (row["country"], row["year"]) == ("fast", "2069")
-    assert float(row["e65 own trend"]) == pytest.approx(truth, abs=0.3)
+    assert float(row["e65 past trend"]) == pytest.approx(truth, abs=0.3)
     assert float(row["e65 forecast"]) < truth - 2
     line = figures[1].axes[0].lines[0]
-    assert line.get_xydata()[-1] == pytest.approx([2069, float(row["e65 own trend"])], abs=0.006)
+    assert line.get_xydata()[-1] == pytest.approx([2069, float(row["e65 past trend"])], abs=0.006)
     (finding,) = headline.findings(study)
     assert finding.fact.endswith("(fast).")
 
 
-def test_only_a_model_with_a_prior_for_its_fall_has_an_own_trend(fast, small_fit):
-    assert Study(small_fit, horizon=1).own_trend is None
+def test_only_a_model_with_a_prior_for_its_fall_has_a_past_trend(fast, small_fit):
+    assert Study(small_fit, horizon=1).past_trend is None
     scheme = bm.Relational(fast).fit(population(size=50, fall=2.5 * USUAL), **QUICK)
     (caution,) = cautions(scheme)
     assert "own past trend leads to" in caution

@@ -16,7 +16,7 @@ from bayesmort.plotting.page import Level
 from bayesmort.reporting import pandemic
 from bayesmort.reporting.excess import Excess
 from bayesmort.reporting.report import of_comparison, of_fit
-from bayesmort.reporting.sections import assumptions, excess
+from bayesmort.reporting.sections import aftermath, excess
 from bayesmort.reporting.study import Study
 
 pytestmark = pytest.mark.filterwarnings(
@@ -103,9 +103,9 @@ def test_a_model_that_leaves_its_shock_years_out_has_an_excess():
     )
     study = Study(bm.Fit(saved.model, data, saved.idata), horizon=1)
     assert study.excess.share("ages").median() == pytest.approx(0.5, abs=0.1)
-    caution = next(assumptions.findings(study))
+    caution = next(aftermath.findings(study))
     assert "gone at once" in caution.fact and "aftermath=" not in str(caution)
-    assert not list(assumptions.other_views(study))
+    assert not list(aftermath.other_views(study))
 
 
 def test_the_commands_advice_gives_a_table_of_excess_deaths(tmp_path, capsys):

@@ -68,8 +68,8 @@ def test_a_heat_map_for_each_population(danish_fit):
     [
         ("field", {"a", "b", "k"}),
         ("geometric", {"k", "age_scale"}),
-        ("shape-invariant", {"curve", "k", "level (median of each spline)"}),
-        ("dynamic-trend", {"common_pace", "gamma", "shock (median of each year)"}),
+        ("shape-invariant", {"curve", "k", "level\n(median of each spline)"}),
+        ("dynamic-trend", {"common_pace", "gamma", "shock\n(median of each year)"}),
         ("mortality-change", {"alpha", "K"}),
     ],
     ids=lambda value: value if isinstance(value, str) else "",

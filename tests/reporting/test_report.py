@@ -17,8 +17,10 @@ from support import SAMPLE, at_ages, changed, from_rates, lee_carter_rates
 
 import bayesmort as bm
 from bayesmort.evaluation.criteria import loo_with_pit
+from bayesmort.reporting.figures.densities import PriorAndPosterior, density_figure
+from bayesmort.reporting.figures.predictive import envelope
 from bayesmort.reporting.report import of_fit
-from bayesmort.reporting.sections import outlook, predictive, priors, remedies
+from bayesmort.reporting.sections import outlook, priors, remedies
 from bayesmort.reporting.sections.record import data_hash
 from bayesmort.reporting.study import Study
 
@@ -107,7 +109,7 @@ def test_a_bad_fit_is_called_bad(page):
     shown = page_text(page("bad"))
     assert verdict(page("bad")) == "bad" and "This is a bad fit" in shown
     assert "Problem. The fit did not converge" in shown and "Try more draws" in shown
-    assert "Problem. Left out in turn" in shown and "Residuals have a correlation" in shown
+    assert "Problem. When each is predicted" in shown and "Residuals have a correlation" in shown
     assert "without exposure: 1." in shown and "Dropped <b>7</b> deaths." in shown
     assert NAME in shown and "<script" not in page("bad").read_text("utf-8")
 
@@ -115,10 +117,13 @@ def test_a_bad_fit_is_called_bad(page):
 @pytest.mark.parametrize(
     ("name", "facts"),
     [
-        ("field", ["The residual field.", "covariance", "field_age_range", "Importance weights"]),
+        (
+            "field",
+            ["The residual field, which", "covariance", "field_age_range", "Importance weights"],
+        ),
         ("geometric", ["Differences from the group", "box_cox", "k_drift", "swap labels"]),
         ("shape-invariant", ["against the common curve", "outli", "delay_spread"]),
-        ("dynamic-trend", ["No chains ran", "excess deaths", "common_level_volatility"]),
+        ("dynamic-trend", ["no Markov chains", "excess deaths", "common_level_volatility"]),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
@@ -155,7 +160,7 @@ def test_young_data_get_a_caution_or_no_life_table(small_fit):
 
     with pytest.warns(bm.DataWarning):
         (caution,), contents = outlook_of(55)
-    assert "end at age 64" in caution and "period e55" in contents[0]["columns"]
+    assert "end at age 64" in caution and "period e55" in contents[1]["columns"]
     reason = "The data end before age 50, so there are no life expectancies or annuities."
     assert outlook_of(20) == ([], [reason])
 
@@ -225,14 +230,14 @@ def test_uniform_values_keep_to_the_envelope_as_often_as_it_says(count):
     values = np.sort(np.random.default_rng(1).random((1500, count)))
     edges = np.linspace(0, 1, 101)
     gaps = np.array([np.searchsorted(row, edges) for row in values]) / count - edges
-    outside = (np.abs(gaps) > predictive.envelope(count) + 1e-12).any(1)
+    outside = (np.abs(gaps) > envelope(count) + 1e-12).any(1)
     assert outside.mean() == pytest.approx(0.01, abs=0.007)
 
 
 @pytest.mark.parametrize("truth", [stats.norm(3, 0.2), stats.uniform(0, 2)])
 def test_a_drawn_density_matches_the_distribution_up_to_its_bounds(truth):
     draws = truth.ppf((np.arange(4000) + 0.5) / 4000)
-    figure = priors.density_figure({"x": priors.PriorAndPosterior(draws, draws, positive=False)})
+    figure = density_figure({"x": PriorAndPosterior(draws, draws, positive=False)})
     plt.close(figure)
     points, heights = figure.axes[0].lines[1].get_xydata().T
     np.testing.assert_allclose(heights, truth.pdf(points), atol=0.03 * heights.max())
@@ -240,7 +245,7 @@ def test_a_drawn_density_matches_the_distribution_up_to_its_bounds(truth):
 
 def test_draws_that_differ_only_by_rounding_have_a_density():
     draws = np.tile([1, np.nextafter(1, 2)], 100)
-    figure = priors.density_figure({"x": priors.PriorAndPosterior(draws, draws, positive=False)})
+    figure = density_figure({"x": PriorAndPosterior(draws, draws, positive=False)})
     plt.close(figure)
     assert np.isfinite(figure.axes[0].lines[1].get_xydata()).all()
 

@@ -8,10 +8,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bayesmort.actuarial.single_ages import by_single_ages
+from bayesmort.actuarial.thinning import thinned
 from bayesmort.data.draws import SAMPLE
 from bayesmort.errors import DataError
 from bayesmort.plotting import style
-from bayesmort.plotting.selection import by_population, require, select_populations, thinned
+from bayesmort.plotting.selection import by_population, require, select_populations
 from bayesmort.results.fit import Fit
 
 _DRAWS = 1000
@@ -59,5 +60,5 @@ def age_curve(
     style.log_scale(axes)
     style.finish(axes, "Age", f"Central death rate in {year}")
     words = f"Dots and bars are observed. {style.describe(quantiles)}"
-    axes.set_title(words, loc="right", fontsize="small", color="0.35")
+    style.note(axes, words)
     return figure

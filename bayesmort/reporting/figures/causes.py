@@ -1,4 +1,4 @@
-"""Figures of the causes of death: their shares over time, and their parts of a gap."""
+"""Figures of the causes of death: their shares over time, and their contributions to a gap."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -11,6 +11,7 @@ from matplotlib.ticker import PercentFormatter
 
 from bayesmort.actuarial import core
 from bayesmort.actuarial.causes import cause_rates
+from bayesmort.actuarial.thinning import thinned
 from bayesmort.data.causes.counts import CAUSE
 from bayesmort.data.domain import Domain
 from bayesmort.data.draws import SAMPLE, in_chunks
@@ -18,17 +19,17 @@ from bayesmort.data.labels import Span
 from bayesmort.data.mortality import MortalityData
 from bayesmort.plotting import style
 from bayesmort.plotting.labels import escape_label
-from bayesmort.plotting.selection import by_population, require, select_populations, thinned
+from bayesmort.plotting.selection import by_population, require, select_populations
 from bayesmort.results.fit import Fit
 from bayesmort.results.forecast import Forecast
 
 # The palette's last colour is black, which is kept for totals.
 _MOST_CAUSES = len(style.COLOURS) - 1
+_DRAWS = 200
 _REST = "0.65"
 _OLD_AGE = 80
 _MOST_BARS = 25
 _USUAL_BANDS = (0, 1, *range(5, 101, 5))
-_MOST_LEVEL_LABELS = 8
 
 
 def cause_shares(result: MortalityData | Fit | Forecast, **population: Any) -> Figure:
@@ -50,7 +51,7 @@ def cause_shares(result: MortalityData | Fit | Forecast, **population: Any) -> F
     if not isinstance(result, MortalityData):
         surface = result.surface
         drawn = in_chunks(
-            thinned(surface.draws),
+            thinned(surface.draws, _DRAWS),
             len(data.causes) * domain.cells_per_year * len(surface.domain.years),
             lambda draws: _shares(cause_rates(surface.with_draws(draws)), domain),
         )
@@ -59,8 +60,8 @@ def cause_shares(result: MortalityData | Fit | Forecast, **population: Any) -> F
         words += " Lines are medians, with 95% intervals."
         words += style.view_caption("; ".join(surface.views))
     kept = _largest(drawn)
-    fans = list(by_population(_folded(drawn, kept), (*SAMPLE, CAUSE, "year")))
-    dots = by_population(_folded(observed, kept), (CAUSE, "year"))
+    fans = list(by_population(_with_rest_summed(drawn, kept), (*SAMPLE, CAUSE, "year")))
+    dots = by_population(_with_rest_summed(observed, kept), (CAUSE, "year"))
     figure, axes = _panels(len(fans))
     for ax, (name, shares), (_, crude) in zip(axes, fans, dots, strict=True):
         for i in range(crude.sizes[CAUSE]):
@@ -100,7 +101,9 @@ def decomposition(parts: xr.DataArray, ages: Sequence[int] | None = None) -> Fig
         raise ValueError("decomposition takes a result of bm.decompose, with its age dimension.")
     by_band = _banded(parts, ages)
     has_causes = CAUSE in parts.dims
-    by_band = _folded(by_band, _largest(by_band)) if has_causes else by_band.expand_dims(CAUSE)
+    by_band = (
+        _with_rest_summed(by_band, _largest(by_band)) if has_causes else by_band.expand_dims(CAUSE)
+    )
     by_name = list(by_population(by_band, (*SAMPLE, CAUSE, "ages")))
     figure, axes = _panels(len(by_name))
     for ax, (name, values) in zip(axes, by_name, strict=True):
@@ -111,9 +114,8 @@ def decomposition(parts: xr.DataArray, ages: Sequence[int] | None = None) -> Fig
         if len(draws) > 1:
             title += " ({:z.2f} to {:z.2f})".format(*np.quantile(gaps, style.INTERVAL[::2]))
         ax.set_title(f"{name}: {title}" if name else title)
-        style.finish(ax, "Age", "Part of the gap (years)")
-        bands = by_band["ages"].values
-        ax.set_xticks(range(len(bands)), bands, rotation=90 * (len(bands) > _MOST_LEVEL_LABELS))
+        style.finish(ax, "Age", "Contribution (years)")
+        style.name_ticks(ax, by_band["ages"].values.tolist())
         ax.grid(False, axis="x")
     if has_causes:
         _legend(figure, axes[0].containers, by_band)
@@ -128,15 +130,15 @@ def _sizes(values: xr.DataArray) -> tuple[int, int]:
 
 def _banded(parts: xr.DataArray, starts: Sequence[int] | None) -> xr.DataArray:
     """Add the parts up into bands of ages, along the dimension `ages`."""
-    own = parts["age"].values
+    ages = parts["age"].values
     if starts is None:
-        starts = [age for age in own if len(own) <= _MOST_BARS or age in _USUAL_BANDS]
-    if strays := [start for start in starts if start not in own]:
-        raise ValueError(f"No age group starts at {strays[0]}. Choose from the parts' own ages.")
-    firsts = np.union1d(own[:1], starts)
+        starts = [age for age in ages if len(ages) <= _MOST_BARS or age in _USUAL_BANDS]
+    if unknown := [start for start in starts if start not in ages]:
+        raise ValueError(f"No age group starts at {unknown[0]}. Choose ages that the result has.")
+    firsts = np.union1d(ages[:1], starts)
     names = [str(Span(*band)) for band in zip(firsts, core.open_ended(firsts), strict=True)]
     by_age = parts.transpose("age", ...)
-    rows = np.searchsorted(own, firsts)
+    rows = np.searchsorted(ages, firsts)
     banded = by_age.isel(age=rows).copy(data=np.add.reduceat(by_age.values, rows))
     return banded.assign_coords(age=names).rename(age="ages")
 
@@ -162,7 +164,7 @@ def _largest(values: xr.DataArray) -> np.ndarray:
     return np.argsort(np.argsort(-sizes)) < _MOST_CAUSES
 
 
-def _folded(values: xr.DataArray, kept: np.ndarray) -> xr.DataArray:
+def _with_rest_summed(values: xr.DataArray, kept: np.ndarray) -> xr.DataArray:
     """Return the `kept` causes, followed by the sum of any others."""
     if (~kept).sum() < 2:
         return values.isel({CAUSE: np.argsort(~kept, kind="stable")})

@@ -42,13 +42,17 @@ def draw(plot: str, data: xr.DataTree, panels: int | None = None, **options: Any
 
     size = (9.2, 3.3)
     if panels:
-        columns = 2 if panels == 4 else min(panels, 3)
+        columns = style.columns_for(panels)
         options["col_wrap"] = columns
         size = (max(3.7 * columns, 6.5), max(2.3 * -(-panels // columns), 3.3))
     with plt.rc_context(_LOOK):
         function = getattr(arviz_plots, f"plot_{plot}")
         drawn = function(data, backend="matplotlib", figure_kwargs={"figsize": size}, **options)
-    return drawn.viz["figure"].item()
+    figure = drawn.viz["figure"].item()
+    for ax in figure.axes:
+        if ax.get_ylabel() == "Chain":
+            ax.yaxis.set_major_locator(style.whole_numbers())
+    return figure
 
 
 def label(figure: Figure, x: str, y: str) -> Figure:

@@ -14,8 +14,6 @@ from bayesmort.plotting.selection import by_population, require, select_populati
 from bayesmort.reporting.excess import Excess
 from bayesmort.results.fit import Fit
 
-_MOST_LEVEL_LABELS = 7
-
 
 def excess(fit: Fit, **population: Any) -> Figure:
     """Draw each shock year's excess deaths as a share of the expected, by broad age band."""
@@ -44,9 +42,8 @@ def share_figure(shares: xr.DataArray) -> Figure:
         if ax is not axes[0]:
             ax.sharey(axes[0])
         ax.yaxis.set_major_formatter(PercentFormatter(1))
-        style.finish(ax, "Year", "Excess, as a share of the expected")
-        rotation = 90 if len(years) > _MOST_LEVEL_LABELS else 0
-        ax.set_xticks(places, years.astype(str), rotation=rotation)
+        style.finish(ax, "Year", "Excess / expected deaths")
+        style.name_ticks(ax, years.astype(str).tolist())
     axes[0].autoscale(axis="y")
     figure.legend(
         axes[0].lines[: len(bands)], bands, title="Ages", frameon=False, loc="outside right upper"

@@ -56,7 +56,7 @@ def fan(
     units = f" ({draws.attrs['units']})" if "units" in draws.attrs else ""
     style.finish(axes, "Year", label + units, draws.attrs.get("last_observed"))
     words = style.describe(quantiles) + style.view_caption(draws.attrs.get("view"))
-    axes.set_title(words, loc="right", fontsize="small", color="0.35")
+    style.note(axes, words)
     return figure
 
 
@@ -98,7 +98,7 @@ def rates(
         width = domain.widths[domain.ages == age][0]
         ax.set(title=f"Age {age}" if width == 1 else f"Ages {Span(age, width)}")
         style.log_scale(ax)
-        label = "Central death rate (a year)" if measure == "m" else "Probability of death"
+        label = "Central death rate" if measure == "m" else "Probability of death"
         style.finish(ax, "Year", label, future.surface.last_past_year)
     words = style.describe(quantiles) + style.view_caption(modelled.attrs.get("view"))
     figure.suptitle(f"Dots are observed. {words}", fontsize="small")
@@ -137,7 +137,7 @@ def parameters(
             else:
                 style.draw_fan(ax, series, along, levels, shade, legend)
         legends_shown.add(labels)
-        note = f" (median of each {within[0].split('_')[-1]})" if within else ""
+        note = f"\n(median of each {within[0].split('_')[-1]})" if within else ""
         style.finish(ax, _AXES[along], name + note)
     if "draw" in values.dims:
         figure.suptitle(style.describe(quantiles), fontsize="small")

@@ -21,10 +21,12 @@ _COLUMNS = {
     "life_cover_95": "life inside 95%",
 }
 _MEANINGS = (
-    "Each score is a mean over the populations and origins. CRPS measures a forecast's error in "
-    "log death rates, and lower is better. A higher log score is better. Inside 95% is the share "
-    "of outcomes that lay within the 95% interval. The columns that start with life score the life "
-    "expectancy, whose CRPS is in years."
+    "Each model was fitted up to a past year, called the origin, and its forecast was compared "
+    "with what followed. The continuous ranked probability score (CRPS) is the error in log death "
+    "rates, so 0.05 is like an error of 5%, and lower is better. The log score is the log "
+    'probability of the observed deaths, and higher is better. "Inside 95%" is the share of '
+    "outcomes that lay within the 95% interval. A positive bias means that too many deaths were "
+    'forecast. The columns that start with "life" score life expectancy, whose CRPS is in years.'
 )
 
 
@@ -79,27 +81,36 @@ def _scores(backtest: Backtest) -> Iterator[Element]:
     if backtest.cells.empty:
         yield text("There are no scores.")
         return
-    yield _score_table(backtest.summary, _MEANINGS)
+    yield text(_MEANINGS)
+    yield _score_table(
+        backtest.summary, "Each model's mean scores over the populations and origins."
+    )
     caption = "How often intervals held the outcome. Below the diagonal they are too narrow."
     yield picture(calibration(backtest), caption)
     yield picture(skill(backtest), "The error by horizon and by age.")
     if not backtest.cause_cells.empty:
-        caption = "The scores of each cause of death. All others are those of all causes together."
+        caption = "The scores of each cause of death. The other tables score all causes together."
         yield _score_table(backtest.by_cause, caption)
 
 
 def _score_table(scores: pd.DataFrame, caption: str) -> Element:
     """Return a table of the main scores, without those that the data did not allow."""
     shown = scores.reindex(columns=list(_COLUMNS)).dropna(axis="columns", how="all")
-    return table(shown.rename(columns=_COLUMNS).reset_index(), caption, "{:.4f}")
+    return _table(shown.reset_index(), caption)
+
+
+def _table(rows: pd.DataFrame, caption: str) -> Element:
+    """Return a table with the scores' names in words, and the coverages as percentages."""
+    coverages = rows.filter(like="cover_").map("{:.1%}".format, na_action="ignore")
+    return table(rows.assign(**coverages).rename(columns=_COLUMNS), caption, "{:.4f}")
 
 
 def _cases(backtest: Backtest) -> Iterator[Element]:
     scores = backtest.scores
     failed = scores["error"] != ""
     if not failed.all():
-        rows = scores.loc[~failed, [*CASE, "crps", "cover_95"]].rename(columns=_COLUMNS)
+        rows = scores.loc[~failed, [*CASE, "crps", "cover_95"]]
         rows["converged"] = scores["ok"].map({True: "yes", False: "no"})
-        yield table(rows, "The origin is the last year that was fitted.", "{:.4f}")
+        yield _table(rows, "The scores of each forecast. The origin is its last fitted year.")
     if failed.any():
         yield table(scores.loc[failed, [*CASE, "error"]], "The forecasts that failed.")

@@ -38,7 +38,11 @@ _MEANINGS = {
         "standard error of that. p is the effective number of parameters, weight is the model's "
         "share in the best mixture, and unreliable counts the cells whose score is too optimistic."
     ),
-    "bic": "A lower BIC is better. bic_diff is the excess over the best.",
+    "bic": (
+        "bic is the Bayesian information criterion, and lower is better. It weighs the "
+        "log-likelihood, loglik, against the number of parameters. bic_diff is the excess over the "
+        "best model, and weight is the model's approximate probability among these."
+    ),
 }
 
 
@@ -82,14 +86,12 @@ def _close_to_best(scores: pd.DataFrame) -> list[str]:
 
 
 def _findings(scores: pd.DataFrame, members: list[tuple[str, Any]]) -> Iterator[Finding]:
-    margin = (
-        f"{_CLEAR_ERRORS} standard errors" if "dse" in scores else f"{_CLEAR_BIC} points of BIC"
-    )
+    margin = f"{_CLEAR_ERRORS} standard errors" if "dse" in scores else f"{_CLEAR_BIC} BIC points"
     if close := _close_to_best(scores):
-        fact = f"Within {margin} of the best: {', '.join(close)}."
+        fact = f"These models are within {margin} of the best: {', '.join(close)}."
         yield Finding(Level.CAUTION, fact, ("Prefer the simpler model, or run a backtest.",))
     else:
-        yield Finding(Level.GOOD, f"No other model comes within {margin} of {scores.index[0]}.")
+        yield Finding(Level.GOOD, f"No other model comes within {margin} of the best.")
     for name, result in members:
         if isinstance(result, Fit):
             found = [*convergence.findings(result), *pandemic.findings(result)]
@@ -99,8 +101,8 @@ def _findings(scores: pd.DataFrame, members: list[tuple[str, Any]]) -> Iterator[
             yield finding._replace(fact=f"{name}: {finding.fact}")
     if not members:
         fact = (
-            "This page was made from the scores alone, so convergence was not checked, nor whether "
-            "a model takes the pandemic for trend."
+            "This page was made from the scores alone. So it does not check that the fits "
+            "converged, or that they keep the pandemic out of their trends."
         )
         yield Finding(Level.CAUTION, fact, ("Give the report the fits by name instead.",))
     if "unreliable" in scores and (counts := scores["unreliable"]).any():

@@ -111,23 +111,39 @@ def _data_section(study: Study) -> Iterator[Element]:
     data = study.fit.data
     yield from record.describe_data(data)
     if data.sel(**study.show).deaths.size < data.deaths.size:
-        labels = "; ".join(f"{k} {', '.join(map(str, v))}" for k, v in study.show.items())
+        labels = "; ".join(f"{k}: {', '.join(map(str, v))}" for k, v in study.show.items())
         yield text(
-            f"Pictures of single populations, and the table of priors, show only: {labels}. Choose "
-            "others with the report's show=. The verdict and the other tables cover all of them."
+            f"Most pictures, and the table of priors, show only some populations ({labels}). To "
+            "choose others, give bm.report the option show=. The verdict and the other tables "
+            "cover all of them."
         )
 
 
 def _estimates_section(model_report: ModelReport, inputs: ReportInputs) -> Iterator[Element]:
-    if parameter_curves(inputs.fit.posterior):
+    if curves := parameter_curves(inputs.fit.posterior):
         figure = parameters(inputs.fit.sum_causes(), **inputs.show)
-        yield picture(figure, "The model's terms over age, year or cohort, with 95% intervals.")
+        caption = (
+            "The model's terms over age, year or cohort, with 95% intervals. The section "
+            '"Model" has the equation that they belong to.'
+        )
+        if any(str(name).startswith("common_") for name in curves):
+            caption += (
+                " A term whose name starts with common_ is shared by the populations, and the same "
+                "name without it is each population's departure from that."
+            )
+        yield picture(figure, caption)
     if model_report.field():
-        caption = "The residual field. After the dashed line its mean fades, but its paths do not."
+        caption = (
+            "The residual field, which is the pattern that the trend leaves over. After the dashed "
+            "line its mean mostly fades, while each simulated future has new patches."
+        )
         yield picture(field(inputs.future, **inputs.show), caption)
     yield from model_report.figures(inputs)
     if model_report.field_covariance():
-        caption = "The residuals' covariance. The kernel fits if the dots lie in their bands."
+        caption = (
+            "The covariance of residuals that are some ages or years apart. The model describes it "
+            "well if the dots lie in their bands."
+        )
         yield picture(covariance(inputs.fit, **inputs.show), caption)
     if not len(inputs.fit.shock_years):
         searched = "shock_probability" in inputs.fit.constant_data

@@ -1,7 +1,6 @@
 """The report of a valuation, for trustees. What only an actuary needs is in its appendix."""
 
 from collections.abc import Iterator
-from itertools import islice
 
 import numpy as np
 import xarray as xr
@@ -105,23 +104,25 @@ def _range(result: xr.Dataset, money: Money) -> str:
 
 def _appendix(year_end: YearEnd) -> Iterator[Element]:
     result = year_end.result
-    sentences = [valuation.headline(result), f"Deaths are {result.attrs['deaths']}."]
+    sentences = [valuation.headline(result), f"The members' deaths are {result.attrs['deaths']}."]
     if (values := total_of(result)).size > 1:
         error = float(values.std(ddof=1)) / values.size**0.5 / year_end.mean
         sentences.append(
-            f"The rest of this report rounds the mean of the {values.size:,} paths, so that its "
-            f"parts add up. Its Monte Carlo error is about {error:.2%}."
+            f"The other sections give the mean of the {values.size:,} paths and not the median, "
+            f"because means add up. The mean's Monte Carlo error is about {error:.2%}."
         )
-    sentences += [f"It is under your own view: {view}." for view in view_of(result).values()]
+    sentences += [
+        f"The valuation is under your own view: {view}." for view in view_of(result).values()
+    ]
     yield text(" ".join(sentences))
     yield from map(text, year_end.omissions)
     yield from valuation.details(result, year_end.capital)
     for fit in year_end.fits:
         name = str(fit.model).partition("\n")[0]
         yield text(
-            f"The sampler's diagnostics for {name} follow. The fit's own report, from bayesmort "
-            "report, checks it against the data."
+            f"The sampler's diagnostics for {name} follow. To check that fit against its data, "
+            'run "bayesmort report" on it.'
         )
-        yield from islice(convergence.section(fit), 1)
+        yield convergence.figures_of(fit)
         if advice := next(convergence.findings(fit)).advice:
             yield bullets(advice, "What to do:")

@@ -20,6 +20,7 @@ from bayesmort.plotting.page import (
 from bayesmort.reporting.figures.fit import fan
 from bayesmort.valuation import workbook
 from bayesmort.valuation.capital import Capital
+from bayesmort.words import counted
 
 _MEASURES = {
     "one_year": "Over one year",
@@ -47,7 +48,8 @@ def headline(result: xr.Dataset) -> str:
 
 def findings(result: xr.Dataset) -> Iterator[Finding]:
     about = result.attrs
-    yield Finding(Level.GOOD, f"{about['members']:,} members are valued on {about['mortality']}.")
+    members = counted(about["members"], "member")
+    yield Finding(Level.GOOD, f"The valuation has {members}, and uses {about['mortality']}.")
     for view in view_of(result).values():
         yield Finding(Level.CAUTION, f"The valuation is under your own view: {view}.")
     if not result["variance"].sel(source="trend"):
@@ -75,14 +77,14 @@ def details(result: xr.Dataset, capital: Capital | None) -> Iterator[Element]:
     """Yield the unrounded value, its variance, the capital and the notes."""
     rows = workbook.summary(result)[["median", "mean", "lower_95", "upper_95", "upper_99"]]
     rows = rows.map(_money).set_axis(["median", "mean", "2.5%", "97.5%", "99.5%"], axis=1)
-    yield account(rows.reset_index(), "The present value and its duration, over the paths.")
+    yield account(rows.reset_index(), "The distribution of the present value and of its duration.")
     if result["variance"].any():
-        sources = workbook.variance(result)
+        sources = workbook.variance(result).query("share > 0")
         words = {"standard deviation": _money, "share": "{:.0%}".format}
         caption = (
             "The sources of the value's variance. The level is the uncertainty of today's rates, "
-            "and the trend is that of their future. The members' own deaths count only if each "
-            "member's death is simulated."
+            "and the trend is that of their future. The chance in when each member dies is a "
+            "source only if the valuation simulates each death."
         )
         yield account(sources.transform(words).reset_index(), caption)
     if capital:

@@ -24,8 +24,8 @@ def findings(study: Study) -> Iterator[Finding]:
 def section(study: Study) -> Iterator[Element]:
     data = study.fit.data
     words = (
-        "The causes add up to the forecast of all causes on every path. The other sections, and "
-        "their checks, are about all causes together."
+        "In every simulated future, the causes add up to the forecast of all causes. The other "
+        "sections, and their checks, are about all causes together."
     )
     if data.reclassified:
         words += (
@@ -61,7 +61,10 @@ def _life_expectancy(study: Study) -> Iterator[Element]:
     if {"female", "male"} <= set(study.show.get("sex", ())):
         shown = study.select_shown(present)
         gap = decompose(shown.sel(sex="male"), shown.sel(sex="female"), age)
-        caption = f"Women's period life expectancy at {age} less men's, in the fitted year {now}."
+        caption = (
+            f"Where the gap between women's and men's period life expectancy at {age} comes from, "
+            f"in {now}."
+        )
         yield picture(decomposition(gap), caption)
 
 
@@ -84,8 +87,8 @@ def _effects(study: Study, age: int, years: tuple[int, int], change: xr.DataArra
         f"gain without it, {end}": xr.concat(removed, pd.Index(causes, name=CAUSE)) - as_forecast,
     }
     caption = (
-        f"Each cause's effect on period life expectancy at {age}, in years. Without a cause, the "
-        "others are assumed to keep their rates."
+        f"Each cause's effect on period life expectancy at {age}, in years: its contribution to "
+        "the forecast change, and the gain if it were removed while the others kept their rates."
     )
     return _table(study, columns, caption, "z.2f")
 

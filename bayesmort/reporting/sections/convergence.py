@@ -29,7 +29,8 @@ def findings(fit: Fit) -> Iterator[Finding]:
         yield Finding(Level.CAUTION, fact, ("It may have missed tails. Try tighter priors.",))
 
 
-def section(fit: Fit) -> Iterator[Element]:
+def figures_of(fit: Fit) -> Element:
+    """Return the diagnostics that apply to the fit's method, each with its limit."""
     diagnostics = fit.diagnostics
     energy = _energy(fit)
     figures = {"Independent draws": f"{diagnostics.independent_draws}"}
@@ -51,10 +52,21 @@ def section(fit: Fit) -> Iterator[Element]:
         figures["Interpolation error of the weights"] = (
             f"{diagnostics.surrogate_misfit:.2f} (should be at most {MAX_MISFIT})"
         )
-    yield facts(figures)
-    if diagnostics.independent_draws:
-        yield text("No chains ran, so there are no traces and no energy to check.")
+    return facts(figures)
+
+
+def section(fit: Fit) -> Iterator[Element]:
+    words = "These figures check that the draws represent the posterior."
+    if fit.diagnostics.independent_draws:
+        yield text(f"{words} This method uses no Markov chains, so there are no traces to show.")
+        yield figures_of(fit)
         return
+    yield text(
+        f"{words} R-hat is near 1 if the chains agree with each other. The effective sample size "
+        "(ESS) is the number of independent draws that they are worth."
+    )
+    yield figures_of(fit)
+    energy = _energy(fit)
     excluded = [str(k) for k, v in fit.posterior.data_vars.items() if UNJUDGED in v.attrs]
     if excluded:
         reasons = dict.fromkeys(fit.posterior[name].attrs[UNJUDGED] for name in excluded)
@@ -73,19 +85,17 @@ def _worst_parameters(fit: Fit) -> Iterator[Element]:
     if scores.empty:
         yield text("No parameter varies between draws, so there are no traces to show.")
         return
-    by_rhat = scores.sort_values("rhat", ascending=False, na_position="first").index[
-        : _PARAMETERS_SHOWN // 2
-    ]
-    names = list(dict.fromkeys([*by_rhat, *scores.sort_values("ess").index[:_PARAMETERS_SHOWN]]))[
-        :_PARAMETERS_SHOWN
-    ]
+    by_rhat = scores.sort_values("rhat", ascending=False, na_position="first").index
+    by_ess = scores.sort_values("ess").index
+    worst = [*by_rhat[: _PARAMETERS_SHOWN // 2], *by_ess[:_PARAMETERS_SHOWN]]
+    names = list(dict.fromkeys(worst))[:_PARAMETERS_SHOWN]
     rows = scores.loc[names]
     columns = {
         "parameter": names,
         "R-hat": rows["rhat"],
         "bulk ESS": rows["ess"].map("{:.0f}".format),
     }
-    yield table(pd.DataFrame(columns), f"The worst of {len(scores):,} parameters.")
+    yield table(pd.DataFrame(columns), f"The least converged of {len(scores):,} parameters.")
     traces = chains.tree(posterior={name: _element(fit.posterior, name) for name in names})
     figure = chains.label(chains.draw("trace", traces, len(names)), "Draw", "Value")
     yield picture(figure, "Their traces, a colour for each chain. All should cover the same band.")
@@ -124,7 +134,7 @@ def _energies(energy: xr.DataArray) -> Iterator[Element]:
         name = population_name(run)
         subject = f"The sampler's energy for {name}" if name else "The sampler's energy"
         caption = (
-            f"{subject}. Its transitions should be about "
-            "as wide as its marginal distribution. Thinning the draws widens them."
+            f"{subject}. If the sampler explores well, the two curves are about equally wide, and "
+            "each chain's BFMI, which compares their widths, lies right of the dashed line."
         )
         yield picture(chains.draw("energy", statistics), caption)

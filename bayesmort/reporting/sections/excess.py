@@ -15,10 +15,10 @@ from bayesmort.reporting.study import Study
 def section(study: Study, excess: Excess) -> Iterator[Element]:
     yield text(
         "Excess deaths are the observed deaths less those that the model expects without shocks or "
-        "bad winters. They are given for the years that are kept out of the trend, and a negative "
-        "excess is a deficit. If a year's shock is uncertain or weighted, the trend takes a part "
-        "of its departure, and its excess is smaller. Cells whose deaths are not known are left "
-        "out of both counts."
+        "bad winters. They are given for the shock years, which are kept out of the trend. A "
+        "negative excess means fewer deaths than expected. If a year is only possibly a shock, or "
+        "you gave it a weight, some of its extra deaths count as trend and not as excess. Ages "
+        "whose deaths are not known are left out of both counts."
     )
     if trend_model(study.fit.model) is not study.fit.model:
         yield text(
@@ -43,7 +43,7 @@ def section(study: Study, excess: Excess) -> Iterator[Element]:
     caption = f"All ages together: medians with 95% intervals, from at most {DRAWS} of the draws."
     yield table(rows.reset_index(), caption, "{:,.0f}")
     caption = (
-        "The excess by age: medians with 95% intervals. The intervals are those of the expected "
-        "deaths, so a band with few deaths can lie far from zero by chance."
+        "The excess by age: medians with 95% intervals. The intervals show only the uncertainty of "
+        "the expected deaths, so an age band with few deaths can lie far from zero by chance."
     )
     yield picture(share_figure(study.select_shown(excess.share())), caption)

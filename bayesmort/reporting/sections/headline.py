@@ -19,7 +19,7 @@ from bayesmort.plotting.page import Finding, Level
 from bayesmort.plotting.selection import positions
 from bayesmort.reporting import reliance
 from bayesmort.reporting.model_reports import report_for
-from bayesmort.reporting.own_trend import SHORTEST_RECORD, median_rates
+from bayesmort.reporting.past_trend import SHORTEST_RECORD, median_rates
 from bayesmort.reporting.study import Study
 from bayesmort.words import counted
 
@@ -124,7 +124,7 @@ def _long_run_fall(study: Study) -> Iterator[Finding]:
         return
     opening = "The prior for the long-run fall of mortality decides the forecast."
     own_view = 'State your own view with long_term_rate=, or with priors={"pace": ...}.'
-    if study.own_trend is None:
+    if study.past_trend is None:
         years = study.fit.data.years
         span = f"only {years[0]}" if len(years) == 1 else f"only {years[0]} to {years[-1]}"
         fact = (
@@ -132,18 +132,18 @@ def _long_run_fall(study: Study) -> Iterator[Finding]:
             f"{SHORTEST_RECORD} years apart. The rates of the fitted years do not depend on this."
         )
         yield Finding(Level.CAUTION, fact, ("To forecast, add earlier years.", own_view))
-    elif cases := list(_trend_cases(study, study.own_trend.expectancy)):
+    elif cases := list(_trend_cases(study, study.past_trend.expectancy)):
         yield _caution(opening, cases, 'The section "Forecast" compares the two.', own_view)
 
 
-def _trend_cases(study: Study, own: xr.DataArray) -> Iterator[_Case]:
+def _trend_cases(study: Study, past_trend: xr.DataArray) -> Iterator[_Case]:
     assert study.measures
     year = study.future.years[-1]
     for age, draws in zip(study.headline_ages, study.measures.period_expectancies(), strict=True):
         last = draws.sel(year=year)
         for position in positions(last, SAMPLE):
             paths = last.isel(position)
-            continued = float(own.sel(age=age, year=year).isel(position))
+            continued = float(past_trend.sel(age=age, year=year).isel(position))
             median, low, high = np.quantile(paths.values, [0.5, *_MIDDLE_HALF])
             gap = abs(continued - median)
             if gap > _LARGEST_TREND_GAP and not low <= continued <= high:

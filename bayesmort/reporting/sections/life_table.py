@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+import numpy as np
 import pandas as pd
 
 from bayesmort.actuarial import lifetimes
@@ -38,11 +39,14 @@ def section(study: Study) -> Iterator[Element]:
 
 def curve(study: Study) -> Iterator[Element]:
     """Yield the picture of the last fitted year's rates by single age."""
-    caption = (
-        f"The rates of {study.fit.data.years[-1]} by single age, with 95% intervals. An open "
-        "group's observed rate is a mean that its youngest ages dominate. "
-        f"{closure_sentence(study)}"
-    )
+    data = study.fit.data
+    caption = f"The death rates of {data.years[-1]} by single age, with 95% intervals. "
+    if np.isinf(data.age_widths[-1]):
+        caption += (
+            "The dotted bar is the open age group's observed rate, which mostly reflects its "
+            "youngest ages. "
+        )
+    caption += closure_sentence(study)
     yield picture(age_curve(study.fit, **study.show), caption)
 
 
@@ -51,4 +55,4 @@ def closure_sentence(study: Study) -> str:
     reading = reading_of(study.future.surface)
     if reading.modelled:
         return "The model itself describes single ages to 120."
-    return f"Steps after the fit that give single ages to 120: {reading.closure}."
+    return f"After the fit, the rates were extended to single ages up to 120 ({reading.closure})."

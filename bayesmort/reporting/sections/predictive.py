@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from copy import copy
-from itertools import product
 from typing import Any
 
 import numpy as np
@@ -10,26 +9,21 @@ import xarray as xr
 from matplotlib.figure import Figure
 from scipy import special
 
-from bayesmort.data.draws import SAMPLE
 from bayesmort.data.labels import GRID
-from bayesmort.data.mortality import censored_cells
 from bayesmort.data.validity import population_name
 from bayesmort.evaluation.criteria import loo_with_pit
 from bayesmort.evaluation.scores import covered
 from bayesmort.plotting import style
 from bayesmort.plotting.page import Element, Finding, Level, facts, picture, text
 from bayesmort.plotting.selection import by_population, with_fewer_draws
+from bayesmort.reporting.figures.predictive import ENVELOPE, against_uniform, replicated
 from bayesmort.reporting.sections import remedies
 from bayesmort.reporting.study import Study
-from bayesmort.results.residuals import completed_deaths
 
 _DRAWS = 1000
 _FEWEST_DRAWS = 100
-_REPLICAS = 200
 # A fit with independent draws leaves cells out analytically, so it needs fewer draws.
 _INDEPENDENT_DRAWS = 400
-_PIT_BINS = 100
-_ENVELOPE = 0.99
 _TOO_FEW = f"Leave-one-out checks need {_FEWEST_DRAWS} draws, and this fit has fewer."
 # The share of cells inside their 95% intervals below which a fit gets each level.
 _COVERAGE = {Level.BAD: 0.5, Level.CAUTION: 0.9}
@@ -70,8 +64,9 @@ class PredictiveChecks:
 
     def section(self) -> Iterator[Element]:
         yield text(
-            f"These checks use {self.draws:,} of the draws, and look only at the fitted years. "
-            "To see how the model forecasts, run a backtest."
+            "These checks ask whether the model describes the deaths in each cell, which is one "
+            f"age group in one year. They use {self.draws:,} of the draws, and look only at the "
+            "fitted years. To see how the model forecasts, run a backtest."
         )
         caption = (
             "The dots are the data, and the bands hold 95% of data simulated from the fit. The "
@@ -79,9 +74,12 @@ class PredictiveChecks:
             "twenty should fall outside, but the scatter may lie below its band if the model "
             "follows each age closely."
         )
-        yield picture(self._replicated(), caption)
+        yield picture(replicated(self.fit, self.study.seed, self.study.show), caption)
         look = style.diverging(self.residuals, 2)
-        caption = "The residuals. Stripes, diagonals or patches are patterns that the model misses."
+        caption = (
+            "The residuals: red cells had more deaths than were fitted, and blue cells fewer. "
+            "Stripes, diagonals or patches are patterns that the model misses."
+        )
         yield picture(self._maps(self.residuals, "Deviance residual", **look), caption)
         if self.can_leave_out:
             yield from self._left_out()
@@ -92,6 +90,11 @@ class PredictiveChecks:
         pit = self.pit.values[np.isfinite(self.pit.values)]
         score = self.loo
         assert score.pareto_k is not None
+        yield text(
+            "The leave-one-out (LOO) checks predict each cell from all the others. The elpd adds "
+            "up the log probabilities of those predictions, and serves to compare models: higher "
+            "is better."
+        )
         yield facts(
             {
                 "LOO elpd": f"{score.elpd:.1f} (standard error {score.se:.1f})",
@@ -103,16 +106,20 @@ class PredictiveChecks:
         )
         caption = (
             "LOO-PIT is the probability of fewer deaths than a cell had, given the other cells. "
-            f"If the model is right, the line stays in the band {_ENVELOPE:.0%} of the time. A "
+            f"If the model is right, the line stays in the band {ENVELOPE:.0%} of the time. A "
             "line that is high on the left and low on the right means intervals are too narrow."
         )
-        yield picture(_against_uniform(pit), caption)
+        yield picture(against_uniform(pit), caption)
         maps = self._maps(self.pit, "LOO-PIT", cmap="RdBu_r", vmin=0, vmax=1)
-        yield picture(maps, "LOO-PIT on the grid, which should look like noise.")
+        yield picture(maps, "Each cell's LOO-PIT. The picture should look like noise.")
         # An infinite k would be drawn as a missing cell.
         shapes = score.pareto_k.clip(max=2)
         maps = self._maps(shapes, "Pareto k", cmap="cividis", vmin=0, vmax=1)
-        yield picture(maps, "A cell with a Pareto k above 0.7 influences the fit strongly.")
+        caption = (
+            "Pareto k measures how much the fit depends on one cell. Above 0.7, that cell's "
+            "leave-one-out check is not reliable."
+        )
+        yield picture(maps, caption)
 
     def _coverage(self) -> Finding:
         """Check the coverage of the worst population, since an average could hide it."""
@@ -121,7 +128,10 @@ class PredictiveChecks:
         cells = min(surfaces, key=lambda surface: float(surface.mean()))
         share = float(cells.mean())
         where = _where(cells, len(surfaces))
-        fact = f"Left out in turn, {share:.0%} of cells lie inside their 95% intervals{where}."
+        fact = (
+            f"When each is predicted from the others, {share:.0%} of cells lie inside their 95% "
+            f"intervals{where}."
+        )
         by_chance = special.bdtr(int(cells.sum()), int(cells.count()), 0.95) > _SIGNIFICANCE
         for level, least in _COVERAGE.items():
             if share < least and not by_chance:
@@ -159,62 +169,6 @@ class PredictiveChecks:
         return style.heat_maps(
             list(by_population(self.study.select_shown(values), GRID)), label, **look
         )
-
-    def _replicated(self) -> Figure:
-        """Draw statistics of the data against those of posterior predictive replicates."""
-        fit = with_fewer_draws(self.fit, _REPLICAS)
-        shown = self.study.select_shown
-        scored = shown(fit.model.observation.scored(fit.data))
-        replicas = shown(fit.deaths(self.study.seed)).where(scored)
-        deaths = fit.data.deaths
-        if censored_cells(fit.data).any():
-            point = fit.posterior.mean(SAMPLE)
-            deaths = completed_deaths(fit.model.observation, fit.data, fit.mean_rates(), point)
-        observed = shown(deaths).where(scored)
-        mean = replicas.mean(SAMPLE)
-        variance = replicas.var(SAMPLE)
-
-        def total(deaths: xr.DataArray, over: str) -> xr.DataArray:
-            return deaths.sum(over) / mean.sum(over).where(lambda expected: expected > 0)
-
-        def scatter(deaths: xr.DataArray, over: str) -> xr.DataArray:
-            return ((deaths - mean) ** 2 / variance.where(variance > 0)).mean(over)
-
-        measures = {"Deaths / expected": total, "Mean squared Pearson residual": scatter}
-        directions = [dims for dims in (GRID, GRID[::-1]) if observed.sizes[dims[1]] > 1]
-        figure, axes = style.panels(len(measures) * len(directions))
-        panels = product(measures.items(), directions)
-        for ax, ((label, measure), (over, along)) in zip(axes, panels, strict=True):
-            bands = by_population(measure(replicas, over), (*SAMPLE, along))
-            dots = by_population(measure(observed, over), [along])
-            for i, ((name, band), (_, statistic)) in enumerate(zip(bands, dots, strict=True)):
-                style.draw_fan(ax, band, along, (0.025, 0.975), style.colour(i), "")
-                legend = name if ax is axes[1] else ""
-                ax.plot(statistic[along], statistic, ".", color=style.colour(i), ms=4, label=legend)
-            style.finish(ax, along.capitalize(), label)
-        return figure
-
-
-def envelope(count: int) -> np.ndarray:
-    """Return the half-widths of a simultaneous band for the ECDF of `count` uniform values."""
-    edges = np.linspace(0, 1, _PIT_BINS + 1)
-    bins = np.random.default_rng(0).multinomial(count, np.diff(edges), 4000)
-    gaps = bins.cumsum(1)[:, :-1] / count - edges[1:-1]
-    spread = np.sqrt(edges * (1 - edges))
-    return spread * np.quantile(np.abs(gaps / spread[1:-1]).max(1), _ENVELOPE)
-
-
-def _against_uniform(pit: np.ndarray) -> Figure:
-    """Draw the ECDF of the PIT values less the uniform distribution function."""
-    # ArviZ has this plot, but it takes a second for each thousand cells.
-    counts, edges = np.histogram(pit, _PIT_BINS, (0, 1))
-    half_widths = envelope(len(pit))
-    figure, ax = style.panel(None)
-    figure.set_size_inches(9.2, 3.3)
-    ax.fill_between(edges, -half_widths, half_widths, color="0.9", lw=0)
-    ax.plot(edges, np.append(0, counts.cumsum()) / len(pit) - edges, color=style.colour(0))
-    style.finish(ax, "LOO-PIT", "ECDF less the uniform's")
-    return figure
 
 
 def _where(surface: xr.DataArray, populations: int) -> str:

@@ -3,14 +3,12 @@
 from collections.abc import Iterator
 from functools import cache
 from importlib.metadata import version
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from matplotlib.figure import Figure
 from scipy import special
-from scipy.ndimage import gaussian_filter1d
 
 from bayesmort.data.age_sums import SINGLE_AGE
 from bayesmort.data.draws import SAMPLE
@@ -18,33 +16,19 @@ from bayesmort.data.mortality import MortalityData, populations
 from bayesmort.data.validity import population_name
 from bayesmort.deferred import pm, pytensor
 from bayesmort.models.base import Model
-from bayesmort.plotting import style
 from bayesmort.plotting.page import Element, picture, table, text
 from bayesmort.plotting.selection import positions
 from bayesmort.priors.prior import POSITIVE
 from bayesmort.priors.quantiles import quantile
+from bayesmort.reporting.figures.densities import PriorAndPosterior, density_figure
 from bayesmort.reporting.model_reports import report_for
 from bayesmort.reporting.study import Study
 
 _DRAWS = 1000
 # Evenly spread quantiles stand in for a prior's draws, and have no sampling noise.
 _NORMAL_SCORES = special.ndtri((np.arange(_DRAWS) + 0.5) / _DRAWS)
-_BINS = 512
 _MOST_PANELS = 12
 _CURVE_DIMS = {"age", SINGLE_AGE, "year", "cohort"}
-
-
-class PriorAndPosterior(NamedTuple):
-    """Draws of one scalar parameter, and whether it is always positive."""
-
-    prior: np.ndarray
-    posterior: np.ndarray
-    positive: bool
-
-    @property
-    def scaled(self) -> tuple[np.ndarray, ...]:
-        """The prior and posterior draws, as base-10 logarithms if the parameter is positive."""
-        return tuple(np.log10(v) if self.positive else v for v in (self.prior, self.posterior))
 
 
 def section(study: Study) -> Iterator[Element]:
@@ -64,8 +48,9 @@ def section(study: Study) -> Iterator[Element]:
         for name, pair in by_name.items()
     ]
     caption = (
-        "Medians with 95% intervals. Where the posterior keeps most of the prior's width (in "
-        "logarithms, for a positive parameter), the prior and not the data decides the value."
+        "Each parameter before and after the data were seen: medians with 95% intervals. The last "
+        "column is the posterior's width as a share of the prior's, in logarithms for a positive "
+        "parameter. Near 100%, the prior and not the data decides the value."
     )
     yield table(pd.DataFrame(rows), caption, "{:.0%}")
     drawn = [(name, pair) for name, pair in by_name.items() if np.ptp(pair.posterior)]
@@ -75,35 +60,6 @@ def section(study: Study) -> Iterator[Element]:
         return
     which = f"the first {len(drawn)} parameters" if len(drawn) < len(by_name) else "each parameter"
     yield picture(density_figure(dict(drawn)), f"The prior and posterior densities of {which}.")
-
-
-def density_figure(by_name: dict[str, PriorAndPosterior]) -> Figure:
-    """Draw each parameter's prior and posterior density in a panel of its own."""
-    figure, axes = style.panels(len(by_name))
-    figure.set_size_inches(0.8 * figure.get_size_inches() * [1, 0.9])
-    for ax, (name, pair) in zip(axes, by_name.items(), strict=True):
-        prior, posterior = pair.scaled
-        samples = {"prior": _without_tails(prior), "posterior": posterior}
-        for i, (label, values) in enumerate(samples.items()):
-            legend = label if ax is axes[0] else ""
-            ax.plot(*_density(values), color=style.colour(i), label=legend)
-        ax.set_title(
-            style.parameter_title(f"log10 {name}" if pair.positive else name), size="medium"
-        )
-        ax.set_yticks([])
-        ax.locator_params("x", nbins=5)
-        style.finish(ax, "", "")
-    return figure
-
-
-def _density(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return points and a kernel density at them, with Scott's bandwidth and reflected ends."""
-    # Importing ArviZ's or SciPy's own estimate would take longer than drawing this whole figure.
-    # The shift lets draws that differ only by rounding be binned.
-    heights, edges = np.histogram(values - values.min(), _BINS, density=True)
-    width = edges[1] - edges[0]
-    bandwidth = max(1.06 * values.std() * len(values) ** -0.2, width)
-    return values.min() + edges[:-1] + width / 2, gaussian_filter1d(heights, bandwidth / width)
 
 
 def pairs(study: Study) -> dict[str, PriorAndPosterior]:
@@ -160,11 +116,6 @@ def _sample_prior(graph: "pm.Model", name: str, rng: np.random.Generator) -> xr.
     labels = {dim: list(graph.coords[dim]) for dim in dims}
     mode = pytensor.compile.Mode(linker="py", optimizer=None)
     return xr.DataArray(pm.draw(graph[name], _DRAWS, rng, mode=mode), labels, ("draw", *dims))
-
-
-def _without_tails(values: np.ndarray) -> np.ndarray:
-    """Drop 1% at each end, since a prior's far tails would squeeze the posterior into a line."""
-    return np.sort(values)[len(values) // 100 : -len(values) // 100]
 
 
 def _interval(values: np.ndarray) -> str:

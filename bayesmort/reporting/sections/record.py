@@ -52,9 +52,12 @@ def fit_facts(fit: Fit) -> dict[str, str]:
     versions = [
         f"{str(k).split('_')[0]} {v}" for k, v in attrs.items() if str(k).endswith("_version")
     ]
+    draws = f"{sizes['chain']} chains of {sizes['draw']}"
+    if fit.diagnostics.independent_draws:
+        draws = f"{sizes['chain'] * sizes['draw']}, independent"
     return {
         "Method": attrs["method"],
-        "Draws": f"{sizes['chain']} chains of {sizes['draw']}",
+        "Draws": draws,
         "Seed of the fit": attrs.get("seed", "not recorded"),
         "Fitted with": ", ".join(versions),
         "SHA-256 of the data": data_hash(fit.data),

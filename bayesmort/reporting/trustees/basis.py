@@ -83,13 +83,13 @@ def other_bases(year_end: YearEnd, money: Money) -> Iterator[Element]:
     yield text(
         "Actuaries often assume that today's improvements move gradually to a chosen long-term "
         "rate. Scale MP's method, from the United States, does so within 20 years. The Continuous "
-        "Mortality Investigation (CMI) in the UK takes longer; the method here is in its manner, "
-        "but is not the CMI's model. Every row has the same base table."
+        "Mortality Investigation (CMI) in the UK takes longer; the method here imitates it, but "
+        "is not the CMI's model. Every row has the same base table."
     )
     names = year_end.bases["basis"].tolist()
     if year_end.inputs and (future := year_end.inputs.future).sources:
         names[0] += "" if future.recipe.stated_rate else ": the model's own forecast"
-    yield effects(year_end.bases.assign(name=names), "Basis", money, "The value on each.")
+    yield effects(year_end.bases.assign(name=names), "Basis", money, "The value on each basis.")
     rows = _named(year_end.expectancies)
     age = rows["age"].iloc[0]
     table = rows.pivot(index="basis", columns=["who", "year"], values="median")
@@ -98,7 +98,7 @@ def other_bases(year_end: YearEnd, money: Money) -> Iterator[Element]:
     if rows["who"].nunique() > _MOST_ACROSS:
         table = table.T
     shown = table.map("{:.1f}".format).rename_axis("").reset_index()
-    yield account(shown, f"Life expectancy on each, for those who reach {age} in that year.")
+    yield account(shown, f"Life expectancy on each basis, for those who reach {age} in that year.")
 
 
 def _named(expectancies: pd.DataFrame) -> pd.DataFrame:

@@ -73,15 +73,15 @@ def change(year_end: YearEnd, money: Money) -> Iterator[Element]:
         (f"Value on {year_end.result.attrs['valued_at']}", money.cell(year_end.mean)),
     ]
     caption = (
-        "Each step keeps the changes above it, so another order would share the total out a little "
-        "differently. Rounded figures may not add up exactly."
+        "The changes are made one after another, and another order would share the total out a "
+        "little differently. Rounded figures may not add up exactly."
     )
     table = pd.DataFrame(rows, columns=["Step", money.heading("Amount")])
     yield account(table, caption, total=True)
-    # The step of time has only unrounded money to add, which the workbook gives.
-    told = steps[(steps["detail"] != "") & (steps["change"] != 0) & (steps["step"] != "time")]
-    if len(told):
-        yield bullets(map(_detail, told["step"], told["detail"]), "What changed:")
+    # The detail of the step "time" is unrounded money, which only the workbook gives.
+    detailed = steps[(steps["detail"] != "") & (steps["change"] != 0) & (steps["step"] != "time")]
+    if len(detailed):
+        yield bullets(map(_detail, detailed["step"], detailed["detail"]), "What changed:")
 
 
 def _detail(step: str, detail: str) -> str:

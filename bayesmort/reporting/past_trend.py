@@ -7,17 +7,18 @@ import xarray as xr
 
 from bayesmort.actuarial.single_ages import by_single_ages
 from bayesmort.actuarial.tables import life_table
+from bayesmort.actuarial.thinning import thinned
 from bayesmort.data.draws import SAMPLE
-from bayesmort.plotting.selection import thinned
 from bayesmort.results.fit import Fit
 
 # The local trend's slope has a half-life of about a decade, so a shorter record cannot tell a
 # passing spell from a long-run trend.
 SHORTEST_RECORD = 10
 _LONGEST_WINDOW = 30
+_DRAWS = 200
 
 
-class OwnTrend(NamedTuple):
+class PastTrend(NamedTuple):
     """The continuation of each age's average yearly fall from `first_year` to `last_year`.
 
     Attributes:
@@ -29,7 +30,7 @@ class OwnTrend(NamedTuple):
     expectancy: xr.DataArray
 
     @classmethod
-    def of(cls, fit: Fit, future_years: np.ndarray) -> "OwnTrend | None":
+    def of(cls, fit: Fit, future_years: np.ndarray) -> "PastTrend | None":
         """Continue the fit's trend through these years. Return None if the record is too short."""
         years = fit.data.years
         last = years[-1]
@@ -44,13 +45,13 @@ class OwnTrend(NamedTuple):
 
     def __str__(self) -> str:
         return (
-            f"from {self.last_year}, each age goes on at the average yearly fall of its fitted "
-            f"rate since {self.first_year}, with the effects of shocks left out"
+            f"after {self.last_year}, the death rate at each age keeps falling at its average pace "
+            f"since {self.first_year}, with the effects of shocks left out"
         )
 
 
 def median_rates(fit: Fit, year: int) -> xr.DataArray:
-    """Return a fitted year's median rates (..., age) by single ages, without passing effects."""
-    draws = fit.model.without_shocks(thinned(fit.posterior))
+    """Return a fitted year's median rates (..., age) by single ages, without transient effects."""
+    draws = fit.model.without_shocks(thinned(fit.posterior, _DRAWS))
     rates = by_single_ages(fit.surface.with_draws(draws)).rates(np.array([year]))
     return rates.isel(year=0, drop=True).median(SAMPLE, skipna=False)
