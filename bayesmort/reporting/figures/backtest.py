@@ -15,7 +15,6 @@ from bayesmort.plotting import style
 from bayesmort.plotting.labels import escape_label
 
 _SUBJECTS = {"deaths": "Deaths in each cell", "life": "Life expectancy"}
-_ALONG = {"horizon": "Periods ahead", "age": "Age"}
 
 
 def calibration(backtest: Backtest, of: str | None = None, *, ax: Axes | None = None) -> Figure:
@@ -59,7 +58,10 @@ def skill(
     )
     if reference is not None:
         check_choice("reference model", reference, models)
-    figure, panels = _panels("axis", by, _ALONG, ax)
+    cells = backtest.cells
+    is_yearly = (cells["year"] - cells["origin"] == cells["horizon"]).all()
+    labels = {"horizon": "Years ahead" if is_yearly else "Periods ahead", "age": "Age"}
+    figure, panels = _panels("axis", by, labels, ax)
     for along, axes in panels:
         for i, model in enumerate(models):
             curve = _crps_curve(crps, model, reference, along)
@@ -67,10 +69,10 @@ def skill(
         axes.xaxis.set_major_locator(style.whole_numbers())
         if reference is None:
             axes.set_ylim(bottom=0)
-            style.finish(axes, _ALONG[along], "CRPS of log rates (lower is better)")
+            style.finish(axes, labels[along], "CRPS of log rates (lower is better)")
         else:
             axes.yaxis.set_major_formatter(PercentFormatter(1))
-            style.finish(axes, _ALONG[along], f"CRPS saved against {escape_label(reference)}")
+            style.finish(axes, labels[along], f"CRPS saved against {escape_label(reference)}")
     return figure
 
 

@@ -75,7 +75,7 @@ def covariance(fit: Fit, **population: Any) -> Figure:
     for ax, label in zip(axes, _LAGS.values(), strict=True):
         ax.axhline(0, color="0.6", lw=0.8)
         style.finish(ax, label, f"Covariance of {source.units}")
-    title = f"Dots are empirical; bands are the kernel's. {style.describe(style.INTERVAL)}"
+    title = "Dots are measured from the residuals. Lines are the model's, with 95% intervals."
     figure.suptitle(title, fontsize="small")
     return figure
 
