@@ -1,7 +1,10 @@
 """The default model through COVID-19, and excess deaths."""
 
 import numpy as np
+import pymc as pm
 import pytest
+import xarray as xr
+from pytensor.compile import Mode
 from support import SAMPLE, from_rates, lee_carter_rates
 
 import bayesmort as bm
@@ -102,6 +105,30 @@ def test_a_model_that_takes_the_pandemic_for_trend_gives_no_excess_for_it():
 def test_the_dutch_excess_is_near_that_over_the_trend(dutch):
     excess = total(MODEL.fit(dutch, **FEW)).median(SAMPLE)
     np.testing.assert_allclose(excess, [12_600, 12_600, 10_100, 7_900], rtol=0.45)
+
+
+@pytest.mark.slow
+def test_a_short_record_does_not_turn_the_pandemic_into_a_break(country):
+    data = country("USA").sel(age=slice(55, 94), year=slice(2000, None))
+    data = data.regroup_ages(range(55, 95, 5))
+    lines = np.log(data.rates.sel(year=slice(2010, 2019))).polyfit("year", 1)
+    during = data.sel(year=PANDEMIC)
+    rates = np.exp(xr.polyval(during.deaths["year"], lines["polyfit_coefficients"]))
+    over_the_trend = float((during.deaths - rates * during.exposure).sum())
+    excess = total(MODEL.fit(data, **FEW), PANDEMIC).sum("year").median()
+    assert float(excess) == pytest.approx(over_the_trend, rel=0.25)
+
+
+@pytest.mark.parametrize(("shocks", "paused"), [("auto", PANDEMIC), (None, [])])
+def test_the_prior_has_no_breaks_where_the_pandemic_is_estimated(shocks, paused):
+    data = simulated(np.zeros(4)).sel(year=slice(2016, None))
+    breaks = bm.Breaks(slope_share=1e-6, level_damping=1)
+    model = bm.AgePeriodCohort([bm.Age(), breaks], shocks=shocks)
+    in_numpy = model.sample_prior(data, 200, seed=1)["breaks"].values
+    in_pymc = pm.draw(model.build(data)["breaks"], 200, 1, mode=Mode("py", None))
+    for paths in (in_numpy, in_pymc):
+        steps = np.median(abs(np.diff(paths.reshape(-1, len(data.years)))), 0)
+        assert data.years[1:][steps < steps.max() / 20].tolist() == paused
 
 
 @pytest.mark.slow

@@ -77,8 +77,13 @@ class Marginal:
 
     def process(self, copy: EffectCopy, values: Values) -> Autoregression:
         """Return a copy's prior at these hyperparameters, with the current weights."""
-        process = self.layout.assembly.process(copy.effect, copy.hyperparameters(values))
-        return replace(process, weights=self.weights.get((copy.effect.name(), copy.number)))
+        assembly = self.layout.assembly
+        process = assembly.process(copy.effect, copy.hyperparameters(values))
+        weights = self.weights.get((copy.effect.name(), copy.number))
+        sizes = assembly.step_sizes(copy.effect)
+        if (sizes != 1).any():
+            weights = (np.ones(process.size) if weights is None else weights) / sizes**2
+        return replace(process, weights=weights)
 
     def approach_mode(self, values: Values) -> None:
         """Bring the expansion near the predictor's mode, by Newton's method."""
@@ -127,9 +132,10 @@ class Marginal:
         for copy in self.layout.blocks:
             if freedom := getattr(copy.effect.term, "degrees_of_freedom", None):
                 process = conditional.processes[copy]
-                squared_mean = process.innovation_squares(conditional.mean_products(copy))
-                variance = process.innovation_squares(conditional.covariance(copy))
-                last = 1.0 if process.weights is None else process.weights
+                unit = self.layout.assembly.step_sizes(copy.effect) ** 2
+                squared_mean = process.innovation_squares(conditional.mean_products(copy)) / unit
+                variance = process.innovation_squares(conditional.covariance(copy)) / unit
+                last = 1.0 if process.weights is None else process.weights * unit
                 weights = next_weights(squared_mean, variance, last, freedom)
                 self.weights[copy.effect.name(), copy.number] = weights
                 largest = max(largest, np.abs(np.log(weights / last)).max() / 2)

@@ -150,8 +150,10 @@ def _add_dynamic(
     builder.model.add_coords({f"{term.name}_state": np.arange(size), **term.labels(assembly.cells)})
     name = f"{effect.name()}_noise"
     dims = (*effect.dims, "year", f"{term.name}_state")
-    freedom = term.degrees_of_freedom
-    noise = pm.StudentT(name, freedom, dims=dims) if freedom else pm.Normal(name, dims=dims)
+    if freedom := term.degrees_of_freedom:
+        noise = pm.StudentT(name, freedom, dims=dims) * constant(assembly.step_sizes(effect))
+    else:
+        noise = pm.Normal(name, dims=dims)
     path = _path(assembly, effect, given, noise)
     length = size // len(term.variables)
     observed = observed_variables(term, assembly.cells)

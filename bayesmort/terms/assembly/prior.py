@@ -23,9 +23,13 @@ from bayesmort.terms.assembly.effects import (
     observed_variables,
 )
 from bayesmort.terms.gaussian import Cells, DynamicTerm, GaussianTerm, StaticTerm
+from bayesmort.terms.shocks.shock import Shock, in_pandemic
 from bayesmort.terms.smooth_age import SmoothAge
+from bayesmort.terms.trends.breaks import Breaks
 
 _CACHE_SIZE = 8
+# The relative size of a step that is ruled out. Laplace's method needs it to be above zero.
+_NO_STEP = 0.01
 
 
 class Values(NamedTuple):
@@ -107,6 +111,19 @@ class Assembly:
         if effect.shape_roles:
             unit = self._unscaled(effect, tuple(given[role] for role in effect.shape_roles))
         return unit.scaled(effect.scales(given, unit.size))
+
+    def step_sizes(self, effect: Effect) -> np.ndarray:
+        """Return the factor (period, 1) on an effect's heavy-tailed innovations.
+
+        Where the excess of COVID-19 is estimated, the trend takes no break in its years. The data
+        can hardly tell the two apart, and a break would turn much of that excess into trend.
+        """
+        sizes = np.ones((len(self.cells.years), 1))
+        if isinstance(effect.term, Breaks) and effect.term.degrees_of_freedom:
+            terms = [other.term for other in self.effects]
+            if any(isinstance(term, Shock) and term.pandemic for term in terms):
+                sizes[in_pandemic(self.cells.years)] = _NO_STEP
+        return sizes
 
     def median(self, effect: Effect, role: str) -> float:
         """Return the prior median of a hyperparameter, for the first copy."""

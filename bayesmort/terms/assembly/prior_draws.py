@@ -44,8 +44,10 @@ def _states(
     paths = int(np.prod([*sizes.values()]))
     is_dynamic = isinstance(term, DynamicTerm)
     shape = len(assembly.cells.years) if is_dynamic else 1, unit.size, paths
-    freedom = getattr(term, "degrees_of_freedom", None)
-    states = rng.standard_t(freedom, shape) if freedom else rng.standard_normal(shape)
+    if freedom := getattr(term, "degrees_of_freedom", None):
+        states = rng.standard_t(freedom, shape) * assembly.step_sizes(effect)[..., None]
+    else:
+        states = rng.standard_normal(shape)
     scales = np.broadcast_to(effect.scales(given, unit.size).reshape(unit.size, -1), shape[1:])
     # Paths that share their shape parameters, such as a length scale, share one process.
     sharing = paths // sizes["draw"] if term.shares_hyperparameters else 1
