@@ -10,7 +10,7 @@ import xarray as xr
 import bayesmort as bm
 
 GROUPS = [0, 15, 65, 75, 85]
-pytestmark = pytest.mark.filterwarnings("ignore:.*part years are left out")
+pytestmark = pytest.mark.filterwarnings("ignore:.*some years are incomplete")
 
 
 @pytest.fixture(scope="module")

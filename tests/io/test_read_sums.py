@@ -225,7 +225,7 @@ def test_a_year_marked_final_raises_no_alarm(read):
 @pytest.mark.parametrize("options", [{}, {"sum_over": "month"}])
 def test_months_are_added_and_their_populations_averaged(read, options):
     rows = [f"{2000 + i // 12},{i % 12 + 1},65,2,{1000 + i}" for i in range(17)]
-    with pytest.warns(bm.DataWarning, match=r"part years.*2001 \(as few as 5 months"):
+    with pytest.warns(bm.DataWarning, match=r"incomplete.*2001\. The shortest has 5 months"):
         data = read("|".join(["year,month,age,deaths,population", *rows]), **options)
     assert counts(data) == ([24], [pytest.approx(1005.5)])
 

@@ -97,10 +97,12 @@ def add_seasons(rows: pd.DataFrame, parts: list[str], table: Table, is_asked: bo
     if length and "exposure" not in rows:
         _count_weeks(rows, sizes * length, table)
     if not is_whole.all():
-        later_use = "" if table.seasons is None else "data.extend(later) still uses the last. "
+        later_use = (
+            "" if table.seasons is None else "data.extend(later) can still use the last one. "
+        )
         source.warn(
-            "part years are left out, since mortality has seasons: "
-            f"{listed(rows['year'][~is_whole])} (as few as {counted(sizes.min(), season)}). "
+            "some years are incomplete, so they are left out of the yearly counts: "
+            f"{listed(rows['year'][~is_whole])}. The shortest has {counted(sizes.min(), season)}. "
             f"{later_use}{fix}"
         )
     rows = rows.assign(whole=is_whole)
