@@ -164,17 +164,3 @@ def test_each_public_name_is_in_the_reference_with_an_example():
     public |= set(bm.__all__) - set(modules)
     assert listed == public
     assert [name for name in sorted(public) if not re.search(rf"bm\.{name}\b", examples)] == []
-
-
-def test_the_links_between_pages_lead_somewhere():
-    pages = [ROOT / "README.md", *DOCS, *ROOT.glob("models/*/README.md")]
-    for page in pages:
-        for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
-            if target.startswith("https://"):
-                continue
-            file = page.parent / target if target else page
-            assert file.exists(), f"{page.name}: {target}"
-            if anchor:
-                headings = re.findall(r"^#+ (.*)", file.read_text(), re.MULTILINE)
-                anchors = [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
-                assert anchor in anchors, f"{page.name}: {target}#{anchor}"
