@@ -22,14 +22,17 @@ def pool(data: MortalityData, *dims: str) -> MortalityData:
     """Add up the populations along `dims`.
 
     Where some are missing, the others are scaled to the level of the whole pool. A censored count
-    adds its imputed value, which is far more informative than a sum of many bounds.
+    adds its imputed value, which is far more informative than a sum of many bounds. The sum's
+    deaths and exposure are then scaled down together, so that it is no more precise than its terms.
     """
     template = data.deaths.isel(dict.fromkeys(dims, 0), drop=True)
-    pools = Observations.of(data).pools([str(dim) for dim in template.dims[:-2]])
+    observations = Observations.of(data)
+    pools = observations.pools([str(dim) for dim in template.dims[:-2]])
+    share = observations.information_share(dims)
 
     def stacked(counts: list[np.ndarray]) -> xr.DataArray:
         observed = [total.observed for total in pools]
-        return template.copy(data=np.where(observed, counts, np.nan).reshape(template.shape))
+        return template.copy(data=np.where(observed, counts, np.nan).reshape(share.shape) * share)
 
     deaths = stacked([total.deaths for total in pools])
     exposure = stacked([total.exposure for total in pools])
