@@ -26,7 +26,9 @@ _ONLY_FOR_LIVES = {name: one for name, one in _FOR_LIVES.items() if name not in 
 _FOR_R = {"name": Option("--object NAME", "The object to take from an R file.")}
 _OPTIONS = _FOR_COUNTS | _FOR_LIVES | _FOR_R
 # In Python one argument does the work of two flags.
-_ADVISED = _OPTIONS | {"open_age": Option("--open-age (for True) or --open-from AGE", "")}
+_ADVISED = _OPTIONS | {
+    "open_age": Option("--open-age (for True), --open-from none (for False) or --open-from AGE", "")
+}
 
 
 def register(commands: Any) -> None:
@@ -169,7 +171,7 @@ def _sample_cells(data: Any) -> str:
 
 
 def _write(data: Any, options: argparse.Namespace) -> None:
-    from bayesmort.data.mortality import refuse_later
+    from bayesmort.data.refusals import refuse_later
     from bayesmort.io.files import check_target
     from bayesmort.io.spreadsheets import write_csv
 

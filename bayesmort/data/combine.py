@@ -9,13 +9,9 @@ import xarray as xr
 from bayesmort.data.causes import counts as cause_counts
 from bayesmort.data.labels import Span, year_step
 from bayesmort.data.limits import check_grid_size
-from bayesmort.data.mortality import (
-    MortalityData,
-    check_data,
-    refuse_later,
-    with_all_years,
-)
+from bayesmort.data.mortality import MortalityData, check_data, with_all_years
 from bayesmort.data.plausibility import similar_label_warnings
+from bayesmort.data.refusals import refuse_later
 from bayesmort.data.validity import with_storable_labels
 from bayesmort.errors import DataError, warn_the_caller
 from bayesmort.words import listed

@@ -25,12 +25,10 @@ from bayesmort.data.selection import select
 from bayesmort.data.validity import (
     check_counts,
     check_labels,
-    first_cell,
     with_storable_labels,
 )
 from bayesmort.display import as_html
 from bayesmort.errors import DataError, warn_the_caller
-from bayesmort.words import listed
 
 
 class MortalityData:
@@ -409,70 +407,6 @@ def from_counts(deaths: xr.DataArray, exposure: xr.DataArray, widths: np.ndarray
     """Build data from counts that have been checked for plausibility already."""
     return MortalityData.from_dataset(
         xr.Dataset({"deaths": deaths, "exposure": exposure, "age_width": ("age", widths)})
-    )
-
-
-def count_bounds(data: MortalityData) -> tuple[xr.DataArray, xr.DataArray]:
-    """Return each cell's lower and upper bound on deaths, which differ only if it is censored."""
-    deaths = data.deaths
-    least, most = (
-        deaths.copy(data=np.where(np.isnan(deaths.values), bound.values, deaths.values))
-        for bound in (data.at_least, data.censored)
-    )
-    return least, most
-
-
-def informative(data: MortalityData) -> xr.DataArray:
-    """Return a mask of the cells that enter a likelihood: the observed and the censored ones."""
-    return (count_bounds(data)[0].notnull() & (data.exposure > 0)).rename("observed")
-
-
-def censored_cells(data: MortalityData) -> xr.DataArray:
-    """Return a mask of the censored cells that have exposure."""
-    return data.censored.notnull() & (data.exposure > 0)
-
-
-def refuse_censored(data: MortalityData, what: str, instead: str) -> None:
-    """Raise DataError if a count is censored. `what` names the method, and `instead` the fix."""
-    if (censored := censored_cells(data)).any():
-        raise DataError(
-            f"{what} needs every count, but {int(censored.sum())} are censored, the first "
-            f"{first_cell(censored)[1]}. {instead}"
-        )
-
-
-def refuse_later(data: MortalityData, what: str, instead: str) -> None:
-    """Raise DataError if the data have later counts. `what` names the method, `instead` a fix."""
-    if later := data.later:
-        raise DataError(
-            f"{what} cannot use the later counts, from {later.years[0]} on, which are in broader "
-            f"age groups or for a part year. {instead}, or leave them out with "
-            f"data.sel(year=slice(None, {later.years[0] - 1}))."
-        )
-
-
-def refuse_causes(data: MortalityData, what: str, instead: str) -> None:
-    """Raise DataError if the data have causes. `what` names the method, and `instead` a fix."""
-    if data.causes:
-        raise DataError(
-            f"{what} cannot use causes of death, and the data have {listed(data.causes)}. "
-            f"{instead}, or add them up with data.sum_causes(). To treat each cause as a separate "
-            'population, give that dimension another name than "cause".'
-        )
-
-
-def warn_if_censored(data: MortalityData, consequence: str) -> None:
-    if count := int(censored_cells(data).sum()):
-        warn_the_caller(f"{count} counts are censored. {consequence}")
-
-
-def only_where(data: MortalityData, kept: xr.DataArray) -> MortalityData:
-    """Return the data with the deaths made missing wherever `kept` is false."""
-    table = data.to_dataset()
-    counts = "deaths", "censored", "cause_deaths", "cause_censored"
-    names = [name for name in counts if name in table]
-    return MortalityData.from_dataset(
-        table.assign({name: table[name].where(kept) for name in names})
     )
 
 

@@ -12,7 +12,8 @@ import xarray as xr
 from bayesmort.data.age_sums import CELL_AGE, AgeSums
 from bayesmort.data.censored import Bounds, imputation_variances, imputed_counts
 from bayesmort.data.domain import Domain
-from bayesmort.data.mortality import MortalityData, count_bounds, informative
+from bayesmort.data.masks import count_bounds, informative
+from bayesmort.data.mortality import MortalityData
 
 # Roughly how far a log rate lies from a standard age pattern, given the ages beside it.
 _CENSORED_SPREAD = 0.3

@@ -6,12 +6,8 @@ import numpy as np
 import xarray as xr
 
 from bayesmort.data.checks.population import span
-from bayesmort.data.mortality import (
-    MortalityData,
-    censored_cells,
-    informative,
-    plausibility_warnings,
-)
+from bayesmort.data.masks import censored_cells, informative
+from bayesmort.data.mortality import MortalityData, plausibility_warnings
 from bayesmort.data.validity import population_name
 from bayesmort.errors import DataError, warn_the_caller
 from bayesmort.words import counted, first_few

@@ -7,7 +7,8 @@ import xarray as xr
 
 from bayesmort.data.causes.counts import CAUSE
 from bayesmort.data.draws import SAMPLE
-from bayesmort.data.mortality import MortalityData, warn_if_censored
+from bayesmort.data.mortality import MortalityData
+from bayesmort.data.refusals import warn_if_censored
 from bayesmort.errors import DataError
 from bayesmort.likelihoods.families import Binomial
 

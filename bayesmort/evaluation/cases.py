@@ -15,7 +15,8 @@ from scipy.special import logsumexp
 from bayesmort.actuarial.thinning import evenly_spaced
 from bayesmort.data.causes.counts import PREFIX
 from bayesmort.data.draws import SAMPLE, generator
-from bayesmort.data.mortality import MortalityData, populations, warn_if_censored
+from bayesmort.data.mortality import MortalityData, populations
+from bayesmort.data.refusals import warn_if_censored
 from bayesmort.errors import DataError, JumpOffWarning
 from bayesmort.evaluation.jobs import Plan, name_of
 from bayesmort.evaluation.scores import Prediction

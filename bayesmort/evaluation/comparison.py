@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 from scipy import optimize, special
 
-from bayesmort.data.mortality import count_bounds, informative
+from bayesmort.data.masks import count_bounds, informative
 from bayesmort.errors import DataError, check_choice
 from bayesmort.evaluation.criteria import quiet_loo, quiet_waic
 from bayesmort.results.estimate import Estimate

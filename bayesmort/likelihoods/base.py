@@ -11,11 +11,8 @@ from scipy import special
 
 from bayesmort.data.age_sums import AGE_GROUP
 from bayesmort.data.censored import Bounds
-from bayesmort.data.mortality import (
-    MortalityData,
-    censored_cells,
-    informative,
-)
+from bayesmort.data.masks import censored_cells, informative
+from bayesmort.data.mortality import MortalityData
 from bayesmort.data.observations import Observations
 from bayesmort.data.validity import first_cell
 from bayesmort.deferred import pm, pt

@@ -6,11 +6,9 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
-from bayesmort.data.mortality import (
-    MortalityData,
-    count_bounds,
-    refuse_censored,
-)
+from bayesmort.data.masks import count_bounds
+from bayesmort.data.mortality import MortalityData
+from bayesmort.data.refusals import refuse_censored
 from bayesmort.data.validity import first_cell
 from bayesmort.errors import DataError
 from bayesmort.likelihoods.base import NUMPY, Likelihood

@@ -10,13 +10,9 @@ import xarray as xr
 from bayesmort.data.age_sums import CELL_AGE, SINGLE_AGE
 from bayesmort.data.draws import generator, in_chunks
 from bayesmort.data.limits import MOST_DRAWS
-from bayesmort.data.mortality import (
-    MortalityData,
-    check_data,
-    count_bounds,
-    refuse_causes,
-    refuse_later,
-)
+from bayesmort.data.masks import count_bounds
+from bayesmort.data.mortality import MortalityData, check_data
+from bayesmort.data.refusals import refuse_causes, refuse_later
 from bayesmort.data.review import drop_empty_ages, with_plausibility_notes
 from bayesmort.deferred import pm
 from bayesmort.display import as_html

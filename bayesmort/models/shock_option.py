@@ -7,7 +7,8 @@ from numbers import Integral
 import numpy as np
 import xarray as xr
 
-from bayesmort.data.mortality import MortalityData, only_where, populations
+from bayesmort.data.masks import only_where
+from bayesmort.data.mortality import MortalityData, populations
 from bayesmort.data.observations import Observations
 from bayesmort.data.validity import population_name
 from bayesmort.errors import DataError, ShockWarning, check_between, warn_the_caller

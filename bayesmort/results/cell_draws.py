@@ -7,7 +7,8 @@ import numpy as np
 import xarray as xr
 
 from bayesmort.data.domain import Domain
-from bayesmort.data.mortality import MortalityData, count_bounds
+from bayesmort.data.masks import count_bounds
+from bayesmort.data.mortality import MortalityData
 from bayesmort.likelihoods.censoring import with_bounds
 from bayesmort.results.forecaster import Forecaster, draw_deaths, with_likelihood
 from bayesmort.results.model_surface import predictor_of

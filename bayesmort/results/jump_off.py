@@ -20,7 +20,8 @@ from bayesmort.actuarial.splitting import spread_over_ages
 from bayesmort.actuarial.surface import RatesByYear, Source, Surface
 from bayesmort.data.domain import Domain
 from bayesmort.data.draws import SAMPLE
-from bayesmort.data.mortality import MortalityData, informative, populations
+from bayesmort.data.masks import informative
+from bayesmort.data.mortality import MortalityData, populations
 from bayesmort.data.observations import Observations
 from bayesmort.data.validity import first_cell, population_name
 from bayesmort.errors import warn_the_caller

@@ -9,7 +9,7 @@ import xarray as xr
 
 from bayesmort import threads
 from bayesmort.data.draws import SAMPLE, generator, in_blocks, in_cache
-from bayesmort.data.mortality import count_bounds
+from bayesmort.data.masks import count_bounds
 from bayesmort.likelihoods.censoring import with_bounds
 from bayesmort.results.fit import Fit
 from bayesmort.results.forecaster import Predictor

@@ -3,7 +3,8 @@
 import numpy as np
 import xarray as xr
 
-from bayesmort.data.mortality import MortalityData, count_bounds
+from bayesmort.data.masks import count_bounds
+from bayesmort.data.mortality import MortalityData
 from bayesmort.errors import check_choice
 from bayesmort.likelihoods.base import Likelihood
 from bayesmort.likelihoods.censoring import with_bounds

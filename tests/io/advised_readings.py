@@ -8,7 +8,7 @@ import pandas as pd
 from rdata import write_rda
 
 import bayesmort as bm
-from bayesmort.data.mortality import refuse_causes, refuse_later
+from bayesmort.data.refusals import refuse_causes, refuse_later
 from bayesmort.data.review import drop_empty_ages
 
 COUNTS = ["deaths", "exposure"]

@@ -12,7 +12,8 @@ from bayesmort.actuarial.single_ages import by_single_ages
 from bayesmort.actuarial.surface import Surface
 from bayesmort.data.draws import SAMPLE
 from bayesmort.data.labels import GRID
-from bayesmort.data.mortality import from_counts, informative
+from bayesmort.data.masks import informative
+from bayesmort.data.mortality import from_counts
 from bayesmort.errors import DataError, ShockWarning, check_between, warn_the_caller
 from bayesmort.evaluation.experience.expected import is_constant, reference_rates
 from bayesmort.models.relational import populations

@@ -8,7 +8,8 @@ import pandas as pd
 import xarray as xr
 
 from bayesmort.actuarial.experience import Rows, actual_over_expected
-from bayesmort.data.mortality import MortalityData, refuse_censored, refuse_later
+from bayesmort.data.mortality import MortalityData
+from bayesmort.data.refusals import refuse_censored, refuse_later
 from bayesmort.evaluation.experience.expected import reference_rates
 from bayesmort.io.lives.records import DURATION, CountedLives, Counts
 from bayesmort.io.options.declaration import several

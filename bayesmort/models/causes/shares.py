@@ -12,7 +12,8 @@ import xarray as xr
 
 from bayesmort.data.causes.counts import CAUSE, COUNTS
 from bayesmort.data.draws import SAMPLE
-from bayesmort.data.mortality import MortalityData, informative
+from bayesmort.data.masks import informative
+from bayesmort.data.mortality import MortalityData
 from bayesmort.data.observations import Observations
 from bayesmort.models import shock_option
 from bayesmort.models.base import Priors

@@ -9,8 +9,9 @@ from threadpoolctl import threadpool_limits
 from bayesmort import progress
 from bayesmort.data.draws import on_grid
 from bayesmort.data.labels import GRID
-from bayesmort.data.mortality import MortalityData, populations, refuse_censored
+from bayesmort.data.mortality import MortalityData, populations
 from bayesmort.data.observations import Observations
+from bayesmort.data.refusals import refuse_censored
 from bayesmort.data.validity import first_cell
 from bayesmort.errors import ConvergenceWarning, DataError, warn_the_caller
 from bayesmort.inference.classical.estimation import (

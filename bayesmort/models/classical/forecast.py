@@ -10,7 +10,8 @@ import xarray as xr
 from bayesmort import progress
 from bayesmort.data.draws import SAMPLE
 from bayesmort.data.labels import GRID
-from bayesmort.data.mortality import MortalityData, populations, refuse_censored
+from bayesmort.data.mortality import MortalityData, populations
+from bayesmort.data.refusals import refuse_censored
 from bayesmort.errors import ConvergenceWarning, check_choice, warn_the_caller
 from bayesmort.inference.classical import bootstrap
 from bayesmort.models.base import Model

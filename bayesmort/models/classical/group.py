@@ -6,13 +6,9 @@ import numpy as np
 import xarray as xr
 
 from bayesmort.data.labels import year_step
-from bayesmort.data.mortality import (
-    MortalityData,
-    check_data,
-    informative,
-    refuse_later,
-    with_all_years,
-)
+from bayesmort.data.masks import informative
+from bayesmort.data.mortality import MortalityData, check_data, with_all_years
+from bayesmort.data.refusals import refuse_later
 from bayesmort.errors import DataError
 from bayesmort.inference.classical.systems import estimate_system
 from bayesmort.inference.classical.time_series import Equation

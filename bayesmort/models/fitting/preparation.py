@@ -2,14 +2,8 @@
 
 import numpy as np
 
-from bayesmort.data.mortality import (
-    MortalityData,
-    censored_cells,
-    count_bounds,
-    informative,
-    populations,
-    with_all_years,
-)
+from bayesmort.data.masks import censored_cells, count_bounds, informative
+from bayesmort.data.mortality import MortalityData, populations, with_all_years
 from bayesmort.data.validity import population_name
 from bayesmort.errors import DataError
 from bayesmort.likelihoods.base import Likelihood

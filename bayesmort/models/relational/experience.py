@@ -8,7 +8,8 @@ import xarray as xr
 
 from bayesmort.actuarial.experience import TAIL, Rows, actual_over_expected
 from bayesmort.data.draws import SAMPLE, in_chunks
-from bayesmort.data.mortality import censored_cells, informative, warn_if_censored
+from bayesmort.data.masks import censored_cells, informative
+from bayesmort.data.refusals import warn_if_censored
 from bayesmort.errors import check_choice
 from bayesmort.models.relational import populations
 from bayesmort.models.relational.model import Relational

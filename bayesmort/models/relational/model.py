@@ -9,8 +9,9 @@ import xarray as xr
 
 from bayesmort.actuarial.surface import with_ages
 from bayesmort.data.draws import SAMPLE, in_chunks, on_grid
-from bayesmort.data.mortality import MortalityData, refuse_later, with_all_years
+from bayesmort.data.mortality import MortalityData, with_all_years
 from bayesmort.data.observations import Observations
+from bayesmort.data.refusals import refuse_later
 from bayesmort.data.review import require_observations, to_oldest_with_data
 from bayesmort.deferred import pm
 from bayesmort.inference.joint_prior import JointPrior

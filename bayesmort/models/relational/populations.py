@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayesmort.data.mortality import MortalityData, count_bounds
+from bayesmort.data.masks import count_bounds
+from bayesmort.data.mortality import MortalityData
 from bayesmort.errors import DataError
 from bayesmort.models import groups
 

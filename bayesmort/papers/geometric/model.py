@@ -8,13 +8,9 @@ import numpy as np
 import xarray as xr
 
 from bayesmort.data.draws import generator, in_chunks
-from bayesmort.data.mortality import (
-    MortalityData,
-    count_bounds,
-    informative,
-    populations,
-    refuse_censored,
-)
+from bayesmort.data.masks import count_bounds, informative
+from bayesmort.data.mortality import MortalityData, populations
+from bayesmort.data.refusals import refuse_censored
 from bayesmort.data.review import drop_empty_ages
 from bayesmort.data.validity import population_name
 from bayesmort.deferred import pm

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from bayesmort.data.draws import SAMPLE
 from bayesmort.data.labels import GRID
-from bayesmort.data.mortality import censored_cells
+from bayesmort.data.masks import censored_cells
 from bayesmort.plotting import style
 from bayesmort.plotting.selection import by_population, select_populations, with_fewer_draws
 from bayesmort.results.fit import Fit

@@ -8,7 +8,8 @@ from importlib.metadata import version
 
 import numpy as np
 
-from bayesmort.data.mortality import MortalityData, censored_cells, informative
+from bayesmort.data.masks import censored_cells, informative
+from bayesmort.data.mortality import MortalityData
 from bayesmort.plotting.page import Element, bullets, facts, text
 from bayesmort.reporting.study import Study
 from bayesmort.results.fit import Fit
