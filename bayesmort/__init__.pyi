@@ -3,11 +3,11 @@
 from . import datasets as datasets
 from . import plot as plot
 from .actuarial.assumptions.scale import ImprovementScale as ImprovementScale
-from .actuarial.decomposition import decompose as decompose
-from .actuarial.inequality import lifespan_inequality as lifespan_inequality
+from .actuarial.life_tables.decomposition import decompose as decompose
+from .actuarial.life_tables.inequality import lifespan_inequality as lifespan_inequality
+from .actuarial.life_tables.tables import kannisto as kannisto
+from .actuarial.life_tables.tables import life_table as life_table
 from .actuarial.summary import summarize as summarize
-from .actuarial.tables import kannisto as kannisto
-from .actuarial.tables import life_table as life_table
 from .catalog import load as load
 from .data.combine import concat as concat
 from .data.mortality import MortalityData as MortalityData
@@ -68,11 +68,11 @@ from .progress import quiet as quiet
 from .reporting.report import report as report
 from .results.estimate import Estimate as Estimate
 from .results.fit import Fit as Fit
-from .results.forecast import Forecast as Forecast
+from .results.forecasting.forecast import Forecast as Forecast
 from .standards.bases import compare_bases as compare_bases
-from .standards.life_table import read_life_table as read_life_table
+from .standards.life_table.reader import read_life_table as read_life_table
 from .standards.table import MortalityTable as MortalityTable
-from .standards.xtbml import read_xtbml as read_xtbml
+from .standards.xtbml.reader import read_xtbml as read_xtbml
 from .terms.age import Age as Age
 from .terms.bilinear.cohort import Cohort as Cohort
 from .terms.bilinear.loadings import Constant as Constant
@@ -100,11 +100,11 @@ from .terms.trends.drift import Drift as Drift
 from .terms.trends.local_trend import LocalTrend as LocalTrend
 from .terms.trends.smooth_cohort import SmoothCohort as SmoothCohort
 from .terms.trends.transient import Transient as Transient
+from .valuation.analysis.change import explain_change as explain_change
+from .valuation.analysis.sensitivities import sensitivities as sensitivities
+from .valuation.basis.curves import read_curve as read_curve
 from .valuation.capital import Capital as Capital
 from .valuation.capital import capital as capital
-from .valuation.change import explain_change as explain_change
-from .valuation.curves import read_curve as read_curve
-from .valuation.sensitivities import sensitivities as sensitivities
 from .valuation.value import value as value
 
 __version__: str

@@ -12,10 +12,10 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from bayesmort.actuarial import lifetimes
-from bayesmort.actuarial.lifelines import lifelines
-from bayesmort.actuarial.single_ages import by_single_ages, checked_years, reading_of
-from bayesmort.actuarial.surface import Causes, RatesByYear, Source, Surface, with_ages
+from bayesmort.actuarial.annuities import lifetimes
+from bayesmort.actuarial.surfaces.lifelines import lifelines
+from bayesmort.actuarial.surfaces.single_ages import by_single_ages, checked_years, reading_of
+from bayesmort.actuarial.surfaces.surface import Causes, RatesByYear, Source, Surface, with_ages
 from bayesmort.ages import human
 from bayesmort.data.age_sums import covering
 from bayesmort.data.causes.counts import CAUSE

@@ -10,11 +10,11 @@ import xarray as xr
 
 from bayesmort.actuarial import core
 from bayesmort.actuarial.assumptions.long_term import LongTermRate, convergence_weight
-from bayesmort.actuarial.single_ages import by_single_ages, can_be_completed, reading_of
-from bayesmort.actuarial.splitting import typical_rates
 from bayesmort.actuarial.summary import quantiles_of
-from bayesmort.actuarial.surface import RatesByYear, Source, Surface
-from bayesmort.actuarial.sweep import RateBlock, Reader, sweep
+from bayesmort.actuarial.surfaces.single_ages import by_single_ages, can_be_completed, reading_of
+from bayesmort.actuarial.surfaces.splitting import typical_rates
+from bayesmort.actuarial.surfaces.surface import RatesByYear, Source, Surface
+from bayesmort.actuarial.surfaces.sweep import RateBlock, Reader, sweep
 from bayesmort.ages.ungrouping import log_years_lived, relative
 from bayesmort.data.age_sums import covering
 from bayesmort.errors import check_between, check_positive

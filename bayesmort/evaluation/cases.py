@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 from scipy.special import logsumexp
 
-from bayesmort.actuarial.thinning import evenly_spaced
+from bayesmort.actuarial.surfaces.thinning import evenly_spaced
 from bayesmort.data.causes.counts import PREFIX
 from bayesmort.data.draws import SAMPLE, generator
 from bayesmort.data.mortality import MortalityData, populations
@@ -23,8 +23,8 @@ from bayesmort.evaluation.scores import Prediction
 from bayesmort.likelihoods.base import Likelihood
 from bayesmort.models import shock_option
 from bayesmort.models.base import Model
-from bayesmort.results.forecast import Forecast
 from bayesmort.results.forecaster import draw_deaths, with_likelihood
+from bayesmort.results.forecasting.forecast import Forecast
 
 DIAGNOSTICS = ("ok", "max_rhat", "min_ess", "divergences")
 

@@ -11,15 +11,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesmort.actuarial.single_ages import by_single_ages, reading_of
-from bayesmort.actuarial.surface import Causes, RatesByYear, SingleAges, Source, Surface
+from bayesmort.actuarial.surfaces.single_ages import by_single_ages, reading_of
+from bayesmort.actuarial.surfaces.surface import Causes, RatesByYear, SingleAges, Source, Surface
 from bayesmort.actuarial.views import Adjustment, View
 from bayesmort.data.draws import SAMPLE, generator
 from bayesmort.errors import DataError
 from bayesmort.evaluation.backtesting import Backtest
-from bayesmort.results import trend
-from bayesmort.results.forecast import Forecast
-from bayesmort.results.recipe import Recipe
+from bayesmort.results.forecasting import trend
+from bayesmort.results.forecasting.forecast import Forecast
+from bayesmort.results.forecasting.recipe import Recipe
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -11,8 +11,8 @@ from bayesmort.data.draws import SAMPLE, in_chunks, on_grid
 from bayesmort.data.mortality import MortalityData
 from bayesmort.data.observations import Observations
 from bayesmort.inference.laplace import cavity
-from bayesmort.inference.laplace.hyperparameters import Coordinates
-from bayesmort.inference.laplace.importance import HyperPosterior
+from bayesmort.inference.laplace.hyperparameters.coordinates import Coordinates
+from bayesmort.inference.laplace.hyperparameters.importance import HyperPosterior
 from bayesmort.inference.laplace.layout import Layout
 from bayesmort.inference.laplace.marginal import Marginal
 from bayesmort.likelihoods.base import Likelihood

@@ -10,7 +10,7 @@ import xarray as xr
 from bayesmort.data.mortality import MortalityData
 from bayesmort.plotting.page import Element, Finding
 from bayesmort.results.fit import Fit
-from bayesmort.results.forecast import Forecast
+from bayesmort.results.forecasting.forecast import Forecast
 from bayesmort.terms.field import Field
 from bayesmort.terms.smooth_age import SmoothAge
 from bayesmort.terms.trends.drift import Drift

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayesmort.actuarial import thinning
-from bayesmort.actuarial.thinning import Labelled
+from bayesmort.actuarial.surfaces import thinning
+from bayesmort.actuarial.surfaces.thinning import Labelled
 from bayesmort.data.domain import Domain
 from bayesmort.data.validity import population_name
 from bayesmort.errors import check_choice

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesmort.actuarial import lifetimes
-from bayesmort.actuarial.interest import Curve
-from bayesmort.actuarial.lifelines import ShortHorizonError
+from bayesmort.actuarial.annuities import lifetimes
+from bayesmort.actuarial.annuities.interest import Curve
 from bayesmort.actuarial.summary import summarize
-from bayesmort.actuarial.surface import Surface
-from bayesmort.actuarial.sweep import LifetimeSum
+from bayesmort.actuarial.surfaces.lifelines import ShortHorizonError
+from bayesmort.actuarial.surfaces.surface import Surface
+from bayesmort.actuarial.surfaces.sweep import LifetimeSum
 from bayesmort.data.mortality import MortalityData
 from bayesmort.errors import check_count
 from bayesmort.plotting.labels import intervals

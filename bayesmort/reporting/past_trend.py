@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from bayesmort.actuarial.single_ages import by_single_ages
-from bayesmort.actuarial.tables import life_table
-from bayesmort.actuarial.thinning import thinned
+from bayesmort.actuarial.life_tables.tables import life_table
+from bayesmort.actuarial.surfaces.single_ages import by_single_ages
+from bayesmort.actuarial.surfaces.thinning import thinned
 from bayesmort.data.draws import SAMPLE
 from bayesmort.results.fit import Fit
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from bayesmort.actuarial.exports import cause_rates
 from bayesmort.actuarial.exports.projection import Projection
-from bayesmort.actuarial.surface import Surface
-from bayesmort.actuarial.sweep import Reader, sweep
-from bayesmort.actuarial.thinning import thinned
+from bayesmort.actuarial.surfaces.surface import Surface
+from bayesmort.actuarial.surfaces.sweep import Reader, sweep
+from bayesmort.actuarial.surfaces.thinning import thinned
 from bayesmort.data.domain import Domain
 from bayesmort.data.labels import year_step
 from bayesmort.data.mortality import MortalityData

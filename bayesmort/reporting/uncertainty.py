@@ -13,8 +13,8 @@ from bayesmort.data.mortality import populations
 from bayesmort.errors import JumpOffWarning
 from bayesmort.evaluation.scores import years_lived
 from bayesmort.plotting.selection import with_fewer_draws
-from bayesmort.results.exposure import latest_observations
 from bayesmort.results.fit import Fit
+from bayesmort.results.forecasting.exposure import latest_observations
 
 _DRAWS = 400
 _FUTURES = 5

@@ -10,17 +10,17 @@ from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
 from bayesmort import progress
-from bayesmort.actuarial.single_ages import shared_step, single_age_rates
-from bayesmort.actuarial.surface import Surface
+from bayesmort.actuarial.surfaces.single_ages import shared_step, single_age_rates
+from bayesmort.actuarial.surfaces.surface import Surface
 from bayesmort.data.draws import generator
 from bayesmort.data.labels import GRID
 from bayesmort.data.limits import MOST_DRAWS, check_draws_size
 from bayesmort.data.mortality import MortalityData
 from bayesmort.display import as_html
 from bayesmort.errors import check_choice, check_count
-from bayesmort.results.forecast import Forecast
 from bayesmort.results.forecaster import Forecaster
-from bayesmort.results.recipe import Simulation, recorded_seed
+from bayesmort.results.forecasting.forecast import Forecast
+from bayesmort.results.forecasting.recipe import Simulation, recorded_seed
 from bayesmort.results.residuals import residuals
 
 

@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 
 from bayesmort import progress, threads
 from bayesmort.actuarial.causes import cause_rates, single_age_cause_rates
-from bayesmort.actuarial.single_ages import single_age_rates
-from bayesmort.actuarial.surface import Surface
+from bayesmort.actuarial.surfaces.single_ages import single_age_rates
+from bayesmort.actuarial.surfaces.surface import Surface
 from bayesmort.data.causes.counts import without_causes
 from bayesmort.data.domain import Domain
 from bayesmort.data.draws import SAMPLE, generator, in_blocks, in_chunks
@@ -28,10 +28,10 @@ from bayesmort.io.text import FilePath
 from bayesmort.results import excess
 from bayesmort.results.cell_draws import CellDraws
 from bayesmort.results.exports import arviz_export, pymc_export
-from bayesmort.results.forecast import Forecast
 from bayesmort.results.forecaster import Forecaster, Predictor
+from bayesmort.results.forecasting.forecast import Forecast
+from bayesmort.results.forecasting.recipe import Simulation, recorded_seed
 from bayesmort.results.model_surface import predictor_of, surface_of
-from bayesmort.results.recipe import Simulation, recorded_seed
 from bayesmort.results.residuals import residuals
 from bayesmort.results.saving import storage
 from bayesmort.terms.base import ForecastRequest

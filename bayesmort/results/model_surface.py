@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 
 from bayesmort.actuarial.causes import with_causes
-from bayesmort.actuarial.single_ages import shared_step
-from bayesmort.actuarial.surface import RatesByYear, SingleAges, Surface
+from bayesmort.actuarial.surfaces.single_ages import shared_step
+from bayesmort.actuarial.surfaces.surface import RatesByYear, SingleAges, Surface
 from bayesmort.data.domain import Domain
 from bayesmort.data.mortality import MortalityData
 from bayesmort.results.forecaster import Forecaster, Predictor

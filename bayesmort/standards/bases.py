@@ -9,13 +9,13 @@ import pandas as pd
 
 from bayesmort.actuarial.assumptions.long_term import LongTermRate
 from bayesmort.actuarial.assumptions.scale import ImprovementScale
-from bayesmort.actuarial.lifelines import age_to_follow
+from bayesmort.actuarial.surfaces.lifelines import age_to_follow
 from bayesmort.actuarial.views import View
 from bayesmort.data.draws import SAMPLE
 from bayesmort.data.limits import OLDEST_AGE
 from bayesmort.errors import check_count
-from bayesmort.results.forecast import Forecast
-from bayesmort.results.trend import yearly_q
+from bayesmort.results.forecasting.forecast import Forecast
+from bayesmort.results.forecasting.trend import yearly_q
 from bayesmort.standards.projected import ProjectedTable, TableRecipe, by_scale, surface_of_q
 
 OWN_BASIS = "This basis"

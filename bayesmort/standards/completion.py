@@ -3,8 +3,9 @@
 import numpy as np
 import xarray as xr
 
-from bayesmort.actuarial import closure, core
+from bayesmort.actuarial import core
 from bayesmort.actuarial.assumptions import labelled
+from bayesmort.actuarial.surfaces import closure
 from bayesmort.errors import DataError
 
 # Tables of employees run to this age. Their lives are too healthy for a closure to continue them.

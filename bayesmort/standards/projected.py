@@ -11,16 +11,16 @@ import xarray as xr
 from bayesmort.actuarial import core
 from bayesmort.actuarial.assumptions.long_term import LongTermRate
 from bayesmort.actuarial.assumptions.scale import ImprovementScale
-from bayesmort.actuarial.lifelines import age_to_follow
-from bayesmort.actuarial.single_ages import JOIN_ADVICE, reading_of, without_older_ages
-from bayesmort.actuarial.surface import Missing, RatesByYear, Source, Surface
+from bayesmort.actuarial.surfaces.lifelines import age_to_follow
+from bayesmort.actuarial.surfaces.single_ages import JOIN_ADVICE, reading_of, without_older_ages
+from bayesmort.actuarial.surfaces.surface import Missing, RatesByYear, Source, Surface
 from bayesmort.ages import human
 from bayesmort.data.domain import Domain
 from bayesmort.data.draws import SAMPLE
 from bayesmort.data.labels import sex_of
-from bayesmort.results.forecast import Forecast
-from bayesmort.results.recipe import Recipe, Simulation
-from bayesmort.results.trend import one_path, rates_of
+from bayesmort.results.forecasting.forecast import Forecast
+from bayesmort.results.forecasting.recipe import Recipe, Simulation
+from bayesmort.results.forecasting.trend import one_path, rates_of
 from bayesmort.standards.completion import LAST_WORKING_AGE
 from bayesmort.standards.scale import for_lives, improvements
 from bayesmort.terms.shocks.aftermath import Aftermath

@@ -15,7 +15,7 @@ from bayesmort.data.cells import canonical
 from bayesmort.data.labels import GRID, sex_of
 from bayesmort.data.limits import LONGEST_HORIZON, OLDEST_AGE
 from bayesmort.errors import DataError, check_count
-from bayesmort.results.forecast import Forecast
+from bayesmort.results.forecasting.forecast import Forecast
 from bayesmort.standards import completion, plausibility
 from bayesmort.standards.projected import (
     ProjectedTable,

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesmort import progress
-from bayesmort.actuarial import lifetimes
+from bayesmort.actuarial.annuities import lifetimes
 from bayesmort.actuarial.views import with_lower_q
 from bayesmort.data.draws import generator
 from bayesmort.data.labels import year_step
@@ -18,13 +18,14 @@ from bayesmort.data.limits import LONGEST_HORIZON
 from bayesmort.display import as_html
 from bayesmort.errors import DataError, check_between, check_count
 from bayesmort.io.text import FilePath
-from bayesmort.models.relational.reference import reference_apart
-from bayesmort.results.exposure import latest_observations
+from bayesmort.models.relational.reference import separate_reference
 from bayesmort.results.fit import Fit
-from bayesmort.results.forecast import Forecast
-from bayesmort.results.recipe import Simulation
+from bayesmort.results.forecasting.exposure import latest_observations
+from bayesmort.results.forecasting.forecast import Forecast
+from bayesmort.results.forecasting.recipe import Simulation
 from bayesmort.standards.projected import TableForecast, TableRecipe
-from bayesmort.valuation import dates, regression
+from bayesmort.valuation import regression
+from bayesmort.valuation.basis import dates
 from bayesmort.valuation.inputs import Valuation
 
 LEVEL = 0.995
@@ -227,7 +228,7 @@ def simulate(
 def _next_deaths(future: Forecast, rng: np.random.Generator) -> list[xr.DataArray]:
     """Draw next year's deaths, at the latest exposures, wherever a new fit would see them."""
     deaths = []
-    for one in filter(None, (future, reference_apart(future))):
+    for one in filter(None, (future, separate_reference(future))):
         exposure = latest_observations(one.data).exposure.assign_coords(year=one.years[:1])
         deaths.append(one.deaths(exposure, int(rng.integers(2**63))).isel(year=0))
     return deaths

@@ -10,20 +10,20 @@ import numpy as np
 import xarray as xr
 
 from bayesmort import progress
-from bayesmort.actuarial.interest import Curve
-from bayesmort.actuarial.lifelines import AgeRange, age_range
-from bayesmort.actuarial.payments import Pension
-from bayesmort.actuarial.surface import Surface
+from bayesmort.actuarial.annuities.interest import Curve
+from bayesmort.actuarial.annuities.payments import Pension
+from bayesmort.actuarial.surfaces.lifelines import AgeRange, age_range
+from bayesmort.actuarial.surfaces.surface import Surface
 from bayesmort.errors import check_count, warn_the_caller
 from bayesmort.io.options.declaration import several
-from bayesmort.results.forecast import Forecast
+from bayesmort.results.forecasting.forecast import Forecast
 from bayesmort.standards.projected import ProjectedTable
-from bayesmort.valuation import dates
-from bayesmort.valuation.book import Book
-from bayesmort.valuation.cautions import cautions
-from bayesmort.valuation.increases import Inflation
+from bayesmort.valuation.basis import dates
+from bayesmort.valuation.basis.cautions import cautions
+from bayesmort.valuation.basis.increases import Inflation
+from bayesmort.valuation.basis.terms import BookTerms
+from bayesmort.valuation.cash_flows.book import Book
 from bayesmort.valuation.members.reader import Members
-from bayesmort.valuation.terms import BookTerms
 
 _INPUTS = "inputs"
 NEEDS_A_YEAR = (

@@ -6,9 +6,9 @@ import numpy as np
 import xarray as xr
 
 from bayesmort.data.draws import SAMPLE
-from bayesmort.results.forecast import Forecast
+from bayesmort.results.forecasting.forecast import Forecast
 from bayesmort.valuation import regression
-from bayesmort.valuation.book import Book, Outcome
+from bayesmort.valuation.cash_flows.book import Book, Outcome
 
 SOURCES = ("trend", "level", "own deaths")
 

@@ -9,16 +9,17 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from bayesmort.actuarial import lifetimes
-from bayesmort.actuarial.lifelines import age_to_follow
-from bayesmort.actuarial.surface import Surface
+from bayesmort.actuarial.annuities import lifetimes
+from bayesmort.actuarial.surfaces.lifelines import age_to_follow
+from bayesmort.actuarial.surfaces.surface import Surface
 from bayesmort.data.draws import generator
 from bayesmort.data.limits import check_draws_size
 from bayesmort.io.files import check_target
 from bayesmort.io.text import FilePath
-from bayesmort.results.forecast import Forecast
+from bayesmort.results.forecasting.forecast import Forecast
 from bayesmort.standards.projected import TableRecipe
-from bayesmort.valuation import dates, wording, workbook
+from bayesmort.valuation import wording, workbook
+from bayesmort.valuation.basis import dates
 from bayesmort.valuation.inputs import Inputs, Valuation
 from bayesmort.valuation.result import as_dataset
 

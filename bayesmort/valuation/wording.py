@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from bayesmort.valuation.components import distinct
-from bayesmort.valuation.increases import Increase
-from bayesmort.valuation.terms import BookTerms
+from bayesmort.valuation.basis.increases import Increase
+from bayesmort.valuation.basis.terms import BookTerms
+from bayesmort.valuation.cash_flows.components import distinct
 
 _MOST_NAMED = 5
 

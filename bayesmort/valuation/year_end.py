@@ -10,19 +10,19 @@ import pandas as pd
 import xarray as xr
 
 from bayesmort import progress
-from bayesmort.actuarial.lifelines import lifelines, period_of
 from bayesmort.actuarial.summary import summarize
+from bayesmort.actuarial.surfaces.lifelines import lifelines, period_of
 from bayesmort.errors import DataError
 from bayesmort.io.text import FilePath
 from bayesmort.results.fit import Fit
-from bayesmort.results.forecast import Forecast
+from bayesmort.results.forecasting.forecast import Forecast
 from bayesmort.standards.bases import OWN_BASIS, alternative_bases
 from bayesmort.valuation import workbook
+from bayesmort.valuation.analysis.change import explain_change
+from bayesmort.valuation.analysis.sensitivities import sensitivities as varied
 from bayesmort.valuation.capital import Capital
-from bayesmort.valuation.change import explain_change
 from bayesmort.valuation.inputs import Inputs, inputs_of
 from bayesmort.valuation.result import total_of
-from bayesmort.valuation.sensitivities import sensitivities as varied
 
 YEARS_LATER = 20
 EXPECTANCY_AGE = 65

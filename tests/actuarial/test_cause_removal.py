@@ -11,7 +11,7 @@ from support import SAMPLE
 
 import bayesmort as bm
 from bayesmort.actuarial.causes import cause_rates
-from bayesmort.actuarial.single_ages import by_single_ages
+from bayesmort.actuarial.surfaces.single_ages import by_single_ages
 
 
 def forecast(ages, open_age=True):

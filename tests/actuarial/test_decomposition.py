@@ -7,7 +7,7 @@ from scipy import stats
 
 import bayesmort as bm
 from bayesmort import decompose, lifespan_inequality
-from bayesmort.actuarial import user_rates
+from bayesmort.actuarial.life_tables import user_rates
 
 SINGLE = np.arange(101)
 ABRIDGED = np.array([0, 1, *range(5, 90, 5)])

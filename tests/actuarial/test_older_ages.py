@@ -10,7 +10,7 @@ import xarray as xr
 from support import SAMPLE
 
 import bayesmort as bm
-from bayesmort.actuarial import user_rates
+from bayesmort.actuarial.life_tables import user_rates
 
 pytestmark = pytest.mark.filterwarnings("error::bayesmort.DataWarning")
 # The years by which the manual says that five-year groups can miss single ages.

@@ -10,9 +10,9 @@ from futures import table_of
 from scipy.special import expit
 
 import bayesmort as bm
-from bayesmort.actuarial import lifetimes
-from bayesmort.actuarial.single_ages import by_single_ages
-from bayesmort.actuarial.surface import Surface
+from bayesmort.actuarial.annuities import lifetimes
+from bayesmort.actuarial.surfaces.single_ages import by_single_ages
+from bayesmort.actuarial.surfaces.surface import Surface
 
 
 def surface_of(rates, first_age, last_width):

@@ -11,9 +11,9 @@ import bayesmort as bm
 from bayesmort.data.domain import Domain
 from bayesmort.data.observations import Observations
 from bayesmort.inference.covariogram import covariogram
-from bayesmort.inference.laplace.banded import States
-from bayesmort.inference.laplace.hyperparameters import Coordinates
-from bayesmort.inference.laplace.importance import HyperPosterior
+from bayesmort.inference.laplace.cholesky.banded import States
+from bayesmort.inference.laplace.hyperparameters.coordinates import Coordinates
+from bayesmort.inference.laplace.hyperparameters.importance import HyperPosterior
 from bayesmort.likelihoods.families import LIKELIHOODS
 from bayesmort.terms.assembly import futures
 from bayesmort.terms.assembly.draw_groups import nearby

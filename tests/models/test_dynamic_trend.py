@@ -7,10 +7,11 @@ from scipy import stats
 from support import SAMPLE, changed, from_rates, lee_carter_rates
 
 import bayesmort as bm
-from bayesmort.inference.laplace import engine, importance
-from bayesmort.inference.laplace.hyperparameters import Coordinates
-from bayesmort.inference.laplace.importance import HyperPosterior
-from bayesmort.inference.laplace.surrogate import Derivatives
+from bayesmort.inference.laplace import engine
+from bayesmort.inference.laplace.hyperparameters import importance
+from bayesmort.inference.laplace.hyperparameters.coordinates import Coordinates
+from bayesmort.inference.laplace.hyperparameters.importance import HyperPosterior
+from bayesmort.inference.laplace.hyperparameters.surrogate import Derivatives
 from bayesmort.inference.nuts import sampler
 from bayesmort.inference.nuts.density import Density
 from bayesmort.inference.run import Settings

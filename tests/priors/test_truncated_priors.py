@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 import bayesmort as bm
-from bayesmort.inference.laplace.hyperparameters import Coordinates
+from bayesmort.inference.laplace.hyperparameters.coordinates import Coordinates
 from bayesmort.priors.prior import POSITIVE, Parameter
 
 HALF = bm.Prior("TruncatedNormal", mu=0, sigma=1, lower=0)

@@ -19,8 +19,8 @@ import bayesmort as bm
 from bayesmort.data.domain import Domain
 from bayesmort.data.observations import Observations
 from bayesmort.inference.laplace import cavity, scoring
-from bayesmort.inference.laplace.banded import States
-from bayesmort.inference.laplace.hyperparameters import Coordinates
+from bayesmort.inference.laplace.cholesky.banded import States
+from bayesmort.inference.laplace.hyperparameters.coordinates import Coordinates
 from bayesmort.inference.laplace.layout import Layout
 from bayesmort.inference.laplace.marginal import Marginal
 from bayesmort.likelihoods.families import LIKELIHOODS

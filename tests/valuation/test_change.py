@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import bayesmort as bm
-from bayesmort.valuation.change import explain_change
+from bayesmort.valuation.analysis.change import explain_change
 
 AGES = pd.Index(range(60, 111), name="age")
 Q = pd.Series(np.minimum(0.008 * 1.105 ** (AGES - 60), 1), AGES)

@@ -8,7 +8,7 @@ from advice import advised, refusal
 from futures import random_future
 
 import bayesmort as bm
-from bayesmort.valuation.increases import INDICES, Increase
+from bayesmort.valuation.basis.increases import INDICES, Increase
 
 FUTURE = random_future(range(50, 100), draws=1, years=60)
 INF = np.inf

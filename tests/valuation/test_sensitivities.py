@@ -5,7 +5,7 @@ from futures import random_future
 from support import from_rates, grid
 
 import bayesmort as bm
-from bayesmort.valuation.sensitivities import sensitivities
+from bayesmort.valuation.analysis.sensitivities import sensitivities
 
 AGES = np.arange(70, 100)
 MEMBERS = pd.DataFrame({"age": [72, 80.5], "amount": [2, 1]})

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from support import SAMPLE
 
 import bayesmort as bm
-from bayesmort.valuation import book
+from bayesmort.valuation.cash_flows import book
 from bayesmort.valuation.inputs import inputs_of
 
 FUTURE = random_future()

@@ -5,7 +5,7 @@ import pandas as pd
 from bayesmort import progress
 from bayesmort.actuarial.causes import cause_rates
 from bayesmort.actuarial.summary import summarize
-from bayesmort.actuarial.surface import Surface
+from bayesmort.actuarial.surfaces.surface import Surface
 from bayesmort.data.causes.counts import CAUSE
 from bayesmort.data.draws import year_blocks
 

@@ -7,7 +7,6 @@ import pandas as pd
 import xarray as xr
 
 from bayesmort.actuarial import core
-from bayesmort.actuarial.single_ages import by_single_ages, exports_single_ages
 from bayesmort.actuarial.summary import (
     INTERVALS,
     as_table,
@@ -15,8 +14,9 @@ from bayesmort.actuarial.summary import (
     quantiles_of_sorted,
     view_attribute,
 )
-from bayesmort.actuarial.surface import Surface
-from bayesmort.actuarial.sweep import RateBlock, Reader, sweep
+from bayesmort.actuarial.surfaces.single_ages import by_single_ages, exports_single_ages
+from bayesmort.actuarial.surfaces.surface import Surface
+from bayesmort.actuarial.surfaces.sweep import RateBlock, Reader, sweep
 from bayesmort.data.domain import Domain
 from bayesmort.data.draws import in_cache
 from bayesmort.io.spreadsheets import provenance, write_workbook

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from bayesmort import progress
-from bayesmort.actuarial.single_ages import by_single_ages, exports_single_ages
 from bayesmort.actuarial.summary import label_columns, view_attribute
-from bayesmort.actuarial.surface import Surface
-from bayesmort.actuarial.thinning import evenly_spaced
+from bayesmort.actuarial.surfaces.single_ages import by_single_ages, exports_single_ages
+from bayesmort.actuarial.surfaces.surface import Surface
+from bayesmort.actuarial.surfaces.thinning import evenly_spaced
 from bayesmort.data.limits import check_draws_size
 from bayesmort.errors import check_count
 from bayesmort.io.files import draft

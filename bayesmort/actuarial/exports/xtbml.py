@@ -8,11 +8,12 @@ from xml.etree import ElementTree
 import numpy as np
 import xarray as xr
 
-from bayesmort.actuarial import closure, core
+from bayesmort.actuarial import core
 from bayesmort.actuarial.exports.projection import median_rates
-from bayesmort.actuarial.single_ages import by_single_ages
 from bayesmort.actuarial.summary import view_attribute
-from bayesmort.actuarial.surface import Surface
+from bayesmort.actuarial.surfaces import closure
+from bayesmort.actuarial.surfaces.single_ages import by_single_ages
+from bayesmort.actuarial.surfaces.surface import Surface
 from bayesmort.data.domain import Domain
 from bayesmort.data.labels import sex_of
 from bayesmort.data.validity import population_name

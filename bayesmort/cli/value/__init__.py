@@ -120,7 +120,8 @@ def _valued_again(path: Path) -> tuple[Any, list[str]]:
 
 def _print(year_end: Any) -> None:
     """Print what was understood, and the results. The cautions have been printed as warnings."""
-    from bayesmort.reporting.report import of_valuation, valuation
+    from bayesmort.reporting.report import of_valuation
+    from bayesmort.reporting.sections import valuation
     from bayesmort.reporting.trustees.basis import in_words
 
     result = year_end.result

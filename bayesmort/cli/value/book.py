@@ -183,7 +183,7 @@ def notes(result: Any) -> list[str]:
 
 
 def _year(flags: argparse.Namespace) -> int | None:
-    from bayesmort.valuation.dates import year_of
+    from bayesmort.valuation.basis.dates import year_of
 
     return year_of(flags.date, flags.year)
 

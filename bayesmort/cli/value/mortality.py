@@ -184,7 +184,7 @@ def _horizon(data: Any, year: int | None, youngest: int) -> int:
 
     It grows only by decades, so that year-ends on the same fit have the same paths.
     """
-    from bayesmort.actuarial.lifetimes import horizon_for
+    from bayesmort.actuarial.annuities.lifetimes import horizon_for
     from bayesmort.data.labels import year_step
     from bayesmort.valuation.year_end import EXPECTANCY_AGE, YEARS_LATER
 

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayesmort.actuarial.single_ages import by_single_ages
-from bayesmort.actuarial.surface import Surface
+from bayesmort.actuarial.surfaces.single_ages import by_single_ages
+from bayesmort.actuarial.surfaces.surface import Surface
 from bayesmort.data.draws import SAMPLE
 from bayesmort.data.labels import GRID, sex_named, year_step
 from bayesmort.data.mortality import MortalityData
@@ -15,7 +15,7 @@ from bayesmort.models.relational.ages import in_groups
 from bayesmort.models.relational.table import StandardTable, is_table
 from bayesmort.results.estimate import Estimate
 from bayesmort.results.fit import Fit
-from bayesmort.results.forecast import Forecast
+from bayesmort.results.forecasting.forecast import Forecast
 from bayesmort.standards.table import MortalityTable
 from bayesmort.words import listed, place_of
 

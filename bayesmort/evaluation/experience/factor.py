@@ -8,8 +8,8 @@ import xarray as xr
 
 from bayesmort.actuarial import core
 from bayesmort.actuarial.experience import TAIL, actual_over_expected
-from bayesmort.actuarial.single_ages import by_single_ages
-from bayesmort.actuarial.surface import Surface
+from bayesmort.actuarial.surfaces.single_ages import by_single_ages
+from bayesmort.actuarial.surfaces.surface import Surface
 from bayesmort.data.draws import SAMPLE
 from bayesmort.data.labels import GRID
 from bayesmort.data.masks import informative
@@ -20,7 +20,7 @@ from bayesmort.models.relational import populations
 from bayesmort.models.relational.experience import fitted_experience
 from bayesmort.models.relational.model import Relational
 from bayesmort.results.fit import Fit
-from bayesmort.results.forecast import Forecast
+from bayesmort.results.forecasting.forecast import Forecast
 from bayesmort.standards.table import MortalityTable
 from bayesmort.terms.shocks.shock import in_pandemic
 from bayesmort.words import listed

@@ -21,7 +21,7 @@ from bayesmort.data.draws import SAMPLE
 from bayesmort.data.observations import Observations
 from bayesmort.deferred import pm
 from bayesmort.inference.laplace.engine import draw_terms
-from bayesmort.inference.laplace.importance import HyperPosterior
+from bayesmort.inference.laplace.hyperparameters.importance import HyperPosterior
 from bayesmort.inference.laplace.marginal import Marginal
 from bayesmort.inference.laplace.scoring import find_mode
 from bayesmort.inference.laplace.trend_likelihood import Projected, observe_exactly

@@ -13,8 +13,12 @@ from threadpoolctl import threadpool_limits
 
 from bayesmort import threads
 from bayesmort.inference.diagnostics import INDEPENDENT
-from bayesmort.inference.laplace.hyperparameters import Coordinates
-from bayesmort.inference.laplace.importance import FEWEST_POINTS, HyperPosterior, Proposal
+from bayesmort.inference.laplace.hyperparameters.coordinates import Coordinates
+from bayesmort.inference.laplace.hyperparameters.importance import (
+    FEWEST_POINTS,
+    HyperPosterior,
+    Proposal,
+)
 from bayesmort.inference.laplace.marginal import Marginal
 from bayesmort.inference.laplace.scoring import find_mode
 from bayesmort.inference.run import Run, Settings

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from bayesmort.inference.laplace.arrow import Design, dense_if_full
+from bayesmort.inference.laplace.cholesky.arrow import Design, dense_if_full
 from bayesmort.terms.assembly.effects import Effect
 from bayesmort.terms.assembly.prior import Assembly
 from bayesmort.terms.gaussian import DynamicTerm

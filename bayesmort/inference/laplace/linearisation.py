@@ -21,7 +21,7 @@ from scipy import sparse
 
 from bayesmort.data.age_sums import AgeSums
 from bayesmort.errors import ConvergenceWarning, warn_the_caller
-from bayesmort.inference.laplace.arrow import Design
+from bayesmort.inference.laplace.cholesky.arrow import Design
 from bayesmort.inference.laplace.expansion import by_period
 from bayesmort.inference.laplace.layout import Layout
 

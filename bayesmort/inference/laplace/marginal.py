@@ -19,11 +19,11 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
-from bayesmort.inference.laplace.arrow import ArrowFactor, GroupFactor
-from bayesmort.inference.laplace.banded import IndependentProcesses, band_times, flattened
+from bayesmort.inference.laplace.cholesky.arrow import ArrowFactor, GroupFactor
+from bayesmort.inference.laplace.cholesky.banded import IndependentProcesses, band_times, flattened
 from bayesmort.inference.laplace.expansion import Expansion, by_period
 from bayesmort.inference.laplace.heavy_tails import next_weights
-from bayesmort.inference.laplace.hyperparameters import Values
+from bayesmort.inference.laplace.hyperparameters.coordinates import Values
 from bayesmort.inference.laplace.layout import EffectCopy, Layout
 from bayesmort.inference.laplace.linearisation import Linearisation
 from bayesmort.likelihoods.base import Likelihood

@@ -16,11 +16,11 @@ one solve. So a step takes a single factorisation, however many hyperparameters 
 import numpy as np
 
 from bayesmort import progress
-from bayesmort.inference.laplace.banded import States, band_times
-from bayesmort.inference.laplace.hyperparameters import Coordinates
-from bayesmort.inference.laplace.importance import HyperPosterior
+from bayesmort.inference.laplace.cholesky.banded import States, band_times
+from bayesmort.inference.laplace.hyperparameters.coordinates import Coordinates
+from bayesmort.inference.laplace.hyperparameters.importance import HyperPosterior
+from bayesmort.inference.laplace.hyperparameters.surrogate import Derivatives
 from bayesmort.inference.laplace.marginal import TOLERANCE, Conditional, Marginal
-from bayesmort.inference.laplace.surrogate import Derivatives
 
 _DIFFERENCE_STEP = 1e-4
 _MAX_STEPS = 60

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import linalg
 
 from bayesmort.deferred import pm, pt
-from bayesmort.inference.laplace.arrow import GroupFactor
+from bayesmort.inference.laplace.cholesky.arrow import GroupFactor
 from bayesmort.inference.laplace.marginal import Conditional
 from bayesmort.priors.builder import Tensor, constant
 

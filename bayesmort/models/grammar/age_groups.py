@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from bayesmort.actuarial.surface import with_ages
+from bayesmort.actuarial.surfaces.surface import with_ages
 from bayesmort.ages.exposure import carried_forward
 from bayesmort.data.age_sums import CELL_AGE, CELL_EXPOSURE, CELL_GROUP
 from bayesmort.data.draws import SAMPLE

@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from bayesmort.actuarial import closure
+from bayesmort.actuarial.surfaces import closure
 from bayesmort.ages import human
 from bayesmort.ages.ungrouping import Ungrouping, log_years_lived
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayesmort.actuarial.surface import with_ages
+from bayesmort.actuarial.surfaces.surface import with_ages
 from bayesmort.data.draws import SAMPLE, in_chunks, on_grid
 from bayesmort.data.mortality import MortalityData, with_all_years
 from bayesmort.data.observations import Observations
@@ -31,8 +31,8 @@ from bayesmort.models.relational.plan import RelationalPlan
 from bayesmort.models.relational.table import StandardTable, is_table
 from bayesmort.priors.prior import Parameter, Prior
 from bayesmort.results.fit import Fit
-from bayesmort.results.forecast import LAST_AGE, Forecast
 from bayesmort.results.forecaster import Predictor
+from bayesmort.results.forecasting.forecast import LAST_AGE, Forecast
 from bayesmort.terms.age import Age
 from bayesmort.terms.assembly import futures, surfaces
 from bayesmort.terms.assembly.effects import Effect

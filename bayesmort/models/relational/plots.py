@@ -14,7 +14,7 @@ from bayesmort.plotting import style
 from bayesmort.plotting.labels import escape_label
 from bayesmort.plotting.selection import by_population, require, select_populations
 from bayesmort.results.fit import Fit
-from bayesmort.results.forecast import Forecast
+from bayesmort.results.forecasting.forecast import Forecast
 
 _MOST_NAMED = 60
 

@@ -2,10 +2,10 @@
 
 from bayesmort.models.relational.given_fit import GivenFit
 from bayesmort.models.relational.model import Relational
-from bayesmort.results.forecast import Forecast
+from bayesmort.results.forecasting.forecast import Forecast
 
 
-def reference_apart(future: Forecast) -> Forecast | None:
+def separate_reference(future: Forecast) -> Forecast | None:
     """Return the reference's forecast on the same paths, if it was given as a separate fit.
 
     Otherwise return None: the reference is then a table, or is among the forecast's own data.

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesmort.actuarial import closure, core
+from bayesmort.actuarial import core
 from bayesmort.actuarial.assumptions import labelled
-from bayesmort.actuarial.single_ages import JOIN_ADVICE
+from bayesmort.actuarial.surfaces import closure
+from bayesmort.actuarial.surfaces.single_ages import JOIN_ADVICE
 from bayesmort.ages import human
 from bayesmort.data.draws import SAMPLE
 from bayesmort.data.labels import GRID, sex_named, sex_of, year_step

@@ -14,8 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesmort.inference.laplace.banded import States
-from bayesmort.inference.laplace.hyperparameters import Values
+from bayesmort.inference.laplace.cholesky.banded import States
+from bayesmort.inference.laplace.hyperparameters.coordinates import Values
 from bayesmort.papers.geometric import box_cox
 from bayesmort.papers.geometric.priors import FIELD, TrendPrior
 from bayesmort.papers.geometric.target import PseudoData, Units

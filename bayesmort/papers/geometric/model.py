@@ -30,8 +30,8 @@ from bayesmort.papers.geometric.priors import FIELD, RESIDUAL, TrendPrior, of_tr
 from bayesmort.papers.geometric.target import Target, Units
 from bayesmort.priors.prior import Parameter, Prior
 from bayesmort.results.estimate import ClassicalRequest, Estimate, Futures
-from bayesmort.results.forecast import Forecast
 from bayesmort.results.forecaster import Predictor
+from bayesmort.results.forecasting.forecast import Forecast
 from bayesmort.terms.assembly import futures
 from bayesmort.terms.base import ForecastRequest
 

@@ -12,8 +12,8 @@ from bayesmort.data.mortality import MortalityData, populations
 from bayesmort.data.observations import Observations
 from bayesmort.deferred import pm
 from bayesmort.inference.joint_prior import JointPrior
-from bayesmort.inference.laplace.hyperparameters import Coordinates
-from bayesmort.inference.laplace.importance import HyperPosterior
+from bayesmort.inference.laplace.hyperparameters.coordinates import Coordinates
+from bayesmort.inference.laplace.hyperparameters.importance import HyperPosterior
 from bayesmort.inference.problem import Problem
 from bayesmort.inference.run import Run, Settings
 from bayesmort.models.composite import CompositePrior, TwoStages

@@ -16,7 +16,7 @@ from bayesmort.papers.geometric.model import GeometricDifferences
 from bayesmort.plotting import style
 from bayesmort.plotting.selection import by_population, require, select_populations, thinned
 from bayesmort.results.fit import Fit
-from bayesmort.results.forecast import Forecast
+from bayesmort.results.forecasting.forecast import Forecast
 
 _UNITS = {"log": "log death rate", "probability": "probability of death"}
 

@@ -20,7 +20,11 @@ from bayesmort import threads
 from bayesmort.data.draws import SAMPLE
 from bayesmort.data.labels import GRID
 from bayesmort.inference.diagnostics import ADVICE, UNJUDGED, diagnose
-from bayesmort.inference.laplace.importance import HyperPosterior, LogLikelihood, Values
+from bayesmort.inference.laplace.hyperparameters.importance import (
+    HyperPosterior,
+    LogLikelihood,
+    Values,
+)
 from bayesmort.inference.laplace.marginal import TOLERANCE
 from bayesmort.inference.run import Run, Settings
 from bayesmort.papers.geometric import bumps

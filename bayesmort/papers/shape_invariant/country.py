@@ -9,8 +9,8 @@ import xarray as xr
 
 from bayesmort.data.observations import Observations
 from bayesmort.inference.laplace.engine import draw_terms
-from bayesmort.inference.laplace.hyperparameters import Coordinates
-from bayesmort.inference.laplace.importance import HyperPosterior
+from bayesmort.inference.laplace.hyperparameters.coordinates import Coordinates
+from bayesmort.inference.laplace.hyperparameters.importance import HyperPosterior
 from bayesmort.inference.laplace.layout import Layout
 from bayesmort.inference.laplace.marginal import Marginal
 from bayesmort.inference.laplace.scoring import find_mode

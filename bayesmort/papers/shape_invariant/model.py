@@ -29,8 +29,8 @@ from bayesmort.papers.shape_invariant.problem import LIKELIHOOD, ShapeProblem, a
 from bayesmort.priors.prior import Parameter
 from bayesmort.results.estimate import Estimate
 from bayesmort.results.fit import Fit
-from bayesmort.results.forecast import Forecast
 from bayesmort.results.forecaster import Predictor
+from bayesmort.results.forecasting.forecast import Forecast
 from bayesmort.terms.base import ForecastRequest
 
 # A country whose median weight or scale is below these limits is reported as an outlier.

@@ -24,7 +24,7 @@ from bayesmort.plotting.selection import (
 )
 from bayesmort.results.estimate import Estimate
 from bayesmort.results.fit import Fit
-from bayesmort.results.forecast import Forecast
+from bayesmort.results.forecasting.forecast import Forecast
 
 _INDEX = "Index k (mean log death rate)"
 # Each parameter's label, and the value at which it changes nothing.

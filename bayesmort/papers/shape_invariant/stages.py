@@ -13,7 +13,7 @@ from bayesmort.data.draws import SAMPLE
 from bayesmort.data.observations import Observations
 from bayesmort.deferred import pm
 from bayesmort.inference.diagnostics import INDEPENDENT, MIN_ESS, UNJUDGED, worst_measures
-from bayesmort.inference.laplace.hyperparameters import Coordinates
+from bayesmort.inference.laplace.hyperparameters.coordinates import Coordinates
 from bayesmort.inference.run import Run, Settings
 from bayesmort.papers.shape_invariant import profile, registration
 from bayesmort.papers.shape_invariant.alignment import Indices

@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from bayesmort.actuarial.single_ages import by_single_ages
-from bayesmort.actuarial.thinning import thinned
+from bayesmort.actuarial.surfaces.single_ages import by_single_ages
+from bayesmort.actuarial.surfaces.thinning import thinned
 from bayesmort.data.draws import SAMPLE
 from bayesmort.errors import DataError
 from bayesmort.plotting import style

@@ -11,7 +11,7 @@ from matplotlib.ticker import PercentFormatter
 
 from bayesmort.actuarial import core
 from bayesmort.actuarial.causes import cause_rates
-from bayesmort.actuarial.thinning import thinned
+from bayesmort.actuarial.surfaces.thinning import thinned
 from bayesmort.data.causes.counts import CAUSE
 from bayesmort.data.domain import Domain
 from bayesmort.data.draws import SAMPLE, in_chunks
@@ -21,7 +21,7 @@ from bayesmort.plotting import style
 from bayesmort.plotting.labels import escape_label
 from bayesmort.plotting.selection import by_population, require, select_populations
 from bayesmort.results.fit import Fit
-from bayesmort.results.forecast import Forecast
+from bayesmort.results.forecasting.forecast import Forecast
 
 # The palette's last colour is black, which is kept for totals.
 _MOST_CAUSES = len(style.COLOURS) - 1

@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
-from bayesmort.actuarial.thinning import thinned
+from bayesmort.actuarial.surfaces.thinning import thinned
 from bayesmort.data.draws import SAMPLE
 from bayesmort.data.labels import GRID
 from bayesmort.inference.covariogram import covariogram
@@ -15,7 +15,7 @@ from bayesmort.plotting import style
 from bayesmort.plotting.selection import by_population, positions, select_populations, unsuitable
 from bayesmort.reporting.model_reports import report_for
 from bayesmort.results.fit import Fit
-from bayesmort.results.forecast import Forecast
+from bayesmort.results.forecasting.forecast import Forecast
 from bayesmort.terms.assembly.surfaces import TermSum
 
 _RESIDUAL_DRAWS = 40

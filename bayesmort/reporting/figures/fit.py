@@ -17,7 +17,7 @@ from bayesmort.plotting.selection import by_population, require, select_populati
 from bayesmort.plotting.style import QUANTILES
 from bayesmort.results.estimate import Estimate
 from bayesmort.results.fit import Fit
-from bayesmort.results.forecast import Forecast
+from bayesmort.results.forecasting.forecast import Forecast
 from bayesmort.terms import exposure_error
 
 # Intermediate variables, which are not drawn because the parameters computed from them are.

@@ -4,11 +4,11 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from bayesmort.actuarial.single_ages import reading_of
+from bayesmort.actuarial.surfaces.single_ages import reading_of
 from bayesmort.plotting import style
 from bayesmort.plotting.selection import by_population, require, select_populations
-from bayesmort.results.forecast import Forecast
-from bayesmort.results.trend import falls, rates_of, yearly_q
+from bayesmort.results.forecasting.forecast import Forecast
+from bayesmort.results.forecasting.trend import falls, rates_of, yearly_q
 
 
 def improvement(future: Forecast, **population: Any) -> Figure:

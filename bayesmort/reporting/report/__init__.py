@@ -13,7 +13,8 @@ from bayesmort.io.files import check_target
 from bayesmort.io.text import FilePath
 from bayesmort.plotting.page import Page
 from bayesmort.progress import quiet, step
-from bayesmort.reporting.report import of_backtest, of_comparison, of_fit, of_valuation, valuation
+from bayesmort.reporting.report import of_backtest, of_comparison, of_fit, of_valuation
+from bayesmort.reporting.sections import valuation
 from bayesmort.reporting.study import Study
 from bayesmort.results.fit import Fit
 from bayesmort.valuation.year_end import YearEnd

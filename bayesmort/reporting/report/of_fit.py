@@ -16,7 +16,6 @@ from bayesmort.reporting import pandemic
 from bayesmort.reporting.figures.field import covariance, field
 from bayesmort.reporting.figures.fit import parameter_curves, parameters
 from bayesmort.reporting.model_reports import report_for
-from bayesmort.reporting.report import valuation
 from bayesmort.reporting.sections import (
     causes,
     convergence,
@@ -25,6 +24,7 @@ from bayesmort.reporting.sections import (
     outlook,
     priors,
     record,
+    valuation,
 )
 from bayesmort.reporting.sections.predictive import PredictiveChecks
 from bayesmort.reporting.study import Study

@@ -7,8 +7,7 @@ import xarray as xr
 
 from bayesmort.actuarial.summary import view_of
 from bayesmort.plotting.page import Element, Finding, Level, Page, bullets, text, worst
-from bayesmort.reporting.report import valuation
-from bayesmort.reporting.sections import convergence
+from bayesmort.reporting.sections import convergence, valuation
 from bayesmort.reporting.trustees import basis, values
 from bayesmort.reporting.trustees.money import Money
 from bayesmort.valuation.result import total_of

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesmort.actuarial.tables import life_table
+from bayesmort.actuarial.life_tables.tables import life_table
 from bayesmort.data.draws import SAMPLE
 from bayesmort.data.mortality import populations
 from bayesmort.plotting.labels import in_brackets, intervals

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import pandas as pd
 import xarray as xr
 
-from bayesmort.actuarial.decomposition import decompose
+from bayesmort.actuarial.life_tables.decomposition import decompose
 from bayesmort.data.causes.counts import CAUSE
 from bayesmort.data.causes.jumps import reclassification_warnings
 from bayesmort.plotting.labels import intervals

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from bayesmort.actuarial import closure
-from bayesmort.actuarial.single_ages import reading_of
-from bayesmort.actuarial.tables import life_table
+from bayesmort.actuarial.life_tables.tables import life_table
+from bayesmort.actuarial.surfaces import closure
+from bayesmort.actuarial.surfaces.single_ages import reading_of
 from bayesmort.data.draws import SAMPLE
 from bayesmort.data.mortality import MortalityData, populations
 from bayesmort.plotting.labels import in_brackets

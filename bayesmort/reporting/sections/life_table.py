@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from bayesmort.actuarial import lifetimes
-from bayesmort.actuarial.single_ages import reading_of
+from bayesmort.actuarial.annuities import lifetimes
+from bayesmort.actuarial.surfaces.single_ages import reading_of
 from bayesmort.plotting.labels import intervals
 from bayesmort.plotting.page import Element, picture, table
 from bayesmort.reporting.figures.age_curve import age_curve

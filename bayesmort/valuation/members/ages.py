@@ -4,10 +4,10 @@ import datetime
 
 import numpy as np
 
-from bayesmort.actuarial.lifelines import AgeRange
+from bayesmort.actuarial.surfaces.lifelines import AgeRange
 from bayesmort.io.lives import times
 from bayesmort.io.lives.split import YEAR, is_leap
-from bayesmort.valuation.dates import in_words, in_years
+from bayesmort.valuation.basis.dates import in_words, in_years
 from bayesmort.valuation.members.file import MemberFile
 
 

@@ -15,7 +15,7 @@ from bayesmort.io.lives import faults, times
 from bayesmort.io.lives.columns import Labels
 from bayesmort.io.numbers import parse_numbers
 from bayesmort.io.options.lists import MemberOptions
-from bayesmort.valuation.increases import EXAMPLES, Increase
+from bayesmort.valuation.basis.increases import EXAMPLES, Increase
 
 # The lowest and highest number that a role may hold, and how a message describes them.
 _AGE = -np.inf, np.inf, "it in years"

@@ -3,9 +3,9 @@
 import numpy as np
 
 from bayesmort.data.cells import distinct_cells, text_of
-from bayesmort.valuation.increases import FIXED, INDICES, Increase, Inflation, curves_for
+from bayesmort.valuation.basis.increases import FIXED, INDICES, Increase, Inflation, curves_for
+from bayesmort.valuation.basis.terms import BookTerms
 from bayesmort.valuation.members.file import MemberFile
-from bayesmort.valuation.terms import BookTerms
 from bayesmort.words import listed
 
 

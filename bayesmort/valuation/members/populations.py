@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesmort.actuarial.lifetimes import OTHER_SEX
+from bayesmort.actuarial.annuities.lifetimes import OTHER_SEX
 from bayesmort.data.cells import canonical, text_of
 from bayesmort.data.domain import Domain
 from bayesmort.data.labels import sex_named

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesmort.actuarial.lifelines import AgeRange
+from bayesmort.actuarial.surfaces.lifelines import AgeRange
 from bayesmort.data.domain import Domain
 from bayesmort.errors import DataError, check_choice
 from bayesmort.io.frames.reader import Tabular
@@ -19,7 +19,8 @@ from bayesmort.io.options.declaration import checked, declared
 from bayesmort.io.options.lists import MemberOptions
 from bayesmort.io.roles import compact_name, no_column
 from bayesmort.io.source import raise_warnings
-from bayesmort.valuation.increases import Inflation
+from bayesmort.valuation.basis.increases import Inflation
+from bayesmort.valuation.basis.terms import BookTerms
 from bayesmort.valuation.members import (
     ages,
     columns,
@@ -31,7 +32,6 @@ from bayesmort.valuation.members import (
     spouses,
 )
 from bayesmort.valuation.members.file import MemberFile
-from bayesmort.valuation.terms import BookTerms
 from bayesmort.words import counted
 
 _LABELLED = ("sex", "spouse_sex", "status", "died", "proportion_married")

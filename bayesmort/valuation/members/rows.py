@@ -12,7 +12,7 @@ from bayesmort.io.lives import repeats, times
 from bayesmort.io.lives.columns import DEAD, DIED, LEFT
 from bayesmort.io.lives.split import YEAR
 from bayesmort.io.roles import compact_name
-from bayesmort.valuation.dates import in_words
+from bayesmort.valuation.basis.dates import in_words
 from bayesmort.valuation.members.file import MemberFile
 
 _STATUSES = {

@@ -4,12 +4,12 @@ import datetime
 
 import numpy as np
 
-from bayesmort.actuarial.lifelines import AgeRange
+from bayesmort.actuarial.surfaces.lifelines import AgeRange
 from bayesmort.errors import DataError
 from bayesmort.io.lives.columns import SEX
+from bayesmort.valuation.basis.terms import BookTerms
 from bayesmort.valuation.members import ages, pensions
 from bayesmort.valuation.members.file import MemberFile
-from bayesmort.valuation.terms import BookTerms
 
 _SIZES = {"spouse_share", "spouse_amount"}
 # If no spouse's pension is above this, they may be percentages.

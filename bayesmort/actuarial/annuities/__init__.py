@@ -1,0 +1,1 @@
+"""Life expectancies, annuities and assurances along the paths of a surface."""

@@ -1,0 +1,1 @@
+"""Draws of death rates by age and year, and the ways to read them."""

@@ -1,0 +1,1 @@
+"""The posterior of the hyperparameters, and draws from it."""

@@ -1,0 +1,1 @@
+"""A forecast, with its start, its smooth trend and the record of how it was made."""

@@ -1,0 +1,1 @@
+"""The reader of life tables in text files and workbooks."""

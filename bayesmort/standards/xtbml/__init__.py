@@ -1,0 +1,1 @@
+"""The reader of published tables and scales in the XTbML format."""

@@ -1,0 +1,1 @@
+"""How a book's value moves with its assumptions, and since the last valuation."""

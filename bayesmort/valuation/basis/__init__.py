@@ -1,0 +1,1 @@
+"""The assumptions of a valuation, and the warnings about them."""

@@ -1,0 +1,1 @@
+"""The payments of a book of pensions, and their value on each path."""
