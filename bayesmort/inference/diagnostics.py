@@ -17,7 +17,7 @@ MAX_PARETO_K = 0.7
 MAX_MISFIT = 0.1
 # A variable with this attribute gets no R-hat and no ESS. The attribute's value says why.
 UNJUDGED = "unjudged"
-INDEPENDENT = {UNJUDGED: "The draws are independent, and are not a Markov chain."}
+INDEPENDENT = {UNJUDGED: "Their draws are independent, so R-hat and ESS do not apply."}
 # A variable's attribute of this name holds advice to show if its chains have not mixed.
 ADVICE = "advice"
 # How many parameters one thread takes at a time, and how many are tested for separate modes.

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayesmort.actuarial.surfaces import thinning
-from bayesmort.actuarial.surfaces.thinning import Labelled
+from bayesmort.actuarial.surfaces.thinning import Labelled, thinned
 from bayesmort.data.domain import Domain
 from bayesmort.data.validity import population_name
 from bayesmort.errors import check_choice
@@ -46,11 +45,6 @@ def of_population(values: Labelled, population: Mapping[str, Any]) -> Labelled:
 def spanning_ages(domain: Domain) -> list[int]:
     """Return up to four of the domain's ages, spread over their range."""
     return np.unique(np.quantile(domain.ages, [0.25, 0.45, 0.65, 0.85], method="nearest")).tolist()
-
-
-def thinned(draws: Labelled, most: int = 200) -> Labelled:
-    """Return about `most` of the draws, evenly spaced within each chain."""
-    return thinning.thinned(draws, most)
 
 
 def with_fewer_draws(fit: Fit, most: int, repeats: int = 1) -> Fit:

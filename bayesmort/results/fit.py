@@ -13,6 +13,7 @@ from bayesmort import progress, threads
 from bayesmort.actuarial.causes import cause_rates, single_age_cause_rates
 from bayesmort.actuarial.surfaces.single_ages import single_age_rates
 from bayesmort.actuarial.surfaces.surface import Surface
+from bayesmort.actuarial.surfaces.thinning import evenly_spaced
 from bayesmort.data.causes.counts import without_causes
 from bayesmort.data.domain import Domain
 from bayesmort.data.draws import SAMPLE, generator, in_blocks, in_chunks
@@ -233,7 +234,7 @@ class Fit:
         kept = max(draws // sizes["chain"], 1)
         if kept >= sizes["draw"]:
             return self
-        positions = np.arange(kept) * sizes["draw"] // kept
+        positions = evenly_spaced(kept, sizes["draw"])
         idata = self.idata.map_over_datasets(
             lambda group: group.isel(draw=positions, missing_dims="ignore")
         )

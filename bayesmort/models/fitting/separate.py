@@ -88,7 +88,7 @@ class SeparateFits(FitPlan):
 
     def describe(self, method: str) -> str:
         if self.shocks == "auto":
-            method = f"two stages: a search for shock years, then {method.removeprefix('exact ')}"
+            method = f"a search for shock years, and then {method.removeprefix('exact ')}"
         return method
 
     def build(self, name: str = "", parent: "pm.Model | None" = None) -> "pm.Model":

@@ -36,15 +36,15 @@ def in_words(terms: Sequence[BilinearTerm], shrunk: bool, fields: Sequence[str] 
     for term in terms:
         if isinstance(term.loading, Free):
             is_first = is_first_free_loading(term, terms)
-            line = "sums to 1" if is_first else "keeps its classical scale"
+            line = "sums to 1" if is_first else "has the scale of its classical estimate"
             if term in periods and any(t is not term and t.shared == term.shared for t in periods):
-                line += ", and keeps its overlap with the other period loadings"
+                line += ", and has its classical inner product with each other period loading"
             lines.append(f"{term.loading.name} {line}")
             if shrunk:
                 lines.append(f"{term.loading.name} {SHRINKAGE}")
         if powers := absorbed(term, terms):
             lines.append(f"{term.name} sums to 0{_TRENDS[powers - 1]}")
         if term in periods and term.shared and not all(t.shared for t in periods):
-            lines.append(f"{term} keeps the pooled populations' trend")
+            lines.append(f"{term} follows the trend of all populations together")
     lines += [f"{name} has no part along the loading of an index that trends" for name in fields]
     return lines or ["none needed"]

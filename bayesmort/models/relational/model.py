@@ -132,11 +132,11 @@ class Relational(Composite):
     @property
     def method(self) -> str:
         reference = self.reference_model.method
-        ratio = "the same" if reference == METHOD else METHOD
+        ratio = "in the same way" if reference == METHOD else METHOD
         return (
-            f"stages. The reference: {reference}. The ratios, given each of its draws: {ratio}. "
-            f"Their hyperparameters come from at most {ratios.MOST_LEARNT_FROM} populations, "
-            "unless those share a term"
+            f"first the reference ({reference}), and then the ratios given each of its draws "
+            f"({ratio}). The ratios' hyperparameters come from at most "
+            f"{ratios.MOST_LEARNT_FROM} populations, unless those share a term"
         )
 
     def fit(

@@ -61,7 +61,10 @@ class RelationalReport(ModelReport[Relational]):
     def _experience(self, inputs: ReportInputs) -> Iterator[Element]:
         fit = with_fewer_draws(inputs.fit, _DRAWS)
         small = populations.without_reference(fit.data, self.model.label)
-        caption = "Medians with 95% intervals. At ages without deaths the prior decides the ratio."
+        caption = (
+            "Each population's death rates as a ratio to the reference's: medians with 95% "
+            "intervals. At ages without deaths the prior decides the ratio."
+        )
         yield picture(plots.ratio(fit, **inputs.show), caption)
         if not small.observed.any():
             yield text("There is no exposure to study.")

@@ -34,6 +34,7 @@ from bayesmort.results.forecaster import Predictor
 from bayesmort.results.forecasting.forecast import Forecast
 from bayesmort.terms.assembly import futures
 from bayesmort.terms.base import ForecastRequest
+from bayesmort.words import counted
 
 _LEE_CARTER = LeeCarter()
 
@@ -91,9 +92,9 @@ class GeometricDifferences(Composite):
     @property
     def method(self) -> str:
         return (
-            f"stages. The group: {self.common.method}. The differences, under Laplace's and "
-            "Vecchia's approximations and a linearised transform: parallel tempering for the "
-            "trend's shapes at the kernel's centre, and importance sampling for the kernel"
+            f"first the group ({self.common.method}), and then the differences, under Laplace's "
+            "and Vecchia's approximations and a linearised transform. The trend's shapes are drawn "
+            "by parallel tempering at the kernel's centre, and the kernel by importance sampling"
         )
 
     def build(self, data: MortalityData) -> "pm.Model":
@@ -276,7 +277,7 @@ class GeometricDifferences(Composite):
             differences.SCALES[self.scale],
             f"group's m: {self.common.name}, fitted to all the countries together",
             "difference[x, t] = age_scale[x] (trend[x, t] + residual_size[x] residual[x, t])",
-            f"trend: {self.bumps} bumps, {age_term}a constant",
+            f"trend: {counted(self.bumps, 'bump')}, {age_term}a constant",
             "Box-Cox(residual): a Gaussian process with a stable kernel, and a nugget",
         ]
 

@@ -9,12 +9,13 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from bayesmort.actuarial.surfaces.thinning import thinned
 from bayesmort.data.draws import SAMPLE
 from bayesmort.data.labels import GRID
 from bayesmort.errors import check_count
 from bayesmort.papers.geometric.model import GeometricDifferences
 from bayesmort.plotting import style
-from bayesmort.plotting.selection import by_population, require, select_populations, thinned
+from bayesmort.plotting.selection import by_population, require, select_populations
 from bayesmort.results.fit import Fit
 from bayesmort.results.forecasting.forecast import Forecast
 
@@ -43,7 +44,7 @@ def differences(future: Forecast, **population: Any) -> Figure:
         for row in rows
         for subject, (name, surface) in zip(columns, row, strict=True)
     ]
-    label = "Differences over each age's age_scale"
+    label = "Standardised difference"
     return style.heat_maps(surfaces, label, columns=3, boundary=future.data.years[-1] + 0.5)
 
 
@@ -89,7 +90,7 @@ def cohort(
     ax.axhline(0, color="0.6", lw=0.8)
     style.finish(ax, "Year", f"Difference in {_UNITS[model.scale]}", data.years[-1])
     ax.set_title(f"Aged {age} in {year}", loc="left")
-    ax.set_title(style.describe(quantiles), loc="right", fontsize="small", color="0.35")
+    style.note(ax, style.describe(quantiles))
     return figure
 
 
@@ -127,4 +128,4 @@ def _model(result: Any, kind: type) -> GeometricDifferences:
 
 
 def _mean_trend(model: GeometricDifferences, draws: xr.Dataset, years: np.ndarray) -> xr.DataArray:
-    return model.trend(thinned(draws), years).mean(SAMPLE)
+    return model.trend(thinned(draws, 200), years).mean(SAMPLE)

@@ -207,7 +207,9 @@ def with_units_and_surface(draws: xr.Dataset, units: Units) -> xr.Dataset:
     """Add the units, and the trend at a coarse grid of cells, on which convergence is judged."""
     trend = [name for name in bumps.NAMES if name in draws]
     for name in trend:
-        draws[name].attrs[UNJUDGED] = "The bumps swap labels; see trend_surface."
+        draws[name].attrs[UNJUDGED] = (
+            "The bumps can swap labels between draws, so their sum, trend_surface, is checked."
+        )
     ages, years = draws["age"].values, draws["year"].values
     ends = {"surface_age": (ages[0], ages[-1]), "surface_year": (years[0], years[-1] + 20)}
     cells = {

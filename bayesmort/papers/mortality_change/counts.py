@@ -216,7 +216,7 @@ class CountsProblem(ChangeProblem):
 
         with progress.step("Drawing the log rates"):
             log_rate = in_chunks(draws, 8 * self._smoothed.size, draw)
-        log_rate.attrs[UNJUDGED] = "Drawn afresh for each draw of the other parameters."
+        log_rate.attrs[UNJUDGED] = "It is drawn afresh for each draw of the other parameters."
         draws = draws.assign(log_rate=log_rate)
         if "shock" in draws:
             columns = np.searchsorted(self.observations.years, self.shock.years)

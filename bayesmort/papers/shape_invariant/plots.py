@@ -8,6 +8,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from bayesmort.actuarial.surfaces.thinning import thinned
 from bayesmort.data.draws import SAMPLE
 from bayesmort.data.validity import population_name
 from bayesmort.papers.shape_invariant.alignment import aligned
@@ -20,7 +21,6 @@ from bayesmort.plotting.selection import (
     positions,
     require,
     select_populations,
-    thinned,
 )
 from bayesmort.results.estimate import Estimate
 from bayesmort.results.fit import Fit
@@ -48,7 +48,7 @@ def alignment(result: Fit | Estimate, **population: Any) -> Figure:
     figure, axes = style.panels(2 * len(groups), 2)
     label = _INDEX if isinstance(result, Fit) else "Lee-Carter index k"
     for before, after, (name, group) in zip(axes[::2], axes[1::2], groups, strict=True):
-        group = thinned(group) if "draw" in group.dims else group
+        group = thinned(group, 200) if "draw" in group.dims else group
         index = _mean(group["k"]).where(group["observed"])
         time, aligned_index = (_mean(v).where(group["observed"]) for v in _on_common_curve(group))
         for i, country in enumerate(group["country"].values):

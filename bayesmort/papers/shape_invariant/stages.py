@@ -24,8 +24,8 @@ from bayesmort.priors.builder import Builder, Tensor, double_precision
 from bayesmort.priors.prior import Prior
 
 METHOD = (
-    "stages: Laplace's approximation for each country's index, with importance sampling for its "
-    "age profile's scales; NUTS for the curve and the alignment; b given the trends' means"
+    "Laplace's approximation for each country's index, with importance sampling for its age "
+    "profile's scales; then NUTS for the curve and the alignment; then b given the trends' means"
 )
 
 AddAlignment = Callable[[Builder, Indices], tuple[dict[str, Tensor], CurvePrior]]
@@ -107,7 +107,7 @@ def _given_indices(
     means = zip(countries, trend.mean(0), index.mean(0), strict=True)
     b = loading.draw(starmap(Country.likelihood_of_loading, means), len(index), rng)
     stacked: dict = {"b": ((*SAMPLE, "age"), b.reshape(*shape[:2], -1), INDEPENDENT)}
-    afresh = {UNJUDGED: "Drawn afresh for each draw of k."}
+    afresh = {UNJUDGED: "Some are drawn afresh for each draw of k."}
 
     def draw(i: int) -> tuple[int, xr.Dataset]:
         return i, countries[i].draw(trend[:, i], index[:, i], b)

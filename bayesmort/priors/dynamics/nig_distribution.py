@@ -38,6 +38,7 @@ class NormalInverseGaussian(Continuous):
     def dist(
         cls, mu: Any = 0, delta: Any = 0, theta: Any = 1, lam: Any = 1, **kwargs: Any
     ) -> Tensor:
+        """Return the distribution as a tensor that belongs to no model."""
         parameters = [pt.as_tensor(value).astype("float64") for value in (mu, delta, theta, lam)]
         return super().dist(parameters, **kwargs)
 
