@@ -107,7 +107,7 @@ class StandardTable(Model):
 
     @property
     def method(self) -> str:
-        return "known"
+        return "a known table"
 
     @property
     def improvement(self) -> str:
