@@ -237,7 +237,7 @@ def test_eurostat_workbooks(formats):
 
 
 def test_weekly_deaths_are_added_into_years(formats):
-    with pytest.warns(bm.DataWarning, match="part years.*2024"):
+    with pytest.warns(bm.DataWarning, match="years are incomplete.*2024"):
         data = bm.read_table(file := formats / "hmd_weekly/AUSstmfout.csv")
     weeks = pd.read_csv(file).query("Year == 2015 and Sex == 'm'")
     assert cell(data, 65, 2015, "male") == pytest.approx(
