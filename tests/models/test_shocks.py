@@ -69,7 +69,7 @@ def test_runs_and_the_last_year_are_found(inferred):
     probability = inferred.shock_probability
     assert probability["year"][probability > 0.9].values.tolist() == [1990, 1991, 1992, 2020, 2021]
     assert (probability > 0.1).sum() == 5
-    assert "two stages" in repr(inferred)
+    assert "a search for shock years" in repr(inferred)
 
 
 @pytest.mark.parametrize(
