@@ -203,8 +203,9 @@ def test_laplace_agrees_with_exact_nuts(censored, model):
     )
     if not exact.diagnostics.ok:
         pytest.fail(str(exact.diagnostics))
-    nuts = exact.posterior["predictor"]
     laplace = np.log(model.fit(censored, seed=1).rates)
+    # A model of single ages has another name for the data's ages.
+    nuts = laplace.copy(data=exact.posterior["predictor"].values)
     widths = laplace.std(SAMPLE) / nuts.std(SAMPLE)
     print(f"widths by year {widths.mean('age').values.round(2)}")
     assert abs((laplace.mean(SAMPLE) - nuts.mean(SAMPLE)) / nuts.std(SAMPLE)).max() < 0.25
