@@ -67,7 +67,13 @@ def verdict(path):
 
 
 @pytest.fixture(scope="module")
-def page(tmp_path_factory, small_fit, small):
+def good_fit():
+    """With fewer ages, some seeds and processors give a few cells a high Pareto k by chance."""
+    return bm.LeeCarter().fit(from_rates(lee_carter_rates(range(70, 95))), seed=1)
+
+
+@pytest.fixture(scope="module")
+def page(tmp_path_factory, good_fit):
     folder = tmp_path_factory.mktemp("reports")
 
     def bad():
@@ -79,7 +85,7 @@ def page(tmp_path_factory, small_fit, small):
 
     @cache
     def write(name):
-        fit = small_fit if name == "good" else bad() if name == "bad" else saved(name)
+        fit = good_fit if name == "good" else bad() if name == "bad" else saved(name)
         before = plt.get_fignums()
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
@@ -93,16 +99,16 @@ def page(tmp_path_factory, small_fit, small):
     return write
 
 
-def test_a_good_fit(page, small_fit):
+def test_a_good_fit(page, good_fit):
     shown = page_text(page("good"))
-    future = small_fit.forecast(40, seed=1)
+    future = good_fit.forecast(40, seed=1)
     assert verdict(page("good")) == "good" and "passed its checks" in shown
     for draws in (future.life_expectancy(70), future.annuity(70, 0.03)):
         quantiles = np.quantile(draws.sel(year=2009), [0.5, 0.025, 0.975])
         assert "{:.2f} ({:.2f}-{:.2f})".format(*quantiles) in shown
     for fact in ("log m[x, t] = a[x] + b[x] k[t]", "exact NUTS", "BFMI", "LOO-PIT", "k_drift"):
         assert fact in shown
-    assert data_hash(small_fit.data) in shown and f"bayesmort {bm.__version__}" in shown
+    assert data_hash(good_fit.data) in shown and f"bayesmort {bm.__version__}" in shown
 
 
 def test_a_bad_fit_is_called_bad(page):
