@@ -186,7 +186,5 @@ class MortalityChange(Model):
     def constraints(self) -> list[str]:
         lines = ["beta sums to 1"]
         if self.factors > 1:
-            lines.append(
-                "beta2 keeps its starting scale and its starting inner product with beta"
-            )
+            lines.append("beta2 keeps its starting scale and its starting inner product with beta")
         return [*lines, *(f"{t.name.lower()} sums to 0" for t in self.factor_terms)]
