@@ -254,6 +254,11 @@ class DynamicTerm(GaussianTerm):
         freedom = self.degrees_of_freedom
         return f"Student-t with {freedom:g} degrees of freedom" if freedom else "normal"
 
+    @property
+    def pauses_in_pandemic(self) -> bool:
+        """Whether its heavy-tailed steps stop in 2020-2022, if the model estimates that excess."""
+        return False
+
     @abstractmethod
     def observation(self, cells: Cells) -> np.ndarray:
         """Return the effect of each element of the state at each age, as (age, element)."""

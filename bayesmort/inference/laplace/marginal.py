@@ -80,7 +80,7 @@ class Marginal:
         assembly = self.layout.assembly
         process = assembly.process(copy.effect, copy.hyperparameters(values))
         weights = self.weights.get((copy.effect.name(), copy.number))
-        sizes = assembly.step_sizes(copy.effect)
+        sizes = assembly.step_sizes[copy.effect]
         if (sizes != 1).any():
             weights = (np.ones(process.size) if weights is None else weights) / sizes**2
         return replace(process, weights=weights)
@@ -132,7 +132,7 @@ class Marginal:
         for copy in self.layout.blocks:
             if freedom := getattr(copy.effect.term, "degrees_of_freedom", None):
                 process = conditional.processes[copy]
-                unit = self.layout.assembly.step_sizes(copy.effect) ** 2
+                unit = self.layout.assembly.step_sizes[copy.effect] ** 2
                 squared_mean = process.innovation_squares(conditional.mean_products(copy)) / unit
                 variance = process.innovation_squares(conditional.covariance(copy)) / unit
                 last = 1.0 if process.weights is None else process.weights * unit

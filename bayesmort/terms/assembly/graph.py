@@ -151,7 +151,7 @@ def _add_dynamic(
     name = f"{effect.name()}_noise"
     dims = (*effect.dims, "year", f"{term.name}_state")
     if freedom := term.degrees_of_freedom:
-        noise = pm.StudentT(name, freedom, dims=dims) * constant(assembly.step_sizes(effect))
+        noise = pm.StudentT(name, freedom, dims=dims) * constant(assembly.step_sizes[effect])
     else:
         noise = pm.Normal(name, dims=dims)
     path = _path(assembly, effect, given, noise)

@@ -25,7 +25,6 @@ from bayesmort.terms.assembly.effects import (
 from bayesmort.terms.gaussian import Cells, DynamicTerm, GaussianTerm, StaticTerm
 from bayesmort.terms.shocks.shock import Shock, in_pandemic
 from bayesmort.terms.smooth_age import SmoothAge
-from bayesmort.terms.trends.breaks import Breaks
 
 _CACHE_SIZE = 8
 # The relative size of a step that is ruled out. Laplace's method needs it to be above zero.
@@ -56,6 +55,7 @@ class Assembly:
         priors: For each hyperparameter's name in the posterior, its prior and its dimensions.
         typical: For each effect, its process for scales of one, with any other hyperparameters at
             their prior medians.
+        step_sizes: For each effect, the factor (period, 1) on its heavy-tailed innovations.
         values: For each static effect, the map from its coefficients to its values.
         offset: The predictor's prior mean, (population, period, age).
     """
@@ -79,6 +79,7 @@ class Assembly:
         ]
         self.priors = hyperparameter_priors(self.effects, user_priors)
         self.typical = {effect: self._checked_process(effect) for effect in self.effects}
+        self.step_sizes = {effect: self._step_sizes(effect) for effect in self.effects}
         self.offset = np.zeros(
             (len(self.populations), len(observations.years), len(observations.ages))
         )
@@ -112,19 +113,6 @@ class Assembly:
             unit = self._unscaled(effect, tuple(given[role] for role in effect.shape_roles))
         return unit.scaled(effect.scales(given, unit.size))
 
-    def step_sizes(self, effect: Effect) -> np.ndarray:
-        """Return the factor (period, 1) on an effect's heavy-tailed innovations.
-
-        Where the excess of COVID-19 is estimated, the trend takes no break in its years. The data
-        can hardly tell the two apart, and a break would turn much of that excess into trend.
-        """
-        sizes = np.ones((len(self.cells.years), 1))
-        if isinstance(effect.term, Breaks) and effect.term.degrees_of_freedom:
-            terms = [other.term for other in self.effects]
-            if any(isinstance(term, Shock) and term.pandemic for term in terms):
-                sizes[in_pandemic(self.cells.years)] = _NO_STEP
-        return sizes
-
     def median(self, effect: Effect, role: str) -> float:
         """Return the prior median of a hyperparameter, for the first copy."""
         prior, _ = self.priors[effect.hyperparameters[role]]
@@ -156,6 +144,14 @@ class Assembly:
                 # The copy lets the earlier periods be freed.
                 variables[effect.name(name)] = dims, path[..., -1].reshape(shape).copy()
         return variables
+
+    def _step_sizes(self, effect: Effect) -> np.ndarray:
+        sizes = np.ones((len(self.cells.years), 1))
+        if isinstance(effect.term, DynamicTerm) and effect.term.pauses_in_pandemic:
+            terms = [other.term for other in self.effects]
+            if any(isinstance(term, Shock) and term.pandemic for term in terms):
+                sizes[in_pandemic(self.cells.years)] = _NO_STEP
+        return sizes
 
     def _unscaled(self, effect: Effect, shapes: tuple[float, ...]) -> Autoregression:
         """Return the process for scales of one. Copies that share hyperparameters use a cache."""

@@ -45,7 +45,7 @@ def _states(
     is_dynamic = isinstance(term, DynamicTerm)
     shape = len(assembly.cells.years) if is_dynamic else 1, unit.size, paths
     if freedom := getattr(term, "degrees_of_freedom", None):
-        states = rng.standard_t(freedom, shape) * assembly.step_sizes(effect)[..., None]
+        states = rng.standard_t(freedom, shape) * assembly.step_sizes[effect][..., None]
     else:
         states = rng.standard_normal(shape)
     scales = np.broadcast_to(effect.scales(given, unit.size).reshape(unit.size, -1), shape[1:])

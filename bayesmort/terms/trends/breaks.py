@@ -69,6 +69,11 @@ class Breaks(DynamicTerm):
     def variables(self) -> dict[str, str | None]:
         return {self.name: "size", f"{self.name}_slope": "size"}
 
+    @property
+    def pauses_in_pandemic(self) -> bool:
+        # The data can hardly tell a large step from the excess, so it would turn that into trend.
+        return bool(self.degrees_of_freedom)
+
     def labels(self, cells: Cells) -> Labels:
         return {f"{self.name}_pattern": np.arange(len(self.centres))}
 
